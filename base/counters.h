@@ -1,0 +1,58 @@
+/* base/counters.h: every counter, declared once. Each appears in `lendfsctl stats --json` as
+ * GROUP.NAME, so a name is for ever. Threads: any thread may count and read. */
+#pragma once
+
+#include <stdatomic.h>
+#include <stdint.h>
+
+/* clang-format off */
+#define COUNTERS(X) \
+	X(reads, peer_hits, "pages", "Read by the kernel and served from a lender's RAM.") \
+	X(reads, backing, "pages", "Read by the kernel and served from the backing directory.") \
+	X(reads, direct, "pages", "Read with O_DIRECT, which bypasses the pool.") \
+	X(reads, prefetched, "pages", "Fetched ahead of a stream, from lenders or the backing directory.") \
+	X(gets, missed, "pages", "Asked of a lender that no longer had them.") \
+	X(gets, failed, "pages", "Asked of a lender that did not answer in time.") \
+	X(gets, rejected, "pages", "Returned by a lender with a wrong tag or hash, and not used.") \
+	X(gets, bypassed, "pages", "Pooled, but read from the backing directory as their lender was slow or down.") \
+	X(gets, one_sided, "pages", "Fetched by RDMA READ, with no work for the lender.") \
+	X(puts, sent, "pages", "Sent to a lender.") \
+	X(puts, filtered, "pages", "Kept out of the pool as part of a sequential stream.") \
+	X(puts, dropped, "pages", "Not sent, for want of a buffer or of a lender.") \
+	X(puts, declined, "pages", "Sent, but worth less to the lender than what it held.") \
+	X(puts, moved, "pages", "Taken from a shrinking lender to be sent to another.") \
+	X(capture, retrieved, "pages", "Fetched back from the kernel ahead of their eviction.") \
+	X(capture, lost, "pages", "Evicted by the kernel before they could be fetched back.") \
+	X(writes, pages, "pages", "Written through to the backing directory.") \
+	X(files, outside_changes, "events", "Changes made behind the mount that emptied a file's cache.") \
+	X(lender, stored, "pages", "Accepted from borrowers.") \
+	X(lender, served, "pages", "Read back by borrowers.") \
+	X(lender, evicted, "pages", "Dropped to make room for other pages.") \
+	X(lender, reclaimed, "pages", "Found to have been taken back by the kernel.") \
+	X(lender, given_back_bytes, "bytes", "Lent memory that was returned because its owner needed it.") \
+	X(net, refused, "events", "Incoming connections that failed the handshake.")
+
+#define COUNTER_ID(group, name, unit, help) COUNTER_##group##_##name,
+enum counter_id { COUNTERS(COUNTER_ID) COUNTER_COUNT };
+/* clang-format on */
+
+struct counter_info {
+	const char *group, *name, *unit, *help;
+};
+
+extern const struct counter_info counter_info[COUNTER_COUNT];
+
+struct counters {
+	atomic_uint_least64_t values[COUNTER_COUNT];
+};
+
+static inline void counter_add(struct counters *counters, enum counter_id id, uint64_t amount)
+{
+	if (amount)
+		atomic_fetch_add_explicit(&counters->values[id], amount, memory_order_relaxed);
+}
+
+static inline uint64_t counter_read(const struct counters *counters, enum counter_id id)
+{
+	return atomic_load_explicit(&counters->values[id], memory_order_relaxed);
+}

@@ -1,0 +1,72 @@
+#include "base/thread.h"
+
+#include <linux/futex.h>
+#include <sched.h>
+#include <signal.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/util.h"
+
+static _Thread_local void (*sleep_hook)(void *);
+static _Thread_local void *sleep_argument;
+
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument)
+{
+	pthread_attr_t attributes;
+	int err = pthread_attr_init(&attributes);
+	if (err)
+		return -err;
+	pthread_attr_setstacksize(&attributes, 512 * KIB);
+
+	sigset_t all, before;
+	sigfillset(&all);
+	pthread_sigmask(SIG_SETMASK, &all, &before);
+	err = pthread_create(thread, &attributes, run, argument);
+	pthread_sigmask(SIG_SETMASK, &before, NULL);
+	pthread_attr_destroy(&attributes);
+	if (!err)
+		pthread_setname_np(*thread, name);
+	return -err;
+}
+
+unsigned thread_processors(void)
+{
+	cpu_set_t allowed;
+	if (sched_getaffinity(0, sizeof(allowed), &allowed))
+		return CPU_SETSIZE; /* there are more than the set can hold */
+	return (unsigned)CPU_COUNT(&allowed);
+}
+
+void bell_ring(struct bell *bell)
+{
+	if (!atomic_exchange(&bell->rung, 1) && bell->sleepers)
+		syscall(SYS_futex, &bell->rung, FUTEX_WAKE_PRIVATE, 1, NULL, NULL, 0);
+}
+
+bool bell_wait(struct bell *bell, uint64_t deadline)
+{
+	struct timespec until = clock_timespec(deadline);
+	while (!atomic_exchange(&bell->rung, 0)) {
+		if (clock_now() >= deadline)
+			return false;
+		bell->sleepers++;
+		syscall(SYS_futex, &bell->rung, FUTEX_WAIT_BITSET_PRIVATE, 0,
+			deadline == NEVER ? NULL : &until, NULL, FUTEX_BITSET_MATCH_ANY);
+		bell->sleepers--;
+	}
+	return true;
+}
+
+void thread_on_sleep(void (*hook)(void *), void *argument)
+{
+	sleep_hook = hook;
+	sleep_argument = argument;
+}
+
+void thread_will_sleep(void)
+{
+	if (sleep_hook)
+		sleep_hook(sleep_argument);
+}

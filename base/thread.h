@@ -1,0 +1,28 @@
+/* base/thread.h: starting threads, waking them, and saying that one is about to sleep. */
+#pragma once
+
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+/* Starts a named thread, with a 512 KiB stack and every signal blocked. */
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+
+/* The processors that this process may run on. */
+unsigned thread_processors(void);
+
+/* A wake-up that is never lost: a ring with no sleeper ends the next wait at once. Ringing costs no
+ * system call unless a thread sleeps. All zeros is a silent bell. */
+struct bell {
+	atomic_uint rung;
+	atomic_uint sleepers;
+};
+
+void bell_ring(struct bell *bell);
+bool bell_wait(struct bell *bell, uint64_t deadline); /* false if the deadline came first */
+
+/* A thread that serves a queue sets a hook, and the code beneath it calls thread_will_sleep()
+ * before any wait that may be long, so that another thread can take over the queue. */
+void thread_on_sleep(void (*hook)(void *), void *argument);
+void thread_will_sleep(void);

@@ -1,0 +1,211 @@
+/* cache/borrower.h: what a node asks of the pool. The file system drives and the borrower answers:
+ * it never calls up, touches no file and starts no thread.
+ *
+ * A peer can cost a miss, never a wrong byte. The borrower keeps a secretly seeded hash of each
+ * page as the backing file last gave or took it, and uses no bytes that fail to match. In return
+ * the file system brackets everything that changes a file's bytes with a ticket.
+ *
+ * Threads: every function may run on any thread, under any of the caller's locks, except that
+ * borrower_fetch, borrower_send and borrower_tend wait for peers. */
+#pragma once
+
+#include "base/cgroup.h"
+#include "base/counters.h"
+#include "base/error.h"
+#include "base/list.h"
+#include "net/rpc.h"
+
+enum strategy { STRATEGY_NON_INCLUSIVE, STRATEGY_EXCLUSIVE };
+enum filter { FILTER_AUTO, FILTER_ON, FILTER_OFF };
+
+struct borrower_options {
+	enum strategy strategy;
+	enum filter filter;
+	bool fallback, encrypt;
+	struct rpc rpc;		       /* unused if there are no peers */
+	const char *const *peer_names; /* in the network's order; they outlive the borrower */
+	unsigned peer_count;
+	struct rpc_service own_lender; /* serve is NULL if this node lends nothing */
+	const char *name;	       /* this node's */
+	uint64_t memory_bytes;	       /* the most that the catalog may take */
+	struct counters *counters;
+
+	/* For simulations. Left at zero, they are the real clock and a random seed. */
+	uint64_t (*now)(void);
+	uint64_t seed;
+};
+
+struct borrower;
+
+int borrower_create(const struct borrower_options *options, struct borrower **out,
+		    struct error *why);
+/* After the file system is gone and before net_stop, so that lenders can be told. Accepts NULL. */
+void borrower_destroy(struct borrower *borrower);
+
+/* ---- Files ---- */
+
+/* What tells a file from all others, past ones included. Compared as bytes. */
+struct file_key {
+	uint64_t device, inode, birth;
+};
+
+/* What tells one version of a file from the next. Compared as bytes. */
+struct file_stamp {
+	uint64_t size, mtime_ns, ctime_ns;
+};
+
+struct cached_file;
+
+/* Called when the kernel learns of a regular file, or first opens it, as `node`. Pages pooled under
+ * an earlier node are kept if the stamp is the same. A key is attached once at a time. Without
+ * memory, or if the key is still attached, it returns NULL, which every function here takes to
+ * mean a file that is not cached. */
+struct cached_file *borrower_attach(struct borrower *borrower, const struct file_key *key,
+				    const struct file_stamp *stamp, uint64_t node);
+
+/* Called when the kernel forgets the file and no ticket is out. `stamp` is the one that its pages
+ * belong to, or NULL to drop them: the file is deleted, or its stamp proves nothing. */
+void borrower_detach(struct borrower *borrower, struct cached_file *file,
+		     const struct file_stamp *stamp);
+
+/* A read or a change in progress. The caller stores it, and never looks inside. */
+struct ticket {
+	struct list link;
+	struct cached_file *file;
+	uint64_t first, end; /* pages */
+	bool changes, spoiled;
+};
+
+/* ---- Changes ---- */
+
+#define TO_THE_END UINT64_MAX
+
+/* Forgets the pages that the range touches. Until the ticket is handed back, no read of them is
+ * served from the pool or recorded. */
+void borrower_change_begin(struct borrower *borrower, struct ticket *ticket,
+			   struct cached_file *file, uint64_t offset, uint64_t length);
+
+/* A buffered write that the backing file has accepted, within its ticket's range. */
+struct written {
+	const void *bytes;
+	uint64_t offset, length;
+	uint64_t file_size; /* after the write */
+	struct job job;
+};
+
+/* With `written`, the pages that it covers whole, or up to the file's end, can be pooled. */
+void borrower_change_end(struct borrower *borrower, struct ticket *ticket,
+			 const struct written *written);
+
+/* Begins and ends a change, for one that has already happened: behind the mount, or a failed
+ * fsync. Call it before the kernel's pages are invalidated. */
+void borrower_invalidate(struct borrower *borrower, struct cached_file *file, uint64_t offset,
+			 uint64_t length);
+
+/* ---- Reads ---- */
+
+enum { FILL_PAGES_MAX = 256 };
+#define FILL_SCRATCH_BYTES(pages) ((size_t)(pages)*4120)
+
+/* Pages on their way into the kernel's cache. */
+struct fill {
+	struct ticket ticket;
+	uint64_t first;
+	unsigned count;
+	uint8_t *pages;		  /* room for `count` pages */
+	bool hit[FILL_PAGES_MAX]; /* set by borrower_fetch; the caller reads the rest */
+};
+
+/* One of the kernel's buffered reads. */
+struct demand {
+	uint64_t first;
+	unsigned count;
+	uint64_t file_size;
+	struct job job;
+
+	/* Set by borrower_observe. */
+	uint64_t stream; /* the long sequential run that this continues; 0 for none */
+	int verdict;	 /* the filter's, for borrower_served */
+};
+
+/* Called once for each read, in the order of arrival. */
+void borrower_observe(struct borrower *borrower, struct cached_file *file, struct demand *demand);
+
+/* Takes a ticket for the fill, and fetches what the pool has of it: one round trip, or none. */
+void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct fill *fill,
+		    void *scratch);
+
+/* How long one read of the backing file took. */
+void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t ns);
+
+/* Whether no change has touched the fill since its fetch. One made ahead of need is good only so.
+ */
+bool borrower_fill_current(struct borrower *borrower, const struct fill *fill);
+
+/* The kernel is given `count` pages of the fill from page `first`, on behalf of `demand`. A last
+ * partial page is padded with zeros. */
+void borrower_served(struct borrower *borrower, const struct fill *fill,
+		     const struct demand *demand, uint64_t first, unsigned count);
+
+/* Hands the ticket back, whether or not anything was served. */
+void borrower_fill_end(struct borrower *borrower, struct fill *fill);
+
+/* ---- Capture: what the borrower wants done to the kernel's cache ---- */
+
+enum { ACTION_PAGES_MAX = 32 };
+
+struct action {
+	enum {
+		ACTION_PROBE,	 /* fetch back one byte of the page */
+		ACTION_RETRIEVE, /* fetch back the pages */
+		ACTION_DROP,	 /* invalidate them */
+	} kind;
+	uint64_t node, first;
+	unsigned count;
+	uint64_t name, job; /* the borrower's own */
+};
+
+/* Gives up to `most` actions. When there are none, wait for the capture bell or for *due. */
+unsigned borrower_actions(struct borrower *borrower, struct action *actions, unsigned most,
+			  uint64_t *due);
+
+/* Answers a probe or a retrieval, exactly once, with what the kernel still had: 0 bytes if none. */
+void borrower_retrieved(struct borrower *borrower, const struct action *action, const void *bytes,
+			size_t length);
+
+/* ---- Background work ----
+ * Each step does a little and returns when it is next due. Its thread then waits for that time or
+ * for its bell. cache/crew.h runs the first two. */
+
+enum borrower_duty { DUTY_SEND, DUTY_TEND, DUTY_CAPTURE, DUTY_COUNT };
+enum { BORROWER_SENDERS = 2 };
+
+struct bell *borrower_bell(struct borrower *borrower, enum borrower_duty duty);
+
+/* Sends a batch of puts. `sender` is below BORROWER_SENDERS, and has one thread. */
+uint64_t borrower_send(struct borrower *borrower, unsigned sender);
+
+/* Follows links, probes slow peers, moves pages off shrinking lenders and tidies. One thread. */
+uint64_t borrower_tend(struct borrower *borrower);
+
+/* ---- Reports ---- */
+
+struct peer_report {
+	const char *state; /* "up", "slow", "down", "refused" or "idle" */
+	const char *transport;
+	uint64_t latency_ns; /* of a small get; 0 until one is measured */
+	uint64_t pages, hits;
+	uint64_t room_bytes; /* what it could still take from this node */
+};
+
+/* `peer` may be peer_count, for this node's own lender. */
+struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer);
+
+struct borrower_report {
+	uint64_t tracked_pages, pooled_pages, files;
+	uint64_t catalog_bytes;
+	uint64_t backing_latency_ns;
+	unsigned jobs, jobs_under_pressure;
+};
+
+struct borrower_report borrower_report(struct borrower *borrower);

@@ -1,0 +1,38 @@
+/* cache/replace.h: chooses which of one borrower's pages a full lender keeps. Pure: its clock is
+ * the count of requests, and it holds no page.
+ * Threads: the owner locks. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define REPLACE_NONE UINT32_MAX
+
+enum replace_policy { REPLACE_AUTO, REPLACE_LRU, REPLACE_MRU, REPLACE_RANDOM };
+
+/* The policy's part of a slot. The owner stores it, and never looks inside. */
+struct replace_node {
+	uint32_t prev, next;
+	uint64_t state;
+};
+
+/* `nodes` is indexed by slot, never moves, and may be shared by policies that hold different
+ * slots. An idle policy stays small, since a lender has one for each borrower. */
+struct replace *replace_create(enum replace_policy policy, struct replace_node *nodes,
+			       uint64_t seed);
+void replace_destroy(struct replace *replace);
+
+/* A page that missed is offered. Every offer is reported here first, once. With `full` it returns
+ * the slot to evict in its favour, or REPLACE_NONE to decline it; otherwise REPLACE_NONE. The owner
+ * then calls replace_remove and replace_insert. A page of a stream displaces none that hits. */
+uint32_t replace_offer(struct replace *replace, uint64_t name, bool stream, bool full);
+
+void replace_insert(struct replace *replace, uint32_t slot, uint64_t name);
+void replace_hit(struct replace *replace, uint32_t slot, uint64_t name);
+
+/* For any cause: eviction, a write, the lender shrinking, or an exclusive borrower taking the page
+ * back after a hit, to offer it again when its own RAM lets go of it. */
+void replace_remove(struct replace *replace, uint32_t slot, uint64_t name);
+
+/* The borrower read this many pages that it did not offer: a stream on its first pass. */
+void replace_pass(struct replace *replace, uint64_t pages);

@@ -1,0 +1,23 @@
+/* fs/capturer.h: the thread that carries out the borrower's actions on the kernel's cache. */
+#pragma once
+
+#include <fuse_lowlevel.h>
+
+#include "cache/borrower.h"
+
+struct capturer;
+
+/* After the kernel's INIT has been answered. */
+int capturer_start(struct fuse_session *session, struct borrower *borrower, struct capturer **out,
+		   struct error *why);
+
+/* Joins the thread. It may be waiting for a page that a READ has locked, so the loop must still be
+ * running, or the connection aborted. Accepts NULL. */
+void capturer_stop(struct capturer *capturer);
+
+/* After the loop has stopped. Accepts NULL. */
+void capturer_destroy(struct capturer *capturer);
+
+/* The retrieve_reply operation. */
+void capturer_reply(fuse_req_t request, void *cookie, fuse_ino_t node, off_t offset,
+		    struct fuse_bufvec *data);

@@ -1,0 +1,31 @@
+/* fs/fs.h: shows a backing directory through FUSE, with a borrower beneath its reads.
+ * Life: mount, start, destroy, all on one thread. Only start makes threads. */
+#pragma once
+
+#include "base/counters.h"
+#include "base/error.h"
+#include "cache/borrower.h"
+
+struct fs_options {
+	const char *source, *mountpoint; /* absolute and resolved; they may be the same */
+	const char *mount_options;	 /* comma-separated: ro, allow_other, ...; may be empty */
+	bool check_outside;		 /* outside_changes = check */
+	struct counters *counters;
+};
+
+struct fs;
+
+/* Opens the source and mounts. Programs that touch the mount wait until fs_start. */
+int fs_mount(const struct fs_options *options, struct fs **out, struct error *why);
+
+/* The mount's device number, whose minor names it under /sys/fs/fuse/connections. */
+dev_t fs_device(const struct fs *fs);
+
+/* Serves requests. Returns once the kernel has been greeted and the mount works. */
+int fs_start(struct fs *fs, struct borrower *borrower, struct error *why);
+
+/* A descriptor that polls readable once someone has unmounted, or the connection has broken. */
+int fs_ended_fd(const struct fs *fs);
+
+/* Unmounts if need be, even with files open, ends the threads and frees. Accepts NULL. */
+void fs_destroy(struct fs *fs);

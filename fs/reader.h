@@ -1,0 +1,30 @@
+/* fs/reader.h: answers the kernel's reads: from the pool where it can, else from the backing file,
+ * and ahead of need for streams.
+ * Threads: any, and any number of reads on one source at once. */
+#pragma once
+
+#include <fuse_lowlevel.h>
+
+#include "cache/borrower.h"
+
+struct reader;
+
+/* An open file, as reads see it. Its owner sets the first three fields and zeroes the rest. */
+struct source {
+	int fd;	       /* readable, and O_DIRECT if the backing store allows it */
+	bool buffered; /* it is not O_DIRECT, so the backing file's copy is dropped after a read */
+	struct cached_file *file;
+	atomic_bool read_ahead;
+};
+
+int reader_create(struct borrower *borrower, struct counters *counters, struct reader **out,
+		  struct error *why);
+void reader_destroy(struct reader *reader); /* after the loop has stopped; accepts NULL */
+
+/* Replies to a READ. `file_size` is the size last told to the kernel, or one that has grown since.
+ * `direct` is a program's own O_DIRECT read, which bypasses the pool. */
+void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
+		 size_t size, uint64_t file_size, bool direct);
+
+/* Waits until nothing is being read ahead from the source. Call it before closing its fd. */
+void reader_release(struct reader *reader, struct source *source);

@@ -1,0 +1,112 @@
+/* net/rpc.h: all that the cache knows of the network: calls to peers, and a service for theirs.
+ * net/net.h implements these tables over TCP and RDMA, and the simulation fakes them.
+ *
+ * A message has a head, which arrives authenticated, in order and once, and a bulk, which is not
+ * authenticated: it holds pages, and those are verified by the borrower that made them. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "base/thread.h"
+
+enum {
+	RPC_HEAD_MAX = 32 * 1024,
+	RPC_BULK_MAX = 64 * 4120,
+	RPC_READS_MAX = 64,
+	RPC_PEERS_MAX = 2048,
+	RPC_CLIENT_ID_BYTES = 16,
+};
+
+struct rpc_message {
+	void *head, *bulk;
+	size_t head_bytes, bulk_bytes;
+};
+
+/* Each lane is a connection of its own, so that a read never queues behind a batch of puts. */
+enum rpc_lane { RPC_LANE_READS, RPC_LANE_BACKGROUND, RPC_LANES };
+
+/* A stretch of memory that a peer has exposed. */
+struct rpc_remote {
+	uint64_t address;
+	uint32_t key, bytes;
+};
+
+struct rpc_call {
+	unsigned peer; /* its position in the list of peers */
+	enum rpc_lane lane;
+	uint16_t type; /* 1 or more; the service gives it a meaning */
+	struct rpc_message request;
+	struct rpc_message reply; /* the caller gives buffers and their sizes; then what arrived */
+
+	/* With read_count set, no message is sent: the stretches are fetched by one-sided READ, end
+	 * to end, into reply.bulk. A stale key fails the call, and may end the session. */
+	const struct rpc_remote *reads;
+	unsigned read_count;
+
+	uint64_t opaque[16]; /* the implementation's, from start to finish */
+};
+
+enum link_state { LINK_IDLE, LINK_DOWN, LINK_REFUSED, LINK_UP };
+
+struct rpc_link {
+	enum link_state state;
+	const char *transport; /* "tcp" or "rdma" while it is up, else "none"; a static string */
+	bool one_sided;
+	uint64_t session; /* changes with each new connection; keys last no longer than it */
+};
+
+/* Threads: any number may call at once, on the same peer and lane too. None waits past its
+ * deadline, and each calls thread_will_sleep() before it sleeps. */
+struct rpc_ops {
+	/* Cheap, and never blocks. */
+	struct rpc_link (*link)(void *self, unsigned peer);
+	/* Asks for an idle link to be opened. Never blocks. */
+	void (*open)(void *self, unsigned peer);
+	/* Rings `bell` whenever a link changes, until it is called again with NULL. */
+	void (*watch)(void *self, struct bell *bell);
+	/* Sends the request: 0, -ENOTCONN, -ETIMEDOUT or another error. After 0 the caller must
+	 * finish the call. It may start others first, and finish them in any order. */
+	int (*start)(void *self, struct rpc_call *call, uint64_t deadline);
+	/* Waits for the reply: 0, -ETIMEDOUT, -ECONNRESET, -EMSGSIZE, or the service's error. A
+	 * reply that has already arrived is taken even if the deadline has passed. After that
+	 * nothing touches the call or its buffers; a late reply is discarded and the link lives. */
+	int (*finish)(void *self, struct rpc_call *call, uint64_t deadline);
+};
+
+struct rpc {
+	const struct rpc_ops *ops;
+	void *self;
+};
+
+/* A caller that has proved the secret. The pointer lasts for the callback that is given it. */
+struct rpc_client {
+	/* The same on all of one process's connections to this server, and unknown to others. */
+	uint8_t id[RPC_CLIENT_ID_BYTES];
+	const char *name;
+	const struct rpc_exposer *exposer; /* NULL unless the connection has one-sided READ */
+};
+
+struct rpc_window;
+
+struct rpc_exposer {
+	/* Lets this client READ `memory`, and gives the address and key for it. *window is NULL at
+	 * first. Repeating the call is cheap, and renews a window that a reconnection voided. */
+	int (*expose)(const struct rpc_client *client, void *memory, size_t bytes,
+		      struct rpc_window **window, struct rpc_remote *out);
+	/* On return no READ can touch the memory. Any thread, until the network is destroyed. */
+	void (*revoke)(struct rpc_window *window);
+};
+
+/* Threads: called from the network's threads, several at once, with none of its locks held that
+ * expose or revoke would take. */
+struct rpc_service {
+	/* `reply` comes with buffers of RPC_HEAD_MAX and RPC_BULK_MAX bytes, and sizes of 0 for the
+	 * service to set. An error is passed to the caller: -EOPNOTSUPP, -EBADMSG or -ENOSPC. */
+	int (*serve)(void *self, const struct rpc_client *client, uint16_t type,
+		     const struct rpc_message *request, struct rpc_message *reply);
+	/* Called for each connection, before its first request and after its last. */
+	void (*presence)(void *self, const struct rpc_client *client, bool connected);
+	void *self;
+};
