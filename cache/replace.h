@@ -36,3 +36,7 @@ void replace_remove(struct replace *replace, uint32_t slot, uint64_t name);
 
 /* The borrower read this many pages that it did not offer: a stream on its first pass. */
 void replace_pass(struct replace *replace, uint64_t pages);
+
+/* The slot that is worth least, for an owner that must give one up with nothing offered in its
+ * place; REPLACE_NONE if the policy holds none. The owner then calls replace_remove. */
+uint32_t replace_victim(struct replace *replace);
