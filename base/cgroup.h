@@ -1,4 +1,5 @@
-/* base/cgroup.h: reads memory cgroups, v1 and v2. */
+/* base/cgroup.h: finds and reads memory cgroups, v1 and v2, and the machine's own figures.
+ * Threads: any thread may call anything; nothing here keeps a descriptor. */
 #pragma once
 
 #include <stdbool.h>
@@ -14,3 +15,56 @@ struct job {
 /* The job of a process or thread; job 0 if it cannot be told. Reads /proc and /sys, so the caller
  * should remember the answer for a while. Any thread may call it. */
 struct job cgroup_job_of(pid_t pid);
+
+#define CGROUP_PATH_BYTES 1024
+#define CGROUP_UNLIMITED UINT64_MAX
+
+/* Where the hierarchy with the memory controller is mounted. */
+struct cgroup_tree {
+	const char *system; /* what precedes /proc and /sys: "" except in tests; not owned */
+	uint64_t machine_bytes;
+	int version;		       /* 1 or 2; 0 if there is no such hierarchy in sight */
+	char mount[CGROUP_PATH_BYTES]; /* the directory */
+	char top[CGROUP_PATH_BYTES];   /* the cgroup that it shows; "" for the root */
+};
+
+struct cgroup {
+	const struct cgroup_tree *tree;
+	char path[CGROUP_PATH_BYTES]; /* its directory */
+};
+
+void cgroup_tree_find(const char *system, struct cgroup_tree *tree);
+
+/* The cgroup of a process, or of the caller for pid 0. -ENOENT if the mount does not show it. */
+int cgroup_of(const struct cgroup_tree *tree, pid_t pid, struct cgroup *out);
+
+/* Moves to the parent; false at the top of what can be seen. */
+bool cgroup_up(struct cgroup *cgroup);
+
+/* The charge at which the kernel starts to reclaim from it, if that is below the machine's RAM;
+ * otherwise CGROUP_UNLIMITED. */
+uint64_t cgroup_limit(const struct cgroup *cgroup);
+
+/* Opens one of its files, close-on-exec. Returns the descriptor, or a negative errno value. */
+int cgroup_open(const struct cgroup *cgroup, const char *name, int flags);
+
+struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid);
+
+/* The state of the machine's RAM, or of what is charged to a cgroup and those below it. All is in
+ * bytes. The last three only grow, and stay 0 where the kernel does not keep them. */
+struct memory_reading {
+	uint64_t total;
+	uint64_t free; /* what can be taken before the kernel starts to reclaim */
+	/* The kernel's two lists of reclaimable pages. MADV_FREE memory is among the inactive. */
+	uint64_t active_file, inactive_file;
+	uint64_t cache; /* pages of files alone: neither MADV_FREE memory nor tmpfs */
+	uint64_t dirty; /* with those being written */
+	uint64_t slab;	/* reclaimable dentries and inodes */
+
+	uint64_t refaulted; /* read again after an eviction */
+	uint64_t paged_in;  /* cgroup v1: every page charged; otherwise 0 */
+	uint64_t stalled_ns;
+};
+
+int cgroup_read(const struct cgroup *cgroup, struct memory_reading *out);
+int cgroup_read_machine(const struct cgroup_tree *tree, struct memory_reading *out);
