@@ -1,0 +1,80 @@
+# How everything is compiled and linked. Sources are found by wildcard.
+LIBRARIES := fuse3 libibverbs librdmacm libcrypto libxxhash inih jansson
+LIBS := -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES) 2>/dev/null) -lm
+FLAGS := -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 -I. -pthread \
+	-Wall -Wextra $(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(LIBRARIES) 2>/dev/null))
+ifdef WERROR
+FLAGS += -Werror
+endif
+ifdef SANITIZE
+SANITIZER := -fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer
+endif
+
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(wildcard $1/*.c)))
+archives = $(patsubst %,$(BUILD)/obj/%.a,$1)
+built = $(patsubst tests/%.c,$(BUILD)/%,$(wildcard tests/$1/*.c))
+below_base := base
+below_net := net $(below_base)
+below_cache := cache $(below_net)
+below_fs := fs $(below_cache)
+below_node := node $(below_fs)
+below_tools := tools $(below_node)
+# The archive of the layer that a name starts with, and those of the layers below it.
+layers_of = $(call archives,$(below_$(firstword $(subst _, ,$1))))
+LINK = $(CC) $(FLAGS) $(SANITIZER) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(LIBS)
+
+SIMULATORS := $(foreach name,sim replay,$(if $(wildcard tests/$(name)/*.c),$(BUILD)/$(name)))
+
+lab: $(call built,lab) $(BUILD)/programs/load
+test-programs: all lab $(call built,unit) $(call built,programs) $(SIMULATORS)
+fuzz-programs: $(call built,fuzz)
+
+libraries:
+	@pkg-config --exists $(LIBRARIES) 2>/dev/null || { \
+		echo 'lendfs needs pkg-config and these libraries: $(LIBRARIES).'; \
+		echo 'Some are missing. On Debian, `make deps` installs them.'; exit 1; } >&2
+
+$(BUILD)/lendfs: $(BUILD)/obj/node/main.o $(call archives,$(below_node))
+	$(LINK)
+$(BUILD)/lendfsctl: $(BUILD)/obj/tools/main.o $(call archives,$(below_tools))
+	$(LINK)
+
+$(BUILD)/obj/%.o: %.c | libraries
+	@mkdir -p $(@D)
+	$(CC) $(FLAGS) $(SANITIZER) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c -o $@ $<
+
+# The lab's instruments are never sanitized: they must stay fast, and fit in small caps.
+$(BUILD)/lab/% $(BUILD)/programs/load: SANITIZER :=
+$(BUILD)/obj/tests/programs/load.o: override CFLAGS += -O3
+$(BUILD)/lab/%: $(BUILD)/obj/tests/lab/%.o
+	@mkdir -p $(@D)
+	$(LINK)
+$(BUILD)/programs/load: $(BUILD)/obj/tests/programs/load.o
+	@mkdir -p $(@D)
+	$(LINK)
+
+.SECONDARY:
+.SECONDEXPANSION:
+$(BUILD)/obj/%.a: $$(call objects,$$*)
+	@mkdir -p $(@D)
+	@rm -f $@
+	$(AR) rcs $@ $^
+
+$(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $$(call layers_of,$$*)
+	@mkdir -p $(@D)
+	$(LINK) -lcmocka
+
+$(BUILD)/programs/%: $(BUILD)/obj/tests/programs/%.o $$(or $$(call layers_of,$$*),$(BUILD)/obj/base.a)
+	@mkdir -p $(@D)
+	$(LINK)
+
+$(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%.o $$(or $$(call layers_of,$$*),$$(call layers_of,tools))
+	@mkdir -p $(@D)
+	$(LINK) -fsanitize=fuzzer
+
+$(BUILD)/sim $(BUILD)/replay: $$(patsubst %.c,$(BUILD)/obj/%.o,$$(wildcard tests/$$(@F)/*.c)) \
+		$(call layers_of,cache)
+	$(LINK)
+
+.PHONY: lab test-programs fuzz-programs libraries
+-include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)

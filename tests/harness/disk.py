@@ -1,0 +1,71 @@
+"""The lab's slow disk: a real ext4 whose device counts its own reads."""
+
+import contextlib
+import os
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Iterator
+
+from .system import BUILD, LAB, PAGE, PATIENCE, Unavailable, Word
+from .system import program, require_fuse, require_root
+
+
+@dataclass
+class Reads:
+    requests: int = 0
+    bytes: int = 0
+
+    @property
+    def pages(self) -> int:
+        return self.bytes // PAGE
+
+
+class SlowDisk:
+    """Starts at full speed. Its files go under `path`."""
+
+    def __init__(self, folder: Path) -> None:
+        require_root("the slow disk")
+        require_fuse()
+        if not os.path.exists("/dev/loop-control"):
+            raise Unavailable("the slow disk needs loop devices")
+        program("lab/slowdisk")
+        self.folder = folder
+        self.path = folder / "fs"
+
+    def up(self, mib: int) -> None:
+        self._script("up", mib)
+
+    def speed(self, latency_us: int, mib_per_s: int = 0) -> None:
+        """Slows reads down; 0 means no limit."""
+        self._script("speed", latency_us, mib_per_s)
+
+    def reads(self) -> Reads:
+        """What the device has served so far."""
+        device = Path((self.folder / "device").read_text().strip()).name
+        fields = Path("/sys/block", device, "stat").read_text().split()
+        return Reads(int(fields[0]), int(fields[2]) * 512)
+
+    @contextlib.contextmanager
+    def counting(self) -> Iterator[Reads]:
+        """Yields a count that, once the block ends, holds what the device served inside it."""
+        before, count = self.reads(), Reads()
+        yield count
+        after = self.reads()
+        count.requests, count.bytes = after.requests - before.requests, after.bytes - before.bytes
+
+    def close(self) -> None:
+        self._script("down")
+
+    def _script(self, verb: str, *arguments: Word) -> None:
+        # In a session of its own, so that Ctrl-C cannot kill the disk under its file system.
+        with subprocess.Popen([LAB / "slowdisk", verb, self.folder, *map(str, arguments)],
+                              env={**os.environ, "LENDFS_BUILD": str(BUILD)},
+                              stdin=subprocess.DEVNULL, start_new_session=True) as script:
+            try:
+                script.wait(PATIENCE)
+            except KeyboardInterrupt:
+                script.wait(PATIENCE)  # `down` must not race with a half-done `up`
+                raise
+        if script.returncode:
+            raise RuntimeError(f"slowdisk {verb} failed with status {script.returncode}")
