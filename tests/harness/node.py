@@ -130,7 +130,7 @@ class Node:
 
     def wait_for(self, *peers: "Node", state: str = "up") -> None:
         for peer in peers:
-            wait_until(lambda: self.peer(peer)["state"] == state,
+            wait_until(lambda: bool(self.peer(peer)["state"] == state),
                        f"{self.name} to see {peer.name} {state}")
 
     def settle(self, quiet: float = 0.2) -> None:
