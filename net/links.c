@@ -1,0 +1,202 @@
+#include "net/links.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/eventfd.h>
+
+#include "net/events.h"
+
+/* A view holds the state, whether the transport is RDMA, and the number of the session. */
+enum { VIEW_STATE = 3, VIEW_RDMA = 4, VIEW_SESSION = 8 };
+
+struct session *session_create(const struct transport *transport)
+{
+	struct session *session = malloc(sizeof(*session));
+	if (session)
+		*session = (struct session){ .references = 1, .transport = transport };
+	return session;
+}
+
+void session_release(struct session *session)
+{
+	if (!session || --session->references)
+		return;
+	for (unsigned lane = 0; lane < RPC_LANES; lane++)
+		channel_destroy(session->lanes[lane]);
+	free(session);
+}
+
+static int link_init(struct link *link, const struct net_peer *peer, bool eager)
+{
+	pthread_mutex_init(&link->lock, NULL);
+	link->name = strdup(peer->name);
+	link->address = (struct net_address){ strdup(peer->address.host), peer->address.port };
+	link->wanted = eager;
+	link->view = LINK_DOWN;
+	snprintf(link->cause, sizeof(link->cause), "not greeted yet");
+	return link->name && link->address.host ? 0 : -ENOMEM;
+}
+
+int links_init(struct links *links, const struct net_peer *peers, unsigned count)
+{
+	*links = (struct links){ .commons.alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
+	int err = links->commons.alarm < 0 ? -errno : 0;
+	pthread_mutex_init(&links->bell_lock, NULL);
+	links->at = calloc(count + 1, sizeof(*links->at));
+	if (!links->at)
+		return -ENOMEM;
+	for (; !err && links->count < count; links->count++)
+		err = link_init(&links->at[links->count], &peers[links->count],
+				count <= NET_EAGER_PEERS);
+	return err;
+}
+
+void links_destroy(struct links *links)
+{
+	for (unsigned i = 0; i < links->count; i++) {
+		pthread_mutex_destroy(&links->at[i].lock);
+		free(links->at[i].name);
+		free((char *)links->at[i].address.host);
+	}
+	free(links->at);
+	pthread_mutex_destroy(&links->bell_lock);
+	events_close(links->commons.alarm);
+}
+
+enum link_state link_state(const struct link *link)
+{
+	return (enum link_state)(link->view & VIEW_STATE);
+}
+
+void link_cause(struct link *link, char *out, size_t size)
+{
+	pthread_mutex_lock(&link->lock);
+	snprintf(out, size, "%s", link->cause);
+	pthread_mutex_unlock(&link->lock);
+}
+
+void links_prompt(struct links *links, const char *name)
+{
+	for (unsigned i = 0; i < links->count; i++) {
+		struct link *link = &links->at[i];
+		if (link_state(link) != LINK_UP && !strncmp(link->name, name, NET_NAME_MAX)) {
+			link->prompted = true;
+			eventfd_write(links->commons.alarm, 1);
+		}
+	}
+}
+
+/* Returns the session that the link had. */
+static struct session *change(struct links *links, struct link *link, struct session *session,
+			      uint64_t view, const char *cause)
+{
+	pthread_mutex_lock(&link->lock);
+	struct session *before = link->session;
+	link->session = session;
+	snprintf(link->cause, sizeof(link->cause), "%s", cause);
+	bool changed = atomic_exchange(&link->view, view) != view;
+	pthread_mutex_unlock(&link->lock);
+
+	pthread_mutex_lock(&links->bell_lock);
+	if (changed && links->bell)
+		bell_ring(links->bell);
+	pthread_mutex_unlock(&links->bell_lock);
+	return before;
+}
+
+static uint64_t session_bits(const struct link *link)
+{
+	return link->view / VIEW_SESSION * VIEW_SESSION;
+}
+
+void link_raise(struct links *links, struct link *link, struct session *session)
+{
+	uint64_t view = (session_bits(link) + VIEW_SESSION) | LINK_UP;
+	if (session->transport == &rdma_transport)
+		view |= VIEW_RDMA;
+	change(links, link, session, view, "");
+}
+
+void link_lower(struct links *links, struct link *link, enum link_state state, const char *cause)
+{
+	struct session *session = change(links, link, NULL, session_bits(link) | state, cause);
+	for (unsigned lane = 0; session && lane < RPC_LANES; lane++)
+		channel_fail(session->lanes[lane], -ECONNRESET);
+	session_release(session);
+}
+
+static struct rpc_link describe(void *self, unsigned peer)
+{
+	const struct links *links = self;
+	uint64_t view = peer < links->count ? links->at[peer].view : LINK_DOWN;
+	const struct transport *transport = view & VIEW_RDMA ? &rdma_transport : &tcp_transport;
+	enum link_state state = (enum link_state)(view & VIEW_STATE);
+	return (struct rpc_link){
+		.state = state,
+		.transport = state == LINK_UP ? transport->name : "none",
+		.one_sided = transport->read_start != NULL,
+		.session = view / VIEW_SESSION,
+	};
+}
+
+static void open_link(void *self, unsigned peer)
+{
+	struct links *links = self;
+	if (peer < links->count && !atomic_exchange(&links->at[peer].wanted, true))
+		eventfd_write(links->commons.alarm, 1);
+}
+
+static void watch(void *self, struct bell *bell)
+{
+	struct links *links = self;
+	pthread_mutex_lock(&links->bell_lock);
+	links->bell = bell;
+	pthread_mutex_unlock(&links->bell_lock);
+}
+
+static struct session *hold_session(struct link *link)
+{
+	pthread_mutex_lock(&link->lock);
+	struct session *session = link->session;
+	if (session)
+		session->references++;
+	pthread_mutex_unlock(&link->lock);
+	return session;
+}
+
+static int start(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	struct links *links = self;
+	if (call->peer >= links->count || call->lane >= RPC_LANES)
+		return -EINVAL;
+	struct session *session = hold_session(&links->at[call->peer]);
+	if (!session) {
+		open_link(links, call->peer);
+		return -ENOTCONN;
+	}
+	memcpy(&call->opaque[CALL_OWNER_WORD], &session, sizeof(struct session *));
+	int err = channel_start(session->lanes[call->lane], call, deadline);
+	if (err)
+		session_release(session);
+	return err;
+}
+
+static int finish(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)self;
+	struct session *session;
+	memcpy(&session, &call->opaque[CALL_OWNER_WORD], sizeof(struct session *));
+	int err = channel_finish(session->lanes[call->lane], call, deadline);
+	session_release(session);
+	return err;
+}
+
+const struct rpc_ops links_rpc_ops = {
+	.link = describe,
+	.open = open_link,
+	.watch = watch,
+	.start = start,
+	.finish = finish,
+};

@@ -1,0 +1,16 @@
+/* net/server.h: the event loops that serve proved connections. Each lane has threads of its own, so
+ * that a get never waits behind a batch of puts, and each connection stays with one thread. */
+#pragma once
+
+#include "net/handshake.h"
+
+struct server;
+
+int server_start(const struct rpc_service *service, struct server **out);
+void server_stop(struct server *server); /* closes every connection, and frees; accepts NULL */
+
+/* These two are for one thread at a time. */
+bool server_has_room(const struct server *server, const struct stream *stream);
+
+/* Takes the stream, which no epoll may be watching, even if it fails. */
+int server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake);
