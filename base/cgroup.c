@@ -221,6 +221,12 @@ uint64_t cgroup_limit(const struct cgroup *cgroup)
 	return limit < cgroup->tree->machine_bytes ? limit : CGROUP_UNLIMITED;
 }
 
+uint64_t cgroup_usage(const struct cgroup *cgroup)
+{
+	const char *name = cgroup->tree->version == 1 ? "memory.usage_in_bytes" : "memory.current";
+	return read_number(cgroup->path, name, UINT64_MAX);
+}
+
 int cgroup_open(const struct cgroup *cgroup, const char *name, int flags)
 {
 	return open_in(cgroup->path, name, flags);
@@ -286,13 +292,11 @@ static uint64_t refaulted(const char *text)
 
 static void parse_v1(const char *text, struct memory_reading *out)
 {
-	uint64_t page = (uint64_t)getpagesize();
 	out->active_file = field(text, "total_active_file");
 	out->inactive_file = field(text, "total_inactive_file");
 	out->cache = less(field(text, "total_cache"), field(text, "total_shmem"));
 	out->dirty = field(text, "total_dirty") + field(text, "total_writeback");
-	out->refaulted = field(text, "total_workingset_refault_file") * page;
-	out->paged_in = field(text, "total_pgpgin") * page;
+	out->refaulted = field(text, "total_workingset_refault_file") * (uint64_t)getpagesize();
 }
 
 static void parse_v2(const char *text, struct memory_reading *out)
@@ -312,11 +316,10 @@ int cgroup_read(const struct cgroup *cgroup, struct memory_reading *out)
 	int err = read_text(cgroup->path, "memory.stat", text, sizeof(text));
 	if (err)
 		return err;
-	uint64_t used = read_number(cgroup->path, v1 ? "memory.usage_in_bytes" : "memory.current",
-				    UINT64_MAX);
+	uint64_t used = cgroup_usage(cgroup);
 	if (used == UINT64_MAX)
 		return -ENODATA;
-	*out = (struct memory_reading){ 0 };
+	*out = (struct memory_reading){ .used = used };
 	out->total = min_u64(cgroup_limit(cgroup), cgroup->tree->machine_bytes);
 	out->free = less(out->total, used);
 	if (v1) {
@@ -350,6 +353,7 @@ int cgroup_read_machine(const struct cgroup_tree *tree, struct memory_reading *o
 	 * one, which is half above it or 0.2% of RAM above it, whichever is more. */
 	uint64_t minimum = read_number(tree->system, "proc/sys/vm/min_free_kbytes", 0) * KIB;
 	uint64_t watermark = minimum + max_u64(minimum / 2, out->total / 500);
+	out->used = less(out->total, field(text, "MemFree:") * KIB);
 	out->free = less(field(text, "MemFree:") * KIB, watermark);
 
 	read_text(tree->system, "proc/vmstat", text, sizeof(text));

@@ -45,15 +45,18 @@ bool cgroup_up(struct cgroup *cgroup);
  * otherwise CGROUP_UNLIMITED. */
 uint64_t cgroup_limit(const struct cgroup *cgroup);
 
+/* What is charged to it and to those below it; UINT64_MAX if that cannot be read. */
+uint64_t cgroup_usage(const struct cgroup *cgroup);
+
 /* Opens one of its files, close-on-exec. Returns the descriptor, or a negative errno value. */
 int cgroup_open(const struct cgroup *cgroup, const char *name, int flags);
 
 struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid);
 
 /* The state of the machine's RAM, or of what is charged to a cgroup and those below it. All is in
- * bytes. The last three only grow, and stay 0 where the kernel does not keep them. */
+ * bytes. The last two only grow, and stay 0 where the kernel does not keep them. */
 struct memory_reading {
-	uint64_t total;
+	uint64_t total, used;
 	uint64_t free; /* what can be taken before the kernel starts to reclaim */
 	/* The kernel's two lists of reclaimable pages. MADV_FREE memory is among the inactive. */
 	uint64_t active_file, inactive_file;
@@ -62,7 +65,6 @@ struct memory_reading {
 	uint64_t slab;	/* reclaimable dentries and inodes */
 
 	uint64_t refaulted; /* read again after an eviction */
-	uint64_t paged_in;  /* cgroup v1: every page charged; otherwise 0 */
 	uint64_t stalled_ns;
 };
 

@@ -1,0 +1,343 @@
+/* The lending policy, run against a model of a machine in steps of a millisecond. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include "base/clock.h"
+#include "base/util.h"
+#include "cache/budget.h"
+
+#define TOTAL (512 * MIB)
+#define LEND (460 * MIB)
+#define DAEMON (10 * MIB)
+
+/* Rates are in bytes a millisecond. */
+#define DISK_RATE (256 * KIB)
+#define ALLOCATION_RATE (2 * MIB)
+
+struct machine {
+	uint64_t total, programs, lent;
+	uint64_t inactive, active; /* cache that no one reads */
+	uint64_t hot;		   /* the cached part of the owner's file */
+	bool pinned;
+
+	uint64_t wanted;	   /* what the owner's programs grow or shrink to */
+	uint64_t file, read_rate;  /* the file that it rereads */
+	bool no_refaults;	   /* as when inodes are evicted with their pages */
+	uint64_t push_rate;	   /* the borrowers' */
+	uint64_t foreign_refaults; /* the rate in some other, capped cgroup */
+
+	struct budget budget;
+	struct budget_decision decision;
+	uint64_t now, update_at, leave_at, refaulted, stalled_ns;
+	uint64_t updates, evicted, given_back, given_back_at_once, owner_read, out_of_memory;
+};
+
+static uint64_t free_bytes(const struct machine *m)
+{
+	return m->total - m->programs - m->lent - m->inactive - m->active - m->hot;
+}
+
+static uint64_t take(uint64_t *from, uint64_t *wanted)
+{
+	uint64_t taken = min_u64(*from, *wanted);
+	*from -= taken;
+	*wanted -= taken;
+	return taken;
+}
+
+/* In the kernel's order. Returns what could not be had. */
+static uint64_t reclaim(struct machine *m, uint64_t bytes, bool lazy_too)
+{
+	take(&m->inactive, &bytes);
+	if (lazy_too)
+		take(&m->lent, &bytes);
+	take(&m->active, &bytes);
+	take(&m->hot, &bytes);
+	return bytes;
+}
+
+static void charge(struct machine *m, uint64_t *account, uint64_t bytes)
+{
+	uint64_t before = free_bytes(m);
+	if (bytes > before && reclaim(m, bytes - before, !m->pinned))
+		m->out_of_memory++;
+	*account += min_u64(bytes, free_bytes(m));
+	uint64_t threshold = m->decision.headroom_bytes * 3 / 4;
+	if (bytes && (bytes > before || (before >= threshold && free_bytes(m) < threshold)))
+		m->update_at = min_u64(m->update_at, m->now + 10 * MILLISECOND);
+}
+
+static void update(struct machine *m)
+{
+	const struct budget_input input = {
+		.memory = { .total = m->total,
+			    .free = free_bytes(m),
+			    .active_file = m->active + m->hot,
+			    .inactive_file = m->inactive + (m->pinned ? 0 : m->lent),
+			    .cache = m->inactive + m->active + m->hot,
+			    .refaulted = m->refaulted,
+			    .stalled_ns = m->stalled_ns },
+		.lent = m->lent,
+		.borrowers = m->push_rate > 0,
+	};
+	m->decision = budget_update(&m->budget, &input, m->now);
+	assert_true(m->decision.bytes <= m->budget.limit);
+	assert_in_range(m->decision.wait_ns, MILLISECOND, SECOND);
+	m->updates++;
+	m->update_at = m->now + m->decision.wait_ns;
+	m->leave_at = m->lent <= m->decision.bytes
+			      ? NEVER
+			      : min_u64(m->leave_at, m->now + m->decision.grace_ns);
+	m->evicted += m->decision.evict_bytes - reclaim(m, m->decision.evict_bytes, false);
+}
+
+static void step(struct machine *m)
+{
+	m->now += MILLISECOND;
+	if (m->now >= m->update_at)
+		update(m);
+	if (m->now >= m->leave_at && m->lent > m->decision.bytes) {
+		m->given_back += m->lent - m->decision.bytes;
+		m->given_back_at_once += m->decision.grace_ns ? 0 : m->lent - m->decision.bytes;
+		m->lent = m->decision.bytes;
+	}
+	m->programs = min_u64(m->programs, m->wanted);
+	charge(m, &m->programs, min_u64(m->wanted - m->programs, ALLOCATION_RATE));
+
+	uint64_t missed = min_u64(m->file - m->hot, m->read_rate);
+	charge(m, &m->hot, missed);
+	m->owner_read += missed;
+	m->refaulted += (m->no_refaults ? 0 : missed) + m->foreign_refaults;
+	m->stalled_ns += m->foreign_refaults ? MILLISECOND / 2 : 0;
+
+	if (m->lent < m->decision.bytes)
+		charge(m, &m->lent, min_u64(m->decision.bytes - m->lent, m->push_rate));
+}
+
+static void run(struct machine *m, uint64_t seconds)
+{
+	for (uint64_t i = 0; i < seconds * 1000; i++)
+		step(m);
+}
+
+static struct machine boot(struct machine m, uint64_t limit)
+{
+	m.total = m.total ? m.total : TOTAL;
+	m.programs = m.wanted = DAEMON;
+	m.read_rate = DISK_RATE;
+	m.now = 1000 * SECOND;
+	m.leave_at = NEVER;
+	budget_init(&m.budget, limit, m.pinned);
+	update(&m);
+	return m;
+}
+
+static struct machine full_lender(bool pinned)
+{
+	struct machine m = boot((struct machine){ .pinned = pinned, .push_rate = DISK_RATE }, LEND);
+	run(&m, 5);
+	return m;
+}
+
+static void stop_reading(struct machine *m)
+{
+	m->active += m->hot;
+	m->hot = m->file = 0;
+}
+
+static void an_idle_machine_lends_all_but_the_headroom_and_sleeps(void **state)
+{
+	(void)state;
+	for (int pinned = 0; pinned < 2; pinned++) {
+		struct machine m = full_lender(pinned);
+		assert_in_range(m.lent, 400 * MIB, LEND);
+		assert_true(free_bytes(&m) >= budget_headroom(TOTAL, pinned));
+		assert_int_equal(m.decision.reason, pinned ? BUDGET_IDLE : BUDGET_LIMIT);
+		m.updates = 0;
+		run(&m, 60);
+		assert_in_range(m.updates, 59, 65);
+		assert_int_equal(m.given_back, 0);
+	}
+}
+
+static void a_limit_that_fits_is_lent_whole_from_the_start(void **state)
+{
+	(void)state;
+	for (int pinned = 0; pinned < 2; pinned++) {
+		struct machine m = boot((struct machine){ .pinned = pinned }, 256 * MIB);
+		assert_int_equal(m.decision.bytes, 256 * MIB);
+	}
+}
+
+static void thrashing_in_another_cgroup_changes_nothing(void **state)
+{
+	(void)state;
+	const struct machine roomy = { .total = 16 * GIB,
+				       .push_rate = DISK_RATE,
+				       .foreign_refaults = MIB };
+	struct machine m = boot(roomy, 2 * GIB);
+	for (unsigned i = 0; i < 60000; i++) {
+		assert_int_equal(m.decision.bytes, 2 * GIB);
+		step(&m);
+	}
+	assert_int_equal(m.lent, 2 * GIB);
+	assert_int_equal(m.evicted, 0);
+}
+
+static void cache_that_was_cold_at_the_start_is_lent_at_once(void **state)
+{
+	(void)state;
+	for (int pinned = 0; pinned < 2; pinned++) {
+		struct machine m =
+			boot((struct machine){ .pinned = pinned, .inactive = 500 * MIB }, LEND);
+		assert_true(m.decision.bytes >= 300 * MIB);
+		run(&m, 30);
+		assert_int_equal(m.evicted, 0); /* no one has asked for it */
+		m.push_rate = DISK_RATE;
+		run(&m, 3);
+		assert_true(m.lent >= 300 * MIB);
+	}
+}
+
+static void an_allocation_gets_its_memory_at_once(void **state)
+{
+	(void)state;
+	for (int pinned = 0; pinned < 2; pinned++) {
+		struct machine m = full_lender(pinned);
+		m.wanted = 410 * MIB;
+		run(&m, 1);
+		assert_int_equal(m.programs, m.wanted);
+		assert_int_equal(m.out_of_memory, 0);
+		assert_int_equal(m.given_back, m.given_back_at_once);
+		m.wanted = DAEMON;
+		run(&m, 6);
+		assert_true(m.lent >= 400 * MIB);
+	}
+}
+
+static void slow_growth_leaves_borrowers_time_to_move(void **state)
+{
+	(void)state;
+	struct machine m = full_lender(false);
+	for (unsigned i = 0; i < 100; i++) {
+		m.wanted += MIB;
+		run(&m, 1);
+	}
+	assert_true(m.given_back >= 80 * MIB);
+	assert_int_equal(m.given_back_at_once, 0);
+	assert_int_equal(m.decision.reason, BUDGET_PROGRAMS);
+}
+
+static void the_owners_file_is_cached_kept_and_then_lent_again(void **state)
+{
+	(void)state;
+	for (int pinned = 0; pinned < 2; pinned++) {
+		struct machine m = full_lender(pinned);
+		m.file = 400 * MIB;
+		run(&m, 3);
+		assert_int_equal(m.hot, m.file);
+		assert_int_equal(m.decision.reason, pinned ? BUDGET_SHORT : BUDGET_CACHE);
+
+		run(&m, 2);
+		m.owner_read = m.given_back = 0;
+		run(&m, 600);
+		assert_in_range(m.owner_read, 1, 12 * MIB);
+		assert_int_equal(m.given_back, 0);
+
+		stop_reading(&m);
+		run(&m, 50);
+		assert_true(m.lent >= 300 * MIB);
+	}
+}
+
+static void a_slow_reader_keeps_its_file_too(void **state)
+{
+	(void)state;
+	struct machine m = full_lender(false);
+	m.file = 300 * MIB;
+	run(&m, 3);
+	m.read_rate = 200; /* 200 KB/s from the disk */
+	for (unsigned i = 0; i < 300; i++) {
+		run(&m, 1);
+		assert_true(m.hot >= m.file / 100 * 98);
+	}
+}
+
+static void a_node_that_thrashes_lends_nothing(void **state)
+{
+	(void)state;
+	for (unsigned kind = 0; kind < 4; kind++) {
+		struct machine m = full_lender(kind & 1);
+		m.no_refaults = kind & 2;
+		m.file = 4 * TOTAL;
+		run(&m, 4);
+		for (unsigned i = 0; i < 120000; i++) {
+			step(&m);
+			assert_int_equal(m.lent, 0);
+		}
+		assert_int_equal(m.decision.reason, BUDGET_SHORT);
+	}
+}
+
+static void an_owner_that_comes_and_goes_is_not_chased(void **state)
+{
+	(void)state;
+	struct machine m = full_lender(false);
+	for (unsigned i = 0; i < 40; i++) {
+		m.wanted = 400 * MIB;
+		run(&m, 1);
+		m.wanted = DAEMON;
+		run(&m, 5);
+		if (i == 5)
+			m.given_back = 0;
+	}
+	assert_true(m.given_back < 100 * MIB);
+}
+
+static void any_history_is_safe_and_ends_in_a_steady_loan(void **state)
+{
+	(void)state;
+	for (uint64_t seed = 0; seed < 24; seed++) {
+		uint64_t random = seed;
+		struct machine m = full_lender(seed & 1);
+		for (unsigned phase = 0; phase < 8; phase++) {
+			stop_reading(&m);
+			m.wanted = DAEMON + random_next(&random) % (250 * MIB);
+			m.file = random_next(&random) % (150 * MIB);
+			m.push_rate = 32 * KIB + random_next(&random) % MIB;
+			m.foreign_refaults = random_next(&random) % 2 * MIB;
+			run(&m, 1 + random_next(&random) % 20);
+		}
+		run(&m, 150);
+		m.given_back = 0;
+		run(&m, 100);
+		uint64_t idle = TOTAL - m.programs - m.file;
+		if (m.out_of_memory || m.given_back > 32 * MIB || m.hot < m.file / 100 * 95 ||
+		    m.lent + 150 * MIB < idle)
+			fail_msg("seed %lu: %lu OOM; MiB: %lu idle, %lu lent, %lu called back",
+				 seed, m.out_of_memory, idle / MIB, m.lent / MIB,
+				 m.given_back / MIB);
+	}
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(an_idle_machine_lends_all_but_the_headroom_and_sleeps),
+		cmocka_unit_test(a_limit_that_fits_is_lent_whole_from_the_start),
+		cmocka_unit_test(thrashing_in_another_cgroup_changes_nothing),
+		cmocka_unit_test(cache_that_was_cold_at_the_start_is_lent_at_once),
+		cmocka_unit_test(an_allocation_gets_its_memory_at_once),
+		cmocka_unit_test(slow_growth_leaves_borrowers_time_to_move),
+		cmocka_unit_test(the_owners_file_is_cached_kept_and_then_lent_again),
+		cmocka_unit_test(a_slow_reader_keeps_its_file_too),
+		cmocka_unit_test(a_node_that_thrashes_lends_nothing),
+		cmocka_unit_test(an_owner_that_comes_and_goes_is_not_chased),
+		cmocka_unit_test(any_history_is_safe_and_ends_in_a_steady_loan),
+	};
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
