@@ -13,6 +13,7 @@ TIMEOUT_SECONDS = 300 if IN_GUEST else 180
 
 # Debian keeps mkfs, losetup and their like off an ordinary user's PATH.
 os.environ["PATH"] += ":/usr/sbin:/sbin"
+EXPIRED = pytest.StashKey()
 open_labs = []
 
 
@@ -43,6 +44,9 @@ def pytest_runtest_makereport(item, call):
     if call.excinfo and call.excinfo.errisinstance(Unavailable) and os.environ.get("CI") != "true":
         report.outcome = "skipped"
         report.longrepr = (str(item.path), item.location[1] + 1, str(call.excinfo.value))
+    # The alarm's own exception can be lost, if it strikes while another is being handled.
+    if EXPIRED in item.stash and report.passed:
+        report.outcome, report.longrepr = "failed", item.stash[EXPIRED]
     if report.failed:
         report.sections += [("daemons' logs", lab.logs()) for lab in open_labs]
 
@@ -53,12 +57,13 @@ def pytest_runtest_protocol(item):
     seconds = marker.args[0] if marker else TIMEOUT_SECONDS
 
     def expire():
+        item.stash[EXPIRED] = f"timed out after {seconds} s"
         signal.pthread_kill(threading.main_thread().ident, signal.SIGALRM)
         # No signal frees a thread that waits for a hung FUSE daemon.
         for lab in open_labs:
             lab.abort_mounts()
 
-    signal.signal(signal.SIGALRM, lambda *_: pytest.fail(f"timed out after {seconds} s"))
+    signal.signal(signal.SIGALRM, lambda *_: pytest.fail(item.stash[EXPIRED]))
     timer = threading.Timer(seconds, expire)
     timer.daemon = True
     timer.start()

@@ -183,7 +183,7 @@ class Lab:
             for step in steps:
                 try:
                     step()
-                except Exception as failure:
+                except BaseException as failure:  # a test's time limit included
                     failures.append(failure)
         if failures:
             raise failures[0]

@@ -1,7 +1,9 @@
 """The instruments themselves: a check that cannot fail would hide every other fault."""
 
 import os
+import shutil
 import socket
+import sys
 import time
 
 import pytest
@@ -76,3 +78,42 @@ def test_interrupted_lab_leaves_nothing_behind():
     assert reader.process.returncode is not None
     assert not os.path.exists(lab.path) and not cap.path.exists()
     assert not [point for point, _ in system.mounts() if point.is_relative_to(lab.path)]
+
+
+SUITE = """
+import os, signal, pytest
+from harness import Unavailable
+
+@pytest.mark.timeout(1)
+def test_hangs_in_a_mount(lab):
+    file = lab.floor(lab.path / "floor")
+    descriptor = os.open(file, os.O_RDONLY)
+    lab._processes[-1].send_signal(signal.SIGSTOP)
+    os.read(descriptor, 1)
+
+def test_has_a_sanitizer_report(lab):
+    lab.node("a").log_path.write_text("==1==ERROR: " + "AddressSanitizer: heap-use-after-free")
+
+def test_lacks_something():
+    raise Unavailable("no such luck")
+
+def test_passes():
+    pass
+"""
+
+
+@pytest.mark.parametrize("ci, last_line", [("false", "1 passed, 2 failed, 1 skipped"),
+                                           ("true", "1 passed, 3 failed, 0 skipped")],
+                         ids=["by hand", "in CI"])
+def test_hangs_reports_and_skips_are_counted(lab, ci, last_line):
+    system.require_fuse()
+    (lab.path / "test_inner.py").write_text(SUITE)
+    shutil.copy(ROOT / "tests/conftest.py", lab.path)
+    temporary = lab.folder("tmp")
+    done = lab.run([sys.executable, "-m", "pytest", "-c", ROOT / "pytest.ini", "test_inner.py"],
+                   cwd=lab.path, check=False,
+                   env={**os.environ, "CI": ci, "TMPDIR": str(temporary),
+                        "PYTHONPATH": str(ROOT / "tests")})
+    assert done.stdout.splitlines()[-1] == last_line, done.stdout
+    assert "timed out after 1 s" in done.stdout and "no such luck" in done.stdout
+    assert not list(temporary.iterdir())
