@@ -1,0 +1,236 @@
+#include "node/daemon.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "node/mountpoint.h"
+#include "node/secret.h"
+
+/* The borrower's catalog may take this fraction of the node's memory. */
+enum { CATALOG_SHARE = 4 };
+
+/* Logs a failure that the daemon can live with. */
+static void warn(const char *consequence, struct error *why)
+{
+	for (char *newline; (newline = strchr(why->text, '\n'));)
+		*newline = ' ';
+	log_warning("%s: %s", consequence, why->text);
+}
+
+static int prepare_mountpoint(struct daemon *daemon, struct error *why)
+{
+	return daemon->plan.mountpoint ? mountpoint_prepare(daemon->plan.mountpoint, why) : 0;
+}
+
+static int list_peers(struct daemon *daemon, struct error *why)
+{
+	const struct config *config = daemon->plan.config;
+	daemon->peers = calloc(config->peer_count + 1, sizeof(*daemon->peers));
+	daemon->peer_names = calloc(config->peer_count + 1, sizeof(*daemon->peer_names));
+	if (!daemon->peers || !daemon->peer_names)
+		return error_set(why, -ENOMEM, "out of memory while listing the peers.");
+	for (unsigned i = 0; i < config->peer_count; i++) {
+		const struct config_peer *peer = &config->peers[i];
+		if (!strcmp(peer->name, daemon->plan.settings->name))
+			continue;
+		daemon->peer_names[daemon->peer_count] = peer->name;
+		daemon->peers[daemon->peer_count++] =
+			(struct net_peer){ peer->name, { peer->address.host, peer->address.port } };
+	}
+	return 0;
+}
+
+static int create_net(struct daemon *daemon, struct error *why)
+{
+	const struct settings *settings = daemon->plan.settings;
+	bool listens = settings->listen.mode == LISTEN_AT;
+	if (!listens && !daemon->peer_count)
+		return 0;
+
+	struct secret secret;
+	int err = secret_read(settings->secret_file, &secret, why);
+	struct net_options options = {
+		.name = settings->name,
+		.listen = { listens ? settings->listen.at.host : NULL, settings->listen.at.port },
+		.transport = settings->transport,
+		.secret = secret.bytes,
+		.secret_bytes = secret.size,
+		.peers = daemon->peers,
+		.peer_count = daemon->peer_count,
+		.counters = &daemon->counters,
+	};
+	if (err == -ENOENT && daemon->plan.mountpoint && !daemon->peer_count &&
+	    !strcmp(settings->secret_file, DEFAULT_SECRET_FILE)) {
+		warn("not listening", why); /* a mount with no peers needs no secret */
+		return 0;
+	}
+	if (!err)
+		err = net_create(&options, &daemon->net, why);
+	secret_wipe(&secret);
+	return err;
+}
+
+static int take_port(struct daemon *daemon, struct error *why)
+{
+	const struct listening *listen = &daemon->plan.settings->listen;
+	if (!daemon->net || listen->mode != LISTEN_AT)
+		return 0;
+	int err = net_listen(daemon->net, why);
+	daemon->listening = !err;
+	daemon->port_taken = err == -EALREADY && daemon->plan.mountpoint;
+	if (!daemon->port_taken)
+		return err;
+	char address[VALUE_TEXT_BYTES];
+	log_warning("another lendfs holds the port of %s, so this mount borrows without lending",
+		    endpoint_format(&listen->at, address));
+	return 0;
+}
+
+static int open_control(struct daemon *daemon, struct error *why)
+{
+	const char *path = daemon->plan.settings->control, *mountpoint = daemon->plan.mountpoint;
+	if (*path) {
+		int err = control_socket_open(&daemon->sockets[SOCKET_CONFIGURED], path, mountpoint,
+					      why);
+		/* A second mount from one config file finds the first at that socket too. */
+		if (err == -EADDRINUSE && daemon->port_taken)
+			warn("reach this mount with lendfsctl --mount", why);
+		else if (err)
+			return err;
+	}
+	if (control_socket_open_default(&daemon->sockets[SOCKET_DEFAULT], mountpoint, why) &&
+	    daemon->sockets[SOCKET_CONFIGURED].fd < 0)
+		warn("lendfsctl cannot reach this daemon", why);
+	return 0;
+}
+
+static int create_lender(struct daemon *daemon, struct error *why)
+{
+	const struct settings *settings = daemon->plan.settings;
+	if (daemon->port_taken)
+		return 0;
+	struct lender_options options = {
+		.limit_bytes = amount_bytes(settings->lend, pressure_memory_bytes()),
+		.pinned = settings->lend_memory == LEND_PINNED,
+		.counters = &daemon->counters,
+	};
+	return lender_create(&options, &daemon->lender, why);
+}
+
+static int mount_directory(struct daemon *daemon, struct error *why)
+{
+	const struct plan *plan = &daemon->plan;
+	if (!plan->mountpoint)
+		return 0;
+	struct fs_options options = {
+		.source = plan->source,
+		.mountpoint = plan->mountpoint,
+		.mount_options = plan->mount_options,
+		.check_outside = plan->settings->outside_changes == OUTSIDE_CHECK,
+		.counters = &daemon->counters,
+	};
+	int err = fs_mount(&options, &daemon->fs, why);
+	return err ? err
+		   : watchdog_start(plan->mountpoint, fs_device(daemon->fs), &daemon->watchdog,
+				    why);
+}
+
+static int steer_lender(struct daemon *daemon, struct error *why)
+{
+	return daemon->lender ? pressure_start(daemon->lender, &daemon->pressure, why) : 0;
+}
+
+static int start_net(struct daemon *daemon, struct error *why)
+{
+	if (!daemon->net)
+		return 0;
+	struct rpc_service service = { 0 };
+	if (daemon->lender)
+		service = lender_service(daemon->lender);
+	daemon->net_started = true;
+	return net_start(daemon->net, &service, why);
+}
+
+static int start_borrower(struct daemon *daemon, struct error *why)
+{
+	const struct settings *settings = daemon->plan.settings;
+	if (!daemon->fs)
+		return 0;
+	struct borrower_options options = {
+		.strategy = settings->strategy,
+		.filter = settings->filter,
+		.fallback = settings->fallback,
+		.encrypt = settings->encrypt,
+		.peer_names = daemon->peer_names,
+		.peer_count = daemon->peer_count,
+		.name = settings->name,
+		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
+		.counters = &daemon->counters,
+	};
+	if (daemon->net)
+		options.rpc = net_rpc(daemon->net);
+	if (daemon->lender && lender_report(daemon->lender).limit_bytes)
+		options.own_lender = lender_service(daemon->lender);
+	int err = borrower_create(&options, &daemon->borrower, why);
+	if (!err)
+		err = crew_start(daemon->borrower, &daemon->crew, why);
+	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
+}
+
+static void announce(const struct daemon *daemon)
+{
+	const struct settings *settings = daemon->plan.settings;
+	char text[VALUE_TEXT_BYTES], limit[VALUE_TEXT_BYTES];
+	if (daemon->listening)
+		log_info("%s listens on %s and lends up to %s", settings->name,
+			 endpoint_format(&settings->listen.at, text),
+			 amount_format(settings->lend, limit));
+	else if (daemon->peer_count && !config_find_peer(daemon->plan.config, settings->name))
+		log_info("this machine (%s) is not in [peers], so it lends nothing to them; "
+			 "if it should be one of them, set name",
+			 settings->name);
+	if (daemon->fs)
+		log_info("%s is mounted on %s, with %u peer%s", daemon->plan.source,
+			 daemon->plan.mountpoint, daemon->peer_count,
+			 daemon->peer_count == 1 ? "" : "s");
+}
+
+int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *why)
+{
+	/* Whatever reads a path of the user's comes before the mount, which may cover it. Whatever
+	 * starts a thread comes after the mount, which forks. */
+	static int (*const steps[])(struct daemon *, struct error *) = {
+		prepare_mountpoint, list_peers,	     create_net,   take_port, open_control,
+		create_lender,	    mount_directory, steer_lender, start_net, start_borrower,
+	};
+	*daemon = (struct daemon){ .plan = *plan, .started = clock_now() };
+	for (size_t i = 0; i < SOCKET_COUNT; i++)
+		daemon->sockets[i].fd = -1;
+	for (size_t i = 0; i < COUNT_OF(steps); i++) {
+		int err = steps[i](daemon, why);
+		if (err)
+			return err;
+	}
+	announce(daemon);
+	return 0;
+}
+
+void daemon_stop(struct daemon *daemon)
+{
+	fs_destroy(daemon->fs);
+	watchdog_stop(daemon->watchdog);
+	for (size_t i = 0; i < SOCKET_COUNT; i++)
+		control_socket_close(&daemon->sockets[i]);
+	crew_stop(daemon->crew);
+	borrower_destroy(daemon->borrower);
+	if (daemon->net_started)
+		net_stop(daemon->net);
+	pressure_stop(daemon->pressure);
+	lender_destroy(daemon->lender);
+	net_destroy(daemon->net);
+	free(daemon->peers);
+	free(daemon->peer_names);
+}

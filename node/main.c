@@ -1,0 +1,109 @@
+/* The lendfs program. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "node/arguments.h"
+#include "node/complain.h"
+#include "node/identity.h"
+#include "node/process.h"
+#include "node/serve.h"
+#include "node/version.h"
+
+#define PROGRAM "lendfs"
+
+/* `ready_fd` is -1 in the foreground. */
+static int run_daemon(const struct plan *plan, int ready_fd)
+{
+	static struct daemon daemon;
+	struct error why;
+	process_prepare();
+	int signal_fd = process_catch_signals();
+	if (signal_fd < 0) {
+		error_write(&why, "cannot catch signals: %s.\nCheck the limit on descriptors.",
+			    strerror(-signal_fd));
+		return complain(PROGRAM, &why, EXIT_FAILURE);
+	}
+	int err = daemon_start(&daemon, plan, &why);
+	if (!err && ready_fd >= 0)
+		process_announce(ready_fd);
+	if (!err)
+		serve_until_ended(&daemon, signal_fd);
+	daemon_stop(&daemon);
+	close(signal_fd);
+	return err ? complain(PROGRAM, &why, EXIT_FAILURE) : EXIT_SUCCESS;
+}
+
+static int launch(const struct arguments *arguments, const struct plan *plan)
+{
+	struct error why;
+	if (!plan->mountpoint && plan->settings->listen.mode != LISTEN_AT) {
+		error_write(&why,
+			    "--lend-only has no address to listen on: this node is %s.\n"
+			    "List it under [peers], or give it -o listen=ADDRESS[:PORT].",
+			    plan->settings->name);
+		return complain(PROGRAM, &why, EXIT_USAGE);
+	}
+	if (arguments->foreground)
+		return run_daemon(plan, -1);
+	int ready_fd = process_background(&why);
+	return ready_fd < 0 ? complain(PROGRAM, &why, EXIT_FAILURE) : run_daemon(plan, ready_fd);
+}
+
+static int run_with_config(const struct arguments *arguments, struct config *config)
+{
+	struct error why;
+	int err = config_load(config, arguments->config_file[0] ? arguments->config_file : NULL,
+			      &why);
+	if (err)
+		return complain(err == -EINVAL ? NULL : PROGRAM, &why, EXIT_USAGE);
+
+	struct machine machine;
+	struct settings settings;
+	struct plan plan = { config, &settings, .mount_options = arguments->mount_options };
+	if (arguments->mountpoint[0]) {
+		plan.source = arguments->source;
+		plan.mountpoint = arguments->mountpoint;
+	}
+	machine_describe(&machine);
+	err = identity_settle(config, &arguments->overrides, &machine, plan.mountpoint, &settings,
+			      &why);
+	if (arguments->errand != ERRAND_CHECK)
+		return err ? complain(PROGRAM, &why, EXIT_USAGE) : launch(arguments, &plan);
+
+	/* The file is sound even so: each of several daemons on one machine is told its name. */
+	if (err)
+		complain(PROGRAM ": warning", &why, EXIT_SUCCESS);
+	settings_print(&settings, stdout);
+	config_print_peers(config, stdout);
+	return complain_if_output_lost(PROGRAM);
+}
+
+static int run(const struct arguments *arguments)
+{
+	if (arguments->errand == ERRAND_HELP) {
+		arguments_print_help(stdout);
+		return complain_if_output_lost(PROGRAM);
+	}
+	if (arguments->errand == ERRAND_VERSION) {
+		puts(PROGRAM " " LENDFS_VERSION);
+		return complain_if_output_lost(PROGRAM);
+	}
+	struct config config = { 0 };
+	int status = run_with_config(arguments, &config);
+	config_free(&config);
+	return status;
+}
+
+int main(int count, char **words)
+{
+	struct arguments arguments;
+	struct error why;
+	process_init(count, words);
+	int status = arguments_parse(&arguments, count, words, &why)
+			     ? complain(PROGRAM, &why, EXIT_USAGE)
+			     : run(&arguments);
+	config_free(&arguments.overrides);
+	return status;
+}

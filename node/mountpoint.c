@@ -1,0 +1,98 @@
+#include "node/mountpoint.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <mntent.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <sys/vfs.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "base/util.h"
+
+#ifndef STATX_MNT_ID_UNIQUE
+#define STATX_MNT_ID_UNIQUE 0x4000U
+#endif
+
+int mountpoint_identify(const char *path, struct mount_identity *out)
+{
+	struct statx status;
+	if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT,
+		  STATX_MNT_ID_UNIQUE, &status))
+		return -errno;
+	*out = (struct mount_identity){ makedev(status.stx_dev_major, status.stx_dev_minor),
+					status.stx_mnt_id };
+	return 0;
+}
+
+bool mountpoint_is_dead(const char *path)
+{
+	struct statfs status; /* unlike stat, it is never answered from a cache */
+	return statfs(path, &status) && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+static int detach_as_user(const char *path)
+{
+	char *const words[] = { "fusermount3", "-u", "-z", "-q", "--", (char *)path, NULL };
+	pid_t child;
+	int status, err = posix_spawnp(&child, words[0], NULL, NULL, words, environ);
+	if (err)
+		return -err;
+	if (waitpid(child, &status, 0) < 0)
+		return -errno;
+	return status ? -EPERM : 0;
+}
+
+int mountpoint_detach(const char *path, bool force)
+{
+	if (!umount2(path, MNT_DETACH | UMOUNT_NOFOLLOW | (force ? MNT_FORCE : 0)))
+		return 0;
+	/* Root in a user namespace may unmount, but not by force. */
+	if (errno == EPERM && force && !umount2(path, MNT_DETACH | UMOUNT_NOFOLLOW))
+		return 0;
+	return errno == EPERM ? detach_as_user(path) : -errno;
+}
+
+static bool is_lendfs(const char *path)
+{
+	FILE *table = setmntent("/proc/self/mounts", "re");
+	if (!table)
+		return false;
+	char line[4 * PATH_MAX];
+	struct mntent entry;
+	bool found = false;
+	while (getmntent_r(table, &entry, line, sizeof(line)))
+		if (!strcmp(entry.mnt_dir, path))
+			found = !strcmp(entry.mnt_type, "fuse.lendfs");
+	endmntent(table);
+	return found;
+}
+
+int mountpoint_prepare(const char *path, struct error *why)
+{
+	/* The daemon reads these while it serves, and must never wait for itself. */
+	static const char *const needed[] = { "/", "/dev", "/etc", "/proc", "/sys" };
+	for (size_t i = 0; i < COUNT_OF(needed); i++)
+		if (!strcmp(path, needed[i]))
+			return error_set(why, -EINVAL,
+					 "cannot mount over %s, which lendfs itself depends on.\n"
+					 "Name the directory that holds the data.",
+					 path);
+	if (!is_lendfs(path))
+		return 0;
+	/* Its watchdog may be removing it at this moment, so it is the outcome that counts. */
+	if (mountpoint_is_dead(path) && !mountpoint_detach(path, false))
+		log_info("removed the mount that a dead lendfs had left on %s", path);
+	if (!is_lendfs(path))
+		return 0;
+	return error_set(why, -EBUSY,
+			 "lendfs is already mounted on %s.\nUnmount it first: fusermount3 -u %s",
+			 path, path);
+}

@@ -1,0 +1,83 @@
+#include "node/secret.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define MAKE_ONE "Make one with (umask 077; head -c 32 /dev/urandom >%s) and copy it to every node."
+
+static int unreadable(const char *path, int err, struct error *why)
+{
+	if (err == -ENOENT)
+		return error_set(why, err, "the secret file %s does not exist.\n" MAKE_ONE, path,
+				 path);
+	return error_set(why, err,
+			 "cannot read the secret file %s: %s.\n"
+			 "Set secret_file to a file that this user can read.",
+			 path, strerror(-err));
+}
+
+static int check_rights(const char *path, int fd, struct error *why)
+{
+	struct stat status;
+	if (fstat(fd, &status))
+		return unreadable(path, -errno, why);
+	if (!S_ISREG(status.st_mode))
+		return error_set(
+			why, -EINVAL,
+			"the secret file %s is not a regular file.\nSet secret_file to one.", path);
+	/* A group is others too, and its bits also show whatever an ACL grants. */
+	if (status.st_mode & (S_IRGRP | S_IWGRP | S_IROTH | S_IWOTH))
+		return error_set(
+			why, -EPERM,
+			"the secret file %s is readable or writable by others (mode %04o).\n"
+			"Run chmod 600 %s, and replace the secret if it may have been seen.",
+			path, status.st_mode & ALLPERMS, path);
+	if (status.st_uid && status.st_uid != geteuid())
+		return error_set(
+			why, -EPERM,
+			"the secret file %s is readable by others: it belongs to user %u.\n"
+			"Run chown %u %s.",
+			path, status.st_uid, geteuid(), path);
+	return 0;
+}
+
+static int read_bytes(const char *path, int fd, struct secret *out, struct error *why)
+{
+	ssize_t got;
+	while ((got = read(fd, out->bytes + out->size, sizeof(out->bytes) - out->size)) > 0)
+		out->size += (size_t)got;
+	if (got < 0)
+		return unreadable(path, -errno, why);
+	if (out->size < SECRET_BYTES_MIN)
+		return error_set(
+			why, -EINVAL,
+			"the secret file %s is too short: %zu bytes, of at least %d.\n" MAKE_ONE,
+			path, out->size, SECRET_BYTES_MIN, path);
+	if (out->size > SECRET_BYTES_MAX)
+		return error_set(why, -EFBIG,
+				 "the secret file %s is longer than %d bytes.\n" MAKE_ONE, path,
+				 SECRET_BYTES_MAX, path);
+	return 0;
+}
+
+int secret_read(const char *path, struct secret *out, struct error *why)
+{
+	out->size = 0;
+	int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+	if (fd < 0)
+		return unreadable(path, -errno, why);
+	int err = check_rights(path, fd, why);
+	if (!err)
+		err = read_bytes(path, fd, out, why);
+	close(fd);
+	return err;
+}
+
+void secret_wipe(struct secret *secret)
+{
+	explicit_bzero(secret->bytes, secret->size);
+	secret->size = 0;
+}

@@ -1,0 +1,233 @@
+#include "node/stats.h"
+
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "node/control.h"
+#include "node/version.h"
+
+/* An object under construction. After any failure it is NULL, and further members are discarded. */
+static void put(json_t **object, const char *name, json_t *value)
+{
+	if (json_object_set_new(*object, name, value)) {
+		json_decref(*object);
+		*object = NULL;
+	}
+}
+
+static void append(json_t **array, json_t *value)
+{
+	if (json_array_append_new(*array, value)) {
+		json_decref(*array);
+		*array = NULL;
+	}
+}
+
+static void put_count(json_t **object, const char *name, uint64_t count)
+{
+	put(object, name, json_integer((json_int_t)min_u64(count, INT64_MAX)));
+}
+
+static void put_text(json_t **object, const char *name, const char *text)
+{
+	put(object, name, text ? control_text(text) : json_null());
+}
+
+static void put_microseconds(json_t **object, const char *name, uint64_t ns)
+{
+	put(object, name, json_real((double)ns / (double)MICROSECOND));
+}
+
+struct read_totals stats_read_totals(const struct daemon *daemon)
+{
+	return (struct read_totals){
+		.time = clock_now(),
+		.hits = counter_read(&daemon->counters, COUNTER_reads_peer_hits),
+		.misses = counter_read(&daemon->counters, COUNTER_reads_backing),
+	};
+}
+
+/* From one reading of the counters, so that the parts add up. */
+static json_t *describe_reads(const struct daemon *daemon)
+{
+	struct read_totals totals = stats_read_totals(daemon);
+	json_t *reads = json_object();
+	put_count(&reads, "pages", totals.hits + totals.misses);
+	put_count(&reads, "peer_hits", totals.hits);
+	put_count(&reads, "backing", totals.misses);
+	put(&reads, "hit_ratio", json_real(hit_ratio(totals.hits, totals.misses)));
+	put(&reads, "hit_ratio_1m", json_real(recent_hit_ratio(&daemon->recent, totals)));
+	return reads;
+}
+
+static json_t *describe_borrowers(struct lender *lender)
+{
+	if (!lender)
+		return json_array();
+	struct lender_borrower_report *rows = malloc(RPC_PEERS_MAX * sizeof(*rows));
+	if (!rows)
+		return NULL;
+	json_t *borrowers = json_array();
+	unsigned count = lender_borrowers(lender, rows, RPC_PEERS_MAX);
+	for (unsigned i = 0; i < count; i++) {
+		json_t *row = json_object();
+		put_text(&row, "name", rows[i].name);
+		put(&row, "connected", json_boolean(rows[i].connected));
+		put_count(&row, "bytes", rows[i].bytes);
+		put_count(&row, "pages", rows[i].pages);
+		put_count(&row, "hits", rows[i].hits);
+		append(&borrowers, row);
+	}
+	free(rows);
+	return borrowers;
+}
+
+static json_t *describe_lender(const struct daemon *daemon)
+{
+	struct lender_report held = { 0 };
+	struct pressure_report why = { .reason = "port",
+				       .explanation = "another lendfs does this node's lending",
+				       .scope = "machine" };
+	if (daemon->lender) {
+		held = lender_report(daemon->lender);
+		why = pressure_report(daemon->pressure);
+	}
+	json_t *lender = json_object();
+	put_count(&lender, "bytes", held.bytes);
+	put_count(&lender, "limit_bytes", held.limit_bytes);
+	put_count(&lender, "budget_bytes", held.budget_bytes);
+	put_count(&lender, "pages", held.pages);
+	put_text(&lender, "memory",
+		 daemon->plan.settings->lend_memory == LEND_PINNED ? "pinned" : "lazy");
+	put_text(&lender, "reason", why.reason);
+	put_text(&lender, "explanation", why.explanation);
+	put_text(&lender, "scope", why.scope);
+	put_count(&lender, "memory_bytes", why.memory_bytes);
+	put_count(&lender, "programs_bytes", why.programs_bytes);
+	put_count(&lender, "cache_bytes", why.cache_bytes);
+	put_count(&lender, "headroom_bytes", why.headroom_bytes);
+	put_count(&lender, "shrinks", why.shrinks);
+	put(&lender, "borrowers", describe_borrowers(daemon->lender));
+	return lender;
+}
+
+static void put_peer_report(json_t **peer, const struct peer_report *report)
+{
+	put_text(peer, "state", report->state);
+	put_text(peer, "transport", report->transport);
+	put_microseconds(peer, "latency_us", report->latency_ns);
+	put_count(peer, "pages", report->pages);
+	put_count(peer, "hits", report->hits);
+	put_count(peer, "room_bytes", report->room_bytes);
+}
+
+/* A node that only lends has links, but no borrower to report on them. */
+static struct peer_report report_on(const struct daemon *daemon, unsigned peer)
+{
+	static const char *const states[] = { [LINK_IDLE] = "idle",
+					      [LINK_DOWN] = "down",
+					      [LINK_REFUSED] = "refused",
+					      [LINK_UP] = "up" };
+	if (daemon->borrower)
+		return borrower_peer_report(daemon->borrower, peer);
+	struct rpc rpc = net_rpc(daemon->net);
+	struct rpc_link link = rpc.ops->link(rpc.self, peer);
+	return (struct peer_report){ .state = states[link.state], .transport = link.transport };
+}
+
+static json_t *describe_peer(const struct daemon *daemon, unsigned index)
+{
+	const char *name = daemon->peer_names[index];
+	char address[VALUE_TEXT_BYTES], cause[512];
+	struct peer_report report = report_on(daemon, index);
+	net_link_cause(daemon->net, index, cause, sizeof(cause));
+
+	json_t *peer = json_object();
+	put_text(&peer, "name", name);
+	put_text(&peer, "address",
+		 endpoint_format(&config_find_peer(daemon->plan.config, name)->address, address));
+	put_peer_report(&peer, &report);
+	put_text(&peer, "cause", cause);
+	return peer;
+}
+
+static json_t *describe_peers(const struct daemon *daemon)
+{
+	json_t *peers = json_array();
+	for (unsigned i = 0; i < daemon->peer_count; i++)
+		append(&peers, describe_peer(daemon, i));
+	return peers;
+}
+
+static json_t *describe_own_lender(const struct daemon *daemon)
+{
+	if (!daemon->lender || !lender_report(daemon->lender).limit_bytes)
+		return json_null();
+	struct peer_report report = borrower_peer_report(daemon->borrower, daemon->peer_count);
+	json_t *own = json_object();
+	put_peer_report(&own, &report);
+	return own;
+}
+
+static json_t *describe_borrower(const struct daemon *daemon)
+{
+	if (!daemon->borrower)
+		return json_null();
+	struct borrower_report report = borrower_report(daemon->borrower);
+	json_t *borrower = json_object();
+	put_count(&borrower, "tracked_pages", report.tracked_pages);
+	put_count(&borrower, "pooled_pages", report.pooled_pages);
+	put_count(&borrower, "files", report.files);
+	put_count(&borrower, "catalog_bytes", report.catalog_bytes);
+	put_microseconds(&borrower, "backing_latency_us", report.backing_latency_ns);
+	put_count(&borrower, "jobs", report.jobs);
+	put_count(&borrower, "jobs_under_pressure", report.jobs_under_pressure);
+	put(&borrower, "own_lender", describe_own_lender(daemon));
+	return borrower;
+}
+
+/* Adds each counter to its group, unless it is there already. */
+static int add_counters(json_t *stats, const struct counters *counters)
+{
+	for (enum counter_id id = 0; id < COUNTER_COUNT; id++) {
+		const struct counter_info *info = &counter_info[id];
+		if (!json_is_object(json_object_get(stats, info->group)))
+			json_object_set_new(stats, info->group, json_object());
+		json_t *group = json_object_get(stats, info->group);
+		if (!json_object_get(group, info->name) &&
+		    json_object_set_new(group, info->name,
+					json_integer((json_int_t)counter_read(counters, id))))
+			return -1;
+	}
+	return 0;
+}
+
+json_t *stats_identity(const struct daemon *daemon)
+{
+	json_t *identity = json_object();
+	put_text(&identity, "node", daemon->plan.settings->name);
+	put_count(&identity, "pid", (uint64_t)getpid());
+	put_text(&identity, "mount", daemon->plan.mountpoint);
+	return identity;
+}
+
+json_t *stats_everything(const struct daemon *daemon)
+{
+	char address[VALUE_TEXT_BYTES];
+	json_t *stats = stats_identity(daemon);
+	put_text(&stats, "source", daemon->plan.source);
+	put_text(&stats, "listen",
+		 daemon->listening ? endpoint_format(&daemon->plan.settings->listen.at, address)
+				   : NULL);
+	put_text(&stats, "version", LENDFS_VERSION);
+	put_count(&stats, "uptime_seconds", (clock_now() - daemon->started) / SECOND);
+	put(&stats, "reads", describe_reads(daemon));
+	put(&stats, "borrower", describe_borrower(daemon));
+	put(&stats, "lender", describe_lender(daemon));
+	put(&stats, "peers", describe_peers(daemon));
+	if (!add_counters(stats, &daemon->counters))
+		return stats;
+	json_decref(stats);
+	return NULL;
+}

@@ -1,0 +1,155 @@
+/* inih splits assignments. Its lines come from read_line, which also takes the headings: inih would
+ * cut them at 49 bytes, and pass over an empty section in silence. */
+#include "node/syntax.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <ini.h>
+#include <stdbool.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "base/util.h"
+#include "node/value.h"
+
+struct parser {
+	const char *at, *end;
+	const struct syntax_handler *handler;
+	unsigned *line;
+	struct error *why;
+	int err;
+};
+
+/* What editors and web pages put in place of plain characters. */
+static const struct {
+	const char *fancy, *plain;
+} substitutes[] = {
+	{ "\ufeff", "" },   { "\u200b", "" },  { "\u00a0", " " }, { "\u201c", "\"" },
+	{ "\u201d", "\"" }, { "\u2018", "'" }, { "\u2019", "'" },
+};
+
+static bool take(struct parser *parser, const char *text)
+{
+	size_t length = strlen(text);
+	if ((size_t)(parser->end - parser->at) < length || memcmp(parser->at, text, length) != 0)
+		return false;
+	parser->at += length;
+	return true;
+}
+
+static bool at_line_end(const struct parser *parser)
+{
+	return parser->at == parser->end || *parser->at == '\n' || *parser->at == '\r';
+}
+
+/* The next character in its plain form, or 0 for one that is invisible. */
+static char take_character(struct parser *parser)
+{
+	for (size_t i = 0; i < COUNT_OF(substitutes); i++)
+		if (take(parser, substitutes[i].fancy))
+			return substitutes[i].plain[0];
+	return *parser->at++;
+}
+
+/* Copies a line without its indentation and its comment, which may be of any length. */
+static int copy_line(struct parser *parser, char *out, size_t size)
+{
+	size_t used = 0;
+	char quote = 0, previous = ' ';
+	while (!at_line_end(parser)) {
+		if (!*parser->at)
+			return error_set(parser->why, -EINVAL,
+					 "this is not UTF-8 text: it holds a zero byte.\n"
+					 "Save the file as UTF-8, not as UTF-16.");
+		char next = take_character(parser);
+		if (!next || (!used && isspace((unsigned char)next)))
+			continue;
+		if (!quote && strchr("#;", next) && strchr(" \t]\"'", previous))
+			break;
+		if (next == quote)
+			quote = 0;
+		else if (!quote && strchr("\"'", next) && strchr(" \t=:", previous))
+			quote = next;
+		if (used + 1 >= size)
+			return error_set(parser->why, -EINVAL,
+					 "the line is too long.\nKeep it under %d bytes.",
+					 SYNTAX_LINE_MAX);
+		out[used++] = previous = next;
+	}
+	out[used] = '\0';
+	if (quote)
+		return error_set(parser->why, -EINVAL,
+				 "a quote is not closed.\nAdd the closing %c.", quote);
+	while (!at_line_end(parser))
+		parser->at++;
+	take(parser, "\r");
+	take(parser, "\n");
+	return 0;
+}
+
+static int take_heading(struct parser *parser, char *line)
+{
+	size_t length = strlen(line);
+	if (line[length - 1] != ']')
+		return error_set(parser->why, -EINVAL,
+				 "the heading \"%.80s\" does not end with ].\n"
+				 "Write it as [section], on a line of its own.",
+				 line);
+	line[length - 1] = '\0';
+	char *kind = word_trim(line + 1), *argument = kind + strcspn(kind, " \t");
+	if (*argument)
+		*argument++ = '\0';
+	return parser->handler->heading(parser->handler->self, kind,
+					word_unquote(word_trim(argument)), parser->why);
+}
+
+static char *read_line(char *out, int size, void *self)
+{
+	struct parser *parser = self;
+	if (parser->err || parser->at == parser->end)
+		return NULL;
+	++*parser->line;
+	parser->err = copy_line(parser, out, min_u64((size_t)size, SYNTAX_LINE_MAX));
+	if (parser->err)
+		return NULL;
+	if (out[0] == '[') {
+		parser->err = take_heading(parser, word_trim(out));
+		out[0] = '\0';
+	} else if (out[0] && !strpbrk(out, "=:")) {
+		parser->err = error_set(parser->why, -EINVAL,
+					"\"%.80s\" is neither a heading nor a setting.\n"
+					"Write KEY = VALUE, or start a comment with #.",
+					word_trim(out));
+	}
+	return parser->err ? NULL : out;
+}
+
+static int take_assignment(void *self, const char *section, const char *key, const char *value)
+{
+	(void)section;
+	struct parser *parser = self;
+	char key_copy[SYNTAX_LINE_MAX], value_copy[SYNTAX_LINE_MAX];
+	snprintf(key_copy, sizeof(key_copy), "%s", key);
+	snprintf(value_copy, sizeof(value_copy), "%s", value);
+	parser->err = parser->handler->assignment(parser->handler->self, word_unquote(key_copy),
+						  word_unquote(value_copy), parser->why);
+	return !parser->err;
+}
+
+int syntax_parse(const char *text, size_t bytes, const struct syntax_handler *handler,
+		 unsigned *line, struct error *why)
+{
+	ini_max_line = SYNTAX_LINE_MAX + 3;
+	ini_allow_inline_comments = false;
+	ini_allow_multiline = false;
+
+	*line = 0;
+	struct parser parser = { text, text + bytes, handler, line, why, 0 };
+	int failed_line = ini_parse_stream(read_line, &parser, take_assignment, &parser);
+	if (parser.err || !failed_line)
+		return parser.err;
+	if (failed_line < 0)
+		return error_set(why, -ENOMEM, "out of memory.");
+	*line = (unsigned)failed_line;
+	return error_set(why, -EINVAL, "the line cannot be read.\nWrite KEY = VALUE.");
+}

@@ -1,0 +1,188 @@
+#include "tools/client.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/text.h"
+#include "base/util.h"
+#include "node/path.h"
+
+enum { PATIENCE_SECONDS = 5, DAEMONS_LISTED_MAX = 8 };
+
+struct incoming {
+	int fd, err;
+	uint64_t deadline;
+	size_t bytes;
+};
+
+static size_t receive(void *buffer, size_t size, void *self)
+{
+	struct incoming *in = self;
+	struct pollfd readable = { .fd = in->fd, .events = POLLIN };
+	uint64_t now = clock_now();
+	if (now >= in->deadline || !poll(&readable, 1, (int)((in->deadline - now) / MILLISECOND))) {
+		in->err = -ETIMEDOUT;
+		return 0;
+	}
+	ssize_t got = recv(in->fd, buffer, size, 0);
+	if (got <= 0 || in->bytes > CONTROL_REPLY_MAX)
+		return 0;
+	in->bytes += (size_t)got;
+	return (size_t)got;
+}
+
+static int unreachable(const char *socket, int err, struct error *why)
+{
+	const char *fix = "Check that lendfs is running, and that this is its control socket.";
+	if (err == -EACCES)
+		fix = "Run lendfsctl as root, or as the user who started the daemon.";
+	if (err == -ETIMEDOUT || err == -EAGAIN)
+		fix = "The daemon may be stopped or stuck: look at its state with ps.";
+	return error_set(why, err, "no answer from a daemon at %s: %s.\n%s", socket, strerror(-err),
+			 fix);
+}
+
+/* In a directory such as /tmp, anybody could have put a socket at the path first. Root may ask a
+ * user's daemon, but is told whose word it is taking. */
+static int check_server(int fd, const char *socket, struct error *why)
+{
+	static bool told;
+	struct ucred server;
+	int err = control_peer(fd, &server);
+	if (err)
+		return unreachable(socket, err, why);
+	if (!server.uid || server.uid == geteuid())
+		return 0;
+	if (geteuid())
+		return error_set(
+			why, -EPERM,
+			"the socket %s is served by user %u, who is neither you nor root.\n"
+			"Run lendfsctl as that user if you trust it.",
+			socket, server.uid);
+	if (!told)
+		fprintf(stderr, "lendfsctl: note: this daemon is run by user %u\n", server.uid);
+	told = true;
+	return 0;
+}
+
+static int exchange(int fd, const char *socket, const char *command, json_t **result,
+		    struct error *why)
+{
+	char request[CONTROL_REQUEST_MAX];
+	int length = snprintf(request, sizeof(request), "{\"command\":\"%s\"}\n", command);
+	/* If this fails, a refusal may still be waiting to be read. */
+	send(fd, request, (size_t)length, MSG_NOSIGNAL);
+
+	struct incoming in = { .fd = fd, .deadline = clock_now() + PATIENCE_SECONDS * SECOND };
+	json_t *reply = json_load_callback(receive, &in, JSON_DISABLE_EOF_CHECK, NULL);
+	const char *refusal = json_string_value(json_object_get(reply, "error"));
+	int err = 0;
+	if (refusal)
+		err = error_set(why, -EPERM, "the daemon at %s refused: %s.", socket, refusal);
+	else if (!json_is_object(json_object_get(reply, "result")))
+		err = unreachable(socket, in.err ? in.err : -EPROTO, why);
+	else
+		*result = json_incref(json_object_get(reply, "result"));
+	json_decref(reply);
+	return err;
+}
+
+int client_ask(const char *socket, const char *command, json_t **result, struct error *why)
+{
+	int fd = control_connect(socket);
+	if (fd < 0)
+		return unreachable(socket, fd, why);
+	int err = check_server(fd, socket, why);
+	if (!err)
+		err = exchange(fd, socket, command, result, why);
+	close(fd);
+	return err;
+}
+
+struct search {
+	const char *path; /* resolved, and escaped as mount points are; NULL to take any daemon */
+	char *socket;	  /* the best so far */
+	size_t depth;	  /* the length of its mount point */
+	unsigned daemons;
+	char listing[700];
+};
+
+static void list_daemon(struct search *search, const char *socket, const char *mount)
+{
+	size_t used = strlen(search->listing);
+	if (search->daemons <= DAEMONS_LISTED_MAX)
+		snprintf(search->listing + used, sizeof(search->listing) - used, "%s%s %s",
+			 used ? ", " : "", mount ? "--mount" : "-s", mount ? mount : socket);
+	else if (search->daemons == DAEMONS_LISTED_MAX + 1)
+		snprintf(search->listing + used, sizeof(search->listing) - used, ", ...");
+}
+
+static void consider(struct search *search, const char *socket)
+{
+	struct error unused;
+	json_t *identity = NULL;
+	int err = client_ask(socket, "identify", &identity, &unused);
+	if (err == -ECONNREFUSED || err == -ENOENT)
+		return; /* left by a daemon that was killed */
+	const char *mount = json_string_value(json_object_get(identity, "mount"));
+	search->daemons++;
+	list_daemon(search, socket, mount);
+	if (!search->path ||
+	    (mount && path_within(search->path, mount) && strlen(mount) > search->depth)) {
+		snprintf(search->socket, PATH_MAX, "%s", socket);
+		search->depth = mount ? strlen(mount) : 0;
+	}
+	json_decref(identity);
+}
+
+static void search_directory(struct search *search, const char *directory)
+{
+	char socket[PATH_MAX];
+	int fd = control_open_directory(directory);
+	if (fd < 0)
+		return;
+	DIR *listing = fdopendir(fd);
+	if (!listing) {
+		close(fd);
+		return;
+	}
+	while (control_next_socket(listing, directory, socket))
+		consider(search, socket);
+	closedir(listing);
+}
+
+int client_discover(const char *path, char socket[PATH_MAX], struct error *why)
+{
+	char directories[CONTROL_DIRECTORIES_MAX][PATH_MAX];
+	char resolved[PATH_MAX], escaped[4 * PATH_MAX];
+	struct search search = { .socket = socket };
+	socket[0] = '\0';
+	if (path) {
+		path_resolve(path, resolved);
+		search.path = text_escape(escaped, sizeof(escaped), resolved);
+	}
+	unsigned count = control_directories(directories);
+	for (unsigned i = 0; i < count; i++)
+		search_directory(&search, directories[i]);
+
+	if (!search.daemons)
+		return error_set(
+			why, -ENOENT,
+			"no lendfs daemon of this user is running.\n"
+			"Start one, name its socket with -s, or run lendfsctl as its user%s.",
+			geteuid() ? " (often root)" : "");
+	if (path && !socket[0])
+		return error_set(why, -ENOENT,
+				 "%s is in no running daemon's mount.\nPick one of: %s", resolved,
+				 search.listing);
+	if (!path && search.daemons > 1)
+		return error_set(why, -ENOTUNIQ, "%u lendfs daemons are running.\nPick one of: %s",
+				 search.daemons, search.listing);
+	return 0;
+}

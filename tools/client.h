@@ -1,0 +1,11 @@
+/* tools/client.h: finds a daemon and asks it something. Every wait has a deadline. */
+#pragma once
+
+#include "base/error.h"
+#include "node/control.h"
+
+/* The caller owns *result. */
+int client_ask(const char *socket, const char *command, json_t **result, struct error *why);
+
+/* The socket of the daemon whose mount holds `path`; with a NULL path, of the only daemon. */
+int client_discover(const char *path, char socket[PATH_MAX], struct error *why);
