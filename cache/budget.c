@@ -16,9 +16,12 @@
 
 /* The cache must lie still this long before a trial; longer after each that the owner answered. */
 #define LEAST_PATIENCE (10 * SECOND)
-#define USUAL_PATIENCE (30 * SECOND)
+#define USUAL_PATIENCE (25 * SECOND)
+
+/* Between evictions: in a trial, and then by the list that the cold cache is on. */
 #define TRIAL_PACE SECOND
-#define COLD_PACE (100 * MILLISECOND)
+#define ACTIVE_PACE (400 * MILLISECOND)
+#define INACTIVE_PACE (100 * MILLISECOND)
 
 /* Holds and patience start afresh after this long without cause. */
 #define MEMORY_SPAN (120 * SECOND)
@@ -26,7 +29,7 @@
 /* One reading, in the policy's terms. */
 struct view {
 	const struct memory_reading *memory;
-	uint64_t now, total, free, lent, headroom;
+	uint64_t now, total, free, lent, discarded, headroom;
 	uint64_t programs;
 	uint64_t cache;	    /* the owner's, with its dentries and inodes */
 	uint64_t evictable; /* the part of it that a trial may take */
@@ -69,6 +72,7 @@ static struct view view_of(const struct budget *budget, const struct budget_inpu
 		.total = memory->total,
 		.free = memory->free,
 		.lent = input->lent,
+		.discarded = input->discarded,
 		.headroom = budget_headroom(memory->total, budget->pinned),
 		.cache = owner_cache(memory) + memory->slab,
 	};
@@ -149,8 +153,9 @@ static bool needs_room(const struct budget *budget, const struct view *view)
 	/* Cold cache is in the budget already, so it can stay until someone borrows. */
 	if (budget->cold && !view->lent && view->inactive >= view->headroom)
 		return false;
-	uint64_t growth = min_u64(less(budget->limit, view->lent), view->total / 16);
-	return view->free < view->headroom + growth;
+	uint64_t held = view->lent + view->discarded;
+	uint64_t growth = min_u64(less(budget->limit, held), view->total / 16);
+	return view->free < view->headroom + view->discarded + growth;
 }
 
 /* The next stake of a trial, or 0 if that has failed. */
@@ -178,9 +183,9 @@ static uint64_t plan_eviction(struct budget *budget, const struct view *view)
 	uint64_t bytes = budget->cold ? view->total / 16 : raise_stake(budget, view);
 	if (!bytes)
 		return 0;
-	bool sure = budget->cold && view->inactive >= bytes;
+	uint64_t cold_pace = view->inactive >= bytes ? INACTIVE_PACE : ACTIVE_PACE;
 	budget->trial.stepped_at = view->now;
-	budget->trial.next_at = view->now + (sure ? COLD_PACE : TRIAL_PACE);
+	budget->trial.next_at = view->now + (budget->cold ? cold_pace : TRIAL_PACE);
 	return min_u64(bytes, view->evictable);
 }
 

@@ -28,8 +28,9 @@ enum budget_reason {
 
 struct budget_input {
 	struct memory_reading memory;
-	uint64_t lent;	/* what the lender has in RAM */
-	bool borrowers; /* whether there is anyone to lend to */
+	uint64_t lent;	    /* what the lender has in RAM */
+	uint64_t discarded; /* what it also counts as lent, but the kernel has taken */
+	bool borrowers;	    /* whether there is anyone to lend to */
 };
 
 struct budget_decision {

@@ -119,9 +119,11 @@ static void decide(struct pressure *pressure, struct watch *watch)
 		return;
 	/* After the reading, so that a growing loan is not taken for the owner's memory. */
 	struct lender_report loan = lender_report(pressure->lender);
+	uint64_t lent = pressure->pinned || !loan.bytes ? loan.bytes : resident(loan.bytes);
 	const struct budget_input input = {
 		.memory = watch->scope.memory,
-		.lent = pressure->pinned || !loan.bytes ? loan.bytes : resident(loan.bytes),
+		.lent = lent,
+		.discarded = loan.bytes - lent,
 		.borrowers = loan.borrowers > 0,
 	};
 	watch->decision = budget_update(&watch->budget, &input, clock_now());

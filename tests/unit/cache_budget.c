@@ -20,6 +20,7 @@
 
 struct machine {
 	uint64_t total, programs, lent;
+	uint64_t discarded;	   /* of the loan, unknown to the lender */
 	uint64_t inactive, active; /* cache that no one reads */
 	uint64_t hot;		   /* the cached part of the owner's file */
 	bool pinned;
@@ -82,6 +83,7 @@ static void update(struct machine *m)
 			    .refaulted = m->refaulted,
 			    .stalled_ns = m->stalled_ns },
 		.lent = m->lent,
+		.discarded = m->discarded,
 		.borrowers = m->push_rate > 0,
 	};
 	m->decision = budget_update(&m->budget, &input, m->now);
@@ -114,8 +116,9 @@ static void step(struct machine *m)
 	m->refaulted += (m->no_refaults ? 0 : missed) + m->foreign_refaults;
 	m->stalled_ns += m->foreign_refaults ? MILLISECOND / 2 : 0;
 
-	if (m->lent < m->decision.bytes)
-		charge(m, &m->lent, min_u64(m->decision.bytes - m->lent, m->push_rate));
+	uint64_t held = m->lent + m->discarded;
+	if (held < m->decision.bytes)
+		charge(m, &m->lent, min_u64(m->decision.bytes - held, m->push_rate));
 }
 
 static void run(struct machine *m, uint64_t seconds)
@@ -245,13 +248,26 @@ static void the_owners_file_is_cached_kept_and_then_lent_again(void **state)
 		run(&m, 2);
 		m.owner_read = m.given_back = 0;
 		run(&m, 600);
-		assert_in_range(m.owner_read, 1, 12 * MIB);
+		assert_in_range(m.owner_read, 1, 14 * MIB);
 		assert_int_equal(m.given_back, 0);
 
 		stop_reading(&m);
 		run(&m, 50);
 		assert_true(m.lent >= 300 * MIB);
 	}
+}
+
+static void pages_that_the_kernel_took_do_not_stop_the_trials(void **state)
+{
+	(void)state;
+	struct machine m = full_lender(false);
+	m.file = 400 * MIB;
+	run(&m, 5);
+	m.discarded = m.lent;
+	m.lent = 0;
+	stop_reading(&m);
+	run(&m, 50);
+	assert_true(m.lent >= 300 * MIB);
 }
 
 static void a_slow_reader_keeps_its_file_too(void **state)
@@ -334,6 +350,7 @@ int main(void)
 		cmocka_unit_test(an_allocation_gets_its_memory_at_once),
 		cmocka_unit_test(slow_growth_leaves_borrowers_time_to_move),
 		cmocka_unit_test(the_owners_file_is_cached_kept_and_then_lent_again),
+		cmocka_unit_test(pages_that_the_kernel_took_do_not_stop_the_trials),
 		cmocka_unit_test(a_slow_reader_keeps_its_file_too),
 		cmocka_unit_test(a_node_that_thrashes_lends_nothing),
 		cmocka_unit_test(an_owner_that_comes_and_goes_is_not_chased),
