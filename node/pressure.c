@@ -201,13 +201,12 @@ static bool evict_cache(struct pressure *pressure, struct watch *watch)
 {
 	if (!watch->decision.evict_bytes)
 		return false;
-	(void)pressure; /* SHIM */
 	set_urgent(false);
-	/* SHIM lender_set_firm(pressure->lender, true); */
+	lender_set_firm(pressure->lender, true);
 	if (!scope_read(&watch->scope))
 		scope_evict(&watch->scope, watch->decision.evict_bytes);
 	set_urgent(true);
-	/* SHIM lender_set_firm(pressure->lender, false); */
+	lender_set_firm(pressure->lender, false);
 	return true;
 }
 
