@@ -147,8 +147,7 @@ static int claim(struct channel *channel, uint32_t id)
 	pthread_mutex_lock(&channel->calls);
 	bool due = channel->replies_due > 0;
 	channel->replies_due -= due;
-	for (struct list *at = channel->unanswered.next; at != &channel->unanswered;
-	     at = at->next) {
+	list_for_each (at, &channel->unanswered) {
 		struct waiter *waiter = container_of(at, struct waiter, link);
 		if (waiter->id == id) {
 			list_remove(at);
@@ -282,8 +281,7 @@ static void pass_role(struct channel *channel)
 		return;
 	}
 	pthread_mutex_lock(&channel->calls);
-	for (struct list *at = channel->unanswered.next; at != &channel->unanswered;
-	     at = at->next) {
+	list_for_each (at, &channel->unanswered) {
 		struct waiter *waiter = container_of(at, struct waiter, link);
 		if (waiter->asleep) {
 			bell_ring(&waiter->bell);
@@ -417,7 +415,9 @@ static int start_read(struct channel *channel, struct rpc_call *call, uint64_t d
 	if (read->bytes > min_u64(call->reply.bulk_bytes, RPC_BULK_MAX))
 		return -EMSGSIZE;
 	int err = transport->read_start(channel->stream, read, deadline);
-	if (!err || err == -ETIMEDOUT || err == -ENOBUFS)
+	if (err == -EAGAIN)
+		return -ETIMEDOUT;
+	if (!err || err == -ENOBUFS)
 		return err;
 	channel_fail(channel, err);
 	return -ENOTCONN;
@@ -429,8 +429,8 @@ static int finish_read(struct channel *channel, struct rpc_call *call, uint64_t 
 	int err = channel->stream->transport->read_finish(channel->stream, read, deadline);
 	call->reply.head_bytes = 0;
 	call->reply.bulk_bytes = err ? 0 : read->bytes;
-	if (!err || err == -ETIMEDOUT)
-		return err;
+	if (!err || err == -EAGAIN)
+		return err ? -ETIMEDOUT : 0;
 	channel_fail(channel, err);
 	return -ECONNRESET;
 }

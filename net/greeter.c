@@ -19,6 +19,7 @@ enum { ACCEPTS_PER_ROUND = 8 };
 struct guest {
 	struct stream *stream; /* NULL for a free place */
 	uint64_t deadline;
+	bool dismissed; /* and yet to hang up */
 	struct handshake handshake;
 };
 
@@ -47,15 +48,23 @@ static void complain(struct greeter *greeter, const struct guest *guest, int err
 static void vacate(struct guest *guest)
 {
 	guest->stream = NULL;
+	guest->dismissed = false;
 	handshake_forget(&guest->handshake);
 }
 
 static void turn_away(struct greeter *greeter, struct guest *guest, int err)
 {
-	counter_add(greeter->options.counters, COUNTER_net_refused, 1);
+	struct stream *stream = guest->stream;
+	if (!guest->dismissed)
+		counter_add(greeter->options.counters, COUNTER_net_refused, 1);
 	if (handshake_refused(err))
 		complain(greeter, guest, err);
-	stream_discard(guest->stream, greeter->epoll);
+	/* Closing now could lose the message that tells it why. */
+	guest->dismissed = err == -EKEYREJECTED || err == -EPROTONOSUPPORT || err == -EBUSY;
+	if (guest->dismissed &&
+	    !stream->transport->watch(stream, greeter->epoll, WANT_HANGUP, guest))
+		return;
+	stream_discard(stream, greeter->epoll);
 	vacate(guest);
 }
 
@@ -80,6 +89,11 @@ static int welcome(struct greeter *greeter, struct guest *guest)
 
 static void attend(struct greeter *greeter, struct guest *guest)
 {
+	if (guest->dismissed) {
+		if (guest->stream->transport->check(guest->stream))
+			turn_away(greeter, guest, -ECONNRESET);
+		return;
+	}
 	int err;
 	do
 		err = handshake_step(&guest->handshake, guest->stream);
@@ -90,7 +104,13 @@ static void attend(struct greeter *greeter, struct guest *guest)
 		turn_away(greeter, guest, err);
 }
 
-/* The oldest of those who have not even said hello, or failing them the oldest. NULL if none. */
+static bool is_under_way(const struct guest *guest)
+{
+	return guest->handshake.stage == AWAIT_PROOF && !guest->dismissed;
+}
+
+/* The oldest of those whose handshake is not under way, or failing them the oldest. NULL if none.
+ */
 static struct guest *least_promising(struct greeter *greeter)
 {
 	struct guest *worst = NULL;
@@ -98,8 +118,8 @@ static struct guest *least_promising(struct greeter *greeter)
 	     guest++) {
 		if (!guest->stream)
 			continue;
-		if (!worst || guest->handshake.stage < worst->handshake.stage ||
-		    (guest->handshake.stage == worst->handshake.stage &&
+		if (!worst || is_under_way(guest) < is_under_way(worst) ||
+		    (is_under_way(guest) == is_under_way(worst) &&
 		     guest->deadline < worst->deadline))
 			worst = guest;
 	}
@@ -144,7 +164,7 @@ static void accept_some(struct greeter *greeter, struct listener *listener)
 		} else if (is_shortage(err)) {
 			/* accept() fails so even with nobody waiting: only the first counts. */
 			struct guest *guest = i ? NULL : least_promising(greeter);
-			if (guest && guest->handshake.stage == AWAIT_HELLO)
+			if (guest && !is_under_way(guest))
 				turn_away(greeter, guest, err);
 			else if (!i)
 				greeter->accept_again = clock_now() + ACCEPT_PAUSE;

@@ -92,7 +92,8 @@ struct rpc_window;
 
 struct rpc_exposer {
 	/* Lets this client READ `memory`, and gives the address and key for it. *window is NULL at
-	 * first. Repeating the call is cheap, and renews a window that a reconnection voided. */
+	 * first. Repeating the call is cheap, and renews a window that a reconnection voided.
+	 * The caller keeps two threads from exposing or revoking one window at once. */
 	int (*expose)(const struct rpc_client *client, void *memory, size_t bytes,
 		      struct rpc_window **window, struct rpc_remote *out);
 	/* On return no READ can touch the memory. Any thread, until the network is destroyed. */

@@ -104,8 +104,7 @@ static void take_arrivals(struct worker *worker)
 static void keep_alive(struct worker *worker, uint64_t now)
 {
 	worker->keepalive_due = NEVER;
-	struct list *list = &worker->connections;
-	list_for_each (at, list) {
+	list_for_each (at, &worker->connections) {
 		struct connection *connection = container_of(at, struct connection, member);
 		struct stream *stream = stream_of(connection);
 		if (stream->transport->keep_alive) {
@@ -169,8 +168,7 @@ static bool make_round(struct worker *worker, bool polling)
 		keep_alive(worker, now);
 
 	bool worked = false;
-	struct list *list = &worker->active;
-	list_for_each (at, list)
+	list_for_each (at, &worker->active)
 		worked |= give_turn(worker, container_of(at, struct connection, active), polling,
 				    now);
 	return worked;
@@ -193,8 +191,7 @@ static void *run(void *argument)
 	while (!worker->server->stopping)
 		busy = busy && worker->polls ? poll_for_work(worker) : make_round(worker, false);
 	take_arrivals(worker);
-	struct list *list = &worker->connections;
-	list_for_each (at, list)
+	list_for_each (at, &worker->connections)
 		drop(worker, container_of(at, struct connection, member));
 	spares_destroy(&worker->spares);
 	return NULL;

@@ -81,7 +81,7 @@ struct transport {
 	void (*keep_alive)(struct stream *stream);
 	/* Says which client has proved the secret on an accepted stream. */
 	int (*admit)(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES]);
-	/* -ETIMEDOUT and -ENOBUFS leave the stream usable. */
+	/* -EAGAIN at the deadline and -ENOBUFS leave the stream usable; other errors ended it. */
 	int (*read_start)(struct stream *stream, struct remote_read *read, uint64_t deadline);
 	int (*read_finish)(struct stream *stream, struct remote_read *read, uint64_t deadline);
 	const struct rpc_exposer *exposer;
