@@ -1,0 +1,40 @@
+/* fs/caller.h: gives a thread the credentials of the program that it serves, so that the backing
+ * store grants what it would grant that program. An ordinary user's daemon stays itself.
+ *
+ * A thread keeps an identity until it needs another, so a run of one user's requests costs no
+ * system call. Requests carry neither supplementary groups nor capabilities; these are read from
+ * /proc only after a refusal, or where their absence would silently change the result. The kernel
+ * has by then checked the request against the program's true credentials.
+ * Threads: everything here concerns the calling thread alone. */
+#pragma once
+
+#include <errno.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+struct caller {
+	uid_t user;
+	gid_t group;
+	pid_t thread; /* 0 if unknown */
+};
+
+int caller_assume(struct caller caller);
+int caller_assume_daemon(void);
+struct caller caller_current(void);
+
+/* Takes on the caller's groups and capabilities too. Returns whether they differed. */
+bool caller_complete(void);
+
+/* Takes on the caller's umask. Returns the mode to create a file with. */
+mode_t caller_mask(mode_t mode, mode_t mask);
+
+/* Makes a system call, again if it was refused for want of groups. Yields its result or -errno. */
+#define AS_CALLER(call) \
+	({ \
+		__typeof__(call) result_; \
+		do { \
+			result_ = (call); \
+			result_ = result_ < 0 ? -errno : result_; \
+		} while ((result_ == -EACCES || result_ == -EPERM) && caller_complete()); \
+		result_; \
+	})

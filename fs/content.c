@@ -1,0 +1,234 @@
+#include "fs/content.h"
+
+#include <stdlib.h>
+
+#include "fs/notifier.h"
+#include "fs/state.h"
+
+/* Longer than a kernel's timestamp tick, and than most writes take after stamping the file. */
+#define FINE_TICK_NS (50 * MILLISECOND)
+#define COARSE_TICK_NS (2 * SECOND) /* where timestamps are whole seconds */
+#define SERVER_SKEW_NS (3 * SECOND)
+
+static uint64_t nanoseconds(struct timespec time)
+{
+	return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
+}
+
+static struct file_stamp stamp_of(const struct sighting *sighting)
+{
+	return (struct file_stamp){ .size = (uint64_t)sighting->attributes.st_size,
+				    .mtime_ns = nanoseconds(sighting->attributes.st_mtim),
+				    .ctime_ns = nanoseconds(sighting->attributes.st_ctim) };
+}
+
+/* When a stamp that someone else made can no longer be given to a second change. */
+static uint64_t settling_time(const struct inode *inode, const struct sighting *sighting)
+{
+	const struct stat *attributes = &sighting->attributes;
+	if (!inode->fs->check_outside || !attributes->st_size)
+		return 0;
+
+	struct timespec today;
+	clock_gettime(CLOCK_REALTIME, &today);
+	uint64_t now = clock_now();
+	uint64_t tick = attributes->st_ctim.tv_nsec ? FINE_TICK_NS : COARSE_TICK_NS;
+	uint64_t margin = tick + (inode->remote ? SERVER_SKEW_NS : 0) + (now - sighting->at);
+	return nanoseconds(attributes->st_ctim) + margin > nanoseconds(today) ? now + tick : 0;
+}
+
+int content_create(struct inode *inode, const struct sighting *sighting)
+{
+	if (inode->content)
+		return 0;
+	struct content *content = calloc(1, sizeof(*content));
+	if (!content)
+		return -ENOMEM;
+	content->inode = inode;
+	content->stamp = stamp_of(sighting);
+	content->stamped_at = sighting->at;
+	content->size = content->stamp.size;
+	content->settles_at = settling_time(inode, sighting);
+	content->size_untold = inode->told_size != (uint32_t)content->stamp.size;
+	pthread_mutex_init(&content->lock, NULL);
+	list_init(&content->stale.link);
+	list_init(&content->stale.parked);
+	list_init(&content->dirty.link);
+	list_init(&content->holders);
+
+	struct fs *fs = inode->fs;
+	pthread_mutex_lock(&fs->inodes.lock);
+	if (!inode->content) {
+		content->file = borrower_attach(fs->borrower, &inode->key, &content->stamp,
+						inode_node(inode));
+		inode->content = content;
+		content = NULL;
+	}
+	pthread_mutex_unlock(&fs->inodes.lock);
+	free(content);
+	return 0;
+}
+
+void content_destroy(struct inode *inode)
+{
+	struct content *content = inode->content;
+	if (!content)
+		return;
+	struct borrower *borrower = inode->fs->borrower;
+	struct span doubted = content->doubted;
+	if (!span_empty(doubted))
+		borrower_invalidate(borrower, content->file, doubted.start,
+				    doubted.end - doubted.start);
+	bool worthless = content->deleted || content->unstamped;
+	borrower_detach(borrower, content->file, worthless ? NULL : &content->stamp);
+	pthread_mutex_destroy(&content->lock);
+	free(content);
+}
+
+void content_invalidate(struct content *content, uint64_t start, uint64_t end)
+{
+	struct fs *fs = content->inode->fs;
+	borrower_invalidate(fs->borrower, content->file, start,
+			    end == TO_THE_END ? TO_THE_END : end - start);
+	notifier_invalidate(fs->notifier, content, start, end);
+}
+
+static void adopt(struct content *content, const struct sighting *sighting)
+{
+	content->stamp = stamp_of(sighting);
+	content->stamped_at = sighting->at;
+	content->size = content->stamp.size;
+	content->unstamped = false;
+	content->deleted = !sighting->attributes.st_nlink;
+}
+
+static void adopt_outside_change(struct content *content, const struct sighting *sighting)
+{
+	if (content->stamp.size != (uint64_t)sighting->attributes.st_size)
+		content->size_untold = true;
+	adopt(content, sighting);
+	content->settles_at = settling_time(content->inode, sighting);
+	content->doubted = (struct span){ 0 };
+	content_invalidate(content, 0, TO_THE_END);
+	counter_add(content->inode->fs->counters, COUNTER_files_outside_changes, 1);
+}
+
+static void compare(struct content *content, const struct sighting *sighting, bool strict)
+{
+	struct file_stamp stamp = stamp_of(sighting);
+	if (content->changing || sighting->at < content->stamped_at) {
+		/* Whatever overlapped this sighting has taken one of its own, or will. */
+		content->size = max_u64(content->size, stamp.size);
+	} else if (content->unstamped && !strict && stamp.size == content->stamp.size) {
+		adopt(content, sighting);
+	} else if (content->unstamped || memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0) {
+		adopt_outside_change(content, sighting);
+	}
+}
+
+void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
+{
+	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
+	if (occasion == SEEN_FOR_KERNEL)
+		inode->told_size = (uint32_t)sighting->attributes.st_size;
+	struct content *content = inode->content;
+	if (!content)
+		return;
+
+	pthread_mutex_lock(&content->lock);
+	/* Whoever held the lock may have written since our own unstamped writes. */
+	compare(content, sighting, occasion == SEEN_AT_LOCK);
+	bool promised = occasion == SEEN_AT_OPEN || occasion == SEEN_AT_LOCK;
+	if (!span_empty(content->doubted) && (promised || sighting->at >= content->settles_at)) {
+		content_invalidate(content, content->doubted.start, content->doubted.end);
+		content->doubted = (struct span){ 0 };
+	}
+	/* The kernel discards attributes that an invalidation overtakes. */
+	if (occasion == SEEN_FOR_KERNEL && !content->stale.rounds)
+		content->size_untold = false;
+	pthread_mutex_unlock(&content->lock);
+}
+
+void content_doubt(struct content *content, uint64_t start, uint64_t end)
+{
+	pthread_mutex_lock(&content->lock);
+	span_include(&content->doubted, start, end);
+	pthread_mutex_unlock(&content->lock);
+}
+
+void content_restamp(struct content *content, int fd)
+{
+	struct sighting sighting;
+	pthread_mutex_lock(&content->lock);
+	if (content->unstamped && !content->changing &&
+	    !backing_look(fd, "", FROM_SERVER, &sighting))
+		compare(content, &sighting, false);
+	pthread_mutex_unlock(&content->lock);
+}
+
+/* The new stamp would hide an earlier change behind the mount, so that is looked for first. */
+static void begin(struct change *change, const struct sighting *before)
+{
+	struct content *content = change->content;
+	struct sighting sighting;
+	pthread_mutex_lock(&content->lock);
+	if (!before && content->inode->fs->check_outside && !content->changing &&
+	    !content->unstamped && !backing_look(change->fd, "", FROM_SERVER, &sighting))
+		before = &sighting;
+	if (before)
+		compare(content, before, false);
+	content->changing++;
+	change->old_size = content->stamp.size;
+	pthread_mutex_unlock(&content->lock);
+}
+
+int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before)
+{
+	*change = (struct change){ .fd = fd };
+	if (!S_ISREG(inode->type))
+		return 0;
+
+	struct sighting sighting;
+	if (!inode->content) {
+		int err = before ? 0 : backing_look(fd, "", FROM_SERVER, &sighting);
+		before = before ? before : &sighting;
+		if (!err)
+			err = content_create(inode, before);
+		if (err)
+			return err;
+	}
+	change->content = inode->content;
+	begin(change, before);
+	return 0;
+}
+
+void change_begin_writing(struct change *change, struct content *content, int fd)
+{
+	/* On NFS a look at the times waits for every write to reach the server. */
+	const struct inode *inode = content->inode;
+	*change = (struct change){ .content = content,
+				   .fd = fd,
+				   .put_off = inode->remote || !inode->fs->check_outside };
+	begin(change, NULL);
+}
+
+bool change_end(struct change *change, struct sighting *after)
+{
+	struct content *content = change->content;
+	if (!content)
+		return false;
+
+	pthread_mutex_lock(&content->lock);
+	if (change->resizes)
+		content->size = content->stamp.size = change->size;
+	content->stamp.size = max_u64(content->stamp.size, change->size);
+	content->size = max_u64(content->size, change->size);
+	content->unstamped = true;
+	content->stamped_at = clock_now();
+	bool seen = !--content->changing && !change->put_off && change->fd >= 0 &&
+		    !backing_look(change->fd, "", FROM_SERVER, after);
+	if (seen)
+		compare(content, after, false);
+	pthread_mutex_unlock(&content->lock);
+	return seen;
+}

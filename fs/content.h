@@ -1,0 +1,105 @@
+/* fs/content.h: keeps what is cached of a regular file, by the kernel and in the pool, true to the
+ * backing file. The cached pages belong to one stamp. A different stamp means a change behind the
+ * mount, and empties the caches; a change through the mount carries the stamp along.
+ * Threads: any. The inode must be held, or named by the request being served. */
+#pragma once
+
+#include "fs/caller.h"
+#include "fs/inode.h"
+
+/* Bytes [start, end); all zeros is empty. */
+struct span {
+	uint64_t start, end;
+};
+
+static inline bool span_empty(struct span span)
+{
+	return span.start >= span.end;
+}
+
+static inline void span_include(struct span *span, uint64_t start, uint64_t end)
+{
+	span->start = span_empty(*span) ? start : min_u64(span->start, start);
+	span->end = max_u64(span->end, end);
+}
+
+struct content {
+	struct inode *inode;
+	struct cached_file *file;
+	atomic_uint_least64_t size;	  /* no less than the kernel believes */
+	atomic_uint_least64_t settles_at; /* until then, an outside change might keep the stamp */
+	atomic_bool size_untold;	  /* it changed outside, and the kernel may not know */
+	atomic_bool deleted;
+	atomic_uint writers; /* handles */
+	atomic_uint reader;  /* the user who last opened it for reading, plus one */
+
+	pthread_mutex_t lock;
+	struct file_stamp stamp;
+	uint64_t stamped_at;
+	unsigned changing;
+	bool unstamped;	     /* changed through the mount since; only stamp.size is up to date */
+	struct span doubted; /* read before the stamp settled */
+
+	/* The notifier's, under its lock. */
+	struct {
+		struct list link, parked;
+		struct span span;
+		atomic_uint rounds; /* queued or under way */
+	} stale;
+
+	/* The cleaner's, under its lock. */
+	struct {
+		struct list link;
+		struct span span;
+		uint64_t bytes, due;
+		struct caller writer;
+		atomic_uint rounds; /* queued or under way */
+		atomic_int error;   /* of a writeback, kept for the next fsync */
+	} dirty;
+
+	/* The lock table's, under its lock. */
+	struct list holders;
+	atomic_uint holder_count;
+};
+
+/* Gives a regular file its content, if it has none, and attaches it to the borrower. */
+int content_create(struct inode *inode, const struct sighting *sighting);
+void content_destroy(struct inode *inode);
+
+enum occasion {
+	SEEN_IN_PASSING,
+	SEEN_FOR_KERNEL, /* the attributes are on their way to the kernel */
+	SEEN_AT_OPEN,
+	SEEN_AT_LOCK,
+};
+
+/* Has the caches emptied if the file has changed behind the mount. Accepts any inode. */
+void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion);
+
+/* Empties part of both caches; the kernel's a little later. */
+void content_invalidate(struct content *content, uint64_t start, uint64_t end);
+
+/* Notes a read that began before `settles_at`. */
+void content_doubt(struct content *content, uint64_t start, uint64_t end);
+
+/* Catches up with changes whose stamp was put off. */
+void content_restamp(struct content *content, int fd);
+
+/* Anything done through the mount that moves the file's stamp. */
+struct change {
+	struct content *content; /* NULL if the file is not regular: then nothing is done */
+	int fd;			 /* may be set to -1 before the end */
+	bool put_off;		 /* it is a write, to be stamped later with those that follow */
+	uint64_t old_size;
+
+	/* The caller's to set before the end. */
+	uint64_t size;
+	bool resizes; /* `size` is the new size, not one that the file has at least */
+};
+
+/* `before` is a fresh sighting, or NULL. Fails only if the inode has no content yet. */
+int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before);
+void change_begin_writing(struct change *change, struct content *content, int fd);
+
+/* Returns whether it took a sighting, and left it in `after`. */
+bool change_end(struct change *change, struct sighting *after);

@@ -1,0 +1,206 @@
+#include "fs/descriptor.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "fs/backing.h"
+#include "fs/caller.h"
+
+enum {
+	SPARE_MOST = 4096,
+	SPARE_LEAST = 32, /* open files give way below this, or no path could be walked */
+	RESERVE_MOST = 4096,
+	BUDGET_MOST = 1 << 20,
+};
+
+void descriptors_init(struct descriptors *all)
+{
+	struct rlimit limit = { 1024, 1024 };
+	getrlimit(RLIMIT_NOFILE, &limit);
+	if (!setrlimit(RLIMIT_NOFILE, &(struct rlimit){ limit.rlim_max, limit.rlim_max }))
+		limit.rlim_cur = limit.rlim_max;
+
+	uint64_t reserve = min_u64(limit.rlim_cur * 3 / 8, RESERVE_MOST);
+	*all = (struct descriptors){ .lock = PTHREAD_MUTEX_INITIALIZER,
+				     .budget = min_u64(limit.rlim_cur - reserve, BUDGET_MOST) };
+	for (int rank = 0; rank < RANK_COUNT; rank++)
+		list_init(&all->ranks[rank]);
+}
+
+static void finish_reading(struct descriptor *descriptor)
+{
+	if (descriptor->source.read_ahead)
+		reader_release(descriptor->all->reader, &descriptor->source);
+}
+
+static void destroy(struct descriptor *descriptor)
+{
+	close(descriptor->source.fd);
+	free(descriptor);
+}
+
+static void leave_slot(struct descriptor *descriptor)
+{
+	list_remove(&descriptor->link);
+	descriptor->all->counts[descriptor->rank]--;
+	*descriptor->slot = NULL;
+	descriptor->slot = NULL;
+}
+
+static void enter_slot(struct descriptor *descriptor, struct descriptor **slot, enum rank rank)
+{
+	list_append(&descriptor->all->ranks[rank], &descriptor->link);
+	descriptor->all->counts[rank]++;
+	descriptor->rank = rank;
+	descriptor->slot = slot;
+	*slot = descriptor;
+}
+
+static struct descriptor *oldest_idle(struct descriptors *all, enum rank rank)
+{
+	list_for_each (at, &all->ranks[rank]) {
+		struct descriptor *descriptor = container_of(at, struct descriptor, link);
+		if (!descriptor->users)
+			return descriptor;
+	}
+	return NULL;
+}
+
+static struct descriptor *choose_victim(struct descriptors *all, bool needed)
+{
+	size_t spare = all->counts[RANK_SPARE];
+	if (!needed && spare <= SPARE_MOST &&
+	    spare + all->counts[RANK_OPEN] + all->counts[RANK_KEPT] < all->budget)
+		return NULL;
+
+	struct descriptor *victim = spare > SPARE_LEAST ? oldest_idle(all, RANK_SPARE) : NULL;
+	if (!victim)
+		victim = oldest_idle(all, RANK_OPEN);
+	return victim || !needed ? victim : oldest_idle(all, RANK_SPARE);
+}
+
+/* Closes one descriptor, if there are too many or one is `needed`. Returns whether it did. */
+static bool make_room(struct descriptors *all, bool needed)
+{
+	pthread_mutex_lock(&all->lock);
+	struct descriptor *victim = choose_victim(all, needed);
+	if (victim) {
+		/* Under the lock: an owner that finds its slot empty may free the file at once. */
+		finish_reading(victim);
+		leave_slot(victim);
+	}
+	pthread_mutex_unlock(&all->lock);
+	if (!victim)
+		return false;
+	destroy(victim);
+	return true;
+}
+
+/* Takes over `descriptor`, and `fd`, which may be an error. */
+static int wrap(struct descriptor *descriptor, struct descriptors *all, int fd, int flags,
+		struct descriptor **out)
+{
+	if (fd < 0) {
+		free(descriptor);
+		return fd == -EMFILE ? -ENFILE : fd; /* it is not the program that has too many */
+	}
+	descriptor->source.fd = fd;
+	descriptor->source.buffered = !(flags & O_DIRECT);
+	descriptor->flags = flags;
+	descriptor->all = all;
+	descriptor->users = 1;
+	*out = descriptor;
+	return 0;
+}
+
+int descriptor_open(struct descriptors *all, int directory, const char *name, int flags,
+		    mode_t mode, struct descriptor **out)
+{
+	struct descriptor *descriptor = calloc(1, sizeof(*descriptor));
+	if (!descriptor)
+		return -ENOMEM;
+
+	make_room(all, false);
+	int fd;
+	do
+		fd = AS_CALLER(openat(directory, name, flags | O_CLOEXEC | O_NOCTTY, mode));
+	while ((fd == -EMFILE || fd == -ENFILE) && make_room(all, true));
+	return wrap(descriptor, all, fd, flags, out);
+}
+
+int descriptor_reopen(const struct descriptor *descriptor, int flags, struct descriptor **out)
+{
+	struct fd_path path = backing_path(descriptor->source.fd);
+	return descriptor_open(descriptor->all, AT_FDCWD, path.text, flags, 0, out);
+}
+
+int descriptor_duplicate(const struct descriptor *descriptor, struct descriptor **out)
+{
+	struct descriptor *copy = calloc(1, sizeof(*copy));
+	if (!copy)
+		return -ENOMEM;
+
+	make_room(descriptor->all, false);
+	int fd;
+	do
+		fd = AS_CALLER(fcntl(descriptor->source.fd, F_DUPFD_CLOEXEC, 0));
+	while (fd == -EMFILE && make_room(descriptor->all, true));
+	return wrap(copy, descriptor->all, fd, descriptor->flags, out);
+}
+
+int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enum rank rank)
+{
+	struct descriptors *all = descriptor->all;
+	pthread_mutex_lock(&all->lock);
+	struct descriptor *present = *slot;
+	bool full = rank == RANK_KEPT && all->counts[RANK_KEPT] >= all->budget &&
+		    !(present && present->rank == RANK_KEPT);
+	if (!full) {
+		if (present)
+			leave_slot(present);
+		enter_slot(present ? present : descriptor, slot, rank);
+	}
+	pthread_mutex_unlock(&all->lock);
+	return full ? -ENFILE : 0;
+}
+
+struct descriptor *descriptor_use(struct descriptors *all, struct descriptor **slot)
+{
+	pthread_mutex_lock(&all->lock);
+	struct descriptor *descriptor = *slot;
+	if (descriptor) {
+		descriptor->users++;
+		list_remove(&descriptor->link);
+		list_append(&all->ranks[descriptor->rank], &descriptor->link);
+	}
+	pthread_mutex_unlock(&all->lock);
+	return descriptor;
+}
+
+void descriptor_put(struct descriptor *descriptor)
+{
+	if (!descriptor)
+		return;
+	struct descriptors *all = descriptor->all;
+	pthread_mutex_lock(&all->lock);
+	bool last = !--descriptor->users && !descriptor->slot;
+	pthread_mutex_unlock(&all->lock);
+	if (last) {
+		finish_reading(descriptor);
+		destroy(descriptor);
+	}
+}
+
+void descriptor_drop(struct descriptors *all, struct descriptor **slot)
+{
+	pthread_mutex_lock(&all->lock);
+	struct descriptor *descriptor = *slot;
+	if (descriptor) {
+		descriptor->users++;
+		leave_slot(descriptor);
+	}
+	pthread_mutex_unlock(&all->lock);
+	descriptor_put(descriptor);
+}

@@ -1,0 +1,93 @@
+#include "fs/greeting.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fuse.h>
+#include <unistd.h>
+
+#include "base/util.h"
+
+#ifndef FUSE_HANDLE_KILLPRIV_V2
+#define FUSE_HANDLE_KILLPRIV_V2 (1 << 28)
+#endif
+
+/* Some releases of libfuse cannot ask for these, though they need nothing of it. With the last two
+ * the backing store clears set-user-ID bits, and the kernel stops asking for a file's capabilities
+ * before every write. */
+static const uint32_t ADDED_FLAGS =
+	FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV | FUSE_HANDLE_KILLPRIV_V2;
+
+enum { BACKGROUND_MOST = 1024 };
+
+struct hello {
+	struct fuse_in_header header;
+	struct fuse_init_in init;
+	char room[FUSE_MIN_READ_BUFFER];
+};
+
+struct answer {
+	struct fuse_out_header header;
+	struct fuse_init_out init;
+	char room[256]; /* for a libfuse newer than these headers */
+};
+
+void greeting_choose(void *userdata, struct fuse_conn_info *connection)
+{
+	(void)userdata;
+	/* Left out: AUTO_INVAL_DATA, with which our own writes would empty a file's cache;
+	 * ATOMIC_O_TRUNC, which truncates before the kernel's last checks; READDIRPLUS_AUTO, which
+	 * costs a round trip for each file of a listing that is read before it is used; splicing.
+	 */
+	unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS |
+			  FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL |
+			  FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_EXPLICIT_INVAL_DATA;
+	connection->want = wanted & connection->capable;
+	connection->max_write = (unsigned)min_u64(connection->max_write, MIB);
+	connection->max_background = BACKGROUND_MOST;
+	connection->congestion_threshold = BACKGROUND_MOST * 3 / 4;
+}
+
+/* Has libfuse answer into a pipe, which stands in for the device meanwhile. */
+static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
+		     struct answer *answer)
+{
+	int device = fuse_session_fd(session), ends[2];
+	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
+		return -errno;
+	int saved = fcntl(device, F_DUPFD_CLOEXEC, 0);
+	ssize_t length = -1;
+	if (saved >= 0 && dup3(ends[1], device, O_CLOEXEC) >= 0) {
+		fuse_session_process_buf(session, hello);
+		if (dup3(saved, device, O_CLOEXEC) >= 0)
+			length = read(ends[0], answer, sizeof(*answer));
+	}
+	length = length < 0 ? -errno : length;
+	if (saved >= 0)
+		close(saved);
+	close(ends[0]);
+	close(ends[1]);
+	return length;
+}
+
+int greeting_exchange(struct fuse_session *session)
+{
+	struct hello hello;
+	ssize_t length;
+	do
+		length = read(fuse_session_fd(session), &hello, sizeof(hello));
+	while (length < 0 && errno == EINTR);
+	if (length < 0)
+		return -errno;
+	if (hello.header.opcode != FUSE_INIT)
+		return -EPROTO;
+
+	struct answer answer = { 0 };
+	length = draft(session, &(struct fuse_buf){ .mem = &hello, .size = (size_t)length },
+		       &answer);
+	if (length < 0)
+		return (int)length;
+	answer.init.flags |= hello.init.flags & ADDED_FLAGS;
+	if (write(fuse_session_fd(session), &answer, (size_t)length) < 0)
+		return -errno;
+	return answer.header.error;
+}

@@ -1,0 +1,10 @@
+/* fs/greeting.h: agrees with the kernel on how the file system behaves. */
+#pragma once
+
+#include <fuse_lowlevel.h>
+
+/* The init operation. */
+void greeting_choose(void *userdata, struct fuse_conn_info *connection);
+
+/* Reads the kernel's INIT and answers it. No other thread may be using the session. */
+int greeting_exchange(struct fuse_session *session);

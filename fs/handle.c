@@ -1,0 +1,141 @@
+#include "fs/handle.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "fs/cleaner.h"
+#include "fs/reach.h"
+#include "fs/state.h"
+
+struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
+{
+	struct handle *handle = calloc(1, sizeof(*handle));
+	if (!handle)
+		return NULL;
+	handle->inode = inode_hold(inode);
+	handle->opener = caller_current();
+	handle->flags = flags;
+	if (flags_write(flags))
+		inode->content->writers++;
+	if (descriptor) {
+		descriptor->source.file = inode->content ? inode->content->file : NULL;
+		descriptor_keep(descriptor,
+				descriptor->flags & O_DIRECT ? &handle->direct : &handle->plain,
+				RANK_OPEN);
+	}
+
+	pthread_mutex_lock(&inode->fs->inodes.lock);
+	list_append(&inode->handles, &handle->link);
+	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	return handle;
+}
+
+void handle_free(struct handle *handle)
+{
+	struct descriptors *all = &handle->inode->fs->descriptors;
+	descriptor_drop(all, &handle->plain);
+	descriptor_drop(all, &handle->direct);
+	free(handle->listing);
+	free(handle);
+}
+
+void handle_close(struct handle *handle)
+{
+	struct inode *inode = handle->inode;
+	struct fs *fs = inode->fs;
+	pthread_mutex_lock(&fs->inodes.lock);
+	list_remove(&handle->link);
+	bool last = list_empty(&inode->handles);
+	bool nameless = !inode->names;
+	pthread_mutex_unlock(&fs->inodes.lock);
+
+	struct content *content = inode->content;
+	if (flags_write(handle->flags) && !--content->writers)
+		cleaner_closed(fs->cleaner, content);
+	if (last && content && (content->deleted || (nameless && inode->remote)))
+		cleaner_discard(fs->cleaner, content);
+	handle_free(handle);
+	inode_put(inode);
+}
+
+bool reads_go_direct(const struct inode *inode, int flags)
+{
+	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
+	 * file's. */
+	const struct content *content = inode->content;
+	return S_ISREG(inode->type) && !(content && content->dirty.rounds) &&
+	       !(inode->remote && flags_write(flags));
+}
+
+void note_direct_refused(struct fs *fs)
+{
+	if (!atomic_exchange(&fs->warned_of_buffering, true))
+		log_warning("the backing store refuses O_DIRECT, so reads pass through its cache");
+}
+
+static int use_or_open(struct handle *handle, struct descriptor **slot, int flags,
+		       struct descriptor **out)
+{
+	struct inode *inode = handle->inode;
+	*out = descriptor_use(&inode->fs->descriptors, slot);
+	if (*out)
+		return 0;
+
+	struct caller caller = caller_current();
+	int err = caller_assume(handle->opener);
+	if (!err)
+		err = reach_open_again(inode, flags & ~O_NOATIME, out);
+	int lost = caller_assume(caller);
+	if (err)
+		return err;
+	if (lost) {
+		descriptor_put(*out);
+		return lost;
+	}
+	if (flags & O_NOATIME)
+		fcntl((*out)->source.fd, F_SETFL, flags); /* which only the owner may ask for */
+	(*out)->source.file = inode->content ? inode->content->file : NULL;
+	descriptor_keep(*out, slot, RANK_OPEN);
+	return 0;
+}
+
+int handle_plain(struct handle *handle, struct descriptor **out)
+{
+	return use_or_open(handle, &handle->plain, handle->flags, out);
+}
+
+struct descriptor *handle_any_descriptor(struct handle *handle)
+{
+	struct descriptors *all = &handle->inode->fs->descriptors;
+	struct descriptor *descriptor = descriptor_use(all, &handle->plain);
+	return descriptor ? descriptor : descriptor_use(all, &handle->direct);
+}
+
+int handle_whichever(struct handle *handle, struct descriptor **out)
+{
+	*out = handle_any_descriptor(handle);
+	return *out ? 0 : handle_plain(handle, out);
+}
+
+int handle_for_reading(struct handle *handle, struct descriptor **out)
+{
+	if (!handle->direct_refused && reads_go_direct(handle->inode, handle->flags)) {
+		int flags = O_RDONLY | O_DIRECT | (handle->flags & O_NOATIME);
+		int err = use_or_open(handle, &handle->direct, flags, out);
+		if (!err)
+			return 0;
+		handle->direct_refused = err == -EINVAL || err == -EACCES;
+		if (err == -EINVAL)
+			note_direct_refused(handle->inode->fs);
+	}
+
+	int err = handle_plain(handle, out);
+	if (err) {
+		*out = handle_any_descriptor(handle);
+		return *out ? 0 : err;
+	}
+	/* Whatever the backing store read ahead would stay in its cache. */
+	if (!atomic_exchange(&(*out)->advised, true))
+		posix_fadvise((*out)->source.fd, 0, 0, POSIX_FADV_RANDOM);
+	return 0;
+}

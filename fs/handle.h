@@ -1,0 +1,53 @@
+/* fs/handle.h: a file or directory that a program has open. Its descriptors may be closed to make
+ * room, and are opened again, as the program that opened it, when they are next needed.
+ * Ownership: the kernel's, until RELEASE. It holds its inode.
+ * Threads: any, and several at once. */
+#pragma once
+
+#include <fcntl.h>
+
+#include "fs/caller.h"
+#include "fs/descriptor.h"
+#include "fs/inode.h"
+
+struct handle {
+	struct list link; /* in its inode */
+	struct inode *inode;
+	struct caller opener;
+	int flags; /* for the backing file */
+
+	struct descriptor *plain;  /* a slot: for everything but reads that bypass the cache */
+	struct descriptor *direct; /* a slot: O_RDONLY | O_DIRECT */
+	atomic_bool direct_refused;
+
+	atomic_bool wrote; /* since the last FLUSH */
+	bool closes_silently;
+	atomic_uint_least64_t closed_at; /* the last FLUSH */
+	struct listing *listing;	 /* a directory's; one allocation */
+};
+
+static inline struct handle *handle_of(const struct fuse_file_info *file)
+{
+	return (struct handle *)(uintptr_t)file->fh; /* NOLINT(performance-no-int-to-ptr) */
+}
+
+static inline bool flags_write(int flags)
+{
+	return (flags & O_ACCMODE) != O_RDONLY;
+}
+
+/* Opened by the thread's caller. `descriptor`, if any, stays in the caller's use. NULL without
+ * memory. A regular file must have its content. */
+struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor);
+void handle_close(struct handle *handle);
+void handle_free(struct handle *handle); /* for inodes_destroy, which frees the inode */
+
+/* Whether reads of a file opened with `flags` had better bypass the backing store's cache now. */
+bool reads_go_direct(const struct inode *inode, int flags);
+void note_direct_refused(struct fs *fs);
+
+/* Each gives a descriptor in use. */
+int handle_plain(struct handle *handle, struct descriptor **out);
+int handle_for_reading(struct handle *handle, struct descriptor **out);
+int handle_whichever(struct handle *handle, struct descriptor **out);
+struct descriptor *handle_any_descriptor(struct handle *handle); /* opens none; may be NULL */

@@ -1,0 +1,96 @@
+/* fs/inode.h: the files that the kernel knows, and the names by which they can be found again.
+ * An inode holds no descriptor unless it must, so the kernel may remember any number of them.
+ * Ownership: an inode lives while the kernel, a child's name or a holder refers to it. The kernel's
+ * reference lasts for a request that names the inode, but only until the reply.
+ * Threads: any. */
+#pragma once
+
+#include <pthread.h>
+
+#include "base/table.h"
+#include "fs/backing.h"
+
+enum { NAME_BYTES_MAX = 1024 };
+
+struct inode {
+	struct table_item by_node; /* its key is the node id, which is never reused */
+	struct table_item by_key;
+	struct fs *fs;
+	struct file_key key;
+	struct content *_Atomic content; /* a regular file's, from its first open or change */
+	struct descriptor *anchor;	 /* a slot for an O_PATH descriptor */
+	struct descriptor *lease;	 /* another, from the lookup to the open of a second try */
+	atomic_uint references;
+	atomic_uint moves;     /* counts changes through the mount to its names or its entries */
+	atomic_uint told_size; /* the low bits of the size last given to the kernel */
+	uint16_t type;	       /* S_IFMT bits */
+	bool remote;	       /* see backing_is_remote */
+	atomic_bool set_id;    /* it was set-user-ID or set-group-ID when last seen */
+	atomic_bool haunted;   /* an entry was removed while open, which NFS does by renaming it */
+
+	/* Under the table's lock. */
+	uint64_t lookups;
+	struct name *names; /* newest first; a directory has one at most */
+	struct list handles;
+};
+
+struct inodes {
+	pthread_mutex_t lock;
+	struct table by_node, by_key, names;
+	struct inode *root;
+	uint64_t last_node;
+	size_t peak; /* the most inodes since memory was last given back */
+};
+
+static inline uint64_t inode_node(const struct inode *inode)
+{
+	return inode->by_node.key;
+}
+
+int inodes_init(struct fs *fs, const struct sighting *root, bool remote);
+size_t inodes_count(struct fs *fs);
+
+/* Calls `visit` on each inode, under the table's lock. */
+void inodes_visit(struct fs *fs, void (*visit)(struct inode *));
+
+/* Frees every inode, and the handles that are still open. No other thread may be left. */
+void inodes_destroy(struct fs *fs);
+
+struct inode *inode_of_node(struct fs *fs, uint64_t node);	     /* not held; or NULL */
+struct inode *inode_find(struct fs *fs, const struct file_key *key); /* held; or NULL */
+struct inode *inode_hold(struct inode *inode);
+void inode_put(struct inode *inode); /* accepts NULL */
+
+/* A directory entry, as seen in the backing directory. */
+struct finding {
+	struct inode *parent;
+	const char *name; /* NULL for a file made without one */
+	struct sighting sighting;
+	bool remote;
+	bool may_be_outdated; /* a rename could have overtaken the sighting... */
+	unsigned moves;	      /* ...if the parent's count is no longer this */
+};
+
+/* Counts one lookup by the kernel. Fails with -EAGAIN if the finding is outdated. */
+int inode_learn(const struct finding *finding, struct inode **out);
+void inode_forget(struct inode *inode, uint64_t lookups);
+
+/* Records that a name now leads to `inode`, or with NULL to nothing that is known. */
+void inode_rename(struct inode *parent, const char *name, struct inode *inode);
+
+/* Forgets a name that was found missing, unless the parent's `moves` has changed since. */
+void inode_name_missing(struct inode *parent, const char *name, unsigned moves);
+
+/* A copy of one of an inode's names. */
+struct place {
+	struct inode *parent; /* held */
+	uint64_t seen_at;
+	char name[NAME_BYTES_MAX + 1];
+};
+
+bool inode_place(struct inode *inode, unsigned index, struct place *out); /* false past the last */
+bool inode_has_name(struct inode *inode);
+bool inode_is_open(struct inode *inode);
+
+/* Any descriptor that the inode or its handles have, in use; or NULL. */
+struct descriptor *inode_descriptor(struct inode *inode);

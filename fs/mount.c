@@ -1,0 +1,236 @@
+#include "fs/mount.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <fuse.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mount.h>
+#include <sys/sysmacros.h>
+#include <sys/vfs.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "base/log.h"
+
+/* Asks nothing of the file system that is there. */
+static int device_at(const char *path, dev_t *device)
+{
+	struct statx found;
+	if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &found))
+		return -errno;
+	*device = makedev(found.stx_dev_major, found.stx_dev_minor);
+	return 0;
+}
+
+static bool is_lendfs(dev_t device)
+{
+	FILE *table = fopen("/proc/self/mountinfo", "re");
+	if (!table)
+		return false;
+	char number[32];
+	snprintf(number, sizeof(number), " %u:%u /", major(device), minor(device));
+	bool found = false;
+	char *line = NULL;
+	for (size_t room = 0; !found && getline(&line, &room, table) > 0;)
+		found = strstr(line, number) && strstr(line, " - fuse.lendfs ");
+	free(line);
+	fclose(table);
+	return found;
+}
+
+static bool is_in_lendfs(const char *path)
+{
+	dev_t device = 0;
+	return !device_at(path, &device) && is_lendfs(device);
+}
+
+static int check_directory(const char *path, struct error *why)
+{
+	struct statfs store;
+	if (statfs(path, &store) && (errno == ENOTCONN || errno == ECONNABORTED))
+		return error_set(why, -ENOTCONN,
+				 "%s is covered by a mount whose daemon has died.\n"
+				 "Remove it with: fusermount3 -uz %s",
+				 path, path);
+	if (is_in_lendfs(path))
+		return error_set(why, -EBUSY,
+				 "%s is already served by lendfs.\n"
+				 "Use it as it is, or unmount that first.",
+				 path);
+
+	struct stat found;
+	if (stat(path, &found))
+		return error_set(why, -errno, "cannot use the directory %s: %m.\n%s", path,
+				 errno == ENOENT ? "Create it, or correct the path."
+						 : "Check the path and its permissions.");
+	if (!S_ISDIR(found.st_mode))
+		return error_set(why, -ENOTDIR, "%s is not a directory.\nName a directory.", path);
+	return 0;
+}
+
+static bool is_below(const char *path, const char *directory)
+{
+	size_t length = strcmp(directory, "/") != 0 ? strlen(directory) : 0;
+	return !strncmp(path, directory, length) && path[length] == '/' && path[length + 1];
+}
+
+int mount_open_source(const struct fs_options *options, struct error *why)
+{
+	int err = check_directory(options->source, why);
+	if (!err)
+		err = check_directory(options->mountpoint, why);
+	if (err)
+		return err;
+	if (is_below(options->mountpoint, options->source))
+		return error_set(why, -ELOOP,
+				 "the mount point %s is inside its own source, %s.\n"
+				 "Mount over the source itself, or somewhere outside it.",
+				 options->mountpoint, options->source);
+	if (access("/proc/self/fd", X_OK))
+		return error_set(why, -errno,
+				 "cannot use /proc/self/fd: %m.\n"
+				 "Mount /proc, through which lendfs opens files.");
+
+	int source = open(options->source, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (source < 0)
+		return error_set(why, -errno, "cannot open %s: %m.\nCheck its permissions.",
+				 options->source);
+	return source;
+}
+
+/* `words` is separated by spaces. One that ends in '=' or '-' stands for all that start with it. */
+static bool is_among(const char *option, const char *words)
+{
+	for (size_t length; *words; words += length + (words[length] == ' ')) {
+		length = strcspn(words, " ");
+		bool prefix = words[length - 1] == '=' || words[length - 1] == '-';
+		if (!strncmp(option, words, length) && (prefix || !option[length]))
+			return true;
+	}
+	return false;
+}
+
+static int add_option(char **list, const char *option, struct error *why)
+{
+	static const char passed[] = "ro rw suid nosuid dev nodev exec noexec sync async dirsync "
+				     "atime noatime allow_other default_permissions fsname= "
+				     "context= fscontext= defcontext= rootcontext=";
+	/* These are for mount(8), or are the backing store's business, or always hold. */
+	static const char ignored[] = "defaults auto noauto nofail _netdev user nouser users owner "
+				      "group user= comment= x- X- relatime norelatime strictatime "
+				      "diratime nodiratime lazytime nolazytime nonempty "
+				      "auto_unmount";
+	if (is_among(option, ignored))
+		return 0;
+	/* To the kernel it is allow_other; libfuse turns the others away. */
+	if (!strcmp(option, "allow_root"))
+		option = "allow_other";
+	if (!is_among(option, passed))
+		return error_set(why, -EINVAL,
+				 "\"%s\" is not a mount option that lendfs knows.\n"
+				 "It takes ro, rw, allow_other, [no]suid, [no]dev, [no]exec, "
+				 "noatime, sync, dirsync, and settings as KEY=VALUE.",
+				 option);
+	return fuse_opt_add_opt_escaped(list, option) ? -ENOMEM : 0;
+}
+
+/* The mount starts out like the directory beneath. Later options override earlier ones. */
+static int add_defaults(char **list, const char *source_path, int source)
+{
+	struct statvfs store = { 0 };
+	fstatvfs(source, &store);
+	bool root = geteuid() == 0;
+	char *name;
+	if (asprintf(&name, "fsname=%s", source_path) < 0)
+		return -ENOMEM;
+	const char *const options[] = {
+		name,
+		"subtype=lendfs",
+		"default_permissions",
+		root ? "allow_other" : NULL,
+		root && !(store.f_flag & ST_NOSUID) ? "suid" : NULL,
+		root && !(store.f_flag & ST_NODEV) ? "dev" : NULL,
+		store.f_flag & ST_NOEXEC ? "noexec" : NULL,
+		store.f_flag & ST_RDONLY ? "ro" : NULL,
+	};
+	int err = 0;
+	for (size_t i = 0; !err && i < COUNT_OF(options); i++)
+		if (options[i] && fuse_opt_add_opt_escaped(list, options[i]))
+			err = -ENOMEM;
+	free(name);
+	return err;
+}
+
+static int list_options(const struct fs_options *options, int source, char **list,
+			struct error *why)
+{
+	char *given = strdup(options->mount_options ? options->mount_options : "");
+	int err = given ? add_defaults(list, options->source, source) : -ENOMEM;
+	for (char *rest = given, *option; !err && (option = strsep(&rest, ","));)
+		err = *option ? add_option(list, option, why) : 0;
+	free(given);
+	return err == -ENOMEM ? error_set(why, err, "out of memory while mounting.") : err;
+}
+
+static int check_device(struct error *why)
+{
+	int fd = open("/dev/fuse", O_RDWR | O_CLOEXEC);
+	if (fd >= 0) {
+		close(fd);
+		return 0;
+	}
+	return error_set(why, -errno, "cannot open /dev/fuse: %m.\n%s",
+			 errno == EACCES ? "Run as root, or have /dev/fuse opened to your user."
+					 : "Load the module (modprobe fuse); in a container, pass "
+					   "the device in (--device /dev/fuse).");
+}
+
+int mount_attach(const struct fs_options *options, int source, dev_t *device, struct error *why)
+{
+	char *list = NULL;
+	int err = list_options(options, source, &list, why);
+	if (!err)
+		err = check_device(why);
+	int connection = err ? err : fuse_open_channel(options->mountpoint, list);
+	free(list);
+	if (err)
+		return err;
+	if (connection < 0)
+		return error_set(
+			why, -EPERM, "cannot mount on %s.\n%s", options->mountpoint,
+			geteuid() ? "An ordinary user needs fusermount3, write permission on "
+				    "the mount point, and for allow_other the line "
+				    "user_allow_other in /etc/fuse.conf."
+				  : "Mounting needs CAP_SYS_ADMIN, which a container may "
+				    "have to be given.");
+
+	fcntl(connection, F_SETFD, FD_CLOEXEC);
+	err = device_at(options->mountpoint, device);
+	if (!err)
+		return connection;
+	close(connection);
+	return error_set(why, err,
+			 "cannot find the new mount on %s: %s.\nRemove it with: fusermount3 -uz %s",
+			 options->mountpoint, strerror(-err), options->mountpoint);
+}
+
+void mount_detach(const char *mountpoint, dev_t device)
+{
+	/* After someone else's umount, this would remove the file system beneath. */
+	dev_t present = 0;
+	if (device_at(mountpoint, &present) || present != device)
+		return;
+	if (!umount2(mountpoint, MNT_DETACH | UMOUNT_NOFOLLOW) || errno != EPERM)
+		return;
+
+	pid_t helper;
+	char *const arguments[] = { "fusermount3", "-u", "-z", "--", (char *)mountpoint, NULL };
+	int err = posix_spawnp(&helper, arguments[0], NULL, NULL, arguments, environ);
+	if (err)
+		log_error("cannot run fusermount3 to unmount %s: %s", mountpoint, strerror(err));
+	else
+		waitpid(helper, NULL, 0);
+}

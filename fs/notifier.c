@@ -1,0 +1,133 @@
+#include "fs/notifier.h"
+
+#include <stdlib.h>
+
+#include "base/thread.h"
+
+struct notifier {
+	struct fuse_session *session;
+	pthread_t thread;
+	pthread_mutex_t lock;
+	pthread_cond_t work;
+	struct list queue; /* of contents, each with its inode held */
+	bool stopping;
+};
+
+static void notify(struct notifier *notifier, const struct inode *inode, struct span span)
+{
+	if (span_empty(span))
+		return;
+	off_t length = span.end > INT64_MAX ? 0 : (off_t)(span.end - span.start);
+	/* It fails only if the kernel has nothing to invalidate. */
+	fuse_lowlevel_notify_inval_inode(notifier->session, inode_node(inode), (off_t)span.start,
+					 length);
+}
+
+/* Releases the lock meanwhile. */
+static void serve_first(struct notifier *notifier)
+{
+	struct content *content = list_first(&notifier->queue, struct content, stale.link);
+	struct span span = content->stale.span;
+	struct list parked;
+	list_init(&parked);
+	list_for_each (at, &content->stale.parked) {
+		list_remove(at);
+		list_append(&parked, at);
+	}
+	content->stale.span = (struct span){ 0 };
+	list_remove(&content->stale.link);
+	pthread_mutex_unlock(&notifier->lock);
+
+	notify(notifier, content->inode, span);
+	content->stale.rounds--;
+	list_for_each (at, &parked) {
+		struct parked *request = container_of(at, struct parked, link);
+		request->resume(request);
+	}
+	inode_put(content->inode);
+	pthread_mutex_lock(&notifier->lock);
+}
+
+static void *run(void *argument)
+{
+	struct notifier *notifier = argument;
+	pthread_mutex_lock(&notifier->lock);
+	while (!notifier->stopping || !list_empty(&notifier->queue)) {
+		if (list_empty(&notifier->queue))
+			pthread_cond_wait(&notifier->work, &notifier->lock);
+		else
+			serve_first(notifier);
+	}
+	pthread_mutex_unlock(&notifier->lock);
+	return NULL;
+}
+
+int notifier_start(struct fuse_session *session, struct notifier **out)
+{
+	struct notifier *notifier = malloc(sizeof(*notifier));
+	if (!notifier)
+		return -ENOMEM;
+	*notifier = (struct notifier){ .session = session,
+				       .lock = PTHREAD_MUTEX_INITIALIZER,
+				       .work = PTHREAD_COND_INITIALIZER };
+	list_init(&notifier->queue);
+	int err = thread_start(&notifier->thread, "notifier", run, notifier);
+	if (err)
+		free(notifier);
+	else
+		*out = notifier;
+	return err;
+}
+
+void notifier_stop(struct notifier *notifier)
+{
+	if (!notifier)
+		return;
+	pthread_mutex_lock(&notifier->lock);
+	notifier->stopping = true;
+	pthread_cond_signal(&notifier->work);
+	pthread_mutex_unlock(&notifier->lock);
+	pthread_join(notifier->thread, NULL);
+}
+
+void notifier_destroy(struct notifier *notifier)
+{
+	free(notifier);
+}
+
+static void enqueue(struct notifier *notifier, struct content *content)
+{
+	if (!list_empty(&content->stale.link))
+		return;
+	inode_hold(content->inode);
+	content->stale.rounds++;
+	list_append(&notifier->queue, &content->stale.link);
+	pthread_cond_signal(&notifier->work);
+}
+
+void notifier_invalidate(struct notifier *notifier, struct content *content, uint64_t start,
+			 uint64_t end)
+{
+	pthread_mutex_lock(&notifier->lock);
+	if (!notifier->stopping) {
+		span_include(&content->stale.span, start, end);
+		enqueue(notifier, content);
+	}
+	pthread_mutex_unlock(&notifier->lock);
+}
+
+void notifier_after(struct notifier *notifier, struct content *content, struct parked *parked)
+{
+	bool waits = false;
+	if (content->stale.rounds) {
+		pthread_mutex_lock(&notifier->lock);
+		waits = !notifier->stopping;
+		if (waits) {
+			list_append(&content->stale.parked, &parked->link);
+			enqueue(notifier, content);
+		}
+		pthread_mutex_unlock(&notifier->lock);
+	}
+	if (!waits)
+		parked->resume(parked);
+}

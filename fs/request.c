@@ -1,0 +1,143 @@
+#include "fs/request.h"
+
+#include <fcntl.h>
+
+#include "fs/content.h"
+
+enum {
+	SECOND_TRY_MS = 5000,
+	OUTDATED_LOOKUPS_MOST = 4,
+	UNCHECKED_TRUST_SECONDS = 24 * 60 * 60,
+};
+
+struct caller request_caller(fuse_req_t request)
+{
+	const struct fuse_ctx *context = fuse_req_ctx(request);
+	return (struct caller){ context->uid, context->gid, context->pid };
+}
+
+struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
+{
+	struct inode *inode = inode_of_node(fuse_req_userdata(request), node);
+	int err = inode ? caller_assume(request_caller(request)) : -ESTALE;
+	if (!err)
+		return inode;
+	reply_status(request, err);
+	return NULL;
+}
+
+/* A slot holds a thread's id above the time in milliseconds. */
+static atomic_uint_least64_t *second_try_slot(struct fs *fs, pid_t thread)
+{
+	return &fs->second_tries[(uint32_t)thread % SECOND_TRY_SLOTS];
+}
+
+void second_try_expect(struct fs *fs, pid_t thread)
+{
+	*second_try_slot(fs, thread) =
+		(uint64_t)thread << 32 | (uint32_t)(clock_now() / MILLISECOND);
+}
+
+bool second_try_expected(struct fs *fs, pid_t thread)
+{
+	uint64_t slot = *second_try_slot(fs, thread);
+	return slot && (pid_t)(slot >> 32) == thread &&
+	       (uint32_t)(clock_now() / MILLISECOND - slot) < SECOND_TRY_MS;
+}
+
+bool second_try_take(struct fs *fs, pid_t thread)
+{
+	bool expected = second_try_expected(fs, thread);
+	if (expected)
+		*second_try_slot(fs, thread) = 0;
+	return expected;
+}
+
+ino_t shown_number(const struct fs *fs, dev_t device, ino_t number)
+{
+	if (device == fs->inodes.root->key.device)
+		return number;
+	return number ^ (mix64(device) << 40 | (uint64_t)1 << 63);
+}
+
+double trust_seconds(const struct fs *fs)
+{
+	return fs->check_outside ? (double)TRUST_NS / SECOND : UNCHECKED_TRUST_SECONDS;
+}
+
+void entry_describe(struct inode *inode, const struct sighting *sighting,
+		    struct fuse_entry_param *entry)
+{
+	const struct fs *fs = inode->fs;
+	content_observe(inode, sighting, SEEN_FOR_KERNEL);
+	*entry = (struct fuse_entry_param){ .ino = inode_node(inode),
+					    .attr = sighting->attributes,
+					    .attr_timeout = trust_seconds(fs),
+					    .entry_timeout = trust_seconds(fs) };
+	entry->attr.st_ino = shown_number(fs, inode->key.device, inode->key.inode);
+
+	/* A write clears these bits in the backing file, and the kernel would not hear of it. */
+	if (S_ISREG(inode->type) && entry->attr.st_mode & (S_ISUID | S_ISGID))
+		entry->attr_timeout = 0;
+	/* An open cannot tell that it came through a link that has been replaced. */
+	if (S_ISLNK(inode->type) && fs->check_outside)
+		entry->entry_timeout = 0;
+}
+
+static int look_across_mounts(struct finding *finding, int directory, const char *name)
+{
+	struct inode *parent = finding->parent;
+	int err = backing_look(directory, name, AS_CACHED, &finding->sighting);
+	if (err)
+		return err;
+	finding->remote = parent->remote;
+	if (finding->sighting.key.device == parent->key.device)
+		return 0;
+	/* Someone has bound this very mount below its source. */
+	if (finding->sighting.key.device == parent->fs->device)
+		return -ELOOP;
+	if (!*name) {
+		finding->remote = backing_is_remote(directory);
+		return 0;
+	}
+
+	struct descriptor *top;
+	err = descriptor_open(&parent->fs->descriptors, directory, name, O_PATH | O_NOFOLLOW, 0,
+			      &top);
+	if (err)
+		return err;
+	finding->remote = backing_is_remote(top->source.fd);
+	descriptor_put(top);
+	return 0;
+}
+
+int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,
+	       struct fuse_entry_param *entry)
+{
+	if (strlen(name) > NAME_BYTES_MAX)
+		return -ENAMETOOLONG;
+
+	struct finding finding = { .parent = parent, .name = name };
+	int err = -EAGAIN;
+	for (int tries = 1; err == -EAGAIN && tries <= OUTDATED_LOOKUPS_MOST; tries++) {
+		finding.may_be_outdated = tries < OUTDATED_LOOKUPS_MOST;
+		finding.moves = parent->moves;
+		err = look_across_mounts(&finding, directory, name);
+		if (!err)
+			err = inode_learn(&finding, inode);
+	}
+	if (err == -ENOENT)
+		inode_name_missing(parent, name, finding.moves);
+	if (!err)
+		entry_describe(*inode, &finding.sighting, entry);
+	return err;
+}
+
+int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
+		struct sighting *sighting)
+{
+	struct finding finding = { .parent = parent, .name = name };
+	int err = look_across_mounts(&finding, fd, "");
+	*sighting = finding.sighting;
+	return err ? err : inode_learn(&finding, inode);
+}

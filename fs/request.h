@@ -1,0 +1,41 @@
+/* fs/request.h: what every handler does on the way in and on the way out.
+ *
+ * A path that the kernel has cached may lead to the wrong file. Answering -ESTALE makes it look the
+ * path up again and repeat the request, but only once: a second -ESTALE reaches the program. So a
+ * thread that is sent back is remembered, and its second try is served whatever has changed. */
+#pragma once
+
+#include "fs/caller.h"
+#include "fs/state.h"
+
+struct caller request_caller(fuse_req_t request);
+
+/* Takes on the caller's credentials and finds the inode. On failure it replies and gives NULL. */
+struct inode *request_begin(fuse_req_t request, fuse_ino_t node);
+
+static inline void reply_status(fuse_req_t request, int err)
+{
+	fuse_reply_err(request, -err);
+}
+
+void second_try_expect(struct fs *fs, pid_t thread);
+bool second_try_expected(struct fs *fs, pid_t thread);
+bool second_try_take(struct fs *fs, pid_t thread); /* as above, and expects it no more */
+
+/* An inode number that no file of another backing device shares. */
+ino_t shown_number(const struct fs *fs, dev_t device, ino_t number);
+
+/* Fills in what the kernel is to be told of a file, and checks it for outside changes. */
+void entry_describe(struct inode *inode, const struct sighting *sighting,
+		    struct fuse_entry_param *entry);
+
+/* Looks a name up in `parent`, open as `directory`, and counts a lookup of the inode. */
+int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,
+	       struct fuse_entry_param *entry);
+
+/* The same for a file that is open as `fd`. `name` may be NULL. */
+int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
+		struct sighting *sighting);
+
+/* How long the kernel may trust what it is told, in seconds. */
+double trust_seconds(const struct fs *fs);
