@@ -43,6 +43,6 @@ static inline void list_remove(struct list *item)
 #define list_first(list, type, member) container_of((list)->next, type, member)
 
 /* Declares `at`, which the body may remove. */
-#define list_for_each(at, list) \
-	for (struct list * (at) = (list)->next, *at##_next = (at)->next; (at) != (list); \
+#define list_for_each(at, head) \
+	for (struct list * (at) = (head)->next, *at##_next = (at)->next; (at) != (head); \
 	     (at) = at##_next, at##_next = (at)->next)

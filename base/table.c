@@ -50,6 +50,18 @@ void table_destroy(struct table *table)
 	*table = (struct table){ 0 };
 }
 
+void table_empty(struct table *table, void (*release)(struct table_item *item))
+{
+	for (size_t i = 0; table->count; i++) {
+		while (table->buckets[i]) {
+			struct table_item *item = table->buckets[i];
+			table->buckets[i] = item->next;
+			table->count--;
+			release(item);
+		}
+	}
+}
+
 void table_insert(struct table *table, struct table_item *item, uint64_t key)
 {
 	item->key = key;

@@ -19,6 +19,7 @@ struct table {
 
 int table_init(struct table *table);
 void table_destroy(struct table *table); /* the items are the owner's to free */
+void table_empty(struct table *table, void (*release)(struct table_item *item));
 void table_insert(struct table *table, struct table_item *item, uint64_t key);
 void table_remove(struct table *table, struct table_item *item);
 struct table_item *table_find(const struct table *table, uint64_t key);

@@ -39,6 +39,21 @@ unsigned thread_processors(void)
 	return (unsigned)CPU_COUNT(&allowed);
 }
 
+void thread_init_lock(pthread_mutex_t *lock)
+{
+	pthread_mutexattr_t attributes;
+	pthread_mutexattr_init(&attributes);
+	pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_ADAPTIVE_NP);
+	pthread_mutex_init(lock, &attributes);
+	pthread_mutexattr_destroy(&attributes);
+}
+
+void thread_share_lock(pthread_mutex_t *lock)
+{
+	pthread_mutex_unlock(lock);
+	pthread_mutex_lock(lock);
+}
+
 void bell_ring(struct bell *bell)
 {
 	if (!atomic_exchange(&bell->rung, 1) && bell->sleepers)

@@ -12,6 +12,12 @@ int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void
 /* The processors that this process may run on. */
 unsigned thread_processors(void);
 
+/* A mutex for short holds: a thread that finds it taken polls briefly before it sleeps. */
+void thread_init_lock(pthread_mutex_t *lock);
+
+/* Lets others have a turn at a lock in the middle of a long job. */
+void thread_share_lock(pthread_mutex_t *lock);
+
 /* A wake-up that is never lost: a ring with no sleeper ends the next wait at once. Ringing costs no
  * system call unless a thread sleeps. All zeros is a silent bell. */
 struct bell {

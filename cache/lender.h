@@ -30,6 +30,10 @@ struct rpc_service lender_service(struct lender *lender);
  * to move their pages elsewhere, and lender_tend returns what is left. */
 void lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns);
 
+/* While firm, lazy memory is withheld from the kernel, so that its reclaim turns to cold page cache
+ * instead. Meant for moments only. One thread. */
+void lender_set_firm(struct lender *lender, bool firm);
+
 /* Housekeeping, to be called at the time that it last returned or before, and after a new budget.
  */
 uint64_t lender_tend(struct lender *lender);
@@ -38,7 +42,9 @@ struct lender_report {
 	uint64_t bytes; /* RAM held now */
 	uint64_t budget_bytes, limit_bytes;
 	uint64_t pages;
-	unsigned borrowers;
+	unsigned borrowers; /* with pages here */
+	unsigned connected;
+	bool pinned;
 };
 
 struct lender_report lender_report(struct lender *lender);

@@ -1,0 +1,186 @@
+#include "cache/arena.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+/* A chunk is the step in which a lender shrinks and is shared out, so it is small; but each one
+ * that is pinned costs a mapping and a registration. */
+static size_t chunk_bytes_for(uint64_t limit_bytes)
+{
+	if (limit_bytes < 32 * MIB)
+		return 256 * KIB;
+	return limit_bytes < 64 * GIB ? MIB : 4 * MIB;
+}
+
+static size_t slot_limit(const struct arena *arena)
+{
+	return (size_t)arena->chunk_limit * arena->chunk_slots;
+}
+
+static size_t mapped_bytes(const struct arena *arena)
+{
+	return arena->chunk_limit * arena_chunk_cost(arena);
+}
+
+/* Sanitizers turn the C library's mlock into nothing, so these go to the kernel itself. */
+static int lock_memory(void *memory, size_t bytes, int flags)
+{
+	return (int)syscall(SYS_mlock2, memory, bytes, flags);
+}
+
+static void unlock_memory(void *memory, size_t bytes)
+{
+	syscall(SYS_munlock, memory, bytes);
+}
+
+/* Locking on fault is charged in full yet touches nothing, so the kernel can be the judge. */
+static int check_lock_limit(const struct arena *arena, uint64_t limit_bytes, struct error *why)
+{
+	size_t bytes = arena->chunk_limit * arena->chunk_bytes;
+	if (!lock_memory(arena->memory, bytes, MLOCK_ONFAULT)) {
+		unlock_memory(arena->memory, bytes);
+		return 0;
+	}
+	struct rlimit limit = { 0 };
+	getrlimit(RLIMIT_MEMLOCK, &limit);
+	return error_set(why, -ENOMEM,
+			 "cannot pin %" PRIu64 " MiB to lend: the locked-memory limit is %" PRIu64
+			 " KiB.\nRaise it (ulimit -l, or LimitMEMLOCK= in a systemd unit), "
+			 "lend less, or set lend_memory = lazy.",
+			 (limit_bytes + MIB - 1) / MIB, (uint64_t)limit.rlim_cur / KIB);
+}
+
+int arena_init(struct arena *arena, uint64_t limit_bytes, bool pinned, struct error *why)
+{
+	*arena = (struct arena){ .pinned = pinned, .chunk_bytes = chunk_bytes_for(limit_bytes) };
+	arena->chunk_slots = (uint32_t)(arena->chunk_bytes / sizeof(struct record));
+	arena->chunk_limit = (uint32_t)min_u64(limit_bytes / arena_chunk_cost(arena),
+					       (NO_SLOT - 1) / arena->chunk_slots);
+	if (!arena->chunk_limit)
+		return 0;
+
+	void *memory = mmap(NULL, mapped_bytes(arena), PROT_READ | PROT_WRITE,
+			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+	if (memory == MAP_FAILED)
+		return error_set(why, -errno,
+				 "cannot reserve address space to lend %" PRIu64 " MiB: %s.\n"
+				 "Lend less, or check ulimit -v and vm.overcommit_memory.",
+				 limit_bytes / MIB, strerror(errno));
+	madvise(memory, mapped_bytes(arena), MADV_NOHUGEPAGE);
+	madvise(memory, mapped_bytes(arena), MADV_DONTFORK);
+	madvise(memory, mapped_bytes(arena), MADV_DONTDUMP);
+
+	arena->memory = memory;
+	arena->chunks = (struct chunk *)(arena->memory + arena->chunk_limit * arena->chunk_bytes);
+	arena->names = (uint64_t *)(arena->chunks + arena->chunk_limit);
+	arena->nodes = (struct replace_node *)(arena->names + slot_limit(arena));
+	return pinned ? check_lock_limit(arena, limit_bytes, why) : 0;
+}
+
+void arena_destroy(struct arena *arena)
+{
+	if (arena->memory)
+		munmap(arena->memory, mapped_bytes(arena));
+}
+
+uint64_t arena_chunk_cost(const struct arena *arena)
+{
+	return arena->chunk_bytes + sizeof(struct chunk) +
+	       arena->chunk_slots * (sizeof(uint64_t) + sizeof(struct replace_node));
+}
+
+static void *memory_of(const struct arena *arena, const struct chunk *chunk)
+{
+	return arena->memory + (size_t)(chunk - arena->chunks) * arena->chunk_bytes;
+}
+
+/* The lowest chunk first, which keeps the tables dense and the locked mappings few. */
+struct chunk *arena_take(struct arena *arena, struct tenant *tenant)
+{
+	if (arena->chunks_held == arena->chunk_limit)
+		return NULL;
+	while (arena->chunks[arena->lowest_free].tenant)
+		arena->lowest_free++;
+
+	struct chunk *chunk = &arena->chunks[arena->lowest_free];
+	if (arena->pinned && lock_memory(memory_of(arena, chunk), arena->chunk_bytes, 0))
+		return NULL;
+	*chunk = (struct chunk){ .tenant = tenant };
+	list_init(&chunk->link);
+	list_init(&chunk->open_link);
+	list_init(&chunk->read_link);
+	arena->chunks_held++;
+	return chunk;
+}
+
+void arena_give_back(struct arena *arena, struct chunk *chunk)
+{
+	if (arena->pinned)
+		unlock_memory(memory_of(arena, chunk), arena->chunk_bytes);
+	if (madvise(memory_of(arena, chunk), arena->chunk_bytes, MADV_DONTNEED))
+		memset(memory_of(arena, chunk), 0, arena->chunk_bytes); /* for its next tenant */
+	chunk->tenant = NULL;
+	arena->chunks_held--;
+	arena->lowest_free = (uint32_t)min_u64(arena->lowest_free, chunk - arena->chunks);
+}
+
+uint32_t arena_take_slot(struct arena *arena, struct chunk *chunk, uint64_t name)
+{
+	assert(chunk->used < arena->chunk_slots);
+	unsigned word = 0;
+	while (chunk->taken[word] == UINT64_MAX)
+		word++;
+	unsigned bit = (unsigned)__builtin_ctzll(~chunk->taken[word]);
+	chunk->taken[word] |= 1ULL << bit;
+	chunk->used++;
+
+	uint32_t slot = arena_first_slot(arena, chunk) + word * 64 + bit;
+	arena->names[slot] = name;
+	return slot;
+}
+
+void arena_free_slot(struct arena *arena, uint32_t slot)
+{
+	struct chunk *chunk = &arena->chunks[slot / arena->chunk_slots];
+	uint32_t within = slot % arena->chunk_slots;
+	chunk->taken[within / 64] &= ~(1ULL << within % 64);
+	chunk->used--;
+	arena->names[slot] = 0;
+}
+
+struct chunk *arena_chunk_of(const struct arena *arena, uint32_t slot)
+{
+	return slot < slot_limit(arena) ? &arena->chunks[slot / arena->chunk_slots] : NULL;
+}
+
+uint32_t arena_first_slot(const struct arena *arena, const struct chunk *chunk)
+{
+	return (uint32_t)(chunk - arena->chunks) * arena->chunk_slots;
+}
+
+struct record *arena_record(const struct arena *arena, uint32_t slot)
+{
+	struct record *first = memory_of(arena, &arena->chunks[slot / arena->chunk_slots]);
+	return first + slot % arena->chunk_slots;
+}
+
+void arena_advise(const struct arena *arena, uint32_t slot, uint32_t count)
+{
+	if (arena->pinned || arena->firm)
+		return;
+	uint8_t *start = (uint8_t *)arena_record(arena, slot);
+	size_t before = (uintptr_t)start % (size_t)getpagesize();
+	madvise(start - before, before + count * sizeof(struct record), MADV_FREE);
+}
+
+void arena_cancel_advice(const struct arena *arena, const struct chunk *chunk)
+{
+	volatile uint8_t *memory = memory_of(arena, chunk);
+	for (size_t at = 0; !arena->pinned && at < arena->chunk_bytes; at += PAGE_BYTES)
+		memory[at] |= 0;
+}

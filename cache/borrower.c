@@ -1,0 +1,202 @@
+#include "cache/borrower_state.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/random.h>
+
+#include "base/clock.h"
+
+#define GOODBYE_PATIENCE (100 * MILLISECOND)
+
+static int init_peers(struct borrower *borrower)
+{
+	/* The own lender's place is there even if it is not, for reports. */
+	unsigned count = borrower->options.peer_count + 1;
+	borrower->candidates = calloc(count, sizeof(*borrower->candidates));
+	borrower->peers = calloc(count, sizeof(*borrower->peers));
+	if (!borrower->peers)
+		return -ENOMEM;
+
+	int err = borrower->candidates ? 0 : -ENOMEM;
+	for (unsigned i = 0; i < count; i++) {
+		struct peer *peer = &borrower->peers[i];
+		peer->index = i;
+		peer->link = (struct rpc_link){ .state = LINK_DOWN, .transport = "none" };
+		list_init(&peer->outbox);
+		queue_init(&peer->frees, sizeof(struct page_ref));
+		queue_init(&peer->unseen_hits, sizeof(struct page_ref));
+		queue_init(&peer->leaving, sizeof(struct page_ref));
+		err = err ?: table_init(&peer->windows);
+	}
+	return err;
+}
+
+static void init_puts(struct borrower *borrower)
+{
+	list_init(&borrower->spare_puts);
+	list_init(&borrower->unrouted);
+	for (unsigned i = 0; i < PUT_BUFFERS; i++) {
+		borrower->puts[i].page = borrower->put_pages[i];
+		list_append(&borrower->spare_puts, &borrower->puts[i].link);
+	}
+	borrower->spare_count = PUT_BUFFERS;
+}
+
+static void join_own_lender(struct borrower *borrower)
+{
+	const struct rpc_service *own = &borrower->options.own_lender;
+	struct rpc_client *client = &borrower->own_client;
+	client->name = borrower->options.name ?: "";
+	for (size_t i = 0; i < sizeof(client->id); i++)
+		client->id[i] = (uint8_t)random_next(&borrower->random);
+	if (!borrower->options.seed && getrandom(client->id, sizeof(client->id), 0) < 0)
+		return;
+	own->presence(own->self, client, true);
+	borrower->peers[borrower->lender_count++].link =
+		(struct rpc_link){ .state = LINK_UP, .transport = "local" };
+}
+
+static void free_borrower(struct borrower *borrower)
+{
+	for (unsigned i = 0; borrower->peers && i <= borrower->options.peer_count; i++) {
+		struct peer *peer = &borrower->peers[i];
+		peer_forget_windows(peer);
+		table_destroy(&peer->windows);
+		queue_clear(&peer->frees);
+		queue_clear(&peer->unseen_hits);
+		queue_clear(&peer->leaving);
+	}
+	for (unsigned i = 0; i < borrower->job_count; i++) {
+		capture_destroy(&borrower->jobs[i]->capture);
+		free(borrower->jobs[i]);
+	}
+	queue_clear(&borrower->drops);
+	catalog_destroy(&borrower->catalog);
+	seal_destroy(borrower->seal);
+	pthread_mutex_destroy(&borrower->lock);
+	free(borrower->peers);
+	free(borrower->candidates);
+	free(borrower);
+}
+
+int borrower_create(const struct borrower_options *options, struct borrower **out,
+		    struct error *why)
+{
+	assert(options->peer_count <= RPC_PEERS_MAX);
+	struct borrower *borrower = calloc(1, sizeof(*borrower));
+	if (!borrower)
+		return error_set(why, -ENOMEM, "out of memory while starting the borrower");
+	borrower->options = *options;
+	if (!options->now)
+		borrower->options.now = clock_now;
+	borrower->random = options->seed ?: clock_now();
+	borrower->yardstick.fallback = options->fallback;
+	borrower->lender_count = options->peer_count;
+	thread_init_lock(&borrower->lock);
+	queue_init(&borrower->drops, sizeof(uint64_t));
+	init_puts(borrower);
+
+	borrower->seal = seal_create(options->encrypt, options->seed);
+	if (!borrower->seal || catalog_init(&borrower->catalog, options->memory_bytes) ||
+	    init_peers(borrower)) {
+		free_borrower(borrower);
+		return error_set(
+			why, -ENOMEM,
+			"out of memory, or of random numbers, while starting the borrower");
+	}
+	if (options->own_lender.serve)
+		join_own_lender(borrower);
+	if (options->peer_count)
+		options->rpc.ops->watch(options->rpc.self, &borrower->bells[DUTY_TEND]);
+	*out = borrower;
+	return 0;
+}
+
+/* Our keys die with us, so the pages are of no use to anyone. */
+static void say_goodbye(struct borrower *borrower)
+{
+	uint64_t deadline = borrower->options.now() + GOODBYE_PATIENCE;
+	for (unsigned i = 0; i < borrower->lender_count; i++) {
+		const struct peer *peer = &borrower->peers[i];
+		struct rpc_call call = { .peer = i,
+					 .lane = RPC_LANE_BACKGROUND,
+					 .type = MESSAGE_GOODBYE };
+		if (peer->holder && peer_answers(peer) && !peer_start(borrower, &call, deadline))
+			peer_finish(borrower, &call, deadline);
+	}
+}
+
+void borrower_destroy(struct borrower *borrower)
+{
+	if (!borrower)
+		return;
+	const struct borrower_options *options = &borrower->options;
+	if (options->peer_count)
+		options->rpc.ops->watch(options->rpc.self, NULL);
+	say_goodbye(borrower);
+	if (borrower->lender_count > options->peer_count)
+		options->own_lender.presence(options->own_lender.self, &borrower->own_client,
+					     false);
+	free_borrower(borrower);
+}
+
+struct bell *borrower_bell(struct borrower *borrower, enum borrower_duty duty)
+{
+	return &borrower->bells[duty];
+}
+
+static const char *state_of(const struct peer *peer)
+{
+	switch (peer->link.state) {
+	case LINK_UP:
+		/* It is of no use until its lender has said how much room it has. */
+		if (peer->health.slow)
+			return "slow";
+		return peer->tenancy ? "up" : "down";
+	case LINK_IDLE:
+		return "idle";
+	case LINK_REFUSED:
+		return "refused";
+	default:
+		return "down";
+	}
+}
+
+struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer)
+{
+	pthread_mutex_lock(&borrower->lock);
+	const struct peer *at = &borrower->peers[peer];
+	struct peer_report report = {
+		.state = state_of(at),
+		.transport = at->link.transport,
+		.latency_ns = at->health.speed.small,
+		.pages = borrower->holders[at->holder].pages,
+		.hits = at->hits,
+		.room_bytes = at->link.state == LINK_UP ? at->room * PAGE_BYTES : 0,
+	};
+	pthread_mutex_unlock(&borrower->lock);
+	return report;
+}
+
+struct borrower_report borrower_report(struct borrower *borrower)
+{
+	pthread_mutex_lock(&borrower->lock);
+	const struct speed *backing = &borrower->yardstick.backing;
+	struct borrower_report report = {
+		.tracked_pages = borrower->catalog.entries,
+		.files = borrower->catalog.files_by_key.count,
+		.catalog_bytes = borrower->catalog.bytes,
+		.backing_latency_ns = backing->small ?: backing->large,
+		.jobs = borrower->job_count,
+	};
+	for (unsigned i = 0; i < borrower->lender_count; i++)
+		report.pooled_pages += borrower->holders[borrower->peers[i].holder].pages;
+	for (unsigned i = 0; i < borrower->job_count; i++) {
+		const struct capture *capture = &borrower->jobs[i]->capture;
+		report.jobs_under_pressure += capture->pressed;
+		report.catalog_bytes += capture->order.length * sizeof(uint64_t);
+	}
+	pthread_mutex_unlock(&borrower->lock);
+	return report;
+}

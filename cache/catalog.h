@@ -1,0 +1,77 @@
+/* cache/catalog.h: the borrower's record of files, and of each page that it tracks: 16 bytes, in a
+ * sorted array for each 4 MiB of a file, so that sparse files cost little more than dense ones.
+ * Ownership: an entry pointer lasts until the next call that adds, prunes or visits. A file lasts
+ * while it is attached or has entries. Threads: the owner locks. */
+#pragma once
+
+#include "base/table.h"
+#include "cache/borrower.h"
+
+/* A page's name is its file's number and its index. The top bit is free for the owner's use. */
+enum { INDEX_BITS = 36, FILE_BITS = 27, HOLDERS_MAX = 4096 };
+#define INDEX_LIMIT ((uint64_t)1 << INDEX_BITS)
+
+/* An entry that is neither queued, sending nor held has no purpose, and pruning removes it. */
+struct entry {
+	uint64_t hash;
+	uint32_t slot;	      /* the holder's; without one, the owner may use it */
+	uint32_t offset : 10; /* within its extent */
+	uint32_t holder : 12; /* the tenancy that has a copy, or 0 */
+	uint32_t known : 1;   /* the hash is that of the file's present bytes */
+	uint32_t queued : 1;  /* in the kernel's cache, as far as we know, and in a fill order */
+	uint32_t sending : 1; /* on its way from the kernel to a lender */
+	uint32_t heat : 2;    /* exclusive: how often in a row it came straight back */
+	uint32_t mark : 5;    /* exclusive: laps left while queued, else when it was sent away */
+};
+
+struct cached_file {
+	struct table_item by_key, by_number;
+	struct file_key key;
+	struct file_stamp stamp;
+	uint64_t node;	/* 0 while detached */
+	uint64_t pages; /* its size when last seen */
+	struct list tickets, extents;
+	uint32_t extent_count, extent_end;
+};
+
+struct catalog {
+	struct table files_by_key, files_by_number, extents;
+	uint32_t last_number;
+	size_t cursor;
+	uint64_t entries;
+	uint64_t bytes, byte_limit;
+};
+
+typedef void entry_visitor(void *context, struct entry *entry, uint64_t name);
+
+static inline uint64_t page_name(const struct cached_file *file, uint64_t index)
+{
+	return file->by_number.key << INDEX_BITS | index;
+}
+
+static inline uint64_t page_index(uint64_t name)
+{
+	return name & (INDEX_LIMIT - 1);
+}
+
+int catalog_init(struct catalog *catalog, uint64_t byte_limit);
+void catalog_destroy(struct catalog *catalog);
+
+/* Finds or adds a file; NULL without memory. The caller attaches it, or calls prune_file. */
+struct cached_file *catalog_file(struct catalog *catalog, const struct file_key *key);
+struct cached_file *catalog_file_of(const struct catalog *catalog, uint64_t name);
+void catalog_prune_file(struct catalog *catalog, struct cached_file *file);
+
+struct entry *catalog_find(const struct catalog *catalog, uint64_t name);
+
+/* Finds or adds an entry; NULL without memory. The caller gives it a purpose, or prunes it. */
+struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index);
+void catalog_prune(struct catalog *catalog, uint64_t name);
+
+/* Visits and prunes an attached file's entries from `first` up to `end`. It stops early when there
+ * are many, and returns where to go on: `end` once it is done. */
+uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64_t first,
+		       uint64_t end, entry_visitor *visit, void *context);
+
+/* Visits and prunes a few extents. Repeated calls get round to all of them. */
+void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context);

@@ -1,0 +1,158 @@
+#include "cache/tenant.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { CHUNKS_COMPARED = 8 };
+
+struct tenant *tenant_create(struct arena *arena, const struct rpc_client *client, uint64_t tenancy)
+{
+	struct tenant *tenant = calloc(1, sizeof(*tenant));
+	if (!tenant)
+		return NULL;
+	tenant->replace = replace_create(REPLACE_AUTO, arena->nodes, tenancy);
+	if (!tenant->replace) {
+		free(tenant);
+		return NULL;
+	}
+	memcpy(tenant->id, client->id, sizeof(tenant->id));
+	snprintf(tenant->name, sizeof(tenant->name), "%s", client->name);
+	tenant->tenancy = tenancy;
+	tenant->arena = arena;
+	list_init(&tenant->chunks);
+	list_init(&tenant->open);
+	queue_init(&tenant->notices, sizeof(struct page_ref));
+	return tenant;
+}
+
+void tenant_destroy(struct tenant *tenant)
+{
+	replace_destroy(tenant->replace);
+	queue_clear(&tenant->notices);
+	free(tenant);
+}
+
+bool tenant_grow(struct tenant *tenant)
+{
+	struct chunk *chunk = arena_take(tenant->arena, tenant);
+	if (!chunk)
+		return false;
+	list_append(&tenant->chunks, &chunk->link);
+	list_append(&tenant->open, &chunk->open_link);
+	tenant->chunk_count++;
+	return true;
+}
+
+struct chunk *tenant_find(const struct tenant *tenant, const struct page_ref *ref)
+{
+	struct chunk *chunk = arena_chunk_of(tenant->arena, ref->slot);
+	if (!chunk || chunk->tenant != tenant || !ref->name)
+		return NULL;
+	return tenant->arena->names[ref->slot] == ref->name ? chunk : NULL;
+}
+
+void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_ref *ref)
+{
+	tenant->hits++;
+	chunk->hits++;
+	if (!chunk->leaves_at)
+		replace_hit(tenant->replace, ref->slot, ref->name);
+}
+
+uint32_t tenant_store(struct tenant *tenant, uint64_t name, const void *record)
+{
+	struct chunk *chunk = list_first(&tenant->open, struct chunk, open_link);
+	uint32_t slot = arena_take_slot(tenant->arena, chunk, name);
+	if (chunk->used == tenant->arena->chunk_slots)
+		list_remove(&chunk->open_link);
+	memcpy(arena_record(tenant->arena, slot), record, sizeof(struct record));
+	replace_insert(tenant->replace, slot, name);
+	tenant->pages++;
+	return slot;
+}
+
+void tenant_free(struct tenant *tenant, uint32_t slot)
+{
+	struct chunk *chunk = arena_chunk_of(tenant->arena, slot);
+	if (chunk->leaves_at) {
+		tenant->leaving_pages--;
+	} else {
+		replace_remove(tenant->replace, slot, tenant->arena->names[slot]);
+		tenant->pages--;
+		if (list_empty(&chunk->open_link))
+			list_append(&tenant->open, &chunk->open_link);
+	}
+	arena_free_slot(tenant->arena, slot);
+}
+
+/* A notice that is lost costs the borrower one needless get, so the queue may be bounded. */
+static void notify(struct tenant *tenant, uint32_t slot, uint32_t flags)
+{
+	const struct arena *arena = tenant->arena;
+	struct page_ref notice = { arena->names[slot], slot, flags };
+	if (tenant->notices.length < 2 * (size_t)arena->chunk_limit * arena->chunk_slots)
+		queue_push(&tenant->notices, &notice);
+}
+
+void tenant_evict(struct tenant *tenant, uint32_t slot)
+{
+	notify(tenant, slot, 0);
+	tenant_free(tenant, slot);
+}
+
+struct chunk *tenant_coldest(struct tenant *tenant)
+{
+	struct chunk *coldest = NULL;
+	uint64_t lowest = UINT64_MAX;
+	for (uint32_t i = 0; i < min_u64(tenant->chunk_count, CHUNKS_COMPARED); i++) {
+		struct chunk *chunk = list_first(&tenant->chunks, struct chunk, link);
+		uint64_t worth = (uint64_t)chunk->used + chunk->hits;
+		if (worth < lowest) {
+			lowest = worth;
+			coldest = chunk;
+		}
+		chunk->hits /= 2;
+		list_remove(&chunk->link);
+		list_append(&tenant->chunks, &chunk->link);
+	}
+	return coldest;
+}
+
+void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at)
+{
+	struct tenant *tenant = chunk->tenant;
+	const struct arena *arena = tenant->arena;
+	uint32_t first = arena_first_slot(arena, chunk);
+	for (uint32_t slot = first; slot < first + arena->chunk_slots; slot++) {
+		if (arena->names[slot]) {
+			replace_remove(tenant->replace, slot, arena->names[slot]);
+			notify(tenant, slot, REF_LEAVING);
+		}
+	}
+	tenant->pages -= chunk->used;
+	tenant->leaving_pages += chunk->used;
+	tenant->chunk_count--;
+	list_remove(&chunk->link);
+	list_remove(&chunk->open_link);
+	chunk->leaves_at = leaves_at;
+}
+
+void tenant_drop_chunk(struct chunk *chunk)
+{
+	struct tenant *tenant = chunk->tenant;
+	struct arena *arena = tenant->arena;
+	for (uint32_t slot = arena_first_slot(arena, chunk); chunk->used; slot++)
+		if (arena->names[slot])
+			tenant_evict(tenant, slot);
+
+	if (!chunk->leaves_at)
+		tenant->chunk_count--;
+	list_remove(&chunk->link);
+	list_remove(&chunk->open_link);
+	list_remove(&chunk->read_link);
+	/* A registration keeps its pages, whatever becomes of the mapping: it must go first. */
+	if (chunk->window)
+		chunk->exposer->revoke(chunk->window);
+	arena_give_back(arena, chunk);
+}
