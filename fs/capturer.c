@@ -1,0 +1,137 @@
+#include "fs/capturer.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+
+enum { QUESTIONS_MAX = 32 };
+
+/* A probe or retrieval that the kernel has yet to answer. */
+struct question {
+	struct capturer *capturer;
+	struct action action;
+	atomic_bool open;
+};
+
+struct capturer {
+	struct fuse_session *session;
+	struct borrower *borrower;
+	struct bell *bell;
+	pthread_t thread;
+	atomic_bool stopping;
+	atomic_uint open_count;
+	atomic_bool starved; /* the thread is waiting for answers */
+	struct question questions[QUESTIONS_MAX];
+};
+
+static void answer(struct question *question, const void *bytes, size_t length)
+{
+	struct capturer *capturer = question->capturer;
+	borrower_retrieved(capturer->borrower, &question->action, bytes, length);
+	question->open = false;
+	if (--capturer->open_count <= QUESTIONS_MAX / 4 &&
+	    atomic_exchange(&capturer->starved, false))
+		bell_ring(capturer->bell);
+}
+
+void capturer_reply(fuse_req_t request, void *cookie, fuse_ino_t node, off_t offset,
+		    struct fuse_bufvec *data)
+{
+	(void)node;
+	(void)offset;
+	struct question *question = cookie;
+	/* It passed through the kernel; this load is what orders it after the asking thread. */
+	if (question->open) {
+		const struct fuse_buf *buffer = &data->buf[0];
+		answer(question, buffer->mem, buffer->flags & FUSE_BUF_IS_FD ? 0 : buffer->size);
+	}
+	fuse_reply_none(request);
+}
+
+static void ask(struct capturer *capturer, const struct action *action)
+{
+	struct question *question = capturer->questions;
+	while (question->open)
+		question++;
+	question->capturer = capturer;
+	question->action = *action;
+	capturer->open_count++;
+	question->open = true;
+
+	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
+	if (fuse_lowlevel_notify_retrieve(capturer->session, action->node, size,
+					  (off_t)(action->first * PAGE_BYTES), question))
+		answer(question, NULL, 0);
+}
+
+/* Returns when to come back. */
+static uint64_t act(struct capturer *capturer)
+{
+	capturer->starved = true;
+	unsigned room = QUESTIONS_MAX - capturer->open_count;
+	if (room < QUESTIONS_MAX / 2)
+		return NEVER;
+	capturer->starved = false;
+
+	struct action actions[QUESTIONS_MAX];
+	uint64_t due;
+	unsigned count = borrower_actions(capturer->borrower, actions, room, &due);
+	for (const struct action *action = actions; action < actions + count; action++) {
+		if (action->kind == ACTION_DROP)
+			fuse_lowlevel_notify_inval_inode(capturer->session, action->node,
+							 (off_t)(action->first * PAGE_BYTES),
+							 (off_t)(action->count * PAGE_BYTES));
+		else
+			ask(capturer, action);
+	}
+	return count ? 0 : due;
+}
+
+static void *work(void *argument)
+{
+	struct capturer *capturer = argument;
+	while (!capturer->stopping)
+		bell_wait(capturer->bell, act(capturer));
+	return NULL;
+}
+
+int capturer_start(struct fuse_session *session, struct borrower *borrower, struct capturer **out,
+		   struct error *why)
+{
+	struct capturer *capturer = calloc(1, sizeof(*capturer));
+	if (!capturer)
+		return error_set(why, -ENOMEM, "out of memory while starting the file system");
+	capturer->session = session;
+	capturer->borrower = borrower;
+	capturer->bell = borrower_bell(borrower, DUTY_CAPTURE);
+	int err = thread_start(&capturer->thread, "capture", work, capturer);
+	if (err) {
+		free(capturer);
+		return error_set(why, err,
+				 "cannot start a thread: %s.\nCheck the limit on processes.",
+				 strerror(-err));
+	}
+	*out = capturer;
+	return 0;
+}
+
+void capturer_stop(struct capturer *capturer)
+{
+	if (!capturer || atomic_exchange(&capturer->stopping, true))
+		return;
+	bell_ring(capturer->bell);
+	pthread_join(capturer->thread, NULL);
+
+	/* libfuse keeps a record for each question until it is answered. */
+	uint64_t deadline = clock_now() + 100 * MILLISECOND;
+	while (capturer->open_count && clock_now() < deadline)
+		bell_wait(capturer->bell, clock_now() + MILLISECOND);
+}
+
+void capturer_destroy(struct capturer *capturer)
+{
+	capturer_stop(capturer);
+	free(capturer);
+}

@@ -1,0 +1,19 @@
+/* fs/load.h: fills a run of pages, from the pool where it can and from the backing file where it
+ * must. Threads: any; a load is one thread's. */
+#pragma once
+
+#include "fs/reader.h"
+
+#define NO_END_SEEN UINT64_MAX
+
+struct load {
+	struct fill fill;
+	uint64_t end; /* the offset at which the backing file ended, or NO_END_SEEN */
+};
+
+/* Reads into an aligned buffer until it is full or the file ends: the bytes read, or -errno. */
+ssize_t load_backing(const struct source *source, void *buffer, size_t size, uint64_t offset);
+
+/* The caller sets the fill's first, count and pages, and ends the fill whatever is returned. */
+int load_pages(struct borrower *borrower, const struct source *source, struct load *load,
+	       void *scratch);

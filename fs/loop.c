@@ -1,0 +1,297 @@
+/* Wake-ups cost more than most requests, so the loop avoids them. A worker is either on duty, which
+ * means that it will look at /dev/fuse again within microseconds, or it is not. Idle workers sleep
+ * in epoll, and /dev/fuse is armed there only while no one is on duty, or requests are piling up.
+ * A worker that may block therefore pays two cheap system calls, and wakes no one unless another
+ * request really arrives meanwhile. */
+#include "fs/loop.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fuse.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/spin.h"
+#include "base/thread.h"
+
+enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 8 };
+
+struct worker {
+	struct loop *loop;
+	pthread_t thread;
+	enum { WORKER_NONE, WORKER_RUNNING, WORKER_DONE } state; /* under the loop's lock */
+	bool on_duty;
+	unsigned handled;
+	struct fuse_buf request;
+};
+
+struct loop {
+	struct fuse_session *session;
+	int device, epoll, ended;
+	unsigned processors;
+	atomic_bool stopping;
+	atomic_bool polling; /* one worker at a time polls */
+	struct spin spin;
+
+	/* Workers are made by a thread of their own, since they would inherit a caller's rights. */
+	pthread_t foreman;
+	bool has_foreman;
+	struct bell foreman_bell;
+
+	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
+	bool armed;
+	unsigned on_duty, idle;
+	struct worker workers[LOOP_THREADS_MAX];
+};
+
+static void set_armed(struct loop *loop, bool armed)
+{
+	if (loop->armed == armed)
+		return;
+	struct epoll_event event = { .events = (armed ? EPOLLIN : 0) | EPOLLONESHOT };
+	epoll_ctl(loop->epoll, EPOLL_CTL_MOD, loop->device, &event);
+	loop->armed = armed;
+}
+
+static void leave_duty(void *argument)
+{
+	struct worker *worker = argument;
+	struct loop *loop = worker->loop;
+	if (!worker->on_duty)
+		return;
+	worker->on_duty = false;
+	pthread_mutex_lock(&loop->lock);
+	if (!--loop->on_duty)
+		set_armed(loop, true);
+	pthread_mutex_unlock(&loop->lock);
+}
+
+static void resume_duty(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	if (worker->on_duty)
+		return;
+	worker->on_duty = true;
+	pthread_mutex_lock(&loop->lock);
+	loop->on_duty++;
+	set_armed(loop, false);
+	pthread_mutex_unlock(&loop->lock);
+}
+
+static void call_for_help(struct loop *loop)
+{
+	struct pollfd device = { .fd = loop->device, .events = POLLIN };
+	if (poll(&device, 1, 0) <= 0)
+		return;
+	pthread_mutex_lock(&loop->lock);
+	if (loop->on_duty < loop->processors)
+		set_armed(loop, true);
+	pthread_mutex_unlock(&loop->lock);
+}
+
+static void end_session(struct loop *loop)
+{
+	loop->stopping = true;
+	eventfd_write(loop->ended, 1);
+	bell_ring(&loop->foreman_bell);
+}
+
+static bool receive(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	int size = fuse_session_receive_buf(loop->session, &worker->request);
+	if (size == -ENOMEM)
+		usleep(1000);
+	else if (size <= 0 && size != -EAGAIN && size != -EINTR)
+		end_session(loop);
+	return size > 0;
+}
+
+static bool poll_for_request(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	if (receive(worker))
+		return true;
+	if (atomic_exchange(&loop->polling, true))
+		return false;
+	bool received = false;
+	uint64_t until = spin_begin(&loop->spin, clock_now());
+	while (!received && !loop->stopping && spin_again(until))
+		received = receive(worker);
+	spin_end(&loop->spin, until, received);
+	loop->polling = false;
+	return received;
+}
+
+/* These say for themselves when they are about to sleep, or never do. */
+static bool is_quick(const struct fuse_buf *request)
+{
+	const struct fuse_in_header *header = request->mem;
+	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY;
+}
+
+static void handle(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	if (!is_quick(&worker->request))
+		leave_duty(worker);
+	else if (++worker->handled % BACKLOG_CHECK_EVERY == 0)
+		call_for_help(loop);
+	fuse_session_process_buf(loop->session, &worker->request);
+	resume_duty(worker);
+}
+
+/* Returns false if the worker is not needed any more. It is counted as idle on entry. */
+static bool sleep_until_needed(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	for (int timeout = IDLE_MILLISECONDS;;) {
+		struct epoll_event event;
+		int ready = epoll_wait(loop->epoll, &event, 1, timeout);
+		pthread_mutex_lock(&loop->lock);
+		bool leaves = ready > 0 || (!ready && loop->idle > IDLE_KEPT);
+		if (leaves && !--loop->idle)
+			bell_ring(&loop->foreman_bell);
+		if (ready > 0) {
+			loop->armed = false;
+			loop->on_duty++;
+			worker->on_duty = true;
+		}
+		pthread_mutex_unlock(&loop->lock);
+		if (leaves)
+			return ready > 0;
+		timeout = ready ? timeout : -1;
+	}
+}
+
+static void *work(void *argument)
+{
+	struct worker *worker = argument;
+	struct loop *loop = worker->loop;
+	thread_on_sleep(leave_duty, worker);
+	while (sleep_until_needed(worker) && !loop->stopping) {
+		while (!loop->stopping && poll_for_request(worker))
+			handle(worker);
+		pthread_mutex_lock(&loop->lock);
+		loop->idle++;
+		pthread_mutex_unlock(&loop->lock);
+		leave_duty(worker);
+	}
+	free(worker->request.mem);
+
+	pthread_mutex_lock(&loop->lock);
+	worker->state = WORKER_DONE;
+	pthread_mutex_unlock(&loop->lock);
+	bell_ring(&loop->foreman_bell);
+	return NULL;
+}
+
+/* Joins those who have left, and keeps one idle. Only the foreman calls it, once that runs. */
+static int staff(struct loop *loop)
+{
+	struct worker *vacant = NULL;
+	pthread_mutex_lock(&loop->lock);
+	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
+		if (at->state == WORKER_DONE) {
+			pthread_join(at->thread, NULL);
+			at->state = WORKER_NONE;
+		}
+		if (at->state == WORKER_NONE && !vacant && !loop->idle)
+			vacant = at;
+	}
+	if (vacant) {
+		*vacant = (struct worker){ .loop = loop, .state = WORKER_RUNNING };
+		loop->idle++;
+	}
+	pthread_mutex_unlock(&loop->lock);
+
+	int err = vacant ? thread_start(&vacant->thread, "fuse", work, vacant) : 0;
+	if (err) {
+		pthread_mutex_lock(&loop->lock);
+		vacant->state = WORKER_NONE;
+		loop->idle--;
+		pthread_mutex_unlock(&loop->lock);
+	}
+	return err;
+}
+
+static void *oversee(void *argument)
+{
+	struct loop *loop = argument;
+	while (!loop->stopping)
+		bell_wait(&loop->foreman_bell,
+			  staff(loop) ? clock_now() + 100 * MILLISECOND : NEVER);
+	return NULL;
+}
+
+static int prepare(struct loop *loop)
+{
+	loop->epoll = epoll_create1(EPOLL_CLOEXEC);
+	loop->ended = eventfd(0, EFD_CLOEXEC);
+	struct epoll_event device = { .events = EPOLLIN | EPOLLONESHOT },
+			   end = { .events = EPOLLIN };
+	if (loop->epoll < 0 || loop->ended < 0 ||
+	    fcntl(loop->device, F_SETFL, fcntl(loop->device, F_GETFL) | O_NONBLOCK) ||
+	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->device, &device) ||
+	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->ended, &end))
+		return -errno;
+	loop->armed = true;
+
+	int err = staff(loop) ?: thread_start(&loop->foreman, "foreman", oversee, loop);
+	loop->has_foreman = !err;
+	return err;
+}
+
+int loop_start(struct fuse_session *session, struct loop **out, struct error *why)
+{
+	struct loop *loop = calloc(1, sizeof(*loop));
+	if (!loop)
+		return error_set(why, -ENOMEM, "out of memory while starting the file system");
+	loop->session = session;
+	loop->device = fuse_session_fd(session);
+	loop->processors = thread_processors();
+	thread_init_lock(&loop->lock);
+
+	int err = prepare(loop);
+	if (err) {
+		loop_stop(loop);
+		return error_set(why, err,
+				 "cannot start serving the mount: %s.\n"
+				 "Check the limits on open files and on processes.",
+				 strerror(-err));
+	}
+	*out = loop;
+	return 0;
+}
+
+int loop_ended_fd(const struct loop *loop)
+{
+	return loop->ended;
+}
+
+void loop_stop(struct loop *loop)
+{
+	if (!loop)
+		return;
+	end_session(loop);
+	if (loop->has_foreman)
+		pthread_join(loop->foreman, NULL);
+	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
+		pthread_mutex_lock(&loop->lock);
+		bool exists = at->state != WORKER_NONE;
+		pthread_mutex_unlock(&loop->lock);
+		if (exists)
+			pthread_join(at->thread, NULL);
+	}
+	if (loop->epoll >= 0)
+		close(loop->epoll);
+	if (loop->ended >= 0)
+		close(loop->ended);
+	pthread_mutex_destroy(&loop->lock);
+	free(loop);
+}

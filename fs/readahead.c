@@ -1,0 +1,278 @@
+#include "fs/readahead.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/clock.h"
+
+#define ABANDONED_AFTER SECOND
+enum { WINDOWS = 16, STREAM_WINDOWS = 6, LOADERS = 4 };
+
+struct window {
+	struct load load;
+	enum { WINDOW_FREE, WINDOW_QUEUED, WINDOW_LOADING, WINDOW_READY } state;
+	struct source *source;
+	uint64_t stream;
+	uint64_t order; /* in which they were queued */
+	uint64_t touched_at;
+	unsigned readers, pages_used;
+	bool useless;
+};
+
+struct loader {
+	struct readahead *readahead;
+	pthread_t thread;
+	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
+};
+
+struct readahead {
+	struct borrower *borrower;
+	struct counters *counters;
+	uint8_t *pages;
+	unsigned loader_count;
+	struct loader loaders[LOADERS];
+
+	pthread_mutex_t lock; /* for what follows; the borrower's nests inside it */
+	pthread_cond_t queued, loaded;
+	bool stopping;
+	uint64_t order;
+	struct window windows[WINDOWS];
+};
+
+#define for_each_window(window, readahead) \
+	for (struct window * (window) = (readahead)->windows; \
+	     (window) < (readahead)->windows + WINDOWS; (window)++)
+
+static void free_window(struct readahead *readahead, struct window *window)
+{
+	if (window->state == WINDOW_READY)
+		borrower_fill_end(readahead->borrower, &window->load.fill);
+	window->state = WINDOW_FREE;
+	window->source = NULL;
+}
+
+static bool is_at_rest(const struct window *window)
+{
+	return window->state == WINDOW_READY && !window->readers;
+}
+
+/* Lets go of the lock meanwhile. */
+static void load_window(struct readahead *readahead, struct window *window, void *scratch)
+{
+	window->state = WINDOW_LOADING;
+	pthread_mutex_unlock(&readahead->lock);
+	int err = load_pages(readahead->borrower, window->source, &window->load, scratch);
+	if (!err)
+		counter_add(readahead->counters, COUNTER_reads_prefetched, window->load.fill.count);
+	pthread_mutex_lock(&readahead->lock);
+	window->useless = err;
+	window->state = WINDOW_READY;
+	window->touched_at = clock_now();
+	pthread_cond_broadcast(&readahead->loaded);
+}
+
+static void *work(void *argument)
+{
+	struct loader *loader = argument;
+	struct readahead *readahead = loader->readahead;
+	pthread_mutex_lock(&readahead->lock);
+	while (!readahead->stopping) {
+		struct window *next = NULL;
+		for_each_window (window, readahead)
+			if (window->state == WINDOW_QUEUED &&
+			    (!next || window->order < next->order))
+				next = window;
+		if (next)
+			load_window(readahead, next, loader->scratch);
+		else
+			pthread_cond_wait(&readahead->queued, &readahead->lock);
+	}
+	pthread_mutex_unlock(&readahead->lock);
+	return NULL;
+}
+
+int readahead_create(struct borrower *borrower, struct counters *counters, struct readahead **out)
+{
+	struct readahead *readahead = calloc(1, sizeof(*readahead));
+	if (!readahead)
+		return -ENOMEM;
+	readahead->borrower = borrower;
+	readahead->counters = counters;
+	thread_init_lock(&readahead->lock);
+	pthread_cond_init(&readahead->queued, NULL);
+	pthread_cond_init(&readahead->loaded, NULL);
+
+	readahead->pages = aligned_alloc(PAGE_BYTES, PAGE_BYTES * WINDOW_PAGES * WINDOWS);
+	int err = readahead->pages ? 0 : -ENOMEM;
+	for (size_t i = 0; !err && i < WINDOWS; i++)
+		readahead->windows[i].load.fill.pages =
+			readahead->pages + i * WINDOW_PAGES * PAGE_BYTES;
+	while (!err && readahead->loader_count < LOADERS) {
+		struct loader *loader = &readahead->loaders[readahead->loader_count];
+		loader->readahead = readahead;
+		err = thread_start(&loader->thread, "readahead", work, loader);
+		readahead->loader_count += !err;
+	}
+	if (err)
+		readahead_destroy(readahead);
+	else
+		*out = readahead;
+	return err;
+}
+
+void readahead_destroy(struct readahead *readahead)
+{
+	if (!readahead)
+		return;
+	pthread_mutex_lock(&readahead->lock);
+	readahead->stopping = true;
+	pthread_cond_broadcast(&readahead->queued);
+	pthread_mutex_unlock(&readahead->lock);
+	for (unsigned i = 0; i < readahead->loader_count; i++)
+		pthread_join(readahead->loaders[i].thread, NULL);
+
+	for_each_window (window, readahead)
+		free_window(readahead, window);
+	pthread_cond_destroy(&readahead->queued);
+	pthread_cond_destroy(&readahead->loaded);
+	pthread_mutex_destroy(&readahead->lock);
+	free(readahead->pages);
+	free(readahead);
+}
+
+static uint64_t end_of(const struct window *window)
+{
+	return window->load.fill.first + window->load.fill.count;
+}
+
+static struct window *window_with(struct readahead *readahead, const struct source *source,
+				  uint64_t page)
+{
+	for_each_window (window, readahead)
+		if (window->source == source && page >= window->load.fill.first &&
+		    page < end_of(window))
+			return window;
+	return NULL;
+}
+
+/* A stream may leave windows unused: it ends, or the kernel has those pages already. */
+static void free_leftovers(struct readahead *readahead, const struct source *source,
+			   const struct demand *demand, uint64_t now)
+{
+	for_each_window (window, readahead) {
+		bool passed = window->source == source && window->stream == demand->stream &&
+			      end_of(window) + 2 * (uint64_t)demand->count <= demand->first;
+		if (is_at_rest(window) && (passed || now > window->touched_at + ABANDONED_AFTER))
+			free_window(readahead, window);
+	}
+}
+
+/* The windows that one stream may have: an equal part of them, but not all. */
+static unsigned stream_share(struct readahead *readahead, uint64_t stream)
+{
+	unsigned streams = 1;
+	for_each_window (window, readahead) {
+		bool counted = !window->source || window->stream == stream;
+		for (struct window *other = readahead->windows; other < window && !counted; other++)
+			counted = other->source && other->stream == window->stream;
+		streams += !counted;
+	}
+	return (unsigned)clamp_u64(WINDOWS / streams, 1, STREAM_WINDOWS);
+}
+
+static bool queue_window(struct readahead *readahead, struct source *source,
+			 const struct demand *demand, uint64_t page)
+{
+	for_each_window (window, readahead) {
+		if (window->state != WINDOW_FREE)
+			continue;
+		window->state = WINDOW_QUEUED;
+		window->source = source;
+		window->stream = demand->stream;
+		window->order = readahead->order++;
+		window->pages_used = 0;
+		window->load.fill.first = page;
+		window->load.fill.count =
+			(unsigned)min_u64(pages_in(demand->file_size) - page, WINDOW_PAGES);
+		source->read_ahead = true;
+		pthread_cond_signal(&readahead->queued);
+		return true;
+	}
+	return false;
+}
+
+void readahead_extend(struct readahead *readahead, struct source *source,
+		      const struct demand *demand)
+{
+	pthread_mutex_lock(&readahead->lock);
+	free_leftovers(readahead, source, demand, clock_now());
+
+	/* The kernel has usually sent its next request already, and another thread is loading it.
+	 */
+	uint64_t page = demand->first + demand->count;
+	if (!window_with(readahead, source, demand->first) && !window_with(readahead, source, page))
+		page += demand->count;
+	unsigned share = stream_share(readahead, demand->stream);
+	for (unsigned i = 0; i < share && page < pages_in(demand->file_size); i++) {
+		if (!window_with(readahead, source, page) &&
+		    !queue_window(readahead, source, demand, page))
+			break;
+		page = end_of(window_with(readahead, source, page));
+	}
+	pthread_mutex_unlock(&readahead->lock);
+}
+
+static void leave_window(struct readahead *readahead, struct window *window)
+{
+	window->touched_at = clock_now();
+	if (--window->readers)
+		return;
+	if (window->useless || window->pages_used >= window->load.fill.count)
+		free_window(readahead, window);
+}
+
+const struct load *readahead_take(struct readahead *readahead, struct source *source, uint64_t page,
+				  void *scratch)
+{
+	pthread_mutex_lock(&readahead->lock);
+	struct window *window = window_with(readahead, source, page);
+	if (window) {
+		window->readers++;
+		/* The loaders may all be waiting on behalf of other streams. */
+		if (window->state == WINDOW_QUEUED)
+			load_window(readahead, window, scratch);
+		if (window->state == WINDOW_LOADING)
+			thread_will_sleep();
+		while (window->state == WINDOW_LOADING)
+			pthread_cond_wait(&readahead->loaded, &readahead->lock);
+		if (window->useless ||
+		    !borrower_fill_current(readahead->borrower, &window->load.fill)) {
+			window->useless = true;
+			leave_window(readahead, window);
+			window = NULL;
+		}
+	}
+	pthread_mutex_unlock(&readahead->lock);
+	return window ? &window->load : NULL;
+}
+
+void readahead_return(struct readahead *readahead, const struct load *load, unsigned used)
+{
+	struct window *window = container_of(load, struct window, load);
+	pthread_mutex_lock(&readahead->lock);
+	window->pages_used += used;
+	leave_window(readahead, window);
+	pthread_mutex_unlock(&readahead->lock);
+}
+
+void readahead_release(struct readahead *readahead, struct source *source)
+{
+	pthread_mutex_lock(&readahead->lock);
+	for_each_window (window, readahead) {
+		while (window->source == source && window->state == WINDOW_LOADING)
+			pthread_cond_wait(&readahead->loaded, &readahead->lock);
+		if (window->source == source)
+			free_window(readahead, window);
+	}
+	pthread_mutex_unlock(&readahead->lock);
+}

@@ -1,0 +1,276 @@
+#include "fs/reader.h"
+
+#include <errno.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "fs/jobs.h"
+#include "fs/readahead.h"
+
+enum {
+	/* A direct read is rounded outward at both ends. */
+	WORKSPACE_PAGES = FILL_PAGES_MAX + 2,
+	SPARE_WORKSPACES = 24,
+	SPARE_LARGE_WORKSPACES = 2,
+	PIECES_MAX = FILL_PAGES_MAX / WINDOW_PAGES + 2,
+};
+
+/* One read's buffers. They are mapped whole, and take RAM only as far as they have been used. */
+struct workspace {
+	uint8_t pages[WORKSPACE_PAGES * PAGE_BYTES];
+	struct workspace *next;
+	size_t pages_touched;
+	uint8_t scratch[FILL_SCRATCH_BYTES(FILL_PAGES_MAX)];
+};
+
+struct reader {
+	struct borrower *borrower;
+	struct counters *counters;
+	struct readahead *readahead;
+
+	pthread_mutex_t lock; /* for the spares; nothing nests inside it */
+	struct workspace *spare;
+	unsigned spare_count;
+};
+
+/* A buffered read, put together from windows that were read ahead and a load of its own. */
+struct reading {
+	struct source *source;
+	struct demand demand;
+	struct workspace *workspace;
+	struct load own;
+	unsigned piece_count;
+	struct piece {
+		const struct load *load;
+		uint64_t first;
+		unsigned count;
+	} pieces[PIECES_MAX];
+};
+
+int reader_create(struct borrower *borrower, struct counters *counters, struct reader **out,
+		  struct error *why)
+{
+	struct reader *reader = calloc(1, sizeof(*reader));
+	int err = reader ? readahead_create(borrower, counters, &reader->readahead) : -ENOMEM;
+	if (err) {
+		free(reader);
+		return error_set(why, err,
+				 "cannot start reading ahead: %s.\n"
+				 "Check the limits on memory and on processes.",
+				 strerror(-err));
+	}
+	reader->borrower = borrower;
+	reader->counters = counters;
+	thread_init_lock(&reader->lock);
+	*out = reader;
+	return 0;
+}
+
+void reader_destroy(struct reader *reader)
+{
+	if (!reader)
+		return;
+	readahead_destroy(reader->readahead);
+	for (struct workspace *at = reader->spare, *next; at; at = next) {
+		next = at->next;
+		munmap(at, sizeof(*at));
+	}
+	pthread_mutex_destroy(&reader->lock);
+	free(reader);
+}
+
+static struct workspace *take_workspace(struct reader *reader, size_t pages)
+{
+	pthread_mutex_lock(&reader->lock);
+	struct workspace *workspace = reader->spare;
+	if (workspace) {
+		reader->spare = workspace->next;
+		reader->spare_count--;
+	}
+	pthread_mutex_unlock(&reader->lock);
+
+	if (!workspace)
+		workspace = mmap(NULL, sizeof(*workspace), PROT_READ | PROT_WRITE,
+				 MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	if (workspace == MAP_FAILED)
+		return NULL;
+	workspace->pages_touched = max_u64(workspace->pages_touched, pages);
+	return workspace;
+}
+
+static void return_workspace(struct reader *reader, struct workspace *workspace)
+{
+	bool large = workspace->pages_touched > WINDOW_PAGES;
+	pthread_mutex_lock(&reader->lock);
+	bool kept = reader->spare_count < (large ? SPARE_LARGE_WORKSPACES : SPARE_WORKSPACES);
+	if (kept) {
+		workspace->next = reader->spare;
+		reader->spare = workspace;
+		reader->spare_count++;
+	}
+	pthread_mutex_unlock(&reader->lock);
+	if (!kept)
+		munmap(workspace, sizeof(*workspace));
+}
+
+static void read_past_the_pool(struct reader *reader, fuse_req_t request,
+			       const struct source *source, uint8_t *pages, uint64_t offset,
+			       size_t size, enum counter_id counter)
+{
+	size_t before = offset % PAGE_BYTES;
+	ssize_t got =
+		load_backing(source, pages, pages_in(before + size) * PAGE_BYTES, offset - before);
+	if (got < 0) {
+		fuse_reply_err(request, (int)-got);
+		return;
+	}
+	counter_add(reader->counters, counter, pages_in(got));
+	fuse_reply_buf(request, (const char *)pages + before,
+		       min_u64(max_u64(got, before) - before, size));
+}
+
+/* Returns the first page that the windows do not have. */
+static uint64_t take_windows(struct reader *reader, struct reading *reading)
+{
+	const struct demand *demand = &reading->demand;
+	uint64_t page = demand->first, end = page + demand->count;
+	while (page < end && reading->piece_count < PIECES_MAX - 1) {
+		const struct load *load = readahead_take(reader->readahead, reading->source, page,
+							 reading->workspace->scratch);
+		if (!load)
+			break;
+		if (load->end < demand->file_size) { /* the file has grown since */
+			readahead_return(reader->readahead, load, load->fill.count);
+			break;
+		}
+		unsigned count =
+			(unsigned)(min_u64(end, load->fill.first + load->fill.count) - page);
+		reading->pieces[reading->piece_count++] = (struct piece){ load, page, count };
+		page += count;
+	}
+	return page;
+}
+
+static int gather(struct reader *reader, struct reading *reading)
+{
+	const struct demand *demand = &reading->demand;
+	if (demand->stream)
+		readahead_extend(reader->readahead, reading->source, demand);
+	uint64_t page = reading->source->read_ahead ? take_windows(reader, reading) : demand->first;
+	unsigned left = (unsigned)(demand->first + demand->count - page);
+	if (!left)
+		return 0;
+
+	struct load *own = &reading->own;
+	own->fill.first = page;
+	own->fill.count = left;
+	own->fill.pages = reading->workspace->pages;
+	reading->pieces[reading->piece_count++] = (struct piece){ own, page, left };
+	return load_pages(reader->borrower, reading->source, own, reading->workspace->scratch);
+}
+
+/* To the kernel a short reply is the end of the file. The backing file's word on that is final; a
+ * pooled page is padded, so there the known size decides. */
+static uint64_t end_of_data(const struct reading *reading)
+{
+	const struct piece *last = &reading->pieces[reading->piece_count - 1];
+	const struct load *own = &reading->own;
+	if (last->load == own && (own->end != NO_END_SEEN || !own->fill.hit[last->count - 1]))
+		return own->end;
+	return reading->demand.file_size;
+}
+
+static void reply(struct reader *reader, fuse_req_t request, struct reading *reading, uint64_t end)
+{
+	struct iovec parts[PIECES_MAX];
+	unsigned hits = 0, pages = 0;
+	for (unsigned i = 0; i < reading->piece_count; i++) {
+		struct piece *piece = &reading->pieces[i];
+		const struct fill *fill = &piece->load->fill;
+		uint64_t offset = piece->first * PAGE_BYTES, skipped = piece->first - fill->first;
+		parts[i].iov_base = fill->pages + skipped * PAGE_BYTES;
+		parts[i].iov_len =
+			min_u64(piece->count * PAGE_BYTES, max_u64(end, offset) - offset);
+		piece->count = (unsigned)pages_in(parts[i].iov_len);
+		pages += piece->count;
+		for (unsigned page = 0; page < piece->count; page++)
+			hits += fill->hit[skipped + page];
+	}
+	counter_add(reader->counters, COUNTER_reads_peer_hits, hits);
+	counter_add(reader->counters, COUNTER_reads_backing, pages - hits);
+
+	if (reading->piece_count == 1)
+		fuse_reply_buf(request, parts[0].iov_base, parts[0].iov_len);
+	else
+		fuse_reply_iov(request, parts, (int)reading->piece_count);
+}
+
+static void read_buffered(struct reader *reader, fuse_req_t request, struct reading *reading,
+			  uint64_t end)
+{
+	borrower_observe(reader->borrower, reading->source->file, &reading->demand);
+	int err = gather(reader, reading);
+	if (err)
+		fuse_reply_err(request, -err);
+	else
+		reply(reader, request, reading, min_u64(end, end_of_data(reading)));
+
+	/* Hashing and copying come after the reply, while the program is already waking. */
+	for (unsigned i = 0; i < reading->piece_count; i++) {
+		const struct piece *piece = &reading->pieces[i];
+		if (!err)
+			borrower_served(reader->borrower, &piece->load->fill, &reading->demand,
+					piece->first, piece->count);
+		if (piece->load == &reading->own)
+			borrower_fill_end(reader->borrower, &reading->own.fill);
+		else
+			readahead_return(reader->readahead, piece->load, piece->count);
+	}
+}
+
+void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
+		 size_t size, uint64_t file_size, bool direct)
+{
+	uint64_t pages = pages_in(offset % PAGE_BYTES + size);
+	struct workspace *workspace =
+		pages <= WORKSPACE_PAGES ? take_workspace(reader, pages) : NULL;
+	if (!workspace) {
+		fuse_reply_err(request, ENOMEM);
+		return;
+	}
+
+	if (direct || !size || offset % PAGE_BYTES || pages > FILL_PAGES_MAX ||
+	    pages_in(offset + size) > pages_in(file_size)) {
+		read_past_the_pool(reader, request, source, workspace->pages, offset, size,
+				   direct ? COUNTER_reads_direct : COUNTER_reads_backing);
+	} else {
+		struct reading reading = {
+			.source = source,
+			.demand = { .first = offset / PAGE_BYTES,
+				    .count = (unsigned)pages,
+				    .file_size = file_size,
+				    .job = job_of_request(request) },
+			.workspace = workspace,
+		};
+		/* The reply can let a RELEASE through while the source is still in use here. */
+		source->reads++;
+		read_buffered(reader, request, &reading, offset + size);
+		source->reads--;
+	}
+	return_workspace(reader, workspace);
+}
+
+void reader_release(struct reader *reader, struct source *source)
+{
+	for (unsigned tries = 0; source->reads; tries++) {
+		if (tries < 100)
+			sched_yield();
+		else
+			usleep(100);
+	}
+	if (source->read_ahead)
+		readahead_release(reader->readahead, source);
+}
