@@ -300,7 +300,7 @@ int pressure_start(struct lender *lender, struct pressure **out, struct error *w
 	const struct lender_report loan = lender_report(lender);
 	pressure->lender = lender;
 	pressure->limit = pressure->bytes = loan.limit_bytes;
-	pressure->pinned = false; /* SHIM loan.pinned */
+	pressure->pinned = loan.pinned;
 	pressure->stop = -1;
 	pthread_mutex_init(&pressure->lock, NULL);
 	cgroup_tree_find("", &pressure->tree);
