@@ -1,0 +1,52 @@
+/* Both ends of the control socket. As a request, any input gets a well-formed reply. As a reply, it
+ * is shown with no control character but the newline. */
+#include <assert.h>
+#include <stdint.h>
+#include <stdlib.h>
+
+#include "node/control.h"
+#include "tools/view.h"
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+static json_t *run_stats(void *self, const json_t *request)
+{
+	(void)request;
+	return control_text(self);
+}
+
+static void as_request(const char *text, size_t size)
+{
+	static const struct control_command commands[] = { { "stats", run_stats }, { NULL, NULL } };
+	char name[256];
+	snprintf(name, sizeof(name), "%.*s", (int)size, size ? text : "");
+	char *answer = control_answer(commands, name, text, size);
+	assert(answer);
+	json_t *reply = json_loads(answer, 0, NULL);
+	assert(!json_object_get(reply, "result") != !json_object_get(reply, "error"));
+	json_decref(reply);
+	free(answer);
+}
+
+static void as_reply(const char *text, size_t size)
+{
+	char *shown;
+	size_t bytes;
+	json_t *stats = json_loadb(text, size, 0, NULL);
+	FILE *out = open_memstream(&shown, &bytes);
+	assert(out);
+	view_stats(out, stats, stats, 1);
+	view_peers(out, stats);
+	fclose(out);
+	for (size_t i = 0; i < bytes; i++)
+		assert(shown[i] == '\n' || (unsigned char)shown[i] >= ' ');
+	free(shown);
+	json_decref(stats);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+	as_request((const char *)data, size);
+	as_reply((const char *)data, size);
+	return 0;
+}
