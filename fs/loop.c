@@ -19,7 +19,7 @@
 #include "base/spin.h"
 #include "base/thread.h"
 
-enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 8 };
+enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 8, OPCODE_TMPFILE = 51 };
 
 struct worker {
 	struct loop *loop;
@@ -135,6 +135,15 @@ static bool is_quick(const struct fuse_buf *request)
 	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY;
 }
 
+/* Before 3.17 libfuse does not know O_TMPFILE's request, which is laid out as a CREATE is. The
+ * handler tells them apart by the flags. */
+static void admit_tmpfile(struct fuse_buf *request)
+{
+	struct fuse_in_header *header = request->mem;
+	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
+		header->opcode = FUSE_CREATE;
+}
+
 static void handle(struct worker *worker)
 {
 	struct loop *loop = worker->loop;
@@ -142,6 +151,7 @@ static void handle(struct worker *worker)
 		leave_duty(worker);
 	else if (++worker->handled % BACKLOG_CHECK_EVERY == 0)
 		call_for_help(loop);
+	admit_tmpfile(&worker->request);
 	fuse_session_process_buf(loop->session, &worker->request);
 	resume_duty(worker);
 }

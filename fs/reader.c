@@ -1,11 +1,9 @@
 #include "fs/reader.h"
 
 #include <errno.h>
-#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <unistd.h>
 
 #include "fs/jobs.h"
 #include "fs/readahead.h"
@@ -255,22 +253,13 @@ void reader_read(struct reader *reader, fuse_req_t request, struct source *sourc
 				    .job = job_of_request(request) },
 			.workspace = workspace,
 		};
-		/* The reply can let a RELEASE through while the source is still in use here. */
-		source->reads++;
 		read_buffered(reader, request, &reading, offset + size);
-		source->reads--;
 	}
 	return_workspace(reader, workspace);
 }
 
 void reader_release(struct reader *reader, struct source *source)
 {
-	for (unsigned tries = 0; source->reads; tries++) {
-		if (tries < 100)
-			sched_yield();
-		else
-			usleep(100);
-	}
 	if (source->read_ahead)
 		readahead_release(reader->readahead, source);
 }

@@ -15,7 +15,6 @@ struct source {
 	bool buffered; /* it is not O_DIRECT, so the backing file's copy is dropped after a read */
 	struct cached_file *file;
 	atomic_bool read_ahead;
-	atomic_uint reads;
 };
 
 int reader_create(struct borrower *borrower, struct counters *counters, struct reader **out,
@@ -27,5 +26,6 @@ void reader_destroy(struct reader *reader); /* after the loop has stopped; accep
 void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
 		 size_t size, uint64_t file_size, bool direct);
 
-/* Waits until nothing uses the source. Call it before closing its fd or detaching its file. */
+/* Waits until nothing is being read ahead from the source. Call it after its last read has
+ * returned, and before closing its fd or detaching its file. */
 void reader_release(struct reader *reader, struct source *source);
