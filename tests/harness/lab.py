@@ -117,6 +117,9 @@ class Lab:
         """Starts a command. The lab ends it, and its process group, on closing."""
         words = cap.wrap(command) if cap else [str(word) for word in command]
         popen.setdefault("stdin", subprocess.DEVNULL)
+        # Keeps these daemons from the machine's own lendfsctl, and its daemons from ours.
+        popen["env"] = {"LENDFS_RUNTIME_DIR": str(self.path / "run"),
+                        **popen.get("env", os.environ)}
         with _uninterrupted() if _on_main_thread() else contextlib.nullcontext():
             process = subprocess.Popen(words, start_new_session=True, text=True,
                                        errors="surrogateescape", **popen)
