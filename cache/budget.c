@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/util.h"
 
-#define GRACE (2 * SECOND)
+#define GRACE (3 * SECOND)
 #define SHORTEST_WAIT (5 * MILLISECOND)
 #define LONGEST_WAIT SECOND
 

@@ -245,7 +245,7 @@ static void the_owners_file_is_cached_kept_and_then_lent_again(void **state)
 		assert_int_equal(m.hot, m.file);
 		assert_int_equal(m.decision.reason, pinned ? BUDGET_SHORT : BUDGET_CACHE);
 
-		run(&m, 2);
+		run(&m, 3);
 		m.owner_read = m.given_back = 0;
 		run(&m, 600);
 		assert_in_range(m.owner_read, 1, 14 * MIB);
