@@ -3,15 +3,35 @@
 #include <sched.h>
 
 #include "base/clock.h"
+#include "base/util.h"
 
 #define SPIN_TIME (100 * MICROSECOND)
+#define LOST_SLICE (750 * MICROSECOND)
+#define REST_LEAST (4 * MILLISECOND)
+#define REST_MOST SECOND
 enum { FREE_FAILURES = 3, MOST_FAILURES = FREE_FAILURES + 5 };
 
 #define LOAD(field) atomic_load_explicit(&(field), memory_order_relaxed)
 #define STORE(field, value) atomic_store_explicit(&(field), value, memory_order_relaxed)
 
+/* With every processor busy, a yield hands a whole time slice to some other program, whereas a
+ * sleeper would be woken ahead of it. That is the machine's state, so all polling stops a while. */
+static atomic_uint_least64_t resting_until, rest;
+
+static void take_a_rest(uint64_t now)
+{
+	uint64_t until = LOAD(resting_until), last = LOAD(rest);
+	if (now < until)
+		return;
+	uint64_t next = now < until + 2 * last ? min_u64(4 * last, REST_MOST) : REST_LEAST;
+	STORE(rest, next);
+	STORE(resting_until, now + next);
+}
+
 uint64_t spin_begin(struct spin *spin, uint64_t now)
 {
+	if (now < LOAD(resting_until))
+		return 0;
 	unsigned skips = LOAD(spin->skips);
 	if (!skips)
 		return now + SPIN_TIME;
@@ -21,9 +41,13 @@ uint64_t spin_begin(struct spin *spin, uint64_t now)
 
 bool spin_again(uint64_t until)
 {
-	if (!until || clock_now() >= until)
+	uint64_t before = until ? clock_now() : 0;
+	if (before >= until)
 		return false;
 	sched_yield();
+	uint64_t after = clock_now();
+	if (after - before > LOST_SLICE)
+		take_a_rest(after);
 	return true;
 }
 
