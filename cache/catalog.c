@@ -52,14 +52,16 @@ void catalog_destroy(struct catalog *catalog)
 	table_destroy(&catalog->extents);
 }
 
-/* Numbers come round again. A name that outlives its file is harmless: bytes are only ever judged
- * by the hash in the entry that has the name now. */
-static uint32_t unused_number(struct catalog *catalog)
+/* A file that comes back mostly gets its old number, and so its pages their old names, which
+ * lenders learn from. A name that outlives its file is harmless: bytes are only ever judged by the
+ * hash in the entry that has the name now. */
+static uint64_t unused_number(const struct catalog *catalog, uint64_t digest)
 {
+	uint64_t number;
 	do
-		catalog->last_number = catalog->last_number % ((1U << FILE_BITS) - 1) + 1;
-	while (table_find(&catalog->files_by_number, catalog->last_number));
-	return catalog->last_number;
+		number = random_next(&digest) >> (64 - FILE_BITS);
+	while (!number || table_find(&catalog->files_by_number, number));
+	return number;
 }
 
 struct cached_file *catalog_file(struct catalog *catalog, const struct file_key *key)
@@ -81,7 +83,7 @@ struct cached_file *catalog_file(struct catalog *catalog, const struct file_key 
 	list_init(&file->tickets);
 	list_init(&file->extents);
 	table_insert(&catalog->files_by_key, &file->by_key, digest);
-	table_insert(&catalog->files_by_number, &file->by_number, unused_number(catalog));
+	table_insert(&catalog->files_by_number, &file->by_number, unused_number(catalog, digest));
 	return file;
 }
 

@@ -36,7 +36,6 @@ struct cached_file {
 
 struct catalog {
 	struct table files_by_key, files_by_number, extents;
-	uint32_t last_number;
 	size_t cursor;
 	uint64_t entries;
 	uint64_t bytes, byte_limit;
