@@ -1,0 +1,127 @@
+"""Runs tests/programs/checker.c on a real mount, short of memory, while its lenders fail.
+
+CHECKER_SECONDS is the time for all four configurations together. CHECKER_SEED picks the operations
+and the faults.
+"""
+
+import json
+import os
+import random
+import subprocess
+import time
+
+import pytest
+
+from harness import MIB, program, wait_until
+from harness.system import PATIENCE
+
+SECONDS = float(os.environ.get("CHECKER_SECONDS", 8))
+SEED = int(os.environ.get("CHECKER_SEED", 1))
+CONFIGURATIONS = [(strategy, encrypt) for strategy in ("non-inclusive", "exclusive")
+                  for encrypt in ("on", "off")]
+
+
+class CheckerFailed(AssertionError):
+    pass
+
+
+class Run:
+    """The checker at work on a mount with two lenders, one of them behind a relay."""
+
+    def __init__(self, lab, seed, **options):
+        self.seed, self.random = seed, random.Random(seed)
+        self.node, *self.lenders = lab.nodes("node", "relayed", "pinned")
+        self.relay = self.node.relay_to(self.lenders[0])
+        for lender in self.lenders:
+            self.start_lender(lender)
+        backing, self.cap = lab.folder("backing"), lab.cap(20)
+        # Otherwise the sanitizer's store of freed blocks would look like a leak.
+        sanitizer = f"ASAN_OPTIONS={os.environ.get('ASAN_OPTIONS', '')}:quarantine_size_mb=4"
+        mount = self.node.mount(backing, lab.path / "mount", prefix=["env", sanitizer],
+                                filter="off", fallback="off", **options)
+        self.node.wait_for(*self.lenders)
+        self.checker = lab.spawn(
+            [program("programs/checker"), mount, backing, seed, int(PATIENCE),
+             self.cap.path / "cgroup.procs"],
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        if self.checker.stdout.readline() != "ready\n":
+            self.finish()
+
+    def start_lender(self, lender):
+        # Together they hold less than the files, so they also replace pages.
+        lender.lend("16M", lend_memory="pinned" if lender.name == "pinned" else "lazy")
+
+    def until(self, condition, what):
+        def met():
+            if self.checker.poll() is not None:
+                self.finish()
+            return condition()
+
+        wait_until(met, what)
+
+    def pause(self, longest):
+        time.sleep(self.random.uniform(0, longest))
+
+    def await_hits(self, pages):
+        goal = self.node.count("reads.peer_hits") + pages
+        self.until(lambda: self.node.count("reads.peer_hits") >= goal, "hits in the pool")
+
+    def kill(self):
+        lender = self.random.choice(self.lenders)
+        lender.kill()
+        self.pause(0.2)
+        self.start_lender(lender)
+
+    def freeze(self):
+        lender = self.random.choice(self.lenders)
+        lender.freeze()
+        self.pause(0.6)
+        lender.thaw()
+
+    def corrupt(self):
+        """Goes on until the node has been handed a damaged page."""
+        before = self.node.count("gets.rejected")
+        self.relay.corrupt(self.random.randrange(20_000, 60_000))
+        self.until(lambda: self.node.count("gets.rejected") > before, "a damaged page")
+        self.relay.heal()
+
+    def disturb_link(self):
+        self.random.choice([self.relay.cut, self.relay.partition, lambda: self.relay.delay(20),
+                            lambda: self.relay.corrupt(50_000, replies=False, requests=True)])()
+        self.pause(0.4)
+        self.relay.heal()
+
+    def footprint(self):
+        return self.node.status()["RssAnon"], len(os.listdir(f"/proc/{self.node.pid}/fd"))
+
+    def finish(self):
+        """Returns how often each operation ran."""
+        output, complaint = self.checker.communicate(timeout=3 * PATIENCE)
+        if self.checker.returncode:
+            raise CheckerFailed(f"seed {self.seed}, status {self.checker.returncode}, "
+                                f"{self.cap.oom_kills()} OOM kills:\n{complaint}")
+        return json.loads(output)
+
+
+@pytest.mark.timeout(SECONDS + 180)
+@pytest.mark.parametrize("strategy, encrypt", CONFIGURATIONS)
+def test_no_wrong_byte_hang_or_leak_while_lenders_fail(lab, strategy, encrypt):
+    seed = SEED * len(CONFIGURATIONS) + CONFIGURATIONS.index((strategy, encrypt))
+    run = Run(lab, seed, strategy=strategy, encrypt=encrypt)
+    end = time.monotonic() + SECONDS / len(CONFIGURATIONS)
+    run.await_hits(500)
+    memory, descriptors = run.footprint()
+    for fault in run.corrupt, run.freeze, run.kill:
+        fault()
+    while time.monotonic() < end:
+        run.await_hits(500)
+        run.random.choice([run.kill, run.freeze, run.corrupt, run.disturb_link])()
+        run.pause(min(2, SECONDS / 20))
+    run.await_hits(100)
+
+    memory_after, descriptors_after = run.footprint()
+    operations = run.finish()
+    print(f"seed {seed}: {operations}\n{run.node.stats()['reads']}\n"
+          f"the daemon grew from {memory / MIB:.1f} to {memory_after / MIB:.1f} MiB")
+    assert memory_after < memory + 24 * MIB
+    assert descriptors_after < descriptors + 64
