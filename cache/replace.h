@@ -17,10 +17,11 @@ struct replace_node {
 };
 
 /* `nodes` is indexed by slot, never moves, and may be shared by policies that hold different
- * slots. An idle policy stays small, since a lender has one for each borrower. */
+ * slots. An idle policy stays small, since a lender has one for each borrower. One in use takes
+ * 85 KiB, and some 6 bytes a page up to 16 MiB. Returns NULL without memory. */
 struct replace *replace_create(enum replace_policy policy, struct replace_node *nodes,
 			       uint64_t seed);
-void replace_destroy(struct replace *replace);
+void replace_destroy(struct replace *replace); /* accepts NULL */
 
 /* A page that missed is offered. Every offer is reported here first, once. With `full` it returns
  * the slot to evict in its favour, or REPLACE_NONE to decline it; otherwise REPLACE_NONE. The owner
