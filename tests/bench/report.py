@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Optional
 
 from harness import GIB
-from harness.system import read_fields
+from harness.system import read_fields, reclaimed_unasked
 
 
 def number(value: float) -> str:
@@ -28,7 +28,7 @@ class Report:
         self._path = folder / time.strftime("results-%Y%m%d-%H%M%S.json")
         self._plots = plots
         self._cases: list[dict[str, Any]] = []
-        self._began = 0.0
+        self._began, self._reclaimed = 0.0, 0
         memory = read_fields(Path("/proc/meminfo"))["MemTotal"] / GIB
         self._machine = f"Linux {platform.release()}, {os.cpu_count()} cores, {memory:.0f} GiB"
         print(self._machine)
@@ -64,10 +64,12 @@ class Report:
     def begin(self, name: str, title: str) -> None:
         print(f"\n{name}: {title}", flush=True)
         self._cases.append({"name": name, "title": title, "rows": []})
-        self._began = time.monotonic()
+        self._began, self._reclaimed = time.monotonic(), reclaimed_unasked()
 
     def end(self, outcome: str, reason: str = "") -> None:
         seconds = round(time.monotonic() - self._began)
+        if reclaimed := reclaimed_unasked() - self._reclaimed:
+            self.figure("reclaimed proactively meanwhile", reclaimed, "pages", "hits may be low")
         print(f"  ({seconds} s)" if outcome == "ran" else f"  {outcome.upper()}: {reason}")
         self._cases[-1].update(outcome=outcome, reason=reason, seconds=seconds)
         self._path.write_text(json.dumps({"machine": self._machine, "cases": self._cases},

@@ -2,6 +2,7 @@
 
 import contextlib
 import statistics
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Callable, Iterator, Optional
@@ -65,6 +66,7 @@ class Rig:
         self.borrower.mount(self.disk.path, self.mount, self.cap if daemon_capped else None,
                             (), **options)
         self.borrower.wait_for(self.lender)
+        time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
         return Reader(self.lab, self.mount / "file", self.cap)
 
     def warm(self, reader: Reader, block: int = 16 * KIB) -> Reader:

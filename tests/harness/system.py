@@ -117,3 +117,8 @@ def read_fields(path: Path) -> dict[str, int]:
     pattern = re.compile(r"^(\S+?):?\s+(\d+)( kB)?$", re.MULTILINE)
     return {name: int(number) * (KIB if unit else 1)
             for name, number, unit in pattern.findall(path.read_text())}
+
+
+def reclaimed_unasked() -> int:
+    """Pages that the machine has reclaimed with no shortage, as some hosts do to their guests."""
+    return read_fields(Path("/proc/vmstat")).get("pgsteal_proactive", 0)
