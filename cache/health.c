@@ -7,7 +7,7 @@
 #define PATIENCE_MOST (500 * MILLISECOND)
 #define PROBE_SOONEST (2 * MILLISECOND)
 #define PROBE_LATEST (500 * MILLISECOND)
-#define RELAPSE_WITHIN (2 * SECOND)
+#define RELAPSE_WITHIN (250 * MILLISECOND)
 enum { LARGE_PAGES = 16, SHORT_SPAN = 4, LONG_SPAN = 32, PROBES_TO_RECOVER = 3, TRIAL_EVERY = 64 };
 
 /* One stall, such as a thread that lost its CPU, must not outweigh many good samples. */
@@ -70,11 +70,16 @@ static void become_slow(struct health *health, uint64_t now)
 void health_sample(struct health *health, const struct yardstick *yardstick, unsigned pages,
 		   uint64_t ns, uint64_t now)
 {
+	/* Requests that overlap suffer the same stall, which must count once and not for each. */
+	uint64_t *sampled_at =
+		pages < LARGE_PAGES ? &health->sampled_at : &health->large_sampled_at;
+	if (now < *sampled_at + ns)
+		return;
+	*sampled_at = now;
 	speed_sample(&health->speed, pages, ns, &yardstick->backing);
 	if (pages >= LARGE_PAGES)
 		return;
 	average(&health->recent, ns, SHORT_SPAN, yardstick->backing.small);
-	health->sampled_at = now;
 
 	uint64_t limit = to_beat(yardstick);
 	if (!health->slow && health->recent > limit + limit / 8 && health->speed.small > limit)

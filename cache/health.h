@@ -24,7 +24,7 @@ struct health {
 	bool slow;
 	bool silent; /* its last request failed */
 	unsigned good_probes, large_skipped;
-	uint64_t sampled_at, recovered_at;
+	uint64_t sampled_at, large_sampled_at, recovered_at;
 	uint64_t probe_at, probe_interval;
 };
 
