@@ -23,8 +23,17 @@ static size_t set_of(uint64_t name)
 	return (name >> INDEX_BITS) % STREAM_SETS;
 }
 
+/* Random reads land next to a run now and then, the more often the smaller the file. A run counts
+ * only while it is continued much sooner than chance would have it. */
+static bool is_fresh(const struct run *run, uint32_t turn, const struct access *access)
+{
+	uint64_t step =
+		max_u64(access->count, length_of(run) > PROTECTED_PAGES ? READ_AROUND_PAGES : 1);
+	return turn - run->seen_turn <= max_u64(access->file_pages / (16 * step), BUSY_TURNS);
+}
+
 /* A stream's requests can overtake each other, and leave out what the kernel already has. The wider
- * slack is only for a run that makes up much of its file's traffic, which random reads never do. */
+ * slack is only for a run that makes up much of its file's traffic. */
 static bool continues(const struct run *run, uint32_t turn, const struct access *access)
 {
 	if (access->name < run->start || run->start >> INDEX_BITS != access->name >> INDEX_BITS)
@@ -34,7 +43,8 @@ static bool continues(const struct run *run, uint32_t turn, const struct access 
 		slack = max_u64(slack, CACHED_GAP_PAGES);
 	else if (turn - run->seen_turn <= 1 && length_of(run) > 2)
 		slack = max_u64(slack, 4);
-	return access->name <= run->next + slack && access->name + 3 * slack >= run->next;
+	return access->name <= run->next + slack && access->name + 3 * slack >= run->next &&
+	       is_fresh(run, turn, access);
 }
 
 /* The longest unused, counting a run that has shown promise as younger than it is. */
@@ -58,11 +68,10 @@ static struct run *expendable(struct run_set *set)
 
 static struct run *run_for(struct run_set *set, const struct access *access)
 {
-	/* The latest wins, so that a new pass is not taken for the remains of an old one. */
 	struct run *found = NULL;
 	for (struct run *run = set->runs; run < set->runs + STREAM_WAYS; run++)
 		if (continues(run, set->turn, access) &&
-		    (!found || set->turn - run->seen_turn < set->turn - found->seen_turn))
+		    (!found || length_of(run) > length_of(found)))
 			found = run;
 	if (found)
 		return found;
