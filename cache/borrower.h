@@ -162,7 +162,7 @@ struct action {
 	} kind;
 	uint64_t node, first;
 	unsigned count;
-	uint64_t name, job; /* the borrower's own */
+	uint64_t name, job, position; /* the borrower's own */
 };
 
 /* Gives up to `most` actions. When there are none, wait for the capture bell or for *due. */

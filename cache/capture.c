@@ -10,7 +10,8 @@ enum {
 	EVIDENCE_LEAST = 16,
 	EVIDENCE_MOST = 4096,
 	PROBE_BURST = 8,
-	PROBES_MOST = 256,
+	FOLLOW_UPS_MOST = 256,
+	FOLLOW_UP_REACH = 256,
 	DEPTH_LEAST = 256, /* less, and readahead would be dropped before it is used */
 	BACKLOG_LEAST = 4096,
 	SWEEP_BATCH = 32,
@@ -55,9 +56,8 @@ void capture_filled(struct capture *capture, unsigned pages, uint64_t now)
 
 	uint64_t spacing = clamp_u64(capture->order.length / 1024, 16, 4096);
 	capture->unprobed += pages;
-	if (capture->probes < PROBE_BURST)
-		capture->probes = (unsigned)min_u64(capture->probes + capture->unprobed / spacing,
-						    PROBE_BURST);
+	capture->probes =
+		(unsigned)min_u64(capture->probes + capture->unprobed / spacing, PROBE_BURST);
 	capture->unprobed %= spacing;
 }
 
@@ -74,11 +74,10 @@ void capture_evicted(struct capture *capture, unsigned pages, uint64_t now)
 		return;
 
 	uint64_t length = capture->order.length;
-	capture->probes = (unsigned)min_u64(capture->probes + PROBE_BURST, PROBES_MOST);
 	if (capture->evidence < clamp_u64(length / 256, EVIDENCE_LEAST, EVIDENCE_MOST))
 		return;
 	capture->pressed = true;
-	capture->probes = 0;
+	capture->probes = capture->follow_ups = 0;
 	capture->depth = max_u64(capture->depth, length - length / 64);
 }
 
@@ -114,31 +113,43 @@ static enum capture_step pressed_step(const struct capture *capture, bool can_se
 	return CAPTURE_REST;
 }
 
-/* Mostly the oldest pages, but not only: those may be hot, and never go. */
-static uint64_t record_to_probe(struct capture *capture)
+/* The kernel evicts neighbours in the order together, so that is where more evidence lies. */
+void capture_follow_up(struct capture *capture, size_t position)
 {
-	double draw = (double)(random_next(&capture->random) >> 11) * 0x1p-53;
-	size_t position = (size_t)(draw * draw * draw * (double)capture->order.length);
-	return *(uint64_t *)queue_at(&capture->order, position);
+	if (capture->pressed)
+		return;
+	capture->focus = position;
+	capture->follow_ups = (unsigned)min_u64(capture->follow_ups + PROBE_BURST, FOLLOW_UPS_MOST);
+}
+
+/* Mostly the oldest pages, but not only: those may be hot, and never go. */
+static size_t position_to_probe(struct capture *capture)
+{
+	uint64_t random = random_next(&capture->random), length = capture->order.length;
+	if (capture->follow_ups) {
+		capture->follow_ups--;
+		uint64_t first = max_u64(capture->focus, FOLLOW_UP_REACH) - FOLLOW_UP_REACH;
+		return (first + random % (2 * FOLLOW_UP_REACH)) % length;
+	}
+	capture->probes -= capture->probes != 0;
+	double draw = (double)(random >> 11) * 0x1p-53;
+	return (size_t)(draw * draw * draw * (double)length);
 }
 
 enum capture_step capture_next(struct capture *capture, bool can_send, uint64_t now,
-			       uint64_t *record)
+			       size_t *position)
 {
+	*position = 0;
 	if (!capture->order.length)
 		return CAPTURE_REST;
-	if (capture->pressed) {
-		*record = *(uint64_t *)queue_at(&capture->order, 0);
+	if (capture->pressed)
 		return pressed_step(capture, can_send, 0);
-	}
 
 	/* Pressure can come from other memory, with no fill to announce it. */
-	if (capture->probes)
-		capture->probes--;
-	else if (now < capture->probed_at + PROBE_WHEN_IDLE)
+	if (!capture->follow_ups && !capture->probes && now < capture->probed_at + PROBE_WHEN_IDLE)
 		return CAPTURE_REST;
 	capture->probed_at = now;
-	*record = record_to_probe(capture);
+	*position = position_to_probe(capture);
 	return CAPTURE_PROBE;
 }
 
@@ -146,9 +157,8 @@ bool capture_wants_attention(const struct capture *capture, bool can_send, uint6
 {
 	if (capture->pressed)
 		return pressed_step(capture, can_send, SWEEP_BATCH) != CAPTURE_REST;
-	return capture->order.length &&
-	       (capture->probes > PROBE_BURST ||
-		(capture->probes >= PROBE_BURST / 2 && now >= capture->probed_at + PROBE_GAP));
+	return capture->order.length && capture->probes >= PROBE_BURST / 2 &&
+	       now >= capture->probed_at + PROBE_GAP;
 }
 
 unsigned capture_mark(const struct capture *capture)

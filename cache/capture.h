@@ -21,6 +21,8 @@ struct capture {
 	uint64_t evidence, evidence_at, evidence_fills;
 	uint64_t unprobed, probed_at;
 	unsigned probes;
+	unsigned follow_ups; /* probes near `focus`, where one found a page gone */
+	size_t focus;
 	uint64_t in_time; /* pages swept since one was last lost */
 	uint64_t growth;  /* in 128ths of a page */
 	uint64_t clock;	  /* in 2^-20 ticks */
@@ -29,9 +31,9 @@ struct capture {
 
 enum capture_step {
 	CAPTURE_REST,
-	CAPTURE_PROBE,	 /* ask whether the record's page is still there */
-	CAPTURE_SWEEP,	 /* send the oldest record's page; the caller pops it */
-	CAPTURE_DISCARD, /* the oldest record is past saving; the caller pops it */
+	CAPTURE_PROBE,	 /* ask whether the page at `position` in the order is still there */
+	CAPTURE_SWEEP,	 /* send the oldest page; the caller pops it */
+	CAPTURE_DISCARD, /* the oldest page is past saving; the caller pops it */
 };
 
 void capture_init(struct capture *capture, bool exclusive, uint64_t seed);
@@ -45,9 +47,12 @@ void capture_evicted(struct capture *capture, unsigned pages, uint64_t now); /* 
 void capture_lost(struct capture *capture, unsigned pages, uint64_t now);    /* unsent ones were */
 void capture_saved(struct capture *capture, unsigned pages); /* a sweep came in time */
 
+/* A probe found its page gone. Call capture_lost too. */
+void capture_follow_up(struct capture *capture, size_t position);
+
 /* `can_send` says whether any lender would take a page. */
 enum capture_step capture_next(struct capture *capture, bool can_send, uint64_t now,
-			       uint64_t *record);
+			       size_t *position);
 
 /* Whether capture_next has enough to do to be worth waking a thread for. */
 bool capture_wants_attention(const struct capture *capture, bool can_send, uint64_t now);

@@ -159,39 +159,49 @@ static uint64_t sweep_delay(const struct borrower *borrower, const struct job_st
 	return 0;
 }
 
+static void probe(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+		  uint64_t record, size_t position)
+{
+	struct entry *entry = queued_entry(borrower, record);
+	if (!entry)
+		return;
+	const struct cached_file *file = file_in_kernel(borrower, job, entry, record, agenda->now);
+	if (file)
+		add_action(agenda, ACTION_PROBE, file, record, job)->position = position;
+	else
+		capture_follow_up(&job->capture, position);
+}
+
 /* Returns whether the job may have more to do at once. */
 static bool step_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
 		     bool can_send)
 {
-	uint64_t record, delay;
-	struct entry *entry;
-	const struct cached_file *file;
-	switch (capture_next(&job->capture, can_send, agenda->now, &record)) {
-	case CAPTURE_PROBE:
-		entry = queued_entry(borrower, record);
-		file = entry ? file_in_kernel(borrower, job, entry, record, agenda->now) : NULL;
-		if (file)
-			add_action(agenda, ACTION_PROBE, file, record, job);
+	size_t position;
+	enum capture_step step = capture_next(&job->capture, can_send, agenda->now, &position);
+	if (step == CAPTURE_REST)
+		return false;
+	uint64_t record = *(uint64_t *)queue_at(&job->capture.order, position);
+	if (step == CAPTURE_PROBE) {
+		probe(borrower, job, agenda, record, position);
 		return true;
-	case CAPTURE_SWEEP:
-		delay = sweep_delay(borrower, job, record, agenda->now);
-		if (delay) {
-			job->resumes_at = agenda->now + delay;
-			agenda->due = min_u64(agenda->due, job->resumes_at);
-			return false;
-		}
+	}
+	if (step == CAPTURE_DISCARD) {
 		queue_pop(&job->capture.order);
-		sweep(borrower, job, agenda, record);
-		return true;
-	case CAPTURE_DISCARD:
-		queue_pop(&job->capture.order);
-		entry = queued_entry(borrower, record);
+		struct entry *entry = queued_entry(borrower, record);
 		if (entry)
 			give_up_on(borrower, entry, record);
 		return true;
-	default:
+	}
+
+	uint64_t delay = sweep_delay(borrower, job, record, agenda->now);
+	if (delay) {
+		job->resumes_at = agenda->now + delay;
+		agenda->due = min_u64(agenda->due, job->resumes_at);
 		return false;
 	}
+	queue_pop(&job->capture.order);
+	sweep(borrower, job, agenda, record);
+	return true;
 }
 
 static void list_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
@@ -231,7 +241,10 @@ static void probed(struct borrower *borrower, const struct action *action, size_
 	struct entry *entry = queued_entry(borrower, action->name);
 	if (entry) {
 		give_up_on(borrower, entry, action->name);
-		count_lost(borrower, job_find(borrower, action->job), 1, borrower->options.now());
+		struct job_state *job = job_find(borrower, action->job);
+		count_lost(borrower, job, 1, borrower->options.now());
+		if (job)
+			capture_follow_up(&job->capture, action->position);
 		bell_ring(&borrower->bells[DUTY_CAPTURE]);
 	}
 	pthread_mutex_unlock(&borrower->lock);
