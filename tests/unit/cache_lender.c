@@ -1,0 +1,216 @@
+/* A lender, driven by its messages. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <cmocka.h>
+
+#include <errno.h>
+
+#include "base/clock.h"
+#include "cache/lender.h"
+#include "cache/messages.h"
+
+static uint64_t now = SECOND;
+static struct counters counters;
+static struct lender *lender;
+static uint64_t reply_head[RPC_HEAD_MAX / 8];
+static struct record reply_records[BATCH_PAGES];
+static const struct rpc_client ann = { .id = { 1 }, .name = "a" },
+			       bob = { .id = { 2 }, .name = "b" };
+
+static uint64_t fake_now(void)
+{
+	return now;
+}
+
+/* Firm, so that the kernel cannot take pages from under a test. */
+static void start(uint64_t bytes)
+{
+	struct lender_options options = {
+		.limit_bytes = bytes, .counters = &counters, .now = fake_now, .seed = 1
+	};
+	struct error why;
+	assert_int_equal(lender_create(&options, &lender, &why), 0);
+	lender_set_firm(lender, true);
+	lender_service(lender).presence(lender, &ann, true);
+	lender_service(lender).presence(lender, &bob, true);
+}
+
+static int call(const struct rpc_client *client, uint16_t type, struct rpc_message request)
+{
+	struct rpc_message reply = { .head = reply_head, .bulk = reply_records };
+	return lender_service(lender).serve(lender, client, type, &request, &reply);
+}
+
+/* Puts one page, or with name 0 only asks for news. */
+static struct page_ref put(const struct rpc_client *client, uint64_t name)
+{
+	struct {
+		struct exchange_request head;
+		struct page_ref ref;
+	} request = { { .put_count = 1 }, { name, NO_SLOT, 0 } };
+	struct record record;
+	memset(&record, (int)(name % 255 + 1), sizeof(record));
+	assert_int_equal(
+		call(client, MESSAGE_EXCHANGE,
+		     (struct rpc_message){ &request, &record, sizeof(request), sizeof(record) }),
+		0);
+	struct page_ref stored;
+	memcpy(&stored, (char *)reply_head + sizeof(struct exchange_reply), sizeof(stored));
+	return stored;
+}
+
+static struct exchange_reply news(const struct rpc_client *client, struct page_ref *first_notice)
+{
+	put(client, 0);
+	struct exchange_reply reply;
+	memcpy(&reply, reply_head, sizeof(reply));
+	memcpy(first_notice, (char *)reply_head + sizeof(reply) + sizeof(*first_notice),
+	       sizeof(*first_notice));
+	return reply;
+}
+
+static bool get(const struct rpc_client *client, struct page_ref ref)
+{
+	assert_int_equal(call(client, MESSAGE_GET,
+			      (struct rpc_message){ .head = &ref, .head_bytes = sizeof(ref) }),
+			 0);
+	struct get_reply reply;
+	memcpy(&reply, reply_head, sizeof(reply));
+	if (reply.found)
+		assert_int_equal(reply_records[0].page[100], ref.name % 255 + 1);
+	return reply.found;
+}
+
+static void put_many(const struct rpc_client *client, uint64_t first, uint64_t count)
+{
+	for (uint64_t name = first; name < first + count; name++)
+		put(client, name);
+}
+
+static uint64_t pages_of(unsigned row)
+{
+	struct lender_borrower_report rows[2];
+	assert_true(lender_borrowers(lender, rows, 2) > row);
+	return rows[row].pages;
+}
+
+static void memory_is_taken_as_it_is_used_and_never_past_the_limit(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	assert_int_equal(lender_report(lender).bytes, 0);
+	put(&ann, 1);
+	assert_in_range(lender_report(lender).bytes, 1, MIB);
+	put_many(&ann, 2, 5000);
+	assert_in_range(lender_report(lender).bytes, 7 * MIB, 8 * MIB);
+	assert_int_equal(call(&ann, MESSAGE_GOODBYE, (struct rpc_message){ 0 }), 0);
+	assert_int_equal(lender_report(lender).bytes, 0);
+	lender_destroy(lender);
+}
+
+static void a_page_needs_its_owner_its_name_and_its_slot(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	struct page_ref ref = put(&ann, 42);
+	assert_true(get(&ann, ref));
+	assert_false(get(&bob, ref));
+	assert_false(get(&ann, (struct page_ref){ 43, ref.slot, 0 }));
+	assert_false(get(&ann, (struct page_ref){ 0, ref.slot + 1, 0 }));
+	assert_false(get(&ann, (struct page_ref){ 42, NO_SLOT, 0 }));
+	lender_destroy(lender);
+}
+
+static void a_greedy_borrower_gives_up_half_and_takes_nothing_back(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	put_many(&ann, 1, 4000);
+	uint64_t all = pages_of(0);
+	put_many(&bob, 1, 1500);
+	put_many(&ann, 5000, 8000);
+	assert_in_range(pages_of(1), all * 45 / 100, all * 55 / 100);
+	assert_int_equal(pages_of(0) + pages_of(1), all);
+	lender_destroy(lender);
+}
+
+static void a_borrower_that_has_gone_keeps_its_share_only_briefly(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	put_many(&ann, 1, 4000);
+	uint64_t all = pages_of(0);
+	lender_service(lender).presence(lender, &ann, false);
+	put_many(&bob, 1, 4000);
+	assert_true(pages_of(0) >= all / 2);
+	now += 10 * SECOND;
+	put_many(&bob, 5000, 4000);
+	assert_int_equal(lender_report(lender).borrowers, 1);
+	lender_destroy(lender);
+}
+
+static void shrinking_with_a_grace_warns_first(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	struct page_ref ref = put(&ann, 42), notice;
+	lender_set_budget(lender, 0, 3 * SECOND);
+	struct exchange_reply reply = news(&ann, &notice);
+	assert_true(reply.notice_count == 1 && !reply.room && !reply.capacity);
+	assert_true(notice.name == 42 && notice.flags == REF_LEAVING);
+	assert_int_equal(put(&ann, 43).slot, NO_SLOT);
+
+	now += 3 * SECOND - 1;
+	assert_int_equal(lender_tend(lender), now + 1);
+	assert_true(get(&ann, ref));
+	now++;
+	lender_tend(lender);
+	assert_false(get(&ann, ref));
+	assert_int_equal(news(&ann, &notice).notice_count, 1);
+	assert_int_equal(notice.flags, 0);
+	lender_destroy(lender);
+}
+
+static void shrinking_without_a_grace_is_done_on_return(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	put_many(&ann, 1, 1800);
+	lender_set_budget(lender, 6 * MIB, 3 * SECOND);
+	lender_set_budget(lender, 2 * MIB, 0);
+	assert_in_range(lender_report(lender).bytes, MIB, 2 * MIB);
+	lender_destroy(lender);
+}
+
+static void malformed_requests_are_refused(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	struct exchange_request head = { .put_count = 1, .free_count = UINT32_MAX };
+	assert_int_equal(call(&ann, MESSAGE_EXCHANGE,
+			      (struct rpc_message){ .head = &head, .head_bytes = sizeof(head) }),
+			 -EBADMSG);
+	assert_int_equal(
+		call(&ann, MESSAGE_GET, (struct rpc_message){ .head = &head, .head_bytes = 7 }),
+		-EBADMSG);
+	assert_int_equal(call(&ann, 999, (struct rpc_message){ 0 }), -EOPNOTSUPP);
+	lender_destroy(lender);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(memory_is_taken_as_it_is_used_and_never_past_the_limit),
+		cmocka_unit_test(a_page_needs_its_owner_its_name_and_its_slot),
+		cmocka_unit_test(a_greedy_borrower_gives_up_half_and_takes_nothing_back),
+		cmocka_unit_test(a_borrower_that_has_gone_keeps_its_share_only_briefly),
+		cmocka_unit_test(shrinking_with_a_grace_warns_first),
+		cmocka_unit_test(shrinking_without_a_grace_is_done_on_return),
+		cmocka_unit_test(malformed_requests_are_refused),
+	};
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
