@@ -103,6 +103,11 @@ struct caller caller_current(void)
 	return self.caller;
 }
 
+bool caller_can_switch(void)
+{
+	return self.privileged;
+}
+
 /* Returns whether the thread's groups changed. */
 static bool adopt_groups(const char *text)
 {

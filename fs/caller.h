@@ -21,6 +21,7 @@ struct caller {
 int caller_assume(struct caller caller);
 int caller_assume_daemon(void);
 struct caller caller_current(void);
+bool caller_can_switch(void); /* once the thread has assumed an identity */
 
 /* Takes on the caller's groups and capabilities too. Returns whether they differed. */
 bool caller_complete(void);

@@ -119,9 +119,12 @@ static void compare(struct content *content, const struct sighting *sighting, bo
 	if (content->changing || sighting->at < content->stamped_at) {
 		/* Whatever overlapped this sighting has taken one of its own, or will. */
 		content->size = max_u64(content->size, stamp.size);
-	} else if (content->unstamped && !strict && stamp.size == content->stamp.size) {
+	} else if (stamp.size != content->stamp.size || (content->unstamped && strict)) {
+		adopt_outside_change(content, sighting);
+	} else if (content->unstamped) {
 		adopt(content, sighting);
-	} else if (content->unstamped || memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0) {
+	} else if (content->inode->fs->check_outside &&
+		   memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0) {
 		adopt_outside_change(content, sighting);
 	}
 }

@@ -6,12 +6,17 @@
 #include "fs/cleaner.h"
 #include "fs/handle.h"
 #include "fs/jobs.h"
+#include "fs/notifier.h"
 #include "fs/operations.h"
 #include "fs/request.h"
 
 #define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than the reader ever holds for one stream */
 #define COPY_STEP_BYTES (2 * MIB)
 #define COPY_BYTES_MAX (2 * GIB - PAGE_BYTES) /* as for any system call */
+
+/* How long a reply waits for the kernel to drop bytes that the backing file does not hold. */
+#define AFTER_FAILURE_NS (100 * MILLISECOND)
+#define AFTER_MISPLACED_APPEND_NS (2 * MILLISECOND)
 
 static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 		    struct fuse_file_info *open_file)
@@ -89,6 +94,13 @@ static void edit_end(struct edit *edit, const struct written *written)
 	inode_put(edit->inode);
 }
 
+/* The kernel caches a write before it sends it, and keeps it even if it fails. */
+static void retract(struct content *content, uint64_t start, uint64_t end)
+{
+	content_invalidate(content, start, end);
+	notifier_wait(content, AFTER_FAILURE_NS);
+}
+
 /* Returns the bytes written, and leaves in *err what stopped it short. */
 static size_t write_all(int fd, const char *bytes, size_t size, off_t offset, int flags, int *err)
 {
@@ -114,8 +126,10 @@ static uint64_t append(struct edit *edit, const char *bytes, size_t size, uint64
 	*done = write_all(fd, bytes, size, -1, RWF_APPEND, err);
 	off_t end = lseek(fd, 0, SEEK_CUR);
 	uint64_t start = *done && end >= (off_t)*done ? (uint64_t)end - *done : expected;
-	if (start != expected)
+	if (start != expected) {
 		content_invalidate(edit->change.content, min_u64(start, expected), TO_THE_END);
+		notifier_wait(edit->change.content, AFTER_MISPLACED_APPEND_NS);
+	}
 	edit->change.size = edit->change.old_size + *done;
 	return start;
 }
@@ -132,6 +146,7 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 	if (!err)
 		err = edit_begin(&edit, handle, (uint64_t)offset, size);
 	if (err) {
+		retract(handle->inode->content, (uint64_t)offset, (uint64_t)offset + size);
 		reply_status(request, err);
 		return;
 	}
@@ -157,9 +172,8 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 				   .length = done,
 				   .file_size = content->size,
 				   .job = job_of_request(request) };
-	/* The kernel would keep a mapping's page as if it had been stored. */
-	if (err && mapped)
-		content_invalidate(content, start, start + size);
+	if (err)
+		retract(content, start + done, start + size);
 	if (err && (mapped || !done))
 		reply_status(request, err);
 	else
@@ -185,7 +199,7 @@ static int allocate(struct handle *handle, int mode, off_t offset, off_t length)
 	edit_made(&edit, 0, 0);
 	/* The kernel takes a failure to have changed nothing. */
 	if (err && err != -EOPNOTSUPP && erases)
-		content_invalidate(edit.change.content, (uint64_t)offset, end);
+		retract(edit.change.content, (uint64_t)offset, end);
 	edit_end(&edit, NULL);
 	return err;
 }
@@ -270,7 +284,7 @@ static int synchronize(struct handle *handle, bool data_only)
 		if (err) {
 			/* Nothing says which writes were lost. */
 			posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
-			content_invalidate(content, 0, TO_THE_END);
+			retract(content, 0, TO_THE_END);
 		} else {
 			cleaner_synced(handle->inode->fs->cleaner, content, fd);
 		}

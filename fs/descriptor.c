@@ -11,7 +11,6 @@
 enum {
 	SPARE_MOST = 4096,
 	SPARE_LEAST = 32, /* open files give way below this, or no path could be walked */
-	RESERVE_MOST = 4096,
 	BUDGET_MOST = 1 << 20,
 };
 
@@ -19,12 +18,9 @@ void descriptors_init(struct descriptors *all)
 {
 	struct rlimit limit = { 1024, 1024 };
 	getrlimit(RLIMIT_NOFILE, &limit);
-	if (!setrlimit(RLIMIT_NOFILE, &(struct rlimit){ limit.rlim_max, limit.rlim_max }))
-		limit.rlim_cur = limit.rlim_max;
-
-	uint64_t reserve = min_u64(limit.rlim_cur * 3 / 8, RESERVE_MOST);
+	uint64_t share = limit.rlim_cur / 8 * 5;
 	*all = (struct descriptors){ .lock = PTHREAD_MUTEX_INITIALIZER,
-				     .budget = min_u64(limit.rlim_cur - reserve, BUDGET_MOST) };
+				     .budget = min_u64(share, BUDGET_MOST) };
 	for (int rank = 0; rank < RANK_COUNT; rank++)
 		list_init(&all->ranks[rank]);
 }

@@ -36,7 +36,7 @@ struct descriptor {
 	unsigned users;
 };
 
-/* Raises the process's limit as far as it goes, and leaves a part of it to the network. */
+/* Takes a share of the process's limit. The rest is for peers, and for descriptors in passing. */
 void descriptors_init(struct descriptors *all);
 
 /* Like openat, with the thread's credentials. The caller is the new descriptor's one user. */

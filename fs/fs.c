@@ -2,7 +2,6 @@
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -15,10 +14,6 @@
 #include "fs/notifier.h"
 #include "fs/operations.h"
 #include "fs/state.h"
-
-#ifndef PR_SET_IO_FLUSHER
-#define PR_SET_IO_FLUSHER 57
-#endif
 
 /* Inodes that only a listing asked for may take about a sixteenth of the daemon's memory. */
 enum { MEMORY_FOR_EACH_LISTED_INODE = 4096 };
@@ -124,10 +119,6 @@ dev_t fs_device(const struct fs *fs)
 int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 {
 	fs->borrower = borrower;
-	/* Threads inherit it. It keeps their allocations from waiting for writeback to this very
-	 * mount, and takes a capability that the daemon can do without. */
-	prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
-
 	int err = greeting_exchange(fs->session);
 	if (err)
 		return error_set(why, err, "cannot agree with the kernel on the FUSE protocol: %s.",
@@ -168,9 +159,8 @@ void fs_destroy(struct fs *fs)
 {
 	if (!fs)
 		return;
-	/* Unmounting may wait for requests, so without a loop the connection must go first. */
-	if (fs->device && fs->loop)
-		mount_detach(fs->mountpoint, fs->device);
+	if (fs->device)
+		mount_detach(fs->mountpoint, fs->device, fuse_session_fd(fs->session));
 	if (fs->loop)
 		inodes_visit(fs, rescue_mapped_pages);
 	capturer_stop(fs->capturer);
@@ -188,8 +178,6 @@ void fs_destroy(struct fs *fs)
 	capturer_destroy(fs->capturer);
 	if (fs->session)
 		fuse_session_destroy(fs->session);
-	if (fs->device && !fs->loop)
-		mount_detach(fs->mountpoint, fs->device);
 	free(fs->mountpoint);
 	free(fs);
 }

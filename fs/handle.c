@@ -7,6 +7,17 @@
 #include "fs/reach.h"
 #include "fs/state.h"
 
+/* An ordinary user's daemon cannot open a file again that its mode now forbids. */
+static enum rank rank_for(const struct descriptor *descriptor)
+{
+	static const mode_t OWNER_READ_WRITE = S_IRUSR | S_IWUSR;
+	struct stat found;
+	bool irreplaceable = flags_write(descriptor->flags) && !caller_can_switch() &&
+			     !fstat(descriptor->source.fd, &found) &&
+			     (found.st_mode & OWNER_READ_WRITE) != OWNER_READ_WRITE;
+	return irreplaceable ? RANK_KEPT : RANK_OPEN;
+}
+
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
 {
 	struct handle *handle = calloc(1, sizeof(*handle));
@@ -19,9 +30,10 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 		inode->content->writers++;
 	if (descriptor) {
 		descriptor->source.file = inode->content ? inode->content->file : NULL;
-		descriptor_keep(descriptor,
-				descriptor->flags & O_DIRECT ? &handle->direct : &handle->plain,
-				RANK_OPEN);
+		struct descriptor **slot =
+			descriptor->flags & O_DIRECT ? &handle->direct : &handle->plain;
+		if (descriptor_keep(descriptor, slot, rank_for(descriptor)))
+			descriptor_keep(descriptor, slot, RANK_OPEN);
 	}
 
 	pthread_mutex_lock(&inode->fs->inodes.lock);

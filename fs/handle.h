@@ -28,7 +28,7 @@ struct handle {
 
 static inline struct handle *handle_of(const struct fuse_file_info *file)
 {
-	return (struct handle *)(uintptr_t)file->fh; /* NOLINT(performance-no-int-to-ptr) */
+	return (struct handle *)(uintptr_t)file->fh;
 }
 
 static inline bool flags_write(int flags)

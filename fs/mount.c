@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <fuse.h>
+#include <poll.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -47,10 +48,15 @@ static bool is_in_lendfs(const char *path)
 	return !device_at(path, &device) && is_lendfs(device);
 }
 
-static int check_directory(const char *path, struct error *why)
+static bool is_dead_mount(const char *path)
 {
 	struct statfs store;
-	if (statfs(path, &store) && (errno == ENOTCONN || errno == ECONNABORTED))
+	return statfs(path, &store) && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+static int check_directory(const char *path, struct error *why)
+{
+	if (is_dead_mount(path))
 		return error_set(why, -ENOTCONN,
 				 "%s is covered by a mount whose daemon has died.\n"
 				 "Remove it with: fusermount3 -uz %s",
@@ -101,12 +107,12 @@ int mount_open_source(const struct fs_options *options, struct error *why)
 	return source;
 }
 
-/* `words` is separated by spaces. One that ends in '=' or '-' stands for all that start with it. */
+/* `words` is separated by spaces. One that ends in '=' stands for all that start with it. */
 static bool is_among(const char *option, const char *words)
 {
 	for (size_t length; *words; words += length + (words[length] == ' ')) {
 		length = strcspn(words, " ");
-		bool prefix = words[length - 1] == '=' || words[length - 1] == '-';
+		bool prefix = words[length - 1] == '=';
 		if (!strncmp(option, words, length) && (prefix || !option[length]))
 			return true;
 	}
@@ -118,13 +124,6 @@ static int add_option(char **list, const char *option, struct error *why)
 	static const char passed[] = "ro rw suid nosuid dev nodev exec noexec sync async dirsync "
 				     "atime noatime allow_other default_permissions fsname= "
 				     "context= fscontext= defcontext= rootcontext=";
-	/* These are for mount(8), or are the backing store's business, or always hold. */
-	static const char ignored[] = "defaults auto noauto nofail _netdev user nouser users owner "
-				      "group user= comment= x- X- relatime norelatime strictatime "
-				      "diratime nodiratime lazytime nolazytime nonempty "
-				      "auto_unmount";
-	if (is_among(option, ignored))
-		return 0;
 	/* To the kernel it is allow_other; libfuse turns the others away. */
 	if (!strcmp(option, "allow_root"))
 		option = "allow_other";
@@ -188,13 +187,28 @@ static int check_device(struct error *why)
 					   "the device in (--device /dev/fuse).");
 }
 
+/* Present only under LeakSanitizer. */
+__attribute__((weak)) void __lsan_disable(void);
+__attribute__((weak)) void __lsan_enable(void);
+
+/* libfuse leaks its copy of the arguments. */
+static int open_channel(const char *mountpoint, const char *list)
+{
+	if (__lsan_disable)
+		__lsan_disable();
+	int connection = fuse_open_channel(mountpoint, list);
+	if (__lsan_enable)
+		__lsan_enable();
+	return connection;
+}
+
 int mount_attach(const struct fs_options *options, int source, dev_t *device, struct error *why)
 {
 	char *list = NULL;
 	int err = list_options(options, source, &list, why);
 	if (!err)
 		err = check_device(why);
-	int connection = err ? err : fuse_open_channel(options->mountpoint, list);
+	int connection = err ? err : open_channel(options->mountpoint, list);
 	free(list);
 	if (err)
 		return err;
@@ -217,11 +231,20 @@ int mount_attach(const struct fs_options *options, int source, dev_t *device, st
 			 options->mountpoint, strerror(-err), options->mountpoint);
 }
 
-void mount_detach(const char *mountpoint, dev_t device)
+/* After someone else's umount, what is there is the file system beneath, or a new mount. That may
+ * have been given our device number, but only if our connection has ended. */
+static bool is_still_ours(const char *mountpoint, dev_t device, int connection)
 {
-	/* After someone else's umount, this would remove the file system beneath. */
 	dev_t present = 0;
 	if (device_at(mountpoint, &present) || present != device)
+		return false;
+	struct pollfd state = { .fd = connection };
+	return poll(&state, 1, 0) <= 0 || is_dead_mount(mountpoint);
+}
+
+void mount_detach(const char *mountpoint, dev_t device, int connection)
+{
+	if (!is_still_ours(mountpoint, device, connection))
 		return;
 	if (!umount2(mountpoint, MNT_DETACH | UMOUNT_NOFOLLOW) || errno != EPERM)
 		return;

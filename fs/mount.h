@@ -11,4 +11,4 @@ int mount_open_source(const struct fs_options *options, struct error *why);
 int mount_attach(const struct fs_options *options, int source, dev_t *device, struct error *why);
 
 /* Unmounts, even with files open, unless what is there is no longer the mount with this device. */
-void mount_detach(const char *mountpoint, dev_t device);
+void mount_detach(const char *mountpoint, dev_t device, int connection);

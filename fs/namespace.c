@@ -212,7 +212,8 @@ static void anchor(struct departure *departure, struct inode *parent, bool remov
 		parent->haunted |= removed && inode->remote;
 		return;
 	}
-	/* NFS would keep a file that we hold under a hidden name. */
+	/* NFS would keep a file that we hold under a hidden name. The cleaner may be holding it. */
+	parent->haunted |= inode->content && inode->content->dirty.rounds;
 	descriptor_put(departure->descriptor);
 	departure->descriptor = NULL;
 	departure->change.fd = -1;
@@ -270,7 +271,7 @@ static void arrive(struct departure *departure, bool happened)
 
 /* The kernel reports a file's last close only after the program has gone on, perhaps to remove the
  * directory in which NFS is still hiding that file. */
-static int remove_entry(const struct inode *inode, int directory, const char *name, int flags)
+static int remove_entry(struct inode *inode, int directory, const char *name, int flags)
 {
 	int err = AS_CALLER(unlinkat(directory, name, flags));
 	for (int i = 0; err == -ENOTEMPTY && inode && inode->haunted && i < GHOST_PAUSES; i++) {
@@ -279,6 +280,8 @@ static int remove_entry(const struct inode *inode, int directory, const char *na
 		nanosleep(&pause, NULL);
 		err = AS_CALLER(unlinkat(directory, name, flags));
 	}
+	if (inode)
+		inode->haunted = false;
 	return err;
 }
 

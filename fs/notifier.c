@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/thread.h"
 
 struct notifier {
@@ -130,4 +131,11 @@ void notifier_after(struct notifier *notifier, struct content *content, struct p
 	}
 	if (!waits)
 		parked->resume(parked);
+}
+
+void notifier_wait(const struct content *content, uint64_t most_ns)
+{
+	struct timespec pause = clock_timespec(50 * MICROSECOND);
+	for (uint64_t until = clock_now() + most_ns; content->stale.rounds && clock_now() < until;)
+		nanosleep(&pause, NULL);
 }

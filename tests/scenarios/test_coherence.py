@@ -1,0 +1,302 @@
+"""Changes behind the mount are seen, and changes through it cost only what they touch."""
+
+import errno
+import fcntl
+import os
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from harness import MIB, PAGE, drop_cache, resident_pages, wait_until
+from stores import ALICE, Child, as_user, fails, forget, opened
+from stores import store  # noqa: F401 (a fixture)
+
+# flake8: noqa: F811
+
+SETTLING = 0.06  # seconds after which a file's stamp is trusted
+
+
+@pytest.fixture(scope="module")
+def node(module_lab, store):
+    node = module_lab.node(f"node{len(module_lab.members)}")
+    node.mount(store, at=module_lab.path / f"{store.name}-mount")
+    yield node
+    node.close()
+
+
+@pytest.fixture
+def sides(store, node):
+    """One empty directory, through the mount and behind it."""
+    behind = Path(tempfile.mkdtemp(dir=store))
+    behind.chmod(0o755)
+    return node.mountpoint / behind.name, behind
+
+
+def overwrite(path, data):
+    """Changes the bytes, and neither the size nor the mtime."""
+    before = path.stat()
+    with opened(path) as fd:
+        os.write(fd, data)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def settled_file(sides, data):
+    """A file that is all in the kernel's cache, on both sides."""
+    through, behind = (side / "f" for side in sides)
+    behind.write_bytes(data)
+    time.sleep(SETTLING)
+    assert through.read_bytes() == data
+    return through, behind
+
+
+def pages_read(node):
+    return node.count("reads.pages")
+
+
+def test_a_change_that_keeps_size_and_mtime_is_seen_at_the_next_open(sides):
+    through, behind = settled_file(sides, bytes(3 * PAGE))
+    for i in range(200):
+        data = bytes([i]) * 3 * PAGE
+        overwrite(behind, data)
+        assert through.read_bytes() == data
+
+
+def test_a_new_size_is_known_as_soon_as_the_file_is_open(sides):
+    through, behind = settled_file(sides, b"short")
+    for size in 3 * PAGE, 10, 5 * PAGE, 0, 1:
+        behind.write_bytes(b"x" * size)
+        with opened(through, os.O_WRONLY | os.O_APPEND) as fd:
+            os.write(fd, b"!")
+            assert os.lseek(fd, 0, os.SEEK_CUR) == size + 1
+        assert through.read_bytes() == behind.read_bytes() == b"x" * size + b"!"
+
+
+@pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
+def test_a_change_is_seen_at_the_next_lock(sides, lock):
+    through, behind = settled_file(sides, b"000")
+    with opened(through) as fd:
+        for data in b"111", b"222", b"longer":
+            overwrite(behind, data)
+            lock(fd, fcntl.LOCK_EX)
+            assert os.pread(fd, 100, 0) == data
+            lock(fd, fcntl.LOCK_UN)
+
+
+def test_a_write_of_our_own_does_not_hide_an_earlier_change(sides):
+    through, behind = settled_file(sides, b"a" * 2 * PAGE)
+    with opened(through) as fd:
+        overwrite(behind, b"b" * PAGE)
+        os.pwrite(fd, b"c" * PAGE, PAGE)
+    assert through.read_bytes() == b"b" * PAGE + b"c" * PAGE
+
+
+def test_appends_go_to_the_real_end(sides):
+    through, behind = (side / "log" for side in sides)
+    with opened(through, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as ours:
+        with opened(behind, os.O_WRONLY | os.O_APPEND) as theirs:
+            for _ in range(5):
+                os.write(ours, b"o" * PAGE)
+                os.write(theirs, b"t" * PAGE)
+    assert through.read_bytes() == behind.read_bytes() == (b"o" * PAGE + b"t" * PAGE) * 5
+
+
+def test_an_open_follows_names_that_changed_behind_the_mount(sides):
+    through, behind = sides
+    with fails(errno.ENOENT):
+        (through / "f").read_text()
+    (behind / "f").write_text("first")
+    with (through / "f").open() as first:
+        (behind / "new").write_text("again")
+        (behind / "new").rename(behind / "f")
+        assert ((through / "f").read_text(), first.read()) == ("again", "first")
+        (behind / "f").unlink()
+        with fails(errno.ENOENT):
+            (through / "f").read_text()
+
+    for version in "one", "two":
+        (behind / version).mkdir()
+        (behind / version / "f").write_text(version)
+        (behind / "link").unlink(missing_ok=True)
+        (behind / "link").symlink_to(version)
+        assert (through / "link" / "f").read_text() == version
+    (behind / "one").rename(behind / "old")
+    (behind / "two").rename(behind / "one")
+    assert (through / "one" / "f").read_text() == "two"
+    (behind / "one").rename(behind / "two")
+    (behind / "old").rename(behind / "one")
+    assert (through / "one" / "f").read_text() == "one"
+
+
+def test_a_file_that_is_replaced_without_pause_always_opens(sides):
+    through, behind = sides
+    (behind / "f").write_text("0" * 50)
+
+    def replace():
+        for i in range(500):
+            (behind / "new").write_text(str(i % 10) * 50)
+            (behind / "new").rename(behind / "f")
+
+    writer = Child(replace)
+    while not writer.done():
+        text = (through / "f").read_text()
+        assert text == text[0] * 50
+    writer.result()
+
+
+def test_a_reused_inode_number_gets_no_old_pages(sides):
+    through, behind = (side / "f" for side in sides)
+    for i in range(50):
+        behind.write_bytes(bytes([i]) * PAGE)
+        os.utime(behind, (1, 1))
+        assert through.read_bytes() == bytes([i]) * PAGE
+        behind.unlink()
+
+
+def test_a_right_revoked_behind_the_mount_is_gone_at_the_next_open(sides):
+    through, behind = settled_file(sides, b"secret")
+    for path, closed, usual in (behind, 0o600, 0o644), (behind.parent, 0o700, 0o755):
+        assert as_user(ALICE, through.read_bytes) == b"secret"
+        path.chmod(closed)
+        with fails(errno.EACCES):
+            as_user(ALICE, through.read_bytes)
+        path.chmod(usual)
+        wait_until(lambda: as_user(ALICE, lambda: os.access(through, os.R_OK)))
+
+
+def test_changes_through_the_mount_keep_the_cache(sides, node):
+    through, _ = settled_file(sides, b"a" * 256 * PAGE)
+    before = pages_read(node), node.count("files.outside_changes")
+    for change in [lambda fd: os.pwrite(fd, b"b" * 10, 5), os.fsync, os.utime,
+                   lambda fd: os.fchmod(fd, 0o640), lambda fd: os.fchown(fd, 1, 1),
+                   lambda fd: os.setxattr(fd, "trusted.a", b"a"),
+                   lambda fd: fcntl.lockf(fd, fcntl.LOCK_EX),
+                   lambda _: os.link(through, through.with_name("g")),
+                   lambda _: through.unlink(), lambda _: through.with_name("g").rename(through)]:
+        with opened(through.with_name("f" if through.exists() else "g")) as fd:
+            change(fd)
+    assert through.read_bytes() == b"a" * 5 + b"b" * 10 + b"a" * (256 * PAGE - 15)
+    assert node.count("files.outside_changes") == before[1]
+    # The kernel may evict a few pages of its own accord.
+    assert pages_read(node) - before[0] < 128
+
+
+def test_a_new_file_keeps_its_cache_once_its_stamp_has_settled(sides, node):
+    through, behind = (side / "f" for side in sides)
+    behind.write_bytes(b"a" * 256 * PAGE)
+    through.read_bytes()
+    time.sleep(SETTLING)
+    through.read_bytes()
+    before = pages_read(node)
+    for _ in range(5):
+        through.read_bytes()
+    assert pages_read(node) - before < 256
+
+
+@pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
+def test_locks_exclude_programs_behind_the_mount(sides, lock):
+    def wait(path):
+        with opened(path) as fd:
+            with fails(errno.EAGAIN):
+                lock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            (sides[1] / "refused").touch()
+            lock(fd, fcntl.LOCK_EX)
+        (sides[1] / "refused").unlink()
+
+    for holding, waiting in sides, reversed(sides):
+        with opened(holding / "f") as fd:
+            lock(fd, fcntl.LOCK_EX)
+            child = Child(lambda: wait(waiting / "f"))
+            wait_until(lambda: (sides[1] / "refused").exists() or child.done())
+            assert not child.done()
+            lock(fd, fcntl.LOCK_UN)
+            child.result()
+
+
+def test_more_waiters_than_threads_starve_nobody(sides):
+    through, _ = sides
+    arrived, granted = [], []
+
+    def wait():
+        with opened(through / "f") as fd:
+            arrived.append(fd)
+            fcntl.flock(fd, fcntl.LOCK_EX)
+            granted.append(fd)
+
+    with opened(through / "f") as fd:
+        fcntl.flock(fd, fcntl.LOCK_EX)
+        waiters = [threading.Thread(target=wait, daemon=True) for _ in range(200)]
+        for waiter in waiters:
+            waiter.start()
+        wait_until(lambda: len(arrived) == len(waiters))
+        (through / "other").write_text("served")
+        assert ((through / "other").read_text(), granted) == ("served", [])
+    wait_until(lambda: len(granted) == len(waiters))
+
+
+def test_with_checks_off_only_changes_through_the_mount_are_seen(lab):
+    sides = lab.path / "mount", lab.folder("data")
+    node = lab.node("a")
+    node.mount(sides[1], at=sides[0], outside_changes="never")
+    through, behind = settled_file(sides, b"old" * PAGE)
+    overwrite(behind, b"new")
+    through.read_bytes()
+    assert node.count("files.outside_changes") == 0
+
+    with through.open("rb") as held:
+        through.unlink()
+        with fails(errno.ENOENT):
+            through.stat()
+        through.write_text("ours")
+        assert (through.read_text(), os.listdir(sides[0])) == ("ours", ["f"])
+        os.posix_fadvise(held.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert held.read() == b"new" + b"old" * (PAGE - 1)
+
+
+def test_the_backing_file_is_not_cached_a_second_time(lab):
+    disk = lab.disk(64)
+    mount = lab.node("a").mount(disk.path, at=lab.path / "mount")
+    lab.read(mount / lab.make_file(disk.path / "read", 8 * MIB).name)
+    assert resident_pages(disk.path / "read") == 0
+    (mount / "written").write_bytes(b"x" * (8 * MIB + 1))
+    wait_until(lambda: resident_pages(disk.path / "written") == 0, "the copy to be dropped")
+
+
+@pytest.mark.threads
+def test_pooled_pages_outlive_their_inode_and_its_renaming_but_not_its_bytes(lab):
+    a, b = lab.nodes("a", "b")
+    data, cap = lab.folder("data"), lab.cap(8)
+    lab.make_file(data / "f", 16 * MIB)
+    b.lend("64M")
+    mount = a.mount(data, at=lab.path / "mount", filter="off", fallback="off")
+    a.wait_for(b)
+
+    def fill_pool():
+        lab.read(mount / "f", cap, pattern="shuffle")
+        return a.pooled() > 3000
+
+    def forget_all():
+        a.settle()
+        drop_cache(mount / "f")
+        forget(lab, mount)
+
+    wait_until(fill_pool, "the file to be pooled")
+    forget_all()
+    pooled = a.pooled()
+    (mount / "f").rename(mount / "g")
+    forget(lab, mount)
+    (mount / "g").chmod(0o600)
+    (mount / "g").rename(mount / "f")
+    with opened(mount / "f") as fd:
+        os.pwrite(fd, os.pread(fd, PAGE, PAGE), PAGE)
+    assert a.pooled() > pooled * 0.95
+
+    forget_all()
+    lab.write(data / "f", 16 * MIB, seed=1, block=MIB)
+    lab.read(mount / "f", cap, seed=1)
+
+    forget_all()
+    (mount / "f").unlink()
+    wait_until(lambda: a.pooled() == 0, "the deleted file's pages to go")

@@ -1,0 +1,166 @@
+"""Two clients of a real NFS server, in the guest, each with lendfs over its mount."""
+
+import errno
+import fcntl
+import os
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+from harness import PAGE, wait_until
+from stores import ALICE, BOB, TEAM, Child, as_user, fails, opened
+
+pytestmark = [pytest.mark.guest, pytest.mark.needs("rpc.nfsd", "rpc.mountd", "exportfs")]
+
+TICK = 0.02  # longer than the server's timestamps take to move
+
+
+@pytest.fixture(scope="module")
+def export(module_lab):
+    """A directory that is served with root_squash."""
+    lab, folder = module_lab, module_lab.folder("export")
+    folder.chmod(0o777)
+    lab.run(["sh", "-ec", """
+        mount -t tmpfs none /var/lib/nfs
+        mkdir /var/lib/nfs/v4recovery
+        touch /var/lib/nfs/etab
+        modprobe -a nfsd nfsv4
+        mount -t nfsd none /proc/fs/nfsd
+        exportfs -o rw,async,root_squash,no_subtree_check,fsid=0 "127.0.0.1:$0"
+        """, folder])
+    lab.spawn(["rpc.mountd", "--foreground", "-N", "2", "-N", "3"])
+    lab.run(["rpc.nfsd", "-N", "3", "--host", "127.0.0.1", "--grace-time", "10", "4"])
+    Path("/proc/fs/nfsd/v4_end_grace").write_text("Y\n")
+    yield folder
+    lab.run(["sh", "-ec", "rpc.nfsd 0; exportfs -ua; umount -l /proc/fs/nfsd /var/lib/nfs"])
+
+
+@pytest.fixture(scope="module")
+def nodes(module_lab, export):
+    nodes = module_lab.nodes("a", "b")
+    for node in nodes:
+        client = module_lab.folder(node.name)
+        module_lab.run(["mount", "-t", "nfs4", "-o", "nosharecache", "127.0.0.1:/", client])
+        node.mount(client)
+    yield nodes
+    for node in nodes:
+        node.close()
+        module_lab.run(["umount", node.mountpoint])
+
+
+@pytest.fixture
+def sides(export, nodes):
+    """One empty directory: on the server, and through each mount."""
+    folder = Path(tempfile.mkdtemp(dir=export))
+    folder.chmod(0o777)
+    return [folder] + [node.mountpoint / folder.name for node in nodes]
+
+
+def test_what_one_client_closes_the_other_reads_at_its_next_open(sides):
+    server, a, b = (side / "f" for side in sides)
+    a.write_bytes(bytes(2 * PAGE))
+    for i, (writer, reader) in enumerate([(a, b), (b, a), (server, a), (server, b)] * 2):
+        reader.read_bytes()
+        time.sleep(TICK)
+        with opened(writer, os.O_WRONLY) as fd:
+            os.write(fd, bytes([i + 1]) * 2 * PAGE)
+            os.utime(fd, (1, 1))
+        assert reader.read_bytes() == bytes([i + 1]) * 2 * PAGE
+
+
+def test_our_own_writes_do_not_look_like_another_client_s(sides, nodes):
+    file = sides[1] / "f"
+    before = nodes[0].count("files.outside_changes")
+    file.write_bytes(b"a" * 8 * PAGE)
+    for i in range(5):
+        with opened(file) as fd:
+            os.pwrite(fd, b"b" * PAGE, i * PAGE)
+            assert file.read_bytes() == b"b" * (i + 1) * PAGE + b"a" * (7 - i) * PAGE
+    file.rename(file.with_name("g"))
+    assert file.with_name("g").read_bytes() == (sides[0] / "g").read_bytes()
+    assert nodes[0].count("files.outside_changes") == before
+
+
+@pytest.mark.parametrize("lock", [fcntl.lockf, fcntl.flock])
+def test_two_clients_lock_and_append_to_one_file(sides, lock):
+    def count(path):
+        with opened(path, os.O_RDWR | os.O_APPEND) as fd:
+            for _ in range(20):
+                lock(fd, fcntl.LOCK_EX)
+                last = int(os.pread(fd, 1 << 16, 0).split()[-1])
+                os.write(fd, b"%d\n" % (last + 1))
+                lock(fd, fcntl.LOCK_UN)
+
+    (sides[1] / "log").write_text("0\n")
+    for child in [Child(lambda: count(side / "log")) for side in sides[1:]]:
+        child.result()
+    for side in sides:
+        assert (side / "log").read_text().split() == [str(i) for i in range(41)]
+
+
+def test_a_file_deleted_on_the_server_is_stale_only_to_those_who_hold_it(sides):
+    server, a, _ = sides
+    (server / "f").write_bytes(b"o" * 64 * PAGE)
+    with opened(a / "f", os.O_RDONLY) as fd:
+        (server / "f").unlink()
+        (server / "f").write_text("new")
+        assert (a / "f").read_text() == "new"
+        # An NFSv4 server may keep the file for a client that has it open.
+        try:
+            assert os.pread(fd, PAGE, 40 * PAGE) == b"o" * PAGE
+        except OSError as error:
+            assert error.errno in (errno.ESTALE, errno.EIO)
+
+    for text in "first", "second":
+        (server / "d").mkdir()
+        (server / "d" / "f").write_text(text)
+        wait_until((a / "d").exists, "the client to see the directory")
+        assert (a / "d" / "f").read_text() == text
+        shutil.rmtree(server / "d")
+    with fails(errno.ENOENT):
+        (a / "d" / "f").read_text()
+
+
+def test_a_tree_can_be_removed_as_soon_as_its_files_are_closed(sides):
+    server, a, _ = sides
+    for _ in range(10):
+        (a / "d").mkdir()
+        (a / "d" / "f").write_text("brief")
+        (a / "d" / "f").unlink()
+        (a / "d").rmdir()
+    assert os.listdir(server) == []
+
+
+def test_a_private_tree_serves_its_owner_and_not_the_squashed_root(sides):
+    server, a, _ = sides
+    home = a / "home"
+
+    def settle_in():
+        home.mkdir(0o700)
+        (home / "d").mkdir()
+        (home / "d" / "f").write_text("private")
+        (home / "d" / "f").rename(home / "f")
+        with opened(home / "f") as fd:
+            fcntl.lockf(fd, fcntl.LOCK_EX)
+            os.fsync(fd)
+        return sorted(os.listdir(home)), (home / "f").read_text()
+
+    assert as_user(ALICE, settle_in) == (["d", "f"], "private")
+    assert (server / "home" / "f").stat().st_uid == ALICE
+    for intruder in 0, BOB:
+        assert as_user(ALICE, (home / "f").read_text) == "private"
+        for action in (home / "f").read_text, lambda: os.listdir(home), (home / "new").touch:
+            with fails(errno.EACCES):
+                as_user(intruder, action)
+
+
+def test_the_server_hears_of_supplementary_groups(sides):
+    server, a, _ = sides
+    (server / "team").mkdir()
+    os.chown(server / "team", 0, TEAM)
+    (server / "team").chmod(0o770)
+    as_user(BOB, lambda: (a / "team" / "f").write_text("ours"), [TEAM])
+    assert (server / "team" / "f").read_text() == "ours"
