@@ -150,6 +150,8 @@ static void watch_cache(struct budget *budget, const struct view *view)
 /* Whether the loan is about to outgrow the free memory. */
 static bool needs_room(const struct budget *budget, const struct view *view)
 {
+	if (!budget->limit)
+		return false;
 	/* Cold cache is in the budget already, so it can stay until someone borrows. */
 	if (budget->cold && !view->lent && view->inactive >= view->headroom)
 		return false;

@@ -274,7 +274,8 @@ static void *run(void *argument)
 		deadline = lender_tend(pressure->lender);
 		for (unsigned i = 0; i < pressure->count; i++) {
 			struct watch *watch = &pressure->watches[i];
-			scope_arm(&watch->scope, watch->decision.headroom_bytes);
+			if (pressure->limit)
+				scope_arm(&watch->scope, watch->decision.headroom_bytes);
 			bool evicted = evict_cache(pressure, watch);
 			deadline = min_u64(deadline,
 					   evicted ? 0 : clock_now() + watch->decision.wait_ns);

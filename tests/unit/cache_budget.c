@@ -206,6 +206,14 @@ static void cache_that_was_cold_at_the_start_is_lent_at_once(void **state)
 	}
 }
 
+static void a_node_that_does_not_lend_leaves_its_cache_alone(void **state)
+{
+	(void)state;
+	struct machine m = boot((struct machine){ .active = 500 * MIB, .push_rate = DISK_RATE }, 0);
+	run(&m, 60);
+	assert_int_equal(m.evicted, 0);
+}
+
 static void an_allocation_gets_its_memory_at_once(void **state)
 {
 	(void)state;
@@ -347,6 +355,7 @@ int main(void)
 		cmocka_unit_test(a_limit_that_fits_is_lent_whole_from_the_start),
 		cmocka_unit_test(thrashing_in_another_cgroup_changes_nothing),
 		cmocka_unit_test(cache_that_was_cold_at_the_start_is_lent_at_once),
+		cmocka_unit_test(a_node_that_does_not_lend_leaves_its_cache_alone),
 		cmocka_unit_test(an_allocation_gets_its_memory_at_once),
 		cmocka_unit_test(slow_growth_leaves_borrowers_time_to_move),
 		cmocka_unit_test(the_owners_file_is_cached_kept_and_then_lent_again),

@@ -33,7 +33,7 @@ class Site:
         self.lender.lend("90%", self.cap, lend_memory=memory)
         mount = borrower.mount(pushed.path, lab.path / "mount", filter="off", fallback="off")
         borrower.wait_for(self.lender)
-        self.load = lab.start_load(mount / "pushed", lab.cap(32), pattern="random", block=64 * KIB,
+        self.load = lab.start_load(mount / "pushed", lab.cap(32), pattern="random", block=256 * KIB,
                                    seconds=3600)
 
     def lent_mib(self) -> float:
