@@ -58,15 +58,11 @@ def fits(lab: Lab, report: Report) -> None:
     """A working set of 128 MiB, which fits in local RAM."""
     rig = Rig(lab, file=128)
     ours = rig.warm(rig.start(), block=PAGE)
-    with rig.bindfs() as reader:
-        reader.scan()
-        bindfs = reader.iops(seconds=1)
     with rig.bare() as reader:
         reader.scan()
         speed, bare = alternate(lambda: ours.iops(seconds=1), lambda: reader.iops(seconds=1),
                                 rounds=5)
     report.ratio("random reads, to the bare directory", speed, bare, "IOPS", at_least=0.85)
-    report.ratio("random reads, to bindfs", speed, bindfs, "IOPS")
     report.share("sent", rig.borrower.count("puts.sent"), rig.pages, at_most=1)
 
 
