@@ -12,6 +12,25 @@
 /* The borrower's catalog may take this fraction of the node's memory. */
 enum { CATALOG_SHARE = 4 };
 
+/* umount returns before the daemon has gone, so a start that follows it at once may find the port
+ * or the control socket still held. */
+#define PREDECESSOR_WAIT (2 * SECOND)
+#define PREDECESSOR_POLL (20 * MILLISECOND)
+
+/* After a failure to take something that is held: pauses, and says whether to try again. */
+static bool await_predecessor(struct daemon *daemon, int err)
+{
+	if (err != -EALREADY && err != -EADDRINUSE)
+		return false;
+	if (!daemon->waiting_until)
+		daemon->waiting_until = clock_now() + PREDECESSOR_WAIT;
+	if (clock_now() >= daemon->waiting_until)
+		return false;
+	struct timespec pause = clock_timespec(PREDECESSOR_POLL);
+	nanosleep(&pause, NULL);
+	return true;
+}
+
 /* Logs a failure that the daemon can live with. */
 static void warn(const char *consequence, struct error *why)
 {
@@ -78,7 +97,10 @@ static int take_port(struct daemon *daemon, struct error *why)
 	const struct listening *listen = &daemon->plan.settings->listen;
 	if (!daemon->net || listen->mode != LISTEN_AT)
 		return 0;
-	int err = net_listen(daemon->net, why);
+	int err;
+	do
+		err = net_listen(daemon->net, why);
+	while (await_predecessor(daemon, err));
 	daemon->listening = !err;
 	daemon->port_taken = err == -EALREADY && daemon->plan.mountpoint;
 	if (!daemon->port_taken)
@@ -93,8 +115,11 @@ static int open_control(struct daemon *daemon, struct error *why)
 {
 	const char *path = daemon->plan.settings->control, *mountpoint = daemon->plan.mountpoint;
 	if (*path) {
-		int err = control_socket_open(&daemon->sockets[SOCKET_CONFIGURED], path, mountpoint,
-					      why);
+		int err;
+		do
+			err = control_socket_open(&daemon->sockets[SOCKET_CONFIGURED], path,
+						  mountpoint, why);
+		while (await_predecessor(daemon, err));
 		/* A second mount from one config file finds the first at that socket too. */
 		if (err == -EADDRINUSE && daemon->port_taken)
 			warn("reach this mount with lendfsctl --mount", why);

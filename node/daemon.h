@@ -27,6 +27,7 @@ struct daemon {
 	struct counters counters;
 	struct recent recent;
 	uint64_t started;
+	uint64_t waiting_until; /* for a predecessor to let go; 0 until one is met */
 
 	struct net_peer *peers; /* the other nodes */
 	const char **peer_names;

@@ -6,6 +6,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/log.h"
+
 #define MAKE_ONE "Make one with (umask 077; head -c 32 /dev/urandom >%s) and copy it to every node."
 
 static int unreadable(const char *path, int err, struct error *why)
@@ -36,11 +38,9 @@ static int check_rights(const char *path, int fd, struct error *why)
 			"Run chmod 600 %s, and replace the secret if it may have been seen.",
 			path, status.st_mode & ALLPERMS, path);
 	if (status.st_uid && status.st_uid != geteuid())
-		return error_set(
-			why, -EPERM,
-			"the secret file %s is readable by others: it belongs to user %u.\n"
-			"Run chown %u %s.",
-			path, status.st_uid, geteuid(), path);
+		log_warning(
+			"the secret file %s belongs to user %u, who can therefore act as a peer",
+			path, status.st_uid);
 	return 0;
 }
 

@@ -117,7 +117,7 @@ static void list_daemon(struct search *search, const char *socket, const char *m
 {
 	size_t used = strlen(search->listing);
 	if (search->daemons <= DAEMONS_LISTED_MAX)
-		snprintf(search->listing + used, sizeof(search->listing) - used, "%s%s %s",
+		snprintf(search->listing + used, sizeof(search->listing) - used, "%s%s %.300s",
 			 used ? ", " : "", mount ? "--mount" : "-s", mount ? mount : socket);
 	else if (search->daemons == DAEMONS_LISTED_MAX + 1)
 		snprintf(search->listing + used, sizeof(search->listing) - used, ", ...");

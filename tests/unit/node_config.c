@@ -49,7 +49,7 @@ static char *checked(const char *text)
 	char *output;
 	size_t size;
 	struct config config = { 0 };
-	struct settings settings;
+	struct settings settings = { 0 };
 	if (config_parse(&config, "f.conf", text, strlen(text), &why))
 		fail_msg("%s", why.text);
 	config_settle(&config, &no_overrides, "a", NULL, &settings);
@@ -77,7 +77,7 @@ static void expect_words(const char *start, const char *part)
 
 static void expect_fault(const char *text, const char *place, const char *words)
 {
-	struct settings settings;
+	struct settings settings = { 0 };
 	if (settle(text, "host", NULL, &settings) != -EINVAL)
 		fail_msg("accepted: %s", text);
 	expect_words(place, words);
@@ -136,7 +136,7 @@ static void a_comment_may_be_of_any_length_but_a_value_may_not(void **state)
 static void a_path_keeps_its_case_spaces_and_hashes(void **state)
 {
 	(void)state;
-	struct settings settings;
+	struct settings settings = { 0 };
 	assert_int_equal(settle("[node]\ncontrol = /Run/a#1;b's c\nsecret_file = \"/x #y\" # z",
 				"host", NULL, &settings),
 			 0);
@@ -200,7 +200,7 @@ static void the_number_of_peers_has_a_stated_limit(void **state)
 {
 	(void)state;
 	static char text[16 * (RPC_PEERS_MAX + 2)];
-	struct settings settings;
+	struct settings settings = { 0 };
 	int used = snprintf(text, sizeof(text), "[node]\nname = p0\n[peers]\n");
 	for (int i = 0; i < RPC_PEERS_MAX; i++)
 		used += snprintf(text + used, sizeof(text) - (size_t)used, "p%d = h\n", i);
@@ -217,7 +217,7 @@ static void narrower_sections_win_wherever_they_stand(void **state)
 		"[mount \"/no-such/a rather long mount point/that inih would cut short//\"]\n"
 		"filter = off\n[node]\nlend = 1G\n[cache]\nfilter = on\n";
 	const char *named = "/no-such/a rather long mount point/that inih would cut short";
-	struct settings settings;
+	struct settings settings = { 0 };
 	assert_int_equal(settle(text, "db2.example", named, &settings), 0);
 	assert_int_equal(settings.lend.bytes, 0);
 	assert_int_equal(settings.filter, FILTER_OFF);
@@ -257,7 +257,7 @@ static void two_entries_on_one_machine_are_never_guessed_between(void **state)
 {
 	(void)state;
 #define TWINS "[peers]\nx = 192.0.2.1:1\ny = 192.0.2.1:2\n[node]\n"
-	struct settings settings;
+	struct settings settings = { 0 };
 	assert_int_equal(settle(TWINS, "host", NULL, &settings), -ENOTUNIQ);
 	expect_words("peers x and y", "-o name=");
 	expect_identity(TWINS "listen = 192.0.2.1:2", "host", "y", "192.0.2.1:2");
@@ -287,7 +287,7 @@ static void options_follow_the_operands_as_mount_gives_them(void **state)
 	};
 	struct arguments arguments;
 	struct config file = { 0 };
-	struct settings settings;
+	struct settings settings = { 0 };
 	assert_int_equal(arguments_parse(&arguments, COUNT_OF(words), words, &why), 0);
 	assert_string_equal(arguments.source, "/no-such/a");
 	assert_string_equal(arguments.mountpoint, "/no-such/c");
