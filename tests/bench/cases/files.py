@@ -54,6 +54,13 @@ def _make_archive(path: Path) -> Path:
     return path
 
 
+def _check_tree(tree: Path, path: Path) -> None:
+    with tarfile.open(path) as archive:
+        for member in archive:
+            original = archive.extractfile(member)
+            assert original and (tree / member.name).read_bytes() == original.read(), member.name
+
+
 @case
 def source_tree(lab: Lab, report: Report) -> None:
     """Unpacking 3,000 source files, and git status on them."""
@@ -81,7 +88,7 @@ def source_tree(lab: Lab, report: Report) -> None:
 
     contenders.compare("unpacking", "files/s", unpack)
     for root, cap in contenders.views:
-        lab.run(["tar", "-C", trees[root], "--compare", "-f", archive], cap)
+        _check_tree(contenders.rig.disk.path / trees[root].name, archive)
         for step in ["init"], ["add", "."], ["commit", "-m", "Add the tree"]:
             lab.run(git(root, *step), cap)
     contenders.compare("git status", "files/s", status)
