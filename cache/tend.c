@@ -59,6 +59,21 @@ static void probe(struct borrower *borrower, struct peer *peer)
 		bell_ring(&borrower->bells[DUTY_CAPTURE]);
 }
 
+/* Waiting for one peer at a time keeps links followed and the catalog tidy meanwhile. */
+static void probe_the_most_overdue(struct borrower *borrower, uint64_t now)
+{
+	unsigned chosen = 0;
+	uint64_t earliest = NEVER;
+	for (unsigned i = 0; i < borrower->lender_count; i++) {
+		if (probe_due(&borrower->peers[i]) < earliest) {
+			earliest = probe_due(&borrower->peers[i]);
+			chosen = i;
+		}
+	}
+	if (earliest <= now)
+		probe(borrower, &borrower->peers[chosen]);
+}
+
 /* A hiccup is over before anyone could act on a log line, so only a lasting change is reported. */
 static void report_health(const struct borrower *borrower, struct peer *peer)
 {
@@ -113,8 +128,8 @@ static uint64_t open_moved(struct borrower *borrower, const struct page_ref *ref
 
 static void move_batch(struct borrower *borrower, struct peer *peer, struct put_terms terms)
 {
-	struct page_ref refs[BATCH_PAGES];
-	uint64_t hashes[BATCH_PAGES];
+	struct page_ref refs[BATCH_PAGES] = { 0 };
+	uint64_t hashes[BATCH_PAGES] = { 0 };
 	unsigned count = list_leaving(borrower, peer, refs, hashes);
 	struct get_reply reply;
 	struct rpc_call call = {
@@ -229,14 +244,7 @@ uint64_t borrower_tend(struct borrower *borrower)
 	for (unsigned i = 0; i < borrower->options.peer_count; i++)
 		peer_follow_link(borrower, &borrower->peers[i], now);
 
-	/* Waiting for one peer at a time keeps links followed and the catalog tidy meanwhile. */
-	struct peer *overdue = NULL;
-	for (unsigned i = 0; i < borrower->lender_count; i++)
-		if (!overdue || probe_due(&borrower->peers[i]) < probe_due(overdue))
-			overdue = &borrower->peers[i];
-	if (overdue && probe_due(overdue) <= now)
-		probe(borrower, overdue);
-
+	probe_the_most_overdue(borrower, now);
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		struct peer *peer = &borrower->peers[i];
 		if (peer->leaving.length)
