@@ -12,7 +12,7 @@ import time
 
 import pytest
 
-from harness import MIB, program, wait_until
+from harness import MIB, mutant, program, wait_until
 from harness.system import PATIENCE
 
 SECONDS = float(os.environ.get("CHECKER_SECONDS", 8))
@@ -28,7 +28,7 @@ class CheckerFailed(AssertionError):
 class Run:
     """The checker at work on a mount with two lenders, one of them behind a relay."""
 
-    def __init__(self, lab, seed, **options):
+    def __init__(self, lab, seed, daemon=None, **options):
         self.seed, self.random = seed, random.Random(seed)
         self.node, *self.lenders = lab.nodes("node", "relayed", "pinned")
         self.relay = self.node.relay_to(self.lenders[0])
@@ -37,7 +37,8 @@ class Run:
         backing, self.cap = lab.folder("backing"), lab.cap(20)
         # Otherwise the sanitizer's store of freed blocks would look like a leak.
         sanitizer = f"ASAN_OPTIONS={os.environ.get('ASAN_OPTIONS', '')}:quarantine_size_mb=4"
-        mount = self.node.mount(backing, lab.path / "mount", prefix=["env", sanitizer],
+        instead = ["sh", "-c", 'shift; exec "$0" "$@"', daemon] if daemon else []
+        mount = self.node.mount(backing, lab.path / "mount", prefix=["env", sanitizer, *instead],
                                 filter="off", fallback="off", **options)
         self.node.wait_for(*self.lenders)
         self.checker = lab.spawn(
@@ -125,3 +126,14 @@ def test_no_wrong_byte_hang_or_leak_while_lenders_fail(lab, strategy, encrypt):
           f"the daemon grew from {memory / MIB:.1f} to {memory_after / MIB:.1f} MiB")
     assert memory_after < memory + 24 * MIB
     assert descriptors_after < descriptors + 64
+
+
+@pytest.mark.parametrize("name", ["no_hash_check", "no_invalidation"])
+def test_it_catches_a_daemon_with_a_safeguard_taken_out(module_lab, lab, name):
+    daemon = mutant.build(name, module_lab.path, "lendfs") / "lendfs"
+    with pytest.raises(CheckerFailed, match="wrong bytes"):
+        run = Run(lab, SEED, daemon, encrypt="off")
+        if name == "no_hash_check":
+            run.await_hits(100)
+            run.relay.corrupt(30_000)
+        run.until(lambda: False, "the checker to notice")

@@ -20,7 +20,8 @@ class Site:
         data = self.lab.folder("data")
         with (data / "zeros").open("w") as file:
             file.truncate(2 * self.mib * MIB)
-        mount = self.borrower.mount(data, self.lab.path / "mount", filter="off", fallback="off")
+        mount = self.borrower.mount(data, self.lab.path / "mount", filter="off", fallback="off",
+                                    encrypt="off")
         self.borrower.wait_for(self.lender)
         self.load = self.lab.start_load(mount / "zeros", self.lab.cap(16), zeros=True,
                                         pattern="shuffle", block=65536, seconds=600)
@@ -111,7 +112,7 @@ def test_a_limit_that_is_lowered_later_is_followed(lab):
 
 @pytest.mark.guest
 def test_cgroup_v2_lends_cold_cache_and_returns_pinned_memory(lab):
-    site = with_cold_active_cache(Site(lab, 160)).start(lend_memory="pinned")
+    site = with_cold_active_cache(Site(lab, 64)).start(lend_memory="pinned")
     assert site.cap.v2
     gives_way_to_an_allocation(site)
     site.load.stop()
