@@ -212,7 +212,6 @@ class Writer(threading.Thread):
 @pytest.mark.root
 @pytest.mark.timeout(180 + 10 * KILL_ROUNDS)
 def test_after_kill_9_under_load_the_directory_is_back_with_every_write(lab, data):
-    """The capped readers keep the daemon retrieving and dropping pages, so kills meet those too."""
     a, b = lab.nodes("a", "b")
     b.lend("64M")
     big, cap, slowest = lab.make_file(data / "big", 32 * MIB), lab.cap(12), 0.0
@@ -237,6 +236,37 @@ def test_after_kill_9_under_load_the_directory_is_back_with_every_write(lab, dat
     print(f"the directory was back within {slowest:.3f} s, in {KILL_ROUNDS} rounds")
     # A loaded machine can delay any one round, so only a run that asks for rounds is timed.
     assert slowest < 2 or "LENDFS_KILL_ROUNDS" not in os.environ
+
+
+def notifier_is_blocked(pid):
+    return any("(notifier) D " in stat.read_text()
+               for stat in Path(f"/proc/{pid}/task").glob("*/stat"))
+
+
+@pytest.mark.root
+def test_a_daemon_killed_inside_a_notification_is_freed(lab):
+    """Its invalidation waits for a page that its own unanswered READ has locked."""
+    node, disk = lab.node("a"), lab.disk(32)
+    file = lab.make_file(disk.path / "file", MIB)
+    mounted = node.mount(disk.path, at=lab.path / "mnt") / "file"
+    read_a_page = ["dd", f"if={mounted}", "of=/dev/null", "count=1", "status=none"]
+    lab.run([*read_a_page, "skip=1000"])
+    os.utime(file)  # so that the journal needs nothing more of the disk
+    disk.speed(2_000_000, 250)
+
+    def stuck():
+        readers.append(lab.spawn([*read_a_page, f"skip={len(readers) * 128}"]))
+        os.utime(file)
+        time.sleep(0.2)
+        return notifier_is_blocked(node.pid)
+
+    readers = []
+    wait_until(stuck, "a notification to meet a locked page")
+    os.kill(node.pid, signal.SIGKILL)
+    disk.speed(0, 250)
+    assert node.wait() == -signal.SIGKILL
+    wait_until(lambda: not is_mounted(mounted.parent), "the mount to go")
+    wait_until(lambda: all(reader.poll() is not None for reader in readers), "the readers' release")
 
 
 def test_a_file_left_open_fails_after_a_crash_and_opens_again(lab, data):
