@@ -92,7 +92,8 @@ class Rig:
     def bindfs(self, file: Optional[Path] = None, warm: bool = True) -> Iterator[Reader]:
         """Not to be used inside `bare`, whose page cache would serve it."""
         file, cap = file or self.source, self.lab.cap(self.local)
-        mount = self.lab.bindfs(self.disk.path, self.lab.path / cap.path.name, cap)
+        mount = self.lab.bindfs(self.disk.path, self.lab.path / cap.path.name, cap,
+                                ["--multithreaded"])
         yield self._ready(Reader(self.lab, mount / file.name, cap), warm)
         drop_cache(mount / file.name, file)
 

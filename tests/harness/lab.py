@@ -96,10 +96,11 @@ class Lab:
         return Relay(self.spawn([sys.executable, "-I", relay_module.__file__, port, target_port],
                                 stdin=subprocess.PIPE, stdout=subprocess.PIPE), port)
 
-    def bindfs(self, source: Path, at: Path, cap: Optional[Cap] = None) -> Path:
+    def bindfs(self, source: Path, at: Path, cap: Optional[Cap] = None,
+               options: Sequence[str] = ()) -> Path:
         """Mounts the plain FUSE baseline."""
         require_commands("bindfs")
-        return self._serve(["bindfs", "-f", source, at], at, cap)
+        return self._serve(["bindfs", "-f", *options, source, at], at, cap)
 
     def floor(self, at: Path, cap: Optional[Cap] = None) -> Path:
         """Mounts the yardstick for a peer hit, and returns its file: 1 GiB of zeros."""
