@@ -11,6 +11,9 @@
 
 /* Long enough for a temporary file to be deleted, and for small writes to join up. */
 #define AGE_NS (2 * SECOND)
+/* Writeback would slow a burst of writes down, so it waits for a lull, but only so long. */
+#define LULL_NS (250 * MILLISECOND)
+#define PATIENCE_NS (20 * SECOND)
 #define LIMIT_CHECK_NS SECOND
 
 #define LIMIT_LEAST (2 * MIB)
@@ -30,6 +33,7 @@ struct cleaner {
 	pthread_cond_t room;
 	struct list queue;	     /* of contents, oldest first, each with its inode held */
 	atomic_uint_least64_t bytes; /* queued, or being written */
+	uint64_t written_at;
 	bool stopping;
 };
 
@@ -132,6 +136,15 @@ static void retire(struct cleaner *cleaner, const struct chore *chore)
 	pthread_mutex_unlock(&cleaner->lock);
 }
 
+static uint64_t due_time(const struct cleaner *cleaner, const struct content *content)
+{
+	/* On a network file system the file's stamp is waiting too. */
+	uint64_t due = content->dirty.due;
+	if (!due || content->inode->remote)
+		return due;
+	return clamp_u64(cleaner->written_at + LULL_NS, due, due + PATIENCE_NS);
+}
+
 /* Takes the chores that are due, and says when to look again. */
 static size_t take_due(struct cleaner *cleaner, struct chore *chores, uint64_t now, uint64_t *next)
 {
@@ -140,9 +153,10 @@ static size_t take_due(struct cleaner *cleaner, struct chore *chores, uint64_t n
 	*next = NEVER;
 	while (count < BATCH && !list_empty(&cleaner->queue)) {
 		struct content *content = list_first(&cleaner->queue, struct content, dirty.link);
-		if (!pressed && content->dirty.due > now) {
+		uint64_t due = due_time(cleaner, content);
+		if (!pressed && due > now) {
 			/* A little late, so that one wake-up serves many files. */
-			*next = min_u64(content->dirty.due + AGE_NS / 16, now + LIMIT_CHECK_NS);
+			*next = min_u64(due + AGE_NS / 16, now + LIMIT_CHECK_NS);
 			break;
 		}
 		chores[count++] = take(content);
@@ -230,11 +244,12 @@ void cleaner_wrote(struct cleaner *cleaner, struct content *content, uint64_t st
 	end = min_u64(pages_in(end) * PAGE_BYTES, INT64_MAX);
 
 	pthread_mutex_lock(&cleaner->lock);
+	cleaner->written_at = clock_now();
 	bool was_idle = list_empty(&cleaner->queue);
 	if (list_empty(&content->dirty.link)) {
 		inode_hold(content->inode);
 		content->dirty.rounds++;
-		content->dirty.due = clock_now() + AGE_NS;
+		content->dirty.due = cleaner->written_at + AGE_NS;
 		list_append(&cleaner->queue, &content->dirty.link);
 	}
 	struct span *span = &content->dirty.span;

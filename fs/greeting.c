@@ -54,7 +54,8 @@ static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
 	int device = fuse_session_fd(session), ends[2];
 	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
 		return -errno;
-	int saved = fcntl(device, F_DUPFD_CLOEXEC, 0);
+	/* ThreadSanitizer follows dup, and so still sees that the device orders requests. */
+	int saved = dup(device);
 	ssize_t length = -1;
 	if (saved >= 0 && dup3(ends[1], device, O_CLOEXEC) >= 0) {
 		fuse_session_process_buf(session, hello);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "base/thread.h"
 #include "fs/cleaner.h"
 #include "fs/reach.h"
 #include "fs/state.h"
@@ -93,6 +94,7 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 	if (*out)
 		return 0;
 
+	thread_will_sleep();
 	struct caller caller = caller_current();
 	int err = caller_assume(handle->opener);
 	if (!err)

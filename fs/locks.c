@@ -228,6 +228,7 @@ void locks_release_owner(struct handle *handle, uint64_t owner)
 	struct locks *locks = handle->inode->fs->locks;
 	if (!handle->inode->content->holder_count)
 		return;
+	thread_will_sleep();
 	pthread_mutex_lock(&locks->lock);
 	struct holder *holder = holder_of(&(struct claim){ .handle = handle, .owner = owner });
 	if (holder)
@@ -251,6 +252,7 @@ void locks_release_handle(struct handle *handle)
 	struct content *content = handle->inode->content;
 	if (!content || !content->holder_count)
 		return;
+	thread_will_sleep();
 	pthread_mutex_lock(&locks->lock);
 	release_holders(content, handle);
 	unlock_and_wake(locks);

@@ -48,7 +48,7 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 	err = entry_adopt(parent, name, found->source.fd, inode, &sighting);
 	if (!err) {
 		entry_describe(*inode, &sighting, entry);
-		if (S_ISREG((*inode)->type) && !(*inode)->remote)
+		if (S_ISREG((*inode)->type))
 			descriptor_keep(found, &(*inode)->lease, RANK_SPARE);
 	}
 	descriptor_put(found);
@@ -66,7 +66,7 @@ static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
 	struct fuse_entry_param entry;
 	pid_t thread = caller_current().thread;
 	int err = -ENOENT;
-	if (second_try_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
+	if (!parent->remote && second_try_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
 		err = find_and_anchor(parent, directory->source.fd, name, &inode, &entry);
 	if (err)
 		err = entry_find(parent, directory->source.fd, name, &inode, &entry);

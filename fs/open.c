@@ -297,12 +297,13 @@ static int push_writes(struct handle *handle)
 	struct inode *inode = handle->inode;
 	if (!atomic_exchange(&handle->wrote, false) || (!inode->remote && inode->fs->check_outside))
 		return 0;
+	if (inode->remote)
+		thread_will_sleep();
 	struct descriptor *file;
 	int err = handle_plain(handle, &file);
 	if (err)
 		return err;
 	if (inode->remote) {
-		thread_will_sleep();
 		int copy = fcntl(file->source.fd, F_DUPFD_CLOEXEC, 0);
 		err = (copy < 0 ? fdatasync(file->source.fd) : close(copy)) ? -errno : 0;
 	}
@@ -329,6 +330,9 @@ static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
+	const struct content *content = handle->inode->content;
+	if (handle->inode->remote || (content && content->deleted))
+		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
 	/* A mapping can outlast the last close. Nobody is left to hear of an error. */
 	if (handle->wrote && !caller_assume(handle->opener))
 		push_writes(handle);

@@ -16,6 +16,14 @@ struct caller request_caller(fuse_req_t request)
 	return (struct caller){ context->uid, context->gid, context->pid };
 }
 
+void reply_status(fuse_req_t request, int err)
+{
+	struct fs *fs = fuse_req_userdata(request);
+	if (err == -ESTALE)
+		fs->wary_until = clock_now() + TRUST_NS;
+	fuse_reply_err(request, -err);
+}
+
 struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
 {
 	struct inode *inode = inode_of_node(fuse_req_userdata(request), node);
@@ -87,7 +95,8 @@ void entry_describe(struct inode *inode, const struct sighting *sighting,
 static int look_across_mounts(struct finding *finding, int directory, const char *name)
 {
 	struct inode *parent = finding->parent;
-	int err = backing_look(directory, name, AS_CACHED, &finding->sighting);
+	bool wary = parent->remote && clock_now() < parent->fs->wary_until;
+	int err = backing_look(directory, name, wary ? FROM_SERVER : AS_CACHED, &finding->sighting);
 	if (err)
 		return err;
 	finding->remote = parent->remote;

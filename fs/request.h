@@ -13,10 +13,7 @@ struct caller request_caller(fuse_req_t request);
 /* Takes on the caller's credentials and finds the inode. On failure it replies and gives NULL. */
 struct inode *request_begin(fuse_req_t request, fuse_ino_t node);
 
-static inline void reply_status(fuse_req_t request, int err)
-{
-	fuse_reply_err(request, -err);
-}
+void reply_status(fuse_req_t request, int err);
 
 void second_try_expect(struct fs *fs, pid_t thread);
 bool second_try_expected(struct fs *fs, pid_t thread);

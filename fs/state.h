@@ -29,6 +29,9 @@ struct fs {
 	struct descriptors descriptors;
 	struct inodes inodes;
 	atomic_uint_least64_t second_tries[SECOND_TRY_SLOTS]; /* see fs/request.h */
+	/* After -ESTALE the kernel looks a path up again, which NFS must not answer from its cache.
+	 */
+	atomic_uint_least64_t wary_until;
 	atomic_bool locks_used;
 	atomic_bool warned_of_buffering;
 };

@@ -130,10 +130,9 @@ def test_an_ordinary_user_mounts_a_directory_of_their_own(lab):
         wait_until(lambda: is_mounted(data) or daemon.poll() is not None, "the mount")
 
         def work():
-            for i in range(100):
-                (data / str(i)).mkdir()
+            (data / "d").mkdir()
             # A read-only file stays writable to its creator, however many others are opened.
-            fds = [os.open(data / str(i) / "f", os.O_RDWR | os.O_CREAT, 0o600 if i else 0o400)
+            fds = [os.open(data / "d" / str(i), os.O_RDWR | os.O_CREAT, 0o600 if i else 0o400)
                    for i in range(100)]
             for fd in fds:
                 os.write(fd, b"mine")
@@ -148,4 +147,4 @@ def test_an_ordinary_user_mounts_a_directory_of_their_own(lab):
     finally:
         lab.run(["umount", "/etc/passwd"])
     assert not is_mounted(data)
-    assert ((data / "0" / "f").read_text(), (data / "0" / "f").stat().st_uid) == ("mine", ALICE)
+    assert ((data / "d" / "0").read_text(), (data / "d" / "0").stat().st_uid) == ("mine", ALICE)

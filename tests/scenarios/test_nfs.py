@@ -27,6 +27,8 @@ def export(module_lab):
         mount -t tmpfs none /var/lib/nfs
         mkdir /var/lib/nfs/v4recovery
         touch /var/lib/nfs/etab
+        # Both mounts are one client to the server, which would never recall its delegations.
+        echo 0 >/proc/sys/fs/leases-enable
         modprobe -a nfsd nfsv4
         mount -t nfsd none /proc/fs/nfsd
         exportfs -o rw,async,root_squash,no_subtree_check,fsid=0 "127.0.0.1:$0"
@@ -35,7 +37,12 @@ def export(module_lab):
     lab.run(["rpc.nfsd", "-N", "3", "--host", "127.0.0.1", "--grace-time", "10", "4"])
     Path("/proc/fs/nfsd/v4_end_grace").write_text("Y\n")
     yield folder
-    lab.run(["sh", "-ec", "rpc.nfsd 0; exportfs -ua; umount -l /proc/fs/nfsd /var/lib/nfs"])
+    lab.run(["sh", "-ec", """
+        rpc.nfsd 0
+        exportfs -ua
+        umount -l /proc/fs/nfsd /var/lib/nfs
+        echo 1 >/proc/sys/fs/leases-enable
+        """])
 
 
 @pytest.fixture(scope="module")

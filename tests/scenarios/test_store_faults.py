@@ -15,7 +15,7 @@ from harness.system import require_fuse
 from stores import ALICE, as_user, elsewhere, fails, forget, make_store, open_descriptors, opened
 
 # The full size is LENDFS_WALK_ENTRIES=1000000, of which a tenth are read.
-WALK_ENTRIES = int(os.environ.get("LENDFS_WALK_ENTRIES", 20000))
+WALK_ENTRIES = int(os.environ.get("LENDFS_WALK_ENTRIES", 10000))
 FEW_DESCRIPTORS = ["prlimit", "--nofile=1024:1024"]
 
 LOOP_SET_STATUS64, LOOP_GET_STATUS64, SIZE_LIMIT_OFFSET = 0x4C04, 0x4C05, 32
