@@ -49,6 +49,8 @@ struct loop {
 	struct worker workers[LOOP_THREADS_MAX];
 };
 
+static _Thread_local struct worker *this_worker;
+
 static void set_armed(struct loop *loop, bool armed)
 {
 	if (loop->armed == armed)
@@ -81,6 +83,12 @@ static void resume_duty(struct worker *worker)
 	loop->on_duty++;
 	set_armed(loop, false);
 	pthread_mutex_unlock(&loop->lock);
+}
+
+void loop_resume(void)
+{
+	if (this_worker)
+		resume_duty(this_worker);
 }
 
 static void call_for_help(struct loop *loop)
@@ -132,7 +140,9 @@ static bool poll_for_request(struct worker *worker)
 static bool is_quick(const struct fuse_buf *request)
 {
 	const struct fuse_in_header *header = request->mem;
-	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY;
+	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY ||
+	       header->opcode == FUSE_FLUSH || header->opcode == FUSE_RELEASE ||
+	       header->opcode == FUSE_RELEASEDIR;
 }
 
 /* Before 3.17 libfuse does not know O_TMPFILE's request, which is laid out as a CREATE is. The
@@ -183,6 +193,7 @@ static void *work(void *argument)
 {
 	struct worker *worker = argument;
 	struct loop *loop = worker->loop;
+	this_worker = worker;
 	thread_on_sleep(leave_duty, worker);
 	while (sleep_until_needed(worker) && !loop->stopping) {
 		while (!loop->stopping && poll_for_request(worker))

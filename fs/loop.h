@@ -14,6 +14,10 @@ struct loop;
 /* Makes the session's descriptor non-blocking, and starts serving it. */
 int loop_start(struct fuse_session *session, struct loop **out, struct error *why);
 
+/* A handler calls this just before its reply, so that the request which the reply brings on wakes
+ * no second thread. On other threads it does nothing. */
+void loop_resume(void);
+
 /* Polls readable once the session has ended. */
 int loop_ended_fd(const struct loop *loop);
 
