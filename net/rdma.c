@@ -55,12 +55,12 @@ bool rdma_available(void)
 	struct rdma_event_channel *events = count > 0 ? open_events() : NULL;
 	if (events)
 		rdma_destroy_event_channel(events);
-	return events != NULL;
+	return events && deputy_start();
 }
 
-static void close_stream(struct stream *stream)
+static void destroy_stream(void *argument)
 {
-	struct rdma_stream *rdma = rdma_of(stream);
+	struct rdma_stream *rdma = argument;
 	queue_fail(rdma, -ECONNRESET);
 	queue_destroy(rdma);
 	domain_leave(rdma->domain);
@@ -71,6 +71,11 @@ static void close_stream(struct stream *stream)
 	pthread_cond_destroy(&rdma->reaped);
 	pthread_mutex_destroy(&rdma->lock);
 	free(rdma);
+}
+
+static void close_stream(struct stream *stream)
+{
+	deputy_run(destroy_stream, rdma_of(stream));
 }
 
 static int create_stream(struct rdma_stream **out)
@@ -137,12 +142,19 @@ static int dial_stream(const struct dial *dial, struct stream **out)
 	return 0;
 }
 
+/* Soft-RoCE, before and since Linux 5.8, and Soft-iWARP. */
+static bool is_software(const struct ibv_device_attr *device)
+{
+	return !device->vendor_id || device->vendor_id == 0xffffff || device->vendor_id == 0x626d74;
+}
+
 static int request_connection(struct rdma_stream *rdma)
 {
 	struct ibv_device_attr device;
 	int err = equip(rdma, NULL, &device);
 	if (err)
 		return err;
+	rdma->deputy_posts = is_software(&device);
 	struct offer offer = { .client_slot_bytes = htole16((uint16_t)rdma->send_slot_bytes),
 			       .server_slot_bytes = htole16((uint16_t)rdma->receive_slot_bytes) };
 	memcpy(offer.magic, offer_magic, sizeof(offer.magic));

@@ -1,12 +1,13 @@
 /* net/rdma.h: what the parts of the RDMA transport share: rdma.c (connections), rdma_queue.c
  * (SEND and RECV), rdma_read.c (one-sided READ) and rdma_window.c (who may READ what).
- * Locks: a stream's own, under which nothing else is taken; and one for all domains. */
+ * Locks: a stream's own, then the deputy's, then one for all domains. */
 #pragma once
 
 #include <rdma/rdma_cma.h>
 
 #include "base/spin.h"
 #include "base/util.h"
+#include "net/deputy.h"
 #include "net/transport.h"
 
 enum {
@@ -52,6 +53,7 @@ struct rdma_stream {
 	struct region slots; /* the receive slots, then the send slots */
 	uint32_t events_watched, completions_watched;
 	struct spin spin;
+	bool deputy_posts; /* any thread may post, and the device takes posts by system call */
 
 	pthread_mutex_t lock; /* for all that follows */
 	pthread_cond_t reaped;
@@ -89,6 +91,7 @@ void queue_destroy(struct rdma_stream *rdma); /* accepts a half-built one */
 
 /* These are called under the stream's lock. */
 void queue_fail(struct rdma_stream *rdma, int cause);
+void queue_post(struct rdma_stream *rdma, struct ibv_send_wr *works); /* or fails the stream */
 bool queue_reap(struct rdma_stream *rdma); /* takes completions; true if there were any */
 bool queue_arm(struct rdma_stream *rdma);  /* asks for an event, and then reaps */
 bool queue_ready(const struct rdma_stream *rdma, unsigned wanted);

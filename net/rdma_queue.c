@@ -2,10 +2,12 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/util.h"
 #include "net/events.h"
 #include "net/rdma.h"
@@ -14,6 +16,7 @@ enum {
 	SEND_QUEUE_DEPTH = CREDITS + CONTROLS_MAX + READ_REQUESTS_MAX,
 	INLINE_BYTES = 128,
 	REAP_BATCH = 16,
+	SEND_BATCH = 8,
 };
 
 /* A place in a list of buffers. */
@@ -56,6 +59,11 @@ static uint8_t *send_slot(const struct rdma_stream *rdma, unsigned slot)
 	return receive_slot(rdma, RECEIVE_SLOTS) + slot * rdma->send_slot_bytes;
 }
 
+static void disconnect(void *id)
+{
+	rdma_disconnect(id);
+}
+
 void queue_fail(struct rdma_stream *rdma, int cause)
 {
 	if (rdma->failure)
@@ -63,7 +71,7 @@ void queue_fail(struct rdma_stream *rdma, int cause)
 	rdma->failure = cause;
 	/* This flushes the posted receives, which wakes the thread that sleeps on completions. */
 	if (rdma->connected)
-		rdma_disconnect(rdma->id);
+		deputy_run(disconnect, rdma->id);
 	pthread_cond_broadcast(&rdma->reaped);
 }
 
@@ -75,8 +83,9 @@ static void post_receive(struct rdma_stream *rdma, unsigned slot)
 				    .sg_list = &buffer,
 				    .num_sge = 1 };
 	struct ibv_recv_wr *failed;
-	if (!rdma->failure && ibv_post_recv(rdma->id->qp, &work, &failed))
-		queue_fail(rdma, -EIO);
+	int err = rdma->failure ? 0 : ibv_post_recv(rdma->id->qp, &work, &failed);
+	if (err)
+		queue_fail(rdma, -abs(err));
 }
 
 static int create_pair(struct rdma_stream *rdma, unsigned inline_bytes)
@@ -137,23 +146,47 @@ void queue_destroy(struct rdma_stream *rdma)
 		ibv_destroy_comp_channel(rdma->completions);
 }
 
-static void post(struct rdma_stream *rdma, struct ibv_send_wr *work)
+struct posting {
+	struct ibv_qp *qp;
+	struct ibv_send_wr *works;
+	int err;
+};
+
+static void post(void *argument)
 {
+	struct posting *posting = argument;
 	struct ibv_send_wr *failed;
-	work->send_flags |= IBV_SEND_SIGNALED;
-	if (work->opcode == IBV_WR_SEND_WITH_IMM) {
-		work->imm_data = htonl(rdma->owed);
-		rdma->owed = 0;
-	}
-	if (ibv_post_send(rdma->id->qp, work, &failed))
-		queue_fail(rdma, -EIO);
+	posting->err = ibv_post_send(posting->qp, posting->works, &failed);
+}
+
+void queue_post(struct rdma_stream *rdma, struct ibv_send_wr *works)
+{
+	struct posting posting = { .qp = rdma->id->qp, .works = works };
+	if (rdma->deputy_posts)
+		deputy_run(post, &posting);
+	else
+		post(&posting);
+	if (posting.err)
+		queue_fail(rdma, -abs(posting.err));
+}
+
+/* The immediate data of the next SEND. */
+static uint32_t take_owed(struct rdma_stream *rdma)
+{
+	uint32_t owed = htonl(rdma->owed);
+	rdma->owed = 0;
+	return owed;
 }
 
 static void post_control(struct rdma_stream *rdma, enum ibv_wr_opcode opcode)
 {
-	struct ibv_send_wr work = { .wr_id = WORK_CONTROL, .opcode = opcode };
+	struct ibv_send_wr work = { .wr_id = WORK_CONTROL,
+				    .opcode = opcode,
+				    .send_flags = IBV_SEND_SIGNALED };
+	if (opcode == IBV_WR_SEND_WITH_IMM)
+		work.imm_data = take_owed(rdma);
 	rdma->controls++;
-	post(rdma, &work);
+	queue_post(rdma, &work);
 }
 
 static void return_credits(struct rdma_stream *rdma)
@@ -190,6 +223,7 @@ static int failure_of(enum ibv_wc_status status)
 	case IBV_WC_WR_FLUSH_ERR:
 		return -ECONNRESET;
 	default:
+		log_warning("an RDMA request failed: %s", ibv_wc_status_str(status));
 		return -EIO;
 	}
 }
@@ -295,22 +329,35 @@ static size_t copy(struct cursor *cursor, uint8_t *slot, size_t size, bool into_
 	return done;
 }
 
-static size_t send_one(struct rdma_stream *rdma, struct cursor *cursor)
+/* Fills a few slots, and posts them with one ring of the device's doorbell. */
+static size_t send_some(struct rdma_stream *rdma, struct cursor *cursor)
 {
-	uint8_t *slot = send_slot(rdma, rdma->next_send_slot);
-	size_t bytes = copy(cursor, slot, rdma->send_slot_bytes, true);
-	struct ibv_sge buffer = { (uintptr_t)slot, (uint32_t)bytes, rdma->slots.mr->lkey };
-	struct ibv_send_wr work = { .wr_id = WORK_SEND,
-				    .sg_list = &buffer,
-				    .num_sge = 1,
-				    .opcode = IBV_WR_SEND_WITH_IMM,
-				    .send_flags =
-					    bytes <= rdma->inline_bytes ? IBV_SEND_INLINE : 0 };
-	rdma->next_send_slot = (rdma->next_send_slot + 1) % CREDITS;
-	rdma->sends++;
-	rdma->credits--;
-	post(rdma, &work);
-	return bytes;
+	struct ibv_send_wr works[SEND_BATCH];
+	struct ibv_sge buffers[SEND_BATCH];
+	size_t sent = 0, count = 0;
+	do {
+		uint8_t *slot = send_slot(rdma, rdma->next_send_slot);
+		size_t bytes = copy(cursor, slot, rdma->send_slot_bytes, true);
+		buffers[count] =
+			(struct ibv_sge){ (uintptr_t)slot, (uint32_t)bytes, rdma->slots.mr->lkey };
+		works[count] = (struct ibv_send_wr){
+			.wr_id = WORK_SEND,
+			.next = &works[count + 1],
+			.sg_list = &buffers[count],
+			.num_sge = 1,
+			.opcode = IBV_WR_SEND_WITH_IMM,
+			.send_flags = IBV_SEND_SIGNALED |
+				      (bytes <= rdma->inline_bytes ? IBV_SEND_INLINE : 0),
+			.imm_data = take_owed(rdma),
+		};
+		rdma->next_send_slot = (rdma->next_send_slot + 1) % CREDITS;
+		rdma->sends++;
+		rdma->credits--;
+		sent += bytes;
+	} while (++count < SEND_BATCH && cursor->part < cursor->end && can_send(rdma));
+	works[count - 1].next = NULL;
+	queue_post(rdma, works);
+	return sent;
 }
 
 static ssize_t outcome(const struct rdma_stream *rdma, size_t bytes)
@@ -329,7 +376,7 @@ ssize_t queue_send(struct stream *stream, const struct iovec *parts, unsigned co
 	if (!can_send(rdma))
 		queue_reap(rdma);
 	while (cursor.part < cursor.end && can_send(rdma))
-		sent += send_one(rdma, &cursor);
+		sent += send_some(rdma, &cursor);
 	ssize_t result = outcome(rdma, sent);
 	pthread_mutex_unlock(&rdma->lock);
 	return result;

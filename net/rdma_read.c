@@ -31,7 +31,7 @@ static bool find_room(struct rdma_stream *rdma, const struct remote_read *read, 
 
 static void post_batch(struct rdma_stream *rdma, struct remote_read *read, size_t offset)
 {
-	struct ibv_send_wr works[RPC_READS_MAX], *failed;
+	struct ibv_send_wr works[RPC_READS_MAX];
 	struct ibv_sge buffers[RPC_READS_MAX];
 	uintptr_t into = (uintptr_t)rdma->landing.bytes + offset;
 	unsigned count = 0;
@@ -57,10 +57,9 @@ static void post_batch(struct rdma_stream *rdma, struct remote_read *read, size_
 	}
 	works[count - 1].next = NULL;
 	works[count - 1].send_flags = IBV_SEND_SIGNALED;
-	if (ibv_post_send(rdma->id->qp, works, &failed)) {
-		queue_fail(rdma, -EIO);
+	queue_post(rdma, works);
+	if (rdma->failure)
 		return;
-	}
 	*batch_at(rdma, rdma->batch_count++) =
 		(struct read_batch){ read, offset, read->bytes, count };
 	rdma->read_requests += count;
@@ -102,17 +101,20 @@ static int await_room(struct rdma_stream *rdma, const struct remote_read *read, 
 	return rdma->failure;
 }
 
+static void create_landing(void *argument)
+{
+	struct rdma_stream *rdma = argument;
+	region_create(&rdma->landing, domain_pd(rdma->domain), LANDING_BYTES);
+}
+
 int reads_start(struct stream *stream, struct remote_read *read, uint64_t deadline)
 {
 	struct rdma_stream *rdma = rdma_of(stream);
 	size_t offset;
-	int err = 0;
 	pthread_mutex_lock(&rdma->lock);
-	if (!rdma->landing.mr &&
-	    region_create(&rdma->landing, domain_pd(rdma->domain), LANDING_BYTES))
-		err = -ENOBUFS;
-	if (!err)
-		err = await_room(rdma, read, &offset, deadline);
+	if (!rdma->landing.mr)
+		deputy_run(create_landing, rdma);
+	int err = rdma->landing.mr ? await_room(rdma, read, &offset, deadline) : -ENOBUFS;
 	if (!err) {
 		post_batch(rdma, read, offset);
 		err = rdma->failure;

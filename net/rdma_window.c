@@ -133,13 +133,18 @@ int domain_admit(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES])
 	return admitted ? 0 : -EACCES;
 }
 
-static void revoke_window(struct rpc_window *window)
+static void close_window(void *argument)
 {
-	if (!window)
-		return;
+	struct rpc_window *window = argument;
 	ibv_dereg_mr(window->mr);
 	release(window->domain, false);
 	free(window);
+}
+
+static void revoke_window(struct rpc_window *window)
+{
+	if (window)
+		deputy_run(close_window, window);
 }
 
 static int open_window(struct domain *domain, void *memory, size_t bytes, struct rpc_window **out)

@@ -70,7 +70,8 @@ static inline const char *host(unsigned side)
 	if (!both)
 		return "127.0.0.1";
 	if (!hosts[1][0])
-		assert_int_equal(sscanf(both, "%63[^,],%63s", hosts[0], hosts[1]), 2);
+		assert_true(sscanf(both, "%63[^,],%63s", hosts[0], hosts[1]) == 2 &&
+			    rdma_available());
 	return hosts[side];
 }
 

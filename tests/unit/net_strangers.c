@@ -114,9 +114,11 @@ static void junk_and_idle_connections_lock_no_peer_out(void **state)
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
 	struct stream *streams[200];
+	/* An emulated RDMA connection is slow to make, and this many overflow the places too. */
+	size_t count = on_rdma() ? GREETER_PLACES * 3 / 2 : COUNT_OF(streams);
 	const struct identity identity = member();
 	unsigned before = open_descriptors();
-	for (size_t i = 0; i < COUNT_OF(streams); i++) {
+	for (size_t i = 0; i < count; i++) {
 		struct handshake handshake;
 		uint8_t junk[300];
 		pattern_fill(junk, (struct pattern){ i, sizeof(junk) });
@@ -137,8 +139,8 @@ static void junk_and_idle_connections_lock_no_peer_out(void **state)
 	/* Ours, the greeter's, and the one that it may be about to seat. */
 	unsigned each = transport_under_test()->descriptors;
 	assert_in_range(open_descriptors() - before, 0,
-			(COUNT_OF(streams) + GREETER_PLACES + RPC_LANES + 1) * each);
-	for (size_t i = 0; i < COUNT_OF(streams); i++) {
+			(count + GREETER_PLACES + RPC_LANES + 1) * each);
+	for (size_t i = 0; i < count; i++) {
 		eventually(has_ended(streams[i]));
 		hang_up(streams[i]);
 	}
