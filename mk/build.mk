@@ -53,6 +53,10 @@ $(BUILD)/programs/load: $(BUILD)/obj/tests/programs/load.o
 	@mkdir -p $(@D)
 	$(LINK)
 
+# The simulation stands in for these, to fail allocations and to choose who runs next.
+$(BUILD)/sim: override LDFLAGS += $(patsubst %,-Xlinker --wrap=%,malloc calloc realloc free \
+	madvise syscall pthread_mutex_lock pthread_mutex_unlock)
+
 .SECONDARY:
 .SECONDEXPANSION:
 $(BUILD)/obj/%.a: $$(call objects,$$*)
