@@ -35,7 +35,7 @@ static void reply_attributes(fuse_req_t request, int err, struct inode *inode,
 	}
 	struct fuse_entry_param entry;
 	entry_describe(inode, sighting, &entry);
-	fuse_reply_attr(request, &entry.attr, entry.attr_timeout);
+	REPLY(attr, request, &entry.attr, entry.attr_timeout);
 }
 
 static void on_getattr(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *open_file)
@@ -181,9 +181,9 @@ static void on_getxattr(fuse_req_t request, fuse_ino_t node, const char *name, s
 	if (length < 0)
 		reply_status(request, (int)length);
 	else if (size)
-		fuse_reply_buf(request, value, (size_t)length);
+		REPLY(buf, request, value, (size_t)length);
 	else
-		fuse_reply_xattr(request, (size_t)length);
+		REPLY(xattr, request, (size_t)length);
 }
 
 static void on_listxattr(fuse_req_t request, fuse_ino_t node, size_t size)
@@ -246,7 +246,7 @@ static void on_statfs(fuse_req_t request, fuse_ino_t node)
 	if (err)
 		reply_status(request, err);
 	else
-		fuse_reply_statfs(request, &store);
+		REPLY(statfs, request, &store);
 }
 
 static int control_flags(struct handle *handle, unsigned command, void *argument)
@@ -285,7 +285,7 @@ static void on_ioctl(fuse_req_t request, fuse_ino_t node, unsigned command, void
 	if (err)
 		reply_status(request, err);
 	else
-		fuse_reply_ioctl(request, 0, &argument, output_size);
+		REPLY(ioctl, request, 0, &argument, output_size);
 }
 
 void add_attribute_operations(struct fuse_lowlevel_ops *operations)

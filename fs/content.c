@@ -113,20 +113,26 @@ static void adopt_outside_change(struct content *content, const struct sighting 
 	counter_add(content->inode->fs->counters, COUNTER_files_outside_changes, 1);
 }
 
+static bool changed_outside(const struct content *content, struct file_stamp stamp, bool strict)
+{
+	if (stamp.size != content->stamp.size)
+		return true;
+	if (content->unstamped)
+		return strict;
+	return content->inode->fs->check_outside &&
+	       memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0;
+}
+
 static void compare(struct content *content, const struct sighting *sighting, bool strict)
 {
 	struct file_stamp stamp = stamp_of(sighting);
-	if (content->changing || sighting->at < content->stamped_at) {
-		/* Whatever overlapped this sighting has taken one of its own, or will. */
+	/* Whatever overlapped this sighting has taken one of its own, or will. */
+	if (content->changing || sighting->at < content->stamped_at)
 		content->size = max_u64(content->size, stamp.size);
-	} else if (stamp.size != content->stamp.size || (content->unstamped && strict)) {
+	else if (changed_outside(content, stamp, strict))
 		adopt_outside_change(content, sighting);
-	} else if (content->unstamped) {
+	else if (content->unstamped)
 		adopt(content, sighting);
-	} else if (content->inode->fs->check_outside &&
-		   memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0) {
-		adopt_outside_change(content, sighting);
-	}
 }
 
 void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)

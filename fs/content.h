@@ -44,7 +44,8 @@ struct content {
 	struct {
 		struct list link, parked;
 		struct span span;
-		atomic_uint rounds; /* queued or under way */
+		atomic_uint rounds; /* queued or under way: one of each at most */
+		atomic_uint finished;
 	} stale;
 
 	/* The cleaner's, under its lock. */

@@ -16,7 +16,7 @@
 
 /* How long a reply waits for the kernel to drop bytes that the backing file does not hold. */
 #define AFTER_FAILURE_NS (100 * MILLISECOND)
-#define AFTER_MISPLACED_APPEND_NS (2 * MILLISECOND)
+#define AFTER_OUTSIDE_CHANGE_NS (2 * MILLISECOND)
 
 static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 		    struct fuse_file_info *open_file)
@@ -126,10 +126,8 @@ static uint64_t append(struct edit *edit, const char *bytes, size_t size, uint64
 	*done = write_all(fd, bytes, size, -1, RWF_APPEND, err);
 	off_t end = lseek(fd, 0, SEEK_CUR);
 	uint64_t start = *done && end >= (off_t)*done ? (uint64_t)end - *done : expected;
-	if (start != expected) {
+	if (start != expected)
 		content_invalidate(edit->change.content, min_u64(start, expected), TO_THE_END);
-		notifier_wait(edit->change.content, AFTER_MISPLACED_APPEND_NS);
-	}
 	edit->change.size = edit->change.old_size + *done;
 	return start;
 }
@@ -174,10 +172,12 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 				   .job = job_of_request(request) };
 	if (err)
 		retract(content, start + done, start + size);
+	else
+		notifier_wait(content, AFTER_OUTSIDE_CHANGE_NS);
 	if (err && (mapped || !done))
 		reply_status(request, err);
 	else
-		fuse_reply_write(request, done);
+		REPLY(write, request, done);
 	edit_end(&edit, err || flags & O_DIRECT || start != (uint64_t)offset ? NULL : &written);
 }
 
@@ -264,7 +264,7 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_node, off_t f
 	if (count < 0)
 		reply_status(request, (int)count);
 	else
-		fuse_reply_write(request, (size_t)count);
+		REPLY(write, request, (size_t)count);
 }
 
 static int synchronize(struct handle *handle, bool data_only)
@@ -315,7 +315,7 @@ static void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int when
 	if (found < 0)
 		reply_status(request, (int)found);
 	else
-		fuse_reply_lseek(request, found);
+		REPLY(lseek, request, found);
 }
 
 void add_data_operations(struct fuse_lowlevel_ops *operations)

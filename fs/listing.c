@@ -121,7 +121,7 @@ static void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 	if (err)
 		reply_status(request, err);
 	else
-		fuse_reply_buf(request, page.bytes, page.used);
+		REPLY(buf, request, page.bytes, page.used);
 	free(page.bytes);
 }
 

@@ -115,7 +115,7 @@ static void answer(struct parked *parked)
 {
 	struct waiter *waiter = container_of(parked, struct waiter, parked);
 	if (waiter->manner == TEST && !waiter->result)
-		fuse_reply_lock(waiter->request, &waiter->found);
+		REPLY(lock, waiter->request, &waiter->found);
 	else
 		reply_status(waiter->request, waiter->result);
 	free(waiter);

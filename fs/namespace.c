@@ -31,7 +31,7 @@ static void reply_entry(fuse_req_t request, int err, struct inode *inode,
 {
 	if (err)
 		reply_status(request, err);
-	else if (fuse_reply_entry(request, entry))
+	else if (REPLY(entry, request, entry))
 		inode_forget(inode, 1);
 }
 
@@ -76,8 +76,8 @@ static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
 
 	/* An open of a name that the kernel remembers as missing never gets here. */
 	if (err == -ENOENT && !fs->check_outside)
-		fuse_reply_entry(request,
-				 &(struct fuse_entry_param){ .entry_timeout = trust_seconds(fs) });
+		REPLY(entry, request,
+		      &(struct fuse_entry_param){ .entry_timeout = trust_seconds(fs) });
 	else
 		reply_entry(request, err, inode, &entry);
 }
@@ -191,7 +191,7 @@ static void on_readlink(fuse_req_t request, fuse_ino_t node)
 		return;
 	}
 	target[length] = '\0';
-	fuse_reply_readlink(request, target);
+	REPLY(readlink, request, target);
 }
 
 /* A file whose name is being taken from it. It is anchored meanwhile, so that other requests can

@@ -40,6 +40,7 @@ static void serve_first(struct notifier *notifier)
 	pthread_mutex_unlock(&notifier->lock);
 
 	notify(notifier, content->inode, span);
+	content->stale.finished++;
 	content->stale.rounds--;
 	list_for_each (at, &parked) {
 		struct parked *request = container_of(at, struct parked, link);
@@ -135,7 +136,12 @@ void notifier_after(struct notifier *notifier, struct content *content, struct p
 
 void notifier_wait(const struct content *content, uint64_t most_ns)
 {
+	if (!content->stale.rounds)
+		return;
+	unsigned finished = content->stale.finished;
+	uint64_t until = clock_now() + most_ns;
 	struct timespec pause = clock_timespec(50 * MICROSECOND);
-	for (uint64_t until = clock_now() + most_ns; content->stale.rounds && clock_now() < until;)
+	while (content->stale.rounds && content->stale.finished - finished < 2 &&
+	       clock_now() < until)
 		nanosleep(&pause, NULL);
 }

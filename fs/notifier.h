@@ -28,6 +28,7 @@ void notifier_invalidate(struct notifier *notifier, struct content *content, uin
 /* Resumes `parked` once the invalidations queued so far are done: at once if there are none. */
 void notifier_after(struct notifier *notifier, struct content *content, struct parked *parked);
 
-/* Waits for the same, but only so long. This is for a WRITE, which cannot be parked: the kernel may
- * be keeping one of its pages locked, though only one that is not up to date. Hold no lock. */
+/* Waits for the same, but only so long. This is for requests that cannot be parked, as they may be
+ * what the invalidation waits for: a WRITE can keep a page locked, though only one that is not up
+ * to date, and a truncation holds writeback up. Hold no lock. */
 void notifier_wait(const struct content *content, uint64_t most_ns);

@@ -42,9 +42,9 @@ static void answer(struct parked *parked)
 		handle_close(opening->handle);
 		refuse(opening->request, -ESTALE, false);
 	} else if (!opening->entry.ino) {
-		if (fuse_reply_open(opening->request, &opening->file))
+		if (REPLY(open, opening->request, &opening->file))
 			handle_close(opening->handle);
-	} else if (fuse_reply_create(opening->request, &opening->entry, &opening->file)) {
+	} else if (REPLY(create, opening->request, &opening->entry, &opening->file)) {
 		handle_close(opening->handle);
 		inode_forget(inode, 1);
 	}

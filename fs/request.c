@@ -2,7 +2,9 @@
 
 #include <fcntl.h>
 
-#include "fs/content.h"
+#include "fs/notifier.h"
+
+#define INVALIDATION_NS_MOST (2 * SECOND)
 
 enum {
 	SECOND_TRY_MS = 5000,
@@ -21,7 +23,7 @@ void reply_status(fuse_req_t request, int err)
 	struct fs *fs = fuse_req_userdata(request);
 	if (err == -ESTALE)
 		fs->wary_until = clock_now() + TRUST_NS;
-	fuse_reply_err(request, -err);
+	REPLY(err, request, -err);
 }
 
 struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
@@ -78,6 +80,9 @@ void entry_describe(struct inode *inode, const struct sighting *sighting,
 {
 	const struct fs *fs = inode->fs;
 	content_observe(inode, sighting, SEEN_FOR_KERNEL);
+	/* A larger size would show the zeros that pad the old last page as the file's bytes. */
+	if (inode->content)
+		notifier_wait(inode->content, INVALIDATION_NS_MOST);
 	*entry = (struct fuse_entry_param){ .ino = inode_node(inode),
 					    .attr = sighting->attributes,
 					    .attr_timeout = trust_seconds(fs),

@@ -6,12 +6,16 @@
 #pragma once
 
 #include "fs/caller.h"
+#include "fs/loop.h"
 #include "fs/state.h"
 
 struct caller request_caller(fuse_req_t request);
 
 /* Takes on the caller's credentials and finds the inode. On failure it replies and gives NULL. */
 struct inode *request_begin(fuse_req_t request, fuse_ino_t node);
+
+/* Replies by fuse_reply_KIND. The handler must not block afterwards. */
+#define REPLY(kind, ...) (loop_resume(), fuse_reply_##kind(__VA_ARGS__))
 
 void reply_status(fuse_req_t request, int err);
 

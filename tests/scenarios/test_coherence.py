@@ -1,5 +1,6 @@
 """Changes behind the mount are seen, and changes through it cost only what they touch."""
 
+import ctypes
 import errno
 import fcntl
 import os
@@ -11,11 +12,12 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, PAGE, drop_cache, resident_pages, wait_until
-from stores import ALICE, Child, as_user, fails, forget, opened
+from stores import ALICE, Child, as_user, checked, fails, forget, libc, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
 
+AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_SIZE = 0x1000, 0x2000, 0x200
 SETTLING = 0.06  # seconds after which a file's stamp is trusted
 
 
@@ -91,6 +93,16 @@ def test_a_write_of_our_own_does_not_hide_an_earlier_change(sides):
         overwrite(behind, b"b" * PAGE)
         os.pwrite(fd, b"c" * PAGE, PAGE)
     assert through.read_bytes() == b"b" * PAGE + b"c" * PAGE
+
+
+def test_following_a_file_that_grows_behind_the_mount_shows_no_padding(sides):
+    through, behind = settled_file(sides, b"x")
+    with opened(through, os.O_RDONLY) as reader, opened(behind, os.O_WRONLY | os.O_APPEND) as log:
+        for size in range(2, 200):
+            os.write(log, b"x")
+            checked(libc.statx(reader, b"", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE,
+                               ctypes.create_string_buffer(256)))
+            assert os.pread(reader, PAGE, 0) == b"x" * size
 
 
 def test_appends_go_to_the_real_end(sides):
