@@ -5,7 +5,8 @@
 #include "base/list.h"
 
 struct local_page {
-	struct list link; /* all zeros while the page is not in local RAM */
+	struct list link;
+	bool held;
 	struct read read;
 };
 
@@ -37,7 +38,7 @@ static void offer(struct node *node, struct read read)
 static bool play(struct node *node, struct read read)
 {
 	struct local_page *page = &node->pages[read.page];
-	if (page->link.next) {
+	if (page->held) {
 		list_remove(&page->link);
 		list_append(&node->order, &page->link);
 		return true;
@@ -46,11 +47,12 @@ static bool play(struct node *node, struct read read)
 	if (!hit && !node->setting->exclusive)
 		offer(node, read);
 	page->read = read;
+	page->held = true;
 	list_append(&node->order, &page->link);
 	if (++node->held > node->setting->local) {
 		struct local_page *oldest = list_first(&node->order, struct local_page, link);
 		list_remove(&oldest->link);
-		oldest->link.next = NULL;
+		oldest->held = false;
 		node->held--;
 		if (node->setting->exclusive)
 			offer(node, oldest->read);

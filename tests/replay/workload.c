@@ -270,7 +270,7 @@ void workload_print_names(void)
 
 static void renumber(struct workload *workload)
 {
-	size_t size = 2 * workload->count + 1;
+	size_t size = max_u64(2 * workload->count, 1);
 	struct {
 		uint32_t key, page_after; /* 0 while the entry is empty */
 	} *seen = allocate(size, sizeof(*seen));

@@ -1,0 +1,227 @@
+/* A borrower and a lender talk through a wire that the input rewrites, so that each meets messages
+ * that are nearly right as well as junk. Neither may crash or leak, and no hit may be wrong. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "cache/borrower.h"
+#include "cache/lender.h"
+#include "cache/messages.h"
+
+enum { FILE_PAGES = 256, READ_PAGES_MAX = 16, ROUNDS_MAX = 48 };
+#define LENT (300 * KIB) /* one chunk, which the reads below fill */
+
+static struct {
+	const uint8_t *input;
+	size_t left;
+	uint64_t now;
+	struct counters counters;
+	struct lender *lender;
+	struct borrower *borrower;
+	struct cached_file *file;
+	uint8_t versions[FILE_PAGES];
+} run;
+
+/* Zeros once the input is spent, which leave every message alone. */
+static unsigned next_byte(void)
+{
+	if (!run.left)
+		return 0;
+	run.left--;
+	return *run.input++;
+}
+
+static unsigned next_word(void)
+{
+	unsigned low = next_byte();
+	return low | next_byte() << 8;
+}
+
+static uint64_t now(void)
+{
+	return run.now;
+}
+
+/* ---- The wire ---- */
+
+static void rewrite(void *bytes, size_t *size, size_t room)
+{
+	unsigned choice = next_byte();
+	if (choice & 1) {
+		size_t wanted = min_u64(next_word(), room);
+		if (wanted > *size)
+			memset((uint8_t *)bytes + *size, 0, wanted - *size);
+		*size = wanted;
+	}
+	for (unsigned edits = choice >> 5; edits && *size; edits--) {
+		size_t at = next_word() % *size;
+		((uint8_t *)bytes)[at] = (uint8_t)next_byte();
+	}
+}
+
+/* In a buffer of its exact size, so that the sanitizer sees any read past the end. */
+static void *rewritten_copy(const void *bytes, size_t *size, size_t room)
+{
+	static uint8_t draft[RPC_BULK_MAX];
+	if (*size)
+		memcpy(draft, bytes, *size);
+	rewrite(draft, size, room);
+	void *copy = malloc(*size ?: 1);
+	if (!copy)
+		abort();
+	return memcpy(copy, draft, *size);
+}
+
+static int expose(const struct rpc_client *client, void *memory, size_t bytes,
+		  struct rpc_window **window, struct rpc_remote *out)
+{
+	(void)client, (void)window;
+	*out = (struct rpc_remote){ .address = (uintptr_t)memory % GIB, .bytes = (uint32_t)bytes };
+	return 0;
+}
+
+static int deliver(void *to, size_t *room, const void *bytes, size_t size)
+{
+	if (size > *room)
+		return -EMSGSIZE;
+	if (size)
+		memcpy(to, bytes, size);
+	size_t most = *room;
+	*room = size;
+	rewrite(to, room, most);
+	return 0;
+}
+
+static int start(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)self, (void)deadline;
+	if (call->read_count) {
+		memset(call->reply.bulk, (int)next_byte(), call->reply.bulk_bytes);
+		return 0;
+	}
+	static uint64_t head[RPC_HEAD_MAX / 8], bulk[RPC_BULK_MAX / 8];
+	static const struct rpc_exposer exposer = { .expose = expose };
+	unsigned choice = next_byte();
+	struct rpc_client client = { { choice >> 7 }, "borrower", &exposer };
+	struct rpc_message request = call->request, reply = { head, bulk, 0, 0 };
+	request.head = rewritten_copy(request.head, &request.head_bytes, RPC_HEAD_MAX);
+	request.bulk = rewritten_copy(request.bulk, &request.bulk_bytes, RPC_BULK_MAX);
+	struct rpc_service service = lender_service(run.lender);
+	int err = service.serve(service.self, &client, call->type ^ (choice & 7), &request, &reply);
+	free(request.head);
+	free(request.bulk);
+	if (!err)
+		err = deliver(call->reply.head, &call->reply.head_bytes, head, reply.head_bytes);
+	return err ?: deliver(call->reply.bulk, &call->reply.bulk_bytes, bulk, reply.bulk_bytes);
+}
+
+static int finish(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)self, (void)call, (void)deadline;
+	return 0;
+}
+
+static struct rpc_link describe(void *self, unsigned peer)
+{
+	(void)self, (void)peer;
+	return (struct rpc_link){ LINK_UP, "rdma", .one_sided = true, .session = 1 };
+}
+
+static void watch(void *self, struct bell *bell)
+{
+	(void)self, (void)bell;
+}
+
+/* ---- Traffic ---- */
+
+static void render(uint64_t index, uint8_t *page)
+{
+	memset(page, (int)index, PAGE_BYTES);
+	page[0] = run.versions[index];
+}
+
+static void read_pages(uint64_t first, unsigned count)
+{
+	static uint8_t pages[READ_PAGES_MAX][PAGE_BYTES];
+	static struct record scratch[READ_PAGES_MAX];
+	struct demand demand = { .first = first,
+				 .count = count,
+				 .file_size = FILE_PAGES * PAGE_BYTES };
+	struct fill fill = { .first = first, .count = count, .pages = (uint8_t *)pages };
+	borrower_observe(run.borrower, run.file, &demand);
+	borrower_fetch(run.borrower, run.file, &fill, scratch);
+	for (unsigned i = 0; i < count; i++) {
+		uint8_t expected[PAGE_BYTES];
+		render(first + i, expected);
+		if (fill.hit[i] && memcmp(pages[i], expected, PAGE_BYTES) != 0)
+			abort();
+		memcpy(pages[i], expected, PAGE_BYTES);
+	}
+	borrower_served(run.borrower, &fill, &demand, first, count);
+	borrower_fill_end(run.borrower, &fill);
+}
+
+static void do_background_work(void)
+{
+	run.now += 30 * MILLISECOND;
+	borrower_tend(run.borrower);
+	borrower_send(run.borrower, 0);
+	lender_tend(run.lender);
+}
+
+static void play_round(void)
+{
+	unsigned choice = next_byte();
+	uint64_t page = next_byte() % (FILE_PAGES - READ_PAGES_MAX);
+	if (choice % 8 < 5) {
+		read_pages(page, choice / 16 + 1);
+	} else if (choice % 8 == 5) {
+		run.versions[page]++;
+		borrower_invalidate(run.borrower, run.file, page * PAGE_BYTES, PAGE_BYTES);
+	} else if (choice % 8 == 6) {
+		lender_set_budget(run.lender, page * 2 * KIB, choice / 8 * 10 * MILLISECOND);
+	}
+	do_background_work();
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
+{
+	static const struct rpc_ops ops = {
+		.link = describe, .watch = watch, .start = start, .finish = finish
+	};
+	memset(&run, 0, sizeof(run));
+	unsigned flags = size ? input[0] : 0;
+	struct lender_options lending = { LENT, flags & 1, &run.counters, now, .seed = 1 };
+	struct borrower_options borrowing = { .encrypt = flags & 2,
+					      .rpc.ops = &ops,
+					      .peer_count = 1,
+					      .memory_bytes = MIB,
+					      .counters = &run.counters,
+					      .now = now,
+					      .seed = 1 };
+	struct error why;
+	if (lender_create(&lending, &run.lender, &why))
+		return 0; /* this user may not pin memory */
+	struct rpc_service service = lender_service(run.lender);
+	service.presence(service.self, &(struct rpc_client){ .name = "borrower" }, true);
+	if (borrower_create(&borrowing, &run.borrower, &why))
+		abort();
+	run.file = borrower_attach(run.borrower, &(struct file_key){ 0 },
+				   &(struct file_stamp){ .size = FILE_PAGES * PAGE_BYTES }, 1);
+
+	/* Reading pages again shows pressure, so the input starts with some of them pooled. */
+	for (unsigned i = 0; i < (flags & 4 ? 8 : 4); i++) {
+		do_background_work();
+		read_pages(i < 4 ? 0 : (i - 3) * READ_PAGES_MAX, READ_PAGES_MAX);
+	}
+	run.input = input + (size != 0);
+	run.left = size - (size != 0);
+	for (unsigned round = 0; round < ROUNDS_MAX && run.left; round++)
+		play_round();
+
+	borrower_detach(run.borrower, run.file, NULL);
+	borrower_destroy(run.borrower);
+	lender_destroy(run.lender);
+	return 0;
+}
