@@ -4,6 +4,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import random
 import tempfile
 import threading
 import time
@@ -12,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, PAGE, drop_cache, resident_pages, wait_until
-from stores import ALICE, Child, as_user, checked, fails, forget, libc, opened
+from stores import ALICE, Child, as_user, checked, fails, forget, libc, make_store, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
@@ -312,3 +313,38 @@ def test_pooled_pages_outlive_their_inode_and_its_renaming_but_not_its_bytes(lab
     forget_all()
     (mount / "f").unlink()
     wait_until(lambda: a.pooled() == 0, "the deleted file's pages to go")
+
+
+@pytest.mark.threads
+def test_a_storm_of_changes_on_both_sides_leaves_them_alike(lab):
+    sides = lab.path / "mount", make_store(lab, "tmpfs")
+    lab.node("a").mount(sides[1], at=sides[0], prefix=["prlimit", "--nofile=128:128"])
+
+    def use(path, chance):
+        with opened(path) as fd:
+            chance.choice([fcntl.flock, fcntl.lockf])(fd, fcntl.LOCK_SH)
+            os.pwrite(fd, chance.randbytes(chance.randrange(3 * PAGE)), chance.randrange(PAGE))
+            os.read(fd, 4 * PAGE)
+
+    def storm(top, seed):
+        chance = random.Random(seed)
+        for _ in range(600):
+            a, b = (top.joinpath(*chance.choices("xyz", k=chance.randint(1, 3))) for _ in "ab")
+            try:
+                chance.choice([a.mkdir, a.mkdir, a.rmdir, a.unlink, a.read_bytes, a.stat,
+                               lambda: a.rename(b), lambda: os.link(a, b), lambda: os.listdir(a),
+                               lambda: os.truncate(a, 100), lambda: use(a, chance)])()
+            except OSError as error:
+                assert error.errno not in (errno.EIO, errno.EBADF, errno.ENOTCONN, errno.ENFILE)
+
+    for child in [Child(lambda: storm(sides[seed == 0], seed)) for seed in range(5)]:
+        child.result()
+
+    def tree(top):
+        return {path.relative_to(top): path.is_dir() or path.read_bytes()
+                for path in top.rglob("*")}
+
+    time.sleep(SETTLING)
+    for path in sides[1].rglob("*"):
+        os.utime(path)  # outside writes that overlapped ours are not promised to show
+    wait_until(lambda: tree(sides[0]) == tree(sides[1]), "the names to time out")
