@@ -14,7 +14,8 @@ AS_POSTGRES = ("setpriv", "--reuid=postgres", "--regid=postgres", "--init-groups
 
 # Small buffers, so that it leans on the page cache.
 SETTINGS = ("listen_addresses=", "shared_buffers=2MB", "max_connections=10", "autovacuum=off",
-            "max_parallel_workers=0", "maintenance_work_mem=2MB", "min_wal_size=4MB")
+            "max_parallel_workers=0", "maintenance_work_mem=2MB", "min_wal_size=4MB",
+            "synchronous_commit=off")
 
 
 class Postgres:

@@ -102,9 +102,9 @@ def test_sqlite_in_wal_mode_stays_whole(lab):
     cluster = Cluster(lab, 28)
     database = cluster.mount / "db"
     assert cluster.run("sqlite3", database, f"""
-        PRAGMA journal_mode = WAL;
         CREATE TABLE t(id INTEGER PRIMARY KEY, balance, digest, body);
         INSERT INTO t SELECT value, 0, NULL, zeroblob(6000) FROM generate_series(0, {ROWS - 1});
+        PRAGMA journal_mode = WAL;
         """) == "wal\n"
     cluster.repeat_and_kill_a_lender(sys.executable, "-c", TRANSFERS, database)
     assert cluster.run("sqlite3", database, "PRAGMA integrity_check") == "ok\n"
