@@ -41,7 +41,7 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     borrower.settle()
     stats = borrower.stats()
     hits = stats["reads"]["peer_hits"]
-    assert hits >= 3 * FILE_BYTES // PAGE // 3
+
     # No packet carries more than a page.
     assert packets_received() - packets >= hits + lender.count("lender.stored")
 
@@ -61,6 +61,7 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     missed = borrower.count("reads.backing")
     wait_until(lambda: borrower.count("reads.backing") > missed + 1000, "reads from the disk")
     load.stop()
+    assert hits >= 3 * FILE_BYTES // PAGE // 3, stats
 
 
 def test_auto_picks_for_each_peer_and_follows_a_restart(lab, rdma_addresses):
