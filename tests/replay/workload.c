@@ -221,11 +221,13 @@ static void beside(struct maker *maker)
 	uint32_t hot = maker->pool * 4 / 5;
 	uint32_t pages = 4 * maker->pool;
 	read_uniformly(maker, first, hot, 8 * hot);
-	for (uint32_t i = 0; i < 3 * pages; i++) {
-		append(maker->workload,
-		       (struct read){ first + hot + i % pages,
-				      i < pages ? READ_FIRST_PASS : READ_LATER_PASS });
-		read_uniformly(maker, first, hot, i % 8 == 0);
+	for (unsigned pass = 0; pass < 3; pass++) {
+		struct read read = { .manner = pass ? READ_LATER_PASS : READ_FIRST_PASS };
+		for (uint32_t i = 0; i < pages; i++) {
+			read.page = first + hot + i;
+			append(maker->workload, read);
+			read_uniformly(maker, first, hot, i % 8 == 0);
+		}
 	}
 	score_from_here(maker);
 	for (uint32_t i = 0; i < hot; i++)
@@ -270,16 +272,18 @@ void workload_print_names(void)
 
 static void renumber(struct workload *workload)
 {
-	size_t size = max_u64(2 * workload->count, 1);
+	size_t size = 2;
+	while (size < 2 * workload->count)
+		size *= 2;
 	struct {
 		uint32_t key, page_after; /* 0 while the entry is empty */
 	} *seen = allocate(size, sizeof(*seen));
 	workload->pages = 0;
 	for (size_t i = 0; i < workload->count; i++) {
 		uint32_t key = workload->reads[i].page;
-		size_t at = mix64(key) % size;
+		size_t at = mix64(key) & (size - 1);
 		while (seen[at].page_after && seen[at].key != key)
-			at = (at + 1) % size;
+			at = (at + 1) & (size - 1);
 		if (!seen[at].page_after)
 			seen[at].page_after = ++workload->pages;
 		seen[at].key = key;

@@ -80,17 +80,15 @@ void fail(const char *format, ...)
 
 /* ---- The linker sends the product's calls here ---- */
 
-void *__real_malloc(size_t bytes) __attribute__((weak));
-void *__real_calloc(size_t count, size_t size) __attribute__((weak));
-void *__real_realloc(void *memory, size_t bytes) __attribute__((weak));
-void __real_free(void *memory) __attribute__((weak));
-long __real_syscall(long number, ...) __attribute__((weak));
-int __real_pthread_mutex_unlock(pthread_mutex_t *lock) __attribute__((weak));
+void *__real_malloc(size_t bytes);
+void *__real_calloc(size_t count, size_t size);
+void *__real_realloc(void *memory, size_t bytes);
+void __real_free(void *memory);
+long __real_syscall(long number, ...);
+int __real_pthread_mutex_unlock(pthread_mutex_t *lock);
 
 void *take_memory(size_t bytes)
 {
-	require(__real_calloc,
-		"the simulation must be linked with --wrap for each __wrap_ function");
 	void *memory = __real_calloc(1, bytes + 1);
 	require(memory, "the simulation itself is out of memory");
 	return memory;
