@@ -88,6 +88,7 @@ struct put {
 struct job_state {
 	struct job job;
 	uint64_t used_at;
+	uint64_t short_at; /* when it last read from the backing store while pressed */
 	struct capture capture;
 	uint64_t resumes_at; /* the sweep is held up, and will come back by itself */
 	size_t untidied;     /* records still to be looked over in this turn of tidying */

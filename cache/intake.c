@@ -197,6 +197,9 @@ static void take_page(struct borrower *borrower, struct intake *intake, unsigned
 		return;
 	}
 
+	if (!hit && intake->state->capture.pressed)
+		intake->state->short_at = intake->state->used_at;
+
 	/* To be read again, it must have been evicted. */
 	if (!intake->written && entry->queued)
 		intake->lost++;

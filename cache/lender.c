@@ -294,6 +294,7 @@ struct lender_report lender_report(struct lender *lender)
 	struct lender_report report = {
 		.bytes = lender->arena.chunks_held * arena_chunk_cost(&lender->arena),
 		.pinned = lender->arena.pinned,
+		.wanted = lender->options.now() < lender->wanted_until,
 		.budget_bytes = lender->budget_bytes,
 		.limit_bytes = lender->options.limit_bytes,
 	};
@@ -301,7 +302,6 @@ struct lender_report lender_report(struct lender *lender)
 		const struct tenant *tenant = container_of(at, struct tenant, link);
 		report.pages += tenant->pages + tenant->leaving_pages;
 		report.borrowers += tenant->chunk_count != 0;
-		report.connected += tenant->connections != 0;
 	}
 	pthread_mutex_unlock(&lender->lock);
 	return report;

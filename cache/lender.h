@@ -43,7 +43,7 @@ struct lender_report {
 	uint64_t budget_bytes, limit_bytes;
 	uint64_t pages;
 	unsigned borrowers; /* with pages here */
-	unsigned connected;
+	bool wanted;	    /* a borrower is short of RAM, so more would be used */
 	bool pinned;
 };
 

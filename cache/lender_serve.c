@@ -3,6 +3,10 @@
 #include <errno.h>
 #include <string.h>
 
+#include "base/clock.h"
+
+#define WANTED_FOR (5 * SECOND)
+
 /* One request being answered. */
 struct visit {
 	struct lender *lender;
@@ -215,6 +219,8 @@ static int serve_exchange(struct visit *visit, const struct rpc_message *request
 		return -EBADMSG;
 	const char *refs = (const char *)request->head + sizeof(head);
 	take_hits_and_frees(visit, &head, refs);
+	if (head.wants_room || head.put_count)
+		visit->lender->wanted_until = visit->now + WANTED_FOR;
 
 	struct page_ref stored[BATCH_PAGES];
 	struct chunk_window windows[BATCH_PAGES];

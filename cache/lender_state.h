@@ -17,7 +17,7 @@ struct lender {
 	struct list leaving; /* chunks under notice, oldest first */
 	uint32_t leaving_count;
 	struct list read; /* lazy chunks that were read since they were last advised */
-	uint64_t tidy_at;
+	uint64_t tidy_at, wanted_until;
 };
 
 /* All of these are called with the lock held. */

@@ -72,7 +72,8 @@ struct get_reply {
 struct exchange_request {
 	uint64_t passed;    /* pages read since the last exchange that were not offered */
 	uint32_t hit_count; /* one-sided READs, which the lender did not see */
-	uint32_t free_count, put_count, reserved;
+	uint32_t free_count, put_count;
+	uint32_t wants_room; /* 1 if pages have lately gone to the backing store for want of RAM */
 };
 
 struct exchange_reply {

@@ -164,6 +164,17 @@ static void schedule(struct peer *peer, uint64_t now)
 	peer->exchange_at = now + delay;
 }
 
+static bool wants_room(const struct borrower *borrower, const struct peer *peer, uint64_t now)
+{
+	for (unsigned i = 0; i < borrower->job_count; i++) {
+		const struct job_state *job = borrower->jobs[i];
+		if (job->short_at && now < job->short_at + 2 * NEWS_EVERY &&
+		    (job->job.apart || !peer_is_own(borrower, peer)))
+			return true;
+	}
+	return false;
+}
+
 static void gather(struct borrower *borrower, struct sender *sender, struct exchange *exchange,
 		   uint64_t now)
 {
@@ -174,6 +185,7 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 	/* Each lender would have had about its share of what the filter kept back. */
 	head->passed = (borrower->passed - peer->passed_told) / (borrower->options.peer_count ?: 1);
 	peer->passed_told = borrower->passed;
+	head->wants_room = wants_room(borrower, peer, now);
 	head->hit_count = (uint32_t)queue_take(&peer->unseen_hits, refs, EXCHANGE_HITS_MAX);
 	refs += head->hit_count;
 	head->free_count = (uint32_t)queue_take(&peer->frees, refs, EXCHANGE_FREES_MAX);

@@ -124,7 +124,7 @@ static void decide(struct pressure *pressure, struct watch *watch)
 		.memory = watch->scope.memory,
 		.lent = lent,
 		.discarded = loan.bytes - lent,
-		.borrowers = loan.connected > 0,
+		.borrowers = loan.wanted,
 	};
 	watch->decision = budget_update(&watch->budget, &input, clock_now());
 }

@@ -186,6 +186,21 @@ static void shrinking_without_a_grace_is_done_on_return(void **state)
 	lender_destroy(lender);
 }
 
+static void memory_is_wanted_only_while_a_borrower_is_short(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	struct exchange_request head = { 0 };
+	struct rpc_message request = { .head = &head, .head_bytes = sizeof(head) };
+	for (; head.wants_room < 2; head.wants_room++) {
+		assert_int_equal(call(&ann, MESSAGE_EXCHANGE, request), 0);
+		assert_int_equal(lender_report(lender).wanted, head.wants_room);
+	}
+	now += 10 * SECOND;
+	assert_false(lender_report(lender).wanted);
+	lender_destroy(lender);
+}
+
 static void malformed_requests_are_refused(void **state)
 {
 	(void)state;
@@ -210,6 +225,7 @@ int main(void)
 		cmocka_unit_test(a_borrower_that_has_gone_keeps_its_share_only_briefly),
 		cmocka_unit_test(shrinking_with_a_grace_warns_first),
 		cmocka_unit_test(shrinking_without_a_grace_is_done_on_return),
+		cmocka_unit_test(memory_is_wanted_only_while_a_borrower_is_short),
 		cmocka_unit_test(malformed_requests_are_refused),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
