@@ -173,8 +173,11 @@ char *amount_format(struct amount amount, char out[VALUE_TEXT_BYTES])
 	size_t steps = 0;
 	for (; count && count % KIB == 0 && units[steps]; steps++)
 		count /= KIB;
-	snprintf(out, VALUE_TEXT_BYTES, "%" PRIu64 "%.1s", count,
-		 steps ? &units[steps - 1] : (count ? "B" : ""));
+	if (count)
+		snprintf(out, VALUE_TEXT_BYTES, "%" PRIu64 "%c", count,
+			 steps ? units[steps - 1] : 'B');
+	else
+		snprintf(out, VALUE_TEXT_BYTES, "0");
 	return out;
 }
 
