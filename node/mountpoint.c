@@ -21,21 +21,26 @@
 #define STATX_MNT_ID_UNIQUE 0x4000U
 #endif
 
-int mountpoint_identify(const char *path, struct mount_identity *out)
+int mountpoint_hold(const char *path)
+{
+	int held = open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+	return held < 0 ? -errno : held;
+}
+
+int mountpoint_identify(int held, struct mount_identity *out)
 {
 	struct statx status;
-	if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT,
-		  STATX_MNT_ID_UNIQUE, &status))
+	if (statx(held, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_MNT_ID_UNIQUE, &status))
 		return -errno;
 	*out = (struct mount_identity){ makedev(status.stx_dev_major, status.stx_dev_minor),
 					status.stx_mnt_id };
 	return 0;
 }
 
-bool mountpoint_is_dead(const char *path)
+bool mountpoint_is_dead(int held)
 {
 	struct statfs status; /* unlike stat, it is never answered from a cache */
-	return statfs(path, &status) && (errno == ENOTCONN || errno == ECONNABORTED);
+	return fstatfs(held, &status) && (errno == ENOTCONN || errno == ECONNABORTED);
 }
 
 static int detach_as_user(const char *path)
@@ -50,12 +55,14 @@ static int detach_as_user(const char *path)
 	return status ? -EPERM : 0;
 }
 
-int mountpoint_detach(const char *path, bool force)
+int mountpoint_detach(int held, const char *path, bool force)
 {
-	if (!umount2(path, MNT_DETACH | UMOUNT_NOFOLLOW | (force ? MNT_FORCE : 0)))
+	char link[32];
+	snprintf(link, sizeof(link), "/proc/self/fd/%d", held);
+	if (!umount2(link, MNT_DETACH | (force ? MNT_FORCE : 0)))
 		return 0;
 	/* Root in a user namespace may unmount, but not by force. */
-	if (errno == EPERM && force && !umount2(path, MNT_DETACH | UMOUNT_NOFOLLOW))
+	if (errno == EPERM && force && !umount2(link, MNT_DETACH))
 		return 0;
 	return errno == EPERM ? detach_as_user(path) : -errno;
 }
@@ -75,6 +82,16 @@ static bool is_lendfs(const char *path)
 	return found;
 }
 
+static void clear_if_dead(const char *path)
+{
+	int held = mountpoint_hold(path);
+	if (held < 0)
+		return;
+	if (mountpoint_is_dead(held) && !mountpoint_detach(held, path, false))
+		log_info("removed the mount that a dead lendfs had left on %s", path);
+	close(held);
+}
+
 int mountpoint_prepare(const char *path, struct error *why)
 {
 	/* The daemon reads these while it serves, and must never wait for itself. */
@@ -88,8 +105,7 @@ int mountpoint_prepare(const char *path, struct error *why)
 	if (!is_lendfs(path))
 		return 0;
 	/* Its watchdog may be removing it at this moment, so it is the outcome that counts. */
-	if (mountpoint_is_dead(path) && !mountpoint_detach(path, false))
-		log_info("removed the mount that a dead lendfs had left on %s", path);
+	clear_if_dead(path);
 	if (!is_lendfs(path))
 		return 0;
 	return error_set(why, -EBUSY,

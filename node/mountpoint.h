@@ -14,15 +14,19 @@ struct mount_identity {
 	uint64_t id; /* never reused from Linux 6.8 on */
 };
 
-/* Of the topmost mount at `path`. It sends that file system no request. */
-int mountpoint_identify(const char *path, struct mount_identity *out);
+/* A descriptor, for the caller to close, of the topmost mount at `path`. Others may unmount at any
+ * moment, and the path would then lead to the file system beneath, which must not be touched. */
+int mountpoint_hold(const char *path);
 
-/* Whether a FUSE mount that has lost its daemon lies on top. */
-bool mountpoint_is_dead(const char *path);
+/* It sends the file system no request. */
+int mountpoint_identify(int held, struct mount_identity *out);
 
-/* Takes the topmost mount away, even with files open. `force` also cuts its connection, for root.
- */
-int mountpoint_detach(const char *path, bool force);
+/* Whether it is a FUSE mount that has lost its daemon. */
+bool mountpoint_is_dead(int held);
+
+/* Takes it away from `path`, even with files open; -EINVAL if it has gone already. `force` also
+ * cuts its connection, for root. */
+int mountpoint_detach(int held, const char *path, bool force);
 
 /* Refuses a place that lendfs cannot cover, and clears away a dead lendfs mount. */
 int mountpoint_prepare(const char *path, struct error *why);

@@ -71,10 +71,10 @@ static int open_abort_file(dev_t device)
 	return fd;
 }
 
-static bool on_top(const struct watch *watch)
+static bool is_watched(const struct watch *watch, int held)
 {
 	struct mount_identity top = { 0 };
-	return !mountpoint_identify(watch->mountpoint, &top) && top.device == watch->mount.device &&
+	return !mountpoint_identify(held, &top) && top.device == watch->mount.device &&
 	       top.id == watch->mount.id;
 }
 
@@ -89,11 +89,16 @@ static void uncover(const struct watch *watch)
 	/* Where identities are reused, a newer mount is told apart by being alive. A daemon that
 	 * has been neither cut off nor able to exit cannot be asked, but it still holds its device.
 	 */
-	if (!on_top(watch) || ((aborted || exited) && !mountpoint_is_dead(watch->mountpoint)))
+	int held = mountpoint_hold(watch->mountpoint);
+	if (held < 0)
 		return;
-	int err = mountpoint_detach(watch->mountpoint, !aborted && !exited);
+	bool ours = is_watched(watch, held) && ((!aborted && !exited) || mountpoint_is_dead(held));
+	int err = ours ? mountpoint_detach(held, watch->mountpoint, !aborted && !exited) : 0;
+	close(held);
+	if (!ours)
+		return;
 	log_to_syslog();
-	if (err)
+	if (err && err != -EINVAL)
 		log_error("the daemon died, and %s cannot be unmounted: %s", watch->mountpoint,
 			  strerror(-err));
 	else
@@ -159,7 +164,10 @@ int watchdog_start(const char *mountpoint, dev_t device, struct watchdog **out, 
 		.abort_fd = open_abort_file(device),
 		.daemon_fd = (int)syscall(SYS_pidfd_open, getpid(), 0),
 	};
-	int err = mountpoint_identify(mountpoint, &watch.mount);
+	int held = mountpoint_hold(mountpoint);
+	int err = held < 0 ? held : mountpoint_identify(held, &watch.mount);
+	if (held >= 0)
+		close(held);
 	struct watchdog *watchdog = err ? NULL : create_locked();
 	if (!err)
 		err = watchdog ? spawn(watchdog, &watch) : -ENOMEM;
