@@ -31,6 +31,8 @@ static size_t receive(void *buffer, size_t size, void *self)
 		return 0;
 	}
 	ssize_t got = recv(in->fd, buffer, size, 0);
+	if (got <= 0 && !in->bytes)
+		in->err = -ECONNRESET;
 	if (got <= 0 || in->bytes > CONTROL_REPLY_MAX)
 		return 0;
 	in->bytes += (size_t)got;
@@ -128,8 +130,8 @@ static void consider(struct search *search, const char *socket)
 	struct error unused;
 	json_t *identity = NULL;
 	int err = client_ask(socket, "identify", &identity, &unused);
-	if (err == -ECONNREFUSED || err == -ENOENT)
-		return; /* left by a daemon that was killed */
+	if (err == -ECONNREFUSED || err == -ENOENT || err == -ECONNRESET)
+		return; /* its daemon was killed, or has just ended */
 	const char *mount = json_string_value(json_object_get(identity, "mount"));
 	search->daemons++;
 	list_daemon(search, socket, mount);

@@ -3,14 +3,16 @@
 import json
 import os
 import re
+import select
 import signal
+import socket
 import subprocess
 
 import pytest
 
-from commands import NOBODY, Process, as_user, assert_refused, run, stats
+from commands import NOBODY, Process, as_user, assert_refused, environment, run, stats
 from harness import MIB, ROOT, program, wait_until
-from harness.system import require_fuse
+from harness.system import PATIENCE, require_fuse
 
 
 def declared_counters():
@@ -109,12 +111,23 @@ def test_other_users_get_no_answer_even_if_the_mode_is_loosened(lab):
 def test_a_users_daemon_is_theirs_and_cannot_pass_for_roots(lab):
     for path in lab.folder("home"), lab.secret:
         os.chown(path, NOBODY, NOBODY)
-    socket = lab.path / "home/socket"
+    control = lab.path / "home/socket"
     done = as_user(lab, "lendfs", "-c", "/dev/null", "--lend-only", "-o",
-                   f"listen=127.0.0.1:{lab.port()},secret_file={lab.secret},control={socket}")
+                   f"listen=127.0.0.1:{lab.port()},secret_file={lab.secret},control={control}")
     assert done.returncode == 0, done.stderr
     with Process(json.loads(as_user(lab, "lendfsctl", "stats", "--json").stdout)["pid"]):
-        assert f"run by user {NOBODY}" in run(lab, "lendfsctl", "-s", socket, "stats").stderr
-        socket.chmod(0o666)
-        done = as_user(lab, "lendfsctl", "-s", socket, "stats", user=NOBODY - 1)
+        assert f"run by user {NOBODY}" in run(lab, "lendfsctl", "-s", control, "stats").stderr
+        control.chmod(0o666)
+        done = as_user(lab, "lendfsctl", "-s", control, "stats", user=NOBODY - 1)
         assert_refused(done, 1, "neither you nor root")
+
+
+def test_a_daemon_that_is_just_ending_is_not_one_to_choose_from(lab):
+    node = lab.node("a").lend("0")
+    with socket.socket(socket.AF_UNIX) as ending:
+        ending.bind(str(lab.path / "run/0.sock"))
+        ending.listen()
+        asking = lab.spawn([program("lendfsctl"), "stats", "--json"], env=environment(lab),
+                           stdout=subprocess.PIPE)
+        assert select.select([ending], [], [], PATIENCE)[0]
+    assert json.loads(asking.communicate()[0])["pid"] == node.pid
