@@ -114,6 +114,10 @@ static int take_port(struct daemon *daemon, struct error *why)
 static int open_control(struct daemon *daemon, struct error *why)
 {
 	const char *path = daemon->plan.settings->control, *mountpoint = daemon->plan.mountpoint;
+	/* This one first: it makes the runtime directory, where the other may well be. */
+	struct error cause;
+	bool reachable =
+		!control_socket_open_default(&daemon->sockets[SOCKET_DEFAULT], mountpoint, &cause);
 	if (*path) {
 		int err;
 		do
@@ -126,9 +130,8 @@ static int open_control(struct daemon *daemon, struct error *why)
 		else if (err)
 			return err;
 	}
-	if (control_socket_open_default(&daemon->sockets[SOCKET_DEFAULT], mountpoint, why) &&
-	    daemon->sockets[SOCKET_CONFIGURED].fd < 0)
-		warn("lendfsctl cannot reach this daemon", why);
+	if (!reachable && daemon->sockets[SOCKET_CONFIGURED].fd < 0)
+		warn("lendfsctl cannot reach this daemon", &cause);
 	return 0;
 }
 

@@ -129,3 +129,10 @@ def test_too_low_a_locked_memory_limit(lab):
                    "lend=1G,lend_memory=pinned,control=auto", data,
                    prefix=["prlimit", "--memlock=65536"])
     assert_refused(done, 1, "locked-memory limit", unmounted=data)
+
+
+def test_a_control_path_in_the_runtime_directory_works_on_the_first_start(lab):
+    node = lab.node("a")
+    node.control = lab.path / "run/control"
+    assert not node.control.parent.exists()
+    assert node.lend("0").stats()["pid"] == node.pid
