@@ -58,6 +58,7 @@ struct channel {
 	pthread_mutex_t receiving;
 	struct signer opener;
 	bool has_sleeper, exhausted;
+	uint64_t silent_since; /* when a call first timed out after the last reply; else 0 */
 	struct waiter *target; /* whose bulk is arriving; NULL to discard it */
 	int target_result;
 	size_t bulk_left;
@@ -207,6 +208,7 @@ static int parse(struct channel *channel)
 			return -EBADMSG;
 		channel->start += FRAME_HEADER_BYTES + frame.head_bytes;
 		channel->bulk_left = frame.bulk_bytes;
+		channel->silent_since = 0;
 		if (channel->target)
 			take_head(channel, &frame, header + FRAME_HEADER_BYTES);
 	}
@@ -298,6 +300,17 @@ static void abandon(struct channel *channel, struct waiter *waiter)
 	pthread_mutex_lock(&channel->calls);
 	list_remove(&waiter->link);
 	pthread_mutex_unlock(&channel->calls);
+}
+
+/* If bytes go missing from a bulk, the frames that follow are taken for the rest of it, and with
+ * little traffic no damaged header would come to light for hours. */
+static void note_timeout(struct channel *channel)
+{
+	uint64_t now = clock_now();
+	if (!channel->silent_since)
+		channel->silent_since = now;
+	else if (now - channel->silent_since > channel->commons->silence_max)
+		channel_fail(channel, -ETIMEDOUT);
 }
 
 /* ---- Sending: all under `sending` ---- */
@@ -492,6 +505,7 @@ static void sleep_for_reply(struct channel *channel, struct waiter *waiter, uint
 		if (last_look) {
 			abandon(channel, waiter);
 			waiter->result = channel->failure ? -ECONNRESET : -ETIMEDOUT;
+			note_timeout(channel);
 		} else if (channel->has_sleeper) {
 			sleep_on_bell(channel, waiter, deadline);
 		} else {

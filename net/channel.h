@@ -16,6 +16,7 @@ struct channel;
 struct channel_commons {
 	int alarm;		     /* an eventfd, signalled when a channel fails */
 	atomic_size_t backlog_bytes; /* of requests that were cut off by their deadline */
+	uint64_t silence_max;	     /* how long calls may time out with no reply at all */
 };
 
 /* The last word of rpc_call.opaque is left to the channel's owner. */

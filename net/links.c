@@ -6,7 +6,10 @@
 #include <string.h>
 #include <sys/eventfd.h>
 
+#include "base/clock.h"
 #include "net/events.h"
+
+#define SILENCE_MAX (10 * SECOND)
 
 /* A view holds the state, whether the transport is RDMA, and the number of the session. */
 enum { VIEW_STATE = 3, VIEW_RDMA = 4, VIEW_SESSION = 8 };
@@ -42,6 +45,7 @@ static int link_init(struct link *link, const struct net_peer *peer, bool eager)
 int links_init(struct links *links, const struct net_peer *peers, unsigned count)
 {
 	*links = (struct links){ .commons.alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
+	links->commons.silence_max = SILENCE_MAX;
 	int err = links->commons.alarm < 0 ? -errno : 0;
 	pthread_mutex_init(&links->bell_lock, NULL);
 	links->at = calloc(count + 1, sizeof(*links->at));

@@ -211,7 +211,7 @@ static void fuzz_requests(struct traffic *traffic, struct tape *tape)
 /* Call N gives up at its first look if bit N of `hasty` is set. */
 static void fuzz_replies(const struct traffic *traffic, struct tape *tape, size_t hasty)
 {
-	struct channel_commons commons = { .alarm = -1 };
+	struct channel_commons commons = { .alarm = -1, .silence_max = UINT64_MAX };
 	struct channel *channel = channel_create(&tape->stream, &keys, &commons);
 	struct rpc_call calls[FRAMES_MAX];
 	require(channel);

@@ -161,6 +161,36 @@ static void copied_token_gets_no_one_into_a_domain(void **state)
 	hang_up(second);
 }
 
+static int echo_through(struct channel *channel, uint16_t type, uint64_t time)
+{
+	struct rpc_call call = { .lane = RPC_LANE_READS, .type = type };
+	assert_int_equal(channel_start(channel, &call, clock_now() + PATIENCE), 0);
+	return channel_finish(channel, &call, clock_now() + time);
+}
+
+static void connection_is_given_up_only_after_unbroken_silence(void **state)
+{
+	const struct pair *pair = *state;
+	node_start(pair->server, NULL, 0);
+	const struct identity identity = member();
+	struct handshake handshake;
+	struct stream *stream = dial(pair->server);
+	assert_int_equal(shake_hands(stream, &identity, &handshake), 0);
+	struct channel_commons commons = { .alarm = -1, .silence_max = MILLISECOND };
+	struct channel *channel = channel_create(stream, &handshake.keys, &commons);
+
+	for (int round = 0; round < 2; round++) {
+		pair->server->stalled = false;
+		assert_int_equal(echo_through(channel, ECHO, PATIENCE), 0);
+		pair->server->stalled = true;
+		assert_int_equal(echo_through(channel, STALL, 2 * MILLISECOND), -ETIMEDOUT);
+		assert_int_equal(channel_failure(channel), 0);
+	}
+	assert_int_equal(echo_through(channel, ECHO, 2 * MILLISECOND), -ETIMEDOUT);
+	assert_int_equal(channel_failure(channel), -ETIMEDOUT);
+	channel_destroy(channel);
+}
+
 /* ---- A relay, worked by hand ---- */
 
 struct relay {
@@ -392,6 +422,7 @@ int main(void)
 		apart(doubled_frame_is_acted_on_once),
 		apart(reflected_frame_is_no_reply),
 		apart(frame_cut_short_is_not_acted_on),
+		apart(connection_is_given_up_only_after_unbroken_silence),
 		apart(frames_may_arrive_in_pieces),
 		apart(recorded_handshake_proves_nothing),
 		apart(server_without_the_secret_is_refused),
