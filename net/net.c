@@ -152,13 +152,18 @@ void net_link_cause(struct net *net, unsigned peer, char *out, size_t size)
 		snprintf(out, size, "there is no such peer");
 }
 
-void net_stop(struct net *net)
+void net_unlisten(struct net *net)
 {
 	greeter_stop(net->greeter);
+	net->greeter = NULL;
 	port_release(&net->port);
+}
+
+void net_stop(struct net *net)
+{
+	net_unlisten(net);
 	dialler_stop(net->dialler);
 	server_stop(net->server);
-	net->greeter = NULL;
 	net->dialler = NULL;
 	net->server = NULL;
 }

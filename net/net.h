@@ -38,8 +38,12 @@ struct net;
 
 int net_create(const struct net_options *options, struct net **out, struct error *why);
 
-/* Takes the port. -EALREADY if another lendfs holds it, -EADDRINUSE if some other program does. */
+/* Takes the port. -EALREADY if another lendfs holds it, -EOWNERDEAD if that one has been killed and
+ * is yet to let go, -EADDRINUSE if some other program holds it. */
 int net_listen(struct net *net, struct error *why);
+
+/* Gives the port up. Connections that are open go on being served. */
+void net_unlisten(struct net *net);
 
 /* Greets the peers, and answers them with `service` if net_listen succeeded. */
 int net_start(struct net *net, const struct rpc_service *service, struct error *why);

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -13,6 +14,8 @@
 #define MARKER_PREFIX "lendfs-port/%u/"
 #define EVERY_HOST "*"
 
+enum { PROCESS_EXITING = 0x4 }; /* PF_EXITING, among the flags in /proc/PID/stat */
+
 static const char *marker_host(const union address *address, char out[ADDRESS_TEXT_BYTES])
 {
 	return address_is_wildcard(address) ? EVERY_HOST : address_host(address, out);
@@ -23,9 +26,10 @@ static int open_marker(const union address *address)
 {
 	struct sockaddr_un name = { .sun_family = AF_UNIX };
 	char host[ADDRESS_TEXT_BYTES];
-	int length = snprintf(name.sun_path + 1, sizeof(name.sun_path) - 1,
-			      MARKER_PREFIX "%.64s/%llx", address_port(address),
-			      marker_host(address, host), (unsigned long long)clock_now());
+	int length =
+		snprintf(name.sun_path + 1, sizeof(name.sun_path) - 1,
+			 MARKER_PREFIX "%.61s/%d.%llx", address_port(address),
+			 marker_host(address, host), getpid(), (unsigned long long)clock_now());
 	socklen_t bytes = (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + (size_t)length);
 	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	if (fd >= 0 && bind(fd, (struct sockaddr *)&name, bytes)) {
@@ -35,27 +39,45 @@ static int open_marker(const union address *address)
 	return fd;
 }
 
-static bool held_by_lendfs(const union address *address)
+/* A killed process keeps its descriptors until its memory is freed, which takes a lender long. */
+static bool is_dying(long pid)
+{
+	char text[512];
+	snprintf(text, sizeof(text), "/proc/%ld/stat", pid);
+	FILE *status = fopen(text, "re");
+	if (!status)
+		return false;
+	/* The flags are the seventh field after the name. */
+	const char *field = fgets(text, sizeof(text), status) ? strrchr(text, ')') : NULL;
+	fclose(status);
+	for (int i = 0; field && i < 7; i++)
+		field = strchr(field + 1, ' ');
+	return field && (strtoul(field, NULL, 10) & PROCESS_EXITING);
+}
+
+/* Which of net_listen's errors fits a port that is in use. */
+static int identify_holder(const union address *address)
 {
 	FILE *sockets = fopen("/proc/self/net/unix", "re");
 	if (!sockets)
-		return false;
+		return -EADDRINUSE;
 	char prefix[32], buffer[ADDRESS_TEXT_BYTES], line[512];
 	int prefix_bytes =
 		snprintf(prefix, sizeof(prefix), "@" MARKER_PREFIX, address_port(address));
 	const char *ours = marker_host(address, buffer);
-	bool held = false;
-	while (!held && fgets(line, sizeof(line), sockets)) {
-		char *theirs = strstr(line, prefix);
-		if (!theirs)
+	int err = -EADDRINUSE;
+	while (err == -EADDRINUSE && fgets(line, sizeof(line), sockets)) {
+		char *rest = strstr(line, prefix);
+		if (!rest)
 			continue;
-		theirs += prefix_bytes;
-		theirs[strcspn(theirs, "/")] = '\0';
-		held = !strcmp(theirs, ours) || !strcmp(theirs, EVERY_HOST) ||
-		       !strcmp(ours, EVERY_HOST);
+		rest += prefix_bytes;
+		const char *theirs = strsep(&rest, "/");
+		if (!strcmp(theirs, ours) || !strcmp(theirs, EVERY_HOST) ||
+		    !strcmp(ours, EVERY_HOST))
+			err = rest && is_dying(strtol(rest, NULL, 10)) ? -EOWNERDEAD : -EALREADY;
 	}
 	fclose(sockets);
-	return held;
+	return err;
 }
 
 /* The marker comes first, so that the port is never seen held without it. */
@@ -65,7 +87,7 @@ static int take_address(struct port *port, const union address *address)
 	int err = tcp_transport.listen(address, &port->listeners[port->count]);
 	if (err) {
 		events_close(marker);
-		return err == -EADDRINUSE && held_by_lendfs(address) ? -EALREADY : err;
+		return err == -EADDRINUSE ? identify_holder(address) : err;
 	}
 	port->count++;
 	port->markers[port->bound.count] = marker;
@@ -81,6 +103,9 @@ static int explain(int err, const union address *address, struct error *why)
 	if (err == -EALREADY) {
 		cause = "another lendfs holds the port";
 		fix = "Stop it, or give this node another port in [peers].";
+	} else if (err == -EOWNERDEAD) {
+		cause = "a lendfs that was killed still holds the port";
+		fix = "Try again once ps no longer shows it.";
 	} else if (err == -EADDRINUSE) {
 		cause = "the port is in use by another program";
 		fix = "Stop it (`ss -ltnp` names it), or give this node another port in [peers].";
@@ -136,7 +161,7 @@ int port_take(struct port *port, const struct net_address *address, struct error
 		int failed = take_address(port, &found.at[i]);
 		if (failed)
 			err = explain(failed, &found.at[i], why);
-		if (failed == -EALREADY || failed == -EADDRINUSE) {
+		if (failed == -EALREADY || failed == -EOWNERDEAD || failed == -EADDRINUSE) {
 			port_release(port);
 			break;
 		}
@@ -159,7 +184,8 @@ int port_add_rdma(struct port *port)
 
 void port_release(struct port *port)
 {
-	for (unsigned i = 0; i < port->count; i++)
+	/* RDMA's first: whoever gets the TCP port next counts on that one too. */
+	for (unsigned i = port->count; i--;)
 		port->listeners[i]->transport->unlisten(port->listeners[i]);
 	for (unsigned i = 0; i < port->bound.count; i++)
 		events_close(port->markers[i]);

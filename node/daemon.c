@@ -16,13 +16,16 @@ enum { CATALOG_SHARE = 4 };
  * or the control socket still held. */
 #define PREDECESSOR_WAIT (2 * SECOND)
 #define PREDECESSOR_POLL (20 * MILLISECOND)
+/* One that was killed holds them until the kernel has freed all that it lent. */
+#define KILLED_PREDECESSOR_WAIT (30 * SECOND)
 
 /* After a failure to take something that is held: pauses, and says whether to try again. */
 static bool await_predecessor(struct daemon *daemon, int err)
 {
-	if (err != -EALREADY && err != -EADDRINUSE)
+	if (err != -EALREADY && err != -EOWNERDEAD && err != -EADDRINUSE)
 		return false;
-	if (!daemon->waiting_until)
+	if (!daemon->waiting_until ||
+	    (err == -EOWNERDEAD && clock_now() - daemon->started < KILLED_PREDECESSOR_WAIT))
 		daemon->waiting_until = clock_now() + PREDECESSOR_WAIT;
 	if (clock_now() >= daemon->waiting_until)
 		return false;
@@ -102,7 +105,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 		err = net_listen(daemon->net, why);
 	while (await_predecessor(daemon, err));
 	daemon->listening = !err;
-	daemon->port_taken = err == -EALREADY && daemon->plan.mountpoint;
+	daemon->port_taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->plan.mountpoint;
 	if (!daemon->port_taken)
 		return err;
 	char address[VALUE_TEXT_BYTES];
@@ -248,10 +251,13 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 
 void daemon_stop(struct daemon *daemon)
 {
-	fs_destroy(daemon->fs);
-	watchdog_stop(daemon->watchdog);
+	/* First what a successor is waiting for: the rest takes as long as the caches are large. */
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		control_socket_close(&daemon->sockets[i]);
+	if (daemon->net)
+		net_unlisten(daemon->net);
+	fs_destroy(daemon->fs);
+	watchdog_stop(daemon->watchdog);
 	crew_stop(daemon->crew);
 	borrower_destroy(daemon->borrower);
 	if (daemon->net_started)

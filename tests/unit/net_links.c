@@ -1,4 +1,7 @@
 /* How links come and go: start order, restarts, refusals, addresses and the port. */
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
 #include "tests/unit/net_rig.h"
 
 static void peers_start_in_any_order_and_come_back(void **state)
@@ -214,6 +217,40 @@ static void port_held_by_lendfs_is_told_from_one_held_by_another(void **state)
 	assert_non_null(strstr(why.text, "another program"));
 }
 
+static void port_held_by_a_killed_lendfs_is_told_from_a_live_one(void **state)
+{
+	const struct pair *pair = *state;
+	struct error why;
+	int orders[2];
+	assert_int_equal(pipe(orders), 0);
+	node_create(pair->server, NULL, 0);
+	pid_t holder = fork();
+	if (!holder) {
+		/* Another process stands in for its slow death, and keeps its descriptors open. */
+		close(orders[1]);
+		if (!net_listen(pair->server->net, &why) && !fork())
+			syscall(SYS_exit_group, read(orders[0], &why, 1));
+		syscall(SYS_exit_group, 0);
+	}
+	siginfo_t ended;
+	assert_int_equal(waitid(P_PID, (id_t)holder, &ended, WEXITED | WNOWAIT), 0);
+	int err = listen_again(pair->server, &why);
+	close(orders[0]);
+	close(orders[1]);
+	waitpid(holder, NULL, 0);
+	assert_int_equal(err, -EOWNERDEAD);
+	eventually(!listen_again(pair->server, &why));
+}
+
+static void port_can_be_given_up_ahead_of_the_connections(void **state)
+{
+	const struct pair *pair = *state;
+	struct error why;
+	net_unlisten(pair->server->net);
+	assert_int_equal(listen_again(pair->server, &why), 0);
+	assert_works(pair->client, 0);
+}
+
 int main(void)
 {
 	const struct CMUnitTest common[] = {
@@ -229,6 +266,8 @@ int main(void)
 		apart(host_names_work),
 		apart(ipv6_works),
 		apart(port_held_by_lendfs_is_told_from_one_held_by_another),
+		apart(port_held_by_a_killed_lendfs_is_told_from_a_live_one),
+		connected(port_can_be_given_up_ahead_of_the_connections),
 	};
 	int failed = cmocka_run_group_tests(common, NULL, NULL);
 	return failed + (on_rdma() ? 0 : cmocka_run_group_tests(tcp, NULL, NULL));
