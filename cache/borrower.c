@@ -170,7 +170,7 @@ struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer
 	struct peer_report report = {
 		.state = state_of(at),
 		.transport = at->link.transport,
-		.latency_ns = at->health.speed.small,
+		.latency_ns = at->health.speed.small.mean,
 		.pages = borrower->holders[at->holder].pages,
 		.hits = at->hits,
 		.room_bytes = at->link.state == LINK_UP ? at->room * PAGE_BYTES : 0,
@@ -182,12 +182,11 @@ struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer
 struct borrower_report borrower_report(struct borrower *borrower)
 {
 	pthread_mutex_lock(&borrower->lock);
-	const struct speed *backing = &borrower->yardstick.backing;
 	struct borrower_report report = {
 		.tracked_pages = borrower->catalog.entries,
 		.files = borrower->catalog.files_by_key.count,
 		.catalog_bytes = borrower->catalog.bytes,
-		.backing_latency_ns = backing->small ?: backing->large,
+		.backing_latency_ns = yardstick_latency(&borrower->yardstick),
 		.jobs = borrower->job_count,
 	};
 	for (unsigned i = 0; i < borrower->lender_count; i++)

@@ -52,7 +52,8 @@ static void look_up(struct borrower *borrower, const struct fill *fill, struct l
 		if (peer && peer != judged) {
 			judged = peer;
 			admitted = peer->link.state == LINK_UP &&
-				   health_admits(&peer->health, &borrower->yardstick, fill->count);
+				   health_admits(&peer->health, &borrower->yardstick, fill->count,
+						 borrower->options.now());
 		}
 		bypassed += peer && !admitted;
 		listings[i] = (struct listing){ admitted ? peer : NULL, entry };
@@ -142,6 +143,15 @@ bool get_reply_is_sound(const struct rpc_call *call, const struct get_reply *rep
 		       (size_t)__builtin_popcountll(reply->found) * sizeof(struct record);
 }
 
+static int start_get(struct borrower *borrower, struct get *get, uint64_t deadline)
+{
+	int err = peer_start(borrower, &get->call, deadline);
+	if (err != -ENOBUFS || !get->call.read_count)
+		return err;
+	get->call.read_count = 0; /* this node cannot pin memory for a READ to land in */
+	return peer_start(borrower, &get->call, deadline);
+}
+
 static int finish_get(struct borrower *borrower, struct get *get, uint64_t deadline)
 {
 	int err = peer_finish(borrower, &get->call, deadline);
@@ -160,7 +170,7 @@ static void call_peers(struct borrower *borrower, struct plan *plan, uint64_t pa
 	uint64_t since = borrower->options.now(), deadline = since + patience;
 	struct get *end = plan->gets + plan->get_count;
 	for (struct get *get = plan->gets; get < end; get++)
-		get->status = peer_start(borrower, &get->call, deadline);
+		get->status = start_get(borrower, get, deadline);
 	for (struct get *get = plan->gets; get < end; get++) {
 		get->status = get->status ?: finish_get(borrower, get, deadline);
 		uint64_t now = borrower->options.now();
@@ -273,6 +283,6 @@ void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct 
 void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t ns)
 {
 	pthread_mutex_lock(&borrower->lock);
-	yardstick_sample(&borrower->yardstick, pages, ns);
+	yardstick_sample(&borrower->yardstick, pages, ns, borrower->options.now());
 	pthread_mutex_unlock(&borrower->lock);
 }

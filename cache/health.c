@@ -8,39 +8,52 @@
 #define PROBE_SOONEST (2 * MILLISECOND)
 #define PROBE_LATEST (500 * MILLISECOND)
 #define RELAPSE_WITHIN (250 * MILLISECOND)
-enum { LARGE_PAGES = 16, SHORT_SPAN = 4, LONG_SPAN = 32, PROBES_TO_RECOVER = 3, TRIAL_EVERY = 64 };
+#define STALE_AFTER SECOND
+#define TRIAL_EVERY (100 * MILLISECOND)
+/* A peer faster than this is worth using without asking how the store is doing. */
+#define MIDDLING_LATENCY (400 * MICROSECOND)
+#define MIDDLING_PAGE_TIME (25 * MICROSECOND)
+enum { LARGE_PAGES = 16, SHORT_SPAN = 4, LONG_SPAN = 32, PROBES_TO_RECOVER = 3 };
 
-/* One stall, such as a thread that lost its CPU, must not outweigh many good samples. */
-static void average(uint64_t *mean, uint64_t sample, unsigned span, uint64_t ordinary)
+/* Where samples are few or far between, each counts for more. */
+static void add_sample(struct average *average, uint64_t sample, unsigned span, uint64_t now)
 {
-	if (*mean)
-		sample =
-			(*mean * (span - 1) + min_u64(sample, 4 * max_u64(*mean, ordinary))) / span;
-	*mean = max_u64(sample, 1);
+	if (now > average->sampled_at + TRIAL_EVERY / 2)
+		span = SHORT_SPAN;
+	average->samples += average->samples < LONG_SPAN;
+	span = (unsigned)min_u64(span, average->samples);
+	average->mean = max_u64((average->mean * (span - 1) + sample) / span, 1);
+	average->sampled_at = now;
 }
 
-static void speed_sample(struct speed *speed, unsigned pages, uint64_t ns,
-			 const struct speed *ordinary)
+/* One stall, such as a thread that lost its CPU, must not outweigh many good samples. */
+static void add_clipped(struct average *average, uint64_t sample, unsigned span,
+			const struct average *store, uint64_t now)
 {
-	if (pages < LARGE_PAGES) {
-		average(&speed->small, ns, LONG_SPAN, ordinary->small);
-	} else {
-		average(&speed->large, ns, LONG_SPAN, ordinary->large);
-		average(&speed->large_page, ns / pages, LONG_SPAN, ordinary->large_page);
-	}
+	uint64_t ceiling = average->mean ? 3 * max_u64(average->mean, store->mean) : store->mean;
+	add_sample(average, min_u64(sample, ceiling ?: sample), span, now);
 }
 
 /* The store's stalls count in full: sparing programs those is what a cache is for. */
-void yardstick_sample(struct yardstick *yardstick, unsigned pages, uint64_t ns)
+void yardstick_sample(struct yardstick *yardstick, unsigned pages, uint64_t ns, uint64_t now)
 {
-	static const struct speed anything = { SECOND, SECOND, SECOND };
-	speed_sample(&yardstick->backing, pages, ns, &anything);
+	if (pages < LARGE_PAGES) {
+		add_sample(&yardstick->backing.small, ns, LONG_SPAN, now);
+	} else {
+		add_sample(&yardstick->backing.large, ns / pages, LONG_SPAN, now);
+		yardstick->large_latency = yardstick->backing.large.mean * pages;
+	}
+}
+
+uint64_t yardstick_latency(const struct yardstick *yardstick)
+{
+	return yardstick->backing.small.mean ?: yardstick->large_latency;
 }
 
 /* What a peer's latency has to beat. */
 static uint64_t to_beat(const struct yardstick *yardstick)
 {
-	uint64_t latency = yardstick->backing.small ?: yardstick->backing.large;
+	uint64_t latency = yardstick_latency(yardstick);
 	return yardstick->fallback && latency ? latency : PATIENCE_MOST;
 }
 
@@ -48,7 +61,7 @@ uint64_t yardstick_patience(const struct yardstick *yardstick)
 {
 	if (!yardstick->fallback)
 		return PATIENCE_MOST;
-	return clamp_u64(2 * yardstick->backing.small, PATIENCE, PATIENCE_MOST);
+	return clamp_u64(2 * yardstick->backing.small.mean, PATIENCE, PATIENCE_MOST);
 }
 
 static void probe_later(struct health *health, uint64_t now)
@@ -63,6 +76,8 @@ static void become_slow(struct health *health, uint64_t now)
 {
 	if (!health->slow && now >= health->recovered_at + RELAPSE_WITHIN)
 		health->probe_interval = 0;
+	if (!health->slow)
+		health->slow_since = now;
 	health->slow = true;
 	probe_later(health, now);
 }
@@ -71,18 +86,19 @@ void health_sample(struct health *health, const struct yardstick *yardstick, uns
 		   uint64_t ns, uint64_t now)
 {
 	/* Requests that overlap suffer the same stall, which must count once and not for each. */
-	uint64_t *sampled_at =
-		pages < LARGE_PAGES ? &health->sampled_at : &health->large_sampled_at;
-	if (now < *sampled_at + ns)
+	struct speed *speed = &health->speed;
+	if (now < (pages < LARGE_PAGES ? speed->small : speed->large).sampled_at + ns)
 		return;
-	*sampled_at = now;
-	speed_sample(&health->speed, pages, ns, &yardstick->backing);
-	if (pages >= LARGE_PAGES)
+	if (pages >= LARGE_PAGES) {
+		add_clipped(&speed->large, ns / pages, LONG_SPAN, &yardstick->backing.large, now);
 		return;
-	average(&health->recent, ns, SHORT_SPAN, yardstick->backing.small);
+	}
+	add_clipped(&speed->small, ns, LONG_SPAN, &yardstick->backing.small, now);
+	add_clipped(&health->recent, ns, SHORT_SPAN, &yardstick->backing.small, now);
 
 	uint64_t limit = to_beat(yardstick);
-	if (!health->slow && health->recent > limit + limit / 8 && health->speed.small > limit)
+	if (!health->slow && speed->small.samples >= SHORT_SPAN && speed->small.mean > limit &&
+	    health->recent.mean > limit + limit / 8)
 		become_slow(health, now);
 }
 
@@ -103,8 +119,8 @@ void health_probed(struct health *health, const struct yardstick *yardstick, uin
 	} else {
 		health->slow = false;
 		health->recovered_at = now;
-		health->recent = health->speed.small = ns;
-		health->speed.large = health->speed.large_page = 0;
+		health->recent = (struct average){ ns, now, LONG_SPAN };
+		health->speed = (struct speed){ .small = health->recent };
 	}
 }
 
@@ -114,16 +130,37 @@ void health_failed(struct health *health, uint64_t now)
 	become_slow(health, now);
 }
 
-bool health_streams_well(const struct health *health, const struct yardstick *yardstick)
+bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
+			 uint64_t now)
 {
-	uint64_t limit = yardstick->backing.large_page;
-	return !yardstick->fallback || !limit || health->speed.large_page <= limit + limit / 8;
+	const struct average *large = &health->speed.large;
+	uint64_t limit = yardstick->backing.large.mean;
+	return !yardstick->fallback || !limit || large->samples < 2 * SHORT_SPAN ||
+	       large->mean <= limit + limit / 8 || now > large->sampled_at + 10 * STALE_AFTER;
 }
 
-bool health_admits(struct health *health, const struct yardstick *yardstick, unsigned pages)
+static bool store_needs_trial(const struct health *health, struct yardstick *yardstick, bool large,
+			      uint64_t now)
 {
-	if (health->slow)
+	const struct average *store = large ? &yardstick->backing.large : &yardstick->backing.small;
+	bool middling = large ? health->speed.large.mean > MIDDLING_PAGE_TIME
+			      : health->speed.small.mean > MIDDLING_LATENCY;
+	bool stale = store->samples < SHORT_SPAN || now > store->sampled_at + STALE_AFTER;
+	if (!yardstick->fallback || !middling || !stale || now < yardstick->trial_at)
 		return false;
-	return pages < LARGE_PAGES || health_streams_well(health, yardstick) ||
-	       ++health->large_skipped % TRIAL_EVERY == 0;
+	yardstick->trial_at = now + TRIAL_EVERY;
+	return true;
+}
+
+bool health_admits(struct health *health, struct yardstick *yardstick, unsigned pages, uint64_t now)
+{
+	bool large = pages >= LARGE_PAGES;
+	if (health->slow || store_needs_trial(health, yardstick, large, now))
+		return false;
+	if (!large || health_streams_well(health, yardstick, now))
+		return true;
+	if (now < health->large_trial_at)
+		return false;
+	health->large_trial_at = now + TRIAL_EVERY;
+	return true;
 }

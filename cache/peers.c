@@ -56,7 +56,8 @@ bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct
 	return peer->link.state == LINK_UP && !peer->health.slow && peer->holder &&
 	       peer->capacity && (terms.may_stay || !peer_is_own(borrower, peer)) &&
 	       (!terms.moving || peer->room) &&
-	       (!terms.stream || health_streams_well(&peer->health, &borrower->yardstick));
+	       (!terms.stream ||
+		health_streams_well(&peer->health, &borrower->yardstick, borrower->options.now()));
 }
 
 bool any_peer_takes(const struct borrower *borrower, struct put_terms terms)

@@ -92,7 +92,7 @@ static struct peer *place(struct borrower *borrower, const struct put *put)
 		if (peer_takes(borrower, peer, put->terms))
 			borrower->candidates[count++] =
 				(struct candidate){ i, peer->room, peer->capacity,
-						    peer->health.speed.small };
+						    peer->health.speed.small.mean };
 	}
 	const struct candidate *chosen =
 		count == 1 ? borrower->candidates

@@ -31,10 +31,11 @@ static uint64_t probe_due(const struct peer *peer)
 		return NEVER;
 	if (health->slow)
 		return health->probe_at;
-	return health->speed.small ? health->sampled_at + REFRESH_LATENCY_AFTER : 0;
+	return health->speed.small.mean ? health->speed.small.sampled_at + REFRESH_LATENCY_AFTER
+					: 0;
 }
 
-static void probe(struct borrower *borrower, struct peer *peer)
+static int time_probe(struct borrower *borrower, const struct peer *peer, uint64_t *took)
 {
 	struct rpc_call call = {
 		.peer = peer->index,
@@ -44,6 +45,15 @@ static void probe(struct borrower *borrower, struct peer *peer)
 	};
 	uint64_t began = borrower->options.now();
 	int err = call_unlocked(borrower, &call);
+	*took = borrower->options.now() - began;
+	return err;
+}
+
+/* The first call wakes the lender, so that the second finds it as a run of gets would. */
+static void probe(struct borrower *borrower, struct peer *peer)
+{
+	uint64_t took;
+	int err = time_probe(borrower, peer, &took) ?: time_probe(borrower, peer, &took);
 	uint64_t now = borrower->options.now();
 	if (err) {
 		health_failed(&peer->health, now);
@@ -52,7 +62,7 @@ static void probe(struct borrower *borrower, struct peer *peer)
 	}
 
 	bool was_slow = peer->health.slow, was_silent = peer->health.silent;
-	health_probed(&peer->health, &borrower->yardstick, now - began, now);
+	health_probed(&peer->health, &borrower->yardstick, took, now);
 	if (was_silent)
 		bell_ring(&borrower->bells[DUTY_SEND]);
 	if (was_slow && !peer->health.slow)

@@ -20,8 +20,10 @@ struct scene {
 static struct scene scene_with(bool fallback)
 {
 	struct scene scene = { .disk.fallback = fallback, .now = SECOND };
-	yardstick_sample(&scene.disk, 1, MILLISECOND);
-	yardstick_sample(&scene.disk, 32, 2 * MILLISECOND);
+	for (int i = 0; i < 32; i++) {
+		yardstick_sample(&scene.disk, 1, MILLISECOND, scene.now);
+		yardstick_sample(&scene.disk, 32, 2 * MILLISECOND, scene.now);
+	}
 	return scene;
 }
 
@@ -44,9 +46,9 @@ static void a_peer_slower_than_the_disk_is_left_alone_until_it_is_clearly_faster
 	(void)state;
 	struct scene scene = scene_with(true);
 	gets(&scene, 100, 1, 900 * MICROSECOND);
-	assert_true(health_admits(&scene.peer, &scene.disk, 1));
+	assert_true(health_admits(&scene.peer, &scene.disk, 1, scene.now));
 	gets(&scene, 10, 1, 5 * MILLISECOND);
-	assert_false(health_admits(&scene.peer, &scene.disk, 1));
+	assert_false(health_admits(&scene.peer, &scene.disk, 1, scene.now));
 
 	probes(&scene, 50, 950 * MICROSECOND);
 	assert_true(scene.peer.slow);
@@ -84,11 +86,33 @@ static void a_narrow_link_keeps_small_reads_and_gets_rare_large_ones(void **stat
 	struct scene scene = scene_with(true);
 	gets(&scene, 50, 1, 300 * MICROSECOND);
 	gets(&scene, 50, 32, 10 * MILLISECOND);
-	assert_true(health_admits(&scene.peer, &scene.disk, 1));
+	assert_true(health_admits(&scene.peer, &scene.disk, 1, scene.now));
 	unsigned admitted = 0;
 	for (int i = 0; i < 640; i++)
-		admitted += health_admits(&scene.peer, &scene.disk, 32);
+		admitted += health_admits(&scene.peer, &scene.disk, 32, scene.now += MILLISECOND);
 	assert_in_range(admitted, 1, 20);
+}
+
+static void one_slow_first_get_does_not_turn_streams_away(void **state)
+{
+	(void)state;
+	struct scene scene = scene_with(true);
+	gets(&scene, 1, 32, 40 * MILLISECOND);
+	assert_true(health_streams_well(&scene.peer, &scene.disk, scene.now));
+}
+
+static void a_store_that_was_never_read_is_tried_against_a_middling_peer_only(void **state)
+{
+	(void)state;
+	struct scene scene = { .disk.fallback = true, .now = SECOND };
+	gets(&scene, 100, 1, 50 * MICROSECOND);
+	assert_true(health_admits(&scene.peer, &scene.disk, 1, scene.now));
+	gets(&scene, 100, 1, 5 * MILLISECOND);
+	assert_false(health_admits(&scene.peer, &scene.disk, 1, scene.now));
+	assert_true(health_admits(&scene.peer, &scene.disk, 1, scene.now));
+	yardstick_sample(&scene.disk, 1, MILLISECOND, scene.now);
+	gets(&scene, 1, 1, 5 * MILLISECOND);
+	assert_true(scene.peer.slow);
 }
 
 /* The first candidate's part of a thousand. */
@@ -138,6 +162,8 @@ int main(void)
 		cmocka_unit_test(one_stall_that_many_reads_share_counts_once),
 		cmocka_unit_test(without_fallback_only_silence_counts),
 		cmocka_unit_test(a_narrow_link_keeps_small_reads_and_gets_rare_large_ones),
+		cmocka_unit_test(one_slow_first_get_does_not_turn_streams_away),
+		cmocka_unit_test(a_store_that_was_never_read_is_tried_against_a_middling_peer_only),
 		cmocka_unit_test(pages_are_placed_by_room_then_by_capacity),
 		cmocka_unit_test(a_slow_lender_gets_fewer_pages_but_jitter_does_not_count),
 	};
