@@ -125,7 +125,8 @@ struct demand {
 
 	/* Set by borrower_observe. */
 	uint64_t stream; /* the long sequential run that this continues; 0 for none */
-	int verdict;	 /* the filter's, for borrower_served */
+	int verdict;	 /* these two are the filter's, for borrower_served */
+	uint64_t run;
 };
 
 /* Called once for each read, in the order of arrival. */

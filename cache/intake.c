@@ -3,6 +3,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/clock.h"
+
+#define SLOW_TOLERATED_FOR (15 * SECOND)
 enum { GROUP_PAGES = 32, HEAT_MAX = 3 };
 
 /* Pages that entered the kernel's cache together. */
@@ -10,7 +13,9 @@ struct intake {
 	const struct ticket *ticket;
 	struct job job;
 	enum verdict verdict;
+	uint64_t run;
 	bool written;
+	bool fleeting; /* the kernel may not keep it, so it is sent now or not at all */
 
 	/* The present group. */
 	uint64_t first;
@@ -95,27 +100,30 @@ static bool could_pool(const struct borrower *borrower, struct job job)
 	return borrower->options.peer_count || (borrower->lender_count && job.apart);
 }
 
+static enum verdict verdict_on(const struct borrower *borrower, const struct sighting *seen)
+{
+	enum filter filter = borrower->options.filter;
+	if (filter == FILTER_OFF || seen->kind == RUN_RANDOM)
+		return VERDICT_POOL;
+	if (seen->kind == RUN_UNDECIDED)
+		return VERDICT_HOLD;
+	struct put_terms terms = { .stream = true, .may_stay = true };
+	return filter == FILTER_AUTO && seen->again && any_peer_takes(borrower, terms)
+		       ? VERDICT_STREAM
+		       : VERDICT_FILTER;
+}
+
 static enum verdict judge(struct borrower *borrower, struct cached_file *file,
-			  struct access *access, uint64_t *stream)
+			  struct access *access, struct sighting *seen)
 {
 	file->pages = access->file_pages;
 	access->file_digest = file->by_key.key;
-	struct sighting seen = streams_observe(&borrower->streams, access, borrower->options.now());
-	*stream = seen.kind == RUN_STREAM ? seen.start : 0;
-
-	enum filter filter = borrower->options.filter;
-	if (filter == FILTER_OFF || seen.kind == RUN_RANDOM)
-		return VERDICT_POOL;
-	if (seen.kind == RUN_UNDECIDED)
-		return VERDICT_HOLD;
-	if (filter == FILTER_AUTO && seen.again &&
-	    any_peer_takes(borrower, (struct put_terms){ .stream = true, .may_stay = true }))
-		return VERDICT_STREAM;
-
-	if (seen.promoted)
-		catalog_visit(&borrower->catalog, file, page_index(seen.start),
+	*seen = streams_observe(&borrower->streams, access, borrower->options.now());
+	enum verdict verdict = verdict_on(borrower, seen);
+	if (verdict == VERDICT_FILTER && seen->promoted)
+		catalog_visit(&borrower->catalog, file, page_index(seen->start),
 			      page_index(access->name), entry_unqueue, borrower);
-	return VERDICT_FILTER;
+	return verdict;
 }
 
 void borrower_observe(struct borrower *borrower, struct cached_file *file, struct demand *demand)
@@ -127,9 +135,12 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file, struc
 	struct access access = { .name = page_name(file, demand->first),
 				 .count = demand->count,
 				 .file_pages = pages_in(demand->file_size) };
+	struct sighting seen;
 	pthread_mutex_lock(&borrower->lock);
-	demand->verdict = (int)judge(borrower, file, &access, &demand->stream);
+	demand->verdict = (int)judge(borrower, file, &access, &seen);
 	pthread_mutex_unlock(&borrower->lock);
+	demand->stream = seen.kind == RUN_STREAM ? seen.start : 0;
+	demand->run = seen.began_at;
 }
 
 /* Hits in the kernel's cache are unseen, so a page that comes straight back is taken to be hot, and
@@ -147,12 +158,24 @@ static void keep_exclusively(struct borrower *borrower, struct intake *intake, s
 	claim_release(borrower, entry, name, false);
 }
 
+/* A peer that is slow gets some time to recover before its pages are placed again. */
+static bool is_better_elsewhere(const struct borrower *borrower, const struct intake *intake,
+				const struct peer *peer)
+{
+	if (!intake->can_send || peer->link.state != LINK_UP)
+		return intake->can_send;
+	struct put_terms terms = intake->terms;
+	terms.moving = true;
+	return peer->health.slow &&
+	       intake->state->used_at > peer->health.slow_since + SLOW_TOLERATED_FOR &&
+	       any_peer_takes(borrower, terms);
+}
+
 static void keep_a_copy(struct borrower *borrower, struct intake *intake, struct entry *entry,
 			uint64_t name, uint64_t record, const void *page)
 {
-	/* A copy at a peer that is down is kept only while there is nowhere else. */
 	const struct peer *peer = claim_peer(borrower, entry);
-	if (entry->sending || (peer && (peer->link.state == LINK_UP || !intake->can_send))) {
+	if (entry->sending || (peer && !is_better_elsewhere(borrower, intake, peer))) {
 		take_room(intake->state, 1);
 		return;
 	}
@@ -166,21 +189,32 @@ static void keep_a_copy(struct borrower *borrower, struct intake *intake, struct
 			return;
 		}
 	}
-	job_queue(borrower, intake->state, entry, record);
+	if (!intake->fleeting)
+		job_queue(borrower, intake->state, entry, record);
 }
 
-static struct entry *record_hash(struct borrower *borrower, struct cached_file *file,
-				 uint64_t index, uint64_t hash)
+static void record_hash(struct borrower *borrower, struct entry *entry, uint64_t name,
+			uint64_t hash)
 {
-	struct entry *entry = catalog_add(&borrower->catalog, file, index);
-	if (entry && (!entry->known || entry->hash != hash)) {
-		claim_outdate(borrower, entry);
-		claim_release(borrower, entry, page_name(file, index), true);
-		entry->sending = false;
-		entry->hash = hash;
-		entry->known = true;
+	if (entry->known && entry->hash == hash)
+		return;
+	claim_outdate(borrower, entry);
+	claim_release(borrower, entry, name, true);
+	entry->sending = false;
+	entry->hash = hash;
+	entry->known = true;
+}
+
+/* To be read again unchanged, a page must have been evicted. Its place in an order, which may be
+ * another job's, is then void. */
+static void note_eviction(struct borrower *borrower, struct intake *intake, struct entry *entry)
+{
+	if (entry->queued) {
+		intake->lost++;
+		entry_unqueue(borrower, entry, 0);
+	} else if (entry->holder && !intake->exclusive) {
+		intake->evicted++;
 	}
-	return entry;
 }
 
 static void take_page(struct borrower *borrower, struct intake *intake, unsigned i)
@@ -188,10 +222,9 @@ static void take_page(struct borrower *borrower, struct intake *intake, unsigned
 	struct cached_file *file = intake->ticket->file;
 	uint64_t name = page_name(file, intake->first + i);
 	bool hit = intake->hit && intake->hit[i];
-	struct entry *entry =
-		hit ? catalog_find(&borrower->catalog, name)
-		    : record_hash(borrower, file, intake->first + i, intake->hashes[i]);
-	if (!entry || !entry->known) {
+	struct entry *entry = hit ? catalog_find(&borrower->catalog, name)
+				  : catalog_add(&borrower->catalog, file, intake->first + i);
+	if (!entry || (hit && !entry->known)) {
 		take_room(intake->state, 1);
 		bell_ring(&borrower->bells[DUTY_TEND]); /* the catalog may be full */
 		return;
@@ -200,14 +233,13 @@ static void take_page(struct borrower *borrower, struct intake *intake, unsigned
 	if (!hit && intake->state->capture.pressed)
 		intake->state->short_at = intake->state->used_at;
 
-	/* To be read again, it must have been evicted. */
-	if (!intake->written && entry->queued)
-		intake->lost++;
-	else if (!intake->written && entry->holder && !intake->exclusive)
-		intake->evicted++;
+	if (entry->known && !intake->written)
+		note_eviction(borrower, intake, entry);
+	if (!hit)
+		record_hash(borrower, entry, name, intake->hashes[i]);
 
 	uint64_t record = name | (intake->terms.stream ? RECORD_STREAM : 0);
-	if (intake->exclusive)
+	if (intake->exclusive && !intake->fleeting)
 		keep_exclusively(borrower, intake, entry, name, record);
 	else
 		keep_a_copy(borrower, intake, entry, name, record, intake->pages + i * PAGE_BYTES);
@@ -226,6 +258,16 @@ static void pass_over(struct borrower *borrower, const struct intake *intake)
 	take_room(intake->state, intake->count);
 }
 
+/* A later request may have made the run a stream while this one waited for the disk. */
+static void reconsider(const struct borrower *borrower, struct intake *intake)
+{
+	if (intake->verdict != VERDICT_HOLD)
+		return;
+	struct sighting seen = streams_recall(
+		&borrower->streams, page_name(intake->ticket->file, intake->first), intake->run);
+	intake->verdict = verdict_on(borrower, &seen);
+}
+
 static void take_group(struct borrower *borrower, struct intake *intake)
 {
 	for (unsigned i = 0; i < intake->count && intake->verdict != VERDICT_FILTER; i++)
@@ -237,6 +279,7 @@ static void take_group(struct borrower *borrower, struct intake *intake)
 	pthread_mutex_lock(&borrower->lock);
 	struct job_state *job = intake->state = job_get(borrower, intake->job, now);
 	if (job && !intake->ticket->spoiled) {
+		reconsider(borrower, intake);
 		intake->terms = job_terms(job);
 		intake->terms.stream = intake->verdict == VERDICT_STREAM;
 		intake->can_send = any_peer_takes(borrower, intake->terms);
@@ -280,7 +323,8 @@ void borrower_served(struct borrower *borrower, const struct fill *fill,
 	assert(first >= fill->first && first + count <= fill->first + fill->count);
 	struct intake intake = { .ticket = &fill->ticket,
 				 .job = demand->job,
-				 .verdict = (enum verdict)demand->verdict };
+				 .verdict = (enum verdict)demand->verdict,
+				 .run = demand->run };
 	uint64_t skipped = first - fill->first;
 	take_pages(borrower, &intake, first, count, fill->pages + skipped * PAGE_BYTES,
 		   fill->hit + skipped);
@@ -293,14 +337,16 @@ void intake_written(struct borrower *borrower, const struct ticket *ticket,
 	if (!written->length || pages_in(end) > INDEX_LIMIT || !could_pool(borrower, written->job))
 		return;
 
-	uint64_t stream, touched = written->offset / PAGE_BYTES;
+	struct sighting seen;
+	uint64_t touched = written->offset / PAGE_BYTES;
 	struct access access = { .name = page_name(ticket->file, touched),
 				 .count = (unsigned)(pages_in(end) - touched),
 				 .file_pages = pages_in(written->file_size),
 				 .write = true };
 	struct intake intake = { .ticket = ticket, .job = written->job, .written = true };
 	pthread_mutex_lock(&borrower->lock);
-	intake.verdict = judge(borrower, ticket->file, &access, &stream);
+	intake.verdict = judge(borrower, ticket->file, &access, &seen);
+	intake.run = seen.began_at;
 	pthread_mutex_unlock(&borrower->lock);
 
 	uint64_t first = pages_in(written->offset), whole_end = end / PAGE_BYTES;
@@ -313,6 +359,7 @@ void intake_written(struct borrower *borrower, const struct ticket *ticket,
 	if (end % PAGE_BYTES && end == written->file_size) {
 		uint8_t last[PAGE_BYTES] = { 0 };
 		memcpy(last, pages + (whole_end - first) * PAGE_BYTES, end % PAGE_BYTES);
+		intake.fleeting = true;
 		take_pages(borrower, &intake, whole_end, 1, last, NULL);
 	}
 }

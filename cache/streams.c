@@ -3,7 +3,9 @@
 #include "base/clock.h"
 #include "cache/catalog.h"
 
+/* A run that pauses, or crawls as a log does, must not hold its pages back for long. */
 #define UNDECIDED_FOR (100 * MILLISECOND)
+#define UNDECIDED_AT_MOST SECOND
 enum {
 	READ_AROUND_PAGES = 32, /* what one fault on a mapping brings in */
 	PROTECTED_PAGES = 3 * READ_AROUND_PAGES,
@@ -66,7 +68,7 @@ static struct run *expendable(struct run_set *set)
 	return oldest;
 }
 
-static struct run *run_for(struct run_set *set, const struct access *access)
+static struct run *run_for(struct run_set *set, const struct access *access, uint64_t now)
 {
 	struct run *found = NULL;
 	for (struct run *run = set->runs; run < set->runs + STREAM_WAYS; run++)
@@ -76,7 +78,7 @@ static struct run *run_for(struct run_set *set, const struct access *access)
 	if (found)
 		return found;
 	found = expendable(set);
-	*found = (struct run){ .start = access->name, .next = access->name };
+	*found = (struct run){ .start = access->name, .next = access->name, .began_at = now };
 	return found;
 }
 
@@ -94,9 +96,11 @@ static void enter_region(struct streams *streams, struct run *run, const struct 
 	*cell = tag;
 }
 
-static bool shows_promise(const struct run *run)
+static bool is_undecided(const struct run *run, uint64_t now)
 {
-	return length_of(run) > READ_AROUND_PAGES || !page_index(run->start);
+	return length_of(run) <= STREAM_PAGES &&
+	       (length_of(run) > READ_AROUND_PAGES || !page_index(run->start)) &&
+	       now < run->seen_at + UNDECIDED_FOR && now < run->began_at + UNDECIDED_AT_MOST;
 }
 
 struct sighting streams_observe(struct streams *streams, const struct access *access, uint64_t now)
@@ -108,15 +112,16 @@ struct sighting streams_observe(struct streams *streams, const struct access *ac
 
 	struct run_set *set = &streams->sets[set_of(access->name)];
 	set->turn++;
-	struct run *run = run_for(set, access);
+	struct run *run = run_for(set, access, now);
 	bool was_stream = length_of(run) > STREAM_PAGES;
 	run->next = max_u64(run->next, access->name + access->count);
 	run->seen_turn = set->turn;
 	run->seen_at = now;
 
 	if (length_of(run) <= STREAM_PAGES)
-		return (struct sighting){ .kind = !small && shows_promise(run) ? RUN_UNDECIDED
-									       : RUN_RANDOM };
+		return (struct sighting){ .kind = !small && is_undecided(run, now) ? RUN_UNDECIDED
+										   : RUN_RANDOM,
+					  .began_at = run->began_at };
 	if (!access->write)
 		enter_region(streams, run, access);
 	return (struct sighting){ .kind = RUN_STREAM,
@@ -129,8 +134,17 @@ bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t no
 {
 	const struct run *runs = streams->sets[set_of(name)].runs;
 	for (const struct run *run = runs; run < runs + STREAM_WAYS; run++)
-		if (name >= run->start && name < run->next && length_of(run) <= STREAM_PAGES &&
-		    shows_promise(run) && now < run->seen_at + UNDECIDED_FOR)
+		if (name >= run->start && name < run->next && is_undecided(run, now))
 			return true;
 	return false;
+}
+
+struct sighting streams_recall(const struct streams *streams, uint64_t name, uint64_t began_at)
+{
+	const struct run *runs = streams->sets[set_of(name)].runs;
+	for (const struct run *run = runs; run < runs + STREAM_WAYS; run++)
+		if (run->began_at == began_at && name >= run->start && name < run->next &&
+		    length_of(run) > STREAM_PAGES)
+			return (struct sighting){ .kind = RUN_STREAM, .again = run->again };
+	return (struct sighting){ .kind = RUN_UNDECIDED };
 }

@@ -15,7 +15,7 @@ enum {
 
 struct run {
 	uint64_t start, next; /* page names */
-	uint64_t seen_at;
+	uint64_t began_at, seen_at;
 	uint32_t seen_turn;
 	uint32_t region; /* the last that it entered, counting from 1 */
 	bool again;	 /* that region had been streamed before */
@@ -44,12 +44,16 @@ struct sighting {
 		RUN_UNDECIDED, /* sequential so far, in a file that is long enough */
 		RUN_STREAM,
 	} kind;
-	uint64_t start; /* the name of the run's first page */
-	bool promoted;	/* this access made it a stream */
-	bool again;	/* a stream of reads, over pages that were streamed before */
+	uint64_t start;	   /* the name of the run's first page */
+	uint64_t began_at; /* tells it from other runs over the same pages */
+	bool promoted;	   /* this access made it a stream */
+	bool again;	   /* a stream of reads, over pages that were streamed before */
 };
 
 struct sighting streams_observe(struct streams *streams, const struct access *access, uint64_t now);
 
 /* Whether the page is in a run that is still going and may yet become a stream. */
 bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t now);
+
+/* What has become, since, of the run that began at that time and has the page. */
+struct sighting streams_recall(const struct streams *streams, uint64_t name, uint64_t began_at);

@@ -49,6 +49,30 @@ static void a_run_is_undecided_until_it_is_long(void **state)
 	assert_false(is_stream(5, 1));
 }
 
+static void a_request_that_was_overtaken_learns_what_its_run_became(void **state)
+{
+	(void)state;
+	forget_all();
+	struct sighting held = read_of(FILE_PAGES, 0, STREAM_PAGES);
+	assert_int_equal(streams_recall(&streams, FILE_ONE, held.began_at).kind, RUN_UNDECIDED);
+	assert_true(is_stream(STREAM_PAGES, 32));
+	assert_int_equal(streams_recall(&streams, FILE_ONE, held.began_at).kind, RUN_STREAM);
+	assert_int_equal(streams_recall(&streams, FILE_ONE, held.began_at + 1).kind, RUN_UNDECIDED);
+}
+
+static void a_header_that_is_rewritten_for_ever_is_not_held_back_for_ever(void **state)
+{
+	(void)state;
+	forget_all();
+	struct access header = {
+		.name = FILE_ONE, .count = 1, .file_pages = FILE_PAGES, .write = true
+	};
+	uint64_t now = SECOND;
+	for (; now < 3 * SECOND; now += 10 * MILLISECOND)
+		streams_observe(&streams, &header, now);
+	assert_false(streams_undecided(&streams, FILE_ONE, now));
+}
+
 static void a_small_file_read_whole_is_random(void **state)
 {
 	(void)state;
@@ -111,6 +135,8 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_run_is_undecided_until_it_is_long),
+		cmocka_unit_test(a_request_that_was_overtaken_learns_what_its_run_became),
+		cmocka_unit_test(a_header_that_is_rewritten_for_ever_is_not_held_back_for_ever),
 		cmocka_unit_test(a_small_file_read_whole_is_random),
 		cmocka_unit_test(interleaved_streams_are_told_from_the_random_reads_among_them),
 		cmocka_unit_test(requests_that_overtake_each_other_are_still_a_stream),
