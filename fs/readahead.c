@@ -268,11 +268,18 @@ void readahead_return(struct readahead *readahead, const struct load *load, unsi
 void readahead_release(struct readahead *readahead, struct source *source)
 {
 	pthread_mutex_lock(&readahead->lock);
-	for_each_window (window, readahead) {
-		while (window->source == source && window->state == WINDOW_LOADING)
-			pthread_cond_wait(&readahead->loaded, &readahead->lock);
-		if (window->source == source)
-			free_window(readahead, window);
+	for (;;) {
+		bool loading = false;
+		for_each_window (window, readahead) {
+			if (window->source == source && window->state == WINDOW_LOADING)
+				loading = true;
+			else if (window->source == source)
+				free_window(readahead, window);
+		}
+		if (!loading)
+			break;
+		thread_will_sleep();
+		pthread_cond_wait(&readahead->loaded, &readahead->lock);
 	}
 	pthread_mutex_unlock(&readahead->lock);
 }

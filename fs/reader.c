@@ -13,6 +13,7 @@ enum {
 	WORKSPACE_PAGES = FILL_PAGES_MAX + 2,
 	SPARE_WORKSPACES = 24,
 	SPARE_LARGE_WORKSPACES = 2,
+	LARGE_READ_PAGES_MAX = 8 * FILL_PAGES_MAX, /* in flight; smaller reads never wait */
 	PIECES_MAX = FILL_PAGES_MAX / WINDOW_PAGES + 2,
 };
 
@@ -29,9 +30,11 @@ struct reader {
 	struct counters *counters;
 	struct readahead *readahead;
 
-	pthread_mutex_t lock; /* for the spares; nothing nests inside it */
+	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
 	struct workspace *spare;
 	unsigned spare_count;
+	pthread_cond_t large_read_ended;
+	size_t large_read_pages;
 };
 
 /* A buffered read, put together from windows that were read ahead and a load of its own. */
@@ -63,6 +66,7 @@ int reader_create(struct borrower *borrower, struct counters *counters, struct r
 	reader->borrower = borrower;
 	reader->counters = counters;
 	thread_init_lock(&reader->lock);
+	pthread_cond_init(&reader->large_read_ended, NULL);
 	*out = reader;
 	return 0;
 }
@@ -76,6 +80,7 @@ void reader_destroy(struct reader *reader)
 		next = at->next;
 		munmap(at, sizeof(*at));
 	}
+	pthread_cond_destroy(&reader->large_read_ended);
 	pthread_mutex_destroy(&reader->lock);
 	free(reader);
 }
@@ -229,8 +234,27 @@ static void read_buffered(struct reader *reader, fuse_req_t request, struct read
 	}
 }
 
-void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
-		 size_t size, uint64_t file_size, bool direct)
+/* One large direct read arrives as many requests at once, each of which needs its own buffer. */
+static void begin_large_read(struct reader *reader, size_t pages)
+{
+	thread_will_sleep();
+	pthread_mutex_lock(&reader->lock);
+	while (reader->large_read_pages >= LARGE_READ_PAGES_MAX)
+		pthread_cond_wait(&reader->large_read_ended, &reader->lock);
+	reader->large_read_pages += pages;
+	pthread_mutex_unlock(&reader->lock);
+}
+
+static void end_large_read(struct reader *reader, size_t pages)
+{
+	pthread_mutex_lock(&reader->lock);
+	reader->large_read_pages -= pages;
+	pthread_cond_broadcast(&reader->large_read_ended);
+	pthread_mutex_unlock(&reader->lock);
+}
+
+static void answer_read(struct reader *reader, fuse_req_t request, struct source *source,
+			uint64_t offset, size_t size, uint64_t file_size, bool direct)
 {
 	uint64_t pages = pages_in(offset % PAGE_BYTES + size);
 	struct workspace *workspace =
@@ -256,6 +280,17 @@ void reader_read(struct reader *reader, fuse_req_t request, struct source *sourc
 		read_buffered(reader, request, &reading, offset + size);
 	}
 	return_workspace(reader, workspace);
+}
+
+void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
+		 size_t size, uint64_t file_size, bool direct)
+{
+	size_t pages = pages_in(size);
+	if (pages > WINDOW_PAGES)
+		begin_large_read(reader, pages);
+	answer_read(reader, request, source, offset, size, file_size, direct);
+	if (pages > WINDOW_PAGES)
+		end_large_read(reader, pages);
 }
 
 void reader_release(struct reader *reader, struct source *source)
