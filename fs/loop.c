@@ -2,7 +2,9 @@
  * means that it will look at /dev/fuse again within microseconds, or it is not. Idle workers sleep
  * in epoll, and /dev/fuse is armed there only while no one is on duty, or requests are piling up.
  * A worker that may block therefore pays two cheap system calls, and wakes no one unless another
- * request really arrives meanwhile. */
+ * request really arrives meanwhile. Even those are a third of a request that the backing store
+ * answers from its cache. So while none has been slow, workers take the risk of staying on duty,
+ * and the foreman takes one off that turns out to have blocked. */
 #include "fs/loop.h"
 
 #include <errno.h>
@@ -18,14 +20,21 @@
 #include "base/clock.h"
 #include "base/spin.h"
 #include "base/thread.h"
+#include "base/util.h"
 
 enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 8, OPCODE_TMPFILE = 51 };
+
+#define SLOW_NS (250 * MICROSECOND)
+#define CAUTION_NS (50 * MILLISECOND) /* after a slow request, no risks are taken for this long */
+#define WATCH_NS (2 * MILLISECOND)
 
 struct worker {
 	struct loop *loop;
 	pthread_t thread;
 	enum { WORKER_NONE, WORKER_RUNNING, WORKER_DONE } state; /* under the loop's lock */
-	bool on_duty;
+	atomic_bool on_duty;
+	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
+	atomic_uint_least64_t at_risk_since; /* the same, if it stayed on duty */
 	unsigned handled;
 	struct fuse_buf request;
 };
@@ -42,6 +51,8 @@ struct loop {
 	pthread_t foreman;
 	bool has_foreman;
 	struct bell foreman_bell;
+	atomic_bool watching, risk_taken;
+	atomic_uint_least64_t cautious_until;
 
 	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
 	bool armed;
@@ -64,9 +75,8 @@ static void leave_duty(void *argument)
 {
 	struct worker *worker = argument;
 	struct loop *loop = worker->loop;
-	if (!worker->on_duty)
+	if (!atomic_exchange(&worker->on_duty, false))
 		return;
-	worker->on_duty = false;
 	pthread_mutex_lock(&loop->lock);
 	if (!--loop->on_duty)
 		set_armed(loop, true);
@@ -76,10 +86,16 @@ static void leave_duty(void *argument)
 static void resume_duty(struct worker *worker)
 {
 	struct loop *loop = worker->loop;
+	if (worker->began_at) {
+		uint64_t now = clock_now();
+		if (now - worker->began_at > SLOW_NS)
+			loop->cautious_until = now + CAUTION_NS;
+		worker->at_risk_since = worker->began_at = 0;
+	}
 	if (worker->on_duty)
 		return;
-	worker->on_duty = true;
 	pthread_mutex_lock(&loop->lock);
+	worker->on_duty = true;
 	loop->on_duty++;
 	set_armed(loop, false);
 	pthread_mutex_unlock(&loop->lock);
@@ -154,12 +170,27 @@ static void admit_tmpfile(struct fuse_buf *request)
 		header->opcode = FUSE_CREATE;
 }
 
+static void prepare_to_block(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	worker->began_at = clock_now();
+	if (worker->began_at < loop->cautious_until) {
+		leave_duty(worker);
+		return;
+	}
+	worker->at_risk_since = worker->began_at;
+	if (!loop->risk_taken)
+		loop->risk_taken = true;
+	if (!loop->watching && !atomic_exchange(&loop->watching, true))
+		bell_ring(&loop->foreman_bell);
+}
+
 static void handle(struct worker *worker)
 {
 	struct loop *loop = worker->loop;
 	if (!is_quick(&worker->request))
-		leave_duty(worker);
-	else if (++worker->handled % BACKLOG_CHECK_EVERY == 0)
+		prepare_to_block(worker);
+	if (worker->on_duty && ++worker->handled % BACKLOG_CHECK_EVERY == 0)
 		call_for_help(loop);
 	admit_tmpfile(&worker->request);
 	fuse_session_process_buf(loop->session, &worker->request);
@@ -241,12 +272,33 @@ static int staff(struct loop *loop)
 	return err;
 }
 
+/* Returns when to look again. */
+static uint64_t watch(struct loop *loop, uint64_t now)
+{
+	/* Cleared first, so that a worker whose risk is missed here rings. */
+	if (!atomic_exchange(&loop->risk_taken, false))
+		loop->watching = false;
+	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
+		uint64_t since = at->at_risk_since;
+		if (!since || !at->on_duty)
+			continue;
+		loop->watching = true;
+		if (since + SLOW_NS < now) {
+			loop->cautious_until = now + CAUTION_NS;
+			leave_duty(at);
+		}
+	}
+	return loop->watching ? now + WATCH_NS : NEVER;
+}
+
 static void *oversee(void *argument)
 {
 	struct loop *loop = argument;
-	while (!loop->stopping)
-		bell_wait(&loop->foreman_bell,
-			  staff(loop) ? clock_now() + 100 * MILLISECOND : NEVER);
+	while (!loop->stopping) {
+		uint64_t now = clock_now();
+		uint64_t retry = staff(loop) ? now + 100 * MILLISECOND : NEVER;
+		bell_wait(&loop->foreman_bell, min_u64(retry, watch(loop, now)));
+	}
 	return NULL;
 }
 

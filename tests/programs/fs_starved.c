@@ -26,11 +26,11 @@ void *malloc(size_t size)
 	return NULL;
 }
 
-void *calloc(size_t count, size_t size)
+void *calloc(size_t nmemb, size_t size)
 {
-	void *memory = malloc(count * size);
+	void *memory = malloc(nmemb * size);
 	if (memory)
-		explicit_bzero(memory, count * size);
+		explicit_bzero(memory, nmemb * size);
 	return memory;
 }
 

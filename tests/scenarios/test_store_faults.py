@@ -12,7 +12,8 @@ import pytest
 
 from harness import MIB, PAGE, content, drop_cache, program, wait_until
 from harness.system import require_fuse
-from stores import ALICE, as_user, elsewhere, fails, forget, make_store, open_descriptors, opened
+from stores import ALICE, Child, as_user, elsewhere, fails, forget, make_store
+from stores import open_descriptors, opened
 
 # The full size is LENDFS_WALK_ENTRIES=1000000, of which a tenth are read.
 WALK_ENTRIES = int(os.environ.get("LENDFS_WALK_ENTRIES", 10000))
@@ -215,3 +216,20 @@ def test_running_out_of_descriptors_is_an_error_that_passes(lab):
     wait_until(lambda: open_descriptors(node) < 50, "the locks to go")
     with opened(mount / "0") as fd:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@pytest.mark.threads
+def test_a_request_that_blocks_in_the_store_holds_up_no_other(lab):
+    store = make_store(lab, "ext4")
+    (store / "f").write_text("readable")
+    mount = lab.node("a").mount(store, at=lab.path / "mount")
+    (mount / "d").mkdir()
+    lab.run(["fsfreeze", "--freeze", store])
+    try:
+        blocked = Child((mount / "d" / "new").mkdir)
+        for _ in range(20):
+            assert elsewhere((mount / "f").read_text) == "readable"
+        assert not blocked.done()
+    finally:
+        lab.run(["fsfreeze", "--unfreeze", store])
+    blocked.result()
