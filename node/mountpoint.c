@@ -4,6 +4,8 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <mntent.h>
+#include <poll.h>
+#include <signal.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <string.h>
@@ -16,10 +18,13 @@
 
 #include "base/log.h"
 #include "base/util.h"
+#include "node/process.h"
 
 #ifndef STATX_MNT_ID_UNIQUE
 #define STATX_MNT_ID_UNIQUE 0x4000U
 #endif
+
+enum { ANSWER_WAIT_MS = 3000 };
 
 int mountpoint_hold(const char *path)
 {
@@ -82,14 +87,43 @@ static bool is_lendfs(const char *path)
 	return found;
 }
 
-static void clear_if_dead(const char *path)
+/* Only death ends a wait for a daemon that is stopped or stuck, so a child does the asking. */
+static bool is_silent(int held)
 {
-	int held = mountpoint_hold(path);
+	int alive[2];
+	if (pipe2(alive, O_CLOEXEC))
+		return false;
+	pid_t child = fork();
+	if (!child) {
+		process_silence();
+		process_close_all_but((const int[]){ held, alive[1] }, 2);
+		_exit(mountpoint_is_dead(held));
+	}
+	close(alive[1]);
+	struct pollfd ended = { .fd = alive[0] };
+	bool silent = !poll(&ended, 1, ANSWER_WAIT_MS);
+	close(alive[0]);
+	if (child > 0) {
+		kill(child, SIGKILL);
+		waitpid(child, NULL, silent ? WNOHANG : 0);
+	}
+	return silent;
+}
+
+static int clear_if_dead(const char *path, struct error *why)
+{
+	int held = mountpoint_hold(path), err = 0;
 	if (held < 0)
-		return;
-	if (mountpoint_is_dead(held) && !mountpoint_detach(held, path, false))
+		return 0;
+	if (is_silent(held))
+		err = error_set(why, -EBUSY,
+				"lendfs is already mounted on %s, and does not answer.\n"
+				"Resume its daemon, or cut it off as root: umount -f -l %s",
+				path, path);
+	else if (mountpoint_is_dead(held) && !mountpoint_detach(held, path, false))
 		log_info("removed the mount that a dead lendfs had left on %s", path);
 	close(held);
+	return err;
 }
 
 int mountpoint_prepare(const char *path, struct error *why)
@@ -105,9 +139,9 @@ int mountpoint_prepare(const char *path, struct error *why)
 	if (!is_lendfs(path))
 		return 0;
 	/* Its watchdog may be removing it at this moment, so it is the outcome that counts. */
-	clear_if_dead(path);
-	if (!is_lendfs(path))
-		return 0;
+	int err = clear_if_dead(path, why);
+	if (err || !is_lendfs(path))
+		return err;
 	return error_set(why, -EBUSY,
 			 "lendfs is already mounted on %s.\nUnmount it first: fusermount3 -u %s",
 			 path, path);

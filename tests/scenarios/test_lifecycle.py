@@ -179,6 +179,15 @@ def test_a_start_clears_a_dead_mount_whose_watchdog_died_too(lab, data):
     assert not is_mounted(data)
 
 
+def test_a_start_does_not_hang_on_a_mount_that_never_answers(lab, data):
+    node = lab.node("a")
+    node.mount(data)
+    node.freeze()
+    assert_refused(run(lab, "lendfs", "-c", node.config, data), 1, "does not answer", "umount -f")
+    node.thaw()
+    assert (data / "file").read_text() == "beneath"
+
+
 class Writer(threading.Thread):
     """Appends numbered pages until the mount fails, and counts those that were acknowledged."""
 
