@@ -65,6 +65,9 @@ void process_prepare(void)
 	prctl(PR_SET_DUMPABLE, 0);
 	/* Reclaim on the daemon's behalf must not wait for writeback through its own mount. */
 	prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+	/* Large buffers are mostly left untouched, and a huge page would make all of one resident.
+	 */
+	prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
 	/* Each arena keeps freed memory of its own, and the default is eight for each processor. */
 	mallopt(M_ARENA_MAX, MALLOC_ARENAS);
 	tzset(); /* or syslog would read the time zone later, through whatever is mounted by then */

@@ -137,6 +137,10 @@ def test_it_raises_its_limits_and_dumps_no_core(lab):
     assert limits["Max core file size"] == ["0", "0"]
 
 
+def test_it_takes_no_huge_pages(lab):
+    assert lab.node("a").lend("0").status()["THP_enabled"] == 0
+
+
 def test_the_watchdog_outlives_a_kill_by_group_and_does_not_share_the_name(lab, data):
     node = lab.node("a")
     node.mount(data)
