@@ -34,19 +34,29 @@ static uint16_t status_of(int error)
 	return STATUS_FAILED;
 }
 
+static void encrypt_block(const unsigned char in[16], unsigned char out[16], const void *key)
+{
+	struct signer *signer = (struct signer *)key;
+	signer->broken |= EVP_Cipher(signer->cipher, out, in, 16) <= 0;
+}
+
+/* EVP's own GCM spends more on looking up parameters than on a short message, so the library's
+ * bare mode is laid over its AES instead. */
 int signer_init(struct signer *signer, const uint8_t key[FRAME_KEY_BYTES])
 {
 	*signer = (struct signer){ .cipher = EVP_CIPHER_CTX_new() };
 	if (!signer->cipher ||
-	    EVP_EncryptInit_ex(signer->cipher, EVP_aes_256_gcm(), NULL, key, NULL) != 1)
+	    EVP_EncryptInit_ex(signer->cipher, EVP_aes_256_ecb(), NULL, key, NULL) != 1)
 		return -ENOMEM;
-	return 0;
+	signer->mode = CRYPTO_gcm128_new(signer, encrypt_block);
+	return signer->mode ? 0 : -ENOMEM;
 }
 
 void signer_destroy(struct signer *signer)
 {
+	CRYPTO_gcm128_release(signer->mode);
 	EVP_CIPHER_CTX_free(signer->cipher);
-	signer->cipher = NULL;
+	*signer = (struct signer){ 0 };
 }
 
 static uint32_t check_of(const struct signer *signer, const struct header *header)
@@ -58,18 +68,15 @@ static uint32_t check_of(const struct signer *signer, const struct header *heade
 static bool sign(struct signer *signer, const void *header, const void *head, size_t head_bytes,
 		 uint8_t tag[TAG_BYTES])
 {
-	EVP_CIPHER_CTX *cipher = signer->cipher;
 	uint8_t nonce[NONCE_BYTES] = { 0 };
 	uint64_t count = htole64(signer->count++);
 	memcpy(nonce, &count, sizeof(count));
-	int written;
-	return EVP_EncryptInit_ex(cipher, NULL, NULL, NULL, nonce) == 1 &&
-	       EVP_EncryptUpdate(cipher, NULL, &written, header, offsetof(struct header, check)) ==
-		       1 &&
-	       (!head_bytes ||
-		EVP_EncryptUpdate(cipher, NULL, &written, head, (int)head_bytes) == 1) &&
-	       EVP_EncryptFinal_ex(cipher, tag, &written) == 1 &&
-	       EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_AEAD_GET_TAG, TAG_BYTES, tag) == 1;
+	CRYPTO_gcm128_setiv(signer->mode, nonce, sizeof(nonce));
+	int err = CRYPTO_gcm128_aad(signer->mode, header, offsetof(struct header, check));
+	if (!err && head_bytes)
+		err = CRYPTO_gcm128_aad(signer->mode, head, head_bytes);
+	CRYPTO_gcm128_tag(signer->mode, tag, TAG_BYTES);
+	return !err && !signer->broken;
 }
 
 int frame_seal(struct signer *signer, const struct frame *frame, const void *head,

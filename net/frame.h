@@ -4,6 +4,8 @@
 #pragma once
 
 #include <openssl/evp.h>
+#include <openssl/modes.h>
+#include <stdbool.h>
 
 #include "net/rpc.h"
 
@@ -26,6 +28,8 @@ struct frame_keys {
 
 struct signer {
 	EVP_CIPHER_CTX *cipher;
+	GCM128_CONTEXT *mode; /* points back at the signer, which therefore must not move */
+	bool broken;
 	uint64_t count; /* of frames so far: the next one's nonce */
 };
 
