@@ -7,7 +7,8 @@
 
 #define SPIN_TIME (100 * MICROSECOND)
 #define LOST_SLICE (750 * MICROSECOND)
-#define REST_LEAST (4 * MILLISECOND)
+#define LOSS_TOLERATED (8 * MILLISECOND)
+#define REST_LEAST (16 * MILLISECOND)
 #define REST_MOST SECOND
 enum { FREE_FAILURES = 3, MOST_FAILURES = FREE_FAILURES + 5 };
 
@@ -15,17 +16,25 @@ enum { FREE_FAILURES = 3, MOST_FAILURES = FREE_FAILURES + 5 };
 #define STORE(field, value) atomic_store_explicit(&(field), value, memory_order_relaxed)
 
 /* With every processor busy, a yield hands a whole time slice to some other program, whereas a
- * sleeper would be woken ahead of it. That is the machine's state, so all polling stops a while. */
-static atomic_uint_least64_t resting_until, rest;
+ * sleeper would be woken ahead of it. That is the machine's state, so all polling stops for a while
+ * once more than half of the time is being lost so. */
+static atomic_uint_least64_t resting_until, rest, loss, loss_at;
 
-static void take_a_rest(uint64_t now)
+static void note_lost_slice(uint64_t from, uint64_t now)
 {
-	uint64_t until = LOAD(resting_until), last = LOAD(rest);
-	if (now < until)
+	uint64_t until = LOAD(resting_until), since = max_u64(LOAD(loss_at), until);
+	if (now <= since)
 		return;
-	uint64_t next = now < until + 2 * last ? min_u64(4 * last, REST_MOST) : REST_LEAST;
-	STORE(rest, next);
-	STORE(resting_until, now + next);
+	from = max_u64(from, since);
+	uint64_t lost = max_u64(LOAD(loss), from - since) - (from - since) +
+			min_u64(now - from, LOSS_TOLERATED / 2);
+	STORE(loss, min_u64(lost, LOSS_TOLERATED));
+	STORE(loss_at, now);
+	if (lost <= LOSS_TOLERATED)
+		return;
+	uint64_t last = LOAD(rest);
+	STORE(rest, now < until + 2 * LOSS_TOLERATED ? min_u64(4 * last, REST_MOST) : REST_LEAST);
+	STORE(resting_until, now + LOAD(rest));
 }
 
 uint64_t spin_begin(struct spin *spin, uint64_t now)
@@ -47,7 +56,7 @@ bool spin_again(uint64_t until)
 	sched_yield();
 	uint64_t after = clock_now();
 	if (after - before > LOST_SLICE)
-		take_a_rest(after);
+		note_lost_slice(before, after);
 	return true;
 }
 
