@@ -5,6 +5,8 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "fs/notifier.h"
+#include "fs/state.h"
 
 enum { QUESTIONS_MAX = 32 };
 
@@ -16,8 +18,7 @@ struct question {
 };
 
 struct capturer {
-	struct fuse_session *session;
-	struct borrower *borrower;
+	struct fs *fs;
 	struct bell *bell;
 	pthread_t thread;
 	atomic_bool stopping;
@@ -29,7 +30,7 @@ struct capturer {
 static void answer(struct question *question, const void *bytes, size_t length)
 {
 	struct capturer *capturer = question->capturer;
-	borrower_retrieved(capturer->borrower, &question->action, bytes, length);
+	borrower_retrieved(capturer->fs->borrower, &question->action, bytes, length);
 	question->open = false;
 	if (--capturer->open_count <= QUESTIONS_MAX / 4 &&
 	    atomic_exchange(&capturer->starved, false))
@@ -61,9 +62,19 @@ static void ask(struct capturer *capturer, const struct action *action)
 	question->open = true;
 
 	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
-	if (fuse_lowlevel_notify_retrieve(capturer->session, action->node, size,
+	if (fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
 					  (off_t)(action->first * PAGE_BYTES), question))
 		answer(question, NULL, 0);
+}
+
+static void drop(struct fs *fs, const struct action *action)
+{
+	struct inode *inode = inode_hold_node(fs, action->node);
+	struct span span = { action->first * PAGE_BYTES,
+			     (action->first + action->count) * PAGE_BYTES };
+	if (inode && inode->content)
+		notifier_drop(fs->notifier, inode->content, span);
+	inode_put(inode);
 }
 
 /* Returns when to come back. */
@@ -77,12 +88,10 @@ static uint64_t act(struct capturer *capturer)
 
 	struct action actions[QUESTIONS_MAX];
 	uint64_t due;
-	unsigned count = borrower_actions(capturer->borrower, actions, room, &due);
+	unsigned count = borrower_actions(capturer->fs->borrower, actions, room, &due);
 	for (const struct action *action = actions; action < actions + count; action++) {
 		if (action->kind == ACTION_DROP)
-			fuse_lowlevel_notify_inval_inode(capturer->session, action->node,
-							 (off_t)(action->first * PAGE_BYTES),
-							 (off_t)(action->count * PAGE_BYTES));
+			drop(capturer->fs, action);
 		else
 			ask(capturer, action);
 	}
@@ -97,15 +106,13 @@ static void *work(void *argument)
 	return NULL;
 }
 
-int capturer_start(struct fuse_session *session, struct borrower *borrower, struct capturer **out,
-		   struct error *why)
+int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
 {
 	struct capturer *capturer = calloc(1, sizeof(*capturer));
 	if (!capturer)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
-	capturer->session = session;
-	capturer->borrower = borrower;
-	capturer->bell = borrower_bell(borrower, DUTY_CAPTURE);
+	capturer->fs = fs;
+	capturer->bell = borrower_bell(fs->borrower, DUTY_CAPTURE);
 	int err = thread_start(&capturer->thread, "capture", work, capturer);
 	if (err) {
 		free(capturer);

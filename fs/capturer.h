@@ -6,10 +6,10 @@
 #include "cache/borrower.h"
 
 struct capturer;
+struct fs;
 
-/* After the kernel's INIT has been answered. */
-int capturer_start(struct fuse_session *session, struct borrower *borrower, struct capturer **out,
-		   struct error *why);
+/* After the kernel's INIT has been answered, and the notifier started. */
+int capturer_start(struct fs *fs, struct capturer **out, struct error *why);
 
 /* Joins the thread. It may be waiting for a page that a READ has locked, so the loop must still be
  * running, or the connection aborted. Accepts NULL. */

@@ -48,6 +48,15 @@ struct content {
 		atomic_uint finished;
 	} stale;
 
+	/* The notifier's too: what has happened since the last buffered write was answered. */
+	struct {
+		unsigned removals;   /* of the kernel's pages, under way now */
+		atomic_bool removed; /* one has run */
+		struct span reread;  /* read after that */
+		atomic_uint_least64_t at;
+		atomic_bool ragged; /* some write has ended within a page */
+	} last_write;
+
 	/* The cleaner's, under its lock. */
 	struct {
 		struct list link;

@@ -38,6 +38,8 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	bool unsettled = content->settles_at && clock_now() < content->settles_at;
 	if (unsettled)
 		content_doubt(content, start, start + size);
+	/* Even with O_DIRECT, since a mapping is filled through any handle. */
+	notifier_reading(inode->fs->notifier, content, (struct span){ start, start + size });
 	reader_read(inode->fs->reader, request, &file->source, start, size, content->size,
 		    open_file->flags & O_DIRECT);
 	if (unsettled && file->source.read_ahead)
@@ -174,6 +176,9 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 		retract(content, start + done, start + size);
 	else
 		notifier_wait(content, AFTER_OUTSIDE_CHANGE_NS);
+	if (!mapped && !(flags & O_DIRECT))
+		notifier_written(edit.inode->fs->notifier, content,
+				 (struct span){ (uint64_t)offset, (uint64_t)offset + size });
 	if (err && (mapped || !done))
 		reply_status(request, err);
 	else

@@ -138,7 +138,7 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	err = reader_create(borrower, fs->counters, &fs->reader, why);
 	fs->descriptors.reader = fs->reader;
 	if (!err)
-		err = capturer_start(fs->session, borrower, &fs->capturer, why);
+		err = capturer_start(fs, &fs->capturer, why);
 	return err ? err : loop_start(fs->session, &fs->loop, why);
 }
 

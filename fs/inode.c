@@ -258,6 +258,15 @@ struct inode *inode_of_node(struct fs *fs, uint64_t node)
 	return item ? container_of(item, struct inode, by_node) : NULL;
 }
 
+struct inode *inode_hold_node(struct fs *fs, uint64_t node)
+{
+	pthread_mutex_lock(&fs->inodes.lock);
+	struct table_item *item = table_find(&fs->inodes.by_node, node);
+	struct inode *inode = item ? inode_hold(container_of(item, struct inode, by_node)) : NULL;
+	pthread_mutex_unlock(&fs->inodes.lock);
+	return inode;
+}
+
 /* `type` may be 0 for any. */
 static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode_t type)
 {

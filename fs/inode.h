@@ -57,6 +57,7 @@ void inodes_visit(struct fs *fs, void (*visit)(struct inode *));
 void inodes_destroy(struct fs *fs);
 
 struct inode *inode_of_node(struct fs *fs, uint64_t node);	     /* not held; or NULL */
+struct inode *inode_hold_node(struct fs *fs, uint64_t node);	     /* held; or NULL */
 struct inode *inode_find(struct fs *fs, const struct file_key *key); /* held; or NULL */
 struct inode *inode_hold(struct inode *inode);
 void inode_put(struct inode *inode); /* accepts NULL */

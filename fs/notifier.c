@@ -5,6 +5,12 @@
 #include "base/clock.h"
 #include "base/thread.h"
 
+/* How long a write waits for its pages to be removed again. If it ends within a page that was not
+ * cached, it keeps that page locked, and then the wait always runs out. */
+#define REPAIR_NS SECOND
+#define RAGGED_REPAIR_NS (50 * MILLISECOND)
+#define WRITING_NS SECOND /* after a write, more are expected for this long */
+
 struct notifier {
 	struct fuse_session *session;
 	pthread_t thread;
@@ -14,14 +20,23 @@ struct notifier {
 	bool stopping;
 };
 
-static void notify(struct notifier *notifier, const struct inode *inode, struct span span)
+static void notify(struct notifier *notifier, struct content *content, struct span span)
 {
 	if (span_empty(span))
 		return;
+	pthread_mutex_lock(&notifier->lock);
+	content->last_write.removals++;
+	content->last_write.removed = true;
+	pthread_mutex_unlock(&notifier->lock);
+
 	off_t length = span.end > INT64_MAX ? 0 : (off_t)(span.end - span.start);
 	/* It fails only if the kernel has nothing to invalidate. */
-	fuse_lowlevel_notify_inval_inode(notifier->session, inode_node(inode), (off_t)span.start,
-					 length);
+	fuse_lowlevel_notify_inval_inode(notifier->session, inode_node(content->inode),
+					 (off_t)span.start, length);
+
+	pthread_mutex_lock(&notifier->lock);
+	content->last_write.removals--;
+	pthread_mutex_unlock(&notifier->lock);
 }
 
 /* Releases the lock meanwhile. */
@@ -39,7 +54,7 @@ static void serve_first(struct notifier *notifier)
 	list_remove(&content->stale.link);
 	pthread_mutex_unlock(&notifier->lock);
 
-	notify(notifier, content->inode, span);
+	notify(notifier, content, span);
 	content->stale.finished++;
 	content->stale.rounds--;
 	list_for_each (at, &parked) {
@@ -139,9 +154,53 @@ void notifier_wait(const struct content *content, uint64_t most_ns)
 	if (!content->stale.rounds)
 		return;
 	unsigned finished = content->stale.finished;
+	thread_will_sleep();
 	uint64_t until = clock_now() + most_ns;
 	struct timespec pause = clock_timespec(50 * MICROSECOND);
 	while (content->stale.rounds && content->stale.finished - finished < 2 &&
 	       clock_now() < until)
 		nanosleep(&pause, NULL);
+}
+
+void notifier_drop(struct notifier *notifier, struct content *content, struct span span)
+{
+	/* Either way the next write is safe, but it might have to wait for a repair. */
+	uint64_t written_at = content->last_write.at;
+	bool busy = written_at && clock_now() < written_at + WRITING_NS;
+	if (!content->writers || !(busy || content->last_write.ragged))
+		notify(notifier, content, span);
+}
+
+void notifier_reading(struct notifier *notifier, struct content *content, struct span span)
+{
+	if (!content->writers || !content->last_write.removed)
+		return;
+	pthread_mutex_lock(&notifier->lock);
+	span_include(&content->last_write.reread, span.start, span.end);
+	pthread_mutex_unlock(&notifier->lock);
+}
+
+void notifier_written(struct notifier *notifier, struct content *content, struct span span)
+{
+	bool ragged = span.end % PAGE_BYTES || span.end - span.start < PAGE_BYTES;
+	content->last_write.at = clock_now();
+	if (ragged)
+		content->last_write.ragged = true;
+	if (!content->last_write.removed)
+		return;
+
+	pthread_mutex_lock(&notifier->lock);
+	span.start = max_u64(span.start, content->last_write.reread.start);
+	span.end = min_u64(span.end, content->last_write.reread.end);
+	pthread_mutex_unlock(&notifier->lock);
+	if (!span_empty(span)) {
+		notifier_invalidate(notifier, content, span.start, span.end);
+		notifier_wait(content, ragged ? RAGGED_REPAIR_NS : REPAIR_NS);
+	}
+
+	/* A repair that has finished is no danger to the next write. */
+	pthread_mutex_lock(&notifier->lock);
+	content->last_write.removed = content->last_write.removals > 0;
+	content->last_write.reread = (struct span){ 0 };
+	pthread_mutex_unlock(&notifier->lock);
 }

@@ -32,3 +32,18 @@ void notifier_after(struct notifier *notifier, struct content *content, struct p
  * what the invalidation waits for: a WRITE can keep a page locked, though only one that is not up
  * to date, and a truncation holds writeback up. Hold no lock. */
 void notifier_wait(const struct content *content, uint64_t most_ns);
+
+/* The kernel copies a buffered write into its pages and unlocks them before it sends the WRITE. If
+ * one is removed and read again in between, it has the old bytes, and would keep them. A file has
+ * one such write at a time, so the danger lies in what was read, after a removal, since the reply
+ * to the write before. The next three guard against that. Hold no lock. */
+
+/* Removes clean pages on the calling thread, which must serve no requests. It is only advice, and
+ * is ignored for a file that is being written. */
+void notifier_drop(struct notifier *notifier, struct content *content, struct span span);
+
+/* Call it before fetching the bytes of a READ. */
+void notifier_reading(struct notifier *notifier, struct content *content, struct span span);
+
+/* Call it once the store has a buffered WRITE's bytes, as the last thing before the reply. */
+void notifier_written(struct notifier *notifier, struct content *content, struct span span);

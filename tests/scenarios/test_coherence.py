@@ -1,5 +1,6 @@
 """Changes behind the mount are seen, and changes through it cost only what they touch."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -94,6 +95,26 @@ def test_a_write_of_our_own_does_not_hide_an_earlier_change(sides):
         overwrite(behind, b"b" * PAGE)
         os.pwrite(fd, b"c" * PAGE, PAGE)
     assert through.read_bytes() == b"b" * PAGE + b"c" * PAGE
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("size", [PAGE, 10])
+def test_a_page_that_is_invalidated_and_read_under_a_write_shows_that_write(lab, size):
+    # With timestamps of whole seconds, what was read of a new file is dropped at its next open.
+    store = make_store(lab, "ext4", features=["-I", 128])
+    file = lab.node("a").mount(store, at=lab.path / "mount") / "f"
+    (store / "f").write_bytes(b"o" * PAGE)
+    with opened(file) as fd, contextlib.ExitStack() as later:
+        assert os.pread(fd, PAGE, 0) == b"o" * PAGE
+        lab.run(["fsfreeze", "--freeze", store])
+        try:
+            writer = Child(lambda: os.pwrite(fd, b"n" * size, 0))
+            wait_until(lambda: os.pread(fd, 1, 0) == b"n", "the kernel to copy the bytes")
+            os.pread(later.enter_context(opened(file, os.O_RDONLY)), PAGE, 0)
+        finally:
+            lab.run(["fsfreeze", "--unfreeze", store])
+        assert writer.result() == size
+        assert os.pread(fd, PAGE, 0) == (b"n" * size).ljust(PAGE, b"o")
 
 
 def test_following_a_file_that_grows_behind_the_mount_shows_no_padding(sides):
