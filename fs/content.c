@@ -135,6 +135,13 @@ static void compare(struct content *content, const struct sighting *sighting, bo
 		adopt(content, sighting);
 }
 
+static void invalidate_doubted(struct content *content)
+{
+	if (!span_empty(content->doubted))
+		content_invalidate(content, content->doubted.start, content->doubted.end);
+	content->doubted = (struct span){ 0 };
+}
+
 void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
 {
 	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
@@ -148,10 +155,8 @@ void content_observe(struct inode *inode, const struct sighting *sighting, enum 
 	/* Whoever held the lock may have written since our own unstamped writes. */
 	compare(content, sighting, occasion == SEEN_AT_LOCK);
 	bool promised = occasion == SEEN_AT_OPEN || occasion == SEEN_AT_LOCK;
-	if (!span_empty(content->doubted) && (promised || sighting->at >= content->settles_at)) {
-		content_invalidate(content, content->doubted.start, content->doubted.end);
-		content->doubted = (struct span){ 0 };
-	}
+	if (promised || sighting->at >= content->settles_at)
+		invalidate_doubted(content);
 	/* The kernel discards attributes that an invalidation overtakes. */
 	if (occasion == SEEN_FOR_KERNEL && !content->stale.rounds)
 		content->size_untold = false;
@@ -162,7 +167,23 @@ void content_doubt(struct content *content, uint64_t start, uint64_t end)
 {
 	pthread_mutex_lock(&content->lock);
 	span_include(&content->doubted, start, end);
+	if (!content->settles_at)
+		invalidate_doubted(content);
 	pthread_mutex_unlock(&content->lock);
+}
+
+bool content_settle(struct content *content)
+{
+	if (!content->settles_at)
+		return true;
+	pthread_mutex_lock(&content->lock);
+	bool settled = clock_now() >= content->settles_at;
+	if (settled) {
+		content->settles_at = 0;
+		invalidate_doubted(content);
+	}
+	pthread_mutex_unlock(&content->lock);
+	return settled;
 }
 
 void content_restamp(struct content *content, int fd)

@@ -89,7 +89,11 @@ void content_observe(struct inode *inode, const struct sighting *sighting, enum 
 /* Empties part of both caches; the kernel's a little later. */
 void content_invalidate(struct content *content, uint64_t start, uint64_t end);
 
-/* Notes a read that began before `settles_at`. */
+/* Whether the stamp has settled. Once it has, what was read before is dropped: the doubted span may
+ * cover the whole file, so the sooner that happens the less it costs. */
+bool content_settle(struct content *content);
+
+/* Notes a read that began before the stamp had settled. */
 void content_doubt(struct content *content, uint64_t start, uint64_t end);
 
 /* Catches up with changes whose stamp was put off. */

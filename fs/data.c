@@ -35,7 +35,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 
 	struct inode *inode = inode_hold(handle->inode); /* the reader works on after replying */
 	uint64_t start = (uint64_t)offset;
-	bool unsettled = content->settles_at && clock_now() < content->settles_at;
+	bool unsettled = !content_settle(content);
 	if (unsettled)
 		content_doubt(content, start, start + size);
 	/* Even with O_DIRECT, since a mapping is filled through any handle. */

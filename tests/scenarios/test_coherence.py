@@ -229,6 +229,28 @@ def test_a_new_file_keeps_its_cache_once_its_stamp_has_settled(sides, node):
     assert pages_read(node) - before < 256
 
 
+@pytest.mark.keeps_pages
+def test_early_reads_of_a_new_file_do_not_cost_what_is_read_later(sides, node):
+    through, behind = (side / "f" for side in sides)
+    other, other_behind = (side / "other" for side in sides)
+    other_behind.write_text("old")
+    other.read_text()
+    behind.write_bytes(b"a" * 256 * PAGE)
+    with opened(through, os.O_RDONLY) as fd:
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_RANDOM)
+        for page in 0, 254:
+            os.pread(fd, PAGE, page * PAGE)
+        time.sleep(SETTLING)
+        os.pread(fd, PAGE, PAGE)
+        # Invalidations run in order, so this open waits for any that is pending.
+        overwrite(other_behind, b"new")
+        assert other.read_text() == "new"
+        assert os.pread(fd, 256 * PAGE, 0) == b"a" * 256 * PAGE
+    before = pages_read(node)
+    assert through.read_bytes() == b"a" * 256 * PAGE
+    assert pages_read(node) - before < 128
+
+
 @pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
 def test_locks_exclude_programs_behind_the_mount(sides, lock):
     def wait(path):
