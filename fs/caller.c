@@ -81,7 +81,9 @@ int caller_assume(struct caller caller)
 
 	int err = 0;
 	if (self.privileged) {
-		if (!self.known || caller.user != self.caller.user ||
+		/* Two processes of one user need not be in the same groups. */
+		bool others_groups = self.groups && caller.thread != self.caller.thread;
+		if (!self.known || others_groups || caller.user != self.caller.user ||
 		    caller.group != self.caller.group)
 			err = set_identity(caller);
 		else if (self.powers != usual_powers(caller.user))

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, PAGE, drop_cache, resident_pages, wait_until
-from stores import ALICE, Child, as_user, checked, fails, forget, libc, make_store, opened
+from stores import ALICE, TEAM, Child, as_user, checked, fails, forget, libc, make_store, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
@@ -198,6 +198,21 @@ def test_a_right_revoked_behind_the_mount_is_gone_at_the_next_open(sides):
             as_user(ALICE, through.read_bytes)
         path.chmod(usual)
         wait_until(lambda: as_user(ALICE, lambda: os.access(through, os.R_OK)))
+
+
+def test_one_process_s_groups_do_not_serve_another_of_the_same_user(sides):
+    through, behind = settled_file(sides, b"secret")
+    os.chown(behind.parent, 0, TEAM)
+
+    def read(groups):
+        return as_user(ALICE, through.read_bytes, groups)
+
+    assert read([]) == b"secret"
+    behind.parent.chmod(0o750)
+    for _ in range(5):
+        assert read([TEAM]) == b"secret"
+    with fails(errno.EACCES):
+        read([])
 
 
 def test_changes_through_the_mount_keep_the_cache(sides, node):
