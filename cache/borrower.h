@@ -136,6 +136,24 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file, struc
 void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct fill *fill,
 		    void *scratch);
 
+/* Whether the catalog lists all of these pages at peers that have been answering promptly. */
+bool borrower_has(struct borrower *borrower, const struct cached_file *file, uint64_t first,
+		  unsigned count);
+
+struct wanted {
+	struct cached_file *file;
+	struct fill *fill;
+};
+
+/* The same as borrower_fetch for several fills, of FILL_PAGES_MAX pages in all, in one round trip.
+ */
+void borrower_fetch_all(struct borrower *borrower, const struct wanted *wanted, unsigned count,
+			void *scratch);
+
+/* Whether to put off reading the backing file, because its pages would find no put buffer. Only
+ * with fallback off, where the pool is preferred whatever its speed. */
+bool borrower_is_behind(struct borrower *borrower);
+
 /* How long one read of the backing file took. */
 void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t ns);
 

@@ -24,23 +24,29 @@ struct get {
 
 enum outcome { PAGE_HIT, PAGE_MISSING, PAGE_REJECTED };
 
-/* A fill's pooled pages, grouped into calls. */
+/* What the catalog says of one page of a fill. */
+struct listing {
+	struct peer *peer; /* NULL if no one is to be asked */
+	const struct entry *entry;
+	struct fill *fill;
+	unsigned page; /* within the fill */
+};
+
+/* The pooled pages of some fills, grouped into calls. */
 struct plan {
 	unsigned page_count, get_count;
 	struct page_ref refs[FILL_PAGES_MAX];
 	struct rpc_remote remotes[FILL_PAGES_MAX];
-	uint64_t hashes[FILL_PAGES_MAX];
-	uint8_t outcomes[FILL_PAGES_MAX];
+	struct arrival {
+		uint64_t hash;
+		struct fill *fill;
+		unsigned page;
+		enum outcome outcome;
+	} arrivals[FILL_PAGES_MAX];
 	struct get gets[CALLS_MAX];
 };
 
-/* What the catalog says of one page of the fill. */
-struct listing {
-	struct peer *peer;
-	const struct entry *entry;
-};
-
-static void look_up(struct borrower *borrower, const struct fill *fill, struct listing *listings)
+static void look_up(struct borrower *borrower, struct fill *fill, struct listing *listings)
 {
 	struct peer *judged = NULL;
 	bool admitted = false;
@@ -56,7 +62,7 @@ static void look_up(struct borrower *borrower, const struct fill *fill, struct l
 						 borrower->options.now());
 		}
 		bypassed += peer && !admitted;
-		listings[i] = (struct listing){ admitted ? peer : NULL, entry };
+		listings[i] = (struct listing){ admitted ? peer : NULL, entry, fill, i };
 	}
 	counter_add(borrower->options.counters, COUNTER_gets_bypassed, bypassed);
 }
@@ -92,7 +98,7 @@ static unsigned locate(struct plan *plan, const struct get *get)
 }
 
 /* Plans a call for the first listing, with all that follow at the same peer. */
-static void plan_get(struct plan *plan, struct listing *listings, unsigned count, uint64_t name,
+static void plan_get(struct plan *plan, struct listing *listings, unsigned count,
 		     struct record *scratch)
 {
 	struct get *get = &plan->gets[plan->get_count++];
@@ -101,12 +107,16 @@ static void plan_get(struct plan *plan, struct listing *listings, unsigned count
 			     .session = peer->link.session,
 			     .first = plan->page_count };
 	for (unsigned i = 0; i < count && get->count < BATCH_PAGES; i++) {
-		if (listings[i].peer != peer)
+		struct listing *at = &listings[i];
+		if (at->peer != peer)
 			continue;
-		listings[i].peer = NULL;
+		at->peer = NULL;
 		plan->refs[plan->page_count] =
-			(struct page_ref){ .name = name + i, .slot = listings[i].entry->slot };
-		plan->hashes[plan->page_count++] = listings[i].entry->hash;
+			(struct page_ref){ .name = page_name(at->fill->ticket.file,
+							     at->fill->first + at->page),
+					   .slot = at->entry->slot };
+		plan->arrivals[plan->page_count++] =
+			(struct arrival){ at->entry->hash, at->fill, at->page, PAGE_MISSING };
 		get->count++;
 	}
 
@@ -122,16 +132,36 @@ static void plan_get(struct plan *plan, struct listing *listings, unsigned count
 	call->read_count = locate(plan, get);
 }
 
-static void plan_gets(struct borrower *borrower, const struct fill *fill, struct plan *plan,
-		      struct record *scratch)
+/* Takes the fill's ticket, and returns how many listings it has made. */
+static unsigned open_fill(struct borrower *borrower, const struct wanted *wanted,
+			  struct listing *listings)
 {
-	struct listing listings[FILL_PAGES_MAX];
+	struct fill *fill = wanted->fill;
+	memset(fill->hit, 0, fill->count * sizeof(fill->hit[0]));
+	fill->ticket.file = NULL;
+	if (!wanted->file || fill->first + fill->count > INDEX_LIMIT)
+		return 0;
+	ticket_open(&fill->ticket, wanted->file, fill->first, fill->first + fill->count, false);
+	if (fill->ticket.spoiled || !wanted->file->extent_count)
+		return 0;
 	look_up(borrower, fill, listings);
 	bridge_misses(listings, fill->count);
-	for (unsigned i = 0; i < fill->count && plan->get_count < CALLS_MAX; i++)
+	return fill->count;
+}
+
+static void plan_gets(struct borrower *borrower, const struct wanted *wanted, unsigned count,
+		      struct plan *plan, struct record *scratch)
+{
+	struct listing listings[FILL_PAGES_MAX];
+	unsigned listed = 0;
+	for (unsigned i = 0; i < count; i++) {
+		assert(listed + wanted[i].fill->count <= FILL_PAGES_MAX);
+		listed += open_fill(borrower, &wanted[i], &listings[listed]);
+	}
+	plan->page_count = plan->get_count = 0;
+	for (unsigned i = 0; i < listed && plan->get_count < CALLS_MAX; i++)
 		if (listings[i].peer)
-			plan_get(plan, &listings[i], fill->count - i,
-				 page_name(fill->ticket.file, fill->first + i), scratch);
+			plan_get(plan, &listings[i], listed - i, scratch);
 }
 
 bool get_reply_is_sound(const struct rpc_call *call, const struct get_reply *reply, unsigned count)
@@ -180,21 +210,20 @@ static void call_peers(struct borrower *borrower, struct plan *plan, uint64_t pa
 }
 
 static void open_records(struct cipher *cipher, struct plan *plan, const struct get *get,
-			 struct fill *fill, const struct record *scratch)
+			 const struct record *scratch)
 {
 	const struct record *record = &scratch[get->first];
 	for (unsigned i = 0; i < get->count; i++) {
-		unsigned at = get->first + i;
-		uint64_t name = plan->refs[at].name, page = page_index(name) - fill->first;
-		plan->outcomes[at] = PAGE_MISSING;
+		struct arrival *at = &plan->arrivals[get->first + i];
 		if (!(get->reply.found >> i & 1))
 			continue;
-		fill->hit[page] = seal_open(cipher, name, plan->hashes[at], record++,
-					    fill->pages + page * PAGE_BYTES);
-		if (fill->hit[page])
-			plan->outcomes[at] = PAGE_HIT;
+		at->fill->hit[at->page] =
+			seal_open(cipher, plan->refs[get->first + i].name, at->hash, record++,
+				  at->fill->pages + at->page * PAGE_BYTES);
+		if (at->fill->hit[at->page])
+			at->outcome = PAGE_HIT;
 		else if (!get->call.read_count) /* a READ may simply find a slot reused */
-			plan->outcomes[at] = PAGE_REJECTED;
+			at->outcome = PAGE_REJECTED;
 	}
 }
 
@@ -234,8 +263,8 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 
 	unsigned hits = 0;
 	for (unsigned i = get->first; i < get->first + get->count; i++) {
-		if (plan->outcomes[i] != PAGE_HIT) {
-			settle_miss(borrower, peer, &plan->refs[i], plan->outcomes[i]);
+		if (plan->arrivals[i].outcome != PAGE_HIT) {
+			settle_miss(borrower, peer, &plan->refs[i], plan->arrivals[i].outcome);
 			continue;
 		}
 		hits++;
@@ -246,21 +275,12 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 	counter_add(counters, COUNTER_gets_one_sided, one_sided ? hits : 0);
 }
 
-void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct fill *fill,
-		    void *scratch)
+void borrower_fetch_all(struct borrower *borrower, const struct wanted *wanted, unsigned count,
+			void *scratch)
 {
-	assert(fill->count <= FILL_PAGES_MAX);
-	memset(fill->hit, 0, fill->count * sizeof(fill->hit[0]));
-	fill->ticket.file = NULL;
-	if (!file || fill->first + fill->count > INDEX_LIMIT)
-		return;
-
 	struct plan plan;
-	plan.page_count = plan.get_count = 0;
 	pthread_mutex_lock(&borrower->lock);
-	ticket_open(&fill->ticket, file, fill->first, fill->first + fill->count, false);
-	if (!fill->ticket.spoiled && file->extent_count)
-		plan_gets(borrower, fill, &plan, scratch);
+	plan_gets(borrower, wanted, count, &plan, scratch);
 	uint64_t patience = yardstick_patience(&borrower->yardstick);
 	pthread_mutex_unlock(&borrower->lock);
 
@@ -270,7 +290,7 @@ void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct 
 	call_peers(borrower, &plan, patience);
 	for (unsigned i = 0; i < plan.get_count; i++)
 		if (!plan.gets[i].status)
-			open_records(cipher, &plan, &plan.gets[i], fill, scratch);
+			open_records(cipher, &plan, &plan.gets[i], scratch);
 	seal_return_cipher(cipher);
 
 	uint64_t now = borrower->options.now();
@@ -278,6 +298,27 @@ void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct 
 	for (unsigned i = 0; i < plan.get_count; i++)
 		settle_get(borrower, &plan, &plan.gets[i], now);
 	pthread_mutex_unlock(&borrower->lock);
+}
+
+void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct fill *fill,
+		    void *scratch)
+{
+	borrower_fetch_all(borrower, &(struct wanted){ file, fill }, 1, scratch);
+}
+
+bool borrower_has(struct borrower *borrower, const struct cached_file *file, uint64_t first,
+		  unsigned count)
+{
+	bool has = file && first + count <= INDEX_LIMIT;
+	pthread_mutex_lock(&borrower->lock);
+	for (unsigned i = 0; has && i < count; i++) {
+		const struct entry *entry =
+			catalog_find(&borrower->catalog, page_name(file, first + i));
+		const struct peer *peer = entry ? claim_peer(borrower, entry) : NULL;
+		has = peer && peer->link.state == LINK_UP && health_is_prompt(&peer->health);
+	}
+	pthread_mutex_unlock(&borrower->lock);
+	return has;
 }
 
 void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t ns)

@@ -130,6 +130,11 @@ void health_failed(struct health *health, uint64_t now)
 	become_slow(health, now);
 }
 
+bool health_is_prompt(const struct health *health)
+{
+	return !health->slow && health->speed.small.mean <= MIDDLING_LATENCY;
+}
+
 bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
 			 uint64_t now)
 {

@@ -48,6 +48,7 @@ void health_probed(struct health *health, const struct yardstick *yardstick, uin
 		   uint64_t now);
 void health_failed(struct health *health, uint64_t now);
 
+bool health_is_prompt(const struct health *health);
 bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
 			 uint64_t now);
 

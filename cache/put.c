@@ -43,6 +43,17 @@ bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, c
 	return true;
 }
 
+bool borrower_is_behind(struct borrower *borrower)
+{
+	if (borrower->options.fallback)
+		return false;
+	pthread_mutex_lock(&borrower->lock);
+	bool behind = borrower->spare_count < PUT_BUFFERS / 2 &&
+		      any_peer_takes(borrower, (struct put_terms){ .may_stay = true });
+	pthread_mutex_unlock(&borrower->lock);
+	return behind;
+}
+
 /* The put's entry, unless the page has changed since. */
 static struct entry *entry_of(const struct borrower *borrower, const struct put *put)
 {

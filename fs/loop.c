@@ -21,8 +21,9 @@
 #include "base/spin.h"
 #include "base/thread.h"
 #include "base/util.h"
+#include "fs/batch.h"
 
-enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 8, OPCODE_TMPFILE = 51 };
+enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4, OPCODE_TMPFILE = 51 };
 
 #define SLOW_NS (250 * MICROSECOND)
 #define CAUTION_NS (50 * MILLISECOND) /* after a slow request, no risks are taken for this long */
@@ -36,6 +37,8 @@ struct worker {
 	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
 	atomic_uint_least64_t at_risk_since; /* the same, if it stayed on duty */
 	unsigned handled;
+	bool crowded; /* when it last looked, another request was waiting */
+	struct batch *batch;
 	struct fuse_buf request;
 };
 
@@ -107,11 +110,14 @@ void loop_resume(void)
 		resume_duty(this_worker);
 }
 
-static void call_for_help(struct loop *loop)
+static bool has_backlog(const struct loop *loop)
 {
 	struct pollfd device = { .fd = loop->device, .events = POLLIN };
-	if (poll(&device, 1, 0) <= 0)
-		return;
+	return poll(&device, 1, 0) > 0;
+}
+
+static void call_for_help(struct loop *loop)
+{
 	pthread_mutex_lock(&loop->lock);
 	if (loop->on_duty < loop->processors)
 		set_armed(loop, true);
@@ -185,13 +191,39 @@ static void prepare_to_block(struct worker *worker)
 		bell_ring(&loop->foreman_bell);
 }
 
+/* Batches the request in hand with those that follow, for as long as they are reads that can share
+ * a round trip. Returns false if that leaves no request in hand. */
+static bool serve_batch(struct worker *worker)
+{
+	if (!worker->batch)
+		worker->batch = batch_create();
+	if (!worker->batch || !batch_add(worker->batch, &worker->request))
+		return true;
+
+	bool in_hand = false;
+	unsigned followers = 0;
+	for (; !in_hand && !batch_is_full(worker->batch) && receive(worker); followers++)
+		in_hand = !batch_add(worker->batch, &worker->request);
+	worker->crowded = followers;
+	if (batch_is_full(worker->batch))
+		call_for_help(worker->loop);
+	batch_run(worker->batch, worker->loop->session);
+	resume_duty(worker);
+	return in_hand;
+}
+
 static void handle(struct worker *worker)
 {
 	struct loop *loop = worker->loop;
+	bool looks = ++worker->handled % BACKLOG_CHECK_EVERY == 0;
+	if (looks)
+		worker->crowded = has_backlog(loop);
+	if (worker->crowded && !serve_batch(worker))
+		return;
+	if (looks && worker->crowded)
+		call_for_help(loop);
 	if (!is_quick(&worker->request))
 		prepare_to_block(worker);
-	if (worker->on_duty && ++worker->handled % BACKLOG_CHECK_EVERY == 0)
-		call_for_help(loop);
 	admit_tmpfile(&worker->request);
 	fuse_session_process_buf(loop->session, &worker->request);
 	resume_duty(worker);
@@ -235,6 +267,7 @@ static void *work(void *argument)
 		leave_duty(worker);
 	}
 	free(worker->request.mem);
+	batch_destroy(worker->batch);
 
 	pthread_mutex_lock(&loop->lock);
 	worker->state = WORKER_DONE;

@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "fs/batch.h"
 #include "fs/jobs.h"
 #include "fs/readahead.h"
 
@@ -162,6 +163,11 @@ static int gather(struct reader *reader, struct reading *reading)
 	const struct demand *demand = &reading->demand;
 	if (demand->stream)
 		readahead_extend(reader->readahead, reading->source, demand);
+	if (batch_current()) {
+		reading->pieces[reading->piece_count++] =
+			(struct piece){ batch_current(), demand->first, demand->count };
+		return 0;
+	}
 	uint64_t page = reading->source->read_ahead ? take_windows(reader, reading) : demand->first;
 	unsigned left = (unsigned)(demand->first + demand->count - page);
 	if (!left)
@@ -229,7 +235,7 @@ static void read_buffered(struct reader *reader, fuse_req_t request, struct read
 					piece->first, piece->count);
 		if (piece->load == &reading->own)
 			borrower_fill_end(reader->borrower, &reading->own.fill);
-		else
+		else if (piece->load != batch_current())
 			readahead_return(reader->readahead, piece->load, piece->count);
 	}
 }

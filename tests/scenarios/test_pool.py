@@ -85,6 +85,28 @@ def test_nothing_is_sent_while_everything_fits(job, lab):
     assert job.borrower.count("puts.sent") == job.lender.count("lender.stored") == 0
 
 
+@pytest.mark.keeps_pages
+def test_reading_back_written_files_is_no_sign_of_pressure(job, lab):
+    job.start()
+    roomy = lab.cap(4 * FILE_MIB)
+    files = [job.disk.path / f"small{index}" for index in range(200)]
+    lab.write(files, 10_000, roomy, block=10_000)
+    lab.read(files, roomy, block=10_000, no_advice=True)
+    job.borrower.settle()
+    assert job.borrower.count("puts.sent") == 0
+
+
+@pytest.mark.threads
+def test_small_reads_that_share_a_round_trip_survive_their_lender(job):
+    job.start()
+    job.read_until()
+    load = job.lab.start_load(job.file, job.cap, pattern="random", threads=16, seconds=600)
+    for counter, then in ("reads.peer_hits", job.lender.kill), ("reads.backing", load.stop):
+        before = job.borrower.count(counter)
+        wait_until(lambda: job.borrower.count(counter) > before + 3000, counter)
+        then()
+
+
 @pytest.mark.parametrize("pattern", ["sequential", "streams"])
 def test_the_filter_keeps_streams_out(job, pattern):
     stream = job.add_file("stream", 96)
