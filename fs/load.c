@@ -7,6 +7,9 @@
 
 #include "base/clock.h"
 
+#define PACING_MOST (100 * MILLISECOND)
+enum { PACED_PAGES = 16, PACING_STEP_US = 200 };
+
 ssize_t load_backing(const struct source *source, void *buffer, size_t size, uint64_t offset)
 {
 	thread_will_sleep();
@@ -29,9 +32,21 @@ ssize_t load_backing(const struct source *source, void *buffer, size_t size, uin
 	return (ssize_t)done;
 }
 
+/* Large reads of a fast store can outrun the senders. */
+static void keep_pace(struct borrower *borrower)
+{
+	uint64_t deadline = clock_now() + PACING_MOST;
+	while (borrower_is_behind(borrower) && clock_now() < deadline) {
+		thread_will_sleep();
+		usleep(PACING_STEP_US);
+	}
+}
+
 static int load_run(struct borrower *borrower, const struct source *source, struct load *load,
 		    unsigned first, unsigned count)
 {
+	if (count >= PACED_PAGES)
+		keep_pace(borrower);
 	uint8_t *pages = load->fill.pages + first * PAGE_BYTES;
 	uint64_t offset = (load->fill.first + first) * PAGE_BYTES, began = clock_now();
 	ssize_t got = load_backing(source, pages, count * PAGE_BYTES, offset);
