@@ -71,7 +71,9 @@ static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
 	if (err)
 		err = entry_find(parent, directory->source.fd, name, &inode, &entry);
 	if (err)
-		second_try_take(fs, thread);
+		second_try_take(fs, thread, node);
+	else
+		second_try_found(fs, thread, entry.ino);
 	descriptor_put(directory);
 
 	/* An open of a name that the kernel remembers as missing never gets here. */
@@ -238,9 +240,23 @@ static int depart(struct departure *departure, struct inode *parent, int directo
 		return 0;
 	}
 	departure->last_link = removed && sighting.attributes.st_nlink == 1;
-	err = change_begin(&departure->change, departure->inode, fd, &sighting);
+	/* An NFS client's cached attributes would not show a change that ours is about to hide. */
+	err = change_begin(&departure->change, departure->inode, fd,
+			   departure->inode->remote ? NULL : &sighting);
 	anchor(departure, parent, removed);
 	return err;
+}
+
+/* Until a file is stamped, an outside change that keeps its size passes for our own. */
+static void restamp_by_name(struct content *content)
+{
+	struct descriptor *file;
+	if (reach_inode(content->inode, &file)) {
+		content_invalidate(content, 0, TO_THE_END);
+		return;
+	}
+	content_restamp(content, file->source.fd);
+	descriptor_put(file);
 }
 
 /* Call it once the names are up to date. */
@@ -256,6 +272,8 @@ static void arrive(struct departure *departure, bool happened)
 		content->deleted = true;
 		if (!inode_is_open(inode))
 			cleaner_discard(fs->cleaner, content);
+	} else if (content && !departure->descriptor) {
+		restamp_by_name(content);
 	}
 
 	inode->moves++;

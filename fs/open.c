@@ -27,10 +27,10 @@ struct opening {
 	bool send_back;
 };
 
-static void refuse(fuse_req_t request, int err, bool second_try)
+static void refuse(fuse_req_t request, fuse_ino_t node, int err, bool second_try)
 {
 	if (err == -ESTALE && !second_try)
-		second_try_expect(fuse_req_userdata(request), request_caller(request).thread);
+		second_try_expect(fuse_req_userdata(request), request_caller(request).thread, node);
 	reply_status(request, err);
 }
 
@@ -39,8 +39,9 @@ static void answer(struct parked *parked)
 	struct opening *opening = container_of(parked, struct opening, parked);
 	struct inode *inode = opening->handle->inode;
 	if (opening->send_back) {
+		fuse_ino_t node = inode_node(inode);
 		handle_close(opening->handle);
-		refuse(opening->request, -ESTALE, false);
+		refuse(opening->request, node, -ESTALE, false);
 	} else if (!opening->entry.ino) {
 		if (REPLY(open, opening->request, &opening->file))
 			handle_close(opening->handle);
@@ -191,12 +192,12 @@ static void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *
 	struct inode *inode = request_begin(request, node);
 	if (!inode)
 		return;
-	bool second_try = second_try_take(inode->fs, caller_current().thread);
+	bool second_try = second_try_take(inode->fs, caller_current().thread, node);
 	struct opening *opening = new_opening(request, file);
 	int err = opening ? open_inode(opening, inode, second_try) : -ENOMEM;
 	if (err) {
 		free(opening);
-		refuse(request, err, second_try);
+		refuse(request, node, err, second_try);
 	}
 }
 
@@ -268,7 +269,7 @@ static void on_create(fuse_req_t request, fuse_ino_t node, const char *name, mod
 	struct inode *parent = request_begin(request, node);
 	if (!parent)
 		return;
-	bool second_try = second_try_take(parent->fs, caller_current().thread);
+	bool second_try = second_try_take(parent->fs, caller_current().thread, node);
 	if (mode & S_ISGID)
 		caller_complete();
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
@@ -279,7 +280,7 @@ static void on_create(fuse_req_t request, fuse_ino_t node, const char *name, mod
 	int err = opening ? create_inode(opening, parent, name, mode) : -ENOMEM;
 	if (err) {
 		free(opening);
-		refuse(request, err, second_try);
+		refuse(request, node, err, second_try);
 	}
 }
 

@@ -36,31 +36,38 @@ struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
 	return NULL;
 }
 
-/* A slot holds a thread's id above the time in milliseconds. */
-static atomic_uint_least64_t *second_try_slot(struct fs *fs, pid_t thread)
+static struct second_try *second_try_slot(struct fs *fs, pid_t thread)
 {
 	return &fs->second_tries[(uint32_t)thread % SECOND_TRY_SLOTS];
 }
 
-void second_try_expect(struct fs *fs, pid_t thread)
+void second_try_expect(struct fs *fs, pid_t thread, uint64_t node)
 {
-	*second_try_slot(fs, thread) =
-		(uint64_t)thread << 32 | (uint32_t)(clock_now() / MILLISECOND);
+	struct second_try *slot = second_try_slot(fs, thread);
+	slot->refused = slot->found = node;
+	slot->expected = (uint64_t)thread << 32 | (uint32_t)(clock_now() / MILLISECOND);
 }
 
 bool second_try_expected(struct fs *fs, pid_t thread)
 {
-	uint64_t slot = *second_try_slot(fs, thread);
-	return slot && (pid_t)(slot >> 32) == thread &&
-	       (uint32_t)(clock_now() / MILLISECOND - slot) < SECOND_TRY_MS;
+	uint64_t expected = second_try_slot(fs, thread)->expected;
+	return expected && (pid_t)(expected >> 32) == thread &&
+	       (uint32_t)(clock_now() / MILLISECOND - expected) < SECOND_TRY_MS;
 }
 
-bool second_try_take(struct fs *fs, pid_t thread)
+void second_try_found(struct fs *fs, pid_t thread, uint64_t node)
 {
-	bool expected = second_try_expected(fs, thread);
-	if (expected)
-		*second_try_slot(fs, thread) = 0;
-	return expected;
+	if (second_try_expected(fs, thread))
+		second_try_slot(fs, thread)->found = node;
+}
+
+bool second_try_take(struct fs *fs, pid_t thread, uint64_t node)
+{
+	if (!second_try_expected(fs, thread))
+		return false;
+	struct second_try *slot = second_try_slot(fs, thread);
+	slot->expected = 0;
+	return node == slot->refused || node == slot->found;
 }
 
 ino_t shown_number(const struct fs *fs, dev_t device, ino_t number)

@@ -2,7 +2,9 @@
  *
  * A path that the kernel has cached may lead to the wrong file. Answering -ESTALE makes it look the
  * path up again and repeat the request, but only once: a second -ESTALE reaches the program. So a
- * thread that is sent back is remembered, and its second try is served whatever has changed. */
+ * thread that is sent back is remembered, and its second try is served whatever has changed.
+ * The kernel may itself refuse that try unseen, so it counts only for the file that was refused or
+ * that the thread has just looked up. */
 #pragma once
 
 #include "fs/caller.h"
@@ -19,9 +21,12 @@ struct inode *request_begin(fuse_req_t request, fuse_ino_t node);
 
 void reply_status(fuse_req_t request, int err);
 
-void second_try_expect(struct fs *fs, pid_t thread);
+void second_try_expect(struct fs *fs, pid_t thread, uint64_t node);
+void second_try_found(struct fs *fs, pid_t thread, uint64_t node);
 bool second_try_expected(struct fs *fs, pid_t thread);
-bool second_try_take(struct fs *fs, pid_t thread); /* as above, and expects it no more */
+
+/* Whether a request for `node` is the second try. Either way, none is expected any more. */
+bool second_try_take(struct fs *fs, pid_t thread, uint64_t node);
 
 /* An inode number that no file of another backing device shares. */
 ino_t shown_number(const struct fs *fs, dev_t device, ino_t number);

@@ -10,6 +10,12 @@
 
 enum { SECOND_TRY_SLOTS = 1024 };
 
+/* See fs/request.h. */
+struct second_try {
+	atomic_uint_least64_t expected;	      /* a thread's id above the time in milliseconds */
+	atomic_uint_least64_t refused, found; /* nodes: of the first try, and of the last lookup */
+};
+
 struct fs {
 	/* Fixed once requests are served. */
 	char *mountpoint;
@@ -28,7 +34,7 @@ struct fs {
 
 	struct descriptors descriptors;
 	struct inodes inodes;
-	atomic_uint_least64_t second_tries[SECOND_TRY_SLOTS]; /* see fs/request.h */
+	struct second_try second_tries[SECOND_TRY_SLOTS];
 	/* After -ESTALE the kernel looks a path up again, which NFS must not answer from its cache.
 	 */
 	atomic_uint_least64_t wary_until;

@@ -200,6 +200,26 @@ def test_a_right_revoked_behind_the_mount_is_gone_at_the_next_open(sides):
         wait_until(lambda: as_user(ALICE, lambda: os.access(through, os.R_OK)))
 
 
+def test_a_refused_open_does_not_excuse_the_next_from_its_checks(sides):
+    through, behind = settled_file(sides, b"secret")
+    (sides[1] / "d").mkdir()
+    (sides[1] / "d" / "g").write_text("secret")
+    os.chown(behind, ALICE, ALICE)
+    os.chown(sides[1] / "d", ALICE, ALICE)
+
+    def work():
+        files = through, sides[0] / "d" / "g"
+        for file in files:
+            file.read_text()
+        for path in behind, sides[1] / "d":
+            path.chmod(0)
+        for file in files:
+            with fails(errno.EACCES):
+                file.read_text()
+
+    as_user(ALICE, work)
+
+
 def test_one_process_s_groups_do_not_serve_another_of_the_same_user(sides):
     through, behind = settled_file(sides, b"secret")
     os.chown(behind.parent, 0, TEAM)
