@@ -8,7 +8,7 @@
 
 struct fs_options {
 	const char *source, *mountpoint; /* absolute and resolved; they may be the same */
-	const char *mount_options;	 /* comma-separated: ro, allow_other, ...; may be empty */
+	const char *mount_options;	 /* valid ones, with commas: ro,allow_other; or empty */
 	bool check_outside;		 /* outside_changes = check */
 	struct counters *counters;
 };

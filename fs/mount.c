@@ -15,12 +15,13 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "fs/backing.h"
 
 /* Asks nothing of the file system that is there. */
-static int device_at(const char *path, dev_t *device)
+static int device_at(int directory, const char *path, dev_t *device)
 {
 	struct statx found;
-	if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &found))
+	if (statx(directory, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &found))
 		return -errno;
 	*device = makedev(found.stx_dev_major, found.stx_dev_minor);
 	return 0;
@@ -45,7 +46,7 @@ static bool is_lendfs(dev_t device)
 static bool is_in_lendfs(const char *path)
 {
 	dev_t device = 0;
-	return !device_at(path, &device) && is_lendfs(device);
+	return !device_at(AT_FDCWD, path, &device) && is_lendfs(device);
 }
 
 static bool is_dead_mount(const char *path)
@@ -107,33 +108,16 @@ int mount_open_source(const struct fs_options *options, struct error *why)
 	return source;
 }
 
-/* `words` is separated by spaces. One that ends in '=' stands for all that start with it. */
-static bool is_among(const char *option, const char *words)
+/* Cuts at the next comma that is not between double quotes, as in context="a,b". */
+static const char *next_option(char **rest)
 {
-	for (size_t length; *words; words += length + (words[length] == ' ')) {
-		length = strcspn(words, " ");
-		bool prefix = words[length - 1] == '=';
-		if (!strncmp(option, words, length) && (prefix || !option[length]))
-			return true;
-	}
-	return false;
-}
-
-static int add_option(char **list, const char *option, struct error *why)
-{
-	static const char passed[] = "ro rw suid nosuid dev nodev exec noexec sync async dirsync "
-				     "atime noatime allow_other default_permissions fsname= "
-				     "context= fscontext= defcontext= rootcontext=";
+	char *option = *rest, *end = option;
+	for (bool quoted = false; *end && (quoted || *end != ','); end++)
+		quoted ^= *end == '"';
+	*rest = *end ? end + 1 : end;
+	*end = '\0';
 	/* To the kernel it is allow_other; libfuse turns the others away. */
-	if (!strcmp(option, "allow_root"))
-		option = "allow_other";
-	if (!is_among(option, passed))
-		return error_set(why, -EINVAL,
-				 "\"%s\" is not a mount option that lendfs knows.\n"
-				 "It takes ro, rw, allow_other, [no]suid, [no]dev, [no]exec, "
-				 "noatime, sync, dirsync, and settings as KEY=VALUE.",
-				 option);
-	return fuse_opt_add_opt_escaped(list, option) ? -ENOMEM : 0;
+	return strcmp(option, "allow_root") != 0 ? option : "allow_other";
 }
 
 /* The mount starts out like the directory beneath. Later options override earlier ones. */
@@ -168,10 +152,10 @@ static int list_options(const struct fs_options *options, int source, char **lis
 {
 	char *given = strdup(options->mount_options ? options->mount_options : "");
 	int err = given ? add_defaults(list, options->source, source) : -ENOMEM;
-	for (char *rest = given, *option; !err && (option = strsep(&rest, ","));)
-		err = *option ? add_option(list, option, why) : 0;
+	for (char *rest = given; !err && *rest;)
+		err = fuse_opt_add_opt_escaped(list, next_option(&rest)) ? -ENOMEM : 0;
 	free(given);
-	return err == -ENOMEM ? error_set(why, err, "out of memory while mounting.") : err;
+	return err ? error_set(why, err, "out of memory while mounting.") : 0;
 }
 
 static int check_device(struct error *why)
@@ -222,7 +206,7 @@ int mount_attach(const struct fs_options *options, int source, dev_t *device, st
 				    "have to be given.");
 
 	fcntl(connection, F_SETFD, FD_CLOEXEC);
-	err = device_at(options->mountpoint, device);
+	err = device_at(AT_FDCWD, options->mountpoint, device);
 	if (!err)
 		return connection;
 	close(connection);
@@ -233,20 +217,25 @@ int mount_attach(const struct fs_options *options, int source, dev_t *device, st
 
 /* After someone else's umount, what is there is the file system beneath, or a new mount. That may
  * have been given our device number, but only if our connection has ended. */
-static bool is_still_ours(const char *mountpoint, dev_t device, int connection)
+static bool is_still_ours(int held, dev_t device, int connection)
 {
 	dev_t present = 0;
-	if (device_at(mountpoint, &present) || present != device)
+	if (device_at(held, "", &present) || present != device)
 		return false;
 	struct pollfd state = { .fd = connection };
-	return poll(&state, 1, 0) <= 0 || is_dead_mount(mountpoint);
+	return poll(&state, 1, 0) <= 0 || is_dead_mount(backing_path(held).text);
 }
 
 void mount_detach(const char *mountpoint, dev_t device, int connection)
 {
-	if (!is_still_ours(mountpoint, device, connection))
+	/* Others may unmount at any moment, and the path then leads to what was beneath. */
+	int held = open(mountpoint, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+	if (held < 0)
 		return;
-	if (!umount2(mountpoint, MNT_DETACH | UMOUNT_NOFOLLOW) || errno != EPERM)
+	bool needs_help = is_still_ours(held, device, connection) &&
+			  umount2(backing_path(held).text, MNT_DETACH) && errno == EPERM;
+	close(held);
+	if (!needs_help)
 		return;
 
 	pid_t helper;
