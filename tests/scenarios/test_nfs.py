@@ -91,6 +91,24 @@ def test_our_own_writes_do_not_look_like_another_client_s(sides, nodes):
     assert nodes[0].count("files.outside_changes") == before
 
 
+def test_our_own_renames_and_unlinks_hide_no_other_client_s_write(sides):
+    server, ours, _ = sides
+    (ours / "f").write_bytes(b"one")
+    os.link(ours / "f", ours / "link")
+    assert (ours / "f").read_bytes() == b"one"
+    time.sleep(TICK)
+    (server / "f").write_bytes(b"two")
+    (ours / "f").rename(ours / "g")
+    assert (ours / "g").read_bytes() == b"two"
+
+    time.sleep(0.1)  # until the stamp is trusted
+    assert (ours / "g").read_bytes() == b"two"
+    (ours / "link").unlink()
+    time.sleep(TICK)
+    (server / "g").write_bytes(b"six")
+    assert (ours / "g").read_bytes() == b"six"
+
+
 @pytest.mark.parametrize("lock", [fcntl.lockf, fcntl.flock])
 def test_two_clients_lock_and_append_to_one_file(sides, lock):
     def count(path):
