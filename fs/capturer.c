@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "fs/leaks.h"
 #include "fs/notifier.h"
 #include "fs/state.h"
 
@@ -62,8 +63,11 @@ static void ask(struct capturer *capturer, const struct action *action)
 	question->open = true;
 
 	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
-	if (fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
-					  (off_t)(action->first * PAGE_BYTES), question))
+	leaks_ignore(); /* libfuse never frees a question that an unmount leaves unanswered */
+	int err = fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
+						(off_t)(action->first * PAGE_BYTES), question);
+	leaks_heed();
+	if (err)
 		answer(question, NULL, 0);
 }
 

@@ -16,6 +16,7 @@
 
 #include "base/log.h"
 #include "fs/backing.h"
+#include "fs/leaks.h"
 
 /* Asks nothing of the file system that is there. */
 static int device_at(int directory, const char *path, dev_t *device)
@@ -171,18 +172,12 @@ static int check_device(struct error *why)
 					   "the device in (--device /dev/fuse).");
 }
 
-/* Present only under LeakSanitizer. */
-__attribute__((weak)) void __lsan_disable(void);
-__attribute__((weak)) void __lsan_enable(void);
-
 /* libfuse leaks its copy of the arguments. */
 static int open_channel(const char *mountpoint, const char *list)
 {
-	if (__lsan_disable)
-		__lsan_disable();
+	leaks_ignore();
 	int connection = fuse_open_channel(mountpoint, list);
-	if (__lsan_enable)
-		__lsan_enable();
+	leaks_heed();
 	return connection;
 }
 
