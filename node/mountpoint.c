@@ -87,27 +87,32 @@ static bool is_lendfs(const char *path)
 	return found;
 }
 
+enum answer { ANSWER_ALIVE, ANSWER_DEAD, ANSWER_NONE };
+
 /* Only death ends a wait for a daemon that is stopped or stuck, so a child does the asking. */
-static bool is_silent(int held)
+static enum answer ask_mount(int held)
 {
-	int alive[2];
-	if (pipe2(alive, O_CLOEXEC))
-		return false;
+	int line[2];
+	if (pipe2(line, O_CLOEXEC))
+		return ANSWER_ALIVE;
+	char answer = ANSWER_ALIVE;
 	pid_t child = fork();
 	if (!child) {
 		process_silence();
-		process_close_all_but((const int[]){ held, alive[1] }, 2);
-		_exit(mountpoint_is_dead(held));
+		process_close_all_but((const int[]){ held, line[1] }, 2);
+		answer = mountpoint_is_dead(held) ? ANSWER_DEAD : ANSWER_ALIVE;
+		_exit(write(line[1], &answer, 1) != 1);
 	}
-	close(alive[1]);
-	struct pollfd ended = { .fd = alive[0] };
-	bool silent = !poll(&ended, 1, ANSWER_WAIT_MS);
-	close(alive[0]);
+	close(line[1]);
+	struct pollfd reply = { .fd = line[0], .events = POLLIN };
+	if (poll(&reply, 1, ANSWER_WAIT_MS) <= 0 || read(line[0], &answer, 1) < 0)
+		answer = ANSWER_NONE;
+	close(line[0]);
 	if (child > 0) {
 		kill(child, SIGKILL);
-		waitpid(child, NULL, silent ? WNOHANG : 0);
+		waitpid(child, NULL, answer == ANSWER_NONE ? WNOHANG : 0);
 	}
-	return silent;
+	return (enum answer)answer;
 }
 
 static int clear_if_dead(const char *path, struct error *why)
@@ -115,12 +120,13 @@ static int clear_if_dead(const char *path, struct error *why)
 	int held = mountpoint_hold(path), err = 0;
 	if (held < 0)
 		return 0;
-	if (is_silent(held))
+	enum answer answer = ask_mount(held);
+	if (answer == ANSWER_NONE)
 		err = error_set(why, -EBUSY,
 				"lendfs is already mounted on %s, and does not answer.\n"
 				"Resume its daemon, or cut it off as root: umount -f -l %s",
 				path, path);
-	else if (mountpoint_is_dead(held) && !mountpoint_detach(held, path, false))
+	else if (answer == ANSWER_DEAD && !mountpoint_detach(held, path, false))
 		log_info("removed the mount that a dead lendfs had left on %s", path);
 	close(held);
 	return err;

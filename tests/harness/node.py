@@ -151,7 +151,17 @@ class Node:
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def freeze(self) -> None:
+        """Returns once every thread has stopped, but for any that is stuck in the kernel."""
         os.kill(self.pid, signal.SIGSTOP)
+
+        def has_stopped() -> bool:
+            try:
+                return all(stat.read_text().rpartition(") ")[2][0] in "TD"
+                           for stat in Path(f"/proc/{self.pid}/task").glob("*/stat"))
+            except OSError:  # a thread was just ending
+                return False
+
+        wait_until(has_stopped, "the daemon to stop")
 
     def thaw(self) -> None:
         os.kill(self.pid, signal.SIGCONT)

@@ -268,7 +268,7 @@ def test_a_daemon_killed_inside_a_notification_is_freed(lab):
     disk.speed(2_000_000, 250)
 
     def stuck():
-        readers.append(lab.spawn([*read_a_page, f"skip={len(readers) * 128}"]))
+        readers.append(lab.spawn([*read_a_page, f"skip={len(readers) % 16 * 128}"]))
         os.utime(file)
         time.sleep(0.2)
         return notifier_is_blocked(node.pid)
