@@ -163,7 +163,7 @@ static int gather(struct reader *reader, struct reading *reading)
 	const struct demand *demand = &reading->demand;
 	if (demand->stream)
 		readahead_extend(reader->readahead, reading->source, demand);
-	if (batch_current()) {
+	if (batch_current() && borrower_fill_current(reader->borrower, &batch_current()->fill)) {
 		reading->pieces[reading->piece_count++] =
 			(struct piece){ batch_current(), demand->first, demand->count };
 		return 0;
