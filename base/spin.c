@@ -5,7 +5,7 @@
 #include "base/clock.h"
 #include "base/util.h"
 
-#define SPIN_TIME (100 * MICROSECOND)
+#define SPIN_TIME (200 * MICROSECOND)
 #define LOST_SLICE (750 * MICROSECOND)
 #define LOSS_TOLERATED (8 * MILLISECOND)
 #define REST_LEAST (16 * MILLISECOND)
