@@ -60,7 +60,7 @@ static bool add(struct page *page, const struct dirent64 *found)
 
 	struct fuse_entry_param entry = { 0 };
 	struct inode *inode;
-	if (!page->with_attributes || is_dots(name) ||
+	if (!page->with_attributes || is_dots(name) || fresh_name_take(page->parent) ||
 	    entry_find(page->parent, page->directory, name, &inode, &entry)) {
 		entry.attr.st_mode = DTTOIF(found->d_type);
 		entry.attr.st_ino =

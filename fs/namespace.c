@@ -74,6 +74,8 @@ static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
 		second_try_take(fs, thread, node);
 	else
 		second_try_found(fs, thread, entry.ino);
+	if (!err)
+		fresh_name_note(parent);
 	descriptor_put(directory);
 
 	/* An open of a name that the kernel remembers as missing never gets here. */

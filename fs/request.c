@@ -70,6 +70,28 @@ bool second_try_take(struct fs *fs, pid_t thread, uint64_t node)
 	return node == slot->refused || node == slot->found;
 }
 
+static bool has_fresh_names(const struct inode *directory, uint32_t now_ms)
+{
+	return now_ms - directory->fresh_at < TRUST_NS / MILLISECOND / 2;
+}
+
+void fresh_name_note(struct inode *directory)
+{
+	uint32_t now_ms = (uint32_t)(clock_now() / MILLISECOND);
+	if (!has_fresh_names(directory, now_ms)) {
+		directory->fresh_at = now_ms;
+		directory->fresh_names = 0;
+	}
+	directory->fresh_names++;
+}
+
+bool fresh_name_take(struct inode *directory)
+{
+	unsigned names = directory->fresh_names;
+	return names && has_fresh_names(directory, (uint32_t)(clock_now() / MILLISECOND)) &&
+	       atomic_compare_exchange_strong(&directory->fresh_names, &names, names - 1);
+}
+
 ino_t shown_number(const struct fs *fs, dev_t device, ino_t number)
 {
 	if (device == fs->inodes.root->key.device)

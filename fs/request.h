@@ -28,6 +28,11 @@ bool second_try_expected(struct fs *fs, pid_t thread);
 /* Whether a request for `node` is the second try. Either way, none is expected any more. */
 bool second_try_take(struct fs *fs, pid_t thread, uint64_t node);
 
+/* A program that has just looked up a directory's names, as git does, needs no attributes when it
+ * lists them. So each lookup lets a listing that follows soon give one entry without. */
+void fresh_name_note(struct inode *directory);
+bool fresh_name_take(struct inode *directory);
+
 /* An inode number that no file of another backing device shares. */
 ino_t shown_number(const struct fs *fs, dev_t device, ino_t number);
 
