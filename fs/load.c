@@ -7,7 +7,7 @@
 
 #include "base/clock.h"
 
-#define PACING_MOST (100 * MILLISECOND)
+#define PACING_MOST (500 * MILLISECOND)
 enum { PACED_PAGES = 16, PACING_STEP_US = 200 };
 
 ssize_t load_backing(const struct source *source, void *buffer, size_t size, uint64_t offset)

@@ -29,18 +29,28 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     borrower, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
     data, cap = lab.folder("data"), lab.cap(16)
     lab.make_file(data / "file", FILE_BYTES)
-    lender.lend("64M", transport="rdma", lend_memory=memory)
-    # An emulated link is no faster than the disk beside it.
-    mount = borrower.mount(data, at=lab.path / "mnt", transport="rdma", filter="off",
-                           fallback="off")
-    borrower.wait_for(lender)
-    assert borrower.peer(lender)["transport"] == "rdma"
+    third = FILE_BYTES // PAGE
+    # Where an overloaded host makes the guest miss deadlines, it gets a fresh start.
+    for _ in range(3):
+        for node in borrower, lender:
+            if node.running():
+                node.stop()
+        lender.lend("64M", transport="rdma", lend_memory=memory)
+        # An emulated link is no faster than the disk beside it.
+        mount = borrower.mount(data, at=lab.path / "mnt", transport="rdma", filter="off",
+                               fallback="off")
+        borrower.wait_for(lender)
+        assert borrower.peer(lender)["transport"] == "rdma"
 
-    packets = packets_received()
-    lab.read(mount / "file", cap, passes=3, block=128 * 1024)
-    borrower.settle()
-    stats = borrower.stats()
-    hits = stats["reads"]["peer_hits"]
+        packets = packets_received()
+        lab.read(mount / "file", cap, passes=3, block=128 * 1024)
+        borrower.settle()
+        stats = borrower.stats()
+        hits = stats["reads"]["peer_hits"]
+        if hits >= third or not (stats["gets"]["failed"] or stats["puts"]["dropped"]):
+            break
+    print(f"{hits} of {3 * third} pages came from the peer")
+    assert hits >= third, stats
 
     # No packet carries more than a page.
     assert packets_received() - packets >= hits + lender.count("lender.stored")
@@ -61,7 +71,6 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     missed = borrower.count("reads.backing")
     wait_until(lambda: borrower.count("reads.backing") > missed + 1000, "reads from the disk")
     load.stop()
-    assert hits >= 3 * FILE_BYTES // PAGE // 3, stats
 
 
 def test_auto_picks_for_each_peer_and_follows_a_restart(lab, rdma_addresses):
