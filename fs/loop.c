@@ -45,7 +45,7 @@ struct worker {
 struct loop {
 	struct fuse_session *session;
 	int device, epoll, ended;
-	unsigned processors;
+	unsigned on_duty_most; /* the programs that are waiting need processors too */
 	atomic_bool stopping;
 	atomic_bool polling; /* one worker at a time polls */
 	struct spin spin;
@@ -119,7 +119,7 @@ static bool has_backlog(const struct loop *loop)
 static void call_for_help(struct loop *loop)
 {
 	pthread_mutex_lock(&loop->lock);
-	if (loop->on_duty < loop->processors)
+	if (loop->on_duty < loop->on_duty_most)
 		set_armed(loop, true);
 	pthread_mutex_unlock(&loop->lock);
 }
@@ -360,7 +360,7 @@ int loop_start(struct fuse_session *session, struct loop **out, struct error *wh
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	loop->session = session;
 	loop->device = fuse_session_fd(session);
-	loop->processors = thread_processors();
+	loop->on_duty_most = (thread_processors() + 1) / 2;
 	thread_init_lock(&loop->lock);
 
 	int err = prepare(loop);
