@@ -54,6 +54,9 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_protocol(item):
+    if guest.needs_guest(item):  # it is timed there, where the wait for the boot does not count
+        yield
+        return
     marker = item.get_closest_marker("timeout")
     seconds = marker.args[0] if marker else TIMEOUT_SECONDS
 
