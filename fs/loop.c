@@ -10,6 +10,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fuse.h>
+#include <malloc.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
@@ -280,11 +281,13 @@ static void *work(void *argument)
 static int staff(struct loop *loop)
 {
 	struct worker *vacant = NULL;
+	bool any_left = false;
 	pthread_mutex_lock(&loop->lock);
 	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
 		if (at->state == WORKER_DONE) {
 			pthread_join(at->thread, NULL);
 			at->state = WORKER_NONE;
+			any_left = true;
 		}
 		if (at->state == WORKER_NONE && !vacant && !loop->idle)
 			vacant = at;
@@ -295,6 +298,8 @@ static int staff(struct loop *loop)
 	}
 	pthread_mutex_unlock(&loop->lock);
 
+	if (any_left)
+		malloc_trim(0); /* or the heap would keep their buffers */
 	int err = vacant ? thread_start(&vacant->thread, "fuse", work, vacant) : 0;
 	if (err) {
 		pthread_mutex_lock(&loop->lock);
