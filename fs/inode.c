@@ -373,6 +373,27 @@ bool inode_place(struct inode *inode, unsigned index, struct place *out)
 	return name;
 }
 
+bool inode_path(struct inode *inode, char *out, size_t size)
+{
+	struct inodes *inodes = &inode->fs->inodes;
+	size_t start = size - 1;
+	out[start] = '\0';
+	pthread_mutex_lock(&inodes->lock);
+	const struct inode *at = inode;
+	for (; at != inodes->root && at->names; at = at->names->parent) {
+		size_t length = strlen(at->names->text);
+		if (length + (at != inode) > start)
+			break;
+		if (at != inode)
+			out[--start] = '/';
+		start -= length;
+		memcpy(out + start, at->names->text, length);
+	}
+	pthread_mutex_unlock(&inodes->lock);
+	memmove(out, out + start, size - start);
+	return at == inodes->root;
+}
+
 bool inode_has_name(struct inode *inode)
 {
 	pthread_mutex_lock(&inode->fs->inodes.lock);

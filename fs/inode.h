@@ -91,6 +91,11 @@ struct place {
 };
 
 bool inode_place(struct inode *inode, unsigned index, struct place *out); /* false past the last */
+
+/* The path by its newest names, from the mount's root and with no leading slash. False if it has
+ * none, or if that does not fit. */
+bool inode_path(struct inode *inode, char *out, size_t size);
+
 bool inode_has_name(struct inode *inode);
 bool inode_is_open(struct inode *inode);
 

@@ -138,6 +138,13 @@ char *control_refusal(const char *words)
 	return reply_with("error", control_text(words));
 }
 
+static char *run_command(const struct control_command *command, void *self, const json_t *request)
+{
+	struct error why = { "out of memory" };
+	json_t *result = command->run(self, request, &why);
+	return result ? reply_with("result", result) : control_refusal(why.text);
+}
+
 char *control_answer(const struct control_command *commands, void *self, const char *request,
 		     size_t bytes)
 {
@@ -151,7 +158,7 @@ char *control_answer(const struct control_command *commands, void *self, const c
 	else if (!commands->name)
 		reply = control_refusal("this version of the daemon has no such command");
 	else
-		reply = reply_with("result", commands->run(self, parsed));
+		reply = run_command(commands, self, parsed);
 	json_decref(parsed);
 	return reply;
 }

@@ -9,6 +9,8 @@
 #include <stdbool.h>
 #include <sys/socket.h>
 
+#include "base/error.h"
+
 enum { CONTROL_REQUEST_MAX = 4096, CONTROL_REPLY_MAX = 16 << 20, CONTROL_DIRECTORIES_MAX = 3 };
 
 #define CONTROL_SUFFIX ".sock"
@@ -33,8 +35,10 @@ int control_peer(int fd, struct ucred *out);
 json_t *control_text(const char *text);
 
 struct control_command {
-	const char *name;				   /* NULL ends a table */
-	json_t *(*run)(void *self, const json_t *request); /* the result; NULL without memory */
+	const char *name; /* NULL ends a table */
+	/* Gives the result, or NULL and `why`, which starts as "out of memory". It must not wait.
+	 */
+	json_t *(*run)(void *self, const json_t *request, struct error *why);
 };
 
 /* Runs a request and returns the reply, for the caller to free; NULL without memory. */

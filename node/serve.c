@@ -15,15 +15,17 @@
 
 enum { POLL_SIGNALS, POLL_MOUNT, POLL_LISTENERS, POLL_CLIENTS = POLL_LISTENERS + SOCKET_COUNT };
 
-static json_t *run_identify(void *self, const json_t *request)
+static json_t *run_identify(void *self, const json_t *request, struct error *why)
 {
 	(void)request;
+	(void)why;
 	return stats_identity(self);
 }
 
-static json_t *run_stats(void *self, const json_t *request)
+static json_t *run_stats(void *self, const json_t *request, struct error *why)
 {
 	(void)request;
+	(void)why;
 	return stats_everything(self);
 }
 

@@ -73,13 +73,16 @@ static int check_server(int fd, const char *socket, struct error *why)
 	return 0;
 }
 
-static int exchange(int fd, const char *socket, const char *command, json_t **result,
+static int exchange(int fd, const char *socket, const json_t *request, json_t **result,
 		    struct error *why)
 {
-	char request[CONTROL_REQUEST_MAX];
-	int length = snprintf(request, sizeof(request), "{\"command\":\"%s\"}\n", command);
+	char line[CONTROL_REQUEST_MAX];
+	size_t length = request ? json_dumpb(request, line, sizeof(line), JSON_COMPACT) : 0;
+	if (!length || length >= sizeof(line))
+		return error_set(why, -EMSGSIZE, "the request is too long, or memory ran out.");
+	line[length++] = '\n';
 	/* If this fails, a refusal may still be waiting to be read. */
-	send(fd, request, (size_t)length, MSG_NOSIGNAL);
+	send(fd, line, length, MSG_NOSIGNAL);
 
 	struct incoming in = { .fd = fd, .deadline = clock_now() + PATIENCE_SECONDS * SECOND };
 	json_t *reply = json_load_callback(receive, &in, JSON_DISABLE_EOF_CHECK, NULL);
@@ -95,15 +98,23 @@ static int exchange(int fd, const char *socket, const char *command, json_t **re
 	return err;
 }
 
-int client_ask(const char *socket, const char *command, json_t **result, struct error *why)
+int client_request(const char *socket, const json_t *request, json_t **result, struct error *why)
 {
 	int fd = control_connect(socket);
 	if (fd < 0)
 		return unreachable(socket, fd, why);
 	int err = check_server(fd, socket, why);
 	if (!err)
-		err = exchange(fd, socket, command, result, why);
+		err = exchange(fd, socket, request, result, why);
 	close(fd);
+	return err;
+}
+
+int client_ask(const char *socket, const char *command, json_t **result, struct error *why)
+{
+	json_t *request = json_pack("{ss}", "command", command);
+	int err = client_request(socket, request, result, why);
+	json_decref(request);
 	return err;
 }
 

@@ -4,7 +4,8 @@
 #include "base/error.h"
 #include "node/control.h"
 
-/* The caller owns *result. */
+/* The caller owns *result. A request names its command, and may carry arguments beside it. */
+int client_request(const char *socket, const json_t *request, json_t **result, struct error *why);
 int client_ask(const char *socket, const char *command, json_t **result, struct error *why);
 
 /* The socket of the daemon whose mount holds `path`; with a NULL path, of the only daemon. */

@@ -1,16 +1,48 @@
-/* tools/commands.h: the commands of lendfsctl. Each has a row in main.c's table. */
+/* tools/commands.h: the commands of lendfsctl. Each is declared once, beside its code, for the
+ * parser and for --help, and has a row in main.c's table. */
 #pragma once
 
+#include <errno.h>
+#include <limits.h>
 #include <stdbool.h>
 #include <stdint.h>
 
 #include "base/error.h"
 
-struct invocation {
-	const char *socket;
-	bool json;
-	uint64_t watch_ns; /* the time between reports; 0 for a single one */
+enum { COMMAND_OPTIONS_MAX = 12 };
+
+/* What a command returns to exit with the status for wrong usage. */
+#define WRONG_USAGE (-EBADRQC)
+
+struct command_option {
+	const char *name;
+	const char *value; /* as --help shows it; NULL if it takes none */
+	const char *help;
 };
 
-int command_stats(const struct invocation *invocation, struct error *why);
-int command_peers(const struct invocation *invocation, struct error *why);
+struct invocation {
+	const struct command *command;
+	const char *socket, *mount; /* one at most */
+	bool json;
+	uint64_t watch_ns; /* the time between reports; 0 for a single one */
+	const char *values[COMMAND_OPTIONS_MAX];
+	const char **operands;
+	unsigned operand_count;
+};
+
+struct command {
+	const char *name, *summary;
+	const char *operands; /* as --help shows them; NULL for one PATH that picks the daemon */
+	bool watches;	      /* it takes --watch */
+	struct command_option options[COMMAND_OPTIONS_MAX];
+	int (*run)(const struct invocation *invocation, struct error *why);
+};
+
+/* The value of one of the command's own options: NULL if it was not given, "" if it takes none. */
+const char *invocation_option(const struct invocation *invocation, const char *name);
+
+/* The control socket of the daemon that was named, or of the only one. */
+int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
+		      struct error *why);
+
+extern const struct command command_stats, command_peers;

@@ -1,6 +1,7 @@
 /* The lendfsctl program. */
 #include <errno.h>
 #include <getopt.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -9,37 +10,57 @@
 #include "node/complain.h"
 #include "node/value.h"
 #include "node/version.h"
-#include "tools/client.h"
 #include "tools/commands.h"
 
 #define PROGRAM "lendfsctl"
 #define SEE_HELP "\nlendfsctl --help shows the usage."
 
-static const struct command {
-	const char *name, *summary;
-	int (*run)(const struct invocation *invocation, struct error *why);
-} commands[] = {
-	{ "stats", "hit ratio, what is pooled and lent, and why", command_stats },
-	{ "peers", "each peer's state, transport, latency and pages", command_peers },
+enum { OWN_OPTION = 256 }; /* getopt's code for a command's first option */
+
+static const struct command *const commands[] = {
+	&command_stats,
+	&command_peers,
+};
+
+static const struct option common_options[] = {
+	{ "socket", required_argument, NULL, 's' }, { "mount", required_argument, NULL, 'm' },
+	{ "json", no_argument, NULL, 'j' },	    { "watch", optional_argument, NULL, 'w' },
+	{ "help", no_argument, NULL, 'h' },	    { "version", no_argument, NULL, 'V' },
 };
 
 struct command_line {
 	bool help, version;
-	const struct command *command;
-	const char *path; /* picks a daemon by its mount */
+	struct option options[COUNT_OF(common_options) + COMMAND_OPTIONS_MAX + 1];
 	struct invocation invocation;
 };
 
-static void print_help(void)
+static void print_command_help(const struct command *command)
 {
-	puts("Usage: lendfsctl [OPTIONS] COMMAND [PATH]\n\nCommands:");
-	for (size_t i = 0; i < COUNT_OF(commands); i++)
-		printf("  %-21s %s\n", commands[i].name, commands[i].summary);
-	puts("\nOptions:\n"
-	     "  -s, --socket SOCKET   the daemon's control socket\n"
+	printf("Usage: lendfsctl %s [OPTIONS] %s\n  %s\n\nOptions:\n", command->name,
+	       command->operands ?: "[PATH]", command->summary);
+	for (size_t i = 0; i < COMMAND_OPTIONS_MAX && command->options[i].name; i++) {
+		const struct command_option *option = &command->options[i];
+		char words[64];
+		snprintf(words, sizeof(words), "--%s %s", option->name, option->value ?: "");
+		printf("  %-21s %s\n", words, option->help);
+	}
+	if (command->watches)
+		puts("  -w, --watch [SECONDS] report again every second, or every SECONDS");
+}
+
+static void print_help(const struct command *command)
+{
+	if (command) {
+		print_command_help(command);
+	} else {
+		puts("Usage: lendfsctl [OPTIONS] COMMAND [PATH...]\n\nCommands:");
+		for (size_t i = 0; i < COUNT_OF(commands); i++)
+			printf("  %-10s %s\n", commands[i]->name, commands[i]->summary);
+		puts("\nOptions (lendfsctl COMMAND --help adds the command's own):");
+	}
+	puts("  -s, --socket SOCKET   the daemon's control socket\n"
 	     "  -m, --mount DIR       the daemon that serves DIR; a PATH does the same\n"
-	     "  -j, --json            print JSON, with every counter\n"
-	     "  -w, --watch [SECONDS] report again every second, or every SECONDS\n"
+	     "  -j, --json            print JSON\n"
 	     "  -h, --help            show this text\n"
 	     "  -V, --version         show the version\n"
 	     "\nWith one daemon running, neither -s nor --mount is needed.");
@@ -49,10 +70,10 @@ static int find_command(const char *name, const struct command **out, struct err
 {
 	struct suggestion meant = { .typed = name };
 	for (size_t i = 0; i < COUNT_OF(commands); i++) {
-		*out = &commands[i];
-		if (!strcmp(name, commands[i].name))
+		*out = commands[i];
+		if (!strcmp(name, commands[i]->name))
 			return 0;
-		suggestion_offer(&meant, commands[i].name);
+		suggestion_offer(&meant, commands[i]->name);
 	}
 	if (meant.best)
 		return error_set(why, -EINVAL, "unknown command \"%.80s\"; did you mean \"%s\"?",
@@ -83,19 +104,39 @@ static const char *interval_word(int count, char **words)
 	return *digits >= '0' && *digits <= '9' ? words[optind++] : "1";
 }
 
+static int take_command(struct command_line *line, const char *word, struct error *why)
+{
+	int err = find_command(word, &line->invocation.command, why);
+	const struct command_option *own = line->invocation.command->options;
+	for (int i = 0; !err && i < COMMAND_OPTIONS_MAX && own[i].name; i++)
+		line->options[COUNT_OF(common_options) + i] =
+			(struct option){ own[i].name,
+					 own[i].value ? required_argument : no_argument, NULL,
+					 OWN_OPTION + i };
+	return err;
+}
+
 static int take_operand(struct command_line *line, const char *word, struct error *why)
 {
-	if (!line->command)
-		return find_command(word, &line->command, why);
-	if (line->path)
+	struct invocation *invocation = &line->invocation;
+	if (!invocation->command)
+		return take_command(line, word, why);
+	if (invocation->command->operands)
+		invocation->operands[invocation->operand_count++] = word;
+	else if (invocation->mount)
 		return error_set(why, -EINVAL, "give one path or --mount, not several." SEE_HELP);
-	line->path = word;
+	else
+		invocation->mount = word;
 	return 0;
 }
 
 static int take_option(struct command_line *line, int option, int count, char **words,
 		       struct error *why)
 {
+	if (option >= OWN_OPTION) {
+		line->invocation.values[option - OWN_OPTION] = optarg ?: "";
+		return 0;
+	}
 	switch (option) {
 	case 1:
 		return take_operand(line, optarg, why);
@@ -103,7 +144,7 @@ static int take_option(struct command_line *line, int option, int count, char **
 		line->invocation.socket = optarg;
 		return 0;
 	case 'm':
-		line->path = optarg;
+		line->invocation.mount = optarg;
 		return 0;
 	case 'j':
 		line->invocation.json = true;
@@ -127,55 +168,53 @@ static int take_option(struct command_line *line, int option, int count, char **
 
 static int parse(struct command_line *line, int count, char **words, struct error *why)
 {
-	static const struct option options[] = {
-		{ "socket", required_argument, NULL, 's' },
-		{ "mount", required_argument, NULL, 'm' },
-		{ "json", no_argument, NULL, 'j' },
-		{ "watch", optional_argument, NULL, 'w' },
-		{ "help", no_argument, NULL, 'h' },
-		{ "version", no_argument, NULL, 'V' },
-		{ 0 },
-	};
+	const struct invocation *invocation = &line->invocation;
+	memcpy(line->options, common_options, sizeof(common_options));
 	int option, err = 0;
-	while (!err && (option = getopt_long(count, words, "-:s:m:jw::hV", options, NULL)) >= 0)
+	while (!err &&
+	       (option = getopt_long(count, words, "-:s:m:jw::hV", line->options, NULL)) >= 0)
 		err = take_option(line, option, count, words, why);
 	while (!err && optind < count)
 		err = take_operand(line, words[optind++], why);
 	if (err || line->help || line->version)
 		return err;
-	if (!line->command)
+	if (!invocation->command)
 		return error_set(why, -EINVAL,
 				 "no command was given; try lendfsctl stats." SEE_HELP);
-	if (line->path && line->invocation.socket)
+	if (invocation->watch_ns && !invocation->command->watches)
+		return error_set(why, -EINVAL, "%s takes no --watch." SEE_HELP,
+				 invocation->command->name);
+	if (invocation->mount && invocation->socket)
 		return error_set(why, -EINVAL,
 				 "pick the daemon by -s or by a path, not both." SEE_HELP);
 	return 0;
 }
 
-static int run(const struct command_line *line, struct error *why)
+static int run(struct command_line *line, int count, char **words)
 {
-	char socket[PATH_MAX];
-	struct invocation invocation = line->invocation;
-	if (!invocation.socket) {
-		int err = client_discover(line->path, socket, why);
-		if (err)
-			return err;
-		invocation.socket = socket;
-	}
-	return line->command->run(&invocation, why);
+	struct error why;
+	int err = 0;
+	if (parse(line, count, words, &why))
+		return complain(PROGRAM, &why, EXIT_USAGE);
+	if (line->help)
+		print_help(line->invocation.command);
+	else if (line->version)
+		puts(PROGRAM " " LENDFS_VERSION);
+	else
+		err = line->invocation.command->run(&line->invocation, &why);
+	if (err)
+		return complain(PROGRAM, &why, err == WRONG_USAGE ? EXIT_USAGE : EXIT_FAILURE);
+	return complain_if_output_lost(PROGRAM);
 }
 
 int main(int count, char **words)
 {
-	struct command_line line = { 0 };
-	struct error why;
-	if (parse(&line, count, words, &why))
-		return complain(PROGRAM, &why, EXIT_USAGE);
-	if (line.help)
-		print_help();
-	else if (line.version)
-		puts(PROGRAM " " LENDFS_VERSION);
-	else if (run(&line, &why))
-		return complain(PROGRAM, &why, EXIT_FAILURE);
-	return complain_if_output_lost(PROGRAM);
+	struct command_line line = { .invocation.operands = calloc(count + 1, sizeof(char *)) };
+	if (!line.invocation.operands) {
+		perror(PROGRAM);
+		return EXIT_FAILURE;
+	}
+	int status = run(&line, count, words);
+	free(line.invocation.operands);
+	return status;
 }

@@ -61,8 +61,9 @@ static int report(const struct invocation *invocation, show_function *show, stru
 {
 	json_t *stats = NULL, *before = NULL;
 	uint64_t then = 0;
-	int err;
-	while (!(err = client_ask(invocation->socket, "stats", &stats, why))) {
+	char socket[PATH_MAX];
+	int err = invocation_socket(invocation, socket, why);
+	while (!err && !(err = client_ask(socket, "stats", &stats, why))) {
 		uint64_t now = clock_now();
 		separate_reports(invocation, !before);
 		show(invocation, stats, before, (double)(now - then) / (double)SECOND);
@@ -78,12 +79,26 @@ static int report(const struct invocation *invocation, show_function *show, stru
 	return err;
 }
 
-int command_stats(const struct invocation *invocation, struct error *why)
+static int run_stats(const struct invocation *invocation, struct error *why)
 {
 	return report(invocation, show_stats, why);
 }
 
-int command_peers(const struct invocation *invocation, struct error *why)
+static int run_peers(const struct invocation *invocation, struct error *why)
 {
 	return report(invocation, show_peers, why);
 }
+
+const struct command command_stats = {
+	.name = "stats",
+	.summary = "hit ratio, what is pooled and lent, and why",
+	.watches = true,
+	.run = run_stats,
+};
+
+const struct command command_peers = {
+	.name = "peers",
+	.summary = "each peer's state, transport, latency and pages",
+	.watches = true,
+	.run = run_peers,
+};

@@ -9,9 +9,10 @@
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
-static json_t *run_stats(void *self, const json_t *request)
+static json_t *run_stats(void *self, const json_t *request, struct error *why)
 {
 	(void)request;
+	(void)why;
 	return control_text(self);
 }
 

@@ -21,17 +21,19 @@
 
 #define HUGE_REPLY_BYTES (4 * MIB)
 
-static json_t *run_name(void *self, const json_t *request)
+static json_t *run_name(void *self, const json_t *request, struct error *why)
 {
 	(void)self;
 	(void)request;
+	(void)why;
 	return control_text("caf\xc3\xa9 \"\xff\033[2J\n");
 }
 
-static json_t *run_huge(void *self, const json_t *request)
+static json_t *run_huge(void *self, const json_t *request, struct error *why)
 {
 	(void)self;
 	(void)request;
+	(void)why;
 	static char text[HUGE_REPLY_BYTES];
 	memset(text, 'x', sizeof(text));
 	return json_stringn(text, sizeof(text));
