@@ -1,27 +1,21 @@
 #include "cache/catalog.h"
 
-#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
 enum {
-	EXTENT_BITS = 10,
-	EXTENT_PAGES = 1 << EXTENT_BITS,
 	ALLOCATION_OVERHEAD = 24, /* malloc's header, and a bucket */
 	EXTENTS_AT_ONCE = 32,
 };
 
-static_assert(sizeof(struct entry) == 16, "an entry is most of what a page costs");
-
-struct extent {
+struct listed_extent {
 	struct table_item item; /* keyed by its pages' names, less their offsets */
 	struct list link;	/* in its file */
-	struct entry *entries;
-	uint16_t count, capacity;
+	struct extent pages;
 };
 
-#define EXTENT_COST (sizeof(struct extent) + 2 * (size_t)ALLOCATION_OVERHEAD)
+#define EXTENT_COST (sizeof(struct listed_extent) + 2 * (size_t)ALLOCATION_OVERHEAD)
 #define FILE_COST (sizeof(struct cached_file) + ALLOCATION_OVERHEAD)
 
 int catalog_init(struct catalog *catalog, uint64_t byte_limit)
@@ -37,8 +31,8 @@ static void free_file(struct table_item *item)
 {
 	struct cached_file *file = container_of(item, struct cached_file, by_key);
 	list_for_each (at, &file->extents) {
-		struct extent *extent = container_of(at, struct extent, link);
-		free(extent->entries);
+		struct listed_extent *extent = container_of(at, struct listed_extent, link);
+		free(extent->pages.entries);
 		free(extent);
 	}
 	free(file);
@@ -102,17 +96,18 @@ void catalog_prune_file(struct catalog *catalog, struct cached_file *file)
 	free(file);
 }
 
-static struct extent *find_extent(const struct catalog *catalog, uint64_t name)
+static struct listed_extent *find_extent(const struct catalog *catalog, uint64_t name)
 {
 	struct table_item *item = table_find(&catalog->extents, name >> EXTENT_BITS);
-	return item ? container_of(item, struct extent, item) : NULL;
+	return item ? container_of(item, struct listed_extent, item) : NULL;
 }
 
 /* A file with no entries is not charged: the kernel's inode cache bounds those, and nothing that
  * the catalog could let go of would make them fewer. */
-static struct extent *add_extent(struct catalog *catalog, struct cached_file *file, uint64_t index)
+static struct listed_extent *add_extent(struct catalog *catalog, struct cached_file *file,
+					uint64_t index)
 {
-	struct extent *extent = calloc(1, sizeof(*extent));
+	struct listed_extent *extent = calloc(1, sizeof(*extent));
 	if (!extent)
 		return NULL;
 	table_insert(&catalog->extents, &extent->item, page_name(file, index) >> EXTENT_BITS);
@@ -122,58 +117,22 @@ static struct extent *add_extent(struct catalog *catalog, struct cached_file *fi
 	return extent;
 }
 
-static void remove_extent(struct catalog *catalog, struct extent *extent)
+static void remove_extent(struct catalog *catalog, struct listed_extent *extent)
 {
 	struct cached_file *file = catalog_file_of(catalog, extent->item.key << EXTENT_BITS);
-	catalog->bytes -= extent->capacity * sizeof(struct entry) + EXTENT_COST +
-			  (--file->extent_count ? 0 : FILE_COST);
+	catalog->bytes -=
+		extent_bytes(&extent->pages) + EXTENT_COST + (--file->extent_count ? 0 : FILE_COST);
 	table_remove(&catalog->extents, &extent->item);
 	list_remove(&extent->link);
-	free(extent->entries);
+	free(extent->pages.entries);
 	free(extent);
 	catalog_prune_file(catalog, file);
 }
 
-static bool resize(struct catalog *catalog, struct extent *extent)
-{
-	size_t capacity = min_u64(extent->count + extent->count / 8U + 1, EXTENT_PAGES);
-	struct entry *entries = realloc(extent->entries, capacity * sizeof(*entries));
-	if (!entries)
-		return false;
-	catalog->bytes += (capacity - extent->capacity) * sizeof(*entries);
-	extent->entries = entries;
-	extent->capacity = (uint16_t)capacity;
-	return true;
-}
-
-/* The position of the first entry at `offset` or above. The fuller the extent, the fewer places it
- * can be in; in a full one there is no search. */
-static unsigned position_of(const struct extent *extent, unsigned offset)
-{
-	unsigned absent = EXTENT_PAGES - extent->count;
-	unsigned low = offset > absent ? offset - absent : 0;
-	unsigned high = (unsigned)min_u64(offset, extent->count);
-	while (low < high) {
-		unsigned middle = (low + high) / 2;
-		if (extent->entries[middle].offset < offset)
-			low = middle + 1;
-		else
-			high = middle;
-	}
-	return low;
-}
-
-static struct entry *entry_in(const struct extent *extent, unsigned offset)
-{
-	unsigned at = position_of(extent, offset);
-	return at < extent->count && extent->entries[at].offset == offset ? &extent->entries[at]
-									  : NULL;
-}
-
 struct entry *catalog_find(const struct catalog *catalog, uint64_t name)
 {
-	const struct extent *extent = find_extent(catalog, name);
-	return extent ? entry_in(extent, name % EXTENT_PAGES) : NULL;
+	const struct listed_extent *extent = find_extent(catalog, name);
+	return extent ? extent_find(&extent->pages, name % EXTENT_PAGES) : NULL;
 }
 
 struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index)
@@ -181,8 +140,8 @@ struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uin
 	if (index >= INDEX_LIMIT)
 		return NULL;
 	unsigned offset = index % EXTENT_PAGES;
-	struct extent *extent = find_extent(catalog, page_name(file, index));
-	struct entry *entry = extent ? entry_in(extent, offset) : NULL;
+	struct listed_extent *extent = find_extent(catalog, page_name(file, index));
+	struct entry *entry = extent ? extent_find(&extent->pages, offset) : NULL;
 	if (entry || catalog->bytes >= catalog->byte_limit)
 		return entry;
 
@@ -190,53 +149,37 @@ struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uin
 		extent = add_extent(catalog, file, index);
 	if (!extent)
 		return NULL;
-	if (extent->count == extent->capacity && !resize(catalog, extent)) {
-		if (!extent->count)
-			remove_extent(catalog, extent);
-		return NULL;
-	}
-	unsigned at = position_of(extent, offset);
-	entry = &extent->entries[at];
-	memmove(entry + 1, entry, (extent->count++ - at) * sizeof(*entry));
-	*entry = (struct entry){ .offset = offset };
-	catalog->entries++;
+	size_t bytes = extent_bytes(&extent->pages);
+	entry = extent_insert(&extent->pages, offset);
+	catalog->bytes += extent_bytes(&extent->pages) - bytes;
+	catalog->entries += entry != NULL;
+	if (!extent->pages.count)
+		remove_extent(catalog, extent);
 	return entry;
 }
 
-/* Visits the entries with offsets from `first` up to `end`, and closes up behind the pruned. */
-static void visit_extent(struct catalog *catalog, struct extent *extent, unsigned first,
+static void visit_extent(struct catalog *catalog, struct listed_extent *extent, unsigned first,
 			 unsigned end, entry_visitor *visit, void *context)
 {
-	unsigned at = position_of(extent, first), kept = at;
-	for (; at < extent->count && extent->entries[at].offset < end; at++) {
-		struct entry *entry = &extent->entries[at];
-		if (visit)
-			visit(context, entry, extent->item.key << EXTENT_BITS | entry->offset);
-		if (entry->queued || entry->sending || entry->holder)
-			extent->entries[kept++] = *entry;
-	}
-	if (kept == at)
-		return;
-
-	memmove(&extent->entries[kept], &extent->entries[at],
-		(extent->count - at) * sizeof(struct entry));
-	extent->count -= at - kept;
-	catalog->entries -= at - kept;
-	if (!extent->count)
+	struct extent *pages = &extent->pages;
+	catalog->bytes -= extent_bytes(pages);
+	catalog->entries -= pages->count;
+	extent_sift(pages, first, end, extent->item.key << EXTENT_BITS, visit, context);
+	catalog->bytes += extent_bytes(pages);
+	catalog->entries += pages->count;
+	if (!pages->count)
 		remove_extent(catalog, extent);
-	else if (extent->capacity > extent->count + extent->count / 3 + 2)
-		resize(catalog, extent);
 }
 
 void catalog_prune(struct catalog *catalog, uint64_t name)
 {
-	struct extent *extent = find_extent(catalog, name);
+	struct listed_extent *extent = find_extent(catalog, name);
 	unsigned offset = name % EXTENT_PAGES;
 	if (extent)
 		visit_extent(catalog, extent, offset, offset + 1, NULL, NULL);
 }
 
-static void visit_overlap(struct catalog *catalog, struct extent *extent, uint64_t first,
+static void visit_overlap(struct catalog *catalog, struct listed_extent *extent, uint64_t first,
 			  uint64_t end, entry_visitor *visit, void *context)
 {
 	uint64_t base = page_index(extent->item.key << EXTENT_BITS);
@@ -256,12 +199,12 @@ uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64
 
 	if (stop - number > 16 * (uint64_t)file->extent_count) { /* the range is mostly holes */
 		list_for_each (at, &file->extents)
-			visit_overlap(catalog, container_of(at, struct extent, link), first, end,
-				      visit, context);
+			visit_overlap(catalog, container_of(at, struct listed_extent, link), first,
+				      end, visit, context);
 		return end;
 	}
 	for (unsigned i = 0; i < EXTENTS_AT_ONCE && number < stop; i++, number++) {
-		struct extent *extent =
+		struct listed_extent *extent =
 			find_extent(catalog, page_name(file, number << EXTENT_BITS));
 		if (extent)
 			visit_overlap(catalog, extent, first, end, visit, context);
@@ -272,13 +215,13 @@ uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64
 void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context)
 {
 	/* Pruning can resize the table, so the extents are chosen before any is visited. */
-	struct extent *chosen[EXTENTS_AT_ONCE];
+	struct listed_extent *chosen[EXTENTS_AT_ONCE];
 	size_t count = 0;
 	const struct table *table = &catalog->extents;
 	for (size_t i = 0; i < table->size && !count; i++) {
 		struct table_item *item = table->buckets[catalog->cursor++ & (table->size - 1)];
 		for (; item && count < EXTENTS_AT_ONCE; item = item->next)
-			chosen[count++] = container_of(item, struct extent, item);
+			chosen[count++] = container_of(item, struct listed_extent, item);
 	}
 	for (size_t i = 0; i < count; i++)
 		visit_extent(catalog, chosen[i], 0, EXTENT_PAGES, visit, context);

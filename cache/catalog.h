@@ -1,28 +1,15 @@
-/* cache/catalog.h: the borrower's record of files, and of each page that it tracks: 16 bytes, in a
- * sorted array for each 4 MiB of a file, so that sparse files cost little more than dense ones.
+/* cache/catalog.h: the borrower's record of files, and of each page that it tracks.
  * Ownership: an entry pointer lasts until the next call that adds, prunes or visits. A file lasts
  * while it is attached or has entries. Threads: the owner locks. */
 #pragma once
 
 #include "base/table.h"
 #include "cache/borrower.h"
+#include "cache/extent.h"
 
 /* A page's name is its file's number and its index. The top bit is free for the owner's use. */
 enum { INDEX_BITS = 36, FILE_BITS = 27, HOLDERS_MAX = 4096 };
 #define INDEX_LIMIT ((uint64_t)1 << INDEX_BITS)
-
-/* An entry that is neither queued, sending nor held has no purpose, and pruning removes it. */
-struct entry {
-	uint64_t hash;
-	uint32_t slot;	      /* the holder's; without one, the owner may use it */
-	uint32_t offset : 10; /* within its extent */
-	uint32_t holder : 12; /* the tenancy that has a copy, or 0 */
-	uint32_t known : 1;   /* the hash is that of the file's present bytes */
-	uint32_t queued : 1;  /* in the kernel's cache, as far as we know, and in a fill order */
-	uint32_t sending : 1; /* on its way from the kernel to a lender */
-	uint32_t heat : 2;    /* exclusive: how often in a row it came straight back */
-	uint32_t mark : 5;    /* exclusive: laps left while queued, else when it was sent away */
-};
 
 struct cached_file {
 	struct table_item by_key, by_number;
@@ -40,8 +27,6 @@ struct catalog {
 	uint64_t entries;
 	uint64_t bytes, byte_limit;
 };
-
-typedef void entry_visitor(void *context, struct entry *entry, uint64_t name);
 
 static inline uint64_t page_name(const struct cached_file *file, uint64_t index)
 {

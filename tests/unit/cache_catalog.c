@@ -86,6 +86,21 @@ static void one_page_in_a_hundred_costs_under_32_bytes(void **state)
 	catalog_destroy(&catalog);
 }
 
+static void a_page_of_a_large_file_costs_under_16_bytes(void **state)
+{
+	(void)state;
+	enum { PAGES = 1 << 16 };
+	struct catalog catalog;
+	assert_int_equal(catalog_init(&catalog, GIB), 0);
+	struct cached_file *file = attach(&catalog, 1);
+	for (uint64_t i = 1; i <= PAGES; i++) {
+		track(&catalog, file, i * 40503 % PAGES, 1);
+		if (i >= PAGES / 2)
+			assert_true(catalog.bytes < 16 * catalog.entries);
+	}
+	catalog_destroy(&catalog);
+}
+
 static void it_refuses_pages_past_its_limits(void **state)
 {
 	(void)state;
@@ -97,7 +112,7 @@ static void it_refuses_pages_past_its_limits(void **state)
 	uint64_t pages = 0;
 	while (pages < 10000 && track(&catalog, file, pages, 1))
 		pages++;
-	assert_in_range(pages, 3000, 4096);
+	assert_in_range(pages, 3000, 64 * KIB / sizeof(struct entry));
 	catalog_destroy(&catalog);
 }
 
@@ -125,6 +140,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(it_agrees_with_a_model_on_dense_and_sparse_files),
 		cmocka_unit_test(one_page_in_a_hundred_costs_under_32_bytes),
+		cmocka_unit_test(a_page_of_a_large_file_costs_under_16_bytes),
 		cmocka_unit_test(it_refuses_pages_past_its_limits),
 		cmocka_unit_test(
 			a_detached_file_goes_with_its_last_page_and_comes_back_by_the_same_name),
