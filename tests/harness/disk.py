@@ -36,9 +36,9 @@ class SlowDisk:
     def up(self, mib: int) -> None:
         self._script("up", mib)
 
-    def speed(self, latency_us: int, mib_per_s: int = 0) -> None:
-        """Slows reads down; 0 means no limit."""
-        self._script("speed", latency_us, mib_per_s)
+    def speed(self, latency_us: int, mib_per_s: int = 0, writes: bool = False) -> None:
+        """Slows reads down, and writes if asked; 0 means no limit."""
+        self._script("speed", latency_us, mib_per_s, *(["writes"] if writes else []))
 
     def reads(self) -> Reads:
         """What the device has served so far."""

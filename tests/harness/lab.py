@@ -102,6 +102,14 @@ class Lab:
         require_commands("bindfs")
         return self._serve(["bindfs", "-f", *options, source, at], at, cap)
 
+    def rclone(self, source: Path, at: Path, cap: Optional[Cap] = None,
+               options: Sequence[Word] = ()) -> Path:
+        """Mounts rclone, with a cache of unlimited size on the machine's own disk."""
+        require_commands("rclone")
+        return self._serve(["rclone", "mount", "--config=/dev/null", "--quiet", "--allow-other",
+                            "--vfs-cache-mode=full", "--cache-dir", self.folder(f"{at.name}.cache"),
+                            *options, source, at], at, cap)
+
     def floor(self, at: Path, cap: Optional[Cap] = None) -> Path:
         """Mounts the yardstick for a peer hit, and returns its file: 1 GiB of zeros."""
         return self._serve([program("lab/floor"), at], at, cap) / "file"

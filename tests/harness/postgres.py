@@ -4,7 +4,7 @@ import shutil
 import signal
 import subprocess
 from pathlib import Path
-from typing import Optional
+from typing import Optional, Sequence
 
 from .cap import Cap
 from .lab import Lab
@@ -36,8 +36,8 @@ class Postgres:
         self.lab.run([*AS_POSTGRES, self.programs / "initdb", "--data-checksums", "--no-sync",
                       "--auth=trust", "--locale=C", "--wal-segsize=1", data], cwd="/")
 
-    def start(self, data: Path, cap: Optional[Cap] = None) -> None:
-        options = [f"--{setting}" for setting in SETTINGS]
+    def start(self, data: Path, cap: Optional[Cap] = None, settings: Sequence[str] = ()) -> None:
+        options = [f"--{setting}" for setting in (*SETTINGS, *settings)]
         with self.log.open("a") as log:
             self.server = self.lab.spawn([*AS_POSTGRES, self.programs / "postgres", "-D", data,
                                           "-k", self.sockets, *options], cap, cwd="/", stderr=log)
