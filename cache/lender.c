@@ -7,19 +7,13 @@
 
 #include "base/clock.h"
 
-/* A tenant keeps its share through a short loss of connection, or a pause between jobs. */
-#define ABSENT_AFTER (3 * SECOND)
-#define IDLE_AFTER (600 * SECOND)
-#define FORGOTTEN_AFTER (600 * SECOND)
-enum { TENANTS_MAX = 4096, ADVISED_AT_ONCE = 256 };
+enum { ADVISED_AT_ONCE = 256 };
 
 int lender_create(const struct lender_options *options, struct lender **out, struct error *why)
 {
 	struct lender *lender = calloc(1, sizeof(*lender));
-	if (!lender || table_init(&lender->tenants_by_id)) {
-		free(lender);
+	if (!lender)
 		return error_set(why, -ENOMEM, "out of memory while starting the lender");
-	}
 	lender->options = *options;
 	if (!options->now)
 		lender->options.now = clock_now;
@@ -28,11 +22,14 @@ int lender_create(const struct lender_options *options, struct lender **out, str
 		lender->random = clock_now();
 	lender->budget_bytes = options->limit_bytes;
 	thread_init_lock(&lender->lock);
+	list_init(&lender->accounts);
 	list_init(&lender->tenants);
 	list_init(&lender->leaving);
 	list_init(&lender->read);
 
 	int err = arena_init(&lender->arena, options->limit_bytes, options->pinned, why);
+	if (!err && (table_init(&lender->accounts_by_id) || table_init(&lender->tenants_by_volume)))
+		err = error_set(why, -ENOMEM, "out of memory while starting the lender");
 	if (err) {
 		lender_destroy(lender);
 		return err;
@@ -48,149 +45,38 @@ void lender_drop_chunk(struct lender *lender, struct chunk *chunk)
 	tenant_drop_chunk(chunk);
 }
 
-void lender_empty_tenant(struct lender *lender, struct tenant *tenant)
-{
-	list_for_each (at, &lender->leaving) {
-		struct chunk *chunk = container_of(at, struct chunk, link);
-		if (chunk->tenant == tenant)
-			lender_drop_chunk(lender, chunk);
-	}
-	list_for_each (at, &tenant->chunks) {
-		lender_drop_chunk(lender, container_of(at, struct chunk, link));
-		queue_clear(&tenant->notices); /* no one will collect them */
-	}
-}
-
-static void remove_tenant(struct lender *lender, struct tenant *tenant)
-{
-	lender_empty_tenant(lender, tenant);
-	table_remove(&lender->tenants_by_id, &tenant->by_id);
-	list_remove(&tenant->link);
-	tenant_destroy(tenant);
-}
-
 void lender_destroy(struct lender *lender)
 {
 	if (!lender)
 		return;
-	list_for_each (at, &lender->tenants)
-		remove_tenant(lender, container_of(at, struct tenant, link));
-	table_destroy(&lender->tenants_by_id);
+	lender_forget_everyone(lender);
+	if (lender->keeper.destroy)
+		lender->keeper.destroy(lender->keeper.watcher.self);
+	table_destroy(&lender->accounts_by_id);
+	table_destroy(&lender->tenants_by_volume);
 	arena_destroy(&lender->arena);
 	pthread_mutex_destroy(&lender->lock);
 	free(lender);
 }
 
-static bool remove_a_disconnected_tenant(struct lender *lender)
-{
-	list_for_each (at, &lender->tenants) {
-		struct tenant *tenant = container_of(at, struct tenant, link);
-		if (!tenant->connections) {
-			remove_tenant(lender, tenant);
-			return true;
-		}
-	}
-	return false;
-}
-
-struct tenant *lender_tenant(struct lender *lender, const struct rpc_client *client)
-{
-	uint64_t key;
-	memcpy(&key, client->id, sizeof(key));
-	struct table_item *item = table_find(&lender->tenants_by_id, key);
-	for (; item; item = table_find_next(item)) {
-		struct tenant *tenant = container_of(item, struct tenant, by_id);
-		if (!memcmp(tenant->id, client->id, sizeof(tenant->id)))
-			return tenant;
-	}
-
-	if (lender->tenants_by_id.count == TENANTS_MAX && !remove_a_disconnected_tenant(lender))
-		return NULL;
-	struct tenant *tenant =
-		tenant_create(&lender->arena, client, random_next(&lender->random) | 1);
-	if (!tenant)
-		return NULL;
-	tenant->used_at = tenant->left_at = lender->options.now();
-	table_insert(&lender->tenants_by_id, &tenant->by_id, key);
-	list_append(&lender->tenants, &tenant->link);
-	return tenant;
-}
-
-static uint32_t budget_chunks(const struct lender *lender)
+uint32_t lender_budget_chunks(const struct lender *lender)
 {
 	return (uint32_t)min_u64(lender->budget_bytes / arena_chunk_cost(&lender->arena),
 				 lender->arena.chunk_limit);
 }
 
-static bool has_no_claim(const struct tenant *tenant, uint64_t now)
-{
-	return (!tenant->connections && now >= tenant->left_at + ABSENT_AFTER) ||
-	       now >= tenant->used_at + IDLE_AFTER;
-}
-
-/* Who gives up the next chunk: a tenant with no claim, or else the largest. This tends to equal
- * shares for those who want more, while those who want less keep all that they have. */
-static struct tenant *next_to_give(const struct lender *lender, const struct tenant *except,
-				   uint64_t now)
-{
-	struct tenant *largest = NULL;
-	list_for_each (at, &lender->tenants) {
-		struct tenant *tenant = container_of(at, struct tenant, link);
-		if (tenant == except || !tenant->chunk_count)
-			continue;
-		if (has_no_claim(tenant, now))
-			return tenant;
-		if (!largest || tenant->chunk_count > largest->chunk_count)
-			largest = tenant;
-	}
-	return largest;
-}
-
-/* How many chunks the giver owes the taker. */
-static uint32_t owed(const struct tenant *giver, const struct tenant *taker, uint64_t now)
-{
-	if (!giver)
-		return 0;
-	if (has_no_claim(giver, now))
-		return giver->chunk_count;
-	if (giver->chunk_count <= taker->chunk_count)
-		return 0;
-	return (giver->chunk_count - taker->chunk_count) / 2;
-}
-
-bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
-{
-	if (lender->arena.chunks_held >= budget_chunks(lender)) {
-		struct tenant *giver = next_to_give(lender, tenant, now);
-		if (!owed(giver, tenant, now))
-			return false;
-		struct chunk *chunk = tenant_coldest(giver);
-		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
-		lender_drop_chunk(lender, chunk);
-	}
-	return tenant_grow(tenant);
-}
-
 uint64_t lender_capacity(const struct lender *lender)
 {
-	return (uint64_t)budget_chunks(lender) * lender->arena.chunk_slots;
-}
-
-uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, uint64_t now)
-{
-	uint64_t chunks = tenant->chunk_count;
-	if (lender->arena.chunks_held < budget_chunks(lender))
-		chunks += budget_chunks(lender) - lender->arena.chunks_held;
-	else
-		chunks += owed(next_to_give(lender, tenant, now), tenant, now);
-	return chunks * lender->arena.chunk_slots - tenant->pages;
+	return lender->draining
+		       ? 0
+		       : (uint64_t)lender_budget_chunks(lender) * lender->arena.chunk_slots;
 }
 
 /* Moves one chunk towards the budget; false once there is nothing to do. */
 static bool shrink_one(struct lender *lender, uint64_t grace_ns)
 {
 	uint32_t counted = lender->arena.chunks_held - (grace_ns ? lender->leaving_count : 0);
-	if (counted <= budget_chunks(lender))
+	if (counted <= lender_budget_chunks(lender))
 		return false;
 	if (!grace_ns && lender->leaving_count) {
 		lender_drop_chunk(lender, list_first(&lender->leaving, struct chunk, link));
@@ -198,10 +84,11 @@ static bool shrink_one(struct lender *lender, uint64_t grace_ns)
 	}
 
 	uint64_t now = lender->options.now();
-	struct chunk *chunk = tenant_coldest(next_to_give(lender, NULL, now));
+	struct chunk *chunk = tenant_coldest(lender_next_to_shrink(lender, now));
 	counter_add(lender->options.counters, COUNTER_lender_given_back_bytes,
 		    arena_chunk_cost(&lender->arena));
-	if (grace_ns && chunk->tenant->connections && chunk->used) {
+	const struct account *account = chunk->tenant->account;
+	if (grace_ns && (!account || account->connections) && chunk->used) {
 		tenant_give_notice(chunk, now + grace_ns);
 		list_append(&lender->leaving, &chunk->link);
 		lender->leaving_count++;
@@ -251,15 +138,6 @@ static uint64_t end_notices(struct lender *lender, uint64_t now)
 	return NEVER;
 }
 
-static void forget_the_departed(struct lender *lender, uint64_t now)
-{
-	list_for_each (at, &lender->tenants) {
-		struct tenant *tenant = container_of(at, struct tenant, link);
-		if (!tenant->connections && now >= tenant->left_at + FORGOTTEN_AFTER)
-			remove_tenant(lender, tenant);
-	}
-}
-
 /* A lazy page that was read since it was advised makes the kernel's reclaim stall. */
 static void advise_again(struct lender *lender)
 {
@@ -280,12 +158,30 @@ uint64_t lender_tend(struct lender *lender)
 	uint64_t due = end_notices(lender, now);
 	if (now >= lender->tidy_at) {
 		lender->tidy_at = now + SECOND;
-		forget_the_departed(lender, now);
+		lender_forget_the_departed(lender, now);
+		if (lender->keeper.tend)
+			lender->keeper.tend(lender->keeper.watcher.self, now);
 		advise_again(lender);
 	}
 	due = min_u64(due, lender->tidy_at);
 	pthread_mutex_unlock(&lender->lock);
 	return due;
+}
+
+static struct lender_borrower_report describe(const struct lender *lender,
+					      const struct account *account)
+{
+	struct lender_borrower_report row = { .connected = account->connections != 0 };
+	memcpy(row.name, account->name, sizeof(row.name));
+	for (unsigned i = 0; i < CLASSES_MAX; i++) {
+		const struct tenant *tenant = account->tenants[i];
+		if (!tenant)
+			continue;
+		row.bytes += tenant->chunk_count * arena_chunk_cost(&lender->arena);
+		row.pages += tenant->pages + tenant->leaving_pages;
+		row.hits += tenant->hits;
+	}
+	return row;
 }
 
 struct lender_report lender_report(struct lender *lender)
@@ -301,8 +197,10 @@ struct lender_report lender_report(struct lender *lender)
 	list_for_each (at, &lender->tenants) {
 		const struct tenant *tenant = container_of(at, struct tenant, link);
 		report.pages += tenant->pages + tenant->leaving_pages;
-		report.borrowers += tenant->chunk_count != 0;
 	}
+	list_for_each (at, &lender->accounts)
+		report.borrowers +=
+			describe(lender, container_of(at, struct account, link)).bytes != 0;
 	pthread_mutex_unlock(&lender->lock);
 	return report;
 }
@@ -311,16 +209,11 @@ unsigned lender_borrowers(struct lender *lender, struct lender_borrower_report *
 {
 	unsigned count = 0;
 	pthread_mutex_lock(&lender->lock);
-	list_for_each (at, &lender->tenants) {
-		const struct tenant *tenant = container_of(at, struct tenant, link);
-		if (count == most || (!tenant->chunk_count && !tenant->hits))
-			continue;
-		struct lender_borrower_report *row = &rows[count++];
-		memcpy(row->name, tenant->name, sizeof(row->name));
-		row->bytes = tenant->chunk_count * arena_chunk_cost(&lender->arena);
-		row->pages = tenant->pages + tenant->leaving_pages;
-		row->hits = tenant->hits;
-		row->connected = tenant->connections != 0;
+	list_for_each (at, &lender->accounts) {
+		struct lender_borrower_report row =
+			describe(lender, container_of(at, struct account, link));
+		if (count < most && (row.bytes || row.hits))
+			rows[count++] = row;
 	}
 	pthread_mutex_unlock(&lender->lock);
 	return count;

@@ -1,9 +1,36 @@
-/* cache/lender_state.h: what the lender's two halves share. lender.c shares memory out among the
- * tenants and gives it back; lender_serve.c answers their messages. */
+/* cache/lender_state.h: what the parts of the lender share.
+ *
+ *	lender.c		life, the budget and reports
+ *	lender_tenants.c	who it holds pages for
+ *	lender_share.c		which tenant gets a chunk, and which gives one up
+ *	lender_pages.c		storing, reading and freeing one page
+ *	lender_serve.c		answering messages */
 #pragma once
 
 #include "cache/lender.h"
 #include "cache/tenant.h"
+
+enum { MESSAGE_VOLUME_FIRST = 5, MESSAGE_VOLUME_LAST = 15 };
+
+/* One request being answered. */
+struct visit {
+	struct lender *lender;
+	struct account *account;
+	const struct rpc_client *client;
+	uint64_t now;
+	const struct tenant *cannot_grow; /* it has tried during this visit */
+	struct chunk_window *windows;
+	uint32_t window_count, window_limit;
+};
+
+/* Keeps the names of shared volumes' pages. It is called with the lock held. */
+struct volume_keeper {
+	int (*serve)(void *self, struct visit *visit, uint16_t type,
+		     const struct rpc_message *request, struct rpc_message *reply);
+	void (*tend)(void *self, uint64_t now); /* once a second; may be NULL */
+	void (*destroy)(void *self);		/* after every slot has been freed */
+	struct tenant_watcher watcher;		/* its `self` is the one for all of these */
+};
 
 struct lender {
 	struct lender_options options;
@@ -11,10 +38,12 @@ struct lender {
 	pthread_mutex_t lock; /* for all that follows; only the network's own nest inside it */
 	struct arena arena;
 	uint64_t budget_bytes;
+	bool draining; /* it takes no pages */
 	uint64_t random;
-	struct table tenants_by_id;
-	struct list tenants;
-	struct list leaving; /* chunks under notice, oldest first */
+	struct table accounts_by_id, tenants_by_volume;
+	struct list accounts, tenants;
+	struct volume_keeper keeper; /* all zeros if there is none */
+	struct list leaving;	     /* chunks under notice, oldest first */
 	uint32_t leaving_count;
 	struct list read; /* lazy chunks that were read since they were last advised */
 	uint64_t tidy_at, wanted_until;
@@ -22,14 +51,59 @@ struct lender {
 
 /* All of these are called with the lock held. */
 
-/* The client's tenant, made if need be; NULL if there are too many. */
-struct tenant *lender_tenant(struct lender *lender, const struct rpc_client *client);
-void lender_empty_tenant(struct lender *lender, struct tenant *tenant);
+/* ---- lender.c ---- */
 
-/* Finds the tenant a chunk: an unused one, or one of a tenant with more than its share. */
-bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now);
+uint32_t lender_budget_chunks(const struct lender *lender);
 void lender_drop_chunk(struct lender *lender, struct chunk *chunk);
 
 /* In pages, as in struct exchange_reply. */
 uint64_t lender_capacity(const struct lender *lender);
+
+/* ---- lender_tenants.c ----
+ * The first three make what they do not find, and return NULL if there are too many. A tenant may
+ * go once the lock is let go, unless it has pages. */
+
+struct account *lender_account(struct lender *lender, const struct rpc_client *client);
+struct tenant *lender_tenant(struct lender *lender, struct account *account, unsigned class);
+
+/* A volume's tenant outlives any borrower. `terms` name its class, and replace those that it had.
+ */
+struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
+				    const struct class_terms *terms);
+
+void lender_empty_account(struct lender *lender, struct account *account);
+void lender_forget_the_departed(struct lender *lender, uint64_t now);
+void lender_forget_everyone(struct lender *lender);
+
+/* ---- lender_share.c ---- */
+
+/* Finds the tenant a chunk: an unused one, or one of a tenant with more than its share. */
+bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now);
+
+/* Who gives up a chunk when the lender needs one back. Some tenant must have one that stays. */
+struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now);
+
+/* The pages that could be added without displacing the tenant's own. NULL is a new tenant. */
 uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, uint64_t now);
+
+/* ---- lender_pages.c ---- */
+
+/* Offers a page, with the ref's name and flags. Returns its slot, or NO_SLOT if it is declined.
+ * Other pages may be evicted, also of other tenants and also those that this visit has stored. */
+uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
+		      const void *record);
+
+/* Ends a visit that stored these: the kernel may take them back. Lets go of the lock meanwhile. */
+void lender_advise_stored(struct lender *lender, const struct page_ref *stored, size_t count);
+
+/* The chunk that holds the page, or NULL if the reference is stale or not the account's. With no
+ * account, it finds the pages of volumes. */
+struct chunk *lender_find(const struct lender *lender, const struct account *account,
+			  const struct page_ref *ref);
+
+/* Copies a record out, and counts a hit unless the ref is REF_MOVING. If the kernel has taken the
+ * page back, it frees the slot and returns false. */
+bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref *ref, void *out);
+
+void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref *ref);
+void lender_free(struct lender *lender, uint32_t slot);

@@ -1,35 +1,30 @@
 #include "cache/tenant.h"
 
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 enum { CHUNKS_COMPARED = 8 };
 
-struct tenant *tenant_create(struct arena *arena, const struct rpc_client *client, uint64_t tenancy)
+struct tenant *tenant_create(struct arena *arena, uint64_t seed)
 {
 	struct tenant *tenant = calloc(1, sizeof(*tenant));
 	if (!tenant)
 		return NULL;
-	tenant->replace = replace_create(REPLACE_AUTO, arena->nodes, tenancy);
+	tenant->replace = replace_create(REPLACE_AUTO, arena->nodes, seed);
 	if (!tenant->replace) {
 		free(tenant);
 		return NULL;
 	}
-	memcpy(tenant->id, client->id, sizeof(tenant->id));
-	snprintf(tenant->name, sizeof(tenant->name), "%s", client->name);
-	tenant->tenancy = tenancy;
+	tenant->max_pages = NO_MAXIMUM;
 	tenant->arena = arena;
 	list_init(&tenant->chunks);
 	list_init(&tenant->open);
-	queue_init(&tenant->notices, sizeof(struct page_ref));
 	return tenant;
 }
 
 void tenant_destroy(struct tenant *tenant)
 {
 	replace_destroy(tenant->replace);
-	queue_clear(&tenant->notices);
 	free(tenant);
 }
 
@@ -42,14 +37,6 @@ bool tenant_grow(struct tenant *tenant)
 	list_append(&tenant->open, &chunk->open_link);
 	tenant->chunk_count++;
 	return true;
-}
-
-struct chunk *tenant_find(const struct tenant *tenant, const struct page_ref *ref)
-{
-	struct chunk *chunk = arena_chunk_of(tenant->arena, ref->slot);
-	if (!chunk || chunk->tenant != tenant || !ref->name)
-		return NULL;
-	return tenant->arena->names[ref->slot] == ref->name ? chunk : NULL;
 }
 
 void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_ref *ref)
@@ -75,6 +62,9 @@ uint32_t tenant_store(struct tenant *tenant, uint64_t name, const void *record)
 void tenant_free(struct tenant *tenant, uint32_t slot)
 {
 	struct chunk *chunk = arena_chunk_of(tenant->arena, slot);
+	const struct tenant_watcher *watcher = tenant->watcher;
+	if (watcher)
+		watcher->freed(watcher->self, tenant, slot, tenant->arena->names[slot]);
 	if (chunk->leaves_at) {
 		tenant->leaving_pages--;
 	} else {
@@ -91,8 +81,12 @@ static void notify(struct tenant *tenant, uint32_t slot, uint32_t flags)
 {
 	const struct arena *arena = tenant->arena;
 	struct page_ref notice = { arena->names[slot], slot, flags };
-	if (tenant->notices.length < 2 * (size_t)arena->chunk_limit * arena->chunk_slots)
-		queue_push(&tenant->notices, &notice);
+	const struct tenant_watcher *watcher = tenant->watcher;
+	if (watcher && watcher->leaving && (flags & REF_LEAVING))
+		watcher->leaving(watcher->self, tenant, slot, notice.name);
+	if (tenant->account &&
+	    tenant->account->notices.length < 2 * (size_t)arena->chunk_limit * arena->chunk_slots)
+		queue_push(&tenant->account->notices, &notice);
 }
 
 void tenant_evict(struct tenant *tenant, uint32_t slot)

@@ -1,21 +1,46 @@
-/* cache/tenant.h: one borrower's part of a lender: its chunks, its pages and what it has yet to be
- * told. A chunk has one tenant, so a key for it opens no one else's pages.
+/* cache/tenant.h: one share of a lender: some chunks, and the pages in them. A tenant is either one
+ * class of one borrower's files, or one class of a shared volume. A chunk has one tenant, so a key
+ * for it opens no one else's pages.
  * Threads: the lender locks. */
 #pragma once
 
 #include "base/queue.h"
 #include "base/table.h"
 #include "cache/arena.h"
+#include "cache/terms.h"
 
-struct tenant {
+/* A borrower, as its lender knows it. */
+struct account {
 	struct table_item by_id;
 	struct list link;
 	uint8_t id[RPC_CLIENT_ID_BYTES];
 	char name[64];
 	uint64_t tenancy;
 	unsigned connections;
-	uint64_t left_at; /* when its last connection closed */
-	uint64_t used_at; /* its last hit or put */
+	uint64_t left_at;		     /* when its last connection closed */
+	struct tenant *tenants[CLASSES_MAX]; /* by the borrower's class number; made on demand */
+	struct queue notices;		     /* of page_refs */
+};
+
+/* Follows the slots of a volume's tenant, which has no borrower to tell. Neither function may store
+ * or free a page. */
+struct tenant_watcher {
+	/* The slot is about to be free, whatever the cause. */
+	void (*freed)(void *self, struct tenant *tenant, uint32_t slot, uint64_t name);
+	/* The page can still be read, but will be freed soon. May be NULL. */
+	void (*leaving)(void *self, struct tenant *tenant, uint32_t slot, uint64_t name);
+	void *self;
+};
+
+struct tenant {
+	struct list link;
+	struct account *account; /* NULL for a volume's, which has the next three instead */
+	const struct tenant_watcher *watcher;
+	struct table_item by_volume;
+	uint64_t volume;
+	uint32_t class_key;
+	uint64_t min_pages, max_pages; /* at this lender */
+	uint64_t used_at;	       /* its last hit or put */
 
 	struct arena *arena;
 	struct replace *replace;
@@ -25,17 +50,12 @@ struct tenant {
 	uint64_t pages;		/* in the chunks that stay */
 	uint64_t leaving_pages; /* in the others */
 	uint64_t hits;
-	struct queue notices; /* of page_refs */
 };
 
-struct tenant *tenant_create(struct arena *arena, const struct rpc_client *client,
-			     uint64_t tenancy);
+struct tenant *tenant_create(struct arena *arena, uint64_t seed);
 void tenant_destroy(struct tenant *tenant); /* after its chunks are gone */
 
 bool tenant_grow(struct tenant *tenant); /* by a chunk from the arena */
-
-/* The chunk that holds the page, or NULL if the reference is stale or someone else's. */
-struct chunk *tenant_find(const struct tenant *tenant, const struct page_ref *ref);
 
 void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_ref *ref);
 uint32_t tenant_store(struct tenant *tenant, uint64_t name, const void *record); /* needs room */
