@@ -107,6 +107,28 @@ void borrower_invalidate(struct borrower *borrower, struct cached_file *file, ui
 enum { FILL_PAGES_MAX = 256 };
 #define FILL_SCRATCH_BYTES(pages) ((size_t)(pages)*4120)
 
+enum sharing { SHARING_OFF, SHARING_UNSETTLED, SHARING_SETTLED };
+
+/* A version of a file in a shared volume: see cache/volume.h. */
+struct shared_file {
+	uint8_t digest[24]; /* of its identity */
+	uint64_t size;
+	enum sharing sharing;
+};
+
+typedef uint64_t fill_bits[FILL_PAGES_MAX / 64];
+
+static inline bool fill_bit(const fill_bits bits, unsigned i)
+{
+	return bits[i / 64] >> i % 64 & 1;
+}
+
+/* The borrower's own notes on a fill of a shared file. */
+struct shared_fill {
+	struct shared_file file;
+	fill_bits leased, awaited, not_due;
+};
+
 /* Pages on their way into the kernel's cache. */
 struct fill {
 	struct ticket ticket;
@@ -114,6 +136,7 @@ struct fill {
 	unsigned count;
 	uint8_t *pages;		  /* room for `count` pages */
 	bool hit[FILL_PAGES_MAX]; /* set by borrower_fetch; the caller reads the rest */
+	struct shared_fill shared;
 };
 
 /* One of the kernel's buffered reads. */
