@@ -1,5 +1,5 @@
 # How everything is compiled and linked. Sources are found by wildcard.
-LIBRARIES := fuse3 libibverbs librdmacm libcrypto libxxhash inih jansson libmicrohttpd ncursesw
+LIBRARIES := fuse3 libibverbs librdmacm libcrypto libxxhash jansson libmicrohttpd ncursesw
 LIBS := -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES) 2>/dev/null) -lm
 FLAGS := -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 -I. -pthread \
 	-Wall -Wextra $(patsubst -I%,-isystem %,$(shell pkg-config --cflags-only-I $(LIBRARIES) 2>/dev/null))

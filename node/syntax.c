@@ -1,12 +1,10 @@
-/* inih splits assignments. Its lines come from read_line, which also takes the headings: inih would
- * cut them at 49 bytes, and pass over an empty section in silence. */
+/* Not by inih: as distributions other than Debian build it, it cuts lines at 200 bytes, and takes a
+ * semicolon between quotes for a comment. */
 #include "node/syntax.h"
 
 #include <ctype.h>
 #include <errno.h>
-#include <ini.h>
 #include <stdbool.h>
-#include <stdio.h>
 #include <string.h>
 
 #include "base/util.h"
@@ -15,9 +13,7 @@
 struct parser {
 	const char *at, *end;
 	const struct syntax_handler *handler;
-	unsigned *line;
 	struct error *why;
-	int err;
 };
 
 /* What editors and web pages put in place of plain characters. */
@@ -103,53 +99,37 @@ static int take_heading(struct parser *parser, char *line)
 					word_unquote(word_trim(argument)), parser->why);
 }
 
-static char *read_line(char *out, int size, void *self)
+static int take_assignment(struct parser *parser, char *line)
 {
-	struct parser *parser = self;
-	if (parser->err || parser->at == parser->end)
-		return NULL;
-	++*parser->line;
-	parser->err = copy_line(parser, out, min_u64((size_t)size, SYNTAX_LINE_MAX));
-	if (parser->err)
-		return NULL;
-	if (out[0] == '[') {
-		parser->err = take_heading(parser, word_trim(out));
-		out[0] = '\0';
-	} else if (out[0] && !strpbrk(out, "=:")) {
-		parser->err = error_set(parser->why, -EINVAL,
-					"\"%.80s\" is neither a heading nor a setting.\n"
-					"Write KEY = VALUE, or start a comment with #.",
-					word_trim(out));
-	}
-	return parser->err ? NULL : out;
+	char *value = strpbrk(line, "=:");
+	if (!value)
+		return error_set(parser->why, -EINVAL,
+				 "\"%.80s\" is neither a heading nor a setting.\n"
+				 "Write KEY = VALUE, or start a comment with #.",
+				 line);
+	*value++ = '\0';
+	return parser->handler->assignment(parser->handler->self, word_unquote(word_trim(line)),
+					   word_unquote(word_trim(value)), parser->why);
 }
 
-static int take_assignment(void *self, const char *section, const char *key, const char *value)
+static int take_line(struct parser *parser)
 {
-	(void)section;
-	struct parser *parser = self;
-	char key_copy[SYNTAX_LINE_MAX], value_copy[SYNTAX_LINE_MAX];
-	snprintf(key_copy, sizeof(key_copy), "%s", key);
-	snprintf(value_copy, sizeof(value_copy), "%s", value);
-	parser->err = parser->handler->assignment(parser->handler->self, word_unquote(key_copy),
-						  word_unquote(value_copy), parser->why);
-	return !parser->err;
+	char text[SYNTAX_LINE_MAX];
+	int err = copy_line(parser, text, sizeof(text));
+	if (err || !text[0])
+		return err;
+	char *line = word_trim(text);
+	return line[0] == '[' ? take_heading(parser, line) : take_assignment(parser, line);
 }
 
 int syntax_parse(const char *text, size_t bytes, const struct syntax_handler *handler,
 		 unsigned *line, struct error *why)
 {
-	ini_max_line = SYNTAX_LINE_MAX + 3;
-	ini_allow_inline_comments = false;
-	ini_allow_multiline = false;
-
-	*line = 0;
-	struct parser parser = { text, text + bytes, handler, line, why, 0 };
-	int failed_line = ini_parse_stream(read_line, &parser, take_assignment, &parser);
-	if (parser.err || !failed_line)
-		return parser.err;
-	if (failed_line < 0)
-		return error_set(why, -ENOMEM, "out of memory.");
-	*line = (unsigned)failed_line;
-	return error_set(why, -EINVAL, "the line cannot be read.\nWrite KEY = VALUE.");
+	struct parser parser = { text, text + bytes, handler, why };
+	int err = 0;
+	for (*line = 0; !err && parser.at < parser.end;) {
+		++*line;
+		err = take_line(&parser);
+	}
+	return err;
 }

@@ -1,6 +1,6 @@
 /* node/syntax.h: splits an INI file, as people and their editors save it, into headings and
  * assignments. It knows no section or key.
- * Threads: one at a time, as inih's options are global. */
+ * Threads: any. */
 #pragma once
 
 #include <stddef.h>
