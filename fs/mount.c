@@ -4,29 +4,16 @@
 #include <fcntl.h>
 #include <fuse.h>
 #include <poll.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mount.h>
 #include <sys/sysmacros.h>
-#include <sys/vfs.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/backing.h"
+#include "base/util.h"
+#include "fs/cover.h"
 #include "fs/leaks.h"
-
-/* Asks nothing of the file system that is there. */
-static int device_at(int directory, const char *path, dev_t *device)
-{
-	struct statx found;
-	if (statx(directory, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &found))
-		return -errno;
-	*device = makedev(found.stx_dev_major, found.stx_dev_minor);
-	return 0;
-}
 
 static bool is_lendfs(dev_t device)
 {
@@ -46,14 +33,18 @@ static bool is_lendfs(dev_t device)
 
 static bool is_in_lendfs(const char *path)
 {
-	dev_t device = 0;
-	return !device_at(AT_FDCWD, path, &device) && is_lendfs(device);
+	struct mount_identity mount = { 0 };
+	return !cover_identify_path(path, &mount) && is_lendfs(mount.device);
 }
 
 static bool is_dead_mount(const char *path)
 {
-	struct statfs store;
-	return statfs(path, &store) && (errno == ENOTCONN || errno == ECONNABORTED);
+	int held = cover_hold(path);
+	if (held < 0)
+		return false;
+	bool dead = cover_is_dead(held);
+	close(held);
+	return dead;
 }
 
 static int check_directory(const char *path, struct error *why)
@@ -201,7 +192,9 @@ int mount_attach(const struct fs_options *options, int source, dev_t *device, st
 				    "have to be given.");
 
 	fcntl(connection, F_SETFD, FD_CLOEXEC);
-	err = device_at(AT_FDCWD, options->mountpoint, device);
+	struct mount_identity mount = { 0 };
+	err = cover_identify_path(options->mountpoint, &mount);
+	*device = mount.device;
 	if (!err)
 		return connection;
 	close(connection);
@@ -214,30 +207,21 @@ int mount_attach(const struct fs_options *options, int source, dev_t *device, st
  * have been given our device number, but only if our connection has ended. */
 static bool is_still_ours(int held, dev_t device, int connection)
 {
-	dev_t present = 0;
-	if (device_at(held, "", &present) || present != device)
+	struct mount_identity present = { 0 };
+	if (cover_identify(held, &present) || present.device != device)
 		return false;
 	struct pollfd state = { .fd = connection };
-	return poll(&state, 1, 0) <= 0 || is_dead_mount(backing_path(held).text);
+	return poll(&state, 1, 0) <= 0 || cover_is_dead(held);
 }
 
 void mount_detach(const char *mountpoint, dev_t device, int connection)
 {
-	/* Others may unmount at any moment, and the path then leads to what was beneath. */
-	int held = open(mountpoint, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+	int held = cover_hold(mountpoint);
 	if (held < 0)
 		return;
-	bool needs_help = is_still_ours(held, device, connection) &&
-			  umount2(backing_path(held).text, MNT_DETACH) && errno == EPERM;
+	bool ours = is_still_ours(held, device, connection);
+	int err = ours ? cover_detach(held, mountpoint, false) : 0;
 	close(held);
-	if (!needs_help)
-		return;
-
-	pid_t helper;
-	char *const arguments[] = { "fusermount3", "-u", "-z", "--", (char *)mountpoint, NULL };
-	int err = posix_spawnp(&helper, arguments[0], NULL, NULL, arguments, environ);
-	if (err)
-		log_error("cannot run fusermount3 to unmount %s: %s", mountpoint, strerror(err));
-	else
-		waitpid(helper, NULL, 0);
+	if (err && err != -EINVAL)
+		log_error("cannot unmount %s: %s", mountpoint, strerror(-err));
 }

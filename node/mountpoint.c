@@ -6,71 +6,17 @@
 #include <mntent.h>
 #include <poll.h>
 #include <signal.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/mount.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
-#include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "base/util.h"
+#include "fs/cover.h"
 #include "node/process.h"
 
-#ifndef STATX_MNT_ID_UNIQUE
-#define STATX_MNT_ID_UNIQUE 0x4000U
-#endif
-
 enum { ANSWER_WAIT_MS = 3000 };
-
-int mountpoint_hold(const char *path)
-{
-	int held = open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
-	return held < 0 ? -errno : held;
-}
-
-int mountpoint_identify(int held, struct mount_identity *out)
-{
-	struct statx status;
-	if (statx(held, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_MNT_ID_UNIQUE, &status))
-		return -errno;
-	*out = (struct mount_identity){ makedev(status.stx_dev_major, status.stx_dev_minor),
-					status.stx_mnt_id };
-	return 0;
-}
-
-bool mountpoint_is_dead(int held)
-{
-	struct statfs status; /* unlike stat, it is never answered from a cache */
-	return fstatfs(held, &status) && (errno == ENOTCONN || errno == ECONNABORTED);
-}
-
-static int detach_as_user(const char *path)
-{
-	char *const words[] = { "fusermount3", "-u", "-z", "-q", "--", (char *)path, NULL };
-	pid_t child;
-	int status, err = posix_spawnp(&child, words[0], NULL, NULL, words, environ);
-	if (err)
-		return -err;
-	if (waitpid(child, &status, 0) < 0)
-		return -errno;
-	return status ? -EPERM : 0;
-}
-
-int mountpoint_detach(int held, const char *path, bool force)
-{
-	char link[32];
-	snprintf(link, sizeof(link), "/proc/self/fd/%d", held);
-	if (!umount2(link, MNT_DETACH | (force ? MNT_FORCE : 0)))
-		return 0;
-	/* Root in a user namespace may unmount, but not by force. */
-	if (errno == EPERM && force && !umount2(link, MNT_DETACH))
-		return 0;
-	return errno == EPERM ? detach_as_user(path) : -errno;
-}
 
 static bool is_lendfs(const char *path)
 {
@@ -100,7 +46,7 @@ static enum answer ask_mount(int held)
 	if (!child) {
 		process_silence();
 		process_close_all_but((const int[]){ held, line[1] }, 2);
-		answer = mountpoint_is_dead(held) ? ANSWER_DEAD : ANSWER_ALIVE;
+		answer = cover_is_dead(held) ? ANSWER_DEAD : ANSWER_ALIVE;
 		_exit(write(line[1], &answer, 1) != 1);
 	}
 	close(line[1]);
@@ -117,7 +63,7 @@ static enum answer ask_mount(int held)
 
 static int clear_if_dead(const char *path, struct error *why)
 {
-	int held = mountpoint_hold(path), err = 0;
+	int held = cover_hold(path), err = 0;
 	if (held < 0)
 		return 0;
 	enum answer answer = ask_mount(held);
@@ -126,7 +72,7 @@ static int clear_if_dead(const char *path, struct error *why)
 				"lendfs is already mounted on %s, and does not answer.\n"
 				"Resume its daemon, or cut it off as root: umount -f -l %s",
 				path, path);
-	else if (answer == ANSWER_DEAD && !mountpoint_detach(held, path, false))
+	else if (answer == ANSWER_DEAD && !cover_detach(held, path, false))
 		log_info("removed the mount that a dead lendfs had left on %s", path);
 	close(held);
 	return err;
