@@ -7,6 +7,7 @@ all: $(BUILD)/lendfs $(BUILD)/lendfsctl
 
 include mk/build.mk
 include mk/check.mk
+include mk/libfuse.mk
 
 help:
 	@echo 'make         build $(BUILD)/lendfs and $(BUILD)/lendfsctl'

@@ -24,7 +24,8 @@
 #include "base/util.h"
 #include "fs/batch.h"
 
-enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4, OPCODE_TMPFILE = 51 };
+enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4 };
+enum { OPCODE_NONE = 0, OPCODE_TMPFILE = 51, OPCODE_STATX = 52 };
 
 #define SLOW_NS (250 * MICROSECOND)
 #define CAUTION_NS (50 * MILLISECOND) /* after a slow request, no risks are taken for this long */
@@ -168,13 +169,17 @@ static bool is_quick(const struct fuse_buf *request)
 	       header->opcode == FUSE_RELEASEDIR;
 }
 
-/* Before 3.17 libfuse does not know O_TMPFILE's request, which is laid out as a CREATE is. The
- * handler tells them apart by the flags. */
-static void admit_tmpfile(struct fuse_buf *request)
+static void adapt_to_libfuse(struct fuse_buf *request)
 {
 	struct fuse_in_header *header = request->mem;
+	/* Before 3.17 it does not know O_TMPFILE's request, which is laid out as a CREATE is. The
+	 * handler tells them apart by the flags. */
 	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
 		header->opcode = FUSE_CREATE;
+	/* 3.18 never answers this one if it was built on a libc without statx. It does refuse an
+	 * unknown request, and the kernel then uses GETATTR. */
+	if (header->opcode == OPCODE_STATX)
+		header->opcode = OPCODE_NONE;
 }
 
 static void prepare_to_block(struct worker *worker)
@@ -225,7 +230,7 @@ static void handle(struct worker *worker)
 		call_for_help(loop);
 	if (!is_quick(&worker->request))
 		prepare_to_block(worker);
-	admit_tmpfile(&worker->request);
+	adapt_to_libfuse(&worker->request);
 	fuse_session_process_buf(loop->session, &worker->request);
 	resume_duty(worker);
 }
