@@ -17,6 +17,7 @@ help:
 	@echo 'make bench   measure against the targets (CASES="names"; CASES=--list names them)'
 	@echo 'make fuzz    run each fuzz target (FUZZ_SECONDS=$(FUZZ_SECONDS))'
 	@echo 'make lint    check the format, the linters and the direction of includes'
+	@echo 'make docs    list the counters and metrics in docs/metrics.md'
 	@echo 'make format  lay out the C sources'
 	@echo 'make clean   remove $(BUILD)'
 

@@ -1,9 +1,13 @@
-/* base/counters.h: every counter, declared once. Each appears in `lendfsctl stats --json` as
- * GROUP.NAME, so a name is for ever. Threads: any thread may count and read. */
+/* base/counters.h: every counter and histogram, declared once. A counter appears in the stats as
+ * GROUP.NAME, and in the metrics, so a name is for ever. `make docs` lists them in the manual.
+ * Units are pages, events, bytes (for a NAME_bytes) and nanoseconds (for a NAME_ns).
+ * Threads: any thread may count and read. */
 #pragma once
 
 #include <stdatomic.h>
 #include <stdint.h>
+
+#include "base/histogram.h"
 
 /* clang-format off */
 #define COUNTERS(X) \
@@ -16,6 +20,7 @@
 	X(gets, rejected, "pages", "Returned by a lender with a wrong tag or hash, and not used.") \
 	X(gets, bypassed, "pages", "Pooled, but read from the backing directory as their lender was slow or down.") \
 	X(gets, one_sided, "pages", "Fetched by RDMA READ, with no work for the lender.") \
+	X(gets, avoided_ns, "nanoseconds", "What the backing directory would have taken, by estimate, for the pages that lenders returned.") \
 	X(puts, sent, "pages", "Sent to a lender.") \
 	X(puts, filtered, "pages", "Kept out of the pool as part of a sequential stream.") \
 	X(puts, dropped, "pages", "Not sent, for want of a buffer or of a lender.") \
@@ -34,6 +39,14 @@
 
 #define COUNTER_ID(group, name, unit, help) COUNTER_##group##_##name,
 enum counter_id { COUNTERS(COUNTER_ID) COUNTER_COUNT };
+
+/* Each has a name in the stats' `latency`, and one for its metric. */
+#define LATENCIES(X) \
+	X(peers, peer_get, "Time of each request to a lender for pages, timeouts included.") \
+	X(backing, backing_read, "Time of each read of the backing directory for pages that the pool lacked.")
+
+#define LATENCY_ID(name, metric, help) LATENCY_##name,
+enum latency_id { LATENCIES(LATENCY_ID) LATENCY_COUNT };
 /* clang-format on */
 
 struct counter_info {
@@ -44,6 +57,7 @@ extern const struct counter_info counter_info[COUNTER_COUNT];
 
 struct counters {
 	atomic_uint_least64_t values[COUNTER_COUNT];
+	struct histogram latencies[LATENCY_COUNT];
 };
 
 static inline void counter_add(struct counters *counters, enum counter_id id, uint64_t amount)

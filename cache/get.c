@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
+#include "cache/timing.h"
+
 enum {
 	CALLS_MAX = 48,
 	/* Fewer hits than this between two misses are not worth splitting the backing read for. */
@@ -247,6 +249,8 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 	bool one_sided = get->call.read_count, same_session = get->session == peer->link.session;
 	if (get->status) {
 		counter_add(counters, COUNTER_gets_failed, get->count);
+		if (get->status == -ETIMEDOUT)
+			timing_get(counters, &borrower->yardstick, 0, get->took);
 		if (same_session)
 			peer_failed(borrower, peer, now);
 		return;
@@ -272,6 +276,7 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 			peer_tell(borrower, peer, &peer->unseen_hits, plan->refs[i]);
 	}
 	peer->hits += hits;
+	timing_get(counters, &borrower->yardstick, hits, get->took);
 	counter_add(counters, COUNTER_gets_one_sided, one_sided ? hits : 0);
 }
 
@@ -323,6 +328,7 @@ bool borrower_has(struct borrower *borrower, const struct cached_file *file, uin
 
 void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t ns)
 {
+	histogram_add(&borrower->options.counters->latencies[LATENCY_backing], ns);
 	pthread_mutex_lock(&borrower->lock);
 	yardstick_sample(&borrower->yardstick, pages, ns, borrower->options.now());
 	pthread_mutex_unlock(&borrower->lock);

@@ -18,6 +18,25 @@
 #define AFTER_FAILURE_NS (100 * MILLISECOND)
 #define AFTER_OUTSIDE_CHANGE_NS (2 * MILLISECOND)
 
+static bool name_inode(void *inode, char *out, size_t size)
+{
+	return inode_path(inode, out, size);
+}
+
+/* By its key, since a small file may have a new node at each open. */
+static void count_read(struct inode *inode, uint64_t start, size_t size, unsigned hits)
+{
+	uint64_t end = clamp_u64(inode->content->size, start, start + size);
+	const struct file_read read = {
+		.id = inode->by_key.key,
+		.name = name_inode,
+		.file = inode,
+		.pages = (unsigned)max_u64(pages_in(end - start), hits),
+		.hits = hits,
+	};
+	busiest_count(inode->fs->busiest, &read, clock_now());
+}
+
 static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 		    struct fuse_file_info *open_file)
 {
@@ -40,10 +59,11 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 		content_doubt(content, start, start + size);
 	/* Even with O_DIRECT, since a mapping is filled through any handle. */
 	notifier_reading(inode->fs->notifier, content, (struct span){ start, start + size });
-	reader_read(inode->fs->reader, request, &file->source, start, size, content->size,
-		    open_file->flags & O_DIRECT);
+	unsigned hits = reader_read(inode->fs->reader, request, &file->source, start, size,
+				    content->size, open_file->flags & O_DIRECT);
 	if (unsettled && file->source.read_ahead)
 		content_doubt(content, start, start + size + READ_AHEAD_BYTES_MAX);
+	count_read(inode, start, size, hits);
 	descriptor_put(file);
 	inode_put(inode);
 }

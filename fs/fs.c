@@ -72,7 +72,8 @@ static int prepare_and_mount(struct fs *fs, const struct fs_options *options, in
 		return error_set(why, err, "cannot use %s: %s.", options->source, strerror(-err));
 	fs->mountpoint = strdup(options->mountpoint);
 	fs->session = new_session(fs, options->mount_options);
-	if (!fs->mountpoint || !fs->session)
+	fs->busiest = busiest_create();
+	if (!fs->mountpoint || !fs->session || !fs->busiest)
 		return error_set(why, -ENOMEM, "out of memory while mounting.");
 
 	int connection = mount_attach(options, source, &fs->device, why);
@@ -142,6 +143,11 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	return err ? err : loop_start(fs->session, &fs->loop, why);
 }
 
+struct busiest *fs_busiest(const struct fs *fs)
+{
+	return fs->busiest;
+}
+
 int fs_ended_fd(const struct fs *fs)
 {
 	return loop_ended_fd(fs->loop);
@@ -173,6 +179,7 @@ void fs_destroy(struct fs *fs)
 		inodes_visit(fs, locks_release_inode);
 	inodes_destroy(fs);
 	reader_destroy(fs->reader);
+	busiest_destroy(fs->busiest);
 	locks_destroy(fs->locks);
 	notifier_destroy(fs->notifier);
 	capturer_destroy(fs->capturer);

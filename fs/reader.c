@@ -44,6 +44,7 @@ struct reading {
 	struct demand demand;
 	struct workspace *workspace;
 	struct load own;
+	unsigned hits;
 	unsigned piece_count;
 	struct piece {
 		const struct load *load;
@@ -210,6 +211,7 @@ static void reply(struct reader *reader, fuse_req_t request, struct reading *rea
 	}
 	counter_add(reader->counters, COUNTER_reads_peer_hits, hits);
 	counter_add(reader->counters, COUNTER_reads_backing, pages - hits);
+	reading->hits = hits;
 
 	if (reading->piece_count == 1)
 		fuse_reply_buf(request, parts[0].iov_base, parts[0].iov_len);
@@ -259,17 +261,18 @@ static void end_large_read(struct reader *reader, size_t pages)
 	pthread_mutex_unlock(&reader->lock);
 }
 
-static void answer_read(struct reader *reader, fuse_req_t request, struct source *source,
-			uint64_t offset, size_t size, uint64_t file_size, bool direct)
+static unsigned answer_read(struct reader *reader, fuse_req_t request, struct source *source,
+			    uint64_t offset, size_t size, uint64_t file_size, bool direct)
 {
 	uint64_t pages = pages_in(offset % PAGE_BYTES + size);
 	struct workspace *workspace =
 		pages <= WORKSPACE_PAGES ? take_workspace(reader, pages) : NULL;
 	if (!workspace) {
 		fuse_reply_err(request, ENOMEM);
-		return;
+		return 0;
 	}
 
+	unsigned hits = 0;
 	if (direct || !size || offset % PAGE_BYTES || pages > FILL_PAGES_MAX ||
 	    pages_in(offset + size) > pages_in(file_size)) {
 		read_past_the_pool(reader, request, source, workspace->pages, offset, size,
@@ -284,19 +287,22 @@ static void answer_read(struct reader *reader, fuse_req_t request, struct source
 			.workspace = workspace,
 		};
 		read_buffered(reader, request, &reading, offset + size);
+		hits = reading.hits;
 	}
 	return_workspace(reader, workspace);
+	return hits;
 }
 
-void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
-		 size_t size, uint64_t file_size, bool direct)
+unsigned reader_read(struct reader *reader, fuse_req_t request, struct source *source,
+		     uint64_t offset, size_t size, uint64_t file_size, bool direct)
 {
 	size_t pages = pages_in(size);
 	if (pages > WINDOW_PAGES)
 		begin_large_read(reader, pages);
-	answer_read(reader, request, source, offset, size, file_size, direct);
+	unsigned hits = answer_read(reader, request, source, offset, size, file_size, direct);
 	if (pages > WINDOW_PAGES)
 		end_large_read(reader, pages);
+	return hits;
 }
 
 void reader_release(struct reader *reader, struct source *source)

@@ -22,9 +22,10 @@ int reader_create(struct borrower *borrower, struct counters *counters, struct r
 void reader_destroy(struct reader *reader); /* after the loop has stopped; accepts NULL */
 
 /* Replies to a READ. `file_size` is the size last told to the kernel, or one that has grown since.
- * `direct` is a program's own O_DIRECT read, which bypasses the pool. */
-void reader_read(struct reader *reader, fuse_req_t request, struct source *source, uint64_t offset,
-		 size_t size, uint64_t file_size, bool direct);
+ * `direct` is a program's own O_DIRECT read, which bypasses the pool. Returns the pages that the
+ * pool served. */
+unsigned reader_read(struct reader *reader, fuse_req_t request, struct source *source,
+		     uint64_t offset, size_t size, uint64_t file_size, bool direct);
 
 /* Waits until nothing is being read ahead from the source. Call it after its last read has
  * returned, and before closing its fd or detaching its file. */

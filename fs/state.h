@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/clock.h"
+#include "fs/busiest.h"
 #include "fs/descriptor.h"
 #include "fs/inode.h"
 
@@ -26,6 +27,7 @@ struct fs {
 	struct fuse_session *session;
 	struct loop *loop;
 	struct reader *reader;
+	struct busiest *busiest;
 	struct capturer *capturer;
 	struct notifier *notifier;
 	struct cleaner *cleaner;

@@ -51,5 +51,10 @@ tidy/%: % | libraries
 format:
 	clang-format -i $(C_FILES)
 
-.PHONY: deps test demo bench fuzz format lint lint-format lint-includes lint-shell lint-python \
+docs: $(BUILD)/lendfsctl
+	sed '/^<!-- From here on/q' docs/metrics.md >$(BUILD)/metrics.md
+	(echo && $< metrics --describe) >>$(BUILD)/metrics.md
+	cp $(BUILD)/metrics.md docs/metrics.md
+
+.PHONY: docs deps test demo bench fuzz format lint lint-format lint-includes lint-shell lint-python \
 	lint-tidy

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <fnmatch.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,6 +11,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/text.h"
 
 unsigned control_directories(char out[CONTROL_DIRECTORIES_MAX][PATH_MAX])
@@ -117,6 +119,43 @@ int control_peer(int fd, struct ucred *out)
 {
 	socklen_t size = sizeof(*out);
 	return getsockopt(fd, SOL_SOCKET, SO_PEERCRED, out, &size) ? -errno : 0;
+}
+
+struct incoming {
+	int fd, err;
+	uint64_t deadline;
+	size_t bytes;
+};
+
+static size_t receive(void *buffer, size_t size, void *self)
+{
+	struct incoming *in = self;
+	struct pollfd readable = { .fd = in->fd, .events = POLLIN };
+	int ready;
+	do {
+		uint64_t now = clock_now();
+		ready = poll(&readable, 1,
+			     now < in->deadline ? (int)((in->deadline - now) / MILLISECOND) : 0);
+	} while (ready < 0 && errno == EINTR);
+	if (!ready) {
+		in->err = -ETIMEDOUT;
+		return 0;
+	}
+	ssize_t got = recv(in->fd, buffer, size, 0);
+	if (got <= 0 && !in->bytes)
+		in->err = -ECONNRESET;
+	if (got <= 0 || in->bytes > CONTROL_REPLY_MAX)
+		return 0;
+	in->bytes += (size_t)got;
+	return (size_t)got;
+}
+
+json_t *control_receive(int fd, uint64_t deadline, int *failure)
+{
+	struct incoming in = { .fd = fd, .deadline = deadline };
+	json_t *reply = json_load_callback(receive, &in, JSON_DISABLE_EOF_CHECK, NULL);
+	*failure = in.err;
+	return reply;
 }
 
 json_t *control_text(const char *text)

@@ -7,6 +7,7 @@
 #include <jansson.h>
 #include <limits.h>
 #include <stdbool.h>
+#include <stdint.h>
 #include <sys/socket.h>
 
 #include "base/error.h"
@@ -30,6 +31,10 @@ int control_connect(const char *path);
 int control_bind(const char *path);
 
 int control_peer(int fd, struct ucred *out);
+
+/* Reads a reply. One that has arrived is taken even after the deadline. With NULL, *failure is
+ * -ETIMEDOUT, -ECONNRESET, or 0 for text that is not JSON. */
+json_t *control_receive(int fd, uint64_t deadline, int *failure);
 
 /* A JSON string of anybody's bytes, escaped as text_escape does. */
 json_t *control_text(const char *text);

@@ -138,6 +138,37 @@ static int open_control(struct daemon *daemon, struct error *why)
 	return 0;
 }
 
+static int find_neighbours(struct daemon *daemon, struct error *why)
+{
+	(void)why;
+	const char *paths[SOCKET_COUNT];
+	for (size_t i = 0; i < SOCKET_COUNT; i++)
+		paths[i] = daemon->sockets[i].fd >= 0 ? daemon->sockets[i].path : NULL;
+	neighbours_init(&daemon->neighbours, paths[SOCKET_DEFAULT], paths[SOCKET_CONFIGURED]);
+	return 0;
+}
+
+static int open_metrics(struct daemon *daemon, struct error *why)
+{
+	const struct listening *metrics = &daemon->plan.settings->metrics;
+	if (metrics->mode != LISTEN_AT)
+		return 0;
+	int err;
+	do
+		err = metrics_open(&metrics->at, &daemon->neighbours, &daemon->metrics, why);
+	while (await_predecessor(daemon, err));
+	/* The node's first daemon is another user's, or has another runtime directory. */
+	if (err != -EADDRINUSE || !daemon->port_taken)
+		return err;
+	warn("this mount serves no metrics", why);
+	return 0;
+}
+
+static int start_metrics(struct daemon *daemon, struct error *why)
+{
+	return daemon->metrics ? metrics_start(daemon->metrics, why) : 0;
+}
+
 static int create_lender(struct daemon *daemon, struct error *why)
 {
 	const struct settings *settings = daemon->plan.settings;
@@ -234,8 +265,9 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 	/* Whatever reads a path of the user's comes before the mount, which may cover it. Whatever
 	 * starts a thread comes after the mount, which forks. */
 	static int (*const steps[])(struct daemon *, struct error *) = {
-		prepare_mountpoint, list_peers,	     create_net,   take_port, open_control,
-		create_lender,	    mount_directory, steer_lender, start_net, start_borrower,
+		prepare_mountpoint, list_peers,	    create_net,	   take_port,	    open_control,
+		find_neighbours,    open_metrics,   create_lender, mount_directory, steer_lender,
+		start_net,	    start_borrower, start_metrics,
 	};
 	*daemon = (struct daemon){ .plan = *plan, .started = clock_now() };
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
@@ -254,6 +286,7 @@ void daemon_stop(struct daemon *daemon)
 	/* First what a successor is waiting for: the rest takes as long as the caches are large. */
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		control_socket_close(&daemon->sockets[i]);
+	metrics_close(daemon->metrics);
 	if (daemon->net)
 		net_unlisten(daemon->net);
 	fs_destroy(daemon->fs);

@@ -7,6 +7,7 @@
 #include "fs/fs.h"
 #include "node/config.h"
 #include "node/control_socket.h"
+#include "node/metrics.h"
 #include "node/pressure.h"
 #include "node/recent.h"
 #include "node/watchdog.h"
@@ -37,6 +38,8 @@ struct daemon {
 	bool net_started;
 
 	struct control_socket sockets[SOCKET_COUNT];
+	struct neighbours neighbours;
+	struct metrics *metrics;
 	struct net *net;
 	struct fs *fs;
 	struct watchdog *watchdog;

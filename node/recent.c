@@ -29,14 +29,23 @@ double hit_ratio(uint64_t hits, uint64_t misses)
 	return hits ? (double)hits / ((double)hits + (double)misses) : 0;
 }
 
-double recent_hit_ratio(const struct recent *recent, struct read_totals now)
+struct read_totals recent_reads(const struct recent *recent, struct read_totals now,
+				uint64_t window)
 {
-	struct read_totals then = { 0 };
+	struct read_totals then = { .time = now.time };
 	for (uint64_t age = 0; age < recent->count && age < RECENT_SAMPLES; age++) {
-		if (now.time - sample_aged(recent, age)->time >= WINDOW) {
+		then.time = sample_aged(recent, age)->time;
+		if (now.time - then.time >= window) {
 			then = *sample_aged(recent, age);
 			break;
 		}
 	}
-	return hit_ratio(now.hits - then.hits, now.misses - then.misses);
+	return (struct read_totals){ now.time - then.time, now.hits - then.hits,
+				     now.misses - then.misses };
+}
+
+double recent_hit_ratio(const struct recent *recent, struct read_totals now)
+{
+	struct read_totals added = recent_reads(recent, now, WINDOW);
+	return hit_ratio(added.hits, added.misses);
 }

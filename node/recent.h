@@ -1,5 +1,5 @@
-/* node/recent.h: the hit ratio of the last minute, from samples of the running totals. It is pure,
- * and starts as zeros. */
+/* node/recent.h: what has been read of late, from samples of the running totals. It is pure, and
+ * starts as zeros. */
 #pragma once
 
 #include <stdint.h>
@@ -17,6 +17,11 @@ struct recent {
 
 /* Records a sample, and returns when the next is due: later, if nothing has been read. */
 uint64_t recent_sample(struct recent *recent, struct read_totals now);
+
+/* What has been added since the newest sample that is `window` old (a minute at most), or since the
+ * start if none is. */
+struct read_totals recent_reads(const struct recent *recent, struct read_totals now,
+				uint64_t window);
 
 /* Both are 0 where nothing was read. */
 double hit_ratio(uint64_t hits, uint64_t misses);

@@ -62,6 +62,24 @@ static void print_listen(const struct key *key, const void *field, FILE *out)
 		fputs(listen->mode == LISTEN_OFF ? "off" : key->initial, out);
 }
 
+static int parse_metrics(const struct key *key, const char *text, void *field, struct error *why)
+{
+	(void)key;
+	struct listening *metrics = field;
+	*metrics = (struct listening){ .mode = word_means_off(text) ? LISTEN_OFF : LISTEN_AT };
+	if (metrics->mode == LISTEN_OFF)
+		return 0;
+	/* To Prometheus's own programs, :PORT means every address. */
+	char whole[2 * VALUE_TEXT_BYTES];
+	snprintf(whole, sizeof(whole), "%s%s", text[0] == ':' ? "0.0.0.0" : "", text);
+	if (!endpoint_parse(whole, &metrics->at, why) && metrics->at.port)
+		return 0;
+	return error_set(why, -EINVAL,
+			 "\"%.300s\" is not an address with a port.\n"
+			 "Write it as 0.0.0.0:9411, 127.0.0.1:9411 or [::]:9411, or set it to off.",
+			 text);
+}
+
 static int parse_amount(const struct key *key, const char *text, void *field, struct error *why)
 {
 	(void)key;
@@ -134,6 +152,7 @@ static void print_absent(const struct key *key, const void *field, FILE *out)
 static const struct key_type name_type = { parse_name, print_text, "NAME" };
 static const struct key_type path_type = { parse_path, print_text, "PATH" };
 static const struct key_type listen_type = { parse_listen, print_listen, "ADDRESS[:PORT]|off" };
+static const struct key_type metrics_type = { parse_metrics, print_listen, "ADDRESS:PORT|off" };
 static const struct key_type amount_type = { parse_amount, print_amount, "SIZE|PERCENT%" };
 static const struct key_type choice_type = { parse_choice, print_choice, NULL };
 /* A name that is reserved for a feature that this version lacks. */
@@ -161,7 +180,8 @@ static const struct key keys[] = {
 	{ KEY(SCOPE_NODE, transport, choice_type, "auto",
 	      "auto uses RDMA to each peer that it reaches, and TCP to the rest."),
 	  .choices = { [NET_AUTO] = "auto", [NET_RDMA] = "rdma", [NET_TCP] = "tcp" } },
-	{ .name = "metrics", .scope = SCOPE_NODE, .type = &absent_type, .initial = "off" },
+	{ KEY(SCOPE_NODE, metrics, metrics_type, "off",
+	      "Where Prometheus scrapes /metrics, for all of the node's mounts.") },
 	{ KEY(SCOPE_CACHE, strategy, choice_type, "non-inclusive",
 	      "With exclusive, a peer frees its copy of a page that was read back."),
 	  .choices = { [STRATEGY_NON_INCLUSIVE] = "non-inclusive",

@@ -4,8 +4,13 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "fs/busiest.h"
 #include "node/control.h"
+#include "node/latency.h"
 #include "node/version.h"
+
+#define THROUGHPUT_WINDOW (5 * SECOND)
+enum { FILES_LISTED = 20 };
 
 /* An object under construction. After any failure it is NULL, and further members are discarded. */
 static void put(json_t **object, const char *name, json_t *value)
@@ -59,6 +64,71 @@ static json_t *describe_reads(const struct daemon *daemon)
 	put(&reads, "hit_ratio", json_real(hit_ratio(totals.hits, totals.misses)));
 	put(&reads, "hit_ratio_1m", json_real(recent_hit_ratio(&daemon->recent, totals)));
 	return reads;
+}
+
+static void put_rate(json_t **object, const char *name, uint64_t pages, uint64_t ns)
+{
+	double seconds = (double)max_u64(ns, MILLISECOND) / (double)SECOND;
+	put_count(object, name, (uint64_t)((double)(pages * PAGE_BYTES) / seconds));
+}
+
+static json_t *describe_throughput(const struct daemon *daemon)
+{
+	struct read_totals added =
+		recent_reads(&daemon->recent, stats_read_totals(daemon), THROUGHPUT_WINDOW);
+	json_t *throughput = json_object();
+	put_rate(&throughput, "peer_bytes_per_second", added.hits, added.time);
+	put_rate(&throughput, "backing_bytes_per_second", added.misses, added.time);
+	put(&throughput, "seconds", json_real((double)added.time / (double)SECOND));
+	return throughput;
+}
+
+static json_t *describe_latencies(const struct counters *counters)
+{
+#define LATENCY_NAME(name, metric, help) #name,
+	static const char *const names[] = { LATENCIES(LATENCY_NAME) };
+	json_t *latencies = json_object();
+	for (enum latency_id id = 0; id < LATENCY_COUNT; id++) {
+		struct distribution times = histogram_read(&counters->latencies[id]);
+		put(&latencies, names[id], latency_describe(&times));
+	}
+	return latencies;
+}
+
+/* Negative if lenders have cost more than they spared. */
+static json_t *describe_time_saved(const struct counters *counters)
+{
+	double avoided = (double)counter_read(counters, COUNTER_gets_avoided_ns);
+	double spent = (double)counters->latencies[LATENCY_peers].sum_ns;
+	return json_real((avoided - spent) / (double)SECOND);
+}
+
+static void append_file(void *files, const struct busy_file *busy)
+{
+	json_t *file = json_object();
+	put_text(&file, "path", busy->path);
+	put_count(&file, "pages", busy->pages);
+	put_count(&file, "peer_hits", busy->hits);
+	put_count(&file, "bytes_per_second", (uint64_t)(busy->pages_per_second * PAGE_BYTES));
+	append(files, file);
+}
+
+static json_t *describe_busiest_files(const struct daemon *daemon)
+{
+	json_t *files = json_array();
+	if (daemon->fs)
+		busiest_visit(fs_busiest(daemon->fs), FILES_LISTED, clock_now(), append_file,
+			      &files);
+	return files;
+}
+
+/* Taken once, so that neither rounding nor a step of the clock looks like a restart. */
+static uint64_t start_time(const struct daemon *daemon)
+{
+	static uint64_t started;
+	if (!started)
+		started = (uint64_t)time(NULL) - (clock_now() - daemon->started) / SECOND;
+	return started;
 }
 
 static json_t *describe_borrowers(struct lender *lender)
@@ -222,7 +292,13 @@ json_t *stats_everything(const struct daemon *daemon)
 				   : NULL);
 	put_text(&stats, "version", LENDFS_VERSION);
 	put_count(&stats, "uptime_seconds", (clock_now() - daemon->started) / SECOND);
+	put_count(&stats, "start_time", start_time(daemon));
+	put_text(&stats, "metrics", metrics_address(daemon->metrics));
 	put(&stats, "reads", describe_reads(daemon));
+	put(&stats, "throughput", describe_throughput(daemon));
+	put(&stats, "latency", describe_latencies(&daemon->counters));
+	put(&stats, "time_saved_seconds", describe_time_saved(&daemon->counters));
+	put(&stats, "busiest_files", describe_busiest_files(daemon));
 	put(&stats, "borrower", describe_borrower(daemon));
 	put(&stats, "lender", describe_lender(daemon));
 	put(&stats, "peers", describe_peers(daemon));

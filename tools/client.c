@@ -1,7 +1,6 @@
 #include "tools/client.h"
 
 #include <errno.h>
-#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -14,30 +13,6 @@
 #include "node/path.h"
 
 enum { PATIENCE_SECONDS = 5, DAEMONS_LISTED_MAX = 8 };
-
-struct incoming {
-	int fd, err;
-	uint64_t deadline;
-	size_t bytes;
-};
-
-static size_t receive(void *buffer, size_t size, void *self)
-{
-	struct incoming *in = self;
-	struct pollfd readable = { .fd = in->fd, .events = POLLIN };
-	uint64_t now = clock_now();
-	if (now >= in->deadline || !poll(&readable, 1, (int)((in->deadline - now) / MILLISECOND))) {
-		in->err = -ETIMEDOUT;
-		return 0;
-	}
-	ssize_t got = recv(in->fd, buffer, size, 0);
-	if (got <= 0 && !in->bytes)
-		in->err = -ECONNRESET;
-	if (got <= 0 || in->bytes > CONTROL_REPLY_MAX)
-		return 0;
-	in->bytes += (size_t)got;
-	return (size_t)got;
-}
 
 static int unreachable(const char *socket, int err, struct error *why)
 {
@@ -84,14 +59,14 @@ static int exchange(int fd, const char *socket, const json_t *request, json_t **
 	/* If this fails, a refusal may still be waiting to be read. */
 	send(fd, line, length, MSG_NOSIGNAL);
 
-	struct incoming in = { .fd = fd, .deadline = clock_now() + PATIENCE_SECONDS * SECOND };
-	json_t *reply = json_load_callback(receive, &in, JSON_DISABLE_EOF_CHECK, NULL);
+	int failure;
+	json_t *reply = control_receive(fd, clock_now() + PATIENCE_SECONDS * SECOND, &failure);
 	const char *refusal = json_string_value(json_object_get(reply, "error"));
 	int err = 0;
 	if (refusal)
 		err = error_set(why, -EPERM, "the daemon at %s refused: %s.", socket, refusal);
 	else if (!json_is_object(json_object_get(reply, "result")))
-		err = unreachable(socket, in.err ? in.err : -EPROTO, why);
+		err = unreachable(socket, failure ?: -EPROTO, why);
 	else
 		*result = json_incref(json_object_get(reply, "result"));
 	json_decref(reply);

@@ -46,3 +46,4 @@ int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX]
 		      struct error *why);
 
 extern const struct command command_stats, command_peers;
+extern const struct command command_metrics;

@@ -20,6 +20,7 @@ enum { OWN_OPTION = 256 }; /* getopt's code for a command's first option */
 static const struct command *const commands[] = {
 	&command_stats,
 	&command_peers,
+	&command_metrics,
 };
 
 static const struct option common_options[] = {

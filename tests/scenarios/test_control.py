@@ -21,10 +21,11 @@ def declared_counters():
     return [(f"{group}.{name}", unit, meaning) for group, name, unit, meaning in rows]
 
 
-def test_the_manual_lists_every_counter():
-    manual = (ROOT / "docs/operating.md").read_text().partition("## Counters")[2]
-    assert re.findall(r"^\| `(\w+\.\w+)` \| (\w+) \| (.*) \|$", manual, re.MULTILINE) \
-        == declared_counters()
+def test_the_manual_lists_every_counter(lab):
+    table = run(lab, "lendfsctl", "metrics", "--describe").stdout
+    assert (ROOT / "docs/metrics.md").read_text().endswith("-->\n\n" + table), "run `make docs`"
+    for name, _, meaning in declared_counters():
+        assert re.search(rf"^\| `{name}` .* {re.escape(meaning)} \|$", table, re.MULTILINE)
 
 
 @pytest.mark.root

@@ -1,0 +1,80 @@
+#include "node/neighbours.h"
+
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "node/control.h"
+
+#define OWN_PATIENCE (3 * SECOND)
+#define OTHERS_PATIENCE SECOND
+
+void neighbours_init(struct neighbours *neighbours, const char *default_socket,
+		     const char *configured_socket)
+{
+	snprintf(neighbours->own, PATH_MAX, "%s", default_socket ?: configured_socket ?: "");
+	snprintf(neighbours->directory, PATH_MAX, "%s", default_socket ?: "/");
+	*strrchr(neighbours->directory, '/') = '\0';
+}
+
+/* Returns the connection, on which the answer will come, or -errno. */
+static int ask(const char *socket, const char *command)
+{
+	char line[CONTROL_REQUEST_MAX];
+	int length = snprintf(line, sizeof(line), "{\"command\":\"%s\"}\n", command);
+	int fd = control_connect(socket);
+	if (fd >= 0)
+		send(fd, line, (size_t)length, MSG_NOSIGNAL); /* a failure shows as no answer */
+	return fd;
+}
+
+static unsigned ask_others(const struct neighbours *neighbours, const char *command,
+			   int fds[NEIGHBOURS_MAX])
+{
+	char socket[PATH_MAX];
+	unsigned count = 0;
+	int directory = control_open_directory(neighbours->directory);
+	DIR *listing = directory >= 0 ? fdopendir(directory) : NULL;
+	if (!listing) {
+		if (directory >= 0)
+			close(directory);
+		return 0;
+	}
+	while (count < NEIGHBOURS_MAX &&
+	       control_next_socket(listing, neighbours->directory, socket)) {
+		fds[count] = strcmp(socket, neighbours->own) != 0 ? ask(socket, command) : -1;
+		count += fds[count] >= 0;
+	}
+	closedir(listing);
+	return count;
+}
+
+static void take_answer(json_t *results, int fd, uint64_t deadline)
+{
+	int err;
+	json_t *reply = control_receive(fd, deadline, &err);
+	json_t *result = json_object_get(reply, "result");
+	if (json_is_object(result))
+		json_array_append(results, result);
+	json_decref(reply);
+	close(fd);
+}
+
+json_t *neighbours_ask(const struct neighbours *neighbours, const char *command)
+{
+	int others[NEIGHBOURS_MAX], own = ask(neighbours->own, command);
+	if (own < 0)
+		return NULL;
+	json_t *results = json_array();
+	take_answer(results, own, clock_now() + OWN_PATIENCE);
+	if (!json_array_size(results)) {
+		json_decref(results);
+		return NULL;
+	}
+	unsigned count = ask_others(neighbours, command, others);
+	uint64_t deadline = clock_now() + OTHERS_PATIENCE;
+	for (unsigned i = 0; i < count; i++)
+		take_answer(results, others[i], deadline);
+	return results;
+}
