@@ -61,11 +61,13 @@ static void check_limit(struct cleaner *cleaner, uint64_t now)
 	cleaner->limit_checked_at = now;
 }
 
-static void drop_pages(int fd, struct span span)
+/* A partial last page stays: the store would have to read it back before an append. */
+static void drop_pages(const struct content *content, int fd, struct span span)
 {
-	uint64_t start = span.start / FOLIO_BYTES * FOLIO_BYTES;
-	if (span.end > start)
-		posix_fadvise(fd, (off_t)start, (off_t)(span.end - start), POSIX_FADV_DONTNEED);
+	uint64_t start = span.start / FOLIO_BYTES * FOLIO_BYTES, size = content->size;
+	uint64_t end = size % PAGE_BYTES ? min_u64(span.end, size - size % PAGE_BYTES) : span.end;
+	if (end > start)
+		posix_fadvise(fd, (off_t)start, (off_t)(end - start), POSIX_FADV_DONTNEED);
 }
 
 static void start_chore(struct chore *chore)
@@ -104,7 +106,7 @@ static void finish_chore(struct chore *chore)
 	int fd = chore->descriptor->source.fd;
 	int err = await_writeback(chore, fd);
 	uint64_t end = min_u64(chore->span.end + FOLIO_BYTES, INT64_MAX);
-	drop_pages(fd, (struct span){ chore->span.start, end });
+	drop_pages(content, fd, (struct span){ chore->span.start, end });
 	if (err == -EIO || err == -ENOSPC || err == -EDQUOT) {
 		content->dirty.error = err;
 		content_invalidate(content, 0, TO_THE_END);
@@ -276,7 +278,7 @@ void cleaner_synced(struct cleaner *cleaner, struct content *content, int fd)
 		pthread_cond_broadcast(&cleaner->room);
 	}
 	pthread_mutex_unlock(&cleaner->lock);
-	drop_pages(fd, span);
+	drop_pages(content, fd, span);
 }
 
 void cleaner_closed(struct cleaner *cleaner, struct content *content)
