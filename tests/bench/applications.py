@@ -91,7 +91,7 @@ class RandomReads(Application):
 
     def measure(self) -> float:
         output = self._fio("--rw=randread", "--norandommap", "--time_based", f"--runtime={SECONDS}",
-                           f"--randseed={random.getrandbits(30)}")
+                           "--randrepeat=0")
         return float(json.loads(output)["jobs"][0]["read"]["iops"])
 
 
