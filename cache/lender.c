@@ -156,14 +156,17 @@ uint64_t lender_tend(struct lender *lender)
 	pthread_mutex_lock(&lender->lock);
 	uint64_t now = lender->options.now();
 	uint64_t due = end_notices(lender, now);
-	if (now >= lender->tidy_at) {
-		lender->tidy_at = now + SECOND;
+	if (now >= lender->tidied_at + SECOND) {
+		list_for_each (at, &lender->tenants)
+			appetite_fade(&container_of(at, struct tenant, link)->appetite,
+				      now - lender->tidied_at);
+		lender->tidied_at = now;
 		lender_forget_the_departed(lender, now);
 		if (lender->keeper.tend)
 			lender->keeper.tend(lender->keeper.watcher.self, now);
 		advise_again(lender);
 	}
-	due = min_u64(due, lender->tidy_at);
+	due = min_u64(due, lender->tidied_at + SECOND);
 	pthread_mutex_unlock(&lender->lock);
 	return due;
 }

@@ -28,6 +28,7 @@ void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref 
 {
 	tenant_hit(chunk->tenant, chunk, ref);
 	chunk->tenant->used_at = visit->now;
+	appetite_saw(&chunk->tenant->appetite, true, visit->now);
 	count(visit, COUNTER_lender_served);
 }
 
@@ -72,7 +73,8 @@ uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct p
 	if (!tenant || !ref->name || visit->lender->draining)
 		return NO_SLOT;
 	tenant->used_at = visit->now;
-	bool full = !find_room(visit, tenant);
+	appetite_saw(&tenant->appetite, false, visit->now);
+	bool full = (ref->flags & REF_SWAP) || !find_room(visit, tenant);
 	if (full && !tenant->pages)
 		return NO_SLOT;
 	uint32_t victim = replace_offer(tenant->replace, ref->name, ref->flags & REF_STREAM, full);

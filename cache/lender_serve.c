@@ -76,7 +76,7 @@ static int serve_get(struct visit *visit, const struct rpc_message *request,
 
 static uint32_t put_page(struct visit *visit, const struct page_ref *ref, const void *record)
 {
-	struct tenant *tenant = lender_tenant(visit->lender, visit->account, 0);
+	struct tenant *tenant = lender_tenant(visit->lender, visit->account, ref_class(ref->flags));
 	uint32_t slot = lender_store(visit, tenant, ref, record);
 	if (slot != NO_SLOT)
 		add_window(visit, slot);
@@ -151,6 +151,9 @@ static int serve_exchange(struct visit *visit, const struct rpc_message *request
 		const char *record = (const char *)request->bulk + i * sizeof(struct record);
 		stored[i] = (struct page_ref){ ref.name, put_page(visit, &ref, record), 0 };
 	}
+	for (size_t i = 0; i < head.put_count; i++) /* a later put may have displaced it */
+		if (!lender_find(visit->lender, visit->account, &stored[i]))
+			stored[i].slot = NO_SLOT;
 	answer_exchange(visit, stored, head.put_count, reply);
 	visit->windows = NULL;
 	lender_advise_stored(visit->lender, stored, head.put_count);
@@ -168,6 +171,10 @@ static int dispatch(struct visit *visit, uint16_t type, const struct rpc_message
 		return serve_get(visit, request, reply);
 	case MESSAGE_EXCHANGE:
 		return serve_exchange(visit, request, reply);
+	case MESSAGE_TERMS:
+		return lender_serve_terms(visit, request, reply);
+	case MESSAGE_REFILE:
+		return lender_serve_refile(visit, request, reply);
 	case MESSAGE_PROBE:
 		reply->bulk_bytes = sizeof(struct record);
 		memset(reply->bulk, 0, reply->bulk_bytes);

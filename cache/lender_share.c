@@ -1,53 +1,71 @@
+/* Chunks move one at a time, when a tenant wants one, from whoever is furthest above its planned
+ * share. So what a tenant leaves unused, of its share or of its minimum, goes equally to the rest.
+ */
 #include "cache/lender_state.h"
 
-#include "base/clock.h"
+/* In the order in which they give up chunks. */
+enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, AT_FLOOR, ASSURED };
 
-/* A tenant keeps its share through a short loss of connection, or a pause between jobs. */
-#define ABSENT_AFTER (3 * SECOND)
-#define IDLE_AFTER (600 * SECOND)
-
-static bool has_no_claim(const struct tenant *tenant, uint64_t now)
+static enum standing standing_of(const struct tenant *tenant, uint64_t now)
 {
-	const struct account *account = tenant->account;
-	return (account && !account->connections && now >= account->left_at + ABSENT_AFTER) ||
-	       now >= tenant->used_at + IDLE_AFTER;
+	if (tenant->chunk_count <= tenant_assured_chunks(tenant, now))
+		return ASSURED;
+	if (!tenant_has_claim(tenant, now))
+		return WITHOUT_CLAIM;
+	return tenant->chunk_count > tenant->floor_chunks ? ABOVE_FLOOR : AT_FLOOR;
 }
 
-/* Who gives up the next chunk: a tenant with no claim, or else the largest. This tends to equal
- * shares for those who want more, while those who want less keep all that they have. */
+static int64_t surplus(const struct lender *lender, const struct tenant *tenant)
+{
+	return (int64_t)tenant->chunk_count -
+	       (tenant->planned ? tenant->target_chunks : lender->equal_chunks);
+}
+
 static struct tenant *next_to_give(const struct lender *lender, const struct tenant *except,
 				   uint64_t now)
 {
-	struct tenant *largest = NULL;
+	struct tenant *giver = NULL;
+	enum standing lowest = ASSURED;
 	list_for_each (at, &lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
 		if (tenant == except || !tenant->chunk_count)
 			continue;
-		if (has_no_claim(tenant, now))
-			return tenant;
-		if (!largest || tenant->chunk_count > largest->chunk_count)
-			largest = tenant;
+		enum standing standing = standing_of(tenant, now);
+		if (!giver || standing < lowest ||
+		    (standing == lowest && surplus(lender, tenant) > surplus(lender, giver))) {
+			giver = tenant;
+			lowest = standing;
+		}
 	}
-	return largest;
+	return giver;
 }
 
 /* How many chunks the giver owes the taker. */
-static uint32_t owed(const struct tenant *giver, const struct tenant *taker, uint64_t now)
+static uint64_t owed(const struct lender *lender, const struct tenant *giver,
+		     const struct tenant *taker, uint64_t now)
 {
-	if (!giver)
+	enum standing standing = giver ? standing_of(giver, now) : ASSURED;
+	if (standing == ASSURED)
 		return 0;
-	if (has_no_claim(giver, now))
-		return giver->chunk_count;
-	if (giver->chunk_count <= taker->chunk_count)
+	uint32_t assured = tenant_assured_chunks(giver, now);
+	if (standing == WITHOUT_CLAIM)
+		return giver->chunk_count - assured;
+	if (taker->pages < taker->min_pages)
+		return 1;
+	int64_t gap = surplus(lender, giver) - surplus(lender, taker);
+	if (standing == AT_FLOOR || gap < 0)
 		return 0;
-	return (giver->chunk_count - taker->chunk_count) / 2;
+	return min_u64((uint64_t)gap / 2,
+		       giver->chunk_count - max_u64(assured, giver->floor_chunks));
 }
 
 bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
 {
+	tenant->short_at = now;
 	if (lender->arena.chunks_held >= lender_budget_chunks(lender)) {
+		lender_plan(lender, now);
 		struct tenant *giver = next_to_give(lender, tenant, now);
-		if (!owed(giver, tenant, now))
+		if (!owed(lender, giver, tenant, now))
 			return false;
 		struct chunk *chunk = tenant_coldest(giver);
 		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
@@ -66,8 +84,16 @@ uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, u
 	if (lender->arena.chunks_held < lender_budget_chunks(lender))
 		chunks += lender_budget_chunks(lender) - lender->arena.chunks_held;
 	else
-		chunks += owed(next_to_give(lender, tenant, now), tenant, now);
+		chunks += owed(lender, next_to_give(lender, tenant, now), tenant, now);
 	return chunks * lender->arena.chunk_slots - tenant->pages;
+}
+
+uint64_t lender_unassured(const struct lender *lender, uint64_t now)
+{
+	uint64_t assured = 0, capacity = lender_capacity(lender);
+	list_for_each (at, &lender->tenants)
+		assured += tenant_assured_chunks(container_of(at, struct tenant, link), now);
+	return capacity - min_u64(capacity, assured * lender->arena.chunk_slots);
 }
 
 struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now)

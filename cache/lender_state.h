@@ -2,9 +2,11 @@
  *
  *	lender.c		life, the budget and reports
  *	lender_tenants.c	who it holds pages for
+ *	lender_plan.c		the share that each tenant is to have
  *	lender_share.c		which tenant gets a chunk, and which gives one up
  *	lender_pages.c		storing, reading and freeing one page
- *	lender_serve.c		answering messages */
+ *	lender_serve.c		answering messages
+ *	lender_terms.c		answering those about classes and curves */
 #pragma once
 
 #include "cache/lender.h"
@@ -46,7 +48,8 @@ struct lender {
 	struct list leaving;	     /* chunks under notice, oldest first */
 	uint32_t leaving_count;
 	struct list read; /* lazy chunks that were read since they were last advised */
-	uint64_t tidy_at, wanted_until;
+	uint32_t equal_chunks; /* the share of a tenant that the last plan did not know */
+	uint64_t plan_at, tidied_at, wanted_until;
 };
 
 /* All of these are called with the lock held. */
@@ -75,6 +78,10 @@ void lender_empty_account(struct lender *lender, struct account *account);
 void lender_forget_the_departed(struct lender *lender, uint64_t now);
 void lender_forget_everyone(struct lender *lender);
 
+/* ---- lender_plan.c ---- */
+
+void lender_plan(struct lender *lender, uint64_t now); /* unless the last one is recent */
+
 /* ---- lender_share.c ---- */
 
 /* Finds the tenant a chunk: an unused one, or one of a tenant with more than its share. */
@@ -85,6 +92,15 @@ struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now);
 
 /* The pages that could be added without displacing the tenant's own. NULL is a new tenant. */
 uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, uint64_t now);
+
+uint64_t lender_unassured(const struct lender *lender, uint64_t now); /* pages */
+
+/* ---- lender_terms.c ---- */
+
+int lender_serve_terms(struct visit *visit, const struct rpc_message *request,
+		       struct rpc_message *reply);
+int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
+			struct rpc_message *reply);
 
 /* ---- lender_pages.c ---- */
 

@@ -131,7 +131,7 @@ struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
 		tenant->class_key = terms->key;
 		table_insert(&lender->tenants_by_volume, &tenant->by_volume, volume);
 	}
-	tenant->max_pages = terms->max_pages;
+	tenant_set_terms(tenant, terms, lender->options.now());
 	return tenant;
 }
 

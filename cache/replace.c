@@ -105,6 +105,17 @@ void replace_destroy(struct replace *replace)
 	free(replace);
 }
 
+void replace_set_policy(struct replace *replace, enum replace_policy policy)
+{
+	if (policy == replace->policy)
+		return;
+	replace->policy = policy;
+	replace->offered_name = 0;
+	odds_destroy(replace->odds);
+	replace->odds = NULL;
+	ghosts_fit(&replace->ghosts, 0);
+}
+
 /* ---- Queues ---- */
 
 static enum kind kind_of(const struct replace *replace, uint32_t slot)
@@ -196,12 +207,31 @@ static uint32_t random_victim(struct replace *replace)
 
 uint32_t replace_victim(struct replace *replace)
 {
-	if (replace->policy == REPLACE_MRU)
+	/* After a change to a fixed policy, pages that have not joined its queue go first. */
+	uint32_t straggler =
+		replace->policy == REPLACE_AUTO ? REPLACE_NONE : least_worth(replace, BIT(KIND_NEW));
+	if (straggler != REPLACE_NONE)
+		replace->victim = straggler;
+	else if (replace->policy == REPLACE_MRU)
 		replace->victim = replace->queues[KIND_NEW].newest;
 	else if (replace->policy == REPLACE_RANDOM)
 		replace->victim = random_victim(replace);
 	else
 		replace->victim = least_worth(replace, 0);
+	return replace->victim;
+}
+
+uint32_t replace_insist(struct replace *replace)
+{
+	if (replace->policy != REPLACE_AUTO)
+		return replace->victim;
+	replace->victim = REPLACE_NONE;
+	for (unsigned kind = 0; kind < KINDS; kind++) {
+		uint32_t slot = replace->queues[kind].oldest;
+		if (replace->victim == REPLACE_NONE ||
+		    age_of(replace, slot) > age_of(replace, replace->victim))
+			replace->victim = slot;
+	}
 	return replace->victim;
 }
 
@@ -311,15 +341,17 @@ void replace_insert(struct replace *replace, uint32_t slot, uint64_t name)
 
 void replace_hit(struct replace *replace, uint32_t slot, uint64_t name)
 {
-	if (replace->policy == REPLACE_RANDOM)
-		return;
 	enum kind kind = kind_of(replace, slot);
+	if (replace->policy == REPLACE_RANDOM && kind == KIND_NEW)
+		return;
 	if (replace->policy == REPLACE_AUTO) {
 		if (kind == KIND_NEW)
 			scan_note_return(&replace->scan, replace->pool_pages);
 		kind = next_kind[kind].after_hit;
 		tick(replace, 1);
 		note_request(replace, name, kind);
+	} else {
+		kind = KIND_NEW;
 	}
 	dequeue(replace, slot);
 	enqueue(replace, slot, kind);

@@ -23,10 +23,16 @@ struct replace *replace_create(enum replace_policy policy, struct replace_node *
 			       uint64_t seed);
 void replace_destroy(struct replace *replace); /* accepts NULL */
 
+/* The pages stay. What the old policy had learnt of them may be lost. */
+void replace_set_policy(struct replace *replace, enum replace_policy policy);
+
 /* A page that missed is offered. Every offer is reported here first, once. With `full` it returns
  * the slot to evict in its favour, or REPLACE_NONE to decline it; otherwise REPLACE_NONE. The owner
  * then calls replace_remove and replace_insert. A page of a stream displaces none that hits. */
 uint32_t replace_offer(struct replace *replace, uint64_t name, bool stream, bool full);
+
+/* For an offer that must be taken, in place of what replace_offer said: the slot to evict. */
+uint32_t replace_insist(struct replace *replace);
 
 void replace_insert(struct replace *replace, uint32_t slot, uint64_t name);
 void replace_hit(struct replace *replace, uint32_t slot, uint64_t name);

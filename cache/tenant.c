@@ -3,6 +3,13 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/clock.h"
+
+/* A tenant keeps its share through a short loss of connection, or a pause between jobs. */
+#define ABSENT_AFTER (3 * SECOND)
+#define IDLE_AFTER (600 * SECOND)
+/* A volume's minimum outlasts a restart of the nodes that keep stating it. */
+#define TERMS_LAPSE_AFTER (3600 * SECOND)
 enum { CHUNKS_COMPARED = 8 };
 
 struct tenant *tenant_create(struct arena *arena, uint64_t seed)
@@ -26,6 +33,35 @@ void tenant_destroy(struct tenant *tenant)
 {
 	replace_destroy(tenant->replace);
 	free(tenant);
+}
+
+void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, uint64_t now)
+{
+	tenant->max_pages = terms->max_pages;
+	tenant->min_pages = min_u64(min_u64(terms->min_pages, terms->max_pages), NO_SLOT);
+	tenant->terms_at = now;
+	replace_set_policy(tenant->replace,
+			   terms->policy <= REPLACE_RANDOM ? terms->policy : REPLACE_AUTO);
+}
+
+static bool is_absent(const struct tenant *tenant, uint64_t now)
+{
+	const struct account *account = tenant->account;
+	return account && !account->connections && now >= account->left_at + ABSENT_AFTER;
+}
+
+bool tenant_has_claim(const struct tenant *tenant, uint64_t now)
+{
+	return !is_absent(tenant, now) && now < tenant->used_at + IDLE_AFTER;
+}
+
+uint32_t tenant_assured_chunks(const struct tenant *tenant, uint64_t now)
+{
+	if (!tenant->min_pages || is_absent(tenant, now) ||
+	    now >= tenant->terms_at + TERMS_LAPSE_AFTER)
+		return 0;
+	uint32_t slots = tenant->arena->chunk_slots;
+	return (uint32_t)min_u64((tenant->min_pages + slots - 1) / slots, tenant->chunk_count);
 }
 
 bool tenant_grow(struct tenant *tenant)

@@ -6,8 +6,8 @@
 
 #include "base/queue.h"
 #include "base/table.h"
+#include "cache/appetite.h"
 #include "cache/arena.h"
-#include "cache/terms.h"
 
 /* A borrower, as its lender knows it. */
 struct account {
@@ -40,7 +40,15 @@ struct tenant {
 	uint64_t volume;
 	uint32_t class_key;
 	uint64_t min_pages, max_pages; /* at this lender */
+	uint64_t terms_at;	       /* when it was last given them */
 	uint64_t used_at;	       /* its last hit or put */
+	uint64_t short_at;	       /* when it last wanted a chunk */
+	struct appetite appetite;
+
+	/* From the lender's last plan, if it was in that. */
+	bool planned;
+	double share;
+	uint32_t target_chunks, floor_chunks;
 
 	struct arena *arena;
 	struct replace *replace;
@@ -54,6 +62,14 @@ struct tenant {
 
 struct tenant *tenant_create(struct arena *arena, uint64_t seed);
 void tenant_destroy(struct tenant *tenant); /* after its chunks are gone */
+
+void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, uint64_t now);
+
+/* Whether it is in use, and so is due a share. */
+bool tenant_has_claim(const struct tenant *tenant, uint64_t now);
+
+/* How many of its chunks its minimum holds against other tenants. */
+uint32_t tenant_assured_chunks(const struct tenant *tenant, uint64_t now);
 
 bool tenant_grow(struct tenant *tenant); /* by a chunk from the arena */
 

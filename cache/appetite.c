@@ -1,0 +1,105 @@
+#include "cache/appetite.h"
+
+#include <math.h>
+
+#include "base/clock.h"
+
+#define HALF_LIFE (60 * SECOND)
+
+/* A first pass over new data looks like a scan, so a curve with few repeats is given time. */
+#define REPEATS_ENOUGH 0.75
+#define PROBATION (60 * SECOND)
+enum { PROBATION_CAPACITIES = 4 };
+
+/* An honest curve is a sample and runs ahead of the pool, so it may promise this much too much. */
+#define BENEFIT_OF_DOUBT 1.25
+#define DOUBT_OF_READS 0.02
+
+void appetite_saw(struct appetite *appetite, bool hit, uint64_t now)
+{
+	if (!appetite->requests++)
+		appetite->first_at = now;
+	appetite->hits += hit;
+	appetite->unstated += hit;
+	appetite->offers += !hit;
+}
+
+/* The first point at or above the fraction, and how far that is from the point before to it. */
+static unsigned locate(double fraction, double *part)
+{
+	unsigned point = 0;
+	if (fraction > 1.0 / CURVE_STEPS)
+		point = CURVE_FINE_POINTS - 1 + (unsigned)ceil(fmin(fraction, 1) * CURVE_STEPS);
+	while (point < CURVE_FINE_POINTS && curve_fraction(point) < fraction)
+		point++;
+	double from = point ? curve_fraction(point - 1) : 0;
+	*part = fmin((fraction - from) / (curve_fraction(point) - from), 1);
+	return point;
+}
+
+double curve_between(const float *values, double fraction)
+{
+	double part;
+	unsigned point = locate(fraction, &part);
+	return part * values[point] + (point ? (1 - part) * values[point - 1] : 0);
+}
+
+static double claimed_hit_ratio(const struct hit_curve *curve, double pages)
+{
+	if (!curve->span)
+		return 0;
+	double part;
+	unsigned point = locate(pages / curve->span, &part);
+	double below = point ? curve->hits[point - 1] : 0;
+	return (below + part * (curve->hits[point] - below)) / CURVE_ALL_HIT;
+}
+
+/* The curve that is held to its word is the one that was acted on, not the one that replaces it. */
+void appetite_state(struct appetite *appetite, const struct hit_curve *curve, uint32_t reads,
+		    uint64_t pages)
+{
+	appetite->reads += reads;
+	if (appetite->curve.span) {
+		appetite->promised += reads * claimed_hit_ratio(&appetite->curve, (double)pages);
+		appetite->delivered += appetite->unstated;
+	}
+	appetite->unstated = 0;
+	appetite->curve = *curve;
+	for (unsigned i = 1; i < CURVE_POINTS; i++)
+		if (appetite->curve.hits[i] < appetite->curve.hits[i - 1])
+			appetite->curve.hits[i] = appetite->curve.hits[i - 1];
+}
+
+void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns)
+{
+	double *counts[] = { &appetite->hits,	  &appetite->offers,	&appetite->reads,
+			     &appetite->promised, &appetite->delivered, &appetite->unstated };
+	double left = exp2(-(double)elapsed_ns / (double)HALF_LIFE);
+	for (unsigned i = 0; i < sizeof(counts) / sizeof(counts[0]); i++)
+		*counts[i] = *counts[i] < 1e-3 ? 0 : *counts[i] * left;
+}
+
+bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, uint64_t now)
+{
+	return appetite->curve.span && appetite->requests &&
+	       (appetite->curve.unlimited >= REPEATS_ENOUGH * CURVE_ALL_HIT ||
+		appetite->requests >= PROBATION_CAPACITIES * capacity ||
+		now >= appetite->first_at + PROBATION);
+}
+
+/* A page that was never offered could not have hit, whatever the curve says. */
+double appetite_weight(const struct appetite *appetite)
+{
+	double most = claimed_hit_ratio(&appetite->curve, appetite->curve.span);
+	double seen = BENEFIT_OF_DOUBT * (appetite->hits + appetite->offers);
+	return appetite->reads * most > seen ? seen / most : appetite->reads;
+}
+
+double appetite_hit_ratio(const struct appetite *appetite, double pages)
+{
+	double ratio = claimed_hit_ratio(&appetite->curve, pages);
+	double weight = appetite_weight(appetite);
+	double promised = weight ? appetite->promised * weight / appetite->reads : 0;
+	double excused = BENEFIT_OF_DOUBT * appetite->delivered + DOUBT_OF_READS * weight;
+	return promised > excused ? ratio * excused / promised : ratio;
+}

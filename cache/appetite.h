@@ -1,0 +1,41 @@
+/* cache/appetite.h: what a lender believes that one tenant would do with more or less memory. The
+ * borrower's curve and its count of reads are claims, which are held against the traffic that the
+ * lender has seen for itself.
+ * Pure. All zeros is a tenant of which nothing is known. Threads: the owner locks. */
+#pragma once
+
+#include <stdbool.h>
+
+#include "cache/terms.h"
+
+struct appetite {
+	struct hit_curve curve;
+	uint64_t first_at; /* when it first saw traffic */
+	uint64_t requests; /* hits and offers since then */
+
+	/* These fade with time. */
+	double hits, offers;	    /* seen; the owner counts them with appetite_saw */
+	double reads;		    /* claimed */
+	double promised, delivered; /* hits that the curves foretold, and those that came */
+	double unstated;	    /* hits since the last statement */
+};
+
+void appetite_saw(struct appetite *appetite, bool hit, uint64_t now);
+
+/* Takes a statement from a borrower that has `pages` here. */
+void appetite_state(struct appetite *appetite, const struct hit_curve *curve, uint32_t reads,
+		    uint64_t pages);
+
+void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns);
+
+/* Whether there is a curve, and it has seen enough to be acted on. */
+bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, uint64_t now);
+
+/* The share of its reads that would hit with this many pages, as far as that can be believed. */
+double appetite_hit_ratio(const struct appetite *appetite, double pages);
+
+/* Its recent reads, as far as they can be believed. */
+double appetite_weight(const struct appetite *appetite);
+
+/* The value at `fraction` of a span, of a curve that has a value for each of CURVE_POINTS. */
+double curve_between(const float *values, double fraction);
