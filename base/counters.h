@@ -28,6 +28,9 @@
 	X(puts, moved, "pages", "Taken from a shrinking lender to be sent to another.") \
 	X(capture, retrieved, "pages", "Fetched back from the kernel ahead of their eviction.") \
 	X(capture, lost, "pages", "Evicted by the kernel before they could be fetched back.") \
+	X(warm, backing, "pages", "Read from the backing directory for lendfsctl warm.") \
+	X(warm, loaded, "pages", "Put in the pool by lendfsctl warm, and acknowledged.") \
+	X(warm, evicted, "pages", "Dropped from the pool by lendfsctl evict.") \
 	X(writes, pages, "pages", "Written through to the backing directory.") \
 	X(files, outside_changes, "events", "Changes made behind the mount that emptied a file's cache.") \
 	X(lender, stored, "pages", "Accepted from borrowers.") \

@@ -41,6 +41,7 @@ static void init_puts(struct borrower *borrower)
 		list_append(&borrower->spare_puts, &borrower->puts[i].link);
 	}
 	borrower->spare_count = PUT_BUFFERS;
+	pthread_cond_init(&borrower->warm_put_ended, NULL);
 }
 
 static void join_own_lender(struct borrower *borrower)

@@ -7,6 +7,7 @@
  *	sweep.c		pages that the kernel is about to evict
  *	put.c		the outbox, and exchanges with lenders
  *	peers.c		links, tenancies, and claims on lenders' slots
+ *	warm.c		pages that a user asks for
  *	tend.c		probes, moves and tidying
  *
  * One lock guards it all. Hashing, ciphers and waits happen outside it. The functions declared here
@@ -81,6 +82,7 @@ struct put {
 		bool may_stay;	/* this node's own lender may have it */
 		bool then_drop; /* exclusive: the kernel's copy goes once it is settled */
 		bool moving;	/* it replaces a copy that is about to be dropped */
+		bool warm;	/* a user has asked for it, and is waiting */
 	} terms;
 	uint8_t *page;
 };
@@ -131,6 +133,8 @@ struct borrower {
 	unsigned spare_count;
 	unsigned unrouted_count;
 	uint64_t route_at;
+	pthread_cond_t warm_put_ended;
+	uint64_t warm_declines, warming_until;
 
 	struct job_state *jobs[JOBS_MAX];
 	unsigned job_count, next_job;
@@ -208,6 +212,9 @@ struct put_terms job_terms(const struct job_state *job);
 bool job_queue(struct borrower *borrower, struct job_state *job, struct entry *entry,
 	       uint64_t record);
 
+/* Gives the entry the hash of the file's present bytes, and ends its claim on any others. */
+void record_hash(struct borrower *borrower, struct entry *entry, uint64_t name, uint64_t hash);
+
 /* Without the lock. */
 void intake_written(struct borrower *borrower, const struct ticket *ticket,
 		    const struct written *written);
@@ -217,6 +224,10 @@ void intake_written(struct borrower *borrower, const struct ticket *ticket,
 /* Copies the page into a buffer for a sender; false, and counted, if there is none. */
 bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, const void *page,
 		struct put_terms terms);
+
+/* ---- warm.c ---- */
+
+void warm_put_ended(struct borrower *borrower, bool declined);
 
 /* ---- sweep.c ---- */
 

@@ -193,8 +193,7 @@ static void keep_a_copy(struct borrower *borrower, struct intake *intake, struct
 		job_queue(borrower, intake->state, entry, record);
 }
 
-static void record_hash(struct borrower *borrower, struct entry *entry, uint64_t name,
-			uint64_t hash)
+void record_hash(struct borrower *borrower, struct entry *entry, uint64_t name, uint64_t hash)
 {
 	if (entry->known && entry->hash == hash)
 		return;

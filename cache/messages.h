@@ -47,6 +47,7 @@ enum ref_flag {
 	REF_STREAM = 1,	 /* a put: part of a sequential stream */
 	REF_MOVING = 2,	 /* a get: to move the page, so not a hit */
 	REF_LEAVING = 4, /* a notice: the page will be dropped soon; without it, it has been */
+	REF_WARM = 8,	 /* a put: a user has asked for it */
 };
 
 struct page_ref {

@@ -79,6 +79,8 @@ static void end_put(struct borrower *borrower, struct put *put, struct peer *pee
 	if (entry && put->terms.then_drop && peer)
 		sweep_drop(borrower, put->name);
 	catalog_prune(&borrower->catalog, put->name);
+	if (put->terms.warm)
+		warm_put_ended(borrower, peer && slot == NO_SLOT);
 
 	list_prepend(&borrower->spare_puts, &put->link);
 	borrower->spare_count++;
@@ -209,8 +211,9 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 			continue;
 		}
 		exchange->puts[head->put_count++] = put;
-		*refs++ =
-			(struct page_ref){ put->name, NO_SLOT, put->terms.stream ? REF_STREAM : 0 };
+		uint32_t flags =
+			(put->terms.stream ? REF_STREAM : 0) | (put->terms.warm ? REF_WARM : 0);
+		*refs++ = (struct page_ref){ put->name, NO_SLOT, flags };
 	}
 	memcpy(sender->request, head, sizeof(*head));
 

@@ -190,7 +190,8 @@ static uint64_t open_a_link(struct borrower *borrower, uint64_t now)
 		idle += peer->link.state == LINK_IDLE;
 		room += peer_takes(borrower, peer, (struct put_terms){ 0 }) ? peer->room : 0;
 	}
-	if (!idle || room >= ROOM_WANTED || !borrower->catalog.entries)
+	bool in_use = borrower->catalog.entries || now < borrower->warming_until;
+	if (!idle || room >= ROOM_WANTED || !in_use)
 		return NEVER;
 	if (now < borrower->opened_at + OPEN_EVERY)
 		return borrower->opened_at + OPEN_EVERY;

@@ -12,6 +12,7 @@
 #include "fs/operations.h"
 #include "fs/reach.h"
 #include "fs/request.h"
+#include "fs/steering.h"
 
 enum {
 	SET_OWNER = FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID,
@@ -272,7 +273,8 @@ static void on_ioctl(fuse_req_t request, fuse_ino_t node, unsigned command, void
 {
 	(void)address;
 	(void)flags;
-	if (!request_begin(request, node))
+	if (!request_begin(request, node) ||
+	    steering_answer(request, handle_of(open_file), command, input, input_size))
 		return;
 	struct fsxattr argument = { 0 }; /* the largest */
 	bool known = command == FS_IOC_GETFLAGS || command == FS_IOC_SETFLAGS ||

@@ -47,3 +47,4 @@ int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX]
 
 extern const struct command command_stats, command_peers;
 extern const struct command command_metrics;
+extern const struct command command_warm, command_evict, command_where;

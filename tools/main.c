@@ -21,6 +21,9 @@ static const struct command *const commands[] = {
 	&command_stats,
 	&command_peers,
 	&command_metrics,
+	&command_warm,
+	&command_evict,
+	&command_where,
 };
 
 static const struct option common_options[] = {

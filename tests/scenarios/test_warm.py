@@ -1,0 +1,209 @@
+"""lendfsctl warm, evict and where, on private mounts."""
+
+import json
+import os
+import signal
+import subprocess
+
+import pytest
+
+from commands import Process, as_user, assert_refused, run
+from harness import KIB, MIB, PAGE, program, resident_pages, wait_until
+from harness.system import PATIENCE
+
+pytestmark = pytest.mark.root
+
+
+def ctl(lab, *arguments, status=0, **popen):
+    done = run(lab, "lendfsctl", *arguments, "--json", **popen)
+    assert done.returncode == status, done.stdout + done.stderr
+    return json.loads(done.stdout)
+
+
+def place(lab, path):
+    return ctl(lab, "where", path)["paths"][0]
+
+
+def start(lab, source, lend="64M", **options):
+    """Pinned, since the kernel may take lazy pages back at any time."""
+    borrower, lender = lab.nodes("borrower", "lender")
+    lender.lend(lend, lend_memory="pinned")
+    borrower.mount(source, **{"fallback": "off", **options})
+    borrower.wait_for(lender)
+    return borrower, lender
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("strategy", ["non-inclusive", "exclusive"])
+def test_warmed_pages_come_from_the_pool_until_they_are_evicted(lab, strategy):
+    disk = lab.disk(64)
+    file = lab.make_file(disk.path / "file", 12 * MIB + 100)
+    pages = 12 * MIB // PAGE + 1
+    borrower, lender = start(lab, disk.path, filter="on", strategy=strategy)
+
+    assert ctl(lab, "warm", file)["loaded_pages"] == pages
+    assert lender.count("lender.stored") >= borrower.count("warm.loaded") == pages
+    assert borrower.count("reads.pages") == resident_pages(file) == 0
+    found = place(lab, file)
+    assert (found["local_pages"], found["pooled_pages"], found["disk_pages"]) == (0, pages, 0)
+    assert found["peers"] == [{"name": "lender", "pages": pages}]
+    assert "at lender" in run(lab, "lendfsctl", "where", file).stdout
+
+    with disk.counting() as reads:
+        assert ctl(lab, "warm", file)["found_pages"] == pages
+        lab.read(file)
+    assert reads.pages <= pages * 0.02
+    assert place(lab, file)["local_pages"] > 0
+
+    assert ctl(lab, "evict", file)["evicted_pages"] > 0
+    assert place(lab, file)["disk_pages"] == pages
+    assert borrower.pooled() == 0
+    wait_until(lambda: lender.count("lender.bytes") == 0, "the lender's memory to be freed")
+    with disk.counting() as reads:
+        lab.read(file)
+    assert reads.pages >= pages
+
+
+def test_an_interrupted_warm_goes_on_where_it_stopped(lab):
+    disk = lab.disk(64)
+    file = lab.make_file(disk.path / "file", 24 * MIB)
+    borrower, _ = start(lab, disk.path)
+    disk.speed(100_000)
+
+    with disk.counting() as reads:
+        warm = lab.spawn([program("lendfsctl"), "warm", "--jobs=1", file], stderr=subprocess.PIPE,
+                         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        while " left" not in (line := warm.stderr.readline()):
+            assert line
+        wait_until(lambda: borrower.count("warm.loaded") > 0, "the first pages")
+        warm.send_signal(signal.SIGINT)
+        assert warm.wait(PATIENCE) == -signal.SIGINT
+        assert "interrupted" in warm.stderr.read()
+
+        assert not ctl(lab, "warm", "--jobs=1", "--timeout=0.2", file, status=1)["complete"]
+        disk.speed(0)
+        result = ctl(lab, "warm", file)
+    assert result["complete"] and 0 < result["found_pages"] < result["pages"]
+    assert reads.bytes <= 25 * MIB
+    lab.read(file)
+
+
+def test_the_timeout_holds_when_the_daemon_does_not_answer(lab):
+    file = lab.make_file(lab.folder("data") / "file", MIB)
+    borrower, _ = start(lab, file.parent)
+    borrower.freeze()
+    done = run(lab, "lendfsctl", "warm", "--timeout", "0.1", file)
+    borrower.thaw()
+    assert done.returncode == 1 and "time ran out" in done.stderr
+
+
+def test_warming_in_the_background_returns_before_it_is_done(lab):
+    file = lab.make_file(lab.folder("data") / "file", 4 * MIB)
+    borrower, lender = start(lab, file.parent)
+    lender.freeze()
+    with Process(ctl(lab, "warm", "--background", file)["pid"]) as child:
+        assert borrower.count("warm.loaded") == 0
+        lender.thaw()
+        assert child.ended()
+    assert place(lab, file)["pooled_pages"] == 4 * MIB // PAGE
+    done = run(lab, "lendfsctl", "warm", "--background", file.parent / "typo")
+    assert_refused(done, 1, "typo: No such file")
+
+
+def test_data_that_will_not_fit_is_announced_and_read_only_as_far_as_it_does(lab):
+    file = lab.make_file(lab.folder("data") / "file", 32 * MIB)
+    borrower, _ = start(lab, file.parent, lend="8M")
+    done = run(lab, "lendfsctl", "warm", "--json", file)
+    assert done.returncode == 1
+    assert done.stderr.index("will not fit") < done.stderr.index("no room")
+    pooled = json.loads(done.stdout)["pooled_pages"]
+    assert pooled == place(lab, file)["pooled_pages"] > 6 * MIB // PAGE
+    assert borrower.count("warm.backing") < 16 * MIB // PAGE
+
+
+def test_a_mount_without_lenders_says_so(lab):
+    file = lab.make_file(lab.folder("data") / "file", MIB)
+    node = lab.node("alone")
+    node.mount(file.parent)
+    done = run(lab, "lendfsctl", "warm", file)
+    assert done.returncode == 1 and "no lender" in done.stderr
+    assert node.count("warm.backing") == 0
+
+
+def test_a_file_that_changes_after_warming_is_read_anew(lab):
+    bare = lab.make_file(lab.folder("data") / "file", MIB)
+    start(lab, bare.parent, at=lab.path / "mount")
+    file = lab.path / "mount/file"
+    for seed, through in enumerate([file, bare], 1):
+        assert ctl(lab, "warm", file)["complete"]
+        lab.make_file(through, MIB, seed=seed)
+        lab.read(file, seed=seed)
+
+
+def test_each_command_has_only_its_callers_rights(lab):
+    data = lab.folder("data")
+    public, secret, hidden = (lab.make_file(path, 64 * KIB) for path in
+                              (data / "public", data / "secret", lab.folder("data/shut") / "file"))
+    public.chmod(0o644)
+    secret.chmod(0o600)
+    hidden.parent.chmod(0o700)
+    start(lab, data)
+
+    def as_nobody(command):
+        done = as_user(lab, "lendfsctl", command, "--json", data)
+        result = json.loads(done.stdout)
+        assert done.returncode == 1
+        assert {(error["path"], error["error"]) for error in result["errors"]} == {
+            (str(path), "Permission denied") for path in (secret, hidden.parent)}
+        return result
+
+    def pooled():
+        return [place(lab, file)["pooled_pages"] for file in (public, secret, hidden)]
+
+    as_nobody("warm")
+    assert pooled() == [16, 0, 0]
+    ctl(lab, "warm", data)
+    seen = as_nobody("where")["paths"][0]
+    assert (seen["files"], seen["pooled_pages"]) == (1, 16)
+    assert seen["local_pages"] in (None, 0)
+    as_nobody("evict")
+    assert pooled() == [0, 16, 16]
+
+
+def test_trees_lists_and_odd_names(lab):
+    data = lab.folder("data")
+    names = ["plain", "two\nlines", "\x1b[31mred", "not utf-8 \udcff", "-dash", "deep/er"]
+    lab.folder("data/deep")
+    for name in names:
+        (data / name).write_bytes(b"x" * 5000)
+    (data / "empty").touch()
+    os.link(data / "plain", data / "deep/again")
+    os.mkfifo(data / "fifo")
+    (data / "deep/up").symlink_to("..")
+    (data / "away").symlink_to(lab.secret)
+    start(lab, data)
+
+    result = ctl(lab, "warm", data, data / "deep")
+    assert (result["files"], result["pooled_pages"], result["skipped_links"]) == (7, 12, 2)
+    result = ctl(lab, "warm", "--follow", data / "deep")
+    assert (result["files"], result["found_pages"], result["skipped_foreign"]) == (7, 12, 1)
+    text = run(lab, "lendfsctl", "where", "--files", data).stdout
+    assert "two\\x0alines" in text and "\\x1b[31mred" in text and "\x1b" not in text
+    assert len(ctl(lab, "where", "--files", data)["paths"]) == 7
+
+    assert ctl(lab, "evict", "-", input="\0".join(names), cwd=data)["evicted_pages"] == 12
+    assert ctl(lab, "warm", "-", input="plain\r\n\n-dash\n", cwd=data)["loaded_pages"] == 4
+    assert ctl(lab, "warm", "-", input="")["files"] == 0
+
+    (data / "loop").symlink_to("loop")
+    for path, cause in [(lab.secret, "not in a lendfs mount"), (data / "typo", "No such file"),
+                        (data / "fifo", "regular file"), (data / "loop", "symbolic links")]:
+        for command in "warm", "evict", "where":
+            assert_refused(run(lab, "lendfsctl", command, path), 1, path, cause)
+    assert ctl(lab, "warm", "--follow", data, status=1)["pooled_pages"] == 12
+
+
+@pytest.mark.parametrize("arguments, word", [
+    ([], "needs a path"), (["--jobs=0", "."], "--jobs"), (["--timeout=soon", "."], "--timeout")])
+def test_wrong_usage(lab, arguments, word):
+    assert_refused(run(lab, "lendfsctl", "warm", *arguments), 2, word)

@@ -1,0 +1,78 @@
+#include "tools/mounts.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+
+#define MOUNT_TABLE "/proc/self/mountinfo"
+enum { DEVICE_FIELD = 2, POINT_FIELD = 4 };
+
+/* The kernel writes a space, tab, newline or backslash as a backslash and three octal digits. */
+static char *unescape(char *text)
+{
+	char *out = text;
+	for (const char *in = text; *in; in++) {
+		if (*in == '\\' && strspn(in + 1, "01234567") >= 3) {
+			*out++ = (char)((in[1] - '0') << 6 | (in[2] - '0') << 3 | (in[3] - '0'));
+			in += 3;
+		} else {
+			*out++ = *in;
+		}
+	}
+	*out = '\0';
+	return text;
+}
+
+static int take_line(struct mounts *mounts, char *line)
+{
+	if (!strstr(line, " - fuse.lendfs "))
+		return 0;
+	char *fields[POINT_FIELD + 1], *minor;
+	for (unsigned i = 0; i <= POINT_FIELD; i++)
+		if (!(fields[i] = strsep(&line, " ")))
+			return -EBADMSG;
+	unsigned major = strtoul(fields[DEVICE_FIELD], &minor, 10);
+	dev_t device = makedev(major, strtoul(minor + (*minor == ':'), NULL, 10));
+	if (mounts_find(mounts, device) >= 0)
+		return 0;
+	if (mounts->count == MOUNTS_MAX)
+		return -E2BIG;
+	char *point = strdup(unescape(fields[POINT_FIELD]));
+	if (!point)
+		return -ENOMEM;
+	mounts->all[mounts->count++] = (struct mount){ device, point };
+	return 0;
+}
+
+int mounts_read(struct mounts *mounts, struct error *why)
+{
+	FILE *table = fopen(MOUNT_TABLE, "re");
+	if (!table)
+		return error_set(why, -errno, "cannot read " MOUNT_TABLE ": %m.\nMount /proc.");
+	char *line = NULL;
+	size_t size = 0;
+	int err = 0;
+	while (!err && getline(&line, &size, table) > 0)
+		err = take_line(mounts, line);
+	free(line);
+	fclose(table);
+	if (err == -E2BIG)
+		return error_set(why, err, "there are more than %d lendfs mounts.", MOUNTS_MAX);
+	return err ? error_set(why, err, "cannot read " MOUNT_TABLE ": %s.", strerror(-err)) : 0;
+}
+
+void mounts_free(struct mounts *mounts)
+{
+	while (mounts->count)
+		free(mounts->all[--mounts->count].point);
+}
+
+int mounts_find(const struct mounts *mounts, dev_t device)
+{
+	for (unsigned i = 0; i < mounts->count; i++)
+		if (mounts->all[i].device == device)
+			return (int)i;
+	return -1;
+}

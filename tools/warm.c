@@ -1,0 +1,344 @@
+/* lendfsctl warm: loads files into the pool. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/util.h"
+#include "fs/steering_calls.h"
+#include "tools/errand.h"
+#include "tools/format.h"
+#include "tools/remarks.h"
+
+#define LENDER_PATIENCE (6 * SECOND) /* a daemon greets a peer that is down every 5 s at least */
+#define SETTLING_PATIENCE (6 * SECOND)
+#define LOOK_AGAIN_AFTER (20 * MILLISECOND)
+enum { STRETCH_PAGES = 4 * STEER_WARM_PAGES, TRIES_MAX = 6 };
+
+/* One mount's part of the work. */
+struct share {
+	uint64_t wanted; /* pages */
+	bool asked;
+	bool crowded; /* pages may be displaced, and so they are counted again at the end */
+	atomic_uint_least64_t reach, taken;
+	atomic_uint_least64_t lender_seen_at;
+	atomic_bool lenderless;
+};
+
+struct warm {
+	struct errand errand;
+	struct share shares[MOUNTS_MAX];
+	atomic_uint_least64_t found, loaded, recounted;
+	atomic_bool recount_done;
+	atomic_uint_least64_t hindered[STEER_UNPOOLABLE + 1];
+	struct steer_pool lenderless; /* the pool of a mount that had no lender at the start */
+};
+
+static struct figure size_of(uint64_t pages)
+{
+	return format_bytes((double)pages * PAGE_BYTES);
+}
+
+/* A pool with links yet to be opened is larger than it is known to be. */
+static uint64_t reach_of(const struct steer_pool *pool)
+{
+	return pool->unasked ? UINT64_MAX : pool->reach;
+}
+
+/* A daemon that has just started is given time to meet its peers. */
+static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct steer_pool *pool)
+{
+	for (;;) {
+		int err = errand_ask(errand, fd, STEER_POOL, pool);
+		uint64_t patience = pool->lenders ? SECOND : LENDER_PATIENCE;
+		if (err || reach_of(pool) >= wanted || !(pool->down || pool->slow) ||
+		    clock_now() > errand->pass_began + patience)
+			return err;
+		errand_pause(errand, LOOK_AGAIN_AFTER);
+	}
+}
+
+static void plan_share(struct warm *warm, const struct target *target)
+{
+	struct share *share = &warm->shares[target->mount];
+	struct steer_pool pool = { 0 };
+	int fd = target_open(&warm->errand.targets, target);
+	if (fd < 0)
+		return;
+	share->asked = !ask_pool(&warm->errand, fd, share->wanted, &pool);
+	close(fd);
+	if (!share->asked)
+		return;
+	share->reach = reach_of(&pool);
+	share->crowded = pool.room < share->wanted;
+	share->lender_seen_at = clock_now();
+	share->lenderless = !pool.lenders && !pool.unasked;
+	if (share->lenderless)
+		warm->lenderless = pool;
+	else if (share->wanted > share->reach)
+		remark("%s will not fit in the pool of %s, which can take %s: warming that much",
+		       size_of(share->wanted).text,
+		       warm->errand.targets.mounts.all[target->mount].point,
+		       size_of(share->reach).text);
+}
+
+static void plan(struct warm *warm)
+{
+	const struct targets *targets = &warm->errand.targets;
+	warm->errand.pass_began = clock_now();
+	for (size_t i = 0; i < targets->count; i++)
+		warm->shares[targets->all[i]->mount].wanted += pages_in(targets->all[i]->bytes);
+	for (size_t i = 0; i < targets->count && !targets->stop; i++)
+		if (targets->all[i]->bytes && !warm->shares[targets->all[i]->mount].asked)
+			plan_share(warm, targets->all[i]);
+}
+
+/* Going past what the pool can hold would only displace the pages that were warmed first. Lenders
+ * give more once they are asked for it, so the limit is looked at again when it is met. */
+static bool claim_room(struct errand *errand, struct share *share, int fd, uint64_t pages)
+{
+	uint64_t before = atomic_fetch_add(&share->taken, pages);
+	struct steer_pool pool;
+	if (before <= share->reach && before + pages > share->reach &&
+	    !errand_ask(errand, fd, STEER_POOL, &pool))
+		share->reach = max_u64(share->reach, reach_of(&pool));
+	return before + pages <= share->reach || share->lenderless;
+}
+
+static bool is_worth_another_try(struct share *share, enum steer_hindrance hindrance,
+				 unsigned *tries, uint64_t since)
+{
+	uint64_t now = clock_now();
+	if (hindrance == STEER_NO_LENDER) {
+		if (now > share->lender_seen_at + LENDER_PATIENCE)
+			share->lenderless = true;
+		return !share->lenderless;
+	}
+	if (hindrance == STEER_NOT_YET)
+		return now < since + SETTLING_PATIENCE;
+	share->lender_seen_at = now;
+	return hindrance == STEER_ASTRAY && ++*tries < TRIES_MAX;
+}
+
+static int warm_range(struct warm *warm, struct share *share, int fd, uint64_t first,
+		      unsigned count)
+{
+	uint64_t since = clock_now(), pooled = 0;
+	for (unsigned tries = 0;; errand_pause(&warm->errand, LOOK_AGAIN_AFTER << tries)) {
+		struct steer_range range = { .first = first, .count = count };
+		int err = errand_ask(&warm->errand, fd, STEER_WARM, &range);
+		if (err)
+			return err;
+		warm->found += __builtin_popcountll(range.found & ~pooled);
+		warm->loaded += __builtin_popcountll(range.loaded & ~pooled);
+		pooled |= range.found | range.loaded;
+		if (is_worth_another_try(share, range.hindrance, &tries, since))
+			continue;
+		warm->hindered[min_u64(range.hindrance, STEER_UNPOOLABLE)] +=
+			count - __builtin_popcountll(pooled);
+		return 0;
+	}
+}
+
+static int warm_stretch(struct errand *errand, const struct stretch *stretch)
+{
+	struct warm *warm = container_of(errand, struct warm, errand);
+	struct share *share = &warm->shares[stretch->target->mount];
+	int err = 0;
+	for (uint64_t first = stretch->first; !err && first < stretch->end;
+	     first += STEER_WARM_PAGES) {
+		unsigned count = (unsigned)min_u64(stretch->end - first, STEER_WARM_PAGES);
+		if (!share->asked || claim_room(errand, share, stretch->fd, count))
+			err = warm_range(warm, share, stretch->fd, first, count);
+		else
+			warm->hindered[STEER_DECLINED] += count;
+	}
+	return err;
+}
+
+static int recount_stretch(struct errand *errand, const struct stretch *stretch)
+{
+	struct warm *warm = container_of(errand, struct warm, errand);
+	struct steer_map map = { .count = 1 };
+	for (uint64_t first = stretch->first; first < stretch->end && map.count;
+	     first += map.count) {
+		map = (struct steer_map){ .first = first,
+					  .count = (uint32_t)(stretch->end - first) };
+		int err = errand_ask(errand, stretch->fd, STEER_MAP, &map);
+		if (err)
+			return err;
+		for (size_t i = 0; i < COUNT_OF(map.pooled); i++)
+			warm->recounted += __builtin_popcountll(map.pooled[i]);
+	}
+	return 0;
+}
+
+static uint64_t pooled_pages(const struct warm *warm)
+{
+	return warm->recount_done ? warm->recounted : warm->found + warm->loaded;
+}
+
+static const char *lack_of_lenders(const struct steer_pool *pool)
+{
+	if (pool->slow)
+		return "every lender is slower than the backing store.\n"
+		       "lendfsctl peers shows their latency; fallback = off uses them regardless.";
+	return "no lender takes pages.\n"
+	       "The mount needs a peer that is up and has lend above 0: run lendfsctl doctor.";
+}
+
+static int explain_shortfall(struct warm *warm)
+{
+	uint64_t all = warm->errand.targets.pages, missing = all - min_u64(pooled_pages(warm), all);
+	const atomic_uint_least64_t *hindered = warm->hindered;
+	const char *cause;
+	if (!missing)
+		return 0;
+	if (hindered[STEER_NO_LENDER])
+		cause = lack_of_lenders(&warm->lenderless);
+	else if (hindered[STEER_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
+		cause = "the pool has no room for it.\n"
+			"Warm less, evict what is no longer needed, or raise lend on the peers "
+			"or max in the files' class.";
+	else if (hindered[STEER_UNPOOLABLE])
+		cause = "the files are kept out of it.\nSee the policy of their class.";
+	else if (hindered[STEER_NOT_YET])
+		cause = "the files keep changing.\nRun it again once they are written.";
+	else if (hindered[STEER_ASTRAY])
+		cause = "lenders failed to answer, or the files were being written.\n"
+			"Run it again; lendfsctl peers shows the lenders' state.";
+	else
+		return 0; /* files that shrank, or that have been remarked on */
+	return error_set(&warm->errand.why, -ENOSPC, "%s is not in the pool: %s",
+			 size_of(missing).text, cause);
+}
+
+static int work(struct errand *errand)
+{
+	struct warm *warm = container_of(errand, struct warm, errand);
+	plan(warm);
+	errand_pass(errand, warm_stretch, STRETCH_PAGES);
+	bool in_doubt = warm->hindered[STEER_NO_LENDER] || warm->hindered[STEER_ASTRAY];
+	for (unsigned i = 0; i < errand->targets.mounts.count; i++)
+		in_doubt |= warm->shares[i].crowded;
+	if (in_doubt && warm->loaded) {
+		errand_pass(errand, recount_stretch, STEER_MAP_PAGES);
+		warm->recount_done = !errand->targets.stop;
+	}
+	return explain_shortfall(warm);
+}
+
+static void report(struct errand *errand)
+{
+	struct warm *warm = container_of(errand, struct warm, errand);
+	const struct targets *targets = &errand->targets;
+	uint64_t pooled = pooled_pages(warm);
+	char text[256];
+	snprintf(text, sizeof(text),
+		 "%s of %s in %s %s is in the pool: %s loaded in %s, %s there already",
+		 size_of(pooled).text, size_of(targets->pages).text,
+		 format_count((double)targets->count).text, targets->count == 1 ? "file" : "files",
+		 size_of(warm->loaded).text,
+		 format_duration((double)(clock_now() - errand->began) / SECOND + 0.5).text,
+		 size_of(warm->found).text);
+	if (invocation_option(errand->invocation, "background")) {
+		remark("%s", text);
+	} else if (errand->invocation->json) {
+		json_t *result = errand_json(errand);
+		json_object_set_new(result, "pooled_pages", json_integer((json_int_t)pooled));
+		json_object_set_new(result, "loaded_pages", json_integer((json_int_t)warm->loaded));
+		json_object_set_new(result, "found_pages", json_integer((json_int_t)warm->found));
+		json_object_set_new(result, "complete",
+				    json_boolean(errand->listed && pooled >= targets->pages &&
+						 !remarked_failures()));
+		json_print(result);
+	} else if (!errand->quiet && (targets->count || !remarked_failures())) {
+		puts(text);
+	}
+}
+
+static int parse_timeout(const char *text, uint64_t *deadline, struct error *why)
+{
+	if (!text)
+		return 0;
+	char *end;
+	double seconds = strtod(text, &end);
+	if (end == text || (*end && strcmp(end, "s") != 0) || !(seconds >= 0 && seconds <= 1e9))
+		return error_set(why, WRONG_USAGE,
+				 "--timeout cannot be \"%.80s\".\n"
+				 "Give it a number of seconds, or 0 for no limit.",
+				 text);
+	*deadline = seconds > 0 ? clock_now() + (uint64_t)(seconds * SECOND) : 0;
+	return 0;
+}
+
+/* Nothing that the caller handed down stays open, or whoever reads a pipe of its would wait. */
+static void leave_caller(void)
+{
+	setsid();
+	int nothing = open("/dev/null", O_RDWR);
+	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO && nothing >= 0; fd++)
+		dup2(nothing, fd);
+	closefrom(STDERR_FILENO + 1);
+	remarks_go_to_log();
+}
+
+/* Mistyped paths are found while someone is still there to be told. A list may be long, so of that
+ * only the start is looked at. */
+static int run_in_background(struct errand *errand, struct error *why)
+{
+	int err = errand_read_operands(errand, why);
+	if (err)
+		return err;
+	struct stat found;
+	for (size_t i = 0; i < min_u64(errand->operands.count, REMARKED_MAX); i++)
+		targets_accept(&errand->targets, errand->operands.all[i], &found);
+	unsigned long failures = remarked_failures();
+	if (failures && failures == errand->operands.count)
+		return error_set(why, -ENOENT, "there is nothing to warm.");
+
+	pid_t child = fork();
+	if (child < 0)
+		return error_set(why, -errno, "cannot start a process: %m.");
+	if (!child) {
+		leave_caller();
+		err = errand_run(errand, why);
+		if (err)
+			remark("%.*s", (int)strcspn(why->text, "\n"), why->text);
+		return err;
+	}
+	if (errand->invocation->json)
+		json_print(json_pack("{sbsiso}", "background", true, "pid", child, "errors",
+				     remarked_failures_json()));
+	else if (!errand->quiet)
+		printf("warming in the background, as process %d\n", child);
+	return failures ? error_set(why, -ENOENT, "the other paths are being warmed.") : 0;
+}
+
+static int run_warm(const struct invocation *invocation, struct error *why)
+{
+	struct warm warm = { .errand = { .doing = "warming", .work = work, .report = report } };
+	struct errand *errand = &warm.errand;
+	int err = errand_init(errand, invocation, why)
+			  ?: parse_timeout(invocation_option(invocation, "timeout"),
+					   &errand->deadline, why);
+	if (!err)
+		err = invocation_option(invocation, "background") ? run_in_background(errand, why)
+								  : errand_run(errand, why);
+	errand_free(errand);
+	return err;
+}
+
+const struct command command_warm = {
+	.name = "warm",
+	.summary = "load files or trees into the pool; - reads a list from standard input",
+	.operands = "PATH...",
+	.options = { { "background", NULL, "return at once, and report to the system log" },
+		     { "timeout", "SECONDS", "give up after this long" },
+		     JOBS_OPTION,
+		     FOLLOW_OPTION,
+		     NULL_OPTION,
+		     QUIET_OPTION },
+	.run = run_warm,
+};
