@@ -53,6 +53,8 @@ static const struct {
 
 enum {
 	LEARNING_PAGES_MIN = 64, /* a smaller pool is not worth the memory that learning takes */
+	WATCHES = 4096,
+	MINIATURE_WATCHES = 1024,
 	GHOSTS_PER_PAGE = 3,
 	TAKEN_BACK = KINDS, /* added to the kind in a ghost's note */
 	RETURNS_DUE_MAX = 4096,
@@ -78,6 +80,7 @@ struct replace {
 	uint64_t offered_name;
 	enum kind offered_kind;
 
+	uint32_t watches;
 	struct odds *odds; /* while NULL, the policy is LRU */
 	struct ghosts ghosts;
 };
@@ -91,8 +94,18 @@ struct replace *replace_create(enum replace_policy policy, struct replace_node *
 	*replace = (struct replace){
 		.policy = policy, .nodes = nodes, .random = seed, .victim = REPLACE_NONE
 	};
+	replace->watches = WATCHES;
 	for (unsigned kind = 0; kind < KINDS; kind++)
 		replace->queues[kind] = (struct queue){ REPLACE_NONE, REPLACE_NONE };
+	return replace;
+}
+
+struct replace *replace_create_miniature(enum replace_policy policy, struct replace_node *nodes,
+					 uint64_t seed)
+{
+	struct replace *replace = replace_create(policy, nodes, seed);
+	if (replace)
+		replace->watches = MINIATURE_WATCHES;
 	return replace;
 }
 
@@ -261,7 +274,7 @@ static void tick(struct replace *replace, uint64_t requests)
 	if (replace->odds)
 		odds_advance(replace->odds, replace->now, replace->pool_pages);
 	else if (replace->policy == REPLACE_AUTO && replace->held >= LEARNING_PAGES_MIN)
-		replace->odds = odds_create(random_next(&replace->random), replace->now);
+		replace->odds = odds_create(replace->watches, random_next(&replace->random), replace->now);
 }
 
 static void note_request(struct replace *replace, uint64_t name, enum kind kind)

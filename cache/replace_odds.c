@@ -7,7 +7,6 @@
 #include "base/util.h"
 
 enum {
-	WATCHES = 4096,
 	WATCH_POOLS = 8, /* a watch lasts this many pools' worth of ticks, on average */
 	FINEST_SHIFT = 3,
 	BANDS = 144, /* of age: four to each doubling, up to 2^40 ticks */
@@ -48,7 +47,8 @@ struct odds {
 	uint64_t spell_began;
 
 	struct band bands[ODDS_KINDS + 1][BANDS];
-	struct watch watches[WATCHES];
+	uint32_t watch_count;
+	struct watch watches[];
 };
 
 static unsigned band_of(uint64_t age)
@@ -70,10 +70,11 @@ static uint64_t band_width(unsigned band)
 	return band_start(band + 1) - band_start(band);
 }
 
-struct odds *odds_create(uint64_t seed, uint64_t now)
+struct odds *odds_create(uint32_t watches, uint64_t seed, uint64_t now)
 {
-	struct odds *odds = calloc(1, sizeof(*odds));
+	struct odds *odds = calloc(1, sizeof(*odds) + watches * sizeof(struct watch));
 	if (odds) {
+		odds->watch_count = watches;
 		odds->random = seed;
 		odds->reviewed = now;
 		odds->watch_below = UINT32_MAX;
@@ -105,7 +106,7 @@ static unsigned book_bands_left(struct odds *odds, const struct watch *watch, ui
 
 static struct watch *watch_for(struct odds *odds, uint64_t name)
 {
-	return &odds->watches[mix64(name) % WATCHES];
+	return &odds->watches[mix64(name) & (odds->watch_count - 1)];
 }
 
 static void close_watch(struct odds *odds, struct watch *watch, uint64_t now, bool returned)
@@ -254,7 +255,8 @@ void odds_advance(struct odds *odds, uint64_t now, uint32_t pool_pages)
 	if (elapsed < max_u64(pool_pages / 16, REVIEW_TICKS_MIN))
 		return;
 	float unbooked[BANDS] = { 0 };
-	for (const struct watch *watch = odds->watches; watch < odds->watches + WATCHES; watch++) {
+	const struct watch *end = odds->watches + odds->watch_count;
+	for (const struct watch *watch = odds->watches; watch < end; watch++) {
 		if (!watch->open)
 			continue;
 		unsigned band = book_bands_left(odds, watch, now);
@@ -262,7 +264,8 @@ void odds_advance(struct odds *odds, uint64_t now, uint32_t pool_pages)
 	}
 	odds->reviewed = now;
 	odds->pool_pages = pool_pages;
-	odds->watch_below = ((uint64_t)WATCHES << 32) / (WATCH_POOLS * max_u64(pool_pages, 1));
+	odds->watch_below = 
+		((uint64_t)odds->watch_count << 32) / (WATCH_POOLS * max_u64(pool_pages, 1));
 
 	/* Pages go on ageing until the next review. Past these bands they are worth nothing. */
 	unsigned bands = (unsigned)min_u64(odds->bands_used + 4, BANDS);

@@ -11,7 +11,8 @@ enum { ODDS_KINDS = 7 };
 
 struct odds;
 
-struct odds *odds_create(uint64_t seed, uint64_t now);
+/* `watches` is a power of two. */
+struct odds *odds_create(uint32_t watches, uint64_t seed, uint64_t now);
 void odds_destroy(struct odds *odds); /* accepts NULL */
 
 /* Keeps the estimates current. Cheap, but for one call in some hundreds at most. */
