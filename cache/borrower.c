@@ -75,6 +75,7 @@ static void free_borrower(struct borrower *borrower)
 	queue_clear(&borrower->drops);
 	catalog_destroy(&borrower->catalog);
 	seal_destroy(borrower->seal);
+	curves_destroy(borrower->curves);
 	pthread_mutex_destroy(&borrower->lock);
 	free(borrower->peers);
 	free(borrower->candidates);
@@ -99,8 +100,9 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	init_puts(borrower);
 
 	borrower->seal = seal_create(options->encrypt, options->seed);
-	if (!borrower->seal || catalog_init(&borrower->catalog, options->memory_bytes) ||
-	    init_peers(borrower)) {
+	borrower->curves = curves_create(borrower->options.now);
+	if (!borrower->seal || !borrower->curves ||
+	    catalog_init(&borrower->catalog, options->memory_bytes) || init_peers(borrower)) {
 		free_borrower(borrower);
 		return error_set(
 			why, -ENOMEM,

@@ -13,6 +13,7 @@
 #include "base/counters.h"
 #include "base/error.h"
 #include "base/list.h"
+#include "cache/curves.h"
 #include "net/rpc.h"
 
 enum strategy { STRATEGY_NON_INCLUSIVE, STRATEGY_EXCLUSIVE };
@@ -150,6 +151,7 @@ struct demand {
 	uint64_t stream; /* the long sequential run that this continues; 0 for none */
 	int verdict;	 /* these two are the filter's, for borrower_served */
 	uint64_t run;
+	struct usage usage; /* for curves_note, once the read is answered */
 };
 
 /* Called once for each read, in the order of arrival. */
@@ -251,3 +253,5 @@ struct borrower_report {
 };
 
 struct borrower_report borrower_report(struct borrower *borrower);
+
+struct curves *borrower_curves(struct borrower *borrower);

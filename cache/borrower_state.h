@@ -9,6 +9,7 @@
  *	peers.c		links, tenancies, and claims on lenders' slots
  *	warm.c		pages that a user asks for
  *	tend.c		probes, moves and tidying
+ *	usage.c		what the curves are told
  *
  * One lock guards it all. Hashing, ciphers and waits happen outside it. The functions declared here
  * are called with it held, unless they say otherwise. */
@@ -105,6 +106,7 @@ struct sender {
 struct borrower {
 	struct borrower_options options;
 	struct seal *seal;
+	struct curves *curves;
 	struct rpc_client own_client;
 	struct bell bells[DUTY_COUNT];
 	unsigned lender_count; /* the peers, and then this node's own lender if it has one */
@@ -218,6 +220,11 @@ void record_hash(struct borrower *borrower, struct entry *entry, uint64_t name, 
 /* Without the lock. */
 void intake_written(struct borrower *borrower, const struct ticket *ticket,
 		    const struct written *written);
+
+/* ---- usage.c ---- */
+
+struct usage usage_of(const struct borrower *borrower, const struct cached_file *file,
+		      const struct access *access, const struct sighting *seen);
 
 /* ---- put.c ---- */
 

@@ -213,7 +213,8 @@ static void score_before(const struct forecast *forecast, unsigned rung, uint64_
 	while (ago && late[-1].reads > then)
 		late--;
 	const struct tally *early = late - 1;
-	double part = ago ? (double)(then - early->reads) / (double)(late->reads - early->reads) : 1;
+	double part =
+		ago ? (double)(then - early->reads) / (double)(late->reads - early->reads) : 1;
 	struct score from = early->scores[rung], to = late->scores[rung];
 	*reads = (double)from.reads + part * (double)(to.reads - from.reads);
 	*misses = (double)from.misses + part * (double)(to.misses - from.misses);
@@ -230,9 +231,9 @@ static struct outcome outcome_of(const struct forecast *forecast, unsigned rung,
 	double expected = (double)(began - ended) / weight, chance = 2 * sqrt(expected);
 	double samples = (reads[1] - reads[0]) / weight;
 	samples = fmin(fmax(samples, expected - chance), expected + chance);
-	return (struct outcome){
-		samples, samples > 0 ? fmin((misses[1] - misses[0]) / weight / samples, 1) : 1
-	};
+	return (struct outcome){ samples,
+				 samples > 0 ? fmin((misses[1] - misses[0]) / weight / samples, 1)
+					     : 1 };
 }
 
 /* The sample of distances may have been thinned for a data set that is no longer read. */
@@ -387,8 +388,8 @@ void forecast_curve(const struct forecast *forecast, uint64_t now, struct curve 
 	*out = (struct curve){
 		.reads = present(forecast)->reads,
 		.working_set = working_set_pages(&forecast->working_set, WORKING_SET_SHARE),
-		.reads_per_second =
-			forecast->faded_reads * fading(forecast->faded_at, now) / fmax(seconds, 0.1),
+		.reads_per_second = forecast->faded_reads * fading(forecast->faded_at, now) /
+				    fmax(seconds, 0.1),
 	};
 	if (out->reads < READS_MIN)
 		return;

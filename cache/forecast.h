@@ -12,8 +12,8 @@ struct curve {
 	struct curve_point {
 		uint64_t pages;
 		double miss_ratio;
-	} points[CURVE_POINTS_MAX]; /* by rising size, from 0 */
-	uint64_t working_set;	    /* in pages; 0 if next to none was read twice */
+	} points[CURVE_POINTS_MAX];   /* by rising size, from 0 */
+	uint64_t working_set;	      /* in pages; 0 if next to none was read twice */
 	uint64_t reads, recent_reads; /* in all, and those that the curve describes */
 	double reads_per_second;      /* over about ten seconds */
 };
@@ -31,8 +31,9 @@ struct use {
 
 struct forecast;
 
-struct forecast *forecast_create(enum replace_policy policy, uint64_t now); /* NULL without memory */
-void forecast_destroy(struct forecast *forecast);			    /* accepts NULL */
+struct forecast *forecast_create(enum replace_policy policy,
+				 uint64_t now);	  /* NULL without memory */
+void forecast_destroy(struct forecast *forecast); /* accepts NULL */
 
 /* The greatest sample_hash of a page that it needs to be told of. */
 uint64_t forecast_limit(const struct forecast *forecast);

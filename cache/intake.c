@@ -130,6 +130,7 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file, struc
 {
 	demand->stream = 0;
 	demand->verdict = VERDICT_POOL;
+	demand->usage = (struct usage){ 0 };
 	if (!file || demand->first + demand->count > INDEX_LIMIT)
 		return;
 	struct access access = { .name = page_name(file, demand->first),
@@ -138,6 +139,7 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file, struc
 	struct sighting seen;
 	pthread_mutex_lock(&borrower->lock);
 	demand->verdict = (int)judge(borrower, file, &access, &seen);
+	demand->usage = usage_of(borrower, file, &access, &seen);
 	pthread_mutex_unlock(&borrower->lock);
 	demand->stream = seen.kind == RUN_STREAM ? seen.start : 0;
 	demand->run = seen.began_at;
@@ -346,7 +348,9 @@ void intake_written(struct borrower *borrower, const struct ticket *ticket,
 	pthread_mutex_lock(&borrower->lock);
 	intake.verdict = judge(borrower, ticket->file, &access, &seen);
 	intake.run = seen.began_at;
+	struct usage usage = usage_of(borrower, ticket->file, &access, &seen);
 	pthread_mutex_unlock(&borrower->lock);
+	curves_note(borrower->curves, &usage);
 
 	uint64_t first = pages_in(written->offset), whole_end = end / PAGE_BYTES;
 	if (first > whole_end)

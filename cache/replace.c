@@ -221,8 +221,8 @@ static uint32_t random_victim(struct replace *replace)
 uint32_t replace_victim(struct replace *replace)
 {
 	/* After a change to a fixed policy, pages that have not joined its queue go first. */
-	uint32_t straggler =
-		replace->policy == REPLACE_AUTO ? REPLACE_NONE : least_worth(replace, BIT(KIND_NEW));
+	uint32_t straggler = replace->policy == REPLACE_AUTO ? REPLACE_NONE
+							     : least_worth(replace, BIT(KIND_NEW));
 	if (straggler != REPLACE_NONE)
 		replace->victim = straggler;
 	else if (replace->policy == REPLACE_MRU)
@@ -274,7 +274,8 @@ static void tick(struct replace *replace, uint64_t requests)
 	if (replace->odds)
 		odds_advance(replace->odds, replace->now, replace->pool_pages);
 	else if (replace->policy == REPLACE_AUTO && replace->held >= LEARNING_PAGES_MIN)
-		replace->odds = odds_create(replace->watches, random_next(&replace->random), replace->now);
+		replace->odds =
+			odds_create(replace->watches, random_next(&replace->random), replace->now);
 }
 
 static void note_request(struct replace *replace, uint64_t name, enum kind kind)

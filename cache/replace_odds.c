@@ -264,7 +264,7 @@ void odds_advance(struct odds *odds, uint64_t now, uint32_t pool_pages)
 	}
 	odds->reviewed = now;
 	odds->pool_pages = pool_pages;
-	odds->watch_below = 
+	odds->watch_below =
 		((uint64_t)odds->watch_count << 32) / (WATCH_POOLS * max_u64(pool_pages, 1));
 
 	/* Pages go on ageing until the next review. Past these bands they are worth nothing. */

@@ -230,7 +230,8 @@ struct reuse_summary reuse_summary(const struct reuse *reuse)
 		summary.working_set = pages_for(
 			reuse, walk,
 			WORKING_SET_SHARE * (double)(summary.reads - summary.first_touches));
-	for (const struct tier *tier = reuse->tiers; tier < reuse->tiers + reuse->tier_count; tier++)
+	for (const struct tier *tier = reuse->tiers; tier < reuse->tiers + reuse->tier_count;
+	     tier++)
 		summary.bytes += recency_bytes(&tier->stack) + tier->bucket_count * sizeof(double);
 	return summary;
 }

@@ -240,6 +240,7 @@ static void read_buffered(struct reader *reader, fuse_req_t request, struct read
 		else if (piece->load != batch_current())
 			readahead_return(reader->readahead, piece->load, piece->count);
 	}
+	curves_note(borrower_curves(reader->borrower), &reading->demand.usage);
 }
 
 /* One large direct read arrives as many requests at once, each of which needs its own buffer. */

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/list.h"
+#include "cache/sample.h"
 
 struct local_page {
 	struct list link;
@@ -18,6 +19,8 @@ struct node {
 	uint32_t held;
 	struct read *offers;
 	uint32_t offer_count;
+	struct forecast *forecast; /* may be NULL */
+	size_t gets, misses;	   /* of the pool alone */
 };
 
 static void offer(struct node *node, struct read read)
@@ -35,6 +38,22 @@ static void offer(struct node *node, struct read read)
 	node->offer_count = 0;
 }
 
+static void note_get(struct node *node, struct read read, bool hit)
+{
+	static const enum offer offers[] = { [READ_RANDOM] = OFFER_PAGE,
+					     [READ_FIRST_PASS] = OFFER_NONE,
+					     [READ_LATER_PASS] = OFFER_STREAM };
+	struct use use = { .offer = offers[read.manner],
+			   .exclusive = node->setting->exclusive,
+			   .local_pages = node->setting->local };
+	node->gets++;
+	node->misses += !hit;
+	if (!node->forecast)
+		return;
+	forecast_use(node->forecast, sample_hash(mix64(node->setting->seed) + read.page), &use);
+	forecast_count(node->forecast, 1, 0);
+}
+
 static bool play(struct node *node, struct read read)
 {
 	struct local_page *page = &node->pages[read.page];
@@ -44,6 +63,7 @@ static bool play(struct node *node, struct read read)
 		return true;
 	}
 	bool hit = pool_get(node->pool, read.page, node->setting->exclusive);
+	note_get(node, read, hit);
 	if (!hit && !node->setting->exclusive)
 		offer(node, read);
 	page->read = read;
@@ -65,9 +85,11 @@ static double percent(const struct workload *workload, size_t hits)
 	return 100.0 * (double)hits / (double)max_u64(workload->count - workload->scored_from, 1);
 }
 
-double replay(const struct workload *workload, const struct setting *setting, enum policy policy)
+struct score replay(const struct workload *workload, const struct setting *setting,
+		    enum policy policy, struct forecast *forecast)
 {
 	struct node node = {
+		.forecast = forecast,
 		.setting = setting,
 		.pool = pool_create(policy, setting->pool, workload->pages, setting->seed),
 		.pages = allocate(workload->pages, sizeof(*node.pages)),
@@ -75,12 +97,16 @@ double replay(const struct workload *workload, const struct setting *setting, en
 	};
 	list_init(&node.order);
 	size_t hits = 0;
-	for (size_t i = 0; i < workload->count; i++)
-		hits += play(&node, workload->reads[i]) && i >= workload->scored_from;
+	for (size_t i = 0; i < workload->count; i++) {
+		if (i == workload->scored_from)
+			hits = node.gets = node.misses = 0;
+		hits += play(&node, workload->reads[i]);
+	}
 	pool_destroy(node.pool);
 	free(node.pages);
 	free(node.offers);
-	return percent(workload, hits);
+	return (struct score){ percent(workload, hits),
+			       (double)node.misses / (double)max_u64(node.gets, 1) };
 }
 
 /* ---- The optimum ---- */

@@ -1,6 +1,7 @@
 /* tests/replay/replay.h: plays a workload through a node's own LRU cache and a pool behind it. */
 #pragma once
 
+#include "cache/forecast.h"
 #include "tests/replay/pool.h"
 
 struct setting {
@@ -10,9 +11,15 @@ struct setting {
 	uint64_t seed;
 };
 
-/* Each returns the share of the scored reads that either RAM served, in percent. */
-double replay(const struct workload *workload, const struct setting *setting, enum policy policy);
+struct score {
+	double hits;	   /* the share of the scored reads that either RAM served, in percent */
+	double miss_ratio; /* of those that came to the pool */
+};
 
-/* Belady's optimum, with the right to decline, for one cache as large as both RAMs. It is the
- * best over the whole workload, so a policy can beat it on the scored part. */
+/* A forecast, if there is one, is told of the reads that miss local RAM. */
+struct score replay(const struct workload *workload, const struct setting *setting,
+		    enum policy policy, struct forecast *forecast);
+
+/* The hits of Belady's optimum, with the right to decline, for one cache as large as both RAMs. It
+ * is the best over the whole workload, so a policy can beat it on the scored part. */
 double replay_optimum(const struct workload *workload, const struct setting *setting);
