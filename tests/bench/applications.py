@@ -167,15 +167,15 @@ class Database(Application):
     """PostgreSQL with data checksums, synchronous commits and paced checkpoints."""
 
     owner = "postgres"
-    SETTINGS = ("shared_buffers=16MB", "synchronous_commit=on", "max_wal_size=32MB", "jit=off",
-                "min_wal_size=32MB")
+    SETTINGS: tuple[str, ...] = ("shared_buffers=16MB", "synchronous_commit=on", "jit=off",
+                                 "max_wal_size=96MB", "min_wal_size=96MB")
 
     def __init__(self, lab: Lab, root: Path, mib: int = DATA_MIB) -> None:
         super().__init__(lab, root)
         self.postgres = Postgres(lab)
-        self.postgres.create(root / "data")
-        self.postgres.start(root / "data", settings=["fsync=off", "wal_level=minimal",
-                                                     "max_wal_senders=0"])
+        self.postgres.create(root / "data", segment_mib=16)
+        self.postgres.start(root / "data", settings=[*self.SETTINGS, "fsync=off",
+                                                     "wal_level=minimal", "max_wal_senders=0"])
         self.load(mib)
         self.postgres.stop()
 
@@ -241,6 +241,10 @@ class ReadWrite(Database):
 
     def measure(self) -> float:
         return float(re.findall(r"tps = ([\d.]+)", self.pgbench(SECONDS))[0])
+
+
+class LazyCommits(ReadWrite):
+    SETTINGS = (*ReadWrite.SETTINGS, "synchronous_commit=off")
 
 
 class SelectOnly(ReadWrite):

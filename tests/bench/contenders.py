@@ -43,8 +43,8 @@ class Stage:
         assert not cap.oom_kills()
 
     @contextlib.contextmanager
-    def bare(self, application: Application) -> Iterator[None]:
-        with self._running(application, self.disk.path, self._cap()):
+    def bare(self, application: Application, ram_mib: int = LOCAL_MIB) -> Iterator[None]:
+        with self._running(application, self.disk.path, self._cap(ram_mib)):
             yield
 
     @contextlib.contextmanager

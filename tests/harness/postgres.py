@@ -30,11 +30,12 @@ class Postgres:
         self.log = self.sockets / "log"
         self.server: Optional[subprocess.Popen[str]] = None
 
-    def create(self, data: Path) -> None:
+    def create(self, data: Path, segment_mib: int = 1) -> None:
         data.mkdir()
         shutil.chown(data, "postgres", "postgres")
         self.lab.run([*AS_POSTGRES, self.programs / "initdb", "--data-checksums", "--no-sync",
-                      "--auth=trust", "--locale=C", "--wal-segsize=1", data], cwd="/")
+                      "--auth=trust", "--locale=C", f"--wal-segsize={segment_mib}", data],
+                     cwd="/")
 
     def start(self, data: Path, cap: Optional[Cap] = None, settings: Sequence[str] = ()) -> None:
         options = [f"--{setting}" for setting in (*SETTINGS, *settings)]

@@ -7,7 +7,7 @@ from harness import Lab
 
 from .. import Report, case
 from ..applications import DATA_MIB, LOCAL_MIB, Analytic, Application, Blast, Postmark
-from ..applications import RandomReads, ReadWrite, SelectOnly
+from ..applications import LazyCommits, RandomReads, ReadWrite, SelectOnly
 from ..contenders import Stage
 from ..plot import line_chart
 
@@ -38,6 +38,8 @@ def compare(lab: Lab, report: Report, kind: type[Application], title: str, targe
 
     with stage.bare(application):
         bare = on_each_disk()
+    with stage.bare(application, LOCAL_MIB + ROOMY_MIB):
+        show(f"bare, with {ROOMY_MIB} MiB more local RAM", on_each_disk(), {})
     with stage.bindfs(application):
         bindfs = show("bindfs", on_each_disk(), {})
     no_harm = {ms: max(0.9, round(bindfs[ms] / bare[ms], 2)) for ms in DISKS_MS}
@@ -98,6 +100,12 @@ def select_only(lab: Lab, report: Report) -> None:
 def read_write(lab: Lab, report: Report) -> None:
     """Read-write pgbench, to the bare directory."""
     compare(lab, report, ReadWrite, "pgbench: read-write", 4)
+
+
+@case
+def lazy_commits(lab: Lab, report: Report) -> None:
+    """The same with synchronous_commit off, so that no transaction waits for a write."""
+    compare(lab, report, LazyCommits, "pgbench: read-write, asynchronous commits", 4)
 
 
 def tail_latency_ms(lab: Lab, database: ReadWrite) -> float:
