@@ -26,6 +26,11 @@
 	X(puts, dropped, "pages", "Not sent, for want of a buffer or of a lender.") \
 	X(puts, declined, "pages", "Sent, but worth less to the lender than what it held.") \
 	X(puts, moved, "pages", "Taken from a shrinking lender to be sent to another.") \
+	X(volume, hits, "pages", "Fetched from a shared volume's homes or replicas.") \
+	X(volume, replica_hits, "pages", "Fetched from a replica of an extent that many nodes read.") \
+	X(volume, awaited, "pages", "Fetched after waiting for another reader's lease.") \
+	X(volume, given_up, "pages", "Read from the backing directory as another reader's lease went on too long.") \
+	X(volume, handed_over, "pages", "Shared pages that this lender moved to their next homes while draining.") \
 	X(capture, retrieved, "pages", "Fetched back from the kernel ahead of their eviction.") \
 	X(capture, lost, "pages", "Evicted by the kernel before they could be fetched back.") \
 	X(warm, backing, "pages", "Read from the backing directory for lendfsctl warm.") \

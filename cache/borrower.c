@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -74,6 +74,7 @@ static void free_borrower(struct borrower *borrower)
 	}
 	queue_clear(&borrower->drops);
 	catalog_destroy(&borrower->catalog);
+	volume_destroy(borrower->volume);
 	seal_destroy(borrower->seal);
 	curves_destroy(borrower->curves);
 	pthread_mutex_destroy(&borrower->lock);

@@ -28,11 +28,13 @@ struct borrower_options {
 	unsigned peer_count;
 	struct rpc_service own_lender; /* serve is NULL if this node lends nothing */
 	const char *name;	       /* this node's */
+	const char *volume;	       /* NULL for none */
 	uint64_t memory_bytes;	       /* the most that the catalog may take */
 	struct counters *counters;
 
 	/* For simulations. Left at zero, they are the real clock and a random seed. */
 	uint64_t (*now)(void);
+	void (*sleep)(uint64_t ns);
 	uint64_t seed;
 };
 
@@ -128,6 +130,8 @@ static inline bool fill_bit(const fill_bits bits, unsigned i)
 struct shared_fill {
 	struct shared_file file;
 	fill_bits leased, awaited, not_due;
+	uint64_t waiting_since;
+	bool not_private; /* the private pool is not to have it */
 };
 
 /* Pages on their way into the kernel's cache. */

@@ -8,6 +8,7 @@
  *	put.c		the outbox, and exchanges with lenders
  *	peers.c		links, tenancies, and claims on lenders' slots
  *	warm.c		pages that a user asks for
+ *	volume*.c	pages that are shared with other nodes: see volume_state.h
  *	tend.c		probes, moves and tidying
  *	usage.c		what the curves are told
  *
@@ -117,6 +118,7 @@ struct borrower {
 	pthread_mutex_t lock;
 	uint64_t random;
 	struct catalog catalog;
+	struct volume *volume; /* NULL until it has secrets */
 	struct streams streams;
 	struct yardstick yardstick;
 	uint64_t passed; /* pages that the filter has kept from the lenders */

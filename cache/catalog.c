@@ -35,6 +35,7 @@ static void free_file(struct table_item *item)
 		free(extent->pages.entries);
 		free(extent);
 	}
+	free(file->shared);
 	free(file);
 }
 

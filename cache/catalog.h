@@ -15,8 +15,9 @@ struct cached_file {
 	struct table_item by_key, by_number;
 	struct file_key key;
 	struct file_stamp stamp;
-	uint64_t node;	/* 0 while detached */
-	uint64_t pages; /* its size when last seen */
+	uint64_t node;		    /* 0 while detached */
+	uint64_t pages;		    /* its size when last seen */
+	struct shared_file *shared; /* NULL unless it is shared now */
 	struct list tickets, extents;
 	uint32_t extent_count, extent_end;
 };

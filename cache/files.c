@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <string.h>
 
@@ -49,6 +49,7 @@ static void open_change(struct borrower *borrower, struct ticket *ticket, struct
 	uint64_t first = offset / PAGE_BYTES;
 	uint64_t end = pages_in(open_ended ? UINT64_MAX : offset + length);
 	ticket_open(ticket, file, first, end, true);
+	volume_unshare(file);
 
 	/* The ticket keeps reads off the range, so others can have the lock meanwhile. */
 	entry_visitor *visit = end - first > FILL_PAGES_MAX + 1 ? entry_abandon : entry_forget;
@@ -145,6 +146,7 @@ void borrower_detach(struct borrower *borrower, struct cached_file *file,
 	else
 		invalidate(borrower, file, 0, TO_THE_END);
 	file->node = 0;
+	volume_unshare(file);
 	catalog_prune_file(&borrower->catalog, file);
 	pthread_mutex_unlock(&borrower->lock);
 }

@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <errno.h>
 #include <string.h>
@@ -141,10 +141,11 @@ static unsigned open_fill(struct borrower *borrower, const struct wanted *wanted
 	struct fill *fill = wanted->fill;
 	memset(fill->hit, 0, fill->count * sizeof(fill->hit[0]));
 	fill->ticket.file = NULL;
+	fill->shared = (struct shared_fill){ 0 };
 	if (!wanted->file || fill->first + fill->count > INDEX_LIMIT)
 		return 0;
 	ticket_open(&fill->ticket, wanted->file, fill->first, fill->first + fill->count, false);
-	if (fill->ticket.spoiled || !wanted->file->extent_count)
+	if (volume_open_fill(borrower, fill) || fill->ticket.spoiled || !wanted->file->extent_count)
 		return 0;
 	look_up(borrower, fill, listings);
 	bridge_misses(listings, fill->count);
@@ -280,8 +281,8 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 	counter_add(counters, COUNTER_gets_one_sided, one_sided ? hits : 0);
 }
 
-void borrower_fetch_all(struct borrower *borrower, const struct wanted *wanted, unsigned count,
-			void *scratch)
+static void fetch_private(struct borrower *borrower, const struct wanted *wanted, unsigned count,
+			  void *scratch)
 {
 	struct plan plan;
 	pthread_mutex_lock(&borrower->lock);
@@ -305,10 +306,20 @@ void borrower_fetch_all(struct borrower *borrower, const struct wanted *wanted, 
 	pthread_mutex_unlock(&borrower->lock);
 }
 
+void borrower_fetch_all(struct borrower *borrower, const struct wanted *wanted, unsigned count,
+			void *scratch)
+{
+	fetch_private(borrower, wanted, count, scratch);
+	volume_fetch(borrower, wanted, count, false, scratch);
+}
+
 void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct fill *fill,
 		    void *scratch)
 {
-	borrower_fetch_all(borrower, &(struct wanted){ file, fill }, 1, scratch);
+	struct wanted wanted = { file, fill };
+	fetch_private(borrower, &wanted, 1, scratch);
+	if (fill->shared.file.sharing)
+		volume_fetch(borrower, &wanted, 1, true, scratch);
 }
 
 bool borrower_has(struct borrower *borrower, const struct cached_file *file, uint64_t first,
@@ -316,7 +327,10 @@ bool borrower_has(struct borrower *borrower, const struct cached_file *file, uin
 {
 	bool has = file && first + count <= INDEX_LIMIT;
 	pthread_mutex_lock(&borrower->lock);
-	for (unsigned i = 0; has && i < count; i++) {
+	bool settled = has && file->shared && file->shared->sharing == SHARING_SETTLED;
+	if (settled)
+		has = volume_has(borrower, file, first);
+	for (unsigned i = 0; has && !settled && i < count; i++) {
 		const struct entry *entry =
 			catalog_find(&borrower->catalog, page_name(file, first + i));
 		const struct peer *peer = entry ? claim_peer(borrower, entry) : NULL;

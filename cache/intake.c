@@ -319,7 +319,7 @@ static void take_pages(struct borrower *borrower, struct intake *intake, uint64_
 void borrower_served(struct borrower *borrower, const struct fill *fill,
 		     const struct demand *demand, uint64_t first, unsigned count)
 {
-	if (!fill->ticket.file || !could_pool(borrower, demand->job))
+	if (!fill->ticket.file || fill->shared.not_private || !could_pool(borrower, demand->job))
 		return;
 	assert(first >= fill->first && first + count <= fill->first + fill->count);
 	struct intake intake = { .ticket = &fill->ticket,

@@ -1,4 +1,4 @@
-#include "cache/lender_state.h"
+#include "cache/shelf.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -28,7 +28,8 @@ int lender_create(const struct lender_options *options, struct lender **out, str
 	list_init(&lender->read);
 
 	int err = arena_init(&lender->arena, options->limit_bytes, options->pinned, why);
-	if (!err && (table_init(&lender->accounts_by_id) || table_init(&lender->tenants_by_volume)))
+	if (!err && (table_init(&lender->accounts_by_id) ||
+		     table_init(&lender->tenants_by_volume) || shelf_create(lender)))
 		err = error_set(why, -ENOMEM, "out of memory while starting the lender");
 	if (err) {
 		lender_destroy(lender);
@@ -78,6 +79,8 @@ static bool shrink_one(struct lender *lender, uint64_t grace_ns)
 	uint32_t counted = lender->arena.chunks_held - (grace_ns ? lender->leaving_count : 0);
 	if (counted <= lender_budget_chunks(lender))
 		return false;
+	if (shelf_give_way(lender, NULL))
+		return true;
 	if (!grace_ns && lender->leaving_count) {
 		lender_drop_chunk(lender, list_first(&lender->leaving, struct chunk, link));
 		return true;

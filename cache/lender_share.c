@@ -1,7 +1,7 @@
 /* Chunks move one at a time, when a tenant wants one, from whoever is furthest above its planned
  * share. So what a tenant leaves unused, of its share or of its minimum, goes equally to the rest.
  */
-#include "cache/lender_state.h"
+#include "cache/shelf.h"
 
 /* In the order in which they give up chunks. */
 enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, AT_FLOOR, ASSURED };
@@ -62,6 +62,7 @@ static uint64_t owed(const struct lender *lender, const struct tenant *giver,
 bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
 {
 	tenant->short_at = now;
+	shelf_give_way(lender, tenant);
 	if (lender->arena.chunks_held >= lender_budget_chunks(lender)) {
 		lender_plan(lender, now);
 		struct tenant *giver = next_to_give(lender, tenant, now);

@@ -44,6 +44,7 @@ void ring_set(struct ring *ring, unsigned place, uint64_t id, uint64_t weight)
 	struct ring_member *member = &ring->members[place];
 	if (member->id == id && member->weight == weight)
 		return;
+	ring->homes += (weight != 0) - (member->weight != 0);
 	*member = (struct ring_member){ id, weight };
 	ring_hear_of(ring, weight);
 	ring->turn++;

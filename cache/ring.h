@@ -27,8 +27,9 @@ struct ranking {
 struct ring {
 	struct ring_member {
 		uint64_t id, weight;
-	} *members;
+	} * members;
 	unsigned count;
+	unsigned homes; /* the members that are not passed over */
 	uint64_t heaviest;
 	uint64_t turn; /* of changes */
 	struct ranking recent[RING_MEMORY];

@@ -183,8 +183,8 @@ void tagger_return(struct tagger *tagger)
 	pthread_mutex_unlock(&keyring->lock);
 }
 
-/* With no `key`, the context keeps the one that it has. Unless the salt says to encrypt, the page is
- * copied, and the copy is associated data like the name. */
+/* With no `key`, the context keeps the one that it has. Unless the salt says to encrypt, the page
+ * is copied, and the copy is associated data like the name. */
 static bool transform(EVP_CIPHER_CTX *context, bool closing, const uint8_t *key, uint64_t salt,
 		      uint64_t nonce, const struct name *name, const uint8_t *in, uint8_t *out)
 {
@@ -214,12 +214,13 @@ uint64_t tag_close(struct tagger *tagger, const struct shared_file *file, uint64
 	struct name name = name_of(file, index);
 	record->nonce = ++tagger->keyring->nonces;
 	int length;
-	bool closed = own->salt &&
-		      transform(tagger->context, true, tagger->salt == own->salt ? NULL : own->bytes,
-				own->salt, record->nonce, &name, page, record->page) &&
-		      EVP_CipherFinal_ex(tagger->context, record->tag, &length) &&
-		      EVP_CIPHER_CTX_ctrl(tagger->context, EVP_CTRL_AEAD_GET_TAG,
-					  sizeof(record->tag), record->tag);
+	bool closed =
+		own->salt &&
+		transform(tagger->context, true, tagger->salt == own->salt ? NULL : own->bytes,
+			  own->salt, record->nonce, &name, page, record->page) &&
+		EVP_CipherFinal_ex(tagger->context, record->tag, &length) &&
+		EVP_CIPHER_CTX_ctrl(tagger->context, EVP_CTRL_AEAD_GET_TAG, sizeof(record->tag),
+				    record->tag);
 	tagger->salt = closed ? own->salt : 0;
 	return tagger->salt;
 }
@@ -230,10 +231,11 @@ static bool open_with(struct tagger *tagger, const uint8_t *key, uint64_t salt,
 	uint8_t tag[sizeof(record->tag)];
 	memcpy(tag, record->tag, sizeof(tag));
 	int length;
-	bool opened = transform(tagger->context, false, key, salt, record->nonce, name,
-				record->page, page) &&
-		      EVP_CIPHER_CTX_ctrl(tagger->context, EVP_CTRL_AEAD_SET_TAG, sizeof(tag), tag) &&
-		      EVP_CipherFinal_ex(tagger->context, tag, &length) > 0;
+	bool opened =
+		transform(tagger->context, false, key, salt, record->nonce, name, record->page,
+			  page) &&
+		EVP_CIPHER_CTX_ctrl(tagger->context, EVP_CTRL_AEAD_SET_TAG, sizeof(tag), tag) &&
+		EVP_CipherFinal_ex(tagger->context, tag, &length) > 0;
 	tagger->salt = opened ? salt : 0;
 	return opened;
 }

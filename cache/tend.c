@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include "base/clock.h"
 #include "base/log.h"
@@ -256,6 +256,7 @@ uint64_t borrower_tend(struct borrower *borrower)
 		peer_follow_link(borrower, &borrower->peers[i], now);
 
 	probe_the_most_overdue(borrower, now);
+	homes_tend(borrower, now);
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		struct peer *peer = &borrower->peers[i];
 		if (peer->leaving.length)

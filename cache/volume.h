@@ -49,6 +49,9 @@ static inline bool fill_is_due(const struct fill *fill, unsigned i)
 	return !fill->hit[i] && !fill_bit(fill->shared.not_due, i);
 }
 
+/* Whether other nodes are reading some of it. */
+bool fill_awaits(const struct fill *fill);
+
 /* Call it once the due pages are read. `end` is the offset at which the backing file was seen to
  * end, or UINT64_MAX. False at once unless other nodes were reading some of the fill: then it puts
  * what was read, waits a bounded time for the rest, and returns true, with what is left now due. */
@@ -56,17 +59,22 @@ bool borrower_fetch_rest(struct borrower *borrower, struct fill *fill, uint64_t 
 
 /* Puts the pages that were read under a lease, and waits for their homes to take them. Other nodes
  * may be waiting, so call it as soon as the load is whole, or just after the kernel has its reply.
- * With an `end` of 0, as after a failed read, it only hands the leases back. Free if there are none.
+ * With an `end` of 0, as after a failed read, it only hands the leases back. Free if there are
+ * none.
  */
 void borrower_loaded(struct borrower *borrower, struct fill *fill, uint64_t end, void *scratch);
 
 /* ---- Surveys: for warm, evict and where ---- */
 
-enum survey_action { SURVEY_COUNT, SURVEY_DROP };
+enum survey_action {
+	SURVEY_COUNT,
+	SURVEY_COUNT_COPIES, /* asks the replicas too */
+	SURVEY_DROP,
+};
 
 struct survey {
 	uint64_t pages;	     /* that the pool has, or had until they were dropped */
-	uint64_t duplicates; /* further copies of those */
+	uint64_t duplicates; /* at replicas, if they were asked */
 	uint64_t unanswered; /* pages whose home could not be asked */
 
 	/* Each may be NULL. */

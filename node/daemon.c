@@ -6,6 +6,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "cache/volume.h"
 #include "node/mountpoint.h"
 #include "node/secret.h"
 
@@ -91,6 +92,8 @@ static int create_net(struct daemon *daemon, struct error *why)
 	}
 	if (!err)
 		err = net_create(&options, &daemon->net, why);
+	if (!err && (daemon->secret = malloc(sizeof(secret))))
+		*daemon->secret = secret;
 	secret_wipe(&secret);
 	return err;
 }
@@ -237,6 +240,11 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 	if (daemon->lender && lender_report(daemon->lender).limit_bytes)
 		options.own_lender = lender_service(daemon->lender);
 	int err = borrower_create(&options, &daemon->borrower, why);
+	const struct secret *secret = daemon->secret;
+	if (!err && secret &&
+	    borrower_set_secrets(daemon->borrower,
+				 &(struct volume_secret){ secret->bytes, secret->size }, 1))
+		err = error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
 	if (!err)
 		err = crew_start(daemon->borrower, &daemon->crew, why);
 	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
@@ -260,6 +268,14 @@ static void announce(const struct daemon *daemon)
 			 daemon->peer_count == 1 ? "" : "s");
 }
 
+static void forget_secret(struct daemon *daemon)
+{
+	if (daemon->secret)
+		secret_wipe(daemon->secret);
+	free(daemon->secret);
+	daemon->secret = NULL;
+}
+
 int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *why)
 {
 	/* Whatever reads a path of the user's comes before the mount, which may cover it. Whatever
@@ -277,6 +293,7 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 		if (err)
 			return err;
 	}
+	forget_secret(daemon);
 	announce(daemon);
 	return 0;
 }
@@ -298,6 +315,7 @@ void daemon_stop(struct daemon *daemon)
 	pressure_stop(daemon->pressure);
 	lender_destroy(daemon->lender);
 	net_destroy(daemon->net);
+	forget_secret(daemon);
 	free(daemon->peers);
 	free(daemon->peer_names);
 }

@@ -40,6 +40,7 @@ struct daemon {
 	struct control_socket sockets[SOCKET_COUNT];
 	struct neighbours neighbours;
 	struct metrics *metrics;
+	struct secret *secret; /* until the borrower has started */
 	struct net *net;
 	struct fs *fs;
 	struct watchdog *watchdog;

@@ -1,0 +1,45 @@
+/* cache/shelf.h: the shared pages in a lender's slots, by name. They belong to no borrower.
+ * shelf.c keeps the index, and shelf_serve.c answers messages.
+ * Threads: the lender locks. */
+#pragma once
+
+#include "cache/heat.h"
+#include "cache/lease.h"
+#include "cache/lender_state.h"
+#include "cache/volume_messages.h"
+
+struct shelf {
+	struct lender *lender;
+	uint64_t heaviest;
+	uint64_t pages, duplicates; /* the first are only copies */
+
+	/* The rest is made for the first get or put. Chains hold slots plus one. */
+	struct shelved {
+		uint64_t salt; /* 0 unless the slot has a shared page */
+		uint32_t next;
+		bool duplicate, stream;
+	} * slots;
+	uint32_t *buckets;
+	uint32_t bucket_mask;
+	struct leases leases;
+	struct heat *heat;
+};
+
+int shelf_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
+struct shelf *shelf_of(const struct lender *lender);
+bool shelf_prepare(struct shelf *shelf); /* false without memory */
+
+uint32_t shelf_find(const struct shelf *shelf, uint64_t name); /* or NO_SLOT */
+
+/* Offers the tenant a page, or replaces the one that has its name. With no tenant it is a
+ * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */
+uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_entry entry,
+		     uint32_t ref_flags, const void *record);
+
+bool shelf_takes_duplicates(const struct shelf *shelf);
+
+/* Drops a chunk of duplicates, unless `taker` is their tenant; false if there is none. */
+bool shelf_give_way(struct lender *lender, const struct tenant *taker);
+
+int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc_message *request,
+		struct rpc_message *reply);

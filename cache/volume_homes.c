@@ -1,0 +1,218 @@
+#include "cache/volume_state.h"
+
+#include <errno.h>
+
+#include "base/clock.h"
+
+#define LINK_POLL (500 * MICROSECOND)
+#define DRAINED_ASKED_EVERY (500 * MILLISECOND)
+
+static const char *name_of(const struct borrower *borrower, const struct peer *peer)
+{
+	if (peer_is_own(borrower, peer))
+		return borrower->options.name ?: "";
+	return borrower->options.peer_names[peer->index];
+}
+
+bool home_is_met(const struct borrower *borrower, unsigned place)
+{
+	const struct home *home = &borrower->volume->homes[place];
+	const struct rpc_link *link = &borrower->peers[place].link;
+	return link->state == LINK_UP && home->weighed && home->session == link->session;
+}
+
+/* Whether a link that is not up is worth waiting for: it has yet to be tried. */
+static bool is_expected(const struct borrower *borrower, unsigned place, uint64_t now)
+{
+	const struct volume *volume = borrower->volume;
+	const struct rpc_link *link = &borrower->peers[place].link;
+	uint64_t opened_at = volume->homes[place].opened_at;
+	if (link->state == LINK_IDLE)
+		return !opened_at || now < opened_at + HOME_WAIT;
+	return link->state == LINK_DOWN && !link->session && !opened_at &&
+	       now < volume->started_at + HOME_WAIT;
+}
+
+/* Brings the ring up to date with what is known of the place. */
+static void weigh(struct borrower *borrower, unsigned place, uint64_t now)
+{
+	struct volume *volume = borrower->volume;
+	struct home *home = &volume->homes[place];
+	const struct peer *peer = &borrower->peers[place];
+	bool up = peer->link.state == LINK_UP;
+	if (up)
+		home->opened_at = 0;
+
+	uint64_t weight = home->weighed ? home->weight : RING_UNKNOWN;
+	if (!home->id || home->draining || !(up || is_expected(borrower, place, now)))
+		weight = 0;
+	if (place < volume->ring.count)
+		ring_set(&volume->ring, place, home->id, weight);
+	volume->has_strangers |=
+		home->id && up && !peer->health.slow && !home_is_met(borrower, place);
+}
+
+static void follow(struct borrower *borrower, unsigned place, uint64_t now)
+{
+	struct peer *peer = &borrower->peers[place];
+	if (!peer_is_own(borrower, peer))
+		peer_follow_link(borrower, peer, now);
+	weigh(borrower, place, now);
+}
+
+void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
+		const struct home_status *status)
+{
+	struct volume *volume = borrower->volume;
+	struct home *home = &volume->homes[place];
+	if (session != borrower->peers[place].link.session)
+		return;
+	home->weighed = true;
+	home->session = session;
+	home->weight = min_u64(status->weight, NO_SLOT);
+	home->draining = status->flags & HOME_DRAINING;
+	ring_hear_of(&volume->ring, min_u64(status->heaviest, NO_SLOT));
+	weigh(borrower, place, volume->started_at);
+}
+
+void home_failed(struct borrower *borrower, unsigned place, uint64_t session)
+{
+	uint64_t now = borrower->options.now();
+	struct peer *peer = &borrower->peers[place];
+	if (session == peer->link.session)
+		peer_failed(borrower, peer, now);
+	follow(borrower, place, now);
+}
+
+bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply)
+{
+	struct greeting greeting = { borrower->volume->ring.heaviest };
+	struct rpc_call call = {
+		.peer = place,
+		.lane = RPC_LANE_READS,
+		.type = MESSAGE_GREET,
+		.request = { .head = &greeting, .head_bytes = sizeof(greeting) },
+		.reply = { .head = reply, .head_bytes = sizeof(*reply) },
+	};
+	uint64_t session = borrower->peers[place].link.session;
+	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	pthread_mutex_unlock(&borrower->lock);
+	int err = peer_call(borrower, &call, patience);
+	pthread_mutex_lock(&borrower->lock);
+
+	if (err == -EOPNOTSUPP) { /* an older release, which is no home */
+		*reply = (struct greeting_reply){ 0 };
+	} else if (err || call.reply.head_bytes != sizeof(*reply)) {
+		home_failed(borrower, place, session);
+		return false;
+	}
+	home_heard(borrower, place, session, &reply->status);
+	return true;
+}
+
+/* Does the next thing that stands between the place and its use; false if there is none. */
+static bool approach(struct borrower *borrower, unsigned place, uint64_t now)
+{
+	struct home *home = &borrower->volume->homes[place];
+	const struct peer *peer = &borrower->peers[place];
+	if (peer->link.state == LINK_UP) {
+		struct greeting_reply reply;
+		if (home_is_met(borrower, place) || peer->health.slow)
+			return false;
+		home_greet(borrower, place, &reply);
+		return true;
+	}
+	if (!is_expected(borrower, place, now))
+		return false;
+	if (peer->link.state == LINK_IDLE && !home->opened_at) {
+		home->opened_at = now | 1;
+		borrower->options.rpc.ops->open(borrower->options.rpc.self, place);
+	}
+	volume_pause(borrower, LINK_POLL);
+	return true;
+}
+
+/* Any of them might be the heaviest. Idle links are left alone, so a large cluster relies on the
+ * heaviest weight being passed on. */
+static void meet_strangers(struct borrower *borrower, uint64_t deadline)
+{
+	struct volume *volume = borrower->volume;
+	for (unsigned place = 0; place < volume->ring.count; place++) {
+		for (bool busy = volume->homes[place].id; busy;) {
+			uint64_t now = borrower->options.now();
+			if (now >= deadline)
+				return;
+			follow(borrower, place, now);
+			busy = borrower->peers[place].link.state != LINK_IDLE &&
+			       approach(borrower, place, now);
+		}
+	}
+	volume->has_strangers = false;
+}
+
+struct ranking *homes_rank(struct borrower *borrower, uint64_t extent, unsigned ranks,
+			   uint64_t deadline)
+{
+	struct volume *volume = borrower->volume;
+	if (volume->has_strangers)
+		meet_strangers(borrower, deadline);
+	for (;;) {
+		struct ranking *ranking = ring_rank(&volume->ring, extent);
+		unsigned rank = 0, count = (unsigned)min_u64(ranks, ranking->count);
+		while (rank < count && home_is_met(borrower, ranking->places[rank]))
+			rank++;
+		if (rank == count)
+			return count ? ranking : NULL;
+
+		uint64_t now = borrower->options.now(), turn = volume->ring.turn;
+		if (now >= deadline)
+			return NULL;
+		bool changed = false;
+		for (; rank < count && !changed; rank++) {
+			unsigned place = ranking->places[rank];
+			follow(borrower, place, now);
+			changed = turn != volume->ring.turn || approach(borrower, place, now);
+		}
+		if (!changed)
+			return ranking;
+	}
+}
+
+/* Nothing else is sent to a drained home, so nothing else would show that it has resumed. */
+static void ask_a_drained_home(struct borrower *borrower, uint64_t now)
+{
+	struct volume *volume = borrower->volume;
+	if (now < volume->drained_at + DRAINED_ASKED_EVERY)
+		return;
+	for (unsigned i = 0; i < volume->ring.count; i++) {
+		unsigned place = volume->next_drained++ % volume->ring.count;
+		struct greeting_reply reply;
+		if (volume->homes[place].draining && peer_answers(&borrower->peers[place])) {
+			volume->drained_at = now;
+			home_greet(borrower, place, &reply);
+			return;
+		}
+	}
+}
+
+void homes_follow(struct borrower *borrower)
+{
+	struct volume *volume = borrower->volume;
+	ring_grow(&volume->ring, borrower->lender_count); /* without memory, at the next turn */
+	uint64_t now = borrower->options.now();
+	for (unsigned place = 0; place < volume->ring.count; place++) {
+		const char *name = name_of(borrower, &borrower->peers[place]);
+		uint64_t id = *name ? ring_id(name) : 0;
+		if (id != volume->homes[place].id)
+			volume->homes[place] = (struct home){ .id = id };
+		follow(borrower, place, now);
+	}
+}
+
+void homes_tend(struct borrower *borrower, uint64_t now)
+{
+	if (!borrower->volume || !borrower->volume->used)
+		return;
+	homes_follow(borrower);
+	ask_a_drained_home(borrower, now);
+}

@@ -1,0 +1,92 @@
+/* cache/volume_state.h: what the parts of the borrower that read shared volumes have in common.
+ *
+ *	volume.c		secrets, and which files are shared
+ *	volume_homes.c		finding and greeting an extent's homes
+ *	volume_get.c		gets, replicas, and waiting for others' leases
+ *	volume_put.c		puts under a lease
+ *	volume_survey.c		counting and dropping pages
+ *
+ * The borrower's lock guards it, and is held for these functions unless they say otherwise. */
+#pragma once
+
+#include "cache/borrower_state.h"
+#include "cache/ring.h"
+#include "cache/tag.h"
+#include "cache/volume_messages.h"
+
+/* A peer, as a home. */
+struct home {
+	uint64_t id;
+	uint64_t session;   /* in which it last told its weight */
+	uint64_t opened_at; /* when its idle link was asked for; 0 once it is up */
+	uint64_t weight;
+	bool weighed, draining;
+};
+
+struct volume {
+	struct keyring *keyring;
+	uint64_t id, reader;
+	uint64_t started_at;
+	bool used;		/* a file has been shared */
+	bool has_strangers;	/* some peer that is up has not been greeted */
+	unsigned hits_in_a_row; /* fills */
+	unsigned next_drained;
+	uint64_t drained_at;
+	struct ring ring;
+	struct home homes[RPC_PEERS_MAX + 1];
+};
+
+uint64_t shared_name(const struct shared_file *file, uint64_t index);
+
+static inline void fill_set(fill_bits bits, unsigned i, bool value)
+{
+	bits[i / 64] = (bits[i / 64] & ~(1ULL << i % 64)) | (uint64_t)value << i % 64;
+}
+
+/* ---- volume.c ---- */
+
+void volume_destroy(struct volume *volume); /* accepts NULL */
+void volume_unshare(struct cached_file *file);
+
+/* Notes how the file of a fill with a ticket is shared; true if the private pool has no part. */
+bool volume_open_fill(const struct borrower *borrower, struct fill *fill);
+
+/* Lets go of the lock meanwhile. */
+void volume_pause(struct borrower *borrower, uint64_t ns);
+
+/* ---- volume_homes.c ---- */
+
+void homes_follow(struct borrower *borrower); /* the peers' names and links */
+
+/* Does that, and asks now and then whether a drained home is back. */
+void homes_tend(struct borrower *borrower, uint64_t now);
+
+/* The extent's homes, of which the first `ranks` are up and have told their weights, or are slow.
+ * It lets go of the lock to open links and greet; NULL if there is no home, or none in time. */
+struct ranking *homes_rank(struct borrower *borrower, uint64_t extent, unsigned ranks,
+			   uint64_t deadline);
+
+#define HOME_WAIT (250 * MILLISECOND)
+
+bool home_is_met(const struct borrower *borrower, unsigned place);
+void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
+		const struct home_status *status);
+void home_failed(struct borrower *borrower, unsigned place, uint64_t session);
+
+/* Lets go of the lock meanwhile. */
+bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply);
+
+/* ---- volume_get.c ---- */
+
+/* Without the lock. Fetches what the fills of shared files still lack. */
+void volume_fetch(struct borrower *borrower, const struct wanted *wanted, unsigned count,
+		  bool leasing, void *scratch);
+
+/* As borrower_has, for a settled file. It is a guess, from how the last gets went. */
+bool volume_has(struct borrower *borrower, const struct cached_file *file, uint64_t first);
+
+/* ---- volume_put.c ---- */
+
+/* Without the lock. Sends `count` entries, and the records of those that have a salt. */
+void volume_put(struct borrower *borrower, unsigned place, struct shared_put *put, unsigned count,
+		struct record *records);
