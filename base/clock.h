@@ -9,11 +9,24 @@
 #define SECOND (1000 * MILLISECOND)
 #define NEVER UINT64_MAX
 
+static inline uint64_t clock_nanoseconds(struct timespec time)
+{
+	return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
+}
+
 static inline uint64_t clock_now(void)
 {
 	struct timespec now;
 	clock_gettime(CLOCK_MONOTONIC, &now);
-	return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
+	return clock_nanoseconds(now);
+}
+
+/* The wall clock, for comparing with files' times alone. It may be wrong, and may jump. */
+static inline uint64_t clock_today(void)
+{
+	struct timespec today;
+	clock_gettime(CLOCK_REALTIME, &today);
+	return clock_nanoseconds(today);
 }
 
 static inline struct timespec clock_timespec(uint64_t ns)

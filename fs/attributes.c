@@ -45,7 +45,8 @@ static void on_getattr(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 	struct inode *inode = request_begin(request, node);
 	struct sighting sighting;
 	if (inode)
-		reply_attributes(request, reach_look(inode, &sighting), inode, &sighting);
+		reply_attributes(request, reach_look(inode, AS_CACHED, &sighting), inode,
+				 &sighting);
 }
 
 static int set_size(struct change *change, const struct descriptor *file, bool by_handle,
@@ -148,6 +149,8 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 		err = set_attributes(&change, file, by_handle, wanted, which);
 	if (!change_end(&change, &after) && !err)
 		err = backing_look(file->source.fd, "", AS_CACHED, &after);
+	if (change.resizes)
+		content_closed(change.content); /* no close need follow */
 	descriptor_put(file);
 	reply_attributes(request, err, inode, &after);
 }

@@ -1,9 +1,12 @@
 #include "fs/backing.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <stdio.h>
+#include <sys/syscall.h>
 #include <sys/sysmacros.h>
 #include <sys/vfs.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 #include "fs/caller.h"
@@ -51,8 +54,10 @@ static uint64_t handle_digest(int directory, const char *name)
 
 int backing_look(int directory, const char *name, enum freshness freshness, struct sighting *out)
 {
-	int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW |
-		    (freshness == FROM_SERVER ? AT_STATX_FORCE_SYNC : 0);
+	static const int syncs[] = { [AS_CACHED] = AT_STATX_SYNC_AS_STAT,
+				     [FROM_SERVER] = AT_STATX_FORCE_SYNC,
+				     [FROM_CACHE] = AT_STATX_DONT_SYNC };
+	int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | syncs[freshness];
 	struct statx found;
 	out->at = clock_now();
 	int err = AS_CALLER(statx(directory, name, flags, STATX_BASIC_STATS | STATX_BTIME, &found));
@@ -61,7 +66,8 @@ int backing_look(int directory, const char *name, enum freshness freshness, stru
 
 	out->attributes = stat_of(&found);
 	out->key = (struct file_key){ .device = out->attributes.st_dev, .inode = found.stx_ino };
-	if (found.stx_mask & STATX_BTIME)
+	out->has_birth_time = found.stx_mask & STATX_BTIME;
+	if (out->has_birth_time)
 		out->key.birth =
 			(uint64_t)found.stx_btime.tv_sec * SECOND + found.stx_btime.tv_nsec;
 	else
@@ -69,30 +75,43 @@ int backing_look(int directory, const char *name, enum freshness freshness, stru
 	return 0;
 }
 
-bool backing_is_remote(int fd)
+bool backing_may_read(int fd)
 {
-	static const uint32_t remote[] = {
-		0x00006969, /* NFS */
-		0xff534d42, /* CIFS */
-		0xfe534d42, /* SMB2 */
-		0x0bd00bd0, /* Lustre */
-		0x00c36400, /* Ceph */
-		0x47504653, /* GPFS */
-		0x19830326, /* BeeGFS */
-		0x01021997, /* 9P */
-		0x6b414653, /* kAFS */
-		0x5346414f, /* OpenAFS */
-		0x01161970, /* GFS2 */
-		0x7461636f, /* OCFS2 */
-		0x65735546, /* FUSE, which may be anything */
+	/* On a kernel without this call, glibc would guess from the mode. */
+	return !AS_CALLER(syscall(SYS_faccessat2, fd, "", R_OK, AT_EMPTY_PATH | AT_EACCESS));
+}
+
+struct backing_traits backing_traits(int fd)
+{
+	static const struct {
+		uint32_t type;
+		bool clients_stamp;
+	} remote[] = {
+		{ NFS_SUPER_MAGIC, false }, { 0xff534d42, false }, /* CIFS */
+		{ 0xfe534d42, false },				   /* SMB2 */
+		{ 0x0bd00bd0, true },				   /* Lustre */
+		{ 0x00c36400, true },				   /* Ceph */
+		{ 0x47504653, true },				   /* GPFS */
+		{ 0x19830326, true },				   /* BeeGFS */
+		{ 0x01021997, false },				   /* 9P */
+		{ 0x6b414653, true },				   /* kAFS */
+		{ 0x5346414f, true },				   /* OpenAFS */
+		{ 0x01161970, true },				   /* GFS2 */
+		{ 0x7461636f, true },				   /* OCFS2 */
+		{ 0x65735546, false },				   /* FUSE, which may be anything */
 	};
 	struct statfs store;
 	if (fstatfs(fd, &store))
-		return true;
+		return (struct backing_traits){ .remote = true, .clients_stamp = true };
 	for (size_t i = 0; i < COUNT_OF(remote); i++)
-		if ((uint32_t)store.f_type == remote[i])
-			return true;
-	return false;
+		if ((uint32_t)store.f_type == remote[i].type)
+			return (struct backing_traits){ .remote = true,
+							.clients_stamp = remote[i].clients_stamp,
+							.nfs = remote[i].type == NFS_SUPER_MAGIC };
+
+	struct backing_traits local = { 0 };
+	memcpy(&local.id, &store.f_fsid, sizeof(local.id));
+	return local;
 }
 
 struct fd_path backing_path(int fd)

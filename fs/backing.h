@@ -12,18 +12,35 @@ struct sighting {
 	struct stat attributes;
 	struct file_key key;
 	uint64_t at;
+	bool has_birth_time; /* else key.birth stands for its file handle */
 };
 
 enum freshness {
 	AS_CACHED,   /* a network file system may answer from its cache */
 	FROM_SERVER, /* it may not */
+	FROM_CACHE,  /* it should, however old that is */
 };
 
 /* Follows no symbolic link. An empty name stands for `directory` itself, of whatever type. */
 int backing_look(int directory, const char *name, enum freshness freshness, struct sighting *out);
 
-/* Whether a file lies on a network or cluster file system, where every look may be a round trip. */
-bool backing_is_remote(int fd);
+/* Whether the store would let the caller read a file. It opens nothing. */
+bool backing_may_read(int fd);
+
+/* The file system that a file lies on. */
+struct backing_traits {
+	bool remote; /* a network or cluster one, where every look may be a round trip */
+	bool nfs;    /* which knows a file by its handle, the same on every node, and not by name */
+	bool clients_stamp; /* times come from the clock of whichever node writes */
+	uint64_t id;	    /* tells a local one from others; 0 if it is remote */
+};
+
+struct backing_traits backing_traits(int fd);
+
+static inline bool backing_is_remote(int fd)
+{
+	return backing_traits(fd).remote;
+}
 
 /* A path to an open file, for the calls that do not take an O_PATH descriptor. */
 struct fd_path {

@@ -2,39 +2,47 @@
 
 #include <stdlib.h>
 
+#include "fs/naming.h"
 #include "fs/notifier.h"
+#include "fs/sharing.h"
 #include "fs/state.h"
 
-/* Longer than a kernel's timestamp tick, and than most writes take after stamping the file. */
-#define FINE_TICK_NS (50 * MILLISECOND)
-#define COARSE_TICK_NS (2 * SECOND) /* where timestamps are whole seconds */
 #define SERVER_SKEW_NS (3 * SECOND)
-
-static uint64_t nanoseconds(struct timespec time)
-{
-	return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
-}
 
 static struct file_stamp stamp_of(const struct sighting *sighting)
 {
 	return (struct file_stamp){ .size = (uint64_t)sighting->attributes.st_size,
-				    .mtime_ns = nanoseconds(sighting->attributes.st_mtim),
-				    .ctime_ns = nanoseconds(sighting->attributes.st_ctim) };
+				    .mtime_ns = clock_nanoseconds(sighting->attributes.st_mtim),
+				    .ctime_ns = clock_nanoseconds(sighting->attributes.st_ctim) };
 }
 
-/* When a stamp that someone else made can no longer be given to a second change. */
-static uint64_t settling_time(const struct inode *inode, const struct sighting *sighting)
+/* When a stamp that someone else made, and that has just been adopted, can no longer be given to a
+ * second change; or 0 if that is so already. */
+static uint64_t doubted_until(const struct content *content)
 {
-	const struct stat *attributes = &sighting->attributes;
-	if (!inode->fs->check_outside || !attributes->st_size)
+	const struct inode *inode = content->inode;
+	if (!inode->fs->check_outside || !content->stamp.size)
 		return 0;
 
-	struct timespec today;
-	clock_gettime(CLOCK_REALTIME, &today);
-	uint64_t now = clock_now();
-	uint64_t tick = attributes->st_ctim.tv_nsec ? FINE_TICK_NS : COARSE_TICK_NS;
-	uint64_t margin = tick + (inode->remote ? SERVER_SKEW_NS : 0) + (now - sighting->at);
-	return nanoseconds(attributes->st_ctim) + margin > nanoseconds(today) ? now + tick : 0;
+	uint64_t now = clock_now(), ctime = content->stamp.ctime_ns;
+	if (inode->fs->volume) {
+		uint64_t at = sharing_settles_at(content);
+		return at > content->shared.seen_at ? at : 0;
+	}
+	uint64_t tick = ctime % SECOND ? FINE_TICK_NS : COARSE_TICK_NS;
+	uint64_t margin = tick + (inode->remote ? SERVER_SKEW_NS : 0) + (now - content->stamped_at);
+	return ctime + margin > clock_today() ? now + tick : 0;
+}
+
+static void adopt(struct content *content, const struct sighting *sighting)
+{
+	content->stamp = stamp_of(sighting);
+	content->stamped_at = sighting->at;
+	content->size = content->stamp.size;
+	content->unstamped = false;
+	content->deleted = !sighting->attributes.st_nlink;
+	content->linked = sighting->attributes.st_nlink > 1;
+	sharing_note_stamp(content);
 }
 
 int content_create(struct inode *inode, const struct sighting *sighting)
@@ -45,10 +53,9 @@ int content_create(struct inode *inode, const struct sighting *sighting)
 	if (!content)
 		return -ENOMEM;
 	content->inode = inode;
-	content->stamp = stamp_of(sighting);
-	content->stamped_at = sighting->at;
-	content->size = content->stamp.size;
-	content->settles_at = settling_time(inode, sighting);
+	adopt(content, sighting);
+	content->deleted = false; /* O_TMPFILE's may yet be given a name */
+	content->settles_at = doubted_until(content);
 	content->size_untold = inode->told_size != (uint32_t)content->stamp.size;
 	pthread_mutex_init(&content->lock, NULL);
 	list_init(&content->stale.link);
@@ -79,7 +86,7 @@ void content_destroy(struct inode *inode)
 	if (!span_empty(doubted))
 		borrower_invalidate(borrower, content->file, doubted.start,
 				    doubted.end - doubted.start);
-	bool worthless = content->deleted || content->unstamped;
+	bool worthless = content->deleted || content->unstamped || content->left_early;
 	borrower_detach(borrower, content->file, worthless ? NULL : &content->stamp);
 	pthread_mutex_destroy(&content->lock);
 	free(content);
@@ -90,16 +97,8 @@ void content_invalidate(struct content *content, uint64_t start, uint64_t end)
 	struct fs *fs = content->inode->fs;
 	borrower_invalidate(fs->borrower, content->file, start,
 			    end == TO_THE_END ? TO_THE_END : end - start);
+	sharing_note_invalidation(content);
 	notifier_invalidate(fs->notifier, content, start, end);
-}
-
-static void adopt(struct content *content, const struct sighting *sighting)
-{
-	content->stamp = stamp_of(sighting);
-	content->stamped_at = sighting->at;
-	content->size = content->stamp.size;
-	content->unstamped = false;
-	content->deleted = !sighting->attributes.st_nlink;
 }
 
 static void adopt_outside_change(struct content *content, const struct sighting *sighting)
@@ -107,8 +106,9 @@ static void adopt_outside_change(struct content *content, const struct sighting 
 	if (content->stamp.size != (uint64_t)sighting->attributes.st_size)
 		content->size_untold = true;
 	adopt(content, sighting);
-	content->settles_at = settling_time(content->inode, sighting);
+	content->settles_at = doubted_until(content);
 	content->doubted = (struct span){ 0 };
+	content->left_early = false;
 	content_invalidate(content, 0, TO_THE_END);
 	counter_add(content->inode->fs->counters, COUNTER_files_outside_changes, 1);
 }
@@ -119,7 +119,9 @@ static bool changed_outside(const struct content *content, struct file_stamp sta
 		return true;
 	if (content->unstamped)
 		return strict;
-	return content->inode->fs->check_outside &&
+	/* Other nodes rely on a volume's stamps, whatever this one was promised. */
+	const struct fs *fs = content->inode->fs;
+	return (fs->check_outside || fs->volume) &&
 	       memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0;
 }
 
@@ -145,8 +147,12 @@ static void invalidate_doubted(struct content *content)
 void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
 {
 	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
-	if (occasion == SEEN_FOR_KERNEL)
+	if (occasion == SEEN_FOR_KERNEL) {
 		inode->told_size = (uint32_t)sighting->attributes.st_size;
+		inode->told_change = (uint32_t)clock_nanoseconds(sighting->attributes.st_ctim);
+	}
+	if (inode->fs->volume)
+		naming_observe(inode->fs->volume, sighting);
 	struct content *content = inode->content;
 	if (!content)
 		return;
@@ -155,6 +161,11 @@ void content_observe(struct inode *inode, const struct sighting *sighting, enum 
 	/* Whoever held the lock may have written since our own unstamped writes. */
 	compare(content, sighting, occasion == SEEN_AT_LOCK);
 	bool promised = occasion == SEEN_AT_OPEN || occasion == SEEN_AT_LOCK;
+	if (promised && content->left_early) {
+		content->left_early = false;
+		content->settles_at = doubted_until(content);
+		span_include(&content->doubted, 0, TO_THE_END);
+	}
 	if (promised || sighting->at >= content->settles_at)
 		invalidate_doubted(content);
 	/* The kernel discards attributes that an invalidation overtakes. */
@@ -172,18 +183,32 @@ void content_doubt(struct content *content, uint64_t start, uint64_t end)
 	pthread_mutex_unlock(&content->lock);
 }
 
+void content_end_doubt(struct content *content)
+{
+	content->settles_at = 0;
+	invalidate_doubted(content);
+}
+
 bool content_settle(struct content *content)
 {
 	if (!content->settles_at)
 		return true;
 	pthread_mutex_lock(&content->lock);
 	bool settled = clock_now() >= content->settles_at;
-	if (settled) {
-		content->settles_at = 0;
-		invalidate_doubted(content);
-	}
+	if (settled)
+		content_end_doubt(content);
 	pthread_mutex_unlock(&content->lock);
 	return settled;
+}
+
+void content_closed(struct content *content)
+{
+	const struct fs *fs = content->inode->fs;
+	if (!fs->volume || !fs->check_outside)
+		return;
+	pthread_mutex_lock(&content->lock);
+	content->left_early |= content->unstamped || sharing_settles_at(content) > clock_now();
+	pthread_mutex_unlock(&content->lock);
 }
 
 void content_restamp(struct content *content, int fd)
@@ -207,6 +232,8 @@ static void begin(struct change *change, const struct sighting *before)
 		before = &sighting;
 	if (before)
 		compare(content, before, false);
+	sharing_note_change(content);
+	content->left_early &= !change->writes; /* the file is still in use here */
 	content->changing++;
 	change->old_size = content->stamp.size;
 	pthread_mutex_unlock(&content->lock);
@@ -238,6 +265,7 @@ void change_begin_writing(struct change *change, struct content *content, int fd
 	const struct inode *inode = content->inode;
 	*change = (struct change){ .content = content,
 				   .fd = fd,
+				   .writes = true,
 				   .put_off = inode->remote || !inode->fs->check_outside };
 	begin(change, NULL);
 }

@@ -38,7 +38,18 @@ struct content {
 	uint64_t stamped_at;
 	unsigned changing;
 	bool unstamped;	     /* changed through the mount since; only stamp.size is up to date */
+	bool left_early;     /* its writers had finished before their stamp settled */
+	bool linked;	     /* it has several names */
 	struct span doubted; /* read before the stamp settled */
+
+	/* See fs/sharing.h. Written under the lock. */
+	struct {
+		uint64_t seen_at;    /* the stamp, for the first time */
+		bool on;	     /* the borrower has been given its identity */
+		atomic_bool settled; /* as the borrower was told */
+		atomic_bool due;     /* the next read is to see whether that still holds */
+		bool changed;	     /* through the mount, and no open has found it settled since */
+	} shared;
 
 	/* The notifier's, under its lock. */
 	struct {
@@ -93,8 +104,14 @@ void content_invalidate(struct content *content, uint64_t start, uint64_t end);
  * cover the whole file, so the sooner that happens the less it costs. */
 bool content_settle(struct content *content);
 
+void content_end_doubt(struct content *content); /* it is known to have; under the lock */
+
 /* Notes a read that began before the stamp had settled. */
 void content_doubt(struct content *content, uint64_t start, uint64_t end);
+
+/* A writer has closed the file. In a volume, another node may now change it within the same tick,
+ * so unless the stamp has settled, the next open trusts nothing that is cached. */
+void content_closed(struct content *content);
 
 /* Catches up with changes whose stamp was put off. */
 void content_restamp(struct content *content, int fd);
@@ -103,7 +120,8 @@ void content_restamp(struct content *content, int fd);
 struct change {
 	struct content *content; /* NULL if the file is not regular: then nothing is done */
 	int fd;			 /* may be set to -1 before the end */
-	bool put_off;		 /* it is a write, to be stamped later with those that follow */
+	bool writes;
+	bool put_off; /* it is to be stamped later with those that follow */
 	uint64_t old_size;
 
 	/* The caller's to set before the end. */

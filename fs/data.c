@@ -9,6 +9,7 @@
 #include "fs/notifier.h"
 #include "fs/operations.h"
 #include "fs/request.h"
+#include "fs/sharing.h"
 
 #define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than the reader ever holds for one stream */
 #define COPY_STEP_BYTES (2 * MIB)
@@ -46,7 +47,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	struct descriptor *file;
 	int err = caller_assume(handle->opener);
 	if (!err)
-		err = handle_for_reading(handle, &file);
+		err = handle_for_loading(handle, &file);
 	if (err) {
 		reply_status(request, err);
 		return;
@@ -54,6 +55,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 
 	struct inode *inode = inode_hold(handle->inode); /* the reader works on after replying */
 	uint64_t start = (uint64_t)offset;
+	sharing_prepare(content);
 	bool unsettled = !content_settle(content);
 	if (unsettled)
 		content_doubt(content, start, start + size);
@@ -64,7 +66,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	if (unsettled && file->source.read_ahead)
 		content_doubt(content, start, start + size + READ_AHEAD_BYTES_MAX);
 	count_read(inode, start, size, hits);
-	descriptor_put(file);
+	handle_end_loading(file);
 	inode_put(inode);
 }
 

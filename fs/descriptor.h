@@ -25,9 +25,11 @@ struct descriptors {
 };
 
 struct descriptor {
-	struct source source; /* source.fd is the descriptor itself */
-	int flags;	      /* as opened */
-	atomic_bool advised;  /* the backing store has been told not to read ahead */
+	struct source source;	      /* source.fd is the descriptor itself */
+	int flags;		      /* as opened */
+	atomic_bool advised;	      /* the backing store has been told not to read ahead */
+	struct content *content;      /* of the file, once a handle has it */
+	struct handle *stands_in_for; /* then it has no fd, and no slot: see handle_for_loading */
 
 	struct descriptors *all;
 	struct descriptor **slot;

@@ -11,6 +11,7 @@
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/mount.h"
+#include "fs/naming.h"
 #include "fs/notifier.h"
 #include "fs/operations.h"
 #include "fs/state.h"
@@ -27,13 +28,15 @@ __attribute__((format(printf, 2, 0))) static void log_for_libfuse(enum fuse_log_
 	log_line((int)level, "%s", line); /* its levels are syslog's */
 }
 
-static int adopt_source(struct fs *fs, int source)
+static int adopt_source(struct fs *fs, int source, const char *volume)
 {
 	struct descriptor *root;
 	struct sighting sighting;
 	int err = backing_look(source, "", AS_CACHED, &sighting);
 	if (!err)
 		err = inodes_init(fs, &sighting, backing_is_remote(source));
+	if (!err && volume && *volume && !(fs->volume = naming_create(volume, &sighting, source)))
+		err = -ENOMEM;
 	if (!err)
 		err = descriptor_open(&fs->descriptors, AT_FDCWD, backing_path(source).text, O_PATH,
 				      0, &root);
@@ -67,7 +70,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *mount_options
 static int prepare_and_mount(struct fs *fs, const struct fs_options *options, int source,
 			     struct error *why)
 {
-	int err = adopt_source(fs, source);
+	int err = adopt_source(fs, source, options->volume);
 	if (err)
 		return error_set(why, err, "cannot use %s: %s.", options->source, strerror(-err));
 	fs->mountpoint = strdup(options->mountpoint);
@@ -185,6 +188,7 @@ void fs_destroy(struct fs *fs)
 	capturer_destroy(fs->capturer);
 	if (fs->session)
 		fuse_session_destroy(fs->session);
+	naming_destroy(fs->volume);
 	free(fs->mountpoint);
 	free(fs);
 }

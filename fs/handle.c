@@ -19,6 +19,12 @@ static enum rank rank_for(const struct descriptor *descriptor)
 	return irreplaceable ? RANK_KEPT : RANK_OPEN;
 }
 
+static void bind_content(struct descriptor *descriptor, struct content *content)
+{
+	descriptor->content = content;
+	descriptor->source.file = content ? content->file : NULL;
+}
+
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
 {
 	struct handle *handle = calloc(1, sizeof(*handle));
@@ -29,12 +35,18 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	handle->flags = flags;
 	if (flags_write(flags))
 		inode->content->writers++;
+	handle->uses = 1;
 	if (descriptor) {
-		descriptor->source.file = inode->content ? inode->content->file : NULL;
-		struct descriptor **slot =
-			descriptor->flags & O_DIRECT ? &handle->direct : &handle->plain;
+		bind_content(descriptor, inode->content);
+		struct descriptor **slot = descriptor->flags & O_PATH	  ? &handle->located
+					   : descriptor->flags & O_DIRECT ? &handle->direct
+									  : &handle->plain;
 		if (descriptor_keep(descriptor, slot, rank_for(descriptor)))
 			descriptor_keep(descriptor, slot, RANK_OPEN);
+	}
+	if (!descriptor || descriptor->flags & O_PATH) {
+		handle->stand_in = (struct descriptor){ .source.fd = -1, .stands_in_for = handle };
+		bind_content(&handle->stand_in, inode->content);
 	}
 
 	pthread_mutex_lock(&inode->fs->inodes.lock);
@@ -45,7 +57,11 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 
 void handle_free(struct handle *handle)
 {
+	if (--handle->uses)
+		return;
 	struct descriptors *all = &handle->inode->fs->descriptors;
+	reader_release(all->reader, &handle->stand_in.source);
+	descriptor_drop(all, &handle->located);
 	descriptor_drop(all, &handle->plain);
 	descriptor_drop(all, &handle->direct);
 	free(handle->listing);
@@ -108,7 +124,7 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 	}
 	if (flags & O_NOATIME)
 		fcntl((*out)->source.fd, F_SETFL, flags); /* which only the owner may ask for */
-	(*out)->source.file = inode->content ? inode->content->file : NULL;
+	bind_content(*out, inode->content);
 	descriptor_keep(*out, slot, RANK_OPEN);
 	return 0;
 }
@@ -152,4 +168,21 @@ int handle_for_reading(struct handle *handle, struct descriptor **out)
 	if (!atomic_exchange(&(*out)->advised, true))
 		posix_fadvise((*out)->source.fd, 0, 0, POSIX_FADV_RANDOM);
 	return 0;
+}
+
+int handle_for_loading(struct handle *handle, struct descriptor **out)
+{
+	if (!handle->stand_in.stands_in_for)
+		return handle_for_reading(handle, out);
+	handle->uses++; /* a read works on after its reply, which RELEASE may follow at once */
+	*out = &handle->stand_in;
+	return 0;
+}
+
+void handle_end_loading(struct descriptor *descriptor)
+{
+	if (descriptor->stands_in_for)
+		handle_free(descriptor->stands_in_for);
+	else
+		descriptor_put(descriptor);
 }

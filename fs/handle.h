@@ -20,6 +20,11 @@ struct handle {
 	struct descriptor *direct; /* a slot: O_RDONLY | O_DIRECT */
 	atomic_bool direct_refused;
 
+	/* For a file that was opened without opening it in the store. */
+	struct descriptor *located; /* a slot: O_PATH, in case its name changes behind the mount */
+	struct descriptor stand_in;
+	atomic_uint uses; /* the kernel's, and those of loads through the stand-in */
+
 	atomic_bool wrote; /* since the last FLUSH */
 	bool closes_silently;
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
@@ -51,3 +56,8 @@ int handle_plain(struct handle *handle, struct descriptor **out);
 int handle_for_reading(struct handle *handle, struct descriptor **out);
 int handle_whichever(struct handle *handle, struct descriptor **out);
 struct descriptor *handle_any_descriptor(struct handle *handle); /* opens none; may be NULL */
+
+/* Like handle_for_reading, but it may give a stand-in, which is good only for fs/load.h and opens
+ * the file at the first miss. Keep the inode held until the end. */
+int handle_for_loading(struct handle *handle, struct descriptor **out);
+void handle_end_loading(struct descriptor *descriptor);

@@ -115,6 +115,7 @@ static struct inode *create(struct fs *fs, const struct sighting *sighting, bool
 	inode->key = sighting->key;
 	inode->type = sighting->attributes.st_mode & S_IFMT;
 	inode->remote = remote;
+	inode->has_birth_time = sighting->has_birth_time;
 	list_init(&inode->handles);
 
 	struct inodes *all = &fs->inodes;
@@ -421,7 +422,10 @@ struct descriptor *inode_descriptor(struct inode *inode)
 
 	pthread_mutex_lock(&fs->inodes.lock);
 	list_for_each (at, &inode->handles) {
-		descriptor = handle_any_descriptor(container_of(at, struct handle, link));
+		struct handle *handle = container_of(at, struct handle, link);
+		descriptor = handle_any_descriptor(handle);
+		if (!descriptor)
+			descriptor = descriptor_use(&fs->descriptors, &handle->located);
 		if (descriptor)
 			break;
 	}

@@ -21,12 +21,14 @@ struct inode {
 	struct descriptor *anchor;	 /* a slot for an O_PATH descriptor */
 	struct descriptor *lease;	 /* another, from the lookup to the open of a second try */
 	atomic_uint references;
-	atomic_uint moves;     /* counts changes through the mount to its names or its entries */
-	atomic_uint told_size; /* the low bits of the size last given to the kernel */
+	atomic_uint moves;	 /* counts changes through the mount to its names or its entries */
+	atomic_uint told_size;	 /* the low bits of the size last given to the kernel */
+	atomic_uint told_change; /* the low bits of the ctime that went with it */
 	atomic_uint fresh_names, fresh_at; /* a directory's: see fresh_name_note */
 	uint16_t type;			   /* S_IFMT bits */
 	bool remote;			   /* see backing_is_remote */
-	atomic_bool set_id;		   /* it was set-user-ID or set-group-ID when last seen */
+	bool has_birth_time;
+	atomic_bool set_id;  /* it was set-user-ID or set-group-ID when last seen */
 	atomic_bool haunted; /* an entry was removed while open, which NFS does by renaming it */
 
 	/* Under the table's lock. */

@@ -1,5 +1,6 @@
 /* fs/load.h: fills a run of pages, from the pool where it can and from the backing file where it
- * must. Threads: any; a load is one thread's. */
+ * must. Every source is a descriptor's (fs/descriptor.h), from a handle.
+ * Threads: any; a load is one thread's. */
 #pragma once
 
 #include "fs/reader.h"
@@ -9,11 +10,22 @@
 struct load {
 	struct fill fill;
 	uint64_t end; /* the offset at which the backing file ended, or NO_END_SEEN */
+	struct reached {
+		struct descriptor *descriptor;
+		bool held;
+	} store; /* what it has read from, until the stamp is confirmed */
 };
 
 /* Reads into an aligned buffer until it is full or the file ends: the bytes read, or -errno. */
 ssize_t load_backing(const struct source *source, void *buffer, size_t size, uint64_t offset);
 
-/* The caller sets the fill's first, count and pages, and ends the fill whatever is returned. */
+/* The caller sets the fill's first, count and pages, and ends the fill whatever is returned. In a
+ * volume, what was read from the store has been put by the time that it returns. */
 int load_pages(struct borrower *borrower, const struct source *source, struct load *load,
 	       void *scratch);
+
+/* The same in two steps. The pages are whole after the first, so a reply need not wait for the
+ * second, which may ask the server and the peers. It must follow whatever the first returns. */
+int load_begin(struct borrower *borrower, const struct source *source, struct load *load,
+	       void *scratch);
+void load_finish(struct borrower *borrower, struct load *load, void *scratch);

@@ -5,16 +5,19 @@
 #include "base/thread.h"
 #include "fs/handle.h"
 #include "fs/locks.h"
+#include "fs/naming.h"
 #include "fs/notifier.h"
 #include "fs/operations.h"
 #include "fs/reach.h"
 #include "fs/request.h"
+#include "fs/sharing.h"
 
 enum {
 	/* Not O_APPEND, since a mapping's pages are written through any handle; nor O_SYNC, for
 	 * which the kernel sends FSYNC. */
 	PASSED_FLAGS = O_ACCMODE | O_NOATIME,
 	OPEN_TO_EXECUTE = 040, /* the kernel's __FMODE_EXEC, which no program can pass */
+	SMALL_FILE_BYTES = 256 * 1024,
 };
 
 /* A reply that may have to wait until the kernel's stale pages are gone. */
@@ -84,6 +87,7 @@ static int finish(struct opening *opening, struct inode *inode, int flags,
 	}
 	opening->file.keep_cache = true;
 	spare_flush(handle, &opening->file);
+	sharing_opened(inode->content);
 	notifier_after(inode->fs->notifier, inode->content, &opening->parked);
 	return 0;
 }
@@ -140,13 +144,56 @@ static int open_backing(struct inode *inode, int *flags, int asked, bool second_
 	return open_and_look(inode, *flags, asked, second_try, out, sighting);
 }
 
-/* If nothing changes behind the mount, the kernel's permission check is as good as a local store's,
- * and a server's last answer to this user stands. */
-static bool needs_no_store(const struct inode *inode, int flags)
+/* A server may refuse what the mode allows, so it is asked once about each user. That takes one
+ * round trip at most, where an open and its close take three. */
+static bool server_grants(struct inode *inode)
 {
-	const struct content *content = inode->content;
-	return !inode->fs->check_outside && content && flags == O_RDONLY &&
-	       (!inode->remote || content->reader == caller_current().user + 1);
+	if (inode->content->reader == caller_current().user + 1)
+		return true;
+	struct descriptor *file;
+	if (reach_inode(inode, &file))
+		return false;
+	bool granted = backing_may_read(file->source.fd);
+	descriptor_put(file);
+	if (granted)
+		inode->content->reader = caller_current().user + 1;
+	return granted;
+}
+
+/* If nothing changes behind the mount, the stamp is the one that the lookup found, and the kernel's
+ * permission check is as good as a local store's. The file is opened if a read misses the pool. */
+static bool needs_no_store(struct inode *inode, int flags)
+{
+	struct fs *fs = inode->fs;
+	if (fs->check_outside || flags != O_RDONLY)
+		return false;
+	if (!inode->content) {
+		struct sighting sighting;
+		if ((fs->volume && !naming_store(fs->volume, &inode->key)) ||
+		    reach_look(inode, FROM_CACHE, &sighting) || content_create(inode, &sighting))
+			return false;
+	}
+	return !inode->content->size_untold && (!inode->remote || server_grants(inode));
+}
+
+/* A small file of a volume is likely to come from the pool, and needs only its stamp and the right
+ * to read it. That spares an NFS server the OPEN and the CLOSE, and on later opens the ACCESS.
+ * One that has changed since its lookup may have been renamed, and is left to a real open. */
+static bool locate_backing(struct inode *inode, int flags, struct descriptor **out,
+			   struct sighting *sighting)
+{
+	struct naming *volume = inode->fs->volume;
+	const struct store *store = volume ? naming_store(volume, &inode->key) : NULL;
+	if (!store || !store->traits.nfs || flags != O_RDONLY ||
+	    inode->told_size > SMALL_FILE_BYTES || reach_open_by_path(inode, O_PATH, out, sighting))
+		return false;
+	const struct stat *found = &sighting->attributes;
+	if (found->st_nlink && found->st_size <= SMALL_FILE_BYTES &&
+	    (uint32_t)clock_nanoseconds(found->st_ctim) == inode->told_change &&
+	    backing_may_read((*out)->source.fd))
+		return true;
+	descriptor_put(*out);
+	return false;
 }
 
 static int open_inode(struct opening *opening, struct inode *inode, bool second_try)
@@ -158,11 +205,15 @@ static int open_inode(struct opening *opening, struct inode *inode, bool second_
 
 	struct descriptor *descriptor;
 	struct sighting sighting;
-	int err = open_backing(inode, &flags, asked, second_try, &descriptor, &sighting);
+	int err = 0;
+	if (second_try || !locate_backing(inode, flags, &descriptor, &sighting))
+		err = open_backing(inode, &flags, asked, second_try, &descriptor, &sighting);
 	if (second_try)
 		descriptor_drop(&inode->fs->descriptors, &inode->lease);
 	if (err)
 		return err;
+	if (inode->fs->volume)
+		naming_meet(inode->fs->volume, &inode->key, descriptor->source.fd);
 	if (S_ISDIR(inode->type))
 		return finish(opening, inode, flags, descriptor);
 
@@ -296,7 +347,7 @@ static void on_tmpfile(fuse_req_t request, fuse_ino_t node, mode_t mode,
 static int push_writes(struct handle *handle)
 {
 	struct inode *inode = handle->inode;
-	if (!atomic_exchange(&handle->wrote, false) || (!inode->remote && inode->fs->check_outside))
+	if (!inode->remote && inode->fs->check_outside)
 		return 0;
 	if (inode->remote)
 		thread_will_sleep();
@@ -315,13 +366,22 @@ static int push_writes(struct handle *handle)
 	return err;
 }
 
+static int finish_writing(struct handle *handle)
+{
+	if (!atomic_exchange(&handle->wrote, false))
+		return 0;
+	int err = push_writes(handle);
+	content_closed(handle->inode->content);
+	return err;
+}
+
 static void on_flush(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *file)
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
 	int err = caller_assume(handle->opener);
 	if (!err)
-		err = push_writes(handle);
+		err = finish_writing(handle);
 	handle->closed_at = clock_now();
 	locks_release_owner(handle, file->lock_owner);
 	reply_status(request, err);
@@ -336,7 +396,7 @@ static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
 	/* A mapping can outlast the last close. Nobody is left to hear of an error. */
 	if (handle->wrote && !caller_assume(handle->opener))
-		push_writes(handle);
+		finish_writing(handle);
 	locks_release_handle(handle);
 	handle_close(handle);
 	reply_status(request, 0);

@@ -21,14 +21,14 @@ static int check_identity(const struct inode *inode, int err, const struct sight
 }
 
 static int open_entry(struct inode *inode, const struct descriptor *directory, const char *name,
-		      int flags, struct descriptor **out, struct sighting *sighting)
+		      int flags, enum freshness freshness, struct descriptor **out,
+		      struct sighting *sighting)
 {
 	struct descriptor *descriptor = NULL;
 	int err = descriptor_open(directory->all, directory->source.fd, name, flags | O_NOFOLLOW, 0,
 				  &descriptor);
 	if (!err)
-		err = backing_look(descriptor->source.fd, "",
-				   flags & O_PATH ? AS_CACHED : FROM_SERVER, sighting);
+		err = backing_look(descriptor->source.fd, "", freshness, sighting);
 	err = check_identity(inode, err, sighting);
 	if (err)
 		descriptor_put(descriptor);
@@ -43,13 +43,13 @@ static int step(struct inode *inode, const struct descriptor *directory, const c
 		struct descriptor **out)
 {
 	struct sighting sighting;
-	int err = open_entry(inode, directory, name, O_PATH, out, &sighting);
+	int err = open_entry(inode, directory, name, O_PATH, AS_CACHED, out, &sighting);
 	if (err != -EACCES)
 		return err;
 
 	struct caller caller = caller_current();
 	if (!caller_assume_daemon())
-		err = open_entry(inode, directory, name, O_PATH, out, &sighting);
+		err = open_entry(inode, directory, name, O_PATH, AS_CACHED, out, &sighting);
 	int lost = caller_assume(caller);
 	if (lost && !err)
 		descriptor_put(*out);
@@ -133,23 +133,24 @@ int reach_inode(struct inode *inode, struct descriptor **out)
 	return err;
 }
 
-static int look_at_place(struct inode *inode, const struct place *place, struct sighting *out)
+static int look_at_place(struct inode *inode, const struct place *place, enum freshness freshness,
+			 struct sighting *out)
 {
 	struct descriptor *directory;
 	int err = reach_directory(place->parent, &directory);
 	if (err)
 		return err;
-	err = backing_look(directory->source.fd, place->name, AS_CACHED, out);
+	err = backing_look(directory->source.fd, place->name, freshness, out);
 	descriptor_put(directory);
 	return check_identity(inode, err, out);
 }
 
-int reach_look(struct inode *inode, struct sighting *out)
+int reach_look(struct inode *inode, enum freshness freshness, struct sighting *out)
 {
 	struct descriptor *descriptor = inode_descriptor(inode);
 	struct place place;
 	if (!descriptor && inode_place(inode, 0, &place)) {
-		int err = look_at_place(inode, &place, out);
+		int err = look_at_place(inode, &place, freshness, out);
 		inode_put(place.parent);
 		if (!err)
 			return 0;
@@ -157,7 +158,7 @@ int reach_look(struct inode *inode, struct sighting *out)
 	int err = descriptor ? 0 : reach_inode(inode, &descriptor);
 	if (err)
 		return err;
-	err = backing_look(descriptor->source.fd, "", AS_CACHED, out);
+	err = backing_look(descriptor->source.fd, "", freshness, out);
 	descriptor_put(descriptor);
 	return err;
 }
@@ -191,7 +192,7 @@ int reach_open_again(struct inode *inode, int flags, struct descriptor **out)
 static bool place_holds(struct inode *inode, const struct place *place)
 {
 	struct sighting sighting;
-	return !look_at_place(inode, place, &sighting);
+	return !look_at_place(inode, place, AS_CACHED, &sighting);
 }
 
 /* The kernel asks again about a name that it learned long ago, so it cannot have come that way. */
@@ -238,7 +239,8 @@ int reach_open_by_path(struct inode *inode, int flags, struct descriptor **out,
 		err = reach_directory(place.parent, &directory);
 	/* The name may have become a FIFO's, whose opening would wait. */
 	if (!err)
-		err = open_entry(inode, directory, place.name, flags | O_NONBLOCK, out, sighting);
+		err = open_entry(inode, directory, place.name, flags | O_NONBLOCK, FROM_SERVER, out,
+				 sighting);
 	descriptor_put(directory);
 	inode_put(place.parent);
 	/* A refusal may be the directory's, on a path that the caller did not take. */

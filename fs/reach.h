@@ -11,7 +11,7 @@
 /* Gives a descriptor in use, which may be O_PATH. It proves no right to the file. */
 int reach_inode(struct inode *inode, struct descriptor **out);
 
-int reach_look(struct inode *inode, struct sighting *out);
+int reach_look(struct inode *inode, enum freshness freshness, struct sighting *out);
 
 /* Opens the file if its own permissions let the caller. */
 int reach_open(struct inode *inode, int flags, struct descriptor **out);

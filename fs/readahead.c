@@ -195,7 +195,6 @@ static bool queue_window(struct readahead *readahead, struct source *source,
 		window->load.fill.count =
 			(unsigned)min_u64(pages_in(demand->file_size) - page, WINDOW_PAGES);
 		source->read_ahead = true;
-		pthread_cond_signal(&readahead->queued);
 		return true;
 	}
 	return false;
@@ -214,11 +213,26 @@ void readahead_extend(struct readahead *readahead, struct source *source,
 		page += demand->count;
 	unsigned share = stream_share(readahead, demand->stream);
 	for (unsigned i = 0; i < share && page < pages_in(demand->file_size); i++) {
-		if (!window_with(readahead, source, page) &&
-		    !queue_window(readahead, source, demand, page))
-			break;
+		if (!window_with(readahead, source, page)) {
+			if (!queue_window(readahead, source, demand, page))
+				break;
+			pthread_cond_signal(&readahead->queued);
+		}
 		page = end_of(window_with(readahead, source, page));
 	}
+	pthread_mutex_unlock(&readahead->lock);
+}
+
+void readahead_whole(struct readahead *readahead, struct source *source,
+		     const struct demand *demand)
+{
+	pthread_mutex_lock(&readahead->lock);
+	free_leftovers(readahead, source, demand, clock_now());
+	unsigned vacant = 0; /* half are left for streams */
+	for_each_window (window, readahead)
+		vacant += window->state == WINDOW_FREE;
+	if (vacant > WINDOWS / 2 && !window_with(readahead, source, 0))
+		queue_window(readahead, source, demand, 0);
 	pthread_mutex_unlock(&readahead->lock);
 }
 

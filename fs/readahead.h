@@ -18,6 +18,10 @@ void readahead_destroy(struct readahead *readahead); /* accepts NULL */
 void readahead_extend(struct readahead *readahead, struct source *source,
 		      const struct demand *demand);
 
+/* Queues all of a file that fits one window, for the read that is about to take it. */
+void readahead_whole(struct readahead *readahead, struct source *source,
+		     const struct demand *demand);
+
 /* The load that holds the page, once it has arrived; NULL if there is none, or it failed, or the
  * file has changed there since. `scratch` is for a window's worth of pages. */
 const struct load *readahead_take(struct readahead *readahead, struct source *source, uint64_t page,

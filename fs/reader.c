@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
+#include "cache/volume.h"
 #include "fs/batch.h"
 #include "fs/jobs.h"
 #include "fs/readahead.h"
@@ -159,11 +160,26 @@ static uint64_t take_windows(struct reader *reader, struct reading *reading)
 	return page;
 }
 
+/* The kernel asks for a file that is read in small pieces by up to four requests, of which the
+ * first has four pages. One get can serve them all. */
+static bool wants_whole_file(const struct reader *reader, const struct reading *reading)
+{
+	const struct demand *demand = &reading->demand;
+	const struct cached_file *file = reading->source->file;
+	uint64_t pages = pages_in(demand->file_size);
+	return !demand->first && demand->count >= 4 && demand->count < pages &&
+	       pages <= WINDOW_PAGES && !batch_current() &&
+	       (borrower_sharing(reader->borrower, file) == SHARING_SETTLED ||
+		borrower_has(reader->borrower, file, 0, (unsigned)pages));
+}
+
 static int gather(struct reader *reader, struct reading *reading)
 {
 	const struct demand *demand = &reading->demand;
 	if (demand->stream)
 		readahead_extend(reader->readahead, reading->source, demand);
+	else if (wants_whole_file(reader, reading))
+		readahead_whole(reader->readahead, reading->source, demand);
 	if (batch_current() && borrower_fill_current(reader->borrower, &batch_current()->fill)) {
 		reading->pieces[reading->piece_count++] =
 			(struct piece){ batch_current(), demand->first, demand->count };
@@ -179,7 +195,7 @@ static int gather(struct reader *reader, struct reading *reading)
 	own->fill.count = left;
 	own->fill.pages = reading->workspace->pages;
 	reading->pieces[reading->piece_count++] = (struct piece){ own, page, left };
-	return load_pages(reader->borrower, reading->source, own, reading->workspace->scratch);
+	return load_begin(reader->borrower, reading->source, own, reading->workspace->scratch);
 }
 
 /* To the kernel a short reply is the end of the file. The backing file's word on that is final; a
@@ -230,6 +246,8 @@ static void read_buffered(struct reader *reader, fuse_req_t request, struct read
 		reply(reader, request, reading, min_u64(end, end_of_data(reading)));
 
 	/* Hashing and copying come after the reply, while the program is already waking. */
+	if (reading->own.fill.count)
+		load_finish(reader->borrower, &reading->own, reading->workspace->scratch);
 	for (unsigned i = 0; i < reading->piece_count; i++) {
 		const struct piece *piece = &reading->pieces[i];
 		if (!err)

@@ -22,6 +22,7 @@ struct fs {
 	char *mountpoint;
 	dev_t device;
 	bool check_outside;
+	struct naming *volume; /* NULL on a private mount */
 	struct counters *counters;
 	struct borrower *borrower;
 	struct fuse_session *session;

@@ -195,6 +195,7 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 		.mountpoint = plan->mountpoint,
 		.mount_options = plan->mount_options,
 		.check_outside = plan->settings->outside_changes == OUTSIDE_CHECK,
+		.volume = plan->settings->volume,
 		.counters = &daemon->counters,
 	};
 	int err = fs_mount(&options, &daemon->fs, why);
@@ -232,6 +233,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.peer_names = daemon->peer_names,
 		.peer_count = daemon->peer_count,
 		.name = settings->name,
+		.volume = settings->volume,
 		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
 		.counters = &daemon->counters,
 	};

@@ -18,6 +18,18 @@ static int parse_name(const struct key *key, const char *text, void *field, stru
 	return word_equal(text, key->initial) ? 0 : name_parse(text, field, why);
 }
 
+static int parse_volume(const struct key *key, const char *text, void *field, struct error *why)
+{
+	(void)key;
+	*(char *)field = '\0';
+	if (!*text || word_means_off(text) || !name_parse(text, field, why))
+		return 0;
+	return error_set(why, -EINVAL,
+			 "\"%.80s\" cannot name a volume.\n"
+			 "Use 1 to %d ASCII letters, digits, dots, dashes and underscores.",
+			 text, NET_NAME_MAX);
+}
+
 static int parse_path(const struct key *key, const char *text, void *field, struct error *why)
 {
 	if (key->initial[0] != '/' && word_equal(text, key->initial)) {
@@ -133,30 +145,13 @@ static void print_choice(const struct key *key, const void *field, FILE *out)
 	fputs(key->choices[*(const int *)field], out);
 }
 
-static int parse_absent(const struct key *key, const char *text, void *field, struct error *why)
-{
-	(void)field;
-	if (!*text || word_means_off(text))
-		return 0;
-	return error_set(why, -EINVAL,
-			 "not supported by this version.\nRemove it, or set it to %s.",
-			 key->initial);
-}
-
-static void print_absent(const struct key *key, const void *field, FILE *out)
-{
-	(void)field;
-	fputs(key->initial, out);
-}
-
 static const struct key_type name_type = { parse_name, print_text, "NAME" };
+static const struct key_type volume_type = { parse_volume, print_text, "NAME" };
 static const struct key_type path_type = { parse_path, print_text, "PATH" };
 static const struct key_type listen_type = { parse_listen, print_listen, "ADDRESS[:PORT]|off" };
 static const struct key_type metrics_type = { parse_metrics, print_listen, "ADDRESS:PORT|off" };
 static const struct key_type amount_type = { parse_amount, print_amount, "SIZE|PERCENT%" };
 static const struct key_type choice_type = { parse_choice, print_choice, NULL };
-/* A name that is reserved for a feature that this version lacks. */
-static const struct key_type absent_type = { parse_absent, print_absent, NULL };
 
 #define KEY(scope_, field, type_, initial_, help_) \
 	.name = #field, .scope = (scope_), .type = &(type_), \
@@ -195,7 +190,8 @@ static const struct key keys[] = {
 	{ KEY(SCOPE_CACHE, encrypt, choice_type, "on",
 	      "Whether pages are encrypted as they leave; they are verified either way."),
 	  .choices = { "off", "on" } },
-	{ .name = "volume", .scope = SCOPE_CACHE, .type = &absent_type, .initial = "none" },
+	{ KEY(SCOPE_CACHE, volume, volume_type, "none",
+	      "Mounts with the same name show the same storage, and share cached pages.") },
 	{ KEY(SCOPE_CACHE, outside_changes, choice_type, "check",
 	      "never promises that the tree changes only through this mount."),
 	  .choices = { [OUTSIDE_CHECK] = "check", [OUTSIDE_NEVER] = "never" } },
@@ -229,7 +225,7 @@ bool key_takes_path(const struct key *key)
 int settings_set(struct settings *settings, const struct key *key, const char *value,
 		 struct error *why)
 {
-	if (!*value && key->type != &absent_type)
+	if (!*value && key->type != &volume_type)
 		return error_set(why, -EINVAL, "%s has no value.\nGive one, or remove it for %s.",
 				 key->name, key->initial);
 	struct error cause;
@@ -260,8 +256,6 @@ void settings_print_help(FILE *out)
 		char choices[80];
 		if (key == keys || key->scope != key[-1].scope)
 			fprintf(out, "\nKeys of [%s]:\n", scope_name(key->scope));
-		if (key->type == &absent_type)
-			continue;
 		const char *syntax = key->type->syntax;
 		if (!syntax)
 			syntax = list_choices(key, "|", choices, sizeof(choices));

@@ -23,7 +23,8 @@ struct settings {
 	char secret_file[PATH_MAX];
 	char control[PATH_MAX]; /* empty for the runtime directory's socket alone */
 	struct amount lend;
-	struct listening metrics; /* off, or at an address */
+	struct listening metrics;      /* off, or at an address */
+	char volume[NET_NAME_MAX + 1]; /* empty for a private mount */
 
 	/* Each is the position of a word among its key's choices. */
 	int lend_memory;     /* enum lend_memory */

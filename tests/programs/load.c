@@ -34,6 +34,7 @@ static const char usage[] =
 	"  --seed=N         picks the content, with the file's base name (0)\n"
 	"  --order=N        picks the random order (a new one each run)\n"
 	"  --threads=N, --mmap, --direct\n"
+	"  --list           FILE has a line \"SIZE PATH\" for each file; none is looked at ahead\n"
 	"  --zeros          the files hold zeros\n"
 	"  --no-advice      do not tell the kernel that reads are random\n"
 	"  --progress       also print the totals five times a second\n";
@@ -56,7 +57,7 @@ static struct {
 	enum pattern pattern;
 	uint64_t block, passes, ops, offset, length, streams, seed, order, threads;
 	double seconds, skew;
-	int write, mmap, direct, zeros, no_advice, progress;
+	int write, mmap, direct, zeros, no_advice, progress, list;
 } options = { .block = PAGE_BYTES, .streams = 4, .threads = 1 };
 
 static struct file *files;
@@ -288,26 +289,49 @@ static uint64_t count_resident(struct file *file)
 	return bytes / PAGE_BYTES;
 }
 
-static void describe_files(char **paths)
+static void add_file(const char *path, uint64_t end)
 {
-	files = calloc(file_count, sizeof(*files));
+	if (!(file_count & (file_count + 1)))
+		files = reallocarray(files, 2 * file_count + 1, sizeof(*files));
 	if (!files)
 		errx(1, "out of memory");
-	for (size_t i = 0; i < file_count; i++) {
-		struct file *file = &files[i];
-		*file = (struct file){ .path = paths[i], .first_block = block_count };
-		file->key = mix64(options.seed + 1);
-		for (const char *letter = basename(paths[i]); *letter; letter++)
-			file->key = mix64(file->key ^ (unsigned char)*letter);
-		file->end = options.offset + options.length;
-		if (!options.length && !options.write) {
-			struct stat status;
-			if (stat(file->path, &status))
-				err(1, "stat %s", file->path);
-			file->end = max_u64((uint64_t)status.st_size, options.offset);
-		}
-		block_count += (file->end - options.offset + options.block - 1) / options.block;
+	struct file *file = &files[file_count++];
+	*file = (struct file){ .path = path,
+			       .key = mix64(options.seed + 1),
+			       .first_block = block_count,
+			       .end = max_u64(end, options.offset) };
+	for (const char *letter = basename(path); *letter; letter++)
+		file->key = mix64(file->key ^ (unsigned char)*letter);
+	block_count += (file->end - options.offset + options.block - 1) / options.block;
+}
+
+static void add_list(const char *name)
+{
+	FILE *list = fopen(name, "re");
+	if (!list)
+		err(1, "open %s", name);
+	for (char *line; fscanf(list, "%m[^\n]\n", &line) == 1; free(line)) {
+		char *rest;
+		uint64_t size = strtoull(line, &rest, 10);
+		char *path = *rest == ' ' ? strdup(rest + 1) : NULL;
+		if (!path)
+			errx(2, "not a size and a path: %s", line);
+		add_file(path, size);
 	}
+	fclose(list);
+}
+
+static void add_operand(const char *path)
+{
+	struct stat status;
+	if (options.list)
+		add_list(path);
+	else if (options.length || options.write)
+		add_file(path, options.offset + options.length);
+	else if (stat(path, &status))
+		err(1, "stat %s", path);
+	else
+		add_file(path, (uint64_t)status.st_size);
 }
 
 static enum pattern parse_pattern(const char *name)
@@ -348,6 +372,7 @@ static bool parse_options(int argc, char **argv)
 		{ "skew", required_argument, NULL, 'k' },
 		{ "mmap", no_argument, &options.mmap, 1 },
 		{ "direct", no_argument, &options.direct, 1 },
+		{ "list", no_argument, &options.list, 1 },
 		{ "zeros", no_argument, &options.zeros, 1 },
 		{ "no-advice", no_argument, &options.no_advice, 1 },
 		{ "progress", no_argument, &options.progress, 1 },
@@ -379,8 +404,8 @@ int main(int argc, char **argv)
 	}
 	const char *verb = argv[optind];
 	options.write = strcmp(verb, "write") == 0;
-	file_count = (size_t)(argc - optind - 1);
-	describe_files(argv + optind + 1);
+	for (int i = optind + 1; i < argc; i++)
+		add_operand(argv[i]);
 	if (options.passes || !block_count)
 		options.ops = options.passes * block_count;
 	else if (!options.ops)

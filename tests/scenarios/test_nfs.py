@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import PAGE, wait_until
+from harness import MIB, PAGE, wait_until
+from harness.volume import Volume
 from stores import ALICE, BOB, TEAM, Child, as_user, fails, opened
 
 pytestmark = [pytest.mark.guest, pytest.mark.needs("rpc.nfsd", "rpc.mountd", "exportfs")]
@@ -189,3 +190,43 @@ def test_the_server_hears_of_supplementary_groups(sides):
     (server / "team").chmod(0o770)
     as_user(BOB, lambda: (a / "team" / "f").write_text("ours"), [TEAM])
     assert (server / "team" / "f").read_text() == "ours"
+
+
+def server_counts():
+    """Bytes read from the server's files, and the operations that it has been asked for."""
+    lines = dict(line.split(" ", 1) for line in Path("/proc/net/rpc/nfsd").read_text().splitlines())
+    return int(lines["io"].split()[0]), int(lines["rpc"].split()[0])
+
+
+def test_three_cold_clients_of_a_volume_read_one_copy(lab, export):
+    size = 4 * MIB
+    clients = [lab.folder(f"client{i}") for i in range(3)]
+    for client in clients:
+        lab.run(["mount", "-t", "nfs4", "-o", "nosharecache", "127.0.0.1:/", client])
+    volume = Volume(lab, clients[0], nodes=3, lend="16M", fallback="off").start(clients)
+    copies = []
+    while len(copies) < 4 and min(copies, default=3) > 1.2:  # emulation can outlast a lease
+        file = lab.make_file(export / f"shared{len(copies)}", size)
+        before = server_counts()[0]
+        volume.read_at_once(file.name, block=MIB)
+        copies.append((server_counts()[0] - before) / size)
+    assert 1 <= copies[-1] <= 1.2, copies
+
+    file.chmod(0o666)
+    first, second, _ = volume.paths(file.name)
+    lab.write(first, 16 * PAGE, seed=1)
+    lab.read(second, length=16 * PAGE, seed=1)
+
+    # What the pool holds is still refused to the squashed root, though opens spare the server.
+    private = lab.make_file(export / "private", 4 * PAGE)
+    os.chown(private, ALICE, ALICE)
+    private.chmod(0o600)
+    volume.nodes[1].stop()
+    volume.mount(volume.nodes[1], clients[1], outside_changes="never")
+    for path in volume.paths(private.name)[:2]:
+        assert as_user(ALICE, path.read_bytes) == private.read_bytes()
+        with fails(errno.EACCES):
+            path.read_bytes()
+    before = server_counts()[1]
+    as_user(ALICE, lambda: [os.close(os.open(path, os.O_RDONLY)) for _ in range(50)])
+    assert server_counts()[1] - before < 10  # leases are renewed, and earlier closes arrive

@@ -166,7 +166,7 @@ static void each_fault_is_named_with_its_line(void **state)
 		{ "[node]\nsecret_file = secret", "absolute" },
 		{ "[node]\nfilter = on", "under [cache]" },
 		{ "[node]\nmetrics = 127.0.0.1", "not an address with a port" },
-		{ "[cache]\nvolume = data", "not supported by this version" },
+		{ "[cache]\nvolume = my/data", "cannot name a volume" },
 		{ "\n[class index]", "not supported by this version" },
 		{ "[node other*]\nlend = lots", "not a size" },
 		{ "[node a*]\nname = b", "cannot be set" },
