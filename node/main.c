@@ -9,6 +9,7 @@
 #include "node/identity.h"
 #include "node/process.h"
 #include "node/serve.h"
+#include "node/supervisor.h"
 #include "node/version.h"
 
 #define PROGRAM "lendfs"
@@ -28,8 +29,11 @@ static int run_daemon(const struct plan *plan, int ready_fd)
 	int err = daemon_start(&daemon, plan, &why);
 	if (!err && ready_fd >= 0)
 		process_announce(ready_fd);
-	if (!err)
+	if (!err) {
+		supervisor_ready();
 		serve_until_ended(&daemon, signal_fd);
+		supervisor_stopping();
+	}
 	daemon_stop(&daemon);
 	close(signal_fd);
 	return err ? complain(PROGRAM, &why, EXIT_FAILURE) : EXIT_SUCCESS;
