@@ -8,10 +8,13 @@ all: $(BUILD)/lendfs $(BUILD)/lendfsctl
 include mk/build.mk
 include mk/check.mk
 include mk/libfuse.mk
+include mk/install.mk
 
 help:
 	@echo 'make         build $(BUILD)/lendfs and $(BUILD)/lendfsctl'
 	@echo 'make deps    install the missing Debian packages (FOR=build for the programs alone)'
+	@echo 'make install install in $(PREFIX) (PREFIX, DESTDIR); make uninstall undoes it'
+	@echo 'make deb     make a Debian package in $(BUILD); make rpm makes an RPM'
 	@echo 'make demo    show the same reads with and without lendfs'
 	@echo 'make test    run the tests (TESTS="pytest arguments")'
 	@echo 'make bench   measure against the targets (CASES="names"; CASES=--list names them)'

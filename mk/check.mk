@@ -6,7 +6,7 @@ AGAIN = $(MAKE) --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$(she
 RUN_PYTHON = LENDFS_BUILD=$(abspath $(BUILD)) PYTHONPATH=tests $(PYTHON)
 
 C_FILES := $(wildcard $(foreach folder,$(below_tools) tests/*,$(folder)/*.[ch]))
-SCRIPTS = $(shell grep -rlsI '^.!/bin/\(ba\)\?sh' .ci mk tests tools)
+SCRIPTS = $(shell grep -rlsI '^.!/bin/\(ba\)\?sh' .ci deploy mk tests tools) deploy/completion.bash
 TYPED_PYTHON = $(shell find tests -name '*.py' ! -name 'test_*' ! -name conftest.py \
 	! -path 'tests/scenarios/*')
 
