@@ -31,6 +31,7 @@ $(call $1,644,deploy/completion.bash,$(COMPLETIONDIR)/lendfs)
 $(call $1,644,deploy/completion.bash,$(COMPLETIONDIR)/lendfsctl)
 $(foreach unit,$(UNITS),$(call $1,644,deploy/systemd/$(unit).in,$(UNITDIR)/$(unit)))
 $(foreach page,$2,$(call $1,644,$(BUILD)/man/$(page),$(call man_path,$(page))))
+$(if $2,$(call $1,644,docs/man/mount.fuse.lendfs.8,$(MANDIR)/man8/mount.fuse.lendfs.8))
 $(foreach file,$(DOCUMENTS),$(call $1,644,$(file),$(DOCDIR)/$(file)))
 $(foreach file,$(EXAMPLES),$(call $1,$(if $(filter slurm/%,$(file)),755,644),deploy/$(file),$(DOCDIR)/examples/$(file)))
 endef

@@ -47,4 +47,4 @@ through, and lent memory is returned as soon as its owner needs it.
 %config %{_sysconfdir}/lendfs/lendfs.conf.example
 %{_unitdir}/lendfs*.service
 %{_datadir}/bash-completion/completions/lendfs*
-%{_mandir}/man[58]/lendfs*
+%{_mandir}/man[58]/*lendfs*

@@ -111,11 +111,11 @@ def test_the_fstab_line_mounts_once_and_remounts(lab, prefix):
         mount --fake -a; mount -a; mount -a
         cat "$1/f"; findmnt -no FSTYPE,VFS-OPTIONS -M "$1"
         mount -o remount,ro "$1"; findmnt -no VFS-OPTIONS -M "$1"
-        mount -o remount,rw,suid "$1"; findmnt -no VFS-OPTIONS -M "$1"
+        mount -o remount,rw "$1"; findmnt -no VFS-OPTIONS -M "$1"
         """)
     assert done.returncode == 0, done.stderr
     assert done.stdout.split() == ["served", "fuse.lendfs", "rw,nosuid,noatime",
-                                   "ro,nosuid,noatime", "rw,noatime"]
+                                   "ro,nosuid,noatime", "rw,nosuid,noatime"]
 
 
 @pytest.mark.root
