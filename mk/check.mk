@@ -1,6 +1,8 @@
 # Tests, linters, the demo and the benchmarks. Those that install packages build in a second
 # make, which sees the libraries that the first did not.
 FUZZ_SECONDS ?= 60
+# How far the analyzer explores each function. Its own default, 225000, takes six times as long.
+TIDY_STATES ?= 25000
 FUZZ_BUILD ?= $(BUILD)/fuzzing
 AGAIN = $(MAKE) --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 RUN_PYTHON = LENDFS_BUILD=$(abspath $(BUILD)) PYTHONPATH=tests $(PYTHON)
@@ -46,7 +48,8 @@ lint-python:
 	$(PYTHON) -m mypy --cache-dir $(BUILD)/mypy $(TYPED_PYTHON)
 lint-tidy: $(addprefix tidy/,$(filter %.c,$(C_FILES)))
 tidy/%: % | libraries
-	@clang-tidy --quiet $< -- $(FLAGS) -fno-caret-diagnostics
+	@clang-tidy --quiet $< -- $(FLAGS) -fno-caret-diagnostics \
+		-Xclang -analyzer-config -Xclang max-nodes=$(TIDY_STATES)
 
 format:
 	clang-format -i $(C_FILES)
