@@ -104,7 +104,13 @@ bool shelf_give_way(struct lender *lender, const struct tenant *taker)
 	struct tenant *tenant = lender_volume_tenant(lender, DUPLICATES, &NO_TERMS);
 	if (tenant == taker || !tenant->chunk_count)
 		return false;
-	lender_drop_chunk(lender, tenant_coldest(tenant));
+	struct chunk *chunk = tenant_coldest(tenant);
+	if (taker)
+		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
+	else
+		counter_add(lender->options.counters, COUNTER_lender_given_back_bytes,
+			    arena_chunk_cost(&lender->arena));
+	lender_drop_chunk(lender, chunk);
 	return true;
 }
 
@@ -138,8 +144,10 @@ uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_e
 	if (slot == NO_SLOT)
 		return NO_SLOT;
 	uint32_t *bucket = bucket_of(shelf, entry.name);
-	shelf->slots[slot] =
-		(struct shelved){ entry.salt, *bucket, duplicate, ref_flags & REF_STREAM };
+	shelf->slots[slot] = (struct shelved){ .salt = entry.salt,
+					       .next = *bucket,
+					       .duplicate = duplicate,
+					       .stream = ref_flags & REF_STREAM };
 	*bucket = slot + 1;
 	++*(duplicate ? &shelf->duplicates : &shelf->pages);
 	return slot;

@@ -18,6 +18,7 @@ struct shelf {
 		uint64_t salt; /* 0 unless the slot has a shared page */
 		uint32_t next;
 		bool duplicate, stream;
+		uint8_t policy; /* of its class */
 	} * slots;
 	uint32_t *buckets;
 	uint32_t bucket_mask;
@@ -38,7 +39,7 @@ uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_e
 
 bool shelf_takes_duplicates(const struct shelf *shelf);
 
-/* Drops a chunk of duplicates, unless `taker` is their tenant; false if there is none. */
+/* If the lender is full, drops a chunk of duplicates for `taker`, or with NULL for the kernel. */
 bool shelf_give_way(struct lender *lender, const struct tenant *taker);
 
 int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc_message *request,

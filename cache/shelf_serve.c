@@ -213,8 +213,11 @@ static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_
 		if (!put.entries[i].salt)
 			continue;
 		stored[i].slot = shelf_store(visit, tenant, put.entries[i], put.ref_flags, record);
-		kept |= (uint64_t)(stored[i].slot != NO_SLOT) << i;
 		record += sizeof(struct record);
+		if (stored[i].slot == NO_SLOT)
+			continue;
+		shelf->slots[stored[i].slot].policy = (uint8_t)put.terms.policy;
+		kept |= 1ULL << i;
 	}
 	if (!duplicate)
 		visit->lender->wanted_until = visit->now + WANTED_FOR;
