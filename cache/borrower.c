@@ -9,29 +9,6 @@
 
 #define GOODBYE_PATIENCE (100 * MILLISECOND)
 
-static int init_peers(struct borrower *borrower)
-{
-	/* The own lender's place is there even if it is not, for reports. */
-	unsigned count = borrower->options.peer_count + 1;
-	borrower->candidates = calloc(count, sizeof(*borrower->candidates));
-	borrower->peers = calloc(count, sizeof(*borrower->peers));
-	if (!borrower->peers)
-		return -ENOMEM;
-
-	int err = borrower->candidates ? 0 : -ENOMEM;
-	for (unsigned i = 0; i < count; i++) {
-		struct peer *peer = &borrower->peers[i];
-		peer->index = i;
-		peer->link = (struct rpc_link){ .state = LINK_DOWN, .transport = "none" };
-		list_init(&peer->outbox);
-		queue_init(&peer->frees, sizeof(struct page_ref));
-		queue_init(&peer->unseen_hits, sizeof(struct page_ref));
-		queue_init(&peer->leaving, sizeof(struct page_ref));
-		err = err ?: table_init(&peer->windows);
-	}
-	return err;
-}
-
 static void init_puts(struct borrower *borrower)
 {
 	list_init(&borrower->spare_puts);
@@ -54,20 +31,13 @@ static void join_own_lender(struct borrower *borrower)
 	if (!borrower->options.seed && getrandom(client->id, sizeof(client->id), 0) < 0)
 		return;
 	own->presence(own->self, client, true);
-	borrower->peers[borrower->lender_count++].link =
+	borrower->peers[borrower->own].link =
 		(struct rpc_link){ .state = LINK_UP, .transport = "local" };
 }
 
 static void free_borrower(struct borrower *borrower)
 {
-	for (unsigned i = 0; borrower->peers && i <= borrower->options.peer_count; i++) {
-		struct peer *peer = &borrower->peers[i];
-		peer_forget_windows(peer);
-		table_destroy(&peer->windows);
-		queue_clear(&peer->frees);
-		queue_clear(&peer->unseen_hits);
-		queue_clear(&peer->leaving);
-	}
+	places_destroy(borrower);
 	for (unsigned i = 0; i < borrower->job_count; i++) {
 		capture_destroy(&borrower->jobs[i]->capture);
 		free(borrower->jobs[i]);
@@ -78,8 +48,6 @@ static void free_borrower(struct borrower *borrower)
 	seal_destroy(borrower->seal);
 	curves_destroy(borrower->curves);
 	pthread_mutex_destroy(&borrower->lock);
-	free(borrower->peers);
-	free(borrower->candidates);
 	free(borrower);
 }
 
@@ -95,7 +63,6 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 		borrower->options.now = clock_now;
 	borrower->random = options->seed ?: clock_now();
 	borrower->yardstick.fallback = options->fallback;
-	borrower->lender_count = options->peer_count;
 	thread_init_lock(&borrower->lock);
 	queue_init(&borrower->drops, sizeof(uint64_t));
 	init_puts(borrower);
@@ -103,7 +70,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	borrower->seal = seal_create(options->encrypt, options->seed);
 	borrower->curves = curves_create(borrower->options.now);
 	if (!borrower->seal || !borrower->curves ||
-	    catalog_init(&borrower->catalog, options->memory_bytes) || init_peers(borrower)) {
+	    catalog_init(&borrower->catalog, options->memory_bytes) || places_init(borrower)) {
 		free_borrower(borrower);
 		return error_set(
 			why, -ENOMEM,
@@ -111,7 +78,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	}
 	if (options->own_lender.serve)
 		join_own_lender(borrower);
-	if (options->peer_count)
+	if (options->rpc.ops)
 		options->rpc.ops->watch(options->rpc.self, &borrower->bells[DUTY_TEND]);
 	*out = borrower;
 	return 0;
@@ -136,10 +103,10 @@ void borrower_destroy(struct borrower *borrower)
 	if (!borrower)
 		return;
 	const struct borrower_options *options = &borrower->options;
-	if (options->peer_count)
+	if (options->rpc.ops)
 		options->rpc.ops->watch(options->rpc.self, NULL);
 	say_goodbye(borrower);
-	if (borrower->lender_count > options->peer_count)
+	if (options->own_lender.serve)
 		options->own_lender.presence(options->own_lender.self, &borrower->own_client,
 					     false);
 	free_borrower(borrower);

@@ -23,10 +23,11 @@ struct borrower_options {
 	enum strategy strategy;
 	enum filter filter;
 	bool fallback, encrypt;
-	struct rpc rpc;		       /* unused if there are no peers */
-	const char *const *peer_names; /* in the network's order; they outlive the borrower */
+	struct rpc rpc; /* its ops may be NULL if there will never be a peer */
+	/* The first peers, by place. This node's own lender has the place after them, for good. */
+	const char *const *peer_names;
 	unsigned peer_count;
-	struct rpc_service own_lender; /* serve is NULL if this node lends nothing */
+	struct rpc_service own_lender; /* serve is NULL if this process lends nothing */
 	const char *name;	       /* this node's */
 	const char *volume;	       /* NULL for none */
 	uint64_t memory_bytes;	       /* the most that the catalog may take */
@@ -44,6 +45,12 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 		    struct error *why);
 /* After the file system is gone and before net_stop, so that lenders can be told. Accepts NULL. */
 void borrower_destroy(struct borrower *borrower);
+
+/* Follows a change of the network's list of peers. A NULL name vacates a place, whose pages are
+ * then lost; any other change of name keeps them. The name at the own lender's place is this node's
+ * among its peers, or NULL if they do not list it. Without `own_lender`, `rpc` reaches that place
+ * too. */
+void borrower_set_peers(struct borrower *borrower, const char *const *names, unsigned places);
 
 /* ---- Files ---- */
 
@@ -246,7 +253,7 @@ struct peer_report {
 	uint64_t room_bytes; /* what it could still take from this node */
 };
 
-/* `peer` may be peer_count, for this node's own lender. */
+/* `peer` is a place, which may be the own lender's. */
 struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer);
 
 struct borrower_report {

@@ -9,6 +9,7 @@
  *	peers.c		links, tenancies, and claims on lenders' slots
  *	warm.c		pages that a user asks for
  *	volume*.c	pages that are shared with other nodes: see volume_state.h
+ *	places.c	which peer has which place
  *	tend.c		probes, moves and tidying
  *	usage.c		what the curves are told
  *
@@ -43,7 +44,9 @@ enum verdict {
 };
 
 struct peer {
-	unsigned index;
+	unsigned index; /* its place */
+	char name[64];	/* the same on every node; empty if it is not a member */
+	bool followed;	/* the network has a link at its place */
 	struct rpc_link link;
 	uint64_t down_since;
 	struct health health;
@@ -110,7 +113,7 @@ struct borrower {
 	struct curves *curves;
 	struct rpc_client own_client;
 	struct bell bells[DUTY_COUNT];
-	unsigned lender_count; /* the peers, and then this node's own lender if it has one */
+	unsigned own; /* the place of this node's own lender */
 	struct sender senders[BORROWER_SENDERS];
 	struct record moved_records[BATCH_PAGES]; /* these two are the tending thread's */
 	uint8_t moved_pages[BATCH_PAGES][PAGE_BYTES];
@@ -123,7 +126,10 @@ struct borrower {
 	struct yardstick yardstick;
 	uint64_t passed; /* pages that the filter has kept from the lenders */
 
-	struct peer *peers;
+	struct peer *peers;    /* by place; they never move */
+	unsigned lender_count; /* places, vacant ones included; it never falls */
+	unsigned peer_count;   /* other nodes */
+	uint64_t roster_turn;  /* goes up with each new list of peers */
 	struct candidate *candidates;
 	struct holder holders[HOLDERS_MAX];
 	uint64_t stale_claims; /* entries whose slot is void, or has yet to be freed */
@@ -166,6 +172,7 @@ int peer_start(struct borrower *borrower, struct rpc_call *call, uint64_t deadli
 int peer_finish(struct borrower *borrower, struct rpc_call *call, uint64_t deadline);
 int peer_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience);
 
+bool peer_is_local(const struct borrower *borrower, unsigned place); /* in this process */
 bool peer_is_own(const struct borrower *borrower, const struct peer *peer);
 bool peer_answers(const struct peer *peer);
 bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct put_terms terms);
@@ -203,6 +210,12 @@ bool claim_release(struct borrower *borrower, struct entry *entry, uint64_t name
 /* The entry that claims this slot of this peer's, or NULL. */
 struct entry *claim_find(const struct borrower *borrower, const struct peer *peer,
 			 const struct page_ref *ref);
+
+/* ---- places.c ---- */
+
+/* Without the lock. Destroy them whether or not this succeeded. */
+int places_init(struct borrower *borrower);
+void places_destroy(struct borrower *borrower);
 
 /* ---- get.c ---- */
 

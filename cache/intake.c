@@ -97,7 +97,8 @@ static void take_room(struct job_state *job, unsigned pages)
 
 static bool could_pool(const struct borrower *borrower, struct job job)
 {
-	return borrower->options.peer_count || (borrower->lender_count && job.apart);
+	return borrower->peer_count ||
+	       (job.apart && borrower->peers[borrower->own].link.state == LINK_UP);
 }
 
 static enum verdict verdict_on(const struct borrower *borrower, const struct sighting *seen)

@@ -16,11 +16,16 @@ struct window {
 	uint32_t key;
 };
 
-/* This node's own lender is called in place. It writes no more than the reply that is expected. */
+bool peer_is_local(const struct borrower *borrower, unsigned place)
+{
+	return place == borrower->own && borrower->options.own_lender.serve;
+}
+
+/* This process's lender is called in place. It writes no more than the reply that is expected. */
 int peer_start(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
 {
 	const struct borrower_options *options = &borrower->options;
-	if (call->peer < options->peer_count)
+	if (!peer_is_local(borrower, call->peer))
 		return options->rpc.ops->start(options->rpc.self, call, deadline);
 	call->reply.head_bytes = call->reply.bulk_bytes = 0;
 	return options->own_lender.serve(options->own_lender.self, &borrower->own_client,
@@ -30,7 +35,7 @@ int peer_start(struct borrower *borrower, struct rpc_call *call, uint64_t deadli
 int peer_finish(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
 {
 	const struct borrower_options *options = &borrower->options;
-	if (call->peer < options->peer_count)
+	if (!peer_is_local(borrower, call->peer))
 		return options->rpc.ops->finish(options->rpc.self, call, deadline);
 	return 0;
 }
@@ -43,7 +48,7 @@ int peer_call(struct borrower *borrower, struct rpc_call *call, uint64_t patienc
 
 bool peer_is_own(const struct borrower *borrower, const struct peer *peer)
 {
-	return peer->index == borrower->options.peer_count;
+	return peer->index == borrower->own;
 }
 
 bool peer_answers(const struct peer *peer)
@@ -80,6 +85,8 @@ void peer_failed(struct borrower *borrower, struct peer *peer, uint64_t now)
 void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now)
 {
 	const struct rpc *rpc = &borrower->options.rpc;
+	if (!peer->followed)
+		return;
 	struct rpc_link link = rpc->ops->link(rpc->self, peer->index);
 	if (link.state == peer->link.state && link.session == peer->link.session) {
 		if (link.state != LINK_UP && now >= peer->down_since + GIVEN_UP_AFTER)
@@ -162,6 +169,8 @@ void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *win
 	if (chunk_slots != peer->chunk_slots)
 		peer_forget_windows(peer);
 	peer->chunk_slots = chunk_slots;
+	if (!count || (!peer->windows.buckets && table_init(&peer->windows)))
+		return;
 
 	for (size_t i = 0; i < count && chunk_slots && peer->link.one_sided; i++) {
 		struct chunk_window told;

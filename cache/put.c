@@ -196,7 +196,7 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 	struct page_ref *refs = (struct page_ref *)(sender->request + sizeof(*head));
 
 	/* Each lender would have had about its share of what the filter kept back. */
-	head->passed = (borrower->passed - peer->passed_told) / (borrower->options.peer_count ?: 1);
+	head->passed = (borrower->passed - peer->passed_told) / (borrower->peer_count ?: 1);
 	peer->passed_told = borrower->passed;
 	head->wants_room = wants_room(borrower, peer, now);
 	head->hit_count = (uint32_t)queue_take(&peer->unseen_hits, refs, EXCHANGE_HITS_MAX);

@@ -88,9 +88,9 @@ static void probe_the_most_overdue(struct borrower *borrower, uint64_t now)
 static void report_health(const struct borrower *borrower, struct peer *peer)
 {
 	const struct health *health = &peer->health;
-	if (peer_is_own(borrower, peer) || !borrower->options.peer_names)
+	if (peer_is_own(borrower, peer) || !peer->name[0])
 		return;
-	const char *name = borrower->options.peer_names[peer->index];
+	const char *name = peer->name;
 	if (health->slow && !peer->reported_slow && health->probe_interval >= 100 * MILLISECOND) {
 		peer->reported_slow = true;
 		log_warning("peer %s %s: reading from the backing directory until it recovers",
@@ -183,7 +183,7 @@ static uint64_t move_pages(struct borrower *borrower, struct peer *peer, uint64_
 /* In a large cluster links start idle, and are opened one by one while room is short. */
 static uint64_t open_a_link(struct borrower *borrower, uint64_t now)
 {
-	unsigned count = borrower->options.peer_count, idle = 0;
+	unsigned count = borrower->lender_count, idle = 0;
 	uint64_t room = 0;
 	for (unsigned i = 0; i < count; i++) {
 		const struct peer *peer = &borrower->peers[i];
@@ -252,7 +252,7 @@ uint64_t borrower_tend(struct borrower *borrower)
 {
 	pthread_mutex_lock(&borrower->lock);
 	uint64_t now = borrower->options.now(), due = now + SECOND;
-	for (unsigned i = 0; i < borrower->options.peer_count; i++)
+	for (unsigned i = 0; i < borrower->lender_count; i++)
 		peer_follow_link(borrower, &borrower->peers[i], now);
 
 	probe_the_most_overdue(borrower, now);

@@ -7,13 +7,6 @@
 #define LINK_POLL (500 * MICROSECOND)
 #define DRAINED_ASKED_EVERY (500 * MILLISECOND)
 
-static const char *name_of(const struct borrower *borrower, const struct peer *peer)
-{
-	if (peer_is_own(borrower, peer))
-		return borrower->options.name ?: "";
-	return borrower->options.peer_names[peer->index];
-}
-
 bool home_is_met(const struct borrower *borrower, unsigned place)
 {
 	const struct home *home = &borrower->volume->homes[place];
@@ -201,7 +194,7 @@ void homes_follow(struct borrower *borrower)
 	ring_grow(&volume->ring, borrower->lender_count); /* without memory, at the next turn */
 	uint64_t now = borrower->options.now();
 	for (unsigned place = 0; place < volume->ring.count; place++) {
-		const char *name = name_of(borrower, &borrower->peers[place]);
+		const char *name = borrower->peers[place].name;
 		uint64_t id = *name ? ring_id(name) : 0;
 		if (id != volume->homes[place].id)
 			volume->homes[place] = (struct home){ .id = id };

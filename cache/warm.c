@@ -18,7 +18,7 @@ static struct put_terms warm_terms(const struct borrower *borrower, struct job j
 {
 	return (struct put_terms){ .job = NO_JOB,
 				   .warm = true,
-				   .may_stay = job.apart || !borrower->options.peer_count };
+				   .may_stay = job.apart || !borrower->peer_count };
 }
 
 struct outlook borrower_outlook(struct borrower *borrower, struct job job)
@@ -38,7 +38,7 @@ struct outlook borrower_outlook(struct borrower *borrower, struct job job)
 		} else if (peer->link.state == LINK_IDLE) {
 			outlook.unasked++;
 		} else if (peer->link.state != LINK_UP || !peer->tenancy) {
-			outlook.down++;
+			outlook.down += peer->name[0] && !peer_is_own(borrower, peer);
 		} else {
 			outlook.slow += peer->health.slow;
 		}
@@ -50,11 +50,11 @@ struct outlook borrower_outlook(struct borrower *borrower, struct job job)
 bool borrower_peer_name(struct borrower *borrower, unsigned peer, char *out, size_t size)
 {
 	pthread_mutex_lock(&borrower->lock);
-	const struct borrower_options *options = &borrower->options;
-	bool known = peer <= options->peer_count;
+	bool known = peer < borrower->lender_count;
 	if (known)
 		snprintf(out, size, "%s",
-			 peer < options->peer_count ? options->peer_names[peer] : options->name);
+			 peer == borrower->own ? borrower->options.name
+					       : borrower->peers[peer].name);
 	pthread_mutex_unlock(&borrower->lock);
 	return known;
 }

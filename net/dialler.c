@@ -9,6 +9,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/reserve.h"
 #include "base/util.h"
 #include "net/events.h"
 
@@ -31,6 +32,8 @@ struct line {
 	struct addresses addresses;
 	unsigned route;
 	bool retried_rdma;
+	unsigned secret; /* which of this node's is being tried */
+	uint64_t secret_marks[RPC_LANES];
 
 	struct session *session; /* the link's own once the line is open */
 	uint8_t token[DIAL_TOKEN_BYTES];
@@ -44,8 +47,9 @@ struct dialler {
 	pthread_t thread;
 	atomic_bool stopping;
 	int epoll, wake;
+	pthread_mutex_t lock; /* held by the thread unless it sleeps; links' locks nest inside */
 	uint64_t random;
-	struct line lines[];
+	struct line *lines; /* by place */
 };
 
 static unsigned rdma_routes(const struct dialler *dialler, const struct line *line)
@@ -99,7 +103,7 @@ static void end_round(struct dialler *dialler, struct line *line, enum link_stat
 		      const char *cause)
 {
 	if (!line->reported || link_state(line->link) != state)
-		log_warning("peer %s is %s: %s", line->link->name,
+		log_warning("peer %s is %s: %s", line->link->peer.name,
 			    state == LINK_REFUSED ? "refused" : "down", cause);
 	line->reported = true;
 	link_lower(dialler->options.links, line->link, state, cause);
@@ -131,6 +135,8 @@ static const char *reason(const struct line *line, int err)
 		return "cannot pin buffers; raise the locked-memory limit (ulimit -l, or LimitMEMLOCK=)";
 	case -ESTALE:
 		return "it took back memory that was being read";
+	case -EKEYREVOKED:
+		return "the secret that it was opened with has been withdrawn";
 	default:
 		return strerror(-err);
 	}
@@ -179,9 +185,13 @@ static void give_up_route(struct dialler *dialler, struct line *line, int err)
 	while (err) {
 		char cause[CAUSE_BYTES];
 		explain(dialler, line, err, cause);
+		bool another_secret =
+			err == -EKEYREJECTED && line->secret + 1 < line->handshake.keyring.count;
 		hang_up(dialler, line);
-		if (line->phase == OPEN || handshake_refused(err) ||
-		    ++line->route == routes(dialler, line)) {
+		if (another_secret) {
+			line->secret++;
+		} else if (line->phase == OPEN || handshake_refused(err) ||
+			   ++line->route == routes(dialler, line)) {
 			end_round(dialler, line, handshake_refused(err) ? LINK_REFUSED : LINK_DOWN,
 				  cause);
 			return;
@@ -199,11 +209,13 @@ static void try_routes(struct dialler *dialler, struct line *line)
 static void begin_round(struct dialler *dialler, struct line *line)
 {
 	line->retried_rdma = false;
-	if (address_parse(&line->link->address, &line->addresses)) {
+	line->secret = 0;
+	const struct net_address address = { line->link->peer.host, line->link->peer.port };
+	if (address_parse(&address, &line->addresses)) {
 		try_routes(dialler, line);
 		return;
 	}
-	line->lookup = lookup_start(&line->link->address, dialler->wake);
+	line->lookup = lookup_start(&address, dialler->wake);
 	line->phase = RESOLVING;
 	line->due = NEVER;
 	if (!line->lookup)
@@ -224,7 +236,7 @@ static void tend_resolving(struct dialler *dialler, struct line *line)
 	}
 	char cause[CAUSE_BYTES];
 	snprintf(cause, sizeof(cause), "cannot resolve %.100s: %s; check its entry in [peers]",
-		 line->link->address.host, failure);
+		 line->link->peer.host, failure);
 	end_round(dialler, line, LINK_DOWN, cause);
 }
 
@@ -235,7 +247,7 @@ static void open_line(struct dialler *dialler, struct line *line)
 	line->opened_at = clock_now();
 	line->due = transport->keep_alive ? line->opened_at + KEEPALIVE_INTERVAL : NEVER;
 	line->reported = true;
-	log_info("peer %s is up, over %s", line->link->name, transport->name);
+	log_info("peer %s is up, over %s", line->link->peer.name, transport->name);
 	link_raise(dialler->options.links, line->link, line->session);
 }
 
@@ -262,6 +274,7 @@ static int greet(struct dialler *dialler, struct line *line)
 		return try_route(dialler, line);
 	}
 
+	line->secret_marks[line->lane] = handshake_secret_mark(&line->handshake);
 	line->session->lanes[line->lane] =
 		channel_create(stream, &line->handshake.keys, &dialler->options.links->commons);
 	handshake_forget(&line->handshake);
@@ -285,9 +298,13 @@ static int await_connection(struct dialler *dialler, struct line *line)
 	line->phase = GREETING;
 	line->due = clock_now() + GREET_TIME;
 	err = stream->transport->watch(stream, dialler->epoll, WANT_RECEIVE, line);
+	/* Not its name, which may change while a lender keeps our pages. */
+	char server[24];
+	snprintf(server, sizeof(server), "%llu", (unsigned long long)line->link->occupant);
 	if (!err)
-		err = handshake_dial(&line->handshake, dialler->options.identity, line->link->name,
+		err = handshake_dial(&line->handshake, dialler->options.identity, server,
 				     line->lane, stream);
+	line->handshake.secret = line->secret;
 	return err ? err : greet(dialler, line);
 }
 
@@ -335,11 +352,27 @@ static void tend_open(struct dialler *dialler, struct line *line, bool stirred, 
 	}
 }
 
-/* Returns when the line next needs attention, events aside. */
-static uint64_t tend(struct dialler *dialler, struct line *line)
+static void reset(struct dialler *dialler, struct line *line, enum link_state state,
+		  const char *cause)
 {
-	if (!line->link->wanted)
+	struct link *link = &dialler->options.links->at[line - dialler->lines];
+	lookup_release(line->lookup);
+	hang_up(dialler, line);
+	link_lower(dialler->options.links, link, state, cause);
+	*line = (struct line){ 0 };
+}
+
+/* Returns when the line next needs attention, events aside. A line at rest has no `link`. */
+static uint64_t tend(struct dialler *dialler, struct line *line, struct link *link)
+{
+	if (!link->peer.name[0])
 		return NEVER;
+	if (!link->wanted) {
+		if (line->link || link_state(link) != LINK_IDLE)
+			reset(dialler, line, LINK_IDLE, "not needed yet");
+		return NEVER;
+	}
+	line->link = link;
 	uint64_t now = clock_now();
 	bool stirred = line->signalled || now >= line->due;
 	line->signalled = false;
@@ -361,45 +394,77 @@ static uint64_t tend(struct dialler *dialler, struct line *line)
 static void *run(void *argument)
 {
 	struct dialler *dialler = argument;
+	struct links *links = dialler->options.links;
+	void *tags[EVENTS_MAX];
+	unsigned count = 0;
 	while (!dialler->stopping) {
 		uint64_t due = NEVER;
-		for (unsigned i = 0; i < dialler->options.links->count; i++)
-			due = min_u64(due, tend(dialler, &dialler->lines[i]));
-		void *tags[EVENTS_MAX];
-		unsigned count = events_wait(dialler->epoll, dialler->wake, due, tags);
+		pthread_mutex_lock(&dialler->lock);
 		for (unsigned i = 0; i < count; i++)
 			if (tags[i])
 				((struct line *)tags[i])->signalled = true;
+		for (unsigned i = 0; i < links->count; i++)
+			due = min_u64(due, tend(dialler, &dialler->lines[i], &links->at[i]));
+		pthread_mutex_unlock(&dialler->lock);
+		count = events_wait(dialler->epoll, dialler->wake, due, tags);
 	}
 	return NULL;
 }
 
-static void dismantle(struct dialler *dialler)
+void dialler_pause(struct dialler *dialler)
+{
+	pthread_mutex_lock(&dialler->lock);
+}
+
+void dialler_resume(struct dialler *dialler)
+{
+	pthread_mutex_unlock(&dialler->lock);
+	eventfd_write(dialler->wake, 1);
+}
+
+void dialler_forget(struct dialler *dialler, unsigned place)
+{
+	reset(dialler, &dialler->lines[place], LINK_DOWN, "not greeted yet");
+}
+
+void dialler_expel(struct dialler *dialler)
 {
 	for (unsigned i = 0; i < dialler->options.links->count; i++) {
 		struct line *line = &dialler->lines[i];
-		lookup_release(line->lookup);
-		hang_up(dialler, line);
-		link_lower(dialler->options.links, line->link, LINK_DOWN, "this node has stopped");
+		for (unsigned lane = 0; line->session && lane < RPC_LANES; lane++)
+			if (line->session->lanes[lane] &&
+			    !identity_accepts(dialler->options.identity, line->secret_marks[lane]))
+				channel_fail(line->session->lanes[lane], -EKEYREVOKED);
 	}
+}
+
+static void dismantle(struct dialler *dialler)
+{
+	for (unsigned i = 0; i < dialler->options.links->count; i++)
+		reset(dialler, &dialler->lines[i], LINK_DOWN, "this node has stopped");
 	events_close(dialler->epoll);
+	reserve_free(dialler->lines, RPC_PLACES_MAX, sizeof(struct line));
+	pthread_mutex_destroy(&dialler->lock);
 	free(dialler);
 }
 
 int dialler_start(const struct dialler_options *options, struct dialler **out)
 {
 	struct links *links = options->links;
-	struct dialler *dialler = calloc(1, sizeof(*dialler) + links->count * sizeof(struct line));
-	if (!dialler)
+	struct dialler *dialler = calloc(1, sizeof(*dialler));
+	if (dialler)
+		dialler->lines = reserve_array(RPC_PLACES_MAX, sizeof(struct line));
+	if (!dialler || !dialler->lines) {
+		free(dialler);
 		return -ENOMEM;
+	}
+	pthread_mutex_init(&dialler->lock, NULL);
 	dialler->options = *options;
 	dialler->random = clock_now();
 	dialler->wake = links->commons.alarm;
-	for (unsigned i = 0; i < links->count; i++) {
-		dialler->lines[i].link = &links->at[i];
-		if (!links->at[i].wanted)
+	for (unsigned i = 0; i < links->count; i++)
+		if (links->at[i].peer.name[0] && !links->at[i].wanted)
 			link_lower(links, &links->at[i], LINK_IDLE, "not needed yet");
-	}
 	dialler->epoll = events_open(dialler->wake);
 	int err = dialler->epoll < 0 ? dialler->epoll
 				     : thread_start(&dialler->thread, "net-dial", run, dialler);

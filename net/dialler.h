@@ -16,4 +16,16 @@ struct dialler_options {
 struct dialler;
 
 int dialler_start(const struct dialler_options *options, struct dialler **out);
+
+/* Between these two its thread stands still, and the caller may change links and sources. */
+void dialler_pause(struct dialler *dialler);
+void dialler_resume(struct dialler *dialler);
+
+/* While it is paused: hangs up without a word in the log, and starts afresh if the link is wanted.
+ */
+void dialler_forget(struct dialler *dialler, unsigned place);
+
+/* While it is paused: reopens the links whose secret the identity no longer accepts. */
+void dialler_expel(struct dialler *dialler);
+
 void dialler_stop(struct dialler *dialler); /* lowers every link, and frees; accepts NULL */

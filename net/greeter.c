@@ -80,9 +80,11 @@ static int welcome(struct greeter *greeter, struct guest *guest)
 		return err ? err : -EBUSY;
 
 	transport->watch(stream, greeter->epoll, WANT_NOTHING, NULL);
+	char host[ADDRESS_TEXT_BYTES];
+	address_host(&stream->remote, host);
 	server_adopt(greeter->options.server, stream, &guest->handshake);
 	if (guest->handshake.lane == RPC_LANE_READS)
-		links_prompt(greeter->options.links, guest->handshake.name);
+		links_prompt(greeter->options.links, guest->handshake.name, host);
 	vacate(guest);
 	return 0;
 }

@@ -35,15 +35,67 @@ static int fill_random(void *out, size_t bytes)
 	return getrandom(out, bytes, 0) == (ssize_t)bytes ? 0 : -EIO;
 }
 
+/* Held only to copy a keyring. */
+static pthread_mutex_t keyring_lock = PTHREAD_MUTEX_INITIALIZER;
+
+static void copy_keyring(struct keyring *to, const struct keyring *from)
+{
+	pthread_mutex_lock(&keyring_lock);
+	*to = *from;
+	pthread_mutex_unlock(&keyring_lock);
+}
+
+int identity_set_secrets(struct identity *identity, const struct net_secret *secrets,
+			 unsigned count)
+{
+	static const char salt[] = "lendfs wire secret";
+	struct keyring keyring = { .count = count };
+	int err = 0;
+	for (unsigned i = 0; !err && i < count; i++)
+		err = hmac(salt, sizeof(salt) - 1, secrets[i].bytes, secrets[i].size,
+			   keyring.digests[i]);
+	if (!err)
+		copy_keyring(&identity->keyring, &keyring);
+	OPENSSL_cleanse(&keyring, sizeof(keyring));
+	return err;
+}
+
 int identity_init(struct identity *identity, const char *name, const void *secret,
 		  size_t secret_bytes)
 {
-	static const char salt[] = "lendfs wire secret";
 	*identity =
 		(struct identity){ .oldest = WIRE_VERSION_OLDEST, .newest = WIRE_VERSION_NEWEST };
 	snprintf(identity->name, sizeof(identity->name), "%s", name);
-	int err = hmac(salt, sizeof(salt) - 1, secret, secret_bytes, identity->secret);
+	int err = identity_set_secrets(identity, &(struct net_secret){ secret, secret_bytes },
+				       secret != NULL);
 	return err ? err : fill_random(identity->seed, sizeof(identity->seed));
+}
+
+static uint64_t mark_of(const uint8_t digest[DIGEST_BYTES])
+{
+	uint64_t mark;
+	memcpy(&mark, digest, sizeof(mark));
+	return mark;
+}
+
+bool identity_accepts(const struct identity *identity, uint64_t mark)
+{
+	bool accepts = false;
+	pthread_mutex_lock(&keyring_lock);
+	for (unsigned i = 0; i < identity->keyring.count; i++)
+		accepts |= mark_of(identity->keyring.digests[i]) == mark;
+	pthread_mutex_unlock(&keyring_lock);
+	return accepts;
+}
+
+static const uint8_t *secret_of(const struct handshake *handshake)
+{
+	return handshake->keyring.digests[handshake->secret];
+}
+
+uint64_t handshake_secret_mark(const struct handshake *handshake)
+{
+	return mark_of(secret_of(handshake));
 }
 
 /* Each proof covers all that precedes it, so the two have different lengths and neither can stand
@@ -52,7 +104,9 @@ static int digest_before(const struct handshake *handshake, const uint8_t *field
 			 uint8_t out[DIGEST_BYTES])
 {
 	const uint8_t *start = (const uint8_t *)&handshake->transcript;
-	return hmac(handshake->self->secret, DIGEST_BYTES, start, (size_t)(field - start), out);
+	if (handshake->secret >= handshake->keyring.count)
+		return -EKEYREJECTED;
+	return hmac(secret_of(handshake), DIGEST_BYTES, start, (size_t)(field - start), out);
 }
 
 static int verify(const struct handshake *handshake, const uint8_t *field)
@@ -74,7 +128,7 @@ static int derive(const struct handshake *handshake, struct derived *out)
 		kdf && EVP_PKEY_derive_init(kdf) > 0 &&
 		EVP_PKEY_CTX_set_hkdf_md(kdf, EVP_sha256()) > 0 &&
 		EVP_PKEY_CTX_set1_hkdf_salt(kdf, salt, offsetof(struct transcript, proof)) > 0 &&
-		EVP_PKEY_CTX_set1_hkdf_key(kdf, handshake->self->secret, DIGEST_BYTES) > 0 &&
+		EVP_PKEY_CTX_set1_hkdf_key(kdf, secret_of(handshake), DIGEST_BYTES) > 0 &&
 		EVP_PKEY_CTX_add1_hkdf_info(kdf, info, sizeof(info) - 1) > 0 &&
 		EVP_PKEY_derive(kdf, (unsigned char *)out, &bytes) > 0;
 	EVP_PKEY_CTX_free(kdf);
@@ -157,6 +211,7 @@ int handshake_dial(struct handshake *handshake, const struct identity *self, con
 		   enum rpc_lane lane, struct stream *stream)
 {
 	*handshake = (struct handshake){ .self = self, .stage = AWAIT_CHALLENGE, .lane = lane };
+	copy_keyring(&handshake->keyring, &self->keyring);
 
 	/* Nothing that the server says goes into the id, or it could ask for another server's. */
 	uint8_t id[DIGEST_BYTES];
@@ -174,6 +229,7 @@ int handshake_dial(struct handshake *handshake, const struct identity *self, con
 void handshake_await(struct handshake *handshake, const struct identity *self)
 {
 	*handshake = (struct handshake){ .self = self, .stage = AWAIT_HELLO };
+	copy_keyring(&handshake->keyring, &self->keyring);
 }
 
 static int on_hello(struct handshake *handshake, struct stream *stream)
@@ -219,6 +275,10 @@ static int on_proof(struct handshake *handshake, struct stream *stream)
 	if (err)
 		return err;
 	err = verify(handshake, transcript->proof.digest);
+	while (err == -EKEYREJECTED && handshake->secret + 1 < handshake->keyring.count) {
+		handshake->secret++;
+		err = verify(handshake, transcript->proof.digest);
+	}
 	if (err == -EKEYREJECTED) {
 		transcript->verdict.status = VERDICT_WRONG_SECRET;
 		say(stream, &transcript->verdict, sizeof(transcript->verdict));

@@ -11,16 +11,28 @@ enum { WIRE_VERSION_OLDEST = 1, WIRE_VERSION_NEWEST = 1, DIGEST_BYTES = 32 };
 
 enum { FEATURE_SERVES_RDMA = 1 };
 
-struct identity {
-	char name[NET_NAME_MAX + 1];
-	uint8_t secret[DIGEST_BYTES]; /* a digest of the cluster's */
-	uint8_t seed[DIGEST_BYTES];   /* this process's alone: its client ids come from it */
-	uint16_t oldest, newest;      /* the versions that it speaks */
-	uint32_t features;
+/* Digests of the cluster's secrets, in the order in which they are tried. */
+struct keyring {
+	unsigned count;
+	uint8_t digests[NET_SECRETS_MAX][DIGEST_BYTES];
 };
 
+struct identity {
+	char name[NET_NAME_MAX + 1];
+	struct keyring keyring;	    /* under a lock of handshake.c's */
+	uint8_t seed[DIGEST_BYTES]; /* this process's alone: its client ids come from it */
+	uint16_t oldest, newest;    /* the versions that it speaks */
+	_Atomic uint32_t features;
+};
+
+/* With a NULL secret, every handshake fails until there is one. */
 int identity_init(struct identity *identity, const char *name, const void *secret,
 		  size_t secret_bytes);
+int identity_set_secrets(struct identity *identity, const struct net_secret *secrets,
+			 unsigned count);
+
+/* Whether it still has the secret that handshake_secret_mark stood for. */
+bool identity_accepts(const struct identity *identity, uint64_t mark);
 
 /* Numbers are little-endian. */
 struct greeting {
@@ -48,6 +60,8 @@ struct transcript {
 
 struct handshake {
 	const struct identity *self;
+	struct keyring keyring; /* as it was at the start */
+	unsigned secret;	/* which of them is in use */
 	struct transcript transcript;
 	enum { AWAIT_HELLO, AWAIT_CHALLENGE, AWAIT_PROOF, AWAIT_VERDICT } stage;
 	size_t received; /* of the awaited message */
@@ -63,7 +77,8 @@ struct handshake {
 	struct frame_keys keys;
 };
 
-/* The client's start, on an open stream. `server` is this node's own name for that peer. */
+/* The client's start, on an open stream. `server` is this node's own name for that peer.
+ * To prove another secret than the first, set `secret` before the first step. */
 int handshake_dial(struct handshake *handshake, const struct identity *self, const char *server,
 		   enum rpc_lane lane, struct stream *stream);
 
@@ -81,6 +96,9 @@ int handshake_step(struct handshake *handshake, struct stream *stream);
 
 /* The server's last word, after a step has returned 0. */
 int handshake_conclude(struct handshake *handshake, struct stream *stream, bool has_room);
+
+/* Tells the secret that was proved from any other. It never leaves the process. */
+uint64_t handshake_secret_mark(const struct handshake *handshake);
 
 /* Whether an error from a step means that the two sides disagree, not that the network failed. */
 bool handshake_refused(int err);

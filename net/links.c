@@ -7,6 +7,7 @@
 #include <sys/eventfd.h>
 
 #include "base/clock.h"
+#include "base/reserve.h"
 #include "net/events.h"
 
 #define SILENCE_MAX (10 * SECOND)
@@ -31,42 +32,45 @@ void session_release(struct session *session)
 	free(session);
 }
 
-static int link_init(struct link *link, const struct net_peer *peer, bool eager)
-{
-	pthread_mutex_init(&link->lock, NULL);
-	link->name = strdup(peer->name);
-	link->address = (struct net_address){ strdup(peer->address.host), peer->address.port };
-	link->wanted = eager;
-	link->view = LINK_DOWN;
-	snprintf(link->cause, sizeof(link->cause), "not greeted yet");
-	return link->name && link->address.host ? 0 : -ENOMEM;
-}
-
-int links_init(struct links *links, const struct net_peer *peers, unsigned count)
+int links_init(struct links *links)
 {
 	*links = (struct links){ .commons.alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
 	links->commons.silence_max = SILENCE_MAX;
 	int err = links->commons.alarm < 0 ? -errno : 0;
 	pthread_mutex_init(&links->bell_lock, NULL);
-	links->at = calloc(count + 1, sizeof(*links->at));
-	if (!links->at)
-		return -ENOMEM;
-	for (; !err && links->count < count; links->count++)
-		err = link_init(&links->at[links->count], &peers[links->count],
-				count <= NET_EAGER_PEERS);
-	return err;
+	links->at = reserve_array(RPC_PLACES_MAX, sizeof(*links->at));
+	return links->at ? err : -ENOMEM;
 }
 
 void links_destroy(struct links *links)
 {
-	for (unsigned i = 0; i < links->count; i++) {
+	for (unsigned i = 0; i < links->count; i++)
 		pthread_mutex_destroy(&links->at[i].lock);
-		free(links->at[i].name);
-		free((char *)links->at[i].address.host);
-	}
-	free(links->at);
+	reserve_free(links->at, RPC_PLACES_MAX, sizeof(*links->at));
 	pthread_mutex_destroy(&links->bell_lock);
 	events_close(links->commons.alarm);
+}
+
+void links_extend(struct links *links, unsigned count)
+{
+	for (; links->count < count; links->count++) {
+		struct link *link = &links->at[links->count];
+		pthread_mutex_init(&link->lock, NULL);
+		link->view = LINK_DOWN;
+	}
+}
+
+void link_assign(struct links *links, struct link *link, const struct net_peer_info *peer)
+{
+	pthread_mutex_lock(&link->lock);
+	if (!link->peer.name[0] && peer->name[0]) {
+		/* So that no answer from the last occupant is taken for this one's. */
+		link->view += link->occupant ? VIEW_SESSION : 0;
+		link->occupant = ++links->occupants;
+		link->wanted = false;
+	}
+	link->peer = *peer;
+	pthread_mutex_unlock(&link->lock);
 }
 
 enum link_state link_state(const struct link *link)
@@ -81,11 +85,18 @@ void link_cause(struct link *link, char *out, size_t size)
 	pthread_mutex_unlock(&link->lock);
 }
 
-void links_prompt(struct links *links, const char *name)
+void links_prompt(struct links *links, const char *name, const char *host)
 {
 	for (unsigned i = 0; i < links->count; i++) {
 		struct link *link = &links->at[i];
-		if (link_state(link) != LINK_UP && !strncmp(link->name, name, NET_NAME_MAX)) {
+		if (link_state(link) == LINK_UP)
+			continue;
+		pthread_mutex_lock(&link->lock);
+		/* One of many behind a DNS name is known here by its address. */
+		bool meant = !strcmp(link->peer.name, name) ||
+			     (strchr(link->peer.name, '@') && !strcmp(link->peer.host, host));
+		pthread_mutex_unlock(&link->lock);
+		if (meant) {
 			link->prompted = true;
 			eventfd_write(links->commons.alarm, 1);
 		}

@@ -1,6 +1,6 @@
 /* net/links.h: the state of the link to each peer, and calls over those that are up.
- * The dialler alone changes a link; any thread may look at it or call through it.
- * Ownership: a session lasts until its link has dropped it and its last call has finished. */
+ * The dialler, or whoever has paused it, changes a link; any thread may look at it or call through
+ * it. Ownership: a session lasts until its link has dropped it and its last call has finished. */
 #pragma once
 
 #include "net/channel.h"
@@ -14,8 +14,11 @@ struct session {
 };
 
 struct link {
-	char *name;
-	struct net_address address;
+	/* Changed under `lock`. */
+	struct net_peer_info peer; /* its name is empty while the place is vacant */
+	uint64_t occupant;	   /* differs for each node that takes a place */
+
+	atomic_bool eager;	    /* it never rests */
 	atomic_bool wanted;	    /* it should be open */
 	atomic_bool prompted;	    /* the peer has shown itself: try it now */
 	atomic_uint_least64_t view; /* its struct rpc_link, packed */
@@ -26,8 +29,9 @@ struct link {
 };
 
 struct links {
-	struct link *at;
-	unsigned count;
+	struct link *at; /* by place; they never move */
+	atomic_uint count;
+	uint64_t occupants;
 	struct channel_commons commons; /* its alarm wakes the dialler */
 	pthread_mutex_t bell_lock;
 	struct bell *bell;
@@ -35,11 +39,18 @@ struct links {
 
 extern const struct rpc_ops links_rpc_ops; /* `self` is a struct links */
 
-int links_init(struct links *links, const struct net_peer *peers, unsigned count);
+int links_init(struct links *links);
 void links_destroy(struct links *links); /* also after a failed init */
 
-/* A node of this name has connected to us, so a link to it that is down need wait no longer. */
-void links_prompt(struct links *links, const char *name);
+/* Makes vacant places, until there are this many. */
+void links_extend(struct links *links, unsigned count);
+
+/* Gives the place to `peer`, whose name is empty to vacate it. */
+void link_assign(struct links *links, struct link *link, const struct net_peer_info *peer);
+
+/* A node of this name has connected to us from this host, so a link to it that is down need wait no
+ * longer. */
+void links_prompt(struct links *links, const char *name, const char *host);
 
 /* Takes the caller's reference to the session. */
 void link_raise(struct links *links, struct link *link, struct session *session);

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/eventfd.h>
 
 #include "base/log.h"
 #include "net/dialler.h"
@@ -11,7 +12,10 @@
 
 struct net {
 	struct identity identity;
-	struct net_address listen;
+	struct net_address listen; /* its host is NULL, or `listen_host` */
+	char listen_host[NET_HOST_MAX + 1];
+	struct port_memory port_memory;
+	bool rdma;
 	enum net_transport transport;
 	struct counters *counters;
 	struct addresses sources;
@@ -22,19 +26,83 @@ struct net {
 	struct dialler *dialler;
 };
 
+void net_set_listen(struct net *net, const struct net_address *listen)
+{
+	snprintf(net->listen_host, sizeof(net->listen_host), "%s", listen->host ?: "");
+	net->listen = (struct net_address){ listen->host ? net->listen_host : NULL, listen->port };
+	net->port_memory = (struct port_memory){ 0 };
+}
+
+static struct net_peer_info info_of(const struct net *net, const struct net_peer *peer)
+{
+	struct net_peer_info info = { 0 };
+	if (!peer || !peer->name)
+		return info;
+	const union address *own = &net->port_memory.contested;
+	char text[ADDRESS_TEXT_BYTES];
+	const char *host = peer->address.host;
+	if (!host && address_is_wildcard(own))
+		host = own->any.sa_family == AF_INET6 ? "::1" : "127.0.0.1";
+	snprintf(info.name, sizeof(info.name), "%s", peer->name);
+	snprintf(info.host, sizeof(info.host), "%s", host ?: address_host(own, text));
+	info.port = peer->address.host ? peer->address.port : net->listen.port;
+	return info;
+}
+
+static void set_place(struct net *net, unsigned place, const struct net_peer *peer, bool eager)
+{
+	struct link *link = &net->links.at[place];
+	const struct net_peer_info info = info_of(net, peer);
+	bool moved = strcmp(link->peer.host, info.host) != 0 || link->peer.port != info.port;
+	if (moved && net->dialler)
+		dialler_forget(net->dialler, place);
+	else if (moved)
+		link_lower(&net->links, link, LINK_DOWN, "not greeted yet");
+	link_assign(&net->links, link, &info);
+	link->eager = info.name[0] && (eager || !peer->address.host);
+	if (link->eager)
+		link->wanted = true;
+}
+
+void net_set_peers(struct net *net, const struct net_peer *peers, unsigned places)
+{
+	unsigned others = 0;
+	for (unsigned i = 0; i < places; i++)
+		others += peers[i].name && peers[i].address.host;
+	if (net->dialler)
+		dialler_pause(net->dialler);
+	links_extend(&net->links, places);
+	for (unsigned i = 0; i < net->links.count; i++)
+		set_place(net, i, i < places ? &peers[i] : NULL, others <= NET_EAGER_PEERS);
+	if (net->dialler)
+		dialler_resume(net->dialler);
+}
+
+int net_set_secrets(struct net *net, const struct net_secret *secrets, unsigned count)
+{
+	return identity_set_secrets(&net->identity, secrets, count);
+}
+
+void net_expel(struct net *net)
+{
+	if (net->dialler) {
+		dialler_pause(net->dialler);
+		dialler_expel(net->dialler);
+		dialler_resume(net->dialler);
+	}
+	if (net->server)
+		server_expel(net->server);
+}
+
 static int fill(struct net *net, const struct net_options *options)
 {
-	int err = links_init(&net->links, options->peers, options->peer_count);
+	int err = links_init(&net->links);
 	if (err)
 		return err;
 	net->transport = options->transport;
 	net->counters = options->counters;
-	net->listen.port = options->listen.port;
-	if (options->listen.host) {
-		net->listen.host = strdup(options->listen.host);
-		if (!net->listen.host)
-			return -ENOMEM;
-	}
+	net_set_listen(net, &options->listen);
+	net_set_peers(net, options->peers, options->peer_count);
 	return identity_init(&net->identity, options->name, options->secret, options->secret_bytes);
 }
 
@@ -60,7 +128,7 @@ int net_create(const struct net_options *options, struct net **out, struct error
 
 int net_listen(struct net *net, struct error *why)
 {
-	return port_take(&net->port, &net->listen, why);
+	return port_take(&net->port, &net->listen, &net->port_memory, why);
 }
 
 static int listen_for_rdma(struct net *net, struct error *why)
@@ -85,7 +153,7 @@ static int listen_for_rdma(struct net *net, struct error *why)
 
 static int start_serving(struct net *net, const struct rpc_service *service)
 {
-	int err = server_start(service, &net->server);
+	int err = net->server ? 0 : server_start(service, &net->identity, &net->server);
 	if (err)
 		return err;
 	const struct greeter_options options = {
@@ -98,50 +166,87 @@ static int start_serving(struct net *net, const struct rpc_service *service)
 	return greeter_start(&options, &net->greeter);
 }
 
-static int start_dialling(struct net *net, bool rdma)
+static int cannot_start(int err, struct error *why)
 {
-	/* A second mount has no port, but its RDMA connections still need a source. */
-	net->sources = net->port.bound;
-	if (rdma && !net->sources.count && net->listen.host)
-		address_resolve(&net->listen, &net->sources);
-	const struct dialler_options options = {
-		.links = &net->links,
-		.identity = &net->identity,
-		.sources = &net->sources,
-		.rdma = rdma,
-		.tcp = net->transport != NET_RDMA,
-	};
-	return dialler_start(&options, &net->dialler);
-}
-
-int net_start(struct net *net, const struct rpc_service *service, struct error *why)
-{
-	bool rdma = net->transport != NET_TCP && rdma_available();
-	if (!rdma && net->transport == NET_RDMA)
-		return error_set(why, -ENODEV,
-				 "transport = rdma, but this machine has no usable RDMA device.\n"
-				 "Load its driver and rdma_ucm (`rdma link` lists devices), "
-				 "or set `transport = auto` or `tcp`.");
-	bool serves = net->port.count && service;
-	int err = serves && rdma ? listen_for_rdma(net, why) : 0;
-	if (err)
-		return err;
-	if (serves)
-		err = start_serving(net, service);
-	if (!err && net->links.count)
-		err = start_dialling(net, rdma);
-	if (!err)
-		return 0;
-	net_stop(net);
 	return error_set(why, err,
 			 "cannot start the network: %s.\n"
 			 "Check the limits on memory, threads and open files.",
 			 strerror(-err));
 }
 
+int net_serve(struct net *net, const struct rpc_service *service, struct error *why)
+{
+	int err = net->rdma ? listen_for_rdma(net, why) : 0;
+	if (err)
+		return err;
+	if (net->dialler) {
+		dialler_pause(net->dialler);
+		net->sources = net->port.bound;
+		dialler_resume(net->dialler);
+	}
+	err = start_serving(net, service);
+	return err ? cannot_start(err, why) : 0;
+}
+
+static int start_dialling(struct net *net, struct error *why)
+{
+	/* A second mount has no port, but its RDMA connections still need a source. */
+	net->sources = net->port.count ? net->port.bound : net->port_memory.resolved;
+	if (net->rdma && !net->sources.count && net->listen.host)
+		address_resolve(&net->listen, &net->sources);
+	const struct dialler_options options = {
+		.links = &net->links,
+		.identity = &net->identity,
+		.sources = &net->sources,
+		.rdma = net->rdma,
+		.tcp = net->transport != NET_RDMA,
+	};
+	int err = dialler_start(&options, &net->dialler);
+	return err ? cannot_start(err, why) : 0;
+}
+
+int net_start(struct net *net, const struct rpc_service *service, struct error *why)
+{
+	net->rdma = net->transport != NET_TCP && rdma_available();
+	if (!net->rdma && net->transport == NET_RDMA)
+		return error_set(why, -ENODEV,
+				 "transport = rdma, but this machine has no usable RDMA device.\n"
+				 "Load its driver and rdma_ucm (`rdma link` lists devices), "
+				 "or set `transport = auto` or `tcp`.");
+	int err = net->port.count && service ? net_serve(net, service, why) : 0;
+	if (!err)
+		err = start_dialling(net, why);
+	if (err)
+		net_stop(net);
+	return err;
+}
+
 struct rpc net_rpc(struct net *net)
 {
 	return (struct rpc){ &links_rpc_ops, &net->links };
+}
+
+unsigned net_places(struct net *net)
+{
+	return net->links.count;
+}
+
+bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out)
+{
+	if (place >= net->links.count)
+		return false;
+	struct link *link = &net->links.at[place];
+	pthread_mutex_lock(&link->lock);
+	*out = link->peer;
+	pthread_mutex_unlock(&link->lock);
+	return out->name[0];
+}
+
+void net_link_rest(struct net *net, unsigned place)
+{
+	if (place < net->links.count && !net->links.at[place].eager &&
+	    atomic_exchange(&net->links.at[place].wanted, false))
+		eventfd_write(net->links.commons.alarm, 1);
 }
 
 void net_link_cause(struct net *net, unsigned peer, char *out, size_t size)
@@ -174,7 +279,6 @@ void net_destroy(struct net *net)
 		return;
 	net_stop(net);
 	links_destroy(&net->links);
-	free((char *)net->listen.host);
 	OPENSSL_cleanse(&net->identity, sizeof(net->identity));
 	free(net);
 }

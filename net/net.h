@@ -1,14 +1,15 @@
 /* net/net.h: a node's place in the cluster: its listener, and a link to each peer that is opened,
  * proved with the secret, and reopened without anyone asking.
  * Life: create, listen, start, stop, destroy. Only start and what follows it use threads or verbs,
- * so the process may fork until then. */
+ * so the process may fork until then.
+ * Threads: the one that made it, unless a function says otherwise. */
 #pragma once
 
 #include "base/counters.h"
 #include "base/error.h"
 #include "net/rpc.h"
 
-enum { NET_DEFAULT_PORT = 7411, NET_EAGER_PEERS = 64, NET_NAME_MAX = 63 };
+enum { NET_DEFAULT_PORT = 7411, NET_EAGER_PEERS = 64, NET_NAME_MAX = 63, NET_HOST_MAX = 253 };
 
 enum net_transport { NET_AUTO, NET_RDMA, NET_TCP };
 
@@ -18,8 +19,16 @@ struct net_address {
 };
 
 struct net_peer {
-	const char *name;
+	const char *name; /* NULL for a vacant place */
+	/* With a NULL host, the lendfs that net_listen found at this node's port. */
 	struct net_address address;
+};
+
+enum { NET_SECRETS_MAX = 2 };
+
+struct net_secret {
+	const void *bytes;
+	size_t size;
 };
 
 /* net_create copies what it needs. */
@@ -27,9 +36,9 @@ struct net_options {
 	const char *name;
 	struct net_address listen; /* also the source of RDMA connections; host may be NULL */
 	enum net_transport transport;
-	const void *secret;
+	const void *secret; /* NULL if net_set_secrets is to give it */
 	size_t secret_bytes;
-	const struct net_peer *peers; /* the other nodes; beyond NET_EAGER_PEERS links start idle */
+	const struct net_peer *peers; /* as for net_set_peers */
 	unsigned peer_count;
 	struct counters *counters;
 };
@@ -37,6 +46,20 @@ struct net_options {
 struct net;
 
 int net_create(const struct net_options *options, struct net **out, struct error *why);
+
+/* Replaces the list of peers, of up to RPC_PLACES_MAX places. A place that is occupied before and
+ * after is the same node, whatever its name, and keeps its link unless its address has changed.
+ * Beyond NET_EAGER_PEERS peers, new links start idle. */
+void net_set_peers(struct net *net, const struct net_peer *peers, unsigned places);
+
+/* New connections are opened with the first secret that the peer takes, and accepted with any. */
+int net_set_secrets(struct net *net, const struct net_secret *secrets, unsigned count);
+
+/* Ends the connections, both ways, that were proved with a secret that has been withdrawn. */
+void net_expel(struct net *net);
+
+/* Changes what net_listen takes, while the port is not held. */
+void net_set_listen(struct net *net, const struct net_address *listen);
 
 /* Takes the port. -EALREADY if another lendfs holds it, -EOWNERDEAD if that one has been killed and
  * is yet to let go, -EADDRINUSE if some other program holds it. */
@@ -48,8 +71,24 @@ void net_unlisten(struct net *net);
 /* Greets the peers, and answers them with `service` if net_listen succeeded. */
 int net_start(struct net *net, const struct rpc_service *service, struct error *why);
 
+/* Starts answering, after a net_listen that came later than net_start. */
+int net_serve(struct net *net, const struct rpc_service *service, struct error *why);
+
 /* Usable from create to destroy. Links are down unless the network is running. */
 struct rpc net_rpc(struct net *net);
+
+struct net_peer_info {
+	char name[NET_NAME_MAX + 1];
+	char host[NET_HOST_MAX + 1];
+	uint16_t port;
+};
+
+/* Any thread may call these four. The number of places never falls. */
+unsigned net_places(struct net *net);
+bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out); /* false if vacant */
+
+/* Lets a link that was opened on demand go idle again. */
+void net_link_rest(struct net *net, unsigned place);
 
 /* Why a link is not up, in words; empty if it is. */
 void net_link_cause(struct net *net, unsigned peer, char *out, size_t size);

@@ -143,12 +143,14 @@ static void warn_if_unreachable(const struct port *port, const struct net_addres
 		    address->host);
 }
 
-int port_take(struct port *port, const struct net_address *address, struct error *why)
+int port_take(struct port *port, const struct net_address *address, struct port_memory *memory,
+	      struct error *why)
 {
 	if (!address->host)
 		return take_every_address(port, address->port, why);
-	struct addresses found;
-	const char *failure = address_resolve(address, &found);
+	const char *failure =
+		memory->resolved.count ? NULL : address_resolve(address, &memory->resolved);
+	const struct addresses found = memory->resolved;
 	if (failure)
 		return error_set(why, -EADDRNOTAVAIL,
 				 "cannot resolve %s to listen on it: %s.\n"
@@ -162,6 +164,7 @@ int port_take(struct port *port, const struct net_address *address, struct error
 		if (failed)
 			err = explain(failed, &found.at[i], why);
 		if (failed == -EALREADY || failed == -EOWNERDEAD || failed == -EADDRINUSE) {
+			memory->contested = found.at[i];
 			port_release(port);
 			break;
 		}

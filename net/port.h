@@ -9,6 +9,12 @@
 
 enum { LISTENERS_MAX = 2 * ADDRESSES_MAX };
 
+/* What outlasts an attempt to take a port. It starts as zeros. */
+struct port_memory {
+	struct addresses resolved; /* so that a later attempt waits for no name server */
+	union address contested;   /* where another lendfs was last found */
+};
+
 /* All zeros is a port that is not held. */
 struct port {
 	struct addresses bound;
@@ -18,7 +24,8 @@ struct port {
 };
 
 /* As net_listen. A NULL host stands for every address. */
-int port_take(struct port *port, const struct net_address *address, struct error *why);
+int port_take(struct port *port, const struct net_address *address, struct port_memory *memory,
+	      struct error *why);
 
 /* Listens for RDMA too, on the same addresses. Succeeds if any of them can. */
 int port_add_rdma(struct port *port);

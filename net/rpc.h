@@ -16,6 +16,7 @@ enum {
 	RPC_BULK_MAX = 64 * 4120,
 	RPC_READS_MAX = 64,
 	RPC_PEERS_MAX = 2048,
+	RPC_PLACES_MAX = RPC_PEERS_MAX + 1, /* with one for this node */
 	RPC_CLIENT_ID_BYTES = 16,
 };
 
@@ -34,7 +35,7 @@ struct rpc_remote {
 };
 
 struct rpc_call {
-	unsigned peer; /* its position in the list of peers */
+	unsigned peer; /* its place in the list of peers */
 	enum rpc_lane lane;
 	uint16_t type; /* 1 or more; the service gives it a meaning */
 	struct rpc_message request;

@@ -21,7 +21,7 @@ struct connection {
 	struct list member; /* of its worker's arrivals, then of its connections */
 	struct list active; /* linked while it gets turns without epoll's saying so */
 	bool signalled;
-	uint64_t worked_at;
+	uint64_t worked_at, secret_mark;
 	struct responder responder;
 };
 
@@ -31,6 +31,7 @@ struct worker {
 	bool running, polls;
 	int epoll, wake;
 	atomic_uint load; /* connections */
+	atomic_bool expelling;
 
 	pthread_mutex_t lock;
 	struct list arrivals;
@@ -44,6 +45,7 @@ struct worker {
 
 struct server {
 	struct rpc_service service;
+	const struct identity *identity;
 	atomic_bool stopping;
 	atomic_uint descriptors;
 	unsigned descriptors_max;
@@ -115,6 +117,17 @@ static void keep_alive(struct worker *worker, uint64_t now)
 	}
 }
 
+static void expel(struct worker *worker)
+{
+	worker->expelling = false;
+	take_arrivals(worker);
+	list_for_each (at, &worker->connections) {
+		struct connection *connection = container_of(at, struct connection, member);
+		if (!identity_accepts(worker->server->identity, connection->secret_mark))
+			drop(worker, connection);
+	}
+}
+
 /* Whether to go on giving the connection turns, rather than leave it to epoll. */
 static bool stays_active(struct connection *connection, int turn, bool polling, uint64_t now)
 {
@@ -163,6 +176,8 @@ static bool make_round(struct worker *worker, bool polling)
 		else
 			take_arrivals(worker);
 	}
+	if (worker->expelling)
+		expel(worker);
 	uint64_t now = clock_now();
 	if (now >= worker->keepalive_due)
 		keep_alive(worker, now);
@@ -238,12 +253,14 @@ static unsigned descriptor_share(void)
 	return (unsigned)min_u64(limit.rlim_cur / 3, DESCRIPTORS_MAX);
 }
 
-int server_start(const struct rpc_service *service, struct server **out)
+int server_start(const struct rpc_service *service, const struct identity *identity,
+		 struct server **out)
 {
 	struct server *server = calloc(1, sizeof(*server));
 	if (!server)
 		return -ENOMEM;
 	server->service = *service;
+	server->identity = identity;
 	server->descriptors_max = descriptor_share();
 	const uint64_t wanted[RPC_LANES] = {
 		[RPC_LANE_READS] = clamp_u64(thread_processors() / 4, 1, WORKERS_MAX),
@@ -272,6 +289,16 @@ void server_stop(struct server *server)
 	free(server);
 }
 
+void server_expel(struct server *server)
+{
+	for (unsigned lane = 0; lane < RPC_LANES; lane++) {
+		for (unsigned i = 0; i < server->counts[lane]; i++) {
+			server->workers[lane][i].expelling = true;
+			eventfd_write(server->workers[lane][i].wake, 1);
+		}
+	}
+}
+
 bool server_has_room(const struct server *server, const struct stream *stream)
 {
 	return server->descriptors + stream->transport->descriptors <= server->descriptors_max;
@@ -297,6 +324,7 @@ int server_adopt(struct server *server, struct stream *stream, const struct hand
 		return -ENOMEM;
 	}
 	list_init(&connection->active);
+	connection->secret_mark = handshake_secret_mark(handshake);
 	struct worker *worker = least_loaded(server, handshake->lane);
 	worker->load++;
 	server->descriptors += stream->transport->descriptors;

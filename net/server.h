@@ -6,8 +6,13 @@
 
 struct server;
 
-int server_start(const struct rpc_service *service, struct server **out);
+/* The identity outlives the server. */
+int server_start(const struct rpc_service *service, const struct identity *identity,
+		 struct server **out);
 void server_stop(struct server *server); /* closes every connection, and frees; accepts NULL */
+
+/* Has it close the connections whose secret the identity no longer accepts. */
+void server_expel(struct server *server);
 
 /* These two are for one thread at a time. */
 bool server_has_room(const struct server *server, const struct stream *stream);

@@ -6,6 +6,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/reserve.h"
 #include "cache/volume.h"
 #include "node/mountpoint.h"
 #include "node/secret.h"
@@ -48,60 +49,63 @@ static int prepare_mountpoint(struct daemon *daemon, struct error *why)
 	return daemon->plan.mountpoint ? mountpoint_prepare(daemon->plan.mountpoint, why) : 0;
 }
 
-static int list_peers(struct daemon *daemon, struct error *why)
+static int key_volume(struct daemon *daemon)
 {
-	const struct config *config = daemon->plan.config;
-	daemon->peers = calloc(config->peer_count + 1, sizeof(*daemon->peers));
-	daemon->peer_names = calloc(config->peer_count + 1, sizeof(*daemon->peer_names));
-	if (!daemon->peers || !daemon->peer_names)
-		return error_set(why, -ENOMEM, "out of memory while listing the peers.");
-	for (unsigned i = 0; i < config->peer_count; i++) {
-		const struct config_peer *peer = &config->peers[i];
-		if (!strcmp(peer->name, daemon->plan.settings->name))
-			continue;
-		daemon->peer_names[daemon->peer_count] = peer->name;
-		daemon->peers[daemon->peer_count++] =
-			(struct net_peer){ peer->name, { peer->address.host, peer->address.port } };
-	}
-	return 0;
+	const struct secrets *secrets = daemon->secrets;
+	struct volume_secret list[NET_SECRETS_MAX];
+	for (unsigned i = 0; i < secrets->count; i++)
+		list[i] = (struct volume_secret){ secrets->each[i].bytes, secrets->each[i].size };
+	if (!daemon->borrower || !secrets->count)
+		return 0;
+	return borrower_set_secrets(daemon->borrower, list, secrets->count);
+}
+
+void daemon_use_secrets(struct daemon *daemon)
+{
+	const struct secrets *secrets = daemon->secrets;
+	struct net_secret list[NET_SECRETS_MAX];
+	for (unsigned i = 0; i < secrets->count; i++)
+		list[i] = (struct net_secret){ secrets->each[i].bytes, secrets->each[i].size };
+	if (net_set_secrets(daemon->net, list, secrets->count) || key_volume(daemon))
+		log_error("out of memory while taking up the secret; reload to try again");
+	if (secrets->count > 1)
+		log_info("also accepting the secret in %s" ACCEPTED_SUFFIX,
+			 daemon->settings.secret_file);
 }
 
 static int create_net(struct daemon *daemon, struct error *why)
 {
 	const struct settings *settings = daemon->plan.settings;
 	bool listens = settings->listen.mode == LISTEN_AT;
-	if (!listens && !daemon->peer_count)
-		return 0;
-
-	struct secret secret;
-	int err = secret_read(settings->secret_file, &secret, why);
+	bool alone = !daemon->members.roster.peer_count;
 	struct net_options options = {
 		.name = settings->name,
 		.listen = { listens ? settings->listen.at.host : NULL, settings->listen.at.port },
 		.transport = settings->transport,
-		.secret = secret.bytes,
-		.secret_bytes = secret.size,
-		.peers = daemon->peers,
-		.peer_count = daemon->peer_count,
 		.counters = &daemon->counters,
 	};
-	if (err == -ENOENT && daemon->plan.mountpoint && !daemon->peer_count &&
+	daemon->secrets = reserve_array(1, sizeof(*daemon->secrets));
+	if (!daemon->secrets)
+		return error_set(why, -ENOMEM, "out of memory while reading the secret.");
+	int err = net_create(&options, &daemon->net, why);
+	if (err || (!listens && alone))
+		return err;
+
+	err = secrets_read(settings->secret_file, daemon->secrets, why);
+	if (err == -ENOENT && daemon->plan.mountpoint && alone &&
 	    !strcmp(settings->secret_file, DEFAULT_SECRET_FILE)) {
 		warn("not listening", why); /* a mount with no peers needs no secret */
 		return 0;
 	}
 	if (!err)
-		err = net_create(&options, &daemon->net, why);
-	if (!err && (daemon->secret = malloc(sizeof(secret))))
-		*daemon->secret = secret;
-	secret_wipe(&secret);
+		daemon_use_secrets(daemon);
 	return err;
 }
 
 static int take_port(struct daemon *daemon, struct error *why)
 {
 	const struct listening *listen = &daemon->plan.settings->listen;
-	if (!daemon->net || listen->mode != LISTEN_AT)
+	if (!daemon->secrets->count || listen->mode != LISTEN_AT)
 		return 0;
 	int err;
 	do
@@ -111,6 +115,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 	daemon->port_taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->plan.mountpoint;
 	if (!daemon->port_taken)
 		return err;
+	daemon->lending.by_link = true;
 	char address[VALUE_TEXT_BYTES];
 	log_warning("another lendfs holds the port of %s, so this mount borrows without lending",
 		    endpoint_format(&listen->at, address));
@@ -209,15 +214,53 @@ static int steer_lender(struct daemon *daemon, struct error *why)
 	return daemon->lender ? pressure_start(daemon->lender, &daemon->pressure, why) : 0;
 }
 
+/* All that this node answers its peers. */
+static struct rpc_service daemon_service(struct daemon *daemon)
+{
+	return members_service(&daemon->members, lender_service(daemon->lender));
+}
+
+int daemon_start_net(struct daemon *daemon, struct error *why)
+{
+	struct rpc_service service = { 0 };
+	if (daemon->listening)
+		service = daemon_service(daemon);
+	int err = net_start(daemon->net, &service, why);
+	daemon->net_started = !err;
+	return err;
+}
+
 static int start_net(struct daemon *daemon, struct error *why)
 {
-	if (!daemon->net)
-		return 0;
-	struct rpc_service service = { 0 };
-	if (daemon->lender)
-		service = lender_service(daemon->lender);
-	daemon->net_started = true;
-	return net_start(daemon->net, &service, why);
+	return daemon->secrets->count ? daemon_start_net(daemon, why) : 0;
+}
+
+static void announce_lending(const struct daemon *daemon)
+{
+	const struct settings *settings = daemon->plan.settings;
+	char text[VALUE_TEXT_BYTES], limit[VALUE_TEXT_BYTES];
+	log_info("%s listens on %s and lends up to %s", settings->name,
+		 endpoint_format(&settings->listen.at, text), amount_format(settings->lend, limit));
+}
+
+int daemon_lend(struct daemon *daemon, struct error *why)
+{
+	daemon->port_taken = false;
+	int err = daemon->lender ? 0 : create_lender(daemon, why);
+	if (!err && !daemon->pressure)
+		err = steer_lender(daemon, why);
+	if (err && !daemon->pressure) {
+		lender_destroy(daemon->lender);
+		daemon->lender = NULL;
+	}
+	if (err)
+		return err;
+	struct rpc_service service = daemon_service(daemon);
+	err = net_serve(daemon->net, &service, why);
+	daemon->listening = !err;
+	if (!err)
+		announce_lending(daemon);
+	return err;
 }
 
 static int start_borrower(struct daemon *daemon, struct error *why)
@@ -230,52 +273,38 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.filter = settings->filter,
 		.fallback = settings->fallback,
 		.encrypt = settings->encrypt,
-		.peer_names = daemon->peer_names,
-		.peer_count = daemon->peer_count,
+		.rpc = net_rpc(daemon->net),
 		.name = settings->name,
 		.volume = settings->volume,
 		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
 		.counters = &daemon->counters,
 	};
-	if (daemon->net)
-		options.rpc = net_rpc(daemon->net);
 	if (daemon->lender && lender_report(daemon->lender).limit_bytes)
 		options.own_lender = lender_service(daemon->lender);
 	int err = borrower_create(&options, &daemon->borrower, why);
-	const struct secret *secret = daemon->secret;
-	if (!err && secret &&
-	    borrower_set_secrets(daemon->borrower,
-				 &(struct volume_secret){ secret->bytes, secret->size }, 1))
-		err = error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
-	if (!err)
-		err = crew_start(daemon->borrower, &daemon->crew, why);
+	if (err)
+		return err;
+	if (key_volume(daemon))
+		return error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
+	members_apply(daemon);
+	err = crew_start(daemon->borrower, &daemon->crew, why);
 	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
 }
 
 static void announce(const struct daemon *daemon)
 {
 	const struct settings *settings = daemon->plan.settings;
-	char text[VALUE_TEXT_BYTES], limit[VALUE_TEXT_BYTES];
+	const struct roster *roster = &daemon->members.roster;
 	if (daemon->listening)
-		log_info("%s listens on %s and lends up to %s", settings->name,
-			 endpoint_format(&settings->listen.at, text),
-			 amount_format(settings->lend, limit));
-	else if (daemon->peer_count && !config_find_peer(daemon->plan.config, settings->name))
+		announce_lending(daemon);
+	else if (roster->peer_count && !roster->at[OWN_PLACE].name[0])
 		log_info("this machine (%s) is not in [peers], so it lends nothing to them; "
 			 "if it should be one of them, set name",
 			 settings->name);
 	if (daemon->fs)
 		log_info("%s is mounted on %s, with %u peer%s", daemon->plan.source,
-			 daemon->plan.mountpoint, daemon->peer_count,
-			 daemon->peer_count == 1 ? "" : "s");
-}
-
-static void forget_secret(struct daemon *daemon)
-{
-	if (daemon->secret)
-		secret_wipe(daemon->secret);
-	free(daemon->secret);
-	daemon->secret = NULL;
+			 daemon->plan.mountpoint, roster->peer_count,
+			 roster->peer_count == 1 ? "" : "s");
 }
 
 int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *why)
@@ -283,11 +312,14 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 	/* Whatever reads a path of the user's comes before the mount, which may cover it. Whatever
 	 * starts a thread comes after the mount, which forks. */
 	static int (*const steps[])(struct daemon *, struct error *) = {
-		prepare_mountpoint, list_peers,	    create_net,	   take_port,	    open_control,
-		find_neighbours,    open_metrics,   create_lender, mount_directory, steer_lender,
-		start_net,	    start_borrower, start_metrics,
+		prepare_mountpoint, members_init, create_net,	  take_port,	   open_control,
+		find_neighbours,    open_metrics, create_lender,  mount_directory, steer_lender,
+		members_start,	    start_net,	  start_borrower, start_metrics,
 	};
 	*daemon = (struct daemon){ .plan = *plan, .started = clock_now() };
+	daemon->settings = *plan->settings;
+	daemon->plan.settings = &daemon->settings;
+	pthread_mutex_init(&daemon->members.lock, NULL);
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		daemon->sockets[i].fd = -1;
 	for (size_t i = 0; i < COUNT_OF(steps); i++) {
@@ -295,7 +327,6 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 		if (err)
 			return err;
 	}
-	forget_secret(daemon);
 	announce(daemon);
 	return 0;
 }
@@ -308,6 +339,7 @@ void daemon_stop(struct daemon *daemon)
 	metrics_close(daemon->metrics);
 	if (daemon->net)
 		net_unlisten(daemon->net);
+	members_stop(daemon);
 	fs_destroy(daemon->fs);
 	watchdog_stop(daemon->watchdog);
 	crew_stop(daemon->crew);
@@ -317,7 +349,9 @@ void daemon_stop(struct daemon *daemon)
 	pressure_stop(daemon->pressure);
 	lender_destroy(daemon->lender);
 	net_destroy(daemon->net);
-	forget_secret(daemon);
-	free(daemon->peers);
-	free(daemon->peer_names);
+	reload_destroy(&daemon->reload);
+	members_destroy(&daemon->members);
+	if (daemon->secrets)
+		secrets_wipe(daemon->secrets);
+	reserve_free(daemon->secrets, 1, sizeof(*daemon->secrets));
 }

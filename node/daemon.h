@@ -7,9 +7,12 @@
 #include "fs/fs.h"
 #include "node/config.h"
 #include "node/control_socket.h"
+#include "node/lending.h"
+#include "node/members.h"
 #include "node/metrics.h"
 #include "node/pressure.h"
 #include "node/recent.h"
+#include "node/reload.h"
 #include "node/watchdog.h"
 
 /* What to run. It outlives the daemon. */
@@ -18,6 +21,8 @@ struct plan {
 	const struct settings *settings;
 	const char *source, *mountpoint; /* NULL to mount nothing */
 	const char *mount_options;
+	const char *config_file; /* absolute; NULL for the default */
+	const struct config *overrides;
 };
 
 enum { SOCKET_DEFAULT, SOCKET_CONFIGURED, SOCKET_COUNT };
@@ -25,14 +30,16 @@ enum { SOCKET_DEFAULT, SOCKET_CONFIGURED, SOCKET_COUNT };
 /* A part that this node does without is NULL. */
 struct daemon {
 	struct plan plan;
+	struct settings settings; /* the plan's: those in effect */
 	struct counters counters;
 	struct recent recent;
 	uint64_t started;
 	uint64_t waiting_until; /* for a predecessor to let go; 0 until one is met */
 
-	struct net_peer *peers; /* the other nodes */
-	const char **peer_names;
-	unsigned peer_count;
+	struct secrets *secrets;
+	struct members members;
+	struct lending lending;
+	struct reload reload;
 	bool listening;
 	bool port_taken; /* by another lendfs, which does this node's lending */
 	bool net_started;
@@ -40,8 +47,7 @@ struct daemon {
 	struct control_socket sockets[SOCKET_COUNT];
 	struct neighbours neighbours;
 	struct metrics *metrics;
-	struct secret *secret; /* until the borrower has started */
-	struct net *net;
+	struct net *net; /* never NULL, though it may not be started */
 	struct fs *fs;
 	struct watchdog *watchdog;
 	struct lender *lender;
@@ -53,3 +59,8 @@ struct daemon {
 /* Returns once the mount works. Stop the daemon whether or not this succeeded. */
 int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *why);
 void daemon_stop(struct daemon *daemon);
+
+/* Steps of the start that may also come later. */
+void daemon_use_secrets(struct daemon *daemon);
+int daemon_start_net(struct daemon *daemon, struct error *why);
+int daemon_lend(struct daemon *daemon, struct error *why); /* once it holds the port */

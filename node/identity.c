@@ -48,7 +48,7 @@ static bool owns_address(const char *host, bool resolve)
 
 void machine_describe(struct machine *machine)
 {
-	*machine = (struct machine){ .owns = owns_address };
+	*machine = (struct machine){ .owns = owns_address, .resolve = hosts_resolve };
 	gethostname(machine->hostname, HOST_MAX);
 	for (char *at = machine->hostname; *at; at++)
 		*at = (char)tolower((unsigned char)*at);
@@ -72,6 +72,20 @@ static bool is_wildcard(const char *host)
 	return !strcmp(host, "0.0.0.0") || !strcmp(host, "::");
 }
 
+/* With STAKE_ONE, `own` is where this node is to be found among the entry's. */
+static struct stake stake_in(const struct config_peer *peer, const struct machine *machine,
+			     const struct listening *listen, struct endpoint *own)
+{
+	struct hosts hosts;
+	if (host_is_numeric(peer->address.host) || machine->resolve(peer->address.host, &hosts))
+		return (struct stake){ STAKE_NONE, 0 };
+	struct stake stake = hosts_stake(&hosts, peer->address.port, listen);
+	host_format(&hosts.at[stake.at], own->host);
+	own->port = peer->address.port;
+	hosts_free(&hosts);
+	return stake;
+}
+
 static bool fits(enum clue clue, const struct config_peer *peer, const struct machine *machine,
 		 const struct listening *listen)
 {
@@ -89,15 +103,19 @@ static bool fits(enum clue clue, const struct config_peer *peer, const struct ma
 		return false;
 	if (clue == BY_LOOKUP && machine->owns(host, false))
 		return false; /* BY_ADDRESS has ruled on it */
+	struct endpoint unused;
+	if (clue == BY_LOOKUP && machine->resolve)
+		return stake_in(peer, machine, listen, &unused).size == STAKE_WHOLE;
 	return machine->owns(host, clue == BY_LOOKUP);
 }
 
 static int find_self(const struct config *config, const struct machine *machine,
-		     const struct listening *listen, const struct config_peer **self,
+		     struct settings *settings, uint64_t deadline, const struct config_peer **self,
 		     struct error *why)
 {
-	uint64_t deadline = clock_now() + LOOKUP_BUDGET;
+	const struct listening *listen = &settings->listen;
 	for (enum clue clue = 0; clue < CLUE_COUNT && !*self; clue++) {
+		settings->name_is_guess = clue == BY_LOOKUP;
 		for (unsigned i = 0; i < config->peer_count; i++) {
 			const struct config_peer *peer = &config->peers[i];
 			if (clue == BY_LOOKUP && clock_now() > deadline)
@@ -126,14 +144,28 @@ static void name_after_host(const struct machine *machine, char out[NET_NAME_MAX
 		snprintf(out, NET_NAME_MAX + 1, "localhost");
 }
 
-static void settle_listen(struct listening *listen, const struct config_peer *self)
+/* Looks for this node among the many that a DNS name stands for. */
+static bool find_among_many(const struct config *config, const struct machine *machine,
+			    const struct listening *listen, uint64_t deadline, struct endpoint *own)
 {
-	if (listen->mode == LISTEN_AUTO && self)
-		*listen = (struct listening){ LISTEN_AT, self->address };
+	if (!machine->resolve || listen->mode == LISTEN_OFF || listen->at.port)
+		return false;
+	for (unsigned i = 0; i < config->peer_count && clock_now() < deadline; i++) {
+		struct stake stake = stake_in(&config->peers[i], machine, listen, own);
+		if (stake.size == STAKE_ONE || (stake.size && listening_is_exact(listen)))
+			return true;
+	}
+	return false;
+}
+
+static void settle_listen(struct listening *listen, const struct endpoint *own)
+{
+	if (listen->mode == LISTEN_AUTO && own)
+		*listen = (struct listening){ LISTEN_AT, *own, true };
 	else if (listen->mode == LISTEN_AUTO)
-		listen->mode = LISTEN_OFF;
+		*listen = (struct listening){ .mode = LISTEN_OFF, .automatic = true };
 	else if (listen->mode == LISTEN_AT && !listen->at.port)
-		listen->at.port = self ? self->address.port : NET_DEFAULT_PORT;
+		listen->at.port = own ? own->port : NET_DEFAULT_PORT;
 }
 
 int identity_settle(const struct config *config, const struct config *overrides,
@@ -141,23 +173,36 @@ int identity_settle(const struct config *config, const struct config *overrides,
 		    struct error *why)
 {
 	char name[NET_NAME_MAX + 1];
+	uint64_t deadline = clock_now() + LOOKUP_BUDGET;
 	config_settle(config, overrides, NULL, mountpoint, out);
 	memcpy(name, out->name, sizeof(name));
 	if (!name[0]) {
 		const struct config_peer *self = NULL;
-		int err = find_self(config, machine, &out->listen, &self, why);
+		int err = find_self(config, machine, out, deadline, &self, why);
 		if (err) {
 			if (out->listen.mode == LISTEN_AT)
 				settle_listen(&out->listen, NULL);
 			return err;
 		}
-		if (self)
+		if (machine->known_as && out->name_is_guess)
+			snprintf(name, sizeof(name), "%s", machine->known_as);
+		else if (self)
 			memcpy(name, self->name, sizeof(name));
 		else
 			name_after_host(machine, name);
 	}
+	bool guess = out->name_is_guess;
 	config_settle(config, overrides, name, mountpoint, out);
 	memcpy(out->name, name, sizeof(name));
-	settle_listen(&out->listen, config_find_peer(config, name));
+	out->name_is_guess = guess;
+
+	const struct config_peer *entry = config_find_peer(config, name);
+	struct endpoint own;
+	if (entry)
+		settle_listen(&out->listen, &entry->address);
+	else if (find_among_many(config, machine, &out->listen, deadline, &own))
+		settle_listen(&out->listen, &own);
+	else
+		settle_listen(&out->listen, NULL);
 	return 0;
 }

@@ -2,12 +2,16 @@
 #pragma once
 
 #include "node/config.h"
+#include "node/hosts.h"
 
 struct machine {
 	char hostname[HOST_MAX + 1]; /* in lower case */
 	/* Whether `host` stands for one of its addresses. Only with `resolve` is a name looked up.
 	 */
 	bool (*owns)(const char *host, bool resolve);
+	/* As hosts_resolve. If NULL, no entry is taken to stand for several nodes. */
+	const char *(*resolve)(const char *name, struct hosts *out);
+	const char *known_as; /* a running node's name, kept if no entry is surely this machine */
 };
 
 void machine_describe(struct machine *machine);

@@ -55,6 +55,16 @@ static int launch(const struct arguments *arguments, const struct plan *plan)
 	return ready_fd < 0 ? complain(PROGRAM, &why, EXIT_FAILURE) : run_daemon(plan, ready_fd);
 }
 
+/* The daemon leaves its working directory. Links stay unresolved, since an update may swap one. */
+static const char *anchor(const char *path, char out[2 * PATH_MAX])
+{
+	char directory[PATH_MAX];
+	if (path[0] == '/' || !getcwd(directory, sizeof(directory)))
+		return *path ? path : NULL;
+	snprintf(out, 2 * (size_t)PATH_MAX, "%s/%s", directory, path);
+	return *path ? out : NULL;
+}
+
 static int run_with_config(const struct arguments *arguments, struct config *config)
 {
 	struct error why;
@@ -66,6 +76,9 @@ static int run_with_config(const struct arguments *arguments, struct config *con
 	struct machine machine;
 	struct settings settings;
 	struct plan plan = { config, &settings, .mount_options = arguments->mount_options };
+	char config_file[2 * PATH_MAX];
+	plan.overrides = &arguments->overrides;
+	plan.config_file = anchor(arguments->config_file, config_file);
 	if (arguments->mountpoint[0]) {
 		plan.source = arguments->source;
 		plan.mountpoint = arguments->mountpoint;

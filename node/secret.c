@@ -2,6 +2,8 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -80,4 +82,43 @@ void secret_wipe(struct secret *secret)
 {
 	explicit_bzero(secret->bytes, secret->size);
 	secret->size = 0;
+}
+
+int secrets_read(const char *path, struct secrets *out, struct error *why)
+{
+	char second[PATH_MAX + sizeof(ACCEPTED_SUFFIX)];
+	snprintf(second, sizeof(second), "%s" ACCEPTED_SUFFIX, path);
+	int err = secret_read(path, &out->each[0], why);
+	if (err)
+		return err;
+	out->count = 1;
+	err = secret_read(second, &out->each[1], why);
+	if (!err && !secrets_include(out, &out->each[1]))
+		out->count++;
+	return err == -ENOENT || err == -ENAMETOOLONG ? 0 : err;
+}
+
+void secrets_copy(struct secrets *to, const struct secrets *from)
+{
+	secrets_wipe(to);
+	for (; to->count < from->count; to->count++) {
+		const struct secret *secret = &from->each[to->count];
+		to->each[to->count].size = secret->size;
+		memcpy(to->each[to->count].bytes, secret->bytes, secret->size);
+	}
+}
+
+bool secrets_include(const struct secrets *secrets, const struct secret *secret)
+{
+	for (const struct secret *at = secrets->each; at < secrets->each + secrets->count; at++)
+		if (at->size == secret->size && !memcmp(at->bytes, secret->bytes, at->size))
+			return true;
+	return false;
+}
+
+void secrets_wipe(struct secrets *secrets)
+{
+	for (unsigned i = 0; i < NET_SECRETS_MAX; i++)
+		secret_wipe(&secrets->each[i]);
+	secrets->count = 0;
 }

@@ -1,9 +1,11 @@
 /* node/secret.h: reads the cluster's secret, if it has been kept one. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "base/error.h"
+#include "net/net.h"
 
 enum { SECRET_BYTES_MIN = 16, SECRET_BYTES_MAX = 64 * 1024 };
 
@@ -15,3 +17,17 @@ struct secret {
 
 int secret_read(const char *path, struct secret *out, struct error *why);
 void secret_wipe(struct secret *secret);
+
+/* Beside the secret file, while the cluster goes from one secret to another. */
+#define ACCEPTED_SUFFIX ".accepted"
+
+/* The first is used, and all are accepted. It starts as zeros, and is wiped as a secret is. */
+struct secrets {
+	unsigned count;
+	struct secret each[NET_SECRETS_MAX];
+};
+
+int secrets_read(const char *path, struct secrets *out, struct error *why);
+void secrets_copy(struct secrets *to, const struct secrets *from);
+bool secrets_include(const struct secrets *secrets, const struct secret *secret);
+void secrets_wipe(struct secrets *secrets);

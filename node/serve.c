@@ -13,7 +13,14 @@
 /* Without descriptors or memory, a waiting connection would otherwise keep the loop spinning. */
 #define ACCEPT_PAUSE (100 * MILLISECOND)
 
-enum { POLL_SIGNALS, POLL_MOUNT, POLL_LISTENERS, POLL_CLIENTS = POLL_LISTENERS + SOCKET_COUNT };
+enum {
+	POLL_SIGNALS,
+	POLL_MOUNT,
+	POLL_RELOAD,
+	POLL_MEMBERS,
+	POLL_LISTENERS,
+	POLL_CLIENTS = POLL_LISTENERS + SOCKET_COUNT
+};
 
 static json_t *run_identify(void *self, const json_t *request, struct error *why)
 {
@@ -32,19 +39,30 @@ static json_t *run_stats(void *self, const json_t *request, struct error *why)
 static const struct control_command commands[] = {
 	{ "identify", run_identify },
 	{ "stats", run_stats },
+	{ "reload", reload_command },
 	{ NULL, NULL },
 };
 
-static bool told_to_stop(int signal_fd)
+static bool told_to_stop(struct daemon *daemon, int signal_fd)
 {
 	struct signalfd_siginfo signal;
 	if (read(signal_fd, &signal, sizeof(signal)) != sizeof(signal))
 		return false;
-	if (signal.ssi_signo == SIGHUP)
-		log_info("ignoring SIGHUP: new settings take a restart");
-	else
-		log_info("stopping on %s", signal.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
-	return signal.ssi_signo != SIGHUP;
+	if (signal.ssi_signo == SIGHUP) {
+		log_info("reloading on SIGHUP");
+		reload_request(&daemon->reload);
+		return false;
+	}
+	log_info("stopping on %s", signal.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
+	return true;
+}
+
+/* Returns when it is next due. */
+static uint64_t tend(struct daemon *daemon, uint64_t now)
+{
+	uint64_t due = reload_tend(daemon, now);
+	due = min_u64(due, members_tend(daemon, now));
+	return min_u64(due, lending_tend(daemon, now));
 }
 
 static void await(struct pollfd *fds, nfds_t count, uint64_t due)
@@ -66,9 +84,12 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 
 		bool paused = now < paused_until;
 		uint64_t due = paused ? min_u64(sample_due, paused_until) : sample_due;
+		due = min_u64(due, tend(daemon, now));
 		struct pollfd fds[POLL_CLIENTS + CONTROL_CLIENTS_MAX] = {
 			[POLL_SIGNALS] = { signal_fd, POLLIN, 0 },
 			[POLL_MOUNT] = { daemon->fs ? fs_ended_fd(daemon->fs) : -1, POLLIN, 0 },
+			[POLL_RELOAD] = { reload_fd(&daemon->reload), POLLIN, 0 },
+			[POLL_MEMBERS] = { members_fd(&daemon->members), POLLIN, 0 },
 		};
 		struct pollfd *listeners = &fds[POLL_LISTENERS];
 		for (size_t i = 0; i < SOCKET_COUNT; i++)
@@ -81,7 +102,7 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 			log_info("stopping, as %s was unmounted", daemon->plan.mountpoint);
 			break;
 		}
-		if (fds[POLL_SIGNALS].revents && told_to_stop(signal_fd))
+		if (fds[POLL_SIGNALS].revents && told_to_stop(daemon, signal_fd))
 			break;
 		now = clock_now();
 		for (size_t i = 0; i < SOCKET_COUNT; i++)

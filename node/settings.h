@@ -15,10 +15,12 @@ enum outside_changes { OUTSIDE_CHECK, OUTSIDE_NEVER };
 struct listening {
 	enum { LISTEN_AUTO, LISTEN_OFF, LISTEN_AT } mode;
 	struct endpoint at;
+	bool automatic; /* it was LISTEN_AUTO until this node was looked for in [peers] */
 };
 
 struct settings {
 	char name[NET_NAME_MAX + 1]; /* empty until it is given or found */
+	bool name_is_guess;	     /* it is not given, and rests at best on a DNS lookup */
 	struct listening listen;
 	char secret_file[PATH_MAX];
 	char control[PATH_MAX]; /* empty for the runtime directory's socket alone */

@@ -208,15 +208,14 @@ static struct peer_report report_on(const struct daemon *daemon, unsigned peer)
 
 static json_t *describe_peer(const struct daemon *daemon, unsigned index)
 {
-	const char *name = daemon->peer_names[index];
+	const struct member *member = &daemon->members.roster.at[index];
 	char address[VALUE_TEXT_BYTES], cause[512];
 	struct peer_report report = report_on(daemon, index);
 	net_link_cause(daemon->net, index, cause, sizeof(cause));
 
 	json_t *peer = json_object();
-	put_text(&peer, "name", name);
-	put_text(&peer, "address",
-		 endpoint_format(&config_find_peer(daemon->plan.config, name)->address, address));
+	put_text(&peer, "name", member->name);
+	put_text(&peer, "address", endpoint_format(&member->address, address));
 	put_peer_report(&peer, &report);
 	put_text(&peer, "cause", cause);
 	return peer;
@@ -225,16 +224,18 @@ static json_t *describe_peer(const struct daemon *daemon, unsigned index)
 static json_t *describe_peers(const struct daemon *daemon)
 {
 	json_t *peers = json_array();
-	for (unsigned i = 0; i < daemon->peer_count; i++)
-		append(&peers, describe_peer(daemon, i));
+	for (unsigned i = 0; i < daemon->members.roster.places; i++)
+		if (roster_has_peer(&daemon->members.roster, i))
+			append(&peers, describe_peer(daemon, i));
 	return peers;
 }
 
 static json_t *describe_own_lender(const struct daemon *daemon)
 {
-	if (!daemon->lender || !lender_report(daemon->lender).limit_bytes)
+	if (!daemon->lending.by_link &&
+	    (!daemon->lender || !lender_report(daemon->lender).limit_bytes))
 		return json_null();
-	struct peer_report report = borrower_peer_report(daemon->borrower, daemon->peer_count);
+	struct peer_report report = borrower_peer_report(daemon->borrower, OWN_PLACE);
 	json_t *own = json_object();
 	put_peer_report(&own, &report);
 	return own;

@@ -1,0 +1,264 @@
+#include "node/reload.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "node/control.h"
+#include "node/daemon.h"
+#include "node/identity.h"
+
+#define STOPPING_PATIENCE (2 * SECOND)
+
+struct reading {
+	struct chore chore;
+	uint64_t ticket;
+	struct plan plan; /* for its paths and overrides */
+	bool had_peers, listens;
+	struct self self;
+	int err;
+	struct error why;
+	struct fresh fresh;
+};
+
+static int read_config(struct reading *reading)
+{
+	const char *path = reading->plan.config_file;
+	/* A default file that has vanished is a mistake, and no wish to leave the cluster. */
+	if (!path && reading->had_peers)
+		path = DEFAULT_CONFIG_FILE;
+	struct stat status;
+	if (path && !stat(path, &status) && !S_ISREG(status.st_mode))
+		return error_set(&reading->why, -EINVAL,
+				 "%s is not a regular file, so it cannot be read again.\n"
+				 "Start lendfs with -c and a file.",
+				 path);
+	return config_load(&reading->fresh.config, path, &reading->why);
+}
+
+static int read_all(struct reading *reading)
+{
+	struct fresh *fresh = &reading->fresh;
+	struct machine machine;
+	machine_describe(&machine);
+	machine.known_as = reading->self.name;
+	int err = read_config(reading)
+			  ?: identity_settle(&fresh->config, reading->plan.overrides, &machine,
+					     reading->plan.mountpoint, &fresh->settings,
+					     &reading->why);
+	if (err)
+		return err;
+	const struct self self = members_self(&fresh->settings);
+	bool alone =
+		fresh->config.peer_count == (config_find_peer(&fresh->config, self.name) != NULL);
+	if (!alone || reading->listens || self.listen.mode == LISTEN_AT)
+		err = secrets_read(fresh->settings.secret_file, &fresh->secrets, &reading->why);
+	if (err == -ENOENT && alone && !reading->listens &&
+	    !strcmp(fresh->settings.secret_file, DEFAULT_SECRET_FILE))
+		err = 0; /* as at the start */
+	if (err)
+		return err;
+	if (listing_init(&fresh->listing, &fresh->config, &self))
+		return error_set(&reading->why, -ENOMEM, "out of memory while listing the peers.");
+	listing_look_up(&fresh->listing);
+	return 0;
+}
+
+static void run_reading(struct chore *chore)
+{
+	struct reading *reading = container_of(chore, struct reading, chore);
+	reading->err = read_all(reading);
+}
+
+static void destroy_reading(struct chore *chore)
+{
+	struct reading *reading = container_of(chore, struct reading, chore);
+	config_free(&reading->fresh.config);
+	secrets_wipe(&reading->fresh.secrets);
+	listing_free(&reading->fresh.listing);
+	free(reading);
+}
+
+static struct chore *start_reading(const struct daemon *daemon)
+{
+	struct reading *reading = calloc(1, sizeof(*reading));
+	if (!reading)
+		return NULL;
+	reading->chore.run = run_reading;
+	reading->chore.destroy = destroy_reading;
+	reading->ticket = daemon->reload.asked;
+	reading->plan = daemon->plan;
+	reading->had_peers = daemon->plan.config->peer_count;
+	reading->listens = daemon->listening || daemon->port_taken;
+	reading->self = daemon->members.listing.self;
+	return chore_start(&reading->chore, "reload") ? NULL : &reading->chore;
+}
+
+static int take_steps(struct daemon *daemon, struct fresh *fresh, struct error *why)
+{
+	void *prepared[RELOAD_STEPS_MAX] = { 0 };
+	for (unsigned i = 0; reload_steps[i].commit; i++) {
+		const struct reload_step *step = &reload_steps[i];
+		int err = step->prepare ? step->prepare(daemon, fresh, &prepared[i], why) : 0;
+		while (err && i--)
+			if (reload_steps[i].discard)
+				reload_steps[i].discard(prepared[i]);
+		if (err)
+			return err;
+	}
+	for (unsigned i = 0; reload_steps[i].commit; i++)
+		reload_steps[i].commit(daemon, fresh, prepared[i]);
+	config_free(&daemon->reload.config);
+	daemon->reload.config = fresh->config;
+	daemon->plan.config = &daemon->reload.config;
+	fresh->config = (struct config){ 0 };
+	return 0;
+}
+
+/* As --check prints them, for the caller to free. */
+static char *print(const struct settings *settings)
+{
+	char *text = NULL;
+	size_t bytes;
+	FILE *out = open_memstream(&text, &bytes);
+	if (out) {
+		settings_print(settings, out);
+		fclose(out);
+	}
+	return text;
+}
+
+/* The keys whose values differ. */
+static json_t *differences(const struct settings *a, const struct settings *b)
+{
+	json_t *keys = json_array();
+	char *texts[] = { print(a), print(b) }, *rests[] = { texts[0], texts[1] };
+	while (rests[0] && rests[1]) {
+		const char *line = strsep(&rests[0], "\n");
+		if (strcmp(line, strsep(&rests[1], "\n")) != 0)
+			json_array_append_new(keys, json_stringn(line, strcspn(line, " ")));
+	}
+	free(texts[0]);
+	free(texts[1]);
+	return keys;
+}
+
+static json_t *peer_names(const struct roster *roster)
+{
+	json_t *names = json_object();
+	for (unsigned i = 0; i < roster->places; i++)
+		if (roster_has_peer(roster, i))
+			json_object_set_new(names, roster->at[i].name, json_true());
+	return names;
+}
+
+static json_t *names_but(json_t *names, const json_t *others)
+{
+	json_t *rest = json_array(), *unused;
+	const char *name;
+	json_object_foreach (names, name, unused)
+		if (!json_object_get(others, name))
+			json_array_append_new(rest, json_string(name));
+	return rest;
+}
+
+static json_t *refusal(struct error *why)
+{
+	size_t cause_bytes = strcspn(why->text, "\n");
+	const char *fix = why->text + cause_bytes + (why->text[cause_bytes] != '\0');
+	why->text[cause_bytes] = '\0';
+	log_error("not reloaded: %s %s", why->text, fix);
+	return json_pack("{sb so so}", "reloaded", false, "cause", control_text(why->text), "fix",
+			 control_text(fix));
+}
+
+static json_t *apply(struct daemon *daemon, struct reading *reading)
+{
+	struct fresh *fresh = &reading->fresh;
+	const struct settings before = daemon->settings;
+	json_t *had = peer_names(&daemon->members.roster);
+	if (reading->err || take_steps(daemon, fresh, &reading->why)) {
+		json_decref(had);
+		return refusal(&reading->why);
+	}
+	json_t *has = peer_names(&daemon->members.roster);
+	json_t *restart = differences(&daemon->settings, &fresh->settings);
+	unsigned count = daemon->members.roster.peer_count;
+	log_info("reloaded, with %u peer%s", count, count == 1 ? "" : "s");
+	for (size_t i = 0; i < json_array_size(restart); i++)
+		log_warning("the new value of %s needs a restart",
+			    json_string_value(json_array_get(restart, i)));
+	json_t *outcome = json_pack("{sb si so so so so si}", "reloaded", true, "peers", count,
+				    "added", names_but(has, had), "removed", names_but(had, has),
+				    "changed", differences(&before, &daemon->settings),
+				    "needs_restart", restart, "secrets", fresh->secrets.count);
+	json_decref(had);
+	json_decref(has);
+	return outcome;
+}
+
+static void conclude(struct reload *reload, uint64_t ticket, json_t *outcome)
+{
+	json_decref(reload->outcome);
+	reload->outcome = outcome;
+	reload->answered = ticket;
+}
+
+void reload_request(struct reload *reload)
+{
+	reload->asked++;
+}
+
+uint64_t reload_tend(struct daemon *daemon, uint64_t now)
+{
+	struct reload *reload = &daemon->reload;
+	if (reload->reading && reload->reading->done) {
+		struct reading *reading = container_of(reload->reading, struct reading, chore);
+		conclude(reload, reading->ticket, apply(daemon, reading));
+		chore_release(reload->reading);
+		reload->reading = NULL;
+	}
+	if (!reload->reading && reload->answered < reload->asked) {
+		struct error why = { "out of memory, threads or descriptors.\nTry again." };
+		reload->reading = start_reading(daemon);
+		if (!reload->reading)
+			conclude(reload, reload->asked, refusal(&why));
+	}
+	if (reload->expel_at && now >= reload->expel_at) {
+		net_expel(daemon->net);
+		reload->expel_at = 0;
+	}
+	return reload->expel_at ?: NEVER;
+}
+
+int reload_fd(const struct reload *reload)
+{
+	return reload->reading ? reload->reading->fd : -1;
+}
+
+void reload_destroy(struct reload *reload)
+{
+	if (reload->reading) {
+		chore_await(reload->reading, clock_now() + STOPPING_PATIENCE);
+		chore_release(reload->reading);
+	}
+	json_decref(reload->outcome);
+	config_free(&reload->config);
+}
+
+json_t *reload_command(void *daemon, const json_t *request, struct error *why)
+{
+	(void)why;
+	struct reload *reload = &((struct daemon *)daemon)->reload;
+	const json_t *ticket = json_object_get(request, "ticket");
+	if (!ticket) {
+		reload_request(reload);
+		return json_pack("{sI}", "ticket", (json_int_t)reload->asked);
+	}
+	if ((uint64_t)json_integer_value(ticket) > reload->answered)
+		return json_pack("{sO}", "ticket", ticket);
+	return json_incref(reload->outcome);
+}

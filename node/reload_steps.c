@@ -1,0 +1,71 @@
+/* What a reload changes, part by part. */
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "node/daemon.h"
+
+/* When a secret is replaced outright, the other nodes have this long to follow. */
+#define REPLACED_SECRET_GRACE (600 * SECOND)
+
+static int prepare_peers(struct daemon *daemon, struct fresh *fresh, void **prepared,
+			 struct error *why)
+{
+	struct roster *roster = malloc(sizeof(*roster));
+	if (!roster || listing_inherit(&fresh->listing, &daemon->members.listing) ||
+	    roster_draw_up(&fresh->listing, &daemon->members.roster, roster)) {
+		free(roster);
+		return error_set(why, -ENOMEM, "out of memory while listing the peers.");
+	}
+	*prepared = roster;
+	return 0;
+}
+
+static void discard_peers(void *prepared)
+{
+	roster_free(prepared);
+	free(prepared);
+}
+
+static void commit_peers(struct daemon *daemon, struct fresh *fresh, void *prepared)
+{
+	members_replace(daemon, &fresh->listing, prepared);
+	discard_peers(prepared);
+	lending_tend(daemon, clock_now());
+
+	/* A node that is struck off goes on listening, for the peers that still list it. */
+	struct listening *listen = &fresh->settings.listen;
+	const struct member *own = &daemon->members.roster.at[OWN_PLACE];
+	if (listen->automatic &&
+	    (listen->mode != LISTEN_AT || fresh->settings.name_is_guess || strchr(own->name, '@')))
+		*listen = daemon->settings.listen;
+}
+
+/* A node that had no peers has yet to start its network, which does nothing until it has some. */
+static int prepare_secrets(struct daemon *daemon, struct fresh *fresh, void **prepared,
+			   struct error *why)
+{
+	(void)prepared;
+	return fresh->secrets.count && !daemon->net_started ? daemon_start_net(daemon, why) : 0;
+}
+
+static void commit_secrets(struct daemon *daemon, struct fresh *fresh, void *prepared)
+{
+	(void)prepared;
+	memcpy(daemon->settings.secret_file, fresh->settings.secret_file, PATH_MAX);
+	if (!fresh->secrets.count)
+		return;
+	uint64_t now = clock_now();
+	if (!secrets_include(&fresh->secrets, &daemon->secrets->each[0]))
+		daemon->reload.expel_at = now + REPLACED_SECRET_GRACE;
+	else if (!daemon->reload.expel_at)
+		daemon->reload.expel_at = now;
+	secrets_copy(daemon->secrets, &fresh->secrets);
+	daemon_use_secrets(daemon);
+}
+
+const struct reload_step reload_steps[RELOAD_STEPS_MAX] = {
+	{ prepare_secrets, commit_secrets, NULL },
+	{ prepare_peers, commit_peers, discard_peers },
+};
