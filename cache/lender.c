@@ -110,6 +110,13 @@ void lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns)
 	pthread_mutex_unlock(&lender->lock);
 }
 
+void lender_set_limit(struct lender *lender, uint64_t bytes)
+{
+	pthread_mutex_lock(&lender->lock);
+	lender->options.limit_bytes = bytes;
+	pthread_mutex_unlock(&lender->lock);
+}
+
 void lender_set_firm(struct lender *lender, bool firm)
 {
 	struct arena *arena = &lender->arena;

@@ -30,6 +30,15 @@ struct rpc_service lender_service(struct lender *lender);
  * to move their pages elsewhere, and lender_tend returns what is left. */
 void lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns);
 
+/* Changes the limit, to no more than it was made with. The next budget heeds it. */
+void lender_set_limit(struct lender *lender, uint64_t bytes);
+
+/* While draining it takes no pages, and says that it has no room. It still serves what it has. */
+void lender_set_draining(struct lender *lender, bool draining);
+
+/* Asks borrowers to move some more of their pages. True if it should be called again at once. */
+bool lender_drain(struct lender *lender);
+
 /* While firm, lazy memory is withheld from the kernel, so that its reclaim turns to cold page cache
  * instead. Meant for moments only. One thread. */
 void lender_set_firm(struct lender *lender, bool firm);

@@ -5,6 +5,7 @@
  *	lender_plan.c		the share that each tenant is to have
  *	lender_share.c		which tenant gets a chunk, and which gives one up
  *	lender_pages.c		storing, reading and freeing one page
+ *	lender_drain.c		asking for every page to be moved
  *	lender_serve.c		answering messages
  *	lender_terms.c		answering those about classes and curves */
 #pragma once
@@ -47,7 +48,7 @@ struct lender {
 	struct volume_keeper keeper; /* all zeros if there is none */
 	struct list leaving;	     /* chunks under notice, oldest first */
 	uint32_t leaving_count;
-	struct list read; /* lazy chunks that were read since they were last advised */
+	struct list read;      /* lazy chunks that were read since they were last advised */
 	uint32_t equal_chunks; /* the share of a tenant that the last plan did not know */
 	uint64_t plan_at, tidied_at, wanted_until;
 };

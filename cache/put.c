@@ -267,6 +267,10 @@ static int call_lender(struct borrower *borrower, struct sender *sender, struct 
 static void take_notice(struct borrower *borrower, struct peer *peer, const struct page_ref *ref)
 {
 	struct entry *entry = claim_find(borrower, peer, ref);
+	/* A page whose acknowledgement was lost would otherwise hold up a drain. */
+	if (!entry && (ref->flags & REF_LEAVING))
+		peer_tell(borrower, peer, &peer->frees,
+			  (struct page_ref){ ref->name, ref->slot, 0 });
 	if (!entry)
 		return;
 	if (!(ref->flags & REF_LEAVING)) {

@@ -32,6 +32,13 @@ struct tenant_watcher {
 	void *self;
 };
 
+/* How far a draining lender has got in asking for a tenant's pages to be moved. */
+struct departure {
+	bool begun;
+	uint64_t untold;	  /* pages, in this round of asking */
+	uint64_t pages, moved_at; /* the tenant's, and when they last became fewer */
+};
+
 struct tenant {
 	struct list link;
 	struct account *account; /* NULL for a volume's, which has the next three instead */
@@ -44,6 +51,7 @@ struct tenant {
 	uint64_t used_at;	       /* its last hit or put */
 	uint64_t short_at;	       /* when it last wanted a chunk */
 	struct appetite appetite;
+	struct departure departure;
 
 	/* From the lender's last plan, if it was in that. */
 	bool planned;

@@ -5,6 +5,7 @@
 
 #define RETRY_AFTER (2 * MILLISECOND)
 #define REFRESH_LATENCY_AFTER (10 * SECOND)
+#define MOVE_PATIENCE (400 * MILLISECOND) /* a move may queue behind batches of puts */
 #define OPEN_EVERY (100 * MILLISECOND)
 enum {
 	TIDIED_AT_ONCE = 32,
@@ -18,6 +19,8 @@ enum {
 static int call_unlocked(struct borrower *borrower, struct rpc_call *call)
 {
 	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	if (call->lane == RPC_LANE_BACKGROUND)
+		patience = max_u64(patience, MOVE_PATIENCE);
 	pthread_mutex_unlock(&borrower->lock);
 	int err = peer_call(borrower, call, patience);
 	pthread_mutex_lock(&borrower->lock);
@@ -166,10 +169,20 @@ static void move_batch(struct borrower *borrower, struct peer *peer, struct put_
 	}
 }
 
+static bool any_job_is_apart(const struct borrower *borrower)
+{
+	for (unsigned i = 0; i < borrower->job_count; i++)
+		if (borrower->jobs[i]->job.apart)
+			return true;
+	return false;
+}
+
 /* Pages that a shrinking lender is about to drop go to one with room, if there is one. */
 static uint64_t move_pages(struct borrower *borrower, struct peer *peer, uint64_t now)
 {
-	struct put_terms terms = { .moving = true };
+	struct put_terms terms = { .moving = true,
+				   .may_stay = !peer_is_own(borrower, peer) &&
+					       any_job_is_apart(borrower) };
 	if (peer->link.state != LINK_UP || !any_peer_takes(borrower, terms))
 		queue_clear(&peer->leaving);
 	if (!peer->leaving.length || peer->health.silent)

@@ -187,6 +187,7 @@ static int create_lender(struct daemon *daemon, struct error *why)
 		.pinned = settings->lend_memory == LEND_PINNED,
 		.counters = &daemon->counters,
 	};
+	daemon->lending.most_bytes = options.limit_bytes;
 	return lender_create(&options, &daemon->lender, why);
 }
 
@@ -256,7 +257,7 @@ int daemon_lend(struct daemon *daemon, struct error *why)
 	if (err)
 		return err;
 	struct rpc_service service = daemon_service(daemon);
-	err = net_serve(daemon->net, &service, why);
+	err = drain_follow(daemon, why) ?: net_serve(daemon->net, &service, why);
 	daemon->listening = !err;
 	if (!err)
 		announce_lending(daemon);
@@ -340,6 +341,7 @@ void daemon_stop(struct daemon *daemon)
 	if (daemon->net)
 		net_unlisten(daemon->net);
 	members_stop(daemon);
+	drain_stop(&daemon->drain);
 	fs_destroy(daemon->fs);
 	watchdog_stop(daemon->watchdog);
 	crew_stop(daemon->crew);

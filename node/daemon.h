@@ -7,6 +7,7 @@
 #include "fs/fs.h"
 #include "node/config.h"
 #include "node/control_socket.h"
+#include "node/drain.h"
 #include "node/lending.h"
 #include "node/members.h"
 #include "node/metrics.h"
@@ -40,6 +41,7 @@ struct daemon {
 	struct members members;
 	struct lending lending;
 	struct reload reload;
+	struct drain drain;
 	bool listening;
 	bool port_taken; /* by another lendfs, which does this node's lending */
 	bool net_started;

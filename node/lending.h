@@ -12,7 +12,9 @@ struct lending {
 	bool by_link; /* the borrower reaches this node's lender through the port, whoever holds it
 		       */
 	bool complained;
-	uint64_t try_at; /* 0 while the port is known to be served */
+	uint64_t most_bytes; /* what the lender was made to hold, and so the most that a reload can
+				set */
+	uint64_t try_at;     /* 0 while the port is known to be served */
 };
 
 /* Returns when to call it again. */

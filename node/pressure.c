@@ -174,8 +174,20 @@ static void publish(struct pressure *pressure, const struct watch *watch)
 	pthread_mutex_unlock(&pressure->lock);
 }
 
+/* A reload may have changed it. */
+static void follow_limit(struct pressure *pressure)
+{
+	pressure->limit = lender_report(pressure->lender).limit_bytes;
+	for (unsigned i = 0; i < pressure->count; i++) {
+		struct budget *budget = &pressure->watches[i].budget;
+		budget->limit = pressure->limit;
+		budget->bytes = min_u64(budget->bytes, budget->limit);
+	}
+}
+
 static void update(struct pressure *pressure)
 {
+	follow_limit(pressure);
 	if (clock_now() >= pressure->survey_at) {
 		survey(pressure);
 		pressure->survey_at = clock_now() + SURVEY_INTERVAL;

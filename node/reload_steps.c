@@ -65,7 +65,21 @@ static void commit_secrets(struct daemon *daemon, struct fresh *fresh, void *pre
 	daemon_use_secrets(daemon);
 }
 
+static void commit_lend(struct daemon *daemon, struct fresh *fresh, void *prepared)
+{
+	(void)prepared;
+	struct amount lend = fresh->settings.lend, before = daemon->settings.lend;
+	uint64_t bytes = amount_bytes(lend, pressure_memory_bytes());
+	if ((lend.bytes == before.bytes && lend.millionths == before.millionths) ||
+	    (daemon->lender && bytes > daemon->lending.most_bytes))
+		return;
+	if (daemon->lender)
+		lender_set_limit(daemon->lender, bytes);
+	daemon->settings.lend = lend;
+}
+
 const struct reload_step reload_steps[RELOAD_STEPS_MAX] = {
 	{ prepare_secrets, commit_secrets, NULL },
 	{ prepare_peers, commit_peers, discard_peers },
+	{ NULL, commit_lend, NULL },
 };

@@ -40,6 +40,9 @@ static const struct control_command commands[] = {
 	{ "identify", run_identify },
 	{ "stats", run_stats },
 	{ "reload", reload_command },
+	{ "drain", drain_command },
+	{ "drain-state", drain_state_command },
+	{ "resume", resume_command },
 	{ NULL, NULL },
 };
 

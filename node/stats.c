@@ -170,6 +170,7 @@ static json_t *describe_lender(const struct daemon *daemon)
 	put_count(&lender, "pages", held.pages);
 	put_text(&lender, "memory",
 		 daemon->plan.settings->lend_memory == LEND_PINNED ? "pinned" : "lazy");
+	put(&lender, "draining", json_boolean(daemon->drain.wanted));
 	put_text(&lender, "reason", why.reason);
 	put_text(&lender, "explanation", why.explanation);
 	put_text(&lender, "scope", why.scope);

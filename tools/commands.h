@@ -45,6 +45,7 @@ const char *invocation_option(const struct invocation *invocation, const char *n
 int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
 		      struct error *why);
 
+extern const struct command command_reload, command_drain, command_resume;
 extern const struct command command_stats, command_peers;
 extern const struct command command_metrics;
 extern const struct command command_warm, command_evict, command_where;
