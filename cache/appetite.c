@@ -73,7 +73,9 @@ void appetite_state(struct appetite *appetite, const struct hit_curve *curve, ui
 void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns)
 {
 	double *counts[] = { &appetite->hits,	  &appetite->offers,	&appetite->reads,
-			     &appetite->promised, &appetite->delivered, &appetite->unstated };
+			     &appetite->promised, &appetite->delivered, &appetite->unstated,
+			     &appetite->seconds };
+	appetite->seconds += appetite->requests ? (double)elapsed_ns / (double)SECOND : 0;
 	double left = exp2(-(double)elapsed_ns / (double)HALF_LIFE);
 	for (unsigned i = 0; i < sizeof(counts) / sizeof(counts[0]); i++)
 		*counts[i] = *counts[i] < 1e-3 ? 0 : *counts[i] * left;
@@ -88,18 +90,23 @@ bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, uint6
 }
 
 /* A page that was never offered could not have hit, whatever the curve says. */
-double appetite_weight(const struct appetite *appetite)
+double appetite_reads(const struct appetite *appetite)
 {
 	double most = claimed_hit_ratio(&appetite->curve, appetite->curve.span);
 	double seen = BENEFIT_OF_DOUBT * (appetite->hits + appetite->offers);
 	return appetite->reads * most > seen ? seen / most : appetite->reads;
 }
 
+double appetite_rate(const struct appetite *appetite)
+{
+	return appetite_reads(appetite) / fmax(appetite->seconds, 1);
+}
+
 double appetite_hit_ratio(const struct appetite *appetite, double pages)
 {
 	double ratio = claimed_hit_ratio(&appetite->curve, pages);
-	double weight = appetite_weight(appetite);
-	double promised = weight ? appetite->promised * weight / appetite->reads : 0;
-	double excused = BENEFIT_OF_DOUBT * appetite->delivered + DOUBT_OF_READS * weight;
+	double reads = appetite_reads(appetite);
+	double promised = reads ? appetite->promised * reads / appetite->reads : 0;
+	double excused = BENEFIT_OF_DOUBT * appetite->delivered + DOUBT_OF_READS * reads;
 	return promised > excused ? ratio * excused / promised : ratio;
 }

@@ -15,6 +15,7 @@ struct appetite {
 
 	/* These fade with time. */
 	double hits, offers;	    /* seen; the owner counts them with appetite_saw */
+	double seconds;		    /* over which they were counted */
 	double reads;		    /* claimed */
 	double promised, delivered; /* hits that the curves foretold, and those that came */
 	double unstated;	    /* hits since the last statement */
@@ -35,7 +36,8 @@ bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, uint6
 double appetite_hit_ratio(const struct appetite *appetite, double pages);
 
 /* Its recent reads, as far as they can be believed. */
-double appetite_weight(const struct appetite *appetite);
+double appetite_reads(const struct appetite *appetite);
+double appetite_rate(const struct appetite *appetite); /* the same, for each second */
 
 /* The value at `fraction` of a span, of a curve that has a value for each of CURVE_POINTS. */
 double curve_between(const float *values, double fraction);

@@ -54,16 +54,27 @@ static double miss_rate(const struct bid *bid)
 	return bid->weight - hits_at(bid, bid->held);
 }
 
+static bool are_near(double a, double b)
+{
+	return a <= ALIKE_RATES * b && b <= ALIKE_RATES * a;
+}
+
 /* A program that waits for its reads speeds up as it hits more. So of two that are alike, the one
- * that came first has the higher rate of reads, but much the same rate of misses. */
+ * with more memory reads faster, but misses no faster. */
+static bool differ_only_by_luck(const struct bid *a, const struct bid *b)
+{
+	return a->weight > b->weight ? miss_rate(a) <= ALIKE_RATES * miss_rate(b)
+				     : miss_rate(b) <= ALIKE_RATES * miss_rate(a);
+}
+
 static bool are_alike(const struct bid *a, const struct bid *b)
 {
 	for (unsigned i = CURVE_POINTS; i--;)
 		if (fabsf(a->hits[i] - b->hits[i]) >
 		    ALIKE_READS + ALIKE_HITS * fmaxf(a->hits[i], b->hits[i]))
 			return false;
-	return (a->weight <= ALIKE_RATES * b->weight || miss_rate(a) <= miss_rate(b) * ALIKE_RATES) &&
-	       (b->weight <= ALIKE_RATES * a->weight || miss_rate(b) <= miss_rate(a) * ALIKE_RATES);
+	return are_near(a->weight, b->weight) || are_near(a->reads, b->reads) ||
+	       differ_only_by_luck(a, b);
 }
 
 /* What parts like bids is noise, which would give all to one of them. So each gets their mean. */

@@ -6,7 +6,8 @@
 
 struct bid {
 	float hits[CURVE_POINTS]; /* the share of its reads that would hit, never falling */
-	double weight;		  /* its reads, in any unit that all bids share */
+	double weight;		  /* its reads in a second */
+	double reads;		  /* how many it has made lately */
 	double least, most;
 	double held;  /* what it has now */
 	double share; /* in: its last share, or what it has; out: its new one */

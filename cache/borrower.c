@@ -37,6 +37,7 @@ static void join_own_lender(struct borrower *borrower)
 
 static void free_borrower(struct borrower *borrower)
 {
+	classes_destroy(borrower);
 	places_destroy(borrower);
 	for (unsigned i = 0; i < borrower->job_count; i++) {
 		capture_destroy(&borrower->jobs[i]->capture);
@@ -66,6 +67,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	thread_init_lock(&borrower->lock);
 	queue_init(&borrower->drops, sizeof(uint64_t));
 	init_puts(borrower);
+	classes_init(&borrower->classes);
 
 	borrower->seal = seal_create(options->encrypt, options->seed);
 	borrower->curves = curves_create(borrower->options.now);

@@ -19,6 +19,7 @@
 
 #include "cache/capture.h"
 #include "cache/catalog.h"
+#include "cache/classes_state.h"
 #include "cache/health.h"
 #include "cache/messages.h"
 #include "cache/placement.h"
@@ -69,6 +70,7 @@ struct peer {
 	unsigned exchanges; /* in flight */
 
 	struct queue leaving; /* of page_refs that it asked us to move */
+	struct peer_terms terms;
 };
 
 /* A tenancy as the catalog knows it. Ending one voids all of its entries in one step. */
@@ -89,6 +91,7 @@ struct put {
 		bool moving;	/* it replaces a copy that is about to be dropped */
 		bool warm;	/* a user has asked for it, and is waiting */
 	} terms;
+	struct class_state *grows; /* which counts it, while it is on its way */
 	uint8_t *page;
 };
 
@@ -122,6 +125,7 @@ struct borrower {
 	uint64_t random;
 	struct catalog catalog;
 	struct volume *volume; /* NULL until it has secrets */
+	struct classes classes;
 	struct streams streams;
 	struct yardstick yardstick;
 	uint64_t passed; /* pages that the filter has kept from the lenders */
@@ -155,6 +159,9 @@ struct borrower {
 };
 
 /* ---- files.c ---- */
+
+/* Small files keep their copies in the pool, and so do those of a class with a minimum. */
+bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_file *file);
 
 void ticket_open(struct ticket *ticket, struct cached_file *file, uint64_t first, uint64_t end,
 		 bool changes);
@@ -195,13 +202,14 @@ bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *out)
 
 /* The peer that has the entry's present bytes, or NULL. */
 struct peer *claim_peer(const struct borrower *borrower, const struct entry *entry);
-void claim_make(struct borrower *borrower, struct entry *entry, struct peer *peer, uint32_t slot);
+void claim_make(struct borrower *borrower, struct entry *entry, uint64_t name, struct peer *peer,
+		uint32_t slot);
 
 /* The entry's hash no longer holds. A claim that it has is stale until it is ended. */
 void claim_outdate(struct borrower *borrower, struct entry *entry);
 
 /* Ends a claim on a slot that its lender no longer has. */
-void claim_end(struct borrower *borrower, struct entry *entry);
+void claim_end(struct borrower *borrower, struct entry *entry, uint64_t name);
 
 /* Ends a claim and has its slot freed. If that must wait it returns false, unless `insist`, which
  * leaves the slot to the lender's replacement policy. */

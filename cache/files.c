@@ -2,6 +2,11 @@
 
 #include <string.h>
 
+bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_file *file)
+{
+	return file->pages > SMALL_FILE_PAGES && !borrower->classes.all[file->class].min_pages;
+}
+
 void ticket_open(struct ticket *ticket, struct cached_file *file, uint64_t first, uint64_t end,
 		 bool changes)
 {

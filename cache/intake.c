@@ -121,6 +121,10 @@ static enum verdict judge(struct borrower *borrower, struct cached_file *file,
 	access->file_digest = file->by_key.key;
 	*seen = streams_observe(&borrower->streams, access, borrower->options.now());
 	enum verdict verdict = verdict_on(borrower, seen);
+	if (class_is_short(borrower, file->class))
+		verdict = VERDICT_POOL;
+	else if (!class_is_pooled(borrower, file->class))
+		verdict = VERDICT_FILTER;
 	if (verdict == VERDICT_FILTER && seen->promoted)
 		catalog_visit(&borrower->catalog, file, page_index(seen->start),
 			      page_index(access->name), entry_unqueue, borrower);
@@ -184,7 +188,8 @@ static void keep_a_copy(struct borrower *borrower, struct intake *intake, struct
 	}
 	claim_release(borrower, entry, name, true);
 
-	if (intake->state->capture.pressed && intake->verdict != VERDICT_HOLD) {
+	if (class_hurries(borrower, intake->ticket->file->class, intake->state->used_at) ||
+	    (intake->state->capture.pressed && intake->verdict != VERDICT_HOLD)) {
 		if (!intake->can_send) {
 			counter_add(borrower->options.counters, COUNTER_puts_dropped, 1);
 		} else if (put_submit(borrower, entry, name, page, intake->terms)) {
@@ -285,8 +290,8 @@ static void take_group(struct borrower *borrower, struct intake *intake)
 		intake->terms = job_terms(job);
 		intake->terms.stream = intake->verdict == VERDICT_STREAM;
 		intake->can_send = any_peer_takes(borrower, intake->terms);
-		intake->exclusive =
-			job->capture.exclusive && intake->ticket->file->pages > SMALL_FILE_PAGES;
+		intake->exclusive = job->capture.exclusive &&
+				    file_can_be_exclusive(borrower, intake->ticket->file);
 		intake->evicted = intake->lost = 0;
 
 		capture_filled(&job->capture, intake->count, now);
@@ -320,9 +325,13 @@ static void take_pages(struct borrower *borrower, struct intake *intake, uint64_
 void borrower_served(struct borrower *borrower, const struct fill *fill,
 		     const struct demand *demand, uint64_t first, unsigned count)
 {
-	if (!fill->ticket.file || fill->shared.not_private || !could_pool(borrower, demand->job))
+	if (!fill->ticket.file)
 		return;
 	assert(first >= fill->first && first + count <= fill->first + fill->count);
+	class_count_reads(borrower, fill->ticket.file->class, fill->hit + (first - fill->first),
+			  count);
+	if (fill->shared.not_private || !could_pool(borrower, demand->job))
+		return;
 	struct intake intake = { .ticket = &fill->ticket,
 				 .job = demand->job,
 				 .verdict = (enum verdict)demand->verdict,

@@ -79,6 +79,8 @@ uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct p
 		return NO_SLOT;
 	uint32_t victim = replace_offer(tenant->replace, ref->name, ref->flags & REF_STREAM, full);
 	if (full) {
+		if (ref->flags & REF_WARM)
+			victim = replace_insist(tenant->replace);
 		if (victim == REPLACE_NONE)
 			return NO_SLOT;
 		tenant_evict(tenant, victim);

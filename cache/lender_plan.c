@@ -38,8 +38,8 @@ static double part_of_a_borrower(const struct tenant *tenant, uint64_t now)
 {
 	unsigned classes = 0;
 	for (unsigned i = 0; tenant->account && i < CLASSES_MAX; i++)
-		classes += tenant->account->tenants[i] &&
-			   takes_part(tenant->account->tenants[i], now);
+		classes +=
+			tenant->account->tenants[i] && takes_part(tenant->account->tenants[i], now);
 	return classes ? 1.0 / classes : 1;
 }
 
@@ -47,7 +47,8 @@ static void add_bid(struct plan *plan, struct tenant *tenant, double least, doub
 {
 	struct bid *bid = &plan->bids[plan->bid_count];
 	plan->bidders[plan->bid_count++] = tenant;
-	*bid = (struct bid){ .weight = appetite_weight(&tenant->appetite),
+	*bid = (struct bid){ .weight = appetite_rate(&tenant->appetite),
+			     .reads = appetite_reads(&tenant->appetite),
 			     .least = least,
 			     .most = most,
 			     .held = tenant->chunk_count / plan->chunks };
@@ -64,8 +65,8 @@ static void admit(struct plan *plan, struct tenant *tenant, double equal_share)
 	double slots = plan->lender->arena.chunk_slots;
 	double most = fmin(ceil((double)tenant->max_pages / slots) / plan->chunks, 1);
 	double assured = tenant_assured_chunks(tenant, plan->now) / plan->chunks;
-	tenant->floor_chunks = (uint32_t)fmin(ceil(FLOOR * fair * plan->chunks),
-					      floor(fair * plan->chunks));
+	tenant->floor_chunks =
+		(uint32_t)fmin(ceil(FLOOR * fair * plan->chunks), floor(fair * plan->chunks));
 	if (appetite_is_known(&tenant->appetite, (uint64_t)plan->capacity, plan->now)) {
 		double least = fmax(tenant->floor_chunks / plan->chunks, assured);
 		add_bid(plan, tenant, fmin(least, most), most);

@@ -75,6 +75,9 @@ struct tenant *lender_tenant(struct lender *lender, struct account *account, uns
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
 				    const struct class_terms *terms);
 
+struct tenant *lender_find_volume_tenant(const struct lender *lender, uint64_t volume,
+					 uint32_t key);
+
 void lender_empty_account(struct lender *lender, struct account *account);
 void lender_forget_the_departed(struct lender *lender, uint64_t now);
 void lender_forget_everyone(struct lender *lender);

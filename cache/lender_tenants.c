@@ -107,7 +107,7 @@ struct tenant *lender_tenant(struct lender *lender, struct account *account, uns
 	return account->tenants[class];
 }
 
-static struct tenant *find_volume_tenant(const struct lender *lender, uint64_t volume, uint32_t key)
+struct tenant *lender_find_volume_tenant(const struct lender *lender, uint64_t volume, uint32_t key)
 {
 	struct table_item *item = table_find(&lender->tenants_by_volume, volume);
 	for (; item; item = table_find_next(item)) {
@@ -121,7 +121,7 @@ static struct tenant *find_volume_tenant(const struct lender *lender, uint64_t v
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
 				    const struct class_terms *terms)
 {
-	struct tenant *tenant = find_volume_tenant(lender, volume, terms->key);
+	struct tenant *tenant = lender_find_volume_tenant(lender, volume, terms->key);
 	if (!tenant) {
 		if (lender->tenants_by_volume.count == VOLUME_TENANTS_MAX ||
 		    !(tenant = add_tenant(lender)))

@@ -24,7 +24,7 @@ static void trim(struct lender *lender, struct tenant *tenant)
 	counter_add(lender->options.counters, COUNTER_lender_evicted, before - tenant->pages);
 }
 
-static struct class_standing take_statement(struct visit *visit, uint64_t volume,
+static struct class_standing take_statement(struct visit *visit, const struct terms_request *head,
 					    const struct class_statement *statement)
 {
 	struct class_standing standing = { 0 };
@@ -35,7 +35,12 @@ static struct class_standing take_statement(struct visit *visit, uint64_t volume
 			       tenant->pages);
 		standing.own_assured = assured_pages(tenant);
 	}
-	tenant = volume ? lender_volume_tenant(visit->lender, volume, &statement->volumes) : NULL;
+	if (!head->volume)
+		return standing;
+	tenant = head->sets_volume
+			 ? lender_volume_tenant(visit->lender, head->volume, &statement->volumes)
+			 : lender_find_volume_tenant(visit->lender, head->volume,
+						     statement->volumes.key);
 	if (tenant) {
 		trim(visit->lender, tenant);
 		standing.volume_assured = assured_pages(tenant);
@@ -58,9 +63,10 @@ int lender_serve_terms(struct visit *visit, const struct rpc_message *request,
 
 	reply->head_bytes = sizeof(struct terms_reply);
 	for (size_t i = 0; i < head.count; i++) {
-		memcpy(&statement, (const char *)request->head + sizeof(head) + i * sizeof(statement),
+		memcpy(&statement,
+		       (const char *)request->head + sizeof(head) + i * sizeof(statement),
 		       sizeof(statement));
-		struct class_standing standing = take_statement(visit, head.volume, &statement);
+		struct class_standing standing = take_statement(visit, &head, &statement);
 		memcpy((char *)reply->head + reply->head_bytes, &standing, sizeof(standing));
 		reply->head_bytes += sizeof(standing);
 	}

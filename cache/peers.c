@@ -216,12 +216,14 @@ struct peer *claim_peer(const struct borrower *borrower, const struct entry *ent
 	return entry->known ? borrower->holders[entry->holder].peer : NULL;
 }
 
-void claim_make(struct borrower *borrower, struct entry *entry, struct peer *peer, uint32_t slot)
+void claim_make(struct borrower *borrower, struct entry *entry, uint64_t name, struct peer *peer,
+		uint32_t slot)
 {
 	assert(entry->known && !entry->holder && peer->holder);
 	entry->holder = peer->holder;
 	entry->slot = slot;
 	borrower->holders[peer->holder].pages++;
+	class_count_claim(borrower, name, 1);
 }
 
 void claim_outdate(struct borrower *borrower, struct entry *entry)
@@ -233,7 +235,7 @@ void claim_outdate(struct borrower *borrower, struct entry *entry)
 	entry->known = false;
 }
 
-void claim_end(struct borrower *borrower, struct entry *entry)
+void claim_end(struct borrower *borrower, struct entry *entry, uint64_t name)
 {
 	struct holder *holder = &borrower->holders[entry->holder];
 	if (!claim_peer(borrower, entry)) {
@@ -241,6 +243,7 @@ void claim_end(struct borrower *borrower, struct entry *entry)
 		holder->unfreed -= holder->peer != NULL;
 	}
 	holder->pages--;
+	class_count_claim(borrower, name, -1);
 	entry->holder = 0;
 	entry->slot = 0;
 }
@@ -256,7 +259,7 @@ bool claim_release(struct borrower *borrower, struct entry *entry, uint64_t name
 		borrower->frees_full = true;
 		return false;
 	}
-	claim_end(borrower, entry);
+	claim_end(borrower, entry, name);
 	return true;
 }
 

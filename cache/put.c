@@ -45,7 +45,7 @@ bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, c
 
 bool borrower_is_behind(struct borrower *borrower)
 {
-	if (borrower->options.fallback)
+	if (borrower->options.fallback && !classes_set_the_pace(borrower))
 		return false;
 	pthread_mutex_lock(&borrower->lock);
 	bool behind = borrower->spare_count < PUT_BUFFERS / 2 &&
@@ -67,11 +67,12 @@ static void end_put(struct borrower *borrower, struct put *put, struct peer *pee
 	struct entry *entry = entry_of(borrower, put);
 	if (entry)
 		entry->sending = false;
+	class_end_put(put);
 	if (slot != NO_SLOT) {
 		if (entry && (put->terms.moving || !claim_peer(borrower, entry)))
 			claim_release(borrower, entry, put->name, true);
-		if (entry && !entry->holder && peer->holder)
-			claim_make(borrower, entry, peer, slot);
+		if (entry && !entry->holder && peer->holder && class_can_claim(borrower, put->name))
+			claim_make(borrower, entry, put->name, peer, slot);
 		else
 			peer_tell(borrower, peer, &peer->frees,
 				  (struct page_ref){ .name = put->name, .slot = slot });
@@ -99,12 +100,13 @@ static void drop_put(struct borrower *borrower, struct put *put)
 
 static struct peer *place(struct borrower *borrower, const struct put *put)
 {
-	unsigned count = 0;
+	unsigned count = 0, class = class_of_page(borrower, put->name);
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		const struct peer *peer = &borrower->peers[i];
 		if (peer_takes(borrower, peer, put->terms))
 			borrower->candidates[count++] =
-				(struct candidate){ i, peer->room, peer->capacity,
+				(struct candidate){ i, peer->room,
+						    class_capacity_at(borrower, peer, class),
 						    peer->health.speed.small.mean };
 	}
 	const struct candidate *chosen =
@@ -210,9 +212,13 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 			end_put(borrower, put, NULL, NO_SLOT);
 			continue;
 		}
-		exchange->puts[head->put_count++] = put;
 		uint32_t flags =
 			(put->terms.stream ? REF_STREAM : 0) | (put->terms.warm ? REF_WARM : 0);
+		if (!class_send(borrower, peer, put, &flags)) {
+			end_put(borrower, put, peer, NO_SLOT);
+			continue;
+		}
+		exchange->puts[head->put_count++] = put;
 		*refs++ = (struct page_ref){ put->name, NO_SLOT, flags };
 	}
 	memcpy(sender->request, head, sizeof(*head));
@@ -247,7 +253,8 @@ static int call_lender(struct borrower *borrower, struct sender *sender, struct 
 {
 	if (!seal_puts(borrower->seal, sender, exchange))
 		return -ENOMEM;
-	int err = peer_call(borrower, &exchange->call, patience);
+	int err = classes_tell(borrower, exchange->peer, patience)
+			  ?: peer_call(borrower, &exchange->call, patience);
 	if (err)
 		return err;
 
@@ -274,7 +281,7 @@ static void take_notice(struct borrower *borrower, struct peer *peer, const stru
 	if (!entry)
 		return;
 	if (!(ref->flags & REF_LEAVING)) {
-		claim_end(borrower, entry);
+		claim_end(borrower, entry, ref->name);
 		catalog_prune(&borrower->catalog, ref->name);
 	} else if (peer->leaving.length < LEAVING_MAX && queue_push(&peer->leaving, ref)) {
 		bell_ring(&borrower->bells[DUTY_TEND]);
@@ -296,14 +303,16 @@ static void settle(struct borrower *borrower, const struct sender *sender,
 	peer->room = min_u64(reply->room, NO_SLOT);
 	peer->room -= min_u64(peer->room, peer->outbox_count);
 
+	/* First, so that a class at its maximum has room for the pages that displaced these. */
+	for (unsigned i = 0; i < reply->notice_count; i++)
+		take_notice(borrower, peer, &refs[reply->put_count + i]);
 	counter_add(counters, COUNTER_puts_sent, reply->put_count);
 	for (unsigned i = 0; i < reply->put_count; i++, refs++) {
 		counter_add(counters, COUNTER_puts_declined, refs->slot == NO_SLOT);
 		end_put(borrower, exchange->puts[i], peer, refs->slot);
 	}
-	for (unsigned i = 0; i < reply->notice_count; i++)
-		take_notice(borrower, peer, refs++);
-	peer_learn_windows(peer, reply->chunk_slots, refs, reply->window_count);
+	peer_learn_windows(peer, reply->chunk_slots, refs + reply->notice_count,
+			   reply->window_count);
 	if (reply->more_notices && reply->notice_count)
 		peer->exchange_at = now;
 }

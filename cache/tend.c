@@ -279,6 +279,7 @@ uint64_t borrower_tend(struct borrower *borrower)
 	}
 	due = min_u64(due, open_a_link(borrower, now));
 	due = min_u64(due, tidy_catalog(borrower, now));
+	due = min_u64(due, classes_tend(borrower, now));
 	due = min_u64(due, tidy_orders(borrower, now));
 	pthread_mutex_unlock(&borrower->lock);
 	return due;

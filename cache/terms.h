@@ -61,7 +61,8 @@ struct hit_curve {
 
 struct terms_request {
 	uint64_t volume; /* the mount's, or 0 */
-	uint32_t count, reserved;
+	uint32_t count;
+	uint32_t sets_volume; /* 0 while the borrower knows too little to give the volume terms */
 };
 
 struct class_statement {

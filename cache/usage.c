@@ -44,9 +44,14 @@ struct usage usage_of(const struct borrower *borrower, const struct cached_file 
 		.file = file->by_key.key,
 		.first = page_index(access->name),
 		.count = access->count,
+		.class = file->class,
+		.policy = class_policy(borrower, file->class),
 		.use = { .offer = offer_of(borrower, access, seen), .write = access->write },
 	};
-	if (borrower->options.strategy == STRATEGY_EXCLUSIVE && file->pages > SMALL_FILE_PAGES) {
+	if (!class_is_pooled(borrower, file->class))
+		usage.use.offer = OFFER_NONE;
+	if (borrower->options.strategy == STRATEGY_EXCLUSIVE &&
+	    file_can_be_exclusive(borrower, file)) {
 		usage.use.exclusive = true;
 		usage.use.local_pages = local_pages(borrower);
 	}

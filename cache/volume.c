@@ -112,7 +112,7 @@ static bool share(struct borrower *borrower, struct cached_file *file,
 	if (file->shared &&
 	    memcmp(file->shared->digest, version->digest, sizeof(version->digest)) != 0)
 		withdraw(file);
-	if (!volume || is_changing(file))
+	if (!volume || is_changing(file) || !class_is_pooled(borrower, file->class))
 		return false;
 	if (!file->shared && !(file->shared = malloc(sizeof(*file->shared))))
 		return false;

@@ -78,6 +78,9 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 		&volume->ring, extent_of_name(shared_name(&shared->file, fill->first + first)));
 	bool has_home = ranking->count;
 	unsigned place = ranking->places[0];
+	if (has_home)
+		put.terms =
+			class_terms_at(borrower, fill->ticket.file->class, &borrower->peers[place]);
 	pthread_mutex_unlock(&borrower->lock);
 	if (!has_home)
 		return;

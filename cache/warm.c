@@ -135,6 +135,10 @@ int borrower_warm_begin(struct borrower *borrower, struct cached_file *file,
 		return -EPERM;
 
 	pthread_mutex_lock(&borrower->lock);
+	if (!class_is_pooled(borrower, file->class)) {
+		pthread_mutex_unlock(&borrower->lock);
+		return -EPERM;
+	}
 	ticket_open(&fill->ticket, file, fill->first, fill->first + fill->count, false);
 	survey(borrower, warming);
 	bool taken = any_peer_takes(borrower, warm_terms(borrower, warming->job));

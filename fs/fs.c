@@ -104,6 +104,7 @@ int fs_mount(const struct fs_options *options, struct fs **out, struct error *wh
 	fs->check_outside = options->check_outside;
 	fs->counters = options->counters;
 	descriptors_init(&fs->descriptors);
+	classifier_init(&fs->classifier);
 	fuse_set_log_func(log_for_libfuse);
 
 	int err = prepare_and_mount(fs, options, source, why);
@@ -189,6 +190,7 @@ void fs_destroy(struct fs *fs)
 	if (fs->session)
 		fuse_session_destroy(fs->session);
 	naming_destroy(fs->volume);
+	classifier_destroy(&fs->classifier);
 	free(fs->mountpoint);
 	free(fs);
 }

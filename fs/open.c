@@ -85,6 +85,7 @@ static int finish(struct opening *opening, struct inode *inode, int flags,
 		answer(&opening->parked);
 		return 0;
 	}
+	classifier_place(inode);
 	opening->file.keep_cache = true;
 	spare_flush(handle, &opening->file);
 	sharing_opened(inode->content);

@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "fs/busiest.h"
+#include "fs/classifier.h"
 #include "fs/descriptor.h"
 #include "fs/inode.h"
 
@@ -37,6 +38,7 @@ struct fs {
 
 	struct descriptors descriptors;
 	struct inodes inodes;
+	struct classifier classifier;
 	struct second_try second_tries[SECOND_TRY_SLOTS];
 	/* After -ESTALE the kernel looks a path up again, which NFS must not answer from its cache.
 	 */

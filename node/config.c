@@ -9,15 +9,23 @@
 #include "node/path.h"
 #include "node/syntax.h"
 
-enum section { SECTION_PEERS, SECTION_NODE, SECTION_CACHE, SECTION_MOUNT, SECTION_NONE };
+enum section {
+	SECTION_PEERS,
+	SECTION_NODE,
+	SECTION_CACHE,
+	SECTION_MOUNT,
+	SECTION_CLASS,
+	SECTION_NONE
+};
 
-static const char *const section_names[SECTION_NONE] = { "peers", "node", "cache", "mount" };
+static const char *const section_names[SECTION_NONE] = { "peers", "node", "cache", "mount",
+							 "class" };
 
 struct reading {
 	struct config *config;
 	enum section section;
 	char only[PATH_MAX];
-	unsigned line;
+	unsigned line, heading_line;
 };
 
 static int out_of_memory(struct error *why)
@@ -119,6 +127,13 @@ static int on_assignment(void *self, const char *name, const char *value, struct
 	if (reading->section == SECTION_PEERS)
 		return add_peer(reading, name, value, why);
 	const struct key *key = key_find(name);
+	if (reading->section == SECTION_CLASS)
+		return key ? misplaced(key, why)
+			   : config_class_assign(&reading->config->classes, name, value, why);
+	if (config_class_has_key(name))
+		return error_set(why, -EINVAL,
+				 "%s does not belong in this section.\nMove it under [class NAME].",
+				 name);
 	if (!key && reading->section == SECTION_NONE)
 		return error_set(why, -EINVAL,
 				 "\"%.80s\" comes before any section.\n"
@@ -145,24 +160,35 @@ static int find_section(const char *kind, enum section *out, struct error *why)
 			return 0;
 		suggestion_offer(&meant, section_names[section]);
 	}
-	if (word_equal(kind, "class"))
-		return error_set(why, -EINVAL,
-				 "[class] is not supported by this version.\nRemove the section.");
 	if (meant.best)
 		return error_set(why, -EINVAL, "unknown section [%.80s]; did you mean [%s]?", kind,
 				 meant.best);
 	return error_set(why, -EINVAL,
 			 "unknown section [%.80s].\n"
-			 "Use [peers], [node], [node GLOB], [cache] or [mount DIR].",
+			 "Use [peers], [node], [node GLOB], [cache], [mount DIR] or [class NAME].",
 			 kind);
+}
+
+/* What a section lacks is a fault of its heading. */
+static int end_section(struct reading *reading, struct error *why)
+{
+	int err = reading->section == SECTION_CLASS
+			  ? config_class_end(&reading->config->classes, why)
+			  : 0;
+	if (err)
+		reading->line = reading->heading_line;
+	return err;
 }
 
 static int on_heading(void *self, const char *kind, const char *argument, struct error *why)
 {
 	struct reading *reading = self;
-	int err = find_section(kind, &reading->section, why);
+	int err = end_section(reading, why) ?: find_section(kind, &reading->section, why);
 	if (err)
 		return err;
+	reading->heading_line = reading->line;
+	if (reading->section == SECTION_CLASS)
+		return config_class_begin(&reading->config->classes, argument, why);
 	if (reading->section == SECTION_MOUNT && argument[0] != '/')
 		return error_set(why, -EINVAL,
 				 "[mount] needs the absolute path of a mount point.\n"
@@ -170,7 +196,7 @@ static int on_heading(void *self, const char *kind, const char *argument, struct
 	if (*argument && (reading->section == SECTION_PEERS || reading->section == SECTION_CACHE))
 		return error_set(why, -EINVAL,
 				 "[%s] takes nothing after its name.\n"
-				 "Only [node GLOB] and [mount DIR] do.",
+				 "Only [node GLOB], [mount DIR] and [class NAME] do.",
 				 section_names[reading->section]);
 	if (reading->section == SECTION_NODE && strpbrk(argument, " \t,"))
 		return error_set(
@@ -191,7 +217,8 @@ int config_parse(struct config *config, const char *path, const char *text, size
 	struct reading reading = { .config = config, .section = SECTION_NONE };
 	struct syntax_handler handler = { on_heading, on_assignment, &reading };
 	struct error cause;
-	int err = syntax_parse(text, bytes, &handler, &reading.line, &cause);
+	int err = syntax_parse(text, bytes, &handler, &reading.line, &cause)
+			  ?: end_section(&reading, &cause);
 	return err ? error_set(why, err, "%s:%u: %s", path, reading.line, cause.text) : 0;
 }
 
@@ -234,6 +261,7 @@ void config_free(struct config *config)
 	}
 	free(config->assignments);
 	free(config->peers);
+	class_set_free(&config->classes);
 	*config = (struct config){ 0 };
 }
 

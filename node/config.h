@@ -3,6 +3,7 @@
  * Ownership: a config starts as zeros, and is freed whether or not reading it succeeded. */
 #pragma once
 
+#include "node/config_class.h"
 #include "node/settings.h"
 
 #define DEFAULT_CONFIG_FILE "/etc/lendfs/lendfs.conf"
@@ -26,6 +27,7 @@ struct config {
 	unsigned peer_count;
 	struct assignment *assignments;
 	unsigned assignment_count;
+	struct class_set classes;
 };
 
 /* Reads the file; with a NULL path, the default one if it exists. A fault in the text is -EINVAL,

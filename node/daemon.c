@@ -204,7 +204,9 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 		.volume = plan->settings->volume,
 		.counters = &daemon->counters,
 	};
-	int err = fs_mount(&options, &daemon->fs, why);
+	int err =
+		config_class_select(&plan->config->classes, plan->mountpoint, &daemon->classes, why)
+			?: fs_mount(&options, &daemon->fs, why);
 	return err ? err
 		   : watchdog_start(plan->mountpoint, fs_device(daemon->fs), &daemon->watchdog,
 				    why);
@@ -288,6 +290,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 	if (key_volume(daemon))
 		return error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
 	members_apply(daemon);
+	fs_set_classes(daemon->fs, daemon->borrower, &daemon->classes);
 	err = crew_start(daemon->borrower, &daemon->crew, why);
 	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
 }
@@ -343,6 +346,7 @@ void daemon_stop(struct daemon *daemon)
 	members_stop(daemon);
 	drain_stop(&daemon->drain);
 	fs_destroy(daemon->fs);
+	class_set_free(&daemon->classes);
 	watchdog_stop(daemon->watchdog);
 	crew_stop(daemon->crew);
 	borrower_destroy(daemon->borrower);

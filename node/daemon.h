@@ -47,6 +47,7 @@ struct daemon {
 	bool net_started;
 
 	struct control_socket sockets[SOCKET_COUNT];
+	struct class_set classes; /* this mount's, until the file system takes them */
 	struct neighbours neighbours;
 	struct metrics *metrics;
 	struct net *net; /* never NULL, though it may not be started */

@@ -94,6 +94,7 @@ static int run_with_config(const struct arguments *arguments, struct config *con
 		complain(PROGRAM ": warning", &why, EXIT_SUCCESS);
 	settings_print(&settings, stdout);
 	config_print_peers(config, stdout);
+	config_class_print(&config->classes, stdout);
 	return complain_if_output_lost(PROGRAM);
 }
 

@@ -64,7 +64,10 @@ static int read_all(struct reading *reading)
 	if (listing_init(&fresh->listing, &fresh->config, &self))
 		return error_set(&reading->why, -ENOMEM, "out of memory while listing the peers.");
 	listing_look_up(&fresh->listing);
-	return 0;
+	const char *mountpoint = reading->plan.mountpoint;
+	return mountpoint ? config_class_select(&fresh->config.classes, mountpoint, &fresh->classes,
+						&reading->why)
+			  : 0;
 }
 
 static void run_reading(struct chore *chore)
@@ -79,6 +82,7 @@ static void destroy_reading(struct chore *chore)
 	config_free(&reading->fresh.config);
 	secrets_wipe(&reading->fresh.secrets);
 	listing_free(&reading->fresh.listing);
+	class_set_free(&reading->fresh.classes);
 	free(reading);
 }
 

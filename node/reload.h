@@ -5,6 +5,7 @@
 
 #include <jansson.h>
 
+#include "node/config.h"
 #include "node/listing.h"
 #include "node/secret.h"
 
@@ -16,6 +17,7 @@ struct fresh {
 	struct settings settings;
 	struct secrets secrets; /* there are none if the node has no peers and does not listen */
 	struct listing listing;
+	struct class_set classes; /* this mount's */
 };
 
 /* One part of the daemon's share in a reload. Every `prepare` runs before any `commit`. */

@@ -78,8 +78,16 @@ static void commit_lend(struct daemon *daemon, struct fresh *fresh, void *prepar
 	daemon->settings.lend = lend;
 }
 
+static void commit_classes(struct daemon *daemon, struct fresh *fresh, void *prepared)
+{
+	(void)prepared;
+	if (daemon->fs)
+		fs_set_classes(daemon->fs, daemon->borrower, &fresh->classes);
+}
+
 const struct reload_step reload_steps[RELOAD_STEPS_MAX] = {
 	{ prepare_secrets, commit_secrets, NULL },
 	{ prepare_peers, commit_peers, discard_peers },
 	{ NULL, commit_lend, NULL },
+	{ NULL, commit_classes, NULL },
 };

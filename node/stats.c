@@ -5,6 +5,7 @@
 
 #include "base/clock.h"
 #include "fs/busiest.h"
+#include "node/class_stats.h"
 #include "node/control.h"
 #include "node/latency.h"
 #include "node/version.h"
@@ -304,6 +305,7 @@ json_t *stats_everything(const struct daemon *daemon)
 	put(&stats, "borrower", describe_borrower(daemon));
 	put(&stats, "lender", describe_lender(daemon));
 	put(&stats, "peers", describe_peers(daemon));
+	put(&stats, "classes", class_stats_describe(daemon));
 	if (!add_counters(stats, &daemon->counters))
 		return stats;
 	json_decref(stats);
