@@ -148,12 +148,11 @@ static int open_control(struct daemon *daemon, struct error *why)
 
 static int find_neighbours(struct daemon *daemon, struct error *why)
 {
-	(void)why;
 	const char *paths[SOCKET_COUNT];
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		paths[i] = daemon->sockets[i].fd >= 0 ? daemon->sockets[i].path : NULL;
 	neighbours_init(&daemon->neighbours, paths[SOCKET_DEFAULT], paths[SOCKET_CONFIGURED]);
-	return 0;
+	return cluster_create(daemon, &daemon->cluster, why);
 }
 
 static int open_metrics(struct daemon *daemon, struct error *why)
@@ -220,7 +219,8 @@ static int steer_lender(struct daemon *daemon, struct error *why)
 /* All that this node answers its peers. */
 static struct rpc_service daemon_service(struct daemon *daemon)
 {
-	return members_service(&daemon->members, lender_service(daemon->lender));
+	return cluster_service(daemon->cluster,
+			       members_service(&daemon->members, lender_service(daemon->lender)));
 }
 
 int daemon_start_net(struct daemon *daemon, struct error *why)
@@ -352,6 +352,7 @@ void daemon_stop(struct daemon *daemon)
 	borrower_destroy(daemon->borrower);
 	if (daemon->net_started)
 		net_stop(daemon->net);
+	cluster_destroy(daemon->cluster);
 	pressure_stop(daemon->pressure);
 	lender_destroy(daemon->lender);
 	net_destroy(daemon->net);

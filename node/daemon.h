@@ -5,6 +5,7 @@
 #include "cache/crew.h"
 #include "cache/lender.h"
 #include "fs/fs.h"
+#include "node/cluster.h"
 #include "node/config.h"
 #include "node/control_socket.h"
 #include "node/drain.h"
@@ -50,6 +51,7 @@ struct daemon {
 	struct class_set classes; /* this mount's, until the file system takes them */
 	struct neighbours neighbours;
 	struct metrics *metrics;
+	struct cluster *cluster;
 	struct net *net; /* never NULL, though it may not be started */
 	struct fs *fs;
 	struct watchdog *watchdog;

@@ -37,7 +37,9 @@ static bool belongs(const json_t *daemons, size_t index)
 static bool write_page(void *self, FILE *out)
 {
 	const struct metrics *metrics = self;
-	json_t *daemons = neighbours_ask(metrics->neighbours, "stats");
+	json_t *request = json_pack("{ss}", "command", "stats");
+	json_t *daemons = neighbours_ask(metrics->neighbours, request);
+	json_decref(request);
 	if (!daemons)
 		return false;
 	for (size_t i = 1; i < json_array_size(daemons);)

@@ -1,5 +1,6 @@
 #include "node/neighbours.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
@@ -19,17 +20,20 @@ void neighbours_init(struct neighbours *neighbours, const char *default_socket,
 }
 
 /* Returns the connection, on which the answer will come, or -errno. */
-static int ask(const char *socket, const char *command)
+static int ask(const char *socket, const json_t *request)
 {
 	char line[CONTROL_REQUEST_MAX];
-	int length = snprintf(line, sizeof(line), "{\"command\":\"%s\"}\n", command);
+	size_t length = request ? json_dumpb(request, line, sizeof(line), JSON_COMPACT) : 0;
+	if (!length || length >= sizeof(line))
+		return -EMSGSIZE;
+	line[length++] = '\n';
 	int fd = control_connect(socket);
 	if (fd >= 0)
-		send(fd, line, (size_t)length, MSG_NOSIGNAL); /* a failure shows as no answer */
+		send(fd, line, length, MSG_NOSIGNAL); /* a failure shows as no answer */
 	return fd;
 }
 
-static unsigned ask_others(const struct neighbours *neighbours, const char *command,
+static unsigned ask_others(const struct neighbours *neighbours, const json_t *request,
 			   int fds[NEIGHBOURS_MAX])
 {
 	char socket[PATH_MAX];
@@ -43,7 +47,7 @@ static unsigned ask_others(const struct neighbours *neighbours, const char *comm
 	}
 	while (count < NEIGHBOURS_MAX &&
 	       control_next_socket(listing, neighbours->directory, socket)) {
-		fds[count] = strcmp(socket, neighbours->own) != 0 ? ask(socket, command) : -1;
+		fds[count] = strcmp(socket, neighbours->own) != 0 ? ask(socket, request) : -1;
 		count += fds[count] >= 0;
 	}
 	closedir(listing);
@@ -61,9 +65,9 @@ static void take_answer(json_t *results, int fd, uint64_t deadline)
 	close(fd);
 }
 
-json_t *neighbours_ask(const struct neighbours *neighbours, const char *command)
+json_t *neighbours_ask(const struct neighbours *neighbours, const json_t *request)
 {
-	int others[NEIGHBOURS_MAX], own = ask(neighbours->own, command);
+	int others[NEIGHBOURS_MAX], own = ask(neighbours->own, request);
 	if (own < 0)
 		return NULL;
 	json_t *results = json_array();
@@ -72,7 +76,7 @@ json_t *neighbours_ask(const struct neighbours *neighbours, const char *command)
 		json_decref(results);
 		return NULL;
 	}
-	unsigned count = ask_others(neighbours, command, others);
+	unsigned count = ask_others(neighbours, request, others);
 	uint64_t deadline = clock_now() + OTHERS_PATIENCE;
 	for (unsigned i = 0; i < count; i++)
 		take_answer(results, others[i], deadline);

@@ -20,4 +20,4 @@ void neighbours_init(struct neighbours *neighbours, const char *default_socket,
 
 /* An array of results, this daemon's first. One that refuses or takes over a second is left out.
  * NULL if this daemon itself has not answered in three. */
-json_t *neighbours_ask(const struct neighbours *neighbours, const char *command);
+json_t *neighbours_ask(const struct neighbours *neighbours, const json_t *request);

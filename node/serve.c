@@ -43,6 +43,8 @@ static const struct control_command commands[] = {
 	{ "drain", drain_command },
 	{ "drain-state", drain_state_command },
 	{ "resume", resume_command },
+	{ "cluster", cluster_run_survey },
+	{ "summary", cluster_run_summary },
 	{ NULL, NULL },
 };
 

@@ -64,6 +64,9 @@ static json_t *describe_reads(const struct daemon *daemon)
 	put_count(&reads, "backing", totals.misses);
 	put(&reads, "hit_ratio", json_real(hit_ratio(totals.hits, totals.misses)));
 	put(&reads, "hit_ratio_1m", json_real(recent_hit_ratio(&daemon->recent, totals)));
+	struct read_totals minute = recent_reads(&daemon->recent, totals, 60 * SECOND);
+	put_count(&reads, "peer_hits_1m", minute.hits);
+	put_count(&reads, "backing_1m", minute.misses);
 	return reads;
 }
 

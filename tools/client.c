@@ -48,8 +48,7 @@ static int check_server(int fd, const char *socket, struct error *why)
 	return 0;
 }
 
-static int exchange(int fd, const char *socket, const json_t *request, json_t **result,
-		    struct error *why)
+static int send_request(int fd, const json_t *request, struct error *why)
 {
 	char line[CONTROL_REQUEST_MAX];
 	size_t length = request ? json_dumpb(request, line, sizeof(line), JSON_COMPACT) : 0;
@@ -58,7 +57,22 @@ static int exchange(int fd, const char *socket, const json_t *request, json_t **
 	line[length++] = '\n';
 	/* If this fails, a refusal may still be waiting to be read. */
 	send(fd, line, length, MSG_NOSIGNAL);
+	return 0;
+}
 
+int client_begin(const char *socket, const json_t *request, struct error *why)
+{
+	int fd = control_connect(socket);
+	if (fd < 0)
+		return unreachable(socket, fd, why);
+	int err = check_server(fd, socket, why) ?: send_request(fd, request, why);
+	if (err)
+		close(fd);
+	return err ?: fd;
+}
+
+int client_finish(int fd, const char *socket, json_t **result, struct error *why)
+{
 	int failure;
 	json_t *reply = control_receive(fd, clock_now() + PATIENCE_SECONDS * SECOND, &failure);
 	const char *refusal = json_string_value(json_object_get(reply, "error"));
@@ -70,19 +84,14 @@ static int exchange(int fd, const char *socket, const json_t *request, json_t **
 	else
 		*result = json_incref(json_object_get(reply, "result"));
 	json_decref(reply);
+	close(fd);
 	return err;
 }
 
 int client_request(const char *socket, const json_t *request, json_t **result, struct error *why)
 {
-	int fd = control_connect(socket);
-	if (fd < 0)
-		return unreachable(socket, fd, why);
-	int err = check_server(fd, socket, why);
-	if (!err)
-		err = exchange(fd, socket, request, result, why);
-	close(fd);
-	return err;
+	int fd = client_begin(socket, request, why);
+	return fd < 0 ? fd : client_finish(fd, socket, result, why);
 }
 
 int client_ask(const char *socket, const char *command, json_t **result, struct error *why)

@@ -8,5 +8,9 @@
 int client_request(const char *socket, const json_t *request, json_t **result, struct error *why);
 int client_ask(const char *socket, const char *command, json_t **result, struct error *why);
 
+/* client_request in two halves, to poll in between. The second closes what the first returns. */
+int client_begin(const char *socket, const json_t *request, struct error *why);
+int client_finish(int fd, const char *socket, json_t **result, struct error *why);
+
 /* The socket of the daemon whose mount holds `path`; with a NULL path, of the only daemon. */
 int client_discover(const char *path, char socket[PATH_MAX], struct error *why);

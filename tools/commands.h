@@ -49,3 +49,4 @@ extern const struct command command_reload, command_drain, command_resume;
 extern const struct command command_stats, command_peers;
 extern const struct command command_metrics;
 extern const struct command command_warm, command_evict, command_where;
+extern const struct command command_metrics, command_top;

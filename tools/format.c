@@ -1,5 +1,6 @@
 #include "tools/format.h"
 
+#include <math.h>
 #include <stdarg.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -50,7 +51,9 @@ struct figure format_latency(double microseconds)
 		return figure_of("-");
 	if (microseconds < 1000)
 		return figure_of("%.1f us", microseconds);
-	return figure_of("%.2f ms", microseconds / 1000);
+	if (microseconds < 1000 * 1000)
+		return figure_of("%.2f ms", microseconds / 1000);
+	return figure_of("%.2f s", microseconds / (1000 * 1000));
 }
 
 struct figure format_duration(double seconds)
@@ -63,6 +66,13 @@ struct figure format_duration(double seconds)
 	if (minutes)
 		return figure_of("%llum %02llus", minutes, all % 60);
 	return figure_of("%llus", all);
+}
+
+struct figure format_seconds(double seconds)
+{
+	if (fabs(seconds) < 60)
+		return figure_of("%.2fs", seconds);
+	return figure_of("%s%.24s", seconds < 0 ? "-" : "", format_duration(fabs(seconds)).text);
 }
 
 struct figure format_ratio(double ratio)

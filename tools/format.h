@@ -9,4 +9,5 @@ struct figure format_count(double count);	   /* 1,234,567 */
 struct figure format_bytes(double bytes);	   /* 1.5 GiB */
 struct figure format_latency(double microseconds); /* 12.5 us; "-" for none measured */
 struct figure format_duration(double seconds);	   /* 2h 05m */
+struct figure format_seconds(double seconds);	   /* -0.25s, and a duration from a minute up */
 struct figure format_ratio(double ratio);	   /* 93.0% */

@@ -20,6 +20,13 @@ enum { OWN_OPTION = 256 }; /* getopt's code for a command's first option */
 static const struct command *const commands[] = {
 	&command_stats, &command_peers,	 &command_metrics, &command_warm,   &command_evict,
 	&command_where, &command_reload, &command_drain,   &command_resume,
+	&command_stats,
+	&command_peers,
+	&command_top,
+	&command_metrics,
+	&command_warm,
+	&command_evict,
+	&command_where,
 };
 
 static const struct option common_options[] = {

@@ -1,4 +1,5 @@
-/* The commands that show a daemon's stats, once or again and again. */
+#include "tools/report.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -6,16 +7,13 @@
 
 #include "base/clock.h"
 #include "tools/client.h"
-#include "tools/commands.h"
 #include "tools/view.h"
 
 #define CLEAR_SCREEN "\033[H\033[J"
+#define SURVEY_POLL (10 * MILLISECOND)
+#define SURVEY_PATIENCE (15 * SECOND) /* well beyond the daemon's own */
 
-typedef void show_function(const struct invocation *invocation, const json_t *stats,
-			   const json_t *before, double seconds);
-
-/* While watching, each report is one line, for programs that read a line at a time. */
-static void print_json(const struct invocation *invocation, const json_t *value)
+void report_json(const struct invocation *invocation, const json_t *value)
 {
 	size_t layout = invocation->watch_ns ? JSON_COMPACT : JSON_INDENT(2);
 	json_dumpf(value, stdout, layout | JSON_REAL_PRECISION(12) | JSON_ENSURE_ASCII);
@@ -26,7 +24,7 @@ static void show_stats(const struct invocation *invocation, const json_t *stats,
 		       const json_t *before, double seconds)
 {
 	if (invocation->json)
-		print_json(invocation, stats);
+		report_json(invocation, stats);
 	else
 		view_stats(stdout, stats, before, seconds);
 }
@@ -42,8 +40,45 @@ static void show_peers(const struct invocation *invocation, const json_t *stats,
 	}
 	json_t *part = json_pack("{sO?sO?}", "node", json_object_get(stats, "node"), "peers",
 				 json_object_get(stats, "peers"));
-	print_json(invocation, part);
+	report_json(invocation, part);
 	json_decref(part);
+}
+
+static void show_cluster(const struct invocation *invocation, const json_t *cluster,
+			 const json_t *before, double seconds)
+{
+	(void)before;
+	(void)seconds;
+	if (invocation->json)
+		report_json(invocation, cluster);
+	else
+		view_cluster(stdout, cluster);
+}
+
+int report_ask_stats(const char *socket, json_t **result, struct error *why)
+{
+	return client_ask(socket, "stats", result, why);
+}
+
+static int ask_cluster(const char *socket, json_t **result, struct error *why)
+{
+	uint64_t deadline = clock_now() + SURVEY_PATIENCE;
+	int err = client_ask(socket, "cluster", result, why);
+	while (!err && !json_object_get(*result, "nodes")) {
+		json_t *request = *result; /* which holds the ticket */
+		json_object_set_new(request, "command", json_string("cluster"));
+		struct timespec pause = clock_timespec(SURVEY_POLL);
+		nanosleep(&pause, NULL);
+		if (clock_now() < deadline)
+			err = client_request(socket, request, result, why);
+		else
+			err = error_set(why, -ETIMEDOUT,
+					"the daemon at %s did not finish asking its peers.\n"
+					"It may be stuck: lendfsctl peers shows its links.",
+					socket);
+		json_decref(request);
+	}
+	return err;
 }
 
 static void separate_reports(const struct invocation *invocation, bool first)
@@ -57,13 +92,14 @@ static void separate_reports(const struct invocation *invocation, bool first)
 		putchar('\n');
 }
 
-static int report(const struct invocation *invocation, show_function *show, struct error *why)
+int report(const struct invocation *invocation, ask_function *ask, show_function *show,
+	   struct error *why)
 {
 	json_t *stats = NULL, *before = NULL;
 	uint64_t then = 0;
 	char socket[PATH_MAX];
 	int err = invocation_socket(invocation, socket, why);
-	while (!err && !(err = client_ask(socket, "stats", &stats, why))) {
+	while (!err && !(err = ask(socket, &stats, why))) {
 		uint64_t now = clock_now();
 		separate_reports(invocation, !before);
 		show(invocation, stats, before, (double)(now - then) / (double)SECOND);
@@ -81,18 +117,21 @@ static int report(const struct invocation *invocation, show_function *show, stru
 
 static int run_stats(const struct invocation *invocation, struct error *why)
 {
-	return report(invocation, show_stats, why);
+	if (invocation_option(invocation, "cluster"))
+		return report(invocation, ask_cluster, show_cluster, why);
+	return report(invocation, report_ask_stats, show_stats, why);
 }
 
 static int run_peers(const struct invocation *invocation, struct error *why)
 {
-	return report(invocation, show_peers, why);
+	return report(invocation, report_ask_stats, show_peers, why);
 }
 
 const struct command command_stats = {
 	.name = "stats",
 	.summary = "hit ratio, what is pooled and lent, and why",
 	.watches = true,
+	.options = { { "cluster", NULL, "one row for each node of the cluster" } },
 	.run = run_stats,
 };
 

@@ -1,38 +1,13 @@
 #include "tools/view.h"
 
-#include <limits.h>
 #include <stdbool.h>
 #include <string.h>
 
 #include "base/counters.h"
-#include "base/text.h"
-#include "base/util.h"
-#include "tools/format.h"
+#include "tools/fields.h"
 
 /* stats must fit a screen; `lendfsctl peers` lists every peer. */
 enum { ROWS_AT_A_GLANCE = 8 };
-
-struct words {
-	char text[PATH_MAX];
-};
-
-static struct words words(const json_t *object, const char *name)
-{
-	struct words escaped;
-	const char *text = json_string_value(json_object_get(object, name));
-	text_escape(escaped.text, sizeof(escaped.text), text ? text : "");
-	return escaped;
-}
-
-static double number(const json_t *object, const char *name)
-{
-	return json_number_value(json_object_get(object, name));
-}
-
-static struct figure pages_as_bytes(const json_t *object, const char *name)
-{
-	return format_bytes(number(object, name) * (double)PAGE_BYTES);
-}
 
 static void show_heading(FILE *out, const json_t *stats)
 {
@@ -92,6 +67,21 @@ static void show_pool(FILE *out, const json_t *stats)
 		fprintf(out, "; a read of the backing store takes %s",
 			format_latency(number(borrower, "backing_latency_us")).text);
 	fputc('\n', out);
+}
+
+static void show_latency(FILE *out, const json_t *stats)
+{
+	const json_t *peers = json_object_get(json_object_get(stats, "latency"), "peers");
+	const json_t *backing = json_object_get(json_object_get(stats, "latency"), "backing");
+	if (number(peers, "count") <= 0)
+		return;
+	fprintf(out, "Latency    pool %s (p99 %s), backing store %s (p99 %s)\n",
+		format_latency(number(peers, "p50_us")).text,
+		format_latency(number(peers, "p99_us")).text,
+		format_latency(number(backing, "p50_us")).text,
+		format_latency(number(backing, "p99_us")).text);
+	fprintf(out, "Saved      about %s of waiting\n",
+		format_seconds(number(stats, "time_saved_seconds")).text);
 }
 
 /* Only the counters that say something is amiss, and only once they do. */
@@ -200,6 +190,7 @@ void view_stats(FILE *out, const json_t *stats, const json_t *before, double sec
 		if (before && seconds > 0)
 			show_rates(out, stats, before, seconds);
 		show_pool(out, stats);
+		show_latency(out, stats);
 	}
 	show_lender(out, lender);
 	show_trouble(out, stats);

@@ -8,3 +8,4 @@
 /* With `before`, an earlier report from `seconds` ago, it also shows rates. */
 void view_stats(FILE *out, const json_t *stats, const json_t *before, double seconds);
 void view_peers(FILE *out, const json_t *stats);
+void view_cluster(FILE *out, const json_t *cluster);

@@ -1,10 +1,12 @@
 /* Both ends of the control socket. As a request, any input gets a well-formed reply. As a reply, it
- * is shown with no control character but the newline. */
+ * is shown with no control character but the newline. As a peer's summary, it is cut to size. */
 #include <assert.h>
 #include <stdint.h>
 #include <stdlib.h>
 
 #include "node/control.h"
+#include "node/summary.h"
+#include "tools/panel.h"
 #include "tools/view.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
@@ -29,6 +31,21 @@ static void as_request(const char *text, size_t size)
 	free(answer);
 }
 
+static void print_line(void *out, enum tone tone, const char *text)
+{
+	(void)tone;
+	fprintf(out, "%s\n", text);
+}
+
+static void as_summary(const char *text, size_t size)
+{
+	json_t *parts = json_pack("[o?]", json_loadb(text, size, 0, NULL));
+	json_t *summary = summary_merge(parts);
+	assert(summary && json_dumpb(summary, NULL, 0, JSON_COMPACT) < SUMMARY_BYTES_MAX);
+	json_decref(summary);
+	json_decref(parts);
+}
+
 static void as_reply(const char *text, size_t size)
 {
 	char *shown;
@@ -38,6 +55,9 @@ static void as_reply(const char *text, size_t size)
 	assert(out);
 	view_stats(out, stats, stats, 1);
 	view_peers(out, stats);
+	view_cluster(out, stats);
+	panel_draw(&(struct panel){ stats, stats, 1, size % 100, size % 40, TABLE_COUNT,
+				    .emit = print_line, .self = out });
 	fclose(out);
 	for (size_t i = 0; i < bytes; i++)
 		assert(shown[i] == '\n' || (unsigned char)shown[i] >= ' ');
@@ -49,5 +69,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	as_request((const char *)data, size);
 	as_reply((const char *)data, size);
+	as_summary((const char *)data, size);
 	return 0;
 }
