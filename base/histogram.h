@@ -28,5 +28,5 @@ struct distribution histogram_read(const struct histogram *histogram);
 struct distribution distribution_since(const struct distribution *now,
 				       const struct distribution *then);
 
-/* The time within which that share (0 to 1) of them ended, to a quarter at worst; 0 if empty. */
+/* The time within which that share (0 to 1) of them ended, to within its bucket; 0 if empty. */
 uint64_t distribution_quantile(const struct distribution *distribution, double share);
