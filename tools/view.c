@@ -69,6 +69,20 @@ static void show_pool(FILE *out, const json_t *stats)
 	fputc('\n', out);
 }
 
+static void show_sharing(FILE *out, const json_t *stats)
+{
+	const json_t *volume = json_object_get(stats, "volume"),
+		     *warm = json_object_get(stats, "warm");
+	if (number(volume, "hits") > 0)
+		fprintf(out, "Shared     %s from the volume: %s from replicas, %s after a wait\n",
+			pages_as_bytes(volume, "hits").text,
+			pages_as_bytes(volume, "replica_hits").text,
+			pages_as_bytes(volume, "awaited").text);
+	if (number(warm, "loaded") > 0 || number(warm, "evicted") > 0)
+		fprintf(out, "By hand    %s warmed, %s evicted\n",
+			pages_as_bytes(warm, "loaded").text, pages_as_bytes(warm, "evicted").text);
+}
+
 static void show_latency(FILE *out, const json_t *stats)
 {
 	const json_t *peers = json_object_get(json_object_get(stats, "latency"), "peers");
@@ -95,6 +109,8 @@ static void show_trouble(FILE *out, const json_t *stats)
 		{ COUNTER_gets_rejected, "pages came back damaged and were not used" },
 		{ COUNTER_gets_bypassed,
 		  "pages were not asked for, as their lender was slow or down" },
+		{ COUNTER_volume_given_up,
+		  "pages were read again, as their first reader took too long" },
 		{ COUNTER_net_refused, "incoming connections failed the handshake" },
 	};
 	const char *label = "Trouble";
@@ -151,6 +167,31 @@ static void show_borrowers(FILE *out, const json_t *borrowers)
 		fprintf(out, "and %zu more, which --json lists\n", count - ROWS_AT_A_GLANCE);
 }
 
+static struct figure quota(const json_t *class, const char *name)
+{
+	return number(class, name) > 0 ? format_bytes(number(class, name)) : (struct figure){ "-" };
+}
+
+static void show_classes(FILE *out, const json_t *classes)
+{
+	int width = name_width(classes, "CLASS");
+	if (json_array_size(classes))
+		fprintf(out, "\n%-*s  %10s  %10s  %10s  %-6s  %9s\n", width, "CLASS", "POOLED",
+			"MIN", "MAX", "POLICY", "HIT RATIO");
+	for (size_t i = 0; i < json_array_size(classes); i++) {
+		const json_t *class = json_array_get(classes, i);
+		bool read = number(class, "peer_hits") + number(class, "backing") > 0;
+		fprintf(out, "%-*s  %10s  %10s  %10s  %-6s  %9s\n", width,
+			words(class, "name").text, pages_as_bytes(class, "pages").text,
+			quota(class, "min_bytes").text, quota(class, "max_bytes").text,
+			words(class, "policy").text,
+			read ? format_ratio(number(class, "hit_ratio")).text : "-");
+		if (json_is_false(json_object_get(class, "min_met")))
+			fprintf(out, "%-*s  its minimum is not met: %s\n", width, "",
+				words(class, "reason").text);
+	}
+}
+
 static void show_peers(FILE *out, const json_t *peers, size_t most)
 {
 	size_t count = json_array_size(peers), up = 0;
@@ -190,12 +231,14 @@ void view_stats(FILE *out, const json_t *stats, const json_t *before, double sec
 		if (before && seconds > 0)
 			show_rates(out, stats, before, seconds);
 		show_pool(out, stats);
+		show_sharing(out, stats);
 		show_latency(out, stats);
 	}
 	show_lender(out, lender);
 	show_trouble(out, stats);
 	fputc('\n', out);
 	show_peers(out, json_object_get(stats, "peers"), ROWS_AT_A_GLANCE);
+	show_classes(out, json_object_get(stats, "classes"));
 	show_borrowers(out, json_object_get(lender, "borrowers"));
 }
 

@@ -59,6 +59,19 @@ static void the_glance_gives_ratios_rates_and_trouble(void **state)
 	free(output);
 }
 
+static void classes_show_their_quotas_and_why_one_is_unmet(void **state)
+{
+	(void)state;
+	char *output =
+		shown("{\"classes\":[{\"name\":\"i\\n\",\"pages\":256,\"min_bytes\":2048,"
+		      "\"policy\":\"lru\",\"backing\":1,\"hit_ratio\":0.25,\"min_met\":false,"
+		      "\"reason\":\"too little is lent\"}]}",
+		      "");
+	expect_shown(output, "i\\x0a     1.0 MiB     2.0 KiB           -  lru         25.0%\n");
+	expect_shown(output, "not met: too little is lent");
+	free(output);
+}
+
 static void names_cannot_act_on_the_terminal(void **state)
 {
 	(void)state;
@@ -76,6 +89,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(figures_take_the_unit_that_suits_them),
 		cmocka_unit_test(the_glance_gives_ratios_rates_and_trouble),
+		cmocka_unit_test(classes_show_their_quotas_and_why_one_is_unmet),
 		cmocka_unit_test(names_cannot_act_on_the_terminal),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
