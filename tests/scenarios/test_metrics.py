@@ -144,14 +144,12 @@ def test_each_alert_fires_when_it_should_and_not_otherwise(lab):
     assert list(faults) == re.findall(r"alert: (\w+)", RULES.read_text())
 
     def trial(alert, start, values):
-        return {"interval": "1m",
-                "input_series": [{"series": name, "values": values if name.startswith(start) else ok}
-                                 for name, ok in healthy.items()],
-                "promql_expr_test": [{
-                    "expr": 'count by (alertname) (ALERTS{alertstate="firing"})',
-                    "eval_time": "100m",
-                    "exp_samples": [{"labels": f'{{alertname="{alert}"}}', "value": 1}] * bool(alert)
-                }]}
+        series = [{"series": name, "values": values if name.startswith(start) else usual}
+                  for name, usual in healthy.items()]
+        firing = [{"labels": f'{{alertname="{alert}"}}', "value": 1}] if alert else []
+        return {"interval": "1m", "input_series": series, "promql_expr_test": [
+            {"expr": 'count by (alertname) (ALERTS{alertstate="firing"})', "eval_time": "100m",
+             "exp_samples": firing}]}
 
     trials = [trial("", "none", ""), *(trial(alert, *fault) for alert, fault in faults.items())]
     (lab.path / "trials.yml").write_text(json.dumps(
