@@ -138,6 +138,8 @@ struct shared_fill {
 	struct shared_file file;
 	fill_bits leased, awaited, not_due;
 	uint64_t waiting_since;
+	bool warm; /* the caller may set it before borrower_loaded: a user has asked for the pages
+		    */
 	bool not_private; /* the private pool is not to have it */
 };
 

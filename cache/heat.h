@@ -6,20 +6,22 @@
 
 #include "base/clock.h"
 
-enum { HEAT_EXTENTS = 1024, READERS_PER_COPY = 8 };
+enum { HEAT_EXTENTS = 1024, HOT_READERS = 3, HITS_PER_COPY = 16 };
 
 #define HEAT_LASTS (2 * SECOND)
 
 /* All zeros has seen nothing. */
 struct heat {
+	uint64_t crowded_until; /* some extent has lately had more than one reader */
 	struct extent_heat {
 		uint64_t extent, until;
 		uint64_t readers; /* a bit for each, by hash */
-		uint64_t pages;	  /* a bit for each that was read */
-		uint64_t reads;	  /* of pages */
+		uint64_t pages;	  /* a bit for each that has hit */
+		uint64_t hits;	  /* of pages */
 	} extents[HEAT_EXTENTS];
 };
 
-/* Notes a read of some pages, and returns how many copies the extent deserves: 1 or more. */
-unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t pages, uint64_t reader,
+/* Notes a get, with a bit for each page that hit, and returns how many copies the extent deserves:
+ * 1 or more. */
+unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t reader,
 		   uint64_t now);

@@ -20,14 +20,16 @@ struct getting {
 	unsigned found;
 };
 
-static struct home_status status_of(struct shelf *shelf, uint64_t heard_of)
+static struct home_status status_of(struct shelf *shelf, uint64_t heard_of, uint64_t now)
 {
 	const struct lender *lender = shelf->lender;
 	uint64_t weight = (uint64_t)lender->arena.chunk_limit * lender->arena.chunk_slots;
 	shelf->heaviest = max_u64(shelf->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
+	bool crowded = shelf->heat && now < shelf->heat->crowded_until;
 	return (struct home_status){ .weight = weight,
 				     .heaviest = shelf->heaviest,
-				     .flags = lender->draining ? HOME_DRAINING : 0 };
+				     .flags = (lender->draining ? HOME_DRAINING : 0) |
+					      (crowded ? HOME_CROWDED : 0) };
 }
 
 static int answer(struct rpc_message *reply, const void *head, size_t bytes)
@@ -54,7 +56,7 @@ static int serve_greeting(struct shelf *shelf, const struct visit *visit,
 	if (request->head_bytes < sizeof(greeting))
 		return -EBADMSG;
 	memcpy(&greeting, request->head, sizeof(greeting));
-	struct greeting_reply head = { .status = status_of(shelf, greeting.heaviest),
+	struct greeting_reply head = { .status = status_of(shelf, greeting.heaviest, visit->now),
 				       .capacity = lender_capacity(shelf->lender) };
 	uint64_t taken = 0;
 	list_for_each (at, &visit->lender->tenants)
@@ -67,14 +69,15 @@ static int serve_greeting(struct shelf *shelf, const struct visit *visit,
 
 /* ---- Gets ---- */
 
-/* Whether this reader is to take these pages, all of which are here, from a replica. */
+/* Whether this reader is to take the pages, which are all here or else none, from a replica. */
 static bool spreads(struct getting *get, uint64_t extent, uint64_t pages)
 {
-	if (!(get->head.flags & SHARED_MAY_SPREAD) || !shelf_takes_duplicates(get->shelf))
-		return false;
 	unsigned copies =
 		heat_note(get->shelf->heat, extent, pages, get->head.reader, get->visit->now);
-	copies = (unsigned)min_u64(get->reply.copies ?: copies, copies > 1 ? RING_RANKS : 1);
+	if (copies == 1 || !(get->head.flags & SHARED_MAY_SPREAD) ||
+	    !shelf_takes_duplicates(get->shelf))
+		return false;
+	copies = get->reply.copies ?: (unsigned)min_u64(copies, RING_RANKS);
 	if (!copy_for(get->head.reader, extent, copies))
 		return false;
 	get->reply.copies = copies;
@@ -118,7 +121,7 @@ static void get_extent(struct getting *get, unsigned first, unsigned end)
 		whole &= slots[i] != NO_SLOT;
 		asked |= bit_of_name(get->names[i]);
 	}
-	if (whole && spreads(get, extent, asked)) {
+	if (spreads(get, extent, whole ? asked : 0)) {
 		for (unsigned i = first; i < end; i++)
 			get->reply.elsewhere |= 1ULL << i;
 		return;
@@ -145,7 +148,7 @@ static int serve_get(struct shelf *shelf, struct visit *visit, const struct rpc_
 	unsigned count = (unsigned)entries;
 	memcpy(&get.head, request->head, sizeof(get.head));
 	memcpy(get.names, (const char *)request->head + sizeof(get.head), count * sizeof(uint64_t));
-	get.reply.status = status_of(shelf, get.head.heaviest);
+	get.reply.status = status_of(shelf, get.head.heaviest, visit->now);
 
 	for (unsigned first = 0, end; first < count && shelf_prepare(shelf); first = end) {
 		for (end = first + 1; end < count; end++)

@@ -22,6 +22,8 @@ enum {
 	/* Reading past a home costs every other node a read too, so a home is given more slack than
 	 * a lender of private pages. */
 	HOME_SLACK = 2,
+	/* The store is only as fast as it seems because the others are not reading it too. */
+	CROWD_SLACK = 16,
 	HITS_TO_EXPECT_MORE = 8,
 	/* A fill is not read from the store in more runs than this, if short gaps can be bridged.
 	 */
@@ -104,9 +106,15 @@ static struct yardstick with_slack(struct yardstick yardstick)
 
 static bool admits(struct borrower *borrower, unsigned place, unsigned pages, uint64_t now)
 {
+	struct health *health = &borrower->peers[place].health;
+	if (!home_is_met(borrower, place) || health->silent)
+		return false;
+	uint64_t store = yardstick_latency(&borrower->yardstick);
+	if (now < borrower->volume->crowded_until &&
+	    (!store || health->speed.small.mean <= CROWD_SLACK * store))
+		return true;
 	struct yardstick yardstick = with_slack(borrower->yardstick);
-	bool admitted = home_is_met(borrower, place) &&
-			health_admits(&borrower->peers[place].health, &yardstick, pages, now);
+	bool admitted = health_admits(health, &yardstick, pages, now);
 	borrower->yardstick.trial_at = yardstick.trial_at;
 	return admitted;
 }
@@ -380,7 +388,7 @@ static void run_search(struct search *search, void *scratch)
 		if (!search->call_count)
 			return;
 		struct shared_call *end = search->calls + search->call_count;
-		uint64_t patience = yardstick_patience(&borrower->yardstick);
+		uint64_t patience = homes_patience(borrower);
 		pthread_mutex_unlock(&borrower->lock);
 
 		call_homes(search, scratch, patience);

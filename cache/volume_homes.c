@@ -5,6 +5,7 @@
 #include "base/clock.h"
 
 #define LINK_POLL (500 * MICROSECOND)
+#define CROWD_LASTS SECOND
 #define DRAINED_ASKED_EVERY (500 * MILLISECOND)
 
 bool home_is_met(const struct borrower *borrower, unsigned place)
@@ -42,7 +43,7 @@ static void weigh(struct borrower *borrower, unsigned place, uint64_t now)
 	if (place < volume->ring.count)
 		ring_set(&volume->ring, place, home->id, weight);
 	volume->has_strangers |=
-		home->id && up && !peer->health.slow && !home_is_met(borrower, place);
+		home->id && up && !peer->health.silent && !home_is_met(borrower, place);
 }
 
 static void follow(struct borrower *borrower, unsigned place, uint64_t now)
@@ -65,7 +66,16 @@ void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
 	home->weight = min_u64(status->weight, NO_SLOT);
 	home->draining = status->flags & HOME_DRAINING;
 	ring_hear_of(&volume->ring, min_u64(status->heaviest, NO_SLOT));
-	weigh(borrower, place, volume->started_at);
+	uint64_t now = borrower->options.now();
+	if (status->flags & HOME_CROWDED)
+		volume->crowded_until = now + CROWD_LASTS;
+	weigh(borrower, place, now);
+}
+
+uint64_t homes_patience(const struct borrower *borrower)
+{
+	bool crowded = borrower->options.now() < borrower->volume->crowded_until;
+	return max_u64(yardstick_patience(&borrower->yardstick), crowded ? HOME_WAIT : 0);
 }
 
 void home_failed(struct borrower *borrower, unsigned place, uint64_t session)
@@ -88,7 +98,7 @@ bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply
 		.reply = { .head = reply, .head_bytes = sizeof(*reply) },
 	};
 	uint64_t session = borrower->peers[place].link.session;
-	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	uint64_t patience = max_u64(homes_patience(borrower), HOME_WAIT);
 	pthread_mutex_unlock(&borrower->lock);
 	int err = peer_call(borrower, &call, patience);
 	pthread_mutex_lock(&borrower->lock);
@@ -110,7 +120,7 @@ static bool approach(struct borrower *borrower, unsigned place, uint64_t now)
 	const struct peer *peer = &borrower->peers[place];
 	if (peer->link.state == LINK_UP) {
 		struct greeting_reply reply;
-		if (home_is_met(borrower, place) || peer->health.slow)
+		if (home_is_met(borrower, place) || peer->health.silent)
 			return false;
 		home_greet(borrower, place, &reply);
 		return true;

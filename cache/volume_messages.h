@@ -40,7 +40,10 @@ static inline unsigned copy_for(uint64_t reader, uint64_t extent, unsigned copie
 	return (unsigned)(mix64(reader ^ extent) % copies);
 }
 
-enum home_flag { HOME_DRAINING = 1 };
+enum home_flag {
+	HOME_DRAINING = 1,
+	HOME_CROWDED = 2, /* several nodes are asking it for the same extents */
+};
 
 struct home_status {
 	uint64_t weight;   /* the pages that it is configured to lend */

@@ -31,7 +31,7 @@ void volume_put(struct borrower *borrower, unsigned place, struct shared_put *pu
 
 	pthread_mutex_lock(&borrower->lock);
 	uint64_t session = borrower->peers[place].link.session;
-	uint64_t patience = PATIENCE_FACTOR * yardstick_patience(&borrower->yardstick);
+	uint64_t patience = PATIENCE_FACTOR * homes_patience(borrower);
 	bool answers = peer_answers(&borrower->peers[place]);
 	pthread_mutex_unlock(&borrower->lock);
 
@@ -72,6 +72,8 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 	struct shared_put put = { .terms = NO_TERMS };
 	if (fill->count >= STREAM_FILL_PAGES && pages_in(shared->file.size) >= STREAM_PAGES)
 		put.ref_flags = REF_STREAM;
+	if (shared->warm)
+		put.ref_flags |= REF_WARM;
 	pthread_mutex_lock(&borrower->lock);
 	bool vouched = is_vouched_for(fill, end);
 	const struct ranking *ranking = ring_rank(

@@ -30,6 +30,7 @@ struct volume {
 	bool used;		/* a file has been shared */
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
+	uint64_t crowded_until; /* other nodes are reading what this one reads */
 	unsigned next_drained;
 	uint64_t drained_at;
 	struct ring ring;
@@ -61,12 +62,14 @@ void homes_follow(struct borrower *borrower); /* the peers' names and links */
 /* Does that, and asks now and then whether a drained home is back. */
 void homes_tend(struct borrower *borrower, uint64_t now);
 
-/* The extent's homes, of which the first `ranks` are up and have told their weights, or are slow.
+/* The extent's homes, of which the first `ranks` are up and have told their weights, or are silent.
  * It lets go of the lock to open links and greet; NULL if there is no home, or none in time. */
 struct ranking *homes_rank(struct borrower *borrower, uint64_t extent, unsigned ranks,
 			   uint64_t deadline);
 
 #define HOME_WAIT (250 * MILLISECOND)
+
+uint64_t homes_patience(const struct borrower *borrower); /* with a get or a put */
 
 bool home_is_met(const struct borrower *borrower, unsigned place);
 void home_heard(struct borrower *borrower, unsigned place, uint64_t session,

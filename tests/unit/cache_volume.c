@@ -185,7 +185,7 @@ static void only_many_readers_of_the_same_pages_make_an_extent_hot(void **state)
 		assert_int_equal(heat_note(&heat, 2, 1ULL << i, i, 0), 1);
 		copies = heat_note(&heat, 3, UINT64_MAX, i, 0);
 	}
-	assert_in_range(copies, 4, 8);
+	assert_int_equal(copies, 1 + 64 / HITS_PER_COPY);
 	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS - 1), copies);
 	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS), 1);
 }
