@@ -90,6 +90,7 @@ struct put {
 		bool then_drop; /* exclusive: the kernel's copy goes once it is settled */
 		bool moving;	/* it replaces a copy that is about to be dropped */
 		bool warm;	/* a user has asked for it, and is waiting */
+		bool however_slow;
 	} terms;
 	struct class_state *grows; /* which counts it, while it is on its way */
 	uint8_t *page;

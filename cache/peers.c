@@ -58,7 +58,9 @@ bool peer_answers(const struct peer *peer)
 
 bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct put_terms terms)
 {
-	return peer->link.state == LINK_UP && !peer->health.slow && peer->holder &&
+	bool tolerated = terms.however_slow && !peer->health.silent &&
+			 borrower->options.now() < borrower->warming_until;
+	return peer->link.state == LINK_UP && (!peer->health.slow || tolerated) && peer->holder &&
 	       peer->capacity && (terms.may_stay || !peer_is_own(borrower, peer)) &&
 	       (!terms.moving || peer->room) &&
 	       (!terms.stream ||

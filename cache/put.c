@@ -155,7 +155,7 @@ static struct peer *choose_peer(struct borrower *borrower, uint64_t now, uint64_
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		struct peer *peer =
 			&borrower->peers[borrower->next_peer++ % borrower->lender_count];
-		if (!peer_answers(peer) || peer->health.slow)
+		if (!peer_answers(peer) || (peer->health.slow && now >= borrower->warming_until))
 			reroute(borrower, peer, now);
 		if (!peer_answers(peer) || (peer->exchanges && peer->outbox_count < BATCH_PAGES))
 			continue;

@@ -4,43 +4,46 @@
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #define PUT_PATIENCE (3 * SECOND) /* longer than any exchange may take */
 #define LOOK_AGAIN_AFTER (5 * MILLISECOND)
-#define LINKS_WANTED_FOR SECOND
+#define WARMING_LASTS SECOND
 #define NO_JOB UINT64_MAX
 enum { RESERVED_FOR_FILLS = PUT_BUFFERS / 4 };
 
 /* This node's own lender adds nothing to the page cache of a job that shares its RAM, so it gets
- * such a job's pages only where there is no other. */
-static struct put_terms warm_terms(const struct borrower *borrower, struct job job)
+ * such a job's pages only where there is no other. The same goes for a slow one. */
+static struct put_terms warm_terms(struct borrower *borrower, struct job job)
 {
-	return (struct put_terms){ .job = NO_JOB,
+	struct put_terms terms = { .job = NO_JOB,
 				   .warm = true,
 				   .may_stay = job.apart || !borrower->peer_count };
+	borrower->warming_until = borrower->options.now() + WARMING_LASTS;
+	terms.however_slow = !any_peer_takes(borrower, terms);
+	return terms;
 }
 
 struct outlook borrower_outlook(struct borrower *borrower, struct job job)
 {
 	struct outlook outlook = { 0 };
 	pthread_mutex_lock(&borrower->lock);
+	struct put_terms terms = warm_terms(borrower, job);
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		const struct peer *peer = &borrower->peers[i];
 		const struct holder *holder = &borrower->holders[peer->holder];
 		if (peer_answers(peer))
 			outlook.unfreed += holder->unfreed + peer->frees.length + peer->exchanges;
-		if (peer_takes(borrower, peer, warm_terms(borrower, job))) {
+		if (peer_takes(borrower, peer, terms)) {
 			outlook.lenders++;
+			outlook.slow += peer->health.slow;
 			outlook.room += peer->room;
 			outlook.held += holder->pages + peer->outbox_count;
 			outlook.capacity += peer->capacity;
 		} else if (peer->link.state == LINK_IDLE) {
 			outlook.unasked++;
-		} else if (peer->link.state != LINK_UP || !peer->tenancy) {
+		} else if (peer->link.state != LINK_UP || !peer->tenancy || peer->health.slow) {
 			outlook.down += peer->name[0] && !peer_is_own(borrower, peer);
-		} else {
-			outlook.slow += peer->health.slow;
 		}
 	}
 	pthread_mutex_unlock(&borrower->lock);
@@ -57,6 +60,30 @@ bool borrower_peer_name(struct borrower *borrower, unsigned peer, char *out, siz
 					       : borrower->peers[peer].name);
 	pthread_mutex_unlock(&borrower->lock);
 	return known;
+}
+
+unsigned borrower_own_place(struct borrower *borrower)
+{
+	return borrower->own;
+}
+
+bool borrower_pools(struct borrower *borrower, const struct cached_file *file)
+{
+	(void)borrower;
+	return file;
+}
+
+unsigned fill_insist(struct fill *fill)
+{
+	unsigned read = 0;
+	uint64_t pages = pages_in(fill->shared.file.size);
+	for (unsigned i = 0; i < fill->count && fill->first + i < pages; i++) {
+		if (fill->hit[i] || fill_bit(fill->shared.awaited, i))
+			continue;
+		fill_set(fill->shared.leased, i, true);
+		read++;
+	}
+	return read;
 }
 
 static const struct entry *entry_at(const struct borrower *borrower, const struct cached_file *file,
@@ -105,7 +132,6 @@ unsigned borrower_evict(struct borrower *borrower, struct cached_file *file, uin
 	while (file && first < end)
 		first = catalog_visit(&borrower->catalog, file, first, end, evict_entry, &eviction);
 	pthread_mutex_unlock(&borrower->lock);
-	counter_add(borrower->options.counters, COUNTER_warm_evicted, eviction.pooled);
 	return eviction.pooled;
 }
 
@@ -142,7 +168,6 @@ int borrower_warm_begin(struct borrower *borrower, struct cached_file *file,
 	ticket_open(&fill->ticket, file, fill->first, fill->first + fill->count, false);
 	survey(borrower, warming);
 	bool taken = any_peer_takes(borrower, warm_terms(borrower, warming->job));
-	borrower->warming_until = borrower->options.now() + LINKS_WANTED_FOR;
 	pthread_mutex_unlock(&borrower->lock);
 	if (!taken)
 		bell_ring(&borrower->bells[DUTY_TEND]); /* which opens idle links */
@@ -165,7 +190,7 @@ static bool await_puts(struct borrower *borrower, uint64_t deadline)
 }
 
 static void submit(struct borrower *borrower, const struct warming *warming, unsigned page,
-		   uint64_t hash)
+		   uint64_t hash, struct put_terms terms)
 {
 	const struct fill *fill = &warming->fill;
 	uint64_t name = page_name(fill->ticket.file, fill->first + page);
@@ -179,8 +204,7 @@ static void submit(struct borrower *borrower, const struct warming *warming, uns
 	if (entry->sending || holder_of(borrower, entry))
 		return;
 	claim_release(borrower, entry, name, true);
-	if (!put_submit(borrower, entry, name, fill->pages + page * PAGE_BYTES,
-			warm_terms(borrower, warming->job)))
+	if (!put_submit(borrower, entry, name, fill->pages + page * PAGE_BYTES, terms))
 		catalog_prune(&borrower->catalog, name);
 }
 
@@ -199,9 +223,10 @@ int borrower_warm_put(struct borrower *borrower, struct warming *warming, uint64
 	while (borrower->spare_count < RESERVED_FOR_FILLS + fill->count &&
 	       await_puts(borrower, deadline))
 		continue;
+	struct put_terms terms = warm_terms(borrower, warming->job);
 	for (unsigned i = 0; i < fill->count && !fill->ticket.spoiled; i++)
 		if (mask >> i & 1)
-			submit(borrower, warming, i, hashes[i]);
+			submit(borrower, warming, i, hashes[i], terms);
 
 	/* Someone is waiting, so a short batch does not linger. */
 	borrower->route_at = 0;

@@ -1,5 +1,6 @@
-/* cache/warm.h: private pages that a user asks to have pooled, dropped or located. Warmed pages
- * never enter the kernel's cache, so neither the filter nor capture has a say in them.
+/* cache/warm.h: pages that a user asks to have pooled, dropped or located. Warmed pages
+ * never enter the kernel's cache, so neither the filter nor capture has a say in them. Most of this
+ * concerns private pages; a volume's are found and dropped by the surveys of cache/volume.h.
  * Threads: any. borrower_warm_put and borrower_time_parts wait for peers. */
 #pragma once
 
@@ -10,13 +11,23 @@
 struct outlook {
 	uint64_t room, held, capacity; /* pages, at the lenders that take them now */
 	uint64_t unfreed;
-	unsigned lenders, slow, down, unasked;
+	unsigned lenders, slow; /* those that take pages, and how many of them are slow */
+	unsigned down, unasked; /* of the others */
 };
 
 struct outlook borrower_outlook(struct borrower *borrower, struct job job);
 
 /* Copies the name of a peer, or of this node for its own lender. False if there is no such one. */
 bool borrower_peer_name(struct borrower *borrower, unsigned peer, char *out, size_t size);
+
+unsigned borrower_own_place(struct borrower *borrower);
+
+/* Whether the file's pages may be pooled at all. */
+bool borrower_pools(struct borrower *borrower, const struct cached_file *file);
+
+/* Has all that a whole fill of a shared file has read from the store put, as warmed pages, even at
+ * homes that were too slow to be asked for a lease. Returns how many pages that is. */
+unsigned fill_insist(struct fill *fill);
 
 /* Which lender, of those that can be reached, has each page; NO_HOLDER if none. */
 void borrower_locate(struct borrower *borrower, const struct cached_file *file, uint64_t first,

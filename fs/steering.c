@@ -1,19 +1,18 @@
 #include "fs/steering.h"
 
 #include <stdio.h>
-#include <sys/mman.h>
 
+#include "cache/volume.h"
 #include "cache/warm.h"
-#include "fs/content.h"
 #include "fs/jobs.h"
-#include "fs/load.h"
 #include "fs/request.h"
-#include "fs/steering_calls.h"
+#include "fs/sharing.h"
+#include "fs/warming.h"
 
 enum {
 	/* Each holds a thread and a buffer; the other threads are for reads. */
 	WAITERS_MAX = LOOP_THREADS_MAX / 4,
-	EVICT_PAGES = 4096,
+	EVICT_PAGES = 1024,
 };
 
 struct steering {
@@ -37,11 +36,6 @@ static unsigned pages_within(const struct content *content, uint64_t first, uint
 	return first < pages ? (unsigned)min_u64(count, pages - first) : 0;
 }
 
-static uint64_t low_bits(uint64_t count)
-{
-	return count < 64 ? (1ULL << count) - 1 : UINT64_MAX;
-}
-
 static int do_nothing(struct steering *steering)
 {
 	(void)steering;
@@ -50,17 +44,25 @@ static int do_nothing(struct steering *steering)
 
 static int describe_pool(struct steering *steering)
 {
-	struct outlook outlook =
-		borrower_outlook(steering->fs->borrower, job_of_request(steering->request));
-	steering->argument.pool = (struct steer_pool){
-		.room = outlook.room,
-		.reach = min_u64(outlook.room + outlook.held, outlook.capacity),
-		.unfreed = outlook.unfreed,
-		.lenders = outlook.lenders,
-		.slow = outlook.slow,
-		.down = outlook.down,
-		.unasked = outlook.unasked,
-	};
+	struct borrower *borrower = steering->fs->borrower;
+	struct steer_pool *pool = &steering->argument.pool;
+	struct outlook outlook = borrower_outlook(borrower, job_of_request(steering->request));
+	*pool = (struct steer_pool){ .room = outlook.room,
+				     .reach =
+					     min_u64(outlook.room + outlook.held, outlook.capacity),
+				     .unfreed = outlook.unfreed,
+				     .lenders = outlook.lenders,
+				     .slow = outlook.slow,
+				     .down = outlook.down,
+				     .unasked = outlook.unasked };
+	if (steering->fs->volume) {
+		struct volume_room room = borrower_volume_room(borrower);
+		pool->room = room.free_bytes / PAGE_BYTES;
+		pool->reach = room.capacity_bytes / PAGE_BYTES;
+		pool->lenders = pool->lenders ?: pool->reach != 0;
+		pool->unasked = 0;
+		pool->shared = true;
+	}
 	return 0;
 }
 
@@ -75,55 +77,6 @@ static int describe_peer(struct steering *steering)
 	return 0;
 }
 
-/* Reads from the first page in *mask to the last, and takes out those that the file lacks. */
-static int read_missing(struct steering *steering, const struct fill *fill, uint64_t *mask)
-{
-	struct descriptor *file;
-	int err = handle_for_reading(steering->handle, &file);
-	if (err)
-		return err;
-	unsigned first = __builtin_ctzll(*mask), end = 64 - __builtin_clzll(*mask);
-	uint8_t *pages = fill->pages + first * PAGE_BYTES;
-	ssize_t got = load_backing(&file->source, pages, (end - first) * PAGE_BYTES,
-				   (fill->first + first) * PAGE_BYTES);
-	descriptor_put(file);
-	if (got < 0)
-		return (int)got;
-	memset(pages + got, 0, pages_in(got) * PAGE_BYTES - got);
-	*mask &= low_bits(first + pages_in(got));
-	counter_add(steering->fs->counters, COUNTER_warm_backing, pages_in(got));
-	return 0;
-}
-
-static int warm_private(struct steering *steering, struct warming *warming)
-{
-	struct borrower *borrower = steering->fs->borrower;
-	struct steer_range *range = &steering->argument.range;
-	int refusal = borrower_warm_begin(borrower, steering->content->file, warming);
-	/* What is read before the stamp has settled would be dropped when it does. */
-	if (!content_settle(steering->content)) {
-		range->hindrance = STEER_NOT_YET;
-		return 0;
-	}
-	range->found = warming->pooled;
-	uint64_t missing = low_bits(range->count) & ~range->found;
-	if (!missing)
-		return 0;
-	if (refusal) {
-		range->hindrance = refusal == -EPERM ? STEER_UNPOOLABLE : STEER_NO_LENDER;
-		return 0;
-	}
-
-	int err = read_missing(steering, &warming->fill, &missing);
-	if (err)
-		return err;
-	refusal = borrower_warm_put(borrower, warming, missing);
-	if (refusal)
-		range->hindrance = refusal == -ENOSPC ? STEER_DECLINED : STEER_ASTRAY;
-	range->loaded = warming->pooled & missing;
-	return 0;
-}
-
 static int warm(struct steering *steering)
 {
 	struct steer_range *range = &steering->argument.range;
@@ -132,32 +85,26 @@ static int warm(struct steering *steering)
 		.first = range->first,
 		.count = pages_within(steering->content, range->first, min_u64(range->count, most)),
 	};
-	if (!range->count)
-		return 0;
-	size_t bytes = range->count * PAGE_BYTES;
-	void *pages = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-	if (pages == MAP_FAILED)
-		return -ENOMEM;
-
-	struct warming warming = {
-		.fill = { .first = range->first, .count = range->count, .pages = pages },
-		.job = job_of_request(steering->request),
-	};
-	int err = warm_private(steering, &warming);
-	borrower_fill_end(steering->fs->borrower, &warming.fill);
-	munmap(pages, bytes);
-	counter_add(steering->fs->counters, COUNTER_warm_loaded,
-		    __builtin_popcountll(range->loaded));
-	return err;
+	return range->count
+		       ? warming_load(steering->handle, job_of_request(steering->request), range)
+		       : 0;
 }
 
+/* A volume's file has private pages too, from before its stamp settled. */
 static int evict(struct steering *steering)
 {
+	struct fs *fs = steering->fs;
+	struct cached_file *file = steering->content->file;
 	struct steer_range *range = &steering->argument.range;
 	range->count =
 		pages_within(steering->content, range->first, min_u64(range->count, EVICT_PAGES));
-	range->found = borrower_evict(steering->fs->borrower, steering->content->file, range->first,
-				      range->count);
+	struct survey survey = { 0 };
+	sharing_start(steering->content);
+	borrower_survey(fs->borrower, file, range->first, range->count, SURVEY_DROP, &survey);
+	range->found =
+		survey.pages + borrower_evict(fs->borrower, file, range->first, range->count);
+	range->hindrance = survey.unanswered ? STEER_NO_LENDER : STEER_UNHINDERED;
+	counter_add(fs->counters, COUNTER_warm_evicted, range->found);
 	return 0;
 }
 
@@ -172,12 +119,30 @@ static bool add_holding(struct steer_map *map, unsigned peer, unsigned pages)
 	return false;
 }
 
-static int locate(struct steering *steering)
+/* False if the file is not shared. The map has room for a home for each of its extents. */
+static bool map_shared(struct steering *steering, struct steer_map *map)
 {
-	struct steer_map *map = &steering->argument.map;
-	*map = (struct steer_map){ .first = map->first,
-				   .count = pages_within(steering->content, map->first,
-							 min_u64(map->count, STEER_MAP_PAGES)) };
+	struct borrower *borrower = steering->fs->borrower;
+	uint8_t present[STEER_MAP_PAGES] = { 0 };
+	uint64_t by_peer[RPC_PEERS_MAX + 1] = { 0 };
+	struct survey survey = { .by_peer = by_peer, .present = present };
+	if (borrower_survey(borrower, steering->content->file, map->first, map->count, SURVEY_COUNT,
+			    &survey))
+		return false;
+	map->unanswered = (uint32_t)survey.unanswered;
+	for (unsigned i = 0; i < map->count; i++)
+		map->pooled[i / 64] |= (uint64_t)present[i] << i % 64;
+	for (unsigned peer = 0; peer < COUNT_OF(by_peer); peer++)
+		if (by_peer[peer])
+			add_holding(map,
+				    peer + 1 < COUNT_OF(by_peer) ? peer
+								 : borrower_own_place(borrower),
+				    (unsigned)by_peer[peer]);
+	return true;
+}
+
+static void map_private(struct steering *steering, struct steer_map *map)
+{
 	uint16_t holders[STEER_MAP_PAGES];
 	borrower_locate(steering->fs->borrower, steering->content->file, map->first, map->count,
 			holders);
@@ -189,6 +154,23 @@ static int locate(struct steering *steering)
 		else
 			map->count = i;
 	}
+}
+
+static void map_pages(struct steering *steering, struct steer_map *map, uint64_t first,
+		      unsigned count)
+{
+	*map = (struct steer_map){ .first = first,
+				   .count = pages_within(steering->content, first,
+							 min_u64(count, STEER_MAP_PAGES)) };
+	sharing_start(steering->content);
+	if (!steering->fs->volume || !map_shared(steering, map))
+		map_private(steering, map);
+}
+
+static int locate(struct steering *steering)
+{
+	struct steer_map *map = &steering->argument.map;
+	map_pages(steering, map, map->first, map->count);
 	return 0;
 }
 
@@ -197,17 +179,18 @@ static int time_hit(struct steering *steering)
 	struct fs *fs = steering->fs;
 	struct steer_timing *timing = &steering->argument.timing;
 	*timing = (struct steer_timing){ .page = timing->page };
-	uint16_t peer = NO_HOLDER;
-	borrower_locate(fs->borrower, steering->content->file, timing->page,
-			pages_within(steering->content, timing->page, 1), &peer);
-	if (peer == NO_HOLDER)
+	struct steer_map map;
+	map_pages(steering, &map, timing->page, 1);
+	if (!map.pooled[0])
 		return 0;
 
+	unsigned peer = map.holdings[0].peer;
 	_Alignas(uint64_t) uint8_t page[PAGE_BYTES], scratch[FILL_SCRATCH_BYTES(1)];
 	struct fill fill = { .first = timing->page, .count = 1, .pages = page };
 	uint64_t one_sided = counter_read(fs->counters, COUNTER_gets_one_sided);
 	uint64_t began = clock_now();
 	borrower_fetch(fs->borrower, steering->content->file, &fill, scratch);
+	borrower_loaded(fs->borrower, &fill, 0, scratch); /* hands back the lease of a miss */
 	borrower_fill_end(fs->borrower, &fill);
 	uint64_t took = clock_now() - began;
 
@@ -229,7 +212,7 @@ static const struct call {
 	bool waits; /* for peers or for the backing store */
 	int (*serve)(struct steering *steering);
 } calls[] = {
-	{ STEER_NOTHING, false, do_nothing }, { STEER_POOL, false, describe_pool },
+	{ STEER_NOTHING, false, do_nothing }, { STEER_POOL, true, describe_pool },
 	{ STEER_PEER, false, describe_peer }, { STEER_WARM, true, warm },
 	{ STEER_EVICT, true, evict },	      { STEER_MAP, true, locate },
 	{ STEER_TIME, true, time_hit },

@@ -17,7 +17,8 @@ struct steer_pool {
 	uint64_t reach;	  /* free, or held by pages that warming could displace */
 	uint64_t unfreed; /* evicted, but their lenders have yet to hear of it */
 	uint32_t lenders; /* those that take pages now */
-	uint32_t slow, down, unasked;
+	uint32_t slow;	  /* those of them that the backing store beats */
+	uint32_t down, unasked;
 	uint32_t shared; /* 1 in a volume */
 	uint32_t reserved;
 };

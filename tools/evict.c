@@ -15,7 +15,7 @@
 
 struct evict {
 	struct errand errand;
-	atomic_uint_least64_t dropped;
+	atomic_uint_least64_t files, dropped;
 	const struct target *_Atomic last[MOUNTS_MAX]; /* of those that had pooled pages */
 };
 
@@ -39,6 +39,7 @@ static int evict_stretch(struct errand *errand, const struct stretch *stretch)
 		if (!err && range.hindrance)
 			err = -EHOSTUNREACH;
 	}
+	evict->files += !err && stretch->end == pages_in(stretch->target->bytes);
 	return err;
 }
 
@@ -72,18 +73,16 @@ static int work(struct errand *errand)
 static void report(struct errand *errand)
 {
 	const struct evict *evict = container_of(errand, struct evict, errand);
-	const struct targets *targets = &errand->targets;
 	if (errand->invocation->json) {
 		json_t *result = errand_json(errand);
 		json_object_set_new(result, "evicted_pages",
 				    json_integer((json_int_t)evict->dropped));
 		json_print(result);
-	} else if (!errand->quiet && (targets->count || !remarked_failures())) {
-		printf("%s of %s in %s %s was in the pool, and is dropped\n",
-		       format_bytes((double)evict->dropped * PAGE_BYTES).text,
-		       format_bytes((double)targets->pages * PAGE_BYTES).text,
-		       format_count((double)targets->count).text,
-		       targets->count == 1 ? "file" : "files");
+	} else if (!errand->quiet && (evict->files || !remarked_failures())) {
+		printf("evicted %s %s, with %s in the pool\n",
+		       format_count((double)evict->files).text,
+		       evict->files == 1 ? "file" : "files",
+		       format_bytes((double)evict->dropped * PAGE_BYTES).text);
 	}
 }
 

@@ -42,6 +42,10 @@ static const char *cause_of(int err)
 		return "its mount runs another release of lendfs; mount it again with this one";
 	case -ESTALE:
 		return "it was replaced meanwhile";
+	case -ETXTBSY:
+		return "it keeps changing";
+	case -EHOSTUNREACH:
+		return "a lender that may have some of it did not answer";
 	default:
 		return strerror(-err);
 	}

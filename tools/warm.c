@@ -32,7 +32,6 @@ struct warm {
 	atomic_uint_least64_t found, loaded, recounted;
 	atomic_bool recount_done;
 	atomic_uint_least64_t hindered[STEER_UNPOOLABLE + 1];
-	struct steer_pool lenderless; /* the pool of a mount that had no lender at the start */
 };
 
 static struct figure size_of(uint64_t pages)
@@ -52,7 +51,7 @@ static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct steer
 	for (;;) {
 		int err = errand_ask(errand, fd, STEER_POOL, pool);
 		uint64_t patience = pool->lenders ? SECOND : LENDER_PATIENCE;
-		if (err || reach_of(pool) >= wanted || !(pool->down || pool->slow) ||
+		if (err || reach_of(pool) >= wanted || !pool->down ||
 		    clock_now() > errand->pass_began + patience)
 			return err;
 		errand_pause(errand, LOOK_AGAIN_AFTER);
@@ -74,9 +73,10 @@ static void plan_share(struct warm *warm, const struct target *target)
 	share->crowded = pool.room < share->wanted;
 	share->lender_seen_at = clock_now();
 	share->lenderless = !pool.lenders && !pool.unasked;
-	if (share->lenderless)
-		warm->lenderless = pool;
-	else if (share->wanted > share->reach)
+	if (pool.slow)
+		remark("the lenders are slower than the backing store, so reads will pass them by "
+		       "for now, unless fallback = off");
+	if (!share->lenderless && share->wanted > share->reach)
 		remark("%s will not fit in the pool of %s, which can take %s: warming that much",
 		       size_of(share->wanted).text,
 		       warm->errand.targets.mounts.all[target->mount].point,
@@ -135,6 +135,8 @@ static int warm_range(struct warm *warm, struct share *share, int fd, uint64_t f
 		pooled |= range.found | range.loaded;
 		if (is_worth_another_try(share, range.hindrance, &tries, since))
 			continue;
+		if (range.hindrance == STEER_NOT_YET)
+			return -ETXTBSY;
 		warm->hindered[min_u64(range.hindrance, STEER_UNPOOLABLE)] +=
 			count - __builtin_popcountll(pooled);
 		return 0;
@@ -179,15 +181,6 @@ static uint64_t pooled_pages(const struct warm *warm)
 	return warm->recount_done ? warm->recounted : warm->found + warm->loaded;
 }
 
-static const char *lack_of_lenders(const struct steer_pool *pool)
-{
-	if (pool->slow)
-		return "every lender is slower than the backing store.\n"
-		       "lendfsctl peers shows their latency; fallback = off uses them regardless.";
-	return "no lender takes pages.\n"
-	       "The mount needs a peer that is up and has lend above 0: run lendfsctl doctor.";
-}
-
 static int explain_shortfall(struct warm *warm)
 {
 	uint64_t all = warm->errand.targets.pages, missing = all - min_u64(pooled_pages(warm), all);
@@ -196,15 +189,14 @@ static int explain_shortfall(struct warm *warm)
 	if (!missing)
 		return 0;
 	if (hindered[STEER_NO_LENDER])
-		cause = lack_of_lenders(&warm->lenderless);
+		cause = "no lender takes it.\n"
+			"The mount needs peers that are up and have lend above 0: run lendfsctl doctor.";
 	else if (hindered[STEER_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
 		cause = "the pool has no room for it.\n"
 			"Warm less, evict what is no longer needed, or raise lend on the peers "
 			"or max in the files' class.";
 	else if (hindered[STEER_UNPOOLABLE])
 		cause = "the files are kept out of it.\nSee the policy of their class.";
-	else if (hindered[STEER_NOT_YET])
-		cause = "the files keep changing.\nRun it again once they are written.";
 	else if (hindered[STEER_ASTRAY])
 		cause = "lenders failed to answer, or the files were being written.\n"
 			"Run it again; lendfsctl peers shows the lenders' state.";

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from commands import Process, as_user, assert_refused, run
-from harness import KIB, MIB, PAGE, program, resident_pages, wait_until
+from harness import KIB, MIB, PAGE, drop_cache, program, resident_pages, wait_until
 from harness.system import PATIENCE
 
 pytestmark = pytest.mark.root
@@ -207,3 +207,26 @@ def test_trees_lists_and_odd_names(lab):
     ([], "needs a path"), (["--jobs=0", "."], "--jobs"), (["--timeout=soon", "."], "--timeout")])
 def test_wrong_usage(lab, arguments, word):
     assert_refused(run(lab, "lendfsctl", "warm", *arguments), 2, word)
+
+
+def test_a_store_that_beats_the_lenders_does_not_stop_warming(lab):
+    file = lab.make_file(lab.folder("data") / "file", 2 * MIB)
+    borrower, lender = lab.nodes("borrower", "lender")
+    lender.lend("64M", lend_memory="pinned")
+    relay = borrower.relay_to(lender)
+    relay.delay(20)
+    borrower.mount(file.parent)
+
+    def is_slow():
+        ctl(lab, "evict", file)
+        lab.read(file, pattern="shuffle")
+        run(lab, "lendfsctl", "warm", file)
+        drop_cache(file)
+        lab.read(file, pattern="shuffle")
+        return borrower.peer(lender)["state"] == "slow"
+
+    wait_until(is_slow, "the lender to be found slow")
+    ctl(lab, "evict", file)
+    done = run(lab, "lendfsctl", "warm", file)
+    assert done.returncode == 0 and "slower than the backing store" in done.stderr
+    assert place(lab, file)["pooled_pages"] == 2 * MIB // PAGE

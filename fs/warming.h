@@ -1,0 +1,11 @@
+/* fs/warming.h: loads an extent of an open file into the pool, past the kernel's cache.
+ * Threads: any that has the credentials of the handle's opener. It waits for the store and peers.
+ */
+#pragma once
+
+#include "base/cgroup.h"
+#include "fs/handle.h"
+#include "fs/steering_calls.h"
+
+/* The range has a page or more, within the file and within one extent; the rest of it is zeros. */
+int warming_load(struct handle *handle, struct job job, struct steer_range *range);

@@ -1,0 +1,87 @@
+"""lendfsctl warm, evict and where, in a shared volume."""
+
+import json
+import subprocess
+
+import pytest
+
+from commands import as_user, run
+from harness import KIB, MIB, PAGE, drop_cache, program, resident_pages
+from harness.system import PATIENCE
+from harness.volume import Volume
+from test_warm import ctl, place
+
+pytestmark = pytest.mark.root
+
+
+@pytest.mark.threads
+def test_what_one_node_warms_another_reads_and_a_third_evicts(lab):
+    disk = lab.disk(64)
+    (disk.path / "set").mkdir()
+    sizes = {"set/large": 12 * MIB + 100, **{f"set/{i}": 5 * KIB * (i + 1) for i in range(10)}}
+    pages = sum(-(-size // PAGE) for size in sizes.values())
+    for name, size in sizes.items():
+        lab.make_file(disk.path / name, size)
+    volume = Volume(lab, disk.path, nodes=3, fallback="off", lend_memory="pinned").start()
+    first, second, third = volume.paths("set")
+
+    assert ctl(lab, "warm", first)["loaded_pages"] == pages
+    assert volume.nodes[0].count("reads.pages") == resident_pages(first / "large") == 0
+    found = place(lab, second)
+    assert (found["local_pages"], found["pooled_pages"]) == (0, pages)
+    assert [peer["name"] for peer in found["peers"]] == [node.name for node in volume.nodes]
+    assert sum(peer["pages"] for peer in found["peers"]) == pages
+
+    with disk.counting() as reads:
+        assert ctl(lab, "warm", third)["found_pages"] == pages
+        for name in sizes:
+            lab.read(second.parent / name)
+    assert reads.pages <= pages * 0.02
+
+    assert ctl(lab, "evict", third)["evicted_pages"] == pages
+    assert place(lab, first)["disk_pages"] == pages
+    assert sum(node.count("lender.pages") for node in volume.nodes) == 0
+
+
+def test_nodes_that_warm_at_once_share_the_reading(lab):
+    disk = lab.disk(64)
+    lab.make_file(disk.path / "file", 16 * MIB)
+    volume = Volume(lab, disk.path, nodes=3, fallback="off", lend_memory="pinned").start()
+    with disk.counting() as reads:
+        warms = [lab.spawn([program("lendfsctl"), "warm", "--jobs=2", path],
+                           stdout=subprocess.DEVNULL) for path in volume.paths("file")]
+        assert [warm.wait(PATIENCE) for warm in warms] == [0, 0, 0]
+    assert reads.bytes <= 1.5 * 16 * MIB
+
+
+def test_a_file_just_written_is_warmed_once_it_has_settled(lab):
+    volume = Volume(lab, lab.folder("data"), nodes=2, fallback="off", lend_memory="pinned").start()
+    writer, reader = volume.paths("file")
+    for seed in 1, 2:
+        lab.write(writer, MIB, seed=seed)
+        assert ctl(lab, "warm", writer)["loaded_pages"] == MIB // PAGE
+        drop_cache(reader)
+        lab.read(reader, seed=seed)
+    assert volume.nodes[1].count("reads.peer_hits") > MIB // PAGE
+
+
+def test_a_volume_says_when_the_data_will_not_fit(lab):
+    lab.make_file(lab.folder("data") / "file", 32 * MIB)
+    volume = Volume(lab, lab.path / "data", nodes=2, lend="4M", fallback="off",
+                    lend_memory="pinned").start()
+    file = volume.paths("file")[0]
+    done = run(lab, "lendfsctl", "warm", "--json", file)
+    assert done.returncode == 1 and "will not fit" in done.stderr
+    assert json.loads(done.stdout)["pooled_pages"] == place(lab, file)["pooled_pages"] > 0
+    assert volume.nodes[0].count("warm.backing") < 16 * MIB // PAGE
+
+
+def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
+    lab.make_file(lab.folder("data") / "file", MIB).chmod(0o600)
+    volume = Volume(lab, lab.path / "data", nodes=2, fallback="off", lend_memory="pinned").start()
+    here, there = volume.paths("file")
+    ctl(lab, "warm", here)
+    for command in "evict", "where":
+        done = as_user(lab, "lendfsctl", command, there)
+        assert (done.returncode, done.stdout) == (1, "") and "Permission denied" in done.stderr
+    assert place(lab, there)["pooled_pages"] == MIB // PAGE
