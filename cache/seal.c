@@ -1,6 +1,6 @@
 #include "cache/seal.h"
 
-#include <openssl/evp.h>
+#include <openssl/crypto.h>
 #include <openssl/rand.h>
 #include <stdlib.h>
 #include <string.h>
@@ -8,6 +8,8 @@
 #if defined(__x86_64__) && __has_include(<xxh_x86dispatch.h>)
 #include <xxh_x86dispatch.h> /* picks the widest vectors that this processor has */
 #endif
+
+#include "cache/gcm.h"
 
 struct seal {
 	bool encrypt;
@@ -23,7 +25,7 @@ struct seal {
 struct cipher {
 	struct seal *seal;
 	struct cipher *next;
-	EVP_CIPHER_CTX *context; /* keyed once: that costs as much as a page */
+	struct gcm *gcm; /* NULL unless pages are encrypted */
 };
 
 struct seal *seal_create(bool encrypt, uint64_t seed)
@@ -47,7 +49,7 @@ struct seal *seal_create(bool encrypt, uint64_t seed)
 
 static void free_cipher(struct cipher *cipher)
 {
-	EVP_CIPHER_CTX_free(cipher->context);
+	gcm_destroy(cipher->gcm);
 	free(cipher);
 }
 
@@ -77,9 +79,8 @@ static struct cipher *make_cipher(struct seal *seal)
 	cipher->seal = seal;
 	if (!seal->encrypt)
 		return cipher;
-	cipher->context = EVP_CIPHER_CTX_new();
-	if (cipher->context && EVP_EncryptInit_ex(cipher->context, EVP_aes_128_gcm(), NULL,
-						  (const uint8_t *)seal->keys.cipher, NULL))
+	cipher->gcm = gcm_create(GCM_FASTEST);
+	if (cipher->gcm && gcm_set_key(cipher->gcm, (const uint8_t *)seal->keys.cipher))
 		return cipher;
 	free_cipher(cipher);
 	return NULL;
@@ -106,49 +107,27 @@ void seal_return_cipher(struct cipher *cipher)
 	pthread_mutex_unlock(&seal->lock);
 }
 
-/* Runs a page through the cipher, with its name as associated data. */
-static bool transform(EVP_CIPHER_CTX *context, bool encrypt, uint64_t nonce, uint64_t name,
-		      const uint8_t *in, uint8_t *out)
-{
-	uint8_t iv[12] = { 0 };
-	memcpy(iv, &nonce, sizeof(nonce));
-	int length;
-	return EVP_CipherInit_ex(context, NULL, NULL, NULL, iv, encrypt) &&
-	       EVP_CipherUpdate(context, NULL, &length, (const uint8_t *)&name, sizeof(name)) &&
-	       EVP_CipherUpdate(context, out, &length, in, PAGE_BYTES);
-}
-
 bool seal_close(struct cipher *cipher, uint64_t name, const void *page, struct record *record)
 {
 	record->nonce = ++cipher->seal->nonces;
-	if (!cipher->context) {
+	if (!cipher->gcm) {
 		memcpy(record->page, page, PAGE_BYTES);
 		memset(record->tag, 0xff, sizeof(record->tag));
 		return true;
 	}
-	int length;
-	return transform(cipher->context, true, record->nonce, name, page, record->page) &&
-	       EVP_CipherFinal_ex(cipher->context, record->tag, &length) &&
-	       EVP_CIPHER_CTX_ctrl(cipher->context, EVP_CTRL_AEAD_GET_TAG, sizeof(record->tag),
-				   record->tag);
-}
-
-static bool decrypt(EVP_CIPHER_CTX *context, uint64_t name, const struct record *record, void *page)
-{
-	uint8_t tag[sizeof(record->tag)];
-	memcpy(tag, record->tag, sizeof(tag));
-	int length;
-	return transform(context, false, record->nonce, name, record->page, page) &&
-	       EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_SET_TAG, sizeof(tag), tag) &&
-	       EVP_CipherFinal_ex(context, tag, &length) > 0;
+	const struct gcm_message message = { record->nonce, &name,	  sizeof(name),
+					     page,	    record->page, PAGE_BYTES };
+	return gcm_seal(cipher->gcm, &message, record->tag);
 }
 
 bool seal_open(struct cipher *cipher, uint64_t name, uint64_t hash, const struct record *record,
 	       void *page)
 {
-	if (!cipher->context)
+	const struct gcm_message message = { record->nonce, &name, sizeof(name),
+					     record->page,  page,  PAGE_BYTES };
+	if (!cipher->gcm)
 		memcpy(page, record->page, PAGE_BYTES);
-	else if (!decrypt(cipher->context, name, record, page))
+	else if (!gcm_open(cipher->gcm, &message, record->tag))
 		return false;
 	return seal_hash(cipher->seal, page) == hash;
 }

@@ -3,6 +3,12 @@ LIBRARIES := fuse3 libibverbs librdmacm libcrypto libxxhash jansson libmicrohttp
 LIBS := -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES) 2>/dev/null) -lm
 FLAGS := -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 -I. -pthread \
 	-Wall -Wextra $(patsubst -I%,-isystem %,$(shell pkg-config --cflags-only-I $(LIBRARIES) 2>/dev/null))
+# Optional, and only for x86-64: see cache/gcm.h. IPSEC_MB= builds without it.
+IPSEC_MB ?= $(shell $(CC) -E -include intel-ipsec-mb.h -x c /dev/null >/dev/null 2>&1 && echo yes)
+ifneq ($(IPSEC_MB),)
+FLAGS += -DHAVE_IPSEC_MB
+LIBS += -lIPSec_MB
+endif
 ifdef WERROR
 FLAGS += -Werror
 endif

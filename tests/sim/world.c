@@ -1,5 +1,6 @@
 #include "tests/sim/world.h"
 
+#include <dlfcn.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <pthread.h>
@@ -131,7 +132,7 @@ void __wrap_free(void *memory)
 /* The real kernel would take lazy memory at times of its own choosing, and spoil the replay. */
 int __wrap_madvise(void *memory, size_t bytes, int advice)
 {
-	if (advice == MADV_DONTNEED)
+	if (advice == MADV_DONTNEED && !dladdr(memory, &(Dl_info){ 0 })) /* not a library's code */
 		memset(memory, 0, bytes);
 	else if (advice == MADV_FREE && strikes(FAULT_RECLAIM))
 		memset((char *)memory + draw(pages_in(bytes)) * PAGE_BYTES, 0, PAGE_BYTES);

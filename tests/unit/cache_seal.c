@@ -7,6 +7,7 @@
 
 #include <cmocka.h>
 
+#include "cache/gcm.h"
 #include "cache/seal.h"
 
 static void any_change_to_a_page_is_caught(void **state)
@@ -57,9 +58,36 @@ static void keys_and_nonces_never_repeat(void **state)
 	seal_destroy(seals[1]);
 }
 
+static void each_library_opens_what_the_other_seals_and_nothing_else(void **state)
+{
+	(void)state;
+	struct gcm *gcms[] = { gcm_create(GCM_FASTEST), gcm_create(GCM_OPENSSL) };
+	uint64_t seed = 1, plain[PAGE_BYTES / 8], sealed[PAGE_BYTES / 8], out[PAGE_BYTES / 8];
+	for (unsigned round = 0; round < 8; round++) {
+		for (size_t i = 0; i < COUNT_OF(plain); i++)
+			plain[i] = random_next(&seed);
+		assert_true(gcm_set_key(gcms[0], (uint8_t *)plain));
+		assert_true(gcm_set_key(gcms[1], (uint8_t *)plain));
+		size_t bytes = round & 2 ? PAGE_BYTES : 0, associated = bytes ? 8 : PAGE_BYTES;
+		struct gcm_message message = { seed, plain, associated, plain, sealed, bytes };
+		uint8_t tag[GCM_TAG_BYTES];
+		assert_true(gcm_seal(gcms[round & 1], &message, tag));
+
+		message.in = sealed;
+		message.out = out;
+		assert_true(gcm_open(gcms[~round & 1], &message, tag));
+		assert_memory_equal(out, plain, bytes);
+		plain[0] ^= 1;
+		assert_false(gcm_open(gcms[~round & 1], &message, tag));
+	}
+	gcm_destroy(gcms[0]);
+	gcm_destroy(gcms[1]);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(each_library_opens_what_the_other_seals_and_nothing_else),
 		cmocka_unit_test(any_change_to_a_page_is_caught),
 		cmocka_unit_test(keys_and_nonces_never_repeat),
 	};
