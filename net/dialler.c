@@ -102,10 +102,13 @@ static void hang_up(struct dialler *dialler, struct line *line)
 static void end_round(struct dialler *dialler, struct line *line, enum link_state state,
 		      const char *cause)
 {
-	if (!line->reported || link_state(line->link) != state)
+	/* A visit is not news, and each survey of a large cluster would log a line for each node.
+	 */
+	bool wanted = line->link->wanted;
+	if (wanted && (!line->reported || link_state(line->link) != state))
 		log_warning("peer %s is %s: %s", line->link->peer.name,
 			    state == LINK_REFUSED ? "refused" : "down", cause);
-	line->reported = true;
+	line->reported = wanted;
 	link_lower(dialler->options.links, line->link, state, cause);
 
 	/* Scattered, so that a cluster does not fall on a restarted node all at once. */
@@ -247,7 +250,8 @@ static void open_line(struct dialler *dialler, struct line *line)
 	line->opened_at = clock_now();
 	line->due = transport->keep_alive ? line->opened_at + KEEPALIVE_INTERVAL : NEVER;
 	line->reported = true;
-	log_info("peer %s is up, over %s", line->link->peer.name, transport->name);
+	if (line->link->wanted)
+		log_info("peer %s is up, over %s", line->link->peer.name, transport->name);
 	link_raise(dialler->options.links, line->link, line->session);
 }
 
@@ -367,7 +371,7 @@ static uint64_t tend(struct dialler *dialler, struct line *line, struct link *li
 {
 	if (!link->peer.name[0])
 		return NEVER;
-	if (!link->wanted) {
+	if (!link->wanted && !link->visited) {
 		if (line->link || link_state(link) != LINK_IDLE)
 			reset(dialler, line, LINK_IDLE, "not needed yet");
 		return NEVER;

@@ -103,6 +103,14 @@ void links_prompt(struct links *links, const char *name, const char *host)
 	}
 }
 
+static void ring_watcher(struct links *links)
+{
+	pthread_mutex_lock(&links->bell_lock);
+	if (links->bell)
+		bell_ring(links->bell);
+	pthread_mutex_unlock(&links->bell_lock);
+}
+
 /* Returns the session that the link had. */
 static struct session *change(struct links *links, struct link *link, struct session *session,
 			      uint64_t view, const char *cause)
@@ -114,10 +122,8 @@ static struct session *change(struct links *links, struct link *link, struct ses
 	bool changed = atomic_exchange(&link->view, view) != view;
 	pthread_mutex_unlock(&link->lock);
 
-	pthread_mutex_lock(&links->bell_lock);
-	if (changed && links->bell)
-		bell_ring(links->bell);
-	pthread_mutex_unlock(&links->bell_lock);
+	if (changed)
+		ring_watcher(links);
 	return before;
 }
 
@@ -142,7 +148,7 @@ void link_lower(struct links *links, struct link *link, enum link_state state, c
 	session_release(session);
 }
 
-static struct rpc_link describe(void *self, unsigned peer)
+static struct rpc_link describe_to_visitor(void *self, unsigned peer)
 {
 	const struct links *links = self;
 	uint64_t view = peer < links->count ? links->at[peer].view : LINK_DOWN;
@@ -156,10 +162,32 @@ static struct rpc_link describe(void *self, unsigned peer)
 	};
 }
 
+/* Pages that were sent over a visited link would be stranded when it closed. */
+static struct rpc_link describe(void *self, unsigned peer)
+{
+	const struct links *links = self;
+	struct rpc_link link = describe_to_visitor(self, peer);
+	if (peer < links->count && !links->at[peer].wanted &&
+	    (links->at[peer].visited || link.state == LINK_UP))
+		return (struct rpc_link){ .state = LINK_IDLE,
+					  .transport = "none",
+					  .session = link.session };
+	return link;
+}
+
 static void open_link(void *self, unsigned peer)
 {
 	struct links *links = self;
-	if (peer < links->count && !atomic_exchange(&links->at[peer].wanted, true))
+	if (peer >= links->count || atomic_exchange(&links->at[peer].wanted, true))
+		return;
+	eventfd_write(links->commons.alarm, 1);
+	ring_watcher(links); /* a visitor may have opened it already */
+}
+
+static void visit_link(void *self, unsigned peer)
+{
+	struct links *links = self;
+	if (peer < links->count && !atomic_exchange(&links->at[peer].visited, true))
 		eventfd_write(links->commons.alarm, 1);
 }
 
@@ -212,6 +240,13 @@ const struct rpc_ops links_rpc_ops = {
 	.link = describe,
 	.open = open_link,
 	.watch = watch,
+	.start = start,
+	.finish = finish,
+};
+
+const struct rpc_ops links_visitor_ops = {
+	.link = describe_to_visitor,
+	.open = visit_link,
 	.start = start,
 	.finish = finish,
 };

@@ -18,8 +18,8 @@ struct link {
 	struct net_peer_info peer; /* its name is empty while the place is vacant */
 	uint64_t occupant;	   /* differs for each node that takes a place */
 
-	atomic_bool eager;	    /* it never rests */
 	atomic_bool wanted;	    /* it should be open */
+	atomic_bool visited;	    /* it should be open for now, for the visitor alone */
 	atomic_bool prompted;	    /* the peer has shown itself: try it now */
 	atomic_uint_least64_t view; /* its struct rpc_link, packed */
 
@@ -37,7 +37,7 @@ struct links {
 	struct bell *bell;
 };
 
-extern const struct rpc_ops links_rpc_ops; /* `self` is a struct links */
+extern const struct rpc_ops links_rpc_ops, links_visitor_ops; /* `self` is a struct links */
 
 int links_init(struct links *links);
 void links_destroy(struct links *links); /* also after a failed init */

@@ -59,8 +59,7 @@ static void set_place(struct net *net, unsigned place, const struct net_peer *pe
 	else if (moved)
 		link_lower(&net->links, link, LINK_DOWN, "not greeted yet");
 	link_assign(&net->links, link, &info);
-	link->eager = info.name[0] && (eager || !peer->address.host);
-	if (link->eager)
+	if (info.name[0] && (eager || !peer->address.host))
 		link->wanted = true;
 }
 
@@ -226,6 +225,11 @@ struct rpc net_rpc(struct net *net)
 	return (struct rpc){ &links_rpc_ops, &net->links };
 }
 
+struct rpc net_visitor_rpc(struct net *net)
+{
+	return (struct rpc){ &links_visitor_ops, &net->links };
+}
+
 unsigned net_places(struct net *net)
 {
 	return net->links.count;
@@ -244,8 +248,7 @@ bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out)
 
 void net_link_rest(struct net *net, unsigned place)
 {
-	if (place < net->links.count && !net->links.at[place].eager &&
-	    atomic_exchange(&net->links.at[place].wanted, false))
+	if (place < net->links.count && atomic_exchange(&net->links.at[place].visited, false))
 		eventfd_write(net->links.commons.alarm, 1);
 }
 

@@ -77,6 +77,10 @@ int net_serve(struct net *net, const struct rpc_service *service, struct error *
 /* Usable from create to destroy. Links are down unless the network is running. */
 struct rpc net_rpc(struct net *net);
 
+/* The same without `watch`, for one caller with a brief question for each peer. A link that only it
+ * has opened still looks idle to net_rpc's callers, and closes on net_link_rest. */
+struct rpc net_visitor_rpc(struct net *net);
+
 struct net_peer_info {
 	char name[NET_NAME_MAX + 1];
 	char host[NET_HOST_MAX + 1];
@@ -87,7 +91,7 @@ struct net_peer_info {
 unsigned net_places(struct net *net);
 bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out); /* false if vacant */
 
-/* Lets a link that was opened on demand go idle again. */
+/* Ends the visitor's need of a link. */
 void net_link_rest(struct net *net, unsigned place);
 
 /* Why a link is not up, in words; empty if it is. */

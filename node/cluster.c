@@ -144,7 +144,7 @@ static int prepare_survey(const struct daemon *daemon, struct cluster *cluster)
 	struct survey *survey = &cluster->survey;
 	free(survey->peers);
 	*survey = (struct survey){
-		.rpc = net_rpc(daemon->net),
+		.rpc = net_visitor_rpc(daemon->net),
 		.peers = calloc(roster->places + 1, sizeof(*survey->peers)),
 		.patience = SURVEY_PATIENCE,
 		.self = daemon->net,

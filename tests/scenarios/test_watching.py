@@ -109,13 +109,29 @@ def thread_names(node):
         return []
 
 
-def test_the_cluster_includes_peers_whose_links_are_idle(lab):
+def test_the_cluster_includes_idle_peers_and_leaves_them_idle(lab):
     a, far = lab.nodes("a", *(f"n{i}" for i in range(69)), "far")[::70]
     far.lend("1M")
-    a.lend("0")
+    a.mount(lab.folder("data"))
     assert a.peer(far)["state"] == "idle"
     rows = survey_until(a, far="up", n0="down", n68="down")
     assert len(rows) == 71 and rows["far"]["lender"]["limit_bytes"] == MIB
+    wait_until(lambda: not any(row["connected"] for row in far.stats()["lender"]["borrowers"]))
+    wait_until(lambda: {peer["state"] for peer in a.stats()["peers"]} == {"idle"})
+    assert "peer far" not in a.log() and "peer n0" not in a.log()
+
+
+@pytest.mark.threads
+def test_a_link_that_only_a_survey_holds_open_is_not_used_for_pages(lab):
+    a, frozen, far = lab.nodes("a", "frozen", "far")
+    lab.nodes(*(f"n{i}" for i in range(64)))
+    frozen.lend("0").freeze()  # which keeps the survey going
+    far.lend("1M")
+    a.mount(lab.folder("data"))
+    asking = lab.spawn([program("lendfsctl"), "-s", a.control, "stats", "--cluster"])
+    wait_until(lambda: far.stats()["lender"]["borrowers"] or asking.poll() is not None)
+    for _ in range(10):
+        assert a.peer(far)["state"] == "idle"
 
 
 def test_a_nodes_row_covers_all_of_its_mounts(lab):
