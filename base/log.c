@@ -7,7 +7,7 @@
 
 #include "base/text.h"
 
-static atomic_bool use_syslog;
+static atomic_bool use_syslog, silent;
 
 void log_to_syslog(void)
 {
@@ -15,8 +15,15 @@ void log_to_syslog(void)
 	use_syslog = true;
 }
 
+void log_silence(void)
+{
+	silent = true;
+}
+
 void log_line(int priority, const char *format, ...)
 {
+	if (silent)
+		return;
 	char raw[1024], line[2048];
 	va_list arguments;
 	va_start(arguments, format);

@@ -5,6 +5,7 @@
 #include <syslog.h>
 
 void log_to_syslog(void);
+void log_silence(void);
 __attribute__((format(printf, 2, 3))) void log_line(int priority, const char *format, ...);
 
 #define log_info(...) log_line(LOG_INFO, __VA_ARGS__)

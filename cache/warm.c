@@ -69,8 +69,10 @@ unsigned borrower_own_place(struct borrower *borrower)
 
 bool borrower_pools(struct borrower *borrower, const struct cached_file *file)
 {
-	(void)borrower;
-	return file;
+	pthread_mutex_lock(&borrower->lock);
+	bool pools = file && class_is_pooled(borrower, file->class);
+	pthread_mutex_unlock(&borrower->lock);
+	return pools;
 }
 
 unsigned fill_insist(struct fill *fill)
@@ -83,6 +85,7 @@ unsigned fill_insist(struct fill *fill)
 		fill_set(fill->shared.leased, i, true);
 		read++;
 	}
+	fill->shared.warm = true;
 	return read;
 }
 
@@ -161,10 +164,6 @@ int borrower_warm_begin(struct borrower *borrower, struct cached_file *file,
 		return -EPERM;
 
 	pthread_mutex_lock(&borrower->lock);
-	if (!class_is_pooled(borrower, file->class)) {
-		pthread_mutex_unlock(&borrower->lock);
-		return -EPERM;
-	}
 	ticket_open(&fill->ticket, file, fill->first, fill->first + fill->count, false);
 	survey(borrower, warming);
 	bool taken = any_peer_takes(borrower, warm_terms(borrower, warming->job));

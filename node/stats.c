@@ -296,6 +296,8 @@ json_t *stats_everything(const struct daemon *daemon)
 	put_text(&stats, "listen",
 		 daemon->listening ? endpoint_format(&daemon->plan.settings->listen.at, address)
 				   : NULL);
+	put_text(&stats, "config", daemon->plan.config_file);
+	put_text(&stats, "secret_file", daemon->plan.settings->secret_file);
 	put_text(&stats, "version", LENDFS_VERSION);
 	put_count(&stats, "uptime_seconds", (clock_now() - daemon->started) / SECOND);
 	put_count(&stats, "start_time", start_time(daemon));

@@ -23,6 +23,7 @@ struct command_option {
 struct invocation {
 	const struct command *command;
 	const char *socket, *mount; /* one at most */
+	const char *config;
 	bool json;
 	uint64_t watch_ns; /* the time between reports; 0 for a single one */
 	const char *values[COMMAND_OPTIONS_MAX];
@@ -34,6 +35,7 @@ struct command {
 	const char *name, *summary;
 	const char *operands; /* as --help shows them; NULL for one PATH that picks the daemon */
 	bool watches;	      /* it takes --watch */
+	bool configured;      /* it takes --config */
 	struct command_option options[COMMAND_OPTIONS_MAX];
 	int (*run)(const struct invocation *invocation, struct error *why);
 };
@@ -49,3 +51,4 @@ extern const struct command command_reload, command_drain, command_resume;
 extern const struct command command_stats, command_peers;
 extern const struct command command_warm, command_evict, command_where;
 extern const struct command command_metrics, command_top;
+extern const struct command command_measure, command_init, command_doctor;

@@ -8,7 +8,7 @@
 #include "base/clock.h"
 #include "base/util.h"
 #include "node/complain.h"
-#include "node/value.h"
+#include "node/config.h"
 #include "node/version.h"
 #include "tools/commands.h"
 
@@ -27,12 +27,16 @@ static const struct command *const commands[] = {
 	&command_warm,
 	&command_evict,
 	&command_where,
+	&command_measure,
+	&command_init,
+	&command_doctor,
 };
 
 static const struct option common_options[] = {
 	{ "socket", required_argument, NULL, 's' }, { "mount", required_argument, NULL, 'm' },
 	{ "json", no_argument, NULL, 'j' },	    { "watch", optional_argument, NULL, 'w' },
 	{ "help", no_argument, NULL, 'h' },	    { "version", no_argument, NULL, 'V' },
+	{ "config", required_argument, NULL, 'c' },
 };
 
 struct command_line {
@@ -51,6 +55,8 @@ static void print_command_help(const struct command *command)
 		snprintf(words, sizeof(words), "--%s %s", option->name, option->value ?: "");
 		printf("  %-21s %s\n", words, option->help);
 	}
+	if (command->configured)
+		puts("  -c, --config FILE     the config file; " DEFAULT_CONFIG_FILE " by default");
 	if (command->watches)
 		puts("  -w, --watch [SECONDS] report again every second, or every SECONDS");
 }
@@ -153,6 +159,9 @@ static int take_option(struct command_line *line, int option, int count, char **
 	case 'm':
 		line->invocation.mount = optarg;
 		return 0;
+	case 'c':
+		line->invocation.config = optarg;
+		return 0;
 	case 'j':
 		line->invocation.json = true;
 		return 0;
@@ -179,7 +188,7 @@ static int parse(struct command_line *line, int count, char **words, struct erro
 	memcpy(line->options, common_options, sizeof(common_options));
 	int option, err = 0;
 	while (!err &&
-	       (option = getopt_long(count, words, "-:s:m:jw::hV", line->options, NULL)) >= 0)
+	       (option = getopt_long(count, words, "-:s:m:c:jw::hV", line->options, NULL)) >= 0)
 		err = take_option(line, option, count, words, why);
 	while (!err && optind < count)
 		err = take_operand(line, words[optind++], why);
@@ -190,6 +199,9 @@ static int parse(struct command_line *line, int count, char **words, struct erro
 				 "no command was given; try lendfsctl stats." SEE_HELP);
 	if (invocation->watch_ns && !invocation->command->watches)
 		return error_set(why, -EINVAL, "%s takes no --watch." SEE_HELP,
+				 invocation->command->name);
+	if (invocation->config && !invocation->command->configured)
+		return error_set(why, -EINVAL, "%s takes no --config." SEE_HELP,
 				 invocation->command->name);
 	if (invocation->mount && invocation->socket)
 		return error_set(why, -EINVAL,

@@ -230,3 +230,16 @@ def test_a_store_that_beats_the_lenders_does_not_stop_warming(lab):
     done = run(lab, "lendfsctl", "warm", file)
     assert done.returncode == 0 and "slower than the backing store" in done.stderr
     assert place(lab, file)["pooled_pages"] == 2 * MIB // PAGE
+
+
+def test_measure_times_each_step_of_a_hit(lab):
+    file = lab.make_file(lab.folder("data") / "file", MIB)
+    borrower, lender = start(lab, file.parent)
+    result = ctl(lab, "measure", "--count=100", file)
+    assert result["peer"] == "lender" and result["transport"] == borrower.peer(lender)["transport"]
+    assert all(result["steps"][step]["median_us"] > 0
+               for step in ("fuse", "network", "verify", "hit", "local", "store"))
+    assert borrower.count("reads.peer_hits") > 0 and borrower.count("reads.direct") > 0
+    assert "to the lender and back" in run(lab, "lendfsctl", "measure", "--count=20", file).stdout
+    assert_refused(run(lab, "lendfsctl", "measure", file.parent), 1, "needs a file")
+    lab.read(file)

@@ -85,3 +85,10 @@ def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
         done = as_user(lab, "lendfsctl", command, there)
         assert (done.returncode, done.stdout) == (1, "") and "Permission denied" in done.stderr
     assert place(lab, there)["pooled_pages"] == MIB // PAGE
+
+
+def test_measure_works_in_a_volume(lab):
+    lab.make_file(lab.folder("data") / "file", MIB)
+    volume = Volume(lab, lab.path / "data", nodes=1, lenders=1, fallback="off").start()
+    result = ctl(lab, "measure", "--count=50", volume.paths("file")[0])
+    assert result["peer"] == "lender0" and result["fetches"] > 0

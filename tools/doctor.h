@@ -1,0 +1,43 @@
+/* tools/doctor.h: what the checks of lendfsctl doctor share. None changes anything, and each ends
+ * in a bounded time. */
+#pragma once
+
+#include <jansson.h>
+
+#include "node/config.h"
+#include "node/secret.h"
+#include "tools/commands.h"
+
+enum severity { FINE, NOTE, WARNING, FAULT, SEVERITY_COUNT };
+
+struct doctor {
+	const struct invocation *invocation;
+	json_t *findings;
+	unsigned counts[SEVERITY_COUNT];
+
+	/* What earlier checks have learned. */
+	json_t *daemons; /* the stats of those that answered */
+	struct config config;
+	struct settings settings;
+	struct secrets secrets;
+	bool secret_sound, rdma_active;
+	uint64_t store_ns; /* of the fastest backing store; 0 if none could be timed */
+};
+
+/* Records a finding. A newline in the text starts its fix. Returns it, to be added to. */
+__attribute__((format(printf, 4, 5))) json_t *
+finding(struct doctor *doctor, const char *check, enum severity severity, const char *format, ...);
+
+/* doctor_machine.c */
+void check_fuse(struct doctor *doctor);
+void check_rdma(struct doctor *doctor);
+void check_locked_memory(struct doctor *doctor);
+
+/* doctor_mounts.c. It forks, so it comes before any thread. */
+void check_mounts(struct doctor *doctor);
+
+/* doctor_beneath.c. `device` is that of the mount that covers the directory, or 0 for none yet. */
+void check_beneath(struct doctor *doctor, const char *directory, dev_t device);
+
+/* doctor_peers.c */
+void check_peers(struct doctor *doctor);
