@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -51,6 +51,7 @@ void borrower_set_peers(struct borrower *borrower, const char *const *names, uns
 		borrower->peer_count += name && !own;
 	}
 	borrower->roster_turn++;
+	homes_follow(borrower);
 	pthread_mutex_unlock(&borrower->lock);
 	for (unsigned duty = 0; duty < DUTY_COUNT; duty++)
 		bell_ring(&borrower->bells[duty]);

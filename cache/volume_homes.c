@@ -49,7 +49,7 @@ static void weigh(struct borrower *borrower, unsigned place, uint64_t now)
 static void follow(struct borrower *borrower, unsigned place, uint64_t now)
 {
 	struct peer *peer = &borrower->peers[place];
-	if (!peer_is_own(borrower, peer))
+	if (peer->followed)
 		peer_follow_link(borrower, peer, now);
 	weigh(borrower, place, now);
 }
@@ -198,18 +198,29 @@ static void ask_a_drained_home(struct borrower *borrower, uint64_t now)
 	}
 }
 
-void homes_follow(struct borrower *borrower)
+static void follow_names(struct borrower *borrower)
 {
 	struct volume *volume = borrower->volume;
-	ring_grow(&volume->ring, borrower->lender_count); /* without memory, at the next turn */
-	uint64_t now = borrower->options.now();
-	for (unsigned place = 0; place < volume->ring.count; place++) {
+	for (unsigned place = 0; place < borrower->lender_count; place++) {
 		const char *name = borrower->peers[place].name;
 		uint64_t id = *name ? ring_id(name) : 0;
 		if (id != volume->homes[place].id)
 			volume->homes[place] = (struct home){ .id = id };
-		follow(borrower, place, now);
 	}
+	if (!ring_grow(&volume->ring, borrower->lender_count)) /* or else next time */
+		volume->roster_turn = borrower->roster_turn;
+}
+
+void homes_follow(struct borrower *borrower)
+{
+	struct volume *volume = borrower->volume;
+	if (!volume || !volume->used)
+		return;
+	if (!volume->ring.count || volume->roster_turn != borrower->roster_turn)
+		follow_names(borrower);
+	uint64_t now = borrower->options.now();
+	for (unsigned place = 0; place < volume->ring.count; place++)
+		follow(borrower, place, now);
 }
 
 void homes_tend(struct borrower *borrower, uint64_t now)

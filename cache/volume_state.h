@@ -27,6 +27,7 @@ struct volume {
 	struct keyring *keyring;
 	uint64_t id, reader;
 	uint64_t started_at;
+	uint64_t roster_turn; /* the borrower's, when the names were last followed */
 	bool used;		/* a file has been shared */
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
@@ -34,7 +35,7 @@ struct volume {
 	unsigned next_drained;
 	uint64_t drained_at;
 	struct ring ring;
-	struct home homes[RPC_PEERS_MAX + 1];
+	struct home homes[RPC_PLACES_MAX];
 };
 
 uint64_t shared_name(const struct shared_file *file, uint64_t index);

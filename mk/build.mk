@@ -29,7 +29,7 @@ below_tools := tools $(below_node)
 layers_of = $(call archives,$(below_$(firstword $(subst _, ,$1))))
 LINK = $(CC) $(FLAGS) $(SANITIZER) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(LIBS)
 
-SIMULATORS := $(foreach name,sim replay,$(if $(wildcard tests/$(name)/*.c),$(BUILD)/$(name)))
+SIMULATORS := $(foreach name,sim swarm replay,$(if $(wildcard tests/$(name)/*.c),$(BUILD)/$(name)))
 
 lab: $(call built,lab) $(BUILD)/programs/load
 test-programs: all lab $(call built,unit) $(call built,programs) $(SIMULATORS)
@@ -61,7 +61,7 @@ $(BUILD)/programs/load: $(BUILD)/obj/tests/programs/load.o
 
 # The simulation stands in for these, to fail allocations and to choose who runs next.
 $(BUILD)/sim: override LDFLAGS += $(patsubst %,-Xlinker --wrap=%,malloc calloc realloc free \
-	madvise syscall pthread_mutex_lock pthread_mutex_unlock)
+	log_line madvise syscall pthread_mutex_lock pthread_mutex_unlock)
 
 .SECONDARY:
 .SECONDEXPANSION:
@@ -82,7 +82,7 @@ $(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%.o $$(or $$(call layers_of,$$*),$$(cal
 	@mkdir -p $(@D)
 	$(LINK) -fsanitize=fuzzer
 
-$(BUILD)/sim $(BUILD)/replay: $$(patsubst %.c,$(BUILD)/obj/%.o,$$(wildcard tests/$$(@F)/*.c)) \
+$(BUILD)/sim $(BUILD)/swarm $(BUILD)/replay: $$(patsubst %.c,$(BUILD)/obj/%.o,$$(wildcard tests/$$(@F)/*.c)) \
 		$(call layers_of,cache)
 	$(LINK)
 

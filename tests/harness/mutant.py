@@ -31,6 +31,8 @@ MUTANTS = {
     "no_spoiling": [Edit("cache/files.c", "ticket_open", "changes = false;")],
     # The slot of a page that has changed is never freed.
     "no_freeing": [Edit("cache/peers.c", "peer_tell", "return true;")],
+    # A page is put in a volume under the name that its file had when the read began.
+    "no_vouching": [Edit("cache/volume_put.c", "is_vouched_for", "return end != 0;")],
     # A peer that has failed once is never tried again.
     "no_recovery": [Edit("cache/health.c", "health_probed", "if (health->silent) { "
                          "health_failed(health, now); return; }")],

@@ -185,6 +185,12 @@ void network_step(struct network *network)
 	}
 }
 
+void network_kill_peers(struct network *network)
+{
+	for (unsigned index = 0; index < network->peers; index++)
+		kill_lender(network, index);
+}
+
 void network_heal(struct network *network)
 {
 	for (unsigned index = 0; index < host_count(network); index++) {

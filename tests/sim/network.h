@@ -18,6 +18,7 @@ struct rpc_service network_own_lender(struct network *network, unsigned borrower
 /* Something happens to one lender: housekeeping, a late message, a fault or a recovery. */
 void network_step(struct network *network);
 
+void network_kill_peers(struct network *network);
 void network_heal(struct network *network);
 void network_tend(struct network *network);
 

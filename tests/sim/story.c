@@ -5,8 +5,9 @@
 
 #include "cache/borrower_state.h"
 #include "tests/sim/mount.h"
+#include "tests/sim/volume.h"
 
-enum { RECOVERY_FILE_PAGES = 48, RECOVERY_PASSES_MAX = 200 };
+enum { RECOVERY_FILE_PAGES = 48, RECOVERY_PASSES_MAX = 200, VOLUME_EVERY = 5 };
 
 static struct {
 	struct network *network;
@@ -160,11 +161,8 @@ static void audit(struct totals *totals)
 	require_none(network_calls_open, "calls never finished");
 }
 
-void story_run(uint64_t seed, bool verbose, struct totals *totals)
+static void private_story(struct totals *totals)
 {
-	world = (struct world){ .random = mix64(seed), .now = SECOND, .verbose = verbose };
-	network_calls_failed = 0;
-	choose_faults();
 	bool large = one_in(5);
 	cluster.peers = one_in(16) ? 0 : (unsigned)draw_between(1, HOSTS_MAX);
 	cluster.mount_count = one_in(3) ? 2 : 1;
@@ -178,7 +176,17 @@ void story_run(uint64_t seed, bool verbose, struct totals *totals)
 		step();
 	recover();
 	audit(totals);
+}
 
+void story_run(uint64_t seed, bool verbose, struct totals *totals)
+{
+	world = (struct world){ .random = mix64(seed), .now = SECOND, .verbose = verbose };
+	network_calls_failed = 0;
+	choose_faults();
+	if (seed % VOLUME_EVERY)
+		private_story(totals);
+	else
+		volume_story(totals);
 	for (unsigned fault = 0; fault < FAULTS; fault++)
 		totals->faults[fault] += world.faults_struck[fault];
 	totals->digest += world.digest;

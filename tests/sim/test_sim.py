@@ -23,7 +23,7 @@ def test_a_slice_of_seeds_passes_and_reaches_every_path():
     assert totals.keys() >= {
         "reads.peer_hits", "gets.missed", "gets.failed", "gets.rejected", "gets.bypassed",
         "gets.one_sided", "puts.filtered", "puts.dropped", "puts.declined", "puts.moved",
-        "capture.retrieved", "capture.lost"}
+        "capture.retrieved", "capture.lost", "volume.hits", "volume.awaited"}
 
 
 def test_a_seed_replays_alone_as_it_ran_among_others():
@@ -41,7 +41,8 @@ def workshop(tmp_path_factory):
 @pytest.mark.needs("make", "cc")
 @pytest.mark.parametrize("name, complaint", [
     ("no_hash_check", "wrong bytes"), ("no_invalidation", "wrong bytes"),
-    ("no_spoiling", "wrong bytes"), ("no_freeing", "leak"), ("no_recovery", "no recovery")])
+    ("no_spoiling", "wrong bytes"), ("no_freeing", "leak"), ("no_recovery", "no recovery"),
+    ("no_vouching", "wrong bytes")])
 def test_the_simulation_fails_without_a_safeguard(workshop, name, complaint):
     sim = mutant.build(name, workshop, "sim") / "sim"
     result = run(sim, 1, SEEDS)

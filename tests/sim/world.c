@@ -129,6 +129,11 @@ void __wrap_free(void *memory)
 	__real_free(memory);
 }
 
+void __wrap_log_line(int priority, const char *format, ...)
+{
+	note(format, (uint64_t)priority, 0, 0);
+}
+
 /* The real kernel would take lazy memory at times of its own choosing, and spoil the replay. */
 int __wrap_madvise(void *memory, size_t bytes, int advice)
 {

@@ -1,0 +1,290 @@
+#include "tests/swarm/cluster.h"
+
+#include <err.h>
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "cache/handover.h"
+#include "cache/messages.h"
+#include "net/net.h"
+#include "tests/swarm/fibers.h"
+
+#define ROUND_TRIP (50 * MICROSECOND)
+#define HANDSHAKE (2 * MILLISECOND)
+#define TEND_EVERY (20 * MILLISECOND)
+
+struct cluster cluster;
+
+/* ---- The network. A node has place 0, and node N has place N + 1 at the others. ---- */
+
+struct progress {
+	uint64_t ready_at;
+	int status;
+};
+
+static struct rpc_client client_of(const struct node *node)
+{
+	struct rpc_client client = { .name = node->name };
+	memcpy(client.id, node->name, sizeof(client.id));
+	return client;
+}
+
+static struct rpc_link describe(void *self, unsigned place)
+{
+	struct node *node = self, *peer = &cluster.nodes[place - 1];
+	struct link *link = &node->links[place];
+	if (!link->up_at || fibers_now() < link->up_at)
+		return (struct rpc_link){ .state = LINK_IDLE, .transport = "none" };
+	if (!peer->lender)
+		return (struct rpc_link){ LINK_DOWN, "none", .session = link->counted };
+	if (!link->counted) {
+		struct rpc_client client = client_of(node);
+		link->counted = true;
+		node->links_out++;
+		peer->links_in++;
+		lender_service(peer->lender).presence(peer->lender, &client, true);
+	}
+	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
+}
+
+static void open_link(void *self, unsigned place)
+{
+	struct link *link = &((struct node *)self)->links[place];
+	link->up_at = link->up_at ?: fibers_now() + HANDSHAKE;
+}
+
+static void watch(void *self, struct bell *bell)
+{
+	(void)self, (void)bell;
+}
+
+static int serve(const struct node *node, const struct node *peer, struct rpc_call *call)
+{
+	static uint64_t head[RPC_HEAD_MAX / 8], bulk[RPC_BULK_MAX / 8];
+	if (peer->old && call->type > MESSAGE_GOODBYE)
+		return -EOPNOTSUPP;
+	struct rpc_message reply = { head, bulk, 0, 0 };
+	struct rpc_client client = client_of(node);
+	int err = lender_service(peer->lender)
+			  .serve(peer->lender, &client, call->type, &call->request, &reply);
+	if (err)
+		return err;
+	if (reply.head_bytes > call->reply.head_bytes || reply.bulk_bytes > call->reply.bulk_bytes)
+		return -EMSGSIZE;
+	if ((call->reply.head_bytes = reply.head_bytes))
+		memcpy(call->reply.head, head, reply.head_bytes);
+	if ((call->reply.bulk_bytes = reply.bulk_bytes))
+		memcpy(call->reply.bulk, bulk, reply.bulk_bytes);
+	return 0;
+}
+
+static int start(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)deadline;
+	const struct node *peer = &cluster.nodes[call->peer - 1];
+	if (describe(self, call->peer).state != LINK_UP)
+		return -ENOTCONN;
+	struct progress progress = { .ready_at = NEVER };
+	if (!peer->frozen) {
+		progress.status = serve(self, peer, call);
+		/* A byte a nanosecond. */
+		progress.ready_at = fibers_now() + ROUND_TRIP + peer->delay +
+				    call->request.bulk_bytes +
+				    (progress.status ? 0 : call->reply.bulk_bytes);
+	}
+	memcpy(call->opaque, &progress, sizeof(progress));
+	return 0;
+}
+
+static int finish(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)self;
+	struct progress progress;
+	memcpy(&progress, call->opaque, sizeof(progress));
+	uint64_t until = min_u64(progress.ready_at, deadline);
+	if (until > fibers_now())
+		fiber_sleep(until - fibers_now());
+	return progress.ready_at <= fibers_now() ? progress.status : -ETIMEDOUT;
+}
+
+static const struct rpc_ops ops = {
+	.link = describe, .open = open_link, .watch = watch, .start = start, .finish = finish
+};
+
+/* ---- Nodes ---- */
+
+static void *take(size_t count, size_t size)
+{
+	void *memory = calloc(count, size);
+	if (!memory)
+		errx(1, "out of memory");
+	return memory;
+}
+
+static const char **list_names(const struct node *node, unsigned first, unsigned end)
+{
+	const char **names = take(cluster.count + 1, sizeof(*names));
+	for (unsigned i = first; i < end; i++)
+		names[&cluster.nodes[i] == node ? 0 : i + 1] = cluster.nodes[i].name;
+	return names;
+}
+
+void node_list(struct node *node, unsigned first, unsigned end)
+{
+	const char **names = list_names(node, first, end);
+	for (unsigned place = 1; place <= cluster.count && end - first <= NET_EAGER_PEERS + 1;
+	     place++)
+		if (names[place])
+			node->links[place].up_at = fibers_now();
+	borrower_set_peers(node->borrower, names, cluster.count + 1);
+	free(names);
+}
+
+void node_set_secret(struct node *node, const char *secret)
+{
+	if (borrower_set_secrets(node->borrower, &(struct volume_secret){ secret, strlen(secret) },
+				 1))
+		errx(1, "cannot set a secret");
+}
+
+/* What the daemon's background threads do. */
+static void tend(void *argument)
+{
+	struct node *node = argument;
+	while (!cluster.ending) {
+		if (!node->borrower) { /* it is being mounted again */
+			fiber_sleep(TEND_EVERY);
+			continue;
+		}
+		node->tending = true;
+		borrower_tend(node->borrower);
+		while (borrower_send(node->borrower, 0) <= fibers_now())
+			continue;
+		node->tending = false;
+		if (node->lender)
+			lender_tend(node->lender);
+		fiber_sleep(TEND_EVERY);
+	}
+}
+
+static void mount(struct node *node, unsigned listed)
+{
+	struct borrower_options options = {
+		.fallback = true,
+		.encrypt = true,
+		.rpc = { &ops, node },
+		.own_lender =
+			node->lent_bytes ? lender_service(node->lender) : (struct rpc_service){ 0 },
+		.name = node->name,
+		.volume = "data",
+		.memory_bytes = 64 * MIB,
+		.counters = &node->counters,
+		.now = fibers_now,
+		.sleep = fiber_sleep,
+		.seed = random_next(&cluster.random) | 1,
+	};
+	struct error why;
+	if (borrower_create(&options, &node->borrower, &why))
+		errx(1, "%s", why.text);
+	node_set_secret(node, "the cluster's secret");
+	node_list(node, 0, listed);
+}
+
+void cluster_create(unsigned count, unsigned listed, uint64_t lent_bytes, unsigned kinds)
+{
+	cluster.nodes = take(count, sizeof(*cluster.nodes));
+	cluster.count = count;
+	for (unsigned i = 0; i < count; i++) {
+		struct node *node = &cluster.nodes[i];
+		snprintf(node->name, sizeof(node->name), "node%u", i);
+		node->links = take(count + 1, sizeof(*node->links));
+		node->lent_bytes = lent_bytes * (1 + i % kinds);
+		struct lender_options options = { .limit_bytes = node->lent_bytes,
+						  .counters = &node->counters,
+						  .now = fibers_now,
+						  .seed = random_next(&cluster.random) | 1 };
+		struct error why;
+		if (lender_create(&options, &node->lender, &why))
+			errx(1, "%s", why.text);
+		lender_set_firm(node->lender, true); /* the real kernel is to have no say */
+	}
+	for (unsigned i = 0; i < count; i++) {
+		mount(&cluster.nodes[i], listed);
+		fiber_start(tend, &cluster.nodes[i]);
+	}
+}
+
+static void unmount(struct node *node)
+{
+	while (node->tending)
+		fiber_sleep(MILLISECOND);
+	struct borrower *borrower = node->borrower;
+	node->borrower = NULL;
+	borrower_destroy(borrower);
+}
+
+void cluster_destroy(void)
+{
+	cluster.ending = true;
+	for (unsigned i = 0; i < cluster.count; i++)
+		unmount(&cluster.nodes[i]);
+	fiber_sleep(2 * TEND_EVERY);
+	for (unsigned i = 0; i < cluster.count; i++) {
+		lender_destroy(cluster.nodes[i].lender ?: cluster.nodes[i].corpse);
+		free(cluster.nodes[i].links);
+	}
+	free(cluster.nodes);
+}
+
+void node_kill(struct node *node)
+{
+	node->corpse = node->lender;
+	node->lender = NULL;
+}
+
+void node_remount(struct node *node)
+{
+	unmount(node);
+	mount(node, cluster.count);
+}
+
+void node_drain(struct node *node)
+{
+	lender_set_draining(node->lender, true);
+	const char **names = list_names(node, 0, cluster.count);
+	names[0] = NULL;
+	struct handover *handover =
+		handover_create(node->lender, (struct rpc){ &ops, node }, names, cluster.count + 1);
+	if (!handover)
+		errx(1, "out of memory");
+	fiber_sleep(HANDSHAKE);
+	while (handover_step(handover))
+		continue;
+	handover_destroy(handover);
+	free(names);
+}
+
+void node_resume(struct node *node)
+{
+	lender_set_draining(node->lender, false);
+}
+
+static void run_work(void *argument)
+{
+	struct node *node = argument;
+	fiber_sleep(random_next(&cluster.random) % MILLISECOND);
+	cluster.work(node);
+	cluster.working--;
+}
+
+void each_node(unsigned count, void (*work)(struct node *node))
+{
+	cluster.work = work;
+	cluster.working = count;
+	for (unsigned i = 0; i < count; i++)
+		fiber_start(run_work, &cluster.nodes[i]);
+	while (cluster.working)
+		fiber_sleep(MILLISECOND);
+}
