@@ -253,11 +253,12 @@ struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid)
 	struct cgroup job, own;
 	struct stat status;
 	/* FUSE gives pid 0 for a caller outside the daemon's pid namespace. */
-	if (pid <= 0 || cgroup_of(tree, pid, &job) || !find_binding(&job) ||
-	    stat(job.path, &status))
+	if (pid <= 0)
 		return (struct job){ 0 };
+	if (cgroup_of(tree, pid, &job) || !find_binding(&job) || stat(job.path, &status))
+		return (struct job){ .ram_bytes = tree->machine_bytes };
 	bool apart = !cgroup_of(tree, 0, &own) && !below(own.path, job.path);
-	return (struct job){ .id = status.st_ino, .apart = apart };
+	return (struct job){ .id = status.st_ino, .apart = apart, .ram_bytes = cgroup_limit(&job) };
 }
 
 static struct cgroup_tree real_tree;

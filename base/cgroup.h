@@ -10,6 +10,7 @@
 struct job {
 	uint64_t id; /* the cgroup whose limit binds; 0 where only the machine's RAM does */
 	bool apart;  /* that limit leaves this daemon out, so this node's own lender adds to it */
+	uint64_t ram_bytes; /* that limit, or the machine's RAM; 0 if it cannot be told */
 };
 
 /* The job of a process or thread; job 0 if it cannot be told. Reads /proc and /sys, so the caller

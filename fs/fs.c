@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "fs/breadth.h"
 #include "fs/capturer.h"
 #include "fs/cleaner.h"
 #include "fs/greeting.h"
@@ -128,6 +129,8 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	if (err)
 		return error_set(why, err, "cannot agree with the kernel on the FUSE protocol: %s.",
 				 strerror(-err));
+	if (fs->volume)
+		fs->breadth = breadth_create(fs->device, fs->inodes.root->key.device);
 	err = notifier_start(fs->session, &fs->notifier);
 	if (!err)
 		err = cleaner_start(&fs->cleaner);
@@ -189,6 +192,7 @@ void fs_destroy(struct fs *fs)
 	capturer_destroy(fs->capturer);
 	if (fs->session)
 		fuse_session_destroy(fs->session);
+	breadth_destroy(fs->breadth);
 	naming_destroy(fs->volume);
 	classifier_destroy(&fs->classifier);
 	free(fs->mountpoint);

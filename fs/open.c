@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "base/thread.h"
+#include "fs/breadth.h"
 #include "fs/handle.h"
 #include "fs/locks.h"
 #include "fs/naming.h"
@@ -89,6 +90,7 @@ static int finish(struct opening *opening, struct inode *inode, int flags,
 	opening->file.keep_cache = true;
 	spare_flush(handle, &opening->file);
 	sharing_opened(inode->content);
+	breadth_choose(inode->fs->breadth, opening->request, inode->content->size);
 	notifier_after(inode->fs->notifier, inode->content, &opening->parked);
 	return 0;
 }

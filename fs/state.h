@@ -27,6 +27,7 @@ struct fs {
 	struct counters *counters;
 	struct borrower *borrower;
 	struct fuse_session *session;
+	struct breadth *breadth;
 	struct loop *loop;
 	struct reader *reader;
 	struct busiest *busiest;

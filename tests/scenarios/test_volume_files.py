@@ -115,6 +115,30 @@ def test_a_read_that_follows_a_rewrite_is_not_put_under_the_old_name(lab, volume
         assert reads.pages
 
 
+def test_a_fault_reads_as_far_as_on_the_store_only_if_the_file_fits_in_ram(lab, volume, disk):
+    file, path, *_ = new_file(lab, volume, 16 * MIB)
+
+    def pages_for_one_fault(path, cap):
+        with disk.counting() as reads:
+            lab.read(path, cap, mmap=True, offset=8 * MIB if cap else 4 * MIB, length=1)
+        return reads.pages
+
+    if pages_for_one_fault(file, None) < 128:
+        pytest.skip("this kernel's loop devices read little around a fault")
+    assert pages_for_one_fault(path, lab.cap(16)) < 64
+    assert pages_for_one_fault(path, None) >= 128
+
+
+def test_a_small_file_read_in_pieces_is_loaded_whole_at_its_first_read(lab, volume):
+    file, path, *_ = new_file(lab, volume, 200 * KIB)
+    time.sleep(TICK)
+    before = volume.nodes[0].count("reads.prefetched")
+    with opened(path, os.O_RDONLY) as fd:
+        assert os.read(fd, PAGE) == content(file, 0, PAGE)
+        assert volume.nodes[0].count("reads.prefetched") - before == 50
+        assert os.read(fd, MIB) == content(file, PAGE, 196 * KIB)
+
+
 def test_links_and_renamed_files_are_shared_and_right(lab, volume, disk):
     file, first, second, _ = new_file(lab, volume, 64 * KIB)
     for name in "links", "moved":
