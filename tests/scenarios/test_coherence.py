@@ -346,13 +346,15 @@ def test_with_checks_off_only_changes_through_the_mount_are_seen(lab):
         assert held.read() == b"new" + b"old" * (PAGE - 1)
 
 
+@pytest.mark.keeps_pages
 def test_the_backing_file_is_not_cached_a_second_time(lab):
     disk = lab.disk(64)
     mount = lab.node("a").mount(disk.path, at=lab.path / "mount")
     lab.read(mount / lab.make_file(disk.path / "read", 8 * MIB).name)
     assert resident_pages(disk.path / "read") == 0
     (mount / "written").write_bytes(b"x" * (8 * MIB + 1))
-    wait_until(lambda: resident_pages(disk.path / "written") == 0, "the copy to be dropped")
+    wait_until(lambda: resident_pages(disk.path / "written") <= 1, "the copy to be dropped")
+    assert resident_pages(disk.path / "written") == 1  # or an append would wait for the disk
 
 
 @pytest.mark.threads
