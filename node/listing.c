@@ -90,12 +90,12 @@ bool listed_is_many(const struct listing *listing, const struct listed *listed)
 {
 	if (listed->hosts.count < 2 || self_is_named(&listing->self, listed->name))
 		return false;
-	if (listed->stake.size != STAKE_NONE)
-		return listed->stake.size == STAKE_ONE;
+	if (listed->stake.size == STAKE_ONE)
+		return true;
 	if (listed->word != WORD_NONE)
 		return listed->word == WORD_MANY;
 	/* A link to one node tries no more addresses than this, and all of those may be down. */
-	return listed->hosts.count > ADDRESSES_MAX;
+	return listed->stake.size == STAKE_NONE && listed->hosts.count > ADDRESSES_MAX;
 }
 
 uint64_t listing_due(const struct listing *listing)

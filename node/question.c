@@ -16,7 +16,7 @@ static_assert(FIXED_BYTES == 72, "the wire format is fixed");
 static bool in_doubt(const struct listed *listed)
 {
 	return listed->hosts.count > 1 && listed->hosts.count <= QUESTION_ADDRESSES_MAX &&
-	       listed->stake.size == STAKE_NONE && listed->word_is_stale;
+	       listed->stake.size != STAKE_ONE && listed->word_is_stale;
 }
 
 static bool ask(struct question *question, const struct listed *listed, struct rpc rpc,

@@ -34,6 +34,12 @@ static struct member *add(struct draft *draft, const struct member *member)
 	return &draft->at[draft->count++];
 }
 
+/* One that is told not to listen is at none of its machine's addresses. */
+static bool may_listen(const struct self *self)
+{
+	return self->listen.mode != LISTEN_OFF || self->listen.automatic;
+}
+
 static void add_one(struct draft *draft, const struct listing *listing, unsigned entry)
 {
 	const struct listed *listed = &listing->at[entry];
@@ -73,7 +79,8 @@ static void add_many(struct draft *draft, const struct listing *listing, unsigne
 			    same_name(&member, &draft->at[other]))
 				added = &draft->at[other];
 		added = added ?: add(draft, &member);
-		if (!draft->own && listed->stake.size == STAKE_ONE && listed->stake.at == i)
+		if (!draft->own && listed->stake.size == STAKE_ONE && listed->stake.at == i &&
+		    may_listen(&listing->self))
 			draft->own = added;
 	}
 }

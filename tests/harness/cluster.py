@@ -1,0 +1,53 @@
+"""One mount whose pages lie at several lenders, to see what a change of membership costs it."""
+
+import time
+from typing import Optional
+
+from .lab import Lab
+from .load import drop_cache
+from .node import Node
+from .system import KIB, MIB, PAGE, program, wait_until
+
+
+def reload(*nodes: Node) -> None:
+    """Has these nodes take up the lab's present members."""
+    for node in nodes:
+        node.write_config()
+        node.ctl("reload")
+
+
+class Cluster:
+    """Sizes are in MiB. With `volume`, the pages are shared ones."""
+
+    def __init__(self, lab: Lab, lenders: int, file: int, lend: int,
+                 volume: Optional[str] = None) -> None:
+        self.lab, self.lend, self.pages = lab, lend, file * MIB // PAGE
+        self.disk = lab.disk(file * 9 // 8 + 32)
+        lab.make_file(self.disk.path / "file", file * MIB)
+        self.reader = lab.node("reader")
+        self.lenders = lab.nodes(*(f"lender{i}" for i in range(lenders)))
+        for lender in self.lenders:
+            lender.lend(f"{lend}M")
+        self.file = self.reader.mount(self.disk.path, lab.path / "mount", fallback="off",
+                                      filter="off", volume=volume or "none") / "file"
+        self.reader.wait_for(*self.lenders)
+        time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
+
+    def warm(self) -> None:
+        """Returns once the whole file is pooled."""
+        warm = [program("lendfsctl"), "warm", self.file]
+        wait_until(lambda: self.lab.run(warm, check=False).returncode == 0, "the file to be warm")
+
+    def add_lender(self) -> Node:
+        others = [node for node in self.lab.members if node.running()]
+        self.lenders.append(self.lab.node(f"lender{len(self.lenders)}").lend(f"{self.lend}M"))
+        reload(*others)
+        self.reader.wait_for(self.lenders[-1])
+        return self.lenders[-1]
+
+    def misses(self) -> int:
+        """Reads and checks every page, with none in local RAM. Returns what the device served."""
+        drop_cache(self.file)
+        with self.disk.counting() as reads:
+            self.lab.read(self.file, pattern="shuffle", block=16 * KIB, threads=2)
+        return reads.pages

@@ -1,0 +1,285 @@
+"""Reloading, losing and draining lenders, replacing the secret, and several mounts on a node."""
+
+import json
+import os
+import signal
+
+import pytest
+
+from harness import KIB, MIB, PAGE, drop_cache, is_mounted, program, wait_until
+from harness.cluster import Cluster, reload
+from harness.network import Network
+
+both_kinds = pytest.mark.parametrize("volume", [None, "data"], ids=["private", "shared"])
+
+
+def names(node):
+    return [peer["name"] for peer in node.stats()["peers"]]
+
+
+def ctl(lab, *words, check=True):
+    return lab.run([program("lendfsctl"), *words], check=check, timeout=60)
+
+
+def write_secret(path, text):
+    path.touch(0o600)
+    path.write_text(text)
+
+
+@pytest.mark.threads
+def test_reload_and_sighup_change_the_peers_and_each_change_is_logged_once(lab):
+    a, b = lab.nodes("a", "b")
+    a.lend("8M"), b.lend("8M")
+    a.wait_for(b)
+    c = lab.node("c").lend("8M")
+    lab.members.remove(b)
+    a.write_config()
+    lab.members.append(b)
+    (outcome,) = json.loads(a.ctl("reload", "--json").stdout)["daemons"]
+    assert (outcome["added"], outcome["removed"], outcome["needs_restart"]) == (["c"], ["b"], [])
+    assert names(a) == ["c"]
+    a.wait_for(c)
+
+    a.write_config()
+    os.kill(a.pid, signal.SIGHUP)
+    wait_until(lambda: names(a) == ["b", "c"], "b to take the vacant place")
+    a.wait_for(b)
+    c.kill()
+    a.wait_for(c, state="down")
+    wait_until(lambda: "nothing listens" in a.peer(c)["cause"], "a further attempt")
+    for words in "b has left", "b has joined", "c has joined", "c is up", "c is down: 127.0.0.1:":
+        assert a.log().count(f"peer {words}") == 1, words
+
+
+def test_a_bad_file_or_secret_changes_nothing(lab):
+    a, _ = lab.nodes("a", "b")
+    a.lend("8M")
+    lab.node("c")
+    a.extra_config = "lend_memry = lazy"
+    line = a.write_config().read_text().splitlines().index(a.extra_config) + 1
+    done = a.ctl("reload", check=False)
+    assert done.returncode == 1 and done.stderr.startswith(f"{a.config}:{line}: unknown key")
+    assert f"not reloaded: {a.config}:{line}:" in a.log()
+
+    a.extra_config = ""
+    a.write_config()
+    lab.secret.write_text("short")
+    done = a.ctl("reload", "--json", check=False)
+    assert done.returncode == 1 and "too short" in json.loads(done.stdout)["daemons"][0]["cause"]
+    a.config.unlink()
+    assert "cannot read the config file" in a.ctl("reload", check=False).stderr
+    assert names(a) == ["b"]
+
+
+def test_lend_changes_at_once_and_other_keys_are_named(lab):
+    node = lab.node("a")
+    node.extra_config = "lend = 64M"
+    node.mount(lab.folder("data"))
+
+    def reload_with(text):
+        node.extra_config = text
+        node.write_config()
+        (outcome,) = json.loads(node.ctl("reload", "--json").stdout)["daemons"]
+        return outcome["changed"], outcome["needs_restart"]
+
+    assert reload_with("lend = 16M\ntransport = tcp") == (["lend"], ["transport"])
+    wait_until(lambda: node.count("lender.budget_bytes") == 16 * MIB, "the smaller budget")
+    assert reload_with("lend = 128M") == ([], ["lend"])
+    assert "until a restart: lend" in node.ctl("reload").stdout
+    assert node.count("lender.limit_bytes") == 16 * MIB
+    assert reload_with("lend = 64M") == (["lend"], [])
+    wait_until(lambda: node.count("lender.budget_bytes") == 64 * MIB, "the first budget")
+
+
+def test_a_mount_with_no_peers_joins_a_cluster(lab):
+    a, b = lab.nodes("a", "b")
+    b.lend("8M")
+    members, lab.members = lab.members, []
+    try:
+        a.mount(lab.folder("data"), lend="8M")
+    finally:
+        lab.members = members
+    assert a.stats()["listen"] is None
+    (outcome,) = (a.write_config(), json.loads(a.ctl("reload", "--json").stdout))[1]["daemons"]
+    assert (outcome["changed"], outcome["needs_restart"]) == (["listen"], [])
+    a.wait_for(b)
+    b.wait_for(a)
+
+
+@pytest.mark.root
+@pytest.mark.keeps_pages
+@both_kinds
+def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
+    cluster = Cluster(lab, lenders=8, file=32, lend=32, volume=volume)
+    slack = cluster.pages // 50
+    cluster.warm()
+
+    ninth = cluster.add_lender()
+    misses = cluster.misses()
+    if volume:
+        assert cluster.pages / 50 < misses < cluster.pages / 4
+        assert abs(ninth.count("lender.pages") - misses) <= slack
+    else:
+        assert misses <= slack
+    cluster.warm()
+
+    done = json.loads(cluster.lenders[0].ctl("drain", "--json").stdout)
+    assert done["state"] == "drained" and done["moved_pages"] > 0
+    assert cluster.lenders[0].count("lender.bytes") == 0
+    cluster.lenders[0].stop()
+    assert cluster.misses() <= slack
+
+    victim = max(cluster.lenders[1:], key=lambda lender: lender.count("lender.pages"))
+    held = victim.count("lender.pages")
+    victim.kill()
+    assert 0 < cluster.misses() <= held + slack
+
+
+@pytest.mark.root
+@pytest.mark.keeps_pages
+@pytest.mark.threads
+def test_a_drain_drops_nothing_that_does_not_fit_and_can_be_undone(lab):
+    cluster = Cluster(lab, lenders=1, file=4, lend=16)
+    (lender,) = cluster.lenders
+    cluster.warm()
+    done = lender.ctl("drain", "--timeout", "0.2", check=False)
+    assert done.returncode == 1 and "timed out" in done.stderr and "of reader" in done.stdout
+    assert lender.stats()["lender"]["draining"]
+    assert cluster.misses() <= cluster.pages // 50
+
+    lender.ctl("resume")
+    wait_until(lambda: cluster.reader.peer(lender)["room_bytes"], "room again")
+    assert lender.count("lender.pages") == cluster.pages
+    assert lender.ctl("drain", "--timeout", "soon", check=False).returncode == 2
+
+
+@pytest.mark.root
+@pytest.mark.threads
+@both_kinds
+def test_reads_stay_right_while_the_list_churns(lab, volume):
+    cluster = Cluster(lab, lenders=4, file=8, lend=16, volume=volume)
+    cluster.warm()
+    load = lab.start_load(cluster.file, lab.cap(4), pattern="random", threads=3, seconds=600)
+    everyone = lab.members
+    try:
+        for turn in range(16):
+            lab.members = [cluster.reader, *cluster.lenders[turn % 4:][:turn % 3]]
+            reload(cluster.reader)
+            cluster.reader.wait_for(*lab.members[1:])
+    finally:
+        lab.members = everyone
+    assert load.stop().ops > 0
+    assert cluster.reader.count("gets.rejected") == 0
+
+
+@pytest.mark.root
+@pytest.mark.keeps_pages
+def test_nodes_with_different_views_cost_each_other_misses_only(lab):
+    cluster = Cluster(lab, lenders=4, file=16, lend=32, volume="data")
+    cluster.warm()
+    other = lab.node("other")
+    lab.members.remove(cluster.lenders[0])
+    file = other.mount(cluster.disk.path, lab.path / "other", fallback="off", volume="data") / "file"
+    lab.members.append(cluster.lenders[0])
+    other.wait_for(*cluster.lenders[1:])
+    hidden = cluster.lenders[0].count("lender.pages")
+    with cluster.disk.counting() as reads:
+        lab.read(file, pattern="shuffle", block=16 * KIB)
+    assert hidden <= reads.pages <= hidden + cluster.pages // 20
+
+    lab.write(file, 16 * MIB, seed=1, block=MIB)
+    lab.read(cluster.file, seed=1)
+
+
+@pytest.mark.threads
+def test_the_secret_is_replaced_node_by_node(lab):
+    a, b, stale = lab.nodes("a", "b", "stale")
+    old, new = lab.secret.read_text(), "the new secret of this cluster"
+    for node in a, b:
+        node.secret = lab.path / f"{node.name}.secret"
+        write_secret(node.secret, old)
+        node.lend("8M")
+    a.wait_for(b), b.wait_for(a)
+
+    for node in a, b:
+        write_secret(node.secret.with_suffix(".secret.accepted"), old)
+        write_secret(node.secret, new)
+        assert "second secret" in node.ctl("reload").stdout
+        if node is a:  # one that knows only the old secret connects both ways
+            stale.lend("8M").wait_for(a)
+            a.wait_for(stale)
+    assert "peer b is down" not in a.log().partition("peer b is up")[2]
+
+    for node in a, b:
+        node.secret.with_suffix(".secret.accepted").unlink()
+        node.ctl("reload")
+        node.wait_for(stale, state="refused")
+        stale.wait_for(node, state="refused")
+    a.wait_for(b), b.wait_for(a)
+
+
+@pytest.mark.root
+@pytest.mark.keeps_pages
+@pytest.mark.threads
+def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
+    a, b = lab.nodes("a", "b")
+    disk, pages = lab.disk(48), 8 * MIB // PAGE
+    lab.make_file(disk.path / "file", 8 * MIB)
+    b.lend("32M")
+    a.extra_config = "lend = 32M\n[cache]\nvolume = data\nfallback = off"
+    first, second = a.mount(disk.path, lab.path / "first"), lab.folder("second")
+    daemon = lab.spawn([program("lendfs"), "-f", "-c", a.config, disk.path, second])
+    wait_until(lambda: is_mounted(second), "the second mount")
+
+    def stats():
+        return json.loads(ctl(lab, "stats", "--json", second).stdout)
+
+    wait_until(lambda: ctl(lab, "warm", first / "file", check=False).returncode == 0, "warming")
+    wait_until(lambda: stats()["borrower"]["own_lender"]["state"] == "up"
+               and stats()["peers"][0]["state"] == "up", "the second mount's links")
+    assert 0 < a.count("lender.pages") < pages and stats()["lender"]["limit_bytes"] == 0
+    with disk.counting() as reads:
+        lab.read(second / "file", pattern="shuffle", block=16 * KIB)
+    assert reads.pages <= pages // 50
+    assert len(json.loads(ctl(lab, "reload", "--json").stdout)["daemons"]) == 3
+    assert "not all one node's" in ctl(lab, "drain", check=False).stderr
+    assert json.loads(ctl(lab, "drain", "--json", second).stdout)["moved_pages"] > 0
+
+    a.stop()
+    wait_until(lambda: stats()["lender"]["limit_bytes"] == 32 * MIB, "the takeover")
+    assert a.stats()["pid"] == daemon.pid and stats()["lender"]["draining"]
+    a.ctl("resume")
+    b.wait_for(a)
+
+    def stored():
+        drop_cache(second / "file")
+        lab.read(second / "file")
+        return a.count("lender.pages")
+
+    wait_until(stored, "pages at the new lender")
+    daemon.terminate()
+    assert daemon.wait(60) == 0
+
+
+@pytest.mark.root
+def test_a_partition_and_its_healing(lab):
+    network, source = Network(lab, 4), lab.folder("source")
+    lab.make_file(source / "file", 2 * MIB)
+    network.mount_all(source, "16M", "data")
+    network.wait_until_whole()
+
+    def hits():
+        network.read_everywhere("file", seed)
+        return sum(peer["hits"] for peer in network.nodes[0].stats()["peers"]
+                   if peer["name"] in ("n1", "n3"))
+
+    seed = 0
+    wait_until(hits, "hits across the trunk")
+    network.partition()
+    before = hits()
+    assert network.nodes[0].count("gets.failed") > 0
+    seed = 1
+    lab.write(lab.path / "n1" / "file", 2 * MIB, seed=seed)
+    assert hits() == before
+    network.heal()
+    wait_until(lambda: hits() > before, "hits across the trunk again")
