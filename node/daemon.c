@@ -52,12 +52,14 @@ static int prepare_mountpoint(struct daemon *daemon, struct error *why)
 static int key_volume(struct daemon *daemon)
 {
 	const struct secrets *secrets = daemon->secrets;
-	struct volume_secret list[NET_SECRETS_MAX];
+	const struct secret *retired = &secrets->retired;
+	struct volume_secret list[NET_SECRETS_MAX + 1];
 	for (unsigned i = 0; i < secrets->count; i++)
 		list[i] = (struct volume_secret){ secrets->each[i].bytes, secrets->each[i].size };
+	list[secrets->count] = (struct volume_secret){ retired->bytes, retired->size };
 	if (!daemon->borrower || !secrets->count)
 		return 0;
-	return borrower_set_secrets(daemon->borrower, list, secrets->count);
+	return borrower_set_secrets(daemon->borrower, list, secrets->count + (retired->size != 0));
 }
 
 void daemon_use_secrets(struct daemon *daemon)

@@ -1,25 +1,66 @@
 #include "node/drain.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "cache/handover.h"
 #include "node/control.h"
 #include "node/daemon.h"
 
+#define OFFER_AGAIN_AFTER (2 * SECOND)
 #define STEP_EVERY (10 * MILLISECOND)
 /* By then every borrower has been asked three times, and links that were idle have opened. */
 #define STUCK_AFTER (8 * SECOND)
 
 enum { BORROWERS_NAMED = 16 };
 
+/* One offer of every shared page to the peers of the moment. */
+struct round {
+	struct handover *handover; /* NULL between rounds */
+	uint64_t next_at;
+};
+
+static struct handover *begin_round(struct daemon *daemon)
+{
+	unsigned places = net_places(daemon->net);
+	struct net_peer_info *peers = calloc(places, sizeof(*peers));
+	const char **names = calloc(places, sizeof(*names));
+	struct handover *handover = NULL;
+	if (peers && names) {
+		for (unsigned i = 0; i < places; i++)
+			if (i != OWN_PLACE && net_peer_at(daemon->net, i, &peers[i]))
+				names[i] = peers[i].name;
+		handover = handover_create(daemon->lender, net_rpc(daemon->net), names, places);
+	}
+	free(peers);
+	free(names);
+	return handover;
+}
+
+/* True if there is more to do at once. */
+static bool hand_over(struct daemon *daemon, struct round *round)
+{
+	if (!round->handover && clock_now() < round->next_at)
+		return false;
+	round->handover = round->handover ?: begin_round(daemon);
+	if (round->handover && handover_step(round->handover))
+		return true;
+	handover_destroy(round->handover);
+	*round = (struct round){ NULL, clock_now() + OFFER_AGAIN_AFTER };
+	return false;
+}
+
 static void *run(void *argument)
 {
 	struct daemon *daemon = argument;
 	struct drain *drain = &daemon->drain;
 	uint64_t left = drain->first_pages;
+	struct round round = { 0 };
 	while (left && !drain->stopping) {
 		bool busy = lender_drain(daemon->lender);
+		busy |= hand_over(daemon, &round);
 		uint64_t now = clock_now(), before = left;
 		left = lender_report(daemon->lender).pages;
 		if (left < before)
@@ -29,6 +70,7 @@ static void *run(void *argument)
 				&drain->bell,
 				now + (now < drain->moved_at + STUCK_AFTER ? STEP_EVERY : SECOND));
 	}
+	handover_destroy(round.handover);
 	if (!left)
 		log_info("drained: this node holds no pages, and takes none until it is resumed");
 	return NULL;

@@ -233,6 +233,10 @@ uint64_t reload_tend(struct daemon *daemon, uint64_t now)
 	}
 	if (reload->expel_at && now >= reload->expel_at) {
 		net_expel(daemon->net);
+		if (daemon->secrets->retired.size) {
+			secret_wipe(&daemon->secrets->retired);
+			daemon_use_secrets(daemon);
+		}
 		reload->expel_at = 0;
 	}
 	return reload->expel_at ?: NEVER;

@@ -57,11 +57,10 @@ static void commit_secrets(struct daemon *daemon, struct fresh *fresh, void *pre
 	if (!fresh->secrets.count)
 		return;
 	uint64_t now = clock_now();
-	if (!secrets_include(&fresh->secrets, &daemon->secrets->each[0]))
+	if (secrets_replace(daemon->secrets, &fresh->secrets))
 		daemon->reload.expel_at = now + REPLACED_SECRET_GRACE;
 	else if (!daemon->reload.expel_at)
 		daemon->reload.expel_at = now;
-	secrets_copy(daemon->secrets, &fresh->secrets);
 	daemon_use_secrets(daemon);
 }
 

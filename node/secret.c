@@ -84,6 +84,14 @@ void secret_wipe(struct secret *secret)
 	secret->size = 0;
 }
 
+static bool secrets_include(const struct secrets *secrets, const struct secret *secret)
+{
+	for (const struct secret *at = secrets->each; at < secrets->each + secrets->count; at++)
+		if (at->size == secret->size && !memcmp(at->bytes, secret->bytes, at->size))
+			return true;
+	return false;
+}
+
 int secrets_read(const char *path, struct secrets *out, struct error *why)
 {
 	char second[PATH_MAX + sizeof(ACCEPTED_SUFFIX)];
@@ -98,27 +106,28 @@ int secrets_read(const char *path, struct secrets *out, struct error *why)
 	return err == -ENOENT || err == -ENAMETOOLONG ? 0 : err;
 }
 
-void secrets_copy(struct secrets *to, const struct secrets *from)
+static void copy(struct secret *to, const struct secret *from)
 {
-	secrets_wipe(to);
-	for (; to->count < from->count; to->count++) {
-		const struct secret *secret = &from->each[to->count];
-		to->each[to->count].size = secret->size;
-		memcpy(to->each[to->count].bytes, secret->bytes, secret->size);
-	}
+	secret_wipe(to);
+	to->size = from->size;
+	memcpy(to->bytes, from->bytes, from->size);
 }
 
-bool secrets_include(const struct secrets *secrets, const struct secret *secret)
+bool secrets_replace(struct secrets *secrets, const struct secrets *fresh)
 {
-	for (const struct secret *at = secrets->each; at < secrets->each + secrets->count; at++)
-		if (at->size == secret->size && !memcmp(at->bytes, secret->bytes, at->size))
-			return true;
-	return false;
+	bool retires = secrets->count && !secrets_include(fresh, &secrets->each[0]);
+	if (retires)
+		copy(&secrets->retired, &secrets->each[0]);
+	for (unsigned i = 0; i < NET_SECRETS_MAX; i++)
+		copy(&secrets->each[i], &fresh->each[i]);
+	secrets->count = fresh->count;
+	return retires;
 }
 
 void secrets_wipe(struct secrets *secrets)
 {
 	for (unsigned i = 0; i < NET_SECRETS_MAX; i++)
 		secret_wipe(&secrets->each[i]);
+	secret_wipe(&secrets->retired);
 	secrets->count = 0;
 }

@@ -25,9 +25,11 @@ void secret_wipe(struct secret *secret);
 struct secrets {
 	unsigned count;
 	struct secret each[NET_SECRETS_MAX];
+	struct secret retired; /* one that was replaced outright, and still opens shared pages */
 };
 
 int secrets_read(const char *path, struct secrets *out, struct error *why);
-void secrets_copy(struct secrets *to, const struct secrets *from);
-bool secrets_include(const struct secrets *secrets, const struct secret *secret);
+
+/* True if the secret in use has been retired, as `fresh` does not include it. */
+bool secrets_replace(struct secrets *secrets, const struct secrets *fresh);
 void secrets_wipe(struct secrets *secrets);

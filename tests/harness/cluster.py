@@ -28,10 +28,18 @@ class Cluster:
         self.lenders = lab.nodes(*(f"lender{i}" for i in range(lenders)))
         for lender in self.lenders:
             lender.lend(f"{lend}M")
-        self.file = self.reader.mount(self.disk.path, lab.path / "mount", fallback="off",
-                                      filter="off", volume=volume or "none") / "file"
-        self.reader.wait_for(*self.lenders)
+        self.volume, self.file = volume or "none", lab.path / "mount" / "file"
+        self.mount()
         time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
+
+    def mount(self) -> None:
+        self.reader.mount(self.disk.path, self.file.parent, fallback="off", filter="off",
+                          volume=self.volume)
+        self.reader.wait_for(*self.lenders)
+
+    def fullest(self) -> Node:
+        return max((lender for lender in self.lenders if lender.running()),
+                   key=lambda lender: lender.count("lender.pages"))
 
     def warm(self) -> None:
         """Returns once the whole file is pooled."""
@@ -49,5 +57,5 @@ class Cluster:
         """Reads and checks every page, with none in local RAM. Returns what the device served."""
         drop_cache(self.file)
         with self.disk.counting() as reads:
-            self.lab.read(self.file, pattern="shuffle", block=16 * KIB, threads=2)
+            self.lab.read(self.file, pattern="shuffle", block=32 * KIB, threads=2)
         return reads.pages

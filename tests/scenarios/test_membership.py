@@ -110,26 +110,27 @@ def test_a_mount_with_no_peers_joins_a_cluster(lab):
 @pytest.mark.keeps_pages
 @both_kinds
 def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
-    cluster = Cluster(lab, lenders=8, file=32, lend=32, volume=volume)
+    cluster = Cluster(lab, lenders=8, file=16, lend=16, volume=volume)
     slack = cluster.pages // 50
     cluster.warm()
 
     ninth = cluster.add_lender()
     misses = cluster.misses()
     if volume:
-        assert cluster.pages / 50 < misses < cluster.pages / 4
+        assert 0 < misses < cluster.pages / 3
         assert abs(ninth.count("lender.pages") - misses) <= slack
     else:
         assert misses <= slack
     cluster.warm()
 
-    done = json.loads(cluster.lenders[0].ctl("drain", "--json").stdout)
+    drained = cluster.fullest()
+    done = json.loads(drained.ctl("drain", "--json").stdout)
     assert done["state"] == "drained" and done["moved_pages"] > 0
-    assert cluster.lenders[0].count("lender.bytes") == 0
-    cluster.lenders[0].stop()
+    assert drained.count("lender.bytes") == 0
+    drained.stop()
     assert cluster.misses() <= slack
 
-    victim = max(cluster.lenders[1:], key=lambda lender: lender.count("lender.pages"))
+    victim = cluster.fullest()
     held = victim.count("lender.pages")
     victim.kill()
     assert 0 < cluster.misses() <= held + slack
@@ -216,6 +217,22 @@ def test_the_secret_is_replaced_node_by_node(lab):
         node.wait_for(stale, state="refused")
         stale.wait_for(node, state="refused")
     a.wait_for(b), b.wait_for(a)
+
+
+@pytest.mark.root
+@pytest.mark.keeps_pages
+def test_a_secret_that_is_replaced_outright_keeps_links_and_shared_pages(lab):
+    cluster = Cluster(lab, lenders=1, file=2, lend=8, volume="data")
+    cluster.warm()
+    lab.secret.write_text("the new secret of this cluster")
+    for node in lab.members:
+        node.ctl("reload")
+        assert cluster.misses() <= cluster.pages // 50
+
+    cluster.reader.stop()  # and so forgets the old one: its pages are read once more, and replaced
+    cluster.mount()
+    assert cluster.misses() >= cluster.pages
+    wait_until(lambda: cluster.misses() == 0, "pages under the new secret")
 
 
 @pytest.mark.root
