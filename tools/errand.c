@@ -97,12 +97,18 @@ static void *work_on_stretches(void *argument)
 {
 	struct errand *errand = argument;
 	struct stretch stretch = { .fd = -1 };
+	uint64_t bytes = 0;
 	for (struct target *target; (target = take_stretch(errand, &stretch));) {
 		if (target != stretch.target && !target->failed) {
 			if (stretch.fd >= 0)
 				close(stretch.fd);
 			stretch.target = target;
-			stretch.fd = target_open(&errand->targets, target);
+			stretch.fd = target_open(&errand->targets, target, &bytes);
+		}
+		if (stretch.target == target && stretch.fd >= 0 &&
+		    stretch.end == pages_in(target->bytes)) {
+			target_resize(&errand->targets, target, bytes);
+			stretch.end = max_u64(stretch.first, pages_in(bytes));
 		}
 		int err = 0;
 		if (!target->failed)

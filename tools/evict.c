@@ -39,14 +39,14 @@ static int evict_stretch(struct errand *errand, const struct stretch *stretch)
 		if (!err && range.hindrance)
 			err = -EHOSTUNREACH;
 	}
-	evict->files += !err && stretch->end == pages_in(stretch->target->bytes);
+	evict->files += !err && !stretch->first;
 	return err;
 }
 
 /* Lenders hear of it in batches. Whatever is run next should find the room free. */
 static void await_frees(struct errand *errand, const struct target *target)
 {
-	int fd = target_open(&errand->targets, target);
+	int fd = target_open(&errand->targets, target, NULL);
 	if (fd < 0)
 		return;
 	struct steer_pool pool;

@@ -5,7 +5,6 @@
 #include <fts.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "base/util.h"
@@ -178,27 +177,28 @@ int targets_add(struct targets *targets, const char *path, uint32_t group, struc
 			 err == -E2BIG ? "more than 50 million files" : "out of memory", path);
 }
 
-/* The name may have been given to a FIFO or a device since the walk, and opening those has effects.
- * A file that has replaced it in the same mount will do. */
-int target_open(const struct targets *targets, const struct target *target)
+/* The name may have been given to anything since the walk. A file of the same mount will do. */
+int target_open(const struct targets *targets, const struct target *target, uint64_t *bytes)
 {
-	int place = open(target->path, O_PATH | O_CLOEXEC);
-	if (place < 0)
+	int fd = open(target->path, O_RDONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+	if (fd < 0)
 		return -errno;
-	struct statx found;
-	int fd = statx(place, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &found) ? -errno
-											  : 0;
-	if (!fd && (!S_ISREG(found.stx_mode) || makedev(found.stx_dev_major, found.stx_dev_minor) !=
-							targets->mounts.all[target->mount].device))
-		fd = -ESTALE;
-	if (!fd) {
-		char link[32];
-		snprintf(link, sizeof(link), "/proc/self/fd/%d", place);
-		fd = open(link, O_RDONLY | O_CLOEXEC);
-		fd = fd < 0 ? -errno : fd;
+	struct stat found;
+	if (fstat(fd, &found) || !S_ISREG(found.st_mode) ||
+	    found.st_dev != targets->mounts.all[target->mount].device) {
+		close(fd);
+		return -ESTALE;
 	}
-	close(place);
+	if (bytes)
+		*bytes = (uint64_t)found.st_size;
 	return fd;
+}
+
+void target_resize(struct targets *targets, struct target *target, uint64_t bytes)
+{
+	uint64_t before = atomic_exchange(&target->bytes, bytes);
+	targets->bytes += bytes - before;
+	targets->pages += pages_in(bytes) - pages_in(before);
 }
 
 void target_failed(struct target *target, int err)

@@ -13,7 +13,7 @@
 struct target {
 	struct table_item item;
 	ino_t inode;
-	uint64_t bytes;
+	atomic_uint_least64_t bytes;
 	uint32_t group;
 	uint16_t mount;
 	atomic_bool failed;
@@ -42,8 +42,10 @@ bool targets_accept(const struct targets *targets, const char *path, struct stat
 /* A file that has several names is added once to each group. Fails only if there is no room. */
 int targets_add(struct targets *targets, const char *path, uint32_t group, struct error *why);
 
-/* A descriptor for reading, or -errno: -ESTALE if the name now leads to something else. */
-int target_open(const struct targets *targets, const struct target *target);
+/* A descriptor for reading, or -errno: -ESTALE if the name now leads to something else. `bytes`,
+ * which may be NULL, is given its size: only an open is sure to see a change made elsewhere. */
+int target_open(const struct targets *targets, const struct target *target, uint64_t *bytes);
+void target_resize(struct targets *targets, struct target *target, uint64_t bytes);
 
 /* Remarks on a failure to open a target or to ask its mount, once for each. */
 void target_failed(struct target *target, int err);

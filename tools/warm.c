@@ -62,7 +62,7 @@ static void plan_share(struct warm *warm, const struct target *target)
 {
 	struct share *share = &warm->shares[target->mount];
 	struct steer_pool pool = { 0 };
-	int fd = target_open(&warm->errand.targets, target);
+	int fd = target_open(&warm->errand.targets, target, NULL);
 	if (fd < 0)
 		return;
 	share->asked = !ask_pool(&warm->errand, fd, share->wanted, &pool);

@@ -140,6 +140,42 @@ def test_a_file_that_changes_after_warming_is_read_anew(lab):
         lab.read(file, seed=seed)
 
 
+def test_a_file_that_was_replaced_a_moment_ago_is_warmed_whole(lab):
+    bare = lab.make_file(lab.folder("data") / "file", MIB)
+    start(lab, bare.parent, at=lab.path / "mount")
+    file = lab.path / "mount/file"
+    for mib in 3, 2:
+        replacement = lab.make_file(lab.folder("new") / "file", mib * MIB, seed=mib)
+        file.stat()
+        replacement.rename(bare)
+        result = ctl(lab, "warm", file)
+        assert result["loaded_pages"] == result["pages"] == mib * MIB // PAGE
+        lab.read(file, seed=mib)
+
+
+def test_warming_displaces_what_fills_the_pool(lab):
+    data = lab.folder("data")
+    old, new = (lab.make_file(data / name, mib * MIB) for name, mib in (("old", 7), ("new", 5)))
+    start(lab, data, lend="8M")
+    ctl(lab, "warm", old)
+    for _ in range(2):
+        drop_cache(old)
+        lab.read(old, pattern="shuffle")
+    assert ctl(lab, "warm", new)["complete"]
+    assert place(lab, new)["pooled_pages"] == 5 * MIB // PAGE
+
+
+def test_a_class_can_keep_files_out(lab):
+    file = lab.make_file(lab.folder("data") / "file.tmp", MIB)
+    borrower, lender = lab.nodes("borrower", "lender")
+    lender.lend("16M")
+    borrower.extra_config = "[class scratch]\npath = *.tmp\npolicy = none"
+    borrower.mount(file.parent)
+    done = run(lab, "lendfsctl", "warm", file)
+    assert done.returncode == 1 and "class" in done.stderr
+    assert borrower.count("warm.backing") == 0
+
+
 def test_each_command_has_only_its_callers_rights(lab):
     data = lab.folder("data")
     public, secret, hidden = (lab.make_file(path, 64 * KIB) for path in
