@@ -1,10 +1,12 @@
 """Classes on real daemons: minimums, maximums, policies and their reports."""
 
+import json
 import time
 
 import pytest
 
 from harness import KIB, MIB, PAGE, drop_cache, wait_until
+from harness.volume import Volume
 
 INDEX_MIB = 8
 INDEX_PAGES = INDEX_MIB * MIB // PAGE
@@ -142,3 +144,52 @@ def test_a_minimum_that_the_pool_cannot_meet_is_reported(lab):
     row = site.row("table")
     assert not row["min_met"] and "too little room" in row["reason"]
     assert 10 * MIB < row["min_attainable_bytes"] <= 12 * MIB
+
+
+def reconfigure(node, config):
+    node.extra_config = config
+    node.write_config()
+    node.ctl("reload")
+
+
+def test_reload_changes_quotas_and_policies_and_keeps_the_pages(lab):
+    site = Site(lab, "", filter="off")
+    assert site.borrower.ctl("warm", site.index) and site.borrower.stats()["classes"] == []
+    stored = site.lenders[0].count("lender.stored")
+    with site.index.open():
+        reconfigure(site.borrower, INDEX + "policy = lru")
+    assert (site.row("index")["pages"], site.row("index")["policy"]) == (INDEX_PAGES, "lru")
+    wait_until(lambda: site.lenders[0].count("lender.stored") == stored + INDEX_PAGES,
+               "the lender to move the pages to their class")
+    site.fill_the_pool()
+    site.assert_the_index_hits()
+
+    reconfigure(site.borrower, "[class index]\npath = index\nmax = 2M\n[class default]\nmax = 0")
+    wait_until(lambda: site.lent_pages() == site.row("index")["pages"] == 2 * MIB // PAGE,
+               "the classes to shrink to their maximums")
+
+
+def test_classes_hold_in_a_volume(lab):
+    disk = lab.disk(128)
+    lab.make_file(disk.path / "index", INDEX_MIB * MIB)
+    lab.make_file(disk.path / "log", 8 * MIB)
+    lab.make_file(disk.path / "table", 40 * MIB)
+    volume = Volume(lab, disk.path, nodes=2, lenders=2, lend="10M", fallback="off")
+    for node in volume.nodes:
+        node.extra_config = INDEX + "[class log]\npath = log\nmax = 2M"
+    first, second = volume.start().nodes
+
+    def lent_pages():
+        return sum(lender.count("lender.pages") for lender in volume.lenders)
+
+    def warm(name):
+        return first.ctl("warm", volume.paths(name)[0], check=False).returncode == 0
+
+    assert not warm("log") and MIB // PAGE < lent_pages() <= 2 * MIB // PAGE
+    assert not warm("table") and lent_pages() > 18 * MIB // PAGE
+    wait_until(lambda: warm("index"), "the index to be pooled")
+    assert not warm("table")
+
+    found = json.loads(second.ctl("where", "--json", volume.paths("index")[1]).stdout)
+    print(found)
+    wait_until(lambda: second.stats()["classes"][0]["pages"] == INDEX_PAGES, "the homes' counts")

@@ -12,10 +12,13 @@
 #include "base/clock.h"
 #include "cache/lender.h"
 #include "cache/messages.h"
+#include "cache/replace.h"
+#include "cache/terms.h"
 
 static uint64_t now = SECOND;
 static struct counters counters;
 static struct lender *lender;
+static uint32_t put_flags;
 static uint64_t reply_head[RPC_HEAD_MAX / 8];
 static struct record reply_records[BATCH_PAGES];
 static const struct rpc_client ann = { .id = { 1 }, .name = "a" },
@@ -35,6 +38,7 @@ static void start(uint64_t bytes)
 	struct error why;
 	assert_int_equal(lender_create(&options, &lender, &why), 0);
 	lender_set_firm(lender, true);
+	put_flags = 0;
 	lender_service(lender).presence(lender, &ann, true);
 	lender_service(lender).presence(lender, &bob, true);
 }
@@ -51,7 +55,7 @@ static struct page_ref put(const struct rpc_client *client, uint64_t name)
 	struct {
 		struct exchange_request head;
 		struct page_ref ref;
-	} request = { { .put_count = 1 }, { name, NO_SLOT, 0 } };
+	} request = { { .put_count = 1 }, { name, NO_SLOT, put_flags } };
 	struct record record;
 	memset(&record, (int)(name % 255 + 1), sizeof(record));
 	assert_int_equal(
@@ -201,6 +205,129 @@ static void memory_is_wanted_only_while_a_borrower_is_short(void **state)
 	lender_destroy(lender);
 }
 
+static uint64_t state_terms(const struct rpc_client *client, struct class_statement statement)
+{
+	struct {
+		struct terms_request head;
+		struct class_statement statement;
+	} request = { { .count = 1 }, statement };
+	assert_int_equal(
+		call(client, MESSAGE_TERMS,
+		     (struct rpc_message){ .head = &request, .head_bytes = sizeof(request) }),
+		0);
+	return reply_head[0];
+}
+
+static uint64_t state_minimum(const struct rpc_client *client, uint64_t pages)
+{
+	return state_terms(client, (struct class_statement){ .own = { .min_pages = pages,
+								      .max_pages = NO_MAXIMUM } });
+}
+
+static void a_minimum_is_lent_until_it_is_used_and_yields_only_to_the_owner(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	uint64_t capacity = state_minimum(&ann, 1700);
+	put_many(&bob, 1, 4000);
+	assert_int_equal(pages_of(0), capacity);
+
+	put_flags = REF_STREAM;
+	put_many(&ann, 1, 1700);
+	put_flags = 0;
+	state_minimum(&bob, 1700);
+	now += 1000 * SECOND;
+	put_many(&bob, 5000, 4000);
+	assert_int_equal(pages_of(0), 1700);
+	assert_int_equal(state_minimum(&bob, 1700), 0);
+
+	state_minimum(&bob, 0);
+	lender_set_budget(lender, 7 * MIB, 0);
+	assert_int_equal(lender_report(lender).pages, 1700);
+	lender_set_budget(lender, MIB, 0);
+	assert_in_range(lender_report(lender).bytes, 1, MIB);
+	lender_destroy(lender);
+}
+
+static void each_policy_picks_its_own_victim_and_can_be_changed(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	struct class_statement statement = { .number = 3, .own = { .max_pages = 100 } };
+	struct page_ref refs[100], notice;
+	state_terms(&ann, statement);
+	put_flags = 3 << REF_CLASS_SHIFT;
+	for (unsigned i = 0; i < 100; i++)
+		refs[i] = put(&ann, i + 1);
+	for (enum replace_policy policy = REPLACE_LRU; policy <= REPLACE_MRU; policy++) {
+		statement.own.policy = policy;
+		state_terms(&ann, statement);
+		for (unsigned i = 0; i < 100; i++)
+			assert_true(get(&ann, refs[i]));
+		unsigned victim = policy == REPLACE_LRU ? 0 : 99;
+		refs[victim] = put(&ann, 1000 + policy);
+		memcpy(&notice, (char *)reply_head + sizeof(struct exchange_reply) + sizeof(notice),
+		       sizeof(notice));
+		assert_int_equal(notice.name, victim + 1);
+	}
+	lender_destroy(lender);
+}
+
+static void pages_that_a_user_warms_displace_the_oldest(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	static struct page_ref refs[1900];
+	for (unsigned pass = 0; pass < 4; pass++)
+		for (unsigned i = 0; i < COUNT_OF(refs); i++)
+			if (!get(&ann, refs[i]))
+				refs[i] = put(&ann, i + 1);
+	put_flags = REF_WARM | REF_STREAM;
+	for (unsigned i = 0; i < 1500; i++)
+		refs[i] = put(&ann, 5000 + i);
+	for (unsigned i = 0; i < 1500; i++)
+		assert_true(get(&ann, refs[i]));
+	lender_destroy(lender);
+}
+
+/* Its hits rise in a straight line, to all of its reads at `fit` pages. */
+static void state_curve(const struct rpc_client *client, uint32_t reads, uint32_t fit)
+{
+	struct class_statement statement = { .reads = reads,
+					     .own = NO_TERMS,
+					     .curve = { .span = 2000,
+							.unlimited = CURVE_ALL_HIT } };
+	for (unsigned i = 0; i < CURVE_POINTS; i++)
+		statement.curve.hits[i] = (uint16_t)min_u64(
+			(uint64_t)(curve_fraction(i) * 2000 / fit * CURVE_ALL_HIT), CURVE_ALL_HIT);
+	state_terms(client, statement);
+}
+
+/* Ann reads 1,500 pages at random. Bob scans, and says that he is far busier and would hit. */
+static void a_borrower_that_exaggerates_starves_no_one(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	static struct page_ref refs[1500];
+	uint64_t random = 1, scanned = 0;
+	for (unsigned second = 0; second < 20; second++) {
+		for (unsigned i = 0; i < 1000; i++) {
+			uint64_t page = random_next(&random) % COUNT_OF(refs);
+			if (!get(&ann, refs[page]))
+				refs[page] = put(&ann, page + 1);
+			put_many(&bob, scanned + 1, 2);
+			scanned += 2;
+		}
+		state_curve(&ann, 1000, COUNT_OF(refs));
+		state_curve(&bob, 1000000, 2000);
+		now += SECOND;
+		lender_tend(lender);
+		assert_true(pages_of(0) >= lender_report(lender).pages / 16);
+	}
+	assert_in_range(pages_of(0), 1400, 1500);
+	lender_destroy(lender);
+}
+
 static void malformed_requests_are_refused(void **state)
 {
 	(void)state;
@@ -212,6 +339,13 @@ static void malformed_requests_are_refused(void **state)
 	assert_int_equal(
 		call(&ann, MESSAGE_GET, (struct rpc_message){ .head = &head, .head_bytes = 7 }),
 		-EBADMSG);
+	for (unsigned type = MESSAGE_TERMS; type <= MESSAGE_REFILE; type++)
+		assert_int_equal(
+			call(&ann, type,
+			     (struct rpc_message){ .head = &head, .head_bytes = sizeof(head) }),
+			-EBADMSG);
+	put_flags = CLASSES_MAX << REF_CLASS_SHIFT;
+	assert_int_equal(put(&ann, 1).slot, NO_SLOT);
 	assert_int_equal(call(&ann, 999, (struct rpc_message){ 0 }), -EOPNOTSUPP);
 	lender_destroy(lender);
 }
@@ -226,6 +360,10 @@ int main(void)
 		cmocka_unit_test(shrinking_with_a_grace_warns_first),
 		cmocka_unit_test(shrinking_without_a_grace_is_done_on_return),
 		cmocka_unit_test(memory_is_wanted_only_while_a_borrower_is_short),
+		cmocka_unit_test(a_minimum_is_lent_until_it_is_used_and_yields_only_to_the_owner),
+		cmocka_unit_test(each_policy_picks_its_own_victim_and_can_be_changed),
+		cmocka_unit_test(pages_that_a_user_warms_displace_the_oldest),
+		cmocka_unit_test(a_borrower_that_exaggerates_starves_no_one),
 		cmocka_unit_test(malformed_requests_are_refused),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,0 +1,270 @@
+/* Shipped borrowers, with their live curves, share one shipped lender on a simulated clock. The
+ * yardstick is the lender's own replacement policy, replayed at every fixed split. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <cmocka.h>
+
+#include <math.h>
+
+#include "base/clock.h"
+#include "cache/classes.h"
+#include "cache/curves.h"
+#include "cache/lender.h"
+#include "cache/messages.h"
+
+enum { BORROWERS = 3, SPLITS = 20, WARMING_ROUNDS = 36000, SCORED_ROUNDS = 24000 };
+#define LENT_BYTES (31 * MIB)
+#define ROUND (MILLISECOND / 2)
+
+struct workload {
+	enum { UNIFORM, LOOP, SKEWED } pattern;
+	uint32_t pages;
+	unsigned rate; /* reads in a round */
+	enum replace_policy policy;
+};
+
+struct reader {
+	struct workload workload;
+	uint64_t random, position;
+	struct borrower *borrower;
+	struct cached_file *file;
+	uint64_t misses;
+};
+
+static uint64_t now, seed = 1;
+static struct counters counters;
+static struct lender *lender;
+
+static uint64_t fake_now(void)
+{
+	return now;
+}
+
+static uint32_t next_page(struct reader *reader)
+{
+	uint32_t pages = reader->workload.pages;
+	double draw = (double)(random_next(&reader->random) >> 11) * 0x1p-53;
+	if (reader->workload.pattern == LOOP)
+		return (uint32_t)(reader->position++ % pages);
+	return (uint32_t)(pages * (reader->workload.pattern == SKEWED ? pow(draw, 3) : draw));
+}
+
+static struct reader reader_of(const struct workload *workloads, unsigned index)
+{
+	return (struct reader){ .workload = workloads[index], .random = mix64(seed * 8 + index) };
+}
+
+/* ---- The yardstick ---- */
+
+static uint64_t misses_with(struct reader reader, uint32_t slots)
+{
+	struct replace_node *nodes = calloc(slots + 1, sizeof(*nodes));
+	uint32_t *page_in = calloc(slots + 1, sizeof(*page_in));
+	uint32_t *slot_of = calloc(reader.workload.pages, sizeof(*slot_of)); /* 0 for none */
+	struct replace *replace = replace_create(reader.workload.policy, nodes, seed);
+	uint32_t used = 0;
+	for (unsigned i = 0; i < (WARMING_ROUNDS + SCORED_ROUNDS) * reader.workload.rate; i++) {
+		uint32_t page = next_page(&reader);
+		if (slot_of[page]) {
+			replace_hit(replace, slot_of[page], page + 1);
+			continue;
+		}
+		reader.misses += i >= WARMING_ROUNDS * reader.workload.rate;
+		uint32_t slot = replace_offer(replace, page + 1, false, used == slots);
+		if (used < slots) {
+			slot = ++used;
+		} else if (slot != REPLACE_NONE) {
+			replace_remove(replace, slot, page_in[slot] + 1);
+			slot_of[page_in[slot]] = 0;
+		} else {
+			continue;
+		}
+		replace_insert(replace, slot, page + 1);
+		slot_of[page] = slot;
+		page_in[slot] = page;
+	}
+	replace_destroy(replace);
+	free(nodes);
+	free(page_in);
+	free(slot_of);
+	return reader.misses;
+}
+
+static uint64_t misses_at_the_best_split(const struct workload *workloads, uint32_t capacity)
+{
+	uint64_t misses[BORROWERS][SPLITS + 1], best = UINT64_MAX;
+	for (unsigned i = 0; i < BORROWERS; i++)
+		for (unsigned part = 0; part <= SPLITS; part++)
+			misses[i][part] =
+				misses_with(reader_of(workloads, i), capacity * part / SPLITS);
+	for (unsigned a = 0; a <= SPLITS; a++)
+		for (unsigned b = 0; a + b <= SPLITS; b++)
+			best = min_u64(best,
+				       misses[0][a] + misses[1][b] + misses[2][SPLITS - a - b]);
+	return best;
+}
+
+/* ---- The shipped code ---- */
+
+static void start_lender(void)
+{
+	struct lender_options options = {
+		.limit_bytes = LENT_BYTES, .counters = &counters, .now = fake_now, .seed = seed
+	};
+	struct error why;
+	now = SECOND;
+	assert_int_equal(lender_create(&options, &lender, &why), 0);
+	lender_set_firm(lender, true);
+}
+
+static void start_reader(struct reader *reader)
+{
+	struct borrower_options options = { .filter = FILTER_OFF,
+					    .own_lender = lender_service(lender),
+					    .memory_bytes = 64 * MIB,
+					    .counters = &counters,
+					    .now = fake_now,
+					    .seed = reader->random | 1 };
+	struct error why;
+	assert_int_equal(borrower_create(&options, &reader->borrower, &why), 0);
+	struct class_rule rule = { .name = DEFAULT_CLASS,
+				   .max_bytes = NO_MAXIMUM,
+				   .policy = reader->workload.policy };
+	uint8_t number;
+	borrower_set_classes(reader->borrower, &rule, rule.policy != REPLACE_AUTO, &number);
+	struct file_stamp stamp = { .size = reader->workload.pages * PAGE_BYTES };
+	reader->file = borrower_attach(reader->borrower,
+				       &(struct file_key){ .inode = reader->random }, &stamp, 1);
+}
+
+/* The job has no RAM of its own, so every read comes to the borrower. */
+static bool read_a_page(struct reader *reader)
+{
+	static uint64_t bytes[PAGE_BYTES / 8];
+	static struct record scratch;
+	uint64_t page = next_page(reader);
+	struct demand demand = { .first = page,
+				 .count = 1,
+				 .file_size = reader->workload.pages * PAGE_BYTES,
+				 .job = { .id = 1, .apart = true } };
+	struct fill fill = { .first = page, .count = 1, .pages = (uint8_t *)bytes };
+	borrower_observe(reader->borrower, reader->file, &demand);
+	borrower_fetch(reader->borrower, reader->file, &fill, &scratch);
+	if (fill.hit[0])
+		assert_int_equal(bytes[0], page);
+	bytes[0] = page;
+	borrower_served(reader->borrower, &fill, &demand, page, 1);
+	borrower_fill_end(reader->borrower, &fill);
+	curves_note(borrower_curves(reader->borrower), &demand.usage);
+	reader->misses += !fill.hit[0];
+	return fill.hit[0];
+}
+
+static void end_round(struct reader *readers, unsigned count)
+{
+	now += ROUND;
+	for (unsigned i = 0; i < count; i++)
+		while (borrower_send(readers[i].borrower, 0) <= now)
+			continue;
+	lender_tend(lender);
+}
+
+static uint64_t run(struct reader *readers, unsigned rounds)
+{
+	uint64_t misses = 0;
+	for (unsigned round = 0; round < rounds; round++) {
+		for (unsigned i = 0; i < BORROWERS; i++)
+			for (unsigned read = 0; read < readers[i].workload.rate; read++)
+				misses += !read_a_page(&readers[i]);
+		end_round(readers, BORROWERS);
+	}
+	return misses;
+}
+
+static uint32_t pages_of(const struct reader *reader)
+{
+	return (uint32_t)borrower_report(reader->borrower).pooled_pages;
+}
+
+static void stop(struct reader *readers, unsigned count)
+{
+	for (unsigned i = 0; i < count; i++)
+		borrower_destroy(readers[i].borrower);
+	lender_destroy(lender);
+}
+
+static void assert_near_the_best_split(const struct workload *workloads)
+{
+	struct reader readers[BORROWERS];
+	start_lender();
+	for (unsigned i = 0; i < BORROWERS; i++) {
+		readers[i] = reader_of(workloads, i);
+		start_reader(&readers[i]);
+	}
+	run(readers, WARMING_ROUNDS);
+	uint64_t misses = run(readers, SCORED_ROUNDS), equal = 0;
+	uint32_t capacity = (uint32_t)lender_report(lender).pages;
+	uint64_t best = misses_at_the_best_split(workloads, capacity);
+	for (unsigned i = 0; i < BORROWERS; i++)
+		equal += misses_with(reader_of(workloads, i), capacity / BORROWERS);
+	print_message(
+		"shares %u, %u, %u: misses %.3f of the best split's, %.3f of an equal one's\n",
+		pages_of(&readers[0]), pages_of(&readers[1]), pages_of(&readers[2]),
+		(double)misses / (double)best, (double)misses / (double)equal);
+	stop(readers, BORROWERS);
+	assert_in_range(misses, 0, best * 105 / 100);
+	assert_true(equal > best * 110 / 100); /* or the above would prove nothing */
+}
+
+static void three_curves_come_near_the_best_split(void **state)
+{
+	(void)state;
+	assert_near_the_best_split((struct workload[]){ { UNIFORM, 5000, 2, REPLACE_AUTO },
+							{ SKEWED, 12000, 1, REPLACE_AUTO },
+							{ UNIFORM, 40000, 1, REPLACE_AUTO } });
+}
+
+static void a_cliff_is_climbed(void **state)
+{
+	(void)state;
+	assert_near_the_best_split((struct workload[]){ { LOOP, 4500, 1, REPLACE_LRU },
+							{ SKEWED, 12000, 1, REPLACE_AUTO },
+							{ UNIFORM, 16000, 1, REPLACE_AUTO } });
+}
+
+/* Each waits for its reads, so the one that came first and hits more also reads faster. */
+static void a_like_borrower_that_comes_late_gets_an_equal_share(void **state)
+{
+	(void)state;
+	const struct workload like[] = { { .pages = 11000 }, { .pages = 11000 } };
+	struct reader readers[] = { reader_of(like, 0), reader_of(like, 1) };
+	start_lender();
+	start_reader(&readers[0]);
+	start_reader(&readers[1]);
+	for (unsigned round = 0; round < 50000; round++) {
+		for (unsigned i = 0; i < (round < 15000 ? 1 : 2); i++)
+			while (read_a_page(&readers[i]))
+				continue;
+		end_round(readers, 2);
+		for (unsigned i = 0; i < 2 && round > 22000 && round % 500 == 0; i++)
+			assert_in_range(pages_of(&readers[i]), lender_report(lender).pages * 2 / 5,
+					UINT32_MAX);
+	}
+	stop(readers, 2);
+}
+
+int main(int count, char **arguments)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(three_curves_come_near_the_best_split),
+		cmocka_unit_test(a_cliff_is_climbed),
+		cmocka_unit_test(a_like_borrower_that_comes_late_gets_an_equal_share),
+	};
+	if (count > 1)
+		seed = strtoull(arguments[1], NULL, 10) ?: 1;
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
