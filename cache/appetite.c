@@ -6,19 +6,21 @@
 
 #define HALF_LIFE (60 * SECOND)
 
-/* A first pass over new data looks like a scan, so a curve with few repeats is given time. */
+/* A first pass over new data looks like a scan, so a curve with few repeats is not acted on
+ * until the lender has had requests for several times its capacity. */
 #define REPEATS_ENOUGH 0.75
-#define PROBATION (60 * SECOND)
-enum { PROBATION_CAPACITIES = 4 };
+#define PROBATION (600 * SECOND)
+enum { PROBATION_CAPACITIES = 6 };
 
 /* An honest curve is a sample and runs ahead of the pool, so it may promise this much too much. */
 #define BENEFIT_OF_DOUBT 1.25
 #define DOUBT_OF_READS 0.02
 
-void appetite_saw(struct appetite *appetite, bool hit, uint64_t now)
+void appetite_saw(struct appetite *appetite, bool hit, struct moment now)
 {
-	if (!appetite->requests++)
-		appetite->first_at = now;
+	if (!appetite->seen)
+		appetite->first = now;
+	appetite->seen = true;
 	appetite->hits += hit;
 	appetite->unstated += hit;
 	appetite->offers += !hit;
@@ -75,18 +77,18 @@ void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns)
 	double *counts[] = { &appetite->hits,	  &appetite->offers,	&appetite->reads,
 			     &appetite->promised, &appetite->delivered, &appetite->unstated,
 			     &appetite->seconds };
-	appetite->seconds += appetite->requests ? (double)elapsed_ns / (double)SECOND : 0;
+	appetite->seconds += appetite->seen ? (double)elapsed_ns / (double)SECOND : 0;
 	double left = exp2(-(double)elapsed_ns / (double)HALF_LIFE);
 	for (unsigned i = 0; i < sizeof(counts) / sizeof(counts[0]); i++)
 		*counts[i] = *counts[i] < 1e-3 ? 0 : *counts[i] * left;
 }
 
-bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, uint64_t now)
+bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struct moment now)
 {
-	return appetite->curve.span && appetite->requests &&
+	return appetite->curve.span && appetite->seen &&
 	       (appetite->curve.unlimited >= REPEATS_ENOUGH * CURVE_ALL_HIT ||
-		appetite->requests >= PROBATION_CAPACITIES * capacity ||
-		now >= appetite->first_at + PROBATION);
+		now.requests >= appetite->first.requests + PROBATION_CAPACITIES * capacity ||
+		now.time >= appetite->first.time + PROBATION);
 }
 
 /* A page that was never offered could not have hit, whatever the curve says. */

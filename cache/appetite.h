@@ -8,10 +8,15 @@
 
 #include "cache/terms.h"
 
+struct moment {
+	uint64_t time;
+	uint64_t requests; /* hits and offers so far, of all the lender's tenants */
+};
+
 struct appetite {
 	struct hit_curve curve;
-	uint64_t first_at; /* when it first saw traffic */
-	uint64_t requests; /* hits and offers since then */
+	bool seen;
+	struct moment first; /* when that began */
 
 	/* These fade with time. */
 	double hits, offers;	    /* seen; the owner counts them with appetite_saw */
@@ -21,7 +26,7 @@ struct appetite {
 	double unstated;	    /* hits since the last statement */
 };
 
-void appetite_saw(struct appetite *appetite, bool hit, uint64_t now);
+void appetite_saw(struct appetite *appetite, bool hit, struct moment now);
 
 /* Takes a statement from a borrower that has `pages` here. */
 void appetite_state(struct appetite *appetite, const struct hit_curve *curve, uint32_t reads,
@@ -30,7 +35,7 @@ void appetite_state(struct appetite *appetite, const struct hit_curve *curve, ui
 void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns);
 
 /* Whether there is a curve, and it has seen enough to be acted on. */
-bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, uint64_t now);
+bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struct moment now);
 
 /* The share of its reads that would hit with this many pages, as far as that can be believed. */
 double appetite_hit_ratio(const struct appetite *appetite, double pages);

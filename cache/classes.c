@@ -210,6 +210,37 @@ uint64_t class_capacity_at(const struct borrower *borrower, const struct peer *p
 	return class_is_short(borrower, number) ? peer_unassured(peer) + 1 : peer->capacity;
 }
 
+uint64_t classes_deficit(const struct borrower *borrower)
+{
+	uint64_t pages = 0;
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		if (class_is_short(borrower, i))
+			pages += borrower->classes.all[i].attainable -
+				 pages_of(&borrower->classes.all[i]);
+	return pages;
+}
+
+bool classes_have_maximum(const struct borrower *borrower)
+{
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		if (borrower->classes.all[i].max_pages != NO_MAXIMUM)
+			return true;
+	return false;
+}
+
+/* Minimums that are most of the catalog are not spared, or there might be nothing to let go of. */
+void class_abandon(void *borrower, struct entry *entry, uint64_t name)
+{
+	const struct borrower *self = borrower;
+	const struct class_state *class = &self->classes.all[class_of_page(self, name)];
+	bool held = entry->holder && class->pages <= class->min_pages;
+	uint64_t spared = 0;
+	for (unsigned i = 0; held && i < CLASSES_MAX; i++)
+		spared += min_u64(self->classes.all[i].pages, self->classes.all[i].min_pages);
+	if (!held || spared > self->catalog.entries / 2)
+		entry_abandon(borrower, entry, name);
+}
+
 /* What no minimum holds yet is counted towards the classes in their order. */
 void classes_weigh_minimums(struct borrower *borrower)
 {

@@ -12,6 +12,7 @@
 #include "cache/classes.h"
 #include "cache/messages.h"
 
+struct entry;
 struct peer;
 struct put;
 
@@ -86,6 +87,12 @@ bool class_can_claim(const struct borrower *borrower, uint64_t name);
 /* The peer's weight for this page, once every lender is full. */
 uint64_t class_capacity_at(const struct borrower *borrower, const struct peer *peer,
 			   unsigned number);
+
+uint64_t classes_deficit(const struct borrower *borrower); /* pages still due to the minimums */
+bool classes_have_maximum(const struct borrower *borrower);
+
+/* An entry_visitor for a full catalog: entry_abandon, but for pages that a minimum holds. */
+void class_abandon(void *borrower, struct entry *entry, uint64_t name);
 
 void classes_weigh_minimums(struct borrower *borrower); /* sets each one's `attainable` */
 

@@ -24,11 +24,17 @@ void lender_free(struct lender *lender, uint32_t slot)
 		lender_drop_chunk(lender, chunk);
 }
 
+static void note_request(const struct visit *visit, struct tenant *tenant, bool hit)
+{
+	tenant->used_at = visit->now;
+	appetite_saw(&tenant->appetite, hit,
+		     (struct moment){ visit->now, visit->lender->requests++ });
+}
+
 void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref *ref)
 {
 	tenant_hit(chunk->tenant, chunk, ref);
-	chunk->tenant->used_at = visit->now;
-	appetite_saw(&chunk->tenant->appetite, true, visit->now);
+	note_request(visit, chunk->tenant, true);
 	count(visit, COUNTER_lender_served);
 }
 
@@ -72,8 +78,7 @@ uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct p
 {
 	if (!tenant || !ref->name || visit->lender->draining)
 		return NO_SLOT;
-	tenant->used_at = visit->now;
-	appetite_saw(&tenant->appetite, false, visit->now);
+	note_request(visit, tenant, false);
 	bool full = (ref->flags & REF_SWAP) || !find_room(visit, tenant);
 	if (full && !tenant->pages)
 		return NO_SLOT;

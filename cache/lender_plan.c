@@ -67,7 +67,8 @@ static void admit(struct plan *plan, struct tenant *tenant, double equal_share)
 	double assured = tenant_assured_chunks(tenant, plan->now) / plan->chunks;
 	tenant->floor_chunks =
 		(uint32_t)fmin(ceil(FLOOR * fair * plan->chunks), floor(fair * plan->chunks));
-	if (appetite_is_known(&tenant->appetite, (uint64_t)plan->capacity, plan->now)) {
+	if (appetite_is_known(&tenant->appetite, (uint64_t)plan->capacity,
+			      (struct moment){ plan->now, plan->lender->requests })) {
 		double least = fmax(tenant->floor_chunks / plan->chunks, assured);
 		add_bid(plan, tenant, fmin(least, most), most);
 		return;

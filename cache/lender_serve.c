@@ -105,9 +105,24 @@ static void take_hits_and_frees(struct visit *visit, const struct exchange_reque
 		else if (chunk)
 			lender_free(visit->lender, ref.slot);
 	}
-	if (head->passed && visit->account->tenants[0])
-		replace_pass(visit->account->tenants[0]->replace,
-			     min_u64(head->passed, UINT32_MAX));
+	for (unsigned i = 0; head->passed && i < CLASSES_MAX; i++) {
+		struct tenant *tenant = visit->account->tenants[i];
+		if (tenant && !tenant->min_pages)
+			replace_pass(tenant->replace, min_u64(head->passed, UINT32_MAX));
+	}
+}
+
+/* The class that its next pages are likeliest to be of. */
+static const struct tenant *latest_tenant(const struct account *account)
+{
+	const struct tenant *latest = NULL;
+	for (unsigned i = 0; i < CLASSES_MAX; i++) {
+		const struct tenant *tenant = account->tenants[i];
+		if (tenant && tenant->appetite.seen &&
+		    (!latest || tenant->used_at > latest->used_at))
+			latest = tenant;
+	}
+	return latest;
 }
 
 static void answer_exchange(struct visit *visit, const struct page_ref *stored, uint32_t put_count,
@@ -116,7 +131,7 @@ static void answer_exchange(struct visit *visit, const struct page_ref *stored, 
 	struct queue *notices = &visit->account->notices;
 	struct exchange_reply head = {
 		.tenancy = visit->account->tenancy,
-		.room = lender_room(visit->lender, visit->account->tenants[0], visit->now),
+		.room = lender_room(visit->lender, latest_tenant(visit->account), visit->now),
 		.capacity = lender_capacity(visit->lender),
 		.chunk_slots = visit->lender->arena.chunk_slots,
 		.put_count = put_count,

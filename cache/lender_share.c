@@ -82,10 +82,13 @@ uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, u
 		return 0;
 	tenant = tenant ?: &newcomer;
 	uint64_t chunks = tenant->chunk_count;
-	if (lender->arena.chunks_held < lender_budget_chunks(lender))
+	if (lender->arena.chunks_held < lender_budget_chunks(lender)) {
 		chunks += lender_budget_chunks(lender) - lender->arena.chunks_held;
-	else
-		chunks += owed(lender, next_to_give(lender, tenant, now), tenant, now);
+	} else {
+		const struct tenant *giver = next_to_give(lender, tenant, now);
+		if (giver && (!giver->account || giver->account != tenant->account))
+			chunks += owed(lender, giver, tenant, now);
+	}
 	return chunks * lender->arena.chunk_slots - tenant->pages;
 }
 

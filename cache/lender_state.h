@@ -50,6 +50,7 @@ struct lender {
 	uint32_t leaving_count;
 	struct list read;      /* lazy chunks that were read since they were last advised */
 	uint32_t equal_chunks; /* the share of a tenant that the last plan did not know */
+	uint64_t requests;     /* hits and offers */
 	uint64_t plan_at, tidied_at, wanted_until;
 };
 

@@ -232,7 +232,7 @@ static uint64_t tidy_catalog(struct borrower *borrower, uint64_t now)
 		if (borrower->stale_claims)
 			catalog_visit_some(catalog, release_if_stale, borrower);
 		else if (catalog->bytes > catalog->byte_limit - catalog->byte_limit / 16)
-			catalog_visit_some(catalog, entry_abandon, borrower);
+			catalog_visit_some(catalog, class_abandon, borrower);
 		else
 			return NEVER;
 	}

@@ -46,6 +46,8 @@ struct outlook borrower_outlook(struct borrower *borrower, struct job job)
 			outlook.down += peer->name[0] && !peer_is_own(borrower, peer);
 		}
 	}
+	outlook.assured = classes_deficit(borrower);
+	outlook.capped = classes_have_maximum(borrower);
 	pthread_mutex_unlock(&borrower->lock);
 	return outlook;
 }

@@ -11,6 +11,8 @@
 struct outlook {
 	uint64_t room, held, capacity; /* pages, at the lenders that take them now */
 	uint64_t unfreed;
+	uint64_t assured;	/* what minimums could still take from others */
+	bool capped;		/* some class has a maximum */
 	unsigned lenders, slow; /* those that take pages, and how many of them are slow */
 	unsigned down, unasked; /* of the others */
 };

@@ -48,13 +48,14 @@ static int describe_pool(struct steering *steering)
 	struct steer_pool *pool = &steering->argument.pool;
 	struct outlook outlook = borrower_outlook(borrower, job_of_request(steering->request));
 	*pool = (struct steer_pool){ .room = outlook.room,
-				     .reach =
-					     min_u64(outlook.room + outlook.held, outlook.capacity),
+				     .reach = min_u64(outlook.room + outlook.held + outlook.assured,
+						      outlook.capacity),
 				     .unfreed = outlook.unfreed,
 				     .lenders = outlook.lenders,
 				     .slow = outlook.slow,
 				     .down = outlook.down,
-				     .unasked = outlook.unasked };
+				     .unasked = outlook.unasked,
+				     .capped = outlook.capped };
 	if (steering->fs->volume) {
 		struct volume_room room = borrower_volume_room(borrower);
 		pool->room = room.free_bytes / PAGE_BYTES;

@@ -20,7 +20,7 @@ struct steer_pool {
 	uint32_t slow;	  /* those of them that the backing store beats */
 	uint32_t down, unasked;
 	uint32_t shared; /* 1 in a volume */
-	uint32_t reserved;
+	uint32_t capped; /* 1 if a class's maximum may hold pages back */
 };
 
 struct steer_peer {

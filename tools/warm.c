@@ -70,7 +70,7 @@ static void plan_share(struct warm *warm, const struct target *target)
 	if (!share->asked)
 		return;
 	share->reach = reach_of(&pool);
-	share->crowded = pool.room < share->wanted;
+	share->crowded = pool.room < share->wanted || pool.capped;
 	share->lender_seen_at = clock_now();
 	share->lenderless = !pool.lenders && !pool.unasked;
 	if (pool.slow)

@@ -1,6 +1,5 @@
 """Classes on real daemons: minimums, maximums, policies and their reports."""
 
-import json
 import time
 
 import pytest
@@ -190,6 +189,18 @@ def test_classes_hold_in_a_volume(lab):
     wait_until(lambda: warm("index"), "the index to be pooled")
     assert not warm("table")
 
-    found = json.loads(second.ctl("where", "--json", volume.paths("index")[1]).stdout)
-    print(found)
-    wait_until(lambda: second.stats()["classes"][0]["pages"] == INDEX_PAGES, "the homes' counts")
+    with disk.counting() as reads:
+        assert second.ctl("warm", volume.paths("index")[1])
+    assert reads.pages <= 0.02 * INDEX_PAGES
+    wait_until(lambda: first.stats()["classes"][0]["pages"] == INDEX_PAGES, "the homes' counts")
+    assert first.stats()["classes"][0]["min_met"]
+
+
+def test_warm_fills_a_minimum_that_is_most_of_anothers_pool(lab):
+    site = Site(lab, "[class table]\npath = table\nmin = 16M\nmax = 16M")
+    other = site.other.mount(site.disk.path, lab.path / "other")
+    site.other.wait_for(*site.lenders)
+    site.other.ctl("warm", other / "table", check=False)
+    assert site.lent_pages() > 18 * MIB // PAGE
+    wait_until(lambda: "no room" in site.borrower.ctl("warm", site.table, check=False).stderr
+               and site.row("table")["pages"] == 16 * MIB // PAGE, "the minimum to be filled")
