@@ -268,3 +268,6 @@ struct borrower_report {
 struct borrower_report borrower_report(struct borrower *borrower);
 
 struct curves *borrower_curves(struct borrower *borrower);
+
+/* What the lenders hold for this mount, and could still take from it. */
+uint64_t borrower_pool_pages(struct borrower *borrower);

@@ -62,3 +62,19 @@ struct curves *borrower_curves(struct borrower *borrower)
 {
 	return borrower->curves;
 }
+
+uint64_t borrower_pool_pages(struct borrower *borrower)
+{
+	uint64_t pages = 0;
+	bool apart = false;
+	pthread_mutex_lock(&borrower->lock);
+	for (unsigned i = 0; i < borrower->job_count; i++)
+		apart |= borrower->jobs[i]->job.apart;
+	for (unsigned i = 0; i < borrower->lender_count; i++) {
+		const struct peer *peer = &borrower->peers[i];
+		if (peer->link.state == LINK_UP && (apart || !peer_is_own(borrower, peer)))
+			pages += borrower->holders[peer->holder].pages + peer->room;
+	}
+	pthread_mutex_unlock(&borrower->lock);
+	return pages;
+}

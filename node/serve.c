@@ -8,6 +8,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "node/control_server.h"
+#include "node/mrc.h"
 #include "node/stats.h"
 
 /* Without descriptors or memory, a waiting connection would otherwise keep the loop spinning. */
@@ -45,6 +46,7 @@ static const struct control_command commands[] = {
 	{ "resume", resume_command },
 	{ "cluster", cluster_run_survey },
 	{ "summary", cluster_run_summary },
+	{ "mrc", mrc_answer },
 	{ NULL, NULL },
 };
 

@@ -20,7 +20,7 @@ enum { OWN_OPTION = 256 }; /* getopt's code for a command's first option */
 static const struct command *const commands[] = {
 	&command_stats, &command_peers,	 &command_top,	   &command_metrics, &command_warm,
 	&command_evict, &command_where,	 &command_reload,  &command_drain,   &command_resume,
-	&command_init,	&command_doctor, &command_measure,
+	&command_init,	&command_doctor, &command_measure, &command_mrc,
 };
 
 static const struct option common_options[] = {

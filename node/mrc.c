@@ -1,0 +1,130 @@
+#include "node/mrc.h"
+
+#include <string.h>
+
+#include "base/clock.h"
+#include "node/curve_message.h"
+#include "node/daemon.h"
+
+/* The mount, or one class of its files. */
+struct subject {
+	unsigned class;
+	char name[64];
+	uint64_t pool_pages;
+};
+
+static json_t *refuse(struct error *why, const char *words)
+{
+	error_write(why, "%s", words);
+	return NULL;
+}
+
+static bool find_subject(struct borrower *borrower, const char *name, struct subject *out,
+			 struct error *why)
+{
+	*out = (struct subject){ .class = CURVE_MOUNT,
+				 .pool_pages = borrower_pool_pages(borrower) };
+	if (name)
+		error_write(why, "there is no class \"%.80s\"; lendfsctl stats lists them", name);
+	return !name;
+}
+
+static bool take_sizes(const json_t *list, uint64_t *sizes, unsigned *count)
+{
+	if (list && (!json_is_array(list) || json_array_size(list) > CURVE_REQUEST_SIZES_MAX))
+		return false;
+	for (*count = 0; *count < json_array_size(list); ++*count) {
+		const json_t *size = json_array_get(list, *count);
+		sizes[*count] = (uint64_t)json_integer_value(size);
+		if (!json_is_integer(size) || sizes[*count] > CURVE_PAGES_MAX)
+			return false;
+	}
+	return true;
+}
+
+static const char *state_name(enum profile_state state)
+{
+	static const char *const names[] = { [PROFILE_NONE] = "none",
+					     [PROFILE_RUNNING] = "running",
+					     [PROFILE_STOPPED] = "stopped",
+					     [PROFILE_FULL] = "full" };
+	return names[state];
+}
+
+static json_t *act(struct curves *curves, const char *action, unsigned class, bool exact,
+		   struct error *why)
+{
+	int err = 0;
+	if (!strcmp(action, "start"))
+		err = curves_start_profile(curves, class);
+	else if (!strcmp(action, "stop"))
+		curves_stop_profile(curves);
+	else if (strcmp(action, "reset") != 0)
+		return refuse(why, "the action is none of start, stop and reset");
+	else if (exact)
+		err = curves_reset_profile(curves);
+	else
+		curves_reset(curves, class);
+	enum profile_state state = curves_hold_profile(curves)->state;
+	curves_release_profile(curves);
+	return err ? NULL : json_pack("{ss}", "profile", state_name(state));
+}
+
+/* Takes the message and the value. */
+static json_t *with(json_t *message, const char *key, json_t *value)
+{
+	if (!json_object_set_new(message, key, value))
+		return message;
+	json_decref(message);
+	return NULL;
+}
+
+static json_t *describe_profile(struct curves *curves, unsigned class,
+				const struct curve_question *question, struct error *why)
+{
+	json_t *message;
+	const struct profile *profile = curves_hold_profile(curves);
+	if (!profile->reuse)
+		message = refuse(why, "there is no exact profile; begin one with mrc --start");
+	else if (profile->class != class)
+		message = refuse(why, "the exact profile is of other files; "
+				      "give the same --class as to mrc --start, or none");
+	else
+		message = with(curve_message_lru(profile->reuse, question), "profile",
+			       json_string(state_name(profile->state)));
+	curves_release_profile(curves);
+	return message;
+}
+
+static json_t *describe_live(struct curves *curves, unsigned class,
+			     const struct curve_question *question)
+{
+	struct curve curve;
+	curves_get(curves, class, clock_now(), &curve);
+	return curve_message_live(&curve, question);
+}
+
+json_t *mrc_answer(void *self, const json_t *request, struct error *why)
+{
+	const struct daemon *daemon = self;
+	if (!daemon->borrower)
+		return refuse(why, "it only lends, and so has no reads; ask one that has a mount");
+	const char *name = json_string_value(json_object_get(request, "class"));
+	const char *action = json_string_value(json_object_get(request, "action"));
+	bool exact = json_is_true(json_object_get(request, "exact"));
+	struct curves *curves = borrower_curves(daemon->borrower);
+	struct subject subject;
+	if (!find_subject(daemon->borrower, name, &subject, why))
+		return NULL;
+	if (action)
+		return act(curves, action, subject.class, exact, why);
+
+	uint64_t sizes[CURVE_REQUEST_SIZES_MAX];
+	struct curve_question question = { sizes, 0, true, subject.pool_pages };
+	if (!take_sizes(json_object_get(request, "at"), sizes, &question.size_count))
+		return refuse(why, "the sizes are too many, or are not numbers of pages");
+	json_t *message = exact ? describe_profile(curves, subject.class, &question, why)
+				: describe_live(curves, subject.class, &question);
+	message = with(message, "mount", control_text(daemon->plan.mountpoint));
+	return with(message, "class", name ? control_text(subject.name) : json_null());
+}
