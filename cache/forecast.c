@@ -14,10 +14,10 @@
 
 /* Sizes and sampling rates are powers of two, and are given by their exponents. */
 enum {
-	RUNGS_MAX = 11,
+	RUNGS_MAX = 9,
 	SIZE_FIRST = 11, /* 8 MiB */
 	SIZE_LAST = 32,	 /* 16 TiB */
-	SIZE_RANGE = 16, /* from the lowest rung to the top */
+	SIZE_RANGE = 12, /* from the lowest rung to the top */
 	SLOTS_MOST = 10,
 	THINNING_LEAST = 5, /* which bounds the cost of a read */
 	LEVEL_SHIFT = 27,   /* a name has its hash's leading zeros above a fingerprint */
@@ -111,6 +111,14 @@ static unsigned spare_rung(const struct forecast *forecast)
 	return spare;
 }
 
+/* The lowest rungs see the most reads, and say little once the data is far larger. */
+static bool is_wasteful(const struct forecast *forecast, unsigned index)
+{
+	const struct rung *rung = &forecast->rungs[index];
+	return index && index + 4 < forecast->rung_count && rung->thinning == THINNING_LEAST &&
+	       rung[1].size - rung[-1].size == 2;
+}
+
 static void remove_rung(struct forecast *forecast, unsigned index)
 {
 	size_t above = --forecast->rung_count - index;
@@ -124,8 +132,9 @@ static void remove_rung(struct forecast *forecast, unsigned index)
 
 static void add_rung(struct forecast *forecast)
 {
-	if (forecast->rung_count == RUNGS_MAX)
-		remove_rung(forecast, spare_rung(forecast));
+	unsigned spare = spare_rung(forecast);
+	if (forecast->rung_count == RUNGS_MAX || is_wasteful(forecast, spare))
+		remove_rung(forecast, spare);
 	unsigned index = forecast->rung_count;
 	struct rung *rung = &forecast->rungs[index], *below = rung - 1;
 	if (!make_rung(rung, below->size + 1, forecast->policy))
@@ -360,7 +369,8 @@ static void plot_rungs(const struct forecast *forecast, struct curve *curve)
 }
 
 /* Adds a point at the size in which this share of the rereads would hit under LRU. The distances
- * say how much of the drop between its neighbours comes before it. */
+ * say how much of the drop between its neighbours comes before it. The other policies do at least
+ * as well as a straight line, even where LRU falls off a cliff. */
 static void plot_bend(const struct forecast *forecast, struct curve *curve, double share)
 {
 	const struct working_set *set = &forecast->working_set;
@@ -377,6 +387,8 @@ static void plot_bend(const struct forecast *forecast, struct curve *curve, doub
 	double part = to > from ? fmax(share - from, 0) / (to - from) : 0;
 	struct curve_point bend = { pages,
 				    low->miss_ratio + part * (high->miss_ratio - low->miss_ratio) };
+	if (forecast->policy != REPLACE_LRU && bend.miss_ratio >= curve_at(curve, pages))
+		return;
 	memmove(high + 1, high, (size_t)(end - high) * sizeof(*high));
 	*high = bend;
 	curve->count++;
@@ -396,6 +408,6 @@ void forecast_curve(const struct forecast *forecast, uint64_t now, struct curve 
 	out->recent_reads = window_of(forecast, out->working_set);
 	plot_rungs(forecast, out);
 	plot_bend(forecast, out, WORKING_SET_SHARE);
-	for (unsigned tenths = 0; forecast->policy == REPLACE_LRU && tenths < 10; tenths++)
+	for (unsigned tenths = 0; forecast->policy != REPLACE_MRU && tenths < 10; tenths++)
 		plot_bend(forecast, out, tenths ? tenths / 10.0 : 1 - WORKING_SET_SHARE);
 }

@@ -34,7 +34,7 @@ struct miniature *miniature_create(uint32_t slots, enum replace_policy policy, u
 	struct miniature *miniature = calloc(1, sizeof(*miniature) + slots * slot_bytes);
 	if (!miniature)
 		return NULL;
-	miniature->replace = replace_create_miniature(policy, miniature->nodes, seed);
+	miniature->replace = replace_create_miniature(policy, miniature->nodes, slots, seed);
 	if (!miniature->replace) {
 		free(miniature);
 		return NULL;

@@ -54,7 +54,7 @@ static const struct {
 enum {
 	LEARNING_PAGES_MIN = 64, /* a smaller pool is not worth the memory that learning takes */
 	WATCHES = 4096,
-	MINIATURE_WATCHES = 1024,
+	REVIEW_TICKS = 128,
 	GHOSTS_PER_PAGE = 3,
 	TAKEN_BACK = KINDS, /* added to the kind in a ghost's note */
 	RETURNS_DUE_MAX = 4096,
@@ -80,7 +80,7 @@ struct replace {
 	uint64_t offered_name;
 	enum kind offered_kind;
 
-	uint32_t watches;
+	struct odds_effort effort;
 	struct odds *odds; /* while NULL, the policy is LRU */
 	struct ghosts ghosts;
 };
@@ -94,18 +94,19 @@ struct replace *replace_create(enum replace_policy policy, struct replace_node *
 	*replace = (struct replace){
 		.policy = policy, .nodes = nodes, .random = seed, .victim = REPLACE_NONE
 	};
-	replace->watches = WATCHES;
+	replace->effort = (struct odds_effort){ WATCHES, REVIEW_TICKS, REVIEW_TICKS };
 	for (unsigned kind = 0; kind < KINDS; kind++)
 		replace->queues[kind] = (struct queue){ REPLACE_NONE, REPLACE_NONE };
 	return replace;
 }
 
 struct replace *replace_create_miniature(enum replace_policy policy, struct replace_node *nodes,
-					 uint64_t seed)
+					 uint32_t slots, uint64_t seed)
 {
 	struct replace *replace = replace_create(policy, nodes, seed);
+	uint32_t watches = (uint32_t)clamp_u64(4 * (uint64_t)slots, WATCHES / 8, WATCHES / 2);
 	if (replace)
-		replace->watches = MINIATURE_WATCHES;
+		replace->effort = (struct odds_effort){ watches, REVIEW_TICKS / 8, watches / 4 };
 	return replace;
 }
 
@@ -275,7 +276,7 @@ static void tick(struct replace *replace, uint64_t requests)
 		odds_advance(replace->odds, replace->now, replace->pool_pages);
 	else if (replace->policy == REPLACE_AUTO && replace->held >= LEARNING_PAGES_MIN)
 		replace->odds =
-			odds_create(replace->watches, random_next(&replace->random), replace->now);
+			odds_create(replace->effort, random_next(&replace->random), replace->now);
 }
 
 static void note_request(struct replace *replace, uint64_t name, enum kind kind)

@@ -10,7 +10,6 @@ enum {
 	WATCH_POOLS = 8, /* a watch lasts this many pools' worth of ticks, on average */
 	FINEST_SHIFT = 3,
 	BANDS = 144, /* of age: four to each doubling, up to 2^40 ticks */
-	REVIEW_TICKS_MIN = 128,
 	MEMORY_TICKS_MIN = 4096,
 	AVERAGE = ODDS_KINDS, /* a kind without pages, so all that it has is the common rate */
 };
@@ -47,7 +46,7 @@ struct odds {
 	uint64_t spell_began;
 
 	struct band bands[ODDS_KINDS + 1][BANDS];
-	uint32_t watch_count;
+	struct odds_effort effort;
 	struct watch watches[];
 };
 
@@ -70,11 +69,11 @@ static uint64_t band_width(unsigned band)
 	return band_start(band + 1) - band_start(band);
 }
 
-struct odds *odds_create(uint32_t watches, uint64_t seed, uint64_t now)
+struct odds *odds_create(struct odds_effort effort, uint64_t seed, uint64_t now)
 {
-	struct odds *odds = calloc(1, sizeof(*odds) + watches * sizeof(struct watch));
+	struct odds *odds = calloc(1, sizeof(*odds) + effort.watches * sizeof(struct watch));
 	if (odds) {
-		odds->watch_count = watches;
+		odds->effort = effort;
 		odds->random = seed;
 		odds->reviewed = now;
 		odds->watch_below = UINT32_MAX;
@@ -106,7 +105,7 @@ static unsigned book_bands_left(struct odds *odds, const struct watch *watch, ui
 
 static struct watch *watch_for(struct odds *odds, uint64_t name)
 {
-	return &odds->watches[mix64(name) & (odds->watch_count - 1)];
+	return &odds->watches[mix64(name) & (odds->effort.watches - 1)];
 }
 
 static void close_watch(struct odds *odds, struct watch *watch, uint64_t now, bool returned)
@@ -252,10 +251,11 @@ static void fade(struct odds *odds, uint64_t elapsed)
 void odds_advance(struct odds *odds, uint64_t now, uint32_t pool_pages)
 {
 	uint64_t elapsed = now - odds->reviewed;
-	if (elapsed < max_u64(pool_pages / 16, REVIEW_TICKS_MIN))
+	uint64_t pause = clamp_u64(now / 16, odds->effort.first_pause, odds->effort.pause);
+	if (elapsed < max_u64(pool_pages / 16, pause))
 		return;
 	float unbooked[BANDS] = { 0 };
-	const struct watch *end = odds->watches + odds->watch_count;
+	const struct watch *end = odds->watches + odds->effort.watches;
 	for (const struct watch *watch = odds->watches; watch < end; watch++) {
 		if (!watch->open)
 			continue;
@@ -265,7 +265,7 @@ void odds_advance(struct odds *odds, uint64_t now, uint32_t pool_pages)
 	odds->reviewed = now;
 	odds->pool_pages = pool_pages;
 	odds->watch_below =
-		((uint64_t)odds->watch_count << 32) / (WATCH_POOLS * max_u64(pool_pages, 1));
+		((uint64_t)odds->effort.watches << 32) / (WATCH_POOLS * max_u64(pool_pages, 1));
 
 	/* Pages go on ageing until the next review. Past these bands they are worth nothing. */
 	unsigned bands = (unsigned)min_u64(odds->bands_used + 4, BANDS);

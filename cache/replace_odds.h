@@ -11,8 +11,12 @@ enum { ODDS_KINDS = 7 };
 
 struct odds;
 
-/* `watches` is a power of two. */
-struct odds *odds_create(uint32_t watches, uint64_t seed, uint64_t now);
+struct odds_effort {
+	uint32_t watches;	     /* a power of two */
+	uint32_t first_pause, pause; /* the least ticks between estimates, at first and later */
+};
+
+struct odds *odds_create(struct odds_effort effort, uint64_t seed, uint64_t now);
 void odds_destroy(struct odds *odds); /* accepts NULL */
 
 /* Keeps the estimates current. Cheap, but for one call in some hundreds at most. */
