@@ -269,5 +269,8 @@ struct borrower_report borrower_report(struct borrower *borrower);
 
 struct curves *borrower_curves(struct borrower *borrower);
 
-/* What the lenders hold for this mount, and could still take from it. */
-uint64_t borrower_pool_pages(struct borrower *borrower);
+struct pool_size {
+	uint64_t held, room; /* the pages that lenders have of this mount's, and could still take */
+};
+
+struct pool_size borrower_pool_size(struct borrower *borrower);

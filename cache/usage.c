@@ -50,7 +50,11 @@ struct usage usage_of(const struct borrower *borrower, const struct cached_file 
 	};
 	if (!class_is_pooled(borrower, file->class))
 		usage.use.offer = OFFER_NONE;
-	if (borrower->options.strategy == STRATEGY_EXCLUSIVE &&
+	else if (class_is_short(borrower, file->class))
+		usage.use.offer = OFFER_PAGE;
+	else if (file->shared && usage.use.offer == OFFER_NONE)
+		usage.use.offer = OFFER_STREAM; /* others will want it */
+	if (borrower->options.strategy == STRATEGY_EXCLUSIVE && !file->shared &&
 	    file_can_be_exclusive(borrower, file)) {
 		usage.use.exclusive = true;
 		usage.use.local_pages = local_pages(borrower);
@@ -63,18 +67,22 @@ struct curves *borrower_curves(struct borrower *borrower)
 	return borrower->curves;
 }
 
-uint64_t borrower_pool_pages(struct borrower *borrower)
+struct pool_size borrower_pool_size(struct borrower *borrower)
 {
-	uint64_t pages = 0;
-	bool apart = false;
+	struct pool_size size = { 0 };
+	bool uses_own = borrower->options.volume && *borrower->options.volume;
 	pthread_mutex_lock(&borrower->lock);
 	for (unsigned i = 0; i < borrower->job_count; i++)
-		apart |= borrower->jobs[i]->job.apart;
+		uses_own |= borrower->jobs[i]->job.apart;
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		const struct peer *peer = &borrower->peers[i];
-		if (peer->link.state == LINK_UP && (apart || !peer_is_own(borrower, peer)))
-			pages += borrower->holders[peer->holder].pages + peer->room;
+		if (peer->link.state != LINK_UP || (peer_is_own(borrower, peer) && !uses_own))
+			continue;
+		size.held += borrower->holders[peer->holder].pages;
+		size.room += peer->room;
 	}
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		size.held += borrower->classes.all[i].volume_pages;
 	pthread_mutex_unlock(&borrower->lock);
-	return pages;
+	return size;
 }

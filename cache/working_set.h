@@ -1,11 +1,11 @@
 /* cache/working_set.h: the reuse distances of the latest rereads, from a sample of the pages that
- * is thinned as they grow in number. Pure, and of fixed size: 90 KB. Threads: the owner locks. */
+ * is thinned as they grow in number. Pure, and of fixed size: 92 KB. Threads: the owner locks. */
 #pragma once
 
 #include "cache/recency.h"
 #include "cache/sample.h"
 
-enum { WORKING_SET_SAMPLE = 4096, WORKING_SET_REREADS = 2048 };
+enum { WORKING_SET_SAMPLE = 4096, WORKING_SET_REREADS = 4096 };
 
 struct working_set {
 	uint64_t limit; /* of the hashes in the sample; for the owner to read */

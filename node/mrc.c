@@ -3,13 +3,14 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "base/util.h"
+#include "cache/classes.h"
 #include "node/curve_message.h"
 #include "node/daemon.h"
 
 /* The mount, or one class of its files. */
 struct subject {
 	unsigned class;
-	char name[64];
 	uint64_t pool_pages;
 };
 
@@ -22,11 +23,21 @@ static json_t *refuse(struct error *why, const char *words)
 static bool find_subject(struct borrower *borrower, const char *name, struct subject *out,
 			 struct error *why)
 {
-	*out = (struct subject){ .class = CURVE_MOUNT,
-				 .pool_pages = borrower_pool_pages(borrower) };
-	if (name)
-		error_write(why, "there is no class \"%.80s\"; lendfsctl stats lists them", name);
-	return !name;
+	struct class_report rows[CLASSES_MAX];
+	unsigned count = name ? borrower_class_reports(borrower, rows) : 0;
+	struct pool_size pool = borrower_pool_size(borrower);
+	*out = (struct subject){ CURVE_MOUNT, pool.held + pool.room };
+	for (const struct class_report *row = rows; row < rows + count; row++) {
+		if (strcmp(row->rule.name, name) != 0)
+			continue;
+		uint64_t most = row->rule.never ? 0 : row->rule.max_bytes / PAGE_BYTES;
+		*out = (struct subject){ row->number, min_u64(row->pages + pool.room, most) };
+		return true;
+	}
+	if (!name || !strcmp(name, DEFAULT_CLASS))
+		return true;
+	error_write(why, "there is no class \"%.80s\"; lendfsctl stats lists them", name);
+	return false;
 }
 
 static bool take_sizes(const json_t *list, uint64_t *sizes, unsigned *count)
@@ -126,5 +137,5 @@ json_t *mrc_answer(void *self, const json_t *request, struct error *why)
 	json_t *message = exact ? describe_profile(curves, subject.class, &question, why)
 				: describe_live(curves, subject.class, &question);
 	message = with(message, "mount", control_text(daemon->plan.mountpoint));
-	return with(message, "class", name ? control_text(subject.name) : json_null());
+	return with(message, "class", name ? control_text(name) : json_null());
 }

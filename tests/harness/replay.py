@@ -13,6 +13,8 @@ from pathlib import Path
 
 from .system import ROOT, Unavailable, Word, program
 
+TRACES = Path(os.environ.get("LENDFS_TRACES", ROOT.parent / "shared" / "traces"))
+
 
 def replay(workload: Word, pool: int, *options: Word) -> dict[str, float]:
     """Each policy's hits, in percent. tests/replay/main.c lists the options."""
@@ -22,11 +24,10 @@ def replay(workload: Word, pool: int, *options: Word) -> dict[str, float]:
 
 
 def unpack_traces(into: Path) -> list[Path]:
-    folder = Path(os.environ.get("LENDFS_TRACES", ROOT.parent / "shared" / "traces"))
     traces = []
-    for packed in sorted(folder.glob("*.trace.xz")):
+    for packed in sorted(TRACES.glob("*.trace.xz")):
         traces.append(into / packed.name.removesuffix(".trace.xz"))
         traces[-1].write_bytes(lzma.decompress(packed.read_bytes()))
     if not traces:
-        raise Unavailable(f"no *.trace.xz in {folder}: set LENDFS_TRACES to a folder of them")
+        raise Unavailable(f"no *.trace.xz in {TRACES}: set LENDFS_TRACES to a folder of them")
     return traces
