@@ -63,7 +63,7 @@ bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref
 	return true;
 }
 
-static bool find_room(struct visit *visit, struct tenant *tenant)
+bool lender_find_room(struct visit *visit, struct tenant *tenant)
 {
 	if (tenant->pages >= tenant->max_pages)
 		return false;
@@ -79,7 +79,7 @@ uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct p
 	if (!tenant || !ref->name || visit->lender->draining)
 		return NO_SLOT;
 	note_request(visit, tenant, false);
-	bool full = (ref->flags & REF_SWAP) || !find_room(visit, tenant);
+	bool full = (ref->flags & REF_SWAP) || !lender_find_room(visit, tenant);
 	if (full && !tenant->pages)
 		return NO_SLOT;
 	uint32_t victim = replace_offer(tenant->replace, ref->name, ref->flags & REF_STREAM, full);

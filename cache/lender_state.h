@@ -109,6 +109,9 @@ int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
 
 /* ---- lender_pages.c ---- */
 
+/* Whether the tenant has a free slot, or has now been given one. */
+bool lender_find_room(struct visit *visit, struct tenant *tenant);
+
 /* Offers a page, with the ref's name and flags. Returns its slot, or NO_SLOT if it is declined.
  * Other pages may be evicted, also of other tenants and also those that this visit has stored. */
 uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,

@@ -46,6 +46,8 @@ static void free_tables(struct shelf *shelf)
 	free(shelf->slots);
 	free(shelf->buckets);
 	free(shelf->heat);
+	free(shelf->latecomers);
+	queue_clear(&shelf->passage);
 	*shelf = (struct shelf){ .lender = shelf->lender, .heaviest = shelf->heaviest };
 }
 
@@ -81,7 +83,11 @@ bool shelf_prepare(struct shelf *shelf)
 	shelf->buckets = calloc(buckets, sizeof(*shelf->buckets));
 	shelf->bucket_mask = (uint32_t)(buckets - 1);
 	shelf->heat = calloc(1, sizeof(*shelf->heat));
-	if (!leases_init(&shelf->leases) && shelf->slots && shelf->buckets && shelf->heat)
+	shelf->latecomer_count = 8 * (slots / HOME_PAGES + 1);
+	shelf->latecomers = calloc(shelf->latecomer_count, sizeof(*shelf->latecomers));
+	queue_init(&shelf->passage, sizeof(uint64_t));
+	if (!leases_init(&shelf->leases) && shelf->slots && shelf->buckets && shelf->heat &&
+	    shelf->latecomers)
 		return true;
 	free_tables(shelf);
 	return false;

@@ -1,5 +1,6 @@
 /* cache/shelf.h: the shared pages in a lender's slots, by name. They belong to no borrower.
- * shelf.c keeps the index, and shelf_serve.c answers messages.
+ * shelf.c keeps the index, shelf_scan.c keeps scans from flushing it, and shelf_serve.c answers
+ * messages.
  * Threads: the lender locks. */
 #pragma once
 
@@ -17,13 +18,21 @@ struct shelf {
 	struct shelved {
 		uint64_t salt; /* 0 unless the slot has a shared page */
 		uint32_t next;
-		bool duplicate, stream;
+		uint16_t hit_in; /* a minute; 0 for never */
+		bool duplicate : 1, stream : 1;
 		uint8_t policy; /* of its class */
 	} * slots;
 	uint32_t *buckets;
 	uint32_t bucket_mask;
 	struct leases leases;
 	struct heat *heat;
+
+	/* The pages of streams that found the home full, and the names of the last that it took. */
+	struct latecomer {
+		uint64_t extent, pages, reader, at;
+	} * latecomers;
+	size_t latecomer_count;
+	struct queue passage;
 };
 
 int shelf_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
@@ -36,6 +45,11 @@ uint32_t shelf_find(const struct shelf *shelf, uint64_t name); /* or NO_SLOT */
  * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */
 uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_entry entry,
 		     uint32_t ref_flags, const void *record);
+
+/* The same for an entry of a put, with regard to the pages that hit. */
+uint32_t shelf_offer(struct visit *visit, struct tenant *tenant, const struct shared_put *put,
+		     struct shared_entry entry, const void *record);
+void shelf_note_hit(struct shelf *shelf, uint32_t slot, uint64_t now);
 
 bool shelf_takes_duplicates(const struct shelf *shelf);
 

@@ -90,6 +90,7 @@ static bool read_page(struct getting *get, unsigned i, uint32_t slot)
 	struct chunk *chunk = lender_find(get->visit->lender, NULL, &ref);
 	if (!chunk || !lender_read(get->visit, chunk, &ref, &get->records[get->found]))
 		return false;
+	shelf_note_hit(get->shelf, slot, get->visit->now);
 	get->reply.salts[get->found++] = get->shelf->slots[slot].salt;
 	get->reply.found |= 1ULL << i;
 	return true;
@@ -215,12 +216,9 @@ static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_
 		stored[i].slot = NO_SLOT;
 		if (!put.entries[i].salt)
 			continue;
-		stored[i].slot = shelf_store(visit, tenant, put.entries[i], put.ref_flags, record);
+		stored[i].slot = shelf_offer(visit, tenant, &put, put.entries[i], record);
+		kept |= (uint64_t)(stored[i].slot != NO_SLOT) << i;
 		record += sizeof(struct record);
-		if (stored[i].slot == NO_SLOT)
-			continue;
-		shelf->slots[stored[i].slot].policy = (uint8_t)put.terms.policy;
-		kept |= 1ULL << i;
 	}
 	if (!duplicate)
 		visit->lender->wanted_until = visit->now + WANTED_FOR;

@@ -8,7 +8,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { KEYS_KEPT = 4096, ROOT_BYTES = 32, KEY_BYTES = 16 };
+#include "cache/gcm.h"
+
+enum { KEYS_KEPT = 4096, ROOT_BYTES = 32 };
 
 /* A salt's lowest bits. Since they go into the key, a page cannot be passed off as the other kind.
  */
@@ -16,7 +18,7 @@ enum { SALT_ENCRYPTS = 1, SALT_NOT_ZERO = 2 };
 
 struct key {
 	uint64_t salt; /* 0 for none */
-	uint8_t bytes[KEY_BYTES];
+	uint8_t bytes[GCM_KEY_BYTES];
 };
 
 struct roots {
@@ -40,13 +42,15 @@ struct tagger {
 	struct keyring *keyring;
 	struct tagger *next;
 	struct key own;
-	uint64_t salt; /* of the key in the context, which has proved itself */
-	EVP_CIPHER_CTX *context;
-};
+	uint64_t salt; /* of the key in `gcm`, which has proved itself */
+	struct gcm *gcm;
 
-struct name {
-	uint8_t digest[sizeof(((struct shared_file *)0)->digest)];
-	uint64_t index;
+	/* The associated data. It includes the page only if that is not encrypted. */
+	struct {
+		uint8_t digest[sizeof(((struct shared_file *)0)->digest)];
+		uint64_t index;
+		uint8_t page[PAGE_BYTES];
+	} proved;
 };
 
 static bool draw(struct keyring *keyring, uint64_t *out)
@@ -76,7 +80,7 @@ struct keyring *keyring_create(bool encrypt, uint64_t seed)
 
 static void free_tagger(struct tagger *tagger)
 {
-	EVP_CIPHER_CTX_free(tagger->context);
+	gcm_destroy(tagger->gcm);
 	OPENSSL_cleanse(tagger, sizeof(*tagger));
 	free(tagger);
 }
@@ -150,9 +154,8 @@ static struct tagger *make_tagger(struct keyring *keyring)
 	if (!tagger)
 		return NULL;
 	tagger->keyring = keyring;
-	tagger->context = EVP_CIPHER_CTX_new();
-	if (tagger->context &&
-	    EVP_EncryptInit_ex(tagger->context, EVP_aes_128_gcm(), NULL, NULL, NULL))
+	tagger->gcm = gcm_create(GCM_FASTEST);
+	if (tagger->gcm)
 		return tagger;
 	free_tagger(tagger);
 	return NULL;
@@ -183,66 +186,53 @@ void tagger_return(struct tagger *tagger)
 	pthread_mutex_unlock(&keyring->lock);
 }
 
-/* With no `key`, the context keeps the one that it has. Unless the salt says to encrypt, the page
- * is copied, and the copy is associated data like the name. */
-static bool transform(EVP_CIPHER_CTX *context, bool closing, const uint8_t *key, uint64_t salt,
-		      uint64_t nonce, const struct name *name, const uint8_t *in, uint8_t *out)
+static void set_name(struct tagger *tagger, const struct shared_file *file, uint64_t index)
 {
-	uint8_t iv[12] = { 0 };
-	memcpy(iv, &nonce, sizeof(nonce));
-	if (!(salt & SALT_ENCRYPTS)) {
-		in = memcpy(out, in, PAGE_BYTES);
-		out = NULL;
-	}
-	int length;
-	return EVP_CipherInit_ex(context, NULL, NULL, key, iv, closing) &&
-	       EVP_CipherUpdate(context, NULL, &length, (const uint8_t *)name, sizeof(*name)) &&
-	       EVP_CipherUpdate(context, out, &length, in, PAGE_BYTES);
+	memcpy(tagger->proved.digest, file->digest, sizeof(file->digest));
+	tagger->proved.index = index;
 }
 
-static struct name name_of(const struct shared_file *file, uint64_t index)
+static struct gcm_message prepare(struct tagger *tagger, uint64_t salt, uint64_t nonce,
+				  const void *in, void *out)
 {
-	struct name name = { .index = index };
-	memcpy(name.digest, file->digest, sizeof(name.digest));
-	return name;
+	struct gcm_message message = { nonce, &tagger->proved, sizeof(tagger->proved), in, out, 0 };
+	if (salt & SALT_ENCRYPTS) {
+		message.associated_bytes -= PAGE_BYTES;
+		message.bytes = PAGE_BYTES;
+	} else {
+		memcpy(out, memcpy(tagger->proved.page, in, PAGE_BYTES), PAGE_BYTES);
+	}
+	return message;
 }
 
 uint64_t tag_close(struct tagger *tagger, const struct shared_file *file, uint64_t index,
 		   const void *page, struct record *record)
 {
 	const struct key *own = &tagger->own;
-	struct name name = name_of(file, index);
+	set_name(tagger, file, index);
 	record->nonce = ++tagger->keyring->nonces;
-	int length;
-	bool closed =
-		own->salt &&
-		transform(tagger->context, true, tagger->salt == own->salt ? NULL : own->bytes,
-			  own->salt, record->nonce, &name, page, record->page) &&
-		EVP_CipherFinal_ex(tagger->context, record->tag, &length) &&
-		EVP_CIPHER_CTX_ctrl(tagger->context, EVP_CTRL_AEAD_GET_TAG, sizeof(record->tag),
-				    record->tag);
+	struct gcm_message message = prepare(tagger, own->salt, record->nonce, page, record->page);
+	bool closed = own->salt &&
+		      (tagger->salt == own->salt || gcm_set_key(tagger->gcm, own->bytes)) &&
+		      gcm_seal(tagger->gcm, &message, record->tag);
 	tagger->salt = closed ? own->salt : 0;
 	return tagger->salt;
 }
 
+/* With no `key`, it goes on with the one that it has. */
 static bool open_with(struct tagger *tagger, const uint8_t *key, uint64_t salt,
-		      const struct name *name, const struct record *record, void *page)
+		      const struct record *record, void *page)
 {
-	uint8_t tag[sizeof(record->tag)];
-	memcpy(tag, record->tag, sizeof(tag));
-	int length;
-	bool opened =
-		transform(tagger->context, false, key, salt, record->nonce, name, record->page,
-			  page) &&
-		EVP_CIPHER_CTX_ctrl(tagger->context, EVP_CTRL_AEAD_SET_TAG, sizeof(tag), tag) &&
-		EVP_CipherFinal_ex(tagger->context, tag, &length) > 0;
+	struct gcm_message message = prepare(tagger, salt, record->nonce, record->page, page);
+	bool opened = (!key || gcm_set_key(tagger->gcm, key)) &&
+		      gcm_open(tagger->gcm, &message, record->tag);
 	tagger->salt = opened ? salt : 0;
 	return opened;
 }
 
 /* A salt does not say which secret it goes with, so a new one is tried with each. */
-static bool open_with_new_salt(struct tagger *tagger, uint64_t salt, const struct name *name,
-			       const struct record *record, void *page)
+static bool open_with_new_salt(struct tagger *tagger, uint64_t salt, const struct record *record,
+			       void *page)
 {
 	struct keyring *keyring = tagger->keyring;
 	struct key *kept = &keyring->proven[mix64(salt) % KEYS_KEPT];
@@ -252,11 +242,11 @@ static bool open_with_new_salt(struct tagger *tagger, uint64_t salt, const struc
 	pthread_mutex_unlock(&keyring->lock);
 
 	bool known = key.salt == salt;
-	bool opened = known && open_with(tagger, key.bytes, salt, name, record, page);
+	bool opened = known && open_with(tagger, key.bytes, salt, record, page);
 	key.salt = salt;
 	for (unsigned i = 0; !known && !opened && i < roots.count; i++)
 		opened = derive(roots.each[i], &key) &&
-			 open_with(tagger, key.bytes, salt, name, record, page);
+			 open_with(tagger, key.bytes, salt, record, page);
 	if (opened && !known) {
 		pthread_mutex_lock(&keyring->lock);
 		if (keyring->own.salt == tagger->own.salt)
@@ -271,10 +261,10 @@ static bool open_with_new_salt(struct tagger *tagger, uint64_t salt, const struc
 bool tag_open(struct tagger *tagger, const struct shared_file *file, uint64_t index, uint64_t salt,
 	      const struct record *record, void *page)
 {
-	struct name name = name_of(file, index);
+	set_name(tagger, file, index);
 	if (!(salt & SALT_NOT_ZERO))
 		return false;
 	if (salt == tagger->salt)
-		return open_with(tagger, NULL, salt, &name, record, page);
-	return open_with_new_salt(tagger, salt, &name, record, page);
+		return open_with(tagger, NULL, salt, record, page);
+	return open_with_new_salt(tagger, salt, record, page);
 }

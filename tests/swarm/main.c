@@ -276,39 +276,44 @@ static void hot(unsigned nodes)
 	report("duplicates_when_short", (double)left.duplicates / COLD_PAGES);
 }
 
+static uint64_t half_the_pool(void)
+{
+	return (uint64_t)cluster.count * 2048;
+}
+
 static void scan_the_large_file(struct node *node)
 {
-	scan(node, 2, 8 * COLD_PAGES);
+	scan(node, 2, 6 * half_the_pool());
 }
 
 static void scan_the_next_file(struct node *node)
 {
-	scan(node, 3, COLD_PAGES);
+	scan(node, 3, half_the_pool());
 }
 
-/* Pages that hit fill half of the pool, and then every node scans four times the pool. */
+/* Pages that hit fill half of the pool, and then every node scans three times the pool. The number
+ * of nodes must be a power of two. */
 static void full(unsigned nodes)
 {
-	cluster_create(nodes, nodes, 16 * MIB / nodes, 1);
-	for (unsigned pass = 0; pass < 4; pass++)
-		shuffle(cluster.nodes, 1, COLD_PAGES);
+	cluster_create(nodes, nodes, 16 * MIB, 1);
+	uint64_t half = half_the_pool();
+	for (unsigned pass = 0; pass < 3; pass++)
+		shuffle(cluster.nodes, 1, half);
 	cluster.store_pages = 0;
 	each_node(nodes, scan_the_large_file);
-	report("scan_copies", copies_of(8 * COLD_PAGES));
+	report("scan_copies", copies_of(6 * half));
 	report("longest_read_ms", longest_ms());
-	shuffle(cluster.nodes, 1, COLD_PAGES);
-	report("displaced", copies_of(COLD_PAGES));
+	shuffle(cluster.nodes, 1, half);
+	report("displaced", copies_of(half));
 
 	/* Then they move on to data that fits. */
-	unsigned passes = 0;
-	uint64_t taken = 0;
-	do {
-		cluster.store_pages = 0;
+	for (unsigned pass = 1; pass <= 6; pass++) {
+		char name[32];
+		snprintf(name, sizeof(name), "next_data_pass_%u", pass);
 		each_node(nodes, scan_the_next_file);
-		taken += cluster.store_pages;
-	} while (++passes < 50 && cluster.store_pages > COLD_PAGES / 20);
-	report("next_data_passes", passes);
-	report("next_data_copies", (double)taken / COLD_PAGES);
+		report(name, copies_of(half));
+		fiber_sleep(10 * SECOND);
+	}
 }
 
 static const struct story {

@@ -1,0 +1,61 @@
+"""Shared volumes on simulated clusters. The figures are the same on every run."""
+
+import pytest
+
+from harness.swarm import swarm
+
+
+@pytest.mark.parametrize("story, nodes", [("cold", 16), ("shuffled", 16)])
+def test_cold_nodes_read_one_copy_between_them(story, nodes):
+    assert swarm(story, nodes)["copies"] == 1
+
+
+def test_links_open_on_demand_and_replicas_share_the_load():
+    figures = swarm("shuffled", 80)
+    assert 1 <= figures["copies"] <= 1.1
+    assert figures["connections"] < 2 * 79  # half of all that there could be
+    assert figures["from_replicas"] > 0.3
+
+
+def test_homes_fill_by_their_weights():
+    figures = swarm("spread", 20)
+    assert figures["pooled"] == 1 and 1 < figures["fullest_home"] <= 1.3
+
+
+def test_a_dead_home_costs_its_share_of_the_hits_once():
+    assert swarm("kill", 8) == {"killed": pytest.approx(1 / 8, abs=0.02), "afterwards": 0}
+
+
+def test_a_new_home_costs_its_share_and_a_drain_or_a_remount_nothing():
+    ninth = pytest.approx(1 / 9, abs=0.02)
+    assert swarm("churn", 8) == {
+        "cold": 1, "on_another_node": 0, "on_a_node_that_no_one_lists": 0, "added": ninth,
+        "remounted": 0, "drained": 0, "left_after_drain": 0, "back_after_resume": ninth}
+
+
+def test_another_list_or_secret_costs_only_misses():
+    assert swarm("views", 8) == {
+        "other_list": pytest.approx(1 / 8, abs=0.02), "first_list_again": 0, "other_secret": 1,
+        "rejected": 1, "healed": 0}
+
+
+def test_dead_holders_and_old_frozen_or_slow_homes_cost_a_bounded_time():
+    figures = swarm("trouble", 8)
+    assert figures["dead_holder_copies"] == 1 and 500 < figures["dead_holder_ms"] < 700
+    assert figures["at_the_old_node"] == 0
+    for state in ("frozen", "slow"):
+        assert figures[state] == pytest.approx(1 / 7, abs=0.02)
+        assert figures[f"{state}_ms"] < 500  # the store alone would take 2,000
+    assert figures["recovered"] == 0
+
+
+def test_duplicates_go_first_and_evict_finds_them():
+    figures = swarm("hot", 24)
+    assert figures["duplicates"] > 0.5 and figures["left_after_evict"] == 0
+    assert figures["only_copies_when_short"] == 1 and figures["duplicates_when_short"] == 0
+
+
+def test_a_scan_through_a_full_pool_is_read_once_and_displaces_no_hit():
+    figures = swarm("full", 4)
+    assert figures["scan_copies"] <= 1.1 and figures["displaced"] <= 0.02
+    assert figures["next_data_pass_3"] <= 0.2
