@@ -5,10 +5,13 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
+#include <term.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/util.h"
+
+#undef tone /* term.h makes a macro of each capability */
 
 static const int caught[] = { SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGWINCH };
 
@@ -56,18 +59,24 @@ static void choose_colours(void)
 	init_pair(TONE_BAD, COLOR_RED, -1);
 }
 
+static bool can_place_cursor(void)
+{
+	int unused;
+	if (!isatty(STDOUT_FILENO) || setupterm(NULL, STDOUT_FILENO, &unused) != OK)
+		return false;
+	bool can = tigetstr("cup");
+	del_curterm(cur_term);
+	return can;
+}
+
 bool screen_open(void)
 {
-	if (!isatty(STDOUT_FILENO))
+	if (!can_place_cursor())
 		return false;
 	catch_signals();
 	terminal = newterm(NULL, stdout, stdin);
 	if (!terminal) {
 		release_signals();
-		return false;
-	}
-	if (!tigetstr("cup")) {
-		screen_close();
 		return false;
 	}
 	keyboard = isatty(STDIN_FILENO);
