@@ -195,6 +195,8 @@ static const struct family families[] = {
 	  .help = "RAM that the node can spare now." },
 	{ "lender_limit_bytes", "gauge", PLAIN(lender, limit_bytes),
 	  .help = "The most RAM that the node will lend." },
+	{ "lender_draining", "gauge", PLAIN(lender, draining),
+	  .help = "1 from lendfsctl drain until resume." },
 	{ "lender_shrinks_total", "counter", PLAIN(lender, shrinks),
 	  .help = "Times that lent memory was called back." },
 	{ "lender_borrowers", "gauge", write_length, "lender", "borrowers",

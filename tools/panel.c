@@ -125,6 +125,8 @@ static void draw_lending(struct drawing *drawing)
 	line_printf(&drawing->line, "Lending     %s of %s on offer",
 		    format_bytes(number(lender, "bytes")).text,
 		    format_bytes(number(lender, "budget_bytes")).text);
+	if (json_is_true(json_object_get(lender, "draining")))
+		line_printf(&drawing->line, ", draining");
 	if (panel->before)
 		line_printf(&drawing->line, ", %s/s served",
 			    format_bytes(bytes_per_second(panel, added(panel, "lender", "served")))

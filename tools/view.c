@@ -138,7 +138,9 @@ static void show_lender(FILE *out, const json_t *lender)
 		format_bytes(number(lender, "given_back_bytes")).text);
 	fprintf(out, "           %s on offer: %s\n",
 		format_bytes(number(lender, "budget_bytes")).text,
-		words(lender, "explanation").text);
+		json_is_true(json_object_get(lender, "draining"))
+			? "drained or draining; lendfsctl resume undoes it"
+			: words(lender, "explanation").text);
 }
 
 static int name_width(const json_t *rows, const char *title)

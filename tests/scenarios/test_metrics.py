@@ -78,6 +78,7 @@ def test_prometheus_scrapes_a_node_and_answers_the_dashboard(lab):
     port, disk = lab.port(), lab.disk(32)
     big = lab.make_file(disk.path / "secret-name", 12 * MIB)
     b.lend("64M")
+    a.extra_config = '[class c"\\\033c]\npath = secret-*\nmin = 1M'
     mount = a.mount(disk.path, lab.path / ODD, filter="off", fallback="off",
                     metrics=f"127.0.0.1:{port}")
     prometheus = Prometheus(lab, port)
@@ -99,6 +100,8 @@ def test_prometheus_scrapes_a_node_and_answers_the_dashboard(lab):
     assert 0.4 <= median * 1e6 / gets["p50_us"] <= 2.5
     assert prometheus.query("lendfs_build_info")[0]["metric"]["mount"] \
         == f"{lab.path}/{ODD_ESCAPED}"
+    assert {row["metric"]["class"] for row in prometheus.query("lendfs_class_pooled_bytes")} \
+        == {'c"\\\\x1bc', "default"}
 
     page = wait_until(lambda: try_get(port))
     assert big.name not in page and "\033" not in page
@@ -108,7 +111,7 @@ def test_prometheus_scrapes_a_node_and_answers_the_dashboard(lab):
     named = set(re.findall(r"lendfs_\w+", DASHBOARD.read_text() + RULES.read_text()))
     assert len(named) > 20 and named <= exported
     for query in dashboard_queries():
-        assert prometheus.query(query) or "class" in query, query
+        assert prometheus.query(query), query
 
 
 @pytest.mark.needs("promtool")

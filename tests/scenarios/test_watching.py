@@ -49,7 +49,6 @@ def test_stats_time_the_disk_and_the_peers_and_name_the_busiest_files(lab):
     a.wait_for(b)
     disk.speed(2000, 0)
     (disk.path / "dir" / ODD).read_bytes()
-    wait_until(lambda: a.stats()["busiest_files"])
     lab.read(big, cap, pattern="shuffle", passes=3, block=65536)
     a.settle()
 
@@ -157,6 +156,7 @@ def reader(lab):
     for name, pages in files.items():
         (data / name).write_bytes(bytes(pages * PAGE))
     peers[-1].lend("1M")
+    a.extra_config = '[class c"\033c]\npath = file*'
     a.mount(data)
     a.wait_for(peers[-1])
 
@@ -175,7 +175,7 @@ def reader(lab):
 def test_top_fits_the_screen_and_follows_a_resize(lab, reader):
     terminal = top(lab, "-s", reader.control)
     lines = terminal.wait_for("Hit ratio", "Throughput", "Time saved", "p99", "PEER 1-", ODD_SHOWN,
-                              "-long-end", "q quit").splitlines()
+                              "-long-end", 'c"\\x1bc', "q quit").splitlines()
     assert len(lines) == 24 and lines[0].startswith("a  ") and lines[23].startswith("q quit")
     assert next(line for line in lines if "-long-end" in line).endswith("KiB")
     assert COLOUR.search(terminal.text(escapes=True))
@@ -219,6 +219,7 @@ def test_top_gives_plain_text_to_a_pipe_or_a_dumb_terminal(lab, reader):
     for locale, shown in ("C.UTF-8", ODD_SHOWN), ("C", ODD_SHOWN[:-2] + "\\xe6\\x97\\xa5"):
         text = run(lab, "lendfsctl", "-s", reader.control, "top", env={"LC_ALL": locale}).stdout
         assert shown in text and "peer11" in text and "\033" not in text
+    assert '\nc"\\x1bc ' in reader.ctl("stats").stdout
     assert json.loads(reader.ctl("top", "--json").stdout)["busiest_files"][0]["path"] == ODD_ESCAPED
     for kind in "dumb", "unheard-of":
         Terminal(lab, [program("lendfsctl"), "-s", reader.control, "top"], 120, 60,
