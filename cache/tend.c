@@ -6,8 +6,11 @@
 #define RETRY_AFTER (2 * MILLISECOND)
 #define REFRESH_LATENCY_AFTER (10 * SECOND)
 #define MOVE_PATIENCE (400 * MILLISECOND) /* a move may queue behind batches of puts */
+#define PROMPT (200 * MICROSECOND)
+#define HICCUP_MAX (20 * MILLISECOND)
 #define OPEN_EVERY (100 * MILLISECOND)
 enum {
+	SECOND_OPINIONS = 4,
 	TIDIED_AT_ONCE = 32,
 	ROTATED_AT_ONCE = 4096,
 	DEAD_RECORDS_ALLOWED = 4096,
@@ -57,6 +60,14 @@ static void probe(struct borrower *borrower, struct peer *peer)
 {
 	uint64_t took;
 	int err = time_probe(borrower, peer, &took) ?: time_probe(borrower, peer, &took);
+	/* This figure sets the peer's share of new pages for seconds, so one hiccup must not. */
+	for (unsigned i = 0; i < SECOND_OPINIONS && !err && !peer->health.slow && took > PROMPT &&
+			     took < HICCUP_MAX;
+	     i++) {
+		uint64_t again;
+		err = time_probe(borrower, peer, &again);
+		took = min_u64(took, again);
+	}
 	uint64_t now = borrower->options.now();
 	if (err) {
 		health_failed(&peer->health, now);

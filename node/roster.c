@@ -112,6 +112,16 @@ static void seat(struct roster *roster, unsigned place, struct member *member)
 	member->name[0] = '\0';
 }
 
+/* A name that has gained an address is one node until a peer says otherwise. By then, only the
+ * address that it used to have tells which of the many has our pages. */
+static void reseat(struct roster *roster, unsigned place, struct member *member,
+		   const struct member *before)
+{
+	if (!member->numeric[0])
+		memcpy(member->numeric, before->numeric, sizeof(member->numeric));
+	seat(roster, place, member);
+}
+
 static void seat_again(struct roster *roster, const struct roster *before, struct draft *draft,
 		       bool (*same)(const struct member *, const struct member *))
 {
@@ -119,7 +129,7 @@ static void seat_again(struct roster *roster, const struct roster *before, struc
 		for (unsigned place = 0; member->name[0] && place < before->places; place++)
 			if (roster_has_peer(before, place) && !roster->at[place].name[0] &&
 			    same(member, &before->at[place]))
-				seat(roster, place, member);
+				reseat(roster, place, member, &before->at[place]);
 }
 
 /* Takes no place that `avoided` has a peer at. */
