@@ -42,7 +42,7 @@ static struct net_peer_info info_of(const struct net *net, const struct net_peer
 	char text[ADDRESS_TEXT_BYTES];
 	const char *host = peer->address.host;
 	if (!host && address_is_wildcard(own))
-		host = own->any.sa_family == AF_INET6 ? "::1" : "127.0.0.1";
+		host = "127.0.0.1"; /* :: takes IPv4 too, and ::1 may be switched off */
 	snprintf(info.name, sizeof(info.name), "%s", peer->name);
 	snprintf(info.host, sizeof(info.host), "%s", host ?: address_host(own, text));
 	info.port = peer->address.host ? peer->address.port : net->listen.port;

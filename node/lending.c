@@ -69,6 +69,11 @@ uint64_t lending_tend(struct daemon *daemon, uint64_t now)
 		log_warning("this mount cannot do the node's lending yet: %s", why.text);
 		lending->complained = true;
 	}
+	if (held && !lending->by_link && !lending->complained) {
+		log_warning(
+			"another lendfs holds this node's port; restart this mount to share its lender");
+		lending->complained = true;
+	}
 	lending->try_at = now + (held ? LOOK_EVERY : RETRY_AFTER);
 	return err ? lending->try_at : NEVER;
 }

@@ -20,17 +20,21 @@ class Cluster:
     """Sizes are in MiB. With `volume`, the pages are shared ones."""
 
     def __init__(self, lab: Lab, lenders: int, file: int, lend: int,
-                 volume: Optional[str] = None) -> None:
+                 volume: Optional[str] = None, memory: str = "lazy") -> None:
         self.lab, self.lend, self.pages = lab, lend, file * MIB // PAGE
+        self.memory = memory
         self.disk = lab.disk(file * 9 // 8 + 32)
         lab.make_file(self.disk.path / "file", file * MIB)
         self.reader = lab.node("reader")
         self.lenders = lab.nodes(*(f"lender{i}" for i in range(lenders)))
         for lender in self.lenders:
-            lender.lend(f"{lend}M")
+            self.start(lender)
         self.volume, self.file = volume or "none", lab.path / "mount" / "file"
         self.mount()
         time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
+
+    def start(self, lender: Node) -> None:
+        lender.lend(f"{self.lend}M", lend_memory=self.memory)
 
     def mount(self) -> None:
         self.reader.mount(self.disk.path, self.file.parent, fallback="off", filter="off",
@@ -48,7 +52,8 @@ class Cluster:
 
     def add_lender(self) -> Node:
         others = [node for node in self.lab.members if node.running()]
-        self.lenders.append(self.lab.node(f"lender{len(self.lenders)}").lend(f"{self.lend}M"))
+        self.lenders.append(self.lab.node(f"lender{len(self.lenders)}"))
+        self.start(self.lenders[-1])
         reload(*others)
         self.reader.wait_for(self.lenders[-1])
         return self.lenders[-1]

@@ -1,6 +1,7 @@
 """Entries of [peers] that are DNS names. Each daemon has the test's own /etc/hosts, and no DNS."""
 
 import json
+import time
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,7 @@ def test_a_name_grows_from_one_node_to_many_and_shrinks(lab):
     zone.publish("127.0.0.2")
     first = zone.lender("127.0.0.2")
     lab.make_file(lab.folder("source") / "file", MIB)
+    time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
     client, mount = zone.client(lab.path / "source", fallback="off")
     wait_to_see(client, "pool")
     wait_to_see(first)

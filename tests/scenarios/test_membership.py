@@ -71,6 +71,22 @@ def test_a_bad_file_or_secret_changes_nothing(lab):
     assert names(a) == ["b"]
 
 
+@pytest.mark.root
+def test_a_relative_config_under_the_mount_is_read_again_through_its_link(lab):
+    a, data = lab.node("a"), lab.folder("data")
+    a.config = data / "first.conf"
+    (data / "lendfs.conf").symlink_to(a.write_config().name)
+    daemon = lab.spawn([program("lendfs"), "-f", "-c", "lendfs.conf", data], cwd=data)
+    wait_until(lambda: is_mounted(data) and a.ctl("stats", check=False).returncode == 0)
+    lab.node("b")
+    a.config = data / "second.conf"
+    (data / "lendfs.conf").unlink()
+    (data / "lendfs.conf").symlink_to(a.write_config().name)
+    assert "added: b" in a.ctl("reload").stdout
+    daemon.terminate()
+    assert daemon.wait(60) == 0
+
+
 def test_lend_changes_at_once_and_other_keys_are_named(lab):
     node = lab.node("a")
     node.extra_config = "lend = 64M"
@@ -100,7 +116,8 @@ def test_a_mount_with_no_peers_joins_a_cluster(lab):
     finally:
         lab.members = members
     assert a.stats()["listen"] is None
-    (outcome,) = (a.write_config(), json.loads(a.ctl("reload", "--json").stdout))[1]["daemons"]
+    a.write_config()
+    (outcome,) = json.loads(a.ctl("reload", "--json").stdout)["daemons"]
     assert (outcome["changed"], outcome["needs_restart"]) == (["listen"], [])
     a.wait_for(b)
     b.wait_for(a)
@@ -110,7 +127,7 @@ def test_a_mount_with_no_peers_joins_a_cluster(lab):
 @pytest.mark.keeps_pages
 @both_kinds
 def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
-    cluster = Cluster(lab, lenders=8, file=16, lend=16, volume=volume)
+    cluster = Cluster(lab, lenders=8, file=32 if volume else 8, lend=16, volume=volume)
     slack = cluster.pages // 50
     cluster.warm()
 
@@ -118,7 +135,7 @@ def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
     misses = cluster.misses()
     if volume:
         assert 0 < misses < cluster.pages / 3
-        assert abs(ninth.count("lender.pages") - misses) <= slack
+        wait_until(lambda: abs(ninth.count("lender.pages") - misses) <= slack, "its share")
     else:
         assert misses <= slack
     cluster.warm()
@@ -246,6 +263,7 @@ def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
     a.extra_config = "lend = 32M\n[cache]\nvolume = data\nfallback = off"
     first, second = a.mount(disk.path, lab.path / "first"), lab.folder("second")
     daemon = lab.spawn([program("lendfs"), "-f", "-c", a.config, disk.path, second])
+    a.wait_for(b)
     wait_until(lambda: is_mounted(second), "the second mount")
 
     def stats():
@@ -281,7 +299,7 @@ def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
 @pytest.mark.root
 def test_a_partition_and_its_healing(lab):
     network, source = Network(lab, 4), lab.folder("source")
-    lab.make_file(source / "file", 2 * MIB)
+    lab.make_file(source / "file", 6 * MIB)
     network.mount_all(source, "16M", "data")
     network.wait_until_whole()
 
@@ -296,7 +314,7 @@ def test_a_partition_and_its_healing(lab):
     before = hits()
     assert network.nodes[0].count("gets.failed") > 0
     seed = 1
-    lab.write(lab.path / "n1" / "file", 2 * MIB, seed=seed)
+    lab.write(lab.path / "n1" / "file", 6 * MIB, seed=seed)
     assert hits() == before
     network.heal()
     wait_until(lambda: hits() > before, "hits across the trunk again")

@@ -47,6 +47,61 @@ static void wrong_secret_is_refused_on_both_nodes_until_it_is_fixed(void **state
 	assert_works(pair->server, 0);
 }
 
+static void set_secrets(const struct node *node, const char *first, const char *second)
+{
+	const struct net_secret secrets[] = { { first, strlen(first) },
+					      { second, second ? strlen(second) : 0 } };
+	assert_int_equal(net_set_secrets(node->net, secrets, second ? 2 : 1), 0);
+}
+
+static void second_secret_works_both_ways_until_it_is_withdrawn(void **state)
+{
+	static const char newer[] = "the next secret of this cluster";
+	const struct pair *pair = *state;
+	pair->client->secret = newer;
+	node_join(pair->client, pair->server);
+	set_secrets(pair->client, newer, SECRET);
+	node_join(pair->server, pair->client);
+	assert_works(pair->client, 0);
+	assert_works(pair->server, 0);
+
+	uint64_t session = link_of(pair->client, 0).session;
+	net_expel(pair->client->net);
+	set_secrets(pair->client, newer, NULL);
+	assert_works(pair->client, 0);
+	assert_int_equal(link_of(pair->client, 0).session, session);
+
+	net_expel(pair->client->net);
+	eventually(link_of(pair->client, 0).state == LINK_REFUSED);
+	eventually(link_of(pair->server, 0).state == LINK_REFUSED);
+	set_secrets(pair->server, newer, NULL);
+	assert_works(pair->client, 0);
+	assert_works(pair->server, 0);
+}
+
+static void link_outlasts_a_new_list_unless_its_place_is_vacated(void **state)
+{
+	const struct pair *pair = *state;
+	struct net_peer peers[] = { peer_of(pair->server), peer_of(pair->server) };
+	uint64_t session = link_of(pair->client, 0).session;
+	peers[0].name = "renamed";
+	net_set_peers(pair->client->net, peers, 2);
+	assert_works(pair->client, 1);
+	assert_int_equal(link_of(pair->client, 0).session, session);
+
+	peers[0].name = NULL;
+	net_set_peers(pair->client->net, peers, 2);
+	assert_int_equal(echo_on(pair->client, 0, RPC_LANE_READS, 1, 1), -ENOTCONN);
+	assert_false(net_peer_at(pair->client->net, 0, &(struct net_peer_info){ 0 }));
+	eventually(pair->server->connections == RPC_LANES);
+
+	peers[0].name = "another";
+	net_set_peers(pair->client->net, peers, 1);
+	assert_true(link_of(pair->client, 0).session > session);
+	assert_works(pair->client, 0);
+	assert_int_equal(link_of(pair->client, 1).state, LINK_DOWN);
+}
+
 struct who {
 	uint8_t id[RPC_CLIENT_ID_BYTES];
 	char name[NET_NAME_MAX + 1];
@@ -256,6 +311,8 @@ int main(void)
 	const struct CMUnitTest common[] = {
 		apart(peers_start_in_any_order_and_come_back),
 		apart(wrong_secret_is_refused_on_both_nodes_until_it_is_fixed),
+		apart(second_secret_works_both_ways_until_it_is_withdrawn),
+		connected(link_outlasts_a_new_list_unless_its_place_is_vacated),
 		apart(client_id_is_for_one_process_at_one_server),
 		apart(silent_or_nameless_peer_holds_up_no_other),
 		apart(links_beyond_the_eager_number_open_on_demand),

@@ -19,7 +19,7 @@ def _changes(cluster: Cluster, report: Report) -> None:
     victim.kill()
     report.share("hits lost with 1 of 8 killed", cluster.misses(), cluster.pages,
                  at_least=9, at_most=16)
-    victim.lend(f"{cluster.lend}M")
+    cluster.start(victim)
     cluster.reader.wait_for(victim)
     cluster.warm()
 
@@ -50,9 +50,15 @@ def members_private(lab: Lab, report: Report) -> None:
 
 @case
 def large_drain(lab: Lab, report: Report) -> None:
-    """A lender of 1.25 GiB of private pages is drained into another."""
-    cluster = Cluster(lab, lenders=1, file=1280, lend=1400)
+    """A lender of 1.25 GiB of private pages is drained, with and without room elsewhere."""
+    cluster = Cluster(lab, lenders=1, file=1280, lend=1400, memory="pinned")
     cluster.warm()
+    began = time.monotonic()
+    refusal = cluster.lenders[0].ctl("drain", check=False)
+    assert refusal.returncode == 1 and "did not fit" in refusal.stderr, refusal.stderr
+    report.figure("with no room elsewhere, it says so after", time.monotonic() - began, "s")
+    cluster.lenders[0].ctl("resume")
+
     cluster.add_lender()
     began = time.monotonic()
     cluster.lenders[0].ctl("drain")
