@@ -45,6 +45,23 @@ static bool was_reclaimed(const uint8_t *record)
 	       !memcmp(record + offsetof(struct record, tag), zeros.tag, sizeof(zeros.tag));
 }
 
+/* A lazy page that has been read is to be advised again. */
+static void note_read(struct lender *lender, struct chunk *chunk)
+{
+	if (!lender->arena.pinned && list_empty(&chunk->read_link))
+		list_append(&lender->read, &chunk->read_link);
+}
+
+bool lender_still_has(struct lender *lender, uint32_t slot)
+{
+	note_read(lender, arena_chunk_of(&lender->arena, slot));
+	if (!was_reclaimed((const uint8_t *)arena_record(&lender->arena, slot)))
+		return true;
+	counter_add(lender->options.counters, COUNTER_lender_reclaimed, 1);
+	lender_free(lender, slot);
+	return false;
+}
+
 bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref *ref, void *out)
 {
 	struct lender *lender = visit->lender;
@@ -56,8 +73,7 @@ bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref
 		lender_free(lender, ref->slot);
 		return false;
 	}
-	if (!lender->arena.pinned && list_empty(&chunk->read_link))
-		list_append(&lender->read, &chunk->read_link);
+	note_read(lender, chunk);
 	if (!(ref->flags & REF_MOVING))
 		lender_hit(visit, chunk, ref);
 	return true;

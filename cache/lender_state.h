@@ -129,5 +129,8 @@ struct chunk *lender_find(const struct lender *lender, const struct account *acc
  * page back, it frees the slot and returns false. */
 bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref *ref, void *out);
 
+/* The same check, with no copy. */
+bool lender_still_has(struct lender *lender, uint32_t slot);
+
 void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref *ref);
 void lender_free(struct lender *lender, uint32_t slot);

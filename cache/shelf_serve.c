@@ -236,7 +236,7 @@ static uint64_t survey_extent(struct shelf *shelf, struct survey_entry entry, bo
 		uint32_t slot = entry.pages >> page & 1
 					? shelf_find(shelf, entry.extent * HOME_PAGES + page)
 					: NO_SLOT;
-		if (slot == NO_SLOT)
+		if (slot == NO_SLOT || !lender_still_has(shelf->lender, slot))
 			continue;
 		held |= 1ULL << page;
 		if (drop)

@@ -61,7 +61,7 @@ $(BUILD)/programs/load: $(BUILD)/obj/tests/programs/load.o
 
 # The simulation stands in for these, to fail allocations and to choose who runs next.
 $(BUILD)/sim: override LDFLAGS += $(patsubst %,-Xlinker --wrap=%,malloc calloc realloc free \
-	log_line madvise syscall pthread_mutex_lock pthread_mutex_unlock)
+	aligned_alloc log_line madvise syscall pthread_mutex_lock pthread_mutex_unlock)
 
 .SECONDARY:
 .SECONDEXPANSION:

@@ -8,6 +8,7 @@
 #include "cache/borrower.h"
 #include "cache/lender.h"
 #include "cache/messages.h"
+#include "cache/volume.h"
 
 enum { FILE_PAGES = 256, READ_PAGES_MAX = 16, ROUNDS_MAX = 48 };
 #define LENT (300 * KIB) /* one chunk, which the reads below fill */
@@ -21,6 +22,7 @@ static struct {
 	struct borrower *borrower;
 	struct cached_file *file;
 	uint8_t versions[FILE_PAGES];
+	bool shared;
 } run;
 
 /* Zeros once the input is spent, which leave every message alone. */
@@ -41,6 +43,11 @@ static unsigned next_word(void)
 static uint64_t now(void)
 {
 	return run.now;
+}
+
+static void sleep_for(uint64_t ns)
+{
+	run.now += 10 * ns;
 }
 
 /* ---- The wire ---- */
@@ -141,6 +148,18 @@ static void render(uint64_t index, uint8_t *page)
 	page[0] = run.versions[index];
 }
 
+static void check_and_fill(const struct fill *fill)
+{
+	for (unsigned i = 0; i < fill->count; i++) {
+		uint8_t expected[PAGE_BYTES], *page = fill->pages + i * PAGE_BYTES;
+		render(fill->first + i, expected);
+		if (fill->hit[i] && memcmp(page, expected, PAGE_BYTES) != 0)
+			abort();
+		if (fill_is_due(fill, i))
+			memcpy(page, expected, PAGE_BYTES);
+	}
+}
+
 static void read_pages(uint64_t first, unsigned count)
 {
 	static uint8_t pages[READ_PAGES_MAX][PAGE_BYTES];
@@ -149,15 +168,15 @@ static void read_pages(uint64_t first, unsigned count)
 				 .count = count,
 				 .file_size = FILE_PAGES * PAGE_BYTES };
 	struct fill fill = { .first = first, .count = count, .pages = (uint8_t *)pages };
+	if (run.shared)
+		borrower_share(run.borrower, run.file, run.versions, sizeof(run.versions),
+			       demand.file_size, true);
 	borrower_observe(run.borrower, run.file, &demand);
 	borrower_fetch(run.borrower, run.file, &fill, scratch);
-	for (unsigned i = 0; i < count; i++) {
-		uint8_t expected[PAGE_BYTES];
-		render(first + i, expected);
-		if (fill.hit[i] && memcmp(pages[i], expected, PAGE_BYTES) != 0)
-			abort();
-		memcpy(pages[i], expected, PAGE_BYTES);
-	}
+	do
+		check_and_fill(&fill);
+	while (borrower_fetch_rest(run.borrower, &fill, UINT64_MAX, scratch));
+	borrower_loaded(run.borrower, &fill, UINT64_MAX, scratch);
 	borrower_served(run.borrower, &fill, &demand, first, count);
 	borrower_fill_end(run.borrower, &fill);
 }
@@ -181,6 +200,10 @@ static void play_round(void)
 		borrower_invalidate(run.borrower, run.file, page * PAGE_BYTES, PAGE_BYTES);
 	} else if (choice % 8 == 6) {
 		lender_set_budget(run.lender, page * 2 * KIB, choice / 8 * 10 * MILLISECOND);
+	} else if (run.shared) {
+		borrower_survey(run.borrower, run.file, page, choice, choice / 8 % 3,
+				&(struct survey){ 0 });
+		borrower_volume_room(run.borrower);
 	}
 	do_background_work();
 }
@@ -195,6 +218,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 	struct lender_options lending = { LENT, flags & 1, &run.counters, now, .seed = 1 };
 	struct borrower_options borrowing = { .encrypt = flags & 2,
 					      .rpc.ops = &ops,
+					      .peer_names = (const char *[]){ "lender" },
+					      .sleep = sleep_for,
 					      .peer_count = 1,
 					      .memory_bytes = MIB,
 					      .counters = &run.counters,
@@ -206,6 +231,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 	struct rpc_service service = lender_service(run.lender);
 	service.presence(service.self, &(struct rpc_client){ .name = "borrower" }, true);
 	if (borrower_create(&borrowing, &run.borrower, &why))
+		abort();
+	run.shared = flags & 8;
+	if (run.shared &&
+	    borrower_set_secrets(run.borrower, &(struct volume_secret){ "secret", 6 }, 1))
 		abort();
 	run.file = borrower_attach(run.borrower, &(struct file_key){ 0 },
 				   &(struct file_stamp){ .size = FILE_PAGES * PAGE_BYTES }, 1);

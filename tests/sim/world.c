@@ -84,6 +84,7 @@ void fail(const char *format, ...)
 void *__real_malloc(size_t bytes);
 void *__real_calloc(size_t count, size_t size);
 void *__real_realloc(void *memory, size_t bytes);
+void *__real_aligned_alloc(size_t alignment, size_t bytes);
 void __real_free(void *memory);
 long __real_syscall(long number, ...);
 int __real_pthread_mutex_unlock(pthread_mutex_t *lock);
@@ -114,6 +115,11 @@ void *__wrap_malloc(size_t bytes)
 void *__wrap_calloc(size_t count, size_t size)
 {
 	return strikes(FAULT_MEMORY) ? NULL : counted(__real_calloc(count, size));
+}
+
+void *__wrap_aligned_alloc(size_t alignment, size_t bytes)
+{
+	return strikes(FAULT_MEMORY) ? NULL : counted(__real_aligned_alloc(alignment, bytes));
 }
 
 void *__wrap_realloc(void *memory, size_t bytes)

@@ -1,0 +1,53 @@
+"""How real mounts find a volume's homes, and do without them."""
+
+import pytest
+
+from harness import MIB, PAGE, drop_cache, wait_until
+from harness.volume import Volume
+
+pytestmark = pytest.mark.root
+
+SIZE = 8 * MIB
+
+
+def cost(lab, disk, path):
+    """The pages that a checked read of the whole file takes from the device."""
+    drop_cache(path)
+    with disk.counting() as reads:
+        lab.read(path, block=MIB)
+    return reads.pages
+
+
+def test_a_first_read_waits_for_links_that_open_on_demand(lab):
+    disk = lab.disk(64)
+    volume = Volume(lab, disk.path, nodes=1, lenders=3, fallback="off")
+    lab.nodes(*(f"absent{i}" for i in range(64)))
+    for lender in volume.lenders:
+        lender.lend("32M")
+    node, (path,) = volume.nodes[0], volume.paths(lab.make_file(disk.path / "file", SIZE).name)
+
+    def a_new_mount_finds_every_page():
+        if node.running():
+            node.stop()
+        volume.mount(node, disk.path)
+        wait_until(lambda: node.peer(volume.lenders[0])["state"] == "idle", "an idle link")
+        return cost(lab, disk, path) == 0
+
+    wait_until(a_new_mount_finds_every_page, "a first read with no miss")
+    assert node.count("volume.hits") >= SIZE // PAGE
+
+
+@pytest.mark.threads
+def test_a_frozen_home_costs_only_its_own_pages_and_only_while_it_is_frozen(lab):
+    disk = lab.disk(64)
+    volume = Volume(lab, disk.path, nodes=2, lenders=3, fallback="off").start()
+    first, second = volume.paths(lab.make_file(disk.path / "file", SIZE).name)
+    wait_until(lambda: cost(lab, disk, first) + cost(lab, disk, second) == 0, "a pooled file")
+
+    home = max(volume.lenders, key=lambda lender: lender.count("lender.pages"))
+    held = home.count("lender.pages")
+    home.freeze()
+    assert cost(lab, disk, second) >= held
+    wait_until(lambda: cost(lab, disk, second) < SIZE // PAGE, "hits at the other homes")
+    home.thaw()
+    wait_until(lambda: cost(lab, disk, second) == 0, "the home to be used again")
