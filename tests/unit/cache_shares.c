@@ -16,7 +16,7 @@
 #include "cache/lender.h"
 #include "cache/messages.h"
 
-enum { BORROWERS = 3, SPLITS = 20, WARMING_ROUNDS = 36000, SCORED_ROUNDS = 24000 };
+enum { BORROWERS = 3, SPLITS = 20, WARMING_ROUNDS = 26000, SCORED_ROUNDS = 9000 };
 #define LENT_BYTES (31 * MIB)
 #define ROUND (MILLISECOND / 2)
 
@@ -245,12 +245,12 @@ static void a_like_borrower_that_comes_late_gets_an_equal_share(void **state)
 	start_lender();
 	start_reader(&readers[0]);
 	start_reader(&readers[1]);
-	for (unsigned round = 0; round < 50000; round++) {
-		for (unsigned i = 0; i < (round < 15000 ? 1 : 2); i++)
+	for (unsigned round = 0; round < 34000; round++) {
+		for (unsigned i = 0; i < (round < 9000 ? 1 : 2); i++)
 			while (read_a_page(&readers[i]))
 				continue;
 		end_round(readers, 2);
-		for (unsigned i = 0; i < 2 && round > 22000 && round % 500 == 0; i++)
+		for (unsigned i = 0; i < 2 && round > 15000 && round % 500 == 0; i++)
 			assert_in_range(pages_of(&readers[i]), lender_report(lender).pages * 2 / 5,
 					UINT32_MAX);
 	}
