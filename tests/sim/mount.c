@@ -1,5 +1,7 @@
 #include "tests/sim/mount.h"
 
+#include "cache/classes.h"
+
 enum { STEPS_WITHOUT_SLEEP_MAX = 20000 };
 
 static void create_files(struct mount *mount, bool large)
@@ -121,13 +123,35 @@ static void notice_change(struct mount *mount, struct file *file)
 	file->in_transition = false;
 }
 
+/* As a reload does: new rules, and every file that the kernel knows in a new class. */
+static void change_classes(struct mount *mount)
+{
+	struct class_rule rules[3];
+	uint8_t numbers[COUNT_OF(rules) + 1] = { 0 };
+	unsigned count = (unsigned)draw(COUNT_OF(rules) + 1), first = (unsigned)draw(2);
+	note("change classes", count, first, 0);
+	for (unsigned i = 0; i < count; i++) {
+		rules[i] = (struct class_rule){ .name = { (char)('a' + first + i) } };
+		rules[i].min_bytes = one_in(2) ? draw(200) * PAGE_BYTES : 0;
+		rules[i].max_bytes = one_in(2) ? draw(200) * PAGE_BYTES : NO_MAXIMUM;
+		rules[i].policy = (enum replace_policy)draw(REPLACE_RANDOM + 1);
+	}
+	borrower_set_classes(mount->borrower, rules, count, numbers);
+	for (unsigned i = 0; i < mount->file_count; i++)
+		if (!mount->files[i].in_transition)
+			borrower_classify(mount->borrower, mount->files[i].cached,
+					  numbers[draw(count + 1)]);
+}
+
 void mount_step_kernel(struct mount *mount)
 {
 	struct file *file = &mount->files[draw(mount->file_count)];
 	struct page *page = &file->pages[draw(file->page_count)];
 	if (file->in_transition)
 		return;
-	if (file->changed_behind && file->node && one_in(2)) {
+	if (one_in(64)) {
+		change_classes(mount);
+	} else if (file->changed_behind && file->node && one_in(2)) {
 		notice_change(mount, file);
 	} else if (!file->changed_behind && one_in(8 * mount->change_odds)) {
 		change_behind(file);

@@ -106,6 +106,9 @@ static void check_nothing_is_tracked(const struct mount *mount)
 	const struct borrower *borrower = mount->borrower;
 	require_none(borrower->catalog.bytes, "bytes charged to the catalog");
 	require_none(borrower->stale_claims, "stale claims");
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		require_none(borrower->classes.all[i].pages + borrower->classes.all[i].growing,
+			     "pages counted in a class");
 	require_none(borrower->queued, "pages counted as queued");
 	require_none(borrower->retrieving, "pages being retrieved");
 	require_none(PUT_BUFFERS - borrower->spare_count, "put buffers");
@@ -129,6 +132,8 @@ static void recover(void)
 	network_heal(cluster.network);
 	for (unsigned i = 0; i < cluster.mount_count; i++)
 		mount_finish_operations(cluster.mounts[i]);
+	for (unsigned i = 0; i < cluster.mount_count; i++) /* a minimum may hold a whole lender */
+		borrower_set_classes(cluster.mounts[i]->borrower, NULL, 0, NULL);
 	for (unsigned second = 0; second < 10; second++) {
 		network_heal(cluster.network); /* a stale key can still end a session */
 		let_time_pass(SECOND);
