@@ -3,8 +3,13 @@
  */
 #include "cache/shelf.h"
 
+#include "base/clock.h"
+
+/* With more tenants than chunks, one that has none may take a last chunk unused for this long. */
+#define DOZING_AFTER (3 * SECOND)
+
 /* In the order in which they give up chunks. */
-enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, AT_FLOOR, ASSURED };
+enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, DOZING, AT_FLOOR, ASSURED };
 
 static enum standing standing_of(const struct tenant *tenant, uint64_t now)
 {
@@ -12,7 +17,9 @@ static enum standing standing_of(const struct tenant *tenant, uint64_t now)
 		return ASSURED;
 	if (!tenant_has_claim(tenant, now))
 		return WITHOUT_CLAIM;
-	return tenant->chunk_count > tenant->floor_chunks ? ABOVE_FLOOR : AT_FLOOR;
+	if (tenant->chunk_count == 1 && now >= tenant->used_at + DOZING_AFTER)
+		return DOZING;
+	return tenant->chunk_count > max_u64(tenant->floor_chunks, 1) ? ABOVE_FLOOR : AT_FLOOR;
 }
 
 static int64_t surplus(const struct lender *lender, const struct tenant *tenant)
@@ -53,8 +60,11 @@ static uint64_t owed(const struct lender *lender, const struct tenant *giver,
 	if (taker->pages < taker->min_pages)
 		return 1;
 	int64_t gap = surplus(lender, giver) - surplus(lender, taker);
-	if (standing == AT_FLOOR || gap < 0)
+	if (standing == AT_FLOOR)
 		return 0;
+	/* Across a gap of one, the two would pass a chunk back and forth. */
+	if (standing == DOZING || gap < 2)
+		return !taker->chunk_count;
 	return min_u64((uint64_t)gap / 2,
 		       giver->chunk_count - max_u64(assured, giver->floor_chunks));
 }
