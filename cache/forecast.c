@@ -24,14 +24,18 @@ enum {
 };
 
 enum {
-	TALLIES = 64,
+	TALLIES = 96,
 	TALLY_READS = 1024,
 	READS_MIN = 512,
 	SPAN_MIN = 8192,
 	SPANS_MAX = 4,
-	SAMPLES_WANTED = 512,
+	SAMPLES_WANTED = 128,
 	SAMPLES_MIN = 8,
 };
+
+/* Changes of a miss ratio. */
+#define ALIKE 0.01
+#define STILL_WARMING 0.04
 
 #define RATE_SECONDS 10.0
 #define RATE_STEP (100 * MILLISECOND)
@@ -260,7 +264,16 @@ static void notice_shrinking(struct forecast *forecast)
 	}
 }
 
-/* Gives up the tally whose loss leaves the smallest gap for its age. */
+/* Between two tallies, the share of the reads that no pool would have had. */
+static double floor_between(const struct forecast *forecast, const struct tally *early)
+{
+	struct score from = early[0].scores[forecast->rung_count - 1];
+	struct score to = early[1].scores[forecast->rung_count - 1];
+	return (double)(to.misses - from.misses) / (double)max_u64(to.reads - from.reads, 1);
+}
+
+/* Gives up the tally whose loss leaves the smallest gap for its age. One that marks the end of a
+ * first pass is worth more. */
 static void thin_tallies(struct forecast *forecast)
 {
 	struct tally *last = &forecast->tallies[--forecast->tally_count], *spare = last - 1;
@@ -268,6 +281,7 @@ static void thin_tallies(struct forecast *forecast)
 	for (struct tally *at = forecast->tallies + 1; at < last; at++) {
 		double gap = (double)(at[1].reads - at[-1].reads) /
 			     (double)(last->reads - at->reads + 1);
+		gap *= 1 + 16 * fabs(floor_between(forecast, at) - floor_between(forecast, at - 1));
 		if (gap < least) {
 			least = gap;
 			spare = at;
@@ -302,17 +316,18 @@ void forecast_count(struct forecast *forecast, uint64_t reads, uint64_t now)
 
 /* ---- The curve ---- */
 
-/* Whether a rung did otherwise in the latest reads than in the `span` before those. */
-static bool has_changed(const struct forecast *forecast, unsigned rung, uint64_t latest,
+/* How far a rung's miss ratio in the latest reads is from that in the `span` before those, beyond
+ * what chance explains. */
+static double change_in(const struct forecast *forecast, unsigned rung, uint64_t latest,
 			uint64_t span)
 {
 	struct outcome late = outcome_of(forecast, rung, latest, 0);
 	struct outcome early = outcome_of(forecast, rung, latest + span, latest);
 	if (late.samples < SAMPLES_MIN || early.samples < SAMPLES_MIN)
-		return false;
+		return 0;
 	double mean = (late.miss_ratio + early.miss_ratio) / 2;
 	double chance = 3 * sqrt(mean * (1 - mean) * (1 / late.samples + 1 / early.samples));
-	return fabs(late.miss_ratio - early.miss_ratio) > 0.01 + chance;
+	return fabs(late.miss_ratio - early.miss_ratio) - chance;
 }
 
 /* How many of the latest reads to go by. A pool hits in one part of a loop and misses in another,
@@ -323,12 +338,12 @@ static uint64_t window_of(const struct forecast *forecast, uint64_t working_set)
 	uint64_t most = present(forecast)->reads / 2;
 	uint64_t span = working_set ? working_set * (SPAN_MIN / working_set + 1) : SPAN_MIN;
 	span = min_u64(span, most);
-	if (has_changed(forecast, forecast->rung_count - 1, span / 2, span / 2))
+	if (change_in(forecast, forecast->rung_count - 1, span / 2, span / 2) > STILL_WARMING)
 		return span / 2;
 	uint64_t window = span;
 	for (; window + span <= min_u64(most, SPANS_MAX * span); window += span)
 		for (unsigned i = 0; i < forecast->rung_count; i++)
-			if (has_changed(forecast, i, window, span))
+			if (change_in(forecast, i, window, span) > ALIKE)
 				return window;
 	return window;
 }
@@ -348,19 +363,20 @@ static void level_rises(struct curve_point *points, const double *weights, unsig
 	}
 }
 
+/* A rung whose sample is too thin for the window looks further back, and counts for less. */
 static void plot_rungs(const struct forecast *forecast, struct curve *curve)
 {
 	double weights[RUNGS_MAX];
 	unsigned count = 0;
 	for (unsigned i = 0; i < forecast->rung_count; i++) {
 		const struct rung *rung = &forecast->rungs[i];
-		uint64_t enough = min_u64((uint64_t)SAMPLES_WANTED << rung->thinning,
-					  min_u64(SPANS_MAX * pages_of(rung), curve->reads / 2));
+		uint64_t enough =
+			min_u64((uint64_t)SAMPLES_WANTED << rung->thinning, curve->reads / 2);
 		uint64_t windows = max_u64(enough / curve->recent_reads, 1);
 		struct outcome outcome = outcome_of(forecast, i, windows * curve->recent_reads, 0);
 		if (outcome.samples < SAMPLES_MIN)
 			continue;
-		weights[count] = outcome.samples;
+		weights[count] = outcome.samples / (double)windows;
 		curve->points[++count] = (struct curve_point){ pages_of(rung), outcome.miss_ratio };
 	}
 	level_rises(curve->points + 1, weights, count);
@@ -368,14 +384,13 @@ static void plot_rungs(const struct forecast *forecast, struct curve *curve)
 	curve->count = count ? count + 1 : 0;
 }
 
-/* Adds a point at the size in which this share of the rereads would hit under LRU. The distances
- * say how much of the drop between its neighbours comes before it. The other policies do at least
- * as well as a straight line, even where LRU falls off a cliff. */
-static void plot_bend(const struct forecast *forecast, struct curve *curve, double share)
+/* Adds a point for an LRU distance. The distances say how much of the drop between its neighbours
+ * comes before it. The other policies do at least as well as a straight line, even where LRU falls
+ * off a cliff. */
+static void plot_bend(const struct forecast *forecast, struct curve *curve, uint64_t distance)
 {
 	const struct working_set *set = &forecast->working_set;
-	uint64_t local = forecast->local_pages;
-	uint64_t pages = max_u64(working_set_pages(set, share), local) - local;
+	uint64_t local = forecast->local_pages, pages = max_u64(distance, local) - local;
 	struct curve_point *end = curve->points + curve->count, *high = curve->points;
 	while (high < end && high->pages < pages)
 		high++;
@@ -384,7 +399,7 @@ static void plot_bend(const struct forecast *forecast, struct curve *curve, doub
 	const struct curve_point *low = high - 1;
 	double from = working_set_share(set, low->pages + local);
 	double to = working_set_share(set, high->pages + local);
-	double part = to > from ? fmax(share - from, 0) / (to - from) : 0;
+	double part = to > from ? (working_set_share(set, distance) - from) / (to - from) : 0;
 	struct curve_point bend = { pages,
 				    low->miss_ratio + part * (high->miss_ratio - low->miss_ratio) };
 	if (forecast->policy != REPLACE_LRU && bend.miss_ratio >= curve_at(curve, pages))
@@ -407,7 +422,12 @@ void forecast_curve(const struct forecast *forecast, uint64_t now, struct curve 
 		return;
 	out->recent_reads = window_of(forecast, out->working_set);
 	plot_rungs(forecast, out);
-	plot_bend(forecast, out, WORKING_SET_SHARE);
-	for (unsigned tenths = 0; forecast->policy != REPLACE_MRU && tenths < 10; tenths++)
-		plot_bend(forecast, out, tenths ? tenths / 10.0 : 1 - WORKING_SET_SHARE);
+	plot_bend(forecast, out, out->working_set);
+	if (forecast->policy == REPLACE_MRU)
+		return;
+	const struct working_set *set = &forecast->working_set;
+	uint64_t first_hits = working_set_pages(set, 1 - WORKING_SET_SHARE);
+	plot_bend(forecast, out, first_hits - (first_hits > 0));
+	for (unsigned tenths = 1; tenths < 10; tenths++)
+		plot_bend(forecast, out, working_set_pages(set, tenths / 10.0));
 }

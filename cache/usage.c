@@ -70,7 +70,7 @@ struct curves *borrower_curves(struct borrower *borrower)
 struct pool_size borrower_pool_size(struct borrower *borrower)
 {
 	struct pool_size size = { 0 };
-	bool uses_own = borrower->options.volume && *borrower->options.volume;
+	bool uses_own = borrower->options.volume;
 	pthread_mutex_lock(&borrower->lock);
 	for (unsigned i = 0; i < borrower->job_count; i++)
 		uses_own |= borrower->jobs[i]->job.apart;

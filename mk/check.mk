@@ -28,7 +28,7 @@ demo:
 
 bench:
 	@mk/deps build lab bench
-	@+$(AGAIN) all lab $(SIMULATORS)
+	@+$(AGAIN) all lab $(SIMULATORS) $(BUILD)/programs/cache_curve_cost
 	@$(RUN_PYTHON) -m bench $(CASES)
 
 fuzz:

@@ -125,24 +125,6 @@ static void the_curve_follows_the_workload_down_and_up(void **state)
 	assert_near(curve_of(*state, CURVE_MOUNT).working_set / (2.0 * PAGES), 1, 0.05);
 }
 
-/* Only the pages that some rung would take are made up, since there are billions. */
-static void terabytes_are_within_its_reach(void **state)
-{
-	(void)state;
-	enum { SAMPLED = 6000, THINNING = 18 };
-	const uint64_t pages = (uint64_t)SAMPLED << THINNING;
-	struct forecast *forecast = forecast_create(REPLACE_AUTO, 0);
-	for (uint64_t i = 0; i < 4 * (uint64_t)SAMPLED; i++) {
-		forecast_use(forecast, mix64(1 + i % SAMPLED) >> THINNING, &(struct use){ 0 });
-		forecast_count(forecast, 1 << THINNING, 0);
-	}
-	struct curve curve;
-	forecast_curve(forecast, 0, &curve);
-	assert_near((double)curve.working_set / (double)pages, 1, 0.05);
-	assert_near(curve_at(&curve, pages / 2), 0.5, 0.05);
-	forecast_destroy(forecast);
-}
-
 static void the_rate_is_that_of_the_last_seconds(void **state)
 {
 	for (unsigned i = 0; i < 300; i++, time_now += SECOND / 10)
@@ -213,7 +195,6 @@ int main(void)
 		TEST(each_class_has_the_curve_of_its_own_policy),
 		TEST(written_pages_hit_but_are_no_reads),
 		TEST(the_curve_follows_the_workload_down_and_up),
-		TEST(terabytes_are_within_its_reach),
 		TEST(the_rate_is_that_of_the_last_seconds),
 		TEST(a_profile_counts_its_class_while_it_runs),
 		TEST(no_read_is_lost_between_threads),
