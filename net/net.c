@@ -59,7 +59,7 @@ static void set_place(struct net *net, unsigned place, const struct net_peer *pe
 	else if (moved)
 		link_lower(&net->links, link, LINK_DOWN, "not greeted yet");
 	link_assign(&net->links, link, &info);
-	if (info.name[0] && (eager || !peer->address.host))
+	if (peer && info.name[0] && (eager || !peer->address.host))
 		link->wanted = true;
 }
 
