@@ -8,6 +8,7 @@
 
 #include <cmocka.h>
 
+#include <errno.h>
 #include <math.h>
 
 #include "base/clock.h"
@@ -38,6 +39,7 @@ struct reader {
 static uint64_t now, seed = 1;
 static struct counters counters;
 static struct lender *lender;
+static struct rpc_service service;
 
 static uint64_t fake_now(void)
 {
@@ -119,12 +121,13 @@ static void start_lender(void)
 	now = SECOND;
 	assert_int_equal(lender_create(&options, &lender, &why), 0);
 	lender_set_firm(lender, true);
+	service = lender_service(lender);
 }
 
 static void start_reader(struct reader *reader)
 {
 	struct borrower_options options = { .filter = FILTER_OFF,
-					    .own_lender = lender_service(lender),
+					    .own_lender = service,
 					    .memory_bytes = 64 * MIB,
 					    .counters = &counters,
 					    .now = fake_now,
@@ -257,12 +260,56 @@ static void a_like_borrower_that_comes_late_gets_an_equal_share(void **state)
 	stop(readers, 2);
 }
 
+/* As the first release does, it refuses the later messages and ignores the later flags. */
+static int serve_as_of_old(void *self, const struct rpc_client *client, uint16_t type,
+			   const struct rpc_message *request, struct rpc_message *reply)
+{
+	if (type > MESSAGE_GOODBYE)
+		return -EOPNOTSUPP;
+	char *head = request->head;
+	for (size_t at = sizeof(struct exchange_request);
+	     type == MESSAGE_EXCHANGE && at < request->head_bytes; at += sizeof(struct page_ref))
+		((struct page_ref *)(head + at))->flags &= REF_STREAM;
+	return lender_service(self).serve(self, client, type, request, reply);
+}
+
+static void assert_a_maximum_holds(bool old_lender)
+{
+	enum { MOST = 300 };
+	struct reader reader = reader_of(&(struct workload){ .pages = 1000 }, 0);
+	start_lender();
+	if (old_lender)
+		service.serve = serve_as_of_old;
+	start_reader(&reader);
+	struct class_rule rule = { .name = "capped", .max_bytes = MOST * PAGE_BYTES };
+	uint8_t number;
+	borrower_set_classes(reader.borrower, &rule, 1, &number);
+	borrower_classify(reader.borrower, reader.file, number);
+	for (unsigned round = 0; round < 1000; round++) {
+		for (unsigned read = 0; read < 10; read++)
+			read_a_page(&reader);
+		end_round(&reader, 1);
+		assert_in_range(lender_report(lender).pages, 0, MOST);
+	}
+	assert_int_equal(pages_of(&reader), MOST);
+	assert_in_range(reader.misses, 6500, 7500);
+	stop(&reader, 1);
+}
+
+static void a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one(void **state)
+{
+	(void)state;
+	assert_a_maximum_holds(false);
+	assert_a_maximum_holds(true);
+}
+
 int main(int count, char **arguments)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(three_curves_come_near_the_best_split),
 		cmocka_unit_test(a_cliff_is_climbed),
 		cmocka_unit_test(a_like_borrower_that_comes_late_gets_an_equal_share),
+		cmocka_unit_test(a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one),
 	};
 	if (count > 1)
 		seed = strtoull(arguments[1], NULL, 10) ?: 1;
