@@ -132,6 +132,11 @@ static void level_kind(struct division *division, unsigned kind)
 
 /* ---- The search ---- */
 
+static double slope_of(const struct bid *bid, double from, double to)
+{
+	return (hits_at(bid, to) - hits_at(bid, from)) / (to - from);
+}
+
 static unsigned list_hull(const struct division *division, unsigned index, struct stretch *hull)
 {
 	const struct bid *bid = &division->bids[index];
@@ -139,17 +144,13 @@ static unsigned list_hull(const struct division *division, unsigned index, struc
 	unsigned count = 0;
 	double at = seat->least;
 	for (unsigned point = 0; point < CURVE_POINTS && at < seat->most; point++) {
-		struct stretch next = { at, fmin(curve_fraction(point), seat->most), 0, index };
-		if (next.to <= at + TINY)
+		double to = fmin(curve_fraction(point), seat->most);
+		if (to <= at + TINY)
 			continue;
-		for (;; next.from = hull[--count].from) {
-			next.slope = (hits_at(bid, next.to) - hits_at(bid, next.from)) /
-				     (next.to - next.from);
-			if (!count || next.slope < hull[count - 1].slope)
-				break;
-		}
-		hull[count++] = next;
-		at = next.to;
+		while (count && slope_of(bid, at, to) >= hull[count - 1].slope)
+			at = hull[--count].from;
+		hull[count++] = (struct stretch){ at, to, slope_of(bid, at, to), index };
+		at = to;
 	}
 	return count;
 }

@@ -204,10 +204,16 @@ bool class_can_claim(const struct borrower *borrower, uint64_t name)
 	return class->pages < class->max_pages;
 }
 
-uint64_t class_capacity_at(const struct borrower *borrower, const struct peer *peer,
-			   unsigned number)
+struct candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
+				 unsigned number)
 {
-	return class_is_short(borrower, number) ? peer_unassured(peer) + 1 : peer->capacity;
+	struct candidate candidate = { peer->index, peer->room, peer->capacity,
+				       peer->health.speed.small.mean };
+	if (class_is_short(borrower, number)) {
+		candidate.room = min_u64(candidate.room, peer_unassured(peer));
+		candidate.capacity = peer_unassured(peer) + 1;
+	}
+	return candidate;
 }
 
 uint64_t classes_deficit(const struct borrower *borrower)

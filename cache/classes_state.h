@@ -11,6 +11,7 @@
 #include "base/queue.h"
 #include "cache/classes.h"
 #include "cache/messages.h"
+#include "cache/placement.h"
 
 struct entry;
 struct peer;
@@ -84,9 +85,9 @@ bool class_send(struct borrower *borrower, const struct peer *peer, struct put *
 void class_end_put(struct put *put);
 bool class_can_claim(const struct borrower *borrower, uint64_t name);
 
-/* The peer's weight for this page, once every lender is full. */
-uint64_t class_capacity_at(const struct borrower *borrower, const struct peer *peer,
-			   unsigned number);
+/* The peer as a place for a page. Below a minimum, only what it could assure counts. */
+struct candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
+				 unsigned number);
 
 uint64_t classes_deficit(const struct borrower *borrower); /* pages still due to the minimums */
 bool classes_have_maximum(const struct borrower *borrower);

@@ -222,7 +222,7 @@ static bool compose(struct borrower *borrower, struct peer *peer, struct telling
 		head->volume = volume->id;
 		head->sets_volume = !volume->has_strangers && home_is_met(borrower, peer->index);
 	}
-	for (unsigned i = 0; i < terms->class_count; i++) {
+	for (unsigned i = 0; i < CLASSES_MAX && i < terms->class_count; i++) {
 		bool used = classes->all[i].rule.name[0] || classes->all[i].pages;
 		/* A class that has been removed is stated once more, to end its minimum. */
 		if (used || (terms->stated >> i & 1))

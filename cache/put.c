@@ -104,10 +104,7 @@ static struct peer *place(struct borrower *borrower, const struct put *put)
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		const struct peer *peer = &borrower->peers[i];
 		if (peer_takes(borrower, peer, put->terms))
-			borrower->candidates[count++] =
-				(struct candidate){ i, peer->room,
-						    class_capacity_at(borrower, peer, class),
-						    peer->health.speed.small.mean };
+			borrower->candidates[count++] = class_candidate(borrower, peer, class);
 	}
 	const struct candidate *chosen =
 		count == 1 ? borrower->candidates

@@ -38,20 +38,30 @@ static bool takes(const char *glob, const char *path)
 static void globs_match_as_people_write_them(void **state)
 {
 	(void)state;
-	static const char *const wide[] = {
-		"db",	    "db/",	     "./db//*",	    "db/**",
-		"*.idx",    "**/*.idx",	     "db/**/a.idx", "db/?/[a-c].idx",
-		".",	    MOUNT,	     MOUNT "/db",   MOUNT "/db/*",
-		"/no-such", "/no-*/data/db", "/*.idx"
-	};
+	static const char *const wide[] = { "db",
+					    "db/",
+					    "./db//*",
+					    "db/**",
+					    "*.idx",
+					    "**/*.idx",
+					    "db/**/a.idx",
+					    "db/?/[a-c].idx",
+					    ".",
+					    MOUNT,
+					    "/no-such/data/db",
+					    "/no-such/data/db/*",
+					    "/no-such",
+					    "/no-*/data/db",
+					    "/*.idx" };
 	for (size_t i = 0; i < COUNT_OF(wide); i++)
 		if (!takes(wide[i], "db/1/a.idx"))
 			fail_msg("%s does not match", wide[i]);
 	assert_true(takes("**/*.idx", "a.idx"));
 	assert_true(takes("db/**/a.idx", "db/a.idx"));
 
-	static const char *const narrow[] = { "d",	   "a.idx",   "*.id", "/db", "/no-such/dat",
-					      MOUNT "2/*", MOUNT "/1" };
+	static const char *const narrow[] = {
+		"d", "a.idx", "*.id", "/db", "/no-such/dat", "/no-such/data2/*", "/no-such/data/1"
+	};
 	for (size_t i = 0; i < COUNT_OF(narrow); i++)
 		if (takes(narrow[i], "db/1/a.idx"))
 			fail_msg("%s matches", narrow[i]);

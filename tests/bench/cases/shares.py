@@ -76,8 +76,8 @@ def _best_split(measured: Sequence[Sequence[float]], whole_mib: int) -> tuple[in
         part = (mib - MEASURED_MIB[high - 1]) / (MEASURED_MIB[high] - MEASURED_MIB[high - 1])
         return (1 - part) * measured[high - 1][borrower] + part * measured[high][borrower]
 
-    splits = [(a, b, whole_mib - a - b) for a, b in itertools.product(range(whole_mib + 1), repeat=2)
-              if a + b <= whole_mib]
+    splits = [(a, b, whole_mib - a - b)
+              for a in range(whole_mib + 1) for b in range(whole_mib + 1 - a)]
     return min(splits, key=lambda split: sum(itertools.starmap(misses, enumerate(split))))
 
 
