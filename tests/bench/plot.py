@@ -1,4 +1,4 @@
-"""Line charts as SVG."""
+"""Charts as SVG."""
 
 import math
 from html import escape
@@ -27,6 +27,44 @@ def _line(x1: float, y1: float, x2: float, y2: float, colour: str, more: str = "
     return f'<path d="M{x1:.0f} {y1:.0f}L{x2:.0f} {y2:.0f}" stroke="{colour}"{more}/>'
 
 
+def _svg(title: str, height: int, *parts: str) -> str:
+    return "\n".join([
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
+        f'viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="13" fill="#222">',
+        f'<title>{escape(title)}</title><rect width="100%" height="100%" fill="white"/>',
+        _text(LEFT, 26, title, "start", ' font-size="16" font-weight="bold"'), *parts, "</svg>\n"])
+
+
+def ratio_chart(title: str, names: Sequence[str], rows: Mapping[str, Sequence[float]]) -> str:
+    """Bars from 1x on a logarithmic scale. Each row has one for each of `names`."""
+    left, bar, pitch = 250, 14, 14 * len(names) + 12
+    bottom = TOP + pitch * len(rows)
+    widest = math.log10(max(10, *(ratio for row in rows.values() for ratio in row)))
+
+    def across(ratio: float) -> float:
+        return left + (RIGHT - 30 - left) * math.log10(ratio) / widest
+
+    def parts() -> Iterator[str]:
+        for index, name in enumerate(names):
+            x = left + 120 * index
+            yield _line(x, 48, x + 18, 48, COLOURS[index], ' stroke-width="10"')
+            yield _text(x + 24, 52, name, "start")
+        for power in range(int(widest) + 1):
+            x = across(10 ** power)
+            yield _line(x, TOP - 8, x, bottom, "#ddd" if power else "#555")
+            yield _text(x, bottom + 16, f"{10 ** power}x")
+        for number, (label, row) in enumerate(rows.items()):
+            top = TOP + pitch * number
+            yield _text(left - 12, top + bar * len(row) / 2 + 4, label, "end")
+            for index, ratio in enumerate(row):
+                y = top + bar * (index + 0.5)
+                yield _line(left, y, across(ratio), y, COLOURS[index], f' stroke-width="{bar - 2}"')
+                yield _text(max(left, across(ratio)) + 5, y + 4,
+                            f"{ratio:.{0 if ratio >= 10 else 1}f}x", "start", ' font-size="12"')
+
+    return _svg(title, bottom + 28, *parts())
+
+
 def line_chart(title: str, x_label: str, y_label: str, series: Mapping[str, Points],
                marks: Sequence[tuple[float, str]] = ()) -> str:
     """Both axes start at 0. `marks` are labelled vertical lines, for events."""
@@ -40,8 +78,6 @@ def line_chart(title: str, x_label: str, y_label: str, series: Mapping[str, Poin
         return BOTTOM - (BOTTOM - TOP) * y / y_ticks[-1]
 
     def frame() -> Iterator[str]:
-        yield f'<title>{escape(title)}</title><rect width="100%" height="100%" fill="white"/>'
-        yield _text(LEFT, 26, title, "start", ' font-size="16" font-weight="bold"')
         yield _text((LEFT + RIGHT) / 2, HEIGHT - 14, x_label)
         yield _text(-(TOP + BOTTOM) / 2, 20, y_label, more=' transform="rotate(-90)"')
         for y in y_ticks:
@@ -65,7 +101,4 @@ def line_chart(title: str, x_label: str, y_label: str, series: Mapping[str, Poin
             yield _text(legend + 24, 52, name, "start")
             legend += 44 + 7 * len(name)
 
-    return "\n".join([
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" '
-        f'viewBox="0 0 {WIDTH} {HEIGHT}" font-family="sans-serif" font-size="13" fill="#222">',
-        *frame(), *curves(), "</svg>\n"])
+    return _svg(title, HEIGHT, *frame(), *curves())

@@ -9,7 +9,7 @@ from .. import Report, case
 from ..applications import DATA_MIB, LOCAL_MIB, Analytic, Application, Blast, Postmark
 from ..applications import LazyCommits, RandomReads, ReadWrite, SelectOnly
 from ..contenders import Stage
-from ..plot import line_chart
+from ..plot import line_chart, ratio_chart
 
 DISKS_MS = (1, 8)
 ROOMY_MIB = DATA_MIB * 3 // 2
@@ -17,6 +17,8 @@ POOLS_MIB = (DATA_MIB // 2, ROOMY_MIB)
 STRATEGIES = ("non-inclusive", "exclusive")
 
 Rates = dict[int, float]  # by the disk's latency
+
+headlines: dict[str, list[float]] = {}  # of the cases that have run
 
 
 def compare(lab: Lab, report: Report, kind: type[Application], title: str, target: float) -> None:
@@ -64,6 +66,9 @@ def compare(lab: Lab, report: Report, kind: type[Application], title: str, targe
         "times the bare directory's speed",
         {f"{ms} ms, {strategy}": [(pool, rates[ms] / bare[ms]) for pool, rates in curve.items()]
          for ms in reversed(DISKS_MS) for strategy, curve in curves.items()}))
+    headlines[title] = [curves[STRATEGIES[0]][ROOMY_MIB][ms] / bare[ms] for ms in DISKS_MS]
+    report.plot("applications", ratio_chart("Speed with lendfs, to the bare directory's",
+                                            [f"{ms} ms disk" for ms in DISKS_MS], headlines))
 
 
 @case
@@ -105,7 +110,7 @@ def read_write(lab: Lab, report: Report) -> None:
 @case
 def lazy_commits(lab: Lab, report: Report) -> None:
     """The same with synchronous_commit off, so that no transaction waits for a write."""
-    compare(lab, report, LazyCommits, "pgbench: read-write, asynchronous commits", 4)
+    compare(lab, report, LazyCommits, "pgbench: asynchronous commits", 4)
 
 
 def tail_latency_ms(lab: Lab, database: ReadWrite) -> float:

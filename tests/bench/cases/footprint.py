@@ -21,6 +21,9 @@ def _own_memory(lab: Lab, report: Report, gib: int) -> None:
     # Holes read faster than any peer answers, so the fallback would rightly keep the pool empty.
     file = borrower.mount(lab.folder("data"), cap=cap, filter="off", fallback="off") / "sparse"
     borrower.wait_for(lender)
+    lab.read(file, cap, zeros=True, block=MIB, length=GIB // 2, passes=2)
+    borrower.settle()
+    before = borrower.status()["RssAnon"], borrower.count("borrower.tracked_pages")
     for _ in range(6):
         lab.read(file, cap, zeros=True, block=MIB)
         borrower.settle()
@@ -31,6 +34,10 @@ def _own_memory(lab: Lab, report: Report, gib: int) -> None:
     report.figure("the borrower's resident memory", status["VmRSS"] / MIB, "MiB",
                   f"{status['RssAnon'] / MIB:.1f} MiB of it anonymous",
                   at_most=24 + 32 * pages / MIB)
+    if gib > 1:
+        more = borrower.count("borrower.tracked_pages") - before[1]
+        report.figure("for each page tracked after the first 512 MiB",
+                      (status["RssAnon"] - before[0]) / more, "bytes", at_most=16)
 
 
 @case

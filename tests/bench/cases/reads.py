@@ -28,11 +28,13 @@ def random(lab: Lab, report: Report) -> None:
     with rig.disk.counting() as reads:
         one, floor_one = alternate(ours.iops, floor.iops, rounds=5)
     report.ratio("1 thread, to the bare disk", one, bare[0], "IOPS", at_least=10)
-    report.ratio("1 thread, to floor", one, floor_one, "IOPS", at_least=0.8)
+    report.ratio("1 thread, to floor", one, floor_one, "IOPS", at_least=0.9)
     report.ratio("1 thread, to bindfs", one, bindfs[0], "IOPS")
     report.figure("1 thread, read from the disk meanwhile", reads.pages, "pages")
 
-    sixteen, = alternate(lambda: ours.iops(threads=16))
+    sixteen, floor_sixteen = alternate(lambda: ours.iops(threads=16),
+                                       lambda: floor.iops(threads=16))
+    report.ratio("16 threads, to floor", sixteen, floor_sixteen, "IOPS", at_least=0.9)
     report.ratio("16 threads, to the bare disk", sixteen, bare[1], "IOPS", at_least=2)
     report.ratio("16 threads, to bindfs", sixteen, bindfs[1], "IOPS")
 
@@ -98,7 +100,7 @@ def reread(lab: Lab, report: Report) -> None:
     rig.borrower.settle()
     with rig.disk.counting() as reads:
         speed, yardstick = alternate(ours.scan, floor.scan)
-    report.ratio("the reread, to floor", speed, yardstick, "MB/s", at_least=0.7)
+    report.ratio("the reread, to floor", speed, yardstick, "MB/s", at_least=0.8)
     report.share("from the disk", reads.pages, 3 * rig.pages)
 
 
