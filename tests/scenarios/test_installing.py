@@ -34,7 +34,7 @@ def test_uninstall_removes_all_that_install_staged_but_the_config(lab):
     assert files_in(stage) >= {
         "usr/bin/lendfs", "usr/bin/lendfsctl", "usr/sbin/mount.fuse.lendfs",
         "etc/lendfs/lendfs.conf.example", "usr/lib/systemd/system/lendfs@.service",
-        "usr/share/man/man8/lendfs.8", "usr/share/bash-completion/completions/lendfsctl"}
+        "usr/share/man/man5/lendfs.conf.5", "usr/share/bash-completion/completions/lendfsctl"}
     unit = (stage / "usr/lib/systemd/system/lendfs-lend.service").read_text()
     assert "\nExecStart=/usr/bin/lendfs " in unit
 
