@@ -6,13 +6,13 @@ import resource
 from pathlib import Path
 from typing import Any, Iterable
 
-from harness import Lab, Unavailable, program
+from harness import KIB, Lab, Unavailable, program
 from harness.curves import PUBLISHED_MISSES, forecast, public_traces
 
 from .. import Report, case
 from ..rig import Rig
 
-SIZES = 100
+SIZES, BLOCK = 100, 16 * KIB
 
 
 def _mrc(lab: Lab, trace: Path, sizes: Iterable[int], *options: str) -> dict[str, Any]:
@@ -106,9 +106,9 @@ def _prediction(lab: Lab, report: Report, pattern: str, passes: int) -> None:
         predicted = 0.0
         for pool in 32, 256:
             reader = rig.start(pool, daemon_capped=False, strategy=strategy, fallback="off")
-            reader.read(pattern=pattern, passes=passes - 1, threads=4)
+            reader.read(pattern=pattern, passes=passes - 1, threads=4, block=BLOCK)
             before = rig.borrower.count("reads.pages")
-            from_disk, _ = rig.from_disk(reader, pattern=pattern, threads=4)
+            from_disk, _ = rig.from_disk(reader, pattern=pattern, threads=4, block=BLOCK)
             real = from_disk / (rig.borrower.count("reads.pages") - before)
             if pool == 32:
                 predicted = forecast(rig.borrower, "256M")
