@@ -70,7 +70,7 @@ struct curves *borrower_curves(struct borrower *borrower)
 struct pool_size borrower_pool_size(struct borrower *borrower)
 {
 	struct pool_size size = { 0 };
-	bool uses_own = borrower->options.volume;
+	bool shared = borrower->options.volume, uses_own = shared;
 	pthread_mutex_lock(&borrower->lock);
 	for (unsigned i = 0; i < borrower->job_count; i++)
 		uses_own |= borrower->jobs[i]->job.apart;
@@ -78,11 +78,11 @@ struct pool_size borrower_pool_size(struct borrower *borrower)
 		const struct peer *peer = &borrower->peers[i];
 		if (peer->link.state != LINK_UP || (peer_is_own(borrower, peer) && !uses_own))
 			continue;
-		size.held += borrower->holders[peer->holder].pages;
+		/* No node knows how many pages a volume has: it may have all that is taken. */
+		size.held += shared ? max_u64(peer->capacity, peer->room) - peer->room
+				    : borrower->holders[peer->holder].pages;
 		size.room += peer->room;
 	}
-	for (unsigned i = 0; i < CLASSES_MAX; i++)
-		size.held += borrower->classes.all[i].volume_pages;
 	pthread_mutex_unlock(&borrower->lock);
 	return size;
 }

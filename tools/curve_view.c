@@ -65,14 +65,17 @@ static double size_for(const struct plot *plot, double miss_ratio)
 static void compare(FILE *out, const struct plot *plot, const char *name, double pages)
 {
 	double today = plot_miss_ratio(plot, plot->pool), then = plot_miss_ratio(plot, pages);
-	fprintf(out, "%s%s would miss %s", name, size_of(plot, pages).text,
-		format_ratio(then).text);
+	if (name)
+		fprintf(out, "%s, %s,", name, size_of(plot, pages).text);
+	else
+		fprintf(out, "A pool of %s", size_of(plot, pages).text);
+	fprintf(out, " would miss %s", format_ratio(then).text);
 	if (fabs(then - today) < NEGLIGIBLE)
 		fputs(": about the same.\n", out);
 	else if (then < today)
-		fprintf(out, ": %.0f%% fewer reads of the storage.\n", 100 * (1 - then / today));
+		fprintf(out, ": %.0f%% fewer storage reads.\n", floor(100 * (1 - then / today)));
 	else if (today >= NEGLIGIBLE)
-		fprintf(out, ": %.0f%% more reads of the storage.\n", 100 * (then / today - 1));
+		fprintf(out, ": %.0f%% more storage reads.\n", 100 * (then / today - 1));
 	else
 		fputs(".\n", out);
 }
@@ -90,10 +93,10 @@ static void advise_on_more(FILE *out, const struct plot *plot)
 	double enough = size_for(plot, best + NEGLIGIBLE),
 	       halfway = size_for(plot, (today + best) / 2);
 	if (plot->pool && 2 * plot->pool < enough)
-		compare(out, plot, "Twice the pool, at ", 2 * plot->pool);
+		compare(out, plot, "Twice the pool", 2 * plot->pool);
 	if (halfway > 2 * plot->pool && halfway < enough)
-		compare(out, plot, "A pool of ", halfway);
-	compare(out, plot, "A pool of ", enough);
+		compare(out, plot, NULL, halfway);
+	compare(out, plot, NULL, enough);
 	fputs("RAM beyond that would gain next to nothing.\n", out);
 }
 
@@ -104,9 +107,9 @@ static void advise_on_less(FILE *out, const struct plot *plot)
 	if (today > 1 - NEGLIGIBLE)
 		return;
 	if (least < plot->pool / 2)
-		compare(out, plot, "As little as ", least);
+		compare(out, plot, NULL, least);
 	else
-		compare(out, plot, "Half the pool, at ", floor(plot->pool / 2));
+		compare(out, plot, "Half the pool", floor(plot->pool / 2));
 }
 
 static void advise(FILE *out, const struct plot *plot, bool has_pool)

@@ -109,11 +109,23 @@ static bool is_padding(char letter)
 	       letter == ',' || letter == ';' || letter == '\x1a';
 }
 
+/* Such as #N/A and #REF!, where a number was wanted. */
+static bool is_spreadsheet_error(struct span line)
+{
+	static const char *const errors[] = { "#N/A",	 "#REF!",  "#VALUE!",
+					      "#DIV/0!", "#NAME?", "#NUM!" };
+	for (size_t i = 0; i < COUNT_OF(errors); i++)
+		if (starts_with(line, errors[i]))
+			return true;
+	return false;
+}
+
 static struct span content_of(struct span line)
 {
 	static const char *const unseen[] = { "\xef\xbb\xbf",
 					      "\xc2\xa0" }; /* BOM, no-break space */
-	line.end = memchr(line.at, '#', (size_t)(line.end - line.at)) ?: line.end;
+	if (!is_spreadsheet_error(line))
+		line.end = memchr(line.at, '#', (size_t)(line.end - line.at)) ?: line.end;
 	for (size_t length = 0; length != (size_t)(line.end - line.at);) {
 		length = (size_t)(line.end - line.at);
 		line.at += line.at < line.end && is_padding(*line.at);
@@ -135,6 +147,38 @@ static unsigned digit_of(char letter)
 	return digit < 10 ? digit : alphabetic < 6 ? alphabetic + 10 : 16;
 }
 
+/* Takes digits off the text and appends them to the number. False if it overflows. */
+static bool take_digits(struct span *text, unsigned base, uint64_t *number)
+{
+	bool overflowed = false;
+	for (; text->at < text->end && digit_of(*text->at) < base; text->at++) {
+		overflowed |= __builtin_mul_overflow(*number, base, number);
+		overflowed |= __builtin_add_overflow(*number, digit_of(*text->at), number);
+	}
+	return !overflowed;
+}
+
+/* What follows the point in a whole number that went through floating point, as in 12.0 or
+ * 1.200e+01. One that has lost digits is refused, and so is 1.000, which may be a thousand. */
+static int parse_fraction(struct span text, uint64_t *number)
+{
+	struct span digits = text;
+	uint64_t ignored = 0, exponent = 0, rest = 0;
+	take_digits(&text, 10, &ignored);
+	digits.end = text.at;
+	bool scaled = starts_with(text, "e+") || starts_with(text, "E+");
+	text.at += scaled ? 2 : 0;
+	size_t count = (size_t)(digits.end - digits.at);
+	if (!take_digits(&text, 10, &exponent) || text.at != text.end || exponent > count ||
+	    (count == 3 && !scaled))
+		return -EINVAL;
+	struct span whole = { digits.at, digits.at + exponent };
+	if (!take_digits(&whole, 10, number))
+		return -ERANGE;
+	digits.at = whole.end;
+	return take_digits(&digits, 10, &rest) && !rest ? 0 : -EINVAL;
+}
+
 /* 0, -EINVAL or -ERANGE. */
 static int parse_number(struct span text, bool hex, uint64_t *out)
 {
@@ -142,17 +186,14 @@ static int parse_number(struct span text, bool hex, uint64_t *out)
 	bool prefixed = starts_with(text, "0x") || starts_with(text, "0X");
 	unsigned base = hex || prefixed ? 16 : 10;
 	const char *first = text.at += prefixed ? 2 : 0;
-	bool overflowed = false;
-	uint64_t number = 0;
-	for (; text.at < text.end && digit_of(*text.at) < base; text.at++) {
-		overflowed |= __builtin_mul_overflow(number, base, &number);
-		overflowed |= __builtin_add_overflow(number, digit_of(*text.at), &number);
-	}
-	/* A whole number that went through floating point. More zeros may be a thousand. */
-	bool whole = text.at == text.end || (starts_with(text, ".0") && text.end - text.at == 2) ||
-		     (starts_with(text, ".00") && text.end - text.at == 3);
-	*out = number;
-	return text.at == first || !whole ? -EINVAL : overflowed ? -ERANGE : 0;
+	*out = 0;
+	bool fits = take_digits(&text, base, out);
+	if (text.at == first || (text.at < text.end && (base != 10 || *text.at != '.')))
+		return -EINVAL;
+	if (!fits)
+		return -ERANGE;
+	return text.at == text.end ? 0
+				   : parse_fraction((struct span){ text.at + 1, text.end }, out);
 }
 
 static bool is_bare_hex(struct span content)

@@ -6,6 +6,7 @@
 
 #include "node/control.h"
 #include "node/summary.h"
+#include "tools/curve_view.h"
 #include "tools/panel.h"
 #include "tools/view.h"
 
@@ -55,6 +56,7 @@ static void as_reply(const char *text, size_t size)
 	assert(out);
 	view_stats(out, stats, stats, 1);
 	view_peers(out, stats);
+	view_curve(out, stats, size % 200, false);
 	view_cluster(out, stats);
 	panel_draw(&(struct panel){ stats, stats, 1, size % 100, size % 40, TABLE_COUNT,
 				    .emit = print_line, .self = out });

@@ -69,7 +69,7 @@ def test_a_mount_without_peers_says_what_a_pool_would_give(lab):
     assert report["reads"] == pytest.approx(node.count("reads.pages"), abs=8)
     assert report["working_set_pages"] == pytest.approx(16 * MIB / PAGE, rel=0.05)
     text = node.ctl("mrc").stdout
-    assert "no pool today" in text and "fewer reads of the storage" in text
+    assert "no pool today" in text and "fewer storage reads" in text
 
     node.ctl("mrc", "--reset")
     assert live_curve(node)["reads"] == 0

@@ -43,6 +43,7 @@ SAVED = {
     "blank lines and comments": "\n# a trace\npage\n" + lines(" {}\t# read", "\n \n"),
     "spreadsheet": 'sep=;\n"page";;\n' + lines('"{}";;') + ";;\n\x1a",
     "floating point": lines("{}.0"),
+    "NumPy": lines("{:.18e}"),
     "zeros in front": lines("{:04}"),
     "hexadecimal": lines("0x{:X}"),
     "both bases": lines("{}").replace("10", "0xa", 1),
@@ -70,6 +71,9 @@ def test_lines_are_counted_across_blocks(shift):
     ("1\n-2\n", b':2: "-2"'),
     ("1\n2,3\n", b':2: "2,3"'),
     ("1\n1.000\n", b':2: "1.000"'),
+    ("1\n1.5\n", b':2: "1.5"'),
+    ("1\n1.23457E+11\n", b':2: "1.23457E+11"'),
+    ("1\n#N/A\n", b':2: "#N/A"'),
     ("1\n0x\n", b':2: "0x"'),
     ("1\n2\nabc\n", b"add --hex"),
     ("18446744073709551616\n", b"64 bits"),
@@ -132,7 +136,9 @@ def test_a_files_name_stays_text(tmp_path):
 
 @pytest.mark.parametrize("name", ["web07", "web12"])
 def test_the_public_traces_give_their_published_misses(name):
-    trace = public_traces([name]).get(name) or pytest.skip("set LENDFS_TRACES to the traces' folder")
+    trace = public_traces([name]).get(name)
+    if not trace:
+        pytest.skip("set LENDFS_TRACES to the folder of the public traces")
     published = PUBLISHED_MISSES[name]
     assert [point["misses"] for point in curve(trace, published, "--exact")] == [
         *published.values()]

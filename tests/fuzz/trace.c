@@ -1,0 +1,42 @@
+/* Any trace is either refused by name, or gives a curve that can be drawn. */
+#include <assert.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "node/curve_message.h"
+#include "tools/curve_view.h"
+#include "tools/trace.h"
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+static void draw(const struct reuse *reuse, unsigned width)
+{
+	char *shown;
+	size_t bytes;
+	json_t *message = curve_message_lru(reuse, &(struct curve_question){ 0 });
+	FILE *out = open_memstream(&shown, &bytes);
+	assert(message && out);
+	view_curve(out, message, width, false);
+	fclose(out);
+	assert(strchr(shown, '*'));
+	free(shown);
+	json_decref(message);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+	struct error why;
+	struct reuse *reuse = reuse_create_exact(64);
+	int fd = memfd_create("trace", 0);
+	ssize_t written = pwrite(fd, data, size, 0);
+	assert(reuse && written == (ssize_t)size);
+	if (trace_read(fd, "trace", false, reuse, &why))
+		assert(!strncmp(why.text, "trace", 5));
+	else
+		draw(reuse, size % 200);
+	close(fd);
+	reuse_destroy(reuse);
+	return 0;
+}
