@@ -137,6 +137,7 @@ static inline bool fill_bit(const fill_bits bits, unsigned i)
 struct shared_fill {
 	struct shared_file file;
 	fill_bits leased, awaited, not_due;
+	uint16_t lessors[FILL_PAGES_MAX / 64 + 1]; /* for each extent that it touches */
 	uint64_t waiting_since;
 	bool warm; /* the caller may set it before borrower_loaded: a user has asked for the pages
 		    */

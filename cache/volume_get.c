@@ -320,10 +320,12 @@ static void settle_at_home(const struct search *search, const struct shared_call
 
 	sought->stage = STAGE_DONE;
 	bool rejected = reply->found >> i & 1, leases = call->route.lease_ms;
-	if (leases && (rejected || reply->granted >> i & 1)) /* a put replaces a bad copy */
+	if (leases && (rejected || reply->granted >> i & 1)) { /* a put replaces a bad copy */
 		fill_set(shared->leased, sought->page, true);
-	else if (leases && reply->busy >> i & 1)
+		*lessor_of(sought->fill, sought->page) = call->route.place;
+	} else if (leases && reply->busy >> i & 1) {
 		fill_set(shared->awaited, sought->page, true);
+	}
 }
 
 static void settle_failure(struct search *search, const struct shared_call *call)

@@ -101,6 +101,13 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 	}
 	tagger_return(tagger);
 	volume_put(borrower, place, &put, count, records);
+
+	/* The extent has changed home meanwhile, but others may still be waiting at the old one. */
+	if (*lessor_of(fill, first) == place)
+		return;
+	for (unsigned i = 0; i < count; i++)
+		put.entries[i].salt = 0;
+	volume_put(borrower, *lessor_of(fill, first), &put, count, records);
 }
 
 void borrower_loaded(struct borrower *borrower, struct fill *fill, uint64_t end, void *scratch)

@@ -27,7 +27,7 @@ struct volume {
 	struct keyring *keyring;
 	uint64_t id, reader;
 	uint64_t started_at;
-	uint64_t roster_turn; /* the borrower's, when the names were last followed */
+	uint64_t roster_turn;	/* the borrower's, when the names were last followed */
 	bool used;		/* a file has been shared */
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
@@ -43,6 +43,11 @@ uint64_t shared_name(const struct shared_file *file, uint64_t index);
 static inline void fill_set(fill_bits bits, unsigned i, bool value)
 {
 	bits[i / 64] = (bits[i / 64] & ~(1ULL << i % 64)) | (uint64_t)value << i % 64;
+}
+
+static inline uint16_t *lessor_of(struct fill *fill, unsigned i)
+{
+	return &fill->shared.lessors[(fill->first % HOME_PAGES + i) / HOME_PAGES];
 }
 
 /* ---- volume.c ---- */

@@ -15,6 +15,7 @@ def test_links_open_on_demand_and_replicas_share_the_load():
     assert 1 <= figures["copies"] <= 1.1
     assert figures["connections"] < 2 * 79  # half of all that there could be
     assert figures["from_replicas"] > 0.3
+    assert figures["longest_read_ms"] < 100  # no lease runs out while the weights are learnt
 
 
 def test_homes_fill_by_their_weights():
