@@ -20,7 +20,7 @@
 #define RDMA_DEVICES "/sys/class/infiniband/"
 #define CONNECTION_MANAGER "/dev/infiniband/rdma_cm"
 #define RAISE_THE_LIMIT "Raise it (ulimit -l, or LimitMEMLOCK=infinity in the systemd unit)"
-#define PINNED_FOR_EACH_PEER (4 * MIB) /* two lanes each way */
+#define PINNED_FOR_EACH_PEER (1280 * KIB) /* the buffers of two lanes each way */
 enum { MISC_MAJOR = 10, FUSE_MINOR = 229 };
 
 static bool is_on_path(const char *program)

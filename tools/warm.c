@@ -18,8 +18,9 @@ enum { STRETCH_PAGES = 4 * STEER_WARM_PAGES, TRIES_MAX = 6 };
 
 /* One mount's part of the work. */
 struct share {
-	uint64_t wanted; /* pages */
-	bool asked;
+	uint64_t wanted;	    /* pages */
+	const struct target *asked; /* the file through which its pool is asked */
+	unsigned lenders;
 	bool crowded; /* pages may be displaced, and so they are counted again at the end */
 	atomic_uint_least64_t reach, taken;
 	atomic_uint_least64_t lender_seen_at;
@@ -58,17 +59,24 @@ static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct steer
 	}
 }
 
+static bool look_at_pool(struct warm *warm, const struct target *target, struct steer_pool *pool)
+{
+	int fd = target_open(&warm->errand.targets, target, NULL);
+	if (fd < 0)
+		return false;
+	int err = ask_pool(&warm->errand, fd, warm->shares[target->mount].wanted, pool);
+	close(fd);
+	return !err;
+}
+
 static void plan_share(struct warm *warm, const struct target *target)
 {
 	struct share *share = &warm->shares[target->mount];
 	struct steer_pool pool = { 0 };
-	int fd = target_open(&warm->errand.targets, target, NULL);
-	if (fd < 0)
+	if (!look_at_pool(warm, target, &pool))
 		return;
-	share->asked = !ask_pool(&warm->errand, fd, share->wanted, &pool);
-	close(fd);
-	if (!share->asked)
-		return;
+	share->asked = target;
+	share->lenders = pool.lenders;
 	share->reach = reach_of(&pool);
 	share->crowded = pool.room < share->wanted || pool.capped;
 	share->lender_seen_at = clock_now();
@@ -206,11 +214,40 @@ static int explain_shortfall(struct warm *warm)
 			 size_of(missing).text, cause);
 }
 
+static bool has_lost_a_lender(struct warm *warm)
+{
+	bool lost = false;
+	for (unsigned i = 0; i < warm->errand.targets.mounts.count; i++) {
+		struct share *share = &warm->shares[i];
+		struct steer_pool pool = { 0 };
+		if (!share->lenders || !look_at_pool(warm, share->asked, &pool) ||
+		    pool.lenders >= share->lenders)
+			continue;
+		share->reach = reach_of(&pool);
+		lost = true;
+	}
+	return lost;
+}
+
+/* What that lender had acknowledged has gone with it. */
+static void warm_again(struct warm *warm)
+{
+	for (size_t i = 0; i < COUNT_OF(warm->hindered); i++)
+		warm->hindered[i] = 0;
+	for (size_t i = 0; i < COUNT_OF(warm->shares); i++)
+		warm->shares[i].taken = 0;
+	remark("a lender was lost meanwhile: warming its pages again");
+	warm->found = warm->loaded = 0;
+	errand_pass(&warm->errand, warm_stretch, STRETCH_PAGES);
+}
+
 static int work(struct errand *errand)
 {
 	struct warm *warm = container_of(errand, struct warm, errand);
 	plan(warm);
 	errand_pass(errand, warm_stretch, STRETCH_PAGES);
+	if (has_lost_a_lender(warm))
+		warm_again(warm);
 	bool in_doubt = warm->hindered[STEER_NO_LENDER] || warm->hindered[STEER_ASTRAY];
 	for (unsigned i = 0; i < errand->targets.mounts.count; i++)
 		in_doubt |= warm->shares[i].crowded;

@@ -158,3 +158,19 @@ def test_a_mount_whose_daemon_has_died(lab):
         assert watchdog.ended()
     node.kill()
     assert_fault(faults(lab, node, data), "mount", "has died", "fusermount3 -uz")
+
+
+@pytest.mark.rdma
+def test_doctor_and_measure_over_rdma(lab, rdma_addresses):
+    node, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
+    file = lab.make_file(lab.folder("data") / "file", MIB // 4)
+    lender.lend("16M", transport="rdma", lend_memory="pinned")
+    node.mount(file.parent, transport="rdma", fallback="off")
+    node.wait_for(lender)
+
+    report = json.loads(node.ctl("doctor", "--json", check=False).stdout)["findings"]
+    assert any(found["check"] == "rdma" and "is active" in found["message"] for found in report)
+    assert [found["transport"] for found in report if found.get("peer") == "b"] == ["rdma"]
+    timing = json.loads(node.ctl("measure", "--json", "--count=20", file).stdout)
+    assert timing["transport"] == "rdma" and timing["one_sided_fetches"] > 0
+    assert timing["steps"]["network"]["median_us"] > 0

@@ -88,6 +88,37 @@ def test_an_interrupted_warm_goes_on_where_it_stopped(lab):
     lab.read(file)
 
 
+def test_the_pages_of_a_lender_that_dies_meanwhile_are_warmed_again(lab):
+    disk = lab.disk(64)
+    file = lab.make_file(disk.path / "file", 24 * MIB)
+    borrower, lasting, dying = lab.nodes("borrower", "lasting", "dying")
+    for lender in lasting, dying:
+        lender.lend("64M", lend_memory="pinned")
+    borrower.mount(disk.path, fallback="off")
+    borrower.wait_for(lasting, dying)
+    disk.speed(100_000)
+    warm = lab.spawn([program("lendfsctl"), "warm", "--jobs=1", file], stdout=subprocess.DEVNULL)
+    wait_until(lambda: borrower.peer(dying)["pages"] > 0, "the lender to have some pages")
+    dying.kill()
+    borrower.wait_for(dying, state="down")
+    disk.speed(0)
+    assert warm.wait(PATIENCE) == 0
+    assert place(lab, file)["peers"] == [{"name": "lasting", "pages": 24 * MIB // PAGE}]
+
+
+def test_idle_links_of_a_large_cluster_are_opened_for_warming(lab):
+    file = lab.make_file(lab.folder("data") / "file", MIB)
+    borrower, lender = lab.nodes("borrower", "lender")
+    lender.lend("16M", lend_memory="pinned")
+    borrower.extra_config = "[peers]\n" + "".join(
+        f"alias{i} = 127.0.0.1:{lender.port}\n" for i in range(70))
+    borrower.mount(file.parent, fallback="off")
+    assert borrower.peer(lender)["state"] == "idle"
+    assert ctl(lab, "warm", file)["complete"]
+    found = ctl(lab, "doctor", "-c", borrower.config)["findings"]
+    assert sum("latency_us" in finding for finding in found if "peer" in finding) == 72
+
+
 def test_the_timeout_holds_when_the_daemon_does_not_answer(lab):
     file = lab.make_file(lab.folder("data") / "file", MIB)
     borrower, _ = start(lab, file.parent)
