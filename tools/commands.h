@@ -50,7 +50,6 @@ int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX]
 extern const struct command command_reload, command_drain, command_resume;
 extern const struct command command_stats, command_peers;
 extern const struct command command_mrc;
-extern const struct command command_metrics;
 extern const struct command command_warm, command_evict, command_where;
 extern const struct command command_metrics, command_top;
 extern const struct command command_measure, command_init, command_doctor;

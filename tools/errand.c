@@ -181,8 +181,10 @@ static void show_progress(const struct errand *errand, struct pace *pace, uint64
 {
 	static const double MEMORY_SECONDS = 5;
 	const struct targets *targets = &errand->targets;
-	double all = (double)targets->pages;
-	uint64_t done = errand->pages_done, began = errand->pass_began;
+	uint64_t pages = targets->pages;
+	pages -= min_u64(errand->pages_skipped, pages);
+	double all = (double)pages;
+	uint64_t done = min_u64(errand->pages_done, pages), began = errand->pass_began;
 	char text[256];
 	if (!began || began >= now || !all) {
 		snprintf(text, sizeof(text), "listing: %s files, %s",

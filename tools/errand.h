@@ -44,6 +44,7 @@ struct errand {
 	void (*report)(struct errand *errand); /* on the main thread, however the errand ended */
 	uint64_t deadline;		       /* 0 for none */
 	bool group_by_operand;
+	atomic_uint_least64_t pages_skipped; /* at the end of the list, which will take no time */
 
 	const struct invocation *invocation;
 	unsigned jobs;

@@ -30,6 +30,8 @@ struct measuring {
 	int fd;
 	unsigned count;
 	uint64_t pages;
+	uint16_t chosen[PAGES_MAX]; /* the pages that are sampled */
+	unsigned chosen_count;
 	struct samples {
 		uint64_t *ns;
 		unsigned count;
@@ -71,6 +73,27 @@ static int warm(struct measuring *measuring)
 	return 0;
 }
 
+/* Those of this node's own lender cross no network, and are taken only if there are no others. */
+static int choose_pages(struct measuring *measuring, bool own_too)
+{
+	for (uint64_t page = 0; page < measuring->pages; page += STEER_WARM_PAGES) {
+		struct steer_map map = {
+			.first = page, .count = min_u64(measuring->pages - page, STEER_WARM_PAGES)
+		};
+		int err = ask(measuring->fd, STEER_MAP, &map);
+		struct steer_peer peer = { .number = map.holdings[0].peer };
+		if (!err && map.holdings[0].pages)
+			err = ask(measuring->fd, STEER_PEER, &peer);
+		if (err)
+			return err;
+		for (unsigned i = 0; i < min_u64(map.count, STEER_WARM_PAGES); i++)
+			if (map.pooled[0] >> i & 1 &&
+			    (own_too || strcmp(peer.transport, "local") != 0))
+				measuring->chosen[measuring->chosen_count++] = (uint16_t)(page + i);
+	}
+	return 0;
+}
+
 static int sample_echo(struct measuring *measuring, uint64_t page)
 {
 	(void)page;
@@ -106,7 +129,7 @@ static int time_read(struct measuring *measuring, enum series series, uint64_t p
 /* Each page is read once, since under `strategy = exclusive` a hit takes it out of the pool. */
 static int sample_hit(struct measuring *measuring, uint64_t page)
 {
-	if (measuring->series[HIT].count >= measuring->pages)
+	if (measuring->series[HIT].count >= measuring->chosen_count)
 		return 0;
 	return time_read(measuring, HIT, page) ?: time_read(measuring, LOCAL, page);
 }
@@ -122,7 +145,7 @@ static int take(struct measuring *measuring, sampler *sample)
 	uint64_t deadline = clock_now() + STEP_PATIENCE * (1 + measuring->count / COUNT_DEFAULT);
 	int err = 0;
 	for (uint64_t i = 0; !err && i < measuring->count && clock_now() < deadline; i++)
-		err = sample(measuring, i * STRIDE % measuring->pages);
+		err = sample(measuring, measuring->chosen[i * STRIDE % measuring->chosen_count]);
 	return err;
 }
 
@@ -131,7 +154,12 @@ static int take_all(struct measuring *measuring)
 	int fd = measuring->fd;
 	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
 	posix_fadvise(fd, 0, (off_t)(measuring->pages * PAGE_BYTES), POSIX_FADV_DONTNEED);
-	int err = warm(measuring) ?: take(measuring, sample_echo) ?: take(measuring, sample_fetch);
+	int err = warm(measuring) ?: choose_pages(measuring, false);
+	if (!err && !measuring->chosen_count)
+		err = choose_pages(measuring, true);
+	if (err || !measuring->chosen_count)
+		return err ?: -ENOSPC;
+	err = take(measuring, sample_echo) ?: take(measuring, sample_fetch);
 	if (err)
 		return err;
 	if (measuring->series[FETCH].count <= measuring->series[ECHO].count / 100)

@@ -84,11 +84,12 @@ static void plan_share(struct warm *warm, const struct target *target)
 	if (pool.slow)
 		remark("the lenders are slower than the backing store, so reads will pass them by "
 		       "for now, unless fallback = off");
-	if (!share->lenderless && share->wanted > share->reach)
-		remark("%s will not fit in the pool of %s, which can take %s: warming that much",
-		       size_of(share->wanted).text,
-		       warm->errand.targets.mounts.all[target->mount].point,
-		       size_of(share->reach).text);
+	if (share->lenderless || share->wanted <= share->reach)
+		return;
+	warm->errand.pages_skipped += share->wanted - share->reach;
+	remark("%s will not fit in the pool of %s, which can take %s: warming that much",
+	       size_of(share->wanted).text, warm->errand.targets.mounts.all[target->mount].point,
+	       size_of(share->reach).text);
 }
 
 static void plan(struct warm *warm)

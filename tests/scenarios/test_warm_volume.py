@@ -87,8 +87,9 @@ def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
     assert place(lab, there)["pooled_pages"] == MIB // PAGE
 
 
-def test_measure_works_in_a_volume(lab):
-    lab.make_file(lab.folder("data") / "file", MIB)
-    volume = Volume(lab, lab.path / "data", nodes=1, lenders=1, fallback="off").start()
+def test_measure_leaves_out_the_nodes_own_lender(lab):
+    lab.make_file(lab.folder("data") / "file", 8 * MIB)
+    volume = Volume(lab, lab.path / "data", nodes=2, fallback="off").start()
     result = ctl(lab, "measure", "--count=50", volume.paths("file")[0])
-    assert result["peer"] == "lender0" and result["fetches"] > 0
+    assert result["peer"] == "node1" and result["fetches"] > 0
+    assert volume.nodes[0].count("lender.served") == 0
