@@ -144,10 +144,13 @@ static bool has_minimums(const struct classes *classes)
 	return false;
 }
 
-/* Changes when a class is read, or gains or loses pages. */
-static uint64_t activity_of(const struct classes *classes)
+/* Changes when a class is read, or gains or loses pages, a volume's included. */
+static uint64_t activity_of(const struct borrower *borrower)
 {
-	uint64_t digest = 0;
+	const struct classes *classes = &borrower->classes;
+	const struct counters *counters = borrower->options.counters;
+	uint64_t digest = counter_read(counters, COUNTER_puts_sent) +
+			  counter_read(counters, COUNTER_warm_evicted);
 	for (unsigned i = 0; i < (classes->turn ? CLASSES_MAX : 1); i++) {
 		const struct class_state *class = &classes->all[i];
 		digest = mix64(mix64(digest + class->hits + class->misses) + class->pages);
@@ -165,7 +168,7 @@ static bool is_due(const struct borrower *borrower, const struct peer *peer, uin
 		return true;
 	if (now < terms->told_at + TELL_MINIMUMS_EVERY)
 		return false;
-	bool active = terms->activity != activity_of(classes);
+	bool active = terms->activity != activity_of(borrower);
 	if (active && has_minimums(classes))
 		return true;
 	if (now < terms->told_at + TELL_EVERY)
@@ -228,10 +231,10 @@ static bool compose(struct borrower *borrower, struct peer *peer, struct telling
 		if (used || (terms->stated >> i & 1))
 			state_class(borrower, peer, i, part,
 				    &telling->request.statements[head->count++]);
-		terms->stated |= (uint32_t)used << i;
+		terms->stated |= used ? 1U << i : 0;
 	}
 	terms->told_at = now;
-	terms->activity = activity_of(classes);
+	terms->activity = activity_of(borrower);
 	terms->capacity = peer->capacity;
 	telling->span = part ? (uint32_t)peer->capacity : 0;
 	telling->pool_pages = part ? (double)peer->capacity / part : 0;

@@ -22,7 +22,7 @@ class Site:
         self.disk, self.cap = lab.disk(128), lab.cap(12)
         (self.disk.path / "index").mkdir()
         lab.make_file(self.disk.path / "index/keys", INDEX_MIB * MIB)
-        lab.make_file(self.disk.path / "table", 40 * MIB)
+        lab.make_file(self.disk.path / "table", 32 * MIB)
         time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
         for lender in self.lenders:
             lender.lend(f"{20 // lenders}M", lend_memory="pinned")
@@ -118,7 +118,7 @@ def test_the_first_class_that_matches_wins_and_none_is_never_pooled(lab):
     site.shuffle(site.table, passes=2)
     assert [row["name"] for row in site.borrower.stats()["classes"]] == [
         "kept out", "all", "default"]
-    assert site.row("kept out")["backing"] >= 40 * MIB // PAGE
+    assert site.row("kept out")["backing"] >= 32 * MIB // PAGE
     assert site.row("all")["backing"] == site.borrower.count("puts.sent") == 0
     assert site.borrower.ctl("warm", site.table, check=False).returncode == 1
     assert site.lent_pages() == 0
@@ -172,7 +172,7 @@ def test_classes_hold_in_a_volume(lab):
     disk = lab.disk(128)
     lab.make_file(disk.path / "index", INDEX_MIB * MIB)
     lab.make_file(disk.path / "log", 8 * MIB)
-    lab.make_file(disk.path / "table", 40 * MIB)
+    lab.make_file(disk.path / "table", 32 * MIB)
     volume = Volume(lab, disk.path, nodes=2, lenders=2, lend="10M", fallback="off")
     for node in volume.nodes:
         node.extra_config = INDEX + "[class log]\npath = log\nmax = 2M"
