@@ -29,10 +29,6 @@ share of local misses that the pool served. Pages are 4 KiB.
 *-j*, *--json*
 	Print JSON.
 
-*-w*, *--watch* [_SECONDS_]
-	For *stats*, *peers* and *top*: report again every second, or every
-	_SECONDS_.
-
 *-h*, *--help*
 	Show the commands, or after a command its options.
 
@@ -88,6 +84,9 @@ Time a peer hit step by step, on the first 16 MiB of a file in a mount.
 
 Show the hit ratio, what is pooled and lent, and each class and peer.
 
+*-w*, *--watch* [_SECONDS_]
+	Report again every second, or every _SECONDS_, with rates.
+
 *--cluster*
 	Show one row for each node of the cluster.
 
@@ -95,12 +94,12 @@ Show the hit ratio, what is pooled and lent, and each class and peer.
 
 Show each peer's transport, latency, pages and state: *up*, *slow* (the storage
 is preferred), *down*, *refused* (the handshake failed) or *idle* (not needed
-yet).
+yet). *--watch* is as for *stats*.
 
 ## top [PATH]
 
 Show hits, throughput, latencies, peers, classes and the busiest files, live.
-*q* quits.
+*q* quits, and *--watch* _SECONDS_ sets the pace.
 
 ## metrics [PATH]
 
