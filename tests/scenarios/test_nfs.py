@@ -1,4 +1,5 @@
-"""Two clients of a real NFS server, in the guest, each with lendfs over its mount."""
+"""Two clients of a real NFS server, in the guest, each with lendfs over its mount: one private and
+one as a volume, which opens small files in its own way."""
 
 import errno
 import fcntl
@@ -52,7 +53,7 @@ def nodes(module_lab, export):
     for node in nodes:
         client = module_lab.folder(node.name)
         module_lab.run(["mount", "-t", "nfs4", "-o", "nosharecache", "127.0.0.1:/", client])
-        node.mount(client)
+        node.mount(client, volume="none" if node.name == "a" else "data")
     yield nodes
     for node in nodes:
         node.close()
@@ -77,6 +78,14 @@ def test_what_one_client_closes_the_other_reads_at_its_next_open(sides):
             os.write(fd, bytes([i + 1]) * 2 * PAGE)
             os.utime(fd, (1, 1))
         assert reader.read_bytes() == bytes([i + 1]) * 2 * PAGE
+
+
+def test_a_file_that_the_other_client_replaces_is_new_at_the_next_open(sides):
+    _, a, b = sides
+    for i in range(4):
+        (a / "new").write_text(f"version {i}")
+        (a / "new").rename(a / "f")
+        assert (b / "f").read_text() == f"version {i}"
 
 
 def test_our_own_writes_do_not_look_like_another_client_s(sides, nodes):
