@@ -150,7 +150,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	if (!change_end(&change, &after) && !err)
 		err = backing_look(file->source.fd, "", AS_CACHED, &after);
 	if (change.resizes)
-		content_closed(change.content); /* no close need follow */
+		content_closed(change.content, 0); /* no close need follow */
 	descriptor_put(file);
 	reply_attributes(request, err, inode, &after);
 }

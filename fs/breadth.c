@@ -9,6 +9,7 @@
 
 #include "base/util.h"
 #include "fs/jobs.h"
+#include "fs/state.h"
 
 enum { BROAD_KIB_MOST = 4096 }; /* a file no larger than this does well with either setting */
 
@@ -66,11 +67,15 @@ void breadth_destroy(struct breadth *breadth)
 	free(breadth);
 }
 
-void breadth_choose(struct breadth *breadth, fuse_req_t request, uint64_t file_size)
+void breadth_choose(struct fs *fs, fuse_req_t request, uint64_t file_size)
 {
+	struct breadth *breadth = fs->breadth;
 	if (!breadth || file_size <= BROAD_KIB_MOST * KIB)
 		return;
-	bool fits = file_size <= job_of_request(request).ram_bytes / 4 * 3;
+	/* To a private mount's filter a broad fault is a stream, which matters once RAM is short.
+	 */
+	bool fits = fs->inodes.open_bytes <= job_of_request(request).ram_bytes / 4 * 3 &&
+		    (fs->volume || !borrower_report(fs->borrower).jobs_under_pressure);
 	uint64_t kib = fits ? breadth->broad_kib : breadth->narrow_kib;
 	char text[24];
 	int length = snprintf(text, sizeof(text), "%u", (unsigned)kib);

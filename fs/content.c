@@ -8,6 +8,7 @@
 #include "fs/state.h"
 
 #define SERVER_SKEW_NS (3 * SECOND)
+#define WORTH_A_TICK_BYTES (32 * MIB) /* reading less again is quicker than waiting */
 
 static struct file_stamp stamp_of(const struct sighting *sighting)
 {
@@ -201,14 +202,19 @@ bool content_settle(struct content *content)
 	return settled;
 }
 
-void content_closed(struct content *content)
+void content_closed(struct content *content, uint64_t written_bytes)
 {
 	const struct fs *fs = content->inode->fs;
 	if (!fs->volume || !fs->check_outside)
 		return;
 	pthread_mutex_lock(&content->lock);
-	content->left_early |= content->unstamped || sharing_settles_at(content) > clock_now();
+	uint64_t at = content->unstamped ? NEVER : sharing_settles_at(content), now = clock_now();
+	uint64_t cached = content->reader ? content->stamp.size : written_bytes;
+	bool waits = at > now && at - now <= FINE_TICK_NS && cached >= WORTH_A_TICK_BYTES;
+	content->left_early |= at > now && !waits;
 	pthread_mutex_unlock(&content->lock);
+	if (waits)
+		sharing_sleep(at - now);
 }
 
 void content_restamp(struct content *content, int fd)

@@ -30,6 +30,7 @@ struct content {
 	atomic_uint_least64_t settles_at; /* until then, an outside change might keep the stamp */
 	atomic_bool size_untold;	  /* it changed outside, and the kernel may not know */
 	atomic_bool deleted;
+	uint64_t open_bytes; /* its part of the inode table's, under that lock */
 	atomic_uint writers; /* handles */
 	atomic_uint reader;  /* the user who last opened it for reading, plus one */
 
@@ -110,8 +111,9 @@ void content_end_doubt(struct content *content); /* it is known to have; under t
 void content_doubt(struct content *content, uint64_t start, uint64_t end);
 
 /* A writer has closed the file. In a volume, another node may now change it within the same tick,
- * so unless the stamp has settled, the next open trusts nothing that is cached. */
-void content_closed(struct content *content);
+ * so unless the stamp has settled, the next open trusts nothing that is cached. If much is, this
+ * waits out the tick instead. */
+void content_closed(struct content *content, uint64_t written_bytes);
 
 /* Catches up with changes whose stamp was put off. */
 void content_restamp(struct content *content, int fd);

@@ -129,8 +129,7 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	if (err)
 		return error_set(why, err, "cannot agree with the kernel on the FUSE protocol: %s.",
 				 strerror(-err));
-	if (fs->volume)
-		fs->breadth = breadth_create(fs->device, fs->inodes.root->key.device);
+	fs->breadth = breadth_create(fs->device, fs->inodes.root->key.device);
 	err = notifier_start(fs->session, &fs->notifier);
 	if (!err)
 		err = cleaner_start(&fs->cleaner);

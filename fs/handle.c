@@ -25,6 +25,17 @@ static void bind_content(struct descriptor *descriptor, struct content *content)
 	descriptor->source.file = content ? content->file : NULL;
 }
 
+/* Under the inode table's lock. */
+static void count_open_bytes(struct inode *inode)
+{
+	struct content *content = inode->content;
+	if (!content)
+		return;
+	uint64_t bytes = list_empty(&inode->handles) ? 0 : content->size;
+	inode->fs->inodes.open_bytes += bytes - content->open_bytes;
+	content->open_bytes = bytes;
+}
+
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
 {
 	struct handle *handle = calloc(1, sizeof(*handle));
@@ -51,6 +62,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 
 	pthread_mutex_lock(&inode->fs->inodes.lock);
 	list_append(&inode->handles, &handle->link);
+	count_open_bytes(inode);
 	pthread_mutex_unlock(&inode->fs->inodes.lock);
 	return handle;
 }
@@ -74,6 +86,7 @@ void handle_close(struct handle *handle)
 	struct fs *fs = inode->fs;
 	pthread_mutex_lock(&fs->inodes.lock);
 	list_remove(&handle->link);
+	count_open_bytes(inode);
 	bool last = list_empty(&inode->handles);
 	bool nameless = !inode->names;
 	pthread_mutex_unlock(&fs->inodes.lock);

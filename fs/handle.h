@@ -26,6 +26,7 @@ struct handle {
 	atomic_uint uses; /* the kernel's, and those of loads through the stand-in */
 
 	atomic_bool wrote; /* since the last FLUSH */
+	atomic_uint_least64_t written_bytes;
 	bool closes_silently;
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
 	struct listing *listing;	 /* a directory's; one allocation */

@@ -42,7 +42,9 @@ struct inodes {
 	struct table by_node, by_key, names;
 	struct inode *root;
 	uint64_t last_node;
-	size_t peak; /* the most inodes since memory was last given back */
+	atomic_uint_least64_t
+		open_bytes; /* of the files that are open, by their sizes at the time */
+	size_t peak;	    /* the most inodes since memory was last given back */
 };
 
 static inline uint64_t inode_node(const struct inode *inode)

@@ -90,7 +90,7 @@ static int finish(struct opening *opening, struct inode *inode, int flags,
 	opening->file.keep_cache = true;
 	spare_flush(handle, &opening->file);
 	sharing_opened(inode->content);
-	breadth_choose(inode->fs->breadth, opening->request, inode->content->size);
+	breadth_choose(inode->fs, opening->request, inode->content->size);
 	notifier_after(inode->fs->notifier, inode->content, &opening->parked);
 	return 0;
 }
@@ -374,7 +374,7 @@ static int finish_writing(struct handle *handle)
 	if (!atomic_exchange(&handle->wrote, false))
 		return 0;
 	int err = push_writes(handle);
-	content_closed(handle->inode->content);
+	content_closed(handle->inode->content, atomic_exchange(&handle->written_bytes, 0));
 	return err;
 }
 

@@ -110,6 +110,14 @@ static uint64_t review(struct content *content, struct file_stamp *stamp)
 	return left;
 }
 
+void sharing_sleep(uint64_t ns)
+{
+	struct timespec pause = clock_timespec(ns);
+	thread_will_sleep();
+	while (nanosleep(&pause, &pause) && errno == EINTR) {
+	}
+}
+
 void sharing_prepare(struct content *content)
 {
 	if (!content->shared.due)
@@ -120,10 +128,7 @@ void sharing_prepare(struct content *content)
 	    !settling_is_worth_waiting(clock_of(content), stamp.ctime_ns, stamp.size, left,
 				       clock_now(), clock_today()))
 		return;
-	struct timespec pause = clock_timespec(left);
-	thread_will_sleep();
-	while (nanosleep(&pause, &pause) && errno == EINTR) {
-	}
+	sharing_sleep(left);
 	review(content, &stamp);
 }
 

@@ -17,6 +17,8 @@ void sharing_prepare(struct content *content);
  * called again; or 0 if they can, or never will. */
 uint64_t sharing_start(struct content *content);
 
+void sharing_sleep(uint64_t ns); /* for a stamp to settle: never less */
+
 /* Under the content's lock. */
 uint64_t sharing_settles_at(const struct content *content); /* only in a volume */
 void sharing_note_stamp(struct content *content);	    /* it has a new one */

@@ -12,7 +12,7 @@ import time
 
 import pytest
 
-from harness import KIB, MIB, PAGE, content, drop_cache, wait_until
+from harness import KIB, MIB, PAGE, content, drop_cache, resident_pages, wait_until
 from harness.volume import Volume
 from stores import ALICE, BOB, as_user, fails, forget, make_store, opened
 
@@ -96,6 +96,17 @@ def test_the_writer_reads_its_own_bytes_after_eviction(lab, volume, disk):
 
     lab.write(writer, MIB, seed=1, block=MIB)
     pool(lab, writer, other, disk, seed=1)  # a later open shares it again
+
+
+def test_a_writer_keeps_a_large_file_cached_by_closing_only_once_it_has_settled(lab, volume):
+    path = volume.paths(f"file{next(serial)}")[0]
+    with opened(path) as fd:
+        os.write(fd, bytes(32 * MIB))
+        began = time.monotonic()
+        os.write(fd, bytes(PAGE))
+    assert time.monotonic() - began >= 0.03
+    assert resident_pages(path)
+    path.unlink()
 
 
 def test_a_read_that_follows_a_rewrite_is_not_put_under_the_old_name(lab, volume, disk):
