@@ -20,7 +20,7 @@ static void *work(void *argument)
 
 int chore_start(struct chore *chore, const char *thread_name)
 {
-	pthread_t thread;
+	pthread_t thread = 0;
 	chore->references = 2;
 	chore->fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 	int err = chore->fd < 0 ? -errno : thread_start(&thread, thread_name, work, chore);

@@ -24,7 +24,7 @@ struct drain {
 int drain_follow(struct daemon *daemon, struct error *why);
 void drain_stop(struct drain *drain); /* before the lender or the network goes */
 
-/* Control commands. Each answers with the state of the drain. */
-json_t *drain_command(void *daemon, const json_t *request, struct error *why);
-json_t *drain_state_command(void *daemon, const json_t *request, struct error *why);
-json_t *resume_command(void *daemon, const json_t *request, struct error *why);
+/* Control commands, whose `self` is the daemon. Each answers with the state of the drain. */
+json_t *drain_command(void *self, const json_t *request, struct error *why);
+json_t *drain_state_command(void *self, const json_t *request, struct error *why);
+json_t *resume_command(void *self, const json_t *request, struct error *why);

@@ -80,7 +80,7 @@ const char *hosts_resolve(const char *name, struct hosts *out)
 	for (const struct addrinfo *info = found; info && out->at; info = info->ai_next)
 		out->total += take_address(info->ai_addr, &out->at[out->total]);
 	freeaddrinfo(found);
-	if (!out->total) {
+	if (!out->at || !out->total) {
 		hosts_free(out);
 		return "it has no IP address, or memory ran out";
 	}

@@ -197,7 +197,8 @@ def test_nodes_with_different_views_cost_each_other_misses_only(lab):
     cluster.warm()
     other = lab.node("other")
     lab.members.remove(cluster.lenders[0])
-    file = other.mount(cluster.disk.path, lab.path / "other", fallback="off", volume="data") / "file"
+    file = lab.path / "other" / "file"
+    other.mount(cluster.disk.path, file.parent, fallback="off", volume="data")
     lab.members.append(cluster.lenders[0])
     other.wait_for(*cluster.lenders[1:])
     hidden = cluster.lenders[0].count("lender.pages")
@@ -292,6 +293,29 @@ def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
         return a.count("lender.pages")
 
     wait_until(stored, "pages at the new lender")
+    daemon.terminate()
+    assert daemon.wait(60) == 0
+
+
+@pytest.mark.root
+@pytest.mark.rdma
+def test_the_port_is_taken_over_for_rdma_too(lab, rdma_addresses):
+    a, b = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
+    a.extra_config = b.extra_config = "transport = rdma"
+    a.lend("8M"), b.lend("8M")
+    second = lab.folder("second")
+    daemon = lab.spawn([program("lendfs"), "-f", "-c", a.config, second])
+    wait_until(lambda: is_mounted(second), "the second mount")
+
+    def own_link():
+        done = ctl(lab, "stats", "--json", second, check=False)
+        stats = None if done.returncode else json.loads(done.stdout)
+        return stats and stats["borrower"]["own_lender"]["transport"]
+
+    wait_until(lambda: own_link() == "rdma", "the link to the first daemon")
+    a.stop()
+    wait_until(a.control.exists, "the takeover")
+    wait_until(lambda: own_link() == b.peer(a)["transport"] == "rdma", "links to the second")
     daemon.terminate()
     assert daemon.wait(60) == 0
 
