@@ -311,6 +311,10 @@ int main(int count, char **arguments)
 		cmocka_unit_test(a_like_borrower_that_comes_late_gets_an_equal_share),
 		cmocka_unit_test(a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one),
 	};
+#ifdef __SANITIZE_THREAD__
+	/* There is one thread, and the long runs would be ten times slower. */
+	cmocka_set_test_filter("a_class_*");
+#endif
 	if (count > 1)
 		seed = strtoull(arguments[1], NULL, 10) ?: 1;
 	return cmocka_run_group_tests(tests, NULL, NULL);
