@@ -92,6 +92,7 @@ def with_fstab(lab, prefix, line, script):
     return lab.run(["unshare", "--mount", "--propagation", "private", "sh", "-ec", f"""
         mount -t overlay -o "lowerdir={prefix}/sbin:/sbin" none /sbin
         mount -t tmpfs none /run
+        unset LENDFS_RUNTIME_DIR  # the daemon may still be ending while the lab is removed
         export LIBMOUNT_FSTAB={lab.path}/fstab
         trap 'umount -q -l -t fuse.lendfs "$1" || true' EXIT
         {script}""", "sh", mountpoint], check=False, timeout=PATIENCE)
