@@ -6,7 +6,7 @@ from typing import Optional
 from .lab import Lab
 from .load import drop_cache
 from .node import Node
-from .system import KIB, MIB, PAGE, program, wait_until
+from .system import KIB, MIB, PAGE, Word, program, wait_until
 
 
 def reload(*nodes: Node) -> None:
@@ -47,7 +47,7 @@ class Cluster:
 
     def warm(self) -> None:
         """Returns once the whole file is pooled."""
-        warm = [program("lendfsctl"), "warm", self.file]
+        warm: list[Word] = [program("lendfsctl"), "warm", self.file]
         wait_until(lambda: self.lab.run(warm, check=False).returncode == 0, "the file to be warm")
 
     def add_lender(self) -> Node:
