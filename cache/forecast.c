@@ -14,11 +14,13 @@
 
 /* Sizes and sampling rates are powers of two, and are given by their exponents. */
 enum {
-	RUNGS_MAX = 9,
+	RUNGS_MAX = 8,
 	SIZE_FIRST = 11, /* 8 MiB */
 	SIZE_LAST = 32,	 /* 16 TiB */
-	SIZE_RANGE = 12, /* from the lowest rung to the top */
-	SLOTS_MOST = 10,
+	SIZE_RANGE = 10, /* from the lowest rung to the top */
+	SLOTS_MOST = 11,
+	SIZE_ROOMY =
+		18, /* past it, the small rungs are going and the new ones get half the slots */
 	THINNING_LEAST = 5, /* which bounds the cost of a read */
 	LEVEL_SHIFT = 27,   /* a name has its hash's leading zeros above a fingerprint */
 };
@@ -96,7 +98,7 @@ static uint32_t slots_of(const struct rung *rung)
 static bool make_rung(struct rung *rung, unsigned size, enum replace_policy policy)
 {
 	rung->size = size;
-	rung->thinning = (unsigned)max_u64(size - SLOTS_MOST, THINNING_LEAST);
+	rung->thinning = (unsigned)max_u64(size - SLOTS_MOST + (size > SIZE_ROOMY), THINNING_LEAST);
 	rung->pool = miniature_create(slots_of(rung), policy, size);
 	return rung->pool;
 }
@@ -330,15 +332,24 @@ static double change_in(const struct forecast *forecast, unsigned rung, uint64_t
 	return fabs(late.miss_ratio - early.miss_ratio) - chance;
 }
 
+/* Whether first touches, which are all that the top rung misses, are still dying away. */
+static bool is_warming(const struct forecast *forecast, uint64_t span)
+{
+	unsigned top = forecast->rung_count - 1;
+	if (outcome_of(forecast, top, span / 2, 0).miss_ratio > STILL_WARMING)
+		return change_in(forecast, top, span, span) > ALIKE;
+	return change_in(forecast, top, span / 2, span / 2) > STILL_WARMING;
+}
+
 /* How many of the latest reads to go by. A pool hits in one part of a loop and misses in another,
- * so it is whole turns of the working set, as many as were alike. While first touches are still
- * dying away, it is less than one. */
+ * so it is whole turns of the working set, as many as were alike. While the pools are warming, it
+ * is half of one. */
 static uint64_t window_of(const struct forecast *forecast, uint64_t working_set)
 {
 	uint64_t most = present(forecast)->reads / 2;
 	uint64_t span = working_set ? working_set * (SPAN_MIN / working_set + 1) : SPAN_MIN;
 	span = min_u64(span, most);
-	if (change_in(forecast, forecast->rung_count - 1, span / 2, span / 2) > STILL_WARMING)
+	if (is_warming(forecast, span))
 		return span / 2;
 	uint64_t window = span;
 	for (; window + span <= min_u64(most, SPANS_MAX * span); window += span)

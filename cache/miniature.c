@@ -5,8 +5,8 @@
 
 #include "base/util.h"
 
-/* Local RAM that is more than this many times the pool is taken to be no more. */
-enum { LOCAL_SLOTS_MAX = 2 * MINIATURE_SLOTS_MAX };
+/* More local RAM than this, at the same scale, is taken to be no more. */
+enum { LOCAL_SLOTS_MAX = MINIATURE_SLOTS_MAX };
 
 #define NO_SLOT UINT16_MAX
 
@@ -115,8 +115,24 @@ static void keep_locally(struct miniature *miniature, uint32_t name, enum offer 
 	}
 }
 
+/* A page that is read again has left local RAM, if a little sooner than its turn in the sample. */
+static void offer_early(struct miniature *miniature, uint32_t name)
+{
+	struct local *local = miniature->local;
+	for (uint32_t i = 0; local && i < local->count / 4; i++) {
+		uint32_t at = (local->oldest + i) % LOCAL_SLOTS_MAX;
+		if (local->names[at] == name) {
+			offer(miniature, name, local->offers[at]);
+			local->offers[at] = OFFER_NONE;
+			return;
+		}
+	}
+}
+
 bool miniature_use(struct miniature *miniature, const struct miniature_use *use)
 {
+	if (use->exclusive && *link_to(miniature, use->name) == NO_SLOT)
+		offer_early(miniature, use->name);
 	uint16_t slot = *link_to(miniature, use->name);
 	bool hit = slot != NO_SLOT && !use->write;
 	if (hit)

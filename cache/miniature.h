@@ -7,7 +7,7 @@
 
 #include "cache/replace.h"
 
-enum { MINIATURE_SLOTS_MAX = 1024 };
+enum { MINIATURE_SLOTS_MAX = 2048 };
 
 /* What the filter and the class make of a page that is not in the pool. */
 enum offer { OFFER_PAGE, OFFER_STREAM, OFFER_NONE };

@@ -104,9 +104,11 @@ struct replace *replace_create_miniature(enum replace_policy policy, struct repl
 					 uint32_t slots, uint64_t seed)
 {
 	struct replace *replace = replace_create(policy, nodes, seed);
-	uint32_t watches = (uint32_t)clamp_u64(4 * (uint64_t)slots, WATCHES / 8, WATCHES / 2);
+	uint32_t watches = (uint32_t)clamp_u64(2 * (uint64_t)slots, WATCHES / 8, WATCHES);
 	if (replace)
-		replace->effort = (struct odds_effort){ watches, REVIEW_TICKS / 8, watches / 4 };
+		replace->effort =
+			(struct odds_effort){ watches, REVIEW_TICKS / 8,
+					      (uint32_t)min_u64(watches / 4, WATCHES / 8) };
 	return replace;
 }
 

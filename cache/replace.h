@@ -21,7 +21,7 @@ struct replace_node {
  * 85 KiB, and some 6 bytes a page up to 16 MiB. Returns NULL without memory. */
 struct replace *replace_create(enum replace_policy policy, struct replace_node *nodes,
 			       uint64_t seed);
-/* The same in 51 KiB or less, and with fewer estimates, for a simulated pool of a few slots: a
+/* The same in less memory and with fewer estimates, for a simulated pool of a few slots: a
  * power of two. */
 struct replace *replace_create_miniature(enum replace_policy policy, struct replace_node *nodes,
 					 uint32_t slots, uint64_t seed);
