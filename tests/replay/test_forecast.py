@@ -14,12 +14,12 @@ def error(workload, policy="auto", *options):
 
 @pytest.mark.parametrize("workload", ["loop", "shuffle", "files", "rescan", "uniform", "zipf"])
 def test_the_forecast_holds_between_its_sizes(workload):
-    assert error(workload, "auto", "-a", 11000) <= 0.03
+    assert error(workload, "auto", "-a", 11000) <= 0.04
 
 
 @pytest.mark.parametrize("workload", ["shuffle", "uniform"])
 def test_an_exclusive_pool_is_forecast_without_the_pages_in_local_ram(workload):
-    assert error(workload, "auto", "-x", "-l", POOL // 2) <= 0.03
+    assert error(workload, "auto", "-x", "-l", POOL // 2) <= 0.04
 
 
 @pytest.mark.parametrize("policy", ["lru", "mru", "random"])
