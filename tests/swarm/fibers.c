@@ -8,20 +8,11 @@
 #include "base/clock.h"
 #include "base/util.h"
 
-#ifdef __SANITIZE_THREAD__
-#include <sanitizer/tsan_interface.h>
-#else
-#define __tsan_create_fiber(flags) NULL
-#define __tsan_get_current_fiber() NULL
-#define __tsan_switch_to_fiber(fiber, flags) ((void)0)
-#define __tsan_destroy_fiber(fiber) ((void)0)
-#endif
-
 enum { FIBERS_MAX = 8192, STACK_BYTES = 1024 * 1024 };
 
 struct fiber {
 	ucontext_t context;
-	void *stack, *sanitizer;
+	void *stack;
 	void (*run)(void *);
 	void *argument;
 	uint64_t wakes_at, turn;
@@ -75,7 +66,6 @@ static void switch_to(struct fiber *next)
 {
 	struct fiber *previous = all.current;
 	all.current = next;
-	__tsan_switch_to_fiber(next->sanitizer, 0);
 	swapcontext(&previous->context, &next->context);
 }
 
@@ -94,7 +84,6 @@ void fiber_start(void (*run)(void *), void *argument)
 	if (!fiber || stack == MAP_FAILED || getcontext(&fiber->context))
 		err(1, "cannot start a fiber");
 	fiber->stack = stack;
-	fiber->sanitizer = __tsan_create_fiber(0);
 	fiber->run = run;
 	fiber->argument = argument;
 	fiber->context.uc_stack = (stack_t){ .ss_sp = stack, .ss_size = STACK_BYTES };
@@ -112,14 +101,12 @@ void fiber_sleep(uint64_t ns)
 void fibers_run(void (*first)(void *), void *argument)
 {
 	all.current = &all.scheduler;
-	all.scheduler.sanitizer = __tsan_get_current_fiber();
 	fiber_start(first, argument);
 	while (all.count) {
 		struct fiber *fiber = take_next();
 		all.now = fiber->wakes_at;
 		switch_to(fiber);
 		if (fiber->ended) {
-			__tsan_destroy_fiber(fiber->sanitizer);
 			munmap(fiber->stack, STACK_BYTES);
 			free(fiber);
 		}
