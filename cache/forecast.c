@@ -383,7 +383,7 @@ static void plot_rungs(const struct forecast *forecast, struct curve *curve)
 		const struct rung *rung = &forecast->rungs[i];
 		uint64_t enough =
 			min_u64((uint64_t)SAMPLES_WANTED << rung->thinning, curve->reads / 2);
-		uint64_t windows = max_u64(enough / curve->recent_reads, 1);
+		uint64_t windows = max_u64(enough / max_u64(curve->recent_reads, 1), 1);
 		struct outcome outcome = outcome_of(forecast, i, windows * curve->recent_reads, 0);
 		if (outcome.samples < SAMPLES_MIN)
 			continue;

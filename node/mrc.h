@@ -5,4 +5,5 @@
 
 #include "node/control.h"
 
-json_t *mrc_answer(void *daemon, const json_t *request, struct error *why);
+/* `self` is the daemon. */
+json_t *mrc_answer(void *self, const json_t *request, struct error *why);

@@ -21,7 +21,6 @@ def epoch(lab, file, **options):
     return lab.read(file, **{"pattern": "shuffle", "block": 32 * KIB, **options})
 
 
-@pytest.mark.threads
 @pytest.mark.keeps_pages
 def test_a_small_pool_predicts_what_a_larger_one_gives(lab):
     borrower, lender = lab.nodes("borrower", "lender")
@@ -42,7 +41,7 @@ def test_a_small_pool_predicts_what_a_larger_one_gives(lab):
     start("4M")
     for _ in range(4):
         small = miss_ratio()
-    predicted = forecast(borrower, "32M")
+    predicted = forecast(borrower, "31M")  # the pages that 32 MiB holds, with their seals
     assert forecast(borrower, "4M") == pytest.approx(small, abs=0.1)
     assert live_curve(borrower)["pool_pages"] == pytest.approx(4 * MIB / PAGE, rel=0.1)
     borrower.stop()

@@ -71,7 +71,8 @@ def curve_sampling(lab: Lab, report: Report) -> None:
         with trace.open("w") as out:
             out.writelines(f"{page * page * 7919 + page}\n" for page in pages)
         _sampling(lab, report, name, trace)
-    for mode, options, most in ("exact", ["--exact"], 2), ("sampled", [], 5):
+    for mode, most in ("exact", 2), ("sampled", 5):
+        options = ["--exact"] if mode == "exact" else []
         found = _mrc(lab, trace, [1], *options)["working_set_pages"]
         report.share(f"loop: error of the working set, {mode}", abs(found - 300_000), 300_000,
                      at_most=most)
