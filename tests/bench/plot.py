@@ -46,7 +46,7 @@ def ratio_chart(title: str, names: Sequence[str], rows: Mapping[str, Sequence[fl
 
     def parts() -> Iterator[str]:
         for index, name in enumerate(names):
-            x = left + 120 * index
+            x = left + 120.0 * index
             yield _line(x, 48, x + 18, 48, COLOURS[index], ' stroke-width="10"')
             yield _text(x + 24, 52, name, "start")
         for power in range(int(widest) + 1):
