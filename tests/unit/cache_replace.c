@@ -210,7 +210,7 @@ static void odds_find_the_period_of_a_vast_loop(void **state)
 	(void)state;
 	const uint64_t period = 1ULL << 29;
 	const unsigned pages = 1024;
-	struct odds *odds = odds_create(1, 0);
+	struct odds *odds = odds_create((struct odds_effort){ 4096, 128, 128 }, 1, 0);
 	assert_non_null(odds);
 	uint64_t now = 0;
 	for (unsigned i = 0; i < 2 * pages; i++, now += period / pages)
