@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "base/clock.h"
-#include "node/errand.h"
+#include "node/inquiry.h"
 #include "node/stats.h"
 #include "node/summary.h"
 #include "node/survey.h"
@@ -16,7 +16,7 @@ struct cluster {
 	char name[NET_NAME_MAX + 1];
 	const struct neighbours *neighbours;
 	struct rpc_service rest;
-	struct errand gathering, surveying;
+	struct inquiry gathering, surveying;
 
 	/* The surveying thread's while that runs. */
 	struct survey survey;
@@ -55,8 +55,8 @@ int cluster_create(struct daemon *daemon, struct cluster **out, struct error *wh
 		return error_set(why, -ENOMEM, "out of memory while starting.");
 	snprintf(cluster->name, sizeof(cluster->name), "%s", daemon->plan.settings->name);
 	cluster->neighbours = &daemon->neighbours;
-	errand_init(&cluster->gathering, "gather", gather, cluster);
-	errand_init(&cluster->surveying, "survey", survey_cluster, cluster);
+	inquiry_init(&cluster->gathering, "gather", gather, cluster);
+	inquiry_init(&cluster->surveying, "survey", survey_cluster, cluster);
 	*out = cluster;
 	return 0;
 }
@@ -66,8 +66,8 @@ void cluster_destroy(struct cluster *cluster)
 	if (!cluster)
 		return;
 	cluster->survey.abandoned = true;
-	errand_destroy(&cluster->surveying);
-	errand_destroy(&cluster->gathering);
+	inquiry_destroy(&cluster->surveying);
+	inquiry_destroy(&cluster->gathering);
 	free(cluster->survey.peers);
 	free(cluster);
 }
@@ -81,9 +81,9 @@ static int serve_summary(struct cluster *cluster, const struct rpc_message *requ
 	memcpy(&ticket, request->head, sizeof(ticket));
 
 	json_t *summary = NULL;
-	int err = errand_result(&cluster->gathering, ticket, &summary);
+	int err = inquiry_result(&cluster->gathering, ticket, &summary);
 	if (err == -ESTALE)
-		ticket = errand_begin(&cluster->gathering);
+		ticket = inquiry_begin(&cluster->gathering);
 	if (err == -EIO || !ticket)
 		return -EIO;
 	memcpy(reply->head, &ticket, sizeof(ticket));
@@ -169,13 +169,13 @@ json_t *cluster_run_survey(void *self, const json_t *request, struct error *why)
 	struct cluster *cluster = daemon->cluster;
 	uint64_t ticket = (uint64_t)json_integer_value(json_object_get(request, "ticket"));
 	json_t *result = NULL;
-	int err = errand_result(&cluster->surveying, ticket, &result);
+	int err = inquiry_result(&cluster->surveying, ticket, &result);
 	if (!err)
 		return result;
 	if (err == -ESTALE) {
-		if (!errand_is_running(&cluster->surveying) && prepare_survey(daemon, cluster))
+		if (!inquiry_is_running(&cluster->surveying) && prepare_survey(daemon, cluster))
 			return NULL;
-		ticket = errand_begin(&cluster->surveying);
+		ticket = inquiry_begin(&cluster->surveying);
 	}
 	if (err != -EIO && ticket)
 		return json_pack("{sI}", "ticket", (json_int_t)ticket);

@@ -1,6 +1,5 @@
-/* node/errand.h: finds something out on a thread that lasts only as long as that takes, for callers
- * that must not wait. They begin it, and come back with their ticket.
- * Threads: any. */
+/* node/inquiry.h: finds something out on a thread that lasts only as long as that takes, for
+ * callers that must not wait. They begin it, and come back with their ticket. Threads: any. */
 #pragma once
 
 #include <jansson.h>
@@ -8,7 +7,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-struct errand {
+struct inquiry {
 	const char *name;	    /* its thread's */
 	json_t *(*run)(void *self); /* NULL for a failure */
 	void *self;
@@ -19,17 +18,17 @@ struct errand {
 	json_t *result;	       /* of the last that ended */
 };
 
-void errand_init(struct errand *errand, const char *name, json_t *(*run)(void *), void *self);
+void inquiry_init(struct inquiry *inquiry, const char *name, json_t *(*run)(void *), void *self);
 
-/* Waits for a run that is under way. Nobody may call the errand any more. */
-void errand_destroy(struct errand *errand);
+/* Waits for a run that is under way. Nobody may call the inquiry any more. */
+void inquiry_destroy(struct inquiry *inquiry);
 
-bool errand_is_running(struct errand *errand);
+bool inquiry_is_running(struct inquiry *inquiry);
 
 /* Starts a run, or joins the one that is under way. The ticket is 0 if there is no thread for it.
  */
-uint64_t errand_begin(struct errand *errand);
+uint64_t inquiry_begin(struct inquiry *inquiry);
 
 /* A copy of that run's result or of a later one's, for the caller to own. -EINPROGRESS until there
  * is one, -ESTALE if the ticket was never given, -EIO if the run failed. */
-int errand_result(struct errand *errand, uint64_t ticket, json_t **out);
+int inquiry_result(struct inquiry *inquiry, uint64_t ticket, json_t **out);
