@@ -18,6 +18,7 @@ struct __attribute__((packed)) entry {
 	uint32_t known : 1;   /* the hash is that of the file's present bytes */
 	uint32_t queued : 1;  /* in the kernel's cache, as far as we know, and in a fill order */
 	uint32_t sending : 1; /* on its way from the kernel to a lender */
+	uint32_t unread : 1;  /* warmed past the kernel's cache, and not read since */
 	uint32_t heat : 2;    /* exclusive: how often in a row it came straight back */
 	uint32_t mark : 5;    /* exclusive: laps left while queued, else when it was sent away */
 };

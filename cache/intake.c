@@ -219,7 +219,7 @@ static void note_eviction(struct borrower *borrower, struct intake *intake, stru
 	if (entry->queued) {
 		intake->lost++;
 		entry_unqueue(borrower, entry, 0);
-	} else if (entry->holder && !intake->exclusive) {
+	} else if (entry->holder && !entry->unread && !intake->exclusive) {
 		intake->evicted++;
 	}
 }
@@ -242,6 +242,7 @@ static void take_page(struct borrower *borrower, struct intake *intake, unsigned
 
 	if (entry->known && !intake->written)
 		note_eviction(borrower, intake, entry);
+	entry->unread = false;
 	if (!hit)
 		record_hash(borrower, entry, name, intake->hashes[i]);
 

@@ -205,6 +205,7 @@ static void submit(struct borrower *borrower, const struct warming *warming, uns
 	if (entry->sending || holder_of(borrower, entry))
 		return;
 	claim_release(borrower, entry, name, true);
+	entry->unread = !entry->queued;
 	if (!put_submit(borrower, entry, name, fill->pages + page * PAGE_BYTES, terms))
 		catalog_prune(&borrower->catalog, name);
 }

@@ -12,6 +12,10 @@
 enum {
 	/* Each holds a thread and a buffer; the other threads are for reads. */
 	WAITERS_MAX = LOOP_THREADS_MAX / 4,
+	/* A few more are let in for users who have few, so that no one user can shut them out. */
+	LATECOMERS_MAX = LOOP_THREADS_MAX / 8,
+	WAITERS_FEW = 4,
+	USER_BUCKETS = 256,
 	EVICT_PAGES = 1024,
 };
 
@@ -219,19 +223,33 @@ static const struct call {
 	{ STEER_TIME, true, time_hit },
 };
 
+static int serve_in_turn(struct steering *steering, const struct call *call)
+{
+	static atomic_uint waiters, by_user[USER_BUCKETS];
+	atomic_uint *users = &by_user[steering->handle->opener.user % USER_BUCKETS];
+	unsigned most = WAITERS_MAX + (++*users <= WAITERS_FEW ? LATECOMERS_MAX : 0);
+	unsigned ahead = waiters;
+	while (ahead < most && !atomic_compare_exchange_weak(&waiters, &ahead, ahead + 1))
+		continue;
+	int err = -EBUSY;
+	if (ahead < most) {
+		err = call->serve(steering);
+		waiters--;
+	}
+	--*users;
+	return err;
+}
+
 static int serve(struct steering *steering, const struct call *call)
 {
-	static atomic_uint waiters;
 	if (!steering->content)
 		return -EISDIR;
 	if ((steering->handle->flags & O_ACCMODE) != O_RDONLY)
 		return -EBADF;
 	int err = caller_assume(steering->handle->opener);
-	if (err || !call->waits)
-		return err ?: call->serve(steering);
-	err = ++waiters <= WAITERS_MAX ? call->serve(steering) : -EBUSY;
-	waiters--;
-	return err;
+	if (err)
+		return err;
+	return call->waits ? serve_in_turn(steering, call) : call->serve(steering);
 }
 
 bool steering_answer(fuse_req_t request, struct handle *handle, unsigned command, const void *input,

@@ -36,6 +36,7 @@ struct command {
 	const char *operands; /* as --help shows them; NULL for one PATH that picks the daemon */
 	bool watches;	      /* it takes --watch */
 	bool configured;      /* it takes --config */
+	bool socketless;      /* it has no use for -s or --mount */
 	struct command_option options[COMMAND_OPTIONS_MAX];
 	int (*run)(const struct invocation *invocation, struct error *why);
 };
@@ -47,9 +48,7 @@ const char *invocation_option(const struct invocation *invocation, const char *n
 int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
 		      struct error *why);
 
-extern const struct command command_reload, command_drain, command_resume;
-extern const struct command command_stats, command_peers;
-extern const struct command command_mrc;
+extern const struct command command_init, command_doctor, command_measure;
+extern const struct command command_stats, command_peers, command_top, command_mrc, command_metrics;
 extern const struct command command_warm, command_evict, command_where;
-extern const struct command command_metrics, command_top;
-extern const struct command command_measure, command_init, command_doctor;
+extern const struct command command_reload, command_drain, command_resume;

@@ -46,7 +46,12 @@ typedef int sampler(struct measuring *measuring, uint64_t page);
 
 static int ask(int fd, unsigned long command, void *argument)
 {
-	return ioctl(fd, command, argument) ? -errno : 0;
+	while (ioctl(fd, command, argument)) {
+		if (errno != EBUSY)
+			return -errno;
+		usleep(WARMING_PAUSE / MICROSECOND);
+	}
+	return 0;
 }
 
 static void record(struct measuring *measuring, enum series series, uint64_t ns)
@@ -312,6 +317,7 @@ const struct command command_measure = {
 	.name = "measure",
 	.summary = "time a peer hit step by step, on the first 16 MiB of a file",
 	.operands = "FILE",
+	.socketless = true,
 	.options = { { "count", "N", "samples of each step; 2000 by default" } },
 	.run = run_measure,
 };

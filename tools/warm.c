@@ -14,7 +14,7 @@
 #define LENDER_PATIENCE (6 * SECOND) /* a daemon greets a peer that is down every 5 s at least */
 #define SETTLING_PATIENCE (6 * SECOND)
 #define LOOK_AGAIN_AFTER (20 * MILLISECOND)
-enum { STRETCH_PAGES = 4 * STEER_WARM_PAGES, TRIES_MAX = 6 };
+enum { STRETCH_PAGES = 4 * STEER_WARM_PAGES, TRIES_MAX = 6, REFILLS_MAX = 4 };
 
 /* One mount's part of the work. */
 struct share {
@@ -230,16 +230,46 @@ static bool has_lost_a_lender(struct warm *warm)
 	return lost;
 }
 
-/* What that lender had acknowledged has gone with it. */
 static void warm_again(struct warm *warm)
 {
 	for (size_t i = 0; i < COUNT_OF(warm->hindered); i++)
 		warm->hindered[i] = 0;
 	for (size_t i = 0; i < COUNT_OF(warm->shares); i++)
 		warm->shares[i].taken = 0;
-	remark("a lender was lost meanwhile: warming its pages again");
+	uint64_t loaded_before = warm->loaded;
+	warm->recount_done = false;
 	warm->found = warm->loaded = 0;
 	errand_pass(&warm->errand, warm_stretch, STRETCH_PAGES);
+	loaded_before = min_u64(loaded_before, warm->found);
+	warm->found -= loaded_before;
+	warm->loaded += loaded_before;
+}
+
+static void recount_if_in_doubt(struct warm *warm)
+{
+	bool in_doubt = warm->hindered[STEER_NO_LENDER] || warm->hindered[STEER_ASTRAY];
+	for (unsigned i = 0; i < warm->errand.targets.mounts.count; i++)
+		in_doubt |= warm->shares[i].crowded;
+	if (!in_doubt || !warm->loaded)
+		return;
+	warm->recounted = 0;
+	errand_pass(&warm->errand, recount_stretch, STEER_MAP_PAGES);
+	warm->recount_done = !warm->errand.targets.stop;
+}
+
+/* Pages that were there already may be a full pool's oldest, and so make way for the rest. Loaded
+ * anew, they displace something else. */
+static void refill(struct warm *warm)
+{
+	uint64_t all = warm->found + warm->loaded, pooled = 0;
+	if (all < warm->errand.targets.pages || pooled_pages(warm) + warm->found < all)
+		return;
+	for (unsigned i = 0;
+	     i < REFILLS_MAX && pooled < pooled_pages(warm) && pooled_pages(warm) < all; i++) {
+		pooled = pooled_pages(warm);
+		warm_again(warm);
+		recount_if_in_doubt(warm);
+	}
 }
 
 static int work(struct errand *errand)
@@ -247,15 +277,12 @@ static int work(struct errand *errand)
 	struct warm *warm = container_of(errand, struct warm, errand);
 	plan(warm);
 	errand_pass(errand, warm_stretch, STRETCH_PAGES);
-	if (has_lost_a_lender(warm))
+	if (has_lost_a_lender(warm)) {
+		remark("a lender was lost meanwhile: warming its pages again");
 		warm_again(warm);
-	bool in_doubt = warm->hindered[STEER_NO_LENDER] || warm->hindered[STEER_ASTRAY];
-	for (unsigned i = 0; i < errand->targets.mounts.count; i++)
-		in_doubt |= warm->shares[i].crowded;
-	if (in_doubt && warm->loaded) {
-		errand_pass(errand, recount_stretch, STEER_MAP_PAGES);
-		warm->recount_done = !errand->targets.stop;
 	}
+	recount_if_in_doubt(warm);
+	refill(warm);
 	return explain_shortfall(warm);
 }
 
@@ -362,8 +389,9 @@ static int run_warm(const struct invocation *invocation, struct error *why)
 
 const struct command command_warm = {
 	.name = "warm",
-	.summary = "load files or trees into the pool; - reads a list from standard input",
+	.summary = "load files or trees into the pool; - reads a list from stdin",
 	.operands = "PATH...",
+	.socketless = true,
 	.options = { { "background", NULL, "return at once, and report to the system log" },
 		     { "timeout", "SECONDS", "give up after this long" },
 		     JOBS_OPTION,

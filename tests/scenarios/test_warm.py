@@ -1,5 +1,7 @@
 """lendfsctl warm, evict and where, on private mounts."""
 
+import errno
+import fcntl
 import json
 import os
 import signal
@@ -7,11 +9,13 @@ import subprocess
 
 import pytest
 
-from commands import Process, as_user, assert_refused, run
+from commands import NOBODY, Process, as_user, assert_refused, run
 from harness import KIB, MIB, PAGE, drop_cache, program, resident_pages, wait_until
 from harness.system import PATIENCE
 
 pytestmark = pytest.mark.root
+
+STEER_POOL = 0x8030d701  # from fs/steering_calls.h
 
 
 def ctl(lab, *arguments, status=0, **popen):
@@ -194,6 +198,63 @@ def test_warming_displaces_what_fills_the_pool(lab):
         lab.read(old, pattern="shuffle")
     assert ctl(lab, "warm", new)["complete"]
     assert place(lab, new)["pooled_pages"] == 5 * MIB // PAGE
+
+
+def test_what_was_pooled_already_is_not_lost_to_the_rest_of_the_same_warm(lab):
+    data = lab.folder("data")
+    old, other, new = (lab.make_file(data / name, mib * MIB)
+                       for name, mib in (("old", 3), ("other", 4), ("new", 3)))
+    start(lab, data, lend="8M")
+    ctl(lab, "warm", old)
+    ctl(lab, "warm", other)
+    result = ctl(lab, "warm", "--jobs=1", old, new)
+    assert result["complete"] and result["found_pages"] + result["loaded_pages"] == result["pages"]
+    assert place(lab, old)["pooled_pages"] == 3 * MIB // PAGE
+
+
+def test_reading_warmed_pages_is_no_sign_that_local_ram_is_short(lab):
+    file = lab.make_file(lab.folder("data") / "file", 2 * MIB)
+    borrower, _ = start(lab, file.parent)
+    ctl(lab, "warm", file)
+    lab.read(file, pattern="shuffle")
+    assert borrower.count("reads.peer_hits") > 0
+    assert borrower.count("borrower.jobs_under_pressure") == 0
+    drop_cache(file)
+    lab.read(file, pattern="shuffle")
+    wait_until(lambda: borrower.count("borrower.jobs_under_pressure"), "rereads to count")
+
+
+def test_one_user_cannot_take_every_turn(lab):
+    disk = lab.disk(64)
+    for number in range(3000):
+        (disk.path / str(number)).write_bytes(b"x" * PAGE)
+    file = lab.make_file(disk.path / "file", PAGE)
+    file.chmod(0o644)
+    os.sync()
+    start(lab, disk.path)
+
+    def open_as(user):
+        os.seteuid(user)
+        try:
+            return file.open("rb")
+        finally:
+            os.seteuid(0)
+
+    def is_refused(opened):
+        try:
+            fcntl.ioctl(opened, STEER_POOL, bytes(48))
+        except OSError as error:
+            assert error.errno == errno.EBUSY
+            return True
+        return False
+
+    with open_as(0) as ours, open_as(NOBODY) as theirs:
+        disk.speed(300_000)
+        warm = lab.spawn([program("lendfsctl"), "warm", "--quiet", "--jobs=64", disk.path])
+        wait_until(lambda: is_refused(ours), "every turn to be taken")
+        assert not any(is_refused(theirs) for _ in range(20))
+    warm.kill()
+    disk.speed(0)
 
 
 def test_a_class_can_keep_files_out(lab):
