@@ -8,7 +8,9 @@
 
 #include "base/log.h"
 #include "base/text.h"
+#include "base/util.h"
 #include "node/identity.h"
+#include "node/path.h"
 #include "node/version.h"
 #include "tools/client.h"
 #include "tools/remarks.h"
@@ -95,19 +97,54 @@ static void check_daemons(struct doctor *doctor)
 {
 	char socket[PATH_MAX], directories[CONTROL_DIRECTORIES_MAX][PATH_MAX];
 	struct error why;
+	size_t earlier = json_array_size(doctor->findings);
 	if (!picks_a_daemon(doctor->invocation)) {
 		for (unsigned i = 0, count = control_directories(directories); i < count; i++)
 			ask_daemons_in(doctor, directories[i]);
-		if (!json_array_size(doctor->findings))
+		if (json_array_size(doctor->findings) == earlier)
 			finding(doctor, "daemon", NOTE,
 				"no lendfs daemon of this user is running.\n"
 				"Start one with lendfs DIR or lendfs --lend-only%s.",
 				geteuid() ? ", or run doctor as root" : "");
+	} else if (!doctor->paths_answer && doctor->invocation->mount) {
+		return;
 	} else if (invocation_socket(doctor->invocation, socket, &why)) {
 		finding(doctor, "daemon", FAULT, "%s", why.text);
 	} else {
 		ask_daemon(doctor, socket, true);
 	}
+}
+
+static bool serves(const json_t *stats, const char *path)
+{
+	char resolved[PATH_MAX], escaped[4 * PATH_MAX];
+	path_resolve(path, resolved);
+	return text_in(stats, "mount") &&
+	       path_within(text_escape(escaped, sizeof(escaped), resolved),
+			   text_in(stats, "mount"));
+}
+
+/* The one that was named or serves the first DIR; else one of those that run, if their config is
+ * the same. -c asks about a file, whoever uses it. */
+static const json_t *daemon_meant(const struct doctor *doctor)
+{
+	const struct invocation *invocation = doctor->invocation;
+	const json_t *stats, *meant = json_array_get(doctor->daemons, 0);
+	if (picks_a_daemon(invocation))
+		return meant;
+	if (invocation->config)
+		return NULL;
+	size_t i;
+	bool alike = true;
+	json_array_foreach (doctor->daemons, i, stats) {
+		if (doctor->paths_answer && invocation->operand_count &&
+		    serves(stats, invocation->operands[0]))
+			return stats;
+		alike &= !strcmp(text_in(stats, "config") ?: "", text_in(meant, "config") ?: "");
+		if (!text_in(meant, "listen"))
+			meant = stats;
+	}
+	return alike ? meant : NULL;
 }
 
 static bool has_peer_fault(const struct doctor *doctor, const char *name)
@@ -131,11 +168,13 @@ static void check_daemons_view(struct doctor *doctor, const json_t *stats)
 		const char *name = text_in(peer, "name") ?: "?",
 			   *state = text_in(peer, "state") ?: "";
 		bool refused = !strcmp(state, "refused");
-		if ((refused || !strcmp(state, "down")) && !has_peer_fault(doctor, name))
+		const char *cause = text_in(peer, "cause") ?: ""; /* none until it has been tried */
+		if ((refused || (!strcmp(state, "down") && *cause)) &&
+		    !has_peer_fault(doctor, name))
 			finding(doctor, "daemon", refused ? FAULT : WARNING,
 				"the daemon %s finds %s %s: %s.\nIt tries again every 5 s. If the "
 				"config or the secret has changed, run lendfsctl reload.",
-				node, name, state, text_in(peer, "cause") ?: "");
+				node, name, state, cause);
 	}
 	long long rejected =
 		json_integer_value(json_object_get(json_object_get(stats, "gets"), "rejected"));
@@ -148,9 +187,20 @@ static void check_daemons_view(struct doctor *doctor, const json_t *stats)
 
 /* ---- The config and the secret ---- */
 
+/* A daemon that was started before its config was written goes by a name that is not in it. */
+static const char *name_of_daemon(const struct doctor *doctor, const json_t *daemon)
+{
+	const char *name = text_in(daemon, "node");
+	for (unsigned i = 0; name && i < doctor->config.peer_count; i++)
+		if (!strcmp(doctor->config.peers[i].name, name))
+			return name;
+	return picks_a_daemon(doctor->invocation) ? name : NULL;
+}
+
 static void check_identity(struct doctor *doctor, const json_t *daemon)
 {
-	const char *name = invocation_option(doctor->invocation, "name") ?: text_in(daemon, "node");
+	const char *name =
+		invocation_option(doctor->invocation, "name") ?: name_of_daemon(doctor, daemon);
 	struct config overrides = { 0 };
 	struct machine machine;
 	struct error why;
@@ -159,9 +209,11 @@ static void check_identity(struct doctor *doctor, const json_t *daemon)
 		finding(doctor, "config", FAULT, "%s", why.text);
 		config_free(&overrides);
 	}
-	if (text_in(daemon, "secret_file") && !doctor->invocation->config)
-		config_assign(&overrides, key_find("secret_file"), text_in(daemon, "secret_file"),
-			      "", &why);
+	static const char *const running[] = { "secret_file", "listen" }; /* -o may have set them */
+	for (size_t i = 0; i < COUNT_OF(running) && !doctor->invocation->config; i++)
+		if (text_in(daemon, running[i]))
+			config_assign(&overrides, key_find(running[i]), text_in(daemon, running[i]),
+				      "", &why);
 	if (identity_settle(&doctor->config, &overrides, &machine, NULL, &doctor->settings, &why))
 		finding(doctor, "config", NOTE,
 			"%.*s\nStart each with -o name=NAME, and give doctor --name NAME.",
@@ -177,8 +229,7 @@ static void check_identity(struct doctor *doctor, const json_t *daemon)
 static void check_config(struct doctor *doctor)
 {
 	const struct invocation *invocation = doctor->invocation;
-	const json_t *daemon =
-		picks_a_daemon(invocation) ? json_array_get(doctor->daemons, 0) : NULL;
+	const json_t *daemon = doctor->meant = daemon_meant(doctor);
 	const char *path = invocation->config ?: text_in(daemon, "config");
 	struct error why;
 	if (config_load(&doctor->config, path, &why)) {
@@ -188,6 +239,10 @@ static void check_config(struct doctor *doctor)
 	} else if (doctor->config.peer_count) {
 		finding(doctor, "config", FINE, "%s is sound, with %u in [peers]",
 			path ?: DEFAULT_CONFIG_FILE, doctor->config.peer_count);
+	} else if (!path && !daemon && json_array_size(doctor->daemons)) {
+		finding(doctor, "config", NOTE,
+			"no config is checked, as the daemons run with different ones.\n"
+			"Pick one with --mount DIR, -s SOCKET or -c FILE.");
 	} else {
 		path = path ?: DEFAULT_CONFIG_FILE;
 		finding(doctor, "config", WARNING,
@@ -238,13 +293,15 @@ static int run_doctor(const struct invocation *invocation, struct error *why)
 				 .findings = json_array(),
 				 .daemons = json_array() };
 	log_silence(); /* what the network would log becomes a finding */
+	doctor.paths_answer = check_named_paths(&doctor);
 	check_daemons(&doctor);
 	check_fuse(&doctor);
 	check_config(&doctor);
 	check_secret(&doctor);
 	check_rdma(&doctor);
 	check_locked_memory(&doctor);
-	check_mounts(&doctor);
+	if (doctor.paths_answer)
+		check_mounts(&doctor);
 	check_peers(&doctor);
 	for (size_t i = 0; i < json_array_size(doctor.daemons); i++)
 		check_daemons_view(&doctor, json_array_get(doctor.daemons, i));
@@ -259,7 +316,7 @@ static int run_doctor(const struct invocation *invocation, struct error *why)
 
 const struct command command_doctor = {
 	.name = "doctor",
-	.summary = "check this node, its mounts and its peers, and say how to fix each fault",
+	.summary = "check this node, its mounts and its peers, and say what to fix",
 	.operands = "[DIR...]",
 	.configured = true,
 	.options = { { "name", "NODE", "which of the config's nodes this machine is" } },

@@ -16,11 +16,12 @@ struct doctor {
 	unsigned counts[SEVERITY_COUNT];
 
 	/* What earlier checks have learned. */
-	json_t *daemons; /* the stats of those that answered */
+	json_t *daemons;     /* the stats of those that answered */
+	const json_t *meant; /* the one of them whose settings are checked, or NULL */
 	struct config config;
 	struct settings settings;
 	struct secrets secrets;
-	bool secret_sound, rdma_active;
+	bool paths_answer, secret_sound, rdma_active;
 	uint64_t store_ns; /* of the fastest backing store; 0 if none could be timed */
 };
 
@@ -33,7 +34,8 @@ void check_fuse(struct doctor *doctor);
 void check_rdma(struct doctor *doctor);
 void check_locked_memory(struct doctor *doctor);
 
-/* doctor_mounts.c. It forks, so it comes before any thread. */
+/* doctor_mounts.c. These fork, so they come before any thread. */
+bool check_named_paths(struct doctor *doctor); /* false if to look at one would never end */
 void check_mounts(struct doctor *doctor);
 
 /* doctor_beneath.c. `device` is that of the mount that covers the directory, or 0 for none yet. */

@@ -5,6 +5,7 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -18,6 +19,7 @@
 #include "tools/mounts.h"
 
 #define STORE_PATIENCE (500 * MILLISECOND)
+#define SEARCH_PATIENCE SECOND
 #define LARGE_ENOUGH (16 * MIB)
 enum { ANSWER_WAIT_MS = 3000, STORE_READS = 16, NAMES_LOOKED_AT = 1000 };
 
@@ -56,6 +58,35 @@ static int64_t ask_if_alive(const char *path)
 	return cover_is_dead(held) ? -ENOTCONN : 0;
 }
 
+static void report_stuck(struct doctor *doctor, const char *path, const char *point)
+{
+	finding(doctor, "mount", FAULT,
+		"%s does not answer: its daemon or its backing store is stuck.\n"
+		"Check the store, resume the daemon, or cut it off as root: umount -f -l %s",
+		path, point);
+}
+
+static int64_t ask_if_reached(const char *path)
+{
+	struct statfs unused;
+	return statfs(path, &unused);
+}
+
+bool check_named_paths(struct doctor *doctor)
+{
+	const struct invocation *invocation = doctor->invocation;
+	bool answer = true;
+	for (unsigned i = 0; i <= invocation->operand_count; i++) {
+		const char *path =
+			i < invocation->operand_count ? invocation->operands[i] : invocation->mount;
+		if (path && ask_aside(ask_if_reached, path) == -ETIMEDOUT) {
+			report_stuck(doctor, path, "MOUNTPOINT");
+			answer = false;
+		}
+	}
+	return answer;
+}
+
 /* The largest of the first files that it meets, open for direct reads; or -1. */
 static int open_a_file(const char *directory, uint64_t *pages)
 {
@@ -63,8 +94,9 @@ static int open_a_file(const char *directory, uint64_t *pages)
 			     FTS_PHYSICAL | FTS_NOCHDIR | FTS_XDEV, NULL);
 	int best = -1;
 	const FTSENT *entry;
+	uint64_t deadline = clock_now() + SEARCH_PATIENCE;
 	for (unsigned i = 0; tree && i < NAMES_LOOKED_AT && *pages < LARGE_ENOUGH / PAGE_BYTES &&
-			     (entry = fts_read(tree));
+			     (best < 0 || clock_now() < deadline) && (entry = fts_read(tree));
 	     i++) {
 		if (entry->fts_info != FTS_F || pages_in(entry->fts_statp->st_size) <= *pages ||
 		    entry->fts_statp->st_blocks * 512 < entry->fts_statp->st_size / 2)
@@ -99,10 +131,11 @@ static void check_store(struct doctor *doctor, const char *directory)
 {
 	int64_t took = ask_aside(time_store, directory);
 	if (took <= 0) {
-		finding(doctor, "store", NOTE,
+		finding(doctor, "store", took ? WARNING : NOTE,
 			"the backing store of %s could not be timed: %s.\n%s", directory,
 			took ? "it took too long" : "no file allows direct reads",
-			"Once programs have read from it, lendfsctl stats gives its latency.");
+			took ? "Check that its disk or its server answers."
+			     : "Once programs have read from it, lendfsctl stats gives its latency.");
 		return;
 	}
 	doctor->store_ns = min_u64(doctor->store_ns ?: NEVER, took);
@@ -121,10 +154,7 @@ static void check_mount(struct doctor *doctor, const struct mount *mount, bool c
 			"Start lendfs on it again, or uncover it: fusermount3 -uz %s",
 			point, point);
 	else if (answer == -ETIMEDOUT)
-		finding(doctor, "mount", FAULT,
-			"%s does not answer: its daemon or its backing store is stuck.\n"
-			"Check the store, resume the daemon, or cut it off as root: umount -f -l %s",
-			point, point);
+		report_stuck(doctor, point, point);
 	else if (answer)
 		finding(doctor, "mount", NOTE, "cannot look at %s: %s.\nRun doctor as root.", point,
 			strerror((int)-answer));

@@ -218,6 +218,21 @@ static void report_peers(struct round *round)
 			"Set lend above 0 on those that have some to spare.");
 }
 
+/* DNS cannot tell several nodes from one with several addresses, but a daemon has asked them. */
+static void take_daemons_word(const json_t *stats, struct listing *listing)
+{
+	size_t i;
+	const json_t *peer;
+	json_array_foreach (json_object_get(stats, "peers"), i, peer) {
+		const char *name = json_string_value(json_object_get(peer, "name")) ?: "";
+		size_t length = strcspn(name, "@");
+		for (unsigned entry = 0; name[length] && entry < listing->count; entry++)
+			if (!strncmp(listing->at[entry].name, name, length) &&
+			    !listing->at[entry].name[length])
+				listing->at[entry].word = WORD_MANY;
+	}
+}
+
 /* As the daemon would, so that a DNS name of many nodes stands for each of them. */
 static int list_peers(struct round *round, struct error *why)
 {
@@ -228,6 +243,7 @@ static int list_peers(struct round *round, struct error *why)
 	int err = listing_init(&listing, &round->doctor->config, &self);
 	if (!err) {
 		listing_look_up(&listing);
+		take_daemons_word(round->doctor->meant, &listing);
 		err = roster_draw_up(&listing, &(struct roster){ 0 }, &round->roster);
 	}
 	listing_free(&listing);

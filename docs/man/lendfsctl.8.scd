@@ -66,7 +66,8 @@ trip against the storage's latency. Each finding comes with its fix. It changes
 nothing, needs no daemon, and exits with 1 if it finds a fault.
 
 *-c*, *--config* _FILE_
-	The file to check; by default _/etc/lendfs/lendfs.conf_.
+	The file to check; by default the running daemon's, or
+	_/etc/lendfs/lendfs.conf_.
 
 *--name* _NODE_
 	Which of the config's nodes this machine is.

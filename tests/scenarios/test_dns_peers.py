@@ -108,3 +108,18 @@ def test_a_node_with_an_entry_of_its_own_is_not_counted_again(lab):
     first.ctl("reload")
     wait_to_see(first, "big")
     assert "pool@127.0.0.3 is now listed as big" in first.log()
+
+
+def test_doctor_tries_each_node_of_a_name(lab):
+    zone = Zone(lab)
+    zone.publish("127.0.0.2", "127.0.0.3", "127.0.0.4")
+    lender, _ = zone.lender("127.0.0.2"), zone.lender("127.0.0.3")
+    client, _ = zone.client(lab.folder("source"))
+    wait_until(lambda: len(client.stats()["peers"]) == 3, "the client to know the nodes")
+    for pod in client, lender:
+        done = lab.run([*zone.prefix, program("lendfsctl"), "-s", pod.control, "doctor", "--json"],
+                       check=False)
+        assert {found["peer"]: found["status"] == "fault"
+                for found in json.loads(done.stdout)["findings"] if "peer" in found} == {
+            "pool@127.0.0.2": False, "pool@127.0.0.3": False, "pool@127.0.0.4": True}
+        assert ("does not listen" in done.stdout) == (pod is client)

@@ -6,10 +6,11 @@ import signal
 import socket
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from commands import as_user, run, watchdog_of
+from commands import as_user, environment, run, watchdog_of
 from harness import MIB, wait_until
 
 pytestmark = pytest.mark.root
@@ -17,7 +18,8 @@ pytestmark = pytest.mark.root
 
 def doctor(lab, node, *arguments, runner=run, **popen):
     """The findings that are not "ok"."""
-    done = runner(lab, "lendfsctl", "-c", node.config, "doctor", "--json", *arguments, **popen)
+    config = ["-c", node.config] if node else []
+    done = runner(lab, "lendfsctl", *config, "doctor", "--json", *arguments, **popen)
     report = json.loads(done.stdout)
     found = [finding for finding in report["findings"] if finding["status"] != "ok"]
     assert all(finding["fix"] for finding in found)
@@ -158,6 +160,30 @@ def test_a_mount_whose_daemon_has_died(lab):
         assert watchdog.ended()
     node.kill()
     assert_fault(faults(lab, node, data), "mount", "has died", "fusermount3 -uz")
+
+
+def test_without_options_it_checks_the_config_that_the_daemon_runs_with(lab):
+    node, gone = lab.nodes("node", "gone")
+    data = lab.folder("data")
+    node.mount(data)
+    assert_fault(faults(lab, None, data), "peer", "gone", "nothing listens")
+    gone.lend("16M")
+    done = run(lab, "lendfsctl", "doctor", data)
+    assert f"{node.config} is sound" in done.stdout and "no pool" not in done.stdout
+
+
+def test_a_mount_that_does_not_answer_is_named_and_holds_nothing_up(lab):
+    node, data = lab.node("node"), lab.folder("data")
+    below = lab.folder("data/below")
+    node.mount(data)
+    node.freeze()
+    elsewhere = environment(lab, "elsewhere")  # so that no time goes on its control socket
+    with ThreadPoolExecutor() as pool:
+        reports = [pool.submit(faults, lab, None, *words, env=elsewhere)
+                   for words in ([data], [below], ["--mount", data], ["--mount", below])]
+    node.thaw()
+    for report in reports:
+        assert_fault(report.result(), "mount", data, "does not answer")
 
 
 @pytest.mark.rdma
