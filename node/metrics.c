@@ -7,9 +7,12 @@
 #include <sys/file.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "net/address.h"
 #include "node/exposition.h"
 #include "node/httpd.h"
+
+#define CLAIM_PATIENCE (2 * SECOND)
 
 struct metrics {
 	char address[VALUE_TEXT_BYTES];
@@ -87,7 +90,14 @@ static int bind_claimed(struct metrics *metrics, const union address *address)
 			return trial;
 		close(trial);
 	}
-	return flock(metrics->claim, LOCK_SH | LOCK_NB) ? -EADDRINUSE : bind_socket(address, true);
+	/* Mounts start together at boot, so the first may be in the middle of that. */
+	uint64_t deadline = clock_now() + CLAIM_PATIENCE;
+	while (flock(metrics->claim, LOCK_SH | LOCK_NB)) {
+		if (clock_now() > deadline)
+			return -EADDRINUSE;
+		usleep(MILLISECOND / MICROSECOND);
+	}
+	return bind_socket(address, true);
 }
 
 static int take_port(struct metrics *metrics, const struct endpoint *at, struct error *why)

@@ -1,11 +1,13 @@
 """The metrics port, a real Prometheus, and the rules and the dashboard in deploy/."""
 
 import contextlib
+import fcntl
 import http.client
 import json
 import os
 import re
 import socket
+import threading
 import urllib.parse
 from pathlib import Path
 
@@ -199,6 +201,18 @@ def test_a_port_that_another_program_holds_is_refused_even_if_it_would_share(lab
     assert_refused(done, 1, f"127.0.0.1:{port}", "in use", "set metrics")
     assert_refused(run(lab, "lendfs", "-c", config, "--lend-only", "-o", "metrics=9411"), 2,
                    "not an address with a port")
+
+
+def test_a_mount_waits_for_another_that_is_just_taking_the_port(lab):
+    node, port = lab.node("a"), lab.port()
+    node.lend("0", metrics=f"127.0.0.1:{port}").stop()
+    with (lab.path / f"run/metrics-127.0.0.1:{port}.lock").open() as claim:
+        fcntl.flock(claim, fcntl.LOCK_EX)
+        other = threading.Timer(0.2, fcntl.flock, (claim, fcntl.LOCK_SH))
+        other.start()
+        node.lend("0", metrics=f"127.0.0.1:{port}")
+        other.join()
+    wait_until(lambda: try_get(port), "the metrics")
 
 
 @pytest.mark.threads
