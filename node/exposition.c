@@ -182,7 +182,7 @@ static const struct family families[] = {
 	{ "start_time_seconds", "gauge", write_plain, NULL, "start_time",
 	  .help = "When the daemon started, in Unix time." },
 	{ "pooled_bytes", "gauge", PLAIN(borrower, pooled_pages), .divisor = PAGES_TO_BYTES,
-	  .help = "What lenders hold for this mount." },
+	  .help = "What lenders hold for this mount, not counting a volume's shared pages." },
 	{ "catalog_bytes", "gauge", PLAIN(borrower, catalog_bytes),
 	  .help = "Memory taken by the record of this mount's pages." },
 	{ "jobs", "gauge", PLAIN(borrower, jobs),

@@ -217,7 +217,7 @@ static int run_resume(const struct invocation *invocation, struct error *why)
 
 const struct command command_drain = {
 	.name = "drain",
-	.summary = "move the pages that this node holds to other nodes, and take no more",
+	.summary = "move this node's lent pages to other nodes, and take no more",
 	.options = { { "timeout", "SECONDS", "stop waiting after this long; the drain goes on" } },
 	.run = run_drain,
 };

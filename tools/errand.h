@@ -10,7 +10,7 @@
 
 #define JOBS_OPTION \
 	{ \
-		"jobs", "N", "work on N stretches at once; 16 by default" \
+		"jobs", "N", "ask for N parts at once; 16 by default" \
 	}
 #define FOLLOW_OPTION \
 	{ \

@@ -98,6 +98,7 @@ const struct command command_evict = {
 	.name = "evict",
 	.summary = "drop files or trees from the pool and from local RAM",
 	.operands = "PATH...",
+	.socketless = true,
 	.options = { JOBS_OPTION, FOLLOW_OPTION, NULL_OPTION, QUIET_OPTION },
 	.run = run_evict,
 };

@@ -410,8 +410,9 @@ static int run_init(const struct invocation *invocation, struct error *why)
 
 const struct command command_init = {
 	.name = "init",
-	.summary = "write a config and a secret for hosts such as gpu[01-16] or db=192.0.2.1:7412",
+	.summary = "write a config and a secret for hosts such as gpu[01-16]",
 	.operands = "[NAME=]HOST[:PORT]...",
+	.socketless = true,
 	.configured = true,
 	.options = { { "secret", "FILE", "where the secret goes; beside the config by default" },
 		     { "lend", "SIZE", "the most RAM that each node lends; 50% by default" },

@@ -18,9 +18,9 @@
 enum { OWN_OPTION = 256 }; /* getopt's code for a command's first option */
 
 static const struct command *const commands[] = {
-	&command_stats, &command_peers,	 &command_top,	   &command_metrics, &command_warm,
-	&command_evict, &command_where,	 &command_reload,  &command_drain,   &command_resume,
-	&command_init,	&command_doctor, &command_measure, &command_mrc,
+	&command_init,	&command_doctor, &command_measure, &command_stats,  &command_peers,
+	&command_top,	&command_mrc,	 &command_metrics, &command_warm,   &command_evict,
+	&command_where, &command_reload, &command_drain,   &command_resume,
 };
 
 static const struct option common_options[] = {
@@ -62,12 +62,15 @@ static void print_help(const struct command *command)
 			printf("  %-10s %s\n", commands[i]->name, commands[i]->summary);
 		puts("\nOptions (lendfsctl COMMAND --help adds the command's own):");
 	}
-	puts("  -s, --socket SOCKET   the daemon's control socket\n"
-	     "  -m, --mount DIR       the daemon that serves DIR; a PATH does the same\n"
-	     "  -j, --json            print JSON\n"
+	bool picks = !command || !command->socketless;
+	if (picks)
+		puts("  -s, --socket SOCKET   the daemon's control socket\n"
+		     "  -m, --mount DIR       the daemon that serves DIR; a PATH does the same");
+	puts("  -j, --json            print JSON\n"
 	     "  -h, --help            show this text\n"
-	     "  -V, --version         show the version\n"
-	     "\nWith one daemon running, neither -s nor --mount is needed.");
+	     "  -V, --version         show the version");
+	if (picks)
+		puts("\nWith one daemon running, neither -s nor --mount is needed.");
 }
 
 static int find_command(const char *name, const struct command **out, struct error *why)

@@ -110,9 +110,12 @@ static void draw_throughput(struct drawing *drawing)
 static void draw_time_saved(struct drawing *drawing)
 {
 	const json_t *stats = drawing->panel->stats;
-	line_printf(&drawing->line, "Time saved  %s of waiting for the disk, with %s pooled",
-		    format_seconds(number(stats, "time_saved_seconds")).text,
-		    pages_as_bytes(json_object_get(stats, "borrower"), "pooled_pages").text);
+	const json_t *borrower = json_object_get(stats, "borrower");
+	line_printf(&drawing->line, "Time saved  %s of waiting for the disk",
+		    format_seconds(number(stats, "time_saved_seconds")).text);
+	if (number(borrower, "pooled_pages") > 0) /* a volume's pages are no one node's */
+		line_printf(&drawing->line, ", with %s pooled",
+			    pages_as_bytes(borrower, "pooled_pages").text);
 	end_line(drawing, TONE_PLAIN);
 }
 

@@ -121,7 +121,6 @@ static int run(const struct invocation *invocation, struct error *why)
 
 const struct command command_reload = {
 	.name = "reload",
-	.summary =
-		"apply the config file and the secret again, in every daemon unless one is named",
+	.summary = "apply the config and the secret again, in each daemon or in one",
 	.run = run,
 };

@@ -173,7 +173,7 @@ static int run_top(const struct invocation *invocation, struct error *why)
 
 const struct command command_top = {
 	.name = "top",
-	.summary = "a live view: hits, latencies, peers, classes and the busiest files",
+	.summary = "a live view: hits, latencies, peers, classes and busiest files",
 	.watches = true,
 	.run = run_top,
 };

@@ -266,8 +266,9 @@ static int run_where(const struct invocation *invocation, struct error *why)
 
 const struct command command_where = {
 	.name = "where",
-	.summary = "how much of each file or tree is local, at which peer, or only on disk",
+	.summary = "how much of each file is local, at which peer, or only on disk",
 	.operands = "PATH...",
+	.socketless = true,
 	.options = { { "files", NULL, "give a line to each file, not to each PATH" },
 		     JOBS_OPTION,
 		     FOLLOW_OPTION,

@@ -18,6 +18,16 @@ def test_help_and_version(lab, name):
     assert done.returncode == 0 and done.stdout.startswith(f"Usage: {name} ")
 
 
+def test_the_help_of_lendfsctl_fits_a_terminal_and_offers_only_what_has_an_effect(lab):
+    overview = run(lab, "lendfsctl", "--help").stdout
+    commands = re.findall(r"^  ([a-z]+) ", overview, re.MULTILINE)
+    helps = {name: run(lab, "lendfsctl", name, "--help").stdout for name in commands}
+    assert len(helps) == len(commands)
+    assert [line for text in (overview, *helps.values()) for line in text.splitlines()
+            if len(line) > 80] == []
+    assert "--socket" in helps["stats"] and "--socket" not in helps["init"] + helps["warm"]
+
+
 @pytest.mark.parametrize("command, words", [
     ("lendfs", "no directory"),
     ("lendfs a b c", "more than two"),
