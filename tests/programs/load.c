@@ -34,7 +34,7 @@ static const char usage[] =
 	"  --seed=N         picks the content, with the file's base name (0)\n"
 	"  --order=N        picks the random order (a new one each run)\n"
 	"  --threads=N, --mmap, --direct\n"
-	"  --list           FILE has a line \"SIZE PATH\" for each file; none is looked at ahead\n"
+	"  --list           FILE has lines of \"SIZE PATH\"; these get no stat and no fsync\n"
 	"  --zeros          the files hold zeros\n"
 	"  --no-advice      do not tell the kernel that reads are random\n"
 	"  --progress       also print the totals five times a second\n";
@@ -164,7 +164,7 @@ static void close_file(const struct file *file)
 {
 	if (file->map)
 		munmap(file->map, file->end);
-	if ((options.write && fsync(file->descriptor)) || close(file->descriptor))
+	if ((options.write && !options.list && fsync(file->descriptor)) || close(file->descriptor))
 		err(1, "close %s", file->path);
 }
 
@@ -310,15 +310,18 @@ static void add_list(const char *name)
 	FILE *list = fopen(name, "re");
 	if (!list)
 		err(1, "open %s", name);
-	for (char *line; fscanf(list, "%m[^\n]\n", &line) == 1; free(line)) {
-		char *rest;
-		uint64_t size = strtoull(line, &rest, 10);
-		char *path = *rest == ' ' ? strdup(rest + 1) : NULL;
-		if (!path)
-			errx(2, "not a size and a path: %s", line);
-		add_file(path, size);
-	}
+	static char *text; /* which the files' paths point into */
+	size_t room = 0;
+	if (text || getdelim(&text, &room, '\0', list) < 0)
+		errx(2, "give one list, that is not empty");
 	fclose(list);
+	for (char *rest = text, *line; (line = strsep(&rest, "\n")) && *line;) {
+		char *after;
+		uint64_t size = strtoull(line, &after, 10);
+		if (*after != ' ')
+			errx(2, "not a size and a path: %s", line);
+		add_file(after + 1, size);
+	}
 }
 
 static void add_operand(const char *path)

@@ -83,6 +83,21 @@ def test_a_rewrite_is_seen_at_the_next_open_in_a_tight_loop(lab, volume):
             assert path.read_bytes() == data, (turn, path)
 
 
+@pytest.mark.threads
+def test_reads_that_overlap_rewrites_leave_nothing_wrong_behind(lab, volume):
+    size = 3 * MIB
+    paths = new_file(lab, volume, size)
+    for path in paths[1:]:
+        lab.spawn(["sh", "-c", 'while dd if="$0" of=/dev/null bs=64k iflag=nocache status=none;'
+                   "do :; done", path])
+    for turn in range(12):
+        data = bytes([turn]) * size
+        overwrite(paths[turn % len(paths)], data)
+        time.sleep(TICK * (turn % 3))
+        for path in paths[1:]:
+            assert path.read_bytes().count(turn) == size, (turn, path)
+
+
 def test_the_writer_reads_its_own_bytes_after_eviction(lab, volume, disk):
     file, writer, other, _ = new_file(lab, volume, MIB)
     pool(lab, other, writer, disk)

@@ -44,7 +44,8 @@ def _make_small_files(lab: Lab, root: Path) -> dict[str, int]:
         size = min(4 * KIB * math.exp(generator.expovariate(1)), 200 * KIB)
         sizes[f"{index // 500}/{index}"] = int(size)
         (root / str(index // 500)).mkdir(exist_ok=True)
-    lab.write(_list(lab, root, sizes), 0, list=True, block=MIB, threads=16)
+    lab.write(_list(lab, root, sizes), 0, list=True, block=MIB, threads=2)
+    lab.run(["sync", "--file-system", root])
     return sizes
 
 
@@ -59,7 +60,6 @@ def small_files(lab: Lab, report: Report) -> None:
     """50,000 small files in shuffled order, pooled by another node, on the 1 ms disk."""
     disk = lab.disk(SMALL_FILES // 36 + 256)
     names = _make_small_files(lab, disk.path)
-    drop_cache(*(disk.path / name for name in names))
     volume = Volume(lab, disk.path, nodes=2, lenders=1, lend="1536M", fallback="off").start()
     warmer, reader = volume.nodes
     assert warmer.mountpoint and reader.mountpoint
@@ -69,19 +69,28 @@ def small_files(lab: Lab, report: Report) -> None:
         return lab.read(_list(lab, root, names), cap, list=True, pattern="shuffle", block=MIB,
                         no_advice=True, **options).iops
 
+    def bare_speed(threads: int) -> float:
+        for name in names:
+            descriptor = os.open(disk.path / name, os.O_RDONLY)
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            os.close(descriptor)
+        return files_per_second(disk.path, threads=threads, seconds=3, ops=SMALL_FILES)
+
+    disk.speed(DISK_LATENCY_US, DISK_MIB_PER_S)
+    bare = {threads: bare_speed(threads) for threads in (1, 8)}
+    disk.speed(0, 0)
     files_per_second(warmer.mountpoint, threads=8)
     warmer.stop()
     disk.speed(DISK_LATENCY_US, DISK_MIB_PER_S)
     for threads, target in (1, 3), (8, None):
-        bare = files_per_second(disk.path, threads=threads, ops=SMALL_FILES // 20 * threads)
-        drop_cache(*(disk.path / name for name in names))
         for checks in "check", "never":
             volume.restart(reader, outside_changes=checks, fallback="auto")
             with disk.counting() as reads:
                 ours = files_per_second(reader.mountpoint, threads=threads)
             label = f"{threads} reading, outside_changes = {checks}"
-            report.ratio(f"{label}, to bare", ours, bare, "files/s", at_least=target)
-            report.figure(f"{label}, disk", reads.requests, "reads")
+            report.ratio(f"{label}, to bare", ours, bare[threads], "files/s", at_least=target)
+            report.figure(f"{label}, disk", reads.requests, "reads",
+                          f"{reader.count('gets.bypassed')} pages passed a slow lender by")
 
 
 @case
