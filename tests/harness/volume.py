@@ -26,7 +26,7 @@ class Volume:
             if node.running():
                 node.stop()
         for lender in self.lenders:
-            lender.lend(self.lend)
+            lender.lend(self.lend, lend_memory=self.options.get("lend_memory", "lazy"))
         for node, source in zip(self.nodes, sources or [self.source] * len(self.nodes)):
             self.mount(node, source)
         for node in self.nodes:

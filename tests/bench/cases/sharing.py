@@ -60,7 +60,9 @@ def small_files(lab: Lab, report: Report) -> None:
     """50,000 small files in shuffled order, pooled by another node, on the 1 ms disk."""
     disk = lab.disk(SMALL_FILES // 36 + 256)
     names = _make_small_files(lab, disk.path)
-    volume = Volume(lab, disk.path, nodes=2, lenders=1, lend="1536M", fallback="off").start()
+    # A page rests for seconds between reads, and a kernel that reclaims idle memory would take it.
+    volume = Volume(lab, disk.path, nodes=2, lenders=1, lend="1536M", lend_memory="pinned",
+                    fallback="off").start()
     warmer, reader = volume.nodes
     assert warmer.mountpoint and reader.mountpoint
     cap = lab.cap(256)
@@ -89,8 +91,7 @@ def small_files(lab: Lab, report: Report) -> None:
                 ours = files_per_second(reader.mountpoint, threads=threads)
             label = f"{threads} reading, outside_changes = {checks}"
             report.ratio(f"{label}, to bare", ours, bare[threads], "files/s", at_least=target)
-            report.figure(f"{label}, disk", reads.requests, "reads",
-                          f"{reader.count('gets.bypassed')} pages passed a slow lender by")
+            report.figure(f"{label}, disk", reads.requests, "reads")
 
 
 @case
