@@ -26,6 +26,8 @@
 /* Holds and patience start afresh after this long without cause. */
 #define MEMORY_SPAN (120 * SECOND)
 
+#define VOLUME_LOAN_MOST (64 * MIB)
+
 /* One reading, in the policy's terms. */
 struct view {
 	const struct memory_reading *memory;
@@ -213,6 +215,15 @@ static void start_hold(struct budget *budget, uint64_t now)
 	budget->hold.until = now + budget->hold.length_ns;
 }
 
+/* Nodes that read more of a volume than they can cache are all short of memory at once. Pages must
+ * still pass from one to the next, or each would read the storage for itself. */
+static uint64_t volume_loan(const struct budget *budget, const struct view *view)
+{
+	uint64_t spare = less(view->lent + view->free + view->evictable, view->headroom);
+	uint64_t loan = min_u64(view->total / 8, VOLUME_LOAN_MOST);
+	return budget->pinned ? 0 : min_u64(loan, spare / 4);
+}
+
 /* Moves the budget to `target`, but not for a difference that is mere noise. */
 static void follow(struct budget *budget, const struct view *view, uint64_t target)
 {
@@ -275,6 +286,8 @@ struct budget_decision budget_update(struct budget *budget, const struct budget_
 	uint64_t cold = budget->cold ? view.inactive : 0;
 	uint64_t expected = expect_allocation(budget, &view);
 	uint64_t idle = less(view.lent + view.free + cold, view.headroom + expected);
+	if (input->reads_volume)
+		idle = max_u64(idle, volume_loan(budget, &view));
 	/* A sliver would be filled and called back over and over. */
 	uint64_t target = idle >= budget->limit	     ? budget->limit
 			  : idle < view.headroom / 4 ? 0

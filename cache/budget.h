@@ -31,6 +31,7 @@ struct budget_input {
 	uint64_t lent;	    /* what the lender has in RAM */
 	uint64_t discarded; /* what it also counts as lent, but the kernel has taken */
 	bool borrowers;	    /* whether there is anyone to lend to */
+	bool reads_volume;  /* the owner's own reads come through the pool */
 };
 
 struct budget_decision {

@@ -73,7 +73,7 @@ static bool call_peer(struct handover *handover, struct rpc_call *call)
 /* True if the place is still a home. */
 static bool weigh(struct handover *handover, unsigned place)
 {
-	struct greeting greeting = { handover->ring.heaviest };
+	struct greeting greeting = { .heaviest = handover->ring.heaviest };
 	struct greeting_reply reply;
 	struct rpc_call call = { .peer = place,
 				 .type = MESSAGE_GREET,

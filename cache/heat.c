@@ -9,7 +9,7 @@ unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t r
 	struct extent_heat *at = &heat->extents[extent % HEAT_EXTENTS];
 	if (at->extent != extent || now >= at->until)
 		*at = (struct extent_heat){ .extent = extent, .until = now + HEAT_LASTS };
-	at->readers |= 1ULL << mix64(reader) % 64;
+	at->readers |= 1ULL << mix64(reader + extent) % 64;
 	at->pages |= hits;
 	at->hits += (unsigned)__builtin_popcountll(hits);
 

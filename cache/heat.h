@@ -15,7 +15,8 @@ struct heat {
 	uint64_t crowded_until; /* some extent has lately had more than one reader */
 	struct extent_heat {
 		uint64_t extent, until;
-		uint64_t readers; /* a bit for each, by hash */
+		uint64_t readers; /* a bit for each; two that share one here differ in other extents
+				   */
 		uint64_t pages;	  /* a bit for each that has hit */
 		uint64_t hits;	  /* of pages */
 	} extents[HEAT_EXTENTS];

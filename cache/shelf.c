@@ -85,7 +85,7 @@ bool shelf_prepare(struct shelf *shelf)
 	shelf->heat = calloc(1, sizeof(*shelf->heat));
 	shelf->latecomer_count = 8 * (slots / HOME_PAGES + 1);
 	shelf->latecomers = calloc(shelf->latecomer_count, sizeof(*shelf->latecomers));
-	queue_init(&shelf->passage, sizeof(uint64_t));
+	queue_init(&shelf->passage, sizeof(struct passer));
 	if (!leases_init(&shelf->leases) && shelf->slots && shelf->buckets && shelf->heat &&
 	    shelf->latecomers)
 		return true;
@@ -153,7 +153,7 @@ uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_e
 	shelf->slots[slot] = (struct shelved){ .salt = entry.salt,
 					       .next = *bucket,
 					       .duplicate = duplicate,
-					       .stream = ref_flags & REF_STREAM };
+					       .stream = (ref_flags & REF_STREAM) != 0 };
 	*bucket = slot + 1;
 	++*(duplicate ? &shelf->duplicates : &shelf->pages);
 	return slot;

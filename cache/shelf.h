@@ -9,9 +9,17 @@
 #include "cache/lender_state.h"
 #include "cache/volume_messages.h"
 
+enum { BRINGER_BITS = 12 };
+
+struct passer {
+	uint64_t name, at;
+};
+
 struct shelf {
 	struct lender *lender;
 	uint64_t heaviest;
+	uint64_t cut_weight;	    /* 0 unless the lender is short */
+	uint64_t roomy_since;	    /* it has had room for more than that; else 0 */
 	uint64_t pages, duplicates; /* the first are only copies */
 
 	/* The rest is made for the first get or put. Chains hold slots plus one. */
@@ -19,20 +27,23 @@ struct shelf {
 		uint64_t salt; /* 0 unless the slot has a shared page */
 		uint32_t next;
 		uint16_t hit_in; /* a minute; 0 for never */
-		bool duplicate : 1, stream : 1;
-		uint8_t policy; /* of its class */
+		unsigned duplicate : 1, stream : 1;
+		unsigned policy : 2; /* of its class */
+		/* In the passage, a mark of the node that put it, until that node reads it again.
+		 */
+		unsigned bringer : BRINGER_BITS;
 	} * slots;
 	uint32_t *buckets;
 	uint32_t bucket_mask;
 	struct leases leases;
 	struct heat *heat;
 
-	/* The pages of streams that found the home full, and the names of the last that it took. */
+	/* The pages of streams that found the home full, and the last that it took. */
 	struct latecomer {
 		uint64_t extent, pages, reader, at;
 	} * latecomers;
 	size_t latecomer_count;
-	struct queue passage;
+	struct queue passage; /* of passers */
 };
 
 int shelf_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
@@ -49,7 +60,7 @@ uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_e
 /* The same for an entry of a put, with regard to the pages that hit. */
 uint32_t shelf_offer(struct visit *visit, struct tenant *tenant, const struct shared_put *put,
 		     struct shared_entry entry, const void *record);
-void shelf_note_hit(struct shelf *shelf, uint32_t slot, uint64_t now);
+void shelf_note_hit(struct shelf *shelf, uint32_t slot, uint64_t reader, uint64_t now);
 
 bool shelf_takes_duplicates(const struct shelf *shelf);
 

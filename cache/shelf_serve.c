@@ -8,6 +8,7 @@
 #define WANTED_FOR (5 * SECOND)
 /* Long enough for those who waited for a page to ask once more. */
 #define SUSPENDED_FOR (100 * MILLISECOND)
+#define RAISED_AFTER (5 * SECOND)
 
 /* A get being answered. */
 struct getting {
@@ -20,16 +21,43 @@ struct getting {
 	unsigned found;
 };
 
+static uint64_t slots_within(const struct arena *arena, uint64_t bytes)
+{
+	return min_u64(bytes / arena_chunk_cost(arena), arena->chunk_limit) * arena->chunk_slots;
+}
+
+/* Every node reads for itself what a home cannot hold, but a change of weight costs misses too. So
+ * it follows the budget only by factors of two: down once the home is full, and up after a while.
+ * It stays above 0, for when every home is short. */
+static uint64_t weigh(struct shelf *shelf, uint64_t now)
+{
+	const struct lender *lender = shelf->lender;
+	uint64_t most = slots_within(&lender->arena, lender->options.limit_bytes);
+	uint64_t room = slots_within(&lender->arena, lender->budget_bytes);
+	uint64_t weight = min_u64(shelf->cut_weight ?: most, most);
+	bool roomy = shelf->cut_weight && room >= min_u64(2 * weight, most);
+	shelf->roomy_since = roomy ? shelf->roomy_since ?: now : 0;
+	if (roomy && now >= shelf->roomy_since + RAISED_AFTER)
+		weight = 2 * room < most ? room : most;
+	else if (2 * room < weight && !shelf->duplicates &&
+		 lender->arena.chunks_held >= lender_budget_chunks(lender))
+		weight = room ?: 1;
+	shelf->cut_weight = weight < most ? weight : 0;
+	return weight;
+}
+
 static struct home_status status_of(struct shelf *shelf, uint64_t heard_of, uint64_t now)
 {
 	const struct lender *lender = shelf->lender;
-	uint64_t weight = (uint64_t)lender->arena.chunk_limit * lender->arena.chunk_slots;
+	uint64_t weight = weigh(shelf, now);
+	bool is_short = weight < slots_within(&lender->arena, UINT64_MAX);
 	shelf->heaviest = max_u64(shelf->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
 	bool crowded = shelf->heat && now < shelf->heat->crowded_until;
 	return (struct home_status){ .weight = weight,
 				     .heaviest = shelf->heaviest,
 				     .flags = (lender->draining ? HOME_DRAINING : 0) |
-					      (crowded ? HOME_CROWDED : 0) };
+					      (crowded ? HOME_CROWDED : 0) |
+					      (is_short ? HOME_SHORT : 0) };
 }
 
 static int answer(struct rpc_message *reply, const void *head, size_t bytes)
@@ -56,6 +84,8 @@ static int serve_greeting(struct shelf *shelf, const struct visit *visit,
 	if (request->head_bytes < sizeof(greeting))
 		return -EBADMSG;
 	memcpy(&greeting, request->head, sizeof(greeting));
+	if (greeting.wants_room)
+		visit->lender->wanted_until = visit->now + WANTED_FOR;
 	struct greeting_reply head = { .status = status_of(shelf, greeting.heaviest, visit->now),
 				       .capacity = lender_capacity(shelf->lender) };
 	uint64_t taken = 0;
@@ -90,7 +120,7 @@ static bool read_page(struct getting *get, unsigned i, uint32_t slot)
 	struct chunk *chunk = lender_find(get->visit->lender, NULL, &ref);
 	if (!chunk || !lender_read(get->visit, chunk, &ref, &get->records[get->found]))
 		return false;
-	shelf_note_hit(get->shelf, slot, get->visit->now);
+	shelf_note_hit(get->shelf, slot, get->head.reader, get->visit->now);
 	get->reply.salts[get->found++] = get->shelf->slots[slot].salt;
 	get->reply.found |= 1ULL << i;
 	return true;

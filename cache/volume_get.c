@@ -13,6 +13,7 @@
 #define LEASE_UNMEASURED (500 * MILLISECOND)
 #define COPY_LEASE (50 * MILLISECOND)
 #define SPREAD_LASTS (2 * SECOND)
+#define WANT_LASTS (2 * SECOND)
 #define POLL_SOONEST (100 * MICROSECOND)
 #define POLL_LATEST (20 * MILLISECOND)
 enum {
@@ -308,16 +309,18 @@ static void settle_at_home(const struct search *search, const struct shared_call
 	struct borrower *borrower = search->borrower;
 	struct shared_fill *shared = &sought->fill->shared;
 	const struct shared_get_reply *reply = &call->reply;
+	struct ranking *ranking = ring_rank(&borrower->volume->ring, extent_of_name(sought->name));
 	if (reply->elsewhere >> i & 1) {
-		struct ranking *ranking =
-			ring_rank(&borrower->volume->ring, extent_of_name(sought->name));
 		ranking->spread = reply->copies;
 		ranking->spread_until = now + SPREAD_LASTS;
 		return;
 	}
-	if (reply->status.flags & HOME_DRAINING)
+	/* The reply may have shown that it is no longer the home. */
+	if (ranking->count && ranking->places[0] != call->route.place &&
+	    !((reply->granted | reply->busy) >> i & 1))
 		return;
 
+	borrower->volume->wants_room_until = now + WANT_LASTS;
 	sought->stage = STAGE_DONE;
 	bool rejected = reply->found >> i & 1, leases = call->route.lease_ms;
 	if (leases && (rejected || reply->granted >> i & 1)) { /* a put replaces a bad copy */

@@ -6,7 +6,8 @@
 
 #define LINK_POLL (500 * MICROSECOND)
 #define CROWD_LASTS SECOND
-#define DRAINED_ASKED_EVERY (500 * MILLISECOND)
+#define ASKED_EVERY (500 * MILLISECOND)
+enum { ASKED_AT_ONCE = 16 };
 
 bool home_is_met(const struct borrower *borrower, unsigned place)
 {
@@ -65,6 +66,7 @@ void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
 	home->session = session;
 	home->weight = min_u64(status->weight, NO_SLOT);
 	home->draining = status->flags & HOME_DRAINING;
+	home->is_short = status->flags & HOME_SHORT;
 	ring_hear_of(&volume->ring, min_u64(status->heaviest, NO_SLOT));
 	uint64_t now = borrower->options.now();
 	if (status->flags & HOME_CROWDED)
@@ -89,7 +91,10 @@ void home_failed(struct borrower *borrower, unsigned place, uint64_t session)
 
 bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply)
 {
-	struct greeting greeting = { borrower->volume->ring.heaviest };
+	const struct volume *volume = borrower->volume;
+	struct greeting greeting = { .heaviest = volume->ring.heaviest,
+				     .wants_room =
+					     borrower->options.now() < volume->wants_room_until };
 	struct rpc_call call = {
 		.peer = place,
 		.lane = RPC_LANE_READS,
@@ -181,20 +186,23 @@ struct ranking *homes_rank(struct borrower *borrower, uint64_t extent, unsigned 
 	}
 }
 
-/* Nothing else is sent to a drained home, so nothing else would show that it has resumed. */
-static void ask_a_drained_home(struct borrower *borrower, uint64_t now)
+/* Little or nothing else is sent to a home that is draining or short, so nothing else would show
+ * that it is back. */
+static void ask_after_homes(struct borrower *borrower, uint64_t now)
 {
 	struct volume *volume = borrower->volume;
-	if (now < volume->drained_at + DRAINED_ASKED_EVERY)
+	if (now < volume->asked_at + ASKED_EVERY)
 		return;
-	for (unsigned i = 0; i < volume->ring.count; i++) {
-		unsigned place = volume->next_drained++ % volume->ring.count;
+	for (unsigned i = 0, asked = 0; i < volume->ring.count && asked < ASKED_AT_ONCE; i++) {
+		unsigned place = volume->next_asked++ % volume->ring.count;
+		const struct home *home = &volume->homes[place];
 		struct greeting_reply reply;
-		if (volume->homes[place].draining && peer_answers(&borrower->peers[place])) {
-			volume->drained_at = now;
-			home_greet(borrower, place, &reply);
+		if (!(home->draining || home->is_short) || !peer_answers(&borrower->peers[place]))
+			continue;
+		volume->asked_at = now;
+		asked++;
+		if (!home_greet(borrower, place, &reply))
 			return;
-		}
 	}
 }
 
@@ -228,5 +236,5 @@ void homes_tend(struct borrower *borrower, uint64_t now)
 	if (!borrower->volume || !borrower->volume->used)
 		return;
 	homes_follow(borrower);
-	ask_a_drained_home(borrower, now);
+	ask_after_homes(borrower, now);
 }

@@ -43,16 +43,19 @@ static inline unsigned copy_for(uint64_t reader, uint64_t extent, unsigned copie
 enum home_flag {
 	HOME_DRAINING = 1,
 	HOME_CROWDED = 2, /* several nodes are asking it for the same extents */
+	HOME_SHORT = 4,	  /* its weight is down for now */
 };
 
 struct home_status {
-	uint64_t weight;   /* the pages that it is configured to lend */
+	uint64_t weight;   /* the pages that it is configured to lend, unless it is short */
 	uint64_t heaviest; /* the greatest weight that it has heard of */
 	uint32_t flags, reserved;
 };
 
 struct greeting {
 	uint64_t heaviest;
+	uint32_t wants_room; /* the sender has lately missed */
+	uint32_t reserved;
 };
 
 struct greeting_reply {
@@ -101,8 +104,8 @@ struct survey_request {
 	} entries[SURVEY_EXTENTS];
 };
 
-static_assert(sizeof(struct home_status) == 24 && sizeof(struct greeting_reply) == 40 &&
-		      sizeof(struct shared_get) == 24 &&
+static_assert(sizeof(struct home_status) == 24 && sizeof(struct greeting) == 16 &&
+		      sizeof(struct greeting_reply) == 40 && sizeof(struct shared_get) == 24 &&
 		      offsetof(struct shared_get_reply, salts) == 64 &&
 		      offsetof(struct shared_put, entries) == 56 &&
 		      offsetof(struct survey_request, entries) == 8,

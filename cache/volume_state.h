@@ -20,7 +20,7 @@ struct home {
 	uint64_t session;   /* in which it last told its weight */
 	uint64_t opened_at; /* when its idle link was asked for; 0 once it is up */
 	uint64_t weight;
-	bool weighed, draining;
+	bool weighed, draining, is_short;
 };
 
 struct volume {
@@ -32,8 +32,9 @@ struct volume {
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
 	uint64_t crowded_until; /* other nodes are reading what this one reads */
-	unsigned next_drained;
-	uint64_t drained_at;
+	uint64_t wants_room_until;
+	unsigned next_asked; /* of the homes that are draining or short */
+	uint64_t asked_at;
 	struct ring ring;
 	struct home homes[RPC_PLACES_MAX];
 };
@@ -65,7 +66,7 @@ void volume_pause(struct borrower *borrower, uint64_t ns);
 
 void homes_follow(struct borrower *borrower); /* the peers' names and links */
 
-/* Does that, and asks now and then whether a drained home is back. */
+/* Does that, and asks now and then whether a home that is draining or short is back. */
 void homes_tend(struct borrower *borrower, uint64_t now);
 
 /* The extent's homes, of which the first `ranks` are up and have told their weights, or are silent.

@@ -215,7 +215,9 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 
 static int steer_lender(struct daemon *daemon, struct error *why)
 {
-	return daemon->lender ? pressure_start(daemon->lender, &daemon->pressure, why) : 0;
+	bool reads_volume = daemon->fs && daemon->settings.volume[0];
+	return daemon->lender ? pressure_start(daemon->lender, reads_volume, &daemon->pressure, why)
+			      : 0;
 }
 
 /* All that this node answers its peers. */

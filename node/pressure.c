@@ -33,7 +33,7 @@ struct watch {
 struct pressure {
 	struct lender *lender;
 	uint64_t limit;
-	bool pinned;
+	bool pinned, reads_volume;
 	int stop; /* an eventfd */
 	pthread_t thread;
 
@@ -125,6 +125,7 @@ static void decide(struct pressure *pressure, struct watch *watch)
 		.lent = lent,
 		.discarded = loan.bytes - lent,
 		.borrowers = loan.wanted,
+		.reads_volume = pressure->reads_volume,
 	};
 	watch->decision = budget_update(&watch->budget, &input, clock_now());
 }
@@ -305,7 +306,8 @@ static void release(struct pressure *pressure)
 	free(pressure);
 }
 
-int pressure_start(struct lender *lender, struct pressure **out, struct error *why)
+int pressure_start(struct lender *lender, bool reads_volume, struct pressure **out,
+		   struct error *why)
 {
 	struct pressure *pressure = calloc(1, sizeof(*pressure));
 	if (!pressure)
@@ -314,6 +316,7 @@ int pressure_start(struct lender *lender, struct pressure **out, struct error *w
 	pressure->lender = lender;
 	pressure->limit = pressure->bytes = loan.limit_bytes;
 	pressure->pinned = loan.pinned;
+	pressure->reads_volume = reads_volume;
 	pressure->stop = -1;
 	pthread_mutex_init(&pressure->lock, NULL);
 	cgroup_tree_find("", &pressure->tree);

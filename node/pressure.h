@@ -17,7 +17,8 @@ struct pressure;
 
 /* Sets the first budget before it returns, so call it before the lender serves anyone. The lender
  * must outlive it. */
-int pressure_start(struct lender *lender, struct pressure **out, struct error *why);
+int pressure_start(struct lender *lender, bool reads_volume, struct pressure **out,
+		   struct error *why);
 void pressure_stop(struct pressure *pressure); /* joins the thread and frees; accepts NULL */
 
 /* Why the lender has its size. The strings are static. */

@@ -316,12 +316,73 @@ static void full(unsigned nodes)
 	}
 }
 
+static void scan_most_of_the_pool(struct node *node)
+{
+	scan(node, 1, 3 * half_the_pool() / 2);
+}
+
+/* Each node reads some windows ahead before the next gets its turn. */
+static void scan_in_turns(uint64_t number, uint64_t pages)
+{
+	enum { AHEAD = 8 * WINDOW };
+	for (uint64_t first = 0; first < pages; first += AHEAD) {
+		for (unsigned i = 0; i < cluster.count; i++) {
+			struct file file = file_open(&cluster.nodes[i], number, pages);
+			for (uint64_t page = first; page < first + AHEAD; page += WINDOW)
+				file_read(&file, page, WINDOW);
+			file_close(&file);
+		}
+	}
+}
+
+/* Streams that hit fill three quarters of the pool, and the nodes that then scan are apart. */
+static void streams(unsigned nodes)
+{
+	cluster_create(nodes, nodes, 16 * MIB, 1);
+	for (unsigned pass = 0; pass < 3; pass++)
+		each_node(nodes, scan_most_of_the_pool);
+	cluster.store_pages = 0;
+	scan_in_turns(2, 6 * half_the_pool());
+	report("scan_copies", copies_of(6 * half_the_pool()));
+	scan_most_of_the_pool(cluster.nodes);
+	report("displaced", copies_of(3 * half_the_pool() / 2));
+}
+
+/* One home's owner takes its memory back for a while, and another's `lend` is set to 0. */
+static void needy(unsigned nodes)
+{
+	cluster_create(nodes, nodes, 16 * MIB, 1);
+	struct node *last = &cluster.nodes[nodes - 1];
+	read_small_files(cluster.nodes);
+	lender_set_budget(last->lender, 0, 0);
+	lender_set_limit(last[-1].lender, 0);
+	lender_set_budget(last[-1].lender, 0, 0);
+	cluster.store_pages = 0;
+	each_node(nodes, scan_the_file);
+	report("copies", copies_of(COLD_PAGES));
+	read_small_files(cluster.nodes);
+	report("missed_while_short", read_small_files(&cluster.nodes[1]));
+	fiber_sleep(3 * SECOND);
+	report("wanted", lender_report(last->lender).wanted);
+	fiber_sleep(20 * SECOND);
+	report("wanted_when_idle", lender_report(last->lender).wanted);
+
+	lender_set_limit(last[-1].lender, 16 * MIB);
+	for (struct node *node = last - 1; node <= last; node++)
+		lender_set_budget(node->lender, 16 * MIB, 0);
+	fiber_sleep(10 * SECOND);
+	read_small_files(cluster.nodes);
+	report("back", (double)(handover_left(last->lender) + handover_left(last[-1].lender)) /
+			       SMALL_FILES);
+}
+
 static const struct story {
 	const char *name;
 	void (*tell)(unsigned nodes);
 } stories[] = { { "cold", cold },	{ "shuffled", shuffled }, { "spread", spread },
 		{ "churn", churn },	{ "kill", kill_one },	  { "views", views },
-		{ "trouble", trouble }, { "hot", hot },		  { "full", full } };
+		{ "trouble", trouble }, { "hot", hot },		  { "full", full },
+		{ "streams", streams }, { "needy", needy } };
 
 struct order {
 	const struct story *story;

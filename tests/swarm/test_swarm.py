@@ -60,3 +60,13 @@ def test_a_scan_through_a_full_pool_is_read_once_and_displaces_no_hit():
     figures = swarm("full", 4)
     assert figures["scan_copies"] <= 1.1 and figures["displaced"] <= 0.02
     assert figures["next_data_pass_3"] <= 0.2
+
+
+def test_nodes_that_scan_a_full_pool_some_way_apart_still_share():
+    figures = swarm("streams", 4)
+    assert figures["scan_copies"] <= 1.1 and figures["displaced"] <= 0.02
+
+
+def test_homes_with_no_memory_to_lend_are_passed_over_until_they_have_some():
+    assert swarm("needy", 8) == {"copies": 1, "missed_while_short": 0, "wanted": 1,
+                                 "wanted_when_idle": 0, "back": pytest.approx(2 / 8, abs=0.02)}

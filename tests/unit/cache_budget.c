@@ -23,7 +23,7 @@ struct machine {
 	uint64_t discarded;	   /* of the loan, unknown to the lender */
 	uint64_t inactive, active; /* cache that no one reads */
 	uint64_t hot;		   /* the cached part of the owner's file */
-	bool pinned;
+	bool pinned, reads_volume;
 
 	uint64_t wanted;	   /* what the owner's programs grow or shrink to */
 	uint64_t file, read_rate;  /* the file that it rereads */
@@ -85,6 +85,7 @@ static void update(struct machine *m)
 		.lent = m->lent,
 		.discarded = m->discarded,
 		.borrowers = m->push_rate > 0,
+		.reads_volume = m->reads_volume,
 	};
 	m->decision = budget_update(&m->budget, &input, m->now);
 	assert_true(m->decision.bytes <= m->budget.limit);
@@ -230,6 +231,22 @@ static void an_allocation_gets_its_memory_at_once(void **state)
 	}
 }
 
+static void a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_programs(void **state)
+{
+	(void)state;
+	struct machine m = full_lender(false);
+	m.file = 2 * TOTAL;
+	run(&m, 5);
+	assert_int_equal(m.decision.bytes, 0);
+	m.reads_volume = true;
+	run(&m, 20);
+	assert_in_range(m.decision.bytes, TOTAL / 10, TOTAL / 8);
+	m.wanted = TOTAL - 32 * MIB;
+	run(&m, 2);
+	assert_int_equal(m.decision.bytes, 0);
+	assert_int_equal(m.out_of_memory, 0);
+}
+
 static void slow_growth_leaves_borrowers_time_to_move(void **state)
 {
 	(void)state;
@@ -357,6 +374,8 @@ int main(void)
 		cmocka_unit_test(cache_that_was_cold_at_the_start_is_lent_at_once),
 		cmocka_unit_test(a_node_that_does_not_lend_leaves_its_cache_alone),
 		cmocka_unit_test(an_allocation_gets_its_memory_at_once),
+		cmocka_unit_test(
+			a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_programs),
 		cmocka_unit_test(slow_growth_leaves_borrowers_time_to_move),
 		cmocka_unit_test(the_owners_file_is_cached_kept_and_then_lent_again),
 		cmocka_unit_test(pages_that_the_kernel_took_do_not_stop_the_trials),

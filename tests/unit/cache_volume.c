@@ -190,6 +190,20 @@ static void only_many_readers_of_the_same_pages_make_an_extent_hot(void **state)
 	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS), 1);
 }
 
+static void any_two_readers_make_a_crowd(void **state)
+{
+	(void)state;
+	static struct heat heat;
+	for (uint64_t other = 2; other < 1000; other++) {
+		uint64_t now = other * HEAT_LASTS;
+		for (uint64_t extent = 1; extent <= 8; extent++) {
+			heat_note(&heat, extent, 1, mix64(1), now);
+			heat_note(&heat, extent, 1, mix64(other), now);
+		}
+		assert_true(heat.crowded_until > now);
+	}
+}
+
 /* ---- Tags ---- */
 
 static const struct volume_secret secrets[] = { { "old secret", 10 }, { "new secret", 10 } };
@@ -302,6 +316,7 @@ int main(void)
 		cmocka_unit_test(no_one_waits_for_a_page_that_was_not_kept),
 		cmocka_unit_test(leases_are_bounded_and_old_ones_go),
 		cmocka_unit_test(only_many_readers_of_the_same_pages_make_an_extent_hot),
+		cmocka_unit_test(any_two_readers_make_a_crowd),
 		cmocka_unit_test(a_tag_proves_the_name_and_every_byte_with_or_without_encryption),
 		cmocka_unit_test(each_start_has_its_own_salt_and_each_page_its_own_nonce),
 		cmocka_unit_test(a_secret_opens_pages_for_just_as_long_as_it_is_listed),
