@@ -151,11 +151,10 @@ static json_t *report_up(struct round *round, unsigned place, const char *transp
 			       "Give both nodes the addresses of their RDMA interfaces in [peers].",
 			       name, took.text);
 	if (strcmp(version, LENDFS_VERSION) != 0)
-		return finding(
-			doctor, "peer", WARNING,
-			"%s answers in %s, but its version is %s and this one " LENDFS_VERSION
-			".\nThey work together. Upgrade the older for every feature.",
-			name, took.text, version);
+		return finding(doctor, "peer", WARNING,
+			       "%s answers in %s, but runs %s where this node has " LENDFS_VERSION
+			       ".\nThey work together. Upgrade the older for every feature.",
+			       name, took.text, version);
 	return finding(doctor, "peer", FINE, "%s runs %s and answers in %s over %s", name, version,
 		       took.text, transport);
 }
@@ -167,8 +166,9 @@ static void report_peer(struct round *round, unsigned place, const json_t *row)
 	json_t *found;
 	if (link.state == LINK_UP) {
 		bool old = !strcmp(json_string_value(json_object_get(row, "state")) ?: "", "old");
-		const char *version = json_string_value(json_object_get(row, "version"))
-					      ?: (old ? "an earlier one" : "unknown");
+		const char *version =
+			json_string_value(json_object_get(row, "version"))
+				?: (old ? "an earlier release" : "an unknown release");
 		const json_t *limit =
 			json_object_get(json_object_get(row, "lender"), "limit_bytes");
 		uint64_t trip = time_round_trip(rpc, place);

@@ -80,6 +80,11 @@ static struct target *take_stretch(struct errand *errand, struct stretch *stretc
 	const struct targets *targets = &errand->targets;
 	struct target *target = NULL;
 	pthread_mutex_lock(&errand->lock);
+	while (errand->skips && errand->next_target < targets->count &&
+	       errand->skips(errand, errand->next_target, errand->next_page)) {
+		errand->next_target++;
+		errand->next_page = 0;
+	}
 	if (errand->next_target < targets->count && !targets->stop) {
 		target = targets->all[errand->next_target];
 		uint64_t pages = pages_in(target->bytes);

@@ -43,6 +43,9 @@ struct errand {
 	int (*work)(struct errand *errand);    /* once the files are listed; may write `why` */
 	void (*report)(struct errand *errand); /* on the main thread, however the errand ended */
 	uint64_t deadline;		       /* 0 for none */
+	/* Optional: whether to pass over target `index` from that page on. Called in their order.
+	 */
+	bool (*skips)(struct errand *errand, size_t index, uint64_t page);
 	bool group_by_operand;
 	atomic_uint_least64_t pages_skipped; /* at the end of the list, which will take no time */
 

@@ -25,11 +25,15 @@ struct share {
 	atomic_uint_least64_t reach, taken;
 	atomic_uint_least64_t lender_seen_at;
 	atomic_bool lenderless;
+	atomic_bool spent; /* its room is; the last stretch that was begun before that follows */
+	size_t last_index;
+	uint64_t last_page;
 };
 
 struct warm {
 	struct errand errand;
 	struct share shares[MOUNTS_MAX];
+	pthread_mutex_t asking; /* for more room */
 	atomic_uint_least64_t found, loaded, recounted;
 	atomic_bool recount_done;
 	atomic_uint_least64_t hindered[STEER_UNPOOLABLE + 1];
@@ -105,14 +109,33 @@ static void plan(struct warm *warm)
 
 /* Going past what the pool can hold would only displace the pages that were warmed first. Lenders
  * give more once they are asked for it, so the limit is looked at again when it is met. */
-static bool claim_room(struct errand *errand, struct share *share, int fd, uint64_t pages)
+static bool claim_room(struct warm *warm, struct share *share, int fd, uint64_t pages)
 {
-	uint64_t before = atomic_fetch_add(&share->taken, pages);
+	uint64_t taken = share->taken += pages;
+	if (taken <= share->reach || share->lenderless)
+		return true;
 	struct steer_pool pool;
-	if (before <= share->reach && before + pages > share->reach &&
-	    !errand_ask(errand, fd, STEER_POOL, &pool))
+	pthread_mutex_lock(&warm->asking);
+	if (taken > share->reach && !share->spent &&
+	    !errand_ask(&warm->errand, fd, STEER_POOL, &pool))
 		share->reach = max_u64(share->reach, reach_of(&pool));
-	return before + pages <= share->reach || share->lenderless;
+	bool fits = taken <= share->reach;
+	if (!fits)
+		share->spent = true;
+	pthread_mutex_unlock(&warm->asking);
+	return fits;
+}
+
+/* What will not fit may be most of the data, so it is neither opened nor counted. */
+static bool is_beyond_room(struct errand *errand, size_t index, uint64_t page)
+{
+	struct warm *warm = container_of(errand, struct warm, errand);
+	struct share *share = &warm->shares[errand->targets.all[index]->mount];
+	if (!share->spent) {
+		share->last_index = index;
+		share->last_page = page;
+	}
+	return index > share->last_index || (index == share->last_index && page > share->last_page);
 }
 
 static bool is_worth_another_try(struct share *share, enum steer_hindrance hindrance,
@@ -160,7 +183,7 @@ static int warm_stretch(struct errand *errand, const struct stretch *stretch)
 	for (uint64_t first = stretch->first; !err && first < stretch->end;
 	     first += STEER_WARM_PAGES) {
 		unsigned count = (unsigned)min_u64(stretch->end - first, STEER_WARM_PAGES);
-		if (!share->asked || claim_room(errand, share, stretch->fd, count))
+		if (!share->asked || claim_room(warm, share, stretch->fd, count))
 			err = warm_range(warm, share, stretch->fd, first, count);
 		else
 			warm->hindered[STEER_DECLINED] += count;
@@ -198,7 +221,7 @@ static int explain_shortfall(struct warm *warm)
 	if (!missing)
 		return 0;
 	if (hindered[STEER_NO_LENDER])
-		cause = "no lender takes it.\n"
+		cause = "no lender takes it, or one does not answer.\n"
 			"The mount needs peers that are up and have lend above 0: run lendfsctl doctor.";
 	else if (hindered[STEER_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
 		cause = "the pool has no room for it.\n"
@@ -234,8 +257,10 @@ static void warm_again(struct warm *warm)
 {
 	for (size_t i = 0; i < COUNT_OF(warm->hindered); i++)
 		warm->hindered[i] = 0;
-	for (size_t i = 0; i < COUNT_OF(warm->shares); i++)
+	for (size_t i = 0; i < COUNT_OF(warm->shares); i++) {
 		warm->shares[i].taken = 0;
+		warm->shares[i].spent = false;
+	}
 	uint64_t loaded_before = warm->loaded;
 	warm->recount_done = false;
 	warm->found = warm->loaded = 0;
@@ -375,7 +400,11 @@ static int run_in_background(struct errand *errand, struct error *why)
 
 static int run_warm(const struct invocation *invocation, struct error *why)
 {
-	struct warm warm = { .errand = { .doing = "warming", .work = work, .report = report } };
+	struct warm warm = { .errand = { .doing = "warming",
+					 .work = work,
+					 .report = report,
+					 .skips = is_beyond_room },
+			     .asking = PTHREAD_MUTEX_INITIALIZER };
 	struct errand *errand = &warm.errand;
 	int err = errand_init(errand, invocation, why)
 			  ?: parse_timeout(invocation_option(invocation, "timeout"),

@@ -156,6 +156,19 @@ def test_data_that_will_not_fit_is_announced_and_read_only_as_far_as_it_does(lab
     assert borrower.count("warm.backing") < 16 * MIB // PAGE
 
 
+def test_what_lies_beyond_the_pools_room_is_not_even_opened(lab):
+    data = lab.folder("data")
+    with (data / "vast").open("wb") as vast:
+        vast.truncate(1 << 40)
+    shut = lab.make_file(data / "shut", PAGE)
+    shut.chmod(0o600)
+    start(lab, data, lend="8M")
+    done = as_user(lab, "lendfsctl", "warm", "--json", "--jobs=1", data / "vast", shut)
+    assert done.returncode == 1 and "no room" in done.stderr
+    result = json.loads(done.stdout)
+    assert result["errors"] == [] and result["pooled_pages"] > 6 * MIB // PAGE
+
+
 def test_a_mount_without_lenders_says_so(lab):
     file = lab.make_file(lab.folder("data") / "file", MIB)
     node = lab.node("alone")
