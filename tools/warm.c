@@ -111,7 +111,7 @@ static void plan(struct warm *warm)
  * give more once they are asked for it, so the limit is looked at again when it is met. */
 static bool claim_room(struct warm *warm, struct share *share, int fd, uint64_t pages)
 {
-	uint64_t taken = share->taken += pages;
+	uint64_t taken = atomic_fetch_add(&share->taken, pages) + pages;
 	if (taken <= share->reach || share->lenderless)
 		return true;
 	struct steer_pool pool;

@@ -56,7 +56,9 @@ def test_warmed_pages_come_from_the_pool_until_they_are_evicted(lab, strategy):
     with disk.counting() as reads:
         assert ctl(lab, "warm", file)["found_pages"] == pages
         lab.read(file)
-    assert reads.pages <= pages * 0.02
+    assert borrower.count("reads.backing") <= pages * 0.02
+    # A request that is overtaken starts readahead of pages that have left an exclusive pool.
+    assert reads.pages <= pages * (0.25 if strategy == "exclusive" else 0.02)
     assert place(lab, file)["local_pages"] > 0
 
     assert ctl(lab, "evict", file)["evicted_pages"] > 0
