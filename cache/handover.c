@@ -17,18 +17,26 @@ struct handover {
 	unsigned greeted; /* places */
 	uint64_t links_due;
 	uint32_t cursor;
-	uint64_t declined; /* the last extent of which pages stayed */
+	uint64_t *declined; /* a bit for each slot */
 
 	struct shared_put put;
 	struct record records[HOME_PAGES];
 };
 
+static uint32_t slots_of(const struct lender *lender)
+{
+	return lender->arena.chunk_limit * lender->arena.chunk_slots;
+}
+
 struct handover *handover_create(struct lender *lender, struct rpc rpc, const char *const *names,
 				 unsigned places)
 {
 	struct handover *handover = calloc(1, sizeof(*handover));
-	if (!handover || ring_grow(&handover->ring, places)) {
-		free(handover);
+	if (!handover)
+		return NULL;
+	handover->declined = calloc(slots_of(lender) / 64 + 1, sizeof(*handover->declined));
+	if (!handover->declined || ring_grow(&handover->ring, places)) {
+		handover_destroy(handover);
 		return NULL;
 	}
 	handover->lender = lender;
@@ -47,8 +55,10 @@ struct handover *handover_create(struct lender *lender, struct rpc rpc, const ch
 
 void handover_destroy(struct handover *handover)
 {
-	if (handover)
-		ring_destroy(&handover->ring);
+	if (!handover)
+		return;
+	ring_destroy(&handover->ring);
+	free(handover->declined);
 	free(handover);
 }
 
@@ -133,30 +143,28 @@ static int pack_next(struct handover *handover)
 {
 	struct lender *lender = handover->lender;
 	const struct shelf *shelf = shelf_of(lender);
-	uint32_t slots = lender->arena.chunk_limit * lender->arena.chunk_slots;
 	for (unsigned i = 0; i < SLOTS_AT_ONCE; i++) {
 		if (!lender->draining || !(shelf->pages + shelf->duplicates) ||
-		    handover->cursor == slots)
+		    handover->cursor == slots_of(lender))
 			return -1;
 		uint32_t slot = handover->cursor++;
 		if (shelf->slots[slot].duplicate)
 			lender_free(lender, slot);
 		else if (shelf->slots[slot].salt &&
-			 extent_of_name(lender->arena.names[slot]) != handover->declined)
+			 !(handover->declined[slot / 64] >> slot % 64 & 1))
 			return (int)pack(handover, slot);
 	}
 	return 0;
 }
 
-/* Returns a bit for each page that was taken. A home that fails, or has begun to drain too, is
- * passed over, as readers will pass it over. */
-static uint64_t deliver(struct handover *handover, unsigned count)
+/* Sets a bit for each page that was taken. False if the home has failed, or has begun to drain too:
+ * it is passed over from now on, as readers will pass it over. */
+static bool deliver(struct handover *handover, unsigned count, uint64_t *kept)
 {
 	uint64_t extent = extent_of_name(handover->put.entries[0].name);
 	const struct ranking *ranking = ring_rank(&handover->ring, extent);
 	if (!ranking->count)
-		return 0;
-	uint64_t kept = 0;
+		return true;
 	struct rpc_call call = {
 		.peer = ranking->places[0],
 		.type = MESSAGE_SHARED_PUT,
@@ -164,15 +172,11 @@ static uint64_t deliver(struct handover *handover, unsigned count)
 			     offsetof(struct shared_put, entries) +
 				     count * sizeof(struct shared_entry),
 			     count * sizeof(struct record) },
-		.reply = { .head = &kept, .head_bytes = sizeof(kept) },
+		.reply = { .head = kept, .head_bytes = sizeof(*kept) },
 	};
 	if (!call_peer(handover, &call))
-		kept = 0;
-	if (!kept && !weigh(handover, call.peer))
-		handover->cursor--;
-	else if ((unsigned)__builtin_popcountll(kept) < count)
-		handover->declined = extent;
-	return kept;
+		*kept = 0;
+	return *kept || weigh(handover, call.peer);
 }
 
 bool handover_step(struct handover *handover)
@@ -188,13 +192,21 @@ bool handover_step(struct handover *handover)
 	if (count <= 0)
 		return !count;
 
-	uint64_t kept = deliver(handover, (unsigned)count);
+	uint64_t kept = 0;
+	if (!deliver(handover, (unsigned)count, &kept)) {
+		handover->cursor--;
+		return handover->ring.homes;
+	}
 	pthread_mutex_lock(&lender->lock);
 	for (int i = 0; i < count; i++) {
 		uint32_t slot = shelf_find(shelf_of(lender), handover->put.entries[i].name);
-		if (kept >> i & 1 && slot != NO_SLOT) {
+		if (slot == NO_SLOT)
+			continue;
+		if (kept >> i & 1) {
 			lender_free(lender, slot);
 			counter_add(lender->options.counters, COUNTER_volume_handed_over, 1);
+		} else {
+			handover->declined[slot / 64] |= 1ULL << slot % 64;
 		}
 	}
 	pthread_mutex_unlock(&lender->lock);

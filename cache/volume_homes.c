@@ -6,6 +6,8 @@
 
 #define LINK_POLL (500 * MICROSECOND)
 #define CROWD_LASTS SECOND
+/* The link to a frozen daemon stays up, since its kernel still answers. */
+#define SILENCE_TOLERATED SECOND
 #define ASKED_EVERY (500 * MILLISECOND)
 enum { ASKED_AT_ONCE = 16 };
 
@@ -37,9 +39,11 @@ static void weigh(struct borrower *borrower, unsigned place, uint64_t now)
 	bool up = peer->link.state == LINK_UP;
 	if (up)
 		home->opened_at = 0;
+	home->silent_since = peer->health.silent ? home->silent_since ?: now : 0;
+	bool frozen = home->silent_since && now >= home->silent_since + SILENCE_TOLERATED;
 
 	uint64_t weight = home->weighed ? home->weight : RING_UNKNOWN;
-	if (!home->id || home->draining || !(up || is_expected(borrower, place, now)))
+	if (!home->id || home->draining || frozen || !(up || is_expected(borrower, place, now)))
 		weight = 0;
 	if (place < volume->ring.count)
 		ring_set(&volume->ring, place, home->id, weight);

@@ -17,8 +17,9 @@
 /* A peer, as a home. */
 struct home {
 	uint64_t id;
-	uint64_t session;   /* in which it last told its weight */
-	uint64_t opened_at; /* when its idle link was asked for; 0 once it is up */
+	uint64_t session;      /* in which it last told its weight */
+	uint64_t opened_at;    /* when its idle link was asked for; 0 once it is up */
+	uint64_t silent_since; /* 0 if it answers */
 	uint64_t weight;
 	bool weighed, draining, is_short;
 };

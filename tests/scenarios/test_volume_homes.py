@@ -51,3 +51,25 @@ def test_a_frozen_home_costs_only_its_own_pages_and_only_while_it_is_frozen(lab)
     wait_until(lambda: cost(lab, disk, second) < SIZE // PAGE, "hits at the other homes")
     home.thaw()
     wait_until(lambda: cost(lab, disk, second) == 0, "the home to be used again")
+
+
+@pytest.mark.rdma
+def test_shared_pages_travel_over_rdma(lab, rdma_addresses):
+    nodes = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
+    data, size = lab.folder("data"), 4 * MIB
+    lab.make_file(data / "file", size)
+    for node, memory in zip(nodes, ("lazy", "pinned")):
+        node.mount(data, lab.path / node.name, volume="data", lend="16M", lend_memory=memory,
+                   transport="rdma", fallback="off")
+    nodes[0].wait_for(nodes[1])
+    nodes[1].wait_for(nodes[0])
+
+    def all_hit(node):
+        before = node.count("reads.peer_hits")
+        drop_cache(node.mountpoint / "file")
+        lab.read(node.mountpoint / "file", block=MIB)
+        return node.count("reads.peer_hits") - before >= size // PAGE
+
+    wait_until(lambda: all(map(all_hit, nodes)), "both nodes to read from the pool alone")
+    assert sum(node.count("lender.pages") for node in nodes) >= size // PAGE
+    assert not any(node.count("gets.rejected") for node in nodes)

@@ -217,6 +217,16 @@ static void views(unsigned nodes)
 	report("healed", read_small_files(cluster.nodes));
 }
 
+static void shuffle_another_file(struct node *node)
+{
+	shuffle(node, 2, COLD_PAGES);
+}
+
+static void scan_another_file(struct node *node)
+{
+	scan(node, 3, COLD_PAGES);
+}
+
 /* Homes that are of an older release, frozen or slow, and a reader that dies with its leases. */
 static void trouble(unsigned nodes)
 {
@@ -244,6 +254,14 @@ static void trouble(unsigned nodes)
 		began = fibers_now();
 		report(names[i][0], read_small_files(cluster.nodes));
 		report(names[i][1], (double)(fibers_now() - began) / (double)MILLISECOND);
+		if (last->frozen) {
+			fiber_sleep(3 * SECOND);
+			each_node(nodes - 2, shuffle_another_file);
+			fiber_sleep(3 * SECOND);
+			cluster.store_pages = 0;
+			each_node(nodes - 2, scan_another_file);
+			report("long_frozen_copies", copies_of(COLD_PAGES));
+		}
 	}
 }
 
@@ -376,13 +394,27 @@ static void needy(unsigned nodes)
 			       SMALL_FILES);
 }
 
+/* A home whose extents lie scattered is drained, and no other has room. */
+static void stuck(unsigned nodes)
+{
+	cluster_create(nodes, nodes, 16 * MIB, 1);
+	struct node *last = &cluster.nodes[nodes - 1];
+	shuffle(cluster.nodes, 1, COLD_PAGES);
+	for (const struct node *node = cluster.nodes; node < last; node++)
+		lender_set_budget(node->lender, 0, 0);
+	uint64_t held = handover_left(last->lender), began = fibers_now();
+	node_drain(last);
+	report("left", (double)handover_left(last->lender) / (double)held);
+	report("drain_ms", (double)(fibers_now() - began) / (double)MILLISECOND);
+}
+
 static const struct story {
 	const char *name;
 	void (*tell)(unsigned nodes);
 } stories[] = { { "cold", cold },	{ "shuffled", shuffled }, { "spread", spread },
 		{ "churn", churn },	{ "kill", kill_one },	  { "views", views },
 		{ "trouble", trouble }, { "hot", hot },		  { "full", full },
-		{ "streams", streams }, { "needy", needy } };
+		{ "streams", streams }, { "needy", needy },	  { "stuck", stuck } };
 
 struct order {
 	const struct story *story;

@@ -47,7 +47,7 @@ def test_dead_holders_and_old_frozen_or_slow_homes_cost_a_bounded_time():
     for state in ("frozen", "slow"):
         assert figures[state] == pytest.approx(1 / 7, abs=0.02)
         assert figures[f"{state}_ms"] < 500  # the store alone would take 2,000
-    assert figures["recovered"] == 0
+    assert figures["long_frozen_copies"] == 1 and figures["recovered"] == 0
 
 
 def test_duplicates_go_first_and_evict_finds_them():
@@ -70,3 +70,8 @@ def test_nodes_that_scan_a_full_pool_some_way_apart_still_share():
 def test_homes_with_no_memory_to_lend_are_passed_over_until_they_have_some():
     assert swarm("needy", 8) == {"copies": 1, "missed_while_short": 0, "wanted": 1,
                                  "wanted_when_idle": 0, "back": pytest.approx(2 / 8, abs=0.02)}
+
+
+def test_a_drain_with_nowhere_to_go_offers_each_extent_once():
+    figures = swarm("stuck", 4)
+    assert figures["left"] == 1 and figures["drain_ms"] < 10
