@@ -5,6 +5,12 @@
 #include "base/clock.h"
 
 #define HALF_LIFE (60 * SECOND)
+/* A pace halves in this time, or in a turnover of the lender if that takes longer. */
+#define PACE_HALF_LIFE (4 * SECOND)
+/* A pace this far from the average is a job that has stopped or started, and is followed. */
+#define CHANGE_OF_PACE 3.0
+/* Misses are stated about once a second. */
+#define MISSES_TELL_AFTER 3.0
 
 /* A first pass over new data looks like a scan, so a curve with few repeats is not acted on
  * until the lender has had requests for several times its capacity. */
@@ -24,6 +30,7 @@ void appetite_saw(struct appetite *appetite, bool hit, struct moment now)
 	appetite->hits += hit;
 	appetite->unstated += hit;
 	appetite->offers += !hit;
+	appetite->requests.count++;
 }
 
 /* The first point at or above the fraction, and how far that is from the point before to it. */
@@ -61,6 +68,7 @@ void appetite_state(struct appetite *appetite, const struct hit_curve *curve, ui
 		    uint64_t pages)
 {
 	appetite->reads += reads;
+	appetite->misses.count += fmax(reads - appetite->unstated, 0);
 	if (appetite->curve.span) {
 		appetite->promised += reads * claimed_hit_ratio(&appetite->curve, (double)pages);
 		appetite->delivered += appetite->unstated;
@@ -72,15 +80,56 @@ void appetite_state(struct appetite *appetite, const struct hit_curve *curve, ui
 			appetite->curve.hits[i] = appetite->curve.hits[i - 1];
 }
 
-void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns)
+static double faded(double count, double halvings)
+{
+	return count < 1e-3 ? 0 : count * exp2(-halvings);
+}
+
+static void fade_pace(struct pace *pace, double seconds, double halvings)
+{
+	*pace = (struct pace){ faded(pace->count, halvings),
+			       faded(pace->seconds + seconds, halvings) };
+}
+
+void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns, double turnover)
 {
 	double *counts[] = { &appetite->hits,	  &appetite->offers,	&appetite->reads,
 			     &appetite->promised, &appetite->delivered, &appetite->unstated,
 			     &appetite->seconds };
-	appetite->seconds += appetite->seen ? (double)elapsed_ns / (double)SECOND : 0;
-	double left = exp2(-(double)elapsed_ns / (double)HALF_LIFE);
+	double seconds = appetite->seen ? (double)elapsed_ns / (double)SECOND : 0;
+	double halvings = (double)elapsed_ns / (double)HALF_LIFE;
+	appetite->seconds += seconds;
 	for (unsigned i = 0; i < sizeof(counts) / sizeof(counts[0]); i++)
-		*counts[i] = *counts[i] < 1e-3 ? 0 : *counts[i] * left;
+		*counts[i] = faded(*counts[i], halvings);
+
+	halvings = fmax(halvings, fmin((double)elapsed_ns / (double)PACE_HALF_LIFE, turnover));
+	fade_pace(&appetite->requests, seconds, halvings);
+	fade_pace(&appetite->misses, seconds, halvings);
+}
+
+/* What its average is to be multiplied by, if it has stopped or started since. */
+static double trend(const struct appetite *appetite)
+{
+	double average = (appetite->hits + appetite->offers) / fmax(appetite->seconds, 1);
+	double pace = appetite->requests.count / fmax(appetite->requests.seconds, 1);
+	return average ? fmin(fmax(average, pace / CHANGE_OF_PACE), pace * CHANGE_OF_PACE) / average
+		       : 0;
+}
+
+bool appetite_is_idle(const struct appetite *appetite)
+{
+	return trend(appetite) < 1;
+}
+
+double appetite_miss_rate(const struct appetite *appetite)
+{
+	const struct pace *misses = &appetite->misses;
+	return misses->seconds < MISSES_TELL_AFTER ? 0 : misses->count / misses->seconds;
+}
+
+void appetite_forget_misses(struct appetite *appetite)
+{
+	appetite->misses = (struct pace){ 0 };
 }
 
 bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struct moment now)
@@ -92,11 +141,16 @@ bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struc
 }
 
 /* A page that was never offered could not have hit, whatever the curve says. */
-double appetite_reads(const struct appetite *appetite)
+static double believed_reads(const struct appetite *appetite)
 {
 	double most = claimed_hit_ratio(&appetite->curve, appetite->curve.span);
 	double seen = BENEFIT_OF_DOUBT * (appetite->hits + appetite->offers);
 	return appetite->reads * most > seen ? seen / most : appetite->reads;
+}
+
+double appetite_reads(const struct appetite *appetite)
+{
+	return believed_reads(appetite) * trend(appetite);
 }
 
 double appetite_rate(const struct appetite *appetite)
@@ -107,7 +161,7 @@ double appetite_rate(const struct appetite *appetite)
 double appetite_hit_ratio(const struct appetite *appetite, double pages)
 {
 	double ratio = claimed_hit_ratio(&appetite->curve, pages);
-	double reads = appetite_reads(appetite);
+	double reads = believed_reads(appetite);
 	double promised = reads ? appetite->promised * reads / appetite->reads : 0;
 	double excused = BENEFIT_OF_DOUBT * appetite->delivered + DOUBT_OF_READS * reads;
 	return promised > excused ? ratio * excused / promised : ratio;

@@ -24,6 +24,11 @@ struct appetite {
 	double reads;		    /* claimed */
 	double promised, delivered; /* hits that the curves foretold, and those that came */
 	double unstated;	    /* hits since the last statement */
+
+	/* These fade sooner. */
+	struct pace {
+		double count, seconds;
+	} requests, misses; /* hits and offers seen; claimed reads that were not hits */
 };
 
 void appetite_saw(struct appetite *appetite, bool hit, struct moment now);
@@ -32,7 +37,15 @@ void appetite_saw(struct appetite *appetite, bool hit, struct moment now);
 void appetite_state(struct appetite *appetite, const struct hit_curve *curve, uint32_t reads,
 		    uint64_t pages);
 
-void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns);
+/* Meanwhile the lender has had requests for `turnover` times its capacity. */
+void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns, double turnover);
+
+/* Whether it has all but stopped reading, by its own standard. */
+bool appetite_is_idle(const struct appetite *appetite);
+
+/* Its misses in a second, since they were last forgotten; 0 while it is too early to say. */
+double appetite_miss_rate(const struct appetite *appetite);
+void appetite_forget_misses(struct appetite *appetite);
 
 /* Whether there is a curve, and it has seen enough to be acted on. */
 bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struct moment now);

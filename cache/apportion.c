@@ -10,17 +10,18 @@
 
 #include "cache/appetite.h"
 
-/* Shares change only to save this part of the misses, since a moved chunk starts empty. */
+/* Shares change only to save this part of the misses, and a page that moves costs this many. */
 #define WORTH_MOVING 0.01
+#define PRICE_OF_A_PAGE 0.5
 /* Two curves are alike within this much of their hits, and this much of all reads. */
 #define ALIKE_HITS 0.2
 #define ALIKE_READS 0.04
-#define ALIKE_RATES 2.0
+#define ALIKE_RATES 1.7
 /* Like bids get equal shares unless that loses this part of their hits, as it does at a cliff. */
 #define PRICE_OF_EQUALITY 0.1
 #define TINY 1e-9
 
-enum { SEARCH_DEPTH = 5, SEARCHED_BIDS_MAX = 32, KINDS_MAX = 32 };
+enum { SEARCH_DEPTH = 5, SEARCHED_BIDS_MAX = 32, KINDS_MAX = 32, FITTING_ROUNDS = 8 };
 
 struct stretch {
 	double from, to, slope;
@@ -49,32 +50,32 @@ static double hits_at(const struct bid *bid, double share)
 
 /* ---- Like bids ---- */
 
-static double miss_rate(const struct bid *bid)
-{
-	return bid->weight - hits_at(bid, bid->held);
-}
-
-static bool are_near(double a, double b)
-{
-	return a <= ALIKE_RATES * b && b <= ALIKE_RATES * a;
-}
-
-/* A program that waits for its reads speeds up as it hits more. So of two that are alike, the one
- * with more memory reads faster, but misses no faster. */
-static bool differ_only_by_luck(const struct bid *a, const struct bid *b)
-{
-	return a->weight > b->weight ? miss_rate(a) <= ALIKE_RATES * miss_rate(b)
-				     : miss_rate(b) <= ALIKE_RATES * miss_rate(a);
-}
-
-static bool are_alike(const struct bid *a, const struct bid *b)
+static bool have_like_curves(const struct bid *a, const struct bid *b)
 {
 	for (unsigned i = CURVE_POINTS; i--;)
 		if (fabsf(a->hits[i] - b->hits[i]) >
 		    ALIKE_READS + ALIKE_HITS * fmaxf(a->hits[i], b->hits[i]))
 			return false;
-	return are_near(a->weight, b->weight) || are_near(a->reads, b->reads) ||
-	       differ_only_by_luck(a, b);
+	return true;
+}
+
+/* A program that waits for its reads speeds up as it hits more. So of two that are alike, the one
+ * with more memory reads faster, but misses no faster. One that has earned its memory looks just
+ * the same, so that it did is remembered. */
+static bool outruns(const struct bid *a, const struct bid *b)
+{
+	if (a->weight <= ALIKE_RATES * b->weight || a->reads <= ALIKE_RATES * b->reads)
+		return false;
+	return b->idle || a->keen || (b->misses && a->misses > ALIKE_RATES * b->misses);
+}
+
+static bool are_alike(struct bid *a, struct bid *b)
+{
+	if (!have_like_curves(a, b))
+		return false;
+	a->keen |= outruns(a, b);
+	b->keen |= outruns(b, a);
+	return !outruns(a, b) && !outruns(b, a);
 }
 
 /* What parts like bids is noise, which would give all to one of them. So each gets their mean. */
@@ -215,42 +216,59 @@ static void search(struct division *division, unsigned depth)
 	seat->least = least;
 }
 
-/* What no curve has a use for is spread evenly, as room to grow in. */
-static void spread_the_rest(struct division *division)
+/* Brings the shares within their bounds, and to the whole by even steps. */
+static void fit(const struct division *division, double *shares)
 {
 	double left = division->whole;
 	for (unsigned i = 0; i < division->count; i++)
-		left -= division->seats[i].best;
-	for (unsigned round = 0; round < 4 && left > TINY; round++) {
+		left -= shares[i] = within(&division->bids[i], shares[i]);
+	for (unsigned round = 0; round < FITTING_ROUNDS && fabs(left) > TINY; round++) {
 		unsigned takers = 0;
 		for (unsigned i = 0; i < division->count; i++)
-			takers += division->seats[i].best < division->bids[i].most;
+			takers += within(&division->bids[i], shares[i] + left) != shares[i];
 		double each = takers ? left / takers : 0;
 		for (unsigned i = 0; i < division->count; i++) {
-			struct seat *seat = &division->seats[i];
-			double share = within(&division->bids[i], seat->best + each);
-			left -= share - seat->best;
-			seat->best = share;
+			double share = within(&division->bids[i], shares[i] + each);
+			left -= share - shares[i];
+			shares[i] = share;
 		}
 	}
 }
 
-static bool shares_can_stay(const struct division *division)
+/* Curves and rates are noisy, and memory that changes hands starts empty. So the shares stay until
+ * that has cost about as many hits as the move would. */
+static bool is_worth_moving(const struct division *division, const double *kept, const double *best,
+			    struct regret *regret)
 {
-	double reads = 0, hits = 0, excess = 0;
+	double gain = 0, misses = 0, moved = 0;
 	for (unsigned i = 0; i < division->count; i++) {
 		const struct bid *bid = &division->bids[i];
-		if (fabs(within(bid, bid->share) - bid->share) > TINY)
-			return false;
-		reads += bid->weight;
-		hits += hits_at(bid, bid->share);
-		excess += bid->share - division->seats[i].best;
+		gain += hits_at(bid, best[i]) - hits_at(bid, kept[i]);
+		misses += bid->weight - hits_at(bid, best[i]);
+		moved += fmax(best[i] - kept[i], 0);
 	}
-	return fabs(excess) <= 1e-6 &&
-	       division->best_hits - hits <= WORTH_MOVING * (reads - division->best_hits) + TINY;
+	regret->hits = fmax(regret->hits + (gain - WORTH_MOVING * misses) * regret->seconds, 0);
+	if (regret->hits <= PRICE_OF_A_PAGE * moved * regret->capacity)
+		return false;
+	regret->hits = 0;
+	return true;
 }
 
-int apportion(struct bid *bids, unsigned count, double whole)
+/* What no curve has a use for is spread evenly, as room to grow in. */
+static void settle(struct division *division, double *kept, double *best, struct regret *regret)
+{
+	for (unsigned i = 0; i < division->count; i++) {
+		kept[i] = division->bids[i].share;
+		best[i] = division->seats[i].best;
+	}
+	fit(division, kept);
+	fit(division, best);
+	const double *shares = is_worth_moving(division, kept, best, regret) ? best : kept;
+	for (unsigned i = 0; i < division->count; i++)
+		division->bids[i].share = shares[i];
+}
+
+int apportion(struct bid *bids, unsigned count, double whole, struct regret *regret)
 {
 	if (!count)
 		return 0;
@@ -262,7 +280,8 @@ int apportion(struct bid *bids, unsigned count, double whole)
 		.whole = whole,
 		.best_hits = -1,
 	};
-	int err = division.seats && division.stretches ? 0 : -ENOMEM;
+	double *shares = calloc(count, 2 * sizeof(double));
+	int err = division.seats && division.stretches && shares ? 0 : -ENOMEM;
 	if (!err) {
 		for (unsigned i = 0; i < count; i++)
 			division.seats[i] = (struct seat){ .least = bids[i].least,
@@ -270,14 +289,12 @@ int apportion(struct bid *bids, unsigned count, double whole)
 							   .best = bids[i].least };
 		merge_like_bids(&division);
 		search(&division, count <= SEARCHED_BIDS_MAX ? SEARCH_DEPTH : 0);
-		spread_the_rest(&division);
-		bool stay = shares_can_stay(&division);
-		for (unsigned i = 0; i < count && !stay; i++)
-			bids[i].share = division.seats[i].best;
+		settle(&division, shares, shares + count, regret);
 		for (unsigned i = 0; i < count; i++)
 			if (division.seats[i].alike > 1)
 				level_kind(&division, i);
 	}
+	free(shares);
 	free(division.seats);
 	free(division.stretches);
 	return err;

@@ -188,7 +188,7 @@ bool class_send(struct borrower *borrower, const struct peer *peer, struct put *
 		return true;
 	}
 	*flags |= REF_SWAP;
-	return class->pages && peer_knows_classes(peer);
+	return class->max_pages && class->pages && peer_knows_classes(peer);
 }
 
 void class_end_put(struct put *put)

@@ -2,7 +2,7 @@
  *
  *	classes.c	rules, counts and reports
  *	classes_terms.c	telling lenders the quotas and the curves
- *	classes_tend.c	pages that are over a maximum, or whose file has changed class
+ *	classes_tend.c	pages that are over a maximum, or that are to be refiled
  *
  * The borrower holds each class to its maximum by counting its claims. Lenders hold the minimums.
  * These functions are called with the borrower's lock held, unless they say otherwise. */
@@ -114,6 +114,7 @@ int classes_tell(struct borrower *borrower, struct peer *peer, uint64_t patience
 /* ---- classes_tend.c ---- */
 
 void classes_refile(struct borrower *borrower, const struct cached_file *file);
+void classes_refile_page(struct borrower *borrower, const struct entry *entry, uint64_t name);
 
 /* Returns when it is next due. It may let go of the lock, to wait for a peer. */
 uint64_t classes_tend(struct borrower *borrower, uint64_t now);

@@ -9,7 +9,7 @@
 #define RETRY_AFTER (2 * MILLISECOND)
 /* Long enough for the links to come up after a start. */
 #define UNMET_TOLERATED_FOR (5 * SECOND)
-enum { TRIMMED_AT_ONCE = 32, MOVED_FILES_MAX = 1 << 20 };
+enum { TRIMMED_AT_ONCE = 32, MOVED_FILES_MAX = 1 << 20, MISFILED_MAX = 1 << 18 };
 
 /* ---- Maximums ---- */
 
@@ -38,7 +38,7 @@ static uint64_t trim(struct borrower *borrower, uint64_t now)
 	return borrower->frees_full ? now + RETRY_AFTER : now;
 }
 
-/* ---- Files that have changed class ---- */
+/* ---- Pages that have changed class, or whose lender is packing them ---- */
 
 /* Pages that are never refiled still hit. They only compete in the class that they were put in. */
 void classes_refile(struct borrower *borrower, const struct cached_file *file)
@@ -50,12 +50,19 @@ void classes_refile(struct borrower *borrower, const struct cached_file *file)
 }
 
 /* In this queue a ref's flags are its holder. */
-static void list_if_pooled(void *context, struct entry *entry, uint64_t name)
+void classes_refile_page(struct borrower *borrower, const struct entry *entry, uint64_t name)
 {
-	struct borrower *borrower = context;
+	struct queue *misfiled = &borrower->classes.misfiled;
+	if (!misfiled->length)
+		bell_ring(&borrower->bells[DUTY_TEND]);
+	if (misfiled->length < MISFILED_MAX)
+		queue_push(misfiled, &(struct page_ref){ name, entry->slot, entry->holder });
+}
+
+static void list_if_pooled(void *borrower, struct entry *entry, uint64_t name)
+{
 	if (claim_peer(borrower, entry))
-		queue_push(&borrower->classes.misfiled,
-			   &(struct page_ref){ name, entry->slot, entry->holder });
+		classes_refile_page(borrower, entry, name);
 }
 
 static void look_through_a_file(struct borrower *borrower)

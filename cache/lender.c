@@ -46,6 +46,14 @@ void lender_drop_chunk(struct lender *lender, struct chunk *chunk)
 	tenant_drop_chunk(chunk);
 }
 
+void lender_give_notice(struct lender *lender, struct chunk *chunk, uint64_t leaves_at,
+			uint32_t flags)
+{
+	tenant_give_notice(chunk, leaves_at, flags);
+	list_append(&lender->leaving, &chunk->link);
+	lender->leaving_count++;
+}
+
 void lender_destroy(struct lender *lender)
 {
 	if (!lender)
@@ -92,9 +100,7 @@ static bool shrink_one(struct lender *lender, uint64_t grace_ns)
 		    arena_chunk_cost(&lender->arena));
 	const struct account *account = chunk->tenant->account;
 	if (grace_ns && (!account || account->connections) && chunk->used) {
-		tenant_give_notice(chunk, now + grace_ns);
-		list_append(&lender->leaving, &chunk->link);
-		lender->leaving_count++;
+		lender_give_notice(lender, chunk, now + grace_ns, 0);
 	} else {
 		lender_drop_chunk(lender, chunk);
 	}
@@ -161,17 +167,26 @@ static void advise_again(struct lender *lender)
 	}
 }
 
+static void fade_appetites(struct lender *lender, uint64_t now)
+{
+	double turnover = (double)(lender->requests - lender->requests_when_tidied) /
+			  (double)max_u64(lender_capacity(lender), 1);
+	lender->requests_when_tidied = lender->requests;
+	list_for_each (at, &lender->tenants)
+		appetite_fade(&container_of(at, struct tenant, link)->appetite,
+			      now - lender->tidied_at, turnover);
+}
+
 uint64_t lender_tend(struct lender *lender)
 {
 	pthread_mutex_lock(&lender->lock);
 	uint64_t now = lender->options.now();
 	uint64_t due = end_notices(lender, now);
 	if (now >= lender->tidied_at + SECOND) {
-		list_for_each (at, &lender->tenants)
-			appetite_fade(&container_of(at, struct tenant, link)->appetite,
-				      now - lender->tidied_at);
+		fade_appetites(lender, now);
 		lender->tidied_at = now;
 		lender_forget_the_departed(lender, now);
+		lender_pack(lender, now);
 		if (lender->keeper.tend)
 			lender->keeper.tend(lender->keeper.watcher.self, now);
 		advise_again(lender);

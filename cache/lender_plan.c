@@ -49,10 +49,12 @@ static void add_bid(struct plan *plan, struct tenant *tenant, double least, doub
 	plan->bidders[plan->bid_count++] = tenant;
 	*bid = (struct bid){ .weight = appetite_rate(&tenant->appetite),
 			     .reads = appetite_reads(&tenant->appetite),
+			     .misses = appetite_miss_rate(&tenant->appetite),
+			     .idle = tenant->idle,
+			     .keen = tenant->keen,
 			     .least = least,
 			     .most = most,
-			     .held = tenant->chunk_count / plan->chunks };
-	bid->share = tenant->share ?: bid->held;
+			     .share = tenant->share ?: tenant->chunk_count / plan->chunks };
 	for (unsigned i = 0; i < CURVE_POINTS; i++)
 		bid->hits[i] = (float)appetite_hit_ratio(&tenant->appetite,
 							 curve_fraction(i) * plan->capacity);
@@ -87,21 +89,46 @@ static void award(struct plan *plan)
 	for (unsigned i = 0; i < plan->bid_count; i++) {
 		struct tenant *tenant = plan->bidders[i];
 		long before = lround(total * plan->chunks);
+		tenant->keen = plan->bids[i].keen;
 		total += tenant->share = plan->bids[i].share;
 		tenant->target_chunks = (uint32_t)(lround(total * plan->chunks) - before);
+	}
+}
+
+/* Tenants may share a disk, so their misses are compared only since the last one began to read. */
+static void notice_arrivals(struct plan *plan)
+{
+	bool arrival = false;
+	list_for_each (at, &plan->lender->tenants) {
+		struct tenant *tenant = container_of(at, struct tenant, link);
+		bool was_reading = tenant->planned && !tenant->idle;
+		tenant->planned = takes_part(tenant, plan->now);
+		tenant->idle = appetite_is_idle(&tenant->appetite);
+		arrival |= tenant->planned && !tenant->idle && !was_reading;
+	}
+	if (!arrival)
+		return;
+	list_for_each (at, &plan->lender->tenants) {
+		struct tenant *tenant = container_of(at, struct tenant, link);
+		appetite_forget_misses(&tenant->appetite);
+		tenant->keen = false;
 	}
 }
 
 static void make_plan(struct plan *plan, double borrowers)
 {
 	plan->lender->equal_chunks = (uint32_t)lround(plan->chunks / borrowers);
+	notice_arrivals(plan);
 	list_for_each (at, &plan->lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
-		tenant->planned = takes_part(tenant, plan->now);
 		if (tenant->planned)
 			admit(plan, tenant, 1 / borrowers);
 	}
-	apportion(plan->bids, plan->bid_count, plan->left);
+	struct regret regret = { .hits = plan->lender->regret,
+				 .seconds = (double)(plan->lender->plan_at - plan->now) / SECOND,
+				 .capacity = plan->capacity };
+	apportion(plan->bids, plan->bid_count, plan->left, &regret);
+	plan->lender->regret = regret.hits;
 	award(plan);
 }
 

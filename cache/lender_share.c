@@ -7,6 +7,9 @@
 
 /* With more tenants than chunks, one that has none may take a last chunk unused for this long. */
 #define DOZING_AFTER (3 * SECOND)
+/* An idle borrower collects its notices once a second. */
+#define PACKED_WITHIN (3 * SECOND)
+enum { PACKED_AT_ONCE = 32 * 1024 }; /* slots */
 
 /* In the order in which they give up chunks. */
 enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, DOZING, AT_FLOOR, ASSURED };
@@ -69,18 +72,67 @@ static uint64_t owed(const struct lender *lender, const struct tenant *giver,
 		       giver->chunk_count - max_u64(assured, giver->floor_chunks));
 }
 
+/* Quotas are in pages, and are kept in chunks. So a class that has lost pages here and there is
+ * packed, which only its borrower can ask for, since it must learn the new slots. */
+static bool can_pack(const struct lender *lender, const struct tenant *tenant)
+{
+	return tenant->account && tenant->account->connections && !lender->draining &&
+	       (tenant->min_pages || tenant->max_pages != NO_MAXIMUM);
+}
+
+static void pack(struct lender *lender, struct chunk *chunk, uint64_t now)
+{
+	lender_give_notice(lender, chunk, now + PACKED_WITHIN, REF_PACKING);
+}
+
+void lender_pack(struct lender *lender, uint64_t now)
+{
+	uint64_t slots = lender->arena.chunk_slots, left = PACKED_AT_ONCE / slots;
+	list_for_each (each, &lender->tenants) {
+		struct tenant *tenant = container_of(each, struct tenant, link);
+		if (!can_pack(lender, tenant) || tenant->leaving_pages)
+			continue;
+		uint64_t pages = tenant->pages, chunks = tenant->chunk_count;
+		list_for_each (at, &tenant->open) {
+			struct chunk *chunk = container_of(at, struct chunk, open_link);
+			if (!left || tenant->chunk_count * slots < pages + slots)
+				break;
+			if (chunk->used && chunk->used * chunks <= pages) {
+				pack(lender, chunk, now);
+				left--;
+			}
+		}
+	}
+}
+
+/* A chunk that is packed takes a moment to come free, so another is looked for. */
+static bool take_a_chunk(struct lender *lender, const struct tenant *taker, uint64_t now)
+{
+	for (uint32_t left = PACKED_AT_ONCE / lender->arena.chunk_slots; left; left--) {
+		struct tenant *giver = next_to_give(lender, taker, now);
+		if (!owed(lender, giver, taker, now))
+			break;
+		struct chunk *chunk = tenant_coldest(giver);
+		if (can_pack(lender, giver) && chunk->used &&
+		    giver->pages - chunk->used < giver->min_pages) {
+			pack(lender, chunk, now);
+			continue;
+		}
+		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
+		lender_drop_chunk(lender, chunk);
+		return true;
+	}
+	return false;
+}
+
 bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
 {
 	tenant->short_at = now;
 	shelf_give_way(lender, tenant);
 	if (lender->arena.chunks_held >= lender_budget_chunks(lender)) {
 		lender_plan(lender, now);
-		struct tenant *giver = next_to_give(lender, tenant, now);
-		if (!owed(lender, giver, tenant, now))
+		if (!take_a_chunk(lender, tenant, now))
 			return false;
-		struct chunk *chunk = tenant_coldest(giver);
-		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
-		lender_drop_chunk(lender, chunk);
 	}
 	return tenant_grow(tenant);
 }

@@ -50,7 +50,8 @@ struct lender {
 	uint32_t leaving_count;
 	struct list read;      /* lazy chunks that were read since they were last advised */
 	uint32_t equal_chunks; /* the share of a tenant that the last plan did not know */
-	uint64_t requests;     /* hits and offers */
+	uint64_t requests, requests_when_tidied; /* hits and offers */
+	double regret;				 /* the hits of a struct regret */
 	uint64_t plan_at, tidied_at, wanted_until;
 };
 
@@ -60,6 +61,8 @@ struct lender {
 
 uint32_t lender_budget_chunks(const struct lender *lender);
 void lender_drop_chunk(struct lender *lender, struct chunk *chunk);
+void lender_give_notice(struct lender *lender, struct chunk *chunk, uint64_t leaves_at,
+			uint32_t flags);
 
 /* In pages, as in struct exchange_reply. */
 uint64_t lender_capacity(const struct lender *lender);
@@ -91,6 +94,9 @@ void lender_plan(struct lender *lender, uint64_t now); /* unless the last one is
 
 /* Finds the tenant a chunk: an unused one, or one of a tenant with more than its share. */
 bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now);
+
+/* Has classes with quotas empty the chunks that they could do without. */
+void lender_pack(struct lender *lender, uint64_t now);
 
 /* Who gives up a chunk when the lender needs one back. Some tenant must have one that stays. */
 struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now);

@@ -81,7 +81,8 @@ static uint32_t refile(struct visit *visit, struct page_ref ref)
 	struct chunk *chunk = lender_find(visit->lender, visit->account, &ref);
 	if (!chunk)
 		return NO_SLOT;
-	if (!tenant || chunk->tenant == tenant || chunk->leaves_at || visit->lender->draining)
+	if (!tenant || visit->lender->draining ||
+	    (chunk->leaves_at ? list_empty(&tenant->open) : chunk->tenant == tenant))
 		return ref.slot;
 
 	struct record record;

@@ -149,7 +149,7 @@ struct chunk *tenant_coldest(struct tenant *tenant)
 	return coldest;
 }
 
-void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at)
+void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at, uint32_t flags)
 {
 	struct tenant *tenant = chunk->tenant;
 	const struct arena *arena = tenant->arena;
@@ -157,7 +157,7 @@ void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at)
 	for (uint32_t slot = first; slot < first + arena->chunk_slots; slot++) {
 		if (arena->names[slot]) {
 			replace_remove(tenant->replace, slot, arena->names[slot]);
-			notify(tenant, slot, REF_LEAVING);
+			notify(tenant, slot, REF_LEAVING | flags);
 		}
 	}
 	tenant->pages -= chunk->used;

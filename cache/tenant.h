@@ -54,7 +54,7 @@ struct tenant {
 	struct departure departure;
 
 	/* From the lender's last plan, if it was in that. */
-	bool planned;
+	bool planned, idle, keen; /* the last two as in struct bid */
 	double share;
 	uint32_t target_chunks, floor_chunks;
 
@@ -90,7 +90,7 @@ void tenant_evict(struct tenant *tenant, uint32_t slot); /* frees, and tells the
 struct chunk *tenant_coldest(struct tenant *tenant);
 
 /* Takes a chunk off the tenant's lists, and warns the borrower. Its pages can still be read. */
-void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at);
+void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at, uint32_t flags);
 
 /* Evicts a chunk's pages, revokes its key and returns its memory. */
 void tenant_drop_chunk(struct chunk *chunk);

@@ -10,16 +10,18 @@ enum {
 	 * a class_standing for each statement. */
 	MESSAGE_TERMS = 16,
 	/* Up to BATCH_PAGES page_refs, each with the class that its page is now in. Reply: the same
-	 * refs with their new slots, NO_SLOT for a page that is gone. */
+	 * refs with their new slots, NO_SLOT for a page that is gone. A page also gets a new slot
+	 * if its chunk is leaving. */
 	MESSAGE_REFILE = 17,
 };
 
 /* Class 0 is every file that no other takes. */
 enum { CLASSES_MAX = 32 };
 
-/* More flags for a put's page_ref. */
+/* More flags for a page_ref. */
 enum {
-	REF_SWAP = 16,	     /* the class is at its maximum: the page may only replace another */
+	REF_SWAP = 16,	     /* a put: the class is at its maximum, so it may only replace a page */
+	REF_PACKING = 32,    /* with REF_LEAVING: the lender has another slot for it, if refiled */
 	REF_CLASS_SHIFT = 8, /* the class's number is in the eight bits from here */
 };
 

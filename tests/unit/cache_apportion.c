@@ -28,6 +28,12 @@ static struct bid bid_of(double weight, double fit, double power)
 	return bid;
 }
 
+/* As if moving cost nothing. */
+static void divide(struct bid *bids, unsigned count)
+{
+	assert_int_equal(apportion(bids, count, 1, &(struct regret){ .seconds = 1 }), 0);
+}
+
 static double misses(const struct bid *bid, double share)
 {
 	return bid->weight * (1 - curve_between(bid->hits, share));
@@ -53,7 +59,7 @@ static void unlike_curves_with_cliffs_get_the_best_split(void **state)
 					     bid_of(0.2 + draw(), 0.1 + draw(), 2 + 4 * draw()),
 					     bid_of(0.2 + draw(), 0.5 + 2 * draw(), 0.2 + draw()) };
 		struct bid bids[] = { given[0], given[1], given[2] };
-		assert_int_equal(apportion(bids, 3, 1), 0);
+		divide(bids, 3);
 		double total = 0;
 		for (unsigned i = 0; i < 3; i++)
 			total += misses(&given[i], bids[i].share);
@@ -68,7 +74,7 @@ static void floors_and_maximums_hold(void **state)
 	struct bid bids[] = { bid_of(100, 1, 1), bid_of(10, 1, 0.5), bid_of(0, 9, 1) };
 	bids[0].most = 0.25;
 	bids[2].least = 0.125;
-	assert_int_equal(apportion(bids, 3, 1), 0);
+	divide(bids, 3);
 	assert_float_equal(bids[0].share, 0.25, 1e-4);
 	assert_float_equal(bids[1].share, 0.625, 1e-4);
 	assert_float_equal(bids[2].share, 0.125, 1e-4);
@@ -78,12 +84,12 @@ static void like_bids_get_equal_shares_unless_a_cliff_wastes_both(void **state)
 {
 	(void)state;
 	struct bid slopes[] = { bid_of(1.3, 1.9, 1), bid_of(1, 2.1, 1) };
-	slopes[0].share = slopes[0].held = 1;
-	assert_int_equal(apportion(slopes, 2, 1), 0);
+	slopes[0].share = 1;
+	divide(slopes, 2);
 	assert_float_equal(slopes[1].share, 0.5, 1e-4);
 
 	struct bid cliffs[] = { bid_of(1, 0.7, 1000), bid_of(1, 0.7, 1000) };
-	assert_int_equal(apportion(cliffs, 2, 1), 0);
+	divide(cliffs, 2);
 	assert_true(fmax(cliffs[0].share, cliffs[1].share) > 0.7);
 }
 
@@ -93,11 +99,31 @@ static void shares_stay_unless_moving_is_worth_it(void **state)
 	struct bid bids[] = { bid_of(1, 1.5, 1), bid_of(3.03, 4.5, 1) };
 	bids[0].share = 0.75;
 	bids[1].share = 0.25;
-	assert_int_equal(apportion(bids, 2, 1), 0);
+	divide(bids, 2);
 	assert_float_equal(bids[0].share, 0.75, 1e-4);
 	bids[1].weight = 4;
-	assert_int_equal(apportion(bids, 2, 1), 0);
+	divide(bids, 2);
 	assert_float_equal(bids[0].share, 0, 1e-4);
+}
+
+/* Either the first two fit, or the third. */
+static void noise_does_not_swing_a_tie_and_a_lasting_gain_does(void **state)
+{
+	(void)state;
+	struct regret regret = { .seconds = 0.5, .capacity = 8000 };
+	struct bid bids[3] = { { .share = 0.4375 }, { .share = 0.5625 } };
+	for (unsigned plan = 0; plan < 40; plan++) {
+		const double weights[] = { 2000, 2000, plan < 20 ? 3800 + 400 * draw() : 5000 };
+		const double fits[] = { 0.25, 0.5, 0.8 };
+		for (unsigned i = 0; i < 3; i++) {
+			double share = bids[i].share;
+			bids[i] = bid_of(weights[i], fits[i], 1000);
+			bids[i].share = share;
+		}
+		assert_int_equal(apportion(bids, 3, 1, &regret), 0);
+		assert_true(plan >= 20 || bids[2].share < 0.25);
+	}
+	assert_true(bids[2].share > 0.8);
 }
 
 int main(void)
@@ -107,6 +133,7 @@ int main(void)
 		cmocka_unit_test(floors_and_maximums_hold),
 		cmocka_unit_test(like_bids_get_equal_shares_unless_a_cliff_wastes_both),
 		cmocka_unit_test(shares_stay_unless_moving_is_worth_it),
+		cmocka_unit_test(noise_does_not_swing_a_tie_and_a_lasting_gain_does),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -260,6 +260,79 @@ static void a_like_borrower_that_comes_late_gets_an_equal_share(void **state)
 	stop(readers, 2);
 }
 
+static void of_like_borrowers_the_faster_gets_more_until_it_stops(void **state)
+{
+	(void)state;
+	const struct workload like[BORROWERS] = { { .pages = 7000, .rate = 3 },
+						  { .pages = 7000, .rate = 1 },
+						  { .pages = 1 } };
+	struct reader readers[BORROWERS];
+	start_lender();
+	for (unsigned i = 0; i < BORROWERS; i++) {
+		readers[i] = reader_of(like, i);
+		start_reader(&readers[i]);
+	}
+	run(readers, 10 * SECOND / ROUND);
+	for (unsigned second = 0; second < 5; second++) {
+		run(readers, SECOND / ROUND);
+		assert_in_range(pages_of(&readers[0]), 6500, 7000);
+	}
+	readers[0].workload.rate = 0;
+	run(readers, 30 * SECOND / ROUND);
+	assert_in_range(pages_of(&readers[1]), 6500, 7000);
+	stop(readers, BORROWERS);
+}
+
+static void read_and_tend(struct reader *readers, unsigned count, uint64_t time)
+{
+	for (uint64_t end = now + time; now < end; end_round(readers, count)) {
+		for (unsigned i = 0; i < count; i++) {
+			for (unsigned read = 0; read < readers[i].workload.rate; read++)
+				read_a_page(&readers[i]);
+			borrower_tend(readers[i].borrower);
+		}
+	}
+}
+
+static void set_quota(struct reader *reader, uint64_t pages)
+{
+	struct class_rule rule = { .name = "index",
+				   .min_bytes = pages * PAGE_BYTES,
+				   .max_bytes = pages * PAGE_BYTES };
+	uint8_t number;
+	borrower_set_classes(reader->borrower, &rule, 1, &number);
+	borrower_classify(reader->borrower, reader->file, number);
+}
+
+/* What is above the new quota goes from here and there, which leaves every chunk partly filled. */
+static void a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum(void **state)
+{
+	(void)state;
+	const struct workload workloads[] = { { .pages = 4000, .rate = 20 }, { .pages = 40000 } };
+	struct reader readers[] = { reader_of(workloads, 0), reader_of(workloads, 1) };
+	start_lender();
+	start_reader(&readers[0]);
+	start_reader(&readers[1]);
+	set_quota(&readers[0], 3000);
+	read_and_tend(readers, 2, SECOND / 2);
+	readers[0].workload.rate = 0;
+	set_quota(&readers[0], 2000);
+	read_and_tend(readers, 2, 5 * SECOND);
+	assert_int_equal(pages_of(&readers[0]), 2000);
+	assert_in_range(lender_report(lender).bytes, 0, 2100 * PAGE_BYTES);
+
+	readers[1].workload.rate = 10;
+	read_and_tend(readers, 2, SECOND / 2);
+	set_quota(&readers[0], 1000);
+	read_and_tend(readers, 2, 2 * SECOND);
+	assert_int_equal(pages_of(&readers[0]), 1000);
+	assert_in_range(pages_of(&readers[1]), 6000, UINT32_MAX);
+
+	lender_set_budget(lender, 0, 0);
+	assert_int_equal(lender_report(lender).bytes, 0);
+	stop(readers, 2);
+}
+
 /* As the first release does, it refuses the later messages and ignores the later flags. */
 static int serve_as_of_old(void *self, const struct rpc_client *client, uint16_t type,
 			   const struct rpc_message *request, struct rpc_message *reply)
@@ -309,6 +382,9 @@ int main(int count, char **arguments)
 		cmocka_unit_test(three_curves_come_near_the_best_split),
 		cmocka_unit_test(a_cliff_is_climbed),
 		cmocka_unit_test(a_like_borrower_that_comes_late_gets_an_equal_share),
+		cmocka_unit_test(of_like_borrowers_the_faster_gets_more_until_it_stops),
+		cmocka_unit_test(
+			a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum),
 		cmocka_unit_test(a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one),
 	};
 #ifdef __SANITIZE_THREAD__
