@@ -33,6 +33,7 @@ static void join_own_lender(struct borrower *borrower)
 	own->presence(own->self, client, true);
 	borrower->peers[borrower->own].link =
 		(struct rpc_link){ .state = LINK_UP, .transport = "local" };
+	borrower->own_is_up = true;
 }
 
 static void free_borrower(struct borrower *borrower)

@@ -133,8 +133,10 @@ struct borrower {
 
 	struct peer *peers;    /* by place; they never move */
 	unsigned lender_count; /* places, vacant ones included; it never falls */
-	unsigned peer_count;   /* other nodes */
 	uint64_t roster_turn;  /* goes up with each new list of peers */
+	/* These two are also read without the lock. */
+	atomic_uint peer_count; /* other nodes */
+	atomic_bool own_is_up;	/* the link to this node's lender */
 	struct candidate *candidates;
 	struct holder holders[HOLDERS_MAX];
 	uint64_t stale_claims; /* entries whose slot is void, or has yet to be freed */

@@ -97,8 +97,7 @@ static void take_room(struct job_state *job, unsigned pages)
 
 static bool could_pool(const struct borrower *borrower, struct job job)
 {
-	return borrower->peer_count ||
-	       (job.apart && borrower->peers[borrower->own].link.state == LINK_UP);
+	return borrower->peer_count || (job.apart && borrower->own_is_up);
 }
 
 static enum verdict verdict_on(const struct borrower *borrower, const struct sighting *seen)

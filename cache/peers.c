@@ -99,6 +99,8 @@ void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now
 	if (peer->link.state == LINK_UP)
 		peer->down_since = now;
 	peer->link = link;
+	if (peer_is_own(borrower, peer))
+		borrower->own_is_up = link.state == LINK_UP;
 	peer->health = (struct health){ 0 };
 	peer_forget_windows(peer);
 	peer->exchange_at = now;

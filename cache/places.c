@@ -36,7 +36,7 @@ void borrower_set_peers(struct borrower *borrower, const char *const *names, uns
 	assert(places <= RPC_PLACES_MAX);
 	pthread_mutex_lock(&borrower->lock);
 	extend(borrower, places);
-	borrower->peer_count = 0;
+	unsigned others = 0;
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		struct peer *peer = &borrower->peers[i];
 		const char *name = i < places ? names[i] : NULL;
@@ -48,8 +48,9 @@ void borrower_set_peers(struct borrower *borrower, const char *const *names, uns
 		snprintf(peer->name, sizeof(peer->name), "%s", name ?: "");
 		peer->followed = own ? borrower->options.rpc.ops && !peer_is_local(borrower, i)
 				     : name != NULL;
-		borrower->peer_count += name && !own;
+		others += name && !own;
 	}
+	borrower->peer_count = others;
 	borrower->roster_turn++;
 	homes_follow(borrower);
 	pthread_mutex_unlock(&borrower->lock);

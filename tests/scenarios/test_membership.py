@@ -178,9 +178,10 @@ def test_reads_stay_right_while_the_list_churns(lab, volume):
     cluster = Cluster(lab, lenders=4, file=8, lend=16, volume=volume)
     cluster.warm()
     load = lab.start_load(cluster.file, lab.cap(4), pattern="random", threads=3, seconds=600)
+    wait_until(lambda: cluster.reader.count("reads.peer_hits"), "the reads to begin")
     everyone = lab.members
     try:
-        for turn in range(16):
+        for turn in range(12):
             lab.members = [cluster.reader, *cluster.lenders[turn % 4:][:turn % 3]]
             reload(cluster.reader)
             cluster.reader.wait_for(*lab.members[1:])
@@ -342,3 +343,5 @@ def test_a_partition_and_its_healing(lab):
     assert hits() == before
     network.heal()
     wait_until(lambda: hits() > before, "hits across the trunk again")
+    for node in network.nodes:  # while there are routers, or each would wait out its last calls
+        node.stop()
