@@ -100,6 +100,9 @@ static void take_arrivals(struct worker *worker)
 		activate(worker, connection);
 		if (stream_of(connection)->transport->keep_alive && worker->keepalive_due == NEVER)
 			worker->keepalive_due = clock_now() + KEEPALIVE_INTERVAL;
+		/* Its handshake may have begun before the last expulsion. */
+		if (!identity_accepts(worker->server->identity, connection->secret_mark))
+			drop(worker, connection);
 	}
 }
 

@@ -97,6 +97,32 @@ static void neighbouring_versions_meet_and_distant_ones_do_not(void **state)
 	hang_up(stream);
 }
 
+static void withdraw_secret(const struct node *node)
+{
+	static const char newer[] = "the next secret of this cluster";
+	const struct net_secret secret = { newer, strlen(newer) };
+	assert_int_equal(net_set_secrets(node->net, &secret, 1), 0);
+	net_expel(node->net);
+}
+
+static void guest_is_not_kept_under_a_secret_withdrawn_meanwhile(void **state)
+{
+	const struct pair *pair = *state;
+	node_start(pair->server, NULL, 0);
+	const struct identity identity = member();
+	struct handshake handshake, slow;
+	struct stream *early = dial(pair->server), *late = dial(pair->server);
+	assert_int_equal(handshake_dial(&slow, &identity, "server", RPC_LANE_READS, early), 0);
+	assert_int_equal(shake_hands(late, &identity, &handshake), 0); /* so both are seated */
+	withdraw_secret(pair->server);
+	eventually(has_ended(late));
+
+	eventually(handshake_step(&slow, early) != -EAGAIN || early->transport->check(early));
+	eventually(has_ended(early));
+	hang_up(early);
+	hang_up(late);
+}
+
 static unsigned open_descriptors(void)
 {
 	unsigned count = 0;
@@ -418,6 +444,7 @@ int main(void)
 {
 	const struct CMUnitTest common[] = {
 		apart(neighbouring_versions_meet_and_distant_ones_do_not),
+		apart(guest_is_not_kept_under_a_secret_withdrawn_meanwhile),
 		apart(altered_frame_ends_the_connection),
 		apart(doubled_frame_is_acted_on_once),
 		apart(reflected_frame_is_no_reply),
