@@ -78,8 +78,9 @@ static int parse_metrics(const struct key *key, const char *text, void *field, s
 {
 	(void)key;
 	struct listening *metrics = field;
-	*metrics = (struct listening){ .mode = word_means_off(text) ? LISTEN_OFF : LISTEN_AT };
-	if (metrics->mode == LISTEN_OFF)
+	bool off = !*text || word_means_off(text);
+	*metrics = (struct listening){ .mode = off ? LISTEN_OFF : LISTEN_AT };
+	if (off)
 		return 0;
 	/* To Prometheus's own programs, :PORT means every address. */
 	char whole[2 * VALUE_TEXT_BYTES];
@@ -225,7 +226,7 @@ bool key_takes_path(const struct key *key)
 int settings_set(struct settings *settings, const struct key *key, const char *value,
 		 struct error *why)
 {
-	if (!*value && key->type != &volume_type)
+	if (!*value && key->type != &volume_type && key->type != &metrics_type)
 		return error_set(why, -EINVAL, "%s has no value.\nGive one, or remove it for %s.",
 				 key->name, key->initial);
 	struct error cause;

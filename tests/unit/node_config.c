@@ -118,6 +118,7 @@ static void the_way_a_file_was_saved_changes_nothing(void **state)
 	for (size_t i = 0; i < COUNT_OF(forms); i++)
 		expect_same(CLEAN, forms[i]);
 	expect_same("[node]\nlend = 1536M", "[node]\nlend = 1.5 G");
+	expect_same("[node]\nmetrics = off", "[node]\nmetrics =");
 	expect_same("[node]\nlend = 0", "[node]\nlend = 0 %");
 	expect_same("[cache]\nfilter = on", "[cache]\nfilter = TRUE");
 }
