@@ -1,8 +1,10 @@
 """How a daemon starts and ends, and what is left when it is killed."""
 
+import contextlib
 import errno
 import itertools
 import json
+import mmap
 import os
 import random
 import signal
@@ -14,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from commands import NOBODY, Process, as_user, assert_refused, environment, run, stats, watchdog_of
-from harness import MIB, PAGE, is_mounted, program, wait_until
+from harness import MIB, PAGE, PAGE, is_mounted, program, wait_until
 from harness.system import force_unmount, read_fields, require_fuse
 
 KILL_ROUNDS = int(os.environ.get("LENDFS_KILL_ROUNDS", 3))
@@ -251,9 +253,12 @@ def test_after_kill_9_under_load_the_directory_is_back_with_every_write(lab, dat
     assert slowest < 2 or "LENDFS_KILL_ROUNDS" not in os.environ
 
 
-def notifier_is_blocked(pid):
-    return any("(notifier) D " in stat.read_text()
-               for stat in Path(f"/proc/{pid}/task").glob("*/stat"))
+def is_blocked(pid, thread):
+    for stat in Path(f"/proc/{pid}/task").glob("*/stat"):
+        with contextlib.suppress(OSError):  # a thread was just ending
+            if f"({thread}) D " in stat.read_text():
+                return True
+    return False
 
 
 @pytest.mark.root
@@ -264,17 +269,25 @@ def test_a_daemon_killed_inside_a_notification_is_freed(lab):
     mounted = node.mount(disk.path, at=lab.path / "mnt") / "file"
     read_a_page = ["dd", f"if={mounted}", "of=/dev/null", "count=1", "status=none"]
     lab.run([*read_a_page, "skip=1000"])
-    os.utime(file)  # so that the journal needs nothing more of the disk
-    disk.speed(2_000_000, 250)
-
-    def stuck():
-        readers.append(lab.spawn([*read_a_page, f"skip={len(readers) % 16 * 128}"]))
-        os.utime(file)
-        time.sleep(0.2)
-        return notifier_is_blocked(node.pid)
-
     readers = []
-    wait_until(stuck, "a notification to meet a locked page")
+
+    # Through a mapping, since utime and write would wait for the READ, which holds the inode's
+    # lock. A page stamps the file only as it is first dirtied.
+    def stuck():
+        readers.append(reader := lab.spawn(read_a_page))
+        wait_until(lambda: is_blocked(node.pid, "fuse") or reader.poll() is not None, "the READ")
+        mapping[next(clean_pages)] = 0
+        readers.append(lab.spawn([*read_a_page, "count=0"]))
+        wait_until(lambda: is_blocked(node.pid, "notifier") or reader.poll() is not None,
+                   "the notification")
+        return is_blocked(node.pid, "notifier")
+
+    with file.open("r+b") as beneath, mmap.mmap(beneath.fileno(), MIB) as mapping:
+        clean_pages = iter(range(MIB - PAGE, 0, -PAGE))
+        mapping.read()
+        mapping[next(clean_pages)] = 0  # so that the journal needs nothing more of the disk
+        disk.speed(1_000_000, 250)
+        wait_until(stuck, "a notification to meet a locked page")
     os.kill(node.pid, signal.SIGKILL)
     disk.speed(0, 250)
     assert node.wait() == -signal.SIGKILL
