@@ -10,6 +10,8 @@
 #include "net/address.h"
 
 #define LOOKUP_EVERY (5 * SECOND)
+/* Nodes that start together enter DNS within moments, so the first lookups are closer. */
+#define SECOND_LOOKUP_AFTER (250 * MILLISECOND)
 /* Names of single nodes take turns, or a large cluster would flood its name server. */
 #define SINGLE_LOOKUPS_APART (2 * SECOND)
 #define FIRST_PATIENCE SECOND
@@ -31,8 +33,8 @@ struct lookups {
 
 int listing_init(struct listing *listing, const struct config *config, const struct self *self)
 {
-	*listing =
-		(struct listing){ *self, calloc(config->peer_count + 1, sizeof(*listing->at)), 0 };
+	*listing = (struct listing){ .self = *self,
+				     .at = calloc(config->peer_count + 1, sizeof(*listing->at)) };
 	if (!listing->at)
 		return -ENOMEM;
 	for (; listing->count < config->peer_count; listing->count++) {
@@ -128,6 +130,7 @@ struct chore *listing_start_lookups(struct listing *listing, uint64_t now)
 {
 	if (listing_due(listing) > now)
 		return NULL;
+	listing->first_asked = listing->first_asked ?: now;
 	struct lookups *lookups =
 		calloc(1, sizeof(*lookups) + LOOKUPS_AT_ONCE * sizeof(struct result));
 	unsigned count = 0;
@@ -175,13 +178,14 @@ bool listing_end_lookups(struct listing *listing, struct chore *chore, uint64_t 
 	for (unsigned i = 0; i < listing->count; i++)
 		names += !listing->at[i].numeric;
 
+	uint64_t least = clamp_u64(now - listing->first_asked, SECOND_LOOKUP_AFTER, LOOKUP_EVERY);
 	bool changed = false;
 	for (unsigned i = 0, ended = lookups->ended; i < ended; i++) {
 		struct listed *listed = &listing->at[lookups->at[i].entry];
 		changed |= take_result(listed, &lookups->at[i]);
 		uint64_t interval =
-			listed_is_many(listing, listed) ? 0 : names * SINGLE_LOOKUPS_APART;
-		listed->lookup_at = now + max_u64(interval, LOOKUP_EVERY);
+			listed_is_many(listing, listed) ? 0 : (names - 1) * SINGLE_LOOKUPS_APART;
+		listed->lookup_at = now + max_u64(interval, least);
 	}
 	chore_release(chore);
 	return changed;

@@ -34,6 +34,7 @@ struct listing {
 	struct self self;
 	struct listed *at;
 	unsigned count;
+	uint64_t first_asked; /* when its lookups began */
 };
 
 int listing_init(struct listing *listing, const struct config *config, const struct self *self);

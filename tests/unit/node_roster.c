@@ -8,6 +8,8 @@
 
 #include <cmocka.h>
 
+#include "base/clock.h"
+#include "base/util.h"
 #include "node/question.h"
 
 static struct listing listing;
@@ -138,6 +140,24 @@ static void only_a_question_of_the_right_length_is_answered(void **state)
 
 #define alone(test) cmocka_unit_test_teardown(test, forget)
 
+static void lookups_begin_close_together_and_settle_at_five_seconds(void **state)
+{
+	(void)state;
+	static const uint64_t gaps_ms[] = { 250, 250, 500, 1000, 2000, 4000, 5000, 5000 };
+	list("pool = pool.test");
+	/* So that no name server is asked. */
+	strcpy(listing.at[0].address.host, "192.0.2.2");
+	uint64_t now = SECOND;
+	for (size_t i = 0; i < COUNT_OF(gaps_ms); i++) {
+		struct chore *lookups = listing_start_lookups(&listing, now);
+		assert_true(lookups && chore_await(lookups, clock_now() + 60 * SECOND));
+		assert_int_equal(listing_end_lookups(&listing, lookups, now), i == 0);
+		now += gaps_ms[i] * MILLISECOND;
+		assert_int_equal(listing_due(&listing), now);
+		assert_null(listing_start_lookups(&listing, now - 1));
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -145,6 +165,7 @@ int main(void)
 		alone(a_node_finds_itself_among_many_and_fixed_entries_become_them),
 		alone(a_few_addresses_are_one_node_until_it_says_otherwise),
 		alone(a_full_roster_is_replaced_whole_and_never_overflows),
+		alone(lookups_begin_close_together_and_settle_at_five_seconds),
 		alone(only_a_question_of_the_right_length_is_answered),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
