@@ -187,8 +187,6 @@ uint64_t lender_tend(struct lender *lender)
 		lender->tidied_at = now;
 		lender_forget_the_departed(lender, now);
 		lender_pack(lender, now);
-		if (lender->keeper.tend)
-			lender->keeper.tend(lender->keeper.watcher.self, now);
 		advise_again(lender);
 	}
 	due = min_u64(due, lender->tidied_at + SECOND);

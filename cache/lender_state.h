@@ -30,9 +30,8 @@ struct visit {
 struct volume_keeper {
 	int (*serve)(void *self, struct visit *visit, uint16_t type,
 		     const struct rpc_message *request, struct rpc_message *reply);
-	void (*tend)(void *self, uint64_t now); /* once a second; may be NULL */
-	void (*destroy)(void *self);		/* after every slot has been freed */
-	struct tenant_watcher watcher;		/* its `self` is the one for all of these */
+	void (*destroy)(void *self);   /* after every slot has been freed */
+	struct tenant_watcher watcher; /* its `self` is the one for all of these */
 };
 
 struct lender {

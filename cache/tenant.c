@@ -117,9 +117,6 @@ static void notify(struct tenant *tenant, uint32_t slot, uint32_t flags)
 {
 	const struct arena *arena = tenant->arena;
 	struct page_ref notice = { arena->names[slot], slot, flags };
-	const struct tenant_watcher *watcher = tenant->watcher;
-	if (watcher && watcher->leaving && (flags & REF_LEAVING))
-		watcher->leaving(watcher->self, tenant, slot, notice.name);
 	if (tenant->account &&
 	    tenant->account->notices.length < 2 * (size_t)arena->chunk_limit * arena->chunk_slots)
 		queue_push(&tenant->account->notices, &notice);

@@ -22,13 +22,11 @@ struct account {
 	struct queue notices;		     /* of page_refs */
 };
 
-/* Follows the slots of a volume's tenant, which has no borrower to tell. Neither function may store
- * or free a page. */
+/* Follows the slots of a volume's tenant, which has no borrower to tell. It may not store or free
+ * a page. */
 struct tenant_watcher {
 	/* The slot is about to be free, whatever the cause. */
 	void (*freed)(void *self, struct tenant *tenant, uint32_t slot, uint64_t name);
-	/* The page can still be read, but will be freed soon. May be NULL. */
-	void (*leaving)(void *self, struct tenant *tenant, uint32_t slot, uint64_t name);
 	void *self;
 };
 
