@@ -105,8 +105,10 @@ static uint64_t act(struct capturer *capturer)
 static void *work(void *argument)
 {
 	struct capturer *capturer = argument;
-	while (!capturer->stopping)
+	while (!capturer->stopping) {
 		bell_wait(capturer->bell, act(capturer));
+		reader_tidy(capturer->fs->reader);
+	}
 	return NULL;
 }
 

@@ -3,38 +3,26 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 
+#include "base/clock.h"
 #include "cache/volume.h"
 #include "fs/batch.h"
 #include "fs/jobs.h"
 #include "fs/readahead.h"
+#include "fs/workspace.h"
 
 enum {
-	/* A direct read is rounded outward at both ends. */
-	WORKSPACE_PAGES = FILL_PAGES_MAX + 2,
-	SPARE_WORKSPACES = 24,
-	SPARE_LARGE_WORKSPACES = 2,
 	LARGE_READ_PAGES_MAX = 8 * FILL_PAGES_MAX, /* in flight; smaller reads never wait */
 	PIECES_MAX = FILL_PAGES_MAX / WINDOW_PAGES + 2,
-};
-
-/* One read's buffers. They are mapped whole, and take RAM only as far as they have been used. */
-struct workspace {
-	uint8_t pages[WORKSPACE_PAGES * PAGE_BYTES];
-	struct workspace *next;
-	size_t pages_touched;
-	uint8_t scratch[FILL_SCRATCH_BYTES(FILL_PAGES_MAX)];
 };
 
 struct reader {
 	struct borrower *borrower;
 	struct counters *counters;
 	struct readahead *readahead;
+	struct workspaces workspaces;
 
 	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
-	struct workspace *spare;
-	unsigned spare_count;
 	pthread_cond_t large_read_ended;
 	size_t large_read_pages;
 };
@@ -68,6 +56,7 @@ int reader_create(struct borrower *borrower, struct counters *counters, struct r
 	}
 	reader->borrower = borrower;
 	reader->counters = counters;
+	workspaces_init(&reader->workspaces);
 	thread_init_lock(&reader->lock);
 	pthread_cond_init(&reader->large_read_ended, NULL);
 	*out = reader;
@@ -79,47 +68,15 @@ void reader_destroy(struct reader *reader)
 	if (!reader)
 		return;
 	readahead_destroy(reader->readahead);
-	for (struct workspace *at = reader->spare, *next; at; at = next) {
-		next = at->next;
-		munmap(at, sizeof(*at));
-	}
+	workspaces_destroy(&reader->workspaces);
 	pthread_cond_destroy(&reader->large_read_ended);
 	pthread_mutex_destroy(&reader->lock);
 	free(reader);
 }
 
-static struct workspace *take_workspace(struct reader *reader, size_t pages)
+void reader_tidy(struct reader *reader)
 {
-	pthread_mutex_lock(&reader->lock);
-	struct workspace *workspace = reader->spare;
-	if (workspace) {
-		reader->spare = workspace->next;
-		reader->spare_count--;
-	}
-	pthread_mutex_unlock(&reader->lock);
-
-	if (!workspace)
-		workspace = mmap(NULL, sizeof(*workspace), PROT_READ | PROT_WRITE,
-				 MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-	if (workspace == MAP_FAILED)
-		return NULL;
-	workspace->pages_touched = max_u64(workspace->pages_touched, pages);
-	return workspace;
-}
-
-static void return_workspace(struct reader *reader, struct workspace *workspace)
-{
-	bool large = workspace->pages_touched > WINDOW_PAGES;
-	pthread_mutex_lock(&reader->lock);
-	bool kept = reader->spare_count < (large ? SPARE_LARGE_WORKSPACES : SPARE_WORKSPACES);
-	if (kept) {
-		workspace->next = reader->spare;
-		reader->spare = workspace;
-		reader->spare_count++;
-	}
-	pthread_mutex_unlock(&reader->lock);
-	if (!kept)
-		munmap(workspace, sizeof(*workspace));
+	workspaces_trim(&reader->workspaces, clock_now());
 }
 
 static void read_past_the_pool(struct reader *reader, fuse_req_t request,
@@ -285,7 +242,7 @@ static unsigned answer_read(struct reader *reader, fuse_req_t request, struct so
 {
 	uint64_t pages = pages_in(offset % PAGE_BYTES + size);
 	struct workspace *workspace =
-		pages <= WORKSPACE_PAGES ? take_workspace(reader, pages) : NULL;
+		pages <= WORKSPACE_PAGES ? workspace_take(&reader->workspaces, pages) : NULL;
 	if (!workspace) {
 		fuse_reply_err(request, ENOMEM);
 		return 0;
@@ -308,7 +265,7 @@ static unsigned answer_read(struct reader *reader, fuse_req_t request, struct so
 		read_buffered(reader, request, &reading, offset + size);
 		hits = reading.hits;
 	}
-	return_workspace(reader, workspace);
+	workspace_return(&reader->workspaces, workspace);
 	return hits;
 }
 

@@ -1,0 +1,80 @@
+#include "fs/workspace.h"
+
+#include <string.h>
+#include <sys/mman.h>
+
+#include "base/clock.h"
+#include "fs/readahead.h"
+
+enum { SPARE_LARGE_WORKSPACES_MAX = 8 };
+
+void workspaces_init(struct workspaces *workspaces)
+{
+	*workspaces = (struct workspaces){ .small.most = SPARE_WORKSPACES_MAX,
+					   .large.most = SPARE_LARGE_WORKSPACES_MAX };
+	thread_init_lock(&workspaces->lock);
+}
+
+static void free_all(struct workspace *const *spares, unsigned count)
+{
+	for (unsigned i = 0; i < count; i++)
+		munmap(spares[i], sizeof(struct workspace));
+}
+
+void workspaces_destroy(struct workspaces *workspaces)
+{
+	free_all(workspaces->small.spares, workspaces->small.count);
+	free_all(workspaces->large.spares, workspaces->large.count);
+	pthread_mutex_destroy(&workspaces->lock);
+}
+
+struct workspace *workspace_take(struct workspaces *workspaces, size_t pages)
+{
+	struct workspace_stack *stack =
+		pages > WINDOW_PAGES ? &workspaces->large : &workspaces->small;
+	pthread_mutex_lock(&workspaces->lock);
+	struct workspace *workspace = stack->count ? stack->spares[--stack->count] : NULL;
+	stack->unused = (unsigned)min_u64(stack->unused, stack->count);
+	pthread_mutex_unlock(&workspaces->lock);
+	if (workspace)
+		return workspace;
+
+	workspace = mmap(NULL, sizeof(*workspace), PROT_READ | PROT_WRITE,
+			 MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	if (workspace == MAP_FAILED)
+		return NULL;
+	madvise(workspace, sizeof(*workspace), MADV_NOHUGEPAGE);
+	workspace->home = stack;
+	return workspace;
+}
+
+void workspace_return(struct workspaces *workspaces, struct workspace *workspace)
+{
+	struct workspace_stack *stack = workspace->home;
+	pthread_mutex_lock(&workspaces->lock);
+	bool kept = stack->count < stack->most;
+	if (kept)
+		stack->spares[stack->count++] = workspace;
+	pthread_mutex_unlock(&workspaces->lock);
+	if (!kept)
+		free_all(&workspace, 1);
+}
+
+static void trim(struct workspaces *workspaces, struct workspace_stack *stack)
+{
+	pthread_mutex_lock(&workspaces->lock);
+	struct workspace_stack was = *stack;
+	stack->unused = stack->count = was.count - was.unused;
+	memcpy(stack->spares, was.spares + was.unused, stack->count * sizeof(*stack->spares));
+	pthread_mutex_unlock(&workspaces->lock);
+	free_all(was.spares, was.unused);
+}
+
+void workspaces_trim(struct workspaces *workspaces, uint64_t now)
+{
+	if (now < workspaces->trimmed_at + SECOND)
+		return;
+	workspaces->trimmed_at = now;
+	trim(workspaces, &workspaces->small);
+	trim(workspaces, &workspaces->large);
+}
