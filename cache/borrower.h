@@ -162,9 +162,9 @@ struct demand {
 	struct job job;
 
 	/* Set by borrower_observe. */
-	uint64_t stream; /* the long sequential run that this continues; 0 for none */
-	int verdict;	 /* these two are the filter's, for borrower_served */
-	uint64_t run;
+	uint64_t stream;    /* the long sequential run that this continues; 0 for none */
+	int verdict;	    /* the filter's, for borrower_served */
+	uint64_t run;	    /* tells one pass of a stream from the next */
 	struct usage usage; /* for curves_note, once the read is answered */
 };
 

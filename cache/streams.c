@@ -126,6 +126,7 @@ struct sighting streams_observe(struct streams *streams, const struct access *ac
 		enter_region(streams, run, access);
 	return (struct sighting){ .kind = RUN_STREAM,
 				  .start = run->start,
+				  .began_at = run->began_at,
 				  .promoted = !was_stream,
 				  .again = run->again && !access->write };
 }

@@ -6,7 +6,7 @@
 #include "base/clock.h"
 
 #define ABANDONED_AFTER SECOND
-enum { WINDOWS = 16, STREAM_WINDOWS = 6, LOADERS = 4 };
+enum { WINDOWS = 16, STREAM_WINDOWS = 6, LOADERS = 4, FRONTS = 64 };
 
 struct window {
 	struct load load;
@@ -37,6 +37,10 @@ struct readahead {
 	bool stopping;
 	uint64_t order;
 	struct window windows[WINDOWS];
+	struct front {
+		uint64_t run;  /* a digest of a stream, its pass and its source */
+		uint64_t page; /* all below it has been asked for, by the kernel or by a window */
+	} fronts[FRONTS];
 };
 
 #define for_each_window(window, readahead) \
@@ -200,6 +204,18 @@ static bool queue_window(struct readahead *readahead, struct source *source,
 	return false;
 }
 
+/* Requests overtake each other, and a late one must not have served windows loaded again. */
+static struct front *front_of(struct readahead *readahead, const struct source *source,
+			      const struct demand *demand)
+{
+	uint64_t run = mix64(mix64((uintptr_t)source ^ demand->run) ^ demand->stream);
+	struct front *front = &readahead->fronts[run % FRONTS];
+	if (front->run != run)
+		*front = (struct front){ .run = run };
+	front->page = max_u64(front->page, demand->first + demand->count);
+	return front;
+}
+
 void readahead_extend(struct readahead *readahead, struct source *source,
 		      const struct demand *demand)
 {
@@ -211,14 +227,16 @@ void readahead_extend(struct readahead *readahead, struct source *source,
 	uint64_t page = demand->first + demand->count;
 	if (!window_with(readahead, source, demand->first) && !window_with(readahead, source, page))
 		page += demand->count;
-	unsigned share = stream_share(readahead, demand->stream);
-	for (unsigned i = 0; i < share && page < pages_in(demand->file_size); i++) {
+	uint64_t end = page + (uint64_t)stream_share(readahead, demand->stream) * WINDOW_PAGES;
+	struct front *front = front_of(readahead, source, demand);
+	page = max_u64(page, front->page);
+	while (page < min_u64(end, pages_in(demand->file_size))) {
 		if (!window_with(readahead, source, page)) {
 			if (!queue_window(readahead, source, demand, page))
 				break;
 			pthread_cond_signal(&readahead->queued);
 		}
-		page = end_of(window_with(readahead, source, page));
+		front->page = page = end_of(window_with(readahead, source, page));
 	}
 	pthread_mutex_unlock(&readahead->lock);
 }

@@ -55,10 +55,9 @@ def test_warmed_pages_come_from_the_pool_until_they_are_evicted(lab, strategy):
 
     with disk.counting() as reads:
         assert ctl(lab, "warm", file)["found_pages"] == pages
-        lab.read(file)
+        lab.read(file, pattern="shuffle", length=6 * MIB)
     assert borrower.count("reads.backing") <= pages * 0.02
-    # A request that is overtaken starts readahead of pages that have left an exclusive pool.
-    assert reads.pages <= pages * (0.25 if strategy == "exclusive" else 0.02)
+    assert reads.pages <= pages * 0.02
     assert place(lab, file)["local_pages"] > 0
 
     assert ctl(lab, "evict", file)["evicted_pages"] > 0
