@@ -1,4 +1,4 @@
 /* node/version.h: the release that both programs report. */
 #pragma once
 
-#define LENDFS_VERSION "0.1.0"
+#define LENDFS_VERSION "0.2.0"

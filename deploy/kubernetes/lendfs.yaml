@@ -72,7 +72,7 @@ spec:
         - operator: Exists
       containers:
         - name: lendfs
-          image: lendfs:0.1.0
+          image: lendfs:0.2.0
           args: ["-o", "listen=$(POD_IP)", "/mnt/data"]
           env:
             - name: POD_IP

@@ -2,7 +2,7 @@
 %{!?_unitdir:%global _unitdir /usr/lib/systemd/system}
 
 Name:           lendfs
-Version:        0.1.0
+Version:        0.2.0
 Release:        1%{?dist}
 Summary:        Read cache in the idle RAM of a cluster
 License:        Apache-2.0

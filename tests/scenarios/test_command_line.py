@@ -13,7 +13,7 @@ from harness.system import require_fuse
 
 @pytest.mark.parametrize("name", ["lendfs", "lendfsctl"])
 def test_help_and_version(lab, name):
-    assert run(lab, name, "--version").stdout == f"{name} 0.1.0\n"
+    assert run(lab, name, "--version").stdout == f"{name} 0.2.0\n"
     done = run(lab, name, "--help")
     assert done.returncode == 0 and done.stdout.startswith(f"Usage: {name} ")
 
@@ -77,7 +77,7 @@ def test_check_shows_what_a_mount_would_use(lab):
 def test_the_manual_lists_every_key_with_its_default(lab):
     defaults = dict(re.findall(r"^  (\w+)=.* \(default: (.*)\)$",
                                run(lab, "lendfs", "--help").stdout, re.MULTILINE))
-    manual = (ROOT / "docs" / "configuration.md").read_text()
+    manual = (ROOT / "docs" / "configuration.md").read_text().partition("## Class keys")[0]
     assert len(defaults) >= 12
     assert dict(re.findall(r"^\| `(\w+)` \| `([^`]*)` \|", manual, re.MULTILINE)) == defaults
 
