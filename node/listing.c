@@ -67,7 +67,8 @@ static int inherit(struct listed *listed, const struct listed *before)
 		listed->hosts.at = memcpy(copy, before->hosts.at, bytes);
 		listed->stake = before->stake;
 	}
-	listed->word = before->word;
+	if (listed->word == WORD_NONE)
+		listed->word = before->word;
 	listed->word_is_stale = true;
 	return 0;
 }
@@ -167,6 +168,10 @@ static bool take_result(struct listed *listed, struct result *result)
 	hosts_free(&listed->hosts);
 	listed->hosts = result->hosts;
 	listed->stake = result->stake;
+	/* This node's own word, which holds when it drops out of the name, as a stopping pod does.
+	 */
+	if (listed->stake.size == STAKE_ONE)
+		listed->word = WORD_MANY;
 	result->hosts = (struct hosts){ 0 };
 	return changed;
 }

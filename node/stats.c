@@ -281,21 +281,21 @@ static int add_counters(json_t *stats, const struct counters *counters)
 
 json_t *stats_identity(const struct daemon *daemon)
 {
+	char address[VALUE_TEXT_BYTES];
 	json_t *identity = json_object();
 	put_text(&identity, "node", daemon->plan.settings->name);
 	put_count(&identity, "pid", (uint64_t)getpid());
 	put_text(&identity, "mount", daemon->plan.mountpoint);
+	put_text(&identity, "listen",
+		 daemon->listening ? endpoint_format(&daemon->plan.settings->listen.at, address)
+				   : NULL);
 	return identity;
 }
 
 json_t *stats_everything(const struct daemon *daemon)
 {
-	char address[VALUE_TEXT_BYTES];
 	json_t *stats = stats_identity(daemon);
 	put_text(&stats, "source", daemon->plan.source);
-	put_text(&stats, "listen",
-		 daemon->listening ? endpoint_format(&daemon->plan.settings->listen.at, address)
-				   : NULL);
 	put_text(&stats, "config", daemon->plan.config_file);
 	put_text(&stats, "secret_file", daemon->plan.settings->secret_file);
 	put_text(&stats, "version", LENDFS_VERSION);

@@ -25,6 +25,14 @@ static bool is_in_state(const json_t *state, const char *name)
 	return !strcmp(text_at(state, "state"), name);
 }
 
+/* Nodes behind one DNS name take their machine's name, but a node has only one port. */
+static bool of_one_node(const json_t *a, const json_t *b)
+{
+	const char *ports[] = { text_at(a, "listen"), text_at(b, "listen") };
+	return !strcmp(text_at(a, "node"), text_at(b, "node")) &&
+	       (!*ports[0] || !*ports[1] || !strcmp(ports[0], ports[1]));
+}
+
 /* The daemon that was meant comes first. */
 static int find_node(const struct invocation *invocation, json_t **out, struct error *why)
 {
@@ -36,7 +44,7 @@ static int find_node(const struct invocation *invocation, json_t **out, struct e
 	json_t *others = named ? daemons_list() : json_incref(*out), *other;
 	size_t i;
 	json_array_foreach (others, i, other) {
-		bool same_node = !strcmp(text_at(other, "node"), text_at(first, "node"));
+		bool same_node = of_one_node(other, first);
 		if (!named && !same_node)
 			err = error_set(
 				why, -ENOTUNIQ,

@@ -99,6 +99,19 @@ def test_one_node_with_several_addresses_is_counted_once(lab, addresses):
     wait_to_see(client, "pool")
 
 
+def test_a_node_that_drops_out_of_the_name_keeps_its_peers_and_drains_alone(lab):
+    zone = Zone(lab)
+    zone.publish("127.0.0.2", "127.0.0.3", "127.0.0.4")
+    leaver, *others = (zone.lender(f"127.0.0.{i}") for i in (2, 3, 4))
+    zone.publish("127.0.0.3", "127.0.0.4")
+    leaver.ctl("reload")
+    wait_to_see(leaver, "pool@127.0.0.3", "pool@127.0.0.4")
+    assert "has left" not in leaver.log()
+
+    leaver.ctl("drain")  # all three are named after this machine
+    assert [node.stats()["lender"]["draining"] for node in (leaver, *others)] == [1, 0, 0]
+
+
 def test_a_node_with_an_entry_of_its_own_is_not_counted_again(lab):
     zone = Zone(lab)
     zone.publish("127.0.0.2", "127.0.0.3")

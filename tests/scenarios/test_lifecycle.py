@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from commands import NOBODY, Process, as_user, assert_refused, environment, run, stats, watchdog_of
-from harness import MIB, PAGE, PAGE, is_mounted, program, wait_until
+from harness import MIB, PAGE, is_mounted, program, wait_until
 from harness.system import force_unmount, read_fields, require_fuse
 
 KILL_ROUNDS = int(os.environ.get("LENDFS_KILL_ROUNDS", 3))
