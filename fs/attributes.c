@@ -130,6 +130,8 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	struct inode *inode = request_begin(request, node);
 	if (!inode)
 		return;
+	if (which & (FUSE_SET_ATTR_MODE | SET_OWNER))
+		handles_open_now(inode);
 	if (inode->set_id || (which & FUSE_SET_ATTR_MODE && wanted->st_mode & S_ISGID))
 		caller_complete();
 
@@ -149,8 +151,6 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 		err = set_attributes(&change, file, by_handle, wanted, which);
 	if (!change_end(&change, &after) && !err)
 		err = backing_look(file->source.fd, "", AS_CACHED, &after);
-	if (change.resizes)
-		content_closed(change.content, 0); /* no close need follow */
 	descriptor_put(file);
 	reply_attributes(request, err, inode, &after);
 }
@@ -203,6 +203,8 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 	int err = reach_inode(inode, &file);
 	if (err)
 		return err;
+	if (!strncmp(name, "system.", strlen("system."))) /* an ACL of some kind */
+		handles_open_now(inode);
 	if (inode->set_id)
 		caller_complete();
 

@@ -109,7 +109,11 @@ struct backing_traits backing_traits(int fd)
 							.clients_stamp = remote[i].clients_stamp,
 							.nfs = remote[i].type == NFS_SUPER_MAGIC };
 
-	struct backing_traits local = { 0 };
+	uint32_t type = (uint32_t)store.f_type;
+	struct backing_traits local = { .image = type == SQUASHFS_MAGIC ||
+						 type == EROFS_SUPER_MAGIC_V1 ||
+						 type == ISOFS_SUPER_MAGIC ||
+						 type == CRAMFS_MAGIC };
 	memcpy(&local.id, &store.f_fsid, sizeof(local.id));
 	return local;
 }

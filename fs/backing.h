@@ -32,7 +32,9 @@ struct backing_traits {
 	bool remote; /* a network or cluster one, where every look may be a round trip */
 	bool nfs;    /* which knows a file by its handle, the same on every node, and not by name */
 	bool clients_stamp; /* times come from the clock of whichever node writes */
-	uint64_t id;	    /* tells a local one from others; 0 if it is remote */
+	bool image;  /* its builder chose the stamps and inode numbers, so another may have the same
+		      */
+	uint64_t id; /* tells a local one from others; 0 if it is remote */
 };
 
 struct backing_traits backing_traits(int fd);

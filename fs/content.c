@@ -202,19 +202,28 @@ bool content_settle(struct content *content)
 	return settled;
 }
 
-void content_closed(struct content *content, uint64_t written_bytes)
+static void leave_to_others(struct content *content, bool may_wait)
 {
 	const struct fs *fs = content->inode->fs;
 	if (!fs->volume || !fs->check_outside)
 		return;
 	pthread_mutex_lock(&content->lock);
 	uint64_t at = content->unstamped ? NEVER : sharing_settles_at(content), now = clock_now();
-	uint64_t cached = content->reader ? content->stamp.size : written_bytes;
-	bool waits = at > now && at - now <= FINE_TICK_NS && cached >= WORTH_A_TICK_BYTES;
-	content->left_early |= at > now && !waits;
+	uint64_t cached = content->stamp.size;
+	if (!content->was_read)
+		cached = min_u64(cached, content->written_bytes);
+	bool waits = may_wait && at > now && at - now <= FINE_TICK_NS &&
+		     cached >= WORTH_A_TICK_BYTES && !content->deleted && sharing_may_wait(content);
+	if (at > now)
+		content->left_early = !waits;
 	pthread_mutex_unlock(&content->lock);
 	if (waits)
 		sharing_sleep(at - now);
+}
+
+void content_closed(struct content *content)
+{
+	leave_to_others(content, true);
 }
 
 void content_restamp(struct content *content, int fd)
@@ -240,6 +249,7 @@ static void begin(struct change *change, const struct sighting *before)
 		compare(content, before, false);
 	sharing_note_change(content);
 	content->left_early &= !change->writes; /* the file is still in use here */
+	change->left_early = content->left_early;
 	content->changing++;
 	change->old_size = content->stamp.size;
 	pthread_mutex_unlock(&content->lock);
@@ -294,5 +304,10 @@ bool change_end(struct change *change, struct sighting *after)
 	if (seen)
 		compare(content, after, false);
 	pthread_mutex_unlock(&content->lock);
+	if (!change->writes) {
+		content->reader = 0; /* its rights may have changed */
+		/* An open writer's close will wait. Once left early, there is nothing to keep. */
+		leave_to_others(content, !content->writers && !change->left_early);
+	}
 	return seen;
 }

@@ -32,7 +32,9 @@ struct content {
 	atomic_bool deleted;
 	uint64_t open_bytes; /* its part of the inode table's, under that lock */
 	atomic_uint writers; /* handles */
-	atomic_uint reader;  /* the user who last opened it for reading, plus one */
+	atomic_uint reader;  /* the user whom the store last let read it, plus one; or 0 */
+	atomic_bool was_read;
+	atomic_uint_least64_t written_bytes;
 
 	pthread_mutex_t lock;
 	struct file_stamp stamp;
@@ -46,6 +48,8 @@ struct content {
 	/* See fs/sharing.h. Written under the lock. */
 	struct {
 		uint64_t seen_at;    /* the stamp, for the first time */
+		uint64_t waited_for; /* the seen_at of the last stamp that was waited for */
+		uint64_t rested_at;  /* when the waits so far will have been made up for */
 		bool on;	     /* the borrower has been given its identity */
 		atomic_bool settled; /* as the borrower was told */
 		atomic_bool due;     /* the next read is to see whether that still holds */
@@ -113,7 +117,7 @@ void content_doubt(struct content *content, uint64_t start, uint64_t end);
 /* A writer has closed the file. In a volume, another node may now change it within the same tick,
  * so unless the stamp has settled, the next open trusts nothing that is cached. If much is, this
  * waits out the tick instead. */
-void content_closed(struct content *content, uint64_t written_bytes);
+void content_closed(struct content *content);
 
 /* Catches up with changes whose stamp was put off. */
 void content_restamp(struct content *content, int fd);
@@ -123,7 +127,8 @@ struct change {
 	struct content *content; /* NULL if the file is not regular: then nothing is done */
 	int fd;			 /* may be set to -1 before the end */
 	bool writes;
-	bool put_off; /* it is to be stamped later with those that follow */
+	bool put_off;	 /* it is to be stamped later with those that follow */
+	bool left_early; /* the content was, when it began */
 	uint64_t old_size;
 
 	/* The caller's to set before the end. */
@@ -135,5 +140,6 @@ struct change {
 int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before);
 void change_begin_writing(struct change *change, struct content *content, int fd);
 
-/* Returns whether it took a sighting, and left it in `after`. */
+/* Returns whether it took a sighting, and left it in `after`. No close need follow a change other
+ * than a write, so that ends as content_closed does. */
 bool change_end(struct change *change, struct sighting *after);

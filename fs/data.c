@@ -106,7 +106,7 @@ static void edit_made(struct edit *edit, uint64_t start, uint64_t end)
 	change_end(&edit->change, &(struct sighting){ 0 });
 	descriptor_put(edit->file);
 	edit->handle->wrote = true;
-	edit->handle->written_bytes += end - min_u64(start, end);
+	edit->inode->content->written_bytes += end - min_u64(start, end);
 	if (end > start) {
 		cleaner_wrote(fs->cleaner, edit->inode->content, start, end);
 		counter_add(fs->counters, COUNTER_writes_pages, pages_in(end) - start / PAGE_BYTES);

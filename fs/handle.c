@@ -58,6 +58,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	if (!descriptor || descriptor->flags & O_PATH) {
 		handle->stand_in = (struct descriptor){ .source.fd = -1, .stands_in_for = handle };
 		bind_content(&handle->stand_in, inode->content);
+		handle->put_off = true;
 	}
 
 	pthread_mutex_lock(&inode->fs->inodes.lock);
@@ -198,4 +199,31 @@ void handle_end_loading(struct descriptor *descriptor)
 		handle_free(descriptor->stands_in_for);
 	else
 		descriptor_put(descriptor);
+}
+
+/* In use; or NULL. */
+static struct handle *take_put_off(struct inode *inode)
+{
+	struct handle *found = NULL;
+	pthread_mutex_lock(&inode->fs->inodes.lock);
+	list_for_each (at, &inode->handles) {
+		struct handle *handle = container_of(at, struct handle, link);
+		if (handle->put_off) {
+			handle->put_off = false;
+			handle->uses++;
+			found = handle;
+			break;
+		}
+	}
+	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	return found;
+}
+
+void handles_open_now(struct inode *inode)
+{
+	for (struct handle *handle; (handle = take_put_off(inode)); handle_free(handle)) {
+		struct descriptor *file;
+		if (!handle_for_reading(handle, &file))
+			descriptor_put(file);
+	}
 }

@@ -23,10 +23,10 @@ struct handle {
 	/* For a file that was opened without opening it in the store. */
 	struct descriptor *located; /* a slot: O_PATH, in case its name changes behind the mount */
 	struct descriptor stand_in;
+	bool put_off; /* no change of rights has had it opened yet; under the inode table's lock */
 	atomic_uint uses; /* the kernel's, and those of loads through the stand-in */
 
 	atomic_bool wrote; /* since the last FLUSH */
-	atomic_uint_least64_t written_bytes;
 	bool closes_silently;
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
 	struct listing *listing;	 /* a directory's; one allocation */
@@ -62,3 +62,6 @@ struct descriptor *handle_any_descriptor(struct handle *handle); /* opens none; 
  * the file at the first miss. Keep the inode held until the end. */
 int handle_for_loading(struct handle *handle, struct descriptor **out);
 void handle_end_loading(struct descriptor *descriptor);
+
+/* Opens the file for each handle that has put that off, before a change of rights forbids it. */
+void handles_open_now(struct inode *inode);

@@ -98,7 +98,7 @@ bool naming_identify(struct naming *naming, struct inode *inode, const struct fi
 		     bool linked, struct file_identity *out)
 {
 	const struct store *store = naming_store(naming, &inode->key);
-	if (!store)
+	if (!store || store->traits.image)
 		return false;
 	struct description it;
 	memcpy(it.volume, naming->name, sizeof(it.volume));

@@ -32,7 +32,7 @@ void naming_meet(struct naming *naming, const struct file_key *key, int fd);
 /* Learns what it can of the store's clock. */
 void naming_observe(struct naming *naming, const struct sighting *sighting);
 
-/* Fails if the file has no path or its store is unknown. `linked` says that it has several names.
- * It takes the inode table's lock. */
+/* Fails if the file has no path, or its store is unknown or an image. `linked` says that it has
+ * several names. It takes the inode table's lock. */
 bool naming_identify(struct naming *naming, struct inode *inode, const struct file_stamp *stamp,
 		     bool linked, struct file_identity *out);

@@ -226,8 +226,10 @@ static int open_inode(struct opening *opening, struct inode *inode, bool second_
 		return err;
 	}
 	content_observe(inode, &sighting, SEEN_AT_OPEN);
-	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE))
+	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE)) {
 		inode->content->reader = caller_current().user + 1;
+		inode->content->was_read = true;
+	}
 	/* This reply has no room for a new size, but the second try's lookup has. */
 	opening->send_back = inode->content->size_untold && !second_try;
 	return finish(opening, inode, flags, descriptor);
@@ -374,7 +376,7 @@ static int finish_writing(struct handle *handle)
 	if (!atomic_exchange(&handle->wrote, false))
 		return 0;
 	int err = push_writes(handle);
-	content_closed(handle->inode->content, atomic_exchange(&handle->written_bytes, 0));
+	content_closed(handle->inode->content);
 	return err;
 }
 

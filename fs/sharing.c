@@ -5,6 +5,9 @@
 #include "fs/naming.h"
 #include "fs/state.h"
 
+#define WAITS_APART_NS SECOND
+enum { WAITS_IN_A_ROW = 3 }; /* enough for a close, a chmod and a rename */
+
 static struct store_clock *clock_of(const struct content *content)
 {
 	struct store *store = naming_store(content->inode->fs->volume, &content->inode->key);
@@ -110,6 +113,18 @@ static uint64_t review(struct content *content, struct file_stamp *stamp)
 	return left;
 }
 
+bool sharing_may_wait(struct content *content)
+{
+	if (content->shared.waited_for == content->shared.seen_at)
+		return true;
+	uint64_t now = clock_now(), at = max_u64(content->shared.rested_at, now) + WAITS_APART_NS;
+	if (at > now + WAITS_IN_A_ROW * WAITS_APART_NS)
+		return false;
+	content->shared.rested_at = at;
+	content->shared.waited_for = content->shared.seen_at;
+	return true;
+}
+
 void sharing_sleep(uint64_t ns)
 {
 	struct timespec pause = clock_timespec(ns);
@@ -127,6 +142,11 @@ void sharing_prepare(struct content *content)
 	if (!left || !content->shared.due ||
 	    !settling_is_worth_waiting(clock_of(content), stamp.ctime_ns, stamp.size, left,
 				       clock_now(), clock_today()))
+		return;
+	pthread_mutex_lock(&content->lock);
+	bool waits = sharing_may_wait(content);
+	pthread_mutex_unlock(&content->lock);
+	if (!waits)
 		return;
 	sharing_sleep(left);
 	review(content, &stamp);

@@ -24,6 +24,10 @@ uint64_t sharing_settles_at(const struct content *content); /* only in a volume 
 void sharing_note_stamp(struct content *content);	    /* it has a new one */
 void sharing_note_change(struct content *content); /* one is about to be made through the mount */
 
+/* Whether the stamp may be waited for, which it counts. A file that keeps changing is waited for
+ * once a second. Under the content's lock. */
+bool sharing_may_wait(struct content *content);
+
 /* The borrower has had some pages invalidated, which ended the sharing. Under any lock. */
 void sharing_note_invalidation(struct content *content);
 

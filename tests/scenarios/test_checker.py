@@ -128,6 +128,18 @@ def test_no_wrong_byte_hang_or_leak_while_lenders_fail(lab, strategy, encrypt):
     assert descriptors_after < descriptors + 64
 
 
+@pytest.mark.timeout(SECONDS + 180)
+@pytest.mark.parametrize("outside_changes", ["check", "never"])
+def test_no_wrong_byte_or_hang_on_a_volume(lab, outside_changes):
+    run = Run(lab, SEED, volume="data", outside_changes=outside_changes)
+    end = time.monotonic() + SECONDS / 8
+    run.await_hits(500)
+    while time.monotonic() < end:
+        run.random.choice([run.kill, run.freeze, run.disturb_link])()
+        run.await_hits(100)
+    print(run.finish(), run.node.stats()["volume"])
+
+
 @pytest.mark.parametrize("name", ["no_hash_check", "no_invalidation"])
 def test_it_catches_a_daemon_with_a_safeguard_taken_out(module_lab, lab, name):
     daemon = mutant.build(name, module_lab.path, "lendfs") / "lendfs"

@@ -239,3 +239,23 @@ def test_three_cold_clients_of_a_volume_read_one_copy(lab, export):
     before = server_counts()[1]
     as_user(ALICE, lambda: [os.close(os.open(path, os.O_RDONLY)) for _ in range(50)])
     assert server_counts()[1] - before < 10  # leases are renewed, and earlier closes arrive
+
+
+def test_a_chmod_spares_the_owner_s_open_file_and_ends_the_right_to_open_it(lab, export):
+    client, file = lab.folder("client"), lab.make_file(export / "public", 4 * PAGE)
+    os.chown(file, ALICE, ALICE)
+    file.chmod(0o644)
+    lab.run(["mount", "-t", "nfs4", "-o", "nosharecache", "127.0.0.1:/", client])
+    path = lab.node("never").mount(client, outside_changes="never") / file.name
+
+    def read_after_chmod():
+        with opened(path, os.O_RDONLY) as fd:
+            path.chmod(0)
+            return os.read(fd, MIB)
+
+    assert as_user(ALICE, read_after_chmod) == file.read_bytes()
+    as_user(ALICE, lambda: path.chmod(0o644))
+    assert path.read_bytes() == file.read_bytes()
+    as_user(ALICE, lambda: path.chmod(0o600))
+    with fails(errno.EACCES):
+        path.read_bytes()

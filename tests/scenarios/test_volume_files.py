@@ -9,6 +9,7 @@ import itertools
 import os
 import shutil
 import time
+from pathlib import Path
 
 import pytest
 
@@ -120,8 +121,31 @@ def test_a_writer_keeps_a_large_file_cached_by_closing_only_once_it_has_settled(
         began = time.monotonic()
         os.write(fd, bytes(PAGE))
     assert time.monotonic() - began >= 0.03
+    path = path.rename(path.with_suffix(".done"))
     assert resident_pages(path)
     path.unlink()
+
+
+def test_a_file_that_keeps_changing_is_not_waited_for_at_every_close_or_read(lab, volume):
+    file, writer, reader, _ = new_file(lab, volume, 0)
+    os.truncate(file, 64 * MIB)
+    writer.open("rb").close()
+    closes, reads = [], []
+    with opened(reader, os.O_RDONLY) as fd:
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_RANDOM)
+        for turn in range(20):
+            began = time.monotonic()
+            with writer.open("ab") as log:
+                log.write(b"line")
+            closes.append(time.monotonic() - began)
+            with file.open("ab") as log:
+                log.write(b"line")
+            reader.open("rb").close()
+            began = time.monotonic()
+            os.pread(fd, PAGE, turn * MIB)
+            reads.append(time.monotonic() - began)
+    assert min(closes) < 0.03 and min(reads) < 0.03  # a wait is for 50 ms
+    file.unlink()
 
 
 def test_a_read_that_follows_a_rewrite_is_not_put_under_the_old_name(lab, volume, disk):
@@ -236,6 +260,49 @@ def test_versions_that_share_a_whole_second_are_told_apart(lab):
                 forget(lab, path.parent)
 
 
+def test_a_change_of_attributes_hides_no_write_in_the_same_second(lab):
+    store = make_store(lab, "ext4", 16, features=["-I", 128])
+    changes = {"touch": os.utime, "chmod": lambda path: path.chmod(0o600),
+               "link": lambda path: os.link(path, path.with_suffix(".link"))}
+    for name in changes:
+        (store / name).write_bytes(b"old")
+    volume = Volume(lab, store, nodes=2, lenders=1, fallback="off").start()
+    for name in changes:
+        volume.paths(name)[0].read_bytes()
+    time.sleep(2 + TICK)
+    for name, change in changes.items():
+        ours, theirs = volume.paths(name)
+        assert ours.read_bytes() == b"old"
+        change(ours)
+        mtime = (store / name).stat().st_mtime_ns
+        with opened(theirs, os.O_WRONLY) as fd:
+            os.write(fd, b"new")
+            os.utime(fd, ns=(mtime, mtime))
+        assert ours.read_bytes() == b"new", name
+
+
+@pytest.mark.needs("mksquashfs")
+def test_images_that_differ_only_in_their_bytes_share_no_page(lab):
+    if "squashfs" not in Path("/proc/filesystems").read_text():
+        pytest.skip("this kernel has not loaded squashfs")
+    tree, store, image = lab.folder("tree"), lab.folder("store"), lab.path / "image"
+    volume = Volume(lab, lab.folder("empty"), nodes=1, lenders=1, fallback="off").start()
+    node = volume.nodes[0]
+    node.stop()
+    for version in b"1", b"2":  # at one loop device, as on two nodes that are set up alike
+        (tree / "f").write_bytes(version * 8 * PAGE)
+        lab.run(["mksquashfs", tree, image, "-quiet", "-noappend", "-all-time", 1])
+        lab.run(["mount", "-o", "loop,ro", image, store])
+        volume.mount(node, store)
+        node.wait_for(*volume.lenders)
+        with opened(volume.paths("f")[0], os.O_RDONLY) as fd:
+            time.sleep(2 + TICK if version == b"1" else 0)
+            assert os.read(fd, MIB) == version * 8 * PAGE
+        node.settle()
+        node.stop()
+        lab.run(["umount", store])
+
+
 def test_with_no_outside_changes_a_pooled_file_is_not_opened_in_the_store(lab):
     store = lab.folder("store")
     file = lab.make_file(store / "f", 100 * KIB)
@@ -257,3 +324,19 @@ def test_with_no_outside_changes_a_pooled_file_is_not_opened_in_the_store(lab):
     shutil.copyfile(lab.make_file(lab.folder("new") / "f", 70 * KIB, seed=1), second)
     drop_cache(second)
     lab.read(second, seed=1)
+
+
+@pytest.mark.parametrize("change", ["unlink", "replace", "move", "chmod"])
+def test_a_file_whose_opening_was_put_off_stays_readable(lab, change):
+    store = lab.folder("store")
+    (store / "d").mkdir()
+    (store / "d" / "f").write_bytes(b"held")
+    (store / "new").write_bytes(b"next")
+    path = lab.node("a").mount(store, lab.path / "a", volume="data", outside_changes="never")
+    file = path / "d" / "f"
+    with opened(file, os.O_RDONLY) as fd:
+        {"unlink": lambda: shutil.rmtree(file.parent),
+         "replace": lambda: (path / "new").rename(file),
+         "move": lambda: file.parent.rename(path / "e"),
+         "chmod": lambda: file.chmod(0)}[change]()
+        assert os.read(fd, PAGE) == b"held"
