@@ -201,29 +201,26 @@ void handle_end_loading(struct descriptor *descriptor)
 		descriptor_put(descriptor);
 }
 
-/* In use; or NULL. */
-static struct handle *take_put_off(struct inode *inode)
+void handles_open_now(struct inode *inode)
 {
-	struct handle *found = NULL;
+	struct handle *taken = NULL;
 	pthread_mutex_lock(&inode->fs->inodes.lock);
 	list_for_each (at, &inode->handles) {
 		struct handle *handle = container_of(at, struct handle, link);
-		if (handle->put_off) {
-			handle->put_off = false;
-			handle->uses++;
-			found = handle;
-			break;
-		}
+		if (!handle->put_off)
+			continue;
+		handle->put_off = false;
+		handle->uses++;
+		handle->next_to_open = taken;
+		taken = handle;
 	}
 	pthread_mutex_unlock(&inode->fs->inodes.lock);
-	return found;
-}
 
-void handles_open_now(struct inode *inode)
-{
-	for (struct handle *handle; (handle = take_put_off(inode)); handle_free(handle)) {
+	for (struct handle *next; taken; taken = next) {
+		next = taken->next_to_open;
 		struct descriptor *file;
-		if (!handle_for_reading(handle, &file))
+		if (!handle_for_reading(taken, &file))
 			descriptor_put(file);
+		handle_free(taken);
 	}
 }

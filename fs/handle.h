@@ -24,7 +24,8 @@ struct handle {
 	struct descriptor *located; /* a slot: O_PATH, in case its name changes behind the mount */
 	struct descriptor stand_in;
 	bool put_off; /* no change of rights has had it opened yet; under the inode table's lock */
-	atomic_uint uses; /* the kernel's, and those of loads through the stand-in */
+	struct handle *next_to_open; /* belongs to whoever clears put_off */
+	atomic_uint uses;	     /* the kernel's, and those of loads through the stand-in */
 
 	atomic_bool wrote; /* since the last FLUSH */
 	bool closes_silently;
