@@ -31,12 +31,14 @@ void classes_init(struct classes *classes)
 	clear_rules(classes);
 	queue_init(&classes->moved_files, sizeof(uint64_t));
 	queue_init(&classes->misfiled, sizeof(struct page_ref));
+	queue_init(&classes->packed, sizeof(struct page_ref));
 }
 
 void classes_destroy(struct borrower *borrower)
 {
 	queue_clear(&borrower->classes.moved_files);
 	queue_clear(&borrower->classes.misfiled);
+	queue_clear(&borrower->classes.packed);
 	for (unsigned i = 0; borrower->peers && i < borrower->lender_count; i++)
 		free(borrower->peers[i].terms.classes);
 }

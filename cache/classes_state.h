@@ -54,6 +54,7 @@ struct classes {
 
 	struct queue moved_files; /* page names: how far each has been looked through */
 	struct queue misfiled;	  /* their pages */
+	struct queue packed;	  /* pages in chunks that lenders are emptying */
 };
 
 /* ---- classes.c ---- */
@@ -114,7 +115,7 @@ int classes_tell(struct borrower *borrower, struct peer *peer, uint64_t patience
 /* ---- classes_tend.c ---- */
 
 void classes_refile(struct borrower *borrower, const struct cached_file *file);
-void classes_refile_page(struct borrower *borrower, const struct entry *entry, uint64_t name);
+void classes_pack(struct borrower *borrower, const struct entry *entry, uint64_t name);
 
 /* Returns when it is next due. It may let go of the lock, to wait for a peer. */
 uint64_t classes_tend(struct borrower *borrower, uint64_t now);

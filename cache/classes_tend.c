@@ -9,7 +9,7 @@
 #define RETRY_AFTER (2 * MILLISECOND)
 /* Long enough for the links to come up after a start. */
 #define UNMET_TOLERATED_FOR (5 * SECOND)
-enum { TRIMMED_AT_ONCE = 32, MOVED_FILES_MAX = 1 << 20, MISFILED_MAX = 1 << 18 };
+enum { TRIMMED_AT_ONCE = 32, MOVED_FILES_MAX = 1 << 20, LISTED_MAX = 1 << 18 };
 
 /* ---- Maximums ---- */
 
@@ -49,20 +49,25 @@ void classes_refile(struct borrower *borrower, const struct cached_file *file)
 	bell_ring(&borrower->bells[DUTY_TEND]);
 }
 
-/* In this queue a ref's flags are its holder. */
-void classes_refile_page(struct borrower *borrower, const struct entry *entry, uint64_t name)
+/* In these queues a ref's flags are its holder. */
+static void list_page(struct queue *queue, const struct entry *entry, uint64_t name)
 {
-	struct queue *misfiled = &borrower->classes.misfiled;
-	if (!misfiled->length)
-		bell_ring(&borrower->bells[DUTY_TEND]);
-	if (misfiled->length < MISFILED_MAX)
-		queue_push(misfiled, &(struct page_ref){ name, entry->slot, entry->holder });
+	if (queue->length < LISTED_MAX)
+		queue_push(queue, &(struct page_ref){ name, entry->slot, entry->holder });
 }
 
-static void list_if_pooled(void *borrower, struct entry *entry, uint64_t name)
+void classes_pack(struct borrower *borrower, const struct entry *entry, uint64_t name)
 {
+	if (!borrower->classes.packed.length)
+		bell_ring(&borrower->bells[DUTY_TEND]);
+	list_page(&borrower->classes.packed, entry, name);
+}
+
+static void list_if_pooled(void *context, struct entry *entry, uint64_t name)
+{
+	struct borrower *borrower = context;
 	if (claim_peer(borrower, entry))
-		classes_refile_page(borrower, entry, name);
+		list_page(&borrower->classes.misfiled, entry, name);
 }
 
 static void look_through_a_file(struct borrower *borrower)
@@ -79,43 +84,46 @@ static void look_through_a_file(struct borrower *borrower)
 		queue_pop(files);
 }
 
-static unsigned take_batch(struct borrower *borrower, unsigned holder, struct page_ref *refs)
+static unsigned take_batch(struct borrower *borrower, struct queue *queue, unsigned holder,
+			   struct page_ref *refs)
 {
-	struct queue *misfiled = &borrower->classes.misfiled;
 	unsigned count = 0;
-	while (count < BATCH_PAGES && misfiled->length &&
-	       ((struct page_ref *)queue_at(misfiled, 0))->flags == holder) {
+	while (count < BATCH_PAGES && queue->length &&
+	       ((struct page_ref *)queue_at(queue, 0))->flags == holder) {
 		struct page_ref *ref = &refs[count++];
-		queue_take(misfiled, ref, 1);
+		queue_take(queue, ref, 1);
 		ref->flags = class_of_page(borrower, ref->name) << REF_CLASS_SHIFT;
 	}
 	return count;
 }
 
 static void take_new_slot(struct borrower *borrower, struct peer *peer, const struct page_ref *old,
-			  uint32_t slot)
+			  const struct page_ref *moved)
 {
 	struct entry *entry = claim_find(borrower, peer, old);
-	if (entry && slot != NO_SLOT) {
-		entry->slot = slot;
+	if (entry && moved->slot != NO_SLOT) {
+		entry->slot = moved->slot;
+		if (moved->flags & REF_PACKING)
+			list_page(&borrower->classes.misfiled, entry, old->name);
 	} else if (entry) {
 		claim_end(borrower, entry, old->name);
 		catalog_prune(&borrower->catalog, old->name);
-	} else if (slot != NO_SLOT) {
-		peer_tell(borrower, peer, &peer->frees, (struct page_ref){ old->name, slot, 0 });
+	} else if (moved->slot != NO_SLOT) {
+		peer_tell(borrower, peer, &peer->frees,
+			  (struct page_ref){ old->name, moved->slot, 0 });
 	}
 }
 
-/* Returns false if it must wait for the lender to be told of the classes. */
-static bool refile_batch(struct borrower *borrower)
+/* Returns false if it must wait: for the lender to be told of the classes, or for its notices. */
+static bool refile_batch(struct borrower *borrower, struct queue *queue)
 {
-	unsigned holder = ((struct page_ref *)queue_at(&borrower->classes.misfiled, 0))->flags;
+	unsigned holder = ((struct page_ref *)queue_at(queue, 0))->flags;
 	struct peer *peer = borrower->holders[holder].peer;
 	bool able = peer && peer_answers(peer) && !peer->terms.unknown_to_it;
 	if (able && peer->terms.turn != borrower->classes.turn)
 		return false;
 	struct page_ref refs[BATCH_PAGES], moved[BATCH_PAGES];
-	unsigned count = take_batch(borrower, holder, refs);
+	unsigned count = take_batch(borrower, queue, holder, refs);
 	if (!able)
 		return true;
 
@@ -129,19 +137,27 @@ static bool refile_batch(struct borrower *borrower)
 	pthread_mutex_unlock(&borrower->lock);
 	int err = peer_call(borrower, &call, SECOND / 2);
 	pthread_mutex_lock(&borrower->lock);
-	if (err || call.reply.head_bytes != call.request.head_bytes)
+	if (err || call.reply.head_bytes != call.request.head_bytes) {
 		peer_failed(borrower, peer, borrower->options.now());
-	else
-		for (unsigned i = 0; i < count && peer->holder == holder; i++)
-			take_new_slot(borrower, peer, &refs[i], moved[i].slot);
-	return true;
+		return true;
+	}
+	bool refused = false;
+	for (unsigned i = 0; i < count && peer->holder == holder; i++) {
+		take_new_slot(borrower, peer, &refs[i], &moved[i]);
+		refused |= (moved[i].flags & REF_PACKING) && moved[i].slot == refs[i].slot;
+	}
+	if (refused)
+		peer_exchange_by(borrower, peer, 0);
+	return !refused;
 }
 
 static uint64_t refile(struct borrower *borrower, uint64_t now)
 {
-	if (borrower->classes.misfiled.length)
-		return refile_batch(borrower) ? now : now + RETRY_AFTER;
-	if (!borrower->classes.moved_files.length)
+	struct classes *classes = &borrower->classes;
+	struct queue *queue = classes->packed.length ? &classes->packed : &classes->misfiled;
+	if (queue->length)
+		return refile_batch(borrower, queue) ? now : now + RETRY_AFTER;
+	if (!classes->moved_files.length)
 		return NEVER;
 	look_through_a_file(borrower);
 	return now;

@@ -146,18 +146,6 @@ void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curv
 	pthread_mutex_unlock(&curves->lock);
 }
 
-bool curves_predict(struct curves *curves, unsigned class, const uint64_t *pool_pages,
-		    unsigned count, float *miss_ratios, double *reads_per_second, uint64_t now)
-{
-	struct curve curve;
-	curves_get(curves, class, now, &curve);
-	for (unsigned i = 0; i < count; i++)
-		miss_ratios[i] = (float)curve_at(&curve, pool_pages[i]);
-	if (reads_per_second)
-		*reads_per_second = curve.reads_per_second;
-	return curve.count;
-}
-
 void curves_reset(struct curves *curves, unsigned class)
 {
 	pthread_mutex_lock(&curves->lock);

@@ -32,10 +32,6 @@ void curves_note(struct curves *curves, const struct usage *usage);
 
 void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curve *out);
 
-/* The same at given sizes. False while there are too few reads. `reads_per_second` may be NULL. */
-bool curves_predict(struct curves *curves, unsigned class, const uint64_t *pool_pages,
-		    unsigned count, float *miss_ratios, double *reads_per_second, uint64_t now);
-
 /* Forgets what was read so far. */
 void curves_reset(struct curves *curves, unsigned class);
 

@@ -85,24 +85,42 @@ static void pack(struct lender *lender, struct chunk *chunk, uint64_t now)
 	lender_give_notice(lender, chunk, now + PACKED_WITHIN, REF_PACKING);
 }
 
-void lender_pack(struct lender *lender, uint64_t now)
+/* Packs the emptier chunks, as far as the others have slots. Returns what is `left` to pack. */
+static uint32_t pack_spare(struct lender *lender, struct tenant *tenant, uint32_t left,
+			   uint64_t now)
 {
-	uint64_t slots = lender->arena.chunk_slots, left = PACKED_AT_ONCE / slots;
-	list_for_each (each, &lender->tenants) {
-		struct tenant *tenant = container_of(each, struct tenant, link);
-		if (!can_pack(lender, tenant) || tenant->leaving_pages)
-			continue;
-		uint64_t pages = tenant->pages, chunks = tenant->chunk_count;
-		list_for_each (at, &tenant->open) {
-			struct chunk *chunk = container_of(at, struct chunk, open_link);
-			if (!left || tenant->chunk_count * slots < pages + slots)
-				break;
-			if (chunk->used && chunk->used * chunks <= pages) {
-				pack(lender, chunk, now);
-				left--;
-			}
+	uint64_t slots = lender->arena.chunk_slots;
+	uint64_t pages = tenant->pages, chunks = tenant->chunk_count;
+	if (tenant->leaving_pages)
+		return left;
+	list_for_each (at, &tenant->open) {
+		struct chunk *chunk = container_of(at, struct chunk, open_link);
+		if (!left || tenant->chunk_count * slots < pages + slots)
+			break;
+		if (chunk->used && chunk->used * chunks <= pages) {
+			pack(lender, chunk, now);
+			left--;
 		}
 	}
+	return left;
+}
+
+void lender_pack(struct lender *lender, uint64_t now)
+{
+	uint32_t left = PACKED_AT_ONCE / lender->arena.chunk_slots;
+	list_for_each (at, &lender->tenants) {
+		struct tenant *tenant = container_of(at, struct tenant, link);
+		if (can_pack(lender, tenant))
+			left = pack_spare(lender, tenant, left, now);
+	}
+}
+
+bool lender_awaits_packing(struct lender *lender, struct tenant *tenant, uint64_t now)
+{
+	if (lender->arena.chunks_held < lender_budget_chunks(lender))
+		return false;
+	pack_spare(lender, tenant, PACKED_AT_ONCE / lender->arena.chunk_slots, now);
+	return tenant->leaving_pages;
 }
 
 /* A chunk that is packed takes a moment to come free, so another is looked for. */

@@ -97,6 +97,9 @@ bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now);
 /* Has classes with quotas empty the chunks that they could do without. */
 void lender_pack(struct lender *lender, uint64_t now);
 
+/* Whether there is no unused chunk, but will be once the tenant is packed, which this starts. */
+bool lender_awaits_packing(struct lender *lender, struct tenant *tenant, uint64_t now);
+
 /* Who gives up a chunk when the lender needs one back. Some tenant must have one that stays. */
 struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now);
 

@@ -75,22 +75,31 @@ int lender_serve_terms(struct visit *visit, const struct rpc_message *request,
 	return 0;
 }
 
-static uint32_t refile(struct visit *visit, struct page_ref ref)
+static uint32_t move(struct visit *visit, struct chunk *chunk, struct page_ref ref,
+		     struct tenant *tenant)
 {
-	struct tenant *tenant = lender_tenant(visit->lender, visit->account, ref_class(ref.flags));
-	struct chunk *chunk = lender_find(visit->lender, visit->account, &ref);
-	if (!chunk)
-		return NO_SLOT;
-	if (!tenant || visit->lender->draining ||
-	    (chunk->leaves_at ? list_empty(&tenant->open) : chunk->tenant == tenant))
+	if (chunk->leaves_at ? !lender_find_room(visit, tenant) : chunk->tenant == tenant)
 		return ref.slot;
-
 	struct record record;
 	ref.flags = REF_MOVING;
 	if (!lender_read(visit, chunk, &ref, &record))
 		return NO_SLOT;
 	lender_free(visit->lender, ref.slot);
 	return lender_store(visit, tenant, &ref, &record);
+}
+
+/* In a full lender, the slots that pages leave in the old class become the new one's chunks. */
+static struct page_ref refile(struct visit *visit, struct page_ref ref)
+{
+	struct lender *lender = visit->lender;
+	struct tenant *tenant = lender_tenant(lender, visit->account, ref_class(ref.flags));
+	struct chunk *chunk = lender_find(lender, visit->account, &ref);
+	if (!chunk || !tenant || lender->draining)
+		return (struct page_ref){ ref.name, chunk ? ref.slot : NO_SLOT, 0 };
+	bool later = chunk->tenant != tenant && list_empty(&tenant->open) &&
+		     lender_awaits_packing(lender, chunk->tenant, visit->now);
+	return (struct page_ref){ ref.name, move(visit, chunk, ref, later ? chunk->tenant : tenant),
+				  later ? REF_PACKING : 0 };
 }
 
 int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
@@ -102,7 +111,7 @@ int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
 		return -EBADMSG;
 	memcpy(refs, request->head, request->head_bytes);
 	for (size_t i = 0; i < count; i++)
-		refs[i].slot = refile(visit, refs[i]);
+		refs[i] = refile(visit, refs[i]);
 	memcpy(reply->head, refs, request->head_bytes);
 	reply->head_bytes = request->head_bytes;
 	lender_advise_stored(visit->lender, refs, count);

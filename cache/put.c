@@ -281,7 +281,7 @@ static void take_notice(struct borrower *borrower, struct peer *peer, const stru
 		claim_end(borrower, entry, ref->name);
 		catalog_prune(&borrower->catalog, ref->name);
 	} else if (ref->flags & REF_PACKING) {
-		classes_refile_page(borrower, entry, ref->name);
+		classes_pack(borrower, entry, ref->name);
 	} else if (peer->leaving.length < LEAVING_MAX && queue_push(&peer->leaving, ref)) {
 		bell_ring(&borrower->bells[DUTY_TEND]);
 	}

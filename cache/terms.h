@@ -11,7 +11,7 @@ enum {
 	MESSAGE_TERMS = 16,
 	/* Up to BATCH_PAGES page_refs, each with the class that its page is now in. Reply: the same
 	 * refs with their new slots, NO_SLOT for a page that is gone. A page also gets a new slot
-	 * if its chunk is leaving. */
+	 * if its chunk is leaving. One with REF_PACKING is not in its class yet: ask again. */
 	MESSAGE_REFILE = 17,
 };
 

@@ -56,9 +56,9 @@ static struct curve curve_of(struct curves *curves, unsigned class)
 
 static double ratio_at(struct curves *curves, unsigned class, uint64_t pages)
 {
-	float ratio;
-	assert_true(curves_predict(curves, class, &pages, 1, &ratio, NULL, now()));
-	return ratio;
+	struct curve curve = curve_of(curves, class);
+	assert_int_not_equal(curve.count, 0);
+	return curve_at(&curve, pages);
 }
 
 static void a_few_reads_give_no_curve(void **state)

@@ -333,6 +333,44 @@ static void a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum(
 	stop(readers, 2);
 }
 
+/* Two files are read side by side, so every chunk has pages of both. */
+static void assert_pages_survive_a_new_class(uint64_t min_bytes)
+{
+	struct reader reader = reader_of(&(struct workload){ .pattern = LOOP, .pages = 3750 }, 0);
+	start_lender();
+	start_reader(&reader);
+	struct file_stamp stamp = { .size = reader.workload.pages * PAGE_BYTES };
+	struct reader other = reader;
+	other.file = borrower_attach(reader.borrower, &(struct file_key){ .inode = 1 }, &stamp, 1);
+	while (lender_report(lender).pages < 7500) {
+		read_a_page(&reader);
+		read_a_page(&other);
+		end_round(&reader, 1);
+	}
+	lender_set_budget(lender, lender_report(lender).bytes, 0);
+
+	struct class_rule rule = { .name = "new", .min_bytes = min_bytes, .max_bytes = NO_MAXIMUM };
+	uint8_t number;
+	borrower_set_classes(reader.borrower, &rule, 1, &number);
+	borrower_classify(reader.borrower, reader.file, number);
+	read_and_tend(&reader, 1, 4 * SECOND);
+	assert_in_range(pages_of(&reader), 7350, 7500);
+
+	lender_set_budget(lender, min_bytes + MIB / 2, 0);
+	reader.misses = 0;
+	for (unsigned i = 0; min_bytes && i < reader.workload.pages; i++)
+		read_a_page(&reader);
+	assert_in_range(reader.misses, 0, reader.workload.pages / 50);
+	stop(&reader, 1);
+}
+
+static void a_class_that_is_added_to_a_full_pool_keeps_the_pages(void **state)
+{
+	(void)state;
+	assert_pages_survive_a_new_class(0);
+	assert_pages_survive_a_new_class(3750 * PAGE_BYTES);
+}
+
 /* As the first release does, it refuses the later messages and ignores the later flags. */
 static int serve_as_of_old(void *self, const struct rpc_client *client, uint16_t type,
 			   const struct rpc_message *request, struct rpc_message *reply)
@@ -385,6 +423,7 @@ int main(int count, char **arguments)
 		cmocka_unit_test(of_like_borrowers_the_faster_gets_more_until_it_stops),
 		cmocka_unit_test(
 			a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum),
+		cmocka_unit_test(a_class_that_is_added_to_a_full_pool_keeps_the_pages),
 		cmocka_unit_test(a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one),
 	};
 #ifdef __SANITIZE_THREAD__
