@@ -65,7 +65,8 @@ int places_init(struct borrower *borrower)
 	borrower->candidates = reserve_array(RPC_PLACES_MAX, sizeof(*borrower->candidates));
 	if (!borrower->peers || !borrower->candidates)
 		return -ENOMEM;
-	borrower->own = borrower->peer_count = options->peer_count;
+	borrower->own = options->peer_count;
+	borrower->peer_count = options->peer_count;
 	extend(borrower, borrower->own + 1);
 	for (unsigned i = 0; i <= borrower->own; i++) {
 		struct peer *peer = &borrower->peers[i];
