@@ -32,7 +32,7 @@ static void check_canonical(const struct config *config, const struct settings *
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static const struct config no_overrides;
-	static const struct machine machine = { "gpu01.example", owns, NULL };
+	static const struct machine machine = { .hostname = "gpu01.example", .owns = owns };
 	struct config config = { 0 };
 	struct settings settings;
 	struct error why;
