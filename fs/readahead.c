@@ -22,6 +22,7 @@ struct window {
 struct loader {
 	struct readahead *readahead;
 	pthread_t thread;
+	bool on_duty; /* it is loading, and has not had to sleep */
 	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 };
 
@@ -31,6 +32,9 @@ struct readahead {
 	uint8_t *pages;
 	unsigned loader_count;
 	struct loader loaders[LOADERS];
+	/* Loaders that do not sleep only take processors from each other, and from the reader. */
+	unsigned on_duty_most;
+	atomic_uint on_duty;
 
 	pthread_mutex_t lock; /* for what follows; the borrower's nests inside it */
 	pthread_cond_t queued, loaded;
@@ -75,10 +79,22 @@ static void load_window(struct readahead *readahead, struct window *window, void
 	pthread_cond_broadcast(&readahead->loaded);
 }
 
+/* It may run under any lock, so takes none. If its signal is lost, a window just loads later. */
+static void leave_duty(void *argument)
+{
+	struct loader *loader = argument;
+	if (!loader->on_duty)
+		return;
+	loader->on_duty = false;
+	loader->readahead->on_duty--;
+	pthread_cond_signal(&loader->readahead->queued);
+}
+
 static void *work(void *argument)
 {
 	struct loader *loader = argument;
 	struct readahead *readahead = loader->readahead;
+	thread_on_sleep(leave_duty, loader);
 	pthread_mutex_lock(&readahead->lock);
 	while (!readahead->stopping) {
 		struct window *next = NULL;
@@ -86,10 +102,15 @@ static void *work(void *argument)
 			if (window->state == WINDOW_QUEUED &&
 			    (!next || window->order < next->order))
 				next = window;
-		if (next)
-			load_window(readahead, next, loader->scratch);
-		else
+		if (!next || readahead->on_duty >= readahead->on_duty_most) {
 			pthread_cond_wait(&readahead->queued, &readahead->lock);
+			continue;
+		}
+		loader->on_duty = true;
+		readahead->on_duty++;
+		load_window(readahead, next, loader->scratch);
+		readahead->on_duty -= loader->on_duty;
+		loader->on_duty = false;
 	}
 	pthread_mutex_unlock(&readahead->lock);
 	return NULL;
@@ -102,6 +123,7 @@ int readahead_create(struct borrower *borrower, struct counters *counters, struc
 		return -ENOMEM;
 	readahead->borrower = borrower;
 	readahead->counters = counters;
+	readahead->on_duty_most = (thread_processors() + 1) / 2;
 	thread_init_lock(&readahead->lock);
 	pthread_cond_init(&readahead->queued, NULL);
 	pthread_cond_init(&readahead->loaded, NULL);
@@ -234,7 +256,8 @@ void readahead_extend(struct readahead *readahead, struct source *source,
 		if (!window_with(readahead, source, page)) {
 			if (!queue_window(readahead, source, demand, page))
 				break;
-			pthread_cond_signal(&readahead->queued);
+			if (readahead->on_duty < readahead->on_duty_most)
+				pthread_cond_signal(&readahead->queued);
 		}
 		front->page = page = end_of(window_with(readahead, source, page));
 	}
