@@ -223,7 +223,7 @@ class ReadWrite(Database):
     """pgbench's own transaction, from four clients."""
 
     unit = "transactions/s"
-    SCRIPT = "tpcb-like"
+    SCRIPT, RUN_SECONDS = "tpcb-like", 2 * SECONDS
 
     def load(self, mib: int) -> None:
         self.postgres.run("pgbench", "--initialize", "--init-steps=dtGvp", f"--scale={mib // 15}")
@@ -240,7 +240,8 @@ class ReadWrite(Database):
                                  "--protocol=prepared", f"--builtin={self.SCRIPT}", *options)
 
     def measure(self) -> float:
-        return float(re.findall(r"tps = ([\d.]+)", self.pgbench(SECONDS))[0])
+        self.postgres.query("CHECKPOINT")  # so that every run starts at the same point of the cycle
+        return float(re.findall(r"tps = ([\d.]+)", self.pgbench(self.RUN_SECONDS))[0])
 
 
 class LazyCommits(ReadWrite):
@@ -248,4 +249,4 @@ class LazyCommits(ReadWrite):
 
 
 class SelectOnly(ReadWrite):
-    SCRIPT = "select-only"
+    SCRIPT, RUN_SECONDS = "select-only", SECONDS

@@ -57,6 +57,8 @@ def compare(lab: Lab, report: Report, kind: type[Application], title: str, targe
                                               {8: target} if headline else {})
                 if headline:
                     stage.lender.kill()
+                    stage.slow_down(1)
+                    application.warm()
                     show("that lender killed", on_each_disk(), no_harm)
     with stage.rclone(application):
         show("rclone", on_each_disk(), {})

@@ -1,5 +1,7 @@
 """How fast reads are when the pool has room, and that lendfs costs little when it cannot help."""
 
+import json
+
 from harness import KIB, MIB, PAGE, Lab, drop_cache
 
 from .. import Report, case
@@ -41,6 +43,16 @@ def random(lab: Lab, report: Report) -> None:
     rig.disk.speed(8000, DISK_MIB_PER_S)
     hard_disk, = alternate(ours.iops)
     report.ratio("1 thread, to a bare 8 ms disk", hard_disk, bare[2], "IOPS", at_least=60)
+
+
+@case
+def one_hit(lab: Lab, report: Report) -> None:
+    """The time of one peer hit, step by step, as lendfsctl measure gives it."""
+    rig = Rig(lab, file=64)
+    file = rig.start().file
+    steps = json.loads(rig.borrower.ctl("measure", "--json", file).stdout)["steps"]
+    for name, step in steps.items():
+        report.figure(name, step["median_us"], "us")
 
 
 @case
