@@ -106,8 +106,8 @@ static void *work(void *argument)
 {
 	struct capturer *capturer = argument;
 	while (!capturer->stopping) {
-		bell_wait(capturer->bell, act(capturer));
-		reader_tidy(capturer->fs->reader);
+		uint64_t due = act(capturer);
+		bell_wait(capturer->bell, min_u64(due, reader_tidy(capturer->fs->reader)));
 	}
 	return NULL;
 }

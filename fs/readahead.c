@@ -6,7 +6,7 @@
 #include "base/clock.h"
 
 #define ABANDONED_AFTER SECOND
-enum { WINDOWS = 16, STREAM_WINDOWS = 6, LOADERS = 4, FRONTS = 64 };
+enum { WINDOWS = 12, STREAM_WINDOWS = 9, LOADERS = 8, FRONTS = 64 };
 
 struct window {
 	struct load load;
@@ -23,7 +23,6 @@ struct loader {
 	struct readahead *readahead;
 	pthread_t thread;
 	bool on_duty; /* it is loading, and has not had to sleep */
-	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 };
 
 struct readahead {
@@ -40,6 +39,8 @@ struct readahead {
 	pthread_cond_t queued, loaded;
 	bool stopping;
 	uint64_t order;
+	unsigned scratches_taken; /* a bit for each; the lowest is used, so the rest take no RAM */
+	_Alignas(uint64_t) uint8_t scratches[LOADERS][FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 	struct window windows[WINDOWS];
 	struct front {
 		uint64_t run;  /* a digest of a stream, its pass and its source */
@@ -108,7 +109,10 @@ static void *work(void *argument)
 		}
 		loader->on_duty = true;
 		readahead->on_duty++;
-		load_window(readahead, next, loader->scratch);
+		unsigned scratch = (unsigned)__builtin_ctz(~readahead->scratches_taken);
+		readahead->scratches_taken ^= 1U << scratch;
+		load_window(readahead, next, readahead->scratches[scratch]);
+		readahead->scratches_taken ^= 1U << scratch;
 		readahead->on_duty -= loader->on_duty;
 		loader->on_duty = false;
 	}

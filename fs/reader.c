@@ -74,9 +74,9 @@ void reader_destroy(struct reader *reader)
 	free(reader);
 }
 
-void reader_tidy(struct reader *reader)
+uint64_t reader_tidy(struct reader *reader)
 {
-	workspaces_trim(&reader->workspaces, clock_now());
+	return workspaces_trim(&reader->workspaces, clock_now());
 }
 
 static void read_past_the_pool(struct reader *reader, fuse_req_t request,

@@ -21,7 +21,8 @@ int reader_create(struct borrower *borrower, struct counters *counters, struct r
 		  struct error *why);
 void reader_destroy(struct reader *reader); /* after the loop has stopped; accepts NULL */
 
-void reader_tidy(struct reader *reader); /* frees idle buffers; one thread, every second or so */
+/* Frees idle buffers. One thread, every second or at the time that it returns. */
+uint64_t reader_tidy(struct reader *reader);
 
 /* Replies to a READ. `file_size` is the size last told to the kernel, or one that has grown since.
  * `direct` is a program's own O_DIRECT read, which bypasses the pool. Returns the pages that the

@@ -6,6 +6,7 @@
 #include "base/clock.h"
 #include "fs/readahead.h"
 
+#define TRIM_EVERY (200 * MILLISECOND)
 enum { SPARE_LARGE_WORKSPACES_MAX = 8 };
 
 void workspaces_init(struct workspaces *workspaces)
@@ -60,21 +61,25 @@ void workspace_return(struct workspaces *workspaces, struct workspace *workspace
 		free_all(&workspace, 1);
 }
 
-static void trim(struct workspaces *workspaces, struct workspace_stack *stack)
+/* Returns whether more than `kept` are left. */
+static bool trim(struct workspaces *workspaces, struct workspace_stack *stack, unsigned kept)
 {
 	pthread_mutex_lock(&workspaces->lock);
 	struct workspace_stack was = *stack;
-	stack->unused = stack->count = was.count - was.unused;
-	memcpy(stack->spares, was.spares + was.unused, stack->count * sizeof(*stack->spares));
+	unsigned freed = was.unused - (unsigned)min_u64(was.unused, kept);
+	stack->unused = stack->count = was.count - freed;
+	memcpy(stack->spares, was.spares + freed, stack->count * sizeof(*stack->spares));
 	pthread_mutex_unlock(&workspaces->lock);
-	free_all(was.spares, was.unused);
+	free_all(was.spares, freed);
+	return was.count - freed > kept;
 }
 
-void workspaces_trim(struct workspaces *workspaces, uint64_t now)
+uint64_t workspaces_trim(struct workspaces *workspaces, uint64_t now)
 {
-	if (now < workspaces->trimmed_at + SECOND)
-		return;
-	workspaces->trimmed_at = now;
-	trim(workspaces, &workspaces->small);
-	trim(workspaces, &workspaces->large);
+	if (now < workspaces->trim_at)
+		return workspaces->trim_at;
+	workspaces->trim_at = now + TRIM_EVERY;
+	bool more = trim(workspaces, &workspaces->small, 1);
+	more |= trim(workspaces, &workspaces->large, 0);
+	return more ? workspaces->trim_at : NEVER;
 }

@@ -25,7 +25,7 @@ struct workspaces {
 		unsigned unused; /* the least that `count` has been since the last trim */
 		struct workspace *spares[SPARE_WORKSPACES_MAX];
 	} small, large;
-	uint64_t trimmed_at;
+	uint64_t trim_at;
 };
 
 void workspaces_init(struct workspaces *workspaces);
@@ -35,5 +35,5 @@ void workspaces_destroy(struct workspaces *workspaces);
 struct workspace *workspace_take(struct workspaces *workspaces, size_t pages);
 void workspace_return(struct workspaces *workspaces, struct workspace *workspace);
 
-/* Frees the spares that no one has needed for a second. One thread. */
-void workspaces_trim(struct workspaces *workspaces, uint64_t now);
+/* Frees the spares that no one has needed lately, and returns when to look again. One thread. */
+uint64_t workspaces_trim(struct workspaces *workspaces, uint64_t now);
