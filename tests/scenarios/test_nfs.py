@@ -35,7 +35,11 @@ def export(module_lab):
         mount -t nfsd none /proc/fs/nfsd
         exportfs -o rw,async,root_squash,no_subtree_check,fsid=0 "127.0.0.1:$0"
         """, folder])
-    lab.spawn(["rpc.mountd", "--foreground", "-N", "2", "-N", "3"])
+    # Debian's settings have the server ignore the groups that a client sends.
+    lab.spawn(["unshare", "--mount", "sh", "-ec", """
+        [ ! -e /etc/nfs.conf ] || mount --bind /dev/null /etc/nfs.conf
+        exec rpc.mountd --foreground -N 2 -N 3
+        """])
     lab.run(["rpc.nfsd", "-N", "3", "--host", "127.0.0.1", "--grace-time", "10", "4"])
     Path("/proc/fs/nfsd/v4_end_grace").write_text("Y\n")
     yield folder
