@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/text.h"
 #include "base/util.h"
 
 /* Room for /proc/vmstat, the longest of the files that are read whole. */
@@ -106,22 +107,6 @@ static const char *below(const char *path, const char *top)
 	return !strncmp(rest, "/..", 3) && (!rest[3] || rest[3] == '/') ? NULL : rest;
 }
 
-/* mountinfo writes a space, tab, newline or backslash as three octal digits. */
-static char *unescape(char *text)
-{
-	char *out = text;
-	for (const char *in = text; *in; in++) {
-		if (*in == '\\' && strspn(in + 1, "01234567") >= 3) {
-			*out++ = (char)((in[1] - '0') << 6 | (in[2] - '0') << 3 | (in[3] - '0'));
-			in += 3;
-		} else {
-			*out++ = *in;
-		}
-	}
-	*out = '\0';
-	return text;
-}
-
 /* Takes the mount on this line of mountinfo if it shows `own`, and more than the best so far. */
 static void consider_mount(struct cgroup_tree *tree, char *line, int version, const char *own)
 {
@@ -139,8 +124,8 @@ static void consider_mount(struct cgroup_tree *tree, char *line, int version, co
 		return;
 	if (version == 1 && !lists_memory(options))
 		return;
-	const char *top = strcmp(words[3], "/") ? unescape(words[3]) : "";
-	const char *directory = unescape(words[4]);
+	const char *top = strcmp(words[3], "/") ? text_unescape_mount(words[3]) : "";
+	const char *directory = text_unescape_mount(words[4]);
 	if (!below(own, top) || (tree->version && strlen(top) > strlen(tree->top)))
 		return;
 	if (strlen(tree->system) + strlen(directory) >= sizeof(tree->mount))

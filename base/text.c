@@ -43,3 +43,18 @@ char *text_escape(char *out, size_t size, const char *text)
 	out[used] = '\0';
 	return out;
 }
+
+char *text_unescape_mount(char *text)
+{
+	char *out = text;
+	for (const char *in = text; *in; in++) {
+		if (*in == '\\' && strspn(in + 1, "01234567") >= 3) {
+			*out++ = (char)((in[1] - '0') << 6 | (in[2] - '0') << 3 | (in[3] - '0'));
+			in += 3;
+		} else {
+			*out++ = *in;
+		}
+	}
+	*out = '\0';
+	return text;
+}

@@ -46,6 +46,15 @@ int control_open_directory(const char *path)
 	return -EPERM;
 }
 
+DIR *control_list_directory(const char *path)
+{
+	int fd = control_open_directory(path);
+	DIR *listing = fd < 0 ? NULL : fdopendir(fd);
+	if (!listing && fd >= 0)
+		close(fd);
+	return listing;
+}
+
 bool control_next_socket(DIR *listing, const char *directory, char out[PATH_MAX])
 {
 	for (const struct dirent *entry; (entry = readdir(listing));)

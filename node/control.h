@@ -23,6 +23,9 @@ unsigned control_directories(char out[CONTROL_DIRECTORIES_MAX][PATH_MAX]);
 /* Opens one of them, if it is this user's and nobody else can write to it; else -errno. */
 int control_open_directory(const char *path);
 
+/* The same, to be listed; or NULL. */
+DIR *control_list_directory(const char *path);
+
 /* The next socket's path in a directory; false at the end. */
 bool control_next_socket(DIR *listing, const char *directory, char out[PATH_MAX]);
 

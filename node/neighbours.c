@@ -38,13 +38,9 @@ static unsigned ask_others(const struct neighbours *neighbours, const json_t *re
 {
 	char socket[PATH_MAX];
 	unsigned count = 0;
-	int directory = control_open_directory(neighbours->directory);
-	DIR *listing = directory >= 0 ? fdopendir(directory) : NULL;
-	if (!listing) {
-		if (directory >= 0)
-			close(directory);
+	DIR *listing = control_list_directory(neighbours->directory);
+	if (!listing)
 		return 0;
-	}
 	while (count < NEIGHBOURS_MAX &&
 	       control_next_socket(listing, neighbours->directory, socket)) {
 		fds[count] = strcmp(socket, neighbours->own) != 0 ? ask(socket, request) : -1;

@@ -141,14 +141,9 @@ static void consider(struct search *search, const char *socket)
 static void search_directory(struct search *search, const char *directory)
 {
 	char socket[PATH_MAX];
-	int fd = control_open_directory(directory);
-	if (fd < 0)
+	DIR *listing = control_list_directory(directory);
+	if (!listing)
 		return;
-	DIR *listing = fdopendir(fd);
-	if (!listing) {
-		close(fd);
-		return;
-	}
 	while (control_next_socket(listing, directory, socket))
 		consider(search, socket);
 	closedir(listing);

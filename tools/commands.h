@@ -44,6 +44,9 @@ struct command {
 /* The value of one of the command's own options: NULL if it was not given, "" if it takes none. */
 const char *invocation_option(const struct invocation *invocation, const char *name);
 
+/* When the command's --timeout runs out; NEVER if it has none. */
+int invocation_deadline(const struct invocation *invocation, uint64_t *deadline, struct error *why);
+
 /* The control socket of the daemon that was named, or of the only one. */
 int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
 		      struct error *why);

@@ -1,7 +1,6 @@
 #include "tools/daemons.h"
 
 #include <string.h>
-#include <unistd.h>
 
 #include "base/clock.h"
 
@@ -28,13 +27,9 @@ static void insert(json_t *daemons, json_t *daemon, const char *socket)
 
 static void list_directory(json_t *daemons, const char *directory)
 {
-	int fd = control_open_directory(directory);
-	DIR *listing = fd < 0 ? NULL : fdopendir(fd);
-	if (!listing) {
-		if (fd >= 0)
-			close(fd);
+	DIR *listing = control_list_directory(directory);
+	if (!listing)
 		return;
-	}
 	char socket[PATH_MAX];
 	while (control_next_socket(listing, directory, socket)) {
 		struct error unused;

@@ -76,13 +76,9 @@ static void ask_daemon(struct doctor *doctor, const char *socket, bool named)
 static void ask_daemons_in(struct doctor *doctor, const char *directory)
 {
 	char socket[PATH_MAX];
-	int fd = control_open_directory(directory);
-	DIR *listing = fd < 0 ? NULL : fdopendir(fd);
-	if (!listing) {
-		if (fd >= 0)
-			close(fd);
+	DIR *listing = control_list_directory(directory);
+	if (!listing)
 		return;
-	}
 	while (control_next_socket(listing, directory, socket))
 		ask_daemon(doctor, socket, false);
 	closedir(listing);

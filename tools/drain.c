@@ -1,6 +1,5 @@
 /* lendfsctl drain and resume. They concern a node, whichever of its daemons is named. */
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -91,20 +90,6 @@ static int tell_all(const json_t *daemons, const char *command, json_t **sum, st
 	return 0;
 }
 
-static int parse_timeout(const char *text, uint64_t *deadline, struct error *why)
-{
-	char *end = NULL;
-	double seconds = text ? strtod(text, &end) : 0;
-	if (text &&
-	    (end == text || (*end && strcmp(end, "s") != 0) || !(seconds >= 0 && seconds <= 1e9)))
-		return error_set(why, WRONG_USAGE,
-				 "--timeout cannot wait for \"%.80s\".\n"
-				 "Give it a number of seconds, or 0 for no limit.",
-				 text);
-	*deadline = seconds > 0 ? clock_now() + (uint64_t)(seconds * SECOND) : NEVER;
-	return 0;
-}
-
 static void show_progress(const json_t *state, double moved_before, uint64_t elapsed)
 {
 	char text[160];
@@ -185,7 +170,7 @@ static int run_drain(const struct invocation *invocation, struct error *why)
 {
 	uint64_t deadline;
 	json_t *daemons, *state;
-	int err = parse_timeout(invocation_option(invocation, "timeout"), &deadline, why)
+	int err = invocation_deadline(invocation, &deadline, why)
 			  ?: find_node(invocation, &daemons, why);
 	if (err)
 		return err;

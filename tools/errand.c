@@ -35,7 +35,8 @@ int errand_init(struct errand *errand, const struct invocation *invocation, stru
 				 "or - for a list on standard input.",
 				 invocation->command->name);
 	return option_number(invocation, "jobs", JOBS_MAX, &errand->jobs, why)
-		       ?: targets_init(&errand->targets, why);
+		       ?: invocation_deadline(invocation, &errand->deadline, why)
+ ?: targets_init(&errand->targets, why);
 }
 
 void errand_free(struct errand *errand)
@@ -232,7 +233,7 @@ static void supervise(struct errand *errand, int signals)
 	struct pollfd events[] = { { errand->ended_fd, POLLIN, 0 }, { signals, POLLIN, 0 } };
 	struct pace pace = { 0 };
 	uint64_t tick = isatty(STDERR_FILENO) ? TERMINAL_TICK : PIPE_TICK;
-	uint64_t deadline = errand->deadline ?: NEVER, now = clock_now();
+	uint64_t deadline = errand->deadline, now = clock_now();
 	uint64_t show_at = errand->quiet ? NEVER : now + min_u64(tick, SECOND);
 	while (!events[0].revents && !events[1].revents && now < deadline) {
 		if (now >= show_at) {

@@ -42,7 +42,7 @@ struct errand {
 	const char *doing;		       /* "warming" */
 	int (*work)(struct errand *errand);    /* once the files are listed; may write `why` */
 	void (*report)(struct errand *errand); /* on the main thread, however the errand ended */
-	uint64_t deadline;		       /* 0 for none */
+	uint64_t deadline;		       /* by --timeout; or NEVER */
 	/* Optional: whether to pass over target `index` from that page on. Called in their order.
 	 */
 	bool (*skips)(struct errand *errand, size_t index, uint64_t page);

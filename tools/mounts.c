@@ -6,24 +6,10 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
+#include "base/text.h"
+
 #define MOUNT_TABLE "/proc/self/mountinfo"
 enum { DEVICE_FIELD = 2, POINT_FIELD = 4 };
-
-/* The kernel writes a space, tab, newline or backslash as a backslash and three octal digits. */
-static char *unescape(char *text)
-{
-	char *out = text;
-	for (const char *in = text; *in; in++) {
-		if (*in == '\\' && strspn(in + 1, "01234567") >= 3) {
-			*out++ = (char)((in[1] - '0') << 6 | (in[2] - '0') << 3 | (in[3] - '0'));
-			in += 3;
-		} else {
-			*out++ = *in;
-		}
-	}
-	*out = '\0';
-	return text;
-}
 
 static int take_line(struct mounts *mounts, char *line)
 {
@@ -39,7 +25,7 @@ static int take_line(struct mounts *mounts, char *line)
 		return 0;
 	if (mounts->count == MOUNTS_MAX)
 		return -E2BIG;
-	char *point = strdup(unescape(fields[POINT_FIELD]));
+	char *point = strdup(text_unescape_mount(fields[POINT_FIELD]));
 	if (!point)
 		return -ENOMEM;
 	mounts->all[mounts->count++] = (struct mount){ device, point };

@@ -340,21 +340,6 @@ static void report(struct errand *errand)
 	}
 }
 
-static int parse_timeout(const char *text, uint64_t *deadline, struct error *why)
-{
-	if (!text)
-		return 0;
-	char *end;
-	double seconds = strtod(text, &end);
-	if (end == text || (*end && strcmp(end, "s") != 0) || !(seconds >= 0 && seconds <= 1e9))
-		return error_set(why, WRONG_USAGE,
-				 "--timeout cannot be \"%.80s\".\n"
-				 "Give it a number of seconds, or 0 for no limit.",
-				 text);
-	*deadline = seconds > 0 ? clock_now() + (uint64_t)(seconds * SECOND) : 0;
-	return 0;
-}
-
 /* Nothing that the caller handed down stays open, or whoever reads a pipe of its would wait. */
 static void leave_caller(void)
 {
@@ -406,9 +391,7 @@ static int run_warm(const struct invocation *invocation, struct error *why)
 					 .skips = is_beyond_room },
 			     .asking = PTHREAD_MUTEX_INITIALIZER };
 	struct errand *errand = &warm.errand;
-	int err = errand_init(errand, invocation, why)
-			  ?: parse_timeout(invocation_option(invocation, "timeout"),
-					   &errand->deadline, why);
+	int err = errand_init(errand, invocation, why);
 	if (!err)
 		err = invocation_option(invocation, "background") ? run_in_background(errand, why)
 								  : errand_run(errand, why);
