@@ -40,7 +40,9 @@ def export(module_lab):
         [ ! -e /etc/nfs.conf ] || mount --bind /dev/null /etc/nfs.conf
         exec rpc.mountd --foreground -N 2 -N 3
         """])
-    lab.run(["rpc.nfsd", "-N", "3", "--host", "127.0.0.1", "--grace-time", "10", "4"])
+    # With more than one thread, Linux 6.1's server now and then forgets a lock that was taken just
+    # after an unlock. It does so to a bare client too.
+    lab.run(["rpc.nfsd", "-N", "3", "--host", "127.0.0.1", "--grace-time", "10", "1"])
     Path("/proc/fs/nfsd/v4_end_grace").write_text("Y\n")
     yield folder
     lab.run(["sh", "-ec", """
@@ -132,12 +134,13 @@ def test_two_clients_lock_and_append_to_one_file(sides, lock):
                 last = int(os.pread(fd, 1 << 16, 0).split()[-1])
                 os.write(fd, b"%d\n" % (last + 1))
                 lock(fd, fcntl.LOCK_UN)
+                time.sleep(TICK if last % 3 else 0)  # or the other would seldom get a turn
 
     (sides[1] / "log").write_text("0\n")
     for child in [Child(lambda: count(side / "log")) for side in sides[1:]]:
         child.result()
     for side in sides:
-        assert (side / "log").read_text().split() == [str(i) for i in range(41)]
+        assert (side / "log").read_text().split() == [str(i) for i in range(41)], side
 
 
 def test_a_file_deleted_on_the_server_is_stale_only_to_those_who_hold_it(sides):
