@@ -57,7 +57,7 @@ int content_create(struct inode *inode, const struct sighting *sighting)
 	adopt(content, sighting);
 	content->deleted = false; /* O_TMPFILE's may yet be given a name */
 	content->settles_at = doubted_until(content);
-	content->size_untold = inode->told_size != (uint32_t)content->stamp.size;
+	content->telling.untold = inode->told_size != (uint32_t)content->stamp.size;
 	pthread_mutex_init(&content->lock, NULL);
 	list_init(&content->stale.link);
 	list_init(&content->stale.parked);
@@ -93,24 +93,31 @@ void content_destroy(struct inode *inode)
 	free(content);
 }
 
-void content_invalidate(struct content *content, uint64_t start, uint64_t end)
+static void invalidate_pooled(struct content *content, uint64_t start, uint64_t end)
 {
-	struct fs *fs = content->inode->fs;
-	borrower_invalidate(fs->borrower, content->file, start,
+	borrower_invalidate(content->inode->fs->borrower, content->file, start,
 			    end == TO_THE_END ? TO_THE_END : end - start);
 	sharing_note_invalidation(content);
-	notifier_invalidate(fs->notifier, content, start, end);
+}
+
+void content_invalidate(struct content *content, uint64_t start, uint64_t end)
+{
+	invalidate_pooled(content, start, end);
+	notifier_invalidate(content->inode->fs->notifier, content, start, end);
 }
 
 static void adopt_outside_change(struct content *content, const struct sighting *sighting)
 {
-	if (content->stamp.size != (uint64_t)sighting->attributes.st_size)
-		content->size_untold = true;
+	bool resized = content->stamp.size != (uint64_t)sighting->attributes.st_size;
+	if (resized)
+		telling_begin(&content->telling);
 	adopt(content, sighting);
 	content->settles_at = doubted_until(content);
-	content->doubted = (struct span){ 0 };
+	content->doubted = content->held_back = (struct span){ 0 };
 	content->left_early = false;
 	content_invalidate(content, 0, TO_THE_END);
+	if (resized)
+		notifier_resize(content->inode->fs->notifier, content, content->stamp.size);
 	counter_add(content->inode->fs->counters, COUNTER_files_outside_changes, 1);
 }
 
@@ -138,14 +145,29 @@ static void compare(struct content *content, const struct sighting *sighting, bo
 		adopt(content, sighting);
 }
 
-static void invalidate_doubted(struct content *content)
+static void invalidate_doubted(struct content *content, bool at_lock)
 {
-	if (!span_empty(content->doubted))
-		content_invalidate(content, content->doubted.start, content->doubted.end);
+	struct span doubted = content->doubted;
+	if (!span_empty(doubted)) {
+		invalidate_pooled(content, doubted.start, doubted.end);
+		span_include(&content->held_back, doubted.start, doubted.end);
+	}
 	content->doubted = (struct span){ 0 };
+	if (span_empty(content->held_back) || (content->telling.untold && !at_lock))
+		return;
+	/* If it may overtake the read of the last page, it must remove that page too. */
+	notifier_invalidate(content->inode->fs->notifier, content, content->held_back.start,
+			    content->telling.untold ? TO_THE_END : content->held_back.end);
+	content->held_back = (struct span){ 0 };
 }
 
-void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
+static struct disturbance disturbance_of(const struct content *content)
+{
+	bool pending = content->stale.rounds; /* first, since a round is counted before it ends */
+	return (struct disturbance){ content->stale.invalidations, pending };
+}
+
+bool content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
 {
 	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
 	if (occasion == SEEN_FOR_KERNEL) {
@@ -156,22 +178,44 @@ void content_observe(struct inode *inode, const struct sighting *sighting, enum 
 		naming_observe(inode->fs->volume, sighting);
 	struct content *content = inode->content;
 	if (!content)
-		return;
+		return false;
 
 	pthread_mutex_lock(&content->lock);
 	/* Whoever held the lock may have written since our own unstamped writes. */
 	compare(content, sighting, occasion == SEEN_AT_LOCK);
+	if (occasion == SEEN_FOR_KERNEL)
+		telling_offer(&content->telling, disturbance_of(content));
+	if (occasion == SEEN_AT_OPEN)
+		telling_opened(&content->telling, disturbance_of(content), caller_current().thread);
 	bool promised = occasion == SEEN_AT_OPEN || occasion == SEEN_AT_LOCK;
+	if (promised) /* no slower sighting from before this one may bring an old stamp back */
+		content->stamped_at = max_u64(content->stamped_at, sighting->at);
 	if (promised && content->left_early) {
 		content->left_early = false;
 		content->settles_at = doubted_until(content);
 		span_include(&content->doubted, 0, TO_THE_END);
 	}
 	if (promised || sighting->at >= content->settles_at)
-		invalidate_doubted(content);
-	/* The kernel discards attributes that an invalidation overtakes. */
-	if (occasion == SEEN_FOR_KERNEL && !content->stale.rounds)
-		content->size_untold = false;
+		invalidate_doubted(content, occasion == SEEN_AT_LOCK);
+	bool left = !span_empty(content->held_back);
+	pthread_mutex_unlock(&content->lock);
+	return left;
+}
+
+bool content_wants_lookup(struct content *content)
+{
+	if (!content->telling.untold)
+		return false;
+	pthread_mutex_lock(&content->lock);
+	bool wants = telling_wants_lookup(&content->telling, disturbance_of(content), clock_now());
+	pthread_mutex_unlock(&content->lock);
+	return wants;
+}
+
+void content_send_back(struct content *content, pid_t thread)
+{
+	pthread_mutex_lock(&content->lock);
+	telling_send_back(&content->telling, disturbance_of(content), thread, clock_now());
 	pthread_mutex_unlock(&content->lock);
 }
 
@@ -180,14 +224,14 @@ void content_doubt(struct content *content, uint64_t start, uint64_t end)
 	pthread_mutex_lock(&content->lock);
 	span_include(&content->doubted, start, end);
 	if (!content->settles_at)
-		invalidate_doubted(content);
+		invalidate_doubted(content, false);
 	pthread_mutex_unlock(&content->lock);
 }
 
 void content_end_doubt(struct content *content)
 {
 	content->settles_at = 0;
-	invalidate_doubted(content);
+	invalidate_doubted(content, false);
 }
 
 bool content_settle(struct content *content)

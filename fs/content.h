@@ -6,6 +6,7 @@
 
 #include "fs/caller.h"
 #include "fs/inode.h"
+#include "fs/telling.h"
 
 /* Bytes [start, end); all zeros is empty. */
 struct span {
@@ -28,7 +29,6 @@ struct content {
 	struct cached_file *file;
 	atomic_uint_least64_t size;	  /* no less than the kernel believes */
 	atomic_uint_least64_t settles_at; /* until then, an outside change might keep the stamp */
-	atomic_bool size_untold;	  /* it changed outside, and the kernel may not know */
 	atomic_bool deleted;
 	uint64_t open_bytes; /* its part of the inode table's, under that lock */
 	atomic_uint writers; /* handles */
@@ -40,10 +40,12 @@ struct content {
 	struct file_stamp stamp;
 	uint64_t stamped_at;
 	unsigned changing;
-	bool unstamped;	     /* changed through the mount since; only stamp.size is up to date */
-	bool left_early;     /* its writers had finished before their stamp settled */
-	bool linked;	     /* it has several names */
-	struct span doubted; /* read before the stamp settled */
+	bool unstamped;	       /* changed through the mount since; only stamp.size is up to date */
+	bool left_early;       /* its writers had finished before their stamp settled */
+	bool linked;	       /* it has several names */
+	struct span doubted;   /* read before the stamp settled */
+	struct span held_back; /* the same, but left only in the kernel: see fs/telling.h */
+	struct telling telling;
 
 	/* See fs/sharing.h. Written under the lock. */
 	struct {
@@ -60,8 +62,10 @@ struct content {
 	struct {
 		struct list link, parked;
 		struct span span;
+		uint64_t size;	    /* for the kernel to grow the file to; or 0 */
 		atomic_uint rounds; /* queued or under way: one of each at most */
 		atomic_uint finished;
+		atomic_uint invalidations; /* the finished rounds that had something to do */
 	} stale;
 
 	/* The notifier's too: what has happened since the last buffered write was answered. */
@@ -99,8 +103,14 @@ enum occasion {
 	SEEN_AT_LOCK,
 };
 
-/* Has the caches emptied if the file has changed behind the mount. Accepts any inode. */
-void content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion);
+/* Has the caches emptied if the file has changed behind the mount. Accepts any inode. Returns
+ * whether it has left pages in the kernel that an open's reply must drop. */
+bool content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion);
+
+/* An open's reply has no room for a new size, but the lookup of its second try has. So the first
+ * says whether to refuse an open with ESTALE, and the second is called as that is done. */
+bool content_wants_lookup(struct content *content);
+void content_send_back(struct content *content, pid_t thread);
 
 /* Empties part of both caches; the kernel's a little later. */
 void content_invalidate(struct content *content, uint64_t start, uint64_t end);

@@ -1,6 +1,10 @@
 #include "fs/notifier.h"
 
+#include <linux/fuse.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 #include "base/thread.h"
@@ -39,11 +43,31 @@ static void notify(struct notifier *notifier, struct content *content, struct sp
 	pthread_mutex_unlock(&notifier->lock);
 }
 
+/* A store moves the kernel's end of file before it copies anything, and no race undoes that. This
+ * one has an address that cannot be read, so it gets no further and changes no page. A truncation
+ * that ends meanwhile waits for this round before it replies. */
+static void grow(struct notifier *notifier, struct content *content, uint64_t size)
+{
+	pthread_mutex_lock(&content->lock);
+	size = min_u64(size, content->stamp.size);
+	pthread_mutex_unlock(&content->lock);
+	if (!size)
+		return;
+	struct {
+		struct fuse_out_header header;
+		struct fuse_notify_store_out store;
+	} message = { { .len = sizeof(message) + 1, .error = FUSE_NOTIFY_STORE },
+		      { .nodeid = inode_node(content->inode), .offset = size - 1, .size = 1 } };
+	const struct iovec parts[] = { { &message, sizeof(message) }, { NULL, 1 } };
+	syscall(SYS_writev, fuse_session_fd(notifier->session), parts, COUNT_OF(parts));
+}
+
 /* Releases the lock meanwhile. */
 static void serve_first(struct notifier *notifier)
 {
 	struct content *content = list_first(&notifier->queue, struct content, stale.link);
 	struct span span = content->stale.span;
+	uint64_t size = content->stale.size;
 	struct list parked;
 	list_init(&parked);
 	list_for_each (at, &content->stale.parked) {
@@ -51,10 +75,14 @@ static void serve_first(struct notifier *notifier)
 		list_append(&parked, at);
 	}
 	content->stale.span = (struct span){ 0 };
+	content->stale.size = 0;
 	list_remove(&content->stale.link);
 	pthread_mutex_unlock(&notifier->lock);
 
 	notify(notifier, content, span);
+	if (size) /* only now, or the zeros that pad the old last page would show */
+		grow(notifier, content, size);
+	content->stale.invalidations += !span_empty(span);
 	content->stale.finished++;
 	content->stale.rounds--;
 	list_for_each (at, &parked) {
@@ -133,6 +161,17 @@ void notifier_invalidate(struct notifier *notifier, struct content *content, uin
 	pthread_mutex_unlock(&notifier->lock);
 }
 
+void notifier_resize(struct notifier *notifier, struct content *content, uint64_t size)
+{
+	pthread_mutex_lock(&notifier->lock);
+	if (!notifier->stopping) {
+		content->stale.span = (struct span){ 0, TO_THE_END };
+		content->stale.size = size;
+		enqueue(notifier, content);
+	}
+	pthread_mutex_unlock(&notifier->lock);
+}
+
 void notifier_after(struct notifier *notifier, struct content *content, struct parked *parked)
 {
 	bool waits = false;
@@ -167,8 +206,14 @@ void notifier_drop(struct notifier *notifier, struct content *content, struct sp
 	/* Either way the next write is safe, but it might have to wait for a repair. */
 	uint64_t written_at = content->last_write.at;
 	bool busy = written_at && clock_now() < written_at + WRITING_NS;
-	if (!content->writers || !(busy || content->last_write.ragged))
+	if (!content->telling.untold &&
+	    (!content->writers || !(busy || content->last_write.ragged)))
 		notify(notifier, content, span);
+}
+
+void notifier_dropping(struct content *content)
+{
+	content->last_write.removed = true;
 }
 
 void notifier_reading(struct notifier *notifier, struct content *content, struct span span)
@@ -200,7 +245,7 @@ void notifier_written(struct notifier *notifier, struct content *content, struct
 
 	/* A repair that has finished is no danger to the next write. */
 	pthread_mutex_lock(&notifier->lock);
-	content->last_write.removed = content->last_write.removals > 0;
+	content->last_write.removed = content->last_write.removals > 0 || content->telling.untold;
 	content->last_write.reread = (struct span){ 0 };
 	pthread_mutex_unlock(&notifier->lock);
 }

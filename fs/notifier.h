@@ -25,6 +25,10 @@ void notifier_destroy(struct notifier *notifier); /* after the loop has stopped;
 void notifier_invalidate(struct notifier *notifier, struct content *content, uint64_t start,
 			 uint64_t end);
 
+/* The same for the whole of a file that has a new size. The kernel ignores attributes that an
+ * invalidation overtakes, and reads on with the old size; so this tells it of growth directly. */
+void notifier_resize(struct notifier *notifier, struct content *content, uint64_t size);
+
 /* Resumes `parked` once the invalidations queued so far are done: at once if there are none. */
 void notifier_after(struct notifier *notifier, struct content *content, struct parked *parked);
 
@@ -36,11 +40,14 @@ void notifier_wait(const struct content *content, uint64_t most_ns);
 /* The kernel copies a buffered write into its pages and unlocks them before it sends the WRITE. If
  * one is removed and read again in between, it has the old bytes, and would keep them. A file has
  * one such write at a time, so the danger lies in what was read, after a removal, since the reply
- * to the write before. The next three guard against that. Hold no lock. */
+ * to the write before. The next four guard against that. Hold no lock. */
 
 /* Removes clean pages on the calling thread, which must serve no requests. It is only advice, and
- * is ignored for a file that is being written. */
+ * is ignored for a file that is being written, or whose size is untold. */
 void notifier_drop(struct notifier *notifier, struct content *content, struct span span);
+
+/* Call it before replying to an open that makes the kernel drop the file's pages. */
+void notifier_dropping(struct content *content);
 
 /* Call it before fetching the bytes of a READ. */
 void notifier_reading(struct notifier *notifier, struct content *content, struct span span);

@@ -28,7 +28,7 @@ struct opening {
 	struct handle *handle;
 	struct fuse_file_info file;
 	struct fuse_entry_param entry; /* of a file just created */
-	bool send_back;
+	bool send_back, drops_pages;
 };
 
 static void refuse(fuse_req_t request, fuse_ino_t node, int err, bool second_try)
@@ -44,6 +44,7 @@ static void answer(struct parked *parked)
 	struct inode *inode = opening->handle->inode;
 	if (opening->send_back) {
 		fuse_ino_t node = inode_node(inode);
+		content_send_back(inode->content, request_caller(opening->request).thread);
 		handle_close(opening->handle);
 		refuse(opening->request, node, -ESTALE, false);
 	} else if (!opening->entry.ino) {
@@ -87,7 +88,9 @@ static int finish(struct opening *opening, struct inode *inode, int flags,
 		return 0;
 	}
 	classifier_place(inode);
-	opening->file.keep_cache = true;
+	opening->file.keep_cache = !opening->drops_pages;
+	if (opening->drops_pages)
+		notifier_dropping(inode->content);
 	spare_flush(handle, &opening->file);
 	sharing_opened(inode->content);
 	breadth_choose(inode->fs, opening->request, inode->content->size);
@@ -176,7 +179,7 @@ static bool needs_no_store(struct inode *inode, int flags)
 		    reach_look(inode, FROM_CACHE, &sighting) || content_create(inode, &sighting))
 			return false;
 	}
-	return !inode->content->size_untold && (!inode->remote || server_grants(inode));
+	return !inode->content->telling.untold && (!inode->remote || server_grants(inode));
 }
 
 /* A small file of a volume is likely to come from the pool, and needs only its stamp and the right
@@ -225,13 +228,12 @@ static int open_inode(struct opening *opening, struct inode *inode, bool second_
 		descriptor_put(descriptor);
 		return err;
 	}
-	content_observe(inode, &sighting, SEEN_AT_OPEN);
+	opening->drops_pages = content_observe(inode, &sighting, SEEN_AT_OPEN);
 	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE)) {
 		inode->content->reader = caller_current().user + 1;
 		inode->content->was_read = true;
 	}
-	/* This reply has no room for a new size, but the second try's lookup has. */
-	opening->send_back = inode->content->size_untold && !second_try;
+	opening->send_back = !second_try && content_wants_lookup(inode->content);
 	return finish(opening, inode, flags, descriptor);
 }
 
@@ -310,7 +312,7 @@ static int create_inode(struct opening *opening, struct inode *parent, const cha
 	if (err) {
 		descriptor_put(descriptor);
 	} else {
-		content_observe(inode, &sighting, SEEN_AT_OPEN);
+		opening->drops_pages = content_observe(inode, &sighting, SEEN_AT_OPEN);
 		entry_describe(inode, &sighting, &opening->entry);
 		err = finish(opening, inode, opening->file.flags & PASSED_FLAGS, descriptor);
 	}

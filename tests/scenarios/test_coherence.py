@@ -127,6 +127,58 @@ def test_following_a_file_that_grows_behind_the_mount_shows_no_padding(sides):
             assert os.pread(reader, PAGE, 0) == b"x" * size
 
 
+def test_a_read_at_the_end_finds_growth_once_the_attributes_have_timed_out(sides):
+    through, behind = settled_file(sides, b"old")
+    with opened(through, os.O_RDONLY) as fd:
+        behind.write_bytes(b"older")
+        time.sleep(1.1)
+        assert os.pread(fd, PAGE, 0) == b"older"
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("promise", ["lock", "open"])
+@pytest.mark.parametrize("step", [1, -1])
+def test_other_readers_hide_no_new_size_from_a_lock_or_an_open(sides, promise, step):
+    size = 2 * PAGE
+    through, behind = settled_file(sides, b"x" * size)
+    end = time.monotonic() + 1
+
+    def disturb():
+        while time.monotonic() < end:
+            through.read_bytes()
+
+    readers = [Child(disturb) for _ in range(2)]
+    try:
+        with opened(through) as held, opened(behind, os.O_WRONLY | os.O_APPEND) as log:
+            while time.monotonic() < end:
+                size = size + step or 2 * PAGE
+                os.write(log, b"x" * (size - os.fstat(log).st_size))
+                os.ftruncate(log, size)
+                if promise == "open":
+                    with opened(through, os.O_RDONLY) as fd:
+                        found = os.pread(fd, size + 1, 0)
+                else:
+                    fcntl.flock(held, fcntl.LOCK_EX)
+                    found = os.pread(held, size + 1, 0)
+                assert (len(found), found.count(b"x")) == (size, size)
+    finally:
+        for reader in readers:
+            reader.result()
+
+
+def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
+    through, behind = settled_file(sides, b"o" * 8 * PAGE)
+    with opened(through) as fd:
+        behind.write_bytes(b"n" * 4 * PAGE)
+        fcntl.flock(fd, fcntl.LOCK_EX)
+        assert os.fstat(fd).st_size == len(os.pread(fd, MIB, 0)) == 4 * PAGE
+    time.sleep(SETTLING)
+    through.read_bytes()
+    before = pages_read(node)
+    assert through.read_bytes() == b"n" * 4 * PAGE
+    assert pages_read(node) == before
+
+
 def test_appends_go_to_the_real_end(sides):
     through, behind = (side / "log" for side in sides)
     with opened(through, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as ours:
