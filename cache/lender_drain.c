@@ -46,7 +46,7 @@ static uint64_t ask_to_move(struct tenant *tenant, uint64_t now)
 		*departure = (struct departure){ true, tenant->pages, tenant->pages, now };
 
 	uint64_t before = departure->untold;
-	while (departure->untold && tenant->chunk_count && notices->length < WINDOW_PAGES &&
+	while (departure->untold && tenant->pages && notices->length < WINDOW_PAGES &&
 	       tenant->pages < departure->untold + WINDOW_PAGES &&
 	       before - departure->untold < TOLD_AT_ONCE)
 		tell_of_next_chunk(tenant);

@@ -19,6 +19,7 @@ static uint64_t now = SECOND;
 static struct counters counters;
 static struct lender *lender;
 static uint32_t put_flags;
+static bool put_zeros; /* as the kernel leaves lazy pages that it has taken back */
 static uint64_t reply_head[RPC_HEAD_MAX / 8];
 static struct record reply_records[BATCH_PAGES];
 static const struct rpc_client ann = { .id = { 1 }, .name = "a" },
@@ -39,6 +40,7 @@ static void start(uint64_t bytes)
 	assert_int_equal(lender_create(&options, &lender, &why), 0);
 	lender_set_firm(lender, true);
 	put_flags = 0;
+	put_zeros = false;
 	lender_service(lender).presence(lender, &ann, true);
 	lender_service(lender).presence(lender, &bob, true);
 }
@@ -57,7 +59,7 @@ static struct page_ref put(const struct rpc_client *client, uint64_t name)
 		struct page_ref ref;
 	} request = { { .put_count = 1 }, { name, NO_SLOT, put_flags } };
 	struct record record;
-	memset(&record, (int)(name % 255 + 1), sizeof(record));
+	memset(&record, put_zeros ? 0 : (int)(name % 255 + 1), sizeof(record));
 	assert_int_equal(
 		call(client, MESSAGE_EXCHANGE,
 		     (struct rpc_message){ &request, &record, sizeof(request), sizeof(record) }),
@@ -328,6 +330,33 @@ static void a_borrower_that_exaggerates_starves_no_one(void **state)
 	lender_destroy(lender);
 }
 
+static void a_drain_ends_though_an_empty_chunk_outlasts_the_pages(void **state)
+{
+	(void)state;
+	static struct page_ref refs[7000];
+	start(32 * MIB);
+	lender_set_budget(lender, 24 * MIB, 0);
+	put_zeros = true;
+	for (unsigned i = 0; i < COUNT_OF(refs); i++)
+		refs[i] = put(&ann, i + 1);
+
+	/* A chunk is taken for a page that is refiled, which then turns out to be gone. */
+	struct page_ref notice;
+	lender_set_budget(lender, 22 * MIB, 3 * SECOND);
+	lender_set_budget(lender, 32 * MIB, 0);
+	news(&ann, &notice);
+	call(&ann, MESSAGE_REFILE,
+	     (struct rpc_message){ .head = &notice, .head_bytes = sizeof(notice) });
+
+	lender_set_draining(lender, true);
+	assert_true(lender_drain(lender));
+	for (unsigned i = 0; i < COUNT_OF(refs); i++)
+		assert_false(get(&ann, refs[i]));
+	assert_int_equal(lender_report(lender).pages, 0);
+	assert_false(lender_drain(lender));
+	lender_destroy(lender);
+}
+
 static void malformed_requests_are_refused(void **state)
 {
 	(void)state;
@@ -364,6 +393,7 @@ int main(void)
 		cmocka_unit_test(each_policy_picks_its_own_victim_and_can_be_changed),
 		cmocka_unit_test(pages_that_a_user_warms_displace_the_oldest),
 		cmocka_unit_test(a_borrower_that_exaggerates_starves_no_one),
+		cmocka_unit_test(a_drain_ends_though_an_empty_chunk_outlasts_the_pages),
 		cmocka_unit_test(malformed_requests_are_refused),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
