@@ -50,6 +50,9 @@ static int describe_pool(struct steering *steering)
 {
 	struct borrower *borrower = steering->fs->borrower;
 	struct steer_pool *pool = &steering->argument.pool;
+	/* First, since its greetings show the outlook which lenders no longer answer. */
+	struct volume_room room =
+		steering->fs->volume ? borrower_volume_room(borrower) : (struct volume_room){ 0 };
 	struct outlook outlook = borrower_outlook(borrower, job_of_request(steering->request));
 	*pool = (struct steer_pool){ .room = outlook.room,
 				     .reach = min_u64(outlook.room + outlook.held + outlook.assured,
@@ -61,7 +64,6 @@ static int describe_pool(struct steering *steering)
 				     .unasked = outlook.unasked,
 				     .capped = outlook.capped };
 	if (steering->fs->volume) {
-		struct volume_room room = borrower_volume_room(borrower);
 		pool->room = room.free_bytes / PAGE_BYTES;
 		pool->reach = room.capacity_bytes / PAGE_BYTES;
 		pool->lenders = pool->lenders ?: pool->reach != 0;

@@ -76,6 +76,28 @@ def test_a_volume_says_when_the_data_will_not_fit(lab):
     assert volume.nodes[0].count("warm.backing") < 16 * MIB // PAGE
 
 
+def three_lenders(lab):
+    """Also gives a file, and the lender that is the home of most of it, which is left empty."""
+    lab.make_file(lab.folder("data") / "file", 8 * MIB)
+    volume = Volume(lab, lab.path / "data", nodes=1, lenders=3, lend="32M", fallback="off",
+                    lend_memory="pinned").start()
+    (file,) = volume.paths("file")
+    ctl(lab, "warm", file)
+    home = max(volume.lenders, key=lambda lender: lender.count("lender.pages"))
+    ctl(lab, "evict", file)
+    return volume, file, home
+
+
+def test_a_frozen_lender_is_passed_over(lab):
+    volume, file, home = three_lenders(lab)
+    others, pages = [lender for lender in volume.lenders if lender is not home], 8 * MIB // PAGE
+    home.freeze()
+    done = run(lab, "lendfsctl", "warm", file)
+    assert done.returncode == 0 and "lost meanwhile" not in done.stderr, done.stderr
+    assert sum(lender.count("lender.pages") for lender in others) == pages
+    assert place(lab, file)["pooled_pages"] == ctl(lab, "evict", file)["evicted_pages"] == pages
+
+
 def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
     lab.make_file(lab.folder("data") / "file", MIB).chmod(0o600)
     volume = Volume(lab, lab.path / "data", nodes=2, fallback="off", lend_memory="pinned").start()
