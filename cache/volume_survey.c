@@ -113,6 +113,19 @@ static uint64_t lay_out(struct borrower *borrower, const struct shared_file *fil
 	return page;
 }
 
+/* A survey's reply does not say that a home has been drained, but its exchanges give a hint. */
+static void greet_emptied_homes(struct borrower *borrower)
+{
+	const struct volume *volume = borrower->volume;
+	for (unsigned place = 0; place < volume->ring.count; place++) {
+		const struct peer *peer = &borrower->peers[place];
+		struct greeting_reply reply;
+		if (volume->ring.members[place].weight && !volume->homes[place].is_short &&
+		    peer_answers(peer) && peer->tenancy && !peer->capacity)
+			home_greet(borrower, place, &reply);
+	}
+}
+
 int borrower_survey(struct borrower *borrower, struct cached_file *file, uint64_t first,
 		    uint64_t count, enum survey_action action, struct survey *survey)
 {
@@ -126,6 +139,7 @@ int borrower_survey(struct borrower *borrower, struct cached_file *file, uint64_
 	uint64_t end = first < pages ? first + min_u64(count, pages - first) : first;
 	unsigned ranks = action == SURVEY_COUNT ? 1 : RING_RANKS;
 
+	greet_emptied_homes(borrower);
 	struct stretch stretch;
 	for (uint64_t page = first; page < end;) {
 		page = lay_out(borrower, &version, &stretch, page, end, ranks);

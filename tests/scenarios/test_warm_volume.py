@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from commands import as_user, run
-from harness import KIB, MIB, PAGE, drop_cache, program, resident_pages
+from harness import KIB, MIB, PAGE, drop_cache, program, resident_pages, wait_until
 from harness.system import PATIENCE
 from harness.volume import Volume
 from test_warm import ctl, place
@@ -96,6 +96,13 @@ def test_a_frozen_lender_is_passed_over(lab):
     assert done.returncode == 0 and "lost meanwhile" not in done.stderr, done.stderr
     assert sum(lender.count("lender.pages") for lender in others) == pages
     assert place(lab, file)["pooled_pages"] == ctl(lab, "evict", file)["evicted_pages"] == pages
+
+
+def test_where_follows_the_pages_of_a_drained_lender(lab):
+    _, file, home = three_lenders(lab)
+    ctl(lab, "warm", file)
+    home.ctl("drain")
+    wait_until(lambda: place(lab, file)["disk_pages"] == 0, "the pages to be found")
 
 
 def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
