@@ -59,7 +59,7 @@ static void commit_secrets(struct daemon *daemon, struct fresh *fresh, void *pre
 	uint64_t now = clock_now();
 	if (secrets_replace(daemon->secrets, &fresh->secrets))
 		daemon->reload.expel_at = now + REPLACED_SECRET_GRACE;
-	else if (!daemon->reload.expel_at)
+	else if (!daemon->secrets->retired.size)
 		daemon->reload.expel_at = now;
 	daemon_use_secrets(daemon);
 }

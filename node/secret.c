@@ -118,6 +118,8 @@ bool secrets_replace(struct secrets *secrets, const struct secrets *fresh)
 	bool retires = secrets->count && !secrets_include(fresh, &secrets->each[0]);
 	if (retires)
 		copy(&secrets->retired, &secrets->each[0]);
+	else if (secrets_include(fresh, &secrets->retired))
+		secret_wipe(&secrets->retired);
 	for (unsigned i = 0; i < NET_SECRETS_MAX; i++)
 		copy(&secrets->each[i], &fresh->each[i]);
 	secrets->count = fresh->count;

@@ -30,6 +30,7 @@ struct secrets {
 
 int secrets_read(const char *path, struct secrets *out, struct error *why);
 
-/* True if the secret in use has been retired, as `fresh` does not include it. */
+/* True if the secret in use has been retired, as `fresh` does not include it. One that `fresh`
+ * takes back is retired no longer. */
 bool secrets_replace(struct secrets *secrets, const struct secrets *fresh);
 void secrets_wipe(struct secrets *secrets);

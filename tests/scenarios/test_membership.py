@@ -238,6 +238,22 @@ def test_the_secret_is_replaced_node_by_node(lab):
     a.wait_for(b), b.wait_for(a)
 
 
+def test_a_secret_that_was_overwritten_and_then_accepted_can_be_withdrawn_at_once(lab):
+    a, stale = lab.nodes("a", "stale")
+    a.secret, accepted = lab.path / "a.secret", lab.path / "a.secret.accepted"
+    write_secret(a.secret, lab.secret.read_text())
+    a.lend("8M"), stale.lend("8M")
+    a.wait_for(stale), stale.wait_for(a)
+
+    write_secret(a.secret, "the new secret of this cluster")
+    a.ctl("reload")
+    write_secret(accepted, lab.secret.read_text())
+    a.ctl("reload")
+    accepted.unlink()
+    a.ctl("reload")
+    a.wait_for(stale, state="refused"), stale.wait_for(a, state="refused")
+
+
 @pytest.mark.root
 @pytest.mark.keeps_pages
 def test_a_secret_that_is_replaced_outright_keeps_links_and_shared_pages(lab):
