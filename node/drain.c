@@ -131,9 +131,13 @@ json_t *drain_state_command(void *self, const json_t *request, struct error *why
 	const struct drain *drain = &daemon->drain;
 	uint64_t left = daemon->lender ? lender_report(daemon->lender).pages : 0;
 	uint64_t moved = drain->wanted ? drain->first_pages - min_u64(drain->first_pages, left) : 0;
-	return json_pack("{so ss sI sI so}", "node", control_text(daemon->settings.name), "state",
-			 state_of(drain, left), "moved_pages", (json_int_t)moved, "left_pages",
-			 (json_int_t)left, "borrowers", describe_borrowers(daemon->lender));
+	struct rpc rpc = net_rpc(daemon->net);
+	bool elsewhere = !daemon->lender && daemon->lending.by_link &&
+			 rpc.ops->link(rpc.self, OWN_PLACE).state == LINK_UP;
+	return json_pack("{so ss sI sI so sb}", "node", control_text(daemon->settings.name),
+			 "state", state_of(drain, left), "moved_pages", (json_int_t)moved,
+			 "left_pages", (json_int_t)left, "borrowers",
+			 describe_borrowers(daemon->lender), "lender_elsewhere", elsewhere);
 }
 
 json_t *drain_command(void *self, const json_t *request, struct error *why)

@@ -63,6 +63,7 @@ static int find_node(const struct invocation *invocation, json_t **out, struct e
 static int tell_all(const json_t *daemons, const char *command, json_t **sum, struct error *why)
 {
 	static const char *const counts[] = { "moved_pages", "left_pages" };
+	bool reached = false;
 	*sum = NULL;
 	for (size_t i = 0; i < json_array_size(daemons); i++) {
 		json_t *state;
@@ -73,6 +74,8 @@ static int tell_all(const json_t *daemons, const char *command, json_t **sum, st
 			*sum = NULL;
 			return err;
 		}
+		reached |= !json_is_true(json_object_get(state, "lender_elsewhere"));
+		json_object_del(state, "lender_elsewhere");
 		for (size_t key = 0; *sum && key < COUNT_OF(counts); key++)
 			json_object_set_new(
 				*sum, counts[key],
@@ -87,7 +90,13 @@ static int tell_all(const json_t *daemons, const char *command, json_t **sum, st
 		*sum = *sum ?: json_incref(state);
 		json_decref(state);
 	}
-	return 0;
+	if (reached)
+		return 0;
+	json_decref(*sum);
+	*sum = NULL;
+	return error_set(why, -ESRCH,
+			 "another daemon does this node's lending, and its socket was not found.\n"
+			 "Name that with -s, or run this as its user.");
 }
 
 static void show_progress(const json_t *state, double moved_before, uint64_t elapsed)

@@ -314,6 +314,21 @@ def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
     assert daemon.wait(60) == 0
 
 
+def test_a_drain_that_does_not_reach_the_node_s_lender_says_so(lab):
+    a, second = lab.node("a").lend("8M"), lab.folder("second")
+    apart = {**os.environ, "LENDFS_RUNTIME_DIR": str(lab.path / "apart")}
+    lab.spawn([program("lendfs"), "-f", "-c", a.config, second], env=apart)
+
+    def run(*words):
+        return lab.run([program("lendfsctl"), *words], check=False, env=apart)
+
+    wait_until(lambda: (done := run("stats", "--json")).returncode == 0
+               and json.loads(done.stdout)["borrower"]["own_lender"]["state"] == "up", "its link")
+    for command in "drain", "resume":
+        done = run(command)
+        assert done.returncode == 1 and "another daemon" in done.stderr
+
+
 @pytest.mark.root
 @pytest.mark.rdma
 def test_the_port_is_taken_over_for_rdma_too(lab, rdma_addresses):
