@@ -28,9 +28,10 @@ struct borrower_options {
 	const char *const *peer_names;
 	unsigned peer_count;
 	struct rpc_service own_lender; /* serve is NULL if this process lends nothing */
-	const char *name;	       /* this node's */
-	const char *volume;	       /* NULL for none */
-	uint64_t memory_bytes;	       /* the most that the catalog may take */
+	bool own_by_link;      /* another process lends for this node, and `rpc` reaches it */
+	const char *name;      /* this node's */
+	const char *volume;    /* NULL for none */
+	uint64_t memory_bytes; /* the most that the catalog may take */
 	struct counters *counters;
 
 	/* For simulations. Left at zero, they are the real clock and a random seed. */
@@ -48,8 +49,7 @@ void borrower_destroy(struct borrower *borrower);
 
 /* Follows a change of the network's list of peers. A NULL name vacates a place, whose pages are
  * then lost; any other change of name keeps them. The name at the own lender's place is this node's
- * among its peers, or NULL if they do not list it. Without `own_lender`, `rpc` reaches that place
- * too. */
+ * among its peers, or NULL if they do not list it. */
 void borrower_set_peers(struct borrower *borrower, const char *const *names, unsigned places);
 
 /* ---- Files ---- */

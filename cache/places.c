@@ -46,8 +46,7 @@ void borrower_set_peers(struct borrower *borrower, const char *const *names, uns
 		if (!peer->followed && !own)
 			peer->passed_told = borrower->passed;
 		snprintf(peer->name, sizeof(peer->name), "%s", name ?: "");
-		peer->followed = own ? borrower->options.rpc.ops && !peer_is_local(borrower, i)
-				     : name != NULL;
+		peer->followed = own ? borrower->options.own_by_link : name != NULL;
 		others += name && !own;
 	}
 	borrower->peer_count = others;

@@ -24,6 +24,8 @@ static bool is_expected(const struct borrower *borrower, unsigned place, uint64_
 	const struct volume *volume = borrower->volume;
 	const struct rpc_link *link = &borrower->peers[place].link;
 	uint64_t opened_at = volume->homes[place].opened_at;
+	if (!borrower->peers[place].followed)
+		return false;
 	if (link->state == LINK_IDLE)
 		return !opened_at || now < opened_at + HOME_WAIT;
 	return link->state == LINK_DOWN && !link->session && !opened_at &&

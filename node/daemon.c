@@ -281,6 +281,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.fallback = settings->fallback,
 		.encrypt = settings->encrypt,
 		.rpc = net_rpc(daemon->net),
+		.own_by_link = daemon->lending.by_link,
 		.name = settings->name,
 		.volume = settings->volume,
 		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
