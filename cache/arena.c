@@ -8,6 +8,12 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23 /* refused before Linux 5.14, which does no harm */
+#endif
+
+enum { FAULTED_AT_ONCE = 32 }; /* slots */
+
 /* A chunk is the step in which a lender shrinks and is shared out, so it is small; but each one
  * that is pinned costs a mapping and a registration. */
 static size_t chunk_bytes_for(uint64_t limit_bytes)
@@ -129,6 +135,19 @@ void arena_give_back(struct arena *arena, struct chunk *chunk)
 	arena->lowest_free = (uint32_t)min_u64(arena->lowest_free, chunk - arena->chunks);
 }
 
+/* A page fault costs as much as the rest of a put, so a chunk that is filling up is faulted in some
+ * way ahead. Those pages are firm until they are used, but the budget has counted the chunk. */
+static void fault_in(struct arena *arena, struct chunk *chunk, uint32_t within)
+{
+	if (arena->pinned || within < chunk->faulted_in)
+		return;
+	size_t page = (size_t)getpagesize(), from = within * sizeof(struct record) / page * page;
+	size_t bytes =
+		min_u64(FAULTED_AT_ONCE * sizeof(struct record) + page, arena->chunk_bytes - from);
+	madvise((uint8_t *)memory_of(arena, chunk) + from, bytes, MADV_POPULATE_WRITE);
+	chunk->faulted_in = within + FAULTED_AT_ONCE;
+}
+
 uint32_t arena_take_slot(struct arena *arena, struct chunk *chunk, uint64_t name)
 {
 	assert(chunk->used < arena->chunk_slots);
@@ -138,6 +157,7 @@ uint32_t arena_take_slot(struct arena *arena, struct chunk *chunk, uint64_t name
 	unsigned bit = (unsigned)__builtin_ctzll(~chunk->taken[word]);
 	chunk->taken[word] |= 1ULL << bit;
 	chunk->used++;
+	fault_in(arena, chunk, word * 64 + bit);
 
 	uint32_t slot = arena_first_slot(arena, chunk) + word * 64 + bit;
 	arena->names[slot] = name;

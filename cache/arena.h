@@ -12,6 +12,7 @@ enum { CHUNK_SLOTS_MAX = 1024 };
 
 struct chunk {
 	uint32_t used;
+	uint32_t faulted_in; /* the slots below this have had memory */
 	uint64_t taken[CHUNK_SLOTS_MAX / 64];
 
 	/* The rest is for whoever took the chunk. */

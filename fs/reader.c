@@ -226,6 +226,8 @@ static void begin_large_read(struct reader *reader, size_t pages)
 	while (reader->large_read_pages >= LARGE_READ_PAGES_MAX)
 		pthread_cond_wait(&reader->large_read_ended, &reader->lock);
 	reader->large_read_pages += pages;
+	if (reader->large_read_pages < LARGE_READ_PAGES_MAX) /* each wakes the next */
+		pthread_cond_signal(&reader->large_read_ended);
 	pthread_mutex_unlock(&reader->lock);
 }
 
@@ -233,7 +235,7 @@ static void end_large_read(struct reader *reader, size_t pages)
 {
 	pthread_mutex_lock(&reader->lock);
 	reader->large_read_pages -= pages;
-	pthread_cond_broadcast(&reader->large_read_ended);
+	pthread_cond_signal(&reader->large_read_ended);
 	pthread_mutex_unlock(&reader->lock);
 }
 

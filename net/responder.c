@@ -8,7 +8,8 @@
 
 /* A batch takes another reply only while it has room for the largest. */
 enum { BATCH_REPLIES = 32, BATCH_HEAD_BYTES = 8 * 1024, BATCH_BULK_BYTES = 64 * 1024 };
-enum { ALIGNMENT = 8 }; /* of the heads that the service sees */
+enum { STREAM_BULK_BYTES = 192 * 1024 }; /* more than the kernel asks for at a fault */
+enum { ALIGNMENT = 8 };			 /* of the heads that the service sees */
 
 struct requests {
 	size_t start, end;
@@ -163,6 +164,7 @@ static int answer(struct responder *responder, const struct rpc_service *service
 	replies->head_bytes += FRAME_HEADER_BYTES + aligned(frame.head_bytes);
 	replies->bulk_bytes += aligned(frame.bulk_bytes);
 	replies->count++;
+	responder->streaming = frame.bulk_bytes >= STREAM_BULK_BYTES;
 	return frame_seal(&responder->sealer, &frame, reply.head, header);
 }
 

@@ -23,6 +23,7 @@ struct responder {
 	struct signer opener, sealer;
 	struct requests *requests;
 	struct replies *replies;
+	bool streaming; /* its last reply had the size of a window that is read ahead */
 };
 
 /* The stream stays the caller's to close. */

@@ -41,6 +41,7 @@ struct worker {
 	struct spares spares;
 	struct spin spin;
 	uint64_t keepalive_due;
+	bool streaming; /* its last turn's; polling would only take a processor from the readers */
 };
 
 struct server {
@@ -164,6 +165,8 @@ static bool give_turn(struct worker *worker, struct connection *connection, bool
 	if (!stays_active(connection, turn, polling, now))
 		list_remove(&connection->active);
 	connection->signalled = false;
+	if (turn != TURN_IDLE)
+		worker->streaming = responder->streaming;
 	return turn != TURN_IDLE;
 }
 
@@ -207,7 +210,8 @@ static void *run(void *argument)
 	struct worker *worker = argument;
 	bool busy = false;
 	while (!worker->server->stopping)
-		busy = busy && worker->polls ? poll_for_work(worker) : make_round(worker, false);
+		busy = busy && worker->polls && !worker->streaming ? poll_for_work(worker)
+								   : make_round(worker, false);
 	take_arrivals(worker);
 	list_for_each (at, &worker->connections)
 		drop(worker, container_of(at, struct connection, member));
