@@ -44,7 +44,7 @@ static void notify(struct notifier *notifier, struct content *content, struct sp
 }
 
 /* A store moves the kernel's end of file before it copies anything, and no race undoes that. This
- * one has an address that cannot be read, so it gets no further and changes no page. A truncation
+ * one has an address that cannot be read, so it gets no further and fills no page. A truncation
  * that ends meanwhile waits for this round before it replies. */
 static void grow(struct notifier *notifier, struct content *content, uint64_t size)
 {
@@ -60,6 +60,9 @@ static void grow(struct notifier *notifier, struct content *content, uint64_t si
 		      { .nodeid = inode_node(content->inode), .offset = size - 1, .size = 1 } };
 	const struct iovec parts[] = { { &message, sizeof(message) }, { NULL, 1 } };
 	syscall(SYS_writev, fuse_session_fd(notifier->session), parts, COUNT_OF(parts));
+	/* The empty page that it leaves would be read apart from those after it, and of two short
+	 * reads the kernel heeds only the first. */
+	notify(notifier, content, (struct span){ size - 1, TO_THE_END });
 }
 
 /* Releases the lock meanwhile. */

@@ -166,6 +166,16 @@ def test_other_readers_hide_no_new_size_from_a_lock_or_an_open(sides, promise, s
             reader.result()
 
 
+def test_a_read_under_a_lock_ends_where_the_file_was_cut(sides):
+    through, behind = settled_file(sides, b"x")
+    with opened(through, os.O_RDONLY) as fd:
+        for _ in range(100):
+            for size in 16 * PAGE, 2 * PAGE + 1:
+                os.truncate(behind, size)
+                fcntl.flock(fd, fcntl.LOCK_EX)
+            assert len(os.pread(fd, 8 * PAGE, 0)) == size
+
+
 def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
     through, behind = settled_file(sides, b"o" * 8 * PAGE)
     with opened(through) as fd:
