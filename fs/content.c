@@ -108,16 +108,15 @@ void content_invalidate(struct content *content, uint64_t start, uint64_t end)
 
 static void adopt_outside_change(struct content *content, const struct sighting *sighting)
 {
-	bool resized = content->stamp.size != (uint64_t)sighting->attributes.st_size;
-	if (resized)
+	if (content->stamp.size != (uint64_t)sighting->attributes.st_size)
 		telling_begin(&content->telling);
 	adopt(content, sighting);
 	content->settles_at = doubted_until(content);
 	content->doubted = content->held_back = (struct span){ 0 };
 	content->left_early = false;
-	content_invalidate(content, 0, TO_THE_END);
-	if (resized)
-		notifier_resize(content->inode->fs->notifier, content, content->stamp.size);
+	invalidate_pooled(content, 0, TO_THE_END);
+	/* Even at the same size: a read in the middle of a rewrite may have come short. */
+	notifier_resize(content->inode->fs->notifier, content, content->stamp.size);
 	counter_add(content->inode->fs->counters, COUNTER_files_outside_changes, 1);
 }
 

@@ -25,8 +25,8 @@ void notifier_destroy(struct notifier *notifier); /* after the loop has stopped;
 void notifier_invalidate(struct notifier *notifier, struct content *content, uint64_t start,
 			 uint64_t end);
 
-/* The same for the whole of a file that has a new size. The kernel ignores attributes that an
- * invalidation overtakes, and reads on with the old size; so this tells it of growth directly. */
+/* The same for the whole of a file that may have a new size. The kernel ignores attributes
+ * that an invalidation overtakes, and reads on with the old size; so this tells it of growth. */
 void notifier_resize(struct notifier *notifier, struct content *content, uint64_t size);
 
 /* Resumes `parked` once the invalidations queued so far are done: at once if there are none. */

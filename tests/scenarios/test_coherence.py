@@ -176,6 +176,18 @@ def test_a_read_under_a_lock_ends_where_the_file_was_cut(sides):
             assert len(os.pread(fd, 8 * PAGE, 0)) == size
 
 
+def test_a_read_in_the_middle_of_a_rewrite_leaves_the_file_no_shorter(sides):
+    through, behind = settled_file(sides, b"o" * PAGE)
+    with opened(through, os.O_RDONLY) as other:
+        drop_cache(through)
+        os.fstat(other)
+        os.truncate(behind, 0)
+        os.pread(other, 1, 0)
+        behind.write_bytes(b"n" * PAGE)
+        with opened(through, os.O_RDONLY) as fd, opened(sides[1] / "copy") as copy:
+            assert os.sendfile(copy, fd, 0, PAGE) == PAGE  # which asks for no attributes
+
+
 def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
     through, behind = settled_file(sides, b"o" * 8 * PAGE)
     with opened(through) as fd:
