@@ -9,6 +9,7 @@
 
 #define SERVER_SKEW_NS (3 * SECOND)
 #define WORTH_A_TICK_BYTES (32 * MIB) /* reading less again is quicker than waiting */
+#define SEVERAL_SIZES UINT32_MAX
 
 static struct file_stamp stamp_of(const struct sighting *sighting)
 {
@@ -46,6 +47,25 @@ static void adopt(struct content *content, const struct sighting *sighting)
 	sharing_note_stamp(content);
 }
 
+/* Below 4 GiB, the size itself. */
+static uint32_t size_digest(const struct sighting *sighting)
+{
+	uint64_t size = (uint64_t)sighting->attributes.st_size;
+	return (uint32_t)(size + mix64(size >> 32));
+}
+
+/* Of two replies that overlap, the kernel keeps whichever comes first. Until the file has content
+ * no invalidation sets that right, so it is remembered that they differed. */
+static void note_told(struct inode *inode, const struct sighting *sighting)
+{
+	uint32_t change = (uint32_t)clock_nanoseconds(sighting->attributes.st_ctim);
+	bool first = !atomic_exchange(&inode->told_change, change);
+	uint32_t size = size_digest(sighting), told = inode->told_size, next;
+	do
+		next = inode->content || told == size || (first && !told) ? size : SEVERAL_SIZES;
+	while (!atomic_compare_exchange_weak(&inode->told_size, &told, next));
+}
+
 int content_create(struct inode *inode, const struct sighting *sighting)
 {
 	if (inode->content)
@@ -57,7 +77,8 @@ int content_create(struct inode *inode, const struct sighting *sighting)
 	adopt(content, sighting);
 	content->deleted = false; /* O_TMPFILE's may yet be given a name */
 	content->settles_at = doubted_until(content);
-	content->telling.untold = inode->told_size != (uint32_t)content->stamp.size;
+	bool untold = inode->told_size != size_digest(sighting);
+	content->telling.untold = untold;
 	pthread_mutex_init(&content->lock, NULL);
 	list_init(&content->stale.link);
 	list_init(&content->stale.parked);
@@ -74,6 +95,13 @@ int content_create(struct inode *inode, const struct sighting *sighting)
 	}
 	pthread_mutex_unlock(&fs->inodes.lock);
 	free(content);
+
+	if (untold) {
+		content = inode->content;
+		pthread_mutex_lock(&content->lock);
+		notifier_resize(fs->notifier, content, content->stamp.size);
+		pthread_mutex_unlock(&content->lock);
+	}
 	return 0;
 }
 
@@ -169,10 +197,8 @@ static struct disturbance disturbance_of(const struct content *content)
 bool content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
 {
 	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
-	if (occasion == SEEN_FOR_KERNEL) {
-		inode->told_size = (uint32_t)sighting->attributes.st_size;
-		inode->told_change = (uint32_t)clock_nanoseconds(sighting->attributes.st_ctim);
-	}
+	if (occasion == SEEN_FOR_KERNEL)
+		note_told(inode, sighting);
 	if (inode->fs->volume)
 		naming_observe(inode->fs->volume, sighting);
 	struct content *content = inode->content;

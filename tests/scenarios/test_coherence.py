@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import fcntl
+import multiprocessing
 import os
 import random
 import tempfile
@@ -186,6 +187,38 @@ def test_a_read_in_the_middle_of_a_rewrite_leaves_the_file_no_shorter(sides):
         behind.write_bytes(b"n" * PAGE)
         with opened(through, os.O_RDONLY) as fd, opened(sides[1] / "copy") as copy:
             assert os.sendfile(copy, fd, 0, PAGE) == PAGE  # which asks for no attributes
+
+
+def test_growth_by_four_gibibytes_is_known_at_the_first_open(sides):
+    through, behind = (side / "f" for side in sides)
+    behind.touch()
+    through.stat()
+    os.truncate(behind, 1 << 32)
+    with opened(through, os.O_RDONLY) as fd:
+        assert os.fstat(fd).st_size == 1 << 32
+
+
+@pytest.mark.threads
+def test_watchers_hide_no_new_size_from_the_first_open(sides):
+    through, behind = sides
+    newest, end = multiprocessing.RawValue("i"), time.monotonic() + 1
+
+    def watch():
+        while time.monotonic() < end:
+            libc.statx(-1, bytes(through / str(newest.value)), AT_STATX_FORCE_SYNC, STATX_SIZE,
+                       ctypes.create_string_buffer(256))
+
+    watchers = [Child(watch) for _ in range(3)]
+    try:
+        while time.monotonic() < end:
+            with opened(behind / str(newest.value + 1)) as fd:
+                newest.value += 1
+                time.sleep(0.0003)
+                os.write(fd, b"new")
+            assert (through / str(newest.value)).read_bytes() == b"new"
+    finally:
+        for watcher in watchers:
+            watcher.result()
 
 
 def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
