@@ -172,6 +172,20 @@ static void compare(struct content *content, const struct sighting *sighting, bo
 		adopt(content, sighting);
 }
 
+static bool is_disputed(const struct content *content, const struct sighting *sighting)
+{
+	return content->inode->remote && !content->changing &&
+	       changed_outside(content, stamp_of(sighting), false);
+}
+
+bool content_disputes(struct content *content, const struct sighting *sighting)
+{
+	pthread_mutex_lock(&content->lock);
+	bool disputed = is_disputed(content, sighting);
+	pthread_mutex_unlock(&content->lock);
+	return disputed;
+}
+
 static void invalidate_doubted(struct content *content, bool at_lock)
 {
 	struct span doubted = content->doubted;
@@ -206,8 +220,10 @@ bool content_observe(struct inode *inode, const struct sighting *sighting, enum 
 		return false;
 
 	pthread_mutex_lock(&content->lock);
-	/* Whoever held the lock may have written since our own unstamped writes. */
-	compare(content, sighting, occasion == SEEN_AT_LOCK);
+	if (occasion == SEEN_FOR_KERNEL && is_disputed(content, sighting))
+		content->size = max_u64(content->size, stamp_of(sighting).size);
+	else /* whoever held the lock may have written since our own unstamped writes */
+		compare(content, sighting, occasion == SEEN_AT_LOCK);
 	if (occasion == SEEN_FOR_KERNEL)
 		telling_offer(&content->telling, disturbance_of(content));
 	if (occasion == SEEN_AT_OPEN)

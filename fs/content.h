@@ -107,6 +107,11 @@ enum occasion {
  * whether it has left pages in the kernel that an open's reply must drop. */
 bool content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion);
 
+/* What a network file system answers from its cache may be older than a sighting that began before
+ * it. So there a change is never taken from SEEN_FOR_KERNEL: if this says that one shows, the
+ * caller is to ask the server, and have that observed first. */
+bool content_disputes(struct content *content, const struct sighting *sighting);
+
 /* An open's reply has no room for a new size, but the lookup of its second try has. So the first
  * says whether to refuse an open with ESTALE, and the second is called as that is done. */
 bool content_wants_lookup(struct content *content);

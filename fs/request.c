@@ -3,6 +3,7 @@
 #include <fcntl.h>
 
 #include "fs/notifier.h"
+#include "fs/reach.h"
 
 #define INVALIDATION_NS_MOST (2 * SECOND)
 
@@ -108,6 +109,12 @@ void entry_describe(struct inode *inode, const struct sighting *sighting,
 		    struct fuse_entry_param *entry)
 {
 	const struct fs *fs = inode->fs;
+	struct sighting fresh;
+	if (inode->remote && inode->content && content_disputes(inode->content, sighting)) {
+		if (!reach_look(inode, FROM_SERVER, &fresh))
+			sighting = &fresh;
+		content_observe(inode, sighting, SEEN_IN_PASSING);
+	}
 	content_observe(inode, sighting, SEEN_FOR_KERNEL);
 	/* A larger size would show the zeros that pad the old last page as the file's bytes. */
 	if (inode->content)

@@ -57,6 +57,30 @@ def settled_file(sides, data):
     return through, behind
 
 
+def stat_afresh(path):
+    libc.statx(-1, bytes(path), AT_STATX_FORCE_SYNC, STATX_SIZE, ctypes.create_string_buffer(256))
+
+
+@contextlib.contextmanager
+def for_a_second(action, user=None):
+    """Repeats it in three other processes, and gives a test of whether they are still at it."""
+    end = time.monotonic() + 1
+
+    def going():
+        return time.monotonic() < end
+
+    def repeat():
+        while going():
+            action()
+
+    children = [Child(repeat, user) for _ in range(3)]
+    try:
+        yield going
+    finally:
+        for child in children:
+            child.result()
+
+
 def pages_read(node):
     return node.count("reads.pages")
 
@@ -201,24 +225,29 @@ def test_growth_by_four_gibibytes_is_known_at_the_first_open(sides):
 @pytest.mark.threads
 def test_watchers_hide_no_new_size_from_the_first_open(sides):
     through, behind = sides
-    newest, end = multiprocessing.RawValue("i"), time.monotonic() + 1
-
-    def watch():
-        while time.monotonic() < end:
-            libc.statx(-1, bytes(through / str(newest.value)), AT_STATX_FORCE_SYNC, STATX_SIZE,
-                       ctypes.create_string_buffer(256))
-
-    watchers = [Child(watch) for _ in range(3)]
-    try:
-        while time.monotonic() < end:
+    newest = multiprocessing.RawValue("i")
+    with for_a_second(lambda: stat_afresh(through / str(newest.value))) as going:
+        while going():
             with opened(behind / str(newest.value + 1)) as fd:
                 newest.value += 1
                 time.sleep(0.0003)
                 os.write(fd, b"new")
             assert (through / str(newest.value)).read_bytes() == b"new"
-    finally:
-        for watcher in watchers:
-            watcher.result()
+
+
+@pytest.mark.threads
+def test_attributes_that_the_store_has_cached_hide_no_change_from_a_lock(lab):
+    behind = lab.folder("data") / "f"
+    behind.touch()
+    store = lab.bindfs(behind.parent, lab.path / "store", options=[
+        "--multithreaded", "-o", "attr_timeout=60,entry_timeout=60,direct_io"])
+    through = lab.node("a").mount(store, at=lab.path / "mount") / "f"
+    with opened(through, os.O_RDONLY) as fd, opened(behind, os.O_WRONLY | os.O_APPEND) as log:
+        with for_a_second(lambda: stat_afresh(through)) as going:
+            while going():
+                os.write(log, b"x")
+                fcntl.flock(fd, fcntl.LOCK_EX)
+                assert os.pread(fd, MIB, 0).count(b"x") == os.fstat(log).st_size
 
 
 def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
