@@ -202,20 +202,28 @@ static bool locate_backing(struct inode *inode, int flags, struct descriptor **o
 	return false;
 }
 
+static void end_try(struct inode *inode, bool second_try)
+{
+	second_try_end(inode->fs, caller_current().thread);
+	if (second_try)
+		second_try_release(inode);
+}
+
 static int open_inode(struct opening *opening, struct inode *inode, bool second_try)
 {
 	int asked = opening->file.flags;
 	int flags = (asked & PASSED_FLAGS) | (S_ISDIR(inode->type) ? O_DIRECTORY : 0);
-	if (needs_no_store(inode, flags))
+	if (needs_no_store(inode, flags)) {
+		end_try(inode, second_try);
 		return finish(opening, inode, flags, NULL);
+	}
 
 	struct descriptor *descriptor;
 	struct sighting sighting;
 	int err = 0;
 	if (second_try || !locate_backing(inode, flags, &descriptor, &sighting))
 		err = open_backing(inode, &flags, asked, second_try, &descriptor, &sighting);
-	if (second_try)
-		descriptor_drop(&inode->fs->descriptors, &inode->lease);
+	end_try(inode, second_try);
 	if (err)
 		return err;
 	if (inode->fs->volume)
@@ -250,7 +258,7 @@ static void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *
 	struct inode *inode = request_begin(request, node);
 	if (!inode)
 		return;
-	bool second_try = second_try_take(inode->fs, caller_current().thread, node);
+	bool second_try = second_try_is(inode->fs, caller_current().thread, node);
 	struct opening *opening = new_opening(request, file);
 	int err = opening ? open_inode(opening, inode, second_try) : -ENOMEM;
 	if (err) {
@@ -327,7 +335,8 @@ static void on_create(fuse_req_t request, fuse_ino_t node, const char *name, mod
 	struct inode *parent = request_begin(request, node);
 	if (!parent)
 		return;
-	bool second_try = second_try_take(parent->fs, caller_current().thread, node);
+	bool second_try = second_try_is(parent->fs, caller_current().thread, node);
+	second_try_end(parent->fs, caller_current().thread);
 	if (mode & S_ISGID)
 		caller_complete();
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);

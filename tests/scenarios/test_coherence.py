@@ -316,6 +316,42 @@ def test_a_file_that_is_replaced_without_pause_always_opens(sides):
     writer.result()
 
 
+@pytest.mark.threads
+def test_a_file_that_keeps_being_replaced_is_never_stale_to_several_readers(sides):
+    through, behind = settled_file(sides, b"old")
+    # They are not its owner, so the kernel asks for its ACL.
+    with for_a_second(lambda: os.close(os.open(through, os.O_RDONLY)), ALICE) as going:
+        while going():
+            behind.with_name("new").write_bytes(b"new")
+            behind.with_name("new").rename(behind)
+
+
+def test_a_stat_that_was_sent_back_does_not_excuse_an_open_from_its_checks(sides):
+    through, behind = sides
+    for name in "d", "e":
+        (behind / name).mkdir()
+        (behind / name / "f").write_text(name)
+    (through / "d").stat()
+
+    def replace(text):
+        (behind / "new").write_text(text)
+        (behind / "new").rename(behind / "f")
+
+    def send_back():
+        replace("first")
+        (through / "f").stat()
+        replace("second")
+        stat_afresh(through / "f")
+
+    send_back()
+    replace("third")
+    assert (through / "f").read_text() == "third"
+    send_back()
+    (behind / "d").rename(behind / "old")
+    (behind / "e").rename(behind / "d")
+    assert (through / "d" / "f").read_text() == "e"
+
+
 def test_a_reused_inode_number_gets_no_old_pages(sides):
     through, behind = (side / "f" for side in sides)
     for i in range(50):
