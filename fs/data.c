@@ -38,6 +38,15 @@ static void count_read(struct inode *inode, uint64_t start, size_t size, unsigne
 	busiest_count(inode->fs->busiest, &read, clock_now());
 }
 
+/* An empty reply would make the kernel end the file where the request starts, and ignore the true
+ * end from any read beside it. An error only stops its readahead: it asks again for the one page
+ * that it needs, if any. */
+static bool is_ahead_of_a_cut(const struct content *content, uint64_t start, size_t size, int flags)
+{
+	return content->telling.untold && start > content->size && size > (size_t)getpagesize() &&
+	       !(flags & O_DIRECT);
+}
+
 static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 		    struct fuse_file_info *open_file)
 {
@@ -45,7 +54,10 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	struct handle *handle = handle_of(open_file);
 	struct content *content = handle->inode->content;
 	struct descriptor *file;
-	int err = caller_assume(handle->opener);
+	uint64_t start = (uint64_t)offset;
+	int err = is_ahead_of_a_cut(content, start, size, open_file->flags)
+			  ? -EAGAIN
+			  : caller_assume(handle->opener);
 	if (!err)
 		err = handle_for_loading(handle, &file);
 	if (err) {
@@ -54,7 +66,6 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	}
 
 	struct inode *inode = inode_hold(handle->inode); /* the reader works on after replying */
-	uint64_t start = (uint64_t)offset;
 	sharing_prepare(content);
 	bool unsettled = !content_settle(content);
 	if (unsettled)

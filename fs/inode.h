@@ -22,7 +22,7 @@ struct inode {
 	struct descriptor *lease;	 /* another, from the lookup to the open of a second try */
 	atomic_uint references;
 	atomic_uint moves;	 /* counts changes through the mount to its names or its entries */
-	atomic_uint told_size;	 /* the low bits of the size last given to the kernel */
+	atomic_uint told_size;	 /* a digest of the size given to the kernel: see note_told */
 	atomic_uint told_change; /* the low bits of the ctime that went with it */
 	atomic_uint fresh_names, fresh_at; /* a directory's: see fresh_name_note */
 	uint16_t type;			   /* S_IFMT bits */

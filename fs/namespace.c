@@ -9,6 +9,7 @@
 #include "fs/operations.h"
 #include "fs/reach.h"
 #include "fs/request.h"
+#include "fs/second_try.h"
 
 #define GHOST_PAUSE_NS (10 * MILLISECOND)
 enum { GHOST_PAUSES = 50 };
@@ -41,8 +42,11 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 {
 	struct descriptor *found;
 	struct sighting sighting;
+	unsigned moves = parent->moves;
 	int err = descriptor_open(&parent->fs->descriptors, directory, name, O_PATH | O_NOFOLLOW, 0,
 				  &found);
+	if (err == -ENOENT)
+		inode_name_missing(parent, name, moves);
 	if (err)
 		return err;
 	err = entry_adopt(parent, name, found->source.fd, inode, &sighting);
@@ -65,13 +69,13 @@ static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
 	struct fs *fs = parent->fs;
 	struct fuse_entry_param entry;
 	pid_t thread = caller_current().thread;
-	int err = -ENOENT;
+	int err = -EAGAIN;
 	if (!parent->remote && second_try_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
 		err = find_and_anchor(parent, directory->source.fd, name, &inode, &entry);
-	if (err)
+	if (err && err != -ENOENT) /* a file that appeared just now would have no anchor */
 		err = entry_find(parent, directory->source.fd, name, &inode, &entry);
 	if (err)
-		second_try_take(fs, thread, node);
+		second_try_missed(fs, thread);
 	else
 		second_try_found(fs, thread, entry.ino);
 	if (!err)

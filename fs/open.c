@@ -11,6 +11,7 @@
 #include "fs/operations.h"
 #include "fs/reach.h"
 #include "fs/request.h"
+#include "fs/second_try.h"
 #include "fs/sharing.h"
 
 enum {

@@ -4,11 +4,11 @@
 
 #include "fs/notifier.h"
 #include "fs/reach.h"
+#include "fs/second_try.h"
 
 #define INVALIDATION_NS_MOST (2 * SECOND)
 
 enum {
-	SECOND_TRY_MS = 5000,
 	OUTDATED_LOOKUPS_MOST = 4,
 	UNCHECKED_TRUST_SECONDS = 24 * 60 * 60,
 };
@@ -29,110 +29,11 @@ struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
 	return NULL;
 }
 
-static struct second_try *second_try_slot(struct fs *fs, pid_t thread)
-{
-	return &fs->second_tries[(uint32_t)thread % SECOND_TRY_SLOTS];
-}
-
-void second_try_expect(struct fs *fs, pid_t thread, uint64_t node)
-{
-	struct second_try *slot = second_try_slot(fs, thread);
-	slot->refused = slot->found = node;
-	slot->expected = (uint64_t)thread << 32 | (uint32_t)(clock_now() / MILLISECOND);
-}
-
-/* Nothing has been refused if a second try is only suspected. */
-static bool is_live(const struct second_try *slot, uint64_t expected)
-{
-	return expected && (uint32_t)(clock_now() / MILLISECOND - expected) <
-				   (slot->refused ? SECOND_TRY_MS : TRUST_NS / MILLISECOND);
-}
-
-bool second_try_expected(struct fs *fs, pid_t thread)
-{
-	const struct second_try *slot = second_try_slot(fs, thread);
-	uint64_t expected = slot->expected;
-	return (pid_t)(expected >> 32) == thread && is_live(slot, expected);
-}
-
-void second_try_found(struct fs *fs, pid_t thread, uint64_t node)
-{
-	if (!second_try_expected(fs, thread))
-		return;
-	pthread_mutex_lock(&fs->inodes.lock); /* see second_try_release */
-	second_try_slot(fs, thread)->found = node;
-	pthread_mutex_unlock(&fs->inodes.lock);
-}
-
-bool second_try_is(struct fs *fs, pid_t thread, uint64_t node)
-{
-	const struct second_try *slot = second_try_slot(fs, thread);
-	return second_try_expected(fs, thread) && (node == slot->refused || node == slot->found);
-}
-
-void second_try_take(struct fs *fs, pid_t thread, uint64_t node)
-{
-	(void)node;
-	struct second_try *slot = second_try_slot(fs, thread);
-	if (second_try_expected(fs, thread))
-		slot->refused = slot->found = 0;
-}
-
-void second_try_end(struct fs *fs, pid_t thread)
-{
-	if (second_try_expected(fs, thread))
-		second_try_slot(fs, thread)->expected = 0;
-}
-
-void second_try_release(struct inode *inode)
-{
-	struct fs *fs = inode->fs;
-	bool needed = false;
-	pthread_mutex_lock(&fs->inodes.lock);
-	for (size_t i = 0; i < SECOND_TRY_SLOTS && !needed; i++) {
-		const struct second_try *slot = &fs->second_tries[i];
-		needed = slot->found == inode_node(inode) && is_live(slot, slot->expected);
-	}
-	if (!needed)
-		descriptor_drop(&fs->descriptors, &inode->lease);
-	pthread_mutex_unlock(&fs->inodes.lock);
-}
-
-static bool any_is_suspected(const struct fs *fs)
-{
-	if (clock_now() >= fs->wary_until)
-		return false;
-	for (size_t i = 0; i < SECOND_TRY_SLOTS; i++) {
-		const struct second_try *slot = &fs->second_tries[i];
-		if (!slot->refused && is_live(slot, slot->expected))
-			return true;
-	}
-	return false;
-}
-
-/* A lookup that is no second try may have come through directories that the kernel had cached. */
-static void check_suspected_path(struct inode *parent)
-{
-	struct fs *fs = parent->fs;
-	pid_t thread = caller_current().thread;
-	if (!second_try_expected(fs, thread) || second_try_slot(fs, thread)->refused ||
-	    !inode_has_name(parent))
-		return;
-	struct descriptor *directory;
-	if (reach_open_by_path(parent, O_PATH, &directory, &(struct sighting){ 0 }))
-		second_try_end(fs, thread);
-	else
-		descriptor_put(directory);
-}
-
 void reply_status(fuse_req_t request, int err)
 {
 	struct fs *fs = fuse_req_userdata(request);
 	if (err == -ESTALE) {
-		pid_t thread = request_caller(request).thread;
-		const struct second_try *slot = second_try_slot(fs, thread);
-		if (!slot->refused || !is_live(slot, slot->expected))
-			second_try_expect(fs, thread, 0);
+		second_try_suspect(fs, request_caller(request).thread);
 		fs->wary_until = clock_now() + TRUST_NS;
 	}
 	REPLY(err, request, -err);
@@ -198,7 +99,7 @@ void entry_describe(struct inode *inode, const struct sighting *sighting,
 	/* An open cannot tell that it came through a link that has been replaced. */
 	if (S_ISLNK(inode->type) && fs->check_outside)
 		entry->entry_timeout = 0;
-	if (any_is_suspected(fs))
+	if (second_try_any_suspected(fs))
 		entry->entry_timeout = 0;
 }
 
@@ -236,7 +137,7 @@ int entry_find(struct inode *parent, int directory, const char *name, struct ino
 	if (strlen(name) > NAME_BYTES_MAX)
 		return -ENAMETOOLONG;
 
-	check_suspected_path(parent);
+	second_try_check_path(parent);
 	struct finding finding = { .parent = parent, .name = name };
 	int err = -EAGAIN;
 	for (int tries = 1; err == -EAGAIN && tries <= OUTDATED_LOOKUPS_MOST; tries++) {
@@ -256,7 +157,7 @@ int entry_find(struct inode *parent, int directory, const char *name, struct ino
 int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
 		struct sighting *sighting)
 {
-	check_suspected_path(parent);
+	second_try_check_path(parent);
 	struct finding finding = { .parent = parent, .name = name };
 	int err = look_across_mounts(&finding, fd, "");
 	*sighting = finding.sighting;

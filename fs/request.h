@@ -1,15 +1,4 @@
-/* fs/request.h: what every handler does on the way in and on the way out.
- *
- * A path that the kernel has cached may lead to the wrong file. Answering -ESTALE makes it look the
- * path up again and repeat the request, but only once: a second -ESTALE reaches the program. So a
- * thread that is sent back is remembered, and its second try is served whatever has changed.
- * The kernel may itself refuse that try unseen, so it counts only for the file that was refused or
- * that the thread has just looked up.
- *
- * An open also uses up its one retry if its permission check meets -ESTALE, and goes on with that
- * retry after a failed lookup. A stat looks the same, so then a second try is only suspected, for a
- * second. Meanwhile the kernel may keep no name, and the thread's lookups check their path: so
- * whichever open is taken for the second try has itself just found its file. */
+/* fs/request.h: what every handler does on the way in and on the way out. */
 #pragma once
 
 #include "fs/caller.h"
@@ -25,19 +14,6 @@ struct inode *request_begin(fuse_req_t request, fuse_ino_t node);
 #define REPLY(kind, ...) (loop_resume(), fuse_reply_##kind(__VA_ARGS__))
 
 void reply_status(fuse_req_t request, int err);
-
-void second_try_expect(struct fs *fs, pid_t thread, uint64_t node);
-void second_try_found(struct fs *fs, pid_t thread, uint64_t node);
-bool second_try_expected(struct fs *fs, pid_t thread);
-
-bool second_try_is(struct fs *fs, pid_t thread, uint64_t node);
-void second_try_end(struct fs *fs, pid_t thread);
-
-/* A lookup in `node` has failed, so a second try that was expected is now only suspected. */
-void second_try_take(struct fs *fs, pid_t thread, uint64_t node);
-
-/* Closes the inode's lease, unless another thread's second try has yet to open it. */
-void second_try_release(struct inode *inode);
 
 /* A program that has just looked up a directory's names, as git does, needs no attributes when it
  * lists them. So each lookup lets a listing that follows soon give one entry without. */

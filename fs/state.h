@@ -12,10 +12,11 @@
 
 enum { SECOND_TRY_SLOTS = 1024 };
 
-/* See fs/request.h. */
+/* See fs/second_try.h. */
 struct second_try {
-	atomic_uint_least64_t expected;	      /* a thread's id above the time in milliseconds */
-	atomic_uint_least64_t refused, found; /* nodes: of the first try, and of the last lookup */
+	atomic_uint_least64_t expected; /* a thread's id above the time in milliseconds */
+	atomic_uint_least64_t refused,
+		found; /* nodes: of the first try if known, and the last lookup */
 };
 
 struct fs {

@@ -201,6 +201,19 @@ def test_a_read_under_a_lock_ends_where_the_file_was_cut(sides):
             assert len(os.pread(fd, 8 * PAGE, 0)) == size
 
 
+def test_reads_ahead_of_a_cut_do_not_move_the_end(sides):
+    through, behind = settled_file(sides, b"x")
+    with opened(through, os.O_RDONLY) as fd:
+        for _ in range(50):
+            for size in 8 * MIB, 2 * PAGE + 1:
+                os.truncate(behind, size)
+                fcntl.flock(fd, fcntl.LOCK_EX)
+            os.posix_fadvise(fd, MIB, MIB, os.POSIX_FADV_WILLNEED)
+            os.posix_fadvise(fd, 0, MIB, os.POSIX_FADV_WILLNEED)
+            assert os.pread(fd, 2 * PAGE, 64 * PAGE) == b""
+            assert len(os.pread(fd, 8 * PAGE, 0)) == size
+
+
 def test_a_read_in_the_middle_of_a_rewrite_leaves_the_file_no_shorter(sides):
     through, behind = settled_file(sides, b"o" * PAGE)
     with opened(through, os.O_RDONLY) as other:
@@ -317,13 +330,21 @@ def test_a_file_that_is_replaced_without_pause_always_opens(sides):
 
 
 @pytest.mark.threads
-def test_a_file_that_keeps_being_replaced_is_never_stale_to_several_readers(sides):
+@pytest.mark.parametrize("how", ["rename", "unlink"])
+def test_a_file_that_keeps_being_replaced_is_never_stale_to_several_readers(sides, how):
     through, behind = settled_file(sides, b"old")
-    # They are not its owner, so the kernel asks for its ACL.
-    with for_a_second(lambda: os.close(os.open(through, os.O_RDONLY)), ALICE) as going:
+
+    def read():
+        with contextlib.suppress(*[FileNotFoundError] * (how == "unlink")):
+            os.close(os.open(through, os.O_RDONLY))
+
+    with for_a_second(read, ALICE) as going:  # not the owner, so the kernel asks for ACLs
         while going():
-            behind.with_name("new").write_bytes(b"new")
-            behind.with_name("new").rename(behind)
+            if how == "unlink":
+                behind.unlink()
+            new = behind if how == "unlink" else behind.with_name("new")
+            new.write_bytes(b"new")
+            new.rename(behind)
 
 
 def test_a_stat_that_was_sent_back_does_not_excuse_an_open_from_its_checks(sides):
