@@ -121,6 +121,21 @@ static void answer(struct parked *parked)
 	free(waiter);
 }
 
+/* Clients that lock parts of a file write to it at the same time, and the stamp that follows our
+ * writes then covers theirs. */
+static void doubt_record(const struct claim *claim)
+{
+	struct content *content = claim->handle->inode->content;
+	struct range range = claim->range;
+	bool open_ended = range.last == INT64_MAX;
+	if (!content->inode->remote || !content->written_bytes || range.first >= content->size ||
+	    (!range.first && open_ended))
+		return;
+	/* If it may overtake the read of the last page, it must remove that page too. */
+	content_invalidate(content, range.first,
+			   open_ended || content->telling.untold ? TO_THE_END : range.last + 1);
+}
+
 /* A lock promises what the last holder wrote, wherever that holder was. */
 static void finish(struct waiter *waiter)
 {
@@ -144,6 +159,7 @@ static void finish(struct waiter *waiter)
 		content_invalidate(inode->content, 0, TO_THE_END);
 	else
 		content_observe(inode, &sighting, SEEN_AT_LOCK);
+	doubt_record(&waiter->claim);
 	notifier_after(inode->fs->notifier, inode->content, &waiter->parked);
 }
 

@@ -263,6 +263,21 @@ def test_attributes_that_the_store_has_cached_hide_no_change_from_a_lock(lab):
                 assert os.pread(fd, MIB, 0).count(b"x") == os.fstat(log).st_size
 
 
+def test_a_write_to_one_record_hides_no_other_client_s_from_its_lock(lab):
+    behind = lab.folder("data") / "f"
+    behind.write_bytes(b"o" * 2 * PAGE)
+    store = lab.bindfs(behind.parent, lab.path / "store", options=["-o", "direct_io"])
+    through = lab.node("a").mount(store, at=lab.path / "mount") / "f"
+    with opened(through) as ours, opened(behind) as theirs:
+        time.sleep(SETTLING)
+        assert os.pread(ours, PAGE, PAGE) == b"o" * PAGE
+        os.pwrite(ours, b"a" * PAGE, 0)
+        os.pwrite(theirs, b"b" * PAGE, PAGE)
+        os.fsync(ours)
+        fcntl.lockf(ours, fcntl.LOCK_EX, PAGE, PAGE)
+        assert os.pread(ours, PAGE, PAGE) == b"b" * PAGE
+
+
 def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
     through, behind = settled_file(sides, b"o" * 8 * PAGE)
     with opened(through) as fd:
