@@ -3,6 +3,7 @@ one as a volume, which opens small files in its own way."""
 
 import errno
 import fcntl
+import itertools
 import os
 import shutil
 import tempfile
@@ -84,6 +85,30 @@ def test_what_one_client_closes_the_other_reads_at_its_next_open(sides):
             os.write(fd, bytes([i + 1]) * 2 * PAGE)
             os.utime(fd, (1, 1))
         assert reader.read_bytes() == bytes([i + 1]) * 2 * PAGE
+
+
+def test_a_new_size_is_right_at_the_next_open_among_other_readers(sides):
+    server, *clients = (side / "f" for side in sides)
+    server.write_bytes(b"x")
+    end = time.monotonic() + 3
+
+    def disturb(path):
+        while time.monotonic() < end:
+            path.read_bytes()
+
+    readers = [Child(lambda: disturb(path)) for path in clients * 2]
+    try:
+        for size in itertools.cycle([3 * PAGE + 1, PAGE + 2, PAGE + 1, 5 * PAGE, 7]):
+            server.write_bytes(b"x" * size)
+            for path in clients:
+                with opened(path, os.O_RDONLY) as fd:
+                    found = os.pread(fd, size + 1, 0)
+                assert (len(found), found.count(b"x")) == (size, size), path
+            if time.monotonic() > end:
+                break
+    finally:
+        for reader in readers:
+            reader.result()
 
 
 def test_a_file_that_the_other_client_replaces_is_new_at_the_next_open(sides):
