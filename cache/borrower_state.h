@@ -26,6 +26,9 @@
 #include "cache/seal.h"
 #include "cache/streams.h"
 
+/* Fewer hits than this between two misses are not worth splitting the backing read for. */
+enum { WORTH_A_SEEK = 16 };
+
 enum {
 	PUT_BUFFERS = 1024,
 	JOBS_MAX = 256,

@@ -5,11 +5,7 @@
 
 #include "cache/timing.h"
 
-enum {
-	CALLS_MAX = 48,
-	/* Fewer hits than this between two misses are not worth splitting the backing read for. */
-	WORTH_A_SEEK = 16,
-};
+enum { CALLS_MAX = 48 };
 
 static_assert(FILL_SCRATCH_BYTES(1) == sizeof(struct record), "scratch holds records");
 static_assert((int)BATCH_PAGES <= (int)RPC_READS_MAX, "a batch fits a one-sided call");

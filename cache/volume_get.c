@@ -29,7 +29,6 @@ enum {
 	/* A fill is not read from the store in more runs than this, if short gaps can be bridged.
 	 */
 	RUNS_TOLERATED = 4,
-	WORTH_A_SEEK = 16,
 };
 
 #define NOWHERE UINT16_MAX
