@@ -15,8 +15,8 @@ enum { SECOND_TRY_SLOTS = 1024 };
 /* See fs/second_try.h. */
 struct second_try {
 	atomic_uint_least64_t expected; /* a thread's id above the time in milliseconds */
-	atomic_uint_least64_t refused,
-		found; /* nodes: of the first try if known, and the last lookup */
+	atomic_uint_least64_t refused;	/* the first try's node; 0 if it is only suspected */
+	atomic_uint_least64_t found;	/* the last lookup's */
 };
 
 struct fs {
