@@ -160,22 +160,26 @@ static bool changed_outside(const struct content *content, struct file_stamp sta
 	       memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0;
 }
 
-static void compare(struct content *content, const struct sighting *sighting, bool strict)
+static bool is_disputed(const struct content *content, const struct sighting *sighting)
+{
+	return content->inode->remote && !content->changing &&
+	       changed_outside(content, stamp_of(sighting), false);
+}
+
+static void compare(struct content *content, const struct sighting *sighting,
+		    enum occasion occasion)
 {
 	struct file_stamp stamp = stamp_of(sighting);
+	/* Whoever held the lock may have written since our own unstamped writes. */
+	bool strict = occasion == SEEN_AT_LOCK;
 	/* Whatever overlapped this sighting has taken one of its own, or will. */
-	if (content->changing || sighting->at < content->stamped_at)
+	bool overlapped = content->changing || sighting->at < content->stamped_at;
+	if (overlapped || (occasion == SEEN_FOR_KERNEL && is_disputed(content, sighting)))
 		content->size = max_u64(content->size, stamp.size);
 	else if (changed_outside(content, stamp, strict))
 		adopt_outside_change(content, sighting);
 	else if (content->unstamped)
 		adopt(content, sighting);
-}
-
-static bool is_disputed(const struct content *content, const struct sighting *sighting)
-{
-	return content->inode->remote && !content->changing &&
-	       changed_outside(content, stamp_of(sighting), false);
 }
 
 bool content_disputes(struct content *content, const struct sighting *sighting)
@@ -220,10 +224,7 @@ bool content_observe(struct inode *inode, const struct sighting *sighting, enum 
 		return false;
 
 	pthread_mutex_lock(&content->lock);
-	if (occasion == SEEN_FOR_KERNEL && is_disputed(content, sighting))
-		content->size = max_u64(content->size, stamp_of(sighting).size);
-	else /* whoever held the lock may have written since our own unstamped writes */
-		compare(content, sighting, occasion == SEEN_AT_LOCK);
+	compare(content, sighting, occasion);
 	if (occasion == SEEN_FOR_KERNEL)
 		telling_offer(&content->telling, disturbance_of(content));
 	if (occasion == SEEN_AT_OPEN)
@@ -317,7 +318,7 @@ void content_restamp(struct content *content, int fd)
 	pthread_mutex_lock(&content->lock);
 	if (content->unstamped && !content->changing &&
 	    !backing_look(fd, "", FROM_SERVER, &sighting))
-		compare(content, &sighting, false);
+		compare(content, &sighting, SEEN_IN_PASSING);
 	pthread_mutex_unlock(&content->lock);
 }
 
@@ -331,7 +332,7 @@ static void begin(struct change *change, const struct sighting *before)
 	    !content->unstamped && !backing_look(change->fd, "", FROM_SERVER, &sighting))
 		before = &sighting;
 	if (before)
-		compare(content, before, false);
+		compare(content, before, SEEN_IN_PASSING);
 	sharing_note_change(content);
 	content->left_early &= !change->writes; /* the file is still in use here */
 	change->left_early = content->left_early;
@@ -387,7 +388,7 @@ bool change_end(struct change *change, struct sighting *after)
 	bool seen = !--content->changing && !change->put_off && change->fd >= 0 &&
 		    !backing_look(change->fd, "", FROM_SERVER, after);
 	if (seen)
-		compare(content, after, false);
+		compare(content, after, SEEN_IN_PASSING);
 	pthread_mutex_unlock(&content->lock);
 	if (!change->writes) {
 		content->reader = 0; /* its rights may have changed */

@@ -34,9 +34,9 @@ int errand_init(struct errand *errand, const struct invocation *invocation, stru
 				 "%s needs a path.\nName files or directories in a lendfs mount, "
 				 "or - for a list on standard input.",
 				 invocation->command->name);
-	return option_number(invocation, "jobs", JOBS_MAX, &errand->jobs, why)
-		       ?: invocation_deadline(invocation, &errand->deadline, why)
- ?: targets_init(&errand->targets, why);
+	int err = option_number(invocation, "jobs", JOBS_MAX, &errand->jobs, why)
+			  ?: invocation_deadline(invocation, &errand->deadline, why);
+	return err ?: targets_init(&errand->targets, why);
 }
 
 void errand_free(struct errand *errand)
