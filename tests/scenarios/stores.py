@@ -8,6 +8,7 @@ import os
 import signal
 import struct
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -121,6 +122,26 @@ class Child:
         if failure:
             raise failure
         return value
+
+
+@contextlib.contextmanager
+def meanwhile(actions, seconds=1, user=None):
+    """Repeats each in a process of its own, and gives a test of whether they are still at it."""
+    end = time.monotonic() + seconds
+
+    def going():
+        return time.monotonic() < end
+
+    def repeat(action):
+        while going():
+            action()
+
+    children = [Child(lambda: repeat(action), user) for action in actions]
+    try:
+        yield going
+    finally:
+        for child in children:
+            child.result()
 
 
 def elsewhere(function):

@@ -1,43 +1,22 @@
 """Changes behind the mount are seen, and changes through it cost only what they touch."""
 
 import contextlib
-import ctypes
 import errno
 import fcntl
-import multiprocessing
 import os
 import random
-import tempfile
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
 from harness import MIB, PAGE, drop_cache, resident_pages, wait_until
-from stores import ALICE, TEAM, Child, as_user, checked, fails, forget, libc, make_store, opened
+from outside import SETTLING, pages_read, settled_file, stat_afresh
+from outside import node, sides  # noqa: F401 (fixtures)
+from stores import ALICE, TEAM, Child, as_user, fails, forget, make_store, meanwhile, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
-
-AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_SIZE = 0x1000, 0x2000, 0x200
-SETTLING = 0.06  # seconds after which a file's stamp is trusted
-
-
-@pytest.fixture(scope="module")
-def node(module_lab, store):
-    node = module_lab.node(f"node{len(module_lab.members)}")
-    node.mount(store, at=module_lab.path / f"{store.name}-mount")
-    yield node
-    node.close()
-
-
-@pytest.fixture
-def sides(store, node):
-    """One empty directory, through the mount and behind it."""
-    behind = Path(tempfile.mkdtemp(dir=store))
-    behind.chmod(0o755)
-    return node.mountpoint / behind.name, behind
 
 
 def overwrite(path, data):
@@ -48,59 +27,12 @@ def overwrite(path, data):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
-def settled_file(sides, data):
-    """A file that is all in the kernel's cache, on both sides."""
-    through, behind = (side / "f" for side in sides)
-    behind.write_bytes(data)
-    time.sleep(SETTLING)
-    assert through.read_bytes() == data
-    return through, behind
-
-
-def stat_afresh(path):
-    libc.statx(-1, bytes(path), AT_STATX_FORCE_SYNC, STATX_SIZE, ctypes.create_string_buffer(256))
-
-
-@contextlib.contextmanager
-def for_a_second(action, user=None):
-    """Repeats it in three other processes, and gives a test of whether they are still at it."""
-    end = time.monotonic() + 1
-
-    def going():
-        return time.monotonic() < end
-
-    def repeat():
-        while going():
-            action()
-
-    children = [Child(repeat, user) for _ in range(3)]
-    try:
-        yield going
-    finally:
-        for child in children:
-            child.result()
-
-
-def pages_read(node):
-    return node.count("reads.pages")
-
-
 def test_a_change_that_keeps_size_and_mtime_is_seen_at_the_next_open(sides):
     through, behind = settled_file(sides, bytes(3 * PAGE))
     for i in range(200):
         data = bytes([i]) * 3 * PAGE
         overwrite(behind, data)
         assert through.read_bytes() == data
-
-
-def test_a_new_size_is_known_as_soon_as_the_file_is_open(sides):
-    through, behind = settled_file(sides, b"short")
-    for size in 3 * PAGE, 10, 5 * PAGE, 0, 1:
-        behind.write_bytes(b"x" * size)
-        with opened(through, os.O_WRONLY | os.O_APPEND) as fd:
-            os.write(fd, b"!")
-            assert os.lseek(fd, 0, os.SEEK_CUR) == size + 1
-        assert through.read_bytes() == behind.read_bytes() == b"x" * size + b"!"
 
 
 @pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
@@ -142,127 +74,6 @@ def test_a_page_that_is_invalidated_and_read_under_a_write_shows_that_write(lab,
         assert os.pread(fd, PAGE, 0) == (b"n" * size).ljust(PAGE, b"o")
 
 
-def test_following_a_file_that_grows_behind_the_mount_shows_no_padding(sides):
-    through, behind = settled_file(sides, b"x")
-    with opened(through, os.O_RDONLY) as reader, opened(behind, os.O_WRONLY | os.O_APPEND) as log:
-        for size in range(2, 200):
-            os.write(log, b"x")
-            checked(libc.statx(reader, b"", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE,
-                               ctypes.create_string_buffer(256)))
-            assert os.pread(reader, PAGE, 0) == b"x" * size
-
-
-def test_a_read_at_the_end_finds_growth_once_the_attributes_have_timed_out(sides):
-    through, behind = settled_file(sides, b"old")
-    with opened(through, os.O_RDONLY) as fd:
-        behind.write_bytes(b"older")
-        time.sleep(1.1)
-        assert os.pread(fd, PAGE, 0) == b"older"
-
-
-@pytest.mark.threads
-@pytest.mark.parametrize("promise", ["lock", "open"])
-@pytest.mark.parametrize("step", [1, -1])
-def test_other_readers_hide_no_new_size_from_a_lock_or_an_open(sides, promise, step):
-    size = 2 * PAGE
-    through, behind = settled_file(sides, b"x" * size)
-    end = time.monotonic() + 1
-
-    def disturb():
-        while time.monotonic() < end:
-            through.read_bytes()
-
-    readers = [Child(disturb) for _ in range(2)]
-    try:
-        with opened(through) as held, opened(behind, os.O_WRONLY | os.O_APPEND) as log:
-            while time.monotonic() < end:
-                size = size + step or 2 * PAGE
-                os.write(log, b"x" * (size - os.fstat(log).st_size))
-                os.ftruncate(log, size)
-                if promise == "open":
-                    with opened(through, os.O_RDONLY) as fd:
-                        found = os.pread(fd, size + 1, 0)
-                else:
-                    fcntl.flock(held, fcntl.LOCK_EX)
-                    found = os.pread(held, size + 1, 0)
-                assert (len(found), found.count(b"x")) == (size, size)
-    finally:
-        for reader in readers:
-            reader.result()
-
-
-def test_a_read_under_a_lock_ends_where_the_file_was_cut(sides):
-    through, behind = settled_file(sides, b"x")
-    with opened(through, os.O_RDONLY) as fd:
-        for _ in range(100):
-            for size in 16 * PAGE, 2 * PAGE + 1:
-                os.truncate(behind, size)
-                fcntl.flock(fd, fcntl.LOCK_EX)
-            assert len(os.pread(fd, 8 * PAGE, 0)) == size
-
-
-def test_reads_ahead_of_a_cut_do_not_move_the_end(sides):
-    through, behind = settled_file(sides, b"x")
-    with opened(through, os.O_RDONLY) as fd:
-        for _ in range(50):
-            for size in 8 * MIB, 2 * PAGE + 1:
-                os.truncate(behind, size)
-                fcntl.flock(fd, fcntl.LOCK_EX)
-            os.posix_fadvise(fd, MIB, MIB, os.POSIX_FADV_WILLNEED)
-            os.posix_fadvise(fd, 0, MIB, os.POSIX_FADV_WILLNEED)
-            assert os.pread(fd, 2 * PAGE, 64 * PAGE) == b""
-            assert len(os.pread(fd, 8 * PAGE, 0)) == size
-
-
-def test_a_read_in_the_middle_of_a_rewrite_leaves_the_file_no_shorter(sides):
-    through, behind = settled_file(sides, b"o" * PAGE)
-    with opened(through, os.O_RDONLY) as other:
-        drop_cache(through)
-        os.fstat(other)
-        os.truncate(behind, 0)
-        os.pread(other, 1, 0)
-        behind.write_bytes(b"n" * PAGE)
-        with opened(through, os.O_RDONLY) as fd, opened(sides[1] / "copy") as copy:
-            assert os.sendfile(copy, fd, 0, PAGE) == PAGE  # which asks for no attributes
-
-
-def test_growth_by_four_gibibytes_is_known_at_the_first_open(sides):
-    through, behind = (side / "f" for side in sides)
-    behind.touch()
-    through.stat()
-    os.truncate(behind, 1 << 32)
-    with opened(through, os.O_RDONLY) as fd:
-        assert os.fstat(fd).st_size == 1 << 32
-
-
-@pytest.mark.threads
-def test_watchers_hide_no_new_size_from_the_first_open(sides):
-    through, behind = sides
-    newest = multiprocessing.RawValue("i")
-    with for_a_second(lambda: stat_afresh(through / str(newest.value))) as going:
-        while going():
-            with opened(behind / str(newest.value + 1)) as fd:
-                newest.value += 1
-                time.sleep(0.0003)
-                os.write(fd, b"new")
-            assert (through / str(newest.value)).read_bytes() == b"new"
-
-
-@pytest.mark.threads
-def test_attributes_that_the_store_has_cached_hide_no_change_from_a_lock(lab):
-    behind = lab.folder("data") / "f"
-    behind.touch()
-    store = lab.bindfs(behind.parent, lab.path / "store", options=[
-        "--multithreaded", "-o", "attr_timeout=60,entry_timeout=60,direct_io"])
-    through = lab.node("a").mount(store, at=lab.path / "mount") / "f"
-    with opened(through, os.O_RDONLY) as fd, opened(behind, os.O_WRONLY | os.O_APPEND) as log:
-        with for_a_second(lambda: stat_afresh(through)) as going:
-            while going():
-                os.write(log, b"x")
-                fcntl.flock(fd, fcntl.LOCK_EX)
-                assert os.pread(fd, MIB, 0).count(b"x") == os.fstat(log).st_size
-
-
 def test_a_write_to_one_record_hides_no_other_client_s_from_its_lock(lab):
     behind = lab.folder("data") / "f"
     behind.write_bytes(b"o" * 2 * PAGE)
@@ -276,29 +87,6 @@ def test_a_write_to_one_record_hides_no_other_client_s_from_its_lock(lab):
         os.fsync(ours)
         fcntl.lockf(ours, fcntl.LOCK_EX, PAGE, PAGE)
         assert os.pread(ours, PAGE, PAGE) == b"b" * PAGE
-
-
-def test_a_size_that_stat_found_first_costs_the_cache_only_once(sides, node):
-    through, behind = settled_file(sides, b"o" * 8 * PAGE)
-    with opened(through) as fd:
-        behind.write_bytes(b"n" * 4 * PAGE)
-        fcntl.flock(fd, fcntl.LOCK_EX)
-        assert os.fstat(fd).st_size == len(os.pread(fd, MIB, 0)) == 4 * PAGE
-    time.sleep(SETTLING)
-    through.read_bytes()
-    before = pages_read(node)
-    assert through.read_bytes() == b"n" * 4 * PAGE
-    assert pages_read(node) == before
-
-
-def test_appends_go_to_the_real_end(sides):
-    through, behind = (side / "log" for side in sides)
-    with opened(through, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as ours:
-        with opened(behind, os.O_WRONLY | os.O_APPEND) as theirs:
-            for _ in range(5):
-                os.write(ours, b"o" * PAGE)
-                os.write(theirs, b"t" * PAGE)
-    assert through.read_bytes() == behind.read_bytes() == (b"o" * PAGE + b"t" * PAGE) * 5
 
 
 def test_an_open_follows_names_that_changed_behind_the_mount(sides):
@@ -353,7 +141,7 @@ def test_a_file_that_keeps_being_replaced_is_never_stale_to_several_readers(side
         with contextlib.suppress(*[FileNotFoundError] * (how == "unlink")):
             os.close(os.open(through, os.O_RDONLY))
 
-    with for_a_second(read, ALICE) as going:  # not the owner, so the kernel asks for ACLs
+    with meanwhile([read] * 3, user=ALICE) as going:  # not the owner, so ACLs are asked for
         while going():
             if how == "unlink":
                 behind.unlink()

@@ -14,7 +14,7 @@ import pytest
 
 from harness import MIB, PAGE, wait_until
 from harness.volume import Volume
-from stores import ALICE, BOB, TEAM, Child, as_user, fails, opened
+from stores import ALICE, BOB, TEAM, Child, as_user, fails, meanwhile, opened
 
 pytestmark = [pytest.mark.guest, pytest.mark.needs("rpc.nfsd", "rpc.mountd", "exportfs")]
 
@@ -90,25 +90,15 @@ def test_what_one_client_closes_the_other_reads_at_its_next_open(sides):
 def test_a_new_size_is_right_at_the_next_open_among_other_readers(sides):
     server, *clients = (side / "f" for side in sides)
     server.write_bytes(b"x")
-    end = time.monotonic() + 3
-
-    def disturb(path):
-        while time.monotonic() < end:
-            path.read_bytes()
-
-    readers = [Child(lambda: disturb(path)) for path in clients * 2]
-    try:
+    with meanwhile([path.read_bytes for path in clients * 2], seconds=3) as going:
         for size in itertools.cycle([3 * PAGE + 1, PAGE + 2, PAGE + 1, 5 * PAGE, 7]):
             server.write_bytes(b"x" * size)
             for path in clients:
                 with opened(path, os.O_RDONLY) as fd:
                     found = os.pread(fd, size + 1, 0)
                 assert (len(found), found.count(b"x")) == (size, size), path
-            if time.monotonic() > end:
+            if not going():
                 break
-    finally:
-        for reader in readers:
-            reader.result()
 
 
 def test_a_file_that_the_other_client_replaces_is_new_at_the_next_open(sides):
