@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,6 +16,8 @@
 
 /* Room for /proc/vmstat, the longest of the files that are read whole. */
 #define TEXT_BYTES 12288
+
+#define NODES "sys/devices/system/node"
 
 static int open_in(const char *directory, const char *name, int flags)
 {
@@ -59,11 +62,6 @@ static uint64_t field(const char *text, const char *key)
 		if ((at == text || at[-1] == '\n') && at[length] == ' ')
 			return strtoull(at + length, NULL, 10);
 	return 0;
-}
-
-static uint64_t less(uint64_t a, uint64_t b)
-{
-	return a > b ? a - b : 0;
 }
 
 static bool lists_memory(const char *list)
@@ -135,13 +133,42 @@ static void consider_mount(struct cgroup_tree *tree, char *line, int version, co
 	snprintf(tree->top, sizeof(tree->top), "%s", top);
 }
 
-void cgroup_tree_find(const char *system, struct cgroup_tree *tree)
+static void find_ram_nodes(struct cgroup_tree *tree)
 {
-	*tree = (struct cgroup_tree){ .system = system };
+	char pattern[CGROUP_PATH_BYTES], processors[2];
+	snprintf(pattern, sizeof(pattern), "%s/" NODES "/node[0-9]*", tree->system);
+	memset(tree->ram_nodes, 0, sizeof(tree->ram_nodes));
+	bool all = true;
+	glob_t found;
+	if (glob(pattern, GLOB_NOSORT, NULL, &found))
+		return;
+	for (size_t i = 0; i < found.gl_pathc; i++) {
+		uint64_t node =
+			strtoull(strrchr(found.gl_pathv[i], '/') + strlen("/node"), NULL, 10);
+		read_text(found.gl_pathv[i], "cpulist", processors, sizeof(processors));
+		if (processors[0] >= '0' && node < NUMA_NODES_MAX)
+			tree->ram_nodes[node / 64] |= 1ULL << node % 64;
+		else
+			all = false;
+	}
+	globfree(&found);
+	if (all)
+		memset(tree->ram_nodes, 0, sizeof(tree->ram_nodes));
+}
+
+void cgroup_tree_update(struct cgroup_tree *tree)
+{
 	struct memory_reading machine;
+	find_ram_nodes(tree);
 	if (cgroup_read_machine(tree, &machine))
 		machine.total = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)getpagesize();
 	tree->machine_bytes = machine.total;
+}
+
+void cgroup_tree_find(const char *system, struct cgroup_tree *tree)
+{
+	*tree = (struct cgroup_tree){ .system = system };
+	cgroup_tree_update(tree);
 
 	char own[CGROUP_PATH_BYTES], path[CGROUP_PATH_BYTES], *line = NULL;
 	int version = read_membership(system, 0, own);
@@ -212,6 +239,13 @@ uint64_t cgroup_usage(const struct cgroup *cgroup)
 	return read_number(cgroup->path, name, UINT64_MAX);
 }
 
+uint64_t cgroup_number(const struct cgroup *cgroup, const char *name, const char *key)
+{
+	char text[256];
+	read_text(cgroup->path, name, text, sizeof(text));
+	return key ? field(text, key) : strtoull(text, NULL, 10);
+}
+
 int cgroup_open(const struct cgroup *cgroup, const char *name, int flags)
 {
 	return open_in(cgroup->path, name, flags);
@@ -233,17 +267,28 @@ static bool find_binding(struct cgroup *cgroup)
 	return lowest != CGROUP_UNLIMITED;
 }
 
+uint64_t cgroup_id(const struct cgroup *cgroup)
+{
+	struct stat status;
+	return stat(cgroup->path, &status) ? 0 : status.st_ino;
+}
+
 struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid)
 {
-	struct cgroup job, own;
-	struct stat status;
+	struct cgroup at, own;
 	/* FUSE gives pid 0 for a caller outside the daemon's pid namespace. */
 	if (pid <= 0)
 		return (struct job){ 0 };
-	if (cgroup_of(tree, pid, &job) || !find_binding(&job) || stat(job.path, &status))
-		return (struct job){ .ram_bytes = tree->machine_bytes };
-	bool apart = !cgroup_of(tree, 0, &own) && !below(own.path, job.path);
-	return (struct job){ .id = status.st_ino, .apart = apart, .ram_bytes = cgroup_limit(&job) };
+	struct job job = { .ram_bytes = tree->machine_bytes };
+	if (cgroup_of(tree, pid, &at) || !find_binding(&at) || !(job.id = cgroup_id(&at)))
+		return job;
+	job.apart = !cgroup_of(tree, 0, &own) && !below(own.path, at.path);
+	job.ram_bytes = cgroup_limit(&at);
+	job.cgroups[0] = job.id;
+	for (unsigned count = 1; count < JOB_CGROUPS && cgroup_up(&at);)
+		if (cgroup_limit(&at) != CGROUP_UNLIMITED)
+			job.cgroups[count++] = cgroup_id(&at);
+	return job;
 }
 
 static struct cgroup_tree real_tree;
@@ -317,30 +362,62 @@ int cgroup_read(const struct cgroup *cgroup, struct memory_reading *out)
 	return 0;
 }
 
+static uint64_t kib_field(const char *text, const char *prefix, const char *name)
+{
+	char key[64];
+	snprintf(key, sizeof(key), "%s%s:", prefix, name);
+	return field(text, key) * KIB;
+}
+
+/* The machine's meminfo, or with a prefix to each line a NUMA node's, which has FilePages in place
+ * of Cached and Buffers. */
+static void add_meminfo(const char *text, const char *prefix, struct memory_reading *out)
+{
+	uint64_t files =
+		kib_field(text, prefix, "Cached") + kib_field(text, prefix, "Buffers") +
+		less(kib_field(text, prefix, "FilePages"), kib_field(text, prefix, "SwapCached"));
+	out->total += kib_field(text, prefix, "MemTotal");
+	out->free += kib_field(text, prefix, "MemFree");
+	out->active_file += kib_field(text, prefix, "Active(file)");
+	out->inactive_file += kib_field(text, prefix, "Inactive(file)");
+	out->cache += less(files, kib_field(text, prefix, "Shmem"));
+	out->dirty += kib_field(text, prefix, "Dirty") + kib_field(text, prefix, "Writeback");
+	out->slab += kib_field(text, prefix, "SReclaimable");
+}
+
+static void add_ram_nodes(const struct cgroup_tree *tree, char text[TEXT_BYTES],
+			  struct memory_reading *out)
+{
+	for (unsigned node = 0; node < NUMA_NODES_MAX; node++) {
+		char name[64], prefix[16];
+		if (!(tree->ram_nodes[node / 64] >> node % 64 & 1))
+			continue;
+		snprintf(name, sizeof(name), NODES "/node%u/meminfo", node);
+		snprintf(prefix, sizeof(prefix), "Node %u ", node);
+		read_text(tree->system, name, text, TEXT_BYTES);
+		add_meminfo(text, prefix, out);
+	}
+}
+
 int cgroup_read_machine(const struct cgroup_tree *tree, struct memory_reading *out)
 {
 	char text[TEXT_BYTES];
-	int err = read_text(tree->system, "proc/meminfo", text, sizeof(text));
-	if (err)
-		return err;
-	*out = (struct memory_reading){
-		.total = field(text, "MemTotal:") * KIB,
-		.active_file = field(text, "Active(file):") * KIB,
-		.inactive_file = field(text, "Inactive(file):") * KIB,
-		.cache = less(field(text, "Cached:") + field(text, "Buffers:"),
-			      field(text, "Shmem:")) *
-			 KIB,
-		.dirty = (field(text, "Dirty:") + field(text, "Writeback:")) * KIB,
-		.slab = field(text, "SReclaimable:") * KIB,
-	};
+	*out = (struct memory_reading){ 0 };
+	add_ram_nodes(tree, text, out);
+	if (!out->total) {
+		int err = read_text(tree->system, "proc/meminfo", text, sizeof(text));
+		if (err)
+			return err;
+		add_meminfo(text, "", out);
+	}
 	if (!out->total)
 		return -ENODATA;
 	/* kswapd wakes at the low watermark, a quarter above this minimum, and works up to the high
 	 * one, which is half above it or 0.2% of RAM above it, whichever is more. */
 	uint64_t minimum = read_number(tree->system, "proc/sys/vm/min_free_kbytes", 0) * KIB;
 	uint64_t watermark = minimum + max_u64(minimum / 2, out->total / 500);
-	out->used = less(out->total, field(text, "MemFree:") * KIB);
-	out->free = less(field(text, "MemFree:") * KIB, watermark);
+	out->used = less(out->total, out->free);
+	out->free = less(out->free, watermark);
 
 	read_text(tree->system, "proc/vmstat", text, sizeof(text));
 	out->refaulted = refaulted(text);

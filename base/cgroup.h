@@ -6,11 +6,14 @@
 #include <stdint.h>
 #include <sys/types.h>
 
+enum { JOB_CGROUPS = 4 };
+
 /* The processes that compete for one stretch of page cache: those under one memory limit. */
 struct job {
 	uint64_t id; /* the cgroup whose limit binds; 0 where only the machine's RAM does */
 	bool apart;  /* that limit leaves this daemon out, so this node's own lender adds to it */
 	uint64_t ram_bytes; /* that limit, or the machine's RAM; 0 if it cannot be told */
+	uint64_t cgroups[JOB_CGROUPS]; /* `id`, then those above it that have a limit; then zeros */
 };
 
 /* The job of a process or thread; job 0 if it cannot be told. Reads /proc and /sys, so the caller
@@ -20,10 +23,15 @@ struct job cgroup_job_of(pid_t pid);
 #define CGROUP_PATH_BYTES 1024
 #define CGROUP_UNLIMITED UINT64_MAX
 
+enum { NUMA_NODES_MAX = 1024 };
+
 /* Where the hierarchy with the memory controller is mounted. */
 struct cgroup_tree {
 	const char *system; /* what precedes /proc and /sys: "" except in tests; not owned */
 	uint64_t machine_bytes;
+	/* A GPU's memory can show as a NUMA node without processors. Only if there is such a node,
+	 * this has a bit for each of the others. */
+	uint64_t ram_nodes[NUMA_NODES_MAX / 64];
 	int version;		       /* 1 or 2; 0 if there is no such hierarchy in sight */
 	char mount[CGROUP_PATH_BYTES]; /* the directory */
 	char top[CGROUP_PATH_BYTES];   /* the cgroup that it shows; "" for the root */
@@ -36,6 +44,9 @@ struct cgroup {
 
 void cgroup_tree_find(const char *system, struct cgroup_tree *tree);
 
+/* Looks at the NUMA nodes again: a driver may bring memory online at any time. */
+void cgroup_tree_update(struct cgroup_tree *tree);
+
 /* The cgroup of a process, or of the caller for pid 0. -ENOENT if the mount does not show it. */
 int cgroup_of(const struct cgroup_tree *tree, pid_t pid, struct cgroup *out);
 
@@ -46,8 +57,15 @@ bool cgroup_up(struct cgroup *cgroup);
  * otherwise CGROUP_UNLIMITED. */
 uint64_t cgroup_limit(const struct cgroup *cgroup);
 
+/* Its inode number, which is the same in every namespace; 0 if it is gone. */
+uint64_t cgroup_id(const struct cgroup *cgroup);
+
 /* What is charged to it and to those below it; UINT64_MAX if that cannot be read. */
 uint64_t cgroup_usage(const struct cgroup *cgroup);
+
+/* The first number in one of its files, or on the line that starts with `key`; 0 if there is none.
+ */
+uint64_t cgroup_number(const struct cgroup *cgroup, const char *name, const char *key);
 
 /* Opens one of its files, close-on-exec. Returns the descriptor, or a negative errno value. */
 int cgroup_open(const struct cgroup *cgroup, const char *name, int flags);

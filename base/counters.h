@@ -20,7 +20,7 @@
 	X(gets, rejected, "pages", "Returned by a lender with a wrong tag or hash, and not used.") \
 	X(gets, bypassed, "pages", "Pooled, but read from the backing directory as their lender was slow or down.") \
 	X(gets, one_sided, "pages", "Fetched by RDMA READ, with no work for the lender.") \
-	X(gets, avoided_ns, "nanoseconds", "What the backing directory would have taken, by estimate, for the pages that lenders returned.") \
+	X(gets, avoided_ns, "nanoseconds", "What the time of the gets is set against: less that, it is the time saved.") \
 	X(puts, sent, "pages", "Sent to a lender.") \
 	X(puts, filtered, "pages", "Kept out of the pool as part of a sequential stream.") \
 	X(puts, dropped, "pages", "Not sent, for want of a buffer or of a lender.") \
@@ -30,6 +30,7 @@
 	X(volume, replica_hits, "pages", "Fetched from a replica of an extent that many nodes read.") \
 	X(volume, awaited, "pages", "Fetched after waiting for another reader's lease.") \
 	X(volume, given_up, "pages", "Read from the backing directory as another reader's lease went on too long.") \
+	X(volume, moved, "pages", "Fetched from an earlier home, and sent on to the present one.") \
 	X(volume, handed_over, "pages", "Shared pages that this lender moved to their next homes while draining.") \
 	X(capture, retrieved, "pages", "Fetched back from the kernel ahead of their eviction.") \
 	X(capture, lost, "pages", "Evicted by the kernel before they could be fetched back.") \

@@ -15,6 +15,11 @@ unsigned thread_processors(void);
 /* A mutex for short holds: a thread that finds it taken polls briefly before it sleeps. */
 void thread_init_lock(pthread_mutex_t *lock);
 
+/* A mutex that passes straight to whoever waits, and lends its holder a waiter's priority. So
+ * neither a long job that keeps taking it, nor a holder on a busy processor, keeps an urgent thread
+ * out. */
+void thread_init_fair_lock(pthread_mutex_t *lock);
+
 /* Lets others have a turn at a lock in the middle of a long job. */
 void thread_share_lock(pthread_mutex_t *lock);
 

@@ -29,6 +29,12 @@ static inline uint64_t clamp_u64(uint64_t value, uint64_t low, uint64_t high)
 	return min_u64(max_u64(value, low), high);
 }
 
+/* a - b, or 0 if that would be negative. */
+static inline uint64_t less(uint64_t a, uint64_t b)
+{
+	return a > b ? a - b : 0;
+}
+
 /* How many pages it takes to hold this many bytes. */
 static inline uint64_t pages_in(uint64_t bytes)
 {

@@ -6,6 +6,7 @@
 
 #include <stdbool.h>
 
+#include "cache/forecast.h"
 #include "cache/terms.h"
 
 struct moment {
@@ -30,6 +31,9 @@ struct appetite {
 		double count, seconds;
 	} requests, misses; /* hits and offers seen; claimed reads that were not hits */
 };
+
+/* A curve as it is stated to a lender of `span` pages, which make a pool of `pool_pages`. */
+struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages);
 
 void appetite_saw(struct appetite *appetite, bool hit, struct moment now);
 

@@ -15,7 +15,7 @@
 enum { FAULTED_AT_ONCE = 32 }; /* slots */
 
 /* A chunk is the step in which a lender shrinks and is shared out, so it is small; but each one
- * that is pinned costs a mapping and a registration. */
+ * that is pinned costs a registration. */
 static size_t chunk_bytes_for(uint64_t limit_bytes)
 {
 	if (limit_bytes < 32 * MIB)
@@ -33,23 +33,24 @@ static size_t mapped_bytes(const struct arena *arena)
 	return arena->chunk_limit * arena_chunk_cost(arena);
 }
 
-/* Sanitizers turn the C library's mlock into nothing, so these go to the kernel itself. */
-static int lock_memory(void *memory, size_t bytes, int flags)
+/* Locking on fault is charged in full yet touches nothing, so the whole arena is locked at once and
+ * stays one mapping. Sanitizers turn the C library's calls into nothing. */
+static int lock_memory(void *memory, size_t bytes)
 {
-	return (int)syscall(SYS_mlock2, memory, bytes, flags);
+	return (int)syscall(SYS_mlock2, memory, bytes, MLOCK_ONFAULT);
 }
 
-static void unlock_memory(void *memory, size_t bytes)
+static int unlock_memory(void *memory, size_t bytes)
 {
-	syscall(SYS_munlock, memory, bytes);
+	return (int)syscall(SYS_munlock, memory, bytes);
 }
 
-/* Locking on fault is charged in full yet touches nothing, so the kernel can be the judge. */
-static int check_lock_limit(const struct arena *arena, uint64_t limit_bytes, struct error *why)
+static int lock_arena(struct arena *arena, uint64_t limit_bytes, struct error *why)
 {
-	size_t bytes = arena->chunk_limit * arena->chunk_bytes;
-	if (!lock_memory(arena->memory, bytes, MLOCK_ONFAULT)) {
-		unlock_memory(arena->memory, bytes);
+	if (!lock_memory(arena->memory, arena->chunk_limit * arena->chunk_bytes))
+		return 0;
+	if (arena->kind == ARENA_UNPAGED) {
+		arena->kind = ARENA_FIRM;
 		return 0;
 	}
 	struct rlimit limit = { 0 };
@@ -61,9 +62,16 @@ static int check_lock_limit(const struct arena *arena, uint64_t limit_bytes, str
 			 (limit_bytes + MIB - 1) / MIB, (uint64_t)limit.rlim_cur / KIB);
 }
 
-int arena_init(struct arena *arena, uint64_t limit_bytes, bool pinned, struct error *why)
+static bool is_locked(enum arena_memory kind)
 {
-	*arena = (struct arena){ .pinned = pinned, .chunk_bytes = chunk_bytes_for(limit_bytes) };
+	return kind == ARENA_UNPAGED || kind == ARENA_PINNED;
+}
+
+int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind, struct error *why)
+{
+	*arena = (struct arena){ .kind = kind, .chunk_bytes = chunk_bytes_for(limit_bytes) };
+	list_init(&arena->free);
+	list_init(&arena->retired);
 	arena->chunk_slots = (uint32_t)(arena->chunk_bytes / sizeof(struct record));
 	arena->chunk_limit = (uint32_t)min_u64(limit_bytes / arena_chunk_cost(arena),
 					       (NO_SLOT - 1) / arena->chunk_slots);
@@ -85,11 +93,14 @@ int arena_init(struct arena *arena, uint64_t limit_bytes, bool pinned, struct er
 	arena->chunks = (struct chunk *)(arena->memory + arena->chunk_limit * arena->chunk_bytes);
 	arena->names = (uint64_t *)(arena->chunks + arena->chunk_limit);
 	arena->nodes = (struct replace_node *)(arena->names + slot_limit(arena));
-	return pinned ? check_lock_limit(arena, limit_bytes, why) : 0;
+	return is_locked(kind) ? lock_arena(arena, limit_bytes, why) : 0;
 }
 
 void arena_destroy(struct arena *arena)
 {
+	for (uint32_t i = 0; i < arena->chunks_touched; i++)
+		if (arena->chunks[i].window)
+			arena->chunks[i].exposer->revoke(arena->chunks[i].window);
 	if (arena->memory)
 		munmap(arena->memory, mapped_bytes(arena));
 }
@@ -105,16 +116,36 @@ static void *memory_of(const struct arena *arena, const struct chunk *chunk)
 	return arena->memory + (size_t)(chunk - arena->chunks) * arena->chunk_bytes;
 }
 
-/* The lowest chunk first, which keeps the tables dense and the locked mappings few. */
+/* A retired chunk passes straight to its next tenant, unless the last one has a key to it. */
+static struct chunk *reuse_retired(struct arena *arena)
+{
+	if (list_empty(&arena->retired))
+		return NULL;
+	struct chunk *chunk = container_of(arena->retired.prev, struct chunk, link);
+	if (chunk->exposing || chunk->window)
+		return NULL;
+	if (arena->kind == ARENA_PINNED)
+		memset(memory_of(arena, chunk), 0, arena->chunk_bytes); /* the next will have one */
+	list_remove(&chunk->link);
+	arena->chunks_retired--;
+	return chunk;
+}
+
+static struct chunk *take_free(struct arena *arena)
+{
+	if (list_empty(&arena->free))
+		return arena->chunks_touched < arena->chunk_limit
+			       ? &arena->chunks[arena->chunks_touched++]
+			       : NULL;
+	struct chunk *chunk = list_first(&arena->free, struct chunk, link);
+	list_remove(&chunk->link);
+	return chunk;
+}
+
 struct chunk *arena_take(struct arena *arena, struct tenant *tenant)
 {
-	if (arena->chunks_held == arena->chunk_limit)
-		return NULL;
-	while (arena->chunks[arena->lowest_free].tenant)
-		arena->lowest_free++;
-
-	struct chunk *chunk = &arena->chunks[arena->lowest_free];
-	if (arena->pinned && lock_memory(memory_of(arena, chunk), arena->chunk_bytes, 0))
+	struct chunk *chunk = reuse_retired(arena) ?: take_free(arena);
+	if (!chunk)
 		return NULL;
 	*chunk = (struct chunk){ .tenant = tenant };
 	list_init(&chunk->link);
@@ -124,22 +155,61 @@ struct chunk *arena_take(struct arena *arena, struct tenant *tenant)
 	return chunk;
 }
 
-void arena_give_back(struct arena *arena, struct chunk *chunk)
+void arena_retire(struct arena *arena, struct chunk *chunk)
 {
-	if (arena->pinned)
-		unlock_memory(memory_of(arena, chunk), arena->chunk_bytes);
-	if (madvise(memory_of(arena, chunk), arena->chunk_bytes, MADV_DONTNEED))
-		memset(memory_of(arena, chunk), 0, arena->chunk_bytes); /* for its next tenant */
 	chunk->tenant = NULL;
+	list_append(&arena->retired, &chunk->link);
 	arena->chunks_held--;
-	arena->lowest_free = (uint32_t)min_u64(arena->lowest_free, chunk - arena->chunks);
+	arena->chunks_retired++;
+}
+
+struct chunk *arena_begin_return(struct arena *arena)
+{
+	list_for_each (at, &arena->retired) {
+		struct chunk *chunk = container_of(at, struct chunk, link);
+		if (!chunk->exposing) {
+			list_remove(at);
+			return chunk;
+		}
+	}
+	return NULL;
+}
+
+/* A hole that stayed in the locked range would be two more mappings, of which there are 65,530. */
+static bool discard_locked(void *memory, size_t bytes)
+{
+	if (!madvise(memory, bytes, MADV_DONTNEED_LOCKED))
+		return true;
+	bool discarded = !unlock_memory(memory, bytes) && !madvise(memory, bytes, MADV_DONTNEED);
+	lock_memory(memory, bytes);
+	return discarded;
+}
+
+bool arena_return(const struct arena *arena, struct chunk *chunk)
+{
+	/* A registration keeps its pages, whatever becomes of the mapping: it must go first. */
+	if (chunk->window)
+		chunk->exposer->revoke(chunk->window);
+	chunk->window = NULL;
+	void *memory = memory_of(arena, chunk);
+	return is_locked(arena->kind) ? discard_locked(memory, arena->chunk_bytes)
+				      : !madvise(memory, arena->chunk_bytes, MADV_DONTNEED);
+}
+
+void arena_end_return(struct arena *arena, struct chunk *chunk, bool returned)
+{
+	if (returned)
+		list_prepend(&arena->free, &chunk->link);
+	else
+		list_append(&arena->retired, &chunk->link);
+	arena->chunks_retired -= returned;
 }
 
 /* A page fault costs as much as the rest of a put, so a chunk that is filling up is faulted in some
  * way ahead. Those pages are firm until they are used, but the budget has counted the chunk. */
 static void fault_in(struct arena *arena, struct chunk *chunk, uint32_t within)
 {
-	if (arena->pinned || within < chunk->faulted_in)
+	if (within < chunk->faulted_in)
 		return;
 	size_t page = (size_t)getpagesize(), from = within * sizeof(struct record) / page * page;
 	size_t bytes =
@@ -191,16 +261,15 @@ struct record *arena_record(const struct arena *arena, uint32_t slot)
 
 void arena_advise(const struct arena *arena, uint32_t slot, uint32_t count)
 {
-	if (arena->pinned || arena->firm)
+	if (arena->kind != ARENA_LAZY)
 		return;
 	uint8_t *start = (uint8_t *)arena_record(arena, slot);
 	size_t before = (uintptr_t)start % (size_t)getpagesize();
 	madvise(start - before, before + count * sizeof(struct record), MADV_FREE);
 }
 
-void arena_cancel_advice(const struct arena *arena, const struct chunk *chunk)
+void arena_loosen(const struct arena *arena, uint32_t number)
 {
-	volatile uint8_t *memory = memory_of(arena, chunk);
-	for (size_t at = 0; !arena->pinned && at < arena->chunk_bytes; at += PAGE_BYTES)
-		memory[at] |= 0;
+	unlock_memory(memory_of(arena, &arena->chunks[number]), arena->chunk_bytes);
+	arena_advise(arena, number * arena->chunk_slots, arena->chunk_slots);
 }

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/random.h>
 
 #include "base/clock.h"
 
@@ -21,30 +20,17 @@ static void init_puts(struct borrower *borrower)
 	pthread_cond_init(&borrower->warm_put_ended, NULL);
 }
 
-static void join_own_lender(struct borrower *borrower)
-{
-	const struct rpc_service *own = &borrower->options.own_lender;
-	struct rpc_client *client = &borrower->own_client;
-	client->name = borrower->options.name ?: "";
-	for (size_t i = 0; i < sizeof(client->id); i++)
-		client->id[i] = (uint8_t)random_next(&borrower->random);
-	if (!borrower->options.seed && getrandom(client->id, sizeof(client->id), 0) < 0)
-		return;
-	own->presence(own->self, client, true);
-	borrower->peers[borrower->own].link =
-		(struct rpc_link){ .state = LINK_UP, .transport = "local" };
-	borrower->own_is_up = true;
-}
-
 static void free_borrower(struct borrower *borrower)
 {
 	classes_destroy(borrower);
 	places_destroy(borrower);
 	for (unsigned i = 0; i < borrower->job_count; i++) {
 		capture_destroy(&borrower->jobs[i]->capture);
+		copies_destroy(&borrower->jobs[i]->copies);
 		free(borrower->jobs[i]);
 	}
 	queue_clear(&borrower->drops);
+	queue_clear(&borrower->discards);
 	catalog_destroy(&borrower->catalog);
 	volume_destroy(borrower->volume);
 	seal_destroy(borrower->seal);
@@ -67,6 +53,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	borrower->yardstick.fallback = options->fallback;
 	thread_init_lock(&borrower->lock);
 	queue_init(&borrower->drops, sizeof(uint64_t));
+	queue_init(&borrower->discards, sizeof(uint64_t));
 	init_puts(borrower);
 	classes_init(&borrower->classes);
 
@@ -79,8 +66,6 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 			why, -ENOMEM,
 			"out of memory, or of random numbers, while starting the borrower");
 	}
-	if (options->own_lender.serve)
-		join_own_lender(borrower);
 	if (options->rpc.ops)
 		options->rpc.ops->watch(options->rpc.self, &borrower->bells[DUTY_TEND]);
 	*out = borrower;
@@ -109,9 +94,6 @@ void borrower_destroy(struct borrower *borrower)
 	if (options->rpc.ops)
 		options->rpc.ops->watch(options->rpc.self, NULL);
 	say_goodbye(borrower);
-	if (options->own_lender.serve)
-		options->own_lender.presence(options->own_lender.self, &borrower->own_client,
-					     false);
 	free_borrower(borrower);
 }
 
@@ -145,7 +127,7 @@ struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer
 		.state = state_of(at),
 		.transport = at->link.transport,
 		.latency_ns = at->health.speed.small.mean,
-		.pages = borrower->holders[at->holder].pages,
+		.pages = borrower->holders[at->holder].pages + peer_volume_pages(at),
 		.hits = at->hits,
 		.room_bytes = at->link.state == LINK_UP ? at->room * PAGE_BYTES : 0,
 	};
@@ -162,12 +144,15 @@ struct borrower_report borrower_report(struct borrower *borrower)
 		.catalog_bytes = borrower->catalog.bytes,
 		.backing_latency_ns = yardstick_latency(&borrower->yardstick),
 		.jobs = borrower->job_count,
+		.volume_pages = volume_pooled_pages(borrower),
 	};
+	report.pooled_pages = report.volume_pages;
 	for (unsigned i = 0; i < borrower->lender_count; i++)
 		report.pooled_pages += borrower->holders[borrower->peers[i].holder].pages;
 	for (unsigned i = 0; i < borrower->job_count; i++) {
 		const struct capture *capture = &borrower->jobs[i]->capture;
 		report.jobs_under_pressure += capture->pressed;
+		report.copied_pages += borrower->jobs[i]->copies.pages;
 		report.catalog_bytes += capture->order.length * sizeof(uint64_t);
 	}
 	pthread_mutex_unlock(&borrower->lock);

@@ -6,7 +6,7 @@
  * the file system brackets everything that changes a file's bytes with a ticket.
  *
  * Threads: every function may run on any thread, under any of the caller's locks, except that
- * borrower_fetch, borrower_send and borrower_tend wait for peers. */
+ * borrower_fetch and the background work wait for peers. */
 #pragma once
 
 #include "base/cgroup.h"
@@ -27,8 +27,7 @@ struct borrower_options {
 	/* The first peers, by place. This node's own lender has the place after them, for good. */
 	const char *const *peer_names;
 	unsigned peer_count;
-	struct rpc_service own_lender; /* serve is NULL if this process lends nothing */
-	bool own_by_link;      /* another process lends for this node, and `rpc` reaches it */
+	bool has_own_lender;   /* `rpc` has a link in that place */
 	const char *name;      /* this node's */
 	const char *volume;    /* NULL for none */
 	uint64_t memory_bytes; /* the most that the catalog may take */
@@ -160,6 +159,7 @@ struct demand {
 	unsigned count;
 	uint64_t file_size;
 	struct job job;
+	pid_t thread; /* that asked */
 
 	/* Set by borrower_observe. */
 	uint64_t stream;    /* the long sequential run that this continues; 0 for none */
@@ -210,7 +210,7 @@ void borrower_fill_end(struct borrower *borrower, struct fill *fill);
 
 /* ---- Capture: what the borrower wants done to the kernel's cache ---- */
 
-enum { ACTION_PAGES_MAX = 32 };
+enum { ACTION_PAGES_MAX = 32 }; /* in a retrieval */
 
 struct action {
 	enum {
@@ -233,9 +233,9 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
 
 /* ---- Background work ----
  * Each step does a little and returns when it is next due. Its thread then waits for that time or
- * for its bell. cache/crew.h runs the first two. */
+ * for its bell. cache/crew.h runs all but the capture. */
 
-enum borrower_duty { DUTY_SEND, DUTY_TEND, DUTY_CAPTURE, DUTY_COUNT };
+enum borrower_duty { DUTY_SEND, DUTY_TEND, DUTY_COPIES, DUTY_CAPTURE, DUTY_COUNT };
 enum { BORROWER_SENDERS = 2 };
 
 struct bell *borrower_bell(struct borrower *borrower, enum borrower_duty duty);
@@ -245,6 +245,10 @@ uint64_t borrower_send(struct borrower *borrower, unsigned sender);
 
 /* Follows links, probes slow peers, moves pages off shrinking lenders and tidies. One thread. */
 uint64_t borrower_tend(struct borrower *borrower);
+
+/* Tells this node's lender how much of the page cache is a volume's, and learns how much may stay.
+ * One thread. */
+uint64_t borrower_tell_of_copies(struct borrower *borrower);
 
 /* ---- Reports ---- */
 
@@ -260,7 +264,9 @@ struct peer_report {
 struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer);
 
 struct borrower_report {
-	uint64_t tracked_pages, pooled_pages, files;
+	uint64_t tracked_pages, files;
+	uint64_t pooled_pages, volume_pages; /* the first includes the second */
+	uint64_t copied_pages;		     /* of the volume, in the page cache at most */
 	uint64_t catalog_bytes;
 	uint64_t backing_latency_ns;
 	unsigned jobs, jobs_under_pressure;

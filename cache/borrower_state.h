@@ -20,11 +20,13 @@
 #include "cache/capture.h"
 #include "cache/catalog.h"
 #include "cache/classes_state.h"
+#include "cache/copies.h"
 #include "cache/health.h"
 #include "cache/messages.h"
 #include "cache/placement.h"
 #include "cache/seal.h"
 #include "cache/streams.h"
+#include "cache/timing.h"
 
 /* Fewer hits than this between two misses are not worth splitting the backing read for. */
 enum { WORTH_A_SEEK = 16 };
@@ -61,6 +63,7 @@ struct peer {
 	uint64_t tenancy;
 	unsigned holder; /* that tenancy's number in the catalog, or 0 */
 	uint64_t room, capacity;
+	uint64_t volume_pages;
 	uint32_t chunk_slots;
 	struct table windows; /* by chunk; good for one session */
 
@@ -106,6 +109,17 @@ struct job_state {
 	struct capture capture;
 	uint64_t resumes_at; /* the sweep is held up, and will come back by itself */
 	size_t untidied;     /* records still to be looked over in this turn of tidying */
+
+	struct copies copies;
+	uint64_t copied_at; /* when it last read a volume's page; 0 if it never has */
+	bool untracked;	    /* the lender leaves its copies to the kernel for now */
+};
+
+/* The actions being gathered for one call of borrower_actions. */
+struct agenda {
+	struct action *actions;
+	unsigned count, most;
+	uint64_t now, due;
 };
 
 struct sender {
@@ -118,7 +132,6 @@ struct borrower {
 	struct borrower_options options;
 	struct seal *seal;
 	struct curves *curves;
-	struct rpc_client own_client;
 	struct bell bells[DUTY_COUNT];
 	unsigned own; /* the place of this node's own lender */
 	struct sender senders[BORROWER_SENDERS];
@@ -128,10 +141,12 @@ struct borrower {
 	pthread_mutex_t lock;
 	uint64_t random;
 	struct catalog catalog;
+	struct queue discards; /* page names: how far each retired file has been gone through */
 	struct volume *volume; /* NULL until it has secrets */
 	struct classes classes;
 	struct streams streams;
 	struct yardstick yardstick;
+	struct timing timing;
 	uint64_t passed; /* pages that the filter has kept from the lenders */
 
 	struct peer *peers;    /* by place; they never move */
@@ -178,6 +193,9 @@ void entry_unqueue(void *borrower, struct entry *entry, uint64_t name);
 /* An entry_visitor that leaves the entry no purpose, or none but to have its slot freed. */
 void entry_abandon(void *borrower, struct entry *entry, uint64_t name);
 
+/* Frees some pages of files that were deleted or replaced; false if there are none. */
+bool files_discard_some(struct borrower *borrower);
+
 /* ---- peers.c ---- */
 
 /* Without the lock. As in struct rpc_ops, for this node's own lender too. */
@@ -185,7 +203,6 @@ int peer_start(struct borrower *borrower, struct rpc_call *call, uint64_t deadli
 int peer_finish(struct borrower *borrower, struct rpc_call *call, uint64_t deadline);
 int peer_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience);
 
-bool peer_is_local(const struct borrower *borrower, unsigned place); /* in this process */
 bool peer_is_own(const struct borrower *borrower, const struct peer *peer);
 bool peer_answers(const struct peer *peer);
 bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct put_terms terms);
@@ -205,6 +222,8 @@ bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue
 void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows, size_t count);
 void peer_forget_windows(struct peer *peer);
 bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *out);
+
+uint64_t peer_volume_pages(const struct peer *peer); /* what it holds of this mount's volume */
 
 /* The peer that has the entry's present bytes, or NULL. */
 struct peer *claim_peer(const struct borrower *borrower, const struct entry *entry);
@@ -239,6 +258,7 @@ bool get_reply_is_sound(const struct rpc_call *call, const struct get_reply *rep
 /* ---- intake.c ---- */
 
 struct job_state *job_find(const struct borrower *borrower, uint64_t id);
+struct job_state *job_get(struct borrower *borrower, struct job job, uint64_t now); /* or NULL */
 struct put_terms job_terms(const struct job_state *job);
 bool job_queue(struct borrower *borrower, struct job_state *job, struct entry *entry,
 	       uint64_t record);

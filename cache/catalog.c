@@ -6,7 +6,8 @@
 
 enum {
 	ALLOCATION_OVERHEAD = 24, /* malloc's header, and a bucket */
-	EXTENTS_AT_ONCE = 32,
+	EXTENTS_AT_ONCE = 8,
+	CHAIN_MAX = 32,
 };
 
 struct listed_extent {
@@ -29,7 +30,7 @@ int catalog_init(struct catalog *catalog, uint64_t byte_limit)
 
 static void free_file(struct table_item *item)
 {
-	struct cached_file *file = container_of(item, struct cached_file, by_key);
+	struct cached_file *file = container_of(item, struct cached_file, by_number);
 	list_for_each (at, &file->extents) {
 		struct listed_extent *extent = container_of(at, struct listed_extent, link);
 		free(extent->pages.entries);
@@ -41,7 +42,7 @@ static void free_file(struct table_item *item)
 
 void catalog_destroy(struct catalog *catalog)
 {
-	table_empty(&catalog->files_by_key, free_file);
+	table_empty(&catalog->files_by_number, free_file);
 	table_destroy(&catalog->files_by_key);
 	table_destroy(&catalog->files_by_number);
 	table_destroy(&catalog->extents);
@@ -90,11 +91,18 @@ struct cached_file *catalog_file_of(const struct catalog *catalog, uint64_t name
 
 void catalog_prune_file(struct catalog *catalog, struct cached_file *file)
 {
-	if (file->node || file->extent_count)
+	if (file->node || file->held || file->extent_count)
 		return;
-	table_remove(&catalog->files_by_key, &file->by_key);
+	if (!file->retired)
+		table_remove(&catalog->files_by_key, &file->by_key);
 	table_remove(&catalog->files_by_number, &file->by_number);
 	free(file);
+}
+
+void catalog_retire_file(struct catalog *catalog, struct cached_file *file)
+{
+	table_remove(&catalog->files_by_key, &file->by_key);
+	file->retired = file->held = true;
 }
 
 static struct listed_extent *find_extent(const struct catalog *catalog, uint64_t name)
@@ -189,6 +197,19 @@ static void visit_overlap(struct catalog *catalog, struct listed_extent *extent,
 			     (unsigned)min_u64(end - base, EXTENT_PAGES), visit, context);
 }
 
+/* The lowest of the file's extents from `number` on; UINT64_MAX if there is none. */
+static uint64_t next_extent(const struct cached_file *file, uint64_t number)
+{
+	uint64_t next = UINT64_MAX;
+	list_for_each (at, &file->extents) {
+		uint64_t key = container_of(at, struct listed_extent, link)->item.key;
+		uint64_t other = page_index(key << EXTENT_BITS) >> EXTENT_BITS;
+		if (other >= number && other < next)
+			next = other;
+	}
+	return next;
+}
+
 uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64_t first,
 		       uint64_t end, entry_visitor *visit, void *context)
 {
@@ -198,12 +219,8 @@ uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64
 	if (number >= stop)
 		return end;
 
-	if (stop - number > 16 * (uint64_t)file->extent_count) { /* the range is mostly holes */
-		list_for_each (at, &file->extents)
-			visit_overlap(catalog, container_of(at, struct listed_extent, link), first,
-				      end, visit, context);
-		return end;
-	}
+	if (stop - number > 16 * (uint64_t)file->extent_count) /* the range is mostly holes */
+		number = next_extent(file, number);
 	for (unsigned i = 0; i < EXTENTS_AT_ONCE && number < stop; i++, number++) {
 		struct listed_extent *extent =
 			find_extent(catalog, page_name(file, number << EXTENT_BITS));
@@ -216,12 +233,12 @@ uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64
 void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context)
 {
 	/* Pruning can resize the table, so the extents are chosen before any is visited. */
-	struct listed_extent *chosen[EXTENTS_AT_ONCE];
+	struct listed_extent *chosen[CHAIN_MAX];
 	size_t count = 0;
 	const struct table *table = &catalog->extents;
 	for (size_t i = 0; i < table->size && !count; i++) {
 		struct table_item *item = table->buckets[catalog->cursor++ & (table->size - 1)];
-		for (; item && count < EXTENTS_AT_ONCE; item = item->next)
+		for (; item && count < CHAIN_MAX; item = item->next)
 			chosen[count++] = container_of(item, struct listed_extent, item);
 	}
 	for (size_t i = 0; i < count; i++)

@@ -22,6 +22,7 @@ struct cached_file {
 	uint32_t extent_count, extent_end;
 	uint32_t claims;       /* its entries that have a holder */
 	_Atomic uint8_t class; /* it changes under the lock */
+	bool retired, held;    /* see catalog_retire_file */
 };
 
 struct catalog {
@@ -48,6 +49,10 @@ void catalog_destroy(struct catalog *catalog);
 struct cached_file *catalog_file(struct catalog *catalog, const struct file_key *key);
 struct cached_file *catalog_file_of(const struct catalog *catalog, uint64_t name);
 void catalog_prune_file(struct catalog *catalog, struct cached_file *file);
+
+/* Takes a detached file's key from it, so that the next catalog_file makes a new one. Its pages can
+ * still be found by name, and visited: the file lasts until `held` is cleared and it is pruned. */
+void catalog_retire_file(struct catalog *catalog, struct cached_file *file);
 
 struct entry *catalog_find(const struct catalog *catalog, uint64_t name);
 

@@ -32,7 +32,6 @@ struct class_state {
 /* What a lender has been told, and has answered, in one session. */
 struct peer_terms {
 	uint64_t session, turn, told_at;
-	bool unknown_to_it; /* it is of a release without classes */
 	uint64_t unassured, capacity;
 	uint32_t stated;   /* a bit for each class whose terms it has */
 	uint64_t activity; /* a digest of the counts, when it was last told */
@@ -99,6 +98,8 @@ void class_abandon(void *borrower, struct entry *entry, uint64_t name);
 void classes_weigh_minimums(struct borrower *borrower); /* sets each one's `attainable` */
 
 /* ---- classes_terms.c ---- */
+
+uint32_t class_key(const struct class_state *class, unsigned number);
 
 /* The terms for a volume's pages at one of their homes. */
 struct class_terms class_terms_at(const struct borrower *borrower, unsigned number,

@@ -119,7 +119,7 @@ static bool refile_batch(struct borrower *borrower, struct queue *queue)
 {
 	unsigned holder = ((struct page_ref *)queue_at(queue, 0))->flags;
 	struct peer *peer = borrower->holders[holder].peer;
-	bool able = peer && peer_answers(peer) && !peer->terms.unknown_to_it;
+	bool able = peer && peer_answers(peer);
 	if (able && peer->terms.turn != borrower->classes.turn)
 		return false;
 	struct page_ref refs[BATCH_PAGES], moved[BATCH_PAGES];

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "cache/appetite.h"
 
 /* Nothing is told while nothing changes, but for a reminder of the minimums. */
 #define TELL_EVERY (900 * MILLISECOND)
@@ -29,7 +30,7 @@ struct telling {
 bool peer_knows_classes(const struct peer *peer)
 {
 	return peer->link.state == LINK_UP && peer->terms.told_at &&
-	       peer->terms.session == peer->link.session && !peer->terms.unknown_to_it;
+	       peer->terms.session == peer->link.session;
 }
 
 struct class_standing class_standing_at(const struct peer *peer, unsigned number)
@@ -64,12 +65,17 @@ static double part_of_volume(const struct borrower *borrower, const struct peer 
 	return (double)weight / total * known / (known + unknown);
 }
 
-static struct class_terms whole_terms(const struct class_state *class, unsigned number)
+uint32_t class_key(const struct class_state *class, unsigned number)
 {
 	uint64_t key = 0;
 	for (const char *at = class->rule.name; number && *at; at++)
 		key = mix64(key + (uint8_t)*at);
-	return (struct class_terms){ .key = number ? (uint32_t)key | 1 : 0,
+	return number ? (uint32_t)key | 1 : 0;
+}
+
+static struct class_terms whole_terms(const struct class_state *class, unsigned number)
+{
+	return (struct class_terms){ .key = class_key(class, number),
 				     .policy = class->rule.policy,
 				     .min_pages = class->min_pages,
 				     .max_pages = class->max_pages };
@@ -162,8 +168,6 @@ static bool is_due(const struct borrower *borrower, const struct peer *peer, uin
 {
 	const struct classes *classes = &borrower->classes;
 	const struct peer_terms *terms = &peer->terms;
-	if (terms->unknown_to_it)
-		return false;
 	if (terms->turn != classes->turn)
 		return true;
 	if (now < terms->told_at + TELL_MINIMUMS_EVERY)
@@ -221,7 +225,7 @@ static bool compose(struct borrower *borrower, struct peer *peer, struct telling
 	struct terms_request *head = &telling->request.head;
 	*head = (struct terms_request){ 0 };
 	const struct volume *volume = borrower->volume;
-	if (classes->turn && volume && borrower->options.volume && *borrower->options.volume) {
+	if (classes->turn && volume_id(borrower)) {
 		head->volume = volume->id;
 		head->sets_volume = !volume->has_strangers && home_is_met(borrower, peer->index);
 	}
@@ -249,15 +253,7 @@ static void add_curve(struct borrower *borrower, const struct telling *telling,
 {
 	struct curve curve;
 	curves_get(borrower->curves, statement->number, borrower->options.now(), &curve);
-	if (!curve.count)
-		return;
-	struct hit_curve *out = &statement->curve;
-	out->span = telling->span;
-	out->unlimited = (uint16_t)((1 - curve_at(&curve, UINT64_MAX)) * CURVE_ALL_HIT);
-	for (unsigned i = 0; i < CURVE_POINTS; i++) {
-		uint64_t pages = (uint64_t)(curve_fraction(i) * telling->pool_pages);
-		out->hits[i] = (uint16_t)((1 - curve_at(&curve, pages)) * CURVE_ALL_HIT);
-	}
+	statement->curve = hit_curve_of(&curve, telling->span, telling->pool_pages);
 }
 
 static void take_answer(struct borrower *borrower, struct peer *peer, const struct telling *telling)
@@ -310,11 +306,8 @@ int classes_tell(struct borrower *borrower, struct peer *peer, uint64_t patience
 		err = -EBADMSG;
 
 	pthread_mutex_lock(&borrower->lock);
-	if (telling.session == peer->terms.session) {
-		peer->terms.unknown_to_it = err == -EOPNOTSUPP;
-		if (!err)
-			take_answer(borrower, peer, &telling);
-	}
+	if (!err && telling.session == peer->terms.session)
+		take_answer(borrower, peer, &telling);
 	pthread_mutex_unlock(&borrower->lock);
-	return err == -EOPNOTSUPP ? 0 : err;
+	return err;
 }

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { TENDER = BORROWER_SENDERS, HANDS };
+enum { TENDER = BORROWER_SENDERS, TELLER, HANDS };
 
 struct crew {
 	struct borrower *borrower;
@@ -17,34 +17,47 @@ struct crew {
 	} hands[HANDS];
 };
 
+static enum borrower_duty duty_of(const struct hand *hand)
+{
+	return hand->index < TENDER ? DUTY_SEND : hand->index == TENDER ? DUTY_TEND : DUTY_COPIES;
+}
+
 static struct bell *bell_of(const struct hand *hand)
 {
-	return borrower_bell(hand->crew->borrower, hand->index == TENDER ? DUTY_TEND : DUTY_SEND);
+	return borrower_bell(hand->crew->borrower, duty_of(hand));
+}
+
+static uint64_t step(const struct hand *hand)
+{
+	struct borrower *borrower = hand->crew->borrower;
+	if (duty_of(hand) == DUTY_SEND)
+		return borrower_send(borrower, hand->index);
+	return duty_of(hand) == DUTY_TEND ? borrower_tend(borrower)
+					  : borrower_tell_of_copies(borrower);
 }
 
 static void *work(void *argument)
 {
 	struct hand *hand = argument;
-	struct borrower *borrower = hand->crew->borrower;
 	while (!hand->crew->stopping)
-		bell_wait(bell_of(hand), hand->index == TENDER
-						 ? borrower_tend(borrower)
-						 : borrower_send(borrower, hand->index));
+		bell_wait(bell_of(hand), step(hand));
 	bell_ring(bell_of(hand)); /* one ring wakes one thread, so each passes it on */
 	return NULL;
 }
 
-int crew_start(struct borrower *borrower, struct crew **out, struct error *why)
+int crew_start(struct borrower *borrower, bool has_volume, struct crew **out, struct error *why)
 {
+	static const char *const names[] = {
+		[DUTY_SEND] = "send", [DUTY_TEND] = "tend", [DUTY_COPIES] = "copies"
+	};
 	struct crew *crew = calloc(1, sizeof(*crew));
 	if (!crew)
 		return error_set(why, -ENOMEM, "out of memory while starting the borrower");
 	crew->borrower = borrower;
-	for (; crew->started < HANDS; crew->started++) {
+	for (; crew->started < (has_volume ? HANDS : TELLER); crew->started++) {
 		struct hand *hand = &crew->hands[crew->started];
 		*hand = (struct hand){ .crew = crew, .index = crew->started };
-		int err = thread_start(&hand->thread, hand->index == TENDER ? "tend" : "send", work,
-				       hand);
+		int err = thread_start(&hand->thread, names[duty_of(hand)], work, hand);
 		if (err) {
 			crew_stop(crew);
 			return error_set(

@@ -5,5 +5,5 @@
 
 struct crew;
 
-int crew_start(struct borrower *borrower, struct crew **out, struct error *why);
+int crew_start(struct borrower *borrower, bool has_volume, struct crew **out, struct error *why);
 void crew_stop(struct crew *crew); /* joins and frees; accepts NULL */

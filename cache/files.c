@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+enum { EXTENTS_DISCARDED_AT_ONCE = 2 };
+
 bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_file *file)
 {
 	return file->pages > SMALL_FILE_PAGES && !borrower->classes.all[file->class].min_pages;
@@ -122,6 +124,37 @@ void borrower_fill_end(struct borrower *borrower, struct fill *fill)
 	close_ticket(borrower, &fill->ticket);
 }
 
+/* Attaching and detaching hold up the mount's table of inodes, so the pages of a large file are
+ * left to the tending thread. True if so: the file has then lost its key. */
+static bool discard_later(struct borrower *borrower, struct cached_file *file)
+{
+	uint64_t name = page_name(file, 0);
+	if (file->extent_count <= EXTENTS_DISCARDED_AT_ONCE ||
+	    !queue_push(&borrower->discards, &name))
+		return false;
+	catalog_retire_file(&borrower->catalog, file);
+	bell_ring(&borrower->bells[DUTY_TEND]);
+	return true;
+}
+
+bool files_discard_some(struct borrower *borrower)
+{
+	if (!borrower->discards.length)
+		return false;
+	uint64_t *name = queue_at(&borrower->discards, 0);
+	struct cached_file *file = catalog_file_of(&borrower->catalog, *name);
+	uint64_t next = catalog_visit(&borrower->catalog, file, page_index(*name), INDEX_LIMIT,
+				      entry_abandon, borrower);
+	if (next < INDEX_LIMIT) {
+		*name = page_name(file, next);
+		return true;
+	}
+	queue_pop(&borrower->discards);
+	file->held = false;
+	catalog_prune_file(&borrower->catalog, file);
+	return true;
+}
+
 struct cached_file *borrower_attach(struct borrower *borrower, const struct file_key *key,
 				    const struct file_stamp *stamp, uint64_t node)
 {
@@ -129,10 +162,13 @@ struct cached_file *borrower_attach(struct borrower *borrower, const struct file
 	struct cached_file *file = catalog_file(&borrower->catalog, key);
 	if (file && file->node)
 		file = NULL;
+	bool outdated = file && memcmp(&file->stamp, stamp, sizeof(*stamp)) != 0;
+	if (outdated && discard_later(borrower, file))
+		file = catalog_file(&borrower->catalog, key);
 	if (file) {
 		file->node = node;
 		file->pages = pages_in(stamp->size);
-		if (memcmp(&file->stamp, stamp, sizeof(*stamp)) != 0)
+		if (outdated)
 			invalidate(borrower, file, 0, TO_THE_END);
 	}
 	pthread_mutex_unlock(&borrower->lock);
@@ -148,7 +184,7 @@ void borrower_detach(struct borrower *borrower, struct cached_file *file,
 	assert(list_empty(&file->tickets));
 	if (stamp)
 		file->stamp = *stamp;
-	else
+	else if (!discard_later(borrower, file))
 		invalidate(borrower, file, 0, TO_THE_END);
 	file->node = 0;
 	volume_unshare(file);

@@ -3,8 +3,6 @@
 #include <errno.h>
 #include <string.h>
 
-#include "cache/timing.h"
-
 enum { CALLS_MAX = 48 };
 
 static_assert(FILL_SCRATCH_BYTES(1) == sizeof(struct record), "scratch holds records");
@@ -17,7 +15,7 @@ struct get {
 	uint64_t session;
 	unsigned first, count; /* in the plan's arrays */
 	int status;
-	uint64_t took;
+	uint64_t took, ended;
 };
 
 enum outcome { PAGE_HIT, PAGE_MISSING, PAGE_REJECTED };
@@ -204,6 +202,7 @@ static void call_peers(struct borrower *borrower, struct plan *plan, uint64_t pa
 		get->status = get->status ?: finish_get(borrower, get, deadline);
 		uint64_t now = borrower->options.now();
 		get->took = now - since;
+		get->ended = now;
 		since = now;
 	}
 }
@@ -247,7 +246,8 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 	if (get->status) {
 		counter_add(counters, COUNTER_gets_failed, get->count);
 		if (get->status == -ETIMEDOUT)
-			timing_get(counters, &borrower->yardstick, 0, get->took);
+			timing_get(&borrower->timing, counters, &borrower->yardstick, 0, get->took,
+				   get->ended);
 		if (same_session)
 			peer_failed(borrower, peer, now);
 		return;
@@ -273,7 +273,7 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 			peer_tell(borrower, peer, &peer->unseen_hits, plan->refs[i]);
 	}
 	peer->hits += hits;
-	timing_get(counters, &borrower->yardstick, hits, get->took);
+	timing_get(&borrower->timing, counters, &borrower->yardstick, hits, get->took, get->ended);
 	counter_add(counters, COUNTER_gets_one_sided, one_sided ? hits : 0);
 }
 
@@ -340,6 +340,8 @@ void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t n
 {
 	histogram_add(&borrower->options.counters->latencies[LATENCY_backing], ns);
 	pthread_mutex_lock(&borrower->lock);
-	yardstick_sample(&borrower->yardstick, pages, ns, borrower->options.now());
+	uint64_t now = borrower->options.now();
+	yardstick_sample(&borrower->yardstick, pages, ns, now);
+	timing_store(&borrower->timing, pages, ns, now);
 	pthread_mutex_unlock(&borrower->lock);
 }

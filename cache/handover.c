@@ -120,10 +120,11 @@ static unsigned pack(struct handover *handover, uint32_t slot)
 	handover->put =
 		(struct shared_put){ .volume = tenant->volume,
 				     .terms = { .key = tenant->class_key,
-						.policy = shelf->slots[slot].policy,
+						.policy = tenant->policy,
 						.min_pages = tenant->min_pages,
 						.max_pages = tenant->max_pages },
-				     .ref_flags = shelf->slots[slot].stream ? REF_STREAM : 0 };
+				     .ref_flags = REF_MOVING |
+						  (shelf->slots[slot].stream ? REF_STREAM : 0) };
 
 	struct visit visit = { .lender = lender, .now = lender->options.now() };
 	uint64_t first = extent_of_name(lender->arena.names[slot]) * HOME_PAGES;
@@ -188,7 +189,7 @@ bool handover_step(struct handover *handover)
 	}
 	pthread_mutex_lock(&lender->lock);
 	int count = pack_next(handover);
-	pthread_mutex_unlock(&lender->lock);
+	lender_unlock(lender);
 	if (count <= 0)
 		return !count;
 
@@ -209,6 +210,6 @@ bool handover_step(struct handover *handover)
 			handover->declined[slot / 64] |= 1ULL << slot % 64;
 		}
 	}
-	pthread_mutex_unlock(&lender->lock);
+	lender_unlock(lender);
 	return handover->ring.homes;
 }

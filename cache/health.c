@@ -13,7 +13,7 @@
 /* A peer faster than this is worth using without asking how the store is doing. */
 #define MIDDLING_LATENCY (400 * MICROSECOND)
 #define MIDDLING_PAGE_TIME (25 * MICROSECOND)
-enum { LARGE_PAGES = 16, SHORT_SPAN = 4, LONG_SPAN = 32, PROBES_TO_RECOVER = 3 };
+enum { SHORT_SPAN = 4, LONG_SPAN = 32, PROBES_TO_RECOVER = 3 };
 
 /* Where samples are few or far between, each counts for more. */
 static void add_sample(struct average *average, uint64_t sample, unsigned span, uint64_t now)

@@ -11,6 +11,8 @@ struct average {
 	unsigned samples;
 };
 
+enum { LARGE_PAGES = 16 };
+
 /* Small requests are judged by their latency and large ones by their cost for each page, since a
  * disk that seeks badly may stream well. */
 struct speed {

@@ -6,6 +6,11 @@
  * part: it takes both several readers and many hits on each page. */
 unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t reader, uint64_t now)
 {
+	if (reader != heat->last_reader && heat->last_at && now < heat->last_at + HEAT_LASTS)
+		heat->busy_until = now + HEAT_LASTS;
+	heat->last_reader = reader;
+	heat->last_at = now;
+
 	struct extent_heat *at = &heat->extents[extent % HEAT_EXTENTS];
 	if (at->extent != extent || now >= at->until)
 		*at = (struct extent_heat){ .extent = extent, .until = now + HEAT_LASTS };
@@ -14,8 +19,6 @@ unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t r
 	at->hits += (unsigned)__builtin_popcountll(hits);
 
 	uint64_t readers = (unsigned)__builtin_popcountll(at->readers);
-	if (readers > 1)
-		heat->crowded_until = now + HEAT_LASTS;
 	if (readers < HOT_READERS || !hits)
 		return 1;
 	uint64_t passes = at->hits / (unsigned)__builtin_popcountll(at->pages);

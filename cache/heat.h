@@ -12,7 +12,8 @@ enum { HEAT_EXTENTS = 1024, HOT_READERS = 3, HITS_PER_COPY = 16 };
 
 /* All zeros has seen nothing. */
 struct heat {
-	uint64_t crowded_until; /* some extent has lately had more than one reader */
+	uint64_t busy_until; /* the home has lately had more than one reader */
+	uint64_t last_reader, last_at;
 	struct extent_heat {
 		uint64_t extent, until;
 		uint64_t readers; /* a bit for each; two that share one here differ in other extents

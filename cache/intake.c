@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -52,6 +52,8 @@ static struct job_state *job_make(struct borrower *borrower)
 	if (job) {
 		borrower->jobs[borrower->job_count++] = job;
 		capture_init(&job->capture, exclusive, random_next(&borrower->random));
+		copies_init(&job->copies);
+		job->copies.allowed = COPIES_UNTRACKED / PAGE_BYTES; /* until the lender is asked */
 		return job;
 	}
 	if (oldest)
@@ -59,7 +61,7 @@ static struct job_state *job_make(struct borrower *borrower)
 	return oldest;
 }
 
-static struct job_state *job_get(struct borrower *borrower, struct job job, uint64_t now)
+struct job_state *job_get(struct borrower *borrower, struct job job, uint64_t now)
 {
 	struct job_state *state = job_find(borrower, job.id) ?: job_make(borrower);
 	if (state) {
@@ -144,6 +146,8 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file, struc
 	pthread_mutex_lock(&borrower->lock);
 	demand->verdict = (int)judge(borrower, file, &access, &seen);
 	demand->usage = usage_of(borrower, file, &access, &seen);
+	volume_note_read(borrower, file, demand->count);
+	timing_note_reader(&borrower->timing, demand->thread, borrower->options.now());
 	pthread_mutex_unlock(&borrower->lock);
 	demand->stream = seen.kind == RUN_STREAM ? seen.start : 0;
 	demand->run = seen.began_at;
@@ -330,6 +334,8 @@ void borrower_served(struct borrower *borrower, const struct fill *fill,
 	assert(first >= fill->first && first + count <= fill->first + fill->count);
 	class_count_reads(borrower, fill->ticket.file->class, fill->hit + (first - fill->first),
 			  count);
+	if (fill->shared.not_private)
+		volume_served(borrower, fill, demand, first, count);
 	if (fill->shared.not_private || !could_pool(borrower, demand->job))
 		return;
 	struct intake intake = { .ticket = &fill->ticket,

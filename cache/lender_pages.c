@@ -48,7 +48,7 @@ static bool was_reclaimed(const uint8_t *record)
 /* A lazy page that has been read is to be advised again. */
 static void note_read(struct lender *lender, struct chunk *chunk)
 {
-	if (!lender->arena.pinned && list_empty(&chunk->read_link))
+	if (lender->arena.kind == ARENA_LAZY && list_empty(&chunk->read_link))
 		list_append(&lender->read, &chunk->read_link);
 }
 
@@ -89,32 +89,44 @@ bool lender_find_room(struct visit *visit, struct tenant *tenant)
 	return !list_empty(&tenant->open);
 }
 
+uint32_t lender_offer(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
+		      bool full)
+{
+	note_request(visit, tenant, false);
+	if (full && !tenant->pages)
+		return NO_SLOT;
+	uint32_t victim = replace_offer(tenant->replace, ref->name, ref->flags & REF_STREAM, full);
+	return full && ref->flags & REF_WARM ? replace_insist(tenant->replace) : victim;
+}
+
+uint32_t lender_accept(struct visit *visit, struct tenant *tenant, uint32_t victim, uint64_t name,
+		       const void *record)
+{
+	if (victim != NO_SLOT) {
+		tenant_evict(tenant, victim);
+		count(visit, COUNTER_lender_evicted);
+	}
+	count(visit, COUNTER_lender_stored);
+	return tenant_store(tenant, name, record);
+}
+
 uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
 		      const void *record)
 {
 	if (!tenant || !ref->name || visit->lender->draining)
 		return NO_SLOT;
-	note_request(visit, tenant, false);
 	bool full = (ref->flags & REF_SWAP) || !lender_find_room(visit, tenant);
-	if (full && !tenant->pages)
-		return NO_SLOT;
-	uint32_t victim = replace_offer(tenant->replace, ref->name, ref->flags & REF_STREAM, full);
-	if (full) {
-		if (ref->flags & REF_WARM)
-			victim = replace_insist(tenant->replace);
-		if (victim == REPLACE_NONE)
-			return NO_SLOT;
-		tenant_evict(tenant, victim);
-		count(visit, COUNTER_lender_evicted);
-	}
-	count(visit, COUNTER_lender_stored);
-	return tenant_store(tenant, ref->name, record);
+	uint32_t victim = lender_offer(visit, tenant, ref, full);
+	return full && victim == NO_SLOT ? NO_SLOT
+					 : lender_accept(visit, tenant, victim, ref->name, record);
 }
 
 /* One system call for each run of neighbouring slots. */
 void lender_advise_stored(struct lender *lender, const struct page_ref *stored, size_t count)
 {
 	const struct arena *arena = &lender->arena;
+	if (arena->kind != ARENA_LAZY)
+		return;
 	pthread_mutex_unlock(&lender->lock);
 	for (size_t i = 0, run; i < count; i += run) {
 		run = 1;

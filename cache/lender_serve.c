@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "cache/volume_messages.h"
 
 #define WANTED_FOR (5 * SECOND)
 
@@ -20,34 +21,44 @@ static void append(struct rpc_message *reply, const void *bytes, size_t size)
 	reply->head_bytes += size;
 }
 
-/* Tells the borrower how to READ the slot's chunk by itself, where it can. */
-static void add_window(struct visit *visit, uint32_t slot)
+/* Registers a chunk for the borrower, or finds that it is. Lets go of the lock meanwhile. */
+static bool expose(const struct visit *visit, struct chunk *chunk, struct rpc_remote *out)
 {
-	const struct arena *arena = &visit->lender->arena;
-	const struct rpc_exposer *exposer = visit->client->exposer;
-	if (!arena->pinned || !exposer || visit->window_count == visit->window_limit)
-		return;
-	uint32_t number = slot / arena->chunk_slots;
-	if (visit->window_count && visit->windows[visit->window_count - 1].chunk == number)
-		return;
-
-	struct chunk *chunk = arena_chunk_of(arena, slot);
-	struct rpc_remote remote;
-	chunk->exposer = exposer;
-	if (!exposer->expose(visit->client, arena_record(arena, arena_first_slot(arena, chunk)),
-			     arena->chunk_bytes, &chunk->window, &remote))
-		visit->windows[visit->window_count++] =
-			(struct chunk_window){ remote.address, remote.key, number };
+	struct lender *lender = visit->lender;
+	const struct arena *arena = &lender->arena;
+	if (!chunk->tenant || chunk->tenant->account != visit->account || chunk->exposing)
+		return false;
+	chunk->exposing = true;
+	chunk->exposer = visit->client->exposer;
+	pthread_mutex_unlock(&lender->lock);
+	int err = chunk->exposer->expose(visit->client,
+					 arena_record(arena, arena_first_slot(arena, chunk)),
+					 arena->chunk_bytes, &chunk->window, out);
+	pthread_mutex_lock(&lender->lock);
+	chunk->exposing = false;
+	return !err && chunk->tenant; /* or it was retired meanwhile, and is about to be revoked */
 }
 
-static bool get_page(struct visit *visit, const struct page_ref *ref, uint8_t *out)
+/* Tells the borrower how to READ these pages' chunks by itself, where it can. Returns how many
+ * windows that takes. It may let go of the lock. */
+static uint32_t open_windows(const struct visit *visit, const struct page_ref *refs, size_t count,
+			     struct chunk_window *windows, uint32_t most)
 {
-	struct chunk *chunk = lender_find(visit->lender, visit->account, ref);
-	if (!chunk || !lender_read(visit, chunk, ref, out))
-		return false;
-	if (!(ref->flags & REF_MOVING))
-		add_window(visit, ref->slot);
-	return true;
+	const struct arena *arena = &visit->lender->arena;
+	uint32_t opened = 0, last = UINT32_MAX;
+	if (arena->kind != ARENA_PINNED || !visit->client->exposer)
+		return 0;
+	for (size_t i = 0; i < count && opened < most; i++) {
+		uint32_t number = refs[i].slot / arena->chunk_slots;
+		struct rpc_remote remote;
+		if (refs[i].slot == NO_SLOT || number == last)
+			continue;
+		last = number;
+		if (expose(visit, &arena->chunks[number], &remote))
+			windows[opened++] =
+				(struct chunk_window){ remote.address, remote.key, number };
+	}
+	return opened;
 }
 
 static int serve_get(struct visit *visit, const struct rpc_message *request,
@@ -59,17 +70,20 @@ static int serve_get(struct visit *visit, const struct rpc_message *request,
 
 	struct get_reply head = { .tenancy = visit->account->tenancy,
 				  .chunk_slots = visit->lender->arena.chunk_slots };
-	visit->windows = head.windows;
-	visit->window_limit = GET_WINDOWS_MAX;
+	struct page_ref hits[BATCH_PAGES];
+	size_t hit_count = 0;
 	for (size_t i = 0; i < wanted; i++) {
 		struct page_ref ref = ref_at(request->head, i);
-		if (get_page(visit, &ref, (uint8_t *)reply->bulk + reply->bulk_bytes)) {
-			head.found |= 1ULL << i;
-			reply->bulk_bytes += sizeof(struct record);
-		}
+		struct chunk *chunk = lender_find(visit->lender, visit->account, &ref);
+		if (!chunk ||
+		    !lender_read(visit, chunk, &ref, (uint8_t *)reply->bulk + reply->bulk_bytes))
+			continue;
+		head.found |= 1ULL << i;
+		reply->bulk_bytes += sizeof(struct record);
+		if (!(ref.flags & REF_MOVING))
+			hits[hit_count++] = ref;
 	}
-	head.window_count = visit->window_count;
-	visit->windows = NULL;
+	head.window_count = open_windows(visit, hits, hit_count, head.windows, GET_WINDOWS_MAX);
 	append(reply, &head, sizeof(head));
 	return 0;
 }
@@ -77,10 +91,7 @@ static int serve_get(struct visit *visit, const struct rpc_message *request,
 static uint32_t put_page(struct visit *visit, const struct page_ref *ref, const void *record)
 {
 	struct tenant *tenant = lender_tenant(visit->lender, visit->account, ref_class(ref->flags));
-	uint32_t slot = lender_store(visit, tenant, ref, record);
-	if (slot != NO_SLOT)
-		add_window(visit, slot);
-	return slot;
+	return lender_store(visit, tenant, ref, record);
 }
 
 static bool read_exchange(const struct rpc_message *request, struct exchange_request *head)
@@ -125,9 +136,16 @@ static const struct tenant *latest_tenant(const struct account *account)
 	return latest;
 }
 
-static void answer_exchange(struct visit *visit, const struct page_ref *stored, uint32_t put_count,
-			    struct rpc_message *reply)
+static void answer_exchange(struct visit *visit, const struct exchange_request *request,
+			    struct page_ref *stored, struct rpc_message *reply)
 {
+	uint32_t put_count = request->put_count;
+	struct chunk_window windows[BATCH_PAGES];
+	uint32_t window_count = open_windows(visit, stored, put_count, windows, BATCH_PAGES);
+	for (size_t i = 0; i < put_count; i++) /* a later put may have displaced it */
+		if (!lender_find(visit->lender, visit->account, &stored[i]))
+			stored[i].slot = NO_SLOT;
+
 	struct queue *notices = &visit->account->notices;
 	struct exchange_reply head = {
 		.tenancy = visit->account->tenancy,
@@ -136,14 +154,15 @@ static void answer_exchange(struct visit *visit, const struct page_ref *stored, 
 		.chunk_slots = visit->lender->arena.chunk_slots,
 		.put_count = put_count,
 		.notice_count = (uint32_t)min_u64(notices->length, EXCHANGE_NOTICES_MAX),
-		.window_count = visit->window_count,
+		.window_count = window_count,
 		.more_notices = notices->length > EXCHANGE_NOTICES_MAX,
+		.volume_pages = (uint32_t)lender_volume_pages(visit->lender, request->volume),
 	};
 	append(reply, &head, sizeof(head));
 	append(reply, stored, put_count * sizeof(*stored));
 	queue_take(notices, (char *)reply->head + reply->head_bytes, head.notice_count);
 	reply->head_bytes += head.notice_count * sizeof(struct page_ref);
-	append(reply, visit->windows, head.window_count * sizeof(*visit->windows));
+	append(reply, windows, window_count * sizeof(*windows));
 }
 
 static int serve_exchange(struct visit *visit, const struct rpc_message *request,
@@ -158,19 +177,12 @@ static int serve_exchange(struct visit *visit, const struct rpc_message *request
 		visit->lender->wanted_until = visit->now + WANTED_FOR;
 
 	struct page_ref stored[BATCH_PAGES];
-	struct chunk_window windows[BATCH_PAGES];
-	visit->windows = windows;
-	visit->window_limit = BATCH_PAGES;
 	for (size_t i = 0; i < head.put_count; i++) {
 		struct page_ref ref = ref_at(refs, (size_t)head.hit_count + head.free_count + i);
 		const char *record = (const char *)request->bulk + i * sizeof(struct record);
 		stored[i] = (struct page_ref){ ref.name, put_page(visit, &ref, record), 0 };
 	}
-	for (size_t i = 0; i < head.put_count; i++) /* a later put may have displaced it */
-		if (!lender_find(visit->lender, visit->account, &stored[i]))
-			stored[i].slot = NO_SLOT;
-	answer_exchange(visit, stored, head.put_count, reply);
-	visit->windows = NULL;
+	answer_exchange(visit, &head, stored, reply);
 	lender_advise_stored(visit->lender, stored, head.put_count);
 	return 0;
 }
@@ -190,6 +202,10 @@ static int dispatch(struct visit *visit, uint16_t type, const struct rpc_message
 		return lender_serve_terms(visit, request, reply);
 	case MESSAGE_REFILE:
 		return lender_serve_refile(visit, request, reply);
+	case MESSAGE_CURVES:
+		return lender_serve_curves(visit, request, reply);
+	case MESSAGE_COPIES:
+		return lender_serve_copies(visit, request, reply);
 	case MESSAGE_PROBE:
 		reply->bulk_bytes = sizeof(struct record);
 		memset(reply->bulk, 0, reply->bulk_bytes);
@@ -209,8 +225,13 @@ static int serve(void *self, const struct rpc_client *client, uint16_t type,
 	struct visit visit = { .lender = lender, .client = client, .now = lender->options.now() };
 	pthread_mutex_lock(&lender->lock);
 	visit.account = lender_account(lender, client);
-	int err = visit.account ? dispatch(&visit, type, request, reply) : -ENOSPC;
-	pthread_mutex_unlock(&lender->lock);
+	int err = -ENOSPC;
+	if (visit.account) {
+		visit.account->visits++;
+		err = dispatch(&visit, type, request, reply);
+		visit.account->visits--;
+	}
+	lender_unlock(lender);
 	return err;
 }
 

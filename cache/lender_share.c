@@ -9,7 +9,8 @@
 #define DOZING_AFTER (3 * SECOND)
 /* An idle borrower collects its notices once a second. */
 #define PACKED_WITHIN (3 * SECOND)
-enum { PACKED_AT_ONCE = 32 * 1024 }; /* slots */
+enum { PACKED_AT_ONCE = 8 * 1024 }; /* slots */
+enum { WEIGHED_AT_ONCE = 4096 };    /* chunks */
 
 /* In the order in which they give up chunks. */
 enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, DOZING, AT_FLOOR, ASSURED };
@@ -93,8 +94,14 @@ static uint32_t pack_spare(struct lender *lender, struct tenant *tenant, uint32_
 	uint64_t pages = tenant->pages, chunks = tenant->chunk_count;
 	if (tenant->leaving_pages)
 		return left;
+	unsigned weighed = 0;
 	list_for_each (at, &tenant->open) {
 		struct chunk *chunk = container_of(at, struct chunk, open_link);
+		if (weighed++ == WEIGHED_AT_ONCE) { /* the next call starts here */
+			list_remove(&tenant->open);
+			list_append(at, &tenant->open);
+			break;
+		}
 		if (!left || tenant->chunk_count * slots < pages + slots)
 			break;
 		if (chunk->used && chunk->used * chunks <= pages) {

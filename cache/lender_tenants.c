@@ -19,37 +19,46 @@ static struct tenant *add_tenant(struct lender *lender)
 	return tenant;
 }
 
-static void empty_tenant(struct lender *lender, struct tenant *tenant)
-{
-	list_for_each (at, &lender->leaving) {
-		struct chunk *chunk = container_of(at, struct chunk, link);
-		if (chunk->tenant == tenant)
-			lender_drop_chunk(lender, chunk);
-	}
-	list_for_each (at, &tenant->chunks) {
-		lender_drop_chunk(lender, container_of(at, struct chunk, link));
-		if (tenant->account)
-			queue_clear(&tenant->account->notices); /* no one will collect them */
-	}
-}
-
 static void remove_tenant(struct lender *lender, struct tenant *tenant)
 {
-	empty_tenant(lender, tenant);
 	if (!tenant->account)
 		table_remove(&lender->tenants_by_volume, &tenant->by_volume);
 	list_remove(&tenant->link);
 	tenant_destroy(tenant);
 }
 
+/* They go first in the list, where lender_free_departed finds them without a search. */
 void lender_empty_account(struct lender *lender, struct account *account)
 {
 	for (unsigned i = 0; i < CLASSES_MAX; i++) {
-		if (account->tenants[i])
-			remove_tenant(lender, account->tenants[i]);
+		struct tenant *tenant = account->tenants[i];
+		if (!tenant)
+			continue;
+		tenant->account = &lender->departed;
+		list_remove(&tenant->link);
+		list_prepend(&lender->tenants, &tenant->link);
 		account->tenants[i] = NULL;
 	}
 	queue_clear(&account->notices);
+	bell_ring(&lender->bell);
+}
+
+/* A tenant with chunks under notice stays until those have gone, as they will by themselves. */
+bool lender_free_departed(struct lender *lender)
+{
+	list_for_each (at, &lender->tenants) {
+		struct tenant *tenant = container_of(at, struct tenant, link);
+		if (tenant->account != &lender->departed)
+			break;
+		if (tenant->chunk_count)
+			lender_drop_chunk(lender, list_first(&tenant->chunks, struct chunk, link));
+		else if (!tenant->leaving_chunks)
+			remove_tenant(lender, tenant);
+		else
+			continue;
+		return true;
+	}
+	return false;
 }
 
 static void remove_account(struct lender *lender, struct account *account)
@@ -64,7 +73,7 @@ static bool remove_a_disconnected_account(struct lender *lender)
 {
 	list_for_each (at, &lender->accounts) {
 		struct account *account = container_of(at, struct account, link);
-		if (!account->connections) {
+		if (!account->connections && !account->visits) {
 			remove_account(lender, account);
 			return true;
 		}
@@ -118,6 +127,17 @@ struct tenant *lender_find_volume_tenant(const struct lender *lender, uint64_t v
 	return NULL;
 }
 
+uint64_t lender_volume_pages(const struct lender *lender, uint64_t volume)
+{
+	uint64_t pages = 0;
+	struct table_item *item = table_find(&lender->tenants_by_volume, volume);
+	for (; item; item = table_find_next(item)) {
+		const struct tenant *tenant = container_of(item, struct tenant, by_volume);
+		pages += tenant->pages + tenant->leaving_pages;
+	}
+	return pages;
+}
+
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
 				    const struct class_terms *terms)
 {
@@ -139,12 +159,13 @@ void lender_forget_the_departed(struct lender *lender, uint64_t now)
 {
 	list_for_each (at, &lender->accounts) {
 		struct account *account = container_of(at, struct account, link);
-		if (!account->connections && now >= account->left_at + FORGOTTEN_AFTER)
+		if (!account->connections && !account->visits &&
+		    now >= account->left_at + FORGOTTEN_AFTER)
 			remove_account(lender, account);
 	}
 	list_for_each (at, &lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
-		if (!tenant->account && !tenant->pages && !tenant->leaving_pages &&
+		if (!tenant->account && !tenant->chunk_count && !tenant->leaving_chunks &&
 		    now >= tenant->used_at + FORGOTTEN_AFTER)
 			remove_tenant(lender, tenant);
 	}

@@ -4,24 +4,32 @@
 #include <errno.h>
 #include <string.h>
 
-enum { TRIMMED_AT_ONCE = 1 << 16 };
-
 static uint32_t assured_pages(const struct tenant *tenant)
 {
 	return (uint32_t)min_u64(tenant->pages, tenant->min_pages);
 }
 
 /* A borrower brings its own pages under a new maximum, but a volume has no one to do that. */
-static void trim(struct lender *lender, struct tenant *tenant)
+static bool trim(struct lender *lender, struct tenant *tenant)
 {
 	uint64_t before = tenant->pages;
-	while (tenant->pages > tenant->max_pages && before - tenant->pages < TRIMMED_AT_ONCE) {
-		if (tenant->pages - tenant->max_pages >= lender->arena.chunk_slots)
-			lender_drop_chunk(lender, tenant_coldest(tenant));
-		else
+	if (tenant->account || before <= tenant->max_pages)
+		return false;
+	if (before - tenant->max_pages >= lender->arena.chunk_slots)
+		lender_drop_chunk(lender, tenant_coldest(tenant));
+	else
+		while (tenant->pages > tenant->max_pages)
 			lender_free(lender, replace_victim(tenant->replace));
-	}
 	counter_add(lender->options.counters, COUNTER_lender_evicted, before - tenant->pages);
+	return true;
+}
+
+bool lender_trim_a_volume(struct lender *lender)
+{
+	list_for_each (at, &lender->tenants)
+		if (trim(lender, container_of(at, struct tenant, link)))
+			return true;
+	return false;
 }
 
 static struct class_standing take_statement(struct visit *visit, const struct terms_request *head,
@@ -42,9 +50,11 @@ static struct class_standing take_statement(struct visit *visit, const struct te
 			 : lender_find_volume_tenant(visit->lender, head->volume,
 						     statement->volumes.key);
 	if (tenant) {
-		trim(visit->lender, tenant);
+		if (tenant->pages > tenant->max_pages)
+			bell_ring(&visit->lender->bell);
 		standing.volume_assured = assured_pages(tenant);
-		standing.volume_pages = (uint32_t)(tenant->pages + tenant->leaving_pages);
+		standing.volume_pages = (uint32_t)(min_u64(tenant->pages, tenant->max_pages) +
+						   tenant->leaving_pages);
 	}
 	return standing;
 }

@@ -1,6 +1,6 @@
 /* cache/messages.h: what borrowers and lenders say to each other. These layouts are the wire
- * format: little-endian, without padding, and fixed. A later release adds message types, or flags
- * that can be ignored. A head may arrive unaligned, so copy out of it.
+ * format: little-endian and without padding. A change to one takes a new wire version. A head may
+ * arrive unaligned, so copy out of it.
  *
  * A lender stores a record under a name that means nothing to it, and answers with a slot. The
  * borrower quotes both from then on, so the lender needs no index and a stale slot is a miss. */
@@ -45,7 +45,7 @@ struct record {
 
 enum ref_flag {
 	REF_STREAM = 1,	 /* a put: part of a sequential stream */
-	REF_MOVING = 2,	 /* a get: to move the page, so not a hit */
+	REF_MOVING = 2,	 /* a get or a shared put: to move the page, so not a read of it */
 	REF_LEAVING = 4, /* a notice: the page will be dropped soon; without it, it has been */
 	REF_WARM = 8,	 /* a put: a user has asked for it */
 };
@@ -72,6 +72,7 @@ struct get_reply {
 
 struct exchange_request {
 	uint64_t passed;    /* pages read since the last exchange that were not offered */
+	uint64_t volume;    /* the mount's, or 0 */
 	uint32_t hit_count; /* one-sided READs, which the lender did not see */
 	uint32_t free_count, put_count;
 	uint32_t wants_room; /* 1 if pages have lately gone to the backing store for want of RAM */
@@ -82,12 +83,13 @@ struct exchange_reply {
 	uint64_t room;	   /* pages that this borrower could add without displacing its own */
 	uint64_t capacity; /* pages that the lender could hold in all */
 	uint32_t chunk_slots, put_count, notice_count, window_count;
-	uint32_t more_notices, reserved;
+	uint32_t more_notices;
+	uint32_t volume_pages; /* that the lender has of the request's volume */
 };
 
 static_assert(sizeof(struct record) == 4120 && sizeof(struct page_ref) == 16 &&
 		      sizeof(struct chunk_window) == 16 && sizeof(struct get_reply) == 88 &&
-		      sizeof(struct exchange_request) == 24 && sizeof(struct exchange_reply) == 48,
+		      sizeof(struct exchange_request) == 32 && sizeof(struct exchange_reply) == 48,
 	      "the wire format is fixed");
 static_assert(BATCH_PAGES * sizeof(struct record) <= RPC_BULK_MAX, "a batch fits a message");
 static_assert(sizeof(struct exchange_request) +

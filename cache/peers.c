@@ -16,28 +16,16 @@ struct window {
 	uint32_t key;
 };
 
-bool peer_is_local(const struct borrower *borrower, unsigned place)
-{
-	return place == borrower->own && borrower->options.own_lender.serve;
-}
-
-/* This process's lender is called in place. It writes no more than the reply that is expected. */
 int peer_start(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
 {
-	const struct borrower_options *options = &borrower->options;
-	if (!peer_is_local(borrower, call->peer))
-		return options->rpc.ops->start(options->rpc.self, call, deadline);
-	call->reply.head_bytes = call->reply.bulk_bytes = 0;
-	return options->own_lender.serve(options->own_lender.self, &borrower->own_client,
-					 call->type, &call->request, &call->reply);
+	const struct rpc *rpc = &borrower->options.rpc;
+	return rpc->ops->start(rpc->self, call, deadline);
 }
 
 int peer_finish(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
 {
-	const struct borrower_options *options = &borrower->options;
-	if (!peer_is_local(borrower, call->peer))
-		return options->rpc.ops->finish(options->rpc.self, call, deadline);
-	return 0;
+	const struct rpc *rpc = &borrower->options.rpc;
+	return rpc->ops->finish(rpc->self, call, deadline);
 }
 
 int peer_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience)
@@ -122,7 +110,7 @@ static void end_tenancy(struct borrower *borrower, struct peer *peer)
 	borrower->stale_claims += holder->pages - holder->unfreed;
 	holder->peer = NULL;
 	peer->holder = 0;
-	peer->room = peer->capacity = 0;
+	peer->room = peer->capacity = peer->volume_pages = 0;
 	peer_forget_windows(peer);
 	queue_clear(&peer->frees);
 	queue_clear(&peer->unseen_hits);
@@ -213,6 +201,11 @@ bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *out)
 		.bytes = sizeof(struct record),
 	};
 	return true;
+}
+
+uint64_t peer_volume_pages(const struct peer *peer)
+{
+	return peer->link.state == LINK_UP ? peer->volume_pages : 0;
 }
 
 struct peer *claim_peer(const struct borrower *borrower, const struct entry *entry)

@@ -46,7 +46,7 @@ void borrower_set_peers(struct borrower *borrower, const char *const *names, uns
 		if (!peer->followed && !own)
 			peer->passed_told = borrower->passed;
 		snprintf(peer->name, sizeof(peer->name), "%s", name ?: "");
-		peer->followed = own ? borrower->options.own_by_link : name != NULL;
+		peer->followed = own ? borrower->options.has_own_lender : name != NULL;
 		others += name && !own;
 	}
 	borrower->peer_count = others;
@@ -69,9 +69,9 @@ int places_init(struct borrower *borrower)
 	extend(borrower, borrower->own + 1);
 	for (unsigned i = 0; i <= borrower->own; i++) {
 		struct peer *peer = &borrower->peers[i];
-		peer->followed = i != borrower->own;
+		peer->followed = i != borrower->own || options->has_own_lender;
 		const char *name = options->name;
-		if (peer->followed)
+		if (i != borrower->own)
 			name = options->peer_names ? options->peer_names[i] : NULL;
 		snprintf(peer->name, sizeof(peer->name), "%s", name ?: "");
 	}

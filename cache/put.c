@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <errno.h>
 #include <string.h>
@@ -197,6 +197,7 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 	/* Each lender would have had about its share of what the filter kept back. */
 	head->passed = (borrower->passed - peer->passed_told) / (borrower->peer_count ?: 1);
 	peer->passed_told = borrower->passed;
+	head->volume = volume_id(borrower);
 	head->wants_room = wants_room(borrower, peer, now);
 	head->hit_count = (uint32_t)queue_take(&peer->unseen_hits, refs, EXCHANGE_HITS_MAX);
 	refs += head->hit_count;
@@ -299,6 +300,7 @@ static void settle(struct borrower *borrower, const struct sender *sender,
 	if (!peer->capacity && reply->capacity)
 		bell_ring(&borrower->bells[DUTY_CAPTURE]);
 	peer->capacity = min_u64(reply->capacity, NO_SLOT);
+	peer->volume_pages = reply->volume_pages;
 	peer->room = min_u64(reply->room, NO_SLOT);
 	peer->room -= min_u64(peer->room, peer->outbox_count);
 

@@ -251,6 +251,16 @@ uint32_t replace_insist(struct replace *replace)
 	return replace->victim;
 }
 
+bool replace_offer_was_new(const struct replace *replace)
+{
+	return replace->offered_kind == KIND_NEW;
+}
+
+uint32_t replace_overrule(struct replace *replace, uint32_t slot)
+{
+	return replace->victim = slot;
+}
+
 static uint32_t victim_for(const struct replace *replace, enum kind kind)
 {
 	/* Now and then a ghost makes a scan's page look as if it had missed before. */

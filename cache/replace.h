@@ -38,6 +38,11 @@ uint32_t replace_offer(struct replace *replace, uint64_t name, bool stream, bool
 /* For an offer that must be taken, in place of what replace_offer said: the slot to evict. */
 uint32_t replace_insist(struct replace *replace);
 
+bool replace_offer_was_new(const struct replace *replace); /* not a stream's, nor remembered */
+
+/* Says which slot the owner will evict instead, and returns it. */
+uint32_t replace_overrule(struct replace *replace, uint32_t slot);
+
 void replace_insert(struct replace *replace, uint32_t slot, uint64_t name);
 void replace_hit(struct replace *replace, uint32_t slot, uint64_t name);
 

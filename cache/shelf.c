@@ -47,7 +47,7 @@ static void free_tables(struct shelf *shelf)
 	free(shelf->buckets);
 	free(shelf->heat);
 	free(shelf->latecomers);
-	queue_clear(&shelf->passage);
+	convoy_destroy(&shelf->convoy);
 	*shelf = (struct shelf){ .lender = shelf->lender, .heaviest = shelf->heaviest };
 }
 
@@ -85,9 +85,8 @@ bool shelf_prepare(struct shelf *shelf)
 	shelf->heat = calloc(1, sizeof(*shelf->heat));
 	shelf->latecomer_count = 8 * (slots / HOME_PAGES + 1);
 	shelf->latecomers = calloc(shelf->latecomer_count, sizeof(*shelf->latecomers));
-	queue_init(&shelf->passage, sizeof(struct passer));
 	if (!leases_init(&shelf->leases) && shelf->slots && shelf->buckets && shelf->heat &&
-	    shelf->latecomers)
+	    shelf->latecomers && convoy_init(&shelf->convoy, slots))
 		return true;
 	free_tables(shelf);
 	return false;
@@ -128,6 +127,18 @@ static uint32_t overwrite(struct shelf *shelf, uint32_t slot, uint64_t salt, con
 	return slot;
 }
 
+void shelf_index(struct shelf *shelf, uint32_t slot, struct shared_entry entry, uint32_t ref_flags,
+		 bool duplicate)
+{
+	uint32_t *bucket = bucket_of(shelf, entry.name);
+	shelf->slots[slot] = (struct shelved){ .salt = entry.salt,
+					       .next = *bucket,
+					       .duplicate = duplicate,
+					       .stream = (ref_flags & REF_STREAM) != 0 };
+	*bucket = slot + 1;
+	++*(duplicate ? &shelf->duplicates : &shelf->pages);
+}
+
 uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_entry entry,
 		     uint32_t ref_flags, const void *record)
 {
@@ -147,14 +158,7 @@ uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_e
 	}
 	struct page_ref ref = { entry.name, NO_SLOT, ref_flags };
 	slot = lender_store(visit, tenant, &ref, record);
-	if (slot == NO_SLOT)
-		return NO_SLOT;
-	uint32_t *bucket = bucket_of(shelf, entry.name);
-	shelf->slots[slot] = (struct shelved){ .salt = entry.salt,
-					       .next = *bucket,
-					       .duplicate = duplicate,
-					       .stream = (ref_flags & REF_STREAM) != 0 };
-	*bucket = slot + 1;
-	++*(duplicate ? &shelf->duplicates : &shelf->pages);
+	if (slot != NO_SLOT)
+		shelf_index(shelf, slot, entry, ref_flags, duplicate);
 	return slot;
 }

@@ -4,16 +4,13 @@
  * Threads: the lender locks. */
 #pragma once
 
+#include "cache/convoy.h"
 #include "cache/heat.h"
 #include "cache/lease.h"
 #include "cache/lender_state.h"
 #include "cache/volume_messages.h"
 
 enum { BRINGER_BITS = 12 };
-
-struct passer {
-	uint64_t name, at;
-};
 
 struct shelf {
 	struct lender *lender;
@@ -28,22 +25,21 @@ struct shelf {
 		uint32_t next;
 		uint16_t hit_in; /* a minute; 0 for never */
 		unsigned duplicate : 1, stream : 1;
-		unsigned policy : 2; /* of its class */
-		/* In the passage, a mark of the node that put it, until that node reads it again.
-		 */
+		/* In the passage, a mark of the node that put it, until it reads it again. */
 		unsigned bringer : BRINGER_BITS;
+		unsigned admitted : 1; /* it is to stay once it has passed */
 	} * slots;
 	uint32_t *buckets;
 	uint32_t bucket_mask;
 	struct leases leases;
 	struct heat *heat;
 
-	/* The pages of streams that found the home full, and the last that it took. */
+	/* The pages of streams that found the home full. */
 	struct latecomer {
 		uint64_t extent, pages, reader, at;
 	} * latecomers;
 	size_t latecomer_count;
-	struct queue passage; /* of passers */
+	struct convoy convoy;
 };
 
 int shelf_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
@@ -51,6 +47,10 @@ struct shelf *shelf_of(const struct lender *lender);
 bool shelf_prepare(struct shelf *shelf); /* false without memory */
 
 uint32_t shelf_find(const struct shelf *shelf, uint64_t name); /* or NO_SLOT */
+
+/* Files a page that has just been stored under its name. */
+void shelf_index(struct shelf *shelf, uint32_t slot, struct shared_entry entry, uint32_t ref_flags,
+		 bool duplicate);
 
 /* Offers the tenant a page, or replaces the one that has its name. With no tenant it is a
  * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */

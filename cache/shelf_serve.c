@@ -52,7 +52,7 @@ static struct home_status status_of(struct shelf *shelf, uint64_t heard_of, uint
 	uint64_t weight = weigh(shelf, now);
 	bool is_short = weight < slots_within(&lender->arena, UINT64_MAX);
 	shelf->heaviest = max_u64(shelf->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
-	bool crowded = shelf->heat && now < shelf->heat->crowded_until;
+	bool crowded = shelf->heat && now < shelf->heat->busy_until;
 	return (struct home_status){ .weight = weight,
 				     .heaviest = shelf->heaviest,
 				     .flags = (lender->draining ? HOME_DRAINING : 0) |
@@ -120,9 +120,14 @@ static bool read_page(struct getting *get, unsigned i, uint32_t slot)
 	struct chunk *chunk = lender_find(get->visit->lender, NULL, &ref);
 	if (!chunk || !lender_read(get->visit, chunk, &ref, &get->records[get->found]))
 		return false;
+	const struct shelved *page = &get->shelf->slots[slot];
 	shelf_note_hit(get->shelf, slot, get->head.reader, get->visit->now);
-	get->reply.salts[get->found++] = get->shelf->slots[slot].salt;
+	if (!page->duplicate)
+		lender_note_use(get->visit, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
+	get->reply.salts[get->found++] = page->salt;
 	get->reply.found |= 1ULL << i;
+	if (get->head.flags & SHARED_TAKE)
+		lender_free(get->visit->lender, slot);
 	return true;
 }
 
@@ -158,9 +163,12 @@ static void get_extent(struct getting *get, unsigned first, unsigned end)
 		return;
 	}
 
-	for (unsigned i = first; i < end; i++)
-		if (!read_page(get, i, slots[i]))
-			missing |= bit_of_name(get->names[i]);
+	for (unsigned i = first; i < end; i++) {
+		bool hit = read_page(get, i, slots[i]);
+		missing |= hit ? 0 : bit_of_name(get->names[i]);
+		convoy_asked(&get->shelf->convoy, get->names[i], get->head.reader, hit,
+			     get->shelf->pages);
+	}
 	struct lease_answer leased = lease(get, extent, missing);
 	for (unsigned i = first; missing && i < end; i++) {
 		uint64_t bit = get->reply.found >> i & 1 ? 0 : bit_of_name(get->names[i]);
@@ -246,6 +254,8 @@ static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_
 		stored[i].slot = NO_SLOT;
 		if (!put.entries[i].salt)
 			continue;
+		if (tenant)
+			lender_note_use(visit, tenant, put.entries[i].name, put.ref_flags);
 		stored[i].slot = shelf_offer(visit, tenant, &put, put.entries[i], record);
 		kept |= (uint64_t)(stored[i].slot != NO_SLOT) << i;
 		record += sizeof(struct record);

@@ -1,4 +1,4 @@
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include <string.h>
 
@@ -10,13 +10,6 @@ enum {
 	RESERVED_FOR_FILLS = PUT_BUFFERS / 4,
 	DROPS_MAX = 16 * PUT_BUFFERS,
 	STEPS_AT_ONCE = 512,
-};
-
-/* The actions being gathered for one call. */
-struct agenda {
-	struct action *actions;
-	unsigned count, most;
-	uint64_t now, due;
 };
 
 static struct action *add_action(struct agenda *agenda, int kind, const struct cached_file *file,
@@ -206,6 +199,8 @@ static bool step_job(struct borrower *borrower, struct job_state *job, struct ag
 
 static void list_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
 {
+	if (job->copied_at && volume_list_drops(borrower, job, agenda))
+		agenda->due = agenda->now;
 	if (!job->capture.order.length)
 		return;
 	bool can_send = any_peer_takes(borrower, job_terms(job));

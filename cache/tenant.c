@@ -10,7 +10,7 @@
 #define IDLE_AFTER (600 * SECOND)
 /* A volume's minimum outlasts a restart of the nodes that keep stating it. */
 #define TERMS_LAPSE_AFTER (3600 * SECOND)
-enum { CHUNKS_COMPARED = 8 };
+enum { CHUNKS_COMPARED = 8, NOTICES_MAX = 1 << 22 };
 
 struct tenant *tenant_create(struct arena *arena, uint64_t seed)
 {
@@ -26,12 +26,15 @@ struct tenant *tenant_create(struct arena *arena, uint64_t seed)
 	tenant->arena = arena;
 	list_init(&tenant->chunks);
 	list_init(&tenant->open);
+	queue_init(&tenant->passage, sizeof(struct passer));
 	return tenant;
 }
 
 void tenant_destroy(struct tenant *tenant)
 {
 	replace_destroy(tenant->replace);
+	forecast_destroy(tenant->forecast);
+	queue_clear(&tenant->passage);
 	free(tenant);
 }
 
@@ -40,14 +43,24 @@ void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, ui
 	tenant->max_pages = terms->max_pages;
 	tenant->min_pages = min_u64(min_u64(terms->min_pages, terms->max_pages), NO_SLOT);
 	tenant->terms_at = now;
-	replace_set_policy(tenant->replace,
-			   terms->policy <= REPLACE_RANDOM ? terms->policy : REPLACE_AUTO);
+	enum replace_policy policy = terms->policy <= REPLACE_RANDOM ? terms->policy : REPLACE_AUTO;
+	if (policy != tenant->policy)
+		tenant_forget_curve(tenant);
+	tenant->policy = policy;
+	replace_set_policy(tenant->replace, policy);
+}
+
+void tenant_forget_curve(struct tenant *tenant)
+{
+	forecast_destroy(tenant->forecast);
+	tenant->forecast = NULL;
 }
 
 static bool is_absent(const struct tenant *tenant, uint64_t now)
 {
 	const struct account *account = tenant->account;
-	return account && !account->connections && now >= account->left_at + ABSENT_AFTER;
+	return account && (account->departed ||
+			   (!account->connections && now >= account->left_at + ABSENT_AFTER));
 }
 
 bool tenant_has_claim(const struct tenant *tenant, uint64_t now)
@@ -117,8 +130,8 @@ static void notify(struct tenant *tenant, uint32_t slot, uint32_t flags)
 {
 	const struct arena *arena = tenant->arena;
 	struct page_ref notice = { arena->names[slot], slot, flags };
-	if (tenant->account &&
-	    tenant->account->notices.length < 2 * (size_t)arena->chunk_limit * arena->chunk_slots)
+	uint64_t most = min_u64(2 * (uint64_t)arena->chunk_limit * arena->chunk_slots, NOTICES_MAX);
+	if (tenant->account && !tenant->account->departed && tenant->account->notices.length < most)
 		queue_push(&tenant->account->notices, &notice);
 }
 
@@ -160,6 +173,7 @@ void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at, uint32_t flags)
 	tenant->pages -= chunk->used;
 	tenant->leaving_pages += chunk->used;
 	tenant->chunk_count--;
+	tenant->leaving_chunks++;
 	list_remove(&chunk->link);
 	list_remove(&chunk->open_link);
 	chunk->leaves_at = leaves_at;
@@ -173,13 +187,9 @@ void tenant_drop_chunk(struct chunk *chunk)
 		if (arena->names[slot])
 			tenant_evict(tenant, slot);
 
-	if (!chunk->leaves_at)
-		tenant->chunk_count--;
+	--*(chunk->leaves_at ? &tenant->leaving_chunks : &tenant->chunk_count);
 	list_remove(&chunk->link);
 	list_remove(&chunk->open_link);
 	list_remove(&chunk->read_link);
-	/* A registration keeps its pages, whatever becomes of the mapping: it must go first. */
-	if (chunk->window)
-		chunk->exposer->revoke(chunk->window);
-	arena_give_back(arena, chunk);
+	arena_retire(arena, chunk);
 }

@@ -8,6 +8,7 @@
 #include "base/table.h"
 #include "cache/appetite.h"
 #include "cache/arena.h"
+#include "cache/forecast.h"
 
 /* A borrower, as its lender knows it. */
 struct account {
@@ -17,6 +18,8 @@ struct account {
 	char name[64];
 	uint64_t tenancy;
 	unsigned connections;
+	unsigned visits; /* requests being answered, which may let go of the lock */
+	bool departed; /* it stands in for borrowers that have gone, while their pages are freed */
 	uint64_t left_at;		     /* when its last connection closed */
 	struct tenant *tenants[CLASSES_MAX]; /* by the borrower's class number; made on demand */
 	struct queue notices;		     /* of page_refs */
@@ -37,6 +40,11 @@ struct departure {
 	uint64_t pages, moved_at; /* the tenant's, and when they last became fewer */
 };
 
+/* A new page of a volume that other nodes are about to read: see shelf_scan.c. */
+struct passer {
+	uint64_t name, at;
+};
+
 struct tenant {
 	struct list link;
 	struct account *account; /* NULL for a volume's, which has the next three instead */
@@ -44,11 +52,15 @@ struct tenant {
 	struct table_item by_volume;
 	uint64_t volume;
 	uint32_t class_key;
+	enum replace_policy policy;
 	uint64_t min_pages, max_pages; /* at this lender */
 	uint64_t terms_at;	       /* when it was last given them */
 	uint64_t used_at;	       /* its last hit or put */
 	uint64_t short_at;	       /* when it last wanted a chunk */
 	struct appetite appetite;
+	struct forecast *forecast; /* a volume's, from its first page: see lender_curves.c */
+	uint32_t unstated_reads;   /* those that the appetite has yet to be told of */
+	struct queue passage;	   /* of passers, oldest first */
 	struct departure departure;
 
 	/* From the lender's last plan, if it was in that. */
@@ -60,16 +72,18 @@ struct tenant {
 	struct replace *replace;
 	struct list chunks; /* those that stay */
 	struct list open;   /* those of them with a free slot */
-	uint32_t chunk_count;
+	uint32_t chunk_count, leaving_chunks;
 	uint64_t pages;		/* in the chunks that stay */
 	uint64_t leaving_pages; /* in the others */
 	uint64_t hits;
 };
 
 struct tenant *tenant_create(struct arena *arena, uint64_t seed);
-void tenant_destroy(struct tenant *tenant); /* after its chunks are gone */
+void tenant_destroy(struct tenant *tenant); /* after its chunks are gone, or with the arena */
 
 void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, uint64_t now);
+
+void tenant_forget_curve(struct tenant *tenant);
 
 /* Whether it is in use, and so is due a share. */
 bool tenant_has_claim(const struct tenant *tenant, uint64_t now);
@@ -90,5 +104,5 @@ struct chunk *tenant_coldest(struct tenant *tenant);
 /* Takes a chunk off the tenant's lists, and warns the borrower. Its pages can still be read. */
 void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at, uint32_t flags);
 
-/* Evicts a chunk's pages, revokes its key and returns its memory. */
+/* Evicts a chunk's pages, and retires it. */
 void tenant_drop_chunk(struct chunk *chunk);

@@ -289,6 +289,8 @@ uint64_t borrower_tend(struct borrower *borrower)
 		report_health(borrower, peer);
 	}
 	due = min_u64(due, open_a_link(borrower, now));
+	if (files_discard_some(borrower))
+		due = min_u64(due, now + RETRY_AFTER);
 	due = min_u64(due, tidy_catalog(borrower, now));
 	due = min_u64(due, classes_tend(borrower, now));
 	due = min_u64(due, tidy_orders(borrower, now));

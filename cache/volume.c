@@ -71,6 +71,12 @@ void volume_pause(struct borrower *borrower, uint64_t ns)
 	pthread_mutex_lock(&borrower->lock);
 }
 
+uint64_t volume_id(const struct borrower *borrower)
+{
+	const char *name = borrower->options.volume;
+	return borrower->volume && name && *name ? borrower->volume->id : 0;
+}
+
 void volume_unshare(struct cached_file *file)
 {
 	free(file->shared);
@@ -160,7 +166,7 @@ enum sharing borrower_sharing(struct borrower *borrower, const struct cached_fil
 	return sharing;
 }
 
-/* With no home at all, as when every lender is of an older release, the private pool serves. */
+/* With no home at all, the private pool serves. */
 bool volume_open_fill(const struct borrower *borrower, struct fill *fill)
 {
 	const struct cached_file *file = fill->ticket.file;

@@ -94,3 +94,16 @@ struct volume_room {
 
 /* In a large cluster it is scaled up from a sample of the homes. */
 struct volume_room borrower_volume_room(struct borrower *borrower);
+
+/* ---- Miss-ratio curves. `class` is a class's number, or CURVE_MOUNT. ---- */
+
+/* One curve for the reads of every node, from a sample of the homes. Both wait for peers. The
+ * first gives -ENOTCONN if no home answers, or -ENOMEM. */
+int borrower_volume_curve(struct borrower *borrower, unsigned class, struct curve *out);
+void borrower_reset_volume_curve(struct borrower *borrower, unsigned class);
+
+/* Whether this mount's latest reads were mostly of shared files. Its own curve then says little,
+ * and the second gives it the shape of the volume's, through what it hits in today's pool. */
+bool borrower_reads_volume(struct borrower *borrower, unsigned class);
+void borrower_fit_curve(struct borrower *borrower, unsigned class, const struct curve *volume,
+			uint64_t pool_pages, struct curve *own);

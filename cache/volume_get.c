@@ -1,13 +1,12 @@
 /* A fetch goes in rounds. Each sends all of its calls before it waits for any, and most fetches
  * need only one. A page goes on to another if its home sends the reader to a replica, if the
- * replica does not have it yet, or if its home has just gone. */
+ * replica does not have it yet, if its home has just gone, or if it may be at an earlier home. */
 #include "cache/volume_state.h"
 
 #include <errno.h>
 #include <string.h>
 
 #include "base/clock.h"
-#include "cache/timing.h"
 
 #define LEASE_LEAST (250 * MILLISECOND)
 #define LEASE_UNMEASURED (500 * MILLISECOND)
@@ -18,7 +17,7 @@
 #define POLL_LATEST (20 * MILLISECOND)
 enum {
 	CALLS_MAX = 16,
-	ROUNDS_MAX = 4,
+	ROUNDS_MAX = 4 + RING_RANKS,
 	LEASE_IN_READS = 16,
 	/* Reading past a home costs every other node a read too, so a home is given more slack than
 	 * a lender of private pages. */
@@ -35,7 +34,8 @@ enum {
 
 enum stage {
 	STAGE_ANY_COPY,
-	STAGE_HOME, /* and no replica */
+	STAGE_HOME,	    /* and no replica */
+	STAGE_EARLIER_HOME, /* it is leased to this node, which puts it wherever it comes from */
 	STAGE_DONE,
 };
 
@@ -44,6 +44,7 @@ struct sought {
 	struct fill *fill;
 	uint16_t page; /* within the fill */
 	enum stage stage;
+	uint8_t rank, last_rank; /* of the earlier homes to ask */
 	struct route {
 		uint16_t place;
 		uint16_t copy_to; /* a replica that has leased the page to this node */
@@ -61,7 +62,7 @@ struct shared_call {
 	struct route route;
 	unsigned count;
 	uint8_t sought[BATCH_PAGES];
-	uint64_t session, took;
+	uint64_t session, took, ended;
 	uint64_t hits;
 	int status;
 };
@@ -119,10 +120,24 @@ static bool admits(struct borrower *borrower, unsigned place, unsigned pages, ui
 	return admitted;
 }
 
+static struct route route_to_earlier_home(struct borrower *borrower, const struct sought *sought,
+					  uint64_t now, uint64_t deadline)
+{
+	struct route route = { NOWHERE, NOWHERE, 0, SHARED_TAKE };
+	const struct ranking *ranking =
+		homes_rank(borrower, extent_of_name(sought->name), sought->rank + 1U, deadline);
+	if (ranking && sought->rank < ranking->count &&
+	    admits(borrower, ranking->places[sought->rank], sought->fill->count, now))
+		route.place = ranking->places[sought->rank];
+	return route;
+}
+
 static struct route route_to(struct search *search, const struct sought *sought, uint64_t now,
 			     uint64_t deadline)
 {
 	struct borrower *borrower = search->borrower;
+	if (sought->stage == STAGE_EARLIER_HOME)
+		return route_to_earlier_home(borrower, sought, now, deadline);
 	const struct fill *fill = sought->fill;
 	uint64_t extent = extent_of_name(sought->name);
 	struct route route = { .place = NOWHERE, .copy_to = sought->route.copy_to };
@@ -171,7 +186,7 @@ static bool goes_with(const struct sought *sought, const struct sought *other)
 {
 	return other && extent_of_name(sought->name) == extent_of_name(other->name) &&
 	       sought->fill == other->fill && sought->stage == other->stage &&
-	       sought->route.copy_to == other->route.copy_to;
+	       sought->rank == other->rank && sought->route.copy_to == other->route.copy_to;
 }
 
 static void plan_round(struct search *search)
@@ -195,8 +210,8 @@ static void plan_round(struct search *search)
 		if (sought->stage == STAGE_DONE)
 			continue;
 		if (sought->route.place == NOWHERE) {
+			bypassed += sought->stage != STAGE_EARLIER_HOME;
 			sought->stage = STAGE_DONE;
-			bypassed++;
 			continue;
 		}
 		struct shared_call *call = call_for(search, sought->route);
@@ -252,6 +267,7 @@ static void call_homes(struct search *search, struct record *records, uint64_t p
 		call->status = call->status ?: finish_call(borrower, call, deadline);
 		uint64_t now = borrower->options.now();
 		call->took = now - since;
+		call->ended = now;
 		since = now;
 	}
 }
@@ -330,17 +346,49 @@ static void settle_at_home(const struct search *search, const struct shared_call
 	}
 }
 
+/* The pages of one call are looked for together, or not at all. */
+static void look_further(struct search *search, const struct shared_call *call)
+{
+	uint64_t granted = call->route.lease_ms ? call->reply.granted : 0;
+	unsigned depth = granted ? migration_depth(&search->borrower->volume->migration) : 0;
+	for (unsigned i = 0; depth && i < call->count; i++) {
+		struct sought *sought = &search->sought[call->sought[i]];
+		if (!(granted >> i & 1) || sought->stage != STAGE_DONE || call->hits >> i & 1)
+			continue;
+		sought->stage = STAGE_EARLIER_HOME;
+		sought->rank = 1;
+		sought->last_rank = (uint8_t)depth;
+	}
+}
+
+static void settle_at_earlier_home(struct search *search, const struct shared_call *call)
+{
+	struct borrower *borrower = search->borrower;
+	for (unsigned i = 0; i < call->count; i++) {
+		struct sought *sought = &search->sought[call->sought[i]];
+		bool hit = call->hits >> i & 1;
+		if (hit)
+			migration_found(&borrower->volume->migration, sought->rank);
+		if (hit || sought->rank++ == sought->last_rank)
+			sought->stage = STAGE_DONE;
+	}
+	counter_add(borrower->options.counters, COUNTER_volume_moved,
+		    (unsigned)__builtin_popcountll(call->hits));
+}
+
 static void settle_failure(struct search *search, const struct shared_call *call)
 {
 	struct borrower *borrower = search->borrower;
 	counter_add(borrower->options.counters, COUNTER_gets_failed, call->count);
 	if (call->status == -ETIMEDOUT)
-		timing_get(borrower->options.counters, &borrower->yardstick, 0, call->took);
+		timing_get(&borrower->timing, borrower->options.counters, &borrower->yardstick, 0,
+			   call->took, call->ended);
 	home_failed(borrower, call->route.place, call->session);
 	bool gone = borrower->peers[call->route.place].link.state != LINK_UP;
+	bool again = !(call->route.flags & SHARED_TAKE) &&
+		     (gone || call->route.flags & SHARED_DUPLICATE);
 	for (unsigned i = 0; i < call->count; i++)
-		search->sought[call->sought[i]].stage =
-			gone || call->route.flags & SHARED_DUPLICATE ? STAGE_HOME : STAGE_DONE;
+		search->sought[call->sought[i]].stage = again ? STAGE_HOME : STAGE_DONE;
 }
 
 static void settle_call(struct search *search, const struct shared_call *call, uint64_t now)
@@ -357,12 +405,17 @@ static void settle_call(struct search *search, const struct shared_call *call, u
 		bell_ring(&borrower->bells[DUTY_TEND]);
 	home_heard(borrower, call->route.place, call->session, &call->reply.status);
 	peer->hits += hits;
-	timing_get(counters, &borrower->yardstick, hits, call->took);
+	timing_get(&borrower->timing, counters, &borrower->yardstick, hits, call->took,
+		   call->ended);
 	counter_add(counters, COUNTER_volume_hits, hits);
 	counter_add(counters, COUNTER_volume_replica_hits, at_replica ? hits : 0);
 	counter_add(counters, COUNTER_gets_rejected,
 		    (unsigned)__builtin_popcountll(call->reply.found) - hits);
 
+	if (call->route.flags & SHARED_TAKE) {
+		settle_at_earlier_home(search, call);
+		return;
+	}
 	for (unsigned i = 0; i < call->count; i++) {
 		struct sought *sought = &search->sought[call->sought[i]];
 		if (call->hits >> i & 1)
@@ -372,6 +425,8 @@ static void settle_call(struct search *search, const struct shared_call *call, u
 		else
 			settle_at_home(search, call, i, sought, now);
 	}
+	if (!at_replica)
+		look_further(search, call);
 }
 
 static bool is_over(const struct search *search)

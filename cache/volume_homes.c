@@ -1,7 +1,5 @@
 #include "cache/volume_state.h"
 
-#include <errno.h>
-
 #include "base/clock.h"
 
 #define LINK_POLL (500 * MICROSECOND)
@@ -9,7 +7,7 @@
 /* The link to a frozen daemon stays up, since its kernel still answers. */
 #define SILENCE_TOLERATED SECOND
 #define ASKED_EVERY (500 * MILLISECOND)
-enum { ASKED_AT_ONCE = 16 };
+enum { ASKED_AT_ONCE = 16, HOMES_SAMPLED = 32 };
 
 bool home_is_met(const struct borrower *borrower, unsigned place)
 {
@@ -47,8 +45,12 @@ static void weigh(struct borrower *borrower, unsigned place, uint64_t now)
 	uint64_t weight = home->weighed ? home->weight : RING_UNKNOWN;
 	if (!home->id || home->draining || frozen || !(up || is_expected(borrower, place, now)))
 		weight = 0;
-	if (place < volume->ring.count)
+	if (place < volume->ring.count) {
+		uint64_t before = volume->ring.members[place].weight;
+		if (weight != before && before != RING_UNKNOWN)
+			migration_expect(&volume->migration);
 		ring_set(&volume->ring, place, home->id, weight);
+	}
 	volume->has_strangers |=
 		home->id && up && !peer->health.silent && !home_is_met(borrower, place);
 }
@@ -95,6 +97,20 @@ void home_failed(struct borrower *borrower, unsigned place, uint64_t session)
 	follow(borrower, place, now);
 }
 
+bool home_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience)
+{
+	const struct peer *peer = &borrower->peers[call->peer];
+	uint64_t session = peer->link.session;
+	if (!peer_answers(peer))
+		return false;
+	pthread_mutex_unlock(&borrower->lock);
+	int err = peer_call(borrower, call, patience);
+	pthread_mutex_lock(&borrower->lock);
+	if (err)
+		home_failed(borrower, call->peer, session);
+	return !err;
+}
+
 bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply)
 {
 	const struct volume *volume = borrower->volume;
@@ -114,9 +130,7 @@ bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply
 	int err = peer_call(borrower, &call, patience);
 	pthread_mutex_lock(&borrower->lock);
 
-	if (err == -EOPNOTSUPP) { /* an older release, which is no home */
-		*reply = (struct greeting_reply){ 0 };
-	} else if (err || call.reply.head_bytes != sizeof(*reply)) {
+	if (err || call.reply.head_bytes != sizeof(*reply)) {
 		home_failed(borrower, place, session);
 		return false;
 	}
@@ -237,10 +251,19 @@ void homes_follow(struct borrower *borrower)
 		follow(borrower, place, now);
 }
 
+void homes_sample(struct borrower *borrower, uint64_t deadline)
+{
+	borrower->volume->used = true;
+	homes_follow(borrower);
+	for (uint64_t extent = 1; extent <= HOMES_SAMPLED / RING_RANKS; extent++)
+		homes_rank(borrower, extent, RING_RANKS, deadline);
+}
+
 void homes_tend(struct borrower *borrower, uint64_t now)
 {
 	if (!borrower->volume || !borrower->volume->used)
 		return;
 	homes_follow(borrower);
+	borrower->volume->recent_span = volume_pooled_pages(borrower) / 2;
 	ask_after_homes(borrower, now);
 }

@@ -5,6 +5,8 @@
  * the extent. Two pages with one name cost a miss, since the tag covers the file's whole digest. */
 #pragma once
 
+#include "base/cgroup.h"
+#include "cache/forecast.h"
 #include "cache/messages.h"
 #include "cache/terms.h"
 
@@ -20,6 +22,11 @@ enum volume_message_type {
 	/* A survey_request with up to SURVEY_EXTENTS entries. Reply: 8 bytes for each, with the
 	 * bits of the pages that the home had. */
 	MESSAGE_SURVEY = 8,
+	/* A curves_request. Reply: a home_curve for each class of the volume that has one. */
+	MESSAGE_CURVES = 18,
+	/* From a mount to its own node's lender: a job_copies for each of up to COPIES_JOBS_MAX
+	 * jobs. Reply: 8 bytes for each, with the bytes that it may keep, or COPIES_UNTRACKED. */
+	MESSAGE_COPIES = 19,
 };
 
 enum { HOME_PAGES = 64, SURVEY_EXTENTS = 64, LEASE_MS_MAX = 2000 };
@@ -42,7 +49,7 @@ static inline unsigned copy_for(uint64_t reader, uint64_t extent, unsigned copie
 
 enum home_flag {
 	HOME_DRAINING = 1,
-	HOME_CROWDED = 2, /* several nodes are asking it for the same extents */
+	HOME_CROWDED = 2, /* several nodes are reading from it */
 	HOME_SHORT = 4,	  /* its weight is down for now */
 };
 
@@ -66,6 +73,7 @@ struct greeting_reply {
 enum shared_flag {
 	SHARED_DUPLICATE = 1,  /* the pages have their home elsewhere */
 	SHARED_MAY_SPREAD = 2, /* a get: the reader would go to a replica */
+	SHARED_TAKE = 4,       /* a get: the reader takes the pages to their new home */
 };
 
 struct shared_get {
@@ -104,6 +112,38 @@ struct survey_request {
 	} entries[SURVEY_EXTENTS];
 };
 
+struct curves_request {
+	uint64_t volume;
+	uint32_t class_key;
+	uint32_t flags;
+};
+
+enum { CURVES_OF_ONE_CLASS = 1, CURVES_RESET = 2 };
+
+/* As a struct curve, of the reads of the extents that have their home at the sender. */
+struct home_curve {
+	uint64_t working_set, reads, recent_reads;
+	uint32_t reads_per_second, count;
+	uint64_t pages[CURVE_POINTS_MAX];
+	uint16_t misses[CURVE_POINTS_MAX]; /* out of UINT16_MAX reads */
+};
+
+enum { COPIES_JOBS_MAX = 256 };
+
+/* The job's copies count as the owner's own cache for now, and are left to the kernel. */
+#define COPIES_UNTRACKED UINT64_MAX
+
+/* A volume's pages in the page cache of one job. */
+struct job_copies {
+	uint64_t bytes;
+	uint64_t cgroups[JOB_CGROUPS]; /* as in a struct job */
+	uint32_t quiet_ms;	       /* since it last read one */
+	uint32_t reserved;
+};
+
+static_assert(sizeof(struct curves_request) == 16 && sizeof(struct home_curve) == 352 &&
+		      sizeof(struct job_copies) == 48,
+	      "the wire format is fixed");
 static_assert(sizeof(struct home_status) == 24 && sizeof(struct greeting) == 16 &&
 		      sizeof(struct greeting_reply) == 40 && sizeof(struct shared_get) == 24 &&
 		      offsetof(struct shared_get_reply, salts) == 64 &&

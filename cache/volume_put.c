@@ -74,6 +74,8 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 		put.ref_flags = REF_STREAM;
 	if (shared->warm)
 		put.ref_flags |= REF_WARM;
+	if (fill->hit[first]) /* at an earlier home */
+		put.ref_flags |= REF_MOVING;
 	pthread_mutex_lock(&borrower->lock);
 	bool vouched = is_vouched_for(fill, end);
 	const struct ranking *ranking = ring_rank(

@@ -5,11 +5,14 @@
  *	volume_get.c		gets, replicas, and waiting for others' leases
  *	volume_put.c		puts under a lease
  *	volume_survey.c		counting and dropping pages
+ *	volume_copies.c		its pages in this node's page cache
+ *	volume_curve.c		its miss-ratio curve, and its size
  *
  * The borrower's lock guards it, and is held for these functions unless they say otherwise. */
 #pragma once
 
 #include "cache/borrower_state.h"
+#include "cache/migration.h"
 #include "cache/ring.h"
 #include "cache/tag.h"
 #include "cache/volume_messages.h"
@@ -32,10 +35,18 @@ struct volume {
 	bool used;		/* a file has been shared */
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
-	uint64_t crowded_until; /* other nodes are reading what this one reads */
+	uint64_t crowded_until; /* other nodes are reading from its homes too */
 	uint64_t wants_room_until;
 	unsigned next_asked; /* of the homes that are draining or short */
 	uint64_t asked_at;
+	struct migration migration;
+	struct recent_reads { /* by class, and for CURVE_MOUNT */
+		struct recent_part {
+			double part;
+			uint64_t count;
+		} shared, missed; /* of all reads; of the shared ones */
+	} recent[CURVE_MOUNT + 1];
+	uint64_t recent_span; /* the most reads that those follow */
 	struct ring ring;
 	struct home homes[RPC_PLACES_MAX];
 };
@@ -54,7 +65,8 @@ static inline uint16_t *lessor_of(struct fill *fill, unsigned i)
 
 /* ---- volume.c ---- */
 
-void volume_destroy(struct volume *volume); /* accepts NULL */
+void volume_destroy(struct volume *volume);	     /* accepts NULL */
+uint64_t volume_id(const struct borrower *borrower); /* 0 for a private mount */
 void volume_unshare(struct cached_file *file);
 
 /* Notes how the file of a fill with a ticket is shared; true if the private pool has no part. */
@@ -84,7 +96,9 @@ void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
 		const struct home_status *status);
 void home_failed(struct borrower *borrower, unsigned place, uint64_t session);
 
-/* Lets go of the lock meanwhile. */
+/* These let go of the lock meanwhile. The first opens links to a few of the idle homes. */
+void homes_sample(struct borrower *borrower, uint64_t deadline);
+bool home_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience);
 bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply);
 
 /* ---- volume_get.c ---- */
@@ -95,6 +109,21 @@ void volume_fetch(struct borrower *borrower, const struct wanted *wanted, unsign
 
 /* As borrower_has, for a settled file. It is a guess, from how the last gets went. */
 bool volume_has(struct borrower *borrower, const struct cached_file *file, uint64_t first);
+
+/* ---- volume_copies.c ---- */
+
+/* Without the lock. As borrower_served, for a fill that is not for the private pool. */
+void volume_served(struct borrower *borrower, const struct fill *fill, const struct demand *demand,
+		   uint64_t first, unsigned count);
+
+/* Adds the drops that bring the job within its allowance; true if there may be more. */
+bool volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda);
+
+/* ---- volume_curve.c ---- */
+
+void volume_note_read(struct borrower *borrower, const struct cached_file *file, unsigned pages);
+void volume_note_hits(struct borrower *borrower, unsigned class, unsigned hits, unsigned pages);
+uint64_t volume_pooled_pages(const struct borrower *borrower);
 
 /* ---- volume_put.c ---- */
 

@@ -6,7 +6,6 @@
 #include "base/clock.h"
 
 #define SURVEY_PATIENCE SECOND
-enum { HOMES_SAMPLED = 32 };
 
 /* Some extents of a file, with each of their homes asked once. */
 struct stretch {
@@ -26,21 +25,6 @@ static unsigned rank_of(const struct ranking *ranking, unsigned place)
 	while (rank < ranking->count && ranking->places[rank] != place)
 		rank++;
 	return rank;
-}
-
-static bool call_home(struct borrower *borrower, struct rpc_call *call)
-{
-	const struct peer *peer = &borrower->peers[call->peer];
-	uint64_t session = peer->link.session;
-	size_t expected = call->reply.head_bytes;
-	if (!peer_answers(peer))
-		return false;
-	pthread_mutex_unlock(&borrower->lock);
-	int err = peer_call(borrower, call, SURVEY_PATIENCE);
-	pthread_mutex_lock(&borrower->lock);
-	if (err)
-		home_failed(borrower, call->peer, session);
-	return !err && call->reply.head_bytes == expected;
 }
 
 static void ask(struct borrower *borrower, struct stretch *stretch, unsigned place, bool drop)
@@ -64,7 +48,8 @@ static void ask(struct borrower *borrower, struct stretch *stretch, unsigned pla
 					   count * sizeof(request.entries[0]) },
 		.reply = { .head = held, .head_bytes = count * sizeof(*held) },
 	};
-	bool answered = call_home(borrower, &call);
+	bool answered = home_call(borrower, &call, SURVEY_PATIENCE) &&
+			call.reply.head_bytes == count * sizeof(*held);
 	for (unsigned i = 0; i < count; i++) {
 		unsigned rank = rank_of(&asked[i]->ranking, place);
 		asked[i]->asked |= 1U << rank;
@@ -156,14 +141,6 @@ int borrower_survey(struct borrower *borrower, struct cached_file *file, uint64_
 	return 0;
 }
 
-/* Opens links to a few of the idle homes. */
-static void sample_homes(struct borrower *borrower)
-{
-	uint64_t deadline = borrower->options.now() + SURVEY_PATIENCE;
-	for (uint64_t extent = 1; extent <= HOMES_SAMPLED / RING_RANKS; extent++)
-		homes_rank(borrower, extent, RING_RANKS, deadline);
-}
-
 struct volume_room borrower_volume_room(struct borrower *borrower)
 {
 	uint64_t capacity = 0, room = 0;
@@ -171,9 +148,7 @@ struct volume_room borrower_volume_room(struct borrower *borrower)
 	pthread_mutex_lock(&borrower->lock);
 	struct volume *volume = borrower->volume;
 	if (volume) {
-		volume->used = true;
-		homes_follow(borrower);
-		sample_homes(borrower);
+		homes_sample(borrower, borrower->options.now() + SURVEY_PATIENCE);
 		homes = volume->ring.homes;
 	}
 	for (unsigned place = 0; homes && place < volume->ring.count; place++) {

@@ -9,6 +9,7 @@
 
 #define SERVER_SKEW_NS (3 * SECOND)
 #define WORTH_A_TICK_BYTES (32 * MIB) /* reading less again is quicker than waiting */
+#define DOUBTED_BYTES_MOST (64 * MIB)
 #define SEVERAL_SIZES UINT32_MAX
 
 static struct file_stamp stamp_of(const struct sighting *sighting)
@@ -112,10 +113,12 @@ void content_destroy(struct inode *inode)
 		return;
 	struct borrower *borrower = inode->fs->borrower;
 	struct span doubted = content->doubted;
-	if (!span_empty(doubted))
+	/* Going through a long span would keep the inode table's lock; dropping all does not. */
+	bool worthless = content->deleted || content->unstamped || content->left_early ||
+			 doubted.end - doubted.start > DOUBTED_BYTES_MOST;
+	if (!worthless && !span_empty(doubted))
 		borrower_invalidate(borrower, content->file, doubted.start,
 				    doubted.end - doubted.start);
-	bool worthless = content->deleted || content->unstamped || content->left_early;
 	borrower_detach(borrower, content->file, worthless ? NULL : &content->stamp);
 	pthread_mutex_destroy(&content->lock);
 	free(content);
@@ -208,7 +211,8 @@ static void invalidate_doubted(struct content *content, bool at_lock)
 
 static struct disturbance disturbance_of(const struct content *content)
 {
-	bool pending = content->stale.rounds; /* first, since a round is counted before it ends */
+	/* First, since each is counted before it ends. */
+	bool pending = content->stale.rounds || content->stale.dropping;
 	return (struct disturbance){ content->stale.invalidations, pending };
 }
 

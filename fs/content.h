@@ -65,7 +65,9 @@ struct content {
 		uint64_t size;	    /* for the kernel to grow the file to; or 0 */
 		atomic_uint rounds; /* queued or under way: one of each at most */
 		atomic_uint finished;
-		atomic_uint invalidations; /* the finished rounds that had something to do */
+		atomic_uint
+			invalidations; /* drops, and the finished rounds that had something to do */
+		atomic_bool dropping;
 	} stale;
 
 	/* The notifier's too: what has happened since the last buffered write was answered. */

@@ -209,9 +209,14 @@ void notifier_drop(struct notifier *notifier, struct content *content, struct sp
 	/* Either way the next write is safe, but it might have to wait for a repair. */
 	uint64_t written_at = content->last_write.at;
 	bool busy = written_at && clock_now() < written_at + WRITING_NS;
-	if (!content->telling.untold &&
-	    (!content->writers || !(busy || content->last_write.ragged)))
+	if (content->telling.untold || (content->writers && (busy || content->last_write.ragged)))
+		return;
+	content->stale.dropping = true;
+	if (!content->telling.untold) { /* or a new size was found before that could be seen */
 		notify(notifier, content, span);
+		content->stale.invalidations++;
+	}
+	content->stale.dropping = false;
 }
 
 void notifier_dropping(struct content *content)

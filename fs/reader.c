@@ -261,7 +261,8 @@ static unsigned answer_read(struct reader *reader, fuse_req_t request, struct so
 			.demand = { .first = offset / PAGE_BYTES,
 				    .count = (unsigned)pages,
 				    .file_size = file_size,
-				    .job = job_of_request(request) },
+				    .job = job_of_request(request),
+				    .thread = fuse_req_ctx(request)->pid },
 			.workspace = workspace,
 		};
 		read_buffered(reader, request, &reading, offset + size);

@@ -18,6 +18,8 @@ struct lookup {
 
 socklen_t address_bytes(const union address *address)
 {
+	if (address->any.sa_family == AF_UNIX)
+		return sizeof(address->local);
 	return address->any.sa_family == AF_INET6 ? sizeof(address->v6) : sizeof(address->v4);
 }
 
@@ -43,8 +45,10 @@ bool address_is_loopback(const union address *address)
 
 char *address_host(const union address *address, char out[ADDRESS_TEXT_BYTES])
 {
-	if (getnameinfo(&address->any, address_bytes(address), out, ADDRESS_TEXT_BYTES, NULL, 0,
-			NI_NUMERICHOST))
+	if (address->any.sa_family == AF_UNIX)
+		snprintf(out, ADDRESS_TEXT_BYTES, "@%.5s", address->local.name);
+	else if (getnameinfo(&address->any, address_bytes(address), out, ADDRESS_TEXT_BYTES, NULL,
+			     0, NI_NUMERICHOST))
 		snprintf(out, ADDRESS_TEXT_BYTES, "?");
 	return out;
 }
@@ -52,6 +56,8 @@ char *address_host(const union address *address, char out[ADDRESS_TEXT_BYTES])
 char *address_text(const union address *address, char out[ADDRESS_TEXT_BYTES])
 {
 	char host[ADDRESS_TEXT_BYTES];
+	if (address->any.sa_family == AF_UNIX)
+		return address_host(address, out);
 	snprintf(out, ADDRESS_TEXT_BYTES,
 		 address->any.sa_family == AF_INET6 ? "[%.64s]:%u" : "%.64s:%u",
 		 address_host(address, host), address_port(address));
@@ -90,7 +96,12 @@ static const char *resolve(const struct net_address *address, int flags, struct 
 
 bool address_parse(const struct net_address *address, struct addresses *out)
 {
-	return !resolve(address, AI_NUMERICHOST, out);
+	struct local_address local = { .family = AF_UNIX };
+	if (address->host[0] != '@' || strlen(address->host) != 1 + sizeof(local.name))
+		return !resolve(address, AI_NUMERICHOST, out);
+	memcpy(local.name, address->host + 1, sizeof(local.name));
+	*out = (struct addresses){ .at[0].local = local, .count = 1 };
+	return true;
 }
 
 const char *address_resolve(const struct net_address *address, struct addresses *out)

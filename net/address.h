@@ -12,6 +12,11 @@ union address {
 	struct sockaddr any;
 	struct sockaddr_in v4;
 	struct sockaddr_in6 v6;
+	/* An abstract Unix socket with a name that the kernel chose. As a host, it is @NAME. */
+	struct local_address {
+		sa_family_t family;
+		char zero, name[5];
+	} local;
 };
 
 struct addresses {

@@ -52,19 +52,28 @@ struct dialler {
 	struct line *lines; /* by place */
 };
 
+/* Whoever started this node's lender tells of its life, so that link is not logged. */
+static bool is_local(const struct line *line)
+{
+	return line->addresses.at[0].any.sa_family == AF_UNIX;
+}
+
 static unsigned rdma_routes(const struct dialler *dialler, const struct line *line)
 {
-	return dialler->options.rdma ? line->addresses.count : 0;
+	return dialler->options.rdma && !is_local(line) ? line->addresses.count : 0;
 }
 
 static unsigned routes(const struct dialler *dialler, const struct line *line)
 {
-	return rdma_routes(dialler, line) + (dialler->options.tcp ? line->addresses.count : 0);
+	return rdma_routes(dialler, line) +
+	       (dialler->options.tcp || is_local(line) ? line->addresses.count : 0);
 }
 
 static const struct transport *route_transport(const struct dialler *dialler,
 					       const struct line *line)
 {
+	if (is_local(line))
+		return &local_transport;
 	return line->route < rdma_routes(dialler, line) ? &rdma_transport : &tcp_transport;
 }
 
@@ -104,7 +113,7 @@ static void end_round(struct dialler *dialler, struct line *line, enum link_stat
 {
 	/* A visit is not news, and each survey of a large cluster would log a line for each node.
 	 */
-	bool wanted = line->link->wanted;
+	bool wanted = line->link->wanted && !is_local(line);
 	if (wanted && (!line->reported || link_state(line->link) != state))
 		log_warning("peer %s is %s: %s", line->link->peer.name,
 			    state == LINK_REFUSED ? "refused" : "down", cause);
@@ -250,7 +259,7 @@ static void open_line(struct dialler *dialler, struct line *line)
 	line->opened_at = clock_now();
 	line->due = transport->keep_alive ? line->opened_at + KEEPALIVE_INTERVAL : NEVER;
 	line->reported = true;
-	if (line->link->wanted)
+	if (line->link->wanted && !is_local(line))
 		log_info("peer %s is up, over %s", line->link->peer.name, transport->name);
 	link_raise(dialler->options.links, line->link, line->session);
 }
@@ -258,7 +267,7 @@ static void open_line(struct dialler *dialler, struct line *line)
 /* A peer that started or thawed between our two attempts would otherwise stay on TCP for good. */
 static bool should_retry_rdma(const struct dialler *dialler, const struct line *line)
 {
-	return dialler->options.rdma && line->session->transport != &rdma_transport &&
+	return dialler->options.rdma && line->session->transport == &tcp_transport &&
 	       (line->handshake.features & FEATURE_SERVES_RDMA) && !line->retried_rdma;
 }
 

@@ -84,7 +84,8 @@ static int welcome(struct greeter *greeter, struct guest *guest)
 	address_host(&stream->remote, host);
 	server_adopt(greeter->options.server, stream, &guest->handshake);
 	if (guest->handshake.lane == RPC_LANE_READS)
-		links_prompt(greeter->options.links, guest->handshake.name, host);
+		greeter->options.arrivals.call(greeter->options.arrivals.self,
+					       guest->handshake.name, host);
 	vacate(guest);
 	return 0;
 }

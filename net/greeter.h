@@ -13,7 +13,7 @@ struct greeter_options {
 	const struct port *port;
 	const struct identity *identity;
 	struct server *server;
-	struct links *links;
+	struct net_arrivals arrivals;
 	struct counters *counters;
 };
 

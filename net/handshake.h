@@ -7,7 +7,7 @@
 #include "net/frame.h"
 #include "net/transport.h"
 
-enum { WIRE_VERSION_OLDEST = 1, WIRE_VERSION_NEWEST = 1, DIGEST_BYTES = 32 };
+enum { WIRE_VERSION_OLDEST = 2, WIRE_VERSION_NEWEST = 2, DIGEST_BYTES = 32 };
 
 enum { FEATURE_SERVES_RDMA = 1 };
 

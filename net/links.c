@@ -12,8 +12,8 @@
 
 #define SILENCE_MAX (10 * SECOND)
 
-/* A view holds the state, whether the transport is RDMA, and the number of the session. */
-enum { VIEW_STATE = 3, VIEW_RDMA = 4, VIEW_SESSION = 8 };
+/* A view holds the state, the transport, and the number of the session. */
+enum { VIEW_STATE = 3, VIEW_RDMA = 4, VIEW_LOCAL = 8, VIEW_SESSION = 16 };
 
 struct session *session_create(const struct transport *transport)
 {
@@ -137,6 +137,8 @@ void link_raise(struct links *links, struct link *link, struct session *session)
 	uint64_t view = (session_bits(link) + VIEW_SESSION) | LINK_UP;
 	if (session->transport == &rdma_transport)
 		view |= VIEW_RDMA;
+	if (session->transport == &local_transport)
+		view |= VIEW_LOCAL;
 	change(links, link, session, view, "");
 }
 
@@ -152,7 +154,9 @@ static struct rpc_link describe_to_visitor(void *self, unsigned peer)
 {
 	const struct links *links = self;
 	uint64_t view = peer < links->count ? links->at[peer].view : LINK_DOWN;
-	const struct transport *transport = view & VIEW_RDMA ? &rdma_transport : &tcp_transport;
+	const struct transport *transport = view & VIEW_RDMA	? &rdma_transport
+					    : view & VIEW_LOCAL ? &local_transport
+								: &tcp_transport;
 	enum link_state state = (enum link_state)(view & VIEW_STATE);
 	return (struct rpc_link){
 		.state = state,

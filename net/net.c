@@ -15,7 +15,10 @@ struct net {
 	struct net_address listen; /* its host is NULL, or `listen_host` */
 	char listen_host[NET_HOST_MAX + 1];
 	struct port_memory port_memory;
-	bool rdma;
+	struct listener *local;
+	union address local_address;
+	struct net_arrivals arrivals;
+	bool rdma, on_demand;
 	enum net_transport transport;
 	struct counters *counters;
 	struct addresses sources;
@@ -38,14 +41,14 @@ static struct net_peer_info info_of(const struct net *net, const struct net_peer
 	struct net_peer_info info = { 0 };
 	if (!peer || !peer->name)
 		return info;
-	const union address *own = &net->port_memory.contested;
+	const union address *own = net->local ? &net->local_address : &net->port_memory.contested;
 	char text[ADDRESS_TEXT_BYTES];
 	const char *host = peer->address.host;
-	if (!host && address_is_wildcard(own))
+	if (!host && !net->local && address_is_wildcard(own))
 		host = "127.0.0.1"; /* :: takes IPv4 too, and ::1 may be switched off */
 	snprintf(info.name, sizeof(info.name), "%s", peer->name);
 	snprintf(info.host, sizeof(info.host), "%s", host ?: address_host(own, text));
-	info.port = peer->address.host ? peer->address.port : net->listen.port;
+	info.port = peer->address.host ? peer->address.port : net->local ? 0 : net->listen.port;
 	return info;
 }
 
@@ -72,7 +75,8 @@ void net_set_peers(struct net *net, const struct net_peer *peers, unsigned place
 		dialler_pause(net->dialler);
 	links_extend(&net->links, places);
 	for (unsigned i = 0; i < net->links.count; i++)
-		set_place(net, i, i < places ? &peers[i] : NULL, others <= NET_EAGER_PEERS);
+		set_place(net, i, i < places ? &peers[i] : NULL,
+			  others <= NET_EAGER_PEERS && !net->on_demand);
 	if (net->dialler)
 		dialler_resume(net->dialler);
 }
@@ -93,6 +97,16 @@ void net_expel(struct net *net)
 		server_expel(net->server);
 }
 
+void net_prompt(struct net *net, const char *name, const char *host)
+{
+	links_prompt(&net->links, name, host);
+}
+
+static void prompt(void *net, const char *name, const char *host)
+{
+	net_prompt(net, name, host);
+}
+
 static int fill(struct net *net, const struct net_options *options)
 {
 	int err = links_init(&net->links);
@@ -100,6 +114,9 @@ static int fill(struct net *net, const struct net_options *options)
 		return err;
 	net->transport = options->transport;
 	net->counters = options->counters;
+	net->on_demand = options->on_demand;
+	net->arrivals =
+		options->arrivals.call ? options->arrivals : (struct net_arrivals){ prompt, net };
 	net_set_listen(net, &options->listen);
 	net_set_peers(net, options->peers, options->peer_count);
 	return identity_init(&net->identity, options->name, options->secret, options->secret_bytes);
@@ -125,9 +142,49 @@ int net_create(const struct net_options *options, struct net **out, struct error
 	return 0;
 }
 
+static void dial_from_the_port(struct net *net)
+{
+	if (!net->dialler)
+		return;
+	dialler_pause(net->dialler);
+	net->sources = net->port.bound;
+	dialler_resume(net->dialler);
+}
+
 int net_listen(struct net *net, struct error *why)
 {
-	return port_take(&net->port, &net->listen, &net->port_memory, why);
+	int err = port_take(&net->port, &net->listen, &net->port_memory, why);
+	if (!err)
+		dial_from_the_port(net);
+	return err;
+}
+
+int net_listen_locally(struct net *net)
+{
+	if (net->local)
+		return 0;
+	socklen_t bytes = sizeof(net->local_address);
+	int err = local_transport.listen(&(union address){ .local.family = AF_UNIX }, &net->local);
+	return err ?: getsockname(net->local->fd, &net->local_address.any, &bytes) ? -errno : 0;
+}
+
+unsigned net_listeners(const struct net *net, int fds[NET_LISTENERS_MAX])
+{
+	_Static_assert(NET_LISTENERS_MAX == 1 + ADDRESSES_MAX, "the local one, and the port's");
+	fds[0] = net->local->fd;
+	for (unsigned i = 0; i < net->port.bound.count; i++)
+		fds[1 + i] = net->port.listeners[i]->fd;
+	return 1 + net->port.bound.count;
+}
+
+int net_adopt(struct net *net, const int *fds, unsigned count)
+{
+	net_unlisten(net);
+	int err = 0;
+	for (unsigned i = 0; i < count; i++)
+		err = port_adopt(&net->port, fds[i]) ?: err;
+	dial_from_the_port(net);
+	return err;
 }
 
 static int listen_for_rdma(struct net *net, struct error *why)
@@ -159,7 +216,7 @@ static int start_serving(struct net *net, const struct rpc_service *service)
 		.port = &net->port,
 		.identity = &net->identity,
 		.server = net->server,
-		.links = &net->links,
+		.arrivals = net->arrivals,
 		.counters = net->counters,
 	};
 	return greeter_start(&options, &net->greeter);
@@ -175,14 +232,9 @@ static int cannot_start(int err, struct error *why)
 
 int net_serve(struct net *net, const struct rpc_service *service, struct error *why)
 {
-	int err = net->rdma ? listen_for_rdma(net, why) : 0;
+	int err = net->rdma && net->port.bound.count ? listen_for_rdma(net, why) : 0;
 	if (err)
 		return err;
-	if (net->dialler) {
-		dialler_pause(net->dialler);
-		net->sources = net->port.bound;
-		dialler_resume(net->dialler);
-	}
 	err = start_serving(net, service);
 	return err ? cannot_start(err, why) : 0;
 }
@@ -281,6 +333,8 @@ void net_destroy(struct net *net)
 	if (!net)
 		return;
 	net_stop(net);
+	if (net->local)
+		local_transport.unlisten(net->local);
 	links_destroy(&net->links);
 	OPENSSL_cleanse(&net->identity, sizeof(net->identity));
 	free(net);

@@ -20,7 +20,8 @@ struct net_address {
 
 struct net_peer {
 	const char *name; /* NULL for a vacant place */
-	/* With a NULL host, the lendfs that net_listen found at this node's port. */
+	/* With a NULL host, this node's lender: behind net_listen_locally if that was called, or
+	 * else the lendfs that net_listen found at the port. */
 	struct net_address address;
 };
 
@@ -29,6 +30,12 @@ enum { NET_SECRETS_MAX = 2 };
 struct net_secret {
 	const void *bytes;
 	size_t size;
+};
+
+/* Hears, on a thread of the network's, of each node that connects to this one. */
+struct net_arrivals {
+	void (*call)(void *self, const char *name, const char *host);
+	void *self;
 };
 
 /* net_create copies what it needs. */
@@ -40,6 +47,8 @@ struct net_options {
 	size_t secret_bytes;
 	const struct net_peer *peers; /* as for net_set_peers */
 	unsigned peer_count;
+	bool on_demand;		      /* links start idle, however few the peers */
+	struct net_arrivals arrivals; /* left at zeros, they go to net_prompt */
 	struct counters *counters;
 };
 
@@ -65,13 +74,24 @@ void net_set_listen(struct net *net, const struct net_address *listen);
  * is yet to let go, -EADDRINUSE if some other program holds it. */
 int net_listen(struct net *net, struct error *why);
 
+/* One process can take the port, and have another answer there. The first makes a Unix socket too,
+ * by which it will reach the second. It passes on what net_listeners gives, and keeps them open. */
+enum { NET_LISTENERS_MAX = 5 };
+int net_listen_locally(struct net *net);
+unsigned net_listeners(const struct net *net, int fds[NET_LISTENERS_MAX]);
+
+/* The second's, in place of net_listen. It takes the descriptors, and gives up those that it had.
+ */
+int net_adopt(struct net *net, const int *fds, unsigned count);
+
 /* Gives the port up. Connections that are open go on being served. */
 void net_unlisten(struct net *net);
 
-/* Greets the peers, and answers them with `service` if net_listen succeeded. */
+/* Greets the peers, and answers them with `service` if there is one and the port is held. */
 int net_start(struct net *net, const struct rpc_service *service, struct error *why);
 
-/* Starts answering, after a net_listen that came later than net_start. */
+/* Starts answering, after a net_listen or net_adopt that came later than net_start. `service` is
+ * ignored if there has been one before. */
 int net_serve(struct net *net, const struct rpc_service *service, struct error *why);
 
 /* Usable from create to destroy. Links are down unless the network is running. */
@@ -87,9 +107,12 @@ struct net_peer_info {
 	uint16_t port;
 };
 
-/* Any thread may call these four. The number of places never falls. */
+/* Any thread may call these five. The number of places never falls. */
 unsigned net_places(struct net *net);
 bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out); /* false if vacant */
+
+/* That node has shown itself, so a link to it that is down need wait no longer. */
+void net_prompt(struct net *net, const char *name, const char *host);
 
 /* Ends the visitor's need of a link. */
 void net_link_rest(struct net *net, unsigned place);

@@ -175,14 +175,30 @@ int port_take(struct port *port, const struct net_address *address, struct port_
 	return 0;
 }
 
+/* With a marker of its own, since this process may be the last to let go. */
+int port_adopt(struct port *port, int fd)
+{
+	union address address;
+	int err = socket_adopt(fd, &address, &port->listeners[port->count]);
+	if (err)
+		return err;
+	port->count++;
+	if (address.any.sa_family != AF_UNIX) {
+		port->markers[port->bound.count] = open_marker(&address);
+		port->bound.at[port->bound.count++] = address;
+	}
+	return 0;
+}
+
 int port_add_rdma(struct port *port)
 {
 	int err = -ENODEV;
+	unsigned before = port->count;
 	for (unsigned i = 0; i < port->bound.count; i++) {
 		err = rdma_transport.listen(&port->bound.at[i], &port->listeners[port->count]);
 		port->count += !err;
 	}
-	return port->count > port->bound.count ? 0 : err;
+	return port->count > before ? 0 : err;
 }
 
 void port_release(struct port *port)

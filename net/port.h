@@ -7,7 +7,7 @@
 
 #include "net/transport.h"
 
-enum { LISTENERS_MAX = 2 * ADDRESSES_MAX };
+enum { LISTENERS_MAX = 2 * ADDRESSES_MAX + 1 };
 
 /* What outlasts an attempt to take a port. It starts as zeros. */
 struct port_memory {
@@ -26,6 +26,9 @@ struct port {
 /* As net_listen. A NULL host stands for every address. */
 int port_take(struct port *port, const struct net_address *address, struct port_memory *memory,
 	      struct error *why);
+
+/* Takes a listening socket from the process that took the port, even if it fails. */
+int port_adopt(struct port *port, int fd);
 
 /* Listens for RDMA too, on the same addresses. Succeeds if any of them can. */
 int port_add_rdma(struct port *port);

@@ -53,7 +53,7 @@ enum link_state { LINK_IDLE, LINK_DOWN, LINK_REFUSED, LINK_UP };
 
 struct rpc_link {
 	enum link_state state;
-	const char *transport; /* "tcp" or "rdma" while it is up, else "none"; a static string */
+	const char *transport; /* "tcp", "rdma" or "local" while it is up, else "none"; static */
 	bool one_sided;
 	uint64_t session; /* changes with each new connection; keys last no longer than it */
 };

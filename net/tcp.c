@@ -1,4 +1,4 @@
-/* net/tcp.c: the transport table over non-blocking sockets. */
+/* net/tcp.c: the transport table over non-blocking sockets: TCP, and Unix sockets within a node. */
 #include <errno.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -21,6 +21,11 @@ struct tcp_stream {
 static struct tcp_stream *tcp_of(struct stream *stream)
 {
 	return container_of(stream, struct tcp_stream, stream);
+}
+
+static const struct transport *transport_for(const union address *address)
+{
+	return address->any.sa_family == AF_UNIX ? &local_transport : &tcp_transport;
 }
 
 static void set_option(int fd, int level, int name, int value)
@@ -50,13 +55,31 @@ static int wrap(int fd, const union address *remote, struct stream **out)
 	struct tcp_stream *tcp = malloc(sizeof(*tcp));
 	if (!tcp)
 		return close_with(fd, -ENOMEM);
-	set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
-	set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-	set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, QUIET_SECONDS);
-	set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 1);
-	set_option(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, DEAD_MILLISECONDS);
-	*tcp = (struct tcp_stream){ .stream = { &tcp_transport, *remote }, .fd = fd };
+	if (remote->any.sa_family == AF_UNIX) {
+		set_option(fd, SOL_SOCKET, SO_SNDBUF,
+			   4 * RPC_BULK_MAX); /* it does not grow by itself */
+	} else {
+		set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+		set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+		set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, QUIET_SECONDS);
+		set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 1);
+		set_option(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, DEAD_MILLISECONDS);
+	}
+	*tcp = (struct tcp_stream){ .stream = { transport_for(remote), *remote }, .fd = fd };
 	*out = &tcp->stream;
+	return 0;
+}
+
+int socket_adopt(int fd, union address *bound, struct listener **out)
+{
+	socklen_t bytes = sizeof(*bound);
+	*bound = (union address){ 0 };
+	if (getsockname(fd, &bound->any, &bytes))
+		return close_with(fd, -errno);
+	*out = malloc(sizeof(**out));
+	if (!*out)
+		return close_with(fd, -ENOMEM);
+	**out = (struct listener){ transport_for(bound), fd };
 	return 0;
 }
 
@@ -67,13 +90,10 @@ static int tcp_listen(const union address *at, struct listener **out)
 		return fd;
 	if (at->any.sa_family == AF_INET6)
 		set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 0);
-	if (bind(fd, &at->any, address_bytes(at)) || listen(fd, BACKLOG))
+	socklen_t bytes = at->any.sa_family == AF_UNIX ? sizeof(sa_family_t) : address_bytes(at);
+	if (bind(fd, &at->any, bytes) || listen(fd, BACKLOG))
 		return close_with(fd, -errno);
-	*out = malloc(sizeof(**out));
-	if (!*out)
-		return close_with(fd, -ENOMEM);
-	**out = (struct listener){ &tcp_transport, fd };
-	return 0;
+	return socket_adopt(fd, &(union address){ 0 }, out);
 }
 
 static int tcp_accept(struct listener *listener, struct stream **out)
@@ -114,6 +134,12 @@ static int tcp_check(struct stream *stream)
 	bytes = sizeof(err);
 	getsockopt(fd, SOL_SOCKET, SO_ERROR, &err, &bytes);
 	return err ? -err : -ECONNRESET;
+}
+
+static int local_check(struct stream *stream)
+{
+	struct pollfd end = { .fd = tcp_of(stream)->fd, .events = POLLRDHUP };
+	return poll(&end, 1, 0) > 0 ? -ECONNRESET : 0;
 }
 
 static void tcp_shutdown(struct stream *stream)
@@ -161,18 +187,10 @@ static int tcp_watch(struct stream *stream, int epoll, unsigned wanted, void *ta
 	return events_set(epoll, tcp->fd, &tcp->watched, events, tag);
 }
 
-const struct transport tcp_transport = {
-	.name = "tcp",
-	.descriptors = 1,
-	.listen = tcp_listen,
-	.accept = tcp_accept,
-	.unlisten = tcp_unlisten,
-	.connect = tcp_connect,
-	.check = tcp_check,
-	.shutdown = tcp_shutdown,
-	.close = tcp_close,
-	.send = tcp_send,
-	.receive = tcp_receive,
-	.wait = tcp_wait,
-	.watch = tcp_watch,
-};
+#define ON_SOCKETS \
+	.descriptors = 1, .listen = tcp_listen, .accept = tcp_accept, .unlisten = tcp_unlisten, \
+	.connect = tcp_connect, .shutdown = tcp_shutdown, .close = tcp_close, .send = tcp_send, \
+	.receive = tcp_receive, .wait = tcp_wait, .watch = tcp_watch
+
+const struct transport tcp_transport = { .name = "tcp", .check = tcp_check, ON_SOCKETS };
+const struct transport local_transport = { .name = "local", .check = local_check, ON_SOCKETS };

@@ -89,7 +89,12 @@ struct transport {
 
 #define KEEPALIVE_INTERVAL (3 * SECOND)
 
-extern const struct transport tcp_transport, rdma_transport;
+/* The second is for Unix sockets. To listen, give it an address with no name. */
+extern const struct transport tcp_transport, local_transport, rdma_transport;
+
+/* A listener of either of the first two, on a socket that is listening already. It takes `fd`, even
+ * if it fails. */
+int socket_adopt(int fd, union address *bound, struct listener **out);
 
 /* Prepares this process for verbs. False if the machine has no RDMA device. */
 bool rdma_available(void);

@@ -48,13 +48,14 @@ static json_t *survey_cluster(void *self)
 	return result;
 }
 
-int cluster_create(struct daemon *daemon, struct cluster **out, struct error *why)
+int cluster_create(const char *name, const struct neighbours *neighbours, struct cluster **out,
+		   struct error *why)
 {
 	struct cluster *cluster = calloc(1, sizeof(*cluster));
 	if (!cluster)
 		return error_set(why, -ENOMEM, "out of memory while starting.");
-	snprintf(cluster->name, sizeof(cluster->name), "%s", daemon->plan.settings->name);
-	cluster->neighbours = &daemon->neighbours;
+	snprintf(cluster->name, sizeof(cluster->name), "%s", name);
+	cluster->neighbours = neighbours;
 	inquiry_init(&cluster->gathering, "gather", gather, cluster);
 	inquiry_init(&cluster->surveying, "survey", survey_cluster, cluster);
 	*out = cluster;

@@ -8,11 +8,12 @@
 
 #include "base/error.h"
 #include "net/rpc.h"
+#include "node/neighbours.h"
 
-struct daemon;
 struct cluster;
 
-int cluster_create(struct daemon *daemon, struct cluster **out, struct error *why);
+int cluster_create(const char *name, const struct neighbours *neighbours, struct cluster **out,
+		   struct error *why);
 
 /* Answers MESSAGE_SUMMARY, and passes the rest on. */
 struct rpc_service cluster_service(struct cluster *cluster, struct rpc_service rest);

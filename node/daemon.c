@@ -62,13 +62,16 @@ static int key_volume(struct daemon *daemon)
 	return borrower_set_secrets(daemon->borrower, list, secrets->count + (retired->size != 0));
 }
 
+const struct secrets *daemon_link_secrets(const struct daemon *daemon)
+{
+	return daemon->secrets->count ? daemon->secrets : daemon->made_up;
+}
+
 void daemon_use_secrets(struct daemon *daemon)
 {
-	const struct secrets *secrets = daemon->secrets;
-	struct net_secret list[NET_SECRETS_MAX];
-	for (unsigned i = 0; i < secrets->count; i++)
-		list[i] = (struct net_secret){ secrets->each[i].bytes, secrets->each[i].size };
-	if (net_set_secrets(daemon->net, list, secrets->count) || key_volume(daemon))
+	const struct secrets *secrets = daemon_link_secrets(daemon);
+	lending_follow(daemon);
+	if (secrets_give(secrets, daemon->net) || key_volume(daemon))
 		log_error("out of memory while taking up the secret; reload to try again");
 	if (secrets->count > 1)
 		log_info("also accepting the secret in %s" ACCEPTED_SUFFIX,
@@ -87,17 +90,17 @@ static int create_net(struct daemon *daemon, struct error *why)
 		.counters = &daemon->counters,
 	};
 	daemon->secrets = reserve_array(1, sizeof(*daemon->secrets));
-	if (!daemon->secrets)
-		return error_set(why, -ENOMEM, "out of memory while reading the secret.");
+	daemon->made_up = reserve_array(1, sizeof(*daemon->made_up));
+	if (!daemon->secrets || !daemon->made_up || secrets_make_up(daemon->made_up))
+		return error_set(why, -ENOMEM,
+				 "out of memory, or of random numbers, while reading the secret.");
 	int err = net_create(&options, &daemon->net, why);
-	if (err || (!listens && alone))
-		return err;
-
-	err = secrets_read(settings->secret_file, daemon->secrets, why);
+	if (!err && (listens || !alone))
+		err = secrets_read(settings->secret_file, daemon->secrets, why);
 	if (err == -ENOENT && daemon->plan.mountpoint && alone &&
 	    !strcmp(settings->secret_file, DEFAULT_SECRET_FILE)) {
 		warn("not listening", why); /* a mount with no peers needs no secret */
-		return 0;
+		err = 0;
 	}
 	if (!err)
 		daemon_use_secrets(daemon);
@@ -117,7 +120,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 	daemon->port_taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->plan.mountpoint;
 	if (!daemon->port_taken)
 		return err;
-	daemon->lending.by_link = true;
+	daemon->lending.by_port = true;
 	char address[VALUE_TEXT_BYTES];
 	log_warning("another lendfs holds the port of %s, so this mount borrows without lending",
 		    endpoint_format(&listen->at, address));
@@ -154,7 +157,7 @@ static int find_neighbours(struct daemon *daemon, struct error *why)
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		paths[i] = daemon->sockets[i].fd >= 0 ? daemon->sockets[i].path : NULL;
 	neighbours_init(&daemon->neighbours, paths[SOCKET_DEFAULT], paths[SOCKET_CONFIGURED]);
-	return cluster_create(daemon, &daemon->cluster, why);
+	return cluster_create(daemon->settings.name, &daemon->neighbours, &daemon->cluster, why);
 }
 
 static int open_metrics(struct daemon *daemon, struct error *why)
@@ -178,20 +181,6 @@ static int start_metrics(struct daemon *daemon, struct error *why)
 	return daemon->metrics ? metrics_start(daemon->metrics, why) : 0;
 }
 
-static int create_lender(struct daemon *daemon, struct error *why)
-{
-	const struct settings *settings = daemon->plan.settings;
-	if (daemon->port_taken)
-		return 0;
-	struct lender_options options = {
-		.limit_bytes = amount_bytes(settings->lend, pressure_memory_bytes()),
-		.pinned = settings->lend_memory == LEND_PINNED,
-		.counters = &daemon->counters,
-	};
-	daemon->lending.most_bytes = options.limit_bytes;
-	return lender_create(&options, &daemon->lender, why);
-}
-
 static int mount_directory(struct daemon *daemon, struct error *why)
 {
 	const struct plan *plan = &daemon->plan;
@@ -213,61 +202,20 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 				    why);
 }
 
-static int steer_lender(struct daemon *daemon, struct error *why)
-{
-	bool reads_volume = daemon->fs && daemon->settings.volume[0];
-	return daemon->lender ? pressure_start(daemon->lender, reads_volume, &daemon->pressure, why)
-			      : 0;
-}
-
-/* All that this node answers its peers. */
-static struct rpc_service daemon_service(struct daemon *daemon)
-{
-	return cluster_service(daemon->cluster,
-			       members_service(&daemon->members, lender_service(daemon->lender)));
-}
-
 int daemon_start_net(struct daemon *daemon, struct error *why)
 {
 	struct rpc_service service = { 0 };
-	if (daemon->listening)
-		service = daemon_service(daemon);
-	int err = net_start(daemon->net, &service, why);
+	if (daemon->listening && daemon->lending.loan)
+		service = loan_service(daemon->lending.loan);
+	int err = net_start(daemon->net, service.serve ? &service : NULL, why);
 	daemon->net_started = !err;
 	return err;
 }
 
 static int start_net(struct daemon *daemon, struct error *why)
 {
-	return daemon->secrets->count ? daemon_start_net(daemon, why) : 0;
-}
-
-static void announce_lending(const struct daemon *daemon)
-{
-	const struct settings *settings = daemon->plan.settings;
-	char text[VALUE_TEXT_BYTES], limit[VALUE_TEXT_BYTES];
-	log_info("%s listens on %s and lends up to %s", settings->name,
-		 endpoint_format(&settings->listen.at, text), amount_format(settings->lend, limit));
-}
-
-int daemon_lend(struct daemon *daemon, struct error *why)
-{
-	daemon->port_taken = false;
-	int err = daemon->lender ? 0 : create_lender(daemon, why);
-	if (!err && !daemon->pressure)
-		err = steer_lender(daemon, why);
-	if (err && !daemon->pressure) {
-		lender_destroy(daemon->lender);
-		daemon->lender = NULL;
-	}
-	if (err)
-		return err;
-	struct rpc_service service = daemon_service(daemon);
-	err = drain_follow(daemon, why) ?: net_serve(daemon->net, &service, why);
-	daemon->listening = !err;
-	if (!err)
-		announce_lending(daemon);
-	return err;
+	return daemon->secrets->count || daemon->lending.process ? daemon_start_net(daemon, why)
+								 : 0;
 }
 
 static int start_borrower(struct daemon *daemon, struct error *why)
@@ -281,14 +229,12 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.fallback = settings->fallback,
 		.encrypt = settings->encrypt,
 		.rpc = net_rpc(daemon->net),
-		.own_by_link = daemon->lending.by_link,
+		.has_own_lender = lending_is_by_link(&daemon->lending),
 		.name = settings->name,
 		.volume = settings->volume,
 		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
 		.counters = &daemon->counters,
 	};
-	if (daemon->lender && lender_report(daemon->lender).limit_bytes)
-		options.own_lender = lender_service(daemon->lender);
 	int err = borrower_create(&options, &daemon->borrower, why);
 	if (err)
 		return err;
@@ -296,7 +242,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		return error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
 	members_apply(daemon);
 	fs_set_classes(daemon->fs, daemon->borrower, &daemon->classes);
-	err = crew_start(daemon->borrower, &daemon->crew, why);
+	err = crew_start(daemon->borrower, settings->volume[0], &daemon->crew, why);
 	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
 }
 
@@ -305,7 +251,7 @@ static void announce(const struct daemon *daemon)
 	const struct settings *settings = daemon->plan.settings;
 	const struct roster *roster = &daemon->members.roster;
 	if (daemon->listening)
-		announce_lending(daemon);
+		lending_announce(daemon);
 	else if (roster->peer_count && !roster->at[OWN_PLACE].name[0])
 		log_info("this machine (%s) is not in [peers], so it lends nothing to them; "
 			 "if it should be one of them, set name",
@@ -322,13 +268,13 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 	 * starts a thread comes after the mount, which forks. */
 	static int (*const steps[])(struct daemon *, struct error *) = {
 		prepare_mountpoint, members_init, create_net,	  take_port,	   open_control,
-		find_neighbours,    open_metrics, create_lender,  mount_directory, steer_lender,
+		find_neighbours,    open_metrics, lending_create, mount_directory, lending_start,
 		members_start,	    start_net,	  start_borrower, start_metrics,
 	};
 	*daemon = (struct daemon){ .plan = *plan, .started = clock_now() };
 	daemon->settings = *plan->settings;
 	daemon->plan.settings = &daemon->settings;
-	pthread_mutex_init(&daemon->members.lock, NULL);
+	mrc_init(&daemon->mrc);
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		daemon->sockets[i].fd = -1;
 	for (size_t i = 0; i < COUNT_OF(steps); i++) {
@@ -349,7 +295,8 @@ void daemon_stop(struct daemon *daemon)
 	if (daemon->net)
 		net_unlisten(daemon->net);
 	members_stop(daemon);
-	drain_stop(&daemon->drain);
+	lending_stop(&daemon->lending);
+	mrc_destroy(&daemon->mrc);
 	fs_destroy(daemon->fs);
 	class_set_free(&daemon->classes);
 	watchdog_stop(daemon->watchdog);
@@ -358,12 +305,12 @@ void daemon_stop(struct daemon *daemon)
 	if (daemon->net_started)
 		net_stop(daemon->net);
 	cluster_destroy(daemon->cluster);
-	pressure_stop(daemon->pressure);
-	lender_destroy(daemon->lender);
+	lending_destroy(&daemon->lending);
 	net_destroy(daemon->net);
 	reload_destroy(&daemon->reload);
 	members_destroy(&daemon->members);
 	if (daemon->secrets)
 		secrets_wipe(daemon->secrets);
 	reserve_free(daemon->secrets, 1, sizeof(*daemon->secrets));
+	reserve_free(daemon->made_up, 1, sizeof(*daemon->made_up));
 }

@@ -3,16 +3,14 @@
 #pragma once
 
 #include "cache/crew.h"
-#include "cache/lender.h"
 #include "fs/fs.h"
 #include "node/cluster.h"
 #include "node/config.h"
 #include "node/control_socket.h"
-#include "node/drain.h"
 #include "node/lending.h"
 #include "node/members.h"
 #include "node/metrics.h"
-#include "node/pressure.h"
+#include "node/mrc.h"
 #include "node/recent.h"
 #include "node/reload.h"
 #include "node/watchdog.h"
@@ -25,6 +23,7 @@ struct plan {
 	const char *mount_options;
 	const char *config_file; /* absolute; NULL for the default */
 	const struct config *overrides;
+	bool background; /* it logs to syslog once it has started */
 };
 
 enum { SOCKET_DEFAULT, SOCKET_CONFIGURED, SOCKET_COUNT };
@@ -38,11 +37,11 @@ struct daemon {
 	uint64_t started;
 	uint64_t waiting_until; /* for a predecessor to let go; 0 until one is met */
 
-	struct secrets *secrets;
+	struct secrets *secrets,
+		*made_up; /* the second are used while there are none of the first */
 	struct members members;
 	struct lending lending;
 	struct reload reload;
-	struct drain drain;
 	bool listening;
 	bool port_taken; /* by another lendfs, which does this node's lending */
 	bool net_started;
@@ -55,10 +54,9 @@ struct daemon {
 	struct net *net; /* never NULL, though it may not be started */
 	struct fs *fs;
 	struct watchdog *watchdog;
-	struct lender *lender;
-	struct pressure *pressure;
 	struct borrower *borrower;
 	struct crew *crew;
+	struct mrc mrc;
 };
 
 /* Returns once the mount works. Stop the daemon whether or not this succeeded. */
@@ -68,4 +66,5 @@ void daemon_stop(struct daemon *daemon);
 /* Steps of the start that may also come later. */
 void daemon_use_secrets(struct daemon *daemon);
 int daemon_start_net(struct daemon *daemon, struct error *why);
-int daemon_lend(struct daemon *daemon, struct error *why); /* once it holds the port */
+
+const struct secrets *daemon_link_secrets(const struct daemon *daemon);

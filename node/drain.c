@@ -6,15 +6,12 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "cache/handover.h"
-#include "node/control.h"
-#include "node/daemon.h"
+#include "node/roster.h"
 
 #define OFFER_AGAIN_AFTER (2 * SECOND)
 #define STEP_EVERY (10 * MILLISECOND)
 /* By then every borrower has been asked three times, and links that were idle have opened. */
 #define STUCK_AFTER (8 * SECOND)
-
-enum { BORROWERS_NAMED = 16 };
 
 /* One offer of every shared page to the peers of the moment. */
 struct round {
@@ -22,17 +19,17 @@ struct round {
 	uint64_t next_at;
 };
 
-static struct handover *begin_round(struct daemon *daemon)
+static struct handover *begin_round(struct drain *drain)
 {
-	unsigned places = net_places(daemon->net);
+	unsigned places = net_places(drain->net);
 	struct net_peer_info *peers = calloc(places, sizeof(*peers));
 	const char **names = calloc(places, sizeof(*names));
 	struct handover *handover = NULL;
 	if (peers && names) {
 		for (unsigned i = 0; i < places; i++)
-			if (i != OWN_PLACE && net_peer_at(daemon->net, i, &peers[i]))
+			if (i != OWN_PLACE && net_peer_at(drain->net, i, &peers[i]))
 				names[i] = peers[i].name;
-		handover = handover_create(daemon->lender, net_rpc(daemon->net), names, places);
+		handover = handover_create(drain->lender, net_rpc(drain->net), names, places);
 	}
 	free(peers);
 	free(names);
@@ -40,11 +37,11 @@ static struct handover *begin_round(struct daemon *daemon)
 }
 
 /* True if there is more to do at once. */
-static bool hand_over(struct daemon *daemon, struct round *round)
+static bool hand_over(struct drain *drain, struct round *round)
 {
 	if (!round->handover && clock_now() < round->next_at)
 		return false;
-	round->handover = round->handover ?: begin_round(daemon);
+	round->handover = round->handover ?: begin_round(drain);
 	if (round->handover && handover_step(round->handover))
 		return true;
 	handover_destroy(round->handover);
@@ -54,15 +51,14 @@ static bool hand_over(struct daemon *daemon, struct round *round)
 
 static void *run(void *argument)
 {
-	struct daemon *daemon = argument;
-	struct drain *drain = &daemon->drain;
+	struct drain *drain = argument;
 	uint64_t left = drain->first_pages;
 	struct round round = { 0 };
 	while (left && !drain->stopping) {
-		bool busy = lender_drain(daemon->lender);
-		busy |= hand_over(daemon, &round);
+		bool busy = lender_drain(drain->lender);
+		busy |= hand_over(drain, &round);
 		uint64_t now = clock_now(), before = left;
-		left = lender_report(daemon->lender).pages;
+		left = lender_report(drain->lender).pages;
 		if (left < before)
 			drain->moved_at = now;
 		if (left && !busy)
@@ -76,17 +72,18 @@ static void *run(void *argument)
 	return NULL;
 }
 
-int drain_follow(struct daemon *daemon, struct error *why)
+int drain_begin(struct drain *drain, struct error *why)
 {
-	struct drain *drain = &daemon->drain;
-	if (!drain->wanted || !daemon->lender || drain->running)
+	drain->wanted = true;
+	drain->moved_at = clock_now(); /* there may be room by now */
+	bell_ring(&drain->bell);
+	if (drain->running)
 		return 0;
-	lender_set_draining(daemon->lender, true);
-	drain->first_pages = lender_report(daemon->lender).pages;
-	drain->moved_at = clock_now();
+	lender_set_draining(drain->lender, true);
+	drain->first_pages = lender_report(drain->lender).pages;
 	drain->stopping = false;
 	log_info("draining %llu pages", (unsigned long long)drain->first_pages);
-	int err = thread_start(&drain->thread, "drain", run, daemon);
+	int err = thread_start(&drain->thread, "drain", run, drain);
 	drain->running = !err;
 	return err ? error_set(why, err, "cannot start a thread: %s", strerror(-err)) : 0;
 }
@@ -101,62 +98,18 @@ void drain_stop(struct drain *drain)
 	drain->running = false;
 }
 
-static json_t *describe_borrowers(struct lender *lender)
+void drain_end(struct drain *drain)
 {
-	static struct lender_borrower_report rows[RPC_PEERS_MAX];
-	json_t *borrowers = json_array();
-	unsigned count = lender ? lender_borrowers(lender, rows, RPC_PEERS_MAX) : 0;
-	for (unsigned i = 0; i < count && json_array_size(borrowers) < BORROWERS_NAMED; i++)
-		if (rows[i].pages)
-			json_array_append_new(
-				borrowers, json_pack("{so sI}", "name", control_text(rows[i].name),
-						     "pages", (json_int_t)rows[i].pages));
-	return borrowers;
-}
-
-static const char *state_of(const struct drain *drain, uint64_t left)
-{
-	if (!drain->wanted)
-		return "lending";
-	if (!left)
-		return "drained";
-	return clock_now() < drain->moved_at + STUCK_AFTER ? "draining" : "stuck";
-}
-
-json_t *drain_state_command(void *self, const json_t *request, struct error *why)
-{
-	(void)request;
-	(void)why;
-	struct daemon *daemon = self;
-	const struct drain *drain = &daemon->drain;
-	uint64_t left = daemon->lender ? lender_report(daemon->lender).pages : 0;
-	uint64_t moved = drain->wanted ? drain->first_pages - min_u64(drain->first_pages, left) : 0;
-	struct rpc rpc = net_rpc(daemon->net);
-	bool elsewhere = !daemon->lender && daemon->lending.by_link &&
-			 rpc.ops->link(rpc.self, OWN_PLACE).state == LINK_UP;
-	return json_pack("{so ss sI sI so sb}", "node", control_text(daemon->settings.name),
-			 "state", state_of(drain, left), "moved_pages", (json_int_t)moved,
-			 "left_pages", (json_int_t)left, "borrowers",
-			 describe_borrowers(daemon->lender), "lender_elsewhere", elsewhere);
-}
-
-json_t *drain_command(void *self, const json_t *request, struct error *why)
-{
-	struct daemon *daemon = self;
-	daemon->drain.wanted = true;
-	daemon->drain.moved_at = clock_now(); /* there may be room by now */
-	bell_ring(&daemon->drain.bell);
-	return drain_follow(daemon, why) ? NULL : drain_state_command(daemon, request, why);
-}
-
-json_t *resume_command(void *self, const json_t *request, struct error *why)
-{
-	struct daemon *daemon = self;
-	drain_stop(&daemon->drain);
-	if (daemon->drain.wanted && daemon->lender) {
-		lender_set_draining(daemon->lender, false);
+	drain_stop(drain);
+	if (drain->wanted) {
+		lender_set_draining(drain->lender, false);
 		log_info("resumed: this node takes pages again");
 	}
-	daemon->drain.wanted = false;
-	return drain_state_command(daemon, request, why);
+	drain->wanted = false;
+}
+
+struct drain_report drain_report(const struct drain *drain)
+{
+	return (struct drain_report){ drain->first_pages,
+				      clock_now() >= drain->moved_at + STUCK_AFTER };
 }

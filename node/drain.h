@@ -1,18 +1,16 @@
 /* node/drain.h: empties this node's lender into the others, before maintenance.
- * Threads: the main one calls these. It runs one more while there is something to move. */
+ * Threads: one calls these. It runs one more while there is something to move. */
 #pragma once
 
-#include <jansson.h>
-
-#include "base/error.h"
 #include "base/thread.h"
+#include "cache/lender.h"
+#include "net/net.h"
 
-struct daemon;
-
-/* It starts as zeros. */
+/* It starts as zeros but for the first two. */
 struct drain {
-	bool wanted; /* also by a mount that does not lend, in case it takes the lending over */
-	bool running;
+	struct lender *lender;
+	struct net *net;
+	bool wanted, running;
 	atomic_bool stopping;
 	struct bell bell;
 	pthread_t thread;
@@ -20,11 +18,13 @@ struct drain {
 	atomic_uint_least64_t moved_at; /* when a page last left, or the drain was asked for */
 };
 
-/* Starts the work if it is wanted and there is a lender. */
-int drain_follow(struct daemon *daemon, struct error *why);
-void drain_stop(struct drain *drain); /* before the lender or the network goes */
+int drain_begin(struct drain *drain, struct error *why); /* or, if it has begun, tries afresh */
+void drain_end(struct drain *drain);			 /* the lender takes pages again */
+void drain_stop(struct drain *drain);			 /* before the lender or the network goes */
 
-/* Control commands, whose `self` is the daemon. Each answers with the state of the drain. */
-json_t *drain_command(void *self, const json_t *request, struct error *why);
-json_t *drain_state_command(void *self, const json_t *request, struct error *why);
-json_t *resume_command(void *self, const json_t *request, struct error *why);
+struct drain_report {
+	uint64_t first_pages;
+	bool stuck;
+};
+
+struct drain_report drain_report(const struct drain *drain);

@@ -86,6 +86,14 @@ static void write_info(const struct writing *writing)
 	fputs("1\n", writing->out);
 }
 
+static void write_volume(const struct writing *writing)
+{
+	const char *volume = text_of(group_of(writing), "volume");
+	if (*volume)
+		write_sample(writing, volume,
+			     json_object_get(group_of(writing), writing->family->member));
+}
+
 static void write_length(const struct writing *writing)
 {
 	write_series(writing, "", NULL);
@@ -182,7 +190,10 @@ static const struct family families[] = {
 	{ "start_time_seconds", "gauge", write_plain, NULL, "start_time",
 	  .help = "When the daemon started, in Unix time." },
 	{ "pooled_bytes", "gauge", PLAIN(borrower, pooled_pages), .divisor = PAGES_TO_BYTES,
-	  .help = "What lenders hold for this mount, not counting a volume's shared pages." },
+	  .help = "What lenders hold for this mount, with all of its volume's pages." },
+	{ "volume_pooled_bytes", "gauge", write_volume, "borrower", "volume_pages", "volume",
+	  .divisor = PAGES_TO_BYTES,
+	  .help = "The volume's part of that. Each of its mounts shows it all: take their max." },
 	{ "catalog_bytes", "gauge", PLAIN(borrower, catalog_bytes),
 	  .help = "Memory taken by the record of this mount's pages." },
 	{ "jobs", "gauge", PLAIN(borrower, jobs),
@@ -272,7 +283,9 @@ void exposition_describe(FILE *out)
 		char name[NAME_BYTES];
 		struct family family = family_at(i, name);
 		bool labelled = family.label && family.write != write_histogram;
-		const char *joint = !family.group ? "" : labelled ? "[]." : ".";
+		const char *joint = !family.group			       ? ""
+				    : labelled && family.write != write_volume ? "[]."
+									       : ".";
 		fprintf(out, "| `%s%s%s` | `lendfs_%s", family.group ?: "", joint, family.member,
 			family.name);
 		if (labelled)

@@ -7,6 +7,7 @@
 #include "node/arguments.h"
 #include "node/complain.h"
 #include "node/identity.h"
+#include "node/lender_channel.h"
 #include "node/process.h"
 #include "node/serve.h"
 #include "node/supervisor.h"
@@ -78,6 +79,7 @@ static int run_with_config(const struct arguments *arguments, struct config *con
 	struct plan plan = { config, &settings, .mount_options = arguments->mount_options };
 	char config_file[2 * PATH_MAX];
 	plan.overrides = &arguments->overrides;
+	plan.background = !arguments->foreground;
 	plan.config_file = anchor(arguments->config_file, config_file);
 	if (arguments->mountpoint[0]) {
 		plan.source = arguments->source;
@@ -119,6 +121,8 @@ int main(int count, char **words)
 	struct arguments arguments;
 	struct error why;
 	process_init(count, words);
+	if (count == 1 && !strcmp(words[0], LENDER_TITLE))
+		return lender_main();
 	int status = arguments_parse(&arguments, count, words, &why)
 			     ? complain(PROGRAM, &why, EXIT_USAGE)
 			     : run(&arguments);

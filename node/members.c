@@ -32,8 +32,8 @@ static int redraw(struct members *members, const struct roster *before)
 int members_init(struct daemon *daemon, struct error *why)
 {
 	struct members *members = &daemon->members;
-	members->self = members_self(&daemon->settings);
-	if (listing_init(&members->listing, daemon->plan.config, &members->self) ||
+	const struct self self = members_self(&daemon->settings);
+	if (listing_init(&members->listing, daemon->plan.config, &self) ||
 	    redraw(members, &(struct roster){ 0 }))
 		return out_of_memory(why);
 	return 0;
@@ -51,11 +51,13 @@ void members_apply(struct daemon *daemon)
 		peers[i] = (struct net_peer){ names[i],
 					      { member->address.host, member->address.port } };
 	}
-	peers[OWN_PLACE] =
-		(struct net_peer){ .name = daemon->lending.by_link ? daemon->settings.name : NULL };
+	peers[OWN_PLACE] = (struct net_peer){ .name = lending_is_by_link(&daemon->lending)
+							      ? daemon->settings.name
+							      : NULL };
 	net_set_peers(daemon->net, peers, roster->places);
 	if (daemon->borrower)
 		borrower_set_peers(daemon->borrower, names, roster->places);
+	lending_follow(daemon);
 }
 
 int members_start(struct daemon *daemon, struct error *why)
@@ -123,9 +125,6 @@ void members_replace(struct daemon *daemon, struct listing *listing, struct rost
 	listing_free(&members->listing);
 	members->listing = *listing;
 	*listing = (struct listing){ 0 };
-	pthread_mutex_lock(&members->lock);
-	members->self = members->listing.self;
-	pthread_mutex_unlock(&members->lock);
 	take_roster(daemon, roster);
 }
 
@@ -158,28 +157,4 @@ uint64_t members_tend(struct daemon *daemon, uint64_t now)
 int members_fd(const struct members *members)
 {
 	return members->lookups ? members->lookups->fd : -1;
-}
-
-static int serve(void *self, const struct rpc_client *client, uint16_t type,
-		 const struct rpc_message *request, struct rpc_message *reply)
-{
-	struct members *members = self;
-	if (type != MESSAGE_YOURS)
-		return members->inner.serve(members->inner.self, client, type, request, reply);
-	pthread_mutex_lock(&members->lock);
-	const struct self node = members->self;
-	pthread_mutex_unlock(&members->lock);
-	return question_answer(&node, request, reply);
-}
-
-static void presence(void *self, const struct rpc_client *client, bool connected)
-{
-	struct members *members = self;
-	members->inner.presence(members->inner.self, client, connected);
-}
-
-struct rpc_service members_service(struct members *members, struct rpc_service inner)
-{
-	members->inner = inner;
-	return (struct rpc_service){ serve, presence, members };
 }

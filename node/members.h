@@ -1,9 +1,7 @@
 /* node/members.h: keeps the network and the borrower told of who is in the cluster, as the config
  * file and DNS have it.
- * Threads: the main one only, but for the service. */
+ * Threads: the main one only. */
 #pragma once
-
-#include <pthread.h>
 
 #include "node/question.h"
 
@@ -15,10 +13,6 @@ struct members {
 	struct chore *lookups; /* NULL unless some are under way */
 	struct question question;
 	bool outdated; /* the roster, for want of memory */
-
-	pthread_mutex_t lock;
-	struct self self; /* the listing's, for the service; under `lock` */
-	struct rpc_service inner;
 };
 
 /* Starts no thread. Stop them whether or not it succeeded. */
@@ -31,7 +25,8 @@ void members_destroy(struct members *members);
 
 struct self members_self(const struct settings *settings);
 
-/* Tells the network and the borrower again, as after either has started or the port is settled. */
+/* Tells the network, the borrower and the lender again, as after either has started or the port is
+ * settled. */
 void members_apply(struct daemon *daemon);
 
 /* Takes both. The roster was drawn up from the listing and from the present one. */
@@ -40,6 +35,3 @@ void members_replace(struct daemon *daemon, struct listing *listing, struct rost
 /* Returns when to call it again. Do so as well when members_fd, which may be -1, is readable. */
 uint64_t members_tend(struct daemon *daemon, uint64_t now);
 int members_fd(const struct members *members);
-
-/* Answers peers' questions, and leaves the rest to `inner`. */
-struct rpc_service members_service(struct members *members, struct rpc_service inner);

@@ -1,10 +1,13 @@
 #include "node/mrc.h"
 
+#include <errno.h>
 #include <string.h>
 
 #include "base/clock.h"
 #include "base/util.h"
 #include "cache/classes.h"
+#include "cache/volume.h"
+#include "node/control.h"
 #include "node/curve_message.h"
 #include "node/daemon.h"
 
@@ -107,26 +110,97 @@ static json_t *describe_profile(struct curves *curves, unsigned class,
 	return message;
 }
 
-static json_t *describe_live(struct curves *curves, unsigned class,
-			     const struct curve_question *question)
+/* ---- A volume's curve ---- */
+
+static json_t *ask_homes(void *self)
 {
+	struct mrc *mrc = self;
+	mrc->err = 0;
+	if (mrc->asked.reset)
+		borrower_reset_volume_curve(mrc->borrower, mrc->asked.class);
+	else
+		mrc->err = borrower_volume_curve(mrc->borrower, mrc->asked.class, &mrc->curve);
+	return json_object();
+}
+
+void mrc_init(struct mrc *mrc)
+{
+	inquiry_init(&mrc->inquiry, "curves", ask_homes, mrc);
+}
+
+void mrc_destroy(struct mrc *mrc)
+{
+	inquiry_destroy(&mrc->inquiry);
+}
+
+/* True once the homes have answered this question, since the request first came. Until then, *reply
+ * is what to say. */
+static bool homes_have_answered(struct daemon *daemon, const json_t *request,
+				struct volume_question question, json_t **reply)
+{
+	struct mrc *mrc = &daemon->mrc;
+	uint64_t ticket = (uint64_t)json_integer_value(json_object_get(request, "ticket"));
+	if (!inquiry_is_running(&mrc->inquiry)) {
+		if (ticket && mrc->borrower && mrc->asked.class == question.class &&
+		    mrc->asked.reset == question.reset)
+			return true;
+		mrc->borrower = daemon->borrower;
+		mrc->asked = question;
+		ticket = inquiry_begin(&mrc->inquiry);
+		if (!ticket) {
+			mrc->borrower = NULL;
+			*reply = NULL;
+			return false;
+		}
+	}
+	*reply = json_pack("{sI}", "ticket", (json_int_t)ticket);
+	return false;
+}
+
+static json_t *describe_live(struct daemon *daemon, unsigned class, bool cluster, bool shared,
+			     const struct curve_question *question, struct error *why)
+{
+	const struct mrc *mrc = &daemon->mrc;
+	if (cluster && mrc->err == -ENOTCONN)
+		return refuse(why,
+			      "none of the volume's lenders answers; lendfsctl peers shows them");
+	if (cluster)
+		return mrc->err ? NULL
+				: with(curve_message_live(&mrc->curve, question), "volume",
+				       control_text(daemon->settings.volume));
 	struct curve curve;
-	curves_get(curves, class, clock_now(), &curve);
+	curves_get(borrower_curves(daemon->borrower), class, clock_now(), &curve);
+	if (shared)
+		borrower_fit_curve(daemon->borrower, class, &mrc->curve, question->pool_pages,
+				   &curve);
 	return curve_message_live(&curve, question);
 }
 
 json_t *mrc_answer(void *self, const json_t *request, struct error *why)
 {
-	const struct daemon *daemon = self;
+	struct daemon *daemon = self;
 	if (!daemon->borrower)
 		return refuse(why, "it only lends, and so has no reads; ask one that has a mount");
 	const char *name = json_string_value(json_object_get(request, "class"));
 	const char *action = json_string_value(json_object_get(request, "action"));
 	bool exact = json_is_true(json_object_get(request, "exact"));
+	bool cluster = json_is_true(json_object_get(request, "cluster"));
+	if (cluster && !daemon->settings.volume[0])
+		return refuse(
+			why,
+			"its mount has no volume, so its curve is its own; leave out --cluster");
 	struct curves *curves = borrower_curves(daemon->borrower);
 	struct subject subject;
 	if (!find_subject(daemon->borrower, name, &subject, why))
 		return NULL;
+
+	json_t *message;
+	bool shared = cluster ||
+		      (!exact && !action && borrower_reads_volume(daemon->borrower, subject.class));
+	if (shared &&
+	    !homes_have_answered(daemon, request, (struct volume_question){ subject.class, action },
+				 &message))
+		return message;
 	if (action)
 		return act(curves, action, subject.class, exact, why);
 
@@ -134,8 +208,8 @@ json_t *mrc_answer(void *self, const json_t *request, struct error *why)
 	struct curve_question question = { sizes, 0, true, subject.pool_pages };
 	if (!take_sizes(json_object_get(request, "at"), sizes, &question.size_count))
 		return refuse(why, "the sizes are too many, or are not numbers of pages");
-	json_t *message = exact ? describe_profile(curves, subject.class, &question, why)
-				: describe_live(curves, subject.class, &question);
+	message = exact ? describe_profile(curves, subject.class, &question, why)
+			: describe_live(daemon, subject.class, cluster, shared, &question, why);
 	message = with(message, "mount", control_text(daemon->plan.mountpoint));
 	return with(message, "class", name ? control_text(name) : json_null());
 }

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sched.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/eventfd.h>
@@ -10,13 +11,16 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/thread.h"
 #include "base/util.h"
 #include "cache/budget.h"
-#include "node/pressure_scope.h"
+#include "node/evictor.h"
+#include "node/oom.h"
+#include "node/process.h"
 
 /* The machine, and the nearest cgroups with a limit. */
-#define MOST_SCOPES 5
+#define MOST_SCOPES ALLOWANCES_MAX
 
 /* Limits are set, and processes moved, while they run. */
 #define SURVEY_INTERVAL (2 * SECOND)
@@ -33,8 +37,9 @@ struct watch {
 struct pressure {
 	struct lender *lender;
 	uint64_t limit;
-	bool pinned, reads_volume;
-	int stop; /* an eventfd */
+	bool firm;		  /* only the daemon can give the memory back */
+	const char *oom_obstacle; /* once there has been one */
+	int stop;		  /* an eventfd */
 	pthread_t thread;
 
 	/* The thread's own. */
@@ -43,7 +48,9 @@ struct pressure {
 	unsigned count;
 	uint64_t survey_at;
 	uint64_t bytes, grace_ns; /* as last told to the lender */
+	bool behind;		  /* it has yet to shrink to that */
 	uint64_t shrinks, shrunk_at;
+	struct evictor evictor;
 
 	pthread_mutex_t lock;
 	struct pressure_report report; /* under `lock` */
@@ -64,9 +71,10 @@ static void add_watch(struct pressure *pressure, const struct cgroup *cgroup, bo
 {
 	struct watch *watch = &pressure->watches[pressure->count++];
 	scope_init(&watch->scope, cgroup, machine);
-	budget_init(&watch->budget, pressure->limit, pressure->pinned);
-	watch->decision =
-		(struct budget_decision){ .bytes = pressure->limit, .wait_ns = SURVEY_INTERVAL };
+	budget_init(&watch->budget, pressure->limit, pressure->firm);
+	watch->decision = (struct budget_decision){ .bytes = pressure->limit,
+						    .copies_allowed = UINT64_MAX,
+						    .wait_ns = SURVEY_INTERVAL };
 }
 
 static void keep_watches(struct pressure *pressure, unsigned count)
@@ -75,9 +83,26 @@ static void keep_watches(struct pressure *pressure, unsigned count)
 		scope_close(&pressure->watches[--pressure->count].scope);
 }
 
+static void heed_obstacle(struct pressure *pressure, const char *obstacle)
+{
+	if (!obstacle)
+		return;
+	pressure->oom_obstacle = obstacle;
+	process_court_oom_killer(false);
+	lender_go_lazy(pressure->lender);
+	pressure->firm = lender_glance(pressure->lender).memory == ARENA_PINNED;
+	if (!pressure->firm)
+		log_info("the kernel may discard lent pages while they are idle: the lender could "
+			 "not be killed alone if RAM ran out, as %s",
+			 obstacle);
+}
+
 /* Watches the limited cgroups around this process, keeping what is known of those that stay. */
 static void survey(struct pressure *pressure)
 {
+	if (pressure->limit && !pressure->oom_obstacle)
+		heed_obstacle(pressure, oom_kernel_obstacle(&pressure->tree));
+	cgroup_tree_update(&pressure->tree);
 	struct cgroup cgroup;
 	int err = cgroup_of(&pressure->tree, 0, &cgroup);
 	if (err)
@@ -98,7 +123,7 @@ static void survey(struct pressure *pressure)
 
 /* The lender does not know at once what the kernel has taken back, but the kernel's count of this
  * process's anonymous memory does. */
-static uint64_t resident(uint64_t lent)
+static uint64_t resident(uint64_t lent, uint64_t balloon)
 {
 	char text[128] = "", *at = text;
 	int fd = open("/proc/self/statm", O_RDONLY | O_CLOEXEC);
@@ -109,24 +134,30 @@ static uint64_t resident(uint64_t lent)
 	uint64_t pages[3]; /* mapped, resident, and of those the files' */
 	for (size_t i = 0; i < COUNT_OF(pages); i++)
 		pages[i] = strtoull(at, &at, 10);
-	return got > 0 ? min_u64(lent, (pages[1] - pages[2]) * (uint64_t)getpagesize()) : lent;
+	return got > 0 ? min_u64(lent,
+				 less((pages[1] - pages[2]) * (uint64_t)getpagesize(), balloon))
+		       : lent;
 }
 
 static void decide(struct pressure *pressure, struct watch *watch)
 {
 	watch->decision.evict_bytes = 0;
+	uint64_t balloon = pressure->evictor.balloon;
 	if (scope_read(&watch->scope))
 		return;
 	/* After the reading, so that a growing loan is not taken for the owner's memory. */
-	struct lender_report loan = lender_report(pressure->lender);
-	uint64_t lent = pressure->pinned || !loan.bytes ? loan.bytes : resident(loan.bytes);
-	const struct budget_input input = {
+	struct lender_report loan = lender_glance(pressure->lender);
+	balloon = (balloon + pressure->evictor.balloon) / 2;
+	uint64_t lent = loan.bytes ? resident(loan.bytes, balloon) : 0;
+	struct budget_input input = {
 		.memory = watch->scope.memory,
 		.lent = lent,
 		.discarded = loan.bytes - lent,
 		.borrowers = loan.wanted,
-		.reads_volume = pressure->reads_volume,
+		.evicting = pressure->evictor.busy,
+		.copies = lender_copies(pressure->lender, watch->scope.id),
 	};
+	input.memory.free += balloon;
 	watch->decision = budget_update(&watch->budget, &input, clock_now());
 }
 
@@ -144,9 +175,9 @@ static const struct watch *tightest(const struct pressure *pressure)
 
 static void tell_lender(struct pressure *pressure, const struct budget_decision *decision)
 {
-	bool over = lender_report(pressure->lender).bytes > decision->bytes;
+	bool over = lender_glance(pressure->lender).bytes > decision->bytes;
 	bool hurry = over && decision->grace_ns < pressure->grace_ns;
-	if (decision->bytes == pressure->bytes && !hurry)
+	if (decision->bytes == pressure->bytes && !hurry && !pressure->behind)
 		return;
 	if (over) {
 		/* The steps of one retreat count once. */
@@ -156,83 +187,82 @@ static void tell_lender(struct pressure *pressure, const struct budget_decision 
 	}
 	pressure->bytes = decision->bytes;
 	pressure->grace_ns = decision->grace_ns;
-	lender_set_budget(pressure->lender, decision->bytes, decision->grace_ns);
+	/* What is not urgent is left to the lender's housekeeping, at an ordinary priority. */
+	pressure->behind =
+		lender_set_budget(pressure->lender, decision->bytes, decision->grace_ns) &&
+		!decision->grace_ns;
+}
+
+static void allow_copies(struct pressure *pressure)
+{
+	struct copies_allowance allowances[MOST_SCOPES];
+	for (unsigned i = 0; i < pressure->count; i++)
+		allowances[i] =
+			(struct copies_allowance){ pressure->watches[i].scope.id,
+						   pressure->watches[i].decision.copies_allowed };
+	lender_allow_copies(pressure->lender, allowances, pressure->count);
 }
 
 static void publish(struct pressure *pressure, const struct watch *watch)
 {
-	pthread_mutex_lock(&pressure->lock);
-	pressure->report = (struct pressure_report){
-		.reason = budget_reason_name(watch->decision.reason),
-		.explanation = budget_reason_text(watch->decision.reason),
-		.scope = watch->scope.machine ? "machine" : "cgroup",
+	struct pressure_report report = {
+		.reason = watch->decision.reason,
+		.machine = watch->scope.machine,
 		.memory_bytes = watch->scope.memory.total,
 		.programs_bytes = watch->decision.programs_bytes,
 		.cache_bytes = watch->decision.cache_bytes,
+		.copies_bytes = watch->decision.copies_bytes,
 		.headroom_bytes = watch->decision.headroom_bytes,
 		.shrinks = pressure->shrinks,
 	};
+	snprintf(report.oom_obstacle, sizeof(report.oom_obstacle), "%s",
+		 pressure->oom_obstacle ?: "");
+	pthread_mutex_lock(&pressure->lock);
+	pressure->report = report;
 	pthread_mutex_unlock(&pressure->lock);
-}
-
-/* A reload may have changed it. */
-static void follow_limit(struct pressure *pressure)
-{
-	pressure->limit = lender_report(pressure->lender).limit_bytes;
-	for (unsigned i = 0; i < pressure->count; i++) {
-		struct budget *budget = &pressure->watches[i].budget;
-		budget->limit = pressure->limit;
-		budget->bytes = min_u64(budget->bytes, budget->limit);
-	}
 }
 
 static void update(struct pressure *pressure)
 {
-	follow_limit(pressure);
+	pressure->limit = lender_glance(pressure->lender).limit_bytes; /* a reload may change it */
 	if (clock_now() >= pressure->survey_at) {
 		survey(pressure);
 		pressure->survey_at = clock_now() + SURVEY_INTERVAL;
 	}
-	for (unsigned i = 0; i < pressure->count; i++)
-		decide(pressure, &pressure->watches[i]);
+	for (struct watch *watch = pressure->watches; watch < pressure->watches + pressure->count;
+	     watch++) {
+		watch->budget.limit = pressure->limit;
+		watch->budget.firm = pressure->firm;
+		watch->budget.bytes = min_u64(watch->budget.bytes, pressure->limit);
+		decide(pressure, watch);
+	}
 	const struct watch *watch = tightest(pressure);
 	tell_lender(pressure, &watch->decision);
+	allow_copies(pressure);
 	publish(pressure, watch);
 }
 
-/* Being late costs the owner time, or with pinned memory its life, so the thread goes ahead of the
- * programs that it makes way for. Without the right to, it does its best. */
-static void set_urgent(bool urgent)
+/* Being late costs the owner time, or the lender its life, so the thread goes ahead of the programs
+ * that it makes way for. Without the right to, it does its best. Its own threads do not inherit
+ * that. */
+static void become_urgent(void)
 {
-	const struct sched_param priority = { .sched_priority = urgent };
-	if (sched_setscheduler(0, urgent ? SCHED_RR : SCHED_OTHER, &priority) || !urgent)
-		setpriority(PRIO_PROCESS, (id_t)gettid(), urgent ? -20 : 0);
-}
-
-/* Lazy pages are the first that the kernel would take, so they are withheld from it meanwhile. */
-static bool evict_cache(struct pressure *pressure, struct watch *watch)
-{
-	if (!watch->decision.evict_bytes)
-		return false;
-	set_urgent(false);
-	lender_set_firm(pressure->lender, true);
-	if (!scope_read(&watch->scope))
-		scope_evict(&watch->scope, watch->decision.evict_bytes);
-	set_urgent(true);
-	lender_set_firm(pressure->lender, false);
-	return true;
+	if (!sched_setscheduler(0, SCHED_RR | SCHED_RESET_ON_FORK, &(struct sched_param){ 1 }))
+		return;
+	sched_setscheduler(0, SCHED_OTHER | SCHED_RESET_ON_FORK, &(struct sched_param){ 0 });
+	setpriority(PRIO_PROCESS, (id_t)gettid(), -20);
 }
 
 static bool at_stake(const struct pressure *pressure)
 {
-	return pressure->bytes || lender_report(pressure->lender).bytes;
+	return pressure->bytes || lender_glance(pressure->lender).bytes;
 }
 
-/* Pinned memory with no early alarm has to be glanced at between updates. */
+/* Firm memory with no early alarm has to be glanced at between updates. */
 static uint64_t glance_interval(const struct pressure *pressure)
 {
 	uint64_t interval = NEVER;
-	if (!pressure->pinned || !lender_report(pressure->lender).bytes)
+	if (!pressure->firm || !lender_glance(pressure->lender).bytes)
 		return interval;
 	for (unsigned i = 0; i < pressure->count; i++)
 		if (!pressure->watches[i].scope.early)
@@ -259,7 +289,7 @@ static bool await(struct pressure *pressure, uint64_t deadline)
 	unsigned alarms = at_stake(pressure) ? pressure->count : 0;
 	for (unsigned i = 0; i < alarms; i++)
 		fds[i + 1] = pressure->watches[i].scope.alarm;
-	const struct timespec pause = clock_timespec(ALARM_PAUSE);
+	const struct timespec pause = clock_timespec(pressure->behind ? 0 : ALARM_PAUSE);
 	ppoll(fds, 1, &pause, NULL);
 
 	uint64_t interval = glance_interval(pressure);
@@ -280,18 +310,19 @@ static bool await(struct pressure *pressure, uint64_t deadline)
 static void *run(void *argument)
 {
 	struct pressure *pressure = argument;
-	set_urgent(true);
+	become_urgent();
 	uint64_t deadline;
 	do {
 		update(pressure);
-		deadline = lender_tend(pressure->lender);
+		deadline = pressure->behind ? 0 : NEVER;
 		for (unsigned i = 0; i < pressure->count; i++) {
 			struct watch *watch = &pressure->watches[i];
 			if (pressure->limit)
 				scope_arm(&watch->scope, watch->decision.headroom_bytes);
-			bool evicted = evict_cache(pressure, watch);
-			deadline = min_u64(deadline,
-					   evicted ? 0 : clock_now() + watch->decision.wait_ns);
+			if (watch->decision.evict_bytes)
+				evictor_begin(&pressure->evictor, &watch->scope,
+					      watch->decision.evict_bytes);
+			deadline = min_u64(deadline, clock_now() + watch->decision.wait_ns);
 		}
 	} while (await(pressure, deadline));
 	return NULL;
@@ -299,6 +330,7 @@ static void *run(void *argument)
 
 static void release(struct pressure *pressure)
 {
+	evictor_stop(&pressure->evictor);
 	keep_watches(pressure, 0);
 	if (pressure->stop >= 0)
 		close(pressure->stop);
@@ -306,20 +338,27 @@ static void release(struct pressure *pressure)
 	free(pressure);
 }
 
-int pressure_start(struct lender *lender, bool reads_volume, struct pressure **out,
-		   struct error *why)
+static const char *offer_to_oom_killer(const struct cgroup_tree *tree)
+{
+	const char *obstacle = oom_kernel_obstacle(tree) ?: oom_systemd_obstacle(tree);
+	return obstacle || process_court_oom_killer(true) ? obstacle
+							  : "it cannot set its oom_score_adj";
+}
+
+int pressure_start(struct lender *lender, struct pressure **out, struct error *why)
 {
 	struct pressure *pressure = calloc(1, sizeof(*pressure));
 	if (!pressure)
 		return error_set(why, -ENOMEM, "out of memory while starting the lender");
-	const struct lender_report loan = lender_report(lender);
+	const struct lender_report loan = lender_glance(lender);
 	pressure->lender = lender;
 	pressure->limit = pressure->bytes = loan.limit_bytes;
-	pressure->pinned = loan.pinned;
-	pressure->reads_volume = reads_volume;
+	pressure->firm = loan.memory != ARENA_LAZY;
 	pressure->stop = -1;
 	pthread_mutex_init(&pressure->lock, NULL);
 	cgroup_tree_find("", &pressure->tree);
+	if (pressure->limit)
+		heed_obstacle(pressure, offer_to_oom_killer(&pressure->tree));
 	add_watch(pressure, &(struct cgroup){ .tree = &pressure->tree }, true);
 	update(pressure);
 

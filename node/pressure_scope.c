@@ -12,9 +12,12 @@
 
 #include "base/util.h"
 
+#define BALLOON_STEP_MOST (64 * MIB)
+
 void scope_init(struct scope *scope, const struct cgroup *cgroup, bool machine)
 {
 	*scope = (struct scope){ .machine = machine, .cgroup = *cgroup, .alarm.fd = -1 };
+	scope->id = machine ? 0 : cgroup_id(cgroup);
 }
 
 void scope_close(struct scope *scope)
@@ -25,24 +28,29 @@ void scope_close(struct scope *scope)
 	scope->early = false;
 }
 
+/* For the machine this includes a GPU's memory, and so is good only for telling a change. */
+static uint64_t glance(const struct scope *scope)
+{
+	struct sysinfo machine;
+	if (!scope->machine)
+		return cgroup_usage(&scope->cgroup);
+	return sysinfo(&machine)
+		       ? UINT64_MAX
+		       : (uint64_t)(machine.totalram - machine.freeram) * machine.mem_unit;
+}
+
 int scope_read(struct scope *scope)
 {
-	return scope->machine ? cgroup_read_machine(scope->cgroup.tree, &scope->memory)
-			      : cgroup_read(&scope->cgroup, &scope->memory);
+	int err = scope->machine ? cgroup_read_machine(scope->cgroup.tree, &scope->memory)
+				 : cgroup_read(&scope->cgroup, &scope->memory);
+	scope->used = scope->machine ? glance(scope) : scope->memory.used;
+	return err;
 }
 
 bool scope_fell(const struct scope *scope, uint64_t bytes)
 {
-	const struct memory_reading *memory = &scope->memory;
 	/* With nothing free, programs grow at the cache's expense, which no glance shows. */
-	if (memory->free < bytes)
-		return true;
-	if (!scope->machine)
-		return cgroup_usage(&scope->cgroup) >= memory->used + bytes;
-	struct sysinfo machine;
-	return sysinfo(&machine) ||
-	       (uint64_t)(machine.totalram - machine.freeram) * machine.mem_unit >=
-		       memory->used + bytes;
+	return scope->memory.free < bytes || less(glance(scope), scope->used) >= bytes;
 }
 
 static bool write_text(int fd, const char *text)
@@ -156,7 +164,8 @@ static bool ask_to_reclaim(const struct scope *scope, uint64_t bytes)
 
 /* Takes the free memory and `bytes` more, and returns it all. It goes piece by piece and stops
  * once the cache has given that much, to us or to anyone else, so it cannot run memory out. */
-static void inflate_balloon(struct scope *scope, uint64_t bytes)
+static void inflate_balloon(struct scope *scope, uint64_t bytes, atomic_uint_least64_t *taken,
+			    const atomic_bool *stopping)
 {
 	const struct memory_reading before = scope->memory;
 	/* kswapd sets to work a little below what counts as no free memory. */
@@ -166,23 +175,29 @@ static void inflate_balloon(struct scope *scope, uint64_t bytes)
 	if (balloon == MAP_FAILED)
 		return;
 	madvise(balloon, size, MADV_NOHUGEPAGE);
-	size_t page = (size_t)getpagesize();
-	uint64_t largest = before.total / 256;
-	for (size_t at = 0; at < size;) {
+	size_t page = (size_t)getpagesize(), at = 0;
+	uint64_t largest = min_u64(before.total / 256, BALLOON_STEP_MOST);
+	while (at < size && !*stopping) {
 		size_t end = min_u64(
 			at + clamp_u64(scope->memory.free / 2, min_u64(bytes, largest), largest),
 			size);
-		for (; at < end; at += page)
+		for (; at < end; *taken = at += page)
 			((volatile char *)balloon)[at] = 1;
 		if (scope_read(scope) ||
 		    scope->memory.cache + scope->memory.slab + bytes <= before.cache + before.slab)
 			break;
 	}
+	while (at) {
+		size_t step = min_u64(at, MIB);
+		madvise(balloon + at - step, step, MADV_DONTNEED);
+		*taken = at -= step;
+	}
 	munmap(balloon, size);
 }
 
-void scope_evict(struct scope *scope, uint64_t bytes)
+void scope_evict(struct scope *scope, uint64_t bytes, atomic_uint_least64_t *balloon,
+		 const atomic_bool *stopping)
 {
-	if (!ask_to_reclaim(scope, bytes))
-		inflate_balloon(scope, bytes);
+	if (!ask_to_reclaim(scope, bytes) && !scope_read(scope))
+		inflate_balloon(scope, bytes, balloon, stopping);
 }

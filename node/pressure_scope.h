@@ -5,13 +5,16 @@
 #pragma once
 
 #include <poll.h>
+#include <stdatomic.h>
 
 #include "base/cgroup.h"
 
 struct scope {
 	bool machine;
 	struct cgroup cgroup;	      /* for the machine, only its tree */
+	uint64_t id;		      /* the cgroup's; 0 for the machine */
 	struct memory_reading memory; /* the latest */
+	uint64_t used;		      /* then, as a glance shows it */
 
 	struct pollfd alarm;  /* ready when memory runs short; fd is -1 if there is none */
 	bool early;	      /* whether that is before the headroom is gone */
@@ -30,5 +33,7 @@ bool scope_fell(const struct scope *scope, uint64_t bytes);
 void scope_arm(struct scope *scope, uint64_t headroom);
 void scope_acknowledge(struct scope *scope); /* after the alarm was ready */
 
-/* Has the kernel evict about this much page cache, and leaves the memory free. */
-void scope_evict(struct scope *scope, uint64_t bytes);
+/* Has the kernel evict about this much page cache, and leaves the memory free. That takes time in
+ * proportion to the memory. `balloon` is kept at what this process has taken for it meanwhile. */
+void scope_evict(struct scope *scope, uint64_t bytes, atomic_uint_least64_t *balloon,
+		 const atomic_bool *stopping);

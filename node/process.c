@@ -23,6 +23,10 @@ enum { MALLOC_ARENAS = 2 };
 static char *command_line;
 static size_t command_line_bytes;
 
+/* A process that dumps no core may not open this any more, unless it is root's. */
+static int oom_score = -1;
+static char inherited_oom_score[16];
+
 void process_init(int count, char **words)
 {
 	/* Otherwise a log line could land in whatever file was next given descriptor 2. */
@@ -60,6 +64,9 @@ void process_prepare(void)
 {
 	raise_limit(RLIMIT_NOFILE);
 	raise_limit(RLIMIT_MEMLOCK);
+	oom_score = open("/proc/self/oom_score_adj", O_RDWR | O_CLOEXEC);
+	if (read(oom_score, inherited_oom_score, sizeof(inherited_oom_score) - 1) <= 0)
+		strcpy(inherited_oom_score, "0");
 	/* A core would hold the secret, and users' data. */
 	setrlimit(RLIMIT_CORE, &(struct rlimit){ 0, 0 });
 	prctl(PR_SET_DUMPABLE, 0);
@@ -82,6 +89,12 @@ void process_shun_oom_killer(void)
 		return;
 	fputs("-1000", score);
 	fclose(score);
+}
+
+bool process_court_oom_killer(bool first)
+{
+	const char *score = first ? "1000" : inherited_oom_score;
+	return pwrite(oom_score, score, strlen(score), 0) > 0;
 }
 
 int process_catch_signals(void)

@@ -2,6 +2,7 @@
  * Threads: the main one only. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
 #include "base/error.h"
@@ -24,3 +25,7 @@ void process_silence(void); /* points descriptors 0 to 2 at /dev/null */
 void process_close_all_but(const int *keep, size_t count); /* and but those three */
 void process_retitle(const char *title);		   /* overwrites the command line */
 void process_shun_oom_killer(void);
+
+/* Makes this process the OOM killer's first choice, or undoes that. False if it cannot. Any thread.
+ */
+bool process_court_oom_killer(bool first);

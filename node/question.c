@@ -42,10 +42,9 @@ static bool take_answer(struct question *question, struct listed *listed, struct
 {
 	question->asked = false;
 	int err = rpc.ops->finish(rpc.self, &question->call, 0);
-	/* To a release that does not know the question, an entry is always one node. */
-	if (err != -EOPNOTSUPP && (err || !question->call.reply.head_bytes))
+	if (err || !question->call.reply.head_bytes)
 		return false;
-	listed->word = err || question->answer ? WORD_ONE : WORD_MANY;
+	listed->word = question->answer ? WORD_ONE : WORD_MANY;
 	listed->word_is_stale = false;
 	question->pause = 0;
 	question->due = 0;
@@ -102,4 +101,40 @@ int question_answer(const struct self *self, const struct rpc_message *request,
 		hosts_stake(&hosts, asked.port, &self->listen).size == STAKE_WHOLE;
 	reply->head_bytes = 1;
 	return 0;
+}
+
+void answerer_init(struct answerer *answerer, const struct self *self)
+{
+	*answerer = (struct answerer){ .lock = PTHREAD_MUTEX_INITIALIZER, .self = *self };
+}
+
+void answerer_set_self(struct answerer *answerer, const struct self *self)
+{
+	pthread_mutex_lock(&answerer->lock);
+	answerer->self = *self;
+	pthread_mutex_unlock(&answerer->lock);
+}
+
+static int serve(void *self, const struct rpc_client *client, uint16_t type,
+		 const struct rpc_message *request, struct rpc_message *reply)
+{
+	struct answerer *answerer = self;
+	if (type != MESSAGE_YOURS)
+		return answerer->inner.serve(answerer->inner.self, client, type, request, reply);
+	pthread_mutex_lock(&answerer->lock);
+	const struct self node = answerer->self;
+	pthread_mutex_unlock(&answerer->lock);
+	return question_answer(&node, request, reply);
+}
+
+static void presence(void *self, const struct rpc_client *client, bool connected)
+{
+	struct answerer *answerer = self;
+	answerer->inner.presence(answerer->inner.self, client, connected);
+}
+
+struct rpc_service answerer_service(struct answerer *answerer, struct rpc_service inner)
+{
+	answerer->inner = inner;
+	return (struct rpc_service){ serve, presence, answerer };
 }

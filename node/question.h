@@ -34,3 +34,14 @@ void question_reset(struct question *question, struct rpc rpc);
 
 int question_answer(const struct self *self, const struct rpc_message *request,
 		    struct rpc_message *reply);
+
+/* Answers the question for a node, and leaves the rest to `inner`. */
+struct answerer {
+	pthread_mutex_t lock;
+	struct self self; /* under `lock` */
+	struct rpc_service inner;
+};
+
+void answerer_init(struct answerer *answerer, const struct self *self);
+void answerer_set_self(struct answerer *answerer, const struct self *self);
+struct rpc_service answerer_service(struct answerer *answerer, struct rpc_service inner);

@@ -232,6 +232,8 @@ uint64_t reload_tend(struct daemon *daemon, uint64_t now)
 			conclude(reload, reload->asked, refusal(&why));
 	}
 	if (reload->expel_at && now >= reload->expel_at) {
+		daemon->lending.expulsions++;
+		lending_follow(daemon);
 		net_expel(daemon->net);
 		if (daemon->secrets->retired.size) {
 			secret_wipe(&daemon->secrets->retired);

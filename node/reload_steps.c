@@ -70,11 +70,11 @@ static void commit_lend(struct daemon *daemon, struct fresh *fresh, void *prepar
 	struct amount lend = fresh->settings.lend, before = daemon->settings.lend;
 	uint64_t bytes = amount_bytes(lend, pressure_memory_bytes());
 	if ((lend.bytes == before.bytes && lend.millionths == before.millionths) ||
-	    (daemon->lender && bytes > daemon->lending.most_bytes))
+	    (lending_is_here(&daemon->lending) && bytes > daemon->lending.options.most_bytes))
 		return;
-	if (daemon->lender)
-		lender_set_limit(daemon->lender, bytes);
 	daemon->settings.lend = lend;
+	daemon->lending.terms.limit_bytes = bytes;
+	lending_follow(daemon);
 }
 
 static void commit_classes(struct daemon *daemon, struct fresh *fresh, void *prepared)

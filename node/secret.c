@@ -5,6 +5,7 @@
 #include <limits.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/random.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -132,4 +133,27 @@ void secrets_wipe(struct secrets *secrets)
 		secret_wipe(&secrets->each[i]);
 	secret_wipe(&secrets->retired);
 	secrets->count = 0;
+}
+
+int secrets_make_up(struct secrets *out)
+{
+	out->count = 1;
+	out->each[0].size = 2 * (size_t)SECRET_BYTES_MIN;
+	return getrandom(out->each[0].bytes, out->each[0].size, 0) < 0 ? -errno : 0;
+}
+
+void secrets_copy(struct secrets *to, const struct secrets *from)
+{
+	to->count = from->count;
+	for (unsigned i = 0; i < from->count; i++)
+		memcpy(&to->each[i], &from->each[i],
+		       offsetof(struct secret, bytes) + from->each[i].size);
+}
+
+int secrets_give(const struct secrets *secrets, struct net *net)
+{
+	struct net_secret list[NET_SECRETS_MAX];
+	for (unsigned i = 0; i < secrets->count; i++)
+		list[i] = (struct net_secret){ secrets->each[i].bytes, secrets->each[i].size };
+	return net_set_secrets(net, list, secrets->count);
 }

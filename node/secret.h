@@ -34,3 +34,10 @@ int secrets_read(const char *path, struct secrets *out, struct error *why);
  * takes back is retired no longer. */
 bool secrets_replace(struct secrets *secrets, const struct secrets *fresh);
 void secrets_wipe(struct secrets *secrets);
+
+/* A secret for a mount that has none, and yet has a lender to reach. 0 or a negative errno value.
+ */
+int secrets_make_up(struct secrets *out);
+
+void secrets_copy(struct secrets *to, const struct secrets *from); /* but for a retired one */
+int secrets_give(const struct secrets *secrets, struct net *net);  /* as net_set_secrets */

@@ -8,7 +8,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "node/control_server.h"
-#include "node/mrc.h"
+#include "node/drain_commands.h"
 #include "node/stats.h"
 
 /* Without descriptors or memory, a waiting connection would otherwise keep the loop spinning. */
@@ -19,6 +19,7 @@ enum {
 	POLL_MOUNT,
 	POLL_RELOAD,
 	POLL_MEMBERS,
+	POLL_LENDER,
 	POLL_LISTENERS,
 	POLL_CLIENTS = POLL_LISTENERS + SOCKET_COUNT
 };
@@ -97,6 +98,7 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 			[POLL_MOUNT] = { daemon->fs ? fs_ended_fd(daemon->fs) : -1, POLLIN, 0 },
 			[POLL_RELOAD] = { reload_fd(&daemon->reload), POLLIN, 0 },
 			[POLL_MEMBERS] = { members_fd(&daemon->members), POLLIN, 0 },
+			[POLL_LENDER] = { lender_process_fd(daemon->lending.process), POLLIN, 0 },
 		};
 		struct pollfd *listeners = &fds[POLL_LISTENERS];
 		for (size_t i = 0; i < SOCKET_COUNT; i++)

@@ -1,6 +1,5 @@
 #include "node/stats.h"
 
-#include <stdlib.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -135,55 +134,65 @@ static uint64_t start_time(const struct daemon *daemon)
 	return started;
 }
 
-static json_t *describe_borrowers(struct lender *lender)
+static json_t *describe_borrowers(const struct loan_report *report)
 {
-	if (!lender)
-		return json_array();
-	struct lender_borrower_report *rows = malloc(RPC_PEERS_MAX * sizeof(*rows));
-	if (!rows)
-		return NULL;
 	json_t *borrowers = json_array();
-	unsigned count = lender_borrowers(lender, rows, RPC_PEERS_MAX);
-	for (unsigned i = 0; i < count; i++) {
+	for (unsigned i = 0; i < report->borrower_count; i++) {
+		const struct lender_borrower_report *borrower = &report->borrowers[i];
 		json_t *row = json_object();
-		put_text(&row, "name", rows[i].name);
-		put(&row, "connected", json_boolean(rows[i].connected));
-		put_count(&row, "bytes", rows[i].bytes);
-		put_count(&row, "pages", rows[i].pages);
-		put_count(&row, "hits", rows[i].hits);
+		put_text(&row, "name", borrower->name);
+		put(&row, "connected", json_boolean(borrower->connected));
+		put_count(&row, "bytes", borrower->bytes);
+		put_count(&row, "pages", borrower->pages);
+		put_count(&row, "hits", borrower->hits);
 		append(&borrowers, row);
 	}
-	free(rows);
 	return borrowers;
+}
+
+static void put_reason(json_t **lender, const struct loan_report *report)
+{
+	static const struct {
+		const char *name, *text;
+	} others[] = {
+		[LOAN_ELSEWHERE] = { "port", "another lendfs does this node's lending" },
+		[LOAN_SILENT] = { "silent", "the lender's process does not answer" },
+		[LOAN_ENDED] = { "restart", "the lender's process is being started again" },
+	};
+	enum budget_reason reason = report->pressure.reason;
+	put_text(lender, "reason", others[report->state].name ?: budget_reason_name(reason));
+	put_text(lender, "explanation", others[report->state].text ?: budget_reason_text(reason));
 }
 
 static json_t *describe_lender(const struct daemon *daemon)
 {
-	struct lender_report held = { 0 };
-	struct pressure_report why = { .reason = "port",
-				       .explanation = "another lendfs does this node's lending",
-				       .scope = "machine" };
-	if (daemon->lender) {
-		held = lender_report(daemon->lender);
-		why = pressure_report(daemon->pressure);
-	}
+	const struct lending *lending = &daemon->lending;
+	const struct loan_report *report = lending_report(daemon);
+	const struct lender_report *held = &report->lender;
+	const struct pressure_report *why = &report->pressure;
+	pid_t pid = lending->process ? lender_process_pid(lending->process)
+		    : lending->loan  ? getpid()
+				     : 0;
 	json_t *lender = json_object();
-	put_count(&lender, "bytes", held.bytes);
-	put_count(&lender, "limit_bytes", held.limit_bytes);
-	put_count(&lender, "budget_bytes", held.budget_bytes);
-	put_count(&lender, "pages", held.pages);
+	put(&lender, "pid", pid ? json_integer(pid) : json_null());
+	put_count(&lender, "bytes", held->bytes);
+	put_count(&lender, "limit_bytes", held->limit_bytes);
+	put_count(&lender, "budget_bytes", held->budget_bytes);
+	put_count(&lender, "pages", held->pages);
 	put_text(&lender, "memory",
 		 daemon->plan.settings->lend_memory == LEND_PINNED ? "pinned" : "lazy");
-	put(&lender, "draining", json_boolean(daemon->drain.wanted));
-	put_text(&lender, "reason", why.reason);
-	put_text(&lender, "explanation", why.explanation);
-	put_text(&lender, "scope", why.scope);
-	put_count(&lender, "memory_bytes", why.memory_bytes);
-	put_count(&lender, "programs_bytes", why.programs_bytes);
-	put_count(&lender, "cache_bytes", why.cache_bytes);
-	put_count(&lender, "headroom_bytes", why.headroom_bytes);
-	put_count(&lender, "shrinks", why.shrinks);
-	put(&lender, "borrowers", describe_borrowers(daemon->lender));
+	put(&lender, "discardable", json_boolean(held->memory == ARENA_LAZY));
+	put_text(&lender, "oom_obstacle", why->oom_obstacle[0] ? why->oom_obstacle : NULL);
+	put(&lender, "draining", json_boolean(lending->terms.draining));
+	put_reason(&lender, report);
+	put_text(&lender, "scope", why->machine || !why->memory_bytes ? "machine" : "cgroup");
+	put_count(&lender, "memory_bytes", why->memory_bytes);
+	put_count(&lender, "programs_bytes", why->programs_bytes);
+	put_count(&lender, "cache_bytes", why->cache_bytes);
+	put_count(&lender, "copies_bytes", why->copies_bytes);
+	put_count(&lender, "headroom_bytes", why->headroom_bytes);
+	put_count(&lender, "shrinks", why->shrinks);
+	put(&lender, "borrowers", describe_borrowers(report));
 	return lender;
 }
 
@@ -237,8 +246,7 @@ static json_t *describe_peers(const struct daemon *daemon)
 
 static json_t *describe_own_lender(const struct daemon *daemon)
 {
-	if (!daemon->lending.by_link &&
-	    (!daemon->lender || !lender_report(daemon->lender).limit_bytes))
+	if (!lending_is_by_link(&daemon->lending))
 		return json_null();
 	struct peer_report report = borrower_peer_report(daemon->borrower, OWN_PLACE);
 	json_t *own = json_object();
@@ -254,6 +262,9 @@ static json_t *describe_borrower(const struct daemon *daemon)
 	json_t *borrower = json_object();
 	put_count(&borrower, "tracked_pages", report.tracked_pages);
 	put_count(&borrower, "pooled_pages", report.pooled_pages);
+	put_text(&borrower, "volume", daemon->settings.volume[0] ? daemon->settings.volume : NULL);
+	put_count(&borrower, "volume_pages", report.volume_pages);
+	put_count(&borrower, "copied_pages", report.copied_pages);
 	put_count(&borrower, "files", report.files);
 	put_count(&borrower, "catalog_bytes", report.catalog_bytes);
 	put_microseconds(&borrower, "backing_latency_us", report.backing_latency_ns);
@@ -264,16 +275,18 @@ static json_t *describe_borrower(const struct daemon *daemon)
 }
 
 /* Adds each counter to its group, unless it is there already. */
-static int add_counters(json_t *stats, const struct counters *counters)
+static int add_counters(json_t *stats, const struct daemon *daemon)
 {
+	const struct lender_process *lender = daemon->lending.process;
 	for (enum counter_id id = 0; id < COUNTER_COUNT; id++) {
+		uint64_t count = counter_read(&daemon->counters, id) +
+				 (lender ? counter_read(lender_process_counters(lender), id) : 0);
 		const struct counter_info *info = &counter_info[id];
 		if (!json_is_object(json_object_get(stats, info->group)))
 			json_object_set_new(stats, info->group, json_object());
 		json_t *group = json_object_get(stats, info->group);
 		if (!json_object_get(group, info->name) &&
-		    json_object_set_new(group, info->name,
-					json_integer((json_int_t)counter_read(counters, id))))
+		    json_object_set_new(group, info->name, json_integer((json_int_t)count)))
 			return -1;
 	}
 	return 0;
@@ -311,7 +324,7 @@ json_t *stats_everything(const struct daemon *daemon)
 	put(&stats, "lender", describe_lender(daemon));
 	put(&stats, "peers", describe_peers(daemon));
 	put(&stats, "classes", class_stats_describe(daemon));
-	if (!add_counters(stats, &daemon->counters))
+	if (!add_counters(stats, daemon))
 		return stats;
 	json_decref(stats);
 	return NULL;

@@ -76,6 +76,40 @@ static int add_sums(json_t *total, const json_t *summaries)
 	return failed;
 }
 
+/* Every mount of a volume counts all of its pages, so the total is to count them once. Returns how
+ * many the sum has too many. */
+static json_int_t merge_volumes(const json_t *summaries, json_t *merged)
+{
+	size_t i;
+	const char *name;
+	json_t *summary, *unused;
+	json_int_t excess = 0;
+	json_array_foreach (summaries, i, summary) {
+		json_t *volumes = json_object_get(summary, "volumes");
+		json_object_foreach (volumes, name, unused) {
+			char key[TEXT_BYTES];
+			text_escape(key, sizeof(key), name);
+			json_int_t pages = count(volumes, name), known = count(merged, key);
+			if (!json_object_get(merged, key) &&
+			    json_object_size(merged) == SUMMARY_VOLUMES_MAX)
+				continue;
+			excess = (json_int_t)min_u64(excess + min_u64(pages, known), INT64_MAX / 2);
+			json_object_set_new(merged, key,
+					    json_integer((json_int_t)max_u64(pages, known)));
+		}
+	}
+	return excess;
+}
+
+static int add_volumes(json_t *total, const json_t *summaries)
+{
+	json_t *volumes = json_object(), *borrower = json_object_get(total, "borrower");
+	uint64_t excess = (uint64_t)merge_volumes(summaries, volumes);
+	uint64_t pooled = less((uint64_t)count(borrower, "pooled_pages"), excess);
+	return json_object_set_new(total, "volumes", volumes) ||
+	       json_object_set_new(borrower, "pooled_pages", json_integer((json_int_t)pooled));
+}
+
 static int add_ratio(json_t *reads, const char *name, const char *hits, const char *misses)
 {
 	return json_object_set_new(reads, name,
@@ -98,7 +132,7 @@ json_t *summary_merge(const json_t *summaries)
 		"peers_up", count(first, "peers_up"),
 		"time_saved_seconds", saved);
 	/* clang-format on */
-	if (!add_sums(total, summaries) &&
+	if (!add_sums(total, summaries) && !add_volumes(total, summaries) &&
 	    !add_ratio(json_object_get(total, "reads"), "hit_ratio", "peer_hits", "backing") &&
 	    !add_ratio(json_object_get(total, "reads"), "hit_ratio_1m", "peer_hits_1m",
 		       "backing_1m"))
@@ -115,8 +149,14 @@ json_t *summary_of(const json_t *stats)
 	json_array_foreach (peers, i, peer)
 		up += !strcmp(json_string_value(json_object_get(peer, "state")) ?: "", "up");
 
-	json_t *parts = json_pack("[{s[O?] sI sI}]", "mounts", json_object_get(stats, "mount"),
-				  "peer_count", (json_int_t)json_array_size(peers), "peers_up", up);
+	const json_t *borrower = json_object_get(stats, "borrower");
+	const char *volume = json_string_value(json_object_get(borrower, "volume"));
+	json_t *volumes = json_object();
+	if (volume)
+		json_object_set(volumes, volume, json_object_get(borrower, "volume_pages"));
+	json_t *parts = json_pack("[{s[O?] so sI sI}]", "mounts", json_object_get(stats, "mount"),
+				  "volumes", volumes, "peer_count",
+				  (json_int_t)json_array_size(peers), "peers_up", up);
 	json_t *summary = NULL;
 	if (!json_object_update_missing(json_array_get(parts, 0), (json_t *)stats))
 		summary = summary_merge(parts);

@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-enum { SUMMARY_BYTES_MAX = 4096, SUMMARY_MOUNTS_MAX = 8 };
+enum { SUMMARY_BYTES_MAX = 12 * 1024, SUMMARY_MOUNTS_MAX = 8, SUMMARY_VOLUMES_MAX = 16 };
 
 json_t *summary_of(const json_t *stats);
 

@@ -99,9 +99,6 @@ static void hear(const struct survey *survey, struct question *question, uint64_
 	int err = survey->rpc.ops->finish(survey->rpc.self, &question->call, deadline);
 	if (!err)
 		take_reply(question);
-	else if (err == -EOPNOTSUPP)
-		settle(question, "old", "it is up, but its release gives no figures to peers",
-		       NULL);
 	else if (err == -EMSGSIZE)
 		settle(question, "unknown", "its reply is too long", NULL);
 	else if (err != -ETIMEDOUT && err != -ECONNRESET)

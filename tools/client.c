@@ -12,6 +12,8 @@
 #include "base/util.h"
 #include "node/path.h"
 
+#define ASK_AGAIN_AFTER (10 * MILLISECOND)
+
 enum { PATIENCE_SECONDS = 5, DAEMONS_LISTED_MAX = 8 };
 
 static int unreachable(const char *socket, int err, struct error *why)
@@ -136,6 +138,24 @@ static void consider(struct search *search, const char *socket)
 		search->depth = mount ? strlen(mount) : 0;
 	}
 	json_decref(identity);
+}
+
+int client_await(const char *socket, json_t *request, uint64_t patience, json_t **result,
+		 struct error *why)
+{
+	uint64_t deadline = clock_now() + patience;
+	int err = client_request(socket, request, result, why);
+	while (!err && json_object_get(*result, "ticket")) {
+		json_object_update(request, *result);
+		json_decref(*result);
+		*result = NULL;
+		struct timespec pause = clock_timespec(ASK_AGAIN_AFTER);
+		nanosleep(&pause, NULL);
+		err = clock_now() < deadline ? client_request(socket, request, result, why)
+					     : -ETIME;
+	}
+	json_decref(request);
+	return err;
 }
 
 static void search_directory(struct search *search, const char *directory)

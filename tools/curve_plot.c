@@ -20,12 +20,14 @@ static void write_title(struct plot *plot, const json_t *message)
 	const char *trace = json_string_value(json_object_get(message, "trace"));
 	const char *mount = json_string_value(json_object_get(message, "mount"));
 	const char *class = json_string_value(json_object_get(message, "class"));
+	const char *volume = json_string_value(json_object_get(message, "volume"));
 	bool exact = json_is_true(json_object_get(message, "exact"));
 	char title[sizeof(plot->title)];
-	snprintf(title, sizeof(title), "Miss ratio by pool size: %s%.100s%s%.300s%s",
-		 class ? "class " : "", class ?: "", class ? " of " : "", trace ?: mount ?: "",
+	snprintf(title, sizeof(title), "Miss ratio by pool size: %s%.100s%s%s%.300s%s",
+		 class ? "class " : "", class ?: "", class ? " of " : "", volume ? "volume " : "", trace ?: volume ?: mount ?: "",
 		 exact	 ? " (LRU, exact)"
 		 : trace ? " (LRU, sampled)"
+		 : volume ? ", on all of its nodes"
 			 : "");
 	text_escape(plot->title, sizeof(plot->title), title);
 }

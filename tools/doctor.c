@@ -206,8 +206,7 @@ static void check_identity(struct doctor *doctor, const json_t *daemon)
 		config_free(&overrides);
 	}
 	static const char *const running[] = { "secret_file", "listen" }; /* -o may have set them */
-	bool told = text_in(daemon, "secret_file"); /* an old release names neither file */
-	for (size_t i = 0; i < COUNT_OF(running) && told && !doctor->invocation->config; i++)
+	for (size_t i = 0; i < COUNT_OF(running) && !doctor->invocation->config; i++)
 		if (text_in(daemon, running[i]))
 			config_assign(&overrides, key_find(running[i]), text_in(daemon, running[i]),
 				      "", &why);

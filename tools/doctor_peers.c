@@ -165,10 +165,8 @@ static void report_peer(struct round *round, unsigned place, const json_t *row)
 	struct rpc_link link = rpc.ops->link(rpc.self, place);
 	json_t *found;
 	if (link.state == LINK_UP) {
-		bool old = !strcmp(json_string_value(json_object_get(row, "state")) ?: "", "old");
 		const char *version =
-			json_string_value(json_object_get(row, "version"))
-				?: (old ? "an earlier release" : "an unknown release");
+			json_string_value(json_object_get(row, "version")) ?: "an unknown release";
 		const json_t *limit =
 			json_object_get(json_object_get(row, "lender"), "limit_bytes");
 		uint64_t trip = time_round_trip(rpc, place);

@@ -14,13 +14,14 @@
 #include "tools/curve_plot.h"
 #include "tools/curve_view.h"
 #include "tools/remarks.h"
+#include "tools/report.h"
 #include "tools/trace.h"
 
 enum { PIPE_WIDTH = 80, EXACT_BYTES_PER_PAGE = 48 };
 
 struct wish {
 	const char *trace, *class, *action, *svg;
-	bool exact, hex, csv;
+	bool exact, hex, csv, cluster;
 	uint64_t *sizes;
 	unsigned size_count;
 };
@@ -75,6 +76,9 @@ static const char *conflict_in(const struct wish *wish, const struct invocation 
 		return "a trace has no classes, and nothing to start, stop or reset.";
 	if (wish->trace && invocation->mount)
 		return "--trace takes one file, and no mount.";
+	if (wish->cluster &&
+	    (wish->trace || wish->exact || (wish->action && strcmp(wish->action, "reset") != 0)))
+		return "--cluster is for the live curve, not a trace or an exact profile.";
 	if (wish->hex && !wish->trace)
 		return "--hex is for --trace.";
 	if (wish->action && (wish->csv || wish->svg || invocation_option(invocation, "at")))
@@ -89,6 +93,7 @@ static int parse_wish(struct wish *wish, const struct invocation *invocation, st
 			       .class = invocation_option(invocation, "class"),
 			       .svg = invocation_option(invocation, "svg"),
 			       .exact = invocation_option(invocation, "exact"),
+			       .cluster = invocation_option(invocation, "cluster"),
 			       .hex = invocation_option(invocation, "hex"),
 			       .csv = invocation_option(invocation, "csv") };
 	for (size_t i = 0; i < COUNT_OF(actions); i++) {
@@ -151,12 +156,13 @@ static int from_daemon(const struct wish *wish, const struct invocation *invocat
 	json_t *sizes = json_array();
 	for (unsigned i = 0; !err && i < wish->size_count; i++)
 		err = json_array_append_new(sizes, json_integer((json_int_t)wish->sizes[i]));
-	json_t *request = json_pack("{sssosbss*so*}", "command", "mrc", "at", sizes, "exact",
-				    wish->exact, "action", wish->action, "class",
-				    wish->class ? json_text(wish->class) : NULL);
-	err = client_request(socket, err ? NULL : request, message, why);
+	json_t *request = json_pack("{sssosbsbss*so*}", "command", "mrc", "at", sizes, "exact",
+				    wish->exact, "cluster", wish->cluster, "action", wish->action,
+				    "class", wish->class ? json_text(wish->class) : NULL);
+	if (!err)
+		return report_await_peers(socket, request, message, why);
 	json_decref(request);
-	return err;
+	return error_set(why, -ENOMEM, "out of memory.");
 }
 
 /* ---- Showing it ---- */
@@ -246,6 +252,7 @@ const struct command command_mrc = {
 	.options = {
 		{ "at", "SIZE,...", "the sizes to report; for a trace, in pages" },
 		{ "class", "NAME", "one class of files rather than the whole mount" },
+		{ "cluster", NULL, "one curve for the mount's volume, from all of its nodes" },
 		{ "trace", "FILE", "the LRU curve of a trace, a page a line; - is stdin" },
 		{ "hex", NULL, "the trace is hexadecimal without 0x" },
 		{ "exact", NULL, "follow every page of the trace, or show the profile" },

@@ -113,7 +113,7 @@ static void draw_time_saved(struct drawing *drawing)
 	const json_t *borrower = json_object_get(stats, "borrower");
 	line_printf(&drawing->line, "Time saved  %s of waiting for the disk",
 		    format_seconds(number(stats, "time_saved_seconds")).text);
-	if (number(borrower, "pooled_pages") > 0) /* a volume's pages are no one node's */
+	if (number(borrower, "pooled_pages") > 0)
 		line_printf(&drawing->line, ", with %s pooled",
 			    pages_as_bytes(borrower, "pooled_pages").text);
 	end_line(drawing, TONE_PLAIN);

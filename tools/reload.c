@@ -7,27 +7,16 @@
 #include "tools/daemons.h"
 #include "tools/remarks.h"
 
-#define LOOK_AGAIN_AFTER (10 * MILLISECOND)
 #define PATIENCE (60 * SECOND)
 enum { NAMES_SHOWN = 8 };
 
 static int await_outcome(const char *socket, json_t **outcome, struct error *why)
 {
-	uint64_t deadline = clock_now() + PATIENCE;
-	int err = client_ask(socket, "reload", outcome, why);
-	while (!err && json_object_get(*outcome, "ticket")) {
-		json_t *request = *outcome;
-		json_object_set_new(request, "command", json_string("reload"));
-		pause_for(LOOK_AGAIN_AFTER);
-		if (clock_now() < deadline)
-			err = client_request(socket, request, outcome, why);
-		else
-			err = error_set(
-				why, -ETIMEDOUT,
-				"the daemon is still waiting for its config file or for DNS.\n"
-				"It will log the outcome.");
-		json_decref(request);
-	}
+	int err = client_await(socket, json_pack("{ss}", "command", "reload"), PATIENCE, outcome,
+			       why);
+	if (err == -ETIME)
+		error_write(why, "the daemon is still waiting for its config file or for DNS.\n"
+				 "It will log the outcome.");
 	return err;
 }
 

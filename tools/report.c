@@ -10,7 +10,6 @@
 #include "tools/view.h"
 
 #define CLEAR_SCREEN "\033[H\033[J"
-#define SURVEY_POLL (10 * MILLISECOND)
 #define SURVEY_PATIENCE (15 * SECOND) /* well beyond the daemon's own */
 
 void report_json(const struct invocation *invocation, const json_t *value)
@@ -60,25 +59,20 @@ int report_ask_stats(const char *socket, json_t **result, struct error *why)
 	return client_ask(socket, "stats", result, why);
 }
 
+int report_await_peers(const char *socket, json_t *request, json_t **result, struct error *why)
+{
+	int err = client_await(socket, request, SURVEY_PATIENCE, result, why);
+	if (err == -ETIME)
+		error_write(why,
+			    "the daemon at %s did not finish asking its peers.\n"
+			    "It may be stuck: lendfsctl peers shows its links.",
+			    socket);
+	return err;
+}
+
 static int ask_cluster(const char *socket, json_t **result, struct error *why)
 {
-	uint64_t deadline = clock_now() + SURVEY_PATIENCE;
-	int err = client_ask(socket, "cluster", result, why);
-	while (!err && !json_object_get(*result, "nodes")) {
-		json_t *request = *result; /* which holds the ticket */
-		json_object_set_new(request, "command", json_string("cluster"));
-		struct timespec pause = clock_timespec(SURVEY_POLL);
-		nanosleep(&pause, NULL);
-		if (clock_now() < deadline)
-			err = client_request(socket, request, result, why);
-		else
-			err = error_set(why, -ETIMEDOUT,
-					"the daemon at %s did not finish asking its peers.\n"
-					"It may be stuck: lendfsctl peers shows its links.",
-					socket);
-		json_decref(request);
-	}
-	return err;
+	return report_await_peers(socket, json_pack("{ss}", "command", "cluster"), result, why);
 }
 
 static void separate_reports(const struct invocation *invocation, bool first)

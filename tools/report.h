@@ -19,3 +19,6 @@ int report_ask_stats(const char *socket, json_t **result, struct error *why);
 
 /* While watching, each report is one line, for programs that read a line at a time. */
 void report_json(const struct invocation *invocation, const json_t *value);
+
+/* As client_await, for a command that has the daemon ask its peers. */
+int report_await_peers(const char *socket, json_t *request, json_t **result, struct error *why);

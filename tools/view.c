@@ -60,7 +60,11 @@ static void show_pool(FILE *out, const json_t *stats)
 		format_count(number(puts, "filtered")).text,
 		format_count(number(puts, "dropped")).text);
 	fprintf(out, "Pooled     %s", pages_as_bytes(borrower, "pooled_pages").text);
-	if (number(own, "pages") > 0)
+	if (number(borrower, "volume_pages") > 0)
+		fprintf(out, ", of which %s in volume %s",
+			pages_as_bytes(borrower, "volume_pages").text,
+			words(borrower, "volume").text);
+	else if (number(own, "pages") > 0)
 		fprintf(out, " (%s with this node's own lender)",
 			pages_as_bytes(own, "pages").text);
 	if (number(borrower, "backing_latency_us") > 0)
@@ -141,6 +145,9 @@ static void show_lender(FILE *out, const json_t *lender)
 		json_is_true(json_object_get(lender, "draining"))
 			? "drained or draining; lendfsctl resume undoes it"
 			: words(lender, "explanation").text);
+	if (json_is_true(json_object_get(lender, "discardable")))
+		fprintf(out, "           the kernel may discard it when idle, as %s\n",
+			words(lender, "oom_obstacle").text);
 }
 
 static int name_width(const json_t *rows, const char *title)

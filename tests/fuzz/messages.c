@@ -215,7 +215,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 	};
 	memset(&run, 0, sizeof(run));
 	unsigned flags = size ? input[0] : 0;
-	struct lender_options lending = { LENT, flags & 1, &run.counters, now, .seed = 1 };
+	struct lender_options lending = { LENT, flags & 1 ? ARENA_PINNED : ARENA_LAZY,
+					  &run.counters, now, .seed = 1 };
 	struct borrower_options borrowing = { .encrypt = flags & 2,
 					      .rpc.ops = &ops,
 					      .peer_names = (const char *[]){ "lender" },

@@ -35,6 +35,7 @@ class Node:
         self.log_path = lab.path / f"{name}.log"
         self.secret = lab.secret
         self.extra_config = ""
+        self.default_lend = False
         self.mountpoint: Optional[Path] = None
         self.process: Optional[subprocess.Popen[str]] = None
         self._routes: dict[str, int] = {}
@@ -51,7 +52,8 @@ class Node:
         lines += [f"{peer.name} = {peer.address}:{self._routes.get(peer.name, peer.port)}"
                   for peer in self.lab.members]
         lines += ["[node]", f"name = {self.name}", f"secret_file = {self.secret}",
-                  f"control = {self.control}", "lend = 0", self.extra_config]
+                  f"control = {self.control}", "" if self.default_lend else "lend = 0",
+                  self.extra_config]
         self.config.write_text("\n".join(lines) + "\n")
         return self.config
 

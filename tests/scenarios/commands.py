@@ -75,11 +75,12 @@ class Process:
 
 
 def watchdog_of(pid):
-    """The daemon's only child."""
+    """The daemon's only child but for its lender."""
     children = []
     for status in Path("/proc").glob("[0-9]*/status"):
         with contextlib.suppress(OSError):
-            if f"\nPPid:\t{pid}\n" in status.read_text(errors="replace"):
+            text = status.read_text(errors="replace")
+            if f"\nPPid:\t{pid}\n" in text and not text.startswith("Name:\tlendfs-lender\n"):
                 children.append(int(status.parent.name))
     assert len(children) == 1
     return Process(children[0])

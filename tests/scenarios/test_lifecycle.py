@@ -40,13 +40,13 @@ def test_each_ending_is_clean(lab, data, ending):
     a.mount(data, lend="16M")
     a.wait_for(b)
     assert (data / "file").read_text() == "beneath"
-    with watchdog_of(a.pid) as watchdog:
+    with watchdog_of(a.pid) as watchdog, Process(a.count("lender.pid")) as lender:
         if isinstance(ending, str):
             lab.run([*ending.split(), data])
         else:
             os.kill(a.pid, ending)
         assert a.wait() == 0
-        assert watchdog.ended(0)
+        assert watchdog.ended(0) and lender.ended(0)
     assert not is_mounted(data) and not a.control.exists()
 
 

@@ -132,12 +132,11 @@ def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
     cluster.warm()
 
     ninth = cluster.add_lender()
-    misses = cluster.misses()
+    assert cluster.misses() <= slack
     if volume:
-        assert 0 < misses < cluster.pages / 3
-        wait_until(lambda: abs(ninth.count("lender.pages") - misses) <= slack, "its share")
-    else:
-        assert misses <= slack
+        moved = cluster.reader.count("volume.moved")
+        assert 0 < moved < cluster.pages / 3
+        wait_until(lambda: abs(ninth.count("lender.pages") - moved) <= slack, "its share")
     cluster.warm()
 
     drained = cluster.fullest()

@@ -237,7 +237,7 @@ static struct progress perform(struct link *link, struct rpc_call *call)
 static struct link *link_to(void *self, unsigned peer)
 {
 	struct endpoint *endpoint = self;
-	require(peer < HOSTS_MAX && endpoint->links[peer].host, "there is no peer %u", peer);
+	require(peer <= HOSTS_MAX && endpoint->links[peer].host, "there is no peer %u", peer);
 	return &endpoint->links[peer];
 }
 

@@ -5,6 +5,15 @@ static unsigned host_count(const struct network *network)
 	return network->peers + network->borrowers;
 }
 
+/* NULL where the host is another borrower's own. */
+static struct link *link_between(struct network *network, unsigned borrower, unsigned host)
+{
+	struct link *links = network->endpoints[borrower].links;
+	if (host < network->peers)
+		return &links[host];
+	return host == network->peers + borrower ? &links[network->peers] : NULL;
+}
+
 static void announce(const struct link *link)
 {
 	if (link->endpoint->bell)
@@ -63,8 +72,9 @@ static void kill_lender(struct network *network, unsigned index)
 	struct host *host = &network->hosts[index];
 	struct lender *lender = host->lender;
 	host->lender = NULL;
-	for (unsigned i = 0; i < network->borrowers && index < network->peers; i++)
-		link_break(&network->endpoints[i].links[index]);
+	for (unsigned i = 0; i < network->borrowers; i++)
+		if (link_between(network, i, index))
+			link_break(link_between(network, i, index));
 	host->busy++;
 	lender_destroy(lender);
 	host->busy--;
@@ -74,10 +84,12 @@ static void kill_lender(struct network *network, unsigned index)
 static void create_host(struct host *host)
 {
 	/* At least a chunk for each borrower. */
-	host->options = (struct lender_options){ .limit_bytes = draw_between(3, 12) * 256 * KIB,
-						 .pinned = one_in(2),
-						 .counters = &host->counters,
-						 .now = world_now };
+	host->options = (struct lender_options){
+		.limit_bytes = draw_between(3, 12) * 256 * KIB,
+		.memory = one_in(2) ? ARENA_PINNED : (enum arena_memory)draw(ARENA_PINNED),
+		.counters = &host->counters,
+		.now = world_now
+	};
 	host->one_sided = !one_in(3);
 	host->latency = draw_between(5, 200) * MICROSECOND;
 	list_init(&host->windows);
@@ -92,17 +104,19 @@ struct network *network_create(unsigned peers, unsigned borrowers)
 	network->borrowers = borrowers;
 	for (unsigned i = 0; i < host_count(network); i++)
 		create_host(&network->hosts[i]);
-	for (unsigned i = 0; i < borrowers * peers; i++) {
-		struct endpoint *endpoint = &network->endpoints[i / peers];
-		struct host *host = &network->hosts[i % peers];
-		struct link *link = &endpoint->links[i % peers];
+	for (unsigned i = 0, hosts = host_count(network); i < borrowers * hosts; i++) {
+		struct endpoint *endpoint = &network->endpoints[i / hosts];
+		struct host *host = &network->hosts[i % hosts];
+		struct link *link = link_between(network, i / hosts, i % hosts);
+		if (!link)
+			continue;
 		*link = (struct link){
 			.host = host,
 			.endpoint = endpoint,
 			.client = { { (uint8_t)i },
 				    "borrower",
 				    host->one_sided ? &fake_exposer : NULL },
-			.state = one_in(6) ? LINK_IDLE : LINK_DOWN,
+			.state = i % hosts < peers && one_in(6) ? LINK_IDLE : LINK_DOWN,
 		};
 		list_init(&link->late);
 		if (link->state == LINK_DOWN && !one_in(6))
@@ -123,15 +137,11 @@ struct rpc network_rpc(struct network *network, unsigned borrower)
 	return (struct rpc){ &fake_ops, &network->endpoints[borrower] };
 }
 
-struct rpc_service network_own_lender(struct network *network, unsigned borrower)
-{
-	return network->hosts[network->peers + borrower].service;
-}
-
 static void set_budget(struct host *host, uint64_t bytes, uint64_t grace)
 {
 	note("budget", bytes, grace, 0);
-	lender_set_budget(host->lender, bytes, grace);
+	while (lender_set_budget(host->lender, bytes, grace))
+		continue;
 	host->tend_at = 0;
 	require(grace || lender_report(host->lender).bytes <= bytes,
 		"a lender holds more than its budget");
@@ -146,8 +156,8 @@ static void look_after(struct host *host)
 		set_budget(host, draw(limit), one_in(3) ? 0 : draw(SECOND));
 	else if (one_in(8))
 		set_budget(host, limit, 0);
-	if (one_in(32))
-		lender_set_firm(host->lender, one_in(4));
+	if (one_in(256))
+		lender_go_lazy(host->lender);
 	if (world.now >= host->tend_at)
 		host->tend_at = lender_tend(host->lender);
 	host->busy--;
@@ -171,9 +181,7 @@ void network_step(struct network *network)
 	struct host *host = &network->hosts[index];
 	if (host->busy)
 		return;
-	if (index >= network->peers) {
-		look_after(host);
-	} else if (!host->lender) {
+	if (!host->lender) {
 		start_lender(host);
 	} else if (strikes(FAULT_KILL)) {
 		kill_lender(network, index);
@@ -181,7 +189,10 @@ void network_step(struct network *network)
 		host->frozen = !host->frozen;
 	} else if (!host->frozen) {
 		look_after(host);
-		step_link(&network->endpoints[draw(network->borrowers)].links[index]);
+		struct link *link =
+			link_between(network, (unsigned)draw(network->borrowers), index);
+		if (link)
+			step_link(link);
 	}
 }
 
@@ -199,8 +210,10 @@ void network_heal(struct network *network)
 		if (!host->lender)
 			start_lender(host);
 		set_budget(host, host->options.limit_bytes, 0);
-		for (unsigned i = 0; i < network->borrowers && index < network->peers; i++) {
-			struct link *link = &network->endpoints[i].links[index];
+		for (unsigned i = 0; i < network->borrowers; i++) {
+			struct link *link = link_between(network, i, index);
+			if (!link)
+				continue;
 			link->partitioned = false;
 			link_connect(link);
 			link_deliver_late(link);
@@ -212,7 +225,7 @@ void network_tend(struct network *network)
 {
 	for (struct host *host = network->hosts; host < network->hosts + host_count(network);
 	     host++)
-		if (world.now >= host->tend_at)
+		if (host->lender)
 			host->tend_at = lender_tend(host->lender);
 }
 

@@ -36,8 +36,7 @@ struct mount *mount_create(struct network *network, unsigned index, unsigned pee
 	options->encrypt = one_in(2);
 	options->rpc = network_rpc(network, index);
 	options->peer_count = peers;
-	if (!peers || one_in(3))
-		options->own_lender = network_own_lender(network, index);
+	options->has_own_lender = !peers || one_in(3);
 	options->memory_bytes = one_in(4) ? draw_between(8, 16) * KIB >> !large : 64 * MIB;
 	options->counters = &mount->counters;
 	options->now = world_now;

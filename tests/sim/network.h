@@ -13,7 +13,6 @@ struct network *network_create(unsigned peers, unsigned borrowers);
 void network_destroy(struct network *network); /* after the borrowers */
 
 struct rpc network_rpc(struct network *network, unsigned borrower);
-struct rpc_service network_own_lender(struct network *network, unsigned borrower);
 
 /* Something happens to one lender: housekeeping, a late message, a fault or a recovery. */
 void network_step(struct network *network);

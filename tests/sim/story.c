@@ -160,6 +160,7 @@ static void audit(struct totals *totals)
 			totals->counters[id] += counter_read(&cluster.mounts[i]->counters, id);
 		mount_destroy(cluster.mounts[i]);
 	}
+	network_tend(cluster.network);
 	require_none(network_report(cluster.network).bytes, "bytes lent after the borrowers ended");
 	network_destroy(cluster.network);
 	require_none((uint64_t)world.allocations, "allocations");

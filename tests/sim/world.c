@@ -1,5 +1,7 @@
 #include "tests/sim/world.h"
 
+#include "cache/arena.h"
+
 #include <dlfcn.h>
 #include <errno.h>
 #include <inttypes.h>
@@ -143,7 +145,12 @@ void __wrap_log_line(int priority, const char *format, ...)
 /* The real kernel would take lazy memory at times of its own choosing, and spoil the replay. */
 int __wrap_madvise(void *memory, size_t bytes, int advice)
 {
-	if (advice == MADV_DONTNEED && !dladdr(memory, &(Dl_info){ 0 })) /* not a library's code */
+	if (advice == MADV_DONTNEED_LOCKED && one_in(2)) { /* as before Linux 5.18 */
+		errno = EINVAL;
+		return -1;
+	}
+	if ((advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED) &&
+	    !dladdr(memory, &(Dl_info){ 0 })) /* not a library's code */
 		memset(memory, 0, bytes);
 	else if (advice == MADV_FREE && strikes(FAULT_RECLAIM))
 		memset((char *)memory + draw(pages_in(bytes)) * PAGE_BYTES, 0, PAGE_BYTES);

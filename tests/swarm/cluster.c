@@ -31,9 +31,14 @@ static struct rpc_client client_of(const struct node *node)
 	return client;
 }
 
+static struct node *node_at(struct node *node, unsigned place)
+{
+	return place ? &cluster.nodes[place - 1] : node;
+}
+
 static struct rpc_link describe(void *self, unsigned place)
 {
-	struct node *node = self, *peer = &cluster.nodes[place - 1];
+	struct node *node = self, *peer = node_at(node, place);
 	struct link *link = &node->links[place];
 	if (!link->up_at || fibers_now() < link->up_at)
 		return (struct rpc_link){ .state = LINK_IDLE, .transport = "none" };
@@ -42,8 +47,8 @@ static struct rpc_link describe(void *self, unsigned place)
 	if (!link->counted) {
 		struct rpc_client client = client_of(node);
 		link->counted = true;
-		node->links_out++;
-		peer->links_in++;
+		node->links_out += peer != node;
+		peer->links_in += peer != node;
 		lender_service(peer->lender).presence(peer->lender, &client, true);
 	}
 	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
@@ -63,8 +68,6 @@ static void watch(void *self, struct bell *bell)
 static int serve(const struct node *node, const struct node *peer, struct rpc_call *call)
 {
 	static uint64_t head[RPC_HEAD_MAX / 8], bulk[RPC_BULK_MAX / 8];
-	if (peer->old && call->type > MESSAGE_GOODBYE)
-		return -EOPNOTSUPP;
 	struct rpc_message reply = { head, bulk, 0, 0 };
 	struct rpc_client client = client_of(node);
 	int err = lender_service(peer->lender)
@@ -83,7 +86,7 @@ static int serve(const struct node *node, const struct node *peer, struct rpc_ca
 static int start(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	(void)deadline;
-	const struct node *peer = &cluster.nodes[call->peer - 1];
+	const struct node *peer = node_at(self, call->peer);
 	if (describe(self, call->peer).state != LINK_UP)
 		return -ENOTCONN;
 	struct progress progress = { .ready_at = NEVER };
@@ -175,8 +178,7 @@ static void mount(struct node *node, unsigned listed)
 		.fallback = true,
 		.encrypt = true,
 		.rpc = { &ops, node },
-		.own_lender =
-			node->lent_bytes ? lender_service(node->lender) : (struct rpc_service){ 0 },
+		.has_own_lender = true,
 		.name = node->name,
 		.volume = "data",
 		.memory_bytes = 64 * MIB,
@@ -186,6 +188,7 @@ static void mount(struct node *node, unsigned listed)
 		.seed = random_next(&cluster.random) | 1,
 	};
 	struct error why;
+	node->links[0].up_at = fibers_now();
 	if (borrower_create(&options, &node->borrower, &why))
 		errx(1, "%s", why.text);
 	node_set_secret(node, "the cluster's secret");
@@ -208,7 +211,6 @@ void cluster_create(unsigned count, unsigned listed, uint64_t lent_bytes, unsign
 		struct error why;
 		if (lender_create(&options, &node->lender, &why))
 			errx(1, "%s", why.text);
-		lender_set_firm(node->lender, true); /* the real kernel is to have no say */
 	}
 	for (unsigned i = 0; i < count; i++) {
 		mount(&cluster.nodes[i], listed);

@@ -13,7 +13,6 @@ struct node {
 	struct lender *corpse; /* what it was */
 	struct borrower *borrower;
 	bool frozen; /* it answers nothing */
-	bool old;    /* of a release that knows no volumes */
 	uint64_t delay;
 	uint64_t lent_bytes;
 	unsigned links_out, links_in;

@@ -227,12 +227,11 @@ static void scan_another_file(struct node *node)
 	scan(node, 3, COLD_PAGES);
 }
 
-/* Homes that are of an older release, frozen or slow, and a reader that dies with its leases. */
+/* Homes that are frozen or slow, and a reader that dies with its leases. */
 static void trouble(unsigned nodes)
 {
 	cluster_create(nodes, nodes, 16 * MIB, 1);
 	struct node *last = &cluster.nodes[nodes - 1];
-	last[-1].old = true;
 	struct file file = file_open(last, 1, COLD_PAGES);
 	for (uint64_t page = 0; page < 6 * WINDOW; page += WINDOW)
 		file_abandon_read(&file, page, WINDOW);
@@ -241,7 +240,6 @@ static void trouble(unsigned nodes)
 	each_node(nodes - 2, scan_the_file);
 	report("dead_holder_copies", copies_of(COLD_PAGES));
 	report("dead_holder_ms", (double)(fibers_now() - began) / (double)MILLISECOND);
-	report("at_the_old_node", (double)lender_report(last[-1].lender).pages);
 
 	read_small_files(cluster.nodes);
 	const char *names[][2] = { { "frozen", "frozen_ms" },
@@ -366,6 +364,56 @@ static void streams(unsigned nodes)
 	report("displaced", copies_of(3 * half_the_pool() / 2));
 }
 
+static struct {
+	uint64_t first_file, files, pages; /* of each */
+	bool own_order;
+} batch;
+
+static void read_the_batch(struct node *node)
+{
+	uint64_t stride = batch.own_order ? random_next(&cluster.random) | 1 : 1;
+	for (uint64_t i = 0; i < batch.files; i++)
+		scan(node, batch.first_file + i * stride % batch.files, batch.pages);
+}
+
+/* Returns the copies that the store gave, when every node reads `total` new pages. */
+static double read_together(uint64_t total, uint64_t file_pages, bool own_order)
+{
+	batch.first_file += batch.files + 10;
+	batch.files = total / file_pages;
+	batch.pages = file_pages;
+	batch.own_order = own_order;
+	cluster.store_pages = 0;
+	each_node(cluster.count, read_the_batch);
+	return copies_of(total);
+}
+
+/* Pages that hit fill all of the pool, and then the nodes read other data together. */
+static void packed(unsigned nodes)
+{
+	static const struct {
+		const char *name;
+		uint64_t file_pages;
+		bool own_order;
+	} ways[] = { { "large_files", 512, false },
+		     { "small_files", 4, false },
+		     { "own_orders", 32, true } };
+	cluster_create(nodes, nodes, 16 * MIB, 1);
+	uint64_t pool = 2 * half_the_pool();
+	for (size_t i = 0; i < COUNT_OF(ways); i++) {
+		for (unsigned pass = 0; pass < 4; pass++) {
+			shuffle(cluster.nodes, 1, pool);
+			fiber_sleep(6 * SECOND);
+		}
+		report(ways[i].name, read_together(ways[i].own_order ? pool / 2 : 2 * pool,
+						   ways[i].file_pages, ways[i].own_order));
+		shuffle(cluster.nodes, 1, pool);
+		char name[64];
+		snprintf(name, sizeof(name), "missed_after_%s", ways[i].name);
+		report(name, copies_of(pool));
+	}
+}
+
 /* One home's owner takes its memory back for a while, and another's `lend` is set to 0. */
 static void needy(unsigned nodes)
 {
@@ -414,7 +462,8 @@ static const struct story {
 } stories[] = { { "cold", cold },	{ "shuffled", shuffled }, { "spread", spread },
 		{ "churn", churn },	{ "kill", kill_one },	  { "views", views },
 		{ "trouble", trouble }, { "hot", hot },		  { "full", full },
-		{ "streams", streams }, { "needy", needy },	  { "stuck", stuck } };
+		{ "streams", streams }, { "needy", needy },	  { "stuck", stuck },
+		{ "packed", packed } };
 
 struct order {
 	const struct story *story;

@@ -27,10 +27,10 @@ def test_a_dead_home_costs_its_share_of_the_hits_once():
     assert swarm("kill", 8) == {"killed": pytest.approx(1 / 8, abs=0.02), "afterwards": 0}
 
 
-def test_a_new_home_costs_its_share_and_a_drain_or_a_remount_nothing():
+def test_a_new_home_a_drain_a_resume_and_a_remount_cost_nothing():
     ninth = pytest.approx(1 / 9, abs=0.02)
     assert swarm("churn", 8) == {
-        "cold": 1, "on_another_node": 0, "on_a_node_that_no_one_lists": 0, "added": ninth,
+        "cold": 1, "on_another_node": 0, "on_a_node_that_no_one_lists": 0, "added": 0,
         "remounted": 0, "drained": 0, "left_after_drain": 0, "back_after_resume": ninth}
 
 
@@ -40,12 +40,11 @@ def test_another_list_or_secret_costs_only_misses():
         "rejected": 1, "healed": 0}
 
 
-def test_dead_holders_and_old_frozen_or_slow_homes_cost_a_bounded_time():
+def test_dead_holders_and_frozen_or_slow_homes_cost_a_bounded_time():
     figures = swarm("trouble", 8)
     assert figures["dead_holder_copies"] == 1 and 500 < figures["dead_holder_ms"] < 700
-    assert figures["at_the_old_node"] == 0
     for state in ("frozen", "slow"):
-        assert figures[state] == pytest.approx(1 / 7, abs=0.02)
+        assert figures[state] == pytest.approx(1 / 8, abs=0.02)
         assert figures[f"{state}_ms"] < 500  # the store alone would take 2,000
     assert figures["long_frozen_copies"] == 1 and figures["recovered"] == 0
 

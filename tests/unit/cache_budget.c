@@ -23,12 +23,14 @@ struct machine {
 	uint64_t discarded;	   /* of the loan, unknown to the lender */
 	uint64_t inactive, active; /* cache that no one reads */
 	uint64_t hot;		   /* the cached part of the owner's file */
-	bool pinned, reads_volume;
+	uint64_t copies, told;	   /* of a volume's pages, and how many the lender has heard of */
+	bool firm, reads_volume;
 
 	uint64_t wanted;	   /* what the owner's programs grow or shrink to */
 	uint64_t file, read_rate;  /* the file that it rereads */
 	bool no_refaults;	   /* as when inodes are evicted with their pages */
 	uint64_t push_rate;	   /* the borrowers' */
+	uint64_t fill_rate;	   /* of the copies */
 	uint64_t foreign_refaults; /* the rate in some other, capped cgroup */
 
 	struct budget budget;
@@ -39,7 +41,7 @@ struct machine {
 
 static uint64_t free_bytes(const struct machine *m)
 {
-	return m->total - m->programs - m->lent - m->inactive - m->active - m->hot;
+	return m->total - m->programs - m->lent - m->inactive - m->active - m->hot - m->copies;
 }
 
 static uint64_t take(uint64_t *from, uint64_t *wanted)
@@ -54,6 +56,7 @@ static uint64_t take(uint64_t *from, uint64_t *wanted)
 static uint64_t reclaim(struct machine *m, uint64_t bytes, bool lazy_too)
 {
 	take(&m->inactive, &bytes);
+	take(&m->copies, &bytes);
 	if (lazy_too)
 		take(&m->lent, &bytes);
 	take(&m->active, &bytes);
@@ -64,7 +67,7 @@ static uint64_t reclaim(struct machine *m, uint64_t bytes, bool lazy_too)
 static void charge(struct machine *m, uint64_t *account, uint64_t bytes)
 {
 	uint64_t before = free_bytes(m);
-	if (bytes > before && reclaim(m, bytes - before, !m->pinned))
+	if (bytes > before && reclaim(m, bytes - before, !m->firm))
 		m->out_of_memory++;
 	*account += min_u64(bytes, free_bytes(m));
 	uint64_t threshold = m->decision.headroom_bytes * 3 / 4;
@@ -78,14 +81,17 @@ static void update(struct machine *m)
 		.memory = { .total = m->total,
 			    .free = free_bytes(m),
 			    .active_file = m->active + m->hot,
-			    .inactive_file = m->inactive + (m->pinned ? 0 : m->lent),
-			    .cache = m->inactive + m->active + m->hot,
+			    .inactive_file = m->inactive + m->copies + (m->firm ? 0 : m->lent),
+			    .cache = m->inactive + m->active + m->hot + m->copies,
 			    .refaulted = m->refaulted,
 			    .stalled_ns = m->stalled_ns },
 		.lent = m->lent,
 		.discarded = m->discarded,
 		.borrowers = m->push_rate > 0,
-		.reads_volume = m->reads_volume,
+		.copies = { .bytes = m->told,
+			    .staying = min_u64(m->told, m->decision.copies_allowed),
+			    .filling = m->fill_rate > 0,
+			    .reads_volume = m->reads_volume },
 	};
 	m->decision = budget_update(&m->budget, &input, m->now);
 	assert_true(m->decision.bytes <= m->budget.limit);
@@ -96,6 +102,16 @@ static void update(struct machine *m)
 			      ? NEVER
 			      : min_u64(m->leave_at, m->now + m->decision.grace_ns);
 	m->evicted += m->decision.evict_bytes - reclaim(m, m->decision.evict_bytes, false);
+}
+
+/* A mount hears its allowance, and tells its count, only now and then. */
+static void fill_copies(struct machine *m)
+{
+	charge(m, &m->copies, m->fill_rate);
+	if (m->now % (25 * MILLISECOND))
+		return;
+	m->copies = min_u64(m->copies, m->decision.copies_allowed);
+	m->told = m->decision.copies_allowed == UINT64_MAX ? 0 : m->copies;
 }
 
 static void step(struct machine *m)
@@ -117,6 +133,8 @@ static void step(struct machine *m)
 	m->refaulted += (m->no_refaults ? 0 : missed) + m->foreign_refaults;
 	m->stalled_ns += m->foreign_refaults ? MILLISECOND / 2 : 0;
 
+	fill_copies(m);
+
 	uint64_t held = m->lent + m->discarded;
 	if (held < m->decision.bytes)
 		charge(m, &m->lent, min_u64(m->decision.bytes - held, m->push_rate));
@@ -135,14 +153,14 @@ static struct machine boot(struct machine m, uint64_t limit)
 	m.read_rate = DISK_RATE;
 	m.now = 1000 * SECOND;
 	m.leave_at = NEVER;
-	budget_init(&m.budget, limit, m.pinned);
+	budget_init(&m.budget, limit, m.firm);
 	update(&m);
 	return m;
 }
 
-static struct machine full_lender(bool pinned)
+static struct machine full_lender(bool firm)
 {
-	struct machine m = boot((struct machine){ .pinned = pinned, .push_rate = DISK_RATE }, LEND);
+	struct machine m = boot((struct machine){ .firm = firm, .push_rate = DISK_RATE }, LEND);
 	run(&m, 5);
 	return m;
 }
@@ -156,11 +174,11 @@ static void stop_reading(struct machine *m)
 static void an_idle_machine_lends_all_but_the_headroom_and_sleeps(void **state)
 {
 	(void)state;
-	for (int pinned = 0; pinned < 2; pinned++) {
-		struct machine m = full_lender(pinned);
+	for (int firm = 0; firm < 2; firm++) {
+		struct machine m = full_lender(firm);
 		assert_in_range(m.lent, 400 * MIB, LEND);
-		assert_true(free_bytes(&m) >= budget_headroom(TOTAL, pinned));
-		assert_int_equal(m.decision.reason, pinned ? BUDGET_IDLE : BUDGET_LIMIT);
+		assert_true(free_bytes(&m) >= budget_headroom(TOTAL, firm));
+		assert_int_equal(m.decision.reason, firm ? BUDGET_IDLE : BUDGET_LIMIT);
 		m.updates = 0;
 		run(&m, 60);
 		assert_in_range(m.updates, 59, 65);
@@ -171,8 +189,8 @@ static void an_idle_machine_lends_all_but_the_headroom_and_sleeps(void **state)
 static void a_limit_that_fits_is_lent_whole_from_the_start(void **state)
 {
 	(void)state;
-	for (int pinned = 0; pinned < 2; pinned++) {
-		struct machine m = boot((struct machine){ .pinned = pinned }, 256 * MIB);
+	for (int firm = 0; firm < 2; firm++) {
+		struct machine m = boot((struct machine){ .firm = firm }, 256 * MIB);
 		assert_int_equal(m.decision.bytes, 256 * MIB);
 	}
 }
@@ -195,14 +213,27 @@ static void thrashing_in_another_cgroup_changes_nothing(void **state)
 static void cache_that_was_cold_at_the_start_is_lent_at_once(void **state)
 {
 	(void)state;
-	for (int pinned = 0; pinned < 2; pinned++) {
+	for (int firm = 0; firm < 2; firm++) {
 		struct machine m =
-			boot((struct machine){ .pinned = pinned, .inactive = 500 * MIB }, LEND);
+			boot((struct machine){ .firm = firm, .inactive = 500 * MIB }, LEND);
 		assert_true(m.decision.bytes >= 300 * MIB);
 		run(&m, 30);
 		assert_int_equal(m.evicted, 0); /* no one has asked for it */
 		m.push_rate = DISK_RATE;
 		run(&m, 3);
+		assert_true(m.lent >= 300 * MIB);
+	}
+}
+
+static void stale_active_cache_is_lent_too(void **state)
+{
+	(void)state;
+	for (int firm = 0; firm < 2; firm++) {
+		struct machine m = boot((struct machine){ .firm = firm,
+							  .active = 480 * MIB,
+							  .push_rate = DISK_RATE },
+					LEND);
+		run(&m, 20);
 		assert_true(m.lent >= 300 * MIB);
 	}
 }
@@ -218,8 +249,8 @@ static void a_node_that_does_not_lend_leaves_its_cache_alone(void **state)
 static void an_allocation_gets_its_memory_at_once(void **state)
 {
 	(void)state;
-	for (int pinned = 0; pinned < 2; pinned++) {
-		struct machine m = full_lender(pinned);
+	for (int firm = 0; firm < 2; firm++) {
+		struct machine m = full_lender(firm);
 		m.wanted = 410 * MIB;
 		run(&m, 1);
 		assert_int_equal(m.programs, m.wanted);
@@ -247,6 +278,51 @@ static void a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_prog
 	assert_int_equal(m.out_of_memory, 0);
 }
 
+static struct machine busy_reader(bool firm, uint64_t limit, uint64_t stale_cache)
+{
+	struct machine m = boot((struct machine){ .firm = firm,
+						  .inactive = stale_cache,
+						  .reads_volume = true,
+						  .fill_rate = DISK_RATE,
+						  .push_rate = DISK_RATE / 2 },
+				limit);
+	run(&m, 10);
+	return m;
+}
+
+static void copies_of_a_volume_do_not_shrink_the_loan(void **state)
+{
+	(void)state;
+	for (unsigned kind = 0; kind < 4; kind++) {
+		struct machine m = busy_reader(kind & 1, TOTAL / 2, kind & 2 ? 400 * MIB : 0);
+		m.given_back = 0;
+		run(&m, 120);
+		assert_int_equal(m.lent, TOTAL / 2);
+		assert_int_equal(m.given_back, 0);
+		assert_true(m.copies >= 100 * MIB);
+	}
+}
+
+static void the_owner_comes_before_both_the_copies_and_the_loan(void **state)
+{
+	(void)state;
+	for (unsigned kind = 0; kind < 4; kind++) {
+		struct machine m = busy_reader(kind & 1, LEND, 0);
+		assert_true(m.lent >= 380 * MIB);
+		if (kind & 2)
+			m.file = TOTAL / 2;
+		else
+			m.wanted = TOTAL / 2;
+		run(&m, 10);
+		m.owner_read = 0;
+		run(&m, 60);
+		assert_int_equal(m.programs, m.wanted);
+		assert_int_equal(m.out_of_memory, 0);
+		assert_in_range(m.owner_read, 0, 16 * MIB);
+		assert_in_range(m.lent, 100 * MIB, TOTAL / 2);
+	}
+}
+
 static void slow_growth_leaves_borrowers_time_to_move(void **state)
 {
 	(void)state;
@@ -263,22 +339,23 @@ static void slow_growth_leaves_borrowers_time_to_move(void **state)
 static void the_owners_file_is_cached_kept_and_then_lent_again(void **state)
 {
 	(void)state;
-	for (int pinned = 0; pinned < 2; pinned++) {
-		struct machine m = full_lender(pinned);
+	for (int firm = 0; firm < 2; firm++) {
+		struct machine m = full_lender(firm);
 		m.file = 400 * MIB;
 		run(&m, 3);
 		assert_int_equal(m.hot, m.file);
-		assert_int_equal(m.decision.reason, pinned ? BUDGET_SHORT : BUDGET_CACHE);
+		assert_int_equal(m.decision.reason, firm ? BUDGET_SHORT : BUDGET_CACHE);
 
 		run(&m, 3);
 		m.owner_read = m.given_back = 0;
 		run(&m, 600);
-		assert_in_range(m.owner_read, 1, 14 * MIB);
+		assert_in_range(m.owner_read, firm, 14 * MIB);
 		assert_int_equal(m.given_back, 0);
 
+		/* A trial would evict a lazy loan of this size, and not the file. */
 		stop_reading(&m);
 		run(&m, 50);
-		assert_true(m.lent >= 300 * MIB);
+		assert_true(m.lent >= (firm ? 300 : 60) * MIB);
 	}
 }
 
@@ -356,7 +433,7 @@ static void any_history_is_safe_and_ends_in_a_steady_loan(void **state)
 		run(&m, 150);
 		m.given_back = 0;
 		run(&m, 100);
-		uint64_t idle = TOTAL - m.programs - m.file;
+		uint64_t idle = TOTAL - m.programs - m.file - (m.firm ? 0 : m.active);
 		if (m.out_of_memory || m.given_back > 32 * MIB || m.hot < m.file / 100 * 95 ||
 		    m.lent + 150 * MIB < idle)
 			fail_msg("seed %lu: %lu OOM; MiB: %lu idle, %lu lent, %lu called back",
@@ -372,10 +449,13 @@ int main(void)
 		cmocka_unit_test(a_limit_that_fits_is_lent_whole_from_the_start),
 		cmocka_unit_test(thrashing_in_another_cgroup_changes_nothing),
 		cmocka_unit_test(cache_that_was_cold_at_the_start_is_lent_at_once),
+		cmocka_unit_test(stale_active_cache_is_lent_too),
 		cmocka_unit_test(a_node_that_does_not_lend_leaves_its_cache_alone),
 		cmocka_unit_test(an_allocation_gets_its_memory_at_once),
 		cmocka_unit_test(
 			a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_programs),
+		cmocka_unit_test(copies_of_a_volume_do_not_shrink_the_loan),
+		cmocka_unit_test(the_owner_comes_before_both_the_copies_and_the_loan),
 		cmocka_unit_test(slow_growth_leaves_borrowers_time_to_move),
 		cmocka_unit_test(the_owners_file_is_cached_kept_and_then_lent_again),
 		cmocka_unit_test(pages_that_the_kernel_took_do_not_stop_the_trials),

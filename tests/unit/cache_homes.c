@@ -35,14 +35,14 @@ static void watch_nothing(void *self, struct bell *bell)
 }
 
 /* Of a node that is listed, alone, and has no lender in its own process. */
-static uint64_t wait_of_first_read(bool own_by_link)
+static uint64_t wait_of_first_read(bool has_own_lender)
 {
 	static const struct rpc_ops ops = { .link = never_up, .watch = watch_nothing };
 	static struct counters counters;
 	static uint8_t page[PAGE_BYTES];
 	static _Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(1)];
 	const struct borrower_options options = { .rpc.ops = &ops,
-						  .own_by_link = own_by_link,
+						  .has_own_lender = has_own_lender,
 						  .name = "a",
 						  .volume = "data",
 						  .memory_bytes = MIB,

@@ -14,6 +14,7 @@
 #include "cache/messages.h"
 #include "cache/replace.h"
 #include "cache/terms.h"
+#include "cache/volume_messages.h"
 
 static uint64_t now = SECOND;
 static struct counters counters;
@@ -30,7 +31,6 @@ static uint64_t fake_now(void)
 	return now;
 }
 
-/* Firm, so that the kernel cannot take pages from under a test. */
 static void start(uint64_t bytes)
 {
 	struct lender_options options = {
@@ -38,7 +38,6 @@ static void start(uint64_t bytes)
 	};
 	struct error why;
 	assert_int_equal(lender_create(&options, &lender, &why), 0);
-	lender_set_firm(lender, true);
 	put_flags = 0;
 	put_zeros = false;
 	lender_service(lender).presence(lender, &ann, true);
@@ -114,6 +113,7 @@ static void memory_is_taken_as_it_is_used_and_never_past_the_limit(void **state)
 	put_many(&ann, 2, 5000);
 	assert_in_range(lender_report(lender).bytes, 7 * MIB, 8 * MIB);
 	assert_int_equal(call(&ann, MESSAGE_GOODBYE, (struct rpc_message){ 0 }), 0);
+	lender_tend(lender);
 	assert_int_equal(lender_report(lender).bytes, 0);
 	lender_destroy(lender);
 }
@@ -368,10 +368,9 @@ static void malformed_requests_are_refused(void **state)
 	assert_int_equal(
 		call(&ann, MESSAGE_GET, (struct rpc_message){ .head = &head, .head_bytes = 7 }),
 		-EBADMSG);
-	for (unsigned type = MESSAGE_TERMS; type <= MESSAGE_REFILE; type++)
+	for (unsigned type = MESSAGE_TERMS; type <= MESSAGE_COPIES; type++)
 		assert_int_equal(
-			call(&ann, type,
-			     (struct rpc_message){ .head = &head, .head_bytes = sizeof(head) }),
+			call(&ann, type, (struct rpc_message){ .head = &head, .head_bytes = 7 }),
 			-EBADMSG);
 	put_flags = CLASSES_MAX << REF_CLASS_SHIFT;
 	assert_int_equal(put(&ann, 1).slot, NO_SLOT);

@@ -30,7 +30,7 @@ struct workload {
 
 struct reader {
 	struct workload workload;
-	uint64_t random, position;
+	uint64_t id, random, position;
 	struct borrower *borrower;
 	struct cached_file *file;
 	uint64_t misses;
@@ -120,20 +120,60 @@ static void start_lender(void)
 	struct error why;
 	now = SECOND;
 	assert_int_equal(lender_create(&options, &lender, &why), 0);
-	lender_set_firm(lender, true);
 	service = lender_service(lender);
 }
+
+/* A link that answers at once. */
+static struct rpc_client client_of(const struct reader *reader)
+{
+	struct rpc_client client = { .name = "reader" };
+	memcpy(client.id, &reader->id, sizeof(reader->id));
+	return client;
+}
+
+static struct rpc_link describe(void *self, unsigned place)
+{
+	(void)self, (void)place;
+	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
+}
+
+static void watch(void *self, struct bell *bell)
+{
+	struct rpc_client client = client_of(self);
+	service.presence(service.self, &client, bell);
+}
+
+static int start(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)deadline;
+	struct rpc_client client = client_of(self);
+	call->reply.head_bytes = call->reply.bulk_bytes = 0;
+	return service.serve(service.self, &client, call->type, &call->request, &call->reply);
+}
+
+static int finish(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)self, (void)call, (void)deadline;
+	return 0;
+}
+
+static const struct rpc_ops ops = {
+	.link = describe, .watch = watch, .start = start, .finish = finish
+};
 
 static void start_reader(struct reader *reader)
 {
 	struct borrower_options options = { .filter = FILTER_OFF,
-					    .own_lender = service,
+					    .rpc = { &ops, reader },
+					    .has_own_lender = true,
 					    .memory_bytes = 64 * MIB,
 					    .counters = &counters,
 					    .now = fake_now,
 					    .seed = reader->random | 1 };
 	struct error why;
+	reader->id = reader->random;
 	assert_int_equal(borrower_create(&options, &reader->borrower, &why), 0);
+	borrower_tend(reader->borrower);
 	struct class_rule rule = { .name = DEFAULT_CLASS,
 				   .max_bytes = NO_MAXIMUM,
 				   .policy = reader->workload.policy };
@@ -371,26 +411,12 @@ static void a_class_that_is_added_to_a_full_pool_keeps_the_pages(void **state)
 	assert_pages_survive_a_new_class(3750 * PAGE_BYTES);
 }
 
-/* As the first release does, it refuses the later messages and ignores the later flags. */
-static int serve_as_of_old(void *self, const struct rpc_client *client, uint16_t type,
-			   const struct rpc_message *request, struct rpc_message *reply)
+static void a_class_never_passes_its_maximum(void **state)
 {
-	if (type > MESSAGE_GOODBYE)
-		return -EOPNOTSUPP;
-	char *head = request->head;
-	for (size_t at = sizeof(struct exchange_request);
-	     type == MESSAGE_EXCHANGE && at < request->head_bytes; at += sizeof(struct page_ref))
-		((struct page_ref *)(head + at))->flags &= REF_STREAM;
-	return lender_service(self).serve(self, client, type, request, reply);
-}
-
-static void assert_a_maximum_holds(bool old_lender)
-{
+	(void)state;
 	enum { MOST = 300 };
 	struct reader reader = reader_of(&(struct workload){ .pages = 1000 }, 0);
 	start_lender();
-	if (old_lender)
-		service.serve = serve_as_of_old;
 	start_reader(&reader);
 	struct class_rule rule = { .name = "capped", .max_bytes = MOST * PAGE_BYTES };
 	uint8_t number;
@@ -407,13 +433,6 @@ static void assert_a_maximum_holds(bool old_lender)
 	stop(&reader, 1);
 }
 
-static void a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one(void **state)
-{
-	(void)state;
-	assert_a_maximum_holds(false);
-	assert_a_maximum_holds(true);
-}
-
 int main(int count, char **arguments)
 {
 	const struct CMUnitTest tests[] = {
@@ -424,7 +443,7 @@ int main(int count, char **arguments)
 		cmocka_unit_test(
 			a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum),
 		cmocka_unit_test(a_class_that_is_added_to_a_full_pool_keeps_the_pages),
-		cmocka_unit_test(a_class_never_passes_its_maximum_at_a_new_lender_or_an_old_one),
+		cmocka_unit_test(a_class_never_passes_its_maximum),
 	};
 #ifdef __SANITIZE_THREAD__
 	/* There is one thread, and the long runs would be ten times slower. */

@@ -200,7 +200,7 @@ static void any_two_readers_make_a_crowd(void **state)
 			heat_note(&heat, extent, 1, mix64(1), now);
 			heat_note(&heat, extent, 1, mix64(other), now);
 		}
-		assert_true(heat.crowded_until > now);
+		assert_true(heat.busy_until > now);
 	}
 }
 

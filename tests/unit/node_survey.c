@@ -95,7 +95,6 @@ static void each_peer_is_shown_as_it_is(void **state)
 		{ LINK_UP, .summary = "{\"version\":\"9\"}" },
 		{ LINK_IDLE, .summary = "{}" },
 		{ LINK_UP, .summary = "{}", .slow = true },
-		{ LINK_UP, .status = -EOPNOTSUPP },
 		{ LINK_UP, .status = -EMSGSIZE },
 		{ LINK_UP, .status = -EIO },
 		{ LINK_UP, .summary = "[1" },
@@ -103,8 +102,8 @@ static void each_peer_is_shown_as_it_is(void **state)
 		{ LINK_REFUSED, .summary = NULL },
 		{ LINK_DOWN, .summary = NULL },
 	};
-	const char *expected[] = { "up",      "up",	 "slow",    "old",     "unknown",
-				   "unknown", "unknown", "unknown", "refused", "down" };
+	const char *expected[] = { "up",      "up",	 "slow",    "unknown", "unknown",
+				   "unknown", "unknown", "refused", "down" };
 	json_t *rows = survey_of(fakes, COUNT_OF(fakes), 60 * SECOND);
 	for (size_t i = 0; i < COUNT_OF(fakes); i++) {
 		assert_string_equal(text_at(rows, i, "state"), expected[i]);
