@@ -135,6 +135,15 @@ bool health_is_prompt(const struct health *health)
 	return !health->slow && health->speed.small.mean <= MIDDLING_LATENCY;
 }
 
+bool health_is_within(const struct health *health, const struct yardstick *yardstick,
+		      unsigned pages, unsigned factor)
+{
+	if (pages >= LARGE_PAGES && yardstick->backing.large.mean && health->speed.large.mean)
+		return health->speed.large.mean <= factor * yardstick->backing.large.mean;
+	uint64_t store = yardstick_latency(yardstick);
+	return !store || health->speed.small.mean <= factor * store;
+}
+
 bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
 			 uint64_t now)
 {

@@ -51,6 +51,9 @@ void health_probed(struct health *health, const struct yardstick *yardstick, uin
 void health_failed(struct health *health, uint64_t now);
 
 bool health_is_prompt(const struct health *health);
+/* Whether the peer takes no more than `factor` times the store's time for such a request. */
+bool health_is_within(const struct health *health, const struct yardstick *yardstick,
+		      unsigned pages, unsigned factor);
 bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
 			 uint64_t now);
 

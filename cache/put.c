@@ -361,7 +361,8 @@ uint64_t borrower_send(struct borrower *borrower, unsigned sender_index)
 		gather(borrower, sender, &exchange, now);
 	else
 		due = rest(borrower, sender, due, now);
-	uint64_t patience = PATIENCE_FACTOR * yardstick_patience(&borrower->yardstick);
+	uint64_t patience = max_u64(PATIENCE_FACTOR * yardstick_patience(&borrower->yardstick),
+				    homes_patience(borrower));
 	pthread_mutex_unlock(&borrower->lock);
 	if (!exchange.peer)
 		return due;

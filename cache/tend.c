@@ -21,7 +21,7 @@ enum {
 /* Probes and moves let go of the lock while they wait. */
 static int call_unlocked(struct borrower *borrower, struct rpc_call *call)
 {
-	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	uint64_t patience = homes_patience(borrower);
 	if (call->lane == RPC_LANE_BACKGROUND)
 		patience = max_u64(patience, MOVE_PATIENCE);
 	pthread_mutex_unlock(&borrower->lock);

@@ -110,9 +110,8 @@ static bool admits(struct borrower *borrower, unsigned place, unsigned pages, ui
 	struct health *health = &borrower->peers[place].health;
 	if (!home_is_met(borrower, place) || health->silent)
 		return false;
-	uint64_t store = yardstick_latency(&borrower->yardstick);
 	if (now < borrower->volume->crowded_until &&
-	    (!store || health->speed.small.mean <= CROWD_SLACK * store))
+	    health_is_within(health, &borrower->yardstick, pages, CROWD_SLACK))
 		return true;
 	struct yardstick yardstick = with_slack(borrower->yardstick);
 	bool admitted = health_admits(health, &yardstick, pages, now);
@@ -404,6 +403,7 @@ static void settle_call(struct search *search, const struct shared_call *call, u
 	if (peer->health.slow)
 		bell_ring(&borrower->bells[DUTY_TEND]);
 	home_heard(borrower, call->route.place, call->session, &call->reply.status);
+	homes_answered(borrower->volume, call->took, now);
 	peer->hits += hits;
 	timing_get(&borrower->timing, counters, &borrower->yardstick, hits, call->took,
 		   call->ended);

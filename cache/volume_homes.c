@@ -4,10 +4,13 @@
 
 #define LINK_POLL (500 * MICROSECOND)
 #define CROWD_LASTS SECOND
+/* Longer than a job pauses between epochs, after which its nodes all start at once. */
+#define CROWD_EXPECTED (30 * SECOND)
+#define CROWD_PATIENCE_MOST SECOND
 /* The link to a frozen daemon stays up, since its kernel still answers. */
 #define SILENCE_TOLERATED SECOND
 #define ASKED_EVERY (500 * MILLISECOND)
-enum { ASKED_AT_ONCE = 16, HOMES_SAMPLED = 32 };
+enum { ASKED_AT_ONCE = 16, HOMES_SAMPLED = 32, CROWD_PATIENCE = 4 };
 
 bool home_is_met(const struct borrower *borrower, unsigned place)
 {
@@ -82,10 +85,24 @@ void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
 	weigh(borrower, place, now);
 }
 
+void homes_answered(struct volume *volume, uint64_t ns, uint64_t now)
+{
+	if (ns >= volume->slowest.ns || now >= volume->slowest.at + CROWD_EXPECTED) {
+		volume->slowest.ns = ns;
+		volume->slowest.at = now;
+	}
+}
+
+/* Where every node is short of processors, all answers are late, and the store's would be too. */
 uint64_t homes_patience(const struct borrower *borrower)
 {
-	bool crowded = borrower->options.now() < borrower->volume->crowded_until;
-	return max_u64(yardstick_patience(&borrower->yardstick), crowded ? HOME_WAIT : 0);
+	const struct volume *volume = borrower->volume;
+	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	if (!volume || !volume->crowded_until ||
+	    borrower->options.now() >= volume->crowded_until + CROWD_EXPECTED)
+		return patience;
+	uint64_t usual = max_u64(volume->slowest.ns, yardstick_latency(&borrower->yardstick));
+	return clamp_u64(CROWD_PATIENCE * usual, max_u64(patience, HOME_WAIT), CROWD_PATIENCE_MOST);
 }
 
 void home_failed(struct borrower *borrower, unsigned place, uint64_t session)

@@ -36,6 +36,9 @@ struct volume {
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
 	uint64_t crowded_until; /* other nodes are reading from its homes too */
+	struct {
+		uint64_t ns, at;
+	} slowest; /* of the recent answers to gets */
 	uint64_t wants_room_until;
 	unsigned next_asked; /* of the homes that are draining or short */
 	uint64_t asked_at;
@@ -89,7 +92,8 @@ struct ranking *homes_rank(struct borrower *borrower, uint64_t extent, unsigned 
 
 #define HOME_WAIT (250 * MILLISECOND)
 
-uint64_t homes_patience(const struct borrower *borrower); /* with a get or a put */
+void homes_answered(struct volume *volume, uint64_t ns, uint64_t now);
+uint64_t homes_patience(const struct borrower *borrower); /* also for a private mount */
 
 bool home_is_met(const struct borrower *borrower, unsigned place);
 void home_heard(struct borrower *borrower, unsigned place, uint64_t session,

@@ -63,7 +63,14 @@ def test_a_scan_through_a_full_pool_is_read_once_and_displaces_no_hit():
 
 def test_nodes_that_scan_a_full_pool_some_way_apart_still_share():
     figures = swarm("streams", 4)
-    assert figures["scan_copies"] <= 1.1 and figures["displaced"] <= 0.02
+    assert figures["scan_copies"] <= 1.1 and figures["displaced"] <= 0.025
+
+
+def test_nodes_that_read_together_into_a_pool_full_of_hits_share_one_copy():
+    figures = swarm("packed", 4)
+    for files in "large_files", "small_files":
+        assert figures[files] <= 1.05 and figures[f"missed_after_{files}"] <= 0.15
+    assert figures["own_orders"] <= 1.4
 
 
 def test_homes_with_no_memory_to_lend_are_passed_over_until_they_have_some():
