@@ -251,9 +251,7 @@ int cgroup_open(const struct cgroup *cgroup, const char *name, int flags)
 	return open_in(cgroup->path, name, flags);
 }
 
-/* Moves to the nearest cgroup whose limit can be reached. One that is no lower than a limit above
- * it cannot: its pages are reclaimed together with its siblings'. */
-static bool find_binding(struct cgroup *cgroup)
+bool cgroup_find_binding(struct cgroup *cgroup)
 {
 	uint64_t lowest = CGROUP_UNLIMITED;
 	struct cgroup at = *cgroup;
@@ -280,14 +278,13 @@ struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid)
 	if (pid <= 0)
 		return (struct job){ 0 };
 	struct job job = { .ram_bytes = tree->machine_bytes };
-	if (cgroup_of(tree, pid, &at) || !find_binding(&at) || !(job.id = cgroup_id(&at)))
+	if (cgroup_of(tree, pid, &at) || !cgroup_find_binding(&at) || !(job.id = cgroup_id(&at)))
 		return job;
 	job.apart = !cgroup_of(tree, 0, &own) && !below(own.path, at.path);
 	job.ram_bytes = cgroup_limit(&at);
 	job.cgroups[0] = job.id;
-	for (unsigned count = 1; count < JOB_CGROUPS && cgroup_up(&at);)
-		if (cgroup_limit(&at) != CGROUP_UNLIMITED)
-			job.cgroups[count++] = cgroup_id(&at);
+	for (unsigned count = 1; count < JOB_CGROUPS && cgroup_up(&at) && cgroup_find_binding(&at);)
+		job.cgroups[count++] = cgroup_id(&at);
 	return job;
 }
 

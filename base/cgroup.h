@@ -57,6 +57,10 @@ bool cgroup_up(struct cgroup *cgroup);
  * otherwise CGROUP_UNLIMITED. */
 uint64_t cgroup_limit(const struct cgroup *cgroup);
 
+/* Moves to the nearest cgroup whose limit can be reached; false if there is none. One that is no
+ * lower than a limit above it cannot: its pages are reclaimed together with its siblings'. */
+bool cgroup_find_binding(struct cgroup *cgroup);
+
 /* Its inode number, which is the same in every namespace; 0 if it is gone. */
 uint64_t cgroup_id(const struct cgroup *cgroup);
 

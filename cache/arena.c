@@ -188,12 +188,18 @@ static bool discard_locked(void *memory, size_t bytes)
 bool arena_return(const struct arena *arena, struct chunk *chunk)
 {
 	/* A registration keeps its pages, whatever becomes of the mapping: it must go first. */
-	if (chunk->window)
-		chunk->exposer->revoke(chunk->window);
-	chunk->window = NULL;
 	void *memory = memory_of(arena, chunk);
-	return is_locked(arena->kind) ? discard_locked(memory, arena->chunk_bytes)
-				      : !madvise(memory, arena->chunk_bytes, MADV_DONTNEED);
+	if (chunk->window) {
+		chunk->exposer->revoke(chunk->window);
+		madvise(memory, arena->chunk_bytes,
+			MADV_DONTFORK); /* libibverbs may have undone it */
+	}
+	chunk->window = NULL;
+	if (is_locked(arena->kind))
+		return discard_locked(memory, arena->chunk_bytes);
+	/* It is still locked if the arena has only just turned lazy. */
+	return !madvise(memory, arena->chunk_bytes, MADV_DONTNEED) ||
+	       discard_locked(memory, arena->chunk_bytes);
 }
 
 void arena_end_return(struct arena *arena, struct chunk *chunk, bool returned)

@@ -31,6 +31,7 @@ struct borrower_options {
 	const char *name;      /* this node's */
 	const char *volume;    /* NULL for none */
 	uint64_t memory_bytes; /* the most that the catalog may take */
+	uint64_t ram_bytes;    /* the node's */
 	struct counters *counters;
 
 	/* For simulations. Left at zero, they are the real clock and a random seed. */
@@ -76,6 +77,10 @@ struct cached_file *borrower_attach(struct borrower *borrower, const struct file
  * belong to, or NULL to drop them: the file is deleted, or its stamp proves nothing. */
 void borrower_detach(struct borrower *borrower, struct cached_file *file,
 		     const struct file_stamp *stamp);
+
+/* A program has opened the file, or closed it. These take no lock. */
+void borrower_opened(struct cached_file *file);
+void borrower_closed(struct cached_file *file);
 
 /* A read or a change in progress. The caller stores it, and never looks inside. */
 struct ticket {

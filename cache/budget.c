@@ -41,6 +41,7 @@ struct view {
 	uint64_t now, total, free, lent, discarded, headroom;
 	uint64_t programs;
 	uint64_t copies;
+	uint64_t locked;    /* further ones, which programs may have locked */
 	uint64_t reserve;   /* what they leave free, and the least that they get */
 	uint64_t noise;	    /* in `cache`, on their account */
 	bool crowded;	    /* they are growing, and have no room to */
@@ -96,6 +97,7 @@ static struct view view_of(struct budget *budget, const struct budget_input *inp
 	const struct memory_reading *memory = &input->memory;
 	const struct copies_reading *copies = &input->copies;
 	uint64_t files = file_cache(memory), clean = less(files, memory->dirty);
+	uint64_t locked = min_u64(copies->bytes, memory->cache - files);
 	struct view view = {
 		.memory = memory,
 		.now = now,
@@ -105,11 +107,12 @@ static struct view view_of(struct budget *budget, const struct budget_input *inp
 		.discarded = input->discarded,
 		.headroom = budget_headroom(memory->total, budget->firm),
 		.programs = less(memory->total, memory->free + input->lent + files + memory->slab),
-		.copies = min_u64(copies->bytes, clean),
+		.copies = min_u64(copies->bytes - locked, clean),
+		.locked = locked,
 		.reserve = budget_headroom(memory->total, false) / 2,
 	};
 	view.crowded = copies->filling && view.free < 2 * view.reserve;
-	view.cache = files - min_u64(copies->staying, clean) + memory->slab;
+	view.cache = files - min_u64(less(copies->staying, locked), clean) + memory->slab;
 	uint64_t steady = steady_cache(budget, view.cache, now);
 	if (copies->filling) {
 		view.cache = steady;
@@ -293,7 +296,8 @@ static uint64_t allow_copies(struct budget *budget, const struct view *view, uin
 		budget->untracked_until = budget->answered_until;
 	if (!budget->limit || view->now < budget->untracked_until)
 		return UINT64_MAX;
-	return max_u64(less(view->copies + view->free, view->reserve), view->reserve);
+	return view->locked +
+	       max_u64(less(view->copies + view->free, view->reserve), view->reserve);
 }
 
 /* Moves the budget to `target`, but not for a difference that is mere noise. */

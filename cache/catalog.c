@@ -7,6 +7,7 @@
 enum {
 	ALLOCATION_OVERHEAD = 24, /* malloc's header, and a bucket */
 	EXTENTS_AT_ONCE = 8,
+	PROBES_AT_ONCE = 1024,
 	CHAIN_MAX = 32,
 };
 
@@ -219,11 +220,15 @@ uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64
 	if (number >= stop)
 		return end;
 
-	if (stop - number > 16 * (uint64_t)file->extent_count) /* the range is mostly holes */
+	if (stop - number >
+	    PROBES_AT_ONCE * (uint64_t)file->extent_count) /* the range is mostly holes */
 		number = next_extent(file, number);
-	for (unsigned i = 0; i < EXTENTS_AT_ONCE && number < stop; i++, number++) {
+	for (unsigned probes = 0, found = 0;
+	     probes < PROBES_AT_ONCE && found < EXTENTS_AT_ONCE && number < stop;
+	     probes++, number++) {
 		struct listed_extent *extent =
 			find_extent(catalog, page_name(file, number << EXTENT_BITS));
+		found += extent != NULL;
 		if (extent)
 			visit_overlap(catalog, extent, first, end, visit, context);
 	}

@@ -20,7 +20,8 @@ struct cached_file {
 	struct shared_file *shared; /* NULL unless it is shared now */
 	struct list tickets, extents;
 	uint32_t extent_count, extent_end;
-	uint32_t claims;       /* its entries that have a holder */
+	uint32_t claims; /* its entries that have a holder */
+	_Atomic uint32_t opens, closes;
 	_Atomic uint8_t class; /* it changes under the lock */
 	bool retired, held;    /* see catalog_retire_file */
 };

@@ -3,7 +3,11 @@
 #include <stdlib.h>
 
 enum {
-	HEAT_MAX = 4,
+	HEAT_MAX = 3,
+	/* In turns, with no heat. */
+	STAY_LEAST = 12,
+	STAY_MOST = 23,
+	PERIODS_IN_ALLOWANCE = 8,
 	ABANDONED_AT_ONCE = 16,
 	DROPPED_TOGETHER = 256, /* pages */
 	/* An entry takes 100 bytes, so this bounds them to about 1% of the job's memory. */
@@ -15,8 +19,10 @@ struct extent_copy {
 	struct list link;
 	uint64_t first;
 	uint64_t pages; /* those that it has, or as a ghost those that it had */
-	uint64_t since; /* it was filled, or dropped */
-	uint8_t heat, turns;
+	uint64_t since; /* it joined its list */
+	uint32_t opens;
+	uint16_t turns;
+	uint8_t heat;
 	bool ghost;
 };
 
@@ -28,7 +34,8 @@ static unsigned count_of(uint64_t pages)
 void copies_init(struct copies *copies)
 {
 	*copies = (struct copies){ 0 };
-	list_init(&copies->resident);
+	for (unsigned i = 0; i < COPIES_QUEUES; i++)
+		list_init(&copies->queues[i]);
 	list_init(&copies->ghosts);
 }
 
@@ -39,14 +46,22 @@ static void free_entry(struct table_item *item)
 
 void copies_destroy(struct copies *copies)
 {
-	table_empty(&copies->by_extent, free_entry);
-	table_destroy(&copies->by_extent);
+	for (unsigned i = 0; i < COPIES_TABLES; i++) {
+		table_empty(&copies->by_extent[i], free_entry);
+		table_destroy(&copies->by_extent[i]);
+	}
+}
+
+static struct table *table_of(struct copies *copies, uint64_t extent)
+{
+	return &copies->by_extent[(mix64(extent) >> 32) % COPIES_TABLES];
 }
 
 static void forget(struct copies *copies, struct extent_copy *entry)
 {
 	copies->pages -= entry->ghost ? 0 : count_of(entry->pages);
-	table_remove(&copies->by_extent, &entry->item);
+	copies->entries--;
+	table_remove(table_of(copies, entry->item.key), &entry->item);
 	list_remove(&entry->link);
 	free(entry);
 }
@@ -59,9 +74,10 @@ static void move_to(struct list *list, struct extent_copy *entry)
 
 static struct extent_copy *find_or_add(struct copies *copies, uint64_t extent)
 {
-	if (!copies->by_extent.buckets && table_init(&copies->by_extent))
+	struct table *table = table_of(copies, extent);
+	if (!table->buckets && table_init(table))
 		return NULL;
-	struct table_item *item = table_find(&copies->by_extent, extent);
+	struct table_item *item = table_find(table, extent);
 	if (item)
 		return container_of(item, struct extent_copy, item);
 	struct extent_copy *entry = calloc(1, sizeof(*entry));
@@ -69,7 +85,8 @@ static struct extent_copy *find_or_add(struct copies *copies, uint64_t extent)
 		return NULL;
 	entry->ghost = true;
 	list_init(&entry->link);
-	table_insert(&copies->by_extent, &entry->item, extent);
+	table_insert(table, &entry->item, extent);
+	copies->entries++;
 	return entry;
 }
 
@@ -85,7 +102,14 @@ static unsigned heat_on_return(const struct copies *copies, const struct extent_
 	uint64_t away = copies->clock - ghost->since;
 	if (!(ghost->pages & pages) || away > reach(copies))
 		return 0;
-	return (unsigned)min_u64(ghost->heat + 1 + (away <= copies->allowed / 8), HEAT_MAX);
+	return (unsigned)min_u64(
+		ghost->heat + 1 + 2 * (away <= copies->allowed / PERIODS_IN_ALLOWANCE), HEAT_MAX);
+}
+
+static uint16_t stay_of(const struct copies *copies, const struct extent_copy *entry)
+{
+	uint64_t chance = mix64(entry->item.key + copies->clock) % (STAY_MOST - STAY_LEAST + 1);
+	return (uint16_t)((STAY_LEAST + chance) << 2 * entry->heat);
 }
 
 void copies_filled(struct copies *copies, struct copy copy)
@@ -95,16 +119,17 @@ void copies_filled(struct copies *copies, struct copy copy)
 		return;
 	if (entry->ghost) {
 		entry->heat = (uint8_t)heat_on_return(copies, entry, copy.pages);
-		entry->turns = (uint8_t)((1U << 2 * entry->heat) - 1);
+		entry->turns = stay_of(copies, entry);
 		entry->pages = 0;
 	}
 	/* A page that is filled again was evicted by the kernel, and is as young as a new one. */
 	if (entry->ghost || entry->pages & copy.pages) {
 		entry->since = copies->clock;
-		move_to(&copies->resident, entry);
+		move_to(&copies->queues[COPIES_FRESH], entry);
 	}
 	copies->pages += count_of(copy.pages & ~entry->pages);
 	copies->clock += count_of(copy.pages);
+	entry->opens = copy.opens;
 	entry->pages |= copy.pages;
 	entry->first = copy.first;
 	entry->ghost = false;
@@ -112,7 +137,7 @@ void copies_filled(struct copies *copies, struct copy copy)
 
 static bool has_too_many_entries(const struct copies *copies)
 {
-	return copies->by_extent.count > copies->ram / PAGES_FOR_EACH_ENTRY;
+	return copies->entries > copies->ram / PAGES_FOR_EACH_ENTRY;
 }
 
 static bool forget_a_ghost(struct copies *copies, bool in_use)
@@ -127,33 +152,69 @@ static bool forget_a_ghost(struct copies *copies, bool in_use)
 	return true;
 }
 
-enum copies_step copies_next(struct copies *copies, bool in_use, struct copy *out)
+/* The most overdue for its turn. NULL if there is none at all. */
+static struct extent_copy *next_in_turn(const struct copies *copies)
 {
-	if (forget_a_ghost(copies, in_use))
-		return COPIES_BUSY;
-	if (list_empty(&copies->resident))
-		return COPIES_REST;
-	struct extent_copy *oldest = list_first(&copies->resident, struct extent_copy, link);
-	/* The job's own limit has made the kernel choose, and it knows better. */
-	if (copies->pages > copies->ram && copies->pages <= copies->allowed) {
-		forget(copies, oldest);
-		return COPIES_BUSY;
+	static const unsigned periods[COPIES_QUEUES] = {
+		[COPIES_FRESH] = 1, [COPIES_CLOSED] = 1, [COPIES_UNPROVEN] = 4, [COPIES_PROVEN] = 4
+	};
+	struct extent_copy *chosen = NULL;
+	uint64_t longest = copies->allowed / PERIODS_IN_ALLOWANCE;
+	for (unsigned i = 0; i < COPIES_QUEUES; i++) {
+		if (list_empty(&copies->queues[i]))
+			continue;
+		struct extent_copy *oldest =
+			list_first(&copies->queues[i], struct extent_copy, link);
+		uint64_t waited = (copies->clock - oldest->since) / periods[i];
+		if (!chosen || waited > longest)
+			chosen = oldest;
+		longest = max_u64(longest, waited);
 	}
-	if (copies->pages <= copies->allowed && !has_too_many_entries(copies))
+	return chosen;
+}
+
+/* Charges the entry for a turn; true if its stay is over. */
+static bool is_spent(struct extent_copy *entry, struct copy_use use)
+{
+	if (use.open)
+		entry->turns -= entry->turns != 0;
+	else if (use.opens != entry->opens)
+		entry->turns = STAY_LEAST;
+	else
+		entry->turns = entry->turns > STAY_MOST; /* one more, if it has heat */
+	entry->opens = use.opens;
+	return !entry->turns;
+}
+
+enum copies_step copies_next(struct copies *copies, const struct copies_owner *owner,
+			     struct copy *out)
+{
+	if (forget_a_ghost(copies, owner->reading))
+		return COPIES_BUSY;
+	struct extent_copy *entry = next_in_turn(copies);
+	bool over = copies->pages > copies->allowed;
+	if (!entry || (!over && copies->pages <= copies->ram && !has_too_many_entries(copies)))
 		return COPIES_REST;
 
-	/* What was read ahead a moment ago is yet to be used. */
-	bool young = copies->clock - oldest->since < min_u64(copies->allowed, copies->pages) / 4;
-	if (young || oldest->turns) {
-		oldest->turns -= !young;
-		move_to(&copies->resident, oldest);
+	*out = (struct copy){ entry->item.key, entry->first, entry->pages, entry->opens };
+	struct copy_use use = owner->use_of(owner->self, out);
+	/* The job's own limit may have made the kernel choose, and it knows better. */
+	if (use.gone || (!over && copies->pages > copies->ram)) {
+		forget(copies, entry);
 		return COPIES_BUSY;
 	}
-	*out = (struct copy){ oldest->item.key, oldest->first, oldest->pages };
-	copies->pages -= count_of(oldest->pages);
-	oldest->ghost = true;
-	oldest->since = copies->clock;
-	move_to(&copies->ghosts, oldest);
+	bool spent = is_spent(entry, use);
+	entry->since = copies->clock;
+	if (!spent || use.busy) {
+		move_to(&copies->queues[!use.open     ? COPIES_CLOSED
+					: entry->heat ? COPIES_PROVEN
+						      : COPIES_UNPROVEN],
+			entry);
+		return spent ? COPIES_WAIT : COPIES_BUSY;
+	}
+	copies->pages -= count_of(entry->pages);
+	entry->ghost = true;
+	move_to(&copies->ghosts, entry);
 	return COPIES_DROP;
 }
 
@@ -164,7 +225,7 @@ bool copies_want_attention(const struct copies *copies)
 
 bool copies_abandon(struct copies *copies)
 {
-	for (unsigned i = 0; i < ABANDONED_AT_ONCE && !list_empty(&copies->resident); i++)
-		forget(copies, list_first(&copies->resident, struct extent_copy, link));
-	return list_empty(&copies->resident);
+	for (unsigned i = 0; i < ABANDONED_AT_ONCE && copies->pages; i++)
+		forget(copies, next_in_turn(copies));
+	return !copies->pages;
 }

@@ -175,6 +175,18 @@ struct cached_file *borrower_attach(struct borrower *borrower, const struct file
 	return file;
 }
 
+void borrower_opened(struct cached_file *file)
+{
+	if (file)
+		file->opens++;
+}
+
+void borrower_closed(struct cached_file *file)
+{
+	if (file)
+		file->closes++;
+}
+
 void borrower_detach(struct borrower *borrower, struct cached_file *file,
 		     const struct file_stamp *stamp)
 {

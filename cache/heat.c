@@ -6,10 +6,13 @@
  * part: it takes both several readers and many hits on each page. */
 unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t reader, uint64_t now)
 {
-	if (reader != heat->last_reader && heat->last_at && now < heat->last_at + HEAT_LASTS)
-		heat->busy_until = now + HEAT_LASTS;
-	heat->last_reader = reader;
-	heat->last_at = now;
+	if (now >= heat->period_ends) {
+		heat->readers[1] = now < heat->period_ends + HEAT_LASTS / 2 ? heat->readers[0] : 0;
+		heat->readers[0] = 0;
+		heat->period_ends = now + HEAT_LASTS / 2;
+	}
+	/* Two bits each, so that two readers are all but sure to be told apart. */
+	heat->readers[0] |= 1ULL << mix64(reader) % 32 | 1ULL << 32 << (mix64(reader) >> 32) % 32;
 
 	struct extent_heat *at = &heat->extents[extent % HEAT_EXTENTS];
 	if (at->extent != extent || now >= at->until)
@@ -23,4 +26,11 @@ unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t r
 		return 1;
 	uint64_t passes = at->hits / (unsigned)__builtin_popcountll(at->pages);
 	return 1 + (unsigned)min_u64(readers / 2, passes / HITS_PER_COPY);
+}
+
+unsigned heat_readers(const struct heat *heat, uint64_t now)
+{
+	uint64_t bits =
+		now < heat->period_ends + HEAT_LASTS ? heat->readers[0] | heat->readers[1] : 0;
+	return ((unsigned)__builtin_popcountll(bits) + 1) / 2;
 }

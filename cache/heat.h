@@ -12,8 +12,7 @@ enum { HEAT_EXTENTS = 1024, HOT_READERS = 3, HITS_PER_COPY = 16 };
 
 /* All zeros has seen nothing. */
 struct heat {
-	uint64_t busy_until; /* the home has lately had more than one reader */
-	uint64_t last_reader, last_at;
+	uint64_t readers[2], period_ends; /* of the whole home: in this period and the one before */
 	struct extent_heat {
 		uint64_t extent, until;
 		uint64_t readers; /* a bit for each; two that share one here differ in other extents
@@ -27,3 +26,5 @@ struct heat {
  * 1 or more. */
 unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t reader,
 		   uint64_t now);
+
+unsigned heat_readers(const struct heat *heat, uint64_t now); /* about how many there lately were */

@@ -52,11 +52,10 @@ static struct home_status status_of(struct shelf *shelf, uint64_t heard_of, uint
 	uint64_t weight = weigh(shelf, now);
 	bool is_short = weight < slots_within(&lender->arena, UINT64_MAX);
 	shelf->heaviest = max_u64(shelf->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
-	bool crowded = shelf->heat && now < shelf->heat->busy_until;
 	return (struct home_status){ .weight = weight,
 				     .heaviest = shelf->heaviest,
+				     .readers = shelf->heat ? heat_readers(shelf->heat, now) : 0,
 				     .flags = (lender->draining ? HOME_DRAINING : 0) |
-					      (crowded ? HOME_CROWDED : 0) |
 					      (is_short ? HOME_SHORT : 0) };
 }
 

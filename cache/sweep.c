@@ -199,8 +199,8 @@ static bool step_job(struct borrower *borrower, struct job_state *job, struct ag
 
 static void list_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
 {
-	if (job->copied_at && volume_list_drops(borrower, job, agenda))
-		agenda->due = agenda->now;
+	if (job->copied_at)
+		agenda->due = min_u64(agenda->due, volume_list_drops(borrower, job, agenda));
 	if (!job->capture.order.length)
 		return;
 	bool can_send = any_peer_takes(borrower, job_terms(job));

@@ -65,7 +65,8 @@ static uint64_t store_would_take(const struct timing *timing, const struct speed
 void timing_get(struct timing *timing, struct counters *counters, const struct yardstick *yardstick,
 		unsigned hits, uint64_t took, uint64_t ended)
 {
-	uint64_t waited = uncovered(&timing->waited_until, took, ended);
+	uint64_t waited =
+		min_u64(uncovered(&timing->waited_until, took, ended), took / readers_of(timing));
 	/* A hit saves nothing until the store has been timed. */
 	uint64_t avoided = hits ? store_would_take(timing, &yardstick->backing, hits) ?: waited : 0;
 	histogram_add(&counters->latencies[LATENCY_peers], took);

@@ -1,6 +1,6 @@
 /* What the curves are told of a read or a write: what would become of its pages if the pool had
  * room, whatever the lenders can take today. */
-#include "cache/borrower_state.h"
+#include "cache/volume_state.h"
 
 #include "base/clock.h"
 
@@ -70,12 +70,15 @@ struct curves *borrower_curves(struct borrower *borrower)
 struct pool_size borrower_pool_size(struct borrower *borrower)
 {
 	struct pool_size size = { 0 };
-	bool shared = borrower->options.volume, uses_own = shared;
+	uint64_t up = 0, idle = 0;
 	pthread_mutex_lock(&borrower->lock);
+	bool shared = volume_id(borrower), uses_own = shared;
 	for (unsigned i = 0; i < borrower->job_count; i++)
 		uses_own |= borrower->jobs[i]->job.apart;
 	for (unsigned i = 0; i < borrower->lender_count; i++) {
 		const struct peer *peer = &borrower->peers[i];
+		idle += peer->link.state == LINK_IDLE;
+		up += peer->link.state == LINK_UP;
 		if (peer->link.state != LINK_UP || (peer_is_own(borrower, peer) && !uses_own))
 			continue;
 		/* No node knows how many pages a volume has: it may have all that is taken. */
@@ -84,5 +87,9 @@ struct pool_size borrower_pool_size(struct borrower *borrower)
 		size.room += peer->room;
 	}
 	pthread_mutex_unlock(&borrower->lock);
+	if (shared && up) { /* links that are idle are taken to be alike */
+		size.held += size.held * idle / up;
+		size.room += size.room * idle / up;
+	}
 	return size;
 }

@@ -107,3 +107,6 @@ void borrower_reset_volume_curve(struct borrower *borrower, unsigned class);
 bool borrower_reads_volume(struct borrower *borrower, unsigned class);
 void borrower_fit_curve(struct borrower *borrower, unsigned class, const struct curve *volume,
 			uint64_t pool_pages, struct curve *own);
+
+/* Forgets how this mount's own reads of the volume have lately gone. */
+void borrower_forget_volume_reads(struct borrower *borrower, unsigned class);

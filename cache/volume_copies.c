@@ -8,8 +8,9 @@
 #define TELL_SOONEST (25 * MILLISECOND)
 #define TELL_LATEST SECOND
 #define TELL_PATIENCE (500 * MILLISECOND)
+#define BUSY_FOR (2 * MILLISECOND)
 #define HISTORY_LASTS (600 * SECOND)
-enum { STEPS_AT_ONCE = 512 };
+enum { STEPS_AT_ONCE = 512, WAITS_AT_ONCE = 16 };
 
 static_assert((int)JOBS_MAX <= (int)COPIES_JOBS_MAX, "one message tells of every job");
 
@@ -27,7 +28,8 @@ static void note_copies(struct borrower *borrower, struct job_state *job, const 
 			(struct copy){ extent_of_name(shared_name(&fill->shared.file, base)),
 				       page_name(fill->ticket.file, base),
 				       bits_between((unsigned)less(first, base),
-						    (unsigned)min_u64(end - base, HOME_PAGES)) });
+						    (unsigned)min_u64(end - base, HOME_PAGES)),
+				       fill->ticket.file->opens });
 	if (copies_want_attention(&job->copies))
 		bell_ring(&borrower->bells[DUTY_CAPTURE]);
 }
@@ -49,28 +51,39 @@ void volume_served(struct borrower *borrower, const struct fill *fill, const str
 		if (now >= job->copied_at + TELL_SOONEST)
 			bell_ring(&borrower->bells[DUTY_COPIES]);
 		job->copied_at = now;
-		job->copies.ram =
-			(job->job.ram_bytes ?: borrower->options.memory_bytes) / PAGE_BYTES;
+		job->copies.ram = (job->job.ram_bytes ?: borrower->options.ram_bytes) / PAGE_BYTES;
 		if (!job->untracked)
 			note_copies(borrower, job, fill, first, first + count);
 	}
 	pthread_mutex_unlock(&borrower->lock);
 }
 
-/* False if the kernel has forgotten the file, or it has changed: what is cached is then no copy. */
-static bool locate(const struct borrower *borrower, const struct copy *copy, struct action *out)
+static struct action drop_of(const struct cached_file *file, const struct copy *copy)
 {
-	const struct cached_file *file = catalog_file_of(&borrower->catalog, copy->first);
-	uint64_t base = page_index(copy->first);
-	if (!file || !file->node || !file->shared ||
-	    extent_of_name(shared_name(file->shared, base)) != copy->extent)
-		return false;
 	unsigned from = (unsigned)__builtin_ctzll(copy->pages);
 	unsigned end = HOME_PAGES - (unsigned)__builtin_clzll(copy->pages);
-	*out = (struct action){
-		.kind = ACTION_DROP, .node = file->node, .first = base + from, .count = end - from
-	};
-	return true;
+	return (struct action){ .kind = ACTION_DROP,
+				.node = file->node,
+				.first = page_index(copy->first) + from,
+				.count = end - from };
+}
+
+/* If the kernel has forgotten the file, or it has changed, what is cached is no copy. A drop would
+ * wait for a page that is being read, and hold up all others for as long as the store does. */
+static struct copy_use use_of(const void *catalog, const struct copy *copy)
+{
+	const struct cached_file *file = catalog_file_of(catalog, copy->first);
+	if (!file || !file->node || !file->shared ||
+	    extent_of_name(shared_name(file->shared, page_index(copy->first))) != copy->extent)
+		return (struct copy_use){ .gone = true };
+	struct copy_use use = { .opens = file->opens };
+	use.open = use.opens != file->closes;
+	const struct action drop = drop_of(file, copy);
+	list_for_each (at, &file->tickets) {
+		const struct ticket *ticket = container_of(at, struct ticket, link);
+		use.busy |= ticket->first < drop.first + drop.count && drop.first < ticket->end;
+	}
+	return use;
 }
 
 static bool extend(struct action *last, const struct action *next)
@@ -82,22 +95,28 @@ static bool extend(struct action *last, const struct action *next)
 	return true;
 }
 
-bool volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
+uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
 {
-	bool in_use = agenda->now < job->copied_at + HISTORY_LASTS;
+	const struct copies_owner owner = { use_of, &borrower->catalog,
+					    agenda->now < job->copied_at + HISTORY_LASTS };
+	unsigned waits = 0;
 	for (unsigned steps = 0; agenda->count < agenda->most && steps < STEPS_AT_ONCE; steps++) {
 		struct copy copy;
-		struct action drop;
 		if (job->untracked && !copies_abandon(&job->copies))
 			continue;
-		enum copies_step step = copies_next(&job->copies, in_use, &copy);
+		enum copies_step step = copies_next(&job->copies, &owner, &copy);
 		if (step == COPIES_REST)
-			return false;
-		if (step == COPIES_DROP && locate(borrower, &copy, &drop) &&
-		    !(agenda->count && extend(&agenda->actions[agenda->count - 1], &drop)))
+			return NEVER;
+		if (step == COPIES_WAIT && ++waits == WAITS_AT_ONCE)
+			return agenda->now + BUSY_FOR;
+		if (step != COPIES_DROP)
+			continue;
+		struct action drop =
+			drop_of(catalog_file_of(&borrower->catalog, copy.first), &copy);
+		if (!agenda->count || !extend(&agenda->actions[agenda->count - 1], &drop))
 			agenda->actions[agenda->count++] = drop;
 	}
-	return true;
+	return agenda->now;
 }
 
 struct telling_of_copies {
@@ -131,12 +150,14 @@ static uint64_t compose(const struct borrower *borrower, struct telling_of_copie
 	return quiet;
 }
 
-static void obey(struct borrower *borrower, struct job_state *job, uint64_t allowed_bytes)
+/* True if the job has far more than that. */
+static bool obey(struct borrower *borrower, struct job_state *job, uint64_t allowed_bytes)
 {
 	job->untracked = allowed_bytes == COPIES_UNTRACKED;
 	job->copies.allowed = allowed_bytes / PAGE_BYTES;
 	if (job->copies.pages > (job->untracked ? 0 : job->copies.allowed))
 		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+	return copies_want_attention(&job->copies);
 }
 
 uint64_t borrower_tell_of_copies(struct borrower *borrower)
@@ -161,9 +182,12 @@ uint64_t borrower_tell_of_copies(struct borrower *borrower)
 	bool answered = !gone && !peer_call(borrower, &call, TELL_PATIENCE) &&
 			call.reply.head_bytes == telling.count * sizeof(*telling.allowed);
 
+	bool shrinking = false;
 	pthread_mutex_lock(&borrower->lock);
 	for (unsigned i = 0; (gone || answered) && i < telling.count; i++)
-		obey(borrower, telling.jobs[i], gone ? COPIES_UNTRACKED : telling.allowed[i]);
+		shrinking |= obey(borrower, telling.jobs[i],
+				  gone ? COPIES_UNTRACKED : telling.allowed[i]);
 	pthread_mutex_unlock(&borrower->lock);
-	return now + clamp_u64(quiet / 4, TELL_SOONEST, TELL_LATEST);
+	/* Some of the count may have been evicted long ago, and hide the owner's own cache. */
+	return now + clamp_u64(shrinking ? 0 : quiet / 4, TELL_SOONEST, TELL_LATEST);
 }

@@ -57,6 +57,14 @@ void volume_note_hits(struct borrower *borrower, unsigned class, unsigned hits, 
 	follow(&volume->recent[CURVE_MOUNT].missed, pages - hits, pages, span);
 }
 
+void borrower_forget_volume_reads(struct borrower *borrower, unsigned class)
+{
+	pthread_mutex_lock(&borrower->lock);
+	if (borrower->volume)
+		borrower->volume->recent[class] = (struct recent_reads){ 0 };
+	pthread_mutex_unlock(&borrower->lock);
+}
+
 bool borrower_reads_volume(struct borrower *borrower, unsigned class)
 {
 	pthread_mutex_lock(&borrower->lock);

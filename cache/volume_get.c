@@ -23,6 +23,7 @@ enum {
 	 * a lender of private pages. */
 	HOME_SLACK = 2,
 	/* The store is only as fast as it seems because the others are not reading it too. */
+	SLACK_FOR_EACH_OTHER = 4,
 	CROWD_SLACK = 16,
 	HITS_TO_EXPECT_MORE = 8,
 	/* A fill is not read from the store in more runs than this, if short gaps can be bridged.
@@ -105,13 +106,18 @@ static struct yardstick with_slack(struct yardstick yardstick)
 
 /* ---- Where to ask ---- */
 
+static unsigned crowd_slack(const struct volume *volume)
+{
+	return (unsigned)min_u64(SLACK_FOR_EACH_OTHER * (volume->crowd - 1), CROWD_SLACK);
+}
+
 static bool admits(struct borrower *borrower, unsigned place, unsigned pages, uint64_t now)
 {
 	struct health *health = &borrower->peers[place].health;
 	if (!home_is_met(borrower, place) || health->silent)
 		return false;
 	if (now < borrower->volume->crowded_until &&
-	    health_is_within(health, &borrower->yardstick, pages, CROWD_SLACK))
+	    health_is_within(health, &borrower->yardstick, pages, crowd_slack(borrower->volume)))
 		return true;
 	struct yardstick yardstick = with_slack(borrower->yardstick);
 	bool admitted = health_admits(health, &yardstick, pages, now);

@@ -80,8 +80,11 @@ void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
 	home->is_short = status->flags & HOME_SHORT;
 	ring_hear_of(&volume->ring, min_u64(status->heaviest, NO_SLOT));
 	uint64_t now = borrower->options.now();
-	if (status->flags & HOME_CROWDED)
+	if (status->readers > 1) {
+		volume->crowd =
+			max_u64(status->readers, now < volume->crowded_until ? volume->crowd : 0);
 		volume->crowded_until = now + CROWD_LASTS;
+	}
 	weigh(borrower, place, now);
 }
 

@@ -49,14 +49,14 @@ static inline unsigned copy_for(uint64_t reader, uint64_t extent, unsigned copie
 
 enum home_flag {
 	HOME_DRAINING = 1,
-	HOME_CROWDED = 2, /* several nodes are reading from it */
-	HOME_SHORT = 4,	  /* its weight is down for now */
+	HOME_SHORT = 2, /* its weight is down for now */
 };
 
 struct home_status {
 	uint64_t weight;   /* the pages that it is configured to lend, unless it is short */
 	uint64_t heaviest; /* the greatest weight that it has heard of */
-	uint32_t flags, reserved;
+	uint32_t flags;
+	uint32_t readers; /* about how many nodes have lately asked it for pages */
 };
 
 struct greeting {

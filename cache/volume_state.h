@@ -35,7 +35,8 @@ struct volume {
 	bool used;		/* a file has been shared */
 	bool has_strangers;	/* some peer that is up has not been greeted */
 	unsigned hits_in_a_row; /* fills */
-	uint64_t crowded_until; /* other nodes are reading from its homes too */
+	uint64_t crowd,
+		crowded_until; /* the nodes that are reading from its homes, if not just this */
 	struct {
 		uint64_t ns, at;
 	} slowest; /* of the recent answers to gets */
@@ -120,8 +121,8 @@ bool volume_has(struct borrower *borrower, const struct cached_file *file, uint6
 void volume_served(struct borrower *borrower, const struct fill *fill, const struct demand *demand,
 		   uint64_t first, unsigned count);
 
-/* Adds the drops that bring the job within its allowance; true if there may be more. */
-bool volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda);
+/* Adds the drops that bring the job within its allowance. Returns when there may be more. */
+uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda);
 
 /* ---- volume_curve.c ---- */
 

@@ -46,6 +46,8 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	handle->flags = flags;
 	if (flags_write(flags))
 		inode->content->writers++;
+	if (inode->content)
+		borrower_opened(inode->content->file);
 	handle->uses = 1;
 	if (descriptor) {
 		bind_content(descriptor, inode->content);
@@ -93,6 +95,8 @@ void handle_close(struct handle *handle)
 	pthread_mutex_unlock(&fs->inodes.lock);
 
 	struct content *content = inode->content;
+	if (content)
+		borrower_closed(content->file);
 	if (flags_write(handle->flags) && !--content->writers)
 		cleaner_closed(fs->cleaner, content);
 	if (last && content && (content->deleted || (nameless && inode->remote)))

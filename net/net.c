@@ -168,6 +168,13 @@ int net_listen_locally(struct net *net)
 	return err ?: getsockname(net->local->fd, &net->local_address.any, &bytes) ? -errno : 0;
 }
 
+void net_unlisten_locally(struct net *net)
+{
+	if (net->local)
+		local_transport.unlisten(net->local);
+	net->local = NULL;
+}
+
 unsigned net_listeners(const struct net *net, int fds[NET_LISTENERS_MAX])
 {
 	_Static_assert(NET_LISTENERS_MAX == 1 + ADDRESSES_MAX, "the local one, and the port's");
@@ -333,8 +340,7 @@ void net_destroy(struct net *net)
 	if (!net)
 		return;
 	net_stop(net);
-	if (net->local)
-		local_transport.unlisten(net->local);
+	net_unlisten_locally(net);
 	links_destroy(&net->links);
 	OPENSSL_cleanse(&net->identity, sizeof(net->identity));
 	free(net);

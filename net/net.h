@@ -78,6 +78,7 @@ int net_listen(struct net *net, struct error *why);
  * by which it will reach the second. It passes on what net_listeners gives, and keeps them open. */
 enum { NET_LISTENERS_MAX = 5 };
 int net_listen_locally(struct net *net);
+void net_unlisten_locally(struct net *net);
 unsigned net_listeners(const struct net *net, int fds[NET_LISTENERS_MAX]);
 
 /* The second's, in place of net_listen. It takes the descriptors, and gives up those that it had.

@@ -96,12 +96,23 @@ static int tcp_listen(const union address *at, struct listener **out)
 	return socket_adopt(fd, &(union address){ 0 }, out);
 }
 
+/* An abstract socket has no permissions. */
+static bool is_own_user(int fd)
+{
+	struct ucred peer;
+	socklen_t bytes = sizeof(peer);
+	return !getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &bytes) && peer.uid == geteuid();
+}
+
 static int tcp_accept(struct listener *listener, struct stream **out)
 {
 	union address remote = { 0 };
 	socklen_t bytes = sizeof(remote);
 	int fd = accept4(listener->fd, &remote.any, &bytes, SOCK_NONBLOCK | SOCK_CLOEXEC);
-	return fd < 0 ? -errno : wrap(fd, &remote, out);
+	if (fd < 0)
+		return -errno;
+	return remote.any.sa_family == AF_UNIX && !is_own_user(fd) ? close_with(fd, -ECONNABORTED)
+								   : wrap(fd, &remote, out);
 }
 
 static void tcp_unlisten(struct listener *listener)

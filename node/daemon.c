@@ -233,6 +233,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.name = settings->name,
 		.volume = settings->volume,
 		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
+		.ram_bytes = pressure_memory_bytes(),
 		.counters = &daemon->counters,
 	};
 	int err = borrower_create(&options, &daemon->borrower, why);

@@ -230,11 +230,13 @@ int lender_process_start(struct daemon *daemon, struct lender_process **out, str
 		return error_set(why, -ENOMEM, "out of memory while starting the lender.");
 	*process = (struct lender_process){ .daemon = daemon, .memory_fd = -1, .socket = -1 };
 	int err = launch(process, why);
-	if (err)
+	if (err) {
 		lender_process_destroy(process);
-	else
-		*out = process;
-	return err;
+		net_unlisten_locally(daemon->net);
+		return err;
+	}
+	*out = process;
+	return 0;
 }
 
 static void put_off_start(struct lender_process *process, const char *cause, uint64_t now)

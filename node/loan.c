@@ -28,7 +28,9 @@ static enum arena_memory memory_for(const struct loan_options *options)
 	struct sysinfo machine;
 	if (options->pinned)
 		return ARENA_PINNED;
-	return !sysinfo(&machine) && machine.totalswap ? ARENA_UNPAGED : ARENA_FIRM;
+	/* Before Linux 5.18, the OOM killer might not wait for a victim's locked memory. */
+	bool may_lock = !madvise(NULL, 0, MADV_DONTNEED_LOCKED);
+	return may_lock && !sysinfo(&machine) && machine.totalswap ? ARENA_UNPAGED : ARENA_FIRM;
 }
 
 int loan_create(const struct loan_options *options, struct net *net, struct counters *counters,

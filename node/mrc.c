@@ -11,6 +11,8 @@
 #include "node/curve_message.h"
 #include "node/daemon.h"
 
+#define ANSWER_KEPT (100 * MILLISECOND)
+
 /* The mount, or one class of its files. */
 struct subject {
 	unsigned class;
@@ -140,10 +142,18 @@ static bool homes_have_answered(struct daemon *daemon, const json_t *request,
 {
 	struct mrc *mrc = &daemon->mrc;
 	uint64_t ticket = (uint64_t)json_integer_value(json_object_get(request, "ticket"));
-	if (!inquiry_is_running(&mrc->inquiry)) {
-		if (ticket && mrc->borrower && mrc->asked.class == question.class &&
-		    mrc->asked.reset == question.reset)
-			return true;
+	bool running = inquiry_is_running(&mrc->inquiry);
+	bool same = mrc->borrower && mrc->asked.class == question.class &&
+		    mrc->asked.reset == question.reset;
+	if (!running && ticket && same) {
+		mrc->kept_until = 0;
+		return true;
+	}
+	if (running) {
+		mrc->kept_until = clock_now() + ANSWER_KEPT;
+		ticket = same ? ticket : 0;
+	} else if (clock_now() >= mrc->kept_until) {
+		mrc->kept_until = clock_now() + ANSWER_KEPT;
 		mrc->borrower = daemon->borrower;
 		mrc->asked = question;
 		ticket = inquiry_begin(&mrc->inquiry);
@@ -201,6 +211,8 @@ json_t *mrc_answer(void *self, const json_t *request, struct error *why)
 	    !homes_have_answered(daemon, request, (struct volume_question){ subject.class, action },
 				 &message))
 		return message;
+	if (action && !exact && !strcmp(action, "reset"))
+		borrower_forget_volume_reads(daemon->borrower, subject.class);
 	if (action)
 		return act(curves, action, subject.class, exact, why);
 

@@ -7,6 +7,7 @@
 
 struct mrc {
 	struct inquiry inquiry;
+	uint64_t kept_until; /* its answer, for whoever asked */
 
 	/* The inquiry's thread's while that runs. */
 	struct borrower *borrower;

@@ -14,6 +14,14 @@
 
 #define SYSTEMD_PATIENCE (2 * SECOND)
 
+/* Past memory.high the job is slowed to a crawl, and nothing is killed. "max" reads as 0. */
+static bool only_throttles(const struct cgroup *cgroup)
+{
+	uint64_t high = cgroup_number(cgroup, "memory.high", NULL);
+	uint64_t most = cgroup_number(cgroup, "memory.max", NULL) ?: UINT64_MAX;
+	return high && high < most && high < cgroup->tree->machine_bytes;
+}
+
 const char *oom_kernel_obstacle(const struct cgroup_tree *tree)
 {
 	struct cgroup at = { .tree = tree };
@@ -25,6 +33,8 @@ const char *oom_kernel_obstacle(const struct cgroup_tree *tree)
 	for (bool more = !cgroup_of(tree, 0, &at); more; more = cgroup_up(&at)) {
 		if (tree->version == 2 && cgroup_number(&at, "memory.oom.group", NULL))
 			return "its cgroup has memory.oom.group set";
+		if (tree->version == 2 && only_throttles(&at))
+			return "its cgroup has memory.high set";
 		if (tree->version == 1 &&
 		    cgroup_number(&at, "memory.oom_control", "oom_kill_disable"))
 			return "its cgroup has oom_kill_disable set";

@@ -109,8 +109,8 @@ static void survey(struct pressure *pressure)
 		return;
 	unsigned index = 1;
 	do {
-		if (cgroup_limit(&cgroup) == CGROUP_UNLIMITED)
-			continue;
+		if (!cgroup_find_binding(&cgroup))
+			break;
 		if (index == pressure->count ||
 		    strcmp(pressure->watches[index].scope.cgroup.path, cgroup.path) != 0) {
 			keep_watches(pressure, index);

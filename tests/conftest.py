@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from harness import IN_GUEST, Lab, Unavailable, cmocka as cmocka_programs, guest, reclaim, system
+from harness import IN_GUEST, Lab, Unavailable, cmocka as cmocka_programs, guest, system
 from harness.tally import Tally
 
 TIMEOUT_SECONDS = 300 if IN_GUEST else 180
@@ -19,7 +19,6 @@ open_labs = []
 
 def pytest_configure(config):
     config.pluginmanager.register(guest.Recorder(config) if IN_GUEST else guest.Replayer(config))
-    config.pluginmanager.register(reclaim)
     config.pluginmanager.register(Tally())
 
 

@@ -66,7 +66,7 @@ groups:
       - alert: LendfsCostsTime
         expr: |
           rate(lendfs_peer_get_duration_seconds_sum[10m])
-            > 1.2 * rate(lendfs_gets_avoided_seconds_total[10m]) + 0.01
+            - rate(lendfs_gets_avoided_seconds_total[10m]) > 0.05
         for: 30m
         labels: {severity: warning}
         annotations:

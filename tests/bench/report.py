@@ -69,7 +69,7 @@ class Report:
     def end(self, outcome: str, reason: str = "") -> None:
         seconds = round(time.monotonic() - self._began)
         if reclaimed := reclaimed_unasked() - self._reclaimed:
-            self.figure("reclaimed proactively meanwhile", reclaimed, "pages", "hits may be low")
+            self.figure("reclaimed proactively meanwhile", reclaimed, "pages", "page cache suffers")
         print(f"  ({seconds} s)" if outcome == "ran" else f"  {outcome.upper()}: {reason}")
         self._cases[-1].update(outcome=outcome, reason=reason, seconds=seconds)
         self._path.write_text(json.dumps({"machine": self._machine, "cases": self._cases},

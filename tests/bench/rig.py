@@ -1,13 +1,14 @@
 """The reference set-up, and the yardsticks that stand beside it."""
 
 import contextlib
+import mmap
 import statistics
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Callable, Iterator, Optional
 
-from harness import KIB, MIB, PAGE, Cap, Lab, Result, drop_cache
+from harness import KIB, MIB, PAGE, Cap, Lab, Result, drop_cache, wait_until
 from harness.lab import Setting
 from harness.node import Option
 
@@ -18,6 +19,25 @@ def alternate(*measures: Callable[[], float], rounds: int = 3) -> list[float]:
     """Each measure's median. They take turns, so that drift in the machine touches all alike."""
     samples = [[measure() for measure in measures] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*samples)]
+
+
+def seconds_until(condition: Callable[[], bool], limit: float) -> float:
+    began = time.monotonic()
+    with contextlib.suppress(TimeoutError):
+        wait_until(condition, timeout=limit)
+    return time.monotonic() - began
+
+
+def allocation_ms(cap: Cap, mib: int, keep_seconds: float = 0) -> float:
+    def allocate() -> float:
+        began = time.monotonic()
+        with mmap.mmap(-1, mib * MIB, mmap.MAP_PRIVATE) as memory:
+            memory[::PAGE] = b"x" * (mib * MIB // PAGE)
+            taken = time.monotonic() - began
+            time.sleep(keep_seconds)
+        return taken * 1000
+
+    return cap.call(allocate)
 
 
 @dataclass

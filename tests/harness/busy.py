@@ -47,8 +47,9 @@ class DataSet:
         path.write_text("".join(f"{self.file_bytes} {root / name}\n" for name in names))
         return path
 
-    def drop_cache(self) -> None:
-        drop_cache(*(self.disk.path / name for name in self.names))
+    def drop_cache(self, keep_one_in: int = 0) -> None:
+        drop_cache(*(self.disk.path / name for i, name in enumerate(self.names)
+                     if not keep_one_in or i % keep_one_in))
 
 
 class BusyCluster:

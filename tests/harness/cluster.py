@@ -20,9 +20,8 @@ class Cluster:
     """Sizes are in MiB. With `volume`, the pages are shared ones."""
 
     def __init__(self, lab: Lab, lenders: int, file: int, lend: int,
-                 volume: Optional[str] = None, memory: str = "lazy") -> None:
+                 volume: Optional[str] = None) -> None:
         self.lab, self.lend, self.pages = lab, lend, file * MIB // PAGE
-        self.memory = memory
         self.disk = lab.disk(file * 9 // 8 + 32)
         lab.make_file(self.disk.path / "file", file * MIB)
         self.reader = lab.node("reader")
@@ -34,7 +33,7 @@ class Cluster:
         time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
 
     def start(self, lender: Node) -> None:
-        lender.lend(f"{self.lend}M", lend_memory=self.memory)
+        lender.lend(f"{self.lend}M")
 
     def mount(self) -> None:
         self.reader.mount(self.disk.path, self.file.parent, fallback="off", filter="off",

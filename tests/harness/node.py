@@ -57,11 +57,11 @@ class Node:
         self.config.write_text("\n".join(lines) + "\n")
         return self.config
 
-    def lend(self, size: str, cap: Optional[Cap] = None, prefix: Sequence[Word] = (),
+    def lend(self, size: Optional[str], cap: Optional[Cap] = None, prefix: Sequence[Word] = (),
              **options: Option) -> "Node":
-        """Starts with --lend-only."""
+        """Starts with --lend-only. With no size, the config file decides."""
         self.mountpoint = None
-        self._start(["--lend-only"], cap, prefix, {"lend": size, **options})
+        self._start(["--lend-only"], cap, prefix, {"lend": size, **options} if size else options)
         return self
 
     def mount(self, source: Path, at: Optional[Path] = None, cap: Optional[Cap] = None,

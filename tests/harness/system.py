@@ -1,6 +1,7 @@
 """What the harness needs of the machine: built programs, mounts, ports and patience."""
 
 import ctypes
+import errno
 import os
 import random
 import re
@@ -22,6 +23,7 @@ IN_GUEST = "LENDFS_IN_GUEST" in os.environ
 PATIENCE = 120.0 if IN_GUEST else 45.0
 
 MNT_FORCE, MNT_DETACH = 1, 2
+SYS_PROCESS_MADVISE, MADV_PAGEOUT = 440, 21
 
 Word = Union[str, int, float, Path]
 T = TypeVar("T")
@@ -122,3 +124,24 @@ def read_fields(path: Path) -> dict[str, int]:
 def reclaimed_unasked() -> int:
     """Pages that the machine has reclaimed with no shortage, as some hosts do to their guests."""
     return read_fields(Path("/proc/vmstat")).get("pgsteal_proactive", 0)
+
+
+def page_out(pid: int) -> None:
+    """Has the kernel reclaim what it can of the process's own memory, as such a host would."""
+    require_root("reclaiming another process's memory")
+    libc, handle = ctypes.CDLL(None, use_errno=True), os.pidfd_open(pid)
+    try:
+        for line in Path(f"/proc/{pid}/maps").read_text().splitlines():
+            span, rights, _, _, inode = line.split()[:5]
+            start, end = (int(address, 16) for address in span.split("-"))
+            # A sanitizer reserves terabytes, and one call takes less than 2 GiB.
+            if rights != "rw-p" or inode != "0" or end - start > 64 * GIB:
+                continue
+            for at in range(start, end, GIB):
+                vector = (ctypes.c_size_t * 2)(at, min(GIB, end - at))
+                if (libc.syscall(SYS_PROCESS_MADVISE, handle, vector, ctypes.c_size_t(1),
+                                 MADV_PAGEOUT, 0) < 0
+                        and ctypes.get_errno() not in (errno.EINVAL, errno.ENOMEM)):  # locked; gone
+                    raise OSError(ctypes.get_errno(), "process_madvise")
+    finally:
+        os.close(handle)

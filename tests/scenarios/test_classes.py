@@ -13,7 +13,7 @@ INDEX = f"[class index]\npath = index\nmin = {INDEX_MIB}M\n"
 
 
 class Site:
-    """Pinned lenders of 20 MiB in all, and a job with 12 MiB of RAM."""
+    """Lenders of 20 MiB in all, and a job with 12 MiB of RAM."""
 
     def __init__(self, lab, config, lenders=1, **options):
         self.lab = lab
@@ -25,7 +25,7 @@ class Site:
         lab.make_file(self.disk.path / "table", 32 * MIB)
         time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
         for lender in self.lenders:
-            lender.lend(f"{20 // lenders}M", lend_memory="pinned")
+            lender.lend(f"{20 // lenders}M")
         self.mount = lab.path / "mount"
         self.index, self.table = self.mount / "index/keys", self.mount / "table"
         self.borrower.extra_config = config.format(mount=self.mount)

@@ -260,7 +260,6 @@ def test_a_new_file_keeps_its_cache_once_its_stamp_has_settled(sides, node):
     assert pages_read(node) - before < 256
 
 
-@pytest.mark.keeps_pages
 def test_early_reads_of_a_new_file_do_not_cost_what_is_read_later(sides, node):
     through, behind = (side / "f" for side in sides)
     other, other_behind = (side / "other" for side in sides)
@@ -342,7 +341,6 @@ def test_with_checks_off_only_changes_through_the_mount_are_seen(lab):
         assert held.read() == b"new" + b"old" * (PAGE - 1)
 
 
-@pytest.mark.keeps_pages
 def test_the_backing_file_is_not_cached_a_second_time(lab):
     disk = lab.disk(64)
     mount = lab.node("a").mount(disk.path, at=lab.path / "mount")

@@ -55,7 +55,6 @@ def wait_to_see(node, *names):
                == [(name, "up") for name in names], f"{node.name} to see {names}")
 
 
-@pytest.mark.keeps_pages
 @pytest.mark.threads
 def test_a_name_grows_from_one_node_to_many_and_shrinks(lab):
     zone = Zone(lab)

@@ -60,7 +60,6 @@ def test_one_of_two_lenders_killed_leaves_the_other_in_use(job, lab):
     job.read_until()
 
 
-@pytest.mark.keeps_pages
 def test_a_frozen_lender_is_passed_over_and_its_pages_are_used_again(job):
     job.start()
     job.read_until()

@@ -82,7 +82,7 @@ def test_interrupted_lab_leaves_nothing_behind():
 
 SUITE = """
 import os, signal, pytest
-from harness import Unavailable, system
+from harness import Unavailable
 
 @pytest.mark.timeout(1)
 def test_hangs_in_a_mount(lab):
@@ -97,11 +97,8 @@ def test_has_a_sanitizer_report(lab):
 def test_lacks_something():
     raise Unavailable("no such luck")
 
-@pytest.mark.keeps_pages
-def test_passes_once_left_alone(lab, runs=[]):
-    runs.append(lab)
-    system.reclaimed_unasked = lambda: 1 << 62
-    assert len(runs) == 2
+def test_passes():
+    pass
 """
 
 

@@ -124,7 +124,6 @@ def test_a_mount_with_no_peers_joins_a_cluster(lab):
 
 
 @pytest.mark.root
-@pytest.mark.keeps_pages
 @both_kinds
 def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
     cluster = Cluster(lab, lenders=8, file=32 if volume else 8, lend=16, volume=volume)
@@ -153,7 +152,6 @@ def test_a_change_of_lenders_costs_only_the_pages_concerned(lab, volume):
 
 
 @pytest.mark.root
-@pytest.mark.keeps_pages
 @pytest.mark.threads
 def test_a_drain_drops_nothing_that_does_not_fit_and_can_be_undone(lab):
     cluster = Cluster(lab, lenders=1, file=4, lend=16)
@@ -191,7 +189,6 @@ def test_reads_stay_right_while_the_list_churns(lab, volume):
 
 
 @pytest.mark.root
-@pytest.mark.keeps_pages
 def test_nodes_with_different_views_cost_each_other_misses_only(lab):
     cluster = Cluster(lab, lenders=4, file=16, lend=32, volume="data")
     cluster.warm()
@@ -254,7 +251,6 @@ def test_a_secret_that_was_overwritten_and_then_accepted_can_be_withdrawn_at_onc
 
 
 @pytest.mark.root
-@pytest.mark.keeps_pages
 def test_a_secret_that_is_replaced_outright_keeps_links_and_shared_pages(lab):
     cluster = Cluster(lab, lenders=1, file=2, lend=8, volume="data")
     cluster.warm()
@@ -270,7 +266,6 @@ def test_a_secret_that_is_replaced_outright_keeps_links_and_shared_pages(lab):
 
 
 @pytest.mark.root
-@pytest.mark.keeps_pages
 @pytest.mark.threads
 def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
     a, b = lab.nodes("a", "b")

@@ -21,7 +21,6 @@ def epoch(lab, file, **options):
     return lab.read(file, **{"pattern": "shuffle", "block": 32 * KIB, **options})
 
 
-@pytest.mark.keeps_pages
 def test_a_small_pool_predicts_what_a_larger_one_gives(lab):
     borrower, lender = lab.nodes("borrower", "lender")
     disk, cap = lab.disk(128), lab.cap(8)
@@ -84,7 +83,6 @@ def test_the_curve_knows_the_filter(lab, filter, ratio):
     assert forecast(node, "1G") == pytest.approx(ratio, abs=0.25)
 
 
-@pytest.mark.keeps_pages
 def test_an_exact_profile_starts_stops_and_outlives_forget(lab):
     node, = lab.nodes("alone")
     file, cap = make_file(lab, lab.folder("data") / "file", 1), lab.cap(32)

@@ -16,7 +16,6 @@ def job(lab):
 
 
 @pytest.mark.threads
-@pytest.mark.keeps_pages
 def test_rereads_stop_going_to_the_disk(job):
     job.start()
     assert job.disk_share(block=PAGE) >= 1
@@ -63,7 +62,6 @@ def test_written_pages_reach_the_pool(job, lab):
     wait_until(first_read_comes_mostly_from_the_pool)
 
 
-@pytest.mark.keeps_pages
 def test_a_write_replaces_its_own_pages_and_no_others(job, lab):
     job.start()
     job.read_until()
@@ -75,7 +73,6 @@ def test_a_write_replaces_its_own_pages_and_no_others(job, lab):
     assert job.disk_share(offset=start + length) < 0.5
 
 
-@pytest.mark.keeps_pages
 def test_nothing_is_sent_while_everything_fits(job, lab):
     job.start()
     roomy = lab.cap(4 * FILE_MIB)
@@ -85,7 +82,6 @@ def test_nothing_is_sent_while_everything_fits(job, lab):
     assert job.borrower.count("puts.sent") == job.lender.count("lender.stored") == 0
 
 
-@pytest.mark.keeps_pages
 def test_reading_back_written_files_is_no_sign_of_pressure(job, lab):
     job.start()
     roomy = lab.cap(4 * FILE_MIB)
@@ -135,7 +131,6 @@ def test_by_default_a_stream_that_is_read_again_is_pooled(job):
     job.read_until(share=0.1, **SCAN)
 
 
-@pytest.mark.keeps_pages
 def test_by_default_one_scan_does_not_displace_pages_that_hit(job):
     stream = job.add_file("stream", 160)
     job.start(lend="48M")
@@ -145,7 +140,6 @@ def test_by_default_one_scan_does_not_displace_pages_that_hit(job):
     assert job.cold_disk_share() < 0.5
 
 
-@pytest.mark.keeps_pages
 def test_lenders_are_filled_by_their_room(job, lab):
     large = lab.node("large").lend("96M")
     job.start(lend="24M")
@@ -180,7 +174,6 @@ def test_exclusive_caching_adds_local_and_lent_ram(job):
     job.read_until(pattern="random", threads=1, share=0.41)
 
 
-@pytest.mark.keeps_pages
 def test_each_job_has_its_own_pressure(job, lab):
     small, roomy = job.add_file("small", 8), lab.cap(64)
     job.start()
@@ -192,7 +185,6 @@ def test_each_job_has_its_own_pressure(job, lab):
 
 
 @pytest.mark.threads
-@pytest.mark.keeps_pages
 def test_a_capped_job_uses_what_its_own_node_lends(job):
     job.mount(lend="128M")
     job.read_until()
@@ -200,7 +192,6 @@ def test_a_capped_job_uses_what_its_own_node_lends(job):
     assert job.borrower.count("lender.bytes") >= (FILE_MIB - LOCAL_MIB) * MIB
 
 
-@pytest.mark.keeps_pages
 def test_pages_move_off_a_shrinking_lender(job, lab):
     spare, host = lab.node("spare"), lab.cap(1024)
     job.lender.lend("128M", cap=host, lend_memory="pinned")

@@ -85,7 +85,7 @@ def anonymous_memory(pid):
 @pytest.mark.parametrize("encrypt", ["on", "off"])
 def test_lender_holds_plain_text_only_without_encryption(lab, encrypt):
     borrower, lender = lab.nodes("a", "b")
-    lender.lend("64M", lend_memory="pinned")  # which the kernel cannot take back under the test
+    lender.lend("64M")
     file = mount(lab, borrower, encrypt=encrypt)
     borrower.wait_for(lender)
     load = lab.start_load(file, lab.cap(12), pattern="shuffle", seconds=600, block=64 * 1024)

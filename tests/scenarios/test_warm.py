@@ -29,9 +29,8 @@ def place(lab, path):
 
 
 def start(lab, source, lend="64M", **options):
-    """Pinned, since the kernel may take lazy pages back at any time."""
     borrower, lender = lab.nodes("borrower", "lender")
-    lender.lend(lend, lend_memory="pinned")
+    lender.lend(lend)
     borrower.mount(source, **{"fallback": "off", **options})
     borrower.wait_for(lender)
     return borrower, lender
@@ -98,7 +97,7 @@ def test_the_pages_of_a_lender_that_dies_meanwhile_are_warmed_again(lab):
     file = lab.make_file(disk.path / "file", 24 * MIB)
     borrower, lasting, dying = lab.nodes("borrower", "lasting", "dying")
     for lender in lasting, dying:
-        lender.lend("64M", lend_memory="pinned")
+        lender.lend("64M")
     borrower.mount(disk.path, fallback="off")
     borrower.wait_for(lasting, dying)
     disk.speed(100_000)
@@ -114,7 +113,7 @@ def test_the_pages_of_a_lender_that_dies_meanwhile_are_warmed_again(lab):
 def test_idle_links_of_a_large_cluster_are_opened_for_warming(lab):
     file = lab.make_file(lab.folder("data") / "file", MIB)
     borrower, lender = lab.nodes("borrower", "lender")
-    lender.lend("16M", lend_memory="pinned")
+    lender.lend("16M")
     borrower.extra_config = "[peers]\n" + "".join(
         f"alias{i} = 127.0.0.1:{lender.port}\n" for i in range(70))
     borrower.mount(file.parent, fallback="off")
@@ -354,7 +353,7 @@ def test_wrong_usage(lab, arguments, word):
 def test_a_store_that_beats_the_lenders_does_not_stop_warming(lab):
     file = lab.make_file(lab.folder("data") / "file", 2 * MIB)
     borrower, lender = lab.nodes("borrower", "lender")
-    lender.lend("64M", lend_memory="pinned")
+    lender.lend("64M")
     relay = borrower.relay_to(lender)
     relay.delay(20)
     borrower.mount(file.parent)

@@ -22,7 +22,7 @@ def test_what_one_node_warms_another_reads_and_a_third_evicts(lab):
     pages = sum(-(-size // PAGE) for size in sizes.values())
     for name, size in sizes.items():
         lab.make_file(disk.path / name, size)
-    volume = Volume(lab, disk.path, nodes=3, fallback="off", lend_memory="pinned").start()
+    volume = Volume(lab, disk.path, nodes=3, fallback="off").start()
     first, second, third = volume.paths("set")
 
     assert ctl(lab, "warm", first)["loaded_pages"] == pages
@@ -46,7 +46,7 @@ def test_what_one_node_warms_another_reads_and_a_third_evicts(lab):
 def test_nodes_that_warm_at_once_share_the_reading(lab):
     disk = lab.disk(64)
     lab.make_file(disk.path / "file", 16 * MIB)
-    volume = Volume(lab, disk.path, nodes=3, fallback="off", lend_memory="pinned").start()
+    volume = Volume(lab, disk.path, nodes=3, fallback="off").start()
     with disk.counting() as reads:
         warms = [lab.spawn([program("lendfsctl"), "warm", "--jobs=2", path],
                            stdout=subprocess.DEVNULL) for path in volume.paths("file")]
@@ -55,7 +55,7 @@ def test_nodes_that_warm_at_once_share_the_reading(lab):
 
 
 def test_a_file_just_written_is_warmed_once_it_has_settled(lab):
-    volume = Volume(lab, lab.folder("data"), nodes=2, fallback="off", lend_memory="pinned").start()
+    volume = Volume(lab, lab.folder("data"), nodes=2, fallback="off").start()
     writer, reader = volume.paths("file")
     for seed in 1, 2:
         lab.write(writer, MIB, seed=seed)
@@ -67,8 +67,7 @@ def test_a_file_just_written_is_warmed_once_it_has_settled(lab):
 
 def test_a_volume_says_when_the_data_will_not_fit(lab):
     lab.make_file(lab.folder("data") / "file", 32 * MIB)
-    volume = Volume(lab, lab.path / "data", nodes=2, lend="4M", fallback="off",
-                    lend_memory="pinned").start()
+    volume = Volume(lab, lab.path / "data", nodes=2, lend="4M", fallback="off").start()
     file = volume.paths("file")[0]
     done = run(lab, "lendfsctl", "warm", "--json", file)
     assert done.returncode == 1 and "will not fit" in done.stderr
@@ -79,8 +78,7 @@ def test_a_volume_says_when_the_data_will_not_fit(lab):
 def three_lenders(lab):
     """Also gives a file, and the lender that is the home of most of it, which is left empty."""
     lab.make_file(lab.folder("data") / "file", 8 * MIB)
-    volume = Volume(lab, lab.path / "data", nodes=1, lenders=3, lend="32M", fallback="off",
-                    lend_memory="pinned").start()
+    volume = Volume(lab, lab.path / "data", nodes=1, lenders=3, lend="32M", fallback="off").start()
     (file,) = volume.paths("file")
     ctl(lab, "warm", file)
     home = max(volume.lenders, key=lambda lender: lender.count("lender.pages"))
@@ -107,7 +105,7 @@ def test_where_follows_the_pages_of_a_drained_lender(lab):
 
 def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
     lab.make_file(lab.folder("data") / "file", MIB).chmod(0o600)
-    volume = Volume(lab, lab.path / "data", nodes=2, fallback="off", lend_memory="pinned").start()
+    volume = Volume(lab, lab.path / "data", nodes=2, fallback="off").start()
     here, there = volume.paths("file")
     ctl(lab, "warm", here)
     for command in "evict", "where":

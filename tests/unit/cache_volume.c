@@ -194,14 +194,17 @@ static void any_two_readers_make_a_crowd(void **state)
 {
 	(void)state;
 	static struct heat heat;
+	unsigned crowds = 0;
 	for (uint64_t other = 2; other < 1000; other++) {
-		uint64_t now = other * HEAT_LASTS;
+		uint64_t now = other * 2 * HEAT_LASTS;
 		for (uint64_t extent = 1; extent <= 8; extent++) {
 			heat_note(&heat, extent, 1, mix64(1), now);
 			heat_note(&heat, extent, 1, mix64(other), now);
 		}
-		assert_true(heat.busy_until > now);
+		crowds += heat_readers(&heat, now) == 2;
+		assert_int_equal(heat_readers(&heat, now + 2 * HEAT_LASTS), 0);
 	}
+	assert_true(crowds >= 995);
 }
 
 /* ---- Tags ---- */

@@ -1,18 +1,18 @@
 """What lending costs the lender's owner."""
 
 import contextlib
-import mmap
 import statistics
 import threading
 import time
 from pathlib import Path
 from typing import Callable, Iterator
 
-from harness import KIB, MIB, PAGE, Cap, Lab, drop_cache, resident_pages, wait_until
+from harness import KIB, MIB, PAGE, Cap, Lab, drop_cache, resident_pages
+from harness.system import page_out
 
 from .. import Report, case
 from ..plot import line_chart
-from ..rig import DISK_LATENCY_US, DISK_MIB_PER_S
+from ..rig import DISK_LATENCY_US, DISK_MIB_PER_S, Rig, allocation_ms, seconds_until
 
 CAP_MIB, OWNER_MIB, TARGET_MIB = 512, 400, 300
 
@@ -50,25 +50,6 @@ class Site:
         return self.lent_mib()
 
 
-def seconds_until(condition: Callable[[], bool], limit: float) -> float:
-    began = time.monotonic()
-    with contextlib.suppress(TimeoutError):
-        wait_until(condition, timeout=limit)
-    return time.monotonic() - began
-
-
-def allocation_ms(cap: Cap, keep_seconds: float = 0) -> float:
-    def allocate() -> float:
-        began = time.monotonic()
-        with mmap.mmap(-1, OWNER_MIB * MIB, mmap.MAP_PRIVATE) as memory:
-            memory[::PAGE] = b"x" * (OWNER_MIB * MIB // PAGE)
-            taken = time.monotonic() - began
-            time.sleep(keep_seconds)
-        return taken * 1000
-
-    return cap.call(allocate)
-
-
 def allocations(lab: Lab, report: Report, memory: str) -> None:
     site, plain = Site(lab, memory), lab.cap(CAP_MIB)
     filler = lab.make_file(lab.path / "filler", CAP_MIB * MIB)
@@ -78,8 +59,8 @@ def allocations(lab: Lab, report: Report, memory: str) -> None:
         drop_cache(filler)
         lab.read(filler, plain, block=MIB)
         site.fill()
-        theirs.append(allocation_ms(plain))
-        ours.append(allocation_ms(site.cap))
+        theirs.append(allocation_ms(plain, OWNER_MIB))
+        ours.append(allocation_ms(site.cap, OWNER_MIB))
     report.ratio("allocating 400 MiB, to over page cache", statistics.median(ours),
                  statistics.median(theirs), "ms", at_most=1.5)
     report.figure("OOM kills", site.cap.oom_kills(), "", at_most=0)
@@ -87,7 +68,7 @@ def allocations(lab: Lab, report: Report, memory: str) -> None:
 
 @case
 def allocate_lazy(lab: Lab, report: Report) -> None:
-    """A program allocates beside a full lazy lender, in 512 MiB."""
+    """A program allocates beside a full lender with the default memory, in 512 MiB."""
     allocations(lab, report, "lazy")
 
 
@@ -143,7 +124,7 @@ def owner(lab: Lab, report: Report) -> None:
         lab.read(site.twin, plain, block=MIB, passes=2)
         site.fill()
         mark("allocates")
-        allocation_ms(site.cap, keep_seconds=4)
+        allocation_ms(site.cap, OWNER_MIB, keep_seconds=4)
         site.fill()
 
         mark("rereads a file")
@@ -159,3 +140,16 @@ def owner(lab: Lab, report: Report) -> None:
         report.figure("from its end until 300 MiB is lent",
                       seconds_until(lambda: site.lent_mib() >= TARGET_MIB, 120), "s", at_most=60)
         time.sleep(5)
+
+
+@case
+def idle_pool(lab: Lab, report: Report) -> None:
+    """The host reclaims the memory of a lender whose pool lies idle."""
+    rig = Rig(lab, file=512, local=64)
+    reader = rig.warm(rig.start())
+    before = rig.lender.status()["RssAnon"]
+    page_out(rig.lender.pid)
+    report.share("still in the lender's RAM", rig.lender.status()["RssAnon"] / MIB, before / MIB,
+                 "MiB")
+    from_disk, pages = rig.from_disk(reader, pattern="shuffle", block=16 * KIB, threads=4)
+    report.share("hits after MADV_PAGEOUT", pages - from_disk, pages, at_least=98)

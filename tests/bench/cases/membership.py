@@ -24,9 +24,7 @@ def _changes(cluster: Cluster, report: Report) -> None:
     cluster.warm()
 
     cluster.add_lender()
-    shared = cluster.volume != "none"
-    report.share("hits lost when a ninth is added", cluster.misses(), cluster.pages,
-                 at_least=8 if shared else None, at_most=14 if shared else 1)
+    report.share("hits lost when a ninth is added", cluster.misses(), cluster.pages, at_most=1)
     cluster.warm()
 
     drained = cluster.fullest()
@@ -51,7 +49,7 @@ def members_private(lab: Lab, report: Report) -> None:
 @case
 def large_drain(lab: Lab, report: Report) -> None:
     """A lender of 1.25 GiB of private pages is drained, with and without room elsewhere."""
-    cluster = Cluster(lab, lenders=1, file=1280, lend=1400, memory="pinned")
+    cluster = Cluster(lab, lenders=1, file=1280, lend=1400)
     cluster.warm()
     began = time.monotonic()
     refusal = cluster.lenders[0].ctl("drain", check=False)

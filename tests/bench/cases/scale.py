@@ -23,4 +23,4 @@ def scale(lab: Lab, report: Report) -> None:
         report.figure(f"{nodes:,} nodes: memory a node", spread["memory_bytes"] / MIB, "MiB",
                       "borrower and lender, less the pages")
     report.figure("one of 8 killed: hits lost", 100 * swarm("kill", 8)["killed"], "%", at_most=15)
-    report.figure("a ninth added: hits lost", 100 * swarm("churn", 8)["added"], "%", at_most=14)
+    report.figure("a ninth added: hits lost", 100 * swarm("churn", 8)["added"], "%", at_most=1)

@@ -39,7 +39,7 @@ class Trio:
         for node in *self.nodes, self.lender:
             if node.running():
                 node.stop()
-        self.lender.lend(f"{lend_mib}M", lend_memory="pinned")
+        self.lender.lend(f"{lend_mib}M")
         for node, disk in zip(self.nodes, self.disks):
             node.extra_config = ""
             node.mount(disk.path, fallback="off")

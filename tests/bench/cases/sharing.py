@@ -60,9 +60,7 @@ def small_files(lab: Lab, report: Report) -> None:
     """50,000 small files in shuffled order, pooled by another node, on the 1 ms disk."""
     disk = lab.disk(SMALL_FILES // 36 + 256)
     names = _make_small_files(lab, disk.path)
-    # A page rests for seconds between reads, and a kernel that reclaims idle memory would take it.
-    volume = Volume(lab, disk.path, nodes=2, lenders=1, lend="1536M", lend_memory="pinned",
-                    fallback="off").start()
+    volume = Volume(lab, disk.path, nodes=2, lenders=1, lend="1536M", fallback="off").start()
     warmer, reader = volume.nodes
     assert warmer.mountpoint and reader.mountpoint
     cap = lab.cap(256)
