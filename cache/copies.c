@@ -23,6 +23,8 @@ struct extent_copy {
 	uint32_t opens;
 	uint16_t turns;
 	uint8_t heat;
+	bool proven; /* hot while its file was open, so that a brief closing does not end its stay
+		      */
 	bool ghost;
 };
 
@@ -120,6 +122,7 @@ void copies_filled(struct copies *copies, struct copy copy)
 	if (entry->ghost) {
 		entry->heat = (uint8_t)heat_on_return(copies, entry, copy.pages);
 		entry->turns = stay_of(copies, entry);
+		entry->proven &= entry->heat > 1;
 		entry->pages = 0;
 	}
 	/* A page that is filled again was evicted by the kernel, and is as young as a new one. */
@@ -174,14 +177,17 @@ static struct extent_copy *next_in_turn(const struct copies *copies)
 }
 
 /* Charges the entry for a turn; true if its stay is over. */
-static bool is_spent(struct extent_copy *entry, struct copy_use use)
+static bool is_spent(const struct copies *copies, struct extent_copy *entry, struct copy_use use)
 {
+	entry->proven |= use.open && entry->heat > 1;
 	if (use.open)
 		entry->turns -= entry->turns != 0;
 	else if (use.opens != entry->opens)
-		entry->turns = STAY_LEAST;
+		entry->turns = entry->proven ? stay_of(copies, entry) : STAY_LEAST;
+	else if (entry->proven)
+		entry->turns /= 4;
 	else
-		entry->turns = entry->turns > STAY_MOST; /* one more, if it has heat */
+		entry->turns = entry->turns > STAY_MOST; /* one more, if it has come back */
 	entry->opens = use.opens;
 	return !entry->turns;
 }
@@ -203,7 +209,7 @@ enum copies_step copies_next(struct copies *copies, const struct copies_owner *o
 		forget(copies, entry);
 		return COPIES_BUSY;
 	}
-	bool spent = is_spent(entry, use);
+	bool spent = is_spent(copies, entry, use);
 	entry->since = copies->clock;
 	if (!spent || use.busy) {
 		move_to(&copies->queues[!use.open     ? COPIES_CLOSED

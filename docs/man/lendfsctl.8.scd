@@ -120,6 +120,9 @@ what more or less RAM would give.
 *--class* _NAME_
 	One class of files rather than the whole mount.
 
+*--cluster*
+	One curve for the mount's volume, from the reads of all of its nodes.
+
 *--trace* _FILE_
 	The LRU curve of a trace with one page number on each line, and no daemon.
 	A _FILE_ of *-* is standard input.

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harness import MIB, PAGE, Cap, Lab, Result, SlowDisk, Unavailable, drop_cache
+from harness.busy import BusyCluster, DataSet, Epoch
 
 FILE_MIB, LOCAL_MIB, POOL_MIB = 384, 96, 512
 FILE_PAGES = FILE_MIB * MIB // PAGE
+NODES, NODE_MIB, SET_MIB = 4, 384, 600
 SECONDS = 5
 BAR_WIDTH = 20
 
@@ -98,21 +100,47 @@ def show(lab: Lab) -> None:
                       f"it: {after.iops / before.iops:.1f}x. Every byte was right."))
 
 
+def show_busy_cluster(lab: Lab) -> None:
+    def line(label: str, epoch: Epoch) -> Epoch:
+        print(f"  {label:<22} {epoch.seconds:4.1f} s, {epoch.percent:3.0f}% from the disk",
+              flush=True)
+        return epoch
+
+    step("5. Every node is busy",
+         f"{NODES} nodes of {NODE_MIB} MiB train on {SET_MIB} MiB of files, which are dealt out in "
+         "a new order every epoch. No node can hold them all, and none is idle. Each mounts the "
+         "directory as one shared volume, with default settings.")
+    data = DataSet(lab, SET_MIB, MIB)
+    data.disk.speed(1000, 250)
+    cluster = BusyCluster(data, NODES, NODE_MIB)
+    cluster.epoch(root=data.disk.path)
+    data.drop_cache(keep_one_in=NODES)  # here they share a page cache, which real nodes do not
+    before = line("bare disk, epoch 2", cluster.epoch(root=data.disk.path))
+    data.drop_cache()
+    cluster.start()
+    after = [line(f"with lendfs, epoch {number}", cluster.epoch()) for number in (1, 2, 3)][-1]
+    table = cluster.nodes[0].ctl("stats", "--cluster").stdout
+    print(f"\n  $ lendfsctl stats --cluster\n{textwrap.indent(table, '  ')}")
+    print(bold(f"An epoch takes {before.seconds:.1f} s without lendfs, and {after.seconds:.1f} s "
+               "with it. Every byte was right."))
+
+
 def main() -> int:
     if os.geteuid() != 0:
         print("The demo needs root, for its slow disk and its memory cap: run `sudo make demo`.",
               file=sys.stderr)
         return 1
     try:
-        with Lab() as lab:
-            show(lab)
+        for act in show, show_busy_cluster:
+            with Lab() as lab:
+                act(lab)
     except Unavailable as reason:
         print(f"The demo cannot run here: {reason}.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("\nInterrupted. The daemons, the disk and the cap are gone.")
+        print("\nInterrupted. The daemons, disks and caps are gone.")
         return 130
-    print("The daemons, the disk and the cap are gone. README.md shows how to set up real nodes.")
+    print("The daemons, disks and caps are gone. README.md shows how to set up real nodes.")
     return 0
 
 

@@ -186,6 +186,7 @@ static void do_background_work(void)
 	run.now += 30 * MILLISECOND;
 	borrower_tend(run.borrower);
 	borrower_send(run.borrower, 0);
+	borrower_tell_of_copies(run.borrower);
 	lender_tend(run.lender);
 }
 
@@ -204,6 +205,7 @@ static void play_round(void)
 		borrower_survey(run.borrower, run.file, page, choice, choice / 8 % 3,
 				&(struct survey){ 0 });
 		borrower_volume_room(run.borrower);
+		borrower_volume_curve(run.borrower, CURVE_MOUNT, &(struct curve){ 0 });
 	}
 	do_background_work();
 }
@@ -222,6 +224,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 					      .peer_names = (const char *[]){ "lender" },
 					      .sleep = sleep_for,
 					      .peer_count = 1,
+					      .has_own_lender = flags & 16,
+					      .ram_bytes = MIB,
 					      .memory_bytes = MIB,
 					      .counters = &run.counters,
 					      .now = now,
@@ -230,6 +234,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 	if (lender_create(&lending, &run.lender, &why))
 		return 0; /* this user may not pin memory */
 	struct rpc_service service = lender_service(run.lender);
+	lender_allow_copies(run.lender, &(struct copies_allowance){ .bytes = LENT }, 1);
 	service.presence(service.self, &(struct rpc_client){ .name = "borrower" }, true);
 	if (borrower_create(&borrowing, &run.borrower, &why))
 		abort();

@@ -1,74 +1,10 @@
 /* Finding and reading memory cgroups, in made-up copies of /proc and /sys. */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "tests/unit/fake_system.h"
 
-#include <cmocka.h>
-#include <errno.h>
-#include <ftw.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/stat.h>
-#include <unistd.h>
-
-#include "base/cgroup.h"
 #include "base/clock.h"
 #include "base/util.h"
 
 #define V1_NO_LIMIT "9223372036854771712\n"
-#define V2_MOUNT "30 20 0:26 / /cg rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
-
-static char root[256];
-static struct cgroup_tree tree;
-
-static void put(const char *name, const char *text)
-{
-	char path[512];
-	snprintf(path, sizeof(path), "%s/%s", root, name);
-	for (char *slash = path + strlen(root); (slash = strchr(slash + 1, '/'));) {
-		*slash = '\0';
-		mkdir(path, 0700);
-		*slash = '/';
-	}
-	FILE *file = fopen(path, "w");
-	assert_non_null(file);
-	fputs(text, file);
-	assert_int_equal(fclose(file), 0);
-}
-
-static int make_root(void **state)
-{
-	(void)state;
-	const char *temporary = getenv("TMPDIR");
-	snprintf(root, sizeof(root), "%s/lendfs-cgroup-XXXXXX", temporary ? temporary : "/tmp");
-	assert_non_null(mkdtemp(root));
-	put("proc/meminfo", "MemTotal:  8388608 kB\nMemFree:  1048576 kB\nBuffers:  1024 kB\n"
-			    "SwapCached:  7 kB\nCached:  4096 kB\nActive(file):  2048 kB\n"
-			    "Inactive(file):  3072 kB\nDirty:  512 kB\nWriteback:  512 kB\n"
-			    "Shmem:  2048 kB\nSReclaimable:  1024 kB\n");
-	return 0;
-}
-
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
-{
-	(void)status, (void)kind, (void)walk;
-	return remove(path);
-}
-
-static int remove_root(void **state)
-{
-	(void)state;
-	return nftw(root, remove_entry, 16, FTW_DEPTH | FTW_PHYS);
-}
-
-static void boot(const char *mounts, const char *membership)
-{
-	put("proc/self/mountinfo", mounts);
-	put("proc/self/cgroup", membership);
-	cgroup_tree_find(root, &tree);
-}
 
 static struct cgroup own_cgroup(const char *expected)
 {
@@ -221,7 +157,37 @@ static void junk_means_no_cgroups(void **state)
 	assert_int_equal(job_in("0::/a\n").id, 0);
 }
 
-#define TEST(name) cmocka_unit_test_setup_teardown(name, make_root, remove_root)
+static void a_numa_node_without_processors_is_not_counted(void **state)
+{
+	(void)state;
+	put("sys/devices/system/node/node0/cpulist", "0-7\n");
+	put("sys/devices/system/node/node0/meminfo",
+	    "Node 0 MemTotal:  2097152 kB\nNode 0 MemFree:  1048576 kB\nNode 0 FilePages:  4096 kB\n");
+	put("sys/devices/system/node/node12/cpulist", "\n");
+	put("sys/devices/system/node/node12/meminfo",
+	    "Node 12 MemTotal:  6291456 kB\nNode 12 MemFree:  6291456 kB\n");
+	boot("", "");
+	struct memory_reading memory;
+	assert_int_equal(cgroup_read_machine(&tree, &memory), 0);
+	assert_int_equal(tree.machine_bytes, 2 * GIB);
+	assert_int_equal(memory.used, GIB);
+	assert_int_equal(memory.cache, 4 * MIB);
+}
+
+static void a_limit_that_cannot_be_reached_is_passed_over(void **state)
+{
+	(void)state;
+	put("cg/slice/memory.max", "2147483648\n");
+	put("cg/slice/pod/memory.max", "1073741824\n");
+	put("cg/slice/pod/container/memory.max", "1073741824\n");
+	boot(V2_MOUNT, "0::/slice/pod/container\n");
+	struct cgroup cgroup = own_cgroup("/cg/slice/pod/container");
+	struct job job = job_in("0::/slice/pod/container\n");
+	unsigned count = 0;
+	for (; cgroup_find_binding(&cgroup); cgroup_up(&cgroup))
+		assert_int_equal(cgroup_id(&cgroup), job.cgroups[count++]);
+	assert_int_equal(count, 2);
+}
 
 int main(void)
 {
@@ -232,6 +198,8 @@ int main(void)
 		TEST(a_v1_container_inherits_the_limit_that_it_cannot_see),
 		TEST(a_namespace_hides_what_lies_outside_it),
 		TEST(a_job_is_the_nearest_cgroup_whose_limit_binds),
+		TEST(a_numa_node_without_processors_is_not_counted),
+		TEST(a_limit_that_cannot_be_reached_is_passed_over),
 		TEST(junk_means_no_cgroups),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

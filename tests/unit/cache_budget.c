@@ -323,6 +323,19 @@ static void the_owner_comes_before_both_the_copies_and_the_loan(void **state)
 	}
 }
 
+static void copies_that_a_program_has_locked_are_not_asked_back(void **state)
+{
+	(void)state;
+	struct budget budget;
+	budget_init(&budget, TOTAL / 2, true);
+	const struct budget_input input = {
+		.memory = { .total = TOTAL, .free = 100 * MIB, .cache = 400 * MIB },
+		.copies = { .bytes = 400 * MIB, .staying = 400 * MIB, .reads_volume = true },
+	};
+	struct budget_decision decision = budget_update(&budget, &input, SECOND);
+	assert_true(decision.copies_allowed >= 400 * MIB && decision.bytes <= 100 * MIB);
+}
+
 static void slow_growth_leaves_borrowers_time_to_move(void **state)
 {
 	(void)state;
@@ -456,6 +469,7 @@ int main(void)
 			a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_programs),
 		cmocka_unit_test(copies_of_a_volume_do_not_shrink_the_loan),
 		cmocka_unit_test(the_owner_comes_before_both_the_copies_and_the_loan),
+		cmocka_unit_test(copies_that_a_program_has_locked_are_not_asked_back),
 		cmocka_unit_test(slow_growth_leaves_borrowers_time_to_move),
 		cmocka_unit_test(the_owners_file_is_cached_kept_and_then_lent_again),
 		cmocka_unit_test(pages_that_the_kernel_took_do_not_stop_the_trials),

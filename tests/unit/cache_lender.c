@@ -192,6 +192,28 @@ static void shrinking_without_a_grace_is_done_on_return(void **state)
 	lender_destroy(lender);
 }
 
+static void a_large_loan_is_freed_in_steps(void **state)
+{
+	(void)state;
+	start(192 * MIB);
+	struct page_ref first = put(&ann, 1);
+	put_many(&ann, 2, 48000);
+	assert_true(lender_set_budget(lender, 100 * MIB, 0));
+	assert_true(lender_report(lender).bytes > 110 * MIB);
+	assert_false(lender_set_budget(lender, 100 * MIB, 0));
+
+	assert_int_equal(call(&ann, MESSAGE_GOODBYE, (struct rpc_message){ 0 }), 0);
+	assert_true(lender_report(lender).bytes > 90 * MIB);
+	assert_false(get(&ann, first));
+	assert_true(get(&bob, put(&bob, 7)));
+	assert_int_equal(lender_tend(lender), now);
+	while (lender_tend(lender) == now)
+		continue;
+	assert_int_equal(lender_report(lender).pages, 1);
+	assert_in_range(lender_report(lender).bytes, MIB, 2 * MIB);
+	lender_destroy(lender);
+}
+
 static void memory_is_wanted_only_while_a_borrower_is_short(void **state)
 {
 	(void)state;
@@ -330,6 +352,51 @@ static void a_borrower_that_exaggerates_starves_no_one(void **state)
 	lender_destroy(lender);
 }
 
+/* As a mount reads it: a get, and after a miss a put. */
+static bool read_shared(uint64_t volume, uint64_t name)
+{
+	struct {
+		struct shared_get head;
+		uint64_t name;
+	} asking = { .name = name };
+	assert_int_equal(
+		call(&ann, MESSAGE_SHARED_GET,
+		     (struct rpc_message){ .head = &asking, .head_bytes = sizeof(asking) }),
+		0);
+	struct shared_get_reply reply;
+	memcpy(&reply, reply_head, sizeof(reply));
+	if (reply.found)
+		return true;
+	struct shared_put put = { .volume = volume, .terms = NO_TERMS, .entries[0] = { name, 1 } };
+	struct record record;
+	memset(&record, 1, sizeof(record));
+	assert_int_equal(
+		call(&ann, MESSAGE_SHARED_PUT,
+		     (struct rpc_message){ &put, &record, offsetof(struct shared_put, entries[1]),
+					   sizeof(record) }),
+		0);
+	return false;
+}
+
+/* One volume has 1,500 pages that are read at random, and the other is far too large to gain. */
+static void volumes_get_their_shares_by_their_curves(void **state)
+{
+	(void)state;
+	start(8 * MIB);
+	uint64_t random = 1, hits = 0;
+	for (unsigned second = 0; second < 60; second++) {
+		hits = 0;
+		for (unsigned i = 0; i < 1000; i++) {
+			read_shared(2, GIB + random_next(&random) % 100000);
+			hits += read_shared(1, 1 + random_next(&random) % 1500);
+		}
+		now += SECOND;
+		lender_tend(lender);
+	}
+	assert_in_range(hits, 930, 1000); /* an equal share would give 650 */
+	lender_destroy(lender);
+}
+
 static void a_drain_ends_though_an_empty_chunk_outlasts_the_pages(void **state)
 {
 	(void)state;
@@ -387,11 +454,13 @@ int main(void)
 		cmocka_unit_test(a_borrower_that_has_gone_keeps_its_share_only_briefly),
 		cmocka_unit_test(shrinking_with_a_grace_warns_first),
 		cmocka_unit_test(shrinking_without_a_grace_is_done_on_return),
+		cmocka_unit_test(a_large_loan_is_freed_in_steps),
 		cmocka_unit_test(memory_is_wanted_only_while_a_borrower_is_short),
 		cmocka_unit_test(a_minimum_is_lent_until_it_is_used_and_yields_only_to_the_owner),
 		cmocka_unit_test(each_policy_picks_its_own_victim_and_can_be_changed),
 		cmocka_unit_test(pages_that_a_user_warms_displace_the_oldest),
 		cmocka_unit_test(a_borrower_that_exaggerates_starves_no_one),
+		cmocka_unit_test(volumes_get_their_shares_by_their_curves),
 		cmocka_unit_test(a_drain_ends_though_an_empty_chunk_outlasts_the_pages),
 		cmocka_unit_test(malformed_requests_are_refused),
 	};

@@ -178,6 +178,10 @@ def busy_pytorch(lab: Lab, report: Report) -> None:
     report.ratio("later epochs, to the bare directory's",
                  statistics.mean(each.seconds for each in ours[1:]),
                  statistics.mean(each.seconds for each in bare[1:]), "s")
+    sooner = sum(bare[-1].seconds - each.seconds for each in ours[1:])
+    report.figure("time saved, by the first node's stats",
+                  cluster.nodes[0].stats()["time_saved_seconds"], "s",
+                  f"its later epochs ended {sooner:.1f} s sooner")
 
 
 @contextmanager
