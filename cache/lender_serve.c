@@ -115,6 +115,9 @@ static void take_hits_and_frees(struct visit *visit, const struct exchange_reque
 			lender_hit(visit, chunk, &ref);
 		else if (chunk)
 			lender_free(visit->lender, ref.slot);
+		if (i % BATCH_PAGES ==
+		    BATCH_PAGES - 1) /* each may fault in a page of the policy's */
+			thread_share_lock(&visit->lender->lock);
 	}
 	for (unsigned i = 0; head->passed && i < CLASSES_MAX; i++) {
 		struct tenant *tenant = visit->account->tenants[i];

@@ -5,6 +5,7 @@
 
 enum {
 	SLOTS_AT_ONCE = 16 * 1024, /* in one call */
+	SLOTS_UNHURRIED = 1024,	   /* the caller may be a real-time thread, and keep a processor */
 	RETURNED_AT_ONCE = 2,	   /* chunks */
 	ADVISED_AT_ONCE = 256,
 };
@@ -32,10 +33,10 @@ void lender_unlock(struct lender *lender)
 		bell_ring(&lender->bell);
 }
 
-/* Repeats a step for one call's worth of chunks; true if it had not run out by then. */
-static bool repeat(struct lender *lender, bool (*step)(struct lender *lender))
+/* Repeats a step for so many slots' worth of chunks; true if it had not run out by then. */
+static bool repeat(struct lender *lender, bool (*step)(struct lender *lender), uint32_t slots)
 {
-	for (uint32_t left = SLOTS_AT_ONCE / lender->arena.chunk_slots; left; left--) {
+	for (uint32_t left = slots / lender->arena.chunk_slots; left; left--) {
 		if (return_a_chunk(lender))
 			continue;
 		if (!step(lender))
@@ -78,7 +79,7 @@ bool lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns)
 	pthread_mutex_lock(&lender->lock);
 	lender->budget_bytes = min_u64(bytes, lender->options.limit_bytes);
 	lender->grace_ns = grace_ns;
-	bool more = repeat(lender, shrink);
+	bool more = repeat(lender, shrink, grace_ns ? SLOTS_UNHURRIED : SLOTS_AT_ONCE);
 	bool noticed = lender->leaving_count;
 	pthread_mutex_unlock(&lender->lock);
 	if (more || noticed)
@@ -164,7 +165,7 @@ uint64_t lender_tend(struct lender *lender)
 		lender_pack(lender, now);
 		advise_again(lender);
 	}
-	uint64_t due = repeat(lender, do_what_is_due)
+	uint64_t due = repeat(lender, do_what_is_due, SLOTS_AT_ONCE)
 			       ? now
 			       : min_u64(next_notice_ends(lender), lender->tidied_at + SECOND);
 	pthread_mutex_unlock(&lender->lock);

@@ -15,7 +15,7 @@ COMPLETIONDIR ?= $(DATADIR)/bash-completion/completions
 
 MAN_PAGES := $(patsubst docs/man/%.scd,%,$(wildcard docs/man/*.scd))
 UNITS := $(patsubst deploy/systemd/%.in,%,$(wildcard deploy/systemd/*.in))
-DOCUMENTS := README.md $(wildcard docs/*.md docs/*.svg)
+DOCUMENTS := README.md CHANGELOG.md $(wildcard docs/*.md docs/*.svg)
 EXAMPLES := $(patsubst deploy/%,%,$(wildcard deploy/README.md deploy/systemd/*.conf \
 	$(patsubst %,deploy/%/*,kubernetes slurm grafana prometheus)))
 man_path = $(MANDIR)/man$(subst .,,$(suffix $1))/$1

@@ -1,6 +1,7 @@
 #include "node/loan.h"
 
 #include <errno.h>
+#include <malloc.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/sysinfo.h>
@@ -40,6 +41,9 @@ int loan_create(const struct loan_options *options, struct net *net, struct coun
 	if (!loan)
 		return error_set(why, -ENOMEM, "out of memory while starting the lender.");
 	loan->options = *options;
+	/* Or calloc would clear a large table at once, with the lender's lock held. */
+	mallopt(M_MMAP_THRESHOLD, MIB);
+	mallopt(M_TRIM_THRESHOLD, 2 * MIB);
 	answerer_init(&loan->answerer, &(struct self){ 0 });
 	const struct lender_options lender = { .limit_bytes = options->most_bytes,
 					       .memory = memory_for(options),

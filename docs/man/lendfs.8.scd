@@ -31,6 +31,9 @@ If the daemon dies, a small process named *lend-watchdog* unmounts. The plain
 directory is then back, with every write that had returned, but files that were
 open fail with ENOTCONN until they are opened again.
 
+A mount lends from a process named *lendfs-lender*, which is the OOM killer's
+first choice. Its end costs only misses, and the daemon starts another.
+
 # OPTIONS
 
 *-c*, *--config* _FILE_

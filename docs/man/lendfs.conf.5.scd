@@ -50,7 +50,8 @@ first.
 	daemon's cgroup limit if that is less. It lends only what is spare.
 
 *lend_memory* = *lazy* | *pinned*
-	The kernel can take lazy memory back at any time. Pinned memory allows
+	Lazy memory stays while it is idle, unless the lender could not be killed
+	alone if RAM ran out; then the kernel may discard it. Pinned memory allows
 	one-sided RDMA, and counts against the locked-memory limit.
 
 *transport* = *auto* | *rdma* | *tcp*

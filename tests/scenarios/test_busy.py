@@ -83,8 +83,7 @@ def test_the_figures_count_a_volume_and_count_it_once(lab):
     volume = Volume(lab, lab.path / "data", nodes=3, lend="16M", fallback="off").start()
     first, second, _ = volume.nodes
     paths = volume.paths("file")
-    wait_until(lambda: not lab.run([program("lendfsctl"), "warm", paths[0]], check=False).returncode,
-               "the file to be warm")
+    wait_until(lambda: not first.ctl("warm", paths[0], check=False).returncode, "it to be warm")
     for _ in range(4):
         drop_cache(paths[1])
         lab.read(paths[1], pattern="shuffle", block=65536)

@@ -39,8 +39,8 @@ def large_loan(lab: Lab, report: Report) -> None:
     def fill() -> None:
         with holes.open("ab") as sparse:
             sparse.truncate(LOAN_GIB * GIB)
-        wait_until(lambda: not lab.run([program("lendfsctl"), "warm", holes], check=False).returncode,
-                   "the file to be warm", 300)
+        warm = program("lendfsctl"), "warm", holes
+        wait_until(lambda: not lab.run(warm, check=False).returncode, "the file to be warm", 300)
 
     def watch(label: str, event: Callable[[], object], left_gib: float) -> None:
         reader = lab.start_load(file, cap, pattern="random", seconds=3600)
