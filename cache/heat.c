@@ -31,6 +31,6 @@ unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t r
 unsigned heat_readers(const struct heat *heat, uint64_t now)
 {
 	uint64_t bits =
-		now < heat->period_ends + HEAT_LASTS ? heat->readers[0] | heat->readers[1] : 0;
+		now < heat->period_ends + HEAT_LASTS / 2 ? heat->readers[0] | heat->readers[1] : 0;
 	return ((unsigned)__builtin_popcountll(bits) + 1) / 2;
 }

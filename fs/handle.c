@@ -97,7 +97,7 @@ void handle_close(struct handle *handle)
 	struct content *content = inode->content;
 	if (content)
 		borrower_closed(content->file);
-	if (flags_write(handle->flags) && !--content->writers)
+	if (content && flags_write(handle->flags) && !--content->writers)
 		cleaner_closed(fs->cleaner, content);
 	if (last && content && (content->deleted || (nameless && inode->remote)))
 		cleaner_discard(fs->cleaner, content);

@@ -208,7 +208,9 @@ static int share_memory(struct lender_process *process)
 
 static int launch(struct lender_process *process, struct error *why)
 {
-	int err = share_memory(process) ?: net_listen_locally(process->daemon->net) ?: spawn(process);
+	int err = share_memory(process);
+	if (process->shared)
+		err = net_listen_locally(process->daemon->net) ?: spawn(process);
 	if (!err)
 		await_answer(process, START_PATIENCE);
 	if (process->err) {

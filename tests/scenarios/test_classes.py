@@ -185,7 +185,8 @@ def test_classes_hold_in_a_volume(lab):
         return first.ctl("warm", volume.paths(name)[0], check=False).returncode == 0
 
     assert not warm("log") and MIB // PAGE < lent_pages() <= 2 * MIB // PAGE
-    assert not warm("table") and lent_pages() > 18 * MIB // PAGE
+    # Its extents fall to the two homes by chance, so only one is sure to fill.
+    assert not warm("table") and lent_pages() > 13 * MIB // PAGE
     wait_until(lambda: warm("index"), "the index to be pooled")
     assert not warm("table")
 

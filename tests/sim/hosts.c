@@ -104,19 +104,18 @@ struct network *network_create(unsigned peers, unsigned borrowers)
 	network->borrowers = borrowers;
 	for (unsigned i = 0; i < host_count(network); i++)
 		create_host(&network->hosts[i]);
-	for (unsigned i = 0, hosts = host_count(network); i < borrowers * hosts; i++) {
-		struct endpoint *endpoint = &network->endpoints[i / hosts];
-		struct host *host = &network->hosts[i % hosts];
-		struct link *link = link_between(network, i / hosts, i % hosts);
-		if (!link)
-			continue;
+	for (unsigned i = 0; i < borrowers * (peers + 1); i++) {
+		unsigned borrower = i / (peers + 1), place = i % (peers + 1);
+		struct endpoint *endpoint = &network->endpoints[borrower];
+		struct host *host = &network->hosts[place < peers ? place : peers + borrower];
+		struct link *link = &endpoint->links[place];
 		*link = (struct link){
 			.host = host,
 			.endpoint = endpoint,
 			.client = { { (uint8_t)i },
 				    "borrower",
 				    host->one_sided ? &fake_exposer : NULL },
-			.state = i % hosts < peers && one_in(6) ? LINK_IDLE : LINK_DOWN,
+			.state = place < peers && one_in(6) ? LINK_IDLE : LINK_DOWN,
 		};
 		list_init(&link->late);
 		if (link->state == LINK_DOWN && !one_in(6))

@@ -85,7 +85,7 @@ static uint64_t compete(unsigned rounds)
 			hit = read_one_of(0, HOT);
 		misses += !hit;
 	}
-	return 1000 * misses / reads;
+	return 1000 * misses / (reads ?: 1);
 }
 
 static void a_hot_set_stays_beside_a_data_set(void **state)

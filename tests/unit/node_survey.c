@@ -110,7 +110,7 @@ static void each_peer_is_shown_as_it_is(void **state)
 		assert_int_equal(fakes[i].rested, i == 1);
 	}
 	assert_string_equal(text_at(rows, 0, "version"), "9");
-	assert_string_equal(text_at(rows, 9, "cause"), "cause 9");
+	assert_string_equal(text_at(rows, 8, "cause"), "cause 8");
 	json_decref(rows);
 }
 
