@@ -421,4 +421,10 @@ def test_a_storm_of_changes_on_both_sides_leaves_them_alike(lab):
     time.sleep(SETTLING)
     for path in sides[1].rglob("*"):
         os.utime(path)  # outside writes that overlapped ours are not promised to show
-    wait_until(lambda: tree(sides[0]) == tree(sides[1]), "the names to time out")
+    def alike():
+        try:
+            return tree(sides[0]) == tree(sides[1])
+        except (IsADirectoryError, NotADirectoryError, FileNotFoundError):  # by a stale name
+            return False
+
+    wait_until(alike, "the names to time out")
