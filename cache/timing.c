@@ -53,9 +53,9 @@ void timing_store(struct timing *timing, unsigned pages, uint64_t took, uint64_t
 /* The estimate errs low. A get stands for one read, however many it served, and the store is taken
  * to serve every reading thread at once. Streams are read ahead, so they go by its throughput. */
 static uint64_t store_would_take(const struct timing *timing, const struct speed *store,
-				 unsigned hits)
+				 unsigned hits, unsigned readers)
 {
-	uint64_t ns = max_u64(store->small.mean, store->large.mean * hits) / readers_of(timing);
+	uint64_t ns = max_u64(store->small.mean, store->large.mean * hits) / readers;
 	if (hits < LARGE_PAGES && store->small.mean)
 		return ns;
 	return timing->store_pages ? min_u64(ns, timing->store_ns * hits / timing->store_pages)
@@ -65,10 +65,11 @@ static uint64_t store_would_take(const struct timing *timing, const struct speed
 void timing_get(struct timing *timing, struct counters *counters, const struct yardstick *yardstick,
 		unsigned hits, uint64_t took, uint64_t ended)
 {
-	uint64_t waited =
-		min_u64(uncovered(&timing->waited_until, took, ended), took / readers_of(timing));
+	unsigned readers = readers_of(timing);
+	uint64_t waited = min_u64(uncovered(&timing->waited_until, took, ended), took / readers);
 	/* A hit saves nothing until the store has been timed. */
-	uint64_t avoided = hits ? store_would_take(timing, &yardstick->backing, hits) ?: waited : 0;
+	uint64_t avoided =
+		hits ? store_would_take(timing, &yardstick->backing, hits, readers) ?: waited : 0;
 	histogram_add(&counters->latencies[LATENCY_peers], took);
 	counter_add(counters, COUNTER_gets_avoided_ns, avoided + took - waited);
 }

@@ -223,6 +223,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 	const struct settings *settings = daemon->plan.settings;
 	if (!daemon->fs)
 		return 0;
+	uint64_t ram_bytes = pressure_memory_bytes();
 	struct borrower_options options = {
 		.strategy = settings->strategy,
 		.filter = settings->filter,
@@ -232,8 +233,8 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.has_own_lender = lending_is_by_link(&daemon->lending),
 		.name = settings->name,
 		.volume = settings->volume,
-		.memory_bytes = pressure_memory_bytes() / CATALOG_SHARE,
-		.ram_bytes = pressure_memory_bytes(),
+		.memory_bytes = ram_bytes / CATALOG_SHARE,
+		.ram_bytes = ram_bytes,
 		.counters = &daemon->counters,
 	};
 	int err = borrower_create(&options, &daemon->borrower, why);

@@ -1,4 +1,6 @@
-/* node/mrc.h: answers the control command "mrc". docs/sizing.md describes it.
+/* node/mrc.h: answers the control command "mrc". docs/sizing.md describes it. A request may have
+ * "class", "cluster", "at" (sizes in pages), "exact" (true for the profile) and "action" ("start",
+ * "stop" or "reset").
  * Threads: the main one only. A volume's homes are asked on another. */
 #pragma once
 
