@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Iterator
 
 from .system import BUILD, LAB, PAGE, PATIENCE, Unavailable, Word
-from .system import program, require_fuse, require_root
+from .system import program, require_fuse, require_root, wait_until
 
 
 @dataclass
@@ -42,9 +42,15 @@ class SlowDisk:
 
     def reads(self) -> Reads:
         """What the device has served so far."""
+        fields = self._statistics()
+        return Reads(fields[0], fields[2] * 512)
+
+    def await_idle(self) -> None:
+        wait_until(lambda: not self._statistics()[8], "the disk to finish its requests")
+
+    def _statistics(self) -> list[int]:
         device = Path((self.folder / "device").read_text().strip()).name
-        fields = Path("/sys/block", device, "stat").read_text().split()
-        return Reads(int(fields[0]), int(fields[2]) * 512)
+        return [int(field) for field in Path("/sys/block", device, "stat").read_text().split()]
 
     @contextlib.contextmanager
     def counting(self) -> Iterator[Reads]:

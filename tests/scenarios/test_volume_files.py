@@ -171,11 +171,12 @@ def test_a_fault_reads_as_far_as_on_the_store_only_if_the_file_fits_in_ram(lab, 
     def pages_for_one_fault(path, cap):
         with disk.counting() as reads:
             lab.read(path, cap, mmap=True, offset=8 * MIB if cap else 4 * MIB, length=1)
+            disk.await_idle()  # a fault returns before the pages around it have been read
         return reads.pages
 
+    assert pages_for_one_fault(path, lab.cap(16)) < 64
     if pages_for_one_fault(file, None) < 128:
         pytest.skip("this kernel's loop devices read little around a fault")
-    assert pages_for_one_fault(path, lab.cap(16)) < 64
     assert pages_for_one_fault(path, None) >= 128
 
 
