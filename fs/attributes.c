@@ -10,6 +10,7 @@
 #include "fs/content.h"
 #include "fs/handle.h"
 #include "fs/operations.h"
+#include "fs/pagecache.h"
 #include "fs/reach.h"
 #include "fs/request.h"
 #include "fs/steering.h"
@@ -23,19 +24,18 @@ enum {
 
 /* Calls by_fd(fd, ...) where the descriptor allows it, which is faster than by_path(path, ...). */
 #define ON_FILE(file, by_fd, by_path, ...) \
-	AS_CALLER((file)->flags &O_PATH \
-			  ? by_path(backing_path((file)->source.fd).text, __VA_ARGS__) \
-			  : by_fd((file)->source.fd, __VA_ARGS__))
+	AS_CALLER((file)->flags &O_PATH ? by_path(backing_path((file)->fd).text, __VA_ARGS__) \
+					: by_fd((file)->fd, __VA_ARGS__))
 
 static void reply_attributes(fuse_req_t request, int err, struct inode *inode,
-			     const struct sighting *sighting)
+			     const struct sighting *sighting, enum patience patience)
 {
 	if (err) {
 		reply_status(request, err);
 		return;
 	}
 	struct fuse_entry_param entry;
-	entry_describe(inode, sighting, &entry);
+	entry_describe(inode, sighting, patience, &entry);
 	REPLY(attr, request, &entry.attr, entry.attr_timeout);
 }
 
@@ -45,8 +45,8 @@ static void on_getattr(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 	struct inode *inode = request_begin(request, node);
 	struct sighting sighting;
 	if (inode)
-		reply_attributes(request, reach_look(inode, AS_CACHED, &sighting), inode,
-				 &sighting);
+		reply_attributes(request, reach_look(inode, AS_CACHED, &sighting), inode, &sighting,
+				 AWAIT_PAGES_SIZE);
 }
 
 static int set_size(struct change *change, const struct descriptor *file, bool by_handle,
@@ -58,13 +58,13 @@ static int set_size(struct change *change, const struct descriptor *file, bool b
 	struct borrower *borrower = content->inode->fs->borrower;
 	struct ticket ticket;
 	borrower_change_begin(borrower, &ticket, content->file,
-			      min_u64(change->old_size, (uint64_t)size), TO_THE_END);
-	int fd = file->source.fd;
+			      min_u64(change->what.old_size, (uint64_t)size), TO_THE_END);
+	int fd = file->fd;
 	int err =
 		AS_CALLER(by_handle ? ftruncate(fd, size) : truncate(backing_path(fd).text, size));
 	borrower_change_end(borrower, &ticket, NULL);
-	change->resizes = !err;
-	change->size = err ? 0 : (uint64_t)size;
+	change->what.resizes = !err;
+	change->what.size = err ? 0 : (uint64_t)size;
 	return err;
 }
 
@@ -72,7 +72,7 @@ static int set_owner(const struct descriptor *file, const struct stat *wanted, i
 {
 	uid_t user = which & FUSE_SET_ATTR_UID ? wanted->st_uid : (uid_t)-1;
 	gid_t group = which & FUSE_SET_ATTR_GID ? wanted->st_gid : (gid_t)-1;
-	return AS_CALLER(fchownat(file->source.fd, "", user, group, AT_EMPTY_PATH));
+	return AS_CALLER(fchownat(file->fd, "", user, group, AT_EMPTY_PATH));
 }
 
 static struct timespec time_to_set(struct timespec given, bool set, bool now)
@@ -144,15 +144,24 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 		return;
 	}
 
-	struct change change;
+	/* Pages that a mapping has left dirty would move the time when they are written. */
+	bool resizes = which & FUSE_SET_ATTR_SIZE;
+	if (inode->content && !resizes && which & FUSE_SET_ATTR_MTIME &&
+	    !(which & FUSE_SET_ATTR_MTIME_NOW))
+		pagecache_flush(inode->content, WHOLE_FILE);
+
+	struct change change = { 0 };
 	struct sighting after;
-	err = change_begin(&change, inode, file->source.fd, NULL);
+	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, resizes);
 	if (!err)
 		err = set_attributes(&change, file, by_handle, wanted, which);
 	if (!change_end(&change, &after) && !err)
-		err = backing_look(file->source.fd, "", AS_CACHED, &after);
+		err = backing_look(file->fd, "", AS_CACHED, &after);
+	call_change_end();
 	descriptor_put(file);
-	reply_attributes(request, err, inode, &after);
+	if (change.what.resizes)
+		pagecache_extended(change.content, change.what.size, !change.content->mappers);
+	reply_attributes(request, err, inode, &after, resizes ? AT_ONCE : AWAIT_PAGES);
 }
 
 static bool names_acl(const char *name)
@@ -164,6 +173,8 @@ static bool names_acl(const char *name)
 /* Reads one attribute, or with no name the list of them. */
 static ssize_t read_extended(struct inode *inode, const char *name, char *value, size_t size)
 {
+	if (name && inode_is_barred(inode, ST_NOSUID) && !strcmp(name, "security.capability"))
+		return -ENODATA;
 	struct descriptor *file;
 	ssize_t length = reach_inode(inode, &file);
 	if (length)
@@ -209,7 +220,7 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 		caller_complete();
 
 	struct change change;
-	err = change_begin(&change, inode, file->source.fd, NULL);
+	err = change_begin(&change, inode, file->fd, NULL, false);
 	/* The kernel strips a file's capabilities in the name of anyone who writes to it. It has
 	 * checked the right of a program that asks for this itself. */
 	if (!err && !value && !strcmp(name, "security.capability"))
@@ -246,9 +257,11 @@ static void on_statfs(fuse_req_t request, fuse_ino_t node)
 	struct statvfs store;
 	int err = reach_inode(inode, &file);
 	if (!err) {
-		err = AS_CALLER(fstatvfs(file->source.fd, &store));
+		err = AS_CALLER(fstatvfs(file->fd, &store));
 		descriptor_put(file);
 	}
+	if (err == -ENOTCONN || err == -ECONNABORTED) /* by which a dead mount is known */
+		err = -EIO;
 	if (err)
 		reply_status(request, err);
 	else
@@ -263,9 +276,9 @@ static int control_flags(struct handle *handle, unsigned command, void *argument
 		return err;
 	struct change change = { 0 };
 	if (_IOC_DIR(command) & _IOC_WRITE)
-		err = change_begin(&change, handle->inode, file->source.fd, NULL);
+		err = change_begin(&change, handle->inode, file->fd, NULL, false);
 	if (!err)
-		err = AS_CALLER(ioctl(file->source.fd, command, argument));
+		err = AS_CALLER(ioctl(file->fd, command, argument));
 	change_end(&change, &(struct sighting){ 0 });
 	descriptor_put(file);
 	return err;

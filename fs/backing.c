@@ -57,7 +57,8 @@ int backing_look(int directory, const char *name, enum freshness freshness, stru
 	static const int syncs[] = { [AS_CACHED] = AT_STATX_SYNC_AS_STAT,
 				     [FROM_SERVER] = AT_STATX_FORCE_SYNC,
 				     [FROM_CACHE] = AT_STATX_DONT_SYNC };
-	int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | syncs[freshness];
+	int flags = AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW | syncs[freshness & ~UNTRIGGERED] |
+		    (freshness & UNTRIGGERED ? AT_NO_AUTOMOUNT : 0);
 	struct statx found;
 	out->at = clock_now();
 	int err = AS_CALLER(statx(directory, name, flags, STATX_BASIC_STATS | STATX_BTIME, &found));
@@ -66,6 +67,8 @@ int backing_look(int directory, const char *name, enum freshness freshness, stru
 
 	out->attributes = stat_of(&found);
 	out->key = (struct file_key){ .device = out->attributes.st_dev, .inode = found.stx_ino };
+	out->mount_root = found.stx_attributes & STATX_ATTR_MOUNT_ROOT;
+	out->trigger = found.stx_attributes & STATX_ATTR_AUTOMOUNT;
 	out->has_birth_time = found.stx_mask & STATX_BTIME;
 	if (out->has_birth_time)
 		out->key.birth =
@@ -75,47 +78,62 @@ int backing_look(int directory, const char *name, enum freshness freshness, stru
 	return 0;
 }
 
+bool backing_is_mount_point(int fd, uint64_t parent_device)
+{
+	struct statx found;
+	if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE, &found))
+		return false;
+	return found.stx_attributes & (STATX_ATTR_MOUNT_ROOT | STATX_ATTR_AUTOMOUNT) ||
+	       (S_ISDIR(found.stx_mode) &&
+		makedev(found.stx_dev_major, found.stx_dev_minor) != parent_device);
+}
+
 bool backing_may_read(int fd)
 {
 	/* On a kernel without this call, glibc would guess from the mode. */
 	return !AS_CALLER(syscall(SYS_faccessat2, fd, "", R_OK, AT_EMPTY_PATH | AT_EACCESS));
 }
 
-struct backing_traits backing_traits(int fd)
+static bool is_among(uint32_t type, const uint32_t *types, size_t count)
 {
-	static const struct {
-		uint32_t type;
-		bool clients_stamp;
-	} remote[] = {
-		{ NFS_SUPER_MAGIC, false }, { 0xff534d42, false }, /* CIFS */
-		{ 0xfe534d42, false },				   /* SMB2 */
-		{ 0x0bd00bd0, true },				   /* Lustre */
-		{ 0x00c36400, true },				   /* Ceph */
-		{ 0x47504653, true },				   /* GPFS */
-		{ 0x19830326, true },				   /* BeeGFS */
-		{ 0x01021997, false },				   /* 9P */
-		{ 0x6b414653, true },				   /* kAFS */
-		{ 0x5346414f, true },				   /* OpenAFS */
-		{ 0x01161970, true },				   /* GFS2 */
-		{ 0x7461636f, true },				   /* OCFS2 */
-		{ 0x65735546, false },				   /* FUSE, which may be anything */
+	while (count && types[count - 1] != type)
+		count--;
+	return count;
+}
+
+int backing_traits(int fd, struct backing_traits *out)
+{
+	static const uint32_t images[] = { SQUASHFS_MAGIC, EROFS_SUPER_MAGIC_V1, ISOFS_SUPER_MAGIC,
+					   CRAMFS_MAGIC };
+	static const uint32_t locals[] = {
+		EXT4_SUPER_MAGIC,     XFS_SUPER_MAGIC,	 BTRFS_SUPER_MAGIC, F2FS_SUPER_MAGIC,
+		REISERFS_SUPER_MAGIC, NILFS_SUPER_MAGIC, MSDOS_SUPER_MAGIC, UDF_SUPER_MAGIC,
+		TMPFS_MAGIC,	      RAMFS_MAGIC,	 HUGETLBFS_MAGIC,   OVERLAYFS_SUPER_MAGIC,
+		AUTOFS_SUPER_MAGIC,   0x2fc12fc1, /* ZFS */
+		0xca451a4e,			  /* bcachefs */
+		0x3153464a,			  /* JFS */
+		0x2011bab0,			  /* exFAT */
+		0x7366746e,			  /* NTFS */
+	};
+	static const uint32_t one_clock[] = {
+		NFS_SUPER_MAGIC, V9FS_MAGIC, 0xff534d42, /* CIFS */
+		0xfe534d42,				 /* SMB2 */
+		0x65735546,				 /* FUSE */
 	};
 	struct statfs store;
-	if (fstatfs(fd, &store))
-		return (struct backing_traits){ .remote = true, .clients_stamp = true };
-	for (size_t i = 0; i < COUNT_OF(remote); i++)
-		if ((uint32_t)store.f_type == remote[i].type)
-			return (struct backing_traits){ .remote = true,
-							.clients_stamp = remote[i].clients_stamp,
-							.nfs = remote[i].type == NFS_SUPER_MAGIC };
-
+	int err = AS_CALLER(fstatfs(fd, &store));
+	if (err)
+		return err;
 	uint32_t type = (uint32_t)store.f_type;
-	struct backing_traits local = { .image = type == SQUASHFS_MAGIC ||
-						 type == EROFS_SUPER_MAGIC_V1 ||
-						 type == ISOFS_SUPER_MAGIC ||
-						 type == CRAMFS_MAGIC };
-	memcpy(&local.id, &store.f_fsid, sizeof(local.id));
-	return local;
+	*out = (struct backing_traits){ .image = is_among(type, images, COUNT_OF(images)),
+					.nfs = type == NFS_SUPER_MAGIC,
+					.automounts = type == AUTOFS_SUPER_MAGIC,
+					.flags = (unsigned long)store.f_flags };
+	out->remote = !out->image && !is_among(type, locals, COUNT_OF(locals));
+	out->clients_stamp = out->remote && !is_among(type, one_clock, COUNT_OF(one_clock));
+	if (!out->remote)
+		memcpy(&out->id, &store.f_fsid, sizeof(out->id));
+	return 0;
 }
 
 struct fd_path backing_path(int fd)

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "fs/content.h"
+#include "fs/dispatch.h"
 #include "fs/handle.h"
 #include "fs/state.h"
 
@@ -17,7 +18,7 @@ struct batch {
 			struct fuse_in_header header;
 			struct fuse_read_in read;
 		} request;
-		struct inode *inode; /* held, since the ticket outlasts the reply */
+		struct handle *handle; /* held, since the ticket outlasts the reply */
 		struct load load;
 	} members[READS_MAX];
 	uint8_t pages[READS_MAX * READ_PAGES_MAX][PAGE_BYTES];
@@ -55,53 +56,53 @@ bool batch_add(struct batch *batch, const struct fuse_buf *request)
 	    read->size > READ_PAGES_MAX * PAGE_BYTES || read->offset % PAGE_BYTES)
 		return false;
 
-	struct inode *inode = handle_of(&(struct fuse_file_info){ .fh = read->fh })->inode;
+	struct handle *handle = handle_of(&(struct fuse_file_info){ .fh = read->fh });
+	const struct inode *inode = handle->inode;
+	const struct coherence *state = &inode->content->state;
+	if (state->review_due ||
+	    !coherence_may_end_at(state, state->size)) /* it may have to wait */
+		return false;
 	struct fill *fill = &member->load.fill;
 	fill->first = read->offset / PAGE_BYTES;
 	fill->count = (unsigned)pages_in(read->size);
 	fill->pages = batch->pages[batch->page_count];
 	if (!borrower_has(inode->fs->borrower, inode->content->file, fill->first, fill->count))
 		return false;
-	member->inode = inode_hold(inode);
+	member->handle = handle_hold(handle);
 	member->load.end = NO_END_SEEN;
 	batch->page_count += fill->count;
 	batch->count++;
 	return true;
 }
 
-static bool arrived(const struct member *member)
+static void process(struct member *member)
 {
-	return !memchr(member->load.fill.hit, false, member->load.fill.count);
-}
-
-static void process(struct member *member, struct fuse_session *session)
-{
+	struct fs *fs = member->handle->inode->fs;
+	const struct fill *fill = &member->load.fill;
 	const struct fuse_buf request = { .size = sizeof(member->request),
 					  .mem = &member->request };
-	current = arrived(member) ? &member->load : NULL;
-	fuse_session_process_buf(session, &request);
-	current = NULL;
-	borrower_fill_end(member->inode->fs->borrower, &member->load.fill);
-	inode_put(member->inode);
+	if (memchr(fill->hit, false, fill->count) || !borrower_fill_current(fs->borrower, fill)) {
+		dispatch_defer(fs->dispatch, &request);
+	} else {
+		current = &member->load;
+		dispatch_serve(fs->dispatch, &request);
+		current = NULL;
+	}
+	borrower_fill_end(fs->borrower, &member->load.fill);
+	handle_put_later(member->handle);
 }
 
-void batch_run(struct batch *batch, struct fuse_session *session)
+void batch_run(struct batch *batch)
 {
 	struct wanted wanted[READS_MAX];
 	for (unsigned i = 0; i < batch->count; i++) {
 		struct member *member = &batch->members[i];
-		wanted[i] = (struct wanted){ member->inode->content->file, &member->load.fill };
+		wanted[i] = (struct wanted){ member->handle->source.file, &member->load.fill };
 	}
-	borrower_fetch_all(batch->members[0].inode->fs->borrower, wanted, batch->count,
+	borrower_fetch_all(batch->members[0].handle->inode->fs->borrower, wanted, batch->count,
 			   batch->scratch);
-
-	/* Those that the peer failed go last, and the ordinary way. */
 	for (unsigned i = 0; i < batch->count; i++)
-		if (arrived(&batch->members[i]))
-			process(&batch->members[i], session);
-	for (unsigned i = 0; i < batch->count; i++)
-		if (!arrived(&batch->members[i]))
-			process(&batch->members[i], session);
+		process(&batch->members[i]);
 	batch->count = batch->page_count = 0;
 }
 

@@ -1,6 +1,6 @@
 /* fs/batch.h: small reads that are waiting at the same time share one round trip to each peer.
- * Only reads that a prompt peer has in full are taken, so none waits behind the disk unless that
- * peer then fails it. Threads: a batch is one worker's. */
+ * Only reads that a prompt peer has in full are taken, and one that the peer then fails goes to
+ * another thread, so none waits behind the store. Threads: a batch is one worker's. */
 #pragma once
 
 #include "fs/load.h"
@@ -14,8 +14,8 @@ void batch_destroy(struct batch *batch);
 bool batch_add(struct batch *batch, const struct fuse_buf *request);
 bool batch_is_full(const struct batch *batch);
 
-/* Fetches the pages, has the session process each request, and leaves the batch empty. */
-void batch_run(struct batch *batch, struct fuse_session *session);
+/* Fetches the pages, has each request served, and leaves the batch empty. */
+void batch_run(struct batch *batch);
 
 /* While a request of a batch is being processed on this thread: its pages. Otherwise NULL. */
 const struct load *batch_current(void);

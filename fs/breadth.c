@@ -22,16 +22,21 @@ struct breadth {
 
 static int open_setting(dev_t device, int flags)
 {
-	char path[96];
-	snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(device),
-		 minor(device));
-	int fd = open(path, flags | O_CLOEXEC);
-	if (fd >= 0)
-		return fd;
-	/* A partition has its disk's. */
-	snprintf(path, sizeof(path), "/sys/dev/block/%u:%u/../bdi/read_ahead_kb", major(device),
-		 minor(device));
-	return open(path, flags | O_CLOEXEC);
+	static const struct {
+		const char *before, *after;
+	} places[] = {
+		{ "/sys/class/bdi/", "-fuseblk" }, /* first, since its loop device has one too */
+		{ "/sys/class/bdi/", "" },
+		{ "/sys/dev/block/", "/../bdi" }, /* a partition has its disk's */
+	};
+	int fd = -1;
+	for (size_t i = 0; fd < 0 && i < COUNT_OF(places); i++) {
+		char path[96];
+		snprintf(path, sizeof(path), "%s%u:%u%s/read_ahead_kb", places[i].before,
+			 major(device), minor(device), places[i].after);
+		fd = open(path, flags | O_CLOEXEC);
+	}
+	return fd;
 }
 
 static uint64_t read_setting(int fd)

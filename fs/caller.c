@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "base/util.h"
+#include "fs/task.h"
 
 /* glibc's setgroups changes every thread, so the system call is made directly. */
 #ifdef SYS_setgroups32
@@ -59,13 +60,22 @@ static int set_powers(uint64_t powers)
 	return 0;
 }
 
+static int set_groups(const gid_t *groups, size_t count)
+{
+	uint64_t digest = 0;
+	for (size_t i = 0; i < count; i++)
+		digest = mix64(digest + groups[i] + 1);
+	if (self.known && digest == self.groups)
+		return 0;
+	/* A user namespace may forbid setgroups, and then nobody in it has other groups to lose. */
+	if (syscall(SET_GROUPS, count, groups) && errno != EPERM)
+		return -errno;
+	self.groups = digest;
+	return 0;
+}
+
 static int set_identity(struct caller caller)
 {
-	/* A user namespace may forbid setgroups, and then nobody in it has other groups to lose. */
-	if (syscall(SET_GROUPS, 0, NULL) && errno != EPERM)
-		return -errno;
-	self.groups = 0;
-
 	/* These report no failure, but each returns the value that it found. */
 	setfsgid(caller.group);
 	setfsuid(caller.user);
@@ -74,16 +84,43 @@ static int set_identity(struct caller caller)
 	return set_powers(usual_powers(caller.user));
 }
 
+/* The kernel sometimes acts for a thread under other credentials, as an overlay does under its
+ * mounter's. Then the thread's own say nothing. */
+static int read_credentials(struct caller caller, struct task_status *status)
+{
+	int err = task_status_read(caller.thread, status);
+	if (!err && status->user != caller.user) {
+		free(status->groups);
+		err = -ESRCH;
+	}
+	return err;
+}
+
+static int take_groups(struct caller caller)
+{
+	struct task_status status;
+	int err = caller.in_groups ? read_credentials(caller, &status) : -ESRCH;
+	if (err == -EMFILE || err == -ENFILE || err == -ENOMEM)
+		return err == -EMFILE ? -ENFILE : err;
+	if (err) {
+		/* Two processes of one user need not be in the same groups. */
+		bool kept = self.known && !caller.in_groups &&
+			    caller.thread == self.caller.thread && caller.user == self.caller.user;
+		return kept ? 0 : set_groups(NULL, 0);
+	}
+	err = set_groups(status.groups, status.group_count);
+	free(status.groups);
+	return err;
+}
+
 int caller_assume(struct caller caller)
 {
 	if (!self.known)
 		self.privileged = geteuid() == 0;
 
-	int err = 0;
-	if (self.privileged) {
-		/* Two processes of one user need not be in the same groups. */
-		bool others_groups = self.groups && caller.thread != self.caller.thread;
-		if (!self.known || others_groups || caller.user != self.caller.user ||
+	int err = self.privileged ? take_groups(caller) : 0;
+	if (self.privileged && !err) {
+		if (!self.known || caller.user != self.caller.user ||
 		    caller.group != self.caller.group)
 			err = set_identity(caller);
 		else if (self.powers != usual_powers(caller.user))
@@ -105,32 +142,19 @@ struct caller caller_current(void)
 	return self.caller;
 }
 
+struct caller caller_stored(void)
+{
+	return (struct caller){ self.caller.user, self.caller.group, self.caller.thread, false };
+}
+
+uint64_t caller_digest(void)
+{
+	return mix64(self.groups ^ ((uint64_t)self.caller.user << 32 | self.caller.group)) | 1;
+}
+
 bool caller_can_switch(void)
 {
 	return self.privileged;
-}
-
-/* Returns whether the thread's groups changed. */
-static bool adopt_groups(const char *text)
-{
-	gid_t *groups = calloc(strlen(text) / 2 + 1, sizeof(gid_t));
-	if (!groups)
-		return false;
-
-	size_t count = 0;
-	uint64_t digest = 0;
-	for (char *end;; text = end) {
-		gid_t group = (gid_t)strtoul(text, &end, 10);
-		if (end == text)
-			break;
-		groups[count++] = group;
-		digest = mix64(digest + group + 1);
-	}
-	bool changed = digest != self.groups && !syscall(SET_GROUPS, count, groups);
-	if (changed)
-		self.groups = digest;
-	free(groups);
-	return changed;
 }
 
 static bool shares_user_namespace(pid_t thread)
@@ -142,40 +166,35 @@ static bool shares_user_namespace(pid_t thread)
 	       theirs.st_ino == ours.st_ino;
 }
 
-/* Returns whether the thread's capabilities changed. */
-static bool adopt_powers(const char *text)
+/* The kernel has checked root's want of any other, and an overlay may be acting for it. */
+static void take_powers(uint64_t theirs)
 {
-	uint64_t powers = strtoull(text, NULL, 16) & FILE_POWERS;
+	uint64_t powers = (theirs & FILE_POWERS) | (self.powers & ~BIT(CAP_FSETID));
 	/* Anyone can have every capability in a namespace of their own. */
-	if (powers & ~self.powers && !shares_user_namespace(self.caller.thread))
-		return false;
-	return powers != self.powers && !set_powers(powers);
+	if (powers != self.powers &&
+	    (!(powers & ~self.powers) || shares_user_namespace(self.caller.thread)))
+		set_powers(powers);
 }
 
 bool caller_complete(void)
 {
-	if (!self.privileged || self.complete || !self.caller.thread)
+	struct task_status status;
+	if (!self.privileged || self.complete)
 		return false;
 	self.complete = true;
-
-	char path[64];
-	snprintf(path, sizeof(path), "/proc/%d/task/%d/status", self.caller.thread,
-		 self.caller.thread);
-	FILE *status = fopen(path, "re");
-	if (!status)
+	if (read_credentials(self.caller, &status))
 		return false;
+	uint64_t groups = self.groups, powers = self.powers;
+	set_groups(status.groups, status.group_count);
+	take_powers(status.capabilities);
+	free(status.groups);
+	return self.groups != groups || self.powers != powers;
+}
 
-	bool changed = false;
-	char *line = NULL;
-	for (size_t room = 0; getline(&line, &room, status) > 0;) {
-		if (!strncmp(line, "Groups:", strlen("Groups:")))
-			changed |= adopt_groups(line + strlen("Groups:"));
-		else if (!strncmp(line, "CapEff:", strlen("CapEff:")))
-			changed |= adopt_powers(line + strlen("CapEff:"));
-	}
-	free(line);
-	fclose(status);
-	return changed;
+void caller_override(void)
+{
+	if (self.privileged)
+		set_powers(self.powers | BIT(CAP_DAC_OVERRIDE));
 }
 
 mode_t caller_mask(mode_t mode, mode_t mask)

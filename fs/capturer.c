@@ -6,10 +6,12 @@
 
 #include "base/clock.h"
 #include "fs/leaks.h"
-#include "fs/notifier.h"
+#include "fs/pagecache.h"
 #include "fs/state.h"
 
-enum { QUESTIONS_MAX = 32 };
+#define STUCK_AFTER_NS SECOND
+
+enum { QUESTIONS_MAX = 32, THREADS_MOST = 64 };
 
 /* A probe or retrieval that the kernel has yet to answer. */
 struct question {
@@ -21,7 +23,9 @@ struct question {
 struct capturer {
 	struct fs *fs;
 	struct bell *bell;
-	pthread_t thread;
+	struct workqueue *threads;
+	struct work shift;
+	atomic_uint_least64_t dropping_since; /* whoever clears it goes on with the work */
 	atomic_bool stopping;
 	atomic_uint open_count;
 	atomic_bool starved; /* the thread is waiting for answers */
@@ -77,39 +81,40 @@ static void drop(struct fs *fs, const struct action *action)
 	struct span span = { action->first * PAGE_BYTES,
 			     (action->first + action->count) * PAGE_BYTES };
 	if (inode && inode->content)
-		notifier_drop(fs->notifier, inode->content, span);
+		pagecache_drop(inode->content, span);
 	inode_put(inode);
 }
 
-/* Returns when to come back. */
-static uint64_t act(struct capturer *capturer)
+/* Sets when to come back. Returns false if another thread has taken over. */
+static bool act(struct capturer *capturer, uint64_t *due)
 {
+	*due = NEVER;
 	capturer->starved = true;
 	unsigned room = QUESTIONS_MAX - capturer->open_count;
 	if (room < QUESTIONS_MAX / 2)
-		return NEVER;
+		return true;
 	capturer->starved = false;
 
 	struct action actions[QUESTIONS_MAX];
-	uint64_t due;
-	unsigned count = borrower_actions(capturer->fs->borrower, actions, room, &due);
-	for (const struct action *action = actions; action < actions + count; action++) {
+	unsigned count = borrower_actions(capturer->fs->borrower, actions, room, due);
+	if (!count)
+		return true;
+	*due = 0;
+	for (const struct action *action = actions; action < actions + count; action++)
+		if (action->kind != ACTION_DROP)
+			ask(capturer, action);
+	uint64_t since = capturer->dropping_since = clock_now();
+	for (const struct action *action = actions; action < actions + count; action++)
 		if (action->kind == ACTION_DROP)
 			drop(capturer->fs, action);
-		else
-			ask(capturer, action);
-	}
-	return count ? 0 : due;
+	return atomic_compare_exchange_strong(&capturer->dropping_since, &since, 0);
 }
 
-static void *work(void *argument)
+static void run(struct work *work)
 {
-	struct capturer *capturer = argument;
-	while (!capturer->stopping) {
-		uint64_t due = act(capturer);
+	struct capturer *capturer = container_of(work, struct capturer, shift);
+	for (uint64_t due; !capturer->stopping && act(capturer, &due);)
 		bell_wait(capturer->bell, min_u64(due, reader_tidy(capturer->fs->reader)));
-	}
-	return NULL;
 }
 
 int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
@@ -119,15 +124,24 @@ int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	capturer->fs = fs;
 	capturer->bell = borrower_bell(fs->borrower, DUTY_CAPTURE);
-	int err = thread_start(&capturer->thread, "capture", work, capturer);
+	int err = workqueue_create("capture", THREADS_MOST, &capturer->threads);
 	if (err) {
 		free(capturer);
 		return error_set(why, err,
 				 "cannot start a thread: %s.\nCheck the limit on processes.",
 				 strerror(-err));
 	}
+	workqueue_add(capturer->threads, &capturer->shift, run);
 	*out = capturer;
 	return 0;
+}
+
+void capturer_tend(struct capturer *capturer, uint64_t now)
+{
+	uint64_t since = capturer->dropping_since;
+	if (since && now > since + STUCK_AFTER_NS &&
+	    atomic_compare_exchange_strong(&capturer->dropping_since, &since, 0))
+		workqueue_add(capturer->threads, &capturer->shift, run);
 }
 
 void capturer_stop(struct capturer *capturer)
@@ -135,7 +149,7 @@ void capturer_stop(struct capturer *capturer)
 	if (!capturer || atomic_exchange(&capturer->stopping, true))
 		return;
 	bell_ring(capturer->bell);
-	pthread_join(capturer->thread, NULL);
+	workqueue_destroy(capturer->threads);
 
 	/* libfuse keeps a record for each question until it is answered. */
 	uint64_t deadline = clock_now() + 100 * MILLISECOND;

@@ -8,8 +8,11 @@
 struct capturer;
 struct fs;
 
-/* After the kernel's INIT has been answered, and the notifier started. */
+/* After the kernel's INIT has been answered. */
 int capturer_start(struct fs *fs, struct capturer **out, struct error *why);
+
+/* Starts another thread if a drop has been stuck on a page for a while. One thread. */
+void capturer_tend(struct capturer *capturer, uint64_t now);
 
 /* Joins the thread. It may be waiting for a page that a READ has locked, so the loop must still be
  * running, or the connection aborted. Accepts NULL. */

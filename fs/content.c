@@ -1,67 +1,71 @@
 #include "fs/content.h"
 
+#include <limits.h>
 #include <stdlib.h>
 
-#include "fs/naming.h"
-#include "fs/notifier.h"
+#include "base/log.h"
+#include "cache/volume.h"
+#include "fs/call.h"
+#include "fs/pagecache.h"
+#include "fs/probe.h"
+#include "fs/reach.h"
 #include "fs/sharing.h"
 #include "fs/state.h"
 
-#define SERVER_SKEW_NS (3 * SECOND)
-#define WORTH_A_TICK_BYTES (32 * MIB) /* reading less again is quicker than waiting */
-#define DOUBTED_BYTES_MOST (64 * MIB)
 #define SEVERAL_SIZES UINT32_MAX
 
-static struct file_stamp stamp_of(const struct sighting *sighting)
+/* A stat has its answer either way, and the kernel asks again when a read reaches the old end. */
+#define STAT_PROBE_NS (100 * MILLISECOND)
+
+/* While a write extends a file the kernel takes no size, and that write may be waiting for the
+ * READ's page. So the READ has to fail in the end. */
+#define READ_PROBE_NS (5 * SECOND)
+
+static struct look look_of(const struct sighting *sighting)
 {
-	return (struct file_stamp){ .size = (uint64_t)sighting->attributes.st_size,
-				    .mtime_ns = clock_nanoseconds(sighting->attributes.st_mtim),
-				    .ctime_ns = clock_nanoseconds(sighting->attributes.st_ctim) };
+	return (struct look){ { .size = (uint64_t)sighting->attributes.st_size,
+				.mtime_ns = clock_nanoseconds(sighting->attributes.st_mtim),
+				.ctime_ns = clock_nanoseconds(sighting->attributes.st_ctim) },
+			      sighting->at };
 }
 
-/* When a stamp that someone else made, and that has just been adopted, can no longer be given to a
- * second change; or 0 if that is so already. */
-static uint64_t doubted_until(const struct content *content)
+void content_carry_out(struct content *content)
 {
-	const struct inode *inode = content->inode;
-	if (!inode->fs->check_outside || !content->stamp.size)
-		return 0;
-
-	uint64_t now = clock_now(), ctime = content->stamp.ctime_ns;
-	if (inode->fs->volume) {
-		uint64_t at = sharing_settles_at(content);
-		return at > content->shared.seen_at ? at : 0;
-	}
-	uint64_t tick = ctime % SECOND ? FINE_TICK_NS : COARSE_TICK_NS;
-	uint64_t margin = tick + (inode->remote ? SERVER_SKEW_NS : 0) + (now - content->stamped_at);
-	return ctime + margin > clock_today() ? now + tick : 0;
+	struct fs *fs = content->inode->fs;
+	struct coherence_effects effects = content->state.effects;
+	content->state.effects = (struct coherence_effects){ 0 };
+	struct span span = effects.unpool;
+	if (effects.unshare)
+		borrower_unshare(fs->borrower, content->file);
+	if (!span_empty(span))
+		borrower_invalidate(fs->borrower, content->file, span.start,
+				    span.end == TO_THE_END ? TO_THE_END : span.end - span.start);
+	if (effects.outside_changes)
+		counter_add(fs->counters, COUNTER_files_outside_changes, effects.outside_changes);
 }
 
-static void adopt(struct content *content, const struct sighting *sighting)
+void content_unlock(struct content *content)
 {
-	content->stamp = stamp_of(sighting);
-	content->stamped_at = sighting->at;
-	content->size = content->stamp.size;
-	content->unstamped = false;
-	content->deleted = !sighting->attributes.st_nlink;
-	content->linked = sighting->attributes.st_nlink > 1;
-	sharing_note_stamp(content);
+	content_carry_out(content);
+	pagecache_queue(content);
+	pthread_mutex_unlock(&content->lock);
 }
+
+/* ---- Life ---- */
 
 /* Below 4 GiB, the size itself. */
-static uint32_t size_digest(const struct sighting *sighting)
+static uint32_t size_digest(uint64_t size)
 {
-	uint64_t size = (uint64_t)sighting->attributes.st_size;
 	return (uint32_t)(size + mix64(size >> 32));
 }
 
 /* Of two replies that overlap, the kernel keeps whichever comes first. Until the file has content
- * no invalidation sets that right, so it is remembered that they differed. */
+ * nothing sets that right, so it is remembered that they differed. */
 static void note_told(struct inode *inode, const struct sighting *sighting)
 {
 	uint32_t change = (uint32_t)clock_nanoseconds(sighting->attributes.st_ctim);
 	bool first = !atomic_exchange(&inode->told_change, change);
-	uint32_t size = size_digest(sighting), told = inode->told_size, next;
+	uint32_t size = size_digest(sighting->attributes.st_size), told = inode->told_size, next;
 	do
 		next = inode->content || told == size || (first && !told) ? size : SEVERAL_SIZES;
 	while (!atomic_compare_exchange_weak(&inode->told_size, &told, next));
@@ -71,38 +75,42 @@ int content_create(struct inode *inode, const struct sighting *sighting)
 {
 	if (inode->content)
 		return 0;
-	struct content *content = calloc(1, sizeof(*content));
+	struct content *content = malloc(sizeof(*content));
 	if (!content)
 		return -ENOMEM;
-	content->inode = inode;
-	adopt(content, sighting);
-	content->deleted = false; /* O_TMPFILE's may yet be given a name */
-	content->settles_at = doubted_until(content);
-	bool untold = inode->told_size != size_digest(sighting);
-	content->telling.untold = untold;
-	pthread_mutex_init(&content->lock, NULL);
-	list_init(&content->stale.link);
-	list_init(&content->stale.parked);
-	list_init(&content->dirty.link);
-	list_init(&content->holders);
-
+	*content = (struct content){ .inode = inode,
+				     .linked = sighting->attributes.st_nlink > 1,
+				     .lock = PTHREAD_MUTEX_INITIALIZER,
+				     .moved = PTHREAD_COND_INITIALIZER,
+				     .locks.turn = PTHREAD_MUTEX_INITIALIZER };
 	struct fs *fs = inode->fs;
+	store_observe(inode->store, sighting);
+	const struct coherence_rules rules = { .checks = fs->check_outside,
+					       .shares = fs->volume,
+					       .remote = inode_is_remote(inode),
+					       .clock = store_clock(inode->store) };
+	coherence_init(&content->state, rules, look_of(sighting), moment_now());
+	list_init(&content->dirty.link);
+	list_init(&content->locks.holders);
+	list_init(&content->locks.waiters);
+	list_init(&content->locks.link);
+
+	pthread_mutex_lock(&content->lock);
 	pthread_mutex_lock(&fs->inodes.lock);
-	if (!inode->content) {
-		content->file = borrower_attach(fs->borrower, &inode->key, &content->stamp,
+	bool first = !inode->content;
+	uint32_t told = inode->told_size, size = size_digest(content_size(content));
+	if (first) {
+		content->file = borrower_attach(fs->borrower, &inode->key, &content->state.stamp,
 						inode_node(inode));
 		inode->content = content;
-		content = NULL;
 	}
 	pthread_mutex_unlock(&fs->inodes.lock);
-	free(content);
-
-	if (untold) {
-		content = inode->content;
-		pthread_mutex_lock(&content->lock);
-		notifier_resize(fs->notifier, content, content->stamp.size);
-		pthread_mutex_unlock(&content->lock);
-	}
+	/* Once more, for a reply that was put together just before the content was there. */
+	if (told != size || inode->told_size != size)
+		coherence_lose_size(&content->state);
+	pthread_mutex_unlock(&content->lock);
+	if (!first)
+		free(content);
 	return 0;
 }
 
@@ -111,204 +119,242 @@ void content_destroy(struct inode *inode)
 	struct content *content = inode->content;
 	if (!content)
 		return;
-	struct borrower *borrower = inode->fs->borrower;
-	struct span doubted = content->doubted;
-	/* Going through a long span would keep the inode table's lock; dropping all does not. */
-	bool worthless = content->deleted || content->unstamped || content->left_early ||
-			 doubted.end - doubted.start > DOUBTED_BYTES_MOST;
-	if (!worthless && !span_empty(doubted))
-		borrower_invalidate(borrower, content->file, doubted.start,
-				    doubted.end - doubted.start);
-	borrower_detach(borrower, content->file, worthless ? NULL : &content->stamp);
+	const struct file_stamp *stamp =
+		content->deleted ? NULL : coherence_forget(&content->state);
+	content_carry_out(content);
+	borrower_detach(inode->fs->borrower, content->file, stamp);
 	pthread_mutex_destroy(&content->lock);
 	free(content);
 }
 
-static void invalidate_pooled(struct content *content, uint64_t start, uint64_t end)
-{
-	borrower_invalidate(content->inode->fs->borrower, content->file, start,
-			    end == TO_THE_END ? TO_THE_END : end - start);
-	sharing_note_invalidation(content);
-}
+/* ---- Looks ---- */
 
-void content_invalidate(struct content *content, uint64_t start, uint64_t end)
-{
-	invalidate_pooled(content, start, end);
-	notifier_invalidate(content->inode->fs->notifier, content, start, end);
-}
-
-static void adopt_outside_change(struct content *content, const struct sighting *sighting)
-{
-	if (content->stamp.size != (uint64_t)sighting->attributes.st_size)
-		telling_begin(&content->telling);
-	adopt(content, sighting);
-	content->settles_at = doubted_until(content);
-	content->doubted = content->held_back = (struct span){ 0 };
-	content->left_early = false;
-	invalidate_pooled(content, 0, TO_THE_END);
-	/* Even at the same size: a read in the middle of a rewrite may have come short. */
-	notifier_resize(content->inode->fs->notifier, content, content->stamp.size);
-	counter_add(content->inode->fs->counters, COUNTER_files_outside_changes, 1);
-}
-
-static bool changed_outside(const struct content *content, struct file_stamp stamp, bool strict)
-{
-	if (stamp.size != content->stamp.size)
-		return true;
-	if (content->unstamped)
-		return strict;
-	/* Other nodes rely on a volume's stamps, whatever this one was promised. */
-	const struct fs *fs = content->inode->fs;
-	return (fs->check_outside || fs->volume) &&
-	       memcmp(&stamp, &content->stamp, sizeof(stamp)) != 0;
-}
-
-static bool is_disputed(const struct content *content, const struct sighting *sighting)
-{
-	return content->inode->remote && !content->changing &&
-	       changed_outside(content, stamp_of(sighting), false);
-}
-
-static void compare(struct content *content, const struct sighting *sighting,
-		    enum occasion occasion)
-{
-	struct file_stamp stamp = stamp_of(sighting);
-	/* Whoever held the lock may have written since our own unstamped writes. */
-	bool strict = occasion == SEEN_AT_LOCK;
-	/* Whatever overlapped this sighting has taken one of its own, or will. */
-	bool overlapped = content->changing || sighting->at < content->stamped_at;
-	if (overlapped || (occasion == SEEN_FOR_KERNEL && is_disputed(content, sighting)))
-		content->size = max_u64(content->size, stamp.size);
-	else if (changed_outside(content, stamp, strict))
-		adopt_outside_change(content, sighting);
-	else if (content->unstamped)
-		adopt(content, sighting);
-}
-
-bool content_disputes(struct content *content, const struct sighting *sighting)
-{
-	pthread_mutex_lock(&content->lock);
-	bool disputed = is_disputed(content, sighting);
-	pthread_mutex_unlock(&content->lock);
-	return disputed;
-}
-
-static void invalidate_doubted(struct content *content, bool at_lock)
-{
-	struct span doubted = content->doubted;
-	if (!span_empty(doubted)) {
-		invalidate_pooled(content, doubted.start, doubted.end);
-		span_include(&content->held_back, doubted.start, doubted.end);
-	}
-	content->doubted = (struct span){ 0 };
-	if (span_empty(content->held_back) || (content->telling.untold && !at_lock))
-		return;
-	/* If it may overtake the read of the last page, it must remove that page too. */
-	notifier_invalidate(content->inode->fs->notifier, content, content->held_back.start,
-			    content->telling.untold ? TO_THE_END : content->held_back.end);
-	content->held_back = (struct span){ 0 };
-}
-
-static struct disturbance disturbance_of(const struct content *content)
-{
-	/* First, since each is counted before it ends. */
-	bool pending = content->stale.rounds || content->stale.dropping;
-	return (struct disturbance){ content->stale.invalidations, pending };
-}
-
-bool content_observe(struct inode *inode, const struct sighting *sighting, enum occasion occasion)
+static void note_inode(struct inode *inode, const struct sighting *sighting)
 {
 	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
-	if (occasion == SEEN_FOR_KERNEL)
-		note_told(inode, sighting);
-	if (inode->fs->volume)
-		naming_observe(inode->fs->volume, sighting);
+	store_observe(inode->store, sighting);
+}
+
+static void note_links(struct content *content, const struct sighting *sighting)
+{
+	struct look look = look_of(sighting);
+	if (memcmp(&look.stamp, &content->state.stamp, sizeof(look.stamp)) != 0)
+		return;
+	content->linked = sighting->attributes.st_nlink > 1;
+	content->deleted = !sighting->attributes.st_nlink;
+}
+
+static void observe(struct content *content, const struct sighting *sighting,
+		    enum occasion occasion)
+{
+	uint64_t seen_at = content->state.seen_at;
+	coherence_observe(&content->state, look_of(sighting), occasion, moment_now());
+	if (content->state.seen_at != seen_at) /* O_TMPFILE's may yet be given a name */
+		note_links(content, sighting);
+	content_carry_out(content);
+}
+
+void content_observe(struct inode *inode, const struct sighting *sighting)
+{
+	note_inode(inode, sighting);
 	struct content *content = inode->content;
 	if (!content)
-		return false;
-
+		return;
 	pthread_mutex_lock(&content->lock);
-	compare(content, sighting, occasion);
-	if (occasion == SEEN_FOR_KERNEL)
-		telling_offer(&content->telling, disturbance_of(content));
-	if (occasion == SEEN_AT_OPEN)
-		telling_opened(&content->telling, disturbance_of(content), caller_current().thread);
-	bool promised = occasion == SEEN_AT_OPEN || occasion == SEEN_AT_LOCK;
-	if (promised) /* no slower sighting from before this one may bring an old stamp back */
-		content->stamped_at = max_u64(content->stamped_at, sighting->at);
-	if (promised && content->left_early) {
-		content->left_early = false;
-		content->settles_at = doubted_until(content);
-		span_include(&content->doubted, 0, TO_THE_END);
+	observe(content, sighting, SEEN_IN_PASSING);
+	content_unlock(content);
+}
+
+static void settle_dispute(struct content *content, struct sighting *sighting)
+{
+	pthread_mutex_lock(&content->lock);
+	bool disputed = coherence_disputes(&content->state, look_of(sighting).stamp);
+	pthread_mutex_unlock(&content->lock);
+	if (!disputed)
+		return;
+	struct sighting fresh;
+	if (!reach_look(content->inode, FROM_SERVER, &fresh))
+		*sighting = fresh;
+	content_observe(content->inode, sighting);
+}
+
+/* Under the lock. Returns once a probe could give the kernel the size that the file has now. */
+static void await_pages(struct content *content)
+{
+	struct coherence *state = &content->state;
+	uint64_t size = state->size;
+	for (pagecache_await(content); !coherence_may_tell(state, size); pagecache_await(content)) {
+		if (coherence_round_needed(state) > state->rounds_done)
+			continue;
+		thread_will_sleep();
+		pthread_cond_wait(&content->moved, &content->lock);
 	}
-	if (promised || sighting->at >= content->settles_at)
-		invalidate_doubted(content, occasion == SEEN_AT_LOCK);
-	bool left = !span_empty(content->held_back);
-	pthread_mutex_unlock(&content->lock);
-	return left;
 }
 
-bool content_wants_lookup(struct content *content)
+bool content_tell(struct inode *inode, struct sighting *sighting, enum patience patience)
 {
-	if (!content->telling.untold)
-		return false;
+	note_inode(inode, sighting);
+	note_told(inode, sighting);
+	struct content *content = inode->content;
+	if (!content)
+		return true;
+	struct coherence *state = &content->state;
+	if (state->rules.remote)
+		settle_dispute(content, sighting);
+
 	pthread_mutex_lock(&content->lock);
-	bool wants = telling_wants_lookup(&content->telling, disturbance_of(content), clock_now());
-	pthread_mutex_unlock(&content->lock);
-	return wants;
+	observe(content, sighting, state->rules.remote ? SEEN_IN_CACHE : SEEN_IN_PASSING);
+	if (patience != AT_ONCE)
+		await_pages(content);
+	if (patience == AWAIT_PAGES_SIZE && !coherence_size_is_known(state)) {
+		content_unlock(content);
+		probe_size(content, sighting, clock_now() + STAT_PROBE_NS);
+		pthread_mutex_lock(&content->lock);
+	}
+	sighting->attributes.st_size = (off_t)coherence_size_to_tell(state);
+	bool known = coherence_size_is_known(state);
+	bool current = known && coherence_round_needed(state) == state->rounds_done;
+	content_unlock(content);
+	if (!known && patience != AT_ONCE && !inode->fs->probes.unreachable)
+		pagecache_expire_attributes(inode);
+	return current;
 }
 
-void content_send_back(struct content *content, pid_t thread)
+int content_promise(struct content *content, const struct sighting *sighting,
+		    enum occasion occasion, struct span record)
+{
+	note_inode(content->inode, sighting);
+	pthread_mutex_lock(&content->lock);
+	if (content->written_bytes)
+		coherence_record_locked(&content->state, record);
+	observe(content, sighting, occasion);
+	await_pages(content);
+	int err = 0;
+	if (occasion != SEEN_AT_CREATE && !coherence_size_is_known(&content->state)) {
+		content_unlock(content);
+		err = probe_size(content, sighting, NEVER);
+		pthread_mutex_lock(&content->lock);
+	}
+	for (uint64_t tellings = content->state.tellings;
+	     !err && !coherence_probes_returned(&content->state, tellings);) {
+		thread_will_sleep();
+		pthread_cond_wait(&content->moved, &content->lock);
+	}
+	content_unlock(content);
+	return err == -ENODEV ? 0 : err;
+}
+
+bool content_is_current(struct content *content)
 {
 	pthread_mutex_lock(&content->lock);
-	telling_send_back(&content->telling, disturbance_of(content), thread, clock_now());
-	pthread_mutex_unlock(&content->lock);
+	pagecache_await(content);
+	bool known = coherence_size_is_known(&content->state);
+	content_unlock(content);
+	return known;
 }
 
-void content_doubt(struct content *content, uint64_t start, uint64_t end)
+void content_invalidate(struct content *content, struct span span)
 {
 	pthread_mutex_lock(&content->lock);
-	span_include(&content->doubted, start, end);
-	if (!content->settles_at)
-		invalidate_doubted(content, false);
-	pthread_mutex_unlock(&content->lock);
+	coherence_distrust(&content->state, span);
+	content_unlock(content);
 }
 
-void content_end_doubt(struct content *content)
+void content_retract(struct content *content, struct span span)
 {
-	content->settles_at = 0;
-	invalidate_doubted(content, false);
+	pthread_mutex_lock(&content->lock);
+	coherence_distrust(&content->state, span);
+	pagecache_await(content);
+	content_unlock(content);
 }
+
+/* ---- Reads ---- */
 
 bool content_settle(struct content *content)
 {
-	if (!content->settles_at)
+	if (!content->state.racy_until)
 		return true;
 	pthread_mutex_lock(&content->lock);
-	bool settled = clock_now() >= content->settles_at;
-	if (settled)
-		content_end_doubt(content);
-	pthread_mutex_unlock(&content->lock);
+	bool settled = coherence_settle(&content->state, clock_now());
+	content_unlock(content);
 	return settled;
 }
 
-static void leave_to_others(struct content *content, bool may_wait)
+struct page_read content_read_begin(struct content *content, struct span span)
 {
-	const struct fs *fs = content->inode->fs;
-	if (!fs->volume || !fs->check_outside)
+	if (!content->pages.used)
+		content->pages.used = true;
+	if (!coherence_watches_reads(&content->state, content->writers))
+		return (struct page_read){ 0 };
+	pthread_mutex_lock(&content->lock);
+	struct page_read read = coherence_read_begin(&content->state, span, clock_now());
+	content_unlock(content);
+	return read;
+}
+
+void content_read_end(struct content *content, struct page_read read, struct span loaded)
+{
+	if (!read.racy && !read.reread)
 		return;
 	pthread_mutex_lock(&content->lock);
-	uint64_t at = content->unstamped ? NEVER : sharing_settles_at(content), now = clock_now();
-	uint64_t cached = content->stamp.size;
-	if (!content->was_read)
-		cached = min_u64(cached, content->written_bytes);
-	bool waits = may_wait && at > now && at - now <= FINE_TICK_NS &&
-		     cached >= WORTH_A_TICK_BYTES && !content->deleted && sharing_may_wait(content);
-	if (at > now)
-		content->left_early = !waits;
-	pthread_mutex_unlock(&content->lock);
+	coherence_read_end(&content->state, read, loaded);
+	content_unlock(content);
+}
+
+/* Returns whether it waited. */
+static bool await_truncation(struct content *content)
+{
+	pthread_mutex_lock(&content->lock);
+	bool waits = content->state.reach == UINT64_MAX;
 	if (waits)
-		sharing_sleep(at - now);
+		pthread_cond_wait(&content->moved, &content->lock);
+	pthread_mutex_unlock(&content->lock);
+	return waits;
+}
+
+int content_confirm_end(struct content *content, struct early_end *early)
+{
+	thread_will_sleep();
+	if (call_is_abandoned())
+		return -EINTR;
+	if (await_truncation(content)) {
+		early->deadline = 0;
+		return 0;
+	}
+	if (early->deadline && clock_now() > early->deadline)
+		return -EIO;
+	bool repeated = early->deadline && early->end == early->end_before;
+	early->deadline = early->deadline ?: clock_now() + READ_PROBE_NS;
+	early->end_before = early->end;
+
+	struct sighting sighting;
+	int err = reach_look(content->inode, FROM_SERVER, &sighting);
+	if (err)
+		return err;
+	struct coherence *state = &content->state;
+	pthread_mutex_lock(&content->lock);
+	observe(content, &sighting, SEEN_IN_PASSING);
+	if (repeated)
+		coherence_met_end(state, early->end, early->began_at, moment_now());
+	bool probes = state->size <= early->end && !coherence_may_end_at(state, early->end);
+	content_unlock(content);
+
+	err = probes ? probe_size(content, &sighting, early->deadline) : 0;
+	early->unguarded = err == -ENODEV;
+	return err == -ETIMEDOUT ? -EIO : early->unguarded ? 0 : err;
+}
+
+/* ---- Changes ---- */
+
+static void leave_to_others(struct content *content, bool may_wait)
+{
+	uint64_t cached = content->was_read ? UINT64_MAX : content->written_bytes;
+	pthread_mutex_lock(&content->lock);
+	uint64_t wait = coherence_leave(&content->state, may_wait && !content->deleted ? cached : 0,
+					moment_now());
+	pthread_mutex_unlock(&content->lock);
+	if (wait)
+		sharing_sleep(wait);
 }
 
 void content_closed(struct content *content)
@@ -318,36 +364,34 @@ void content_closed(struct content *content)
 
 void content_restamp(struct content *content, int fd)
 {
-	struct sighting sighting;
 	pthread_mutex_lock(&content->lock);
-	if (content->unstamped && !content->changing &&
-	    !backing_look(fd, "", FROM_SERVER, &sighting))
-		compare(content, &sighting, SEEN_IN_PASSING);
+	bool due = content->state.unstamped && !content->state.changing;
 	pthread_mutex_unlock(&content->lock);
+	struct sighting sighting;
+	if (due && !backing_look(fd, "", FROM_SERVER, &sighting))
+		content_observe(content->inode, &sighting);
 }
 
-/* The new stamp would hide an earlier change behind the mount, so that is looked for first. */
 static void begin(struct change *change, const struct sighting *before)
 {
 	struct content *content = change->content;
 	struct sighting sighting;
 	pthread_mutex_lock(&content->lock);
-	if (!before && content->inode->fs->check_outside && !content->changing &&
-	    !content->unstamped && !backing_look(change->fd, "", FROM_SERVER, &sighting))
-		before = &sighting;
+	if (!before && coherence_wants_look(&content->state)) {
+		pthread_mutex_unlock(&content->lock);
+		before = backing_look(change->fd, "", FROM_SERVER, &sighting) ? NULL : &sighting;
+		pthread_mutex_lock(&content->lock);
+	}
 	if (before)
-		compare(content, before, SEEN_IN_PASSING);
-	sharing_note_change(content);
-	content->left_early &= !change->writes; /* the file is still in use here */
-	change->left_early = content->left_early;
-	content->changing++;
-	change->old_size = content->stamp.size;
-	pthread_mutex_unlock(&content->lock);
+		observe(content, before, SEEN_IN_PASSING);
+	coherence_change_begin(&content->state, &change->what);
+	content_unlock(content);
 }
 
-int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before)
+int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before,
+		 bool resizes)
 {
-	*change = (struct change){ .fd = fd };
+	*change = (struct change){ .fd = fd, .what.reach = resizes ? UINT64_MAX : 0 };
 	if (!S_ISREG(inode->type))
 		return 0;
 
@@ -365,15 +409,26 @@ int change_begin(struct change *change, struct inode *inode, int fd, const struc
 	return 0;
 }
 
-void change_begin_writing(struct change *change, struct content *content, int fd)
+void change_begin_writing(struct change *change, struct content *content, int fd,
+			  enum write_path path, uint64_t reach)
 {
-	/* On NFS a look at the times waits for every write to reach the server. */
-	const struct inode *inode = content->inode;
-	*change = (struct change){ .content = content,
-				   .fd = fd,
-				   .writes = true,
-				   .put_off = inode->remote || !inode->fs->check_outside };
+	*change = (struct change){ content, fd, { .writes = true, .path = path, .reach = reach } };
 	begin(change, NULL);
+}
+
+static bool stamp(struct change *change, struct sighting *after)
+{
+	struct content *content = change->content;
+	bool seen = change->fd >= 0 && !backing_look(change->fd, "", FROM_SERVER, after);
+	struct look look = seen ? look_of(after) : (struct look){ 0 };
+	if (seen)
+		store_observe(content->inode->store, after);
+	pthread_mutex_lock(&content->lock);
+	coherence_stamped(&content->state, seen ? &look : NULL, moment_now());
+	if (seen)
+		note_links(content, after);
+	content_unlock(content);
+	return seen;
 }
 
 bool change_end(struct change *change, struct sighting *after)
@@ -383,21 +438,93 @@ bool change_end(struct change *change, struct sighting *after)
 		return false;
 
 	pthread_mutex_lock(&content->lock);
-	if (change->resizes)
-		content->size = content->stamp.size = change->size;
-	content->stamp.size = max_u64(content->stamp.size, change->size);
-	content->size = max_u64(content->size, change->size);
-	content->unstamped = true;
-	content->stamped_at = clock_now();
-	bool seen = !--content->changing && !change->put_off && change->fd >= 0 &&
-		    !backing_look(change->fd, "", FROM_SERVER, after);
-	if (seen)
-		compare(content, after, SEEN_IN_PASSING);
+	bool looks = coherence_change_end(&content->state, &change->what, clock_now());
+	pthread_cond_broadcast(&content->moved);
 	pthread_mutex_unlock(&content->lock);
-	if (!change->writes) {
+	bool seen = looks && stamp(change, after);
+	if (!change->what.writes) {
 		content->reader = 0; /* its rights may have changed */
 		/* An open writer's close will wait. Once left early, there is nothing to keep. */
-		leave_to_others(content, !content->writers && !change->left_early);
+		leave_to_others(content, !content->writers && !change->what.left_early);
 	}
 	return seen;
+}
+
+void content_await_abandoned(struct content *content)
+{
+	if (!content->inode->abandoned_changes)
+		return;
+	thread_will_sleep();
+	pthread_mutex_lock(&content->lock);
+	while (content->inode->abandoned_changes)
+		pthread_cond_wait(&content->moved, &content->lock);
+	pthread_mutex_unlock(&content->lock);
+}
+
+void content_abandoned_landed(struct inode *inode)
+{
+	inode->abandoned_changes--;
+	struct content *content = inode->content;
+	if (!content)
+		return;
+	pthread_mutex_lock(&content->lock);
+	pthread_cond_broadcast(&content->moved);
+	pthread_mutex_unlock(&content->lock);
+}
+
+void content_disown_change(struct inode *inode)
+{
+	pagecache_expire_attributes(inode);
+	struct content *content = inode->content;
+	if (!content)
+		return;
+	pthread_mutex_lock(&content->lock);
+	coherence_distrust(&content->state, WHOLE_FILE);
+	coherence_lose_size(&content->state);
+	content_unlock(content);
+}
+
+/* ---- Lost writes ---- */
+
+void content_lose_writes(struct content *content, int err)
+{
+	struct inode *inode = content->inode;
+	pthread_mutex_lock(&content->lock);
+	bool news = !content->losses.unheard || content->losses.last != err;
+	content->losses.count++;
+	content->losses.last = err;
+	content->losses.unheard = true;
+	coherence_distrust(&content->state, WHOLE_FILE); /* nothing says which writes they were */
+	content_unlock(content);
+	inode->fs->unheard_loss = err;
+
+	char path[PATH_MAX];
+	if (news)
+		log_error("writes to %s/%s were lost: %s", inode->fs->mountpoint,
+			  inode_path(inode, path, sizeof(path)) ? path : "(a deleted file)",
+			  strerror(-err));
+}
+
+int content_loss_at_close(struct content *content, const atomic_uint *heard)
+{
+	if (content->losses.count == *heard)
+		return 0;
+	pthread_mutex_lock(&content->lock);
+	int err = content->losses.last;
+	pagecache_await(content);
+	content_unlock(content);
+	return err;
+}
+
+int content_loss_at_sync(struct content *content, atomic_uint *heard)
+{
+	pthread_mutex_lock(&content->lock);
+	unsigned count = content->losses.count;
+	bool news = atomic_exchange(heard, count) != count || content->losses.unheard;
+	int err = news ? content->losses.last : 0;
+	content->losses.unheard = false;
+	if (news)
+		pagecache_await(content);
+	content_unlock(content);
+	return err;
 }

@@ -16,6 +16,17 @@
 #define STATX_MNT_ID_UNIQUE 0x4000U
 #endif
 
+bool cover_is_lendfs(const char *type)
+{
+	return !strcmp(type, "fuse.lendfs") || !strcmp(type, "fuseblk.lendfs");
+}
+
+bool cover_line_is_lendfs(const char *mountinfo_line)
+{
+	return strstr(mountinfo_line, " - fuse.lendfs ") ||
+	       strstr(mountinfo_line, " - fuseblk.lendfs ");
+}
+
 int cover_hold(const char *path)
 {
 	int held = open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC);

@@ -12,6 +12,10 @@ struct mount_identity {
 	uint64_t id; /* never reused from Linux 6.8 on */
 };
 
+/* The types that lendfs has in the mount table: see fs/fuseblk.h. */
+bool cover_is_lendfs(const char *type);
+bool cover_line_is_lendfs(const char *mountinfo_line);
+
 /* A descriptor, for the caller to close, of the topmost mount at `path`. Others may unmount at any
  * moment, and the path would then lead to the file system beneath, which must not be touched. */
 int cover_hold(const char *path);

@@ -5,19 +5,16 @@
 #include "base/thread.h"
 #include "fs/cleaner.h"
 #include "fs/handle.h"
+#include "fs/holes.h"
 #include "fs/jobs.h"
-#include "fs/notifier.h"
 #include "fs/operations.h"
+#include "fs/pagecache.h"
 #include "fs/request.h"
 #include "fs/sharing.h"
 
 #define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than the reader ever holds for one stream */
 #define COPY_STEP_BYTES (2 * MIB)
 #define COPY_BYTES_MAX (2 * GIB - PAGE_BYTES) /* as for any system call */
-
-/* How long a reply waits for the kernel to drop bytes that the backing file does not hold. */
-#define AFTER_FAILURE_NS (100 * MILLISECOND)
-#define AFTER_OUTSIDE_CHANGE_NS (2 * MILLISECOND)
 
 static bool name_inode(void *inode, char *out, size_t size)
 {
@@ -27,7 +24,7 @@ static bool name_inode(void *inode, char *out, size_t size)
 /* By its key, since a small file may have a new node at each open. */
 static void count_read(struct inode *inode, uint64_t start, size_t size, unsigned hits)
 {
-	uint64_t end = clamp_u64(inode->content->size, start, start + size);
+	uint64_t end = clamp_u64(content_size(inode->content), start, start + size);
 	const struct file_read read = {
 		.id = inode->by_key.key,
 		.name = name_inode,
@@ -38,13 +35,14 @@ static void count_read(struct inode *inode, uint64_t start, size_t size, unsigne
 	busiest_count(inode->fs->busiest, &read, clock_now());
 }
 
-/* An empty reply would make the kernel end the file where the request starts, and ignore the true
- * end from any read beside it. An error only stops its readahead: it asks again for the one page
- * that it needs, if any. */
-static bool is_ahead_of_a_cut(const struct content *content, uint64_t start, size_t size, int flags)
+static bool try_read(struct content *content, struct read *read)
 {
-	return content->telling.untold && start > content->size && size > (size_t)getpagesize() &&
-	       !(flags & O_DIRECT);
+	struct span span = { read->offset, read->offset + read->size };
+	struct page_read noted = content_read_begin(content, span);
+	bool answered = reader_read(content->inode->fs->reader, read);
+	span.end += read->source->read_ahead ? READ_AHEAD_BYTES_MAX : 0;
+	content_read_end(content, noted, span);
+	return answered;
 }
 
 static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
@@ -53,88 +51,94 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	(void)node;
 	struct handle *handle = handle_of(open_file);
 	struct content *content = handle->inode->content;
-	struct descriptor *file;
-	uint64_t start = (uint64_t)offset;
-	int err = is_ahead_of_a_cut(content, start, size, open_file->flags)
-			  ? -EAGAIN
-			  : caller_assume(handle->opener);
+	/* A mapping is filled through any handle, but only a direct read names an owner. */
+	struct read read = { .request = request,
+			     .source = &handle->source,
+			     .offset = (uint64_t)offset,
+			     .size = size,
+			     .direct = open_file->flags & O_DIRECT,
+			     .guarded = !open_file->lock_owner };
+	int err = caller_assume(handle->opener);
 	if (!err)
-		err = handle_for_loading(handle, &file);
-	if (err) {
-		reply_status(request, err);
-		return;
+		sharing_prepare(content);
+	for (struct early_end early = { 0 }; !err; read.guarded &= !early.unguarded) {
+		early.began_at = early.deadline ? clock_now() : 0;
+		if (try_read(content, &read)) {
+			count_read(handle->inode, read.offset, size, read.hits);
+			return;
+		}
+		early.end = read.end;
+		err = content_confirm_end(content, &early);
 	}
-
-	struct inode *inode = inode_hold(handle->inode); /* the reader works on after replying */
-	sharing_prepare(content);
-	bool unsettled = !content_settle(content);
-	if (unsettled)
-		content_doubt(content, start, start + size);
-	/* Even with O_DIRECT, since a mapping is filled through any handle. */
-	notifier_reading(inode->fs->notifier, content, (struct span){ start, start + size });
-	unsigned hits = reader_read(inode->fs->reader, request, &file->source, start, size,
-				    content->size, open_file->flags & O_DIRECT);
-	if (unsettled && file->source.read_ahead)
-		content_doubt(content, start, start + size + READ_AHEAD_BYTES_MAX);
-	count_read(inode, start, size, hits);
-	handle_end_loading(file);
-	inode_put(inode);
+	reply_status(request, err);
 }
 
 /* A change to a range of a file's bytes, through a handle. */
 struct edit {
 	struct handle *handle;
-	struct inode *inode; /* held, so that the ticket can be handed back after the reply */
 	struct descriptor *file;
 	struct change change;
 	struct ticket ticket;
 };
 
-static int edit_begin(struct edit *edit, struct handle *handle, uint64_t offset, uint64_t length)
+/* A store that is open to append does so whatever the offset, and fcntl may have ended that. */
+static int open_for_edit(struct handle *handle, bool appends, struct descriptor **out)
+{
+	int err = handle_plain(handle, out);
+	if (err || appends || !handle->uncached ||
+	    !fcntl((*out)->fd, F_SETFL, handle->flags & ~O_APPEND))
+		return err;
+	err = -errno;
+	descriptor_put(*out);
+	return err;
+}
+
+static int edit_begin(struct edit *edit, struct handle *handle, struct span span,
+		      enum write_path path, bool appends)
 {
 	struct inode *inode = handle->inode;
-	cleaner_throttle(inode->fs->cleaner);
+	cleaner_throttle(inode->fs->cleaner, inode->content);
 	edit->handle = handle;
-	int err = handle_plain(handle, &edit->file);
+	int err = open_for_edit(handle, appends, &edit->file);
 	if (err)
 		return err;
-	edit->inode = inode_hold(inode);
+	err = call_change_begin();
+	if (err) {
+		descriptor_put(edit->file);
+		return err;
+	}
 	if (inode->set_id)
 		caller_complete();
-	change_begin_writing(&edit->change, inode->content, edit->file->source.fd);
+	change_begin_writing(&edit->change, inode->content, edit->file->fd, path,
+			     appends ? UINT64_MAX : span.end);
 
 	/* Growth turns a partial last page into a whole one. */
-	uint64_t start = min_u64(offset, edit->change.old_size);
+	uint64_t start = min_u64(span.start, edit->change.what.old_size);
 	borrower_change_begin(inode->fs->borrower, &edit->ticket, inode->content->file, start,
-			      length == TO_THE_END ? TO_THE_END : offset + length - start);
+			      span.end - start);
 	return 0;
 }
 
-/* Call it before the reply. The backing store's cache now holds bytes [start, end). */
-static void edit_made(struct edit *edit, uint64_t start, uint64_t end)
+/* Call it before the reply. The backing store's cache now holds these bytes. */
+static void edit_made(struct edit *edit, struct span span)
 {
-	struct fs *fs = edit->inode->fs;
+	struct content *content = edit->change.content;
+	struct fs *fs = content->inode->fs;
 	change_end(&edit->change, &(struct sighting){ 0 });
 	descriptor_put(edit->file);
 	edit->handle->wrote = true;
-	edit->inode->content->written_bytes += end - min_u64(start, end);
-	if (end > start) {
-		cleaner_wrote(fs->cleaner, edit->inode->content, start, end);
-		counter_add(fs->counters, COUNTER_writes_pages, pages_in(end) - start / PAGE_BYTES);
+	if (!span_empty(span)) {
+		content->written_bytes += span.end - span.start;
+		cleaner_wrote(fs->cleaner, content, span);
+		counter_add(fs->counters, COUNTER_writes_pages,
+			    pages_in(span.end) - span.start / PAGE_BYTES);
 	}
+	call_change_end();
 }
 
 static void edit_end(struct edit *edit, const struct written *written)
 {
-	borrower_change_end(edit->inode->fs->borrower, &edit->ticket, written);
-	inode_put(edit->inode);
-}
-
-/* The kernel caches a write before it sends it, and keeps it even if it fails. */
-static void retract(struct content *content, uint64_t start, uint64_t end)
-{
-	content_invalidate(content, start, end);
-	notifier_wait(content, AFTER_FAILURE_NS);
+	borrower_change_end(edit->handle->inode->fs->borrower, &edit->ticket, written);
 }
 
 /* Returns the bytes written, and leaves in *err what stopped it short. */
@@ -153,19 +157,41 @@ static size_t write_all(int fd, const char *bytes, size_t size, off_t offset, in
 	return done;
 }
 
-/* Someone behind the mount may have moved the end from where the kernel believes it is. Returns
- * where the bytes went. */
-static uint64_t append(struct edit *edit, const char *bytes, size_t size, uint64_t expected,
-		       size_t *done, int *err)
+/* Returns where the bytes went. Someone behind the mount may have moved the end from where the
+ * kernel believes it is, so an append is left to the store. */
+static struct span store_bytes(struct edit *edit, const char *bytes, struct span meant, int flags,
+			       int *err)
 {
-	int fd = edit->file->source.fd;
-	*done = write_all(fd, bytes, size, -1, RWF_APPEND, err);
-	off_t end = lseek(fd, 0, SEEK_CUR);
-	uint64_t start = *done && end >= (off_t)*done ? (uint64_t)end - *done : expected;
-	if (start != expected)
-		content_invalidate(edit->change.content, min_u64(start, expected), TO_THE_END);
-	edit->change.size = edit->change.old_size + *done;
-	return start;
+	int fd = edit->file->fd;
+	bool appends = flags & RWF_APPEND;
+	if (flags & (RWF_DSYNC | RWF_SYNC))
+		thread_will_sleep();
+	size_t done = write_all(fd, bytes, meant.end - meant.start,
+				appends ? -1 : (off_t)meant.start, flags, err);
+	off_t end = appends && done ? lseek(fd, 0, SEEK_CUR) : -1;
+	uint64_t start = end >= (off_t)done ? (uint64_t)end - done : meant.start;
+	edit->change.what.size = appends ? edit->change.what.old_size + done
+				 : done	 ? start + done
+					 : 0;
+	return (struct span){ start, start + done };
+}
+
+static enum write_path path_of(const struct fuse_file_info *open_file)
+{
+	if (open_file->writepage)
+		return WRITE_MAPPED;
+	if (handle_of(open_file)->uncached)
+		return WRITE_UNCACHED;
+	return open_file->flags & O_DIRECT ? WRITE_DIRECT : WRITE_CACHED;
+}
+
+/* The kernel follows only a cached write with the FSYNC that it needs. */
+static int flags_for(enum write_path path, int flags)
+{
+	if (path == WRITE_MAPPED)
+		return 0;
+	int durability = (flags & O_SYNC) == O_SYNC ? RWF_SYNC : flags & O_DSYNC ? RWF_DSYNC : 0;
+	return (flags & O_APPEND ? RWF_APPEND : 0) | (path == WRITE_CACHED ? 0 : durability);
 }
 
 static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, size_t size,
@@ -173,51 +199,41 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 {
 	(void)node;
 	struct handle *handle = handle_of(open_file);
-	bool mapped = open_file->writepage; /* sent by no program in particular */
-	int flags = mapped ? 0 : open_file->flags;
-	struct edit edit;
-	int err = caller_assume(mapped ? handle->opener : request_caller(request));
-	if (!err)
-		err = edit_begin(&edit, handle, (uint64_t)offset, size);
-	if (err) {
-		retract(handle->inode->content, (uint64_t)offset, (uint64_t)offset + size);
-		reply_status(request, err);
-		return;
-	}
+	struct content *content = handle->inode->content;
+	enum write_path path = path_of(open_file);
+	bool mapped = path == WRITE_MAPPED; /* sent by no program in particular */
+	int flags = flags_for(path, open_file->flags);
+	struct span meant = { (uint64_t)offset, (uint64_t)offset + size };
+	struct span stored = { meant.start, meant.start };
+	if (path == WRITE_UNCACHED && !(flags & RWF_APPEND))
+		pagecache_flush(content, meant);
 
-	uint64_t start = (uint64_t)offset;
-	size_t done;
-	/* The parts of one direct write arrive in any order, and may be followed by no FSYNC. */
-	if (flags & O_APPEND && !(flags & O_DIRECT)) {
-		start = append(&edit, bytes, size, start, &done, &err);
-	} else {
-		bool durable = flags & O_DIRECT && flags & O_DSYNC;
-		if (durable)
-			thread_will_sleep();
-		done = write_all(edit.file->source.fd, bytes, size, offset, durable ? RWF_DSYNC : 0,
-				 &err);
-		edit.change.size = done ? start + done : 0;
+	struct edit edit = { .change.what.path = path };
+	int err = caller_assume(mapped ? handle->opener : request_caller(request))
+			  ?: edit_begin(&edit, handle, meant, path, flags & RWF_APPEND);
+	bool begun = !err;
+	if (begun) {
+		stored = store_bytes(&edit, bytes, meant, flags, &err);
+		edit_made(&edit, stored);
 	}
-	edit_made(&edit, start, start + done);
+	if (mapped && err)
+		content_lose_writes(content, err);
+	if (mapped)
+		content->inode->fs->mapped_writes++;
+	pagecache_written(content, &edit.change.what, meant, stored);
 
-	struct content *content = edit.change.content;
 	struct written written = { .bytes = bytes,
-				   .offset = start,
-				   .length = done,
-				   .file_size = content->size,
+				   .offset = stored.start,
+				   .length = stored.end - stored.start,
+				   .file_size = content_size(content),
 				   .job = job_of_request(request) };
-	if (err)
-		retract(content, start + done, start + size);
-	else
-		notifier_wait(content, AFTER_OUTSIDE_CHANGE_NS);
-	if (!mapped && !(flags & O_DIRECT))
-		notifier_written(edit.inode->fs->notifier, content,
-				 (struct span){ (uint64_t)offset, (uint64_t)offset + size });
-	if (err && (mapped || !done))
+	if (err && (mapped || !written.length))
 		reply_status(request, err);
 	else
-		REPLY(write, request, done);
-	edit_end(&edit, err || flags & O_DIRECT || start != (uint64_t)offset ? NULL : &written);
+		REPLY(write, request, written.length);
+	bool cached = !err && (mapped || path == WRITE_CACHED) && stored.start == meant.start;
+	if (begun)
+		edit_end(&edit, cached ? &written : NULL);
 }
 
 static int allocate(struct handle *handle, int mode, off_t offset, off_t length)
@@ -227,18 +243,19 @@ static int allocate(struct handle *handle, int mode, off_t offset, off_t length)
 	bool erases = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE);
 	if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
 		return -EOPNOTSUPP;
-	int err = erases ? edit_begin(&edit, handle, (uint64_t)offset, (uint64_t)length)
-			 : edit_begin(&edit, handle, end, 0);
+	struct span span = { erases ? (uint64_t)offset : end, end };
+	int err = edit_begin(&edit, handle, span, WRITE_NONE, handle->uncached);
 	if (err)
 		return err;
 
 	thread_will_sleep();
-	err = AS_CALLER(fallocate(edit.file->source.fd, mode, offset, length));
-	edit.change.size = err || mode & FALLOC_FL_KEEP_SIZE ? 0 : end;
-	edit_made(&edit, 0, 0);
+	err = AS_CALLER(fallocate(edit.file->fd, mode, offset, length));
+	edit.change.what.size = err || mode & FALLOC_FL_KEEP_SIZE ? 0 : end;
+	edit_made(&edit, (struct span){ 0 });
+	pagecache_extended(edit.change.content, edit.change.what.size, true);
 	/* The kernel takes a failure to have changed nothing. */
-	if (err && err != -EOPNOTSUPP && erases)
-		retract(edit.change.content, (uint64_t)offset, end);
+	if (err && err != -EOPNOTSUPP)
+		content_retract(edit.change.content, span);
 	edit_end(&edit, NULL);
 	return err;
 }
@@ -255,13 +272,14 @@ static ssize_t copy_step(int from, off_t from_offset, struct handle *to, off_t t
 {
 	struct edit edit;
 	uint64_t start = (uint64_t)to_offset;
-	int err = edit_begin(&edit, to, start, length);
+	int err = edit_begin(&edit, to, (struct span){ start, start + length }, WRITE_NONE, false);
 	if (err)
 		return err;
 	ssize_t count = AS_CALLER(
-		copy_file_range(from, &from_offset, edit.file->source.fd, &to_offset, length, 0));
-	edit.change.size = count > 0 ? start + (uint64_t)count : 0;
-	edit_made(&edit, start, edit.change.size);
+		copy_file_range(from, &from_offset, edit.file->fd, &to_offset, length, 0));
+	edit.change.what.size = count > 0 ? start + (uint64_t)count : 0;
+	edit_made(&edit, (struct span){ start, edit.change.what.size });
+	pagecache_extended(edit.change.content, edit.change.what.size, true);
 	edit_end(&edit, NULL);
 	if (count > 0)
 		posix_fadvise(from, from_offset - count, count, POSIX_FADV_DONTNEED);
@@ -277,11 +295,11 @@ static ssize_t copy(struct handle *from, off_t from_offset, struct handle *to, o
 	if (count)
 		return count;
 	thread_will_sleep();
-	uint64_t size = from->inode->content->size;
+	uint64_t size = content_size(from->inode->content);
 	length = min_u64(min_u64(length, COPY_BYTES_MAX),
 			 size - min_u64(size, (uint64_t)from_offset));
 	while ((size_t)done < length) {
-		count = copy_step(source->source.fd, from_offset + done, to, to_offset + done,
+		count = copy_step(source->fd, from_offset + done, to, to_offset + done,
 				  min_u64(length - (size_t)done, COPY_STEP_BYTES));
 		if (count <= 0)
 			break;
@@ -312,21 +330,20 @@ static int synchronize(struct handle *handle, bool data_only)
 	int err = handle_whichever(handle, &file);
 	if (err)
 		return err;
-	int fd = file->source.fd;
+	int fd = file->fd;
 	thread_will_sleep();
 	err = (data_only ? fdatasync(fd) : fsync(fd)) ? -errno : 0;
 
 	struct content *content = handle->inode->content;
 	if (content) {
-		int earlier = atomic_exchange(&content->dirty.error, 0);
-		err = err ? err : earlier;
-		if (err) {
-			/* Nothing says which writes were lost. */
+		if (err && err != -EINVAL)
+			content_lose_writes(content, err);
+		if (content->losses.count != handle->losses_heard || err)
 			posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
-			retract(content, 0, TO_THE_END);
-		} else {
+		else
 			cleaner_synced(handle->inode->fs->cleaner, content, fd);
-		}
+		int loss = content_loss_at_sync(content, &handle->losses_heard);
+		err = err ? err : loss;
 		content_restamp(content, fd);
 	}
 	descriptor_put(file);
@@ -348,7 +365,8 @@ static void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int when
 	struct descriptor *file;
 	off_t found = handle_whichever(handle_of(open_file), &file);
 	if (!found) {
-		found = AS_CALLER(lseek(file->source.fd, offset, whence));
+		holes_fill_for_seek(handle_of(open_file)->inode->content, file->fd, offset, whence);
+		found = AS_CALLER(lseek(file->fd, offset, whence));
 		descriptor_put(file);
 	}
 	if (found < 0)

@@ -6,12 +6,13 @@
 #include <unistd.h>
 
 #include "fs/backing.h"
-#include "fs/caller.h"
+#include "fs/content.h"
 
 enum {
 	SPARE_MOST = 4096,
 	SPARE_LEAST = 32, /* open files give way below this, or no path could be walked */
 	BUDGET_MOST = 1 << 20,
+	CLOSING_MOST = 64,
 };
 
 void descriptors_init(struct descriptors *all)
@@ -25,15 +26,11 @@ void descriptors_init(struct descriptors *all)
 		list_init(&all->ranks[rank]);
 }
 
-static void finish_reading(struct descriptor *descriptor)
-{
-	if (descriptor->source.read_ahead)
-		reader_release(descriptor->all->reader, &descriptor->source);
-}
-
 static void destroy(struct descriptor *descriptor)
 {
-	close(descriptor->source.fd);
+	if (close(descriptor->fd) && errno != EINTR && descriptor->content &&
+	    (descriptor->flags & O_ACCMODE) != O_RDONLY)
+		content_lose_writes(descriptor->content, -errno);
 	free(descriptor);
 }
 
@@ -52,6 +49,13 @@ static void enter_slot(struct descriptor *descriptor, struct descriptor **slot, 
 	descriptor->rank = rank;
 	descriptor->slot = slot;
 	*slot = descriptor;
+}
+
+/* Closing it may wait for a server, which must not hold up the request that needs its room. */
+static bool may_block(const struct descriptor *descriptor)
+{
+	return descriptor->content && !(descriptor->flags & O_PATH) &&
+	       inode_is_remote(descriptor->content->inode);
 }
 
 static struct descriptor *oldest_idle(struct descriptors *all, enum rank rank)
@@ -77,21 +81,37 @@ static struct descriptor *choose_victim(struct descriptors *all, bool needed)
 	return victim || !needed ? victim : oldest_idle(all, RANK_SPARE);
 }
 
+static void close_aside(struct work *work)
+{
+	struct descriptor *descriptor = container_of(work, struct descriptor, closing);
+	struct descriptors *all = descriptor->all;
+	struct inode *inode = descriptor->content->inode;
+	destroy(descriptor);
+	inode_put(inode);
+	all->closing--;
+}
+
 /* Closes one descriptor, if there are too many or one is `needed`. Returns whether it did. */
 static bool make_room(struct descriptors *all, bool needed)
 {
 	pthread_mutex_lock(&all->lock);
 	struct descriptor *victim = choose_victim(all, needed);
-	if (victim) {
-		/* Under the lock: an owner that finds its slot empty may free the file at once. */
-		finish_reading(victim);
+	bool aside = victim && may_block(victim) && !needed;
+	if (aside && all->closing >= CLOSING_MOST)
+		victim = NULL; /* the budget leaves some slack */
+	/* Under the lock: an owner that finds its slot empty may free the file at once. */
+	struct inode *inode = victim && victim->content ? inode_hold(victim->content->inode) : NULL;
+	if (victim)
 		leave_slot(victim);
-	}
 	pthread_mutex_unlock(&all->lock);
-	if (!victim)
-		return false;
-	destroy(victim);
-	return true;
+	if (victim && aside) {
+		all->closing++;
+		workqueue_add(all->closers, &victim->closing, close_aside);
+	} else if (victim) {
+		destroy(victim);
+		inode_put(inode);
+	}
+	return victim;
 }
 
 /* Takes over `descriptor`, and `fd`, which may be an error. */
@@ -102,8 +122,7 @@ static int wrap(struct descriptor *descriptor, struct descriptors *all, int fd, 
 		free(descriptor);
 		return fd == -EMFILE ? -ENFILE : fd; /* it is not the program that has too many */
 	}
-	descriptor->source.fd = fd;
-	descriptor->source.buffered = !(flags & O_DIRECT);
+	descriptor->fd = fd;
 	descriptor->flags = flags;
 	descriptor->all = all;
 	descriptor->users = 1;
@@ -128,7 +147,7 @@ int descriptor_open(struct descriptors *all, int directory, const char *name, in
 
 int descriptor_reopen(const struct descriptor *descriptor, int flags, struct descriptor **out)
 {
-	struct fd_path path = backing_path(descriptor->source.fd);
+	struct fd_path path = backing_path(descriptor->fd);
 	return descriptor_open(descriptor->all, AT_FDCWD, path.text, flags, 0, out);
 }
 
@@ -141,7 +160,7 @@ int descriptor_duplicate(const struct descriptor *descriptor, struct descriptor 
 	make_room(descriptor->all, false);
 	int fd;
 	do
-		fd = AS_CALLER(fcntl(descriptor->source.fd, F_DUPFD_CLOEXEC, 0));
+		fd = AS_CALLER(fcntl(descriptor->fd, F_DUPFD_CLOEXEC, 0));
 	while (fd == -EMFILE && make_room(descriptor->all, true));
 	return wrap(copy, descriptor->all, fd, descriptor->flags, out);
 }
@@ -183,13 +202,11 @@ void descriptor_put(struct descriptor *descriptor)
 	pthread_mutex_lock(&all->lock);
 	bool last = !--descriptor->users && !descriptor->slot;
 	pthread_mutex_unlock(&all->lock);
-	if (last) {
-		finish_reading(descriptor);
+	if (last)
 		destroy(descriptor);
-	}
 }
 
-void descriptor_drop(struct descriptors *all, struct descriptor **slot)
+struct descriptor *descriptor_take(struct descriptors *all, struct descriptor **slot)
 {
 	pthread_mutex_lock(&all->lock);
 	struct descriptor *descriptor = *slot;
@@ -198,5 +215,10 @@ void descriptor_drop(struct descriptors *all, struct descriptor **slot)
 		leave_slot(descriptor);
 	}
 	pthread_mutex_unlock(&all->lock);
-	descriptor_put(descriptor);
+	return descriptor;
+}
+
+void descriptor_drop(struct descriptors *all, struct descriptor **slot)
+{
+	descriptor_put(descriptor_take(all, slot));
 }

@@ -6,7 +6,10 @@
 
 #include <pthread.h>
 
-#include "fs/reader.h"
+#include <stdatomic.h>
+#include <sys/types.h>
+
+#include "base/workqueue.h"
 
 /* In the order in which they are given up. */
 enum rank {
@@ -21,16 +24,17 @@ struct descriptors {
 	struct list ranks[RANK_COUNT]; /* least recently used first */
 	size_t counts[RANK_COUNT];
 	size_t budget;
-	struct reader *reader; /* set before the first read */
+	struct workqueue *closers; /* set before the first file is opened */
+	atomic_uint closing;
 };
 
 struct descriptor {
-	struct source source;	      /* source.fd is the descriptor itself */
-	int flags;		      /* as opened */
-	atomic_bool advised;	      /* the backing store has been told not to read ahead */
-	struct content *content;      /* of the file, once a handle has it */
-	struct handle *stands_in_for; /* then it has no fd, and no slot: see handle_for_loading */
+	int fd;
+	int flags;		 /* as opened */
+	atomic_bool advised;	 /* the backing store has been told not to read ahead */
+	struct content *content; /* if set, it hears of a failure to close */
 
+	struct work closing;
 	struct descriptors *all;
 	struct descriptor **slot;
 	struct list link;
@@ -58,3 +62,5 @@ int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enu
 struct descriptor *descriptor_use(struct descriptors *all, struct descriptor **slot); /* or NULL */
 void descriptor_put(struct descriptor *descriptor); /* ends a use; accepts NULL */
 void descriptor_drop(struct descriptors *all, struct descriptor **slot); /* empties the slot */
+struct descriptor *descriptor_take(struct descriptors *all,
+				   struct descriptor **slot); /* and uses */

@@ -13,12 +13,26 @@
 #include "fs/loop.h"
 #include "fs/mount.h"
 #include "fs/naming.h"
-#include "fs/notifier.h"
 #include "fs/operations.h"
+#include "fs/pagecache.h"
 #include "fs/state.h"
+#include "fs/watcher.h"
 
 /* Inodes that only a listing asked for may take about a sixteenth of the daemon's memory. */
 enum { MEMORY_FOR_EACH_LISTED_INODE = 4096 };
+
+/* A thread that is stuck in a read keeps some 200 KiB. The spare ones are for requests that are
+ * never made to wait. */
+enum {
+	MEMORY_FOR_EACH_THREAD = 1 << 20,
+	THREADS_LEAST = 192,
+	THREADS_MOST = 1024,
+	THREADS_SPARE = 64
+};
+
+/* Stopping gives up once the store has taken no page for this long. */
+#define STOP_PATIENCE_NS (5 * SECOND)
+#define STOP_POLL_NS MILLISECOND
 
 __attribute__((format(printf, 2, 0))) static void log_for_libfuse(enum fuse_log_level level,
 								  const char *format, va_list list)
@@ -29,23 +43,12 @@ __attribute__((format(printf, 2, 0))) static void log_for_libfuse(enum fuse_log_
 	log_line((int)level, "%s", line); /* its levels are syslog's */
 }
 
-static int adopt_source(struct fs *fs, int source, const char *volume)
+static int adopt_source(struct fs *fs, const struct fs_options *options, int source)
 {
-	struct descriptor *root;
-	struct sighting sighting;
-	int err = backing_look(source, "", AS_CACHED, &sighting);
-	if (!err)
-		err = inodes_init(fs, &sighting, backing_is_remote(source));
-	if (!err && volume && *volume && !(fs->volume = naming_create(volume, &sighting, source)))
-		err = -ENOMEM;
-	if (!err)
-		err = descriptor_open(&fs->descriptors, AT_FDCWD, backing_path(source).text, O_PATH,
-				      0, &root);
-	if (err)
-		return err;
-	err = descriptor_keep(root, &fs->inodes.root->anchor, RANK_KEPT);
-	descriptor_put(root);
-	return err;
+	const char *volume = options->volume;
+	if (volume && *volume && !(fs->volume = naming_create(volume)))
+		return -ENOMEM;
+	return inodes_init(fs) ?: source_watch_init(&fs->source, options) ?: source_adopt(fs, source);
 }
 
 static struct fuse_session *new_session(struct fs *fs, const char *mount_options)
@@ -71,7 +74,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *mount_options
 static int prepare_and_mount(struct fs *fs, const struct fs_options *options, int source,
 			     struct error *why)
 {
-	int err = adopt_source(fs, source, options->volume);
+	int err = adopt_source(fs, options, source);
 	if (err)
 		return error_set(why, err, "cannot use %s: %s.", options->source, strerror(-err));
 	fs->mountpoint = strdup(options->mountpoint);
@@ -80,7 +83,11 @@ static int prepare_and_mount(struct fs *fs, const struct fs_options *options, in
 	if (!fs->mountpoint || !fs->session || !fs->busiest)
 		return error_set(why, -ENOMEM, "out of memory while mounting.");
 
-	int connection = mount_attach(options, source, &fs->device, why);
+	struct mounted mounted = { 0 };
+	int connection = mount_attach(options, source, &mounted, why);
+	fs->device = mounted.device;
+	fs->syncing.passed_on = mounted.on_block_device;
+	fs->guarded_flags = ~mounted.flags;
 	if (connection < 0)
 		return connection;
 	/* Given a descriptor, libfuse leaves the unmounting to us. */
@@ -104,7 +111,12 @@ int fs_mount(const struct fs_options *options, struct fs **out, struct error *wh
 	}
 	fs->check_outside = options->check_outside;
 	fs->counters = options->counters;
+	calls_init(&fs->calls);
 	descriptors_init(&fs->descriptors);
+	probes_init(&fs->probes);
+	retries_init(&fs->retries);
+	syncing_init(&fs->syncing);
+	pthread_mutex_init(&fs->lock_graph, NULL);
 	classifier_init(&fs->classifier);
 	fuse_set_log_func(log_for_libfuse);
 
@@ -122,31 +134,52 @@ dev_t fs_device(const struct fs *fs)
 	return fs->device;
 }
 
+static int thread_failure(int err, struct error *why)
+{
+	return error_set(why, err,
+			 "cannot start a thread: %s.\n"
+			 "Raise the limit on processes (ulimit -u, or TasksMax=).",
+			 strerror(-err));
+}
+
+static int start_serving(struct fs *fs, struct error *why)
+{
+	uint64_t memory = cleaner_memory_bytes(fs->cleaner);
+	unsigned threads =
+		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_THREAD, THREADS_LEAST, THREADS_MOST);
+	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
+	int err = dispatch_create(fs, threads, &fs->dispatch)
+			  ?: workqueue_create("helper", 2 * threads, &fs->helpers);
+	if (err)
+		return thread_failure(err, why);
+	fs->descriptors.closers = fs->helpers;
+
+	err = reader_create(fs->borrower, fs->counters, &fs->reader, why)
+		      ?: capturer_start(fs, &fs->capturer, why);
+	if (err)
+		return err;
+	err = watcher_start(fs);
+	if (err)
+		return thread_failure(err, why);
+	return loop_start(fs->session, fs->dispatch, threads + THREADS_SPARE, &fs->loop, why);
+}
+
 int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 {
 	fs->borrower = borrower;
-	int err = greeting_exchange(fs->session);
+	uint64_t offered;
+	int err = greeting_exchange(fs->session, &offered);
 	if (err)
 		return error_set(why, err, "cannot agree with the kernel on the FUSE protocol: %s.",
 				 strerror(-err));
+	fs->syncing.passed_on |= (offered & INIT_HAS_SYNCFS) != 0;
+	fs->exportable = !(offered & INIT_NO_EXPORT_SUPPORT);
 	fs->breadth = breadth_create(fs->device, fs->inodes.root->key.device);
-	err = notifier_start(fs->session, &fs->notifier);
-	if (!err)
-		err = cleaner_start(&fs->cleaner);
-	if (!err)
-		err = locks_start(&fs->locks);
-	if (err)
-		return error_set(why, err,
-				 "cannot start a thread: %s.\n"
-				 "Raise the limit on processes (ulimit -u, or TasksMax=).",
-				 strerror(-err));
-	fs->listed_inodes_most = cleaner_memory_bytes(fs->cleaner) / MEMORY_FOR_EACH_LISTED_INODE;
-
-	err = reader_create(borrower, fs->counters, &fs->reader, why);
-	fs->descriptors.reader = fs->reader;
-	if (!err)
-		err = capturer_start(fs, &fs->capturer, why);
-	return err ? err : loop_start(fs->session, &fs->loop, why);
+	fs->cleaner = cleaner_create(fs);
+	fs->locks = locks_create(fs);
+	if (!fs->cleaner || !fs->locks)
+		return error_set(why, -ENOMEM, "out of memory while starting the file system");
+	return start_serving(fs, why);
 }
 
 struct busiest *fs_busiest(const struct fs *fs)
@@ -159,41 +192,125 @@ int fs_ended_fd(const struct fs *fs)
 	return loop_ended_fd(fs->loop);
 }
 
-/* Invalidating a page writes it first, if a mapping has left it dirty. */
+/* ---- Stopping ---- */
+
+struct stop {
+	struct fs *fs;
+	atomic_bool rescued;
+	struct bell ended;
+};
+
+/* Removing a page writes it first, if a mapping has left it dirty. The table's lock is held. */
 static void rescue_mapped_pages(struct inode *inode)
 {
 	struct content *content = inode->content;
-	if (content && content->writers)
-		notifier_invalidate(inode->fs->notifier, content, 0, TO_THE_END);
+	if (content && content->mappers)
+		pagecache_rescue(content);
 }
 
-void fs_destroy(struct fs *fs)
+static void await(struct fs *fs, bool (*is_done)(struct fs *))
 {
-	if (!fs)
-		return;
-	if (fs->device)
+	for (struct bell never = { 0 }; !is_done(fs);)
+		bell_wait(&never, clock_now() + STOP_POLL_NS);
+}
+
+static bool has_rescued(struct fs *fs)
+{
+	return !fs->rescues;
+}
+
+/* What is still at work may need the kernel's requests answered, so the loop outlasts it. */
+static bool is_at_rest(struct fs *fs)
+{
+	return workqueue_is_idle(fs->helpers) && (loop_has_ended(fs->loop) || calls_are_idle(fs));
+}
+
+static void wind_down(struct stop *stop)
+{
+	struct fs *fs = stop->fs;
+	dispatch_refuse(fs->dispatch);
+	calls_fail(fs, FUSE_READ);
+	inodes_visit(fs, rescue_mapped_pages);
+	await(fs, has_rescued);
+	stop->rescued = true;
+
+	fs->quiet = true;
+	watcher_stop(fs);
+	cleaner_stop(fs->cleaner);
+	locks_stop(fs->locks);
+	capturer_stop(fs->capturer);
+	await(fs, is_at_rest);
+}
+
+static void *take_apart(void *argument)
+{
+	struct stop *stop = argument;
+	struct fs *fs = stop->fs;
+	/* Without the loop, nothing would answer the request that ends a mount on a block device.
+	 */
+	bool detached = fs->loop && !loop_has_ended(fs->loop);
+	if (detached)
 		mount_detach(fs->mountpoint, fs->device, fuse_session_fd(fs->session));
 	if (fs->loop)
-		inodes_visit(fs, rescue_mapped_pages);
+		wind_down(stop);
+	stop->rescued = fs->quiet = true;
+	watcher_stop(fs);
 	capturer_stop(fs->capturer);
-	locks_stop(fs->locks);
-	notifier_stop(fs->notifier);
 	loop_stop(fs->loop);
-	cleaner_stop(fs->cleaner);
-
+	workqueue_destroy(fs->helpers);
+	dispatch_destroy(fs->dispatch);
+	syncing_destroy(&fs->syncing);
 	if (fs->inodes.root)
 		inodes_visit(fs, locks_release_inode);
 	inodes_destroy(fs);
+	if (fs->session)
+		fuse_session_destroy(fs->session);
+	if (fs->device && !detached)
+		mount_detach(fs->mountpoint, fs->device, -1);
+	bell_ring(&stop->ended);
+	return NULL;
+}
+
+static int stop_unless_stuck(struct fs *fs)
+{
+	struct stop *stop = calloc(1, sizeof(*stop));
+	pthread_t thread;
+	if (stop)
+		stop->fs = fs;
+	if (!stop || !fs->loop || thread_start(&thread, "stop", take_apart, stop)) {
+		free(stop);
+		take_apart(&(struct stop){ .fs = fs });
+		return 0;
+	}
+	for (unsigned writes = fs->mapped_writes;
+	     !bell_wait(&stop->ended, clock_now() + STOP_PATIENCE_NS); writes = fs->mapped_writes) {
+		if (fs->mapped_writes != writes)
+			continue;
+		pthread_detach(thread);
+		calls_fail(fs, OPCODE_NONE);
+		return stop->rescued ? -EBUSY : -EIO;
+	}
+	pthread_join(thread, NULL);
+	free(stop);
+	return 0;
+}
+
+int fs_destroy(struct fs *fs)
+{
+	int err = fs ? stop_unless_stuck(fs) : 0;
+	if (!fs || err)
+		return err;
+	cleaner_destroy(fs->cleaner);
 	reader_destroy(fs->reader);
 	busiest_destroy(fs->busiest);
 	locks_destroy(fs->locks);
-	notifier_destroy(fs->notifier);
 	capturer_destroy(fs->capturer);
-	if (fs->session)
-		fuse_session_destroy(fs->session);
 	breadth_destroy(fs->breadth);
 	naming_destroy(fs->volume);
 	classifier_destroy(&fs->classifier);
+	retries_destroy(&fs->retries);
+	source_watch_destroy(&fs->source);
 	free(fs->mountpoint);
 	free(fs);
+	return 0;
 }

@@ -1,5 +1,5 @@
 /* fs/fs.h: shows a backing directory through FUSE, with a borrower beneath its reads.
- * Life: mount, start, destroy, all on one thread. Only start makes threads. */
+ * Life: mount, start, destroy, all on one thread. Mounting leaves no thread running. */
 #pragma once
 
 #include "base/counters.h"
@@ -19,7 +19,7 @@ struct fs;
 /* Opens the source and mounts. Programs that touch the mount wait until fs_start. */
 int fs_mount(const struct fs_options *options, struct fs **out, struct error *why);
 
-/* The mount's device number, whose minor names it under /sys/fs/fuse/connections. */
+/* The mount's device number, which names it under /sys/fs/fuse/connections. */
 dev_t fs_device(const struct fs *fs);
 
 /* Serves requests. Returns once the kernel has been greeted and the mount works. */
@@ -31,5 +31,8 @@ struct busiest *fs_busiest(const struct fs *fs);
 /* A descriptor that polls readable once someone has unmounted, or the connection has broken. */
 int fs_ended_fd(const struct fs *fs);
 
-/* Unmounts if need be, even with files open, ends the threads and frees. Accepts NULL. */
-void fs_destroy(struct fs *fs);
+/* Unmounts if need be, even with files open, ends the threads and frees. Accepts NULL.
+ * If the store is stuck, it fails all that programs are waiting for and gives up: with -EIO if what
+ * a mapping has stored may be lost, else with -EBUSY. The process must then exit, and free nothing.
+ */
+int fs_destroy(struct fs *fs);

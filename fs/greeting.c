@@ -2,32 +2,24 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/fuse.h>
 #include <unistd.h>
 
 #include "base/util.h"
+#include "fs/protocol.h"
 
-#ifndef FUSE_HANDLE_KILLPRIV_V2
-#define FUSE_HANDLE_KILLPRIV_V2 (1 << 28)
-#endif
+/* Some releases of libfuse cannot ask for these, though they need nothing of it. With KILLPRIV the
+ * backing store clears set-user-ID bits, and the kernel stops asking for a file's capabilities
+ * before every write. A file handle would go stale as soon as the kernel forgot its inode. */
+static const uint64_t ADDED_FLAGS = FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV |
+				    INIT_HANDLE_KILLPRIV_V2 | INIT_EXTENDED |
+				    INIT_NO_EXPORT_SUPPORT | INIT_HAS_SYNCFS;
 
-/* Some releases of libfuse cannot ask for these, though they need nothing of it. With the last two
- * the backing store clears set-user-ID bits, and the kernel stops asking for a file's capabilities
- * before every write. */
-static const uint32_t ADDED_FLAGS =
-	FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV | FUSE_HANDLE_KILLPRIV_V2;
-
-enum { BACKGROUND_MOST = 1024 };
-
-struct hello {
-	struct fuse_in_header header;
-	struct fuse_init_in init;
-	char room[FUSE_MIN_READ_BUFFER];
-};
+/* The kernel holds all background requests back at its limit, so stuck ones must not reach it. */
+enum { BACKGROUND_MOST = UINT16_MAX };
 
 struct answer {
 	struct fuse_out_header header;
-	struct fuse_init_out init;
+	uint32_t major, minor, max_readahead, flags, others[4], more_flags;
 	char room[256]; /* for a libfuse newer than these headers */
 };
 
@@ -71,24 +63,20 @@ static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
 	return length;
 }
 
-int greeting_exchange(struct fuse_session *session)
+int greeting_exchange(struct fuse_session *session, uint64_t *offered)
 {
-	struct hello hello;
-	ssize_t length;
-	do
-		length = read(fuse_session_fd(session), &hello, sizeof(hello));
-	while (length < 0 && errno == EINTR);
+	struct init_request hello;
+	ssize_t length = protocol_read_init(fuse_session_fd(session), &hello, offered);
 	if (length < 0)
-		return -errno;
-	if (hello.header.opcode != FUSE_INIT)
-		return -EPROTO;
+		return (int)length;
 
 	struct answer answer = { 0 };
 	length = draft(session, &(struct fuse_buf){ .mem = &hello, .size = (size_t)length },
 		       &answer);
 	if (length < 0)
 		return (int)length;
-	answer.init.flags |= hello.init.flags & ADDED_FLAGS;
+	answer.flags |= (uint32_t)(*offered & ADDED_FLAGS);
+	answer.more_flags |= (uint32_t)((*offered & ADDED_FLAGS) >> 32);
 	if (write(fuse_session_fd(session), &answer, (size_t)length) < 0)
 		return -errno;
 	return answer.header.error;

@@ -6,5 +6,6 @@
 /* The init operation. */
 void greeting_choose(void *userdata, struct fuse_conn_info *connection);
 
-/* Reads the kernel's INIT and answers it. No other thread may be using the session. */
-int greeting_exchange(struct fuse_session *session);
+/* Reads the kernel's INIT and answers it. No other thread may be using the session. Gives the
+ * flags that the kernel offered: see fs/protocol.h. */
+int greeting_exchange(struct fuse_session *session, uint64_t *offered);

@@ -14,15 +14,9 @@ static enum rank rank_for(const struct descriptor *descriptor)
 	static const mode_t OWNER_READ_WRITE = S_IRUSR | S_IWUSR;
 	struct stat found;
 	bool irreplaceable = flags_write(descriptor->flags) && !caller_can_switch() &&
-			     !fstat(descriptor->source.fd, &found) &&
+			     !fstat(descriptor->fd, &found) &&
 			     (found.st_mode & OWNER_READ_WRITE) != OWNER_READ_WRITE;
 	return irreplaceable ? RANK_KEPT : RANK_OPEN;
-}
-
-static void bind_content(struct descriptor *descriptor, struct content *content)
-{
-	descriptor->content = content;
-	descriptor->source.file = content ? content->file : NULL;
 }
 
 /* Under the inode table's lock. */
@@ -31,9 +25,14 @@ static void count_open_bytes(struct inode *inode)
 	struct content *content = inode->content;
 	if (!content)
 		return;
-	uint64_t bytes = list_empty(&inode->handles) ? 0 : content->size;
+	uint64_t bytes = list_empty(&inode->handles) ? 0 : content_size(content);
 	inode->fs->inodes.open_bytes += bytes - content->open_bytes;
 	content->open_bytes = bytes;
+}
+
+static bool may_be_mapped(int flags)
+{
+	return (flags & O_ACCMODE) == O_RDWR;
 }
 
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
@@ -41,27 +40,27 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	struct handle *handle = calloc(1, sizeof(*handle));
 	if (!handle)
 		return NULL;
+	struct content *content = inode->content;
 	handle->inode = inode_hold(inode);
-	handle->opener = caller_current();
+	handle->opener = caller_stored();
 	handle->flags = flags;
-	if (flags_write(flags))
-		inode->content->writers++;
-	if (inode->content)
-		borrower_opened(inode->content->file);
 	handle->uses = 1;
+	if (content) {
+		content->writers += flags_write(flags);
+		content->mappers += may_be_mapped(flags);
+		handle->losses_heard = content->losses.count;
+		handle->source = (struct source){ .handle = handle, .file = content->file };
+		borrower_opened(content->file);
+	}
 	if (descriptor) {
-		bind_content(descriptor, inode->content);
+		descriptor->content = content;
 		struct descriptor **slot = descriptor->flags & O_PATH	  ? &handle->located
 					   : descriptor->flags & O_DIRECT ? &handle->direct
 									  : &handle->plain;
 		if (descriptor_keep(descriptor, slot, rank_for(descriptor)))
 			descriptor_keep(descriptor, slot, RANK_OPEN);
 	}
-	if (!descriptor || descriptor->flags & O_PATH) {
-		handle->stand_in = (struct descriptor){ .source.fd = -1, .stands_in_for = handle };
-		bind_content(&handle->stand_in, inode->content);
-		handle->put_off = true;
-	}
+	handle->put_off = !descriptor || descriptor->flags & O_PATH;
 
 	pthread_mutex_lock(&inode->fs->inodes.lock);
 	list_append(&inode->handles, &handle->link);
@@ -70,17 +69,43 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	return handle;
 }
 
-void handle_free(struct handle *handle)
+void handle_destroy(struct handle *handle)
 {
-	if (--handle->uses)
-		return;
-	struct descriptors *all = &handle->inode->fs->descriptors;
-	reader_release(all->reader, &handle->stand_in.source);
-	descriptor_drop(all, &handle->located);
-	descriptor_drop(all, &handle->plain);
-	descriptor_drop(all, &handle->direct);
+	struct fs *fs = handle->inode->fs;
+	reader_release(fs->reader, &handle->source);
+	descriptor_drop(&fs->descriptors, &handle->located);
+	descriptor_drop(&fs->descriptors, &handle->plain);
+	descriptor_drop(&fs->descriptors, &handle->direct);
 	free(handle->listing);
 	free(handle);
+}
+
+struct handle *handle_hold(struct handle *handle)
+{
+	handle->uses++;
+	return handle;
+}
+
+static void end(struct work *work)
+{
+	struct handle *handle = container_of(work, struct handle, ending);
+	struct inode *inode = handle->inode;
+	if (inode_is_remote(inode) || (inode->content && inode->content->deleted))
+		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
+	handle_destroy(handle);
+	inode_put(inode);
+}
+
+void handle_put(struct handle *handle)
+{
+	if (handle && !--handle->uses)
+		end(&handle->ending);
+}
+
+void handle_put_later(struct handle *handle)
+{
+	if (!--handle->uses)
+		workqueue_add(handle->inode->fs->helpers, &handle->ending, end);
 }
 
 void handle_close(struct handle *handle)
@@ -95,14 +120,15 @@ void handle_close(struct handle *handle)
 	pthread_mutex_unlock(&fs->inodes.lock);
 
 	struct content *content = inode->content;
-	if (content)
+	if (content) {
 		borrower_closed(content->file);
-	if (content && flags_write(handle->flags) && !--content->writers)
-		cleaner_closed(fs->cleaner, content);
-	if (last && content && (content->deleted || (nameless && inode->remote)))
-		cleaner_discard(fs->cleaner, content);
-	handle_free(handle);
-	inode_put(inode);
+		content->mappers -= may_be_mapped(handle->flags);
+		if (flags_write(handle->flags) && !--content->writers)
+			cleaner_closed(fs->cleaner, content);
+		if (last && (content->deleted || (nameless && inode_is_remote(inode))))
+			cleaner_discard(fs->cleaner, content);
+	}
+	handle_put(handle);
 }
 
 bool reads_go_direct(const struct inode *inode, int flags)
@@ -110,8 +136,8 @@ bool reads_go_direct(const struct inode *inode, int flags)
 	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
 	 * file's. */
 	const struct content *content = inode->content;
-	return S_ISREG(inode->type) && !(content && content->dirty.rounds) &&
-	       !(inode->remote && flags_write(flags));
+	return S_ISREG(inode->type) && !(content && content->dirty.held) &&
+	       !(inode_is_remote(inode) && flags_write(flags));
 }
 
 void note_direct_refused(struct fs *fs)
@@ -141,8 +167,8 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 		return lost;
 	}
 	if (flags & O_NOATIME)
-		fcntl((*out)->source.fd, F_SETFL, flags); /* which only the owner may ask for */
-	bind_content(*out, inode->content);
+		fcntl((*out)->fd, F_SETFL, flags); /* which only the owner may ask for */
+	(*out)->content = inode->content;
 	descriptor_keep(*out, slot, RANK_OPEN);
 	return 0;
 }
@@ -184,25 +210,8 @@ int handle_for_reading(struct handle *handle, struct descriptor **out)
 	}
 	/* Whatever the backing store read ahead would stay in its cache. */
 	if (!atomic_exchange(&(*out)->advised, true))
-		posix_fadvise((*out)->source.fd, 0, 0, POSIX_FADV_RANDOM);
+		posix_fadvise((*out)->fd, 0, 0, POSIX_FADV_RANDOM);
 	return 0;
-}
-
-int handle_for_loading(struct handle *handle, struct descriptor **out)
-{
-	if (!handle->stand_in.stands_in_for)
-		return handle_for_reading(handle, out);
-	handle->uses++; /* a read works on after its reply, which RELEASE may follow at once */
-	*out = &handle->stand_in;
-	return 0;
-}
-
-void handle_end_loading(struct descriptor *descriptor)
-{
-	if (descriptor->stands_in_for)
-		handle_free(descriptor->stands_in_for);
-	else
-		descriptor_put(descriptor);
 }
 
 void handles_open_now(struct inode *inode)
@@ -214,8 +223,7 @@ void handles_open_now(struct inode *inode)
 		if (!handle->put_off)
 			continue;
 		handle->put_off = false;
-		handle->uses++;
-		handle->next_to_open = taken;
+		handle_hold(handle)->next_to_open = taken;
 		taken = handle;
 	}
 	pthread_mutex_unlock(&inode->fs->inodes.lock);
@@ -225,6 +233,6 @@ void handles_open_now(struct inode *inode)
 		struct descriptor *file;
 		if (!handle_for_reading(taken, &file))
 			descriptor_put(file);
-		handle_free(taken);
+		handle_put(taken);
 	}
 }

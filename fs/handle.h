@@ -1,6 +1,6 @@
 /* fs/handle.h: a file or directory that a program has open. Its descriptors may be closed to make
  * room, and are opened again, as the program that opened it, when they are next needed.
- * Ownership: the kernel's, until RELEASE. It holds its inode.
+ * Ownership: the kernel's until RELEASE, and each call's that names it. It holds its inode.
  * Threads: any, and several at once. */
 #pragma once
 
@@ -9,12 +9,16 @@
 #include "fs/caller.h"
 #include "fs/descriptor.h"
 #include "fs/inode.h"
+#include "fs/reader.h"
 
 struct handle {
 	struct list link; /* in its inode */
 	struct inode *inode;
 	struct caller opener;
 	int flags; /* for the backing file */
+	atomic_uint uses;
+	struct source source;
+	struct work ending;
 
 	struct descriptor *plain;  /* a slot: for everything but reads that bypass the cache */
 	struct descriptor *direct; /* a slot: O_RDONLY | O_DIRECT */
@@ -22,13 +26,13 @@ struct handle {
 
 	/* For a file that was opened without opening it in the store. */
 	struct descriptor *located; /* a slot: O_PATH, in case its name changes behind the mount */
-	struct descriptor stand_in;
 	bool put_off; /* no change of rights has had it opened yet; under the inode table's lock */
 	struct handle *next_to_open; /* belongs to whoever clears put_off */
-	atomic_uint uses;	     /* the kernel's, and those of loads through the stand-in */
 
 	atomic_bool wrote; /* since the last FLUSH */
+	atomic_uint losses_heard;
 	bool closes_silently;
+	bool uncached;			 /* its writes pass the kernel's cache by */
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
 	struct listing *listing;	 /* a directory's; one allocation */
 };
@@ -46,8 +50,12 @@ static inline bool flags_write(int flags)
 /* Opened by the thread's caller. `descriptor`, if any, stays in the caller's use. NULL without
  * memory. A regular file must have its content. */
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor);
-void handle_close(struct handle *handle);
-void handle_free(struct handle *handle); /* for inodes_destroy, which frees the inode */
+void handle_close(struct handle *handle);   /* ends the kernel's use */
+void handle_destroy(struct handle *handle); /* for inodes_destroy, which frees the inode */
+
+struct handle *handle_hold(struct handle *handle);
+void handle_put(struct handle *handle);	      /* may block; accepts NULL */
+void handle_put_later(struct handle *handle); /* does not */
 
 /* Whether reads of a file opened with `flags` had better bypass the backing store's cache now. */
 bool reads_go_direct(const struct inode *inode, int flags);
@@ -58,11 +66,6 @@ int handle_plain(struct handle *handle, struct descriptor **out);
 int handle_for_reading(struct handle *handle, struct descriptor **out);
 int handle_whichever(struct handle *handle, struct descriptor **out);
 struct descriptor *handle_any_descriptor(struct handle *handle); /* opens none; may be NULL */
-
-/* Like handle_for_reading, but it may give a stand-in, which is good only for fs/load.h and opens
- * the file at the first miss. Keep the inode held until the end. */
-int handle_for_loading(struct handle *handle, struct descriptor **out);
-void handle_end_loading(struct descriptor *descriptor);
 
 /* Opens the file for each handle that has put that off, before a change of rights forbids it. */
 void handles_open_now(struct inode *inode);

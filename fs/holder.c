@@ -26,9 +26,14 @@ static struct descriptors *descriptors_of(const struct claim *claim)
 	return &claim->handle->inode->fs->descriptors;
 }
 
+static pthread_mutex_t *graph_of(const struct claim *claim)
+{
+	return &claim->handle->inode->fs->lock_graph;
+}
+
 struct holder *holder_of(const struct claim *claim)
 {
-	list_for_each (at, &content_of(claim)->holders) {
+	list_for_each (at, &content_of(claim)->locks.holders) {
 		struct holder *holder = container_of(at, struct holder, link);
 		if (holder->claim.owner == claim->owner &&
 		    holder->claim.whole_file == claim->whole_file)
@@ -41,7 +46,7 @@ const struct holder *holder_in_way(const struct claim *claim, struct range *rang
 {
 	if (claim->range.type == F_UNLCK)
 		return NULL;
-	list_for_each (at, &content_of(claim)->holders) {
+	list_for_each (at, &content_of(claim)->locks.holders) {
 		const struct holder *holder = container_of(at, struct holder, link);
 		if (holder->claim.owner == claim->owner ||
 		    holder->claim.whole_file != claim->whole_file)
@@ -57,7 +62,7 @@ const struct holder *holder_in_way(const struct claim *claim, struct range *rang
 
 static int lock_backing(const struct descriptor *descriptor, bool whole_file, struct range range)
 {
-	int fd = descriptor->source.fd;
+	int fd = descriptor->fd;
 	struct flock lock = flock_of(range);
 	int operation = range.type == F_UNLCK ? LOCK_UN : range.type == F_RDLCK ? LOCK_SH : LOCK_EX;
 	if (!(whole_file ? flock(fd, operation | LOCK_NB) : fcntl(fd, F_OFD_SETLK, &lock)))
@@ -74,7 +79,7 @@ int holder_test(const struct claim *claim, struct flock *out)
 	if (err)
 		return err;
 	*out = flock_of(claim->range);
-	err = fcntl(descriptor->source.fd, F_OFD_GETLK, out) ? -errno : 0;
+	err = fcntl(descriptor->fd, F_OFD_GETLK, out) ? -errno : 0;
 	descriptor_put(descriptor);
 	return err;
 }
@@ -89,8 +94,10 @@ void holder_release(struct holder *holder)
 			     (struct range){ 0, INT64_MAX, F_UNLCK });
 	descriptor_put(descriptor);
 	descriptor_drop(all, &holder->descriptor);
-	content_of(&holder->claim)->holder_count--;
+	content_of(&holder->claim)->locks.holder_count--;
+	pthread_mutex_lock(graph_of(&holder->claim));
 	list_remove(&holder->link);
+	pthread_mutex_unlock(graph_of(&holder->claim));
 	free(holder->ranges.items);
 	free(holder);
 }
@@ -151,12 +158,17 @@ static int change_locks(struct holder *holder, const struct claim *claim)
 		err = lock_backing(descriptor, claim->whole_file, claim->range);
 		descriptor_put(descriptor);
 	}
-	free(err ? changed.items : holder->ranges.items);
-	if (err)
+	if (err) {
+		free(changed.items);
 		return err;
+	}
+	struct range *old = holder->ranges.items;
+	pthread_mutex_lock(graph_of(claim));
 	holder->ranges = changed;
 	if (claim->range.type != F_UNLCK)
 		holder->claim = *claim;
+	pthread_mutex_unlock(graph_of(claim));
+	free(old);
 	return 0;
 }
 
@@ -170,8 +182,10 @@ int holder_apply(const struct claim *claim)
 		if (!holder)
 			return -ENOLCK;
 		*holder = (struct holder){ .claim = *claim };
-		list_append(&content_of(claim)->holders, &holder->link);
-		content_of(claim)->holder_count++;
+		pthread_mutex_lock(graph_of(claim));
+		list_append(&content_of(claim)->locks.holders, &holder->link);
+		pthread_mutex_unlock(graph_of(claim));
+		content_of(claim)->locks.holder_count++;
 	}
 	int err = change_locks(holder, claim);
 	/* A conversion that flock refuses has given up the old lock. */

@@ -1,7 +1,7 @@
 /* fs/holder.h: the locks that programs hold through the mount. Each owner's are held on the backing
  * file too, by a descriptor of its own, so that programs beneath the mount and on other clients see
  * them. The copy kept here says who is in the way, which the backing store cannot.
- * Threads: the caller holds the lock of fs/locks.c. Nothing here waits for a file lock. */
+ * Threads: the caller has the file's turn (see fs/locks.c). Nothing here waits for a file lock. */
 #pragma once
 
 #include "fs/content.h"

@@ -1,6 +1,7 @@
 #include "fs/inode.h"
 
 #include <malloc.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <xxhash.h>
 
@@ -86,7 +87,8 @@ static int add_name(struct inode *parent, const char *text, struct inode *inode,
 	return 0;
 }
 
-static int set_name(struct inode *parent, const char *text, struct inode *inode,
+/* `found` says that this was done behind the mount. */
+static int set_name(struct inode *parent, const char *text, struct inode *inode, bool found,
 		    struct name **removed)
 {
 	struct name *name = find_name(parent, text);
@@ -94,6 +96,8 @@ static int set_name(struct inode *parent, const char *text, struct inode *inode,
 		name->seen_at = clock_now();
 		return 0;
 	}
+	if (name && found)
+		name->inode->displaced = true;
 	if (name)
 		remove_name(name, removed);
 	return inode ? add_name(parent, text, inode, removed) : 0;
@@ -106,20 +110,26 @@ static uint64_t key_hash(const struct file_key *key)
 	return mix64(key->device) ^ key->inode;
 }
 
-static struct inode *create(struct fs *fs, const struct sighting *sighting, bool remote)
+/* With no store, it is the top of a new one. */
+static struct inode *create(struct fs *fs, const struct sighting *sighting, struct store *store,
+			    uint64_t node)
 {
 	struct inode *inode = calloc(1, sizeof(*inode));
-	if (!inode)
+	if (inode && !store && (store = store_create()))
+		store->top = node;
+	if (!inode || !store) {
+		free(inode);
 		return NULL;
+	}
 	inode->fs = fs;
+	inode->store = store_hold(store);
 	inode->key = sighting->key;
 	inode->type = sighting->attributes.st_mode & S_IFMT;
-	inode->remote = remote;
 	inode->has_birth_time = sighting->has_birth_time;
 	list_init(&inode->handles);
 
 	struct inodes *all = &fs->inodes;
-	table_insert(&all->by_node, &inode->by_node, ++all->last_node);
+	table_insert(&all->by_node, &inode->by_node, node);
 	table_insert(&all->by_key, &inode->by_key, key_hash(&inode->key));
 	all->peak = max_u64(all->peak, all->by_node.count);
 	return inode;
@@ -146,19 +156,28 @@ static bool unlist(struct inode *inode, struct name **removed)
 static void release(struct inode *inode, struct name **removed)
 {
 	unsigned references = inode->references;
-	while (references > 1)
-		if (atomic_compare_exchange_weak(&inode->references, &references, references - 1))
-			return;
-
 	struct fs *fs = inode->fs;
+	bool old_root = inode_node(inode) == FUSE_ROOT_ID && inode != fs->inodes.root;
+	while (references > 1) {
+		if (!atomic_compare_exchange_weak(&inode->references, &references, references - 1))
+			continue;
+		if (old_root && references == 2) /* its store need not stay busy */
+			descriptor_drop(&fs->descriptors, &inode->anchor);
+		return;
+	}
+
 	pthread_mutex_lock(&fs->inodes.lock);
 	bool last = !--inode->references;
 	bool trim = last && unlist(inode, removed);
 	pthread_mutex_unlock(&fs->inodes.lock);
 	if (!last)
 		return;
-	descriptor_drop(&fs->descriptors, &inode->anchor);
+	struct descriptor *anchor = descriptor_take(&fs->descriptors, &inode->anchor);
+	if (anchor)
+		thread_will_sleep(); /* it may be all that is left of a large file */
+	descriptor_put(anchor);
 	descriptor_drop(&fs->descriptors, &inode->lease);
+	store_put(inode->store);
 	free(inode);
 	if (trim)
 		malloc_trim(0);
@@ -188,18 +207,22 @@ void inode_put(struct inode *inode)
 	free_names(removed);
 }
 
-int inodes_init(struct fs *fs, const struct sighting *root, bool remote)
+int inodes_init(struct fs *fs)
 {
 	struct inodes *all = &fs->inodes;
 	pthread_mutex_init(&all->lock, NULL);
-	if (table_init(&all->by_node) || table_init(&all->by_key) || table_init(&all->names))
-		return -ENOMEM;
-	all->last_node = FUSE_ROOT_ID - 1;
-	all->root = create(fs, root, remote);
-	if (!all->root)
-		return -ENOMEM;
-	inode_hold(all->root);
-	return 0;
+	all->last_node = PROBE_NODE;
+	return table_init(&all->by_node) ?: table_init(&all->by_key) ?: table_init(&all->names);
+}
+
+struct inode *inode_create_root(struct fs *fs, const struct sighting *sighting)
+{
+	pthread_mutex_lock(&fs->inodes.lock);
+	struct inode *root = create(fs, sighting, NULL, FUSE_ROOT_ID);
+	if (root)
+		inode_hold(root);
+	pthread_mutex_unlock(&fs->inodes.lock);
+	return root;
 }
 
 size_t inodes_count(struct fs *fs)
@@ -227,10 +250,14 @@ void inodes_visit(struct fs *fs, void (*visit)(struct inode *))
 	pthread_mutex_unlock(&fs->inodes.lock);
 }
 
-static void discard(struct inode *inode)
+static void discard_handles(struct inode *inode)
 {
 	list_for_each (at, &inode->handles)
-		handle_free(container_of(at, struct handle, link));
+		handle_destroy(container_of(at, struct handle, link));
+}
+
+static void discard(struct inode *inode)
+{
 	for (struct name *name = inode->names, *next; name; name = next) {
 		next = name->next;
 		free(name);
@@ -238,11 +265,13 @@ static void discard(struct inode *inode)
 	content_destroy(inode);
 	descriptor_drop(&inode->fs->descriptors, &inode->anchor);
 	descriptor_drop(&inode->fs->descriptors, &inode->lease);
+	store_put(inode->store);
 	free(inode);
 }
 
 void inodes_destroy(struct fs *fs)
 {
+	visit_all(&fs->inodes, discard_handles); /* first: a failure to close one logs its path */
 	visit_all(&fs->inodes, discard);
 	table_destroy(&fs->inodes.by_node);
 	table_destroy(&fs->inodes.by_key);
@@ -251,16 +280,10 @@ void inodes_destroy(struct fs *fs)
 
 /* ---- Finding ---- */
 
-struct inode *inode_of_node(struct fs *fs, uint64_t node)
-{
-	pthread_mutex_lock(&fs->inodes.lock);
-	struct table_item *item = table_find(&fs->inodes.by_node, node);
-	pthread_mutex_unlock(&fs->inodes.lock);
-	return item ? container_of(item, struct inode, by_node) : NULL;
-}
-
 struct inode *inode_hold_node(struct fs *fs, uint64_t node)
 {
+	if (node == FUSE_ROOT_ID)
+		return inode_hold(fs->inodes.root);
 	pthread_mutex_lock(&fs->inodes.lock);
 	struct table_item *item = table_find(&fs->inodes.by_node, node);
 	struct inode *inode = item ? inode_hold(container_of(item, struct inode, by_node)) : NULL;
@@ -274,7 +297,8 @@ static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode
 	struct table_item *item = table_find(&fs->inodes.by_key, key_hash(key));
 	for (; item; item = table_find_next(item)) {
 		struct inode *inode = container_of(item, struct inode, by_key);
-		if (same_file(&inode->key, key) && (!type || inode->type == type))
+		if (same_file(&inode->key, key) && (!type || inode->type == type) &&
+		    (inode_node(inode) != FUSE_ROOT_ID || inode == fs->inodes.root))
 			return inode;
 	}
 	return NULL;
@@ -290,6 +314,15 @@ struct inode *inode_find(struct fs *fs, const struct file_key *key)
 	return inode;
 }
 
+struct inode *inode_find_named(struct inode *parent, const char *name)
+{
+	pthread_mutex_lock(&parent->fs->inodes.lock);
+	const struct name *found = find_name(parent, name);
+	struct inode *inode = found ? inode_hold(found->inode) : NULL;
+	pthread_mutex_unlock(&parent->fs->inodes.lock);
+	return inode;
+}
+
 static int learn(const struct finding *finding, struct inode **out, struct name **removed)
 {
 	struct inode *parent = finding->parent;
@@ -300,13 +333,14 @@ static int learn(const struct finding *finding, struct inode **out, struct name 
 	struct inode *inode =
 		find_by_key(parent->fs, &sighting->key, sighting->attributes.st_mode & S_IFMT);
 	if (!inode)
-		inode = create(parent->fs, sighting, finding->remote);
+		inode = create(parent->fs, sighting, finding->crosses ? NULL : parent->store,
+			       ++parent->fs->inodes.last_node);
 	if (!inode)
 		return -ENOMEM;
 	if (!inode->lookups++)
 		inode_hold(inode);
 	*out = inode;
-	return finding->name ? set_name(parent, finding->name, inode, removed) : 0;
+	return finding->name ? set_name(parent, finding->name, inode, true, removed) : 0;
 }
 
 int inode_learn(const struct finding *finding, struct inode **out)
@@ -323,6 +357,14 @@ int inode_learn(const struct finding *finding, struct inode **out)
 	else
 		*out = inode;
 	return err;
+}
+
+void inode_remember(struct inode *inode)
+{
+	pthread_mutex_lock(&inode->fs->inodes.lock);
+	if (!inode->lookups++)
+		inode_hold(inode);
+	pthread_mutex_unlock(&inode->fs->inodes.lock);
 }
 
 void inode_forget(struct inode *inode, uint64_t lookups)
@@ -342,7 +384,7 @@ void inode_rename(struct inode *parent, const char *name, struct inode *inode)
 	struct name *removed = NULL;
 	pthread_mutex_lock(&all->lock);
 	/* Without memory for the name, the inode is left to its anchor until the next lookup. */
-	set_name(parent, name, inode, &removed);
+	set_name(parent, name, inode, false, &removed);
 	parent->moves++;
 	pthread_mutex_unlock(&all->lock);
 	free_names(removed);
@@ -354,7 +396,7 @@ void inode_name_missing(struct inode *parent, const char *name, unsigned moves)
 	struct name *removed = NULL;
 	pthread_mutex_lock(&all->lock);
 	if (parent->moves == moves)
-		set_name(parent, name, NULL, &removed);
+		set_name(parent, name, NULL, true, &removed);
 	pthread_mutex_unlock(&all->lock);
 	free_names(removed);
 }
@@ -393,6 +435,26 @@ bool inode_path(struct inode *inode, char *out, size_t size)
 	pthread_mutex_unlock(&inodes->lock);
 	memmove(out, out + start, size - start);
 	return at == inodes->root;
+}
+
+char *inode_child_names(struct inode *directory, size_t *bytes)
+{
+	struct inodes *all = &directory->fs->inodes;
+	char *names = NULL;
+	FILE *out = open_memstream(&names, bytes);
+	if (!out)
+		return NULL;
+	pthread_mutex_lock(&all->lock);
+	for (size_t i = 0; i < all->names.size; i++) {
+		for (struct table_item *item = all->names.buckets[i]; item; item = item->next) {
+			const struct name *name = container_of(item, struct name, item);
+			if (name->parent == directory)
+				fwrite(name->text, strlen(name->text) + 1, 1, out);
+		}
+	}
+	pthread_mutex_unlock(&all->lock);
+	fclose(out);
+	return names;
 }
 
 bool inode_has_name(struct inode *inode)

@@ -1,5 +1,6 @@
 /* Reading directories. Offsets are the backing store's own, so they survive a reopening. */
 #include <dirent.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -7,7 +8,14 @@
 #include "fs/operations.h"
 #include "fs/request.h"
 
-enum { REPLY_BYTES_MAX = 128 * 1024 };
+/* A plain listing asks the store nothing about its entries, so one that is stuck must not hold it
+ * up. After this long the kernel gets the names with whichever attributes are ready. */
+#define ATTRIBUTES_NS (20 * MILLISECOND)
+
+enum {
+	REPLY_BYTES_MAX = 128 * 1024,
+	LISTERS_MOST = 2, /* in one directory; it bounds the threads that a stuck entry can take */
+};
 
 /* Entries that have been read but not yet given. The kernel lists through a handle one request at a
  * time, so this needs no lock. */
@@ -21,7 +29,7 @@ struct page {
 	fuse_req_t request;
 	struct inode *parent;
 	int directory;
-	bool plus, with_attributes;
+	bool plus;
 	char *bytes;
 	size_t used, size;
 };
@@ -58,14 +66,11 @@ static bool add(struct page *page, const struct dirent64 *found)
 	if (size > page->size - page->used)
 		return false;
 
-	struct fuse_entry_param entry = { 0 };
-	struct inode *inode;
-	if (!page->with_attributes || is_dots(name) || fresh_name_take(page->parent) ||
-	    entry_find(page->parent, page->directory, name, &inode, &entry)) {
-		entry.attr.st_mode = DTTOIF(found->d_type);
-		entry.attr.st_ino =
-			shown_number(page->parent->fs, page->parent->key.device, found->d_ino);
-	}
+	const struct fuse_entry_param entry = {
+		.attr.st_mode = DTTOIF(found->d_type),
+		.attr.st_ino =
+			shown_number(page->parent->fs, page->parent->key.device, found->d_ino),
+	};
 	if (page->plus)
 		fuse_add_direntry_plus(page->request, at, size, name, &entry, found->d_off);
 	else
@@ -88,19 +93,60 @@ static int fill(struct page *page, struct handle *handle, off_t offset)
 		listing->used = listing->length = 0;
 	}
 
-	struct descriptor *directory;
-	int err = handle_plain(handle, &directory);
-	if (err)
-		return err;
-	page->directory = directory->source.fd;
 	const struct dirent64 *found = NULL;
+	int err;
 	while (!(err = peek(listing, page->directory, &found)) && found && add(page, found)) {
 		listing->offset = found->d_off;
 		listing->used += found->d_reclen;
 	}
-	descriptor_put(directory);
-	/* Lookups have been counted for what is there. The next request meets the error again. */
-	return page->used ? 0 : err;
+	return page->used ? 0 : err; /* the next request meets the error again */
+}
+
+/* Returns false once the reply has gone. */
+static bool add_attributes(struct page *page, struct fuse_direntplus *record)
+{
+	char name[NAME_BYTES_MAX + 1];
+	snprintf(name, sizeof(name), "%.*s", (int)record->dirent.namelen, record->dirent.name);
+	struct inode *inode;
+	struct fuse_entry_param entry;
+	if (record->dirent.namelen > NAME_BYTES_MAX || is_dots(name) ||
+	    fresh_name_take(page->parent) ||
+	    entry_list(page->parent, page->directory, name, &inode, &entry))
+		return !call_is_abandoned();
+
+	const struct fuse_entry_out out = { .nodeid = entry.ino,
+					    .entry_valid = (uint64_t)entry.entry_timeout,
+					    .attr_valid = (uint64_t)entry.attr_timeout,
+					    .attr = protocol_attributes(&entry.attr) };
+	struct fuse_direntplus whole = { out, record->dirent };
+	whole.dirent.ino = entry.attr.st_ino;
+	whole.dirent.type = IFTODT(entry.attr.st_mode);
+	bool taken = call_amend(record, &whole, FUSE_NAME_OFFSET_DIRENTPLUS);
+	if (!taken)
+		inode_forget(inode, 1);
+	return taken;
+}
+
+/* Returns false if the reply has gone already. */
+static bool add_all_attributes(struct page *page)
+{
+	struct inode *parent = page->parent;
+	const struct fs *fs = parent->fs;
+	if (!page->used || !parent->store->known || parent->store->traits.automounts ||
+	    inodes_count(parent->fs) >= fs->listed_inodes_most)
+		return true;
+	bool open = true;
+	if (++parent->listers <= LISTERS_MOST) {
+		call_offer(page->bytes, page->used, clock_now() + ATTRIBUTES_NS);
+		for (size_t at = 0; open && at < page->used;) {
+			struct fuse_direntplus *record = (void *)(page->bytes + at);
+			at += FUSE_DIRENTPLUS_SIZE(record);
+			open = add_attributes(page, record);
+		}
+		open = call_withdraw();
+	}
+	parent->listers--;
+	return open;
 }
 
 static void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
@@ -109,15 +155,20 @@ static void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 	struct inode *inode = request_begin(request, node);
 	if (!inode)
 		return;
-	struct page page = {
-		.request = request,
-		.parent = inode,
-		.plus = plus,
-		.with_attributes = plus && inodes_count(inode->fs) < inode->fs->listed_inodes_most,
-		.size = min_u64(size, REPLY_BYTES_MAX),
-	};
+	struct page page = { .request = request,
+			     .parent = inode,
+			     .plus = plus,
+			     .size = min_u64(size, REPLY_BYTES_MAX) };
 	page.bytes = malloc(page.size);
-	int err = page.bytes ? fill(&page, handle_of(file), offset) : -ENOMEM;
+	struct descriptor *directory = NULL;
+	int err = page.bytes ? handle_plain(handle_of(file), &directory) : -ENOMEM;
+	if (!err) {
+		page.directory = directory->fd;
+		err = fill(&page, handle_of(file), offset);
+		if (!err && plus && !add_all_attributes(&page))
+			err = -EINTR;
+		descriptor_put(directory);
+	}
 	if (err)
 		reply_status(request, err);
 	else

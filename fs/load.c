@@ -13,54 +13,37 @@
 #define PACING_MOST (500 * MILLISECOND)
 enum { PACED_PAGES = 16, PACING_STEP_US = 200 };
 
-/* Gives the source's descriptor, or the one that it stands in for. A source of its own must not
- * take the descriptors' lock, whose holder may be waiting for this very load. */
-static int reach_store(const struct source *source, struct reached *out)
+static ssize_t read_store(const struct descriptor *file, void *buffer, size_t size, uint64_t offset)
 {
-	struct descriptor *descriptor = container_of(source, struct descriptor, source);
-	*out = (struct reached){ descriptor, descriptor->stands_in_for };
-	int err = out->held ? handle_for_reading(descriptor->stands_in_for, &out->descriptor) : 0;
-	if (err)
-		*out = (struct reached){ 0 };
-	return err;
-}
-
-static void leave_store(struct reached *store)
-{
-	if (store->held)
-		descriptor_put(store->descriptor);
-	*store = (struct reached){ 0 };
-}
-
-static ssize_t read_store(const struct source *source, void *buffer, size_t size, uint64_t offset)
-{
+	bool buffered = !(file->flags & O_DIRECT);
 	thread_will_sleep();
 	size = min_u64(size, INT64_MAX - offset);
 	size_t done = 0;
 	while (done < size) {
-		ssize_t got = pread(source->fd, (char *)buffer + done, size - done,
-				    (off_t)(offset + done));
+		ssize_t got =
+			pread(file->fd, (char *)buffer + done, size - done, (off_t)(offset + done));
 		if (got < 0 && errno == EINTR)
 			continue;
 		if (got < 0)
 			return -errno;
 		done += (size_t)got;
 		/* A direct read that stops within a page has met the end, and cannot go on. */
-		if (!got || (!source->buffered && done % PAGE_BYTES))
+		if (!got || (!buffered && done % PAGE_BYTES))
 			break;
 	}
-	if (source->buffered && done)
-		posix_fadvise(source->fd, (off_t)offset, (off_t)size, POSIX_FADV_DONTNEED);
+	if (buffered && done)
+		posix_fadvise(file->fd, (off_t)offset, (off_t)size, POSIX_FADV_DONTNEED);
 	return (ssize_t)done;
 }
 
 ssize_t load_backing(const struct source *source, void *buffer, size_t size, uint64_t offset)
 {
-	struct reached store;
-	ssize_t got = reach_store(source, &store);
-	if (!got)
-		got = read_store(&store.descriptor->source, buffer, size, offset);
-	leave_store(&store);
+	struct descriptor *file;
+	ssize_t got = handle_for_reading(source->handle, &file);
+	if (got)
+		return got;
+	got = read_store(file, buffer, size, offset);
+	descriptor_put(file);
 	return got;
 }
 
@@ -77,15 +60,16 @@ static void keep_pace(struct borrower *borrower)
 static int load_run(struct borrower *borrower, const struct source *source, struct load *load,
 		    unsigned first, unsigned count)
 {
-	int err = load->store.descriptor ? 0 : reach_store(source, &load->store);
+	struct descriptor *file = load->store;
+	int err = file ? 0 : handle_for_reading(source->handle, &file);
 	if (err)
 		return err;
+	load->store = file;
 	if (count >= PACED_PAGES)
 		keep_pace(borrower);
 	uint8_t *pages = load->fill.pages + first * PAGE_BYTES;
 	uint64_t offset = (load->fill.first + first) * PAGE_BYTES, began = clock_now();
-	ssize_t got =
-		read_store(&load->store.descriptor->source, pages, count * PAGE_BYTES, offset);
+	ssize_t got = read_store(file, pages, count * PAGE_BYTES, offset);
 	if (got < 0)
 		return (int)got;
 	if (got)
@@ -117,19 +101,21 @@ static int load_due(struct borrower *borrower, const struct source *source, stru
 /* What has been read may be put in a volume only if the file has not changed meanwhile. */
 static void confirm(struct load *load)
 {
-	const struct descriptor *read = load->store.descriptor;
+	struct descriptor *read = load->store;
 	const struct fill *fill = &load->fill;
 	if (read && sharing_puts(read->content))
-		sharing_confirm(read->content, read->source.fd, fill->first * PAGE_BYTES,
-				(fill->first + fill->count) * PAGE_BYTES);
-	leave_store(&load->store);
+		sharing_confirm(read->content, read->fd,
+				(struct span){ fill->first * PAGE_BYTES,
+					       (fill->first + fill->count) * PAGE_BYTES });
+	descriptor_put(read);
+	load->store = NULL;
 }
 
 int load_begin(struct borrower *borrower, const struct source *source, struct load *load,
 	       void *scratch)
 {
 	load->end = NO_END_SEEN;
-	load->store = (struct reached){ 0 };
+	load->store = NULL;
 	borrower_fetch(borrower, source->file, &load->fill, scratch);
 
 	int err = load_due(borrower, source, load);

@@ -1,5 +1,5 @@
 /* fs/load.h: fills a run of pages, from the pool where it can and from the backing file where it
- * must. Every source is a descriptor's (fs/descriptor.h), from a handle.
+ * must, which its handle opens if need be.
  * Threads: any; a load is one thread's. */
 #pragma once
 
@@ -9,11 +9,8 @@
 
 struct load {
 	struct fill fill;
-	uint64_t end; /* the offset at which the backing file ended, or NO_END_SEEN */
-	struct reached {
-		struct descriptor *descriptor;
-		bool held;
-	} store; /* what it has read from, until the stamp is confirmed */
+	uint64_t end;		  /* the offset at which the backing file ended, or NO_END_SEEN */
+	struct descriptor *store; /* what it has read from, in use until the stamp is confirmed */
 };
 
 /* Reads into an aligned buffer until it is full or the file ends: the bytes read, or -errno. */

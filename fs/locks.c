@@ -1,13 +1,15 @@
+/* Each file has a turn, which is held over its calls to the store. The graph lock is for all files,
+ * and never is. Holders and waiters change under both, so either will do to read them. */
 #include "fs/locks.h"
 
 #include <stdlib.h>
 #include <sys/file.h>
 
-#include "base/thread.h"
 #include "fs/holder.h"
-#include "fs/notifier.h"
 #include "fs/operations.h"
+#include "fs/pagecache.h"
 #include "fs/request.h"
+#include "fs/task.h"
 
 #define POLL_LEAST_NS MILLISECOND
 #define POLL_MOST_NS (50 * MILLISECOND)
@@ -19,18 +21,16 @@
 enum { DEADLOCK_STEPS_MOST = 64 };
 
 struct locks {
-	pthread_t thread;
-	struct bell bell;
-	pthread_mutex_t lock; /* also over every file's holders */
-	struct list waiters;
-	bool stopping;
+	struct fs *fs;
+	struct list files; /* that have waiters; under the graph lock */
+	atomic_bool stopping;
 };
 
 enum manner { TEST, TRY, WAIT };
 
 struct waiter {
-	struct parked parked; /* its link also serves the lists here */
-	struct locks *locks;
+	struct list link;
+	struct call call; /* once it is parked */
 	fuse_req_t request;
 	struct caller caller;
 	struct claim claim;
@@ -43,28 +43,34 @@ struct waiter {
 	struct flock found; /* by a test */
 };
 
-static struct waiter *waiter_at(struct list *link)
+static struct content *content_of(const struct waiter *waiter)
 {
-	return container_of(link, struct waiter, parked.link);
+	return waiter->claim.handle->inode->content;
 }
 
 static const struct holder *awaited_by(struct locks *locks, uint64_t owner)
 {
-	list_for_each (at, &locks->waiters) {
-		const struct waiter *waiter = waiter_at(at);
-		if (waiter->manner == WAIT && !waiter->claim.whole_file &&
-		    waiter->claim.owner == owner)
-			return holder_in_way(&waiter->claim, &(struct range){ 0 });
+	list_for_each (file, &locks->files) {
+		list_for_each (at, &container_of(file, struct content, locks.link)->locks.waiters) {
+			const struct waiter *waiter = container_of(at, struct waiter, link);
+			if (waiter->manner == WAIT && !waiter->claim.whole_file &&
+			    waiter->claim.owner == owner)
+				return holder_in_way(&waiter->claim, &(struct range){ 0 });
+		}
 	}
 	return NULL;
 }
 
-static bool would_deadlock(const struct waiter *waiter, const struct holder *holder)
+/* Under the graph lock. */
+static bool would_deadlock(struct locks *locks, const struct waiter *waiter)
 {
+	if (waiter->manner != WAIT || waiter->claim.whole_file)
+		return false;
+	const struct holder *holder = holder_in_way(&waiter->claim, &(struct range){ 0 });
 	for (int steps = 0; holder && steps < DEADLOCK_STEPS_MOST; steps++) {
 		if (holder->claim.owner == waiter->claim.owner)
 			return true;
-		holder = awaited_by(waiter->locks, holder->claim.owner);
+		holder = awaited_by(locks, holder->claim.owner);
 	}
 	return false;
 }
@@ -75,10 +81,8 @@ static bool meet_holder(struct waiter *waiter, const struct holder *holder, stru
 			uint64_t now)
 {
 	if (waiter->manner == WAIT) {
-		bool first = waiter->since == now;
 		waiter->due = NEVER;
-		waiter->result = -EDEADLK;
-		return first && !waiter->claim.whole_file && would_deadlock(waiter, holder);
+		return false;
 	}
 
 	const struct handle *handle = holder->claim.handle;
@@ -111,119 +115,185 @@ static bool attempt(struct waiter *waiter, uint64_t now)
 	return !waiter->waits_outside;
 }
 
-static void answer(struct parked *parked)
+/* ---- Granting ---- */
+
+static void retry_waiters(struct work *work);
+
+/* Under the graph lock. */
+static void start_retry(struct content *content)
 {
-	struct waiter *waiter = container_of(parked, struct waiter, parked);
-	if (waiter->manner == TEST && !waiter->result)
-		REPLY(lock, waiter->request, &waiter->found);
-	else
-		reply_status(waiter->request, waiter->result);
-	free(waiter);
+	if (list_empty(&content->locks.waiters) && !content->locks.retrying)
+		return;
+	content->locks.due = NEVER;
+	content->locks.again = true;
+	if (content->locks.retrying)
+		return;
+	content->locks.retrying = true;
+	inode_hold(content->inode);
+	workqueue_add(content->inode->fs->helpers, &content->locks.work, retry_waiters);
 }
 
-/* Clients that lock parts of a file write to it at the same time, and the stamp that follows our
- * writes then covers theirs. */
-static void doubt_record(const struct claim *claim)
+static void wake(struct content *content)
+{
+	pthread_mutex_t *graph = &content->inode->fs->lock_graph;
+	pthread_mutex_lock(graph);
+	start_retry(content);
+	pthread_mutex_unlock(graph);
+}
+
+static void end_turn(struct content *content)
+{
+	bool waiting = !list_empty(&content->locks.waiters);
+	pthread_mutex_unlock(&content->locks.turn);
+	if (waiting)
+		wake(content);
+}
+
+static void release_owner(const struct claim *claim)
 {
 	struct content *content = claim->handle->inode->content;
-	struct range range = claim->range;
-	bool open_ended = range.last == INT64_MAX;
-	if (!content->inode->remote || !content->written_bytes || range.first >= content->size ||
-	    (!range.first && open_ended))
-		return;
-	/* If it may overtake the read of the last page, it must remove that page too. */
-	content_invalidate(content, range.first,
-			   open_ended || content->telling.untold ? TO_THE_END : range.last + 1);
+	pthread_mutex_lock(&content->locks.turn);
+	struct holder *holder = holder_of(claim);
+	if (holder)
+		holder_release(holder);
+	end_turn(content);
 }
 
 /* A lock promises what the last holder wrote, wherever that holder was. */
+static void keep_promise(const struct waiter *waiter)
+{
+	struct content *content = content_of(waiter);
+	struct range range = waiter->claim.range;
+	struct span record = { range.first, range.last == INT64_MAX ? TO_THE_END : range.last + 1 };
+	if (!record.start && record.end == TO_THE_END)
+		record.end = 0;
+
+	struct descriptor *file = NULL;
+	struct sighting sighting;
+	int err = caller_assume(waiter->caller) ?: handle_whichever(waiter->claim.handle, &file);
+	if (!err) {
+		err = backing_look(file->fd, "", FROM_SERVER, &sighting);
+		descriptor_put(file);
+	}
+	/* With nothing cached, each read goes to the store, and meets the failure there. */
+	if (err || content_promise(content, &sighting, SEEN_AT_LOCK, record))
+		content_retract(content, WHOLE_FILE);
+}
+
 static void finish(struct waiter *waiter)
 {
 	if (waiter->manner == WAIT)
 		fuse_req_interrupt_func(waiter->request, NULL, NULL);
-	struct inode *inode = waiter->claim.handle->inode;
-	if (waiter->result || waiter->manner == TEST || waiter->claim.range.type == F_UNLCK ||
-	    !inode->fs->check_outside) {
-		answer(&waiter->parked);
-		return;
-	}
+	bool granted =
+		!waiter->result && waiter->manner != TEST && waiter->claim.range.type != F_UNLCK;
+	if (granted && content_of(waiter)->inode->fs->check_outside)
+		keep_promise(waiter);
 
-	struct descriptor *file;
-	struct sighting sighting;
-	int err = handle_whichever(waiter->claim.handle, &file);
-	if (!err) {
-		err = backing_look(file->source.fd, "", FROM_SERVER, &sighting);
-		descriptor_put(file);
-	}
-	if (err)
-		content_invalidate(inode->content, 0, TO_THE_END);
+	if (waiter->manner == TEST && !waiter->result)
+		REPLY(lock, waiter->request, &waiter->found);
 	else
-		content_observe(inode, &sighting, SEEN_AT_LOCK);
-	doubt_record(&waiter->claim);
-	notifier_after(inode->fs->notifier, inode->content, &waiter->parked);
+		reply_status(waiter->request, waiter->result);
+	/* Its process is dead, and may have closed the file already. */
+	if (granted && call_is_abandoned())
+		release_owner(&waiter->claim);
+}
+
+/* ---- Waiting ---- */
+
+static bool has_result(struct waiter *waiter, uint64_t now)
+{
+	bool stopping = content_of(waiter)->inode->fs->locks->stopping;
+	if (!stopping && !waiter->interrupted && !waiter->call.abandoned)
+		return attempt(waiter, now);
+	waiter->result = stopping ? -ENOTCONN : -EINTR;
+	return true;
 }
 
 /* Moves the waiters that have their results to `done`. Returns when to look again. */
-static uint64_t try_all(struct locks *locks, struct list *done)
+static uint64_t try_all(struct content *content, struct list *done)
 {
+	pthread_mutex_t *graph = &content->inode->fs->lock_graph;
 	uint64_t now = clock_now(), next = NEVER;
-	list_for_each (at, &locks->waiters) {
-		struct waiter *waiter = waiter_at(at);
-		if (locks->stopping || waiter->interrupted) {
-			waiter->result = locks->stopping ? -ENOTCONN : -EINTR;
-		} else if (!attempt(waiter, now)) {
+	pthread_mutex_lock(&content->locks.turn);
+	list_for_each (at, &content->locks.waiters) {
+		struct waiter *waiter = container_of(at, struct waiter, link);
+		if (!has_result(waiter, now)) {
 			next = min_u64(next, waiter->due);
 			continue;
 		}
+		pthread_mutex_lock(graph);
 		list_remove(at);
+		if (list_empty(&content->locks.waiters))
+			list_remove(&content->locks.link);
+		content->locks.again =
+			true; /* it may have weakened a lock that an earlier one met */
+		pthread_mutex_unlock(graph);
 		list_append(done, at);
 	}
-	/* A lock that was granted may have weakened one that an earlier waiter met. */
-	return list_empty(done) ? next : now;
+	pthread_mutex_unlock(&content->locks.turn);
+	return next;
 }
 
-static void *run(void *argument)
+static void retry_waiters(struct work *work)
 {
-	struct locks *locks = argument;
-	for (bool stopping = false; !stopping;) {
+	struct content *content = container_of(work, struct content, locks.work);
+	struct fs *fs = content->inode->fs;
+	uint64_t next = NEVER;
+	pthread_mutex_lock(&fs->lock_graph);
+	while (content->locks.again) {
+		content->locks.again = false;
+		pthread_mutex_unlock(&fs->lock_graph);
 		struct list done;
 		list_init(&done);
-		pthread_mutex_lock(&locks->lock);
-		stopping = locks->stopping;
-		uint64_t next = try_all(locks, &done);
-		pthread_mutex_unlock(&locks->lock);
-		list_for_each (at, &done)
-			finish(waiter_at(at));
-		if (!stopping)
-			bell_wait(&locks->bell, next);
+		next = try_all(content, &done);
+		list_for_each (at, &done) {
+			struct waiter *waiter = container_of(at, struct waiter, link);
+			call_set_current(&waiter->call);
+			finish(waiter);
+			call_set_current(NULL);
+			call_end(&waiter->call);
+			free(waiter);
+		}
+		pthread_mutex_lock(&fs->lock_graph);
 	}
-	return NULL;
+	content->locks.retrying = false;
+	content->locks.due = next;
+	pthread_mutex_unlock(&fs->lock_graph);
+	if (next != NEVER)
+		bell_ring(&fs->watcher_bell);
+	inode_put(content->inode);
 }
 
-int locks_start(struct locks **out)
+uint64_t locks_tend(struct locks *locks, uint64_t now)
+{
+	uint64_t next = NEVER;
+	pthread_mutex_lock(&locks->fs->lock_graph);
+	list_for_each (at, &locks->files) {
+		struct content *content = container_of(at, struct content, locks.link);
+		if (content->locks.due <= now)
+			start_retry(content);
+		next = min_u64(next, content->locks.due);
+	}
+	pthread_mutex_unlock(&locks->fs->lock_graph);
+	return next;
+}
+
+struct locks *locks_create(struct fs *fs)
 {
 	struct locks *locks = calloc(1, sizeof(*locks));
 	if (!locks)
-		return -ENOMEM;
-	pthread_mutex_init(&locks->lock, NULL);
-	list_init(&locks->waiters);
-	int err = thread_start(&locks->thread, "locks", run, locks);
-	if (err)
-		free(locks);
-	else
-		*out = locks;
-	return err;
+		return NULL;
+	locks->fs = fs;
+	list_init(&locks->files);
+	return locks;
 }
 
 void locks_stop(struct locks *locks)
 {
 	if (!locks)
 		return;
-	pthread_mutex_lock(&locks->lock);
 	locks->stopping = true;
-	pthread_mutex_unlock(&locks->lock);
-	bell_ring(&locks->bell);
-	pthread_join(locks->thread, NULL);
+	locks_tend(locks, NEVER);
 }
 
 void locks_destroy(struct locks *locks)
@@ -231,31 +301,50 @@ void locks_destroy(struct locks *locks)
 	free(locks);
 }
 
-static void unlock_and_wake(struct locks *locks)
+/* In the file's turn. Returns false, with a result, if it must not wait. */
+static bool park(struct waiter *waiter)
 {
-	bool waiting = !list_empty(&locks->waiters);
-	pthread_mutex_unlock(&locks->lock);
-	if (waiting)
-		bell_ring(&locks->bell);
+	struct content *content = content_of(waiter);
+	struct fs *fs = content->inode->fs;
+	pthread_mutex_lock(&fs->lock_graph);
+	waiter->result = fs->locks->stopping		     ? -ENOTCONN
+			 : would_deadlock(fs->locks, waiter) ? -EDEADLK
+							     : 0;
+	bool parks = !waiter->result;
+	if (parks) {
+		call_move(&waiter->call, call_current());
+		if (list_empty(&content->locks.waiters))
+			list_append(&fs->locks->files, &content->locks.link);
+		list_append(&content->locks.waiters, &waiter->link);
+	}
+	pthread_mutex_unlock(&fs->lock_graph);
+	return parks;
 }
+
+static void on_interrupt(fuse_req_t request, void *argument)
+{
+	(void)request;
+	struct waiter *waiter = argument;
+	waiter->interrupted = true;
+	wake(content_of(waiter));
+}
+
+/* ---- Releasing ---- */
 
 void locks_release_owner(struct handle *handle, uint64_t owner)
 {
-	struct locks *locks = handle->inode->fs->locks;
-	if (!handle->inode->content->holder_count)
+	struct content *content = handle->inode->content;
+	if (!content->locks.holder_count)
 		return;
 	thread_will_sleep();
-	pthread_mutex_lock(&locks->lock);
-	struct holder *holder = holder_of(&(struct claim){ .handle = handle, .owner = owner });
-	if (holder)
-		holder_release(holder);
-	unlock_and_wake(locks);
+	content_await_abandoned(content);
+	release_owner(&(struct claim){ .handle = handle, .owner = owner });
 }
 
 /* With a handle, only the locks that were taken through it. */
 static void release_holders(struct content *content, const struct handle *handle)
 {
-	list_for_each (at, &content->holders) {
+	list_for_each (at, &content->locks.holders) {
 		struct holder *holder = container_of(at, struct holder, link);
 		if (!handle || holder->claim.handle == handle)
 			holder_release(holder);
@@ -264,14 +353,14 @@ static void release_holders(struct content *content, const struct handle *handle
 
 void locks_release_handle(struct handle *handle)
 {
-	struct locks *locks = handle->inode->fs->locks;
 	struct content *content = handle->inode->content;
-	if (!content || !content->holder_count)
+	if (!content || !content->locks.holder_count)
 		return;
 	thread_will_sleep();
-	pthread_mutex_lock(&locks->lock);
+	content_await_abandoned(content);
+	pthread_mutex_lock(&content->locks.turn);
 	release_holders(content, handle);
-	unlock_and_wake(locks);
+	end_turn(content);
 }
 
 void locks_release_inode(struct inode *inode)
@@ -280,25 +369,39 @@ void locks_release_inode(struct inode *inode)
 		release_holders(inode->content, NULL);
 }
 
-/* Runs under a lock of libfuse's, so it takes none. */
-static void on_interrupt(fuse_req_t request, void *argument)
+static bool ends_write_lock(const struct claim *claim)
 {
-	(void)request;
-	struct waiter *waiter = argument;
-	waiter->interrupted = true;
-	bell_ring(&waiter->locks->bell);
+	struct content *content = claim->handle->inode->content;
+	struct range range = { claim->range.first, claim->range.last, F_RDLCK };
+	pthread_mutex_lock(&content->inode->fs->lock_graph);
+	const struct holder *holder = claim->range.type == F_WRLCK ? NULL : holder_of(claim);
+	bool ends = holder && ranges_conflict(&holder->ranges, range);
+	pthread_mutex_unlock(&content->inode->fs->lock_graph);
+	return ends;
 }
 
-/* The next holder may be on another client. Looking at the times sends our writes to the server. */
-static void publish_writes(struct handle *handle)
+/* The next holder may be on another client. Getting a mapping's pages out costs the cache, so it is
+ * done only for a process that has one. Looking at the times sends our writes to the server. */
+static void publish_writes(const struct claim *claim)
 {
+	struct inode *inode = claim->handle->inode;
+	struct fs *fs = inode->fs;
+	bool wrote = ends_write_lock(claim);
+	if (wrote && inode->content->mappers && fs->check_outside &&
+	    task_maps(caller_current().thread, fs->device,
+		      shown_number(fs, inode->key.device, inode->key.inode)))
+		pagecache_flush(inode->content,
+				(struct span){ claim->range.first, claim->range.last + 1 });
+
 	struct descriptor *file;
-	if (!handle->inode->remote || handle_whichever(handle, &file))
+	if ((!wrote && claim->range.type != F_UNLCK) || !inode_is_remote(inode) ||
+	    handle_whichever(claim->handle, &file))
 		return;
-	thread_will_sleep();
-	content_restamp(handle->inode->content, file->source.fd);
+	content_restamp(inode->content, file->fd);
 	descriptor_put(file);
 }
+
+/* ---- Requests ---- */
 
 /* Like Linux, flock gives up one kind of lock before it waits for the other. */
 static void give_up_other_kind(const struct claim *claim)
@@ -318,32 +421,27 @@ static void submit(fuse_req_t request, fuse_ino_t node, struct claim claim, enum
 		reply_status(request, -ENOLCK);
 		return;
 	}
-	struct locks *locks = inode->fs->locks;
-	*waiter = (struct waiter){ .parked.resume = answer,
-				   .locks = locks,
-				   .request = request,
-				   .caller = caller_current(),
-				   .claim = claim,
-				   .manner = manner };
+	*waiter = (struct waiter){
+		.request = request, .caller = caller_stored(), .claim = claim, .manner = manner
+	};
 	inode->fs->locks_used = true;
-	if (claim.range.type == F_UNLCK)
-		publish_writes(claim.handle);
+	if (manner != TEST)
+		publish_writes(&claim);
 	if (manner == WAIT)
 		fuse_req_interrupt_func(request, on_interrupt, waiter);
 
-	pthread_mutex_lock(&locks->lock);
+	struct content *content = inode->content;
+	pthread_mutex_lock(&content->locks.turn);
 	waiter->since = clock_now();
 	give_up_other_kind(&claim);
-	bool done = attempt(waiter, waiter->since);
-	if (!done && locks->stopping) {
-		waiter->result = -ENOTCONN;
-		done = true;
-	}
-	if (!done)
-		list_append(&locks->waiters, &waiter->parked.link);
-	unlock_and_wake(locks);
-	if (done)
+	bool done = attempt(waiter, waiter->since) || !park(waiter);
+	inode_hold(inode); /* once it is parked, a helper may end its call */
+	end_turn(content);
+	if (done) {
 		finish(waiter);
+		free(waiter);
+	}
+	inode_put(inode);
 }
 
 static struct claim claim_of(const struct fuse_file_info *file, const struct flock *lock)

@@ -1,16 +1,18 @@
-/* fs/locks.h: answers flock and fcntl locks. A request that must wait is parked, and one thread
- * tries all of them again: when a lock is released through the mount, and from time to time for
- * those that wait on someone outside it.
- * Threads: any. */
+/* fs/locks.h: answers flock and fcntl locks. A request that must wait is parked, and a helper tries
+ * a file's waiters again: when a lock on it is released through the mount, and from time to time
+ * for those that wait on someone outside it. Threads: any. */
 #pragma once
 
 #include "fs/handle.h"
 
 struct locks;
 
-int locks_start(struct locks **out);
-void locks_stop(struct locks *locks);	 /* fails the waiters, and joins; accepts NULL */
-void locks_destroy(struct locks *locks); /* after the loop has stopped; accepts NULL */
+struct locks *locks_create(struct fs *fs); /* NULL without memory */
+void locks_stop(struct locks *locks);	   /* has the waiters failed; accepts NULL */
+void locks_destroy(struct locks *locks);   /* once no other thread is left; accepts NULL */
+
+/* Starts the retries that are due, and returns when to come back. */
+uint64_t locks_tend(struct locks *locks, uint64_t now);
 
 /* A process has closed one of its descriptors for the file. */
 void locks_release_owner(struct handle *handle, uint64_t owner);

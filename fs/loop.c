@@ -12,6 +12,7 @@
 #include <linux/fuse.h>
 #include <malloc.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
@@ -25,7 +26,7 @@
 #include "fs/batch.h"
 
 enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4 };
-enum { OPCODE_NONE = 0, OPCODE_TMPFILE = 51, OPCODE_STATX = 52 };
+enum { EVENT_DEVICE, EVENT_OTHER };
 
 #define SLOW_NS (250 * MICROSECOND)
 #define CAUTION_NS (50 * MILLISECOND) /* after a slow request, no risks are taken for this long */
@@ -38,7 +39,9 @@ struct worker {
 	atomic_bool on_duty;
 	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
 	atomic_uint_least64_t at_risk_since; /* the same, if it stayed on duty */
+	atomic_uint receiving; /* odd while it may have a request that is not yet sorted */
 	unsigned handled;
+	bool sorted;  /* it has parked a request in place of receiving one */
 	bool crowded; /* when it last looked, another request was waiting */
 	struct batch *batch;
 	struct fuse_buf request;
@@ -46,7 +49,8 @@ struct worker {
 
 struct loop {
 	struct fuse_session *session;
-	int device, epoll, ended;
+	struct dispatch *dispatch;
+	int device, epoll, ended, woken;
 	unsigned on_duty_most; /* the programs that are waiting need processors too */
 	atomic_bool stopping;
 	atomic_bool polling; /* one worker at a time polls */
@@ -62,8 +66,14 @@ struct loop {
 	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
 	bool armed;
 	unsigned on_duty, idle;
-	struct worker workers[LOOP_THREADS_MAX];
+	atomic_uint workers_used; /* those beyond have never run */
+	unsigned workers_most;
+	struct worker workers[];
 };
+
+#define for_each_worker(at, loop) \
+	for (struct worker * (at) = (loop)->workers; \
+	     (at) < (loop)->workers + (loop)->workers_used; (at)++)
 
 static _Thread_local struct worker *this_worker;
 
@@ -112,6 +122,11 @@ void loop_resume(void)
 		resume_duty(this_worker);
 }
 
+void loop_wake(void)
+{
+	eventfd_write(this_worker->loop->woken, 1);
+}
+
 static bool has_backlog(const struct loop *loop)
 {
 	struct pollfd device = { .fd = loop->device, .events = POLLIN };
@@ -133,10 +148,26 @@ static void end_session(struct loop *loop)
 	bell_ring(&loop->foreman_bell);
 }
 
+static void await_receivers(struct loop *loop)
+{
+	for_each_worker (worker, loop)
+		for (unsigned seen = worker->receiving; seen % 2 && worker->receiving == seen;)
+			sched_yield();
+}
+
 static bool receive(struct worker *worker)
 {
 	struct loop *loop = worker->loop;
+	worker->receiving++;
 	int size = fuse_session_receive_buf(loop->session, &worker->request);
+	bool sorted = size > 0 && dispatch_sort_begin(loop->dispatch, &worker->request);
+	worker->receiving++;
+	if (sorted) {
+		await_receivers(loop);
+		dispatch_sort_end(loop->dispatch);
+		worker->sorted = true;
+		return false;
+	}
 	if (size == -ENOMEM)
 		usleep(1000);
 	else if (size <= 0 && size != -EAGAIN && size != -EINTR)
@@ -149,11 +180,11 @@ static bool poll_for_request(struct worker *worker)
 	struct loop *loop = worker->loop;
 	if (receive(worker))
 		return true;
-	if (atomic_exchange(&loop->polling, true))
+	if (worker->sorted || atomic_exchange(&loop->polling, true))
 		return false;
 	bool received = false;
 	uint64_t until = spin_begin(&loop->spin, clock_now());
-	while (!received && !loop->stopping && spin_again(until))
+	while (!received && !worker->sorted && !loop->stopping && spin_again(until))
 		received = receive(worker);
 	spin_end(&loop->spin, until, received);
 	loop->polling = false;
@@ -167,19 +198,6 @@ static bool is_quick(const struct fuse_buf *request)
 	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY ||
 	       header->opcode == FUSE_FLUSH || header->opcode == FUSE_RELEASE ||
 	       header->opcode == FUSE_RELEASEDIR;
-}
-
-static void adapt_to_libfuse(struct fuse_buf *request)
-{
-	struct fuse_in_header *header = request->mem;
-	/* Before 3.17 it does not know O_TMPFILE's request, which is laid out as a CREATE is. The
-	 * handler tells them apart by the flags. */
-	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
-		header->opcode = FUSE_CREATE;
-	/* 3.18 never answers this one if it was built on a libc without statx. It does refuse an
-	 * unknown request, and the kernel then uses GETATTR. */
-	if (header->opcode == OPCODE_STATX)
-		header->opcode = OPCODE_NONE;
 }
 
 static void prepare_to_block(struct worker *worker)
@@ -213,7 +231,7 @@ static bool serve_batch(struct worker *worker)
 	worker->crowded = followers;
 	if (batch_is_full(worker->batch))
 		call_for_help(worker->loop);
-	batch_run(worker->batch, worker->loop->session);
+	batch_run(worker->batch);
 	resume_duty(worker);
 	return in_hand;
 }
@@ -230,9 +248,26 @@ static void handle(struct worker *worker)
 		call_for_help(loop);
 	if (!is_quick(&worker->request))
 		prepare_to_block(worker);
-	adapt_to_libfuse(&worker->request);
-	fuse_session_process_buf(loop->session, &worker->request);
+	dispatch_serve(loop->dispatch, &worker->request);
 	resume_duty(worker);
+}
+
+/* Returns false once there is nothing to do. */
+static bool serve_next(struct worker *worker)
+{
+	struct dispatch *dispatch = worker->loop->dispatch;
+	worker->sorted = false;
+	struct parked *parked = dispatch_next(dispatch);
+	if (parked) {
+		leave_duty(worker); /* or a long queue would keep it from the device */
+		dispatch_resume(dispatch, parked);
+		resume_duty(worker);
+		return true;
+	}
+	if (!poll_for_request(worker))
+		return worker->sorted;
+	handle(worker);
+	return true;
 }
 
 /* Returns false if the worker is not needed any more. It is counted as idle on entry. */
@@ -247,7 +282,7 @@ static bool sleep_until_needed(struct worker *worker)
 		if (leaves && !--loop->idle)
 			bell_ring(&loop->foreman_bell);
 		if (ready > 0) {
-			loop->armed = false;
+			loop->armed &= event.data.u32 != EVENT_DEVICE;
 			loop->on_duty++;
 			worker->on_duty = true;
 		}
@@ -265,8 +300,8 @@ static void *work(void *argument)
 	this_worker = worker;
 	thread_on_sleep(leave_duty, worker);
 	while (sleep_until_needed(worker) && !loop->stopping) {
-		while (!loop->stopping && poll_for_request(worker))
-			handle(worker);
+		while (!loop->stopping && serve_next(worker)) {
+		}
 		pthread_mutex_lock(&loop->lock);
 		loop->idle++;
 		pthread_mutex_unlock(&loop->lock);
@@ -274,6 +309,8 @@ static void *work(void *argument)
 	}
 	free(worker->request.mem);
 	batch_destroy(worker->batch);
+	worker->request = (struct fuse_buf){ 0 };
+	worker->batch = NULL;
 
 	pthread_mutex_lock(&loop->lock);
 	worker->state = WORKER_DONE;
@@ -288,7 +325,7 @@ static int staff(struct loop *loop)
 	struct worker *vacant = NULL;
 	bool any_left = false;
 	pthread_mutex_lock(&loop->lock);
-	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
+	for_each_worker (at, loop) {
 		if (at->state == WORKER_DONE) {
 			pthread_join(at->thread, NULL);
 			at->state = WORKER_NONE;
@@ -297,8 +334,11 @@ static int staff(struct loop *loop)
 		if (at->state == WORKER_NONE && !vacant && !loop->idle)
 			vacant = at;
 	}
+	if (!vacant && !loop->idle && loop->workers_used < loop->workers_most)
+		vacant = &loop->workers[loop->workers_used++];
 	if (vacant) {
-		*vacant = (struct worker){ .loop = loop, .state = WORKER_RUNNING };
+		vacant->loop = loop;
+		vacant->state = WORKER_RUNNING;
 		loop->idle++;
 	}
 	pthread_mutex_unlock(&loop->lock);
@@ -321,7 +361,7 @@ static uint64_t watch(struct loop *loop, uint64_t now)
 	/* Cleared first, so that a worker whose risk is missed here rings. */
 	if (!atomic_exchange(&loop->risk_taken, false))
 		loop->watching = false;
-	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
+	for_each_worker (at, loop) {
 		uint64_t since = at->at_risk_since;
 		if (!since || !at->on_duty)
 			continue;
@@ -349,9 +389,12 @@ static int prepare(struct loop *loop)
 {
 	loop->epoll = epoll_create1(EPOLL_CLOEXEC);
 	loop->ended = eventfd(0, EFD_CLOEXEC);
-	struct epoll_event device = { .events = EPOLLIN | EPOLLONESHOT },
-			   end = { .events = EPOLLIN };
-	if (loop->epoll < 0 || loop->ended < 0 ||
+	loop->woken = eventfd(0, EFD_CLOEXEC);
+	struct epoll_event device = { EPOLLIN | EPOLLONESHOT, { .u32 = EVENT_DEVICE } },
+			   end = { EPOLLIN, { .u32 = EVENT_OTHER } },
+			   wake = { EPOLLIN | EPOLLET, { .u32 = EVENT_OTHER } };
+	if (loop->epoll < 0 || loop->ended < 0 || loop->woken < 0 ||
+	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->woken, &wake) ||
 	    fcntl(loop->device, F_SETFL, fcntl(loop->device, F_GETFL) | O_NONBLOCK) ||
 	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->device, &device) ||
 	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->ended, &end))
@@ -363,12 +406,15 @@ static int prepare(struct loop *loop)
 	return err;
 }
 
-int loop_start(struct fuse_session *session, struct loop **out, struct error *why)
+int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned threads,
+	       struct loop **out, struct error *why)
 {
-	struct loop *loop = calloc(1, sizeof(*loop));
+	struct loop *loop = calloc(1, sizeof(*loop) + threads * sizeof(struct worker));
 	if (!loop)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	loop->session = session;
+	loop->dispatch = dispatch;
+	loop->workers_most = threads;
 	loop->device = fuse_session_fd(session);
 	loop->on_duty_most = (thread_processors() + 1) / 2;
 	thread_init_lock(&loop->lock);
@@ -390,6 +436,11 @@ int loop_ended_fd(const struct loop *loop)
 	return loop->ended;
 }
 
+bool loop_has_ended(const struct loop *loop)
+{
+	return loop->stopping;
+}
+
 void loop_stop(struct loop *loop)
 {
 	if (!loop)
@@ -397,7 +448,7 @@ void loop_stop(struct loop *loop)
 	end_session(loop);
 	if (loop->has_foreman)
 		pthread_join(loop->foreman, NULL);
-	for (struct worker *at = loop->workers; at < loop->workers + LOOP_THREADS_MAX; at++) {
+	for_each_worker (at, loop) {
 		pthread_mutex_lock(&loop->lock);
 		bool exists = at->state != WORKER_NONE;
 		pthread_mutex_unlock(&loop->lock);
@@ -408,6 +459,8 @@ void loop_stop(struct loop *loop)
 		close(loop->epoll);
 	if (loop->ended >= 0)
 		close(loop->ended);
+	if (loop->woken >= 0)
+		close(loop->woken);
 	pthread_mutex_destroy(&loop->lock);
 	free(loop);
 }

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <fuse.h>
+#include <limits.h>
+#include <mntent.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -13,6 +15,7 @@
 #include "base/log.h"
 #include "base/util.h"
 #include "fs/cover.h"
+#include "fs/fuseblk.h"
 #include "fs/leaks.h"
 
 static bool is_lendfs(dev_t device)
@@ -25,10 +28,16 @@ static bool is_lendfs(dev_t device)
 	bool found = false;
 	char *line = NULL;
 	for (size_t room = 0; !found && getline(&line, &room, table) > 0;)
-		found = strstr(line, number) && strstr(line, " - fuse.lendfs ");
+		found = strstr(line, number) && cover_line_is_lendfs(line);
 	free(line);
 	fclose(table);
 	return found;
+}
+
+bool mount_is_lendfs(int fd)
+{
+	struct mount_identity mount = { 0 };
+	return !cover_identify(fd, &mount) && is_lendfs(mount.device);
 }
 
 static bool is_in_lendfs(const char *path)
@@ -76,6 +85,38 @@ static bool is_below(const char *path, const char *directory)
 	return !strncmp(path, directory, length) && path[length] == '/' && path[length + 1];
 }
 
+bool mount_is_within(const char *path, const char *directory)
+{
+	return !strcmp(path, directory) || is_below(path, directory);
+}
+
+/* An automounter mounts by path, which would lead it into the very lookup that waits for it. A
+ * direct map at the mount point is no trouble, since it has fired and is being kept busy. */
+static int check_automounts(const struct fs_options *options, struct error *why)
+{
+	FILE *table = setmntent("/proc/self/mounts", "re");
+	if (!table)
+		return 0;
+	char line[4 * PATH_MAX], map[PATH_MAX] = "";
+	for (struct mntent entry; getmntent_r(table, &entry, line, sizeof(line));) {
+		if (!mount_is_within(entry.mnt_dir, options->mountpoint) ||
+		    !mount_is_within(entry.mnt_dir, options->source))
+			continue;
+		bool top = !strcmp(entry.mnt_dir, options->source);
+		if (!strcmp(entry.mnt_type, "autofs") && (!*map || !top))
+			snprintf(map, sizeof(map), "%s", entry.mnt_dir);
+		else if (top && !strcmp(map, entry.mnt_dir))
+			*map = '\0';
+	}
+	endmntent(table);
+	if (!*map)
+		return 0;
+	return error_set(why, -EDEADLK,
+			 "cannot cover the automount point %s, which its automounter must reach.\n"
+			 "Show it at a second path: mkdir %s.cached && lendfs %s %s.cached",
+			 map, options->mountpoint, options->source, options->mountpoint);
+}
+
 int mount_open_source(const struct fs_options *options, struct error *why)
 {
 	int err = check_directory(options->source, why);
@@ -97,7 +138,10 @@ int mount_open_source(const struct fs_options *options, struct error *why)
 	if (source < 0)
 		return error_set(why, -errno, "cannot open %s: %m.\nCheck its permissions.",
 				 options->source);
-	return source;
+	err = check_automounts(options, why);
+	if (err)
+		close(source);
+	return err ? err : source;
 }
 
 /* Cuts at the next comma that is not between double quotes, as in context="a,b". */
@@ -172,13 +216,29 @@ static int open_channel(const char *mountpoint, const char *list)
 	return connection;
 }
 
-int mount_attach(const struct fs_options *options, int source, dev_t *device, struct error *why)
+static unsigned long flags_of(const struct fs_options *options, int source)
+{
+	struct statvfs store = { 0 };
+	fstatvfs(source, &store);
+	unsigned long flags = store.f_flag | (geteuid() ? ST_NOSUID | ST_NODEV : 0);
+	const struct mntent given = { .mnt_opts = (char *)(options->mount_options ?: "") };
+	return flags | (hasmntopt(&given, "nosuid") ? ST_NOSUID : 0) |
+	       (hasmntopt(&given, "nodev") ? ST_NODEV : 0) |
+	       (hasmntopt(&given, "noexec") ? ST_NOEXEC : 0);
+}
+
+int mount_attach(const struct fs_options *options, int source, struct mounted *out,
+		 struct error *why)
 {
 	char *list = NULL;
 	int err = list_options(options, source, &list, why);
 	if (!err)
 		err = check_device(why);
-	int connection = err ? err : open_channel(options->mountpoint, list);
+	out->flags = flags_of(options, source);
+	int connection = err ? err : fuseblk_mount(options->mountpoint, list);
+	out->on_block_device = connection >= 0;
+	if (!err && connection < 0)
+		connection = open_channel(options->mountpoint, list);
 	free(list);
 	if (err)
 		return err;
@@ -194,7 +254,7 @@ int mount_attach(const struct fs_options *options, int source, dev_t *device, st
 	fcntl(connection, F_SETFD, FD_CLOEXEC);
 	struct mount_identity mount = { 0 };
 	err = cover_identify_path(options->mountpoint, &mount);
-	*device = mount.device;
+	out->device = mount.device;
 	if (!err)
 		return connection;
 	close(connection);
@@ -211,7 +271,7 @@ static bool is_still_ours(int held, dev_t device, int connection)
 	if (cover_identify(held, &present) || present.device != device)
 		return false;
 	struct pollfd state = { .fd = connection };
-	return poll(&state, 1, 0) <= 0 || cover_is_dead(held);
+	return (connection >= 0 && poll(&state, 1, 0) <= 0) || cover_is_dead(held);
 }
 
 void mount_detach(const char *mountpoint, dev_t device, int connection)

@@ -7,9 +7,10 @@
 #include "base/thread.h"
 #include "fs/cleaner.h"
 #include "fs/operations.h"
+#include "fs/pagecache.h"
 #include "fs/reach.h"
 #include "fs/request.h"
-#include "fs/second_try.h"
+#include "fs/retry.h"
 
 #define GHOST_PAUSE_NS (10 * MILLISECOND)
 enum { GHOST_PAUSES = 50 };
@@ -36,7 +37,7 @@ static void reply_entry(fuse_req_t request, int err, struct inode *inode,
 		inode_forget(inode, 1);
 }
 
-/* The second try of an open must not fail, so its file is held against being replaced again. */
+/* The retry of an open must not fail, so its file is held against being replaced again. */
 static int find_and_anchor(struct inode *parent, int directory, const char *name,
 			   struct inode **inode, struct fuse_entry_param *entry)
 {
@@ -49,9 +50,11 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 		inode_name_missing(parent, name, moves);
 	if (err)
 		return err;
-	err = entry_adopt(parent, name, found->source.fd, inode, &sighting);
+	err = backing_is_mount_point(found->fd, parent->key.device)
+		      ? -EAGAIN
+		      : entry_adopt(parent, name, found->fd, inode, &sighting);
 	if (!err) {
-		entry_describe(*inode, &sighting, entry);
+		entry_describe(*inode, &sighting, AWAIT_PAGES, entry);
 		if (S_ISREG((*inode)->type))
 			descriptor_keep(found, &(*inode)->lease, RANK_SPARE);
 	}
@@ -59,42 +62,72 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 	return err;
 }
 
-static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
+static int look_up(struct inode *parent, const char *name, struct inode **inode,
+		   struct fuse_entry_param *entry)
 {
 	struct descriptor *directory;
-	struct inode *parent = begin_in(request, node, &directory), *inode = NULL;
-	if (!parent)
-		return;
+	int err = reach_inode(parent, &directory);
+	if (err)
+		return err;
 
 	struct fs *fs = parent->fs;
-	struct fuse_entry_param entry;
 	pid_t thread = caller_current().thread;
-	int err = -EAGAIN;
-	if (!parent->remote && second_try_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
-		err = find_and_anchor(parent, directory->source.fd, name, &inode, &entry);
+	err = -EAGAIN;
+	if (!inode_is_remote(parent) && !parent->store->traits.automounts &&
+	    retry_is_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
+		err = find_and_anchor(parent, directory->fd, name, inode, entry);
 	if (err && err != -ENOENT) /* a file that appeared just now would have no anchor */
-		err = entry_find(parent, directory->source.fd, name, &inode, &entry);
+		err = entry_find(parent, directory->fd, name, inode, entry);
 	if (err)
-		second_try_missed(fs, thread);
+		retry_missed(fs, thread);
 	else
-		second_try_found(fs, thread, entry.ino);
+		retry_found(fs, thread, entry->ino);
 	if (!err)
 		fresh_name_note(parent);
 	descriptor_put(directory);
+	return err;
+}
 
+/* Keeps a name that has not been shown to be gone: see fs/retry.h. The kernel ignores the
+ * attributes, and must ask for them before it does anything with the file. */
+static bool put_off_refusal(fuse_req_t request, struct inode *parent, const char *name, int err)
+{
+	if (err == -ENOENT || err == -ENOTDIR || err == -ESTALE || err == -ELOOP || err == -ENOMEM)
+		return false;
+	struct inode *inode = inode_find_named(parent, name);
+	bool kept =
+		inode && pagecache_expire_attributes(inode) && retry_put_off_refusal(inode, err);
+	if (kept) {
+		struct fuse_entry_param entry = { .ino = inode_node(inode),
+						  .attr.st_mode = inode->type };
+		inode_remember(inode);
+		reply_entry(request, 0, inode, &entry);
+	}
+	inode_put(inode);
+	return kept;
+}
+
+static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
+{
+	struct inode *parent, *inode = NULL;
+	struct fuse_entry_param entry;
+	int err = request_prepare(request, node, &parent) ?: look_up(parent, name, &inode, &entry);
+	if (err && parent && put_off_refusal(request, parent, name, err))
+		return;
 	/* An open of a name that the kernel remembers as missing never gets here. */
-	if (err == -ENOENT && !fs->check_outside)
+	if (err == -ENOENT && parent && !parent->fs->check_outside)
 		REPLY(entry, request,
-		      &(struct fuse_entry_param){ .entry_timeout = trust_seconds(fs) });
+		      &(struct fuse_entry_param){ .entry_timeout = trust_seconds(parent->fs) });
 	else
 		reply_entry(request, err, inode, &entry);
 }
 
 static void forget(struct fs *fs, fuse_ino_t node, uint64_t lookups)
 {
-	struct inode *inode = inode_of_node(fs, node);
+	struct inode *inode = inode_hold_node(fs, node);
 	if (inode)
 		inode_forget(inode, lookups);
+	inode_put(inode);
 }
 
 static void on_forget(fuse_req_t request, fuse_ino_t node, uint64_t lookups)
@@ -117,9 +150,10 @@ static void finish_making(fuse_req_t request, struct inode *parent, struct descr
 	struct inode *inode = NULL;
 	struct fuse_entry_param entry;
 	if (!err)
-		err = entry_find(parent, directory->source.fd, name, &inode, &entry);
+		err = entry_find(parent, directory->fd, name, &inode, &entry);
 	descriptor_put(directory);
 	reply_entry(request, err, inode, &entry);
+	entry_changed(parent, name);
 }
 
 static void on_mknod(fuse_req_t request, fuse_ino_t node, const char *name, mode_t mode,
@@ -132,7 +166,7 @@ static void on_mknod(fuse_req_t request, fuse_ino_t node, const char *name, mode
 	if (mode & S_ISGID)
 		caller_complete();
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
-	int err = AS_CALLER(mknodat(directory->source.fd, name, mode, device));
+	int err = AS_CALLER(mknodat(directory->fd, name, mode, device));
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -143,7 +177,7 @@ static void on_mkdir(fuse_req_t request, fuse_ino_t node, const char *name, mode
 	if (!parent)
 		return;
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
-	int err = AS_CALLER(mkdirat(directory->source.fd, name, mode));
+	int err = AS_CALLER(mkdirat(directory->fd, name, mode));
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -153,7 +187,7 @@ static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t node, 
 	struct inode *parent = begin_in(request, node, &directory);
 	if (!parent)
 		return;
-	int err = AS_CALLER(symlinkat(target, directory->source.fd, name));
+	int err = AS_CALLER(symlinkat(target, directory->fd, name));
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -165,9 +199,9 @@ static int link_inode(struct inode *inode, int directory, const char *name)
 		return err;
 
 	struct change change;
-	err = change_begin(&change, inode, file->source.fd, NULL);
+	err = change_begin(&change, inode, file->fd, NULL, false);
 	if (!err) {
-		struct fd_path path = backing_path(file->source.fd);
+		struct fd_path path = backing_path(file->fd);
 		err = AS_CALLER(linkat(AT_FDCWD, path.text, directory, name, AT_SYMLINK_FOLLOW));
 		change_end(&change, &(struct sighting){ 0 });
 	}
@@ -177,12 +211,13 @@ static int link_inode(struct inode *inode, int directory, const char *name)
 
 static void on_link(fuse_req_t request, fuse_ino_t node, fuse_ino_t parent_node, const char *name)
 {
+	(void)node;
 	struct descriptor *directory;
 	struct inode *parent = begin_in(request, parent_node, &directory);
 	if (!parent)
 		return;
-	struct inode *inode = inode_of_node(parent->fs, node);
-	int err = inode ? link_inode(inode, directory->source.fd, name) : -ESTALE;
+	struct inode *inode = call_current()->other;
+	int err = inode ? link_inode(inode, directory->fd, name) : -ESTALE;
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -192,7 +227,7 @@ static void on_readlink(fuse_req_t request, fuse_ino_t node)
 	if (!begin_in(request, node, &link))
 		return;
 	char target[PATH_MAX + 1];
-	ssize_t length = AS_CALLER(readlinkat(link->source.fd, "", target, PATH_MAX));
+	ssize_t length = AS_CALLER(readlinkat(link->fd, "", target, PATH_MAX));
 	descriptor_put(link);
 	if (length < 0) {
 		reply_status(request, (int)length);
@@ -214,14 +249,14 @@ struct departure {
 static void anchor(struct departure *departure, struct inode *parent, bool removed)
 {
 	struct inode *inode = departure->inode;
-	if (!removed || !inode->remote || S_ISDIR(inode->type) || inode_is_open(inode)) {
+	if (!removed || !inode_is_remote(inode) || S_ISDIR(inode->type) || inode_is_open(inode)) {
 		/* Without room, open files are left to the descriptors that they have. */
 		descriptor_keep(departure->descriptor, &inode->anchor, RANK_KEPT);
-		parent->haunted |= removed && inode->remote;
+		parent->haunted |= removed && inode_is_remote(inode);
 		return;
 	}
 	/* NFS would keep a file that we hold under a hidden name. The cleaner may be holding it. */
-	parent->haunted |= inode->content && inode->content->dirty.rounds;
+	parent->haunted |= inode->content && inode->content->dirty.held;
 	descriptor_put(departure->descriptor);
 	departure->descriptor = NULL;
 	departure->change.fd = -1;
@@ -237,8 +272,8 @@ static int depart(struct departure *departure, struct inode *parent, int directo
 		return err == -ENOMEM || err == -ENFILE ? err : 0;
 
 	struct sighting sighting;
-	int fd = departure->descriptor->source.fd;
-	if (!backing_look(fd, "", AS_CACHED, &sighting))
+	int fd = departure->descriptor->fd;
+	if (!backing_look(fd, "", inode_is_remote(parent) ? AS_CACHED : FROM_CACHE, &sighting))
 		departure->inode = inode_find(parent->fs, &sighting.key);
 	if (!departure->inode) {
 		descriptor_put(departure->descriptor);
@@ -248,7 +283,7 @@ static int depart(struct departure *departure, struct inode *parent, int directo
 	departure->last_link = removed && sighting.attributes.st_nlink == 1;
 	/* An NFS client's cached attributes would not show a change that ours is about to hide. */
 	err = change_begin(&departure->change, departure->inode, fd,
-			   departure->inode->remote ? NULL : &sighting);
+			   inode_is_remote(departure->inode) ? NULL : &sighting, false);
 	anchor(departure, parent, removed);
 	return err;
 }
@@ -258,10 +293,10 @@ static void restamp_by_name(struct content *content)
 {
 	struct descriptor *file;
 	if (reach_inode(content->inode, &file)) {
-		content_invalidate(content, 0, TO_THE_END);
+		content_invalidate(content, WHOLE_FILE);
 		return;
 	}
-	content_restamp(content, file->source.fd);
+	content_restamp(content, file->fd);
 	descriptor_put(file);
 }
 
@@ -317,14 +352,15 @@ static void remove_name(fuse_req_t request, fuse_ino_t node, const char *name, i
 		return;
 
 	struct departure victim;
-	int err = depart(&victim, parent, directory->source.fd, name, true);
+	int err = depart(&victim, parent, directory->fd, name, true);
 	if (!err)
-		err = remove_entry(victim.inode, directory->source.fd, name, flags);
+		err = remove_entry(victim.inode, directory->fd, name, flags);
 	if (!err)
 		inode_rename(parent, name, NULL);
 	arrive(&victim, !err);
 	descriptor_put(directory);
 	reply_status(request, err);
+	entry_changed(parent, name);
 }
 
 static void on_unlink(fuse_req_t request, fuse_ino_t node, const char *name)
@@ -345,7 +381,7 @@ struct entry {
 
 static int rename_entry(const struct entry *from, const struct entry *to, unsigned flags)
 {
-	int from_fd = from->directory->source.fd, to_fd = to->directory->source.fd;
+	int from_fd = from->directory->fd, to_fd = to->directory->fd;
 	bool exchange = flags & RENAME_EXCHANGE;
 	struct departure moved, displaced = { 0 };
 	int err = depart(&moved, from->parent, from_fd, from->name, false);
@@ -369,7 +405,7 @@ static void on_rename(fuse_req_t request, fuse_ino_t from_node, const char *from
 	from.parent = begin_in(request, from_node, &from.directory);
 	if (!from.parent)
 		return;
-	to.parent = inode_of_node(from.parent->fs, to_node);
+	to.parent = to_node == FUSE_ROOT_ID ? from.parent->fs->inodes.root : call_current()->other;
 	int err = to.parent ? reach_inode(to.parent, &to.directory) : -ESTALE;
 	if (!err) {
 		err = strlen(to_name) > NAME_BYTES_MAX ? -ENAMETOOLONG
@@ -378,6 +414,9 @@ static void on_rename(fuse_req_t request, fuse_ino_t from_node, const char *from
 	}
 	descriptor_put(from.directory);
 	reply_status(request, err);
+	entry_changed(from.parent, from_name);
+	if (to.parent)
+		entry_changed(to.parent, to_name);
 }
 
 void add_namespace_operations(struct fuse_lowlevel_ops *operations)

@@ -8,14 +8,11 @@
 
 #include "fs/state.h"
 
-enum { STORES_MOST = 64, VOLUME_NAME_BYTES = 64 };
+enum { VOLUME_NAME_BYTES = 64 };
 
 struct naming {
 	char name[VOLUME_NAME_BYTES]; /* padded with zeros */
 	EVP_MD *sha256;
-	pthread_mutex_t lock; /* for adding a store */
-	atomic_uint store_count;
-	struct store stores[STORES_MOST]; /* the root's is first */
 };
 
 /* What an identity is the digest of. Nodes of all releases must agree on it. Numbers are
@@ -29,66 +26,29 @@ struct description {
 	char path[PATH_MAX];
 };
 
-struct naming *naming_create(const char *name, const struct sighting *root, int fd)
+struct naming *naming_create(const char *name)
 {
 	struct naming *naming = calloc(1, sizeof(*naming));
 	if (!naming)
 		return NULL;
 	snprintf(naming->name, sizeof(naming->name), "%s", name);
-	pthread_mutex_init(&naming->lock, NULL);
 	naming->sha256 = EVP_MD_fetch(NULL, "SHA256", NULL);
-	if (!naming->sha256) {
-		naming_destroy(naming);
-		return NULL;
-	}
-	naming_meet(naming, &root->key, fd);
-	naming_observe(naming, root);
-	return naming;
+	if (naming->sha256)
+		return naming;
+	free(naming);
+	return NULL;
 }
 
 void naming_destroy(struct naming *naming)
 {
-	if (!naming)
-		return;
-	EVP_MD_free(naming->sha256);
-	pthread_mutex_destroy(&naming->lock);
+	if (naming)
+		EVP_MD_free(naming->sha256);
 	free(naming);
 }
 
-struct store *naming_store(struct naming *naming, const struct file_key *key)
+static struct origin origin_of(const struct inode *inode)
 {
-	for (unsigned i = 0, count = naming->store_count; i < count; i++)
-		if (naming->stores[i].device == key->device)
-			return &naming->stores[i];
-	return NULL;
-}
-
-void naming_meet(struct naming *naming, const struct file_key *key, int fd)
-{
-	if (naming_store(naming, key) || naming->store_count == STORES_MOST)
-		return;
-	struct backing_traits traits = backing_traits(fd);
-	pthread_mutex_lock(&naming->lock);
-	if (!naming_store(naming, key) && naming->store_count < STORES_MOST) {
-		struct store *store = &naming->stores[naming->store_count];
-		store->device = key->device;
-		store->traits = traits;
-		store->clock.many = traits.clients_stamp;
-		naming->store_count++;
-	}
-	pthread_mutex_unlock(&naming->lock);
-}
-
-void naming_observe(struct naming *naming, const struct sighting *sighting)
-{
-	struct store *store = naming_store(naming, &sighting->key);
-	if (store)
-		settling_learn(&store->clock, clock_nanoseconds(sighting->attributes.st_ctim),
-			       clock_now(), clock_today());
-}
-
-static struct origin origin_of(const struct store *store, const struct inode *inode)
-{
+	const struct store *store = inode->store;
 	bool birth_travels = inode->has_birth_time || !store->traits.remote || store->traits.nfs;
 	return (struct origin){ htole64(store->traits.id), htole64(inode->key.inode),
 				htole64(birth_travels ? inode->key.birth : 0) };
@@ -97,13 +57,13 @@ static struct origin origin_of(const struct store *store, const struct inode *in
 bool naming_identify(struct naming *naming, struct inode *inode, const struct file_stamp *stamp,
 		     bool linked, struct file_identity *out)
 {
-	const struct store *store = naming_store(naming, &inode->key);
-	if (!store || store->traits.image)
+	const struct inode *root = inode->fs->inodes.root;
+	if (!root->store->known || !inode->store->known || inode->store->traits.image)
 		return false;
 	struct description it;
 	memcpy(it.volume, naming->name, sizeof(it.volume));
-	it.root = origin_of(&naming->stores[0], inode->fs->inodes.root);
-	it.file = origin_of(store, inode);
+	it.root = origin_of(root);
+	it.file = origin_of(inode);
 	it.size = htole64(stamp->size);
 	it.mtime_ns = htole64(stamp->mtime_ns);
 	it.ctime_ns = htole64(stamp->ctime_ns);

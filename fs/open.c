@@ -5,13 +5,11 @@
 #include "base/thread.h"
 #include "fs/breadth.h"
 #include "fs/handle.h"
+#include "fs/holes.h"
 #include "fs/locks.h"
-#include "fs/naming.h"
-#include "fs/notifier.h"
 #include "fs/operations.h"
 #include "fs/reach.h"
 #include "fs/request.h"
-#include "fs/second_try.h"
 #include "fs/sharing.h"
 
 enum {
@@ -22,40 +20,23 @@ enum {
 	SMALL_FILE_BYTES = 256 * 1024,
 };
 
-/* A reply that may have to wait until the kernel's stale pages are gone. */
-struct opening {
-	struct parked parked;
-	fuse_req_t request;
-	struct handle *handle;
-	struct fuse_file_info file;
-	struct fuse_entry_param entry; /* of a file just created */
-	bool send_back, drops_pages;
-};
-
-static void refuse(fuse_req_t request, fuse_ino_t node, int err, bool second_try)
+/* The kernel would split an append at a page's end, and another node's could land in between. */
+static bool only_appends(int asked)
 {
-	if (err == -ESTALE && !second_try)
-		second_try_expect(fuse_req_userdata(request), request_caller(request).thread, node);
-	reply_status(request, err);
+	return (asked & (O_ACCMODE | O_APPEND)) == (O_WRONLY | O_APPEND);
 }
 
-static void answer(struct parked *parked)
+static int backing_flags(int asked)
 {
-	struct opening *opening = container_of(parked, struct opening, parked);
-	struct inode *inode = opening->handle->inode;
-	if (opening->send_back) {
-		fuse_ino_t node = inode_node(inode);
-		content_send_back(inode->content, request_caller(opening->request).thread);
-		handle_close(opening->handle);
-		refuse(opening->request, node, -ESTALE, false);
-	} else if (!opening->entry.ino) {
-		if (REPLY(open, opening->request, &opening->file))
-			handle_close(opening->handle);
-	} else if (REPLY(create, opening->request, &opening->entry, &opening->file)) {
-		handle_close(opening->handle);
-		inode_forget(inode, 1);
-	}
-	free(opening);
+	return (asked & PASSED_FLAGS) | (only_appends(asked) ? O_APPEND : 0);
+}
+
+static void refuse(fuse_req_t request, fuse_ino_t node, int err, bool retried)
+{
+	if (err == -ESTALE && !retried &&
+	    !retry_expect(fuse_req_userdata(request), request_caller(request).thread, node))
+		err = -ENOMEM;
+	reply_status(request, err);
 }
 
 /* FLUSH doubles the cost of opening a cached file, and a reader needs it only to release its
@@ -72,30 +53,27 @@ static void spare_flush(struct handle *handle, struct fuse_file_info *file)
 #endif
 }
 
-/* Takes over `opening`, unless it fails. */
-static int finish(struct opening *opening, struct inode *inode, int flags,
+/* Gives `file` a handle, and ends the use of `descriptor`, which may be NULL. */
+static int finish(fuse_req_t request, struct fuse_file_info *file, struct inode *inode, int flags,
 		  struct descriptor *descriptor)
 {
 	struct handle *handle = handle_create(inode, flags, descriptor);
 	descriptor_put(descriptor);
 	if (!handle)
 		return -ENOMEM;
-	opening->handle = handle;
-	opening->file.fh = (uintptr_t)handle;
-	opening->parked.resume = answer;
+	file->fh = (uintptr_t)handle;
 	if (S_ISDIR(inode->type)) {
-		opening->file.cache_readdir = opening->file.keep_cache = !inode->fs->check_outside;
-		answer(&opening->parked);
+		file->cache_readdir = file->keep_cache = !inode->fs->check_outside;
 		return 0;
 	}
 	classifier_place(inode);
-	opening->file.keep_cache = !opening->drops_pages;
-	if (opening->drops_pages)
-		notifier_dropping(inode->content);
-	spare_flush(handle, &opening->file);
+	file->keep_cache = true;
+	file->direct_io = handle->uncached = only_appends(file->flags);
+	spare_flush(handle, file);
 	sharing_opened(inode->content);
-	breadth_choose(inode->fs, opening->request, inode->content->size);
-	notifier_after(inode->fs->notifier, inode->content, &opening->parked);
+	breadth_choose(inode->fs, request, content_size(inode->content));
+	if (flags_write(flags))
+		syncing_note_writer(inode);
 	return 0;
 }
 
@@ -111,59 +89,59 @@ static int open_regardless_of_path(struct inode *inode, int flags, int asked,
 	err = reach_inode(inode, &program);
 	if (err)
 		return err;
-	err = AS_CALLER(
-		faccessat(AT_FDCWD, backing_path(program->source.fd).text, X_OK, AT_EACCESS));
+	err = AS_CALLER(faccessat(AT_FDCWD, backing_path(program->fd).text, X_OK, AT_EACCESS));
 	descriptor_put(program);
 	return err ? err : reach_open_again(inode, flags, out);
 }
 
-static int open_and_look(struct inode *inode, int flags, int asked, bool second_try,
+static int open_and_look(struct inode *inode, int flags, int asked, bool retried,
 			 struct descriptor **out, struct sighting *sighting)
 {
 	int err = reach_open_by_path(inode, flags, out, sighting);
 	if (err == -EWOULDBLOCK) /* on someone's lease */
 		thread_will_sleep();
-	else if (err != -ESTALE || (!second_try && inode_has_name(inode)))
+	else if (err != -ESTALE || (!retried && (inode->displaced || inode_has_name(inode))))
 		return err;
 
 	err = open_regardless_of_path(inode, flags, asked, out);
 	if (err)
 		return err;
-	err = backing_look((*out)->source.fd, "", FROM_SERVER, sighting);
+	err = backing_look((*out)->fd, "", FROM_SERVER, sighting);
 	if (err)
 		descriptor_put(*out);
 	return err;
 }
 
 /* May add to `flags`. */
-static int open_backing(struct inode *inode, int *flags, int asked, bool second_try,
+static int open_backing(struct inode *inode, int *flags, int asked, bool retried,
 			struct descriptor **out, struct sighting *sighting)
 {
 	if (!flags_write(*flags) && reads_go_direct(inode, *flags)) {
-		int err = open_and_look(inode, *flags | O_DIRECT, asked, second_try, out, sighting);
+		int err = open_and_look(inode, *flags | O_DIRECT, asked, retried, out, sighting);
 		if (err != -EINVAL)
 			return err;
 	}
-	int err = open_and_look(inode, *flags, asked, second_try, out, sighting);
-	if (err != -EPERM || !(asked & O_APPEND))
+	int err = open_and_look(inode, *flags, asked, retried, out, sighting);
+	if (err != -EPERM || !(asked & ~*flags & O_APPEND))
 		return err;
 	*flags |= O_APPEND; /* the file may be append-only */
-	return open_and_look(inode, *flags, asked, second_try, out, sighting);
+	return open_and_look(inode, *flags, asked, retried, out, sighting);
 }
 
-/* A server may refuse what the mode allows, so it is asked once about each user. That takes one
- * round trip at most, where an open and its close take three. */
+/* A server may refuse what the mode allows, so it is asked once about each user and set of groups.
+ * That takes one round trip at most, where an open and its close take three. */
 static bool server_grants(struct inode *inode)
 {
-	if (inode->content->reader == caller_current().user + 1)
+	uint64_t reader = caller_digest();
+	if (inode->content->reader == reader)
 		return true;
 	struct descriptor *file;
 	if (reach_inode(inode, &file))
 		return false;
-	bool granted = backing_may_read(file->source.fd);
+	bool granted = backing_may_read(file->fd);
 	descriptor_put(file);
 	if (granted)
-		inode->content->reader = caller_current().user + 1;
+		inode->content->reader = reader;
 	return granted;
 }
 
@@ -171,16 +149,14 @@ static bool server_grants(struct inode *inode)
  * permission check is as good as a local store's. The file is opened if a read misses the pool. */
 static bool needs_no_store(struct inode *inode, int flags)
 {
-	struct fs *fs = inode->fs;
-	if (fs->check_outside || flags != O_RDONLY)
+	if (inode->fs->check_outside || flags != O_RDONLY)
 		return false;
-	if (!inode->content) {
-		struct sighting sighting;
-		if ((fs->volume && !naming_store(fs->volume, &inode->key)) ||
-		    reach_look(inode, FROM_CACHE, &sighting) || content_create(inode, &sighting))
-			return false;
-	}
-	return !inode->content->telling.untold && (!inode->remote || server_grants(inode));
+	struct sighting sighting;
+	if (!inode->content &&
+	    (reach_look(inode, FROM_CACHE, &sighting) || content_create(inode, &sighting)))
+		return false;
+	return !inode->content->mappers && content_is_current(inode->content) &&
+	       (!inode_is_remote(inode) || server_grants(inode));
 }
 
 /* A small file of a volume is likely to come from the pool, and needs only its stamp and the right
@@ -189,69 +165,71 @@ static bool needs_no_store(struct inode *inode, int flags)
 static bool locate_backing(struct inode *inode, int flags, struct descriptor **out,
 			   struct sighting *sighting)
 {
-	struct naming *volume = inode->fs->volume;
-	const struct store *store = volume ? naming_store(volume, &inode->key) : NULL;
-	if (!store || !store->traits.nfs || flags != O_RDONLY ||
+	const struct store *store = inode->store;
+	if (!inode->fs->volume || !store->known || !store->traits.nfs ||
+	    (inode->content && inode->content->mappers) || flags != O_RDONLY ||
 	    inode->told_size > SMALL_FILE_BYTES || reach_open_by_path(inode, O_PATH, out, sighting))
 		return false;
 	const struct stat *found = &sighting->attributes;
 	if (found->st_nlink && found->st_size <= SMALL_FILE_BYTES &&
 	    (uint32_t)clock_nanoseconds(found->st_ctim) == inode->told_change &&
-	    backing_may_read((*out)->source.fd))
+	    backing_may_read((*out)->fd))
 		return true;
 	descriptor_put(*out);
 	return false;
 }
 
-static void end_try(struct inode *inode, bool second_try)
+static void end_try(struct inode *inode, bool retried)
 {
-	second_try_end(inode->fs, caller_current().thread);
-	if (second_try)
-		second_try_release(inode);
+	retry_end(inode->fs, caller_current().thread);
+	if (retried)
+		retry_release(inode);
 }
 
-static int open_inode(struct opening *opening, struct inode *inode, bool second_try)
+/* The kernel goes by the mount's flags, and knows nothing of the store's. */
+static bool may_run(const struct inode *inode)
 {
-	int asked = opening->file.flags;
-	int flags = (asked & PASSED_FLAGS) | (S_ISDIR(inode->type) ? O_DIRECTORY : 0);
+	return !inode_is_barred(inode, ST_NOEXEC) &&
+	       !(inode->set_id && inode_is_barred(inode, ST_NOSUID));
+}
+
+static int open_inode(fuse_req_t request, struct fuse_file_info *file, struct inode *inode,
+		      bool retried)
+{
+	int asked = file->flags;
+	int flags = backing_flags(asked) | (S_ISDIR(inode->type) ? O_DIRECTORY : 0);
+	if (asked & OPEN_TO_EXECUTE && !may_run(inode))
+		return -EACCES;
 	if (needs_no_store(inode, flags)) {
-		end_try(inode, second_try);
-		return finish(opening, inode, flags, NULL);
+		end_try(inode, retried);
+		return finish(request, file, inode, flags, NULL);
 	}
 
 	struct descriptor *descriptor;
 	struct sighting sighting;
 	int err = 0;
-	if (second_try || !locate_backing(inode, flags, &descriptor, &sighting))
-		err = open_backing(inode, &flags, asked, second_try, &descriptor, &sighting);
-	end_try(inode, second_try);
+	if (retried || !locate_backing(inode, flags, &descriptor, &sighting))
+		err = open_backing(inode, &flags, asked, retried, &descriptor, &sighting);
+	end_try(inode, retried);
 	if (err)
 		return err;
-	if (inode->fs->volume)
-		naming_meet(inode->fs->volume, &inode->key, descriptor->source.fd);
 	if (S_ISDIR(inode->type))
-		return finish(opening, inode, flags, descriptor);
+		return finish(request, file, inode, flags, descriptor);
 
-	err = content_create(inode, &sighting);
+	err = content_create(inode, &sighting)
+		      ?: content_promise(inode->content, &sighting, SEEN_AT_OPEN,
+					 (struct span){ 0 });
 	if (err) {
 		descriptor_put(descriptor);
 		return err;
 	}
-	opening->drops_pages = content_observe(inode, &sighting, SEEN_AT_OPEN);
 	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE)) {
-		inode->content->reader = caller_current().user + 1;
+		inode->content->reader = caller_digest();
 		inode->content->was_read = true;
 	}
-	opening->send_back = !second_try && content_wants_lookup(inode->content);
-	return finish(opening, inode, flags, descriptor);
-}
-
-static struct opening *new_opening(fuse_req_t request, const struct fuse_file_info *file)
-{
-	struct opening *opening = malloc(sizeof(*opening));
-	if (opening)
-		*opening = (struct opening){ .request = request, .file = *file };
-	return opening;
+	if (flags == O_RDONLY)
+		holes_fill_for_reader(inode->content, descriptor->fd, &sighting.attributes);
+	return finish(request, file, inode, flags, descriptor);
 }
 
 static void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *file)
@@ -259,13 +237,12 @@ static void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *
 	struct inode *inode = request_begin(request, node);
 	if (!inode)
 		return;
-	bool second_try = second_try_is(inode->fs, caller_current().thread, node);
-	struct opening *opening = new_opening(request, file);
-	int err = opening ? open_inode(opening, inode, second_try) : -ENOMEM;
-	if (err) {
-		free(opening);
-		refuse(request, node, err, second_try);
-	}
+	bool retried = retry_is(inode->fs, caller_current().thread, node);
+	int err = open_inode(request, file, inode, retried);
+	if (err)
+		refuse(request, node, err, retried);
+	else if (REPLY(open, request, file))
+		handle_close(handle_of(file));
 }
 
 /* `name` is NULL for O_TMPFILE. */
@@ -280,10 +257,9 @@ static int create_backing(struct inode *parent, const char *name, int asked, mod
 		return err;
 
 	/* The name may have appeared behind the mount since the kernel looked, as anything. */
-	int flags = (asked & (PASSED_FLAGS | O_EXCL)) |
+	int flags = backing_flags(asked) | (asked & O_EXCL) |
 		    (name ? O_CREAT | O_NOFOLLOW | O_NONBLOCK | (asked & O_TRUNC) : O_TMPFILE);
-	err = descriptor_open(directory->all, directory->source.fd, name ? name : ".", flags, mode,
-			      out);
+	err = descriptor_open(directory->all, directory->fd, name ? name : ".", flags, mode, out);
 	descriptor_put(directory);
 	return err == -ELOOP || err == -ENXIO ? -ESTALE : err;
 }
@@ -300,32 +276,46 @@ static int anchor_nameless(struct inode *inode, const struct descriptor *descrip
 	return err;
 }
 
-static int create_inode(struct opening *opening, struct inode *parent, const char *name,
-			mode_t mode)
+/* Counts a lookup of the inode. */
+static int create_inode(struct inode *parent, const char *name, struct descriptor *descriptor,
+			struct inode **out, struct fuse_entry_param *entry)
 {
-	struct descriptor *descriptor;
-	int err = create_backing(parent, name, opening->file.flags, mode, &descriptor);
+	struct sighting sighting;
+	int err = entry_adopt(parent, name, descriptor->fd, out, &sighting);
 	if (err)
 		return err;
-
-	struct inode *inode = NULL;
-	struct sighting sighting;
-	err = entry_adopt(parent, name, descriptor->source.fd, &inode, &sighting);
-	if (err) {
-		descriptor_put(descriptor);
-		return err;
-	}
+	struct inode *inode = *out;
 	err = S_ISREG(inode->type) ? content_create(inode, &sighting) : -ESTALE;
 	if (!err && !name)
 		err = anchor_nameless(inode, descriptor);
 	if (err) {
-		descriptor_put(descriptor);
-	} else {
-		opening->drops_pages = content_observe(inode, &sighting, SEEN_AT_OPEN);
-		entry_describe(inode, &sighting, &opening->entry);
-		err = finish(opening, inode, opening->file.flags & PASSED_FLAGS, descriptor);
+		inode_forget(inode, 1);
+		return err;
 	}
+	content_promise(inode->content, &sighting, SEEN_AT_CREATE, (struct span){ 0 });
+	entry_describe(inode, &sighting, AWAIT_PAGES, entry);
+	return 0;
+}
+
+static int create_and_reply(fuse_req_t request, struct inode *parent, const char *name, mode_t mode,
+			    struct fuse_file_info *file)
+{
+	struct descriptor *descriptor;
+	struct inode *inode;
+	struct fuse_entry_param entry;
+	int err = create_backing(parent, name, file->flags, mode, &descriptor);
 	if (err)
+		return err;
+	err = create_inode(parent, name, descriptor, &inode, &entry);
+	if (err) {
+		descriptor_put(descriptor);
+		return err;
+	}
+	err = finish(request, file, inode, backing_flags(file->flags), descriptor);
+	bool unheard = !err && REPLY(create, request, &entry, file);
+	if (unheard)
+		handle_close(handle_of(file));
+	if (err || unheard)
 		inode_forget(inode, 1);
 	return err;
 }
@@ -336,20 +326,18 @@ static void on_create(fuse_req_t request, fuse_ino_t node, const char *name, mod
 	struct inode *parent = request_begin(request, node);
 	if (!parent)
 		return;
-	bool second_try = second_try_is(parent->fs, caller_current().thread, node);
-	second_try_end(parent->fs, caller_current().thread);
+	bool retried = retry_is(parent->fs, caller_current().thread, node);
+	retry_end(parent->fs, caller_current().thread);
 	if (mode & S_ISGID)
 		caller_complete();
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
 	if ((file->flags & O_TMPFILE) == O_TMPFILE)
 		name = NULL;
 
-	struct opening *opening = new_opening(request, file);
-	int err = opening ? create_inode(opening, parent, name, mode) : -ENOMEM;
-	if (err) {
-		free(opening);
-		refuse(request, node, err, second_try);
-	}
+	int err = create_and_reply(request, parent, name, mode, file);
+	if (err)
+		refuse(request, node, err, retried);
+	entry_changed(parent, name);
 }
 
 #if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 17)
@@ -360,25 +348,32 @@ static void on_tmpfile(fuse_req_t request, fuse_ino_t node, mode_t mode,
 }
 #endif
 
+/* NFS tells a close only of errors that no one has heard, such as the cleaner. Waiting for
+ * writeback gives all since this descriptor was opened. */
+static int flush_store(int fd)
+{
+	int copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+	int err = (copy < 0 ? fdatasync(fd) : close(copy)) ? -errno : 0;
+	return sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WAIT_AFTER) && !err ? -errno : err;
+}
+
 /* Gets the handle's writes to the server, as closing the bare file would, and stamps them. */
 static int push_writes(struct handle *handle)
 {
 	struct inode *inode = handle->inode;
-	if (!inode->remote && inode->fs->check_outside)
+	bool remote = inode_is_remote(inode);
+	if (!remote && inode->fs->check_outside)
 		return 0;
-	if (inode->remote)
+	if (remote)
 		thread_will_sleep();
 	struct descriptor *file;
 	int err = handle_plain(handle, &file);
 	if (err)
 		return err;
-	if (inode->remote) {
-		int copy = fcntl(file->source.fd, F_DUPFD_CLOEXEC, 0);
-		err = (copy < 0 ? fdatasync(file->source.fd) : close(copy)) ? -errno : 0;
-	}
+	err = remote ? flush_store(file->fd) : 0;
 	if (err)
-		content_invalidate(inode->content, 0, TO_THE_END);
-	content_restamp(inode->content, file->source.fd);
+		content_lose_writes(inode->content, err);
+	content_restamp(inode->content, file->fd);
 	descriptor_put(file);
 	return err;
 }
@@ -396,22 +391,20 @@ static void on_flush(fuse_req_t request, fuse_ino_t node, struct fuse_file_info 
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
-	int err = caller_assume(handle->opener);
-	if (!err)
-		err = finish_writing(handle);
+	int err = caller_assume(handle->opener) ?: finish_writing(handle);
 	handle->closed_at = clock_now();
 	locks_release_owner(handle, file->lock_owner);
-	reply_status(request, err);
+	int loss = flags_write(handle->flags)
+			   ? content_loss_at_close(handle->inode->content, &handle->losses_heard)
+			   : 0;
+	reply_status(request, err ? err : loss);
 }
 
 static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *file)
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
-	const struct content *content = handle->inode->content;
-	if (handle->inode->remote || (content && content->deleted))
-		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
-	/* A mapping can outlast the last close. Nobody is left to hear of an error. */
+	/* A mapping can outlast the last close. Only the log is left to hear of an error. */
 	if (handle->wrote && !caller_assume(handle->opener))
 		finish_writing(handle);
 	locks_release_handle(handle);

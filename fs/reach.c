@@ -25,10 +25,10 @@ static int open_entry(struct inode *inode, const struct descriptor *directory, c
 		      struct sighting *sighting)
 {
 	struct descriptor *descriptor = NULL;
-	int err = descriptor_open(directory->all, directory->source.fd, name, flags | O_NOFOLLOW, 0,
+	int err = descriptor_open(directory->all, directory->fd, name, flags | O_NOFOLLOW, 0,
 				  &descriptor);
 	if (!err)
-		err = backing_look(descriptor->source.fd, "", freshness, sighting);
+		err = backing_look(descriptor->fd, "", freshness, sighting);
 	err = check_identity(inode, err, sighting);
 	if (err)
 		descriptor_put(descriptor);
@@ -43,13 +43,14 @@ static int step(struct inode *inode, const struct descriptor *directory, const c
 		struct descriptor **out)
 {
 	struct sighting sighting;
-	int err = open_entry(inode, directory, name, O_PATH, AS_CACHED, out, &sighting);
+	int flags = O_PATH | (S_ISDIR(inode->type) ? O_DIRECTORY : 0); /* which automounts it */
+	int err = open_entry(inode, directory, name, flags, AS_CACHED, out, &sighting);
 	if (err != -EACCES)
 		return err;
 
 	struct caller caller = caller_current();
 	if (!caller_assume_daemon())
-		err = open_entry(inode, directory, name, O_PATH, AS_CACHED, out, &sighting);
+		err = open_entry(inode, directory, name, flags, AS_CACHED, out, &sighting);
 	int lost = caller_assume(caller);
 	if (lost && !err)
 		descriptor_put(*out);
@@ -85,7 +86,10 @@ static int anchor_highest(struct inode *directory)
 		inode_put(place.parent);
 	}
 	if (!err) {
-		descriptor_keep(found, &inode->anchor, RANK_SPARE);
+		/* A working directory may be in it, so an automounter must not find it idle. */
+		bool top = inode->store->top == inode_node(inode);
+		if (!top || descriptor_keep(found, &inode->anchor, RANK_KEPT))
+			descriptor_keep(found, &inode->anchor, RANK_SPARE);
 		descriptor_put(found);
 	} else if (err == -ESTALE && was_overtaken(inode, moves)) {
 		err = 0;
@@ -140,7 +144,7 @@ static int look_at_place(struct inode *inode, const struct place *place, enum fr
 	int err = reach_directory(place->parent, &directory);
 	if (err)
 		return err;
-	err = backing_look(directory->source.fd, place->name, freshness, out);
+	err = backing_look(directory->fd, place->name, freshness, out);
 	descriptor_put(directory);
 	return check_identity(inode, err, out);
 }
@@ -158,7 +162,7 @@ int reach_look(struct inode *inode, enum freshness freshness, struct sighting *o
 	int err = descriptor ? 0 : reach_inode(inode, &descriptor);
 	if (err)
 		return err;
-	err = backing_look(descriptor->source.fd, "", freshness, out);
+	err = backing_look(descriptor->fd, "", freshness, out);
 	descriptor_put(descriptor);
 	return err;
 }

@@ -6,7 +6,12 @@
 #include "base/clock.h"
 
 #define ABANDONED_AFTER SECOND
+#define STUCK_AFTER SECOND
 enum { WINDOWS = 12, STREAM_WINDOWS = 9, LOADERS = 8, FRONTS = 64 };
+
+/* A window whose load is stuck is written off with its loader, and a spare takes its place. Spares
+ * take no RAM until then. */
+enum { SPARES = 20, ALL_WINDOWS = WINDOWS + SPARES, ALL_LOADERS = LOADERS + SPARES };
 
 struct window {
 	struct load load;
@@ -16,7 +21,7 @@ struct window {
 	uint64_t order; /* in which they were queued */
 	uint64_t touched_at;
 	unsigned readers, pages_used;
-	bool useless;
+	bool useless, stuck;
 };
 
 struct loader {
@@ -30,7 +35,7 @@ struct readahead {
 	struct counters *counters;
 	uint8_t *pages;
 	unsigned loader_count;
-	struct loader loaders[LOADERS];
+	struct loader loaders[ALL_LOADERS];
 	/* Loaders that do not sleep only take processors from each other, and from the reader. */
 	unsigned on_duty_most;
 	atomic_uint on_duty;
@@ -40,8 +45,9 @@ struct readahead {
 	bool stopping;
 	uint64_t order;
 	unsigned scratches_taken; /* a bit for each; the lowest is used, so the rest take no RAM */
-	_Alignas(uint64_t) uint8_t scratches[LOADERS][FILL_SCRATCH_BYTES(WINDOW_PAGES)];
-	struct window windows[WINDOWS];
+	_Alignas(uint64_t) uint8_t scratches[ALL_LOADERS][FILL_SCRATCH_BYTES(WINDOW_PAGES)];
+	unsigned stuck, window_count; /* the second only grows */
+	struct window windows[ALL_WINDOWS];
 	struct front {
 		uint64_t run;  /* a digest of a stream, its pass and its source */
 		uint64_t page; /* all below it has been asked for, by the kernel or by a window */
@@ -50,7 +56,7 @@ struct readahead {
 
 #define for_each_window(window, readahead) \
 	for (struct window * (window) = (readahead)->windows; \
-	     (window) < (readahead)->windows + WINDOWS; (window)++)
+	     (window) < (readahead)->windows + (readahead)->window_count; (window)++)
 
 static void free_window(struct readahead *readahead, struct window *window)
 {
@@ -69,11 +75,14 @@ static bool is_at_rest(const struct window *window)
 static void load_window(struct readahead *readahead, struct window *window, void *scratch)
 {
 	window->state = WINDOW_LOADING;
+	window->touched_at = clock_now();
 	pthread_mutex_unlock(&readahead->lock);
 	int err = load_pages(readahead->borrower, window->source, &window->load, scratch);
 	if (!err)
 		counter_add(readahead->counters, COUNTER_reads_prefetched, window->load.fill.count);
 	pthread_mutex_lock(&readahead->lock);
+	readahead->stuck -= window->stuck;
+	window->stuck = false;
 	window->useless = err;
 	window->state = WINDOW_READY;
 	window->touched_at = clock_now();
@@ -120,6 +129,15 @@ static void *work(void *argument)
 	return NULL;
 }
 
+static int add_loader(struct readahead *readahead)
+{
+	struct loader *loader = &readahead->loaders[readahead->loader_count];
+	loader->readahead = readahead;
+	int err = thread_start(&loader->thread, "readahead", work, loader);
+	readahead->loader_count += !err;
+	return err;
+}
+
 int readahead_create(struct borrower *borrower, struct counters *counters, struct readahead **out)
 {
 	struct readahead *readahead = calloc(1, sizeof(*readahead));
@@ -127,22 +145,19 @@ int readahead_create(struct borrower *borrower, struct counters *counters, struc
 		return -ENOMEM;
 	readahead->borrower = borrower;
 	readahead->counters = counters;
+	readahead->window_count = WINDOWS;
 	readahead->on_duty_most = (thread_processors() + 1) / 2;
 	thread_init_lock(&readahead->lock);
 	pthread_cond_init(&readahead->queued, NULL);
 	pthread_cond_init(&readahead->loaded, NULL);
 
-	readahead->pages = aligned_alloc(PAGE_BYTES, PAGE_BYTES * WINDOW_PAGES * WINDOWS);
+	readahead->pages = aligned_alloc(PAGE_BYTES, PAGE_BYTES * WINDOW_PAGES * ALL_WINDOWS);
 	int err = readahead->pages ? 0 : -ENOMEM;
-	for (size_t i = 0; !err && i < WINDOWS; i++)
+	for (size_t i = 0; !err && i < ALL_WINDOWS; i++)
 		readahead->windows[i].load.fill.pages =
 			readahead->pages + i * WINDOW_PAGES * PAGE_BYTES;
-	while (!err && readahead->loader_count < LOADERS) {
-		struct loader *loader = &readahead->loaders[readahead->loader_count];
-		loader->readahead = readahead;
-		err = thread_start(&loader->thread, "readahead", work, loader);
-		readahead->loader_count += !err;
-	}
+	while (!err && readahead->loader_count < LOADERS)
+		err = add_loader(readahead);
 	if (err)
 		readahead_destroy(readahead);
 	else
@@ -185,6 +200,26 @@ static struct window *window_with(struct readahead *readahead, const struct sour
 	return NULL;
 }
 
+static bool is_stuck(struct readahead *readahead, const struct source *source)
+{
+	for_each_window (window, readahead)
+		if (window->stuck && window->source->file == source->file)
+			return true;
+	return false;
+}
+
+static void write_off(struct readahead *readahead, struct window *stuck)
+{
+	stuck->stuck = true;
+	unsigned spares = (unsigned)min_u64(++readahead->stuck, SPARES);
+	readahead->window_count = (unsigned)max_u64(readahead->window_count, WINDOWS + spares);
+	if (readahead->loader_count < LOADERS + spares)
+		add_loader(readahead);
+	for_each_window (window, readahead)
+		if (window->state == WINDOW_QUEUED && window->source == stuck->source)
+			free_window(readahead, window);
+}
+
 /* A stream may leave windows unused: it ends, or the kernel has those pages already. */
 static void free_leftovers(struct readahead *readahead, const struct source *source,
 			   const struct demand *demand, uint64_t now)
@@ -194,6 +229,9 @@ static void free_leftovers(struct readahead *readahead, const struct source *sou
 			      end_of(window) + 2 * (uint64_t)demand->count <= demand->first;
 		if (is_at_rest(window) && (passed || now > window->touched_at + ABANDONED_AFTER))
 			free_window(readahead, window);
+		else if (window->state == WINDOW_LOADING && !window->stuck &&
+			 now > window->touched_at + STUCK_AFTER)
+			write_off(readahead, window);
 	}
 }
 
@@ -202,7 +240,7 @@ static unsigned stream_share(struct readahead *readahead, uint64_t stream)
 {
 	unsigned streams = 1;
 	for_each_window (window, readahead) {
-		bool counted = !window->source || window->stream == stream;
+		bool counted = !window->source || window->stuck || window->stream == stream;
 		for (struct window *other = readahead->windows; other < window && !counted; other++)
 			counted = other->source && other->stream == window->stream;
 		streams += !counted;
@@ -213,6 +251,8 @@ static unsigned stream_share(struct readahead *readahead, uint64_t stream)
 static bool queue_window(struct readahead *readahead, struct source *source,
 			 const struct demand *demand, uint64_t page)
 {
+	if (readahead->stuck && is_stuck(readahead, source))
+		return false;
 	for_each_window (window, readahead) {
 		if (window->state != WINDOW_FREE)
 			continue;

@@ -7,12 +7,16 @@
 #include "base/clock.h"
 #include "cache/volume.h"
 #include "fs/batch.h"
+#include "fs/content.h"
+#include "fs/handle.h"
 #include "fs/jobs.h"
 #include "fs/readahead.h"
 #include "fs/workspace.h"
 
+#define STUCK_AFTER_NS SECOND
+
 enum {
-	LARGE_READ_PAGES_MAX = 8 * FILL_PAGES_MAX, /* in flight; smaller reads never wait */
+	LARGE_READ_PAGES_MAX = 8 * FILL_PAGES_MAX, /* of one file; smaller reads never wait */
 	PIECES_MAX = FILL_PAGES_MAX / WINDOW_PAGES + 2,
 };
 
@@ -24,7 +28,7 @@ struct reader {
 
 	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
 	pthread_cond_t large_read_ended;
-	size_t large_read_pages;
+	struct list large_reads;
 };
 
 /* A buffered read, put together from windows that were read ahead and a load of its own. */
@@ -33,7 +37,6 @@ struct reading {
 	struct demand demand;
 	struct workspace *workspace;
 	struct load own;
-	unsigned hits;
 	unsigned piece_count;
 	struct piece {
 		const struct load *load;
@@ -59,6 +62,7 @@ int reader_create(struct borrower *borrower, struct counters *counters, struct r
 	workspaces_init(&reader->workspaces);
 	thread_init_lock(&reader->lock);
 	pthread_cond_init(&reader->large_read_ended, NULL);
+	list_init(&reader->large_reads);
 	*out = reader;
 	return 0;
 }
@@ -79,20 +83,29 @@ uint64_t reader_tidy(struct reader *reader)
 	return workspaces_trim(&reader->workspaces, clock_now());
 }
 
-static void read_past_the_pool(struct reader *reader, fuse_req_t request,
-			       const struct source *source, uint8_t *pages, uint64_t offset,
-			       size_t size, enum counter_id counter)
+static bool may_end(struct read *read, uint64_t end)
 {
-	size_t before = offset % PAGE_BYTES;
-	ssize_t got =
-		load_backing(source, pages, pages_in(before + size) * PAGE_BYTES, offset - before);
+	read->end = end;
+	return !read->guarded || end >= read->offset + read->size ||
+	       coherence_may_end_at(&read->source->handle->inode->content->state, end);
+}
+
+static bool read_past_the_pool(struct reader *reader, struct read *read, uint8_t *pages)
+{
+	size_t before = read->offset % PAGE_BYTES;
+	ssize_t got = load_backing(read->source, pages, pages_in(before + read->size) * PAGE_BYTES,
+				   read->offset - before);
 	if (got < 0) {
-		fuse_reply_err(request, (int)-got);
-		return;
+		fuse_reply_err(read->request, (int)-got);
+		return true;
 	}
-	counter_add(reader->counters, counter, pages_in(got));
-	fuse_reply_buf(request, (const char *)pages + before,
-		       min_u64(max_u64(got, before) - before, size));
+	size_t length = min_u64(less(got, before), read->size);
+	if (!may_end(read, read->offset + length))
+		return false;
+	counter_add(reader->counters, read->direct ? COUNTER_reads_direct : COUNTER_reads_backing,
+		    pages_in(got));
+	fuse_reply_buf(read->request, (const char *)pages + before, length);
+	return true;
 }
 
 /* Returns the first page that the windows do not have. */
@@ -166,7 +179,7 @@ static uint64_t end_of_data(const struct reading *reading)
 	return reading->demand.file_size;
 }
 
-static void reply(struct reader *reader, fuse_req_t request, struct reading *reading, uint64_t end)
+static void reply(struct reader *reader, struct read *read, struct reading *reading)
 {
 	struct iovec parts[PIECES_MAX];
 	unsigned hits = 0, pages = 0;
@@ -175,8 +188,7 @@ static void reply(struct reader *reader, fuse_req_t request, struct reading *rea
 		const struct fill *fill = &piece->load->fill;
 		uint64_t offset = piece->first * PAGE_BYTES, skipped = piece->first - fill->first;
 		parts[i].iov_base = fill->pages + skipped * PAGE_BYTES;
-		parts[i].iov_len =
-			min_u64(piece->count * PAGE_BYTES, max_u64(end, offset) - offset);
+		parts[i].iov_len = min_u64(piece->count * PAGE_BYTES, less(read->end, offset));
 		piece->count = (unsigned)pages_in(parts[i].iov_len);
 		pages += piece->count;
 		for (unsigned page = 0; page < piece->count; page++)
@@ -184,30 +196,31 @@ static void reply(struct reader *reader, fuse_req_t request, struct reading *rea
 	}
 	counter_add(reader->counters, COUNTER_reads_peer_hits, hits);
 	counter_add(reader->counters, COUNTER_reads_backing, pages - hits);
-	reading->hits = hits;
+	read->hits = hits;
 
 	if (reading->piece_count == 1)
-		fuse_reply_buf(request, parts[0].iov_base, parts[0].iov_len);
+		fuse_reply_buf(read->request, parts[0].iov_base, parts[0].iov_len);
 	else
-		fuse_reply_iov(request, parts, (int)reading->piece_count);
+		fuse_reply_iov(read->request, parts, (int)reading->piece_count);
 }
 
-static void read_buffered(struct reader *reader, fuse_req_t request, struct reading *reading,
-			  uint64_t end)
+static bool read_buffered(struct reader *reader, struct read *read, struct reading *reading)
 {
 	borrower_observe(reader->borrower, reading->source->file, &reading->demand);
 	int err = gather(reader, reading);
+	bool served =
+		!err && may_end(read, min_u64(read->offset + read->size, end_of_data(reading)));
 	if (err)
-		fuse_reply_err(request, -err);
-	else
-		reply(reader, request, reading, min_u64(end, end_of_data(reading)));
+		fuse_reply_err(read->request, -err);
+	else if (served)
+		reply(reader, read, reading);
 
 	/* Hashing and copying come after the reply, while the program is already waking. */
 	if (reading->own.fill.count)
 		load_finish(reader->borrower, &reading->own, reading->workspace->scratch);
 	for (unsigned i = 0; i < reading->piece_count; i++) {
 		const struct piece *piece = &reading->pieces[i];
-		if (!err)
+		if (served)
 			borrower_served(reader->borrower, &piece->load->fill, &reading->demand,
 					piece->first, piece->count);
 		if (piece->load == &reading->own)
@@ -216,72 +229,94 @@ static void read_buffered(struct reader *reader, fuse_req_t request, struct read
 			readahead_return(reader->readahead, piece->load, piece->count);
 	}
 	curves_note(borrower_curves(reader->borrower), &reading->demand.usage);
+	return err || served;
 }
 
 /* One large direct read arrives as many requests at once, each of which needs its own buffer. */
-static void begin_large_read(struct reader *reader, size_t pages)
+struct large_read {
+	struct list link;
+	const struct inode *inode;
+	size_t pages;
+	uint64_t began_at;
+};
+
+/* A file's own reads count twice, so one file takes half of the room. Those that seem stuck count
+ * against their own file alone. */
+static bool has_room(const struct reader *reader, const struct large_read *read)
+{
+	size_t pages = 0;
+	list_for_each (at, &reader->large_reads) {
+		const struct large_read *other = container_of(at, struct large_read, link);
+		if (other->inode == read->inode)
+			pages += 2 * other->pages;
+		else if (read->began_at < other->began_at + STUCK_AFTER_NS)
+			pages += other->pages;
+	}
+	return pages < 2 * LARGE_READ_PAGES_MAX;
+}
+
+static void begin_large_read(struct reader *reader, struct large_read *read)
 {
 	thread_will_sleep();
 	pthread_mutex_lock(&reader->lock);
-	while (reader->large_read_pages >= LARGE_READ_PAGES_MAX)
-		pthread_cond_wait(&reader->large_read_ended, &reader->lock);
-	reader->large_read_pages += pages;
-	if (reader->large_read_pages < LARGE_READ_PAGES_MAX) /* each wakes the next */
-		pthread_cond_signal(&reader->large_read_ended);
+	for (read->began_at = clock_now(); !has_room(reader, read); read->began_at = clock_now()) {
+		struct timespec until = clock_timespec(read->began_at + STUCK_AFTER_NS);
+		pthread_cond_clockwait(&reader->large_read_ended, &reader->lock, CLOCK_MONOTONIC,
+				       &until);
+	}
+	list_append(&reader->large_reads, &read->link);
 	pthread_mutex_unlock(&reader->lock);
 }
 
-static void end_large_read(struct reader *reader, size_t pages)
+static void end_large_read(struct reader *reader, struct large_read *read)
 {
 	pthread_mutex_lock(&reader->lock);
-	reader->large_read_pages -= pages;
-	pthread_cond_signal(&reader->large_read_ended);
+	list_remove(&read->link);
+	pthread_cond_broadcast(&reader->large_read_ended);
 	pthread_mutex_unlock(&reader->lock);
 }
 
-static unsigned answer_read(struct reader *reader, fuse_req_t request, struct source *source,
-			    uint64_t offset, size_t size, uint64_t file_size, bool direct)
+static bool answer_read(struct reader *reader, struct read *read)
 {
-	uint64_t pages = pages_in(offset % PAGE_BYTES + size);
+	uint64_t pages = pages_in(read->offset % PAGE_BYTES + read->size);
 	struct workspace *workspace =
 		pages <= WORKSPACE_PAGES ? workspace_take(&reader->workspaces, pages) : NULL;
 	if (!workspace) {
-		fuse_reply_err(request, ENOMEM);
-		return 0;
+		fuse_reply_err(read->request, ENOMEM);
+		return true;
 	}
 
-	unsigned hits = 0;
-	if (direct || !size || offset % PAGE_BYTES || pages > FILL_PAGES_MAX ||
-	    pages_in(offset + size) > pages_in(file_size)) {
-		read_past_the_pool(reader, request, source, workspace->pages, offset, size,
-				   direct ? COUNTER_reads_direct : COUNTER_reads_backing);
+	bool answered;
+	uint64_t file_size = content_size(read->source->handle->inode->content);
+	if (read->direct || !read->size || read->offset % PAGE_BYTES || pages > FILL_PAGES_MAX ||
+	    pages_in(read->offset + read->size) > pages_in(file_size)) {
+		answered = read_past_the_pool(reader, read, workspace->pages);
 	} else {
 		struct reading reading = {
-			.source = source,
-			.demand = { .first = offset / PAGE_BYTES,
+			.source = read->source,
+			.demand = { .first = read->offset / PAGE_BYTES,
 				    .count = (unsigned)pages,
 				    .file_size = file_size,
-				    .job = job_of_request(request),
-				    .thread = fuse_req_ctx(request)->pid },
+				    .job = job_of_request(read->request),
+				    .thread = fuse_req_ctx(read->request)->pid },
 			.workspace = workspace,
 		};
-		read_buffered(reader, request, &reading, offset + size);
-		hits = reading.hits;
+		answered = read_buffered(reader, read, &reading);
 	}
 	workspace_return(&reader->workspaces, workspace);
-	return hits;
+	return answered;
 }
 
-unsigned reader_read(struct reader *reader, fuse_req_t request, struct source *source,
-		     uint64_t offset, size_t size, uint64_t file_size, bool direct)
+bool reader_read(struct reader *reader, struct read *read)
 {
-	size_t pages = pages_in(size);
-	if (pages > WINDOW_PAGES)
-		begin_large_read(reader, pages);
-	unsigned hits = answer_read(reader, request, source, offset, size, file_size, direct);
-	if (pages > WINDOW_PAGES)
-		end_large_read(reader, pages);
-	return hits;
+	struct large_read large = { .inode = read->source->handle->inode,
+				    .pages = pages_in(read->size) };
+	if (large.pages <= WINDOW_PAGES)
+		return answer_read(reader, read);
+	begin_large_read(reader, &large);
+	bool answered = answer_read(reader, read);
+	end_large_read(reader, &large);
+	return answered;
 }
 
 void reader_release(struct reader *reader, struct source *source)

@@ -9,10 +9,9 @@
 
 struct reader;
 
-/* An open file, as reads see it. Its owner sets the first three fields and zeroes the rest. */
+/* An open file, as reads see it. */
 struct source {
-	int fd;	       /* readable, and O_DIRECT if the backing store allows it */
-	bool buffered; /* it is not O_DIRECT, so the backing file's copy is dropped after a read */
+	struct handle *handle;
 	struct cached_file *file;
 	atomic_bool read_ahead;
 };
@@ -24,12 +23,21 @@ void reader_destroy(struct reader *reader); /* after the loop has stopped; accep
 /* Frees idle buffers. One thread, every second or at the time that it returns. */
 uint64_t reader_tidy(struct reader *reader);
 
-/* Replies to a READ. `file_size` is the size last told to the kernel, or one that has grown since.
- * `direct` is a program's own O_DIRECT read, which bypasses the pool. Returns the pages that the
- * pool served. */
-unsigned reader_read(struct reader *reader, fuse_req_t request, struct source *source,
-		     uint64_t offset, size_t size, uint64_t file_size, bool direct);
+struct read {
+	fuse_req_t request;
+	struct source *source;
+	uint64_t offset;
+	size_t size;
+	bool direct;  /* a program's own O_DIRECT read, which bypasses the pool */
+	bool guarded; /* it fills pages, so may end early only where the kernel expects it to */
+
+	unsigned hits; /* the pages that the pool served */
+	uint64_t end;  /* of the file, if that was met */
+};
+
+/* Replies to a READ. Returns false, and does not, if a guarded one may not end where it would. */
+bool reader_read(struct reader *reader, struct read *read);
 
 /* Waits until nothing is being read ahead from the source. Call it after its last read has
- * returned, and before closing its fd or detaching its file. */
+ * returned, and before its handle ends. */
 void reader_release(struct reader *reader, struct source *source);

@@ -27,6 +27,8 @@ static uint64_t discounted(uint64_t elapsed)
 
 void settling_learn(struct store_clock *clock, uint64_t ctime, uint64_t now, uint64_t today)
 {
+	if (clock->ours)
+		ctime = today;
 	/* A ctime in the future may date from a clock that has since been put right. */
 	if (ctime > today)
 		return;
@@ -44,7 +46,9 @@ uint64_t settling_time(const struct store_clock *clock, uint64_t ctime, uint64_t
 	if (clock->many)
 		return seen_at + (today - ctime > BEYOND_SKEW_NS ? 0 : tick);
 
-	uint64_t reached = clock->lead + discounted(seen_at), needed = LEAD_ZERO + ctime + tick;
+	/* If the clocks have been put back, what was learned no longer holds. */
+	uint64_t reached = min_u64(clock->lead + discounted(seen_at), LEAD_ZERO + today);
+	uint64_t needed = LEAD_ZERO + ctime + tick;
 	uint64_t short_by = min_u64(needed - min_u64(reached, needed), tick);
 	return seen_at + min_u64(short_by + short_by / 255, tick);
 }

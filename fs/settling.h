@@ -1,6 +1,6 @@
 /* fs/settling.h: decides when a file's stamp can no longer be given to a second change, so that it
  * names one version for good. That is so once the store's clock has moved a tick past the ctime.
- * This node's wall clock proves nothing about the store's. The proof is time that has passed since
+ * This node's wall clock proves nothing about a server's. The proof is time that has passed since
  * the stamp was seen, or a later ctime seen on the same store.
  * Threads: any. Pure: `now` is monotonic time, and `today` is this node's wall clock. */
 #pragma once
@@ -17,6 +17,7 @@
 /* What is known of the clock that stamps one store's files. All zeros knows nothing. */
 struct store_clock {
 	bool many;		       /* each client stamps by a clock of its own */
+	bool ours;		       /* it is this node's wall clock */
 	atomic_uint_least64_t lead;    /* the least by which it is ahead of monotonic time */
 	atomic_uint_least64_t wait_at; /* no small file is waited for again before this */
 };

@@ -2,49 +2,63 @@
 #pragma once
 
 #include "base/clock.h"
+#include "base/thread.h"
 #include "fs/busiest.h"
+#include "fs/call.h"
 #include "fs/classifier.h"
 #include "fs/descriptor.h"
 #include "fs/inode.h"
+#include "fs/probe.h"
+#include "fs/reader.h"
+#include "fs/retry.h"
+#include "fs/source.h"
+#include "fs/syncing.h"
 
 /* How long the kernel trusts names and attributes while outside changes are checked for. */
 #define TRUST_NS SECOND
-
-enum { SECOND_TRY_SLOTS = 1024 };
-
-/* See fs/second_try.h. */
-struct second_try {
-	atomic_uint_least64_t expected; /* a thread's id above the time in milliseconds */
-	atomic_uint_least64_t refused;	/* the first try's node; 0 if it is only suspected */
-	atomic_uint_least64_t found;	/* the last lookup's */
-};
 
 struct fs {
 	/* Fixed once requests are served. */
 	char *mountpoint;
 	dev_t device;
 	bool check_outside;
-	struct naming *volume; /* NULL on a private mount */
+	bool exportable;	     /* the kernel would let an NFS server export the mount */
+	unsigned long guarded_flags; /* of a store, as in statvfs, that only lendfs can enforce */
+	struct naming *volume;	     /* NULL on a private mount */
 	struct counters *counters;
 	struct borrower *borrower;
 	struct fuse_session *session;
 	struct breadth *breadth;
 	struct loop *loop;
+	struct dispatch *dispatch;
+	struct workqueue *helpers; /* for all that may block and is no request's own work */
 	struct reader *reader;
 	struct busiest *busiest;
 	struct capturer *capturer;
-	struct notifier *notifier;
 	struct cleaner *cleaner;
 	struct locks *locks;
 	size_t listed_inodes_most; /* beyond this many, listings bring no more into memory */
 
+	struct calls calls;
 	struct descriptors descriptors;
 	struct inodes inodes;
 	struct classifier classifier;
-	struct second_try second_tries[SECOND_TRY_SLOTS];
-	/* After -ESTALE the kernel looks a path up again, which NFS must not answer from its cache.
-	 */
-	atomic_uint_least64_t wary_until;
+	struct probes probes;
+	struct retries retries;
+	struct source_watch source;
+	struct syncing syncing;
+	pthread_mutex_t lock_graph; /* see fs/locks.c */
+
+	pthread_t watcher;
+	struct bell watcher_bell;
+	atomic_bool watching;
+
+	atomic_int unheard_loss; /* of writes, for the next syncfs */
 	atomic_bool locks_used;
 	atomic_bool warned_of_buffering;
+
+	/* As it stops. */
+	atomic_bool quiet;	   /* the kernel's cache is left alone */
+	atomic_uint rescues;	   /* of mapped pages, under way */
+	atomic_uint mapped_writes; /* which show that the store is still taking pages */
 };

@@ -11,9 +11,9 @@
 
 enum {
 	/* Each holds a thread and a buffer; the other threads are for reads. */
-	WAITERS_MAX = LOOP_THREADS_MAX / 4,
+	WAITERS_MAX = 32,
 	/* A few more are let in for users who have few, so that no one user can shut them out. */
-	LATECOMERS_MAX = LOOP_THREADS_MAX / 8,
+	LATECOMERS_MAX = 16,
 	WAITERS_FEW = 4,
 	USER_BUCKETS = 256,
 	EVICT_PAGES = 1024,
@@ -36,7 +36,7 @@ struct steering {
 /* How many of `count` pages from `first` the file has. */
 static unsigned pages_within(const struct content *content, uint64_t first, uint64_t count)
 {
-	uint64_t pages = pages_in(content->size);
+	uint64_t pages = pages_in(content_size(content));
 	return first < pages ? (unsigned)min_u64(count, pages - first) : 0;
 }
 
@@ -214,18 +214,18 @@ static int time_hit(struct steering *steering)
 	return 0;
 }
 
-static const struct call {
+static const struct command {
 	unsigned command;
 	bool waits; /* for peers or for the backing store */
 	int (*serve)(struct steering *steering);
-} calls[] = {
+} commands[] = {
 	{ STEER_NOTHING, false, do_nothing }, { STEER_POOL, true, describe_pool },
 	{ STEER_PEER, false, describe_peer }, { STEER_WARM, true, warm },
 	{ STEER_EVICT, true, evict },	      { STEER_MAP, true, locate },
 	{ STEER_TIME, true, time_hit },
 };
 
-static int serve_in_turn(struct steering *steering, const struct call *call)
+static int serve_in_turn(struct steering *steering, const struct command *call)
 {
 	static atomic_uint waiters, by_user[USER_BUCKETS];
 	atomic_uint *users = &by_user[steering->handle->opener.user % USER_BUCKETS];
@@ -242,7 +242,7 @@ static int serve_in_turn(struct steering *steering, const struct call *call)
 	return err;
 }
 
-static int serve(struct steering *steering, const struct call *call)
+static int serve(struct steering *steering, const struct command *call)
 {
 	if (!steering->content)
 		return -EISDIR;
@@ -257,9 +257,9 @@ static int serve(struct steering *steering, const struct call *call)
 bool steering_answer(fuse_req_t request, struct handle *handle, unsigned command, const void *input,
 		     size_t input_size)
 {
-	const struct call *call = calls;
+	const struct command *call = commands;
 	while (call->command != command)
-		if (++call == calls + COUNT_OF(calls))
+		if (++call == commands + COUNT_OF(commands))
 			return false;
 
 	struct steering steering = { .request = request,

@@ -42,15 +42,11 @@ static int hinder(struct extent *extent, enum steer_hindrance hindrance)
 /* Reads from the first page in *mask to the last, and takes out those that the file lacks. */
 static int read_missing(struct extent *extent, uint64_t *mask)
 {
-	struct descriptor *file;
-	int err = handle_for_reading(extent->handle, &file);
-	if (err)
-		return err;
 	unsigned first = first_of(*mask);
 	uint8_t *pages = extent->pages + first * PAGE_BYTES;
-	ssize_t got = load_backing(&file->source, pages, (end_of(*mask) - first) * PAGE_BYTES,
-				   (extent->range->first + first) * PAGE_BYTES);
-	descriptor_put(file);
+	ssize_t got =
+		load_backing(&extent->handle->source, pages, (end_of(*mask) - first) * PAGE_BYTES,
+			     (extent->range->first + first) * PAGE_BYTES);
 	if (got < 0)
 		return (int)got;
 	memset(pages + got, 0, pages_in(got) * PAGE_BYTES - got);
@@ -111,20 +107,15 @@ static enum steer_hindrance ask_home(const struct extent *extent, uint64_t *pool
 static int load_and_put(struct extent *extent, uint64_t missing)
 {
 	struct borrower *borrower = extent->fs->borrower;
-	struct descriptor *file;
-	int err = handle_for_reading(extent->handle, &file);
-	if (err)
-		return err;
 	struct load load = { .fill = { .first = extent->range->first + first_of(missing),
 				       .count = end_of(missing) - first_of(missing),
 				       .pages = extent->pages } };
 	void *scratch = extent->pages + extent->range->count * PAGE_BYTES;
-	err = load_begin(borrower, &file->source, &load, scratch);
+	int err = load_begin(borrower, &extent->handle->source, &load, scratch);
 	if (!err)
 		counter_add(extent->fs->counters, COUNTER_warm_backing, fill_insist(&load.fill));
 	load_finish(borrower, &load, scratch);
 	borrower_fill_end(borrower, &load.fill);
-	descriptor_put(file);
 	return err;
 }
 

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 #include "base/log.h"
@@ -288,6 +289,20 @@ int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *w
 	return 0;
 }
 
+/* Threads that are still in the store may come back at any time, so nothing can be freed. The
+ * watchdog cuts the connection. */
+static _Noreturn void leave_stuck(const struct daemon *daemon, int err)
+{
+	if (err == -EIO)
+		log_error("the store of %s does not answer; what programs have stored in shared "
+			  "mappings may be lost",
+			  daemon->plan.mountpoint);
+	else
+		log_warning("the store of %s does not answer; stopping without it",
+			    daemon->plan.mountpoint);
+	_exit(err == -EIO ? EXIT_FAILURE : EXIT_SUCCESS);
+}
+
 void daemon_stop(struct daemon *daemon)
 {
 	/* First what a successor is waiting for: the rest takes as long as the caches are large. */
@@ -299,7 +314,9 @@ void daemon_stop(struct daemon *daemon)
 	members_stop(daemon);
 	lending_stop(&daemon->lending);
 	mrc_destroy(&daemon->mrc);
-	fs_destroy(daemon->fs);
+	int stuck = fs_destroy(daemon->fs);
+	if (stuck)
+		leave_stuck(daemon, stuck);
 	class_set_free(&daemon->classes);
 	watchdog_stop(daemon->watchdog);
 	crew_stop(daemon->crew);

@@ -28,7 +28,7 @@ static bool is_lendfs(const char *path)
 	bool found = false;
 	while (getmntent_r(table, &entry, line, sizeof(line)))
 		if (!strcmp(entry.mnt_dir, path))
-			found = !strcmp(entry.mnt_type, "fuse.lendfs");
+			found = cover_is_lendfs(entry.mnt_type);
 	endmntent(table);
 	return found;
 }

@@ -65,7 +65,7 @@ static int open_abort_file(dev_t device)
 	if (connections < 0)
 		return -1;
 	char name[32];
-	snprintf(name, sizeof(name), "%u/abort", minor(device));
+	snprintf(name, sizeof(name), "%u/abort", major(device) << 20 | minor(device));
 	int fd = openat(connections, name, O_WRONLY | O_CLOEXEC);
 	close(connections);
 	return fd;

@@ -8,7 +8,7 @@ passed() {
 }
 
 is_lendfs() {
-	[[ $(findmnt --noheadings --output FSTYPE --mountpoint "$1" | tail -n 1) == fuse.lendfs ]]
+	[[ $(findmnt --noheadings --output FSTYPE --mountpoint "$1" | tail -n 1) == fuse*.lendfs ]]
 }
 
 not() {

@@ -1,0 +1,130 @@
+#include "fs/source.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fs/mount.h"
+#include "fs/pagecache.h"
+#include "fs/state.h"
+
+int source_adopt(struct fs *fs, int fd)
+{
+	struct descriptor *top;
+	struct sighting sighting;
+	int err = backing_look(fd, "", AS_CACHED, &sighting)
+			  ?: descriptor_open(&fs->descriptors, AT_FDCWD, backing_path(fd).text,
+					     O_PATH, 0, &top);
+	if (err)
+		return err;
+	struct inode *old = fs->inodes.root, *root = inode_create_root(fs, &sighting);
+	err = root ? descriptor_keep(top, &root->anchor, RANK_KEPT) : -ENOMEM;
+	descriptor_put(top);
+	if (err)
+		return err;
+	store_identify(root->store, fd);
+	store_observe(root->store, &sighting);
+	fs->inodes.root = root;
+	if (old)
+		inode_put(inode_hold(old)); /* which closes it, unless a file below it is in use */
+	return 0;
+}
+
+int source_watch_init(struct source_watch *watch, const struct fs_options *options)
+{
+	pthread_mutex_init(&watch->lock, NULL);
+	if (mount_is_within(options->source, options->mountpoint))
+		return 0;
+	watch->table = open("/proc/self/mountinfo", O_RDONLY | O_CLOEXEC);
+	if (watch->table < 0)
+		return -errno;
+	watch->path = strdup(options->source);
+	if (watch->path)
+		return 0;
+	close(watch->table);
+	return -ENOMEM;
+}
+
+void source_watch_destroy(struct source_watch *watch)
+{
+	if (watch->path)
+		close(watch->table);
+	free(watch->path);
+}
+
+/* The names in an old root, which the kernel is to forget. */
+struct farewell {
+	struct work work;
+	struct inode *root;
+};
+
+/* The kernel takes the root's lock for each, so no handler can do this. */
+static void expire_names(struct work *work)
+{
+	struct farewell *farewell = container_of(work, struct farewell, work);
+	struct fs *fs = farewell->root->fs;
+	size_t bytes;
+	char *names = inode_child_names(farewell->root, &bytes);
+	for (const char *name = names; name && name < names + bytes; name += strlen(name) + 1)
+		fuse_lowlevel_notify_inval_entry(fs->session, FUSE_ROOT_ID, name, strlen(name));
+	fuse_lowlevel_notify_inval_inode(fs->session, FUSE_ROOT_ID, 0, 0);
+	free(names);
+	free(farewell);
+}
+
+static bool is_elsewhere(struct fs *fs, int fd)
+{
+	struct sighting sighting;
+	/* Another lendfs may have covered the source, and then the directory beneath stays. */
+	return !mount_is_lendfs(fd) && !backing_look(fd, "", FROM_CACHE, &sighting) &&
+	       !same_number(&sighting.key, &fs->inodes.root->key);
+}
+
+static void switch_if_moved(struct fs *fs)
+{
+	int fd = open(fs->source.path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (fd < 0)
+		return;
+	struct inode *old = fs->inodes.root;
+	bool moved = is_elsewhere(fs, fd);
+	int err = moved ? source_adopt(fs, fd) : 0;
+	close(fd);
+	if (err)
+		log_error("cannot use what is now at %s: %s", fs->source.path, strerror(-err));
+	if (err || !moved)
+		return;
+	log_info("another file system is at %s, and %s now shows that", fs->source.path,
+		 fs->mountpoint);
+	pagecache_expire_attributes(old);
+	struct farewell *farewell = malloc(sizeof(*farewell));
+	if (farewell) {
+		farewell->root = old;
+		workqueue_add(fs->helpers, &farewell->work, expire_names);
+	}
+}
+
+void source_follow(struct fs *fs)
+{
+	struct source_watch *watch = &fs->source;
+	if (!watch->path)
+		return;
+	pthread_mutex_lock(&watch->lock);
+	if (poll(&(struct pollfd){ watch->table, POLLPRI, 0 }, 1, 0) > 0 && !caller_assume_daemon())
+		switch_if_moved(fs);
+	pthread_mutex_unlock(&watch->lock);
+}
+
+static void follow_aside(struct work *work)
+{
+	struct fs *fs = container_of(work, struct fs, source.work);
+	source_follow(fs);
+	fs->source.queued = false;
+}
+
+void source_tend(struct fs *fs)
+{
+	if (fs->source.path && !fs->check_outside && !atomic_exchange(&fs->source.queued, true))
+		workqueue_add(fs->helpers, &fs->source.work, follow_aside);
+}

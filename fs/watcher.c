@@ -1,0 +1,46 @@
+#include "fs/watcher.h"
+
+#include "fs/capturer.h"
+#include "fs/cleaner.h"
+#include "fs/dispatch.h"
+#include "fs/locks.h"
+#include "fs/state.h"
+
+static void *watch(void *argument)
+{
+	struct fs *fs = argument;
+	for (uint64_t slow_at = 0; fs->watching;) {
+		uint64_t now = clock_now();
+		bool abandoned = false;
+		uint64_t due = calls_tend(fs, now, &abandoned);
+		if (abandoned)
+			dispatch_sweep(fs->dispatch);
+		due = min_u64(due, locks_tend(fs->locks, now));
+		due = min_u64(due, cleaner_tend(fs->cleaner, now));
+		due = min_u64(due, syncing_tend(fs, now));
+		if (now >= slow_at) { /* the calls are looked at every second at least */
+			capturer_tend(fs->capturer, now);
+			source_tend(fs);
+			slow_at = now + SECOND / 2;
+		}
+		bell_wait(&fs->watcher_bell, due);
+	}
+	return NULL;
+}
+
+int watcher_start(struct fs *fs)
+{
+	fs->watching = true;
+	int err = thread_start(&fs->watcher, "watcher", watch, fs);
+	if (err)
+		fs->watching = false;
+	return err;
+}
+
+void watcher_stop(struct fs *fs)
+{
+	if (!atomic_exchange(&fs->watching, false))
+		return;
+	bell_ring(&fs->watcher_bell);
+	pthread_join(fs->watcher, NULL);
+}
