@@ -31,7 +31,7 @@ LINK = $(CC) $(FLAGS) $(SANITIZER) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(LIBS)
 
 SIMULATORS := $(foreach name,sim swarm replay,$(if $(wildcard tests/$(name)/*.c),$(BUILD)/$(name)))
 
-lab: $(call built,lab) $(BUILD)/programs/load
+lab: $(call built,lab) $(BUILD)/programs/load $(BUILD)/programs/crowd
 test-programs: all lab $(call built,unit) $(call built,programs) $(SIMULATORS)
 fuzz-programs: $(call built,fuzz)
 
@@ -50,12 +50,12 @@ $(BUILD)/obj/%.o: %.c | libraries
 	$(CC) $(FLAGS) $(SANITIZER) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c -o $@ $<
 
 # The lab's instruments are never sanitized: they must stay fast, and fit in small caps.
-$(BUILD)/lab/% $(BUILD)/programs/load: SANITIZER :=
+$(BUILD)/lab/% $(BUILD)/programs/load $(BUILD)/programs/crowd: SANITIZER :=
 $(BUILD)/obj/tests/programs/load.o: override CFLAGS += -O3
 $(BUILD)/lab/%: $(BUILD)/obj/tests/lab/%.o
 	@mkdir -p $(@D)
 	$(LINK)
-$(BUILD)/programs/load: $(BUILD)/obj/tests/programs/load.o
+$(BUILD)/programs/load $(BUILD)/programs/crowd: $(BUILD)/programs/%: $(BUILD)/obj/tests/programs/%.o
 	@mkdir -p $(@D)
 	$(LINK)
 
@@ -85,6 +85,8 @@ $(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%.o $$(or $$(call layers_of,$$*),$$(cal
 $(BUILD)/sim $(BUILD)/swarm $(BUILD)/replay: $$(patsubst %.c,$(BUILD)/obj/%.o,$$(wildcard tests/$$(@F)/*.c)) \
 		$(call layers_of,cache)
 	$(LINK)
+$(BUILD)/sim: $(BUILD)/obj/fs/coherence.o $(BUILD)/obj/fs/settling.o
+$(BUILD)/swarm: $(BUILD)/obj/tests/sim/fibers.o
 
 .PHONY: lab test-programs fuzz-programs libraries
 -include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)

@@ -33,6 +33,16 @@ MUTANTS = {
     "no_freeing": [Edit("cache/peers.c", "peer_tell", "return true;")],
     # A page is put in a volume under the name that its file had when the read began.
     "no_vouching": [Edit("cache/volume_put.c", "is_vouched_for", "return end != 0;")],
+    # The kernel is told a greater size while it still has the old last page.
+    "no_padding_rule": [Edit("fs/coherence.c", "coherence_size_to_tell", "return file->size;")],
+    # A read may meet the end of the file where the kernel expects more.
+    "no_end_check": [Edit("fs/coherence.h", "coherence_may_end_at", "return file || end;")],
+    # A page that was removed and read again under a write keeps the old bytes.
+    "no_repair": [Edit("fs/coherence.c", "take_reread", "written.end = 0;")],
+    # A stamp is trusted at once, though a second change may yet get the same.
+    "no_settling": [Edit("fs/coherence.c", "suspect_stamp", "return;")],
+    # The kernel is assumed to have taken a new size.
+    "no_probing": [Edit("fs/coherence.c", "coherence_size_is_known", "return file;")],
     # A peer that has failed once is never tried again.
     "no_recovery": [Edit("cache/health.c", "health_probed", "if (health->silent) { "
                          "health_failed(health, now); return; }")],

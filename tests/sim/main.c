@@ -43,6 +43,15 @@ static void print_totals(const struct totals *totals, uint64_t seeds)
 			       counter_info[id].name, totals->counters[id]);
 	for (unsigned fault = 0; fault < FAULTS; fault++)
 		printf(",\n \"faults.%s\": %" PRIu64, fault_name(fault), totals->faults[fault]);
+#define PRINT(name) printf(",\n \"coherence." #name "\": %" PRIu64, totals->coherence.name)
+	PRINT(outside_changes);
+	PRINT(rounds);
+	PRINT(probes);
+	PRINT(chowns);
+	PRINT(early_ends);
+	PRINT(repairs);
+	if (totals->coherence.failed_reads)
+		PRINT(failed_reads);
 	puts("}");
 }
 

@@ -195,5 +195,7 @@ void story_run(uint64_t seed, bool verbose, struct totals *totals)
 		volume_story(totals);
 	for (unsigned fault = 0; fault < FAULTS; fault++)
 		totals->faults[fault] += world.faults_struck[fault];
+	memset(world.fault_odds, 0, sizeof(world.fault_odds));
+	coherence_story(&totals->coherence);
 	totals->digest += world.digest;
 }

@@ -23,7 +23,8 @@ def test_a_slice_of_seeds_passes_and_reaches_every_path():
     assert totals.keys() >= {
         "reads.peer_hits", "gets.missed", "gets.failed", "gets.rejected", "gets.bypassed",
         "gets.one_sided", "puts.filtered", "puts.dropped", "puts.declined", "puts.moved",
-        "capture.retrieved", "capture.lost", "volume.hits", "volume.awaited"}
+        "capture.retrieved", "capture.lost", "volume.hits", "volume.awaited", "coherence.probes",
+        "coherence.chowns", "coherence.early_ends", "coherence.repairs"}
 
 
 def test_a_seed_replays_alone_as_it_ran_among_others():
@@ -42,7 +43,8 @@ def workshop(tmp_path_factory):
 @pytest.mark.parametrize("name, complaint", [
     ("no_hash_check", "wrong bytes"), ("no_invalidation", "wrong bytes"),
     ("no_spoiling", "wrong bytes"), ("no_freeing", "leak"), ("no_recovery", "no recovery"),
-    ("no_vouching", "wrong bytes")])
+    ("no_vouching", "wrong bytes"), ("no_padding_rule", "wrong"), ("no_end_check", "wrong"),
+    ("no_repair", "wrong bytes"), ("no_settling", "wrong bytes"), ("no_probing", "wrong")])
 def test_the_simulation_fails_without_a_safeguard(workshop, name, complaint):
     sim = mutant.build(name, workshop, "sim") / "sim"
     result = run(sim, 1, SEEDS)

@@ -9,7 +9,7 @@
 #include "cache/handover.h"
 #include "cache/messages.h"
 #include "net/net.h"
-#include "tests/swarm/fibers.h"
+#include "tests/sim/fibers.h"
 
 #define ROUND_TRIP (50 * MICROSECOND)
 #define HANDSHAKE (2 * MILLISECOND)

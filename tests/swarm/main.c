@@ -7,8 +7,8 @@
 #include <unistd.h>
 
 #include "cache/handover.h"
+#include "tests/sim/fibers.h"
 #include "tests/swarm/cluster.h"
-#include "tests/swarm/fibers.h"
 
 enum {
 	WINDOW = 64,

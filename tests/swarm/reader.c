@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "cache/messages.h"
-#include "tests/swarm/fibers.h"
+#include "tests/sim/fibers.h"
 
 /* The store answers in a millisecond, and gives 1 GB/s between all of its clients. */
 #define STORE_LATENCY MILLISECOND

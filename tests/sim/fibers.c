@@ -1,4 +1,4 @@
-#include "tests/swarm/fibers.h"
+#include "tests/sim/fibers.h"
 
 #include <err.h>
 #include <stdlib.h>
@@ -100,6 +100,7 @@ void fiber_sleep(uint64_t ns)
 
 void fibers_run(void (*first)(void *), void *argument)
 {
+	all.now = SECOND;
 	all.current = &all.scheduler;
 	fiber_start(first, argument);
 	while (all.count) {

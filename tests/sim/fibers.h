@@ -1,4 +1,4 @@
-/* tests/swarm/fibers.h: threads that take turns, on a clock that moves only when all are asleep. */
+/* tests/sim/fibers.h: threads that take turns, on a clock that moves only when all are asleep. */
 #pragma once
 
 #include <stdbool.h>
