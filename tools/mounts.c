@@ -7,13 +7,14 @@
 #include <sys/sysmacros.h>
 
 #include "base/text.h"
+#include "fs/cover.h"
 
 #define MOUNT_TABLE "/proc/self/mountinfo"
 enum { DEVICE_FIELD = 2, POINT_FIELD = 4 };
 
 static int take_line(struct mounts *mounts, char *line)
 {
-	if (!strstr(line, " - fuse.lendfs "))
+	if (!cover_line_is_lendfs(line))
 		return 0;
 	char *fields[POINT_FIELD + 1], *minor;
 	for (unsigned i = 0; i <= POINT_FIELD; i++)

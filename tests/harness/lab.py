@@ -54,6 +54,7 @@ class Lab:
         self.secret.write_text(os.urandom(16).hex())
         self.members: list[Node] = []
         self._processes: list[subprocess.Popen[str]] = []
+        self._servers: list[subprocess.Popen[str]] = []
         self._caps: list[Cap] = []
         self._disks: list[SlowDisk] = []
         self._tokens: list[socket.socket] = []
@@ -121,9 +122,10 @@ class Lab:
         wait_until(lambda: is_mounted(at), f"{command[0]} to mount")
         return at
 
-    def spawn(self, command: Sequence[Word], cap: Optional[Cap] = None,
+    def spawn(self, command: Sequence[Word], cap: Optional[Cap] = None, serves: bool = False,
               **popen: Any) -> "subprocess.Popen[str]":
-        """Starts a command. The lab ends it, and its process group, on closing."""
+        """Starts a command. The lab ends it, and its process group, on closing: before the daemons,
+        unless it `serves` them."""
         words = cap.wrap(command) if cap else [str(word) for word in command]
         popen.setdefault("stdin", subprocess.DEVNULL)
         # Keeps these daemons from the machine's own lendfsctl, and its daemons from ours.
@@ -133,6 +135,7 @@ class Lab:
             process = subprocess.Popen(words, start_new_session=True, text=True,
                                        errors="surrogateescape", **popen)
             self._processes.append(process)
+            self._servers += [process] * serves
         return process
 
     def run(self, command: Sequence[Word], cap: Optional[Cap] = None, check: bool = True,
@@ -203,7 +206,7 @@ class Lab:
     def _kill_others(self) -> None:
         daemons = [node.process for node in self.members]
         for process in self._processes:
-            if process not in daemons:
+            if process not in daemons and process not in self._servers:
                 _kill_group(process)
 
     def _kill_all(self) -> None:

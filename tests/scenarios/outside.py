@@ -39,7 +39,8 @@ def settled_file(sides, data):
 
 
 def stat_afresh(path):
-    libc.statx(-1, bytes(path), AT_STATX_FORCE_SYNC, STATX_SIZE, ctypes.create_string_buffer(256))
+    return libc.statx(-1, bytes(path), AT_STATX_FORCE_SYNC, STATX_SIZE,
+                      ctypes.create_string_buffer(256))
 
 
 def pages_read(node):

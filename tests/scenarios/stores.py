@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import MIB, Unavailable
+from harness import MIB, Unavailable, wait_until
 from harness.system import PATIENCE, require_root
 
 ALICE, BOB, TEAM = 61001, 61002, 61100
@@ -109,6 +109,13 @@ class Child:
 
     def done(self):
         return self._receiver.poll()
+
+    def kill(self):
+        """Fails unless SIGKILL ends it."""
+        self.process.kill()
+        wait_until(lambda: not self.process.is_alive(), "the child to die")
+        self._receiver.close()
+        self.process.close()
 
     def result(self):
         """Returns what the function did, or raises what it raised."""

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import fcntl
+import multiprocessing
 import os
 import random
 import threading
@@ -17,6 +18,8 @@ from stores import ALICE, TEAM, Child, as_user, fails, forget, make_store, meanw
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
+
+KERNEL_TICK = 0.011
 
 
 def overwrite(path, data):
@@ -89,6 +92,19 @@ def test_a_write_to_one_record_hides_no_other_client_s_from_its_lock(lab):
         assert os.pread(ours, PAGE, PAGE) == b"b" * PAGE
 
 
+def test_a_record_lock_shows_a_local_write_that_ours_overlapped(lab):
+    store = make_store(lab, "ext4", features=["-I", 128])  # whose ticks last a second
+    (store / "f").write_bytes(b"o" * 2 * PAGE)
+    through = lab.node("a").mount(store, at=lab.path / "mount") / "f"
+    with opened(through) as ours, opened(store / "f") as theirs:
+        time.sleep(2.1)
+        assert os.pread(ours, PAGE, PAGE) == b"o" * PAGE
+        os.pwrite(ours, b"a" * PAGE, 0)
+        os.pwrite(theirs, b"b" * PAGE, PAGE)
+        fcntl.lockf(ours, fcntl.LOCK_EX, PAGE, PAGE)
+        assert os.pread(ours, PAGE, PAGE) == b"b" * PAGE
+
+
 def test_an_open_follows_names_that_changed_behind_the_mount(sides):
     through, behind = sides
     with fails(errno.ENOENT):
@@ -135,19 +151,22 @@ def test_a_file_that_is_replaced_without_pause_always_opens(sides):
 @pytest.mark.threads
 @pytest.mark.parametrize("how", ["rename", "unlink"])
 def test_a_file_that_keeps_being_replaced_is_never_stale_to_several_readers(sides, how):
-    through, behind = settled_file(sides, b"old")
+    through, behind = settled_file(sides, b"0")
+    newest = multiprocessing.RawValue("i")
 
     def read():
+        least = newest.value
         with contextlib.suppress(*[FileNotFoundError] * (how == "unlink")):
-            os.close(os.open(through, os.O_RDONLY))
+            assert int(through.read_bytes()) >= least
 
     with meanwhile([read] * 3, user=ALICE) as going:  # not the owner, so ACLs are asked for
         while going():
+            new = behind.with_name("new")
+            new.write_bytes(b"%d" % (newest.value + 1))
             if how == "unlink":
                 behind.unlink()
-            new = behind if how == "unlink" else behind.with_name("new")
-            new.write_bytes(b"new")
             new.rename(behind)
+            newest.value += 1
 
 
 def test_a_stat_that_was_sent_back_does_not_excuse_an_open_from_its_checks(sides):
@@ -194,6 +213,15 @@ def test_a_right_revoked_behind_the_mount_is_gone_at_the_next_open(sides):
             as_user(ALICE, through.read_bytes)
         path.chmod(usual)
         wait_until(lambda: as_user(ALICE, lambda: os.access(through, os.R_OK)))
+
+
+def test_a_group_that_is_shut_out_behind_the_mount_is_refused_at_the_next_open(sides):
+    through, behind = settled_file(sides, b"secret")
+    os.chown(behind, 0, TEAM)
+    assert as_user(ALICE, through.read_bytes, [TEAM]) == b"secret"
+    behind.chmod(0o604)
+    with fails(errno.EACCES):
+        as_user(ALICE, through.read_bytes, [TEAM])
 
 
 def test_a_refused_open_does_not_excuse_the_next_from_its_checks(sides):
@@ -262,9 +290,6 @@ def test_a_new_file_keeps_its_cache_once_its_stamp_has_settled(sides, node):
 
 def test_early_reads_of_a_new_file_do_not_cost_what_is_read_later(sides, node):
     through, behind = (side / "f" for side in sides)
-    other, other_behind = (side / "other" for side in sides)
-    other_behind.write_text("old")
-    other.read_text()
     behind.write_bytes(b"a" * 256 * PAGE)
     with opened(through, os.O_RDONLY) as fd:
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_RANDOM)
@@ -272,9 +297,7 @@ def test_early_reads_of_a_new_file_do_not_cost_what_is_read_later(sides, node):
             os.pread(fd, PAGE, page * PAGE)
         time.sleep(SETTLING)
         os.pread(fd, PAGE, PAGE)
-        # Invalidations run in order, so this open waits for any that is pending.
-        overwrite(other_behind, b"new")
-        assert other.read_text() == "new"
+        stat_afresh(through)  # which waits for pages that are being dropped
         assert os.pread(fd, 256 * PAGE, 0) == b"a" * 256 * PAGE
     before = pages_read(node)
     assert through.read_bytes() == b"a" * 256 * PAGE
@@ -395,9 +418,13 @@ def test_a_storm_of_changes_on_both_sides_leaves_them_alike(lab):
     lab.node("a").mount(sides[1], at=sides[0], prefix=["prlimit", "--nofile=128:128"])
 
     def use(path, chance):
+        # Under the lock no write overlaps another, or shares its tick, so each must show.
         with opened(path) as fd:
-            chance.choice([fcntl.flock, fcntl.lockf])(fd, fcntl.LOCK_SH)
-            os.pwrite(fd, chance.randbytes(chance.randrange(3 * PAGE)), chance.randrange(PAGE))
+            fcntl.flock(fd, fcntl.LOCK_EX)
+            time.sleep(KERNEL_TICK if path.is_relative_to(sides[1]) else 0)
+            chance.choice([
+                lambda: os.pwrite(fd, chance.randbytes(chance.randrange(3 * PAGE)), PAGE // 2),
+                lambda: os.ftruncate(fd, chance.randrange(2 * PAGE))])()
             os.read(fd, 4 * PAGE)
 
     def storm(top, seed):
@@ -407,7 +434,7 @@ def test_a_storm_of_changes_on_both_sides_leaves_them_alike(lab):
             try:
                 chance.choice([a.mkdir, a.mkdir, a.rmdir, a.unlink, a.read_bytes, a.stat,
                                lambda: a.rename(b), lambda: os.link(a, b), lambda: os.listdir(a),
-                               lambda: os.truncate(a, 100), lambda: use(a, chance)])()
+                               lambda: use(a, chance), lambda: use(a, chance)])()
             except OSError as error:
                 assert error.errno not in (errno.EIO, errno.EBADF, errno.ENOTCONN, errno.ENFILE)
 
@@ -418,13 +445,5 @@ def test_a_storm_of_changes_on_both_sides_leaves_them_alike(lab):
         return {path.relative_to(top): path.is_dir() or path.read_bytes()
                 for path in top.rglob("*")}
 
-    time.sleep(SETTLING)
-    for path in sides[1].rglob("*"):
-        os.utime(path)  # outside writes that overlapped ours are not promised to show
-    def alike():
-        try:
-            return tree(sides[0]) == tree(sides[1])
-        except (IsADirectoryError, NotADirectoryError, FileNotFoundError):  # by a stale name
-            return False
-
-    wait_until(alike, "the names to time out")
+    time.sleep(1.1)  # until the kernel has to look names up again
+    assert tree(sides[0]) == tree(sides[1])

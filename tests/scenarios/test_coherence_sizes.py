@@ -1,18 +1,20 @@
 """A file that grows or shrinks behind the mount is read to its true end, and no further."""
 
+import concurrent.futures
 import ctypes
 import fcntl
+import mmap
 import multiprocessing
 import os
 import time
 
 import pytest
 
-from harness import MIB, PAGE, drop_cache
+from harness import MIB, PAGE, drop_cache, wait_until
 from outside import AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, SETTLING, STATX_SIZE
 from outside import pages_read, settled_file, stat_afresh
 from outside import node, sides  # noqa: F401 (fixtures)
-from stores import checked, libc, meanwhile, opened
+from stores import Child, checked, libc, meanwhile, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
@@ -164,3 +166,100 @@ def test_appends_go_to_the_real_end(sides):
                 os.write(ours, b"o" * PAGE)
                 os.write(theirs, b"t" * PAGE)
     assert through.read_bytes() == behind.read_bytes() == (b"o" * PAGE + b"t" * PAGE) * 5
+
+
+def read_in_parts(fd, parts, part=16 * PAGE):
+    with concurrent.futures.ThreadPoolExecutor(parts) as threads:
+        return b"".join(threads.map(lambda i: os.pread(fd, part, i * part), range(parts)))
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("lock", [fcntl.flock, fcntl.lockf])
+def test_threads_that_read_under_a_lock_see_no_zeros_past_a_cut(sides, lock):
+    through, behind = settled_file(sides, b"x")
+    with opened(through, os.O_RDONLY) as fd, opened(behind) as outside:
+        for size in [64 * PAGE, 5000] * 100:
+            os.pwrite(outside, b"x" * size, 0)
+            os.ftruncate(outside, size)
+            lock(fd, fcntl.LOCK_SH)
+            assert read_in_parts(fd, 4) == b"x" * size
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("side", [0, 1], ids=["through the mount", "behind it"])
+def test_readers_with_no_lock_see_no_zeros_while_a_file_is_cut_and_grows(sides, side):
+    paths = settled_file(sides, b"x" * 64 * PAGE)
+
+    def read():
+        drop_cache(paths[0])
+        assert 0 not in read_in_parts(fd, 4)
+
+    with opened(paths[0], os.O_RDONLY) as fd, meanwhile([read] * 2) as going:
+        with opened(paths[side]) as writer:
+            while going():
+                os.ftruncate(writer, 5000)
+                time.sleep(0.002)
+                os.pwrite(writer, b"x" * 60 * PAGE, 5000)
+
+
+@pytest.mark.threads
+def test_a_cut_reaches_the_kernel_past_a_writer_that_never_pauses(sides):
+    through, behind = settled_file(sides, b"x")
+    with opened(through, os.O_RDWR | os.O_APPEND) as log:
+        with meanwhile([lambda: os.write(log, b"x" * 100)]) as going:
+            while going():
+                time.sleep(0.01)
+                os.truncate(behind, 0)
+                with opened(through, os.O_RDONLY) as fd:
+                    assert 0 not in os.pread(fd, MIB, 0)
+
+
+def test_learning_a_size_leaves_no_trace_and_keeps_no_deleted_file(sides, node):
+    through, behind = settled_file(sides, b"x" * 8 * MIB)
+    free = os.statvfs(behind).f_bfree
+    os.truncate(behind, 4 * MIB)
+    stamp = behind.stat().st_ctime_ns
+    assert len(through.read_bytes()) == 4 * MIB
+    assert behind.stat().st_ctime_ns == stamp
+    assert os.listdir(node.mountpoint) == os.listdir(behind.parents[1])
+    through.unlink()
+    wait_until(lambda: os.statvfs(sides[1]).f_bfree > free + 7 * MIB // PAGE, "its space")
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("access", [os.O_WRONLY, os.O_RDWR])
+@pytest.mark.parametrize("size", [PAGE, 5 * MIB // 2])
+def test_direct_appends_go_to_the_real_end_in_one_piece(sides, access, size):
+    through, behind = (side / "log" for side in sides)
+    records = [os.urandom(size) for _ in range(6)]
+    with opened(through, access | os.O_CREAT | os.O_APPEND | os.O_DIRECT) as ours:
+        with opened(behind, os.O_WRONLY | os.O_APPEND) as theirs, mmap.mmap(-1, size) as buffer:
+            for i, record in enumerate(records):
+                buffer[:] = record
+                assert os.write(theirs if i % 2 else ours, buffer) == size
+    assert through.read_bytes() == behind.read_bytes() == b"".join(records)
+    through.unlink()
+
+
+@pytest.mark.threads
+def test_lines_that_are_appended_on_both_sides_stay_whole(sides):
+    def append(path, letter):
+        with opened(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND) as fd:
+            for _ in range(300):
+                os.write(fd, letter * 3000 + b"\n")
+                time.sleep(0.0001)
+
+    through, behind = (side / "log" for side in sides)
+    for child in [Child(lambda: append(through, b"a")), Child(lambda: append(behind, b"b"))]:
+        child.result()
+    assert sorted(through.read_bytes().split()) == [b"a" * 3000] * 300 + [b"b" * 3000] * 300
+
+
+def test_a_descriptor_that_stops_appending_writes_where_it_is_told(sides):
+    through, behind = settled_file(sides, b"old")
+    with opened(through, os.O_WRONLY | os.O_APPEND) as fd, opened(through, os.O_RDONLY) as reader:
+        os.write(fd, b"er")
+        assert os.pread(reader, PAGE, 0) == b"older"
+        fcntl.fcntl(fd, fcntl.F_SETFL, 0)
+        os.pwrite(fd, b"e", 0)
+        assert os.pread(reader, PAGE, 0) == behind.read_bytes() == b"elder"

@@ -94,7 +94,7 @@ def with_fstab(lab, prefix, line, script):
         mount -t tmpfs none /run
         unset LENDFS_RUNTIME_DIR  # the daemon may still be ending while the lab is removed
         export LIBMOUNT_FSTAB={lab.path}/fstab
-        trap 'umount -q -l -t fuse.lendfs "$1" || true' EXIT
+        trap 'umount -q -l -t fuse.lendfs,fuseblk.lendfs "$1" || true' EXIT
         {script}""", "sh", mountpoint], check=False, timeout=PATIENCE)
 
 
@@ -115,8 +115,8 @@ def test_the_fstab_line_mounts_once_and_remounts(lab, prefix):
         mount -o remount,rw "$1"; findmnt -no VFS-OPTIONS -M "$1"
         """)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split() == ["served", "fuse.lendfs", "rw,nosuid,noatime",
-                                   "ro,nosuid,noatime", "rw,nosuid,noatime"]
+    assert done.stdout.replace("fuseblk", "fuse").split() == [
+        "served", "fuse.lendfs", "rw,nosuid,noatime", "ro,nosuid,noatime", "rw,nosuid,noatime"]
 
 
 @pytest.mark.root

@@ -253,12 +253,12 @@ def test_after_kill_9_under_load_the_directory_is_back_with_every_write(lab, dat
     assert slowest < 2 or "LENDFS_KILL_ROUNDS" not in os.environ
 
 
-def is_blocked(pid, thread):
+def blocked_workers(pid):
+    count = 0
     for stat in Path(f"/proc/{pid}/task").glob("*/stat"):
         with contextlib.suppress(OSError):  # a thread was just ending
-            if f"({thread}) D " in stat.read_text():
-                return True
-    return False
+            count += "(fuse) D " in stat.read_text()
+    return count
 
 
 @pytest.mark.root
@@ -275,12 +275,12 @@ def test_a_daemon_killed_inside_a_notification_is_freed(lab):
     # lock. A page stamps the file only as it is first dirtied.
     def stuck():
         readers.append(reader := lab.spawn(read_a_page))
-        wait_until(lambda: is_blocked(node.pid, "fuse") or reader.poll() is not None, "the READ")
+        wait_until(lambda: blocked_workers(node.pid) or reader.poll() is not None, "the READ")
         mapping[next(clean_pages)] = 0
         readers.append(lab.spawn([*read_a_page, "count=0"]))
-        wait_until(lambda: is_blocked(node.pid, "notifier") or reader.poll() is not None,
+        wait_until(lambda: blocked_workers(node.pid) > 1 or reader.poll() is not None,
                    "the notification")
-        return is_blocked(node.pid, "notifier")
+        return blocked_workers(node.pid) > 1
 
     with file.open("r+b") as beneath, mmap.mmap(beneath.fileno(), MIB) as mapping:
         clean_pages = iter(range(MIB - PAGE, 0, -PAGE))

@@ -58,12 +58,12 @@ def test_the_mount_takes_after_the_directory_beneath_unless_told(lab):
     told = lab.node("b").mount(store, at=lab.path / "told", ro=True, nodev=True, exec=True)
     assert os.statvfs(alike).f_flag & flags == os.ST_NOSUID | os.ST_NOEXEC
     assert os.statvfs(told).f_flag & flags == os.ST_RDONLY | os.ST_NOSUID | os.ST_NODEV
-    assert (alike, "fuse.lendfs") in mounts()
+    assert dict(mounts())[alike] in ("fuse.lendfs", "fuseblk.lendfs")
 
 
 def test_a_comma_between_quotes_does_not_end_an_option(lab):
     mount = lab.node("a").mount(lab.folder("data"), fsname='"a,b"')
-    assert f'"a,b" {mount} fuse.lendfs' in Path("/proc/self/mounts").read_text()
+    assert f'"a,b" {mount} fuse' in Path("/proc/self/mounts").read_text()
 
 
 def test_submounts_show_with_inode_numbers_of_their_own(lab):

@@ -223,6 +223,89 @@ def test_the_server_hears_of_supplementary_groups(sides):
     assert (server / "team" / "f").read_text() == "ours"
 
 
+@pytest.mark.needs("setfacl")
+@pytest.mark.parametrize("side", [1, 2])
+def test_an_acl_that_denies_a_group_holds(lab, sides, side):
+    server, ours = sides[0], sides[side]
+    (server / "d").mkdir()
+    for path, mode, rights in (("f", 0o666, "---"), ("d/f", 0o666, "rw-"), ("d", 0o777, "r-x")):
+        (server / path).touch()
+        (server / path).chmod(mode)
+        lab.run(["setfacl", "-m", f"g:{TEAM}:{rights}", server / path])
+    as_user(ALICE, (ours / "f").read_text)
+    for action in ((ours / "f").read_text, lambda: (ours / "f").write_text("changed"),
+                   lambda: os.truncate(ours / "f", 1), (ours / "d/f").unlink,
+                   (ours / "d/new").mkdir):
+        with fails(errno.EACCES):
+            as_user(ALICE, action, [TEAM])
+
+
+def test_root_s_refused_look_leaves_a_job_its_working_directory(lab, sides):
+    job = sides[1] / "home/job"
+    (sides[0] / "home/job").mkdir(parents=True)
+    for path in sides[0] / "home/job", sides[0] / "home":
+        os.chown(path, ALICE, ALICE)
+        path.chmod(0o700)
+    signs = lab.folder("signs")
+    signs.chmod(0o777)
+
+    def work():
+        os.chdir(job)
+        (signs / "inside").touch()
+        wait_until((signs / "looked").exists, "root's look")
+        return os.getcwd()
+
+    child = Child(work, ALICE)
+    wait_until((signs / "inside").exists, "the job")
+    time.sleep(1.1)
+    for action in job.stat, (job / "f").stat, lambda: os.listdir(job):
+        with fails(errno.EACCES):
+            action()
+    (signs / "looked").touch()
+    assert child.result() == str(job)
+
+
+@pytest.mark.parametrize("room_returns", [False, True])
+def test_a_close_fails_if_the_server_refused_writes_in_the_background(lab, export, room_returns):
+    small = export / f"small{room_returns}"
+    small.mkdir()
+    lab.run(["mount", "-t", "tmpfs", "-o", "size=256k", "none", small])
+    share = f"127.0.0.1:{small}"
+    lab.run(["exportfs", "-o", f"rw,async,no_subtree_check,fsid={1 + room_returns}", share])
+    node, client = lab.node("writer"), lab.folder("client")
+    try:
+        lab.run(["mount", "-t", "nfs4", f"127.0.0.1:/{small.name}", client])
+        node.mount(client)
+        (small / "filler").write_bytes(bytes(256 << 10))
+        with fails(errno.ENOSPC), opened(client / "f") as fd:
+            os.write(fd, b"x" * 4 * PAGE)
+            wait_until(lambda: "were lost" in node.log(), "the writeback to fail")
+            if room_returns:
+                (small / "filler").unlink()
+                os.write(fd, b"x" * PAGE)
+    finally:
+        node.close()
+        lab.run(["umount", "-l", client], check=False)
+        lab.run(["exportfs", "-u", share])
+        lab.run(["umount", "-l", small])
+
+
+def test_the_nfs_server_is_refused_a_mount(lab, export):
+    mount, node, client = export / "cached", lab.node("exported"), lab.folder("client")
+    (lab.folder("data") / "f").write_text("f")
+    node.mount(lab.path / "data", at=mount)
+    share = f"127.0.0.1:{mount}"
+    lab.run(["exportfs", "-o", "ro,no_subtree_check,fsid=3", share])
+    try:
+        lab.run(["mount", "-t", "nfs4", "127.0.0.1:/cached", client])
+        with fails(errno.EACCES):
+            (client / "f").read_text()
+    finally:
+        lab.run(["umount", "-l", client], check=False)
+        lab.run(["exportfs", "-u", share])
+    assert "cannot be exported" in node.log()
+
+
 def server_counts():
     """Bytes read from the server's files, and the operations that it has been asked for."""
     lines = dict(line.split(" ", 1) for line in Path("/proc/net/rpc/nfsd").read_text().splitlines())

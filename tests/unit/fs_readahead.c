@@ -3,20 +3,22 @@
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdint.h>
-#include <unistd.h>
 
 #include <cmocka.h>
 
-#include "fs/content.h"
-#include "fs/descriptor.h"
+#include "fs/handle.h"
 #include "fs/readahead.h"
+#include "fs/state.h"
 
 enum { REQUEST_PAGES = 32, FILE_PAGES = 1024 };
 
 struct rig {
 	struct counters counters;
+	struct fs fs;
+	struct store store;
+	struct inode inode;
 	struct content content;
-	struct descriptor file;
+	struct handle file;
 	struct readahead *readahead;
 	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 };
@@ -48,8 +50,17 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 						  .counters = &rig.counters };
 	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
 	assert_int_equal(readahead_create(borrower, &rig.counters, &rig.readahead), 0);
-	rig.file.content = &rig.content;
-	rig.file.source.fd = open("/dev/zero", O_RDONLY | O_CLOEXEC);
+	descriptors_init(&rig.fs.descriptors);
+	struct descriptor *zeros;
+	assert_int_equal(
+		descriptor_open(&rig.fs.descriptors, AT_FDCWD, "/dev/zero", O_RDONLY, 0, &zeros),
+		0);
+	zeros->content = &rig.content;
+	descriptor_keep(zeros, &rig.file.plain, RANK_OPEN);
+	descriptor_put(zeros);
+	rig.inode = (struct inode){ .fs = &rig.fs, .store = &rig.store };
+	rig.file.inode = &rig.inode;
+	rig.file.source.handle = &rig.file;
 	rig.file.source.file =
 		borrower_attach(borrower, &(struct file_key){ 0 }, &(struct file_stamp){ 0 }, 1);
 
@@ -66,7 +77,7 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 	readahead_destroy(rig.readahead);
 	borrower_detach(borrower, rig.file.source.file, NULL);
 	borrower_destroy(borrower);
-	close(rig.file.source.fd);
+	descriptor_drop(&rig.fs.descriptors, &rig.file.plain);
 }
 
 int main(void)
