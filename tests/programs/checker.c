@@ -5,6 +5,7 @@
  * changes the size or the name, so the model is exact while the file system sees overlapping
  * requests, readahead and writeback. */
 #include <err.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <pthread.h>
@@ -13,6 +14,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -21,14 +23,17 @@
 #include "base/util.h"
 
 static const char usage[] =
-	"usage: checker DIRECTORY BACKING SEED HANG_SECONDS [CGROUP_PROCS]\n"
+	"usage: checker [--outside] DIRECTORY BACKING SEED HANG_SECONDS [CGROUP_PROCS]\n"
 	"Works in DIRECTORY until its standard input ends, then checks the files there and in\n"
-	"BACKING. It joins the cgroup once its model is in memory, outside the limit.\n";
+	"BACKING. It joins the cgroup once its model is in memory, outside the limit.\n"
+	"With --outside it also changes files in BACKING, and then opens or locks them.\n";
 
 enum { THREADS = 4, FILES = 6, HISTORY = 4096 };
+enum { ALIGNED = 1, PAST_END = 2, WHOLE_FILE = 4, NO_LOCK = 8, OUTSIDE = 16 };
 #define FILE_BYTES (6 * MIB)
 #define STRIPE_BYTES (32 * KIB)
 #define MOST_BYTES (256 * KIB)
+#define CLOCK_TICK_US 11000
 
 struct change {
 	const char *name;
@@ -37,7 +42,8 @@ struct change {
 
 struct file {
 	pthread_rwlock_t lock; /* held for writing to change what follows, but for the bytes */
-	unsigned number, names;
+	unsigned number;
+	atomic_uint names;
 	int fd, direct;
 	uint64_t size;
 
@@ -51,6 +57,7 @@ struct worker {
 	pthread_t thread;
 	uint64_t random;
 	uint8_t *buffer;
+	int peeking[FILES]; /* descriptors of its own; or 0 */
 	const char *_Atomic doing;
 	atomic_uint_least64_t since; /* 0 once it has ended */
 
@@ -61,7 +68,8 @@ struct worker {
 
 static struct file files[FILES];
 static struct worker workers[THREADS];
-static int directory;
+static int directory, backing;
+static bool changes_outside;
 static atomic_bool stopping;
 
 static uint64_t below(struct worker *w, uint64_t bound)
@@ -259,15 +267,20 @@ static void write_past_end(struct worker *w)
 	w->file->size = w->offset + w->length;
 }
 
-static void truncate_file(struct worker *w)
+static void resize(struct worker *w, int fd)
 {
 	struct file *file = w->file;
 	uint64_t size = FILE_BYTES - below(w, FILE_BYTES / 8);
-	MUST(w, ftruncate(file->fd, (off_t)size));
+	MUST(w, ftruncate(fd, (off_t)size));
 	uint64_t kept = min_u64(size, file->size);
 	memset(file->model + kept, 0, FILE_BYTES - kept);
 	remember(w, kept, FILE_BYTES - kept);
 	file->size = size;
+}
+
+static void truncate_file(struct worker *w)
+{
+	resize(w, w->file->fd);
 }
 
 static void reopen(struct worker *w)
@@ -317,8 +330,85 @@ static void rewrite(struct worker *w)
 	reopen(w);
 }
 
-enum { ALIGNED = 1, PAST_END = 2, WHOLE_FILE = 4 };
+/* Mostly short, and often at the end of the file, where the faults are. */
+static void choose_range(struct worker *w, unsigned flags)
+{
+	uint64_t size = w->file->size;
+	w->length = 1 + below(w, below(w, 16) ? 3 * PAGE_BYTES : MOST_BYTES);
+	w->offset = below(w, 16) ? below(w, size) : size - 1 - below(w, 2 * PAGE_BYTES);
+	w->length = min_u64(w->length, (flags & PAST_END ? FILE_BYTES : size) - w->offset);
+	if (flags & ALIGNED) {
+		w->offset -= w->offset % PAGE_BYTES;
+		w->length = pages_in(w->length) * PAGE_BYTES;
+		if (!(flags & PAST_END) && w->offset + w->length > size)
+			w->offset -= PAGE_BYTES;
+	}
+}
 
+static void change_in_store(struct worker *w)
+{
+	struct file *file = w->file;
+	int fd = open_name(w, backing, file->names, O_WRONLY);
+	if (!below(w, 3)) {
+		resize(w, fd);
+	} else {
+		w->offset = below(w, 2) ? w->offset : file->size;
+		w->length = min_u64(w->length, FILE_BYTES - w->offset);
+		write_to(w, fd);
+		file->size = max_u64(file->size, w->offset + w->length);
+	}
+	MUST(w, close(fd));
+}
+
+/* As another node would, with which this one shares the file by locks, or close-to-open. */
+static void change_outside(struct worker *w)
+{
+	struct file *file = w->file;
+	MUST(w, fsync(file->fd));
+	usleep(CLOCK_TICK_US); /* in the tick of our own change, the store's times would not move */
+	for (uint64_t changes = 1 + below(w, 3); changes; changes--) {
+		choose_range(w, 0);
+		change_in_store(w);
+		usleep(below(w, 2) ? below(w, 1000) : 0);
+	}
+	struct flock all = { .l_type = F_WRLCK };
+	uint64_t way = below(w, 3);
+	if (way == 0) {
+		reopen(w);
+	} else if (way == 1) {
+		MUST(w, flock(file->fd, LOCK_EX));
+		MUST(w, flock(file->fd, LOCK_UN));
+	} else {
+		MUST(w, fcntl(file->fd, F_SETLKW, &all));
+		all.l_type = F_UNLCK;
+		MUST(w, fcntl(file->fd, F_SETLK, &all));
+	}
+	w->offset = min_u64(w->offset, file->size - 1);
+	read_buffered(w);
+}
+
+/* Holds no lock, so it may see anything. It brings pages and sizes in at the worst moments. */
+static void peek(struct worker *w)
+{
+	int *fd = &w->peeking[w->file->number];
+	if (*fd <= 0 || !below(w, 200)) {
+		char name[32];
+		snprintf(name, sizeof(name), "%u.%u", w->file->number, w->file->names);
+		if (*fd > 0)
+			MUST(w, close(*fd));
+		*fd = openat(directory, name, O_RDONLY);
+		if (*fd < 0 && errno == ENOENT)
+			return;
+		posix_fadvise((int)must(w, *fd, "open"), 0, 0, POSIX_FADV_RANDOM);
+	}
+	struct stat status;
+	MUST(w, fstat(*fd, &status));
+	w->length = 1 + below(w, 3 * PAGE_BYTES);
+	w->offset = less(status.st_size, below(w, below(w, 2) ? w->length : FILE_BYTES));
+	MUST(w, pread(*fd, w->buffer, w->length, (off_t)w->offset));
+}
+
+/* Those for --outside come last. */
 static const struct operation {
 	const char *name;
 	void (*run)(struct worker *w);
@@ -342,6 +432,8 @@ static const struct operation {
 	{ "reopen", reopen, 30, WHOLE_FILE },
 	{ "rename", rename_file, 10, WHOLE_FILE },
 	{ "rewrite", rewrite, 2, WHOLE_FILE },
+	{ "outside change", change_outside, 20, WHOLE_FILE | OUTSIDE },
+	{ "peek", peek, 2000, NO_LOCK | OUTSIDE },
 };
 
 static atomic_uint_least64_t done[COUNT_OF(operations)];
@@ -350,31 +442,23 @@ static const struct operation *choose_operation(struct worker *w)
 {
 	uint64_t total = 0;
 	for (size_t i = 0; i < COUNT_OF(operations); i++)
-		total += operations[i].weight;
+		if (changes_outside || !(operations[i].flags & OUTSIDE))
+			total += operations[i].weight;
 	const struct operation *operation = operations;
 	for (uint64_t lot = below(w, total); lot >= operation->weight; operation++)
 		lot -= operation->weight;
 	return operation;
 }
 
-/* Mostly short, and often at the end of the file, where the faults are. */
-static void choose_range(struct worker *w, unsigned flags)
-{
-	uint64_t size = w->file->size;
-	w->length = 1 + below(w, below(w, 16) ? 3 * PAGE_BYTES : MOST_BYTES);
-	w->offset = below(w, 16) ? below(w, size) : size - 1 - below(w, 2 * PAGE_BYTES);
-	w->length = min_u64(w->length, (flags & PAST_END ? FILE_BYTES : size) - w->offset);
-	if (flags & ALIGNED) {
-		w->offset -= w->offset % PAGE_BYTES;
-		w->length = pages_in(w->length) * PAGE_BYTES;
-		if (!(flags & PAST_END) && w->offset + w->length > size)
-			w->offset -= PAGE_BYTES;
-	}
-}
-
 static void operate(struct worker *w, const struct operation *operation)
 {
 	struct file *file = w->file = &files[below(w, FILES)];
+	done[operation - operations]++;
+	if (operation->flags & NO_LOCK) {
+		w->doing = operation->name;
+		operation->run(w);
+		return;
+	}
 	if (operation->flags & WHOLE_FILE)
 		pthread_rwlock_wrlock(&file->lock);
 	else
@@ -392,7 +476,6 @@ static void operate(struct worker *w, const struct operation *operation)
 	for (uint64_t i = first; i < end; i++)
 		pthread_mutex_unlock(&file->stripes[i]);
 	pthread_rwlock_unlock(&file->lock);
-	done[operation - operations]++;
 }
 
 static void *work(void *argument)
@@ -479,12 +562,15 @@ static void prepare(uint64_t seed, const char *cgroup)
 
 int main(int argc, char **argv)
 {
+	changes_outside = argc > 1 && !strcmp(argv[1], "--outside");
+	argc -= changes_outside;
+	argv += changes_outside;
 	if (argc != 5 && argc != 6) {
 		fputs(usage, stderr);
 		return 2;
 	}
 	directory = open_or_die(argv[1], O_RDONLY | O_DIRECTORY);
-	int backing = open_or_die(argv[2], O_RDONLY | O_DIRECTORY);
+	backing = open_or_die(argv[2], O_RDONLY | O_DIRECTORY);
 	static uint64_t hang_ns;
 	hang_ns = strtoull(argv[4], NULL, 10) * SECOND;
 	pthread_t watcher;

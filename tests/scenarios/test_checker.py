@@ -13,12 +13,17 @@ import time
 import pytest
 
 from harness import MIB, mutant, program, wait_until
+from harness.faults import FaultyStore
 from harness.system import PATIENCE
 
 SECONDS = float(os.environ.get("CHECKER_SECONDS", 8))
 SEED = int(os.environ.get("CHECKER_SEED", 1))
 CONFIGURATIONS = [(strategy, encrypt) for strategy in ("non-inclusive", "exclusive")
                   for encrypt in ("on", "off")]
+
+
+# Each fault in a lender has to meet traffic, which the defaults would rightly send to the store.
+ALWAYS_THE_POOL = {"filter": "off", "fallback": "off"}
 
 
 class CheckerFailed(AssertionError):
@@ -28,22 +33,22 @@ class CheckerFailed(AssertionError):
 class Run:
     """The checker at work on a mount with two lenders, one of them behind a relay."""
 
-    def __init__(self, lab, seed, daemon=None, **options):
+    def __init__(self, lab, seed, daemon=None, store=None, outside=False, **options):
         self.seed, self.random = seed, random.Random(seed)
         self.node, *self.lenders = lab.nodes("node", "relayed", "pinned")
         self.relay = self.node.relay_to(self.lenders[0])
         for lender in self.lenders:
             self.start_lender(lender)
-        backing, self.cap = lab.folder("backing"), lab.cap(20)
+        backing, self.cap = store.server if store else lab.folder("backing"), lab.cap(20)
         # Otherwise the sanitizer's store of freed blocks would look like a leak.
         sanitizer = f"ASAN_OPTIONS={os.environ.get('ASAN_OPTIONS', '')}:quarantine_size_mb=4"
         instead = ["sh", "-c", 'shift; exec "$0" "$@"', daemon] if daemon else []
-        mount = self.node.mount(backing, lab.path / "mount", prefix=["env", sanitizer, *instead],
-                                filter="off", fallback="off", **options)
+        mount = self.node.mount(store.path if store else backing, lab.path / "mount",
+                                prefix=["env", sanitizer, *instead], **options)
         self.node.wait_for(*self.lenders)
         self.checker = lab.spawn(
-            [program("programs/checker"), mount, backing, seed, int(PATIENCE),
-             self.cap.path / "cgroup.procs"],
+            [program("programs/checker"), *["--outside"] * outside, mount, backing, seed,
+             int(PATIENCE), self.cap.path / "cgroup.procs"],
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         if self.checker.stdout.readline() != "ready\n":
             self.finish()
@@ -108,7 +113,7 @@ class Run:
 @pytest.mark.parametrize("strategy, encrypt", CONFIGURATIONS)
 def test_no_wrong_byte_hang_or_leak_while_lenders_fail(lab, strategy, encrypt):
     seed = SEED * len(CONFIGURATIONS) + CONFIGURATIONS.index((strategy, encrypt))
-    run = Run(lab, seed, strategy=strategy, encrypt=encrypt)
+    run = Run(lab, seed, strategy=strategy, encrypt=encrypt, **ALWAYS_THE_POOL)
     end = time.monotonic() + SECONDS / len(CONFIGURATIONS)
     run.await_hits(500)
     memory, descriptors = run.footprint()
@@ -131,7 +136,7 @@ def test_no_wrong_byte_hang_or_leak_while_lenders_fail(lab, strategy, encrypt):
 @pytest.mark.timeout(SECONDS + 180)
 @pytest.mark.parametrize("outside_changes", ["check", "never"])
 def test_no_wrong_byte_or_hang_on_a_volume(lab, outside_changes):
-    run = Run(lab, SEED, volume="data", outside_changes=outside_changes)
+    run = Run(lab, SEED, volume="data", outside_changes=outside_changes, **ALWAYS_THE_POOL)
     end = time.monotonic() + SECONDS / 8
     run.await_hits(500)
     while time.monotonic() < end:
@@ -140,11 +145,26 @@ def test_no_wrong_byte_or_hang_on_a_volume(lab, outside_changes):
     print(run.finish(), run.node.stats()["volume"])
 
 
+@pytest.mark.timeout(SECONDS + 180)
+@pytest.mark.parametrize("kind", ["local", "stalling"])
+def test_no_wrong_byte_or_hang_with_a_writer_behind_the_mount(lab, kind):
+    store = FaultyStore(lab) if kind == "stalling" else None
+    run = Run(lab, SEED, store=store, outside=True)
+    end = time.monotonic() + SECONDS / 4
+    while time.monotonic() < end:
+        if store:
+            store.stall(*run.random.choice([(1, 0.0005), (20, 0.01), (300, 0.3), (3000, 3)]))
+        run.pause(min(2, SECONDS / 20))
+        changes = run.node.count("files.outside_changes")
+        run.until(lambda: run.node.count("files.outside_changes") > changes, "an outside change")
+    print(run.finish(), run.node.stats()["reads"])
+
+
 @pytest.mark.parametrize("name", ["no_hash_check", "no_invalidation"])
 def test_it_catches_a_daemon_with_a_safeguard_taken_out(module_lab, lab, name):
     daemon = mutant.build(name, module_lab.path, "lendfs") / "lendfs"
     with pytest.raises(CheckerFailed, match="wrong bytes"):
-        run = Run(lab, SEED, daemon, encrypt="off")
+        run = Run(lab, SEED, daemon, encrypt="off", **ALWAYS_THE_POOL)
         if name == "no_hash_check":
             run.await_hits(100)
             run.relay.corrupt(30_000)
