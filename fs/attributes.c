@@ -144,8 +144,12 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 		return;
 	}
 
-	/* Pages that a mapping has left dirty would move the time when they are written. */
+	/* The kernel undoes a failed direct write by cutting the file to the size that it knew.
+	 * That would take with it whatever other nodes have written since. */
 	bool resizes = which & FUSE_SET_ATTR_SIZE;
+	bool undoes = resizes && handle && atomic_exchange(&handle->undo_due, false);
+
+	/* Pages that a mapping has left dirty would move the time when they are written. */
 	if (inode->content && !resizes && which & FUSE_SET_ATTR_MTIME &&
 	    !(which & FUSE_SET_ATTR_MTIME_NOW))
 		pagecache_flush(inode->content, WHOLE_FILE);
@@ -153,13 +157,15 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	struct change change = { 0 };
 	struct sighting after;
 	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, resizes);
-	if (!err)
+	if (!err && !undoes)
 		err = set_attributes(&change, file, by_handle, wanted, which);
 	if (!change_end(&change, &after) && !err)
 		err = backing_look(file->fd, "", AS_CACHED, &after);
 	call_change_end();
 	descriptor_put(file);
-	if (change.what.resizes)
+	if (change.what.resizes && err)
+		content_disown_change(inode);
+	else if (change.what.resizes)
 		pagecache_extended(change.content, change.what.size, !change.content->mappers);
 	reply_attributes(request, err, inode, &after, resizes ? AT_ONCE : AWAIT_PAGES);
 }
@@ -219,8 +225,8 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 	if (inode->set_id)
 		caller_complete();
 
-	struct change change;
-	err = change_begin(&change, inode, file->fd, NULL, false);
+	struct change change = { 0 };
+	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, false);
 	/* The kernel strips a file's capabilities in the name of anyone who writes to it. It has
 	 * checked the right of a program that asks for this itself. */
 	if (!err && !value && !strcmp(name, "security.capability"))
@@ -229,6 +235,7 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 		err = value ? ON_FILE(file, fsetxattr, setxattr, name, value, size, flags)
 			    : ON_FILE(file, fremovexattr, removexattr, name);
 	change_end(&change, &(struct sighting){ 0 });
+	call_change_end();
 	descriptor_put(file);
 	return err;
 }

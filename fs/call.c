@@ -4,6 +4,7 @@
 
 #include "fs/content.h"
 #include "fs/handle.h"
+#include "fs/pagecache.h"
 #include "fs/state.h"
 #include "fs/task.h"
 
@@ -115,9 +116,11 @@ void call_begin(struct call *call, struct fs *fs, const struct fuse_in_header *r
 		.shard = &fs->calls.shards[(unsigned)sched_getcpu() % CALL_SHARDS],
 	};
 	const struct fuse_write_in *write = protocol_arguments(request);
-	if (opcode == FUSE_WRITE && write->write_flags & FUSE_WRITE_CACHE)
-		call->traits |= CALL_UNWAITED; /* a mapping's pages */
 	hold_named(call, request);
+	if (opcode == FUSE_WRITE && write->write_flags & FUSE_WRITE_CACHE) {
+		call->traits |= CALL_UNWAITED; /* a mapping's pages */
+		pagecache_writeback_begin(call->inode->content, write->size);
+	}
 	pthread_mutex_lock(&call->shard->lock);
 	list_append(&call->shard->all, &call->link);
 	pthread_mutex_unlock(&call->shard->lock);
@@ -137,6 +140,8 @@ void call_end(struct call *call)
 	pthread_mutex_lock(&call->shard->lock);
 	list_remove(&call->link);
 	pthread_mutex_unlock(&call->shard->lock);
+	if (call->opcode == FUSE_WRITE && call->traits & CALL_UNWAITED)
+		pagecache_writeback_end(call->inode->content);
 	if (call->abandoned && file_changed_by(call))
 		content_disown_change(file_changed_by(call));
 	inode_put(call->inode);

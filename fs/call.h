@@ -8,6 +8,7 @@
  * Threads: any. The shards' locks are leaves. */
 #pragma once
 
+#include <errno.h>
 #include <pthread.h>
 #include <stdatomic.h>
 
@@ -73,6 +74,12 @@ struct call *call_current(void);
 void call_set_current(struct call *call);
 
 bool call_is_abandoned(void);
+
+/* -EINTR if it is. Ask just before changing a name, which may belong to another file by now. */
+static inline int call_check(void)
+{
+	return call_is_abandoned() ? -EINTR : 0;
+}
 
 /* These bracket a change to a file in the store. The first waits for abandoned ones that could land
  * after it, and fails with -EINTR if this call has been abandoned itself. */

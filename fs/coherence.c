@@ -65,12 +65,24 @@ bool coherence_size_is_known(const struct coherence *file)
 	return file->imposed || file->kernel.least == file->kernel.most;
 }
 
-void coherence_lose_size(struct coherence *file)
+/* It may come to have a size that it was never told. */
+static void suspect_size(struct coherence *file, uint64_t size)
 {
-	set_kernel(file, (struct sizes){ 0, UINT64_MAX });
+	set_kernel(file, with_size(file->kernel, size));
 	file->imposed = false;
 	list_for_each (at, &file->probes)
 		container_of(at, struct probe, link)->spoiled = true;
+}
+
+void coherence_lose_size(struct coherence *file)
+{
+	suspect_size(file, 0);
+	suspect_size(file, UINT64_MAX);
+}
+
+bool coherence_needs_chown(const struct coherence *file)
+{
+	return coherence_size_to_tell(file) < file->written_to;
 }
 
 void coherence_writes_returned(struct coherence *file)
@@ -373,6 +385,8 @@ void coherence_change_begin(struct coherence *file, struct file_change *change)
 	file->changed = true;
 	file->review_due = false;
 	file->left_early &= !change->writes; /* the file is still in use here */
+	if (change->path == WRITE_CACHED || change->path == WRITE_UNCACHED)
+		coherence_writes_returned(file); /* it holds the inode's lock */
 	file->changing++;
 	file->reach = max_u64(file->reach, change->reach);
 	change->left_early = file->left_early;
@@ -423,7 +437,7 @@ struct span coherence_extended(struct coherence *file, uint64_t size)
 	if (size <= file->size)
 		file->kernel.least = max_u64(file->kernel.least, size);
 	else
-		coherence_lose_size(file);
+		suspect_size(file, size);
 	return exposed;
 }
 
@@ -437,8 +451,8 @@ static struct span take_reread(struct coherence *file, struct span written)
 	return old;
 }
 
-struct span coherence_written(struct coherence *file, const struct file_change *write,
-			      struct span meant, struct span stored)
+struct span coherence_written(struct coherence *file, struct file_change *write, struct span meant,
+			      struct span stored)
 {
 	enum write_path path = write->path;
 	/* The kernel keeps what it has cached even if the store refuses it. */
@@ -457,13 +471,11 @@ struct span coherence_written(struct coherence *file, const struct file_change *
 	if (done && stored.start != meant.start) { /* an append, to an end that had moved */
 		coherence_distrust(file,
 				   (struct span){ min_u64(stored.start, meant.start), TO_THE_END });
-		coherence_lose_size(file);
 		wrong = (struct span){ min_u64(stored.start, meant.start), meant.end };
 	}
-	if (done) {
-		file->written_to = max_u64(file->written_to, meant.start + done);
-		span_include(&wrong, coherence_extended(file, meant.start + done));
-	}
+	write->raises_to = meant.start + done; /* if it failed, an earlier part may not have */
+	if (done)
+		span_include(&wrong, coherence_extended(file, write->raises_to));
 	if (path == WRITE_CACHED)
 		span_include(&wrong, take_reread(file, meant));
 	else if (path == WRITE_UNCACHED || write->outgrows)
@@ -471,13 +483,21 @@ struct span coherence_written(struct coherence *file, const struct file_change *
 	return wrong;
 }
 
-void coherence_write_answered(struct coherence *file, const struct file_change *write)
+bool coherence_write_answer(struct coherence *file, const struct file_change *write,
+			    struct span *more)
 {
+	if (file->kernel.most < write->raises_to) {
+		*more = (struct span){ file->kernel.least, write->raises_to };
+		suspect_size(file, write->raises_to);
+		return false;
+	}
+	file->written_to = max_u64(file->written_to, write->raises_to);
 	file->outgrowing -= write->outgrows;
-	if (write->path != WRITE_CACHED)
-		return;
-	file->removed = file->removals; /* one that has finished is no danger to the next write */
-	file->reread = (struct span){ 0 };
+	if (write->path == WRITE_CACHED) {
+		file->removed = file->removals; /* a finished one is no danger to the next write */
+		file->reread = (struct span){ 0 };
+	}
+	return true;
 }
 
 /* ---- Sharing ---- */

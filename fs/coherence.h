@@ -174,6 +174,7 @@ struct file_change {
 	/* The machine's to set. */
 	uint64_t old_size;
 	bool left_early, outgrows;
+	uint64_t raises_to; /* the reply to a write makes the kernel's size at least this */
 
 	/* The owner's to set before the end. */
 	uint64_t size;
@@ -191,9 +192,13 @@ void coherence_stamped(struct coherence *file, const struct look *look, struct m
 
 /* The kernel meant to write `meant`, and the store has `stored`. Returns what to remove before the
  * reply, outside of any round: one may be waiting for a page that this write keeps locked. */
-struct span coherence_written(struct coherence *file, const struct file_change *write,
-			      struct span meant, struct span stored);
-void coherence_write_answered(struct coherence *file, const struct file_change *write);
+struct span coherence_written(struct coherence *file, struct file_change *write, struct span meant,
+			      struct span stored);
+
+/* Then this. False if a probe has cut the kernel's size meanwhile, so that READs may have padded
+ * pages that the reply would show: remove *more, and ask again. */
+bool coherence_write_answer(struct coherence *file, const struct file_change *write,
+			    struct span *more);
 
 /* The same for any other change that tells the kernel of a greater size. */
 struct span coherence_extended(struct coherence *file, uint64_t size);
@@ -223,7 +228,9 @@ bool coherence_may_tell(const struct coherence *file, uint64_t size); /* or all 
 bool coherence_size_is_known(const struct coherence *file);
 void coherence_lose_size(struct coherence *file); /* the kernel may believe anything */
 
-/* The kernel has finished with every write that was answered, as a chown's lock proves. */
+/* Until the kernel has finished with every write that was answered, a smaller size than they gave
+ * proves nothing. A chown shows that it has, by taking the inode's lock. */
+bool coherence_needs_chown(const struct coherence *file);
 void coherence_writes_returned(struct coherence *file);
 
 /* Once a probe has begun, the owner makes the kernel ignore all attributes that are on their way,

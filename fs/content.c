@@ -215,7 +215,7 @@ bool content_tell(struct inode *inode, struct sighting *sighting, enum patience 
 	bool known = coherence_size_is_known(state);
 	bool current = known && coherence_round_needed(state) == state->rounds_done;
 	content_unlock(content);
-	if (!known && patience != AT_ONCE && !inode->fs->probes.unreachable)
+	if (!known && !inode->fs->probes.unreachable)
 		pagecache_expire_attributes(inode);
 	return current;
 }
@@ -318,13 +318,12 @@ int content_confirm_end(struct content *content, struct early_end *early)
 	if (call_is_abandoned())
 		return -EINTR;
 	if (await_truncation(content)) {
-		early->deadline = 0;
+		early->waited = 0;
 		return 0;
 	}
-	if (early->deadline && clock_now() > early->deadline)
+	if (early->waited >= READ_PROBE_NS)
 		return -EIO;
-	bool repeated = early->deadline && early->end == early->end_before;
-	early->deadline = early->deadline ?: clock_now() + READ_PROBE_NS;
+	bool repeated = early->waited && early->end == early->end_before;
 	early->end_before = early->end;
 
 	struct sighting sighting;
@@ -339,7 +338,9 @@ int content_confirm_end(struct content *content, struct early_end *early)
 	bool probes = state->size <= early->end && !coherence_may_end_at(state, early->end);
 	content_unlock(content);
 
-	err = probes ? probe_size(content, &sighting, early->deadline) : 0;
+	uint64_t began_at = clock_now();
+	err = probes ? probe_size(content, &sighting, began_at + READ_PROBE_NS - early->waited) : 0;
+	early->waited += max_u64(clock_now() - began_at, MILLISECOND);
 	early->unguarded = err == -ENODEV;
 	return err == -ETIMEDOUT ? -EIO : early->unguarded ? 0 : err;
 }

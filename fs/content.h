@@ -40,6 +40,8 @@ struct content {
 		atomic_bool dropping;
 		atomic_bool ragged; /* some write has ended within a page */
 		atomic_uint_least64_t written_at;
+		atomic_uint writing;	       /* requests with a mapping's pages, unanswered */
+		atomic_uint_least64_t written; /* the bytes of all such requests */
 	} pages;
 
 	/* The cleaner's, under its lock. */
@@ -88,8 +90,8 @@ void content_unlock(struct content *content);
 void content_observe(struct inode *inode, const struct sighting *sighting);
 
 enum patience {
-	AT_ONCE,	  /* for a request that a removal of pages could be waiting for */
-	AWAIT_PAGES,	  /* until the stale ones are gone */
+	AT_ONCE,     /* for a request that holds a directory, or that a removal could wait for */
+	AWAIT_PAGES, /* until the stale ones are gone */
 	AWAIT_PAGES_SIZE, /* and then briefly for the size, since that has overtaken the request */
 };
 
@@ -118,8 +120,9 @@ void content_read_end(struct content *content, struct page_read read, struct spa
 /* One READ's tries. It starts as zeros. */
 struct early_end {
 	uint64_t end, began_at; /* of the last */
-	uint64_t end_before, deadline;
-	bool unguarded; /* the kernel's size is out of reach, and the READ may end where it must */
+	uint64_t end_before;
+	uint64_t waited; /* for the kernel, and never for the store */
+	bool unguarded;	 /* the kernel's size is out of reach, and the READ may end where it must */
 };
 
 /* The read met the end of the file where the kernel may expect more. On 0, read again. */

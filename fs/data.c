@@ -62,7 +62,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 	if (!err)
 		sharing_prepare(content);
 	for (struct early_end early = { 0 }; !err; read.guarded &= !early.unguarded) {
-		early.began_at = early.deadline ? clock_now() : 0;
+		early.began_at = early.waited ? clock_now() : 0;
 		if (try_read(content, &read)) {
 			count_read(handle->inode, read.offset, size, read.hits);
 			return;
@@ -205,6 +205,7 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 	int flags = flags_for(path, open_file->flags);
 	struct span meant = { (uint64_t)offset, (uint64_t)offset + size };
 	struct span stored = { meant.start, meant.start };
+	bool extends = flags & RWF_APPEND || coherence_may_end_at(&content->state, meant.end - 1);
 	if (path == WRITE_UNCACHED && !(flags & RWF_APPEND))
 		pagecache_flush(content, meant);
 
@@ -227,7 +228,13 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 				   .length = stored.end - stored.start,
 				   .file_size = content_size(content),
 				   .job = job_of_request(request) };
-	if (err && (mapped || !written.length))
+	/* The kernel would turn a short direct write into EIO, and takes no size from a failed one.
+	 */
+	if (err && path == WRITE_DIRECT) {
+		content_disown_change(content->inode);
+		handle->undo_due |= extends && !call_is_abandoned();
+	}
+	if (err && (mapped || path == WRITE_DIRECT || !written.length))
 		reply_status(request, err);
 	else
 		REPLY(write, request, written.length);

@@ -115,9 +115,9 @@ static void adapt_to_libfuse(struct fuse_in_header *header)
 	 * handler tells them apart by the flags. */
 	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
 		header->opcode = FUSE_CREATE;
-	/* 3.18 never answers this one if it was built on a libc without statx. It does refuse an
-	 * unknown request, and the kernel then uses GETATTR. */
-	if (header->opcode == OPCODE_STATX)
+	/* fs/call.c knows no later request than that, and 3.18 may never answer a STATX. It does
+	 * refuse an unknown request, and the kernel then uses an older one. */
+	if (header->opcode >= OPCODE_STATX)
 		header->opcode = OPCODE_NONE;
 }
 
@@ -131,7 +131,7 @@ static void handle(struct dispatch *dispatch, struct call *call, const struct fu
 	if (dispatch->refusing && !(call->traits & CALL_UNWAITED)) {
 		protocol_reply(fs, call->unique, -ENOTCONN, NULL, 0);
 	} else if (call->opcode == OPCODE_SYNCFS) {
-		protocol_reply(fs, call->unique, syncing_all(fs), NULL, 0);
+		syncing_answer(call);
 	} else if (!call->abandoned || call->traits & CALL_OUTLIVES) {
 		adapt_to_libfuse(request->mem);
 		fuse_session_process_buf(fs->session, request);
@@ -175,16 +175,18 @@ static struct seat seat_for(const struct call *call, const struct fuse_in_header
 {
 	const struct fuse_write_in *write = protocol_arguments(request);
 	uint64_t kind = call->opcode, file = request->nodeid;
+	bool lookup = call->opcode == FUSE_LOOKUP;
 	if (call->opcode == FUSE_WRITE)
 		kind |= (uint64_t)(write->write_flags & FUSE_WRITE_CACHE
 					   ? UINT32_MAX
 					   : write->flags & (O_APPEND | O_DIRECT))
 			<< 32;
-	if (call->opcode == FUSE_LOOKUP)
+	if (lookup)
 		file = XXH3_64bits_withSeed(protocol_arguments(request),
 					    strlen(protocol_arguments(request)), file);
 	uintptr_t store = call->inode ? (uintptr_t)call->inode->store : 0;
 	return (struct seat){ .file_key = mix64(mix64(file) ^ kind),
+			      .directory_key = lookup ? mix64(mix64(request->nodeid) ^ kind) : 0,
 			      .store_key = mix64(mix64(store) ^ ~kind),
 			      .order = is_direct_append(request) ? call->unique : 0 };
 }

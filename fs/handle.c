@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "base/thread.h"
 #include "fs/cleaner.h"
+#include "fs/loop.h"
 #include "fs/reach.h"
 #include "fs/state.h"
 
@@ -45,6 +46,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	handle->opener = caller_stored();
 	handle->flags = flags;
 	handle->uses = 1;
+	pthread_mutex_init(&handle->flushing, NULL);
 	if (content) {
 		content->writers += flags_write(flags);
 		content->mappers += may_be_mapped(flags);
@@ -92,6 +94,8 @@ static void end(struct work *work)
 	struct inode *inode = handle->inode;
 	if (inode_is_remote(inode) || (inode->content && inode->content->deleted))
 		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
+	else if (flags_write(handle->flags))
+		loop_may_block(); /* ext4 starts to write out a file that was truncated */
 	handle_destroy(handle);
 	inode_put(inode);
 }

@@ -30,6 +30,8 @@ struct handle {
 	struct handle *next_to_open; /* belongs to whoever clears put_off */
 
 	atomic_bool wrote; /* since the last FLUSH */
+	pthread_mutex_t flushing;
+	atomic_bool undo_due; /* the kernel is about to cut the file back, after a failed write */
 	atomic_uint losses_heard;
 	bool closes_silently;
 	bool uncached;			 /* its writes pass the kernel's cache by */

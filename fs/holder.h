@@ -14,6 +14,7 @@ struct claim {
 	uint64_t owner;	 /* the kernel's name for a process, or for an open file */
 	bool whole_file; /* flock, not fcntl */
 	pid_t process;
+	uint64_t unique; /* the request's */
 	struct range range;
 };
 

@@ -28,6 +28,7 @@ struct inode {
 	atomic_uint fresh_names, fresh_at; /* a directory's: see fresh_name_note */
 	atomic_uint abandoned_changes;	   /* see content_await_abandoned */
 	atomic_ushort listers; /* a directory's: listings that are looking at its entries */
+	atomic_ushort refused; /* a digest of the users whose refusal was put off: see fs/retry.h */
 	uint16_t type;	       /* S_IFMT bits */
 	atomic_bool displaced; /* it has lost a name behind the mount */
 	atomic_bool unsealed;  /* the kernel has seen it other than as root's, with mode 000 */

@@ -43,13 +43,30 @@ static void put(struct lanes *lanes, struct lane *lane)
 	free(lane);
 }
 
+static void put_all(struct lanes *lanes, struct seat *seat)
+{
+	put(lanes, seat->file);
+	put(lanes, seat->directory);
+	put(lanes, seat->store);
+	seat->file = seat->directory = seat->store = NULL;
+}
+
+static void count_active(struct lanes *lanes, struct seat *seat, int change)
+{
+	seat->file->active += change;
+	if (seat->directory)
+		seat->directory->active += change;
+	seat->store->active += change;
+	lanes->taken += change;
+}
+
 bool lanes_join(struct lanes *lanes, struct seat *seat)
 {
 	seat->file = hold(lanes, seat->file_key);
-	seat->store = seat->file ? hold(lanes, seat->store_key) : NULL;
-	if (!seat->store) {
-		put(lanes, seat->file);
-		seat->file = NULL;
+	seat->directory = seat->directory_key ? hold(lanes, seat->directory_key) : NULL;
+	seat->store = hold(lanes, seat->store_key);
+	if (!seat->file || !seat->store || (seat->directory_key && !seat->directory)) {
+		put_all(lanes, seat);
 		return false;
 	}
 	struct list *queue = &seat->file->queue, *before = queue->prev;
@@ -68,7 +85,8 @@ static bool has_room(const struct lanes *lanes, const struct seat *seat)
 	if (seat->file->queue.next != &seat->link || (seat->order && seat->file->active))
 		return false;
 	return !seat->store->active ||
-	       (2 * seat->file->active < free && seat->store->active < 4 * free);
+	       (2 * seat->file->active < free && seat->store->active < 4 * free &&
+		(!seat->directory || seat->directory->active < free));
 }
 
 static void dequeue(struct seat *seat)
@@ -83,9 +101,7 @@ bool lanes_admit(struct lanes *lanes, struct seat *seat)
 	if (!has_room(lanes, seat))
 		return false;
 	dequeue(seat);
-	seat->file->active++;
-	seat->store->active++;
-	lanes->taken++;
+	count_active(lanes, seat, 1);
 	if (!list_empty(&seat->file->queue)) { /* the others have their turn first */
 		list_remove(&seat->file->link);
 		list_append(&lanes->waiting, &seat->file->link);
@@ -119,16 +135,11 @@ bool lanes_have_next(const struct lanes *lanes, bool ordered)
 
 void lanes_leave(struct lanes *lanes, struct seat *seat)
 {
-	if (list_empty(&seat->link)) {
-		seat->file->active--;
-		seat->store->active--;
-		lanes->taken--;
-	} else {
+	if (list_empty(&seat->link))
+		count_active(lanes, seat, -1);
+	else
 		dequeue(seat);
-	}
-	put(lanes, seat->file);
-	put(lanes, seat->store);
-	seat->file = seat->store = NULL;
+	put_all(lanes, seat);
 }
 
 void lanes_replace(struct seat *seat, struct seat *copy)

@@ -1,10 +1,11 @@
 /* fs/lanes.h: shares the threads among requests, so that those which are stuck never take them all.
  *
- * Requests of one kind for one file are a lane, and so are those of one kind for one store. A lane
- * may grow only while it is small beside the threads that are still free, as a switch shares its
- * buffer among ports. So one stuck file takes a third, one stuck store four fifths, and each
- * further one less. The rest wait in their lane's queue, and hold no thread. Kinds are kept apart
- * because one may wait for another, as an open does for a READ's page.
+ * Requests of one kind for one file are a lane. So are those of one kind for one store, and the
+ * lookups in one directory. A lane may grow only while it is small beside the threads that are
+ * still free, as a switch shares its buffer among ports. So one stuck file takes a third, a
+ * directory half, a store four fifths, and each further one less. The rest wait in their lane's
+ * queue, and hold no thread. Kinds are kept apart because one may wait for another, as an open does
+ * for a READ's page.
  * Threads: the owner locks. Pure, but for its memory. */
 #pragma once
 
@@ -19,9 +20,10 @@ struct lanes {
 
 struct seat {
 	uint64_t file_key, store_key;
+	uint64_t directory_key; /* or 0 */
 	uint64_t order; /* if not 0, the file's lane takes one at a time, the lowest first */
 
-	struct lane *file, *store;
+	struct lane *file, *directory, *store;
 	struct list link;
 };
 

@@ -149,12 +149,14 @@ static void end_turn(struct content *content)
 		wake(content);
 }
 
+/* The kernel gives a dead process's name as an owner to a new one, whose locks must stay. */
 static void release_owner(const struct claim *claim)
 {
 	struct content *content = claim->handle->inode->content;
+	thread_will_sleep();
 	pthread_mutex_lock(&content->locks.turn);
 	struct holder *holder = holder_of(claim);
-	if (holder)
+	if (holder && (!call_is_abandoned() || holder->claim.unique <= claim->unique))
 		holder_release(holder);
 	end_turn(content);
 }
@@ -338,7 +340,8 @@ void locks_release_owner(struct handle *handle, uint64_t owner)
 		return;
 	thread_will_sleep();
 	content_await_abandoned(content);
-	release_owner(&(struct claim){ .handle = handle, .owner = owner });
+	release_owner(&(struct claim){
+		.handle = handle, .owner = owner, .unique = call_current()->unique });
 }
 
 /* With a handle, only the locks that were taken through it. */
@@ -392,6 +395,8 @@ static void publish_writes(const struct claim *claim)
 		      shown_number(fs, inode->key.device, inode->key.inode)))
 		pagecache_flush(inode->content,
 				(struct span){ claim->range.first, claim->range.last + 1 });
+	else if (wrote)
+		pagecache_await_writeback(inode->content);
 
 	struct descriptor *file;
 	if ((!wrote && claim->range.type != F_UNLCK) || !inode_is_remote(inode) ||
@@ -421,6 +426,7 @@ static void submit(fuse_req_t request, fuse_ino_t node, struct claim claim, enum
 		reply_status(request, -ENOLCK);
 		return;
 	}
+	claim.unique = call_current()->unique;
 	*waiter = (struct waiter){
 		.request = request, .caller = caller_stored(), .claim = claim, .manner = manner
 	};

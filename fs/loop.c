@@ -215,6 +215,12 @@ static void prepare_to_block(struct worker *worker)
 		bell_ring(&loop->foreman_bell);
 }
 
+void loop_may_block(void)
+{
+	if (this_worker)
+		prepare_to_block(this_worker);
+}
+
 /* Batches the request in hand with those that follow, for as long as they are reads that can share
  * a round trip. Returns false if that leaves no request in hand. */
 static bool serve_batch(struct worker *worker)

@@ -19,6 +19,9 @@ int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned
  * no second thread. On other threads it does nothing. */
 void loop_resume(void);
 
+/* Undoes that, before work that follows the reply and seldom blocks. */
+void loop_may_block(void);
+
 /* Has another thread look for a parked request. For the loop's own threads. */
 void loop_wake(void);
 

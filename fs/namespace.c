@@ -54,7 +54,7 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 		      ? -EAGAIN
 		      : entry_adopt(parent, name, found->fd, inode, &sighting);
 	if (!err) {
-		entry_describe(*inode, &sighting, AWAIT_PAGES, entry);
+		entry_describe(*inode, &sighting, AT_ONCE, entry);
 		if (S_ISREG((*inode)->type))
 			descriptor_keep(found, &(*inode)->lease, RANK_SPARE);
 	}
@@ -166,7 +166,7 @@ static void on_mknod(fuse_req_t request, fuse_ino_t node, const char *name, mode
 	if (mode & S_ISGID)
 		caller_complete();
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
-	int err = AS_CALLER(mknodat(directory->fd, name, mode, device));
+	int err = call_check() ?: AS_CALLER(mknodat(directory->fd, name, mode, device));
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -177,7 +177,7 @@ static void on_mkdir(fuse_req_t request, fuse_ino_t node, const char *name, mode
 	if (!parent)
 		return;
 	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
-	int err = AS_CALLER(mkdirat(directory->fd, name, mode));
+	int err = call_check() ?: AS_CALLER(mkdirat(directory->fd, name, mode));
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -187,7 +187,7 @@ static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t node, 
 	struct inode *parent = begin_in(request, node, &directory);
 	if (!parent)
 		return;
-	int err = AS_CALLER(symlinkat(target, directory->fd, name));
+	int err = call_check() ?: AS_CALLER(symlinkat(target, directory->fd, name));
 	finish_making(request, parent, directory, name, err);
 }
 
@@ -202,7 +202,9 @@ static int link_inode(struct inode *inode, int directory, const char *name)
 	err = change_begin(&change, inode, file->fd, NULL, false);
 	if (!err) {
 		struct fd_path path = backing_path(file->fd);
-		err = AS_CALLER(linkat(AT_FDCWD, path.text, directory, name, AT_SYMLINK_FOLLOW));
+		err = call_check()
+			      ?: AS_CALLER(linkat(AT_FDCWD, path.text, directory, name,
+						  AT_SYMLINK_FOLLOW));
 		change_end(&change, &(struct sighting){ 0 });
 	}
 	descriptor_put(file);
@@ -332,12 +334,12 @@ static void arrive(struct departure *departure, bool happened)
  * directory in which NFS is still hiding that file. */
 static int remove_entry(struct inode *inode, int directory, const char *name, int flags)
 {
-	int err = AS_CALLER(unlinkat(directory, name, flags));
+	int err = call_check() ?: AS_CALLER(unlinkat(directory, name, flags));
 	for (int i = 0; err == -ENOTEMPTY && inode && inode->haunted && i < GHOST_PAUSES; i++) {
 		struct timespec pause = clock_timespec(GHOST_PAUSE_NS);
 		thread_will_sleep();
 		nanosleep(&pause, NULL);
-		err = AS_CALLER(unlinkat(directory, name, flags));
+		err = call_check() ?: AS_CALLER(unlinkat(directory, name, flags));
 	}
 	if (inode)
 		inode->haunted = false;
@@ -388,7 +390,8 @@ static int rename_entry(const struct entry *from, const struct entry *to, unsign
 	if (!err)
 		err = depart(&displaced, to->parent, to_fd, to->name, !exchange);
 	if (!err)
-		err = AS_CALLER(renameat2(from_fd, from->name, to_fd, to->name, flags));
+		err = call_check()
+			      ?: AS_CALLER(renameat2(from_fd, from->name, to_fd, to->name, flags));
 	if (!err) {
 		inode_rename(to->parent, to->name, moved.inode);
 		inode_rename(from->parent, from->name, exchange ? displaced.inode : NULL);

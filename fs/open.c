@@ -259,7 +259,9 @@ static int create_backing(struct inode *parent, const char *name, int asked, mod
 	/* The name may have appeared behind the mount since the kernel looked, as anything. */
 	int flags = backing_flags(asked) | (asked & O_EXCL) |
 		    (name ? O_CREAT | O_NOFOLLOW | O_NONBLOCK | (asked & O_TRUNC) : O_TMPFILE);
-	err = descriptor_open(directory->all, directory->fd, name ? name : ".", flags, mode, out);
+	err = call_check()
+		      ?: descriptor_open(directory->all, directory->fd, name ? name : ".", flags,
+					 mode, out);
 	descriptor_put(directory);
 	return err == -ELOOP || err == -ENXIO ? -ESTALE : err;
 }
@@ -378,12 +380,19 @@ static int push_writes(struct handle *handle)
 	return err;
 }
 
+/* The close of each copy of a descriptor waits for the writes, and hears if they were lost. */
 static int finish_writing(struct handle *handle)
 {
-	if (!atomic_exchange(&handle->wrote, false))
-		return 0;
-	int err = push_writes(handle);
-	content_closed(handle->inode->content);
+	if (pthread_mutex_trylock(&handle->flushing)) {
+		thread_will_sleep();
+		pthread_mutex_lock(&handle->flushing);
+	}
+	int err = 0;
+	if (atomic_exchange(&handle->wrote, false)) {
+		err = push_writes(handle);
+		content_closed(handle->inode->content);
+	}
+	pthread_mutex_unlock(&handle->flushing);
 	return err;
 }
 

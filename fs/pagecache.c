@@ -10,7 +10,7 @@
 #define WRITING_NS SECOND /* after a write, more are expected for this long */
 #define LOOK_EVERY_NS (250 * MICROSECOND)
 
-enum { LOOKS_ASLEEP = 20 };
+enum { LOOKS_ASLEEP = 20, LULL_US = 2000 };
 
 static void notify(struct content *content, struct span span)
 {
@@ -85,10 +85,37 @@ static void remove_now(struct content *content, struct span span)
 	pthread_mutex_unlock(&content->lock);
 }
 
+void pagecache_writeback_begin(struct content *content, uint64_t bytes)
+{
+	content->pages.writing++;
+	content->pages.written += bytes;
+}
+
+void pagecache_writeback_end(struct content *content)
+{
+	content->pages.writing--;
+}
+
+/* The kernel may hold more requests back until those under way have been answered, so a lull must
+ * follow. Once more than the whole file has come, what comes is new. */
+void pagecache_await_writeback(struct content *content)
+{
+	if (!content->pages.writing)
+		return;
+	thread_will_sleep();
+	uint64_t first = content->pages.written, seen;
+	do {
+		seen = content->pages.written;
+		usleep(LULL_US);
+	} while ((content->pages.writing || content->pages.written != seen) &&
+		 seen - first <= 2 * content_size(content));
+}
+
 void pagecache_flush(struct content *content, struct span span)
 {
 	if (content->mappers)
 		remove_now(content, span);
+	pagecache_await_writeback(content);
 }
 
 static void rescue(struct work *work)
@@ -210,7 +237,7 @@ static void note_cached_write(struct content *content, struct span meant, bool r
 		content->pages.used = true;
 }
 
-void pagecache_written(struct content *content, const struct file_change *write, struct span meant,
+void pagecache_written(struct content *content, struct file_change *write, struct span meant,
 		       struct span stored)
 {
 	enum write_path path = write->path;
@@ -221,15 +248,16 @@ void pagecache_written(struct content *content, const struct file_change *write,
 
 	pthread_mutex_lock(&content->lock);
 	struct span wrong = coherence_written(&content->state, write, meant, stored);
-	if (!span_empty(wrong) && content->pages.used) {
+	do {
+		if (span_empty(wrong) || !content->pages.used)
+			continue;
 		content_unlock(content);
 		uint64_t last_page = ragged ? (meant.end - 1) / page * page : wrong.end;
 		remove_now(content, (struct span){ wrong.start, min_u64(wrong.end, last_page) });
 		if (wrong.end > last_page)
 			remove_unless_locked(content, (struct span){ last_page, meant.end });
 		pthread_mutex_lock(&content->lock);
-	}
-	coherence_write_answered(&content->state, write);
+	} while (!coherence_write_answer(&content->state, write, &wrong));
 	if (write->outgrows)
 		pthread_cond_broadcast(&content->moved);
 	content_unlock(content);

@@ -13,7 +13,7 @@ void pagecache_queue(struct content *content);
 void pagecache_await(struct content *content);
 
 /* Call it once the store has a WRITE's bytes, as the last thing before the reply. */
-void pagecache_written(struct content *content, const struct file_change *write, struct span meant,
+void pagecache_written(struct content *content, struct file_change *write, struct span meant,
 		       struct span stored);
 
 /* Call it before any other reply that gives the file at least this size. */
@@ -22,7 +22,13 @@ void pagecache_extended(struct content *content, uint64_t size, bool may_wait);
 /* Gets what mappings have stored in this range to the store. FUSE has no other way to ask. */
 void pagecache_flush(struct content *content, struct span span);
 
-/* The same for all of it, in the background, counted in the mount's `rescues`. Call it once, as the
+/* Waits for those that are on their way, which Linux 6.12 and earlier take for written. The other
+ * two bracket each such request. */
+void pagecache_await_writeback(struct content *content);
+void pagecache_writeback_begin(struct content *content, uint64_t bytes);
+void pagecache_writeback_end(struct content *content);
+
+/* Flushes all of it, in the background, counted in the mount's `rescues`. Call it once, as the
  * mount stops. It takes no lock but the helpers'. */
 void pagecache_rescue(struct content *content);
 

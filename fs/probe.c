@@ -112,7 +112,9 @@ static void insist(struct prober *prober)
 	struct content *content = prober->content;
 	look(prober);
 	for (unsigned tries = 0; prober->result == PENDING; tries++) {
-		bool chowns = tries >= STATS_BEFORE_CHOWN;
+		pthread_mutex_lock(&content->lock);
+		bool chowns = tries >= STATS_BEFORE_CHOWN || coherence_needs_chown(&content->state);
+		pthread_mutex_unlock(&content->lock);
 		bool imposed =
 			chowns && !fchownat(prober->fd, "", (uid_t)-1, (gid_t)-1, AT_EMPTY_PATH);
 		int err = imposed || !statx(prober->fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,

@@ -74,6 +74,8 @@ int request_prepare(fuse_req_t request, fuse_ino_t node, struct inode **out)
 		return refuse_export(fs);
 	caller.in_groups = needs_groups(call, inode, caller.user);
 	int err = caller_assume(caller) ?: retry_take_refusal(inode);
+	if (!err && call->traits & CALL_CHECKED && !call->handle)
+		err = retry_check_refused(inode);
 	if (err)
 		return err;
 	if (!inode->store->known)
@@ -158,7 +160,8 @@ bool entry_describe(struct inode *inode, const struct sighting *sighting, enum p
 	/* A write clears these bits in the backing file, and the kernel would not hear of it. */
 	if (S_ISREG(inode->type) && entry->attr.st_mode & (S_ISUID | S_ISGID))
 		entry->attr_timeout = 0;
-	if (inode->content && (uint64_t)entry->attr.st_size != content_size(inode->content))
+	if (!current ||
+	    (inode->content && (uint64_t)entry->attr.st_size != content_size(inode->content)))
 		entry->attr_timeout = 0;
 	/* An open cannot tell that it came through a link that has been replaced. */
 	if (S_ISLNK(inode->type) && fs->check_outside)
@@ -245,7 +248,7 @@ int entry_find(struct inode *parent, int directory, const char *name, struct ino
 	int err = find(&finding, directory, false, inode);
 	if (err)
 		return err;
-	entry_describe(*inode, &finding.sighting, AWAIT_PAGES, entry);
+	entry_describe(*inode, &finding.sighting, AT_ONCE, entry);
 	if (finding.crosses)
 		entry->attr_timeout = 0;
 	return 0;

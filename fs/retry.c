@@ -178,9 +178,27 @@ void retry_check_path(struct inode *parent)
 		descriptor_put(directory);
 }
 
+static unsigned short bit_of(uid_t user)
+{
+	return 1 << (user ? 1 + user % 15 : 0);
+}
+
+int retry_check_refused(struct inode *inode)
+{
+	if (!(inode->refused & bit_of(caller_current().user)))
+		return 0;
+	struct descriptor *file;
+	if (reach_open_by_path(inode, O_PATH, &file, &(struct sighting){ 0 }))
+		return -EACCES;
+	descriptor_put(file);
+	return 0;
+}
+
 bool retry_put_off_refusal(struct inode *inode, int err)
 {
 	struct caller caller = caller_current();
+	if (err == -EACCES || err == -EPERM)
+		inode->refused |= bit_of(caller.user);
 	struct thread *record = lock_and_add(&inode->fs->retries, caller.thread);
 	if (record)
 		record->refusal =

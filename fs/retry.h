@@ -53,3 +53,6 @@ void retry_release(struct inode *inode);
 /* The caller's next request about the inode is to fail so. False without memory. */
 bool retry_put_off_refusal(struct inode *inode, int err);
 int retry_take_refusal(struct inode *inode); /* or 0 */
+
+/* With O_PATH no request need follow, so from then on that user must be able to look it up. */
+int retry_check_refused(struct inode *inode);

@@ -24,6 +24,7 @@ int source_adopt(struct fs *fs, int fd)
 	descriptor_put(top);
 	if (err)
 		return err;
+	root->unsealed = true; /* the kernel may have judged a caller by the old root's mode */
 	store_identify(root->store, fd);
 	store_observe(root->store, &sighting);
 	fs->inodes.root = root;

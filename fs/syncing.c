@@ -2,11 +2,13 @@
 
 #include <fcntl.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "fs/reach.h"
 #include "fs/state.h"
+#include "fs/task.h"
 
 #define UNASKED_NS SECOND
 #define RELEASE_NS (60 * SECOND) /* a submount stays busy while it is listed */
@@ -114,7 +116,7 @@ static ssize_t list_tops(struct fs *fs, struct inode ***out)
 	return tops ? (ssize_t)count : -ENOMEM;
 }
 
-int syncing_all(struct fs *fs)
+static int sync_all(struct fs *fs)
 {
 	struct inode **tops;
 	ssize_t count = list_tops(fs, &tops);
@@ -129,6 +131,18 @@ int syncing_all(struct fs *fs)
 	free(tops);
 	int loss = atomic_exchange(&fs->unheard_loss, 0);
 	return err ? err : loss;
+}
+
+/* The kernel sends the same request for sync, and throws the answer away. */
+void syncing_answer(const struct call *call)
+{
+	struct fs *fs = call->fs;
+	int err = sync_all(fs);
+	bool deaf = err && task_waits_in(call->thread, SYS_sync);
+	if (deaf)
+		fs->unheard_loss = err;
+	if (protocol_reply(fs, call->unique, err, NULL, 0) && err)
+		fs->unheard_loss = err;
 }
 
 static void sync_unasked(struct work *work)

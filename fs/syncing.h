@@ -3,6 +3,7 @@
  * Threads: any. */
 #pragma once
 
+#include "fs/call.h"
 #include "fs/inode.h"
 
 struct syncing {
@@ -22,5 +23,5 @@ void syncing_end(struct store *store);
  */
 void syncing_note_writer(struct inode *inode);
 
-int syncing_all(struct fs *fs);
+void syncing_answer(const struct call *call);	    /* to SYNCFS */
 uint64_t syncing_tend(struct fs *fs, uint64_t now); /* returns when to come back; never blocks */

@@ -103,6 +103,17 @@ bool task_maps(pid_t thread, dev_t device, ino_t number)
 	return found;
 }
 
+bool task_waits_in(pid_t thread, long system_call)
+{
+	FILE *file = open_file(thread, "syscall");
+	if (!file)
+		return false;
+	char text[32];
+	bool waits = fgets(text, sizeof(text), file) && strtol(text, NULL, 10) == system_call;
+	fclose(file);
+	return waits;
+}
+
 bool task_serves_nfs(pid_t thread)
 {
 	static _Atomic pid_t others[REMEMBERED];

@@ -21,5 +21,7 @@ bool task_is_killed(pid_t thread);
  */
 bool task_maps(pid_t thread, dev_t device, ino_t number);
 
+bool task_waits_in(pid_t thread, long system_call); /* false if that cannot be told */
+
 /* Whether it belongs to the kernel's NFS server. Cheap enough for every request. */
 bool task_serves_nfs(pid_t thread);

@@ -22,7 +22,7 @@ class Cluster:
     def __init__(self, lab: Lab, lenders: int, file: int, lend: int,
                  volume: Optional[str] = None) -> None:
         self.lab, self.lend, self.pages = lab, lend, file * MIB // PAGE
-        self.disk = lab.disk(file * 9 // 8 + 32)
+        self.disk = lab.slow_disk(file * 9 // 8 + 32)
         lab.make_file(self.disk.path / "file", file * MIB)
         self.reader = lab.node("reader")
         self.lenders = lab.nodes(*(f"lender{i}" for i in range(lenders)))
@@ -36,7 +36,7 @@ class Cluster:
         lender.lend(f"{self.lend}M")
 
     def mount(self) -> None:
-        self.reader.mount(self.disk.path, self.file.parent, fallback="off", filter="off",
+        self.reader.mount(self.disk.path, self.file.parent, filter="off",
                           volume=self.volume)
         self.reader.wait_for(*self.lenders)
 

@@ -92,6 +92,12 @@ class Lab:
         self._disks[-1].up(mib)
         return self._disks[-1]
 
+    def slow_disk(self, mib: int) -> SlowDisk:
+        """One that a peer beats, even under a sanitizer, so that the defaults use the pool."""
+        disk = self.disk(mib)
+        disk.speed(3000, 60)
+        return disk
+
     def relay(self, target_port: int) -> Relay:
         port = self.port()
         return Relay(self.spawn([sys.executable, "-I", relay_module.__file__, port, target_port],

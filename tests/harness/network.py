@@ -77,7 +77,7 @@ class Network:
     def mount_all(self, source: Path, lend: str, volume: str) -> None:
         for node in self.nodes:
             node.mount(source, self.lab.path / node.name, None, self.prefixes[node], lend=lend,
-                       volume=volume, fallback="off", transport="tcp")
+                       volume=volume, transport="tcp")
 
     def wait_until_whole(self, timeout: float = PATIENCE) -> float:
         """Waits until each node has seen all the others up, and returns how long that took."""

@@ -22,6 +22,8 @@ IN_GUEST = "LENDFS_IN_GUEST" in os.environ
 # How long to wait for something that should take a moment. Only a failure waits it out.
 PATIENCE = 120.0 if IN_GUEST else 45.0
 
+MOST_PASSES = 6
+
 MNT_FORCE, MNT_DETACH = 1, 2
 SYS_PROCESS_MADVISE, MADV_PAGEOUT = 440, 21
 
@@ -55,6 +57,16 @@ def program(name: str) -> Path:
     if not path.exists():
         raise FileNotFoundError(f"{path} is not built: run `make test-programs`")
     return path
+
+
+def within_passes(attempt: Callable[[], object], what: str) -> None:
+    """For a pass over some data. The first may find the job short of RAM and the second fill the
+    pool. A loaded machine makes lendfs drop puts and give up on gets, so a few more are allowed."""
+    for _ in range(MOST_PASSES):
+        if attempt():
+            return
+        time.sleep(0.06)  # in which a stamp settles
+    raise AssertionError(f"{MOST_PASSES} passes were too few for {what}")
 
 
 def wait_until(condition: Callable[[], Optional[T]], what: str = "a condition",

@@ -1,12 +1,8 @@
-"""What the pool's scenarios share: a small job that rereads a file three times its RAM.
-
-A loaded machine makes lendfs drop puts and give up on gets, as it should. So these scenarios
-read until the device's counts show what they expect, and fail if that never happens.
-"""
+"""What the pool's scenarios share: a small job that rereads a file three times its RAM."""
 
 import time
 
-from harness import KIB, MIB, PAGE, drop_cache, wait_until
+from harness import KIB, MIB, PAGE, drop_cache, wait_until, within_passes
 
 LOCAL_MIB, FILE_MIB = 12, 36
 FILE_PAGES = FILE_MIB * MIB // PAGE
@@ -16,7 +12,7 @@ class Job:
     def __init__(self, lab):
         self.lab = lab
         self.borrower, self.lender = lab.nodes("borrower", "lender")
-        self.disk, self.cap = lab.disk(256), lab.cap(LOCAL_MIB)
+        self.disk, self.cap = lab.slow_disk(256), lab.cap(LOCAL_MIB)
         self.file = self.add_file("file", FILE_MIB)
 
     def add_file(self, name, mib):
@@ -25,8 +21,7 @@ class Job:
         return file
 
     def mount(self, **options):
-        """The disk is as fast as a peer unless it is slowed, so the fallback is off by default."""
-        self.borrower.mount(self.disk.path, **{"fallback": "off", **options})
+        self.borrower.mount(self.disk.path, **options)
 
     def start(self, lend="128M", lend_memory="lazy", **options):
         self.lender.lend(lend, lend_memory=lend_memory)
@@ -46,12 +41,13 @@ class Job:
         return self.disk_share(file, **options)
 
     def read_until(self, share=0.02, **options):
-        """Reads pass after pass, until the device serves at most that share of one."""
-        shares = []
-        try:
-            wait_until(lambda: shares.append(self.disk_share(**options)) or shares[-1] <= share)
-        except TimeoutError:
-            raise AssertionError(f"the disk's share never fell to {share}: {shares}") from None
+        """Reads a few passes, until the device serves at most that share of one."""
+        def is_low():
+            served = self.disk_share(**options)
+            print("the disk's share:", served)
+            return served <= share
+
+        within_passes(is_low, f"the disk's share to fall to {share}")
 
     def start_reading(self, **options):
         """Starts random reads in the background, and returns once the lender serves them."""

@@ -20,10 +20,10 @@ class Cluster:
         self.lab = lab
         self.node, *self.lenders = lab.nodes("node", "first", "second")
         self.cap = lab.cap(local_mib)
-        self.backing = lab.folder("backing")
+        self.backing = lab.slow_disk(512).path
         for lender in self.lenders:
             lender.lend("256M")
-        self.mount = self.node.mount(self.backing, lab.path / "mount", filter="off", fallback="off")
+        self.mount = self.node.mount(self.backing, lab.path / "mount", filter="off")
         self.node.wait_for(*self.lenders)
 
     def hits(self):

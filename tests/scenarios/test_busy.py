@@ -34,12 +34,12 @@ def mount_beside(lab, node, source, name, **options):
 @pytest.mark.parametrize("mounts_beside", [0, 1, 2],
                          ids=["one daemon", "a separate lender", "two mounts"])
 def test_copies_give_way_to_the_loan(lab, mounts_beside):
-    disk, cap = lab.disk(640), lab.cap(CAP_MIB)
+    disk, cap = lab.slow_disk(640), lab.cap(CAP_MIB)
     names = [lab.make_file(disk.path / name, 208 * MIB).name for name in ("a", "b")]
     settled = time.monotonic() + SETTLING_SECONDS
     node, spare = lab.nodes("node", "spare")
     spare.lend("384M")
-    options = {"volume": "data", "fallback": "off"}
+    options = {"volume": "data"}
     if mounts_beside:
         node.lend(f"{LEND_MIB}M", cap, SMALL)
         roots = [mount_beside(lab, node, disk.path, f"mount{i}", **options)
@@ -67,7 +67,7 @@ def test_busy_nodes_with_private_mounts_lend_each_other_nothing(lab):
     for node in nodes:
         file = lab.make_file(lab.folder(f"{node.name}-data") / "file", 320 * MIB)
         cap = lab.cap(256)
-        node.mount(file.parent, None, cap, SMALL, lend="50%", fallback="off")
+        node.mount(file.parent, None, cap, SMALL, lend="50%")
         files.append((file, cap))
     loads = [lab.start_load(*each, pattern="random", block=65536, seconds=600) for each in files]
     wait_until(lambda: all(node.stats()["lender"]["reason"] == "short"
@@ -79,8 +79,8 @@ def test_busy_nodes_with_private_mounts_lend_each_other_nothing(lab):
 
 def test_the_figures_count_a_volume_and_count_it_once(lab):
     size = 24 * MIB
-    lab.make_file(lab.folder("data") / "file", size)
-    volume = Volume(lab, lab.path / "data", nodes=3, lend="16M", fallback="off").start()
+    file = lab.make_file(lab.slow_disk(48).path / "file", size)
+    volume = Volume(lab, file.parent, nodes=3, lend="16M").start()
     first, second, _ = volume.nodes
     paths = volume.paths("file")
     wait_until(lambda: not first.ctl("warm", paths[0], check=False).returncode, "it to be warm")

@@ -19,7 +19,7 @@ class Site:
         self.lab = lab
         self.borrower, self.other = lab.nodes("borrower", "other")
         self.lenders = lab.nodes(*(f"lender{i}" for i in range(lenders)))
-        self.disk, self.cap = lab.disk(128), lab.cap(12)
+        self.disk, self.cap = lab.slow_disk(128), lab.cap(12)
         (self.disk.path / "index").mkdir()
         lab.make_file(self.disk.path / "index/keys", INDEX_MIB * MIB)
         lab.make_file(self.disk.path / "table", 32 * MIB)
@@ -29,7 +29,7 @@ class Site:
         self.mount = lab.path / "mount"
         self.index, self.table = self.mount / "index/keys", self.mount / "table"
         self.borrower.extra_config = config.format(mount=self.mount)
-        self.borrower.mount(self.disk.path, self.mount, **{"fallback": "off", **options})
+        self.borrower.mount(self.disk.path, self.mount, **options)
         self.borrower.wait_for(*self.lenders)
 
     def row(self, name):
@@ -84,7 +84,7 @@ def test_a_minimum_gets_into_a_full_pool_and_outlasts_a_flood(lab, lenders, stra
     site.fill_the_pool()
     site.scan_in_the_index()
 
-    other = site.other.mount(site.disk.path, lab.path / "other", fallback="off")
+    other = site.other.mount(site.disk.path, lab.path / "other")
     site.other.wait_for(*site.lenders)
     site.shuffle(site.table, passes=2)
     site.read_until(lambda: site.other.pooled() > 2 * MIB // PAGE, other / "table",
@@ -169,11 +169,11 @@ def test_reload_changes_quotas_and_policies_and_keeps_the_pages(lab):
 
 
 def test_classes_hold_in_a_volume(lab):
-    disk = lab.disk(128)
+    disk = lab.slow_disk(128)
     lab.make_file(disk.path / "index", INDEX_MIB * MIB)
     lab.make_file(disk.path / "log", 8 * MIB)
     lab.make_file(disk.path / "table", 32 * MIB)
-    volume = Volume(lab, disk.path, nodes=2, lenders=2, lend="10M", fallback="off")
+    volume = Volume(lab, disk.path, nodes=2, lenders=2, lend="10M")
     for node in volume.nodes:
         node.extra_config = INDEX + "[class log]\npath = log\nmax = 2M"
     first, second = volume.start().nodes

@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from harness import MIB, PAGE, drop_cache, resident_pages, wait_until
+from harness import MIB, PAGE, drop_cache, resident_pages, wait_until, within_passes
 from outside import SETTLING, pages_read, settled_file, stat_afresh
 from outside import node, sides  # noqa: F401 (fixtures)
 from stores import ALICE, TEAM, Child, as_user, fails, forget, make_store, meanwhile, opened
@@ -377,14 +377,14 @@ def test_the_backing_file_is_not_cached_a_second_time(lab):
 @pytest.mark.threads
 def test_pooled_pages_outlive_their_inode_and_its_renaming_but_not_its_bytes(lab):
     a, b = lab.nodes("a", "b")
-    data, cap = lab.folder("data"), lab.cap(8)
+    data, cap = lab.slow_disk(64).path, lab.cap(8)
     lab.make_file(data / "f", 16 * MIB)
     b.lend("64M")
-    mount = a.mount(data, at=lab.path / "mount", filter="off", fallback="off")
+    mount = a.mount(data, at=lab.path / "mount", filter="off")
     a.wait_for(b)
 
     def fill_pool():
-        lab.read(mount / "f", cap, pattern="shuffle")
+        lab.read(mount / "f", cap, pattern="shuffle", block=4 * PAGE, threads=8)
         return a.pooled() > 3000
 
     def forget_all():
@@ -392,7 +392,7 @@ def test_pooled_pages_outlive_their_inode_and_its_renaming_but_not_its_bytes(lab
         drop_cache(mount / "f")
         forget(lab, mount)
 
-    wait_until(fill_pool, "the file to be pooled")
+    within_passes(fill_pool, "the file to be pooled")
     forget_all()
     pooled = a.pooled()
     (mount / "f").rename(mount / "g")
@@ -405,7 +405,7 @@ def test_pooled_pages_outlive_their_inode_and_its_renaming_but_not_its_bytes(lab
 
     forget_all()
     lab.write(data / "f", 16 * MIB, seed=1, block=MIB)
-    lab.read(mount / "f", cap, seed=1)
+    lab.read(mount / "f", cap, block=MIB, seed=1)
 
     forget_all()
     (mount / "f").unlink()

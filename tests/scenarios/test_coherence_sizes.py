@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import ctypes
+import errno
 import fcntl
 import mmap
 import multiprocessing
@@ -14,7 +15,7 @@ from harness import MIB, PAGE, drop_cache, wait_until
 from outside import AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, SETTLING, STATX_SIZE
 from outside import pages_read, settled_file, stat_afresh
 from outside import node, sides  # noqa: F401 (fixtures)
-from stores import Child, checked, libc, meanwhile, opened
+from stores import Child, checked, fails, libc, make_store, meanwhile, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
@@ -263,3 +264,16 @@ def test_a_descriptor_that_stops_appending_writes_where_it_is_told(sides):
         fcntl.fcntl(fd, fcntl.F_SETFL, 0)
         os.pwrite(fd, b"e", 0)
         assert os.pread(reader, PAGE, 0) == behind.read_bytes() == b"elder"
+
+
+def test_a_direct_write_that_fills_the_store_says_so_and_cuts_off_no_one_s_bytes(lab):
+    store = make_store(lab, "tmpfs", 1)
+    mount = lab.node("a").mount(store, at=lab.path / "mount")
+    theirs = b"t" * (MIB // 2)
+    with opened(mount / "f", os.O_RDWR | os.O_CREAT | os.O_DIRECT) as fd:
+        (store / "f").write_bytes(theirs)
+        with fails(errno.ENOSPC):
+            os.pwrite(fd, mmap.mmap(-1, MIB * 3 // 4), len(theirs))
+        assert (store / "f").read_bytes()[:len(theirs)] == theirs
+        os.ftruncate(fd, 1)
+        assert (store / "f").read_bytes() == b"t"

@@ -32,9 +32,9 @@ def test_the_manual_lists_every_counter(lab):
 @pytest.mark.threads
 def test_stats_tell_what_happened(lab):
     a, b, absent = lab.nodes("a", "b", "absent")
-    big = lab.make_file(lab.folder("data") / "big", 16 * MIB)
+    big = lab.make_file(lab.slow_disk(32).path / "big", 16 * MIB)
     b.lend("64M")
-    a.mount(big.parent, filter="off", fallback="off")
+    a.mount(big.parent, filter="off")
     a.wait_for(b)
     lab.read(big, lab.cap(8), pattern="shuffle", passes=3, block=16384)
     wait_until(lambda: a.peer(absent)["cause"])

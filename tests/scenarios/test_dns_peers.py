@@ -62,7 +62,7 @@ def test_a_name_grows_from_one_node_to_many_and_shrinks(lab):
     first = zone.lender("127.0.0.2")
     lab.make_file(lab.folder("source") / "file", MIB)
     time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
-    client, mount = zone.client(lab.path / "source", fallback="off")
+    client, mount = zone.client(lab.path / "source")
     wait_to_see(client, "pool")
     wait_to_see(first)
     warm = ["nsenter", f"--mount=/proc/{client.pid}/ns/mnt", program("lendfsctl"), "warm",

@@ -191,7 +191,7 @@ def test_doctor_and_measure_over_rdma(lab, rdma_addresses):
     node, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
     file = lab.make_file(lab.folder("data") / "file", MIB // 4)
     lender.lend("16M", transport="rdma", lend_memory="pinned")
-    node.mount(file.parent, transport="rdma", fallback="off")
+    node.mount(file.parent, transport="rdma", fallback="off")  # an emulated link is slow
     node.wait_for(lender)
 
     report = json.loads(node.ctl("doctor", "--json", check=False).stdout)["findings"]

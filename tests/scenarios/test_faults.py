@@ -93,7 +93,7 @@ def test_reads_outlast_a_partition_and_cut_connections(job):
 
 def test_a_link_slower_than_the_disk_is_left_alone_until_it_recovers(job):
     relay = job.borrower.relay_to(job.lender)
-    job.start(fallback="auto")
+    job.start()
     job.disk.speed(8000)
     job.read_until(threads=16, share=0.3)
 

@@ -16,12 +16,12 @@ class Site:
     """A host that mounts and lends, and a borrower that has pooled a file there."""
 
     def __init__(self, lab, mib=32, cap=None):
-        self.lab, self.disk = lab, lab.disk(mib + 64)
+        self.lab, self.disk = lab, lab.slow_disk(mib + 64)
         self.host, self.borrower = lab.nodes("host", "borrower")
         self.own = lab.make_file(lab.folder("own") / "file", MIB)
         self.host.mount(self.own.parent, None, cap, SMALL, lend=f"{mib + 8}M")
         lab.make_file(self.disk.path / "file", mib * MIB)
-        self.file = self.borrower.mount(self.disk.path, lab.path / "mount", fallback="off") / "file"
+        self.file = self.borrower.mount(self.disk.path, lab.path / "mount") / "file"
         self.warm()
 
     def warm(self):

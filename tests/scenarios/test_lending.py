@@ -20,6 +20,7 @@ class Site:
         data = self.lab.folder("data")
         with (data / "zeros").open("w") as file:
             file.truncate(2 * self.mib * MIB)
+        # Holes read faster than any peer answers.
         mount = self.borrower.mount(data, self.lab.path / "mount", filter="off", fallback="off",
                                     encrypt="off")
         self.borrower.wait_for(self.lender)
@@ -81,7 +82,7 @@ def test_cold_cache_on_the_active_list_is_lent(lab):
 
 def test_a_thrashing_node_lends_nothing_and_its_idle_neighbour_everything(lab):
     busy, idle = lab.nodes("busy", "idle")
-    file = lab.make_file(lab.folder("data") / "file", 32 * MIB)
+    file = lab.make_file(lab.slow_disk(64).path / "file", 32 * MIB)
     big = lab.make_file(lab.path / "big", 192 * MIB)
     cap = lab.cap(128)
     busy.lend("50%", cap)
@@ -92,7 +93,7 @@ def test_a_thrashing_node_lends_nothing_and_its_idle_neighbour_everything(lab):
 
     idle.lend("64M")
     borrower = lab.node("borrower")
-    mount = borrower.mount(file.parent, lab.path / "mount", filter="off", fallback="off")
+    mount = borrower.mount(file.parent, lab.path / "mount", filter="off")
     borrower.wait_for(busy, idle)
     lab.read(mount / "file", lab.cap(8), pattern="shuffle", block=65536, passes=3)
     thrashing.stop()

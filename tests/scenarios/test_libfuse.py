@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, PAGE
-from harness.system import PATIENCE
+from harness.system import MOST_PASSES, PATIENCE
 from stores import opened
 
 
@@ -59,6 +59,13 @@ def test_asking_for_the_birth_time_gets_an_answer(lab, node):
     assert done.stdout.split()[0] == "5"
 
 
+def test_a_copy_in_the_kernel(lab, node):
+    (lab.path / "data/f").write_text("12345")
+    with opened(node.mountpoint / "f") as source, opened(node.mountpoint / "copy") as copy:
+        assert os.copy_file_range(source, copy, 5) == 5
+    assert (lab.path / "data/copy").read_text() == "12345"
+
+
 def test_an_attribute_keeps_its_whole_name(lab, node):
     (node.mountpoint / "f").touch()
     os.setxattr(node.mountpoint / "f", "user.a-long-name", b"value")
@@ -67,11 +74,11 @@ def test_an_attribute_keeps_its_whole_name(lab, node):
 
 def test_the_pool_serves_the_right_bytes(lab):
     borrower, lender = lab.nodes("borrower", "lender")
-    file, cap = lab.make_file(lab.folder("data") / "f", 24 * MIB), lab.cap(12)
+    file, cap = lab.make_file(lab.slow_disk(48).path / "f", 24 * MIB), lab.cap(12)
     lender.lend("64M")
-    borrower.mount(file.parent, fallback="off", filter="off", strategy="exclusive")
+    borrower.mount(file.parent, filter="off", strategy="exclusive")
     borrower.wait_for(lender)
-    for _ in range(20):
+    for _ in range(MOST_PASSES):
         lab.read(file, cap, pattern="shuffle", block=16 * PAGE, threads=4)
         if borrower.count("reads.peer_hits") and borrower.count("capture.retrieved"):
             return

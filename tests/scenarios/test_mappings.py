@@ -1,6 +1,7 @@
 """What a shared mapping has stored is not yet in the store, which must not be asked as if it were."""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import mmap
@@ -10,6 +11,7 @@ import subprocess
 import pytest
 
 from harness import MIB, PAGE
+from harness.faults import FaultyStore
 from harness.system import PATIENCE
 from outside import node, sides  # noqa: F401 (fixtures)
 from stores import fails, make_store, opened
@@ -62,6 +64,21 @@ def test_the_next_holder_of_a_lock_sees_what_was_stored_under_it(sides, lock, th
         mapping[:5] = b"dirty"
         lock(fd, then)
         assert (sides[1] / "f").read_bytes()[:5] == b"dirty"
+
+
+@pytest.mark.guest
+def test_a_time_that_is_set_after_unmapping_stays_on_an_older_kernel(lab):
+    store = FaultyStore(lab)
+    with opened(store.mount(lab) / "f") as fd:
+        os.ftruncate(fd, 4 * MIB)
+        mapping = ctypes.CDLL(None).mmap
+        mapping.restype = ctypes.c_void_p
+        address = ctypes.c_void_p(mapping(None, 4 * MIB, mmap.PROT_WRITE, mmap.MAP_SHARED, fd, 0))
+        ctypes.memset(address, 1, 4 * MIB)
+        store.stall(1, 0.02)
+        ctypes.CDLL(None).munmap(address, 4 * MIB)  # Python's would also close a descriptor
+        os.utime(fd, (1e9, 1e9))
+    assert (store.server / "f").stat().st_mtime == 1e9
 
 
 def test_pages_that_a_full_store_refuses_fail_the_close_and_are_logged(lab):

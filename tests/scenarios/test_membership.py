@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from harness import KIB, MIB, PAGE, drop_cache, is_mounted, program, wait_until
+from harness import KIB, MIB, PAGE, drop_cache, is_mounted, program, wait_until, within_passes
 from harness.cluster import Cluster, reload
 from harness.network import Network
 
@@ -195,7 +195,7 @@ def test_nodes_with_different_views_cost_each_other_misses_only(lab):
     other = lab.node("other")
     lab.members.remove(cluster.lenders[0])
     file = lab.path / "other" / "file"
-    other.mount(cluster.disk.path, file.parent, fallback="off", volume="data")
+    other.mount(cluster.disk.path, file.parent, volume="data")
     lab.members.append(cluster.lenders[0])
     other.wait_for(*cluster.lenders[1:])
     hidden = cluster.lenders[0].count("lender.pages")
@@ -262,17 +262,17 @@ def test_a_secret_that_is_replaced_outright_keeps_links_and_shared_pages(lab):
     cluster.reader.stop()  # and so forgets the old one: its pages are read once more, and replaced
     cluster.mount()
     assert cluster.misses() >= cluster.pages
-    wait_until(lambda: cluster.misses() == 0, "pages under the new secret")
+    within_passes(lambda: cluster.misses() == 0, "pages under the new secret")
 
 
 @pytest.mark.root
 @pytest.mark.threads
 def test_a_second_mount_shares_the_lender_and_then_takes_it_over(lab):
     a, b = lab.nodes("a", "b")
-    disk, pages = lab.disk(48), 8 * MIB // PAGE
+    disk, pages = lab.slow_disk(48), 8 * MIB // PAGE
     lab.make_file(disk.path / "file", 8 * MIB)
     b.lend("32M")
-    a.extra_config = "lend = 32M\n[cache]\nvolume = data\nfallback = off"
+    a.extra_config = "lend = 32M\n[cache]\nvolume = data"
     first, second = a.mount(disk.path, lab.path / "first"), lab.folder("second")
     daemon = lab.spawn([program("lendfs"), "-f", "-c", a.config, disk.path, second])
     a.wait_for(b)
@@ -348,7 +348,7 @@ def test_the_port_is_taken_over_for_rdma_too(lab, rdma_addresses):
 
 @pytest.mark.root
 def test_a_partition_and_its_healing(lab):
-    network, source = Network(lab, 4), lab.folder("source")
+    network, source = Network(lab, 4), lab.slow_disk(32).path
     lab.make_file(source / "file", 6 * MIB)
     network.mount_all(source, "16M", "data")
     network.wait_until_whole()

@@ -77,11 +77,11 @@ def dashboard_queries():
 @pytest.mark.needs("prometheus", "promtool")
 def test_prometheus_scrapes_a_node_and_answers_the_dashboard(lab):
     a, b = lab.nodes("a", "b")
-    port, disk = lab.port(), lab.disk(32)
+    port, disk = lab.port(), lab.slow_disk(32)
     big = lab.make_file(disk.path / "secret-name", 12 * MIB)
     b.lend("64M")
     a.extra_config = '[class c"\\\033c]\npath = secret-*\nmin = 1M'
-    mount = a.mount(disk.path, lab.path / ODD, filter="off", fallback="off",
+    mount = a.mount(disk.path, lab.path / ODD, filter="off",
                     metrics=f"127.0.0.1:{port}")
     prometheus = Prometheus(lab, port)
     a.wait_for(b)

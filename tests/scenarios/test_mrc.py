@@ -23,12 +23,12 @@ def epoch(lab, file, **options):
 
 def test_a_small_pool_predicts_what_a_larger_one_gives(lab):
     borrower, lender = lab.nodes("borrower", "lender")
-    disk, cap = lab.disk(128), lab.cap(8)
+    disk, cap = lab.slow_disk(128), lab.cap(8)
     file = make_file(lab, disk.path / "file", 48)
 
     def start(pool):
         lender.lend(pool)
-        borrower.mount(disk.path, fallback="off")
+        borrower.mount(disk.path)
         borrower.wait_for(lender)
 
     def miss_ratio():

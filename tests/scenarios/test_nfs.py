@@ -240,6 +240,22 @@ def test_an_acl_that_denies_a_group_holds(lab, sides, side):
             as_user(ALICE, action, [TEAM])
 
 
+def test_a_name_that_another_user_has_reached_is_no_way_past_an_acl(lab, sides):
+    (sides[0] / "closed").mkdir()
+    (sides[0] / "closed/f").write_text("secret")
+    lab.run(["setfacl", "-m", f"g:{TEAM}:---", sides[0] / "closed"])
+    (sides[1] / "closed/f").stat()
+    time.sleep(1.1)
+
+    def read_through_a_descriptor():
+        fd = os.open(sides[1] / "closed/f", os.O_PATH)
+        time.sleep(1.1)
+        return os.read(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), 100)
+
+    with fails(errno.EACCES):
+        as_user(ALICE, read_through_a_descriptor, [TEAM])
+
+
 def test_root_s_refused_look_leaves_a_job_its_working_directory(lab, sides):
     job = sides[1] / "home/job"
     (sides[0] / "home/job").mkdir(parents=True)
@@ -317,6 +333,7 @@ def test_three_cold_clients_of_a_volume_read_one_copy(lab, export):
     clients = [lab.folder(f"client{i}") for i in range(3)]
     for client in clients:
         lab.run(["mount", "-t", "nfs4", "-o", "nosharecache", "127.0.0.1:/", client])
+    # Under emulation a peer is no faster than the server.
     volume = Volume(lab, clients[0], nodes=3, lend="16M", fallback="off").start(clients)
     copies = []
     while len(copies) < 4 and min(copies, default=3) > 1.2:  # emulation can outlast a lease

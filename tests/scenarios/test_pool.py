@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from harness import KIB, MIB, PAGE, drop_cache, wait_until
+from harness import KIB, MIB, PAGE, drop_cache, wait_until, within_passes
 from pooling import FILE_MIB, FILE_PAGES, LOCAL_MIB, Job
 
 SCAN = {"pattern": "sequential", "block": 128 * KIB, "threads": 1}
@@ -59,7 +59,7 @@ def test_written_pages_reach_the_pool(job, lab):
         job.borrower.settle()
         return job.cold_disk_share(seed=seed) < 0.5
 
-    wait_until(first_read_comes_mostly_from_the_pool)
+    within_passes(first_read_comes_mostly_from_the_pool, "written pages to be pooled")
 
 
 def test_a_write_replaces_its_own_pages_and_no_others(job, lab):
@@ -127,7 +127,6 @@ def test_without_the_filter_streams_are_pooled(job):
 
 def test_by_default_a_stream_that_is_read_again_is_pooled(job):
     job.start()
-    job.disk.speed(2000, 50)
     job.read_until(share=0.1, **SCAN)
 
 

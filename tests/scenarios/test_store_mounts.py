@@ -165,7 +165,8 @@ def test_an_automount_map_is_served_at_a_second_path_and_never_covered(lab):
     above, point = lab.folder("above"), lab.path / "above/auto"
     (lab.path / "master").write_text(f"{point} {lab.path}/map browse\n")
     lab.run(["modprobe", "autofs4"])
-    lab.spawn(["automount", "--foreground", "--dont-check-daemon", lab.path / "master"], serves=True)
+    lab.spawn(["automount", "--foreground", "--dont-check-daemon", lab.path / "master"],
+              serves=True)
     wait_until(lambda: point.exists() and len(os.listdir(point)) == 2, "the automounter")
 
     for source in above, point:

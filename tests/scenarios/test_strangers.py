@@ -17,10 +17,9 @@ FILE_BYTES = 24 * MIB
 
 def mount(lab, borrower, **options):
     """Returns a file behind the borrower's mount."""
-    data = lab.folder("data")
+    data = lab.slow_disk(48).path
     lab.make_file(data / "file", FILE_BYTES)
-    return borrower.mount(data, at=lab.path / "mnt", filter="off", fallback="off",
-                          **options) / "file"
+    return borrower.mount(data, at=lab.path / "mnt", filter="off", **options) / "file"
 
 
 def read_until_hits(lab, borrower, file):

@@ -7,6 +7,7 @@ import itertools
 import mmap
 import os
 import signal
+import struct
 import time
 
 import pytest
@@ -170,6 +171,106 @@ def test_a_killed_program_s_write_does_not_land_on_a_later_one_or_outlast_its_lo
     for child in later:
         child.result()
     assert file.read_bytes()[:5] == (store.server / name / "f").read_bytes()[:5] == b"later"
+
+
+@contextlib.contextmanager
+def on_one_processor():
+    """The kernel then gives a new process the same name as an owner of locks as the last one."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def test_a_killed_program_s_close_leaves_its_successor_s_lock_alone(store, mount):
+    name = new_folder(store)
+
+    def write():
+        with opened(mount / name / "f") as fd:
+            os.write(fd, b"new")
+
+    def hold():
+        fcntl.lockf(os.open(mount / name / "f", os.O_RDONLY), fcntl.LOCK_SH)
+        time.sleep(PATIENCE)
+
+    def is_locked():
+        query = struct.pack("hhqqi", fcntl.F_WRLCK, 0, 0, 0, 0)
+        return struct.unpack_from("h", fcntl.fcntl(asker, fcntl.F_GETLK, query))[0] != fcntl.F_UNLCK
+
+    with opened(mount / name / "f", os.O_RDONLY) as asker, on_one_processor():
+        with store.rule(HANG, f"/{name}/", "flush"):
+            first = Child(write)
+            store.await_held()
+            first.kill()
+            holder = Child(hold)
+            wait_until(is_locked, "the lock")
+        time.sleep(0.3)
+        assert is_locked()
+        holder.kill()
+
+
+@pytest.mark.parametrize("call", ["unlink", "rename"])
+def test_a_killed_program_does_not_take_a_name_from_a_later_file(store, mount, call):
+    name = new_folder(store)
+    behind = store.server / name / "f"
+    (mount / name / "f").stat()
+    with store.rule(HANG, f"/{name}/f", "getattr"):
+        stuck = Child(lambda: CALLS[call](mount / name))
+        store.await_held()
+        stuck.kill()
+        behind.unlink()
+        behind.write_text("later")
+    wait_until(lambda: not store.held, "the call to end")
+    time.sleep(0.2)
+    assert behind.read_text() == "later"
+
+
+def test_a_close_waits_for_the_writes_that_another_copy_s_close_is_sending(store, mount):
+    name = new_folder(store)
+
+    def write_and_share():
+        fd = os.open(mount / name / "f", os.O_WRONLY)
+        os.write(fd, b"new")
+        if not os.fork():
+            os._exit(0)
+        store.await_held()
+        os.close(fd)
+
+    with store.rule(HANG, f"/{name}/", "flush"):
+        writer = Child(write_and_share)
+        store.await_held()
+        time.sleep(1.5)
+        assert not writer.done()
+    writer.result()
+
+
+@pytest.mark.parametrize("size", [1, 5 * PAGE])
+def test_a_lookup_does_not_hold_its_directory_while_stale_pages_are_stuck(store, mount, size):
+    name = new_folder(store)
+    with store.rule(HANG, f"/{name}/", "read"):
+        reader = Child((mount / name / "f").read_bytes)
+        store.await_held()
+        os.truncate(store.server / name / "f", size)
+        time.sleep(1.1)  # until its name must be looked up again
+        with fails(errno.EEXIST):
+            elsewhere((mount / name / "f").mkdir)
+        assert elsewhere(lambda: sorted(os.listdir(mount / name))) == ["d", "f", "link"]
+    reader.result()
+
+
+def test_lookups_that_are_stuck_in_one_directory_leave_room_for_others(lab, store, mount):
+    name = new_folder(store)
+    files = [mount / name / "d" / str(i) for i in range(1200)]
+    for file in files:
+        (store.server / name / "d" / file.name).touch()
+    with store.rule(HANG, f"/{name}/d/"):
+        crowd = start_crowd(lab, len(files), *files)
+        store.await_held()
+        time.sleep(0.5)
+        use_another_file(mount, store.server)
+    assert crowd.wait(PATIENCE) == 0
 
 
 @pytest.mark.parametrize("call", ["getattr", "open", "read", "lock"])

@@ -1,7 +1,7 @@
 """Shared volumes on real daemons: who reads the store, and that no one reads a wrong byte.
 
-A loaded machine makes lendfs give up on a peer, as it should. So what must be saved is tried until
-the device's counts show it, while what must be right is checked every time.
+A loaded machine makes lendfs give up on a peer, as it should. So what must be saved is allowed a
+few passes, while what must be right is checked every time.
 """
 
 import errno
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import KIB, MIB, PAGE, content, drop_cache, resident_pages, wait_until
+from harness import KIB, MIB, PAGE, content, drop_cache, resident_pages, wait_until, within_passes
 from harness.volume import Volume
 from stores import ALICE, BOB, as_user, fails, forget, make_store, opened
 
@@ -25,12 +25,12 @@ serial = itertools.count()
 
 @pytest.fixture(scope="module")
 def disk(module_lab):
-    return module_lab.disk(512)
+    return module_lab.slow_disk(512)
 
 
 @pytest.fixture(scope="module")
 def volume(module_lab, disk):
-    return Volume(module_lab, disk.path, nodes=3, lenders=2, fallback="off").start()
+    return Volume(module_lab, disk.path, nodes=3, lenders=2).start()
 
 
 def new_file(lab, volume, size):
@@ -49,7 +49,7 @@ def pool(lab, path, other, disk, **options):
             lab.read(other, block=MIB, **options)
         return not reads.pages
 
-    wait_until(is_pooled, f"{path} to be pooled")
+    within_passes(is_pooled, f"{path} to be pooled")
 
 
 def overwrite(path, data):
@@ -222,7 +222,7 @@ def test_a_restarted_node_finds_the_volume_warm_but_only_for_those_with_rights(
                 as_user(BOB, restarted.read_bytes)
         return not reads.pages
 
-    wait_until(is_warm, "a restarted node to read from the pool alone")
+    within_passes(is_warm, "a restarted node to read from the pool alone")
     volume.restart(volume.nodes[2])
 
 
@@ -236,6 +236,7 @@ def test_directories_that_share_a_name_by_mistake_share_no_page(lab):
     for i, source in enumerate(sources):
         overwrite(source / "f", bytes([i + 1]) * 8 * PAGE)
 
+    # These stores are as fast as a peer, and the pool has to be used.
     volume = Volume(lab, one, nodes=3, lenders=1, fallback="off").start(sources)
     for i, path in enumerate(volume.paths("f")):
         def is_pooled():
@@ -250,7 +251,7 @@ def test_versions_that_share_a_whole_second_are_told_apart(lab):
     store = make_store(lab, "ext4", 16, features=["-I", 128])
     (store / "f").write_bytes(bytes(PAGE))
     assert (store / "f").stat().st_ctime_ns % 10**9 == 0
-    volume = Volume(lab, store, nodes=2, lenders=1, fallback="off").start()
+    volume = Volume(lab, store, nodes=2, lenders=1).start()
     writers = [store / "f", *volume.paths("f")]
     for turn in range(9):
         overwrite(writers[turn % 3], bytes([turn]) * PAGE)
@@ -267,7 +268,7 @@ def test_a_change_of_attributes_hides_no_write_in_the_same_second(lab):
                "link": lambda path: os.link(path, path.with_suffix(".link"))}
     for name in changes:
         (store / name).write_bytes(b"old")
-    volume = Volume(lab, store, nodes=2, lenders=1, fallback="off").start()
+    volume = Volume(lab, store, nodes=2, lenders=1).start()
     for name in changes:
         volume.paths(name)[0].read_bytes()
     time.sleep(2 + TICK)
@@ -287,7 +288,7 @@ def test_images_that_differ_only_in_their_bytes_share_no_page(lab):
     if "squashfs" not in Path("/proc/filesystems").read_text():
         pytest.skip("this kernel has not loaded squashfs")
     tree, store, image = lab.folder("tree"), lab.folder("store"), lab.path / "image"
-    volume = Volume(lab, lab.folder("empty"), nodes=1, lenders=1, fallback="off").start()
+    volume = Volume(lab, lab.folder("empty"), nodes=1, lenders=1).start()
     node = volume.nodes[0]
     node.stop()
     for version in b"1", b"2":  # at one loop device, as on two nodes that are set up alike
@@ -305,9 +306,9 @@ def test_images_that_differ_only_in_their_bytes_share_no_page(lab):
 
 
 def test_with_no_outside_changes_a_pooled_file_is_not_opened_in_the_store(lab):
-    store = lab.folder("store")
+    store = lab.slow_disk(32).path
     file = lab.make_file(store / "f", 100 * KIB)
-    volume = Volume(lab, store, nodes=2, lenders=1, fallback="off", outside_changes="never").start()
+    volume = Volume(lab, store, nodes=2, lenders=1, outside_changes="never").start()
     first, second = volume.paths("f")
 
     def holds_it(node):
@@ -321,7 +322,7 @@ def test_with_no_outside_changes_a_pooled_file_is_not_opened_in_the_store(lab):
             assert os.read(fd, MIB) == content(file, 0, 100 * KIB)
             return not holds_it(volume.nodes[1])
 
-    wait_until(reads_without_the_store, "a read that opens nothing")
+    within_passes(reads_without_the_store, "a read that opens nothing")
     shutil.copyfile(lab.make_file(lab.folder("new") / "f", 70 * KIB, seed=1), second)
     drop_cache(second)
     lab.read(second, seed=1)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness import MIB, PAGE, drop_cache, wait_until
+from harness import MIB, PAGE, drop_cache, wait_until, within_passes
 from harness.volume import Volume
 
 pytestmark = pytest.mark.root
@@ -19,8 +19,8 @@ def cost(lab, disk, path):
 
 
 def test_a_first_read_waits_for_links_that_open_on_demand(lab):
-    disk = lab.disk(64)
-    volume = Volume(lab, disk.path, nodes=1, lenders=3, fallback="off")
+    disk = lab.slow_disk(64)
+    volume = Volume(lab, disk.path, nodes=1, lenders=3)
     lab.nodes(*(f"absent{i}" for i in range(64)))
     for lender in volume.lenders:
         lender.lend("32M")
@@ -33,14 +33,14 @@ def test_a_first_read_waits_for_links_that_open_on_demand(lab):
         wait_until(lambda: node.peer(volume.lenders[0])["state"] == "idle", "an idle link")
         return cost(lab, disk, path) == 0
 
-    wait_until(a_new_mount_finds_every_page, "a first read with no miss")
+    within_passes(a_new_mount_finds_every_page, "a first read with no miss")
     assert node.count("volume.hits") >= SIZE // PAGE
 
 
 @pytest.mark.threads
 def test_a_frozen_home_costs_only_its_own_pages_and_only_while_it_is_frozen(lab):
-    disk = lab.disk(64)
-    volume = Volume(lab, disk.path, nodes=2, lenders=3, fallback="off").start()
+    disk = lab.slow_disk(64)
+    volume = Volume(lab, disk.path, nodes=2, lenders=3).start()
     first, second = volume.paths(lab.make_file(disk.path / "file", SIZE).name)
     wait_until(lambda: cost(lab, disk, first) + cost(lab, disk, second) == 0, "a pooled file")
 
@@ -60,7 +60,7 @@ def test_shared_pages_travel_over_rdma(lab, rdma_addresses):
     lab.make_file(data / "file", size)
     for node, memory in zip(nodes, ("lazy", "pinned")):
         node.mount(data, lab.path / node.name, volume="data", lend="16M", lend_memory=memory,
-                   transport="rdma", fallback="off")
+                   transport="rdma", fallback="off")  # an emulated link is slow
     nodes[0].wait_for(nodes[1])
     nodes[1].wait_for(nodes[0])
 

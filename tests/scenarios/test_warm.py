@@ -31,7 +31,7 @@ def place(lab, path):
 def start(lab, source, lend="64M", **options):
     borrower, lender = lab.nodes("borrower", "lender")
     lender.lend(lend)
-    borrower.mount(source, **{"fallback": "off", **options})
+    borrower.mount(source, **options)
     borrower.wait_for(lender)
     return borrower, lender
 
@@ -39,7 +39,7 @@ def start(lab, source, lend="64M", **options):
 @pytest.mark.threads
 @pytest.mark.parametrize("strategy", ["non-inclusive", "exclusive"])
 def test_warmed_pages_come_from_the_pool_until_they_are_evicted(lab, strategy):
-    disk = lab.disk(64)
+    disk = lab.slow_disk(64)
     file = lab.make_file(disk.path / "file", 12 * MIB + 100)
     pages = 12 * MIB // PAGE + 1
     borrower, lender = start(lab, disk.path, filter="on", strategy=strategy)
@@ -69,7 +69,7 @@ def test_warmed_pages_come_from_the_pool_until_they_are_evicted(lab, strategy):
 
 
 def test_an_interrupted_warm_goes_on_where_it_stopped(lab):
-    disk = lab.disk(64)
+    disk = lab.slow_disk(64)
     file = lab.make_file(disk.path / "file", 24 * MIB)
     borrower, _ = start(lab, disk.path)
     disk.speed(100_000)
@@ -93,12 +93,12 @@ def test_an_interrupted_warm_goes_on_where_it_stopped(lab):
 
 
 def test_the_pages_of_a_lender_that_dies_meanwhile_are_warmed_again(lab):
-    disk = lab.disk(64)
+    disk = lab.slow_disk(64)
     file = lab.make_file(disk.path / "file", 24 * MIB)
     borrower, lasting, dying = lab.nodes("borrower", "lasting", "dying")
     for lender in lasting, dying:
         lender.lend("64M")
-    borrower.mount(disk.path, fallback="off")
+    borrower.mount(disk.path)
     borrower.wait_for(lasting, dying)
     disk.speed(100_000)
     warm = lab.spawn([program("lendfsctl"), "warm", "--jobs=1", file], stdout=subprocess.DEVNULL)
@@ -116,7 +116,7 @@ def test_idle_links_of_a_large_cluster_are_opened_for_warming(lab):
     lender.lend("16M")
     borrower.extra_config = "[peers]\n" + "".join(
         f"alias{i} = 127.0.0.1:{lender.port}\n" for i in range(70))
-    borrower.mount(file.parent, fallback="off")
+    borrower.mount(file.parent)
     assert borrower.peer(lender)["state"] == "idle"
     assert ctl(lab, "warm", file)["complete"]
     found = ctl(lab, "doctor", "-c", borrower.config)["findings"]
@@ -146,7 +146,7 @@ def test_warming_in_the_background_returns_before_it_is_done(lab):
 
 
 def test_data_that_will_not_fit_is_announced_and_read_only_as_far_as_it_does(lab):
-    file = lab.make_file(lab.folder("data") / "file", 32 * MIB)
+    file = lab.make_file(lab.slow_disk(96).path / "file", 32 * MIB)
     borrower, _ = start(lab, file.parent, lend="8M")
     done = run(lab, "lendfsctl", "warm", "--json", file)
     assert done.returncode == 1
@@ -157,7 +157,7 @@ def test_data_that_will_not_fit_is_announced_and_read_only_as_far_as_it_does(lab
 
 
 def test_what_lies_beyond_the_pools_room_is_not_even_opened(lab):
-    data = lab.folder("data")
+    data = lab.slow_disk(96).path
     with (data / "vast").open("wb") as vast:
         vast.truncate(1 << 40)
     shut = lab.make_file(data / "shut", PAGE)
@@ -202,7 +202,7 @@ def test_a_file_that_was_replaced_a_moment_ago_is_warmed_whole(lab):
 
 
 def test_warming_displaces_what_fills_the_pool(lab):
-    data = lab.folder("data")
+    data = lab.slow_disk(96).path
     old, new = (lab.make_file(data / name, mib * MIB) for name, mib in (("old", 7), ("new", 5)))
     start(lab, data, lend="8M")
     ctl(lab, "warm", old)
@@ -214,7 +214,7 @@ def test_warming_displaces_what_fills_the_pool(lab):
 
 
 def test_what_was_pooled_already_is_not_lost_to_the_rest_of_the_same_warm(lab):
-    data = lab.folder("data")
+    data = lab.slow_disk(96).path
     old, other, new = (lab.make_file(data / name, mib * MIB)
                        for name, mib in (("old", 3), ("other", 4), ("new", 3)))
     start(lab, data, lend="8M")
@@ -226,7 +226,7 @@ def test_what_was_pooled_already_is_not_lost_to_the_rest_of_the_same_warm(lab):
 
 
 def test_reading_warmed_pages_is_no_sign_that_local_ram_is_short(lab):
-    file = lab.make_file(lab.folder("data") / "file", 2 * MIB)
+    file = lab.make_file(lab.slow_disk(96).path / "file", 2 * MIB)
     borrower, _ = start(lab, file.parent)
     ctl(lab, "warm", file)
     lab.read(file, pattern="shuffle")
@@ -238,7 +238,7 @@ def test_reading_warmed_pages_is_no_sign_that_local_ram_is_short(lab):
 
 
 def test_one_user_cannot_take_every_turn(lab):
-    disk = lab.disk(64)
+    disk = lab.slow_disk(64)
     for number in range(3000):
         (disk.path / str(number)).write_bytes(b"x" * PAGE)
     file = lab.make_file(disk.path / "file", PAGE)
@@ -374,7 +374,7 @@ def test_a_store_that_beats_the_lenders_does_not_stop_warming(lab):
 
 
 def test_measure_times_each_step_of_a_hit(lab):
-    file = lab.make_file(lab.folder("data") / "file", MIB)
+    file = lab.make_file(lab.slow_disk(96).path / "file", MIB)
     borrower, lender = start(lab, file.parent)
     result = ctl(lab, "measure", "--count=100", file)
     assert result["peer"] == "lender" and result["transport"] == borrower.peer(lender)["transport"]

@@ -16,13 +16,13 @@ pytestmark = pytest.mark.root
 
 @pytest.mark.threads
 def test_what_one_node_warms_another_reads_and_a_third_evicts(lab):
-    disk = lab.disk(64)
+    disk = lab.slow_disk(64)
     (disk.path / "set").mkdir()
     sizes = {"set/large": 12 * MIB + 100, **{f"set/{i}": 5 * KIB * (i + 1) for i in range(10)}}
     pages = sum(-(-size // PAGE) for size in sizes.values())
     for name, size in sizes.items():
         lab.make_file(disk.path / name, size)
-    volume = Volume(lab, disk.path, nodes=3, fallback="off").start()
+    volume = Volume(lab, disk.path, nodes=3).start()
     first, second, third = volume.paths("set")
 
     assert ctl(lab, "warm", first)["loaded_pages"] == pages
@@ -44,9 +44,9 @@ def test_what_one_node_warms_another_reads_and_a_third_evicts(lab):
 
 
 def test_nodes_that_warm_at_once_share_the_reading(lab):
-    disk = lab.disk(64)
+    disk = lab.slow_disk(64)
     lab.make_file(disk.path / "file", 16 * MIB)
-    volume = Volume(lab, disk.path, nodes=3, fallback="off").start()
+    volume = Volume(lab, disk.path, nodes=3).start()
     with disk.counting() as reads:
         warms = [lab.spawn([program("lendfsctl"), "warm", "--jobs=2", path],
                            stdout=subprocess.DEVNULL) for path in volume.paths("file")]
@@ -55,7 +55,7 @@ def test_nodes_that_warm_at_once_share_the_reading(lab):
 
 
 def test_a_file_just_written_is_warmed_once_it_has_settled(lab):
-    volume = Volume(lab, lab.folder("data"), nodes=2, fallback="off").start()
+    volume = Volume(lab, lab.slow_disk(32).path, nodes=2).start()
     writer, reader = volume.paths("file")
     for seed in 1, 2:
         lab.write(writer, MIB, seed=seed)
@@ -66,8 +66,9 @@ def test_a_file_just_written_is_warmed_once_it_has_settled(lab):
 
 
 def test_a_volume_says_when_the_data_will_not_fit(lab):
-    lab.make_file(lab.folder("data") / "file", 32 * MIB)
-    volume = Volume(lab, lab.path / "data", nodes=2, lend="4M", fallback="off").start()
+    store = lab.slow_disk(64).path
+    lab.make_file(store / "file", 32 * MIB)
+    volume = Volume(lab, store, nodes=2, lend="4M").start()
     file = volume.paths("file")[0]
     done = run(lab, "lendfsctl", "warm", "--json", file)
     assert done.returncode == 1 and "will not fit" in done.stderr
@@ -77,8 +78,9 @@ def test_a_volume_says_when_the_data_will_not_fit(lab):
 
 def three_lenders(lab):
     """Also gives a file, and the lender that is the home of most of it, which is left empty."""
-    lab.make_file(lab.folder("data") / "file", 8 * MIB)
-    volume = Volume(lab, lab.path / "data", nodes=1, lenders=3, lend="32M", fallback="off").start()
+    store = lab.slow_disk(64).path
+    lab.make_file(store / "file", 8 * MIB)
+    volume = Volume(lab, store, nodes=1, lenders=3, lend="32M").start()
     (file,) = volume.paths("file")
     ctl(lab, "warm", file)
     home = max(volume.lenders, key=lambda lender: lender.count("lender.pages"))
@@ -104,8 +106,9 @@ def test_where_follows_the_pages_of_a_drained_lender(lab):
 
 
 def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
-    lab.make_file(lab.folder("data") / "file", MIB).chmod(0o600)
-    volume = Volume(lab, lab.path / "data", nodes=2, fallback="off").start()
+    store = lab.slow_disk(64).path
+    lab.make_file(store / "file", MIB).chmod(0o600)
+    volume = Volume(lab, store, nodes=2).start()
     here, there = volume.paths("file")
     ctl(lab, "warm", here)
     for command in "evict", "where":
@@ -115,8 +118,9 @@ def test_a_user_cannot_evict_or_locate_what_it_cannot_read(lab):
 
 
 def test_measure_leaves_out_the_nodes_own_lender(lab):
-    lab.make_file(lab.folder("data") / "file", 8 * MIB)
-    volume = Volume(lab, lab.path / "data", nodes=2, fallback="off").start()
+    store = lab.slow_disk(64).path
+    lab.make_file(store / "file", 8 * MIB)
+    volume = Volume(lab, store, nodes=2).start()
     result = ctl(lab, "measure", "--count=50", volume.paths("file")[0])
     assert result["peer"] == "node1" and result["fetches"] > 0
     assert volume.nodes[0].count("lender.served") == 0

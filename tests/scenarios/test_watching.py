@@ -40,12 +40,12 @@ def top(lab, *arguments, **terminal):
 @pytest.mark.threads
 def test_stats_time_the_disk_and_the_peers_and_name_the_busiest_files(lab):
     a, b = lab.nodes("a", "b")
-    disk, cap = lab.disk(32), lab.cap(8)
+    disk, cap = lab.slow_disk(32), lab.cap(8)
     big = lab.make_file(disk.path / "big", 12 * MIB)
     (disk.path / "dir").mkdir()
     (disk.path / "dir" / ODD).write_bytes(bytes(3 * PAGE - 1))
     b.lend("64M")
-    a.mount(disk.path, filter="off", fallback="off")
+    a.mount(disk.path, filter="off")
     a.wait_for(b)
     disk.speed(2000, 0)
     (disk.path / "dir" / ODD).read_bytes()

@@ -17,7 +17,7 @@ struct promise {
 static struct {
 	struct promise promises[READERS + 1];
 	unsigned running;
-	bool writing;
+	bool writing, cut_behind, wrote_cached;
 	struct model_store returned; /* as the last call of the writer's left it */
 	uint64_t ours_at;	     /* the last change through the mount */
 } story;
@@ -43,8 +43,11 @@ static void check_read(const struct promise *promise, uint64_t at)
 {
 	int64_t got = kernel_read(at);
 	note("program reads", at, (uint64_t)got, 0);
-	if (got == READ_FAILED)
+	if (got == READ_FAILED) {
+		require(story.cut_behind && story.wrote_cached,
+			"hang: a read failed, and no write kept the kernel from taking a size");
 		return;
+	}
 	if (got == READ_EOF) {
 		require(!promise || at >= promise->least_size,
 			"wrong size: the file ends before %" PRIu64 ", not at %" PRIu64, at,
@@ -93,6 +96,7 @@ static void write_behind(void *unused)
 		cell cells[FILE_CELLS];
 		struct span span = choose_write();
 		if (one_in(3)) {
+			story.cut_behind = true;
 			store_truncate(draw(store.size + 1));
 		} else {
 			store_invent(span, cells);
@@ -104,6 +108,7 @@ static void write_behind(void *unused)
 
 static void change_locked(struct promise *promise)
 {
+	story.wrote_cached = true;
 	daemon_promise(SEEN_AT_LOCK);
 	require(kernel_size() == store.size,
 		"wrong size: the kernel has %" PRIu64 ", the store %" PRIu64, kernel_size(),

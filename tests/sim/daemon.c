@@ -192,7 +192,7 @@ static void insist(void *argument)
 	dawdle();
 	prober->open = true;
 	for (unsigned tries = 0; !has_ended(prober); tries++) {
-		bool chowns = tries >= STATS_BEFORE_CHOWN;
+		bool chowns = tries >= STATS_BEFORE_CHOWN || coherence_needs_chown(file);
 		mount.totals->chowns += chowns;
 		kernel_probe(chowns, chowns ? tell_locked : tell, prober);
 		coherence_probe_returned(file, &prober->probe);
@@ -307,23 +307,29 @@ static void remove_last_page(void *argument)
 	mount.helpers--;
 }
 
-static void finish_write(const struct file_change *write, struct span meant, struct span stored)
+static void repair(const struct file_change *write, struct span meant, struct span wrong)
+{
+	if (span_empty(wrong))
+		return;
+	mount.totals->repairs += write->path == WRITE_CACHED;
+	uint64_t last = meant.end - 1 - (meant.end - 1) % PAGE_CELLS;
+	bool held = kernel_write_has_locked(last) && wrong.end > last;
+	remove_now((struct span){ wrong.start, held ? last : wrong.end });
+	if (held) {
+		struct span *page = take_memory(sizeof(*page));
+		*page = (struct span){ last, meant.end };
+		start_helper(remove_last_page, page);
+		AWAIT(file->removals && !file->rereading_early);
+	}
+}
+
+static void finish_write(struct file_change *write, struct span meant, struct span stored)
 {
 	struct span wrong = coherence_written(file, write, meant, stored);
 	carry_out();
-	if (!span_empty(wrong)) {
-		mount.totals->repairs += write->path == WRITE_CACHED;
-		uint64_t last = meant.end - 1 - (meant.end - 1) % PAGE_CELLS;
-		bool held = kernel_write_has_locked(last) && wrong.end > last;
-		remove_now((struct span){ wrong.start, held ? last : wrong.end });
-		if (held) {
-			struct span *page = take_memory(sizeof(*page));
-			*page = (struct span){ last, meant.end };
-			start_helper(remove_last_page, page);
-			AWAIT(file->removals && !file->rereading_early);
-		}
-	}
-	coherence_write_answered(file, write);
+	do
+		repair(write, meant, wrong);
+	while (!coherence_write_answer(file, write, &wrong));
 }
 
 void daemon_write(struct span meant, const cell *cells)

@@ -68,7 +68,7 @@ def large_drain(lab: Lab, report: Report) -> None:
 @case
 def partition(lab: Lab, report: Report) -> None:
     """64 mounts of one volume in network namespaces, cut in two and healed; every byte checked."""
-    network, disk, size = Network(lab, 64), lab.disk(64), 16 * MIB
+    network, disk, size = Network(lab, 64), lab.slow_disk(64), 16 * MIB
     lab.make_file(disk.path / "file", size)
     network.mount_all(disk.path, "16M", "data")
     network.wait_until_whole()
