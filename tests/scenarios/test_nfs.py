@@ -32,15 +32,13 @@ def export(module_lab):
         touch /var/lib/nfs/etab
         # Both mounts are one client to the server, which would never recall its delegations.
         echo 0 >/proc/sys/fs/leases-enable
+        # Debian's settings have the server ignore the groups that a client sends.
+        [ ! -e /etc/nfs.conf ] || mount --bind /dev/null /etc/nfs.conf
         modprobe -a nfsd nfsv4
         mount -t nfsd none /proc/fs/nfsd
         exportfs -o rw,async,root_squash,no_subtree_check,fsid=0 "127.0.0.1:$0"
         """, folder])
-    # Debian's settings have the server ignore the groups that a client sends.
-    lab.spawn(["unshare", "--mount", "sh", "-ec", """
-        [ ! -e /etc/nfs.conf ] || mount --bind /dev/null /etc/nfs.conf
-        exec rpc.mountd --foreground -N 2 -N 3
-        """])
+    lab.spawn(["rpc.mountd", "--foreground", "-N", "2", "-N", "3"])
     # With more than one thread, Linux 6.1's server now and then forgets a lock that was taken just
     # after an unlock. It does so to a bare client too.
     lab.run(["rpc.nfsd", "-N", "3", "--host", "127.0.0.1", "--grace-time", "10", "1"])
@@ -50,6 +48,7 @@ def export(module_lab):
         rpc.nfsd 0
         exportfs -ua
         umount -l /proc/fs/nfsd /var/lib/nfs
+        [ ! -e /etc/nfs.conf ] || umount -l /etc/nfs.conf
         echo 1 >/proc/sys/fs/leases-enable
         """])
 
