@@ -103,7 +103,8 @@ static bool act(struct capturer *capturer, uint64_t *due)
 	for (const struct action *action = actions; action < actions + count; action++)
 		if (action->kind != ACTION_DROP)
 			ask(capturer, action);
-	uint64_t since = capturer->dropping_since = clock_now();
+	uint64_t since = clock_now();
+	capturer->dropping_since = since;
 	for (const struct action *action = actions; action < actions + count; action++)
 		if (action->kind == ACTION_DROP)
 			drop(capturer->fs, action);

@@ -186,7 +186,8 @@ static struct content *clean_taken(struct cleaner *cleaner, struct content *cont
 	count(cleaner, content, 0, content->dirty.bytes_taken);
 	content->dirty.bytes_taken = 0;
 	content->dirty.running = false;
-	bool again = content->dirty.held = !span_empty(content->dirty.span);
+	bool again = !span_empty(content->dirty.span);
+	content->dirty.held = again;
 	if (again)
 		enqueue(cleaner, content);
 	uint64_t due = NEVER;

@@ -81,14 +81,11 @@ static bool add(struct page *page, const struct dirent64 *found)
 
 static int fill(struct page *page, struct handle *handle, off_t offset)
 {
-	if (!handle->listing) {
-		handle->listing = malloc(sizeof(*handle->listing));
-		if (!handle->listing)
-			return -ENOMEM;
-		handle->listing->offset = -1;
-	}
+	bool first = !handle->listing;
+	if (first && !(handle->listing = malloc(sizeof(*handle->listing))))
+		return -ENOMEM;
 	struct listing *listing = handle->listing;
-	if (!offset || offset != listing->offset) {
+	if (first || !offset || offset != listing->offset) {
 		listing->offset = offset;
 		listing->used = listing->length = 0;
 	}

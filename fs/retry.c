@@ -143,9 +143,11 @@ void retry_release(struct inode *inode)
 {
 	struct fs *fs = inode->fs;
 	bool needed = false;
-	lock_and_find(&fs->retries, 0);
-	list_for_each (at, &fs->retries.threads)
-		needed |= container_of(at, struct thread, link)->found == inode_node(inode);
+	pthread_mutex_lock(&fs->retries.lock);
+	list_for_each (at, &fs->retries.threads) {
+		const struct thread *thread = container_of(at, struct thread, link);
+		needed |= thread->found == inode_node(inode) && is_sent_back(thread, clock_now());
+	}
 	struct descriptor *lease = needed ? NULL : descriptor_take(&fs->descriptors, &inode->lease);
 	pthread_mutex_unlock(&fs->retries.lock);
 	descriptor_put(lease);
@@ -156,10 +158,10 @@ bool retry_any_suspected(struct fs *fs)
 	if (!fs->retries.count || clock_now() >= fs->retries.wary_until)
 		return false;
 	bool any = false;
-	lock_and_find(&fs->retries, 0);
+	pthread_mutex_lock(&fs->retries.lock);
 	list_for_each (at, &fs->retries.threads) {
 		const struct thread *thread = container_of(at, struct thread, link);
-		any |= thread->sent_back_at && !thread->refused;
+		any |= !thread->refused && is_sent_back(thread, clock_now());
 	}
 	pthread_mutex_unlock(&fs->retries.lock);
 	return any;

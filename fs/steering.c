@@ -215,7 +215,7 @@ static int time_hit(struct steering *steering)
 }
 
 static const struct command {
-	unsigned command;
+	unsigned number;
 	bool waits; /* for peers or for the backing store */
 	int (*serve)(struct steering *steering);
 } commands[] = {
@@ -225,7 +225,7 @@ static const struct command {
 	{ STEER_TIME, true, time_hit },
 };
 
-static int serve_in_turn(struct steering *steering, const struct command *call)
+static int serve_in_turn(struct steering *steering, const struct command *command)
 {
 	static atomic_uint waiters, by_user[USER_BUCKETS];
 	atomic_uint *users = &by_user[steering->handle->opener.user % USER_BUCKETS];
@@ -235,14 +235,14 @@ static int serve_in_turn(struct steering *steering, const struct command *call)
 		continue;
 	int err = -EBUSY;
 	if (ahead < most) {
-		err = call->serve(steering);
+		err = command->serve(steering);
 		waiters--;
 	}
 	--*users;
 	return err;
 }
 
-static int serve(struct steering *steering, const struct command *call)
+static int serve(struct steering *steering, const struct command *command)
 {
 	if (!steering->content)
 		return -EISDIR;
@@ -251,15 +251,15 @@ static int serve(struct steering *steering, const struct command *call)
 	int err = caller_assume(steering->handle->opener);
 	if (err)
 		return err;
-	return call->waits ? serve_in_turn(steering, call) : call->serve(steering);
+	return command->waits ? serve_in_turn(steering, command) : command->serve(steering);
 }
 
-bool steering_answer(fuse_req_t request, struct handle *handle, unsigned command, const void *input,
+bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,
 		     size_t input_size)
 {
-	const struct command *call = commands;
-	while (call->command != command)
-		if (++call == commands + COUNT_OF(commands))
+	const struct command *command = commands;
+	while (command->number != number)
+		if (++command == commands + COUNT_OF(commands))
 			return false;
 
 	struct steering steering = { .request = request,
@@ -268,10 +268,10 @@ bool steering_answer(fuse_req_t request, struct handle *handle, unsigned command
 				     .content = handle->inode->content };
 	if (input_size)
 		memcpy(&steering.argument, input, min_u64(input_size, sizeof(steering.argument)));
-	int err = serve(&steering, call);
+	int err = serve(&steering, command);
 	if (err)
 		reply_status(request, err);
 	else
-		REPLY(ioctl, request, 0, &steering.argument, _IOC_SIZE(command));
+		REPLY(ioctl, request, 0, &steering.argument, _IOC_SIZE(number));
 	return true;
 }

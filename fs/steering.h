@@ -5,5 +5,5 @@
 #include "fs/handle.h"
 
 /* Replies and returns true if the command is one of those. */
-bool steering_answer(fuse_req_t request, struct handle *handle, unsigned command, const void *input,
+bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,
 		     size_t input_size);

@@ -234,7 +234,7 @@ static int on_readdir(const char *path, void *out, fuse_fill_dir_t add, off_t at
 	(void)flags;
 	struct dirent **entries = NULL;
 	long count = CALL("readdir", path, scandir(own(path), &entries, NULL, NULL));
-	for (long i = 0; i < count; i++) {
+	for (long i = 0; entries && i < count; i++) {
 		const struct stat found = { .st_ino = entries[i]->d_ino,
 					    .st_mode = DTTOIF(entries[i]->d_type) };
 		add(out, entries[i]->d_name, &found, 0, 0);

@@ -20,7 +20,9 @@ class Cluster:
         self.lab = lab
         self.node, *self.lenders = lab.nodes("node", "first", "second")
         self.cap = lab.cap(local_mib)
-        self.backing = lab.slow_disk(512).path
+        disk = lab.disk(512)
+        disk.speed(1000, 250)
+        self.backing = disk.path
         for lender in self.lenders:
             lender.lend("256M")
         self.mount = self.node.mount(self.backing, lab.path / "mount", filter="off")
@@ -122,7 +124,8 @@ def test_git_clones_and_passes_fsck(lab, monkeypatch):
         "[user]\nname = test\nemail = test@example.invalid\n"
         "[core]\ncompression = 0\nbigFileThreshold = 4k\n[pack]\nthreads = 1\n")
     cluster = Cluster(lab, 16)
-    origin, contents = lab.folder("backing/origin"), random.Random(1)
+    origin, contents = cluster.backing / "origin", random.Random(1)
+    origin.mkdir()
     for number in range(120):
         (origin / f"file{number}").write_bytes(contents.randbytes(contents.randrange(MIB // 4)))
     lab.run(["sh", "-ec", "git init -q; git add .; git commit -qm first; git repack -qad"],

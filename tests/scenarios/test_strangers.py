@@ -23,7 +23,8 @@ def mount(lab, borrower, **options):
 
 
 def read_until_hits(lab, borrower, file):
-    load = lab.start_load(file, lab.cap(12), pattern="shuffle", seconds=600)
+    load = lab.start_load(file, lab.cap(12), pattern="shuffle", block=8 * PAGE, threads=4,
+                          seconds=600)
     wait_until(lambda: borrower.count("reads.peer_hits") > 500, "hits")
     load.stop()
 

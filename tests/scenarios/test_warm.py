@@ -243,7 +243,7 @@ def test_one_user_cannot_take_every_turn(lab):
         (disk.path / str(number)).write_bytes(b"x" * PAGE)
     file = lab.make_file(disk.path / "file", PAGE)
     file.chmod(0o644)
-    os.sync()
+    lab.run(["sync", "--file-system", disk.path])
     start(lab, disk.path)
 
     def open_as(user):
