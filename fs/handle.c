@@ -46,7 +46,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	handle->opener = caller_stored();
 	handle->flags = flags;
 	handle->uses = 1;
-	pthread_mutex_init(&handle->flushing, NULL);
+	pthread_mutex_init(&handle->turn, NULL);
 	if (content) {
 		content->writers += flags_write(flags);
 		content->mappers += may_be_mapped(flags);

@@ -19,6 +19,7 @@ struct handle {
 	atomic_uint uses;
 	struct source source;
 	struct work ending;
+	pthread_mutex_t turn; /* held over the store's part in a close, or in a listing */
 
 	struct descriptor *plain;  /* a slot: for everything but reads that bypass the cache */
 	struct descriptor *direct; /* a slot: O_RDONLY | O_DIRECT */
@@ -29,8 +30,7 @@ struct handle {
 	bool put_off; /* no change of rights has had it opened yet; under the inode table's lock */
 	struct handle *next_to_open; /* belongs to whoever clears put_off */
 
-	atomic_bool wrote; /* since the last FLUSH */
-	pthread_mutex_t flushing;
+	atomic_bool wrote;    /* since the last FLUSH */
 	atomic_bool undo_due; /* the kernel is about to cut the file back, after a failed write */
 	atomic_uint losses_heard;
 	bool closes_silently;

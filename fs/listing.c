@@ -17,8 +17,7 @@ enum {
 	LISTERS_MOST = 2, /* in one directory; it bounds the threads that a stuck entry can take */
 };
 
-/* Entries that have been read but not yet given. The kernel lists through a handle one request at a
- * time, so this needs no lock. */
+/* Entries that have been read but not yet given. Under the handle's turn. */
 struct listing {
 	off_t offset; /* of the entry at `used` */
 	size_t used, length;
@@ -161,7 +160,9 @@ static void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
 	int err = page.bytes ? handle_plain(handle_of(file), &directory) : -ENOMEM;
 	if (!err) {
 		page.directory = directory->fd;
+		pthread_mutex_lock(&handle_of(file)->turn); /* an abandoned one may be at it */
 		err = fill(&page, handle_of(file), offset);
+		pthread_mutex_unlock(&handle_of(file)->turn);
 		if (!err && plus && !add_all_attributes(&page))
 			err = -EINTR;
 		descriptor_put(directory);

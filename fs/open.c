@@ -383,16 +383,16 @@ static int push_writes(struct handle *handle)
 /* The close of each copy of a descriptor waits for the writes, and hears if they were lost. */
 static int finish_writing(struct handle *handle)
 {
-	if (pthread_mutex_trylock(&handle->flushing)) {
+	if (pthread_mutex_trylock(&handle->turn)) {
 		thread_will_sleep();
-		pthread_mutex_lock(&handle->flushing);
+		pthread_mutex_lock(&handle->turn);
 	}
 	int err = 0;
 	if (atomic_exchange(&handle->wrote, false)) {
 		err = push_writes(handle);
 		content_closed(handle->inode->content);
 	}
-	pthread_mutex_unlock(&handle->flushing);
+	pthread_mutex_unlock(&handle->turn);
 	return err;
 }
 

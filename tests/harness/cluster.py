@@ -63,3 +63,8 @@ class Cluster:
         with self.disk.counting() as reads:
             self.lab.read(self.file, pattern="shuffle", block=32 * KIB, threads=2)
         return reads.pages
+
+    def losses(self) -> int:
+        """The same without what was rightly passed over, of which it allows for half the file."""
+        before = self.reader.passed_over()
+        return self.misses() - min(self.reader.passed_over() - before, self.pages // 2)

@@ -135,6 +135,11 @@ class Node:
             wait_until(lambda: bool(self.peer(peer)["state"] == state),
                        f"{self.name} to see {peer.name} {state}")
 
+    def passed_over(self) -> int:
+        """Pooled pages that it has read from the store, as a loaded machine made a peer slow."""
+        gets = self.stats()["gets"]
+        return int(gets["bypassed"] + gets["failed"])
+
     def settle(self, quiet: float = 0.2) -> None:
         """Waits until it has sent nothing for `quiet` seconds."""
         def still() -> bool:

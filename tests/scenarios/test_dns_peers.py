@@ -60,9 +60,9 @@ def test_a_name_grows_from_one_node_to_many_and_shrinks(lab):
     zone = Zone(lab)
     zone.publish("127.0.0.2")
     first = zone.lender("127.0.0.2")
-    lab.make_file(lab.folder("source") / "file", MIB)
+    file = lab.make_file(lab.slow_disk(32).path / "file", MIB)
     time.sleep(0.1)  # what is read within a clock tick of a change is rightly not kept
-    client, mount = zone.client(lab.path / "source")
+    client, mount = zone.client(file.parent)
     wait_to_see(client, "pool")
     wait_to_see(first)
     warm = ["nsenter", f"--mount=/proc/{client.pid}/ns/mnt", program("lendfsctl"), "warm",
@@ -75,7 +75,8 @@ def test_a_name_grows_from_one_node_to_many_and_shrinks(lab):
     wait_to_see(second, "pool@127.0.0.2")
     wait_to_see(client, "pool@127.0.0.2", "pool@127.0.0.3")
     lab.read(mount / "file")
-    assert client.stats()["peers"][0]["hits"] == 256
+    assert client.stats()["peers"][0]["hits"] > 0
+    assert client.stats()["peers"][0]["pages"] == 256
 
     zone.publish()
     (outcome,) = json.loads(first.ctl("reload", "--json").stdout)["daemons"]

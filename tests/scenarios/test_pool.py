@@ -18,8 +18,8 @@ def job(lab):
 @pytest.mark.threads
 def test_rereads_stop_going_to_the_disk(job):
     job.start()
-    assert job.disk_share(block=PAGE) >= 1
-    job.read_until(block=PAGE)
+    assert job.disk_share(block=PAGE, threads=16) >= 1
+    job.read_until(block=PAGE, threads=16)
     stats = job.borrower.stats()
     assert stats["reads"]["peer_hits"] >= FILE_PAGES / 2
     assert stats["reads"]["pages"] == stats["reads"]["peer_hits"] + stats["reads"]["backing"]

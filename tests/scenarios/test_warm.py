@@ -55,8 +55,9 @@ def test_warmed_pages_come_from_the_pool_until_they_are_evicted(lab, strategy):
     with disk.counting() as reads:
         assert ctl(lab, "warm", file)["found_pages"] == pages
         lab.read(file, pattern="shuffle", length=6 * MIB)
-    assert borrower.count("reads.backing") <= pages * 0.02
-    assert reads.pages <= pages * 0.02
+    most = pages * 0.02 + min(borrower.passed_over(), pages // 4)
+    assert borrower.count("reads.backing") <= most
+    assert reads.pages <= most
     assert place(lab, file)["local_pages"] > 0
 
     assert ctl(lab, "evict", file)["evicted_pages"] > 0

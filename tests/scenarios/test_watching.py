@@ -40,7 +40,7 @@ def top(lab, *arguments, **terminal):
 @pytest.mark.threads
 def test_stats_time_the_disk_and_the_peers_and_name_the_busiest_files(lab):
     a, b = lab.nodes("a", "b")
-    disk, cap = lab.slow_disk(32), lab.cap(8)
+    disk, cap = lab.disk(32), lab.cap(8)
     big = lab.make_file(disk.path / "big", 12 * MIB)
     (disk.path / "dir").mkdir()
     (disk.path / "dir" / ODD).write_bytes(bytes(3 * PAGE - 1))
