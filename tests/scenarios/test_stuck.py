@@ -333,13 +333,21 @@ def test_a_stuck_readahead_holds_up_nothing_at_the_limit_on_descriptors(lab):
     def open_many():
         return {os.read(os.open(mount / "small", os.O_RDONLY), 5) for _ in range(400)}
 
-    with opened(mount / "stream", os.O_RDONLY) as fd, contextlib.ExitStack() as later:
-        os.read(fd, 4 * MIB)
-        later.enter_context(store.rule(HANG, "/stream"))
-        reader = Child(lambda: [os.read(fd, MIB) for _ in range(12)] and None)
-        store.await_held()
-        assert elsewhere(open_many) == {b"small"}
-    reader.result()
+    def read_on():
+        """Only the daemon's own readahead gets as far as the store."""
+        while not store.held and os.read(fd, 16 * PAGE):
+            time.sleep(0.05)
+
+    with opened(mount / "stream", os.O_RDONLY) as fd:
+        for _ in range(64):
+            os.read(fd, 16 * PAGE)
+        time.sleep(0.2)
+        with store.rule(HANG, "/stream", "read"):
+            reader = Child(read_on)
+            store.await_held()
+            time.sleep(0.1)
+            assert elsewhere(open_many) == {b"small"}
+        reader.result()
 
 
 @contextlib.contextmanager
@@ -347,8 +355,9 @@ def stale_pages_stuck(store, mount):
     """A file has changed behind the mount, and a read that hangs keeps its pages from going."""
     name = new_folder(store)
     with store.rule(HANG, f"/{name}/", "read"):
+        held = store.held
         reader = Child((mount / name / "f").read_bytes)
-        store.await_held()
+        store.await_held(held + 1)
         os.truncate(store.server / name / "f", 5 * PAGE)
         looker = Child(lambda: stat_afresh(mount / name / "f"))
         time.sleep(0.1)
@@ -379,14 +388,15 @@ def test_a_writer_reads_its_own_bytes_while_another_file_s_pages_are_stuck(store
     with opened(mount / name / "f") as fd, opened(mount / name / "f", os.O_RDONLY) as other:
         os.pread(fd, PAGE, 0)
         os.pwrite(fd, b"o", 3 * PAGE)
-        with contextlib.ExitStack() as stuck:
-            with store.rule(HANG, f"/{name}/", "write"):
-                writer = Child(lambda: os.pwrite(fd, b"n" * size, 0) and os.pread(fd, size, 0))
-                store.await_held()
-                fcntl.lockf(other, fcntl.LOCK_SH, PAGE, 0)  # which drops the page
-                assert os.pread(other, 1, 0) == b"o"
-            stuck.enter_context(stale_pages_stuck(store, mount))
-            assert writer.result() == b"n" * size
+        with contextlib.ExitStack() as held:
+            held.enter_context(store.rule(HANG, f"/{name}/", "write"))
+            writer = Child(lambda: os.pwrite(fd, b"n" * size, 0) and os.pread(fd, size, 0))
+            store.await_held()
+            fcntl.lockf(other, fcntl.LOCK_SH, PAGE, 0)  # which drops the page
+            assert os.pread(other, 1, 0) == b"o"
+            with stale_pages_stuck(store, mount):
+                held.close()
+                assert writer.result() == b"n" * size
 
 
 @pytest.mark.parametrize("way", ["SIGTERM", "umount"])
