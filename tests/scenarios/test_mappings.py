@@ -7,14 +7,15 @@ import fcntl
 import mmap
 import os
 import subprocess
+import time
 
 import pytest
 
 from harness import MIB, PAGE
-from harness.faults import FaultyStore
+from harness.faults import HANG, FaultyStore
 from harness.system import PATIENCE
 from outside import node, sides  # noqa: F401 (fixtures)
-from stores import fails, make_store, opened
+from stores import Child, fails, make_store, opened
 from stores import store  # noqa: F401 (a fixture)
 
 # flake8: noqa: F811
@@ -67,18 +68,29 @@ def test_the_next_holder_of_a_lock_sees_what_was_stored_under_it(sides, lock, th
 
 
 @pytest.mark.guest
-def test_a_time_that_is_set_after_unmapping_stays_on_an_older_kernel(lab):
+def test_a_weakened_lock_waits_for_pages_that_an_older_kernel_takes_for_written(lab):
     store = FaultyStore(lab)
-    with opened(store.mount(lab) / "f") as fd:
-        os.ftruncate(fd, 4 * MIB)
-        mapping = ctypes.CDLL(None).mmap
-        mapping.restype = ctypes.c_void_p
-        address = ctypes.c_void_p(mapping(None, 4 * MIB, mmap.PROT_WRITE, mmap.MAP_SHARED, fd, 0))
-        ctypes.memset(address, 1, 4 * MIB)
-        store.stall(1, 0.02)
-        ctypes.CDLL(None).munmap(address, 4 * MIB)  # Python's would also close a descriptor
-        os.utime(fd, (1e9, 1e9))
-    assert (store.server / "f").stat().st_mtime == 1e9
+    mount = store.mount(lab)
+
+    def store_and_share():
+        fd = os.open(mount / "f", os.O_RDWR | os.O_CREAT)
+        os.ftruncate(fd, PAGE)
+        fcntl.lockf(fd, fcntl.LOCK_EX)
+        libc = ctypes.CDLL(None)  # since Python's mapping closes a descriptor as it ends
+        libc.mmap.restype = ctypes.c_void_p
+        address = ctypes.c_void_p(libc.mmap(None, PAGE, mmap.PROT_WRITE, mmap.MAP_SHARED, fd, 0))
+        ctypes.memmove(address, b"dirty", 5)
+        libc.munmap(address, PAGE)
+        time.sleep(0.5)
+        fcntl.lockf(fd, fcntl.LOCK_SH)  # this store's own unlock would wait for the write
+        return (store.server / "f").read_bytes()[:5]
+
+    with store.rule(HANG, "/f", "write"):
+        program = Child(store_and_share)
+        store.await_held()
+        time.sleep(2)
+        assert not program.done()
+    assert program.result() == b"dirty"
 
 
 def test_pages_that_a_full_store_refuses_fail_the_close_and_are_logged(lab):
