@@ -101,7 +101,7 @@ void coherence_probe_begin(struct coherence *file, struct probe *probe)
 uint64_t coherence_probe_tell(struct coherence *file, struct probe *probe)
 {
 	probe->told = probe->limit = coherence_size_to_tell(file);
-	probe->telling = ++file->tellings;
+	probe->reply = ++file->probe_replies;
 	allow_size(file, probe->told);
 	return probe->told;
 }
@@ -130,11 +130,11 @@ void coherence_probe_end(struct probe *probe)
 	list_remove(&probe->link);
 }
 
-bool coherence_probes_returned(const struct coherence *file, uint64_t tellings)
+bool coherence_probes_returned(const struct coherence *file, uint64_t replies)
 {
 	list_for_each (at, &file->probes) {
 		const struct probe *probe = container_of(at, struct probe, link);
-		if (probe->told != NO_PADDING && probe->telling <= tellings)
+		if (probe->told != NO_PADDING && probe->reply <= replies)
 			return false;
 	}
 	return true;

@@ -97,7 +97,7 @@ struct coherence {
 	bool imposed;	     /* it will have the stamp's, once it has taken a truncation's reply */
 	uint64_t written_to; /* a write that has been answered may yet raise it to this */
 	struct list probes;
-	uint64_t tellings; /* of a size to a probe */
+	uint64_t probe_replies; /* so far */
 
 	/* In a volume, pages are fetched under the stamp at once, and put once it has settled. */
 	_Atomic enum sharing sharing; /* as the borrower was told */
@@ -240,7 +240,7 @@ struct probe {
 	struct sizes wanted;
 	uint64_t told;	/* while the kernel may be acting on it */
 	uint64_t limit; /* the same, unless a change through the mount has gone past that */
-	uint64_t telling;
+	uint64_t reply; /* the number of its latest */
 	bool spoiled;
 };
 
@@ -250,8 +250,8 @@ void coherence_probe_returned(struct coherence *file, struct probe *probe);
 bool coherence_probe_saw(struct coherence *file, const struct probe *probe, uint64_t size);
 void coherence_probe_end(struct probe *probe);
 
-/* Whether the kernel has done all its zeroing for the first so many `tellings`. */
-bool coherence_probes_returned(const struct coherence *file, uint64_t tellings);
+/* Whether the kernel has done all its zeroing for the first so many `replies`. */
+bool coherence_probes_returned(const struct coherence *file, uint64_t replies);
 
 /* ---- Sharing ---- */
 

@@ -235,8 +235,8 @@ int content_promise(struct content *content, const struct sighting *sighting,
 		err = probe_size(content, sighting, NEVER);
 		pthread_mutex_lock(&content->lock);
 	}
-	for (uint64_t tellings = content->state.tellings;
-	     !err && !coherence_probes_returned(&content->state, tellings);) {
+	for (uint64_t replies = content->state.probe_replies;
+	     !err && !coherence_probes_returned(&content->state, replies);) {
 		thread_will_sleep();
 		pthread_cond_wait(&content->moved, &content->lock);
 	}

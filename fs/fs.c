@@ -210,8 +210,8 @@ static void rescue_mapped_pages(struct inode *inode)
 
 static void await(struct fs *fs, bool (*is_done)(struct fs *))
 {
-	for (struct bell never = { 0 }; !is_done(fs);)
-		bell_wait(&never, clock_now() + STOP_POLL_NS);
+	while (!is_done(fs))
+		usleep(STOP_POLL_NS / MICROSECOND);
 }
 
 static bool has_rescued(struct fs *fs)

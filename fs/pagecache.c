@@ -1,11 +1,10 @@
 #include "fs/pagecache.h"
 
-#include <fcntl.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "fs/state.h"
+#include "fs/task.h"
 
 #define WRITING_NS SECOND /* after a write, more are expected for this long */
 #define LOOK_EVERY_NS (250 * MICROSECOND)
@@ -189,20 +188,6 @@ static void try_removing(struct work *work)
 	attempt_put(attempt);
 }
 
-/* A thread that has started and cannot be looked at is taken to be. */
-static bool is_asleep_in_kernel(pid_t thread)
-{
-	char text[128];
-	snprintf(text, sizeof(text), "/proc/self/task/%d/stat", thread);
-	int fd = open(text, O_RDONLY | O_CLOEXEC);
-	if (fd < 0)
-		return thread;
-	ssize_t length = read(fd, text, sizeof(text));
-	close(fd);
-	const char *name_end = length > 0 ? memchr(text, ')', (size_t)length) : NULL;
-	return !name_end || name_end[2] == 'D';
-}
-
 static bool has_early_reads(struct content *content)
 {
 	pthread_mutex_lock(&content->lock);
@@ -222,9 +207,8 @@ static void remove_unless_locked(struct content *content, struct span page)
 	workqueue_add(content->inode->fs->helpers, &attempt->work, try_removing);
 	for (unsigned asleep = 0;
 	     asleep < LOOKS_ASLEEP && !bell_wait(&attempt->finished, clock_now() + LOOK_EVERY_NS);)
-		asleep = !has_early_reads(content) && is_asleep_in_kernel(attempt->thread)
-				 ? asleep + 1
-				 : 0;
+		asleep = !has_early_reads(content) && task_is_blocked(attempt->thread) ? asleep + 1
+										       : 0;
 	attempt_put(attempt);
 }
 

@@ -103,6 +103,17 @@ bool task_maps(pid_t thread, dev_t device, ino_t number)
 	return found;
 }
 
+bool task_is_blocked(pid_t thread)
+{
+	FILE *file = open_file(thread, "stat");
+	if (!file)
+		return thread;
+	char text[128];
+	const char *name_end = fgets(text, sizeof(text), file) ? strchr(text, ')') : NULL;
+	fclose(file);
+	return !name_end || name_end[2] == 'D';
+}
+
 bool task_waits_in(pid_t thread, long system_call)
 {
 	FILE *file = open_file(thread, "syscall");

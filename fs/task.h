@@ -21,6 +21,9 @@ bool task_is_killed(pid_t thread);
  */
 bool task_maps(pid_t thread, dev_t device, ino_t number);
 
+/* Whether it sleeps uninterruptibly. Any but thread 0 is taken to, if it cannot be looked at. */
+bool task_is_blocked(pid_t thread);
+
 bool task_waits_in(pid_t thread, long system_call); /* false if that cannot be told */
 
 /* Whether it belongs to the kernel's NFS server. Cheap enough for every request. */

@@ -236,8 +236,8 @@ void daemon_promise(enum occasion occasion)
 	await_pages();
 	if (!coherence_size_is_known(file))
 		probe_size(NEVER);
-	uint64_t tellings = file->tellings;
-	AWAIT(coherence_probes_returned(file, tellings));
+	uint64_t replies = file->probe_replies;
+	AWAIT(coherence_probes_returned(file, replies));
 }
 
 /* Returns false if the read is to fail. */
