@@ -4,7 +4,8 @@
 
 #include "base/counters.h"
 #include "base/error.h"
-#include "cache/borrower.h"
+#include "cache/borrower/borrower.h"
+#include "common/config/class_set.h"
 
 struct fs_options {
 	const char *source, *mountpoint; /* absolute and resolved; they may be the same */
@@ -36,3 +37,7 @@ int fs_ended_fd(const struct fs *fs);
  * a mapping has stored may be lost, else with -EBUSY. The process must then exit, and free nothing.
  */
 int fs_destroy(struct fs *fs);
+
+/* Gives the borrower the rules, and takes over the paths, which leaves the set with none. Every
+ * file that the kernel knows is then put in its new class. It may come before fs_start. */
+void fs_set_classes(struct fs *fs, struct borrower *borrower, struct class_set *set);

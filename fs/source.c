@@ -6,8 +6,8 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/mount.h"
-#include "fs/pagecache.h"
+#include "fs/coherence/pagecache.h"
+#include "fs/fuse/mount.h"
 #include "fs/state.h"
 
 int source_adopt(struct fs *fs, int fd)

@@ -4,7 +4,7 @@
 #pragma once
 
 #include "fs/fs.h"
-#include "fs/inode.h"
+#include "fs/inode/inode.h"
 
 struct source_watch {
 	char *path;	      /* NULL if it is not followed */

@@ -3,16 +3,16 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
-#include "fs/busiest.h"
-#include "fs/call.h"
-#include "fs/classifier.h"
-#include "fs/descriptor.h"
-#include "fs/inode.h"
-#include "fs/probe.h"
-#include "fs/reader.h"
-#include "fs/retry.h"
+#include "fs/coherence/estale_retry.h"
+#include "fs/coherence/size_probe.h"
+#include "fs/fuse/call.h"
+#include "fs/inode/classifier.h"
+#include "fs/inode/hot_files.h"
+#include "fs/inode/inode.h"
+#include "fs/io/reader.h"
+#include "fs/io/syncfs.h"
 #include "fs/source.h"
-#include "fs/syncing.h"
+#include "fs/store/fd_cache.h"
 
 /* How long the kernel trusts names and attributes while outside changes are checked for. */
 #define TRUST_NS SECOND
@@ -47,7 +47,7 @@ struct fs {
 	struct retries retries;
 	struct source_watch source;
 	struct syncing syncing;
-	pthread_mutex_t lock_graph; /* see fs/locks.c */
+	pthread_mutex_t lock_graph; /* see fs/lock/locks.c */
 
 	pthread_t watcher;
 	struct bell watcher_bell;

@@ -1,9 +1,9 @@
 #include "fs/watcher.h"
 
-#include "fs/capturer.h"
-#include "fs/cleaner.h"
-#include "fs/dispatch.h"
-#include "fs/locks.h"
+#include "fs/fuse/dispatch.h"
+#include "fs/io/capturer.h"
+#include "fs/io/writeback.h"
+#include "fs/lock/locks.h"
 #include "fs/state.h"
 
 static void *watch(void *argument)

@@ -3,7 +3,7 @@ LIBRARIES := fuse3 libibverbs librdmacm libcrypto libxxhash jansson libmicrohttp
 LIBS := -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES) 2>/dev/null) -lm
 FLAGS := -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 -I. -pthread \
 	-Wall -Wextra $(patsubst -I%,-isystem %,$(shell pkg-config --cflags-only-I $(LIBRARIES) 2>/dev/null))
-# Optional, and only for x86-64: see cache/gcm.h. IPSEC_MB= builds without it.
+# Optional, and only for x86-64: see crypto/aead.h. IPSEC_MB= builds without it.
 IPSEC_MB ?= $(shell $(CC) -E -include intel-ipsec-mb.h -x c /dev/null >/dev/null 2>&1 && echo yes)
 ifneq ($(IPSEC_MB),)
 FLAGS += -DHAVE_IPSEC_MB
@@ -16,17 +16,20 @@ ifdef SANITIZE
 SANITIZER := -fsanitize=$(SANITIZE) -fno-sanitize-recover=all -fno-omit-frame-pointer
 endif
 
-objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(wildcard $1/*.c)))
+files_in = $(foreach folder,$1,$(wildcard $(addprefix $(folder)/,$2 */$2 */*/$2)))
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out %/main.c,$(call files_in,$1,*.c)))
 archives = $(patsubst %,$(BUILD)/obj/%.a,$1)
-built = $(patsubst tests/%.c,$(BUILD)/%,$(wildcard tests/$1/*.c))
+built = $(patsubst tests/%.c,$(BUILD)/%,$(call files_in,tests/$1,*.c))
 below_base := base
-below_net := net $(below_base)
+below_crypto := crypto $(below_base)
+below_net := net $(below_crypto)
 below_cache := cache $(below_net)
-below_fs := fs $(below_cache)
+below_common := common $(below_cache)
+below_fs := fs $(below_common)
 below_node := node $(below_fs)
 below_tools := tools $(below_node)
 # The archive of the layer that a name starts with, and those of the layers below it.
-layers_of = $(call archives,$(below_$(firstword $(subst _, ,$1))))
+layers_of = $(call archives,$(below_$(firstword $(subst /, ,$(subst _, ,$1)))))
 LINK = $(CC) $(FLAGS) $(SANITIZER) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(LIBS)
 
 SIMULATORS := $(foreach name,sim swarm replay,$(if $(wildcard tests/$(name)/*.c),$(BUILD)/$(name)))
@@ -68,7 +71,7 @@ $(BUILD)/sim: override LDFLAGS += $(patsubst %,-Xlinker --wrap=%,malloc calloc r
 $(BUILD)/obj/%.a: $$(call objects,$$*)
 	@mkdir -p $(@D)
 	@rm -f $@
-	$(AR) rcs $@ $^
+	$(AR) qcs $@ $^
 
 $(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $$(call layers_of,$$*)
 	@mkdir -p $(@D)
@@ -85,7 +88,7 @@ $(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%.o $$(or $$(call layers_of,$$*),$$(cal
 $(BUILD)/sim $(BUILD)/swarm $(BUILD)/replay: $$(patsubst %.c,$(BUILD)/obj/%.o,$$(wildcard tests/$$(@F)/*.c)) \
 		$(call layers_of,cache)
 	$(LINK)
-$(BUILD)/sim: $(BUILD)/obj/fs/coherence.o $(BUILD)/obj/fs/settling.o
+$(BUILD)/sim: $(BUILD)/obj/fs/policy/coherence.o $(BUILD)/obj/fs/policy/racy_stamp.o
 $(BUILD)/swarm: $(BUILD)/obj/tests/sim/fibers.o
 
 .PHONY: lab test-programs fuzz-programs libraries

@@ -7,7 +7,7 @@ FUZZ_BUILD ?= $(BUILD)/fuzzing
 AGAIN = $(MAKE) --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 RUN_PYTHON = LENDFS_BUILD=$(abspath $(BUILD)) PYTHONPATH=tests $(PYTHON)
 
-C_FILES := $(wildcard $(foreach folder,$(below_tools) tests/*,$(folder)/*.[ch]))
+C_FILES := $(call files_in,$(below_tools) tests,*.[ch])
 SCRIPTS = $(shell grep -rlsI '^.!/bin/\(ba\)\?sh' .ci deploy mk tests tools) deploy/completion.bash
 TYPED_PYTHON = $(shell find tests -name '*.py' ! -name 'test_*' ! -name conftest.py \
 	! -path 'tests/scenarios/*')

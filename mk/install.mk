@@ -1,5 +1,5 @@
 # Installing, and the packages. docs/installing.md says what goes where.
-VERSION := $(shell sed -n 's/.*LENDFS_VERSION "\(.*\)"/\1/p' node/version.h)
+VERSION := $(shell sed -n 's/.*LENDFS_VERSION "\(.*\)"/\1/p' common/system/version.h)
 PREFIX ?= /usr/local
 # mount(8) looks for its helper in one place, and lendfs for its config. Only a prefix that belongs
 # to the system reaches out to those.

@@ -1,7 +1,7 @@
 # The tests against other releases of libfuse than the system's. Only fs/ and the lab include its
 # headers, so the other objects are taken from the ordinary build.
 LIBFUSE ?= 3.10 3.18
-LIBFUSE_QUICK_TESTS := tests/scenarios/test_mounting.py tests/scenarios/test_libfuse.py -m 'not guest'
+LIBFUSE_QUICK_TESTS := tests/scenarios/fs/test_mounting.py tests/scenarios/fs/test_libfuse.py -m 'not guest'
 
 # $(call with_libfuse,VERSION,TARGETS,TESTS)
 define with_libfuse

@@ -7,8 +7,8 @@
 #include <sys/eventfd.h>
 
 #include "base/log.h"
-#include "net/dialler.h"
-#include "net/greeter.h"
+#include "net/client/connector.h"
+#include "net/server/acceptor.h"
 
 struct net {
 	struct identity identity;

@@ -6,8 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/path.h"
 #include "base/util.h"
-#include "node/path.h"
 
 #define SEE_HELP "\nlendfs --help shows the usage."
 

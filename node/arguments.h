@@ -1,7 +1,7 @@
 /* node/arguments.h: the lendfs command line, as people and mount(8) write it. */
 #pragma once
 
-#include "node/config.h"
+#include "common/config/config.h"
 
 enum errand { ERRAND_MOUNT, ERRAND_LEND, ERRAND_CHECK, ERRAND_HELP, ERRAND_VERSION };
 

@@ -8,9 +8,9 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/reserve.h"
-#include "cache/volume.h"
-#include "node/mountpoint.h"
-#include "node/secret.h"
+#include "cache/borrower/volume/volume.h"
+#include "common/config/secret.h"
+#include "node/mount_check.h"
 
 /* The borrower's catalog may take this fraction of the node's memory. */
 enum { CATALOG_SHARE = 4 };

@@ -2,16 +2,16 @@
  * Threads: the main one only. */
 #pragma once
 
-#include "cache/crew.h"
+#include "cache/borrower/threads.h"
+#include "common/config/config.h"
+#include "common/control/recent.h"
 #include "fs/fs.h"
-#include "node/cluster.h"
-#include "node/config.h"
-#include "node/control_socket.h"
-#include "node/lending.h"
-#include "node/members.h"
-#include "node/metrics.h"
-#include "node/mrc.h"
-#include "node/recent.h"
+#include "node/cluster/cluster.h"
+#include "node/cluster/members.h"
+#include "node/control/metrics.h"
+#include "node/control/mrc.h"
+#include "node/control/socket.h"
+#include "node/lend/lending.h"
 #include "node/reload.h"
 #include "node/watchdog.h"
 

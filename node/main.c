@@ -4,14 +4,14 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "common/config/identity.h"
+#include "common/system/complain.h"
+#include "common/system/process.h"
+#include "common/system/version.h"
 #include "node/arguments.h"
-#include "node/complain.h"
-#include "node/identity.h"
-#include "node/lender_channel.h"
-#include "node/process.h"
+#include "node/lend/lender_channel.h"
+#include "node/sd_notify.h"
 #include "node/serve.h"
-#include "node/supervisor.h"
-#include "node/version.h"
 
 #define PROGRAM "lendfs"
 

@@ -7,9 +7,9 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "node/control.h"
+#include "common/config/identity.h"
+#include "common/control/control.h"
 #include "node/daemon.h"
-#include "node/identity.h"
 
 #define STOPPING_PATIENCE (2 * SECOND)
 

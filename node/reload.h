@@ -5,9 +5,9 @@
 
 #include <jansson.h>
 
-#include "node/config.h"
-#include "node/listing.h"
-#include "node/secret.h"
+#include "common/config/config.h"
+#include "common/config/peer_list.h"
+#include "common/config/secret.h"
 
 struct daemon;
 

@@ -7,9 +7,9 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "node/control_server.h"
-#include "node/drain_commands.h"
-#include "node/stats.h"
+#include "node/control/drain_commands.h"
+#include "node/control/server.h"
+#include "node/control/stats.h"
 
 /* Without descriptors or memory, a waiting connection would otherwise keep the loop spinning. */
 #define ACCEPT_PAUSE (100 * MILLISECOND)

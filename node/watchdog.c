@@ -19,8 +19,8 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/cover.h"
-#include "node/process.h"
+#include "common/system/mountpoint.h"
+#include "common/system/process.h"
 
 #ifndef FSOPEN_CLOEXEC
 #include <linux/mount.h>

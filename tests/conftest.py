@@ -23,7 +23,7 @@ def pytest_configure(config):
 
 
 def pytest_collect_file(file_path, parent):
-    if file_path.suffix == ".c" and file_path.parent.name == "unit":
+    if file_path.suffix == ".c" and file_path.parent.parent.name == "unit":
         return cmocka_programs.UnitSource.from_parent(parent, path=file_path)
     return None
 
@@ -98,7 +98,7 @@ def module_lab():
 
 @pytest.fixture
 def cmocka(request):
-    """cmocka("unit/NAME", *arguments, VARIABLE="value") runs a program and counts its cases."""
+    """cmocka("unit/LAYER/NAME", *arguments, VARIABLE="value") runs it, and counts its cases."""
     def run(name, *arguments, **environment):
         cmocka_programs.run_cases(request.node, name, arguments, environment)
 

@@ -7,10 +7,10 @@
 
 #include "base/clock.h"
 #include "base/util.h"
-#include "node/complain.h"
-#include "node/config.h"
-#include "node/version.h"
-#include "tools/commands.h"
+#include "common/config/config.h"
+#include "common/system/complain.h"
+#include "common/system/version.h"
+#include "tools/cli/commands.h"
 
 #define PROGRAM "lendfsctl"
 #define SEE_HELP "\nlendfsctl --help shows the usage."

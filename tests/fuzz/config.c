@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "node/identity.h"
+#include "common/config/identity.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -4,11 +4,11 @@
 #include <stdint.h>
 #include <stdlib.h>
 
-#include "node/control.h"
-#include "node/summary.h"
-#include "tools/curve_view.h"
-#include "tools/panel.h"
-#include "tools/view.h"
+#include "common/control/control.h"
+#include "common/control/summary.h"
+#include "tools/view/curve_view.h"
+#include "tools/view/panel.h"
+#include "tools/view/view.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

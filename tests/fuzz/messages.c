@@ -5,10 +5,10 @@
 #include <string.h>
 
 #include "base/clock.h"
-#include "cache/borrower.h"
-#include "cache/lender.h"
-#include "cache/messages.h"
-#include "cache/volume.h"
+#include "cache/borrower/borrower.h"
+#include "cache/borrower/volume/volume.h"
+#include "cache/lender/lender.h"
+#include "cache/wire/messages.h"
 
 enum { FILE_PAGES = 256, READ_PAGES_MAX = 16, ROUNDS_MAX = 48 };
 #define LENT (300 * KIB) /* one chunk, which the reads below fill */

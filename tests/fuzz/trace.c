@@ -5,9 +5,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "node/curve_message.h"
-#include "tools/curve_view.h"
-#include "tools/trace.h"
+#include "common/control/curve_message.h"
+#include "tools/view/curve_view.h"
+#include "tools/view/trace.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

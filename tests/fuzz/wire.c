@@ -8,8 +8,8 @@
 #include <string.h>
 
 #include "base/util.h"
-#include "net/channel.h"
-#include "net/responder.h"
+#include "net/client/channel.h"
+#include "net/server/responder.h"
 
 #define require(condition) ((condition) ? (void)0 : abort())
 

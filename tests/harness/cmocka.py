@@ -37,6 +37,6 @@ class UnitProgram(pytest.Item):
 
 class UnitSource(pytest.File):
     def collect(self) -> Iterator[pytest.Item]:
-        item = UnitProgram.from_parent(self, name=self.path.stem)
+        item = UnitProgram.from_parent(self, name=f"{self.path.parent.name}/{self.path.stem}")
         item.add_marker("unit")
         yield item

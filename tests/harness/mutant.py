@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .system import ROOT
 
-COPIED = ("mk", "base", "net", "cache", "fs", "node", "tools", "tests/sim")
+COPIED = ("mk", "base", "crypto", "net", "cache", "common", "fs", "node", "tools", "tests/sim")
 
 
 class Edit(NamedTuple):
@@ -24,27 +24,28 @@ class Edit(NamedTuple):
 
 MUTANTS = {
     # Every page has the same hash, so any bytes pass for it.
-    "no_hash_check": [Edit("cache/seal.c", "seal_hash", "return 0;")],
+    "no_hash_check": [Edit("cache/borrower/private/seal.c", "seal_hash", "return 0;")],
     # The borrower takes no notice of a write, a truncation or a punched hole.
-    "no_invalidation": [Edit("cache/files.c", "borrower_change_begin", "file = NULL;")],
+    "no_invalidation": [Edit("cache/borrower/files.c", "borrower_change_begin", "file = NULL;")],
     # A read that a change overlapped is trusted all the same.
-    "no_spoiling": [Edit("cache/files.c", "ticket_open", "changes = false;")],
+    "no_spoiling": [Edit("cache/borrower/files.c", "ticket_open", "changes = false;")],
     # The slot of a page that has changed is never freed.
-    "no_freeing": [Edit("cache/peers.c", "peer_tell", "return true;")],
+    "no_freeing": [Edit("cache/borrower/peers.c", "peer_tell", "return true;")],
     # A page is put in a volume under the name that its file had when the read began.
-    "no_vouching": [Edit("cache/volume_put.c", "is_vouched_for", "return end != 0;")],
+    "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return end != 0;")],
     # The kernel is told a greater size while it still has the old last page.
-    "no_padding_rule": [Edit("fs/coherence.c", "coherence_size_to_tell", "return file->size;")],
+    "no_padding_rule": [Edit("fs/policy/coherence.c", "coherence_size_to_tell",
+                             "return file->size;")],
     # A read may meet the end of the file where the kernel expects more.
-    "no_end_check": [Edit("fs/coherence.h", "coherence_may_end_at", "return file || end;")],
+    "no_end_check": [Edit("fs/policy/coherence.h", "coherence_may_end_at", "return file || end;")],
     # A page that was removed and read again under a write keeps the old bytes.
-    "no_repair": [Edit("fs/coherence.c", "take_reread", "written.end = 0;")],
+    "no_repair": [Edit("fs/policy/coherence.c", "take_reread", "written.end = 0;")],
     # A stamp is trusted at once, though a second change may yet get the same.
-    "no_settling": [Edit("fs/coherence.c", "suspect_stamp", "return;")],
+    "no_settling": [Edit("fs/policy/coherence.c", "suspect_stamp", "return;")],
     # The kernel is assumed to have taken a new size.
-    "no_probing": [Edit("fs/coherence.c", "coherence_size_is_known", "return file;")],
+    "no_probing": [Edit("fs/policy/coherence.c", "coherence_size_is_known", "return file;")],
     # A peer that has failed once is never tried again.
-    "no_recovery": [Edit("cache/health.c", "health_probed", "if (health->silent) { "
+    "no_recovery": [Edit("cache/policy/health.c", "health_probed", "if (health->silent) { "
                          "health_failed(health, now); return; }")],
 }
 

@@ -8,7 +8,7 @@
 
 #include "base/clock.h"
 #include "base/util.h"
-#include "cache/curves.h"
+#include "cache/mrc/curves.h"
 
 static double processor_ns(void)
 {

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "cache/replace.h"
+#include "cache/policy/replace.h"
 #include "tests/replay/s3fifo.h"
 
 struct pool {

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "base/list.h"
-#include "cache/sample.h"
+#include "cache/mrc/sample.h"
 
 struct local_page {
 	struct list link;

@@ -1,7 +1,7 @@
 /* tests/replay/replay.h: plays a workload through a node's own LRU cache and a pool behind it. */
 #pragma once
 
-#include "cache/forecast.h"
+#include "cache/mrc/mrc_online.h"
 #include "tests/replay/pool.h"
 
 struct setting {

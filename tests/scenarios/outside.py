@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from stores import libc
+from scenarios.stores import libc
 
 AT_EMPTY_PATH, AT_STATX_FORCE_SYNC, STATX_SIZE = 0x1000, 0x2000, 0x200
 SETTLING = 0.06  # seconds after which a file's stamp is trusted

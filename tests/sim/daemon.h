@@ -1,5 +1,5 @@
 /* tests/sim/daemon.h: a store with one file, and handlers that drive the shipped coherence machine
- * as fs/content.c, fs/pagecache.c and fs/probe.c do. */
+ * as fs/coherence/file_state.c, fs/coherence/pagecache.c and fs/coherence/size_probe.c do. */
 #pragma once
 
 #include "tests/sim/kernel.h"

@@ -3,7 +3,7 @@
  * is 0 only as padding. It runs on fibers, and any step may be delayed. */
 #pragma once
 
-#include "fs/coherence.h"
+#include "fs/policy/coherence.h"
 
 enum { PAGE_CELLS = 4, MODEL_PAGES = 4, FILE_CELLS = PAGE_CELLS * MODEL_PAGES };
 

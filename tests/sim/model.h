@@ -1,7 +1,7 @@
 /* tests/sim/model.h: what the backing files hold, and what the kernel has cached of them. */
 #pragma once
 
-#include "cache/borrower.h"
+#include "cache/borrower/borrower.h"
 #include "tests/sim/world.h"
 
 enum { JOBS = 2 };

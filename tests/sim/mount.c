@@ -1,6 +1,6 @@
 #include "tests/sim/mount.h"
 
-#include "cache/classes.h"
+#include "cache/borrower/classes.h"
 
 enum { STEPS_WITHOUT_SLEEP_MAX = 20000 };
 

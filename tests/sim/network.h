@@ -1,7 +1,7 @@
 /* tests/sim/network.h: the shipped lenders, and a fake network to them that has every fault. */
 #pragma once
 
-#include "cache/lender.h"
+#include "cache/lender/lender.h"
 #include "tests/sim/world.h"
 
 enum { HOSTS_MAX = 3, BORROWERS_MAX = 2 };

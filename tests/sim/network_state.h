@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/list.h"
-#include "cache/messages.h"
+#include "cache/wire/messages.h"
 #include "tests/sim/network.h"
 
 enum { REMEMBERED_PUTS = 64 };

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "cache/volume.h"
+#include "cache/borrower/volume/volume.h"
 #include "tests/sim/model.h"
 #include "tests/sim/network.h"
 

@@ -1,6 +1,6 @@
 #include "tests/sim/world.h"
 
-#include "cache/arena.h"
+#include "cache/lender/arena.h"
 
 #include <dlfcn.h>
 #include <errno.h>

@@ -6,8 +6,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "cache/handover.h"
-#include "cache/messages.h"
+#include "cache/lender/volume/drain_shared.h"
+#include "cache/wire/messages.h"
 #include "net/net.h"
 #include "tests/sim/fibers.h"
 

@@ -3,8 +3,8 @@
 #pragma once
 
 #include "base/clock.h"
-#include "cache/lender.h"
-#include "cache/volume.h"
+#include "cache/borrower/volume/volume.h"
+#include "cache/lender/lender.h"
 
 struct node {
 	char name[16];
@@ -62,7 +62,7 @@ struct file {
 struct file file_open(struct node *node, uint64_t number, uint64_t pages);
 void file_close(struct file *file);
 
-/* Up to 64 pages, as fs/load.c reads them. Every byte is checked. */
+/* Up to 64 pages, as fs/io/load.c reads them. Every byte is checked. */
 void file_read(const struct file *file, uint64_t first, unsigned count);
 
 /* Takes the leases for a read, and neither brings the pages nor hands them back. */

@@ -6,7 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cache/handover.h"
+#include "cache/lender/volume/drain_shared.h"
 #include "tests/sim/fibers.h"
 #include "tests/swarm/cluster.h"
 

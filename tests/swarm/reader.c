@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "cache/messages.h"
+#include "cache/wire/messages.h"
 #include "tests/sim/fibers.h"
 
 /* The store answers in a millisecond, and gives 1 GB/s between all of its clients. */

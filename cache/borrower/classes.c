@@ -1,0 +1,300 @@
+#include "cache/borrower/state.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+
+#define PACED_FOR (100 * MILLISECOND)
+
+static void set_rule(struct class_state *class, const struct class_rule *rule)
+{
+	class->rule = *rule;
+	class->max_pages =
+		rule->max_bytes == NO_MAXIMUM ? NO_MAXIMUM : rule->max_bytes / PAGE_BYTES;
+	if (rule->never)
+		class->max_pages = 0;
+	class->min_pages = min_u64(pages_in(rule->min_bytes), class->max_pages);
+	class->attainable = class->min_pages; /* until lenders say otherwise */
+}
+
+static void clear_rules(struct classes *classes)
+{
+	for (unsigned i = 1; i < CLASSES_MAX; i++)
+		set_rule(&classes->all[i], &(struct class_rule){ .max_bytes = NO_MAXIMUM });
+	set_rule(&classes->all[0],
+		 &(struct class_rule){ .name = DEFAULT_CLASS, .max_bytes = NO_MAXIMUM });
+}
+
+void classes_init(struct classes *classes)
+{
+	clear_rules(classes);
+	queue_init(&classes->moved_files, sizeof(uint64_t));
+	queue_init(&classes->misfiled, sizeof(struct page_ref));
+	queue_init(&classes->packed, sizeof(struct page_ref));
+}
+
+void classes_destroy(struct borrower *borrower)
+{
+	queue_clear(&borrower->classes.moved_files);
+	queue_clear(&borrower->classes.misfiled);
+	queue_clear(&borrower->classes.packed);
+	for (unsigned i = 0; borrower->peers && i < borrower->lender_count; i++)
+		free(borrower->peers[i].terms.classes);
+}
+
+static unsigned find_name(const struct classes *classes, const char *name)
+{
+	unsigned number = 0;
+	while (number < CLASSES_MAX && strcmp(classes->all[number].rule.name, name) != 0)
+		number++;
+	return number;
+}
+
+/* Files that the kernel has forgotten keep a removed class's number, so the emptiest is best. */
+static unsigned take_number(struct borrower *borrower)
+{
+	struct class_state *all = borrower->classes.all;
+	unsigned best = 0;
+	for (unsigned i = 1; i < CLASSES_MAX; i++)
+		if (!all[i].rule.name[0] && (!best || all[i].pages < all[best].pages))
+			best = i;
+	assert(best);
+	curves_reset(borrower->curves, best);
+	all[0].hits += atomic_exchange(&all[best].hits, 0);
+	all[0].misses += atomic_exchange(&all[best].misses, 0);
+	return best;
+}
+
+void borrower_set_classes(struct borrower *borrower, const struct class_rule *rules, unsigned count,
+			  uint8_t *numbers)
+{
+	struct classes *classes = &borrower->classes;
+	pthread_mutex_lock(&borrower->lock);
+	for (unsigned i = 0; i < count; i++)
+		numbers[i] = (uint8_t)find_name(classes, rules[i].name);
+	clear_rules(classes);
+	for (unsigned i = 0; i < count; i++)
+		if (numbers[i] < CLASSES_MAX)
+			set_rule(&classes->all[numbers[i]], &rules[i]);
+
+	classes->named_count = 0;
+	for (unsigned i = 0; i < count; i++) {
+		if (numbers[i] == CLASSES_MAX) {
+			numbers[i] = (uint8_t)take_number(borrower);
+			set_rule(&classes->all[numbers[i]], &rules[i]);
+		}
+		if (numbers[i])
+			classes->order[classes->named_count++] = numbers[i];
+	}
+	classes->turn += count || classes->ruled;
+	classes->ruled = count != 0;
+	for (unsigned i = 0; i < borrower->lender_count; i++)
+		peer_exchange_by(borrower, &borrower->peers[i], 0);
+	bell_ring(&borrower->bells[DUTY_TEND]);
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+void borrower_classify(struct borrower *borrower, struct cached_file *file, unsigned number)
+{
+	if (!file || file->class == number)
+		return;
+	pthread_mutex_lock(&borrower->lock);
+	borrower->classes.all[file->class].pages -= file->claims;
+	borrower->classes.all[number].pages += file->claims;
+	file->class = (uint8_t)number;
+	if (file->claims)
+		classes_refile(borrower, file);
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+bool class_is_pooled(const struct borrower *borrower, unsigned number)
+{
+	return borrower->classes.all[number].max_pages != 0;
+}
+
+enum replace_policy class_policy(const struct borrower *borrower, unsigned number)
+{
+	return borrower->classes.all[number].rule.policy;
+}
+
+static uint64_t pages_of(const struct class_state *class)
+{
+	return class->pages + class->volume_pages;
+}
+
+bool class_is_short(const struct borrower *borrower, unsigned number)
+{
+	const struct class_state *class = &borrower->classes.all[number];
+	return pages_of(class) < class->attainable;
+}
+
+bool class_hurries(struct borrower *borrower, unsigned number, uint64_t now)
+{
+	if (!class_is_short(borrower, number))
+		return false;
+	borrower->classes.pace_until = now + PACED_FOR;
+	return true;
+}
+
+bool classes_set_the_pace(const struct borrower *borrower)
+{
+	uint64_t until = borrower->classes.pace_until;
+	return until && borrower->options.now() < until;
+}
+
+void class_count_reads(struct borrower *borrower, unsigned number, const bool *hit, unsigned count)
+{
+	struct class_state *class = &borrower->classes.all[number];
+	unsigned hits = 0;
+	for (unsigned i = 0; i < count; i++)
+		hits += hit[i];
+	if (hits)
+		atomic_fetch_add_explicit(&class->hits, hits, memory_order_relaxed);
+	if (hits < count)
+		atomic_fetch_add_explicit(&class->misses, count - hits, memory_order_relaxed);
+}
+
+void class_count_claim(struct borrower *borrower, uint64_t name, int change)
+{
+	struct cached_file *file = catalog_file_of(&borrower->catalog, name);
+	file->claims += (uint32_t)change;
+	borrower->classes.all[file->class].pages += (uint64_t)change;
+}
+
+unsigned class_of_page(const struct borrower *borrower, uint64_t name)
+{
+	const struct cached_file *file =
+		borrower->classes.turn ? catalog_file_of(&borrower->catalog, name) : NULL;
+	return file ? file->class : 0;
+}
+
+/* A volume's pages are for their homes to limit. */
+uint64_t class_excess(const struct borrower *borrower, unsigned number)
+{
+	const struct class_state *class = &borrower->classes.all[number];
+	return min_u64(pages_of(class) - min_u64(pages_of(class), class->max_pages), class->pages);
+}
+
+bool class_send(struct borrower *borrower, const struct peer *peer, struct put *put,
+		uint32_t *flags)
+{
+	unsigned number = class_of_page(borrower, put->name);
+	struct class_state *class = &borrower->classes.all[number];
+	*flags |= number << REF_CLASS_SHIFT;
+	if (put->terms.moving || class->max_pages == NO_MAXIMUM)
+		return true;
+	if (pages_of(class) + class->growing < class->max_pages) {
+		put->grows = class;
+		class->growing++;
+		return true;
+	}
+	*flags |= REF_SWAP;
+	return class->max_pages && class->pages && peer_knows_classes(peer);
+}
+
+void class_end_put(struct put *put)
+{
+	if (put->grows)
+		put->grows->growing--;
+	put->grows = NULL;
+}
+
+bool class_can_claim(const struct borrower *borrower, uint64_t name)
+{
+	const struct class_state *class = &borrower->classes.all[class_of_page(borrower, name)];
+	return class->pages < class->max_pages;
+}
+
+struct candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
+				 unsigned number)
+{
+	struct candidate candidate = { peer->index, peer->room, peer->capacity,
+				       peer->health.speed.small.mean };
+	if (class_is_short(borrower, number)) {
+		candidate.room = min_u64(candidate.room, peer_unassured(peer));
+		candidate.capacity = peer_unassured(peer) + 1;
+	}
+	return candidate;
+}
+
+uint64_t classes_deficit(const struct borrower *borrower)
+{
+	uint64_t pages = 0;
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		if (class_is_short(borrower, i))
+			pages += borrower->classes.all[i].attainable -
+				 pages_of(&borrower->classes.all[i]);
+	return pages;
+}
+
+bool classes_have_maximum(const struct borrower *borrower)
+{
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		if (borrower->classes.all[i].max_pages != NO_MAXIMUM)
+			return true;
+	return false;
+}
+
+/* Minimums that are most of the catalog are not spared, or there might be nothing to let go of. */
+void class_abandon(void *borrower, struct entry *entry, uint64_t name)
+{
+	const struct borrower *self = borrower;
+	const struct class_state *class = &self->classes.all[class_of_page(self, name)];
+	bool held = entry->holder && class->pages <= class->min_pages;
+	uint64_t spared = 0;
+	for (unsigned i = 0; held && i < CLASSES_MAX; i++)
+		spared += min_u64(self->classes.all[i].pages, self->classes.all[i].min_pages);
+	if (!held || spared > self->catalog.entries / 2)
+		entry_abandon(borrower, entry, name);
+}
+
+/* What no minimum holds yet is counted towards the classes in their order. */
+void classes_weigh_minimums(struct borrower *borrower)
+{
+	struct classes *classes = &borrower->classes;
+	uint64_t unassured = 0;
+	for (unsigned i = 0; i < borrower->lender_count; i++)
+		unassured += peer_unassured(&borrower->peers[i]);
+	for (unsigned i = 0; i <= classes->named_count; i++) {
+		unsigned number = i < classes->named_count ? classes->order[i] : 0;
+		uint64_t min = classes->all[number].min_pages, assured = 0;
+		for (unsigned at = 0; min && at < borrower->lender_count; at++) {
+			struct class_standing there =
+				class_standing_at(&borrower->peers[at], number);
+			assured += (uint64_t)there.own_assured + there.volume_assured;
+		}
+		uint64_t more = min_u64(min - min_u64(min, assured), unassured);
+		unassured -= more;
+		classes->all[number].attainable = min_u64(assured + more, min);
+	}
+}
+
+unsigned borrower_class_reports(struct borrower *borrower, struct class_report rows[CLASSES_MAX])
+{
+	const struct classes *classes = &borrower->classes;
+	pthread_mutex_lock(&borrower->lock);
+	classes_weigh_minimums(borrower);
+	unsigned count = classes->ruled ? classes->named_count + 1 : 0;
+	for (unsigned i = 0; i < count; i++) {
+		unsigned number = i < classes->named_count ? classes->order[i] : 0;
+		const struct class_state *class = &classes->all[number];
+		rows[i] = (struct class_report){ .rule = class->rule,
+						 .number = number,
+						 .pages = pages_of(class),
+						 .hits = class->hits,
+						 .misses = class->misses,
+						 .attainable_pages = class->attainable,
+						 .min_met = class->attainable == class->min_pages };
+	}
+	for (unsigned i = 1; count && i < CLASSES_MAX; i++) {
+		const struct class_state *removed = &classes->all[i];
+		if (removed->rule.name[0])
+			continue;
+		rows[count - 1].pages += removed->pages;
+		rows[count - 1].hits += removed->hits;
+		rows[count - 1].misses += removed->misses;
+	}
+	pthread_mutex_unlock(&borrower->lock);
+	return count;
+}

@@ -1,0 +1,39 @@
+/* cache/borrower/classes.h: quotas and policies for parts of a borrower's files. The borrower knows
+ * a class by its number; which files are in it is for the file system to say. Threads: any. */
+#pragma once
+
+#include "cache/borrower/borrower.h"
+#include "cache/policy/replace.h"
+#include "cache/wire/quota_messages.h"
+
+/* The name of class 0. */
+#define DEFAULT_CLASS "default"
+
+enum { CLASS_NAME_MAX = 63 };
+
+struct class_rule {
+	char name[CLASS_NAME_MAX + 1];
+	uint64_t min_bytes, max_bytes; /* NO_MAXIMUM for none */
+	enum replace_policy policy;
+	bool never; /* it is not pooled at all */
+};
+
+/* Replaces all the rules, and gives each one's number, which stays with its name. There may be one
+ * for DEFAULT_CLASS, and CLASSES_MAX - 1 others. Pooled pages stay, as far as the maximums allow.
+ */
+void borrower_set_classes(struct borrower *borrower, const struct class_rule *rules, unsigned count,
+			  uint8_t *numbers);
+
+/* Puts a file in a class. Its pooled pages follow in the background. Accepts a NULL file. */
+void borrower_classify(struct borrower *borrower, struct cached_file *file, unsigned number);
+
+struct class_report {
+	struct class_rule rule;
+	unsigned number;
+	uint64_t pages, hits, misses;
+	uint64_t attainable_pages; /* of its minimum, what the pool holds or could hold for it */
+	bool min_met;		   /* that is all of it */
+};
+
+/* Fills a row for each rule, with class 0 last, and returns how many; 0 if there are no rules. */
+unsigned borrower_class_reports(struct borrower *borrower, struct class_report rows[CLASSES_MAX]);

@@ -1,0 +1,251 @@
+#include "cache/borrower/private/catalog.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+	ALLOCATION_OVERHEAD = 24, /* malloc's header, and a bucket */
+	EXTENTS_AT_ONCE = 8,
+	PROBES_AT_ONCE = 1024,
+	CHAIN_MAX = 32,
+};
+
+struct listed_extent {
+	struct table_item item; /* keyed by its pages' names, less their offsets */
+	struct list link;	/* in its file */
+	struct extent pages;
+};
+
+#define EXTENT_COST (sizeof(struct listed_extent) + 2 * (size_t)ALLOCATION_OVERHEAD)
+#define FILE_COST (sizeof(struct cached_file) + ALLOCATION_OVERHEAD)
+
+int catalog_init(struct catalog *catalog, uint64_t byte_limit)
+{
+	*catalog = (struct catalog){ .byte_limit = byte_limit };
+	if (table_init(&catalog->files_by_key) || table_init(&catalog->files_by_number) ||
+	    table_init(&catalog->extents))
+		return -ENOMEM;
+	return 0;
+}
+
+static void free_file(struct table_item *item)
+{
+	struct cached_file *file = container_of(item, struct cached_file, by_number);
+	list_for_each (at, &file->extents) {
+		struct listed_extent *extent = container_of(at, struct listed_extent, link);
+		free(extent->pages.entries);
+		free(extent);
+	}
+	free(file->shared);
+	free(file);
+}
+
+void catalog_destroy(struct catalog *catalog)
+{
+	table_empty(&catalog->files_by_number, free_file);
+	table_destroy(&catalog->files_by_key);
+	table_destroy(&catalog->files_by_number);
+	table_destroy(&catalog->extents);
+}
+
+/* A file that comes back mostly gets its old number, and so its pages their old names, which
+ * lenders learn from. A name that outlives its file is harmless: bytes are only ever judged by the
+ * hash in the entry that has the name now. */
+static uint64_t unused_number(const struct catalog *catalog, uint64_t digest)
+{
+	uint64_t number;
+	do
+		number = random_next(&digest) >> (64 - FILE_BITS);
+	while (!number || table_find(&catalog->files_by_number, number));
+	return number;
+}
+
+struct cached_file *catalog_file(struct catalog *catalog, const struct file_key *key)
+{
+	uint64_t digest = mix64(mix64(key->device) ^ key->inode) ^ key->birth;
+	struct table_item *item = table_find(&catalog->files_by_key, digest);
+	for (; item; item = table_find_next(item)) {
+		struct cached_file *file = container_of(item, struct cached_file, by_key);
+		if (!memcmp(&file->key, key, sizeof(*key)))
+			return file;
+	}
+
+	if (catalog->files_by_number.count >= 1U << (FILE_BITS - 1))
+		return NULL;
+	struct cached_file *file = calloc(1, sizeof(*file));
+	if (!file)
+		return NULL;
+	file->key = *key;
+	list_init(&file->tickets);
+	list_init(&file->extents);
+	table_insert(&catalog->files_by_key, &file->by_key, digest);
+	table_insert(&catalog->files_by_number, &file->by_number, unused_number(catalog, digest));
+	return file;
+}
+
+struct cached_file *catalog_file_of(const struct catalog *catalog, uint64_t name)
+{
+	struct table_item *item = table_find(&catalog->files_by_number, name >> INDEX_BITS);
+	return item ? container_of(item, struct cached_file, by_number) : NULL;
+}
+
+void catalog_prune_file(struct catalog *catalog, struct cached_file *file)
+{
+	if (file->node || file->held || file->extent_count)
+		return;
+	if (!file->retired)
+		table_remove(&catalog->files_by_key, &file->by_key);
+	table_remove(&catalog->files_by_number, &file->by_number);
+	free(file);
+}
+
+void catalog_retire_file(struct catalog *catalog, struct cached_file *file)
+{
+	table_remove(&catalog->files_by_key, &file->by_key);
+	file->retired = file->held = true;
+}
+
+static struct listed_extent *find_extent(const struct catalog *catalog, uint64_t name)
+{
+	struct table_item *item = table_find(&catalog->extents, name >> EXTENT_BITS);
+	return item ? container_of(item, struct listed_extent, item) : NULL;
+}
+
+/* A file with no entries is not charged: the kernel's inode cache bounds those, and nothing that
+ * the catalog could let go of would make them fewer. */
+static struct listed_extent *add_extent(struct catalog *catalog, struct cached_file *file,
+					uint64_t index)
+{
+	struct listed_extent *extent = calloc(1, sizeof(*extent));
+	if (!extent)
+		return NULL;
+	table_insert(&catalog->extents, &extent->item, page_name(file, index) >> EXTENT_BITS);
+	list_append(&file->extents, &extent->link);
+	catalog->bytes += EXTENT_COST + (file->extent_count++ ? 0 : FILE_COST);
+	file->extent_end = (uint32_t)max_u64(file->extent_end, (index >> EXTENT_BITS) + 1);
+	return extent;
+}
+
+static void remove_extent(struct catalog *catalog, struct listed_extent *extent)
+{
+	struct cached_file *file = catalog_file_of(catalog, extent->item.key << EXTENT_BITS);
+	catalog->bytes -=
+		extent_bytes(&extent->pages) + EXTENT_COST + (--file->extent_count ? 0 : FILE_COST);
+	table_remove(&catalog->extents, &extent->item);
+	list_remove(&extent->link);
+	free(extent->pages.entries);
+	free(extent);
+	catalog_prune_file(catalog, file);
+}
+
+struct entry *catalog_find(const struct catalog *catalog, uint64_t name)
+{
+	const struct listed_extent *extent = find_extent(catalog, name);
+	return extent ? extent_find(&extent->pages, name % EXTENT_PAGES) : NULL;
+}
+
+struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index)
+{
+	if (index >= INDEX_LIMIT)
+		return NULL;
+	unsigned offset = index % EXTENT_PAGES;
+	struct listed_extent *extent = find_extent(catalog, page_name(file, index));
+	struct entry *entry = extent ? extent_find(&extent->pages, offset) : NULL;
+	if (entry || catalog->bytes >= catalog->byte_limit)
+		return entry;
+
+	if (!extent)
+		extent = add_extent(catalog, file, index);
+	if (!extent)
+		return NULL;
+	size_t bytes = extent_bytes(&extent->pages);
+	entry = extent_insert(&extent->pages, offset);
+	catalog->bytes += extent_bytes(&extent->pages) - bytes;
+	catalog->entries += entry != NULL;
+	if (!extent->pages.count)
+		remove_extent(catalog, extent);
+	return entry;
+}
+
+static void visit_extent(struct catalog *catalog, struct listed_extent *extent, unsigned first,
+			 unsigned end, entry_visitor *visit, void *context)
+{
+	struct extent *pages = &extent->pages;
+	catalog->bytes -= extent_bytes(pages);
+	catalog->entries -= pages->count;
+	extent_sift(pages, first, end, extent->item.key << EXTENT_BITS, visit, context);
+	catalog->bytes += extent_bytes(pages);
+	catalog->entries += pages->count;
+	if (!pages->count)
+		remove_extent(catalog, extent);
+}
+
+void catalog_prune(struct catalog *catalog, uint64_t name)
+{
+	struct listed_extent *extent = find_extent(catalog, name);
+	unsigned offset = name % EXTENT_PAGES;
+	if (extent)
+		visit_extent(catalog, extent, offset, offset + 1, NULL, NULL);
+}
+
+static void visit_overlap(struct catalog *catalog, struct listed_extent *extent, uint64_t first,
+			  uint64_t end, entry_visitor *visit, void *context)
+{
+	uint64_t base = page_index(extent->item.key << EXTENT_BITS);
+	if (first < base + EXTENT_PAGES && end > base)
+		visit_extent(catalog, extent, (unsigned)(max_u64(first, base) - base),
+			     (unsigned)min_u64(end - base, EXTENT_PAGES), visit, context);
+}
+
+/* The lowest of the file's extents from `number` on; UINT64_MAX if there is none. */
+static uint64_t next_extent(const struct cached_file *file, uint64_t number)
+{
+	uint64_t next = UINT64_MAX;
+	list_for_each (at, &file->extents) {
+		uint64_t key = container_of(at, struct listed_extent, link)->item.key;
+		uint64_t other = page_index(key << EXTENT_BITS) >> EXTENT_BITS;
+		if (other >= number && other < next)
+			next = other;
+	}
+	return next;
+}
+
+uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64_t first,
+		       uint64_t end, entry_visitor *visit, void *context)
+{
+	uint64_t number = first >> EXTENT_BITS;
+	uint64_t stop = min_u64((min_u64(end, INDEX_LIMIT) + EXTENT_PAGES - 1) >> EXTENT_BITS,
+				file->extent_end);
+	if (number >= stop)
+		return end;
+
+	if (stop - number >
+	    PROBES_AT_ONCE * (uint64_t)file->extent_count) /* the range is mostly holes */
+		number = next_extent(file, number);
+	for (unsigned probes = 0, found = 0;
+	     probes < PROBES_AT_ONCE && found < EXTENTS_AT_ONCE && number < stop;
+	     probes++, number++) {
+		struct listed_extent *extent =
+			find_extent(catalog, page_name(file, number << EXTENT_BITS));
+		found += extent != NULL;
+		if (extent)
+			visit_overlap(catalog, extent, first, end, visit, context);
+	}
+	return number < stop ? number << EXTENT_BITS : end;
+}
+
+void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context)
+{
+	/* Pruning can resize the table, so the extents are chosen before any is visited. */
+	struct listed_extent *chosen[CHAIN_MAX];
+	size_t count = 0;
+	const struct table *table = &catalog->extents;
+	for (size_t i = 0; i < table->size && !count; i++) {
+		struct table_item *item = table->buckets[catalog->cursor++ & (table->size - 1)];
+		for (; item && count < CHAIN_MAX; item = item->next)
+			chosen[count++] = container_of(item, struct listed_extent, item);
+	}
+	for (size_t i = 0; i < count; i++)
+		visit_extent(catalog, chosen[i], 0, EXTENT_PAGES, visit, context);
+}

@@ -1,0 +1,320 @@
+#include "cache/borrower/volume/state.h"
+
+#include <string.h>
+
+#include "base/clock.h"
+
+#define RETRY_AFTER (2 * MILLISECOND)
+#define HELD_RETRY_AFTER (20 * MILLISECOND)
+enum {
+	RESERVED_FOR_FILLS = PUT_BUFFERS / 4,
+	DROPS_MAX = 16 * PUT_BUFFERS,
+	STEPS_AT_ONCE = 512,
+};
+
+static struct action *add_action(struct agenda *agenda, int kind, const struct cached_file *file,
+				 uint64_t record, const struct job_state *job)
+{
+	struct action *action = &agenda->actions[agenda->count++];
+	*action = (struct action){ .kind = kind,
+				   .node = file->node,
+				   .first = page_index(record),
+				   .count = 1,
+				   .name = record,
+				   .job = job ? job->job.id : 0 };
+	return action;
+}
+
+static struct entry *queued_entry(const struct borrower *borrower, uint64_t record)
+{
+	struct entry *entry = catalog_find(&borrower->catalog, record & ~RECORD_STREAM);
+	return entry && entry->queued ? entry : NULL;
+}
+
+static void give_up_on(struct borrower *borrower, struct entry *entry, uint64_t record)
+{
+	entry_unqueue(borrower, entry, record);
+	catalog_prune(&borrower->catalog, record & ~RECORD_STREAM);
+}
+
+static void count_lost(struct borrower *borrower, struct job_state *job, unsigned pages,
+		       uint64_t now)
+{
+	counter_add(borrower->options.counters, COUNTER_capture_lost, pages);
+	if (job)
+		capture_lost(&job->capture, pages, now);
+}
+
+/* The file of a queued page, or NULL if the kernel has forgotten it, and so has evicted the page.
+ */
+static struct cached_file *file_in_kernel(struct borrower *borrower, struct job_state *job,
+					  struct entry *entry, uint64_t record, uint64_t now)
+{
+	struct cached_file *file = catalog_file_of(&borrower->catalog, record & ~RECORD_STREAM);
+	if (file->node)
+		return file;
+	give_up_on(borrower, entry, record);
+	count_lost(borrower, job, 1, now);
+	return NULL;
+}
+
+void sweep_drop(struct borrower *borrower, uint64_t name)
+{
+	if (borrower->drops.length < DROPS_MAX && queue_push(&borrower->drops, &name))
+		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+}
+
+static void list_drops(struct borrower *borrower, struct agenda *agenda)
+{
+	struct action *last = NULL;
+	uint64_t name;
+	while (agenda->count < agenda->most && queue_take(&borrower->drops, &name, 1)) {
+		const struct cached_file *file = catalog_file_of(&borrower->catalog, name);
+		if (!file || !file->node || queued_entry(borrower, name))
+			continue;
+		if (last && last->name + last->count == name && last->node == file->node &&
+		    last->count < ACTION_PAGES_MAX)
+			last->count++;
+		else
+			last = add_action(agenda, ACTION_DROP, file, name, NULL);
+	}
+}
+
+static bool is_exclusive(const struct job_state *job, const struct cached_file *file)
+{
+	return job->capture.exclusive && file->pages > SMALL_FILE_PAGES;
+}
+
+static bool needs_sending(const struct borrower *borrower, const struct entry *entry)
+{
+	return entry->known && !entry->sending && !claim_peer(borrower, entry);
+}
+
+static void begin_retrieval(struct borrower *borrower, struct job_state *job, struct entry *entry)
+{
+	entry_unqueue(borrower, entry, 0);
+	entry->sending = true;
+	entry->mark = capture_mark(&job->capture);
+	borrower->retrieving++;
+}
+
+/* Takes along the pages that follow in the file, while they are next in the order too. */
+static void retrieve(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+		     const struct cached_file *file, struct entry *entry, uint64_t record)
+{
+	struct action *action = add_action(agenda, ACTION_RETRIEVE, file, record, job);
+	begin_retrieval(borrower, job, entry);
+
+	struct queue *order = &job->capture.order;
+	while (action->count < ACTION_PAGES_MAX && order->length &&
+	       *(uint64_t *)queue_at(order, 0) == record + action->count &&
+	       action->first + action->count < INDEX_LIMIT) {
+		entry = queued_entry(borrower, record + action->count);
+		if (!entry || entry->mark || !needs_sending(borrower, entry))
+			break;
+		queue_pop(order);
+		begin_retrieval(borrower, job, entry);
+		action->count++;
+	}
+}
+
+/* Deals with a record that has just left the order. */
+static void sweep(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+		  uint64_t record)
+{
+	struct entry *entry = queued_entry(borrower, record);
+	struct cached_file *file =
+		entry ? file_in_kernel(borrower, job, entry, record, agenda->now) : NULL;
+	if (!file)
+		return;
+
+	if (entry->mark && queue_push(&job->capture.order, &record)) {
+		entry->mark--;
+		add_action(agenda, ACTION_PROBE, file, record, job);
+	} else if (needs_sending(borrower, entry)) {
+		retrieve(borrower, job, agenda, file, entry, record);
+	} else {
+		if (is_exclusive(job, file) && claim_peer(borrower, entry))
+			sweep_drop(borrower, record & ~RECORD_STREAM);
+		give_up_on(borrower, entry, record);
+	}
+}
+
+/* How long the sweep must wait before it takes this record; 0 if it need not. */
+static uint64_t sweep_delay(const struct borrower *borrower, const struct job_state *job,
+			    uint64_t record, uint64_t now)
+{
+	if (borrower->spare_count < borrower->retrieving + ACTION_PAGES_MAX + RESERVED_FOR_FILLS)
+		return RETRY_AFTER;
+	if (!job->capture.exclusive && borrower->options.filter != FILTER_OFF &&
+	    streams_undecided(&borrower->streams, record & ~RECORD_STREAM, now))
+		return HELD_RETRY_AFTER;
+	return 0;
+}
+
+static void probe(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+		  uint64_t record, size_t position)
+{
+	struct entry *entry = queued_entry(borrower, record);
+	if (!entry)
+		return;
+	const struct cached_file *file = file_in_kernel(borrower, job, entry, record, agenda->now);
+	if (file)
+		add_action(agenda, ACTION_PROBE, file, record, job)->position = position;
+	else
+		capture_follow_up(&job->capture, position);
+}
+
+/* Returns whether the job may have more to do at once. */
+static bool step_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+		     bool can_send)
+{
+	size_t position;
+	enum capture_step step = capture_next(&job->capture, can_send, agenda->now, &position);
+	if (step == CAPTURE_REST)
+		return false;
+	uint64_t record = *(uint64_t *)queue_at(&job->capture.order, position);
+	if (step == CAPTURE_PROBE) {
+		probe(borrower, job, agenda, record, position);
+		return true;
+	}
+	if (step == CAPTURE_DISCARD) {
+		queue_pop(&job->capture.order);
+		struct entry *entry = queued_entry(borrower, record);
+		if (entry)
+			give_up_on(borrower, entry, record);
+		return true;
+	}
+
+	uint64_t delay = sweep_delay(borrower, job, record, agenda->now);
+	if (delay) {
+		job->resumes_at = agenda->now + delay;
+		agenda->due = min_u64(agenda->due, job->resumes_at);
+		return false;
+	}
+	queue_pop(&job->capture.order);
+	sweep(borrower, job, agenda, record);
+	return true;
+}
+
+static void list_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
+{
+	if (job->copied_at)
+		agenda->due = min_u64(agenda->due, volume_list_drops(borrower, job, agenda));
+	if (!job->capture.order.length)
+		return;
+	bool can_send = any_peer_takes(borrower, job_terms(job));
+	for (unsigned steps = 0; agenda->count < agenda->most && steps < STEPS_AT_ONCE; steps++)
+		if (!step_job(borrower, job, agenda, can_send))
+			return;
+	agenda->due = agenda->now;
+}
+
+unsigned borrower_actions(struct borrower *borrower, struct action *actions, unsigned most,
+			  uint64_t *due)
+{
+	uint64_t now = borrower->options.now();
+	struct agenda agenda = {
+		.actions = actions, .most = most, .now = now, .due = now + SECOND
+	};
+	pthread_mutex_lock(&borrower->lock);
+	list_drops(borrower, &agenda);
+	borrower->next_job++;
+	for (unsigned i = 0; i < borrower->job_count; i++)
+		list_job(borrower, borrower->jobs[(borrower->next_job + i) % borrower->job_count],
+			 &agenda);
+	pthread_mutex_unlock(&borrower->lock);
+	*due = agenda.due;
+	return agenda.count;
+}
+
+static void probed(struct borrower *borrower, const struct action *action, size_t length)
+{
+	if (length)
+		return;
+	pthread_mutex_lock(&borrower->lock);
+	struct entry *entry = queued_entry(borrower, action->name);
+	if (entry) {
+		give_up_on(borrower, entry, action->name);
+		struct job_state *job = job_find(borrower, action->job);
+		count_lost(borrower, job, 1, borrower->options.now());
+		if (job)
+			capture_follow_up(&job->capture, action->position);
+		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+	}
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+/* `page` is NULL if the kernel no longer had it. What the kernel gives may be dirty, or newer than
+ * the backing file: it is sent only if it has the hash that was recorded. */
+static void take_retrieved(struct borrower *borrower, struct job_state *job, uint64_t record,
+			   const void *page, uint64_t hash)
+{
+	uint64_t name = record & ~RECORD_STREAM;
+	struct entry *entry = catalog_find(&borrower->catalog, name);
+	if (!entry || !entry->sending)
+		return;
+	entry->sending = false;
+	if (job && page && entry->known && entry->hash == hash) {
+		struct put_terms terms = job_terms(job);
+		terms.stream = record & RECORD_STREAM;
+		terms.then_drop = is_exclusive(job, catalog_file_of(&borrower->catalog, name));
+		put_submit(borrower, entry, name, page, terms);
+	}
+	catalog_prune(&borrower->catalog, name);
+}
+
+void borrower_retrieved(struct borrower *borrower, const struct action *action, const void *bytes,
+			size_t length)
+{
+	if (action->kind == ACTION_PROBE) {
+		probed(borrower, action, length);
+		return;
+	}
+
+	uint8_t last[PAGE_BYTES];
+	const uint8_t *pages[ACTION_PAGES_MAX] = { 0 };
+	uint64_t hashes[ACTION_PAGES_MAX] = { 0 };
+	unsigned present = (unsigned)min_u64(pages_in(length), action->count);
+	for (unsigned i = 0; i < present; i++) {
+		size_t left = length - i * PAGE_BYTES;
+		pages[i] = (const uint8_t *)bytes + i * PAGE_BYTES;
+		if (left < PAGE_BYTES) {
+			memset(last + left, 0, PAGE_BYTES - left);
+			pages[i] = memcpy(last, pages[i], left);
+		}
+		hashes[i] = seal_hash(borrower->seal, pages[i]);
+	}
+	counter_add(borrower->options.counters, COUNTER_capture_retrieved, present);
+
+	pthread_mutex_lock(&borrower->lock);
+	borrower->retrieving -= action->count;
+	struct job_state *job = job_find(borrower, action->job);
+	for (unsigned i = 0; i < action->count; i++)
+		take_retrieved(borrower, job, action->name + i, pages[i], hashes[i]);
+	if (job)
+		capture_saved(&job->capture, present);
+	count_lost(borrower, job, action->count - present, borrower->options.now());
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+/* A page that was deleted and filled again has several records, which look alike. The first to come
+ * round marks the entry with the number of this turn, and so the others are known for doubles. */
+void sweep_tidy(struct borrower *borrower, struct job_state *job, size_t most)
+{
+	struct queue *order = &job->capture.order;
+	uint64_t record;
+	for (; most && job->untidied; most--, job->untidied--) {
+		struct entry *entry =
+			queue_take(order, &record, 1) ? queued_entry(borrower, record) : NULL;
+		if (!entry || (!entry->holder && entry->slot == borrower->tidy_turn))
+			continue;
+		if (entry->holder) { /* it is safe already */
+			give_up_on(borrower, entry, record);
+			continue;
+		}
+		entry->slot = borrower->tidy_turn;
+		if (!queue_push(order, &record))
+			give_up_on(borrower, entry, record);
+	}
+}

@@ -1,0 +1,193 @@
+/* Keeps this mount's copies of a volume's pages, in the page cache, to what the node's lender
+ * allows. Left to the kernel they would fill the node, and look like its owner's need. */
+#include "cache/borrower/volume/state.h"
+
+#include "base/clock.h"
+
+/* The lender takes what it has not been told of for the owner's, so news of fills cannot wait. */
+#define TELL_SOONEST (25 * MILLISECOND)
+#define TELL_LATEST SECOND
+#define TELL_PATIENCE (500 * MILLISECOND)
+#define BUSY_FOR (2 * MILLISECOND)
+#define HISTORY_LASTS (600 * SECOND)
+enum { STEPS_AT_ONCE = 512, WAITS_AT_ONCE = 16 };
+
+static_assert((int)JOBS_MAX <= (int)COPIES_JOBS_MAX, "one message tells of every job");
+
+static uint64_t bits_between(unsigned first, unsigned end)
+{
+	return (UINT64_MAX >> (HOME_PAGES - (end - first))) << first;
+}
+
+static void note_copies(struct borrower *borrower, struct job_state *job, const struct fill *fill,
+			uint64_t first, uint64_t end)
+{
+	for (uint64_t base = first - first % HOME_PAGES; base < end; base += HOME_PAGES)
+		copies_filled(
+			&job->copies,
+			(struct copy){ extent_of_name(shared_name(&fill->shared.file, base)),
+				       page_name(fill->ticket.file, base),
+				       bits_between((unsigned)less(first, base),
+						    (unsigned)min_u64(end - base, HOME_PAGES)),
+				       fill->ticket.file->opens });
+	if (copies_want_attention(&job->copies))
+		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+}
+
+void volume_served(struct borrower *borrower, const struct fill *fill, const struct demand *demand,
+		   uint64_t first, unsigned count)
+{
+	if (!count || first + count > INDEX_LIMIT)
+		return;
+	uint64_t now = borrower->options.now();
+	unsigned hits = 0;
+	for (unsigned i = 0; i < count; i++)
+		hits += fill->hit[first - fill->first + i];
+
+	pthread_mutex_lock(&borrower->lock);
+	volume_note_hits(borrower, fill->ticket.file->class, hits, count);
+	struct job_state *job = borrower->own_is_up ? job_get(borrower, demand->job, now) : NULL;
+	if (job) {
+		if (now >= job->copied_at + TELL_SOONEST)
+			bell_ring(&borrower->bells[DUTY_COPIES]);
+		job->copied_at = now;
+		job->copies.ram = (job->job.ram_bytes ?: borrower->options.ram_bytes) / PAGE_BYTES;
+		if (!job->untracked)
+			note_copies(borrower, job, fill, first, first + count);
+	}
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+static struct action drop_of(const struct cached_file *file, const struct copy *copy)
+{
+	unsigned from = (unsigned)__builtin_ctzll(copy->pages);
+	unsigned end = HOME_PAGES - (unsigned)__builtin_clzll(copy->pages);
+	return (struct action){ .kind = ACTION_DROP,
+				.node = file->node,
+				.first = page_index(copy->first) + from,
+				.count = end - from };
+}
+
+/* If the kernel has forgotten the file, or it has changed, what is cached is no copy. A drop would
+ * wait for a page that is being read, and hold up all others for as long as the store does. */
+static struct copy_use use_of(const void *catalog, const struct copy *copy)
+{
+	const struct cached_file *file = catalog_file_of(catalog, copy->first);
+	if (!file || !file->node || !file->shared ||
+	    extent_of_name(shared_name(file->shared, page_index(copy->first))) != copy->extent)
+		return (struct copy_use){ .gone = true };
+	struct copy_use use = { .opens = file->opens };
+	use.open = use.opens != file->closes;
+	const struct action drop = drop_of(file, copy);
+	list_for_each (at, &file->tickets) {
+		const struct ticket *ticket = container_of(at, struct ticket, link);
+		use.busy |= ticket->first < drop.first + drop.count && drop.first < ticket->end;
+	}
+	return use;
+}
+
+static bool extend(struct action *last, const struct action *next)
+{
+	if (last->kind != ACTION_DROP || last->node != next->node ||
+	    last->first + last->count != next->first)
+		return false;
+	last->count += next->count;
+	return true;
+}
+
+uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
+{
+	const struct copies_owner owner = { use_of, &borrower->catalog,
+					    agenda->now < job->copied_at + HISTORY_LASTS };
+	unsigned waits = 0;
+	for (unsigned steps = 0; agenda->count < agenda->most && steps < STEPS_AT_ONCE; steps++) {
+		struct copy copy;
+		if (job->untracked && !copies_abandon(&job->copies))
+			continue;
+		enum copies_step step = copies_next(&job->copies, &owner, &copy);
+		if (step == COPIES_REST)
+			return NEVER;
+		if (step == COPIES_WAIT && ++waits == WAITS_AT_ONCE)
+			return agenda->now + BUSY_FOR;
+		if (step != COPIES_DROP)
+			continue;
+		struct action drop =
+			drop_of(catalog_file_of(&borrower->catalog, copy.first), &copy);
+		if (!agenda->count || !extend(&agenda->actions[agenda->count - 1], &drop))
+			agenda->actions[agenda->count++] = drop;
+	}
+	return agenda->now;
+}
+
+struct telling_of_copies {
+	unsigned count;
+	struct job_state *jobs[JOBS_MAX];
+	struct job_copies rows[JOBS_MAX];
+	uint64_t allowed[JOBS_MAX];
+};
+
+/* Returns how long ago any job last read a page of the volume. */
+static uint64_t compose(const struct borrower *borrower, struct telling_of_copies *telling,
+			uint64_t now)
+{
+	uint64_t quiet = NEVER;
+	telling->count = 0;
+	for (unsigned i = 0; i < borrower->job_count; i++) {
+		struct job_state *job = borrower->jobs[i];
+		if (!job->copied_at)
+			continue;
+		uint64_t since = less(now, job->copied_at);
+		struct job_copies *row = &telling->rows[telling->count];
+		*row = (struct job_copies){
+			.bytes = job->untracked ? 0 : job->copies.pages * PAGE_BYTES,
+			.quiet_ms = (uint32_t)min_u64(since / MILLISECOND, UINT32_MAX),
+		};
+		for (unsigned at = 0; at < JOB_CGROUPS; at++)
+			row->cgroups[at] = job->job.cgroups[at];
+		telling->jobs[telling->count++] = job;
+		quiet = min_u64(quiet, since);
+	}
+	return quiet;
+}
+
+/* True if the job has far more than that. */
+static bool obey(struct borrower *borrower, struct job_state *job, uint64_t allowed_bytes)
+{
+	job->untracked = allowed_bytes == COPIES_UNTRACKED;
+	job->copies.allowed = allowed_bytes / PAGE_BYTES;
+	if (job->copies.pages > (job->untracked ? 0 : job->copies.allowed))
+		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+	return copies_want_attention(&job->copies);
+}
+
+uint64_t borrower_tell_of_copies(struct borrower *borrower)
+{
+	struct telling_of_copies telling;
+	uint64_t now = borrower->options.now();
+	pthread_mutex_lock(&borrower->lock);
+	uint64_t quiet = compose(borrower, &telling, now);
+	pthread_mutex_unlock(&borrower->lock);
+
+	struct rpc_call call = {
+		.peer = borrower->own,
+		.lane = RPC_LANE_BACKGROUND,
+		.type = MESSAGE_COPIES,
+		.request = { .head = telling.rows,
+			     .head_bytes = telling.count * sizeof(*telling.rows) },
+		.reply = { .head = telling.allowed,
+			   .head_bytes = telling.count * sizeof(*telling.allowed) },
+	};
+	/* A lender that is only late still holds its pages, so its last word stands. */
+	bool gone = !borrower->own_is_up;
+	bool answered = !gone && !peer_call(borrower, &call, TELL_PATIENCE) &&
+			call.reply.head_bytes == telling.count * sizeof(*telling.allowed);
+
+	bool shrinking = false;
+	pthread_mutex_lock(&borrower->lock);
+	for (unsigned i = 0; (gone || answered) && i < telling.count; i++)
+		shrinking |= obey(borrower, telling.jobs[i],
+				  gone ? COPIES_UNTRACKED : telling.allowed[i]);
+	pthread_mutex_unlock(&borrower->lock);
+	/* Some of the count may have been evicted long ago, and hide the owner's own cache. */
+	return now + clamp_u64(shrinking ? 0 : quiet / 4, TELL_SOONEST, TELL_LATEST);
+}

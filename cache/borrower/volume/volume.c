@@ -1,0 +1,178 @@
+#include "cache/borrower/volume/state.h"
+
+#include <errno.h>
+#include <openssl/sha.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/random.h>
+
+#include "base/clock.h"
+
+uint64_t shared_name(const struct shared_file *file, uint64_t index)
+{
+	uint64_t words[2];
+	memcpy(words, file->digest, sizeof(words));
+	uint64_t hash = mix64(words[0] ^ mix64(words[1] + index / HOME_PAGES)) | 1ULL << 63;
+	return hash / HOME_PAGES * HOME_PAGES + index % HOME_PAGES;
+}
+
+static struct volume *create_volume(struct borrower *borrower)
+{
+	const struct borrower_options *options = &borrower->options;
+	struct volume *volume = calloc(1, sizeof(*volume));
+	if (!volume)
+		return NULL;
+	volume->keyring = keyring_create(options->encrypt, options->seed);
+	if (!volume->keyring) {
+		free(volume);
+		return NULL;
+	}
+	volume->id = ring_id(options->volume ?: "");
+	if (options->seed || getrandom(&volume->reader, sizeof(volume->reader), 0) < 0)
+		volume->reader = random_next(&borrower->random);
+	volume->started_at = options->now();
+	volume->has_strangers = true;
+	return volume;
+}
+
+void volume_destroy(struct volume *volume)
+{
+	if (!volume)
+		return;
+	keyring_destroy(volume->keyring);
+	ring_destroy(&volume->ring);
+	free(volume);
+}
+
+int borrower_set_secrets(struct borrower *borrower, const struct volume_secret *secrets,
+			 unsigned count)
+{
+	pthread_mutex_lock(&borrower->lock);
+	struct volume *volume = borrower->volume ?: create_volume(borrower);
+	int err = volume ? keyring_set(volume->keyring, secrets, count) : -ENOMEM;
+	if (!borrower->volume && err)
+		volume_destroy(volume);
+	else if (!borrower->volume)
+		borrower->volume = volume;
+	pthread_mutex_unlock(&borrower->lock);
+	return err;
+}
+
+void volume_pause(struct borrower *borrower, uint64_t ns)
+{
+	pthread_mutex_unlock(&borrower->lock);
+	if (borrower->options.sleep) {
+		borrower->options.sleep(ns);
+	} else {
+		struct timespec pause = clock_timespec(ns);
+		thread_will_sleep();
+		nanosleep(&pause, NULL);
+	}
+	pthread_mutex_lock(&borrower->lock);
+}
+
+uint64_t volume_id(const struct borrower *borrower)
+{
+	const char *name = borrower->options.volume;
+	return borrower->volume && name && *name ? borrower->volume->id : 0;
+}
+
+void volume_unshare(struct cached_file *file)
+{
+	free(file->shared);
+	file->shared = NULL;
+}
+
+/* Fills that were begun under the name may be of other bytes than it stands for. */
+static void withdraw(struct cached_file *file)
+{
+	if (!file->shared)
+		return;
+	list_for_each (at, &file->tickets)
+		container_of(at, struct ticket, link)->spoiled = true;
+	volume_unshare(file);
+}
+
+static bool is_changing(const struct cached_file *file)
+{
+	list_for_each (at, &file->tickets)
+		if (container_of(at, struct ticket, link)->changes)
+			return true;
+	return false;
+}
+
+/* A settled file is read from the volume alone, so its private pages would only take room. */
+static void leave_private_pool(struct borrower *borrower, struct cached_file *file)
+{
+	uint64_t first = 0;
+	while (file->extent_count &&
+	       (first = catalog_visit(&borrower->catalog, file, first, INDEX_LIMIT, entry_abandon,
+				      borrower)) < INDEX_LIMIT)
+		thread_share_lock(&borrower->lock);
+}
+
+static bool share(struct borrower *borrower, struct cached_file *file,
+		  const struct shared_file *version)
+{
+	struct volume *volume = borrower->volume;
+	if (file->shared &&
+	    memcmp(file->shared->digest, version->digest, sizeof(version->digest)) != 0)
+		withdraw(file);
+	if (!volume || is_changing(file) || !class_is_pooled(borrower, file->class))
+		return false;
+	if (!file->shared && !(file->shared = malloc(sizeof(*file->shared))))
+		return false;
+	*file->shared = *version;
+	if (!volume->used) {
+		volume->used = true;
+		homes_follow(borrower);
+	}
+	if (version->sharing == SHARING_SETTLED && volume->ring.homes)
+		leave_private_pool(borrower, file);
+	return true;
+}
+
+bool borrower_share(struct borrower *borrower, struct cached_file *file, const void *identity,
+		    size_t identity_bytes, uint64_t file_size, bool settled)
+{
+	uint8_t digest[SHA256_DIGEST_LENGTH];
+	if (!file || !identity || !SHA256(identity, identity_bytes, digest)) {
+		borrower_unshare(borrower, file);
+		return false;
+	}
+	struct shared_file version = { .size = file_size,
+				       .sharing = settled ? SHARING_SETTLED : SHARING_UNSETTLED };
+	memcpy(version.digest, digest, sizeof(version.digest));
+	pthread_mutex_lock(&borrower->lock);
+	bool shared = share(borrower, file, &version);
+	pthread_mutex_unlock(&borrower->lock);
+	return shared;
+}
+
+void borrower_unshare(struct borrower *borrower, struct cached_file *file)
+{
+	if (!file)
+		return;
+	pthread_mutex_lock(&borrower->lock);
+	withdraw(file);
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+enum sharing borrower_sharing(struct borrower *borrower, const struct cached_file *file)
+{
+	pthread_mutex_lock(&borrower->lock);
+	enum sharing sharing = file && file->shared ? file->shared->sharing : SHARING_OFF;
+	pthread_mutex_unlock(&borrower->lock);
+	return sharing;
+}
+
+/* With no home at all, the private pool serves. */
+bool volume_open_fill(const struct borrower *borrower, struct fill *fill)
+{
+	const struct cached_file *file = fill->ticket.file;
+	if (!file->shared || fill->ticket.spoiled || !borrower->volume->ring.homes)
+		return false;
+	fill->shared.file = *file->shared;
+	fill->shared.not_private = file->shared->sharing == SHARING_SETTLED;
+	return fill->shared.not_private;
+}

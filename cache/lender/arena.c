@@ -1,0 +1,281 @@
+#include "cache/lender/arena.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23 /* refused before Linux 5.14, which does no harm */
+#endif
+
+enum { FAULTED_AT_ONCE = 32 }; /* slots */
+
+/* A chunk is the step in which a lender shrinks and is shared out, so it is small; but each one
+ * that is pinned costs a registration. */
+static size_t chunk_bytes_for(uint64_t limit_bytes)
+{
+	if (limit_bytes < 32 * MIB)
+		return 256 * KIB;
+	return limit_bytes < 64 * GIB ? MIB : 4 * MIB;
+}
+
+static size_t slot_limit(const struct arena *arena)
+{
+	return (size_t)arena->chunk_limit * arena->chunk_slots;
+}
+
+static size_t mapped_bytes(const struct arena *arena)
+{
+	return arena->chunk_limit * arena_chunk_cost(arena);
+}
+
+/* Locking on fault is charged in full yet touches nothing, so the whole arena is locked at once and
+ * stays one mapping. Sanitizers turn the C library's calls into nothing. */
+static int lock_memory(void *memory, size_t bytes)
+{
+	return (int)syscall(SYS_mlock2, memory, bytes, MLOCK_ONFAULT);
+}
+
+static int unlock_memory(void *memory, size_t bytes)
+{
+	return (int)syscall(SYS_munlock, memory, bytes);
+}
+
+static int lock_arena(struct arena *arena, uint64_t limit_bytes, struct error *why)
+{
+	if (!lock_memory(arena->memory, arena->chunk_limit * arena->chunk_bytes))
+		return 0;
+	if (arena->kind == ARENA_UNPAGED) {
+		arena->kind = ARENA_FIRM;
+		return 0;
+	}
+	struct rlimit limit = { 0 };
+	getrlimit(RLIMIT_MEMLOCK, &limit);
+	return error_set(why, -ENOMEM,
+			 "cannot pin %" PRIu64 " MiB to lend: the locked-memory limit is %" PRIu64
+			 " KiB.\nRaise it (ulimit -l, or LimitMEMLOCK= in a systemd unit), "
+			 "lend less, or set lend_memory = lazy.",
+			 (limit_bytes + MIB - 1) / MIB, (uint64_t)limit.rlim_cur / KIB);
+}
+
+static bool is_locked(enum arena_memory kind)
+{
+	return kind == ARENA_UNPAGED || kind == ARENA_PINNED;
+}
+
+int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind, struct error *why)
+{
+	*arena = (struct arena){ .kind = kind, .chunk_bytes = chunk_bytes_for(limit_bytes) };
+	list_init(&arena->free);
+	list_init(&arena->retired);
+	arena->chunk_slots = (uint32_t)(arena->chunk_bytes / sizeof(struct record));
+	arena->chunk_limit = (uint32_t)min_u64(limit_bytes / arena_chunk_cost(arena),
+					       (NO_SLOT - 1) / arena->chunk_slots);
+	if (!arena->chunk_limit)
+		return 0;
+
+	void *memory = mmap(NULL, mapped_bytes(arena), PROT_READ | PROT_WRITE,
+			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+	if (memory == MAP_FAILED)
+		return error_set(why, -errno,
+				 "cannot reserve address space to lend %" PRIu64 " MiB: %s.\n"
+				 "Lend less, or check ulimit -v and vm.overcommit_memory.",
+				 limit_bytes / MIB, strerror(errno));
+	madvise(memory, mapped_bytes(arena), MADV_NOHUGEPAGE);
+	madvise(memory, mapped_bytes(arena), MADV_DONTFORK);
+	madvise(memory, mapped_bytes(arena), MADV_DONTDUMP);
+
+	arena->memory = memory;
+	arena->chunks = (struct chunk *)(arena->memory + arena->chunk_limit * arena->chunk_bytes);
+	arena->names = (uint64_t *)(arena->chunks + arena->chunk_limit);
+	arena->nodes = (struct replace_node *)(arena->names + slot_limit(arena));
+	return is_locked(kind) ? lock_arena(arena, limit_bytes, why) : 0;
+}
+
+void arena_destroy(struct arena *arena)
+{
+	for (uint32_t i = 0; i < arena->chunks_touched; i++)
+		if (arena->chunks[i].window)
+			arena->chunks[i].exposer->revoke(arena->chunks[i].window);
+	if (arena->memory)
+		munmap(arena->memory, mapped_bytes(arena));
+}
+
+uint64_t arena_chunk_cost(const struct arena *arena)
+{
+	return arena->chunk_bytes + sizeof(struct chunk) +
+	       arena->chunk_slots * (sizeof(uint64_t) + sizeof(struct replace_node));
+}
+
+static void *memory_of(const struct arena *arena, const struct chunk *chunk)
+{
+	return arena->memory + (size_t)(chunk - arena->chunks) * arena->chunk_bytes;
+}
+
+/* A retired chunk passes straight to its next tenant, unless the last one has a key to it. */
+static struct chunk *reuse_retired(struct arena *arena)
+{
+	if (list_empty(&arena->retired))
+		return NULL;
+	struct chunk *chunk = container_of(arena->retired.prev, struct chunk, link);
+	if (chunk->exposing || chunk->window)
+		return NULL;
+	if (arena->kind == ARENA_PINNED)
+		memset(memory_of(arena, chunk), 0, arena->chunk_bytes); /* the next will have one */
+	list_remove(&chunk->link);
+	arena->chunks_retired--;
+	return chunk;
+}
+
+static struct chunk *take_free(struct arena *arena)
+{
+	if (list_empty(&arena->free))
+		return arena->chunks_touched < arena->chunk_limit
+			       ? &arena->chunks[arena->chunks_touched++]
+			       : NULL;
+	struct chunk *chunk = list_first(&arena->free, struct chunk, link);
+	list_remove(&chunk->link);
+	return chunk;
+}
+
+struct chunk *arena_take(struct arena *arena, struct tenant *tenant)
+{
+	struct chunk *chunk = reuse_retired(arena) ?: take_free(arena);
+	if (!chunk)
+		return NULL;
+	*chunk = (struct chunk){ .tenant = tenant };
+	list_init(&chunk->link);
+	list_init(&chunk->open_link);
+	list_init(&chunk->read_link);
+	arena->chunks_held++;
+	return chunk;
+}
+
+void arena_retire(struct arena *arena, struct chunk *chunk)
+{
+	chunk->tenant = NULL;
+	list_append(&arena->retired, &chunk->link);
+	arena->chunks_held--;
+	arena->chunks_retired++;
+}
+
+struct chunk *arena_begin_return(struct arena *arena)
+{
+	list_for_each (at, &arena->retired) {
+		struct chunk *chunk = container_of(at, struct chunk, link);
+		if (!chunk->exposing) {
+			list_remove(at);
+			return chunk;
+		}
+	}
+	return NULL;
+}
+
+/* A hole that stayed in the locked range would be two more mappings, of which there are 65,530. */
+static bool discard_locked(void *memory, size_t bytes)
+{
+	if (!madvise(memory, bytes, MADV_DONTNEED_LOCKED))
+		return true;
+	bool discarded = !unlock_memory(memory, bytes) && !madvise(memory, bytes, MADV_DONTNEED);
+	lock_memory(memory, bytes);
+	return discarded;
+}
+
+bool arena_return(const struct arena *arena, struct chunk *chunk)
+{
+	/* A registration keeps its pages, whatever becomes of the mapping: it must go first. */
+	void *memory = memory_of(arena, chunk);
+	if (chunk->window) {
+		chunk->exposer->revoke(chunk->window);
+		madvise(memory, arena->chunk_bytes,
+			MADV_DONTFORK); /* libibverbs may have undone it */
+	}
+	chunk->window = NULL;
+	if (is_locked(arena->kind))
+		return discard_locked(memory, arena->chunk_bytes);
+	/* It is still locked if the arena has only just turned lazy. */
+	return !madvise(memory, arena->chunk_bytes, MADV_DONTNEED) ||
+	       discard_locked(memory, arena->chunk_bytes);
+}
+
+void arena_end_return(struct arena *arena, struct chunk *chunk, bool returned)
+{
+	if (returned)
+		list_prepend(&arena->free, &chunk->link);
+	else
+		list_append(&arena->retired, &chunk->link);
+	arena->chunks_retired -= returned;
+}
+
+/* A page fault costs as much as the rest of a put, so a chunk that is filling up is faulted in some
+ * way ahead. Those pages are firm until they are used, but the budget has counted the chunk. */
+static void fault_in(struct arena *arena, struct chunk *chunk, uint32_t within)
+{
+	if (within < chunk->faulted_in)
+		return;
+	size_t page = (size_t)getpagesize(), from = within * sizeof(struct record) / page * page;
+	size_t bytes =
+		min_u64(FAULTED_AT_ONCE * sizeof(struct record) + page, arena->chunk_bytes - from);
+	madvise((uint8_t *)memory_of(arena, chunk) + from, bytes, MADV_POPULATE_WRITE);
+	chunk->faulted_in = within + FAULTED_AT_ONCE;
+}
+
+uint32_t arena_take_slot(struct arena *arena, struct chunk *chunk, uint64_t name)
+{
+	assert(chunk->used < arena->chunk_slots);
+	unsigned word = 0;
+	while (chunk->taken[word] == UINT64_MAX)
+		word++;
+	unsigned bit = (unsigned)__builtin_ctzll(~chunk->taken[word]);
+	chunk->taken[word] |= 1ULL << bit;
+	chunk->used++;
+	fault_in(arena, chunk, word * 64 + bit);
+
+	uint32_t slot = arena_first_slot(arena, chunk) + word * 64 + bit;
+	arena->names[slot] = name;
+	return slot;
+}
+
+void arena_free_slot(struct arena *arena, uint32_t slot)
+{
+	struct chunk *chunk = &arena->chunks[slot / arena->chunk_slots];
+	uint32_t within = slot % arena->chunk_slots;
+	chunk->taken[within / 64] &= ~(1ULL << within % 64);
+	chunk->used--;
+	arena->names[slot] = 0;
+}
+
+struct chunk *arena_chunk_of(const struct arena *arena, uint32_t slot)
+{
+	return slot < slot_limit(arena) ? &arena->chunks[slot / arena->chunk_slots] : NULL;
+}
+
+uint32_t arena_first_slot(const struct arena *arena, const struct chunk *chunk)
+{
+	return (uint32_t)(chunk - arena->chunks) * arena->chunk_slots;
+}
+
+struct record *arena_record(const struct arena *arena, uint32_t slot)
+{
+	struct record *first = memory_of(arena, &arena->chunks[slot / arena->chunk_slots]);
+	return first + slot % arena->chunk_slots;
+}
+
+void arena_advise(const struct arena *arena, uint32_t slot, uint32_t count)
+{
+	if (arena->kind != ARENA_LAZY)
+		return;
+	uint8_t *start = (uint8_t *)arena_record(arena, slot);
+	size_t before = (uintptr_t)start % (size_t)getpagesize();
+	madvise(start - before, before + count * sizeof(struct record), MADV_FREE);
+}
+
+void arena_loosen(const struct arena *arena, uint32_t number)
+{
+	unlock_memory(memory_of(arena, &arena->chunks[number]), arena->chunk_bytes);
+	arena_advise(arena, number * arena->chunk_slots, arena->chunk_slots);
+}

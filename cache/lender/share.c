@@ -1,0 +1,193 @@
+/* Chunks move one at a time, when a tenant wants one, from whoever is furthest above its planned
+ * share. So what a tenant leaves unused, of its share or of its minimum, goes equally to the rest.
+ */
+#include "cache/lender/volume/shared_index.h"
+
+#include "base/clock.h"
+
+/* With more tenants than chunks, one that has none may take a last chunk unused for this long. */
+#define DOZING_AFTER (3 * SECOND)
+/* An idle borrower collects its notices once a second. */
+#define PACKED_WITHIN (3 * SECOND)
+enum { PACKED_AT_ONCE = 8 * 1024 }; /* slots */
+enum { WEIGHED_AT_ONCE = 4096 };    /* chunks */
+
+/* In the order in which they give up chunks. */
+enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, DOZING, AT_FLOOR, ASSURED };
+
+static enum standing standing_of(const struct tenant *tenant, uint64_t now)
+{
+	if (tenant->chunk_count <= tenant_assured_chunks(tenant, now))
+		return ASSURED;
+	if (!tenant_has_claim(tenant, now))
+		return WITHOUT_CLAIM;
+	if (tenant->chunk_count == 1 && now >= tenant->used_at + DOZING_AFTER)
+		return DOZING;
+	return tenant->chunk_count > max_u64(tenant->floor_chunks, 1) ? ABOVE_FLOOR : AT_FLOOR;
+}
+
+static int64_t surplus(const struct lender *lender, const struct tenant *tenant)
+{
+	return (int64_t)tenant->chunk_count -
+	       (tenant->planned ? tenant->target_chunks : lender->equal_chunks);
+}
+
+static struct tenant *next_to_give(const struct lender *lender, const struct tenant *except,
+				   uint64_t now)
+{
+	struct tenant *giver = NULL;
+	enum standing lowest = ASSURED;
+	list_for_each (at, &lender->tenants) {
+		struct tenant *tenant = container_of(at, struct tenant, link);
+		if (tenant == except || !tenant->chunk_count)
+			continue;
+		enum standing standing = standing_of(tenant, now);
+		if (!giver || standing < lowest ||
+		    (standing == lowest && surplus(lender, tenant) > surplus(lender, giver))) {
+			giver = tenant;
+			lowest = standing;
+		}
+	}
+	return giver;
+}
+
+/* How many chunks the giver owes the taker. */
+static uint64_t owed(const struct lender *lender, const struct tenant *giver,
+		     const struct tenant *taker, uint64_t now)
+{
+	enum standing standing = giver ? standing_of(giver, now) : ASSURED;
+	if (standing == ASSURED)
+		return 0;
+	uint32_t assured = tenant_assured_chunks(giver, now);
+	if (standing == WITHOUT_CLAIM)
+		return giver->chunk_count - assured;
+	if (taker->pages < taker->min_pages)
+		return 1;
+	int64_t gap = surplus(lender, giver) - surplus(lender, taker);
+	if (standing == AT_FLOOR)
+		return 0;
+	/* Across a gap of one, the two would pass a chunk back and forth. */
+	if (standing == DOZING || gap < 2)
+		return !taker->chunk_count;
+	return min_u64((uint64_t)gap / 2,
+		       giver->chunk_count - max_u64(assured, giver->floor_chunks));
+}
+
+/* Quotas are in pages, and are kept in chunks. So a class that has lost pages here and there is
+ * packed, which only its borrower can ask for, since it must learn the new slots. */
+static bool can_pack(const struct lender *lender, const struct tenant *tenant)
+{
+	return tenant->account && tenant->account->connections && !lender->draining &&
+	       (tenant->min_pages || tenant->max_pages != NO_MAXIMUM);
+}
+
+static void pack(struct lender *lender, struct chunk *chunk, uint64_t now)
+{
+	lender_give_notice(lender, chunk, now + PACKED_WITHIN, REF_PACKING);
+}
+
+/* Packs the emptier chunks, as far as the others have slots. Returns what is `left` to pack. */
+static uint32_t pack_spare(struct lender *lender, struct tenant *tenant, uint32_t left,
+			   uint64_t now)
+{
+	uint64_t slots = lender->arena.chunk_slots;
+	uint64_t pages = tenant->pages, chunks = tenant->chunk_count;
+	if (tenant->leaving_pages)
+		return left;
+	unsigned weighed = 0;
+	list_for_each (at, &tenant->open) {
+		struct chunk *chunk = container_of(at, struct chunk, open_link);
+		if (weighed++ == WEIGHED_AT_ONCE) { /* the next call starts here */
+			list_remove(&tenant->open);
+			list_append(at, &tenant->open);
+			break;
+		}
+		if (!left || tenant->chunk_count * slots < pages + slots)
+			break;
+		if (chunk->used && chunk->used * chunks <= pages) {
+			pack(lender, chunk, now);
+			left--;
+		}
+	}
+	return left;
+}
+
+void lender_pack(struct lender *lender, uint64_t now)
+{
+	uint32_t left = PACKED_AT_ONCE / lender->arena.chunk_slots;
+	list_for_each (at, &lender->tenants) {
+		struct tenant *tenant = container_of(at, struct tenant, link);
+		if (can_pack(lender, tenant))
+			left = pack_spare(lender, tenant, left, now);
+	}
+}
+
+bool lender_awaits_packing(struct lender *lender, struct tenant *tenant, uint64_t now)
+{
+	if (lender->arena.chunks_held < lender_budget_chunks(lender))
+		return false;
+	pack_spare(lender, tenant, PACKED_AT_ONCE / lender->arena.chunk_slots, now);
+	return tenant->leaving_pages;
+}
+
+/* A chunk that is packed takes a moment to come free, so another is looked for. */
+static bool take_a_chunk(struct lender *lender, const struct tenant *taker, uint64_t now)
+{
+	for (uint32_t left = PACKED_AT_ONCE / lender->arena.chunk_slots; left; left--) {
+		struct tenant *giver = next_to_give(lender, taker, now);
+		if (!owed(lender, giver, taker, now))
+			break;
+		struct chunk *chunk = tenant_coldest(giver);
+		if (can_pack(lender, giver) && chunk->used &&
+		    giver->pages - chunk->used < giver->min_pages) {
+			pack(lender, chunk, now);
+			continue;
+		}
+		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
+		lender_drop_chunk(lender, chunk);
+		return true;
+	}
+	return false;
+}
+
+bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
+{
+	tenant->short_at = now;
+	shelf_give_way(lender, tenant);
+	if (lender->arena.chunks_held >= lender_budget_chunks(lender)) {
+		lender_plan(lender, now);
+		if (!take_a_chunk(lender, tenant, now))
+			return false;
+	}
+	return tenant_grow(tenant);
+}
+
+uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, uint64_t now)
+{
+	static const struct tenant newcomer;
+	if (lender->draining)
+		return 0;
+	tenant = tenant ?: &newcomer;
+	uint64_t chunks = tenant->chunk_count;
+	if (lender->arena.chunks_held < lender_budget_chunks(lender)) {
+		chunks += lender_budget_chunks(lender) - lender->arena.chunks_held;
+	} else {
+		const struct tenant *giver = next_to_give(lender, tenant, now);
+		if (giver && (!giver->account || giver->account != tenant->account))
+			chunks += owed(lender, giver, tenant, now);
+	}
+	return chunks * lender->arena.chunk_slots - tenant->pages;
+}
+
+uint64_t lender_unassured(const struct lender *lender, uint64_t now)
+{
+	uint64_t assured = 0, capacity = lender_capacity(lender);
+	list_for_each (at, &lender->tenants)
+		assured += tenant_assured_chunks(container_of(at, struct tenant, link), now);
+	return capacity - min_u64(capacity, assured * lender->arena.chunk_slots);
+}
+
+struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now)
+{
+	return next_to_give(lender, NULL, now);
+}

@@ -1,0 +1,107 @@
+/* cache/lender/tenant.h: one share of a lender: some chunks, and the pages in them. A tenant is
+ * either one class of one borrower's files, or one class of a shared volume. A chunk has one
+ * tenant, so a key for it opens no one else's pages. Threads: the lender locks. */
+#pragma once
+
+#include "base/queue.h"
+#include "base/table.h"
+#include "cache/lender/arena.h"
+#include "cache/mrc/mrc_online.h"
+#include "cache/policy/utility.h"
+
+/* A borrower, as its lender knows it. */
+struct account {
+	struct table_item by_id;
+	struct list link;
+	uint8_t id[RPC_CLIENT_ID_BYTES];
+	char name[64];
+	uint64_t tenancy;
+	unsigned connections;
+	unsigned visits; /* requests being answered, which may let go of the lock */
+	bool departed; /* it stands in for borrowers that have gone, while their pages are freed */
+	uint64_t left_at;		     /* when its last connection closed */
+	struct tenant *tenants[CLASSES_MAX]; /* by the borrower's class number; made on demand */
+	struct queue notices;		     /* of page_refs */
+};
+
+/* Follows the slots of a volume's tenant, which has no borrower to tell. It may not store or free
+ * a page. */
+struct tenant_watcher {
+	/* The slot is about to be free, whatever the cause. */
+	void (*freed)(void *self, struct tenant *tenant, uint32_t slot, uint64_t name);
+	void *self;
+};
+
+/* How far a draining lender has got in asking for a tenant's pages to be moved. */
+struct departure {
+	bool begun;
+	uint64_t untold;	  /* pages, in this round of asking */
+	uint64_t pages, moved_at; /* the tenant's, and when they last became fewer */
+};
+
+/* A new page of a volume that other nodes are about to read: see shelf_scan.c. */
+struct passer {
+	uint64_t name, at;
+};
+
+struct tenant {
+	struct list link;
+	struct account *account; /* NULL for a volume's, which has the next three instead */
+	const struct tenant_watcher *watcher;
+	struct table_item by_volume;
+	uint64_t volume;
+	uint32_t class_key;
+	enum replace_policy policy;
+	uint64_t min_pages, max_pages; /* at this lender */
+	uint64_t terms_at;	       /* when it was last given them */
+	uint64_t used_at;	       /* its last hit or put */
+	uint64_t short_at;	       /* when it last wanted a chunk */
+	struct appetite appetite;
+	struct forecast *forecast; /* a volume's, from its first page: see lender_curves.c */
+	uint32_t unstated_reads;   /* those that the appetite has yet to be told of */
+	struct queue passage;	   /* of passers, oldest first */
+	struct departure departure;
+
+	/* From the lender's last plan, if it was in that. */
+	bool planned, idle, keen; /* the last two as in struct bid */
+	double share;
+	uint32_t target_chunks, floor_chunks;
+
+	struct arena *arena;
+	struct replace *replace;
+	struct list chunks; /* those that stay */
+	struct list open;   /* those of them with a free slot */
+	uint32_t chunk_count, leaving_chunks;
+	uint64_t pages;		/* in the chunks that stay */
+	uint64_t leaving_pages; /* in the others */
+	uint64_t hits;
+};
+
+struct tenant *tenant_create(struct arena *arena, uint64_t seed);
+void tenant_destroy(struct tenant *tenant); /* after its chunks are gone, or with the arena */
+
+void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, uint64_t now);
+
+void tenant_forget_curve(struct tenant *tenant);
+
+/* Whether it is in use, and so is due a share. */
+bool tenant_has_claim(const struct tenant *tenant, uint64_t now);
+
+/* How many of its chunks its minimum holds against other tenants. */
+uint32_t tenant_assured_chunks(const struct tenant *tenant, uint64_t now);
+
+bool tenant_grow(struct tenant *tenant); /* by a chunk from the arena */
+
+void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_ref *ref);
+uint32_t tenant_store(struct tenant *tenant, uint64_t name, const void *record); /* needs room */
+void tenant_free(struct tenant *tenant, uint32_t slot);
+void tenant_evict(struct tenant *tenant, uint32_t slot); /* frees, and tells the borrower */
+
+/* The chunk whose loss would hurt least, judging by a few. It must have one that stays. */
+struct chunk *tenant_coldest(struct tenant *tenant);
+
+/* Takes a chunk off the tenant's lists, and warns the borrower. Its pages can still be read. */
+void tenant_give_notice(struct chunk *chunk, uint64_t leaves_at, uint32_t flags);
+
+/* Evicts a chunk's pages, and retires it. */
+void tenant_drop_chunk(struct chunk *chunk);

@@ -1,0 +1,161 @@
+/* The page cache that this node's mounts have filled from volumes holds copies, which give way to
+ * the loan. Only the mounts know how much that is, and only the budget knows how much may stay.
+ * This is where they meet, whichever processes they are in. */
+#include "cache/lender/state.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "cache/wire/volume_messages.h"
+
+/* A mount tells at least once a second. */
+#define SILENT_AFTER (5 * SECOND)
+enum { FILLING_MS = 1000, IDLE_MS = 60 * 1000, MOUNTS_MAX = 256 };
+
+struct mount {
+	struct list link;
+	uint8_t id[RPC_CLIENT_ID_BYTES];
+	uint64_t told_at;
+	unsigned count;
+	struct row {
+		struct job_copies job;
+		uint64_t allowed;
+	} rows[];
+};
+
+/* The jobs within one cgroup. */
+struct tally {
+	struct copies_reading reading;
+	uint64_t active_bytes;
+	unsigned active;
+};
+
+static bool is_within(const struct job_copies *job, uint64_t cgroup)
+{
+	bool within = !cgroup;
+	for (unsigned i = 0; i < JOB_CGROUPS; i++)
+		within |= job->cgroups[i] == cgroup;
+	return within;
+}
+
+static struct tally tally_of(const struct lender *lender, uint64_t cgroup)
+{
+	struct tally tally = { 0 };
+	list_for_each (at, &lender->mounts) {
+		const struct mount *mount = container_of(at, struct mount, link);
+		tally.reading.reads_volume = true;
+		for (const struct row *row = mount->rows; row < mount->rows + mount->count; row++) {
+			if (!is_within(&row->job, cgroup))
+				continue;
+			bool active = row->job.quiet_ms < IDLE_MS;
+			tally.reading.bytes += row->job.bytes;
+			tally.reading.staying += min_u64(row->job.bytes, row->allowed);
+			tally.reading.filling |= row->job.quiet_ms < FILLING_MS;
+			tally.active_bytes += active ? row->job.bytes : 0;
+			tally.active += active;
+		}
+	}
+	return tally;
+}
+
+struct copies_reading lender_copies(struct lender *lender, uint64_t cgroup)
+{
+	pthread_mutex_lock(&lender->lock);
+	struct copies_reading reading = tally_of(lender, cgroup).reading;
+	pthread_mutex_unlock(&lender->lock);
+	return reading;
+}
+
+void lender_allow_copies(struct lender *lender, const struct copies_allowance *allowances,
+			 unsigned count)
+{
+	assert(count <= ALLOWANCES_MAX);
+	pthread_mutex_lock(&lender->lock);
+	memcpy(lender->allowances, allowances, count * sizeof(*allowances));
+	lender->allowance_count = count;
+	pthread_mutex_unlock(&lender->lock);
+}
+
+/* A job that is reading may have an equal part, and whatever the other such jobs leave. One that
+ * has stopped keeps what nobody wants. */
+static uint64_t part_of(uint64_t allowance, const struct tally *tally, const struct job_copies *job)
+{
+	if (job->quiet_ms >= IDLE_MS)
+		return less(allowance, tally->reading.bytes - job->bytes);
+	return max_u64(less(allowance, tally->active_bytes - job->bytes),
+		       allowance / max_u64(tally->active, 1));
+}
+
+static void share_out(const struct lender *lender, struct mount *mount)
+{
+	struct tally tallies[ALLOWANCES_MAX];
+	for (unsigned i = 0; i < lender->allowance_count; i++)
+		tallies[i] = tally_of(lender, lender->allowances[i].cgroup);
+	for (struct row *row = mount->rows; row < mount->rows + mount->count; row++) {
+		row->allowed = COPIES_UNTRACKED;
+		for (unsigned i = 0; i < lender->allowance_count; i++) {
+			const struct copies_allowance *allowance = &lender->allowances[i];
+			if (!is_within(&row->job, allowance->cgroup))
+				continue;
+			if (allowance->bytes == COPIES_UNTRACKED) {
+				row->allowed = COPIES_UNTRACKED;
+				break;
+			}
+			row->allowed = min_u64(row->allowed,
+					       part_of(allowance->bytes, &tallies[i], &row->job));
+		}
+	}
+}
+
+static void forget(struct mount *mount)
+{
+	list_remove(&mount->link);
+	free(mount);
+}
+
+void lender_forget_mounts(struct lender *lender, uint64_t now)
+{
+	list_for_each (at, &lender->mounts) {
+		struct mount *mount = container_of(at, struct mount, link);
+		if (now >= mount->told_at + SILENT_AFTER)
+			forget(mount);
+	}
+}
+
+int lender_serve_copies(struct visit *visit, const struct rpc_message *request,
+			struct rpc_message *reply)
+{
+	struct lender *lender = visit->lender;
+	size_t count = request->head_bytes / sizeof(struct job_copies), others = 0;
+	if (count > COPIES_JOBS_MAX || request->head_bytes % sizeof(struct job_copies))
+		return -EBADMSG;
+	list_for_each (at, &lender->mounts) {
+		struct mount *known = container_of(at, struct mount, link);
+		if (memcmp(known->id, visit->client->id, sizeof(known->id)) != 0)
+			others++;
+		else
+			forget(known);
+	}
+	struct mount *mount =
+		others < MOUNTS_MAX ? calloc(1, sizeof(*mount) + count * sizeof(struct row)) : NULL;
+	if (!mount)
+		return -ENOSPC;
+	memcpy(mount->id, visit->client->id, sizeof(mount->id));
+	mount->told_at = visit->now;
+	mount->count = (unsigned)count;
+	for (size_t i = 0; i < count; i++) {
+		struct job_copies *job = &mount->rows[i].job;
+		memcpy(job, (const char *)request->head + i * sizeof(*job), sizeof(*job));
+		job->bytes = min_u64(job->bytes, UINT64_MAX / (MOUNTS_MAX * COPIES_JOBS_MAX));
+	}
+	list_append(&lender->mounts, &mount->link);
+
+	share_out(lender, mount);
+	for (size_t i = 0; i < count; i++)
+		memcpy((char *)reply->head + i * sizeof(uint64_t), &mount->rows[i].allowed,
+		       sizeof(uint64_t));
+	reply->head_bytes = count * sizeof(uint64_t);
+	return 0;
+}

@@ -1,0 +1,317 @@
+#include "cache/lender/volume/shared_index.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "cache/policy/rendezvous.h"
+
+#define WANTED_FOR (5 * SECOND)
+/* Long enough for those who waited for a page to ask once more. */
+#define SUSPENDED_FOR (100 * MILLISECOND)
+#define RAISED_AFTER (5 * SECOND)
+
+/* A get being answered. */
+struct getting {
+	struct visit *visit;
+	struct shelf *shelf;
+	struct shared_get head;
+	uint64_t names[BATCH_PAGES];
+	struct shared_get_reply reply;
+	struct record *records;
+	unsigned found;
+};
+
+static uint64_t slots_within(const struct arena *arena, uint64_t bytes)
+{
+	return min_u64(bytes / arena_chunk_cost(arena), arena->chunk_limit) * arena->chunk_slots;
+}
+
+/* Every node reads for itself what a home cannot hold, but a change of weight costs misses too. So
+ * it follows the budget only by factors of two: down once the home is full, and up after a while.
+ * It stays above 0, for when every home is short. */
+static uint64_t weigh(struct shelf *shelf, uint64_t now)
+{
+	const struct lender *lender = shelf->lender;
+	uint64_t most = slots_within(&lender->arena, lender->options.limit_bytes);
+	uint64_t room = slots_within(&lender->arena, lender->budget_bytes);
+	uint64_t weight = min_u64(shelf->cut_weight ?: most, most);
+	bool roomy = shelf->cut_weight && room >= min_u64(2 * weight, most);
+	shelf->roomy_since = roomy ? shelf->roomy_since ?: now : 0;
+	if (roomy && now >= shelf->roomy_since + RAISED_AFTER)
+		weight = 2 * room < most ? room : most;
+	else if (2 * room < weight && !shelf->duplicates &&
+		 lender->arena.chunks_held >= lender_budget_chunks(lender))
+		weight = room ?: 1;
+	shelf->cut_weight = weight < most ? weight : 0;
+	return weight;
+}
+
+static struct home_status status_of(struct shelf *shelf, uint64_t heard_of, uint64_t now)
+{
+	const struct lender *lender = shelf->lender;
+	uint64_t weight = weigh(shelf, now);
+	bool is_short = weight < slots_within(&lender->arena, UINT64_MAX);
+	shelf->heaviest = max_u64(shelf->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
+	return (struct home_status){ .weight = weight,
+				     .heaviest = shelf->heaviest,
+				     .readers = shelf->heat ? heat_readers(shelf->heat, now) : 0,
+				     .flags = (lender->draining ? HOME_DRAINING : 0) |
+					      (is_short ? HOME_SHORT : 0) };
+}
+
+static int answer(struct rpc_message *reply, const void *head, size_t bytes)
+{
+	memcpy(reply->head, head, bytes);
+	reply->head_bytes = bytes;
+	return 0;
+}
+
+/* How many entries follow the fixed part of a request's head, or -EBADMSG. */
+static int count_entries(const struct rpc_message *request, size_t fixed_bytes, size_t entry_bytes,
+			 size_t most)
+{
+	size_t rest = request->head_bytes - fixed_bytes;
+	if (request->head_bytes < fixed_bytes || rest % entry_bytes || rest / entry_bytes > most)
+		return -EBADMSG;
+	return (int)(rest / entry_bytes);
+}
+
+static int serve_greeting(struct shelf *shelf, const struct visit *visit,
+			  const struct rpc_message *request, struct rpc_message *reply)
+{
+	struct greeting greeting;
+	if (request->head_bytes < sizeof(greeting))
+		return -EBADMSG;
+	memcpy(&greeting, request->head, sizeof(greeting));
+	if (greeting.wants_room)
+		visit->lender->wanted_until = visit->now + WANTED_FOR;
+	struct greeting_reply head = { .status = status_of(shelf, greeting.heaviest, visit->now),
+				       .capacity = lender_capacity(shelf->lender) };
+	uint64_t taken = 0;
+	list_for_each (at, &visit->lender->tenants)
+		taken += container_of(at, struct tenant, link)->pages;
+	taken -= min_u64(taken, shelf->duplicates);
+	head.room = max_u64(head.capacity - min_u64(head.capacity, taken),
+			    lender_room(visit->lender, NULL, visit->now));
+	return answer(reply, &head, sizeof(head));
+}
+
+/* ---- Gets ---- */
+
+/* Whether this reader is to take the pages, which are all here or else none, from a replica. */
+static bool spreads(struct getting *get, uint64_t extent, uint64_t pages)
+{
+	unsigned copies =
+		heat_note(get->shelf->heat, extent, pages, get->head.reader, get->visit->now);
+	if (copies == 1 || !(get->head.flags & SHARED_MAY_SPREAD) ||
+	    !shelf_takes_duplicates(get->shelf))
+		return false;
+	copies = get->reply.copies ?: (unsigned)min_u64(copies, RING_RANKS);
+	if (!copy_for(get->head.reader, extent, copies))
+		return false;
+	get->reply.copies = copies;
+	return true;
+}
+
+static bool read_page(struct getting *get, unsigned i, uint32_t slot)
+{
+	struct page_ref ref = { get->names[i], slot, 0 };
+	struct chunk *chunk = lender_find(get->visit->lender, NULL, &ref);
+	if (!chunk || !lender_read(get->visit, chunk, &ref, &get->records[get->found]))
+		return false;
+	const struct shelved *page = &get->shelf->slots[slot];
+	shelf_note_hit(get->shelf, slot, get->head.reader, get->visit->now);
+	if (!page->duplicate)
+		lender_note_use(get->visit, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
+	get->reply.salts[get->found++] = page->salt;
+	get->reply.found |= 1ULL << i;
+	if (get->head.flags & SHARED_TAKE)
+		lender_free(get->visit->lender, slot);
+	return true;
+}
+
+static struct lease_answer lease(struct getting *get, uint64_t extent, uint64_t pages)
+{
+	struct visit *visit = get->visit;
+	bool duplicate = get->head.flags & SHARED_DUPLICATE;
+	if (!pages || !get->head.lease_ms)
+		return (struct lease_answer){ 0 };
+	if (!duplicate)
+		visit->lender->wanted_until = visit->now + WANTED_FOR;
+	if (duplicate ? !shelf_takes_duplicates(get->shelf) : !lender_capacity(visit->lender))
+		return (struct lease_answer){ 0 };
+	uint64_t until = visit->now + min_u64(get->head.lease_ms, LEASE_MS_MAX) * MILLISECOND;
+	return leases_ask(&get->shelf->leases, extent, pages, get->head.reader | 1, until,
+			  visit->now);
+}
+
+/* The names from `first` up to `end` are of one extent. */
+static void get_extent(struct getting *get, unsigned first, unsigned end)
+{
+	uint64_t extent = extent_of_name(get->names[first]), asked = 0, missing = 0;
+	uint32_t slots[BATCH_PAGES];
+	bool whole = true;
+	for (unsigned i = first; i < end; i++) {
+		slots[i] = shelf_find(get->shelf, get->names[i]);
+		whole &= slots[i] != NO_SLOT;
+		asked |= bit_of_name(get->names[i]);
+	}
+	if (spreads(get, extent, whole ? asked : 0)) {
+		for (unsigned i = first; i < end; i++)
+			get->reply.elsewhere |= 1ULL << i;
+		return;
+	}
+
+	for (unsigned i = first; i < end; i++) {
+		bool hit = read_page(get, i, slots[i]);
+		missing |= hit ? 0 : bit_of_name(get->names[i]);
+		convoy_asked(&get->shelf->convoy, get->names[i], get->head.reader, hit,
+			     get->shelf->pages);
+	}
+	struct lease_answer leased = lease(get, extent, missing);
+	for (unsigned i = first; missing && i < end; i++) {
+		uint64_t bit = get->reply.found >> i & 1 ? 0 : bit_of_name(get->names[i]);
+		get->reply.granted |= leased.granted & bit ? 1ULL << i : 0;
+		get->reply.busy |= leased.busy & bit ? 1ULL << i : 0;
+	}
+}
+
+static int serve_get(struct shelf *shelf, struct visit *visit, const struct rpc_message *request,
+		     struct rpc_message *reply)
+{
+	struct getting get = { .visit = visit, .shelf = shelf, .records = reply->bulk };
+	int entries = count_entries(request, sizeof(get.head), sizeof(uint64_t), BATCH_PAGES);
+	if (entries < 0)
+		return entries;
+	unsigned count = (unsigned)entries;
+	memcpy(&get.head, request->head, sizeof(get.head));
+	memcpy(get.names, (const char *)request->head + sizeof(get.head), count * sizeof(uint64_t));
+	get.reply.status = status_of(shelf, get.head.heaviest, visit->now);
+
+	for (unsigned first = 0, end; first < count && shelf_prepare(shelf); first = end) {
+		for (end = first + 1; end < count; end++)
+			if (extent_of_name(get.names[end]) != extent_of_name(get.names[first]))
+				break;
+		get_extent(&get, first, end);
+	}
+	reply->bulk_bytes = get.found * sizeof(struct record);
+	return answer(reply, &get.reply,
+		      offsetof(struct shared_get_reply, salts) + get.found * sizeof(uint64_t));
+}
+
+/* ---- Puts ---- */
+
+static void end_leases(struct shelf *shelf, const struct shared_put *put, unsigned count,
+		       uint64_t kept, uint64_t now)
+{
+	for (unsigned i = 0; i < count;) {
+		uint64_t extent = extent_of_name(put->entries[i].name);
+		uint64_t came = 0, declined = 0, returned = 0;
+		for (; i < count && extent_of_name(put->entries[i].name) == extent; i++) {
+			uint64_t bit = bit_of_name(put->entries[i].name);
+			if (kept >> i & 1)
+				came |= bit;
+			else if (put->entries[i].salt)
+				declined |= bit;
+			else
+				returned |= bit;
+		}
+		if (leases_awaited(&shelf->leases, extent, declined))
+			leases_suspend(&shelf->leases, extent, declined, now + SUSPENDED_FOR, now);
+		else
+			came |= declined;
+		leases_end(&shelf->leases, extent, came, LEASE_ANYONE);
+		leases_end(&shelf->leases, extent, returned, put->reader | 1);
+	}
+}
+
+static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_message *request,
+		     struct rpc_message *reply)
+{
+	struct shared_put put;
+	int entries = count_entries(request, offsetof(struct shared_put, entries),
+				    sizeof(put.entries[0]), BATCH_PAGES);
+	if (entries < 0)
+		return entries;
+	unsigned count = (unsigned)entries, pages = 0;
+	memcpy(&put, request->head, request->head_bytes);
+	for (unsigned i = 0; i < count; i++)
+		pages += put.entries[i].salt != 0;
+	if (request->bulk_bytes != pages * sizeof(struct record))
+		return -EBADMSG;
+
+	uint64_t kept = 0;
+	bool duplicate = put.flags & SHARED_DUPLICATE;
+	struct tenant *tenant =
+		duplicate ? NULL : lender_volume_tenant(visit->lender, put.volume, &put.terms);
+	if (!shelf_prepare(shelf) || (!duplicate && !tenant))
+		return answer(reply, &kept, sizeof(kept));
+
+	struct page_ref stored[BATCH_PAGES];
+	const char *record = request->bulk;
+	for (unsigned i = 0; i < count; i++) {
+		stored[i].slot = NO_SLOT;
+		if (!put.entries[i].salt)
+			continue;
+		if (tenant)
+			lender_note_use(visit, tenant, put.entries[i].name, put.ref_flags);
+		stored[i].slot = shelf_offer(visit, tenant, &put, put.entries[i], record);
+		kept |= (uint64_t)(stored[i].slot != NO_SLOT) << i;
+		record += sizeof(struct record);
+	}
+	if (!duplicate)
+		visit->lender->wanted_until = visit->now + WANTED_FOR;
+	end_leases(shelf, &put, count, kept, visit->now);
+	lender_advise_stored(visit->lender, stored, count);
+	return answer(reply, &kept, sizeof(kept));
+}
+
+/* ---- Surveys ---- */
+
+static uint64_t survey_extent(struct shelf *shelf, struct survey_entry entry, bool drop)
+{
+	uint64_t held = 0;
+	for (unsigned page = 0; page < HOME_PAGES; page++) {
+		uint32_t slot = entry.pages >> page & 1
+					? shelf_find(shelf, entry.extent * HOME_PAGES + page)
+					: NO_SLOT;
+		if (slot == NO_SLOT || !lender_still_has(shelf->lender, slot))
+			continue;
+		held |= 1ULL << page;
+		if (drop)
+			lender_free(shelf->lender, slot);
+	}
+	return held;
+}
+
+static int serve_survey(struct shelf *shelf, const struct rpc_message *request,
+			struct rpc_message *reply)
+{
+	struct survey_request survey;
+	int count = count_entries(request, offsetof(struct survey_request, entries),
+				  sizeof(survey.entries[0]), SURVEY_EXTENTS);
+	if (count < 0)
+		return count;
+	memcpy(&survey, request->head, request->head_bytes);
+	uint64_t held[SURVEY_EXTENTS];
+	for (int i = 0; i < count; i++)
+		held[i] = survey_extent(shelf, survey.entries[i], survey.drop);
+	return answer(reply, held, (size_t)count * sizeof(*held));
+}
+
+int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc_message *request,
+		struct rpc_message *reply)
+{
+	switch (type) {
+	case MESSAGE_GREET:
+		return serve_greeting(self, visit, request, reply);
+	case MESSAGE_SHARED_GET:
+		return serve_get(self, visit, request, reply);
+	case MESSAGE_SHARED_PUT:
+		return serve_put(self, visit, request, reply);
+	case MESSAGE_SURVEY:
+		return serve_survey(self, request, reply);
+	default:
+		return -EOPNOTSUPP;
+	}
+}

@@ -1,0 +1,70 @@
+/* cache/lender/volume/shared_index.h: the shared pages in a lender's slots, by name. They belong to
+ * no borrower. shelf.c keeps the index, shelf_scan.c keeps scans from flushing it, and
+ * shelf_serve.c answers messages. Threads: the lender locks. */
+#pragma once
+
+#include "cache/lender/state.h"
+#include "cache/policy/hot_extents.h"
+#include "cache/policy/lease.h"
+#include "cache/policy/sync_scan.h"
+#include "cache/wire/volume_messages.h"
+
+enum { BRINGER_BITS = 12 };
+
+struct shelf {
+	struct lender *lender;
+	uint64_t heaviest;
+	uint64_t cut_weight;	    /* 0 unless the lender is short */
+	uint64_t roomy_since;	    /* it has had room for more than that; else 0 */
+	uint64_t pages, duplicates; /* the first are only copies */
+
+	/* The rest is made for the first get or put. Chains hold slots plus one. */
+	struct shelved {
+		uint64_t salt; /* 0 unless the slot has a shared page */
+		uint32_t next;
+		uint16_t hit_in; /* a minute; 0 for never */
+		unsigned duplicate : 1, stream : 1;
+		/* In the passage, a mark of the node that put it, until it reads it again. */
+		unsigned bringer : BRINGER_BITS;
+		unsigned admitted : 1; /* it is to stay once it has passed */
+	} * slots;
+	uint32_t *buckets;
+	uint32_t bucket_mask;
+	struct leases leases;
+	struct heat *heat;
+
+	/* The pages of streams that found the home full. */
+	struct latecomer {
+		uint64_t extent, pages, reader, at;
+	} * latecomers;
+	size_t latecomer_count;
+	struct convoy convoy;
+};
+
+int shelf_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
+struct shelf *shelf_of(const struct lender *lender);
+bool shelf_prepare(struct shelf *shelf); /* false without memory */
+
+uint32_t shelf_find(const struct shelf *shelf, uint64_t name); /* or NO_SLOT */
+
+/* Files a page that has just been stored under its name. */
+void shelf_index(struct shelf *shelf, uint32_t slot, struct shared_entry entry, uint32_t ref_flags,
+		 bool duplicate);
+
+/* Offers the tenant a page, or replaces the one that has its name. With no tenant it is a
+ * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */
+uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_entry entry,
+		     uint32_t ref_flags, const void *record);
+
+/* The same for an entry of a put, with regard to the pages that hit. */
+uint32_t shelf_offer(struct visit *visit, struct tenant *tenant, const struct shared_put *put,
+		     struct shared_entry entry, const void *record);
+void shelf_note_hit(struct shelf *shelf, uint32_t slot, uint64_t reader, uint64_t now);
+
+bool shelf_takes_duplicates(const struct shelf *shelf);
+
+/* If the lender is full, drops a chunk of duplicates for `taker`, or with NULL for the kernel. */
+bool shelf_give_way(struct lender *lender, const struct tenant *taker);
+
+int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc_message *request,
+		struct rpc_message *reply);

@@ -1,0 +1,205 @@
+#include "cache/mrc/curves.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/thread.h"
+#include "base/util.h"
+#include "cache/mrc/sample.h"
+
+struct gauge {
+	_Atomic uint64_t limit;	    /* the forecast's */
+	_Atomic uint64_t uncounted; /* reads that the forecast has yet to be told of */
+	struct forecast *forecast;
+	enum replace_policy policy;
+};
+
+struct curves {
+	uint64_t (*now)(void);
+	atomic_bool classed; /* until a read has a class, class 0's gauge is the mount's too */
+	atomic_bool profiling;
+
+	pthread_mutex_t lock;
+	struct gauge gauges[CURVE_MOUNT + 1];
+
+	pthread_mutex_t profile_lock;
+	struct profile profile;
+};
+
+struct curves *curves_create(uint64_t (*now)(void))
+{
+	struct curves *curves = calloc(1, sizeof(*curves));
+	if (!curves)
+		return NULL;
+	curves->now = now;
+	thread_init_lock(&curves->lock);
+	thread_init_lock(&curves->profile_lock);
+	for (size_t i = 0; i < COUNT_OF(curves->gauges); i++)
+		curves->gauges[i].limit = SAMPLE_ALL;
+	return curves;
+}
+
+void curves_destroy(struct curves *curves)
+{
+	if (!curves)
+		return;
+	for (size_t i = 0; i < COUNT_OF(curves->gauges); i++)
+		forecast_destroy(curves->gauges[i].forecast);
+	reuse_destroy(curves->profile.reuse);
+	pthread_mutex_destroy(&curves->lock);
+	pthread_mutex_destroy(&curves->profile_lock);
+	free(curves);
+}
+
+/* Files start at unrelated places, so that their first pages are not sampled alike. */
+static uint64_t page_of(const struct usage *usage, uint64_t i)
+{
+	return mix64(usage->file) + usage->first + i;
+}
+
+static void clear(struct gauge *gauge)
+{
+	forecast_destroy(gauge->forecast);
+	gauge->forecast = NULL;
+	gauge->limit = SAMPLE_ALL;
+	gauge->uncounted = 0;
+}
+
+static void feed(struct gauge *gauge, const struct usage *usage, enum replace_policy policy,
+		 uint64_t first, uint64_t now)
+{
+	if (gauge->forecast && gauge->policy != policy)
+		clear(gauge);
+	gauge->policy = policy;
+	gauge->forecast = gauge->forecast ?: forecast_create(policy, now);
+	if (!gauge->forecast)
+		return;
+	uint64_t limit = forecast_limit(gauge->forecast);
+	for (uint64_t i = first; i < usage->count; i++) {
+		uint64_t hash = sample_hash(page_of(usage, i));
+		if (hash <= limit)
+			forecast_use(gauge->forecast, hash, &usage->use);
+	}
+	forecast_count(gauge->forecast, atomic_exchange(&gauge->uncounted, 0), now);
+	atomic_store_explicit(&gauge->limit, forecast_limit(gauge->forecast), memory_order_relaxed);
+}
+
+static void note(struct curves *curves, unsigned class, const struct usage *usage,
+		 enum replace_policy policy)
+{
+	struct gauge *gauge = &curves->gauges[class];
+	if (!usage->use.write)
+		atomic_fetch_add_explicit(&gauge->uncounted, usage->count, memory_order_relaxed);
+	uint64_t limit = atomic_load_explicit(&gauge->limit, memory_order_relaxed), first = 0;
+	while (first < usage->count && sample_hash(page_of(usage, first)) > limit)
+		first++;
+	if (first == usage->count)
+		return;
+	uint64_t now = curves->now();
+	pthread_mutex_lock(&curves->lock);
+	feed(gauge, usage, policy, first, now);
+	pthread_mutex_unlock(&curves->lock);
+}
+
+static void set_state(struct curves *curves, enum profile_state state)
+{
+	curves->profile.state = state;
+	curves->profiling = state == PROFILE_RUNNING;
+}
+
+static void note_in_profile(struct curves *curves, const struct usage *usage)
+{
+	struct profile *profile = &curves->profile;
+	pthread_mutex_lock(&curves->profile_lock);
+	bool wanted = profile->class == CURVE_MOUNT || profile->class == usage->class;
+	for (uint64_t i = 0; wanted && i < usage->count && profile->state == PROFILE_RUNNING; i++)
+		if (reuse_read(profile->reuse, page_of(usage, i)))
+			set_state(curves, PROFILE_FULL);
+	pthread_mutex_unlock(&curves->profile_lock);
+}
+
+void curves_note(struct curves *curves, const struct usage *usage)
+{
+	if (usage->class && !curves->classed)
+		curves->classed = true;
+	note(curves, usage->class, usage, usage->policy);
+	if (curves->classed)
+		note(curves, CURVE_MOUNT, usage, REPLACE_AUTO);
+	if (curves->profiling && !usage->use.write)
+		note_in_profile(curves, usage);
+}
+
+static struct gauge *gauge_of(struct curves *curves, unsigned class)
+{
+	return &curves->gauges[class == CURVE_MOUNT && !curves->classed ? 0 : class];
+}
+
+void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curve *out)
+{
+	*out = (struct curve){ 0 };
+	pthread_mutex_lock(&curves->lock);
+	struct gauge *gauge = gauge_of(curves, class);
+	if (gauge->forecast) {
+		forecast_count(gauge->forecast, atomic_exchange(&gauge->uncounted, 0), now);
+		forecast_curve(gauge->forecast, now, out);
+	}
+	pthread_mutex_unlock(&curves->lock);
+}
+
+void curves_reset(struct curves *curves, unsigned class)
+{
+	pthread_mutex_lock(&curves->lock);
+	clear(gauge_of(curves, class));
+	pthread_mutex_unlock(&curves->lock);
+}
+
+/* ---- The exact profile ---- */
+
+static int renew_profile(struct curves *curves, bool running)
+{
+	reuse_destroy(curves->profile.reuse);
+	curves->profile.reuse = running ? reuse_create_exact(PROFILE_PAGES_MAX) : NULL;
+	set_state(curves, curves->profile.reuse ? PROFILE_RUNNING : PROFILE_NONE);
+	return running && !curves->profile.reuse ? -ENOMEM : 0;
+}
+
+int curves_start_profile(struct curves *curves, unsigned class)
+{
+	struct profile *profile = &curves->profile;
+	int err = 0;
+	pthread_mutex_lock(&curves->profile_lock);
+	if (profile->reuse && profile->state != PROFILE_FULL && profile->class == class)
+		set_state(curves, PROFILE_RUNNING);
+	else
+		err = renew_profile(curves, true);
+	profile->class = class;
+	pthread_mutex_unlock(&curves->profile_lock);
+	return err;
+}
+
+void curves_stop_profile(struct curves *curves)
+{
+	pthread_mutex_lock(&curves->profile_lock);
+	if (curves->profile.state == PROFILE_RUNNING)
+		set_state(curves, PROFILE_STOPPED);
+	pthread_mutex_unlock(&curves->profile_lock);
+}
+
+int curves_reset_profile(struct curves *curves)
+{
+	pthread_mutex_lock(&curves->profile_lock);
+	int err = renew_profile(curves, curves->profile.state == PROFILE_RUNNING);
+	pthread_mutex_unlock(&curves->profile_lock);
+	return err;
+}
+
+const struct profile *curves_hold_profile(struct curves *curves)
+{
+	pthread_mutex_lock(&curves->profile_lock);
+	return &curves->profile;
+}
+
+void curves_release_profile(struct curves *curves)
+{
+	pthread_mutex_unlock(&curves->profile_lock);
+}

@@ -1,0 +1,45 @@
+/* cache/mrc/mrc_online.h: the miss-ratio curve of the present workload under the shipped policy,
+ * which is not LRU. It runs that policy in miniature at several sizes, and follows the workload by
+ * scoring them on the latest reads only. Pure, and under 1 MB. Threads: the owner locks. */
+#pragma once
+
+#include "cache/mrc/mini_sim.h"
+
+enum { CURVE_POINTS_MAX = 32 };
+
+struct curve {
+	unsigned count; /* 0 while there are too few reads to tell */
+	struct curve_point {
+		uint64_t pages;
+		double miss_ratio;
+	} points[CURVE_POINTS_MAX];   /* by rising size, from 0 */
+	uint64_t working_set;	      /* in pages; 0 if next to none was read twice */
+	uint64_t reads, recent_reads; /* in all, and those that the curve describes */
+	double reads_per_second;      /* over about ten seconds */
+};
+
+/* Straight between the points, and level after the last. */
+double curve_at(const struct curve *curve, uint64_t pages);
+
+/* How a page was used. */
+struct use {
+	enum offer offer;
+	bool write;
+	bool exclusive;
+	uint64_t local_pages; /* if exclusive: how many stay in local RAM before they are offered */
+};
+
+struct forecast;
+
+struct forecast *forecast_create(enum replace_policy policy,
+				 uint64_t now);	  /* NULL without memory */
+void forecast_destroy(struct forecast *forecast); /* accepts NULL */
+
+/* The greatest sample_hash of a page that it needs to be told of. */
+uint64_t forecast_limit(const struct forecast *forecast);
+void forecast_use(struct forecast *forecast, uint64_t hash, const struct use *use);
+
+/* This many more pages have been read, in the sample or not. */
+void forecast_count(struct forecast *forecast, uint64_t reads, uint64_t now);
+
+void forecast_curve(const struct forecast *forecast, uint64_t now, struct curve *out);

@@ -1,0 +1,43 @@
+#include "cache/policy/placement.h"
+
+#include <math.h>
+#include <stdbool.h>
+
+#include "base/clock.h"
+#include "base/util.h"
+
+/* A busy lender answers sooner than one that must be woken: that much is no sign of a slow one. */
+#define WAKE_UP (200 * MICROSECOND)
+
+/* In steps, so that jitter does not keep moving pages between lenders. */
+static double handicap(uint64_t latency, uint64_t best)
+{
+	double factor = 1;
+	for (uint64_t fair = best + WAKE_UP; latency > fair + fair / 2; fair *= 2)
+		factor *= 2;
+	return factor;
+}
+
+struct candidate *placement_choose(struct candidate *candidates, unsigned count, uint64_t name)
+{
+	bool room = false;
+	uint64_t best = SECOND;
+	for (unsigned i = 0; i < count; i++) {
+		room |= candidates[i].room != 0;
+		best = min_u64(best, candidates[i].latency ?: best);
+	}
+
+	struct candidate *winner = NULL;
+	double highest = 0;
+	uint64_t extent = mix64(name / PLACEMENT_PAGES);
+	for (struct candidate *at = candidates; at < candidates + count; at++) {
+		double weight = (double)(room ? at->room : at->capacity);
+		double draw = ((double)(mix64(extent + at->peer) >> 12) + 0.5) * 0x1p-52;
+		double score = weight / handicap(at->latency, best) / -log(draw);
+		if (score > highest) {
+			highest = score;
+			winner = at;
+		}
+	}
+	return winner;
+}

@@ -1,0 +1,18 @@
+/* cache/policy/placement.h: which lender gets a page, by weighted rendezvous hashing. Neighbouring
+ * pages go together, so that one round trip brings them back, and a page that misses again goes to
+ * the same lender, whose replacement policy learns from that. Pure. */
+#pragma once
+
+#include <stdint.h>
+
+enum { PLACEMENT_PAGES = 64 };
+
+struct candidate {
+	unsigned peer;
+	uint64_t room, capacity; /* pages */
+	uint64_t latency;	 /* 0 if unknown */
+};
+
+/* Shares pages out by room while any candidate has some, and then by capacity; a lender that is
+ * clearly slower than the best gets fewer. Returns NULL if none can hold anything. */
+struct candidate *placement_choose(struct candidate *candidates, unsigned count, uint64_t name);

@@ -1,0 +1,21 @@
+/* cache/policy/replace_ghosts.h: remembers a few bits about pages that were lately evicted,
+ * declined or taken back, in two bytes each. It forgets the oldest first, and about one stranger in
+ * a thousand is mistaken for a page that it knows. Threads: the owner locks. */
+#pragma once
+
+#include <stdint.h>
+
+enum { GHOST_NOTES = 16, GHOST_UNKNOWN = -1 };
+
+/* All zeros remembers nothing. */
+struct ghosts {
+	uint64_t *rows;
+	uint32_t row_count;
+};
+
+/* Makes room for about this many pages, up to a fixed bound; 0 frees it all. Unless the present
+ * size is near enough, everything is forgotten. Without memory it remembers nothing. */
+void ghosts_fit(struct ghosts *ghosts, uint64_t pages);
+
+void ghosts_add(struct ghosts *ghosts, uint64_t name, unsigned note); /* below GHOST_NOTES */
+int ghosts_take(struct ghosts *ghosts, uint64_t name); /* its note, or GHOST_UNKNOWN */

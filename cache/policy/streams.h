@@ -1,0 +1,59 @@
+/* cache/policy/streams.h: tells long sequential runs from random reads, however many are
+ * interleaved, and remembers which parts of which files have been streamed before. Pure, and of
+ * fixed size. Threads: the owner locks. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+enum {
+	STREAM_PAGES = 384, /* a run this long is a stream; a smaller file never is */
+	STREAM_SETS = 32,
+	STREAM_WAYS = 64, /* the runs followed at once in one file */
+	STREAM_HISTORY = 512 * 1024,
+};
+
+struct run {
+	uint64_t start, next; /* page names */
+	uint64_t began_at, seen_at;
+	uint32_t seen_turn;
+	uint32_t region; /* the last that it entered, counting from 1 */
+	bool again;	 /* that region had been streamed before */
+};
+
+/* All zeros is a detector that has seen nothing. */
+struct streams {
+	struct run_set {
+		struct run runs[STREAM_WAYS];
+		uint32_t turn;
+	} sets[STREAM_SETS];
+	uint16_t history[STREAM_HISTORY];
+};
+
+struct access {
+	uint64_t name; /* of its first page */
+	unsigned count;
+	uint64_t file_digest; /* outlasts the file's number */
+	uint64_t file_pages;
+	bool write;
+};
+
+struct sighting {
+	enum {
+		RUN_RANDOM,
+		RUN_UNDECIDED, /* sequential so far, in a file that is long enough */
+		RUN_STREAM,
+	} kind;
+	uint64_t start;	   /* the name of the run's first page */
+	uint64_t began_at; /* tells it from other runs over the same pages */
+	bool promoted;	   /* this access made it a stream */
+	bool again;	   /* a stream of reads, over pages that were streamed before */
+};
+
+struct sighting streams_observe(struct streams *streams, const struct access *access, uint64_t now);
+
+/* Whether the page is in a run that is still going and may yet become a stream. */
+bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t now);
+
+/* What has become, since, of the run that began at that time and has the page. */
+struct sighting streams_recall(const struct streams *streams, uint64_t name, uint64_t began_at);

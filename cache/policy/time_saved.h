@@ -1,0 +1,28 @@
+/* cache/policy/time_saved.h: records how long gets take, and estimates how much sooner the readers
+ * are done for them. That is time by the clock: requests that overlap, at lenders or at the store,
+ * count once. Pure, but for the counters. All zeros has seen nothing. Threads: the owner locks. */
+#pragma once
+
+#include <sys/types.h>
+
+#include "base/counters.h"
+#include "cache/policy/health.h"
+
+enum { READER_WORDS = 4 };
+
+struct timing {
+	uint64_t waited_until, store_until; /* the ends of the latest get, and large read */
+	uint64_t store_ns, store_pages;	    /* for which large reads kept the store busy */
+
+	/* A bit for each thread that has read, in the present period and the one before. */
+	uint64_t readers[2][READER_WORDS];
+	uint64_t period_ends;
+};
+
+void timing_note_reader(struct timing *timing, pid_t thread, uint64_t now);
+void timing_store(struct timing *timing, unsigned pages, uint64_t took, uint64_t now);
+
+/* For each get that was answered or waited out. The time saved is gets.avoided_ns less the sum of
+ * the gets' times, so the part of a get that overlapped others is added to both. */
+void timing_get(struct timing *timing, struct counters *counters, const struct yardstick *yardstick,
+		unsigned hits, uint64_t took, uint64_t ended);

@@ -1,0 +1,103 @@
+/* cache/wire/messages.h: what borrowers and lenders say to each other. These layouts are the wire
+ * format: little-endian and without padding. A change to one takes a new wire version. A head may
+ * arrive unaligned, so copy out of it.
+ *
+ * A lender stores a record under a name that means nothing to it, and answers with a slot. The
+ * borrower quotes both from then on, so the lender needs no index and a stale slot is a miss. */
+#pragma once
+
+#include <assert.h>
+#include <stdint.h>
+
+#include "base/util.h"
+#include "net/rpc.h"
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the wire format is little-endian");
+
+enum message_type {
+	/* Up to BATCH_PAGES page_refs. Reply: a get_reply, and the records found, in order. */
+	MESSAGE_GET = 1,
+	/* An exchange_request, then page_refs for its hits, frees and puts, with a record for each
+	 * put. Reply: an exchange_reply, page_refs for the puts and notices, then the windows. */
+	MESSAGE_EXCHANGE = 2,
+	/* Empty. Reply: one record of filler, so that it takes as long as a small get. */
+	MESSAGE_PROBE = 3,
+	/* Empty, as is its reply. The borrower is ending, and its pages can go. */
+	MESSAGE_GOODBYE = 4,
+};
+
+enum {
+	BATCH_PAGES = 64,
+	EXCHANGE_HITS_MAX = 896,
+	EXCHANGE_FREES_MAX = 1024,
+	EXCHANGE_NOTICES_MAX = 1792,
+	GET_WINDOWS_MAX = 4,
+};
+
+#define NO_SLOT UINT32_MAX
+
+/* A sealed page. Neither end is ever zero, which tells it from memory that the kernel took back. */
+struct record {
+	uint64_t nonce;
+	uint8_t page[PAGE_BYTES];
+	uint8_t tag[16];
+};
+
+enum ref_flag {
+	REF_STREAM = 1,	 /* a put: part of a sequential stream */
+	REF_MOVING = 2,	 /* a get or a shared put: to move the page, so not a read of it */
+	REF_LEAVING = 4, /* a notice: the page will be dropped soon; without it, it has been */
+	REF_WARM = 8,	 /* a put: a user has asked for it */
+};
+
+struct page_ref {
+	uint64_t name; /* never 0 */
+	uint32_t slot; /* NO_SLOT in a put, and in the answer to one that was declined */
+	uint32_t flags;
+};
+
+/* Where a chunk's records lie, end to end, for one-sided READ. */
+struct chunk_window {
+	uint64_t address;
+	uint32_t key;
+	uint32_t chunk; /* its first slot, divided by chunk_slots */
+};
+
+struct get_reply {
+	uint64_t tenancy;
+	uint64_t found; /* bit N for the Nth page asked for */
+	uint32_t chunk_slots, window_count;
+	struct chunk_window windows[GET_WINDOWS_MAX];
+};
+
+struct exchange_request {
+	uint64_t passed;    /* pages read since the last exchange that were not offered */
+	uint64_t volume;    /* the mount's, or 0 */
+	uint32_t hit_count; /* one-sided READs, which the lender did not see */
+	uint32_t free_count, put_count;
+	uint32_t wants_room; /* 1 if pages have lately gone to the backing store for want of RAM */
+};
+
+struct exchange_reply {
+	uint64_t tenancy;  /* never 0; a new value means that all earlier slots are void */
+	uint64_t room;	   /* pages that this borrower could add without displacing its own */
+	uint64_t capacity; /* pages that the lender could hold in all */
+	uint32_t chunk_slots, put_count, notice_count, window_count;
+	uint32_t more_notices;
+	uint32_t volume_pages; /* that the lender has of the request's volume */
+};
+
+static_assert(sizeof(struct record) == 4120 && sizeof(struct page_ref) == 16 &&
+		      sizeof(struct chunk_window) == 16 && sizeof(struct get_reply) == 88 &&
+		      sizeof(struct exchange_request) == 32 && sizeof(struct exchange_reply) == 48,
+	      "the wire format is fixed");
+static_assert(BATCH_PAGES * sizeof(struct record) <= RPC_BULK_MAX, "a batch fits a message");
+static_assert(sizeof(struct exchange_request) +
+			      (EXCHANGE_HITS_MAX + EXCHANGE_FREES_MAX + BATCH_PAGES) *
+				      sizeof(struct page_ref) <=
+		      RPC_HEAD_MAX,
+	      "the largest request fits a message");
+static_assert(sizeof(struct exchange_reply) +
+			      (EXCHANGE_NOTICES_MAX + 2 * BATCH_PAGES) * sizeof(struct page_ref) <=
+		      RPC_HEAD_MAX,
+	      "the largest reply fits a message");

@@ -1,0 +1,77 @@
+/* common/control/ioctl.h: the ioctls by which lendfsctl warms, evicts, locates and times the pages
+ * of a regular file that it has open for reading. Having opened the file is all the authority that
+ * they need, and each does a bounded amount of work.
+ *
+ * A command's number holds the size of its argument, so a layout that changes is a new command,
+ * which an older daemon answers with ENOTTY. */
+#pragma once
+
+#include <stdint.h>
+#include <sys/ioctl.h>
+
+enum { STEER_TYPE = 0xd7, STEER_WARM_PAGES = 64, STEER_MAP_PAGES = 1024, STEER_MAP_PEERS = 32 };
+
+/* The pool, in pages, as this caller could use it. */
+struct steer_pool {
+	uint64_t room;	  /* free */
+	uint64_t reach;	  /* free, or held by pages that warming could displace */
+	uint64_t unfreed; /* evicted, but their lenders have yet to hear of it */
+	uint32_t lenders; /* those that take pages now */
+	uint32_t slow;	  /* those of them that the backing store beats */
+	uint32_t down, unasked;
+	uint32_t shared; /* 1 in a volume */
+	uint32_t capped; /* 1 if a class's maximum may hold pages back */
+};
+
+struct steer_peer {
+	uint32_t number; /* given */
+	char name[64], transport[12];
+};
+
+enum steer_hindrance {
+	STEER_UNHINDERED,
+	STEER_NOT_YET,	 /* the file has just changed, or the daemon is busy */
+	STEER_NO_LENDER, /* none takes pages at the moment */
+	STEER_ASTRAY,	 /* a lender failed, or a write overtook the pages */
+	STEER_DECLINED,
+	STEER_UNPOOLABLE, /* the file is never pooled */
+};
+
+/* The caller gives `first` and `count`. The daemon lowers the count to what it has dealt with. */
+struct steer_range {
+	uint64_t first;
+	uint32_t count;
+	uint32_t hindrance; /* why warming left some out */
+	uint64_t found;	    /* warm: bit N if page N was pooled already. Evict: how many were */
+	uint64_t loaded;    /* warm: bit N if a lender has now acknowledged page N */
+};
+
+/* The caller gives `first` and `count`, which the daemon may lower. */
+struct steer_map {
+	uint64_t first;
+	uint32_t count;
+	uint32_t unanswered;		       /* pages whose home could not be asked */
+	uint64_t pooled[STEER_MAP_PAGES / 64]; /* a bit for each page */
+	struct steer_holding {
+		uint16_t peer;	/* a number for STEER_PEER */
+		uint16_t pages; /* 0 after the last */
+	} holdings[STEER_MAP_PEERS];
+};
+
+/* The parts of one hit, in nanoseconds. */
+struct steer_timing {
+	uint64_t page;	   /* given */
+	uint64_t fetch_ns; /* all of it; 0 if it was no hit */
+	uint64_t trip_ns;  /* a bare round trip to the same lender, with a page in the reply */
+	uint64_t open_ns;  /* decrypting and verifying a page */
+	uint32_t peer;
+	uint32_t one_sided;
+};
+
+#define STEER_NOTHING _IO(STEER_TYPE, 0)
+#define STEER_POOL _IOR(STEER_TYPE, 1, struct steer_pool)
+#define STEER_PEER _IOWR(STEER_TYPE, 2, struct steer_peer)
+#define STEER_WARM _IOWR(STEER_TYPE, 3, struct steer_range)
+#define STEER_EVICT _IOWR(STEER_TYPE, 4, struct steer_range)
+#define STEER_MAP _IOWR(STEER_TYPE, 5, struct steer_map)
+#define STEER_TIME _IOWR(STEER_TYPE, 6, struct steer_timing)

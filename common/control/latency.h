@@ -1,0 +1,11 @@
+/* common/control/latency.h: a distribution of times as it stands in the stats, there and back. */
+#pragma once
+
+#include <jansson.h>
+
+#include "base/histogram.h"
+
+json_t *latency_describe(const struct distribution *distribution); /* NULL without memory */
+
+/* What is missing or of the wrong type counts as nothing. */
+struct distribution latency_parse(const json_t *latency);

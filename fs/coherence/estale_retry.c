@@ -1,0 +1,227 @@
+#include "fs/coherence/estale_retry.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+
+#include "fs/inode/resolve.h"
+#include "fs/state.h"
+
+#define COMES_BACK_WITHIN_NS (5 * SECOND) /* unless it was killed */
+
+struct thread {
+	struct list link;
+	pid_t id;
+
+	uint64_t sent_back_at; /* or 0 */
+	uint64_t refused;      /* the first try's node; 0 if a retry is only suspected */
+	uint64_t found;	       /* the last lookup's */
+
+	struct {
+		uint64_t node, until;
+		uid_t user; /* since all threads that the daemon cannot see have one id */
+		int err;
+	} refusal;
+};
+
+void retries_init(struct retries *retries)
+{
+	pthread_mutex_init(&retries->lock, NULL);
+	list_init(&retries->threads);
+}
+
+void retries_destroy(struct retries *retries)
+{
+	list_for_each (at, &retries->threads)
+		free(container_of(at, struct thread, link));
+}
+
+static bool is_sent_back(const struct thread *thread, uint64_t now)
+{
+	return thread && thread->sent_back_at &&
+	       now < thread->sent_back_at + (thread->refused ? COMES_BACK_WITHIN_NS : TRUST_NS);
+}
+
+/* Takes the lock, and forgets what has expired. Gives the thread's record, or NULL. */
+static struct thread *lock_and_find(struct retries *retries, pid_t id)
+{
+	pthread_mutex_lock(&retries->lock);
+	struct thread *found = NULL;
+	uint64_t now = clock_now();
+	list_for_each (at, &retries->threads) {
+		struct thread *thread = container_of(at, struct thread, link);
+		if (!is_sent_back(thread, now))
+			thread->sent_back_at = thread->refused = thread->found = 0;
+		if (thread->sent_back_at || now < thread->refusal.until) {
+			found = thread->id == id ? thread : found;
+			continue;
+		}
+		list_remove(at);
+		free(thread);
+		retries->count--;
+	}
+	return found;
+}
+
+static struct thread *lock_and_add(struct retries *retries, pid_t id)
+{
+	struct thread *thread = lock_and_find(retries, id);
+	if (!thread && (thread = calloc(1, sizeof(*thread)))) {
+		thread->id = id;
+		list_append(&retries->threads, &thread->link);
+		retries->count++;
+	}
+	return thread;
+}
+
+/* A copy of its record; zeros if there is none. */
+static struct thread record_of(struct fs *fs, pid_t id)
+{
+	if (!fs->retries.count)
+		return (struct thread){ 0 };
+	const struct thread *thread = lock_and_find(&fs->retries, id);
+	struct thread copy = thread ? *thread : (struct thread){ 0 };
+	pthread_mutex_unlock(&fs->retries.lock);
+	return copy;
+}
+
+bool retry_expect(struct fs *fs, pid_t thread, uint64_t node)
+{
+	struct thread *record = lock_and_add(&fs->retries, thread);
+	if (record && (node || !record->refused)) {
+		record->refused = record->found = node;
+		record->sent_back_at = clock_now();
+	}
+	fs->retries.wary_until = clock_now() + TRUST_NS;
+	pthread_mutex_unlock(&fs->retries.lock);
+	return record;
+}
+
+bool retry_suspect(struct fs *fs, pid_t thread)
+{
+	return retry_expect(fs, thread, 0);
+}
+
+bool retry_is_expected(struct fs *fs, pid_t thread)
+{
+	return record_of(fs, thread).sent_back_at;
+}
+
+bool retry_is(struct fs *fs, pid_t thread, uint64_t node)
+{
+	struct thread record = record_of(fs, thread);
+	return record.sent_back_at && (node == record.refused || node == record.found);
+}
+
+void retry_found(struct fs *fs, pid_t thread, uint64_t node)
+{
+	if (!fs->retries.count)
+		return;
+	struct thread *record = lock_and_find(&fs->retries, thread);
+	if (record) {
+		record->found = node;
+		record->refused = node ? record->refused : 0;
+	}
+	pthread_mutex_unlock(&fs->retries.lock);
+}
+
+void retry_missed(struct fs *fs, pid_t thread)
+{
+	retry_found(fs, thread, 0);
+}
+
+void retry_end(struct fs *fs, pid_t thread)
+{
+	if (!fs->retries.count)
+		return;
+	struct thread *record = lock_and_find(&fs->retries, thread);
+	if (record)
+		record->sent_back_at = 0;
+	pthread_mutex_unlock(&fs->retries.lock);
+}
+
+void retry_release(struct inode *inode)
+{
+	struct fs *fs = inode->fs;
+	bool needed = false;
+	pthread_mutex_lock(&fs->retries.lock);
+	list_for_each (at, &fs->retries.threads) {
+		const struct thread *thread = container_of(at, struct thread, link);
+		needed |= thread->found == inode_node(inode) && is_sent_back(thread, clock_now());
+	}
+	struct descriptor *lease = needed ? NULL : descriptor_take(&fs->descriptors, &inode->lease);
+	pthread_mutex_unlock(&fs->retries.lock);
+	descriptor_put(lease);
+}
+
+bool retry_any_suspected(struct fs *fs)
+{
+	if (!fs->retries.count || clock_now() >= fs->retries.wary_until)
+		return false;
+	bool any = false;
+	pthread_mutex_lock(&fs->retries.lock);
+	list_for_each (at, &fs->retries.threads) {
+		const struct thread *thread = container_of(at, struct thread, link);
+		any |= !thread->refused && is_sent_back(thread, clock_now());
+	}
+	pthread_mutex_unlock(&fs->retries.lock);
+	return any;
+}
+
+void retry_check_path(struct inode *parent)
+{
+	pid_t thread = caller_current().thread;
+	struct thread record = record_of(parent->fs, thread);
+	if (!record.sent_back_at || record.refused || !inode_has_name(parent))
+		return;
+	struct descriptor *directory;
+	if (reach_open_by_path(parent, O_PATH, &directory, &(struct sighting){ 0 }))
+		retry_end(parent->fs, thread);
+	else
+		descriptor_put(directory);
+}
+
+static unsigned short bit_of(uid_t user)
+{
+	return 1 << (user ? 1 + user % 15 : 0);
+}
+
+int retry_check_refused(struct inode *inode)
+{
+	if (!(inode->refused & bit_of(caller_current().user)))
+		return 0;
+	struct descriptor *file;
+	if (reach_open_by_path(inode, O_PATH, &file, &(struct sighting){ 0 }))
+		return -EACCES;
+	descriptor_put(file);
+	return 0;
+}
+
+bool retry_put_off_refusal(struct inode *inode, int err)
+{
+	struct caller caller = caller_current();
+	if (err == -EACCES || err == -EPERM)
+		inode->refused |= bit_of(caller.user);
+	struct thread *record = lock_and_add(&inode->fs->retries, caller.thread);
+	if (record)
+		record->refusal =
+			(__typeof__(record->refusal)){ inode_node(inode), clock_now() + TRUST_NS,
+						       caller.user, err };
+	pthread_mutex_unlock(&inode->fs->retries.lock);
+	return record;
+}
+
+int retry_take_refusal(struct inode *inode)
+{
+	if (!inode->fs->retries.count)
+		return 0;
+	struct caller caller = caller_current();
+	struct thread *record = lock_and_find(&inode->fs->retries, caller.thread);
+	int err = 0;
+	if (record && record->refusal.node == inode_node(inode) &&
+	    record->refusal.user == caller.user && clock_now() < record->refusal.until) {
+		err = record->refusal.err;
+		record->refusal.until = 0;
+	}
+	pthread_mutex_unlock(&inode->fs->retries.lock);
+	return err;
+}

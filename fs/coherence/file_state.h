@@ -1,0 +1,170 @@
+/* fs/coherence/file_state.h: what is known of a regular file that has been opened or changed. It
+ * feeds the file's state machine (fs/policy/coherence.h) with looks at the store, and carries out
+ * what that decides. Threads: any. The inode must be held. The lock is never held over a call to
+ * the store or to the kernel. */
+#pragma once
+
+#include "base/workqueue.h"
+#include "fs/inode/inode.h"
+#include "fs/policy/coherence.h"
+#include "fs/store/creds.h"
+
+struct content {
+	struct inode *inode;
+	struct cached_file *file;
+	atomic_bool deleted;
+	uint64_t open_bytes;	      /* its part of the inode table's, under that lock */
+	atomic_uint writers;	      /* handles */
+	atomic_uint mappers;	      /* those of them that a mapping could be writing through */
+	atomic_uint_least64_t reader; /* a digest of the credentials that last might read it */
+	atomic_bool was_read;
+	atomic_uint_least64_t written_bytes;
+
+	pthread_mutex_t lock;
+	pthread_cond_t moved; /* a round, a probe's try or a change has ended */
+	struct coherence state;
+	bool linked; /* it has several names */
+
+	/* Writes that were answered, and then lost. */
+	struct {
+		atomic_uint count;
+		int last;
+		bool unheard; /* no fsync has reported it */
+	} losses;
+
+	/* See fs/coherence/pagecache.h. */
+	struct {
+		struct work work, rescue;
+		bool queued;
+		atomic_bool used; /* the kernel may have had a page of it */
+		atomic_bool dropping;
+		atomic_bool ragged; /* some write has ended within a page */
+		atomic_uint_least64_t written_at;
+		atomic_uint writing;	       /* requests with a mapping's pages, unanswered */
+		atomic_uint_least64_t written; /* the bytes of all such requests */
+	} pages;
+
+	/* The cleaner's, under its lock. */
+	struct {
+		struct list link;
+		struct work work;
+		struct span span;
+		atomic_uint_least64_t bytes; /* waiting, or being written */
+		uint64_t bytes_taken, due;
+		struct caller writer;
+		bool running;
+		atomic_bool held; /* it is queued or running, and its inode is held */
+	} dirty;
+
+	/* See fs/lock/locks.c. */
+	struct {
+		pthread_mutex_t turn;
+		struct list holders, waiters, link;
+		atomic_uint holder_count;
+		struct work work;
+		bool retrying, again;
+		uint64_t due;
+	} locks;
+};
+
+static inline uint64_t content_size(const struct content *content)
+{
+	return content->state.size;
+}
+
+/* Gives a regular file its content, if it has none, and attaches it to the borrower. */
+int content_create(struct inode *inode, const struct sighting *sighting);
+void content_destroy(struct inode *inode);
+
+static inline struct moment moment_now(void)
+{
+	return (struct moment){ clock_now(), clock_today() };
+}
+
+/* Whoever has changed `state` calls one of these. The first leaves the kernel's pages alone. */
+void content_carry_out(struct content *content);
+void content_unlock(struct content *content);
+
+/* ---- Looks. The first two accept any inode. ---- */
+
+void content_observe(struct inode *inode, const struct sighting *sighting);
+
+enum patience {
+	AT_ONCE,     /* for a request that holds a directory, or that a removal could wait for */
+	AWAIT_PAGES, /* until the stale ones are gone */
+	AWAIT_PAGES_SIZE, /* and then briefly for the size, since that has overtaken the request */
+};
+
+/* Observes a sighting that is on its way to the kernel, and corrects it. Returns false if the
+ * kernel's cache has yet to catch up with it. */
+bool content_tell(struct inode *inode, struct sighting *sighting, enum patience patience);
+
+/* For an open or a lock: returns once the kernel's cache is no older than the sighting. `record`
+ * is the part of the file that is locked, if that is not all of it. */
+int content_promise(struct content *content, const struct sighting *sighting,
+		    enum occasion occasion, struct span record);
+
+/* The same with no new look. False if the kernel may have another size. */
+bool content_is_current(struct content *content);
+
+/* Each empties part of both caches. The first leaves the kernel's to be done a little later. */
+void content_invalidate(struct content *content, struct span span);
+void content_retract(struct content *content, struct span span);
+
+/* ---- Reads ---- */
+
+bool content_settle(struct content *content); /* whether the stamp has */
+struct page_read content_read_begin(struct content *content, struct span span);
+void content_read_end(struct content *content, struct page_read read, struct span loaded);
+
+/* One READ's tries. It starts as zeros. */
+struct early_end {
+	uint64_t end, began_at; /* of the last */
+	uint64_t end_before;
+	uint64_t waited; /* for the kernel, and never for the store */
+	bool unguarded;	 /* the kernel's size is out of reach, and the READ may end where it must */
+};
+
+/* The read met the end of the file where the kernel may expect more. On 0, read again. */
+int content_confirm_end(struct content *content, struct early_end *early);
+
+/* ---- Changes through the mount ---- */
+
+struct change {
+	struct content *content; /* NULL if the file is not regular: then nothing is done */
+	int fd;			 /* may be set to -1 before the end */
+	struct file_change what;
+};
+
+/* `before` is a fresh sighting, or NULL. Fails only if the inode has no content yet. */
+int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before,
+		 bool resizes);
+void change_begin_writing(struct change *change, struct content *content, int fd,
+			  enum write_path path, uint64_t reach);
+
+/* Returns whether it took a sighting, and left it in `after`. No close need follow a change other
+ * than a write, so that ends as content_closed does. */
+bool change_end(struct change *change, struct sighting *after);
+
+void content_closed(struct content *content); /* by a writer: see coherence_leave */
+
+/* Catches up with changes whose stamp was put off. */
+void content_restamp(struct content *content, int fd);
+
+/* A change that was abandoned (fs/fuse/call.h) in the store may still land. Later ones must wait
+ * for it by the first of these, as must the release of a lock. The second says that it has. */
+void content_await_abandoned(struct content *content);
+void content_abandoned_landed(struct inode *inode);
+
+/* The kernel was told that a change had failed, though it may have been made. */
+void content_disown_change(struct inode *inode);
+
+/* ---- Lost writes ---- */
+
+/* Logs it, empties the caches, and keeps it for each handle that is open. */
+void content_lose_writes(struct content *content, int err);
+
+/* The last loss, if there has been one since *heard; else 0. A close reports it every time. An
+ * fsync does so once, and also reports an older one that no fsync has. */
+int content_loss_at_close(struct content *content, const atomic_uint *heard);
+int content_loss_at_sync(struct content *content, atomic_uint *heard);

@@ -1,0 +1,297 @@
+#include "fs/coherence/size_probe.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <limits.h>
+#include <mntent.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/random.h>
+#include <unistd.h>
+
+#include "common/system/mountpoint.h"
+#include "fs/coherence/pagecache.h"
+#include "fs/fuse/call.h"
+#include "fs/ops/request.h"
+
+#define LOOK_SOONEST_NS (100 * MICROSECOND)
+#define LOOK_LATEST_NS (20 * MILLISECOND)
+
+enum { STATS_BEFORE_CHOWN = 4, PENDING = 1, DIRECTORY_TRUST_SECONDS = 1 << 30 };
+
+/* Its thread may block after the kernel has taken the size, on a page of the very READ that is
+ * waiting for it. So the waiter looks for itself too. */
+struct prober {
+	struct work work;
+	struct list link;
+	struct content *content;
+	struct probe probe;
+	struct stat attributes;
+	pid_t thread;
+	atomic_bool named; /* its name leads to the file */
+	atomic_int fd, result;
+	atomic_uint users;
+	struct bell bell;
+};
+
+void probes_init(struct probes *probes)
+{
+	uint64_t secret = clock_now();
+	getentropy(&secret, sizeof(secret));
+	snprintf(probes->directory, sizeof(probes->directory), ".lendfs-probe-%016" PRIx64, secret);
+	pthread_mutex_init(&probes->lock, NULL);
+	list_init(&probes->running);
+}
+
+/* ---- Asking ---- */
+
+static int open_below(struct prober *prober, const char *mountpoint)
+{
+	struct fs *fs = prober->content->inode->fs;
+	int root = cover_hold(mountpoint);
+	if (root < 0)
+		return root == -EMFILE || root == -ENFILE || root == -ENOMEM ? root : -ENODEV;
+	struct mount_identity mount;
+	int fd = -ENODEV;
+	if (!cover_identify(root, &mount) && mount.device == fs->device) {
+		char path[64];
+		snprintf(path, sizeof(path), "%s/%d", fs->probes.directory, prober->thread);
+		prober->named = true;
+		fd = openat(root, path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+		fd = fd >= 0 ? fd : errno == EMFILE || errno == ENOMEM ? -errno : -ENODEV;
+		/* A failed lookup drops the name, which would keep a deleted file alive. */
+		prober->named = false;
+		fstatat(root, path, &(struct stat){ 0 }, AT_SYMLINK_NOFOLLOW);
+	}
+	close(root);
+	return fd == -EMFILE ? -ENFILE : fd;
+}
+
+/* The mount may have been moved or covered, or a directory above it renamed. */
+static int open_own(struct prober *prober)
+{
+	int fd = open_below(prober, prober->content->inode->fs->mountpoint);
+	FILE *table = fd == -ENODEV ? setmntent("/proc/self/mounts", "re") : NULL;
+	if (!table)
+		return fd;
+	char line[4 * PATH_MAX];
+	for (struct mntent entry; fd == -ENODEV && getmntent_r(table, &entry, line, sizeof(line));)
+		if (cover_is_lendfs(entry.mnt_type))
+			fd = open_below(prober, entry.mnt_dir);
+	endmntent(table);
+	return fd;
+}
+
+static void conclude(struct prober *prober, int result)
+{
+	int pending = PENDING;
+	atomic_compare_exchange_strong(&prober->result, &pending, result);
+	bell_ring(&prober->bell);
+}
+
+static void look(struct prober *prober)
+{
+	struct statx found;
+	int fd = prober->fd;
+	if (fd < 0)
+		return;
+	if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE, &found)) {
+		conclude(prober, -errno);
+		return;
+	}
+	struct content *content = prober->content;
+	pthread_mutex_lock(&content->lock);
+	bool taken = coherence_probe_saw(&content->state, &prober->probe, found.stx_size);
+	pthread_mutex_unlock(&content->lock);
+	if (taken)
+		conclude(prober, 0);
+}
+
+static void insist(struct prober *prober)
+{
+	struct content *content = prober->content;
+	look(prober);
+	for (unsigned tries = 0; prober->result == PENDING; tries++) {
+		pthread_mutex_lock(&content->lock);
+		bool chowns = tries >= STATS_BEFORE_CHOWN || coherence_needs_chown(&content->state);
+		pthread_mutex_unlock(&content->lock);
+		bool imposed =
+			chowns && !fchownat(prober->fd, "", (uid_t)-1, (gid_t)-1, AT_EMPTY_PATH);
+		int err = imposed || !statx(prober->fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
+					    STATX_SIZE, &(struct statx){ 0 })
+				  ? 0
+				  : -errno;
+		pthread_mutex_lock(&content->lock);
+		if (chowns && !imposed) /* the file or the mount is read-only by now */
+			coherence_writes_returned(&content->state);
+		coherence_probe_returned(&content->state, &prober->probe);
+		pthread_cond_broadcast(&content->moved);
+		content_unlock(content);
+		if (err)
+			conclude(prober, err);
+		else
+			look(prober);
+	}
+}
+
+static void prober_put(struct prober *prober)
+{
+	if (--prober->users)
+		return;
+	struct content *content = prober->content;
+	pthread_mutex_lock(&content->lock);
+	coherence_probe_end(&prober->probe);
+	pthread_mutex_unlock(&content->lock);
+	if (prober->fd >= 0)
+		close(prober->fd);
+	inode_put(content->inode);
+	free(prober);
+}
+
+static void run(struct work *work)
+{
+	struct prober *prober = container_of(work, struct prober, work);
+	struct probes *probes = &prober->content->inode->fs->probes;
+	prober->thread = gettid();
+	pthread_mutex_lock(&probes->lock);
+	list_append(&probes->running, &prober->link);
+	probes->count++;
+	pthread_mutex_unlock(&probes->lock);
+
+	int fd = caller_assume_daemon() ?: open_own(prober);
+	probes->unreachable = fd == -ENODEV;
+	if (fd < 0) {
+		conclude(prober, fd);
+	} else {
+		prober->fd = fd;
+		insist(prober);
+	}
+
+	pthread_mutex_lock(&probes->lock);
+	list_remove(&prober->link);
+	probes->count--;
+	pthread_mutex_unlock(&probes->lock);
+	prober_put(prober);
+}
+
+int probe_size(struct content *content, const struct sighting *sighting, uint64_t deadline)
+{
+	struct prober *prober = malloc(sizeof(*prober));
+	if (!prober)
+		return -ENOMEM;
+	*prober = (struct prober){ .content = content,
+				   .attributes = sighting->attributes,
+				   .fd = -1,
+				   .result = PENDING,
+				   .users = 2 };
+	struct inode *inode = inode_hold(content->inode);
+	prober->attributes.st_ino = shown_number(inode->fs, inode->key.device, inode->key.inode);
+	pthread_mutex_lock(&content->lock);
+	coherence_probe_begin(&content->state, &prober->probe);
+	pthread_mutex_unlock(&content->lock);
+
+	thread_will_sleep();
+	workqueue_add(inode->fs->helpers, &prober->work, run);
+	for (uint64_t pause = LOOK_SOONEST_NS; prober->result == PENDING;
+	     pause = min_u64(2 * pause, LOOK_LATEST_NS)) {
+		if (bell_wait(&prober->bell, clock_now() + pause))
+			continue;
+		look(prober);
+		if (call_is_abandoned() || clock_now() >= deadline)
+			conclude(prober, call_is_abandoned() ? -EINTR : -ETIMEDOUT);
+	}
+	int result = prober->result;
+	prober_put(prober);
+	return result;
+}
+
+/* ---- Answering ---- */
+
+/* In use; or NULL. */
+static struct prober *prober_of(struct probes *probes, pid_t thread)
+{
+	struct prober *found = NULL;
+	pthread_mutex_lock(&probes->lock);
+	list_for_each (at, &probes->running)
+		if (container_of(at, struct prober, link)->thread == thread)
+			found = container_of(at, struct prober, link);
+	if (found)
+		found->users++;
+	pthread_mutex_unlock(&probes->lock);
+	return found;
+}
+
+static struct fuse_attr directory_attributes(void)
+{
+	return (struct fuse_attr){ .ino = PROBE_NODE,
+				   .mode = S_IFDIR | S_IXUSR,
+				   .nlink = 2,
+				   .uid = geteuid(),
+				   .gid = getegid() };
+}
+
+static struct fuse_attr file_attributes(struct prober *prober, bool for_chown)
+{
+	struct fuse_attr attributes = protocol_attributes(&prober->attributes);
+	pthread_mutex_lock(&prober->content->lock);
+	if (for_chown)
+		coherence_writes_returned(&prober->content->state);
+	attributes.size = coherence_probe_tell(&prober->content->state, &prober->probe);
+	pthread_mutex_unlock(&prober->content->lock);
+	return attributes;
+}
+
+/* The kernel ignores these attributes, so the lookup cannot block on a page. */
+static void answer_lookup(struct prober *prober, uint64_t unique)
+{
+	struct inode *inode = prober->content->inode;
+	if (!prober->named || !pagecache_expire_attributes(inode)) {
+		protocol_reply(inode->fs, unique, -ENOENT, NULL, 0);
+		return;
+	}
+	const struct fuse_entry_out entry = { .nodeid = inode_node(inode),
+					      .attr = protocol_attributes(&prober->attributes) };
+	inode_remember(inode);
+	if (protocol_reply(inode->fs, unique, 0, &entry, sizeof(entry)))
+		inode_forget(inode, 1);
+}
+
+static enum probe_request answer(struct prober *prober, const struct fuse_in_header *request)
+{
+	struct fs *fs = prober->content->inode->fs;
+	bool lookup = request->opcode == FUSE_LOOKUP, directory = request->nodeid == PROBE_NODE;
+	if (request->nodeid == FUSE_ROOT_ID && lookup) {
+		const struct fuse_entry_out entry = { .nodeid = PROBE_NODE,
+						      .entry_valid = DIRECTORY_TRUST_SECONDS,
+						      .attr_valid = DIRECTORY_TRUST_SECONDS,
+						      .attr = directory_attributes() };
+		protocol_reply(fs, request->unique, 0, &entry, sizeof(entry));
+	} else if (!directory && request->nodeid != inode_node(prober->content->inode)) {
+		return PROBE_ON_ITS_WAY;
+	} else if (lookup) {
+		answer_lookup(prober, request->unique);
+	} else if (request->opcode == FUSE_GETXATTR) {
+		protocol_reply(fs, request->unique, -ENODATA, NULL, 0);
+	} else {
+		const struct fuse_attr_out out = {
+			.attr = directory ? directory_attributes()
+					  : file_attributes(prober, request->opcode == FUSE_SETATTR)
+		};
+		protocol_reply(fs, request->unique, 0, &out, sizeof(out));
+	}
+	return PROBE_ANSWERED;
+}
+
+enum probe_request probe_answer(struct fs *fs, const struct fuse_in_header *request)
+{
+	uint32_t opcode = request->opcode;
+	if (!fs->probes.count || (opcode != FUSE_LOOKUP && opcode != FUSE_GETATTR &&
+				  opcode != FUSE_SETATTR && opcode != FUSE_GETXATTR))
+		return NOT_A_PROBE;
+	struct prober *prober = prober_of(&fs->probes, (pid_t)request->pid);
+	if (!prober)
+		return NOT_A_PROBE;
+	enum probe_request outcome = answer(prober, request);
+	prober_put(prober);
+	return outcome;
+}

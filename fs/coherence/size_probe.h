@@ -1,0 +1,31 @@
+/* fs/coherence/size_probe.h: makes the kernel take a file's size, and sees that it has.
+ *
+ * No notification can give the kernel a smaller size, and it silently ignores attributes whose
+ * request something has overtaken. So a thread of the daemon's stats the file through the mount
+ * until the kernel shows the size. If writes keep overtaking that, it calls chown(-1, -1), which
+ * excludes them and whose reply the kernel always takes. It reaches the file by a name in a
+ * directory that only it can see. None of these requests goes to the store.
+ * Threads: any, with no lock held. */
+#pragma once
+
+#include "fs/coherence/file_state.h"
+#include "fs/fuse/protocol.h"
+
+struct probes {
+	char directory[40]; /* its name, in the mount's root */
+	pthread_mutex_t lock;
+	struct list running;
+	atomic_uint count;
+	atomic_bool unreachable; /* the last found no path to the mount */
+};
+
+void probes_init(struct probes *probes);
+
+/* `sighting` gives the other attributes. Fails with -ETIMEDOUT at the deadline, and with -ENODEV
+ * if no path leads to the mount any more. */
+int probe_size(struct content *content, const struct sighting *sighting, uint64_t deadline);
+
+enum probe_request { NOT_A_PROBE, PROBE_ANSWERED, PROBE_ON_ITS_WAY /* through the root */ };
+
+/* Call it for every request. */
+enum probe_request probe_answer(struct fs *fs, const struct fuse_in_header *request);

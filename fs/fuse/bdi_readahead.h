@@ -1,0 +1,20 @@
+/* fs/fuse/bdi_readahead.h: sets how much the kernel reads around a fault, and ahead of a stream.
+ * FUSE's 128 KiB makes a large mapping a long series of round trips, while the store's own setting
+ * is often many times that. But random faults on data that does not stay in RAM would waste most of
+ * it. So a file gets the store's setting if all that are open fit in its reader's RAM. The kernel
+ * has one setting for a mount and copies it at each open, so opens that race may get each other's.
+ * Threads: any. Its lock is a leaf. */
+#pragma once
+
+#include <fuse_lowlevel.h>
+
+struct breadth;
+struct fs;
+
+/* After the kernel has been greeted. NULL, which the others accept, if the store reads no more than
+ * FUSE does or the setting cannot be changed, as by an ordinary user. */
+struct breadth *breadth_create(dev_t mount, dev_t store);
+void breadth_destroy(struct breadth *breadth);
+
+/* Call it before replying to an open, once the file has its handle. */
+void breadth_choose(struct fs *fs, fuse_req_t request, uint64_t file_size);

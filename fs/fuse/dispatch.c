@@ -1,0 +1,318 @@
+#include "fs/fuse/dispatch.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <xxhash.h>
+
+#include "fs/fuse/call.h"
+#include "fs/fuse/loop.h"
+#include "fs/io/syncfs.h"
+#include "fs/policy/lanes.h"
+#include "fs/state.h"
+
+/* This part of the threads is taken without counting, which is all that a healthy mount uses. */
+enum { UNCOUNTED_SHARE = 4 };
+
+struct parked {
+	struct list link;
+	struct seat seat;
+	struct call call;
+	size_t size;
+	_Alignas(uint64_t) char request[];
+};
+
+struct dispatch {
+	struct fs *fs;
+	unsigned uncounted_most;
+	atomic_uint uncounted, parked_count;
+	atomic_bool refusing;
+
+	pthread_mutex_t lock; /* the calls' nest inside it */
+	struct lanes lanes;
+	struct list parked;
+	unsigned sorting;
+	struct work sweep;
+	bool sweep_queued;
+};
+
+int dispatch_create(struct fs *fs, unsigned threads, struct dispatch **out)
+{
+	struct dispatch *dispatch = calloc(1, sizeof(*dispatch));
+	if (!dispatch || lanes_init(&dispatch->lanes, threads - threads / UNCOUNTED_SHARE)) {
+		free(dispatch);
+		return -ENOMEM;
+	}
+	dispatch->fs = fs;
+	dispatch->uncounted_most = threads / UNCOUNTED_SHARE;
+	thread_init_lock(&dispatch->lock);
+	list_init(&dispatch->parked);
+	*out = dispatch;
+	return 0;
+}
+
+static void unpark(struct dispatch *dispatch, struct parked *parked)
+{
+	list_remove(&parked->link);
+	dispatch->parked_count--;
+}
+
+static void discard(struct dispatch *dispatch, bool all)
+{
+	struct list gone;
+	list_init(&gone);
+	pthread_mutex_lock(&dispatch->lock);
+	dispatch->sweep_queued = false;
+	list_for_each (at, &dispatch->parked) {
+		struct parked *parked = container_of(at, struct parked, link);
+		if (!all && (!parked->call.abandoned || parked->call.traits & CALL_OUTLIVES))
+			continue;
+		lanes_leave(&dispatch->lanes, &parked->seat);
+		unpark(dispatch, parked);
+		list_append(&gone, at);
+	}
+	pthread_mutex_unlock(&dispatch->lock);
+	list_for_each (at, &gone) {
+		struct parked *parked = container_of(at, struct parked, link);
+		call_end(&parked->call);
+		free(parked);
+	}
+}
+
+void dispatch_destroy(struct dispatch *dispatch)
+{
+	if (!dispatch)
+		return;
+	discard(dispatch, true);
+	lanes_destroy(&dispatch->lanes);
+	free(dispatch);
+}
+
+static void sweep(struct work *work)
+{
+	discard(container_of(work, struct dispatch, sweep), false);
+}
+
+void dispatch_sweep(struct dispatch *dispatch)
+{
+	pthread_mutex_lock(&dispatch->lock);
+	if (dispatch->parked_count && !dispatch->sweep_queued) {
+		dispatch->sweep_queued = true;
+		workqueue_add(dispatch->fs->helpers, &dispatch->sweep, sweep);
+	}
+	pthread_mutex_unlock(&dispatch->lock);
+}
+
+void dispatch_refuse(struct dispatch *dispatch)
+{
+	dispatch->refusing = true;
+}
+
+/* ---- Handling ---- */
+
+static void adapt_to_libfuse(struct fuse_in_header *header)
+{
+	/* Before 3.17 it does not know O_TMPFILE's request, which is laid out as a CREATE is. The
+	 * handler tells them apart by the flags. */
+	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
+		header->opcode = FUSE_CREATE;
+	/* fs/fuse/call.c knows no later request than that, and 3.18 may never answer a STATX. It
+	 * does refuse an unknown request, and the kernel then uses an older one. */
+	if (header->opcode >= OPCODE_STATX)
+		header->opcode = OPCODE_NONE;
+}
+
+static void handle(struct dispatch *dispatch, struct call *call, const struct fuse_buf *request)
+{
+	struct fs *fs = dispatch->fs;
+	struct inode *changed = call->opcode == FUSE_COPY_FILE_RANGE ? call->other : call->inode;
+	struct store *store =
+		call->traits & CALL_CHANGES && changed ? syncing_begin(changed) : NULL;
+	call_set_current(call);
+	if (dispatch->refusing && !(call->traits & CALL_UNWAITED)) {
+		protocol_reply(fs, call->unique, -ENOTCONN, NULL, 0);
+	} else if (call->opcode == OPCODE_SYNCFS) {
+		syncing_answer(call);
+	} else if (!call->abandoned || call->traits & CALL_OUTLIVES) {
+		adapt_to_libfuse(request->mem);
+		fuse_session_process_buf(fs->session, request);
+	}
+	call_set_current(NULL);
+	syncing_end(store);
+}
+
+/* libfuse asks for an interrupt again until it has seen the request, which only a lock needs. */
+static bool takes_interrupt(struct fs *fs, const struct fuse_in_header *request)
+{
+	const struct fuse_interrupt_in *interrupt = protocol_arguments(request);
+	int traits = calls_interrupt(fs, interrupt->unique);
+	return traits >= 0 && !(traits & CALL_LOCKS);
+}
+
+/* Returns false for one that is a call. */
+static bool serve_message(struct fs *fs, const struct fuse_buf *request)
+{
+	const struct fuse_in_header *header = request->mem;
+	uint32_t opcode = header->opcode;
+	if (opcode == FUSE_INTERRUPT && takes_interrupt(fs, header))
+		return true;
+	if (opcode != FUSE_INTERRUPT && opcode != FUSE_FORGET && opcode != FUSE_BATCH_FORGET &&
+	    opcode != FUSE_NOTIFY_REPLY && opcode != FUSE_DESTROY)
+		return false;
+	fuse_session_process_buf(fs->session, request);
+	return true;
+}
+
+/* ---- Parking ---- */
+
+static bool is_direct_append(const struct fuse_in_header *request)
+{
+	const struct fuse_write_in *write = protocol_arguments(request);
+	return request->opcode == FUSE_WRITE && !(write->write_flags & FUSE_WRITE_CACHE) &&
+	       (write->flags & (O_APPEND | O_DIRECT)) == (O_APPEND | O_DIRECT);
+}
+
+static struct seat seat_for(const struct call *call, const struct fuse_in_header *request)
+{
+	const struct fuse_write_in *write = protocol_arguments(request);
+	uint64_t kind = call->opcode, file = request->nodeid;
+	bool lookup = call->opcode == FUSE_LOOKUP;
+	if (call->opcode == FUSE_WRITE)
+		kind |= (uint64_t)(write->write_flags & FUSE_WRITE_CACHE
+					   ? UINT32_MAX
+					   : write->flags & (O_APPEND | O_DIRECT))
+			<< 32;
+	if (lookup)
+		file = XXH3_64bits_withSeed(protocol_arguments(request),
+					    strlen(protocol_arguments(request)), file);
+	uintptr_t store = call->inode ? (uintptr_t)call->inode->store : 0;
+	return (struct seat){ .file_key = mix64(mix64(file) ^ kind),
+			      .directory_key = lookup ? mix64(mix64(request->nodeid) ^ kind) : 0,
+			      .store_key = mix64(mix64(store) ^ ~kind),
+			      .order = is_direct_append(request) ? call->unique : 0 };
+}
+
+enum admission { ADMITTED, PARKED, NO_MEMORY };
+
+/* Under the lock. */
+static enum admission park(struct dispatch *dispatch, struct call *call, struct seat *seat,
+			   const struct fuse_buf *request)
+{
+	struct parked *parked = malloc(sizeof(*parked) + request->size);
+	if (!parked) {
+		lanes_leave(&dispatch->lanes, seat);
+		return NO_MEMORY;
+	}
+	parked->size = request->size;
+	memcpy(parked->request, request->mem, request->size);
+	lanes_replace(seat, &parked->seat);
+	call_move(&parked->call, call);
+	list_append(&dispatch->parked, &parked->link);
+	dispatch->parked_count++;
+	return PARKED;
+}
+
+static enum admission admit(struct dispatch *dispatch, struct call *call, struct seat *seat,
+			    const struct fuse_buf *request, bool must_park)
+{
+	*seat = seat_for(call, request->mem);
+	pthread_mutex_lock(&dispatch->lock);
+	enum admission admission = NO_MEMORY;
+	if (lanes_join(&dispatch->lanes, seat))
+		admission = !must_park && lanes_admit(&dispatch->lanes, seat)
+				    ? ADMITTED
+				    : park(dispatch, call, seat, request);
+	pthread_mutex_unlock(&dispatch->lock);
+	return admission;
+}
+
+static void leave(struct dispatch *dispatch, struct seat *seat)
+{
+	pthread_mutex_lock(&dispatch->lock);
+	lanes_leave(&dispatch->lanes, seat);
+	pthread_mutex_unlock(&dispatch->lock);
+}
+
+void dispatch_serve(struct dispatch *dispatch, const struct fuse_buf *request)
+{
+	struct fs *fs = dispatch->fs;
+	enum probe_request probe = probe_answer(fs, request->mem);
+	if (probe == PROBE_ANSWERED || serve_message(fs, request))
+		return;
+
+	struct call call;
+	struct seat seat;
+	call_begin(&call, fs, request->mem);
+	bool counted = ++dispatch->uncounted > dispatch->uncounted_most && probe == NOT_A_PROBE;
+	if (counted)
+		dispatch->uncounted--;
+	enum admission admission =
+		counted ? admit(dispatch, &call, &seat, request, false) : ADMITTED;
+	if (admission == PARKED)
+		return;
+	handle(dispatch, &call, request);
+	call_end(&call);
+	if (!counted)
+		dispatch->uncounted--;
+	else if (admission == ADMITTED)
+		leave(dispatch, &seat);
+}
+
+/* Without memory to park it, it is refused. */
+static void park_always(struct dispatch *dispatch, const struct fuse_buf *request)
+{
+	struct call call;
+	struct seat seat;
+	call_begin(&call, dispatch->fs, request->mem);
+	if (admit(dispatch, &call, &seat, request, true) != PARKED)
+		protocol_reply(dispatch->fs, call.unique, -ENOMEM, NULL, 0);
+	call_end(&call);
+}
+
+void dispatch_defer(struct dispatch *dispatch, const struct fuse_buf *request)
+{
+	park_always(dispatch, request);
+	loop_wake();
+}
+
+bool dispatch_sort_begin(struct dispatch *dispatch, const struct fuse_buf *request)
+{
+	if (!is_direct_append(request->mem))
+		return false;
+	pthread_mutex_lock(&dispatch->lock);
+	dispatch->sorting++;
+	pthread_mutex_unlock(&dispatch->lock);
+	park_always(dispatch, request);
+	return true;
+}
+
+void dispatch_sort_end(struct dispatch *dispatch)
+{
+	pthread_mutex_lock(&dispatch->lock);
+	dispatch->sorting--;
+	pthread_mutex_unlock(&dispatch->lock);
+}
+
+struct parked *dispatch_next(struct dispatch *dispatch)
+{
+	if (!dispatch->parked_count)
+		return NULL;
+	pthread_mutex_lock(&dispatch->lock);
+	struct seat *seat = lanes_next(&dispatch->lanes, !dispatch->sorting);
+	struct parked *parked = seat ? container_of(seat, struct parked, seat) : NULL;
+	if (parked)
+		unpark(dispatch, parked);
+	bool more = parked && lanes_have_next(&dispatch->lanes, !dispatch->sorting);
+	pthread_mutex_unlock(&dispatch->lock);
+	if (more)
+		loop_wake();
+	return parked;
+}
+
+void dispatch_resume(struct dispatch *dispatch, struct parked *parked)
+{
+	handle(dispatch, &parked->call,
+	       &(struct fuse_buf){ .size = parked->size, .mem = parked->request });
+	call_end(&parked->call);
+	leave(dispatch, &parked->seat);
+	free(parked);
+}

@@ -1,0 +1,84 @@
+#include "fs/fuse/fuse_init.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "base/util.h"
+#include "fs/fuse/protocol.h"
+
+/* Some releases of libfuse cannot ask for these, though they need nothing of it. With KILLPRIV the
+ * backing store clears set-user-ID bits, and the kernel stops asking for a file's capabilities
+ * before every write. A file handle would go stale as soon as the kernel forgot its inode. */
+static const uint64_t ADDED_FLAGS = FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV |
+				    INIT_HANDLE_KILLPRIV_V2 | INIT_EXTENDED |
+				    INIT_NO_EXPORT_SUPPORT | INIT_HAS_SYNCFS;
+
+/* The kernel holds all background requests back at its limit, so stuck ones must not reach it. */
+enum { BACKGROUND_MOST = UINT16_MAX };
+
+struct answer {
+	struct fuse_out_header header;
+	uint32_t major, minor, max_readahead, flags, others[4], more_flags;
+	char room[256]; /* for a libfuse newer than these headers */
+};
+
+void greeting_choose(void *userdata, struct fuse_conn_info *connection)
+{
+	(void)userdata;
+	/* Left out: AUTO_INVAL_DATA, with which our own writes would empty a file's cache;
+	 * ATOMIC_O_TRUNC, which truncates before the kernel's last checks; READDIRPLUS_AUTO, which
+	 * costs a round trip for each file of a listing that is read before it is used; splicing;
+	 * OVER_IO_URING, with which libfuse's own threads would take the requests from
+	 * fs/fuse/loop.c.
+	 */
+	unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS |
+			  FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL |
+			  FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_EXPLICIT_INVAL_DATA;
+	connection->want = wanted & connection->capable;
+	connection->max_write = (unsigned)min_u64(connection->max_write, MIB);
+	connection->max_background = BACKGROUND_MOST;
+	connection->congestion_threshold = BACKGROUND_MOST * 3 / 4;
+}
+
+/* Has libfuse answer into a pipe, which stands in for the device meanwhile. */
+static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
+		     struct answer *answer)
+{
+	int device = fuse_session_fd(session), ends[2];
+	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
+		return -errno;
+	/* ThreadSanitizer follows dup, and so still sees that the device orders requests. */
+	int saved = dup(device);
+	ssize_t length = -1;
+	if (saved >= 0 && dup3(ends[1], device, O_CLOEXEC) >= 0) {
+		fuse_session_process_buf(session, hello);
+		if (dup3(saved, device, O_CLOEXEC) >= 0)
+			length = read(ends[0], answer, sizeof(*answer));
+	}
+	length = length < 0 ? -errno : length;
+	if (saved >= 0)
+		close(saved);
+	close(ends[0]);
+	close(ends[1]);
+	return length;
+}
+
+int greeting_exchange(struct fuse_session *session, uint64_t *offered)
+{
+	struct init_request hello;
+	ssize_t length = protocol_read_init(fuse_session_fd(session), &hello, offered);
+	if (length < 0)
+		return (int)length;
+
+	struct answer answer = { 0 };
+	length = draft(session, &(struct fuse_buf){ .mem = &hello, .size = (size_t)length },
+		       &answer);
+	if (length < 0)
+		return (int)length;
+	answer.flags |= (uint32_t)(*offered & ADDED_FLAGS);
+	answer.more_flags |= (uint32_t)((*offered & ADDED_FLAGS) >> 32);
+	if (write(fuse_session_fd(session), &answer, (size_t)length) < 0)
+		return -errno;
+	return answer.header.error;
+}

@@ -1,0 +1,37 @@
+#include "fs/fuse/jobs.h"
+
+#include <pthread.h>
+
+#include "base/clock.h"
+
+/* A process can be moved, a limit changed and a pid reused; a wrong answer only blurs capture. */
+#define REMEMBERED_FOR (2 * SECOND)
+enum { REMEMBERED = 1024 };
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct answer {
+	pid_t pid;
+	struct job job;
+	uint64_t expires_at;
+} answers[REMEMBERED];
+
+struct job job_of_request(fuse_req_t request)
+{
+	pid_t pid = fuse_req_ctx(request)->pid;
+	if (pid <= 0) /* the kernel itself, or a process in a namespace that we cannot see */
+		return (struct job){ 0 };
+
+	struct answer *place = &answers[pid % REMEMBERED];
+	pthread_mutex_lock(&lock);
+	struct answer answer = *place;
+	pthread_mutex_unlock(&lock);
+	uint64_t now = clock_now();
+	if (answer.pid == pid && now < answer.expires_at)
+		return answer.job;
+
+	answer = (struct answer){ pid, cgroup_job_of(pid), now + REMEMBERED_FOR };
+	pthread_mutex_lock(&lock);
+	*place = answer;
+	pthread_mutex_unlock(&lock);
+	return answer.job;
+}

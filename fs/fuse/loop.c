@@ -1,0 +1,472 @@
+/* Wake-ups cost more than most requests, so the loop avoids them. A worker is either on duty, which
+ * means that it will look at /dev/fuse again within microseconds, or it is not. Idle workers sleep
+ * in epoll, and /dev/fuse is armed there only while no one is on duty, or requests are piling up.
+ * A worker that may block therefore pays two cheap system calls, and wakes no one unless another
+ * request really arrives meanwhile. Even those are a third of a request that the backing store
+ * answers from its cache. So while none has been slow, workers take the risk of staying on duty,
+ * and the foreman takes one off that turns out to have blocked. */
+#include "fs/fuse/loop.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fuse.h>
+#include <malloc.h>
+#include <poll.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/spin.h"
+#include "base/thread.h"
+#include "base/util.h"
+#include "fs/io/batch.h"
+
+enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4 };
+enum { EVENT_DEVICE, EVENT_OTHER };
+
+#define SLOW_NS (250 * MICROSECOND)
+#define CAUTION_NS (50 * MILLISECOND) /* after a slow request, no risks are taken for this long */
+#define WATCH_NS (2 * MILLISECOND)
+
+struct worker {
+	struct loop *loop;
+	pthread_t thread;
+	enum { WORKER_NONE, WORKER_RUNNING, WORKER_DONE } state; /* under the loop's lock */
+	atomic_bool on_duty;
+	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
+	atomic_uint_least64_t at_risk_since; /* the same, if it stayed on duty */
+	atomic_uint receiving; /* odd while it may have a request that is not yet sorted */
+	unsigned handled;
+	bool sorted;  /* it has parked a request in place of receiving one */
+	bool crowded; /* when it last looked, another request was waiting */
+	struct batch *batch;
+	struct fuse_buf request;
+};
+
+struct loop {
+	struct fuse_session *session;
+	struct dispatch *dispatch;
+	int device, epoll, ended, woken;
+	unsigned on_duty_most; /* the programs that are waiting need processors too */
+	atomic_bool stopping;
+	atomic_bool polling; /* one worker at a time polls */
+	struct spin spin;
+
+	/* Workers are made by a thread of their own, since they would inherit a caller's rights. */
+	pthread_t foreman;
+	bool has_foreman;
+	struct bell foreman_bell;
+	atomic_bool watching, risk_taken;
+	atomic_uint_least64_t cautious_until;
+
+	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
+	bool armed;
+	unsigned on_duty, idle;
+	atomic_uint workers_used; /* those beyond have never run */
+	unsigned workers_most;
+	struct worker workers[];
+};
+
+#define for_each_worker(at, loop) \
+	for (struct worker * (at) = (loop)->workers; \
+	     (at) < (loop)->workers + (loop)->workers_used; (at)++)
+
+static _Thread_local struct worker *this_worker;
+
+static void set_armed(struct loop *loop, bool armed)
+{
+	if (loop->armed == armed)
+		return;
+	struct epoll_event event = { .events = (armed ? EPOLLIN : 0) | EPOLLONESHOT };
+	epoll_ctl(loop->epoll, EPOLL_CTL_MOD, loop->device, &event);
+	loop->armed = armed;
+}
+
+static void leave_duty(void *argument)
+{
+	struct worker *worker = argument;
+	struct loop *loop = worker->loop;
+	if (!atomic_exchange(&worker->on_duty, false))
+		return;
+	pthread_mutex_lock(&loop->lock);
+	if (!--loop->on_duty)
+		set_armed(loop, true);
+	pthread_mutex_unlock(&loop->lock);
+}
+
+static void resume_duty(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	if (worker->began_at) {
+		uint64_t now = clock_now();
+		if (now - worker->began_at > SLOW_NS)
+			loop->cautious_until = now + CAUTION_NS;
+		worker->at_risk_since = worker->began_at = 0;
+	}
+	if (worker->on_duty)
+		return;
+	pthread_mutex_lock(&loop->lock);
+	worker->on_duty = true;
+	loop->on_duty++;
+	set_armed(loop, false);
+	pthread_mutex_unlock(&loop->lock);
+}
+
+void loop_resume(void)
+{
+	if (this_worker)
+		resume_duty(this_worker);
+}
+
+void loop_wake(void)
+{
+	eventfd_write(this_worker->loop->woken, 1);
+}
+
+static bool has_backlog(const struct loop *loop)
+{
+	struct pollfd device = { .fd = loop->device, .events = POLLIN };
+	return poll(&device, 1, 0) > 0;
+}
+
+static void call_for_help(struct loop *loop)
+{
+	pthread_mutex_lock(&loop->lock);
+	if (loop->on_duty < loop->on_duty_most)
+		set_armed(loop, true);
+	pthread_mutex_unlock(&loop->lock);
+}
+
+static void end_session(struct loop *loop)
+{
+	loop->stopping = true;
+	eventfd_write(loop->ended, 1);
+	bell_ring(&loop->foreman_bell);
+}
+
+static void await_receivers(struct loop *loop)
+{
+	for_each_worker (worker, loop)
+		for (unsigned seen = worker->receiving; seen % 2 && worker->receiving == seen;)
+			sched_yield();
+}
+
+static bool receive(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	worker->receiving++;
+	int size = fuse_session_receive_buf(loop->session, &worker->request);
+	bool sorted = size > 0 && dispatch_sort_begin(loop->dispatch, &worker->request);
+	worker->receiving++;
+	if (sorted) {
+		await_receivers(loop);
+		dispatch_sort_end(loop->dispatch);
+		worker->sorted = true;
+		return false;
+	}
+	if (size == -ENOMEM)
+		usleep(1000);
+	else if (size <= 0 && size != -EAGAIN && size != -EINTR)
+		end_session(loop);
+	return size > 0;
+}
+
+static bool poll_for_request(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	if (receive(worker))
+		return true;
+	if (worker->sorted || atomic_exchange(&loop->polling, true))
+		return false;
+	bool received = false;
+	uint64_t until = spin_begin(&loop->spin, clock_now());
+	while (!received && !worker->sorted && !loop->stopping && spin_again(until))
+		received = receive(worker);
+	spin_end(&loop->spin, until, received);
+	loop->polling = false;
+	return received;
+}
+
+/* These say for themselves when they are about to sleep, or never do. */
+static bool is_quick(const struct fuse_buf *request)
+{
+	const struct fuse_in_header *header = request->mem;
+	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY ||
+	       header->opcode == FUSE_FLUSH || header->opcode == FUSE_RELEASE ||
+	       header->opcode == FUSE_RELEASEDIR;
+}
+
+static void prepare_to_block(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	worker->began_at = clock_now();
+	if (worker->began_at < loop->cautious_until) {
+		leave_duty(worker);
+		return;
+	}
+	worker->at_risk_since = worker->began_at;
+	if (!loop->risk_taken)
+		loop->risk_taken = true;
+	if (!loop->watching && !atomic_exchange(&loop->watching, true))
+		bell_ring(&loop->foreman_bell);
+}
+
+void loop_may_block(void)
+{
+	if (this_worker)
+		prepare_to_block(this_worker);
+}
+
+/* Batches the request in hand with those that follow, for as long as they are reads that can share
+ * a round trip. Returns false if that leaves no request in hand. */
+static bool serve_batch(struct worker *worker)
+{
+	if (!worker->batch)
+		worker->batch = batch_create();
+	if (!worker->batch || !batch_add(worker->batch, &worker->request))
+		return true;
+
+	bool in_hand = false;
+	unsigned followers = 0;
+	for (; !in_hand && !batch_is_full(worker->batch) && receive(worker); followers++)
+		in_hand = !batch_add(worker->batch, &worker->request);
+	worker->crowded = followers;
+	if (batch_is_full(worker->batch))
+		call_for_help(worker->loop);
+	batch_run(worker->batch);
+	resume_duty(worker);
+	return in_hand;
+}
+
+static void handle(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	bool looks = ++worker->handled % BACKLOG_CHECK_EVERY == 0;
+	if (looks)
+		worker->crowded = has_backlog(loop);
+	if (worker->crowded && !serve_batch(worker))
+		return;
+	if (looks && worker->crowded)
+		call_for_help(loop);
+	if (!is_quick(&worker->request))
+		prepare_to_block(worker);
+	dispatch_serve(loop->dispatch, &worker->request);
+	resume_duty(worker);
+}
+
+/* Returns false once there is nothing to do. */
+static bool serve_next(struct worker *worker)
+{
+	struct dispatch *dispatch = worker->loop->dispatch;
+	worker->sorted = false;
+	struct parked *parked = dispatch_next(dispatch);
+	if (parked) {
+		leave_duty(worker); /* or a long queue would keep it from the device */
+		dispatch_resume(dispatch, parked);
+		resume_duty(worker);
+		return true;
+	}
+	if (!poll_for_request(worker))
+		return worker->sorted;
+	handle(worker);
+	return true;
+}
+
+/* Returns false if the worker is not needed any more. It is counted as idle on entry. */
+static bool sleep_until_needed(struct worker *worker)
+{
+	struct loop *loop = worker->loop;
+	for (int timeout = IDLE_MILLISECONDS;;) {
+		struct epoll_event event;
+		int ready = epoll_wait(loop->epoll, &event, 1, timeout);
+		pthread_mutex_lock(&loop->lock);
+		bool leaves = ready > 0 || (!ready && loop->idle > IDLE_KEPT);
+		if (leaves && !--loop->idle)
+			bell_ring(&loop->foreman_bell);
+		if (ready > 0) {
+			loop->armed &= event.data.u32 != EVENT_DEVICE;
+			loop->on_duty++;
+			worker->on_duty = true;
+		}
+		pthread_mutex_unlock(&loop->lock);
+		if (leaves)
+			return ready > 0;
+		timeout = ready ? timeout : -1;
+	}
+}
+
+static void *work(void *argument)
+{
+	struct worker *worker = argument;
+	struct loop *loop = worker->loop;
+	this_worker = worker;
+	thread_on_sleep(leave_duty, worker);
+	while (sleep_until_needed(worker) && !loop->stopping) {
+		while (!loop->stopping && serve_next(worker)) {
+		}
+		pthread_mutex_lock(&loop->lock);
+		loop->idle++;
+		pthread_mutex_unlock(&loop->lock);
+		leave_duty(worker);
+	}
+	free(worker->request.mem);
+	batch_destroy(worker->batch);
+	worker->request = (struct fuse_buf){ 0 };
+	worker->batch = NULL;
+
+	pthread_mutex_lock(&loop->lock);
+	worker->state = WORKER_DONE;
+	pthread_mutex_unlock(&loop->lock);
+	bell_ring(&loop->foreman_bell);
+	return NULL;
+}
+
+/* Joins those who have left, and keeps one idle. Only the foreman calls it, once that runs. */
+static int staff(struct loop *loop)
+{
+	struct worker *vacant = NULL;
+	bool any_left = false;
+	pthread_mutex_lock(&loop->lock);
+	for_each_worker (at, loop) {
+		if (at->state == WORKER_DONE) {
+			pthread_join(at->thread, NULL);
+			at->state = WORKER_NONE;
+			any_left = true;
+		}
+		if (at->state == WORKER_NONE && !vacant && !loop->idle)
+			vacant = at;
+	}
+	if (!vacant && !loop->idle && loop->workers_used < loop->workers_most)
+		vacant = &loop->workers[loop->workers_used++];
+	if (vacant) {
+		vacant->loop = loop;
+		vacant->state = WORKER_RUNNING;
+		loop->idle++;
+	}
+	pthread_mutex_unlock(&loop->lock);
+
+	if (any_left)
+		malloc_trim(0); /* or the heap would keep their buffers */
+	int err = vacant ? thread_start(&vacant->thread, "fuse", work, vacant) : 0;
+	if (err) {
+		pthread_mutex_lock(&loop->lock);
+		vacant->state = WORKER_NONE;
+		loop->idle--;
+		pthread_mutex_unlock(&loop->lock);
+	}
+	return err;
+}
+
+/* Returns when to look again. */
+static uint64_t watch(struct loop *loop, uint64_t now)
+{
+	/* Cleared first, so that a worker whose risk is missed here rings. */
+	if (!atomic_exchange(&loop->risk_taken, false))
+		loop->watching = false;
+	for_each_worker (at, loop) {
+		uint64_t since = at->at_risk_since;
+		if (!since || !at->on_duty)
+			continue;
+		loop->watching = true;
+		if (since + SLOW_NS < now) {
+			loop->cautious_until = now + CAUTION_NS;
+			leave_duty(at);
+		}
+	}
+	return loop->watching ? now + WATCH_NS : NEVER;
+}
+
+static void *oversee(void *argument)
+{
+	struct loop *loop = argument;
+	while (!loop->stopping) {
+		uint64_t now = clock_now();
+		uint64_t retry = staff(loop) ? now + 100 * MILLISECOND : NEVER;
+		bell_wait(&loop->foreman_bell, min_u64(retry, watch(loop, now)));
+	}
+	return NULL;
+}
+
+static int prepare(struct loop *loop)
+{
+	loop->epoll = epoll_create1(EPOLL_CLOEXEC);
+	loop->ended = eventfd(0, EFD_CLOEXEC);
+	loop->woken = eventfd(0, EFD_CLOEXEC);
+	struct epoll_event device = { EPOLLIN | EPOLLONESHOT, { .u32 = EVENT_DEVICE } },
+			   end = { EPOLLIN, { .u32 = EVENT_OTHER } },
+			   wake = { EPOLLIN | EPOLLET, { .u32 = EVENT_OTHER } };
+	if (loop->epoll < 0 || loop->ended < 0 || loop->woken < 0 ||
+	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->woken, &wake) ||
+	    fcntl(loop->device, F_SETFL, fcntl(loop->device, F_GETFL) | O_NONBLOCK) ||
+	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->device, &device) ||
+	    epoll_ctl(loop->epoll, EPOLL_CTL_ADD, loop->ended, &end))
+		return -errno;
+	loop->armed = true;
+
+	int err = staff(loop) ?: thread_start(&loop->foreman, "foreman", oversee, loop);
+	loop->has_foreman = !err;
+	return err;
+}
+
+int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned threads,
+	       struct loop **out, struct error *why)
+{
+	struct loop *loop = calloc(1, sizeof(*loop) + threads * sizeof(struct worker));
+	if (!loop)
+		return error_set(why, -ENOMEM, "out of memory while starting the file system");
+	loop->session = session;
+	loop->dispatch = dispatch;
+	loop->workers_most = threads;
+	loop->device = fuse_session_fd(session);
+	loop->on_duty_most = (thread_processors() + 1) / 2;
+	thread_init_lock(&loop->lock);
+
+	int err = prepare(loop);
+	if (err) {
+		loop_stop(loop);
+		return error_set(why, err,
+				 "cannot start serving the mount: %s.\n"
+				 "Check the limits on open files and on processes.",
+				 strerror(-err));
+	}
+	*out = loop;
+	return 0;
+}
+
+int loop_ended_fd(const struct loop *loop)
+{
+	return loop->ended;
+}
+
+bool loop_has_ended(const struct loop *loop)
+{
+	return loop->stopping;
+}
+
+void loop_stop(struct loop *loop)
+{
+	if (!loop)
+		return;
+	end_session(loop);
+	if (loop->has_foreman)
+		pthread_join(loop->foreman, NULL);
+	for_each_worker (at, loop) {
+		pthread_mutex_lock(&loop->lock);
+		bool exists = at->state != WORKER_NONE;
+		pthread_mutex_unlock(&loop->lock);
+		if (exists)
+			pthread_join(at->thread, NULL);
+	}
+	if (loop->epoll >= 0)
+		close(loop->epoll);
+	if (loop->ended >= 0)
+		close(loop->ended);
+	if (loop->woken >= 0)
+		close(loop->woken);
+	pthread_mutex_destroy(&loop->lock);
+	free(loop);
+}

@@ -1,0 +1,242 @@
+#include "fs/inode/handle.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/thread.h"
+#include "fs/fuse/loop.h"
+#include "fs/inode/resolve.h"
+#include "fs/io/writeback.h"
+#include "fs/state.h"
+
+/* An ordinary user's daemon cannot open a file again that its mode now forbids. */
+static enum rank rank_for(const struct descriptor *descriptor)
+{
+	static const mode_t OWNER_READ_WRITE = S_IRUSR | S_IWUSR;
+	struct stat found;
+	bool irreplaceable = flags_write(descriptor->flags) && !caller_can_switch() &&
+			     !fstat(descriptor->fd, &found) &&
+			     (found.st_mode & OWNER_READ_WRITE) != OWNER_READ_WRITE;
+	return irreplaceable ? RANK_KEPT : RANK_OPEN;
+}
+
+/* Under the inode table's lock. */
+static void count_open_bytes(struct inode *inode)
+{
+	struct content *content = inode->content;
+	if (!content)
+		return;
+	uint64_t bytes = list_empty(&inode->handles) ? 0 : content_size(content);
+	inode->fs->inodes.open_bytes += bytes - content->open_bytes;
+	content->open_bytes = bytes;
+}
+
+static bool may_be_mapped(int flags)
+{
+	return (flags & O_ACCMODE) == O_RDWR;
+}
+
+struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
+{
+	struct handle *handle = calloc(1, sizeof(*handle));
+	if (!handle)
+		return NULL;
+	struct content *content = inode->content;
+	handle->inode = inode_hold(inode);
+	handle->opener = caller_stored();
+	handle->flags = flags;
+	handle->uses = 1;
+	pthread_mutex_init(&handle->turn, NULL);
+	if (content) {
+		content->writers += flags_write(flags);
+		content->mappers += may_be_mapped(flags);
+		handle->losses_heard = content->losses.count;
+		handle->source = (struct source){ .handle = handle, .file = content->file };
+		borrower_opened(content->file);
+	}
+	if (descriptor) {
+		descriptor->content = content;
+		struct descriptor **slot = descriptor->flags & O_PATH	  ? &handle->located
+					   : descriptor->flags & O_DIRECT ? &handle->direct
+									  : &handle->plain;
+		if (descriptor_keep(descriptor, slot, rank_for(descriptor)))
+			descriptor_keep(descriptor, slot, RANK_OPEN);
+	}
+	handle->put_off = !descriptor || descriptor->flags & O_PATH;
+
+	pthread_mutex_lock(&inode->fs->inodes.lock);
+	list_append(&inode->handles, &handle->link);
+	count_open_bytes(inode);
+	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	return handle;
+}
+
+void handle_destroy(struct handle *handle)
+{
+	struct fs *fs = handle->inode->fs;
+	reader_release(fs->reader, &handle->source);
+	descriptor_drop(&fs->descriptors, &handle->located);
+	descriptor_drop(&fs->descriptors, &handle->plain);
+	descriptor_drop(&fs->descriptors, &handle->direct);
+	free(handle->listing);
+	free(handle);
+}
+
+struct handle *handle_hold(struct handle *handle)
+{
+	handle->uses++;
+	return handle;
+}
+
+static void end(struct work *work)
+{
+	struct handle *handle = container_of(work, struct handle, ending);
+	struct inode *inode = handle->inode;
+	if (inode_is_remote(inode) || (inode->content && inode->content->deleted))
+		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
+	else if (flags_write(handle->flags))
+		loop_may_block(); /* ext4 starts to write out a file that was truncated */
+	handle_destroy(handle);
+	inode_put(inode);
+}
+
+void handle_put(struct handle *handle)
+{
+	if (handle && !--handle->uses)
+		end(&handle->ending);
+}
+
+void handle_put_later(struct handle *handle)
+{
+	if (!--handle->uses)
+		workqueue_add(handle->inode->fs->helpers, &handle->ending, end);
+}
+
+void handle_close(struct handle *handle)
+{
+	struct inode *inode = handle->inode;
+	struct fs *fs = inode->fs;
+	pthread_mutex_lock(&fs->inodes.lock);
+	list_remove(&handle->link);
+	count_open_bytes(inode);
+	bool last = list_empty(&inode->handles);
+	bool nameless = !inode->names;
+	pthread_mutex_unlock(&fs->inodes.lock);
+
+	struct content *content = inode->content;
+	if (content) {
+		borrower_closed(content->file);
+		content->mappers -= may_be_mapped(handle->flags);
+		if (flags_write(handle->flags) && !--content->writers)
+			cleaner_closed(fs->cleaner, content);
+		if (last && (content->deleted || (nameless && inode_is_remote(inode))))
+			cleaner_discard(fs->cleaner, content);
+	}
+	handle_put(handle);
+}
+
+bool reads_go_direct(const struct inode *inode, int flags)
+{
+	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
+	 * file's. */
+	const struct content *content = inode->content;
+	return S_ISREG(inode->type) && !(content && content->dirty.held) &&
+	       !(inode_is_remote(inode) && flags_write(flags));
+}
+
+void note_direct_refused(struct fs *fs)
+{
+	if (!atomic_exchange(&fs->warned_of_buffering, true))
+		log_warning("the backing store refuses O_DIRECT, so reads pass through its cache");
+}
+
+static int use_or_open(struct handle *handle, struct descriptor **slot, int flags,
+		       struct descriptor **out)
+{
+	struct inode *inode = handle->inode;
+	*out = descriptor_use(&inode->fs->descriptors, slot);
+	if (*out)
+		return 0;
+
+	thread_will_sleep();
+	struct caller caller = caller_current();
+	int err = caller_assume(handle->opener);
+	if (!err)
+		err = reach_open_again(inode, flags & ~O_NOATIME, out);
+	int lost = caller_assume(caller);
+	if (err)
+		return err;
+	if (lost) {
+		descriptor_put(*out);
+		return lost;
+	}
+	if (flags & O_NOATIME)
+		fcntl((*out)->fd, F_SETFL, flags); /* which only the owner may ask for */
+	(*out)->content = inode->content;
+	descriptor_keep(*out, slot, RANK_OPEN);
+	return 0;
+}
+
+int handle_plain(struct handle *handle, struct descriptor **out)
+{
+	return use_or_open(handle, &handle->plain, handle->flags, out);
+}
+
+struct descriptor *handle_any_descriptor(struct handle *handle)
+{
+	struct descriptors *all = &handle->inode->fs->descriptors;
+	struct descriptor *descriptor = descriptor_use(all, &handle->plain);
+	return descriptor ? descriptor : descriptor_use(all, &handle->direct);
+}
+
+int handle_whichever(struct handle *handle, struct descriptor **out)
+{
+	*out = handle_any_descriptor(handle);
+	return *out ? 0 : handle_plain(handle, out);
+}
+
+int handle_for_reading(struct handle *handle, struct descriptor **out)
+{
+	if (!handle->direct_refused && reads_go_direct(handle->inode, handle->flags)) {
+		int flags = O_RDONLY | O_DIRECT | (handle->flags & O_NOATIME);
+		int err = use_or_open(handle, &handle->direct, flags, out);
+		if (!err)
+			return 0;
+		handle->direct_refused = err == -EINVAL || err == -EACCES;
+		if (err == -EINVAL)
+			note_direct_refused(handle->inode->fs);
+	}
+
+	int err = handle_plain(handle, out);
+	if (err) {
+		*out = handle_any_descriptor(handle);
+		return *out ? 0 : err;
+	}
+	/* Whatever the backing store read ahead would stay in its cache. */
+	if (!atomic_exchange(&(*out)->advised, true))
+		posix_fadvise((*out)->fd, 0, 0, POSIX_FADV_RANDOM);
+	return 0;
+}
+
+void handles_open_now(struct inode *inode)
+{
+	struct handle *taken = NULL;
+	pthread_mutex_lock(&inode->fs->inodes.lock);
+	list_for_each (at, &inode->handles) {
+		struct handle *handle = container_of(at, struct handle, link);
+		if (!handle->put_off)
+			continue;
+		handle->put_off = false;
+		handle_hold(handle)->next_to_open = taken;
+		taken = handle;
+	}
+	pthread_mutex_unlock(&inode->fs->inodes.lock);
+
+	for (struct handle *next; taken; taken = next) {
+		next = taken->next_to_open;
+		struct descriptor *file;
+		if (!handle_for_reading(taken, &file))
+			descriptor_put(file);
+		handle_put(taken);
+	}
+}

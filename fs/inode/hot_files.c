@@ -1,0 +1,136 @@
+#include "fs/inode/hot_files.h"
+
+#include <limits.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "base/util.h"
+
+#define HALF_LIFE (3 * SECOND)
+
+struct place {
+	uint64_t inherited; /* the part of its weight that it took over from the file before */
+	uint64_t pages, hits;
+	char *path;
+	bool name_current;
+};
+
+struct busiest {
+	pthread_mutex_t lock;
+	uint64_t turn; /* half-lives so far */
+	unsigned count;
+	/* Apart from the rest, since each read searches them. */
+	uint64_t ids[BUSIEST_PLACES], weights[BUSIEST_PLACES];
+	struct place places[BUSIEST_PLACES];
+};
+
+struct busiest *busiest_create(void)
+{
+	struct busiest *busiest = calloc(1, sizeof(*busiest));
+	if (busiest)
+		pthread_mutex_init(&busiest->lock, NULL);
+	return busiest;
+}
+
+void busiest_destroy(struct busiest *busiest)
+{
+	if (!busiest)
+		return;
+	for (unsigned i = 0; i < busiest->count; i++)
+		free(busiest->places[i].path);
+	pthread_mutex_destroy(&busiest->lock);
+	free(busiest);
+}
+
+static void age(struct busiest *busiest, uint64_t now)
+{
+	if (now / HALF_LIFE <= busiest->turn)
+		return;
+	unsigned halvings = (unsigned)min_u64(now / HALF_LIFE - busiest->turn, 63);
+	busiest->turn = now / HALF_LIFE;
+	for (unsigned i = 0; i < busiest->count; i++) {
+		busiest->weights[i] >>= halvings;
+		busiest->places[i].inherited >>= halvings;
+		busiest->places[i].name_current = false; /* it may have been renamed */
+	}
+}
+
+static unsigned find_place(struct busiest *busiest, uint64_t id)
+{
+	for (unsigned i = 0; i < busiest->count; i++)
+		if (busiest->ids[i] == id)
+			return i;
+
+	unsigned lightest = 0;
+	if (busiest->count < BUSIEST_PLACES)
+		lightest = busiest->count++;
+	else
+		for (unsigned i = 1; i < BUSIEST_PLACES; i++)
+			if (busiest->weights[i] < busiest->weights[lightest])
+				lightest = i;
+	free(busiest->places[lightest].path);
+	busiest->places[lightest] = (struct place){ .inherited = busiest->weights[lightest] };
+	busiest->ids[lightest] = id;
+	return lightest;
+}
+
+/* A file that has been deleted keeps the name that it had. */
+static void name_place(struct place *place, const struct file_read *read)
+{
+	char path[PATH_MAX];
+	place->name_current = true;
+	char *copy = read->name(read->file, path, sizeof(path)) ? strdup(path) : NULL;
+	if (!copy)
+		return;
+	free(place->path);
+	place->path = copy;
+}
+
+void busiest_count(struct busiest *busiest, const struct file_read *read, uint64_t now)
+{
+	if (!read->pages || pthread_mutex_trylock(&busiest->lock))
+		return;
+	age(busiest, now);
+	unsigned index = find_place(busiest, read->id);
+	struct place *place = &busiest->places[index];
+	/* Among many files most lose their place before they are read again, and need no name. */
+	if (!place->name_current && (place->pages || read->pages > place->inherited))
+		name_place(place, read);
+	busiest->weights[index] += read->pages;
+	place->pages += read->pages;
+	place->hits += read->hits;
+	pthread_mutex_unlock(&busiest->lock);
+}
+
+static int busier_first(const void *left, const void *right)
+{
+	const struct busy_file *a = left, *b = right;
+	if (a->pages_per_second != b->pages_per_second)
+		return a->pages_per_second > b->pages_per_second ? -1 : 1;
+	return (a->pages < b->pages) - (a->pages > b->pages);
+}
+
+void busiest_visit(struct busiest *busiest, unsigned most, uint64_t now,
+		   void (*visit)(void *self, const struct busy_file *file), void *self)
+{
+	struct busy_file files[BUSIEST_PLACES];
+	unsigned count = 0;
+	/* At a steady rate, the halved remains of all earlier turns add up to one whole turn. */
+	double seconds = (double)(HALF_LIFE + now % HALF_LIFE) / (double)SECOND;
+
+	pthread_mutex_lock(&busiest->lock);
+	age(busiest, now);
+	for (unsigned i = 0; i < busiest->count; i++) {
+		const struct place *place = &busiest->places[i];
+		double rate = (double)(busiest->weights[i] - place->inherited) / seconds;
+		if (place->path)
+			files[count++] =
+				(struct busy_file){ place->path, place->pages, place->hits, rate };
+	}
+	qsort(files, count, sizeof(*files), busier_first);
+	for (unsigned i = 0; i < count && i < most; i++)
+		visit(self, &files[i]);
+	pthread_mutex_unlock(&busiest->lock);
+}

@@ -1,0 +1,252 @@
+#include "fs/inode/resolve.h"
+
+#include <fcntl.h>
+
+#include "fs/state.h"
+#include "fs/store/creds.h"
+
+static bool leads_elsewhere(int err)
+{
+	return err == -ENOENT || err == -ENOTDIR || err == -ELOOP || err == -EISDIR ||
+	       err == -ENXIO || err == -ESTALE;
+}
+
+static int check_identity(const struct inode *inode, int err, const struct sighting *sighting)
+{
+	if (err)
+		return leads_elsewhere(err) ? -ESTALE : err;
+	bool same = same_file(&inode->key, &sighting->key) &&
+		    inode->type == (sighting->attributes.st_mode & S_IFMT);
+	return same ? 0 : -ESTALE;
+}
+
+static int open_entry(struct inode *inode, const struct descriptor *directory, const char *name,
+		      int flags, enum freshness freshness, struct descriptor **out,
+		      struct sighting *sighting)
+{
+	struct descriptor *descriptor = NULL;
+	int err = descriptor_open(directory->all, directory->fd, name, flags | O_NOFOLLOW, 0,
+				  &descriptor);
+	if (!err)
+		err = backing_look(descriptor->fd, "", freshness, sighting);
+	err = check_identity(inode, err, sighting);
+	if (err)
+		descriptor_put(descriptor);
+	else
+		*out = descriptor;
+	return err;
+}
+
+/* The caller goes first, since NFS may trust it more than root. But a program needs no right to the
+ * directories above a file that it already holds. */
+static int step(struct inode *inode, const struct descriptor *directory, const char *name,
+		struct descriptor **out)
+{
+	struct sighting sighting;
+	int flags = O_PATH | (S_ISDIR(inode->type) ? O_DIRECTORY : 0); /* which automounts it */
+	int err = open_entry(inode, directory, name, flags, AS_CACHED, out, &sighting);
+	if (err != -EACCES)
+		return err;
+
+	struct caller caller = caller_current();
+	if (!caller_assume_daemon())
+		err = open_entry(inode, directory, name, flags, AS_CACHED, out, &sighting);
+	int lost = caller_assume(caller);
+	if (lost && !err)
+		descriptor_put(*out);
+	return lost ? lost : err;
+}
+
+/* Whether a failure to follow the inode's name may be the work of a rename through the mount, which
+ * anchors the inode before it starts and counts a move before it lets go. */
+static bool was_overtaken(struct inode *inode, unsigned moves)
+{
+	struct descriptor *descriptor = inode_descriptor(inode);
+	descriptor_put(descriptor);
+	return descriptor || inode->moves != moves;
+}
+
+/* Anchors the highest directory on the way to `directory` that has no descriptor. */
+static int anchor_highest(struct inode *directory)
+{
+	struct inode *inode = inode_hold(directory);
+	struct descriptor *above = NULL, *found = NULL;
+	struct place place;
+	unsigned moves = inode->moves;
+	while (inode_place(inode, 0, &place) && !(above = inode_descriptor(place.parent))) {
+		inode_put(inode);
+		inode = place.parent;
+		moves = inode->moves;
+	}
+
+	int err = -ESTALE;
+	if (above) {
+		err = step(inode, above, place.name, &found);
+		descriptor_put(above);
+		inode_put(place.parent);
+	}
+	if (!err) {
+		/* A working directory may be in it, so an automounter must not find it idle. */
+		bool top = inode->store->top == inode_node(inode);
+		if (!top || descriptor_keep(found, &inode->anchor, RANK_KEPT))
+			descriptor_keep(found, &inode->anchor, RANK_SPARE);
+		descriptor_put(found);
+	} else if (err == -ESTALE && was_overtaken(inode, moves)) {
+		err = 0;
+	}
+	inode_put(inode);
+	return err;
+}
+
+static int reach_directory(struct inode *directory, struct descriptor **out)
+{
+	int err = 0;
+	while (!err && !(*out = inode_descriptor(directory)))
+		err = anchor_highest(directory);
+	return err;
+}
+
+static int reach_by_names(struct inode *inode, struct descriptor **out)
+{
+	int err = -ESTALE;
+	struct place place;
+	for (unsigned i = 0; err && inode_place(inode, i, &place); i++) {
+		struct descriptor *directory;
+		err = reach_directory(place.parent, &directory);
+		if (!err) {
+			err = step(inode, directory, place.name, out);
+			descriptor_put(directory);
+		}
+		inode_put(place.parent);
+	}
+	return err;
+}
+
+int reach_inode(struct inode *inode, struct descriptor **out)
+{
+	if (S_ISDIR(inode->type))
+		return reach_directory(inode, out);
+
+	int err;
+	unsigned moves;
+	do {
+		moves = inode->moves;
+		*out = inode_descriptor(inode);
+		err = *out ? 0 : reach_by_names(inode, out);
+	} while (err == -ESTALE && was_overtaken(inode, moves));
+	return err;
+}
+
+static int look_at_place(struct inode *inode, const struct place *place, enum freshness freshness,
+			 struct sighting *out)
+{
+	struct descriptor *directory;
+	int err = reach_directory(place->parent, &directory);
+	if (err)
+		return err;
+	err = backing_look(directory->fd, place->name, freshness, out);
+	descriptor_put(directory);
+	return check_identity(inode, err, out);
+}
+
+int reach_look(struct inode *inode, enum freshness freshness, struct sighting *out)
+{
+	struct descriptor *descriptor = inode_descriptor(inode);
+	struct place place;
+	if (!descriptor && inode_place(inode, 0, &place)) {
+		int err = look_at_place(inode, &place, freshness, out);
+		inode_put(place.parent);
+		if (!err)
+			return 0;
+	}
+	int err = descriptor ? 0 : reach_inode(inode, &descriptor);
+	if (err)
+		return err;
+	err = backing_look(descriptor->fd, "", freshness, out);
+	descriptor_put(descriptor);
+	return err;
+}
+
+int reach_open(struct inode *inode, int flags, struct descriptor **out)
+{
+	struct descriptor *any;
+	int err = reach_inode(inode, &any);
+	if (err)
+		return err;
+	err = descriptor_reopen(any, flags, out);
+	descriptor_put(any);
+	return err;
+}
+
+int reach_open_again(struct inode *inode, int flags, struct descriptor **out)
+{
+	int err = reach_open(inode, flags, out);
+	if (err != -EACCES)
+		return err;
+
+	struct caller caller = caller_current();
+	if (!caller_assume_daemon())
+		err = reach_open(inode, flags, out);
+	int lost = caller_assume(caller);
+	if (lost && !err)
+		descriptor_put(*out);
+	return lost ? lost : err;
+}
+
+static bool place_holds(struct inode *inode, const struct place *place)
+{
+	struct sighting sighting;
+	return !look_at_place(inode, place, AS_CACHED, &sighting);
+}
+
+/* The kernel asks again about a name that it learned long ago, so it cannot have come that way. */
+static bool may_be_cached(const struct place *place, uint64_t now)
+{
+	return place->seen_at + 2 * TRUST_NS > now;
+}
+
+static bool ancestors_hold(struct inode *directory, uint64_t now)
+{
+	bool hold = true;
+	struct inode *inode = inode_hold(directory);
+	for (struct place place; hold && inode_place(inode, 0, &place); inode = place.parent) {
+		hold = !may_be_cached(&place, now) || place_holds(inode, &place);
+		inode_put(inode);
+	}
+	inode_put(inode);
+	return hold;
+}
+
+static bool paths_hold(struct inode *inode, const struct place *first)
+{
+	uint64_t now = clock_now();
+	bool hold = ancestors_hold(first->parent, now);
+	struct place place;
+	for (unsigned i = 1; hold && inode_place(inode, i, &place); i++) {
+		hold = !may_be_cached(&place, now) ||
+		       (place_holds(inode, &place) && ancestors_hold(place.parent, now));
+		inode_put(place.parent);
+	}
+	return hold;
+}
+
+int reach_open_by_path(struct inode *inode, int flags, struct descriptor **out,
+		       struct sighting *sighting)
+{
+	struct place place;
+	if (!inode_place(inode, 0, &place))
+		return -ESTALE;
+
+	struct descriptor *directory = NULL;
+	int err = -ESTALE;
+	if (!inode->fs->check_outside || paths_hold(inode, &place))
+		err = reach_directory(place.parent, &directory);
+	/* The name may have become a FIFO's, whose opening would wait. */
+	if (!err)
+		err = open_entry(inode, directory, place.name, flags | O_NONBLOCK, FROM_SERVER, out,
+				 sighting);
+	descriptor_put(directory);
+	inode_put(place.parent);
+	/* A refusal may be the directory's, on a path that the caller did not take. */
+	return err == -EACCES ? -ESTALE : err;
+}

@@ -1,0 +1,165 @@
+#include "fs/io/capturer.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "fs/coherence/pagecache.h"
+#include "fs/fuse/leaks.h"
+#include "fs/state.h"
+
+#define STUCK_AFTER_NS SECOND
+
+enum { QUESTIONS_MAX = 32, THREADS_MOST = 64 };
+
+/* A probe or retrieval that the kernel has yet to answer. */
+struct question {
+	struct capturer *capturer;
+	struct action action;
+	atomic_bool open;
+};
+
+struct capturer {
+	struct fs *fs;
+	struct bell *bell;
+	struct workqueue *threads;
+	struct work shift;
+	atomic_uint_least64_t dropping_since; /* whoever clears it goes on with the work */
+	atomic_bool stopping;
+	atomic_uint open_count;
+	atomic_bool starved; /* the thread is waiting for answers */
+	struct question questions[QUESTIONS_MAX];
+};
+
+static void answer(struct question *question, const void *bytes, size_t length)
+{
+	struct capturer *capturer = question->capturer;
+	borrower_retrieved(capturer->fs->borrower, &question->action, bytes, length);
+	question->open = false;
+	if (--capturer->open_count <= QUESTIONS_MAX / 4 &&
+	    atomic_exchange(&capturer->starved, false))
+		bell_ring(capturer->bell);
+}
+
+void capturer_reply(fuse_req_t request, void *cookie, fuse_ino_t node, off_t offset,
+		    struct fuse_bufvec *data)
+{
+	(void)node;
+	(void)offset;
+	struct question *question = cookie;
+	/* It passed through the kernel; this load is what orders it after the asking thread. */
+	if (question->open) {
+		const struct fuse_buf *buffer = &data->buf[0];
+		answer(question, buffer->mem, buffer->flags & FUSE_BUF_IS_FD ? 0 : buffer->size);
+	}
+	fuse_reply_none(request);
+}
+
+static void ask(struct capturer *capturer, const struct action *action)
+{
+	struct question *question = capturer->questions;
+	while (question->open)
+		question++;
+	question->capturer = capturer;
+	question->action = *action;
+	capturer->open_count++;
+	question->open = true;
+
+	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
+	leaks_ignore(); /* libfuse never frees a question that an unmount leaves unanswered */
+	int err = fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
+						(off_t)(action->first * PAGE_BYTES), question);
+	leaks_heed();
+	if (err)
+		answer(question, NULL, 0);
+}
+
+static void drop(struct fs *fs, const struct action *action)
+{
+	struct inode *inode = inode_hold_node(fs, action->node);
+	struct span span = { action->first * PAGE_BYTES,
+			     (action->first + action->count) * PAGE_BYTES };
+	if (inode && inode->content)
+		pagecache_drop(inode->content, span);
+	inode_put(inode);
+}
+
+/* Sets when to come back. Returns false if another thread has taken over. */
+static bool act(struct capturer *capturer, uint64_t *due)
+{
+	*due = NEVER;
+	capturer->starved = true;
+	unsigned room = QUESTIONS_MAX - capturer->open_count;
+	if (room < QUESTIONS_MAX / 2)
+		return true;
+	capturer->starved = false;
+
+	struct action actions[QUESTIONS_MAX];
+	unsigned count = borrower_actions(capturer->fs->borrower, actions, room, due);
+	if (!count)
+		return true;
+	*due = 0;
+	for (const struct action *action = actions; action < actions + count; action++)
+		if (action->kind != ACTION_DROP)
+			ask(capturer, action);
+	uint64_t since = clock_now();
+	capturer->dropping_since = since;
+	for (const struct action *action = actions; action < actions + count; action++)
+		if (action->kind == ACTION_DROP)
+			drop(capturer->fs, action);
+	return atomic_compare_exchange_strong(&capturer->dropping_since, &since, 0);
+}
+
+static void run(struct work *work)
+{
+	struct capturer *capturer = container_of(work, struct capturer, shift);
+	for (uint64_t due; !capturer->stopping && act(capturer, &due);)
+		bell_wait(capturer->bell, min_u64(due, reader_tidy(capturer->fs->reader)));
+}
+
+int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
+{
+	struct capturer *capturer = calloc(1, sizeof(*capturer));
+	if (!capturer)
+		return error_set(why, -ENOMEM, "out of memory while starting the file system");
+	capturer->fs = fs;
+	capturer->bell = borrower_bell(fs->borrower, DUTY_CAPTURE);
+	int err = workqueue_create("capture", THREADS_MOST, &capturer->threads);
+	if (err) {
+		free(capturer);
+		return error_set(why, err,
+				 "cannot start a thread: %s.\nCheck the limit on processes.",
+				 strerror(-err));
+	}
+	workqueue_add(capturer->threads, &capturer->shift, run);
+	*out = capturer;
+	return 0;
+}
+
+void capturer_tend(struct capturer *capturer, uint64_t now)
+{
+	uint64_t since = capturer->dropping_since;
+	if (since && now > since + STUCK_AFTER_NS &&
+	    atomic_compare_exchange_strong(&capturer->dropping_since, &since, 0))
+		workqueue_add(capturer->threads, &capturer->shift, run);
+}
+
+void capturer_stop(struct capturer *capturer)
+{
+	if (!capturer || atomic_exchange(&capturer->stopping, true))
+		return;
+	bell_ring(capturer->bell);
+	workqueue_destroy(capturer->threads);
+
+	/* libfuse keeps a record for each question until it is answered. */
+	uint64_t deadline = clock_now() + 100 * MILLISECOND;
+	while (capturer->open_count && clock_now() < deadline)
+		bell_wait(capturer->bell, clock_now() + MILLISECOND);
+}
+
+void capturer_destroy(struct capturer *capturer)
+{
+	capturer_stop(capturer);
+	free(capturer);
+}

@@ -1,0 +1,192 @@
+#include "fs/io/syncfs.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fs/inode/resolve.h"
+#include "fs/state.h"
+#include "fs/store/proc_task.h"
+
+#define UNASKED_NS SECOND
+#define RELEASE_NS (60 * SECOND) /* a submount stays busy while it is listed */
+
+void syncing_init(struct syncing *syncing)
+{
+	pthread_mutex_init(&syncing->lock, NULL);
+	list_init(&syncing->stores);
+}
+
+void syncing_destroy(struct syncing *syncing)
+{
+	list_for_each (at, &syncing->stores) {
+		list_remove(at);
+		inode_put(container_of(at, struct store, sync.link)->sync.top);
+	}
+}
+
+static uint64_t interval_of(const struct fs *fs, const struct store *store)
+{
+	if (!fs->syncing.passed_on && !store_is_remote(store))
+		return UNASKED_NS;
+	return store == fs->inodes.root->store ? NEVER : RELEASE_NS;
+}
+
+struct store *syncing_begin(struct inode *inode)
+{
+	struct fs *fs = inode->fs;
+	struct store *store = inode->store;
+	uint64_t interval = interval_of(fs, store);
+	if (interval == NEVER) /* it is the root's, which is synced whenever that is asked for */
+		return NULL;
+	store_hold(store)->sync.changing++;
+	if (store->sync.listed)
+		return store;
+
+	struct inode *top = inode_hold_node(fs, store->top);
+	if (!top || top->store != store) {
+		inode_put(top);
+		top = inode_hold(inode);
+	}
+	pthread_mutex_lock(&fs->syncing.lock);
+	bool first = list_empty(&store->sync.link);
+	if (first) {
+		store->sync.top = top;
+		store->sync.due = clock_now() + interval;
+		list_append(&fs->syncing.stores, &store->sync.link);
+	}
+	store->sync.listed = true;
+	pthread_mutex_unlock(&fs->syncing.lock);
+	if (first)
+		bell_ring(&fs->watcher_bell);
+	else
+		inode_put(top);
+	return store;
+}
+
+void syncing_end(struct store *store)
+{
+	if (!store)
+		return;
+	store->sync.changes++;
+	store->sync.changing--;
+	store_put(store);
+}
+
+void syncing_note_writer(struct inode *inode)
+{
+	if (!inode_is_remote(inode))
+		return;
+	pthread_mutex_lock(&inode->fs->syncing.lock);
+	inode->store->sync.writer = caller_stored();
+	pthread_mutex_unlock(&inode->fs->syncing.lock);
+}
+
+static int sync_store(struct inode *top)
+{
+	pthread_mutex_lock(&top->fs->syncing.lock);
+	struct caller writer = top->store->sync.writer;
+	pthread_mutex_unlock(&top->fs->syncing.lock);
+	struct descriptor *file = NULL;
+	int err = caller_assume(writer) ?: reach_open_again(top, O_RDONLY | O_NONBLOCK, &file);
+	if (err)
+		return err == -ESTALE ? 0 : err; /* it has been unmounted */
+	err = syncfs(file->fd) ? -errno : 0;
+	descriptor_put(file);
+	return err;
+}
+
+/* Each is held, and the root is not among them. */
+static ssize_t list_tops(struct fs *fs, struct inode ***out)
+{
+	size_t count = 0;
+	pthread_mutex_lock(&fs->syncing.lock);
+	list_for_each (at, &fs->syncing.stores)
+		count++;
+	struct inode **tops = *out = calloc(count + 1, sizeof(*tops));
+	count = 0;
+	list_for_each (at, &fs->syncing.stores) {
+		struct store *store = container_of(at, struct store, sync.link);
+		if (tops && store != fs->inodes.root->store)
+			tops[count++] = inode_hold(store->sync.top);
+	}
+	pthread_mutex_unlock(&fs->syncing.lock);
+	return tops ? (ssize_t)count : -ENOMEM;
+}
+
+static int sync_all(struct fs *fs)
+{
+	struct inode **tops;
+	ssize_t count = list_tops(fs, &tops);
+	if (count < 0)
+		return (int)count;
+	int err = sync_store(fs->inodes.root);
+	for (ssize_t i = 0; i < count; i++) {
+		int failure = sync_store(tops[i]);
+		err = err ? err : failure;
+		inode_put(tops[i]);
+	}
+	free(tops);
+	int loss = atomic_exchange(&fs->unheard_loss, 0);
+	return err ? err : loss;
+}
+
+/* The kernel sends the same request for sync, and throws the answer away. */
+void syncing_answer(const struct call *call)
+{
+	struct fs *fs = call->fs;
+	int err = sync_all(fs);
+	bool deaf = err && task_waits_in(call->thread, SYS_sync);
+	if (deaf)
+		fs->unheard_loss = err;
+	if (protocol_reply(fs, call->unique, err, NULL, 0) && err)
+		fs->unheard_loss = err;
+}
+
+static void sync_unasked(struct work *work)
+{
+	struct store *store = container_of(work, struct store, sync.work);
+	struct inode *top = store->sync.top;
+	struct fs *fs = top->fs;
+	uint64_t began_at = clock_now();
+	unsigned changes = store->sync.changes;
+	int err = sync_store(top);
+	if (err && err != -EACCES && atomic_exchange(&fs->unheard_loss, err) != err)
+		log_error("cannot sync the store of %s: %s", fs->mountpoint, strerror(-err));
+
+	uint64_t interval = interval_of(fs, store);
+	pthread_mutex_lock(&fs->syncing.lock);
+	store->sync.listed =
+		false; /* first, so that a change which is missed here lists it again */
+	bool clean = !store->sync.changing && store->sync.changes == changes;
+	if (clean)
+		list_remove(&store->sync.link);
+	store->sync.listed = !clean;
+	store->sync.due = began_at + min_u64(interval, RELEASE_NS);
+	store->sync.running = false;
+	pthread_mutex_unlock(&fs->syncing.lock);
+	if (clean)
+		inode_put(top);
+	else
+		bell_ring(&fs->watcher_bell);
+}
+
+uint64_t syncing_tend(struct fs *fs, uint64_t now)
+{
+	uint64_t next = NEVER;
+	pthread_mutex_lock(&fs->syncing.lock);
+	list_for_each (at, &fs->syncing.stores) {
+		struct store *store = container_of(at, struct store, sync.link);
+		if (store->sync.running)
+			continue;
+		store->sync.running = store->sync.due <= now;
+		if (store->sync.running)
+			workqueue_add(fs->helpers, &store->sync.work, sync_unasked);
+		else
+			next = min_u64(next, store->sync.due);
+	}
+	pthread_mutex_unlock(&fs->syncing.lock);
+	return next;
+}

@@ -1,0 +1,11 @@
+/* fs/io/warm.h: loads an extent of an open file into the pool, past the kernel's cache.
+ * Threads: any that has the credentials of the handle's opener. It waits for the store and peers.
+ */
+#pragma once
+
+#include "base/cgroup.h"
+#include "common/control/ioctl.h"
+#include "fs/inode/handle.h"
+
+/* The range has a page or more, within the file and within one extent; the rest of it is zeros. */
+int warming_load(struct handle *handle, struct job job, struct steer_range *range);

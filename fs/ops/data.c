@@ -1,0 +1,394 @@
+/* Reading and changing the bytes of open files. Writes go straight through to the backing file. */
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "base/thread.h"
+#include "fs/coherence/holes.h"
+#include "fs/coherence/pagecache.h"
+#include "fs/coherence/sharing.h"
+#include "fs/fuse/jobs.h"
+#include "fs/inode/handle.h"
+#include "fs/io/writeback.h"
+#include "fs/ops/operations.h"
+#include "fs/ops/request.h"
+
+#define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than the reader ever holds for one stream */
+#define COPY_STEP_BYTES (2 * MIB)
+#define COPY_BYTES_MAX (2 * GIB - PAGE_BYTES) /* as for any system call */
+
+static bool name_inode(void *inode, char *out, size_t size)
+{
+	return inode_path(inode, out, size);
+}
+
+/* By its key, since a small file may have a new node at each open. */
+static void count_read(struct inode *inode, uint64_t start, size_t size, unsigned hits)
+{
+	uint64_t end = clamp_u64(content_size(inode->content), start, start + size);
+	const struct file_read read = {
+		.id = inode->by_key.key,
+		.name = name_inode,
+		.file = inode,
+		.pages = (unsigned)max_u64(pages_in(end - start), hits),
+		.hits = hits,
+	};
+	busiest_count(inode->fs->busiest, &read, clock_now());
+}
+
+static bool try_read(struct content *content, struct read *read)
+{
+	struct span span = { read->offset, read->offset + read->size };
+	struct page_read noted = content_read_begin(content, span);
+	bool answered = reader_read(content->inode->fs->reader, read);
+	span.end += read->source->read_ahead ? READ_AHEAD_BYTES_MAX : 0;
+	content_read_end(content, noted, span);
+	return answered;
+}
+
+static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
+		    struct fuse_file_info *open_file)
+{
+	(void)node;
+	struct handle *handle = handle_of(open_file);
+	struct content *content = handle->inode->content;
+	/* A mapping is filled through any handle, but only a direct read names an owner. */
+	struct read read = { .request = request,
+			     .source = &handle->source,
+			     .offset = (uint64_t)offset,
+			     .size = size,
+			     .direct = open_file->flags & O_DIRECT,
+			     .guarded = !open_file->lock_owner };
+	int err = caller_assume(handle->opener);
+	if (!err)
+		sharing_prepare(content);
+	for (struct early_end early = { 0 }; !err; read.guarded &= !early.unguarded) {
+		early.began_at = early.waited ? clock_now() : 0;
+		if (try_read(content, &read)) {
+			count_read(handle->inode, read.offset, size, read.hits);
+			return;
+		}
+		early.end = read.end;
+		err = content_confirm_end(content, &early);
+	}
+	reply_status(request, err);
+}
+
+/* A change to a range of a file's bytes, through a handle. */
+struct edit {
+	struct handle *handle;
+	struct descriptor *file;
+	struct change change;
+	struct ticket ticket;
+};
+
+/* A store that is open to append does so whatever the offset, and fcntl may have ended that. */
+static int open_for_edit(struct handle *handle, bool appends, struct descriptor **out)
+{
+	int err = handle_plain(handle, out);
+	if (err || appends || !handle->uncached ||
+	    !fcntl((*out)->fd, F_SETFL, handle->flags & ~O_APPEND))
+		return err;
+	err = -errno;
+	descriptor_put(*out);
+	return err;
+}
+
+static int edit_begin(struct edit *edit, struct handle *handle, struct span span,
+		      enum write_path path, bool appends)
+{
+	struct inode *inode = handle->inode;
+	cleaner_throttle(inode->fs->cleaner, inode->content);
+	edit->handle = handle;
+	int err = open_for_edit(handle, appends, &edit->file);
+	if (err)
+		return err;
+	err = call_change_begin();
+	if (err) {
+		descriptor_put(edit->file);
+		return err;
+	}
+	if (inode->set_id)
+		caller_complete();
+	change_begin_writing(&edit->change, inode->content, edit->file->fd, path,
+			     appends ? UINT64_MAX : span.end);
+
+	/* Growth turns a partial last page into a whole one. */
+	uint64_t start = min_u64(span.start, edit->change.what.old_size);
+	borrower_change_begin(inode->fs->borrower, &edit->ticket, inode->content->file, start,
+			      span.end - start);
+	return 0;
+}
+
+/* Call it before the reply. The backing store's cache now holds these bytes. */
+static void edit_made(struct edit *edit, struct span span)
+{
+	struct content *content = edit->change.content;
+	struct fs *fs = content->inode->fs;
+	change_end(&edit->change, &(struct sighting){ 0 });
+	descriptor_put(edit->file);
+	edit->handle->wrote = true;
+	if (!span_empty(span)) {
+		content->written_bytes += span.end - span.start;
+		cleaner_wrote(fs->cleaner, content, span);
+		counter_add(fs->counters, COUNTER_writes_pages,
+			    pages_in(span.end) - span.start / PAGE_BYTES);
+	}
+	call_change_end();
+}
+
+static void edit_end(struct edit *edit, const struct written *written)
+{
+	borrower_change_end(edit->handle->inode->fs->borrower, &edit->ticket, written);
+}
+
+/* Returns the bytes written, and leaves in *err what stopped it short. */
+static size_t write_all(int fd, const char *bytes, size_t size, off_t offset, int flags, int *err)
+{
+	size_t done = 0;
+	for (*err = 0; done < size && !*err;) {
+		struct iovec rest = { (char *)bytes + done, size - done };
+		ssize_t count =
+			pwritev2(fd, &rest, 1, offset < 0 ? -1 : offset + (off_t)done, flags);
+		if (count > 0)
+			done += (size_t)count;
+		else
+			*err = count ? -errno : -EIO;
+	}
+	return done;
+}
+
+/* Returns where the bytes went. Someone behind the mount may have moved the end from where the
+ * kernel believes it is, so an append is left to the store. */
+static struct span store_bytes(struct edit *edit, const char *bytes, struct span meant, int flags,
+			       int *err)
+{
+	int fd = edit->file->fd;
+	bool appends = flags & RWF_APPEND;
+	if (flags & (RWF_DSYNC | RWF_SYNC))
+		thread_will_sleep();
+	size_t done = write_all(fd, bytes, meant.end - meant.start,
+				appends ? -1 : (off_t)meant.start, flags, err);
+	off_t end = appends && done ? lseek(fd, 0, SEEK_CUR) : -1;
+	uint64_t start = end >= (off_t)done ? (uint64_t)end - done : meant.start;
+	edit->change.what.size = appends ? edit->change.what.old_size + done
+				 : done	 ? start + done
+					 : 0;
+	return (struct span){ start, start + done };
+}
+
+static enum write_path path_of(const struct fuse_file_info *open_file)
+{
+	if (open_file->writepage)
+		return WRITE_MAPPED;
+	if (handle_of(open_file)->uncached)
+		return WRITE_UNCACHED;
+	return open_file->flags & O_DIRECT ? WRITE_DIRECT : WRITE_CACHED;
+}
+
+/* The kernel follows only a cached write with the FSYNC that it needs. */
+static int flags_for(enum write_path path, int flags)
+{
+	if (path == WRITE_MAPPED)
+		return 0;
+	int durability = (flags & O_SYNC) == O_SYNC ? RWF_SYNC : flags & O_DSYNC ? RWF_DSYNC : 0;
+	return (flags & O_APPEND ? RWF_APPEND : 0) | (path == WRITE_CACHED ? 0 : durability);
+}
+
+static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, size_t size,
+		     off_t offset, struct fuse_file_info *open_file)
+{
+	(void)node;
+	struct handle *handle = handle_of(open_file);
+	struct content *content = handle->inode->content;
+	enum write_path path = path_of(open_file);
+	bool mapped = path == WRITE_MAPPED; /* sent by no program in particular */
+	int flags = flags_for(path, open_file->flags);
+	struct span meant = { (uint64_t)offset, (uint64_t)offset + size };
+	struct span stored = { meant.start, meant.start };
+	bool extends = flags & RWF_APPEND || coherence_may_end_at(&content->state, meant.end - 1);
+	if (path == WRITE_UNCACHED && !(flags & RWF_APPEND))
+		pagecache_flush(content, meant);
+
+	struct edit edit = { .change.what.path = path };
+	int err = caller_assume(mapped ? handle->opener : request_caller(request))
+			  ?: edit_begin(&edit, handle, meant, path, flags & RWF_APPEND);
+	bool begun = !err;
+	if (begun) {
+		stored = store_bytes(&edit, bytes, meant, flags, &err);
+		edit_made(&edit, stored);
+	}
+	if (mapped && err)
+		content_lose_writes(content, err);
+	if (mapped)
+		content->inode->fs->mapped_writes++;
+	pagecache_written(content, &edit.change.what, meant, stored);
+
+	struct written written = { .bytes = bytes,
+				   .offset = stored.start,
+				   .length = stored.end - stored.start,
+				   .file_size = content_size(content),
+				   .job = job_of_request(request) };
+	/* The kernel would turn a short direct write into EIO, and takes no size from a failed one.
+	 */
+	if (err && path == WRITE_DIRECT) {
+		content_disown_change(content->inode);
+		handle->undo_due |= extends && !call_is_abandoned();
+	}
+	if (err && (mapped || path == WRITE_DIRECT || !written.length))
+		reply_status(request, err);
+	else
+		REPLY(write, request, written.length);
+	bool cached = !err && (mapped || path == WRITE_CACHED) && stored.start == meant.start;
+	if (begun)
+		edit_end(&edit, cached ? &written : NULL);
+}
+
+static int allocate(struct handle *handle, int mode, off_t offset, off_t length)
+{
+	struct edit edit;
+	uint64_t end = (uint64_t)offset + (uint64_t)length;
+	bool erases = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE);
+	if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
+		return -EOPNOTSUPP;
+	struct span span = { erases ? (uint64_t)offset : end, end };
+	int err = edit_begin(&edit, handle, span, WRITE_NONE, handle->uncached);
+	if (err)
+		return err;
+
+	thread_will_sleep();
+	err = AS_CALLER(fallocate(edit.file->fd, mode, offset, length));
+	edit.change.what.size = err || mode & FALLOC_FL_KEEP_SIZE ? 0 : end;
+	edit_made(&edit, (struct span){ 0 });
+	pagecache_extended(edit.change.content, edit.change.what.size, true);
+	/* The kernel takes a failure to have changed nothing. */
+	if (err && err != -EOPNOTSUPP)
+		content_retract(edit.change.content, span);
+	edit_end(&edit, NULL);
+	return err;
+}
+
+static void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, off_t length,
+			 struct fuse_file_info *open_file)
+{
+	if (request_begin(request, node))
+		reply_status(request, allocate(handle_of(open_file), mode, offset, length));
+}
+
+static ssize_t copy_step(int from, off_t from_offset, struct handle *to, off_t to_offset,
+			 size_t length)
+{
+	struct edit edit;
+	uint64_t start = (uint64_t)to_offset;
+	int err = edit_begin(&edit, to, (struct span){ start, start + length }, WRITE_NONE, false);
+	if (err)
+		return err;
+	ssize_t count = AS_CALLER(
+		copy_file_range(from, &from_offset, edit.file->fd, &to_offset, length, 0));
+	edit.change.what.size = count > 0 ? start + (uint64_t)count : 0;
+	edit_made(&edit, (struct span){ start, edit.change.what.size });
+	pagecache_extended(edit.change.content, edit.change.what.size, true);
+	edit_end(&edit, NULL);
+	if (count > 0)
+		posix_fadvise(from, from_offset - count, count, POSIX_FADV_DONTNEED);
+	return count;
+}
+
+/* In steps, so that the dirty pages stay within their bound. */
+static ssize_t copy(struct handle *from, off_t from_offset, struct handle *to, off_t to_offset,
+		    size_t length)
+{
+	struct descriptor *source;
+	ssize_t count = handle_plain(from, &source), done = 0;
+	if (count)
+		return count;
+	thread_will_sleep();
+	uint64_t size = content_size(from->inode->content);
+	length = min_u64(min_u64(length, COPY_BYTES_MAX),
+			 size - min_u64(size, (uint64_t)from_offset));
+	while ((size_t)done < length) {
+		count = copy_step(source->fd, from_offset + done, to, to_offset + done,
+				  min_u64(length - (size_t)done, COPY_STEP_BYTES));
+		if (count <= 0)
+			break;
+		done += count;
+	}
+	descriptor_put(source);
+	return done ? done : count;
+}
+
+static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_node, off_t from_offset,
+			       struct fuse_file_info *from, fuse_ino_t to_node, off_t to_offset,
+			       struct fuse_file_info *to, size_t length, int flags)
+{
+	(void)to_node;
+	(void)flags; /* Linux defines none */
+	if (!request_begin(request, from_node))
+		return;
+	ssize_t count = copy(handle_of(from), from_offset, handle_of(to), to_offset, length);
+	if (count < 0)
+		reply_status(request, (int)count);
+	else
+		REPLY(write, request, (size_t)count);
+}
+
+static int synchronize(struct handle *handle, bool data_only)
+{
+	struct descriptor *file;
+	int err = handle_whichever(handle, &file);
+	if (err)
+		return err;
+	int fd = file->fd;
+	thread_will_sleep();
+	err = (data_only ? fdatasync(fd) : fsync(fd)) ? -errno : 0;
+
+	struct content *content = handle->inode->content;
+	if (content) {
+		if (err && err != -EINVAL)
+			content_lose_writes(content, err);
+		if (content->losses.count != handle->losses_heard || err)
+			posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+		else
+			cleaner_synced(handle->inode->fs->cleaner, content, fd);
+		int loss = content_loss_at_sync(content, &handle->losses_heard);
+		err = err ? err : loss;
+		content_restamp(content, fd);
+	}
+	descriptor_put(file);
+	return err;
+}
+
+static void on_fsync(fuse_req_t request, fuse_ino_t node, int data_only,
+		     struct fuse_file_info *open_file)
+{
+	if (request_begin(request, node))
+		reply_status(request, synchronize(handle_of(open_file), data_only));
+}
+
+static void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int whence,
+		     struct fuse_file_info *open_file)
+{
+	if (!request_begin(request, node))
+		return;
+	struct descriptor *file;
+	off_t found = handle_whichever(handle_of(open_file), &file);
+	if (!found) {
+		holes_fill_for_seek(handle_of(open_file)->inode->content, file->fd, offset, whence);
+		found = AS_CALLER(lseek(file->fd, offset, whence));
+		descriptor_put(file);
+	}
+	if (found < 0)
+		reply_status(request, (int)found);
+	else
+		REPLY(lseek, request, found);
+}
+
+void add_data_operations(struct fuse_lowlevel_ops *operations)
+{
+	operations->read = on_read;
+	operations->write = on_write;
+	operations->fallocate = on_fallocate;
+	operations->copy_file_range = on_copy_file_range;
+	operations->fsync = on_fsync;
+	operations->fsyncdir = on_fsync;
+	operations->lseek = on_lseek;
+}

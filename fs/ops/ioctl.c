@@ -1,0 +1,277 @@
+#include "fs/ops/ioctl.h"
+
+#include <stdio.h>
+
+#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/warm.h"
+#include "fs/coherence/sharing.h"
+#include "fs/fuse/jobs.h"
+#include "fs/io/warm.h"
+#include "fs/ops/request.h"
+
+enum {
+	/* Each holds a thread and a buffer; the other threads are for reads. */
+	WAITERS_MAX = 32,
+	/* A few more are let in for users who have few, so that no one user can shut them out. */
+	LATECOMERS_MAX = 16,
+	WAITERS_FEW = 4,
+	USER_BUCKETS = 256,
+	EVICT_PAGES = 1024,
+};
+
+struct steering {
+	fuse_req_t request;
+	struct fs *fs;
+	struct handle *handle;
+	struct content *content;
+	union {
+		struct steer_pool pool;
+		struct steer_peer peer;
+		struct steer_range range;
+		struct steer_map map;
+		struct steer_timing timing;
+	} argument;
+};
+
+/* How many of `count` pages from `first` the file has. */
+static unsigned pages_within(const struct content *content, uint64_t first, uint64_t count)
+{
+	uint64_t pages = pages_in(content_size(content));
+	return first < pages ? (unsigned)min_u64(count, pages - first) : 0;
+}
+
+static int do_nothing(struct steering *steering)
+{
+	(void)steering;
+	return 0;
+}
+
+static int describe_pool(struct steering *steering)
+{
+	struct borrower *borrower = steering->fs->borrower;
+	struct steer_pool *pool = &steering->argument.pool;
+	/* First, since its greetings show the outlook which lenders no longer answer. */
+	struct volume_room room =
+		steering->fs->volume ? borrower_volume_room(borrower) : (struct volume_room){ 0 };
+	struct outlook outlook = borrower_outlook(borrower, job_of_request(steering->request));
+	*pool = (struct steer_pool){ .room = outlook.room,
+				     .reach = min_u64(outlook.room + outlook.held + outlook.assured,
+						      outlook.capacity),
+				     .unfreed = outlook.unfreed,
+				     .lenders = outlook.lenders,
+				     .slow = outlook.slow,
+				     .down = outlook.down,
+				     .unasked = outlook.unasked,
+				     .capped = outlook.capped };
+	if (steering->fs->volume) {
+		pool->room = room.free_bytes / PAGE_BYTES;
+		pool->reach = room.capacity_bytes / PAGE_BYTES;
+		pool->lenders = pool->lenders ?: pool->reach != 0;
+		pool->unasked = 0;
+		pool->shared = true;
+	}
+	return 0;
+}
+
+static int describe_peer(struct steering *steering)
+{
+	struct borrower *borrower = steering->fs->borrower;
+	struct steer_peer *peer = &steering->argument.peer;
+	if (!borrower_peer_name(borrower, peer->number, peer->name, sizeof(peer->name)))
+		return -ENOENT;
+	snprintf(peer->transport, sizeof(peer->transport), "%s",
+		 borrower_peer_report(borrower, peer->number).transport);
+	return 0;
+}
+
+static int warm(struct steering *steering)
+{
+	struct steer_range *range = &steering->argument.range;
+	unsigned most = STEER_WARM_PAGES - range->first % STEER_WARM_PAGES;
+	*range = (struct steer_range){
+		.first = range->first,
+		.count = pages_within(steering->content, range->first, min_u64(range->count, most)),
+	};
+	return range->count
+		       ? warming_load(steering->handle, job_of_request(steering->request), range)
+		       : 0;
+}
+
+/* A volume's file has private pages too, from before its stamp settled. */
+static int evict(struct steering *steering)
+{
+	struct fs *fs = steering->fs;
+	struct cached_file *file = steering->content->file;
+	struct steer_range *range = &steering->argument.range;
+	range->count =
+		pages_within(steering->content, range->first, min_u64(range->count, EVICT_PAGES));
+	struct survey survey = { 0 };
+	sharing_start(steering->content);
+	borrower_survey(fs->borrower, file, range->first, range->count, SURVEY_DROP, &survey);
+	range->found =
+		survey.pages + borrower_evict(fs->borrower, file, range->first, range->count);
+	range->hindrance = survey.unanswered ? STEER_NO_LENDER : STEER_UNHINDERED;
+	counter_add(fs->counters, COUNTER_warm_evicted, range->found);
+	return 0;
+}
+
+static bool add_holding(struct steer_map *map, unsigned peer, unsigned pages)
+{
+	for (struct steer_holding *at = map->holdings; at < map->holdings + STEER_MAP_PEERS; at++) {
+		if (at->pages && at->peer != peer)
+			continue;
+		*at = (struct steer_holding){ peer, at->pages + pages };
+		return true;
+	}
+	return false;
+}
+
+/* False if the file is not shared. The map has room for a home for each of its extents. */
+static bool map_shared(struct steering *steering, struct steer_map *map)
+{
+	struct borrower *borrower = steering->fs->borrower;
+	uint8_t present[STEER_MAP_PAGES] = { 0 };
+	uint64_t by_peer[RPC_PEERS_MAX + 1] = { 0 };
+	struct survey survey = { .by_peer = by_peer, .present = present };
+	if (borrower_survey(borrower, steering->content->file, map->first, map->count, SURVEY_COUNT,
+			    &survey))
+		return false;
+	map->unanswered = (uint32_t)survey.unanswered;
+	for (unsigned i = 0; i < map->count; i++)
+		map->pooled[i / 64] |= (uint64_t)present[i] << i % 64;
+	for (unsigned peer = 0; peer < COUNT_OF(by_peer); peer++)
+		if (by_peer[peer])
+			add_holding(map,
+				    peer + 1 < COUNT_OF(by_peer) ? peer
+								 : borrower_own_place(borrower),
+				    (unsigned)by_peer[peer]);
+	return true;
+}
+
+static void map_private(struct steering *steering, struct steer_map *map)
+{
+	uint16_t holders[STEER_MAP_PAGES];
+	borrower_locate(steering->fs->borrower, steering->content->file, map->first, map->count,
+			holders);
+	for (unsigned i = 0; i < map->count; i++) {
+		if (holders[i] == NO_HOLDER)
+			continue;
+		if (add_holding(map, holders[i], 1))
+			map->pooled[i / 64] |= 1ULL << i % 64;
+		else
+			map->count = i;
+	}
+}
+
+static void map_pages(struct steering *steering, struct steer_map *map, uint64_t first,
+		      unsigned count)
+{
+	*map = (struct steer_map){ .first = first,
+				   .count = pages_within(steering->content, first,
+							 min_u64(count, STEER_MAP_PAGES)) };
+	sharing_start(steering->content);
+	if (!steering->fs->volume || !map_shared(steering, map))
+		map_private(steering, map);
+}
+
+static int locate(struct steering *steering)
+{
+	struct steer_map *map = &steering->argument.map;
+	map_pages(steering, map, map->first, map->count);
+	return 0;
+}
+
+static int time_hit(struct steering *steering)
+{
+	struct fs *fs = steering->fs;
+	struct steer_timing *timing = &steering->argument.timing;
+	*timing = (struct steer_timing){ .page = timing->page };
+	struct steer_map map;
+	map_pages(steering, &map, timing->page, 1);
+	if (!map.pooled[0])
+		return 0;
+
+	unsigned peer = map.holdings[0].peer;
+	_Alignas(uint64_t) uint8_t page[PAGE_BYTES], scratch[FILL_SCRATCH_BYTES(1)];
+	struct fill fill = { .first = timing->page, .count = 1, .pages = page };
+	uint64_t one_sided = counter_read(fs->counters, COUNTER_gets_one_sided);
+	uint64_t began = clock_now();
+	borrower_fetch(fs->borrower, steering->content->file, &fill, scratch);
+	borrower_loaded(fs->borrower, &fill, 0, scratch); /* hands back the lease of a miss */
+	borrower_fill_end(fs->borrower, &fill);
+	uint64_t took = clock_now() - began;
+
+	struct hit_parts parts;
+	if (fill.hit[0] && !borrower_time_parts(fs->borrower, peer, page, &parts))
+		*timing = (struct steer_timing){
+			.page = timing->page,
+			.fetch_ns = took,
+			.trip_ns = parts.trip_ns,
+			.open_ns = parts.open_ns,
+			.peer = peer,
+			.one_sided = counter_read(fs->counters, COUNTER_gets_one_sided) > one_sided,
+		};
+	return 0;
+}
+
+static const struct command {
+	unsigned number;
+	bool waits; /* for peers or for the backing store */
+	int (*serve)(struct steering *steering);
+} commands[] = {
+	{ STEER_NOTHING, false, do_nothing }, { STEER_POOL, true, describe_pool },
+	{ STEER_PEER, false, describe_peer }, { STEER_WARM, true, warm },
+	{ STEER_EVICT, true, evict },	      { STEER_MAP, true, locate },
+	{ STEER_TIME, true, time_hit },
+};
+
+static int serve_in_turn(struct steering *steering, const struct command *command)
+{
+	static atomic_uint waiters, by_user[USER_BUCKETS];
+	atomic_uint *users = &by_user[steering->handle->opener.user % USER_BUCKETS];
+	unsigned most = WAITERS_MAX + (++*users <= WAITERS_FEW ? LATECOMERS_MAX : 0);
+	unsigned ahead = waiters;
+	while (ahead < most && !atomic_compare_exchange_weak(&waiters, &ahead, ahead + 1))
+		continue;
+	int err = -EBUSY;
+	if (ahead < most) {
+		err = command->serve(steering);
+		waiters--;
+	}
+	--*users;
+	return err;
+}
+
+static int serve(struct steering *steering, const struct command *command)
+{
+	if (!steering->content)
+		return -EISDIR;
+	if ((steering->handle->flags & O_ACCMODE) != O_RDONLY)
+		return -EBADF;
+	int err = caller_assume(steering->handle->opener);
+	if (err)
+		return err;
+	return command->waits ? serve_in_turn(steering, command) : command->serve(steering);
+}
+
+bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,
+		     size_t input_size)
+{
+	const struct command *command = commands;
+	while (command->number != number)
+		if (++command == commands + COUNT_OF(commands))
+			return false;
+
+	struct steering steering = { .request = request,
+				     .fs = handle->inode->fs,
+				     .handle = handle,
+				     .content = handle->inode->content };
+	if (input_size)
+		memcpy(&steering.argument, input, min_u64(input_size, sizeof(steering.argument)));
+	int err = serve(&steering, command);
+	if (err)
+		reply_status(request, err);
+	else
+		REPLY(ioctl, request, 0, &steering.argument, _IOC_SIZE(number));
+	return true;
+}

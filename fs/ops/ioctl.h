@@ -1,0 +1,9 @@
+/* fs/ops/ioctl.h: answers the ioctls of common/control/ioctl.h, with the credentials of whoever
+ * opened the file. Threads: any that serves requests. */
+#pragma once
+
+#include "fs/inode/handle.h"
+
+/* Replies and returns true if the command is one of those. */
+bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,
+		     size_t input_size);

@@ -1,0 +1,290 @@
+#include "fs/ops/request.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fs/inode/resolve.h"
+#include "fs/store/proc_task.h"
+
+enum {
+	OUTDATED_LOOKUPS_MOST = 4,
+	UNCHECKED_TRUST_SECONDS = 24 * 60 * 60,
+};
+
+struct caller request_caller(fuse_req_t request)
+{
+	const struct fuse_ctx *context = fuse_req_ctx(request);
+	return (struct caller){ .user = context->uid,
+				.group = context->gid,
+				.thread = context->pid };
+}
+
+/* The kernel knows nothing of a server's ACLs. A local store's it has checked, but perhaps as they
+ * were a second ago, which will do for a lookup and for root. */
+static bool needs_groups(const struct call *call, const struct inode *inode, uid_t user)
+{
+	if (!(call->traits & CALL_CHECKED))
+		return false;
+	if (inode_is_remote(inode))
+		return true;
+	return user && inode->fs->check_outside &&
+	       (call->traits & CALL_CHANGES || call->opcode == FUSE_OPEN ||
+		call->opcode == FUSE_OPENDIR);
+}
+
+static bool is_sealed(const struct inode *inode)
+{
+	return inode && S_ISDIR(inode->type) && !inode->unsealed && !inode_is_remote(inode);
+}
+
+/* Its clients' file handles would go stale whenever the kernel forgot an inode. */
+static int refuse_export(const struct fs *fs)
+{
+	static atomic_bool said;
+	if (!atomic_exchange(&said, true))
+		log_error(
+			"refusing the NFS server: %s cannot be exported; export its store instead",
+			fs->mountpoint);
+	return -EACCES;
+}
+
+static void identify_store(struct inode *inode)
+{
+	struct descriptor *file;
+	if (reach_inode(inode, &file))
+		return;
+	store_identify(inode->store, file->fd);
+	descriptor_put(file);
+}
+
+int request_prepare(fuse_req_t request, fuse_ino_t node, struct inode **out)
+{
+	const struct call *call = call_current();
+	struct fs *fs = call->fs;
+	if (call->traits & CALL_WALKS)
+		source_follow(fs);
+	struct inode *inode = *out =
+		node == FUSE_ROOT_ID && !call->handle ? fs->inodes.root : call->inode;
+	if (!inode)
+		return -ESTALE;
+
+	struct caller caller = request_caller(request);
+	if (fs->exportable && call->traits & CALL_CHECKED && task_serves_nfs(caller.thread))
+		return refuse_export(fs);
+	caller.in_groups = needs_groups(call, inode, caller.user);
+	int err = caller_assume(caller) ?: retry_take_refusal(inode);
+	if (!err && call->traits & CALL_CHECKED && !call->handle)
+		err = retry_check_refused(inode);
+	if (err)
+		return err;
+	if (!inode->store->known)
+		identify_store(inode);
+	/* An overlay works in such a directory under its user's id, with its mounter's powers. */
+	if (caller.user && call->traits & CALL_CHECKED && call->traits & CALL_WALKS &&
+	    (is_sealed(inode) || is_sealed(call->other)))
+		caller_override();
+	return 0;
+}
+
+struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
+{
+	struct inode *inode;
+	int err = request_prepare(request, node, &inode);
+	if (!err)
+		return inode;
+	reply_status(request, err);
+	return NULL;
+}
+
+void reply_status(fuse_req_t request, int err)
+{
+	if (err == -ESTALE &&
+	    !retry_suspect(fuse_req_userdata(request), request_caller(request).thread))
+		err = -ENOMEM;
+	if (err == -ENOSYS) /* the kernel would never ask again, about any store */
+		err = -EOPNOTSUPP;
+	REPLY(err, request, -err);
+}
+
+static bool has_fresh_names(const struct inode *directory, uint32_t now_ms)
+{
+	return now_ms - directory->fresh_at < TRUST_NS / MILLISECOND / 2;
+}
+
+void fresh_name_note(struct inode *directory)
+{
+	uint32_t now_ms = (uint32_t)(clock_now() / MILLISECOND);
+	if (!has_fresh_names(directory, now_ms)) {
+		directory->fresh_at = now_ms;
+		directory->fresh_names = 0;
+	}
+	directory->fresh_names++;
+}
+
+bool fresh_name_take(struct inode *directory)
+{
+	unsigned names = directory->fresh_names;
+	return names && has_fresh_names(directory, (uint32_t)(clock_now() / MILLISECOND)) &&
+	       atomic_compare_exchange_strong(&directory->fresh_names, &names, names - 1);
+}
+
+ino_t shown_number(const struct fs *fs, dev_t device, ino_t number)
+{
+	if (device == fs->inodes.root->key.device)
+		return number;
+	return number ^ (mix64(device) << 40 | (uint64_t)1 << 63);
+}
+
+double trust_seconds(const struct fs *fs)
+{
+	return fs->check_outside ? (double)TRUST_NS / SECOND : UNCHECKED_TRUST_SECONDS;
+}
+
+bool entry_describe(struct inode *inode, const struct sighting *sighting, enum patience patience,
+		    struct fuse_entry_param *entry)
+{
+	struct fs *fs = inode->fs;
+	struct sighting told = *sighting;
+	bool current = content_tell(inode, &told, patience);
+	*entry = (struct fuse_entry_param){ .ino = inode_node(inode),
+					    .attr = told.attributes,
+					    .attr_timeout = trust_seconds(fs),
+					    .entry_timeout = trust_seconds(fs) };
+	entry->attr.st_ino = shown_number(fs, inode->key.device, inode->key.inode);
+	if (!inode->unsealed && (entry->attr.st_uid || entry->attr.st_mode & ACCESSPERMS))
+		inode->unsealed = true;
+	if (inode_is_barred(inode, ST_NODEV)) /* the kernel opens a device without asking */
+		entry->attr.st_rdev = 0;
+
+	/* A write clears these bits in the backing file, and the kernel would not hear of it. */
+	if (S_ISREG(inode->type) && entry->attr.st_mode & (S_ISUID | S_ISGID))
+		entry->attr_timeout = 0;
+	if (!current ||
+	    (inode->content && (uint64_t)entry->attr.st_size != content_size(inode->content)))
+		entry->attr_timeout = 0;
+	/* An open cannot tell that it came through a link that has been replaced. */
+	if (S_ISLNK(inode->type) && fs->check_outside)
+		entry->entry_timeout = 0;
+	if (retry_any_suspected(fs))
+		entry->entry_timeout = 0;
+	return current;
+}
+
+/* A lookup holds its directory's lock, so it must not ask the server of a mount that lies there.
+ * Below a local store, only such a server could tell FROM_CACHE from AS_CACHED. */
+static int look_at_entry(const struct inode *parent, int directory, const char *name, bool listing,
+			 struct sighting *out)
+{
+	enum freshness freshness = FROM_CACHE;
+	if (inode_is_remote(parent))
+		freshness = clock_now() < parent->fs->retries.wary_until ? FROM_SERVER : AS_CACHED;
+	if (freshness == FROM_CACHE || listing || !*name)
+		return backing_look(directory, name, freshness | (listing ? UNTRIGGERED : 0), out);
+
+	uint64_t began_at = clock_now();
+	int fd = AS_CALLER(openat(directory, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
+	if (fd < 0 && fd != -EMFILE && fd != -ENFILE)
+		return fd;
+	bool mounted = fd >= 0 && backing_is_mount_point(fd, parent->key.device);
+	int err = fd >= 0 && !mounted ? backing_look(fd, "", freshness, out) : -ESTALE;
+	if (fd >= 0)
+		close(fd);
+	if (err == -ESTALE)
+		err = backing_look(directory, name, mounted ? FROM_CACHE : freshness, out);
+	out->at = began_at;
+	return err;
+}
+
+static int look_across_mounts(struct finding *finding, int directory, const char *name,
+			      bool listing)
+{
+	struct inode *parent = finding->parent;
+	struct sighting *sighting = &finding->sighting;
+	int err = look_at_entry(parent, directory, name, listing, sighting);
+	if (err)
+		return err;
+	finding->crosses = sighting->mount_root || (S_ISDIR(sighting->attributes.st_mode) &&
+						    sighting->key.device != parent->key.device);
+	if (listing && (finding->crosses || sighting->trigger))
+		return -EAGAIN;
+	if (!finding->crosses)
+		return 0;
+	/* Someone has bound this very mount below its source. */
+	if (sighting->key.device == parent->fs->device)
+		return -ELOOP;
+
+	struct inode *known = finding->name ? inode_find_named(parent, finding->name) : NULL;
+	if (known && !sighting->has_birth_time && same_number(&known->key, &sighting->key))
+		sighting->key = known->key;
+	inode_put(known);
+	return 0;
+}
+
+static int find(struct finding *finding, int directory, bool listing, struct inode **inode)
+{
+	struct inode *parent = finding->parent;
+	if (strlen(finding->name) > NAME_BYTES_MAX)
+		return -ENAMETOOLONG;
+
+	retry_check_path(parent);
+	int err = 0;
+	for (int tries = 1; tries <= OUTDATED_LOOKUPS_MOST; tries++) {
+		finding->may_be_outdated = tries < OUTDATED_LOOKUPS_MOST;
+		finding->moves = parent->moves;
+		err = look_across_mounts(finding, directory, finding->name, listing);
+		if (err || (err = inode_learn(finding, inode)) != -EAGAIN)
+			break;
+	}
+	if (err == -ENOENT)
+		inode_name_missing(parent, finding->name, finding->moves);
+	return err;
+}
+
+int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,
+	       struct fuse_entry_param *entry)
+{
+	struct finding finding = { .parent = parent, .name = name };
+	int err = find(&finding, directory, false, inode);
+	if (err)
+		return err;
+	entry_describe(*inode, &finding.sighting, AT_ONCE, entry);
+	if (finding.crosses)
+		entry->attr_timeout = 0;
+	return 0;
+}
+
+int entry_list(struct inode *parent, int directory, const char *name, struct inode **inode,
+	       struct fuse_entry_param *entry)
+{
+	struct finding finding = { .parent = parent, .name = name };
+	int err = find(&finding, directory, true, inode);
+	if (err || entry_describe(*inode, &finding.sighting, AT_ONCE, entry))
+		return err;
+	inode_forget(*inode, 1);
+	return -EAGAIN;
+}
+
+int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
+		struct sighting *sighting)
+{
+	retry_check_path(parent);
+	struct finding finding = { .parent = parent, .name = name };
+	int err = look_across_mounts(&finding, fd, "", false);
+	*sighting = finding.sighting;
+	if (!err)
+		err = inode_learn(&finding, inode);
+	if (!err) /* before its lease is kept, or another thread might release that */
+		retry_found(parent->fs, caller_current().thread, inode_node(*inode));
+	return err;
+}
+
+/* The kernel believes that an abandoned change failed, and may remember the name for a day. */
+void entry_changed(struct inode *parent, const char *name)
+{
+	if (!name || !call_is_abandoned() || parent->fs->check_outside)
+		return;
+	thread_will_sleep();
+	fuse_lowlevel_notify_inval_entry(parent->fs->session, inode_node(parent), name,
+					 strlen(name));
+}

@@ -1,0 +1,36 @@
+/* fs/policy/racy_stamp.h: decides when a file's stamp can no longer be given to a second change, so
+ * that it names one version for good. That is so once the store's clock has moved a tick past the
+ * ctime. This node's wall clock proves nothing about a server's. The proof is time that has passed
+ * since the stamp was seen, or a later ctime seen on the same store. Threads: any. Pure: `now` is
+ * monotonic time, and `today` is this node's wall clock. */
+#pragma once
+
+#include <stdatomic.h>
+#include <stdbool.h>
+
+#include "base/clock.h"
+
+/* Longer than a kernel's timestamp tick, and than most writes take after stamping the file. */
+#define FINE_TICK_NS (50 * MILLISECOND)
+#define COARSE_TICK_NS (2 * SECOND) /* where timestamps are whole seconds */
+
+/* What is known of the clock that stamps one store's files. All zeros knows nothing. */
+struct store_clock {
+	bool many;		       /* each client stamps by a clock of its own */
+	bool ours;		       /* it is this node's wall clock */
+	atomic_uint_least64_t lead;    /* the least by which it is ahead of monotonic time */
+	atomic_uint_least64_t wait_at; /* no small file is waited for again before this */
+};
+
+/* Learns from a ctime that was seen no later than `now`. */
+void settling_learn(struct store_clock *clock, uint64_t ctime, uint64_t now, uint64_t today);
+
+/* When a stamp that was first seen at `seen_at` settles; perhaps in the past. `clock` may be NULL.
+ */
+uint64_t settling_time(const struct store_clock *clock, uint64_t ctime, uint64_t seen_at,
+		       uint64_t today);
+
+/* Whether a file's first read had better wait `left` for it to settle. What is read sooner is read
+ * by every node for itself. */
+bool settling_is_worth_waiting(struct store_clock *clock, uint64_t ctime, uint64_t size,
+			       uint64_t left, uint64_t now, uint64_t today);

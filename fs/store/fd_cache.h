@@ -1,0 +1,66 @@
+/* fs/store/fd_cache.h: keeps the descriptors of backing files within the process's limit.
+ * Ownership: a descriptor may sit in one owner's slot, from which it vanishes when room is needed;
+ * the owner then opens it again. It is closed once it has neither a slot nor a user.
+ * Threads: any. Slots are read and written only here. */
+#pragma once
+
+#include <pthread.h>
+
+#include <stdatomic.h>
+#include <sys/types.h>
+
+#include "base/workqueue.h"
+
+/* In the order in which they are given up. */
+enum rank {
+	RANK_SPARE, /* saves work: a directory that was used lately */
+	RANK_OPEN,  /* stands for a program's open file, which could be renamed behind the mount */
+	RANK_KEPT,  /* cannot be opened again, or holds locks */
+	RANK_COUNT
+};
+
+struct descriptors {
+	pthread_mutex_t lock;
+	struct list ranks[RANK_COUNT]; /* least recently used first */
+	size_t counts[RANK_COUNT];
+	size_t budget;
+	struct workqueue *closers; /* set before the first file is opened */
+	atomic_uint closing;
+};
+
+struct descriptor {
+	int fd;
+	int flags;		 /* as opened */
+	atomic_bool advised;	 /* the backing store has been told not to read ahead */
+	struct content *content; /* if set, it hears of a failure to close */
+
+	struct work closing;
+	struct descriptors *all;
+	struct descriptor **slot;
+	struct list link;
+	enum rank rank;
+	unsigned users;
+};
+
+/* Takes a share of the process's limit. The rest is for peers, and for descriptors in passing. */
+void descriptors_init(struct descriptors *all);
+
+/* Like openat, with the thread's credentials. The caller is the new descriptor's one user. */
+int descriptor_open(struct descriptors *all, int directory, const char *name, int flags,
+		    mode_t mode, struct descriptor **out);
+
+/* Opens the same file anew, whether or not it still has a name. */
+int descriptor_reopen(const struct descriptor *descriptor, int flags, struct descriptor **out);
+
+/* Shares the open file description, which needs no permission. */
+int descriptor_duplicate(const struct descriptor *descriptor, struct descriptor **out);
+
+/* Puts a descriptor that is in use and has no slot into `slot`, if that is empty. Whichever is
+ * there then gets `rank`. Fails with -ENFILE if too many are RANK_KEPT. */
+int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enum rank rank);
+
+struct descriptor *descriptor_use(struct descriptors *all, struct descriptor **slot); /* or NULL */
+void descriptor_put(struct descriptor *descriptor); /* ends a use; accepts NULL */
+void descriptor_drop(struct descriptors *all, struct descriptor **slot); /* empties the slot */
+struct descriptor *descriptor_take(struct descriptors *all,
+				   struct descriptor **slot); /* and uses */

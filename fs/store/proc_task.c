@@ -1,0 +1,141 @@
+#include "fs/store/proc_task.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+
+#define SIGNAL(number) ((uint64_t)1 << ((number)-1))
+
+/* Those whose default action is not the end of the process. */
+static const uint64_t HARMLESS = SIGNAL(SIGCHLD) | SIGNAL(SIGCONT) | SIGNAL(SIGURG) |
+				 SIGNAL(SIGWINCH) | SIGNAL(SIGSTOP) | SIGNAL(SIGTSTP) |
+				 SIGNAL(SIGTTIN) | SIGNAL(SIGTTOU);
+
+enum { REMEMBERED = 1024 };
+
+static FILE *open_file(pid_t thread, const char *name)
+{
+	char path[64];
+	snprintf(path, sizeof(path), "/proc/%d/task/%d/%s", thread, thread, name);
+	errno = ESRCH;
+	return thread ? fopen(path, "re") : NULL;
+}
+
+static int take_groups(const char *text, struct task_status *status)
+{
+	free(status->groups);
+	status->groups = calloc(strlen(text) / 2 + 1, sizeof(gid_t));
+	if (!status->groups)
+		return -ENOMEM;
+	for (char *end;; text = end) {
+		gid_t group = (gid_t)strtoul(text, &end, 10);
+		if (end == text)
+			return 0;
+		status->groups[status->group_count++] = group;
+	}
+}
+
+int task_status_read(pid_t thread, struct task_status *out)
+{
+	FILE *file = open_file(thread, "status");
+	if (!file)
+		return -errno;
+	*out = (struct task_status){ 0 };
+	uint64_t pending = 0, spared = HARMLESS;
+	int err = 0;
+	bool whole = false;
+	char *line = NULL;
+	for (size_t room = 0; !err && !whole && getline(&line, &room, file) > 0;) {
+		char *value = line;
+		const char *key = strsep(&value, ":");
+		if (!value)
+			continue;
+		if (!strcmp(key, "Uid"))
+			out->user = (uid_t)strtoul(strrchr(value, '\t') ?: value, NULL, 10);
+		else if (!strcmp(key, "Groups"))
+			err = take_groups(value, out);
+		else if (!strcmp(key, "TracerPid") && strtoul(value, NULL, 10))
+			spared = UINT64_MAX; /* a debugger may swallow any */
+		else if (!strcmp(key, "SigPnd") || !strcmp(key, "ShdPnd"))
+			pending |= strtoull(value, NULL, 16);
+		else if (!strcmp(key, "SigBlk") || !strcmp(key, "SigIgn") || !strcmp(key, "SigCgt"))
+			spared |= strtoull(value, NULL, 16);
+		else if ((whole = !strcmp(key, "CapEff")))
+			out->capabilities = strtoull(value, NULL, 16);
+	}
+	err = err ? err : whole ? 0 : errno == ENOMEM ? -ENOMEM : -ESRCH;
+	free(line);
+	fclose(file);
+	out->killed = pending & (~spared | SIGNAL(SIGKILL));
+	if (err)
+		free(out->groups);
+	return err;
+}
+
+bool task_is_killed(pid_t thread)
+{
+	struct task_status status = { 0 };
+	if (task_status_read(thread, &status))
+		return false;
+	free(status.groups);
+	return status.killed;
+}
+
+bool task_maps(pid_t thread, dev_t device, ino_t number)
+{
+	FILE *file = open_file(thread, "maps");
+	if (!file)
+		return true;
+	char wanted[64], *line = NULL;
+	snprintf(wanted, sizeof(wanted), " %02x:%02x %llu ", major(device), minor(device),
+		 (unsigned long long)number);
+	bool found = false;
+	for (size_t room = 0; !found && getline(&line, &room, file) > 0;) {
+		const char *rights = strchr(line, ' ');
+		found = strstr(line, wanted) && rights[2] == 'w' && rights[4] == 's';
+	}
+	free(line);
+	fclose(file);
+	return found;
+}
+
+bool task_is_blocked(pid_t thread)
+{
+	FILE *file = open_file(thread, "stat");
+	if (!file)
+		return thread;
+	char text[128];
+	const char *name_end = fgets(text, sizeof(text), file) ? strchr(text, ')') : NULL;
+	fclose(file);
+	return !name_end || name_end[2] == 'D';
+}
+
+bool task_waits_in(pid_t thread, long system_call)
+{
+	FILE *file = open_file(thread, "syscall");
+	if (!file)
+		return false;
+	char text[32];
+	bool waits = fgets(text, sizeof(text), file) && strtol(text, NULL, 10) == system_call;
+	fclose(file);
+	return waits;
+}
+
+bool task_serves_nfs(pid_t thread)
+{
+	static _Atomic pid_t others[REMEMBERED];
+	if (others[thread % REMEMBERED] == thread)
+		return false;
+	char name[32] = "";
+	FILE *file = open_file(thread, "comm");
+	bool serves = file && fgets(name, sizeof(name), file) && !strcmp(name, "nfsd\n");
+	if (file)
+		fclose(file);
+	if (!serves)
+		others[thread % REMEMBERED] = thread;
+	return serves;
+}

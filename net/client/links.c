@@ -1,0 +1,256 @@
+#include "net/client/links.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/eventfd.h>
+
+#include "base/clock.h"
+#include "base/epoll.h"
+#include "base/reserve.h"
+
+#define SILENCE_MAX (10 * SECOND)
+
+/* A view holds the state, the transport, and the number of the session. */
+enum { VIEW_STATE = 3, VIEW_RDMA = 4, VIEW_LOCAL = 8, VIEW_SESSION = 16 };
+
+struct session *session_create(const struct transport *transport)
+{
+	struct session *session = malloc(sizeof(*session));
+	if (session)
+		*session = (struct session){ .references = 1, .transport = transport };
+	return session;
+}
+
+void session_release(struct session *session)
+{
+	if (!session || --session->references)
+		return;
+	for (unsigned lane = 0; lane < RPC_LANES; lane++)
+		channel_destroy(session->lanes[lane]);
+	free(session);
+}
+
+int links_init(struct links *links)
+{
+	*links = (struct links){ .commons.alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
+	links->commons.silence_max = SILENCE_MAX;
+	int err = links->commons.alarm < 0 ? -errno : 0;
+	pthread_mutex_init(&links->bell_lock, NULL);
+	links->at = reserve_array(RPC_PLACES_MAX, sizeof(*links->at));
+	return links->at ? err : -ENOMEM;
+}
+
+void links_destroy(struct links *links)
+{
+	for (unsigned i = 0; i < links->count; i++)
+		pthread_mutex_destroy(&links->at[i].lock);
+	reserve_free(links->at, RPC_PLACES_MAX, sizeof(*links->at));
+	pthread_mutex_destroy(&links->bell_lock);
+	events_close(links->commons.alarm);
+}
+
+void links_extend(struct links *links, unsigned count)
+{
+	for (; links->count < count; links->count++) {
+		struct link *link = &links->at[links->count];
+		pthread_mutex_init(&link->lock, NULL);
+		link->view = LINK_DOWN;
+	}
+}
+
+void link_assign(struct links *links, struct link *link, const struct net_peer_info *peer)
+{
+	pthread_mutex_lock(&link->lock);
+	if (!link->peer.name[0] && peer->name[0]) {
+		/* So that no answer from the last occupant is taken for this one's. */
+		link->view += link->occupant ? VIEW_SESSION : 0;
+		link->occupant = ++links->occupants;
+		link->wanted = false;
+	}
+	link->peer = *peer;
+	pthread_mutex_unlock(&link->lock);
+}
+
+enum link_state link_state(const struct link *link)
+{
+	return (enum link_state)(link->view & VIEW_STATE);
+}
+
+void link_cause(struct link *link, char *out, size_t size)
+{
+	pthread_mutex_lock(&link->lock);
+	snprintf(out, size, "%s", link->cause);
+	pthread_mutex_unlock(&link->lock);
+}
+
+void links_prompt(struct links *links, const char *name, const char *host)
+{
+	for (unsigned i = 0; i < links->count; i++) {
+		struct link *link = &links->at[i];
+		if (link_state(link) == LINK_UP)
+			continue;
+		pthread_mutex_lock(&link->lock);
+		/* One of many behind a DNS name is known here by its address. */
+		bool meant = !strcmp(link->peer.name, name) ||
+			     (strchr(link->peer.name, '@') && !strcmp(link->peer.host, host));
+		pthread_mutex_unlock(&link->lock);
+		if (meant) {
+			link->prompted = true;
+			eventfd_write(links->commons.alarm, 1);
+		}
+	}
+}
+
+static void ring_watcher(struct links *links)
+{
+	pthread_mutex_lock(&links->bell_lock);
+	if (links->bell)
+		bell_ring(links->bell);
+	pthread_mutex_unlock(&links->bell_lock);
+}
+
+/* Returns the session that the link had. */
+static struct session *change(struct links *links, struct link *link, struct session *session,
+			      uint64_t view, const char *cause)
+{
+	pthread_mutex_lock(&link->lock);
+	struct session *before = link->session;
+	link->session = session;
+	snprintf(link->cause, sizeof(link->cause), "%s", cause);
+	bool changed = atomic_exchange(&link->view, view) != view;
+	pthread_mutex_unlock(&link->lock);
+
+	if (changed)
+		ring_watcher(links);
+	return before;
+}
+
+static uint64_t session_bits(const struct link *link)
+{
+	return link->view / VIEW_SESSION * VIEW_SESSION;
+}
+
+void link_raise(struct links *links, struct link *link, struct session *session)
+{
+	uint64_t view = (session_bits(link) + VIEW_SESSION) | LINK_UP;
+	if (session->transport == &rdma_transport)
+		view |= VIEW_RDMA;
+	if (session->transport == &local_transport)
+		view |= VIEW_LOCAL;
+	change(links, link, session, view, "");
+}
+
+void link_lower(struct links *links, struct link *link, enum link_state state, const char *cause)
+{
+	struct session *session = change(links, link, NULL, session_bits(link) | state, cause);
+	for (unsigned lane = 0; session && lane < RPC_LANES; lane++)
+		channel_fail(session->lanes[lane], -ECONNRESET);
+	session_release(session);
+}
+
+static struct rpc_link describe_to_visitor(void *self, unsigned peer)
+{
+	const struct links *links = self;
+	uint64_t view = peer < links->count ? links->at[peer].view : LINK_DOWN;
+	const struct transport *transport = view & VIEW_RDMA	? &rdma_transport
+					    : view & VIEW_LOCAL ? &local_transport
+								: &tcp_transport;
+	enum link_state state = (enum link_state)(view & VIEW_STATE);
+	return (struct rpc_link){
+		.state = state,
+		.transport = state == LINK_UP ? transport->name : "none",
+		.one_sided = transport->read_start != NULL,
+		.session = view / VIEW_SESSION,
+	};
+}
+
+/* Pages that were sent over a visited link would be stranded when it closed. */
+static struct rpc_link describe(void *self, unsigned peer)
+{
+	const struct links *links = self;
+	struct rpc_link link = describe_to_visitor(self, peer);
+	if (peer < links->count && !links->at[peer].wanted &&
+	    (links->at[peer].visited || link.state == LINK_UP))
+		return (struct rpc_link){ .state = LINK_IDLE,
+					  .transport = "none",
+					  .session = link.session };
+	return link;
+}
+
+static void open_link(void *self, unsigned peer)
+{
+	struct links *links = self;
+	if (peer >= links->count || atomic_exchange(&links->at[peer].wanted, true))
+		return;
+	eventfd_write(links->commons.alarm, 1);
+	ring_watcher(links); /* a visitor may have opened it already */
+}
+
+static void visit_link(void *self, unsigned peer)
+{
+	struct links *links = self;
+	if (peer < links->count && !atomic_exchange(&links->at[peer].visited, true))
+		eventfd_write(links->commons.alarm, 1);
+}
+
+static void watch(void *self, struct bell *bell)
+{
+	struct links *links = self;
+	pthread_mutex_lock(&links->bell_lock);
+	links->bell = bell;
+	pthread_mutex_unlock(&links->bell_lock);
+}
+
+static struct session *hold_session(struct link *link)
+{
+	pthread_mutex_lock(&link->lock);
+	struct session *session = link->session;
+	if (session)
+		session->references++;
+	pthread_mutex_unlock(&link->lock);
+	return session;
+}
+
+static int start(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	struct links *links = self;
+	if (call->peer >= links->count || call->lane >= RPC_LANES)
+		return -EINVAL;
+	struct session *session = hold_session(&links->at[call->peer]);
+	if (!session) {
+		open_link(links, call->peer);
+		return -ENOTCONN;
+	}
+	memcpy(&call->opaque[CALL_OWNER_WORD], &session, sizeof(struct session *));
+	int err = channel_start(session->lanes[call->lane], call, deadline);
+	if (err)
+		session_release(session);
+	return err;
+}
+
+static int finish(void *self, struct rpc_call *call, uint64_t deadline)
+{
+	(void)self;
+	struct session *session;
+	memcpy(&session, &call->opaque[CALL_OWNER_WORD], sizeof(struct session *));
+	int err = channel_finish(session->lanes[call->lane], call, deadline);
+	session_release(session);
+	return err;
+}
+
+const struct rpc_ops links_rpc_ops = {
+	.link = describe,
+	.open = open_link,
+	.watch = watch,
+	.start = start,
+	.finish = finish,
+};
+
+const struct rpc_ops links_visitor_ops = {
+	.link = describe_to_visitor,
+	.open = visit_link,
+	.start = start,
+	.finish = finish,
+};

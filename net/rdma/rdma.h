@@ -1,0 +1,123 @@
+/* net/rdma/rdma.h: what the parts of the RDMA transport share: rdma.c (connections), rdma_queue.c
+ * (SEND and RECV), rdma_read.c (one-sided READ) and rdma_window.c (who may READ what).
+ * Locks: a stream's own, then the deputy's, then one for all domains. */
+#pragma once
+
+#include <rdma/rdma_cma.h>
+
+#include "base/spin.h"
+#include "base/util.h"
+#include "net/rdma/verbs_thread.h"
+#include "net/transport/transport.h"
+
+enum {
+	CREDITS = 32, /* SENDs with data that may be unread at the other end */
+	/* Credits ride on data. Once this many are owed, an empty SEND returns them, so no more
+	 * than two of those can be unread, and two more receives are posted for them. */
+	CREDITS_OWED_MAX = CREDITS / 2,
+	RECEIVE_SLOTS = CREDITS + 2,
+	CONTROLS_MAX = 4, /* empty SENDs and keepalives in the send queue */
+	READ_REQUESTS_MAX = 256,
+	READ_BATCHES_MAX = 64,
+	SLOT_BYTES_MIN = 256,
+	SLOT_BYTES_MAX = 8192,
+};
+
+/* A work request's id. That of a receive is WORK_RECEIVE plus its slot. */
+enum { WORK_SEND, WORK_CONTROL, WORK_READ, WORK_RECEIVE };
+
+/* Registered memory that only this node's own requests can touch. */
+struct region {
+	uint8_t *bytes;
+	size_t size;
+	struct ibv_mr *mr;
+};
+
+/* The READs of one call. They land in the stream's own memory, since a READ that its caller has
+ * given up on still completes. */
+struct read_batch {
+	struct remote_read *read; /* NULL once it is abandoned */
+	size_t offset, bytes;
+	unsigned requests;
+};
+
+struct rdma_stream {
+	struct stream stream;
+	struct rdma_event_channel *events;
+	struct rdma_cm_id *id;
+	struct domain *domain;
+	struct ibv_comp_channel *completions;
+	struct ibv_cq *cq;
+	uint8_t token[DIAL_TOKEN_BYTES];
+	size_t send_slot_bytes, receive_slot_bytes, inline_bytes;
+	struct region slots; /* the receive slots, then the send slots */
+	uint32_t events_watched, completions_watched;
+	struct spin spin;
+	bool deputy_posts; /* any thread may post, and the device takes posts by system call */
+
+	pthread_mutex_t lock; /* for all that follows */
+	pthread_cond_t reaped;
+	bool connected, has_sleeper;
+	int failure;
+
+	unsigned credits, owed;
+	unsigned next_send_slot, sends, controls; /* the last two are posted and not complete */
+
+	struct arrival {
+		unsigned slot;
+		size_t start, end;
+	} arrivals[RECEIVE_SLOTS];
+	unsigned first_arrival, arrival_count;
+
+	struct region landing; /* made for the first READ */
+	struct read_batch batches[READ_BATCHES_MAX];
+	unsigned first_batch, batch_count, read_requests;
+};
+
+static inline struct rdma_stream *rdma_of(struct stream *stream)
+{
+	return container_of(stream, struct rdma_stream, stream);
+}
+
+/* ---- rdma_queue.c ---- */
+
+/* -ENOBUFS if the memory cannot be pinned. */
+int region_create(struct region *region, struct ibv_pd *pd, size_t size);
+void region_destroy(struct region *region);
+
+/* Makes the queue pair, with its receives posted. */
+int queue_create(struct rdma_stream *rdma);
+void queue_destroy(struct rdma_stream *rdma); /* accepts a half-built one */
+
+/* These are called under the stream's lock. */
+void queue_fail(struct rdma_stream *rdma, int cause);
+void queue_post(struct rdma_stream *rdma, struct ibv_send_wr *works); /* or fails the stream */
+bool queue_reap(struct rdma_stream *rdma); /* takes completions; true if there were any */
+bool queue_arm(struct rdma_stream *rdma);  /* asks for an event, and then reaps */
+bool queue_ready(const struct rdma_stream *rdma, unsigned wanted);
+void queue_sleep(struct rdma_stream *rdma, uint64_t deadline); /* until something is reaped */
+
+ssize_t queue_send(struct stream *stream, const struct iovec *parts, unsigned count);
+ssize_t queue_receive(struct stream *stream, const struct iovec *parts, unsigned count);
+void queue_wait(struct stream *stream, unsigned wanted, uint64_t deadline);
+void queue_keep_alive(struct stream *stream);
+
+/* ---- rdma_read.c ---- */
+
+int reads_start(struct stream *stream, struct remote_read *read, uint64_t deadline);
+int reads_finish(struct stream *stream, struct remote_read *read, uint64_t deadline);
+void reads_complete(struct rdma_stream *rdma); /* the oldest batch, under the stream's lock */
+
+/* ---- rdma_window.c ---- */
+
+/* A protection domain. Accepted streams with the same token share one; a NULL token gets its own.
+ */
+struct domain *domain_join(struct ibv_context *device, const uint8_t *token);
+void domain_leave(struct domain *domain); /* accepts NULL */
+struct ibv_pd *domain_pd(const struct domain *domain);
+int domain_admit(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES]);
+
+extern const struct rpc_exposer window_exposer;
+
+/* Logs a failure to pin memory, with the fix; once a minute at most. */
+void complain_of_pinning(const char *what, size_t bytes, int err);

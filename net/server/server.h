@@ -1,0 +1,22 @@
+/* net/server/server.h: the event loops that serve proved connections. Each lane has threads of its
+ * own, so that a get never waits behind a batch of puts, and each connection stays with one thread.
+ */
+#pragma once
+
+#include "net/protocol/handshake.h"
+
+struct server;
+
+/* The identity outlives the server. */
+int server_start(const struct rpc_service *service, const struct identity *identity,
+		 struct server **out);
+void server_stop(struct server *server); /* closes every connection, and frees; accepts NULL */
+
+/* Has it close the connections whose secret the identity no longer accepts. */
+void server_expel(struct server *server);
+
+/* These two are for one thread at a time. */
+bool server_has_room(const struct server *server, const struct stream *stream);
+
+/* Takes the stream, which no epoll may be watching, even if it fails. */
+int server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake);

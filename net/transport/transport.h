@@ -1,0 +1,112 @@
+/* net/transport/transport.h: what TCP and RDMA have in common: a reliable stream of bytes each way.
+ * Everything else (frames, the handshake, calls, dialling, serving) is built once, above it.
+ *
+ * Nothing blocks unless it takes a deadline. Threads: one may send while another receives, and any
+ * number may wait, check, read or shut down. Close only when no other thread has the stream. */
+#pragma once
+
+#include <sys/types.h>
+#include <sys/uio.h>
+
+#include "net/transport/address.h"
+
+enum { DIAL_TOKEN_BYTES = 16 };
+
+/* The end of the stream is of interest with any of these. */
+enum interest { WANT_NOTHING = 0, WANT_HANGUP = 1, WANT_RECEIVE = 2, WANT_SEND = 4 };
+
+struct stream {
+	const struct transport *transport;
+	union address remote;
+};
+
+struct listener {
+	const struct transport *transport;
+	int fd; /* readable when there may be something to accept */
+};
+
+struct dial {
+	const union address *to, *from; /* `from` may be NULL */
+	enum rpc_lane lane;
+	const uint8_t *token; /* random, and the same for the lanes of one session */
+};
+
+/* A one-sided READ. The transport has it from read_start until read_finish returns. */
+struct remote_read {
+	const struct rpc_remote *stretches;
+	unsigned count;
+	void *into;
+	size_t bytes; /* the sum of the stretches: 1 to RPC_BULK_MAX */
+	bool done;
+};
+
+/* Every rpc_client is part of one of these, which is how an exposer finds the connection. */
+struct caller {
+	struct rpc_client client;
+	struct stream *stream;
+};
+
+struct transport {
+	const char *name;
+	unsigned descriptors; /* that one stream takes */
+
+	int (*listen)(const union address *at, struct listener **out);
+	int (*accept)(struct listener *listener, struct stream **out); /* -EAGAIN for none */
+	void (*unlisten)(struct listener *listener);
+
+	int (*connect)(const struct dial *dial, struct stream **out);
+	/* Follows the connection's state: -EINPROGRESS, 0 while it is open, or why it ended. */
+	int (*check)(struct stream *stream);
+	/* Ends the stream and wakes those who wait on it. */
+	void (*shutdown)(struct stream *stream);
+	void (*close)(struct stream *stream); /* unwatch it first */
+
+	/* The number of bytes moved, which is never 0; or -EAGAIN; or why the stream ended. */
+	ssize_t (*send)(struct stream *stream, const struct iovec *parts, unsigned count);
+	ssize_t (*receive)(struct stream *stream, const struct iovec *parts, unsigned count);
+
+	/* Sleeps until what is wanted may be possible. Not for a stream that an event loop serves.
+	 */
+	void (*wait)(struct stream *stream, unsigned wanted, uint64_t deadline);
+
+	/* Has `epoll` report `tag` when what is wanted may be possible; WANT_NOTHING undoes it. */
+	int (*watch)(struct stream *stream, int epoll, unsigned wanted, void *tag);
+
+	/* The rest are NULL for a transport that has no use for them. */
+
+	/* An event loop calls this before it relies on epoll again. False if there is work already.
+	 */
+	bool (*arm)(struct stream *stream, unsigned wanted);
+	/* Called every KEEPALIVE_INTERVAL, so that a vanished peer is noticed. */
+	void (*keep_alive)(struct stream *stream);
+	/* Says which client has proved the secret on an accepted stream. */
+	int (*admit)(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES]);
+	/* -EAGAIN at the deadline and -ENOBUFS leave the stream usable; other errors ended it. */
+	int (*read_start)(struct stream *stream, struct remote_read *read, uint64_t deadline);
+	int (*read_finish)(struct stream *stream, struct remote_read *read, uint64_t deadline);
+	const struct rpc_exposer *exposer;
+};
+
+#define KEEPALIVE_INTERVAL (3 * SECOND)
+
+/* The second is for Unix sockets. To listen, give it an address with no name. */
+extern const struct transport tcp_transport, local_transport, rdma_transport;
+
+/* A listener of either of the first two, on a socket that is listening already. It takes `fd`, even
+ * if it fails. */
+int socket_adopt(int fd, union address *bound, struct listener **out);
+
+/* Prepares this process for verbs. False if the machine has no RDMA device. */
+bool rdma_available(void);
+
+static inline bool stream_arm(struct stream *stream, unsigned wanted)
+{
+	return !stream->transport->arm || stream->transport->arm(stream, wanted);
+}
+
+/* Unwatches and closes. */
+static inline void stream_discard(struct stream *stream, int epoll)
+{
+	stream->transport->watch(stream, epoll, WANT_NOTHING, NULL);
+	stream->transport->close(stream);
+}

@@ -1,0 +1,47 @@
+/* node/cluster/address_probe.h: DNS cannot tell one node with several addresses from several nodes,
+ * so a node at one of them is asked: are these all yours? docs/protocol.md has the message.
+ * Threads: the main one asks, and never waits. The network's threads answer. */
+#pragma once
+
+#include "common/config/peer_table.h"
+
+enum { MESSAGE_YOURS = 24, QUESTION_ADDRESSES_MAX = 64 };
+
+struct yours_request {
+	char entry[NET_NAME_MAX + 1];
+	uint16_t port, count;
+	uint32_t reserved;
+	struct in6_addr addresses[QUESTION_ADDRESSES_MAX]; /* `count` of them are sent */
+};
+
+/* All zeros is one that is not being asked. */
+struct question {
+	bool asked;
+	unsigned entry;
+	uint64_t due, pause;
+	struct rpc_call call;
+	struct yours_request request;
+	uint8_t answer;
+};
+
+/* Asks about an entry that is in doubt, or takes the answer. Call it again at question->due. True
+ * if it has changed the listing. */
+bool question_tend(struct question *question, struct listing *listing, const struct roster *roster,
+		   struct rpc rpc, uint64_t now);
+
+/* Before the listing is replaced, or when it has changed. */
+void question_reset(struct question *question, struct rpc rpc);
+
+int question_answer(const struct self *self, const struct rpc_message *request,
+		    struct rpc_message *reply);
+
+/* Answers the question for a node, and leaves the rest to `inner`. */
+struct answerer {
+	pthread_mutex_t lock;
+	struct self self; /* under `lock` */
+	struct rpc_service inner;
+};
+
+void answerer_init(struct answerer *answerer, const struct self *self);
+void answerer_set_self(struct answerer *answerer, const struct self *self);
+struct rpc_service answerer_service(struct answerer *answerer, struct rpc_service inner);

@@ -1,0 +1,56 @@
+/* node/lend/lender_channel.h: what a mount and its lender process say to each other. They run the
+ * same program, so structures pass as they are.
+ *
+ * They share some memory, and take turns at it. The mount writes its orders there and sends ASK;
+ * from then on the memory is the lender's, until that has written its report and sent ANSWER.
+ * Orders state all that is wanted, not what has changed, so a new lender needs no history. */
+#pragma once
+
+#include <sys/socket.h>
+
+#include "common/config/secret.h"
+#include "node/lend/loan.h"
+
+#define LENDER_TITLE "lendfs-lender"
+
+/* The descriptors that the lender starts with. */
+enum { LENDER_SOCKET_FD = 3, LENDER_MEMORY_FD = 4 };
+
+struct lender_orders {
+	struct loan_options options;
+	enum net_transport transport;
+	bool to_syslog;
+
+	struct loan_terms terms;
+	struct secrets secrets; /* the lender wipes them */
+	unsigned expulsions;	/* of connections under a withdrawn secret */
+	unsigned places;
+	struct net_peer_info peers[RPC_PLACES_MAX];
+};
+
+struct lender_memory {
+	struct counters counters; /* the lender's at all times; they go on from one to the next */
+	struct lender_orders orders;
+	int err; /* the lender could not follow them, and ends; report.trouble says why */
+	struct loan_report report;
+};
+
+/* One packet. */
+struct lender_message {
+	enum {
+		LENDER_ASK,   /* for a report */
+		LENDER_ORDER, /* the same, after new orders. Any sockets with it are to be served.
+			       */
+		LENDER_ANSWER,
+		LENDER_ARRIVAL, /* at any time: see net_prompt */
+	} kind;
+	char name[NET_NAME_MAX + 1], host[NET_HOST_MAX + 1];
+};
+
+union lender_descriptors {
+	struct cmsghdr header;
+	char bytes[CMSG_SPACE(NET_LISTENERS_MAX * sizeof(int))];
+};
+
+/* The lender process's main function. */
+int lender_main(void);

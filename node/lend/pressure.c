@@ -1,0 +1,394 @@
+#include "node/lend/pressure.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sched.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/eventfd.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/thread.h"
+#include "base/util.h"
+#include "cache/policy/budget.h"
+#include "common/system/process.h"
+#include "node/lend/evictor.h"
+#include "node/lend/oom.h"
+
+/* The machine, and the nearest cgroups with a limit. */
+#define MOST_SCOPES ALLOWANCES_MAX
+
+/* Limits are set, and processes moved, while they run. */
+#define SURVEY_INTERVAL (2 * SECOND)
+
+/* Alarms come in floods, and are not heeded more often than this. */
+#define ALARM_PAUSE (2 * MILLISECOND)
+
+struct watch {
+	struct scope scope;
+	struct budget budget;
+	struct budget_decision decision;
+};
+
+struct pressure {
+	struct lender *lender;
+	uint64_t limit;
+	bool firm;		  /* only the daemon can give the memory back */
+	const char *oom_obstacle; /* once there has been one */
+	int stop;		  /* an eventfd */
+	pthread_t thread;
+
+	/* The thread's own. */
+	struct cgroup_tree tree;
+	struct watch watches[MOST_SCOPES];
+	unsigned count;
+	uint64_t survey_at;
+	uint64_t bytes, grace_ns; /* as last told to the lender */
+	bool behind;		  /* it has yet to shrink to that */
+	uint64_t shrinks, shrunk_at;
+	struct evictor evictor;
+
+	pthread_mutex_t lock;
+	struct pressure_report report; /* under `lock` */
+};
+
+uint64_t pressure_memory_bytes(void)
+{
+	struct cgroup_tree tree;
+	struct cgroup cgroup;
+	cgroup_tree_find("", &tree);
+	uint64_t bytes = tree.machine_bytes;
+	for (bool more = !cgroup_of(&tree, 0, &cgroup); more; more = cgroup_up(&cgroup))
+		bytes = min_u64(bytes, cgroup_limit(&cgroup));
+	return bytes;
+}
+
+static void add_watch(struct pressure *pressure, const struct cgroup *cgroup, bool machine)
+{
+	struct watch *watch = &pressure->watches[pressure->count++];
+	scope_init(&watch->scope, cgroup, machine);
+	budget_init(&watch->budget, pressure->limit, pressure->firm);
+	watch->decision = (struct budget_decision){ .bytes = pressure->limit,
+						    .copies_allowed = UINT64_MAX,
+						    .wait_ns = SURVEY_INTERVAL };
+}
+
+static void keep_watches(struct pressure *pressure, unsigned count)
+{
+	while (pressure->count > count)
+		scope_close(&pressure->watches[--pressure->count].scope);
+}
+
+static void heed_obstacle(struct pressure *pressure, const char *obstacle)
+{
+	if (!obstacle)
+		return;
+	pressure->oom_obstacle = obstacle;
+	process_court_oom_killer(false);
+	lender_go_lazy(pressure->lender);
+	pressure->firm = lender_glance(pressure->lender).memory == ARENA_PINNED;
+	if (!pressure->firm)
+		log_info("the kernel may discard lent pages while they are idle: the lender could "
+			 "not be killed alone if RAM ran out, as %s",
+			 obstacle);
+}
+
+/* Watches the limited cgroups around this process, keeping what is known of those that stay. */
+static void survey(struct pressure *pressure)
+{
+	if (pressure->limit && !pressure->oom_obstacle)
+		heed_obstacle(pressure, oom_kernel_obstacle(&pressure->tree));
+	cgroup_tree_update(&pressure->tree);
+	struct cgroup cgroup;
+	int err = cgroup_of(&pressure->tree, 0, &cgroup);
+	if (err)
+		return;
+	unsigned index = 1;
+	do {
+		if (!cgroup_find_binding(&cgroup))
+			break;
+		if (index == pressure->count ||
+		    strcmp(pressure->watches[index].scope.cgroup.path, cgroup.path) != 0) {
+			keep_watches(pressure, index);
+			add_watch(pressure, &cgroup, false);
+		}
+		index++;
+	} while (index < MOST_SCOPES && cgroup_up(&cgroup));
+	keep_watches(pressure, index);
+}
+
+/* The lender does not know at once what the kernel has taken back, but the kernel's count of this
+ * process's anonymous memory does. */
+static uint64_t resident(uint64_t lent, uint64_t balloon)
+{
+	char text[128] = "", *at = text;
+	int fd = open("/proc/self/statm", O_RDONLY | O_CLOEXEC);
+	if (fd < 0)
+		return lent;
+	ssize_t got = read(fd, text, sizeof(text) - 1);
+	close(fd);
+	uint64_t pages[3]; /* mapped, resident, and of those the files' */
+	for (size_t i = 0; i < COUNT_OF(pages); i++)
+		pages[i] = strtoull(at, &at, 10);
+	return got > 0 ? min_u64(lent,
+				 less((pages[1] - pages[2]) * (uint64_t)getpagesize(), balloon))
+		       : lent;
+}
+
+static void decide(struct pressure *pressure, struct watch *watch)
+{
+	watch->decision.evict_bytes = 0;
+	uint64_t balloon = pressure->evictor.balloon;
+	if (scope_read(&watch->scope))
+		return;
+	/* After the reading, so that a growing loan is not taken for the owner's memory. */
+	struct lender_report loan = lender_glance(pressure->lender);
+	balloon = (balloon + pressure->evictor.balloon) / 2;
+	uint64_t lent = loan.bytes ? resident(loan.bytes, balloon) : 0;
+	struct budget_input input = {
+		.memory = watch->scope.memory,
+		.lent = lent,
+		.discarded = loan.bytes - lent,
+		.borrowers = loan.wanted,
+		.evicting = pressure->evictor.busy,
+		.copies = lender_copies(pressure->lender, watch->scope.id),
+	};
+	input.memory.free += balloon;
+	watch->decision = budget_update(&watch->budget, &input, clock_now());
+}
+
+static const struct watch *tightest(const struct pressure *pressure)
+{
+	const struct watch *best = &pressure->watches[0];
+	for (const struct watch *watch = best + 1; watch < pressure->watches + pressure->count;
+	     watch++)
+		if (watch->decision.bytes < best->decision.bytes ||
+		    (watch->decision.bytes == best->decision.bytes &&
+		     watch->scope.memory.total < best->scope.memory.total))
+			best = watch;
+	return best;
+}
+
+static void tell_lender(struct pressure *pressure, const struct budget_decision *decision)
+{
+	bool over = lender_glance(pressure->lender).bytes > decision->bytes;
+	bool hurry = over && decision->grace_ns < pressure->grace_ns;
+	if (decision->bytes == pressure->bytes && !hurry && !pressure->behind)
+		return;
+	if (over) {
+		/* The steps of one retreat count once. */
+		uint64_t now = clock_now();
+		pressure->shrinks += !pressure->shrinks || now - pressure->shrunk_at > SECOND;
+		pressure->shrunk_at = now;
+	}
+	pressure->bytes = decision->bytes;
+	pressure->grace_ns = decision->grace_ns;
+	/* What is not urgent is left to the lender's housekeeping, at an ordinary priority. */
+	pressure->behind =
+		lender_set_budget(pressure->lender, decision->bytes, decision->grace_ns) &&
+		!decision->grace_ns;
+}
+
+static void allow_copies(struct pressure *pressure)
+{
+	struct copies_allowance allowances[MOST_SCOPES];
+	for (unsigned i = 0; i < pressure->count; i++)
+		allowances[i] =
+			(struct copies_allowance){ pressure->watches[i].scope.id,
+						   pressure->watches[i].decision.copies_allowed };
+	lender_allow_copies(pressure->lender, allowances, pressure->count);
+}
+
+static void publish(struct pressure *pressure, const struct watch *watch)
+{
+	struct pressure_report report = {
+		.reason = watch->decision.reason,
+		.machine = watch->scope.machine,
+		.memory_bytes = watch->scope.memory.total,
+		.programs_bytes = watch->decision.programs_bytes,
+		.cache_bytes = watch->decision.cache_bytes,
+		.copies_bytes = watch->decision.copies_bytes,
+		.headroom_bytes = watch->decision.headroom_bytes,
+		.shrinks = pressure->shrinks,
+	};
+	snprintf(report.oom_obstacle, sizeof(report.oom_obstacle), "%s",
+		 pressure->oom_obstacle ?: "");
+	pthread_mutex_lock(&pressure->lock);
+	pressure->report = report;
+	pthread_mutex_unlock(&pressure->lock);
+}
+
+static void update(struct pressure *pressure)
+{
+	pressure->limit = lender_glance(pressure->lender).limit_bytes; /* a reload may change it */
+	if (clock_now() >= pressure->survey_at) {
+		survey(pressure);
+		pressure->survey_at = clock_now() + SURVEY_INTERVAL;
+	}
+	for (struct watch *watch = pressure->watches; watch < pressure->watches + pressure->count;
+	     watch++) {
+		watch->budget.limit = pressure->limit;
+		watch->budget.firm = pressure->firm;
+		watch->budget.bytes = min_u64(watch->budget.bytes, pressure->limit);
+		decide(pressure, watch);
+	}
+	const struct watch *watch = tightest(pressure);
+	tell_lender(pressure, &watch->decision);
+	allow_copies(pressure);
+	publish(pressure, watch);
+}
+
+/* Being late costs the owner time, or the lender its life, so the thread goes ahead of the programs
+ * that it makes way for. Without the right to, it does its best. Its own threads do not inherit
+ * that. */
+static void become_urgent(void)
+{
+	if (!sched_setscheduler(0, SCHED_RR | SCHED_RESET_ON_FORK, &(struct sched_param){ 1 }))
+		return;
+	sched_setscheduler(0, SCHED_OTHER | SCHED_RESET_ON_FORK, &(struct sched_param){ 0 });
+	setpriority(PRIO_PROCESS, (id_t)gettid(), -20);
+}
+
+static bool at_stake(const struct pressure *pressure)
+{
+	return pressure->bytes || lender_glance(pressure->lender).bytes;
+}
+
+/* Firm memory with no early alarm has to be glanced at between updates. */
+static uint64_t glance_interval(const struct pressure *pressure)
+{
+	uint64_t interval = NEVER;
+	if (!pressure->firm || !lender_glance(pressure->lender).bytes)
+		return interval;
+	for (unsigned i = 0; i < pressure->count; i++)
+		if (!pressure->watches[i].scope.early)
+			interval = min_u64(interval,
+					   budget_safe_ns(&pressure->watches[i].scope.memory));
+	return interval;
+}
+
+static bool memory_fell(const struct pressure *pressure)
+{
+	for (unsigned i = 0; i < pressure->count; i++) {
+		const struct watch *watch = &pressure->watches[i];
+		if (!watch->scope.early &&
+		    scope_fell(&watch->scope, watch->decision.headroom_bytes / 16))
+			return true;
+	}
+	return false;
+}
+
+/* Sleeps until the deadline or an alarm. Returns false when it is time to stop. */
+static bool await(struct pressure *pressure, uint64_t deadline)
+{
+	struct pollfd fds[MOST_SCOPES + 1] = { { .fd = pressure->stop, .events = POLLIN } };
+	unsigned alarms = at_stake(pressure) ? pressure->count : 0;
+	for (unsigned i = 0; i < alarms; i++)
+		fds[i + 1] = pressure->watches[i].scope.alarm;
+	const struct timespec pause = clock_timespec(pressure->behind ? 0 : ALARM_PAUSE);
+	ppoll(fds, 1, &pause, NULL);
+
+	uint64_t interval = glance_interval(pressure);
+	for (uint64_t now; (now = clock_now()) < deadline;) {
+		const struct timespec timeout = clock_timespec(min_u64(deadline - now, interval));
+		if (ppoll(fds, alarms + 1, &timeout, NULL) > 0 ||
+		    (interval != NEVER && memory_fell(pressure)))
+			break;
+	}
+	for (unsigned i = 0; i < alarms; i++) {
+		pressure->watches[i].scope.alarm.revents = fds[i + 1].revents;
+		if (fds[i + 1].revents)
+			scope_acknowledge(&pressure->watches[i].scope);
+	}
+	return !fds[0].revents;
+}
+
+static void *run(void *argument)
+{
+	struct pressure *pressure = argument;
+	become_urgent();
+	uint64_t deadline;
+	do {
+		update(pressure);
+		deadline = pressure->behind ? 0 : NEVER;
+		for (unsigned i = 0; i < pressure->count; i++) {
+			struct watch *watch = &pressure->watches[i];
+			if (pressure->limit)
+				scope_arm(&watch->scope, watch->decision.headroom_bytes);
+			if (watch->decision.evict_bytes)
+				evictor_begin(&pressure->evictor, &watch->scope,
+					      watch->decision.evict_bytes);
+			deadline = min_u64(deadline, clock_now() + watch->decision.wait_ns);
+		}
+	} while (await(pressure, deadline));
+	return NULL;
+}
+
+static void release(struct pressure *pressure)
+{
+	evictor_stop(&pressure->evictor);
+	keep_watches(pressure, 0);
+	if (pressure->stop >= 0)
+		close(pressure->stop);
+	pthread_mutex_destroy(&pressure->lock);
+	free(pressure);
+}
+
+static const char *offer_to_oom_killer(const struct cgroup_tree *tree)
+{
+	const char *obstacle = oom_kernel_obstacle(tree) ?: oom_systemd_obstacle(tree);
+	return obstacle || process_court_oom_killer(true) ? obstacle
+							  : "it cannot set its oom_score_adj";
+}
+
+int pressure_start(struct lender *lender, struct pressure **out, struct error *why)
+{
+	struct pressure *pressure = calloc(1, sizeof(*pressure));
+	if (!pressure)
+		return error_set(why, -ENOMEM, "out of memory while starting the lender");
+	const struct lender_report loan = lender_glance(lender);
+	pressure->lender = lender;
+	pressure->limit = pressure->bytes = loan.limit_bytes;
+	pressure->firm = loan.memory != ARENA_LAZY;
+	pressure->stop = -1;
+	pthread_mutex_init(&pressure->lock, NULL);
+	cgroup_tree_find("", &pressure->tree);
+	if (pressure->limit)
+		heed_obstacle(pressure, offer_to_oom_killer(&pressure->tree));
+	add_watch(pressure, &(struct cgroup){ .tree = &pressure->tree }, true);
+	update(pressure);
+
+	pressure->stop = eventfd(0, EFD_CLOEXEC);
+	int err = pressure->stop < 0 ? -errno
+				     : thread_start(&pressure->thread, "pressure", run, pressure);
+	if (err) {
+		release(pressure);
+		return error_set(why, err,
+				 "cannot start watching this node's memory: %s.\n"
+				 "Raise the limits on open files and on threads (ulimit -n, -u).",
+				 strerror(-err));
+	}
+	*out = pressure;
+	return 0;
+}
+
+void pressure_stop(struct pressure *pressure)
+{
+	if (!pressure)
+		return;
+	eventfd_write(pressure->stop, 1);
+	pthread_join(pressure->thread, NULL);
+	release(pressure);
+}
+
+struct pressure_report pressure_report(struct pressure *pressure)
+{
+	pthread_mutex_lock(&pressure->lock);
+	struct pressure_report report = pressure->report;
+	pthread_mutex_unlock(&pressure->lock);
+	return report;
+}

@@ -1,0 +1,88 @@
+"""The transport suite on verbs, and whole daemons over RDMA."""
+
+from pathlib import Path
+
+import pytest
+
+from harness import IN_GUEST, MIB, PAGE, wait_until
+
+pytestmark = pytest.mark.rdma
+
+FILE_BYTES = 32 * MIB
+
+
+@pytest.mark.parametrize("part", ["calls", "links", "strangers"])
+def test_transport_suite(cmocka, rdma_addresses, part):
+    cmocka(f"unit/net/{part}", LENDFS_TEST_RDMA=",".join(rdma_addresses))
+
+
+def packets_received():
+    """By all RDMA devices. Soft-RoCE keeps this count apart from the standard ones."""
+    name = "hw_counters/rcvd_pkts" if IN_GUEST else "counters/port_rcv_packets"
+    counters = Path("/sys/class/infiniband").glob(f"*/ports/*/{name}")
+    return sum(int(counter.read_text()) for counter in counters)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("memory", ["lazy", "pinned"])
+def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addresses, memory):
+    borrower, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
+    data, cap = lab.folder("data"), lab.cap(16)
+    lab.make_file(data / "file", FILE_BYTES)
+    third = FILE_BYTES // PAGE
+    # Where an overloaded host makes the guest miss deadlines, it gets a fresh start.
+    for _ in range(3):
+        for node in borrower, lender:
+            if node.running():
+                node.stop()
+        lender.lend("64M", transport="rdma", lend_memory=memory)
+        # An emulated link is no faster than the disk beside it.
+        mount = borrower.mount(data, at=lab.path / "mnt", transport="rdma", filter="off",
+                               fallback="off")
+        borrower.wait_for(lender)
+        assert borrower.peer(lender)["transport"] == "rdma"
+
+        packets = packets_received()
+        lab.read(mount / "file", cap, passes=3, block=128 * 1024)
+        borrower.settle()
+        stats = borrower.stats()
+        hits = stats["reads"]["peer_hits"]
+        if hits >= third or not (stats["gets"]["failed"] or stats["puts"]["dropped"]):
+            break
+    print(f"{hits} of {3 * third} pages came from the peer")
+    assert hits >= third, stats
+
+    # No packet carries more than a page.
+    assert packets_received() - packets >= hits + lender.count("lender.stored")
+
+    pinned, lent = lender.status()["VmPin"], lender.count("lender.bytes")
+    assert lent > FILE_BYTES // 2
+    if memory == "pinned":
+        assert abs(pinned - lent) < 4 * MIB
+        assert stats["gets"]["one_sided"] > hits // 2
+    else:
+        assert pinned < 2 * MIB
+        assert stats["gets"]["one_sided"] == 0
+
+    load = lab.start_load(mount / "file", cap, seconds=600, block=128 * 1024)
+    wait_until(lambda: borrower.count("reads.peer_hits") > hits, "more hits")
+    lender.kill()
+    borrower.wait_for(lender, state="down")
+    missed = borrower.count("reads.backing")
+    wait_until(lambda: borrower.count("reads.backing") > missed + 1000, "reads from the disk")
+    load.stop()
+
+
+def test_auto_picks_for_each_peer_and_follows_a_restart(lab, rdma_addresses):
+    node = lab.node("a", rdma_addresses[0])
+    fast, plain = lab.node("b", rdma_addresses[1]), lab.node("c", rdma_addresses[1])
+    node.lend("0")
+    fast.lend("0")
+    plain.lend("0", transport="tcp")
+    node.wait_for(fast, plain)
+    assert node.peer(fast)["transport"] == "rdma"
+    assert node.peer(plain)["transport"] == "tcp"
+
+    plain.kill()
+    plain.lend("0")
+    wait_until(lambda: node.peer(plain)["transport"] == "rdma", "the link to move to RDMA")

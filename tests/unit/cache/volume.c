@@ -1,0 +1,328 @@
+/* The pure parts of shared volumes: the ring, leases, heat and tags. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include <cmocka.h>
+
+#include "cache/borrower/volume/seal.h"
+#include "cache/policy/hot_extents.h"
+#include "cache/policy/lease.h"
+#include "cache/policy/rendezvous.h"
+
+enum { EXTENTS = 20000 };
+
+/* ---- The ring ---- */
+
+static uint64_t id_of(unsigned node)
+{
+	char name[16];
+	snprintf(name, sizeof(name), "node%u", node);
+	return ring_id(name);
+}
+
+static uint64_t weight_of(unsigned node)
+{
+	return 1000ULL << node % 3;
+}
+
+static struct ring *make_ring(unsigned nodes, bool backwards)
+{
+	struct ring *ring = calloc(1, sizeof(*ring));
+	assert_int_equal(ring_grow(ring, nodes), 0);
+	for (unsigned node = 0; node < nodes; node++)
+		ring_set(ring, backwards ? nodes - 1 - node : node, id_of(node), weight_of(node));
+	return ring;
+}
+
+static void free_ring(struct ring *ring)
+{
+	ring_destroy(ring);
+	free(ring);
+}
+
+static void homes_get_extents_by_their_weights_in_any_order(void **state)
+{
+	(void)state;
+	struct ring *ring = make_ring(12, false), *mirror = make_ring(12, true);
+	unsigned homed[12] = { 0 };
+	for (uint64_t extent = 1; extent <= EXTENTS; extent++) {
+		const struct ranking *ours = ring_rank(ring, extent);
+		const struct ranking *theirs = ring_rank(mirror, extent);
+		assert_int_equal(ours->count, RING_RANKS);
+		for (unsigned rank = 0; rank < RING_RANKS; rank++)
+			assert_int_equal(ours->places[rank], 11 - theirs->places[rank]);
+		homed[ours->places[0]]++;
+	}
+	for (unsigned node = 0; node < 12; node++) {
+		uint64_t share = EXTENTS * weight_of(node) / 28000;
+		assert_in_range(homed[node], share * 85 / 100, share * 115 / 100);
+	}
+	free_ring(ring);
+	free_ring(mirror);
+}
+
+static void only_a_lost_homes_extents_move_and_to_their_second_rank(void **state)
+{
+	(void)state;
+	struct ring *ring = make_ring(100, false);
+	for (uint64_t extent = 1; extent <= 2000; extent++) {
+		struct ranking before = *ring_rank(ring, extent);
+		ring_set(ring, 5, id_of(5), 0);
+		assert_int_equal(ring_rank(ring, extent)->places[0],
+				 before.places[before.places[0] == 5]);
+		ring_set(ring, 5, id_of(5), weight_of(5));
+	}
+	free_ring(ring);
+}
+
+static void asking_only_the_winners_finds_the_true_home(void **state)
+{
+	(void)state;
+	struct ring *truth = make_ring(1000, false), *ring = make_ring(1000, false);
+	unsigned asked = 0;
+	for (unsigned node = 0; node < 1000; node++)
+		ring_set(ring, node, id_of(node), RING_UNKNOWN);
+	for (uint64_t extent = 1; extent <= 50; extent++) {
+		unsigned home;
+		for (; ring->members[home = ring_rank(ring, extent)->places[0]].weight ==
+		       RING_UNKNOWN;
+		     asked++)
+			ring_set(ring, home, id_of(home), weight_of(home));
+		assert_int_equal(home, ring_rank(truth, extent)->places[0]);
+	}
+	assert_in_range(asked, 45, 125);
+	free_ring(truth);
+	free_ring(ring);
+}
+
+static void a_ring_with_no_weight_has_no_home(void **state)
+{
+	(void)state;
+	struct ring *ring = make_ring(1, false);
+	assert_int_equal(ring_rank(ring, 1)->count, 1);
+	ring_set(ring, 0, id_of(0), 0);
+	assert_int_equal(ring->homes, 0);
+	assert_int_equal(ring_rank(ring, 1)->count, 0);
+	free_ring(ring);
+}
+
+/* ---- Leases ---- */
+
+#define assert_answer(answer, granted_, busy_) \
+	do { \
+		struct lease_answer given = (answer); \
+		assert_int_equal(given.granted, granted_); \
+		assert_int_equal(given.busy, busy_); \
+	} while (0)
+
+static void each_page_has_one_holder_until_its_time_is_up(void **state)
+{
+	(void)state;
+	struct leases leases;
+	assert_int_equal(leases_init(&leases), 0);
+	assert_answer(leases_ask(&leases, 7, 0x0f, 1, 100, 0), 0x0f, 0);
+	assert_false(leases_awaited(&leases, 7, 0xff));
+	assert_answer(leases_ask(&leases, 7, 0x3c, 2, 200, 99), 0x30, 0x0c);
+	assert_true(leases_awaited(&leases, 7, 0x04));
+	assert_answer(leases_ask(&leases, 8, 0x3c, 2, 200, 99), 0x3c, 0);
+	assert_answer(leases_ask(&leases, 7, 0x3f, 3, 300, 100), 0x0f, 0x30);
+	leases_destroy(&leases);
+}
+
+static void only_its_holder_hands_a_lease_back(void **state)
+{
+	(void)state;
+	struct leases leases;
+	assert_int_equal(leases_init(&leases), 0);
+	leases_ask(&leases, 7, 0x7, 1, 100, 0);
+	leases_end(&leases, 7, 0x1, 2);
+	leases_end(&leases, 7, 0x2, 1);
+	leases_end(&leases, 7, 0x4, LEASE_ANYONE);
+	assert_answer(leases_ask(&leases, 7, 0x7, 3, 100, 0), 0x6, 0x1);
+	leases_end(&leases, 7, 0x7, LEASE_ANYONE);
+	assert_int_equal(leases.by_extent.count, 0);
+	leases_destroy(&leases);
+}
+
+static void no_one_waits_for_a_page_that_was_not_kept(void **state)
+{
+	(void)state;
+	struct leases leases;
+	assert_int_equal(leases_init(&leases), 0);
+	leases_ask(&leases, 7, 0x3, 1, 100, 0);
+	leases_suspend(&leases, 7, 0x1, 50, 10);
+	assert_answer(leases_ask(&leases, 7, 0x3, 2, 100, 49), 0, 0x2);
+	assert_answer(leases_ask(&leases, 7, 0x3, 2, 100, 50), 0x1, 0x2);
+	leases_destroy(&leases);
+}
+
+static void leases_are_bounded_and_old_ones_go(void **state)
+{
+	(void)state;
+	struct leases leases;
+	assert_int_equal(leases_init(&leases), 0);
+	for (uint64_t extent = 0; extent < 2 * (uint64_t)LEASES_MAX; extent++)
+		assert_answer(leases_ask(&leases, extent, 1, 1, 100, 0), 1, 0);
+	assert_int_equal(leases.by_extent.count, LEASES_MAX);
+	leases_ask(&leases, 0, 1, 1, 200, 100);
+	assert_int_equal(leases.by_extent.count, 1);
+	leases_destroy(&leases);
+}
+
+/* ---- Heat ---- */
+
+static void only_many_readers_of_the_same_pages_make_an_extent_hot(void **state)
+{
+	(void)state;
+	static struct heat heat;
+	unsigned copies = 0;
+	for (unsigned i = 0; i < 64; i++) {
+		assert_int_equal(heat_note(&heat, 1, UINT64_MAX, 5, 0), 1);
+		assert_int_equal(heat_note(&heat, 2, 1ULL << i, i, 0), 1);
+		copies = heat_note(&heat, 3, UINT64_MAX, i, 0);
+	}
+	assert_int_equal(copies, 1 + 64 / HITS_PER_COPY);
+	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS - 1), copies);
+	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS), 1);
+}
+
+static void any_two_readers_make_a_crowd(void **state)
+{
+	(void)state;
+	static struct heat heat;
+	unsigned crowds = 0;
+	for (uint64_t other = 2; other < 1000; other++) {
+		uint64_t now = other * 2 * HEAT_LASTS;
+		for (uint64_t extent = 1; extent <= 8; extent++) {
+			heat_note(&heat, extent, 1, mix64(1), now);
+			heat_note(&heat, extent, 1, mix64(other), now);
+		}
+		crowds += heat_readers(&heat, now) == 2;
+		assert_int_equal(heat_readers(&heat, now + 2 * HEAT_LASTS), 0);
+	}
+	assert_true(crowds >= 995);
+}
+
+/* ---- Tags ---- */
+
+static const struct volume_secret secrets[] = { { "old secret", 10 }, { "new secret", 10 } };
+static const struct shared_file file = { .digest = { 1 } };
+
+struct sealed {
+	uint64_t salt;
+	struct record record;
+};
+
+static struct keyring *make_keyring(bool encrypt, unsigned first, unsigned count)
+{
+	struct keyring *keyring = keyring_create(encrypt, 0);
+	assert_int_equal(keyring_set(keyring, secrets + first, count), 0);
+	return keyring;
+}
+
+static struct sealed seal(struct keyring *keyring)
+{
+	uint8_t page[PAGE_BYTES];
+	memset(page, 'p', sizeof(page));
+	struct sealed sealed;
+	struct tagger *tagger = tagger_take(keyring);
+	sealed.salt = tag_close(tagger, &file, 7, page, &sealed.record);
+	tagger_return(tagger);
+	assert_int_not_equal(sealed.salt, 0);
+	return sealed;
+}
+
+static bool opens_as(struct keyring *keyring, const struct sealed *sealed,
+		     const struct shared_file *name, uint64_t index)
+{
+	uint8_t page[PAGE_BYTES] = { 0 };
+	struct tagger *tagger = tagger_take(keyring);
+	bool opened = tag_open(tagger, name, index, sealed->salt, &sealed->record, page);
+	tagger_return(tagger);
+	assert_true(!opened || (page[0] == 'p' && !memcmp(page, page + 1, PAGE_BYTES - 1)));
+	return opened;
+}
+
+static bool opens(struct keyring *keyring, const struct sealed *sealed)
+{
+	return opens_as(keyring, sealed, &file, 7);
+}
+
+static void a_tag_proves_the_name_and_every_byte_with_or_without_encryption(void **state)
+{
+	(void)state;
+	for (int encrypt = 0; encrypt < 2; encrypt++) {
+		struct keyring *writer = make_keyring(encrypt, 0, 1);
+		struct keyring *reader = make_keyring(!encrypt, 0, 1);
+		struct sealed sealed = seal(writer);
+		assert_int_equal(memcmp(sealed.record.page, "pppppppppppppppp", 16) != 0, encrypt);
+		for (size_t at = 0; at < sizeof(sealed); at += at < 16 || at > 4100 ? 1 : 13) {
+			assert_true(opens(reader, &sealed));
+			((uint8_t *)&sealed)[at] ^= 1;
+			assert_false(opens(reader, &sealed));
+			((uint8_t *)&sealed)[at] ^= 1;
+		}
+		struct shared_file other = file;
+		other.digest[sizeof(other.digest) - 1] ^= 1;
+		assert_false(opens_as(reader, &sealed, &other, 7));
+		assert_false(opens_as(reader, &sealed, &file, 8));
+		keyring_destroy(writer);
+		keyring_destroy(reader);
+	}
+}
+
+static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state)
+{
+	(void)state;
+	struct keyring *one = make_keyring(true, 0, 1), *other = make_keyring(true, 0, 1);
+	struct sealed first = seal(one), second = seal(one), third = seal(other);
+	assert_int_not_equal(first.record.nonce, second.record.nonce);
+	assert_int_not_equal(first.salt, third.salt);
+	for (int turn = 0; turn < 2; turn++) {
+		assert_true(opens(one, &third));
+		assert_true(opens(one, &first));
+	}
+	keyring_destroy(one);
+	keyring_destroy(other);
+}
+
+static void a_secret_opens_pages_for_just_as_long_as_it_is_listed(void **state)
+{
+	(void)state;
+	struct keyring *changing = make_keyring(true, 0, 1), *changed = make_keyring(true, 1, 1);
+	struct sealed old = seal(changing), new = seal(changed);
+	assert_false(opens(changing, &new));
+	assert_int_equal(keyring_set(changing, secrets, 2), 0);
+	assert_true(opens(changing, &new));
+	assert_true(opens(changing, &old));
+	assert_int_equal(keyring_set(changing, secrets + 1, 1), 0);
+	assert_false(opens(changing, &old));
+	new = seal(changing);
+	assert_true(opens(changed, &new));
+	keyring_destroy(changing);
+	keyring_destroy(changed);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(homes_get_extents_by_their_weights_in_any_order),
+		cmocka_unit_test(only_a_lost_homes_extents_move_and_to_their_second_rank),
+		cmocka_unit_test(asking_only_the_winners_finds_the_true_home),
+		cmocka_unit_test(a_ring_with_no_weight_has_no_home),
+		cmocka_unit_test(each_page_has_one_holder_until_its_time_is_up),
+		cmocka_unit_test(only_its_holder_hands_a_lease_back),
+		cmocka_unit_test(no_one_waits_for_a_page_that_was_not_kept),
+		cmocka_unit_test(leases_are_bounded_and_old_ones_go),
+		cmocka_unit_test(only_many_readers_of_the_same_pages_make_an_extent_hot),
+		cmocka_unit_test(any_two_readers_make_a_crowd),
+		cmocka_unit_test(a_tag_proves_the_name_and_every_byte_with_or_without_encryption),
+		cmocka_unit_test(each_start_has_its_own_salt_and_each_page_its_own_nonce),
+		cmocka_unit_test(a_secret_opens_pages_for_just_as_long_as_it_is_listed),
+	};
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}

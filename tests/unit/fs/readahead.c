@@ -1,0 +1,89 @@
+/* What is read ahead of a stream whose requests overtake each other. */
+#include <fcntl.h>
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdint.h>
+
+#include <cmocka.h>
+
+#include "fs/inode/handle.h"
+#include "fs/io/readahead.h"
+#include "fs/state.h"
+
+enum { REQUEST_PAGES = 32, FILE_PAGES = 1024 };
+
+struct rig {
+	struct counters counters;
+	struct fs fs;
+	struct store store;
+	struct inode inode;
+	struct content content;
+	struct handle file;
+	struct readahead *readahead;
+	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
+};
+
+/* Returns whether a window had the request's pages. */
+static bool request(struct rig *rig, uint64_t pass, uint64_t first)
+{
+	const struct demand demand = { .first = first,
+				       .count = REQUEST_PAGES,
+				       .file_size = FILE_PAGES * PAGE_BYTES,
+				       .stream = 1,
+				       .run = pass };
+	readahead_extend(rig->readahead, &rig->file.source, &demand);
+	const struct load *load =
+		readahead_take(rig->readahead, &rig->file.source, first, rig->scratch);
+	if (load)
+		readahead_return(rig->readahead, load, REQUEST_PAGES);
+	return load;
+}
+
+static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **state)
+{
+	(void)state;
+	static struct rig rig;
+	struct borrower *borrower;
+	struct error why;
+	const struct borrower_options options = { .name = "a",
+						  .memory_bytes = MIB,
+						  .counters = &rig.counters };
+	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
+	assert_int_equal(readahead_create(borrower, &rig.counters, &rig.readahead), 0);
+	descriptors_init(&rig.fs.descriptors);
+	struct descriptor *zeros;
+	assert_int_equal(
+		descriptor_open(&rig.fs.descriptors, AT_FDCWD, "/dev/zero", O_RDONLY, 0, &zeros),
+		0);
+	zeros->content = &rig.content;
+	descriptor_keep(zeros, &rig.file.plain, RANK_OPEN);
+	descriptor_put(zeros);
+	rig.inode = (struct inode){ .fs = &rig.fs, .store = &rig.store };
+	rig.file.inode = &rig.inode;
+	rig.file.source.handle = &rig.file;
+	rig.file.source.file =
+		borrower_attach(borrower, &(struct file_key){ 0 }, &(struct file_stamp){ 0 }, 1);
+
+	const uint64_t late = REQUEST_PAGES, last = FILE_PAGES - REQUEST_PAGES;
+	for (uint64_t first = 0; first <= last; first += REQUEST_PAGES)
+		if (first != late)
+			assert_int_equal(request(&rig, 1, first), first > late);
+	request(&rig, 1, late);
+	assert_null(readahead_take(rig.readahead, &rig.file.source, FILE_PAGES / 4, rig.scratch));
+
+	request(&rig, 2, 0);
+	assert_true(request(&rig, 2, 2 * (uint64_t)REQUEST_PAGES));
+
+	readahead_destroy(rig.readahead);
+	borrower_detach(borrower, rig.file.source.file, NULL);
+	borrower_destroy(borrower);
+	descriptor_drop(&rig.fs.descriptors, &rig.file.plain);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(a_late_request_loads_nothing_again_but_the_next_pass_does),
+	};
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,286 @@
+/* Greets each node of the config as a daemon would, asks for its release and times a round trip. */
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "cache/wire/messages.h"
+#include "common/config/peer_table.h"
+#include "common/control/survey.h"
+#include "common/system/version.h"
+#include "tools/cli/format.h"
+#include "tools/doctor/doctor.h"
+
+#define GREETING_PATIENCE (6 * SECOND)
+#define SURVEY_PATIENCE (2 * SECOND)
+#define PROBE_PATIENCE SECOND
+#define PROBING_TIME (100 * MILLISECOND) /* for each peer, after its first few */
+#define NO_USE_ABOVE (2 * MILLISECOND)	 /* where that is also slower than the store */
+#define OUT_OF_MEMORY "out of memory.\nFree some, and run doctor again."
+enum { PROBES_MIN = 3, PROBES_MAX = 32, CAUSE_BYTES = 512 };
+
+struct round {
+	struct doctor *doctor;
+	struct net *net;
+	struct counters counters;
+	struct roster roster;
+	struct net_peer peers[RPC_PLACES_MAX];
+	struct surveyed surveyed[RPC_PLACES_MAX];
+	unsigned count;
+	unsigned up, lending;
+};
+
+static int start_net(struct round *round, struct error *why)
+{
+	const struct settings *settings = &round->doctor->settings;
+	char name[NET_NAME_MAX + 1];
+	snprintf(name, sizeof(name), "%.50s.doctor",
+		 *settings->name ? settings->name : "localhost");
+	struct net_options options = {
+		.name = name,
+		.listen = { settings->listen.mode == LISTEN_AT ? settings->listen.at.host : NULL,
+			    0 },
+		.transport = settings->transport,
+		.peers = round->peers,
+		.peer_count = round->count,
+		.counters = &round->counters,
+	};
+	const struct secrets *secrets = &round->doctor->secrets;
+	struct net_secret keys[NET_SECRETS_MAX];
+	for (unsigned i = 0; i < secrets->count; i++)
+		keys[i] = (struct net_secret){ secrets->each[i].bytes, secrets->each[i].size };
+	int err = net_create(&options, &round->net, why);
+	if (!err && net_set_secrets(round->net, keys, secrets->count))
+		return error_set(why, -ENOMEM, OUT_OF_MEMORY);
+	return err;
+}
+
+/* Until each link is up or has failed once, which changes the cause that it starts with. */
+static int greet(struct round *round, struct error *why)
+{
+	struct rpc rpc = net_rpc(round->net);
+	char untried[CAUSE_BYTES], cause[CAUSE_BYTES];
+	for (unsigned i = 0; i < round->count; i++)
+		rpc.ops->open(rpc.self, i);
+	net_link_cause(round->net, 0, untried, sizeof(untried));
+	int err = net_start(round->net, NULL, why);
+	uint64_t deadline = clock_now() + GREETING_PATIENCE;
+	for (unsigned i = 0; !err && i < round->count && clock_now() < deadline;) {
+		net_link_cause(round->net, i, cause, sizeof(cause));
+		if (rpc.ops->link(rpc.self, i).state == LINK_UP ||
+		    (*cause && strcmp(cause, untried) != 0))
+			i++;
+		else
+			usleep(MILLISECOND / MICROSECOND);
+	}
+	return err;
+}
+
+/* The best of several, since a busy moment here says nothing about the network; NEVER for none. */
+static uint64_t time_round_trip(struct rpc rpc, unsigned place)
+{
+	uint64_t best = NEVER, until = clock_now() + PROBING_TIME;
+	for (unsigned i = 0; i < PROBES_MAX && (i < PROBES_MIN || clock_now() < until); i++) {
+		struct record record;
+		struct rpc_call call = { .peer = place,
+					 .lane = RPC_LANE_READS,
+					 .type = MESSAGE_PROBE,
+					 .reply = { .bulk = &record,
+						    .bulk_bytes = sizeof(record) } };
+		uint64_t began = clock_now(), deadline = began + PROBE_PATIENCE;
+		if (rpc.ops->start(rpc.self, &call, deadline) ||
+		    rpc.ops->finish(rpc.self, &call, deadline))
+			break;
+		best = min_u64(best, clock_now() - began);
+	}
+	return best;
+}
+
+/* A link's cause ends in its fix, after a semicolon. */
+static json_t *report_down(struct round *round, unsigned place, char *cause)
+{
+	struct doctor *doctor = round->doctor;
+	const char *name = round->peers[place].name;
+	bool refused = net_rpc(round->net).ops->link(net_rpc(round->net).self, place).state ==
+		       LINK_REFUSED;
+	if (name == round->roster.at[OWN_PLACE].name && strstr(cause, "nothing listens"))
+		return finding(doctor, "peer", WARNING,
+			       "%s is this node, and lends nothing as lendfs is not listening.\n"
+			       "Start lendfs DIR, or lendfs --lend-only.",
+			       name);
+	char *fix = strstr(cause, "; ");
+	if (fix) {
+		*fix = '\0';
+		fix += 2;
+		*fix = (char)toupper((unsigned char)*fix);
+	}
+	return finding(doctor, "peer", FAULT, "%s %s: %s.\n%s.", name,
+		       refused ? "refuses this node" : "cannot be reached",
+		       strstr(cause, ": ") ? cause : "it does not answer",
+		       fix ?: "Check that lendfs runs there and is not stopped, and the network");
+}
+
+static json_t *report_up(struct round *round, unsigned place, const char *transport,
+			 const char *version, uint64_t trip)
+{
+	struct doctor *doctor = round->doctor;
+	const char *name = round->peers[place].name;
+	struct figure took = format_latency((double)trip / MICROSECOND);
+	if (trip == NEVER)
+		return finding(doctor, "peer", FAULT,
+			       "%s accepts a connection but no request.\n"
+			       "Look at its log, and for packet loss or a wrong MTU on the way.",
+			       name);
+	if (doctor->store_ns && trip > doctor->store_ns)
+		return finding(doctor, "peer", trip > NO_USE_ABOVE ? FAULT : WARNING,
+			       "%s is slower than the backing store: %s over %s, against %s.\n"
+			       "Check its load and the network. lendfs helps only where peers beat "
+			       "the store.",
+			       name, took.text, transport,
+			       format_latency((double)doctor->store_ns / MICROSECOND).text);
+	if (!doctor->store_ns && trip > NO_USE_ABOVE)
+		return finding(doctor, "peer", WARNING,
+			       "%s is slow: a round trip over %s takes %s.\nCheck its load and the "
+			       "network; doctor DIR compares it with DIR's backing store.",
+			       name, transport, took.text);
+	if (doctor->rdma_active && !strcmp(transport, "tcp"))
+		return finding(doctor, "peer", WARNING,
+			       "%s is reached by TCP, in %s, though this node has RDMA.\n"
+			       "Give both nodes the addresses of their RDMA interfaces in [peers].",
+			       name, took.text);
+	if (strcmp(version, LENDFS_VERSION) != 0)
+		return finding(doctor, "peer", WARNING,
+			       "%s answers in %s, but runs %s where this node has " LENDFS_VERSION
+			       ".\nThey work together. Upgrade the older for every feature.",
+			       name, took.text, version);
+	return finding(doctor, "peer", FINE, "%s runs %s and answers in %s over %s", name, version,
+		       took.text, transport);
+}
+
+static void report_peer(struct round *round, unsigned place, const json_t *row)
+{
+	struct rpc rpc = net_rpc(round->net);
+	struct rpc_link link = rpc.ops->link(rpc.self, place);
+	json_t *found;
+	if (link.state == LINK_UP) {
+		const char *version =
+			json_string_value(json_object_get(row, "version")) ?: "an unknown release";
+		const json_t *limit =
+			json_object_get(json_object_get(row, "lender"), "limit_bytes");
+		uint64_t trip = time_round_trip(rpc, place);
+		round->up++;
+		round->lending += !limit || json_number_value(limit) > 0;
+		found = report_up(round, place, link.transport, version, trip);
+		json_object_set_new(found, "version", json_string(version));
+		json_object_set_new(found, "transport", json_string(link.transport));
+		if (trip != NEVER)
+			json_object_set_new(found, "latency_us",
+					    json_real((double)trip / MICROSECOND));
+	} else {
+		char cause[CAUSE_BYTES];
+		net_link_cause(round->net, place, cause, sizeof(cause));
+		found = report_down(round, place, cause);
+	}
+	json_object_set_new(found, "peer", json_string(round->peers[place].name));
+}
+
+static void tell_cause(void *net, unsigned place, char *out, size_t size)
+{
+	net_link_cause(net, place, out, size);
+}
+
+static void keep_open(void *net, unsigned place)
+{
+	(void)net;
+	(void)place;
+}
+
+static void report_peers(struct round *round)
+{
+	struct survey survey = { .rpc = net_rpc(round->net),
+				 .peers = round->surveyed,
+				 .peer_count = round->count,
+				 .patience = SURVEY_PATIENCE,
+				 .self = round->net,
+				 .cause = tell_cause,
+				 .rest = keep_open };
+	json_t *rows = survey_run(&survey);
+	for (unsigned i = 0; i < round->count; i++)
+		report_peer(round, i, json_array_get(rows, i));
+	json_decref(rows);
+	if (round->up == round->count && !round->lending)
+		finding(round->doctor, "peer", WARNING,
+			"no node lends any RAM, so there is no pool.\n"
+			"Set lend above 0 on those that have some to spare.");
+}
+
+/* DNS cannot tell several nodes from one with several addresses, but a daemon has asked them. */
+static void take_daemons_word(const json_t *stats, struct listing *listing)
+{
+	size_t i;
+	const json_t *peer;
+	json_array_foreach (json_object_get(stats, "peers"), i, peer) {
+		const char *name = json_string_value(json_object_get(peer, "name")) ?: "";
+		size_t length = strcspn(name, "@");
+		for (unsigned entry = 0; name[length] && entry < listing->count; entry++)
+			if (!strncmp(listing->at[entry].name, name, length) &&
+			    !listing->at[entry].name[length])
+				listing->at[entry].word = WORD_MANY;
+	}
+}
+
+/* As the daemon would, so that a DNS name of many nodes stands for each of them. */
+static int list_peers(struct round *round, struct error *why)
+{
+	const struct settings *settings = &round->doctor->settings;
+	struct self self = { .name_is_guess = settings->name_is_guess, .listen = settings->listen };
+	memcpy(self.name, settings->name, sizeof(self.name));
+	struct listing listing;
+	int err = listing_init(&listing, &round->doctor->config, &self);
+	if (!err) {
+		listing_look_up(&listing);
+		take_daemons_word(round->doctor->meant, &listing);
+		err = roster_draw_up(&listing, &(struct roster){ 0 }, &round->roster);
+	}
+	listing_free(&listing);
+	for (unsigned place = 0; !err && place < round->roster.places; place++) {
+		const struct member *member = &round->roster.at[place];
+		if (!member->name[0])
+			continue;
+		round->surveyed[round->count].place = round->count;
+		round->peers[round->count++] =
+			(struct net_peer){ member->name,
+					   { member->address.host, member->address.port } };
+	}
+	return err ? error_set(why, err, OUT_OF_MEMORY) : 0;
+}
+
+void check_peers(struct doctor *doctor)
+{
+	if (!doctor->config.peer_count)
+		return;
+	if (!doctor->secret_sound) {
+		finding(doctor, "peer", NOTE,
+			"the peers were not tried.\nPut the secret right, and run doctor again.");
+		return;
+	}
+	struct rlimit files;
+	if (!getrlimit(RLIMIT_NOFILE, &files))
+		setrlimit(RLIMIT_NOFILE, &(struct rlimit){ files.rlim_max, files.rlim_max });
+	struct round *round = calloc(1, sizeof(*round));
+	if (!round) {
+		finding(doctor, "peer", FAULT, OUT_OF_MEMORY);
+		return;
+	}
+	struct error why;
+	round->doctor = doctor;
+	if (list_peers(round, &why) || start_net(round, &why) || greet(round, &why))
+		finding(doctor, "peer", FAULT, "%s", why.text);
+	else
+		report_peers(round);
+	net_destroy(round->net);
+	roster_free(&round->roster);
+	free(round);
+}

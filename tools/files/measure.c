@@ -1,0 +1,323 @@
+/* lendfsctl measure: times a peer hit on this hardware, step by step. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/text.h"
+#include "base/util.h"
+#include "common/control/ioctl.h"
+#include "tools/cli/format.h"
+#include "tools/cli/operands.h"
+#include "tools/cli/progress.h"
+#include "tools/files/targets.h"
+
+#define STEP_PATIENCE (2 * SECOND)
+#define WARMING_PATIENCE (6 * SECOND)
+#define WARMING_PAUSE (20 * MILLISECOND)
+enum {
+	COUNT_DEFAULT = 2000,
+	COUNT_MAX = 1000000,
+	PAGES_MAX = 4096,
+	PAGES_MIN = 64,
+	STRIDE = 7919, /* a prime above PAGES_MAX: every page in turn, and never as a stream */
+};
+
+enum series { ECHO, FETCH, TRIP, OPEN, HIT, LOCAL, STORE, SERIES_COUNT };
+
+struct measuring {
+	int fd;
+	unsigned count;
+	uint64_t pages;
+	uint16_t chosen[PAGES_MAX]; /* the pages that are sampled */
+	unsigned chosen_count;
+	struct samples {
+		uint64_t *ns;
+		unsigned count;
+	} series[SERIES_COUNT];
+	unsigned one_sided;
+	struct steer_peer peer;
+	_Alignas(PAGE_BYTES) uint8_t page[PAGE_BYTES];
+};
+
+/* Takes one sample or none. */
+typedef int sampler(struct measuring *measuring, uint64_t page);
+
+static int ask(int fd, unsigned long command, void *argument)
+{
+	while (ioctl(fd, command, argument)) {
+		if (errno != EBUSY)
+			return -errno;
+		usleep(WARMING_PAUSE / MICROSECOND);
+	}
+	return 0;
+}
+
+static void record(struct measuring *measuring, enum series series, uint64_t ns)
+{
+	struct samples *samples = &measuring->series[series];
+	samples->ns[samples->count++] = ns;
+}
+
+static int warm(struct measuring *measuring)
+{
+	uint64_t deadline = clock_now() + WARMING_PATIENCE;
+	for (uint64_t first = 0; first < measuring->pages;) {
+		struct steer_range range = { .first = first, .count = measuring->pages - first };
+		int err = ask(measuring->fd, STEER_WARM, &range);
+		if (err || !range.count)
+			return err ?: -ENODATA;
+		if (!range.hindrance)
+			first += range.count;
+		else if (range.hindrance >= STEER_DECLINED || clock_now() > deadline)
+			return -ENOSPC;
+		else
+			usleep(WARMING_PAUSE / MICROSECOND);
+	}
+	return 0;
+}
+
+/* Those of this node's own lender cross no network, and are taken only if there are no others. */
+static int choose_pages(struct measuring *measuring, bool own_too)
+{
+	for (uint64_t page = 0; page < measuring->pages; page += STEER_WARM_PAGES) {
+		struct steer_map map = {
+			.first = page, .count = min_u64(measuring->pages - page, STEER_WARM_PAGES)
+		};
+		int err = ask(measuring->fd, STEER_MAP, &map);
+		struct steer_peer peer = { .number = map.holdings[0].peer };
+		if (!err && map.holdings[0].pages)
+			err = ask(measuring->fd, STEER_PEER, &peer);
+		if (err)
+			return err;
+		for (unsigned i = 0; i < min_u64(map.count, STEER_WARM_PAGES); i++)
+			if (map.pooled[0] >> i & 1 &&
+			    (own_too || strcmp(peer.transport, "local") != 0))
+				measuring->chosen[measuring->chosen_count++] = (uint16_t)(page + i);
+	}
+	return 0;
+}
+
+static int sample_echo(struct measuring *measuring, uint64_t page)
+{
+	(void)page;
+	uint64_t began = clock_now();
+	int err = ask(measuring->fd, STEER_NOTHING, NULL);
+	record(measuring, ECHO, clock_now() - began);
+	return err;
+}
+
+static int sample_fetch(struct measuring *measuring, uint64_t page)
+{
+	struct steer_timing timing = { .page = page };
+	int err = ask(measuring->fd, STEER_TIME, &timing);
+	if (err || !timing.fetch_ns)
+		return err;
+	record(measuring, FETCH, timing.fetch_ns);
+	record(measuring, TRIP, timing.trip_ns);
+	record(measuring, OPEN, timing.open_ns);
+	measuring->peer.number = timing.peer;
+	measuring->one_sided += timing.one_sided;
+	return 0;
+}
+
+static int time_read(struct measuring *measuring, enum series series, uint64_t page)
+{
+	uint64_t began = clock_now();
+	if (pread(measuring->fd, measuring->page, PAGE_BYTES, (off_t)(page * PAGE_BYTES)) < 0)
+		return -errno;
+	record(measuring, series, clock_now() - began);
+	return 0;
+}
+
+/* Each page is read once, since under `strategy = exclusive` a hit takes it out of the pool. */
+static int sample_hit(struct measuring *measuring, uint64_t page)
+{
+	if (measuring->series[HIT].count >= measuring->chosen_count)
+		return 0;
+	return time_read(measuring, HIT, page) ?: time_read(measuring, LOCAL, page);
+}
+
+static int sample_store(struct measuring *measuring, uint64_t page)
+{
+	return time_read(measuring, STORE, page);
+}
+
+/* One kind after another, so that each finds the daemon and the lender awake, as a job would. */
+static int take(struct measuring *measuring, sampler *sample)
+{
+	uint64_t deadline = clock_now() + STEP_PATIENCE * (1 + measuring->count / COUNT_DEFAULT);
+	int err = 0;
+	for (uint64_t i = 0; !err && i < measuring->count && clock_now() < deadline; i++)
+		err = sample(measuring, measuring->chosen[i * STRIDE % measuring->chosen_count]);
+	return err;
+}
+
+static int take_all(struct measuring *measuring)
+{
+	int fd = measuring->fd;
+	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+	posix_fadvise(fd, 0, (off_t)(measuring->pages * PAGE_BYTES), POSIX_FADV_DONTNEED);
+	int err = warm(measuring) ?: choose_pages(measuring, false);
+	if (!err && !measuring->chosen_count)
+		err = choose_pages(measuring, true);
+	if (err || !measuring->chosen_count)
+		return err ?: -ENOSPC;
+	err = take(measuring, sample_echo) ?: take(measuring, sample_fetch);
+	if (err)
+		return err;
+	if (measuring->series[FETCH].count <= measuring->series[ECHO].count / 100)
+		return -ENOSPC;
+	err = take(measuring, sample_hit) ?: ask(fd, STEER_PEER, &measuring->peer);
+	if (!err && fcntl(fd, F_SETFL, O_DIRECT))
+		err = -errno;
+	return err ?: take(measuring, sample_store);
+}
+
+static int compare(const void *a, const void *b)
+{
+	return (*(const uint64_t *)a > *(const uint64_t *)b) -
+	       (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
+static double percentile_us(const struct measuring *measuring, enum series series, unsigned percent)
+{
+	const struct samples *samples = &measuring->series[series];
+	size_t rank = (size_t)samples->count * percent / 100;
+	return samples->count ? (double)samples->ns[rank] / MICROSECOND : 0;
+}
+
+/* A step is a series, or what is left of its median once two others' are taken away. */
+static const struct step {
+	const char *key, *words;
+	enum series series, less[2];
+	bool remainder;
+} steps[] = {
+	{ "fuse", "to the daemon and back", .series = ECHO },
+	{ "network", "to the lender and back", .series = TRIP },
+	{ "verify", "decrypting and verifying", .series = OPEN },
+	{ "lookup", "catalog and lender lookups", FETCH, { TRIP, OPEN }, true },
+	{ "kernel", "page cache and copying", HIT, { ECHO, FETCH }, true },
+	{ "hit", "a peer hit in all", .series = HIT },
+	{ "local", "a hit in local RAM", .series = LOCAL },
+	{ "store", "a read of the backing store", .series = STORE },
+};
+
+/* A one-sided READ sends no message, so the time of one says nothing about it. */
+static double median_us(const struct measuring *measuring, const struct step *step)
+{
+	bool one_sided = measuring->one_sided > measuring->series[FETCH].count / 2;
+	double median = percentile_us(measuring, step->series, 50);
+	if (one_sided && step->series == TRIP)
+		median = percentile_us(measuring, FETCH, 50) - percentile_us(measuring, OPEN, 50);
+	if (one_sided && step->series == FETCH)
+		return 0;
+	for (size_t i = 0; step->remainder && i < COUNT_OF(step->less); i++)
+		median -= percentile_us(measuring, step->less[i], 50);
+	return median > 0 ? median : 0;
+}
+
+static double tail_us(const struct measuring *measuring, const struct step *step)
+{
+	bool one_sided = measuring->one_sided > measuring->series[FETCH].count / 2;
+	enum series series = one_sided && step->series == TRIP ? FETCH : step->series;
+	return step->remainder ? 0 : percentile_us(measuring, series, 99);
+}
+
+static void print_json(const struct measuring *measuring)
+{
+	json_t *times = json_object();
+	for (const struct step *step = steps; step < steps + COUNT_OF(steps); step++)
+		json_object_set_new(
+			times, step->key,
+			json_pack("{sfso}", "median_us", median_us(measuring, step), "p99_us",
+				  step->remainder ? json_null()
+						  : json_real(tail_us(measuring, step))));
+	json_print(json_pack("{sososisiso}", "peer", json_text(measuring->peer.name), "transport",
+			     json_text(measuring->peer.transport), "fetches",
+			     measuring->series[FETCH].count, "one_sided_fetches",
+			     measuring->one_sided, "steps", times));
+}
+
+static void print_table(const struct measuring *measuring)
+{
+	char name[4 * sizeof(measuring->peer.name)], transport[64];
+	printf("One 4 KiB read at a time, from lenders such as %s, over %s%s\n\n%-30s %10s %10s\n",
+	       text_escape(name, sizeof(name), measuring->peer.name),
+	       text_escape(transport, sizeof(transport), measuring->peer.transport),
+	       measuring->one_sided ? " by one-sided READ" : "", "STEP", "MEDIAN", "99%");
+	for (const struct step *step = steps; step < steps + COUNT_OF(steps); step++)
+		printf("%s%-30s %10s %10s\n", step->series == LOCAL ? "\n" : "", step->words,
+		       format_latency(median_us(measuring, step)).text,
+		       format_latency(tail_us(measuring, step)).text);
+}
+
+static int open_file(struct measuring *measuring, const char *path, struct error *why)
+{
+	struct targets targets = { 0 };
+	struct stat found = { 0 };
+	int err = targets_init(&targets, why);
+	if (!err && (!targets_accept(&targets, path, &found) || !S_ISREG(found.st_mode) ||
+		     (uint64_t)found.st_size < PAGES_MIN * PAGE_BYTES))
+		err = error_set(why, -EINVAL,
+				"measure needs a file of 256 KiB or more in a lendfs mount.");
+	targets_free(&targets);
+	if (err)
+		return err;
+	measuring->pages = min_u64((uint64_t)found.st_size / PAGE_BYTES, PAGES_MAX);
+	measuring->fd = open(path, O_RDONLY | O_CLOEXEC);
+	return measuring->fd < 0 ? error_set(why, -errno, "cannot open %.500s: %m.", path) : 0;
+}
+
+static int measure(struct measuring *measuring, bool json, struct error *why)
+{
+	int err = 0;
+	for (enum series series = 0; series < SERIES_COUNT; series++)
+		if (!(measuring->series[series].ns = calloc(measuring->count, sizeof(uint64_t))))
+			err = -ENOMEM;
+	err = err ?: take_all(measuring);
+	if (err == -ENOSPC)
+		return error_set(
+			why, err,
+			"the pool does not serve the file.\nIt needs a lender with 16 MiB "
+			"of room that beats the store, or fallback = off: see lendfsctl peers.");
+	if (err)
+		return error_set(why, err, "cannot measure: %s.\nRun lendfsctl doctor.",
+				 strerror(-err));
+	for (enum series series = 0; series < SERIES_COUNT; series++)
+		qsort(measuring->series[series].ns, measuring->series[series].count,
+		      sizeof(uint64_t), compare);
+	if (json)
+		print_json(measuring);
+	else
+		print_table(measuring);
+	return 0;
+}
+
+static int run_measure(const struct invocation *invocation, struct error *why)
+{
+	struct measuring measuring = { .count = COUNT_DEFAULT };
+	if (invocation->operand_count != 1)
+		return error_set(why, WRONG_USAGE,
+				 "measure needs one file.\n"
+				 "Name one in a lendfs mount that no program is using.");
+	int err = option_number(invocation, "count", COUNT_MAX, &measuring.count, why)
+			  ?: open_file(&measuring, invocation->operands[0], why);
+	if (err)
+		return err;
+	err = measure(&measuring, invocation->json, why);
+	for (enum series series = 0; series < SERIES_COUNT; series++)
+		free(measuring.series[series].ns);
+	close(measuring.fd);
+	return err;
+}
+
+const struct command command_measure = {
+	.name = "measure",
+	.summary = "time a peer hit step by step, on the first 16 MiB of a file",
+	.operands = "FILE",
+	.socketless = true,
+	.options = { { "count", "N", "samples of each step; 2000 by default" } },
+	.run = run_measure,
+};

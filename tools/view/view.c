@@ -1,0 +1,257 @@
+#include "tools/view/view.h"
+
+#include <stdbool.h>
+#include <string.h>
+
+#include "base/counters.h"
+#include "tools/cli/fields.h"
+
+/* stats must fit a screen; `lendfsctl peers` lists every peer. */
+enum { ROWS_AT_A_GLANCE = 8 };
+
+static void show_heading(FILE *out, const json_t *stats)
+{
+	fprintf(out, "%s  ", words(stats, "node").text);
+	if (json_is_string(json_object_get(stats, "mount")))
+		fputs(words(stats, "mount").text, out);
+	else
+		fputs("(lends only)", out);
+	fprintf(out, "  pid %.0f, up %s\n\n", number(stats, "pid"),
+		format_duration(number(stats, "uptime_seconds")).text);
+}
+
+static void show_reads(FILE *out, const json_t *reads)
+{
+	if (number(reads, "pages") > 0)
+		fprintf(out, "Hit ratio  %s overall, %s in the last minute\n",
+			format_ratio(number(reads, "hit_ratio")).text,
+			format_ratio(number(reads, "hit_ratio_1m")).text);
+	else
+		fputs("Hit ratio  none yet: no read has missed local RAM\n", out);
+	fprintf(out, "Reads      %s pages: %s from the pool, %s from the backing store\n",
+		format_count(number(reads, "pages")).text,
+		format_count(number(reads, "peer_hits")).text,
+		format_count(number(reads, "backing")).text);
+}
+
+static struct figure rate(const json_t *stats, const json_t *before, double seconds,
+			  const char *group, const char *name)
+{
+	double pages = number(json_object_get(stats, group), name) -
+		       number(json_object_get(before, group), name);
+	return format_bytes(pages > 0 ? pages * (double)PAGE_BYTES / seconds : 0);
+}
+
+static void show_rates(FILE *out, const json_t *stats, const json_t *before, double seconds)
+{
+	fprintf(out, "Now        %s/s from the pool, %s/s from the store, %s/s sent\n",
+		rate(stats, before, seconds, "reads", "peer_hits").text,
+		rate(stats, before, seconds, "reads", "backing").text,
+		rate(stats, before, seconds, "puts", "sent").text);
+}
+
+static void show_pool(FILE *out, const json_t *stats)
+{
+	const json_t *puts = json_object_get(stats, "puts");
+	const json_t *borrower = json_object_get(stats, "borrower");
+	const json_t *own = json_object_get(borrower, "own_lender");
+	fprintf(out, "Puts       %s pages sent, %s filtered as sequential, %s dropped\n",
+		format_count(number(puts, "sent")).text,
+		format_count(number(puts, "filtered")).text,
+		format_count(number(puts, "dropped")).text);
+	fprintf(out, "Pooled     %s", pages_as_bytes(borrower, "pooled_pages").text);
+	if (number(borrower, "volume_pages") > 0)
+		fprintf(out, ", of which %s in volume %s",
+			pages_as_bytes(borrower, "volume_pages").text,
+			words(borrower, "volume").text);
+	else if (number(own, "pages") > 0)
+		fprintf(out, " (%s with this node's own lender)",
+			pages_as_bytes(own, "pages").text);
+	if (number(borrower, "backing_latency_us") > 0)
+		fprintf(out, "; a read of the backing store takes %s",
+			format_latency(number(borrower, "backing_latency_us")).text);
+	fputc('\n', out);
+}
+
+static void show_sharing(FILE *out, const json_t *stats)
+{
+	const json_t *volume = json_object_get(stats, "volume"),
+		     *warm = json_object_get(stats, "warm");
+	if (number(volume, "hits") > 0)
+		fprintf(out, "Shared     %s from the volume: %s from replicas, %s after a wait\n",
+			pages_as_bytes(volume, "hits").text,
+			pages_as_bytes(volume, "replica_hits").text,
+			pages_as_bytes(volume, "awaited").text);
+	if (number(warm, "loaded") > 0 || number(warm, "evicted") > 0)
+		fprintf(out, "By hand    %s warmed, %s evicted\n",
+			pages_as_bytes(warm, "loaded").text, pages_as_bytes(warm, "evicted").text);
+}
+
+static void show_latency(FILE *out, const json_t *stats)
+{
+	const json_t *peers = json_object_get(json_object_get(stats, "latency"), "peers");
+	const json_t *backing = json_object_get(json_object_get(stats, "latency"), "backing");
+	if (number(peers, "count") <= 0)
+		return;
+	fprintf(out, "Latency    pool %s (p99 %s), backing store %s (p99 %s)\n",
+		format_latency(number(peers, "p50_us")).text,
+		format_latency(number(peers, "p99_us")).text,
+		format_latency(number(backing, "p50_us")).text,
+		format_latency(number(backing, "p99_us")).text);
+	fprintf(out, "Saved      about %s of waiting\n",
+		format_seconds(number(stats, "time_saved_seconds")).text);
+}
+
+/* Only the counters that say something is amiss, and only once they do. */
+static void show_trouble(FILE *out, const json_t *stats)
+{
+	static const struct {
+		enum counter_id id;
+		const char *meaning;
+	} troubles[] = {
+		{ COUNTER_gets_failed, "pages were not returned in time" },
+		{ COUNTER_gets_rejected, "pages came back damaged and were not used" },
+		{ COUNTER_gets_bypassed,
+		  "pages were not asked for, as their lender was slow or down" },
+		{ COUNTER_volume_given_up,
+		  "pages were read again, as their first reader took too long" },
+		{ COUNTER_net_refused, "incoming connections failed the handshake" },
+	};
+	const char *label = "Trouble";
+	for (size_t i = 0; i < COUNT_OF(troubles); i++) {
+		const struct counter_info *info = &counter_info[troubles[i].id];
+		double count = number(json_object_get(stats, info->group), info->name);
+		if (count <= 0)
+			continue;
+		fprintf(out, "%-10s %s %s\n", label, format_count(count).text, troubles[i].meaning);
+		label = "";
+	}
+}
+
+static void show_lender(FILE *out, const json_t *lender)
+{
+	if (number(lender, "limit_bytes") <= 0) {
+		bool second = !strcmp(words(lender, "reason").text, "port");
+		fprintf(out, "Lending    nothing: %s\n",
+			second ? words(lender, "explanation").text : "lend = 0");
+		return;
+	}
+	fprintf(out, "Lending    %s of at most %s (%s); %s given back so far\n",
+		format_bytes(number(lender, "bytes")).text,
+		format_bytes(number(lender, "limit_bytes")).text, words(lender, "memory").text,
+		format_bytes(number(lender, "given_back_bytes")).text);
+	fprintf(out, "           %s on offer: %s\n",
+		format_bytes(number(lender, "budget_bytes")).text,
+		json_is_true(json_object_get(lender, "draining"))
+			? "drained or draining; lendfsctl resume undoes it"
+			: words(lender, "explanation").text);
+	if (json_is_true(json_object_get(lender, "discardable")))
+		fprintf(out, "           the kernel may discard it when idle, as %s\n",
+			words(lender, "oom_obstacle").text);
+}
+
+static int name_width(const json_t *rows, const char *title)
+{
+	size_t width = strlen(title);
+	for (size_t i = 0; i < json_array_size(rows); i++)
+		width = max_u64(width, strlen(words(json_array_get(rows, i), "name").text));
+	return (int)width;
+}
+
+static void show_borrowers(FILE *out, const json_t *borrowers)
+{
+	size_t count = json_array_size(borrowers);
+	int width = name_width(borrowers, "BORROWER");
+	if (count)
+		fprintf(out, "\n%-*s  %-9s  %10s  %13s\n", width, "BORROWER", "STATE", "HOLDS",
+			"HITS");
+	for (size_t i = 0; i < min_u64(count, ROWS_AT_A_GLANCE); i++) {
+		const json_t *row = json_array_get(borrowers, i);
+		fprintf(out, "%-*s  %-9s  %10s  %13s\n", width, words(row, "name").text,
+			json_is_true(json_object_get(row, "connected")) ? "connected" : "away",
+			format_bytes(number(row, "bytes")).text,
+			format_count(number(row, "hits")).text);
+	}
+	if (count > ROWS_AT_A_GLANCE)
+		fprintf(out, "and %zu more, which --json lists\n", count - ROWS_AT_A_GLANCE);
+}
+
+static struct figure quota(const json_t *class, const char *name)
+{
+	return number(class, name) > 0 ? format_bytes(number(class, name)) : (struct figure){ "-" };
+}
+
+static void show_classes(FILE *out, const json_t *classes)
+{
+	int width = name_width(classes, "CLASS");
+	if (json_array_size(classes))
+		fprintf(out, "\n%-*s  %10s  %10s  %10s  %-6s  %9s\n", width, "CLASS", "POOLED",
+			"MIN", "MAX", "POLICY", "HIT RATIO");
+	for (size_t i = 0; i < json_array_size(classes); i++) {
+		const json_t *class = json_array_get(classes, i);
+		bool read = number(class, "peer_hits") + number(class, "backing") > 0;
+		fprintf(out, "%-*s  %10s  %10s  %10s  %-6s  %9s\n", width,
+			words(class, "name").text, pages_as_bytes(class, "pages").text,
+			quota(class, "min_bytes").text, quota(class, "max_bytes").text,
+			words(class, "policy").text,
+			read ? format_ratio(number(class, "hit_ratio")).text : "-");
+		if (json_is_false(json_object_get(class, "min_met")))
+			fprintf(out, "%-*s  its minimum is not met: %s\n", width, "",
+				words(class, "reason").text);
+	}
+}
+
+static void show_peers(FILE *out, const json_t *peers, size_t most)
+{
+	size_t count = json_array_size(peers), up = 0;
+	int width = name_width(peers, "PEER");
+	if (!count) {
+		fputs("No peers are configured.\n", out);
+		return;
+	}
+	fprintf(out, "%-*s  %-7s  %-9s  %9s  %11s  %13s  %10s\n", width, "PEER", "STATE",
+		"TRANSPORT", "LATENCY", "PAGES", "HITS", "ROOM");
+	for (size_t i = 0; i < count; i++) {
+		const json_t *peer = json_array_get(peers, i);
+		up += !strcmp(words(peer, "state").text, "up");
+		if (i >= most)
+			continue;
+		fprintf(out, "%-*s  %-7s  %-9s  %9s  %11s  %13s  %10s\n", width,
+			words(peer, "name").text, words(peer, "state").text,
+			words(peer, "transport").text,
+			format_latency(number(peer, "latency_us")).text,
+			format_count(number(peer, "pages")).text,
+			format_count(number(peer, "hits")).text,
+			format_bytes(number(peer, "room_bytes")).text);
+		if (words(peer, "cause").text[0])
+			fprintf(out, "%-*s  %s\n", width, "", words(peer, "cause").text);
+	}
+	if (count > most)
+		fprintf(out, "and %zu more, which lendfsctl peers lists; %zu of %zu are up\n",
+			count - most, up, count);
+}
+
+void view_stats(FILE *out, const json_t *stats, const json_t *before, double seconds)
+{
+	const json_t *lender = json_object_get(stats, "lender");
+	show_heading(out, stats);
+	if (json_is_string(json_object_get(stats, "mount"))) {
+		show_reads(out, json_object_get(stats, "reads"));
+		if (before && seconds > 0)
+			show_rates(out, stats, before, seconds);
+		show_pool(out, stats);
+		show_sharing(out, stats);
+		show_latency(out, stats);
+	}
+	show_lender(out, lender);
+	show_trouble(out, stats);
+	fputc('\n', out);
+	show_peers(out, json_object_get(stats, "peers"), ROWS_AT_A_GLANCE);
+	show_classes(out, json_object_get(stats, "classes"));
+	show_borrowers(out, json_object_get(lender, "borrowers"));
+}
+
+void view_peers(FILE *out, const json_t *stats)
+{
+	show_peers(out, json_object_get(stats, "peers"), SIZE_MAX);
+}
