@@ -10,46 +10,46 @@
 
 static void *work(void *argument)
 {
-	struct chore *chore = argument;
-	chore->run(chore);
-	chore->done = true;
-	eventfd_write(chore->fd, 1);
-	chore_release(chore);
+	struct async_task *task = argument;
+	task->run(task);
+	task->done = true;
+	eventfd_write(task->fd, 1);
+	async_task_release(task);
 	return NULL;
 }
 
-int chore_start(struct chore *chore, const char *thread_name)
+int async_task_start(struct async_task *task, const char *thread_name)
 {
 	pthread_t thread = 0;
-	chore->references = 2;
-	chore->fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	int err = chore->fd < 0 ? -errno : thread_start(&thread, thread_name, work, chore);
+	task->references = 2;
+	task->fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	int err = task->fd < 0 ? -errno : thread_start(&thread, thread_name, work, task);
 	if (!err)
 		return -pthread_detach(thread);
-	chore->references = 1;
-	chore_release(chore);
+	task->references = 1;
+	async_task_release(task);
 	return err;
 }
 
-bool chore_await(struct chore *chore, uint64_t deadline)
+bool async_task_wait(struct async_task *task, uint64_t deadline)
 {
-	for (uint64_t now; !chore->done && (now = clock_now()) < deadline;) {
+	for (uint64_t now; !task->done && (now = clock_now()) < deadline;) {
 		const struct timespec timeout = clock_timespec(deadline - now);
-		ppoll(&(struct pollfd){ chore->fd, POLLIN, 0 }, 1, &timeout, NULL);
+		ppoll(&(struct pollfd){ task->fd, POLLIN, 0 }, 1, &timeout, NULL);
 	}
-	return chore->done;
+	return task->done;
 }
 
-bool chore_is_abandoned(const struct chore *chore)
+bool async_task_is_abandoned(const struct async_task *task)
 {
-	return chore->references == 1;
+	return task->references == 1;
 }
 
-void chore_release(struct chore *chore)
+void async_task_release(struct async_task *task)
 {
-	if (--chore->references)
+	if (--task->references)
 		return;
-	if (chore->fd >= 0)
-		close(chore->fd);
-	chore->destroy(chore);
+	if (task->fd >= 0)
+		close(task->fd);
+	task->destroy(task);
 }

@@ -7,17 +7,17 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-struct chore {
-	void (*run)(struct chore *chore);
-	void (*destroy)(struct chore *chore);
+struct async_task {
+	void (*run)(struct async_task *task);
+	void (*destroy)(struct async_task *task);
 	int fd; /* readable once it is done */
 	atomic_bool done;
 	atomic_uint references;
 };
 
 /* Set `run` and `destroy` first. After a failure it has been destroyed. */
-int chore_start(struct chore *chore, const char *thread_name);
+int async_task_start(struct async_task *task, const char *thread_name);
 
-bool chore_await(struct chore *chore, uint64_t deadline); /* whether it is done */
-bool chore_is_abandoned(const struct chore *chore);	  /* for `run` to ask */
-void chore_release(struct chore *chore);
+bool async_task_wait(struct async_task *task, uint64_t deadline); /* whether it is done */
+bool async_task_is_abandoned(const struct async_task *task);	  /* for `run` to ask */
+void async_task_release(struct async_task *task);

@@ -1,6 +1,7 @@
 /* base/clock.h: monotonic time. Every time and deadline in lendfs is in its nanoseconds. */
 #pragma once
 
+#include <errno.h>
 #include <stdint.h>
 #include <time.h>
 
@@ -32,4 +33,12 @@ static inline uint64_t clock_today(void)
 static inline struct timespec clock_timespec(uint64_t ns)
 {
 	return (struct timespec){ .tv_sec = (time_t)(ns / SECOND), .tv_nsec = (long)(ns % SECOND) };
+}
+
+/* For a pause that nothing could cut short. Whatever can be signalled is waited for instead. */
+static inline void clock_sleep(uint64_t ns)
+{
+	const struct timespec until = clock_timespec(clock_now() + ns);
+	while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL) == EINTR) {
+	}
 }

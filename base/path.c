@@ -42,7 +42,7 @@ bool path_within(const char *path, const char *directory)
 	return !strncmp(path, directory, length) && (!path[length] || path[length] == '/');
 }
 
-struct fd_path backing_path(int fd)
+struct fd_path path_of_fd(int fd)
 {
 	struct fd_path path;
 	snprintf(path.text, sizeof(path.text), "/proc/self/fd/%d", fd);

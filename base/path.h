@@ -16,4 +16,4 @@ struct fd_path {
 	char text[32];
 };
 
-struct fd_path backing_path(int fd);
+struct fd_path path_of_fd(int fd);

@@ -1,12 +1,8 @@
 #include "base/thread.h"
 
-#include <linux/futex.h>
 #include <sched.h>
 #include <signal.h>
-#include <sys/syscall.h>
-#include <unistd.h>
 
-#include "base/clock.h"
 #include "base/util.h"
 
 static _Thread_local void (*sleep_hook)(void *);
@@ -61,26 +57,6 @@ void thread_share_lock(pthread_mutex_t *lock)
 {
 	pthread_mutex_unlock(lock);
 	pthread_mutex_lock(lock);
-}
-
-void bell_ring(struct bell *bell)
-{
-	if (!atomic_exchange(&bell->rung, 1) && bell->sleepers)
-		syscall(SYS_futex, &bell->rung, FUTEX_WAKE_PRIVATE, 1, NULL, NULL, 0);
-}
-
-bool bell_wait(struct bell *bell, uint64_t deadline)
-{
-	struct timespec until = clock_timespec(deadline);
-	while (!atomic_exchange(&bell->rung, 0)) {
-		if (clock_now() >= deadline)
-			return false;
-		bell->sleepers++;
-		syscall(SYS_futex, &bell->rung, FUTEX_WAIT_BITSET_PRIVATE, 0,
-			deadline == NEVER ? NULL : &until, NULL, FUTEX_BITSET_MATCH_ANY);
-		bell->sleepers--;
-	}
-	return true;
 }
 
 void thread_on_sleep(void (*hook)(void *), void *argument)

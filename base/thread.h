@@ -1,10 +1,12 @@
-/* base/thread.h: starting threads, waking them, and saying that one is about to sleep. */
+/* base/thread.h: starting threads, their locks, and saying that one is about to sleep. */
 #pragma once
 
 #include <pthread.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
+
+#include "base/event.h"
 
 /* Starts a named thread, with a 512 KiB stack and every signal blocked. */
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
@@ -22,16 +24,6 @@ void thread_init_fair_lock(pthread_mutex_t *lock);
 
 /* Lets others have a turn at a lock in the middle of a long job. */
 void thread_share_lock(pthread_mutex_t *lock);
-
-/* A wake-up that is never lost: a ring with no sleeper ends the next wait at once. Ringing costs no
- * system call unless a thread sleeps. All zeros is a silent bell. */
-struct bell {
-	atomic_uint rung;
-	atomic_uint sleepers;
-};
-
-void bell_ring(struct bell *bell);
-bool bell_wait(struct bell *bell, uint64_t deadline); /* false if the deadline came first */
 
 /* A thread that serves a queue sets a hook, and the code beneath it calls thread_will_sleep()
  * before any wait that may be long, so that another thread can take over the queue. */

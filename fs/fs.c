@@ -79,7 +79,7 @@ static int prepare_and_mount(struct fs *fs, const struct fs_options *options, in
 		return error_set(why, err, "cannot use %s: %s.", options->source, strerror(-err));
 	fs->mountpoint = strdup(options->mountpoint);
 	fs->session = new_session(fs, options->mount_options);
-	fs->busiest = busiest_create();
+	fs->busiest = hot_files_create();
 	if (!fs->mountpoint || !fs->session || !fs->busiest)
 		return error_set(why, -ENOMEM, "out of memory while mounting.");
 
@@ -182,7 +182,7 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	return start_serving(fs, why);
 }
 
-struct busiest *fs_busiest(const struct fs *fs)
+struct hot_files *fs_hot_files(const struct fs *fs)
 {
 	return fs->busiest;
 }
@@ -197,13 +197,13 @@ int fs_ended_fd(const struct fs *fs)
 struct stop {
 	struct fs *fs;
 	atomic_bool rescued;
-	struct bell ended;
+	struct event ended;
 };
 
 /* Removing a page writes it first, if a mapping has left it dirty. The table's lock is held. */
 static void rescue_mapped_pages(struct inode *inode)
 {
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	if (content && content->mappers)
 		pagecache_rescue(content);
 }
@@ -267,7 +267,7 @@ static void *take_apart(void *argument)
 		fuse_session_destroy(fs->session);
 	if (fs->device && !detached)
 		mount_detach(fs->mountpoint, fs->device, -1);
-	bell_ring(&stop->ended);
+	event_signal(&stop->ended);
 	return NULL;
 }
 
@@ -283,7 +283,8 @@ static int stop_unless_stuck(struct fs *fs)
 		return 0;
 	}
 	for (unsigned writes = fs->mapped_writes;
-	     !bell_wait(&stop->ended, clock_now() + STOP_PATIENCE_NS); writes = fs->mapped_writes) {
+	     !event_wait(&stop->ended, clock_now() + STOP_PATIENCE_NS);
+	     writes = fs->mapped_writes) {
 		if (fs->mapped_writes != writes)
 			continue;
 		pthread_detach(thread);
@@ -302,7 +303,7 @@ int fs_destroy(struct fs *fs)
 		return err;
 	cleaner_destroy(fs->cleaner);
 	reader_destroy(fs->reader);
-	busiest_destroy(fs->busiest);
+	hot_files_destroy(fs->busiest);
 	locks_destroy(fs->locks);
 	capturer_destroy(fs->capturer);
 	breadth_destroy(fs->breadth);

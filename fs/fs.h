@@ -27,7 +27,7 @@ dev_t fs_device(const struct fs *fs);
 int fs_start(struct fs *fs, struct borrower *borrower, struct error *why);
 
 /* The files that are read most, by their paths below the mount. */
-struct busiest *fs_busiest(const struct fs *fs);
+struct hot_files *fs_hot_files(const struct fs *fs);
 
 /* A descriptor that polls readable once someone has unmounted, or the connection has broken. */
 int fs_ended_fd(const struct fs *fs);

@@ -13,20 +13,20 @@
 int source_adopt(struct fs *fs, int fd)
 {
 	struct descriptor *top;
-	struct sighting sighting;
-	int err = backing_look(fd, "", AS_CACHED, &sighting)
-			  ?: descriptor_open(&fs->descriptors, AT_FDCWD, backing_path(fd).text,
+	struct stat_snapshot snapshot;
+	int err = backing_look(fd, "", AS_CACHED, &snapshot)
+			  ?: descriptor_open(&fs->descriptors, AT_FDCWD, path_of_fd(fd).text,
 					     O_PATH, 0, &top);
 	if (err)
 		return err;
-	struct inode *old = fs->inodes.root, *root = inode_create_root(fs, &sighting);
+	struct inode *old = fs->inodes.root, *root = inode_create_root(fs, &snapshot);
 	err = root ? descriptor_keep(top, &root->anchor, RANK_KEPT) : -ENOMEM;
 	descriptor_put(top);
 	if (err)
 		return err;
 	root->unsealed = true; /* the kernel may have judged a caller by the old root's mode */
 	store_identify(root->store, fd);
-	store_observe(root->store, &sighting);
+	store_observe(root->store, &snapshot);
 	fs->inodes.root = root;
 	if (old)
 		inode_put(inode_hold(old)); /* which closes it, unless a file below it is in use */
@@ -77,10 +77,10 @@ static void expire_names(struct work *work)
 
 static bool is_elsewhere(struct fs *fs, int fd)
 {
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	/* Another lendfs may have covered the source, and then the directory beneath stays. */
-	return !mount_is_lendfs(fd) && !backing_look(fd, "", FROM_CACHE, &sighting) &&
-	       !same_number(&sighting.key, &fs->inodes.root->key);
+	return !mount_is_lendfs(fd) && !backing_look(fd, "", FROM_CACHE, &snapshot) &&
+	       !same_number(&snapshot.key, &fs->inodes.root->key);
 }
 
 static void switch_if_moved(struct fs *fs)
@@ -112,7 +112,7 @@ void source_follow(struct fs *fs)
 	if (!watch->path)
 		return;
 	pthread_mutex_lock(&watch->lock);
-	if (poll(&(struct pollfd){ watch->table, POLLPRI, 0 }, 1, 0) > 0 && !caller_assume_daemon())
+	if (poll(&(struct pollfd){ watch->table, POLLPRI, 0 }, 1, 0) > 0 && !creds_assume_daemon())
 		switch_if_moved(fs);
 	pthread_mutex_unlock(&watch->lock);
 }

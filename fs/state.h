@@ -33,7 +33,7 @@ struct fs {
 	struct dispatch *dispatch;
 	struct workqueue *helpers; /* for all that may block and is no request's own work */
 	struct reader *reader;
-	struct busiest *busiest;
+	struct hot_files *busiest;
 	struct capturer *capturer;
 	struct cleaner *cleaner;
 	struct locks *locks;
@@ -50,7 +50,7 @@ struct fs {
 	pthread_mutex_t lock_graph; /* see fs/lock/locks.c */
 
 	pthread_t watcher;
-	struct bell watcher_bell;
+	struct event watcher_wakeup;
 	atomic_bool watching;
 
 	atomic_int unheard_loss; /* of writes, for the next syncfs */

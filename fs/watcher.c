@@ -23,7 +23,7 @@ static void *watch(void *argument)
 			source_tend(fs);
 			slow_at = now + SECOND / 2;
 		}
-		bell_wait(&fs->watcher_bell, due);
+		event_wait(&fs->watcher_wakeup, due);
 	}
 	return NULL;
 }
@@ -41,6 +41,6 @@ void watcher_stop(struct fs *fs)
 {
 	if (!atomic_exchange(&fs->watching, false))
 		return;
-	bell_ring(&fs->watcher_bell);
+	event_signal(&fs->watcher_wakeup);
 	pthread_join(fs->watcher, NULL);
 }

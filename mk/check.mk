@@ -40,7 +40,7 @@ lint: lint-format lint-includes lint-shell lint-python lint-tidy
 lint-format:
 	clang-format --dry-run --Werror $(C_FILES)
 lint-includes:
-	mk/includes $(below_tools)
+	mk/includes
 lint-shell:
 	shellcheck $(SCRIPTS)
 lint-python:

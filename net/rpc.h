@@ -66,7 +66,7 @@ struct rpc_ops {
 	/* Asks for an idle link to be opened. Never blocks. */
 	void (*open)(void *self, unsigned peer);
 	/* Rings `bell` whenever a link changes, until it is called again with NULL. */
-	void (*watch)(void *self, struct bell *bell);
+	void (*watch)(void *self, struct event *wakeup);
 	/* Sends the request: 0, -ENOTCONN, -ETIMEDOUT or another error. After 0 the caller must
 	 * finish the call. It may start others first, and finish them in any order. */
 	int (*start)(void *self, struct rpc_call *call, uint64_t deadline);

@@ -8,7 +8,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/reserve.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "common/config/secret.h"
 #include "node/mount_check.h"
 
@@ -245,7 +245,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		return error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
 	members_apply(daemon);
 	fs_set_classes(daemon->fs, daemon->borrower, &daemon->classes);
-	err = crew_start(daemon->borrower, settings->volume[0], &daemon->crew, why);
+	err = borrower_threads_start(daemon->borrower, settings->volume[0], &daemon->crew, why);
 	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
 }
 
@@ -319,7 +319,7 @@ void daemon_stop(struct daemon *daemon)
 		leave_stuck(daemon, stuck);
 	class_set_free(&daemon->classes);
 	watchdog_stop(daemon->watchdog);
-	crew_stop(daemon->crew);
+	borrower_threads_stop(daemon->crew);
 	borrower_destroy(daemon->borrower);
 	if (daemon->net_started)
 		net_stop(daemon->net);

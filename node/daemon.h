@@ -55,7 +55,7 @@ struct daemon {
 	struct fs *fs;
 	struct watchdog *watchdog;
 	struct borrower *borrower;
-	struct crew *crew;
+	struct borrower_threads *crew;
 	struct mrc mrc;
 };
 

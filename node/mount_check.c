@@ -28,7 +28,7 @@ static bool is_lendfs(const char *path)
 	bool found = false;
 	while (getmntent_r(table, &entry, line, sizeof(line)))
 		if (!strcmp(entry.mnt_dir, path))
-			found = cover_is_lendfs(entry.mnt_type);
+			found = mountpoint_is_lendfs(entry.mnt_type);
 	endmntent(table);
 	return found;
 }
@@ -46,7 +46,7 @@ static enum answer ask_mount(int held)
 	if (!child) {
 		process_silence();
 		process_close_all_but((const int[]){ held, line[1] }, 2);
-		answer = cover_is_dead(held) ? ANSWER_DEAD : ANSWER_ALIVE;
+		answer = mountpoint_is_dead(held) ? ANSWER_DEAD : ANSWER_ALIVE;
 		_exit(write(line[1], &answer, 1) != 1);
 	}
 	close(line[1]);
@@ -63,7 +63,7 @@ static enum answer ask_mount(int held)
 
 static int clear_if_dead(const char *path, struct error *why)
 {
-	int held = cover_hold(path), err = 0;
+	int held = mountpoint_hold(path), err = 0;
 	if (held < 0)
 		return 0;
 	enum answer answer = ask_mount(held);
@@ -72,7 +72,7 @@ static int clear_if_dead(const char *path, struct error *why)
 				"lendfs is already mounted on %s, and does not answer.\n"
 				"Resume its daemon, or cut it off as root: umount -f -l %s",
 				path, path);
-	else if (answer == ANSWER_DEAD && !cover_detach(held, path, false))
+	else if (answer == ANSWER_DEAD && !mountpoint_detach(held, path, false))
 		log_info("removed the mount that a dead lendfs had left on %s", path);
 	close(held);
 	return err;

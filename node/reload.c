@@ -14,7 +14,7 @@
 #define STOPPING_PATIENCE (2 * SECOND)
 
 struct reading {
-	struct chore chore;
+	struct async_task task;
 	uint64_t ticket;
 	struct plan plan; /* for its paths and overrides */
 	bool had_peers, listens;
@@ -70,15 +70,15 @@ static int read_all(struct reading *reading)
 			  : 0;
 }
 
-static void run_reading(struct chore *chore)
+static void run_reading(struct async_task *task)
 {
-	struct reading *reading = container_of(chore, struct reading, chore);
+	struct reading *reading = container_of(task, struct reading, task);
 	reading->err = read_all(reading);
 }
 
-static void destroy_reading(struct chore *chore)
+static void destroy_reading(struct async_task *task)
 {
-	struct reading *reading = container_of(chore, struct reading, chore);
+	struct reading *reading = container_of(task, struct reading, task);
 	config_free(&reading->fresh.config);
 	secrets_wipe(&reading->fresh.secrets);
 	listing_free(&reading->fresh.listing);
@@ -86,19 +86,19 @@ static void destroy_reading(struct chore *chore)
 	free(reading);
 }
 
-static struct chore *start_reading(const struct daemon *daemon)
+static struct async_task *start_reading(const struct daemon *daemon)
 {
 	struct reading *reading = calloc(1, sizeof(*reading));
 	if (!reading)
 		return NULL;
-	reading->chore.run = run_reading;
-	reading->chore.destroy = destroy_reading;
+	reading->task.run = run_reading;
+	reading->task.destroy = destroy_reading;
 	reading->ticket = daemon->reload.asked;
 	reading->plan = daemon->plan;
 	reading->had_peers = daemon->plan.config->peer_count;
 	reading->listens = daemon->listening || daemon->port_taken;
 	reading->self = daemon->members.listing.self;
-	return chore_start(&reading->chore, "reload") ? NULL : &reading->chore;
+	return async_task_start(&reading->task, "reload") ? NULL : &reading->task;
 }
 
 static int take_steps(struct daemon *daemon, struct fresh *fresh, struct error *why)
@@ -220,9 +220,9 @@ uint64_t reload_tend(struct daemon *daemon, uint64_t now)
 {
 	struct reload *reload = &daemon->reload;
 	if (reload->reading && reload->reading->done) {
-		struct reading *reading = container_of(reload->reading, struct reading, chore);
+		struct reading *reading = container_of(reload->reading, struct reading, task);
 		conclude(reload, reading->ticket, apply(daemon, reading));
-		chore_release(reload->reading);
+		async_task_release(reload->reading);
 		reload->reading = NULL;
 	}
 	if (!reload->reading && reload->answered < reload->asked) {
@@ -252,8 +252,8 @@ int reload_fd(const struct reload *reload)
 void reload_destroy(struct reload *reload)
 {
 	if (reload->reading) {
-		chore_await(reload->reading, clock_now() + STOPPING_PATIENCE);
-		chore_release(reload->reading);
+		async_task_wait(reload->reading, clock_now() + STOPPING_PATIENCE);
+		async_task_release(reload->reading);
 	}
 	json_decref(reload->outcome);
 	config_free(&reload->config);

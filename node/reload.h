@@ -39,7 +39,7 @@ extern const struct reload_step reload_steps[RELOAD_STEPS_MAX];
 
 /* It starts as zeros. */
 struct reload {
-	struct chore *reading;
+	struct async_task *reading;
 	uint64_t asked, answered; /* requests are numbered; one reload may answer several */
 	json_t *outcome;	  /* of the last to end */
 	struct config config;	  /* the plan's, once there has been a reload */

@@ -74,7 +74,7 @@ static int open_abort_file(dev_t device)
 static bool is_watched(const struct watch *watch, int held)
 {
 	struct mount_identity top = { 0 };
-	return !cover_identify(held, &top) && top.device == watch->mount.device &&
+	return !mountpoint_identify(held, &top) && top.device == watch->mount.device &&
 	       top.id == watch->mount.id;
 }
 
@@ -89,11 +89,11 @@ static void uncover(const struct watch *watch)
 	/* Where identities are reused, a newer mount is told apart by being alive. A daemon that
 	 * has been neither cut off nor able to exit cannot be asked, but it still holds its device.
 	 */
-	int held = cover_hold(watch->mountpoint);
+	int held = mountpoint_hold(watch->mountpoint);
 	if (held < 0)
 		return;
-	bool ours = is_watched(watch, held) && ((!aborted && !exited) || cover_is_dead(held));
-	int err = ours ? cover_detach(held, watch->mountpoint, !aborted && !exited) : 0;
+	bool ours = is_watched(watch, held) && ((!aborted && !exited) || mountpoint_is_dead(held));
+	int err = ours ? mountpoint_detach(held, watch->mountpoint, !aborted && !exited) : 0;
 	close(held);
 	if (!ours)
 		return;
@@ -164,7 +164,7 @@ int watchdog_start(const char *mountpoint, dev_t device, struct watchdog **out, 
 		.abort_fd = open_abort_file(device),
 		.daemon_fd = (int)syscall(SYS_pidfd_open, getpid(), 0),
 	};
-	int err = cover_identify_path(mountpoint, &watch.mount);
+	int err = mountpoint_identify_path(mountpoint, &watch.mount);
 	struct watchdog *watchdog = err ? NULL : create_locked();
 	if (!err)
 		err = watchdog ? spawn(watchdog, &watch) : -ENOMEM;

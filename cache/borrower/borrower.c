@@ -50,7 +50,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	if (!options->now)
 		borrower->options.now = clock_now;
 	borrower->random = options->seed ?: clock_now();
-	borrower->yardstick.fallback = options->fallback;
+	borrower->backing_speed.fallback = options->fallback;
 	thread_init_lock(&borrower->lock);
 	queue_init(&borrower->drops, sizeof(uint64_t));
 	queue_init(&borrower->discards, sizeof(uint64_t));
@@ -67,7 +67,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 			"out of memory, or of random numbers, while starting the borrower");
 	}
 	if (options->rpc.ops)
-		options->rpc.ops->watch(options->rpc.self, &borrower->bells[DUTY_TEND]);
+		options->rpc.ops->watch(options->rpc.self, &borrower->wakeups[DUTY_MAINTAIN]);
 	*out = borrower;
 	return 0;
 }
@@ -97,9 +97,9 @@ void borrower_destroy(struct borrower *borrower)
 	free_borrower(borrower);
 }
 
-struct bell *borrower_bell(struct borrower *borrower, enum borrower_duty duty)
+struct event *borrower_wakeup(struct borrower *borrower, enum borrower_duty duty)
 {
-	return &borrower->bells[duty];
+	return &borrower->wakeups[duty];
 }
 
 static const char *state_of(const struct peer *peer)
@@ -142,7 +142,7 @@ struct borrower_report borrower_report(struct borrower *borrower)
 		.tracked_pages = borrower->catalog.entries,
 		.files = borrower->catalog.files_by_key.count,
 		.catalog_bytes = borrower->catalog.bytes,
-		.backing_latency_ns = yardstick_latency(&borrower->yardstick),
+		.backing_latency_ns = backing_speed_latency(&borrower->backing_speed),
 		.jobs = borrower->job_count,
 		.volume_pages = volume_pooled_pages(borrower),
 	};

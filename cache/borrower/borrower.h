@@ -14,10 +14,8 @@
 #include "base/error.h"
 #include "base/list.h"
 #include "cache/mrc/curves.h"
+#include "cache/policy/rules.h"
 #include "net/rpc.h"
-
-enum strategy { STRATEGY_NON_INCLUSIVE, STRATEGY_EXCLUSIVE };
-enum filter { FILTER_AUTO, FILTER_ON, FILTER_OFF };
 
 struct borrower_options {
 	enum strategy strategy;
@@ -83,11 +81,11 @@ void borrower_opened(struct cached_file *file);
 void borrower_closed(struct cached_file *file);
 
 /* A read or a change in progress. The caller stores it, and never looks inside. */
-struct ticket {
+struct range_guard {
 	struct list link;
 	struct cached_file *file;
 	uint64_t first, end; /* pages */
-	bool changes, spoiled;
+	bool changes, invalidated;
 };
 
 /* ---- Changes ---- */
@@ -96,7 +94,7 @@ struct ticket {
 
 /* Forgets the pages that the range touches. Until the ticket is handed back, no read of them is
  * served from the pool or recorded. */
-void borrower_change_begin(struct borrower *borrower, struct ticket *ticket,
+void borrower_change_begin(struct borrower *borrower, struct range_guard *guard,
 			   struct cached_file *file, uint64_t offset, uint64_t length);
 
 /* A buffered write that the backing file has accepted, within its ticket's range. */
@@ -108,7 +106,7 @@ struct written {
 };
 
 /* With `written`, the pages that it covers whole, or up to the file's end, can be pooled. */
-void borrower_change_end(struct borrower *borrower, struct ticket *ticket,
+void borrower_change_end(struct borrower *borrower, struct range_guard *guard,
 			 const struct written *written);
 
 /* Begins and ends a change, for one that has already happened: behind the mount, or a failed
@@ -123,7 +121,7 @@ enum { FILL_PAGES_MAX = 256 };
 
 enum sharing { SHARING_OFF, SHARING_UNSETTLED, SHARING_SETTLED };
 
-/* A version of a file in a shared volume: see cache/borrower/volume/volume.h. */
+/* A version of a file in a shared volume: see cache/borrower/volume.h. */
 struct shared_file {
 	uint8_t digest[24]; /* of its identity */
 	uint64_t size;
@@ -150,7 +148,7 @@ struct shared_fill {
 
 /* Pages on their way into the kernel's cache. */
 struct fill {
-	struct ticket ticket;
+	struct range_guard guard;
 	uint64_t first;
 	unsigned count;
 	uint8_t *pages;		  /* room for `count` pages */
@@ -240,16 +238,16 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
  * Each step does a little and returns when it is next due. Its thread then waits for that time or
  * for its bell. cache/borrower/threads.h runs all but the capture. */
 
-enum borrower_duty { DUTY_SEND, DUTY_TEND, DUTY_COPIES, DUTY_CAPTURE, DUTY_COUNT };
+enum borrower_duty { DUTY_SEND, DUTY_MAINTAIN, DUTY_COPIES, DUTY_CAPTURE, DUTY_COUNT };
 enum { BORROWER_SENDERS = 2 };
 
-struct bell *borrower_bell(struct borrower *borrower, enum borrower_duty duty);
+struct event *borrower_wakeup(struct borrower *borrower, enum borrower_duty duty);
 
 /* Sends a batch of puts. `sender` is below BORROWER_SENDERS, and has one thread. */
 uint64_t borrower_send(struct borrower *borrower, unsigned sender);
 
 /* Follows links, probes slow peers, moves pages off shrinking lenders and tidies. One thread. */
-uint64_t borrower_tend(struct borrower *borrower);
+uint64_t borrower_maintain(struct borrower *borrower);
 
 /* Tells this node's lender how much of the page cache is a volume's, and learns how much may stay.
  * One thread. */

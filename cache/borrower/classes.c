@@ -91,7 +91,7 @@ void borrower_set_classes(struct borrower *borrower, const struct class_rule *ru
 	classes->ruled = count != 0;
 	for (unsigned i = 0; i < borrower->lender_count; i++)
 		peer_exchange_by(borrower, &borrower->peers[i], 0);
-	bell_ring(&borrower->bells[DUTY_TEND]);
+	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
@@ -260,8 +260,7 @@ void classes_weigh_minimums(struct borrower *borrower)
 		unsigned number = i < classes->named_count ? classes->order[i] : 0;
 		uint64_t min = classes->all[number].min_pages, assured = 0;
 		for (unsigned at = 0; min && at < borrower->lender_count; at++) {
-			struct class_standing there =
-				class_standing_at(&borrower->peers[at], number);
+			struct quota_status there = quota_status_at(&borrower->peers[at], number);
 			assured += (uint64_t)there.own_assured + there.volume_assured;
 		}
 		uint64_t more = min_u64(min - min_u64(min, assured), unassured);

@@ -3,20 +3,6 @@
 #pragma once
 
 #include "cache/borrower/borrower.h"
-#include "cache/policy/replace.h"
-#include "cache/wire/quota_messages.h"
-
-/* The name of class 0. */
-#define DEFAULT_CLASS "default"
-
-enum { CLASS_NAME_MAX = 63 };
-
-struct class_rule {
-	char name[CLASS_NAME_MAX + 1];
-	uint64_t min_bytes, max_bytes; /* NO_MAXIMUM for none */
-	enum replace_policy policy;
-	bool never; /* it is not pooled at all */
-};
 
 /* Replaces all the rules, and gives each one's number, which stays with its name. There may be one
  * for DEFAULT_CLASS, and CLASSES_MAX - 1 others. Pooled pages stay, as far as the maximums allow.

@@ -15,12 +15,12 @@
 
 struct telling {
 	struct {
-		struct terms_request head;
+		struct quota_request head;
 		struct class_statement statements[CLASSES_MAX];
 	} request;
 	struct {
-		struct terms_reply head;
-		struct class_standing standings[CLASSES_MAX];
+		struct quota_reply head;
+		struct quota_status standings[CLASSES_MAX];
 	} reply;
 	uint64_t session, turn;
 	uint32_t span;	   /* the peer's capacity */
@@ -33,11 +33,11 @@ bool peer_knows_classes(const struct peer *peer)
 	       peer->terms.session == peer->link.session;
 }
 
-struct class_standing class_standing_at(const struct peer *peer, unsigned number)
+struct quota_status quota_status_at(const struct peer *peer, unsigned number)
 {
 	return peer_knows_classes(peer) && number < peer->terms.class_count
 		       ? peer->terms.classes[number].standing
-		       : (struct class_standing){ 0 };
+		       : (struct quota_status){ 0 };
 }
 
 uint64_t peer_unassured(const struct peer *peer)
@@ -49,18 +49,18 @@ uint64_t peer_unassured(const struct peer *peer)
  * rest. */
 static double part_of_volume(const struct borrower *borrower, const struct peer *peer)
 {
-	const struct ring *ring = borrower->volume ? &borrower->volume->ring : NULL;
+	const struct rendezvous *ring = borrower->volume ? &borrower->volume->ring : NULL;
 	if (!ring || peer->index >= ring->count)
 		return 1;
 	double total = 0, known = 0, unknown = 0;
 	for (unsigned i = 0; i < ring->count; i++) {
 		uint64_t weight = ring->members[i].weight;
-		unknown += weight == RING_UNKNOWN;
-		known += weight && weight != RING_UNKNOWN;
-		total += weight == RING_UNKNOWN ? 0 : (double)weight;
+		unknown += weight == RENDEZVOUS_UNKNOWN;
+		known += weight && weight != RENDEZVOUS_UNKNOWN;
+		total += weight == RENDEZVOUS_UNKNOWN ? 0 : (double)weight;
 	}
 	uint64_t weight = ring->members[peer->index].weight;
-	if (!weight || weight == RING_UNKNOWN)
+	if (!weight || weight == RENDEZVOUS_UNKNOWN)
 		return 1 / fmax(known + unknown, 1);
 	return (double)weight / total * known / (known + unknown);
 }
@@ -73,9 +73,9 @@ uint32_t class_key(const struct class_state *class, unsigned number)
 	return number ? (uint32_t)key | 1 : 0;
 }
 
-static struct class_terms whole_terms(const struct class_state *class, unsigned number)
+static struct class_quota whole_terms(const struct class_state *class, unsigned number)
 {
-	return (struct class_terms){ .key = class_key(class, number),
+	return (struct class_quota){ .key = class_key(class, number),
 				     .policy = class->rule.policy,
 				     .min_pages = class->min_pages,
 				     .max_pages = class->max_pages };
@@ -83,12 +83,12 @@ static struct class_terms whole_terms(const struct class_state *class, unsigned 
 
 /* Every node must come to the same terms, so they follow from the homes' weights alone. Hashing
  * gives some homes more than their part, for which the minimum allows three standard deviations. */
-struct class_terms class_terms_at(const struct borrower *borrower, unsigned number,
+struct class_quota class_quota_at(const struct borrower *borrower, unsigned number,
 				  const struct peer *peer)
 {
 	if (!borrower->classes.all[number].rule.name[0])
 		number = 0;
-	struct class_terms terms = whole_terms(&borrower->classes.all[number], number);
+	struct class_quota terms = whole_terms(&borrower->classes.all[number], number);
 	if (!terms.min_pages && terms.max_pages == NO_MAXIMUM)
 		return terms;
 	double part = part_of_volume(borrower, peer), min = part * (double)terms.min_pages;
@@ -106,8 +106,8 @@ static uint64_t minimum_at(struct borrower *borrower, struct peer *peer, unsigne
 	for (unsigned i = 0; min && i < borrower->lender_count; i++)
 		if (i != peer->index)
 			min -= min_u64(min,
-				       class_standing_at(&borrower->peers[i], number).own_assured);
-	struct class_standing *standing = &peer->terms.classes[number].standing;
+				       quota_status_at(&borrower->peers[i], number).own_assured);
+	struct quota_status *standing = &peer->terms.classes[number].standing;
 	standing->own_assured = (uint32_t)min_u64(standing->own_assured, min);
 	return min;
 }
@@ -137,7 +137,7 @@ static void state_class(struct borrower *borrower, struct peer *peer, unsigned n
 		.number = number,
 		.reads = new_reads > 0 ? (uint32_t)lround(part * new_reads) : 0,
 		.own = whole_terms(class, number),
-		.volumes = class_terms_at(borrower, number, peer),
+		.volumes = class_quota_at(borrower, number, peer),
 	};
 	statement->own.min_pages = minimum_at(borrower, peer, number);
 }
@@ -167,7 +167,7 @@ static uint64_t activity_of(const struct borrower *borrower)
 static bool is_due(const struct borrower *borrower, const struct peer *peer, uint64_t now)
 {
 	const struct classes *classes = &borrower->classes;
-	const struct peer_terms *terms = &peer->terms;
+	const struct peer_quota *terms = &peer->terms;
 	if (terms->turn != classes->turn)
 		return true;
 	if (now < terms->told_at + TELL_MINIMUMS_EVERY)
@@ -183,7 +183,7 @@ static bool is_due(const struct borrower *borrower, const struct peer *peer, uin
 	return active && borrower->holders[peer->holder].pages;
 }
 
-static bool make_room_for_answers(const struct classes *classes, struct peer_terms *terms)
+static bool make_room_for_answers(const struct classes *classes, struct peer_quota *terms)
 {
 	unsigned count = classes->turn ? CLASSES_MAX : 1;
 	if (terms->class_count == count)
@@ -202,28 +202,28 @@ static bool make_room_for_answers(const struct classes *classes, struct peer_ter
 /* A new session may be with a new daemon, which has been told nothing. */
 static void follow_session(struct peer *peer)
 {
-	struct peer_terms *terms = &peer->terms;
+	struct peer_quota *terms = &peer->terms;
 	if (terms->session == peer->link.session)
 		return;
-	*terms = (struct peer_terms){ .session = peer->link.session,
+	*terms = (struct peer_quota){ .session = peer->link.session,
 				      .classes = terms->classes,
 				      .class_count = terms->class_count };
 	for (unsigned i = 0; i < terms->class_count; i++)
-		terms->classes[i].standing = (struct class_standing){ 0 };
+		terms->classes[i].standing = (struct quota_status){ 0 };
 }
 
 static bool compose(struct borrower *borrower, struct peer *peer, struct telling *telling)
 {
 	const struct classes *classes = &borrower->classes;
-	struct peer_terms *terms = &peer->terms;
+	struct peer_quota *terms = &peer->terms;
 	uint64_t now = borrower->options.now();
 	follow_session(peer);
 	if (!is_due(borrower, peer, now) || !make_room_for_answers(classes, terms))
 		return false;
 
 	double part = part_of_reads(borrower, peer);
-	struct terms_request *head = &telling->request.head;
-	*head = (struct terms_request){ 0 };
+	struct quota_request *head = &telling->request.head;
+	*head = (struct quota_request){ 0 };
 	const struct volume *volume = borrower->volume;
 	if (classes->turn && volume_id(borrower)) {
 		head->volume = volume->id;
@@ -258,7 +258,7 @@ static void add_curve(struct borrower *borrower, const struct telling *telling,
 
 static void take_answer(struct borrower *borrower, struct peer *peer, const struct telling *telling)
 {
-	struct peer_terms *terms = &peer->terms;
+	struct peer_quota *terms = &peer->terms;
 	terms->turn = telling->turn;
 	terms->unassured = min_u64(telling->reply.head.unassured, NO_SLOT);
 	for (unsigned i = 0; i < telling->request.head.count; i++) {
@@ -272,7 +272,7 @@ static void take_answer(struct borrower *borrower, struct peer *peer, const stru
 				      at < borrower->lender_count;
 		     at++)
 			class->volume_pages +=
-				class_standing_at(&borrower->peers[at], statement->number)
+				quota_status_at(&borrower->peers[at], statement->number)
 					.volume_pages;
 	}
 	if (borrower->classes.ruled)
@@ -291,13 +291,13 @@ int classes_tell(struct borrower *borrower, struct peer *peer, uint64_t patience
 	size_t count = telling.request.head.count;
 	for (size_t i = 0; i < count && telling.span; i++)
 		add_curve(borrower, &telling, &telling.request.statements[i]);
-	size_t reply_bytes = sizeof(struct terms_reply) + count * sizeof(struct class_standing);
+	size_t reply_bytes = sizeof(struct quota_reply) + count * sizeof(struct quota_status);
 	struct rpc_call call = {
 		.peer = peer->index,
 		.lane = RPC_LANE_BACKGROUND,
-		.type = MESSAGE_TERMS,
+		.type = MESSAGE_QUOTA,
 		.request = { .head = &telling.request,
-			     .head_bytes = sizeof(struct terms_request) +
+			     .head_bytes = sizeof(struct quota_request) +
 					   count * sizeof(struct class_statement) },
 		.reply = { .head = &telling.reply, .head_bytes = reply_bytes },
 	};

@@ -30,13 +30,13 @@ struct class_state {
 };
 
 /* What a lender has been told, and has answered, in one session. */
-struct peer_terms {
+struct peer_quota {
 	uint64_t session, turn, told_at;
 	uint64_t unassured, capacity;
 	uint32_t stated;   /* a bit for each class whose terms it has */
 	uint64_t activity; /* a digest of the counts, when it was last told */
 	struct told_class {
-		struct class_standing standing;
+		struct quota_status standing;
 		uint32_t reads; /* the low bits of the class's count */
 	} * classes;		/* CLASSES_MAX of them, or one if there have been no rules */
 	unsigned class_count;
@@ -102,11 +102,11 @@ void classes_weigh_minimums(struct borrower *borrower); /* sets each one's `atta
 uint32_t class_key(const struct class_state *class, unsigned number);
 
 /* The terms for a volume's pages at one of their homes. */
-struct class_terms class_terms_at(const struct borrower *borrower, unsigned number,
+struct class_quota class_quota_at(const struct borrower *borrower, unsigned number,
 				  const struct peer *peer);
 
 /* What the peer last said of the class; all zeros if that no longer counts. */
-struct class_standing class_standing_at(const struct peer *peer, unsigned number);
+struct quota_status quota_status_at(const struct peer *peer, unsigned number);
 uint64_t peer_unassured(const struct peer *peer);
 bool peer_knows_classes(const struct peer *peer);
 

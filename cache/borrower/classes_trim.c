@@ -46,7 +46,7 @@ void classes_refile(struct borrower *borrower, const struct cached_file *file)
 	uint64_t start = page_name(file, 0);
 	if (borrower->classes.moved_files.length < MOVED_FILES_MAX)
 		queue_push(&borrower->classes.moved_files, &start);
-	bell_ring(&borrower->bells[DUTY_TEND]);
+	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 }
 
 /* In these queues a ref's flags are its holder. */
@@ -59,7 +59,7 @@ static void list_page(struct queue *queue, const struct entry *entry, uint64_t n
 void classes_pack(struct borrower *borrower, const struct entry *entry, uint64_t name)
 {
 	if (!borrower->classes.packed.length)
-		bell_ring(&borrower->bells[DUTY_TEND]);
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 	list_page(&borrower->classes.packed, entry, name);
 }
 

@@ -9,18 +9,20 @@ bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_
 	return file->pages > SMALL_FILE_PAGES && !borrower->classes.all[file->class].min_pages;
 }
 
-void ticket_open(struct ticket *ticket, struct cached_file *file, uint64_t first, uint64_t end,
-		 bool changes)
+void range_guard_open(struct range_guard *guard, struct cached_file *file, uint64_t first,
+		      uint64_t end, bool changes)
 {
-	*ticket = (struct ticket){ .file = file, .first = first, .end = end, .changes = changes };
-	list_for_each (at, &file->tickets) {
-		struct ticket *other = container_of(at, struct ticket, link);
+	*guard = (struct range_guard){
+		.file = file, .first = first, .end = end, .changes = changes
+	};
+	list_for_each (at, &file->guards) {
+		struct range_guard *other = container_of(at, struct range_guard, link);
 		if (other->first < end && first < other->end) {
-			other->spoiled |= changes;
-			ticket->spoiled |= other->changes;
+			other->invalidated |= changes;
+			guard->invalidated |= other->changes;
 		}
 	}
-	list_append(&file->tickets, &ticket->link);
+	list_append(&file->guards, &guard->link);
 }
 
 /* A page that is overwritten stays in the kernel's cache, and so keeps its place in the order. */
@@ -30,7 +32,7 @@ static void entry_forget(void *context, struct entry *entry, uint64_t name)
 	claim_outdate(borrower, entry);
 	entry->sending = false;
 	if (!claim_release(borrower, entry, name, false))
-		bell_ring(&borrower->bells[DUTY_TEND]);
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 }
 
 void entry_unqueue(void *borrower, struct entry *entry, uint64_t name)
@@ -49,13 +51,13 @@ void entry_abandon(void *borrower, struct entry *entry, uint64_t name)
 	entry_unqueue(borrower, entry, name);
 }
 
-static void open_change(struct borrower *borrower, struct ticket *ticket, struct cached_file *file,
-			uint64_t offset, uint64_t length)
+static void open_change(struct borrower *borrower, struct range_guard *guard,
+			struct cached_file *file, uint64_t offset, uint64_t length)
 {
 	bool open_ended = length >= UINT64_MAX - offset;
 	uint64_t first = offset / PAGE_BYTES;
 	uint64_t end = pages_in(open_ended ? UINT64_MAX : offset + length);
-	ticket_open(ticket, file, first, end, true);
+	range_guard_open(guard, file, first, end, true);
 	volume_unshare(file);
 
 	/* The ticket keeps reads off the range, so others can have the lock meanwhile. */
@@ -67,38 +69,38 @@ static void open_change(struct borrower *borrower, struct ticket *ticket, struct
 static void invalidate(struct borrower *borrower, struct cached_file *file, uint64_t offset,
 		       uint64_t length)
 {
-	struct ticket ticket;
-	open_change(borrower, &ticket, file, offset, length);
-	list_remove(&ticket.link);
+	struct range_guard guard;
+	open_change(borrower, &guard, file, offset, length);
+	list_remove(&guard.link);
 }
 
-void borrower_change_begin(struct borrower *borrower, struct ticket *ticket,
+void borrower_change_begin(struct borrower *borrower, struct range_guard *guard,
 			   struct cached_file *file, uint64_t offset, uint64_t length)
 {
-	ticket->file = NULL;
+	guard->file = NULL;
 	if (!file)
 		return;
 	pthread_mutex_lock(&borrower->lock);
-	open_change(borrower, ticket, file, offset, length);
+	open_change(borrower, guard, file, offset, length);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
-static void close_ticket(struct borrower *borrower, struct ticket *ticket)
+static void range_guard_close(struct borrower *borrower, struct range_guard *guard)
 {
-	if (!ticket->file)
+	if (!guard->file)
 		return;
 	pthread_mutex_lock(&borrower->lock);
-	list_remove(&ticket->link);
+	list_remove(&guard->link);
 	pthread_mutex_unlock(&borrower->lock);
-	ticket->file = NULL;
+	guard->file = NULL;
 }
 
-void borrower_change_end(struct borrower *borrower, struct ticket *ticket,
+void borrower_change_end(struct borrower *borrower, struct range_guard *guard,
 			 const struct written *written)
 {
-	if (ticket->file && written)
-		intake_written(borrower, ticket, written);
-	close_ticket(borrower, ticket);
+	if (guard->file && written)
+		intake_written(borrower, guard, written);
+	range_guard_close(borrower, guard);
 }
 
 void borrower_invalidate(struct borrower *borrower, struct cached_file *file, uint64_t offset,
@@ -114,14 +116,14 @@ void borrower_invalidate(struct borrower *borrower, struct cached_file *file, ui
 bool borrower_fill_current(struct borrower *borrower, const struct fill *fill)
 {
 	pthread_mutex_lock(&borrower->lock);
-	bool current = fill->ticket.file && !fill->ticket.spoiled;
+	bool current = fill->guard.file && !fill->guard.invalidated;
 	pthread_mutex_unlock(&borrower->lock);
 	return current;
 }
 
 void borrower_fill_end(struct borrower *borrower, struct fill *fill)
 {
-	close_ticket(borrower, &fill->ticket);
+	range_guard_close(borrower, &fill->guard);
 }
 
 /* Attaching and detaching hold up the mount's table of inodes, so the pages of a large file are
@@ -129,11 +131,11 @@ void borrower_fill_end(struct borrower *borrower, struct fill *fill)
 static bool discard_later(struct borrower *borrower, struct cached_file *file)
 {
 	uint64_t name = page_name(file, 0);
-	if (file->extent_count <= EXTENTS_DISCARDED_AT_ONCE ||
+	if (file->block_count <= EXTENTS_DISCARDED_AT_ONCE ||
 	    !queue_push(&borrower->discards, &name))
 		return false;
 	catalog_retire_file(&borrower->catalog, file);
-	bell_ring(&borrower->bells[DUTY_TEND]);
+	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 	return true;
 }
 
@@ -193,7 +195,7 @@ void borrower_detach(struct borrower *borrower, struct cached_file *file,
 	if (!file)
 		return;
 	pthread_mutex_lock(&borrower->lock);
-	assert(list_empty(&file->tickets));
+	assert(list_empty(&file->guards));
 	if (stamp)
 		file->stamp = *stamp;
 	else if (!discard_later(borrower, file))

@@ -49,13 +49,13 @@ static void look_up(struct borrower *borrower, struct fill *fill, struct listing
 	unsigned bypassed = 0;
 	for (unsigned i = 0; i < fill->count; i++) {
 		const struct entry *entry = catalog_find(
-			&borrower->catalog, page_name(fill->ticket.file, fill->first + i));
+			&borrower->catalog, page_name(fill->guard.file, fill->first + i));
 		struct peer *peer = entry ? claim_peer(borrower, entry) : NULL;
 		if (peer && peer != judged) {
 			judged = peer;
 			admitted = peer->link.state == LINK_UP &&
-				   health_admits(&peer->health, &borrower->yardstick, fill->count,
-						 borrower->options.now());
+				   health_admits(&peer->health, &borrower->backing_speed,
+						 fill->count, borrower->options.now());
 		}
 		bypassed += peer && !admitted;
 		listings[i] = (struct listing){ admitted ? peer : NULL, entry, fill, i };
@@ -108,7 +108,7 @@ static void plan_get(struct plan *plan, struct listing *listings, unsigned count
 			continue;
 		at->peer = NULL;
 		plan->refs[plan->page_count] =
-			(struct page_ref){ .name = page_name(at->fill->ticket.file,
+			(struct page_ref){ .name = page_name(at->fill->guard.file,
 							     at->fill->first + at->page),
 					   .slot = at->entry->slot };
 		plan->arrivals[plan->page_count++] =
@@ -134,12 +134,13 @@ static unsigned open_fill(struct borrower *borrower, const struct wanted *wanted
 {
 	struct fill *fill = wanted->fill;
 	memset(fill->hit, 0, fill->count * sizeof(fill->hit[0]));
-	fill->ticket.file = NULL;
+	fill->guard.file = NULL;
 	fill->shared = (struct shared_fill){ 0 };
 	if (!wanted->file || fill->first + fill->count > INDEX_LIMIT)
 		return 0;
-	ticket_open(&fill->ticket, wanted->file, fill->first, fill->first + fill->count, false);
-	if (volume_open_fill(borrower, fill) || fill->ticket.spoiled || !wanted->file->extent_count)
+	range_guard_open(&fill->guard, wanted->file, fill->first, fill->first + fill->count, false);
+	if (volume_open_fill(borrower, fill) || fill->guard.invalidated ||
+	    !wanted->file->block_count)
 		return 0;
 	look_up(borrower, fill, listings);
 	bridge_misses(listings, fill->count);
@@ -246,16 +247,16 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 	if (get->status) {
 		counter_add(counters, COUNTER_gets_failed, get->count);
 		if (get->status == -ETIMEDOUT)
-			timing_get(&borrower->timing, counters, &borrower->yardstick, 0, get->took,
-				   get->ended);
+			time_saved_get(&borrower->timing, counters, &borrower->backing_speed, 0,
+				       get->took, get->ended);
 		if (same_session)
 			peer_failed(borrower, peer, now);
 		return;
 	}
 
-	health_sample(&peer->health, &borrower->yardstick, get->count, get->took, now);
+	health_sample(&peer->health, &borrower->backing_speed, get->count, get->took, now);
 	if (peer->health.slow)
-		bell_ring(&borrower->bells[DUTY_TEND]);
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 	if (!one_sided && get->reply.tenancy != peer->tenancy)
 		peer_exchange_by(borrower, peer, now);
 	else if (!one_sided && same_session)
@@ -273,7 +274,8 @@ static void settle_get(struct borrower *borrower, const struct plan *plan, const
 			peer_tell(borrower, peer, &peer->unseen_hits, plan->refs[i]);
 	}
 	peer->hits += hits;
-	timing_get(&borrower->timing, counters, &borrower->yardstick, hits, get->took, get->ended);
+	time_saved_get(&borrower->timing, counters, &borrower->backing_speed, hits, get->took,
+		       get->ended);
 	counter_add(counters, COUNTER_gets_one_sided, one_sided ? hits : 0);
 }
 
@@ -283,7 +285,7 @@ static void fetch_private(struct borrower *borrower, const struct wanted *wanted
 	struct plan plan;
 	pthread_mutex_lock(&borrower->lock);
 	plan_gets(borrower, wanted, count, &plan, scratch);
-	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	uint64_t patience = backing_speed_timeout(&borrower->backing_speed);
 	pthread_mutex_unlock(&borrower->lock);
 
 	struct cipher *cipher = plan.get_count ? seal_take_cipher(borrower->seal) : NULL;
@@ -341,7 +343,7 @@ void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t n
 	histogram_add(&borrower->options.counters->latencies[LATENCY_backing], ns);
 	pthread_mutex_lock(&borrower->lock);
 	uint64_t now = borrower->options.now();
-	yardstick_sample(&borrower->yardstick, pages, ns, now);
-	timing_store(&borrower->timing, pages, ns, now);
+	backing_speed_sample(&borrower->backing_speed, pages, ns, now);
+	time_saved_store(&borrower->timing, pages, ns, now);
 	pthread_mutex_unlock(&borrower->lock);
 }

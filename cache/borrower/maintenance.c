@@ -76,11 +76,11 @@ static void probe(struct borrower *borrower, struct peer *peer)
 	}
 
 	bool was_slow = peer->health.slow, was_silent = peer->health.silent;
-	health_probed(&peer->health, &borrower->yardstick, took, now);
+	health_probed(&peer->health, &borrower->backing_speed, took, now);
 	if (was_silent)
-		bell_ring(&borrower->bells[DUTY_SEND]);
+		event_signal(&borrower->wakeups[DUTY_SEND]);
 	if (was_slow && !peer->health.slow)
-		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 }
 
 /* Waiting for one peer at a time keeps links followed and the catalog tidy meanwhile. */
@@ -272,7 +272,7 @@ static uint64_t tidy_orders(struct borrower *borrower, uint64_t now)
 	return crowded ? now : NEVER;
 }
 
-uint64_t borrower_tend(struct borrower *borrower)
+uint64_t borrower_maintain(struct borrower *borrower)
 {
 	pthread_mutex_lock(&borrower->lock);
 	uint64_t now = borrower->options.now(), due = now + SECOND;

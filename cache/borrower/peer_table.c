@@ -54,7 +54,7 @@ void borrower_set_peers(struct borrower *borrower, const char *const *names, uns
 	homes_follow(borrower);
 	pthread_mutex_unlock(&borrower->lock);
 	for (unsigned duty = 0; duty < DUTY_COUNT; duty++)
-		bell_ring(&borrower->bells[duty]);
+		event_signal(&borrower->wakeups[duty]);
 }
 
 int places_init(struct borrower *borrower)

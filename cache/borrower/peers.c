@@ -51,8 +51,8 @@ bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct
 	return peer->link.state == LINK_UP && (!peer->health.slow || tolerated) && peer->holder &&
 	       peer->capacity && (terms.may_stay || !peer_is_own(borrower, peer)) &&
 	       (!terms.moving || peer->room) &&
-	       (!terms.stream ||
-		health_streams_well(&peer->health, &borrower->yardstick, borrower->options.now()));
+	       (!terms.stream || health_streams_well(&peer->health, &borrower->backing_speed,
+						     borrower->options.now()));
 }
 
 bool any_peer_takes(const struct borrower *borrower, struct put_terms terms)
@@ -68,8 +68,8 @@ void peer_failed(struct borrower *borrower, struct peer *peer, uint64_t now)
 	if (!peer->health.silent)
 		health_failed(&peer->health, now);
 	peer_forget_windows(peer); /* a stale key may be the cause */
-	bell_ring(&borrower->bells[DUTY_TEND]);
-	bell_ring(&borrower->bells[DUTY_SEND]); /* its outbox is for others now */
+	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
+	event_signal(&borrower->wakeups[DUTY_SEND]); /* its outbox is for others now */
 }
 
 void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now)
@@ -92,7 +92,7 @@ void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now
 	peer->health = (struct health){ 0 };
 	peer_forget_windows(peer);
 	peer->exchange_at = now;
-	bell_ring(&borrower->bells[DUTY_SEND]);
+	event_signal(&borrower->wakeups[DUTY_SEND]);
 }
 
 static unsigned unused_holder(const struct borrower *borrower)
@@ -115,7 +115,7 @@ static void end_tenancy(struct borrower *borrower, struct peer *peer)
 	queue_clear(&peer->frees);
 	queue_clear(&peer->unseen_hits);
 	queue_clear(&peer->leaving);
-	bell_ring(&borrower->bells[DUTY_TEND]);
+	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 }
 
 void peer_set_tenancy(struct borrower *borrower, struct peer *peer, uint64_t tenancy)
@@ -135,7 +135,7 @@ void peer_exchange_by(struct borrower *borrower, struct peer *peer, uint64_t whe
 	if (when >= peer->exchange_at)
 		return;
 	peer->exchange_at = when;
-	bell_ring(&borrower->bells[DUTY_SEND]);
+	event_signal(&borrower->wakeups[DUTY_SEND]);
 }
 
 bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue,

@@ -76,7 +76,7 @@ struct peer {
 	unsigned exchanges; /* in flight */
 
 	struct queue leaving; /* of page_refs that it asked us to move */
-	struct peer_terms terms;
+	struct peer_quota terms;
 };
 
 /* A tenancy as the catalog knows it. Ending one voids all of its entries in one step. */
@@ -132,7 +132,7 @@ struct borrower {
 	struct borrower_options options;
 	struct seal *seal;
 	struct curves *curves;
-	struct bell bells[DUTY_COUNT];
+	struct event wakeups[DUTY_COUNT];
 	unsigned own; /* the place of this node's own lender */
 	struct sender senders[BORROWER_SENDERS];
 	struct record moved_records[BATCH_PAGES]; /* these two are the tending thread's */
@@ -145,8 +145,8 @@ struct borrower {
 	struct volume *volume; /* NULL until it has secrets */
 	struct classes classes;
 	struct streams streams;
-	struct yardstick yardstick;
-	struct timing timing;
+	struct backing_speed backing_speed;
+	struct time_saved timing;
 	uint64_t passed; /* pages that the filter has kept from the lenders */
 
 	struct peer *peers;    /* by place; they never move */
@@ -184,8 +184,8 @@ struct borrower {
 /* Small files keep their copies in the pool, and so do those of a class with a minimum. */
 bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_file *file);
 
-void ticket_open(struct ticket *ticket, struct cached_file *file, uint64_t first, uint64_t end,
-		 bool changes);
+void range_guard_open(struct range_guard *guard, struct cached_file *file, uint64_t first,
+		      uint64_t end, bool changes);
 
 /* An entry_visitor. Its record stays in the fill order, and is skipped there. */
 void entry_unqueue(void *borrower, struct entry *entry, uint64_t name);
@@ -267,13 +267,13 @@ bool job_queue(struct borrower *borrower, struct job_state *job, struct entry *e
 void record_hash(struct borrower *borrower, struct entry *entry, uint64_t name, uint64_t hash);
 
 /* Without the lock. */
-void intake_written(struct borrower *borrower, const struct ticket *ticket,
+void intake_written(struct borrower *borrower, const struct range_guard *guard,
 		    const struct written *written);
 
 /* ---- usage.c ---- */
 
 struct usage usage_of(const struct borrower *borrower, const struct cached_file *file,
-		      const struct access *access, const struct sighting *seen);
+		      const struct access *access, const struct stream_verdict *seen);
 
 /* ---- put.c ---- */
 

@@ -3,7 +3,8 @@
 
 #include "cache/borrower/borrower.h"
 
-struct crew;
+struct borrower_threads;
 
-int crew_start(struct borrower *borrower, bool has_volume, struct crew **out, struct error *why);
-void crew_stop(struct crew *crew); /* joins and frees; accepts NULL */
+int borrower_threads_start(struct borrower *borrower, bool has_volume,
+			   struct borrower_threads **out, struct error *why);
+void borrower_threads_stop(struct borrower_threads *crew); /* joins and frees; accepts NULL */

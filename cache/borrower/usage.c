@@ -15,7 +15,7 @@ static bool lenders_stream_badly(const struct borrower *borrower)
 
 /* A run from the start of a large file is held back, and nearly always turns out a stream. */
 static enum offer offer_of(const struct borrower *borrower, const struct access *access,
-			   const struct sighting *seen)
+			   const struct stream_verdict *seen)
 {
 	enum filter filter = borrower->options.filter;
 	bool opening = seen->kind == RUN_UNDECIDED && page_index(access->name) < STREAM_PAGES;
@@ -38,7 +38,7 @@ static uint64_t local_pages(const struct borrower *borrower)
 }
 
 struct usage usage_of(const struct borrower *borrower, const struct cached_file *file,
-		      const struct access *access, const struct sighting *seen)
+		      const struct access *access, const struct stream_verdict *seen)
 {
 	struct usage usage = {
 		.file = file->by_key.key,

@@ -146,7 +146,7 @@ static uint64_t survey(const struct borrower *borrower, struct warming *warming)
 	const struct fill *fill = &warming->fill;
 	uint64_t sending = 0;
 	for (unsigned i = 0; i < fill->count; i++) {
-		const struct entry *entry = entry_at(borrower, fill->ticket.file, fill->first + i);
+		const struct entry *entry = entry_at(borrower, fill->guard.file, fill->first + i);
 		if (holder_of(borrower, entry))
 			warming->pooled |= 1ULL << i;
 		else if (entry && entry->sending)
@@ -160,18 +160,18 @@ int borrower_warm_begin(struct borrower *borrower, struct cached_file *file,
 {
 	struct fill *fill = &warming->fill;
 	assert(fill->count <= BATCH_PAGES);
-	fill->ticket.file = NULL;
+	fill->guard.file = NULL;
 	warming->pooled = 0;
 	if (!file || fill->first + fill->count > INDEX_LIMIT)
 		return -EPERM;
 
 	pthread_mutex_lock(&borrower->lock);
-	ticket_open(&fill->ticket, file, fill->first, fill->first + fill->count, false);
+	range_guard_open(&fill->guard, file, fill->first, fill->first + fill->count, false);
 	survey(borrower, warming);
 	bool taken = any_peer_takes(borrower, warm_terms(borrower, warming->job));
 	pthread_mutex_unlock(&borrower->lock);
 	if (!taken)
-		bell_ring(&borrower->bells[DUTY_TEND]); /* which opens idle links */
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]); /* which opens idle links */
 	return taken ? 0 : -ENOTCONN;
 }
 
@@ -194,11 +194,10 @@ static void submit(struct borrower *borrower, const struct warming *warming, uns
 		   uint64_t hash, struct put_terms terms)
 {
 	const struct fill *fill = &warming->fill;
-	uint64_t name = page_name(fill->ticket.file, fill->first + page);
-	struct entry *entry =
-		catalog_add(&borrower->catalog, fill->ticket.file, fill->first + page);
+	uint64_t name = page_name(fill->guard.file, fill->first + page);
+	struct entry *entry = catalog_add(&borrower->catalog, fill->guard.file, fill->first + page);
 	if (!entry) {
-		bell_ring(&borrower->bells[DUTY_TEND]); /* the catalog may be full */
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]); /* the catalog may be full */
 		return;
 	}
 	record_hash(borrower, entry, name, hash);
@@ -226,13 +225,13 @@ int borrower_warm_put(struct borrower *borrower, struct warming *warming, uint64
 	       await_puts(borrower, deadline))
 		continue;
 	struct put_terms terms = warm_terms(borrower, warming->job);
-	for (unsigned i = 0; i < fill->count && !fill->ticket.spoiled; i++)
+	for (unsigned i = 0; i < fill->count && !fill->guard.invalidated; i++)
 		if (mask >> i & 1)
 			submit(borrower, warming, i, hashes[i], terms);
 
 	/* Someone is waiting, so a short batch does not linger. */
 	borrower->route_at = 0;
-	bell_ring(&borrower->bells[DUTY_SEND]);
+	event_signal(&borrower->wakeups[DUTY_SEND]);
 	while (survey(borrower, warming) & mask && await_puts(borrower, deadline))
 		continue;
 	bool declined = borrower->warm_declines != declines;

@@ -40,7 +40,7 @@ void lender_empty_account(struct lender *lender, struct account *account)
 		account->tenants[i] = NULL;
 	}
 	queue_clear(&account->notices);
-	bell_ring(&lender->bell);
+	event_signal(&lender->wakeup);
 }
 
 /* A tenant with chunks under notice stays until those have gone, as they will by themselves. */
@@ -139,7 +139,7 @@ uint64_t lender_volume_pages(const struct lender *lender, uint64_t volume)
 }
 
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
-				    const struct class_terms *terms)
+				    const struct class_quota *terms)
 {
 	struct tenant *tenant = lender_find_volume_tenant(lender, volume, terms->key);
 	if (!tenant) {
@@ -151,7 +151,7 @@ struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
 		tenant->class_key = terms->key;
 		table_insert(&lender->tenants_by_volume, &tenant->by_volume, volume);
 	}
-	tenant_set_terms(tenant, terms, lender->options.now());
+	tenant_set_quota(tenant, terms, lender->options.now());
 	return tenant;
 }
 

@@ -32,7 +32,7 @@ struct rpc_service lender_service(struct lender *lender);
 /* Sets how much it may hold, its own tables included; at first that is the limit. With a grace of
  * 0 the excess is returned to the kernel at once. Otherwise borrowers have that long to move their
  * pages elsewhere. A call does a few milliseconds of that work, and returns true if there is more:
- * lender_tend goes on with it, and so does another call. */
+ * lender_maintain goes on with it, and so does another call. */
 bool lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns);
 
 /* Changes the limit, to no more than it was made with. The next budget heeds it. */
@@ -58,13 +58,13 @@ struct copies_allowance {
 void lender_allow_copies(struct lender *lender, const struct copies_allowance *allowances,
 			 unsigned count);
 
-/* Makes firm memory lazy, for good. lender_tend gets round to what is lent already. */
+/* Makes firm memory lazy, for good. lender_maintain gets round to what is lent already. */
 void lender_go_lazy(struct lender *lender);
 
 /* A step of housekeeping, on one thread. Call it again at the time that it returns, or when the
  * bell rings. */
-uint64_t lender_tend(struct lender *lender);
-struct bell *lender_bell(struct lender *lender);
+uint64_t lender_maintain(struct lender *lender);
+struct event *lender_wakeup(struct lender *lender);
 
 struct lender_report {
 	uint64_t bytes; /* RAM held now */

@@ -30,7 +30,7 @@ void lender_unlock(struct lender *lender)
 		count++;
 	pthread_mutex_unlock(&lender->lock);
 	if (count == RETURNED_AT_ONCE)
-		bell_ring(&lender->bell);
+		event_signal(&lender->wakeup);
 }
 
 /* Repeats a step for so many slots' worth of chunks; true if it had not run out by then. */
@@ -83,7 +83,7 @@ bool lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns)
 	bool noticed = lender->leaving_count;
 	pthread_mutex_unlock(&lender->lock);
 	if (more || noticed)
-		bell_ring(&lender->bell);
+		event_signal(&lender->wakeup);
 	return more;
 }
 
@@ -109,7 +109,7 @@ void lender_go_lazy(struct lender *lender)
 		lender->loosened = 0;
 	}
 	pthread_mutex_unlock(&lender->lock);
-	bell_ring(&lender->bell);
+	event_signal(&lender->wakeup);
 }
 
 static bool loosen_a_chunk(struct lender *lender)
@@ -142,22 +142,22 @@ static void advise_again(struct lender *lender)
 	}
 }
 
-static void fade_appetites(struct lender *lender, uint64_t now)
+static void fade_utilities(struct lender *lender, uint64_t now)
 {
 	double turnover = (double)(lender->requests - lender->requests_when_tidied) /
 			  (double)max_u64(lender_capacity(lender), 1);
 	lender->requests_when_tidied = lender->requests;
 	list_for_each (at, &lender->tenants)
-		appetite_fade(&container_of(at, struct tenant, link)->appetite,
-			      now - lender->tidied_at, turnover);
+		utility_fade(&container_of(at, struct tenant, link)->utility,
+			     now - lender->tidied_at, turnover);
 }
 
-uint64_t lender_tend(struct lender *lender)
+uint64_t lender_maintain(struct lender *lender)
 {
 	pthread_mutex_lock(&lender->lock);
 	uint64_t now = lender->options.now();
 	if (now >= lender->tidied_at + SECOND) {
-		fade_appetites(lender, now);
+		fade_utilities(lender, now);
 		lender_state_volumes(lender, now);
 		lender->tidied_at = now;
 		lender_forget_the_departed(lender, now);
@@ -172,7 +172,7 @@ uint64_t lender_tend(struct lender *lender)
 	return due;
 }
 
-struct bell *lender_bell(struct lender *lender)
+struct event *lender_wakeup(struct lender *lender)
 {
-	return &lender->bell;
+	return &lender->wakeup;
 }

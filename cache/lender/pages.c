@@ -27,8 +27,8 @@ void lender_free(struct lender *lender, uint32_t slot)
 static void note_request(const struct visit *visit, struct tenant *tenant, bool hit)
 {
 	tenant->used_at = visit->now;
-	appetite_saw(&tenant->appetite, hit,
-		     (struct moment){ visit->now, visit->lender->requests++ });
+	utility_saw(&tenant->utility, hit,
+		    (struct moment){ visit->now, visit->lender->requests++ });
 }
 
 void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref *ref)

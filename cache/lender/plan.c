@@ -47,17 +47,17 @@ static void add_bid(struct plan *plan, struct tenant *tenant, double least, doub
 {
 	struct bid *bid = &plan->bids[plan->bid_count];
 	plan->bidders[plan->bid_count++] = tenant;
-	*bid = (struct bid){ .weight = appetite_rate(&tenant->appetite),
-			     .reads = appetite_reads(&tenant->appetite),
-			     .misses = appetite_miss_rate(&tenant->appetite),
+	*bid = (struct bid){ .weight = utility_rate(&tenant->utility),
+			     .reads = utility_reads(&tenant->utility),
+			     .misses = utility_miss_rate(&tenant->utility),
 			     .idle = tenant->idle,
 			     .keen = tenant->keen,
 			     .least = least,
 			     .most = most,
 			     .share = tenant->share ?: tenant->chunk_count / plan->chunks };
 	for (unsigned i = 0; i < CURVE_POINTS; i++)
-		bid->hits[i] = (float)appetite_hit_ratio(&tenant->appetite,
-							 curve_fraction(i) * plan->capacity);
+		bid->hits[i] = (float)utility_hit_ratio(&tenant->utility,
+							curve_fraction(i) * plan->capacity);
 }
 
 /* A tenant with no curve is due an equal share. What it shows no sign of using is bid for. */
@@ -69,8 +69,8 @@ static void admit(struct plan *plan, struct tenant *tenant, double equal_share)
 	double assured = tenant_assured_chunks(tenant, plan->now) / plan->chunks;
 	tenant->floor_chunks =
 		(uint32_t)fmin(ceil(FLOOR * fair * plan->chunks), floor(fair * plan->chunks));
-	if (appetite_is_known(&tenant->appetite, (uint64_t)plan->capacity,
-			      (struct moment){ plan->now, plan->lender->requests })) {
+	if (utility_is_known(&tenant->utility, (uint64_t)plan->capacity,
+			     (struct moment){ plan->now, plan->lender->requests })) {
 		double least = fmax(tenant->floor_chunks / plan->chunks, assured);
 		add_bid(plan, tenant, fmin(least, most), most);
 		return;
@@ -103,14 +103,14 @@ static void notice_arrivals(struct plan *plan)
 		struct tenant *tenant = container_of(at, struct tenant, link);
 		bool was_reading = tenant->planned && !tenant->idle;
 		tenant->planned = takes_part(tenant, plan->now);
-		tenant->idle = appetite_is_idle(&tenant->appetite);
+		tenant->idle = utility_is_idle(&tenant->utility);
 		arrival |= tenant->planned && !tenant->idle && !was_reading;
 	}
 	if (!arrival)
 		return;
 	list_for_each (at, &plan->lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
-		appetite_forget_misses(&tenant->appetite);
+		utility_forget_misses(&tenant->utility);
 		tenant->keen = false;
 	}
 }
@@ -127,7 +127,7 @@ static void make_plan(struct plan *plan, double borrowers)
 	struct regret regret = { .hits = plan->lender->regret,
 				 .seconds = (double)(plan->lender->plan_at - plan->now) / SECOND,
 				 .capacity = plan->capacity };
-	apportion(plan->bids, plan->bid_count, plan->left, &regret);
+	partition(plan->bids, plan->bid_count, plan->left, &regret);
 	plan->lender->regret = regret.hits;
 	award(plan);
 }

@@ -32,15 +32,14 @@ bool lender_trim_a_volume(struct lender *lender)
 	return false;
 }
 
-static struct class_standing take_statement(struct visit *visit, const struct terms_request *head,
-					    const struct class_statement *statement)
+static struct quota_status take_statement(struct visit *visit, const struct quota_request *head,
+					  const struct class_statement *statement)
 {
-	struct class_standing standing = { 0 };
+	struct quota_status standing = { 0 };
 	struct tenant *tenant = lender_tenant(visit->lender, visit->account, statement->number);
 	if (tenant) {
-		tenant_set_terms(tenant, &statement->own, visit->now);
-		appetite_state(&tenant->appetite, &statement->curve, statement->reads,
-			       tenant->pages);
+		tenant_set_quota(tenant, &statement->own, visit->now);
+		utility_state(&tenant->utility, &statement->curve, statement->reads, tenant->pages);
 		standing.own_assured = assured_pages(tenant);
 	}
 	if (!head->volume)
@@ -51,7 +50,7 @@ static struct class_standing take_statement(struct visit *visit, const struct te
 						     statement->volumes.key);
 	if (tenant) {
 		if (tenant->pages > tenant->max_pages)
-			bell_ring(&visit->lender->bell);
+			event_signal(&visit->lender->wakeup);
 		standing.volume_assured = assured_pages(tenant);
 		standing.volume_pages = (uint32_t)(min_u64(tenant->pages, tenant->max_pages) +
 						   tenant->leaving_pages);
@@ -59,10 +58,10 @@ static struct class_standing take_statement(struct visit *visit, const struct te
 	return standing;
 }
 
-int lender_serve_terms(struct visit *visit, const struct rpc_message *request,
+int lender_serve_quota(struct visit *visit, const struct rpc_message *request,
 		       struct rpc_message *reply)
 {
-	struct terms_request head;
+	struct quota_request head;
 	struct class_statement statement;
 	if (request->head_bytes < sizeof(head))
 		return -EBADMSG;
@@ -71,16 +70,16 @@ int lender_serve_terms(struct visit *visit, const struct rpc_message *request,
 	    request->head_bytes != sizeof(head) + head.count * sizeof(statement))
 		return -EBADMSG;
 
-	reply->head_bytes = sizeof(struct terms_reply);
+	reply->head_bytes = sizeof(struct quota_reply);
 	for (size_t i = 0; i < head.count; i++) {
 		memcpy(&statement,
 		       (const char *)request->head + sizeof(head) + i * sizeof(statement),
 		       sizeof(statement));
-		struct class_standing standing = take_statement(visit, &head, &statement);
+		struct quota_status standing = take_statement(visit, &head, &statement);
 		memcpy((char *)reply->head + reply->head_bytes, &standing, sizeof(standing));
 		reply->head_bytes += sizeof(standing);
 	}
-	struct terms_reply answer = { .unassured = lender_unassured(visit->lender, visit->now) };
+	struct quota_reply answer = { .unassured = lender_unassured(visit->lender, visit->now) };
 	memcpy(reply->head, &answer, sizeof(answer));
 	return 0;
 }

@@ -132,7 +132,7 @@ static const struct tenant *latest_tenant(const struct account *account)
 	const struct tenant *latest = NULL;
 	for (unsigned i = 0; i < CLASSES_MAX; i++) {
 		const struct tenant *tenant = account->tenants[i];
-		if (tenant && tenant->appetite.seen &&
+		if (tenant && tenant->utility.seen &&
 		    (!latest || tenant->used_at > latest->used_at))
 			latest = tenant;
 	}
@@ -201,8 +201,8 @@ static int dispatch(struct visit *visit, uint16_t type, const struct rpc_message
 		return serve_get(visit, request, reply);
 	case MESSAGE_EXCHANGE:
 		return serve_exchange(visit, request, reply);
-	case MESSAGE_TERMS:
-		return lender_serve_terms(visit, request, reply);
+	case MESSAGE_QUOTA:
+		return lender_serve_quota(visit, request, reply);
 	case MESSAGE_REFILE:
 		return lender_serve_refile(visit, request, reply);
 	case MESSAGE_CURVES:

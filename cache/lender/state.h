@@ -37,7 +37,7 @@ struct volume_keeper {
 
 struct lender {
 	struct lender_options options;
-	struct bell bell;
+	struct event wakeup;
 
 	pthread_mutex_t lock; /* for all that follows; none nests inside it */
 	struct arena arena;
@@ -89,7 +89,7 @@ struct tenant *lender_tenant(struct lender *lender, struct account *account, uns
 /* A volume's tenant outlives any borrower. `terms` name its class, and replace those that it had.
  */
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
-				    const struct class_terms *terms);
+				    const struct class_quota *terms);
 
 struct tenant *lender_find_volume_tenant(const struct lender *lender, uint64_t volume,
 					 uint32_t key);
@@ -132,7 +132,7 @@ uint64_t lender_unassured(const struct lender *lender, uint64_t now); /* pages *
 /* Brings one volume's tenant a chunk nearer to its maximum; false if none is above it. */
 bool lender_trim_a_volume(struct lender *lender);
 
-int lender_serve_terms(struct visit *visit, const struct rpc_message *request,
+int lender_serve_quota(struct visit *visit, const struct rpc_message *request,
 		       struct rpc_message *reply);
 int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
 			struct rpc_message *reply);

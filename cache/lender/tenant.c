@@ -9,7 +9,7 @@
 #define ABSENT_AFTER (3 * SECOND)
 #define IDLE_AFTER (600 * SECOND)
 /* A volume's minimum outlasts a restart of the nodes that keep stating it. */
-#define TERMS_LAPSE_AFTER (3600 * SECOND)
+#define QUOTA_LAPSES_AFTER (3600 * SECOND)
 enum { CHUNKS_COMPARED = 8, NOTICES_MAX = 1 << 22 };
 
 struct tenant *tenant_create(struct arena *arena, uint64_t seed)
@@ -38,7 +38,7 @@ void tenant_destroy(struct tenant *tenant)
 	free(tenant);
 }
 
-void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, uint64_t now)
+void tenant_set_quota(struct tenant *tenant, const struct class_quota *terms, uint64_t now)
 {
 	tenant->max_pages = terms->max_pages;
 	tenant->min_pages = min_u64(min_u64(terms->min_pages, terms->max_pages), NO_SLOT);
@@ -71,7 +71,7 @@ bool tenant_has_claim(const struct tenant *tenant, uint64_t now)
 uint32_t tenant_assured_chunks(const struct tenant *tenant, uint64_t now)
 {
 	if (!tenant->min_pages || is_absent(tenant, now) ||
-	    now >= tenant->terms_at + TERMS_LAPSE_AFTER)
+	    now >= tenant->terms_at + QUOTA_LAPSES_AFTER)
 		return 0;
 	uint32_t slots = tenant->arena->chunk_slots;
 	return (uint32_t)min_u64((tenant->min_pages + slots - 1) / slots, tenant->chunk_count);

@@ -56,7 +56,7 @@ struct tenant {
 	uint64_t terms_at;	       /* when it was last given them */
 	uint64_t used_at;	       /* its last hit or put */
 	uint64_t short_at;	       /* when it last wanted a chunk */
-	struct appetite appetite;
+	struct utility utility;
 	struct forecast *forecast; /* a volume's, from its first page: see lender_curves.c */
 	uint32_t unstated_reads;   /* those that the appetite has yet to be told of */
 	struct queue passage;	   /* of passers, oldest first */
@@ -80,7 +80,7 @@ struct tenant {
 struct tenant *tenant_create(struct arena *arena, uint64_t seed);
 void tenant_destroy(struct tenant *tenant); /* after its chunks are gone, or with the arena */
 
-void tenant_set_terms(struct tenant *tenant, const struct class_terms *terms, uint64_t now);
+void tenant_set_quota(struct tenant *tenant, const struct class_quota *terms, uint64_t now);
 
 void tenant_forget_curve(struct tenant *tenant);
 

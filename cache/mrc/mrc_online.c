@@ -44,7 +44,7 @@ enum {
 
 _Static_assert(1 << SLOTS_MOST == MINIATURE_SLOTS_MAX, "the largest miniature");
 
-struct rung {
+struct signalled {
 	struct miniature *pool;
 	unsigned size, thinning;
 };
@@ -64,7 +64,7 @@ struct forecast {
 	enum replace_policy policy;
 	uint64_t local_pages;
 	unsigned rung_count, tally_count;
-	struct rung rungs[RUNGS_MAX];
+	struct signalled rungs[RUNGS_MAX];
 	struct tally tallies[TALLIES]; /* from the start to the present, closer towards the end */
 	uint64_t began, faded_at;
 	double faded_reads;
@@ -85,28 +85,29 @@ double curve_at(const struct curve *curve, uint64_t pages)
 
 /* ---- The ladder ---- */
 
-static uint64_t pages_of(const struct rung *rung)
+static uint64_t pages_of(const struct signalled *signalled)
 {
-	return (uint64_t)1 << rung->size;
+	return (uint64_t)1 << signalled->size;
 }
 
-static uint32_t slots_of(const struct rung *rung)
+static uint32_t slots_of(const struct signalled *signalled)
 {
-	return 1U << (rung->size - rung->thinning);
+	return 1U << (signalled->size - signalled->thinning);
 }
 
-static bool make_rung(struct rung *rung, unsigned size, enum replace_policy policy)
+static bool make_rung(struct signalled *signalled, unsigned size, enum replace_policy policy)
 {
-	rung->size = size;
-	rung->thinning = (unsigned)max_u64(size - SLOTS_MOST + (size > SIZE_ROOMY), THINNING_LEAST);
-	rung->pool = miniature_create(slots_of(rung), policy, size);
-	return rung->pool;
+	signalled->size = size;
+	signalled->thinning =
+		(unsigned)max_u64(size - SLOTS_MOST + (size > SIZE_ROOMY), THINNING_LEAST);
+	signalled->pool = miniature_create(slots_of(signalled), policy, size);
+	return signalled->pool;
 }
 
 /* The lowest, if the ladder is long; else the first whose neighbours are closest together. */
 static unsigned spare_rung(const struct forecast *forecast)
 {
-	const struct rung *rungs = forecast->rungs;
+	const struct signalled *rungs = forecast->rungs;
 	if (rungs[forecast->rung_count - 1].size - rungs[0].size >= SIZE_RANGE)
 		return 0;
 	unsigned spare = 1;
@@ -120,16 +121,17 @@ static unsigned spare_rung(const struct forecast *forecast)
 /* The lowest rungs see the most reads, and say little once the data is far larger. */
 static bool is_wasteful(const struct forecast *forecast, unsigned index)
 {
-	const struct rung *rung = &forecast->rungs[index];
-	return index && index + 4 < forecast->rung_count && rung->thinning == THINNING_LEAST &&
-	       rung[1].size - rung[-1].size == 2;
+	const struct signalled *signalled = &forecast->rungs[index];
+	return index && index + 4 < forecast->rung_count && signalled->thinning == THINNING_LEAST &&
+	       signalled[1].size - signalled[-1].size == 2;
 }
 
 static void remove_rung(struct forecast *forecast, unsigned index)
 {
 	size_t above = --forecast->rung_count - index;
 	miniature_destroy(forecast->rungs[index].pool);
-	memmove(&forecast->rungs[index], &forecast->rungs[index + 1], above * sizeof(struct rung));
+	memmove(&forecast->rungs[index], &forecast->rungs[index + 1],
+		above * sizeof(struct signalled));
 	for (unsigned i = 0; i < forecast->tally_count; i++) {
 		struct score *score = &forecast->tallies[i].scores[index];
 		memmove(score, score + 1, above * sizeof(*score));
@@ -142,10 +144,10 @@ static void add_rung(struct forecast *forecast)
 	if (forecast->rung_count == RUNGS_MAX || is_wasteful(forecast, spare))
 		remove_rung(forecast, spare);
 	unsigned index = forecast->rung_count;
-	struct rung *rung = &forecast->rungs[index], *below = rung - 1;
-	if (!make_rung(rung, below->size + 1, forecast->policy))
+	struct signalled *signalled = &forecast->rungs[index], *below = signalled - 1;
+	if (!make_rung(signalled, below->size + 1, forecast->policy))
 		return;
-	miniature_inherit(rung->pool, below->pool, rung->thinning << LEVEL_SHIFT);
+	miniature_inherit(signalled->pool, below->pool, signalled->thinning << LEVEL_SHIFT);
 	for (unsigned i = 0; i < forecast->tally_count; i++)
 		forecast->tallies[i].scores[index] = forecast->tallies[i].scores[index - 1];
 	forecast->rung_count++;
@@ -194,13 +196,15 @@ void forecast_use(struct forecast *forecast, uint64_t hash, const struct use *us
 	};
 	forecast->local_pages = use->exclusive ? use->local_pages : 0;
 	struct score *score = forecast->tallies[forecast->tally_count - 1].scores;
-	const struct rung *top = &forecast->rungs[forecast->rung_count - 1];
-	for (const struct rung *rung = forecast->rungs; rung <= top; rung++, score++) {
-		if (level < rung->thinning)
+	const struct signalled *top = &forecast->rungs[forecast->rung_count - 1];
+	for (const struct signalled *signalled = forecast->rungs; signalled <= top;
+	     signalled++, score++) {
+		if (level < signalled->thinning)
 			return;
-		small.local = (uint32_t)min_u64(use->local_pages >> rung->thinning, UINT32_MAX);
-		bool hit = miniature_use(rung->pool, &small);
-		uint64_t weight = use->write ? 0 : (uint64_t)1 << rung->thinning;
+		small.local =
+			(uint32_t)min_u64(use->local_pages >> signalled->thinning, UINT32_MAX);
+		bool hit = miniature_use(signalled->pool, &small);
+		uint64_t weight = use->write ? 0 : (uint64_t)1 << signalled->thinning;
 		score->reads += weight;
 		score->misses += hit ? 0 : weight;
 	}
@@ -220,7 +224,7 @@ struct outcome {
 	double samples, miss_ratio;
 };
 
-static void score_before(const struct forecast *forecast, unsigned rung, uint64_t ago,
+static void score_before(const struct forecast *forecast, unsigned signalled, uint64_t ago,
 			 double *reads, double *misses)
 {
 	const struct tally *late = present(forecast);
@@ -230,19 +234,19 @@ static void score_before(const struct forecast *forecast, unsigned rung, uint64_
 	const struct tally *early = late - 1;
 	double part =
 		ago ? (double)(then - early->reads) / (double)(late->reads - early->reads) : 1;
-	struct score from = early->scores[rung], to = late->scores[rung];
+	struct score from = early->scores[signalled], to = late->scores[signalled];
 	*reads = (double)from.reads + part * (double)(to.reads - from.reads);
 	*misses = (double)from.misses + part * (double)(to.misses - from.misses);
 }
 
 /* The stretch began and ended that many reads ago. Where its sample is further from the expected
  * size than chance explains, hot pages are in it or missing from it, and those hit. */
-static struct outcome outcome_of(const struct forecast *forecast, unsigned rung, uint64_t began,
-				 uint64_t ended)
+static struct outcome outcome_of(const struct forecast *forecast, unsigned signalled,
+				 uint64_t began, uint64_t ended)
 {
-	double reads[2], misses[2], weight = exp2(forecast->rungs[rung].thinning);
-	score_before(forecast, rung, began, &reads[0], &misses[0]);
-	score_before(forecast, rung, ended, &reads[1], &misses[1]);
+	double reads[2], misses[2], weight = exp2(forecast->rungs[signalled].thinning);
+	score_before(forecast, signalled, began, &reads[0], &misses[0]);
+	score_before(forecast, signalled, ended, &reads[1], &misses[1]);
 	double expected = (double)(began - ended) / weight, chance = 2 * sqrt(expected);
 	double samples = (reads[1] - reads[0]) / weight;
 	samples = fmin(fmax(samples, expected - chance), expected + chance);
@@ -320,11 +324,11 @@ void forecast_count(struct forecast *forecast, uint64_t reads, uint64_t now)
 
 /* How far a rung's miss ratio in the latest reads is from that in the `span` before those, beyond
  * what chance explains. */
-static double change_in(const struct forecast *forecast, unsigned rung, uint64_t latest,
+static double change_in(const struct forecast *forecast, unsigned signalled, uint64_t latest,
 			uint64_t span)
 {
-	struct outcome late = outcome_of(forecast, rung, latest, 0);
-	struct outcome early = outcome_of(forecast, rung, latest + span, latest);
+	struct outcome late = outcome_of(forecast, signalled, latest, 0);
+	struct outcome early = outcome_of(forecast, signalled, latest + span, latest);
 	if (late.samples < SAMPLES_MIN || early.samples < SAMPLES_MIN)
 		return 0;
 	double mean = (late.miss_ratio + early.miss_ratio) / 2;
@@ -380,15 +384,16 @@ static void plot_rungs(const struct forecast *forecast, struct curve *curve)
 	double weights[RUNGS_MAX];
 	unsigned count = 0;
 	for (unsigned i = 0; i < forecast->rung_count; i++) {
-		const struct rung *rung = &forecast->rungs[i];
+		const struct signalled *signalled = &forecast->rungs[i];
 		uint64_t enough =
-			min_u64((uint64_t)SAMPLES_WANTED << rung->thinning, curve->reads / 2);
+			min_u64((uint64_t)SAMPLES_WANTED << signalled->thinning, curve->reads / 2);
 		uint64_t windows = max_u64(enough / max_u64(curve->recent_reads, 1), 1);
 		struct outcome outcome = outcome_of(forecast, i, windows * curve->recent_reads, 0);
 		if (outcome.samples < SAMPLES_MIN)
 			continue;
 		weights[count] = outcome.samples / (double)windows;
-		curve->points[++count] = (struct curve_point){ pages_of(rung), outcome.miss_ratio };
+		curve->points[++count] =
+			(struct curve_point){ pages_of(signalled), outcome.miss_ratio };
 	}
 	level_rises(curve->points + 1, weights, count);
 	curve->points[0] = (struct curve_point){ 0, 1 };

@@ -25,7 +25,7 @@ enum {
 };
 
 struct tier {
-	struct recency stack;
+	struct lru_stack stack;
 	uint64_t limit;	 /* of the hashes in its sample */
 	double weight;	 /* the reads that one of its own stands for */
 	double shortest; /* any shorter distance would have been found by the tier before */
@@ -53,7 +53,7 @@ static int tier_grow(struct tier *tier, uint32_t room, uint32_t buckets)
 	memset(found + tier->bucket_count, 0, (buckets - tier->bucket_count) * sizeof(*found));
 	tier->found = found;
 	tier->bucket_count = buckets;
-	return recency_grow(&tier->stack, room);
+	return lru_stack_grow(&tier->stack, room);
 }
 
 static struct reuse *create(uint32_t pages_max, const uint32_t *rooms, unsigned tier_count)
@@ -87,7 +87,7 @@ struct reuse *reuse_create_sampled(void)
 void reuse_destroy(struct reuse *reuse)
 {
 	for (unsigned i = 0; reuse && i < reuse->tier_count; i++) {
-		recency_destroy(&reuse->tiers[i].stack);
+		lru_stack_destroy(&reuse->tiers[i].stack);
 		free(reuse->tiers[i].found);
 	}
 	free(reuse);
@@ -99,7 +99,7 @@ static void thin(struct tier *tier, uint64_t limit)
 {
 	tier->limit = limit;
 	tier->weight = sample_weight(limit);
-	recency_keep(&tier->stack, UINT32_MAX, limit);
+	lru_stack_keep(&tier->stack, UINT32_MAX, limit);
 }
 
 /* The middle tier's rate lies halfway, by ratio, between those of the other two. */
@@ -122,7 +122,7 @@ static int make_room(struct reuse *reuse, unsigned index)
 	if (index == TIERS - 1) {
 		thin_samples(reuse);
 	} else {
-		recency_keep(&tier->stack, room - room / 4, SAMPLE_ALL);
+		lru_stack_keep(&tier->stack, room - room / 4, SAMPLE_ALL);
 		tier[1].shortest = tier->stack.count * tier->weight;
 	}
 	return 0;
@@ -137,11 +137,11 @@ int reuse_read(struct reuse *reuse, uint64_t page)
 		int err = tier->stack.count == tier->stack.room ? make_room(reuse, i) : 0;
 		if (err || hash > tier->limit)
 			return err;
-		uint32_t depth = recency_touch(&tier->stack, hash);
+		uint32_t depth = lru_stack_touch(&tier->stack, hash);
 		if (found)
 			continue;
 		tier->offered += tier->weight;
-		found = depth != RECENCY_NEW;
+		found = depth != LRU_STACK_NEW;
 		if (!found)
 			tier->passed_on += tier->weight;
 		else if (!i)
@@ -232,6 +232,7 @@ struct reuse_summary reuse_summary(const struct reuse *reuse)
 			WORKING_SET_SHARE * (double)(summary.reads - summary.first_touches));
 	for (const struct tier *tier = reuse->tiers; tier < reuse->tiers + reuse->tier_count;
 	     tier++)
-		summary.bytes += recency_bytes(&tier->stack) + tier->bucket_count * sizeof(double);
+		summary.bytes +=
+			lru_stack_bytes(&tier->stack) + tier->bucket_count * sizeof(double);
 	return summary;
 }

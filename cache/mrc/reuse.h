@@ -12,7 +12,7 @@
 
 struct reuse;
 
-/* Follows every page, up to RECENCY_ROOM_MAX, in 25 to 60 bytes each. NULL without memory. */
+/* Follows every page, up to LRU_STACK_ROOM_MAX, in 25 to 60 bytes each. NULL without memory. */
 struct reuse *reuse_create_exact(uint32_t pages_max);
 
 /* Takes under 1 MB, all of it at once, for any number of pages. NULL without memory. */

@@ -7,22 +7,22 @@ enum { REREADS_MIN = 16 };
 int working_set_init(struct working_set *set)
 {
 	set->limit = SAMPLE_ALL;
-	return recency_grow(&set->stack, WORKING_SET_SAMPLE);
+	return lru_stack_grow(&set->stack, WORKING_SET_SAMPLE);
 }
 
 void working_set_destroy(struct working_set *set)
 {
-	recency_destroy(&set->stack);
+	lru_stack_destroy(&set->stack);
 }
 
 void working_set_use(struct working_set *set, uint64_t hash, bool write)
 {
 	while (set->stack.count == set->stack.room) {
 		set->limit -= set->limit / 8 + 1;
-		recency_keep(&set->stack, UINT32_MAX, set->limit);
+		lru_stack_keep(&set->stack, UINT32_MAX, set->limit);
 	}
-	uint32_t depth = hash <= set->limit ? recency_touch(&set->stack, hash) : RECENCY_NEW;
-	if (depth == RECENCY_NEW || write)
+	uint32_t depth = hash <= set->limit ? lru_stack_touch(&set->stack, hash) : LRU_STACK_NEW;
+	if (depth == LRU_STACK_NEW || write)
 		return;
 	if (set->count == WORKING_SET_REREADS)
 		set->in_bucket[set->latest[set->next]]--;
@@ -38,7 +38,7 @@ void working_set_shrank(struct working_set *set, uint64_t pages)
 	if (set->limit == SAMPLE_ALL ||
 	    4 * (double)pages > WORKING_SET_SAMPLE * sample_weight(set->limit))
 		return;
-	recency_keep(&set->stack, 0, 0);
+	lru_stack_keep(&set->stack, 0, 0);
 	set->limit = SAMPLE_ALL;
 	set->count = set->next = 0;
 	memset(set->in_bucket, 0, sizeof(set->in_bucket));

@@ -10,7 +10,7 @@ enum { WORKING_SET_SAMPLE = 4096, WORKING_SET_REREADS = 4096 };
 
 struct working_set {
 	uint64_t limit; /* of the hashes in the sample; for the owner to read */
-	struct recency stack;
+	struct lru_stack stack;
 	uint32_t count, next;
 	uint16_t latest[WORKING_SET_REREADS]; /* a ring of buckets */
 	uint16_t in_bucket[DISTANCE_BUCKETS];

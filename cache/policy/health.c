@@ -35,33 +35,34 @@ static void add_clipped(struct average *average, uint64_t sample, unsigned span,
 }
 
 /* The store's stalls count in full: sparing programs those is what a cache is for. */
-void yardstick_sample(struct yardstick *yardstick, unsigned pages, uint64_t ns, uint64_t now)
+void backing_speed_sample(struct backing_speed *backing_speed, unsigned pages, uint64_t ns,
+			  uint64_t now)
 {
 	if (pages < LARGE_PAGES) {
-		add_sample(&yardstick->backing.small, ns, LONG_SPAN, now);
+		add_sample(&backing_speed->backing.small, ns, LONG_SPAN, now);
 	} else {
-		add_sample(&yardstick->backing.large, ns / pages, LONG_SPAN, now);
-		yardstick->large_latency = yardstick->backing.large.mean * pages;
+		add_sample(&backing_speed->backing.large, ns / pages, LONG_SPAN, now);
+		backing_speed->large_latency = backing_speed->backing.large.mean * pages;
 	}
 }
 
-uint64_t yardstick_latency(const struct yardstick *yardstick)
+uint64_t backing_speed_latency(const struct backing_speed *backing_speed)
 {
-	return yardstick->backing.small.mean ?: yardstick->large_latency;
+	return backing_speed->backing.small.mean ?: backing_speed->large_latency;
 }
 
 /* What a peer's latency has to beat. */
-static uint64_t to_beat(const struct yardstick *yardstick)
+static uint64_t to_beat(const struct backing_speed *backing_speed)
 {
-	uint64_t latency = yardstick_latency(yardstick);
-	return yardstick->fallback && latency ? latency : PATIENCE_MOST;
+	uint64_t latency = backing_speed_latency(backing_speed);
+	return backing_speed->fallback && latency ? latency : PATIENCE_MOST;
 }
 
-uint64_t yardstick_patience(const struct yardstick *yardstick)
+uint64_t backing_speed_timeout(const struct backing_speed *backing_speed)
 {
-	if (!yardstick->fallback)
+	if (!backing_speed->fallback)
 		return PATIENCE_MOST;
-	return clamp_u64(2 * yardstick->backing.small.mean, PATIENCE, PATIENCE_MOST);
+	return clamp_u64(2 * backing_speed->backing.small.mean, PATIENCE, PATIENCE_MOST);
 }
 
 static void probe_later(struct health *health, uint64_t now)
@@ -82,7 +83,7 @@ static void become_slow(struct health *health, uint64_t now)
 	probe_later(health, now);
 }
 
-void health_sample(struct health *health, const struct yardstick *yardstick, unsigned pages,
+void health_sample(struct health *health, const struct backing_speed *backing_speed, unsigned pages,
 		   uint64_t ns, uint64_t now)
 {
 	/* Requests that overlap suffer the same stall, which must count once and not for each. */
@@ -90,28 +91,29 @@ void health_sample(struct health *health, const struct yardstick *yardstick, uns
 	if (now < (pages < LARGE_PAGES ? speed->small : speed->large).sampled_at + ns)
 		return;
 	if (pages >= LARGE_PAGES) {
-		add_clipped(&speed->large, ns / pages, LONG_SPAN, &yardstick->backing.large, now);
+		add_clipped(&speed->large, ns / pages, LONG_SPAN, &backing_speed->backing.large,
+			    now);
 		return;
 	}
-	add_clipped(&speed->small, ns, LONG_SPAN, &yardstick->backing.small, now);
-	add_clipped(&health->recent, ns, SHORT_SPAN, &yardstick->backing.small, now);
+	add_clipped(&speed->small, ns, LONG_SPAN, &backing_speed->backing.small, now);
+	add_clipped(&health->recent, ns, SHORT_SPAN, &backing_speed->backing.small, now);
 
-	uint64_t limit = to_beat(yardstick);
+	uint64_t limit = to_beat(backing_speed);
 	if (!health->slow && speed->small.samples >= SHORT_SPAN && speed->small.mean > limit &&
 	    health->recent.mean > limit + limit / 8)
 		become_slow(health, now);
 }
 
-void health_probed(struct health *health, const struct yardstick *yardstick, uint64_t ns,
+void health_probed(struct health *health, const struct backing_speed *backing_speed, uint64_t ns,
 		   uint64_t now)
 {
 	health->silent = false;
 	bool was_slow = health->slow;
-	health_sample(health, yardstick, 1, ns, now);
+	health_sample(health, backing_speed, 1, ns, now);
 	if (!was_slow)
 		return;
 
-	uint64_t limit = to_beat(yardstick);
+	uint64_t limit = to_beat(backing_speed);
 	if (ns > limit - limit / 8) {
 		probe_later(health, now);
 	} else if (++health->good_probes < PROBES_TO_RECOVER) {
@@ -135,43 +137,45 @@ bool health_is_prompt(const struct health *health)
 	return !health->slow && health->speed.small.mean <= MIDDLING_LATENCY;
 }
 
-bool health_is_within(const struct health *health, const struct yardstick *yardstick,
+bool health_is_within(const struct health *health, const struct backing_speed *backing_speed,
 		      unsigned pages, unsigned factor)
 {
-	if (pages >= LARGE_PAGES && yardstick->backing.large.mean && health->speed.large.mean)
-		return health->speed.large.mean <= factor * yardstick->backing.large.mean;
-	uint64_t store = yardstick_latency(yardstick);
+	if (pages >= LARGE_PAGES && backing_speed->backing.large.mean && health->speed.large.mean)
+		return health->speed.large.mean <= factor * backing_speed->backing.large.mean;
+	uint64_t store = backing_speed_latency(backing_speed);
 	return !store || health->speed.small.mean <= factor * store;
 }
 
-bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
+bool health_streams_well(const struct health *health, const struct backing_speed *backing_speed,
 			 uint64_t now)
 {
 	const struct average *large = &health->speed.large;
-	uint64_t limit = yardstick->backing.large.mean;
-	return !yardstick->fallback || !limit || large->samples < 2 * SHORT_SPAN ||
+	uint64_t limit = backing_speed->backing.large.mean;
+	return !backing_speed->fallback || !limit || large->samples < 2 * SHORT_SPAN ||
 	       large->mean <= limit + limit / 8 || now > large->sampled_at + 10 * STALE_AFTER;
 }
 
-static bool store_needs_trial(const struct health *health, struct yardstick *yardstick, bool large,
-			      uint64_t now)
+static bool store_needs_trial(const struct health *health, struct backing_speed *backing_speed,
+			      bool large, uint64_t now)
 {
-	const struct average *store = large ? &yardstick->backing.large : &yardstick->backing.small;
+	const struct average *store =
+		large ? &backing_speed->backing.large : &backing_speed->backing.small;
 	bool middling = large ? health->speed.large.mean > MIDDLING_PAGE_TIME
 			      : health->speed.small.mean > MIDDLING_LATENCY;
 	bool stale = store->samples < SHORT_SPAN || now > store->sampled_at + STALE_AFTER;
-	if (!yardstick->fallback || !middling || !stale || now < yardstick->trial_at)
+	if (!backing_speed->fallback || !middling || !stale || now < backing_speed->trial_at)
 		return false;
-	yardstick->trial_at = now + TRIAL_EVERY;
+	backing_speed->trial_at = now + TRIAL_EVERY;
 	return true;
 }
 
-bool health_admits(struct health *health, struct yardstick *yardstick, unsigned pages, uint64_t now)
+bool health_admits(struct health *health, struct backing_speed *backing_speed, unsigned pages,
+		   uint64_t now)
 {
 	bool large = pages >= LARGE_PAGES;
-	if (health->slow || store_needs_trial(health, yardstick, large, now))
+	if (health->slow || store_needs_trial(health, backing_speed, large, now))
 		return false;
-	if (!large || health_streams_well(health, yardstick, now))
+	if (!large || health_streams_well(health, backing_speed, now))
 		return true;
 	if (now < health->large_trial_at)
 		return false;

@@ -20,7 +20,7 @@ struct speed {
 };
 
 /* What every peer is judged against. */
-struct yardstick {
+struct backing_speed {
 	struct speed backing;
 	uint64_t large_latency; /* of a whole request, until there has been a small one */
 	uint64_t trial_at;
@@ -38,27 +38,28 @@ struct health {
 	uint64_t probe_at, probe_interval;
 };
 
-void yardstick_sample(struct yardstick *yardstick, unsigned pages, uint64_t ns, uint64_t now);
-uint64_t yardstick_latency(const struct yardstick *yardstick); /* 0 until measured */
+void backing_speed_sample(struct backing_speed *backing_speed, unsigned pages, uint64_t ns,
+			  uint64_t now);
+uint64_t backing_speed_latency(const struct backing_speed *backing_speed); /* 0 until measured */
 
 /* How long to wait for a get. */
-uint64_t yardstick_patience(const struct yardstick *yardstick);
+uint64_t backing_speed_timeout(const struct backing_speed *backing_speed);
 
-void health_sample(struct health *health, const struct yardstick *yardstick, unsigned pages,
+void health_sample(struct health *health, const struct backing_speed *backing_speed, unsigned pages,
 		   uint64_t ns, uint64_t now);
-void health_probed(struct health *health, const struct yardstick *yardstick, uint64_t ns,
+void health_probed(struct health *health, const struct backing_speed *backing_speed, uint64_t ns,
 		   uint64_t now);
 void health_failed(struct health *health, uint64_t now);
 
 bool health_is_prompt(const struct health *health);
 /* Whether the peer takes no more than `factor` times the store's time for such a request. */
-bool health_is_within(const struct health *health, const struct yardstick *yardstick,
+bool health_is_within(const struct health *health, const struct backing_speed *backing_speed,
 		      unsigned pages, unsigned factor);
-bool health_streams_well(const struct health *health, const struct yardstick *yardstick,
+bool health_streams_well(const struct health *health, const struct backing_speed *backing_speed,
 			 uint64_t now);
 
 /* Whether to send this get. Neither side's speed is known unless it is used, so now and then a
  * large get goes to a peer that streams badly, or any get to the store instead of a middling peer.
  */
-bool health_admits(struct health *health, struct yardstick *yardstick, unsigned pages,
+bool health_admits(struct health *health, struct backing_speed *backing_speed, unsigned pages,
 		   uint64_t now);

@@ -268,7 +268,7 @@ static void settle(struct division *division, double *kept, double *best, struct
 		division->bids[i].share = shares[i];
 }
 
-int apportion(struct bid *bids, unsigned count, double whole, struct regret *regret)
+int partition(struct bid *bids, unsigned count, double whole, struct regret *regret)
 {
 	if (!count)
 		return 0;

@@ -25,4 +25,4 @@ struct regret {
 
 /* Shares out `whole`, or as much as the bids' `most` allow; each gets its `least` regardless.
  * Without memory it fails with -ENOMEM, and the shares stay. */
-int apportion(struct bid *bids, unsigned count, double whole, struct regret *regret);
+int partition(struct bid *bids, unsigned count, double whole, struct regret *regret);

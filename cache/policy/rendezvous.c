@@ -8,21 +8,21 @@
 
 #include "base/util.h"
 
-void ring_destroy(struct ring *ring)
+void rendezvous_destroy(struct rendezvous *ring)
 {
 	free(ring->members);
 }
 
-uint64_t ring_id(const char *name)
+uint64_t rendezvous_id(const char *name)
 {
 	return XXH64(name, strlen(name), 0);
 }
 
-int ring_grow(struct ring *ring, unsigned count)
+int rendezvous_grow(struct rendezvous *ring, unsigned count)
 {
 	if (count <= ring->count)
 		return 0;
-	struct ring_member *members = realloc(ring->members, count * sizeof(*members));
+	struct rendezvous_member *members = realloc(ring->members, count * sizeof(*members));
 	if (!members)
 		return -ENOMEM;
 	memset(members + ring->count, 0, (count - ring->count) * sizeof(*members));
@@ -31,37 +31,37 @@ int ring_grow(struct ring *ring, unsigned count)
 	return 0;
 }
 
-void ring_hear_of(struct ring *ring, uint64_t weight)
+void rendezvous_hear_of(struct rendezvous *ring, uint64_t weight)
 {
-	if (weight == RING_UNKNOWN || weight <= ring->heaviest)
+	if (weight == RENDEZVOUS_UNKNOWN || weight <= ring->heaviest)
 		return;
 	ring->heaviest = weight;
 	ring->turn++;
 }
 
-void ring_set(struct ring *ring, unsigned place, uint64_t id, uint64_t weight)
+void rendezvous_set(struct rendezvous *ring, unsigned place, uint64_t id, uint64_t weight)
 {
-	struct ring_member *member = &ring->members[place];
+	struct rendezvous_member *member = &ring->members[place];
 	if (member->id == id && member->weight == weight)
 		return;
 	ring->homes += (weight != 0) - (member->weight != 0);
-	*member = (struct ring_member){ id, weight };
-	ring_hear_of(ring, weight);
+	*member = (struct rendezvous_member){ id, weight };
+	rendezvous_hear_of(ring, weight);
 	ring->turn++;
 }
 
 /* Each member draws a time from an exponential distribution whose rate is its weight, and the
  * earliest wins. Since -log(x) >= 1 - x, most are ruled out with no logarithm. */
-static void rank(const struct ring *ring, struct ranking *ranking)
+static void rank(const struct rendezvous *ring, struct ranking *ranking)
 {
-	double times[RING_RANKS], latest = INFINITY;
+	double times[RENDEZVOUS_RANKS], latest = INFINITY;
 	uint64_t seed = mix64(ranking->extent);
 	for (unsigned place = 0; place < ring->count; place++) {
-		const struct ring_member *member = &ring->members[place];
+		const struct rendezvous_member *member = &ring->members[place];
 		if (!member->weight)
 			continue;
-		double weight = (double)(member->weight == RING_UNKNOWN ? ring->heaviest ?: 1
-									: member->weight);
+		double weight = (double)(member->weight == RENDEZVOUS_UNKNOWN ? ring->heaviest ?: 1
+									      : member->weight);
 		double draw = ((double)(int64_t)(mix64(seed ^ member->id) >> 12) + 0.5) * 0x1p-52;
 		if (1 - draw > latest * weight)
 			continue;
@@ -69,21 +69,22 @@ static void rank(const struct ring *ring, struct ranking *ranking)
 		if (time >= latest)
 			continue;
 
-		unsigned at = ranking->count < RING_RANKS ? ranking->count++ : RING_RANKS - 1;
+		unsigned at =
+			ranking->count < RENDEZVOUS_RANKS ? ranking->count++ : RENDEZVOUS_RANKS - 1;
 		for (; at && times[at - 1] > time; at--) {
 			times[at] = times[at - 1];
 			ranking->places[at] = ranking->places[at - 1];
 		}
 		times[at] = time;
 		ranking->places[at] = (uint16_t)place;
-		if (ranking->count == RING_RANKS)
-			latest = times[RING_RANKS - 1];
+		if (ranking->count == RENDEZVOUS_RANKS)
+			latest = times[RENDEZVOUS_RANKS - 1];
 	}
 }
 
-struct ranking *ring_rank(struct ring *ring, uint64_t extent)
+struct ranking *rendezvous_rank(struct rendezvous *ring, uint64_t extent)
 {
-	struct ranking *ranking = &ring->recent[extent % RING_MEMORY];
+	struct ranking *ranking = &ring->recent[extent % RENDEZVOUS_MEMORY];
 	if (ranking->extent != extent || ranking->turn != ring->turn) {
 		*ranking = (struct ranking){ .extent = extent, .turn = ring->turn };
 		rank(ring, ranking);

@@ -9,13 +9,13 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-enum { RING_RANKS = 8, RING_MEMORY = 1024 };
+enum { RENDEZVOUS_RANKS = 8, RENDEZVOUS_MEMORY = 1024 };
 
-#define RING_UNKNOWN UINT64_MAX
+#define RENDEZVOUS_UNKNOWN UINT64_MAX
 
 struct ranking {
 	uint64_t extent, turn;
-	uint16_t places[RING_RANKS]; /* the home, then those of its replicas */
+	uint16_t places[RENDEZVOUS_RANKS]; /* the home, then those of its replicas */
 	unsigned count;
 
 	/* The owner's; zeros in a new ranking. */
@@ -24,28 +24,29 @@ struct ranking {
 };
 
 /* All zeros is an empty ring. */
-struct ring {
-	struct ring_member {
+struct rendezvous {
+	struct rendezvous_member {
 		uint64_t id, weight;
 	} * members;
 	unsigned count;
 	unsigned homes; /* the members that are not passed over */
 	uint64_t heaviest;
 	uint64_t turn; /* of changes */
-	struct ranking recent[RING_MEMORY];
+	struct ranking recent[RENDEZVOUS_MEMORY];
 };
 
-void ring_destroy(struct ring *ring);
+void rendezvous_destroy(struct rendezvous *ring);
 
-uint64_t ring_id(const char *name);
+uint64_t rendezvous_id(const char *name);
 
-int ring_grow(struct ring *ring, unsigned count); /* new places are passed over; 0 or -ENOMEM */
+int rendezvous_grow(struct rendezvous *ring,
+		    unsigned count); /* new places are passed over; 0 or -ENOMEM */
 
 /* A weight of 0 has the place passed over. */
-void ring_set(struct ring *ring, unsigned place, uint64_t id, uint64_t weight);
+void rendezvous_set(struct rendezvous *ring, unsigned place, uint64_t id, uint64_t weight);
 
 /* Some member, perhaps one that is not known yet, has this weight. */
-void ring_hear_of(struct ring *ring, uint64_t weight);
+void rendezvous_hear_of(struct rendezvous *ring, uint64_t weight);
 
 /* The answer is remembered for a while. The pointer lasts until the next call. */
-struct ranking *ring_rank(struct ring *ring, uint64_t extent);
+struct ranking *rendezvous_rank(struct rendezvous *ring, uint64_t extent);

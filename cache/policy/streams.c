@@ -1,7 +1,7 @@
 #include "cache/policy/streams.h"
 
 #include "base/clock.h"
-#include "cache/borrower/private/catalog.h"
+#include "cache/wire/messages.h"
 
 /* A run that pauses, or crawls as a log does, must not hold its pages back for long. */
 #define UNDECIDED_FOR (100 * MILLISECOND)
@@ -103,12 +103,13 @@ static bool is_undecided(const struct run *run, uint64_t now)
 	       now < run->seen_at + UNDECIDED_FOR && now < run->began_at + UNDECIDED_AT_MOST;
 }
 
-struct sighting streams_observe(struct streams *streams, const struct access *access, uint64_t now)
+struct stream_verdict streams_observe(struct streams *streams, const struct access *access,
+				      uint64_t now)
 {
 	/* A file that is being written may not be small for long. */
 	bool small = access->file_pages <= STREAM_PAGES;
 	if (small && !(access->write && access->file_pages > READ_AROUND_PAGES))
-		return (struct sighting){ .kind = RUN_RANDOM };
+		return (struct stream_verdict){ .kind = RUN_RANDOM };
 
 	struct run_set *set = &streams->sets[set_of(access->name)];
 	set->turn++;
@@ -119,16 +120,17 @@ struct sighting streams_observe(struct streams *streams, const struct access *ac
 	run->seen_at = now;
 
 	if (length_of(run) <= STREAM_PAGES)
-		return (struct sighting){ .kind = !small && is_undecided(run, now) ? RUN_UNDECIDED
-										   : RUN_RANDOM,
-					  .began_at = run->began_at };
+		return (struct stream_verdict){ .kind = !small && is_undecided(run, now)
+								? RUN_UNDECIDED
+								: RUN_RANDOM,
+						.began_at = run->began_at };
 	if (!access->write)
 		enter_region(streams, run, access);
-	return (struct sighting){ .kind = RUN_STREAM,
-				  .start = run->start,
-				  .began_at = run->began_at,
-				  .promoted = !was_stream,
-				  .again = run->again && !access->write };
+	return (struct stream_verdict){ .kind = RUN_STREAM,
+					.start = run->start,
+					.began_at = run->began_at,
+					.promoted = !was_stream,
+					.again = run->again && !access->write };
 }
 
 bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t now)
@@ -140,12 +142,13 @@ bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t no
 	return false;
 }
 
-struct sighting streams_recall(const struct streams *streams, uint64_t name, uint64_t began_at)
+struct stream_verdict streams_recall(const struct streams *streams, uint64_t name,
+				     uint64_t began_at)
 {
 	const struct run *runs = streams->sets[set_of(name)].runs;
 	for (const struct run *run = runs; run < runs + STREAM_WAYS; run++)
 		if (run->began_at == began_at && name >= run->start && name < run->next &&
 		    length_of(run) > STREAM_PAGES)
-			return (struct sighting){ .kind = RUN_STREAM, .again = run->again };
-	return (struct sighting){ .kind = RUN_UNDECIDED };
+			return (struct stream_verdict){ .kind = RUN_STREAM, .again = run->again };
+	return (struct stream_verdict){ .kind = RUN_UNDECIDED };
 }

@@ -38,7 +38,7 @@ struct access {
 	bool write;
 };
 
-struct sighting {
+struct stream_verdict {
 	enum {
 		RUN_RANDOM,
 		RUN_UNDECIDED, /* sequential so far, in a file that is long enough */
@@ -50,10 +50,12 @@ struct sighting {
 	bool again;	   /* a stream of reads, over pages that were streamed before */
 };
 
-struct sighting streams_observe(struct streams *streams, const struct access *access, uint64_t now);
+struct stream_verdict streams_observe(struct streams *streams, const struct access *access,
+				      uint64_t now);
 
 /* Whether the page is in a run that is still going and may yet become a stream. */
 bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t now);
 
 /* What has become, since, of the run that began at that time and has the page. */
-struct sighting streams_recall(const struct streams *streams, uint64_t name, uint64_t began_at);
+struct stream_verdict streams_recall(const struct streams *streams, uint64_t name,
+				     uint64_t began_at);

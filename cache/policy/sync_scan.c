@@ -22,7 +22,7 @@ struct arrival {
 
 bool convoy_init(struct convoy *convoy, size_t slots)
 {
-	*convoy = (struct convoy){ .arrival_count = slots / SAMPLED + HOME_PAGES };
+	*convoy = (struct convoy){ .arrival_count = slots / SAMPLED + EXTENT_PAGES };
 	convoy->arrivals = calloc(convoy->arrival_count, sizeof(*convoy->arrivals));
 	return convoy->arrivals;
 }
@@ -40,7 +40,7 @@ static uint16_t tag_of(uint64_t name)
 /* NULL if the page is not in the sample. An extent's pages are neighbours. */
 static struct arrival *arrival_of(const struct convoy *convoy, uint64_t name)
 {
-	uint64_t place = mix64(extent_of_name(name)) + name % HOME_PAGES;
+	uint64_t place = mix64(extent_of_name(name)) + name % EXTENT_PAGES;
 	return place % SAMPLED ? NULL : &convoy->arrivals[place / SAMPLED % convoy->arrival_count];
 }
 

@@ -8,7 +8,7 @@
 #define READERS_PERIOD (10 * MILLISECOND)
 #define STORE_PAGES_REMEMBERED (GIB / PAGE_BYTES)
 
-void timing_note_reader(struct timing *timing, pid_t thread, uint64_t now)
+void time_saved_note_reader(struct time_saved *timing, pid_t thread, uint64_t now)
 {
 	if (now >= timing->period_ends) {
 		if (now >= timing->period_ends + READERS_PERIOD)
@@ -21,7 +21,7 @@ void timing_note_reader(struct timing *timing, pid_t thread, uint64_t now)
 	timing->readers[0][bit / 64] |= 1ULL << bit % 64;
 }
 
-static unsigned readers_of(const struct timing *timing)
+static unsigned readers_of(const struct time_saved *timing)
 {
 	unsigned count = 0;
 	for (unsigned i = 0; i < READER_WORDS; i++)
@@ -38,7 +38,7 @@ static uint64_t uncovered(uint64_t *covered_until, uint64_t took, uint64_t ended
 	return part;
 }
 
-void timing_store(struct timing *timing, unsigned pages, uint64_t took, uint64_t now)
+void time_saved_store(struct time_saved *timing, unsigned pages, uint64_t took, uint64_t now)
 {
 	if (pages < LARGE_PAGES)
 		return;
@@ -52,7 +52,7 @@ void timing_store(struct timing *timing, unsigned pages, uint64_t took, uint64_t
 
 /* The estimate errs low. A get stands for one read, however many it served, and the store is taken
  * to serve every reading thread at once. Streams are read ahead, so they go by its throughput. */
-static uint64_t store_would_take(const struct timing *timing, const struct speed *store,
+static uint64_t store_would_take(const struct time_saved *timing, const struct speed *store,
 				 unsigned hits, unsigned readers)
 {
 	uint64_t ns = max_u64(store->small.mean, store->large.mean * hits) / readers;
@@ -62,14 +62,16 @@ static uint64_t store_would_take(const struct timing *timing, const struct speed
 				   : ns;
 }
 
-void timing_get(struct timing *timing, struct counters *counters, const struct yardstick *yardstick,
-		unsigned hits, uint64_t took, uint64_t ended)
+void time_saved_get(struct time_saved *timing, struct counters *counters,
+		    const struct backing_speed *backing_speed, unsigned hits, uint64_t took,
+		    uint64_t ended)
 {
 	unsigned readers = readers_of(timing);
 	uint64_t waited = min_u64(uncovered(&timing->waited_until, took, ended), took / readers);
 	/* A hit saves nothing until the store has been timed. */
 	uint64_t avoided =
-		hits ? store_would_take(timing, &yardstick->backing, hits, readers) ?: waited : 0;
+		hits ? store_would_take(timing, &backing_speed->backing, hits, readers) ?: waited
+		     : 0;
 	histogram_add(&counters->latencies[LATENCY_peers], took);
 	counter_add(counters, COUNTER_gets_avoided_ns, avoided + took - waited);
 }

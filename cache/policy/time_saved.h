@@ -10,7 +10,7 @@
 
 enum { READER_WORDS = 4 };
 
-struct timing {
+struct time_saved {
 	uint64_t waited_until, store_until; /* the ends of the latest get, and large read */
 	uint64_t store_ns, store_pages;	    /* for which large reads kept the store busy */
 
@@ -19,10 +19,11 @@ struct timing {
 	uint64_t period_ends;
 };
 
-void timing_note_reader(struct timing *timing, pid_t thread, uint64_t now);
-void timing_store(struct timing *timing, unsigned pages, uint64_t took, uint64_t now);
+void time_saved_note_reader(struct time_saved *timing, pid_t thread, uint64_t now);
+void time_saved_store(struct time_saved *timing, unsigned pages, uint64_t took, uint64_t now);
 
 /* For each get that was answered or waited out. The time saved is gets.avoided_ns less the sum of
  * the gets' times, so the part of a get that overlapped others is added to both. */
-void timing_get(struct timing *timing, struct counters *counters, const struct yardstick *yardstick,
-		unsigned hits, uint64_t took, uint64_t ended);
+void time_saved_get(struct time_saved *timing, struct counters *counters,
+		    const struct backing_speed *backing_speed, unsigned hits, uint64_t took,
+		    uint64_t ended);

@@ -36,15 +36,15 @@ struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double p
 	return out;
 }
 
-void appetite_saw(struct appetite *appetite, bool hit, struct moment now)
+void utility_saw(struct utility *utility, bool hit, struct moment now)
 {
-	if (!appetite->seen)
-		appetite->first = now;
-	appetite->seen = true;
-	appetite->hits += hit;
-	appetite->unstated += hit;
-	appetite->offers += !hit;
-	appetite->requests.count++;
+	if (!utility->seen)
+		utility->first = now;
+	utility->seen = true;
+	utility->hits += hit;
+	utility->unstated += hit;
+	utility->offers += !hit;
+	utility->requests.count++;
 }
 
 /* The first point at or above the fraction, and how far that is from the point before to it. */
@@ -78,20 +78,20 @@ static double claimed_hit_ratio(const struct hit_curve *curve, double pages)
 }
 
 /* The curve that is held to its word is the one that was acted on, not the one that replaces it. */
-void appetite_state(struct appetite *appetite, const struct hit_curve *curve, uint32_t reads,
-		    uint64_t pages)
+void utility_state(struct utility *utility, const struct hit_curve *curve, uint32_t reads,
+		   uint64_t pages)
 {
-	appetite->reads += reads;
-	appetite->misses.count += fmax(reads - appetite->unstated, 0);
-	if (appetite->curve.span) {
-		appetite->promised += reads * claimed_hit_ratio(&appetite->curve, (double)pages);
-		appetite->delivered += appetite->unstated;
+	utility->reads += reads;
+	utility->misses.count += fmax(reads - utility->unstated, 0);
+	if (utility->curve.span) {
+		utility->promised += reads * claimed_hit_ratio(&utility->curve, (double)pages);
+		utility->delivered += utility->unstated;
 	}
-	appetite->unstated = 0;
-	appetite->curve = *curve;
+	utility->unstated = 0;
+	utility->curve = *curve;
 	for (unsigned i = 1; i < CURVE_POINTS; i++)
-		if (appetite->curve.hits[i] < appetite->curve.hits[i - 1])
-			appetite->curve.hits[i] = appetite->curve.hits[i - 1];
+		if (utility->curve.hits[i] < utility->curve.hits[i - 1])
+			utility->curve.hits[i] = utility->curve.hits[i - 1];
 }
 
 static double faded(double count, double halvings)
@@ -105,78 +105,78 @@ static void fade_pace(struct pace *pace, double seconds, double halvings)
 			       faded(pace->seconds + seconds, halvings) };
 }
 
-void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns, double turnover)
+void utility_fade(struct utility *utility, uint64_t elapsed_ns, double turnover)
 {
-	double *counts[] = { &appetite->hits,	  &appetite->offers,	&appetite->reads,
-			     &appetite->promised, &appetite->delivered, &appetite->unstated,
-			     &appetite->seconds };
-	double seconds = appetite->seen ? (double)elapsed_ns / (double)SECOND : 0;
+	double *counts[] = { &utility->hits,	 &utility->offers,    &utility->reads,
+			     &utility->promised, &utility->delivered, &utility->unstated,
+			     &utility->seconds };
+	double seconds = utility->seen ? (double)elapsed_ns / (double)SECOND : 0;
 	double halvings = (double)elapsed_ns / (double)HALF_LIFE;
-	appetite->seconds += seconds;
+	utility->seconds += seconds;
 	for (unsigned i = 0; i < sizeof(counts) / sizeof(counts[0]); i++)
 		*counts[i] = faded(*counts[i], halvings);
 
 	halvings = fmax(halvings, fmin((double)elapsed_ns / (double)PACE_HALF_LIFE, turnover));
-	fade_pace(&appetite->requests, seconds, halvings);
-	fade_pace(&appetite->misses, seconds, halvings);
+	fade_pace(&utility->requests, seconds, halvings);
+	fade_pace(&utility->misses, seconds, halvings);
 }
 
 /* What its average is to be multiplied by, if it has stopped or started since. */
-static double trend(const struct appetite *appetite)
+static double trend(const struct utility *utility)
 {
-	double average = (appetite->hits + appetite->offers) / fmax(appetite->seconds, 1);
-	double pace = appetite->requests.count / fmax(appetite->requests.seconds, 1);
+	double average = (utility->hits + utility->offers) / fmax(utility->seconds, 1);
+	double pace = utility->requests.count / fmax(utility->requests.seconds, 1);
 	return average ? fmin(fmax(average, pace / CHANGE_OF_PACE), pace * CHANGE_OF_PACE) / average
 		       : 0;
 }
 
-bool appetite_is_idle(const struct appetite *appetite)
+bool utility_is_idle(const struct utility *utility)
 {
-	return trend(appetite) < 1;
+	return trend(utility) < 1;
 }
 
-double appetite_miss_rate(const struct appetite *appetite)
+double utility_miss_rate(const struct utility *utility)
 {
-	const struct pace *misses = &appetite->misses;
+	const struct pace *misses = &utility->misses;
 	return misses->seconds < MISSES_TELL_AFTER ? 0 : misses->count / misses->seconds;
 }
 
-void appetite_forget_misses(struct appetite *appetite)
+void utility_forget_misses(struct utility *utility)
 {
-	appetite->misses = (struct pace){ 0 };
+	utility->misses = (struct pace){ 0 };
 }
 
-bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struct moment now)
+bool utility_is_known(const struct utility *utility, uint64_t capacity, struct moment now)
 {
-	return appetite->curve.span && appetite->seen &&
-	       (appetite->curve.unlimited >= REPEATS_ENOUGH * CURVE_ALL_HIT ||
-		now.requests >= appetite->first.requests + PROBATION_CAPACITIES * capacity ||
-		now.time >= appetite->first.time + PROBATION);
+	return utility->curve.span && utility->seen &&
+	       (utility->curve.unlimited >= REPEATS_ENOUGH * CURVE_ALL_HIT ||
+		now.requests >= utility->first.requests + PROBATION_CAPACITIES * capacity ||
+		now.time >= utility->first.time + PROBATION);
 }
 
 /* A page that was never offered could not have hit, whatever the curve says. */
-static double believed_reads(const struct appetite *appetite)
+static double believed_reads(const struct utility *utility)
 {
-	double most = claimed_hit_ratio(&appetite->curve, appetite->curve.span);
-	double seen = BENEFIT_OF_DOUBT * (appetite->hits + appetite->offers);
-	return appetite->reads * most > seen ? seen / most : appetite->reads;
+	double most = claimed_hit_ratio(&utility->curve, utility->curve.span);
+	double seen = BENEFIT_OF_DOUBT * (utility->hits + utility->offers);
+	return utility->reads * most > seen ? seen / most : utility->reads;
 }
 
-double appetite_reads(const struct appetite *appetite)
+double utility_reads(const struct utility *utility)
 {
-	return believed_reads(appetite) * trend(appetite);
+	return believed_reads(utility) * trend(utility);
 }
 
-double appetite_rate(const struct appetite *appetite)
+double utility_rate(const struct utility *utility)
 {
-	return appetite_reads(appetite) / fmax(appetite->seconds, 1);
+	return utility_reads(utility) / fmax(utility->seconds, 1);
 }
 
-double appetite_hit_ratio(const struct appetite *appetite, double pages)
+double utility_hit_ratio(const struct utility *utility, double pages)
 {
-	double ratio = claimed_hit_ratio(&appetite->curve, pages);
-	double reads = believed_reads(appetite);
-	double promised = reads ? appetite->promised * reads / appetite->reads : 0;
-	double excused = BENEFIT_OF_DOUBT * appetite->delivered + DOUBT_OF_READS * reads;
+	double ratio = claimed_hit_ratio(&utility->curve, pages);
+	double reads = believed_reads(utility);
+	double promised = reads ? utility->promised * reads / utility->reads : 0;
+	double excused = BENEFIT_OF_DOUBT * utility->delivered + DOUBT_OF_READS * reads;
 	return promised > excused ? ratio * excused / promised : ratio;
 }

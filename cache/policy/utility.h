@@ -14,13 +14,13 @@ struct moment {
 	uint64_t requests; /* hits and offers so far, of all the lender's tenants */
 };
 
-struct appetite {
+struct utility {
 	struct hit_curve curve;
 	bool seen;
 	struct moment first; /* when that began */
 
 	/* These fade with time. */
-	double hits, offers;	    /* seen; the owner counts them with appetite_saw */
+	double hits, offers;	    /* seen; the owner counts them with utility_saw */
 	double seconds;		    /* over which they were counted */
 	double reads;		    /* claimed */
 	double promised, delivered; /* hits that the curves foretold, and those that came */
@@ -35,31 +35,31 @@ struct appetite {
 /* A curve as it is stated to a lender of `span` pages, which make a pool of `pool_pages`. */
 struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages);
 
-void appetite_saw(struct appetite *appetite, bool hit, struct moment now);
+void utility_saw(struct utility *utility, bool hit, struct moment now);
 
 /* Takes a statement from a borrower that has `pages` here. */
-void appetite_state(struct appetite *appetite, const struct hit_curve *curve, uint32_t reads,
-		    uint64_t pages);
+void utility_state(struct utility *utility, const struct hit_curve *curve, uint32_t reads,
+		   uint64_t pages);
 
 /* Meanwhile the lender has had requests for `turnover` times its capacity. */
-void appetite_fade(struct appetite *appetite, uint64_t elapsed_ns, double turnover);
+void utility_fade(struct utility *utility, uint64_t elapsed_ns, double turnover);
 
 /* Whether it has all but stopped reading, by its own standard. */
-bool appetite_is_idle(const struct appetite *appetite);
+bool utility_is_idle(const struct utility *utility);
 
 /* Its misses in a second, since they were last forgotten; 0 while it is too early to say. */
-double appetite_miss_rate(const struct appetite *appetite);
-void appetite_forget_misses(struct appetite *appetite);
+double utility_miss_rate(const struct utility *utility);
+void utility_forget_misses(struct utility *utility);
 
 /* Whether there is a curve, and it has seen enough to be acted on. */
-bool appetite_is_known(const struct appetite *appetite, uint64_t capacity, struct moment now);
+bool utility_is_known(const struct utility *utility, uint64_t capacity, struct moment now);
 
 /* The share of its reads that would hit with this many pages, as far as that can be believed. */
-double appetite_hit_ratio(const struct appetite *appetite, double pages);
+double utility_hit_ratio(const struct utility *utility, double pages);
 
 /* Its recent reads, as far as they can be believed. */
-double appetite_reads(const struct appetite *appetite);
-double appetite_rate(const struct appetite *appetite); /* the same, for each second */
+double utility_reads(const struct utility *utility);
+double utility_rate(const struct utility *utility); /* the same, for each second */
 
 /* The value at `fraction` of a span, of a curve that has a value for each of CURVE_POINTS. */
 double curve_between(const float *values, double fraction);

@@ -10,21 +10,10 @@
 #include <stdint.h>
 
 #include "base/util.h"
+#include "cache/wire/message_types.h"
 #include "net/rpc.h"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the wire format is little-endian");
-
-enum message_type {
-	/* Up to BATCH_PAGES page_refs. Reply: a get_reply, and the records found, in order. */
-	MESSAGE_GET = 1,
-	/* An exchange_request, then page_refs for its hits, frees and puts, with a record for each
-	 * put. Reply: an exchange_reply, page_refs for the puts and notices, then the windows. */
-	MESSAGE_EXCHANGE = 2,
-	/* Empty. Reply: one record of filler, so that it takes as long as a small get. */
-	MESSAGE_PROBE = 3,
-	/* Empty, as is its reply. The borrower is ending, and its pages can go. */
-	MESSAGE_GOODBYE = 4,
-};
 
 enum {
 	BATCH_PAGES = 64,
@@ -35,6 +24,16 @@ enum {
 };
 
 #define NO_SLOT UINT32_MAX
+
+/* A private page's name is its file's number and its index. The top bit is the borrower's to use.
+ */
+enum { INDEX_BITS = 36, FILE_BITS = 27 };
+#define INDEX_LIMIT ((uint64_t)1 << INDEX_BITS)
+
+static inline uint64_t page_index(uint64_t name)
+{
+	return name & (INDEX_LIMIT - 1);
+}
 
 /* A sealed page. Neither end is ever zero, which tells it from memory that the kernel took back. */
 struct record {

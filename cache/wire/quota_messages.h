@@ -6,16 +6,6 @@
 #include <assert.h>
 #include <stdint.h>
 
-enum {
-	/* A terms_request, then a class_statement for each class in use. Reply: a terms_reply, then
-	 * a class_standing for each statement. */
-	MESSAGE_TERMS = 16,
-	/* Up to BATCH_PAGES page_refs, each with the class that its page is now in. Reply: the same
-	 * refs with their new slots, NO_SLOT for a page that is gone. A page also gets a new slot
-	 * if its chunk is leaving. One with REF_PACKING is not in its class yet: ask again. */
-	MESSAGE_REFILE = 17,
-};
-
 /* Class 0 is every file that no other takes. */
 enum { CLASSES_MAX = 32 };
 
@@ -33,14 +23,14 @@ static inline unsigned ref_class(uint32_t flags)
 
 #define NO_MAXIMUM UINT64_MAX
 
-struct class_terms {
+struct class_quota {
 	uint32_t key;		       /* from its name, so the same on every node; 0 for class 0 */
 	uint32_t policy;	       /* an enum replace_policy */
 	uint64_t min_pages, max_pages; /* at this lender */
 	uint64_t reserved;
 };
 
-#define NO_TERMS ((struct class_terms){ .max_pages = NO_MAXIMUM })
+#define NO_QUOTA ((struct class_quota){ .max_pages = NO_MAXIMUM })
 
 /* A curve is given at fixed fractions of a span: 64 equal steps, which show a cliff, and below
  * the first of them 16 that halve every other time, for a lender with very many borrowers. */
@@ -62,7 +52,7 @@ struct hit_curve {
 	uint16_t hits[CURVE_POINTS]; /* out of CURVE_ALL_HIT reads */
 };
 
-struct terms_request {
+struct quota_request {
 	uint64_t volume; /* the mount's, or 0 */
 	uint32_t count;
 	uint32_t sets_volume; /* 0 while the borrower knows too little to give the volume terms */
@@ -71,22 +61,22 @@ struct terms_request {
 struct class_statement {
 	uint32_t number;
 	uint32_t reads;		    /* this lender's part of those since the last statement */
-	struct class_terms own;	    /* for the borrower's own pages */
-	struct class_terms volumes; /* for the volume's */
+	struct class_quota own;	    /* for the borrower's own pages */
+	struct class_quota volumes; /* for the volume's */
 	struct hit_curve curve;
 };
 
-struct terms_reply {
+struct quota_reply {
 	uint64_t unassured; /* pages of the lender that no minimum holds */
 };
 
-struct class_standing {
+struct quota_status {
 	uint32_t own_assured; /* pages that it has, and that its minimum holds */
 	uint32_t volume_assured, volume_pages;
 	uint32_t reserved;
 };
 
-static_assert(sizeof(struct class_terms) == 32 && sizeof(struct hit_curve) == 168 &&
-		      sizeof(struct terms_request) == 16 && sizeof(struct class_statement) == 240 &&
-		      sizeof(struct terms_reply) == 8 && sizeof(struct class_standing) == 16,
+static_assert(sizeof(struct class_quota) == 32 && sizeof(struct hit_curve) == 168 &&
+		      sizeof(struct quota_request) == 16 && sizeof(struct class_statement) == 240 &&
+		      sizeof(struct quota_reply) == 8 && sizeof(struct quota_status) == 16,
 	      "the wire format is fixed");

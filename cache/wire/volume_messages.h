@@ -10,35 +10,16 @@
 #include "cache/wire/messages.h"
 #include "cache/wire/quota_messages.h"
 
-enum volume_message_type {
-	/* A greeting. Reply: a greeting_reply. */
-	MESSAGE_GREET = 5,
-	/* A shared_get, then up to BATCH_PAGES names. Reply: a shared_get_reply with a salt for
-	 * each page found, and their records. */
-	MESSAGE_SHARED_GET = 6,
-	/* A shared_put with up to BATCH_PAGES entries, and a record for each that has a salt.
-	 * Reply: 8 bytes, with bit N set if the Nth entry's page is kept. */
-	MESSAGE_SHARED_PUT = 7,
-	/* A survey_request with up to SURVEY_EXTENTS entries. Reply: 8 bytes for each, with the
-	 * bits of the pages that the home had. */
-	MESSAGE_SURVEY = 8,
-	/* A curves_request. Reply: a home_curve for each class of the volume that has one. */
-	MESSAGE_CURVES = 18,
-	/* From a mount to its own node's lender: a job_copies for each of up to COPIES_JOBS_MAX
-	 * jobs. Reply: 8 bytes for each, with the bytes that it may keep, or COPIES_UNTRACKED. */
-	MESSAGE_COPIES = 19,
-};
-
-enum { HOME_PAGES = 64, SURVEY_EXTENTS = 64, LEASE_MS_MAX = 2000 };
+enum { EXTENT_PAGES = 64, SURVEY_EXTENTS = 64, LEASE_MS_MAX = 2000 };
 
 static inline uint64_t extent_of_name(uint64_t name)
 {
-	return name / HOME_PAGES;
+	return name / EXTENT_PAGES;
 }
 
 static inline uint64_t bit_of_name(uint64_t name)
 {
-	return 1ULL << name % HOME_PAGES;
+	return 1ULL << name % EXTENT_PAGES;
 }
 
 /* Which of an extent's copies a reader uses; 0 is the one at its home. */
@@ -59,13 +40,13 @@ struct home_status {
 	uint32_t readers; /* about how many nodes have lately asked it for pages */
 };
 
-struct greeting {
+struct status_request {
 	uint64_t heaviest;
 	uint32_t wants_room; /* the sender has lately missed */
 	uint32_t reserved;
 };
 
-struct greeting_reply {
+struct status_reply {
 	struct home_status status;
 	uint64_t capacity, room; /* pages */
 };
@@ -96,7 +77,7 @@ struct shared_get_reply {
 
 struct shared_put {
 	uint64_t volume, reader;
-	struct class_terms terms;
+	struct class_quota terms;
 	uint32_t flags;
 	uint32_t ref_flags; /* as in a page_ref */
 	struct shared_entry {
@@ -144,8 +125,8 @@ struct job_copies {
 static_assert(sizeof(struct curves_request) == 16 && sizeof(struct home_curve) == 352 &&
 		      sizeof(struct job_copies) == 48,
 	      "the wire format is fixed");
-static_assert(sizeof(struct home_status) == 24 && sizeof(struct greeting) == 16 &&
-		      sizeof(struct greeting_reply) == 40 && sizeof(struct shared_get) == 24 &&
+static_assert(sizeof(struct home_status) == 24 && sizeof(struct status_request) == 16 &&
+		      sizeof(struct status_reply) == 40 && sizeof(struct shared_get) == 24 &&
 		      offsetof(struct shared_get_reply, salts) == 64 &&
 		      offsetof(struct shared_put, entries) == 56 &&
 		      offsetof(struct survey_request, entries) == 8,

@@ -1,7 +1,7 @@
 /* common/config/class_set.h: the classes of a mount, and the paths that put a file in each. */
 #pragma once
 
-#include "cache/borrower/classes.h"
+#include "cache/policy/rules.h"
 
 /* A glob, and the position of its class among the rules. One that starts with a slash is matched
  * against the path with the mount point before it. */

@@ -4,6 +4,7 @@
 
 #include <stdio.h>
 
+#include "base/error.h"
 #include "common/config/class_set.h"
 
 enum { CLASS_PATHS_MAX = 256 };

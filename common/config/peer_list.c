@@ -18,7 +18,7 @@
 enum { LOOKUPS_AT_ONCE = 64 };
 
 struct lookups {
-	struct chore chore;
+	struct async_task task;
 	struct listening listen;
 	unsigned count;
 	atomic_uint ended;
@@ -109,25 +109,26 @@ uint64_t listing_due(const struct listing *listing)
 	return due;
 }
 
-static void run_lookups(struct chore *chore)
+static void run_lookups(struct async_task *task)
 {
-	struct lookups *lookups = container_of(chore, struct lookups, chore);
-	for (; lookups->ended < lookups->count && !chore_is_abandoned(chore); lookups->ended++) {
+	struct lookups *lookups = container_of(task, struct lookups, task);
+	for (; lookups->ended < lookups->count && !async_task_is_abandoned(task);
+	     lookups->ended++) {
 		struct result *result = &lookups->at[lookups->ended];
 		result->failure = hosts_resolve(result->address.host, &result->hosts);
 		result->stake = hosts_stake(&result->hosts, result->address.port, &lookups->listen);
 	}
 }
 
-static void destroy_lookups(struct chore *chore)
+static void destroy_lookups(struct async_task *task)
 {
-	struct lookups *lookups = container_of(chore, struct lookups, chore);
+	struct lookups *lookups = container_of(task, struct lookups, task);
 	for (unsigned i = 0; i < lookups->count; i++)
 		hosts_free(&lookups->at[i].hosts);
 	free(lookups);
 }
 
-struct chore *listing_start_lookups(struct listing *listing, uint64_t now)
+struct async_task *listing_start_lookups(struct listing *listing, uint64_t now)
 {
 	if (listing_due(listing) > now)
 		return NULL;
@@ -145,11 +146,11 @@ struct chore *listing_start_lookups(struct listing *listing, uint64_t now)
 	}
 	if (!lookups)
 		return NULL;
-	lookups->chore.run = run_lookups;
-	lookups->chore.destroy = destroy_lookups;
+	lookups->task.run = run_lookups;
+	lookups->task.destroy = destroy_lookups;
 	lookups->listen = listing->self.listen;
 	lookups->count = count;
-	return chore_start(&lookups->chore, "lookup") ? NULL : &lookups->chore;
+	return async_task_start(&lookups->task, "lookup") ? NULL : &lookups->task;
 }
 
 static bool take_result(struct listed *listed, struct result *result)
@@ -176,9 +177,9 @@ static bool take_result(struct listed *listed, struct result *result)
 	return changed;
 }
 
-bool listing_end_lookups(struct listing *listing, struct chore *chore, uint64_t now)
+bool listing_end_lookups(struct listing *listing, struct async_task *task, uint64_t now)
 {
-	struct lookups *lookups = container_of(chore, struct lookups, chore);
+	struct lookups *lookups = container_of(task, struct lookups, task);
 	uint64_t names = 0;
 	for (unsigned i = 0; i < listing->count; i++)
 		names += !listing->at[i].numeric;
@@ -192,7 +193,7 @@ bool listing_end_lookups(struct listing *listing, struct chore *chore, uint64_t 
 			listed_is_many(listing, listed) ? 0 : (names - 1) * SINGLE_LOOKUPS_APART;
 		listed->lookup_at = now + max_u64(interval, least);
 	}
-	chore_release(chore);
+	async_task_release(task);
 	return changed;
 }
 
@@ -200,8 +201,9 @@ void listing_look_up(struct listing *listing)
 {
 	uint64_t began = clock_now();
 	bool in_time = true;
-	for (struct chore *lookups; in_time && (lookups = listing_start_lookups(listing, began));) {
-		in_time = chore_await(lookups, began + FIRST_PATIENCE);
+	for (struct async_task *lookups;
+	     in_time && (lookups = listing_start_lookups(listing, began));) {
+		in_time = async_task_wait(lookups, began + FIRST_PATIENCE);
 		listing_end_lookups(listing, lookups, began);
 	}
 }

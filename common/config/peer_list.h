@@ -53,10 +53,10 @@ bool listed_is_many(const struct listing *listing, const struct listed *listed);
 uint64_t listing_due(const struct listing *listing);
 
 /* Starts the lookups that are due. NULL if there are none, or they have been put off. */
-struct chore *listing_start_lookups(struct listing *listing, uint64_t now);
+struct async_task *listing_start_lookups(struct listing *listing, uint64_t now);
 
 /* Takes in those that have ended, and releases the chore. True if anything has changed. */
-bool listing_end_lookups(struct listing *listing, struct chore *lookups, uint64_t now);
+bool listing_end_lookups(struct listing *listing, struct async_task *lookups, uint64_t now);
 
 /* Both of those, with a short wait between them. */
 void listing_look_up(struct listing *listing);

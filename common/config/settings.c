@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "base/text.h"
-#include "cache/borrower/borrower.h"
+#include "cache/policy/rules.h"
 
 struct key_type {
 	int (*parse)(const struct key *key, const char *text, void *field, struct error *why);

@@ -9,10 +9,10 @@
 #include <stdint.h>
 #include <sys/ioctl.h>
 
-enum { STEER_TYPE = 0xd7, STEER_WARM_PAGES = 64, STEER_MAP_PAGES = 1024, STEER_MAP_PEERS = 32 };
+enum { IOCTL_TYPE = 0xd7, IOCTL_WARM_PAGES = 64, IOCTL_MAP_PAGES = 1024, IOCTL_MAP_PEERS = 32 };
 
 /* The pool, in pages, as this caller could use it. */
-struct steer_pool {
+struct ioctl_pool {
 	uint64_t room;	  /* free */
 	uint64_t reach;	  /* free, or held by pages that warming could displace */
 	uint64_t unfreed; /* evicted, but their lenders have yet to hear of it */
@@ -23,22 +23,22 @@ struct steer_pool {
 	uint32_t capped; /* 1 if a class's maximum may hold pages back */
 };
 
-struct steer_peer {
+struct ioctl_peer {
 	uint32_t number; /* given */
 	char name[64], transport[12];
 };
 
-enum steer_hindrance {
-	STEER_UNHINDERED,
-	STEER_NOT_YET,	 /* the file has just changed, or the daemon is busy */
-	STEER_NO_LENDER, /* none takes pages at the moment */
-	STEER_ASTRAY,	 /* a lender failed, or a write overtook the pages */
-	STEER_DECLINED,
-	STEER_UNPOOLABLE, /* the file is never pooled */
+enum ioctl_hindrance {
+	IOCTL_UNHINDERED,
+	IOCTL_NOT_YET,	 /* the file has just changed, or the daemon is busy */
+	IOCTL_NO_LENDER, /* none takes pages at the moment */
+	IOCTL_ASTRAY,	 /* a lender failed, or a write overtook the pages */
+	IOCTL_DECLINED,
+	IOCTL_UNPOOLABLE, /* the file is never pooled */
 };
 
 /* The caller gives `first` and `count`. The daemon lowers the count to what it has dealt with. */
-struct steer_range {
+struct ioctl_range {
 	uint64_t first;
 	uint32_t count;
 	uint32_t hindrance; /* why warming left some out */
@@ -47,19 +47,19 @@ struct steer_range {
 };
 
 /* The caller gives `first` and `count`, which the daemon may lower. */
-struct steer_map {
+struct ioctl_map {
 	uint64_t first;
 	uint32_t count;
 	uint32_t unanswered;		       /* pages whose home could not be asked */
-	uint64_t pooled[STEER_MAP_PAGES / 64]; /* a bit for each page */
-	struct steer_holding {
-		uint16_t peer;	/* a number for STEER_PEER */
+	uint64_t pooled[IOCTL_MAP_PAGES / 64]; /* a bit for each page */
+	struct ioctl_holding {
+		uint16_t peer;	/* a number for IOCTL_PEER */
 		uint16_t pages; /* 0 after the last */
-	} holdings[STEER_MAP_PEERS];
+	} holdings[IOCTL_MAP_PEERS];
 };
 
 /* The parts of one hit, in nanoseconds. */
-struct steer_timing {
+struct ioctl_timing {
 	uint64_t page;	   /* given */
 	uint64_t fetch_ns; /* all of it; 0 if it was no hit */
 	uint64_t trip_ns;  /* a bare round trip to the same lender, with a page in the reply */
@@ -68,10 +68,10 @@ struct steer_timing {
 	uint32_t one_sided;
 };
 
-#define STEER_NOTHING _IO(STEER_TYPE, 0)
-#define STEER_POOL _IOR(STEER_TYPE, 1, struct steer_pool)
-#define STEER_PEER _IOWR(STEER_TYPE, 2, struct steer_peer)
-#define STEER_WARM _IOWR(STEER_TYPE, 3, struct steer_range)
-#define STEER_EVICT _IOWR(STEER_TYPE, 4, struct steer_range)
-#define STEER_MAP _IOWR(STEER_TYPE, 5, struct steer_map)
-#define STEER_TIME _IOWR(STEER_TYPE, 6, struct steer_timing)
+#define IOCTL_NOTHING _IO(IOCTL_TYPE, 0)
+#define IOCTL_POOL _IOR(IOCTL_TYPE, 1, struct ioctl_pool)
+#define IOCTL_PEER _IOWR(IOCTL_TYPE, 2, struct ioctl_peer)
+#define IOCTL_WARM _IOWR(IOCTL_TYPE, 3, struct ioctl_range)
+#define IOCTL_EVICT _IOWR(IOCTL_TYPE, 4, struct ioctl_range)
+#define IOCTL_MAP _IOWR(IOCTL_TYPE, 5, struct ioctl_map)
+#define IOCTL_TIME _IOWR(IOCTL_TYPE, 6, struct ioctl_timing)

@@ -4,11 +4,8 @@
 
 #include <jansson.h>
 
+#include "cache/wire/message_types.h"
 #include "net/net.h"
-
-/* The head of a request is a ticket of 8 bytes, 0 at first. That of a reply is the ticket to come
- * back with, followed, once the peer has gathered it, by its summary in JSON. */
-enum { MESSAGE_SUMMARY = 28 };
 
 struct surveyed {
 	unsigned place;

@@ -17,24 +17,24 @@
 #define STATX_MNT_ID_UNIQUE 0x4000U
 #endif
 
-bool cover_is_lendfs(const char *type)
+bool mountpoint_is_lendfs(const char *type)
 {
 	return !strcmp(type, "fuse.lendfs") || !strcmp(type, "fuseblk.lendfs");
 }
 
-bool cover_line_is_lendfs(const char *mountinfo_line)
+bool mountpoint_line_is_lendfs(const char *mountinfo_line)
 {
 	return strstr(mountinfo_line, " - fuse.lendfs ") ||
 	       strstr(mountinfo_line, " - fuseblk.lendfs ");
 }
 
-int cover_hold(const char *path)
+int mountpoint_hold(const char *path)
 {
 	int held = open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
 	return held < 0 ? -errno : held;
 }
 
-int cover_identify(int held, struct mount_identity *out)
+int mountpoint_identify(int held, struct mount_identity *out)
 {
 	struct statx status;
 	if (statx(held, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_MNT_ID_UNIQUE, &status))
@@ -44,17 +44,17 @@ int cover_identify(int held, struct mount_identity *out)
 	return 0;
 }
 
-int cover_identify_path(const char *path, struct mount_identity *out)
+int mountpoint_identify_path(const char *path, struct mount_identity *out)
 {
-	int held = cover_hold(path);
+	int held = mountpoint_hold(path);
 	if (held < 0)
 		return held;
-	int err = cover_identify(held, out);
+	int err = mountpoint_identify(held, out);
 	close(held);
 	return err;
 }
 
-bool cover_is_dead(int held)
+bool mountpoint_is_dead(int held)
 {
 	struct statfs status; /* unlike stat, it is never answered from a cache */
 	return fstatfs(held, &status) && (errno == ENOTCONN || errno == ECONNABORTED);
@@ -72,9 +72,9 @@ static int detach_as_user(const char *path)
 	return status ? -EPERM : 0;
 }
 
-int cover_detach(int held, const char *path, bool force)
+int mountpoint_detach(int held, const char *path, bool force)
 {
-	const struct fd_path link = backing_path(held);
+	const struct fd_path link = path_of_fd(held);
 	if (!umount2(link.text, MNT_DETACH | (force ? MNT_FORCE : 0)))
 		return 0;
 	/* Root in a user namespace may unmount, but not by force. */

@@ -14,20 +14,20 @@ struct mount_identity {
 };
 
 /* The types that lendfs has in the mount table: see fs/fuse/fuseblk.h. */
-bool cover_is_lendfs(const char *type);
-bool cover_line_is_lendfs(const char *mountinfo_line);
+bool mountpoint_is_lendfs(const char *type);
+bool mountpoint_line_is_lendfs(const char *mountinfo_line);
 
 /* A descriptor, for the caller to close, of the topmost mount at `path`. Others may unmount at any
  * moment, and the path would then lead to the file system beneath, which must not be touched. */
-int cover_hold(const char *path);
+int mountpoint_hold(const char *path);
 
 /* These two send the file system no request. */
-int cover_identify(int held, struct mount_identity *out);
-int cover_identify_path(const char *path, struct mount_identity *out);
+int mountpoint_identify(int held, struct mount_identity *out);
+int mountpoint_identify_path(const char *path, struct mount_identity *out);
 
 /* Whether it is a FUSE mount that has lost its daemon. It waits for a daemon that is stuck. */
-bool cover_is_dead(int held);
+bool mountpoint_is_dead(int held);
 
 /* Takes it away from `path`, even with files open; -EINVAL if it has gone already. `force` also
  * cuts its connection, for root. */
-int cover_detach(int held, const char *path, bool force);
+int mountpoint_detach(int held, const char *path, bool force);

@@ -169,12 +169,12 @@ bool retry_any_suspected(struct fs *fs)
 
 void retry_check_path(struct inode *parent)
 {
-	pid_t thread = caller_current().thread;
+	pid_t thread = creds_current().thread;
 	struct thread record = record_of(parent->fs, thread);
 	if (!record.sent_back_at || record.refused || !inode_has_name(parent))
 		return;
 	struct descriptor *directory;
-	if (reach_open_by_path(parent, O_PATH, &directory, &(struct sighting){ 0 }))
+	if (reach_open_by_path(parent, O_PATH, &directory, &(struct stat_snapshot){ 0 }))
 		retry_end(parent->fs, thread);
 	else
 		descriptor_put(directory);
@@ -187,10 +187,10 @@ static unsigned short bit_of(uid_t user)
 
 int retry_check_refused(struct inode *inode)
 {
-	if (!(inode->refused & bit_of(caller_current().user)))
+	if (!(inode->refused & bit_of(creds_current().user)))
 		return 0;
 	struct descriptor *file;
-	if (reach_open_by_path(inode, O_PATH, &file, &(struct sighting){ 0 }))
+	if (reach_open_by_path(inode, O_PATH, &file, &(struct stat_snapshot){ 0 }))
 		return -EACCES;
 	descriptor_put(file);
 	return 0;
@@ -198,7 +198,7 @@ int retry_check_refused(struct inode *inode)
 
 bool retry_put_off_refusal(struct inode *inode, int err)
 {
-	struct caller caller = caller_current();
+	struct creds caller = creds_current();
 	if (err == -EACCES || err == -EPERM)
 		inode->refused |= bit_of(caller.user);
 	struct thread *record = lock_and_add(&inode->fs->retries, caller.thread);
@@ -214,7 +214,7 @@ int retry_take_refusal(struct inode *inode)
 {
 	if (!inode->fs->retries.count)
 		return 0;
-	struct caller caller = caller_current();
+	struct creds caller = creds_current();
 	struct thread *record = lock_and_find(&inode->fs->retries, caller.thread);
 	int err = 0;
 	if (record && record->refusal.node == inode_node(inode) &&

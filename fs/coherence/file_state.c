@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "fs/coherence/pagecache.h"
 #include "fs/coherence/sharing.h"
 #include "fs/coherence/size_probe.h"
@@ -21,15 +21,15 @@
  * READ's page. So the READ has to fail in the end. */
 #define READ_PROBE_NS (5 * SECOND)
 
-static struct look look_of(const struct sighting *sighting)
+static struct look look_of(const struct stat_snapshot *snapshot)
 {
-	return (struct look){ { .size = (uint64_t)sighting->attributes.st_size,
-				.mtime_ns = clock_nanoseconds(sighting->attributes.st_mtim),
-				.ctime_ns = clock_nanoseconds(sighting->attributes.st_ctim) },
-			      sighting->at };
+	return (struct look){ { .size = (uint64_t)snapshot->attributes.st_size,
+				.mtime_ns = clock_nanoseconds(snapshot->attributes.st_mtim),
+				.ctime_ns = clock_nanoseconds(snapshot->attributes.st_ctim) },
+			      snapshot->at };
 }
 
-void content_carry_out(struct content *content)
+void content_carry_out(struct file_state *content)
 {
 	struct fs *fs = content->inode->fs;
 	struct coherence_effects effects = content->state.effects;
@@ -44,7 +44,7 @@ void content_carry_out(struct content *content)
 		counter_add(fs->counters, COUNTER_files_outside_changes, effects.outside_changes);
 }
 
-void content_unlock(struct content *content)
+void content_unlock(struct file_state *content)
 {
 	content_carry_out(content);
 	pagecache_queue(content);
@@ -61,35 +61,35 @@ static uint32_t size_digest(uint64_t size)
 
 /* Of two replies that overlap, the kernel keeps whichever comes first. Until the file has content
  * nothing sets that right, so it is remembered that they differed. */
-static void note_told(struct inode *inode, const struct sighting *sighting)
+static void note_told(struct inode *inode, const struct stat_snapshot *snapshot)
 {
-	uint32_t change = (uint32_t)clock_nanoseconds(sighting->attributes.st_ctim);
+	uint32_t change = (uint32_t)clock_nanoseconds(snapshot->attributes.st_ctim);
 	bool first = !atomic_exchange(&inode->told_change, change);
-	uint32_t size = size_digest(sighting->attributes.st_size), told = inode->told_size, next;
+	uint32_t size = size_digest(snapshot->attributes.st_size), told = inode->told_size, next;
 	do
 		next = inode->content || told == size || (first && !told) ? size : SEVERAL_SIZES;
 	while (!atomic_compare_exchange_weak(&inode->told_size, &told, next));
 }
 
-int content_create(struct inode *inode, const struct sighting *sighting)
+int content_create(struct inode *inode, const struct stat_snapshot *snapshot)
 {
 	if (inode->content)
 		return 0;
-	struct content *content = malloc(sizeof(*content));
+	struct file_state *content = malloc(sizeof(*content));
 	if (!content)
 		return -ENOMEM;
-	*content = (struct content){ .inode = inode,
-				     .linked = sighting->attributes.st_nlink > 1,
-				     .lock = PTHREAD_MUTEX_INITIALIZER,
-				     .moved = PTHREAD_COND_INITIALIZER,
-				     .locks.turn = PTHREAD_MUTEX_INITIALIZER };
+	*content = (struct file_state){ .inode = inode,
+					.linked = snapshot->attributes.st_nlink > 1,
+					.lock = PTHREAD_MUTEX_INITIALIZER,
+					.moved = PTHREAD_COND_INITIALIZER,
+					.locks.turn = PTHREAD_MUTEX_INITIALIZER };
 	struct fs *fs = inode->fs;
-	store_observe(inode->store, sighting);
+	store_observe(inode->store, snapshot);
 	const struct coherence_rules rules = { .checks = fs->check_outside,
 					       .shares = fs->volume,
 					       .remote = inode_is_remote(inode),
 					       .clock = store_clock(inode->store) };
-	coherence_init(&content->state, rules, look_of(sighting), moment_now());
+	coherence_init(&content->state, rules, look_of(snapshot), moment_now());
 	list_init(&content->dirty.link);
 	list_init(&content->locks.holders);
 	list_init(&content->locks.waiters);
@@ -116,7 +116,7 @@ int content_create(struct inode *inode, const struct sighting *sighting)
 
 void content_destroy(struct inode *inode)
 {
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	if (!content)
 		return;
 	const struct file_stamp *stamp =
@@ -129,57 +129,57 @@ void content_destroy(struct inode *inode)
 
 /* ---- Looks ---- */
 
-static void note_inode(struct inode *inode, const struct sighting *sighting)
+static void note_inode(struct inode *inode, const struct stat_snapshot *snapshot)
 {
-	inode->set_id = sighting->attributes.st_mode & (S_ISUID | S_ISGID);
-	store_observe(inode->store, sighting);
+	inode->set_id = snapshot->attributes.st_mode & (S_ISUID | S_ISGID);
+	store_observe(inode->store, snapshot);
 }
 
-static void note_links(struct content *content, const struct sighting *sighting)
+static void note_links(struct file_state *content, const struct stat_snapshot *snapshot)
 {
-	struct look look = look_of(sighting);
+	struct look look = look_of(snapshot);
 	if (memcmp(&look.stamp, &content->state.stamp, sizeof(look.stamp)) != 0)
 		return;
-	content->linked = sighting->attributes.st_nlink > 1;
-	content->deleted = !sighting->attributes.st_nlink;
+	content->linked = snapshot->attributes.st_nlink > 1;
+	content->deleted = !snapshot->attributes.st_nlink;
 }
 
-static void observe(struct content *content, const struct sighting *sighting,
+static void observe(struct file_state *content, const struct stat_snapshot *snapshot,
 		    enum occasion occasion)
 {
 	uint64_t seen_at = content->state.seen_at;
-	coherence_observe(&content->state, look_of(sighting), occasion, moment_now());
+	coherence_observe(&content->state, look_of(snapshot), occasion, moment_now());
 	if (content->state.seen_at != seen_at) /* O_TMPFILE's may yet be given a name */
-		note_links(content, sighting);
+		note_links(content, snapshot);
 	content_carry_out(content);
 }
 
-void content_observe(struct inode *inode, const struct sighting *sighting)
+void content_observe(struct inode *inode, const struct stat_snapshot *snapshot)
 {
-	note_inode(inode, sighting);
-	struct content *content = inode->content;
+	note_inode(inode, snapshot);
+	struct file_state *content = inode->content;
 	if (!content)
 		return;
 	pthread_mutex_lock(&content->lock);
-	observe(content, sighting, SEEN_IN_PASSING);
+	observe(content, snapshot, SEEN_IN_PASSING);
 	content_unlock(content);
 }
 
-static void settle_dispute(struct content *content, struct sighting *sighting)
+static void settle_dispute(struct file_state *content, struct stat_snapshot *snapshot)
 {
 	pthread_mutex_lock(&content->lock);
-	bool disputed = coherence_disputes(&content->state, look_of(sighting).stamp);
+	bool disputed = coherence_disputes(&content->state, look_of(snapshot).stamp);
 	pthread_mutex_unlock(&content->lock);
 	if (!disputed)
 		return;
-	struct sighting fresh;
+	struct stat_snapshot fresh;
 	if (!reach_look(content->inode, FROM_SERVER, &fresh))
-		*sighting = fresh;
-	content_observe(content->inode, sighting);
+		*snapshot = fresh;
+	content_observe(content->inode, snapshot);
 }
 
 /* Under the lock. Returns once a probe could give the kernel the size that the file has now. */
-static void await_pages(struct content *content)
+static void await_pages(struct file_state *content)
 {
 	struct coherence *state = &content->state;
 	uint64_t size = state->size;
@@ -191,27 +191,27 @@ static void await_pages(struct content *content)
 	}
 }
 
-bool content_tell(struct inode *inode, struct sighting *sighting, enum patience patience)
+bool content_tell(struct inode *inode, struct stat_snapshot *snapshot, enum patience patience)
 {
-	note_inode(inode, sighting);
-	note_told(inode, sighting);
-	struct content *content = inode->content;
+	note_inode(inode, snapshot);
+	note_told(inode, snapshot);
+	struct file_state *content = inode->content;
 	if (!content)
 		return true;
 	struct coherence *state = &content->state;
 	if (state->rules.remote)
-		settle_dispute(content, sighting);
+		settle_dispute(content, snapshot);
 
 	pthread_mutex_lock(&content->lock);
-	observe(content, sighting, state->rules.remote ? SEEN_IN_CACHE : SEEN_IN_PASSING);
+	observe(content, snapshot, state->rules.remote ? SEEN_IN_CACHE : SEEN_IN_PASSING);
 	if (patience != AT_ONCE)
 		await_pages(content);
 	if (patience == AWAIT_PAGES_SIZE && !coherence_size_is_known(state)) {
 		content_unlock(content);
-		probe_size(content, sighting, clock_now() + STAT_PROBE_NS);
+		probe_size(content, snapshot, clock_now() + STAT_PROBE_NS);
 		pthread_mutex_lock(&content->lock);
 	}
-	sighting->attributes.st_size = (off_t)coherence_size_to_tell(state);
+	snapshot->attributes.st_size = (off_t)coherence_size_to_tell(state);
 	bool known = coherence_size_is_known(state);
 	bool current = known && coherence_round_needed(state) == state->rounds_done;
 	content_unlock(content);
@@ -220,19 +220,19 @@ bool content_tell(struct inode *inode, struct sighting *sighting, enum patience 
 	return current;
 }
 
-int content_promise(struct content *content, const struct sighting *sighting,
+int content_promise(struct file_state *content, const struct stat_snapshot *snapshot,
 		    enum occasion occasion, struct span record)
 {
-	note_inode(content->inode, sighting);
+	note_inode(content->inode, snapshot);
 	pthread_mutex_lock(&content->lock);
 	if (content->written_bytes)
 		coherence_record_locked(&content->state, record);
-	observe(content, sighting, occasion);
+	observe(content, snapshot, occasion);
 	await_pages(content);
 	int err = 0;
 	if (occasion != SEEN_AT_CREATE && !coherence_size_is_known(&content->state)) {
 		content_unlock(content);
-		err = probe_size(content, sighting, NEVER);
+		err = probe_size(content, snapshot, NEVER);
 		pthread_mutex_lock(&content->lock);
 	}
 	for (uint64_t replies = content->state.probe_replies;
@@ -244,7 +244,7 @@ int content_promise(struct content *content, const struct sighting *sighting,
 	return err == -ENODEV ? 0 : err;
 }
 
-bool content_is_current(struct content *content)
+bool content_is_current(struct file_state *content)
 {
 	pthread_mutex_lock(&content->lock);
 	pagecache_await(content);
@@ -253,14 +253,14 @@ bool content_is_current(struct content *content)
 	return known;
 }
 
-void content_invalidate(struct content *content, struct span span)
+void content_invalidate(struct file_state *content, struct span span)
 {
 	pthread_mutex_lock(&content->lock);
 	coherence_distrust(&content->state, span);
 	content_unlock(content);
 }
 
-void content_retract(struct content *content, struct span span)
+void content_retract(struct file_state *content, struct span span)
 {
 	pthread_mutex_lock(&content->lock);
 	coherence_distrust(&content->state, span);
@@ -270,7 +270,7 @@ void content_retract(struct content *content, struct span span)
 
 /* ---- Reads ---- */
 
-bool content_settle(struct content *content)
+bool content_settle(struct file_state *content)
 {
 	if (!content->state.racy_until)
 		return true;
@@ -280,7 +280,7 @@ bool content_settle(struct content *content)
 	return settled;
 }
 
-struct page_read content_read_begin(struct content *content, struct span span)
+struct page_read content_read_begin(struct file_state *content, struct span span)
 {
 	if (!content->pages.used)
 		content->pages.used = true;
@@ -292,7 +292,7 @@ struct page_read content_read_begin(struct content *content, struct span span)
 	return read;
 }
 
-void content_read_end(struct content *content, struct page_read read, struct span loaded)
+void content_read_end(struct file_state *content, struct page_read read, struct span loaded)
 {
 	if (!read.racy && !read.reread)
 		return;
@@ -302,7 +302,7 @@ void content_read_end(struct content *content, struct page_read read, struct spa
 }
 
 /* Returns whether it waited. */
-static bool await_truncation(struct content *content)
+static bool await_truncation(struct file_state *content)
 {
 	pthread_mutex_lock(&content->lock);
 	bool waits = content->state.reach == UINT64_MAX;
@@ -312,7 +312,7 @@ static bool await_truncation(struct content *content)
 	return waits;
 }
 
-int content_confirm_end(struct content *content, struct early_end *early)
+int content_confirm_end(struct file_state *content, struct early_end *early)
 {
 	thread_will_sleep();
 	if (call_is_abandoned())
@@ -326,20 +326,20 @@ int content_confirm_end(struct content *content, struct early_end *early)
 	bool repeated = early->waited && early->end == early->end_before;
 	early->end_before = early->end;
 
-	struct sighting sighting;
-	int err = reach_look(content->inode, FROM_SERVER, &sighting);
+	struct stat_snapshot snapshot;
+	int err = reach_look(content->inode, FROM_SERVER, &snapshot);
 	if (err)
 		return err;
 	struct coherence *state = &content->state;
 	pthread_mutex_lock(&content->lock);
-	observe(content, &sighting, SEEN_IN_PASSING);
+	observe(content, &snapshot, SEEN_IN_PASSING);
 	if (repeated)
 		coherence_met_end(state, early->end, early->began_at, moment_now());
 	bool probes = state->size <= early->end && !coherence_may_end_at(state, early->end);
 	content_unlock(content);
 
 	uint64_t began_at = clock_now();
-	err = probes ? probe_size(content, &sighting, began_at + READ_PROBE_NS - early->waited) : 0;
+	err = probes ? probe_size(content, &snapshot, began_at + READ_PROBE_NS - early->waited) : 0;
 	early->waited += max_u64(clock_now() - began_at, MILLISECOND);
 	early->unguarded = err == -ENODEV;
 	return err == -ETIMEDOUT ? -EIO : early->unguarded ? 0 : err;
@@ -347,7 +347,7 @@ int content_confirm_end(struct content *content, struct early_end *early)
 
 /* ---- Changes ---- */
 
-static void leave_to_others(struct content *content, bool may_wait)
+static void leave_to_others(struct file_state *content, bool may_wait)
 {
 	uint64_t cached = content->was_read ? UINT64_MAX : content->written_bytes;
 	pthread_mutex_lock(&content->lock);
@@ -358,29 +358,29 @@ static void leave_to_others(struct content *content, bool may_wait)
 		sharing_sleep(wait);
 }
 
-void content_closed(struct content *content)
+void content_closed(struct file_state *content)
 {
 	leave_to_others(content, true);
 }
 
-void content_restamp(struct content *content, int fd)
+void content_restamp(struct file_state *content, int fd)
 {
 	pthread_mutex_lock(&content->lock);
 	bool due = content->state.unstamped && !content->state.changing;
 	pthread_mutex_unlock(&content->lock);
-	struct sighting sighting;
-	if (due && !backing_look(fd, "", FROM_SERVER, &sighting))
-		content_observe(content->inode, &sighting);
+	struct stat_snapshot snapshot;
+	if (due && !backing_look(fd, "", FROM_SERVER, &snapshot))
+		content_observe(content->inode, &snapshot);
 }
 
-static void begin(struct change *change, const struct sighting *before)
+static void begin(struct change *change, const struct stat_snapshot *before)
 {
-	struct content *content = change->content;
-	struct sighting sighting;
+	struct file_state *content = change->content;
+	struct stat_snapshot snapshot;
 	pthread_mutex_lock(&content->lock);
 	if (!before && coherence_wants_look(&content->state)) {
 		pthread_mutex_unlock(&content->lock);
-		before = backing_look(change->fd, "", FROM_SERVER, &sighting) ? NULL : &sighting;
+		before = backing_look(change->fd, "", FROM_SERVER, &snapshot) ? NULL : &snapshot;
 		pthread_mutex_lock(&content->lock);
 	}
 	if (before)
@@ -389,17 +389,17 @@ static void begin(struct change *change, const struct sighting *before)
 	content_unlock(content);
 }
 
-int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before,
-		 bool resizes)
+int change_begin(struct change *change, struct inode *inode, int fd,
+		 const struct stat_snapshot *before, bool resizes)
 {
 	*change = (struct change){ .fd = fd, .what.reach = resizes ? UINT64_MAX : 0 };
 	if (!S_ISREG(inode->type))
 		return 0;
 
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	if (!inode->content) {
-		int err = before ? 0 : backing_look(fd, "", FROM_SERVER, &sighting);
-		before = before ? before : &sighting;
+		int err = before ? 0 : backing_look(fd, "", FROM_SERVER, &snapshot);
+		before = before ? before : &snapshot;
 		if (!err)
 			err = content_create(inode, before);
 		if (err)
@@ -410,16 +410,16 @@ int change_begin(struct change *change, struct inode *inode, int fd, const struc
 	return 0;
 }
 
-void change_begin_writing(struct change *change, struct content *content, int fd,
+void change_begin_writing(struct change *change, struct file_state *content, int fd,
 			  enum write_path path, uint64_t reach)
 {
 	*change = (struct change){ content, fd, { .writes = true, .path = path, .reach = reach } };
 	begin(change, NULL);
 }
 
-static bool stamp(struct change *change, struct sighting *after)
+static bool stamp(struct change *change, struct stat_snapshot *after)
 {
-	struct content *content = change->content;
+	struct file_state *content = change->content;
 	bool seen = change->fd >= 0 && !backing_look(change->fd, "", FROM_SERVER, after);
 	struct look look = seen ? look_of(after) : (struct look){ 0 };
 	if (seen)
@@ -432,9 +432,9 @@ static bool stamp(struct change *change, struct sighting *after)
 	return seen;
 }
 
-bool change_end(struct change *change, struct sighting *after)
+bool change_end(struct change *change, struct stat_snapshot *after)
 {
-	struct content *content = change->content;
+	struct file_state *content = change->content;
 	if (!content)
 		return false;
 
@@ -451,7 +451,7 @@ bool change_end(struct change *change, struct sighting *after)
 	return seen;
 }
 
-void content_await_abandoned(struct content *content)
+void content_await_abandoned(struct file_state *content)
 {
 	if (!content->inode->abandoned_changes)
 		return;
@@ -465,7 +465,7 @@ void content_await_abandoned(struct content *content)
 void content_abandoned_landed(struct inode *inode)
 {
 	inode->abandoned_changes--;
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	if (!content)
 		return;
 	pthread_mutex_lock(&content->lock);
@@ -476,7 +476,7 @@ void content_abandoned_landed(struct inode *inode)
 void content_disown_change(struct inode *inode)
 {
 	pagecache_expire_attributes(inode);
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	if (!content)
 		return;
 	pthread_mutex_lock(&content->lock);
@@ -487,7 +487,7 @@ void content_disown_change(struct inode *inode)
 
 /* ---- Lost writes ---- */
 
-void content_lose_writes(struct content *content, int err)
+void content_lose_writes(struct file_state *content, int err)
 {
 	struct inode *inode = content->inode;
 	pthread_mutex_lock(&content->lock);
@@ -506,7 +506,7 @@ void content_lose_writes(struct content *content, int err)
 			  strerror(-err));
 }
 
-int content_loss_at_close(struct content *content, const atomic_uint *heard)
+int content_loss_at_close(struct file_state *content, const atomic_uint *heard)
 {
 	if (content->losses.count == *heard)
 		return 0;
@@ -517,7 +517,7 @@ int content_loss_at_close(struct content *content, const atomic_uint *heard)
 	return err;
 }
 
-int content_loss_at_sync(struct content *content, atomic_uint *heard)
+int content_loss_at_sync(struct file_state *content, atomic_uint *heard)
 {
 	pthread_mutex_lock(&content->lock);
 	unsigned count = content->losses.count;

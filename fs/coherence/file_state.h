@@ -9,7 +9,7 @@
 #include "fs/policy/coherence.h"
 #include "fs/store/creds.h"
 
-struct content {
+struct file_state {
 	struct inode *inode;
 	struct cached_file *file;
 	atomic_bool deleted;
@@ -51,7 +51,7 @@ struct content {
 		struct span span;
 		atomic_uint_least64_t bytes; /* waiting, or being written */
 		uint64_t bytes_taken, due;
-		struct caller writer;
+		struct creds writer;
 		bool running;
 		atomic_bool held; /* it is queued or running, and its inode is held */
 	} dirty;
@@ -67,13 +67,13 @@ struct content {
 	} locks;
 };
 
-static inline uint64_t content_size(const struct content *content)
+static inline uint64_t content_size(const struct file_state *content)
 {
 	return content->state.size;
 }
 
 /* Gives a regular file its content, if it has none, and attaches it to the borrower. */
-int content_create(struct inode *inode, const struct sighting *sighting);
+int content_create(struct inode *inode, const struct stat_snapshot *snapshot);
 void content_destroy(struct inode *inode);
 
 static inline struct moment moment_now(void)
@@ -82,12 +82,12 @@ static inline struct moment moment_now(void)
 }
 
 /* Whoever has changed `state` calls one of these. The first leaves the kernel's pages alone. */
-void content_carry_out(struct content *content);
-void content_unlock(struct content *content);
+void content_carry_out(struct file_state *content);
+void content_unlock(struct file_state *content);
 
 /* ---- Looks. The first two accept any inode. ---- */
 
-void content_observe(struct inode *inode, const struct sighting *sighting);
+void content_observe(struct inode *inode, const struct stat_snapshot *snapshot);
 
 enum patience {
 	AT_ONCE,     /* for a request that holds a directory, or that a removal could wait for */
@@ -97,25 +97,25 @@ enum patience {
 
 /* Observes a sighting that is on its way to the kernel, and corrects it. Returns false if the
  * kernel's cache has yet to catch up with it. */
-bool content_tell(struct inode *inode, struct sighting *sighting, enum patience patience);
+bool content_tell(struct inode *inode, struct stat_snapshot *snapshot, enum patience patience);
 
 /* For an open or a lock: returns once the kernel's cache is no older than the sighting. `record`
  * is the part of the file that is locked, if that is not all of it. */
-int content_promise(struct content *content, const struct sighting *sighting,
+int content_promise(struct file_state *content, const struct stat_snapshot *snapshot,
 		    enum occasion occasion, struct span record);
 
 /* The same with no new look. False if the kernel may have another size. */
-bool content_is_current(struct content *content);
+bool content_is_current(struct file_state *content);
 
 /* Each empties part of both caches. The first leaves the kernel's to be done a little later. */
-void content_invalidate(struct content *content, struct span span);
-void content_retract(struct content *content, struct span span);
+void content_invalidate(struct file_state *content, struct span span);
+void content_retract(struct file_state *content, struct span span);
 
 /* ---- Reads ---- */
 
-bool content_settle(struct content *content); /* whether the stamp has */
-struct page_read content_read_begin(struct content *content, struct span span);
-void content_read_end(struct content *content, struct page_read read, struct span loaded);
+bool content_settle(struct file_state *content); /* whether the stamp has */
+struct page_read content_read_begin(struct file_state *content, struct span span);
+void content_read_end(struct file_state *content, struct page_read read, struct span loaded);
 
 /* One READ's tries. It starts as zeros. */
 struct early_end {
@@ -126,34 +126,34 @@ struct early_end {
 };
 
 /* The read met the end of the file where the kernel may expect more. On 0, read again. */
-int content_confirm_end(struct content *content, struct early_end *early);
+int content_confirm_end(struct file_state *content, struct early_end *early);
 
 /* ---- Changes through the mount ---- */
 
 struct change {
-	struct content *content; /* NULL if the file is not regular: then nothing is done */
-	int fd;			 /* may be set to -1 before the end */
+	struct file_state *content; /* NULL if the file is not regular: then nothing is done */
+	int fd;			    /* may be set to -1 before the end */
 	struct file_change what;
 };
 
 /* `before` is a fresh sighting, or NULL. Fails only if the inode has no content yet. */
-int change_begin(struct change *change, struct inode *inode, int fd, const struct sighting *before,
-		 bool resizes);
-void change_begin_writing(struct change *change, struct content *content, int fd,
+int change_begin(struct change *change, struct inode *inode, int fd,
+		 const struct stat_snapshot *before, bool resizes);
+void change_begin_writing(struct change *change, struct file_state *content, int fd,
 			  enum write_path path, uint64_t reach);
 
 /* Returns whether it took a sighting, and left it in `after`. No close need follow a change other
  * than a write, so that ends as content_closed does. */
-bool change_end(struct change *change, struct sighting *after);
+bool change_end(struct change *change, struct stat_snapshot *after);
 
-void content_closed(struct content *content); /* by a writer: see coherence_leave */
+void content_closed(struct file_state *content); /* by a writer: see coherence_leave */
 
 /* Catches up with changes whose stamp was put off. */
-void content_restamp(struct content *content, int fd);
+void content_restamp(struct file_state *content, int fd);
 
 /* A change that was abandoned (fs/fuse/call.h) in the store may still land. Later ones must wait
  * for it by the first of these, as must the release of a lock. The second says that it has. */
-void content_await_abandoned(struct content *content);
+void content_await_abandoned(struct file_state *content);
 void content_abandoned_landed(struct inode *inode);
 
 /* The kernel was told that a change had failed, though it may have been made. */
@@ -162,9 +162,9 @@ void content_disown_change(struct inode *inode);
 /* ---- Lost writes ---- */
 
 /* Logs it, empties the caches, and keeps it for each handle that is open. */
-void content_lose_writes(struct content *content, int err);
+void content_lose_writes(struct file_state *content, int err);
 
 /* The last loss, if there has been one since *heard; else 0. A close reports it every time. An
  * fsync does so once, and also reports an older one that no fsync has. */
-int content_loss_at_close(struct content *content, const atomic_uint *heard);
-int content_loss_at_sync(struct content *content, atomic_uint *heard);
+int content_loss_at_close(struct file_state *content, const atomic_uint *heard);
+int content_loss_at_sync(struct file_state *content, atomic_uint *heard);

@@ -7,7 +7,7 @@
 enum { HOLES_AT_OPEN_MOST = 256 };
 
 /* The first hole at or after `offset`, or with SEEK_DATA the one that it lies in; perhaps empty. */
-static struct span hole_at(const struct content *content, int fd, off_t offset, int whence)
+static struct span hole_at(const struct file_state *content, int fd, off_t offset, int whence)
 {
 	off_t start = whence == SEEK_HOLE ? lseek(fd, offset, SEEK_HOLE) : offset;
 	if (start < 0 || (uint64_t)start >= content_size(content))
@@ -18,12 +18,12 @@ static struct span hole_at(const struct content *content, int fd, off_t offset, 
 	return (struct span){ (uint64_t)start, end < 0 ? TO_THE_END : (uint64_t)end };
 }
 
-static bool may_be_dirty(const struct content *content)
+static bool may_be_dirty(const struct file_state *content)
 {
 	return content && content->mappers && content->pages.used;
 }
 
-void holes_fill_for_seek(struct content *content, int fd, off_t offset, int whence)
+void holes_fill_for_seek(struct file_state *content, int fd, off_t offset, int whence)
 {
 	for (uint64_t flushed = TO_THE_END; may_be_dirty(content);) {
 		struct span hole = hole_at(content, fd, offset, whence);
@@ -34,7 +34,7 @@ void holes_fill_for_seek(struct content *content, int fd, off_t offset, int when
 	}
 }
 
-void holes_fill_for_reader(struct content *content, int fd, const struct stat *attributes)
+void holes_fill_for_reader(struct file_state *content, int fd, const struct stat *attributes)
 {
 	if (!may_be_dirty(content) || attributes->st_blocks * S_BLKSIZE >= attributes->st_size)
 		return;

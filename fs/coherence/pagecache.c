@@ -11,7 +11,7 @@
 
 enum { LOOKS_ASLEEP = 20, LULL_US = 2000 };
 
-static void notify(struct content *content, struct span span)
+static void notify(struct file_state *content, struct span span)
 {
 	if (span_empty(span) || span.start > INT64_MAX)
 		return;
@@ -29,7 +29,7 @@ bool pagecache_expire_attributes(struct inode *inode)
 
 /* ---- Rounds ---- */
 
-void pagecache_await(struct content *content)
+void pagecache_await(struct file_state *content)
 {
 	struct coherence *state = &content->state;
 	content_carry_out(content);
@@ -50,7 +50,7 @@ void pagecache_await(struct content *content)
 
 static void remove_stale(struct work *work)
 {
-	struct content *content = container_of(work, struct content, pages.work);
+	struct file_state *content = container_of(work, struct file_state, pages.work);
 	pthread_mutex_lock(&content->lock);
 	while (!span_empty(content->state.stale))
 		pagecache_await(content);
@@ -59,7 +59,7 @@ static void remove_stale(struct work *work)
 	inode_put(content->inode);
 }
 
-void pagecache_queue(struct content *content)
+void pagecache_queue(struct file_state *content)
 {
 	struct fs *fs = content->inode->fs;
 	if (span_empty(content->state.stale) || content->pages.queued || fs->quiet)
@@ -71,7 +71,7 @@ void pagecache_queue(struct content *content)
 
 /* ---- Other removals ---- */
 
-static void remove_now(struct content *content, struct span span)
+static void remove_now(struct file_state *content, struct span span)
 {
 	if (span_empty(span) || !content->pages.used)
 		return;
@@ -84,20 +84,20 @@ static void remove_now(struct content *content, struct span span)
 	pthread_mutex_unlock(&content->lock);
 }
 
-void pagecache_writeback_begin(struct content *content, uint64_t bytes)
+void pagecache_writeback_begin(struct file_state *content, uint64_t bytes)
 {
 	content->pages.writing++;
 	content->pages.written += bytes;
 }
 
-void pagecache_writeback_end(struct content *content)
+void pagecache_writeback_end(struct file_state *content)
 {
 	content->pages.writing--;
 }
 
 /* The kernel may hold more requests back until those under way have been answered, so a lull must
  * follow. Once more than the whole file has come, what comes is new. */
-void pagecache_await_writeback(struct content *content)
+void pagecache_await_writeback(struct file_state *content)
 {
 	if (!content->pages.writing)
 		return;
@@ -110,7 +110,7 @@ void pagecache_await_writeback(struct content *content)
 		 seen - first <= 2 * content_size(content));
 }
 
-void pagecache_flush(struct content *content, struct span span)
+void pagecache_flush(struct file_state *content, struct span span)
 {
 	if (content->mappers)
 		remove_now(content, span);
@@ -119,20 +119,20 @@ void pagecache_flush(struct content *content, struct span span)
 
 static void rescue(struct work *work)
 {
-	struct content *content = container_of(work, struct content, pages.rescue);
+	struct file_state *content = container_of(work, struct file_state, pages.rescue);
 	remove_now(content, WHOLE_FILE);
 	content->inode->fs->rescues--;
 	inode_put(content->inode);
 }
 
-void pagecache_rescue(struct content *content)
+void pagecache_rescue(struct file_state *content)
 {
 	struct fs *fs = inode_hold(content->inode)->fs;
 	fs->rescues++;
 	workqueue_add(fs->helpers, &content->pages.rescue, rescue);
 }
 
-void pagecache_extended(struct content *content, uint64_t size, bool may_wait)
+void pagecache_extended(struct file_state *content, uint64_t size, bool may_wait)
 {
 	pthread_mutex_lock(&content->lock);
 	struct span exposed = coherence_extended(&content->state, size);
@@ -141,7 +141,7 @@ void pagecache_extended(struct content *content, uint64_t size, bool may_wait)
 		remove_now(content, exposed);
 }
 
-void pagecache_drop(struct content *content, struct span span)
+void pagecache_drop(struct file_state *content, struct span span)
 {
 	/* Either way the next write is safe, but it might have to wait for a repair. */
 	uint64_t written_at = content->pages.written_at;
@@ -164,11 +164,11 @@ void pagecache_drop(struct content *content, struct span span)
 
 struct attempt {
 	struct work work;
-	struct content *content;
+	struct file_state *content;
 	struct span page;
 	atomic_int thread;
 	atomic_uint users;
-	struct bell finished;
+	struct event finished;
 };
 
 static void attempt_put(struct attempt *attempt)
@@ -184,11 +184,11 @@ static void try_removing(struct work *work)
 	struct attempt *attempt = container_of(work, struct attempt, work);
 	attempt->thread = gettid();
 	remove_now(attempt->content, attempt->page);
-	bell_ring(&attempt->finished);
+	event_signal(&attempt->finished);
 	attempt_put(attempt);
 }
 
-static bool has_early_reads(struct content *content)
+static bool has_early_reads(struct file_state *content)
 {
 	pthread_mutex_lock(&content->lock);
 	bool any = content->state.rereading_early;
@@ -196,7 +196,7 @@ static bool has_early_reads(struct content *content)
 	return any;
 }
 
-static void remove_unless_locked(struct content *content, struct span page)
+static void remove_unless_locked(struct file_state *content, struct span page)
 {
 	thread_will_sleep();
 	struct attempt *attempt;
@@ -206,13 +206,13 @@ static void remove_unless_locked(struct content *content, struct span page)
 	inode_hold(content->inode);
 	workqueue_add(content->inode->fs->helpers, &attempt->work, try_removing);
 	for (unsigned asleep = 0;
-	     asleep < LOOKS_ASLEEP && !bell_wait(&attempt->finished, clock_now() + LOOK_EVERY_NS);)
+	     asleep < LOOKS_ASLEEP && !event_wait(&attempt->finished, clock_now() + LOOK_EVERY_NS);)
 		asleep = !has_early_reads(content) && task_is_blocked(attempt->thread) ? asleep + 1
 										       : 0;
 	attempt_put(attempt);
 }
 
-static void note_cached_write(struct content *content, struct span meant, bool ragged)
+static void note_cached_write(struct file_state *content, struct span meant, bool ragged)
 {
 	content->pages.written_at = clock_now();
 	if (ragged && !content->pages.ragged)
@@ -221,7 +221,7 @@ static void note_cached_write(struct content *content, struct span meant, bool r
 		content->pages.used = true;
 }
 
-void pagecache_written(struct content *content, struct file_change *write, struct span meant,
+void pagecache_written(struct file_state *content, struct file_change *write, struct span meant,
 		       struct span stored)
 {
 	enum write_path path = write->path;

@@ -1,10 +1,10 @@
 #include "fs/coherence/sharing.h"
 
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "fs/coherence/volume_key.h"
 #include "fs/state.h"
 
-void sharing_opened(struct content *content)
+void sharing_opened(struct file_state *content)
 {
 	if (!content->inode->fs->volume)
 		return;
@@ -15,7 +15,7 @@ void sharing_opened(struct content *content)
 
 /* Brings the borrower up to date, and returns the time left. `stamp` is the one that it concerns.
  */
-static uint64_t review(struct content *content, struct file_stamp *stamp)
+static uint64_t review(struct file_state *content, struct file_stamp *stamp)
 {
 	struct fs *fs = content->inode->fs;
 	struct coherence *state = &content->state;
@@ -50,7 +50,7 @@ void sharing_sleep(uint64_t ns)
 	}
 }
 
-void sharing_prepare(struct content *content)
+void sharing_prepare(struct file_state *content)
 {
 	if (!content->state.review_due)
 		return;
@@ -69,7 +69,7 @@ void sharing_prepare(struct content *content)
 	review(content, &stamp);
 }
 
-uint64_t sharing_start(struct content *content)
+uint64_t sharing_start(struct file_state *content)
 {
 	if (!content->inode->fs->volume)
 		return 0;
@@ -77,13 +77,13 @@ uint64_t sharing_start(struct content *content)
 	return review(content, &(struct file_stamp){ 0 });
 }
 
-void sharing_confirm(struct content *content, int fd, struct span span)
+void sharing_confirm(struct file_state *content, int fd, struct span span)
 {
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	if (inode_is_remote(content->inode))
 		thread_will_sleep();
-	if (backing_look(fd, "", FROM_SERVER, &sighting))
+	if (backing_look(fd, "", FROM_SERVER, &snapshot))
 		content_invalidate(content, span);
 	else
-		content_observe(content->inode, &sighting);
+		content_observe(content->inode, &snapshot);
 }

@@ -24,14 +24,14 @@ enum { STATS_BEFORE_CHOWN = 4, PENDING = 1, DIRECTORY_TRUST_SECONDS = 1 << 30 };
 struct prober {
 	struct work work;
 	struct list link;
-	struct content *content;
+	struct file_state *content;
 	struct probe probe;
 	struct stat attributes;
 	pid_t thread;
 	atomic_bool named; /* its name leads to the file */
 	atomic_int fd, result;
 	atomic_uint users;
-	struct bell bell;
+	struct event wakeup;
 };
 
 void probes_init(struct probes *probes)
@@ -48,12 +48,12 @@ void probes_init(struct probes *probes)
 static int open_below(struct prober *prober, const char *mountpoint)
 {
 	struct fs *fs = prober->content->inode->fs;
-	int root = cover_hold(mountpoint);
+	int root = mountpoint_hold(mountpoint);
 	if (root < 0)
 		return root == -EMFILE || root == -ENFILE || root == -ENOMEM ? root : -ENODEV;
 	struct mount_identity mount;
 	int fd = -ENODEV;
-	if (!cover_identify(root, &mount) && mount.device == fs->device) {
+	if (!mountpoint_identify(root, &mount) && mount.device == fs->device) {
 		char path[64];
 		snprintf(path, sizeof(path), "%s/%d", fs->probes.directory, prober->thread);
 		prober->named = true;
@@ -76,7 +76,7 @@ static int open_own(struct prober *prober)
 		return fd;
 	char line[4 * PATH_MAX];
 	for (struct mntent entry; fd == -ENODEV && getmntent_r(table, &entry, line, sizeof(line));)
-		if (cover_is_lendfs(entry.mnt_type))
+		if (mountpoint_is_lendfs(entry.mnt_type))
 			fd = open_below(prober, entry.mnt_dir);
 	endmntent(table);
 	return fd;
@@ -86,7 +86,7 @@ static void conclude(struct prober *prober, int result)
 {
 	int pending = PENDING;
 	atomic_compare_exchange_strong(&prober->result, &pending, result);
-	bell_ring(&prober->bell);
+	event_signal(&prober->wakeup);
 }
 
 static void look(struct prober *prober)
@@ -99,7 +99,7 @@ static void look(struct prober *prober)
 		conclude(prober, -errno);
 		return;
 	}
-	struct content *content = prober->content;
+	struct file_state *content = prober->content;
 	pthread_mutex_lock(&content->lock);
 	bool taken = coherence_probe_saw(&content->state, &prober->probe, found.stx_size);
 	pthread_mutex_unlock(&content->lock);
@@ -109,7 +109,7 @@ static void look(struct prober *prober)
 
 static void insist(struct prober *prober)
 {
-	struct content *content = prober->content;
+	struct file_state *content = prober->content;
 	look(prober);
 	for (unsigned tries = 0; prober->result == PENDING; tries++) {
 		pthread_mutex_lock(&content->lock);
@@ -138,7 +138,7 @@ static void prober_put(struct prober *prober)
 {
 	if (--prober->users)
 		return;
-	struct content *content = prober->content;
+	struct file_state *content = prober->content;
 	pthread_mutex_lock(&content->lock);
 	coherence_probe_end(&prober->probe);
 	pthread_mutex_unlock(&content->lock);
@@ -158,7 +158,7 @@ static void run(struct work *work)
 	probes->count++;
 	pthread_mutex_unlock(&probes->lock);
 
-	int fd = caller_assume_daemon() ?: open_own(prober);
+	int fd = creds_assume_daemon() ?: open_own(prober);
 	probes->unreachable = fd == -ENODEV;
 	if (fd < 0) {
 		conclude(prober, fd);
@@ -174,13 +174,13 @@ static void run(struct work *work)
 	prober_put(prober);
 }
 
-int probe_size(struct content *content, const struct sighting *sighting, uint64_t deadline)
+int probe_size(struct file_state *content, const struct stat_snapshot *snapshot, uint64_t deadline)
 {
 	struct prober *prober = malloc(sizeof(*prober));
 	if (!prober)
 		return -ENOMEM;
 	*prober = (struct prober){ .content = content,
-				   .attributes = sighting->attributes,
+				   .attributes = snapshot->attributes,
 				   .fd = -1,
 				   .result = PENDING,
 				   .users = 2 };
@@ -194,7 +194,7 @@ int probe_size(struct content *content, const struct sighting *sighting, uint64_
 	workqueue_add(inode->fs->helpers, &prober->work, run);
 	for (uint64_t pause = LOOK_SOONEST_NS; prober->result == PENDING;
 	     pause = min_u64(2 * pause, LOOK_LATEST_NS)) {
-		if (bell_wait(&prober->bell, clock_now() + pause))
+		if (event_wait(&prober->wakeup, clock_now() + pause))
 			continue;
 		look(prober);
 		if (call_is_abandoned() || clock_now() >= deadline)

@@ -23,7 +23,7 @@ void probes_init(struct probes *probes);
 
 /* `sighting` gives the other attributes. Fails with -ETIMEDOUT at the deadline, and with -ENODEV
  * if no path leads to the mount any more. */
-int probe_size(struct content *content, const struct sighting *sighting, uint64_t deadline);
+int probe_size(struct file_state *content, const struct stat_snapshot *snapshot, uint64_t deadline);
 
 enum probe_request { NOT_A_PROBE, PROBE_ANSWERED, PROBE_ON_ITS_WAY /* through the root */ };
 

@@ -178,7 +178,7 @@ bool call_is_abandoned(void)
 
 int call_change_begin(void)
 {
-	struct content *content = file_changed_by(current)->content;
+	struct file_state *content = file_changed_by(current)->content;
 	if (content)
 		content_await_abandoned(content);
 	pthread_mutex_lock(&current->shard->lock);
@@ -213,7 +213,7 @@ void call_offer(void *bytes, size_t length, uint64_t due)
 	current->offer = (__typeof__(current->offer)){ bytes, length, due };
 	pthread_mutex_unlock(&current->shard->lock);
 	if (advance_offers(&current->fs->calls, due))
-		bell_ring(&current->fs->watcher_bell);
+		event_signal(&current->fs->watcher_wakeup);
 }
 
 bool call_amend(void *at, const void *bytes, size_t length)
@@ -287,7 +287,7 @@ int calls_interrupt(struct fs *fs, uint64_t unique)
 		pthread_mutex_unlock(&shard->lock);
 	}
 	if (traits >= 0 && !atomic_exchange(&fs->calls.hurry, true))
-		bell_ring(&fs->watcher_bell);
+		event_signal(&fs->watcher_wakeup);
 	return traits;
 }
 

@@ -59,7 +59,7 @@ struct loop {
 	/* Workers are made by a thread of their own, since they would inherit a caller's rights. */
 	pthread_t foreman;
 	bool has_foreman;
-	struct bell foreman_bell;
+	struct event manager_wakeup;
 	atomic_bool watching, risk_taken;
 	atomic_uint_least64_t cautious_until;
 
@@ -145,7 +145,7 @@ static void end_session(struct loop *loop)
 {
 	loop->stopping = true;
 	eventfd_write(loop->ended, 1);
-	bell_ring(&loop->foreman_bell);
+	event_signal(&loop->manager_wakeup);
 }
 
 static void await_receivers(struct loop *loop)
@@ -212,7 +212,7 @@ static void prepare_to_block(struct worker *worker)
 	if (!loop->risk_taken)
 		loop->risk_taken = true;
 	if (!loop->watching && !atomic_exchange(&loop->watching, true))
-		bell_ring(&loop->foreman_bell);
+		event_signal(&loop->manager_wakeup);
 }
 
 void loop_may_block(void)
@@ -286,7 +286,7 @@ static bool sleep_until_needed(struct worker *worker)
 		pthread_mutex_lock(&loop->lock);
 		bool leaves = ready > 0 || (!ready && loop->idle > IDLE_KEPT);
 		if (leaves && !--loop->idle)
-			bell_ring(&loop->foreman_bell);
+			event_signal(&loop->manager_wakeup);
 		if (ready > 0) {
 			loop->armed &= event.data.u32 != EVENT_DEVICE;
 			loop->on_duty++;
@@ -321,7 +321,7 @@ static void *work(void *argument)
 	pthread_mutex_lock(&loop->lock);
 	worker->state = WORKER_DONE;
 	pthread_mutex_unlock(&loop->lock);
-	bell_ring(&loop->foreman_bell);
+	event_signal(&loop->manager_wakeup);
 	return NULL;
 }
 
@@ -386,7 +386,7 @@ static void *oversee(void *argument)
 	while (!loop->stopping) {
 		uint64_t now = clock_now();
 		uint64_t retry = staff(loop) ? now + 100 * MILLISECOND : NEVER;
-		bell_wait(&loop->foreman_bell, min_u64(retry, watch(loop, now)));
+		event_wait(&loop->manager_wakeup, min_u64(retry, watch(loop, now)));
 	}
 	return NULL;
 }

@@ -28,7 +28,7 @@ static bool is_lendfs(dev_t device)
 	bool found = false;
 	char *line = NULL;
 	for (size_t room = 0; !found && getline(&line, &room, table) > 0;)
-		found = strstr(line, number) && cover_line_is_lendfs(line);
+		found = strstr(line, number) && mountpoint_line_is_lendfs(line);
 	free(line);
 	fclose(table);
 	return found;
@@ -37,21 +37,21 @@ static bool is_lendfs(dev_t device)
 bool mount_is_lendfs(int fd)
 {
 	struct mount_identity mount = { 0 };
-	return !cover_identify(fd, &mount) && is_lendfs(mount.device);
+	return !mountpoint_identify(fd, &mount) && is_lendfs(mount.device);
 }
 
 static bool is_in_lendfs(const char *path)
 {
 	struct mount_identity mount = { 0 };
-	return !cover_identify_path(path, &mount) && is_lendfs(mount.device);
+	return !mountpoint_identify_path(path, &mount) && is_lendfs(mount.device);
 }
 
 static bool is_dead_mount(const char *path)
 {
-	int held = cover_hold(path);
+	int held = mountpoint_hold(path);
 	if (held < 0)
 		return false;
-	bool dead = cover_is_dead(held);
+	bool dead = mountpoint_is_dead(held);
 	close(held);
 	return dead;
 }
@@ -253,7 +253,7 @@ int mount_attach(const struct fs_options *options, int source, struct mounted *o
 
 	fcntl(connection, F_SETFD, FD_CLOEXEC);
 	struct mount_identity mount = { 0 };
-	err = cover_identify_path(options->mountpoint, &mount);
+	err = mountpoint_identify_path(options->mountpoint, &mount);
 	out->device = mount.device;
 	if (!err)
 		return connection;
@@ -268,19 +268,19 @@ int mount_attach(const struct fs_options *options, int source, struct mounted *o
 static bool is_still_ours(int held, dev_t device, int connection)
 {
 	struct mount_identity present = { 0 };
-	if (cover_identify(held, &present) || present.device != device)
+	if (mountpoint_identify(held, &present) || present.device != device)
 		return false;
 	struct pollfd state = { .fd = connection };
-	return (connection >= 0 && poll(&state, 1, 0) <= 0) || cover_is_dead(held);
+	return (connection >= 0 && poll(&state, 1, 0) <= 0) || mountpoint_is_dead(held);
 }
 
 void mount_detach(const char *mountpoint, dev_t device, int connection)
 {
-	int held = cover_hold(mountpoint);
+	int held = mountpoint_hold(mountpoint);
 	if (held < 0)
 		return;
 	bool ours = is_still_ours(held, device, connection);
-	int err = ours ? cover_detach(held, mountpoint, false) : 0;
+	int err = ours ? mountpoint_detach(held, mountpoint, false) : 0;
 	close(held);
 	if (err && err != -EINVAL)
 		log_error("cannot unmount %s: %s", mountpoint, strerror(-err));

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "cache/borrower/classes.h"
 #include "fs/coherence/file_state.h"
 #include "fs/fs.h"
 #include "fs/state.h"

@@ -14,7 +14,7 @@ static enum rank rank_for(const struct descriptor *descriptor)
 {
 	static const mode_t OWNER_READ_WRITE = S_IRUSR | S_IWUSR;
 	struct stat found;
-	bool irreplaceable = flags_write(descriptor->flags) && !caller_can_switch() &&
+	bool irreplaceable = flags_write(descriptor->flags) && !creds_can_switch() &&
 			     !fstat(descriptor->fd, &found) &&
 			     (found.st_mode & OWNER_READ_WRITE) != OWNER_READ_WRITE;
 	return irreplaceable ? RANK_KEPT : RANK_OPEN;
@@ -23,7 +23,7 @@ static enum rank rank_for(const struct descriptor *descriptor)
 /* Under the inode table's lock. */
 static void count_open_bytes(struct inode *inode)
 {
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	if (!content)
 		return;
 	uint64_t bytes = list_empty(&inode->handles) ? 0 : content_size(content);
@@ -41,9 +41,9 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	struct handle *handle = calloc(1, sizeof(*handle));
 	if (!handle)
 		return NULL;
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	handle->inode = inode_hold(inode);
-	handle->opener = caller_stored();
+	handle->opener = creds_stored();
 	handle->flags = flags;
 	handle->uses = 1;
 	pthread_mutex_init(&handle->turn, NULL);
@@ -123,7 +123,7 @@ void handle_close(struct handle *handle)
 	bool nameless = !inode->names;
 	pthread_mutex_unlock(&fs->inodes.lock);
 
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	if (content) {
 		borrower_closed(content->file);
 		content->mappers -= may_be_mapped(handle->flags);
@@ -139,7 +139,7 @@ bool reads_go_direct(const struct inode *inode, int flags)
 {
 	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
 	 * file's. */
-	const struct content *content = inode->content;
+	const struct file_state *content = inode->content;
 	return S_ISREG(inode->type) && !(content && content->dirty.held) &&
 	       !(inode_is_remote(inode) && flags_write(flags));
 }
@@ -159,11 +159,11 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 		return 0;
 
 	thread_will_sleep();
-	struct caller caller = caller_current();
-	int err = caller_assume(handle->opener);
+	struct creds caller = creds_current();
+	int err = creds_assume(handle->opener);
 	if (!err)
 		err = reach_open_again(inode, flags & ~O_NOATIME, out);
-	int lost = caller_assume(caller);
+	int lost = creds_assume(caller);
 	if (err)
 		return err;
 	if (lost) {

@@ -14,7 +14,7 @@
 struct handle {
 	struct list link; /* in its inode */
 	struct inode *inode;
-	struct caller opener;
+	struct creds opener;
 	int flags; /* for the backing file */
 	atomic_uint uses;
 	struct source source;

@@ -17,24 +17,24 @@ struct place {
 	bool name_current;
 };
 
-struct busiest {
+struct hot_files {
 	pthread_mutex_t lock;
 	uint64_t turn; /* half-lives so far */
 	unsigned count;
 	/* Apart from the rest, since each read searches them. */
-	uint64_t ids[BUSIEST_PLACES], weights[BUSIEST_PLACES];
-	struct place places[BUSIEST_PLACES];
+	uint64_t ids[HOT_FILES_MAX], weights[HOT_FILES_MAX];
+	struct place places[HOT_FILES_MAX];
 };
 
-struct busiest *busiest_create(void)
+struct hot_files *hot_files_create(void)
 {
-	struct busiest *busiest = calloc(1, sizeof(*busiest));
+	struct hot_files *busiest = calloc(1, sizeof(*busiest));
 	if (busiest)
 		pthread_mutex_init(&busiest->lock, NULL);
 	return busiest;
 }
 
-void busiest_destroy(struct busiest *busiest)
+void hot_files_destroy(struct hot_files *busiest)
 {
 	if (!busiest)
 		return;
@@ -44,7 +44,7 @@ void busiest_destroy(struct busiest *busiest)
 	free(busiest);
 }
 
-static void age(struct busiest *busiest, uint64_t now)
+static void age(struct hot_files *busiest, uint64_t now)
 {
 	if (now / HALF_LIFE <= busiest->turn)
 		return;
@@ -57,17 +57,17 @@ static void age(struct busiest *busiest, uint64_t now)
 	}
 }
 
-static unsigned find_place(struct busiest *busiest, uint64_t id)
+static unsigned find_place(struct hot_files *busiest, uint64_t id)
 {
 	for (unsigned i = 0; i < busiest->count; i++)
 		if (busiest->ids[i] == id)
 			return i;
 
 	unsigned lightest = 0;
-	if (busiest->count < BUSIEST_PLACES)
+	if (busiest->count < HOT_FILES_MAX)
 		lightest = busiest->count++;
 	else
-		for (unsigned i = 1; i < BUSIEST_PLACES; i++)
+		for (unsigned i = 1; i < HOT_FILES_MAX; i++)
 			if (busiest->weights[i] < busiest->weights[lightest])
 				lightest = i;
 	free(busiest->places[lightest].path);
@@ -88,7 +88,7 @@ static void name_place(struct place *place, const struct file_read *read)
 	place->path = copy;
 }
 
-void busiest_count(struct busiest *busiest, const struct file_read *read, uint64_t now)
+void hot_files_count(struct hot_files *busiest, const struct file_read *read, uint64_t now)
 {
 	if (!read->pages || pthread_mutex_trylock(&busiest->lock))
 		return;
@@ -106,16 +106,16 @@ void busiest_count(struct busiest *busiest, const struct file_read *read, uint64
 
 static int busier_first(const void *left, const void *right)
 {
-	const struct busy_file *a = left, *b = right;
+	const struct hot_file *a = left, *b = right;
 	if (a->pages_per_second != b->pages_per_second)
 		return a->pages_per_second > b->pages_per_second ? -1 : 1;
 	return (a->pages < b->pages) - (a->pages > b->pages);
 }
 
-void busiest_visit(struct busiest *busiest, unsigned most, uint64_t now,
-		   void (*visit)(void *self, const struct busy_file *file), void *self)
+void hot_files_visit(struct hot_files *busiest, unsigned most, uint64_t now,
+		     void (*visit)(void *self, const struct hot_file *file), void *self)
 {
-	struct busy_file files[BUSIEST_PLACES];
+	struct hot_file files[HOT_FILES_MAX];
 	unsigned count = 0;
 	/* At a steady rate, the halved remains of all earlier turns add up to one whole turn. */
 	double seconds = (double)(HALF_LIFE + now % HALF_LIFE) / (double)SECOND;
@@ -127,7 +127,7 @@ void busiest_visit(struct busiest *busiest, unsigned most, uint64_t now,
 		double rate = (double)(busiest->weights[i] - place->inherited) / seconds;
 		if (place->path)
 			files[count++] =
-				(struct busy_file){ place->path, place->pages, place->hits, rate };
+				(struct hot_file){ place->path, place->pages, place->hits, rate };
 	}
 	qsort(files, count, sizeof(*files), busier_first);
 	for (unsigned i = 0; i < count && i < most; i++)

@@ -1,6 +1,6 @@
 /* fs/inode/hot_files.h: the files that have been read most of late, found in fixed memory among any
  * number of them (the Space-Saving algorithm, with weights that halve every few seconds). A file
- * that has more than 1 in BUSIEST_PLACES of the recent pages always has a place. It is given the
+ * that has more than 1 in HOT_FILES_MAX of the recent pages always has a place. It is given the
  * time. Threads: any. A read never waits here: one that finds the table in use goes uncounted. */
 #pragma once
 
@@ -8,12 +8,12 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { BUSIEST_PLACES = 64 };
+enum { HOT_FILES_MAX = 64 };
 
-struct busiest;
+struct hot_files;
 
-struct busiest *busiest_create(void);	       /* NULL without memory */
-void busiest_destroy(struct busiest *busiest); /* accepts NULL */
+struct hot_files *hot_files_create(void);	   /* NULL without memory */
+void hot_files_destroy(struct hot_files *busiest); /* accepts NULL */
 
 struct file_read {
 	uint64_t id; /* the same for all reads of a file */
@@ -23,14 +23,14 @@ struct file_read {
 	unsigned pages, hits;
 };
 
-void busiest_count(struct busiest *busiest, const struct file_read *read, uint64_t now);
+void hot_files_count(struct hot_files *busiest, const struct file_read *read, uint64_t now);
 
-struct busy_file {
+struct hot_file {
 	const char *path;     /* lasts for the visit */
 	uint64_t pages, hits; /* since it took its place */
 	double pages_per_second;
 };
 
 /* Visits up to `most` files, the busiest first, under the table's lock. */
-void busiest_visit(struct busiest *busiest, unsigned most, uint64_t now,
-		   void (*visit)(void *self, const struct busy_file *file), void *self);
+void hot_files_visit(struct hot_files *busiest, unsigned most, uint64_t now,
+		     void (*visit)(void *self, const struct hot_file *file), void *self);

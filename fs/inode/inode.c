@@ -111,8 +111,8 @@ static uint64_t key_hash(const struct file_key *key)
 }
 
 /* With no store, it is the top of a new one. */
-static struct inode *create(struct fs *fs, const struct sighting *sighting, struct store *store,
-			    uint64_t node)
+static struct inode *create(struct fs *fs, const struct stat_snapshot *snapshot,
+			    struct store *store, uint64_t node)
 {
 	struct inode *inode = calloc(1, sizeof(*inode));
 	if (inode && !store && (store = store_create()))
@@ -123,9 +123,9 @@ static struct inode *create(struct fs *fs, const struct sighting *sighting, stru
 	}
 	inode->fs = fs;
 	inode->store = store_hold(store);
-	inode->key = sighting->key;
-	inode->type = sighting->attributes.st_mode & S_IFMT;
-	inode->has_birth_time = sighting->has_birth_time;
+	inode->key = snapshot->key;
+	inode->type = snapshot->attributes.st_mode & S_IFMT;
+	inode->has_birth_time = snapshot->has_birth_time;
 	list_init(&inode->handles);
 
 	struct inodes *all = &fs->inodes;
@@ -215,10 +215,10 @@ int inodes_init(struct fs *fs)
 	return table_init(&all->by_node) ?: table_init(&all->by_key) ?: table_init(&all->names);
 }
 
-struct inode *inode_create_root(struct fs *fs, const struct sighting *sighting)
+struct inode *inode_create_root(struct fs *fs, const struct stat_snapshot *snapshot)
 {
 	pthread_mutex_lock(&fs->inodes.lock);
-	struct inode *root = create(fs, sighting, NULL, FUSE_ROOT_ID);
+	struct inode *root = create(fs, snapshot, NULL, FUSE_ROOT_ID);
 	if (root)
 		inode_hold(root);
 	pthread_mutex_unlock(&fs->inodes.lock);
@@ -326,14 +326,14 @@ struct inode *inode_find_named(struct inode *parent, const char *name)
 static int learn(const struct finding *finding, struct inode **out, struct name **removed)
 {
 	struct inode *parent = finding->parent;
-	const struct sighting *sighting = &finding->sighting;
+	const struct stat_snapshot *snapshot = &finding->snapshot;
 	if (finding->may_be_outdated && finding->moves != parent->moves)
 		return -EAGAIN;
 
 	struct inode *inode =
-		find_by_key(parent->fs, &sighting->key, sighting->attributes.st_mode & S_IFMT);
+		find_by_key(parent->fs, &snapshot->key, snapshot->attributes.st_mode & S_IFMT);
 	if (!inode)
-		inode = create(parent->fs, sighting, finding->crosses ? NULL : parent->store,
+		inode = create(parent->fs, snapshot, finding->crosses ? NULL : parent->store,
 			       ++parent->fs->inodes.last_node);
 	if (!inode)
 		return -ENOMEM;

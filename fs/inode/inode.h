@@ -18,9 +18,9 @@ struct inode {
 	struct fs *fs;
 	struct store *store;
 	struct file_key key;
-	struct content *_Atomic content; /* a regular file's, from its first open or change */
-	struct descriptor *anchor;	 /* a slot for an O_PATH descriptor */
-	struct descriptor *lease;	 /* another, from the lookup to the open of a retry */
+	struct file_state *_Atomic content; /* a regular file's, from its first open or change */
+	struct descriptor *anchor;	    /* a slot for an O_PATH descriptor */
+	struct descriptor *lease;	    /* another, from the lookup to the open of a retry */
 	atomic_uint references;
 	atomic_uint moves;	 /* counts changes through the mount to its names or its entries */
 	atomic_uint told_size;	 /* a digest of the size given to the kernel: see note_told */
@@ -64,7 +64,7 @@ static inline bool inode_is_remote(const struct inode *inode)
 }
 
 int inodes_init(struct fs *fs);
-struct inode *inode_create_root(struct fs *fs, const struct sighting *sighting); /* or NULL */
+struct inode *inode_create_root(struct fs *fs, const struct stat_snapshot *snapshot); /* or NULL */
 size_t inodes_count(struct fs *fs);
 
 /* Calls `visit` on each inode, under the table's lock. */
@@ -83,7 +83,7 @@ void inode_put(struct inode *inode); /* accepts NULL */
 struct finding {
 	struct inode *parent;
 	const char *name; /* NULL for a file made without one */
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	bool crosses;	      /* into another store */
 	bool may_be_outdated; /* a rename could have overtaken the sighting... */
 	unsigned moves;	      /* ...if the parent's count is no longer this */

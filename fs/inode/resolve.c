@@ -11,25 +11,25 @@ static bool leads_elsewhere(int err)
 	       err == -ENXIO || err == -ESTALE;
 }
 
-static int check_identity(const struct inode *inode, int err, const struct sighting *sighting)
+static int check_identity(const struct inode *inode, int err, const struct stat_snapshot *snapshot)
 {
 	if (err)
 		return leads_elsewhere(err) ? -ESTALE : err;
-	bool same = same_file(&inode->key, &sighting->key) &&
-		    inode->type == (sighting->attributes.st_mode & S_IFMT);
+	bool same = same_file(&inode->key, &snapshot->key) &&
+		    inode->type == (snapshot->attributes.st_mode & S_IFMT);
 	return same ? 0 : -ESTALE;
 }
 
 static int open_entry(struct inode *inode, const struct descriptor *directory, const char *name,
 		      int flags, enum freshness freshness, struct descriptor **out,
-		      struct sighting *sighting)
+		      struct stat_snapshot *snapshot)
 {
 	struct descriptor *descriptor = NULL;
 	int err = descriptor_open(directory->all, directory->fd, name, flags | O_NOFOLLOW, 0,
 				  &descriptor);
 	if (!err)
-		err = backing_look(descriptor->fd, "", freshness, sighting);
-	err = check_identity(inode, err, sighting);
+		err = backing_look(descriptor->fd, "", freshness, snapshot);
+	err = check_identity(inode, err, snapshot);
 	if (err)
 		descriptor_put(descriptor);
 	else
@@ -42,16 +42,16 @@ static int open_entry(struct inode *inode, const struct descriptor *directory, c
 static int step(struct inode *inode, const struct descriptor *directory, const char *name,
 		struct descriptor **out)
 {
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	int flags = O_PATH | (S_ISDIR(inode->type) ? O_DIRECTORY : 0); /* which automounts it */
-	int err = open_entry(inode, directory, name, flags, AS_CACHED, out, &sighting);
+	int err = open_entry(inode, directory, name, flags, AS_CACHED, out, &snapshot);
 	if (err != -EACCES)
 		return err;
 
-	struct caller caller = caller_current();
-	if (!caller_assume_daemon())
-		err = open_entry(inode, directory, name, flags, AS_CACHED, out, &sighting);
-	int lost = caller_assume(caller);
+	struct creds caller = creds_current();
+	if (!creds_assume_daemon())
+		err = open_entry(inode, directory, name, flags, AS_CACHED, out, &snapshot);
+	int lost = creds_assume(caller);
 	if (lost && !err)
 		descriptor_put(*out);
 	return lost ? lost : err;
@@ -138,7 +138,7 @@ int reach_inode(struct inode *inode, struct descriptor **out)
 }
 
 static int look_at_place(struct inode *inode, const struct place *place, enum freshness freshness,
-			 struct sighting *out)
+			 struct stat_snapshot *out)
 {
 	struct descriptor *directory;
 	int err = reach_directory(place->parent, &directory);
@@ -149,7 +149,7 @@ static int look_at_place(struct inode *inode, const struct place *place, enum fr
 	return check_identity(inode, err, out);
 }
 
-int reach_look(struct inode *inode, enum freshness freshness, struct sighting *out)
+int reach_look(struct inode *inode, enum freshness freshness, struct stat_snapshot *out)
 {
 	struct descriptor *descriptor = inode_descriptor(inode);
 	struct place place;
@@ -184,10 +184,10 @@ int reach_open_again(struct inode *inode, int flags, struct descriptor **out)
 	if (err != -EACCES)
 		return err;
 
-	struct caller caller = caller_current();
-	if (!caller_assume_daemon())
+	struct creds caller = creds_current();
+	if (!creds_assume_daemon())
 		err = reach_open(inode, flags, out);
-	int lost = caller_assume(caller);
+	int lost = creds_assume(caller);
 	if (lost && !err)
 		descriptor_put(*out);
 	return lost ? lost : err;
@@ -195,8 +195,8 @@ int reach_open_again(struct inode *inode, int flags, struct descriptor **out)
 
 static bool place_holds(struct inode *inode, const struct place *place)
 {
-	struct sighting sighting;
-	return !look_at_place(inode, place, AS_CACHED, &sighting);
+	struct stat_snapshot snapshot;
+	return !look_at_place(inode, place, AS_CACHED, &snapshot);
 }
 
 /* The kernel asks again about a name that it learned long ago, so it cannot have come that way. */
@@ -231,7 +231,7 @@ static bool paths_hold(struct inode *inode, const struct place *first)
 }
 
 int reach_open_by_path(struct inode *inode, int flags, struct descriptor **out,
-		       struct sighting *sighting)
+		       struct stat_snapshot *snapshot)
 {
 	struct place place;
 	if (!inode_place(inode, 0, &place))
@@ -244,7 +244,7 @@ int reach_open_by_path(struct inode *inode, int flags, struct descriptor **out,
 	/* The name may have become a FIFO's, whose opening would wait. */
 	if (!err)
 		err = open_entry(inode, directory, place.name, flags | O_NONBLOCK, FROM_SERVER, out,
-				 sighting);
+				 snapshot);
 	descriptor_put(directory);
 	inode_put(place.parent);
 	/* A refusal may be the directory's, on a path that the caller did not take. */

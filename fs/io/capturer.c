@@ -22,7 +22,7 @@ struct question {
 
 struct capturer {
 	struct fs *fs;
-	struct bell *bell;
+	struct event *wakeup;
 	struct workqueue *threads;
 	struct work shift;
 	atomic_uint_least64_t dropping_since; /* whoever clears it goes on with the work */
@@ -39,7 +39,7 @@ static void answer(struct question *question, const void *bytes, size_t length)
 	question->open = false;
 	if (--capturer->open_count <= QUESTIONS_MAX / 4 &&
 	    atomic_exchange(&capturer->starved, false))
-		bell_ring(capturer->bell);
+		event_signal(capturer->wakeup);
 }
 
 void capturer_reply(fuse_req_t request, void *cookie, fuse_ino_t node, off_t offset,
@@ -115,7 +115,7 @@ static void run(struct work *work)
 {
 	struct capturer *capturer = container_of(work, struct capturer, shift);
 	for (uint64_t due; !capturer->stopping && act(capturer, &due);)
-		bell_wait(capturer->bell, min_u64(due, reader_tidy(capturer->fs->reader)));
+		event_wait(capturer->wakeup, min_u64(due, reader_tidy(capturer->fs->reader)));
 }
 
 int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
@@ -124,7 +124,7 @@ int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
 	if (!capturer)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	capturer->fs = fs;
-	capturer->bell = borrower_bell(fs->borrower, DUTY_CAPTURE);
+	capturer->wakeup = borrower_wakeup(fs->borrower, DUTY_CAPTURE);
 	int err = workqueue_create("capture", THREADS_MOST, &capturer->threads);
 	if (err) {
 		free(capturer);
@@ -149,13 +149,13 @@ void capturer_stop(struct capturer *capturer)
 {
 	if (!capturer || atomic_exchange(&capturer->stopping, true))
 		return;
-	bell_ring(capturer->bell);
+	event_signal(capturer->wakeup);
 	workqueue_destroy(capturer->threads);
 
 	/* libfuse keeps a record for each question until it is answered. */
 	uint64_t deadline = clock_now() + 100 * MILLISECOND;
 	while (capturer->open_count && clock_now() < deadline)
-		bell_wait(capturer->bell, clock_now() + MILLISECOND);
+		event_wait(capturer->wakeup, clock_now() + MILLISECOND);
 }
 
 void capturer_destroy(struct capturer *capturer)

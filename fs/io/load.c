@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "fs/coherence/sharing.h"
 #include "fs/inode/handle.h"
 

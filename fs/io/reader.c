@@ -5,7 +5,7 @@
 #include <string.h>
 
 #include "base/clock.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/jobs.h"
 #include "fs/inode/handle.h"

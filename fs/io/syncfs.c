@@ -60,7 +60,7 @@ struct store *syncing_begin(struct inode *inode)
 	store->sync.listed = true;
 	pthread_mutex_unlock(&fs->syncing.lock);
 	if (first)
-		bell_ring(&fs->watcher_bell);
+		event_signal(&fs->watcher_wakeup);
 	else
 		inode_put(top);
 	return store;
@@ -80,17 +80,17 @@ void syncing_note_writer(struct inode *inode)
 	if (!inode_is_remote(inode))
 		return;
 	pthread_mutex_lock(&inode->fs->syncing.lock);
-	inode->store->sync.writer = caller_stored();
+	inode->store->sync.writer = creds_stored();
 	pthread_mutex_unlock(&inode->fs->syncing.lock);
 }
 
 static int sync_store(struct inode *top)
 {
 	pthread_mutex_lock(&top->fs->syncing.lock);
-	struct caller writer = top->store->sync.writer;
+	struct creds writer = top->store->sync.writer;
 	pthread_mutex_unlock(&top->fs->syncing.lock);
 	struct descriptor *file = NULL;
-	int err = caller_assume(writer) ?: reach_open_again(top, O_RDONLY | O_NONBLOCK, &file);
+	int err = creds_assume(writer) ?: reach_open_again(top, O_RDONLY | O_NONBLOCK, &file);
 	if (err)
 		return err == -ESTALE ? 0 : err; /* it has been unmounted */
 	err = syncfs(file->fd) ? -errno : 0;
@@ -170,7 +170,7 @@ static void sync_unasked(struct work *work)
 	if (clean)
 		inode_put(top);
 	else
-		bell_ring(&fs->watcher_bell);
+		event_signal(&fs->watcher_wakeup);
 }
 
 uint64_t syncing_tend(struct fs *fs, uint64_t now)

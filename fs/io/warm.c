@@ -2,7 +2,7 @@
 
 #include <sys/mman.h>
 
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "cache/borrower/warm.h"
 #include "fs/coherence/sharing.h"
 #include "fs/io/load.h"
@@ -11,8 +11,8 @@
 struct extent {
 	struct fs *fs;
 	struct handle *handle;
-	struct content *content;
-	struct steer_range *range;
+	struct file_state *content;
+	struct ioctl_range *range;
 	uint8_t *pages; /* and scratch after them */
 };
 
@@ -31,7 +31,7 @@ static unsigned end_of(uint64_t mask)
 	return 64 - (unsigned)__builtin_clzll(mask);
 }
 
-static int hinder(struct extent *extent, enum steer_hindrance hindrance)
+static int hinder(struct extent *extent, enum ioctl_hindrance hindrance)
 {
 	extent->range->hindrance = hindrance;
 	return 0;
@@ -55,25 +55,25 @@ static int read_missing(struct extent *extent, uint64_t *mask)
 	return 0;
 }
 
-static int load_under_ticket(struct extent *extent, struct warming *warming, int refusal)
+static int load_under_guard(struct extent *extent, struct warming *warming, int refusal)
 {
-	struct steer_range *range = extent->range;
+	struct ioctl_range *range = extent->range;
 	/* What is read before the stamp has settled would be dropped when it does. */
 	if (!content_settle(extent->content))
-		return hinder(extent, STEER_NOT_YET);
+		return hinder(extent, IOCTL_NOT_YET);
 	range->found = warming->pooled;
 	uint64_t missing = low_bits(range->count) & ~range->found;
 	if (!missing)
 		return 0;
 	if (refusal)
-		return hinder(extent, refusal == -EPERM ? STEER_UNPOOLABLE : STEER_NO_LENDER);
+		return hinder(extent, refusal == -EPERM ? IOCTL_UNPOOLABLE : IOCTL_NO_LENDER);
 
 	int err = read_missing(extent, &missing);
 	if (err)
 		return err;
 	refusal = borrower_warm_put(extent->fs->borrower, warming, missing);
 	range->loaded = warming->pooled & missing;
-	return refusal ? hinder(extent, refusal == -ENOSPC ? STEER_DECLINED : STEER_ASTRAY) : 0;
+	return refusal ? hinder(extent, refusal == -ENOSPC ? IOCTL_DECLINED : IOCTL_ASTRAY) : 0;
 }
 
 static int load_private(struct extent *extent, struct job job)
@@ -83,7 +83,7 @@ static int load_private(struct extent *extent, struct job job)
 					     .pages = extent->pages },
 				   .job = job };
 	int refusal = borrower_warm_begin(extent->fs->borrower, extent->content->file, &warming);
-	int err = load_under_ticket(extent, &warming, refusal);
+	int err = load_under_guard(extent, &warming, refusal);
 	borrower_fill_end(extent->fs->borrower, &warming.fill);
 	return err;
 }
@@ -91,16 +91,16 @@ static int load_private(struct extent *extent, struct job job)
 /* ---- A volume's pages ---- */
 
 /* What the extent's home has, or why it cannot say. */
-static enum steer_hindrance ask_home(const struct extent *extent, uint64_t *pooled)
+static enum ioctl_hindrance ask_home(const struct extent *extent, uint64_t *pooled)
 {
-	uint8_t present[STEER_WARM_PAGES] = { 0 };
+	uint8_t present[IOCTL_WARM_PAGES] = { 0 };
 	struct survey survey = { .present = present };
 	if (borrower_survey(extent->fs->borrower, extent->content->file, extent->range->first,
 			    extent->range->count, SURVEY_COUNT, &survey))
-		return STEER_ASTRAY; /* the file has just changed */
+		return IOCTL_ASTRAY; /* the file has just changed */
 	for (unsigned i = 0; i < extent->range->count; i++)
 		*pooled |= (uint64_t)present[i] << i;
-	return survey.unanswered ? STEER_NO_LENDER : STEER_UNHINDERED;
+	return survey.unanswered ? IOCTL_NO_LENDER : IOCTL_UNHINDERED;
 }
 
 /* An ordinary load, so that nodes that warm the same file at once share its leases. */
@@ -121,8 +121,8 @@ static int load_and_put(struct extent *extent, uint64_t missing)
 
 static int load_shared(struct extent *extent)
 {
-	struct steer_range *range = extent->range;
-	enum steer_hindrance hindrance = ask_home(extent, &range->found);
+	struct ioctl_range *range = extent->range;
+	enum ioctl_hindrance hindrance = ask_home(extent, &range->found);
 	uint64_t missing = low_bits(range->count) & ~range->found;
 	if (hindrance || !missing)
 		return hinder(extent, hindrance);
@@ -136,17 +136,17 @@ static int load_shared(struct extent *extent)
 	if (hindrance || range->loaded == missing)
 		return hinder(extent, hindrance);
 	return hinder(extent, counter_read(extent->fs->counters, COUNTER_puts_declined) != declined
-				      ? STEER_DECLINED
-				      : STEER_ASTRAY);
+				      ? IOCTL_DECLINED
+				      : IOCTL_ASTRAY);
 }
 
-int warming_load(struct handle *handle, struct job job, struct steer_range *range)
+int warming_load(struct handle *handle, struct job job, struct ioctl_range *range)
 {
 	struct extent extent = { handle->inode->fs, handle, handle->inode->content, range, NULL };
 	if (!borrower_pools(extent.fs->borrower, extent.content->file))
-		return hinder(&extent, STEER_UNPOOLABLE);
+		return hinder(&extent, IOCTL_UNPOOLABLE);
 	if (sharing_start(extent.content))
-		return hinder(&extent, STEER_NOT_YET);
+		return hinder(&extent, IOCTL_NOT_YET);
 
 	size_t bytes = range->count * PAGE_BYTES + FILL_SCRATCH_BYTES(range->count);
 	extent.pages =

@@ -8,4 +8,4 @@
 #include "fs/inode/handle.h"
 
 /* The range has a page or more, within the file and within one extent; the rest of it is zeros. */
-int warming_load(struct handle *handle, struct job job, struct steer_range *range);
+int warming_load(struct handle *handle, struct job job, struct ioctl_range *range);

@@ -46,7 +46,7 @@ static bool is_pressed(const struct cleaner *cleaner)
 }
 
 /* One file may take two thirds, and one store eight ninths, so a stuck one leaves room. */
-static bool has_room(const struct cleaner *cleaner, const struct content *content)
+static bool has_room(const struct cleaner *cleaner, const struct file_state *content)
 {
 	uint64_t free = less(limit_of(cleaner), cleaner->bytes);
 	uint64_t in_store = content->inode->store->dirty.bytes;
@@ -67,7 +67,7 @@ static void check_limit(struct cleaner *cleaner, uint64_t now)
 /* ---- Writing back ---- */
 
 /* A partial last page stays: the store would have to read it back before an append. */
-static void drop_pages(const struct content *content, int fd, struct span span)
+static void drop_pages(const struct file_state *content, int fd, struct span span)
 {
 	uint64_t start = span.start / FOLIO_BYTES * FOLIO_BYTES, size = content_size(content);
 	uint64_t end = size % PAGE_BYTES ? min_u64(span.end, size - size % PAGE_BYTES) : span.end;
@@ -75,7 +75,7 @@ static void drop_pages(const struct content *content, int fd, struct span span)
 		posix_fadvise(fd, (off_t)start, (off_t)(end - start), POSIX_FADV_DONTNEED);
 }
 
-static int write_back(const struct content *content, int fd, struct span span)
+static int write_back(const struct file_state *content, int fd, struct span span)
 {
 	/* NFS holds on to pages until the server has committed them. */
 	if (inode_is_remote(content->inode))
@@ -86,11 +86,11 @@ static int write_back(const struct content *content, int fd, struct span span)
 	return sync_file_range(fd, (off_t)span.start, length, flags) ? -errno : 0;
 }
 
-static void clean(struct content *content, struct span span, struct caller writer)
+static void clean(struct file_state *content, struct span span, struct creds writer)
 {
 	/* A descriptor of its own, so that it uses up no error that is owed to a program's. */
 	struct descriptor *file;
-	int err = caller_assume(writer)
+	int err = creds_assume(writer)
 			  ?: reach_open_again(content->inode, O_RDONLY | O_NONBLOCK, &file);
 	if (err == -EACCES)
 		err = reach_open(content->inode, O_WRONLY | O_NONBLOCK, &file);
@@ -109,7 +109,8 @@ static void clean(struct content *content, struct span span, struct caller write
 
 /* ---- The queues. All of these are called under the lock. ---- */
 
-static void count(struct cleaner *cleaner, struct content *content, uint64_t more, uint64_t fewer)
+static void count(struct cleaner *cleaner, struct file_state *content, uint64_t more,
+		  uint64_t fewer)
 {
 	content->dirty.bytes += more - fewer;
 	content->inode->store->dirty.bytes += more - fewer;
@@ -118,12 +119,12 @@ static void count(struct cleaner *cleaner, struct content *content, uint64_t mor
 		pthread_cond_broadcast(&cleaner->room);
 }
 
-static uint64_t waiting_bytes(const struct content *content)
+static uint64_t waiting_bytes(const struct file_state *content)
 {
 	return content->dirty.bytes - content->dirty.bytes_taken;
 }
 
-static void enqueue(struct cleaner *cleaner, struct content *content)
+static void enqueue(struct cleaner *cleaner, struct file_state *content)
 {
 	struct store *store = content->inode->store;
 	if (list_empty(&store->dirty.queue))
@@ -134,7 +135,7 @@ static void enqueue(struct cleaner *cleaner, struct content *content)
 		list_prepend(&store->dirty.queue, &content->dirty.link);
 }
 
-static void dequeue(struct content *content)
+static void dequeue(struct file_state *content)
 {
 	struct store *store = content->inode->store;
 	list_remove(&content->dirty.link);
@@ -142,7 +143,7 @@ static void dequeue(struct content *content)
 		list_remove(&store->dirty.link);
 }
 
-static uint64_t due_time(const struct cleaner *cleaner, const struct content *content)
+static uint64_t due_time(const struct cleaner *cleaner, const struct file_state *content)
 {
 	/* On a network file system the file's stamp is waiting too. */
 	uint64_t due = content->dirty.due;
@@ -152,11 +153,11 @@ static uint64_t due_time(const struct cleaner *cleaner, const struct content *co
 }
 
 /* Takes the store's next file if that is due; else lowers *next to when it will be. */
-static struct content *take_due(struct cleaner *cleaner, struct store *store, uint64_t *next)
+static struct file_state *take_due(struct cleaner *cleaner, struct store *store, uint64_t *next)
 {
 	if (list_empty(&store->dirty.queue) || cleaner->stopping)
 		return NULL;
-	struct content *content = list_first(&store->dirty.queue, struct content, dirty.link);
+	struct file_state *content = list_first(&store->dirty.queue, struct file_state, dirty.link);
 	uint64_t due = due_time(cleaner, content);
 	if (!is_pressed(cleaner) && due > clock_now()) {
 		/* A little late, so that one wake-up serves many files. */
@@ -169,11 +170,11 @@ static struct content *take_due(struct cleaner *cleaner, struct store *store, ui
 }
 
 /* Cleans one file, and returns the next of its store that is due. Called with no lock. */
-static struct content *clean_taken(struct cleaner *cleaner, struct content *content)
+static struct file_state *clean_taken(struct cleaner *cleaner, struct file_state *content)
 {
 	pthread_mutex_lock(&cleaner->lock);
 	struct span span = content->dirty.span;
-	struct caller writer = content->dirty.writer;
+	struct creds writer = content->dirty.writer;
 	content->dirty.span = (struct span){ 0 };
 	content->dirty.bytes_taken = content->dirty.bytes;
 	pthread_mutex_unlock(&cleaner->lock);
@@ -191,11 +192,11 @@ static struct content *clean_taken(struct cleaner *cleaner, struct content *cont
 	if (again)
 		enqueue(cleaner, content);
 	uint64_t due = NEVER;
-	struct content *next = take_due(cleaner, inode->store, &due);
+	struct file_state *next = take_due(cleaner, inode->store, &due);
 	inode->store->dirty.running -= !next;
 	pthread_mutex_unlock(&cleaner->lock);
 	if (due != NEVER)
-		bell_ring(&cleaner->fs->watcher_bell);
+		event_signal(&cleaner->fs->watcher_wakeup);
 	if (!again)
 		inode_put(inode);
 	return next;
@@ -203,7 +204,7 @@ static struct content *clean_taken(struct cleaner *cleaner, struct content *cont
 
 static void run(struct work *work)
 {
-	struct content *content = container_of(work, struct content, dirty.work);
+	struct file_state *content = container_of(work, struct file_state, dirty.work);
 	for (struct cleaner *cleaner = content->inode->fs->cleaner; content;)
 		content = clean_taken(cleaner, content);
 }
@@ -213,8 +214,8 @@ static uint64_t start_due(struct cleaner *cleaner)
 	uint64_t next = NEVER;
 	list_for_each (at, &cleaner->stores) {
 		struct store *store = container_of(at, struct store, dirty.link);
-		for (struct content *content; store->dirty.running < FILES_AT_ONCE &&
-					      (content = take_due(cleaner, store, &next));) {
+		for (struct file_state *content; store->dirty.running < FILES_AT_ONCE &&
+						 (content = take_due(cleaner, store, &next));) {
 			store->dirty.running++;
 			workqueue_add(cleaner->fs->helpers, &content->dirty.work, run);
 		}
@@ -268,7 +269,7 @@ uint64_t cleaner_memory_bytes(const struct cleaner *cleaner)
 	return cleaner->memory_bytes;
 }
 
-void cleaner_throttle(struct cleaner *cleaner, struct content *content)
+void cleaner_throttle(struct cleaner *cleaner, struct file_state *content)
 {
 	if (has_room(cleaner, content))
 		return;
@@ -280,7 +281,7 @@ void cleaner_throttle(struct cleaner *cleaner, struct content *content)
 	pthread_mutex_unlock(&cleaner->lock);
 }
 
-void cleaner_wrote(struct cleaner *cleaner, struct content *content, struct span span)
+void cleaner_wrote(struct cleaner *cleaner, struct file_state *content, struct span span)
 {
 	span.start = span.start / PAGE_BYTES * PAGE_BYTES;
 	span.end = min_u64(pages_in(span.end) * PAGE_BYTES, INT64_MAX);
@@ -300,15 +301,15 @@ void cleaner_wrote(struct cleaner *cleaner, struct content *content, struct span
 	count(cleaner, content,
 	      min_u64(span.end - span.start, dirty->end - dirty->start - waiting_bytes(content)),
 	      0);
-	content->dirty.writer = caller_stored();
+	content->dirty.writer = creds_stored();
 	if (is_pressed(cleaner))
 		start_due(cleaner);
 	pthread_mutex_unlock(&cleaner->lock);
 	if (was_idle)
-		bell_ring(&cleaner->fs->watcher_bell);
+		event_signal(&cleaner->fs->watcher_wakeup);
 }
 
-void cleaner_synced(struct cleaner *cleaner, struct content *content, int fd)
+void cleaner_synced(struct cleaner *cleaner, struct file_state *content, int fd)
 {
 	/* The file stays queued, for its last page and for writes that the fsync missed. */
 	struct span span = { 0 };
@@ -321,7 +322,7 @@ void cleaner_synced(struct cleaner *cleaner, struct content *content, int fd)
 	drop_pages(content, fd, span);
 }
 
-void cleaner_closed(struct cleaner *cleaner, struct content *content)
+void cleaner_closed(struct cleaner *cleaner, struct file_state *content)
 {
 	pthread_mutex_lock(&cleaner->lock);
 	if (waiting_bytes(content) >= LARGE_BYTES) {
@@ -335,7 +336,7 @@ void cleaner_closed(struct cleaner *cleaner, struct content *content)
 	pthread_mutex_unlock(&cleaner->lock);
 }
 
-void cleaner_discard(struct cleaner *cleaner, struct content *content)
+void cleaner_discard(struct cleaner *cleaner, struct file_state *content)
 {
 	pthread_mutex_lock(&cleaner->lock);
 	count(cleaner, content, 0, waiting_bytes(content));

@@ -19,11 +19,11 @@ uint64_t cleaner_tend(struct cleaner *cleaner, uint64_t now);
 uint64_t cleaner_memory_bytes(const struct cleaner *cleaner);
 
 /* Waits until there is room for more of the file's dirty pages. Hold no lock. */
-void cleaner_throttle(struct cleaner *cleaner, struct content *content);
+void cleaner_throttle(struct cleaner *cleaner, struct file_state *content);
 
 /* The thread's caller has written these bytes. */
-void cleaner_wrote(struct cleaner *cleaner, struct content *content, struct span span);
+void cleaner_wrote(struct cleaner *cleaner, struct file_state *content, struct span span);
 
-void cleaner_synced(struct cleaner *cleaner, struct content *content, int fd); /* after fsync */
-void cleaner_closed(struct cleaner *cleaner, struct content *content);	/* by its last writer */
-void cleaner_discard(struct cleaner *cleaner, struct content *content); /* deleted and closed */
+void cleaner_synced(struct cleaner *cleaner, struct file_state *content, int fd); /* after fsync */
+void cleaner_closed(struct cleaner *cleaner, struct file_state *content);  /* by its last writer */
+void cleaner_discard(struct cleaner *cleaner, struct file_state *content); /* deleted and closed */

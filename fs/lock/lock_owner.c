@@ -16,7 +16,7 @@ struct flock flock_of(struct range range)
 	};
 }
 
-static struct content *content_of(const struct claim *claim)
+static struct file_state *content_of(const struct claim *claim)
 {
 	return claim->handle->inode->content;
 }

@@ -32,7 +32,7 @@ struct waiter {
 	struct list link;
 	struct call call; /* once it is parked */
 	fuse_req_t request;
-	struct caller caller;
+	struct creds caller;
 	struct claim claim;
 	enum manner manner;
 	uint64_t since;
@@ -43,7 +43,7 @@ struct waiter {
 	struct flock found; /* by a test */
 };
 
-static struct content *content_of(const struct waiter *waiter)
+static struct file_state *content_of(const struct waiter *waiter)
 {
 	return waiter->claim.handle->inode->content;
 }
@@ -51,7 +51,8 @@ static struct content *content_of(const struct waiter *waiter)
 static const struct holder *awaited_by(struct locks *locks, uint64_t owner)
 {
 	list_for_each (file, &locks->files) {
-		list_for_each (at, &container_of(file, struct content, locks.link)->locks.waiters) {
+		list_for_each (at,
+			       &container_of(file, struct file_state, locks.link)->locks.waiters) {
 			const struct waiter *waiter = container_of(at, struct waiter, link);
 			if (waiter->manner == WAIT && !waiter->claim.whole_file &&
 			    waiter->claim.owner == owner)
@@ -105,7 +106,7 @@ static bool attempt(struct waiter *waiter, uint64_t now)
 	if (waiter->waits_outside && now < waiter->due)
 		return false;
 
-	waiter->result = caller_assume(waiter->caller);
+	waiter->result = creds_assume(waiter->caller);
 	if (!waiter->result)
 		waiter->result = waiter->manner == TEST
 					 ? holder_test(&waiter->claim, &waiter->found)
@@ -120,7 +121,7 @@ static bool attempt(struct waiter *waiter, uint64_t now)
 static void retry_waiters(struct work *work);
 
 /* Under the graph lock. */
-static void start_retry(struct content *content)
+static void start_retry(struct file_state *content)
 {
 	if (list_empty(&content->locks.waiters) && !content->locks.retrying)
 		return;
@@ -133,7 +134,7 @@ static void start_retry(struct content *content)
 	workqueue_add(content->inode->fs->helpers, &content->locks.work, retry_waiters);
 }
 
-static void wake(struct content *content)
+static void wake(struct file_state *content)
 {
 	pthread_mutex_t *graph = &content->inode->fs->lock_graph;
 	pthread_mutex_lock(graph);
@@ -141,7 +142,7 @@ static void wake(struct content *content)
 	pthread_mutex_unlock(graph);
 }
 
-static void end_turn(struct content *content)
+static void end_turn(struct file_state *content)
 {
 	bool waiting = !list_empty(&content->locks.waiters);
 	pthread_mutex_unlock(&content->locks.turn);
@@ -152,7 +153,7 @@ static void end_turn(struct content *content)
 /* The kernel gives a dead process's name as an owner to a new one, whose locks must stay. */
 static void release_owner(const struct claim *claim)
 {
-	struct content *content = claim->handle->inode->content;
+	struct file_state *content = claim->handle->inode->content;
 	thread_will_sleep();
 	pthread_mutex_lock(&content->locks.turn);
 	struct holder *holder = holder_of(claim);
@@ -164,21 +165,21 @@ static void release_owner(const struct claim *claim)
 /* A lock promises what the last holder wrote, wherever that holder was. */
 static void keep_promise(const struct waiter *waiter)
 {
-	struct content *content = content_of(waiter);
+	struct file_state *content = content_of(waiter);
 	struct range range = waiter->claim.range;
 	struct span record = { range.first, range.last == INT64_MAX ? TO_THE_END : range.last + 1 };
 	if (!record.start && record.end == TO_THE_END)
 		record.end = 0;
 
 	struct descriptor *file = NULL;
-	struct sighting sighting;
-	int err = caller_assume(waiter->caller) ?: handle_whichever(waiter->claim.handle, &file);
+	struct stat_snapshot snapshot;
+	int err = creds_assume(waiter->caller) ?: handle_whichever(waiter->claim.handle, &file);
 	if (!err) {
-		err = backing_look(file->fd, "", FROM_SERVER, &sighting);
+		err = backing_look(file->fd, "", FROM_SERVER, &snapshot);
 		descriptor_put(file);
 	}
 	/* With nothing cached, each read goes to the store, and meets the failure there. */
-	if (err || content_promise(content, &sighting, SEEN_AT_LOCK, record))
+	if (err || content_promise(content, &snapshot, SEEN_AT_LOCK, record))
 		content_retract(content, WHOLE_FILE);
 }
 
@@ -212,7 +213,7 @@ static bool has_result(struct waiter *waiter, uint64_t now)
 }
 
 /* Moves the waiters that have their results to `done`. Returns when to look again. */
-static uint64_t try_all(struct content *content, struct list *done)
+static uint64_t try_all(struct file_state *content, struct list *done)
 {
 	pthread_mutex_t *graph = &content->inode->fs->lock_graph;
 	uint64_t now = clock_now(), next = NEVER;
@@ -238,7 +239,7 @@ static uint64_t try_all(struct content *content, struct list *done)
 
 static void retry_waiters(struct work *work)
 {
-	struct content *content = container_of(work, struct content, locks.work);
+	struct file_state *content = container_of(work, struct file_state, locks.work);
 	struct fs *fs = content->inode->fs;
 	uint64_t next = NEVER;
 	pthread_mutex_lock(&fs->lock_graph);
@@ -262,7 +263,7 @@ static void retry_waiters(struct work *work)
 	content->locks.due = next;
 	pthread_mutex_unlock(&fs->lock_graph);
 	if (next != NEVER)
-		bell_ring(&fs->watcher_bell);
+		event_signal(&fs->watcher_wakeup);
 	inode_put(content->inode);
 }
 
@@ -271,7 +272,7 @@ uint64_t locks_tend(struct locks *locks, uint64_t now)
 	uint64_t next = NEVER;
 	pthread_mutex_lock(&locks->fs->lock_graph);
 	list_for_each (at, &locks->files) {
-		struct content *content = container_of(at, struct content, locks.link);
+		struct file_state *content = container_of(at, struct file_state, locks.link);
 		if (content->locks.due <= now)
 			start_retry(content);
 		next = min_u64(next, content->locks.due);
@@ -306,7 +307,7 @@ void locks_destroy(struct locks *locks)
 /* In the file's turn. Returns false, with a result, if it must not wait. */
 static bool park(struct waiter *waiter)
 {
-	struct content *content = content_of(waiter);
+	struct file_state *content = content_of(waiter);
 	struct fs *fs = content->inode->fs;
 	pthread_mutex_lock(&fs->lock_graph);
 	waiter->result = fs->locks->stopping		     ? -ENOTCONN
@@ -335,7 +336,7 @@ static void on_interrupt(fuse_req_t request, void *argument)
 
 void locks_release_owner(struct handle *handle, uint64_t owner)
 {
-	struct content *content = handle->inode->content;
+	struct file_state *content = handle->inode->content;
 	if (!content->locks.holder_count)
 		return;
 	thread_will_sleep();
@@ -345,7 +346,7 @@ void locks_release_owner(struct handle *handle, uint64_t owner)
 }
 
 /* With a handle, only the locks that were taken through it. */
-static void release_holders(struct content *content, const struct handle *handle)
+static void release_holders(struct file_state *content, const struct handle *handle)
 {
 	list_for_each (at, &content->locks.holders) {
 		struct holder *holder = container_of(at, struct holder, link);
@@ -356,7 +357,7 @@ static void release_holders(struct content *content, const struct handle *handle
 
 void locks_release_handle(struct handle *handle)
 {
-	struct content *content = handle->inode->content;
+	struct file_state *content = handle->inode->content;
 	if (!content || !content->locks.holder_count)
 		return;
 	thread_will_sleep();
@@ -374,7 +375,7 @@ void locks_release_inode(struct inode *inode)
 
 static bool ends_write_lock(const struct claim *claim)
 {
-	struct content *content = claim->handle->inode->content;
+	struct file_state *content = claim->handle->inode->content;
 	struct range range = { claim->range.first, claim->range.last, F_RDLCK };
 	pthread_mutex_lock(&content->inode->fs->lock_graph);
 	const struct holder *holder = claim->range.type == F_WRLCK ? NULL : holder_of(claim);
@@ -391,7 +392,7 @@ static void publish_writes(const struct claim *claim)
 	struct fs *fs = inode->fs;
 	bool wrote = ends_write_lock(claim);
 	if (wrote && inode->content->mappers && fs->check_outside &&
-	    task_maps(caller_current().thread, fs->device,
+	    task_maps(creds_current().thread, fs->device,
 		      shown_number(fs, inode->key.device, inode->key.inode)))
 		pagecache_flush(inode->content,
 				(struct span){ claim->range.first, claim->range.last + 1 });
@@ -428,7 +429,7 @@ static void submit(fuse_req_t request, fuse_ino_t node, struct claim claim, enum
 	}
 	claim.unique = call_current()->unique;
 	*waiter = (struct waiter){
-		.request = request, .caller = caller_stored(), .claim = claim, .manner = manner
+		.request = request, .caller = creds_stored(), .claim = claim, .manner = manner
 	};
 	inode->fs->locks_used = true;
 	if (manner != TEST)
@@ -436,7 +437,7 @@ static void submit(fuse_req_t request, fuse_ino_t node, struct claim claim, enum
 	if (manner == WAIT)
 		fuse_req_interrupt_func(request, on_interrupt, waiter);
 
-	struct content *content = inode->content;
+	struct file_state *content = inode->content;
 	pthread_mutex_lock(&content->locks.turn);
 	waiter->since = clock_now();
 	give_up_other_kind(&claim);

@@ -24,18 +24,18 @@ enum {
 
 /* Calls by_fd(fd, ...) where the descriptor allows it, which is faster than by_path(path, ...). */
 #define ON_FILE(file, by_fd, by_path, ...) \
-	AS_CALLER((file)->flags &O_PATH ? by_path(backing_path((file)->fd).text, __VA_ARGS__) \
+	AS_CALLER((file)->flags &O_PATH ? by_path(path_of_fd((file)->fd).text, __VA_ARGS__) \
 					: by_fd((file)->fd, __VA_ARGS__))
 
 static void reply_attributes(fuse_req_t request, int err, struct inode *inode,
-			     const struct sighting *sighting, enum patience patience)
+			     const struct stat_snapshot *snapshot, enum patience patience)
 {
 	if (err) {
 		reply_status(request, err);
 		return;
 	}
 	struct fuse_entry_param entry;
-	entry_describe(inode, sighting, patience, &entry);
+	entry_describe(inode, snapshot, patience, &entry);
 	REPLY(attr, request, &entry.attr, entry.attr_timeout);
 }
 
@@ -43,26 +43,25 @@ static void on_getattr(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 {
 	(void)open_file;
 	struct inode *inode = request_begin(request, node);
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	if (inode)
-		reply_attributes(request, reach_look(inode, AS_CACHED, &sighting), inode, &sighting,
+		reply_attributes(request, reach_look(inode, AS_CACHED, &snapshot), inode, &snapshot,
 				 AWAIT_PAGES_SIZE);
 }
 
 static int set_size(struct change *change, const struct descriptor *file, bool by_handle,
 		    off_t size)
 {
-	struct content *content = change->content;
+	struct file_state *content = change->content;
 	if (!content)
 		return -EINVAL;
 	struct borrower *borrower = content->inode->fs->borrower;
-	struct ticket ticket;
-	borrower_change_begin(borrower, &ticket, content->file,
+	struct range_guard guard;
+	borrower_change_begin(borrower, &guard, content->file,
 			      min_u64(change->what.old_size, (uint64_t)size), TO_THE_END);
 	int fd = file->fd;
-	int err =
-		AS_CALLER(by_handle ? ftruncate(fd, size) : truncate(backing_path(fd).text, size));
-	borrower_change_end(borrower, &ticket, NULL);
+	int err = AS_CALLER(by_handle ? ftruncate(fd, size) : truncate(path_of_fd(fd).text, size));
+	borrower_change_end(borrower, &guard, NULL);
 	change->what.resizes = !err;
 	change->what.size = err ? 0 : (uint64_t)size;
 	return err;
@@ -133,7 +132,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	if (which & (FUSE_SET_ATTR_MODE | SET_OWNER))
 		handles_open_now(inode);
 	if (inode->set_id || (which & FUSE_SET_ATTR_MODE && wanted->st_mode & S_ISGID))
-		caller_complete();
+		creds_complete();
 
 	struct handle *handle = open_file ? handle_of(open_file) : NULL;
 	bool by_handle = handle && flags_write(handle->flags);
@@ -155,7 +154,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 		pagecache_flush(inode->content, WHOLE_FILE);
 
 	struct change change = { 0 };
-	struct sighting after;
+	struct stat_snapshot after;
 	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, resizes);
 	if (!err && !undoes)
 		err = set_attributes(&change, file, by_handle, wanted, which);
@@ -223,18 +222,18 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 	if (!strncmp(name, "system.", strlen("system."))) /* an ACL of some kind */
 		handles_open_now(inode);
 	if (inode->set_id)
-		caller_complete();
+		creds_complete();
 
 	struct change change = { 0 };
 	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, false);
 	/* The kernel strips a file's capabilities in the name of anyone who writes to it. It has
 	 * checked the right of a program that asks for this itself. */
 	if (!err && !value && !strcmp(name, "security.capability"))
-		err = caller_assume_daemon();
+		err = creds_assume_daemon();
 	if (!err)
 		err = value ? ON_FILE(file, fsetxattr, setxattr, name, value, size, flags)
 			    : ON_FILE(file, fremovexattr, removexattr, name);
-	change_end(&change, &(struct sighting){ 0 });
+	change_end(&change, &(struct stat_snapshot){ 0 });
 	call_change_end();
 	descriptor_put(file);
 	return err;
@@ -286,7 +285,7 @@ static int control_flags(struct handle *handle, unsigned command, void *argument
 		err = change_begin(&change, handle->inode, file->fd, NULL, false);
 	if (!err)
 		err = AS_CALLER(ioctl(file->fd, command, argument));
-	change_end(&change, &(struct sighting){ 0 });
+	change_end(&change, &(struct stat_snapshot){ 0 });
 	descriptor_put(file);
 	return err;
 }

@@ -32,10 +32,10 @@ static void count_read(struct inode *inode, uint64_t start, size_t size, unsigne
 		.pages = (unsigned)max_u64(pages_in(end - start), hits),
 		.hits = hits,
 	};
-	busiest_count(inode->fs->busiest, &read, clock_now());
+	hot_files_count(inode->fs->busiest, &read, clock_now());
 }
 
-static bool try_read(struct content *content, struct read *read)
+static bool try_read(struct file_state *content, struct read *read)
 {
 	struct span span = { read->offset, read->offset + read->size };
 	struct page_read noted = content_read_begin(content, span);
@@ -50,7 +50,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 {
 	(void)node;
 	struct handle *handle = handle_of(open_file);
-	struct content *content = handle->inode->content;
+	struct file_state *content = handle->inode->content;
 	/* A mapping is filled through any handle, but only a direct read names an owner. */
 	struct read read = { .request = request,
 			     .source = &handle->source,
@@ -58,7 +58,7 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 			     .size = size,
 			     .direct = open_file->flags & O_DIRECT,
 			     .guarded = !open_file->lock_owner };
-	int err = caller_assume(handle->opener);
+	int err = creds_assume(handle->opener);
 	if (!err)
 		sharing_prepare(content);
 	for (struct early_end early = { 0 }; !err; read.guarded &= !early.unguarded) {
@@ -78,7 +78,7 @@ struct edit {
 	struct handle *handle;
 	struct descriptor *file;
 	struct change change;
-	struct ticket ticket;
+	struct range_guard guard;
 };
 
 /* A store that is open to append does so whatever the offset, and fcntl may have ended that. */
@@ -108,13 +108,13 @@ static int edit_begin(struct edit *edit, struct handle *handle, struct span span
 		return err;
 	}
 	if (inode->set_id)
-		caller_complete();
+		creds_complete();
 	change_begin_writing(&edit->change, inode->content, edit->file->fd, path,
 			     appends ? UINT64_MAX : span.end);
 
 	/* Growth turns a partial last page into a whole one. */
 	uint64_t start = min_u64(span.start, edit->change.what.old_size);
-	borrower_change_begin(inode->fs->borrower, &edit->ticket, inode->content->file, start,
+	borrower_change_begin(inode->fs->borrower, &edit->guard, inode->content->file, start,
 			      span.end - start);
 	return 0;
 }
@@ -122,9 +122,9 @@ static int edit_begin(struct edit *edit, struct handle *handle, struct span span
 /* Call it before the reply. The backing store's cache now holds these bytes. */
 static void edit_made(struct edit *edit, struct span span)
 {
-	struct content *content = edit->change.content;
+	struct file_state *content = edit->change.content;
 	struct fs *fs = content->inode->fs;
-	change_end(&edit->change, &(struct sighting){ 0 });
+	change_end(&edit->change, &(struct stat_snapshot){ 0 });
 	descriptor_put(edit->file);
 	edit->handle->wrote = true;
 	if (!span_empty(span)) {
@@ -138,7 +138,7 @@ static void edit_made(struct edit *edit, struct span span)
 
 static void edit_end(struct edit *edit, const struct written *written)
 {
-	borrower_change_end(edit->handle->inode->fs->borrower, &edit->ticket, written);
+	borrower_change_end(edit->handle->inode->fs->borrower, &edit->guard, written);
 }
 
 /* Returns the bytes written, and leaves in *err what stopped it short. */
@@ -199,7 +199,7 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 {
 	(void)node;
 	struct handle *handle = handle_of(open_file);
-	struct content *content = handle->inode->content;
+	struct file_state *content = handle->inode->content;
 	enum write_path path = path_of(open_file);
 	bool mapped = path == WRITE_MAPPED; /* sent by no program in particular */
 	int flags = flags_for(path, open_file->flags);
@@ -210,7 +210,7 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 		pagecache_flush(content, meant);
 
 	struct edit edit = { .change.what.path = path };
-	int err = caller_assume(mapped ? handle->opener : request_caller(request))
+	int err = creds_assume(mapped ? handle->opener : request_creds(request))
 			  ?: edit_begin(&edit, handle, meant, path, flags & RWF_APPEND);
 	bool begun = !err;
 	if (begun) {
@@ -341,7 +341,7 @@ static int synchronize(struct handle *handle, bool data_only)
 	thread_will_sleep();
 	err = (data_only ? fdatasync(fd) : fsync(fd)) ? -errno : 0;
 
-	struct content *content = handle->inode->content;
+	struct file_state *content = handle->inode->content;
 	if (content) {
 		if (err && err != -EINVAL)
 			content_lose_writes(content, err);

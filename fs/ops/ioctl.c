@@ -2,7 +2,7 @@
 
 #include <stdio.h>
 
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "cache/borrower/warm.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
@@ -23,18 +23,18 @@ struct steering {
 	fuse_req_t request;
 	struct fs *fs;
 	struct handle *handle;
-	struct content *content;
+	struct file_state *content;
 	union {
-		struct steer_pool pool;
-		struct steer_peer peer;
-		struct steer_range range;
-		struct steer_map map;
-		struct steer_timing timing;
+		struct ioctl_pool pool;
+		struct ioctl_peer peer;
+		struct ioctl_range range;
+		struct ioctl_map map;
+		struct ioctl_timing timing;
 	} argument;
 };
 
 /* How many of `count` pages from `first` the file has. */
-static unsigned pages_within(const struct content *content, uint64_t first, uint64_t count)
+static unsigned pages_within(const struct file_state *content, uint64_t first, uint64_t count)
 {
 	uint64_t pages = pages_in(content_size(content));
 	return first < pages ? (unsigned)min_u64(count, pages - first) : 0;
@@ -49,12 +49,12 @@ static int do_nothing(struct steering *steering)
 static int describe_pool(struct steering *steering)
 {
 	struct borrower *borrower = steering->fs->borrower;
-	struct steer_pool *pool = &steering->argument.pool;
+	struct ioctl_pool *pool = &steering->argument.pool;
 	/* First, since its greetings show the outlook which lenders no longer answer. */
 	struct volume_room room =
 		steering->fs->volume ? borrower_volume_room(borrower) : (struct volume_room){ 0 };
 	struct outlook outlook = borrower_outlook(borrower, job_of_request(steering->request));
-	*pool = (struct steer_pool){ .room = outlook.room,
+	*pool = (struct ioctl_pool){ .room = outlook.room,
 				     .reach = min_u64(outlook.room + outlook.held + outlook.assured,
 						      outlook.capacity),
 				     .unfreed = outlook.unfreed,
@@ -76,7 +76,7 @@ static int describe_pool(struct steering *steering)
 static int describe_peer(struct steering *steering)
 {
 	struct borrower *borrower = steering->fs->borrower;
-	struct steer_peer *peer = &steering->argument.peer;
+	struct ioctl_peer *peer = &steering->argument.peer;
 	if (!borrower_peer_name(borrower, peer->number, peer->name, sizeof(peer->name)))
 		return -ENOENT;
 	snprintf(peer->transport, sizeof(peer->transport), "%s",
@@ -86,9 +86,9 @@ static int describe_peer(struct steering *steering)
 
 static int warm(struct steering *steering)
 {
-	struct steer_range *range = &steering->argument.range;
-	unsigned most = STEER_WARM_PAGES - range->first % STEER_WARM_PAGES;
-	*range = (struct steer_range){
+	struct ioctl_range *range = &steering->argument.range;
+	unsigned most = IOCTL_WARM_PAGES - range->first % IOCTL_WARM_PAGES;
+	*range = (struct ioctl_range){
 		.first = range->first,
 		.count = pages_within(steering->content, range->first, min_u64(range->count, most)),
 	};
@@ -102,7 +102,7 @@ static int evict(struct steering *steering)
 {
 	struct fs *fs = steering->fs;
 	struct cached_file *file = steering->content->file;
-	struct steer_range *range = &steering->argument.range;
+	struct ioctl_range *range = &steering->argument.range;
 	range->count =
 		pages_within(steering->content, range->first, min_u64(range->count, EVICT_PAGES));
 	struct survey survey = { 0 };
@@ -110,27 +110,27 @@ static int evict(struct steering *steering)
 	borrower_survey(fs->borrower, file, range->first, range->count, SURVEY_DROP, &survey);
 	range->found =
 		survey.pages + borrower_evict(fs->borrower, file, range->first, range->count);
-	range->hindrance = survey.unanswered ? STEER_NO_LENDER : STEER_UNHINDERED;
+	range->hindrance = survey.unanswered ? IOCTL_NO_LENDER : IOCTL_UNHINDERED;
 	counter_add(fs->counters, COUNTER_warm_evicted, range->found);
 	return 0;
 }
 
-static bool add_holding(struct steer_map *map, unsigned peer, unsigned pages)
+static bool add_holding(struct ioctl_map *map, unsigned peer, unsigned pages)
 {
-	for (struct steer_holding *at = map->holdings; at < map->holdings + STEER_MAP_PEERS; at++) {
+	for (struct ioctl_holding *at = map->holdings; at < map->holdings + IOCTL_MAP_PEERS; at++) {
 		if (at->pages && at->peer != peer)
 			continue;
-		*at = (struct steer_holding){ peer, at->pages + pages };
+		*at = (struct ioctl_holding){ peer, at->pages + pages };
 		return true;
 	}
 	return false;
 }
 
 /* False if the file is not shared. The map has room for a home for each of its extents. */
-static bool map_shared(struct steering *steering, struct steer_map *map)
+static bool map_shared(struct steering *steering, struct ioctl_map *map)
 {
 	struct borrower *borrower = steering->fs->borrower;
-	uint8_t present[STEER_MAP_PAGES] = { 0 };
+	uint8_t present[IOCTL_MAP_PAGES] = { 0 };
 	uint64_t by_peer[RPC_PEERS_MAX + 1] = { 0 };
 	struct survey survey = { .by_peer = by_peer, .present = present };
 	if (borrower_survey(borrower, steering->content->file, map->first, map->count, SURVEY_COUNT,
@@ -148,9 +148,9 @@ static bool map_shared(struct steering *steering, struct steer_map *map)
 	return true;
 }
 
-static void map_private(struct steering *steering, struct steer_map *map)
+static void map_private(struct steering *steering, struct ioctl_map *map)
 {
-	uint16_t holders[STEER_MAP_PAGES];
+	uint16_t holders[IOCTL_MAP_PAGES];
 	borrower_locate(steering->fs->borrower, steering->content->file, map->first, map->count,
 			holders);
 	for (unsigned i = 0; i < map->count; i++) {
@@ -163,12 +163,12 @@ static void map_private(struct steering *steering, struct steer_map *map)
 	}
 }
 
-static void map_pages(struct steering *steering, struct steer_map *map, uint64_t first,
+static void map_pages(struct steering *steering, struct ioctl_map *map, uint64_t first,
 		      unsigned count)
 {
-	*map = (struct steer_map){ .first = first,
+	*map = (struct ioctl_map){ .first = first,
 				   .count = pages_within(steering->content, first,
-							 min_u64(count, STEER_MAP_PAGES)) };
+							 min_u64(count, IOCTL_MAP_PAGES)) };
 	sharing_start(steering->content);
 	if (!steering->fs->volume || !map_shared(steering, map))
 		map_private(steering, map);
@@ -176,7 +176,7 @@ static void map_pages(struct steering *steering, struct steer_map *map, uint64_t
 
 static int locate(struct steering *steering)
 {
-	struct steer_map *map = &steering->argument.map;
+	struct ioctl_map *map = &steering->argument.map;
 	map_pages(steering, map, map->first, map->count);
 	return 0;
 }
@@ -184,9 +184,9 @@ static int locate(struct steering *steering)
 static int time_hit(struct steering *steering)
 {
 	struct fs *fs = steering->fs;
-	struct steer_timing *timing = &steering->argument.timing;
-	*timing = (struct steer_timing){ .page = timing->page };
-	struct steer_map map;
+	struct ioctl_timing *timing = &steering->argument.timing;
+	*timing = (struct ioctl_timing){ .page = timing->page };
+	struct ioctl_map map;
 	map_pages(steering, &map, timing->page, 1);
 	if (!map.pooled[0])
 		return 0;
@@ -203,7 +203,7 @@ static int time_hit(struct steering *steering)
 
 	struct hit_parts parts;
 	if (fill.hit[0] && !borrower_time_parts(fs->borrower, peer, page, &parts))
-		*timing = (struct steer_timing){
+		*timing = (struct ioctl_timing){
 			.page = timing->page,
 			.fetch_ns = took,
 			.trip_ns = parts.trip_ns,
@@ -219,10 +219,10 @@ static const struct command {
 	bool waits; /* for peers or for the backing store */
 	int (*serve)(struct steering *steering);
 } commands[] = {
-	{ STEER_NOTHING, false, do_nothing }, { STEER_POOL, true, describe_pool },
-	{ STEER_PEER, false, describe_peer }, { STEER_WARM, true, warm },
-	{ STEER_EVICT, true, evict },	      { STEER_MAP, true, locate },
-	{ STEER_TIME, true, time_hit },
+	{ IOCTL_NOTHING, false, do_nothing }, { IOCTL_POOL, true, describe_pool },
+	{ IOCTL_PEER, false, describe_peer }, { IOCTL_WARM, true, warm },
+	{ IOCTL_EVICT, true, evict },	      { IOCTL_MAP, true, locate },
+	{ IOCTL_TIME, true, time_hit },
 };
 
 static int serve_in_turn(struct steering *steering, const struct command *command)
@@ -248,7 +248,7 @@ static int serve(struct steering *steering, const struct command *command)
 		return -EISDIR;
 	if ((steering->handle->flags & O_ACCMODE) != O_RDONLY)
 		return -EBADF;
-	int err = caller_assume(steering->handle->opener);
+	int err = creds_assume(steering->handle->opener);
 	if (err)
 		return err;
 	return command->waits ? serve_in_turn(steering, command) : command->serve(steering);

@@ -42,7 +42,7 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 			   struct inode **inode, struct fuse_entry_param *entry)
 {
 	struct descriptor *found;
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	unsigned moves = parent->moves;
 	int err = descriptor_open(&parent->fs->descriptors, directory, name, O_PATH | O_NOFOLLOW, 0,
 				  &found);
@@ -52,9 +52,9 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 		return err;
 	err = backing_is_mount_point(found->fd, parent->key.device)
 		      ? -EAGAIN
-		      : entry_adopt(parent, name, found->fd, inode, &sighting);
+		      : entry_adopt(parent, name, found->fd, inode, &snapshot);
 	if (!err) {
-		entry_describe(*inode, &sighting, AT_ONCE, entry);
+		entry_describe(*inode, &snapshot, AT_ONCE, entry);
 		if (S_ISREG((*inode)->type))
 			descriptor_keep(found, &(*inode)->lease, RANK_SPARE);
 	}
@@ -71,7 +71,7 @@ static int look_up(struct inode *parent, const char *name, struct inode **inode,
 		return err;
 
 	struct fs *fs = parent->fs;
-	pid_t thread = caller_current().thread;
+	pid_t thread = creds_current().thread;
 	err = -EAGAIN;
 	if (!inode_is_remote(parent) && !parent->store->traits.automounts &&
 	    retry_is_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
@@ -164,8 +164,8 @@ static void on_mknod(fuse_req_t request, fuse_ino_t node, const char *name, mode
 	if (!parent)
 		return;
 	if (mode & S_ISGID)
-		caller_complete();
-	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
+		creds_complete();
+	mode = creds_mask(mode, fuse_req_ctx(request)->umask);
 	int err = call_check() ?: AS_CALLER(mknodat(directory->fd, name, mode, device));
 	finish_making(request, parent, directory, name, err);
 }
@@ -176,7 +176,7 @@ static void on_mkdir(fuse_req_t request, fuse_ino_t node, const char *name, mode
 	struct inode *parent = begin_in(request, node, &directory);
 	if (!parent)
 		return;
-	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
+	mode = creds_mask(mode, fuse_req_ctx(request)->umask);
 	int err = call_check() ?: AS_CALLER(mkdirat(directory->fd, name, mode));
 	finish_making(request, parent, directory, name, err);
 }
@@ -201,11 +201,11 @@ static int link_inode(struct inode *inode, int directory, const char *name)
 	struct change change;
 	err = change_begin(&change, inode, file->fd, NULL, false);
 	if (!err) {
-		struct fd_path path = backing_path(file->fd);
+		struct fd_path path = path_of_fd(file->fd);
 		err = call_check()
 			      ?: AS_CALLER(linkat(AT_FDCWD, path.text, directory, name,
 						  AT_SYMLINK_FOLLOW));
-		change_end(&change, &(struct sighting){ 0 });
+		change_end(&change, &(struct stat_snapshot){ 0 });
 	}
 	descriptor_put(file);
 	return err;
@@ -273,25 +273,25 @@ static int depart(struct departure *departure, struct inode *parent, int directo
 	if (err)
 		return err == -ENOMEM || err == -ENFILE ? err : 0;
 
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	int fd = departure->descriptor->fd;
-	if (!backing_look(fd, "", inode_is_remote(parent) ? AS_CACHED : FROM_CACHE, &sighting))
-		departure->inode = inode_find(parent->fs, &sighting.key);
+	if (!backing_look(fd, "", inode_is_remote(parent) ? AS_CACHED : FROM_CACHE, &snapshot))
+		departure->inode = inode_find(parent->fs, &snapshot.key);
 	if (!departure->inode) {
 		descriptor_put(departure->descriptor);
 		departure->descriptor = NULL;
 		return 0;
 	}
-	departure->last_link = removed && sighting.attributes.st_nlink == 1;
+	departure->last_link = removed && snapshot.attributes.st_nlink == 1;
 	/* An NFS client's cached attributes would not show a change that ours is about to hide. */
 	err = change_begin(&departure->change, departure->inode, fd,
-			   inode_is_remote(departure->inode) ? NULL : &sighting, false);
+			   inode_is_remote(departure->inode) ? NULL : &snapshot, false);
 	anchor(departure, parent, removed);
 	return err;
 }
 
 /* Until a file is stamped, an outside change that keeps its size passes for our own. */
-static void restamp_by_name(struct content *content)
+static void restamp_by_name(struct file_state *content)
 {
 	struct descriptor *file;
 	if (reach_inode(content->inode, &file)) {
@@ -309,8 +309,8 @@ static void arrive(struct departure *departure, bool happened)
 	if (!inode)
 		return;
 	struct fs *fs = inode->fs;
-	change_end(&departure->change, &(struct sighting){ 0 });
-	struct content *content = departure->change.content;
+	change_end(&departure->change, &(struct stat_snapshot){ 0 });
+	struct file_state *content = departure->change.content;
 	if (content && happened && departure->last_link) {
 		content->deleted = true;
 		if (!inode_is_open(inode))

@@ -34,7 +34,7 @@ static int backing_flags(int asked)
 static void refuse(fuse_req_t request, fuse_ino_t node, int err, bool retried)
 {
 	if (err == -ESTALE && !retried &&
-	    !retry_expect(fuse_req_userdata(request), request_caller(request).thread, node))
+	    !retry_expect(fuse_req_userdata(request), request_creds(request).thread, node))
 		err = -ENOMEM;
 	reply_status(request, err);
 }
@@ -89,15 +89,15 @@ static int open_regardless_of_path(struct inode *inode, int flags, int asked,
 	err = reach_inode(inode, &program);
 	if (err)
 		return err;
-	err = AS_CALLER(faccessat(AT_FDCWD, backing_path(program->fd).text, X_OK, AT_EACCESS));
+	err = AS_CALLER(faccessat(AT_FDCWD, path_of_fd(program->fd).text, X_OK, AT_EACCESS));
 	descriptor_put(program);
 	return err ? err : reach_open_again(inode, flags, out);
 }
 
 static int open_and_look(struct inode *inode, int flags, int asked, bool retried,
-			 struct descriptor **out, struct sighting *sighting)
+			 struct descriptor **out, struct stat_snapshot *snapshot)
 {
-	int err = reach_open_by_path(inode, flags, out, sighting);
+	int err = reach_open_by_path(inode, flags, out, snapshot);
 	if (err == -EWOULDBLOCK) /* on someone's lease */
 		thread_will_sleep();
 	else if (err != -ESTALE || (!retried && (inode->displaced || inode_has_name(inode))))
@@ -106,7 +106,7 @@ static int open_and_look(struct inode *inode, int flags, int asked, bool retried
 	err = open_regardless_of_path(inode, flags, asked, out);
 	if (err)
 		return err;
-	err = backing_look((*out)->fd, "", FROM_SERVER, sighting);
+	err = backing_look((*out)->fd, "", FROM_SERVER, snapshot);
 	if (err)
 		descriptor_put(*out);
 	return err;
@@ -114,25 +114,25 @@ static int open_and_look(struct inode *inode, int flags, int asked, bool retried
 
 /* May add to `flags`. */
 static int open_backing(struct inode *inode, int *flags, int asked, bool retried,
-			struct descriptor **out, struct sighting *sighting)
+			struct descriptor **out, struct stat_snapshot *snapshot)
 {
 	if (!flags_write(*flags) && reads_go_direct(inode, *flags)) {
-		int err = open_and_look(inode, *flags | O_DIRECT, asked, retried, out, sighting);
+		int err = open_and_look(inode, *flags | O_DIRECT, asked, retried, out, snapshot);
 		if (err != -EINVAL)
 			return err;
 	}
-	int err = open_and_look(inode, *flags, asked, retried, out, sighting);
+	int err = open_and_look(inode, *flags, asked, retried, out, snapshot);
 	if (err != -EPERM || !(asked & ~*flags & O_APPEND))
 		return err;
 	*flags |= O_APPEND; /* the file may be append-only */
-	return open_and_look(inode, *flags, asked, retried, out, sighting);
+	return open_and_look(inode, *flags, asked, retried, out, snapshot);
 }
 
 /* A server may refuse what the mode allows, so it is asked once about each user and set of groups.
  * That takes one round trip at most, where an open and its close take three. */
 static bool server_grants(struct inode *inode)
 {
-	uint64_t reader = caller_digest();
+	uint64_t reader = creds_digest();
 	if (inode->content->reader == reader)
 		return true;
 	struct descriptor *file;
@@ -151,9 +151,9 @@ static bool needs_no_store(struct inode *inode, int flags)
 {
 	if (inode->fs->check_outside || flags != O_RDONLY)
 		return false;
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	if (!inode->content &&
-	    (reach_look(inode, FROM_CACHE, &sighting) || content_create(inode, &sighting)))
+	    (reach_look(inode, FROM_CACHE, &snapshot) || content_create(inode, &snapshot)))
 		return false;
 	return !inode->content->mappers && content_is_current(inode->content) &&
 	       (!inode_is_remote(inode) || server_grants(inode));
@@ -163,14 +163,14 @@ static bool needs_no_store(struct inode *inode, int flags)
  * to read it. That spares an NFS server the OPEN and the CLOSE, and on later opens the ACCESS.
  * One that has changed since its lookup may have been renamed, and is left to a real open. */
 static bool locate_backing(struct inode *inode, int flags, struct descriptor **out,
-			   struct sighting *sighting)
+			   struct stat_snapshot *snapshot)
 {
 	const struct store *store = inode->store;
 	if (!inode->fs->volume || !store->known || !store->traits.nfs ||
 	    (inode->content && inode->content->mappers) || flags != O_RDONLY ||
-	    inode->told_size > SMALL_FILE_BYTES || reach_open_by_path(inode, O_PATH, out, sighting))
+	    inode->told_size > SMALL_FILE_BYTES || reach_open_by_path(inode, O_PATH, out, snapshot))
 		return false;
-	const struct stat *found = &sighting->attributes;
+	const struct stat *found = &snapshot->attributes;
 	if (found->st_nlink && found->st_size <= SMALL_FILE_BYTES &&
 	    (uint32_t)clock_nanoseconds(found->st_ctim) == inode->told_change &&
 	    backing_may_read((*out)->fd))
@@ -181,7 +181,7 @@ static bool locate_backing(struct inode *inode, int flags, struct descriptor **o
 
 static void end_try(struct inode *inode, bool retried)
 {
-	retry_end(inode->fs, caller_current().thread);
+	retry_end(inode->fs, creds_current().thread);
 	if (retried)
 		retry_release(inode);
 }
@@ -206,29 +206,29 @@ static int open_inode(fuse_req_t request, struct fuse_file_info *file, struct in
 	}
 
 	struct descriptor *descriptor;
-	struct sighting sighting;
+	struct stat_snapshot snapshot;
 	int err = 0;
-	if (retried || !locate_backing(inode, flags, &descriptor, &sighting))
-		err = open_backing(inode, &flags, asked, retried, &descriptor, &sighting);
+	if (retried || !locate_backing(inode, flags, &descriptor, &snapshot))
+		err = open_backing(inode, &flags, asked, retried, &descriptor, &snapshot);
 	end_try(inode, retried);
 	if (err)
 		return err;
 	if (S_ISDIR(inode->type))
 		return finish(request, file, inode, flags, descriptor);
 
-	err = content_create(inode, &sighting)
-		      ?: content_promise(inode->content, &sighting, SEEN_AT_OPEN,
+	err = content_create(inode, &snapshot)
+		      ?: content_promise(inode->content, &snapshot, SEEN_AT_OPEN,
 					 (struct span){ 0 });
 	if (err) {
 		descriptor_put(descriptor);
 		return err;
 	}
 	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE)) {
-		inode->content->reader = caller_digest();
+		inode->content->reader = creds_digest();
 		inode->content->was_read = true;
 	}
 	if (flags == O_RDONLY)
-		holes_fill_for_reader(inode->content, descriptor->fd, &sighting.attributes);
+		holes_fill_for_reader(inode->content, descriptor->fd, &snapshot.attributes);
 	return finish(request, file, inode, flags, descriptor);
 }
 
@@ -237,7 +237,7 @@ static void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *
 	struct inode *inode = request_begin(request, node);
 	if (!inode)
 		return;
-	bool retried = retry_is(inode->fs, caller_current().thread, node);
+	bool retried = retry_is(inode->fs, creds_current().thread, node);
 	int err = open_inode(request, file, inode, retried);
 	if (err)
 		refuse(request, node, err, retried);
@@ -282,20 +282,20 @@ static int anchor_nameless(struct inode *inode, const struct descriptor *descrip
 static int create_inode(struct inode *parent, const char *name, struct descriptor *descriptor,
 			struct inode **out, struct fuse_entry_param *entry)
 {
-	struct sighting sighting;
-	int err = entry_adopt(parent, name, descriptor->fd, out, &sighting);
+	struct stat_snapshot snapshot;
+	int err = entry_adopt(parent, name, descriptor->fd, out, &snapshot);
 	if (err)
 		return err;
 	struct inode *inode = *out;
-	err = S_ISREG(inode->type) ? content_create(inode, &sighting) : -ESTALE;
+	err = S_ISREG(inode->type) ? content_create(inode, &snapshot) : -ESTALE;
 	if (!err && !name)
 		err = anchor_nameless(inode, descriptor);
 	if (err) {
 		inode_forget(inode, 1);
 		return err;
 	}
-	content_promise(inode->content, &sighting, SEEN_AT_CREATE, (struct span){ 0 });
-	entry_describe(inode, &sighting, AWAIT_PAGES, entry);
+	content_promise(inode->content, &snapshot, SEEN_AT_CREATE, (struct span){ 0 });
+	entry_describe(inode, &snapshot, AWAIT_PAGES, entry);
 	return 0;
 }
 
@@ -328,11 +328,11 @@ static void on_create(fuse_req_t request, fuse_ino_t node, const char *name, mod
 	struct inode *parent = request_begin(request, node);
 	if (!parent)
 		return;
-	bool retried = retry_is(parent->fs, caller_current().thread, node);
-	retry_end(parent->fs, caller_current().thread);
+	bool retried = retry_is(parent->fs, creds_current().thread, node);
+	retry_end(parent->fs, creds_current().thread);
 	if (mode & S_ISGID)
-		caller_complete();
-	mode = caller_mask(mode, fuse_req_ctx(request)->umask);
+		creds_complete();
+	mode = creds_mask(mode, fuse_req_ctx(request)->umask);
 	if ((file->flags & O_TMPFILE) == O_TMPFILE)
 		name = NULL;
 
@@ -400,7 +400,7 @@ static void on_flush(fuse_req_t request, fuse_ino_t node, struct fuse_file_info 
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
-	int err = caller_assume(handle->opener) ?: finish_writing(handle);
+	int err = creds_assume(handle->opener) ?: finish_writing(handle);
 	handle->closed_at = clock_now();
 	locks_release_owner(handle, file->lock_owner);
 	int loss = flags_write(handle->flags)
@@ -414,7 +414,7 @@ static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 	(void)node;
 	struct handle *handle = handle_of(file);
 	/* A mapping can outlast the last close. Only the log is left to hear of an error. */
-	if (handle->wrote && !caller_assume(handle->opener))
+	if (handle->wrote && !creds_assume(handle->opener))
 		finish_writing(handle);
 	locks_release_handle(handle);
 	handle_close(handle);

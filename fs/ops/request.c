@@ -12,12 +12,12 @@ enum {
 	UNCHECKED_TRUST_SECONDS = 24 * 60 * 60,
 };
 
-struct caller request_caller(fuse_req_t request)
+struct creds request_creds(fuse_req_t request)
 {
 	const struct fuse_ctx *context = fuse_req_ctx(request);
-	return (struct caller){ .user = context->uid,
-				.group = context->gid,
-				.thread = context->pid };
+	return (struct creds){ .user = context->uid,
+			       .group = context->gid,
+			       .thread = context->pid };
 }
 
 /* The kernel knows nothing of a server's ACLs. A local store's it has checked, but perhaps as they
@@ -69,11 +69,11 @@ int request_prepare(fuse_req_t request, fuse_ino_t node, struct inode **out)
 	if (!inode)
 		return -ESTALE;
 
-	struct caller caller = request_caller(request);
+	struct creds caller = request_creds(request);
 	if (fs->exportable && call->traits & CALL_CHECKED && task_serves_nfs(caller.thread))
 		return refuse_export(fs);
 	caller.in_groups = needs_groups(call, inode, caller.user);
-	int err = caller_assume(caller) ?: retry_take_refusal(inode);
+	int err = creds_assume(caller) ?: retry_take_refusal(inode);
 	if (!err && call->traits & CALL_CHECKED && !call->handle)
 		err = retry_check_refused(inode);
 	if (err)
@@ -83,7 +83,7 @@ int request_prepare(fuse_req_t request, fuse_ino_t node, struct inode **out)
 	/* An overlay works in such a directory under its user's id, with its mounter's powers. */
 	if (caller.user && call->traits & CALL_CHECKED && call->traits & CALL_WALKS &&
 	    (is_sealed(inode) || is_sealed(call->other)))
-		caller_override();
+		creds_override();
 	return 0;
 }
 
@@ -100,7 +100,7 @@ struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
 void reply_status(fuse_req_t request, int err)
 {
 	if (err == -ESTALE &&
-	    !retry_suspect(fuse_req_userdata(request), request_caller(request).thread))
+	    !retry_suspect(fuse_req_userdata(request), request_creds(request).thread))
 		err = -ENOMEM;
 	if (err == -ENOSYS) /* the kernel would never ask again, about any store */
 		err = -EOPNOTSUPP;
@@ -141,11 +141,11 @@ double trust_seconds(const struct fs *fs)
 	return fs->check_outside ? (double)TRUST_NS / SECOND : UNCHECKED_TRUST_SECONDS;
 }
 
-bool entry_describe(struct inode *inode, const struct sighting *sighting, enum patience patience,
-		    struct fuse_entry_param *entry)
+bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
+		    enum patience patience, struct fuse_entry_param *entry)
 {
 	struct fs *fs = inode->fs;
-	struct sighting told = *sighting;
+	struct stat_snapshot told = *snapshot;
 	bool current = content_tell(inode, &told, patience);
 	*entry = (struct fuse_entry_param){ .ino = inode_node(inode),
 					    .attr = told.attributes,
@@ -174,7 +174,7 @@ bool entry_describe(struct inode *inode, const struct sighting *sighting, enum p
 /* A lookup holds its directory's lock, so it must not ask the server of a mount that lies there.
  * Below a local store, only such a server could tell FROM_CACHE from AS_CACHED. */
 static int look_at_entry(const struct inode *parent, int directory, const char *name, bool listing,
-			 struct sighting *out)
+			 struct stat_snapshot *out)
 {
 	enum freshness freshness = FROM_CACHE;
 	if (inode_is_remote(parent))
@@ -200,23 +200,23 @@ static int look_across_mounts(struct finding *finding, int directory, const char
 			      bool listing)
 {
 	struct inode *parent = finding->parent;
-	struct sighting *sighting = &finding->sighting;
-	int err = look_at_entry(parent, directory, name, listing, sighting);
+	struct stat_snapshot *snapshot = &finding->snapshot;
+	int err = look_at_entry(parent, directory, name, listing, snapshot);
 	if (err)
 		return err;
-	finding->crosses = sighting->mount_root || (S_ISDIR(sighting->attributes.st_mode) &&
-						    sighting->key.device != parent->key.device);
-	if (listing && (finding->crosses || sighting->trigger))
+	finding->crosses = snapshot->mount_root || (S_ISDIR(snapshot->attributes.st_mode) &&
+						    snapshot->key.device != parent->key.device);
+	if (listing && (finding->crosses || snapshot->trigger))
 		return -EAGAIN;
 	if (!finding->crosses)
 		return 0;
 	/* Someone has bound this very mount below its source. */
-	if (sighting->key.device == parent->fs->device)
+	if (snapshot->key.device == parent->fs->device)
 		return -ELOOP;
 
 	struct inode *known = finding->name ? inode_find_named(parent, finding->name) : NULL;
-	if (known && !sighting->has_birth_time && same_number(&known->key, &sighting->key))
-		sighting->key = known->key;
+	if (known && !snapshot->has_birth_time && same_number(&known->key, &snapshot->key))
+		snapshot->key = known->key;
 	inode_put(known);
 	return 0;
 }
@@ -248,7 +248,7 @@ int entry_find(struct inode *parent, int directory, const char *name, struct ino
 	int err = find(&finding, directory, false, inode);
 	if (err)
 		return err;
-	entry_describe(*inode, &finding.sighting, AT_ONCE, entry);
+	entry_describe(*inode, &finding.snapshot, AT_ONCE, entry);
 	if (finding.crosses)
 		entry->attr_timeout = 0;
 	return 0;
@@ -259,23 +259,23 @@ int entry_list(struct inode *parent, int directory, const char *name, struct ino
 {
 	struct finding finding = { .parent = parent, .name = name };
 	int err = find(&finding, directory, true, inode);
-	if (err || entry_describe(*inode, &finding.sighting, AT_ONCE, entry))
+	if (err || entry_describe(*inode, &finding.snapshot, AT_ONCE, entry))
 		return err;
 	inode_forget(*inode, 1);
 	return -EAGAIN;
 }
 
 int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
-		struct sighting *sighting)
+		struct stat_snapshot *snapshot)
 {
 	retry_check_path(parent);
 	struct finding finding = { .parent = parent, .name = name };
 	int err = look_across_mounts(&finding, fd, "", false);
-	*sighting = finding.sighting;
+	*snapshot = finding.snapshot;
 	if (!err)
 		err = inode_learn(&finding, inode);
 	if (!err) /* before its lease is kept, or another thread might release that */
-		retry_found(parent->fs, caller_current().thread, inode_node(*inode));
+		retry_found(parent->fs, creds_current().thread, inode_node(*inode));
 	return err;
 }
 

@@ -5,7 +5,7 @@
 #include "fs/state.h"
 #include "fs/store/creds.h"
 
-struct caller request_caller(fuse_req_t request);
+struct creds request_creds(fuse_req_t request);
 
 /* Takes on the caller's credentials, and gives the inode that the request names, if there is one,
  * even after a failure. */
@@ -29,8 +29,8 @@ ino_t shown_number(const struct fs *fs, dev_t device, ino_t number);
 
 /* Fills in what the kernel is to be told of a file, and checks it for outside changes. Returns
  * what content_tell does. */
-bool entry_describe(struct inode *inode, const struct sighting *sighting, enum patience patience,
-		    struct fuse_entry_param *entry);
+bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
+		    enum patience patience, struct fuse_entry_param *entry);
 
 /* Looks a name up in `parent`, open as `directory`, and counts a lookup of the inode. */
 int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,
@@ -46,7 +46,7 @@ void entry_changed(struct inode *parent, const char *name);
 
 /* The same for a file that is open as `fd`. `name` may be NULL. */
 int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
-		struct sighting *sighting);
+		struct stat_snapshot *snapshot);
 
 /* Whether the inode's store is mounted with this flag of statvfs's, and the mount is not. */
 static inline bool inode_is_barred(const struct inode *inode, unsigned long flag)

@@ -71,7 +71,7 @@ static void suspect_size(struct coherence *file, uint64_t size)
 	set_kernel(file, with_size(file->kernel, size));
 	file->imposed = false;
 	list_for_each (at, &file->probes)
-		container_of(at, struct probe, link)->spoiled = true;
+		container_of(at, struct probe, link)->invalidated = true;
 }
 
 void coherence_lose_size(struct coherence *file)
@@ -119,7 +119,7 @@ bool coherence_probe_saw(struct coherence *file, const struct probe *probe, uint
 {
 	if (size < max_u64(probe->wanted.least, file->written_to) || size > probe->wanted.most)
 		return false;
-	if (!probe->spoiled)
+	if (!probe->invalidated)
 		set_kernel(file, (struct sizes){ max_u64(file->kernel.least, probe->wanted.least),
 						 min_u64(file->kernel.most, probe->wanted.most) });
 	return true;

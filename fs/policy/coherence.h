@@ -243,7 +243,7 @@ struct probe {
 	uint64_t told;	/* while the kernel may be acting on it */
 	uint64_t limit; /* the same, unless a change through the mount has gone past that */
 	uint64_t reply; /* the number of its latest */
-	bool spoiled;
+	bool invalidated;
 };
 
 void coherence_probe_begin(struct coherence *file, struct probe *probe);

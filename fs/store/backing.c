@@ -52,7 +52,8 @@ static uint64_t handle_digest(int directory, const char *name)
 	return digest;
 }
 
-int backing_look(int directory, const char *name, enum freshness freshness, struct sighting *out)
+int backing_look(int directory, const char *name, enum freshness freshness,
+		 struct stat_snapshot *out)
 {
 	static const int syncs[] = { [AS_CACHED] = AT_STATX_SYNC_AS_STAT,
 				     [FROM_SERVER] = AT_STATX_FORCE_SYNC,

@@ -9,7 +9,7 @@
 #include "cache/borrower/borrower.h"
 
 /* A file as it was at some moment after `at`. */
-struct sighting {
+struct stat_snapshot {
 	struct stat attributes;
 	struct file_key key;
 	uint64_t at;
@@ -26,7 +26,8 @@ enum freshness {
 };
 
 /* Follows no symbolic link. An empty name stands for `directory` itself, of whatever type. */
-int backing_look(int directory, const char *name, enum freshness freshness, struct sighting *out);
+int backing_look(int directory, const char *name, enum freshness freshness,
+		 struct stat_snapshot *out);
 
 /* Whether a file is the root of a mount, or would be automounted. It asks no server. */
 bool backing_is_mount_point(int fd, uint64_t parent_device);

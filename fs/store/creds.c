@@ -23,40 +23,40 @@
 #define BIT(capability) ((uint64_t)1 << (capability))
 
 /* The capabilities that file systems consult. */
-static const uint64_t FILE_POWERS =
+static const uint64_t FILE_CAPS =
 	BIT(CAP_CHOWN) | BIT(CAP_DAC_OVERRIDE) | BIT(CAP_DAC_READ_SEARCH) | BIT(CAP_FOWNER) |
 	BIT(CAP_FSETID) | BIT(CAP_LINUX_IMMUTABLE) | BIT(CAP_MKNOD) | BIT(CAP_MAC_OVERRIDE) |
 	BIT(CAP_SYS_RESOURCE) | BIT(CAP_SYS_ADMIN) | BIT(CAP_SETFCAP);
 
 /* A new thread inherits its creator's credentials, so it starts out trusting none. */
 static _Thread_local struct {
-	struct caller caller;
+	struct creds caller;
 	bool known;	 /* the thread's credentials are as described here */
 	bool privileged; /* it can change them */
 	bool complete;	 /* /proc has been read for this request */
-	uint64_t powers; /* of FILE_POWERS */
+	uint64_t caps;	 /* of FILE_CAPS */
 	uint64_t groups; /* a digest */
 	bool own_mask;
 	mode_t mask;
 } self;
 
-static uint64_t usual_powers(uid_t user)
+static uint64_t usual_caps(uid_t user)
 {
-	return user ? 0 : FILE_POWERS;
+	return user ? 0 : FILE_CAPS;
 }
 
-static int set_powers(uint64_t powers)
+static int set_caps(uint64_t caps)
 {
 	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
 	struct __user_cap_data_struct sets[2];
 	if (syscall(SYS_capget, &header, sets))
 		return -errno;
-	uint64_t wanted = ~FILE_POWERS | powers;
+	uint64_t wanted = ~FILE_CAPS | caps;
 	sets[0].effective = sets[0].permitted & (uint32_t)wanted;
 	sets[1].effective = sets[1].permitted & (uint32_t)(wanted >> 32);
 	if (syscall(SYS_capset, &header, sets))
 		return -errno;
-	self.powers = powers;
+	self.caps = caps;
 	return 0;
 }
 
@@ -74,19 +74,19 @@ static int set_groups(const gid_t *groups, size_t count)
 	return 0;
 }
 
-static int set_identity(struct caller caller)
+static int set_identity(struct creds caller)
 {
 	/* These report no failure, but each returns the value that it found. */
 	setfsgid(caller.group);
 	setfsuid(caller.user);
 	if ((gid_t)setfsgid((gid_t)-1) != caller.group || (uid_t)setfsuid((uid_t)-1) != caller.user)
 		return -EPERM;
-	return set_powers(usual_powers(caller.user));
+	return set_caps(usual_caps(caller.user));
 }
 
 /* The kernel sometimes acts for a thread under other credentials, as an overlay does under its
  * mounter's. Then the thread's own say nothing. */
-static int read_credentials(struct caller caller, struct task_status *status)
+static int read_credentials(struct creds caller, struct task_status *status)
 {
 	int err = task_status_read(caller.thread, status);
 	if (!err && status->user != caller.user) {
@@ -96,7 +96,7 @@ static int read_credentials(struct caller caller, struct task_status *status)
 	return err;
 }
 
-static int take_groups(struct caller caller)
+static int take_groups(struct creds caller)
 {
 	struct task_status status;
 	int err = caller.in_groups ? read_credentials(caller, &status) : -ESRCH;
@@ -113,7 +113,7 @@ static int take_groups(struct caller caller)
 	return err;
 }
 
-int caller_assume(struct caller caller)
+int creds_assume(struct creds caller)
 {
 	if (!self.known)
 		self.privileged = geteuid() == 0;
@@ -123,8 +123,8 @@ int caller_assume(struct caller caller)
 		if (!self.known || caller.user != self.caller.user ||
 		    caller.group != self.caller.group)
 			err = set_identity(caller);
-		else if (self.powers != usual_powers(caller.user))
-			err = set_powers(usual_powers(caller.user));
+		else if (self.caps != usual_caps(caller.user))
+			err = set_caps(usual_caps(caller.user));
 	}
 	self.caller = caller;
 	self.known = !err;
@@ -132,27 +132,27 @@ int caller_assume(struct caller caller)
 	return err;
 }
 
-int caller_assume_daemon(void)
+int creds_assume_daemon(void)
 {
-	return caller_assume((struct caller){ .user = geteuid(), .group = getegid() });
+	return creds_assume((struct creds){ .user = geteuid(), .group = getegid() });
 }
 
-struct caller caller_current(void)
+struct creds creds_current(void)
 {
 	return self.caller;
 }
 
-struct caller caller_stored(void)
+struct creds creds_stored(void)
 {
-	return (struct caller){ self.caller.user, self.caller.group, self.caller.thread, false };
+	return (struct creds){ self.caller.user, self.caller.group, self.caller.thread, false };
 }
 
-uint64_t caller_digest(void)
+uint64_t creds_digest(void)
 {
 	return mix64(self.groups ^ ((uint64_t)self.caller.user << 32 | self.caller.group)) | 1;
 }
 
-bool caller_can_switch(void)
+bool creds_can_switch(void)
 {
 	return self.privileged;
 }
@@ -167,16 +167,16 @@ static bool shares_user_namespace(pid_t thread)
 }
 
 /* The kernel has checked root's want of any other, and an overlay may be acting for it. */
-static void take_powers(uint64_t theirs)
+static void take_caps(uint64_t theirs)
 {
-	uint64_t powers = (theirs & FILE_POWERS) | (self.powers & ~BIT(CAP_FSETID));
+	uint64_t caps = (theirs & FILE_CAPS) | (self.caps & ~BIT(CAP_FSETID));
 	/* Anyone can have every capability in a namespace of their own. */
-	if (powers != self.powers &&
-	    (!(powers & ~self.powers) || shares_user_namespace(self.caller.thread)))
-		set_powers(powers);
+	if (caps != self.caps &&
+	    (!(caps & ~self.caps) || shares_user_namespace(self.caller.thread)))
+		set_caps(caps);
 }
 
-bool caller_complete(void)
+bool creds_complete(void)
 {
 	struct task_status status;
 	if (!self.privileged || self.complete)
@@ -184,20 +184,20 @@ bool caller_complete(void)
 	self.complete = true;
 	if (read_credentials(self.caller, &status))
 		return false;
-	uint64_t groups = self.groups, powers = self.powers;
+	uint64_t groups = self.groups, caps = self.caps;
 	set_groups(status.groups, status.group_count);
-	take_powers(status.capabilities);
+	take_caps(status.capabilities);
 	free(status.groups);
-	return self.groups != groups || self.powers != powers;
+	return self.groups != groups || self.caps != caps;
 }
 
-void caller_override(void)
+void creds_override(void)
 {
 	if (self.privileged)
-		set_powers(self.powers | BIT(CAP_DAC_OVERRIDE));
+		set_caps(self.caps | BIT(CAP_DAC_OVERRIDE));
 }
 
-mode_t caller_mask(mode_t mode, mode_t mask)
+mode_t creds_mask(mode_t mode, mode_t mask)
 {
 	/* The backing store must apply the mask itself, since a default ACL overrides it. */
 	if (!self.own_mask) {

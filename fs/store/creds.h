@@ -14,29 +14,29 @@
 #include <stdint.h>
 #include <sys/types.h>
 
-struct caller {
+struct creds {
 	uid_t user;
 	gid_t group;
 	pid_t thread;	/* 0 if unknown */
 	bool in_groups; /* they are to be taken up front */
 };
 
-int caller_assume(struct caller caller);
-int caller_assume_daemon(void);
-struct caller caller_current(void);
-struct caller caller_stored(void); /* the same, for use once the request has ended */
-uint64_t caller_digest(void);	   /* of its user and groups; never 0 */
-bool caller_can_switch(void);	   /* once the thread has assumed an identity */
+int creds_assume(struct creds caller);
+int creds_assume_daemon(void);
+struct creds creds_current(void);
+struct creds creds_stored(void); /* the same, for use once the request has ended */
+uint64_t creds_digest(void);	 /* of its user and groups; never 0 */
+bool creds_can_switch(void);	 /* once the thread has assumed an identity */
 
 /* Takes on the caller's groups and capabilities too. Returns whether they differed. */
-bool caller_complete(void);
+bool creds_complete(void);
 
 /* Takes on the right to pass any file's permissions, which the kernel has shown the caller to have.
  */
-void caller_override(void);
+void creds_override(void);
 
 /* Takes on the caller's umask. Returns the mode to create a file with. */
-mode_t caller_mask(mode_t mode, mode_t mask);
+mode_t creds_mask(mode_t mode, mode_t mask);
 
 /* Makes a system call, again if it was refused for want of groups. Yields its result or -errno. */
 #define AS_CALLER(call) \
@@ -45,6 +45,6 @@ mode_t caller_mask(mode_t mode, mode_t mask);
 		do { \
 			result_ = (call); \
 			result_ = result_ < 0 ? -errno : result_; \
-		} while ((result_ == -EACCES || result_ == -EPERM) && caller_complete()); \
+		} while ((result_ == -EACCES || result_ == -EPERM) && creds_complete()); \
 		result_; \
 	})

@@ -147,7 +147,7 @@ int descriptor_open(struct descriptors *all, int directory, const char *name, in
 
 int descriptor_reopen(const struct descriptor *descriptor, int flags, struct descriptor **out)
 {
-	struct fd_path path = backing_path(descriptor->fd);
+	struct fd_path path = path_of_fd(descriptor->fd);
 	return descriptor_open(descriptor->all, AT_FDCWD, path.text, flags, 0, out);
 }
 

@@ -30,9 +30,9 @@ struct descriptors {
 
 struct descriptor {
 	int fd;
-	int flags;		 /* as opened */
-	atomic_bool advised;	 /* the backing store has been told not to read ahead */
-	struct content *content; /* if set, it hears of a failure to close */
+	int flags;		    /* as opened */
+	atomic_bool advised;	    /* the backing store has been told not to read ahead */
+	struct file_state *content; /* if set, it hears of a failure to close */
 
 	struct work closing;
 	struct descriptors *all;

@@ -42,9 +42,9 @@ void store_identify(struct store *store, int fd)
 	pthread_mutex_unlock(&lock);
 }
 
-void store_observe(struct store *store, const struct sighting *sighting)
+void store_observe(struct store *store, const struct stat_snapshot *snapshot)
 {
 	if (store->known)
-		settling_learn(&store->clock, clock_nanoseconds(sighting->attributes.st_ctim),
+		settling_learn(&store->clock, clock_nanoseconds(snapshot->attributes.st_ctim),
 			       clock_now(), clock_today());
 }

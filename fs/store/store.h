@@ -31,7 +31,7 @@ struct store {
 		atomic_bool listed;
 		struct list link;
 		struct inode *top; /* held while it is listed */
-		struct caller writer;
+		struct creds writer;
 		struct work work;
 		uint64_t due;
 		bool running;
@@ -46,7 +46,7 @@ void store_put(struct store *store);
 void store_identify(struct store *store, int fd);
 
 /* Learns what it can of the store's clock. */
-void store_observe(struct store *store, const struct sighting *sighting);
+void store_observe(struct store *store, const struct stat_snapshot *snapshot);
 
 /* Until it is known, the worst is assumed. */
 static inline bool store_is_remote(const struct store *store)

@@ -30,7 +30,7 @@ struct __attribute__((may_alias)) waiter {
 	atomic_int
 		result; /* once it is not PENDING, the caller may be gone unless it is `asleep` */
 	bool asleep;	/* under `receiving` */
-	struct bell bell;
+	struct event wakeup;
 	struct remote_read read;
 };
 
@@ -139,7 +139,7 @@ static void deliver(struct channel *channel)
 	bool asleep = waiter->asleep;
 	waiter->result = channel->target_result;
 	if (asleep)
-		bell_ring(&waiter->bell);
+		event_signal(&waiter->wakeup);
 }
 
 /* Sets the target, which stays NULL for a late reply. */
@@ -265,11 +265,11 @@ static void sleep_on_stream(struct channel *channel, unsigned wanted, uint64_t d
 	channel->has_sleeper = false;
 }
 
-static void sleep_on_bell(struct channel *channel, struct waiter *waiter, uint64_t deadline)
+static void sleep_on_wakeup(struct channel *channel, struct waiter *waiter, uint64_t deadline)
 {
 	waiter->asleep = true;
 	pthread_mutex_unlock(&channel->receiving);
-	bell_wait(&waiter->bell, deadline);
+	event_wait(&waiter->wakeup, deadline);
 	pthread_mutex_lock(&channel->receiving);
 	waiter->asleep = false;
 }
@@ -279,14 +279,14 @@ static void pass_role(struct channel *channel)
 	if (channel->has_sleeper)
 		return;
 	if (channel->target && channel->target->asleep) {
-		bell_ring(&channel->target->bell);
+		event_signal(&channel->target->wakeup);
 		return;
 	}
 	pthread_mutex_lock(&channel->calls);
 	list_for_each (at, &channel->unanswered) {
 		struct waiter *waiter = container_of(at, struct waiter, link);
 		if (waiter->asleep) {
-			bell_ring(&waiter->bell);
+			event_signal(&waiter->wakeup);
 			break;
 		}
 	}
@@ -507,7 +507,7 @@ static void sleep_for_reply(struct channel *channel, struct waiter *waiter, uint
 			waiter->result = channel->failure ? -ECONNRESET : -ETIMEDOUT;
 			note_timeout(channel);
 		} else if (channel->has_sleeper) {
-			sleep_on_bell(channel, waiter, deadline);
+			sleep_on_wakeup(channel, waiter, deadline);
 		} else {
 			sleep_on_stream(channel, WANT_RECEIVE, deadline);
 		}

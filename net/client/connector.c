@@ -8,8 +8,8 @@
 #include <sys/random.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
 #include "base/log.h"
+#include "base/poller.h"
 #include "base/reserve.h"
 #include "base/util.h"
 
@@ -408,7 +408,7 @@ static void *run(void *argument)
 {
 	struct dialler *dialler = argument;
 	struct links *links = dialler->options.links;
-	void *tags[EVENTS_MAX];
+	void *tags[POLLER_EVENTS_MAX];
 	unsigned count = 0;
 	while (!dialler->stopping) {
 		uint64_t due = NEVER;
@@ -419,7 +419,7 @@ static void *run(void *argument)
 		for (unsigned i = 0; i < links->count; i++)
 			due = min_u64(due, tend(dialler, &dialler->lines[i], &links->at[i]));
 		pthread_mutex_unlock(&dialler->lock);
-		count = events_wait(dialler->epoll, dialler->wake, due, tags);
+		count = poller_wait(dialler->epoll, dialler->wake, due, tags);
 	}
 	return NULL;
 }
@@ -455,7 +455,7 @@ static void dismantle(struct dialler *dialler)
 {
 	for (unsigned i = 0; i < dialler->options.links->count; i++)
 		reset(dialler, &dialler->lines[i], LINK_DOWN, "this node has stopped");
-	events_close(dialler->epoll);
+	close_if_open(dialler->epoll);
 	reserve_free(dialler->lines, RPC_PLACES_MAX, sizeof(struct line));
 	pthread_mutex_destroy(&dialler->lock);
 	free(dialler);
@@ -478,7 +478,7 @@ int dialler_start(const struct dialler_options *options, struct dialler **out)
 	for (unsigned i = 0; i < links->count; i++)
 		if (links->at[i].peer.name[0] && !links->at[i].wanted)
 			link_lower(links, &links->at[i], LINK_IDLE, "not needed yet");
-	dialler->epoll = events_open(dialler->wake);
+	dialler->epoll = poller_open(dialler->wake);
 	int err = dialler->epoll < 0 ? dialler->epoll
 				     : thread_start(&dialler->thread, "net-dial", run, dialler);
 	if (err)

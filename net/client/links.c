@@ -7,7 +7,7 @@
 #include <sys/eventfd.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
+#include "base/poller.h"
 #include "base/reserve.h"
 
 #define SILENCE_MAX (10 * SECOND)
@@ -37,7 +37,7 @@ int links_init(struct links *links)
 	*links = (struct links){ .commons.alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
 	links->commons.silence_max = SILENCE_MAX;
 	int err = links->commons.alarm < 0 ? -errno : 0;
-	pthread_mutex_init(&links->bell_lock, NULL);
+	pthread_mutex_init(&links->wakeup_lock, NULL);
 	links->at = reserve_array(RPC_PLACES_MAX, sizeof(*links->at));
 	return links->at ? err : -ENOMEM;
 }
@@ -47,8 +47,8 @@ void links_destroy(struct links *links)
 	for (unsigned i = 0; i < links->count; i++)
 		pthread_mutex_destroy(&links->at[i].lock);
 	reserve_free(links->at, RPC_PLACES_MAX, sizeof(*links->at));
-	pthread_mutex_destroy(&links->bell_lock);
-	events_close(links->commons.alarm);
+	pthread_mutex_destroy(&links->wakeup_lock);
+	close_if_open(links->commons.alarm);
 }
 
 void links_extend(struct links *links, unsigned count)
@@ -105,10 +105,10 @@ void links_prompt(struct links *links, const char *name, const char *host)
 
 static void ring_watcher(struct links *links)
 {
-	pthread_mutex_lock(&links->bell_lock);
-	if (links->bell)
-		bell_ring(links->bell);
-	pthread_mutex_unlock(&links->bell_lock);
+	pthread_mutex_lock(&links->wakeup_lock);
+	if (links->wakeup)
+		event_signal(links->wakeup);
+	pthread_mutex_unlock(&links->wakeup_lock);
 }
 
 /* Returns the session that the link had. */
@@ -195,12 +195,12 @@ static void visit_link(void *self, unsigned peer)
 		eventfd_write(links->commons.alarm, 1);
 }
 
-static void watch(void *self, struct bell *bell)
+static void watch(void *self, struct event *wakeup)
 {
 	struct links *links = self;
-	pthread_mutex_lock(&links->bell_lock);
-	links->bell = bell;
-	pthread_mutex_unlock(&links->bell_lock);
+	pthread_mutex_lock(&links->wakeup_lock);
+	links->wakeup = wakeup;
+	pthread_mutex_unlock(&links->wakeup_lock);
 }
 
 static struct session *hold_session(struct link *link)

@@ -33,8 +33,8 @@ struct links {
 	atomic_uint count;
 	uint64_t occupants;
 	struct channel_commons commons; /* its alarm wakes the dialler */
-	pthread_mutex_t bell_lock;
-	struct bell *bell;
+	pthread_mutex_t wakeup_lock;
+	struct event *wakeup;
 };
 
 extern const struct rpc_ops links_rpc_ops, links_visitor_ops; /* `self` is a struct links */

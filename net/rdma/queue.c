@@ -7,8 +7,8 @@
 #include <sys/mman.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
 #include "base/log.h"
+#include "base/poller.h"
 #include "base/util.h"
 #include "net/rdma/rdma.h"
 
@@ -297,7 +297,7 @@ void queue_sleep(struct rdma_stream *rdma, uint64_t deadline)
 		return;
 	rdma->has_sleeper = true;
 	pthread_mutex_unlock(&rdma->lock);
-	events_poll(rdma->completions->fd, POLLIN, deadline);
+	poll_one(rdma->completions->fd, POLLIN, deadline);
 	pthread_mutex_lock(&rdma->lock);
 	rdma->has_sleeper = false;
 	if (!queue_reap(rdma))

@@ -8,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/epoll.h"
+#include "base/poller.h"
 
 enum {
 	RESOLVE_MILLISECONDS = 1000,
@@ -327,11 +327,11 @@ static void shut_down(struct stream *stream)
 static int watch(struct stream *stream, int epoll, unsigned wanted, void *tag)
 {
 	struct rdma_stream *rdma = rdma_of(stream);
-	int err = events_set(epoll, rdma->events->fd, &rdma->events_watched, wanted ? EPOLLIN : 0,
+	int err = poller_set(epoll, rdma->events->fd, &rdma->events_watched, wanted ? EPOLLIN : 0,
 			     tag);
 	if (err || !rdma->completions)
 		return err;
-	return events_set(epoll, rdma->completions->fd, &rdma->completions_watched,
+	return poller_set(epoll, rdma->completions->fd, &rdma->completions_watched,
 			  wanted & (WANT_RECEIVE | WANT_SEND) ? EPOLLIN : 0, tag);
 }
 

@@ -5,8 +5,8 @@
 #include <sys/eventfd.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
 #include "base/log.h"
+#include "base/poller.h"
 #include "base/util.h"
 
 #define PROOF_TIME (5 * SECOND)
@@ -186,7 +186,7 @@ static uint64_t keep_time(struct greeter *greeter)
 	bool paused = now < greeter->accept_again;
 	uint64_t due = paused ? greeter->accept_again : NEVER;
 	for (unsigned i = 0; i < port->count; i++)
-		if (events_set(greeter->epoll, port->listeners[i]->fd, &greeter->listening[i],
+		if (poller_set(greeter->epoll, port->listeners[i]->fd, &greeter->listening[i],
 			       paused ? 0 : EPOLLIN, &greeter->listening[i]))
 			due = now + ACCEPT_PAUSE;
 	for (struct guest *guest = greeter->guests; guest < greeter->guests + GREETER_PLACES;
@@ -217,9 +217,9 @@ static void *run(void *argument)
 {
 	struct greeter *greeter = argument;
 	while (!greeter->stopping) {
-		void *tags[EVENTS_MAX];
+		void *tags[POLLER_EVENTS_MAX];
 		unsigned count =
-			events_wait(greeter->epoll, greeter->wake, keep_time(greeter), tags);
+			poller_wait(greeter->epoll, greeter->wake, keep_time(greeter), tags);
 		for (unsigned i = 0; i < count; i++)
 			dispatch(greeter, tags[i]);
 	}
@@ -231,8 +231,8 @@ static void dismantle(struct greeter *greeter)
 	for (unsigned i = 0; i < GREETER_PLACES; i++)
 		if (greeter->guests[i].stream)
 			stream_discard(greeter->guests[i].stream, greeter->epoll);
-	events_close(greeter->epoll);
-	events_close(greeter->wake);
+	close_if_open(greeter->epoll);
+	close_if_open(greeter->wake);
 	free(greeter);
 }
 
@@ -243,7 +243,7 @@ int greeter_start(const struct greeter_options *options, struct greeter **out)
 		return -ENOMEM;
 	greeter->options = *options;
 	greeter->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	greeter->epoll = greeter->wake < 0 ? -errno : events_open(greeter->wake);
+	greeter->epoll = greeter->wake < 0 ? -errno : poller_open(greeter->wake);
 	int err = greeter->epoll < 0 ? greeter->epoll
 				     : thread_start(&greeter->thread, "net-greet", run, greeter);
 	if (err)

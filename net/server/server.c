@@ -6,9 +6,9 @@
 #include <sys/resource.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
 #include "base/list.h"
 #include "base/log.h"
+#include "base/poller.h"
 #include "base/spin.h"
 #include "net/server/responder.h"
 
@@ -173,9 +173,9 @@ static bool give_turn(struct worker *worker, struct connection *connection, bool
 /* One look at every connection that may have work. It sleeps first, unless it is polling. */
 static bool make_round(struct worker *worker, bool polling)
 {
-	void *tags[EVENTS_MAX];
+	void *tags[POLLER_EVENTS_MAX];
 	uint64_t deadline = polling || !list_empty(&worker->active) ? 0 : worker->keepalive_due;
-	unsigned count = events_wait(worker->epoll, worker->wake, deadline, tags);
+	unsigned count = poller_wait(worker->epoll, worker->wake, deadline, tags);
 	for (unsigned i = 0; i < count; i++) {
 		if (tags[i])
 			activate(worker, tags[i]);
@@ -232,7 +232,7 @@ static int start_worker(struct server *server, struct worker *worker, enum rpc_l
 	worker->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 	if (worker->wake < 0)
 		return -errno;
-	worker->epoll = events_open(worker->wake);
+	worker->epoll = poller_open(worker->wake);
 	if (worker->epoll < 0)
 		return worker->epoll;
 	int err = thread_start(&worker->thread, worker->polls ? "net-reads" : "net-background", run,
@@ -247,8 +247,8 @@ static void stop_worker(struct worker *worker)
 		eventfd_write(worker->wake, 1);
 		pthread_join(worker->thread, NULL);
 	}
-	events_close(worker->epoll);
-	events_close(worker->wake);
+	close_if_open(worker->epoll);
+	close_if_open(worker->wake);
 	pthread_mutex_destroy(&worker->lock);
 }
 

@@ -8,8 +8,8 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
 #include "base/log.h"
+#include "base/poller.h"
 
 #define MARKER_PREFIX "lendfs-port/%u/"
 #define EVERY_HOST "*"
@@ -86,7 +86,7 @@ static int take_address(struct port *port, const union address *address)
 	int marker = open_marker(address);
 	int err = tcp_transport.listen(address, &port->listeners[port->count]);
 	if (err) {
-		events_close(marker);
+		close_if_open(marker);
 		return err == -EADDRINUSE ? identify_holder(address) : err;
 	}
 	port->count++;
@@ -207,6 +207,6 @@ void port_release(struct port *port)
 	for (unsigned i = port->count; i--;)
 		port->listeners[i]->transport->unlisten(port->listeners[i]);
 	for (unsigned i = 0; i < port->bound.count; i++)
-		events_close(port->markers[i]);
+		close_if_open(port->markers[i]);
 	*port = (struct port){ 0 };
 }

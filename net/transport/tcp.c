@@ -7,7 +7,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "base/epoll.h"
+#include "base/poller.h"
 #include "base/util.h"
 #include "net/transport/transport.h"
 
@@ -187,7 +187,7 @@ static ssize_t tcp_receive(struct stream *stream, const struct iovec *parts, uns
 static void tcp_wait(struct stream *stream, unsigned wanted, uint64_t deadline)
 {
 	int events = (wanted & WANT_RECEIVE ? POLLIN : 0) | (wanted & WANT_SEND ? POLLOUT : 0);
-	events_poll(tcp_of(stream)->fd, (short)events, deadline);
+	poll_one(tcp_of(stream)->fd, (short)events, deadline);
 }
 
 static int tcp_watch(struct stream *stream, int epoll, unsigned wanted, void *tag)
@@ -196,7 +196,7 @@ static int tcp_watch(struct stream *stream, int epoll, unsigned wanted, void *ta
 	uint32_t events = (wanted & WANT_HANGUP ? EPOLLRDHUP : 0) |
 			  (wanted & WANT_RECEIVE ? EPOLLIN : 0) |
 			  (wanted & WANT_SEND ? EPOLLOUT : 0);
-	return events_set(epoll, tcp->fd, &tcp->watched, events, tag);
+	return poller_set(epoll, tcp->fd, &tcp->watched, events, tag);
 }
 
 #define ON_SOCKETS \

@@ -3,9 +3,10 @@
  * Threads: the main one asks, and never waits. The network's threads answer. */
 #pragma once
 
+#include "cache/wire/message_types.h"
 #include "common/config/peer_table.h"
 
-enum { MESSAGE_YOURS = 24, QUESTION_ADDRESSES_MAX = 64 };
+enum { QUESTION_ADDRESSES_MAX = 64 };
 
 struct yours_request {
 	char entry[NET_NAME_MAX + 1];

@@ -106,7 +106,7 @@ void members_stop(struct daemon *daemon)
 {
 	struct members *members = &daemon->members;
 	if (members->lookups)
-		chore_release(members->lookups);
+		async_task_release(members->lookups);
 	members->lookups = NULL;
 	if (daemon->net)
 		question_reset(&members->question, net_rpc(daemon->net));

@@ -9,7 +9,7 @@ struct daemon;
 struct members {
 	struct listing listing;
 	struct roster roster;
-	struct chore *lookups; /* NULL unless some are under way */
+	struct async_task *lookups; /* NULL unless some are under way */
 	struct question question;
 	bool outdated; /* the roster, for want of memory */
 };

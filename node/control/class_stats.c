@@ -1,5 +1,6 @@
 #include "node/control/class_stats.h"
 
+#include "cache/borrower/classes.h"
 #include "common/control/control.h"
 
 static json_t *count(uint64_t value)

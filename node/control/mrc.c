@@ -6,7 +6,7 @@
 #include "base/clock.h"
 #include "base/util.h"
 #include "cache/borrower/classes.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "common/control/control.h"
 #include "common/control/curve_message.h"
 #include "node/daemon.h"

@@ -106,7 +106,7 @@ static json_t *describe_time_saved(const struct counters *counters)
 	return json_real((avoided - spent) / (double)SECOND);
 }
 
-static void append_file(void *files, const struct busy_file *busy)
+static void append_file(void *files, const struct hot_file *busy)
 {
 	json_t *file = json_object();
 	put_text(&file, "path", busy->path);
@@ -120,8 +120,8 @@ static json_t *describe_busiest_files(const struct daemon *daemon)
 {
 	json_t *files = json_array();
 	if (daemon->fs)
-		busiest_visit(fs_busiest(daemon->fs), FILES_LISTED, clock_now(), append_file,
-			      &files);
+		hot_files_visit(fs_hot_files(daemon->fs), FILES_LISTED, clock_now(), append_file,
+				&files);
 	return files;
 }
 

@@ -15,21 +15,21 @@
 
 /* One offer of every shared page to the peers of the moment. */
 struct round {
-	struct handover *handover; /* NULL between rounds */
+	struct drain_shared *handover; /* NULL between rounds */
 	uint64_t next_at;
 };
 
-static struct handover *begin_round(struct drain *drain)
+static struct drain_shared *begin_round(struct drain *drain)
 {
 	unsigned places = net_places(drain->net);
 	struct net_peer_info *peers = calloc(places, sizeof(*peers));
 	const char **names = calloc(places, sizeof(*names));
-	struct handover *handover = NULL;
+	struct drain_shared *handover = NULL;
 	if (peers && names) {
 		for (unsigned i = 0; i < places; i++)
 			if (i != OWN_PLACE && net_peer_at(drain->net, i, &peers[i]))
 				names[i] = peers[i].name;
-		handover = handover_create(drain->lender, net_rpc(drain->net), names, places);
+		handover = drain_shared_create(drain->lender, net_rpc(drain->net), names, places);
 	}
 	free(peers);
 	free(names);
@@ -42,9 +42,9 @@ static bool hand_over(struct drain *drain, struct round *round)
 	if (!round->handover && clock_now() < round->next_at)
 		return false;
 	round->handover = round->handover ?: begin_round(drain);
-	if (round->handover && handover_step(round->handover))
+	if (round->handover && drain_shared_step(round->handover))
 		return true;
-	handover_destroy(round->handover);
+	drain_shared_destroy(round->handover);
 	*round = (struct round){ NULL, clock_now() + OFFER_AGAIN_AFTER };
 	return false;
 }
@@ -62,11 +62,11 @@ static void *run(void *argument)
 		if (left < before)
 			drain->moved_at = now;
 		if (left && !busy)
-			bell_wait(
-				&drain->bell,
+			event_wait(
+				&drain->wakeup,
 				now + (now < drain->moved_at + STUCK_AFTER ? STEP_EVERY : SECOND));
 	}
-	handover_destroy(round.handover);
+	drain_shared_destroy(round.handover);
 	if (!left)
 		log_info("drained: this node holds no pages, and takes none until it is resumed");
 	return NULL;
@@ -76,7 +76,7 @@ int drain_begin(struct drain *drain, struct error *why)
 {
 	drain->wanted = true;
 	drain->moved_at = clock_now(); /* there may be room by now */
-	bell_ring(&drain->bell);
+	event_signal(&drain->wakeup);
 	if (drain->running)
 		return 0;
 	lender_set_draining(drain->lender, true);
@@ -93,7 +93,7 @@ void drain_stop(struct drain *drain)
 	if (!drain->running)
 		return;
 	drain->stopping = true;
-	bell_ring(&drain->bell);
+	event_signal(&drain->wakeup);
 	pthread_join(drain->thread, NULL);
 	drain->running = false;
 }

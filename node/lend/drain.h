@@ -12,7 +12,7 @@ struct drain {
 	struct net *net;
 	bool wanted, running;
 	atomic_bool stopping;
-	struct bell bell;
+	struct event wakeup;
 	pthread_t thread;
 	uint64_t first_pages;
 	atomic_uint_least64_t moved_at; /* when a page last left, or the drain was asked for */

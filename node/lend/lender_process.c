@@ -12,8 +12,8 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
 #include "base/log.h"
+#include "base/poller.h"
 #include "node/daemon.h"
 #include "node/lend/lender_channel.h"
 
@@ -130,7 +130,7 @@ static void await_answer(struct lender_process *process, uint64_t patience)
 {
 	for (receive(process); process->asked_at && clock_now() < process->asked_at + patience;
 	     receive(process))
-		events_poll(process->socket, POLLIN, process->asked_at + patience);
+		poll_one(process->socket, POLLIN, process->asked_at + patience);
 	if (process->asked_at)
 		process->daemon->lending.report->state = LOAN_SILENT;
 }
@@ -315,7 +315,7 @@ void lender_process_destroy(struct lender_process *process)
 		return;
 	lender_process_stop(process);
 	if (process->socket >= 0)
-		events_poll(process->socket, 0, clock_now() + END_PATIENCE);
+		poll_one(process->socket, 0, clock_now() + END_PATIENCE);
 	end(process);
 	if (process->pid)
 		waitpid(process->pid, NULL, 0);
@@ -323,6 +323,6 @@ void lender_process_destroy(struct lender_process *process)
 		secrets_wipe(&process->shared->orders.secrets);
 		munmap(process->shared, sizeof(*process->shared));
 	}
-	events_close(process->memory_fd);
+	close_if_open(process->memory_fd);
 	free(process);
 }

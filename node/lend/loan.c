@@ -65,7 +65,7 @@ static void *tend(void *argument)
 {
 	struct loan *loan = argument;
 	while (!loan->stopping)
-		bell_wait(lender_bell(loan->lender), lender_tend(loan->lender));
+		event_wait(lender_wakeup(loan->lender), lender_maintain(loan->lender));
 	return NULL;
 }
 
@@ -127,7 +127,7 @@ void loan_destroy(struct loan *loan)
 	pressure_stop(loan->pressure);
 	if (loan->tending) {
 		loan->stopping = true;
-		bell_ring(lender_bell(loan->lender));
+		event_signal(lender_wakeup(loan->lender));
 		pthread_join(loan->tender, NULL);
 	}
 	lender_destroy(loan->lender);

@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/epoll.h"
+#include "base/poller.h"
 
 #define SYSTEMD_PATIENCE (2 * SECOND)
 
@@ -58,7 +58,7 @@ static void read_output(char *const *command, char *text, size_t size)
 	posix_spawn_file_actions_destroy(&actions);
 	close(ends[1]);
 	if (!err) {
-		events_poll(ends[0], POLLIN, clock_now() + SYSTEMD_PATIENCE);
+		poll_one(ends[0], POLLIN, clock_now() + SYSTEMD_PATIENCE);
 		ssize_t got = read(ends[0], text, size - 1);
 		text[got > 0 ? got : 0] = '\0';
 		kill(pid, SIGKILL);

@@ -6,7 +6,7 @@
 
 #include "base/clock.h"
 #include "cache/borrower/borrower.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "cache/lender/lender.h"
 #include "cache/wire/messages.h"
 
@@ -135,9 +135,9 @@ static struct rpc_link describe(void *self, unsigned peer)
 	return (struct rpc_link){ LINK_UP, "rdma", .one_sided = true, .session = 1 };
 }
 
-static void watch(void *self, struct bell *bell)
+static void watch(void *self, struct event *wakeup)
 {
-	(void)self, (void)bell;
+	(void)self, (void)wakeup;
 }
 
 /* ---- Traffic ---- */
@@ -184,10 +184,10 @@ static void read_pages(uint64_t first, unsigned count)
 static void do_background_work(void)
 {
 	run.now += 30 * MILLISECOND;
-	borrower_tend(run.borrower);
+	borrower_maintain(run.borrower);
 	borrower_send(run.borrower, 0);
 	borrower_tell_of_copies(run.borrower);
-	lender_tend(run.lender);
+	lender_maintain(run.lender);
 }
 
 static void play_round(void)

@@ -28,7 +28,7 @@ MUTANTS = {
     # The borrower takes no notice of a write, a truncation or a punched hole.
     "no_invalidation": [Edit("cache/borrower/files.c", "borrower_change_begin", "file = NULL;")],
     # A read that a change overlapped is trusted all the same.
-    "no_spoiling": [Edit("cache/borrower/files.c", "ticket_open", "changes = false;")],
+    "no_spoiling": [Edit("cache/borrower/files.c", "range_guard_open", "changes = false;")],
     # The slot of a page that has changed is never freed.
     "no_freeing": [Edit("cache/borrower/peers.c", "peer_tell", "return true;")],
     # A page is put in a volume under the name that its file had when the read began.

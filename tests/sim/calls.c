@@ -255,9 +255,9 @@ static void open_link(void *self, unsigned peer)
 		link->state = LINK_DOWN;
 }
 
-static void watch(void *self, struct bell *bell)
+static void watch(void *self, struct event *wakeup)
 {
-	((struct endpoint *)self)->bell = bell;
+	((struct endpoint *)self)->wakeup = wakeup;
 }
 
 static void check_wait(uint64_t deadline)

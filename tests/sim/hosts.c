@@ -16,8 +16,8 @@ static struct link *link_between(struct network *network, unsigned borrower, uns
 
 static void announce(const struct link *link)
 {
-	if (link->endpoint->bell)
-		bell_ring(link->endpoint->bell);
+	if (link->endpoint->wakeup)
+		event_signal(link->endpoint->wakeup);
 }
 
 static void tell_presence(struct link *link, bool connected)
@@ -158,7 +158,7 @@ static void look_after(struct host *host)
 	if (one_in(256))
 		lender_go_lazy(host->lender);
 	if (world.now >= host->tend_at)
-		host->tend_at = lender_tend(host->lender);
+		host->tend_at = lender_maintain(host->lender);
 	host->busy--;
 }
 
@@ -225,7 +225,7 @@ void network_tend(struct network *network)
 	for (struct host *host = network->hosts; host < network->hosts + host_count(network);
 	     host++)
 		if (host->lender)
-			host->tend_at = lender_tend(host->lender);
+			host->tend_at = lender_maintain(host->lender);
 }
 
 struct lender_report network_report(struct network *network)

@@ -208,18 +208,18 @@ static uint64_t capture(struct mount *mount)
 static bool step_thread(struct mount *mount, unsigned index)
 {
 	static const enum borrower_duty duties[THREADS] = {
-		[THREAD_TEND] = DUTY_TEND, [THREAD_CAPTURE] = DUTY_CAPTURE
+		[THREAD_TEND] = DUTY_MAINTAIN, [THREAD_CAPTURE] = DUTY_CAPTURE
 	};
 	struct thread *thread = &mount->threads[index];
-	struct bell *bell = borrower_bell(mount->borrower, duties[index]);
-	if (thread->running || (world.now < thread->due && !atomic_exchange(&bell->rung, 0)))
+	struct event *wakeup = borrower_wakeup(mount->borrower, duties[index]);
+	if (thread->running || (world.now < thread->due && !atomic_exchange(&wakeup->signalled, 0)))
 		return false;
 	thread->running = true;
 	uint64_t waited = network_waited;
 	if (index == THREAD_CAPTURE)
 		thread->due = capture(mount);
 	else if (index == THREAD_TEND)
-		thread->due = borrower_tend(mount->borrower);
+		thread->due = borrower_maintain(mount->borrower);
 	else
 		thread->due = borrower_send(mount->borrower, index);
 	network_waited = waited;

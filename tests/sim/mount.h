@@ -18,11 +18,11 @@ struct operation {
 	struct demand demand;
 	struct fill fill;
 	bool ahead;
-	struct content contents[FILL_PAGES_MAX]; /* what it read, or wrote */
+	struct file_state contents[FILL_PAGES_MAX]; /* what it read, or wrote */
 
 	/* A change. */
 	enum { CHANGE_WRITE, CHANGE_WRITEBACK, CHANGE_TRUNCATE, CHANGE_PUNCH } change;
-	struct ticket ticket;
+	struct range_guard guard;
 	struct written written;
 	bool failed;
 };

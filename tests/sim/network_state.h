@@ -33,7 +33,7 @@ struct link {
 
 struct endpoint {
 	struct link links[HOSTS_MAX + 1]; /* the one after the peers' is to its own node's lender */
-	struct bell *bell;
+	struct event *wakeup;
 
 	/* The first record that was put under each of some names, for stale replies. */
 	struct remembered {

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "tests/sim/model.h"
 #include "tests/sim/network.h"
 
@@ -42,10 +42,10 @@ static struct {
 	unsigned writers[FILES]; /* who made them */
 } volume;
 
-static struct content content_of(unsigned file, uint32_t version, uint64_t page)
+static struct file_state content_of(unsigned file, uint32_t version, uint64_t page)
 {
-	return (struct content){ (version * FILES + file) * FILE_PAGES + (uint32_t)page + 1,
-				 PAGE_BYTES };
+	return (struct file_state){ (version * FILES + file) * FILE_PAGES + (uint32_t)page + 1,
+				    PAGE_BYTES };
 }
 
 static void sleep_for(uint64_t ns)
@@ -76,11 +76,11 @@ static void rewrite(struct sharer *sharer, unsigned file)
 	if (opened->busy)
 		return;
 	opened->busy = true;
-	struct ticket ticket;
-	borrower_change_begin(sharer->borrower, &ticket, opened->cached, 0, TO_THE_END);
+	struct range_guard guard;
+	borrower_change_begin(sharer->borrower, &guard, opened->cached, 0, TO_THE_END);
 	note("rewrite", file, ++volume.versions[file], 0);
 	volume.writers[file] = (unsigned)(sharer - volume.sharers);
-	borrower_change_end(sharer->borrower, &ticket, NULL);
+	borrower_change_end(sharer->borrower, &guard, NULL);
 	opened->busy = false;
 }
 
@@ -185,7 +185,7 @@ static void tend(struct sharer *sharer)
 		return;
 	sharer->tending = true;
 	uint64_t waited = network_waited;
-	borrower_tend(sharer->borrower);
+	borrower_maintain(sharer->borrower);
 	borrower_send(sharer->borrower, 0);
 	network_waited = waited;
 	sharer->tending = false;

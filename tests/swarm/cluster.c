@@ -60,9 +60,9 @@ static void open_link(void *self, unsigned place)
 	link->up_at = link->up_at ?: fibers_now() + HANDSHAKE;
 }
 
-static void watch(void *self, struct bell *bell)
+static void watch(void *self, struct event *wakeup)
 {
-	(void)self, (void)bell;
+	(void)self, (void)wakeup;
 }
 
 static int serve(const struct node *node, const struct node *peer, struct rpc_call *call)
@@ -162,12 +162,12 @@ static void tend(void *argument)
 			continue;
 		}
 		node->tending = true;
-		borrower_tend(node->borrower);
+		borrower_maintain(node->borrower);
 		while (borrower_send(node->borrower, 0) <= fibers_now())
 			continue;
 		node->tending = false;
 		if (node->lender)
-			lender_tend(node->lender);
+			lender_maintain(node->lender);
 		fiber_sleep(TEND_EVERY);
 	}
 }
@@ -257,14 +257,14 @@ void node_drain(struct node *node)
 	lender_set_draining(node->lender, true);
 	const char **names = list_names(node, 0, cluster.count);
 	names[0] = NULL;
-	struct handover *handover =
-		handover_create(node->lender, (struct rpc){ &ops, node }, names, cluster.count + 1);
+	struct drain_shared *handover = drain_shared_create(
+		node->lender, (struct rpc){ &ops, node }, names, cluster.count + 1);
 	if (!handover)
 		errx(1, "out of memory");
 	fiber_sleep(HANDSHAKE);
-	while (handover_step(handover))
+	while (drain_shared_step(handover))
 		continue;
-	handover_destroy(handover);
+	drain_shared_destroy(handover);
 	free(names);
 }
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/clock.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "cache/lender/lender.h"
 
 struct node {

@@ -157,12 +157,12 @@ static void spread(unsigned nodes)
 	each_node(nodes, read_own_small_files);
 	for (unsigned i = 0; i < nodes; i++) {
 		lent += cluster.nodes[i].lent_bytes;
-		pooled += handover_left(cluster.nodes[i].lender);
+		pooled += drain_shared_left(cluster.nodes[i].lender);
 	}
 	double fullest = 0;
 	for (const struct node *node = cluster.nodes; node < cluster.nodes + nodes; node++) {
 		double share = (double)pooled * (double)node->lent_bytes / (double)lent;
-		double load = (double)handover_left(node->lender) / share;
+		double load = (double)drain_shared_left(node->lender) / share;
 		fullest = load > fullest ? load : fullest;
 	}
 	report("pooled", (double)pooled / (nodes * FILES_FOR_EACH_HOME));
@@ -186,11 +186,11 @@ static void churn(unsigned nodes)
 
 	node_drain(last);
 	report("drained", read_small_files(reader));
-	report("left_after_drain", (double)handover_left(last->lender));
+	report("left_after_drain", (double)drain_shared_left(last->lender));
 	node_resume(last);
 	fiber_sleep(2 * SECOND);
 	read_small_files(reader);
-	report("back_after_resume", (double)handover_left(last->lender) / SMALL_FILES);
+	report("back_after_resume", (double)drain_shared_left(last->lender) / SMALL_FILES);
 }
 
 static void kill_one(unsigned nodes)
@@ -284,7 +284,7 @@ static void hot(unsigned nodes)
 
 	each_node(nodes, scan_the_file);
 	for (const struct node *node = cluster.nodes; node < cluster.nodes + nodes; node++) {
-		uint64_t chunks = (handover_left(node->lender) + 62) / 63;
+		uint64_t chunks = (drain_shared_left(node->lender) + 62) / 63;
 		lender_set_budget(node->lender, chunks * 260 * KIB, 0);
 	}
 	left = survey_of(1, COLD_PAGES, SURVEY_COUNT_COPIES);
@@ -438,8 +438,9 @@ static void needy(unsigned nodes)
 		lender_set_budget(node->lender, 16 * MIB, 0);
 	fiber_sleep(10 * SECOND);
 	read_small_files(cluster.nodes);
-	report("back", (double)(handover_left(last->lender) + handover_left(last[-1].lender)) /
-			       SMALL_FILES);
+	report("back",
+	       (double)(drain_shared_left(last->lender) + drain_shared_left(last[-1].lender)) /
+		       SMALL_FILES);
 }
 
 /* A home whose extents lie scattered is drained, and no other has room. */
@@ -450,9 +451,9 @@ static void stuck(unsigned nodes)
 	shuffle(cluster.nodes, 1, COLD_PAGES);
 	for (const struct node *node = cluster.nodes; node < last; node++)
 		lender_set_budget(node->lender, 0, 0);
-	uint64_t held = handover_left(last->lender), began = fibers_now();
+	uint64_t held = drain_shared_left(last->lender), began = fibers_now();
 	node_drain(last);
-	report("left", (double)handover_left(last->lender) / (double)held);
+	report("left", (double)drain_shared_left(last->lender) / (double)held);
 	report("drain_ms", (double)(fibers_now() - began) / (double)MILLISECOND);
 }
 

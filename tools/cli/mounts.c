@@ -14,7 +14,7 @@ enum { DEVICE_FIELD = 2, POINT_FIELD = 4 };
 
 static int take_line(struct mounts *mounts, char *line)
 {
-	if (!cover_line_is_lendfs(line))
+	if (!mountpoint_line_is_lendfs(line))
 		return 0;
 	char *fields[POINT_FIELD + 1], *minor;
 	for (unsigned i = 0; i <= POINT_FIELD; i++)

@@ -52,10 +52,10 @@ static int64_t ask_aside(int64_t (*ask)(const char *path), const char *path)
 
 static int64_t ask_if_alive(const char *path)
 {
-	int held = cover_hold(path);
+	int held = mountpoint_hold(path);
 	if (held < 0)
 		return held;
-	return cover_is_dead(held) ? -ENOTCONN : 0;
+	return mountpoint_is_dead(held) ? -ENOTCONN : 0;
 }
 
 static void report_stuck(struct doctor *doctor, const char *path, const char *point)

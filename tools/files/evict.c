@@ -27,12 +27,12 @@ static int evict_stretch(struct errand *errand, const struct stretch *stretch)
 	int err = -posix_fadvise(stretch->fd, (off_t)(stretch->first * PAGE_BYTES),
 				 (off_t)((stretch->end - stretch->first) * PAGE_BYTES),
 				 POSIX_FADV_DONTNEED);
-	struct steer_range range = { .count = 1 };
+	struct ioctl_range range = { .count = 1 };
 	for (uint64_t first = stretch->first; !err && first < stretch->end && range.count;
 	     first += range.count) {
-		range = (struct steer_range){ .first = first,
+		range = (struct ioctl_range){ .first = first,
 					      .count = (uint32_t)(stretch->end - first) };
-		err = errand_ask(errand, stretch->fd, STEER_EVICT, &range);
+		err = errand_ask(errand, stretch->fd, IOCTL_EVICT, &range);
 		evict->dropped += range.found;
 		if (range.found)
 			evict->last[stretch->target->mount] = stretch->target;
@@ -49,9 +49,9 @@ static void await_frees(struct errand *errand, const struct target *target)
 	int fd = target_open(&errand->targets, target, NULL);
 	if (fd < 0)
 		return;
-	struct steer_pool pool;
+	struct ioctl_pool pool;
 	uint64_t least = UINT64_MAX, deadline = NEVER;
-	while (!errand_ask(errand, fd, STEER_POOL, &pool) && pool.unfreed &&
+	while (!errand_ask(errand, fd, IOCTL_POOL, &pool) && pool.unfreed &&
 	       clock_now() < deadline && errand_pause(errand, LOOK_AGAIN_AFTER)) {
 		if (pool.unfreed < least)
 			deadline = clock_now() + FREEING_PATIENCE;

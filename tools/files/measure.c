@@ -37,7 +37,7 @@ struct measuring {
 		unsigned count;
 	} series[SERIES_COUNT];
 	unsigned one_sided;
-	struct steer_peer peer;
+	struct ioctl_peer peer;
 	_Alignas(PAGE_BYTES) uint8_t page[PAGE_BYTES];
 };
 
@@ -64,13 +64,13 @@ static int warm(struct measuring *measuring)
 {
 	uint64_t deadline = clock_now() + WARMING_PATIENCE;
 	for (uint64_t first = 0; first < measuring->pages;) {
-		struct steer_range range = { .first = first, .count = measuring->pages - first };
-		int err = ask(measuring->fd, STEER_WARM, &range);
+		struct ioctl_range range = { .first = first, .count = measuring->pages - first };
+		int err = ask(measuring->fd, IOCTL_WARM, &range);
 		if (err || !range.count)
 			return err ?: -ENODATA;
 		if (!range.hindrance)
 			first += range.count;
-		else if (range.hindrance >= STEER_DECLINED || clock_now() > deadline)
+		else if (range.hindrance >= IOCTL_DECLINED || clock_now() > deadline)
 			return -ENOSPC;
 		else
 			usleep(WARMING_PAUSE / MICROSECOND);
@@ -81,17 +81,17 @@ static int warm(struct measuring *measuring)
 /* Those of this node's own lender cross no network, and are taken only if there are no others. */
 static int choose_pages(struct measuring *measuring, bool own_too)
 {
-	for (uint64_t page = 0; page < measuring->pages; page += STEER_WARM_PAGES) {
-		struct steer_map map = {
-			.first = page, .count = min_u64(measuring->pages - page, STEER_WARM_PAGES)
+	for (uint64_t page = 0; page < measuring->pages; page += IOCTL_WARM_PAGES) {
+		struct ioctl_map map = {
+			.first = page, .count = min_u64(measuring->pages - page, IOCTL_WARM_PAGES)
 		};
-		int err = ask(measuring->fd, STEER_MAP, &map);
-		struct steer_peer peer = { .number = map.holdings[0].peer };
+		int err = ask(measuring->fd, IOCTL_MAP, &map);
+		struct ioctl_peer peer = { .number = map.holdings[0].peer };
 		if (!err && map.holdings[0].pages)
-			err = ask(measuring->fd, STEER_PEER, &peer);
+			err = ask(measuring->fd, IOCTL_PEER, &peer);
 		if (err)
 			return err;
-		for (unsigned i = 0; i < min_u64(map.count, STEER_WARM_PAGES); i++)
+		for (unsigned i = 0; i < min_u64(map.count, IOCTL_WARM_PAGES); i++)
 			if (map.pooled[0] >> i & 1 &&
 			    (own_too || strcmp(peer.transport, "local") != 0))
 				measuring->chosen[measuring->chosen_count++] = (uint16_t)(page + i);
@@ -103,15 +103,15 @@ static int sample_echo(struct measuring *measuring, uint64_t page)
 {
 	(void)page;
 	uint64_t began = clock_now();
-	int err = ask(measuring->fd, STEER_NOTHING, NULL);
+	int err = ask(measuring->fd, IOCTL_NOTHING, NULL);
 	record(measuring, ECHO, clock_now() - began);
 	return err;
 }
 
 static int sample_fetch(struct measuring *measuring, uint64_t page)
 {
-	struct steer_timing timing = { .page = page };
-	int err = ask(measuring->fd, STEER_TIME, &timing);
+	struct ioctl_timing timing = { .page = page };
+	int err = ask(measuring->fd, IOCTL_TIME, &timing);
 	if (err || !timing.fetch_ns)
 		return err;
 	record(measuring, FETCH, timing.fetch_ns);
@@ -169,7 +169,7 @@ static int take_all(struct measuring *measuring)
 		return err;
 	if (measuring->series[FETCH].count <= measuring->series[ECHO].count / 100)
 		return -ENOSPC;
-	err = take(measuring, sample_hit) ?: ask(fd, STEER_PEER, &measuring->peer);
+	err = take(measuring, sample_hit) ?: ask(fd, IOCTL_PEER, &measuring->peer);
 	if (!err && fcntl(fd, F_SETFL, O_DIRECT))
 		err = -errno;
 	return err ?: take(measuring, sample_store);

@@ -14,7 +14,7 @@
 #define LENDER_PATIENCE (6 * SECOND) /* a daemon greets a peer that is down every 5 s at least */
 #define SETTLING_PATIENCE (6 * SECOND)
 #define LOOK_AGAIN_AFTER (20 * MILLISECOND)
-enum { STRETCH_PAGES = 4 * STEER_WARM_PAGES, TRIES_MAX = 6, REFILLS_MAX = 4 };
+enum { STRETCH_PAGES = 4 * IOCTL_WARM_PAGES, TRIES_MAX = 6, REFILLS_MAX = 4 };
 
 /* One mount's part of the work. */
 struct share {
@@ -36,7 +36,7 @@ struct warm {
 	pthread_mutex_t asking; /* for more room */
 	atomic_uint_least64_t found, loaded, recounted;
 	atomic_bool recount_done;
-	atomic_uint_least64_t hindered[STEER_UNPOOLABLE + 1];
+	atomic_uint_least64_t hindered[IOCTL_UNPOOLABLE + 1];
 };
 
 static struct figure size_of(uint64_t pages)
@@ -45,16 +45,16 @@ static struct figure size_of(uint64_t pages)
 }
 
 /* A pool with links yet to be opened is larger than it is known to be. */
-static uint64_t reach_of(const struct steer_pool *pool)
+static uint64_t reach_of(const struct ioctl_pool *pool)
 {
 	return pool->unasked ? UINT64_MAX : pool->reach;
 }
 
 /* A daemon that has just started is given time to meet its peers. */
-static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct steer_pool *pool)
+static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct ioctl_pool *pool)
 {
 	for (;;) {
-		int err = errand_ask(errand, fd, STEER_POOL, pool);
+		int err = errand_ask(errand, fd, IOCTL_POOL, pool);
 		uint64_t patience = pool->lenders ? SECOND : LENDER_PATIENCE;
 		if (err || reach_of(pool) >= wanted || !pool->down ||
 		    clock_now() > errand->pass_began + patience)
@@ -63,7 +63,7 @@ static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct steer
 	}
 }
 
-static bool look_at_pool(struct warm *warm, const struct target *target, struct steer_pool *pool)
+static bool look_at_pool(struct warm *warm, const struct target *target, struct ioctl_pool *pool)
 {
 	int fd = target_open(&warm->errand.targets, target, NULL);
 	if (fd < 0)
@@ -76,7 +76,7 @@ static bool look_at_pool(struct warm *warm, const struct target *target, struct 
 static void plan_share(struct warm *warm, const struct target *target)
 {
 	struct share *share = &warm->shares[target->mount];
-	struct steer_pool pool = { 0 };
+	struct ioctl_pool pool = { 0 };
 	if (!look_at_pool(warm, target, &pool))
 		return;
 	share->asked = target;
@@ -114,10 +114,10 @@ static bool claim_room(struct warm *warm, struct share *share, int fd, uint64_t 
 	uint64_t taken = atomic_fetch_add(&share->taken, pages) + pages;
 	if (taken <= share->reach || share->lenderless)
 		return true;
-	struct steer_pool pool;
+	struct ioctl_pool pool;
 	pthread_mutex_lock(&warm->asking);
 	if (taken > share->reach && !share->spent &&
-	    !errand_ask(&warm->errand, fd, STEER_POOL, &pool))
+	    !errand_ask(&warm->errand, fd, IOCTL_POOL, &pool))
 		share->reach = max_u64(share->reach, reach_of(&pool));
 	bool fits = taken <= share->reach;
 	if (!fits)
@@ -138,19 +138,19 @@ static bool is_beyond_room(struct errand *errand, size_t index, uint64_t page)
 	return index > share->last_index || (index == share->last_index && page > share->last_page);
 }
 
-static bool is_worth_another_try(struct share *share, enum steer_hindrance hindrance,
+static bool is_worth_another_try(struct share *share, enum ioctl_hindrance hindrance,
 				 unsigned *tries, uint64_t since)
 {
 	uint64_t now = clock_now();
-	if (hindrance == STEER_NO_LENDER) {
+	if (hindrance == IOCTL_NO_LENDER) {
 		if (now > share->lender_seen_at + LENDER_PATIENCE)
 			share->lenderless = true;
 		return !share->lenderless;
 	}
-	if (hindrance == STEER_NOT_YET)
+	if (hindrance == IOCTL_NOT_YET)
 		return now < since + SETTLING_PATIENCE;
 	share->lender_seen_at = now;
-	return hindrance == STEER_ASTRAY && ++*tries < TRIES_MAX;
+	return hindrance == IOCTL_ASTRAY && ++*tries < TRIES_MAX;
 }
 
 static int warm_range(struct warm *warm, struct share *share, int fd, uint64_t first,
@@ -158,8 +158,8 @@ static int warm_range(struct warm *warm, struct share *share, int fd, uint64_t f
 {
 	uint64_t since = clock_now(), pooled = 0;
 	for (unsigned tries = 0;; errand_pause(&warm->errand, LOOK_AGAIN_AFTER << tries)) {
-		struct steer_range range = { .first = first, .count = count };
-		int err = errand_ask(&warm->errand, fd, STEER_WARM, &range);
+		struct ioctl_range range = { .first = first, .count = count };
+		int err = errand_ask(&warm->errand, fd, IOCTL_WARM, &range);
 		if (err)
 			return err;
 		warm->found += __builtin_popcountll(range.found & ~pooled);
@@ -167,9 +167,9 @@ static int warm_range(struct warm *warm, struct share *share, int fd, uint64_t f
 		pooled |= range.found | range.loaded;
 		if (is_worth_another_try(share, range.hindrance, &tries, since))
 			continue;
-		if (range.hindrance == STEER_NOT_YET)
+		if (range.hindrance == IOCTL_NOT_YET)
 			return -ETXTBSY;
-		warm->hindered[min_u64(range.hindrance, STEER_UNPOOLABLE)] +=
+		warm->hindered[min_u64(range.hindrance, IOCTL_UNPOOLABLE)] +=
 			count - __builtin_popcountll(pooled);
 		return 0;
 	}
@@ -181,12 +181,12 @@ static int warm_stretch(struct errand *errand, const struct stretch *stretch)
 	struct share *share = &warm->shares[stretch->target->mount];
 	int err = 0;
 	for (uint64_t first = stretch->first; !err && first < stretch->end;
-	     first += STEER_WARM_PAGES) {
-		unsigned count = (unsigned)min_u64(stretch->end - first, STEER_WARM_PAGES);
+	     first += IOCTL_WARM_PAGES) {
+		unsigned count = (unsigned)min_u64(stretch->end - first, IOCTL_WARM_PAGES);
 		if (!share->asked || claim_room(warm, share, stretch->fd, count))
 			err = warm_range(warm, share, stretch->fd, first, count);
 		else
-			warm->hindered[STEER_DECLINED] += count;
+			warm->hindered[IOCTL_DECLINED] += count;
 	}
 	return err;
 }
@@ -194,12 +194,12 @@ static int warm_stretch(struct errand *errand, const struct stretch *stretch)
 static int recount_stretch(struct errand *errand, const struct stretch *stretch)
 {
 	struct warm *warm = container_of(errand, struct warm, errand);
-	struct steer_map map = { .count = 1 };
+	struct ioctl_map map = { .count = 1 };
 	for (uint64_t first = stretch->first; first < stretch->end && map.count;
 	     first += map.count) {
-		map = (struct steer_map){ .first = first,
+		map = (struct ioctl_map){ .first = first,
 					  .count = (uint32_t)(stretch->end - first) };
-		int err = errand_ask(errand, stretch->fd, STEER_MAP, &map);
+		int err = errand_ask(errand, stretch->fd, IOCTL_MAP, &map);
 		if (err)
 			return err;
 		for (size_t i = 0; i < COUNT_OF(map.pooled); i++)
@@ -220,16 +220,16 @@ static int explain_shortfall(struct warm *warm)
 	const char *cause;
 	if (!missing)
 		return 0;
-	if (hindered[STEER_NO_LENDER])
+	if (hindered[IOCTL_NO_LENDER])
 		cause = "no lender takes it, or one does not answer.\n"
 			"The mount needs peers that are up and have lend above 0: run lendfsctl doctor.";
-	else if (hindered[STEER_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
+	else if (hindered[IOCTL_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
 		cause = "the pool has no room for it.\n"
 			"Warm less, evict what is no longer needed, or raise lend on the peers "
 			"or max in the files' class.";
-	else if (hindered[STEER_UNPOOLABLE])
+	else if (hindered[IOCTL_UNPOOLABLE])
 		cause = "the files are kept out of it.\nSee the policy of their class.";
-	else if (hindered[STEER_ASTRAY])
+	else if (hindered[IOCTL_ASTRAY])
 		cause = "lenders failed to answer, or the files were being written.\n"
 			"Run it again; lendfsctl peers shows the lenders' state.";
 	else
@@ -243,7 +243,7 @@ static bool has_lost_a_lender(struct warm *warm)
 	bool lost = false;
 	for (unsigned i = 0; i < warm->errand.targets.mounts.count; i++) {
 		struct share *share = &warm->shares[i];
-		struct steer_pool pool = { 0 };
+		struct ioctl_pool pool = { 0 };
 		if (!share->lenders || !look_at_pool(warm, share->asked, &pool) ||
 		    pool.lenders >= share->lenders)
 			continue;
@@ -272,13 +272,13 @@ static void warm_again(struct warm *warm)
 
 static void recount_if_in_doubt(struct warm *warm)
 {
-	bool in_doubt = warm->hindered[STEER_NO_LENDER] || warm->hindered[STEER_ASTRAY];
+	bool in_doubt = warm->hindered[IOCTL_NO_LENDER] || warm->hindered[IOCTL_ASTRAY];
 	for (unsigned i = 0; i < warm->errand.targets.mounts.count; i++)
 		in_doubt |= warm->shares[i].crowded;
 	if (!in_doubt || !warm->loaded)
 		return;
 	warm->recounted = 0;
-	errand_pass(&warm->errand, recount_stretch, STEER_MAP_PAGES);
+	errand_pass(&warm->errand, recount_stretch, IOCTL_MAP_PAGES);
 	warm->recount_done = !warm->errand.targets.stop;
 }
 

@@ -12,7 +12,7 @@
 #include "tools/cli/progress.h"
 #include "tools/files/file_walk.h"
 
-enum { STRETCH_PAGES = 16 * STEER_MAP_PAGES };
+enum { STRETCH_PAGES = 16 * IOCTL_MAP_PAGES };
 
 struct holding {
 	struct holding *next;
@@ -44,7 +44,7 @@ static bool find_local(const struct stretch *stretch, uint64_t first, unsigned c
 {
 	uint64_t unit = (uint64_t)sysconf(_SC_PAGESIZE), start = first * PAGE_BYTES / unit * unit;
 	size_t length = (first + count) * PAGE_BYTES - start;
-	unsigned char resident[STEER_MAP_PAGES + 1], beyond = 1;
+	unsigned char resident[IOCTL_MAP_PAGES + 1], beyond = 1;
 	void *pages = mmap(NULL, length, PROT_NONE, MAP_SHARED, stretch->fd, (off_t)start);
 	void *past_end = mmap(NULL, unit, PROT_NONE, MAP_SHARED, stretch->fd, (off_t)1 << 62);
 	bool told = pages != MAP_FAILED && past_end != MAP_FAILED &&
@@ -84,8 +84,8 @@ static const char *name_of(struct where *where, const struct stretch *stretch, u
 	for (const struct holding *at = where->names; at; at = at->next)
 		if (at->mount == stretch->target->mount && at->peer == number)
 			return at->name;
-	struct steer_peer peer = { .number = number };
-	errand_ask(&where->errand, stretch->fd, STEER_PEER, &peer);
+	struct ioctl_peer peer = { .number = number };
+	errand_ask(&where->errand, stretch->fd, IOCTL_PEER, &peer);
 	peer.name[sizeof(peer.name) - 1] = '\0';
 	struct holding *known = insert_holding(&where->names, *peer.name ? peer.name : "(unknown)");
 	if (!known)
@@ -108,9 +108,9 @@ static int add_holding(struct row *row, const char *name, uint64_t pages)
 	return 0;
 }
 
-static int add_map(struct where *where, const struct stretch *stretch, const struct steer_map *map)
+static int add_map(struct where *where, const struct stretch *stretch, const struct ioctl_map *map)
 {
-	bool local[STEER_MAP_PAGES];
+	bool local[IOCTL_MAP_PAGES];
 	bool told = find_local(stretch, map->first, map->count, local);
 	struct row *row = &where->rows[stretch->target->group];
 	int err = 0;
@@ -123,7 +123,7 @@ static int add_map(struct where *where, const struct stretch *stretch, const str
 		row->pooled += pooled;
 		row->disk += !local[i] && !pooled;
 	}
-	for (unsigned i = 0; !err && i < STEER_MAP_PEERS && map->holdings[i].pages; i++)
+	for (unsigned i = 0; !err && i < IOCTL_MAP_PEERS && map->holdings[i].pages; i++)
 		err = add_holding(row, name_of(where, stretch, map->holdings[i].peer),
 				  map->holdings[i].pages);
 	pthread_mutex_unlock(&where->lock);
@@ -132,14 +132,14 @@ static int add_map(struct where *where, const struct stretch *stretch, const str
 
 static int locate_stretch(struct errand *errand, const struct stretch *stretch)
 {
-	struct steer_map map = { .count = 1 };
+	struct ioctl_map map = { .count = 1 };
 	int err = 0;
 	for (uint64_t first = stretch->first; !err && first < stretch->end && map.count;
 	     first += map.count) {
-		map = (struct steer_map){ .first = first,
+		map = (struct ioctl_map){ .first = first,
 					  .count = (uint32_t)(stretch->end - first) };
-		err = errand_ask(errand, stretch->fd, STEER_MAP, &map);
-		if (!err && map.count > STEER_MAP_PAGES)
+		err = errand_ask(errand, stretch->fd, IOCTL_MAP, &map);
+		if (!err && map.count > IOCTL_MAP_PAGES)
 			err = -EPROTO;
 		if (!err && map.count)
 			err = add_map(container_of(errand, struct where, errand), stretch, &map);

@@ -118,7 +118,7 @@ static int parse_wish(struct wish *wish, const struct invocation *invocation, st
 static uint32_t exact_pages_max(void)
 {
 	uint64_t memory = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE);
-	return (uint32_t)min_u64(memory / 2 / EXACT_BYTES_PER_PAGE, RECENCY_ROOM_MAX);
+	return (uint32_t)min_u64(memory / 2 / EXACT_BYTES_PER_PAGE, LRU_STACK_ROOM_MAX);
 }
 
 static int from_trace(const struct wish *wish, json_t **message, struct error *why)

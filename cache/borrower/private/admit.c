@@ -10,7 +10,7 @@ enum { GROUP_PAGES = 32, HEAT_MAX = 3 };
 
 /* Pages that entered the kernel's cache together. */
 struct intake {
-	const struct ticket *ticket;
+	const struct range_guard *guard;
 	struct job job;
 	enum verdict verdict;
 	uint64_t run;
@@ -102,7 +102,7 @@ static bool could_pool(const struct borrower *borrower, struct job job)
 	return borrower->peer_count || (job.apart && borrower->own_is_up);
 }
 
-static enum verdict verdict_on(const struct borrower *borrower, const struct sighting *seen)
+static enum verdict verdict_on(const struct borrower *borrower, const struct stream_verdict *seen)
 {
 	enum filter filter = borrower->options.filter;
 	if (filter == FILTER_OFF || seen->kind == RUN_RANDOM)
@@ -116,7 +116,7 @@ static enum verdict verdict_on(const struct borrower *borrower, const struct sig
 }
 
 static enum verdict judge(struct borrower *borrower, struct cached_file *file,
-			  struct access *access, struct sighting *seen)
+			  struct access *access, struct stream_verdict *seen)
 {
 	file->pages = access->file_pages;
 	access->file_digest = file->by_key.key;
@@ -142,12 +142,12 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file, struc
 	struct access access = { .name = page_name(file, demand->first),
 				 .count = demand->count,
 				 .file_pages = pages_in(demand->file_size) };
-	struct sighting seen;
+	struct stream_verdict seen;
 	pthread_mutex_lock(&borrower->lock);
 	demand->verdict = (int)judge(borrower, file, &access, &seen);
 	demand->usage = usage_of(borrower, file, &access, &seen);
 	volume_note_read(borrower, file, demand->count);
-	timing_note_reader(&borrower->timing, demand->thread, borrower->options.now());
+	time_saved_note_reader(&borrower->timing, demand->thread, borrower->options.now());
 	pthread_mutex_unlock(&borrower->lock);
 	demand->stream = seen.kind == RUN_STREAM ? seen.start : 0;
 	demand->run = seen.began_at;
@@ -191,7 +191,7 @@ static void keep_a_copy(struct borrower *borrower, struct intake *intake, struct
 	}
 	claim_release(borrower, entry, name, true);
 
-	if (class_hurries(borrower, intake->ticket->file->class, intake->state->used_at) ||
+	if (class_hurries(borrower, intake->guard->file->class, intake->state->used_at) ||
 	    (intake->state->capture.pressed && intake->verdict != VERDICT_HOLD)) {
 		if (!intake->can_send) {
 			counter_add(borrower->options.counters, COUNTER_puts_dropped, 1);
@@ -229,14 +229,14 @@ static void note_eviction(struct borrower *borrower, struct intake *intake, stru
 
 static void take_page(struct borrower *borrower, struct intake *intake, unsigned i)
 {
-	struct cached_file *file = intake->ticket->file;
+	struct cached_file *file = intake->guard->file;
 	uint64_t name = page_name(file, intake->first + i);
 	bool hit = intake->hit && intake->hit[i];
 	struct entry *entry = hit ? catalog_find(&borrower->catalog, name)
 				  : catalog_add(&borrower->catalog, file, intake->first + i);
 	if (!entry || (hit && !entry->known)) {
 		take_room(intake->state, 1);
-		bell_ring(&borrower->bells[DUTY_TEND]); /* the catalog may be full */
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]); /* the catalog may be full */
 		return;
 	}
 
@@ -274,8 +274,8 @@ static void reconsider(const struct borrower *borrower, struct intake *intake)
 {
 	if (intake->verdict != VERDICT_HOLD)
 		return;
-	struct sighting seen = streams_recall(
-		&borrower->streams, page_name(intake->ticket->file, intake->first), intake->run);
+	struct stream_verdict seen = streams_recall(
+		&borrower->streams, page_name(intake->guard->file, intake->first), intake->run);
 	intake->verdict = verdict_on(borrower, &seen);
 }
 
@@ -289,13 +289,13 @@ static void take_group(struct borrower *borrower, struct intake *intake)
 	uint64_t now = borrower->options.now();
 	pthread_mutex_lock(&borrower->lock);
 	struct job_state *job = intake->state = job_get(borrower, intake->job, now);
-	if (job && !intake->ticket->spoiled) {
+	if (job && !intake->guard->invalidated) {
 		reconsider(borrower, intake);
 		intake->terms = job_terms(job);
 		intake->terms.stream = intake->verdict == VERDICT_STREAM;
 		intake->can_send = any_peer_takes(borrower, intake->terms);
 		intake->exclusive = job->capture.exclusive &&
-				    file_can_be_exclusive(borrower, intake->ticket->file);
+				    file_can_be_exclusive(borrower, intake->guard->file);
 		intake->evicted = intake->lost = 0;
 
 		capture_filled(&job->capture, intake->count, now);
@@ -308,7 +308,7 @@ static void take_group(struct borrower *borrower, struct intake *intake)
 		capture_lost(&job->capture, intake->lost, now);
 		if (now >= job->resumes_at &&
 		    capture_wants_attention(&job->capture, intake->can_send, now))
-			bell_ring(&borrower->bells[DUTY_CAPTURE]);
+			event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 	}
 	pthread_mutex_unlock(&borrower->lock);
 }
@@ -329,16 +329,16 @@ static void take_pages(struct borrower *borrower, struct intake *intake, uint64_
 void borrower_served(struct borrower *borrower, const struct fill *fill,
 		     const struct demand *demand, uint64_t first, unsigned count)
 {
-	if (!fill->ticket.file)
+	if (!fill->guard.file)
 		return;
 	assert(first >= fill->first && first + count <= fill->first + fill->count);
-	class_count_reads(borrower, fill->ticket.file->class, fill->hit + (first - fill->first),
+	class_count_reads(borrower, fill->guard.file->class, fill->hit + (first - fill->first),
 			  count);
 	if (fill->shared.not_private)
 		volume_served(borrower, fill, demand, first, count);
 	if (fill->shared.not_private || !could_pool(borrower, demand->job))
 		return;
-	struct intake intake = { .ticket = &fill->ticket,
+	struct intake intake = { .guard = &fill->guard,
 				 .job = demand->job,
 				 .verdict = (enum verdict)demand->verdict,
 				 .run = demand->run };
@@ -347,24 +347,24 @@ void borrower_served(struct borrower *borrower, const struct fill *fill,
 		   fill->hit + skipped);
 }
 
-void intake_written(struct borrower *borrower, const struct ticket *ticket,
+void intake_written(struct borrower *borrower, const struct range_guard *guard,
 		    const struct written *written)
 {
 	uint64_t end = written->offset + written->length;
 	if (!written->length || pages_in(end) > INDEX_LIMIT || !could_pool(borrower, written->job))
 		return;
 
-	struct sighting seen;
+	struct stream_verdict seen;
 	uint64_t touched = written->offset / PAGE_BYTES;
-	struct access access = { .name = page_name(ticket->file, touched),
+	struct access access = { .name = page_name(guard->file, touched),
 				 .count = (unsigned)(pages_in(end) - touched),
 				 .file_pages = pages_in(written->file_size),
 				 .write = true };
-	struct intake intake = { .ticket = ticket, .job = written->job, .written = true };
+	struct intake intake = { .guard = guard, .job = written->job, .written = true };
 	pthread_mutex_lock(&borrower->lock);
-	intake.verdict = judge(borrower, ticket->file, &access, &seen);
+	intake.verdict = judge(borrower, guard->file, &access, &seen);
 	intake.run = seen.began_at;
-	struct usage usage = usage_of(borrower, ticket->file, &access, &seen);
+	struct usage usage = usage_of(borrower, guard->file, &access, &seen);
 	pthread_mutex_unlock(&borrower->lock);
 	curves_note(borrower->curves, &usage);
 

@@ -14,7 +14,7 @@ enum {
 struct listed_extent {
 	struct table_item item; /* keyed by its pages' names, less their offsets */
 	struct list link;	/* in its file */
-	struct extent pages;
+	struct catalog_block pages;
 };
 
 #define EXTENT_COST (sizeof(struct listed_extent) + 2 * (size_t)ALLOCATION_OVERHEAD)
@@ -77,7 +77,7 @@ struct cached_file *catalog_file(struct catalog *catalog, const struct file_key 
 	if (!file)
 		return NULL;
 	file->key = *key;
-	list_init(&file->tickets);
+	list_init(&file->guards);
 	list_init(&file->extents);
 	table_insert(&catalog->files_by_key, &file->by_key, digest);
 	table_insert(&catalog->files_by_number, &file->by_number, unused_number(catalog, digest));
@@ -92,7 +92,7 @@ struct cached_file *catalog_file_of(const struct catalog *catalog, uint64_t name
 
 void catalog_prune_file(struct catalog *catalog, struct cached_file *file)
 {
-	if (file->node || file->held || file->extent_count)
+	if (file->node || file->held || file->block_count)
 		return;
 	if (!file->retired)
 		table_remove(&catalog->files_by_key, &file->by_key);
@@ -108,7 +108,7 @@ void catalog_retire_file(struct catalog *catalog, struct cached_file *file)
 
 static struct listed_extent *find_extent(const struct catalog *catalog, uint64_t name)
 {
-	struct table_item *item = table_find(&catalog->extents, name >> EXTENT_BITS);
+	struct table_item *item = table_find(&catalog->extents, name >> BLOCK_BITS);
 	return item ? container_of(item, struct listed_extent, item) : NULL;
 }
 
@@ -120,18 +120,18 @@ static struct listed_extent *add_extent(struct catalog *catalog, struct cached_f
 	struct listed_extent *extent = calloc(1, sizeof(*extent));
 	if (!extent)
 		return NULL;
-	table_insert(&catalog->extents, &extent->item, page_name(file, index) >> EXTENT_BITS);
+	table_insert(&catalog->extents, &extent->item, page_name(file, index) >> BLOCK_BITS);
 	list_append(&file->extents, &extent->link);
-	catalog->bytes += EXTENT_COST + (file->extent_count++ ? 0 : FILE_COST);
-	file->extent_end = (uint32_t)max_u64(file->extent_end, (index >> EXTENT_BITS) + 1);
+	catalog->bytes += EXTENT_COST + (file->block_count++ ? 0 : FILE_COST);
+	file->block_end = (uint32_t)max_u64(file->block_end, (index >> BLOCK_BITS) + 1);
 	return extent;
 }
 
 static void remove_extent(struct catalog *catalog, struct listed_extent *extent)
 {
-	struct cached_file *file = catalog_file_of(catalog, extent->item.key << EXTENT_BITS);
-	catalog->bytes -=
-		extent_bytes(&extent->pages) + EXTENT_COST + (--file->extent_count ? 0 : FILE_COST);
+	struct cached_file *file = catalog_file_of(catalog, extent->item.key << BLOCK_BITS);
+	catalog->bytes -= catalog_block_bytes(&extent->pages) + EXTENT_COST +
+			  (--file->block_count ? 0 : FILE_COST);
 	table_remove(&catalog->extents, &extent->item);
 	list_remove(&extent->link);
 	free(extent->pages.entries);
@@ -142,16 +142,16 @@ static void remove_extent(struct catalog *catalog, struct listed_extent *extent)
 struct entry *catalog_find(const struct catalog *catalog, uint64_t name)
 {
 	const struct listed_extent *extent = find_extent(catalog, name);
-	return extent ? extent_find(&extent->pages, name % EXTENT_PAGES) : NULL;
+	return extent ? catalog_block_find(&extent->pages, name % BLOCK_PAGES) : NULL;
 }
 
 struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index)
 {
 	if (index >= INDEX_LIMIT)
 		return NULL;
-	unsigned offset = index % EXTENT_PAGES;
+	unsigned offset = index % BLOCK_PAGES;
 	struct listed_extent *extent = find_extent(catalog, page_name(file, index));
-	struct entry *entry = extent ? extent_find(&extent->pages, offset) : NULL;
+	struct entry *entry = extent ? catalog_block_find(&extent->pages, offset) : NULL;
 	if (entry || catalog->bytes >= catalog->byte_limit)
 		return entry;
 
@@ -159,9 +159,9 @@ struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uin
 		extent = add_extent(catalog, file, index);
 	if (!extent)
 		return NULL;
-	size_t bytes = extent_bytes(&extent->pages);
-	entry = extent_insert(&extent->pages, offset);
-	catalog->bytes += extent_bytes(&extent->pages) - bytes;
+	size_t bytes = catalog_block_bytes(&extent->pages);
+	entry = catalog_block_insert(&extent->pages, offset);
+	catalog->bytes += catalog_block_bytes(&extent->pages) - bytes;
 	catalog->entries += entry != NULL;
 	if (!extent->pages.count)
 		remove_extent(catalog, extent);
@@ -171,11 +171,11 @@ struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uin
 static void visit_extent(struct catalog *catalog, struct listed_extent *extent, unsigned first,
 			 unsigned end, entry_visitor *visit, void *context)
 {
-	struct extent *pages = &extent->pages;
-	catalog->bytes -= extent_bytes(pages);
+	struct catalog_block *pages = &extent->pages;
+	catalog->bytes -= catalog_block_bytes(pages);
 	catalog->entries -= pages->count;
-	extent_sift(pages, first, end, extent->item.key << EXTENT_BITS, visit, context);
-	catalog->bytes += extent_bytes(pages);
+	catalog_block_sift(pages, first, end, extent->item.key << BLOCK_BITS, visit, context);
+	catalog->bytes += catalog_block_bytes(pages);
 	catalog->entries += pages->count;
 	if (!pages->count)
 		remove_extent(catalog, extent);
@@ -184,7 +184,7 @@ static void visit_extent(struct catalog *catalog, struct listed_extent *extent, 
 void catalog_prune(struct catalog *catalog, uint64_t name)
 {
 	struct listed_extent *extent = find_extent(catalog, name);
-	unsigned offset = name % EXTENT_PAGES;
+	unsigned offset = name % BLOCK_PAGES;
 	if (extent)
 		visit_extent(catalog, extent, offset, offset + 1, NULL, NULL);
 }
@@ -192,10 +192,10 @@ void catalog_prune(struct catalog *catalog, uint64_t name)
 static void visit_overlap(struct catalog *catalog, struct listed_extent *extent, uint64_t first,
 			  uint64_t end, entry_visitor *visit, void *context)
 {
-	uint64_t base = page_index(extent->item.key << EXTENT_BITS);
-	if (first < base + EXTENT_PAGES && end > base)
+	uint64_t base = page_index(extent->item.key << BLOCK_BITS);
+	if (first < base + BLOCK_PAGES && end > base)
 		visit_extent(catalog, extent, (unsigned)(max_u64(first, base) - base),
-			     (unsigned)min_u64(end - base, EXTENT_PAGES), visit, context);
+			     (unsigned)min_u64(end - base, BLOCK_PAGES), visit, context);
 }
 
 /* The lowest of the file's extents from `number` on; UINT64_MAX if there is none. */
@@ -204,7 +204,7 @@ static uint64_t next_extent(const struct cached_file *file, uint64_t number)
 	uint64_t next = UINT64_MAX;
 	list_for_each (at, &file->extents) {
 		uint64_t key = container_of(at, struct listed_extent, link)->item.key;
-		uint64_t other = page_index(key << EXTENT_BITS) >> EXTENT_BITS;
+		uint64_t other = page_index(key << BLOCK_BITS) >> BLOCK_BITS;
 		if (other >= number && other < next)
 			next = other;
 	}
@@ -214,25 +214,25 @@ static uint64_t next_extent(const struct cached_file *file, uint64_t number)
 uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64_t first,
 		       uint64_t end, entry_visitor *visit, void *context)
 {
-	uint64_t number = first >> EXTENT_BITS;
-	uint64_t stop = min_u64((min_u64(end, INDEX_LIMIT) + EXTENT_PAGES - 1) >> EXTENT_BITS,
-				file->extent_end);
+	uint64_t number = first >> BLOCK_BITS;
+	uint64_t stop = min_u64((min_u64(end, INDEX_LIMIT) + BLOCK_PAGES - 1) >> BLOCK_BITS,
+				file->block_end);
 	if (number >= stop)
 		return end;
 
 	if (stop - number >
-	    PROBES_AT_ONCE * (uint64_t)file->extent_count) /* the range is mostly holes */
+	    PROBES_AT_ONCE * (uint64_t)file->block_count) /* the range is mostly holes */
 		number = next_extent(file, number);
 	for (unsigned probes = 0, found = 0;
 	     probes < PROBES_AT_ONCE && found < EXTENTS_AT_ONCE && number < stop;
 	     probes++, number++) {
 		struct listed_extent *extent =
-			find_extent(catalog, page_name(file, number << EXTENT_BITS));
+			find_extent(catalog, page_name(file, number << BLOCK_BITS));
 		found += extent != NULL;
 		if (extent)
 			visit_overlap(catalog, extent, first, end, visit, context);
 	}
-	return number < stop ? number << EXTENT_BITS : end;
+	return number < stop ? number << BLOCK_BITS : end;
 }
 
 void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context)
@@ -247,5 +247,5 @@ void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *con
 			chosen[count++] = container_of(item, struct listed_extent, item);
 	}
 	for (size_t i = 0; i < count; i++)
-		visit_extent(catalog, chosen[i], 0, EXTENT_PAGES, visit, context);
+		visit_extent(catalog, chosen[i], 0, BLOCK_PAGES, visit, context);
 }

@@ -6,10 +6,9 @@
 #include "base/table.h"
 #include "cache/borrower/borrower.h"
 #include "cache/borrower/private/catalog_block.h"
+#include "cache/wire/messages.h"
 
-/* A page's name is its file's number and its index. The top bit is free for the owner's use. */
-enum { INDEX_BITS = 36, FILE_BITS = 27, HOLDERS_MAX = 4096 };
-#define INDEX_LIMIT ((uint64_t)1 << INDEX_BITS)
+enum { HOLDERS_MAX = 4096 };
 
 struct cached_file {
 	struct table_item by_key, by_number;
@@ -18,8 +17,8 @@ struct cached_file {
 	uint64_t node;		    /* 0 while detached */
 	uint64_t pages;		    /* its size when last seen */
 	struct shared_file *shared; /* NULL unless it is shared now */
-	struct list tickets, extents;
-	uint32_t extent_count, extent_end;
+	struct list guards, extents;
+	uint32_t block_count, block_end;
 	uint32_t claims; /* its entries that have a holder */
 	_Atomic uint32_t opens, closes;
 	_Atomic uint8_t class; /* it changes under the lock */
@@ -36,11 +35,6 @@ struct catalog {
 static inline uint64_t page_name(const struct cached_file *file, uint64_t index)
 {
 	return file->by_number.key << INDEX_BITS | index;
-}
-
-static inline uint64_t page_index(uint64_t name)
-{
-	return name & (INDEX_LIMIT - 1);
 }
 
 int catalog_init(struct catalog *catalog, uint64_t byte_limit);

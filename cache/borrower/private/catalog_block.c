@@ -6,7 +6,7 @@
 
 #include "base/util.h"
 
-enum { GROUP_PAGES = 16, GROUPS = EXTENT_PAGES / GROUP_PAGES };
+enum { GROUP_PAGES = 16, GROUPS = BLOCK_PAGES / GROUP_PAGES };
 
 static_assert(sizeof(struct entry) == 15, "an entry is most of what a page costs");
 
@@ -30,28 +30,28 @@ static size_t bytes_for(size_t capacity)
 	return masks_start(capacity) + min_u64(capacity, GROUPS) * sizeof(uint16_t);
 }
 
-size_t extent_bytes(const struct extent *extent)
+size_t catalog_block_bytes(const struct catalog_block *extent)
 {
 	return bytes_for(extent->capacity);
 }
 
-static uint16_t *masks_of(const struct extent *extent)
+static uint16_t *masks_of(const struct catalog_block *extent)
 {
 	return (void *)((char *)extent->entries + masks_start(extent->capacity));
 }
 
 /* Where the group's mask is, or would go. */
-static uint16_t *place_of_mask(const struct extent *extent, unsigned group)
+static uint16_t *place_of_mask(const struct catalog_block *extent, unsigned group)
 {
 	return masks_of(extent) + ones(extent->groups & (bit(group) - 1));
 }
 
-static unsigned mask_of(const struct extent *extent, unsigned group)
+static unsigned mask_of(const struct catalog_block *extent, unsigned group)
 {
 	return extent->groups & bit(group) ? *place_of_mask(extent, group) : 0;
 }
 
-static void set_mask(struct extent *extent, unsigned group, unsigned mask)
+static void set_mask(struct catalog_block *extent, unsigned group, unsigned mask)
 {
 	uint16_t *place = place_of_mask(extent, group);
 	bool had = extent->groups & bit(group), has = mask;
@@ -65,9 +65,9 @@ static void set_mask(struct extent *extent, unsigned group, unsigned mask)
 }
 
 /* How many entries lie below `offset`. */
-static unsigned rank(const struct extent *extent, unsigned offset)
+static unsigned rank(const struct catalog_block *extent, unsigned offset)
 {
-	if (extent->count == EXTENT_PAGES)
+	if (extent->count == BLOCK_PAGES)
 		return offset;
 	unsigned group = offset / GROUP_PAGES;
 	unsigned below = ones(mask_of(extent, group) & (bit(offset % GROUP_PAGES) - 1));
@@ -81,18 +81,18 @@ static unsigned rank(const struct extent *extent, unsigned offset)
 	return below;
 }
 
-struct entry *extent_find(const struct extent *extent, unsigned offset)
+struct entry *catalog_block_find(const struct catalog_block *extent, unsigned offset)
 {
-	if (extent->count < EXTENT_PAGES &&
+	if (extent->count < BLOCK_PAGES &&
 	    !(mask_of(extent, offset / GROUP_PAGES) & bit(offset % GROUP_PAGES)))
 		return NULL;
 	return &extent->entries[rank(extent, offset)];
 }
 
 /* Leaves room for a few more entries. */
-static bool resize(struct extent *extent)
+static bool resize(struct catalog_block *extent)
 {
-	size_t capacity = min_u64(extent->count + extent->count / 32U + 1, EXTENT_PAGES);
+	size_t capacity = min_u64(extent->count + extent->count / 32U + 1, BLOCK_PAGES);
 	size_t mask_bytes = ones(extent->groups) * sizeof(uint16_t);
 	uint16_t masks[GROUPS];
 	if (mask_bytes)
@@ -106,7 +106,7 @@ static bool resize(struct extent *extent)
 	return true;
 }
 
-struct entry *extent_insert(struct extent *extent, unsigned offset)
+struct entry *catalog_block_insert(struct catalog_block *extent, unsigned offset)
 {
 	if (extent->count == extent->capacity && !resize(extent))
 		return NULL;
@@ -118,8 +118,8 @@ struct entry *extent_insert(struct extent *extent, unsigned offset)
 	return entry;
 }
 
-void extent_sift(struct extent *extent, unsigned first, unsigned end, uint64_t base,
-		 entry_visitor *visit, void *context)
+void catalog_block_sift(struct catalog_block *extent, unsigned first, unsigned end, uint64_t base,
+			entry_visitor *visit, void *context)
 {
 	if (!extent->count)
 		return;

@@ -8,7 +8,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { EXTENT_BITS = 10, EXTENT_PAGES = 1 << EXTENT_BITS };
+enum { BLOCK_BITS = 10, BLOCK_PAGES = 1 << BLOCK_BITS };
 
 /* An entry that is neither queued, sending nor held has no purpose, and pruning removes it. */
 struct __attribute__((packed)) entry {
@@ -24,7 +24,7 @@ struct __attribute__((packed)) entry {
 };
 
 /* All zeros is an empty one. */
-struct extent {
+struct catalog_block {
 	struct entry *entries; /* from malloc; a mask of pages for each of `groups` follows them */
 	uint64_t groups;       /* bit N: it has any of the 16 pages from 16 N */
 	uint16_t count, capacity;
@@ -32,14 +32,14 @@ struct extent {
 
 typedef void entry_visitor(void *context, struct entry *entry, uint64_t name);
 
-size_t extent_bytes(const struct extent *extent); /* that it has allocated */
+size_t catalog_block_bytes(const struct catalog_block *extent); /* that it has allocated */
 
-struct entry *extent_find(const struct extent *extent, unsigned offset);
+struct entry *catalog_block_find(const struct catalog_block *extent, unsigned offset);
 
 /* Adds a blank entry where there was none; NULL without memory. */
-struct entry *extent_insert(struct extent *extent, unsigned offset);
+struct entry *catalog_block_insert(struct catalog_block *extent, unsigned offset);
 
 /* Visits the entries from offset `first` up to `end`, and removes those left with no purpose. An
  * entry's name is `base` plus its offset. `visit` may be NULL, and must not use the extent. */
-void extent_sift(struct extent *extent, unsigned first, unsigned end, uint64_t base,
-		 entry_visitor *visit, void *context);
+void catalog_block_sift(struct catalog_block *extent, unsigned first, unsigned end, uint64_t base,
+			entry_visitor *visit, void *context);

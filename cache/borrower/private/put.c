@@ -39,7 +39,7 @@ bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, c
 	if (borrower->unrouted_count++ == 0)
 		borrower->route_at = borrower->options.now() + LINGER;
 	if (borrower->unrouted_count % BATCH_PAGES == 0 || borrower->unrouted_count == 1)
-		bell_ring(&borrower->bells[DUTY_SEND]);
+		event_signal(&borrower->wakeups[DUTY_SEND]);
 	return true;
 }
 
@@ -284,7 +284,7 @@ static void take_notice(struct borrower *borrower, struct peer *peer, const stru
 	} else if (ref->flags & REF_PACKING) {
 		classes_pack(borrower, entry, ref->name);
 	} else if (peer->leaving.length < LEAVING_MAX && queue_push(&peer->leaving, ref)) {
-		bell_ring(&borrower->bells[DUTY_TEND]);
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 	}
 }
 
@@ -298,7 +298,7 @@ static void settle(struct borrower *borrower, const struct sender *sender,
 
 	peer_set_tenancy(borrower, peer, reply->tenancy);
 	if (!peer->capacity && reply->capacity)
-		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 	peer->capacity = min_u64(reply->capacity, NO_SLOT);
 	peer->volume_pages = reply->volume_pages;
 	peer->room = min_u64(reply->room, NO_SLOT);
@@ -361,8 +361,9 @@ uint64_t borrower_send(struct borrower *borrower, unsigned sender_index)
 		gather(borrower, sender, &exchange, now);
 	else
 		due = rest(borrower, sender, due, now);
-	uint64_t patience = max_u64(PATIENCE_FACTOR * yardstick_patience(&borrower->yardstick),
-				    homes_patience(borrower));
+	uint64_t patience =
+		max_u64(PATIENCE_FACTOR * backing_speed_timeout(&borrower->backing_speed),
+			homes_patience(borrower));
 	pthread_mutex_unlock(&borrower->lock);
 	if (!exchange.peer)
 		return due;

@@ -61,7 +61,7 @@ static struct cached_file *file_in_kernel(struct borrower *borrower, struct job_
 void sweep_drop(struct borrower *borrower, uint64_t name)
 {
 	if (borrower->drops.length < DROPS_MAX && queue_push(&borrower->drops, &name))
-		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 }
 
 static void list_drops(struct borrower *borrower, struct agenda *agenda)
@@ -240,7 +240,7 @@ static void probed(struct borrower *borrower, const struct action *action, size_
 		count_lost(borrower, job, 1, borrower->options.now());
 		if (job)
 			capture_follow_up(&job->capture, action->position);
-		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 	}
 	pthread_mutex_unlock(&borrower->lock);
 }

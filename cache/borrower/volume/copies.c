@@ -16,22 +16,22 @@ static_assert((int)JOBS_MAX <= (int)COPIES_JOBS_MAX, "one message tells of every
 
 static uint64_t bits_between(unsigned first, unsigned end)
 {
-	return (UINT64_MAX >> (HOME_PAGES - (end - first))) << first;
+	return (UINT64_MAX >> (EXTENT_PAGES - (end - first))) << first;
 }
 
 static void note_copies(struct borrower *borrower, struct job_state *job, const struct fill *fill,
 			uint64_t first, uint64_t end)
 {
-	for (uint64_t base = first - first % HOME_PAGES; base < end; base += HOME_PAGES)
+	for (uint64_t base = first - first % EXTENT_PAGES; base < end; base += EXTENT_PAGES)
 		copies_filled(
 			&job->copies,
 			(struct copy){ extent_of_name(shared_name(&fill->shared.file, base)),
-				       page_name(fill->ticket.file, base),
+				       page_name(fill->guard.file, base),
 				       bits_between((unsigned)less(first, base),
-						    (unsigned)min_u64(end - base, HOME_PAGES)),
-				       fill->ticket.file->opens });
+						    (unsigned)min_u64(end - base, EXTENT_PAGES)),
+				       fill->guard.file->opens });
 	if (copies_want_attention(&job->copies))
-		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 }
 
 void volume_served(struct borrower *borrower, const struct fill *fill, const struct demand *demand,
@@ -45,11 +45,11 @@ void volume_served(struct borrower *borrower, const struct fill *fill, const str
 		hits += fill->hit[first - fill->first + i];
 
 	pthread_mutex_lock(&borrower->lock);
-	volume_note_hits(borrower, fill->ticket.file->class, hits, count);
+	volume_note_hits(borrower, fill->guard.file->class, hits, count);
 	struct job_state *job = borrower->own_is_up ? job_get(borrower, demand->job, now) : NULL;
 	if (job) {
 		if (now >= job->copied_at + TELL_SOONEST)
-			bell_ring(&borrower->bells[DUTY_COPIES]);
+			event_signal(&borrower->wakeups[DUTY_COPIES]);
 		job->copied_at = now;
 		job->copies.ram = (job->job.ram_bytes ?: borrower->options.ram_bytes) / PAGE_BYTES;
 		if (!job->untracked)
@@ -61,7 +61,7 @@ void volume_served(struct borrower *borrower, const struct fill *fill, const str
 static struct action drop_of(const struct cached_file *file, const struct copy *copy)
 {
 	unsigned from = (unsigned)__builtin_ctzll(copy->pages);
-	unsigned end = HOME_PAGES - (unsigned)__builtin_clzll(copy->pages);
+	unsigned end = EXTENT_PAGES - (unsigned)__builtin_clzll(copy->pages);
 	return (struct action){ .kind = ACTION_DROP,
 				.node = file->node,
 				.first = page_index(copy->first) + from,
@@ -79,9 +79,9 @@ static struct copy_use use_of(const void *catalog, const struct copy *copy)
 	struct copy_use use = { .opens = file->opens };
 	use.open = use.opens != file->closes;
 	const struct action drop = drop_of(file, copy);
-	list_for_each (at, &file->tickets) {
-		const struct ticket *ticket = container_of(at, struct ticket, link);
-		use.busy |= ticket->first < drop.first + drop.count && drop.first < ticket->end;
+	list_for_each (at, &file->guards) {
+		const struct range_guard *guard = container_of(at, struct range_guard, link);
+		use.busy |= guard->first < drop.first + drop.count && drop.first < guard->end;
 	}
 	return use;
 }
@@ -156,7 +156,7 @@ static bool obey(struct borrower *borrower, struct job_state *job, uint64_t allo
 	job->untracked = allowed_bytes == COPIES_UNTRACKED;
 	job->copies.allowed = allowed_bytes / PAGE_BYTES;
 	if (job->copies.pages > (job->untracked ? 0 : job->copies.allowed))
-		bell_ring(&borrower->bells[DUTY_CAPTURE]);
+		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
 	return copies_want_attention(&job->copies);
 }
 

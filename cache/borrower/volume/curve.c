@@ -7,7 +7,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 
 #define CURVES_PATIENCE SECOND
 #define CURVES_TAKE_AT_MOST (3 * SECOND)
@@ -122,14 +122,14 @@ static void add_home(struct gathering *all, const struct home_curve *told, size_
 static double ask_homes(struct borrower *borrower, struct curves_request request,
 			struct gathering *all)
 {
-	const struct ring *ring = &borrower->volume->ring;
+	const struct rendezvous *ring = &borrower->volume->ring;
 	uint64_t deadline = borrower->options.now() + CURVES_TAKE_AT_MOST;
 	unsigned asked = 0, weighed = 0;
 	double total = 0;
 	homes_sample(borrower, borrower->options.now() + CURVES_PATIENCE);
 	for (unsigned place = 0; place < ring->count; place++) {
 		uint64_t weight = ring->members[place].weight;
-		if (!weight || weight == RING_UNKNOWN)
+		if (!weight || weight == RENDEZVOUS_UNKNOWN)
 			continue;
 		weighed++;
 		total += (double)weight;

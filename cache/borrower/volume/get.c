@@ -17,7 +17,7 @@
 #define POLL_LATEST (20 * MILLISECOND)
 enum {
 	CALLS_MAX = 16,
-	ROUNDS_MAX = 4 + RING_RANKS,
+	ROUNDS_MAX = 4 + RENDEZVOUS_RANKS,
 	LEASE_IN_READS = 16,
 	/* Reading past a home costs every other node a read too, so a home is given more slack than
 	 * a lender of private pages. */
@@ -84,24 +84,26 @@ static bool any(const fill_bits bits)
 	return all;
 }
 
-static uint64_t store_time(const struct yardstick *yardstick, unsigned pages)
+static uint64_t store_time(const struct backing_speed *backing_speed, unsigned pages)
 {
-	return max_u64(yardstick->backing.small.mean, yardstick->backing.large.mean * pages);
+	return max_u64(backing_speed->backing.small.mean,
+		       backing_speed->backing.large.mean * pages);
 }
 
-static uint64_t lease_term(const struct yardstick *yardstick, unsigned pages)
+static uint64_t lease_term(const struct backing_speed *backing_speed, unsigned pages)
 {
-	uint64_t read = max_u64(store_time(yardstick, pages), yardstick_latency(yardstick));
+	uint64_t read =
+		max_u64(store_time(backing_speed, pages), backing_speed_latency(backing_speed));
 	return read ? clamp_u64(LEASE_IN_READS * read, LEASE_LEAST, LEASE_MS_MAX * MILLISECOND)
 		    : LEASE_UNMEASURED;
 }
 
-static struct yardstick with_slack(struct yardstick yardstick)
+static struct backing_speed with_slack(struct backing_speed backing_speed)
 {
-	yardstick.backing.small.mean *= HOME_SLACK;
-	yardstick.backing.large.mean *= HOME_SLACK;
-	yardstick.large_latency *= HOME_SLACK;
-	return yardstick;
+	backing_speed.backing.small.mean *= HOME_SLACK;
+	backing_speed.backing.large.mean *= HOME_SLACK;
+	backing_speed.large_latency *= HOME_SLACK;
+	return backing_speed;
 }
 
 /* ---- Where to ask ---- */
@@ -117,11 +119,12 @@ static bool admits(struct borrower *borrower, unsigned place, unsigned pages, ui
 	if (!home_is_met(borrower, place) || health->silent)
 		return false;
 	if (now < borrower->volume->crowded_until &&
-	    health_is_within(health, &borrower->yardstick, pages, crowd_slack(borrower->volume)))
+	    health_is_within(health, &borrower->backing_speed, pages,
+			     crowd_slack(borrower->volume)))
 		return true;
-	struct yardstick yardstick = with_slack(borrower->yardstick);
-	bool admitted = health_admits(health, &yardstick, pages, now);
-	borrower->yardstick.trial_at = yardstick.trial_at;
+	struct backing_speed backing_speed = with_slack(borrower->backing_speed);
+	bool admitted = health_admits(health, &backing_speed, pages, now);
+	borrower->backing_speed.trial_at = backing_speed.trial_at;
 	return admitted;
 }
 
@@ -164,7 +167,7 @@ static struct route route_to(struct search *search, const struct sought *sought,
 	route.flags = spreads ? SHARED_MAY_SPREAD : 0;
 	if (search->leasing && fill->shared.file.sharing == SHARING_SETTLED)
 		route.lease_ms =
-			(uint16_t)(lease_term(&borrower->yardstick, fill->count) / MILLISECOND);
+			(uint16_t)(lease_term(&borrower->backing_speed, fill->count) / MILLISECOND);
 	return route;
 }
 
@@ -244,7 +247,7 @@ static int finish_call(struct borrower *borrower, struct shared_call *call, uint
 	bool sound = (call->count == 64 || !(reply->found >> call->count)) &&
 		     message->head_bytes == fixed + found * sizeof(uint64_t) &&
 		     message->bulk_bytes == found * sizeof(struct record) &&
-		     (!reply->elsewhere || (reply->copies && reply->copies <= RING_RANKS));
+		     (!reply->elsewhere || (reply->copies && reply->copies <= RENDEZVOUS_RANKS));
 	return sound ? 0 : -EBADMSG;
 }
 
@@ -298,7 +301,7 @@ static void open_records(struct search *search, struct shared_call *call, struct
 /* The records go on to the replica as they came. */
 static void pass_on(struct borrower *borrower, const struct shared_call *call)
 {
-	struct shared_put put = { .terms = NO_TERMS, .flags = SHARED_DUPLICATE };
+	struct shared_put put = { .terms = NO_QUOTA, .flags = SHARED_DUPLICATE };
 	bool proved = call->hits == call->reply.found;
 	for (unsigned i = 0, found = 0; i < call->count; i++) {
 		bool sent = proved && call->hits >> i & 1;
@@ -329,7 +332,8 @@ static void settle_at_home(const struct search *search, const struct shared_call
 	struct borrower *borrower = search->borrower;
 	struct shared_fill *shared = &sought->fill->shared;
 	const struct shared_get_reply *reply = &call->reply;
-	struct ranking *ranking = ring_rank(&borrower->volume->ring, extent_of_name(sought->name));
+	struct ranking *ranking =
+		rendezvous_rank(&borrower->volume->ring, extent_of_name(sought->name));
 	if (reply->elsewhere >> i & 1) {
 		ranking->spread = reply->copies;
 		ranking->spread_until = now + SPREAD_LASTS;
@@ -386,8 +390,8 @@ static void settle_failure(struct search *search, const struct shared_call *call
 	struct borrower *borrower = search->borrower;
 	counter_add(borrower->options.counters, COUNTER_gets_failed, call->count);
 	if (call->status == -ETIMEDOUT)
-		timing_get(&borrower->timing, borrower->options.counters, &borrower->yardstick, 0,
-			   call->took, call->ended);
+		time_saved_get(&borrower->timing, borrower->options.counters,
+			       &borrower->backing_speed, 0, call->took, call->ended);
 	home_failed(borrower, call->route.place, call->session);
 	bool gone = borrower->peers[call->route.place].link.state != LINK_UP;
 	bool again = !(call->route.flags & SHARED_TAKE) &&
@@ -404,15 +408,15 @@ static void settle_call(struct search *search, const struct shared_call *call, u
 	unsigned hits = (unsigned)__builtin_popcountll(call->hits);
 	bool at_replica = call->route.flags & SHARED_DUPLICATE;
 
-	struct yardstick yardstick = with_slack(borrower->yardstick);
-	health_sample(&peer->health, &yardstick, hits ?: 1, call->took, now);
+	struct backing_speed backing_speed = with_slack(borrower->backing_speed);
+	health_sample(&peer->health, &backing_speed, hits ?: 1, call->took, now);
 	if (peer->health.slow)
-		bell_ring(&borrower->bells[DUTY_TEND]);
+		event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
 	home_heard(borrower, call->route.place, call->session, &call->reply.status);
 	homes_answered(borrower->volume, call->took, now);
 	peer->hits += hits;
-	timing_get(&borrower->timing, counters, &borrower->yardstick, hits, call->took,
-		   call->ended);
+	time_saved_get(&borrower->timing, counters, &borrower->backing_speed, hits, call->took,
+		       call->ended);
 	counter_add(counters, COUNTER_volume_hits, hits);
 	counter_add(counters, COUNTER_volume_replica_hits, at_replica ? hits : 0);
 	counter_add(counters, COUNTER_gets_rejected,
@@ -542,7 +546,7 @@ bool volume_has(struct borrower *borrower, const struct cached_file *file, uint6
 	if (volume->hits_in_a_row < HITS_TO_EXPECT_MORE || volume->has_strangers)
 		return false;
 	const struct ranking *ranking =
-		ring_rank(&volume->ring, extent_of_name(shared_name(file->shared, first)));
+		rendezvous_rank(&volume->ring, extent_of_name(shared_name(file->shared, first)));
 	return ranking->count && home_is_met(borrower, ranking->places[0]) &&
 	       health_is_prompt(&borrower->peers[ranking->places[0]].health);
 }
@@ -602,13 +606,13 @@ bool borrower_fetch_rest(struct borrower *borrower, struct fill *fill, uint64_t 
 
 	pthread_mutex_lock(&borrower->lock);
 	uint64_t now = borrower->options.now();
-	uint64_t step = store_time(&borrower->yardstick, fill->count) / 4;
+	uint64_t step = store_time(&borrower->backing_speed, fill->count) / 4;
 	shared->waiting_since = shared->waiting_since ?: now;
 	uint64_t deadline =
-		shared->waiting_since + 2 * lease_term(&borrower->yardstick, fill->count);
+		shared->waiting_since + 2 * lease_term(&borrower->backing_speed, fill->count);
 	while (!ask_again(borrower, fill, scratch) && fill_awaits(fill)) {
 		now = borrower->options.now();
-		if (now >= deadline || fill->ticket.spoiled) {
+		if (now >= deadline || fill->guard.invalidated) {
 			give_up(borrower, fill);
 			break;
 		}

@@ -45,14 +45,14 @@ static void weigh(struct borrower *borrower, unsigned place, uint64_t now)
 	home->silent_since = peer->health.silent ? home->silent_since ?: now : 0;
 	bool frozen = home->silent_since && now >= home->silent_since + SILENCE_TOLERATED;
 
-	uint64_t weight = home->weighed ? home->weight : RING_UNKNOWN;
+	uint64_t weight = home->weighed ? home->weight : RENDEZVOUS_UNKNOWN;
 	if (!home->id || home->draining || frozen || !(up || is_expected(borrower, place, now)))
 		weight = 0;
 	if (place < volume->ring.count) {
 		uint64_t before = volume->ring.members[place].weight;
-		if (weight != before && before != RING_UNKNOWN)
+		if (weight != before && before != RENDEZVOUS_UNKNOWN)
 			migration_expect(&volume->migration);
-		ring_set(&volume->ring, place, home->id, weight);
+		rendezvous_set(&volume->ring, place, home->id, weight);
 	}
 	volume->has_strangers |=
 		home->id && up && !peer->health.silent && !home_is_met(borrower, place);
@@ -78,7 +78,7 @@ void home_heard(struct borrower *borrower, unsigned place, uint64_t session,
 	home->weight = min_u64(status->weight, NO_SLOT);
 	home->draining = status->flags & HOME_DRAINING;
 	home->is_short = status->flags & HOME_SHORT;
-	ring_hear_of(&volume->ring, min_u64(status->heaviest, NO_SLOT));
+	rendezvous_hear_of(&volume->ring, min_u64(status->heaviest, NO_SLOT));
 	uint64_t now = borrower->options.now();
 	if (status->readers > 1) {
 		volume->crowd =
@@ -100,11 +100,12 @@ void homes_answered(struct volume *volume, uint64_t ns, uint64_t now)
 uint64_t homes_patience(const struct borrower *borrower)
 {
 	const struct volume *volume = borrower->volume;
-	uint64_t patience = yardstick_patience(&borrower->yardstick);
+	uint64_t patience = backing_speed_timeout(&borrower->backing_speed);
 	if (!volume || !volume->crowded_until ||
 	    borrower->options.now() >= volume->crowded_until + CROWD_EXPECTED)
 		return patience;
-	uint64_t usual = max_u64(volume->slowest.ns, yardstick_latency(&borrower->yardstick));
+	uint64_t usual =
+		max_u64(volume->slowest.ns, backing_speed_latency(&borrower->backing_speed));
 	return clamp_u64(CROWD_PATIENCE * usual, max_u64(patience, HOME_WAIT), CROWD_PATIENCE_MOST);
 }
 
@@ -131,16 +132,16 @@ bool home_call(struct borrower *borrower, struct rpc_call *call, uint64_t patien
 	return !err;
 }
 
-bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply)
+bool home_greet(struct borrower *borrower, unsigned place, struct status_reply *reply)
 {
 	const struct volume *volume = borrower->volume;
-	struct greeting greeting = { .heaviest = volume->ring.heaviest,
-				     .wants_room =
-					     borrower->options.now() < volume->wants_room_until };
+	struct status_request greeting = { .heaviest = volume->ring.heaviest,
+					   .wants_room = borrower->options.now() <
+							 volume->wants_room_until };
 	struct rpc_call call = {
 		.peer = place,
 		.lane = RPC_LANE_READS,
-		.type = MESSAGE_GREET,
+		.type = MESSAGE_STATUS,
 		.request = { .head = &greeting, .head_bytes = sizeof(greeting) },
 		.reply = { .head = reply, .head_bytes = sizeof(*reply) },
 	};
@@ -164,7 +165,7 @@ static bool approach(struct borrower *borrower, unsigned place, uint64_t now)
 	struct home *home = &borrower->volume->homes[place];
 	const struct peer *peer = &borrower->peers[place];
 	if (peer->link.state == LINK_UP) {
-		struct greeting_reply reply;
+		struct status_reply reply;
 		if (home_is_met(borrower, place) || peer->health.silent)
 			return false;
 		home_greet(borrower, place, &reply);
@@ -205,7 +206,7 @@ struct ranking *homes_rank(struct borrower *borrower, uint64_t extent, unsigned 
 	if (volume->has_strangers)
 		meet_strangers(borrower, deadline);
 	for (;;) {
-		struct ranking *ranking = ring_rank(&volume->ring, extent);
+		struct ranking *ranking = rendezvous_rank(&volume->ring, extent);
 		unsigned rank = 0, count = (unsigned)min_u64(ranks, ranking->count);
 		while (rank < count && home_is_met(borrower, ranking->places[rank]))
 			rank++;
@@ -236,7 +237,7 @@ static void ask_after_homes(struct borrower *borrower, uint64_t now)
 	for (unsigned i = 0, asked = 0; i < volume->ring.count && asked < ASKED_AT_ONCE; i++) {
 		unsigned place = volume->next_asked++ % volume->ring.count;
 		const struct home *home = &volume->homes[place];
-		struct greeting_reply reply;
+		struct status_reply reply;
 		if (!(home->draining || home->is_short) || !peer_answers(&borrower->peers[place]))
 			continue;
 		volume->asked_at = now;
@@ -251,11 +252,11 @@ static void follow_names(struct borrower *borrower)
 	struct volume *volume = borrower->volume;
 	for (unsigned place = 0; place < borrower->lender_count; place++) {
 		const char *name = borrower->peers[place].name;
-		uint64_t id = *name ? ring_id(name) : 0;
+		uint64_t id = *name ? rendezvous_id(name) : 0;
 		if (id != volume->homes[place].id)
 			volume->homes[place] = (struct home){ .id = id };
 	}
-	if (!ring_grow(&volume->ring, borrower->lender_count)) /* or else next time */
+	if (!rendezvous_grow(&volume->ring, borrower->lender_count)) /* or else next time */
 		volume->roster_turn = borrower->roster_turn;
 }
 
@@ -275,8 +276,8 @@ void homes_sample(struct borrower *borrower, uint64_t deadline)
 {
 	borrower->volume->used = true;
 	homes_follow(borrower);
-	for (uint64_t extent = 1; extent <= HOMES_SAMPLED / RING_RANKS; extent++)
-		homes_rank(borrower, extent, RING_RANKS, deadline);
+	for (uint64_t extent = 1; extent <= HOMES_SAMPLED / RENDEZVOUS_RANKS; extent++)
+		homes_rank(borrower, extent, RENDEZVOUS_RANKS, deadline);
 }
 
 void homes_tend(struct borrower *borrower, uint64_t now)

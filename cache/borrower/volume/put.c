@@ -52,8 +52,8 @@ void volume_put(struct borrower *borrower, unsigned place, struct shared_put *pu
 /* Whether the bytes that were read are still known to be those of the fill's name. */
 static bool is_vouched_for(const struct fill *fill, uint64_t end)
 {
-	const struct shared_file *now = fill->ticket.file->shared, *then = &fill->shared.file;
-	return !fill->ticket.spoiled && now && now->sharing == SHARING_SETTLED &&
+	const struct shared_file *now = fill->guard.file->shared, *then = &fill->shared.file;
+	return !fill->guard.invalidated && now && now->sharing == SHARING_SETTLED &&
 	       !memcmp(now->digest, then->digest, sizeof(now->digest)) &&
 	       (end == UINT64_MAX || end == then->size);
 }
@@ -69,7 +69,7 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 	if (first == last)
 		return;
 
-	struct shared_put put = { .terms = NO_TERMS };
+	struct shared_put put = { .terms = NO_QUOTA };
 	if (fill->count >= STREAM_FILL_PAGES && pages_in(shared->file.size) >= STREAM_PAGES)
 		put.ref_flags = REF_STREAM;
 	if (shared->warm)
@@ -78,13 +78,13 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 		put.ref_flags |= REF_MOVING;
 	pthread_mutex_lock(&borrower->lock);
 	bool vouched = is_vouched_for(fill, end);
-	const struct ranking *ranking = ring_rank(
+	const struct ranking *ranking = rendezvous_rank(
 		&volume->ring, extent_of_name(shared_name(&shared->file, fill->first + first)));
 	bool has_home = ranking->count;
 	unsigned place = ranking->places[0];
 	if (has_home)
 		put.terms =
-			class_terms_at(borrower, fill->ticket.file->class, &borrower->peers[place]);
+			class_quota_at(borrower, fill->guard.file->class, &borrower->peers[place]);
 	pthread_mutex_unlock(&borrower->lock);
 	if (!has_home)
 		return;
@@ -117,8 +117,8 @@ void borrower_loaded(struct borrower *borrower, struct fill *fill, uint64_t end,
 	if (fill->shared.file.sharing != SHARING_SETTLED)
 		return;
 	for (unsigned first = 0, last; first < fill->count; first = last) {
-		last = (unsigned)min_u64(fill->count,
-					 first + HOME_PAGES - (fill->first + first) % HOME_PAGES);
+		last = (unsigned)min_u64(fill->count, first + EXTENT_PAGES -
+							      (fill->first + first) % EXTENT_PAGES);
 		put_extent(borrower, fill, first, last, end, scratch);
 	}
 	memset(fill->shared.leased, 0, sizeof(fill_bits));

@@ -26,7 +26,7 @@ struct roots {
 	uint8_t each[VOLUME_SECRETS_MAX][ROOT_BYTES];
 };
 
-struct keyring {
+struct volume_keys {
 	bool encrypt;
 	atomic_uint_least64_t nonces;
 
@@ -39,7 +39,7 @@ struct keyring {
 };
 
 struct tagger {
-	struct keyring *keyring;
+	struct volume_keys *keyring;
 	struct tagger *next;
 	struct key own;
 	uint64_t salt; /* of the key in `gcm`, which has proved itself */
@@ -53,7 +53,7 @@ struct tagger {
 	} proved;
 };
 
-static bool draw(struct keyring *keyring, uint64_t *out)
+static bool draw(struct volume_keys *keyring, uint64_t *out)
 {
 	if (!keyring->seed)
 		return RAND_bytes((unsigned char *)out, sizeof(*out)) == 1;
@@ -61,9 +61,9 @@ static bool draw(struct keyring *keyring, uint64_t *out)
 	return true;
 }
 
-struct keyring *keyring_create(bool encrypt, uint64_t seed)
+struct volume_keys *volume_keys_create(bool encrypt, uint64_t seed)
 {
-	struct keyring *keyring = calloc(1, sizeof(*keyring));
+	struct volume_keys *keyring = calloc(1, sizeof(*keyring));
 	if (!keyring)
 		return NULL;
 	keyring->encrypt = encrypt;
@@ -85,7 +85,7 @@ static void free_tagger(struct tagger *tagger)
 	free(tagger);
 }
 
-void keyring_destroy(struct keyring *keyring)
+void volume_keys_destroy(struct volume_keys *keyring)
 {
 	if (!keyring)
 		return;
@@ -114,7 +114,7 @@ static bool derive(const uint8_t root[ROOT_BYTES], struct key *key)
 	return derived;
 }
 
-static bool adopt(struct keyring *keyring, const struct roots *roots)
+static bool adopt(struct volume_keys *keyring, const struct roots *roots)
 {
 	if (!memcmp(roots, &keyring->roots, sizeof(*roots)))
 		return true;
@@ -132,7 +132,8 @@ static bool adopt(struct keyring *keyring, const struct roots *roots)
 	return true;
 }
 
-int keyring_set(struct keyring *keyring, const struct volume_secret *secrets, unsigned count)
+int volume_keys_set(struct volume_keys *keyring, const struct volume_secret *secrets,
+		    unsigned count)
 {
 	static const char label[] = "lendfs volume secret";
 	assert(count && count <= VOLUME_SECRETS_MAX);
@@ -148,7 +149,7 @@ int keyring_set(struct keyring *keyring, const struct volume_secret *secrets, un
 	return done ? 0 : -ENOMEM;
 }
 
-static struct tagger *make_tagger(struct keyring *keyring)
+static struct tagger *make_tagger(struct volume_keys *keyring)
 {
 	struct tagger *tagger = calloc(1, sizeof(*tagger));
 	if (!tagger)
@@ -161,7 +162,7 @@ static struct tagger *make_tagger(struct keyring *keyring)
 	return NULL;
 }
 
-struct tagger *tagger_take(struct keyring *keyring)
+struct tagger *tagger_take(struct volume_keys *keyring)
 {
 	pthread_mutex_lock(&keyring->lock);
 	struct tagger *tagger = keyring->spare ?: make_tagger(keyring);
@@ -179,7 +180,7 @@ void tagger_return(struct tagger *tagger)
 {
 	if (!tagger)
 		return;
-	struct keyring *keyring = tagger->keyring;
+	struct volume_keys *keyring = tagger->keyring;
 	pthread_mutex_lock(&keyring->lock);
 	tagger->next = keyring->spare;
 	keyring->spare = tagger;
@@ -234,7 +235,7 @@ static bool open_with(struct tagger *tagger, const uint8_t *key, uint64_t salt,
 static bool open_with_new_salt(struct tagger *tagger, uint64_t salt, const struct record *record,
 			       void *page)
 {
-	struct keyring *keyring = tagger->keyring;
+	struct volume_keys *keyring = tagger->keyring;
 	struct key *kept = &keyring->proven[mix64(salt) % KEYS_KEPT];
 	pthread_mutex_lock(&keyring->lock);
 	struct key key = *kept;

@@ -4,20 +4,22 @@
  * tagger is one thread's from take until return. */
 #pragma once
 
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 #include "cache/wire/messages.h"
 
-struct keyring;
+struct volume_keys;
 struct tagger;
 
-struct keyring *keyring_create(bool encrypt, uint64_t seed); /* a seed of 0 draws real salts */
-void keyring_destroy(struct keyring *keyring);		     /* accepts NULL */
+struct volume_keys *volume_keys_create(bool encrypt,
+				       uint64_t seed); /* a seed of 0 draws real salts */
+void volume_keys_destroy(struct volume_keys *keyring); /* accepts NULL */
 
 /* As borrower_set_secrets. On failure the old ones stay. */
-int keyring_set(struct keyring *keyring, const struct volume_secret *secrets, unsigned count);
+int volume_keys_set(struct volume_keys *keyring, const struct volume_secret *secrets,
+		    unsigned count);
 
-struct tagger *tagger_take(struct keyring *keyring); /* NULL without memory */
-void tagger_return(struct tagger *tagger);	     /* accepts NULL */
+struct tagger *tagger_take(struct volume_keys *keyring); /* NULL without memory */
+void tagger_return(struct tagger *tagger);		 /* accepts NULL */
 
 /* Returns the salt, or 0 on failure. */
 uint64_t tag_close(struct tagger *tagger, const struct shared_file *file, uint64_t index,

@@ -29,7 +29,7 @@ struct home {
 };
 
 struct volume {
-	struct keyring *keyring;
+	struct volume_keys *keyring;
 	uint64_t id, reader;
 	uint64_t started_at;
 	uint64_t roster_turn;	/* the borrower's, when the names were last followed */
@@ -52,7 +52,7 @@ struct volume {
 		} shared, missed; /* of all reads; of the shared ones */
 	} recent[CURVE_MOUNT + 1];
 	uint64_t recent_span; /* the most reads that those follow */
-	struct ring ring;
+	struct rendezvous ring;
 	struct home homes[RPC_PLACES_MAX];
 };
 
@@ -65,7 +65,7 @@ static inline void fill_set(fill_bits bits, unsigned i, bool value)
 
 static inline uint16_t *lessor_of(struct fill *fill, unsigned i)
 {
-	return &fill->shared.lessors[(fill->first % HOME_PAGES + i) / HOME_PAGES];
+	return &fill->shared.lessors[(fill->first % EXTENT_PAGES + i) / EXTENT_PAGES];
 }
 
 /* ---- volume.c ---- */
@@ -105,7 +105,7 @@ void home_failed(struct borrower *borrower, unsigned place, uint64_t session);
 /* These let go of the lock meanwhile. The first opens links to a few of the idle homes. */
 void homes_sample(struct borrower *borrower, uint64_t deadline);
 bool home_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience);
-bool home_greet(struct borrower *borrower, unsigned place, struct greeting_reply *reply);
+bool home_greet(struct borrower *borrower, unsigned place, struct status_reply *reply);
 
 /* ---- volume_get.c ---- */
 

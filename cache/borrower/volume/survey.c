@@ -15,7 +15,7 @@ struct stretch {
 		struct survey_entry entry;
 		struct ranking ranking;
 		uint8_t asked, failed; /* by rank */
-		uint64_t held[RING_RANKS];
+		uint64_t held[RENDEZVOUS_RANKS];
 	} extents[SURVEY_EXTENTS];
 };
 
@@ -73,7 +73,7 @@ static void tally(const struct borrower *borrower, const struct surveyed *extent
 		survey->by_peer[peer_is_own(borrower, home) ? RPC_PEERS_MAX : home->index] += pages;
 	for (unsigned rank = 1; rank < extent->ranking.count; rank++)
 		survey->duplicates += (unsigned)__builtin_popcountll(extent->held[rank]);
-	for (unsigned page = 0; survey->present && page < HOME_PAGES; page++)
+	for (unsigned page = 0; survey->present && page < EXTENT_PAGES; page++)
 		if (extent->held[0] >> page & 1)
 			survey->present[extent->index + page - first] = 1;
 }
@@ -84,9 +84,9 @@ static uint64_t lay_out(struct borrower *borrower, const struct shared_file *fil
 {
 	for (stretch->count = 0; page < end && stretch->count < SURVEY_EXTENTS;) {
 		struct surveyed *at = &stretch->extents[stretch->count++];
-		*at = (struct surveyed){ .index = page - page % HOME_PAGES,
+		*at = (struct surveyed){ .index = page - page % EXTENT_PAGES,
 					 .entry.extent = extent_of_name(shared_name(file, page)) };
-		for (; page < min_u64(end, at->index + HOME_PAGES); page++)
+		for (; page < min_u64(end, at->index + EXTENT_PAGES); page++)
 			at->entry.pages |= bit_of_name(page);
 		const struct ranking *ranking =
 			homes_rank(borrower, at->entry.extent, ranks,
@@ -104,7 +104,7 @@ static void greet_emptied_homes(struct borrower *borrower)
 	const struct volume *volume = borrower->volume;
 	for (unsigned place = 0; place < volume->ring.count; place++) {
 		const struct peer *peer = &borrower->peers[place];
-		struct greeting_reply reply;
+		struct status_reply reply;
 		if (volume->ring.members[place].weight && !volume->homes[place].is_short &&
 		    peer_answers(peer) && peer->tenancy && !peer->capacity)
 			home_greet(borrower, place, &reply);
@@ -122,7 +122,7 @@ int borrower_survey(struct borrower *borrower, struct cached_file *file, uint64_
 	const struct shared_file version = *file->shared;
 	uint64_t pages = pages_in(version.size);
 	uint64_t end = first < pages ? first + min_u64(count, pages - first) : first;
-	unsigned ranks = action == SURVEY_COUNT ? 1 : RING_RANKS;
+	unsigned ranks = action == SURVEY_COUNT ? 1 : RENDEZVOUS_RANKS;
 
 	greet_emptied_homes(borrower);
 	struct stretch stretch;
@@ -152,7 +152,7 @@ struct volume_room borrower_volume_room(struct borrower *borrower)
 		homes = volume->ring.homes;
 	}
 	for (unsigned place = 0; homes && place < volume->ring.count; place++) {
-		struct greeting_reply reply;
+		struct status_reply reply;
 		if (!volume->ring.members[place].weight ||
 		    borrower->peers[place].link.state != LINK_UP)
 			continue;

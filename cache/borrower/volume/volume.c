@@ -12,8 +12,8 @@ uint64_t shared_name(const struct shared_file *file, uint64_t index)
 {
 	uint64_t words[2];
 	memcpy(words, file->digest, sizeof(words));
-	uint64_t hash = mix64(words[0] ^ mix64(words[1] + index / HOME_PAGES)) | 1ULL << 63;
-	return hash / HOME_PAGES * HOME_PAGES + index % HOME_PAGES;
+	uint64_t hash = mix64(words[0] ^ mix64(words[1] + index / EXTENT_PAGES)) | 1ULL << 63;
+	return hash / EXTENT_PAGES * EXTENT_PAGES + index % EXTENT_PAGES;
 }
 
 static struct volume *create_volume(struct borrower *borrower)
@@ -22,12 +22,12 @@ static struct volume *create_volume(struct borrower *borrower)
 	struct volume *volume = calloc(1, sizeof(*volume));
 	if (!volume)
 		return NULL;
-	volume->keyring = keyring_create(options->encrypt, options->seed);
+	volume->keyring = volume_keys_create(options->encrypt, options->seed);
 	if (!volume->keyring) {
 		free(volume);
 		return NULL;
 	}
-	volume->id = ring_id(options->volume ?: "");
+	volume->id = rendezvous_id(options->volume ?: "");
 	if (options->seed || getrandom(&volume->reader, sizeof(volume->reader), 0) < 0)
 		volume->reader = random_next(&borrower->random);
 	volume->started_at = options->now();
@@ -39,8 +39,8 @@ void volume_destroy(struct volume *volume)
 {
 	if (!volume)
 		return;
-	keyring_destroy(volume->keyring);
-	ring_destroy(&volume->ring);
+	volume_keys_destroy(volume->keyring);
+	rendezvous_destroy(&volume->ring);
 	free(volume);
 }
 
@@ -49,7 +49,7 @@ int borrower_set_secrets(struct borrower *borrower, const struct volume_secret *
 {
 	pthread_mutex_lock(&borrower->lock);
 	struct volume *volume = borrower->volume ?: create_volume(borrower);
-	int err = volume ? keyring_set(volume->keyring, secrets, count) : -ENOMEM;
+	int err = volume ? volume_keys_set(volume->keyring, secrets, count) : -ENOMEM;
 	if (!borrower->volume && err)
 		volume_destroy(volume);
 	else if (!borrower->volume)
@@ -88,15 +88,15 @@ static void withdraw(struct cached_file *file)
 {
 	if (!file->shared)
 		return;
-	list_for_each (at, &file->tickets)
-		container_of(at, struct ticket, link)->spoiled = true;
+	list_for_each (at, &file->guards)
+		container_of(at, struct range_guard, link)->invalidated = true;
 	volume_unshare(file);
 }
 
 static bool is_changing(const struct cached_file *file)
 {
-	list_for_each (at, &file->tickets)
-		if (container_of(at, struct ticket, link)->changes)
+	list_for_each (at, &file->guards)
+		if (container_of(at, struct range_guard, link)->changes)
 			return true;
 	return false;
 }
@@ -105,7 +105,7 @@ static bool is_changing(const struct cached_file *file)
 static void leave_private_pool(struct borrower *borrower, struct cached_file *file)
 {
 	uint64_t first = 0;
-	while (file->extent_count &&
+	while (file->block_count &&
 	       (first = catalog_visit(&borrower->catalog, file, first, INDEX_LIMIT, entry_abandon,
 				      borrower)) < INDEX_LIMIT)
 		thread_share_lock(&borrower->lock);
@@ -169,8 +169,8 @@ enum sharing borrower_sharing(struct borrower *borrower, const struct cached_fil
 /* With no home at all, the private pool serves. */
 bool volume_open_fill(const struct borrower *borrower, struct fill *fill)
 {
-	const struct cached_file *file = fill->ticket.file;
-	if (!file->shared || fill->ticket.spoiled || !borrower->volume->ring.homes)
+	const struct cached_file *file = fill->guard.file;
+	if (!file->shared || fill->guard.invalidated || !borrower->volume->ring.homes)
 		return false;
 	fill->shared.file = *file->shared;
 	fill->shared.not_private = file->shared->sharing == SHARING_SETTLED;

@@ -35,7 +35,7 @@ void lender_state_volumes(struct lender *lender, uint64_t now)
 		struct curve curve;
 		forecast_curve(tenant->forecast, now, &curve);
 		struct hit_curve hits = hit_curve_of(&curve, (uint32_t)capacity, (double)capacity);
-		appetite_state(&tenant->appetite, &hits, tenant->unstated_reads, tenant->pages);
+		utility_state(&tenant->utility, &hits, tenant->unstated_reads, tenant->pages);
 		tenant->unstated_reads = 0;
 	}
 }

@@ -10,17 +10,17 @@
 #define LINK_POLL MILLISECOND
 enum { SLOTS_AT_ONCE = 4096 };
 
-struct handover {
+struct drain_shared {
 	struct lender *lender;
 	struct rpc rpc;
-	struct ring ring;
+	struct rendezvous ring;
 	unsigned greeted; /* places */
 	uint64_t links_due;
 	uint32_t cursor;
 	uint64_t *declined; /* a bit for each slot */
 
 	struct shared_put put;
-	struct record records[HOME_PAGES];
+	struct record records[EXTENT_PAGES];
 };
 
 static uint32_t slots_of(const struct lender *lender)
@@ -28,41 +28,42 @@ static uint32_t slots_of(const struct lender *lender)
 	return lender->arena.chunk_limit * lender->arena.chunk_slots;
 }
 
-struct handover *handover_create(struct lender *lender, struct rpc rpc, const char *const *names,
-				 unsigned places)
+struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
+					 const char *const *names, unsigned places)
 {
-	struct handover *handover = calloc(1, sizeof(*handover));
+	struct drain_shared *handover = calloc(1, sizeof(*handover));
 	if (!handover)
 		return NULL;
 	handover->declined = calloc(slots_of(lender) / 64 + 1, sizeof(*handover->declined));
-	if (!handover->declined || ring_grow(&handover->ring, places)) {
-		handover_destroy(handover);
+	if (!handover->declined || rendezvous_grow(&handover->ring, places)) {
+		drain_shared_destroy(handover);
 		return NULL;
 	}
 	handover->lender = lender;
 	handover->rpc = rpc;
 	handover->links_due = lender->options.now() + PATIENCE;
-	if (!handover_left(lender))
+	if (!drain_shared_left(lender))
 		return handover;
 	for (unsigned place = 0; place < places; place++) {
 		if (!names[place])
 			continue;
-		ring_set(&handover->ring, place, ring_id(names[place]), RING_UNKNOWN);
+		rendezvous_set(&handover->ring, place, rendezvous_id(names[place]),
+			       RENDEZVOUS_UNKNOWN);
 		rpc.ops->open(rpc.self, place);
 	}
 	return handover;
 }
 
-void handover_destroy(struct handover *handover)
+void drain_shared_destroy(struct drain_shared *handover)
 {
 	if (!handover)
 		return;
-	ring_destroy(&handover->ring);
+	rendezvous_destroy(&handover->ring);
 	free(handover->declined);
 	free(handover);
 }
 
-uint64_t handover_left(struct lender *lender)
+uint64_t drain_shared_left(struct lender *lender)
 {
 	pthread_mutex_lock(&lender->lock);
 	uint64_t pages = shelf_of(lender)->pages;
@@ -70,7 +71,7 @@ uint64_t handover_left(struct lender *lender)
 	return pages;
 }
 
-static bool call_peer(struct handover *handover, struct rpc_call *call)
+static bool call_peer(struct drain_shared *handover, struct rpc_call *call)
 {
 	const struct rpc *rpc = &handover->rpc;
 	uint64_t deadline = handover->lender->options.now() + PATIENCE;
@@ -81,21 +82,21 @@ static bool call_peer(struct handover *handover, struct rpc_call *call)
 }
 
 /* True if the place is still a home. */
-static bool weigh(struct handover *handover, unsigned place)
+static bool weigh(struct drain_shared *handover, unsigned place)
 {
-	struct greeting greeting = { .heaviest = handover->ring.heaviest };
-	struct greeting_reply reply;
+	struct status_request greeting = { .heaviest = handover->ring.heaviest };
+	struct status_reply reply;
 	struct rpc_call call = { .peer = place,
-				 .type = MESSAGE_GREET,
+				 .type = MESSAGE_STATUS,
 				 .request = { .head = &greeting, .head_bytes = sizeof(greeting) },
 				 .reply = { .head = &reply, .head_bytes = sizeof(reply) } };
 	bool takes = call_peer(handover, &call) && !(reply.status.flags & HOME_DRAINING);
 	uint64_t weight = takes ? min_u64(reply.status.weight, NO_SLOT) : 0;
-	ring_set(&handover->ring, place, handover->ring.members[place].id, weight);
+	rendezvous_set(&handover->ring, place, handover->ring.members[place].id, weight);
 	return weight;
 }
 
-static void greet_next(struct handover *handover)
+static void greet_next(struct drain_shared *handover)
 {
 	const struct rpc *rpc = &handover->rpc;
 	unsigned place = handover->greeted;
@@ -112,7 +113,7 @@ static void greet_next(struct handover *handover)
 }
 
 /* Copies out the pages of the slot's extent, and returns how many. */
-static unsigned pack(struct handover *handover, uint32_t slot)
+static unsigned pack(struct drain_shared *handover, uint32_t slot)
 {
 	struct lender *lender = handover->lender;
 	const struct shelf *shelf = shelf_of(lender);
@@ -127,9 +128,9 @@ static unsigned pack(struct handover *handover, uint32_t slot)
 						  (shelf->slots[slot].stream ? REF_STREAM : 0) };
 
 	struct visit visit = { .lender = lender, .now = lender->options.now() };
-	uint64_t first = extent_of_name(lender->arena.names[slot]) * HOME_PAGES;
+	uint64_t first = extent_of_name(lender->arena.names[slot]) * EXTENT_PAGES;
 	unsigned count = 0;
-	for (unsigned page = 0; page < HOME_PAGES; page++) {
+	for (unsigned page = 0; page < EXTENT_PAGES; page++) {
 		struct page_ref ref = { first + page, shelf_find(shelf, first + page), REF_MOVING };
 		struct chunk *chunk = lender_find(lender, NULL, &ref);
 		if (chunk && lender_read(&visit, chunk, &ref, &handover->records[count]))
@@ -140,7 +141,7 @@ static unsigned pack(struct handover *handover, uint32_t slot)
 }
 
 /* Drops duplicates on its way to the next extent; -1 at the end. */
-static int pack_next(struct handover *handover)
+static int pack_next(struct drain_shared *handover)
 {
 	struct lender *lender = handover->lender;
 	const struct shelf *shelf = shelf_of(lender);
@@ -160,10 +161,10 @@ static int pack_next(struct handover *handover)
 
 /* Sets a bit for each page that was taken. False if the home has failed, or has begun to drain too:
  * it is passed over from now on, as readers will pass it over. */
-static bool deliver(struct handover *handover, unsigned count, uint64_t *kept)
+static bool deliver(struct drain_shared *handover, unsigned count, uint64_t *kept)
 {
 	uint64_t extent = extent_of_name(handover->put.entries[0].name);
-	const struct ranking *ranking = ring_rank(&handover->ring, extent);
+	const struct ranking *ranking = rendezvous_rank(&handover->ring, extent);
 	if (!ranking->count)
 		return true;
 	struct rpc_call call = {
@@ -180,7 +181,7 @@ static bool deliver(struct handover *handover, unsigned count, uint64_t *kept)
 	return *kept || weigh(handover, call.peer);
 }
 
-bool handover_step(struct handover *handover)
+bool drain_shared_step(struct drain_shared *handover)
 {
 	struct lender *lender = handover->lender;
 	if (handover->greeted < handover->ring.count) {

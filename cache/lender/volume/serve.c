@@ -79,14 +79,14 @@ static int count_entries(const struct rpc_message *request, size_t fixed_bytes, 
 static int serve_greeting(struct shelf *shelf, const struct visit *visit,
 			  const struct rpc_message *request, struct rpc_message *reply)
 {
-	struct greeting greeting;
+	struct status_request greeting;
 	if (request->head_bytes < sizeof(greeting))
 		return -EBADMSG;
 	memcpy(&greeting, request->head, sizeof(greeting));
 	if (greeting.wants_room)
 		visit->lender->wanted_until = visit->now + WANTED_FOR;
-	struct greeting_reply head = { .status = status_of(shelf, greeting.heaviest, visit->now),
-				       .capacity = lender_capacity(shelf->lender) };
+	struct status_reply head = { .status = status_of(shelf, greeting.heaviest, visit->now),
+				     .capacity = lender_capacity(shelf->lender) };
 	uint64_t taken = 0;
 	list_for_each (at, &visit->lender->tenants)
 		taken += container_of(at, struct tenant, link)->pages;
@@ -106,7 +106,7 @@ static bool spreads(struct getting *get, uint64_t extent, uint64_t pages)
 	if (copies == 1 || !(get->head.flags & SHARED_MAY_SPREAD) ||
 	    !shelf_takes_duplicates(get->shelf))
 		return false;
-	copies = get->reply.copies ?: (unsigned)min_u64(copies, RING_RANKS);
+	copies = get->reply.copies ?: (unsigned)min_u64(copies, RENDEZVOUS_RANKS);
 	if (!copy_for(get->head.reader, extent, copies))
 		return false;
 	get->reply.copies = copies;
@@ -271,9 +271,9 @@ static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_
 static uint64_t survey_extent(struct shelf *shelf, struct survey_entry entry, bool drop)
 {
 	uint64_t held = 0;
-	for (unsigned page = 0; page < HOME_PAGES; page++) {
+	for (unsigned page = 0; page < EXTENT_PAGES; page++) {
 		uint32_t slot = entry.pages >> page & 1
-					? shelf_find(shelf, entry.extent * HOME_PAGES + page)
+					? shelf_find(shelf, entry.extent * EXTENT_PAGES + page)
 					: NO_SLOT;
 		if (slot == NO_SLOT || !lender_still_has(shelf->lender, slot))
 			continue;
@@ -303,7 +303,7 @@ int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc
 		struct rpc_message *reply)
 {
 	switch (type) {
-	case MESSAGE_GREET:
+	case MESSAGE_STATUS:
 		return serve_greeting(self, visit, request, reply);
 	case MESSAGE_SHARED_GET:
 		return serve_get(self, visit, request, reply);

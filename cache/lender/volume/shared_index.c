@@ -15,7 +15,7 @@ struct shelf *shelf_of(const struct lender *lender)
 /* An extent's pages have neighbouring buckets, so a window costs few cache misses. */
 static uint32_t *bucket_of(const struct shelf *shelf, uint64_t name)
 {
-	return &shelf->buckets[(mix64(extent_of_name(name)) + name % HOME_PAGES) &
+	return &shelf->buckets[(mix64(extent_of_name(name)) + name % EXTENT_PAGES) &
 			       shelf->bucket_mask];
 }
 
@@ -76,14 +76,14 @@ bool shelf_prepare(struct shelf *shelf)
 	if (shelf->slots)
 		return true;
 	const struct arena *arena = &shelf->lender->arena;
-	size_t slots = (size_t)arena->chunk_limit * arena->chunk_slots, buckets = HOME_PAGES;
+	size_t slots = (size_t)arena->chunk_limit * arena->chunk_slots, buckets = EXTENT_PAGES;
 	while (2 * buckets <= slots)
 		buckets *= 2;
 	shelf->slots = calloc(slots + 1, sizeof(*shelf->slots));
 	shelf->buckets = calloc(buckets, sizeof(*shelf->buckets));
 	shelf->bucket_mask = (uint32_t)(buckets - 1);
 	shelf->heat = calloc(1, sizeof(*shelf->heat));
-	shelf->latecomer_count = 8 * (slots / HOME_PAGES + 1);
+	shelf->latecomer_count = 8 * (slots / EXTENT_PAGES + 1);
 	shelf->latecomers = calloc(shelf->latecomer_count, sizeof(*shelf->latecomers));
 	if (!leases_init(&shelf->leases) && shelf->slots && shelf->buckets && shelf->heat &&
 	    shelf->latecomers && convoy_init(&shelf->convoy, slots))
@@ -106,7 +106,7 @@ bool shelf_give_way(struct lender *lender, const struct tenant *taker)
 {
 	if (has_unused_chunk(lender) || !shelf_of(lender)->duplicates)
 		return false;
-	struct tenant *tenant = lender_volume_tenant(lender, DUPLICATES, &NO_TERMS);
+	struct tenant *tenant = lender_volume_tenant(lender, DUPLICATES, &NO_QUOTA);
 	if (tenant == taker || !tenant->chunk_count)
 		return false;
 	struct chunk *chunk = tenant_coldest(tenant);
@@ -152,7 +152,7 @@ uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_e
 		lender_free(lender, slot);
 
 	if (duplicate) {
-		tenant = lender_volume_tenant(lender, DUPLICATES, &NO_TERMS);
+		tenant = lender_volume_tenant(lender, DUPLICATES, &NO_QUOTA);
 		if (!has_unused_chunk(lender))
 			visit->cannot_grow = tenant;
 	}

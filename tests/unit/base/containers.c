@@ -66,22 +66,22 @@ static void escaping_keeps_text_and_disarms_the_rest(void **state)
 	assert_string_equal(text_escape(out, 3, "a\xc3\xa9"), "a");
 }
 
-static void *ring(void *bell)
+static void *ring(void *wakeup)
 {
-	bell_ring(bell);
+	event_signal(wakeup);
 	return NULL;
 }
 
 static void a_ring_ends_one_wait_whenever_it_comes(void **state)
 {
 	(void)state;
-	struct bell bell = { 0 };
+	struct event wakeup = { 0 };
 	for (int i = 0; i < 100; i++) {
 		pthread_t thread;
-		assert_int_equal(thread_start(&thread, "ring", ring, &bell), 0);
-		assert_true(bell_wait(&bell, clock_now() + 60 * SECOND));
+		assert_int_equal(thread_start(&thread, "ring", ring, &wakeup), 0);
+		assert_true(event_wait(&wakeup, clock_now() + 60 * SECOND));
 		pthread_join(thread, NULL);
-		assert_false(bell_wait(&bell, 0));
+		assert_false(event_wait(&wakeup, 0));
 	}
 }
 

@@ -12,7 +12,7 @@
 #include "cache/policy/placement.h"
 
 struct scene {
-	struct yardstick disk;
+	struct backing_speed disk;
 	struct health peer;
 	uint64_t now;
 };
@@ -21,8 +21,8 @@ static struct scene scene_with(bool fallback)
 {
 	struct scene scene = { .disk.fallback = fallback, .now = SECOND };
 	for (int i = 0; i < 32; i++) {
-		yardstick_sample(&scene.disk, 1, MILLISECOND, scene.now);
-		yardstick_sample(&scene.disk, 32, 2 * MILLISECOND, scene.now);
+		backing_speed_sample(&scene.disk, 1, MILLISECOND, scene.now);
+		backing_speed_sample(&scene.disk, 32, 2 * MILLISECOND, scene.now);
 	}
 	return scene;
 }
@@ -110,7 +110,7 @@ static void a_store_that_was_never_read_is_tried_against_a_middling_peer_only(vo
 	gets(&scene, 100, 1, 5 * MILLISECOND);
 	assert_false(health_admits(&scene.peer, &scene.disk, 1, scene.now));
 	assert_true(health_admits(&scene.peer, &scene.disk, 1, scene.now));
-	yardstick_sample(&scene.disk, 1, MILLISECOND, scene.now);
+	backing_speed_sample(&scene.disk, 1, MILLISECOND, scene.now);
 	gets(&scene, 1, 1, 5 * MILLISECOND);
 	assert_true(scene.peer.slow);
 }

@@ -7,7 +7,7 @@
 #include <cmocka.h>
 
 #include "base/clock.h"
-#include "cache/borrower/volume/volume.h"
+#include "cache/borrower/volume.h"
 
 static uint64_t now = SECOND;
 
@@ -28,10 +28,10 @@ static struct rpc_link never_up(void *self, unsigned peer)
 	return (struct rpc_link){ .state = LINK_DOWN, .transport = "none" };
 }
 
-static void watch_nothing(void *self, struct bell *bell)
+static void watch_nothing(void *self, struct event *wakeup)
 {
 	(void)self;
-	(void)bell;
+	(void)wakeup;
 }
 
 /* Of a node that is listed, alone, and has no lender in its own process. */

@@ -113,7 +113,7 @@ static void memory_is_taken_as_it_is_used_and_never_past_the_limit(void **state)
 	put_many(&ann, 2, 5000);
 	assert_in_range(lender_report(lender).bytes, 7 * MIB, 8 * MIB);
 	assert_int_equal(call(&ann, MESSAGE_GOODBYE, (struct rpc_message){ 0 }), 0);
-	lender_tend(lender);
+	lender_maintain(lender);
 	assert_int_equal(lender_report(lender).bytes, 0);
 	lender_destroy(lender);
 }
@@ -171,10 +171,10 @@ static void shrinking_with_a_grace_warns_first(void **state)
 	assert_int_equal(put(&ann, 43).slot, NO_SLOT);
 
 	now += 3 * SECOND - 1;
-	assert_int_equal(lender_tend(lender), now + 1);
+	assert_int_equal(lender_maintain(lender), now + 1);
 	assert_true(get(&ann, ref));
 	now++;
-	lender_tend(lender);
+	lender_maintain(lender);
 	assert_false(get(&ann, ref));
 	assert_int_equal(news(&ann, &notice).notice_count, 1);
 	assert_int_equal(notice.flags, 0);
@@ -206,8 +206,8 @@ static void a_large_loan_is_freed_in_steps(void **state)
 	assert_true(lender_report(lender).bytes > 90 * MIB);
 	assert_false(get(&ann, first));
 	assert_true(get(&bob, put(&bob, 7)));
-	assert_int_equal(lender_tend(lender), now);
-	while (lender_tend(lender) == now)
+	assert_int_equal(lender_maintain(lender), now);
+	while (lender_maintain(lender) == now)
 		continue;
 	assert_int_equal(lender_report(lender).pages, 1);
 	assert_in_range(lender_report(lender).bytes, MIB, 2 * MIB);
@@ -232,11 +232,11 @@ static void memory_is_wanted_only_while_a_borrower_is_short(void **state)
 static uint64_t state_terms(const struct rpc_client *client, struct class_statement statement)
 {
 	struct {
-		struct terms_request head;
+		struct quota_request head;
 		struct class_statement statement;
 	} request = { { .count = 1 }, statement };
 	assert_int_equal(
-		call(client, MESSAGE_TERMS,
+		call(client, MESSAGE_QUOTA,
 		     (struct rpc_message){ .head = &request, .head_bytes = sizeof(request) }),
 		0);
 	return reply_head[0];
@@ -318,7 +318,7 @@ static void pages_that_a_user_warms_displace_the_oldest(void **state)
 static void state_curve(const struct rpc_client *client, uint32_t reads, uint32_t fit)
 {
 	struct class_statement statement = { .reads = reads,
-					     .own = NO_TERMS,
+					     .own = NO_QUOTA,
 					     .curve = { .span = 2000,
 							.unlimited = CURVE_ALL_HIT } };
 	for (unsigned i = 0; i < CURVE_POINTS; i++)
@@ -345,7 +345,7 @@ static void a_borrower_that_exaggerates_starves_no_one(void **state)
 		state_curve(&ann, 1000, COUNT_OF(refs));
 		state_curve(&bob, 1000000, 2000);
 		now += SECOND;
-		lender_tend(lender);
+		lender_maintain(lender);
 		assert_true(pages_of(0) >= lender_report(lender).pages / 16);
 	}
 	assert_in_range(pages_of(0), 1400, 1500);
@@ -367,7 +367,7 @@ static bool read_shared(uint64_t volume, uint64_t name)
 	memcpy(&reply, reply_head, sizeof(reply));
 	if (reply.found)
 		return true;
-	struct shared_put put = { .volume = volume, .terms = NO_TERMS, .entries[0] = { name, 1 } };
+	struct shared_put put = { .volume = volume, .terms = NO_QUOTA, .entries[0] = { name, 1 } };
 	struct record record;
 	memset(&record, 1, sizeof(record));
 	assert_int_equal(
@@ -391,7 +391,7 @@ static void volumes_get_their_shares_by_their_curves(void **state)
 			hits += read_shared(1, 1 + random_next(&random) % 1500);
 		}
 		now += SECOND;
-		lender_tend(lender);
+		lender_maintain(lender);
 	}
 	assert_in_range(hits, 930, 1000); /* an equal share would give 650 */
 	lender_destroy(lender);
@@ -435,7 +435,7 @@ static void malformed_requests_are_refused(void **state)
 	assert_int_equal(
 		call(&ann, MESSAGE_GET, (struct rpc_message){ .head = &head, .head_bytes = 7 }),
 		-EBADMSG);
-	for (unsigned type = MESSAGE_TERMS; type <= MESSAGE_COPIES; type++)
+	for (unsigned type = MESSAGE_QUOTA; type <= MESSAGE_COPIES; type++)
 		assert_int_equal(
 			call(&ann, type, (struct rpc_message){ .head = &head, .head_bytes = 7 }),
 			-EBADMSG);

@@ -31,7 +31,7 @@ static struct bid bid_of(double weight, double fit, double power)
 /* As if moving cost nothing. */
 static void divide(struct bid *bids, unsigned count)
 {
-	assert_int_equal(apportion(bids, count, 1, &(struct regret){ .seconds = 1 }), 0);
+	assert_int_equal(partition(bids, count, 1, &(struct regret){ .seconds = 1 }), 0);
 }
 
 static double misses(const struct bid *bid, double share)
@@ -120,7 +120,7 @@ static void noise_does_not_swing_a_tie_and_a_lasting_gain_does(void **state)
 			bids[i] = bid_of(weights[i], fits[i], 1000);
 			bids[i].share = share;
 		}
-		assert_int_equal(apportion(bids, 3, 1, &regret), 0);
+		assert_int_equal(partition(bids, 3, 1, &regret), 0);
 		assert_true(plan >= 20 || bids[2].share < 0.25);
 	}
 	assert_true(bids[2].share > 0.8);

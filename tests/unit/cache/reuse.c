@@ -17,13 +17,14 @@ static void distances_count_the_other_pages_in_between(void **state)
 {
 	(void)state;
 	static const char pages[] = "abcdaadb";
-	static const uint32_t distances[] = { RECENCY_NEW, RECENCY_NEW, RECENCY_NEW, RECENCY_NEW,
-					      3,	   0,		1,	     3 };
-	struct recency recency = { 0 };
-	assert_int_equal(recency_grow(&recency, 8), 0);
+	static const uint32_t distances[] = {
+		LRU_STACK_NEW, LRU_STACK_NEW, LRU_STACK_NEW, LRU_STACK_NEW, 3, 0, 1, 3
+	};
+	struct lru_stack recency = { 0 };
+	assert_int_equal(lru_stack_grow(&recency, 8), 0);
 	for (size_t i = 0; i < COUNT_OF(distances); i++)
-		assert_int_equal(recency_touch(&recency, (uint64_t)pages[i]), distances[i]);
-	recency_destroy(&recency);
+		assert_int_equal(lru_stack_touch(&recency, (uint64_t)pages[i]), distances[i]);
+	lru_stack_destroy(&recency);
 }
 
 enum { KEYS = 300 };
@@ -44,7 +45,7 @@ static uint32_t plain_touch(struct plain *plain, uint64_t key)
 	if (depth < plain->count)
 		return depth;
 	plain->count++;
-	return RECENCY_NEW;
+	return LRU_STACK_NEW;
 }
 
 static void plain_keep(struct plain *plain, uint32_t depth, uint64_t limit)
@@ -59,23 +60,23 @@ static void plain_keep(struct plain *plain, uint32_t depth, uint64_t limit)
 static void the_stack_agrees_with_a_plain_one_as_it_grows_and_is_cut(void **state)
 {
 	(void)state;
-	struct recency recency = { 0 };
+	struct lru_stack recency = { 0 };
 	struct plain plain = { 0 };
 	uint64_t random = 1;
 	for (unsigned i = 1; i <= 100000; i++) {
 		if (recency.count == recency.room)
-			assert_int_equal(recency_grow(&recency, recency.room + 7), 0);
+			assert_int_equal(lru_stack_grow(&recency, recency.room + 7), 0);
 		uint64_t key = random_next(&random) % (1 + random_next(&random) % KEYS);
-		assert_int_equal(recency_touch(&recency, key), plain_touch(&plain, key));
+		assert_int_equal(lru_stack_touch(&recency, key), plain_touch(&plain, key));
 		if (i % 2500)
 			continue;
 		uint32_t depth = (uint32_t)(random_next(&random) % (KEYS + 50));
 		uint64_t limit = random_next(&random) % (KEYS + 50);
-		recency_keep(&recency, depth, limit);
+		lru_stack_keep(&recency, depth, limit);
 		plain_keep(&plain, depth, limit);
 		assert_int_equal(recency.count, plain.count);
 	}
-	recency_destroy(&recency);
+	lru_stack_destroy(&recency);
 }
 
 static void a_loop_hits_from_its_own_size_up(void **state)

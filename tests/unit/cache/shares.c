@@ -137,10 +137,10 @@ static struct rpc_link describe(void *self, unsigned place)
 	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
 }
 
-static void watch(void *self, struct bell *bell)
+static void watch(void *self, struct event *wakeup)
 {
 	struct rpc_client client = client_of(self);
-	service.presence(service.self, &client, bell);
+	service.presence(service.self, &client, wakeup);
 }
 
 static int start(void *self, struct rpc_call *call, uint64_t deadline)
@@ -173,7 +173,7 @@ static void start_reader(struct reader *reader)
 	struct error why;
 	reader->id = reader->random;
 	assert_int_equal(borrower_create(&options, &reader->borrower, &why), 0);
-	borrower_tend(reader->borrower);
+	borrower_maintain(reader->borrower);
 	struct class_rule rule = { .name = DEFAULT_CLASS,
 				   .max_bytes = NO_MAXIMUM,
 				   .policy = reader->workload.policy };
@@ -213,7 +213,7 @@ static void end_round(struct reader *readers, unsigned count)
 	for (unsigned i = 0; i < count; i++)
 		while (borrower_send(readers[i].borrower, 0) <= now)
 			continue;
-	lender_tend(lender);
+	lender_maintain(lender);
 }
 
 static uint64_t run(struct reader *readers, unsigned rounds)
@@ -329,7 +329,7 @@ static void read_and_tend(struct reader *readers, unsigned count, uint64_t time)
 		for (unsigned i = 0; i < count; i++) {
 			for (unsigned read = 0; read < readers[i].workload.rate; read++)
 				read_a_page(&readers[i]);
-			borrower_tend(readers[i].borrower);
+			borrower_maintain(readers[i].borrower);
 		}
 	}
 }

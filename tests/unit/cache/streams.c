@@ -16,7 +16,7 @@ enum { FILE_PAGES = 262144 };
 
 static struct streams streams;
 
-static struct sighting read_of(uint64_t file_pages, uint64_t page, unsigned count)
+static struct stream_verdict read_of(uint64_t file_pages, uint64_t page, unsigned count)
 {
 	struct access access = {
 		.name = FILE_ONE + page, .count = count, .file_digest = 1, .file_pages = file_pages
@@ -43,7 +43,7 @@ static void a_run_is_undecided_until_it_is_long(void **state)
 	assert_true(streams_undecided(&streams, FILE_ONE + 5, SECOND));
 	assert_false(streams_undecided(&streams, FILE_ONE + 5, 2 * SECOND));
 
-	struct sighting seen = read_of(FILE_PAGES, STREAM_PAGES, 32);
+	struct stream_verdict seen = read_of(FILE_PAGES, STREAM_PAGES, 32);
 	assert_true(seen.kind == RUN_STREAM && seen.promoted && seen.start == FILE_ONE);
 	assert_false(streams_undecided(&streams, FILE_ONE + 5, SECOND));
 	assert_false(is_stream(5, 1));
@@ -53,7 +53,7 @@ static void a_request_that_was_overtaken_learns_what_its_run_became(void **state
 {
 	(void)state;
 	forget_all();
-	struct sighting held = read_of(FILE_PAGES, 0, STREAM_PAGES);
+	struct stream_verdict held = read_of(FILE_PAGES, 0, STREAM_PAGES);
 	assert_int_equal(streams_recall(&streams, FILE_ONE, held.began_at).kind, RUN_UNDECIDED);
 	assert_true(is_stream(STREAM_PAGES, 32));
 	assert_int_equal(streams_recall(&streams, FILE_ONE, held.began_at).kind, RUN_STREAM);

@@ -21,7 +21,7 @@ static uint64_t id_of(unsigned node)
 {
 	char name[16];
 	snprintf(name, sizeof(name), "node%u", node);
-	return ring_id(name);
+	return rendezvous_id(name);
 }
 
 static uint64_t weight_of(unsigned node)
@@ -29,31 +29,32 @@ static uint64_t weight_of(unsigned node)
 	return 1000ULL << node % 3;
 }
 
-static struct ring *make_ring(unsigned nodes, bool backwards)
+static struct rendezvous *make_ring(unsigned nodes, bool backwards)
 {
-	struct ring *ring = calloc(1, sizeof(*ring));
-	assert_int_equal(ring_grow(ring, nodes), 0);
+	struct rendezvous *ring = calloc(1, sizeof(*ring));
+	assert_int_equal(rendezvous_grow(ring, nodes), 0);
 	for (unsigned node = 0; node < nodes; node++)
-		ring_set(ring, backwards ? nodes - 1 - node : node, id_of(node), weight_of(node));
+		rendezvous_set(ring, backwards ? nodes - 1 - node : node, id_of(node),
+			       weight_of(node));
 	return ring;
 }
 
-static void free_ring(struct ring *ring)
+static void free_ring(struct rendezvous *ring)
 {
-	ring_destroy(ring);
+	rendezvous_destroy(ring);
 	free(ring);
 }
 
 static void homes_get_extents_by_their_weights_in_any_order(void **state)
 {
 	(void)state;
-	struct ring *ring = make_ring(12, false), *mirror = make_ring(12, true);
+	struct rendezvous *ring = make_ring(12, false), *mirror = make_ring(12, true);
 	unsigned homed[12] = { 0 };
 	for (uint64_t extent = 1; extent <= EXTENTS; extent++) {
-		const struct ranking *ours = ring_rank(ring, extent);
-		const struct ranking *theirs = ring_rank(mirror, extent);
-		assert_int_equal(ours->count, RING_RANKS);
-		for (unsigned rank = 0; rank < RING_RANKS; rank++)
+		const struct ranking *ours = rendezvous_rank(ring, extent);
+		const struct ranking *theirs = rendezvous_rank(mirror, extent);
+		assert_int_equal(ours->count, RENDEZVOUS_RANKS);
+		for (unsigned rank = 0; rank < RENDEZVOUS_RANKS; rank++)
 			assert_int_equal(ours->places[rank], 11 - theirs->places[rank]);
 		homed[ours->places[0]]++;
 	}
@@ -68,13 +69,13 @@ static void homes_get_extents_by_their_weights_in_any_order(void **state)
 static void only_a_lost_homes_extents_move_and_to_their_second_rank(void **state)
 {
 	(void)state;
-	struct ring *ring = make_ring(100, false);
+	struct rendezvous *ring = make_ring(100, false);
 	for (uint64_t extent = 1; extent <= 2000; extent++) {
-		struct ranking before = *ring_rank(ring, extent);
-		ring_set(ring, 5, id_of(5), 0);
-		assert_int_equal(ring_rank(ring, extent)->places[0],
+		struct ranking before = *rendezvous_rank(ring, extent);
+		rendezvous_set(ring, 5, id_of(5), 0);
+		assert_int_equal(rendezvous_rank(ring, extent)->places[0],
 				 before.places[before.places[0] == 5]);
-		ring_set(ring, 5, id_of(5), weight_of(5));
+		rendezvous_set(ring, 5, id_of(5), weight_of(5));
 	}
 	free_ring(ring);
 }
@@ -82,17 +83,17 @@ static void only_a_lost_homes_extents_move_and_to_their_second_rank(void **state
 static void asking_only_the_winners_finds_the_true_home(void **state)
 {
 	(void)state;
-	struct ring *truth = make_ring(1000, false), *ring = make_ring(1000, false);
+	struct rendezvous *truth = make_ring(1000, false), *ring = make_ring(1000, false);
 	unsigned asked = 0;
 	for (unsigned node = 0; node < 1000; node++)
-		ring_set(ring, node, id_of(node), RING_UNKNOWN);
+		rendezvous_set(ring, node, id_of(node), RENDEZVOUS_UNKNOWN);
 	for (uint64_t extent = 1; extent <= 50; extent++) {
 		unsigned home;
-		for (; ring->members[home = ring_rank(ring, extent)->places[0]].weight ==
-		       RING_UNKNOWN;
+		for (; ring->members[home = rendezvous_rank(ring, extent)->places[0]].weight ==
+		       RENDEZVOUS_UNKNOWN;
 		     asked++)
-			ring_set(ring, home, id_of(home), weight_of(home));
-		assert_int_equal(home, ring_rank(truth, extent)->places[0]);
+			rendezvous_set(ring, home, id_of(home), weight_of(home));
+		assert_int_equal(home, rendezvous_rank(truth, extent)->places[0]);
 	}
 	assert_in_range(asked, 45, 125);
 	free_ring(truth);
@@ -102,11 +103,11 @@ static void asking_only_the_winners_finds_the_true_home(void **state)
 static void a_ring_with_no_weight_has_no_home(void **state)
 {
 	(void)state;
-	struct ring *ring = make_ring(1, false);
-	assert_int_equal(ring_rank(ring, 1)->count, 1);
-	ring_set(ring, 0, id_of(0), 0);
+	struct rendezvous *ring = make_ring(1, false);
+	assert_int_equal(rendezvous_rank(ring, 1)->count, 1);
+	rendezvous_set(ring, 0, id_of(0), 0);
 	assert_int_equal(ring->homes, 0);
-	assert_int_equal(ring_rank(ring, 1)->count, 0);
+	assert_int_equal(rendezvous_rank(ring, 1)->count, 0);
 	free_ring(ring);
 }
 
@@ -217,14 +218,14 @@ struct sealed {
 	struct record record;
 };
 
-static struct keyring *make_keyring(bool encrypt, unsigned first, unsigned count)
+static struct volume_keys *make_keyring(bool encrypt, unsigned first, unsigned count)
 {
-	struct keyring *keyring = keyring_create(encrypt, 0);
-	assert_int_equal(keyring_set(keyring, secrets + first, count), 0);
+	struct volume_keys *keyring = volume_keys_create(encrypt, 0);
+	assert_int_equal(volume_keys_set(keyring, secrets + first, count), 0);
 	return keyring;
 }
 
-static struct sealed seal(struct keyring *keyring)
+static struct sealed seal(struct volume_keys *keyring)
 {
 	uint8_t page[PAGE_BYTES];
 	memset(page, 'p', sizeof(page));
@@ -236,7 +237,7 @@ static struct sealed seal(struct keyring *keyring)
 	return sealed;
 }
 
-static bool opens_as(struct keyring *keyring, const struct sealed *sealed,
+static bool opens_as(struct volume_keys *keyring, const struct sealed *sealed,
 		     const struct shared_file *name, uint64_t index)
 {
 	uint8_t page[PAGE_BYTES] = { 0 };
@@ -247,7 +248,7 @@ static bool opens_as(struct keyring *keyring, const struct sealed *sealed,
 	return opened;
 }
 
-static bool opens(struct keyring *keyring, const struct sealed *sealed)
+static bool opens(struct volume_keys *keyring, const struct sealed *sealed)
 {
 	return opens_as(keyring, sealed, &file, 7);
 }
@@ -256,8 +257,8 @@ static void a_tag_proves_the_name_and_every_byte_with_or_without_encryption(void
 {
 	(void)state;
 	for (int encrypt = 0; encrypt < 2; encrypt++) {
-		struct keyring *writer = make_keyring(encrypt, 0, 1);
-		struct keyring *reader = make_keyring(!encrypt, 0, 1);
+		struct volume_keys *writer = make_keyring(encrypt, 0, 1);
+		struct volume_keys *reader = make_keyring(!encrypt, 0, 1);
 		struct sealed sealed = seal(writer);
 		assert_int_equal(memcmp(sealed.record.page, "pppppppppppppppp", 16) != 0, encrypt);
 		for (size_t at = 0; at < sizeof(sealed); at += at < 16 || at > 4100 ? 1 : 13) {
@@ -270,15 +271,15 @@ static void a_tag_proves_the_name_and_every_byte_with_or_without_encryption(void
 		other.digest[sizeof(other.digest) - 1] ^= 1;
 		assert_false(opens_as(reader, &sealed, &other, 7));
 		assert_false(opens_as(reader, &sealed, &file, 8));
-		keyring_destroy(writer);
-		keyring_destroy(reader);
+		volume_keys_destroy(writer);
+		volume_keys_destroy(reader);
 	}
 }
 
 static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state)
 {
 	(void)state;
-	struct keyring *one = make_keyring(true, 0, 1), *other = make_keyring(true, 0, 1);
+	struct volume_keys *one = make_keyring(true, 0, 1), *other = make_keyring(true, 0, 1);
 	struct sealed first = seal(one), second = seal(one), third = seal(other);
 	assert_int_not_equal(first.record.nonce, second.record.nonce);
 	assert_int_not_equal(first.salt, third.salt);
@@ -286,25 +287,26 @@ static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state
 		assert_true(opens(one, &third));
 		assert_true(opens(one, &first));
 	}
-	keyring_destroy(one);
-	keyring_destroy(other);
+	volume_keys_destroy(one);
+	volume_keys_destroy(other);
 }
 
 static void a_secret_opens_pages_for_just_as_long_as_it_is_listed(void **state)
 {
 	(void)state;
-	struct keyring *changing = make_keyring(true, 0, 1), *changed = make_keyring(true, 1, 1);
+	struct volume_keys *changing = make_keyring(true, 0, 1),
+			   *changed = make_keyring(true, 1, 1);
 	struct sealed old = seal(changing), new = seal(changed);
 	assert_false(opens(changing, &new));
-	assert_int_equal(keyring_set(changing, secrets, 2), 0);
+	assert_int_equal(volume_keys_set(changing, secrets, 2), 0);
 	assert_true(opens(changing, &new));
 	assert_true(opens(changing, &old));
-	assert_int_equal(keyring_set(changing, secrets + 1, 1), 0);
+	assert_int_equal(volume_keys_set(changing, secrets + 1, 1), 0);
 	assert_false(opens(changing, &old));
 	new = seal(changing);
 	assert_true(opens(changed, &new));
-	keyring_destroy(changing);
-	keyring_destroy(changed);
+	volume_keys_destroy(changing);
+	volume_keys_destroy(changed);
 }
 
 int main(void)

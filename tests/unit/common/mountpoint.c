@@ -33,10 +33,10 @@ static void whoever_detaches_second_leaves_the_file_system_beneath(void **state)
 	dev_t beneath = device_at(path);
 	assert_int_equal(mount("cover", path, "tmpfs", 0, NULL), 0);
 
-	int first = cover_hold(path), second = cover_hold(path);
-	assert_int_equal(cover_detach(first, path, false), 0);
+	int first = mountpoint_hold(path), second = mountpoint_hold(path);
+	assert_int_equal(mountpoint_detach(first, path, false), 0);
 	assert_int_equal(device_at(path), beneath);
-	assert_int_equal(cover_detach(second, path, false), -EINVAL);
+	assert_int_equal(mountpoint_detach(second, path, false), -EINVAL);
 	assert_int_equal(device_at(path), beneath);
 
 	close(first);

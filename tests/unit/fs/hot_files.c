@@ -20,55 +20,55 @@ static bool name_file(void *id, char *out, size_t size)
 	return prefix && snprintf(out, size, "%s%u", prefix, *(unsigned *)id) > 0;
 }
 
-static struct busiest *create(void)
+static struct hot_files *create(void)
 {
 	prefix = "file";
 	namings = 0;
-	return busiest_create();
+	return hot_files_create();
 }
 
-static void count(struct busiest *busiest, unsigned id, unsigned pages, uint64_t now)
+static void count(struct hot_files *busiest, unsigned id, unsigned pages, uint64_t now)
 {
-	busiest_count(busiest, &(struct file_read){ id, name_file, &id, pages, pages / 2 }, now);
+	hot_files_count(busiest, &(struct file_read){ id, name_file, &id, pages, pages / 2 }, now);
 }
 
 struct leader {
 	char path[32];
-	struct busy_file file;
+	struct hot_file file;
 };
 
-static void keep(void *self, const struct busy_file *file)
+static void keep(void *self, const struct hot_file *file)
 {
 	struct leader *leader = self;
 	snprintf(leader->path, sizeof(leader->path), "%s", file->path);
 	leader->file = *file;
 }
 
-static struct leader leader_at(struct busiest *busiest, uint64_t now)
+static struct leader leader_at(struct hot_files *busiest, uint64_t now)
 {
 	struct leader leader = { 0 };
-	busiest_visit(busiest, 1, now, keep, &leader);
+	hot_files_visit(busiest, 1, now, keep, &leader);
 	return leader;
 }
 
 static void a_busy_file_is_found_among_many_that_are_never_named(void **state)
 {
 	(void)state;
-	struct busiest *busiest = create();
+	struct hot_files *busiest = create();
 	for (unsigned i = 0; i < 100000; i++)
 		count(busiest, i % 40 == 39 ? 7 : 1000 + i, 2, SECOND);
 	struct leader leader = leader_at(busiest, SECOND);
 	assert_string_equal(leader.path, "file7");
 	assert_int_equal(leader.file.pages, 5000);
 	assert_int_equal(leader.file.hits, 2500);
-	assert_in_range(namings, 1, BUSIEST_PLACES + 1);
-	busiest_destroy(busiest);
+	assert_in_range(namings, 1, HOT_FILES_MAX + 1);
+	hot_files_destroy(busiest);
 }
 
 static void the_rate_follows_the_load(void **state)
 {
 	(void)state;
-	struct busiest *busiest = create();
+	struct hot_files *busiest = create();
 	count(busiest, 1, 1000000, 0);
 	uint64_t now = 0;
 	for (; now < 61 * SECOND; now += 10 * MILLISECOND)
@@ -80,20 +80,20 @@ static void the_rate_follows_the_load(void **state)
 	leader = leader_at(busiest, now + 3600 * SECOND);
 	assert_string_equal(leader.path, "file1");
 	assert_true(leader.file.pages_per_second == 0);
-	busiest_destroy(busiest);
+	hot_files_destroy(busiest);
 }
 
 static void a_rename_shows_soon_and_a_deleted_file_keeps_its_name(void **state)
 {
 	(void)state;
-	struct busiest *busiest = create();
+	struct hot_files *busiest = create();
 	count(busiest, 1, 1, 0);
 	prefix = "renamed";
 	count(busiest, 1, 1, 10 * SECOND);
 	prefix = NULL;
 	count(busiest, 1, 1, 20 * SECOND);
 	assert_string_equal(leader_at(busiest, 20 * SECOND).path, "renamed1");
-	busiest_destroy(busiest);
+	hot_files_destroy(busiest);
 }
 
 int main(void)

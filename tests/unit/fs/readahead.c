@@ -17,7 +17,7 @@ struct rig {
 	struct fs fs;
 	struct store store;
 	struct inode inode;
-	struct content content;
+	struct file_state content;
 	struct handle file;
 	struct readahead *readahead;
 	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];

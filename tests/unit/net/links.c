@@ -7,22 +7,22 @@
 static void peers_start_in_any_order_and_come_back(void **state)
 {
 	const struct pair *pair = *state;
-	static struct bell bell;
+	static struct event wakeup;
 	node_join(pair->client, pair->server);
 	eventually(cause_has(pair->client, 0, "nothing listens"));
 	assert_string_equal(link_of(pair->client, 0).transport, "none");
 	assert_int_equal(echo_on(pair->client, 0, RPC_LANE_READS, 1, 1), -ENOTCONN);
-	pair->client->rpc.ops->watch(pair->client->rpc.self, &bell);
+	pair->client->rpc.ops->watch(pair->client->rpc.self, &wakeup);
 
 	for (uint64_t session = 1; session <= 2; session++) {
 		node_start(pair->server, NULL, 0);
-		assert_true(bell_wait(&bell, clock_now() + PATIENCE));
+		assert_true(event_wait(&wakeup, clock_now() + PATIENCE));
 		assert_works(pair->client, 0);
 		assert_int_equal(link_of(pair->client, 0).session, session);
 		assert_int_equal(pair->server->connections, RPC_LANES);
 
 		node_stop(pair->server); /* noticed with no call made */
-		assert_true(bell_wait(&bell, clock_now() + PATIENCE));
+		assert_true(event_wait(&wakeup, clock_now() + PATIENCE));
 		assert_int_equal(link_of(pair->client, 0).state, LINK_DOWN);
 	}
 }

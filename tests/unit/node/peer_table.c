@@ -149,8 +149,8 @@ static void lookups_begin_close_together_and_settle_at_five_seconds(void **state
 	strcpy(listing.at[0].address.host, "192.0.2.2");
 	uint64_t now = SECOND;
 	for (size_t i = 0; i < COUNT_OF(gaps_ms); i++) {
-		struct chore *lookups = listing_start_lookups(&listing, now);
-		assert_true(lookups && chore_await(lookups, clock_now() + 60 * SECOND));
+		struct async_task *lookups = listing_start_lookups(&listing, now);
+		assert_true(lookups && async_task_wait(lookups, clock_now() + 60 * SECOND));
 		assert_int_equal(listing_end_lookups(&listing, lookups, now), i == 0);
 		now += gaps_ms[i] * MILLISECOND;
 		assert_int_equal(listing_due(&listing), now);

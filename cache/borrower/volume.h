@@ -1,4 +1,4 @@
-/* cache/borrower/volume/volume.h: pages that the mounts of a volume share, beneath the borrower's
+/* cache/borrower/volume.h: pages that the mounts of a volume share, beneath the borrower's
  *ordinary calls.
  *
  * Once a file is shared, borrower_fetch asks each page's home for it, and may come back with leases

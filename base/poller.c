@@ -1,4 +1,4 @@
-#include "base/epoll.h"
+#include "base/poller.h"
 
 #include <errno.h>
 #include <limits.h>
@@ -9,7 +9,7 @@
 #include "base/clock.h"
 #include "base/util.h"
 
-int events_set(int epoll, int fd, uint32_t *current, uint32_t events, void *tag)
+int poller_set(int epoll, int fd, uint32_t *current, uint32_t events, void *tag)
 {
 	if (events == *current)
 		return 0;
@@ -25,13 +25,13 @@ int events_set(int epoll, int fd, uint32_t *current, uint32_t events, void *tag)
 	return 0;
 }
 
-int events_open(int wake)
+int poller_open(int wake)
 {
 	int epoll = epoll_create1(EPOLL_CLOEXEC);
 	if (epoll < 0)
 		return -errno;
 	uint32_t current = 0;
-	int err = events_set(epoll, wake, &current, EPOLLIN, NULL);
+	int err = poller_set(epoll, wake, &current, EPOLLIN, NULL);
 	if (err)
 		close(epoll);
 	return err ? err : epoll;
@@ -43,14 +43,14 @@ static uint64_t time_until(uint64_t deadline)
 	return deadline > now ? deadline - now : 0;
 }
 
-unsigned events_wait(int epoll, int wake, uint64_t deadline, void *tags[EVENTS_MAX])
+unsigned poller_wait(int epoll, int wake, uint64_t deadline, void *tags[POLLER_EVENTS_MAX])
 {
 	int timeout = -1;
 	if (deadline != NEVER)
 		timeout = (int)min_u64((time_until(deadline) + MILLISECOND - 1) / MILLISECOND,
 				       INT_MAX);
-	struct epoll_event events[EVENTS_MAX];
-	int count = epoll_wait(epoll, events, EVENTS_MAX, timeout);
+	struct epoll_event events[POLLER_EVENTS_MAX];
+	int count = epoll_wait(epoll, events, POLLER_EVENTS_MAX, timeout);
 	for (int i = 0; i < count; i++) {
 		eventfd_t signals;
 		tags[i] = events[i].data.ptr;
@@ -60,14 +60,14 @@ unsigned events_wait(int epoll, int wake, uint64_t deadline, void *tags[EVENTS_M
 	return count > 0 ? (unsigned)count : 0;
 }
 
-void events_poll(int fd, short events, uint64_t deadline)
+void poll_one(int fd, short events, uint64_t deadline)
 {
 	struct pollfd watched = { .fd = fd, .events = events };
 	const struct timespec timeout = clock_timespec(time_until(deadline));
 	ppoll(&watched, 1, &timeout, NULL);
 }
 
-void events_close(int fd)
+void close_if_open(int fd)
 {
 	if (fd >= 0)
 		close(fd);
