@@ -6,7 +6,6 @@
 
 #include "cache/mrc/mrc_online.h"
 #include "cache/mrc/reuse.h"
-#include "cache/wire/quota_messages.h"
 
 /* In place of a class's number. */
 enum { CURVE_MOUNT = CLASSES_MAX };

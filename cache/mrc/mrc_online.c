@@ -83,6 +83,20 @@ double curve_at(const struct curve *curve, uint64_t pages)
 	return low->miss_ratio + part * (high->miss_ratio - low->miss_ratio);
 }
 
+struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages)
+{
+	struct hit_curve out = { 0 };
+	if (!curve->count)
+		return out;
+	out.span = span;
+	out.unlimited = (uint16_t)((1 - curve_at(curve, UINT64_MAX)) * CURVE_ALL_HIT);
+	for (unsigned i = 0; i < CURVE_POINTS; i++) {
+		uint64_t pages = (uint64_t)(curve_fraction(i) * pool_pages);
+		out.hits[i] = (uint16_t)((1 - curve_at(curve, pages)) * CURVE_ALL_HIT);
+	}
+	return out;
+}
+
 /* ---- The ladder ---- */
 
 static uint64_t pages_of(const struct signalled *signalled)

@@ -4,8 +4,7 @@
 #pragma once
 
 #include "cache/mrc/mini_sim.h"
-
-enum { CURVE_POINTS_MAX = 32 };
+#include "cache/wire/quota_messages.h"
 
 struct curve {
 	unsigned count; /* 0 while there are too few reads to tell */
@@ -20,6 +19,9 @@ struct curve {
 
 /* Straight between the points, and level after the last. */
 double curve_at(const struct curve *curve, uint64_t pages);
+
+/* A curve as it is stated to a lender of `span` pages, which make a pool of `pool_pages`. */
+struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages);
 
 /* How a page was used. */
 struct use {

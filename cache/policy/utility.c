@@ -22,20 +22,6 @@ enum { PROBATION_CAPACITIES = 6 };
 #define BENEFIT_OF_DOUBT 1.25
 #define DOUBT_OF_READS 0.02
 
-struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages)
-{
-	struct hit_curve out = { 0 };
-	if (!curve->count)
-		return out;
-	out.span = span;
-	out.unlimited = (uint16_t)((1 - curve_at(curve, UINT64_MAX)) * CURVE_ALL_HIT);
-	for (unsigned i = 0; i < CURVE_POINTS; i++) {
-		uint64_t pages = (uint64_t)(curve_fraction(i) * pool_pages);
-		out.hits[i] = (uint16_t)((1 - curve_at(curve, pages)) * CURVE_ALL_HIT);
-	}
-	return out;
-}
-
 void utility_saw(struct utility *utility, bool hit, struct moment now)
 {
 	if (!utility->seen)

@@ -6,7 +6,6 @@
 
 #include <stdbool.h>
 
-#include "cache/mrc/mrc_online.h"
 #include "cache/wire/quota_messages.h"
 
 struct moment {
@@ -31,9 +30,6 @@ struct utility {
 		double count, seconds;
 	} requests, misses; /* hits and offers seen; claimed reads that were not hits */
 };
-
-/* A curve as it is stated to a lender of `span` pages, which make a pool of `pool_pages`. */
-struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages);
 
 void utility_saw(struct utility *utility, bool hit, struct moment now);
 

@@ -26,7 +26,7 @@ enum message_type {
 
 	/* ---- Volumes: volume_messages.h ---- */
 
-	/* A greeting. Reply: a greeting_reply. */
+	/* A status_request. Reply: a status_reply. */
 	MESSAGE_STATUS = 5,
 	/* A shared_get, then up to BATCH_PAGES names. Reply: a shared_get_reply with a salt for
 	 * each page found, and their records. */
@@ -47,7 +47,7 @@ enum message_type {
 
 	/* See node/cluster/address_probe.h. */
 	MESSAGE_YOURS = 24,
-	/* A ticket of 8 bytes, 0 at first. Reply: the ticket to come back with and, once the node
+	/* A token of 8 bytes, 0 at first. Reply: the token to come back with and, once the node
 	 * has gathered it, its summary in JSON. */
 	MESSAGE_SUMMARY = 28,
 };

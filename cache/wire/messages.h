@@ -25,8 +25,7 @@ enum {
 
 #define NO_SLOT UINT32_MAX
 
-/* A private page's name is its file's number and its index. The top bit is the borrower's to use.
- */
+/* A private page's name is its file's number and its index. The top bit is the borrower's own. */
 enum { INDEX_BITS = 36, FILE_BITS = 27 };
 #define INDEX_LIMIT ((uint64_t)1 << INDEX_BITS)
 
@@ -47,7 +46,15 @@ enum ref_flag {
 	REF_MOVING = 2,	 /* a get or a shared put: to move the page, so not a read of it */
 	REF_LEAVING = 4, /* a notice: the page will be dropped soon; without it, it has been */
 	REF_WARM = 8,	 /* a put: a user has asked for it */
+	REF_SWAP = 16, /* a put: the class is at its maximum, so it may only replace a page */
+	REF_PACKING = 32, /* with REF_LEAVING: the lender has another slot for it, if refiled */
+	REF_CLASS_SHIFT = 8, /* the class's number is in the eight bits from here */
 };
+
+static inline unsigned ref_class(uint32_t flags)
+{
+	return flags >> REF_CLASS_SHIFT & 0xff;
+}
 
 struct page_ref {
 	uint64_t name; /* never 0 */

@@ -9,30 +9,20 @@
 /* Class 0 is every file that no other takes. */
 enum { CLASSES_MAX = 32 };
 
-/* More flags for a page_ref. */
-enum {
-	REF_SWAP = 16,	     /* a put: the class is at its maximum, so it may only replace a page */
-	REF_PACKING = 32,    /* with REF_LEAVING: the lender has another slot for it, if refiled */
-	REF_CLASS_SHIFT = 8, /* the class's number is in the eight bits from here */
-};
-
-static inline unsigned ref_class(uint32_t flags)
-{
-	return flags >> REF_CLASS_SHIFT & 0xff;
-}
-
 #define NO_MAXIMUM UINT64_MAX
 
 struct class_quota {
 	uint32_t key;		       /* from its name, so the same on every node; 0 for class 0 */
 	uint32_t policy;	       /* an enum replace_policy */
 	uint64_t min_pages, max_pages; /* at this lender */
-	uint64_t reserved;
 };
 
 #define NO_QUOTA ((struct class_quota){ .max_pages = NO_MAXIMUM })
 
-/* A curve is given at fixed fractions of a span: 64 equal steps, which show a cliff, and below
+/* The most points in a miss-ratio curve whose sizes are its own to choose, as a home_curve's are. */
+enum { CURVE_POINTS_MAX = 32 };
+
+/* A hit_curve is given at fixed fractions of a span: 64 equal steps, which show a cliff, and below
  * the first of them 16 that halve every other time, for a lender with very many borrowers. */
 enum { CURVE_FINE_POINTS = 16, CURVE_STEPS = 64, CURVE_POINTS = CURVE_FINE_POINTS + CURVE_STEPS };
 enum { CURVE_ALL_HIT = UINT16_MAX };
@@ -47,15 +37,14 @@ static inline double curve_fraction(unsigned point)
 
 struct hit_curve {
 	uint32_t span;	    /* in this lender's pages; 0 if there is no curve */
-	uint16_t unlimited; /* what a pool of any size would hit */
-	uint16_t reserved;
+	uint32_t unlimited; /* what a pool of any size would hit */
 	uint16_t hits[CURVE_POINTS]; /* out of CURVE_ALL_HIT reads */
 };
 
 struct quota_request {
 	uint64_t volume; /* the mount's, or 0 */
 	uint32_t count;
-	uint32_t sets_volume; /* 0 while the borrower knows too little to give the volume terms */
+	uint32_t sets_volume; /* 0 while the borrower knows too little to give the volume quotas */
 };
 
 struct class_statement {
@@ -73,10 +62,9 @@ struct quota_reply {
 struct quota_status {
 	uint32_t own_assured; /* pages that it has, and that its minimum holds */
 	uint32_t volume_assured, volume_pages;
-	uint32_t reserved;
 };
 
-static_assert(sizeof(struct class_quota) == 32 && sizeof(struct hit_curve) == 168 &&
-		      sizeof(struct quota_request) == 16 && sizeof(struct class_statement) == 240 &&
-		      sizeof(struct quota_reply) == 8 && sizeof(struct quota_status) == 16,
+static_assert(sizeof(struct class_quota) == 24 && sizeof(struct hit_curve) == 168 &&
+		      sizeof(struct quota_request) == 16 && sizeof(struct class_statement) == 224 &&
+		      sizeof(struct quota_reply) == 8 && sizeof(struct quota_status) == 12,
 	      "the wire format is fixed");

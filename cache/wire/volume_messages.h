@@ -1,12 +1,11 @@
 /* cache/wire/volume_messages.h: what the readers of shared volumes and their homes say to each
  * other. As in messages.h, these layouts are the wire format.
  *
- * A shared page's name is the same on every node: a hash of its file and extent, then its place in
+ * A shared page's name is the same on every node: a hash of its file and extent, then its index in
  * the extent. Two pages with one name cost a miss, since the tag covers the file's whole digest. */
 #pragma once
 
 #include "base/cgroup.h"
-#include "cache/mrc/mrc_online.h"
 #include "cache/wire/messages.h"
 #include "cache/wire/quota_messages.h"
 
@@ -42,8 +41,7 @@ struct home_status {
 
 struct status_request {
 	uint64_t heaviest;
-	uint32_t wants_room; /* the sender has lately missed */
-	uint32_t reserved;
+	uint64_t wants_room; /* 1 if the sender has lately missed */
 };
 
 struct status_reply {
@@ -70,8 +68,7 @@ struct shared_get_reply {
 	uint64_t found, granted;
 	uint64_t busy;	    /* someone has a lease: ask again soon */
 	uint64_t elsewhere; /* many are reading it: ask a replica */
-	uint32_t copies;    /* among which those readers are spread */
-	uint32_t reserved;
+	uint64_t copies;    /* among which those readers are spread */
 	uint64_t salts[BATCH_PAGES];
 };
 
@@ -87,7 +84,7 @@ struct shared_put {
 };
 
 struct survey_request {
-	uint32_t drop, reserved;
+	uint64_t drop; /* 1 to have the pages freed */
 	struct survey_entry {
 		uint64_t extent, pages;
 	} entries[SURVEY_EXTENTS];
@@ -118,8 +115,7 @@ enum { COPIES_JOBS_MAX = 256 };
 struct job_copies {
 	uint64_t bytes;
 	uint64_t cgroups[JOB_CGROUPS]; /* as in a struct job */
-	uint32_t quiet_ms;	       /* since it last read one */
-	uint32_t reserved;
+	uint64_t quiet_ms;	       /* since it last read one */
 };
 
 static_assert(sizeof(struct curves_request) == 16 && sizeof(struct home_curve) == 352 &&
@@ -128,6 +124,6 @@ static_assert(sizeof(struct curves_request) == 16 && sizeof(struct home_curve) =
 static_assert(sizeof(struct home_status) == 24 && sizeof(struct status_request) == 16 &&
 		      sizeof(struct status_reply) == 40 && sizeof(struct shared_get) == 24 &&
 		      offsetof(struct shared_get_reply, salts) == 64 &&
-		      offsetof(struct shared_put, entries) == 56 &&
+		      offsetof(struct shared_put, entries) == 48 &&
 		      offsetof(struct survey_request, entries) == 8,
 	      "the wire format is fixed");

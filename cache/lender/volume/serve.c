@@ -80,7 +80,7 @@ static int serve_greeting(struct shelf *shelf, const struct visit *visit,
 			  const struct rpc_message *request, struct rpc_message *reply)
 {
 	struct status_request greeting;
-	if (request->head_bytes < sizeof(greeting))
+	if (request->head_bytes != sizeof(greeting))
 		return -EBADMSG;
 	memcpy(&greeting, request->head, sizeof(greeting));
 	if (greeting.wants_room)
