@@ -1,160 +1,212 @@
 #include "crypto/aead.h"
 
+#include <endian.h>
 #include <openssl/evp.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #ifdef HAVE_IPSEC_MB
 #include <intel-ipsec-mb.h>
-#include <link.h>
-#include <sys/mman.h>
 #endif
 
-enum { IV_BYTES = 12 };
+#include "crypto/digest.h"
 
-struct gcm {
+enum { IV_BYTES = 12, CACHE_LINE_BYTES = 64 };
+
+/* One key, expanded. It belongs to the thread that has set `busy`. */
+struct aead_context {
+	_Alignas(CACHE_LINE_BYTES) atomic_bool busy;
+	size_t key_bytes; /* 0 until it has a key */
+	uint8_t key[AES256_KEY_BYTES];
+	EVP_CIPHER_CTX *evp;
 #ifdef HAVE_IPSEC_MB
-	_Alignas(64) struct gcm_key_data schedule;
+	_Alignas(64) struct gcm_key_data schedule; /* as the library needs */
 #endif
-	const struct library *library;
-	EVP_CIPHER_CTX *context;
 };
 
-struct library {
-	bool (*set_key)(struct gcm *gcm, const uint8_t *key);
+struct aead_backend {
+	bool (*expand_key)(struct aead_context *context);
 	/* When sealing it writes `tag`; else it checks it. */
-	bool (*run)(struct gcm *gcm, bool sealing, const uint8_t *iv,
-		    const struct gcm_message *message, uint8_t *tag);
+	bool (*run)(struct aead_context *context, bool sealing, const uint8_t *iv,
+		    const struct aead_message *message, uint8_t *tag);
 };
 
-static bool openssl_set_key(struct gcm *gcm, const uint8_t *key)
+struct aead {
+	const struct aead_backend *backend;
+	size_t key_bytes;
+	unsigned count;
+	struct aead_context contexts[];
+};
+
+static bool openssl_expand_key(struct aead_context *context)
 {
-	if (!gcm->context)
-		gcm->context = EVP_CIPHER_CTX_new();
-	bool chosen = gcm->context && EVP_CIPHER_CTX_get0_cipher(gcm->context);
-	return gcm->context &&
-	       EVP_EncryptInit_ex(gcm->context, chosen ? NULL : EVP_aes_128_gcm(), NULL, key, NULL);
+	const EVP_CIPHER *cipher =
+		context->key_bytes == AES128_KEY_BYTES ? EVP_aes_128_gcm() : EVP_aes_256_gcm();
+	if (!context->evp && !(context->evp = EVP_CIPHER_CTX_new()))
+		return false;
+	/* Naming the cipher again would have the library look it up again. */
+	return EVP_EncryptInit_ex(context->evp,
+				  EVP_CIPHER_CTX_get0_cipher(context->evp) ? NULL : cipher, NULL,
+				  context->key, NULL);
 }
 
-static bool openssl_run(struct gcm *gcm, bool sealing, const uint8_t *iv,
-			const struct gcm_message *message, uint8_t *tag)
+static bool openssl_run(struct aead_context *context, bool sealing, const uint8_t *iv,
+			const struct aead_message *message, uint8_t *tag)
 {
-	EVP_CIPHER_CTX *context = gcm->context;
+	EVP_CIPHER_CTX *evp = context->evp;
 	int length;
-	return EVP_CipherInit_ex(context, NULL, NULL, NULL, iv, sealing) &&
-	       EVP_CipherUpdate(context, NULL, &length, message->associated,
+	return EVP_CipherInit_ex(evp, NULL, NULL, NULL, iv, sealing) &&
+	       EVP_CipherUpdate(evp, NULL, &length, message->associated,
 				(int)message->associated_bytes) &&
-	       (!message->bytes || EVP_CipherUpdate(context, message->out, &length, message->in,
-						    (int)message->bytes)) &&
-	       (sealing ||
-		EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_SET_TAG, GCM_TAG_BYTES, tag)) &&
-	       EVP_CipherFinal_ex(context, tag, &length) > 0 &&
-	       (!sealing ||
-		EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_GET_TAG, GCM_TAG_BYTES, tag));
+	       (!message->bytes ||
+		EVP_CipherUpdate(evp, message->out, &length, message->in, (int)message->bytes)) &&
+	       (sealing || EVP_CIPHER_CTX_ctrl(evp, EVP_CTRL_AEAD_SET_TAG, AEAD_TAG_BYTES, tag)) &&
+	       EVP_CipherFinal_ex(evp, tag, &length) > 0 &&
+	       (!sealing || EVP_CIPHER_CTX_ctrl(evp, EVP_CTRL_AEAD_GET_TAG, AEAD_TAG_BYTES, tag));
 }
 
-static const struct library openssl = { openssl_set_key, openssl_run };
-static const struct library *fastest = &openssl;
+static const struct aead_backend openssl = { openssl_expand_key, openssl_run };
+static const struct aead_backend *fastest = &openssl;
 
 #ifdef HAVE_IPSEC_MB
-static aes_gcm_pre_t expand_key;
-static aes_gcm_enc_dec_t encipher, decipher;
+/* The library's functions for this processor, by the size of the key. */
+static struct ipsec_mb_gcm {
+	aes_gcm_pre_t expand_key;
+	aes_gcm_enc_dec_t encrypt, decrypt;
+	aes_gmac_init_t mac_init;
+	aes_gmac_update_t mac_update;
+	aes_gmac_finalize_t mac_finalize;
+} gcm128, gcm256;
 
-static bool ipsec_mb_set_key(struct gcm *gcm, const uint8_t *key)
+static const struct ipsec_mb_gcm *gcm_for(const struct aead_context *context)
 {
-	expand_key(key, &gcm->schedule);
+	return context->key_bytes == AES128_KEY_BYTES ? &gcm128 : &gcm256;
+}
+
+static bool ipsec_mb_expand_key(struct aead_context *context)
+{
+	gcm_for(context)->expand_key(context->key, &context->schedule);
 	return true;
 }
 
-static bool ipsec_mb_run(struct gcm *gcm, bool sealing, const uint8_t *iv,
-			 const struct gcm_message *message, uint8_t *tag)
+static bool ipsec_mb_run(struct aead_context *context, bool sealing, const uint8_t *iv,
+			 const struct aead_message *message, uint8_t *tag)
 {
+	const struct ipsec_mb_gcm *gcm = gcm_for(context);
+	const struct gcm_key_data *schedule = &context->schedule;
 	struct gcm_context_data state;
-	uint8_t found[GCM_TAG_BYTES];
-	(sealing ? encipher : decipher)(&gcm->schedule, &state, message->out, message->in,
-					message->bytes, iv, message->associated,
-					message->associated_bytes, sealing ? tag : found,
-					GCM_TAG_BYTES);
-	return sealing || !CRYPTO_memcmp(found, tag, GCM_TAG_BYTES);
-}
-
-static const struct library ipsec_mb = { ipsec_mb_set_key, ipsec_mb_run };
-
-/* Its self-test touches megabytes of code that is never needed again. */
-static int unmap_its_code(struct dl_phdr_info *object, size_t size, void *unused)
-{
-	(void)size;
-	(void)unused;
-	for (unsigned i = 0; strstr(object->dlpi_name, "libIPSec_MB") && i < object->dlpi_phnum;
-	     i++) {
-		const ElfW(Phdr) *segment = &object->dlpi_phdr[i];
-		if (segment->p_type == PT_LOAD && !(segment->p_flags & PF_W))
-			madvise((void *)(object->dlpi_addr + segment->p_vaddr), segment->p_memsz,
-				MADV_DONTNEED);
+	uint8_t expected[AEAD_TAG_BYTES], *result = sealing ? tag : expected;
+	if (message->out) {
+		aes_gcm_enc_dec_t cipher = sealing ? gcm->encrypt : gcm->decrypt;
+		cipher(schedule, &state, message->out, message->in, message->bytes, iv,
+		       message->associated, message->associated_bytes, result, AEAD_TAG_BYTES);
+	} else {
+		gcm->mac_init(schedule, &state, iv, IV_BYTES);
+		gcm->mac_update(schedule, &state, message->associated, message->associated_bytes);
+		if (message->bytes)
+			gcm->mac_update(schedule, &state, message->in, message->bytes);
+		gcm->mac_finalize(schedule, &state, result, AEAD_TAG_BYTES);
 	}
-	return 0;
+	return sealing || digest_equal(expected, tag, AEAD_TAG_BYTES);
 }
+
+static const struct aead_backend ipsec_mb = { ipsec_mb_expand_key, ipsec_mb_run };
 #endif
 
-static void choose_library(void)
+static void choose_fastest(void)
 {
 #ifdef HAVE_IPSEC_MB
-	IMB_MGR *manager = __builtin_cpu_supports("aes") && __builtin_cpu_supports("avx2")
-				   ? alloc_mb_mgr(0)
-				   : NULL;
-	if (!manager)
+	bool supported = __builtin_cpu_supports("aes") && __builtin_cpu_supports("avx2");
+	IMB_MGR *mb = supported ? alloc_mb_mgr(0) : NULL;
+	if (!mb)
 		return;
-	init_mb_mgr_auto(manager, NULL);
-	if (!imb_get_errno(manager)) {
-		expand_key = manager->gcm128_pre;
-		encipher = manager->gcm128_enc;
-		decipher = manager->gcm128_dec;
+	init_mb_mgr_auto(mb, NULL);
+	gcm128 =
+		(struct ipsec_mb_gcm){ mb->gcm128_pre,	 mb->gcm128_enc,     mb->gcm128_dec,
+				       mb->gmac128_init, mb->gmac128_update, mb->gmac128_finalize };
+	gcm256 =
+		(struct ipsec_mb_gcm){ mb->gcm256_pre,	 mb->gcm256_enc,     mb->gcm256_dec,
+				       mb->gmac256_init, mb->gmac256_update, mb->gmac256_finalize };
+	if (!imb_get_errno(mb))
 		fastest = &ipsec_mb;
-	}
-	free_mb_mgr(manager);
-	dl_iterate_phdr(unmap_its_code, NULL);
+	free_mb_mgr(mb);
 #endif
 }
 
-struct gcm *gcm_create(enum gcm_library library)
+struct aead *aead_create(enum aead_library library, size_t key_bytes, unsigned threads)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;
-	pthread_once(&once, choose_library);
-	struct gcm *gcm = aligned_alloc(_Alignof(struct gcm), sizeof(*gcm));
-	if (gcm)
-		*gcm = (struct gcm){ .library = library == GCM_FASTEST ? fastest : &openssl };
-	return gcm;
+	pthread_once(&once, choose_fastest);
+	size_t bytes = sizeof(struct aead) + threads * sizeof(struct aead_context);
+	struct aead *aead = aligned_alloc(_Alignof(struct aead), bytes);
+	if (!aead)
+		return NULL;
+	memset(aead, 0, bytes);
+	aead->backend = library == AEAD_FASTEST ? fastest : &openssl;
+	aead->key_bytes = key_bytes;
+	aead->count = threads;
+	return aead;
 }
 
-void gcm_destroy(struct gcm *gcm)
+static void wipe(struct aead_context *context)
 {
-	if (!gcm)
-		return;
-	EVP_CIPHER_CTX_free(gcm->context);
-	OPENSSL_cleanse(gcm, sizeof(*gcm));
-	free(gcm);
+	EVP_CIPHER_CTX_free(context->evp);
+	explicit_bzero(context, sizeof(*context));
 }
 
-bool gcm_set_key(struct gcm *gcm, const uint8_t key[GCM_KEY_BYTES])
+void aead_destroy(struct aead *aead)
 {
-	return gcm->library->set_key(gcm, key);
+	for (unsigned i = 0; aead && i < aead->count; i++)
+		wipe(&aead->contexts[i]);
+	free(aead);
 }
 
-static bool run(struct gcm *gcm, bool sealing, const struct gcm_message *message, uint8_t *tag)
+static bool run_in(struct aead_context *context, const struct aead *aead, bool sealing,
+		   const struct aead_message *message, uint8_t *tag)
 {
+	if (!context->key_bytes || memcmp(context->key, message->key, aead->key_bytes) != 0) {
+		context->key_bytes = aead->key_bytes;
+		memcpy(context->key, message->key, aead->key_bytes);
+		if (!aead->backend->expand_key(context)) {
+			context->key_bytes = 0;
+			return false;
+		}
+	}
 	uint8_t iv[IV_BYTES] = { 0 };
-	memcpy(iv, &message->nonce, sizeof(message->nonce));
-	return gcm->library->run(gcm, sealing, iv, message, tag);
+	uint64_t nonce = htole64(message->nonce);
+	memcpy(iv, &nonce, sizeof(nonce));
+	return aead->backend->run(context, sealing, iv, message, tag);
 }
 
-bool gcm_seal(struct gcm *gcm, const struct gcm_message *message, uint8_t tag[GCM_TAG_BYTES])
+/* A thread keeps to one context until it finds that busy, so threads that run together soon have
+ * one each, and share no cache line. */
+static bool run(struct aead *aead, bool sealing, const struct aead_message *message, uint8_t *tag)
 {
-	return run(gcm, true, message, tag);
+	static _Thread_local unsigned usual;
+	for (unsigned tries = aead->count; tries; tries--, usual++) {
+		struct aead_context *context = &aead->contexts[usual % aead->count];
+		if (atomic_exchange_explicit(&context->busy, true, memory_order_acquire))
+			continue;
+		bool done = run_in(context, aead, sealing, message, tag);
+		atomic_store_explicit(&context->busy, false, memory_order_release);
+		return done;
+	}
+	struct aead_context temporary = { 0 };
+	bool done = run_in(&temporary, aead, sealing, message, tag);
+	wipe(&temporary);
+	return done;
 }
 
-bool gcm_open(struct gcm *gcm, const struct gcm_message *message, const uint8_t tag[GCM_TAG_BYTES])
+bool aead_seal(struct aead *aead, const struct aead_message *message, uint8_t tag[AEAD_TAG_BYTES])
 {
-	uint8_t copy[GCM_TAG_BYTES];
+	return run(aead, true, message, tag);
+}
+
+bool aead_open(struct aead *aead, const struct aead_message *message,
+	       const uint8_t tag[AEAD_TAG_BYTES])
+{
+	uint8_t copy[AEAD_TAG_BYTES];
 	memcpy(copy, tag, sizeof(copy));
-	return run(gcm, false, message, copy);
+	return run(aead, false, message, copy);
 }

@@ -208,7 +208,7 @@ static void call_peers(struct borrower *borrower, struct plan *plan, uint64_t pa
 	}
 }
 
-static void open_records(struct cipher *cipher, struct plan *plan, const struct get *get,
+static void open_records(struct seal *seal, struct plan *plan, const struct get *get,
 			 const struct record *scratch)
 {
 	const struct record *record = &scratch[get->first];
@@ -217,7 +217,7 @@ static void open_records(struct cipher *cipher, struct plan *plan, const struct 
 		if (!(get->reply.found >> i & 1))
 			continue;
 		at->fill->hit[at->page] =
-			seal_open(cipher, plan->refs[get->first + i].name, at->hash, record++,
+			seal_open(seal, plan->refs[get->first + i].name, at->hash, record++,
 				  at->fill->pages + at->page * PAGE_BYTES);
 		if (at->fill->hit[at->page])
 			at->outcome = PAGE_HIT;
@@ -288,14 +288,12 @@ static void fetch_private(struct borrower *borrower, const struct wanted *wanted
 	uint64_t patience = backing_speed_timeout(&borrower->backing_speed);
 	pthread_mutex_unlock(&borrower->lock);
 
-	struct cipher *cipher = plan.get_count ? seal_take_cipher(borrower->seal) : NULL;
-	if (!cipher)
+	if (!plan.get_count)
 		return;
 	call_peers(borrower, &plan, patience);
 	for (unsigned i = 0; i < plan.get_count; i++)
 		if (!plan.gets[i].status)
-			open_records(cipher, &plan, &plan.gets[i], scratch);
-	seal_return_cipher(cipher);
+			open_records(borrower->seal, &plan, &plan.gets[i], scratch);
 
 	uint64_t now = borrower->options.now();
 	pthread_mutex_lock(&borrower->lock);

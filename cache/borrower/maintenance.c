@@ -140,12 +140,10 @@ static uint64_t open_moved(struct borrower *borrower, const struct page_ref *ref
 	uint64_t good = 0;
 	const struct record *record = borrower->moved_records;
 	pthread_mutex_unlock(&borrower->lock);
-	struct cipher *cipher = seal_take_cipher(borrower->seal);
-	for (unsigned i = 0; cipher && i < BATCH_PAGES; i++)
-		if (found >> i & 1 &&
-		    seal_open(cipher, refs[i].name, hashes[i], record++, borrower->moved_pages[i]))
+	for (unsigned i = 0; i < BATCH_PAGES; i++)
+		if (found >> i & 1 && seal_open(borrower->seal, refs[i].name, hashes[i], record++,
+						borrower->moved_pages[i]))
 			good |= 1ULL << i;
-	seal_return_cipher(cipher);
 	pthread_mutex_lock(&borrower->lock);
 	return good;
 }

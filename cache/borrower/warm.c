@@ -255,11 +255,9 @@ int borrower_time_parts(struct borrower *borrower, unsigned peer, void *page, st
 		return err;
 
 	uint64_t hash = seal_hash(borrower->seal, page);
-	struct cipher *cipher = seal_take_cipher(borrower->seal);
-	bool sound = cipher && seal_close(cipher, 1, page, &record);
+	bool sound = seal_page(borrower->seal, 1, page, &record);
 	began = clock_now();
-	sound = sound && seal_open(cipher, 1, hash, &record, page);
+	sound = sound && seal_open(borrower->seal, 1, hash, &record, page);
 	out->open_ns = clock_now() - began;
-	seal_return_cipher(cipher);
 	return sound ? 0 : -ENOMEM;
 }

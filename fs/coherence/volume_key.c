@@ -2,17 +2,16 @@
 
 #include <endian.h>
 #include <limits.h>
-#include <openssl/evp.h>
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "crypto/digest.h"
 #include "fs/state.h"
 
 enum { VOLUME_NAME_BYTES = 64 };
 
 struct naming {
 	char name[VOLUME_NAME_BYTES]; /* padded with zeros */
-	EVP_MD *sha256;
 };
 
 /* What an identity is the digest of. Nodes of all releases must agree on it. Numbers are
@@ -29,20 +28,13 @@ struct description {
 struct naming *naming_create(const char *name)
 {
 	struct naming *naming = calloc(1, sizeof(*naming));
-	if (!naming)
-		return NULL;
-	snprintf(naming->name, sizeof(naming->name), "%s", name);
-	naming->sha256 = EVP_MD_fetch(NULL, "SHA256", NULL);
-	if (naming->sha256)
-		return naming;
-	free(naming);
-	return NULL;
+	if (naming)
+		snprintf(naming->name, sizeof(naming->name), "%s", name);
+	return naming;
 }
 
 void naming_destroy(struct naming *naming)
 {
-	if (naming)
-		EVP_MD_free(naming->sha256);
 	free(naming);
 }
 
@@ -73,6 +65,5 @@ bool naming_identify(struct naming *naming, struct inode *inode, const struct fi
 		it.path[0] = '\0';
 	else if (!inode_path(inode, it.path, sizeof(it.path)))
 		return false;
-	return EVP_Digest(&it, offsetof(struct description, path) + strlen(it.path), out->bytes,
-			  NULL, naming->sha256, NULL);
+	return digest_sha256(&it, offsetof(struct description, path) + strlen(it.path), out->bytes);
 }

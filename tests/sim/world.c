@@ -2,7 +2,6 @@
 
 #include "cache/lender/arena.h"
 
-#include <dlfcn.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <pthread.h>
@@ -149,8 +148,7 @@ int __wrap_madvise(void *memory, size_t bytes, int advice)
 		errno = EINVAL;
 		return -1;
 	}
-	if ((advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED) &&
-	    !dladdr(memory, &(Dl_info){ 0 })) /* not a library's code */
+	if (advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED)
 		memset(memory, 0, bytes);
 	else if (advice == MADV_FREE && strikes(FAULT_RECLAIM))
 		memset((char *)memory + draw(pages_in(bytes)) * PAGE_BYTES, 0, PAGE_BYTES);

@@ -237,12 +237,10 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 
 static bool seal_puts(struct seal *seal, struct sender *sender, const struct exchange *exchange)
 {
-	struct cipher *cipher = seal_take_cipher(seal);
-	bool sealed = cipher;
+	bool sealed = true;
 	for (unsigned i = 0; sealed && i < exchange->head.put_count; i++)
-		sealed = seal_close(cipher, exchange->puts[i]->name, exchange->puts[i]->page,
-				    &sender->records[i]);
-	seal_return_cipher(cipher);
+		sealed = seal_page(seal, exchange->puts[i]->name, exchange->puts[i]->page,
+				   &sender->records[i]);
 	return sealed;
 }
 

@@ -280,7 +280,7 @@ static void call_homes(struct search *search, struct record *records, uint64_t p
 	}
 }
 
-static void open_records(struct search *search, struct shared_call *call, struct tagger *tagger)
+static void open_records(struct search *search, struct shared_call *call, struct volume_seal *seal)
 {
 	const struct record *records = call->call.reply.bulk;
 	for (unsigned i = 0, found = 0; i < call->count; i++) {
@@ -289,9 +289,9 @@ static void open_records(struct search *search, struct shared_call *call, struct
 		if (!(call->reply.found >> i & 1))
 			continue;
 		fill->hit[sought->page] =
-			tag_open(tagger, &fill->shared.file, fill->first + sought->page,
-				 call->reply.salts[found], &records[found],
-				 fill->pages + sought->page * PAGE_BYTES);
+			volume_seal_open(seal, &fill->shared.file, fill->first + sought->page,
+					 call->reply.salts[found], &records[found],
+					 fill->pages + sought->page * PAGE_BYTES);
 		fill->shared.not_private |= fill->hit[sought->page];
 		call->hits |= (uint64_t)fill->hit[sought->page] << i;
 		found++;
@@ -461,11 +461,9 @@ static void run_search(struct search *search, void *scratch)
 		pthread_mutex_unlock(&borrower->lock);
 
 		call_homes(search, scratch, patience);
-		struct tagger *tagger = tagger_take(volume->keyring);
-		for (struct shared_call *call = search->calls; tagger && call < end; call++)
+		for (struct shared_call *call = search->calls; call < end; call++)
 			if (!call->status)
-				open_records(search, call, tagger);
-		tagger_return(tagger);
+				open_records(search, call, volume->keyring);
 		for (struct shared_call *call = search->calls; call < end; call++)
 			if (!call->status && call->route.copy_to != NOWHERE)
 				pass_on(borrower, call);

@@ -89,19 +89,18 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 	if (!has_home)
 		return;
 
-	struct tagger *tagger = vouched ? tagger_take(volume->keyring) : NULL;
 	unsigned count = 0, sealed = 0;
 	for (unsigned page = first; page < last; page++) {
 		if (!fill_bit(shared->leased, page))
 			continue;
 		struct shared_entry *entry = &put.entries[count++];
 		entry->name = shared_name(&shared->file, fill->first + page);
-		if (tagger)
-			entry->salt = tag_close(tagger, &shared->file, fill->first + page,
-						fill->pages + page * PAGE_BYTES, &records[sealed]);
+		if (vouched)
+			entry->salt =
+				volume_seal_page(volume->keyring, &shared->file, fill->first + page,
+						 fill->pages + page * PAGE_BYTES, &records[sealed]);
 		sealed += entry->salt != 0;
 	}
-	tagger_return(tagger);
 	volume_put(borrower, place, &put, count, records);
 
 	/* The extent has changed home meanwhile, but others may still be waiting at the old one. */

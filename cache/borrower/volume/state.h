@@ -29,7 +29,7 @@ struct home {
 };
 
 struct volume {
-	struct volume_keys *keyring;
+	struct volume_seal *keyring;
 	uint64_t id, reader;
 	uint64_t started_at;
 	uint64_t roster_turn;	/* the borrower's, when the names were last followed */

@@ -1,12 +1,12 @@
 #include "cache/borrower/volume/state.h"
 
 #include <errno.h>
-#include <openssl/sha.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
 
 #include "base/clock.h"
+#include "crypto/digest.h"
 
 uint64_t shared_name(const struct shared_file *file, uint64_t index)
 {
@@ -22,7 +22,7 @@ static struct volume *create_volume(struct borrower *borrower)
 	struct volume *volume = calloc(1, sizeof(*volume));
 	if (!volume)
 		return NULL;
-	volume->keyring = volume_keys_create(options->encrypt, options->seed);
+	volume->keyring = volume_seal_create(options->encrypt, options->seed);
 	if (!volume->keyring) {
 		free(volume);
 		return NULL;
@@ -39,7 +39,7 @@ void volume_destroy(struct volume *volume)
 {
 	if (!volume)
 		return;
-	volume_keys_destroy(volume->keyring);
+	volume_seal_destroy(volume->keyring);
 	rendezvous_destroy(&volume->ring);
 	free(volume);
 }
@@ -49,7 +49,7 @@ int borrower_set_secrets(struct borrower *borrower, const struct volume_secret *
 {
 	pthread_mutex_lock(&borrower->lock);
 	struct volume *volume = borrower->volume ?: create_volume(borrower);
-	int err = volume ? volume_keys_set(volume->keyring, secrets, count) : -ENOMEM;
+	int err = volume ? volume_seal_set_secrets(volume->keyring, secrets, count) : -ENOMEM;
 	if (!borrower->volume && err)
 		volume_destroy(volume);
 	else if (!borrower->volume)
@@ -135,8 +135,8 @@ static bool share(struct borrower *borrower, struct cached_file *file,
 bool borrower_share(struct borrower *borrower, struct cached_file *file, const void *identity,
 		    size_t identity_bytes, uint64_t file_size, bool settled)
 {
-	uint8_t digest[SHA256_DIGEST_LENGTH];
-	if (!file || !identity || !SHA256(identity, identity_bytes, digest)) {
+	uint8_t digest[DIGEST_BYTES];
+	if (!file || !identity || !digest_sha256(identity, identity_bytes, digest)) {
 		borrower_unshare(borrower, file);
 		return false;
 	}

@@ -218,37 +218,33 @@ struct sealed {
 	struct record record;
 };
 
-static struct volume_keys *make_keyring(bool encrypt, unsigned first, unsigned count)
+static struct volume_seal *make_keyring(bool encrypt, unsigned first, unsigned count)
 {
-	struct volume_keys *keyring = volume_keys_create(encrypt, 0);
-	assert_int_equal(volume_keys_set(keyring, secrets + first, count), 0);
+	struct volume_seal *keyring = volume_seal_create(encrypt, 0);
+	assert_int_equal(volume_seal_set_secrets(keyring, secrets + first, count), 0);
 	return keyring;
 }
 
-static struct sealed seal(struct volume_keys *keyring)
+static struct sealed seal(struct volume_seal *keyring)
 {
 	uint8_t page[PAGE_BYTES];
 	memset(page, 'p', sizeof(page));
 	struct sealed sealed;
-	struct tagger *tagger = tagger_take(keyring);
-	sealed.salt = tag_close(tagger, &file, 7, page, &sealed.record);
-	tagger_return(tagger);
+	sealed.salt = volume_seal_page(keyring, &file, 7, page, &sealed.record);
 	assert_int_not_equal(sealed.salt, 0);
 	return sealed;
 }
 
-static bool opens_as(struct volume_keys *keyring, const struct sealed *sealed,
+static bool opens_as(struct volume_seal *keyring, const struct sealed *sealed,
 		     const struct shared_file *name, uint64_t index)
 {
 	uint8_t page[PAGE_BYTES] = { 0 };
-	struct tagger *tagger = tagger_take(keyring);
-	bool opened = tag_open(tagger, name, index, sealed->salt, &sealed->record, page);
-	tagger_return(tagger);
+	bool opened = volume_seal_open(keyring, name, index, sealed->salt, &sealed->record, page);
 	assert_true(!opened || (page[0] == 'p' && !memcmp(page, page + 1, PAGE_BYTES - 1)));
 	return opened;
 }
 
-static bool opens(struct volume_keys *keyring, const struct sealed *sealed)
+static bool opens(struct volume_seal *keyring, const struct sealed *sealed)
 {
 	return opens_as(keyring, sealed, &file, 7);
 }
@@ -257,8 +253,8 @@ static void a_tag_proves_the_name_and_every_byte_with_or_without_encryption(void
 {
 	(void)state;
 	for (int encrypt = 0; encrypt < 2; encrypt++) {
-		struct volume_keys *writer = make_keyring(encrypt, 0, 1);
-		struct volume_keys *reader = make_keyring(!encrypt, 0, 1);
+		struct volume_seal *writer = make_keyring(encrypt, 0, 1);
+		struct volume_seal *reader = make_keyring(!encrypt, 0, 1);
 		struct sealed sealed = seal(writer);
 		assert_int_equal(memcmp(sealed.record.page, "pppppppppppppppp", 16) != 0, encrypt);
 		for (size_t at = 0; at < sizeof(sealed); at += at < 16 || at > 4100 ? 1 : 13) {
@@ -271,15 +267,15 @@ static void a_tag_proves_the_name_and_every_byte_with_or_without_encryption(void
 		other.digest[sizeof(other.digest) - 1] ^= 1;
 		assert_false(opens_as(reader, &sealed, &other, 7));
 		assert_false(opens_as(reader, &sealed, &file, 8));
-		volume_keys_destroy(writer);
-		volume_keys_destroy(reader);
+		volume_seal_destroy(writer);
+		volume_seal_destroy(reader);
 	}
 }
 
 static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state)
 {
 	(void)state;
-	struct volume_keys *one = make_keyring(true, 0, 1), *other = make_keyring(true, 0, 1);
+	struct volume_seal *one = make_keyring(true, 0, 1), *other = make_keyring(true, 0, 1);
 	struct sealed first = seal(one), second = seal(one), third = seal(other);
 	assert_int_not_equal(first.record.nonce, second.record.nonce);
 	assert_int_not_equal(first.salt, third.salt);
@@ -287,26 +283,26 @@ static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state
 		assert_true(opens(one, &third));
 		assert_true(opens(one, &first));
 	}
-	volume_keys_destroy(one);
-	volume_keys_destroy(other);
+	volume_seal_destroy(one);
+	volume_seal_destroy(other);
 }
 
 static void a_secret_opens_pages_for_just_as_long_as_it_is_listed(void **state)
 {
 	(void)state;
-	struct volume_keys *changing = make_keyring(true, 0, 1),
+	struct volume_seal *changing = make_keyring(true, 0, 1),
 			   *changed = make_keyring(true, 1, 1);
 	struct sealed old = seal(changing), new = seal(changed);
 	assert_false(opens(changing, &new));
-	assert_int_equal(volume_keys_set(changing, secrets, 2), 0);
+	assert_int_equal(volume_seal_set_secrets(changing, secrets, 2), 0);
 	assert_true(opens(changing, &new));
 	assert_true(opens(changing, &old));
-	assert_int_equal(volume_keys_set(changing, secrets + 1, 1), 0);
+	assert_int_equal(volume_seal_set_secrets(changing, secrets + 1, 1), 0);
 	assert_false(opens(changing, &old));
 	new = seal(changing);
 	assert_true(opens(changed, &new));
-	volume_keys_destroy(changing);
-	volume_keys_destroy(changed);
+	volume_seal_destroy(changing);
+	volume_seal_destroy(changed);
 }
 
 int main(void)
