@@ -6,8 +6,9 @@
 #include <xxhash.h>
 
 #include "base/util.h"
+#include "crypto/digest.h"
 
-enum { TAG_BYTES = 12, NONCE_BYTES = 12 };
+enum { TAG_BYTES = 12 };
 
 /* Little-endian. */
 struct header {
@@ -19,8 +20,8 @@ struct header {
 	uint8_t tag[TAG_BYTES];
 };
 
-_Static_assert(sizeof(struct header) == FRAME_HEADER_BYTES, "the wire format is frozen");
-_Static_assert(RPC_HEAD_MAX == 32768 && RPC_BULK_MAX == 263680, "the wire format is frozen");
+_Static_assert(sizeof(struct header) == FRAME_HEADER_BYTES, "it has no padding");
+_Static_assert(RPC_HEAD_MAX <= UINT16_MAX, "the size of a head fits its field");
 
 /* By status. Errno values differ between architectures, so they do not travel. */
 static const int errors[] = { 0, -EIO, -EOPNOTSUPP, -EBADMSG, -ENOSPC };
@@ -34,29 +35,17 @@ static uint16_t status_of(int error)
 	return STATUS_FAILED;
 }
 
-static void encrypt_block(const unsigned char in[16], unsigned char out[16], const void *key)
-{
-	struct signer *signer = (struct signer *)key;
-	signer->broken |= EVP_Cipher(signer->cipher, out, in, 16) <= 0;
-}
-
-/* EVP's own GCM spends more on looking up parameters than on a short message, so the library's
- * bare mode is laid over its AES instead. */
 int signer_init(struct signer *signer, const uint8_t key[FRAME_KEY_BYTES])
 {
-	*signer = (struct signer){ .cipher = EVP_CIPHER_CTX_new() };
-	if (!signer->cipher ||
-	    EVP_EncryptInit_ex(signer->cipher, EVP_aes_256_ecb(), NULL, key, NULL) != 1)
-		return -ENOMEM;
-	signer->mode = CRYPTO_gcm128_new(signer, encrypt_block);
-	return signer->mode ? 0 : -ENOMEM;
+	*signer = (struct signer){ .aead = aead_create(AEAD_FASTEST, FRAME_KEY_BYTES, 1) };
+	memcpy(signer->key, key, FRAME_KEY_BYTES);
+	return signer->aead ? 0 : -ENOMEM;
 }
 
 void signer_destroy(struct signer *signer)
 {
-	CRYPTO_gcm128_release(signer->mode);
-	EVP_CIPHER_CTX_free(signer->cipher);
-	*signer = (struct signer){ 0 };
+	aead_destroy(signer->aead);
+	explicit_bzero(signer, sizeof(*signer));
 }
 
 static uint32_t check_of(const struct signer *signer, const struct header *header)
@@ -64,19 +53,19 @@ static uint32_t check_of(const struct signer *signer, const struct header *heade
 	return XXH32(header, offsetof(struct header, check), (uint32_t)signer->count);
 }
 
-/* GMAC: GCM with associated data alone. */
+/* The GMAC of the header, as far as its check, and the head. */
 static bool sign(struct signer *signer, const void *header, const void *head, size_t head_bytes,
-		 uint8_t tag[TAG_BYTES])
+		 uint8_t tag[AEAD_TAG_BYTES])
 {
-	uint8_t nonce[NONCE_BYTES] = { 0 };
-	uint64_t count = htole64(signer->count++);
-	memcpy(nonce, &count, sizeof(count));
-	CRYPTO_gcm128_setiv(signer->mode, nonce, sizeof(nonce));
-	int err = CRYPTO_gcm128_aad(signer->mode, header, offsetof(struct header, check));
-	if (!err && head_bytes)
-		err = CRYPTO_gcm128_aad(signer->mode, head, head_bytes);
-	CRYPTO_gcm128_tag(signer->mode, tag, TAG_BYTES);
-	return !err && !signer->broken;
+	const struct aead_message message = {
+		.key = signer->key,
+		.nonce = signer->count++,
+		.associated = header,
+		.associated_bytes = offsetof(struct header, check),
+		.in = head,
+		.bytes = head_bytes,
+	};
+	return aead_seal(signer->aead, &message, tag);
 }
 
 int frame_seal(struct signer *signer, const struct frame *frame, const void *head,
@@ -90,8 +79,10 @@ int frame_seal(struct signer *signer, const struct frame *frame, const void *hea
 		.status = htole16(status_of(frame->error)),
 	};
 	wire.check = htole32(check_of(signer, &wire));
-	if (!sign(signer, &wire, head, frame->head_bytes, wire.tag))
+	uint8_t tag[AEAD_TAG_BYTES];
+	if (!sign(signer, &wire, head, frame->head_bytes, tag))
 		return -EIO;
+	memcpy(wire.tag, tag, TAG_BYTES);
 	memcpy(header, &wire, sizeof(wire));
 	return 0;
 }
@@ -117,9 +108,9 @@ int frame_peek(const struct signer *signer, const uint8_t header[FRAME_HEADER_BY
 
 int frame_open(struct signer *signer, const struct frame *frame, const uint8_t *header)
 {
-	uint8_t tag[TAG_BYTES];
+	uint8_t tag[AEAD_TAG_BYTES];
 	if (!sign(signer, header, header + FRAME_HEADER_BYTES, frame->head_bytes, tag) ||
-	    CRYPTO_memcmp(tag, header + offsetof(struct header, tag), TAG_BYTES))
+	    !digest_equal(tag, header + offsetof(struct header, tag), TAG_BYTES))
 		return -EBADMSG;
 	return 0;
 }

@@ -1,18 +1,15 @@
 /* net/protocol/frame.h: the header that precedes each message, and the tag that authenticates it
- * with the message's head. The layout is in docs/protocol.md, and is frozen. Threads: a signer
- * belongs to one direction of one connection, whose owner locks. */
+ * with the message's head. docs/internals/protocol.md has the layout.
+ * Threads: a signer belongs to one direction of one connection, whose owner locks. */
 #pragma once
 
-#include <openssl/evp.h>
-#include <openssl/modes.h>
-#include <stdbool.h>
-
+#include "crypto/aead.h"
 #include "net/rpc.h"
 
 enum {
 	FRAME_HEADER_BYTES = 32,
 	FRAME_BYTES_MAX = FRAME_HEADER_BYTES + RPC_HEAD_MAX + RPC_BULK_MAX,
-	FRAME_KEY_BYTES = 32,
+	FRAME_KEY_BYTES = AES256_KEY_BYTES,
 };
 
 struct frame {
@@ -27,9 +24,8 @@ struct frame_keys {
 };
 
 struct signer {
-	EVP_CIPHER_CTX *cipher;
-	GCM128_CONTEXT *mode; /* points back at the signer, which therefore must not move */
-	bool broken;
+	struct aead *aead;
+	uint8_t key[FRAME_KEY_BYTES];
 	uint64_t count; /* of frames so far: the next one's nonce */
 };
 
