@@ -1,5 +1,5 @@
 /* net/protocol/handshake.h: the four messages that open a connection. They settle a version, prove
- * the secret both ways and derive the keys for frames. docs/protocol.md has the layout, which is
+ * the secret both ways and derive the keys for frames. docs/internals/protocol.md has the layout, which is
  * frozen. The client proves first, so whoever merely connects gets nothing to guess the secret
  * against. Threads: a handshake has one; an identity is read by many. */
 #pragma once

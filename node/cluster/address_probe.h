@@ -1,5 +1,5 @@
 /* node/cluster/address_probe.h: DNS cannot tell one node with several addresses from several nodes,
- * so a node at one of them is asked: are these all yours? docs/protocol.md has the message.
+ * so a node at one of them is asked: are these all yours? See docs/internals/protocol.md.
  * Threads: the main one asks, and never waits. The network's threads answer. */
 #pragma once
 
