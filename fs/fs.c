@@ -9,7 +9,7 @@
 #include "fs/coherence/volume_key.h"
 #include "fs/fuse/bdi_readahead.h"
 #include "fs/fuse/fuse_init.h"
-#include "fs/fuse/loop.h"
+#include "fs/request/loop.h"
 #include "fs/fuse/mount.h"
 #include "fs/io/capturer.h"
 #include "fs/io/writeback.h"

@@ -5,14 +5,14 @@
 #include "base/thread.h"
 #include "fs/coherence/estale_retry.h"
 #include "fs/coherence/size_probe.h"
-#include "fs/fuse/call.h"
-#include "fs/inode/classifier.h"
+#include "fs/request/request.h"
+#include "fs/io/classifier.h"
 #include "fs/inode/hot_files.h"
 #include "fs/inode/inode.h"
 #include "fs/io/reader.h"
 #include "fs/io/syncfs.h"
-#include "fs/source.h"
-#include "fs/store/fd_cache.h"
+#include "fs/inode/root.h"
+#include "fs/inode/fd_cache.h"
 
 /* How long the kernel trusts names and attributes while outside changes are checked for. */
 #define TRUST_NS SECOND

@@ -1,6 +1,6 @@
 #include "fs/watcher.h"
 
-#include "fs/fuse/dispatch.h"
+#include "fs/request/dispatch.h"
 #include "fs/io/capturer.h"
 #include "fs/io/writeback.h"
 #include "fs/lock/locks.h"

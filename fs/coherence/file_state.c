@@ -8,7 +8,7 @@
 #include "fs/coherence/pagecache.h"
 #include "fs/coherence/sharing.h"
 #include "fs/coherence/size_probe.h"
-#include "fs/fuse/call.h"
+#include "fs/request/request.h"
 #include "fs/inode/resolve.h"
 #include "fs/state.h"
 

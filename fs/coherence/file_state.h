@@ -151,7 +151,7 @@ void content_closed(struct file_state *content); /* by a writer: see coherence_l
 /* Catches up with changes whose stamp was put off. */
 void content_restamp(struct file_state *content, int fd);
 
-/* A change that was abandoned (fs/fuse/call.h) in the store may still land. Later ones must wait
+/* A change that was abandoned (fs/request/request.h) in the store may still land. Later ones must wait
  * for it by the first of these, as must the release of a lock. The second says that it has. */
 void content_await_abandoned(struct file_state *content);
 void content_abandoned_landed(struct inode *inode);

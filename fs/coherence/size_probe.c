@@ -11,8 +11,8 @@
 
 #include "common/system/mountpoint.h"
 #include "fs/coherence/pagecache.h"
-#include "fs/fuse/call.h"
-#include "fs/ops/request.h"
+#include "fs/request/request.h"
+#include "fs/request/handler.h"
 
 #define LOOK_SOONEST_NS (100 * MICROSECOND)
 #define LOOK_LATEST_NS (20 * MILLISECOND)

@@ -30,7 +30,7 @@ void greeting_choose(void *userdata, struct fuse_conn_info *connection)
 	 * ATOMIC_O_TRUNC, which truncates before the kernel's last checks; READDIRPLUS_AUTO, which
 	 * costs a round trip for each file of a listing that is read before it is used; splicing;
 	 * OVER_IO_URING, with which libfuse's own threads would take the requests from
-	 * fs/fuse/loop.c.
+	 * fs/request/loop.c.
 	 */
 	unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS |
 			  FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL |

@@ -6,7 +6,7 @@
 #include <xxhash.h>
 
 #include "fs/coherence/file_state.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/state.h"
 
 enum {

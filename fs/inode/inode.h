@@ -1,7 +1,7 @@
 /* fs/inode/inode.h: the files that the kernel knows, and the names by which they can be found
  * again. An inode holds no descriptor unless it must, so the kernel may remember any number of
  * them. Ownership: an inode lives while the kernel, a child's name or a holder refers to it. A call
- * (fs/fuse/call.h) holds those that it names.
+ * (fs/request/request.h) holds those that it names.
  * Threads: any. */
 #pragma once
 

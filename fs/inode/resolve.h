@@ -6,7 +6,7 @@
 #pragma once
 
 #include "fs/inode/inode.h"
-#include "fs/store/fd_cache.h"
+#include "fs/inode/fd_cache.h"
 
 /* Gives a descriptor in use, which may be O_PATH. It proves no right to the file. */
 int reach_inode(struct inode *inode, struct descriptor **out);

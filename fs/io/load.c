@@ -8,7 +8,7 @@
 #include "base/clock.h"
 #include "cache/borrower/volume.h"
 #include "fs/coherence/sharing.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 
 #define PACING_MOST (500 * MILLISECOND)
 enum { PACED_PAGES = 16, PACING_STEP_US = 200 };

@@ -8,8 +8,8 @@
 #include "cache/borrower/volume.h"
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/jobs.h"
-#include "fs/inode/handle.h"
-#include "fs/io/batch.h"
+#include "fs/io/handle.h"
+#include "fs/request/batch.h"
 #include "fs/io/read_buffer.h"
 #include "fs/io/readahead.h"
 

@@ -3,7 +3,7 @@
  * Threads: any. */
 #pragma once
 
-#include "fs/fuse/call.h"
+#include "fs/request/request.h"
 #include "fs/inode/inode.h"
 
 struct syncing {

@@ -5,7 +5,7 @@
 
 #include "base/cgroup.h"
 #include "common/control/ioctl.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 
 /* The range has a page or more, within the file and within one extent; the rest of it is zeros. */
 int warming_load(struct handle *handle, struct job job, struct ioctl_range *range);

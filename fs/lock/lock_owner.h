@@ -6,7 +6,7 @@
 #pragma once
 
 #include "fs/coherence/file_state.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/policy/lock_ranges.h"
 
 /* A lock, or an unlock, that a program asks for. */

@@ -8,7 +8,7 @@
 #include "fs/coherence/pagecache.h"
 #include "fs/lock/lock_owner.h"
 #include "fs/ops/operations.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 #include "fs/store/proc_task.h"
 
 #define POLL_LEAST_NS MILLISECOND

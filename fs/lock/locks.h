@@ -3,7 +3,7 @@
  * time for those that wait on someone outside it. Threads: any. */
 #pragma once
 
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 
 struct locks;
 

@@ -9,11 +9,11 @@
 #include "base/thread.h"
 #include "fs/coherence/file_state.h"
 #include "fs/coherence/pagecache.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/inode/resolve.h"
 #include "fs/ops/ioctl.h"
 #include "fs/ops/operations.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 enum {
 	SET_OWNER = FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID,

@@ -7,10 +7,10 @@
 #include "fs/coherence/pagecache.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/io/writeback.h"
 #include "fs/ops/operations.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 #define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than the reader ever holds for one stream */
 #define COPY_STEP_BYTES (2 * MIB)

@@ -7,7 +7,7 @@
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
 #include "fs/io/warm.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 enum {
 	/* Each holds a thread and a buffer; the other threads are for reads. */

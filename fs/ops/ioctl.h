@@ -2,7 +2,7 @@
  * opened the file. Threads: any that serves requests. */
 #pragma once
 
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 
 /* Replies and returns true if the command is one of those. */
 bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,

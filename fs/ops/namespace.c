@@ -10,7 +10,7 @@
 #include "fs/inode/resolve.h"
 #include "fs/io/writeback.h"
 #include "fs/ops/operations.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 #define GHOST_PAUSE_NS (10 * MILLISECOND)
 enum { GHOST_PAUSES = 50 };

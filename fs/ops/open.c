@@ -6,11 +6,11 @@
 #include "fs/coherence/holes.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/bdi_readahead.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/inode/resolve.h"
 #include "fs/lock/locks.h"
 #include "fs/ops/operations.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 enum {
 	/* Not O_APPEND, since a mapping's pages are written through any handle; nor O_SYNC, for

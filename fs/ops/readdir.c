@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/ops/operations.h"
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 /* A plain listing asks the store nothing about its entries, so one that is stuck must not hold it
  * up. After this long the kernel gets the names with whichever attributes are ready. */

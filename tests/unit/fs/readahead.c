@@ -6,7 +6,7 @@
 
 #include <cmocka.h>
 
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/io/readahead.h"
 #include "fs/state.h"
 

@@ -1,4 +1,4 @@
-#include "fs/ops/request.h"
+#include "fs/request/handler.h"
 
 #include <fcntl.h>
 #include <unistd.h>

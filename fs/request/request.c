@@ -1,10 +1,10 @@
-#include "fs/fuse/call.h"
+#include "fs/request/request.h"
 
 #include <sched.h>
 
 #include "fs/coherence/file_state.h"
 #include "fs/coherence/pagecache.h"
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 #include "fs/state.h"
 #include "fs/store/proc_task.h"
 

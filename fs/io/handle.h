@@ -1,4 +1,4 @@
-/* fs/inode/handle.h: a file or directory that a program has open. Its descriptors may be closed to
+/* fs/io/handle.h: a file or directory that a program has open. Its descriptors may be closed to
  * make room, and are opened again, as the program that opened it, when they are next needed.
  * Ownership: the kernel's until RELEASE, and each call's that names it. It holds its inode.
  * Threads: any, and several at once. */
@@ -9,7 +9,7 @@
 #include "fs/inode/inode.h"
 #include "fs/io/reader.h"
 #include "fs/store/creds.h"
-#include "fs/store/fd_cache.h"
+#include "fs/inode/fd_cache.h"
 
 struct handle {
 	struct list link; /* in its inode */

@@ -1,11 +1,11 @@
-#include "fs/fuse/dispatch.h"
+#include "fs/request/dispatch.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
 #include <xxhash.h>
 
-#include "fs/fuse/call.h"
-#include "fs/fuse/loop.h"
+#include "fs/request/request.h"
+#include "fs/request/loop.h"
 #include "fs/io/syncfs.h"
 #include "fs/policy/lanes.h"
 #include "fs/state.h"
@@ -115,7 +115,7 @@ static void adapt_to_libfuse(struct fuse_in_header *header)
 	 * handler tells them apart by the flags. */
 	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
 		header->opcode = FUSE_CREATE;
-	/* fs/fuse/call.c knows no later request than that, and 3.18 may never answer a STATX. It
+	/* fs/request/request.c knows no later request than that, and 3.18 may never answer a STATX. It
 	 * does refuse an unknown request, and the kernel then uses an older one. */
 	if (header->opcode >= OPCODE_STATX)
 		header->opcode = OPCODE_NONE;

@@ -1,12 +1,12 @@
-#include "fs/io/batch.h"
+#include "fs/request/batch.h"
 
 #include <linux/fuse.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "fs/coherence/file_state.h"
-#include "fs/fuse/dispatch.h"
-#include "fs/inode/handle.h"
+#include "fs/request/dispatch.h"
+#include "fs/io/handle.h"
 #include "fs/state.h"
 
 enum { READS_MAX = 8, READ_PAGES_MAX = 4 };

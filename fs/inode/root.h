@@ -1,4 +1,4 @@
-/* fs/source.h: keeps the mount's root on whatever the source's path leads to, as file systems are
+/* fs/inode/root.h: keeps the mount's root on whatever the source's path leads to, as file systems are
  * mounted there and unmounted. A source that the mount itself covers cannot change.
  * Threads: any, with no lock held. */
 #pragma once

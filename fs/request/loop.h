@@ -1,6 +1,6 @@
-/* fs/fuse/loop.h: the threads that take requests from the kernel. The thread that takes a request
+/* fs/request/loop.h: the threads that take requests from the kernel. The thread that takes a request
  * finishes it. Others are woken only when it is about to sleep or cannot keep up, so a handler may
- * block without holding up any other request. fs/fuse/dispatch.h sees to it that some are always
+ * block without holding up any other request. fs/request/dispatch.h sees to it that some are always
  * left.
  */
 #pragma once
@@ -8,7 +8,7 @@
 #include <fuse_lowlevel.h>
 
 #include "base/error.h"
-#include "fs/fuse/dispatch.h"
+#include "fs/request/dispatch.h"
 
 struct loop;
 

@@ -1,4 +1,4 @@
-/* fs/fuse/call.h: the kernel's requests, from their arrival until the work on them ends.
+/* fs/request/request.h: the kernel's requests, from their arrival until the work on them ends.
  *
  * Once the daemon has read a request, only a reply frees its caller, even from SIGKILL. So a call
  * that lasts is watched, and if its caller has been killed it is abandoned: answered with EINTR

@@ -5,7 +5,7 @@
  * request really arrives meanwhile. Even those are a third of a request that the backing store
  * answers from its cache. So while none has been slow, workers take the risk of staying on duty,
  * and the foreman takes one off that turns out to have blocked. */
-#include "fs/fuse/loop.h"
+#include "fs/request/loop.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -23,7 +23,7 @@
 #include "base/spin.h"
 #include "base/thread.h"
 #include "base/util.h"
-#include "fs/io/batch.h"
+#include "fs/request/batch.h"
 
 enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4 };
 enum { EVENT_DEVICE, EVENT_OTHER };

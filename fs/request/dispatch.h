@@ -1,4 +1,4 @@
-/* fs/fuse/dispatch.h: takes each request to its handler: at once, or when its lane
+/* fs/request/dispatch.h: takes each request to its handler: at once, or when its lane
  * (fs/policy/lanes.h) has room. Until then the request is parked, as a copy. Threads: the loop's,
  * unless it says so. */
 #pragma once

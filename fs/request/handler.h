@@ -1,7 +1,7 @@
-/* fs/ops/request.h: what every handler does on the way in and on the way out. */
+/* fs/request/handler.h: what every handler does on the way in and on the way out. */
 #pragma once
 
-#include "fs/fuse/loop.h"
+#include "fs/request/loop.h"
 #include "fs/state.h"
 #include "fs/store/creds.h"
 

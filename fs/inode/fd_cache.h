@@ -1,4 +1,4 @@
-/* fs/store/fd_cache.h: keeps the descriptors of backing files within the process's limit.
+/* fs/inode/fd_cache.h: keeps the descriptors of backing files within the process's limit.
  * Ownership: a descriptor may sit in one owner's slot, from which it vanishes when room is needed;
  * the owner then opens it again. It is closed once it has neither a slot nor a user.
  * Threads: any. Slots are read and written only here. */

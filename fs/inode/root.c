@@ -1,4 +1,4 @@
-#include "fs/source.h"
+#include "fs/inode/root.h"
 
 #include <fcntl.h>
 #include <poll.h>

@@ -1,10 +1,10 @@
-#include "fs/inode/handle.h"
+#include "fs/io/handle.h"
 
 #include <stdlib.h>
 
 #include "base/log.h"
 #include "base/thread.h"
-#include "fs/fuse/loop.h"
+#include "fs/request/loop.h"
 #include "fs/inode/resolve.h"
 #include "fs/io/writeback.h"
 #include "fs/state.h"

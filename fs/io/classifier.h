@@ -1,4 +1,4 @@
-/* fs/inode/classifier.h: says which class a file is in, from its path.
+/* fs/io/classifier.h: says which class a file is in, from its path.
  * Threads: any, but only one may set the rules. Its lock comes before the inode table's. */
 #pragma once
 

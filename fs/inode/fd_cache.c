@@ -1,4 +1,4 @@
-#include "fs/store/fd_cache.h"
+#include "fs/inode/fd_cache.h"
 
 #include <fcntl.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-#include "fs/inode/classifier.h"
+#include "fs/io/classifier.h"
 
 #include <limits.h>
 #include <stdio.h>

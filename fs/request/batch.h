@@ -1,4 +1,4 @@
-/* fs/io/batch.h: small reads that are waiting at the same time share one round trip to each peer.
+/* fs/request/batch.h: small reads that are waiting at the same time share one round trip to each peer.
  * Only reads that a prompt peer has in full are taken, and one that the peer then fails goes to
  * another thread, so none waits behind the store. Threads: a batch is one worker's. */
 #pragma once
