@@ -9,12 +9,12 @@
 #include "fs/coherence/volume_key.h"
 #include "fs/fuse/bdi_readahead.h"
 #include "fs/fuse/fuse_init.h"
-#include "fs/request/loop.h"
 #include "fs/fuse/mount.h"
 #include "fs/io/capturer.h"
 #include "fs/io/writeback.h"
 #include "fs/lock/locks.h"
 #include "fs/ops/operations.h"
+#include "fs/request/loop.h"
 #include "fs/state.h"
 #include "fs/watcher.h"
 
@@ -31,7 +31,7 @@ enum {
 };
 
 /* Stopping gives up once the store has taken no page for this long. */
-#define STOP_PATIENCE_NS (5 * SECOND)
+#define STOP_TIMEOUT_NS (5 * SECOND)
 #define STOP_POLL_NS MILLISECOND
 
 __attribute__((format(printf, 2, 0))) static void log_for_libfuse(enum fuse_log_level level,
@@ -48,17 +48,17 @@ static int adopt_source(struct fs *fs, const struct fs_options *options, int sou
 	const char *volume = options->volume;
 	if (volume && *volume && !(fs->volume = naming_create(volume)))
 		return -ENOMEM;
-	return inodes_init(fs) ?: source_watch_init(&fs->source, options) ?: source_adopt(fs, source);
+	return inodes_init(fs) ?: root_watch_create(&fs->source, options) ?: root_adopt(fs, source);
 }
 
 static struct fuse_session *new_session(struct fs *fs, const char *mount_options)
 {
-	struct fuse_lowlevel_ops operations = { .init = greeting_choose,
+	struct fuse_lowlevel_ops operations = { .init = fuse_init_choose,
 						.retrieve_reply = capturer_reply };
 	add_namespace_operations(&operations);
 	add_attribute_operations(&operations);
 	add_open_operations(&operations);
-	add_listing_operations(&operations);
+	add_readdir_operations(&operations);
 	add_data_operations(&operations);
 	add_lock_operations(&operations);
 
@@ -79,14 +79,14 @@ static int prepare_and_mount(struct fs *fs, const struct fs_options *options, in
 		return error_set(why, err, "cannot use %s: %s.", options->source, strerror(-err));
 	fs->mountpoint = strdup(options->mountpoint);
 	fs->session = new_session(fs, options->mount_options);
-	fs->busiest = hot_files_create();
-	if (!fs->mountpoint || !fs->session || !fs->busiest)
+	fs->hot_files = hot_files_create();
+	if (!fs->mountpoint || !fs->session || !fs->hot_files)
 		return error_set(why, -ENOMEM, "out of memory while mounting.");
 
 	struct mounted mounted = { 0 };
 	int connection = mount_attach(options, source, &mounted, why);
 	fs->device = mounted.device;
-	fs->syncing.passed_on = mounted.on_block_device;
+	fs->syncfs.passed_on = mounted.on_block_device;
 	fs->guarded_flags = ~mounted.flags;
 	if (connection < 0)
 		return connection;
@@ -111,11 +111,11 @@ int fs_mount(const struct fs_options *options, struct fs **out, struct error *wh
 	}
 	fs->check_outside = options->check_outside;
 	fs->counters = options->counters;
-	calls_init(&fs->calls);
-	descriptors_init(&fs->descriptors);
-	probes_init(&fs->probes);
-	retries_init(&fs->retries);
-	syncing_init(&fs->syncing);
+	requests_init(&fs->requests);
+	fd_cache_create(&fs->fd_cache);
+	size_probes_create(&fs->probes);
+	estale_retries_init(&fs->retries);
+	syncfs_init(&fs->syncfs);
 	pthread_mutex_init(&fs->lock_graph, NULL);
 	classifier_init(&fs->classifier);
 	fuse_set_log_func(log_for_libfuse);
@@ -144,7 +144,7 @@ static int thread_failure(int err, struct error *why)
 
 static int start_serving(struct fs *fs, struct error *why)
 {
-	uint64_t memory = cleaner_memory_bytes(fs->cleaner);
+	uint64_t memory = writeback_memory_bytes(fs->writeback);
 	unsigned threads =
 		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_THREAD, THREADS_LEAST, THREADS_MOST);
 	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
@@ -152,7 +152,7 @@ static int start_serving(struct fs *fs, struct error *why)
 			  ?: workqueue_create("helper", 2 * threads, &fs->helpers);
 	if (err)
 		return thread_failure(err, why);
-	fs->descriptors.closers = fs->helpers;
+	fs->fd_cache.closers = fs->helpers;
 
 	err = reader_create(fs->borrower, fs->counters, &fs->reader, why)
 		      ?: capturer_start(fs, &fs->capturer, why);
@@ -168,23 +168,23 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 {
 	fs->borrower = borrower;
 	uint64_t offered;
-	int err = greeting_exchange(fs->session, &offered);
+	int err = fuse_init_exchange(fs->session, &offered);
 	if (err)
 		return error_set(why, err, "cannot agree with the kernel on the FUSE protocol: %s.",
 				 strerror(-err));
-	fs->syncing.passed_on |= (offered & INIT_HAS_SYNCFS) != 0;
+	fs->syncfs.passed_on |= (offered & INIT_HAS_SYNCFS) != 0;
 	fs->exportable = !(offered & INIT_NO_EXPORT_SUPPORT);
-	fs->breadth = breadth_create(fs->device, fs->inodes.root->key.device);
-	fs->cleaner = cleaner_create(fs);
+	fs->bdi = bdi_readahead_create(fs->device, fs->inodes.root->key.device);
+	fs->writeback = writeback_create(fs);
 	fs->locks = locks_create(fs);
-	if (!fs->cleaner || !fs->locks)
+	if (!fs->writeback || !fs->locks)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	return start_serving(fs, why);
 }
 
 struct hot_files *fs_hot_files(const struct fs *fs)
 {
-	return fs->busiest;
+	return fs->hot_files;
 }
 
 int fs_ended_fd(const struct fs *fs)
@@ -203,9 +203,9 @@ struct stop {
 /* Removing a page writes it first, if a mapping has left it dirty. The table's lock is held. */
 static void rescue_mapped_pages(struct inode *inode)
 {
-	struct file_state *content = inode->content;
-	if (content && content->mappers)
-		pagecache_rescue(content);
+	struct file_state *state = inode->state;
+	if (state && state->mappers)
+		pagecache_rescue(state);
 }
 
 static void await(struct fs *fs, bool (*is_done)(struct fs *))
@@ -222,21 +222,22 @@ static bool has_rescued(struct fs *fs)
 /* What is still at work may need the kernel's requests answered, so the loop outlasts it. */
 static bool is_at_rest(struct fs *fs)
 {
-	return workqueue_is_idle(fs->helpers) && (loop_has_ended(fs->loop) || calls_are_idle(fs));
+	return workqueue_is_idle(fs->helpers) &&
+	       (loop_has_ended(fs->loop) || requests_are_idle(fs));
 }
 
 static void wind_down(struct stop *stop)
 {
 	struct fs *fs = stop->fs;
 	dispatch_refuse(fs->dispatch);
-	calls_fail(fs, FUSE_READ);
+	requests_fail(fs, FUSE_READ);
 	inodes_visit(fs, rescue_mapped_pages);
 	await(fs, has_rescued);
 	stop->rescued = true;
 
 	fs->quiet = true;
 	watcher_stop(fs);
-	cleaner_stop(fs->cleaner);
+	writeback_stop(fs->writeback);
 	locks_stop(fs->locks);
 	capturer_stop(fs->capturer);
 	await(fs, is_at_rest);
@@ -259,7 +260,7 @@ static void *take_apart(void *argument)
 	loop_stop(fs->loop);
 	workqueue_destroy(fs->helpers);
 	dispatch_destroy(fs->dispatch);
-	syncing_destroy(&fs->syncing);
+	syncfs_destroy(&fs->syncfs);
 	if (fs->inodes.root)
 		inodes_visit(fs, locks_release_inode);
 	inodes_destroy(fs);
@@ -283,12 +284,11 @@ static int stop_unless_stuck(struct fs *fs)
 		return 0;
 	}
 	for (unsigned writes = fs->mapped_writes;
-	     !event_wait(&stop->ended, clock_now() + STOP_PATIENCE_NS);
-	     writes = fs->mapped_writes) {
+	     !event_wait(&stop->ended, clock_now() + STOP_TIMEOUT_NS); writes = fs->mapped_writes) {
 		if (fs->mapped_writes != writes)
 			continue;
 		pthread_detach(thread);
-		calls_fail(fs, OPCODE_NONE);
+		requests_fail(fs, OPCODE_NONE);
 		return stop->rescued ? -EBUSY : -EIO;
 	}
 	pthread_join(thread, NULL);
@@ -301,16 +301,16 @@ int fs_destroy(struct fs *fs)
 	int err = fs ? stop_unless_stuck(fs) : 0;
 	if (!fs || err)
 		return err;
-	cleaner_destroy(fs->cleaner);
+	writeback_destroy(fs->writeback);
 	reader_destroy(fs->reader);
-	hot_files_destroy(fs->busiest);
+	hot_files_destroy(fs->hot_files);
 	locks_destroy(fs->locks);
 	capturer_destroy(fs->capturer);
-	breadth_destroy(fs->breadth);
+	bdi_readahead_destroy(fs->bdi);
 	naming_destroy(fs->volume);
 	classifier_destroy(&fs->classifier);
-	retries_destroy(&fs->retries);
-	source_watch_destroy(&fs->source);
+	estale_retries_destroy(&fs->retries);
+	root_watch_destroy(&fs->source);
 	free(fs->mountpoint);
 	free(fs);
 	return 0;

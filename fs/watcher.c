@@ -1,9 +1,9 @@
 #include "fs/watcher.h"
 
-#include "fs/request/dispatch.h"
 #include "fs/io/capturer.h"
 #include "fs/io/writeback.h"
 #include "fs/lock/locks.h"
+#include "fs/request/dispatch.h"
 #include "fs/state.h"
 
 static void *watch(void *argument)
@@ -12,15 +12,15 @@ static void *watch(void *argument)
 	for (uint64_t slow_at = 0; fs->watching;) {
 		uint64_t now = clock_now();
 		bool abandoned = false;
-		uint64_t due = calls_tend(fs, now, &abandoned);
+		uint64_t due = requests_tick(fs, now, &abandoned);
 		if (abandoned)
 			dispatch_sweep(fs->dispatch);
-		due = min_u64(due, locks_tend(fs->locks, now));
-		due = min_u64(due, cleaner_tend(fs->cleaner, now));
-		due = min_u64(due, syncing_tend(fs, now));
+		due = min_u64(due, locks_tick(fs->locks, now));
+		due = min_u64(due, writeback_tick(fs->writeback, now));
+		due = min_u64(due, syncfs_tick(fs, now));
 		if (now >= slow_at) { /* the calls are looked at every second at least */
-			capturer_tend(fs->capturer, now);
-			source_tend(fs);
+			capturer_tick(fs->capturer, now);
+			root_tick(fs);
 			slow_at = now + SECOND / 2;
 		}
 		event_wait(&fs->watcher_wakeup, due);

@@ -8,7 +8,7 @@
 
 #define COMES_BACK_WITHIN_NS (5 * SECOND) /* unless it was killed */
 
-struct thread {
+struct retry_record {
 	struct list link;
 	pid_t id;
 
@@ -23,32 +23,32 @@ struct thread {
 	} refusal;
 };
 
-void retries_init(struct retries *retries)
+void estale_retries_init(struct estale_retries *retries)
 {
 	pthread_mutex_init(&retries->lock, NULL);
 	list_init(&retries->threads);
 }
 
-void retries_destroy(struct retries *retries)
+void estale_retries_destroy(struct estale_retries *retries)
 {
 	list_for_each (at, &retries->threads)
-		free(container_of(at, struct thread, link));
+		free(container_of(at, struct retry_record, link));
 }
 
-static bool is_sent_back(const struct thread *thread, uint64_t now)
+static bool is_sent_back(const struct retry_record *thread, uint64_t now)
 {
 	return thread && thread->sent_back_at &&
 	       now < thread->sent_back_at + (thread->refused ? COMES_BACK_WITHIN_NS : TRUST_NS);
 }
 
 /* Takes the lock, and forgets what has expired. Gives the thread's record, or NULL. */
-static struct thread *lock_and_find(struct retries *retries, pid_t id)
+static struct retry_record *lock_and_find(struct estale_retries *retries, pid_t id)
 {
 	pthread_mutex_lock(&retries->lock);
-	struct thread *found = NULL;
+	struct retry_record *found = NULL;
 	uint64_t now = clock_now();
 	list_for_each (at, &retries->threads) {
-		struct thread *thread = container_of(at, struct thread, link);
+		struct retry_record *thread = container_of(at, struct retry_record, link);
 		if (!is_sent_back(thread, now))
 			thread->sent_back_at = thread->refused = thread->found = 0;
 		if (thread->sent_back_at || now < thread->refusal.until) {
@@ -62,9 +62,9 @@ static struct thread *lock_and_find(struct retries *retries, pid_t id)
 	return found;
 }
 
-static struct thread *lock_and_add(struct retries *retries, pid_t id)
+static struct retry_record *lock_and_add(struct estale_retries *retries, pid_t id)
 {
-	struct thread *thread = lock_and_find(retries, id);
+	struct retry_record *thread = lock_and_find(retries, id);
 	if (!thread && (thread = calloc(1, sizeof(*thread)))) {
 		thread->id = id;
 		list_append(&retries->threads, &thread->link);
@@ -74,19 +74,19 @@ static struct thread *lock_and_add(struct retries *retries, pid_t id)
 }
 
 /* A copy of its record; zeros if there is none. */
-static struct thread record_of(struct fs *fs, pid_t id)
+static struct retry_record record_of(struct fs *fs, pid_t id)
 {
 	if (!fs->retries.count)
-		return (struct thread){ 0 };
-	const struct thread *thread = lock_and_find(&fs->retries, id);
-	struct thread copy = thread ? *thread : (struct thread){ 0 };
+		return (struct retry_record){ 0 };
+	const struct retry_record *thread = lock_and_find(&fs->retries, id);
+	struct retry_record copy = thread ? *thread : (struct retry_record){ 0 };
 	pthread_mutex_unlock(&fs->retries.lock);
 	return copy;
 }
 
-bool retry_expect(struct fs *fs, pid_t thread, uint64_t node)
+bool estale_retry_expect(struct fs *fs, pid_t thread, uint64_t node)
 {
-	struct thread *record = lock_and_add(&fs->retries, thread);
+	struct retry_record *record = lock_and_add(&fs->retries, thread);
 	if (record && (node || !record->refused)) {
 		record->refused = record->found = node;
 		record->sent_back_at = clock_now();
@@ -96,27 +96,27 @@ bool retry_expect(struct fs *fs, pid_t thread, uint64_t node)
 	return record;
 }
 
-bool retry_suspect(struct fs *fs, pid_t thread)
+bool estale_retry_suspect(struct fs *fs, pid_t thread)
 {
-	return retry_expect(fs, thread, 0);
+	return estale_retry_expect(fs, thread, 0);
 }
 
-bool retry_is_expected(struct fs *fs, pid_t thread)
+bool estale_retry_is_expected(struct fs *fs, pid_t thread)
 {
 	return record_of(fs, thread).sent_back_at;
 }
 
-bool retry_is(struct fs *fs, pid_t thread, uint64_t node)
+bool estale_retry_matches(struct fs *fs, pid_t thread, uint64_t node)
 {
-	struct thread record = record_of(fs, thread);
+	struct retry_record record = record_of(fs, thread);
 	return record.sent_back_at && (node == record.refused || node == record.found);
 }
 
-void retry_found(struct fs *fs, pid_t thread, uint64_t node)
+void estale_retry_found(struct fs *fs, pid_t thread, uint64_t node)
 {
 	if (!fs->retries.count)
 		return;
-	struct thread *record = lock_and_find(&fs->retries, thread);
+	struct retry_record *record = lock_and_find(&fs->retries, thread);
 	if (record) {
 		record->found = node;
 		record->refused = node ? record->refused : 0;
@@ -124,58 +124,59 @@ void retry_found(struct fs *fs, pid_t thread, uint64_t node)
 	pthread_mutex_unlock(&fs->retries.lock);
 }
 
-void retry_missed(struct fs *fs, pid_t thread)
+void estale_retry_missed(struct fs *fs, pid_t thread)
 {
-	retry_found(fs, thread, 0);
+	estale_retry_found(fs, thread, 0);
 }
 
-void retry_end(struct fs *fs, pid_t thread)
+void estale_retry_end(struct fs *fs, pid_t thread)
 {
 	if (!fs->retries.count)
 		return;
-	struct thread *record = lock_and_find(&fs->retries, thread);
+	struct retry_record *record = lock_and_find(&fs->retries, thread);
 	if (record)
 		record->sent_back_at = 0;
 	pthread_mutex_unlock(&fs->retries.lock);
 }
 
-void retry_release(struct inode *inode)
+void estale_retry_release(struct inode *inode)
 {
 	struct fs *fs = inode->fs;
 	bool needed = false;
 	pthread_mutex_lock(&fs->retries.lock);
 	list_for_each (at, &fs->retries.threads) {
-		const struct thread *thread = container_of(at, struct thread, link);
+		const struct retry_record *thread = container_of(at, struct retry_record, link);
 		needed |= thread->found == inode_node(inode) && is_sent_back(thread, clock_now());
 	}
-	struct descriptor *lease = needed ? NULL : descriptor_take(&fs->descriptors, &inode->lease);
+	struct descriptor *retry_anchor =
+		needed ? NULL : descriptor_take(&fs->fd_cache, &inode->retry_anchor);
 	pthread_mutex_unlock(&fs->retries.lock);
-	descriptor_put(lease);
+	descriptor_put(retry_anchor);
 }
 
-bool retry_any_suspected(struct fs *fs)
+bool estale_retry_any_suspected(struct fs *fs)
 {
 	if (!fs->retries.count || clock_now() >= fs->retries.wary_until)
 		return false;
 	bool any = false;
 	pthread_mutex_lock(&fs->retries.lock);
 	list_for_each (at, &fs->retries.threads) {
-		const struct thread *thread = container_of(at, struct thread, link);
+		const struct retry_record *thread = container_of(at, struct retry_record, link);
 		any |= !thread->refused && is_sent_back(thread, clock_now());
 	}
 	pthread_mutex_unlock(&fs->retries.lock);
 	return any;
 }
 
-void retry_check_path(struct inode *parent)
+void estale_retry_check_path(struct inode *parent)
 {
 	pid_t thread = creds_current().thread;
-	struct thread record = record_of(parent->fs, thread);
+	struct retry_record record = record_of(parent->fs, thread);
 	if (!record.sent_back_at || record.refused || !inode_has_name(parent))
 		return;
 	struct descriptor *directory;
-	if (reach_open_by_path(parent, O_PATH, &directory, &(struct stat_snapshot){ 0 }))
-		retry_end(parent->fs, thread);
+	if (resolve_open_by_path(parent, O_PATH, &directory, &(struct stat_snapshot){ 0 }))
+		estale_retry_end(parent->fs, thread);
 	else
 		descriptor_put(directory);
 }
@@ -185,23 +186,23 @@ static unsigned short bit_of(uid_t user)
 	return 1 << (user ? 1 + user % 15 : 0);
 }
 
-int retry_check_refused(struct inode *inode)
+int estale_retry_check_refused(struct inode *inode)
 {
 	if (!(inode->refused & bit_of(creds_current().user)))
 		return 0;
 	struct descriptor *file;
-	if (reach_open_by_path(inode, O_PATH, &file, &(struct stat_snapshot){ 0 }))
+	if (resolve_open_by_path(inode, O_PATH, &file, &(struct stat_snapshot){ 0 }))
 		return -EACCES;
 	descriptor_put(file);
 	return 0;
 }
 
-bool retry_put_off_refusal(struct inode *inode, int err)
+bool estale_retry_defer_refusal(struct inode *inode, int err)
 {
 	struct creds caller = creds_current();
 	if (err == -EACCES || err == -EPERM)
 		inode->refused |= bit_of(caller.user);
-	struct thread *record = lock_and_add(&inode->fs->retries, caller.thread);
+	struct retry_record *record = lock_and_add(&inode->fs->retries, caller.thread);
 	if (record)
 		record->refusal =
 			(__typeof__(record->refusal)){ inode_node(inode), clock_now() + TRUST_NS,
@@ -210,12 +211,12 @@ bool retry_put_off_refusal(struct inode *inode, int err)
 	return record;
 }
 
-int retry_take_refusal(struct inode *inode)
+int estale_retry_take_refusal(struct inode *inode)
 {
 	if (!inode->fs->retries.count)
 		return 0;
 	struct creds caller = creds_current();
-	struct thread *record = lock_and_find(&inode->fs->retries, caller.thread);
+	struct retry_record *record = lock_and_find(&inode->fs->retries, caller.thread);
 	int err = 0;
 	if (record && record->refusal.node == inode_node(inode) &&
 	    record->refusal.user == caller.user && clock_now() < record->refusal.until) {

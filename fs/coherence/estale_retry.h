@@ -19,7 +19,7 @@
 
 #include "fs/inode/inode.h"
 
-struct retries {
+struct estale_retries {
 	pthread_mutex_t lock; /* the descriptors' nests inside it */
 	struct list threads;
 	atomic_uint count;
@@ -28,32 +28,32 @@ struct retries {
 	atomic_uint_least64_t wary_until;
 };
 
-void retries_init(struct retries *retries);
-void retries_destroy(struct retries *retries);
+void estale_retries_init(struct estale_retries *retries);
+void estale_retries_destroy(struct estale_retries *retries);
 
 /* Its open, or some other request of its, is being refused with -ESTALE. False without memory. */
-bool retry_expect(struct fs *fs, pid_t thread, uint64_t node);
-bool retry_suspect(struct fs *fs, pid_t thread);
+bool estale_retry_expect(struct fs *fs, pid_t thread, uint64_t node);
+bool estale_retry_suspect(struct fs *fs, pid_t thread);
 
 /* The thread's lookup has found a node, or has failed: then its retry is only suspected. */
-void retry_found(struct fs *fs, pid_t thread, uint64_t node);
-void retry_missed(struct fs *fs, pid_t thread);
+void estale_retry_found(struct fs *fs, pid_t thread, uint64_t node);
+void estale_retry_missed(struct fs *fs, pid_t thread);
 
 /* Call it before a lookup in `parent`. One that is no retry may have come through directories that
  * the kernel had cached, and if those have moved, the caller's is no longer suspected. */
-void retry_check_path(struct inode *parent);
+void estale_retry_check_path(struct inode *parent);
 
-bool retry_is_expected(struct fs *fs, pid_t thread); /* or suspected */
-bool retry_any_suspected(struct fs *fs);
-bool retry_is(struct fs *fs, pid_t thread, uint64_t node);
-void retry_end(struct fs *fs, pid_t thread);
+bool estale_retry_is_expected(struct fs *fs, pid_t thread); /* or suspected */
+bool estale_retry_any_suspected(struct fs *fs);
+bool estale_retry_matches(struct fs *fs, pid_t thread, uint64_t node);
+void estale_retry_end(struct fs *fs, pid_t thread);
 
 /* Closes the inode's lease, unless another thread's retry has yet to open it. */
-void retry_release(struct inode *inode);
+void estale_retry_release(struct inode *inode);
 
 /* The caller's next request about the inode is to fail so. False without memory. */
-bool retry_put_off_refusal(struct inode *inode, int err);
-int retry_take_refusal(struct inode *inode); /* or 0 */
+bool estale_retry_defer_refusal(struct inode *inode, int err);
+int estale_retry_take_refusal(struct inode *inode); /* or 0 */
 
 /* With O_PATH no request need follow, so from then on that user must be able to look it up. */
-int retry_check_refused(struct inode *inode);
+int estale_retry_check_refused(struct inode *inode);

@@ -7,8 +7,8 @@
 #include "fs/coherence/file_state.h"
 
 /* Before SEEK_HOLE or SEEK_DATA. The content may be NULL. */
-void holes_fill_for_seek(struct file_state *content, int fd, off_t offset, int whence);
+void holes_fill_for_seek(struct file_state *state, int fd, off_t offset, int whence);
 
 /* As the file is opened for reading. tar -S takes a file with no blocks for one hole, and would
  * take a later flush for a change made while it was reading. */
-void holes_fill_for_reader(struct file_state *content, int fd, const struct stat *attributes);
+void holes_fill_for_reader(struct file_state *state, int fd, const struct stat *attributes);

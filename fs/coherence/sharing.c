@@ -4,41 +4,40 @@
 #include "fs/coherence/volume_key.h"
 #include "fs/state.h"
 
-void sharing_opened(struct file_state *content)
+void sharing_opened(struct file_state *state)
 {
-	if (!content->inode->fs->volume)
+	if (!state->inode->fs->volume)
 		return;
-	pthread_mutex_lock(&content->lock);
-	coherence_opened(&content->state, moment_now());
-	pthread_mutex_unlock(&content->lock);
+	pthread_mutex_lock(&state->lock);
+	coherence_opened(&state->coherence, clocks_now());
+	pthread_mutex_unlock(&state->lock);
 }
 
 /* Brings the borrower up to date, and returns the time left. `stamp` is the one that it concerns.
  */
-static uint64_t review(struct file_state *content, struct file_stamp *stamp)
+static uint64_t review(struct file_state *state, struct file_stamp *stamp)
 {
-	struct fs *fs = content->inode->fs;
-	struct coherence *state = &content->state;
-	pthread_mutex_lock(&content->lock);
-	*stamp = state->stamp;
-	bool linked = content->linked, wanted = stamp->size && !state->changed;
-	pthread_mutex_unlock(&content->lock);
+	struct fs *fs = state->inode->fs;
+	struct coherence *coherence = &state->coherence;
+	pthread_mutex_lock(&state->lock);
+	*stamp = coherence->stamp;
+	bool linked = state->linked, wanted = stamp->size && !coherence->changed;
+	pthread_mutex_unlock(&state->lock);
 
 	struct file_identity identity;
-	bool named =
-		wanted && naming_identify(fs->volume, content->inode, stamp, linked, &identity);
+	bool named = wanted && naming_identify(fs->volume, state->inode, stamp, linked, &identity);
 
-	pthread_mutex_lock(&content->lock);
+	pthread_mutex_lock(&state->lock);
 	uint64_t left = 0;
-	if (!wanted && stamp->size && !state->changed) {
+	if (!wanted && stamp->size && !coherence->changed) {
 		left = MILLISECOND; /* an open has just found it settled */
-	} else if (coherence_review(state, *stamp, named, moment_now(), &left)) {
-		content_carry_out(content); /* first, since an invalidation ends the sharing */
-		if (!borrower_share(fs->borrower, content->file, identity.bytes,
+	} else if (coherence_review(coherence, *stamp, named, clocks_now(), &left)) {
+		file_state_apply_effects(state); /* first, since an invalidation ends the sharing */
+		if (!borrower_share(fs->borrower, state->file, identity.bytes,
 				    sizeof(identity.bytes), stamp->size, !left))
-			state->review_due = true;
+			coherence->review_due = true;
 	}
-	content_unlock(content);
+	file_state_unlock(state);
 	return left;
 }
 
@@ -50,40 +49,40 @@ void sharing_sleep(uint64_t ns)
 	}
 }
 
-void sharing_prepare(struct file_state *content)
+void sharing_prepare(struct file_state *state)
 {
-	if (!content->state.review_due)
+	if (!state->coherence.review_due)
 		return;
 	struct file_stamp stamp;
-	uint64_t left = review(content, &stamp);
-	if (!left || !content->state.review_due ||
-	    !settling_is_worth_waiting(store_clock(content->inode->store), stamp.ctime_ns,
-				       stamp.size, left, clock_now(), clock_today()))
+	uint64_t left = review(state, &stamp);
+	if (!left || !state->coherence.review_due ||
+	    !racy_stamp_is_worth_waiting(store_clock(state->inode->store), stamp.ctime_ns,
+					 stamp.size, left, clock_now(), clock_today()))
 		return;
-	pthread_mutex_lock(&content->lock);
-	bool waits = coherence_may_wait(&content->state, clock_now());
-	pthread_mutex_unlock(&content->lock);
+	pthread_mutex_lock(&state->lock);
+	bool waits = coherence_may_wait(&state->coherence, clock_now());
+	pthread_mutex_unlock(&state->lock);
 	if (!waits)
 		return;
 	sharing_sleep(left);
-	review(content, &stamp);
+	review(state, &stamp);
 }
 
-uint64_t sharing_start(struct file_state *content)
+uint64_t sharing_start(struct file_state *state)
 {
-	if (!content->inode->fs->volume)
+	if (!state->inode->fs->volume)
 		return 0;
-	sharing_opened(content);
-	return review(content, &(struct file_stamp){ 0 });
+	sharing_opened(state);
+	return review(state, &(struct file_stamp){ 0 });
 }
 
-void sharing_confirm(struct file_state *content, int fd, struct span span)
+void sharing_confirm(struct file_state *state, int fd, struct span span)
 {
 	struct stat_snapshot snapshot;
-	if (inode_is_remote(content->inode))
+	if (inode_is_remote(state->inode))
 		thread_will_sleep();
-	if (backing_look(fd, "", FROM_SERVER, &snapshot))
-		content_invalidate(content, span);
+	if (backing_stat(fd, "", FROM_SERVER, &snapshot))
+		file_state_invalidate(state, span);
 	else
-		content_observe(content->inode, &snapshot);
+		file_state_observe(state->inode, &snapshot);
 }

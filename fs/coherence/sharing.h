@@ -7,23 +7,23 @@
 #include "fs/coherence/file_state.h"
 
 /* The file has been opened, and its stamp compared. The work is left to its first read. */
-void sharing_opened(struct file_state *content);
+void sharing_opened(struct file_state *state);
 
 /* Call it before fetching the bytes of a READ. It may wait briefly for the stamp to settle. */
-void sharing_prepare(struct file_state *content);
+void sharing_prepare(struct file_state *state);
 
 /* Shares an open file now. Returns how long until its pages can be put, after which it is to be
  * called again; or 0 if they can, or never will. */
-uint64_t sharing_start(struct file_state *content);
+uint64_t sharing_start(struct file_state *state);
 
 void sharing_sleep(uint64_t ns); /* for a stamp to settle: never less */
 
 /* Whether what is read from the store now might be put under a shared name. */
-static inline bool sharing_puts(const struct file_state *content)
+static inline bool sharing_puts(const struct file_state *state)
 {
-	return content->state.sharing == SHARING_SETTLED;
+	return state->coherence.sharing == SHARING_SETTLED;
 }
 
 /* Keeps bytes that were just read from `fd` out of the pool, unless the stamp is still the same.
  * Their ticket must be out. */
-void sharing_confirm(struct file_state *content, int fd, struct span span);
+void sharing_confirm(struct file_state *state, int fd, struct span span);

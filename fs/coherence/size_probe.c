@@ -11,20 +11,20 @@
 
 #include "common/system/mountpoint.h"
 #include "fs/coherence/pagecache.h"
-#include "fs/request/request.h"
 #include "fs/request/handler.h"
+#include "fs/request/request.h"
 
-#define LOOK_SOONEST_NS (100 * MICROSECOND)
-#define LOOK_LATEST_NS (20 * MILLISECOND)
+#define CHECK_SOONEST_NS (100 * MICROSECOND)
+#define CHECK_LATEST_NS (20 * MILLISECOND)
 
 enum { STATS_BEFORE_CHOWN = 4, PENDING = 1, DIRECTORY_TRUST_SECONDS = 1 << 30 };
 
 /* Its thread may block after the kernel has taken the size, on a page of the very READ that is
  * waiting for it. So the waiter looks for itself too. */
-struct prober {
+struct size_probe {
 	struct work work;
 	struct list link;
-	struct file_state *content;
+	struct file_state *state;
 	struct probe probe;
 	struct stat attributes;
 	pid_t thread;
@@ -34,7 +34,7 @@ struct prober {
 	struct event wakeup;
 };
 
-void probes_init(struct probes *probes)
+void size_probes_create(struct size_probes *probes)
 {
 	uint64_t secret = clock_now();
 	getentropy(&secret, sizeof(secret));
@@ -45,9 +45,9 @@ void probes_init(struct probes *probes)
 
 /* ---- Asking ---- */
 
-static int open_below(struct prober *prober, const char *mountpoint)
+static int open_below(struct size_probe *prober, const char *mountpoint)
 {
-	struct fs *fs = prober->content->inode->fs;
+	struct fs *fs = prober->state->inode->fs;
 	int root = mountpoint_hold(mountpoint);
 	if (root < 0)
 		return root == -EMFILE || root == -ENFILE || root == -ENOMEM ? root : -ENODEV;
@@ -68,9 +68,9 @@ static int open_below(struct prober *prober, const char *mountpoint)
 }
 
 /* The mount may have been moved or covered, or a directory above it renamed. */
-static int open_own(struct prober *prober)
+static int open_own(struct size_probe *prober)
 {
-	int fd = open_below(prober, prober->content->inode->fs->mountpoint);
+	int fd = open_below(prober, prober->state->inode->fs->mountpoint);
 	FILE *table = fd == -ENODEV ? setmntent("/proc/self/mounts", "re") : NULL;
 	if (!table)
 		return fd;
@@ -82,14 +82,14 @@ static int open_own(struct prober *prober)
 	return fd;
 }
 
-static void conclude(struct prober *prober, int result)
+static void conclude(struct size_probe *prober, int result)
 {
 	int pending = PENDING;
 	atomic_compare_exchange_strong(&prober->result, &pending, result);
 	event_signal(&prober->wakeup);
 }
 
-static void look(struct prober *prober)
+static void check_size(struct size_probe *prober)
 {
 	struct statx found;
 	int fd = prober->fd;
@@ -99,59 +99,60 @@ static void look(struct prober *prober)
 		conclude(prober, -errno);
 		return;
 	}
-	struct file_state *content = prober->content;
-	pthread_mutex_lock(&content->lock);
-	bool taken = coherence_probe_saw(&content->state, &prober->probe, found.stx_size);
-	pthread_mutex_unlock(&content->lock);
+	struct file_state *state = prober->state;
+	pthread_mutex_lock(&state->lock);
+	bool taken = coherence_probe_saw(&state->coherence, &prober->probe, found.stx_size);
+	pthread_mutex_unlock(&state->lock);
 	if (taken)
 		conclude(prober, 0);
 }
 
-static void insist(struct prober *prober)
+static void insist(struct size_probe *prober)
 {
-	struct file_state *content = prober->content;
-	look(prober);
+	struct file_state *state = prober->state;
+	check_size(prober);
 	for (unsigned tries = 0; prober->result == PENDING; tries++) {
-		pthread_mutex_lock(&content->lock);
-		bool chowns = tries >= STATS_BEFORE_CHOWN || coherence_needs_chown(&content->state);
-		pthread_mutex_unlock(&content->lock);
+		pthread_mutex_lock(&state->lock);
+		bool chowns =
+			tries >= STATS_BEFORE_CHOWN || coherence_needs_chown(&state->coherence);
+		pthread_mutex_unlock(&state->lock);
 		bool imposed =
 			chowns && !fchownat(prober->fd, "", (uid_t)-1, (gid_t)-1, AT_EMPTY_PATH);
 		int err = imposed || !statx(prober->fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
 					    STATX_SIZE, &(struct statx){ 0 })
 				  ? 0
 				  : -errno;
-		pthread_mutex_lock(&content->lock);
+		pthread_mutex_lock(&state->lock);
 		if (chowns && !imposed) /* the file or the mount is read-only by now */
-			coherence_writes_returned(&content->state);
-		coherence_probe_returned(&content->state, &prober->probe);
-		pthread_cond_broadcast(&content->moved);
-		content_unlock(content);
+			coherence_writes_returned(&state->coherence);
+		coherence_probe_returned(&state->coherence, &prober->probe);
+		pthread_cond_broadcast(&state->moved);
+		file_state_unlock(state);
 		if (err)
 			conclude(prober, err);
 		else
-			look(prober);
+			check_size(prober);
 	}
 }
 
-static void prober_put(struct prober *prober)
+static void prober_put(struct size_probe *prober)
 {
 	if (--prober->users)
 		return;
-	struct file_state *content = prober->content;
-	pthread_mutex_lock(&content->lock);
+	struct file_state *state = prober->state;
+	pthread_mutex_lock(&state->lock);
 	coherence_probe_end(&prober->probe);
-	pthread_mutex_unlock(&content->lock);
+	pthread_mutex_unlock(&state->lock);
 	if (prober->fd >= 0)
 		close(prober->fd);
-	inode_put(content->inode);
+	inode_put(state->inode);
 	free(prober);
 }
 
 static void run(struct work *work)
 {
-	struct prober *prober = container_of(work, struct prober, work);
-	struct probes *probes = &prober->content->inode->fs->probes;
+	struct size_probe *prober = container_of(work, struct size_probe, work);
+	struct size_probes *probes = &prober->state->inode->fs->probes;
 	prober->thread = gettid();
 	pthread_mutex_lock(&probes->lock);
 	list_append(&probes->running, &prober->link);
@@ -174,31 +175,33 @@ static void run(struct work *work)
 	prober_put(prober);
 }
 
-int probe_size(struct file_state *content, const struct stat_snapshot *snapshot, uint64_t deadline)
+int size_probe_run(struct file_state *state, const struct stat_snapshot *snapshot,
+		   uint64_t deadline)
 {
-	struct prober *prober = malloc(sizeof(*prober));
+	struct size_probe *prober = malloc(sizeof(*prober));
 	if (!prober)
 		return -ENOMEM;
-	*prober = (struct prober){ .content = content,
-				   .attributes = snapshot->attributes,
-				   .fd = -1,
-				   .result = PENDING,
-				   .users = 2 };
-	struct inode *inode = inode_hold(content->inode);
-	prober->attributes.st_ino = shown_number(inode->fs, inode->key.device, inode->key.inode);
-	pthread_mutex_lock(&content->lock);
-	coherence_probe_begin(&content->state, &prober->probe);
-	pthread_mutex_unlock(&content->lock);
+	*prober = (struct size_probe){ .state = state,
+				       .attributes = snapshot->attributes,
+				       .fd = -1,
+				       .result = PENDING,
+				       .users = 2 };
+	struct inode *inode = inode_hold(state->inode);
+	prober->attributes.st_ino =
+		inode_shown_number(inode->fs, inode->key.device, inode->key.inode);
+	pthread_mutex_lock(&state->lock);
+	coherence_probe_begin(&state->coherence, &prober->probe);
+	pthread_mutex_unlock(&state->lock);
 
 	thread_will_sleep();
 	workqueue_add(inode->fs->helpers, &prober->work, run);
-	for (uint64_t pause = LOOK_SOONEST_NS; prober->result == PENDING;
-	     pause = min_u64(2 * pause, LOOK_LATEST_NS)) {
+	for (uint64_t pause = CHECK_SOONEST_NS; prober->result == PENDING;
+	     pause = min_u64(2 * pause, CHECK_LATEST_NS)) {
 		if (event_wait(&prober->wakeup, clock_now() + pause))
 			continue;
-		look(prober);
-		if (call_is_abandoned() || clock_now() >= deadline)
-			conclude(prober, call_is_abandoned() ? -EINTR : -ETIMEDOUT);
+		check_size(prober);
+		if (request_is_abandoned() || clock_now() >= deadline)
+			conclude(prober, request_is_abandoned() ? -EINTR : -ETIMEDOUT);
 	}
 	int result = prober->result;
 	prober_put(prober);
@@ -208,13 +211,13 @@ int probe_size(struct file_state *content, const struct stat_snapshot *snapshot,
 /* ---- Answering ---- */
 
 /* In use; or NULL. */
-static struct prober *prober_of(struct probes *probes, pid_t thread)
+static struct size_probe *prober_of(struct size_probes *probes, pid_t thread)
 {
-	struct prober *found = NULL;
+	struct size_probe *found = NULL;
 	pthread_mutex_lock(&probes->lock);
 	list_for_each (at, &probes->running)
-		if (container_of(at, struct prober, link)->thread == thread)
-			found = container_of(at, struct prober, link);
+		if (container_of(at, struct size_probe, link)->thread == thread)
+			found = container_of(at, struct size_probe, link);
 	if (found)
 		found->users++;
 	pthread_mutex_unlock(&probes->lock);
@@ -230,22 +233,22 @@ static struct fuse_attr directory_attributes(void)
 				   .gid = getegid() };
 }
 
-static struct fuse_attr file_attributes(struct prober *prober, bool for_chown)
+static struct fuse_attr file_attributes(struct size_probe *prober, bool for_chown)
 {
 	struct fuse_attr attributes = protocol_attributes(&prober->attributes);
-	pthread_mutex_lock(&prober->content->lock);
+	pthread_mutex_lock(&prober->state->lock);
 	if (for_chown)
-		coherence_writes_returned(&prober->content->state);
-	attributes.size = coherence_probe_tell(&prober->content->state, &prober->probe);
-	pthread_mutex_unlock(&prober->content->lock);
+		coherence_writes_returned(&prober->state->coherence);
+	attributes.size = coherence_probe_report(&prober->state->coherence, &prober->probe);
+	pthread_mutex_unlock(&prober->state->lock);
 	return attributes;
 }
 
 /* The kernel ignores these attributes, so the lookup cannot block on a page. */
-static void answer_lookup(struct prober *prober, uint64_t unique)
+static void answer_lookup(struct size_probe *prober, uint64_t unique)
 {
-	struct inode *inode = prober->content->inode;
-	if (!prober->named || !pagecache_expire_attributes(inode)) {
+	struct inode *inode = prober->state->inode;
+	if (!prober->named || !inode_expire_attributes(inode)) {
 		protocol_reply(inode->fs, unique, -ENOENT, NULL, 0);
 		return;
 	}
@@ -256,42 +259,42 @@ static void answer_lookup(struct prober *prober, uint64_t unique)
 		inode_forget(inode, 1);
 }
 
-static enum probe_request answer(struct prober *prober, const struct fuse_in_header *request)
+static enum probe_request answer(struct size_probe *prober, const struct fuse_in_header *message)
 {
-	struct fs *fs = prober->content->inode->fs;
-	bool lookup = request->opcode == FUSE_LOOKUP, directory = request->nodeid == PROBE_NODE;
-	if (request->nodeid == FUSE_ROOT_ID && lookup) {
+	struct fs *fs = prober->state->inode->fs;
+	bool lookup = message->opcode == FUSE_LOOKUP, directory = message->nodeid == PROBE_NODE;
+	if (message->nodeid == FUSE_ROOT_ID && lookup) {
 		const struct fuse_entry_out entry = { .nodeid = PROBE_NODE,
 						      .entry_valid = DIRECTORY_TRUST_SECONDS,
 						      .attr_valid = DIRECTORY_TRUST_SECONDS,
 						      .attr = directory_attributes() };
-		protocol_reply(fs, request->unique, 0, &entry, sizeof(entry));
-	} else if (!directory && request->nodeid != inode_node(prober->content->inode)) {
+		protocol_reply(fs, message->unique, 0, &entry, sizeof(entry));
+	} else if (!directory && message->nodeid != inode_node(prober->state->inode)) {
 		return PROBE_ON_ITS_WAY;
 	} else if (lookup) {
-		answer_lookup(prober, request->unique);
-	} else if (request->opcode == FUSE_GETXATTR) {
-		protocol_reply(fs, request->unique, -ENODATA, NULL, 0);
+		answer_lookup(prober, message->unique);
+	} else if (message->opcode == FUSE_GETXATTR) {
+		protocol_reply(fs, message->unique, -ENODATA, NULL, 0);
 	} else {
 		const struct fuse_attr_out out = {
 			.attr = directory ? directory_attributes()
-					  : file_attributes(prober, request->opcode == FUSE_SETATTR)
+					  : file_attributes(prober, message->opcode == FUSE_SETATTR)
 		};
-		protocol_reply(fs, request->unique, 0, &out, sizeof(out));
+		protocol_reply(fs, message->unique, 0, &out, sizeof(out));
 	}
 	return PROBE_ANSWERED;
 }
 
-enum probe_request probe_answer(struct fs *fs, const struct fuse_in_header *request)
+enum probe_request size_probe_answer(struct fs *fs, const struct fuse_in_header *message)
 {
-	uint32_t opcode = request->opcode;
+	uint32_t opcode = message->opcode;
 	if (!fs->probes.count || (opcode != FUSE_LOOKUP && opcode != FUSE_GETATTR &&
 				  opcode != FUSE_SETATTR && opcode != FUSE_GETXATTR))
 		return NOT_A_PROBE;
-	struct prober *prober = prober_of(&fs->probes, (pid_t)request->pid);
+	struct size_probe *prober = prober_of(&fs->probes, (pid_t)message->pid);
 	if (!prober)
 		return NOT_A_PROBE;
-	enum probe_request outcome = answer(prober, request);
+	enum probe_request outcome = answer(prober, message);
 	prober_put(prober);
 	return outcome;
 }

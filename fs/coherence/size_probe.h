@@ -11,7 +11,7 @@
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/protocol.h"
 
-struct probes {
+struct size_probes {
 	char directory[40]; /* its name, in the mount's root */
 	pthread_mutex_t lock;
 	struct list running;
@@ -19,13 +19,14 @@ struct probes {
 	atomic_bool unreachable; /* the last found no path to the mount */
 };
 
-void probes_init(struct probes *probes);
+void size_probes_create(struct size_probes *probes);
 
 /* `sighting` gives the other attributes. Fails with -ETIMEDOUT at the deadline, and with -ENODEV
  * if no path leads to the mount any more. */
-int probe_size(struct file_state *content, const struct stat_snapshot *snapshot, uint64_t deadline);
+int size_probe_run(struct file_state *state, const struct stat_snapshot *snapshot,
+		   uint64_t deadline);
 
 enum probe_request { NOT_A_PROBE, PROBE_ANSWERED, PROBE_ON_ITS_WAY /* through the root */ };
 
 /* Call it for every request. */
-enum probe_request probe_answer(struct fs *fs, const struct fuse_in_header *request);
+enum probe_request size_probe_answer(struct fs *fs, const struct fuse_in_header *message);

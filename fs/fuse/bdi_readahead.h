@@ -8,13 +8,13 @@
 
 #include <fuse_lowlevel.h>
 
-struct breadth;
+struct bdi_readahead;
 struct fs;
 
 /* After the kernel has been greeted. NULL, which the others accept, if the store reads no more than
  * FUSE does or the setting cannot be changed, as by an ordinary user. */
-struct breadth *breadth_create(dev_t mount, dev_t store);
-void breadth_destroy(struct breadth *breadth);
+struct bdi_readahead *bdi_readahead_create(dev_t mount, dev_t store);
+void bdi_readahead_destroy(struct bdi_readahead *bdi);
 
 /* Call it before replying to an open, once the file has its handle. */
-void breadth_choose(struct fs *fs, fuse_req_t request, uint64_t file_size);
+void bdi_readahead_choose(struct fs *fs, fuse_req_t req, uint64_t file_size);

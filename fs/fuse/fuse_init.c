@@ -17,13 +17,13 @@ static const uint64_t ADDED_FLAGS = FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV 
 /* The kernel holds all background requests back at its limit, so stuck ones must not reach it. */
 enum { BACKGROUND_MOST = UINT16_MAX };
 
-struct answer {
+struct init_reply {
 	struct fuse_out_header header;
 	uint32_t major, minor, max_readahead, flags, others[4], more_flags;
 	char room[256]; /* for a libfuse newer than these headers */
 };
 
-void greeting_choose(void *userdata, struct fuse_conn_info *connection)
+void fuse_init_choose(void *userdata, struct fuse_conn_info *connection)
 {
 	(void)userdata;
 	/* Left out: AUTO_INVAL_DATA, with which our own writes would empty a file's cache;
@@ -42,8 +42,8 @@ void greeting_choose(void *userdata, struct fuse_conn_info *connection)
 }
 
 /* Has libfuse answer into a pipe, which stands in for the device meanwhile. */
-static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
-		     struct answer *answer)
+static ssize_t draft(struct fuse_session *session, const struct fuse_buf *init,
+		     struct init_reply *reply)
 {
 	int device = fuse_session_fd(session), ends[2];
 	if (pipe2(ends, O_CLOEXEC | O_NONBLOCK))
@@ -52,9 +52,9 @@ static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
 	int saved = dup(device);
 	ssize_t length = -1;
 	if (saved >= 0 && dup3(ends[1], device, O_CLOEXEC) >= 0) {
-		fuse_session_process_buf(session, hello);
+		fuse_session_process_buf(session, init);
 		if (dup3(saved, device, O_CLOEXEC) >= 0)
-			length = read(ends[0], answer, sizeof(*answer));
+			length = read(ends[0], reply, sizeof(*reply));
 	}
 	length = length < 0 ? -errno : length;
 	if (saved >= 0)
@@ -64,21 +64,20 @@ static ssize_t draft(struct fuse_session *session, const struct fuse_buf *hello,
 	return length;
 }
 
-int greeting_exchange(struct fuse_session *session, uint64_t *offered)
+int fuse_init_exchange(struct fuse_session *session, uint64_t *offered)
 {
-	struct init_request hello;
-	ssize_t length = protocol_read_init(fuse_session_fd(session), &hello, offered);
+	struct init_request init;
+	ssize_t length = protocol_read_init(fuse_session_fd(session), &init, offered);
 	if (length < 0)
 		return (int)length;
 
-	struct answer answer = { 0 };
-	length = draft(session, &(struct fuse_buf){ .mem = &hello, .size = (size_t)length },
-		       &answer);
+	struct init_reply reply = { 0 };
+	length = draft(session, &(struct fuse_buf){ .mem = &init, .size = (size_t)length }, &reply);
 	if (length < 0)
 		return (int)length;
-	answer.flags |= (uint32_t)(*offered & ADDED_FLAGS);
-	answer.more_flags |= (uint32_t)((*offered & ADDED_FLAGS) >> 32);
-	if (write(fuse_session_fd(session), &answer, (size_t)length) < 0)
+	reply.flags |= (uint32_t)(*offered & ADDED_FLAGS);
+	reply.more_flags |= (uint32_t)((*offered & ADDED_FLAGS) >> 32);
+	if (write(fuse_session_fd(session), &reply, (size_t)length) < 0)
 		return -errno;
-	return answer.header.error;
+	return reply.header.error;
 }

@@ -4,8 +4,8 @@
 #include <fuse_lowlevel.h>
 
 /* The init operation. */
-void greeting_choose(void *userdata, struct fuse_conn_info *connection);
+void fuse_init_choose(void *userdata, struct fuse_conn_info *connection);
 
 /* Reads the kernel's INIT and answers it. No other thread may be using the session. Gives the
  * flags that the kernel offered: see fs/fuse/protocol.h. */
-int greeting_exchange(struct fuse_session *session, uint64_t *offered);
+int fuse_init_exchange(struct fuse_session *session, uint64_t *offered);

@@ -24,7 +24,7 @@
 enum { MINOR_WITH_SYNCFS = 45, LOOP_TRIES = 16 };
 
 /* The descriptors are -1 until they are open. */
-struct making {
+struct fuseblk_setup {
 	int connection, context, loop, scratch, mount;
 	unsigned attributes;
 	dev_t device;
@@ -43,30 +43,30 @@ static int create(int context)
 	return syscall(SYS_fsconfig, context, FSCONFIG_CMD_CREATE, NULL, NULL, 0) ? -errno : 0;
 }
 
-static void finish(struct making *making)
+static void finish(struct fuseblk_setup *setup)
 {
-	const int fds[] = { making->connection, making->context, making->loop, making->scratch,
-			    making->mount };
+	const int fds[] = { setup->connection, setup->context, setup->loop, setup->scratch,
+			    setup->mount };
 	for (size_t i = 0; i < COUNT_OF(fds); i++)
 		if (fds[i] >= 0)
 			close(fds[i]);
 }
 
-static int begin(struct making *making, const char *type)
+static int begin(struct fuseblk_setup *setup, const char *type)
 {
-	*making = (struct making){ .connection = open("/dev/fuse", O_RDWR | O_CLOEXEC),
-				   .context = (int)syscall(SYS_fsopen, type, FSOPEN_CLOEXEC),
-				   .loop = -1,
-				   .scratch = -1,
-				   .mount = -1,
-				   .attributes = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV };
-	if (making->connection < 0 || making->context < 0)
+	*setup = (struct fuseblk_setup){ .connection = open("/dev/fuse", O_RDWR | O_CLOEXEC),
+					 .context = (int)syscall(SYS_fsopen, type, FSOPEN_CLOEXEC),
+					 .loop = -1,
+					 .scratch = -1,
+					 .mount = -1,
+					 .attributes = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV };
+	if (setup->connection < 0 || setup->context < 0)
 		return -errno;
 	char fd[16], user[16], group[16];
-	snprintf(fd, sizeof(fd), "%d", making->connection);
+	snprintf(fd, sizeof(fd), "%d", setup->connection);
 	snprintf(user, sizeof(user), "%u", getuid());
 	snprintf(group, sizeof(group), "%u", getgid());
-	int context = making->context;
+	int context = setup->context;
 	return configure(context, "fd", fd) ?: configure(context, "rootmode", "40000") ?:
 	       configure(context, "user_id", user) ?: configure(context, "group_id", group);
 }
@@ -74,7 +74,7 @@ static int begin(struct making *making, const char *type)
 /* Asks a connection that is mounted nowhere. */
 static bool is_needed(void)
 {
-	struct making trial;
+	struct fuseblk_setup trial;
 	struct init_request init;
 	uint64_t flags = 0;
 	bool needed = !begin(&trial, "fuse") && !create(trial.context) &&
@@ -84,7 +84,7 @@ static bool is_needed(void)
 	return needed;
 }
 
-static bool take_attribute(struct making *making, const char *option)
+static bool take_attribute(struct fuseblk_setup *setup, const char *option)
 {
 	static const struct {
 		const char *on, *off;
@@ -98,8 +98,8 @@ static bool take_attribute(struct making *making, const char *option)
 		bool on = !strcmp(option, all[i].on);
 		if (!on && strcmp(option, all[i].off) != 0)
 			continue;
-		making->attributes &= ~all[i].attribute;
-		making->attributes |= on ? all[i].attribute : 0;
+		setup->attributes &= ~all[i].attribute;
+		setup->attributes |= on ? all[i].attribute : 0;
 		return all[i].attribute != MOUNT_ATTR_RDONLY; /* which is the superblock's too */
 	}
 	return false;
@@ -109,37 +109,37 @@ static int take_option(void *data, const char *option, int key, struct fuse_args
 {
 	(void)key;
 	(void)rest;
-	struct making *making = data;
+	struct fuseblk_setup *setup = data;
 	char text[PATH_MAX];
 	snprintf(text, sizeof(text), "%s", option);
 	char *value = text;
 	const char *name = strsep(&value, "=");
 	if (value && !strcmp(name, "fsname")) {
-		snprintf(making->name, sizeof(making->name), "%s", value);
+		snprintf(setup->name, sizeof(setup->name), "%s", value);
 		return 0;
 	}
 	if (value && *value == '"' && ++value)
 		value[strcspn(value, "\"")] = '\0';
-	return take_attribute(making, name) || !configure(making->context, name, value) ? 0 : -1;
+	return take_attribute(setup, name) || !configure(setup->context, name, value) ? 0 : -1;
 }
 
-static int take_options(struct making *making, const char *options)
+static int take_options(struct fuseblk_setup *setup, const char *options)
 {
 	char *words[] = { "lendfs", "-o", (char *)options, NULL };
 	struct fuse_args arguments = FUSE_ARGS_INIT(3, words);
-	int err = fuse_opt_parse(&arguments, making, NULL, take_option) ? -EINVAL : 0;
+	int err = fuse_opt_parse(&arguments, setup, NULL, take_option) ? -EINVAL : 0;
 	fuse_opt_free_args(&arguments);
 	return err;
 }
 
 /* A tmpfs that is attached nowhere, for device files: a container's /dev gets no new ones. */
-static int make_scratch(struct making *making)
+static int make_scratch(struct fuseblk_setup *setup)
 {
 	int context = (int)syscall(SYS_fsopen, "tmpfs", FSOPEN_CLOEXEC);
 	if (context < 0)
 		return -errno;
 	int err = create(context);
-	if (!err && (making->scratch = (int)syscall(SYS_fsmount, context, FSMOUNT_CLOEXEC, 0)) < 0)
+	if (!err && (setup->scratch = (int)syscall(SYS_fsmount, context, FSMOUNT_CLOEXEC, 0)) < 0)
 		err = -errno;
 	close(context);
 	return err;
@@ -159,36 +159,36 @@ static int find_loop(int number, dev_t *out)
 	return colon ? 0 : -ENODEV;
 }
 
-static int try_loop(struct making *making, int control, int backing)
+static int try_loop(struct fuseblk_setup *setup, int control, int backing)
 {
 	int number = ioctl(control, LOOP_CTL_GET_FREE);
-	int err = number < 0 ? -errno : find_loop(number, &making->device);
+	int err = number < 0 ? -errno : find_loop(number, &setup->device);
 	if (err)
 		return err;
-	if (mknodat(making->scratch, "loop", S_IFBLK | 0600, making->device))
+	if (mknodat(setup->scratch, "loop", S_IFBLK | 0600, setup->device))
 		return -errno;
-	int loop = openat(making->scratch, "loop", O_RDWR | O_CLOEXEC);
+	int loop = openat(setup->scratch, "loop", O_RDWR | O_CLOEXEC);
 	const struct loop_config config = { .fd = (uint32_t)backing,
 					    .info = { .lo_flags = LO_FLAGS_AUTOCLEAR,
 						      .lo_file_name = "lendfs" } };
 	err = loop < 0 || ioctl(loop, LOOP_CONFIGURE, &config) ? -errno : 0;
-	unlinkat(making->scratch, "loop", 0);
+	unlinkat(setup->scratch, "loop", 0);
 	if (!err)
-		making->loop = loop;
+		setup->loop = loop;
 	else if (loop >= 0)
 		close(loop);
 	return err;
 }
 
 /* It is freed with the mount. */
-static int make_loop(struct making *making)
+static int make_loop(struct fuseblk_setup *setup)
 {
 	int control = open("/dev/loop-control", O_RDWR | O_CLOEXEC);
 	if (control < 0)
 		return -errno;
 	int backing = memfd_create("lendfs", MFD_CLOEXEC), err = backing < 0 ? -errno : -EBUSY;
 	for (int tries = 0; (err == -EBUSY || err == -ENXIO) && tries < LOOP_TRIES; tries++)
-		err = try_loop(making, control, backing);
+		err = try_loop(setup, control, backing);
 	if (backing >= 0)
 		close(backing);
 	close(control);
@@ -209,28 +209,28 @@ static int make_device_file(char *path, dev_t device)
  * can give the source's, by which mount -a and df know the mount. */
 static void *create_under_name(void *argument)
 {
-	struct making *making = argument;
-	bool confined = !unshare(CLONE_FS) && !fchdir(making->scratch) && !chroot(".");
-	making->err = confined ? make_device_file(making->name, making->device) : -errno;
-	if (!making->err)
-		making->err = configure(making->context, "source", making->name)
-				      ?: create(making->context);
+	struct fuseblk_setup *setup = argument;
+	bool confined = !unshare(CLONE_FS) && !fchdir(setup->scratch) && !chroot(".");
+	setup->err = confined ? make_device_file(setup->name, setup->device) : -errno;
+	if (!setup->err)
+		setup->err =
+			configure(setup->context, "source", setup->name) ?: create(setup->context);
 	return NULL;
 }
 
-static int attach(struct making *making, const char *mountpoint)
+static int attach(struct fuseblk_setup *setup, const char *mountpoint)
 {
 	pthread_t thread;
-	int err = thread_start(&thread, "mount", create_under_name, making);
+	int err = thread_start(&thread, "mount", create_under_name, setup);
 	if (err)
 		return err;
 	pthread_join(thread, NULL);
-	if (making->err)
-		return making->err;
-	making->mount =
-		(int)syscall(SYS_fsmount, making->context, FSMOUNT_CLOEXEC, making->attributes);
-	if (making->mount < 0 || syscall(SYS_move_mount, making->mount, "", AT_FDCWD, mountpoint,
-					 MOVE_MOUNT_F_EMPTY_PATH))
+	if (setup->err)
+		return setup->err;
+	setup->mount =
+		(int)syscall(SYS_fsmount, setup->context, FSMOUNT_CLOEXEC, setup->attributes);
+	if (setup->mount < 0 || syscall(SYS_move_mount, setup->mount, "", AT_FDCWD, mountpoint,
+					MOVE_MOUNT_F_EMPTY_PATH))
 		return -errno;
 	return 0;
 }
@@ -239,12 +239,12 @@ int fuseblk_mount(const char *mountpoint, const char *options)
 {
 	if (geteuid() || !is_needed())
 		return -EOPNOTSUPP;
-	struct making making;
-	int err = begin(&making, "fuseblk") ?: take_options(&making, options) ?:
-		  make_scratch(&making) ?: make_loop(&making) ?: attach(&making, mountpoint);
-	int connection = making.connection;
+	struct fuseblk_setup setup;
+	int err = begin(&setup, "fuseblk") ?: take_options(&setup, options) ?:
+		  make_scratch(&setup) ?: make_loop(&setup) ?: attach(&setup, mountpoint);
+	int connection = setup.connection;
 	if (!err)
-		making.connection = -1;
-	finish(&making);
+		setup.connection = -1;
+	finish(&setup);
 	return err ? err : connection;
 }

@@ -9,29 +9,29 @@
 enum { REMEMBERED = 1024 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static struct answer {
+static struct cached_job {
 	pid_t pid;
 	struct job job;
 	uint64_t expires_at;
-} answers[REMEMBERED];
+} cache[REMEMBERED];
 
-struct job job_of_request(fuse_req_t request)
+struct job job_of_request(fuse_req_t req)
 {
-	pid_t pid = fuse_req_ctx(request)->pid;
+	pid_t pid = fuse_req_ctx(req)->pid;
 	if (pid <= 0) /* the kernel itself, or a process in a namespace that we cannot see */
 		return (struct job){ 0 };
 
-	struct answer *place = &answers[pid % REMEMBERED];
+	struct cached_job *slot = &cache[pid % REMEMBERED];
 	pthread_mutex_lock(&lock);
-	struct answer answer = *place;
+	struct cached_job cached = *slot;
 	pthread_mutex_unlock(&lock);
 	uint64_t now = clock_now();
-	if (answer.pid == pid && now < answer.expires_at)
-		return answer.job;
+	if (cached.pid == pid && now < cached.expires_at)
+		return cached.job;
 
-	answer = (struct answer){ pid, cgroup_job_of(pid), now + REMEMBERED_FOR };
+	cached = (struct cached_job){ pid, cgroup_job_of(pid), now + REMEMBERED_FOR };
 	pthread_mutex_lock(&lock);
-	*place = answer;
+	*slot = cached;
 	pthread_mutex_unlock(&lock);
-	return answer.job;
+	return cached.job;
 }

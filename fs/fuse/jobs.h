@@ -6,4 +6,4 @@
 
 #include "base/cgroup.h"
 
-struct job job_of_request(fuse_req_t request);
+struct job job_of_request(fuse_req_t req);

@@ -15,22 +15,22 @@ enum {
 	CLOSING_MOST = 64,
 };
 
-void descriptors_init(struct descriptors *all)
+void fd_cache_create(struct fd_cache *all)
 {
 	struct rlimit limit = { 1024, 1024 };
 	getrlimit(RLIMIT_NOFILE, &limit);
 	uint64_t share = limit.rlim_cur / 8 * 5;
-	*all = (struct descriptors){ .lock = PTHREAD_MUTEX_INITIALIZER,
-				     .budget = min_u64(share, BUDGET_MOST) };
+	*all = (struct fd_cache){ .lock = PTHREAD_MUTEX_INITIALIZER,
+				  .budget = min_u64(share, BUDGET_MOST) };
 	for (int rank = 0; rank < RANK_COUNT; rank++)
 		list_init(&all->ranks[rank]);
 }
 
 static void destroy(struct descriptor *descriptor)
 {
-	if (close(descriptor->fd) && errno != EINTR && descriptor->content &&
+	if (close(descriptor->fd) && errno != EINTR && descriptor->state &&
 	    (descriptor->flags & O_ACCMODE) != O_RDONLY)
-		content_lose_writes(descriptor->content, -errno);
+		lost_writes_record(descriptor->state, -errno);
 	free(descriptor);
 }
 
@@ -54,11 +54,11 @@ static void enter_slot(struct descriptor *descriptor, struct descriptor **slot, 
 /* Closing it may wait for a server, which must not hold up the request that needs its room. */
 static bool may_block(const struct descriptor *descriptor)
 {
-	return descriptor->content && !(descriptor->flags & O_PATH) &&
-	       inode_is_remote(descriptor->content->inode);
+	return descriptor->state && !(descriptor->flags & O_PATH) &&
+	       inode_is_remote(descriptor->state->inode);
 }
 
-static struct descriptor *oldest_idle(struct descriptors *all, enum rank rank)
+static struct descriptor *oldest_idle(struct fd_cache *all, enum rank rank)
 {
 	list_for_each (at, &all->ranks[rank]) {
 		struct descriptor *descriptor = container_of(at, struct descriptor, link);
@@ -68,7 +68,7 @@ static struct descriptor *oldest_idle(struct descriptors *all, enum rank rank)
 	return NULL;
 }
 
-static struct descriptor *choose_victim(struct descriptors *all, bool needed)
+static struct descriptor *choose_victim(struct fd_cache *all, bool needed)
 {
 	size_t spare = all->counts[RANK_SPARE];
 	if (!needed && spare <= SPARE_MOST &&
@@ -84,15 +84,15 @@ static struct descriptor *choose_victim(struct descriptors *all, bool needed)
 static void close_aside(struct work *work)
 {
 	struct descriptor *descriptor = container_of(work, struct descriptor, closing);
-	struct descriptors *all = descriptor->all;
-	struct inode *inode = descriptor->content->inode;
+	struct fd_cache *all = descriptor->all;
+	struct inode *inode = descriptor->state->inode;
 	destroy(descriptor);
 	inode_put(inode);
 	all->closing--;
 }
 
 /* Closes one descriptor, if there are too many or one is `needed`. Returns whether it did. */
-static bool make_room(struct descriptors *all, bool needed)
+static bool make_room(struct fd_cache *all, bool needed)
 {
 	pthread_mutex_lock(&all->lock);
 	struct descriptor *victim = choose_victim(all, needed);
@@ -100,7 +100,7 @@ static bool make_room(struct descriptors *all, bool needed)
 	if (aside && all->closing >= CLOSING_MOST)
 		victim = NULL; /* the budget leaves some slack */
 	/* Under the lock: an owner that finds its slot empty may free the file at once. */
-	struct inode *inode = victim && victim->content ? inode_hold(victim->content->inode) : NULL;
+	struct inode *inode = victim && victim->state ? inode_hold(victim->state->inode) : NULL;
 	if (victim)
 		leave_slot(victim);
 	pthread_mutex_unlock(&all->lock);
@@ -115,7 +115,7 @@ static bool make_room(struct descriptors *all, bool needed)
 }
 
 /* Takes over `descriptor`, and `fd`, which may be an error. */
-static int wrap(struct descriptor *descriptor, struct descriptors *all, int fd, int flags,
+static int wrap(struct descriptor *descriptor, struct fd_cache *all, int fd, int flags,
 		struct descriptor **out)
 {
 	if (fd < 0) {
@@ -130,8 +130,8 @@ static int wrap(struct descriptor *descriptor, struct descriptors *all, int fd, 
 	return 0;
 }
 
-int descriptor_open(struct descriptors *all, int directory, const char *name, int flags,
-		    mode_t mode, struct descriptor **out)
+int descriptor_open(struct fd_cache *all, int directory, const char *name, int flags, mode_t mode,
+		    struct descriptor **out)
 {
 	struct descriptor *descriptor = calloc(1, sizeof(*descriptor));
 	if (!descriptor)
@@ -167,7 +167,7 @@ int descriptor_duplicate(const struct descriptor *descriptor, struct descriptor 
 
 int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enum rank rank)
 {
-	struct descriptors *all = descriptor->all;
+	struct fd_cache *all = descriptor->all;
 	pthread_mutex_lock(&all->lock);
 	struct descriptor *present = *slot;
 	bool full = rank == RANK_KEPT && all->counts[RANK_KEPT] >= all->budget &&
@@ -181,7 +181,7 @@ int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enu
 	return full ? -ENFILE : 0;
 }
 
-struct descriptor *descriptor_use(struct descriptors *all, struct descriptor **slot)
+struct descriptor *descriptor_use(struct fd_cache *all, struct descriptor **slot)
 {
 	pthread_mutex_lock(&all->lock);
 	struct descriptor *descriptor = *slot;
@@ -198,7 +198,7 @@ void descriptor_put(struct descriptor *descriptor)
 {
 	if (!descriptor)
 		return;
-	struct descriptors *all = descriptor->all;
+	struct fd_cache *all = descriptor->all;
 	pthread_mutex_lock(&all->lock);
 	bool last = !--descriptor->users && !descriptor->slot;
 	pthread_mutex_unlock(&all->lock);
@@ -206,7 +206,7 @@ void descriptor_put(struct descriptor *descriptor)
 		destroy(descriptor);
 }
 
-struct descriptor *descriptor_take(struct descriptors *all, struct descriptor **slot)
+struct descriptor *descriptor_take(struct fd_cache *all, struct descriptor **slot)
 {
 	pthread_mutex_lock(&all->lock);
 	struct descriptor *descriptor = *slot;
@@ -218,7 +218,7 @@ struct descriptor *descriptor_take(struct descriptors *all, struct descriptor **
 	return descriptor;
 }
 
-void descriptor_drop(struct descriptors *all, struct descriptor **slot)
+void descriptor_drop(struct fd_cache *all, struct descriptor **slot)
 {
 	descriptor_put(descriptor_take(all, slot));
 }

@@ -19,7 +19,7 @@ enum rank {
 	RANK_COUNT
 };
 
-struct descriptors {
+struct fd_cache {
 	pthread_mutex_t lock;
 	struct list ranks[RANK_COUNT]; /* least recently used first */
 	size_t counts[RANK_COUNT];
@@ -30,12 +30,12 @@ struct descriptors {
 
 struct descriptor {
 	int fd;
-	int flags;		    /* as opened */
-	atomic_bool advised;	    /* the backing store has been told not to read ahead */
-	struct file_state *content; /* if set, it hears of a failure to close */
+	int flags;		  /* as opened */
+	atomic_bool advised;	  /* the backing store has been told not to read ahead */
+	struct file_state *state; /* if set, it hears of a failure to close */
 
 	struct work closing;
-	struct descriptors *all;
+	struct fd_cache *all;
 	struct descriptor **slot;
 	struct list link;
 	enum rank rank;
@@ -43,11 +43,11 @@ struct descriptor {
 };
 
 /* Takes a share of the process's limit. The rest is for peers, and for descriptors in passing. */
-void descriptors_init(struct descriptors *all);
+void fd_cache_create(struct fd_cache *all);
 
 /* Like openat, with the thread's credentials. The caller is the new descriptor's one user. */
-int descriptor_open(struct descriptors *all, int directory, const char *name, int flags,
-		    mode_t mode, struct descriptor **out);
+int descriptor_open(struct fd_cache *all, int directory, const char *name, int flags, mode_t mode,
+		    struct descriptor **out);
 
 /* Opens the same file anew, whether or not it still has a name. */
 int descriptor_reopen(const struct descriptor *descriptor, int flags, struct descriptor **out);
@@ -59,8 +59,7 @@ int descriptor_duplicate(const struct descriptor *descriptor, struct descriptor 
  * there then gets `rank`. Fails with -ENFILE if too many are RANK_KEPT. */
 int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enum rank rank);
 
-struct descriptor *descriptor_use(struct descriptors *all, struct descriptor **slot); /* or NULL */
-void descriptor_put(struct descriptor *descriptor); /* ends a use; accepts NULL */
-void descriptor_drop(struct descriptors *all, struct descriptor **slot); /* empties the slot */
-struct descriptor *descriptor_take(struct descriptors *all,
-				   struct descriptor **slot); /* and uses */
+struct descriptor *descriptor_use(struct fd_cache *all, struct descriptor **slot); /* or NULL */
+void descriptor_put(struct descriptor *descriptor);		      /* ends a use; accepts NULL */
+void descriptor_drop(struct fd_cache *all, struct descriptor **slot); /* empties the slot */
+struct descriptor *descriptor_take(struct fd_cache *all, struct descriptor **slot); /* and uses */

@@ -10,7 +10,7 @@
 
 #define HALF_LIFE (3 * SECOND)
 
-struct place {
+struct hot_slot {
 	uint64_t inherited; /* the part of its weight that it took over from the file before */
 	uint64_t pages, hits;
 	char *path;
@@ -23,85 +23,85 @@ struct hot_files {
 	unsigned count;
 	/* Apart from the rest, since each read searches them. */
 	uint64_t ids[HOT_FILES_MAX], weights[HOT_FILES_MAX];
-	struct place places[HOT_FILES_MAX];
+	struct hot_slot slots[HOT_FILES_MAX];
 };
 
 struct hot_files *hot_files_create(void)
 {
-	struct hot_files *busiest = calloc(1, sizeof(*busiest));
-	if (busiest)
-		pthread_mutex_init(&busiest->lock, NULL);
-	return busiest;
+	struct hot_files *table = calloc(1, sizeof(*table));
+	if (table)
+		pthread_mutex_init(&table->lock, NULL);
+	return table;
 }
 
-void hot_files_destroy(struct hot_files *busiest)
+void hot_files_destroy(struct hot_files *table)
 {
-	if (!busiest)
+	if (!table)
 		return;
-	for (unsigned i = 0; i < busiest->count; i++)
-		free(busiest->places[i].path);
-	pthread_mutex_destroy(&busiest->lock);
-	free(busiest);
+	for (unsigned i = 0; i < table->count; i++)
+		free(table->slots[i].path);
+	pthread_mutex_destroy(&table->lock);
+	free(table);
 }
 
-static void age(struct hot_files *busiest, uint64_t now)
+static void age(struct hot_files *table, uint64_t now)
 {
-	if (now / HALF_LIFE <= busiest->turn)
+	if (now / HALF_LIFE <= table->turn)
 		return;
-	unsigned halvings = (unsigned)min_u64(now / HALF_LIFE - busiest->turn, 63);
-	busiest->turn = now / HALF_LIFE;
-	for (unsigned i = 0; i < busiest->count; i++) {
-		busiest->weights[i] >>= halvings;
-		busiest->places[i].inherited >>= halvings;
-		busiest->places[i].name_current = false; /* it may have been renamed */
+	unsigned halvings = (unsigned)min_u64(now / HALF_LIFE - table->turn, 63);
+	table->turn = now / HALF_LIFE;
+	for (unsigned i = 0; i < table->count; i++) {
+		table->weights[i] >>= halvings;
+		table->slots[i].inherited >>= halvings;
+		table->slots[i].name_current = false; /* it may have been renamed */
 	}
 }
 
-static unsigned find_place(struct hot_files *busiest, uint64_t id)
+static unsigned find_slot(struct hot_files *table, uint64_t id)
 {
-	for (unsigned i = 0; i < busiest->count; i++)
-		if (busiest->ids[i] == id)
+	for (unsigned i = 0; i < table->count; i++)
+		if (table->ids[i] == id)
 			return i;
 
 	unsigned lightest = 0;
-	if (busiest->count < HOT_FILES_MAX)
-		lightest = busiest->count++;
+	if (table->count < HOT_FILES_MAX)
+		lightest = table->count++;
 	else
 		for (unsigned i = 1; i < HOT_FILES_MAX; i++)
-			if (busiest->weights[i] < busiest->weights[lightest])
+			if (table->weights[i] < table->weights[lightest])
 				lightest = i;
-	free(busiest->places[lightest].path);
-	busiest->places[lightest] = (struct place){ .inherited = busiest->weights[lightest] };
-	busiest->ids[lightest] = id;
+	free(table->slots[lightest].path);
+	table->slots[lightest] = (struct hot_slot){ .inherited = table->weights[lightest] };
+	table->ids[lightest] = id;
 	return lightest;
 }
 
 /* A file that has been deleted keeps the name that it had. */
-static void name_place(struct place *place, const struct file_read *read)
+static void name_slot(struct hot_slot *slot, const struct file_read *read)
 {
 	char path[PATH_MAX];
-	place->name_current = true;
+	slot->name_current = true;
 	char *copy = read->name(read->file, path, sizeof(path)) ? strdup(path) : NULL;
 	if (!copy)
 		return;
-	free(place->path);
-	place->path = copy;
+	free(slot->path);
+	slot->path = copy;
 }
 
-void hot_files_count(struct hot_files *busiest, const struct file_read *read, uint64_t now)
+void hot_files_count(struct hot_files *table, const struct file_read *read, uint64_t now)
 {
-	if (!read->pages || pthread_mutex_trylock(&busiest->lock))
+	if (!read->pages || pthread_mutex_trylock(&table->lock))
 		return;
-	age(busiest, now);
-	unsigned index = find_place(busiest, read->id);
-	struct place *place = &busiest->places[index];
+	age(table, now);
+	unsigned index = find_slot(table, read->id);
+	struct hot_slot *slot = &table->slots[index];
 	/* Among many files most lose their place before they are read again, and need no name. */
-	if (!place->name_current && (place->pages || read->pages > place->inherited))
-		name_place(place, read);
-	busiest->weights[index] += read->pages;
-	place->pages += read->pages;
-	place->hits += read->hits;
-	pthread_mutex_unlock(&busiest->lock);
+	if (!slot->name_current && (slot->pages || read->pages > slot->inherited))
+		name_slot(slot, read);
+	table->weights[index] += read->pages;
+	slot->pages += read->pages;
+	slot->hits += read->hits;
+	pthread_mutex_unlock(&table->lock);
 }
 
 static int busier_first(const void *left, const void *right)
@@ -112,7 +112,7 @@ static int busier_first(const void *left, const void *right)
 	return (a->pages < b->pages) - (a->pages > b->pages);
 }
 
-void hot_files_visit(struct hot_files *busiest, unsigned most, uint64_t now,
+void hot_files_visit(struct hot_files *table, unsigned most, uint64_t now,
 		     void (*visit)(void *self, const struct hot_file *file), void *self)
 {
 	struct hot_file files[HOT_FILES_MAX];
@@ -120,17 +120,17 @@ void hot_files_visit(struct hot_files *busiest, unsigned most, uint64_t now,
 	/* At a steady rate, the halved remains of all earlier turns add up to one whole turn. */
 	double seconds = (double)(HALF_LIFE + now % HALF_LIFE) / (double)SECOND;
 
-	pthread_mutex_lock(&busiest->lock);
-	age(busiest, now);
-	for (unsigned i = 0; i < busiest->count; i++) {
-		const struct place *place = &busiest->places[i];
-		double rate = (double)(busiest->weights[i] - place->inherited) / seconds;
-		if (place->path)
+	pthread_mutex_lock(&table->lock);
+	age(table, now);
+	for (unsigned i = 0; i < table->count; i++) {
+		const struct hot_slot *slot = &table->slots[i];
+		double rate = (double)(table->weights[i] - slot->inherited) / seconds;
+		if (slot->path)
 			files[count++] =
-				(struct hot_file){ place->path, place->pages, place->hits, rate };
+				(struct hot_file){ slot->path, slot->pages, slot->hits, rate };
 	}
 	qsort(files, count, sizeof(*files), busier_first);
 	for (unsigned i = 0; i < count && i < most; i++)
 		visit(self, &files[i]);
-	pthread_mutex_unlock(&busiest->lock);
+	pthread_mutex_unlock(&table->lock);
 }

@@ -12,8 +12,8 @@ enum { HOT_FILES_MAX = 64 };
 
 struct hot_files;
 
-struct hot_files *hot_files_create(void);	   /* NULL without memory */
-void hot_files_destroy(struct hot_files *busiest); /* accepts NULL */
+struct hot_files *hot_files_create(void);	 /* NULL without memory */
+void hot_files_destroy(struct hot_files *table); /* accepts NULL */
 
 struct file_read {
 	uint64_t id; /* the same for all reads of a file */
@@ -23,7 +23,7 @@ struct file_read {
 	unsigned pages, hits;
 };
 
-void hot_files_count(struct hot_files *busiest, const struct file_read *read, uint64_t now);
+void hot_files_count(struct hot_files *table, const struct file_read *read, uint64_t now);
 
 struct hot_file {
 	const char *path;     /* lasts for the visit */
@@ -32,5 +32,5 @@ struct hot_file {
 };
 
 /* Visits up to `most` files, the busiest first, under the table's lock. */
-void hot_files_visit(struct hot_files *busiest, unsigned most, uint64_t now,
+void hot_files_visit(struct hot_files *table, unsigned most, uint64_t now,
 		     void (*visit)(void *self, const struct hot_file *file), void *self);

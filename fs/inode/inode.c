@@ -144,7 +144,7 @@ static bool unlist(struct inode *inode, struct name **removed)
 	while (inode->names)
 		remove_name(inode->names, removed);
 	/* Under the lock, so that the key is detached before another inode can have it. */
-	content_destroy(inode);
+	file_state_destroy(inode);
 
 	size_t count = all->by_node.count;
 	if (count > all->peak / 2 || all->peak - count < TRIM_STEP)
@@ -162,7 +162,7 @@ static void release(struct inode *inode, struct name **removed)
 		if (!atomic_compare_exchange_weak(&inode->references, &references, references - 1))
 			continue;
 		if (old_root && references == 2) /* its store need not stay busy */
-			descriptor_drop(&fs->descriptors, &inode->anchor);
+			descriptor_drop(&fs->fd_cache, &inode->anchor);
 		return;
 	}
 
@@ -172,11 +172,11 @@ static void release(struct inode *inode, struct name **removed)
 	pthread_mutex_unlock(&fs->inodes.lock);
 	if (!last)
 		return;
-	struct descriptor *anchor = descriptor_take(&fs->descriptors, &inode->anchor);
+	struct descriptor *anchor = descriptor_take(&fs->fd_cache, &inode->anchor);
 	if (anchor)
 		thread_will_sleep(); /* it may be all that is left of a large file */
 	descriptor_put(anchor);
-	descriptor_drop(&fs->descriptors, &inode->lease);
+	descriptor_drop(&fs->fd_cache, &inode->retry_anchor);
 	store_put(inode->store);
 	free(inode);
 	if (trim)
@@ -262,9 +262,9 @@ static void discard(struct inode *inode)
 		next = name->next;
 		free(name);
 	}
-	content_destroy(inode);
-	descriptor_drop(&inode->fs->descriptors, &inode->anchor);
-	descriptor_drop(&inode->fs->descriptors, &inode->lease);
+	file_state_destroy(inode);
+	descriptor_drop(&inode->fs->fd_cache, &inode->anchor);
+	descriptor_drop(&inode->fs->fd_cache, &inode->retry_anchor);
 	store_put(inode->store);
 	free(inode);
 }
@@ -323,33 +323,33 @@ struct inode *inode_find_named(struct inode *parent, const char *name)
 	return inode;
 }
 
-static int learn(const struct finding *finding, struct inode **out, struct name **removed)
+static int learn(const struct found_entry *found, struct inode **out, struct name **removed)
 {
-	struct inode *parent = finding->parent;
-	const struct stat_snapshot *snapshot = &finding->snapshot;
-	if (finding->may_be_outdated && finding->moves != parent->moves)
+	struct inode *parent = found->parent;
+	const struct stat_snapshot *snapshot = &found->snapshot;
+	if (found->may_be_outdated && found->moves != parent->moves)
 		return -EAGAIN;
 
 	struct inode *inode =
 		find_by_key(parent->fs, &snapshot->key, snapshot->attributes.st_mode & S_IFMT);
 	if (!inode)
-		inode = create(parent->fs, snapshot, finding->crosses ? NULL : parent->store,
+		inode = create(parent->fs, snapshot, found->crosses ? NULL : parent->store,
 			       ++parent->fs->inodes.last_node);
 	if (!inode)
 		return -ENOMEM;
 	if (!inode->lookups++)
 		inode_hold(inode);
 	*out = inode;
-	return finding->name ? set_name(parent, finding->name, inode, true, removed) : 0;
+	return found->name ? set_name(parent, found->name, inode, true, removed) : 0;
 }
 
-int inode_learn(const struct finding *finding, struct inode **out)
+int inode_learn(const struct found_entry *found, struct inode **out)
 {
-	struct inodes *all = &finding->parent->fs->inodes;
+	struct inodes *all = &found->parent->fs->inodes;
 	struct name *removed = NULL;
 	struct inode *inode = NULL;
 	pthread_mutex_lock(&all->lock);
-	int err = learn(finding, &inode, &removed);
+	int err = learn(found, &inode, &removed);
 	pthread_mutex_unlock(&all->lock);
 	free_names(removed);
 	if (err && inode)
@@ -401,7 +401,7 @@ void inode_name_missing(struct inode *parent, const char *name, unsigned moves)
 	free_names(removed);
 }
 
-bool inode_place(struct inode *inode, unsigned index, struct place *out)
+bool inode_get_name(struct inode *inode, unsigned index, struct inode_name *out)
 {
 	pthread_mutex_lock(&inode->fs->inodes.lock);
 	const struct name *name = inode->names;
@@ -476,9 +476,9 @@ bool inode_is_open(struct inode *inode)
 struct descriptor *inode_descriptor(struct inode *inode)
 {
 	struct fs *fs = inode->fs;
-	struct descriptor *descriptor = descriptor_use(&fs->descriptors, &inode->anchor);
+	struct descriptor *descriptor = descriptor_use(&fs->fd_cache, &inode->anchor);
 	if (!descriptor)
-		descriptor = descriptor_use(&fs->descriptors, &inode->lease);
+		descriptor = descriptor_use(&fs->fd_cache, &inode->retry_anchor);
 	if (descriptor)
 		return descriptor;
 
@@ -487,7 +487,7 @@ struct descriptor *inode_descriptor(struct inode *inode)
 		struct handle *handle = container_of(at, struct handle, link);
 		descriptor = handle_any_descriptor(handle);
 		if (!descriptor)
-			descriptor = descriptor_use(&fs->descriptors, &handle->located);
+			descriptor = descriptor_use(&fs->fd_cache, &handle->located);
 		if (descriptor)
 			break;
 	}

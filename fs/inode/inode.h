@@ -18,24 +18,26 @@ struct inode {
 	struct fs *fs;
 	struct store *store;
 	struct file_key key;
-	struct file_state *_Atomic content; /* a regular file's, from its first open or change */
-	struct descriptor *anchor;	    /* a slot for an O_PATH descriptor */
-	struct descriptor *lease;	    /* another, from the lookup to the open of a retry */
+	struct file_state *_Atomic state; /* a regular file's, from its first open or change */
+	struct descriptor *anchor;	  /* a slot for an O_PATH descriptor */
+	struct descriptor *retry_anchor;  /* another, from the lookup to the open of a retry */
 	atomic_uint references;
-	atomic_uint moves;	 /* counts changes through the mount to its names or its entries */
-	atomic_uint told_size;	 /* a digest of the size given to the kernel: see note_told */
-	atomic_uint told_change; /* the low bits of the ctime that went with it */
+	atomic_uint moves; /* counts changes through the mount to its names or its entries */
+	atomic_uint reported_size; /* a digest of the size given to the kernel: see note_reported */
+	atomic_uint reported_ctime;	   /* the low bits of the ctime that went with it */
 	atomic_uint fresh_names, fresh_at; /* a directory's: see fresh_name_note */
-	atomic_uint abandoned_changes;	   /* see content_await_abandoned */
+	atomic_uint abandoned_changes;	   /* see change_await_abandoned */
 	atomic_ushort listers; /* a directory's: listings that are looking at its entries */
 	atomic_ushort refused; /* a digest of the users whose refusal was put off: see
 				  fs/coherence/estale_retry.h */
 	uint16_t type;	       /* S_IFMT bits */
 	atomic_bool displaced; /* it has lost a name behind the mount */
-	atomic_bool unsealed;  /* the kernel has seen it other than as root's, with mode 000 */
+	atomic_bool
+		seen_accessible; /* the kernel has seen it other than as root's, with mode 000 */
 	bool has_birth_time;
-	atomic_bool set_id;  /* it was set-user-ID or set-group-ID when last seen */
-	atomic_bool haunted; /* an entry was removed while open, which NFS does by renaming it */
+	atomic_bool set_id;	      /* it was set-user-ID or set-group-ID when last seen */
+	atomic_bool has_silly_rename; /* an entry was removed while open, which NFS does by renaming
+					 it */
 
 	/* Under the table's lock. */
 	uint64_t lookups;
@@ -80,7 +82,7 @@ struct inode *inode_hold(struct inode *inode);
 void inode_put(struct inode *inode); /* accepts NULL */
 
 /* A directory entry, as seen in the backing directory. */
-struct finding {
+struct found_entry {
 	struct inode *parent;
 	const char *name; /* NULL for a file made without one */
 	struct stat_snapshot snapshot;
@@ -90,7 +92,7 @@ struct finding {
 };
 
 /* Counts one lookup by the kernel. Fails with -EAGAIN if the finding is outdated. */
-int inode_learn(const struct finding *finding, struct inode **out);
+int inode_learn(const struct found_entry *found, struct inode **out);
 void inode_remember(struct inode *inode); /* the same, by no name */
 void inode_forget(struct inode *inode, uint64_t lookups);
 
@@ -101,13 +103,14 @@ void inode_rename(struct inode *parent, const char *name, struct inode *inode);
 void inode_name_missing(struct inode *parent, const char *name, unsigned moves);
 
 /* A copy of one of an inode's names. */
-struct place {
+struct inode_name {
 	struct inode *parent; /* held */
 	uint64_t seen_at;
 	char name[NAME_BYTES_MAX + 1];
 };
 
-bool inode_place(struct inode *inode, unsigned index, struct place *out); /* false past the last */
+bool inode_get_name(struct inode *inode, unsigned index,
+		    struct inode_name *out); /* false past the last */
 
 /* The path by its newest names, from the mount's root and with no leading slash. False if it has
  * none, or if that does not fit. */

@@ -28,7 +28,7 @@ static int open_entry(struct inode *inode, const struct descriptor *directory, c
 	int err = descriptor_open(directory->all, directory->fd, name, flags | O_NOFOLLOW, 0,
 				  &descriptor);
 	if (!err)
-		err = backing_look(descriptor->fd, "", freshness, snapshot);
+		err = backing_stat(descriptor->fd, "", freshness, snapshot);
 	err = check_identity(inode, err, snapshot);
 	if (err)
 		descriptor_put(descriptor);
@@ -71,19 +71,19 @@ static int anchor_highest(struct inode *directory)
 {
 	struct inode *inode = inode_hold(directory);
 	struct descriptor *above = NULL, *found = NULL;
-	struct place place;
+	struct inode_name entry;
 	unsigned moves = inode->moves;
-	while (inode_place(inode, 0, &place) && !(above = inode_descriptor(place.parent))) {
+	while (inode_get_name(inode, 0, &entry) && !(above = inode_descriptor(entry.parent))) {
 		inode_put(inode);
-		inode = place.parent;
+		inode = entry.parent;
 		moves = inode->moves;
 	}
 
 	int err = -ESTALE;
 	if (above) {
-		err = step(inode, above, place.name, &found);
+		err = step(inode, above, entry.name, &found);
 		descriptor_put(above);
-		inode_put(place.parent);
+		inode_put(entry.parent);
 	}
 	if (!err) {
 		/* A working directory may be in it, so an automounter must not find it idle. */
@@ -98,7 +98,7 @@ static int anchor_highest(struct inode *directory)
 	return err;
 }
 
-static int reach_directory(struct inode *directory, struct descriptor **out)
+static int resolve_directory(struct inode *directory, struct descriptor **out)
 {
 	int err = 0;
 	while (!err && !(*out = inode_descriptor(directory)))
@@ -106,71 +106,71 @@ static int reach_directory(struct inode *directory, struct descriptor **out)
 	return err;
 }
 
-static int reach_by_names(struct inode *inode, struct descriptor **out)
+static int resolve_by_names(struct inode *inode, struct descriptor **out)
 {
 	int err = -ESTALE;
-	struct place place;
-	for (unsigned i = 0; err && inode_place(inode, i, &place); i++) {
+	struct inode_name entry;
+	for (unsigned i = 0; err && inode_get_name(inode, i, &entry); i++) {
 		struct descriptor *directory;
-		err = reach_directory(place.parent, &directory);
+		err = resolve_directory(entry.parent, &directory);
 		if (!err) {
-			err = step(inode, directory, place.name, out);
+			err = step(inode, directory, entry.name, out);
 			descriptor_put(directory);
 		}
-		inode_put(place.parent);
+		inode_put(entry.parent);
 	}
 	return err;
 }
 
-int reach_inode(struct inode *inode, struct descriptor **out)
+int resolve_inode(struct inode *inode, struct descriptor **out)
 {
 	if (S_ISDIR(inode->type))
-		return reach_directory(inode, out);
+		return resolve_directory(inode, out);
 
 	int err;
 	unsigned moves;
 	do {
 		moves = inode->moves;
 		*out = inode_descriptor(inode);
-		err = *out ? 0 : reach_by_names(inode, out);
+		err = *out ? 0 : resolve_by_names(inode, out);
 	} while (err == -ESTALE && was_overtaken(inode, moves));
 	return err;
 }
 
-static int look_at_place(struct inode *inode, const struct place *place, enum freshness freshness,
-			 struct stat_snapshot *out)
+static int stat_by_name(struct inode *inode, const struct inode_name *entry,
+			enum freshness freshness, struct stat_snapshot *out)
 {
 	struct descriptor *directory;
-	int err = reach_directory(place->parent, &directory);
+	int err = resolve_directory(entry->parent, &directory);
 	if (err)
 		return err;
-	err = backing_look(directory->fd, place->name, freshness, out);
+	err = backing_stat(directory->fd, entry->name, freshness, out);
 	descriptor_put(directory);
 	return check_identity(inode, err, out);
 }
 
-int reach_look(struct inode *inode, enum freshness freshness, struct stat_snapshot *out)
+int resolve_stat(struct inode *inode, enum freshness freshness, struct stat_snapshot *out)
 {
 	struct descriptor *descriptor = inode_descriptor(inode);
-	struct place place;
-	if (!descriptor && inode_place(inode, 0, &place)) {
-		int err = look_at_place(inode, &place, freshness, out);
-		inode_put(place.parent);
+	struct inode_name entry;
+	if (!descriptor && inode_get_name(inode, 0, &entry)) {
+		int err = stat_by_name(inode, &entry, freshness, out);
+		inode_put(entry.parent);
 		if (!err)
 			return 0;
 	}
-	int err = descriptor ? 0 : reach_inode(inode, &descriptor);
+	int err = descriptor ? 0 : resolve_inode(inode, &descriptor);
 	if (err)
 		return err;
-	err = backing_look(descriptor->fd, "", freshness, out);
+	err = backing_stat(descriptor->fd, "", freshness, out);
 	descriptor_put(descriptor);
 	return err;
 }
 
-int reach_open(struct inode *inode, int flags, struct descriptor **out)
+int resolve_open(struct inode *inode, int flags, struct descriptor **out)
 {
 	struct descriptor *any;
-	int err = reach_inode(inode, &any);
+	int err = resolve_inode(inode, &any);
 	if (err)
 		return err;
 	err = descriptor_reopen(any, flags, out);
@@ -178,75 +178,76 @@ int reach_open(struct inode *inode, int flags, struct descriptor **out)
 	return err;
 }
 
-int reach_open_again(struct inode *inode, int flags, struct descriptor **out)
+int resolve_open_again(struct inode *inode, int flags, struct descriptor **out)
 {
-	int err = reach_open(inode, flags, out);
+	int err = resolve_open(inode, flags, out);
 	if (err != -EACCES)
 		return err;
 
 	struct creds caller = creds_current();
 	if (!creds_assume_daemon())
-		err = reach_open(inode, flags, out);
+		err = resolve_open(inode, flags, out);
 	int lost = creds_assume(caller);
 	if (lost && !err)
 		descriptor_put(*out);
 	return lost ? lost : err;
 }
 
-static bool place_holds(struct inode *inode, const struct place *place)
+static bool name_holds(struct inode *inode, const struct inode_name *entry)
 {
 	struct stat_snapshot snapshot;
-	return !look_at_place(inode, place, AS_CACHED, &snapshot);
+	return !stat_by_name(inode, entry, AS_CACHED, &snapshot);
 }
 
 /* The kernel asks again about a name that it learned long ago, so it cannot have come that way. */
-static bool may_be_cached(const struct place *place, uint64_t now)
+static bool may_be_cached(const struct inode_name *entry, uint64_t now)
 {
-	return place->seen_at + 2 * TRUST_NS > now;
+	return entry->seen_at + 2 * TRUST_NS > now;
 }
 
 static bool ancestors_hold(struct inode *directory, uint64_t now)
 {
 	bool hold = true;
 	struct inode *inode = inode_hold(directory);
-	for (struct place place; hold && inode_place(inode, 0, &place); inode = place.parent) {
-		hold = !may_be_cached(&place, now) || place_holds(inode, &place);
+	for (struct inode_name entry; hold && inode_get_name(inode, 0, &entry);
+	     inode = entry.parent) {
+		hold = !may_be_cached(&entry, now) || name_holds(inode, &entry);
 		inode_put(inode);
 	}
 	inode_put(inode);
 	return hold;
 }
 
-static bool paths_hold(struct inode *inode, const struct place *first)
+static bool paths_hold(struct inode *inode, const struct inode_name *first)
 {
 	uint64_t now = clock_now();
 	bool hold = ancestors_hold(first->parent, now);
-	struct place place;
-	for (unsigned i = 1; hold && inode_place(inode, i, &place); i++) {
-		hold = !may_be_cached(&place, now) ||
-		       (place_holds(inode, &place) && ancestors_hold(place.parent, now));
-		inode_put(place.parent);
+	struct inode_name entry;
+	for (unsigned i = 1; hold && inode_get_name(inode, i, &entry); i++) {
+		hold = !may_be_cached(&entry, now) ||
+		       (name_holds(inode, &entry) && ancestors_hold(entry.parent, now));
+		inode_put(entry.parent);
 	}
 	return hold;
 }
 
-int reach_open_by_path(struct inode *inode, int flags, struct descriptor **out,
-		       struct stat_snapshot *snapshot)
+int resolve_open_by_path(struct inode *inode, int flags, struct descriptor **out,
+			 struct stat_snapshot *snapshot)
 {
-	struct place place;
-	if (!inode_place(inode, 0, &place))
+	struct inode_name entry;
+	if (!inode_get_name(inode, 0, &entry))
 		return -ESTALE;
 
 	struct descriptor *directory = NULL;
 	int err = -ESTALE;
-	if (!inode->fs->check_outside || paths_hold(inode, &place))
-		err = reach_directory(place.parent, &directory);
+	if (!inode->fs->check_outside || paths_hold(inode, &entry))
+		err = resolve_directory(entry.parent, &directory);
 	/* The name may have become a FIFO's, whose opening would wait. */
 	if (!err)
-		err = open_entry(inode, directory, place.name, flags | O_NONBLOCK, FROM_SERVER, out,
+		err = open_entry(inode, directory, entry.name, flags | O_NONBLOCK, FROM_SERVER, out,
 				 snapshot);
 	descriptor_put(directory);
-	inode_put(place.parent);
+	inode_put(entry.parent);
 	/* A refusal may be the directory's, on a path that the caller did not take. */
 	return err == -EACCES ? -ESTALE : err;
 }

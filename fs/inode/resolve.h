@@ -5,21 +5,21 @@
  * held. */
 #pragma once
 
-#include "fs/inode/inode.h"
 #include "fs/inode/fd_cache.h"
+#include "fs/inode/inode.h"
 
 /* Gives a descriptor in use, which may be O_PATH. It proves no right to the file. */
-int reach_inode(struct inode *inode, struct descriptor **out);
+int resolve_inode(struct inode *inode, struct descriptor **out);
 
-int reach_look(struct inode *inode, enum freshness freshness, struct stat_snapshot *out);
+int resolve_stat(struct inode *inode, enum freshness freshness, struct stat_snapshot *out);
 
 /* Opens the file if its own permissions let the caller. */
-int reach_open(struct inode *inode, int flags, struct descriptor **out);
+int resolve_open(struct inode *inode, int flags, struct descriptor **out);
 
 /* Opens a file to which the caller has already proved its right, which may since have gone. */
-int reach_open_again(struct inode *inode, int flags, struct descriptor **out);
+int resolve_open_again(struct inode *inode, int flags, struct descriptor **out);
 
 /* Opens the file as the caller would by its path, and looks at it. Gives -ESTALE unless every name
  * by which the kernel may have come still leads the caller to it. */
-int reach_open_by_path(struct inode *inode, int flags, struct descriptor **out,
-		       struct stat_snapshot *snapshot);
+int resolve_open_by_path(struct inode *inode, int flags, struct descriptor **out,
+			 struct stat_snapshot *snapshot);

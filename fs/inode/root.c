@@ -10,13 +10,13 @@
 #include "fs/fuse/mount.h"
 #include "fs/state.h"
 
-int source_adopt(struct fs *fs, int fd)
+int root_adopt(struct fs *fs, int fd)
 {
 	struct descriptor *top;
 	struct stat_snapshot snapshot;
-	int err = backing_look(fd, "", AS_CACHED, &snapshot)
-			  ?: descriptor_open(&fs->descriptors, AT_FDCWD, path_of_fd(fd).text,
-					     O_PATH, 0, &top);
+	int err = backing_stat(fd, "", AS_CACHED, &snapshot)
+			  ?: descriptor_open(&fs->fd_cache, AT_FDCWD, path_of_fd(fd).text, O_PATH,
+					     0, &top);
 	if (err)
 		return err;
 	struct inode *old = fs->inodes.root, *root = inode_create_root(fs, &snapshot);
@@ -24,7 +24,8 @@ int source_adopt(struct fs *fs, int fd)
 	descriptor_put(top);
 	if (err)
 		return err;
-	root->unsealed = true; /* the kernel may have judged a caller by the old root's mode */
+	root->seen_accessible =
+		true; /* the kernel may have judged a caller by the old root's mode */
 	store_identify(root->store, fd);
 	store_observe(root->store, &snapshot);
 	fs->inodes.root = root;
@@ -33,7 +34,7 @@ int source_adopt(struct fs *fs, int fd)
 	return 0;
 }
 
-int source_watch_init(struct source_watch *watch, const struct fs_options *options)
+int root_watch_create(struct root_watch *watch, const struct fs_options *options)
 {
 	pthread_mutex_init(&watch->lock, NULL);
 	if (mount_is_within(options->source, options->mountpoint))
@@ -48,7 +49,7 @@ int source_watch_init(struct source_watch *watch, const struct fs_options *optio
 	return -ENOMEM;
 }
 
-void source_watch_destroy(struct source_watch *watch)
+void root_watch_destroy(struct root_watch *watch)
 {
 	if (watch->path)
 		close(watch->table);
@@ -56,7 +57,7 @@ void source_watch_destroy(struct source_watch *watch)
 }
 
 /* The names in an old root, which the kernel is to forget. */
-struct farewell {
+struct root_expiry {
 	struct work work;
 	struct inode *root;
 };
@@ -64,22 +65,22 @@ struct farewell {
 /* The kernel takes the root's lock for each, so no handler can do this. */
 static void expire_names(struct work *work)
 {
-	struct farewell *farewell = container_of(work, struct farewell, work);
-	struct fs *fs = farewell->root->fs;
+	struct root_expiry *expiry = container_of(work, struct root_expiry, work);
+	struct fs *fs = expiry->root->fs;
 	size_t bytes;
-	char *names = inode_child_names(farewell->root, &bytes);
+	char *names = inode_child_names(expiry->root, &bytes);
 	for (const char *name = names; name && name < names + bytes; name += strlen(name) + 1)
 		fuse_lowlevel_notify_inval_entry(fs->session, FUSE_ROOT_ID, name, strlen(name));
 	fuse_lowlevel_notify_inval_inode(fs->session, FUSE_ROOT_ID, 0, 0);
 	free(names);
-	free(farewell);
+	free(expiry);
 }
 
 static bool is_elsewhere(struct fs *fs, int fd)
 {
 	struct stat_snapshot snapshot;
 	/* Another lendfs may have covered the source, and then the directory beneath stays. */
-	return !mount_is_lendfs(fd) && !backing_look(fd, "", FROM_CACHE, &snapshot) &&
+	return !mount_is_lendfs(fd) && !backing_stat(fd, "", FROM_CACHE, &snapshot) &&
 	       !same_number(&snapshot.key, &fs->inodes.root->key);
 }
 
@@ -90,7 +91,7 @@ static void switch_if_moved(struct fs *fs)
 		return;
 	struct inode *old = fs->inodes.root;
 	bool moved = is_elsewhere(fs, fd);
-	int err = moved ? source_adopt(fs, fd) : 0;
+	int err = moved ? root_adopt(fs, fd) : 0;
 	close(fd);
 	if (err)
 		log_error("cannot use what is now at %s: %s", fs->source.path, strerror(-err));
@@ -98,17 +99,17 @@ static void switch_if_moved(struct fs *fs)
 		return;
 	log_info("another file system is at %s, and %s now shows that", fs->source.path,
 		 fs->mountpoint);
-	pagecache_expire_attributes(old);
-	struct farewell *farewell = malloc(sizeof(*farewell));
-	if (farewell) {
-		farewell->root = old;
-		workqueue_add(fs->helpers, &farewell->work, expire_names);
+	inode_expire_attributes(old);
+	struct root_expiry *expiry = malloc(sizeof(*expiry));
+	if (expiry) {
+		expiry->root = old;
+		workqueue_add(fs->helpers, &expiry->work, expire_names);
 	}
 }
 
-void source_follow(struct fs *fs)
+void root_follow(struct fs *fs)
 {
-	struct source_watch *watch = &fs->source;
+	struct root_watch *watch = &fs->source;
 	if (!watch->path)
 		return;
 	pthread_mutex_lock(&watch->lock);
@@ -120,11 +121,11 @@ void source_follow(struct fs *fs)
 static void follow_aside(struct work *work)
 {
 	struct fs *fs = container_of(work, struct fs, source.work);
-	source_follow(fs);
+	root_follow(fs);
 	fs->source.queued = false;
 }
 
-void source_tend(struct fs *fs)
+void root_tick(struct fs *fs)
 {
 	if (fs->source.path && !fs->check_outside && !atomic_exchange(&fs->source.queued, true))
 		workqueue_add(fs->helpers, &fs->source.work, follow_aside);

@@ -1,12 +1,12 @@
-/* fs/inode/root.h: keeps the mount's root on whatever the source's path leads to, as file systems are
- * mounted there and unmounted. A source that the mount itself covers cannot change.
- * Threads: any, with no lock held. */
+/* fs/inode/root.h: keeps the mount's root on whatever the source's path leads to, as file systems
+ * are mounted there and unmounted. A source that the mount itself covers cannot change. Threads:
+ * any, with no lock held. */
 #pragma once
 
 #include "fs/fs.h"
 #include "fs/inode/inode.h"
 
-struct source_watch {
+struct root_watch {
 	char *path;	      /* NULL if it is not followed */
 	int table;	      /* the mount table, which polls once for each change */
 	pthread_mutex_t lock; /* held while the path is followed, which all paths depend on */
@@ -15,13 +15,13 @@ struct source_watch {
 };
 
 /* Makes the directory that is open as `fd` the root. */
-int source_adopt(struct fs *fs, int fd);
+int root_adopt(struct fs *fs, int fd);
 
-int source_watch_init(struct source_watch *watch, const struct fs_options *options);
-void source_watch_destroy(struct source_watch *watch);
+int root_watch_create(struct root_watch *watch, const struct fs_options *options);
+void root_watch_destroy(struct root_watch *watch);
 
 /* Call it before following a path. It may block. */
-void source_follow(struct fs *fs);
+void root_follow(struct fs *fs);
 
 /* The same in the background, for paths that the kernel has cached. */
-void source_tend(struct fs *fs);
+void root_tick(struct fs *fs);

@@ -11,10 +11,10 @@
 
 #define STUCK_AFTER_NS SECOND
 
-enum { QUESTIONS_MAX = 32, THREADS_MOST = 64 };
+enum { RETRIEVALS_MAX = 32, THREADS_MOST = 64 };
 
 /* A probe or retrieval that the kernel has yet to answer. */
-struct question {
+struct retrieval {
 	struct capturer *capturer;
 	struct action action;
 	atomic_bool open;
@@ -24,55 +24,55 @@ struct capturer {
 	struct fs *fs;
 	struct event *wakeup;
 	struct workqueue *threads;
-	struct work shift;
+	struct work work;
 	atomic_uint_least64_t dropping_since; /* whoever clears it goes on with the work */
 	atomic_bool stopping;
 	atomic_uint open_count;
 	atomic_bool starved; /* the thread is waiting for answers */
-	struct question questions[QUESTIONS_MAX];
+	struct retrieval retrievals[RETRIEVALS_MAX];
 };
 
-static void answer(struct question *question, const void *bytes, size_t length)
+static void answer(struct retrieval *retrieval, const void *bytes, size_t length)
 {
-	struct capturer *capturer = question->capturer;
-	borrower_retrieved(capturer->fs->borrower, &question->action, bytes, length);
-	question->open = false;
-	if (--capturer->open_count <= QUESTIONS_MAX / 4 &&
+	struct capturer *capturer = retrieval->capturer;
+	borrower_retrieved(capturer->fs->borrower, &retrieval->action, bytes, length);
+	retrieval->open = false;
+	if (--capturer->open_count <= RETRIEVALS_MAX / 4 &&
 	    atomic_exchange(&capturer->starved, false))
 		event_signal(capturer->wakeup);
 }
 
-void capturer_reply(fuse_req_t request, void *cookie, fuse_ino_t node, off_t offset,
+void capturer_reply(fuse_req_t req, void *cookie, fuse_ino_t node, off_t offset,
 		    struct fuse_bufvec *data)
 {
 	(void)node;
 	(void)offset;
-	struct question *question = cookie;
+	struct retrieval *retrieval = cookie;
 	/* It passed through the kernel; this load is what orders it after the asking thread. */
-	if (question->open) {
+	if (retrieval->open) {
 		const struct fuse_buf *buffer = &data->buf[0];
-		answer(question, buffer->mem, buffer->flags & FUSE_BUF_IS_FD ? 0 : buffer->size);
+		answer(retrieval, buffer->mem, buffer->flags & FUSE_BUF_IS_FD ? 0 : buffer->size);
 	}
-	fuse_reply_none(request);
+	fuse_reply_none(req);
 }
 
 static void ask(struct capturer *capturer, const struct action *action)
 {
-	struct question *question = capturer->questions;
-	while (question->open)
-		question++;
-	question->capturer = capturer;
-	question->action = *action;
+	struct retrieval *retrieval = capturer->retrievals;
+	while (retrieval->open)
+		retrieval++;
+	retrieval->capturer = capturer;
+	retrieval->action = *action;
 	capturer->open_count++;
-	question->open = true;
+	retrieval->open = true;
 
 	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
 	leaks_ignore(); /* libfuse never frees a question that an unmount leaves unanswered */
 	int err = fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
-						(off_t)(action->first * PAGE_BYTES), question);
+						(off_t)(action->first * PAGE_BYTES), retrieval);
 	leaks_heed();
 	if (err)
-		answer(question, NULL, 0);
+		answer(retrieval, NULL, 0);
 }
 
 static void drop(struct fs *fs, const struct action *action)
@@ -80,8 +80,8 @@ static void drop(struct fs *fs, const struct action *action)
 	struct inode *inode = inode_hold_node(fs, action->node);
 	struct span span = { action->first * PAGE_BYTES,
 			     (action->first + action->count) * PAGE_BYTES };
-	if (inode && inode->content)
-		pagecache_drop(inode->content, span);
+	if (inode && inode->state)
+		pagecache_drop(inode->state, span);
 	inode_put(inode);
 }
 
@@ -90,12 +90,12 @@ static bool act(struct capturer *capturer, uint64_t *due)
 {
 	*due = NEVER;
 	capturer->starved = true;
-	unsigned room = QUESTIONS_MAX - capturer->open_count;
-	if (room < QUESTIONS_MAX / 2)
+	unsigned room = RETRIEVALS_MAX - capturer->open_count;
+	if (room < RETRIEVALS_MAX / 2)
 		return true;
 	capturer->starved = false;
 
-	struct action actions[QUESTIONS_MAX];
+	struct action actions[RETRIEVALS_MAX];
 	unsigned count = borrower_actions(capturer->fs->borrower, actions, room, due);
 	if (!count)
 		return true;
@@ -113,7 +113,7 @@ static bool act(struct capturer *capturer, uint64_t *due)
 
 static void run(struct work *work)
 {
-	struct capturer *capturer = container_of(work, struct capturer, shift);
+	struct capturer *capturer = container_of(work, struct capturer, work);
 	for (uint64_t due; !capturer->stopping && act(capturer, &due);)
 		event_wait(capturer->wakeup, min_u64(due, reader_tidy(capturer->fs->reader)));
 }
@@ -132,17 +132,17 @@ int capturer_start(struct fs *fs, struct capturer **out, struct error *why)
 				 "cannot start a thread: %s.\nCheck the limit on processes.",
 				 strerror(-err));
 	}
-	workqueue_add(capturer->threads, &capturer->shift, run);
+	workqueue_add(capturer->threads, &capturer->work, run);
 	*out = capturer;
 	return 0;
 }
 
-void capturer_tend(struct capturer *capturer, uint64_t now)
+void capturer_tick(struct capturer *capturer, uint64_t now)
 {
 	uint64_t since = capturer->dropping_since;
 	if (since && now > since + STUCK_AFTER_NS &&
 	    atomic_compare_exchange_strong(&capturer->dropping_since, &since, 0))
-		workqueue_add(capturer->threads, &capturer->shift, run);
+		workqueue_add(capturer->threads, &capturer->work, run);
 }
 
 void capturer_stop(struct capturer *capturer)

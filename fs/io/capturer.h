@@ -12,7 +12,7 @@ struct fs;
 int capturer_start(struct fs *fs, struct capturer **out, struct error *why);
 
 /* Starts another thread if a drop has been stuck on a page for a while. One thread. */
-void capturer_tend(struct capturer *capturer, uint64_t now);
+void capturer_tick(struct capturer *capturer, uint64_t now);
 
 /* Joins the thread. It may be waiting for a page that a READ has locked, so the loop must still be
  * running, or the connection aborted. Accepts NULL. */
@@ -22,5 +22,5 @@ void capturer_stop(struct capturer *capturer);
 void capturer_destroy(struct capturer *capturer);
 
 /* The retrieve_reply operation. */
-void capturer_reply(fuse_req_t request, void *cookie, fuse_ino_t node, off_t offset,
+void capturer_reply(fuse_req_t req, void *cookie, fuse_ino_t node, off_t offset,
 		    struct fuse_bufvec *data);

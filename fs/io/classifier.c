@@ -22,7 +22,7 @@ void classifier_destroy(struct classifier *classifier)
 }
 
 /* A file that has no name, or one too long, stays in the class that it was in. */
-void classifier_place(struct inode *inode)
+void classifier_assign(struct inode *inode)
 {
 	struct fs *fs = inode->fs;
 	struct classifier *classifier = &fs->classifier;
@@ -38,25 +38,25 @@ void classifier_place(struct inode *inode)
 				*end = at ? at + classifier->path_count : at;
 	while (at != end && !class_glob_matches(at->glob, at->glob[0] == '/' ? whole : below))
 		at++;
-	borrower_classify(fs->borrower, inode->content->file, at != end ? at->rule : 0);
+	borrower_classify(fs->borrower, inode->state->file, at != end ? at->rule : 0);
 	pthread_mutex_unlock(&classifier->lock);
 }
 
 static void list_if_cached(struct inode *inode)
 {
 	uint64_t node = inode_node(inode);
-	if (inode->content)
+	if (inode->state)
 		queue_push(&inode->fs->classifier.nodes, &node);
 }
 
-static void place_all_again(struct fs *fs)
+static void reassign_all(struct fs *fs)
 {
 	uint64_t node;
 	inodes_visit(fs, list_if_cached);
 	while (queue_take(&fs->classifier.nodes, &node, 1)) {
 		struct inode *inode = inode_hold_node(fs, node);
 		if (inode)
-			classifier_place(inode);
+			classifier_assign(inode);
 		inode_put(inode);
 	}
 	queue_clear(&fs->classifier.nodes);
@@ -88,5 +88,5 @@ void fs_set_classes(struct fs *fs, struct borrower *borrower, struct class_set *
 	set->path_count = 0;
 	pthread_mutex_unlock(&classifier->lock);
 	if (!same)
-		place_all_again(fs);
+		reassign_all(fs);
 }

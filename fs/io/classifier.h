@@ -23,4 +23,4 @@ void classifier_init(struct classifier *classifier);
 void classifier_destroy(struct classifier *classifier);
 
 /* Called as a regular file is opened. */
-void classifier_place(struct inode *inode);
+void classifier_assign(struct inode *inode);

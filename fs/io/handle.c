@@ -4,9 +4,9 @@
 
 #include "base/log.h"
 #include "base/thread.h"
-#include "fs/request/loop.h"
 #include "fs/inode/resolve.h"
 #include "fs/io/writeback.h"
+#include "fs/request/loop.h"
 #include "fs/state.h"
 
 /* An ordinary user's daemon cannot open a file again that its mode now forbids. */
@@ -23,12 +23,12 @@ static enum rank rank_for(const struct descriptor *descriptor)
 /* Under the inode table's lock. */
 static void count_open_bytes(struct inode *inode)
 {
-	struct file_state *content = inode->content;
-	if (!content)
+	struct file_state *state = inode->state;
+	if (!state)
 		return;
-	uint64_t bytes = list_empty(&inode->handles) ? 0 : content_size(content);
-	inode->fs->inodes.open_bytes += bytes - content->open_bytes;
-	content->open_bytes = bytes;
+	uint64_t bytes = list_empty(&inode->handles) ? 0 : file_state_size(state);
+	inode->fs->inodes.open_bytes += bytes - state->open_bytes;
+	state->open_bytes = bytes;
 }
 
 static bool may_be_mapped(int flags)
@@ -41,28 +41,28 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	struct handle *handle = calloc(1, sizeof(*handle));
 	if (!handle)
 		return NULL;
-	struct file_state *content = inode->content;
+	struct file_state *state = inode->state;
 	handle->inode = inode_hold(inode);
 	handle->opener = creds_stored();
 	handle->flags = flags;
 	handle->uses = 1;
 	pthread_mutex_init(&handle->turn, NULL);
-	if (content) {
-		content->writers += flags_write(flags);
-		content->mappers += may_be_mapped(flags);
-		handle->losses_heard = content->losses.count;
-		handle->source = (struct source){ .handle = handle, .file = content->file };
-		borrower_opened(content->file);
+	if (state) {
+		state->writers += flags_write(flags);
+		state->mappers += may_be_mapped(flags);
+		handle->losses_seen = state->losses.count;
+		handle->source = (struct source){ .handle = handle, .file = state->file };
+		borrower_opened(state->file);
 	}
 	if (descriptor) {
-		descriptor->content = content;
+		descriptor->state = state;
 		struct descriptor **slot = descriptor->flags & O_PATH	  ? &handle->located
 					   : descriptor->flags & O_DIRECT ? &handle->direct
 									  : &handle->plain;
 		if (descriptor_keep(descriptor, slot, rank_for(descriptor)))
 			descriptor_keep(descriptor, slot, RANK_OPEN);
 	}
-	handle->put_off = !descriptor || descriptor->flags & O_PATH;
+	handle->open_deferred = !descriptor || descriptor->flags & O_PATH;
 
 	pthread_mutex_lock(&inode->fs->inodes.lock);
 	list_append(&inode->handles, &handle->link);
@@ -75,10 +75,10 @@ void handle_destroy(struct handle *handle)
 {
 	struct fs *fs = handle->inode->fs;
 	reader_release(fs->reader, &handle->source);
-	descriptor_drop(&fs->descriptors, &handle->located);
-	descriptor_drop(&fs->descriptors, &handle->plain);
-	descriptor_drop(&fs->descriptors, &handle->direct);
-	free(handle->listing);
+	descriptor_drop(&fs->fd_cache, &handle->located);
+	descriptor_drop(&fs->fd_cache, &handle->plain);
+	descriptor_drop(&fs->fd_cache, &handle->direct);
+	free(handle->buffer);
 	free(handle);
 }
 
@@ -92,7 +92,7 @@ static void end(struct work *work)
 {
 	struct handle *handle = container_of(work, struct handle, ending);
 	struct inode *inode = handle->inode;
-	if (inode_is_remote(inode) || (inode->content && inode->content->deleted))
+	if (inode_is_remote(inode) || (inode->state && inode->state->deleted))
 		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
 	else if (flags_write(handle->flags))
 		loop_may_block(); /* ext4 starts to write out a file that was truncated */
@@ -123,14 +123,14 @@ void handle_close(struct handle *handle)
 	bool nameless = !inode->names;
 	pthread_mutex_unlock(&fs->inodes.lock);
 
-	struct file_state *content = inode->content;
-	if (content) {
-		borrower_closed(content->file);
-		content->mappers -= may_be_mapped(handle->flags);
-		if (flags_write(handle->flags) && !--content->writers)
-			cleaner_closed(fs->cleaner, content);
-		if (last && (content->deleted || (nameless && inode_is_remote(inode))))
-			cleaner_discard(fs->cleaner, content);
+	struct file_state *state = inode->state;
+	if (state) {
+		borrower_closed(state->file);
+		state->mappers -= may_be_mapped(handle->flags);
+		if (flags_write(handle->flags) && !--state->writers)
+			writeback_closed(fs->writeback, state);
+		if (last && (state->deleted || (nameless && inode_is_remote(inode))))
+			writeback_discard(fs->writeback, state);
 	}
 	handle_put(handle);
 }
@@ -139,8 +139,8 @@ bool reads_go_direct(const struct inode *inode, int flags)
 {
 	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
 	 * file's. */
-	const struct file_state *content = inode->content;
-	return S_ISREG(inode->type) && !(content && content->dirty.held) &&
+	const struct file_state *state = inode->state;
+	return S_ISREG(inode->type) && !(state && state->dirty.held) &&
 	       !(inode_is_remote(inode) && flags_write(flags));
 }
 
@@ -154,7 +154,7 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 		       struct descriptor **out)
 {
 	struct inode *inode = handle->inode;
-	*out = descriptor_use(&inode->fs->descriptors, slot);
+	*out = descriptor_use(&inode->fs->fd_cache, slot);
 	if (*out)
 		return 0;
 
@@ -162,7 +162,7 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 	struct creds caller = creds_current();
 	int err = creds_assume(handle->opener);
 	if (!err)
-		err = reach_open_again(inode, flags & ~O_NOATIME, out);
+		err = resolve_open_again(inode, flags & ~O_NOATIME, out);
 	int lost = creds_assume(caller);
 	if (err)
 		return err;
@@ -172,7 +172,7 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 	}
 	if (flags & O_NOATIME)
 		fcntl((*out)->fd, F_SETFL, flags); /* which only the owner may ask for */
-	(*out)->content = inode->content;
+	(*out)->state = inode->state;
 	descriptor_keep(*out, slot, RANK_OPEN);
 	return 0;
 }
@@ -184,7 +184,7 @@ int handle_plain(struct handle *handle, struct descriptor **out)
 
 struct descriptor *handle_any_descriptor(struct handle *handle)
 {
-	struct descriptors *all = &handle->inode->fs->descriptors;
+	struct fd_cache *all = &handle->inode->fs->fd_cache;
 	struct descriptor *descriptor = descriptor_use(all, &handle->plain);
 	return descriptor ? descriptor : descriptor_use(all, &handle->direct);
 }
@@ -224,9 +224,9 @@ void handles_open_now(struct inode *inode)
 	pthread_mutex_lock(&inode->fs->inodes.lock);
 	list_for_each (at, &inode->handles) {
 		struct handle *handle = container_of(at, struct handle, link);
-		if (!handle->put_off)
+		if (!handle->open_deferred)
 			continue;
-		handle->put_off = false;
+		handle->open_deferred = false;
 		handle_hold(handle)->next_to_open = taken;
 		taken = handle;
 	}

@@ -6,10 +6,10 @@
 
 #include <fcntl.h>
 
+#include "fs/inode/fd_cache.h"
 #include "fs/inode/inode.h"
 #include "fs/io/reader.h"
 #include "fs/store/creds.h"
-#include "fs/inode/fd_cache.h"
 
 struct handle {
 	struct list link; /* in its inode */
@@ -27,16 +27,17 @@ struct handle {
 
 	/* For a file that was opened without opening it in the store. */
 	struct descriptor *located; /* a slot: O_PATH, in case its name changes behind the mount */
-	bool put_off; /* no change of rights has had it opened yet; under the inode table's lock */
-	struct handle *next_to_open; /* belongs to whoever clears put_off */
+	bool open_deferred; /* no change of rights has had it opened yet; under the inode table's
+			       lock */
+	struct handle *next_to_open; /* belongs to whoever clears open_deferred */
 
 	atomic_bool wrote;    /* since the last FLUSH */
 	atomic_bool undo_due; /* the kernel is about to cut the file back, after a failed write */
-	atomic_uint losses_heard;
+	atomic_uint losses_seen;
 	bool closes_silently;
 	bool uncached;			 /* its writes pass the kernel's cache by */
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
-	struct listing *listing;	 /* a directory's; one allocation */
+	struct dir_buffer *buffer;	 /* a directory's; one allocation */
 };
 
 static inline struct handle *handle_of(const struct fuse_file_info *file)

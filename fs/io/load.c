@@ -103,8 +103,8 @@ static void confirm(struct load *load)
 {
 	struct descriptor *read = load->store;
 	const struct fill *fill = &load->fill;
-	if (read && sharing_puts(read->content))
-		sharing_confirm(read->content, read->fd,
+	if (read && sharing_puts(read->state))
+		sharing_confirm(read->state, read->fd,
 				(struct span){ fill->first * PAGE_BYTES,
 					       (fill->first + fill->count) * PAGE_BYTES });
 	descriptor_put(read);

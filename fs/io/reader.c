@@ -9,9 +9,9 @@
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/jobs.h"
 #include "fs/io/handle.h"
-#include "fs/request/batch.h"
 #include "fs/io/read_buffer.h"
 #include "fs/io/readahead.h"
+#include "fs/request/batch.h"
 
 #define STUCK_AFTER_NS SECOND
 
@@ -87,7 +87,7 @@ static bool may_end(struct read *read, uint64_t end)
 {
 	read->end = end;
 	return !read->guarded || end >= read->offset + read->size ||
-	       coherence_may_end_at(&read->source->handle->inode->content->state, end);
+	       coherence_may_end_at(&read->source->handle->inode->state->coherence, end);
 }
 
 static bool read_past_the_pool(struct reader *reader, struct read *read, uint8_t *pages)
@@ -287,7 +287,7 @@ static bool answer_read(struct reader *reader, struct read *read)
 	}
 
 	bool answered;
-	uint64_t file_size = content_size(read->source->handle->inode->content);
+	uint64_t file_size = file_state_size(read->source->handle->inode->state);
 	if (read->direct || !read->size || read->offset % PAGE_BYTES || pages > FILL_PAGES_MAX ||
 	    pages_in(read->offset + read->size) > pages_in(file_size)) {
 		answered = read_past_the_pool(reader, read, workspace->pages);

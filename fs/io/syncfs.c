@@ -13,15 +13,15 @@
 #define UNASKED_NS SECOND
 #define RELEASE_NS (60 * SECOND) /* a submount stays busy while it is listed */
 
-void syncing_init(struct syncing *syncing)
+void syncfs_init(struct syncfs_state *syncfs)
 {
-	pthread_mutex_init(&syncing->lock, NULL);
-	list_init(&syncing->stores);
+	pthread_mutex_init(&syncfs->lock, NULL);
+	list_init(&syncfs->stores);
 }
 
-void syncing_destroy(struct syncing *syncing)
+void syncfs_destroy(struct syncfs_state *syncfs)
 {
-	list_for_each (at, &syncing->stores) {
+	list_for_each (at, &syncfs->stores) {
 		list_remove(at);
 		inode_put(container_of(at, struct store, sync.link)->sync.top);
 	}
@@ -29,12 +29,12 @@ void syncing_destroy(struct syncing *syncing)
 
 static uint64_t interval_of(const struct fs *fs, const struct store *store)
 {
-	if (!fs->syncing.passed_on && !store_is_remote(store))
+	if (!fs->syncfs.passed_on && !store_is_remote(store))
 		return UNASKED_NS;
 	return store == fs->inodes.root->store ? NEVER : RELEASE_NS;
 }
 
-struct store *syncing_begin(struct inode *inode)
+struct store *syncfs_begin(struct inode *inode)
 {
 	struct fs *fs = inode->fs;
 	struct store *store = inode->store;
@@ -50,15 +50,15 @@ struct store *syncing_begin(struct inode *inode)
 		inode_put(top);
 		top = inode_hold(inode);
 	}
-	pthread_mutex_lock(&fs->syncing.lock);
+	pthread_mutex_lock(&fs->syncfs.lock);
 	bool first = list_empty(&store->sync.link);
 	if (first) {
 		store->sync.top = top;
 		store->sync.due = clock_now() + interval;
-		list_append(&fs->syncing.stores, &store->sync.link);
+		list_append(&fs->syncfs.stores, &store->sync.link);
 	}
 	store->sync.listed = true;
-	pthread_mutex_unlock(&fs->syncing.lock);
+	pthread_mutex_unlock(&fs->syncfs.lock);
 	if (first)
 		event_signal(&fs->watcher_wakeup);
 	else
@@ -66,7 +66,7 @@ struct store *syncing_begin(struct inode *inode)
 	return store;
 }
 
-void syncing_end(struct store *store)
+void syncfs_end(struct store *store)
 {
 	if (!store)
 		return;
@@ -75,22 +75,22 @@ void syncing_end(struct store *store)
 	store_put(store);
 }
 
-void syncing_note_writer(struct inode *inode)
+void syncfs_note_writer(struct inode *inode)
 {
 	if (!inode_is_remote(inode))
 		return;
-	pthread_mutex_lock(&inode->fs->syncing.lock);
+	pthread_mutex_lock(&inode->fs->syncfs.lock);
 	inode->store->sync.writer = creds_stored();
-	pthread_mutex_unlock(&inode->fs->syncing.lock);
+	pthread_mutex_unlock(&inode->fs->syncfs.lock);
 }
 
 static int sync_store(struct inode *top)
 {
-	pthread_mutex_lock(&top->fs->syncing.lock);
+	pthread_mutex_lock(&top->fs->syncfs.lock);
 	struct creds writer = top->store->sync.writer;
-	pthread_mutex_unlock(&top->fs->syncing.lock);
+	pthread_mutex_unlock(&top->fs->syncfs.lock);
 	struct descriptor *file = NULL;
-	int err = creds_assume(writer) ?: reach_open_again(top, O_RDONLY | O_NONBLOCK, &file);
+	int err = creds_assume(writer) ?: resolve_open_again(top, O_RDONLY | O_NONBLOCK, &file);
 	if (err)
 		return err == -ESTALE ? 0 : err; /* it has been unmounted */
 	err = syncfs(file->fd) ? -errno : 0;
@@ -102,17 +102,17 @@ static int sync_store(struct inode *top)
 static ssize_t list_tops(struct fs *fs, struct inode ***out)
 {
 	size_t count = 0;
-	pthread_mutex_lock(&fs->syncing.lock);
-	list_for_each (at, &fs->syncing.stores)
+	pthread_mutex_lock(&fs->syncfs.lock);
+	list_for_each (at, &fs->syncfs.stores)
 		count++;
 	struct inode **tops = *out = calloc(count + 1, sizeof(*tops));
 	count = 0;
-	list_for_each (at, &fs->syncing.stores) {
+	list_for_each (at, &fs->syncfs.stores) {
 		struct store *store = container_of(at, struct store, sync.link);
 		if (tops && store != fs->inodes.root->store)
 			tops[count++] = inode_hold(store->sync.top);
 	}
-	pthread_mutex_unlock(&fs->syncing.lock);
+	pthread_mutex_unlock(&fs->syncfs.lock);
 	return tops ? (ssize_t)count : -ENOMEM;
 }
 
@@ -129,20 +129,20 @@ static int sync_all(struct fs *fs)
 		inode_put(tops[i]);
 	}
 	free(tops);
-	int loss = atomic_exchange(&fs->unheard_loss, 0);
+	int loss = atomic_exchange(&fs->unreported_loss, 0);
 	return err ? err : loss;
 }
 
 /* The kernel sends the same request for sync, and throws the answer away. */
-void syncing_answer(const struct call *call)
+void syncfs_answer(const struct request *request)
 {
-	struct fs *fs = call->fs;
+	struct fs *fs = request->fs;
 	int err = sync_all(fs);
-	bool deaf = err && task_waits_in(call->thread, SYS_sync);
+	bool deaf = err && task_waits_in(request->thread, SYS_sync);
 	if (deaf)
-		fs->unheard_loss = err;
-	if (protocol_reply(fs, call->unique, err, NULL, 0) && err)
-		fs->unheard_loss = err;
+		fs->unreported_loss = err;
+	if (protocol_reply(fs, request->unique, err, NULL, 0) && err)
+		fs->unreported_loss = err;
 }
 
 static void sync_unasked(struct work *work)
@@ -153,11 +153,11 @@ static void sync_unasked(struct work *work)
 	uint64_t began_at = clock_now();
 	unsigned changes = store->sync.changes;
 	int err = sync_store(top);
-	if (err && err != -EACCES && atomic_exchange(&fs->unheard_loss, err) != err)
+	if (err && err != -EACCES && atomic_exchange(&fs->unreported_loss, err) != err)
 		log_error("cannot sync the store of %s: %s", fs->mountpoint, strerror(-err));
 
 	uint64_t interval = interval_of(fs, store);
-	pthread_mutex_lock(&fs->syncing.lock);
+	pthread_mutex_lock(&fs->syncfs.lock);
 	store->sync.listed =
 		false; /* first, so that a change which is missed here lists it again */
 	bool clean = !store->sync.changing && store->sync.changes == changes;
@@ -166,18 +166,18 @@ static void sync_unasked(struct work *work)
 	store->sync.listed = !clean;
 	store->sync.due = began_at + min_u64(interval, RELEASE_NS);
 	store->sync.running = false;
-	pthread_mutex_unlock(&fs->syncing.lock);
+	pthread_mutex_unlock(&fs->syncfs.lock);
 	if (clean)
 		inode_put(top);
 	else
 		event_signal(&fs->watcher_wakeup);
 }
 
-uint64_t syncing_tend(struct fs *fs, uint64_t now)
+uint64_t syncfs_tick(struct fs *fs, uint64_t now)
 {
 	uint64_t next = NEVER;
-	pthread_mutex_lock(&fs->syncing.lock);
-	list_for_each (at, &fs->syncing.stores) {
+	pthread_mutex_lock(&fs->syncfs.lock);
+	list_for_each (at, &fs->syncfs.stores) {
 		struct store *store = container_of(at, struct store, sync.link);
 		if (store->sync.running)
 			continue;
@@ -187,6 +187,6 @@ uint64_t syncing_tend(struct fs *fs, uint64_t now)
 		else
 			next = min_u64(next, store->sync.due);
 	}
-	pthread_mutex_unlock(&fs->syncing.lock);
+	pthread_mutex_unlock(&fs->syncfs.lock);
 	return next;
 }

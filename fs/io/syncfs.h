@@ -3,25 +3,25 @@
  * Threads: any. */
 #pragma once
 
-#include "fs/request/request.h"
 #include "fs/inode/inode.h"
+#include "fs/request/request.h"
 
-struct syncing {
+struct syncfs_state {
 	pthread_mutex_t lock;
 	struct list stores; /* with changes since their last sync */
 	bool passed_on;
 };
 
-void syncing_init(struct syncing *syncing);
-void syncing_destroy(struct syncing *syncing); /* once no other thread is left */
+void syncfs_init(struct syncfs_state *syncfs);
+void syncfs_destroy(struct syncfs_state *syncfs); /* once no other thread is left */
 
 /* Brackets a request that changes the inode or its entries. The second takes the first's result. */
-struct store *syncing_begin(struct inode *inode);
-void syncing_end(struct store *store);
+struct store *syncfs_begin(struct inode *inode);
+void syncfs_end(struct store *store);
 
 /* The thread's caller could write to the inode's store, and so may be able to open it for a sync.
  */
-void syncing_note_writer(struct inode *inode);
+void syncfs_note_writer(struct inode *inode);
 
-void syncing_answer(const struct call *call);	    /* to SYNCFS */
-uint64_t syncing_tend(struct fs *fs, uint64_t now); /* returns when to come back; never blocks */
+void syncfs_answer(const struct request *request); /* to SYNCFS */
+uint64_t syncfs_tick(struct fs *fs, uint64_t now); /* returns when to come back; never blocks */

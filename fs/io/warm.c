@@ -11,7 +11,7 @@
 struct extent {
 	struct fs *fs;
 	struct handle *handle;
-	struct file_state *content;
+	struct file_state *state;
 	struct ioctl_range *range;
 	uint8_t *pages; /* and scratch after them */
 };
@@ -59,7 +59,7 @@ static int load_under_guard(struct extent *extent, struct warming *warming, int 
 {
 	struct ioctl_range *range = extent->range;
 	/* What is read before the stamp has settled would be dropped when it does. */
-	if (!content_settle(extent->content))
+	if (!file_state_settle(extent->state))
 		return hinder(extent, IOCTL_NOT_YET);
 	range->found = warming->pooled;
 	uint64_t missing = low_bits(range->count) & ~range->found;
@@ -82,7 +82,7 @@ static int load_private(struct extent *extent, struct job job)
 					     .count = extent->range->count,
 					     .pages = extent->pages },
 				   .job = job };
-	int refusal = borrower_warm_begin(extent->fs->borrower, extent->content->file, &warming);
+	int refusal = borrower_warm_begin(extent->fs->borrower, extent->state->file, &warming);
 	int err = load_under_guard(extent, &warming, refusal);
 	borrower_fill_end(extent->fs->borrower, &warming.fill);
 	return err;
@@ -95,7 +95,7 @@ static enum ioctl_hindrance ask_home(const struct extent *extent, uint64_t *pool
 {
 	uint8_t present[IOCTL_WARM_PAGES] = { 0 };
 	struct survey survey = { .present = present };
-	if (borrower_survey(extent->fs->borrower, extent->content->file, extent->range->first,
+	if (borrower_survey(extent->fs->borrower, extent->state->file, extent->range->first,
 			    extent->range->count, SURVEY_COUNT, &survey))
 		return IOCTL_ASTRAY; /* the file has just changed */
 	for (unsigned i = 0; i < extent->range->count; i++)
@@ -142,10 +142,10 @@ static int load_shared(struct extent *extent)
 
 int warming_load(struct handle *handle, struct job job, struct ioctl_range *range)
 {
-	struct extent extent = { handle->inode->fs, handle, handle->inode->content, range, NULL };
-	if (!borrower_pools(extent.fs->borrower, extent.content->file))
+	struct extent extent = { handle->inode->fs, handle, handle->inode->state, range, NULL };
+	if (!borrower_pools(extent.fs->borrower, extent.state->file))
 		return hinder(&extent, IOCTL_UNPOOLABLE);
-	if (sharing_start(extent.content))
+	if (sharing_start(extent.state))
 		return hinder(&extent, IOCTL_NOT_YET);
 
 	size_t bytes = range->count * PAGE_BYTES + FILL_SCRATCH_BYTES(range->count);
@@ -153,7 +153,7 @@ int warming_load(struct handle *handle, struct job job, struct ioctl_range *rang
 		mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	if (extent.pages == MAP_FAILED)
 		return -ENOMEM;
-	int err = sharing_puts(extent.content) ? load_shared(&extent) : load_private(&extent, job);
+	int err = sharing_puts(extent.state) ? load_shared(&extent) : load_private(&extent, job);
 	munmap(extent.pages, bytes);
 	counter_add(extent.fs->counters, COUNTER_warm_loaded, __builtin_popcountll(range->loaded));
 	return err;

@@ -12,7 +12,7 @@
 #define AGE_NS (2 * SECOND)
 /* Writeback would slow a burst of writes down, so it waits for a lull, but only so long. */
 #define LULL_NS (250 * MILLISECOND)
-#define PATIENCE_NS (20 * SECOND)
+#define DELAY_MOST_NS (20 * SECOND)
 #define LIMIT_CHECK_NS SECOND
 
 #define LIMIT_LEAST (2 * MIB)
@@ -21,7 +21,7 @@
 
 enum { MEMORY_SHARE = 8, FILES_AT_ONCE = 16 /* in each store */ };
 
-struct cleaner {
+struct writeback {
 	struct fs *fs;
 	struct cgroup_tree cgroups;
 	uint64_t limit_checked_at;
@@ -35,50 +35,51 @@ struct cleaner {
 	bool stopping;
 };
 
-static uint64_t limit_of(const struct cleaner *cleaner)
+static uint64_t limit_of(const struct writeback *writeback)
 {
-	return max_u64(cleaner->memory_bytes / MEMORY_SHARE, LIMIT_LEAST);
+	return max_u64(writeback->memory_bytes / MEMORY_SHARE, LIMIT_LEAST);
 }
 
-static bool is_pressed(const struct cleaner *cleaner)
+static bool is_pressed(const struct writeback *writeback)
 {
-	return cleaner->bytes >= limit_of(cleaner) / 3;
+	return writeback->bytes >= limit_of(writeback) / 3;
 }
 
 /* One file may take two thirds, and one store eight ninths, so a stuck one leaves room. */
-static bool has_room(const struct cleaner *cleaner, const struct file_state *content)
+static bool has_room(const struct writeback *writeback, const struct file_state *state)
 {
-	uint64_t free = less(limit_of(cleaner), cleaner->bytes);
-	uint64_t in_store = content->inode->store->dirty.bytes;
-	return !in_store || (content->dirty.bytes < 2 * free && in_store < 8 * free);
+	uint64_t free = less(limit_of(writeback), writeback->bytes);
+	uint64_t in_store = state->inode->store->dirty.bytes;
+	return !in_store || (state->dirty.bytes < 2 * free && in_store < 8 * free);
 }
 
 /* The daemon can be moved to another cgroup, or its limit changed, at any time. */
-static void check_limit(struct cleaner *cleaner, uint64_t now)
+static void check_limit(struct writeback *writeback, uint64_t now)
 {
-	uint64_t bytes = cleaner->cgroups.machine_bytes;
+	uint64_t bytes = writeback->cgroups.machine_bytes;
 	struct cgroup cgroup;
-	for (bool more = !cgroup_of(&cleaner->cgroups, 0, &cgroup); more; more = cgroup_up(&cgroup))
+	for (bool more = !cgroup_of(&writeback->cgroups, 0, &cgroup); more;
+	     more = cgroup_up(&cgroup))
 		bytes = min_u64(bytes, cgroup_limit(&cgroup));
-	cleaner->memory_bytes = bytes;
-	cleaner->limit_checked_at = now;
+	writeback->memory_bytes = bytes;
+	writeback->limit_checked_at = now;
 }
 
 /* ---- Writing back ---- */
 
 /* A partial last page stays: the store would have to read it back before an append. */
-static void drop_pages(const struct file_state *content, int fd, struct span span)
+static void drop_pages(const struct file_state *state, int fd, struct span span)
 {
-	uint64_t start = span.start / FOLIO_BYTES * FOLIO_BYTES, size = content_size(content);
+	uint64_t start = span.start / FOLIO_BYTES * FOLIO_BYTES, size = file_state_size(state);
 	uint64_t end = size % PAGE_BYTES ? min_u64(span.end, size - size % PAGE_BYTES) : span.end;
 	if (end > start)
 		posix_fadvise(fd, (off_t)start, (off_t)(end - start), POSIX_FADV_DONTNEED);
 }
 
-static int write_back(const struct file_state *content, int fd, struct span span)
+static int write_back(const struct file_state *state, int fd, struct span span)
 {
 	/* NFS holds on to pages until the server has committed them. */
-	if (inode_is_remote(content->inode))
+	if (inode_is_remote(state->inode))
 		return fdatasync(fd) ? -errno : 0;
 	unsigned flags =
 		SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
@@ -86,117 +87,117 @@ static int write_back(const struct file_state *content, int fd, struct span span
 	return sync_file_range(fd, (off_t)span.start, length, flags) ? -errno : 0;
 }
 
-static void clean(struct file_state *content, struct span span, struct creds writer)
+static void clean(struct file_state *state, struct span span, struct creds writer)
 {
 	/* A descriptor of its own, so that it uses up no error that is owed to a program's. */
 	struct descriptor *file;
 	int err = creds_assume(writer)
-			  ?: reach_open_again(content->inode, O_RDONLY | O_NONBLOCK, &file);
+			  ?: resolve_open_again(state->inode, O_RDONLY | O_NONBLOCK, &file);
 	if (err == -EACCES)
-		err = reach_open(content->inode, O_WRONLY | O_NONBLOCK, &file);
+		err = resolve_open(state->inode, O_WRONLY | O_NONBLOCK, &file);
 	if (err)
 		return;
-	file->content = content;
-	err = write_back(content, file->fd, span);
-	drop_pages(content, file->fd,
+	file->state = state;
+	err = write_back(state, file->fd, span);
+	drop_pages(state, file->fd,
 		   (struct span){ span.start, min_u64(span.end + FOLIO_BYTES, INT64_MAX) });
 	/* Some stores cannot sync, or not through a descriptor that only reads. */
 	if (err && err != -EINVAL && err != -EBADF && err != -EOPNOTSUPP && err != -ENOSYS)
-		content_lose_writes(content, err);
-	content_restamp(content, file->fd);
+		lost_writes_record(state, err);
+	file_state_restamp(state, file->fd);
 	descriptor_put(file);
 }
 
 /* ---- The queues. All of these are called under the lock. ---- */
 
-static void count(struct cleaner *cleaner, struct file_state *content, uint64_t more,
+static void count(struct writeback *writeback, struct file_state *state, uint64_t more,
 		  uint64_t fewer)
 {
-	content->dirty.bytes += more - fewer;
-	content->inode->store->dirty.bytes += more - fewer;
-	cleaner->bytes += more - fewer;
+	state->dirty.bytes += more - fewer;
+	state->inode->store->dirty.bytes += more - fewer;
+	writeback->bytes += more - fewer;
 	if (fewer)
-		pthread_cond_broadcast(&cleaner->room);
+		pthread_cond_broadcast(&writeback->room);
 }
 
-static uint64_t waiting_bytes(const struct file_state *content)
+static uint64_t waiting_bytes(const struct file_state *state)
 {
-	return content->dirty.bytes - content->dirty.bytes_taken;
+	return state->dirty.bytes - state->dirty.bytes_taken;
 }
 
-static void enqueue(struct cleaner *cleaner, struct file_state *content)
+static void enqueue(struct writeback *writeback, struct file_state *state)
 {
-	struct store *store = content->inode->store;
+	struct store *store = state->inode->store;
 	if (list_empty(&store->dirty.queue))
-		list_append(&cleaner->stores, &store->dirty.link);
-	if (content->dirty.due)
-		list_append(&store->dirty.queue, &content->dirty.link);
+		list_append(&writeback->stores, &store->dirty.link);
+	if (state->dirty.due)
+		list_append(&store->dirty.queue, &state->dirty.link);
 	else
-		list_prepend(&store->dirty.queue, &content->dirty.link);
+		list_prepend(&store->dirty.queue, &state->dirty.link);
 }
 
-static void dequeue(struct file_state *content)
+static void dequeue(struct file_state *state)
 {
-	struct store *store = content->inode->store;
-	list_remove(&content->dirty.link);
+	struct store *store = state->inode->store;
+	list_remove(&state->dirty.link);
 	if (list_empty(&store->dirty.queue))
 		list_remove(&store->dirty.link);
 }
 
-static uint64_t due_time(const struct cleaner *cleaner, const struct file_state *content)
+static uint64_t due_time(const struct writeback *writeback, const struct file_state *state)
 {
 	/* On a network file system the file's stamp is waiting too. */
-	uint64_t due = content->dirty.due;
-	if (!due || inode_is_remote(content->inode))
+	uint64_t due = state->dirty.due;
+	if (!due || inode_is_remote(state->inode))
 		return due;
-	return clamp_u64(cleaner->written_at + LULL_NS, due, due + PATIENCE_NS);
+	return clamp_u64(writeback->written_at + LULL_NS, due, due + DELAY_MOST_NS);
 }
 
 /* Takes the store's next file if that is due; else lowers *next to when it will be. */
-static struct file_state *take_due(struct cleaner *cleaner, struct store *store, uint64_t *next)
+static struct file_state *take_due(struct writeback *writeback, struct store *store, uint64_t *next)
 {
-	if (list_empty(&store->dirty.queue) || cleaner->stopping)
+	if (list_empty(&store->dirty.queue) || writeback->stopping)
 		return NULL;
-	struct file_state *content = list_first(&store->dirty.queue, struct file_state, dirty.link);
-	uint64_t due = due_time(cleaner, content);
-	if (!is_pressed(cleaner) && due > clock_now()) {
+	struct file_state *state = list_first(&store->dirty.queue, struct file_state, dirty.link);
+	uint64_t due = due_time(writeback, state);
+	if (!is_pressed(writeback) && due > clock_now()) {
 		/* A little late, so that one wake-up serves many files. */
 		*next = min_u64(*next, due + AGE_NS / 16);
 		return NULL;
 	}
-	dequeue(content);
-	content->dirty.running = true;
-	return content;
+	dequeue(state);
+	state->dirty.running = true;
+	return state;
 }
 
 /* Cleans one file, and returns the next of its store that is due. Called with no lock. */
-static struct file_state *clean_taken(struct cleaner *cleaner, struct file_state *content)
+static struct file_state *clean_taken(struct writeback *writeback, struct file_state *state)
 {
-	pthread_mutex_lock(&cleaner->lock);
-	struct span span = content->dirty.span;
-	struct creds writer = content->dirty.writer;
-	content->dirty.span = (struct span){ 0 };
-	content->dirty.bytes_taken = content->dirty.bytes;
-	pthread_mutex_unlock(&cleaner->lock);
+	pthread_mutex_lock(&writeback->lock);
+	struct span span = state->dirty.span;
+	struct creds writer = state->dirty.writer;
+	state->dirty.span = (struct span){ 0 };
+	state->dirty.bytes_taken = state->dirty.bytes;
+	pthread_mutex_unlock(&writeback->lock);
 
 	if (!span_empty(span))
-		clean(content, span, writer);
+		clean(state, span, writer);
 
-	struct inode *inode = content->inode;
-	pthread_mutex_lock(&cleaner->lock);
-	count(cleaner, content, 0, content->dirty.bytes_taken);
-	content->dirty.bytes_taken = 0;
-	content->dirty.running = false;
-	bool again = !span_empty(content->dirty.span);
-	content->dirty.held = again;
+	struct inode *inode = state->inode;
+	pthread_mutex_lock(&writeback->lock);
+	count(writeback, state, 0, state->dirty.bytes_taken);
+	state->dirty.bytes_taken = 0;
+	state->dirty.running = false;
+	bool again = !span_empty(state->dirty.span);
+	state->dirty.held = again;
 	if (again)
-		enqueue(cleaner, content);
+		enqueue(writeback, state);
 	uint64_t due = NEVER;
-	struct file_state *next = take_due(cleaner, inode->store, &due);
+	struct file_state *next = take_due(writeback, inode->store, &due);
 	inode->store->dirty.running -= !next;
-	pthread_mutex_unlock(&cleaner->lock);
+	pthread_mutex_unlock(&writeback->lock);
 	if (due != NEVER)
-		event_signal(&cleaner->fs->watcher_wakeup);
+		event_signal(&writeback->fs->watcher_wakeup);
 	if (!again)
 		inode_put(inode);
 	return next;
@@ -204,20 +205,20 @@ static struct file_state *clean_taken(struct cleaner *cleaner, struct file_state
 
 static void run(struct work *work)
 {
-	struct file_state *content = container_of(work, struct file_state, dirty.work);
-	for (struct cleaner *cleaner = content->inode->fs->cleaner; content;)
-		content = clean_taken(cleaner, content);
+	struct file_state *state = container_of(work, struct file_state, dirty.work);
+	for (struct writeback *writeback = state->inode->fs->writeback; state;)
+		state = clean_taken(writeback, state);
 }
 
-static uint64_t start_due(struct cleaner *cleaner)
+static uint64_t start_due(struct writeback *writeback)
 {
 	uint64_t next = NEVER;
-	list_for_each (at, &cleaner->stores) {
+	list_for_each (at, &writeback->stores) {
 		struct store *store = container_of(at, struct store, dirty.link);
-		for (struct file_state *content; store->dirty.running < FILES_AT_ONCE &&
-						 (content = take_due(cleaner, store, &next));) {
+		for (struct file_state *state; store->dirty.running < FILES_AT_ONCE &&
+					       (state = take_due(writeback, store, &next));) {
 			store->dirty.running++;
-			workqueue_add(cleaner->fs->helpers, &content->dirty.work, run);
+			workqueue_add(writeback->fs->helpers, &state->dirty.work, run);
 		}
 	}
 	return next;
@@ -225,128 +226,127 @@ static uint64_t start_due(struct cleaner *cleaner)
 
 /* ---- The interface ---- */
 
-uint64_t cleaner_tend(struct cleaner *cleaner, uint64_t now)
+uint64_t writeback_tick(struct writeback *writeback, uint64_t now)
 {
-	if (cleaner->bytes && now - cleaner->limit_checked_at >= LIMIT_CHECK_NS)
-		check_limit(cleaner, now);
-	pthread_mutex_lock(&cleaner->lock);
-	uint64_t next = start_due(cleaner);
-	pthread_mutex_unlock(&cleaner->lock);
+	if (writeback->bytes && now - writeback->limit_checked_at >= LIMIT_CHECK_NS)
+		check_limit(writeback, now);
+	pthread_mutex_lock(&writeback->lock);
+	uint64_t next = start_due(writeback);
+	pthread_mutex_unlock(&writeback->lock);
 	return next;
 }
 
-struct cleaner *cleaner_create(struct fs *fs)
+struct writeback *writeback_create(struct fs *fs)
 {
-	struct cleaner *cleaner = calloc(1, sizeof(*cleaner));
-	if (!cleaner)
+	struct writeback *writeback = calloc(1, sizeof(*writeback));
+	if (!writeback)
 		return NULL;
-	cleaner->fs = fs;
-	pthread_mutex_init(&cleaner->lock, NULL);
-	pthread_cond_init(&cleaner->room, NULL);
-	list_init(&cleaner->stores);
-	cgroup_tree_find("", &cleaner->cgroups);
-	check_limit(cleaner, 0);
-	return cleaner;
+	writeback->fs = fs;
+	pthread_mutex_init(&writeback->lock, NULL);
+	pthread_cond_init(&writeback->room, NULL);
+	list_init(&writeback->stores);
+	cgroup_tree_find("", &writeback->cgroups);
+	check_limit(writeback, 0);
+	return writeback;
 }
 
-void cleaner_stop(struct cleaner *cleaner)
+void writeback_stop(struct writeback *writeback)
 {
-	if (!cleaner)
+	if (!writeback)
 		return;
-	pthread_mutex_lock(&cleaner->lock);
-	cleaner->stopping = true;
-	pthread_cond_broadcast(&cleaner->room);
-	pthread_mutex_unlock(&cleaner->lock);
+	pthread_mutex_lock(&writeback->lock);
+	writeback->stopping = true;
+	pthread_cond_broadcast(&writeback->room);
+	pthread_mutex_unlock(&writeback->lock);
 }
 
-void cleaner_destroy(struct cleaner *cleaner)
+void writeback_destroy(struct writeback *writeback)
 {
-	free(cleaner);
+	free(writeback);
 }
 
-uint64_t cleaner_memory_bytes(const struct cleaner *cleaner)
+uint64_t writeback_memory_bytes(const struct writeback *writeback)
 {
-	return cleaner->memory_bytes;
+	return writeback->memory_bytes;
 }
 
-void cleaner_throttle(struct cleaner *cleaner, struct file_state *content)
+void writeback_throttle(struct writeback *writeback, struct file_state *state)
 {
-	if (has_room(cleaner, content))
+	if (has_room(writeback, state))
 		return;
 	thread_will_sleep();
-	pthread_mutex_lock(&cleaner->lock);
-	start_due(cleaner);
-	while (!has_room(cleaner, content) && !cleaner->stopping)
-		pthread_cond_wait(&cleaner->room, &cleaner->lock);
-	pthread_mutex_unlock(&cleaner->lock);
+	pthread_mutex_lock(&writeback->lock);
+	start_due(writeback);
+	while (!has_room(writeback, state) && !writeback->stopping)
+		pthread_cond_wait(&writeback->room, &writeback->lock);
+	pthread_mutex_unlock(&writeback->lock);
 }
 
-void cleaner_wrote(struct cleaner *cleaner, struct file_state *content, struct span span)
+void writeback_wrote(struct writeback *writeback, struct file_state *state, struct span span)
 {
 	span.start = span.start / PAGE_BYTES * PAGE_BYTES;
 	span.end = min_u64(pages_in(span.end) * PAGE_BYTES, INT64_MAX);
 
-	pthread_mutex_lock(&cleaner->lock);
-	cleaner->written_at = clock_now();
-	bool was_idle = !cleaner->bytes;
-	struct span *dirty = &content->dirty.span;
+	pthread_mutex_lock(&writeback->lock);
+	writeback->written_at = clock_now();
+	bool was_idle = !writeback->bytes;
+	struct span *dirty = &state->dirty.span;
 	if (span_empty(*dirty))
-		content->dirty.due = cleaner->written_at + AGE_NS;
-	if (!content->dirty.held) {
-		inode_hold(content->inode);
-		content->dirty.held = true;
-		enqueue(cleaner, content);
+		state->dirty.due = writeback->written_at + AGE_NS;
+	if (!state->dirty.held) {
+		inode_hold(state->inode);
+		state->dirty.held = true;
+		enqueue(writeback, state);
 	}
 	span_include(dirty, span);
-	count(cleaner, content,
-	      min_u64(span.end - span.start, dirty->end - dirty->start - waiting_bytes(content)),
-	      0);
-	content->dirty.writer = creds_stored();
-	if (is_pressed(cleaner))
-		start_due(cleaner);
-	pthread_mutex_unlock(&cleaner->lock);
+	count(writeback, state,
+	      min_u64(span.end - span.start, dirty->end - dirty->start - waiting_bytes(state)), 0);
+	state->dirty.writer = creds_stored();
+	if (is_pressed(writeback))
+		start_due(writeback);
+	pthread_mutex_unlock(&writeback->lock);
 	if (was_idle)
-		event_signal(&cleaner->fs->watcher_wakeup);
+		event_signal(&writeback->fs->watcher_wakeup);
 }
 
-void cleaner_synced(struct cleaner *cleaner, struct file_state *content, int fd)
+void writeback_synced(struct writeback *writeback, struct file_state *state, int fd)
 {
 	/* The file stays queued, for its last page and for writes that the fsync missed. */
 	struct span span = { 0 };
-	pthread_mutex_lock(&cleaner->lock);
-	if (waiting_bytes(content) >= LARGE_BYTES) {
-		span = content->dirty.span;
-		count(cleaner, content, 0, waiting_bytes(content));
+	pthread_mutex_lock(&writeback->lock);
+	if (waiting_bytes(state) >= LARGE_BYTES) {
+		span = state->dirty.span;
+		count(writeback, state, 0, waiting_bytes(state));
 	}
-	pthread_mutex_unlock(&cleaner->lock);
-	drop_pages(content, fd, span);
+	pthread_mutex_unlock(&writeback->lock);
+	drop_pages(state, fd, span);
 }
 
-void cleaner_closed(struct cleaner *cleaner, struct file_state *content)
+void writeback_closed(struct writeback *writeback, struct file_state *state)
 {
-	pthread_mutex_lock(&cleaner->lock);
-	if (waiting_bytes(content) >= LARGE_BYTES) {
-		content->dirty.due = 0;
-		if (!content->dirty.running) {
-			dequeue(content);
-			enqueue(cleaner, content);
-			start_due(cleaner);
+	pthread_mutex_lock(&writeback->lock);
+	if (waiting_bytes(state) >= LARGE_BYTES) {
+		state->dirty.due = 0;
+		if (!state->dirty.running) {
+			dequeue(state);
+			enqueue(writeback, state);
+			start_due(writeback);
 		}
 	}
-	pthread_mutex_unlock(&cleaner->lock);
+	pthread_mutex_unlock(&writeback->lock);
 }
 
-void cleaner_discard(struct cleaner *cleaner, struct file_state *content)
+void writeback_discard(struct writeback *writeback, struct file_state *state)
 {
-	pthread_mutex_lock(&cleaner->lock);
-	count(cleaner, content, 0, waiting_bytes(content));
-	content->dirty.span = (struct span){ 0 };
-	bool queued = content->dirty.held && !content->dirty.running;
+	pthread_mutex_lock(&writeback->lock);
+	count(writeback, state, 0, waiting_bytes(state));
+	state->dirty.span = (struct span){ 0 };
+	bool queued = state->dirty.held && !state->dirty.running;
 	if (queued) {
-		dequeue(content);
-		content->dirty.held = false;
+		dequeue(state);
+		state->dirty.held = false;
 	}
-	pthread_mutex_unlock(&cleaner->lock);
+	pthread_mutex_unlock(&writeback->lock);
 	if (queued)
-		inode_put(content->inode);
+		inode_put(state->inode);
 }

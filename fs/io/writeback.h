@@ -6,24 +6,27 @@
 
 #include "fs/coherence/file_state.h"
 
-struct cleaner;
+struct writeback;
 
-struct cleaner *cleaner_create(struct fs *fs); /* NULL without memory */
-void cleaner_stop(struct cleaner *cleaner);    /* starts no more work; accepts NULL */
-void cleaner_destroy(struct cleaner *cleaner); /* once the helpers have ended; accepts NULL */
+struct writeback *writeback_create(struct fs *fs);   /* NULL without memory */
+void writeback_stop(struct writeback *writeback);    /* starts no more work; accepts NULL */
+void writeback_destroy(struct writeback *writeback); /* once the helpers have ended; accepts NULL */
 
 /* Starts the work that is due, and returns when to come back. One thread. */
-uint64_t cleaner_tend(struct cleaner *cleaner, uint64_t now);
+uint64_t writeback_tick(struct writeback *writeback, uint64_t now);
 
 /* The machine's RAM, or the daemon's memory limit if that is less. */
-uint64_t cleaner_memory_bytes(const struct cleaner *cleaner);
+uint64_t writeback_memory_bytes(const struct writeback *writeback);
 
 /* Waits until there is room for more of the file's dirty pages. Hold no lock. */
-void cleaner_throttle(struct cleaner *cleaner, struct file_state *content);
+void writeback_throttle(struct writeback *writeback, struct file_state *state);
 
 /* The thread's caller has written these bytes. */
-void cleaner_wrote(struct cleaner *cleaner, struct file_state *content, struct span span);
+void writeback_wrote(struct writeback *writeback, struct file_state *state, struct span span);
 
-void cleaner_synced(struct cleaner *cleaner, struct file_state *content, int fd); /* after fsync */
-void cleaner_closed(struct cleaner *cleaner, struct file_state *content);  /* by its last writer */
-void cleaner_discard(struct cleaner *cleaner, struct file_state *content); /* deleted and closed */
+void writeback_synced(struct writeback *writeback, struct file_state *state,
+		      int fd); /* after fsync */
+void writeback_closed(struct writeback *writeback,
+		      struct file_state *state); /* by its last writer */
+void writeback_discard(struct writeback *writeback,
+		       struct file_state *state); /* deleted and closed */

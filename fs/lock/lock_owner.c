@@ -16,45 +16,46 @@ struct flock flock_of(struct range range)
 	};
 }
 
-static struct file_state *content_of(const struct claim *claim)
+static struct file_state *state_of(const struct lock_request *wanted)
 {
-	return claim->handle->inode->content;
+	return wanted->handle->inode->state;
 }
 
-static struct descriptors *descriptors_of(const struct claim *claim)
+static struct fd_cache *fd_cache_of(const struct lock_request *wanted)
 {
-	return &claim->handle->inode->fs->descriptors;
+	return &wanted->handle->inode->fs->fd_cache;
 }
 
-static pthread_mutex_t *graph_of(const struct claim *claim)
+static pthread_mutex_t *graph_of(const struct lock_request *wanted)
 {
-	return &claim->handle->inode->fs->lock_graph;
+	return &wanted->handle->inode->fs->lock_graph;
 }
 
-struct holder *holder_of(const struct claim *claim)
+struct lock_owner *lock_owner_find(const struct lock_request *wanted)
 {
-	list_for_each (at, &content_of(claim)->locks.holders) {
-		struct holder *holder = container_of(at, struct holder, link);
-		if (holder->claim.owner == claim->owner &&
-		    holder->claim.whole_file == claim->whole_file)
-			return holder;
+	list_for_each (at, &state_of(wanted)->locks.owners) {
+		struct lock_owner *owner = container_of(at, struct lock_owner, link);
+		if (owner->latest.owner_id == wanted->owner_id &&
+		    owner->latest.whole_file == wanted->whole_file)
+			return owner;
 	}
 	return NULL;
 }
 
-const struct holder *holder_in_way(const struct claim *claim, struct range *range)
+const struct lock_owner *lock_owner_conflicting(const struct lock_request *wanted,
+						struct range *range)
 {
-	if (claim->range.type == F_UNLCK)
+	if (wanted->range.type == F_UNLCK)
 		return NULL;
-	list_for_each (at, &content_of(claim)->locks.holders) {
-		const struct holder *holder = container_of(at, struct holder, link);
-		if (holder->claim.owner == claim->owner ||
-		    holder->claim.whole_file != claim->whole_file)
+	list_for_each (at, &state_of(wanted)->locks.owners) {
+		const struct lock_owner *owner = container_of(at, struct lock_owner, link);
+		if (owner->latest.owner_id == wanted->owner_id ||
+		    owner->latest.whole_file != wanted->whole_file)
 			continue;
-		const struct range *conflict = ranges_conflict(&holder->ranges, claim->range);
+		const struct range *conflict = ranges_conflict(&owner->ranges, wanted->range);
 		if (conflict) {
 			*range = *conflict;
-			return holder;
+			return owner;
 		}
 	}
 	return NULL;
@@ -70,44 +71,44 @@ static int lock_backing(const struct descriptor *descriptor, bool whole_file, st
 	return errno == EACCES ? -EAGAIN : -errno;
 }
 
-int holder_test(const struct claim *claim, struct flock *out)
+int lock_owner_test(const struct lock_request *wanted, struct flock *out)
 {
-	struct holder *holder = holder_of(claim);
+	struct lock_owner *owner = lock_owner_find(wanted);
 	struct descriptor *descriptor =
-		holder ? descriptor_use(descriptors_of(claim), &holder->descriptor) : NULL;
-	int err = descriptor ? 0 : handle_whichever(claim->handle, &descriptor);
+		owner ? descriptor_use(fd_cache_of(wanted), &owner->descriptor) : NULL;
+	int err = descriptor ? 0 : handle_whichever(wanted->handle, &descriptor);
 	if (err)
 		return err;
-	*out = flock_of(claim->range);
+	*out = flock_of(wanted->range);
 	err = fcntl(descriptor->fd, F_OFD_GETLK, out) ? -errno : 0;
 	descriptor_put(descriptor);
 	return err;
 }
 
-void holder_release(struct holder *holder)
+void lock_owner_release(struct lock_owner *owner)
 {
-	struct descriptors *all = descriptors_of(&holder->claim);
-	struct descriptor *descriptor = descriptor_use(all, &holder->descriptor);
+	struct fd_cache *all = fd_cache_of(&owner->latest);
+	struct descriptor *descriptor = descriptor_use(all, &owner->descriptor);
 	/* Closing is not enough if the description is a handle's too. */
-	if (descriptor && holder->ranges.count)
-		lock_backing(descriptor, holder->claim.whole_file,
+	if (descriptor && owner->ranges.count)
+		lock_backing(descriptor, owner->latest.whole_file,
 			     (struct range){ 0, INT64_MAX, F_UNLCK });
 	descriptor_put(descriptor);
-	descriptor_drop(all, &holder->descriptor);
-	content_of(&holder->claim)->locks.holder_count--;
-	pthread_mutex_lock(graph_of(&holder->claim));
-	list_remove(&holder->link);
-	pthread_mutex_unlock(graph_of(&holder->claim));
-	free(holder->ranges.items);
-	free(holder);
+	descriptor_drop(all, &owner->descriptor);
+	state_of(&owner->latest)->locks.owner_count--;
+	pthread_mutex_lock(graph_of(&owner->latest));
+	list_remove(&owner->link);
+	pthread_mutex_unlock(graph_of(&owner->latest));
+	free(owner->ranges.items);
+	free(owner);
 }
 
-static int open_for_locks(const struct claim *claim, struct descriptor **out)
+static int open_for_locks(const struct lock_request *wanted, struct descriptor **out)
 {
 	/* Several processes may lock through one handle, and each needs its own description. */
-	struct handle *handle = claim->handle;
+	struct handle *handle = wanted->handle;
 	int flags = flags_write(handle->flags) ? O_RDWR | (handle->flags & O_APPEND) : O_RDONLY;
-	if (!claim->whole_file && !reach_open_again(handle->inode, flags | O_NONBLOCK, out))
+	if (!wanted->whole_file && !resolve_open_again(handle->inode, flags | O_NONBLOCK, out))
 		return 0;
 
 	struct descriptor *shared;
@@ -122,23 +123,24 @@ static int open_for_locks(const struct claim *claim, struct descriptor **out)
 
 /* Gives the holder a descriptor that can take the claim's lock. One that could only read holds only
  * read locks, which its successor can take before it goes. */
-static int equip(struct holder *holder, const struct claim *claim, struct descriptor **out)
+static int descriptor_for(struct lock_owner *owner, const struct lock_request *wanted,
+			  struct descriptor **out)
 {
-	struct descriptors *all = descriptors_of(claim);
-	*out = descriptor_use(all, &holder->descriptor);
+	struct fd_cache *all = fd_cache_of(wanted);
+	*out = descriptor_use(all, &owner->descriptor);
 	if (*out &&
-	    (claim->whole_file || claim->range.type != F_WRLCK || flags_write((*out)->flags)))
+	    (wanted->whole_file || wanted->range.type != F_WRLCK || flags_write((*out)->flags)))
 		return 0;
 	descriptor_put(*out);
 
-	int err = open_for_locks(claim, out);
+	int err = open_for_locks(wanted, out);
 	if (err)
 		return err == -ENFILE || err == -ENOMEM ? -ENOLCK : err;
-	for (size_t i = 0; !err && i < holder->ranges.count; i++)
-		err = lock_backing(*out, false, holder->ranges.items[i]);
+	for (size_t i = 0; !err && i < owner->ranges.count; i++)
+		err = lock_backing(*out, false, owner->ranges.items[i]);
 	if (!err) {
-		descriptor_drop(all, &holder->descriptor);
-		err = descriptor_keep(*out, &holder->descriptor, RANK_KEPT);
+		descriptor_drop(all, &owner->descriptor);
+		err = descriptor_keep(*out, &owner->descriptor, RANK_KEPT);
 	}
 	if (!err)
 		return 0;
@@ -146,50 +148,50 @@ static int equip(struct holder *holder, const struct claim *claim, struct descri
 	return -ENOLCK;
 }
 
-static int change_locks(struct holder *holder, const struct claim *claim)
+static int change_locks(struct lock_owner *owner, const struct lock_request *wanted)
 {
 	struct ranges changed;
-	int err = ranges_change(&holder->ranges, claim->range, &changed);
+	int err = ranges_change(&owner->ranges, wanted->range, &changed);
 	if (err)
 		return err;
 	struct descriptor *descriptor;
-	err = equip(holder, claim, &descriptor);
+	err = descriptor_for(owner, wanted, &descriptor);
 	if (!err) {
-		err = lock_backing(descriptor, claim->whole_file, claim->range);
+		err = lock_backing(descriptor, wanted->whole_file, wanted->range);
 		descriptor_put(descriptor);
 	}
 	if (err) {
 		free(changed.items);
 		return err;
 	}
-	struct range *old = holder->ranges.items;
-	pthread_mutex_lock(graph_of(claim));
-	holder->ranges = changed;
-	if (claim->range.type != F_UNLCK)
-		holder->claim = *claim;
-	pthread_mutex_unlock(graph_of(claim));
+	struct range *old = owner->ranges.items;
+	pthread_mutex_lock(graph_of(wanted));
+	owner->ranges = changed;
+	if (wanted->range.type != F_UNLCK)
+		owner->latest = *wanted;
+	pthread_mutex_unlock(graph_of(wanted));
 	free(old);
 	return 0;
 }
 
-int holder_apply(const struct claim *claim)
+int lock_owner_apply(const struct lock_request *wanted)
 {
-	struct holder *holder = holder_of(claim);
-	if (!holder) {
-		if (claim->range.type == F_UNLCK)
+	struct lock_owner *owner = lock_owner_find(wanted);
+	if (!owner) {
+		if (wanted->range.type == F_UNLCK)
 			return 0;
-		holder = malloc(sizeof(*holder));
-		if (!holder)
+		owner = malloc(sizeof(*owner));
+		if (!owner)
 			return -ENOLCK;
-		*holder = (struct holder){ .claim = *claim };
-		pthread_mutex_lock(graph_of(claim));
-		list_append(&content_of(claim)->locks.holders, &holder->link);
-		pthread_mutex_unlock(graph_of(claim));
-		content_of(claim)->locks.holder_count++;
+		*owner = (struct lock_owner){ .latest = *wanted };
+		pthread_mutex_lock(graph_of(wanted));
+		list_append(&state_of(wanted)->locks.owners, &owner->link);
+		pthread_mutex_unlock(graph_of(wanted));
+		state_of(wanted)->locks.owner_count++;
 	}
-	int err = change_locks(holder, claim);
+	int err = change_locks(owner, wanted);
 	/* A conversion that flock refuses has given up the old lock. */
-	if (!holder->ranges.count || (claim->whole_file && err == -EAGAIN))
-		holder_release(holder);
+	if (!owner->ranges.count || (wanted->whole_file && err == -EAGAIN))
+		lock_owner_release(owner);
 	return err;
 }

@@ -10,32 +10,33 @@
 #include "fs/policy/lock_ranges.h"
 
 /* A lock, or an unlock, that a program asks for. */
-struct claim {
+struct lock_request {
 	struct handle *handle;
-	uint64_t owner;	 /* the kernel's name for a process, or for an open file */
-	bool whole_file; /* flock, not fcntl */
+	uint64_t owner_id; /* the kernel's name for a process, or for an open file */
+	bool whole_file;   /* flock, not fcntl */
 	pid_t process;
 	uint64_t unique; /* the request's */
 	struct range range;
 };
 
-struct holder {
-	struct list link;   /* in its file's content */
-	struct claim claim; /* the latest */
+struct lock_owner {
+	struct list link; /* in its file's content */
+	struct lock_request latest;
 	struct ranges ranges;
 	struct descriptor *descriptor; /* a slot */
 };
 
 /* Another owner's lock, taken through the mount, that is in the claim's way; or NULL. */
-const struct holder *holder_in_way(const struct claim *claim, struct range *range);
+const struct lock_owner *lock_owner_conflicting(const struct lock_request *wanted,
+						struct range *range);
 
 /* Asks the backing store what is in the way. Gives type F_UNLCK for nothing. */
-int holder_test(const struct claim *claim, struct flock *out);
+int lock_owner_test(const struct lock_request *wanted, struct flock *out);
 
 /* Carries out a claim that no holder is in the way of. -EAGAIN if the backing store refuses. */
-int holder_apply(const struct claim *claim);
+int lock_owner_apply(const struct lock_request *wanted);
 
-struct holder *holder_of(const struct claim *claim); /* its owner's, or NULL */
-void holder_release(struct holder *holder);	     /* unlocks and frees */
+struct lock_owner *lock_owner_find(const struct lock_request *wanted); /* its owner's, or NULL */
+void lock_owner_release(struct lock_owner *owner);		       /* unlocks and frees */
 
 struct flock flock_of(struct range range);

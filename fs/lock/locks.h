@@ -12,10 +12,10 @@ void locks_stop(struct locks *locks);	   /* has the waiters failed; accepts NULL
 void locks_destroy(struct locks *locks);   /* once no other thread is left; accepts NULL */
 
 /* Starts the retries that are due, and returns when to come back. */
-uint64_t locks_tend(struct locks *locks, uint64_t now);
+uint64_t locks_tick(struct locks *locks, uint64_t now);
 
 /* A process has closed one of its descriptors for the file. */
-void locks_release_owner(struct handle *handle, uint64_t owner);
+void locks_release_owner(struct handle *handle, uint64_t owner_id);
 
 /* The last descriptor for the handle is closed. */
 void locks_release_handle(struct handle *handle);

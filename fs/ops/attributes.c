@@ -9,8 +9,8 @@
 #include "base/thread.h"
 #include "fs/coherence/file_state.h"
 #include "fs/coherence/pagecache.h"
-#include "fs/io/handle.h"
 #include "fs/inode/resolve.h"
+#include "fs/io/handle.h"
 #include "fs/ops/ioctl.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
@@ -27,37 +27,37 @@ enum {
 	AS_CALLER((file)->flags &O_PATH ? by_path(path_of_fd((file)->fd).text, __VA_ARGS__) \
 					: by_fd((file)->fd, __VA_ARGS__))
 
-static void reply_attributes(fuse_req_t request, int err, struct inode *inode,
-			     const struct stat_snapshot *snapshot, enum patience patience)
+static void reply_attributes(fuse_req_t req, int err, struct inode *inode,
+			     const struct stat_snapshot *snapshot, enum report_wait wait)
 {
 	if (err) {
-		reply_status(request, err);
+		reply_status(req, err);
 		return;
 	}
 	struct fuse_entry_param entry;
-	entry_describe(inode, snapshot, patience, &entry);
-	REPLY(attr, request, &entry.attr, entry.attr_timeout);
+	entry_describe(inode, snapshot, wait, &entry);
+	REPLY(attr, req, &entry.attr, entry.attr_timeout);
 }
 
-static void on_getattr(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *open_file)
+static void on_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *open_file)
 {
 	(void)open_file;
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	struct stat_snapshot snapshot;
 	if (inode)
-		reply_attributes(request, reach_look(inode, AS_CACHED, &snapshot), inode, &snapshot,
-				 AWAIT_PAGES_SIZE);
+		reply_attributes(req, resolve_stat(inode, AS_CACHED, &snapshot), inode, &snapshot,
+				 WAIT_FOR_SIZE);
 }
 
-static int set_size(struct change *change, const struct descriptor *file, bool by_handle,
+static int set_size(struct store_change *change, const struct descriptor *file, bool by_handle,
 		    off_t size)
 {
-	struct file_state *content = change->content;
-	if (!content)
+	struct file_state *state = change->state;
+	if (!state)
 		return -EINVAL;
-	struct borrower *borrower = content->inode->fs->borrower;
+	struct borrower *borrower = state->inode->fs->borrower;
 	struct range_guard guard;
-	borrower_change_begin(borrower, &guard, content->file,
+	borrower_change_begin(borrower, &guard, state->file,
 			      min_u64(change->what.old_size, (uint64_t)size), TO_THE_END);
 	int fd = file->fd;
 	int err = AS_CALLER(by_handle ? ftruncate(fd, size) : truncate(path_of_fd(fd).text, size));
@@ -97,8 +97,8 @@ static int set_times(const struct descriptor *file, const struct stat *wanted, i
 	return ON_FILE(file, futimens, set_times_by_path, times);
 }
 
-static int set_attributes(struct change *change, const struct descriptor *file, bool by_handle,
-			  const struct stat *wanted, int which)
+static int set_attributes(struct store_change *change, const struct descriptor *file,
+			  bool by_handle, const struct stat *wanted, int which)
 {
 	/* Truncating sets the time by itself, which a mere writer could not do by asking. */
 	if (which & FUSE_SET_ATTR_SIZE && which & FUSE_SET_ATTR_MTIME_NOW)
@@ -123,10 +123,10 @@ static int set_attributes(struct change *change, const struct descriptor *file, 
 	return err;
 }
 
-static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted, int which,
+static void on_setattr(fuse_req_t req, fuse_ino_t node, struct stat *wanted, int which,
 		       struct fuse_file_info *open_file)
 {
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	if (!inode)
 		return;
 	if (which & (FUSE_SET_ATTR_MODE | SET_OWNER))
@@ -137,9 +137,9 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	struct handle *handle = open_file ? handle_of(open_file) : NULL;
 	bool by_handle = handle && flags_write(handle->flags);
 	struct descriptor *file;
-	int err = by_handle ? handle_plain(handle, &file) : reach_inode(inode, &file);
+	int err = by_handle ? handle_plain(handle, &file) : resolve_inode(inode, &file);
 	if (err) {
-		reply_status(request, err);
+		reply_status(req, err);
 		return;
 	}
 
@@ -149,24 +149,24 @@ static void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat *wanted,
 	bool undoes = resizes && handle && atomic_exchange(&handle->undo_due, false);
 
 	/* Pages that a mapping has left dirty would move the time when they are written. */
-	if (inode->content && !resizes && which & FUSE_SET_ATTR_MTIME &&
+	if (inode->state && !resizes && which & FUSE_SET_ATTR_MTIME &&
 	    !(which & FUSE_SET_ATTR_MTIME_NOW))
-		pagecache_flush(inode->content, WHOLE_FILE);
+		pagecache_flush(inode->state, WHOLE_FILE);
 
-	struct change change = { 0 };
+	struct store_change change = { 0 };
 	struct stat_snapshot after;
-	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, resizes);
+	err = request_change_begin() ?: change_begin(&change, inode, file->fd, NULL, resizes);
 	if (!err && !undoes)
 		err = set_attributes(&change, file, by_handle, wanted, which);
 	if (!change_end(&change, &after) && !err)
-		err = backing_look(file->fd, "", AS_CACHED, &after);
-	call_change_end();
+		err = backing_stat(file->fd, "", AS_CACHED, &after);
+	request_change_end();
 	descriptor_put(file);
 	if (change.what.resizes && err)
-		content_disown_change(inode);
+		change_disown(inode);
 	else if (change.what.resizes)
-		pagecache_extended(change.content, change.what.size, !change.content->mappers);
-	reply_attributes(request, err, inode, &after, resizes ? AT_ONCE : AWAIT_PAGES);
+		pagecache_extended(change.state, change.what.size, !change.state->mappers);
+	reply_attributes(req, err, inode, &after, resizes ? WAIT_NONE : WAIT_FOR_PAGES);
 }
 
 static bool names_acl(const char *name)
@@ -181,7 +181,7 @@ static ssize_t read_extended(struct inode *inode, const char *name, char *value,
 	if (name && inode_is_barred(inode, ST_NOSUID) && !strcmp(name, "security.capability"))
 		return -ENODATA;
 	struct descriptor *file;
-	ssize_t length = reach_inode(inode, &file);
+	ssize_t length = resolve_inode(inode, &file);
 	if (length)
 		return length;
 	length = name ? ON_FILE(file, fgetxattr, getxattr, name, value, size)
@@ -191,24 +191,24 @@ static ssize_t read_extended(struct inode *inode, const char *name, char *value,
 	return length == -EOPNOTSUPP && name && names_acl(name) ? -ENODATA : length;
 }
 
-static void on_getxattr(fuse_req_t request, fuse_ino_t node, const char *name, size_t size)
+static void on_getxattr(fuse_req_t req, fuse_ino_t node, const char *name, size_t size)
 {
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	if (!inode)
 		return;
 	char value[XATTR_SIZE_MAX];
 	ssize_t length = read_extended(inode, name, value, min_u64(size, sizeof(value)));
 	if (length < 0)
-		reply_status(request, (int)length);
+		reply_status(req, (int)length);
 	else if (size)
-		REPLY(buf, request, value, (size_t)length);
+		REPLY(buf, req, value, (size_t)length);
 	else
-		REPLY(xattr, request, (size_t)length);
+		REPLY(xattr, req, (size_t)length);
 }
 
-static void on_listxattr(fuse_req_t request, fuse_ino_t node, size_t size)
+static void on_listxattr(fuse_req_t req, fuse_ino_t node, size_t size)
 {
-	on_getxattr(request, node, NULL, size);
+	on_getxattr(req, node, NULL, size);
 }
 
 /* Sets an attribute, or with no value removes it. */
@@ -216,7 +216,7 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 			  int flags)
 {
 	struct descriptor *file;
-	int err = reach_inode(inode, &file);
+	int err = resolve_inode(inode, &file);
 	if (err)
 		return err;
 	if (!strncmp(name, "system.", strlen("system."))) /* an ACL of some kind */
@@ -224,8 +224,8 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 	if (inode->set_id)
 		creds_complete();
 
-	struct change change = { 0 };
-	err = call_change_begin() ?: change_begin(&change, inode, file->fd, NULL, false);
+	struct store_change change = { 0 };
+	err = request_change_begin() ?: change_begin(&change, inode, file->fd, NULL, false);
 	/* The kernel strips a file's capabilities in the name of anyone who writes to it. It has
 	 * checked the right of a program that asks for this itself. */
 	if (!err && !value && !strcmp(name, "security.capability"))
@@ -234,34 +234,34 @@ static int write_extended(struct inode *inode, const char *name, const char *val
 		err = value ? ON_FILE(file, fsetxattr, setxattr, name, value, size, flags)
 			    : ON_FILE(file, fremovexattr, removexattr, name);
 	change_end(&change, &(struct stat_snapshot){ 0 });
-	call_change_end();
+	request_change_end();
 	descriptor_put(file);
 	return err;
 }
 
-static void on_setxattr(fuse_req_t request, fuse_ino_t node, const char *name, const char *value,
+static void on_setxattr(fuse_req_t req, fuse_ino_t node, const char *name, const char *value,
 			size_t size, int flags)
 {
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	if (inode)
-		reply_status(request, write_extended(inode, name, value ? value : "", size, flags));
+		reply_status(req, write_extended(inode, name, value ? value : "", size, flags));
 }
 
-static void on_removexattr(fuse_req_t request, fuse_ino_t node, const char *name)
+static void on_removexattr(fuse_req_t req, fuse_ino_t node, const char *name)
 {
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	if (inode)
-		reply_status(request, write_extended(inode, name, NULL, 0, 0));
+		reply_status(req, write_extended(inode, name, NULL, 0, 0));
 }
 
-static void on_statfs(fuse_req_t request, fuse_ino_t node)
+static void on_statfs(fuse_req_t req, fuse_ino_t node)
 {
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	if (!inode)
 		return;
 	struct descriptor *file;
 	struct statvfs store;
-	int err = reach_inode(inode, &file);
+	int err = resolve_inode(inode, &file);
 	if (!err) {
 		err = AS_CALLER(fstatvfs(file->fd, &store));
 		descriptor_put(file);
@@ -269,9 +269,9 @@ static void on_statfs(fuse_req_t request, fuse_ino_t node)
 	if (err == -ENOTCONN || err == -ECONNABORTED) /* by which a dead mount is known */
 		err = -EIO;
 	if (err)
-		reply_status(request, err);
+		reply_status(req, err);
 	else
-		REPLY(statfs, request, &store);
+		REPLY(statfs, req, &store);
 }
 
 static int control_flags(struct handle *handle, unsigned command, void *argument)
@@ -280,7 +280,7 @@ static int control_flags(struct handle *handle, unsigned command, void *argument
 	int err = handle_whichever(handle, &file);
 	if (err)
 		return err;
-	struct change change = { 0 };
+	struct store_change change = { 0 };
 	if (_IOC_DIR(command) & _IOC_WRITE)
 		err = change_begin(&change, handle->inode, file->fd, NULL, false);
 	if (!err)
@@ -291,14 +291,14 @@ static int control_flags(struct handle *handle, unsigned command, void *argument
 }
 
 /* Passes on what lsattr and chattr use. Other commands may hold pointers or descriptors. */
-static void on_ioctl(fuse_req_t request, fuse_ino_t node, unsigned command, void *address,
+static void on_ioctl(fuse_req_t req, fuse_ino_t node, unsigned command, void *address,
 		     struct fuse_file_info *open_file, unsigned flags, const void *input,
 		     size_t input_size, size_t output_size)
 {
 	(void)address;
 	(void)flags;
-	if (!request_begin(request, node) ||
-	    steering_answer(request, handle_of(open_file), command, input, input_size))
+	if (!handler_begin(req, node) ||
+	    ioctl_answer(req, handle_of(open_file), command, input, input_size))
 		return;
 	struct fsxattr argument = { 0 }; /* the largest */
 	bool known = command == FS_IOC_GETFLAGS || command == FS_IOC_SETFLAGS ||
@@ -309,9 +309,9 @@ static void on_ioctl(fuse_req_t request, fuse_ino_t node, unsigned command, void
 	if (!err)
 		err = control_flags(handle_of(open_file), command, &argument);
 	if (err)
-		reply_status(request, err);
+		reply_status(req, err);
 	else
-		REPLY(ioctl, request, 0, &argument, output_size);
+		REPLY(ioctl, req, 0, &argument, output_size);
 }
 
 void add_attribute_operations(struct fuse_lowlevel_ops *operations)

@@ -24,7 +24,7 @@ static bool name_inode(void *inode, char *out, size_t size)
 /* By its key, since a small file may have a new node at each open. */
 static void count_read(struct inode *inode, uint64_t start, size_t size, unsigned hits)
 {
-	uint64_t end = clamp_u64(content_size(inode->content), start, start + size);
+	uint64_t end = clamp_u64(file_state_size(inode->state), start, start + size);
 	const struct file_read read = {
 		.id = inode->by_key.key,
 		.name = name_inode,
@@ -32,27 +32,27 @@ static void count_read(struct inode *inode, uint64_t start, size_t size, unsigne
 		.pages = (unsigned)max_u64(pages_in(end - start), hits),
 		.hits = hits,
 	};
-	hot_files_count(inode->fs->busiest, &read, clock_now());
+	hot_files_count(inode->fs->hot_files, &read, clock_now());
 }
 
-static bool try_read(struct file_state *content, struct read *read)
+static bool try_read(struct file_state *state, struct read *read)
 {
 	struct span span = { read->offset, read->offset + read->size };
-	struct page_read noted = content_read_begin(content, span);
-	bool answered = reader_read(content->inode->fs->reader, read);
+	struct page_read noted = file_state_read_begin(state, span);
+	bool answered = reader_read(state->inode->fs->reader, read);
 	span.end += read->source->read_ahead ? READ_AHEAD_BYTES_MAX : 0;
-	content_read_end(content, noted, span);
+	file_state_read_end(state, noted, span);
 	return answered;
 }
 
-static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
+static void on_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
 		    struct fuse_file_info *open_file)
 {
 	(void)node;
 	struct handle *handle = handle_of(open_file);
-	struct file_state *content = handle->inode->content;
+	struct file_state *state = handle->inode->state;
 	/* A mapping is filled through any handle, but only a direct read names an owner. */
-	struct read read = { .request = request,
+	struct read read = { .request = req,
 			     .source = &handle->source,
 			     .offset = (uint64_t)offset,
 			     .size = size,
@@ -60,24 +60,24 @@ static void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offs
 			     .guarded = !open_file->lock_owner };
 	int err = creds_assume(handle->opener);
 	if (!err)
-		sharing_prepare(content);
+		sharing_prepare(state);
 	for (struct early_end early = { 0 }; !err; read.guarded &= !early.unguarded) {
 		early.began_at = early.waited ? clock_now() : 0;
-		if (try_read(content, &read)) {
+		if (try_read(state, &read)) {
 			count_read(handle->inode, read.offset, size, read.hits);
 			return;
 		}
 		early.end = read.end;
-		err = content_confirm_end(content, &early);
+		err = file_state_confirm_end(state, &early);
 	}
-	reply_status(request, err);
+	reply_status(req, err);
 }
 
 /* A change to a range of a file's bytes, through a handle. */
 struct edit {
 	struct handle *handle;
 	struct descriptor *file;
-	struct change change;
+	struct store_change change;
 	struct range_guard guard;
 };
 
@@ -97,24 +97,24 @@ static int edit_begin(struct edit *edit, struct handle *handle, struct span span
 		      enum write_path path, bool appends)
 {
 	struct inode *inode = handle->inode;
-	cleaner_throttle(inode->fs->cleaner, inode->content);
+	writeback_throttle(inode->fs->writeback, inode->state);
 	edit->handle = handle;
 	int err = open_for_edit(handle, appends, &edit->file);
 	if (err)
 		return err;
-	err = call_change_begin();
+	err = request_change_begin();
 	if (err) {
 		descriptor_put(edit->file);
 		return err;
 	}
 	if (inode->set_id)
 		creds_complete();
-	change_begin_writing(&edit->change, inode->content, edit->file->fd, path,
+	change_begin_writing(&edit->change, inode->state, edit->file->fd, path,
 			     appends ? UINT64_MAX : span.end);
 
 	/* Growth turns a partial last page into a whole one. */
 	uint64_t start = min_u64(span.start, edit->change.what.old_size);
-	borrower_change_begin(inode->fs->borrower, &edit->guard, inode->content->file, start,
+	borrower_change_begin(inode->fs->borrower, &edit->guard, inode->state->file, start,
 			      span.end - start);
 	return 0;
 }
@@ -122,18 +122,18 @@ static int edit_begin(struct edit *edit, struct handle *handle, struct span span
 /* Call it before the reply. The backing store's cache now holds these bytes. */
 static void edit_made(struct edit *edit, struct span span)
 {
-	struct file_state *content = edit->change.content;
-	struct fs *fs = content->inode->fs;
+	struct file_state *state = edit->change.state;
+	struct fs *fs = state->inode->fs;
 	change_end(&edit->change, &(struct stat_snapshot){ 0 });
 	descriptor_put(edit->file);
 	edit->handle->wrote = true;
 	if (!span_empty(span)) {
-		content->written_bytes += span.end - span.start;
-		cleaner_wrote(fs->cleaner, content, span);
+		state->written_bytes += span.end - span.start;
+		writeback_wrote(fs->writeback, state, span);
 		counter_add(fs->counters, COUNTER_writes_pages,
 			    pages_in(span.end) - span.start / PAGE_BYTES);
 	}
-	call_change_end();
+	request_change_end();
 }
 
 static void edit_end(struct edit *edit, const struct written *written)
@@ -194,23 +194,23 @@ static int flags_for(enum write_path path, int flags)
 	return (flags & O_APPEND ? RWF_APPEND : 0) | (path == WRITE_CACHED ? 0 : durability);
 }
 
-static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, size_t size,
-		     off_t offset, struct fuse_file_info *open_file)
+static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t size, off_t offset,
+		     struct fuse_file_info *open_file)
 {
 	(void)node;
 	struct handle *handle = handle_of(open_file);
-	struct file_state *content = handle->inode->content;
+	struct file_state *state = handle->inode->state;
 	enum write_path path = path_of(open_file);
 	bool mapped = path == WRITE_MAPPED; /* sent by no program in particular */
 	int flags = flags_for(path, open_file->flags);
 	struct span meant = { (uint64_t)offset, (uint64_t)offset + size };
 	struct span stored = { meant.start, meant.start };
-	bool extends = flags & RWF_APPEND || coherence_may_end_at(&content->state, meant.end - 1);
+	bool extends = flags & RWF_APPEND || coherence_may_end_at(&state->coherence, meant.end - 1);
 	if (path == WRITE_UNCACHED && !(flags & RWF_APPEND))
-		pagecache_flush(content, meant);
+		pagecache_flush(state, meant);
 
 	struct edit edit = { .change.what.path = path };
-	int err = creds_assume(mapped ? handle->opener : request_creds(request))
+	int err = creds_assume(mapped ? handle->opener : handler_creds(req))
 			  ?: edit_begin(&edit, handle, meant, path, flags & RWF_APPEND);
 	bool begun = !err;
 	if (begun) {
@@ -218,26 +218,26 @@ static void on_write(fuse_req_t request, fuse_ino_t node, const char *bytes, siz
 		edit_made(&edit, stored);
 	}
 	if (mapped && err)
-		content_lose_writes(content, err);
+		lost_writes_record(state, err);
 	if (mapped)
-		content->inode->fs->mapped_writes++;
-	pagecache_written(content, &edit.change.what, meant, stored);
+		state->inode->fs->mapped_writes++;
+	pagecache_written(state, &edit.change.what, meant, stored);
 
 	struct written written = { .bytes = bytes,
 				   .offset = stored.start,
 				   .length = stored.end - stored.start,
-				   .file_size = content_size(content),
-				   .job = job_of_request(request) };
+				   .file_size = file_state_size(state),
+				   .job = job_of_request(req) };
 	/* The kernel would turn a short direct write into EIO, and takes no size from a failed one.
 	 */
 	if (err && path == WRITE_DIRECT) {
-		content_disown_change(content->inode);
-		handle->undo_due |= extends && !call_is_abandoned();
+		change_disown(state->inode);
+		handle->undo_due |= extends && !request_is_abandoned();
 	}
 	if (err && (mapped || path == WRITE_DIRECT || !written.length))
-		reply_status(request, err);
+		reply_status(req, err);
 	else
-		REPLY(write, request, written.length);
+		REPLY(write, req, written.length);
 	bool cached = !err && (mapped || path == WRITE_CACHED) && stored.start == meant.start;
 	if (begun)
 		edit_end(&edit, cached ? &written : NULL);
@@ -259,19 +259,19 @@ static int allocate(struct handle *handle, int mode, off_t offset, off_t length)
 	err = AS_CALLER(fallocate(edit.file->fd, mode, offset, length));
 	edit.change.what.size = err || mode & FALLOC_FL_KEEP_SIZE ? 0 : end;
 	edit_made(&edit, (struct span){ 0 });
-	pagecache_extended(edit.change.content, edit.change.what.size, true);
+	pagecache_extended(edit.change.state, edit.change.what.size, true);
 	/* The kernel takes a failure to have changed nothing. */
 	if (err && err != -EOPNOTSUPP)
-		content_retract(edit.change.content, span);
+		file_state_invalidate_now(edit.change.state, span);
 	edit_end(&edit, NULL);
 	return err;
 }
 
-static void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, off_t length,
+static void on_fallocate(fuse_req_t req, fuse_ino_t node, int mode, off_t offset, off_t length,
 			 struct fuse_file_info *open_file)
 {
-	if (request_begin(request, node))
-		reply_status(request, allocate(handle_of(open_file), mode, offset, length));
+	if (handler_begin(req, node))
+		reply_status(req, allocate(handle_of(open_file), mode, offset, length));
 }
 
 static ssize_t copy_step(int from, off_t from_offset, struct handle *to, off_t to_offset,
@@ -286,7 +286,7 @@ static ssize_t copy_step(int from, off_t from_offset, struct handle *to, off_t t
 		copy_file_range(from, &from_offset, edit.file->fd, &to_offset, length, 0));
 	edit.change.what.size = count > 0 ? start + (uint64_t)count : 0;
 	edit_made(&edit, (struct span){ start, edit.change.what.size });
-	pagecache_extended(edit.change.content, edit.change.what.size, true);
+	pagecache_extended(edit.change.state, edit.change.what.size, true);
 	edit_end(&edit, NULL);
 	if (count > 0)
 		posix_fadvise(from, from_offset - count, count, POSIX_FADV_DONTNEED);
@@ -302,7 +302,7 @@ static ssize_t copy(struct handle *from, off_t from_offset, struct handle *to, o
 	if (count)
 		return count;
 	thread_will_sleep();
-	uint64_t size = content_size(from->inode->content);
+	uint64_t size = file_state_size(from->inode->state);
 	length = min_u64(min_u64(length, COPY_BYTES_MAX),
 			 size - min_u64(size, (uint64_t)from_offset));
 	while ((size_t)done < length) {
@@ -316,19 +316,19 @@ static ssize_t copy(struct handle *from, off_t from_offset, struct handle *to, o
 	return done ? done : count;
 }
 
-static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_node, off_t from_offset,
+static void on_copy_file_range(fuse_req_t req, fuse_ino_t from_node, off_t from_offset,
 			       struct fuse_file_info *from, fuse_ino_t to_node, off_t to_offset,
 			       struct fuse_file_info *to, size_t length, int flags)
 {
 	(void)to_node;
 	(void)flags; /* Linux defines none */
-	if (!request_begin(request, from_node))
+	if (!handler_begin(req, from_node))
 		return;
 	ssize_t count = copy(handle_of(from), from_offset, handle_of(to), to_offset, length);
 	if (count < 0)
-		reply_status(request, (int)count);
+		reply_status(req, (int)count);
 	else
-		REPLY(write, request, (size_t)count);
+		REPLY(write, req, (size_t)count);
 }
 
 static int synchronize(struct handle *handle, bool data_only)
@@ -341,45 +341,45 @@ static int synchronize(struct handle *handle, bool data_only)
 	thread_will_sleep();
 	err = (data_only ? fdatasync(fd) : fsync(fd)) ? -errno : 0;
 
-	struct file_state *content = handle->inode->content;
-	if (content) {
+	struct file_state *state = handle->inode->state;
+	if (state) {
 		if (err && err != -EINVAL)
-			content_lose_writes(content, err);
-		if (content->losses.count != handle->losses_heard || err)
+			lost_writes_record(state, err);
+		if (state->losses.count != handle->losses_seen || err)
 			posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
 		else
-			cleaner_synced(handle->inode->fs->cleaner, content, fd);
-		int loss = content_loss_at_sync(content, &handle->losses_heard);
+			writeback_synced(handle->inode->fs->writeback, state, fd);
+		int loss = lost_writes_at_sync(state, &handle->losses_seen);
 		err = err ? err : loss;
-		content_restamp(content, fd);
+		file_state_restamp(state, fd);
 	}
 	descriptor_put(file);
 	return err;
 }
 
-static void on_fsync(fuse_req_t request, fuse_ino_t node, int data_only,
+static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only,
 		     struct fuse_file_info *open_file)
 {
-	if (request_begin(request, node))
-		reply_status(request, synchronize(handle_of(open_file), data_only));
+	if (handler_begin(req, node))
+		reply_status(req, synchronize(handle_of(open_file), data_only));
 }
 
-static void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int whence,
+static void on_lseek(fuse_req_t req, fuse_ino_t node, off_t offset, int whence,
 		     struct fuse_file_info *open_file)
 {
-	if (!request_begin(request, node))
+	if (!handler_begin(req, node))
 		return;
 	struct descriptor *file;
 	off_t found = handle_whichever(handle_of(open_file), &file);
 	if (!found) {
-		holes_fill_for_seek(handle_of(open_file)->inode->content, file->fd, offset, whence);
+		holes_fill_for_seek(handle_of(open_file)->inode->state, file->fd, offset, whence);
 		found = AS_CALLER(lseek(file->fd, offset, whence));
 		descriptor_put(file);
 	}
 	if (found < 0)
-		reply_status(request, (int)found);
+		reply_status(req, (int)found);
 	else
-		REPLY(lseek, request, found);
+		REPLY(lseek, req, found);
 }
 
 void add_data_operations(struct fuse_lowlevel_ops *operations)

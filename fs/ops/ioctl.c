@@ -19,11 +19,11 @@ enum {
 	EVICT_PAGES = 1024,
 };
 
-struct steering {
-	fuse_req_t request;
+struct ioctl_call {
+	fuse_req_t req;
 	struct fs *fs;
 	struct handle *handle;
-	struct file_state *content;
+	struct file_state *state;
 	union {
 		struct ioctl_pool pool;
 		struct ioctl_peer peer;
@@ -34,26 +34,26 @@ struct steering {
 };
 
 /* How many of `count` pages from `first` the file has. */
-static unsigned pages_within(const struct file_state *content, uint64_t first, uint64_t count)
+static unsigned pages_within(const struct file_state *state, uint64_t first, uint64_t count)
 {
-	uint64_t pages = pages_in(content_size(content));
+	uint64_t pages = pages_in(file_state_size(state));
 	return first < pages ? (unsigned)min_u64(count, pages - first) : 0;
 }
 
-static int do_nothing(struct steering *steering)
+static int do_nothing(struct ioctl_call *call)
 {
-	(void)steering;
+	(void)call;
 	return 0;
 }
 
-static int describe_pool(struct steering *steering)
+static int describe_pool(struct ioctl_call *call)
 {
-	struct borrower *borrower = steering->fs->borrower;
-	struct ioctl_pool *pool = &steering->argument.pool;
+	struct borrower *borrower = call->fs->borrower;
+	struct ioctl_pool *pool = &call->argument.pool;
 	/* First, since its greetings show the outlook which lenders no longer answer. */
 	struct volume_room room =
-		steering->fs->volume ? borrower_volume_room(borrower) : (struct volume_room){ 0 };
-	struct outlook outlook = borrower_outlook(borrower, job_of_request(steering->request));
+		call->fs->volume ? borrower_volume_room(borrower) : (struct volume_room){ 0 };
+	struct outlook outlook = borrower_outlook(borrower, job_of_request(call->req));
 	*pool = (struct ioctl_pool){ .room = outlook.room,
 				     .reach = min_u64(outlook.room + outlook.held + outlook.assured,
 						      outlook.capacity),
@@ -63,7 +63,7 @@ static int describe_pool(struct steering *steering)
 				     .down = outlook.down,
 				     .unasked = outlook.unasked,
 				     .capped = outlook.capped };
-	if (steering->fs->volume) {
+	if (call->fs->volume) {
 		pool->room = room.free_bytes / PAGE_BYTES;
 		pool->reach = room.capacity_bytes / PAGE_BYTES;
 		pool->lenders = pool->lenders ?: pool->reach != 0;
@@ -73,10 +73,10 @@ static int describe_pool(struct steering *steering)
 	return 0;
 }
 
-static int describe_peer(struct steering *steering)
+static int describe_peer(struct ioctl_call *call)
 {
-	struct borrower *borrower = steering->fs->borrower;
-	struct ioctl_peer *peer = &steering->argument.peer;
+	struct borrower *borrower = call->fs->borrower;
+	struct ioctl_peer *peer = &call->argument.peer;
 	if (!borrower_peer_name(borrower, peer->number, peer->name, sizeof(peer->name)))
 		return -ENOENT;
 	snprintf(peer->transport, sizeof(peer->transport), "%s",
@@ -84,29 +84,26 @@ static int describe_peer(struct steering *steering)
 	return 0;
 }
 
-static int warm(struct steering *steering)
+static int warm(struct ioctl_call *call)
 {
-	struct ioctl_range *range = &steering->argument.range;
+	struct ioctl_range *range = &call->argument.range;
 	unsigned most = IOCTL_WARM_PAGES - range->first % IOCTL_WARM_PAGES;
 	*range = (struct ioctl_range){
 		.first = range->first,
-		.count = pages_within(steering->content, range->first, min_u64(range->count, most)),
+		.count = pages_within(call->state, range->first, min_u64(range->count, most)),
 	};
-	return range->count
-		       ? warming_load(steering->handle, job_of_request(steering->request), range)
-		       : 0;
+	return range->count ? warming_load(call->handle, job_of_request(call->req), range) : 0;
 }
 
 /* A volume's file has private pages too, from before its stamp settled. */
-static int evict(struct steering *steering)
+static int evict(struct ioctl_call *call)
 {
-	struct fs *fs = steering->fs;
-	struct cached_file *file = steering->content->file;
-	struct ioctl_range *range = &steering->argument.range;
-	range->count =
-		pages_within(steering->content, range->first, min_u64(range->count, EVICT_PAGES));
+	struct fs *fs = call->fs;
+	struct cached_file *file = call->state->file;
+	struct ioctl_range *range = &call->argument.range;
+	range->count = pages_within(call->state, range->first, min_u64(range->count, EVICT_PAGES));
 	struct survey survey = { 0 };
-	sharing_start(steering->content);
+	sharing_start(call->state);
 	borrower_survey(fs->borrower, file, range->first, range->count, SURVEY_DROP, &survey);
 	range->found =
 		survey.pages + borrower_evict(fs->borrower, file, range->first, range->count);
@@ -127,13 +124,13 @@ static bool add_holding(struct ioctl_map *map, unsigned peer, unsigned pages)
 }
 
 /* False if the file is not shared. The map has room for a home for each of its extents. */
-static bool map_shared(struct steering *steering, struct ioctl_map *map)
+static bool map_shared(struct ioctl_call *call, struct ioctl_map *map)
 {
-	struct borrower *borrower = steering->fs->borrower;
+	struct borrower *borrower = call->fs->borrower;
 	uint8_t present[IOCTL_MAP_PAGES] = { 0 };
 	uint64_t by_peer[RPC_PEERS_MAX + 1] = { 0 };
 	struct survey survey = { .by_peer = by_peer, .present = present };
-	if (borrower_survey(borrower, steering->content->file, map->first, map->count, SURVEY_COUNT,
+	if (borrower_survey(borrower, call->state->file, map->first, map->count, SURVEY_COUNT,
 			    &survey))
 		return false;
 	map->unanswered = (uint32_t)survey.unanswered;
@@ -148,11 +145,10 @@ static bool map_shared(struct steering *steering, struct ioctl_map *map)
 	return true;
 }
 
-static void map_private(struct steering *steering, struct ioctl_map *map)
+static void map_private(struct ioctl_call *call, struct ioctl_map *map)
 {
 	uint16_t holders[IOCTL_MAP_PAGES];
-	borrower_locate(steering->fs->borrower, steering->content->file, map->first, map->count,
-			holders);
+	borrower_locate(call->fs->borrower, call->state->file, map->first, map->count, holders);
 	for (unsigned i = 0; i < map->count; i++) {
 		if (holders[i] == NO_HOLDER)
 			continue;
@@ -163,31 +159,31 @@ static void map_private(struct steering *steering, struct ioctl_map *map)
 	}
 }
 
-static void map_pages(struct steering *steering, struct ioctl_map *map, uint64_t first,
+static void map_pages(struct ioctl_call *call, struct ioctl_map *map, uint64_t first,
 		      unsigned count)
 {
 	*map = (struct ioctl_map){ .first = first,
-				   .count = pages_within(steering->content, first,
+				   .count = pages_within(call->state, first,
 							 min_u64(count, IOCTL_MAP_PAGES)) };
-	sharing_start(steering->content);
-	if (!steering->fs->volume || !map_shared(steering, map))
-		map_private(steering, map);
+	sharing_start(call->state);
+	if (!call->fs->volume || !map_shared(call, map))
+		map_private(call, map);
 }
 
-static int locate(struct steering *steering)
+static int locate(struct ioctl_call *call)
 {
-	struct ioctl_map *map = &steering->argument.map;
-	map_pages(steering, map, map->first, map->count);
+	struct ioctl_map *map = &call->argument.map;
+	map_pages(call, map, map->first, map->count);
 	return 0;
 }
 
-static int time_hit(struct steering *steering)
+static int time_hit(struct ioctl_call *call)
 {
-	struct fs *fs = steering->fs;
-	struct ioctl_timing *timing = &steering->argument.timing;
+	struct fs *fs = call->fs;
+	struct ioctl_timing *timing = &call->argument.timing;
 	*timing = (struct ioctl_timing){ .page = timing->page };
 	struct ioctl_map map;
-	map_pages(steering, &map, timing->page, 1);
+	map_pages(call, &map, timing->page, 1);
 	if (!map.pooled[0])
 		return 0;
 
@@ -196,7 +192,7 @@ static int time_hit(struct steering *steering)
 	struct fill fill = { .first = timing->page, .count = 1, .pages = page };
 	uint64_t one_sided = counter_read(fs->counters, COUNTER_gets_one_sided);
 	uint64_t began = clock_now();
-	borrower_fetch(fs->borrower, steering->content->file, &fill, scratch);
+	borrower_fetch(fs->borrower, call->state->file, &fill, scratch);
 	borrower_loaded(fs->borrower, &fill, 0, scratch); /* hands back the lease of a miss */
 	borrower_fill_end(fs->borrower, &fill);
 	uint64_t took = clock_now() - began;
@@ -214,10 +210,10 @@ static int time_hit(struct steering *steering)
 	return 0;
 }
 
-static const struct command {
+static const struct ioctl_command {
 	unsigned number;
 	bool waits; /* for peers or for the backing store */
-	int (*serve)(struct steering *steering);
+	int (*serve)(struct ioctl_call *call);
 } commands[] = {
 	{ IOCTL_NOTHING, false, do_nothing }, { IOCTL_POOL, true, describe_pool },
 	{ IOCTL_PEER, false, describe_peer }, { IOCTL_WARM, true, warm },
@@ -225,53 +221,52 @@ static const struct command {
 	{ IOCTL_TIME, true, time_hit },
 };
 
-static int serve_in_turn(struct steering *steering, const struct command *command)
+static int serve_in_turn(struct ioctl_call *call, const struct ioctl_command *command)
 {
 	static atomic_uint waiters, by_user[USER_BUCKETS];
-	atomic_uint *users = &by_user[steering->handle->opener.user % USER_BUCKETS];
+	atomic_uint *users = &by_user[call->handle->opener.user % USER_BUCKETS];
 	unsigned most = WAITERS_MAX + (++*users <= WAITERS_FEW ? LATECOMERS_MAX : 0);
 	unsigned ahead = waiters;
 	while (ahead < most && !atomic_compare_exchange_weak(&waiters, &ahead, ahead + 1))
 		continue;
 	int err = -EBUSY;
 	if (ahead < most) {
-		err = command->serve(steering);
+		err = command->serve(call);
 		waiters--;
 	}
 	--*users;
 	return err;
 }
 
-static int serve(struct steering *steering, const struct command *command)
+static int serve(struct ioctl_call *call, const struct ioctl_command *command)
 {
-	if (!steering->content)
+	if (!call->state)
 		return -EISDIR;
-	if ((steering->handle->flags & O_ACCMODE) != O_RDONLY)
+	if ((call->handle->flags & O_ACCMODE) != O_RDONLY)
 		return -EBADF;
-	int err = creds_assume(steering->handle->opener);
+	int err = creds_assume(call->handle->opener);
 	if (err)
 		return err;
-	return command->waits ? serve_in_turn(steering, command) : command->serve(steering);
+	return command->waits ? serve_in_turn(call, command) : command->serve(call);
 }
 
-bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,
-		     size_t input_size)
+bool ioctl_answer(fuse_req_t req, struct handle *handle, unsigned number, const void *input,
+		  size_t input_size)
 {
-	const struct command *command = commands;
+	const struct ioctl_command *command = commands;
 	while (command->number != number)
 		if (++command == commands + COUNT_OF(commands))
 			return false;
 
-	struct steering steering = { .request = request,
-				     .fs = handle->inode->fs,
-				     .handle = handle,
-				     .content = handle->inode->content };
+	struct ioctl_call call = {
+		.req = req, .fs = handle->inode->fs, .handle = handle, .state = handle->inode->state
+	};
 	if (input_size)
-		memcpy(&steering.argument, input, min_u64(input_size, sizeof(steering.argument)));
-	int err = serve(&steering, command);
+		memcpy(&call.argument, input, min_u64(input_size, sizeof(call.argument)));
+	int err = serve(&call, command);
 	if (err)
-		reply_status(request, err);
+		reply_status(req, err);
 	else
-		REPLY(ioctl, request, 0, &steering.argument, _IOC_SIZE(number));
+		REPLY(ioctl, req, 0, &call.argument, _IOC_SIZE(number));
 	return true;
 }

@@ -5,5 +5,5 @@
 #include "fs/io/handle.h"
 
 /* Replies and returns true if the command is one of those. */
-bool steering_answer(fuse_req_t request, struct handle *handle, unsigned number, const void *input,
-		     size_t input_size);
+bool ioctl_answer(fuse_req_t req, struct handle *handle, unsigned number, const void *input,
+		  size_t input_size);

@@ -12,28 +12,28 @@
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
 
-#define GHOST_PAUSE_NS (10 * MILLISECOND)
-enum { GHOST_PAUSES = 50 };
+#define SILLY_RENAME_PAUSE_NS (10 * MILLISECOND)
+enum { SILLY_RENAME_PAUSES = 50 };
 
-/* Like request_begin, for a request about the entries of a directory. */
-static struct inode *begin_in(fuse_req_t request, fuse_ino_t node, struct descriptor **directory)
+/* Like handler_begin, for a request about the entries of a directory. */
+static struct inode *begin_in(fuse_req_t req, fuse_ino_t node, struct descriptor **directory)
 {
-	struct inode *parent = request_begin(request, node);
+	struct inode *parent = handler_begin(req, node);
 	if (!parent)
 		return NULL;
-	int err = reach_inode(parent, directory);
+	int err = resolve_inode(parent, directory);
 	if (!err)
 		return parent;
-	reply_status(request, err);
+	reply_status(req, err);
 	return NULL;
 }
 
-static void reply_entry(fuse_req_t request, int err, struct inode *inode,
+static void reply_entry(fuse_req_t req, int err, struct inode *inode,
 			const struct fuse_entry_param *entry)
 {
 	if (err)
-		reply_status(request, err);
-	else if (REPLY(entry, request, entry))
+		reply_status(req, err);
+	else if (REPLY(entry, req, entry))
 		inode_forget(inode, 1);
 }
 
@@ -44,7 +44,7 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 	struct descriptor *found;
 	struct stat_snapshot snapshot;
 	unsigned moves = parent->moves;
-	int err = descriptor_open(&parent->fs->descriptors, directory, name, O_PATH | O_NOFOLLOW, 0,
+	int err = descriptor_open(&parent->fs->fd_cache, directory, name, O_PATH | O_NOFOLLOW, 0,
 				  &found);
 	if (err == -ENOENT)
 		inode_name_missing(parent, name, moves);
@@ -54,9 +54,9 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 		      ? -EAGAIN
 		      : entry_adopt(parent, name, found->fd, inode, &snapshot);
 	if (!err) {
-		entry_describe(*inode, &snapshot, AT_ONCE, entry);
+		entry_describe(*inode, &snapshot, WAIT_NONE, entry);
 		if (S_ISREG((*inode)->type))
-			descriptor_keep(found, &(*inode)->lease, RANK_SPARE);
+			descriptor_keep(found, &(*inode)->retry_anchor, RANK_SPARE);
 	}
 	descriptor_put(found);
 	return err;
@@ -66,7 +66,7 @@ static int look_up(struct inode *parent, const char *name, struct inode **inode,
 		   struct fuse_entry_param *entry)
 {
 	struct descriptor *directory;
-	int err = reach_inode(parent, &directory);
+	int err = resolve_inode(parent, &directory);
 	if (err)
 		return err;
 
@@ -74,14 +74,14 @@ static int look_up(struct inode *parent, const char *name, struct inode **inode,
 	pid_t thread = creds_current().thread;
 	err = -EAGAIN;
 	if (!inode_is_remote(parent) && !parent->store->traits.automounts &&
-	    retry_is_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
+	    estale_retry_is_expected(fs, thread) && strlen(name) <= NAME_BYTES_MAX)
 		err = find_and_anchor(parent, directory->fd, name, inode, entry);
 	if (err && err != -ENOENT) /* a file that appeared just now would have no anchor */
 		err = entry_find(parent, directory->fd, name, inode, entry);
 	if (err)
-		retry_missed(fs, thread);
+		estale_retry_missed(fs, thread);
 	else
-		retry_found(fs, thread, entry->ino);
+		estale_retry_found(fs, thread, entry->ino);
 	if (!err)
 		fresh_name_note(parent);
 	descriptor_put(directory);
@@ -90,36 +90,36 @@ static int look_up(struct inode *parent, const char *name, struct inode **inode,
 
 /* Keeps a name that has not been shown to be gone: see fs/coherence/estale_retry.h. The kernel
  * ignores the attributes, and must ask for them before it does anything with the file. */
-static bool put_off_refusal(fuse_req_t request, struct inode *parent, const char *name, int err)
+static bool defer_refusal(fuse_req_t req, struct inode *parent, const char *name, int err)
 {
 	if (err == -ENOENT || err == -ENOTDIR || err == -ESTALE || err == -ELOOP || err == -ENOMEM)
 		return false;
 	struct inode *inode = inode_find_named(parent, name);
 	bool kept =
-		inode && pagecache_expire_attributes(inode) && retry_put_off_refusal(inode, err);
+		inode && inode_expire_attributes(inode) && estale_retry_defer_refusal(inode, err);
 	if (kept) {
 		struct fuse_entry_param entry = { .ino = inode_node(inode),
 						  .attr.st_mode = inode->type };
 		inode_remember(inode);
-		reply_entry(request, 0, inode, &entry);
+		reply_entry(req, 0, inode, &entry);
 	}
 	inode_put(inode);
 	return kept;
 }
 
-static void on_lookup(fuse_req_t request, fuse_ino_t node, const char *name)
+static void on_lookup(fuse_req_t req, fuse_ino_t node, const char *name)
 {
 	struct inode *parent, *inode = NULL;
 	struct fuse_entry_param entry;
-	int err = request_prepare(request, node, &parent) ?: look_up(parent, name, &inode, &entry);
-	if (err && parent && put_off_refusal(request, parent, name, err))
+	int err = handler_prepare(req, node, &parent) ?: look_up(parent, name, &inode, &entry);
+	if (err && parent && defer_refusal(req, parent, name, err))
 		return;
 	/* An open of a name that the kernel remembers as missing never gets here. */
 	if (err == -ENOENT && parent && !parent->fs->check_outside)
-		REPLY(entry, request,
+		REPLY(entry, req,
 		      &(struct fuse_entry_param){ .entry_timeout = trust_seconds(parent->fs) });
 	else
-		reply_entry(request, err, inode, &entry);
+		reply_entry(req, err, inode, &entry);
 }
 
 static void forget(struct fs *fs, fuse_ino_t node, uint64_t lookups)
@@ -130,21 +130,21 @@ static void forget(struct fs *fs, fuse_ino_t node, uint64_t lookups)
 	inode_put(inode);
 }
 
-static void on_forget(fuse_req_t request, fuse_ino_t node, uint64_t lookups)
+static void on_forget(fuse_req_t req, fuse_ino_t node, uint64_t lookups)
 {
-	forget(fuse_req_userdata(request), node, lookups);
-	fuse_reply_none(request);
+	forget(fuse_req_userdata(req), node, lookups);
+	fuse_reply_none(req);
 }
 
-static void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget_data *forgets)
+static void on_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets)
 {
 	for (size_t i = 0; i < count; i++)
-		forget(fuse_req_userdata(request), forgets[i].ino, forgets[i].nlookup);
-	fuse_reply_none(request);
+		forget(fuse_req_userdata(req), forgets[i].ino, forgets[i].nlookup);
+	fuse_reply_none(req);
 }
 
 /* Replies to a request that made `name`, or failed with `err`, and ends the use of `directory`. */
-static void finish_making(fuse_req_t request, struct inode *parent, struct descriptor *directory,
+static void finish_making(fuse_req_t req, struct inode *parent, struct descriptor *directory,
 			  const char *name, int err)
 {
 	struct inode *inode = NULL;
@@ -152,57 +152,56 @@ static void finish_making(fuse_req_t request, struct inode *parent, struct descr
 	if (!err)
 		err = entry_find(parent, directory->fd, name, &inode, &entry);
 	descriptor_put(directory);
-	reply_entry(request, err, inode, &entry);
+	reply_entry(req, err, inode, &entry);
 	entry_changed(parent, name);
 }
 
-static void on_mknod(fuse_req_t request, fuse_ino_t node, const char *name, mode_t mode,
-		     dev_t device)
+static void on_mknod(fuse_req_t req, fuse_ino_t node, const char *name, mode_t mode, dev_t device)
 {
 	struct descriptor *directory;
-	struct inode *parent = begin_in(request, node, &directory);
+	struct inode *parent = begin_in(req, node, &directory);
 	if (!parent)
 		return;
 	if (mode & S_ISGID)
 		creds_complete();
-	mode = creds_mask(mode, fuse_req_ctx(request)->umask);
-	int err = call_check() ?: AS_CALLER(mknodat(directory->fd, name, mode, device));
-	finish_making(request, parent, directory, name, err);
+	mode = creds_mask(mode, fuse_req_ctx(req)->umask);
+	int err = request_check() ?: AS_CALLER(mknodat(directory->fd, name, mode, device));
+	finish_making(req, parent, directory, name, err);
 }
 
-static void on_mkdir(fuse_req_t request, fuse_ino_t node, const char *name, mode_t mode)
+static void on_mkdir(fuse_req_t req, fuse_ino_t node, const char *name, mode_t mode)
 {
 	struct descriptor *directory;
-	struct inode *parent = begin_in(request, node, &directory);
+	struct inode *parent = begin_in(req, node, &directory);
 	if (!parent)
 		return;
-	mode = creds_mask(mode, fuse_req_ctx(request)->umask);
-	int err = call_check() ?: AS_CALLER(mkdirat(directory->fd, name, mode));
-	finish_making(request, parent, directory, name, err);
+	mode = creds_mask(mode, fuse_req_ctx(req)->umask);
+	int err = request_check() ?: AS_CALLER(mkdirat(directory->fd, name, mode));
+	finish_making(req, parent, directory, name, err);
 }
 
-static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t node, const char *name)
+static void on_symlink(fuse_req_t req, const char *target, fuse_ino_t node, const char *name)
 {
 	struct descriptor *directory;
-	struct inode *parent = begin_in(request, node, &directory);
+	struct inode *parent = begin_in(req, node, &directory);
 	if (!parent)
 		return;
-	int err = call_check() ?: AS_CALLER(symlinkat(target, directory->fd, name));
-	finish_making(request, parent, directory, name, err);
+	int err = request_check() ?: AS_CALLER(symlinkat(target, directory->fd, name));
+	finish_making(req, parent, directory, name, err);
 }
 
 static int link_inode(struct inode *inode, int directory, const char *name)
 {
 	struct descriptor *file;
-	int err = reach_inode(inode, &file);
+	int err = resolve_inode(inode, &file);
 	if (err)
 		return err;
 
-	struct change change;
+	struct store_change change;
 	err = change_begin(&change, inode, file->fd, NULL, false);
 	if (!err) {
 		struct fd_path path = path_of_fd(file->fd);
-		err = call_check()
+		err = request_check()
 			      ?: AS_CALLER(linkat(AT_FDCWD, path.text, directory, name,
 						  AT_SYMLINK_FOLLOW));
 		change_end(&change, &(struct stat_snapshot){ 0 });
@@ -211,122 +210,122 @@ static int link_inode(struct inode *inode, int directory, const char *name)
 	return err;
 }
 
-static void on_link(fuse_req_t request, fuse_ino_t node, fuse_ino_t parent_node, const char *name)
+static void on_link(fuse_req_t req, fuse_ino_t node, fuse_ino_t parent_node, const char *name)
 {
 	(void)node;
 	struct descriptor *directory;
-	struct inode *parent = begin_in(request, parent_node, &directory);
+	struct inode *parent = begin_in(req, parent_node, &directory);
 	if (!parent)
 		return;
-	struct inode *inode = call_current()->other;
+	struct inode *inode = request_current()->other;
 	int err = inode ? link_inode(inode, directory->fd, name) : -ESTALE;
-	finish_making(request, parent, directory, name, err);
+	finish_making(req, parent, directory, name, err);
 }
 
-static void on_readlink(fuse_req_t request, fuse_ino_t node)
+static void on_readlink(fuse_req_t req, fuse_ino_t node)
 {
 	struct descriptor *link;
-	if (!begin_in(request, node, &link))
+	if (!begin_in(req, node, &link))
 		return;
 	char target[PATH_MAX + 1];
 	ssize_t length = AS_CALLER(readlinkat(link->fd, "", target, PATH_MAX));
 	descriptor_put(link);
 	if (length < 0) {
-		reply_status(request, (int)length);
+		reply_status(req, (int)length);
 		return;
 	}
 	target[length] = '\0';
-	REPLY(readlink, request, target);
+	REPLY(readlink, req, target);
 }
 
 /* A file whose name is being taken from it. It is anchored meanwhile, so that other requests can
  * reach it, and for as long afterwards as it has no other name. */
-struct departure {
+struct unlinking {
 	struct inode *inode; /* held; NULL if there is no such file, or the kernel knows none */
 	struct descriptor *descriptor;
-	struct change change;
+	struct store_change change;
 	bool last_link;
 };
 
-static void anchor(struct departure *departure, struct inode *parent, bool removed)
+static void anchor(struct unlinking *unlinking, struct inode *parent, bool removed)
 {
-	struct inode *inode = departure->inode;
+	struct inode *inode = unlinking->inode;
 	if (!removed || !inode_is_remote(inode) || S_ISDIR(inode->type) || inode_is_open(inode)) {
 		/* Without room, open files are left to the descriptors that they have. */
-		descriptor_keep(departure->descriptor, &inode->anchor, RANK_KEPT);
-		parent->haunted |= removed && inode_is_remote(inode);
+		descriptor_keep(unlinking->descriptor, &inode->anchor, RANK_KEPT);
+		parent->has_silly_rename |= removed && inode_is_remote(inode);
 		return;
 	}
 	/* NFS would keep a file that we hold under a hidden name. The cleaner may be holding it. */
-	parent->haunted |= inode->content && inode->content->dirty.held;
-	descriptor_put(departure->descriptor);
-	departure->descriptor = NULL;
-	departure->change.fd = -1;
+	parent->has_silly_rename |= inode->state && inode->state->dirty.held;
+	descriptor_put(unlinking->descriptor);
+	unlinking->descriptor = NULL;
+	unlinking->change.fd = -1;
 }
 
-static int depart(struct departure *departure, struct inode *parent, int directory,
-		  const char *name, bool removed)
+static int unlink_begin(struct unlinking *unlinking, struct inode *parent, int directory,
+			const char *name, bool removed)
 {
-	*departure = (struct departure){ 0 };
-	int err = descriptor_open(&parent->fs->descriptors, directory, name, O_PATH | O_NOFOLLOW, 0,
-				  &departure->descriptor);
+	*unlinking = (struct unlinking){ 0 };
+	int err = descriptor_open(&parent->fs->fd_cache, directory, name, O_PATH | O_NOFOLLOW, 0,
+				  &unlinking->descriptor);
 	if (err)
 		return err == -ENOMEM || err == -ENFILE ? err : 0;
 
 	struct stat_snapshot snapshot;
-	int fd = departure->descriptor->fd;
-	if (!backing_look(fd, "", inode_is_remote(parent) ? AS_CACHED : FROM_CACHE, &snapshot))
-		departure->inode = inode_find(parent->fs, &snapshot.key);
-	if (!departure->inode) {
-		descriptor_put(departure->descriptor);
-		departure->descriptor = NULL;
+	int fd = unlinking->descriptor->fd;
+	if (!backing_stat(fd, "", inode_is_remote(parent) ? AS_CACHED : FROM_CACHE, &snapshot))
+		unlinking->inode = inode_find(parent->fs, &snapshot.key);
+	if (!unlinking->inode) {
+		descriptor_put(unlinking->descriptor);
+		unlinking->descriptor = NULL;
 		return 0;
 	}
-	departure->last_link = removed && snapshot.attributes.st_nlink == 1;
+	unlinking->last_link = removed && snapshot.attributes.st_nlink == 1;
 	/* An NFS client's cached attributes would not show a change that ours is about to hide. */
-	err = change_begin(&departure->change, departure->inode, fd,
-			   inode_is_remote(departure->inode) ? NULL : &snapshot, false);
-	anchor(departure, parent, removed);
+	err = change_begin(&unlinking->change, unlinking->inode, fd,
+			   inode_is_remote(unlinking->inode) ? NULL : &snapshot, false);
+	anchor(unlinking, parent, removed);
 	return err;
 }
 
 /* Until a file is stamped, an outside change that keeps its size passes for our own. */
-static void restamp_by_name(struct file_state *content)
+static void restamp_by_name(struct file_state *state)
 {
 	struct descriptor *file;
-	if (reach_inode(content->inode, &file)) {
-		content_invalidate(content, WHOLE_FILE);
+	if (resolve_inode(state->inode, &file)) {
+		file_state_invalidate(state, WHOLE_FILE);
 		return;
 	}
-	content_restamp(content, file->fd);
+	file_state_restamp(state, file->fd);
 	descriptor_put(file);
 }
 
 /* Call it once the names are up to date. */
-static void arrive(struct departure *departure, bool happened)
+static void unlink_end(struct unlinking *unlinking, bool happened)
 {
-	struct inode *inode = departure->inode;
+	struct inode *inode = unlinking->inode;
 	if (!inode)
 		return;
 	struct fs *fs = inode->fs;
-	change_end(&departure->change, &(struct stat_snapshot){ 0 });
-	struct file_state *content = departure->change.content;
-	if (content && happened && departure->last_link) {
-		content->deleted = true;
+	change_end(&unlinking->change, &(struct stat_snapshot){ 0 });
+	struct file_state *state = unlinking->change.state;
+	if (state && happened && unlinking->last_link) {
+		state->deleted = true;
 		if (!inode_is_open(inode))
-			cleaner_discard(fs->cleaner, content);
-	} else if (content && !departure->descriptor) {
-		restamp_by_name(content);
+			writeback_discard(fs->writeback, state);
+	} else if (state && !unlinking->descriptor) {
+		restamp_by_name(state);
 	}
 
 	inode->moves++;
 	bool named = inode_has_name(inode);
 	if (named && !S_ISDIR(inode->type))
-		descriptor_drop(&fs->descriptors, &inode->anchor);
-	else if (departure->descriptor)
-		descriptor_keep(departure->descriptor, &inode->anchor,
+		descriptor_drop(&fs->fd_cache, &inode->anchor);
+	else if (unlinking->descriptor)
+		descriptor_keep(unlinking->descriptor, &inode->anchor,
 				named ? RANK_SPARE : RANK_KEPT);
-	descriptor_put(departure->descriptor);
+	descriptor_put(unlinking->descriptor);
 	inode_put(inode);
 }
 
@@ -334,89 +333,93 @@ static void arrive(struct departure *departure, bool happened)
  * directory in which NFS is still hiding that file. */
 static int remove_entry(struct inode *inode, int directory, const char *name, int flags)
 {
-	int err = call_check() ?: AS_CALLER(unlinkat(directory, name, flags));
-	for (int i = 0; err == -ENOTEMPTY && inode && inode->haunted && i < GHOST_PAUSES; i++) {
-		struct timespec pause = clock_timespec(GHOST_PAUSE_NS);
+	int err = request_check() ?: AS_CALLER(unlinkat(directory, name, flags));
+	for (int i = 0;
+	     err == -ENOTEMPTY && inode && inode->has_silly_rename && i < SILLY_RENAME_PAUSES;
+	     i++) {
+		struct timespec pause = clock_timespec(SILLY_RENAME_PAUSE_NS);
 		thread_will_sleep();
 		nanosleep(&pause, NULL);
-		err = call_check() ?: AS_CALLER(unlinkat(directory, name, flags));
+		err = request_check() ?: AS_CALLER(unlinkat(directory, name, flags));
 	}
 	if (inode)
-		inode->haunted = false;
+		inode->has_silly_rename = false;
 	return err;
 }
 
-static void remove_name(fuse_req_t request, fuse_ino_t node, const char *name, int flags)
+static void remove_name(fuse_req_t req, fuse_ino_t node, const char *name, int flags)
 {
 	struct descriptor *directory;
-	struct inode *parent = begin_in(request, node, &directory);
+	struct inode *parent = begin_in(req, node, &directory);
 	if (!parent)
 		return;
 
-	struct departure victim;
-	int err = depart(&victim, parent, directory->fd, name, true);
+	struct unlinking victim;
+	int err = unlink_begin(&victim, parent, directory->fd, name, true);
 	if (!err)
 		err = remove_entry(victim.inode, directory->fd, name, flags);
 	if (!err)
 		inode_rename(parent, name, NULL);
-	arrive(&victim, !err);
+	unlink_end(&victim, !err);
 	descriptor_put(directory);
-	reply_status(request, err);
+	reply_status(req, err);
 	entry_changed(parent, name);
 }
 
-static void on_unlink(fuse_req_t request, fuse_ino_t node, const char *name)
+static void on_unlink(fuse_req_t req, fuse_ino_t node, const char *name)
 {
-	remove_name(request, node, name, 0);
+	remove_name(req, node, name, 0);
 }
 
-static void on_rmdir(fuse_req_t request, fuse_ino_t node, const char *name)
+static void on_rmdir(fuse_req_t req, fuse_ino_t node, const char *name)
 {
-	remove_name(request, node, name, AT_REMOVEDIR);
+	remove_name(req, node, name, AT_REMOVEDIR);
 }
 
-struct entry {
+struct rename_side {
 	struct inode *parent;
 	struct descriptor *directory;
 	const char *name;
 };
 
-static int rename_entry(const struct entry *from, const struct entry *to, unsigned flags)
+static int rename_entry(const struct rename_side *from, const struct rename_side *to,
+			unsigned flags)
 {
 	int from_fd = from->directory->fd, to_fd = to->directory->fd;
 	bool exchange = flags & RENAME_EXCHANGE;
-	struct departure moved, displaced = { 0 };
-	int err = depart(&moved, from->parent, from_fd, from->name, false);
+	struct unlinking moved, displaced = { 0 };
+	int err = unlink_begin(&moved, from->parent, from_fd, from->name, false);
 	if (!err)
-		err = depart(&displaced, to->parent, to_fd, to->name, !exchange);
+		err = unlink_begin(&displaced, to->parent, to_fd, to->name, !exchange);
 	if (!err)
-		err = call_check()
+		err = request_check()
 			      ?: AS_CALLER(renameat2(from_fd, from->name, to_fd, to->name, flags));
 	if (!err) {
 		inode_rename(to->parent, to->name, moved.inode);
 		inode_rename(from->parent, from->name, exchange ? displaced.inode : NULL);
 	}
-	arrive(&moved, !err);
-	arrive(&displaced, !err);
+	unlink_end(&moved, !err);
+	unlink_end(&displaced, !err);
 	return err;
 }
 
-static void on_rename(fuse_req_t request, fuse_ino_t from_node, const char *from_name,
+static void on_rename(fuse_req_t req, fuse_ino_t from_node, const char *from_name,
 		      fuse_ino_t to_node, const char *to_name, unsigned flags)
 {
-	struct entry from = { .name = from_name }, to = { .name = to_name };
-	from.parent = begin_in(request, from_node, &from.directory);
+	struct rename_side from = { .name = from_name }, to = { .name = to_name };
+	from.parent = begin_in(req, from_node, &from.directory);
 	if (!from.parent)
 		return;
-	to.parent = to_node == FUSE_ROOT_ID ? from.parent->fs->inodes.root : call_current()->other;
-	int err = to.parent ? reach_inode(to.parent, &to.directory) : -ESTALE;
+	to.parent =
+		to_node == FUSE_ROOT_ID ? from.parent->fs->inodes.root : request_current()->other;
+	int err = to.parent ? resolve_inode(to.parent, &to.directory) : -ESTALE;
 	if (!err) {
 		err = strlen(to_name) > NAME_BYTES_MAX ? -ENAMETOOLONG
 						       : rename_entry(&from, &to, flags);
 		descriptor_put(to.directory);
 	}
 	descriptor_put(from.directory);
-	reply_status(request, err);
+	reply_status(req, err);
 	entry_changed(from.parent, from_name);
 	if (to.parent)
 		entry_changed(to.parent, to_name);

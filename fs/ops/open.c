@@ -6,8 +6,8 @@
 #include "fs/coherence/holes.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/bdi_readahead.h"
-#include "fs/io/handle.h"
 #include "fs/inode/resolve.h"
+#include "fs/io/handle.h"
 #include "fs/lock/locks.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
@@ -31,12 +31,12 @@ static int backing_flags(int asked)
 	return (asked & PASSED_FLAGS) | (only_appends(asked) ? O_APPEND : 0);
 }
 
-static void refuse(fuse_req_t request, fuse_ino_t node, int err, bool retried)
+static void refuse(fuse_req_t req, fuse_ino_t node, int err, bool retried)
 {
 	if (err == -ESTALE && !retried &&
-	    !retry_expect(fuse_req_userdata(request), request_creds(request).thread, node))
+	    !estale_retry_expect(fuse_req_userdata(req), handler_creds(req).thread, node))
 		err = -ENOMEM;
-	reply_status(request, err);
+	reply_status(req, err);
 }
 
 /* FLUSH doubles the cost of opening a cached file, and a reader needs it only to release its
@@ -45,7 +45,7 @@ static void spare_flush(struct handle *handle, struct fuse_file_info *file)
 {
 #if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 11)
 	const struct inode *inode = handle->inode;
-	handle->closes_silently = !inode->content->writers && !inode->fs->locks_used;
+	handle->closes_silently = !inode->state->writers && !inode->fs->locks_used;
 	file->noflush = handle->closes_silently;
 #else
 	(void)handle;
@@ -54,7 +54,7 @@ static void spare_flush(struct handle *handle, struct fuse_file_info *file)
 }
 
 /* Gives `file` a handle, and ends the use of `descriptor`, which may be NULL. */
-static int finish(fuse_req_t request, struct fuse_file_info *file, struct inode *inode, int flags,
+static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *inode, int flags,
 		  struct descriptor *descriptor)
 {
 	struct handle *handle = handle_create(inode, flags, descriptor);
@@ -66,38 +66,38 @@ static int finish(fuse_req_t request, struct fuse_file_info *file, struct inode 
 		file->cache_readdir = file->keep_cache = !inode->fs->check_outside;
 		return 0;
 	}
-	classifier_place(inode);
+	classifier_assign(inode);
 	file->keep_cache = true;
 	file->direct_io = handle->uncached = only_appends(file->flags);
 	spare_flush(handle, file);
-	sharing_opened(inode->content);
-	breadth_choose(inode->fs, request, content_size(inode->content));
+	sharing_opened(inode->state);
+	bdi_readahead_choose(inode->fs, req, file_state_size(inode->state));
 	if (flags_write(flags))
-		syncing_note_writer(inode);
+		syncfs_note_writer(inode);
 	return 0;
 }
 
 static int open_regardless_of_path(struct inode *inode, int flags, int asked,
 				   struct descriptor **out)
 {
-	int err = reach_open(inode, flags | (asked & O_NONBLOCK), out);
+	int err = resolve_open(inode, flags | (asked & O_NONBLOCK), out);
 	if (err != -EACCES || !(asked & OPEN_TO_EXECUTE))
 		return err;
 
 	/* A program may be run by those who may not read it. */
 	struct descriptor *program;
-	err = reach_inode(inode, &program);
+	err = resolve_inode(inode, &program);
 	if (err)
 		return err;
 	err = AS_CALLER(faccessat(AT_FDCWD, path_of_fd(program->fd).text, X_OK, AT_EACCESS));
 	descriptor_put(program);
-	return err ? err : reach_open_again(inode, flags, out);
+	return err ? err : resolve_open_again(inode, flags, out);
 }
 
-static int open_and_look(struct inode *inode, int flags, int asked, bool retried,
+static int open_and_stat(struct inode *inode, int flags, int asked, bool retried,
 			 struct descriptor **out, struct stat_snapshot *snapshot)
 {
-	int err = reach_open_by_path(inode, flags, out, snapshot);
+	int err = resolve_open_by_path(inode, flags, out, snapshot);
 	if (err == -EWOULDBLOCK) /* on someone's lease */
 		thread_will_sleep();
 	else if (err != -ESTALE || (!retried && (inode->displaced || inode_has_name(inode))))
@@ -106,7 +106,7 @@ static int open_and_look(struct inode *inode, int flags, int asked, bool retried
 	err = open_regardless_of_path(inode, flags, asked, out);
 	if (err)
 		return err;
-	err = backing_look((*out)->fd, "", FROM_SERVER, snapshot);
+	err = backing_stat((*out)->fd, "", FROM_SERVER, snapshot);
 	if (err)
 		descriptor_put(*out);
 	return err;
@@ -117,15 +117,15 @@ static int open_backing(struct inode *inode, int *flags, int asked, bool retried
 			struct descriptor **out, struct stat_snapshot *snapshot)
 {
 	if (!flags_write(*flags) && reads_go_direct(inode, *flags)) {
-		int err = open_and_look(inode, *flags | O_DIRECT, asked, retried, out, snapshot);
+		int err = open_and_stat(inode, *flags | O_DIRECT, asked, retried, out, snapshot);
 		if (err != -EINVAL)
 			return err;
 	}
-	int err = open_and_look(inode, *flags, asked, retried, out, snapshot);
+	int err = open_and_stat(inode, *flags, asked, retried, out, snapshot);
 	if (err != -EPERM || !(asked & ~*flags & O_APPEND))
 		return err;
 	*flags |= O_APPEND; /* the file may be append-only */
-	return open_and_look(inode, *flags, asked, retried, out, snapshot);
+	return open_and_stat(inode, *flags, asked, retried, out, snapshot);
 }
 
 /* A server may refuse what the mode allows, so it is asked once about each user and set of groups.
@@ -133,15 +133,15 @@ static int open_backing(struct inode *inode, int *flags, int asked, bool retried
 static bool server_grants(struct inode *inode)
 {
 	uint64_t reader = creds_digest();
-	if (inode->content->reader == reader)
+	if (inode->state->reader == reader)
 		return true;
 	struct descriptor *file;
-	if (reach_inode(inode, &file))
+	if (resolve_inode(inode, &file))
 		return false;
 	bool granted = backing_may_read(file->fd);
 	descriptor_put(file);
 	if (granted)
-		inode->content->reader = reader;
+		inode->state->reader = reader;
 	return granted;
 }
 
@@ -152,10 +152,10 @@ static bool needs_no_store(struct inode *inode, int flags)
 	if (inode->fs->check_outside || flags != O_RDONLY)
 		return false;
 	struct stat_snapshot snapshot;
-	if (!inode->content &&
-	    (reach_look(inode, FROM_CACHE, &snapshot) || content_create(inode, &snapshot)))
+	if (!inode->state &&
+	    (resolve_stat(inode, FROM_CACHE, &snapshot) || file_state_create(inode, &snapshot)))
 		return false;
-	return !inode->content->mappers && content_is_current(inode->content) &&
+	return !inode->state->mappers && file_state_is_current(inode->state) &&
 	       (!inode_is_remote(inode) || server_grants(inode));
 }
 
@@ -167,12 +167,13 @@ static bool locate_backing(struct inode *inode, int flags, struct descriptor **o
 {
 	const struct store *store = inode->store;
 	if (!inode->fs->volume || !store->known || !store->traits.nfs ||
-	    (inode->content && inode->content->mappers) || flags != O_RDONLY ||
-	    inode->told_size > SMALL_FILE_BYTES || reach_open_by_path(inode, O_PATH, out, snapshot))
+	    (inode->state && inode->state->mappers) || flags != O_RDONLY ||
+	    inode->reported_size > SMALL_FILE_BYTES ||
+	    resolve_open_by_path(inode, O_PATH, out, snapshot))
 		return false;
 	const struct stat *found = &snapshot->attributes;
 	if (found->st_nlink && found->st_size <= SMALL_FILE_BYTES &&
-	    (uint32_t)clock_nanoseconds(found->st_ctim) == inode->told_change &&
+	    (uint32_t)clock_nanoseconds(found->st_ctim) == inode->reported_ctime &&
 	    backing_may_read((*out)->fd))
 		return true;
 	descriptor_put(*out);
@@ -181,9 +182,9 @@ static bool locate_backing(struct inode *inode, int flags, struct descriptor **o
 
 static void end_try(struct inode *inode, bool retried)
 {
-	retry_end(inode->fs, creds_current().thread);
+	estale_retry_end(inode->fs, creds_current().thread);
 	if (retried)
-		retry_release(inode);
+		estale_retry_release(inode);
 }
 
 /* The kernel goes by the mount's flags, and knows nothing of the store's. */
@@ -193,7 +194,7 @@ static bool may_run(const struct inode *inode)
 	       !(inode->set_id && inode_is_barred(inode, ST_NOSUID));
 }
 
-static int open_inode(fuse_req_t request, struct fuse_file_info *file, struct inode *inode,
+static int open_inode(fuse_req_t req, struct fuse_file_info *file, struct inode *inode,
 		      bool retried)
 {
 	int asked = file->flags;
@@ -202,7 +203,7 @@ static int open_inode(fuse_req_t request, struct fuse_file_info *file, struct in
 		return -EACCES;
 	if (needs_no_store(inode, flags)) {
 		end_try(inode, retried);
-		return finish(request, file, inode, flags, NULL);
+		return finish(req, file, inode, flags, NULL);
 	}
 
 	struct descriptor *descriptor;
@@ -214,34 +215,34 @@ static int open_inode(fuse_req_t request, struct fuse_file_info *file, struct in
 	if (err)
 		return err;
 	if (S_ISDIR(inode->type))
-		return finish(request, file, inode, flags, descriptor);
+		return finish(req, file, inode, flags, descriptor);
 
-	err = content_create(inode, &snapshot)
-		      ?: content_promise(inode->content, &snapshot, SEEN_AT_OPEN,
-					 (struct span){ 0 });
+	err = file_state_create(inode, &snapshot)
+		      ?: file_state_revalidate(inode->state, &snapshot, SEEN_AT_OPEN,
+					       (struct span){ 0 });
 	if (err) {
 		descriptor_put(descriptor);
 		return err;
 	}
 	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE)) {
-		inode->content->reader = creds_digest();
-		inode->content->was_read = true;
+		inode->state->reader = creds_digest();
+		inode->state->was_read = true;
 	}
 	if (flags == O_RDONLY)
-		holes_fill_for_reader(inode->content, descriptor->fd, &snapshot.attributes);
-	return finish(request, file, inode, flags, descriptor);
+		holes_fill_for_reader(inode->state, descriptor->fd, &snapshot.attributes);
+	return finish(req, file, inode, flags, descriptor);
 }
 
-static void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *file)
+static void on_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
-	struct inode *inode = request_begin(request, node);
+	struct inode *inode = handler_begin(req, node);
 	if (!inode)
 		return;
-	bool retried = retry_is(inode->fs, creds_current().thread, node);
-	int err = open_inode(request, file, inode, retried);
+	bool retried = estale_retry_matches(inode->fs, creds_current().thread, node);
+	int err = open_inode(req, file, inode, retried);
 	if (err)
-		refuse(request, node, err, retried);
-	else if (REPLY(open, request, file))
+		refuse(req, node, err, retried);
+	else if (REPLY(open, req, file))
 		handle_close(handle_of(file));
 }
 
@@ -252,14 +253,14 @@ static int create_backing(struct inode *parent, const char *name, int asked, mod
 	if (name && strlen(name) > NAME_BYTES_MAX)
 		return -ENAMETOOLONG;
 	struct descriptor *directory;
-	int err = reach_inode(parent, &directory);
+	int err = resolve_inode(parent, &directory);
 	if (err)
 		return err;
 
 	/* The name may have appeared behind the mount since the kernel looked, as anything. */
 	int flags = backing_flags(asked) | (asked & O_EXCL) |
 		    (name ? O_CREAT | O_NOFOLLOW | O_NONBLOCK | (asked & O_TRUNC) : O_TMPFILE);
-	err = call_check()
+	err = request_check()
 		      ?: descriptor_open(directory->all, directory->fd, name ? name : ".", flags,
 					 mode, out);
 	descriptor_put(directory);
@@ -287,19 +288,19 @@ static int create_inode(struct inode *parent, const char *name, struct descripto
 	if (err)
 		return err;
 	struct inode *inode = *out;
-	err = S_ISREG(inode->type) ? content_create(inode, &snapshot) : -ESTALE;
+	err = S_ISREG(inode->type) ? file_state_create(inode, &snapshot) : -ESTALE;
 	if (!err && !name)
 		err = anchor_nameless(inode, descriptor);
 	if (err) {
 		inode_forget(inode, 1);
 		return err;
 	}
-	content_promise(inode->content, &snapshot, SEEN_AT_CREATE, (struct span){ 0 });
-	entry_describe(inode, &snapshot, AWAIT_PAGES, entry);
+	file_state_revalidate(inode->state, &snapshot, SEEN_AT_CREATE, (struct span){ 0 });
+	entry_describe(inode, &snapshot, WAIT_FOR_PAGES, entry);
 	return 0;
 }
 
-static int create_and_reply(fuse_req_t request, struct inode *parent, const char *name, mode_t mode,
+static int create_and_reply(fuse_req_t req, struct inode *parent, const char *name, mode_t mode,
 			    struct fuse_file_info *file)
 {
 	struct descriptor *descriptor;
@@ -313,8 +314,8 @@ static int create_and_reply(fuse_req_t request, struct inode *parent, const char
 		descriptor_put(descriptor);
 		return err;
 	}
-	err = finish(request, file, inode, backing_flags(file->flags), descriptor);
-	bool unheard = !err && REPLY(create, request, &entry, file);
+	err = finish(req, file, inode, backing_flags(file->flags), descriptor);
+	bool unheard = !err && REPLY(create, req, &entry, file);
 	if (unheard)
 		handle_close(handle_of(file));
 	if (err || unheard)
@@ -322,31 +323,30 @@ static int create_and_reply(fuse_req_t request, struct inode *parent, const char
 	return err;
 }
 
-static void on_create(fuse_req_t request, fuse_ino_t node, const char *name, mode_t mode,
+static void on_create(fuse_req_t req, fuse_ino_t node, const char *name, mode_t mode,
 		      struct fuse_file_info *file)
 {
-	struct inode *parent = request_begin(request, node);
+	struct inode *parent = handler_begin(req, node);
 	if (!parent)
 		return;
-	bool retried = retry_is(parent->fs, creds_current().thread, node);
-	retry_end(parent->fs, creds_current().thread);
+	bool retried = estale_retry_matches(parent->fs, creds_current().thread, node);
+	estale_retry_end(parent->fs, creds_current().thread);
 	if (mode & S_ISGID)
 		creds_complete();
-	mode = creds_mask(mode, fuse_req_ctx(request)->umask);
+	mode = creds_mask(mode, fuse_req_ctx(req)->umask);
 	if ((file->flags & O_TMPFILE) == O_TMPFILE)
 		name = NULL;
 
-	int err = create_and_reply(request, parent, name, mode, file);
+	int err = create_and_reply(req, parent, name, mode, file);
 	if (err)
-		refuse(request, node, err, retried);
+		refuse(req, node, err, retried);
 	entry_changed(parent, name);
 }
 
 #if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 17)
-static void on_tmpfile(fuse_req_t request, fuse_ino_t node, mode_t mode,
-		       struct fuse_file_info *file)
+static void on_tmpfile(fuse_req_t req, fuse_ino_t node, mode_t mode, struct fuse_file_info *file)
 {
-	on_create(request, node, NULL, mode, file);
+	on_create(req, node, NULL, mode, file);
 }
 #endif
 
@@ -374,8 +374,8 @@ static int push_writes(struct handle *handle)
 		return err;
 	err = remote ? flush_store(file->fd) : 0;
 	if (err)
-		content_lose_writes(inode->content, err);
-	content_restamp(inode->content, file->fd);
+		lost_writes_record(inode->state, err);
+	file_state_restamp(inode->state, file->fd);
 	descriptor_put(file);
 	return err;
 }
@@ -390,13 +390,13 @@ static int finish_writing(struct handle *handle)
 	int err = 0;
 	if (atomic_exchange(&handle->wrote, false)) {
 		err = push_writes(handle);
-		content_closed(handle->inode->content);
+		change_writer_closed(handle->inode->state);
 	}
 	pthread_mutex_unlock(&handle->turn);
 	return err;
 }
 
-static void on_flush(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *file)
+static void on_flush(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
@@ -404,12 +404,12 @@ static void on_flush(fuse_req_t request, fuse_ino_t node, struct fuse_file_info 
 	handle->closed_at = clock_now();
 	locks_release_owner(handle, file->lock_owner);
 	int loss = flags_write(handle->flags)
-			   ? content_loss_at_close(handle->inode->content, &handle->losses_heard)
+			   ? lost_writes_at_close(handle->inode->state, &handle->losses_seen)
 			   : 0;
-	reply_status(request, err ? err : loss);
+	reply_status(req, err ? err : loss);
 }
 
-static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_info *file)
+static void on_release(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
@@ -418,7 +418,7 @@ static void on_release(fuse_req_t request, fuse_ino_t node, struct fuse_file_inf
 		finish_writing(handle);
 	locks_release_handle(handle);
 	handle_close(handle);
-	reply_status(request, 0);
+	reply_status(req, 0);
 }
 
 void add_open_operations(struct fuse_lowlevel_ops *operations)

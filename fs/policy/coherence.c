@@ -45,7 +45,7 @@ static void set_size(struct coherence *file, uint64_t size, uint64_t now)
 	allow_size(file, size);
 }
 
-uint64_t coherence_size_to_tell(const struct coherence *file)
+uint64_t coherence_size_to_report(const struct coherence *file)
 {
 	uint64_t size = min_u64(file->size, min_u64(file->padded_at, file->padded_at_in_round));
 	if (file->outgrowing)
@@ -55,9 +55,9 @@ uint64_t coherence_size_to_tell(const struct coherence *file)
 	return size;
 }
 
-bool coherence_may_tell(const struct coherence *file, uint64_t size)
+bool coherence_may_report(const struct coherence *file, uint64_t size)
 {
-	return coherence_size_to_tell(file) >= min_u64(size, file->size);
+	return coherence_size_to_report(file) >= min_u64(size, file->size);
 }
 
 bool coherence_size_is_known(const struct coherence *file)
@@ -82,7 +82,7 @@ void coherence_lose_size(struct coherence *file)
 
 bool coherence_needs_chown(const struct coherence *file)
 {
-	return coherence_size_to_tell(file) < file->written_to;
+	return coherence_size_to_report(file) < file->written_to;
 }
 
 void coherence_writes_returned(struct coherence *file)
@@ -92,27 +92,27 @@ void coherence_writes_returned(struct coherence *file)
 
 void coherence_probe_begin(struct coherence *file, struct probe *probe)
 {
-	*probe = (struct probe){ .wanted = { coherence_size_to_tell(file), file->size },
-				 .told = NO_PADDING,
+	*probe = (struct probe){ .wanted = { coherence_size_to_report(file), file->size },
+				 .reported = NO_PADDING,
 				 .limit = NO_PADDING };
 	list_append(&file->probes, &probe->link);
 }
 
-uint64_t coherence_probe_tell(struct coherence *file, struct probe *probe)
+uint64_t coherence_probe_report(struct coherence *file, struct probe *probe)
 {
-	probe->told = probe->limit = coherence_size_to_tell(file);
+	probe->reported = probe->limit = coherence_size_to_report(file);
 	probe->reply = ++file->probe_replies;
-	allow_size(file, probe->told);
-	return probe->told;
+	allow_size(file, probe->reported);
+	return probe->reported;
 }
 
 void coherence_probe_returned(struct coherence *file, struct probe *probe)
 {
-	if (probe->told < file->size) {
+	if (probe->reported < file->size) {
 		file->padded_at = min_u64(file->padded_at, probe->limit);
-		span_include(&file->stale, (struct span){ probe->told, TO_THE_END });
+		span_include(&file->stale, (struct span){ probe->reported, TO_THE_END });
 	}
-	probe->told = probe->limit = NO_PADDING;
+	probe->reported = probe->limit = NO_PADDING;
 }
 
 bool coherence_probe_saw(struct coherence *file, const struct probe *probe, uint64_t size)
@@ -134,7 +134,7 @@ bool coherence_probes_returned(const struct coherence *file, uint64_t replies)
 {
 	list_for_each (at, &file->probes) {
 		const struct probe *probe = container_of(at, struct probe, link);
-		if (probe->told != NO_PADDING && probe->reply <= replies)
+		if (probe->reported != NO_PADDING && probe->reply <= replies)
 			return false;
 	}
 	return true;
@@ -205,7 +205,7 @@ void coherence_round_end(struct coherence *file)
 
 static uint64_t settles_at(const struct coherence *file, uint64_t today)
 {
-	return settling_time(file->rules.clock, file->stamp.ctime_ns, file->seen_at, today);
+	return racy_stamp_settles_at(file->rules.clock, file->stamp.ctime_ns, file->seen_at, today);
 }
 
 static void stop_sharing(struct coherence *file)
@@ -214,12 +214,12 @@ static void stop_sharing(struct coherence *file)
 	file->sharing = SHARING_OFF;
 }
 
-static void adopt(struct coherence *file, struct look look, uint64_t now)
+static void adopt(struct coherence *file, struct observation observed, uint64_t now)
 {
-	set_size(file, look.stamp.size, look.began_at);
-	file->stamp = look.stamp;
+	set_size(file, observed.stamp.size, observed.began_at);
+	file->stamp = observed.stamp;
 	file->seen_at = now;
-	file->stamped_at = max_u64(file->stamped_at, look.began_at);
+	file->stamped_at = max_u64(file->stamped_at, observed.began_at);
 	file->unstamped = file->changing;
 	stop_sharing(file);
 	file->review_due = file->rules.shares && !file->changed;
@@ -235,38 +235,39 @@ static void suspect_stamp(struct coherence *file, uint64_t today)
 
 static void distrust_racy(struct coherence *file)
 {
-	coherence_distrust(file, file->racy);
-	file->racy = (struct span){ 0 };
+	coherence_distrust(file, file->racy_range);
+	file->racy_range = (struct span){ 0 };
 }
 
-static void adopt_outside_change(struct coherence *file, struct look look, struct moment moment)
+static void adopt_outside_change(struct coherence *file, struct observation observed,
+				 struct clocks clocks)
 {
 	file->padded_at = min_u64(file->padded_at, file->size);
-	file->imposed &= look.stamp.size == file->size;
-	adopt(file, look, moment.now);
-	suspect_stamp(file, moment.today);
-	file->racy = (struct span){ 0 };
+	file->imposed &= observed.stamp.size == file->size;
+	adopt(file, observed, clocks.now);
+	suspect_stamp(file, clocks.today);
+	file->racy_range = (struct span){ 0 };
 	coherence_distrust(file, WHOLE_FILE);
 	file->effects.outside_changes++;
 }
 
-void coherence_init(struct coherence *file, struct coherence_rules rules, struct look look,
-		    struct moment moment)
+void coherence_init(struct coherence *file, struct coherence_rules rules,
+		    struct observation observed, struct clocks clocks)
 {
 	*file = (struct coherence){ .rules = rules,
 				    .padded_at = NO_PADDING,
 				    .padded_at_in_round = NO_PADDING,
-				    .kernel = { look.stamp.size, look.stamp.size } };
+				    .kernel = { observed.stamp.size, observed.stamp.size } };
 	list_init(&file->probes);
-	adopt(file, look, moment.now);
-	suspect_stamp(file, moment.today);
+	adopt(file, observed, clocks.now);
+	suspect_stamp(file, clocks.today);
 }
 
 /* A size that none of our changes, finished or not, accounts for. */
 static bool is_foreign_size(const struct coherence *file, uint64_t size)
 {
-	return file->reach != UINT64_MAX &&
-	       (size < file->size || size > max_u64(file->size, file->reach));
+	return file->max_size != UINT64_MAX &&
+	       (size < file->size || size > max_u64(file->size, file->max_size));
 }
 
 static bool shows_outside_change(const struct coherence *file, struct file_stamp stamp, bool strict)
@@ -284,36 +285,36 @@ bool coherence_disputes(const struct coherence *file, struct file_stamp stamp)
 	return shows_outside_change(file, stamp, false);
 }
 
-static void compare(struct coherence *file, struct look look, enum occasion occasion,
-		    struct moment moment)
+static void compare(struct coherence *file, struct observation observed, enum occasion occasion,
+		    struct clocks clocks)
 {
 	/* Whatever overlapped this look has taken one of its own, or will. */
-	bool overlapped = file->changing || file->stamping || look.began_at < file->stamped_at;
+	bool overlapped = file->changing || file->stamping || observed.began_at < file->stamped_at;
 	/* Whoever held the lock may have written since our own unstamped writes. */
 	bool strict = occasion == SEEN_AT_LOCK;
-	bool outside = overlapped ? look.began_at >= file->resized_at &&
-					    is_foreign_size(file, look.stamp.size)
-				  : shows_outside_change(file, look.stamp, strict);
+	bool outside = overlapped ? observed.began_at >= file->resized_at &&
+					    is_foreign_size(file, observed.stamp.size)
+				  : shows_outside_change(file, observed.stamp, strict);
 	if (outside && occasion != SEEN_IN_CACHE)
-		adopt_outside_change(file, look, moment);
+		adopt_outside_change(file, observed, clocks);
 	else if (!outside && !overlapped && file->unstamped)
-		adopt(file, look, moment.now);
+		adopt(file, observed, clocks.now);
 }
 
-void coherence_observe(struct coherence *file, struct look look, enum occasion occasion,
-		       struct moment moment)
+void coherence_observe(struct coherence *file, struct observation observed, enum occasion occasion,
+		       struct clocks clocks)
 {
-	compare(file, look, occasion, moment);
+	compare(file, observed, occasion, clocks);
 	bool promised = occasion != SEEN_IN_PASSING && occasion != SEEN_IN_CACHE;
 	if (promised) { /* no slower look from before this one may bring an old stamp back */
-		file->stamped_at = max_u64(file->stamped_at, look.began_at);
-		file->resized_at = max_u64(file->resized_at, look.began_at);
+		file->stamped_at = max_u64(file->stamped_at, observed.began_at);
+		file->resized_at = max_u64(file->resized_at, observed.began_at);
 	}
 	if (promised && file->left_early) {
-		suspect_stamp(file, moment.today);
-		file->racy = WHOLE_FILE;
+		suspect_stamp(file, clocks.today);
+		file->racy_range = WHOLE_FILE;
 	}
-	if (promised || look.began_at >= file->racy_until)
+	if (promised || observed.began_at >= file->racy_until)
 		distrust_racy(file);
 }
 
@@ -321,7 +322,7 @@ const struct file_stamp *coherence_forget(struct coherence *file)
 {
 	/* Going through a long span takes long; dropping all does not. */
 	if (file->unstamped || file->left_early ||
-	    file->racy.end - file->racy.start > RACY_BYTES_MOST)
+	    file->racy_range.end - file->racy_range.start > RACY_BYTES_MOST)
 		return NULL;
 	distrust_racy(file);
 	return &file->stamp;
@@ -343,7 +344,7 @@ struct page_read coherence_read_begin(struct coherence *file, struct span span, 
 {
 	struct page_read read = { .racy = !coherence_settle(file, now), .writes = file->writes };
 	if (read.racy)
-		span_include(&file->racy, span);
+		span_include(&file->racy_range, span);
 	read.reread = file->removed;
 	if (read.reread) {
 		span_include(&file->reread, span);
@@ -357,24 +358,24 @@ void coherence_read_end(struct coherence *file, struct page_read read, struct sp
 	if (read.reread)
 		--*(read.writes == file->writes ? &file->rereading : &file->rereading_early);
 	if (read.racy && file->racy_until)
-		span_include(&file->racy, loaded);
+		span_include(&file->racy_range, loaded);
 	else if (read.racy)
 		coherence_distrust(file, loaded);
 }
 
 /* Some stores give sizes that their reads do not bear out, and then the read is believed. */
 void coherence_met_end(struct coherence *file, uint64_t end, uint64_t began_at,
-		       struct moment moment)
+		       struct clocks clocks)
 {
-	struct look look = { file->stamp, began_at };
-	look.stamp.size = end;
+	struct observation observed = { file->stamp, began_at };
+	observed.stamp.size = end;
 	if (end < file->size && began_at >= file->resized_at && !file->changing)
-		adopt_outside_change(file, look, moment);
+		adopt_outside_change(file, observed, clocks);
 }
 
 /* ---- Changes ---- */
 
-bool coherence_wants_look(const struct coherence *file)
+bool coherence_wants_stat(const struct coherence *file)
 {
 	return file->rules.checks && !file->changing && !file->unstamped;
 }
@@ -388,7 +389,7 @@ void coherence_change_begin(struct coherence *file, struct file_change *change)
 	if (change->path == WRITE_CACHED || change->path == WRITE_UNCACHED)
 		coherence_writes_returned(file); /* it holds the inode's lock */
 	file->changing++;
-	file->reach = max_u64(file->reach, change->reach);
+	file->max_size = max_u64(file->max_size, change->max_size);
 	change->left_early = file->left_early;
 	change->old_size = file->size;
 }
@@ -410,18 +411,19 @@ bool coherence_change_end(struct coherence *file, struct file_change *change, ui
 	file->stamped_at = now;
 	if (--file->changing)
 		return false;
-	file->reach = 0;
-	bool put_off = change->writes && (file->rules.remote || !file->rules.checks);
-	file->stamping += !put_off;
-	return !put_off;
+	file->max_size = 0;
+	bool deferred = change->writes && (file->rules.remote || !file->rules.checks);
+	file->stamping += !deferred;
+	return !deferred;
 }
 
-void coherence_stamped(struct coherence *file, const struct look *look, struct moment moment)
+void coherence_stamped(struct coherence *file, const struct observation *observed,
+		       struct clocks clocks)
 {
 	unsigned others = file->stamping - 1;
 	file->stamping = 0;
-	if (look)
-		compare(file, *look, SEEN_IN_PASSING, moment);
+	if (observed)
+		compare(file, *observed, SEEN_IN_PASSING, clocks);
 	file->stamping = others;
 }
 
@@ -502,11 +504,11 @@ bool coherence_write_answer(struct coherence *file, const struct file_change *wr
 
 /* ---- Sharing ---- */
 
-uint64_t coherence_time_to_settle(const struct coherence *file, struct moment moment)
+uint64_t coherence_time_to_settle(const struct coherence *file, struct clocks clocks)
 {
 	if (file->changing || file->unstamped)
 		return FINE_TICK_NS;
-	return less(settles_at(file, moment.today), moment.now);
+	return less(settles_at(file, clocks.today), clocks.now);
 }
 
 bool coherence_may_wait(struct coherence *file, uint64_t now)
@@ -521,32 +523,32 @@ bool coherence_may_wait(struct coherence *file, uint64_t now)
 	return true;
 }
 
-uint64_t coherence_leave(struct coherence *file, uint64_t cached, struct moment moment)
+uint64_t coherence_leave(struct coherence *file, uint64_t cached, struct clocks clocks)
 {
 	if (!file->rules.shares || !file->rules.checks)
 		return 0;
-	uint64_t left = file->unstamped ? NEVER : less(settles_at(file, moment.today), moment.now);
+	uint64_t left = file->unstamped ? NEVER : less(settles_at(file, clocks.today), clocks.now);
 	if (!left)
 		return 0;
 	bool waits = left <= FINE_TICK_NS && min_u64(cached, file->size) >= WORTH_A_TICK_BYTES &&
-		     coherence_may_wait(file, moment.now);
+		     coherence_may_wait(file, clocks.now);
 	file->left_early = !waits;
 	return waits ? left : 0;
 }
 
-void coherence_opened(struct coherence *file, struct moment moment)
+void coherence_opened(struct coherence *file, struct clocks clocks)
 {
-	if (file->changed && !coherence_time_to_settle(file, moment))
+	if (file->changed && !coherence_time_to_settle(file, clocks))
 		file->changed = false;
 	file->review_due = !file->changed; /* a directory above it may have moved */
 }
 
 bool coherence_review(struct coherence *file, struct file_stamp stamp, bool named,
-		      struct moment moment, uint64_t *left)
+		      struct clocks clocks, uint64_t *left)
 {
 	*left = 0;
 	if (file->changed || !same_stamp(stamp, file->stamp)) {
-		*left = max_u64(coherence_time_to_settle(file, moment), MILLISECOND);
+		*left = max_u64(coherence_time_to_settle(file, clocks), MILLISECOND);
 		file->review_due = !file->changed;
 		return false;
 	}
@@ -555,7 +557,7 @@ bool coherence_review(struct coherence *file, struct file_stamp stamp, bool name
 		return false;
 	}
 	if (file->sharing != SHARING_SETTLED)
-		*left = coherence_time_to_settle(file, moment);
+		*left = coherence_time_to_settle(file, clocks);
 	if (!*left)
 		coherence_settle(file, NEVER);
 	file->sharing = *left ? SHARING_UNSETTLED : SHARING_SETTLED;

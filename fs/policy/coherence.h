@@ -23,13 +23,13 @@
 #include "fs/policy/racy_stamp.h"
 #include "fs/policy/span.h"
 
-struct moment {
+struct clocks {
 	uint64_t now;	/* monotonic */
 	uint64_t today; /* this node's wall clock */
 };
 
 /* A look at the store. */
-struct look {
+struct observation {
 	struct file_stamp stamp;
 	uint64_t began_at;
 };
@@ -69,13 +69,13 @@ struct coherence {
 	uint64_t stamped_at;	    /* a look that began before this may be out of date */
 	uint64_t resized_at;	    /* the same, for its size alone */
 	unsigned changing, stamping;
-	uint64_t reach; /* how far the changes under way may extend the file */
-	bool unstamped; /* changed through the mount since; only stamp.size is up to date */
+	uint64_t max_size; /* how far the changes under way may extend the file */
+	bool unstamped;	   /* changed through the mount since; only stamp.size is up to date */
 
 	/* A stamp may be given to a second change until it has settled: see fs/policy/racy_stamp.h.
 	 */
 	atomic_uint_least64_t racy_until; /* someone else's; 0 once that is over */
-	struct span racy;		  /* read meanwhile */
+	struct span racy_range;		  /* read meanwhile */
 	bool left_early;		  /* our own, in a volume, when its writers had finished */
 
 	/* The kernel's pages. They are removed in rounds, one at a time. */
@@ -110,13 +110,13 @@ struct coherence {
 };
 
 /* The kernel is taken to know the size: if it may not, call coherence_lose_size. */
-void coherence_init(struct coherence *file, struct coherence_rules rules, struct look look,
-		    struct moment moment);
+void coherence_init(struct coherence *file, struct coherence_rules rules,
+		    struct observation observed, struct clocks clocks);
 
 /* ---- Looks ---- */
 
-void coherence_observe(struct coherence *file, struct look look, enum occasion occasion,
-		       struct moment moment);
+void coherence_observe(struct coherence *file, struct observation observed, enum occasion occasion,
+		       struct clocks clocks);
 
 /* No change is taken from SEEN_IN_CACHE. If this says that one shows, ask the server. */
 bool coherence_disputes(const struct coherence *file, struct file_stamp stamp);
@@ -156,7 +156,7 @@ static inline bool coherence_may_end_at(const struct coherence *file, uint64_t e
 
 /* A read that began at `began_at` met the end early, even after a look. */
 void coherence_met_end(struct coherence *file, uint64_t end, uint64_t began_at,
-		       struct moment moment);
+		       struct clocks clocks);
 
 /* ---- Changes through the mount ---- */
 
@@ -171,7 +171,8 @@ enum write_path {
 struct file_change {
 	bool writes; /* through a handle, whose close will follow */
 	enum write_path path;
-	uint64_t reach; /* the greatest size that it may give the file; UINT64_MAX if it may cut */
+	uint64_t max_size; /* the greatest size that it may give the file; UINT64_MAX if it may cut
+			    */
 
 	/* The machine's to set. */
 	uint64_t old_size;
@@ -184,13 +185,14 @@ struct file_change {
 };
 
 /* The new stamp would hide an earlier change behind the mount. If this says so, look first. */
-bool coherence_wants_look(const struct coherence *file);
+bool coherence_wants_stat(const struct coherence *file);
 
 void coherence_change_begin(struct coherence *file, struct file_change *change);
 
 /* If it returns true, look, and give coherence_stamped the result, or NULL after a failure. */
 bool coherence_change_end(struct coherence *file, struct file_change *change, uint64_t now);
-void coherence_stamped(struct coherence *file, const struct look *look, struct moment moment);
+void coherence_stamped(struct coherence *file, const struct observation *observed,
+		       struct clocks clocks);
 
 /* The kernel meant to write `meant`, and the store has `stored`. Returns what to remove before the
  * reply, outside of any round: one may be waiting for a page that this write keeps locked. */
@@ -208,7 +210,7 @@ struct span coherence_extended(struct coherence *file, uint64_t size);
 /* The writers have finished, and `cached` bytes may be in the kernel. In a volume another node may
  * now change the file within the same tick, so unless the stamp has settled, the next open trusts
  * nothing that is cached. If much is, this returns a time to wait out instead. */
-uint64_t coherence_leave(struct coherence *file, uint64_t cached, struct moment moment);
+uint64_t coherence_leave(struct coherence *file, uint64_t cached, struct clocks clocks);
 
 /* ---- Removing the kernel's pages ---- */
 
@@ -225,8 +227,8 @@ void coherence_removal_end(struct coherence *file);
 
 /* ---- The kernel's size ---- */
 
-uint64_t coherence_size_to_tell(const struct coherence *file);
-bool coherence_may_tell(const struct coherence *file, uint64_t size); /* or all that is left */
+uint64_t coherence_size_to_report(const struct coherence *file);
+bool coherence_may_report(const struct coherence *file, uint64_t size); /* or all that is left */
 bool coherence_size_is_known(const struct coherence *file);
 void coherence_lose_size(struct coherence *file); /* the kernel may believe anything */
 
@@ -240,14 +242,14 @@ void coherence_writes_returned(struct coherence *file);
 struct probe {
 	struct list link;
 	struct sizes wanted;
-	uint64_t told;	/* while the kernel may be acting on it */
-	uint64_t limit; /* the same, unless a change through the mount has gone past that */
-	uint64_t reply; /* the number of its latest */
+	uint64_t reported; /* while the kernel may be acting on it */
+	uint64_t limit;	   /* the same, unless a change through the mount has gone past that */
+	uint64_t reply;	   /* the number of its latest */
 	bool invalidated;
 };
 
 void coherence_probe_begin(struct coherence *file, struct probe *probe);
-uint64_t coherence_probe_tell(struct coherence *file, struct probe *probe);
+uint64_t coherence_probe_report(struct coherence *file, struct probe *probe);
 void coherence_probe_returned(struct coherence *file, struct probe *probe);
 bool coherence_probe_saw(struct coherence *file, const struct probe *probe, uint64_t size);
 void coherence_probe_end(struct probe *probe);
@@ -257,8 +259,8 @@ bool coherence_probes_returned(const struct coherence *file, uint64_t replies);
 
 /* ---- Sharing ---- */
 
-void coherence_opened(struct coherence *file, struct moment moment);
-uint64_t coherence_time_to_settle(const struct coherence *file, struct moment moment);
+void coherence_opened(struct coherence *file, struct clocks clocks);
+uint64_t coherence_time_to_settle(const struct coherence *file, struct clocks clocks);
 
 /* Whether the stamp may be waited for, which it counts. After three waits in a row, a file that
  * keeps changing is waited for once a second. */
@@ -267,4 +269,4 @@ bool coherence_may_wait(struct coherence *file, uint64_t now);
 /* Decides on the sharing of `stamp`, for which the owner has sought a name. Returns whether the
  * borrower is to be told of `sharing`, and sets how long it is until pages can be put. */
 bool coherence_review(struct coherence *file, struct file_stamp stamp, bool named,
-		      struct moment moment, uint64_t *left);
+		      struct clocks clocks, uint64_t *left);

@@ -4,7 +4,7 @@
 
 struct lane {
 	struct table_item item;
-	unsigned seats, active;
+	unsigned entries, active;
 	struct list queue, link;
 };
 
@@ -31,101 +31,102 @@ static struct lane *hold(struct lanes *lanes, uint64_t key)
 		list_init(&lane->link);
 		table_insert(&lanes->table, &lane->item, key);
 	}
-	lane->seats++;
+	lane->entries++;
 	return lane;
 }
 
 static void put(struct lanes *lanes, struct lane *lane)
 {
-	if (!lane || --lane->seats)
+	if (!lane || --lane->entries)
 		return;
 	table_remove(&lanes->table, &lane->item);
 	free(lane);
 }
 
-static void put_all(struct lanes *lanes, struct seat *seat)
+static void put_all(struct lanes *lanes, struct lane_entry *entry)
 {
-	put(lanes, seat->file);
-	put(lanes, seat->directory);
-	put(lanes, seat->store);
-	seat->file = seat->directory = seat->store = NULL;
+	put(lanes, entry->file);
+	put(lanes, entry->directory);
+	put(lanes, entry->store);
+	entry->file = entry->directory = entry->store = NULL;
 }
 
-static void count_active(struct lanes *lanes, struct seat *seat, int change)
+static void count_active(struct lanes *lanes, struct lane_entry *entry, int change)
 {
-	seat->file->active += change;
-	if (seat->directory)
-		seat->directory->active += change;
-	seat->store->active += change;
+	entry->file->active += change;
+	if (entry->directory)
+		entry->directory->active += change;
+	entry->store->active += change;
 	lanes->taken += change;
 }
 
-bool lanes_join(struct lanes *lanes, struct seat *seat)
+bool lanes_join(struct lanes *lanes, struct lane_entry *entry)
 {
-	seat->file = hold(lanes, seat->file_key);
-	seat->directory = seat->directory_key ? hold(lanes, seat->directory_key) : NULL;
-	seat->store = hold(lanes, seat->store_key);
-	if (!seat->file || !seat->store || (seat->directory_key && !seat->directory)) {
-		put_all(lanes, seat);
+	entry->file = hold(lanes, entry->file_key);
+	entry->directory = entry->directory_key ? hold(lanes, entry->directory_key) : NULL;
+	entry->store = hold(lanes, entry->store_key);
+	if (!entry->file || !entry->store || (entry->directory_key && !entry->directory)) {
+		put_all(lanes, entry);
 		return false;
 	}
-	struct list *queue = &seat->file->queue, *before = queue->prev;
+	struct list *queue = &entry->file->queue, *before = queue->prev;
 	if (list_empty(queue))
-		list_append(&lanes->waiting, &seat->file->link);
-	while (before != queue && container_of(before, struct seat, link)->order > seat->order)
+		list_append(&lanes->waiting, &entry->file->link);
+	while (before != queue &&
+	       container_of(before, struct lane_entry, link)->order > entry->order)
 		before = before->prev;
-	list_prepend(before, &seat->link);
+	list_prepend(before, &entry->link);
 	return true;
 }
 
 /* A store's first always has room, so that what others wait for can never be shut out. */
-static bool has_room(const struct lanes *lanes, const struct seat *seat)
+static bool has_room(const struct lanes *lanes, const struct lane_entry *entry)
 {
 	uint64_t free = less(lanes->threads, lanes->taken);
-	if (seat->file->queue.next != &seat->link || (seat->order && seat->file->active))
+	if (entry->file->queue.next != &entry->link || (entry->order && entry->file->active))
 		return false;
-	return !seat->store->active ||
-	       (2 * seat->file->active < free && seat->store->active < 4 * free &&
-		(!seat->directory || seat->directory->active < free));
+	return !entry->store->active ||
+	       (2 * entry->file->active < free && entry->store->active < 4 * free &&
+		(!entry->directory || entry->directory->active < free));
 }
 
-static void dequeue(struct seat *seat)
+static void dequeue(struct lane_entry *entry)
 {
-	list_remove(&seat->link);
-	if (list_empty(&seat->file->queue))
-		list_remove(&seat->file->link);
+	list_remove(&entry->link);
+	if (list_empty(&entry->file->queue))
+		list_remove(&entry->file->link);
 }
 
-bool lanes_admit(struct lanes *lanes, struct seat *seat)
+bool lanes_admit(struct lanes *lanes, struct lane_entry *entry)
 {
-	if (!has_room(lanes, seat))
+	if (!has_room(lanes, entry))
 		return false;
-	dequeue(seat);
-	count_active(lanes, seat, 1);
-	if (!list_empty(&seat->file->queue)) { /* the others have their turn first */
-		list_remove(&seat->file->link);
-		list_append(&lanes->waiting, &seat->file->link);
+	dequeue(entry);
+	count_active(lanes, entry, 1);
+	if (!list_empty(&entry->file->queue)) { /* the others have their turn first */
+		list_remove(&entry->file->link);
+		list_append(&lanes->waiting, &entry->file->link);
 	}
 	return true;
 }
 
-static struct seat *find_next(const struct lanes *lanes, bool ordered)
+static struct lane_entry *find_next(const struct lanes *lanes, bool ordered)
 {
 	list_for_each (at, &lanes->waiting) {
 		struct lane *lane = container_of(at, struct lane, link);
-		struct seat *seat = list_first(&lane->queue, struct seat, link);
-		if ((ordered || !seat->order) && has_room(lanes, seat))
-			return seat;
+		struct lane_entry *entry = list_first(&lane->queue, struct lane_entry, link);
+		if ((ordered || !entry->order) && has_room(lanes, entry))
+			return entry;
 	}
 	return NULL;
 }
 
-struct seat *lanes_next(struct lanes *lanes, bool ordered)
+struct lane_entry *lanes_next(struct lanes *lanes, bool ordered)
 {
-	struct seat *seat = find_next(lanes, ordered);
-	if (seat)
-		lanes_admit(lanes, seat);
-	return seat;
+	struct lane_entry *entry = find_next(lanes, ordered);
+	if (entry)
+		lanes_admit(lanes, entry);
+	return entry;
 }
 
 bool lanes_have_next(const struct lanes *lanes, bool ordered)
@@ -133,18 +134,18 @@ bool lanes_have_next(const struct lanes *lanes, bool ordered)
 	return find_next(lanes, ordered);
 }
 
-void lanes_leave(struct lanes *lanes, struct seat *seat)
+void lanes_leave(struct lanes *lanes, struct lane_entry *entry)
 {
-	if (list_empty(&seat->link))
-		count_active(lanes, seat, -1);
+	if (list_empty(&entry->link))
+		count_active(lanes, entry, -1);
 	else
-		dequeue(seat);
-	put_all(lanes, seat);
+		dequeue(entry);
+	put_all(lanes, entry);
 }
 
-void lanes_replace(struct seat *seat, struct seat *copy)
+void lanes_replace(struct lane_entry *entry, struct lane_entry *copy)
 {
-	*copy = *seat;
-	list_prepend(&seat->link, &copy->link);
-	list_remove(&seat->link);
+	*copy = *entry;
+	list_prepend(&entry->link, &copy->link);
+	list_remove(&entry->link);
 }

@@ -19,7 +19,7 @@ struct lanes {
 	struct list waiting; /* files' lanes that have a queue */
 };
 
-struct seat {
+struct lane_entry {
 	uint64_t file_key, store_key;
 	uint64_t directory_key; /* or 0 */
 	uint64_t order; /* if not 0, the file's lane takes one at a time, the lowest first */
@@ -32,16 +32,16 @@ int lanes_init(struct lanes *lanes, unsigned threads);
 void lanes_destroy(struct lanes *lanes);
 
 /* Joins the queue. False without memory. */
-bool lanes_join(struct lanes *lanes, struct seat *seat);
+bool lanes_join(struct lanes *lanes, struct lane_entry *entry);
 
 /* Each takes a seat out of its queue, for a thread, if there is room for it now: this one, or the
  * one that is next. `ordered` says whether one that has an order may be next. */
-bool lanes_admit(struct lanes *lanes, struct seat *seat);
-struct seat *lanes_next(struct lanes *lanes, bool ordered);
+bool lanes_admit(struct lanes *lanes, struct lane_entry *entry);
+struct lane_entry *lanes_next(struct lanes *lanes, bool ordered);
 bool lanes_have_next(const struct lanes *lanes, bool ordered);
 
 /* Gives up a thread, or a place in the queue. */
-void lanes_leave(struct lanes *lanes, struct seat *seat);
+void lanes_leave(struct lanes *lanes, struct lane_entry *entry);
 
 /* Hands a place in the queue on to a copy of the seat. */
-void lanes_replace(struct seat *seat, struct seat *copy);
+void lanes_replace(struct lane_entry *entry, struct lane_entry *copy);

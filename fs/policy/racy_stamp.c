@@ -25,7 +25,7 @@ static uint64_t discounted(uint64_t elapsed)
 	return elapsed - elapsed / 256;
 }
 
-void settling_learn(struct store_clock *clock, uint64_t ctime, uint64_t now, uint64_t today)
+void racy_stamp_learn_clock(struct store_clock *clock, uint64_t ctime, uint64_t now, uint64_t today)
 {
 	if (clock->ours)
 		ctime = today;
@@ -37,8 +37,8 @@ void settling_learn(struct store_clock *clock, uint64_t ctime, uint64_t now, uin
 	}
 }
 
-uint64_t settling_time(const struct store_clock *clock, uint64_t ctime, uint64_t seen_at,
-		       uint64_t today)
+uint64_t racy_stamp_settles_at(const struct store_clock *clock, uint64_t ctime, uint64_t seen_at,
+			       uint64_t today)
 {
 	uint64_t tick = tick_of(ctime);
 	if (!clock || ctime > today)
@@ -53,8 +53,8 @@ uint64_t settling_time(const struct store_clock *clock, uint64_t ctime, uint64_t
 	return seen_at + min_u64(short_by + short_by / 255, tick);
 }
 
-bool settling_is_worth_waiting(struct store_clock *clock, uint64_t ctime, uint64_t size,
-			       uint64_t left, uint64_t now, uint64_t today)
+bool racy_stamp_is_worth_waiting(struct store_clock *clock, uint64_t ctime, uint64_t size,
+				 uint64_t left, uint64_t now, uint64_t today)
 {
 	/* One that looks new may well change again, and then the wait has bought nothing. */
 	bool looks_new = today > ctime && today - ctime < tick_of(ctime);

@@ -23,14 +23,15 @@ struct store_clock {
 };
 
 /* Learns from a ctime that was seen no later than `now`. */
-void settling_learn(struct store_clock *clock, uint64_t ctime, uint64_t now, uint64_t today);
+void racy_stamp_learn_clock(struct store_clock *clock, uint64_t ctime, uint64_t now,
+			    uint64_t today);
 
 /* When a stamp that was first seen at `seen_at` settles; perhaps in the past. `clock` may be NULL.
  */
-uint64_t settling_time(const struct store_clock *clock, uint64_t ctime, uint64_t seen_at,
-		       uint64_t today);
+uint64_t racy_stamp_settles_at(const struct store_clock *clock, uint64_t ctime, uint64_t seen_at,
+			       uint64_t today);
 
 /* Whether a file's first read had better wait `left` for it to settle. What is read sooner is read
  * by every node for itself. */
-bool settling_is_worth_waiting(struct store_clock *clock, uint64_t ctime, uint64_t size,
-			       uint64_t left, uint64_t now, uint64_t today);
+bool racy_stamp_is_worth_waiting(struct store_clock *clock, uint64_t ctime, uint64_t size,
+				 uint64_t left, uint64_t now, uint64_t today);

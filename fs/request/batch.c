@@ -5,8 +5,8 @@
 #include <string.h>
 
 #include "fs/coherence/file_state.h"
-#include "fs/request/dispatch.h"
 #include "fs/io/handle.h"
+#include "fs/request/dispatch.h"
 #include "fs/state.h"
 
 enum { READS_MAX = 8, READ_PAGES_MAX = 4 };
@@ -58,15 +58,15 @@ bool batch_add(struct batch *batch, const struct fuse_buf *request)
 
 	struct handle *handle = handle_of(&(struct fuse_file_info){ .fh = read->fh });
 	const struct inode *inode = handle->inode;
-	const struct coherence *state = &inode->content->state;
-	if (state->review_due ||
-	    !coherence_may_end_at(state, state->size)) /* it may have to wait */
+	const struct coherence *coherence = &inode->state->coherence;
+	if (coherence->review_due ||
+	    !coherence_may_end_at(coherence, coherence->size)) /* it may have to wait */
 		return false;
 	struct fill *fill = &member->load.fill;
 	fill->first = read->offset / PAGE_BYTES;
 	fill->count = (unsigned)pages_in(read->size);
 	fill->pages = batch->pages[batch->page_count];
-	if (!borrower_has(inode->fs->borrower, inode->content->file, fill->first, fill->count))
+	if (!borrower_has(inode->fs->borrower, inode->state->file, fill->first, fill->count))
 		return false;
 	member->handle = handle_hold(handle);
 	member->load.end = NO_END_SEEN;

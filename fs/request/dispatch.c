@@ -4,10 +4,10 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
-#include "fs/request/request.h"
-#include "fs/request/loop.h"
 #include "fs/io/syncfs.h"
 #include "fs/policy/lanes.h"
+#include "fs/request/loop.h"
+#include "fs/request/request.h"
 #include "fs/state.h"
 
 /* This part of the threads is taken without counting, which is all that a healthy mount uses. */
@@ -15,10 +15,10 @@ enum { UNCOUNTED_SHARE = 4 };
 
 struct parked {
 	struct list link;
-	struct seat seat;
-	struct call call;
+	struct lane_entry entry;
+	struct request request;
 	size_t size;
-	_Alignas(uint64_t) char request[];
+	_Alignas(uint64_t) char message[];
 };
 
 struct dispatch {
@@ -64,16 +64,17 @@ static void discard(struct dispatch *dispatch, bool all)
 	dispatch->sweep_queued = false;
 	list_for_each (at, &dispatch->parked) {
 		struct parked *parked = container_of(at, struct parked, link);
-		if (!all && (!parked->call.abandoned || parked->call.traits & CALL_OUTLIVES))
+		if (!all &&
+		    (!parked->request.abandoned || parked->request.traits & REQUEST_OUTLIVES))
 			continue;
-		lanes_leave(&dispatch->lanes, &parked->seat);
+		lanes_leave(&dispatch->lanes, &parked->entry);
 		unpark(dispatch, parked);
 		list_append(&gone, at);
 	}
 	pthread_mutex_unlock(&dispatch->lock);
 	list_for_each (at, &gone) {
 		struct parked *parked = container_of(at, struct parked, link);
-		call_end(&parked->call);
+		request_end(&parked->request);
 		free(parked);
 	}
 }
@@ -115,173 +116,178 @@ static void adapt_to_libfuse(struct fuse_in_header *header)
 	 * handler tells them apart by the flags. */
 	if (FUSE_VERSION < FUSE_MAKE_VERSION(3, 17) && header->opcode == OPCODE_TMPFILE)
 		header->opcode = FUSE_CREATE;
-	/* fs/request/request.c knows no later request than that, and 3.18 may never answer a STATX. It
-	 * does refuse an unknown request, and the kernel then uses an older one. */
+	/* fs/request/request.c knows no later request than that, and 3.18 may never answer a STATX.
+	 * It does refuse an unknown request, and the kernel then uses an older one. */
 	if (header->opcode >= OPCODE_STATX)
 		header->opcode = OPCODE_NONE;
 }
 
-static void handle(struct dispatch *dispatch, struct call *call, const struct fuse_buf *request)
+static void handle(struct dispatch *dispatch, struct request *request,
+		   const struct fuse_buf *message)
 {
 	struct fs *fs = dispatch->fs;
-	struct inode *changed = call->opcode == FUSE_COPY_FILE_RANGE ? call->other : call->inode;
+	struct inode *changed =
+		request->opcode == FUSE_COPY_FILE_RANGE ? request->other : request->inode;
 	struct store *store =
-		call->traits & CALL_CHANGES && changed ? syncing_begin(changed) : NULL;
-	call_set_current(call);
-	if (dispatch->refusing && !(call->traits & CALL_UNWAITED)) {
-		protocol_reply(fs, call->unique, -ENOTCONN, NULL, 0);
-	} else if (call->opcode == OPCODE_SYNCFS) {
-		syncing_answer(call);
-	} else if (!call->abandoned || call->traits & CALL_OUTLIVES) {
-		adapt_to_libfuse(request->mem);
-		fuse_session_process_buf(fs->session, request);
+		request->traits & REQUEST_CHANGES && changed ? syncfs_begin(changed) : NULL;
+	request_set_current(request);
+	if (dispatch->refusing && !(request->traits & REQUEST_UNWAITED)) {
+		protocol_reply(fs, request->unique, -ENOTCONN, NULL, 0);
+	} else if (request->opcode == OPCODE_SYNCFS) {
+		syncfs_answer(request);
+	} else if (!request->abandoned || request->traits & REQUEST_OUTLIVES) {
+		adapt_to_libfuse(message->mem);
+		fuse_session_process_buf(fs->session, message);
 	}
-	call_set_current(NULL);
-	syncing_end(store);
+	request_set_current(NULL);
+	syncfs_end(store);
 }
 
 /* libfuse asks for an interrupt again until it has seen the request, which only a lock needs. */
-static bool takes_interrupt(struct fs *fs, const struct fuse_in_header *request)
+static bool takes_interrupt(struct fs *fs, const struct fuse_in_header *message)
 {
-	const struct fuse_interrupt_in *interrupt = protocol_arguments(request);
-	int traits = calls_interrupt(fs, interrupt->unique);
-	return traits >= 0 && !(traits & CALL_LOCKS);
+	const struct fuse_interrupt_in *interrupt = protocol_arguments(message);
+	int traits = requests_interrupt(fs, interrupt->unique);
+	return traits >= 0 && !(traits & REQUEST_LOCKS);
 }
 
 /* Returns false for one that is a call. */
-static bool serve_message(struct fs *fs, const struct fuse_buf *request)
+static bool serve_message(struct fs *fs, const struct fuse_buf *message)
 {
-	const struct fuse_in_header *header = request->mem;
+	const struct fuse_in_header *header = message->mem;
 	uint32_t opcode = header->opcode;
 	if (opcode == FUSE_INTERRUPT && takes_interrupt(fs, header))
 		return true;
 	if (opcode != FUSE_INTERRUPT && opcode != FUSE_FORGET && opcode != FUSE_BATCH_FORGET &&
 	    opcode != FUSE_NOTIFY_REPLY && opcode != FUSE_DESTROY)
 		return false;
-	fuse_session_process_buf(fs->session, request);
+	fuse_session_process_buf(fs->session, message);
 	return true;
 }
 
 /* ---- Parking ---- */
 
-static bool is_direct_append(const struct fuse_in_header *request)
+static bool is_direct_append(const struct fuse_in_header *message)
 {
-	const struct fuse_write_in *write = protocol_arguments(request);
-	return request->opcode == FUSE_WRITE && !(write->write_flags & FUSE_WRITE_CACHE) &&
+	const struct fuse_write_in *write = protocol_arguments(message);
+	return message->opcode == FUSE_WRITE && !(write->write_flags & FUSE_WRITE_CACHE) &&
 	       (write->flags & (O_APPEND | O_DIRECT)) == (O_APPEND | O_DIRECT);
 }
 
-static struct seat seat_for(const struct call *call, const struct fuse_in_header *request)
+static struct lane_entry entry_for(const struct request *request,
+				   const struct fuse_in_header *message)
 {
-	const struct fuse_write_in *write = protocol_arguments(request);
-	uint64_t kind = call->opcode, file = request->nodeid;
-	bool lookup = call->opcode == FUSE_LOOKUP;
-	if (call->opcode == FUSE_WRITE)
+	const struct fuse_write_in *write = protocol_arguments(message);
+	uint64_t kind = request->opcode, file = message->nodeid;
+	bool lookup = request->opcode == FUSE_LOOKUP;
+	if (request->opcode == FUSE_WRITE)
 		kind |= (uint64_t)(write->write_flags & FUSE_WRITE_CACHE
 					   ? UINT32_MAX
 					   : write->flags & (O_APPEND | O_DIRECT))
 			<< 32;
 	if (lookup)
-		file = XXH3_64bits_withSeed(protocol_arguments(request),
-					    strlen(protocol_arguments(request)), file);
-	uintptr_t store = call->inode ? (uintptr_t)call->inode->store : 0;
-	return (struct seat){ .file_key = mix64(mix64(file) ^ kind),
-			      .directory_key = lookup ? mix64(mix64(request->nodeid) ^ kind) : 0,
-			      .store_key = mix64(mix64(store) ^ ~kind),
-			      .order = is_direct_append(request) ? call->unique : 0 };
+		file = XXH3_64bits_withSeed(protocol_arguments(message),
+					    strlen(protocol_arguments(message)), file);
+	uintptr_t store = request->inode ? (uintptr_t)request->inode->store : 0;
+	return (struct lane_entry){ .file_key = mix64(mix64(file) ^ kind),
+				    .directory_key =
+					    lookup ? mix64(mix64(message->nodeid) ^ kind) : 0,
+				    .store_key = mix64(mix64(store) ^ ~kind),
+				    .order = is_direct_append(message) ? request->unique : 0 };
 }
 
 enum admission { ADMITTED, PARKED, NO_MEMORY };
 
 /* Under the lock. */
-static enum admission park(struct dispatch *dispatch, struct call *call, struct seat *seat,
-			   const struct fuse_buf *request)
+static enum admission park(struct dispatch *dispatch, struct request *request,
+			   struct lane_entry *entry, const struct fuse_buf *message)
 {
-	struct parked *parked = malloc(sizeof(*parked) + request->size);
+	struct parked *parked = malloc(sizeof(*parked) + message->size);
 	if (!parked) {
-		lanes_leave(&dispatch->lanes, seat);
+		lanes_leave(&dispatch->lanes, entry);
 		return NO_MEMORY;
 	}
-	parked->size = request->size;
-	memcpy(parked->request, request->mem, request->size);
-	lanes_replace(seat, &parked->seat);
-	call_move(&parked->call, call);
+	parked->size = message->size;
+	memcpy(parked->message, message->mem, message->size);
+	lanes_replace(entry, &parked->entry);
+	request_move(&parked->request, request);
 	list_append(&dispatch->parked, &parked->link);
 	dispatch->parked_count++;
 	return PARKED;
 }
 
-static enum admission admit(struct dispatch *dispatch, struct call *call, struct seat *seat,
-			    const struct fuse_buf *request, bool must_park)
+static enum admission admit(struct dispatch *dispatch, struct request *request,
+			    struct lane_entry *entry, const struct fuse_buf *message,
+			    bool must_park)
 {
-	*seat = seat_for(call, request->mem);
+	*entry = entry_for(request, message->mem);
 	pthread_mutex_lock(&dispatch->lock);
 	enum admission admission = NO_MEMORY;
-	if (lanes_join(&dispatch->lanes, seat))
-		admission = !must_park && lanes_admit(&dispatch->lanes, seat)
+	if (lanes_join(&dispatch->lanes, entry))
+		admission = !must_park && lanes_admit(&dispatch->lanes, entry)
 				    ? ADMITTED
-				    : park(dispatch, call, seat, request);
+				    : park(dispatch, request, entry, message);
 	pthread_mutex_unlock(&dispatch->lock);
 	return admission;
 }
 
-static void leave(struct dispatch *dispatch, struct seat *seat)
+static void leave(struct dispatch *dispatch, struct lane_entry *entry)
 {
 	pthread_mutex_lock(&dispatch->lock);
-	lanes_leave(&dispatch->lanes, seat);
+	lanes_leave(&dispatch->lanes, entry);
 	pthread_mutex_unlock(&dispatch->lock);
 }
 
-void dispatch_serve(struct dispatch *dispatch, const struct fuse_buf *request)
+void dispatch_serve(struct dispatch *dispatch, const struct fuse_buf *message)
 {
 	struct fs *fs = dispatch->fs;
-	enum probe_request probe = probe_answer(fs, request->mem);
-	if (probe == PROBE_ANSWERED || serve_message(fs, request))
+	enum probe_request probe = size_probe_answer(fs, message->mem);
+	if (probe == PROBE_ANSWERED || serve_message(fs, message))
 		return;
 
-	struct call call;
-	struct seat seat;
-	call_begin(&call, fs, request->mem);
+	struct request request;
+	struct lane_entry entry;
+	request_begin(&request, fs, message->mem);
 	bool counted = ++dispatch->uncounted > dispatch->uncounted_most && probe == NOT_A_PROBE;
 	if (counted)
 		dispatch->uncounted--;
 	enum admission admission =
-		counted ? admit(dispatch, &call, &seat, request, false) : ADMITTED;
+		counted ? admit(dispatch, &request, &entry, message, false) : ADMITTED;
 	if (admission == PARKED)
 		return;
-	handle(dispatch, &call, request);
-	call_end(&call);
+	handle(dispatch, &request, message);
+	request_end(&request);
 	if (!counted)
 		dispatch->uncounted--;
 	else if (admission == ADMITTED)
-		leave(dispatch, &seat);
+		leave(dispatch, &entry);
 }
 
 /* Without memory to park it, it is refused. */
-static void park_always(struct dispatch *dispatch, const struct fuse_buf *request)
+static void park_always(struct dispatch *dispatch, const struct fuse_buf *message)
 {
-	struct call call;
-	struct seat seat;
-	call_begin(&call, dispatch->fs, request->mem);
-	if (admit(dispatch, &call, &seat, request, true) != PARKED)
-		protocol_reply(dispatch->fs, call.unique, -ENOMEM, NULL, 0);
-	call_end(&call);
+	struct request request;
+	struct lane_entry entry;
+	request_begin(&request, dispatch->fs, message->mem);
+	if (admit(dispatch, &request, &entry, message, true) != PARKED)
+		protocol_reply(dispatch->fs, request.unique, -ENOMEM, NULL, 0);
+	request_end(&request);
 }
 
-void dispatch_defer(struct dispatch *dispatch, const struct fuse_buf *request)
+void dispatch_defer(struct dispatch *dispatch, const struct fuse_buf *message)
 {
-	park_always(dispatch, request);
+	park_always(dispatch, message);
 	loop_wake();
 }
 
-bool dispatch_sort_begin(struct dispatch *dispatch, const struct fuse_buf *request)
+bool dispatch_sort_begin(struct dispatch *dispatch, const struct fuse_buf *message)
 {
-	if (!is_direct_append(request->mem))
+	if (!is_direct_append(message->mem))
 		return false;
 	pthread_mutex_lock(&dispatch->lock);
 	dispatch->sorting++;
 	pthread_mutex_unlock(&dispatch->lock);
-	park_always(dispatch, request);
+	park_always(dispatch, message);
 	return true;
 }
 
@@ -297,8 +303,8 @@ struct parked *dispatch_next(struct dispatch *dispatch)
 	if (!dispatch->parked_count)
 		return NULL;
 	pthread_mutex_lock(&dispatch->lock);
-	struct seat *seat = lanes_next(&dispatch->lanes, !dispatch->sorting);
-	struct parked *parked = seat ? container_of(seat, struct parked, seat) : NULL;
+	struct lane_entry *entry = lanes_next(&dispatch->lanes, !dispatch->sorting);
+	struct parked *parked = entry ? container_of(entry, struct parked, entry) : NULL;
 	if (parked)
 		unpark(dispatch, parked);
 	bool more = parked && lanes_have_next(&dispatch->lanes, !dispatch->sorting);
@@ -310,9 +316,9 @@ struct parked *dispatch_next(struct dispatch *dispatch)
 
 void dispatch_resume(struct dispatch *dispatch, struct parked *parked)
 {
-	handle(dispatch, &parked->call,
-	       &(struct fuse_buf){ .size = parked->size, .mem = parked->request });
-	call_end(&parked->call);
-	leave(dispatch, &parked->seat);
+	handle(dispatch, &parked->request,
+	       &(struct fuse_buf){ .size = parked->size, .mem = parked->message });
+	request_end(&parked->request);
+	leave(dispatch, &parked->entry);
 	free(parked);
 }

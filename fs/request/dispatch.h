@@ -14,15 +14,15 @@ struct parked;
 int dispatch_create(struct fs *fs, unsigned threads, struct dispatch **out);
 void dispatch_destroy(struct dispatch *dispatch); /* after the loop has stopped; accepts NULL */
 
-void dispatch_serve(struct dispatch *dispatch, const struct fuse_buf *request);
+void dispatch_serve(struct dispatch *dispatch, const struct fuse_buf *message);
 
 /* Leaves a request to another thread. */
-void dispatch_defer(struct dispatch *dispatch, const struct fuse_buf *request);
+void dispatch_defer(struct dispatch *dispatch, const struct fuse_buf *message);
 
 /* The parts of a direct append are sent together, and must land in order. The first parks one, and
  * returns false for any other request. Call the second once each request that was read before it
  * has been through the first. */
-bool dispatch_sort_begin(struct dispatch *dispatch, const struct fuse_buf *request);
+bool dispatch_sort_begin(struct dispatch *dispatch, const struct fuse_buf *message);
 void dispatch_sort_end(struct dispatch *dispatch);
 
 /* A parked request that has room now, for dispatch_resume; or NULL. */

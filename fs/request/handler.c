@@ -12,9 +12,9 @@ enum {
 	UNCHECKED_TRUST_SECONDS = 24 * 60 * 60,
 };
 
-struct creds request_creds(fuse_req_t request)
+struct creds handler_creds(fuse_req_t req)
 {
-	const struct fuse_ctx *context = fuse_req_ctx(request);
+	const struct fuse_ctx *context = fuse_req_ctx(req);
 	return (struct creds){ .user = context->uid,
 			       .group = context->gid,
 			       .thread = context->pid };
@@ -22,20 +22,20 @@ struct creds request_creds(fuse_req_t request)
 
 /* The kernel knows nothing of a server's ACLs. A local store's it has checked, but perhaps as they
  * were a second ago, which will do for a lookup and for root. */
-static bool needs_groups(const struct call *call, const struct inode *inode, uid_t user)
+static bool needs_groups(const struct request *request, const struct inode *inode, uid_t user)
 {
-	if (!(call->traits & CALL_CHECKED))
+	if (!(request->traits & REQUEST_CHECKED))
 		return false;
 	if (inode_is_remote(inode))
 		return true;
 	return user && inode->fs->check_outside &&
-	       (call->traits & CALL_CHANGES || call->opcode == FUSE_OPEN ||
-		call->opcode == FUSE_OPENDIR);
+	       (request->traits & REQUEST_CHANGES || request->opcode == FUSE_OPEN ||
+		request->opcode == FUSE_OPENDIR);
 }
 
-static bool is_sealed(const struct inode *inode)
+static bool is_overlay_workdir(const struct inode *inode)
 {
-	return inode && S_ISDIR(inode->type) && !inode->unsealed && !inode_is_remote(inode);
+	return inode && S_ISDIR(inode->type) && !inode->seen_accessible && !inode_is_remote(inode);
 }
 
 /* Its clients' file handles would go stale whenever the kernel forgot an inode. */
@@ -52,59 +52,59 @@ static int refuse_export(const struct fs *fs)
 static void identify_store(struct inode *inode)
 {
 	struct descriptor *file;
-	if (reach_inode(inode, &file))
+	if (resolve_inode(inode, &file))
 		return;
 	store_identify(inode->store, file->fd);
 	descriptor_put(file);
 }
 
-int request_prepare(fuse_req_t request, fuse_ino_t node, struct inode **out)
+int handler_prepare(fuse_req_t req, fuse_ino_t node, struct inode **out)
 {
-	const struct call *call = call_current();
-	struct fs *fs = call->fs;
-	if (call->traits & CALL_WALKS)
-		source_follow(fs);
+	const struct request *request = request_current();
+	struct fs *fs = request->fs;
+	if (request->traits & REQUEST_WALKS)
+		root_follow(fs);
 	struct inode *inode = *out =
-		node == FUSE_ROOT_ID && !call->handle ? fs->inodes.root : call->inode;
+		node == FUSE_ROOT_ID && !request->handle ? fs->inodes.root : request->inode;
 	if (!inode)
 		return -ESTALE;
 
-	struct creds caller = request_creds(request);
-	if (fs->exportable && call->traits & CALL_CHECKED && task_serves_nfs(caller.thread))
+	struct creds caller = handler_creds(req);
+	if (fs->exportable && request->traits & REQUEST_CHECKED && task_serves_nfs(caller.thread))
 		return refuse_export(fs);
-	caller.in_groups = needs_groups(call, inode, caller.user);
-	int err = creds_assume(caller) ?: retry_take_refusal(inode);
-	if (!err && call->traits & CALL_CHECKED && !call->handle)
-		err = retry_check_refused(inode);
+	caller.in_groups = needs_groups(request, inode, caller.user);
+	int err = creds_assume(caller) ?: estale_retry_take_refusal(inode);
+	if (!err && request->traits & REQUEST_CHECKED && !request->handle)
+		err = estale_retry_check_refused(inode);
 	if (err)
 		return err;
 	if (!inode->store->known)
 		identify_store(inode);
 	/* An overlay works in such a directory under its user's id, with its mounter's powers. */
-	if (caller.user && call->traits & CALL_CHECKED && call->traits & CALL_WALKS &&
-	    (is_sealed(inode) || is_sealed(call->other)))
+	if (caller.user && request->traits & REQUEST_CHECKED && request->traits & REQUEST_WALKS &&
+	    (is_overlay_workdir(inode) || is_overlay_workdir(request->other)))
 		creds_override();
 	return 0;
 }
 
-struct inode *request_begin(fuse_req_t request, fuse_ino_t node)
+struct inode *handler_begin(fuse_req_t req, fuse_ino_t node)
 {
 	struct inode *inode;
-	int err = request_prepare(request, node, &inode);
+	int err = handler_prepare(req, node, &inode);
 	if (!err)
 		return inode;
-	reply_status(request, err);
+	reply_status(req, err);
 	return NULL;
 }
 
-void reply_status(fuse_req_t request, int err)
+void reply_status(fuse_req_t req, int err)
 {
 	if (err == -ESTALE &&
-	    !retry_suspect(fuse_req_userdata(request), request_creds(request).thread))
+	    !estale_retry_suspect(fuse_req_userdata(req), handler_creds(req).thread))
 		err = -ENOMEM;
 	if (err == -ENOSYS) /* the kernel would never ask again, about any store */
 		err = -EOPNOTSUPP;
-	REPLY(err, request, -err);
+	REPLY(err, req, -err);
 }
 
 static bool has_fresh_names(const struct inode *directory, uint32_t now_ms)
@@ -129,7 +129,7 @@ bool fresh_name_take(struct inode *directory)
 	       atomic_compare_exchange_strong(&directory->fresh_names, &names, names - 1);
 }
 
-ino_t shown_number(const struct fs *fs, dev_t device, ino_t number)
+ino_t inode_shown_number(const struct fs *fs, dev_t device, ino_t number)
 {
 	if (device == fs->inodes.root->key.device)
 		return number;
@@ -142,18 +142,18 @@ double trust_seconds(const struct fs *fs)
 }
 
 bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
-		    enum patience patience, struct fuse_entry_param *entry)
+		    enum report_wait wait, struct fuse_entry_param *entry)
 {
 	struct fs *fs = inode->fs;
-	struct stat_snapshot told = *snapshot;
-	bool current = content_tell(inode, &told, patience);
+	struct stat_snapshot reported = *snapshot;
+	bool current = file_state_report(inode, &reported, wait);
 	*entry = (struct fuse_entry_param){ .ino = inode_node(inode),
-					    .attr = told.attributes,
+					    .attr = reported.attributes,
 					    .attr_timeout = trust_seconds(fs),
 					    .entry_timeout = trust_seconds(fs) };
-	entry->attr.st_ino = shown_number(fs, inode->key.device, inode->key.inode);
-	if (!inode->unsealed && (entry->attr.st_uid || entry->attr.st_mode & ACCESSPERMS))
-		inode->unsealed = true;
+	entry->attr.st_ino = inode_shown_number(fs, inode->key.device, inode->key.inode);
+	if (!inode->seen_accessible && (entry->attr.st_uid || entry->attr.st_mode & ACCESSPERMS))
+		inode->seen_accessible = true;
 	if (inode_is_barred(inode, ST_NODEV)) /* the kernel opens a device without asking */
 		entry->attr.st_rdev = 0;
 
@@ -161,95 +161,96 @@ bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
 	if (S_ISREG(inode->type) && entry->attr.st_mode & (S_ISUID | S_ISGID))
 		entry->attr_timeout = 0;
 	if (!current ||
-	    (inode->content && (uint64_t)entry->attr.st_size != content_size(inode->content)))
+	    (inode->state && (uint64_t)entry->attr.st_size != file_state_size(inode->state)))
 		entry->attr_timeout = 0;
 	/* An open cannot tell that it came through a link that has been replaced. */
 	if (S_ISLNK(inode->type) && fs->check_outside)
 		entry->entry_timeout = 0;
-	if (retry_any_suspected(fs))
+	if (estale_retry_any_suspected(fs))
 		entry->entry_timeout = 0;
 	return current;
 }
 
 /* A lookup holds its directory's lock, so it must not ask the server of a mount that lies there.
  * Below a local store, only such a server could tell FROM_CACHE from AS_CACHED. */
-static int look_at_entry(const struct inode *parent, int directory, const char *name, bool listing,
-			 struct stat_snapshot *out)
+static int stat_entry(const struct inode *parent, int directory, const char *name, bool for_readdir,
+		      struct stat_snapshot *out)
 {
 	enum freshness freshness = FROM_CACHE;
 	if (inode_is_remote(parent))
 		freshness = clock_now() < parent->fs->retries.wary_until ? FROM_SERVER : AS_CACHED;
-	if (freshness == FROM_CACHE || listing || !*name)
-		return backing_look(directory, name, freshness | (listing ? UNTRIGGERED : 0), out);
+	if (freshness == FROM_CACHE || for_readdir || !*name)
+		return backing_stat(directory, name, freshness | (for_readdir ? UNTRIGGERED : 0),
+				    out);
 
 	uint64_t began_at = clock_now();
 	int fd = AS_CALLER(openat(directory, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
 	if (fd < 0 && fd != -EMFILE && fd != -ENFILE)
 		return fd;
 	bool mounted = fd >= 0 && backing_is_mount_point(fd, parent->key.device);
-	int err = fd >= 0 && !mounted ? backing_look(fd, "", freshness, out) : -ESTALE;
+	int err = fd >= 0 && !mounted ? backing_stat(fd, "", freshness, out) : -ESTALE;
 	if (fd >= 0)
 		close(fd);
 	if (err == -ESTALE)
-		err = backing_look(directory, name, mounted ? FROM_CACHE : freshness, out);
+		err = backing_stat(directory, name, mounted ? FROM_CACHE : freshness, out);
 	out->at = began_at;
 	return err;
 }
 
-static int look_across_mounts(struct finding *finding, int directory, const char *name,
-			      bool listing)
+static int stat_across_mounts(struct found_entry *found, int directory, const char *name,
+			      bool for_readdir)
 {
-	struct inode *parent = finding->parent;
-	struct stat_snapshot *snapshot = &finding->snapshot;
-	int err = look_at_entry(parent, directory, name, listing, snapshot);
+	struct inode *parent = found->parent;
+	struct stat_snapshot *snapshot = &found->snapshot;
+	int err = stat_entry(parent, directory, name, for_readdir, snapshot);
 	if (err)
 		return err;
-	finding->crosses = snapshot->mount_root || (S_ISDIR(snapshot->attributes.st_mode) &&
-						    snapshot->key.device != parent->key.device);
-	if (listing && (finding->crosses || snapshot->trigger))
+	found->crosses = snapshot->mount_root || (S_ISDIR(snapshot->attributes.st_mode) &&
+						  snapshot->key.device != parent->key.device);
+	if (for_readdir && (found->crosses || snapshot->trigger))
 		return -EAGAIN;
-	if (!finding->crosses)
+	if (!found->crosses)
 		return 0;
 	/* Someone has bound this very mount below its source. */
 	if (snapshot->key.device == parent->fs->device)
 		return -ELOOP;
 
-	struct inode *known = finding->name ? inode_find_named(parent, finding->name) : NULL;
+	struct inode *known = found->name ? inode_find_named(parent, found->name) : NULL;
 	if (known && !snapshot->has_birth_time && same_number(&known->key, &snapshot->key))
 		snapshot->key = known->key;
 	inode_put(known);
 	return 0;
 }
 
-static int find(struct finding *finding, int directory, bool listing, struct inode **inode)
+static int find(struct found_entry *found, int directory, bool for_readdir, struct inode **inode)
 {
-	struct inode *parent = finding->parent;
-	if (strlen(finding->name) > NAME_BYTES_MAX)
+	struct inode *parent = found->parent;
+	if (strlen(found->name) > NAME_BYTES_MAX)
 		return -ENAMETOOLONG;
 
-	retry_check_path(parent);
+	estale_retry_check_path(parent);
 	int err = 0;
 	for (int tries = 1; tries <= OUTDATED_LOOKUPS_MOST; tries++) {
-		finding->may_be_outdated = tries < OUTDATED_LOOKUPS_MOST;
-		finding->moves = parent->moves;
-		err = look_across_mounts(finding, directory, finding->name, listing);
-		if (err || (err = inode_learn(finding, inode)) != -EAGAIN)
+		found->may_be_outdated = tries < OUTDATED_LOOKUPS_MOST;
+		found->moves = parent->moves;
+		err = stat_across_mounts(found, directory, found->name, for_readdir);
+		if (err || (err = inode_learn(found, inode)) != -EAGAIN)
 			break;
 	}
 	if (err == -ENOENT)
-		inode_name_missing(parent, finding->name, finding->moves);
+		inode_name_missing(parent, found->name, found->moves);
 	return err;
 }
 
 int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,
 	       struct fuse_entry_param *entry)
 {
-	struct finding finding = { .parent = parent, .name = name };
-	int err = find(&finding, directory, false, inode);
+	struct found_entry found = { .parent = parent, .name = name };
+	int err = find(&found, directory, false, inode);
 	if (err)
 		return err;
-	entry_describe(*inode, &finding.snapshot, AT_ONCE, entry);
-	if (finding.crosses)
+	entry_describe(*inode, &found.snapshot, WAIT_NONE, entry);
+	if (found.crosses)
 		entry->attr_timeout = 0;
 	return 0;
 }
@@ -257,9 +258,9 @@ int entry_find(struct inode *parent, int directory, const char *name, struct ino
 int entry_list(struct inode *parent, int directory, const char *name, struct inode **inode,
 	       struct fuse_entry_param *entry)
 {
-	struct finding finding = { .parent = parent, .name = name };
-	int err = find(&finding, directory, true, inode);
-	if (err || entry_describe(*inode, &finding.snapshot, AT_ONCE, entry))
+	struct found_entry found = { .parent = parent, .name = name };
+	int err = find(&found, directory, true, inode);
+	if (err || entry_describe(*inode, &found.snapshot, WAIT_NONE, entry))
 		return err;
 	inode_forget(*inode, 1);
 	return -EAGAIN;
@@ -268,21 +269,21 @@ int entry_list(struct inode *parent, int directory, const char *name, struct ino
 int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
 		struct stat_snapshot *snapshot)
 {
-	retry_check_path(parent);
-	struct finding finding = { .parent = parent, .name = name };
-	int err = look_across_mounts(&finding, fd, "", false);
-	*snapshot = finding.snapshot;
+	estale_retry_check_path(parent);
+	struct found_entry found = { .parent = parent, .name = name };
+	int err = stat_across_mounts(&found, fd, "", false);
+	*snapshot = found.snapshot;
 	if (!err)
-		err = inode_learn(&finding, inode);
+		err = inode_learn(&found, inode);
 	if (!err) /* before its lease is kept, or another thread might release that */
-		retry_found(parent->fs, creds_current().thread, inode_node(*inode));
+		estale_retry_found(parent->fs, creds_current().thread, inode_node(*inode));
 	return err;
 }
 
 /* The kernel believes that an abandoned change failed, and may remember the name for a day. */
 void entry_changed(struct inode *parent, const char *name)
 {
-	if (!name || !call_is_abandoned() || parent->fs->check_outside)
+	if (!name || !request_is_abandoned() || parent->fs->check_outside)
 		return;
 	thread_will_sleep();
 	fuse_lowlevel_notify_inval_entry(parent->fs->session, inode_node(parent), name,

@@ -5,19 +5,19 @@
 #include "fs/state.h"
 #include "fs/store/creds.h"
 
-struct creds request_creds(fuse_req_t request);
+struct creds handler_creds(fuse_req_t req);
 
 /* Takes on the caller's credentials, and gives the inode that the request names, if there is one,
  * even after a failure. */
-int request_prepare(fuse_req_t request, fuse_ino_t node, struct inode **out);
+int handler_prepare(fuse_req_t req, fuse_ino_t node, struct inode **out);
 
 /* The same, but on failure it replies and gives NULL. */
-struct inode *request_begin(fuse_req_t request, fuse_ino_t node);
+struct inode *handler_begin(fuse_req_t req, fuse_ino_t node);
 
 /* Replies by fuse_reply_KIND. The handler must not block afterwards. */
 #define REPLY(kind, ...) (loop_resume(), fuse_reply_##kind(__VA_ARGS__))
 
-void reply_status(fuse_req_t request, int err);
+void reply_status(fuse_req_t req, int err);
 
 /* A program that has just looked up a directory's names, as git does, needs no attributes when it
  * lists them. So each lookup lets a listing that follows soon give one entry without. */
@@ -25,12 +25,12 @@ void fresh_name_note(struct inode *directory);
 bool fresh_name_take(struct inode *directory);
 
 /* An inode number that no file of another backing device shares. */
-ino_t shown_number(const struct fs *fs, dev_t device, ino_t number);
+ino_t inode_shown_number(const struct fs *fs, dev_t device, ino_t number);
 
 /* Fills in what the kernel is to be told of a file, and checks it for outside changes. Returns
- * what content_tell does. */
+ * what file_state_report does. */
 bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
-		    enum patience patience, struct fuse_entry_param *entry);
+		    enum report_wait wait, struct fuse_entry_param *entry);
 
 /* Looks a name up in `parent`, open as `directory`, and counts a lookup of the inode. */
 int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,

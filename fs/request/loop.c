@@ -32,17 +32,17 @@ enum { EVENT_DEVICE, EVENT_OTHER };
 #define CAUTION_NS (50 * MILLISECOND) /* after a slow request, no risks are taken for this long */
 #define WATCH_NS (2 * MILLISECOND)
 
-struct worker {
+struct loop_thread {
 	struct loop *loop;
-	pthread_t thread;
-	enum { WORKER_NONE, WORKER_RUNNING, WORKER_DONE } state; /* under the loop's lock */
-	atomic_bool on_duty;
+	pthread_t id;
+	enum { THREAD_NONE, THREAD_RUNNING, THREAD_DONE } state; /* under the loop's lock */
+	atomic_bool polling;
 	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
 	atomic_uint_least64_t at_risk_since; /* the same, if it stayed on duty */
 	atomic_uint receiving; /* odd while it may have a request that is not yet sorted */
 	unsigned handled;
-	bool sorted;  /* it has parked a request in place of receiving one */
-	bool crowded; /* when it last looked, another request was waiting */
+	bool sorted;	 /* it has parked a request in place of receiving one */
+	bool backlogged; /* when it last looked, another request was waiting */
 	struct batch *batch;
 	struct fuse_buf request;
 };
@@ -51,13 +51,13 @@ struct loop {
 	struct fuse_session *session;
 	struct dispatch *dispatch;
 	int device, epoll, ended, woken;
-	unsigned on_duty_most; /* the programs that are waiting need processors too */
+	unsigned polling_most; /* the programs that are waiting need processors too */
 	atomic_bool stopping;
-	atomic_bool polling; /* one worker at a time polls */
+	atomic_bool spinning; /* one worker at a time polls */
 	struct spin spin;
 
 	/* Workers are made by a thread of their own, since they would inherit a caller's rights. */
-	pthread_t foreman;
+	pthread_t manager;
 	bool has_foreman;
 	struct event manager_wakeup;
 	atomic_bool watching, risk_taken;
@@ -65,17 +65,17 @@ struct loop {
 
 	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
 	bool armed;
-	unsigned on_duty, idle;
-	atomic_uint workers_used; /* those beyond have never run */
-	unsigned workers_most;
-	struct worker workers[];
+	unsigned polling, idle;
+	atomic_uint threads_used; /* those beyond have never run */
+	unsigned threads_most;
+	struct loop_thread threads[];
 };
 
-#define for_each_worker(at, loop) \
-	for (struct worker * (at) = (loop)->workers; \
-	     (at) < (loop)->workers + (loop)->workers_used; (at)++)
+#define for_each_thread(at, loop) \
+	for (struct loop_thread * (at) = (loop)->threads; \
+	     (at) < (loop)->threads + (loop)->threads_used; (at)++)
 
-static _Thread_local struct worker *this_worker;
+static _Thread_local struct loop_thread *this_thread;
 
 static void set_armed(struct loop *loop, bool armed)
 {
@@ -86,45 +86,45 @@ static void set_armed(struct loop *loop, bool armed)
 	loop->armed = armed;
 }
 
-static void leave_duty(void *argument)
+static void stop_polling(void *argument)
 {
-	struct worker *worker = argument;
-	struct loop *loop = worker->loop;
-	if (!atomic_exchange(&worker->on_duty, false))
+	struct loop_thread *thread = argument;
+	struct loop *loop = thread->loop;
+	if (!atomic_exchange(&thread->polling, false))
 		return;
 	pthread_mutex_lock(&loop->lock);
-	if (!--loop->on_duty)
+	if (!--loop->polling)
 		set_armed(loop, true);
 	pthread_mutex_unlock(&loop->lock);
 }
 
-static void resume_duty(struct worker *worker)
+static void resume_polling(struct loop_thread *thread)
 {
-	struct loop *loop = worker->loop;
-	if (worker->began_at) {
+	struct loop *loop = thread->loop;
+	if (thread->began_at) {
 		uint64_t now = clock_now();
-		if (now - worker->began_at > SLOW_NS)
+		if (now - thread->began_at > SLOW_NS)
 			loop->cautious_until = now + CAUTION_NS;
-		worker->at_risk_since = worker->began_at = 0;
+		thread->at_risk_since = thread->began_at = 0;
 	}
-	if (worker->on_duty)
+	if (thread->polling)
 		return;
 	pthread_mutex_lock(&loop->lock);
-	worker->on_duty = true;
-	loop->on_duty++;
+	thread->polling = true;
+	loop->polling++;
 	set_armed(loop, false);
 	pthread_mutex_unlock(&loop->lock);
 }
 
 void loop_resume(void)
 {
-	if (this_worker)
-		resume_duty(this_worker);
+	if (this_thread)
+		resume_polling(this_thread);
 }
 
 void loop_wake(void)
 {
-	eventfd_write(this_worker->loop->woken, 1);
+	eventfd_write(this_thread->loop->woken, 1);
 }
 
 static bool has_backlog(const struct loop *loop)
@@ -133,10 +133,10 @@ static bool has_backlog(const struct loop *loop)
 	return poll(&device, 1, 0) > 0;
 }
 
-static void call_for_help(struct loop *loop)
+static void wake_another(struct loop *loop)
 {
 	pthread_mutex_lock(&loop->lock);
-	if (loop->on_duty < loop->on_duty_most)
+	if (loop->polling < loop->polling_most)
 		set_armed(loop, true);
 	pthread_mutex_unlock(&loop->lock);
 }
@@ -150,22 +150,22 @@ static void end_session(struct loop *loop)
 
 static void await_receivers(struct loop *loop)
 {
-	for_each_worker (worker, loop)
-		for (unsigned seen = worker->receiving; seen % 2 && worker->receiving == seen;)
+	for_each_thread (thread, loop)
+		for (unsigned seen = thread->receiving; seen % 2 && thread->receiving == seen;)
 			sched_yield();
 }
 
-static bool receive(struct worker *worker)
+static bool receive(struct loop_thread *thread)
 {
-	struct loop *loop = worker->loop;
-	worker->receiving++;
-	int size = fuse_session_receive_buf(loop->session, &worker->request);
-	bool sorted = size > 0 && dispatch_sort_begin(loop->dispatch, &worker->request);
-	worker->receiving++;
+	struct loop *loop = thread->loop;
+	thread->receiving++;
+	int size = fuse_session_receive_buf(loop->session, &thread->request);
+	bool sorted = size > 0 && dispatch_sort_begin(loop->dispatch, &thread->request);
+	thread->receiving++;
 	if (sorted) {
 		await_receivers(loop);
 		dispatch_sort_end(loop->dispatch);
-		worker->sorted = true;
+		thread->sorted = true;
 		return false;
 	}
 	if (size == -ENOMEM)
@@ -175,19 +175,19 @@ static bool receive(struct worker *worker)
 	return size > 0;
 }
 
-static bool poll_for_request(struct worker *worker)
+static bool poll_for_request(struct loop_thread *thread)
 {
-	struct loop *loop = worker->loop;
-	if (receive(worker))
+	struct loop *loop = thread->loop;
+	if (receive(thread))
 		return true;
-	if (worker->sorted || atomic_exchange(&loop->polling, true))
+	if (thread->sorted || atomic_exchange(&loop->spinning, true))
 		return false;
 	bool received = false;
 	uint64_t until = spin_begin(&loop->spin, clock_now());
-	while (!received && !worker->sorted && !loop->stopping && spin_again(until))
-		received = receive(worker);
+	while (!received && !thread->sorted && !loop->stopping && spin_again(until))
+		received = receive(thread);
 	spin_end(&loop->spin, until, received);
-	loop->polling = false;
+	loop->spinning = false;
 	return received;
 }
 
@@ -200,15 +200,15 @@ static bool is_quick(const struct fuse_buf *request)
 	       header->opcode == FUSE_RELEASEDIR;
 }
 
-static void prepare_to_block(struct worker *worker)
+static void prepare_to_block(struct loop_thread *thread)
 {
-	struct loop *loop = worker->loop;
-	worker->began_at = clock_now();
-	if (worker->began_at < loop->cautious_until) {
-		leave_duty(worker);
+	struct loop *loop = thread->loop;
+	thread->began_at = clock_now();
+	if (thread->began_at < loop->cautious_until) {
+		stop_polling(thread);
 		return;
 	}
-	worker->at_risk_since = worker->began_at;
+	thread->at_risk_since = thread->began_at;
 	if (!loop->risk_taken)
 		loop->risk_taken = true;
 	if (!loop->watching && !atomic_exchange(&loop->watching, true))
@@ -217,69 +217,69 @@ static void prepare_to_block(struct worker *worker)
 
 void loop_may_block(void)
 {
-	if (this_worker)
-		prepare_to_block(this_worker);
+	if (this_thread)
+		prepare_to_block(this_thread);
 }
 
 /* Batches the request in hand with those that follow, for as long as they are reads that can share
  * a round trip. Returns false if that leaves no request in hand. */
-static bool serve_batch(struct worker *worker)
+static bool serve_batch(struct loop_thread *thread)
 {
-	if (!worker->batch)
-		worker->batch = batch_create();
-	if (!worker->batch || !batch_add(worker->batch, &worker->request))
+	if (!thread->batch)
+		thread->batch = batch_create();
+	if (!thread->batch || !batch_add(thread->batch, &thread->request))
 		return true;
 
 	bool in_hand = false;
 	unsigned followers = 0;
-	for (; !in_hand && !batch_is_full(worker->batch) && receive(worker); followers++)
-		in_hand = !batch_add(worker->batch, &worker->request);
-	worker->crowded = followers;
-	if (batch_is_full(worker->batch))
-		call_for_help(worker->loop);
-	batch_run(worker->batch);
-	resume_duty(worker);
+	for (; !in_hand && !batch_is_full(thread->batch) && receive(thread); followers++)
+		in_hand = !batch_add(thread->batch, &thread->request);
+	thread->backlogged = followers;
+	if (batch_is_full(thread->batch))
+		wake_another(thread->loop);
+	batch_run(thread->batch);
+	resume_polling(thread);
 	return in_hand;
 }
 
-static void handle(struct worker *worker)
+static void handle(struct loop_thread *thread)
 {
-	struct loop *loop = worker->loop;
-	bool looks = ++worker->handled % BACKLOG_CHECK_EVERY == 0;
+	struct loop *loop = thread->loop;
+	bool looks = ++thread->handled % BACKLOG_CHECK_EVERY == 0;
 	if (looks)
-		worker->crowded = has_backlog(loop);
-	if (worker->crowded && !serve_batch(worker))
+		thread->backlogged = has_backlog(loop);
+	if (thread->backlogged && !serve_batch(thread))
 		return;
-	if (looks && worker->crowded)
-		call_for_help(loop);
-	if (!is_quick(&worker->request))
-		prepare_to_block(worker);
-	dispatch_serve(loop->dispatch, &worker->request);
-	resume_duty(worker);
+	if (looks && thread->backlogged)
+		wake_another(loop);
+	if (!is_quick(&thread->request))
+		prepare_to_block(thread);
+	dispatch_serve(loop->dispatch, &thread->request);
+	resume_polling(thread);
 }
 
 /* Returns false once there is nothing to do. */
-static bool serve_next(struct worker *worker)
+static bool serve_next(struct loop_thread *thread)
 {
-	struct dispatch *dispatch = worker->loop->dispatch;
-	worker->sorted = false;
+	struct dispatch *dispatch = thread->loop->dispatch;
+	thread->sorted = false;
 	struct parked *parked = dispatch_next(dispatch);
 	if (parked) {
-		leave_duty(worker); /* or a long queue would keep it from the device */
+		stop_polling(thread); /* or a long queue would keep it from the device */
 		dispatch_resume(dispatch, parked);
-		resume_duty(worker);
+		resume_polling(thread);
 		return true;
 	}
-	if (!poll_for_request(worker))
-		return worker->sorted;
-	handle(worker);
+	if (!poll_for_request(thread))
+		return thread->sorted;
+	handle(thread);
 	return true;
 }
 
 /* Returns false if the worker is not needed any more. It is counted as idle on entry. */
-static bool sleep_until_needed(struct worker *worker)
+static bool sleep_until_needed(struct loop_thread *thread)
 {
-	struct loop *loop = worker->loop;
+	struct loop *loop = thread->loop;
 	for (int timeout = IDLE_MILLISECONDS;;) {
 		struct epoll_event event;
 		int ready = epoll_wait(loop->epoll, &event, 1, timeout);
@@ -289,8 +289,8 @@ static bool sleep_until_needed(struct worker *worker)
 			event_signal(&loop->manager_wakeup);
 		if (ready > 0) {
 			loop->armed &= event.data.u32 != EVENT_DEVICE;
-			loop->on_duty++;
-			worker->on_duty = true;
+			loop->polling++;
+			thread->polling = true;
 		}
 		pthread_mutex_unlock(&loop->lock);
 		if (leaves)
@@ -301,60 +301,60 @@ static bool sleep_until_needed(struct worker *worker)
 
 static void *work(void *argument)
 {
-	struct worker *worker = argument;
-	struct loop *loop = worker->loop;
-	this_worker = worker;
-	thread_on_sleep(leave_duty, worker);
-	while (sleep_until_needed(worker) && !loop->stopping) {
-		while (!loop->stopping && serve_next(worker)) {
+	struct loop_thread *thread = argument;
+	struct loop *loop = thread->loop;
+	this_thread = thread;
+	thread_on_sleep(stop_polling, thread);
+	while (sleep_until_needed(thread) && !loop->stopping) {
+		while (!loop->stopping && serve_next(thread)) {
 		}
 		pthread_mutex_lock(&loop->lock);
 		loop->idle++;
 		pthread_mutex_unlock(&loop->lock);
-		leave_duty(worker);
+		stop_polling(thread);
 	}
-	free(worker->request.mem);
-	batch_destroy(worker->batch);
-	worker->request = (struct fuse_buf){ 0 };
-	worker->batch = NULL;
+	free(thread->request.mem);
+	batch_destroy(thread->batch);
+	thread->request = (struct fuse_buf){ 0 };
+	thread->batch = NULL;
 
 	pthread_mutex_lock(&loop->lock);
-	worker->state = WORKER_DONE;
+	thread->state = THREAD_DONE;
 	pthread_mutex_unlock(&loop->lock);
 	event_signal(&loop->manager_wakeup);
 	return NULL;
 }
 
 /* Joins those who have left, and keeps one idle. Only the foreman calls it, once that runs. */
-static int staff(struct loop *loop)
+static int adjust_threads(struct loop *loop)
 {
-	struct worker *vacant = NULL;
+	struct loop_thread *vacant = NULL;
 	bool any_left = false;
 	pthread_mutex_lock(&loop->lock);
-	for_each_worker (at, loop) {
-		if (at->state == WORKER_DONE) {
-			pthread_join(at->thread, NULL);
-			at->state = WORKER_NONE;
+	for_each_thread (at, loop) {
+		if (at->state == THREAD_DONE) {
+			pthread_join(at->id, NULL);
+			at->state = THREAD_NONE;
 			any_left = true;
 		}
-		if (at->state == WORKER_NONE && !vacant && !loop->idle)
+		if (at->state == THREAD_NONE && !vacant && !loop->idle)
 			vacant = at;
 	}
-	if (!vacant && !loop->idle && loop->workers_used < loop->workers_most)
-		vacant = &loop->workers[loop->workers_used++];
+	if (!vacant && !loop->idle && loop->threads_used < loop->threads_most)
+		vacant = &loop->threads[loop->threads_used++];
 	if (vacant) {
 		vacant->loop = loop;
-		vacant->state = WORKER_RUNNING;
+		vacant->state = THREAD_RUNNING;
 		loop->idle++;
 	}
 	pthread_mutex_unlock(&loop->lock);
 
 	if (any_left)
 		malloc_trim(0); /* or the heap would keep their buffers */
-	int err = vacant ? thread_start(&vacant->thread, "fuse", work, vacant) : 0;
+	int err = vacant ? thread_start(&vacant->id, "fuse", work, vacant) : 0;
 	if (err) {
 		pthread_mutex_lock(&loop->lock);
-		vacant->state = WORKER_NONE;
+		vacant->state = THREAD_NONE;
 		loop->idle--;
 		pthread_mutex_unlock(&loop->lock);
 	}
@@ -367,14 +367,14 @@ static uint64_t watch(struct loop *loop, uint64_t now)
 	/* Cleared first, so that a worker whose risk is missed here rings. */
 	if (!atomic_exchange(&loop->risk_taken, false))
 		loop->watching = false;
-	for_each_worker (at, loop) {
+	for_each_thread (at, loop) {
 		uint64_t since = at->at_risk_since;
-		if (!since || !at->on_duty)
+		if (!since || !at->polling)
 			continue;
 		loop->watching = true;
 		if (since + SLOW_NS < now) {
 			loop->cautious_until = now + CAUTION_NS;
-			leave_duty(at);
+			stop_polling(at);
 		}
 	}
 	return loop->watching ? now + WATCH_NS : NEVER;
@@ -385,7 +385,7 @@ static void *oversee(void *argument)
 	struct loop *loop = argument;
 	while (!loop->stopping) {
 		uint64_t now = clock_now();
-		uint64_t retry = staff(loop) ? now + 100 * MILLISECOND : NEVER;
+		uint64_t retry = adjust_threads(loop) ? now + 100 * MILLISECOND : NEVER;
 		event_wait(&loop->manager_wakeup, min_u64(retry, watch(loop, now)));
 	}
 	return NULL;
@@ -407,7 +407,7 @@ static int prepare(struct loop *loop)
 		return -errno;
 	loop->armed = true;
 
-	int err = staff(loop) ?: thread_start(&loop->foreman, "foreman", oversee, loop);
+	int err = adjust_threads(loop) ?: thread_start(&loop->manager, "foreman", oversee, loop);
 	loop->has_foreman = !err;
 	return err;
 }
@@ -415,14 +415,14 @@ static int prepare(struct loop *loop)
 int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned threads,
 	       struct loop **out, struct error *why)
 {
-	struct loop *loop = calloc(1, sizeof(*loop) + threads * sizeof(struct worker));
+	struct loop *loop = calloc(1, sizeof(*loop) + threads * sizeof(struct loop_thread));
 	if (!loop)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	loop->session = session;
 	loop->dispatch = dispatch;
-	loop->workers_most = threads;
+	loop->threads_most = threads;
 	loop->device = fuse_session_fd(session);
-	loop->on_duty_most = (thread_processors() + 1) / 2;
+	loop->polling_most = (thread_processors() + 1) / 2;
 	thread_init_lock(&loop->lock);
 
 	int err = prepare(loop);
@@ -453,13 +453,13 @@ void loop_stop(struct loop *loop)
 		return;
 	end_session(loop);
 	if (loop->has_foreman)
-		pthread_join(loop->foreman, NULL);
-	for_each_worker (at, loop) {
+		pthread_join(loop->manager, NULL);
+	for_each_thread (at, loop) {
 		pthread_mutex_lock(&loop->lock);
-		bool exists = at->state != WORKER_NONE;
+		bool exists = at->state != THREAD_NONE;
 		pthread_mutex_unlock(&loop->lock);
 		if (exists)
-			pthread_join(at->thread, NULL);
+			pthread_join(at->id, NULL);
 	}
 	if (loop->epoll >= 0)
 		close(loop->epoll);

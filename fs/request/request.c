@@ -15,24 +15,24 @@
 
 /* A caller that cannot be seen may have caught its signal, so only a call that changes nothing is
  * given up, and only when the store is plainly stuck. */
-#define UNSEEN_PATIENCE_NS (10 * SECOND)
+#define UNSEEN_TIMEOUT_NS (10 * SECOND)
 
 enum {
 	CHECKED_AT_ONCE = 256,
-	IN_DIRECTORY = CALL_WALKS | CALL_CHECKED | CALL_CHANGES,
-	OF_FILE = CALL_CHECKED | CALL_CHANGES | CALL_CHANGES_FILE,
-	OF_DATA = CALL_HAS_HANDLE | CALL_CHANGES | CALL_CHANGES_FILE,
+	IN_DIRECTORY = REQUEST_WALKS | REQUEST_CHECKED | REQUEST_CHANGES,
+	OF_FILE = REQUEST_CHECKED | REQUEST_CHANGES | REQUEST_CHANGES_FILE,
+	OF_DATA = REQUEST_HAS_HANDLE | REQUEST_CHANGES | REQUEST_CHANGES_FILE,
 };
 
 static const uint8_t traits_by_opcode[] = {
-	[FUSE_LOOKUP] = CALL_WALKS | CALL_CHECKED,
-	[FUSE_GETATTR] = CALL_WALKS,
-	[FUSE_STATFS] = CALL_WALKS,
-	[FUSE_OPEN] = CALL_WALKS | CALL_CHECKED,
-	[FUSE_OPENDIR] = CALL_WALKS | CALL_CHECKED,
-	[FUSE_READLINK] = CALL_CHECKED,
-	[FUSE_GETXATTR] = CALL_CHECKED,
-	[FUSE_LISTXATTR] = CALL_CHECKED,
+	[FUSE_LOOKUP] = REQUEST_WALKS | REQUEST_CHECKED,
+	[FUSE_GETATTR] = REQUEST_WALKS,
+	[FUSE_STATFS] = REQUEST_WALKS,
+	[FUSE_OPEN] = REQUEST_WALKS | REQUEST_CHECKED,
+	[FUSE_OPENDIR] = REQUEST_WALKS | REQUEST_CHECKED,
+	[FUSE_READLINK] = REQUEST_CHECKED,
+	[FUSE_GETXATTR] = REQUEST_CHECKED,
+	[FUSE_LISTXATTR] = REQUEST_CHECKED,
 
 	[FUSE_CREATE] = IN_DIRECTORY,
 	[OPCODE_TMPFILE] = IN_DIRECTORY,
@@ -52,30 +52,31 @@ static const uint8_t traits_by_opcode[] = {
 	[FUSE_FALLOCATE] = OF_DATA,
 	[FUSE_COPY_FILE_RANGE] = OF_DATA,
 
-	[FUSE_READ] = CALL_HAS_HANDLE,
-	[FUSE_READDIR] = CALL_HAS_HANDLE,
-	[FUSE_READDIRPLUS] = CALL_HAS_HANDLE | CALL_CHECKED,
-	[FUSE_LSEEK] = CALL_HAS_HANDLE,
-	[FUSE_FSYNC] = CALL_HAS_HANDLE,
-	[FUSE_FSYNCDIR] = CALL_HAS_HANDLE,
-	[FUSE_IOCTL] = CALL_HAS_HANDLE,
-	[FUSE_GETLK] = CALL_HAS_HANDLE | CALL_LOCKS,
-	[FUSE_SETLK] = CALL_HAS_HANDLE | CALL_LOCKS,
-	[FUSE_SETLKW] = CALL_HAS_HANDLE | CALL_LOCKS,
-	[FUSE_FLUSH] = CALL_HAS_HANDLE | CALL_LOCKS | CALL_OUTLIVES,
-	[FUSE_RELEASE] = CALL_UNWAITED,
-	[FUSE_RELEASEDIR] = CALL_UNWAITED,
+	[FUSE_READ] = REQUEST_HAS_HANDLE,
+	[FUSE_READDIR] = REQUEST_HAS_HANDLE,
+	[FUSE_READDIRPLUS] = REQUEST_HAS_HANDLE | REQUEST_CHECKED,
+	[FUSE_LSEEK] = REQUEST_HAS_HANDLE,
+	[FUSE_FSYNC] = REQUEST_HAS_HANDLE,
+	[FUSE_FSYNCDIR] = REQUEST_HAS_HANDLE,
+	[FUSE_IOCTL] = REQUEST_HAS_HANDLE,
+	[FUSE_GETLK] = REQUEST_HAS_HANDLE | REQUEST_LOCKS,
+	[FUSE_SETLK] = REQUEST_HAS_HANDLE | REQUEST_LOCKS,
+	[FUSE_SETLKW] = REQUEST_HAS_HANDLE | REQUEST_LOCKS,
+	[FUSE_FLUSH] = REQUEST_HAS_HANDLE | REQUEST_LOCKS | REQUEST_OUTLIVES,
+	[FUSE_RELEASE] = REQUEST_UNWAITED,
+	[FUSE_RELEASEDIR] = REQUEST_UNWAITED,
 };
 
-static _Thread_local struct call *current;
+static _Thread_local struct request *current;
 
-void calls_init(struct calls *calls)
+void requests_init(struct requests *requests)
 {
-	for (struct call_shard *at = calls->shards; at < calls->shards + CALL_SHARDS; at++) {
+	for (struct request_shard *at = requests->shards; at < requests->shards + REQUEST_SHARDS;
+	     at++) {
 		thread_init_lock(&at->lock);
 		list_init(&at->all);
 	}
-	calls->offers_due = NEVER;
+	requests->fallbacks_due = NEVER;
 }
 
 static struct handle *hold_handle(uint64_t number)
@@ -83,76 +84,76 @@ static struct handle *hold_handle(uint64_t number)
 	return handle_hold(handle_of(&(struct fuse_file_info){ .fh = number }));
 }
 
-static void hold_named(struct call *call, const struct fuse_in_header *request)
+static void hold_named(struct request *request, const struct fuse_in_header *message)
 {
-	const uint64_t *first = protocol_arguments(request);
-	const struct fuse_setattr_in *set = protocol_arguments(request);
-	const struct fuse_copy_file_range_in *copy = protocol_arguments(request);
-	if (call->traits & CALL_HAS_HANDLE)
-		call->handle = hold_handle(*first);
-	else if (call->opcode == FUSE_SETATTR && set->valid & FATTR_FH)
-		call->handle = hold_handle(set->fh);
-	call->inode = call->handle ? inode_hold(call->handle->inode)
-				   : inode_hold_node(call->fs, request->nodeid);
+	const uint64_t *first = protocol_arguments(message);
+	const struct fuse_setattr_in *set = protocol_arguments(message);
+	const struct fuse_copy_file_range_in *copy = protocol_arguments(message);
+	if (request->traits & REQUEST_HAS_HANDLE)
+		request->handle = hold_handle(*first);
+	else if (request->opcode == FUSE_SETATTR && set->valid & FATTR_FH)
+		request->handle = hold_handle(set->fh);
+	request->inode = request->handle ? inode_hold(request->handle->inode)
+					 : inode_hold_node(request->fs, message->nodeid);
 
-	if (call->opcode == FUSE_COPY_FILE_RANGE) {
-		call->other_handle = hold_handle(copy->fh_out);
-		call->other = inode_hold(call->other_handle->inode);
-	} else if (call->opcode == FUSE_LINK || call->opcode == FUSE_RENAME ||
-		   call->opcode == FUSE_RENAME2) {
-		call->other = inode_hold_node(call->fs, *first);
+	if (request->opcode == FUSE_COPY_FILE_RANGE) {
+		request->other_handle = hold_handle(copy->fh_out);
+		request->other = inode_hold(request->other_handle->inode);
+	} else if (request->opcode == FUSE_LINK || request->opcode == FUSE_RENAME ||
+		   request->opcode == FUSE_RENAME2) {
+		request->other = inode_hold_node(request->fs, *first);
 	}
 }
 
-void call_begin(struct call *call, struct fs *fs, const struct fuse_in_header *request)
+void request_begin(struct request *request, struct fs *fs, const struct fuse_in_header *message)
 {
-	uint32_t opcode = request->opcode;
-	*call = (struct call){
+	uint32_t opcode = message->opcode;
+	*request = (struct request){
 		.fs = fs,
-		.unique = request->unique,
+		.unique = message->unique,
 		.opcode = opcode,
-		.thread = (pid_t)request->pid,
+		.thread = (pid_t)message->pid,
 		.traits = opcode < COUNT_OF(traits_by_opcode) ? traits_by_opcode[opcode] : 0,
-		.shard = &fs->calls.shards[(unsigned)sched_getcpu() % CALL_SHARDS],
+		.shard = &fs->requests.shards[(unsigned)sched_getcpu() % REQUEST_SHARDS],
 	};
-	const struct fuse_write_in *write = protocol_arguments(request);
-	hold_named(call, request);
+	const struct fuse_write_in *write = protocol_arguments(message);
+	hold_named(request, message);
 	if (opcode == FUSE_WRITE && write->write_flags & FUSE_WRITE_CACHE) {
-		call->traits |= CALL_UNWAITED; /* a mapping's pages */
-		pagecache_writeback_begin(call->inode->content, write->size);
+		request->traits |= REQUEST_UNWAITED; /* a mapping's pages */
+		pagecache_mapped_write_begin(request->inode->state, write->size);
 	}
-	pthread_mutex_lock(&call->shard->lock);
-	list_append(&call->shard->all, &call->link);
-	pthread_mutex_unlock(&call->shard->lock);
+	pthread_mutex_lock(&request->shard->lock);
+	list_append(&request->shard->all, &request->link);
+	pthread_mutex_unlock(&request->shard->lock);
 }
 
-static struct inode *file_changed_by(const struct call *call)
+static struct inode *file_changed_by(const struct request *request)
 {
-	if (!(call->traits & CALL_CHANGES_FILE))
+	if (!(request->traits & REQUEST_CHANGES_FILE))
 		return NULL;
-	return call->other ? call->other : call->inode;
+	return request->other ? request->other : request->inode;
 }
 
-void call_end(struct call *call)
+void request_end(struct request *request)
 {
-	if (!call->shard)
+	if (!request->shard)
 		return;
-	pthread_mutex_lock(&call->shard->lock);
-	list_remove(&call->link);
-	pthread_mutex_unlock(&call->shard->lock);
-	if (call->opcode == FUSE_WRITE && call->traits & CALL_UNWAITED)
-		pagecache_writeback_end(call->inode->content);
-	if (call->abandoned && file_changed_by(call))
-		content_disown_change(file_changed_by(call));
-	inode_put(call->inode);
-	inode_put(call->other);
-	handle_put(call->handle);
-	handle_put(call->other_handle);
+	pthread_mutex_lock(&request->shard->lock);
+	list_remove(&request->link);
+	pthread_mutex_unlock(&request->shard->lock);
+	if (request->opcode == FUSE_WRITE && request->traits & REQUEST_UNWAITED)
+		pagecache_mapped_write_end(request->inode->state);
+	if (request->abandoned && file_changed_by(request))
+		change_disown(file_changed_by(request));
+	inode_put(request->inode);
+	inode_put(request->other);
+	handle_put(request->handle);
+	handle_put(request->other_handle);
 }
 
-void call_move(struct call *to, struct call *from)
+void request_move(struct request *to, struct request *from)
 {
-	struct call_shard *shard = from->shard;
+	struct request_shard *shard = from->shard;
 	pthread_mutex_lock(&shard->lock);
 	list_remove(&from->link);
 	*to = *from;
@@ -161,62 +162,63 @@ void call_move(struct call *to, struct call *from)
 	from->shard = NULL;
 }
 
-struct call *call_current(void)
+struct request *request_current(void)
 {
 	return current;
 }
 
-void call_set_current(struct call *call)
+void request_set_current(struct request *request)
 {
-	current = call;
+	current = request;
 }
 
-bool call_is_abandoned(void)
+bool request_is_abandoned(void)
 {
 	return current && current->abandoned;
 }
 
-int call_change_begin(void)
+int request_change_begin(void)
 {
-	struct file_state *content = file_changed_by(current)->content;
-	if (content)
-		content_await_abandoned(content);
+	struct file_state *state = file_changed_by(current)->state;
+	if (state)
+		change_await_abandoned(state);
 	pthread_mutex_lock(&current->shard->lock);
 	bool changing = current->changing = !current->abandoned;
 	pthread_mutex_unlock(&current->shard->lock);
 	return changing ? 0 : -EINTR;
 }
 
-void call_change_end(void)
+void request_change_end(void)
 {
 	pthread_mutex_lock(&current->shard->lock);
 	bool awaited = current->changing && current->abandoned;
 	current->changing = false;
 	pthread_mutex_unlock(&current->shard->lock);
 	if (awaited)
-		content_abandoned_landed(file_changed_by(current));
+		change_abandoned_landed(file_changed_by(current));
 }
 
 /* ---- Offers ---- */
 
-static bool advance_offers(struct calls *calls, uint64_t due)
+static bool advance_fallbacks(struct requests *requests, uint64_t due)
 {
-	uint64_t known = calls->offers_due;
-	while (due < known && !atomic_compare_exchange_weak(&calls->offers_due, &known, due)) {
+	uint64_t known = requests->fallbacks_due;
+	while (due < known &&
+	       !atomic_compare_exchange_weak(&requests->fallbacks_due, &known, due)) {
 	}
 	return due < known;
 }
 
-void call_offer(void *bytes, size_t length, uint64_t due)
+void request_set_fallback(void *bytes, size_t length, uint64_t due)
 {
 	pthread_mutex_lock(&current->shard->lock);
-	current->offer = (__typeof__(current->offer)){ bytes, length, due };
+	current->fallback = (__typeof__(current->fallback)){ bytes, length, due };
 	pthread_mutex_unlock(&current->shard->lock);
-	if (advance_offers(&current->fs->calls, due))
+	if (advance_fallbacks(&current->fs->requests, due))
 		event_signal(&current->fs->watcher_wakeup);
 }
 
-bool call_amend(void *at, const void *bytes, size_t length)
+bool request_amend_fallback(void *at, const void *bytes, size_t length)
 {
 	pthread_mutex_lock(&current->shard->lock);
 	bool open = !current->abandoned;
@@ -226,11 +228,11 @@ bool call_amend(void *at, const void *bytes, size_t length)
 	return open;
 }
 
-bool call_withdraw(void)
+bool request_cancel_fallback(void)
 {
 	pthread_mutex_lock(&current->shard->lock);
-	current->offer.bytes = NULL;
-	current->traits |= CALL_UNWAITED; /* its reply is certain, and counts lookups */
+	current->fallback.bytes = NULL;
+	current->traits |= REQUEST_UNWAITED; /* its reply is certain, and counts lookups */
 	pthread_mutex_unlock(&current->shard->lock);
 	return !current->abandoned;
 }
@@ -238,145 +240,147 @@ bool call_withdraw(void)
 /* ---- Abandoning ---- */
 
 #define for_each_shard(shard, fs) \
-	for (struct call_shard * (shard) = (fs)->calls.shards; \
-	     (shard) < (fs)->calls.shards + CALL_SHARDS; (shard)++)
+	for (struct request_shard * (shard) = (fs)->requests.shards; \
+	     (shard) < (fs)->requests.shards + REQUEST_SHARDS; (shard)++)
 
 /* Under the shard's lock. */
-static bool abandon(struct call *call, int err)
+static bool abandon(struct request *request, int err)
 {
-	if (call->traits & CALL_UNWAITED || atomic_exchange(&call->abandoned, true))
+	if (request->traits & REQUEST_UNWAITED || atomic_exchange(&request->abandoned, true))
 		return false;
-	if (call->changing)
-		file_changed_by(call)->abandoned_changes++;
-	if (call->offer.bytes)
-		protocol_reply(call->fs, call->unique, 0, call->offer.bytes, call->offer.length);
+	if (request->changing)
+		file_changed_by(request)->abandoned_changes++;
+	if (request->fallback.bytes)
+		protocol_reply(request->fs, request->unique, 0, request->fallback.bytes,
+			       request->fallback.length);
 	else
-		protocol_reply(call->fs, call->unique, err, NULL, 0);
+		protocol_reply(request->fs, request->unique, err, NULL, 0);
 	return true;
 }
 
-static void send_offers(struct fs *fs, uint64_t now)
+static void send_fallbacks(struct fs *fs, uint64_t now)
 {
-	fs->calls.offers_due = NEVER;
+	fs->requests.fallbacks_due = NEVER;
 	for_each_shard (shard, fs) {
 		pthread_mutex_lock(&shard->lock);
 		list_for_each (at, &shard->all) {
-			struct call *call = container_of(at, struct call, link);
-			if (call->offer.bytes && call->offer.due <= now)
-				abandon(call, 0);
-			else if (call->offer.bytes)
-				advance_offers(&fs->calls, call->offer.due);
+			struct request *request = container_of(at, struct request, link);
+			if (request->fallback.bytes && request->fallback.due <= now)
+				abandon(request, 0);
+			else if (request->fallback.bytes)
+				advance_fallbacks(&fs->requests, request->fallback.due);
 		}
 		pthread_mutex_unlock(&shard->lock);
 	}
 }
 
-int calls_interrupt(struct fs *fs, uint64_t unique)
+int requests_interrupt(struct fs *fs, uint64_t unique)
 {
 	int traits = -1;
 	for_each_shard (shard, fs) {
 		pthread_mutex_lock(&shard->lock);
 		list_for_each (at, &shard->all) {
-			struct call *call = container_of(at, struct call, link);
-			if (call->unique != unique)
+			struct request *request = container_of(at, struct request, link);
+			if (request->unique != unique)
 				continue;
-			call->interrupted_at = clock_now();
-			call->checked_at = 0;
-			traits = (int)call->traits;
+			request->interrupted_at = clock_now();
+			request->checked_at = 0;
+			traits = (int)request->traits;
 		}
 		pthread_mutex_unlock(&shard->lock);
 	}
-	if (traits >= 0 && !atomic_exchange(&fs->calls.hurry, true))
+	if (traits >= 0 && !atomic_exchange(&fs->requests.hurry, true))
 		event_signal(&fs->watcher_wakeup);
 	return traits;
 }
 
-static bool is_given_up_unseen(const struct call *call, uint64_t now)
+static bool is_given_up_unseen(const struct request *request, uint64_t now)
 {
-	return !call->thread && !(call->traits & (CALL_CHANGES | CALL_LOCKS)) &&
-	       call->interrupted_at && now > call->interrupted_at + UNSEEN_PATIENCE_NS;
+	return !request->thread && !(request->traits & (REQUEST_CHANGES | REQUEST_LOCKS)) &&
+	       request->interrupted_at && now > request->interrupted_at + UNSEEN_TIMEOUT_NS;
 }
 
-struct round {
+struct kill_scan {
 	uint64_t now;
 	bool busy, abandoned;
 	size_t count;
 	pid_t threads[CHECKED_AT_ONCE];
 };
 
-static void list_due(struct call_shard *shard, struct round *round)
+static void list_due(struct request_shard *shard, struct kill_scan *scan)
 {
-	round->count = 0;
+	scan->count = 0;
 	pthread_mutex_lock(&shard->lock);
 	list_for_each (at, &shard->all) {
-		struct call *call = container_of(at, struct call, link);
-		if (call->abandoned || call->traits & CALL_UNWAITED)
+		struct request *request = container_of(at, struct request, link);
+		if (request->abandoned || request->traits & REQUEST_UNWAITED)
 			continue;
-		round->busy = true;
-		call->seen_at = call->seen_at ?: round->now;
-		if (call->seen_at == round->now || round->now < call->checked_at + CHECK_EVERY_NS)
+		scan->busy = true;
+		request->seen_at = request->seen_at ?: scan->now;
+		if (request->seen_at == scan->now ||
+		    scan->now < request->checked_at + CHECK_EVERY_NS)
 			continue;
-		call->checked_at = round->now;
-		if (is_given_up_unseen(call, round->now))
-			round->abandoned |= abandon(call, -EINTR);
-		else if (call->thread &&
-			 (!round->count || round->threads[round->count - 1] != call->thread))
-			round->threads[round->count++] = call->thread;
-		if (round->count == CHECKED_AT_ONCE)
+		request->checked_at = scan->now;
+		if (is_given_up_unseen(request, scan->now))
+			scan->abandoned |= abandon(request, -EINTR);
+		else if (request->thread &&
+			 (!scan->count || scan->threads[scan->count - 1] != request->thread))
+			scan->threads[scan->count++] = request->thread;
+		if (scan->count == CHECKED_AT_ONCE)
 			break;
 	}
 	pthread_mutex_unlock(&shard->lock);
 }
 
-static void abandon_thread(struct call_shard *shard, pid_t thread, struct round *round)
+static void abandon_thread(struct request_shard *shard, pid_t thread, struct kill_scan *scan)
 {
 	pthread_mutex_lock(&shard->lock);
 	list_for_each (at, &shard->all) {
-		struct call *call = container_of(at, struct call, link);
-		if (call->thread == thread && call->seen_at)
-			round->abandoned |= abandon(call, -EINTR);
+		struct request *request = container_of(at, struct request, link);
+		if (request->thread == thread && request->seen_at)
+			scan->abandoned |= abandon(request, -EINTR);
 	}
 	pthread_mutex_unlock(&shard->lock);
 }
 
-uint64_t calls_tend(struct fs *fs, uint64_t now, bool *any)
+uint64_t requests_tick(struct fs *fs, uint64_t now, bool *any)
 {
-	struct calls *calls = &fs->calls;
-	if (now >= calls->offers_due)
-		send_offers(fs, now);
-	if (now >= calls->watch_at) {
-		struct round round = { .now = now };
+	struct requests *requests = &fs->requests;
+	if (now >= requests->fallbacks_due)
+		send_fallbacks(fs, now);
+	if (now >= requests->watch_at) {
+		struct kill_scan scan = { .now = now };
 		for_each_shard (shard, fs) {
 			do {
-				list_due(shard, &round);
-				for (size_t i = 0; i < round.count; i++)
-					if (task_is_killed(round.threads[i]))
-						abandon_thread(shard, round.threads[i], &round);
-			} while (round.count == CHECKED_AT_ONCE);
+				list_due(shard, &scan);
+				for (size_t i = 0; i < scan.count; i++)
+					if (task_is_killed(scan.threads[i]))
+						abandon_thread(shard, scan.threads[i], &scan);
+			} while (scan.count == CHECKED_AT_ONCE);
 		}
-		calls->watch_at = now + (round.busy || round.abandoned ? WATCH_EVERY_NS : SECOND);
-		calls->hurry = false;
-		*any = round.abandoned;
+		requests->watch_at = now + (scan.busy || scan.abandoned ? WATCH_EVERY_NS : SECOND);
+		requests->hurry = false;
+		*any = scan.abandoned;
 	}
-	if (calls->hurry)
-		calls->watch_at = min_u64(calls->watch_at, now + WATCH_EVERY_NS);
-	return min_u64(calls->watch_at, calls->offers_due);
+	if (requests->hurry)
+		requests->watch_at = min_u64(requests->watch_at, now + WATCH_EVERY_NS);
+	return min_u64(requests->watch_at, requests->fallbacks_due);
 }
 
-void calls_fail(struct fs *fs, uint32_t opcode)
+void requests_fail(struct fs *fs, uint32_t opcode)
 {
 	for_each_shard (shard, fs) {
 		pthread_mutex_lock(&shard->lock);
 		list_for_each (at, &shard->all) {
-			struct call *call = container_of(at, struct call, link);
-			if (opcode == OPCODE_NONE || call->opcode == opcode)
-				abandon(call, -ENOTCONN);
+			struct request *request = container_of(at, struct request, link);
+			if (opcode == OPCODE_NONE || request->opcode == opcode)
+				abandon(request, -ENOTCONN);
 		}
 		pthread_mutex_unlock(&shard->lock);
 	}
 }
 
-bool calls_are_idle(struct fs *fs)
+bool requests_are_idle(struct fs *fs)
 {
 	bool idle = true;
 	for_each_shard (shard, fs) {

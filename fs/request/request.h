@@ -15,18 +15,18 @@
 #include "base/list.h"
 #include "fs/fuse/protocol.h"
 
-enum call_trait {
-	CALL_HAS_HANDLE = 1 << 0,
-	CALL_WALKS = 1 << 1,	    /* it finds its file by a path */
-	CALL_CHECKED = 1 << 2,	    /* the store judges the caller's right to it */
-	CALL_CHANGES = 1 << 3,	    /* the store */
-	CALL_CHANGES_FILE = 1 << 4, /* which later changes must not overtake */
-	CALL_LOCKS = 1 << 5,
-	CALL_OUTLIVES = 1 << 6, /* its work must be done even if it is abandoned */
-	CALL_UNWAITED = 1 << 7, /* no program is waiting for it, so it is never abandoned */
+enum request_trait {
+	REQUEST_HAS_HANDLE = 1 << 0,
+	REQUEST_WALKS = 1 << 1,	       /* it finds its file by a path */
+	REQUEST_CHECKED = 1 << 2,      /* the store judges the caller's right to it */
+	REQUEST_CHANGES = 1 << 3,      /* the store */
+	REQUEST_CHANGES_FILE = 1 << 4, /* which later changes must not overtake */
+	REQUEST_LOCKS = 1 << 5,
+	REQUEST_OUTLIVES = 1 << 6, /* its work must be done even if it is abandoned */
+	REQUEST_UNWAITED = 1 << 7, /* no program is waiting for it, so it is never abandoned */
 };
 
-struct call {
+struct request {
 	struct fs *fs;
 	uint64_t unique;
 	uint32_t opcode;
@@ -37,7 +37,7 @@ struct call {
 	atomic_bool abandoned;
 
 	/* Under the shard's lock. */
-	struct call_shard *shard;
+	struct request_shard *shard;
 	struct list link;
 	bool changing;
 	uint64_t seen_at, checked_at, interrupted_at;
@@ -45,60 +45,60 @@ struct call {
 		void *bytes;
 		size_t length;
 		uint64_t due;
-	} offer;
+	} fallback;
 };
 
-enum { CALL_SHARDS = 16 };
+enum { REQUEST_SHARDS = 16 };
 
-struct calls {
-	struct call_shard {
+struct requests {
+	struct request_shard {
 		pthread_mutex_t lock;
 		struct list all;
 		char apart[64]; /* from the next one's cache line */
-	} shards[CALL_SHARDS];
-	atomic_uint_least64_t offers_due; /* none is due before this */
+	} shards[REQUEST_SHARDS];
+	atomic_uint_least64_t fallbacks_due; /* none is due before this */
 	uint64_t watch_at;
 	atomic_bool hurry;
 };
 
-void calls_init(struct calls *calls);
+void requests_init(struct requests *requests);
 
-void call_begin(struct call *call, struct fs *fs, const struct fuse_in_header *request);
-void call_end(struct call *call); /* it may close files, and block */
+void request_begin(struct request *request, struct fs *fs, const struct fuse_in_header *message);
+void request_end(struct request *request); /* it may close files, and block */
 
 /* Lets a call outlast its handler. `from` is left with nothing to end. */
-void call_move(struct call *to, struct call *from);
+void request_move(struct request *to, struct request *from);
 
 /* The call that this thread is serving; or NULL. */
-struct call *call_current(void);
-void call_set_current(struct call *call);
+struct request *request_current(void);
+void request_set_current(struct request *request);
 
-bool call_is_abandoned(void);
+bool request_is_abandoned(void);
 
 /* -EINTR if it is. Ask just before changing a name, which may belong to another file by now. */
-static inline int call_check(void)
+static inline int request_check(void)
 {
-	return call_is_abandoned() ? -EINTR : 0;
+	return request_is_abandoned() ? -EINTR : 0;
 }
 
 /* These bracket a change to a file in the store. The first waits for abandoned ones that could land
  * after it, and fails with -EINTR if this call has been abandoned itself. */
-int call_change_begin(void);
-void call_change_end(void);
+int request_change_begin(void);
+void request_change_end(void);
 
 /* Sets a reply that is sent at `due` in the handler's place. Until then the handler may amend it.
  * Each of the other two returns false once it has been sent. */
-void call_offer(void *bytes, size_t length, uint64_t due);
-bool call_amend(void *at, const void *bytes, size_t length);
-bool call_withdraw(void);
+void request_set_fallback(void *bytes, size_t length, uint64_t due);
+bool request_amend_fallback(void *at, const void *bytes, size_t length);
+bool request_cancel_fallback(void);
 
 /* Notes that the request's caller has been signalled. Returns its traits; -1 if it is unknown. */
-int calls_interrupt(struct fs *fs, uint64_t unique);
+int requests_interrupt(struct fs *fs, uint64_t unique);
 
 /* Sends offers that are due, and abandons the calls of killed programs. One thread. Returns when
  * to come back, and sets *any if it abandoned one. */
-uint64_t calls_tend(struct fs *fs, uint64_t now, bool *any);
+uint64_t requests_tick(struct fs *fs, uint64_t now, bool *any);
 
 /* Abandons all calls with this opcode, or with OPCODE_NONE all that can be, as the daemon stops. */
-void calls_fail(struct fs *fs, uint32_t opcode);
-bool calls_are_idle(struct fs *fs);
+void requests_fail(struct fs *fs, uint32_t opcode);
+bool requests_are_idle(struct fs *fs);

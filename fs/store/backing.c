@@ -52,7 +52,7 @@ static uint64_t handle_digest(int directory, const char *name)
 	return digest;
 }
 
-int backing_look(int directory, const char *name, enum freshness freshness,
+int backing_stat(int directory, const char *name, enum freshness freshness,
 		 struct stat_snapshot *out)
 {
 	static const int syncs[] = { [AS_CACHED] = AT_STATX_SYNC_AS_STAT,

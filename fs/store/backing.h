@@ -26,7 +26,7 @@ enum freshness {
 };
 
 /* Follows no symbolic link. An empty name stands for `directory` itself, of whatever type. */
-int backing_look(int directory, const char *name, enum freshness freshness,
+int backing_stat(int directory, const char *name, enum freshness freshness,
 		 struct stat_snapshot *out);
 
 /* Whether a file is the root of a mount, or would be automounted. It asks no server. */

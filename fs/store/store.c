@@ -45,6 +45,7 @@ void store_identify(struct store *store, int fd)
 void store_observe(struct store *store, const struct stat_snapshot *snapshot)
 {
 	if (store->known)
-		settling_learn(&store->clock, clock_nanoseconds(snapshot->attributes.st_ctim),
-			       clock_now(), clock_today());
+		racy_stamp_learn_clock(&store->clock,
+				       clock_nanoseconds(snapshot->attributes.st_ctim), clock_now(),
+				       clock_today());
 }

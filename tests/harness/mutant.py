@@ -34,7 +34,7 @@ MUTANTS = {
     # A page is put in a volume under the name that its file had when the read began.
     "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return end != 0;")],
     # The kernel is told a greater size while it still has the old last page.
-    "no_padding_rule": [Edit("fs/policy/coherence.c", "coherence_size_to_tell",
+    "no_padding_rule": [Edit("fs/policy/coherence.c", "coherence_size_to_report",
                              "return file->size;")],
     # A read may meet the end of the file where the kernel expects more.
     "no_end_check": [Edit("fs/policy/coherence.h", "coherence_may_end_at", "return file || end;")],

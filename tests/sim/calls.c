@@ -8,7 +8,7 @@ unsigned network_calls_open;
 uint64_t network_calls_failed;
 
 /* Kept in a call from its start to its finish. */
-struct progress {
+struct call_progress {
 	uint64_t session, ready_at;
 	int status;
 };
@@ -202,9 +202,9 @@ void link_discard_late(struct link *link)
 }
 
 /* Makes the call happen, if it is going to. Only the time of its reply is left for the finish. */
-static struct progress perform(struct link *link, struct rpc_call *call)
+static struct call_progress perform(struct link *link, struct rpc_call *call)
 {
-	struct progress progress = { .session = link->session, .ready_at = NEVER };
+	struct call_progress progress = { .session = link->session, .ready_at = NEVER };
 	if (call->read_count) {
 		if (link->partitioned) /* a frozen host's memory can still be read */
 			return progress;
@@ -278,7 +278,7 @@ static int start(void *self, struct rpc_call *call, uint64_t deadline)
 		return -ENOTCONN;
 	if (call->request.bulk_bytes && world.fault_odds[FAULT_STALE])
 		remember_puts(link, &call->request);
-	struct progress progress = perform(link, call);
+	struct call_progress progress = perform(link, call);
 	memcpy(call->opaque, &progress, sizeof(progress));
 	network_calls_open++;
 	return 0;
@@ -286,7 +286,7 @@ static int start(void *self, struct rpc_call *call, uint64_t deadline)
 
 static int await(struct link *link, const struct rpc_call *call, uint64_t deadline)
 {
-	struct progress progress;
+	struct call_progress progress;
 	memcpy(&progress, call->opaque, sizeof(progress));
 	preempt(2);
 	if (progress.status == -ECONNRESET && link->session == progress.session)

@@ -55,18 +55,18 @@ static void check_read(const struct promise *promise, uint64_t at)
 		return;
 	}
 	require(got, "wrong bytes: zeros at %" PRIu64, at);
-	require(cell_place((cell)got) == at, "wrong bytes: misplaced ones at %" PRIu64, at);
+	require(cell_offset((cell)got) == at, "wrong bytes: misplaced ones at %" PRIu64, at);
 	require(!promise || got >= promise->oldest[at], "wrong bytes: old ones at %" PRIu64, at);
 }
 
-static void read_and_look(void *argument)
+static void read_and_stat(void *argument)
 {
 	struct promise *promise = argument;
 	for (int step = 0; step < STEPS; step++) {
 		bool promised = one_in(2);
 		if (promised) {
 			take_promise(promise);
-			daemon_promise(one_in(2) ? SEEN_AT_OPEN : SEEN_AT_LOCK);
+			daemon_revalidate(one_in(2) ? SEEN_AT_OPEN : SEEN_AT_LOCK);
 			require(kernel_size() >= promise->least_size,
 				"wrong size: the kernel's is old");
 		}
@@ -109,7 +109,7 @@ static void write_behind(void *unused)
 static void change_locked(struct promise *promise)
 {
 	story.wrote_cached = true;
-	daemon_promise(SEEN_AT_LOCK);
+	daemon_revalidate(SEEN_AT_LOCK);
 	require(kernel_size() == store.size,
 		"wrong size: the kernel has %" PRIu64 ", the store %" PRIu64, kernel_size(),
 		store.size);
@@ -177,7 +177,7 @@ static void tell_story(void *totals)
 	daemon_start(one_in(2), totals);
 
 	for (uint64_t readers = draw_between(1, READERS); readers; readers--)
-		start(read_and_look, &story.promises[readers]);
+		start(read_and_stat, &story.promises[readers]);
 	if (!one_in(4))
 		start(write_behind, NULL);
 	if (!one_in(4))
@@ -186,7 +186,7 @@ static void tell_story(void *totals)
 	AWAIT(!story.running);
 
 	take_promise(&story.promises[0]);
-	daemon_promise(SEEN_AT_OPEN);
+	daemon_revalidate(SEEN_AT_OPEN);
 	for (uint64_t at = 0; at < FILE_CELLS; at++)
 		check_read(&story.promises[0], at);
 	daemon_stop();

@@ -56,20 +56,20 @@ void store_truncate(uint64_t size)
 	stamp_change();
 }
 
-static struct moment moment(void)
+static struct clocks clocks(void)
 {
-	return (struct moment){ fibers_now(), EPOCH + fibers_now() };
+	return (struct clocks){ fibers_now(), EPOCH + fibers_now() };
 }
 
-static struct look look(void)
+static struct observation stat_store(void)
 {
-	struct look look = { .began_at = fibers_now() };
+	struct observation observed = { .began_at = fibers_now() };
 	dawdle();
 	uint64_t time = EPOCH + store.changed_at - store.changed_at % STORE_TICK_NS;
-	look.stamp = (struct file_stamp){ store.size, time, time };
+	observed.stamp = (struct file_stamp){ store.size, time, time };
 	dawdle();
-	settling_learn(&mount.clock, time, moment().now, moment().today);
-	return look;
+	racy_stamp_learn_clock(&mount.clock, time, clocks().now, clocks().today);
+	return observed;
 }
 
 /* ---- Removing pages ---- */
@@ -119,17 +119,17 @@ static void carry_out(void)
 
 static void observe(enum occasion occasion)
 {
-	struct look seen = look();
+	struct observation seen = stat_store();
 	note("observes", seen.stamp.size, occasion, 0);
-	coherence_observe(file, seen, occasion, moment());
+	coherence_observe(file, seen, occasion, clocks());
 	carry_out();
 }
 
 static void await_pages(void)
 {
 	uint64_t size = file->size;
-	for (await_round(); !coherence_may_tell(file, size); await_round())
-		AWAIT(coherence_may_tell(file, size) ||
+	for (await_round(); !coherence_may_report(file, size); await_round())
+		AWAIT(coherence_may_report(file, size) ||
 		      coherence_round_needed(file) > file->rounds_done);
 }
 
@@ -157,15 +157,15 @@ struct prober {
 	unsigned users;
 };
 
-static uint64_t tell(void *argument)
+static uint64_t report(void *argument)
 {
-	return coherence_probe_tell(file, &((struct prober *)argument)->probe);
+	return coherence_probe_report(file, &((struct prober *)argument)->probe);
 }
 
-static uint64_t tell_locked(void *argument)
+static uint64_t report_locked(void *argument)
 {
 	coherence_writes_returned(file);
-	return tell(argument);
+	return report(argument);
 }
 
 static bool has_ended(struct prober *prober)
@@ -194,7 +194,7 @@ static void insist(void *argument)
 	for (unsigned tries = 0; !has_ended(prober); tries++) {
 		bool chowns = tries >= STATS_BEFORE_CHOWN || coherence_needs_chown(file);
 		mount.totals->chowns += chowns;
-		kernel_probe(chowns, chowns ? tell_locked : tell, prober);
+		kernel_probe(chowns, chowns ? report_locked : report, prober);
 		coherence_probe_returned(file, &prober->probe);
 		carry_out();
 	}
@@ -224,13 +224,13 @@ uint64_t daemon_getattr(void)
 	await_pages();
 	if (!coherence_size_is_known(file))
 		probe_size(fibers_now() + STAT_PROBE_NS);
-	uint64_t size = coherence_size_to_tell(file);
+	uint64_t size = coherence_size_to_report(file);
 	if (!coherence_size_is_known(file))
 		kernel_expire_attributes();
 	return size;
 }
 
-void daemon_promise(enum occasion occasion)
+void daemon_revalidate(enum occasion occasion)
 {
 	observe(occasion);
 	await_pages();
@@ -244,8 +244,8 @@ void daemon_promise(enum occasion occasion)
 static bool confirm_end(uint64_t end, uint64_t *deadline)
 {
 	mount.totals->early_ends++;
-	if (file->reach == UINT64_MAX) {
-		AWAIT(file->reach != UINT64_MAX);
+	if (file->max_size == UINT64_MAX) {
+		AWAIT(file->max_size != UINT64_MAX);
 		*deadline = 0;
 		return true;
 	}
@@ -283,7 +283,7 @@ int daemon_read(struct span span, cell *out)
 
 static void begin_change(struct file_change *change)
 {
-	if (coherence_wants_look(file))
+	if (coherence_wants_stat(file))
 		observe(SEEN_IN_PASSING);
 	coherence_change_begin(file, change);
 	carry_out();
@@ -295,8 +295,8 @@ static void end_change(struct file_change *change)
 	dawdle();
 	if (!coherence_change_end(file, change, fibers_now()))
 		return;
-	struct look after = look();
-	coherence_stamped(file, &after, moment());
+	struct observation after = stat_store();
+	coherence_stamped(file, &after, clocks());
 	carry_out();
 }
 
@@ -335,7 +335,7 @@ static void finish_write(struct file_change *write, struct span meant, struct sp
 void daemon_write(struct span meant, const cell *cells)
 {
 	struct file_change change = {
-		.writes = true, .path = WRITE_CACHED, .reach = meant.end, .size = meant.end
+		.writes = true, .path = WRITE_CACHED, .max_size = meant.end, .size = meant.end
 	};
 	begin_change(&change);
 	store_write(meant, cells);
@@ -345,7 +345,9 @@ void daemon_write(struct span meant, const cell *cells)
 
 void daemon_append(struct span meant)
 {
-	struct file_change change = { .writes = true, .path = WRITE_UNCACHED, .reach = UINT64_MAX };
+	struct file_change change = { .writes = true,
+				      .path = WRITE_UNCACHED,
+				      .max_size = UINT64_MAX };
 	begin_change(&change);
 	cell cells[FILE_CELLS];
 	struct span stored = { store.size, store.size + (meant.end - meant.start) };
@@ -358,12 +360,12 @@ void daemon_append(struct span meant)
 
 uint64_t daemon_truncate(uint64_t size)
 {
-	struct file_change change = { .reach = UINT64_MAX, .size = size, .resizes = true };
+	struct file_change change = { .max_size = UINT64_MAX, .size = size, .resizes = true };
 	begin_change(&change);
 	store_truncate(size);
 	end_change(&change);
 	remove_now(coherence_extended(file, size));
-	return coherence_size_to_tell(file);
+	return coherence_size_to_report(file);
 }
 
 void daemon_close(void)
@@ -380,8 +382,8 @@ void daemon_start(bool remote, struct coherence_totals *totals)
 	const struct coherence_rules rules = { .checks = true,
 					       .remote = remote,
 					       .clock = &mount.clock };
-	struct look first = look();
-	coherence_init(file, rules, first, moment());
+	struct observation first = stat_store();
+	coherence_init(file, rules, first, clocks());
 	kernel_reset(store.size);
 }
 
@@ -390,6 +392,6 @@ void daemon_stop(void)
 	AWAIT(!mount.helpers);
 	require(list_empty(&file->probes) && !file->removals && !file->rereading &&
 			!file->rereading_early && !file->changing && !file->stamping &&
-			coherence_size_to_tell(file) == file->size,
+			coherence_size_to_report(file) == file->size,
 		"leak: the coherence machine has not come to rest");
 }

@@ -13,7 +13,7 @@ extern struct model_store {
 	void (*on_change)(void);
 } store;
 
-static inline uint64_t cell_place(cell value)
+static inline uint64_t cell_offset(cell value)
 {
 	return value % FILE_CELLS;
 }
@@ -27,7 +27,7 @@ struct coherence_totals {
 };
 
 void daemon_start(bool remote, struct coherence_totals *totals);
-void daemon_promise(enum occasion occasion);
+void daemon_revalidate(enum occasion occasion);
 void daemon_close(void);
 void daemon_drop(struct span span);
 void daemon_stop(void); /* waits for its helpers, and checks that nothing is left over */

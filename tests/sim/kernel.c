@@ -5,12 +5,12 @@
 #include "tests/sim/fibers.h"
 #include "tests/sim/world.h"
 
-static struct kernel {
+static struct model_kernel {
 	uint64_t size;
 	uint64_t versions,
 		version; /* the mount's count, and its value at this file's last change */
 	bool attributes_valid, size_unstable, inode_locked;
-	struct page {
+	struct kernel_page {
 		bool up_to_date, locked, by_write;
 		unsigned users;	     /* which keep reclaim off it */
 		uint64_t generation; /* another is another page */
@@ -20,7 +20,7 @@ static struct kernel {
 
 void kernel_reset(uint64_t size)
 {
-	kernel = (struct kernel){ .size = size };
+	kernel = (struct model_kernel){ .size = size };
 }
 
 void dawdle(void)
@@ -45,7 +45,7 @@ static void lock(bool *locked)
 	*locked = true;
 }
 
-static void remove_page(struct page *page)
+static void remove_page(struct kernel_page *page)
 {
 	page->up_to_date = false;
 	page->users = 0;
@@ -88,7 +88,7 @@ bool kernel_write_has_locked(uint64_t at)
 
 void kernel_reclaim(void)
 {
-	struct page *page = &kernel.pages[draw(MODEL_PAGES)];
+	struct kernel_page *page = &kernel.pages[draw(MODEL_PAGES)];
 	if (!page->locked && !page->users)
 		remove_page(page);
 }
@@ -103,7 +103,7 @@ static void take_size(uint64_t size)
 	if (size == old || size == FILE_CELLS)
 		return;
 	dawdle();
-	struct page *last = &kernel.pages[size / PAGE_CELLS];
+	struct kernel_page *last = &kernel.pages[size / PAGE_CELLS];
 	lock(&last->locked);
 	memset(last->cells + size % PAGE_CELLS, 0, (PAGE_CELLS - size % PAGE_CELLS) * sizeof(cell));
 	if (size % PAGE_CELLS == 0)
@@ -112,11 +112,11 @@ static void take_size(uint64_t size)
 	remove_pages((struct span){ size + PAGE_CELLS, FILE_CELLS });
 }
 
-static uint64_t get_attributes(uint64_t (*tell)(void *), void *argument, bool lasting)
+static uint64_t get_attributes(uint64_t (*report)(void *), void *argument, bool lasting)
 {
 	uint64_t version = kernel.versions;
 	dawdle();
-	uint64_t size = tell(argument);
+	uint64_t size = report(argument);
 	dawdle();
 	if (kernel.version <= version && !kernel.size_unstable) {
 		kernel.attributes_valid = lasting;
@@ -145,21 +145,21 @@ uint64_t kernel_stat(void)
 	return get_attributes(ask_daemon, NULL, true);
 }
 
-void kernel_probe(bool by_chown, uint64_t (*tell)(void *), void *argument)
+void kernel_probe(bool by_chown, uint64_t (*report)(void *), void *argument)
 {
 	if (!by_chown) {
-		get_attributes(tell, argument, false);
+		get_attributes(report, argument, false);
 		return;
 	}
 	lock(&kernel.inode_locked);
 	dawdle();
-	uint64_t size = tell(argument);
+	uint64_t size = report(argument);
 	dawdle();
 	set_attributes(size);
 	kernel.inode_locked = false;
 }
 
-static bool fill(struct page *page, uint64_t start)
+static bool fill(struct kernel_page *page, uint64_t start)
 {
 	cell cells[PAGE_CELLS] = { 0 };
 	uint64_t version = kernel.versions;
@@ -184,7 +184,7 @@ int64_t kernel_read(uint64_t at)
 		kernel_stat();
 	if (at >= kernel.size)
 		return READ_EOF;
-	struct page *page = &kernel.pages[at / PAGE_CELLS];
+	struct kernel_page *page = &kernel.pages[at / PAGE_CELLS];
 	if (!page->up_to_date) {
 		lock(&page->locked);
 		bool filled = page->up_to_date || fill(page, at - at % PAGE_CELLS);
@@ -207,9 +207,9 @@ static void end_write(uint64_t end)
 static uint64_t write_some(struct span span, const cell *cells)
 {
 	uint64_t at = span.start, generations[MODEL_PAGES];
-	struct page *held = NULL;
+	struct kernel_page *held = NULL;
 	while (at < span.end && !held) {
-		struct page *page = &kernel.pages[at / PAGE_CELLS];
+		struct kernel_page *page = &kernel.pages[at / PAGE_CELLS];
 		uint64_t count = min_u64(span.end - at, PAGE_CELLS - at % PAGE_CELLS);
 		lock(&page->locked);
 		memcpy(page->cells + at % PAGE_CELLS, cells + (at - span.start),

@@ -39,7 +39,7 @@ void kernel_invalidate(struct span span);
 bool kernel_write_has_locked(uint64_t at);
 
 /* A stat, or a chown, whose reply `tell` gives. */
-void kernel_probe(bool by_chown, uint64_t (*tell)(void *), void *argument);
+void kernel_probe(bool by_chown, uint64_t (*report)(void *), void *argument);
 
 /* ---- Its requests, which tests/sim/daemon.c answers ---- */
 

@@ -8,10 +8,10 @@
 #include "base/util.h"
 #include "fs/policy/lanes.h"
 
-enum { THREADS = 192, SEATS = 1000, STORE_KEYS = 1 << 20 };
+enum { THREADS = 192, ENTRIES = 1000, STORE_KEYS = 1 << 20 };
 
 static struct lanes lanes;
-static struct seat seats[SEATS];
+static struct lane_entry entries[ENTRIES];
 
 static int set_up(void **state)
 {
@@ -22,53 +22,55 @@ static int set_up(void **state)
 static int tear_down(void **state)
 {
 	(void)state;
-	for (struct seat *seat = seats; seat < seats + SEATS; seat++)
-		if (seat->file)
-			lanes_leave(&lanes, seat);
+	for (struct lane_entry *entry = entries; entry < entries + ENTRIES; entry++)
+		if (entry->file)
+			lanes_leave(&lanes, entry);
 	bool empty = !lanes.taken && list_empty(&lanes.waiting);
 	lanes_destroy(&lanes);
 	return !empty;
 }
 
 /* Returns whether it got a thread. */
-static bool arrive(struct seat *seat, uint64_t store, uint64_t file, uint64_t order)
+static bool arrive(struct lane_entry *entry, uint64_t store, uint64_t file, uint64_t order)
 {
-	*seat = (struct seat){ .file_key = file, .store_key = STORE_KEYS + store, .order = order };
-	assert_true(lanes_join(&lanes, seat));
-	return lanes_admit(&lanes, seat);
+	*entry = (struct lane_entry){ .file_key = file,
+				      .store_key = STORE_KEYS + store,
+				      .order = order };
+	assert_true(lanes_join(&lanes, entry));
+	return lanes_admit(&lanes, entry);
 }
 
 static void one_file_takes_a_third_of_the_threads(void **state)
 {
 	(void)state;
-	for (unsigned i = 1; i < SEATS; i++)
-		arrive(&seats[i], 0, 0, 0);
+	for (unsigned i = 1; i < ENTRIES; i++)
+		arrive(&entries[i], 0, 0, 0);
 	assert_int_equal(lanes.taken, THREADS / 3);
-	assert_true(arrive(seats, 0, 1, 0));
+	assert_true(arrive(entries, 0, 1, 0));
 }
 
 static void one_store_leaves_room_for_another(void **state)
 {
 	(void)state;
 	enum { OTHERS = 20 };
-	for (unsigned i = OTHERS; i < SEATS; i++)
-		arrive(&seats[i], 0, i, 0);
+	for (unsigned i = OTHERS; i < ENTRIES; i++)
+		arrive(&entries[i], 0, i, 0);
 	assert_in_range(lanes.taken, THREADS * 3 / 4, THREADS * 5 / 6);
 	for (unsigned i = 0; i < OTHERS; i++)
-		assert_true(arrive(&seats[i], 1, i, 0));
+		assert_true(arrive(&entries[i], 1, i, 0));
 }
 
 static void a_file_s_ordered_parts_run_one_at_a_time_and_lowest_first(void **state)
 {
 	(void)state;
-	assert_true(arrive(&seats[0], 0, 0, 1));
-	assert_false(arrive(&seats[2], 0, 0, 3));
-	assert_false(arrive(&seats[1], 0, 0, 2));
+	assert_true(arrive(&entries[0], 0, 0, 1));
+	assert_false(arrive(&entries[2], 0, 0, 3));
+	assert_false(arrive(&entries[1], 0, 0, 2));
 	for (unsigned i = 1; i < 3; i++) {
 		assert_null(lanes_next(&lanes, true));
-		lanes_leave(&lanes, &seats[i - 1]);
+		lanes_leave(&lanes, &entries[i - 1]);
 		assert_null(lanes_next(&lanes, false));
-		assert_ptr_equal(lanes_next(&lanes, true), &seats[i]);
+		assert_ptr_equal(lanes_next(&lanes, true), &entries[i]);
 	}
 }
 
@@ -77,17 +79,17 @@ static void all_are_served_in_their_file_s_order(void **state)
 	(void)state;
 	enum { FILES = 7 };
 	uint64_t random = 1;
-	const struct seat *last[FILES] = { 0 };
-	struct seat *running[SEATS];
+	const struct lane_entry *last[FILES] = { 0 };
+	struct lane_entry *running[ENTRIES];
 	unsigned arrived = 0, active = 0, served = 0;
-	while (served < SEATS) {
-		struct seat *admitted = lanes_next(&lanes, true);
-		if (!admitted && arrived < SEATS && random_next(&random) % 4) {
+	while (served < ENTRIES) {
+		struct lane_entry *admitted = lanes_next(&lanes, true);
+		if (!admitted && arrived < ENTRIES && random_next(&random) % 4) {
 			uint64_t file = random_next(&random) % FILES;
-			struct seat *seat = &seats[arrived++];
-			admitted = arrive(seat, file % 2, file, 0) ? seat : NULL;
+			struct lane_entry *entry = &entries[arrived++];
+			admitted = arrive(entry, file % 2, file, 0) ? entry : NULL;
 		} else if (!admitted && active) {
-			struct seat **ending = &running[random_next(&random) % active];
+			struct lane_entry **ending = &running[random_next(&random) % active];
 			lanes_leave(&lanes, *ending);
 			*ending = running[--active];
 			served++;

@@ -17,7 +17,7 @@ struct rig {
 	struct fs fs;
 	struct store store;
 	struct inode inode;
-	struct file_state content;
+	struct file_state state;
 	struct handle file;
 	struct readahead *readahead;
 	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
@@ -50,12 +50,11 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 						  .counters = &rig.counters };
 	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
 	assert_int_equal(readahead_create(borrower, &rig.counters, &rig.readahead), 0);
-	descriptors_init(&rig.fs.descriptors);
+	fd_cache_create(&rig.fs.fd_cache);
 	struct descriptor *zeros;
 	assert_int_equal(
-		descriptor_open(&rig.fs.descriptors, AT_FDCWD, "/dev/zero", O_RDONLY, 0, &zeros),
-		0);
-	zeros->content = &rig.content;
+		descriptor_open(&rig.fs.fd_cache, AT_FDCWD, "/dev/zero", O_RDONLY, 0, &zeros), 0);
+	zeros->state = &rig.state;
 	descriptor_keep(zeros, &rig.file.plain, RANK_OPEN);
 	descriptor_put(zeros);
 	rig.inode = (struct inode){ .fs = &rig.fs, .store = &rig.store };
@@ -77,7 +76,7 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 	readahead_destroy(rig.readahead);
 	borrower_detach(borrower, rig.file.source.file, NULL);
 	borrower_destroy(borrower);
-	descriptor_drop(&rig.fs.descriptors, &rig.file.plain);
+	descriptor_drop(&rig.fs.fd_cache, &rig.file.plain);
 }
 
 int main(void)
