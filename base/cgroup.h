@@ -17,7 +17,7 @@ struct job {
 };
 
 /* The job of a process or thread; job 0 if it cannot be told. Reads /proc and /sys, so the caller
- * should remember the answer for a while. Any thread may call it. */
+ * should remember the answer for a while. */
 struct job cgroup_job_of(pid_t pid);
 
 #define CGROUP_PATH_BYTES 1024
@@ -67,14 +67,13 @@ uint64_t cgroup_id(const struct cgroup *cgroup);
 /* What is charged to it and to those below it; UINT64_MAX if that cannot be read. */
 uint64_t cgroup_usage(const struct cgroup *cgroup);
 
-/* The first number in one of its files, or on the line that starts with `key`; 0 if there is none.
- */
+/* The first number in one of its files, or on the line that starts with `key`; else 0. */
 uint64_t cgroup_number(const struct cgroup *cgroup, const char *name, const char *key);
 
 /* Opens one of its files, close-on-exec. Returns the descriptor, or a negative errno value. */
 int cgroup_open(const struct cgroup *cgroup, const char *name, int flags);
 
-struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid);
+struct job cgroup_job_in(const struct cgroup_tree *tree, pid_t pid); /* as cgroup_job_of */
 
 /* The state of the machine's RAM, or of what is charged to a cgroup and those below it. All is in
  * bytes. The last two only grow, and stay 0 where the kernel does not keep them. */

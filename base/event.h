@@ -1,5 +1,6 @@
 /* base/event.h: a wake-up that is never lost. A signal with no sleeper ends the next wait at once,
- * and costs no system call. All zeros is an event that has not been signalled. Threads: any. */
+ * and costs no system call. All zeros is an event that has not been signalled.
+ * Threads: any. */
 #pragma once
 
 #include <stdatomic.h>

@@ -1,5 +1,6 @@
 /* base/histogram.h: how long things took, in ten buckets to a decade from 1 us to 10 s. All zeros
- * is an empty one. Threads: any may add and read, and none waits. */
+ * is an empty one.
+ * Threads: any may add and read, and none waits. */
 #pragma once
 
 #include <stdatomic.h>

@@ -1,5 +1,6 @@
 /* base/queue.h: a first-in, first-out queue of small items, in blocks, so that its memory follows
- * its length and growth never copies an item. Threads: the owner locks. */
+ * its length and growth never copies an item.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,5 +1,4 @@
-/* base/reserve.h: room for an array that never moves, and costs memory only as far as it is used.
- */
+/* base/reserve.h: an array that never moves, and costs memory only as far as it is used. */
 #pragma once
 
 #include <stddef.h>

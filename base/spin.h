@@ -1,6 +1,7 @@
 /* base/spin.h: decides how long to poll before sleeping. A wake-up costs more than a peer hit, so
  * polling pays while events come quickly; when they stop coming in time, it is tried ever more
- * rarely. Threads: share one freely; a lost update costs at most one poll.
+ * rarely.
+ * Threads: share one freely; a lost update costs at most one poll.
  *
  *	uint64_t until = spin_begin(&spin, clock_now());
  *	while (!(ready = poll_once()) && spin_again(until)) {}

@@ -4,8 +4,8 @@
 #include <stddef.h>
 
 /* Copies `text`, with \xNN for each byte of a control character or of invalid UTF-8. The result is
- * valid UTF-8, cut between characters to fit `size` (1 or more). Returns `out`. This keeps
- * it from acting on a terminal or a log. */
+ * valid UTF-8 that cannot act on a terminal or a log, cut between characters to fit `size` (1 or
+ * more). Returns `out`. */
 char *text_escape(char *out, size_t size, const char *text);
 
 /* Decodes a path of mountinfo in place. The kernel writes a space, tab, newline or backslash as a

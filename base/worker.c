@@ -33,11 +33,11 @@ int worker_start(struct worker *worker, struct worker_loop loop, struct error *w
 	worker->stopping = false;
 	int err = thread_start(&worker->thread, loop.name, run, worker);
 	worker->running = !err;
-	if (err)
-		error_set(why, err,
-			  "cannot start the thread \"%s\": %s.\n"
-			  "Raise the limit on processes (ulimit -u, or TasksMax= in the unit).",
-			  loop.name, strerror(-err));
+	if (err && why)
+		error_write(why,
+			    "cannot start the thread \"%s\": %s.\n"
+			    "Raise the limit on processes (ulimit -u, or TasksMax= in the unit).",
+			    loop.name, strerror(-err));
 	return err;
 }
 

@@ -26,6 +26,7 @@ struct worker {
 	atomic_bool stopping; /* a long step may look at it */
 };
 
+/* `why` may be NULL. */
 int worker_start(struct worker *worker, struct worker_loop loop, struct error *why);
 
 /* Waits for the step that is under way. It may then be started again. */

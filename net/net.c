@@ -11,10 +11,10 @@
 #include "net/server/acceptor.h"
 
 struct net {
-	struct identity identity;
+	struct net_identity identity;
 	struct net_address listen; /* its host is NULL, or `listen_host` */
 	char listen_host[NET_HOST_MAX + 1];
-	struct port_memory port_memory;
+	struct port_history port_history;
 	struct listener *local;
 	union address local_address;
 	struct net_arrivals arrivals;
@@ -25,15 +25,15 @@ struct net {
 	struct links links;
 	struct port port;
 	struct server *server;
-	struct greeter *greeter;
-	struct dialler *dialler;
+	struct acceptor *acceptor;
+	struct connector *connector;
 };
 
 void net_set_listen(struct net *net, const struct net_address *listen)
 {
 	snprintf(net->listen_host, sizeof(net->listen_host), "%s", listen->host ?: "");
 	net->listen = (struct net_address){ listen->host ? net->listen_host : NULL, listen->port };
-	net->port_memory = (struct port_memory){ 0 };
+	net->port_history = (struct port_history){ 0 };
 }
 
 static struct net_peer_info info_of(const struct net *net, const struct net_peer *peer)
@@ -41,7 +41,7 @@ static struct net_peer_info info_of(const struct net *net, const struct net_peer
 	struct net_peer_info info = { 0 };
 	if (!peer || !peer->name)
 		return info;
-	const union address *own = net->local ? &net->local_address : &net->port_memory.contested;
+	const union address *own = net->local ? &net->local_address : &net->port_history.contested;
 	char text[ADDRESS_TEXT_BYTES];
 	const char *host = peer->address.host;
 	if (!host && !net->local && address_is_wildcard(own))
@@ -52,33 +52,31 @@ static struct net_peer_info info_of(const struct net *net, const struct net_peer
 	return info;
 }
 
-static void set_place(struct net *net, unsigned place, const struct net_peer *peer, bool eager)
+static void set_peer(struct net *net, unsigned peer_id, const struct net_peer *peer, bool eager)
 {
-	struct link *link = &net->links.at[place];
+	struct link *link = &net->links.at[peer_id];
 	const struct net_peer_info info = info_of(net, peer);
 	bool moved = strcmp(link->peer.host, info.host) != 0 || link->peer.port != info.port;
-	if (moved && net->dialler)
-		dialler_forget(net->dialler, place);
+	if (moved && net->connector)
+		connector_forget(net->connector, peer_id);
 	else if (moved)
-		link_lower(&net->links, link, LINK_DOWN, "not greeted yet");
+		link_set_down(&net->links, link, LINK_DOWN, "not greeted yet");
 	link_assign(&net->links, link, &info);
 	if (peer && info.name[0] && (eager || !peer->address.host))
 		link->wanted = true;
 }
 
-void net_set_peers(struct net *net, const struct net_peer *peers, unsigned places)
+void net_set_peers(struct net *net, const struct net_peer *peers, unsigned count)
 {
 	unsigned others = 0;
-	for (unsigned i = 0; i < places; i++)
+	for (unsigned i = 0; i < count; i++)
 		others += peers[i].name && peers[i].address.host;
-	if (net->dialler)
-		dialler_pause(net->dialler);
-	links_extend(&net->links, places);
+	connector_pause(net->connector);
+	links_extend(&net->links, count);
 	for (unsigned i = 0; i < net->links.count; i++)
-		set_place(net, i, i < places ? &peers[i] : NULL,
-			  others <= NET_EAGER_PEERS && !net->on_demand);
-	if (net->dialler)
-		dialler_resume(net->dialler);
+		set_peer(net, i, i < count ? &peers[i] : NULL,
+			 others <= NET_EAGER_PEERS && !net->on_demand);
+	connector_resume(net->connector);
 }
 
 int net_set_secrets(struct net *net, const struct net_secret *secrets, unsigned count)
@@ -88,11 +86,7 @@ int net_set_secrets(struct net *net, const struct net_secret *secrets, unsigned 
 
 void net_expel(struct net *net)
 {
-	if (net->dialler) {
-		dialler_pause(net->dialler);
-		dialler_expel(net->dialler);
-		dialler_resume(net->dialler);
-	}
+	connector_expel(net->connector);
 	if (net->server)
 		server_expel(net->server);
 }
@@ -107,7 +101,7 @@ static void prompt(void *net, const char *name, const char *host)
 	net_prompt(net, name, host);
 }
 
-static int fill(struct net *net, const struct net_options *options)
+static int init(struct net *net, const struct net_options *options)
 {
 	int err = links_init(&net->links);
 	if (err)
@@ -130,7 +124,7 @@ int net_create(const struct net_options *options, struct net **out, struct error
 				 "Split the cluster into smaller ones.",
 				 options->peer_count, RPC_PEERS_MAX);
 	struct net *net = calloc(1, sizeof(*net));
-	int err = net ? fill(net, options) : -ENOMEM;
+	int err = net ? init(net, options) : -ENOMEM;
 	if (err) {
 		net_destroy(net);
 		return error_set(why, err,
@@ -142,20 +136,18 @@ int net_create(const struct net_options *options, struct net **out, struct error
 	return 0;
 }
 
-static void dial_from_the_port(struct net *net)
+static void connect_from_the_port(struct net *net)
 {
-	if (!net->dialler)
-		return;
-	dialler_pause(net->dialler);
+	connector_pause(net->connector);
 	net->sources = net->port.bound;
-	dialler_resume(net->dialler);
+	connector_resume(net->connector);
 }
 
 int net_listen(struct net *net, struct error *why)
 {
-	int err = port_take(&net->port, &net->listen, &net->port_memory, why);
+	int err = port_take(&net->port, &net->listen, &net->port_history, why);
 	if (!err)
-		dial_from_the_port(net);
+		connect_from_the_port(net);
 	return err;
 }
 
@@ -190,7 +182,7 @@ int net_adopt(struct net *net, const int *fds, unsigned count)
 	int err = 0;
 	for (unsigned i = 0; i < count; i++)
 		err = port_adopt(&net->port, fds[i]) ?: err;
-	dial_from_the_port(net);
+	connect_from_the_port(net);
 	return err;
 }
 
@@ -219,14 +211,14 @@ static int start_serving(struct net *net, const struct rpc_service *service)
 	int err = net->server ? 0 : server_start(service, &net->identity, &net->server);
 	if (err)
 		return err;
-	const struct greeter_options options = {
+	const struct acceptor_options options = {
 		.port = &net->port,
 		.identity = &net->identity,
 		.server = net->server,
 		.arrivals = net->arrivals,
 		.counters = net->counters,
 	};
-	return greeter_start(&options, &net->greeter);
+	return acceptor_start(&options, &net->acceptor);
 }
 
 static int cannot_start(int err, struct error *why)
@@ -246,20 +238,20 @@ int net_serve(struct net *net, const struct rpc_service *service, struct error *
 	return err ? cannot_start(err, why) : 0;
 }
 
-static int start_dialling(struct net *net, struct error *why)
+static int start_connecting(struct net *net, struct error *why)
 {
 	/* A second mount has no port, but its RDMA connections still need a source. */
-	net->sources = net->port.count ? net->port.bound : net->port_memory.resolved;
+	net->sources = net->port.count ? net->port.bound : net->port_history.resolved;
 	if (net->rdma && !net->sources.count && net->listen.host)
 		address_resolve(&net->listen, &net->sources);
-	const struct dialler_options options = {
+	const struct connector_options options = {
 		.links = &net->links,
 		.identity = &net->identity,
 		.sources = &net->sources,
 		.rdma = net->rdma,
 		.tcp = net->transport != NET_RDMA,
 	};
-	int err = dialler_start(&options, &net->dialler);
+	int err = connector_start(&options, &net->connector);
 	return err ? cannot_start(err, why) : 0;
 }
 
@@ -273,7 +265,7 @@ int net_start(struct net *net, const struct rpc_service *service, struct error *
 				 "or set `transport = auto` or `tcp`.");
 	int err = net->port.count && service ? net_serve(net, service, why) : 0;
 	if (!err)
-		err = start_dialling(net, why);
+		err = start_connecting(net, why);
 	if (err)
 		net_stop(net);
 	return err;
@@ -294,21 +286,21 @@ unsigned net_places(struct net *net)
 	return net->links.count;
 }
 
-bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out)
+bool net_peer_at(struct net *net, unsigned peer_id, struct net_peer_info *out)
 {
-	if (place >= net->links.count)
+	if (peer_id >= net->links.count)
 		return false;
-	struct link *link = &net->links.at[place];
+	struct link *link = &net->links.at[peer_id];
 	pthread_mutex_lock(&link->lock);
 	*out = link->peer;
 	pthread_mutex_unlock(&link->lock);
 	return out->name[0];
 }
 
-void net_link_rest(struct net *net, unsigned place)
+void net_link_rest(struct net *net, unsigned peer_id)
 {
-	if (place < net->links.count && atomic_exchange(&net->links.at[place].visited, false))
-		eventfd_write(net->links.commons.alarm, 1);
+	if (peer_id < net->links.count && atomic_exchange(&net->links.at[peer_id].visited, false))
+		eventfd_write(net->links.shared.wake_fd, 1);
 }
 
 void net_link_cause(struct net *net, unsigned peer, char *out, size_t size)
@@ -321,17 +313,17 @@ void net_link_cause(struct net *net, unsigned peer, char *out, size_t size)
 
 void net_unlisten(struct net *net)
 {
-	greeter_stop(net->greeter);
-	net->greeter = NULL;
+	acceptor_stop(net->acceptor);
+	net->acceptor = NULL;
 	port_release(&net->port);
 }
 
 void net_stop(struct net *net)
 {
 	net_unlisten(net);
-	dialler_stop(net->dialler);
+	connector_stop(net->connector);
 	server_stop(net->server);
-	net->dialler = NULL;
+	net->connector = NULL;
 	net->server = NULL;
 }
 
@@ -342,6 +334,6 @@ void net_destroy(struct net *net)
 	net_stop(net);
 	net_unlisten_locally(net);
 	links_destroy(&net->links);
-	OPENSSL_cleanse(&net->identity, sizeof(net->identity));
+	explicit_bzero(&net->identity, sizeof(net->identity));
 	free(net);
 }

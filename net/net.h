@@ -1,5 +1,5 @@
-/* net/net.h: a node's place in the cluster: its listener, and a link to each peer that is opened,
- * proved with the secret, and reopened without anyone asking.
+/* net/net.h: a node's network: its listener, and a link to each peer that is opened, proved with
+ * the secret, and reopened without anyone asking.
  * Life: create, listen, start, stop, destroy. Only start and what follows it use threads or verbs,
  * so the process may fork until then.
  * Threads: the one that made it, unless a function says otherwise. */
@@ -19,7 +19,7 @@ struct net_address {
 };
 
 struct net_peer {
-	const char *name; /* NULL for a vacant place */
+	const char *name; /* NULL for an unused peer id */
 	/* With a NULL host, this node's lender: behind net_listen_locally if that was called, or
 	 * else the lendfs that net_listen found at the port. */
 	struct net_address address;
@@ -56,10 +56,10 @@ struct net;
 
 int net_create(const struct net_options *options, struct net **out, struct error *why);
 
-/* Replaces the list of peers, of up to RPC_PLACES_MAX places. A place that is occupied before and
- * after is the same node, whatever its name, and keeps its link unless its address has changed.
+/* Replaces the list of up to RPC_PLACES_MAX peers. A peer's id is its index. An id in use before
+ * and after is the same node, whatever its name, and keeps its link unless its address has changed.
  * Beyond NET_EAGER_PEERS peers, new links start idle. */
-void net_set_peers(struct net *net, const struct net_peer *peers, unsigned places);
+void net_set_peers(struct net *net, const struct net_peer *peers, unsigned count);
 
 /* New connections are opened with the first secret that the peer takes, and accepted with any. */
 int net_set_secrets(struct net *net, const struct net_secret *secrets, unsigned count);
@@ -81,14 +81,13 @@ int net_listen_locally(struct net *net);
 void net_unlisten_locally(struct net *net);
 unsigned net_listeners(const struct net *net, int fds[NET_LISTENERS_MAX]);
 
-/* The second's, in place of net_listen. It takes the descriptors, and gives up those that it had.
- */
+/* The second calls this and not net_listen. It takes the descriptors, and closes any it had. */
 int net_adopt(struct net *net, const int *fds, unsigned count);
 
 /* Gives the port up. Connections that are open go on being served. */
 void net_unlisten(struct net *net);
 
-/* Greets the peers, and answers them with `service` if there is one and the port is held. */
+/* Connects to the peers, and answers them with `service` if there is one and the port is held. */
 int net_start(struct net *net, const struct rpc_service *service, struct error *why);
 
 /* Starts answering, after a net_listen or net_adopt that came later than net_start. `service` is
@@ -108,15 +107,16 @@ struct net_peer_info {
 	uint16_t port;
 };
 
-/* Any thread may call these five. The number of places never falls. */
+/* Any thread may call these five. The number of peer ids never falls. */
 unsigned net_places(struct net *net);
-bool net_peer_at(struct net *net, unsigned place, struct net_peer_info *out); /* false if vacant */
+bool net_peer_at(struct net *net, unsigned peer_id,
+		 struct net_peer_info *out); /* false if unused */
 
 /* That node has shown itself, so a link to it that is down need wait no longer. */
 void net_prompt(struct net *net, const char *name, const char *host);
 
 /* Ends the visitor's need of a link. */
-void net_link_rest(struct net *net, unsigned place);
+void net_link_rest(struct net *net, unsigned peer_id);
 
 /* Why a link is not up, in words; empty if it is. */
 void net_link_cause(struct net *net, unsigned peer, char *out, size_t size);

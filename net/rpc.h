@@ -28,20 +28,20 @@ struct rpc_message {
 /* Each lane is a connection of its own, so that a read never queues behind a batch of puts. */
 enum rpc_lane { RPC_LANE_READS, RPC_LANE_BACKGROUND, RPC_LANES };
 
-/* A stretch of memory that a peer has exposed. */
+/* A range of memory that a peer has exposed. */
 struct rpc_remote {
 	uint64_t address;
 	uint32_t key, bytes;
 };
 
 struct rpc_call {
-	unsigned peer; /* its place in the list of peers */
+	unsigned peer; /* its peer id */
 	enum rpc_lane lane;
 	uint16_t type; /* 1 or more; the service gives it a meaning */
 	struct rpc_message request;
 	struct rpc_message reply; /* the caller gives buffers and their sizes; then what arrived */
 
-	/* With read_count set, no message is sent: the stretches are fetched by one-sided READ, end
+	/* With read_count set, no message is sent: the ranges are fetched by one-sided READ, end
 	 * to end, into reply.bulk. A stale key fails the call, and may end the session. */
 	const struct rpc_remote *reads;
 	unsigned read_count;
@@ -65,7 +65,7 @@ struct rpc_ops {
 	struct rpc_link (*link)(void *self, unsigned peer);
 	/* Asks for an idle link to be opened. Never blocks. */
 	void (*open)(void *self, unsigned peer);
-	/* Rings `bell` whenever a link changes, until it is called again with NULL. */
+	/* Signals `wakeup` whenever a link changes, until it is called again with NULL. */
 	void (*watch)(void *self, struct event *wakeup);
 	/* Sends the request: 0, -ENOTCONN, -ETIMEDOUT or another error. After 0 the caller must
 	 * finish the call. It may start others first, and finish them in any order. */
@@ -101,8 +101,8 @@ struct rpc_exposer {
 	void (*revoke)(struct rpc_window *window);
 };
 
-/* Threads: called from the network's threads, several at once, with none of its locks held that
- * expose or revoke would take. */
+/* Threads: called from the network's threads and by net_stop, several at once, with none of its
+ * locks held that expose or revoke would take. */
 struct rpc_service {
 	/* `reply` comes with buffers of RPC_HEAD_MAX and RPC_BULK_MAX bytes, and sizes of 0 for the
 	 * service to set. An error is passed to the caller: -EOPNOTSUPP, -EBADMSG or -ENOSPC. */

@@ -19,36 +19,36 @@ enum {
 };
 
 /* A caller at its deadline may receive the sleeper's reply, or send its request, behind its back.
- * That is rare, so rather than pay for a descriptor to wake it with, it looks up this often. */
-#define NAP (5 * MILLISECOND)
+ * That is rare, so rather than pay for a descriptor to wake it with, it checks this often. */
+#define RECHECK_INTERVAL (5 * MILLISECOND)
 
 /* Lives in rpc_call.opaque. */
-struct __attribute__((may_alias)) waiter {
+struct __attribute__((may_alias)) channel_waiter {
 	struct list link; /* in `unanswered`, until its reply begins */
 	struct rpc_call *call;
 	uint32_t id;
-	atomic_int
-		result; /* once it is not PENDING, the caller may be gone unless it is `asleep` */
-	bool asleep;	/* under `receiving` */
+	atomic_int result; /* once not PENDING, the caller may be gone unless it is `asleep` */
+	bool begun;	   /* its request has an id, and is on its way out */
+	bool asleep;	   /* under `receiving` */
 	struct event wakeup;
 	struct remote_read read;
 };
 
-_Static_assert(sizeof(struct waiter) <= CALL_OWNER_WORD * sizeof(uint64_t), "it must fit");
+_Static_assert(sizeof(struct channel_waiter) <= CALL_OWNER_WORD * sizeof(uint64_t), "it must fit");
 
 struct channel {
 	struct stream *stream;
-	struct channel_commons *commons;
+	struct channel_shared *shared;
 	atomic_int failure;
 	struct spin spin;
 
 	pthread_mutex_t sending;
-	struct signer sealer;
+	struct signer send_signer;
 	uint32_t last_id;
 	uint8_t header[FRAME_HEADER_BYTES];
-	struct iovec pieces[3];
-	struct parts unsent; /* of request `last_id`; whoever wants to send next finishes it */
-	void *backlog;	     /* holds those bytes if their caller has left */
+	struct iovec iov[3];
+	struct sg_list unsent; /* of request `last_id`; whoever wants to send next finishes it */
+	void *backlog;	       /* holds those bytes if their caller has left */
 	size_t backlog_bytes;
 
 	pthread_mutex_t calls;
@@ -56,34 +56,34 @@ struct channel {
 	uint64_t replies_due; /* abandoned calls included */
 
 	pthread_mutex_t receiving;
-	struct signer opener;
+	struct signer receive_signer;
 	bool has_sleeper, exhausted;
 	uint64_t silent_since; /* when a call first timed out after the last reply; else 0 */
-	struct waiter *target; /* whose bulk is arriving; NULL to discard it */
+	struct channel_waiter *target; /* whose bulk is arriving; NULL to discard it */
 	int target_result;
 	size_t bulk_left;
 	size_t start, end; /* the unparsed part of the inbox */
 	uint8_t inbox[];
 };
 
-static struct waiter *waiter_of(struct rpc_call *call)
+static struct channel_waiter *waiter_of(struct rpc_call *call)
 {
-	return (struct waiter *)call->opaque;
+	return (struct channel_waiter *)call->opaque;
 }
 
 struct channel *channel_create(struct stream *stream, const struct frame_keys *keys,
-			       struct channel_commons *commons)
+			       struct channel_shared *shared)
 {
 	struct channel *channel = malloc(sizeof(*channel) + INBOX_BYTES);
 	if (!channel)
 		return NULL;
-	*channel = (struct channel){ .commons = commons };
+	*channel = (struct channel){ .shared = shared };
 	pthread_mutex_init(&channel->sending, NULL);
 	pthread_mutex_init(&channel->calls, NULL);
 	pthread_mutex_init(&channel->receiving, NULL);
 	list_init(&channel->unanswered);
-	if (signer_init(&channel->sealer, keys->send) ||
-	    signer_init(&channel->opener, keys->receive)) {
+	if (signer_init(&channel->send_signer, keys->send) ||
+	    signer_init(&channel->receive_signer, keys->receive)) {
 		channel_destroy(channel);
 		return NULL;
 	}
@@ -93,7 +93,7 @@ struct channel *channel_create(struct stream *stream, const struct frame_keys *k
 
 static void free_backlog(struct channel *channel)
 {
-	channel->commons->backlog_bytes -= channel->backlog_bytes;
+	channel->shared->backlog_bytes -= channel->backlog_bytes;
 	free(channel->backlog);
 	channel->backlog = NULL;
 	channel->backlog_bytes = 0;
@@ -106,8 +106,8 @@ void channel_destroy(struct channel *channel)
 	if (channel->stream)
 		channel->stream->transport->close(channel->stream);
 	free_backlog(channel);
-	signer_destroy(&channel->sealer);
-	signer_destroy(&channel->opener);
+	signer_destroy(&channel->send_signer);
+	signer_destroy(&channel->receive_signer);
 	pthread_mutex_destroy(&channel->sending);
 	pthread_mutex_destroy(&channel->calls);
 	pthread_mutex_destroy(&channel->receiving);
@@ -120,7 +120,7 @@ void channel_fail(struct channel *channel, int cause)
 	if (!atomic_compare_exchange_strong(&channel->failure, &none, cause))
 		return;
 	channel->stream->transport->shutdown(channel->stream);
-	eventfd_write(channel->commons->alarm, 1);
+	eventfd_write(channel->shared->wake_fd, 1);
 }
 
 int channel_failure(const struct channel *channel)
@@ -128,11 +128,11 @@ int channel_failure(const struct channel *channel)
 	return channel->failure;
 }
 
-/* ---- Receiving: all under `receiving` ---- */
+/* ---- Receiving: these are called under `receiving` ---- */
 
 static void deliver(struct channel *channel)
 {
-	struct waiter *waiter = channel->target;
+	struct channel_waiter *waiter = channel->target;
 	if (!waiter)
 		return;
 	channel->target = NULL;
@@ -149,7 +149,7 @@ static int claim(struct channel *channel, uint32_t id)
 	bool due = channel->replies_due > 0;
 	channel->replies_due -= due;
 	list_for_each (at, &channel->unanswered) {
-		struct waiter *waiter = container_of(at, struct waiter, link);
+		struct channel_waiter *waiter = container_of(at, struct channel_waiter, link);
 		if (waiter->id == id) {
 			list_remove(at);
 			channel->target = waiter;
@@ -200,11 +200,12 @@ static int parse(struct channel *channel)
 		struct frame frame;
 		if (have < FRAME_HEADER_BYTES)
 			return 0;
-		if (frame_peek(&channel->opener, header, &frame))
+		if (frame_peek(&channel->receive_signer, header, &frame))
 			return -EBADMSG;
 		if (have < FRAME_HEADER_BYTES + frame.head_bytes)
 			return 0;
-		if (frame_open(&channel->opener, &frame, header) || claim(channel, frame.call))
+		if (frame_open(&channel->receive_signer, &frame, header) ||
+		    claim(channel, frame.call))
 			return -EBADMSG;
 		channel->start += FRAME_HEADER_BYTES + frame.head_bytes;
 		channel->bulk_left = frame.bulk_bytes;
@@ -220,16 +221,17 @@ static int receive_once(struct channel *channel)
 	memmove(channel->inbox, channel->inbox + channel->start, channel->end);
 	channel->start = 0;
 
-	struct iovec pieces[2];
-	struct parts room = { pieces, 0 };
+	struct iovec iov[2];
+	struct sg_list room = { iov, 0 };
 	size_t direct = channel->target ? channel->bulk_left : 0;
 	if (direct)
-		parts_add(&room, bulk_position(channel), direct);
+		sg_list_add(&room, bulk_position(channel), direct);
 	/* After a large reply, another is likely: take only its header and head into the inbox. */
 	size_t ahead = direct >= RECEIVE_BYTES ? 1024 : RECEIVE_BYTES;
-	parts_add(&room, channel->inbox + channel->end, min_u64(INBOX_BYTES - channel->end, ahead));
+	sg_list_add(&room, channel->inbox + channel->end,
+		    min_u64(INBOX_BYTES - channel->end, ahead));
 
-	ssize_t received = channel->stream->transport->receive(channel->stream, pieces, room.count);
+	ssize_t received = channel->stream->transport->receive(channel->stream, iov, room.count);
 	if (received < 0)
 		return (int)received;
 	direct = min_u64(direct, (size_t)received);
@@ -239,7 +241,7 @@ static int receive_once(struct channel *channel)
 }
 
 /* Receives until `waiter`, which may be NULL, is answered or nothing is left. True if any came. */
-static bool pump(struct channel *channel, const struct waiter *waiter)
+static bool receive_replies(struct channel *channel, const struct channel_waiter *waiter)
 {
 	bool progress = false;
 	while (!channel->exhausted && (!waiter || waiter->result == PENDING)) {
@@ -255,26 +257,7 @@ static bool pump(struct channel *channel, const struct waiter *waiter)
 	return progress;
 }
 
-static void sleep_on_stream(struct channel *channel, unsigned wanted, uint64_t deadline)
-{
-	channel->has_sleeper = true;
-	pthread_mutex_unlock(&channel->receiving);
-	channel->stream->transport->wait(channel->stream, wanted,
-					 min_u64(deadline, clock_now() + NAP));
-	pthread_mutex_lock(&channel->receiving);
-	channel->has_sleeper = false;
-}
-
-static void sleep_on_wakeup(struct channel *channel, struct waiter *waiter, uint64_t deadline)
-{
-	waiter->asleep = true;
-	pthread_mutex_unlock(&channel->receiving);
-	event_wait(&waiter->wakeup, deadline);
-	pthread_mutex_lock(&channel->receiving);
-	waiter->asleep = false;
-}
-
-static void pass_role(struct channel *channel)
+static void hand_off_receiving(struct channel *channel)
 {
 	if (channel->has_sleeper)
 		return;
@@ -284,7 +267,7 @@ static void pass_role(struct channel *channel)
 	}
 	pthread_mutex_lock(&channel->calls);
 	list_for_each (at, &channel->unanswered) {
-		struct waiter *waiter = container_of(at, struct waiter, link);
+		struct channel_waiter *waiter = container_of(at, struct channel_waiter, link);
 		if (waiter->asleep) {
 			event_signal(&waiter->wakeup);
 			break;
@@ -293,7 +276,7 @@ static void pass_role(struct channel *channel)
 	pthread_mutex_unlock(&channel->calls);
 }
 
-static void abandon(struct channel *channel, struct waiter *waiter)
+static void abandon(struct channel *channel, struct channel_waiter *waiter)
 {
 	if (channel->target == waiter)
 		channel->target = NULL;
@@ -309,48 +292,20 @@ static void note_timeout(struct channel *channel)
 	uint64_t now = clock_now();
 	if (!channel->silent_since)
 		channel->silent_since = now;
-	else if (now - channel->silent_since > channel->commons->silence_max)
+	else if (now - channel->silent_since > channel->shared->silence_max)
 		channel_fail(channel, -ETIMEDOUT);
 }
 
-/* ---- Sending: all under `sending` ---- */
+/* ---- Sending: these are called under `sending` ---- */
 
-/* The server reads no more while its replies have nowhere to go, so receive while waiting. */
-static void await_room(struct channel *channel, uint64_t deadline)
+/* 0 once nothing is unsent, -EAGAIN while the stream is full, or -ENOTCONN. */
+static int flush(struct channel *channel)
 {
-	pthread_mutex_unlock(&channel->sending);
-	thread_will_sleep();
-	pthread_mutex_lock(&channel->receiving);
-	bool receives = !channel->has_sleeper;
-	if (receives) {
-		sleep_on_stream(channel, WANT_SEND | WANT_RECEIVE, deadline);
-		pump(channel, NULL);
-		pass_role(channel);
-	}
-	pthread_mutex_unlock(&channel->receiving);
-	if (!receives)
-		channel->stream->transport->wait(channel->stream, WANT_SEND,
-						 min_u64(deadline, clock_now() + NAP));
-	pthread_mutex_lock(&channel->sending);
-}
-
-/* Sends what is unsent; or, given a waiter, only until its own request has gone. */
-static int flush(struct channel *channel, const struct waiter *waiter, uint64_t deadline)
-{
-	while (!waiter || waiter->id == channel->last_id) {
-		if (channel->failure)
-			return -ENOTCONN;
-		int err = parts_send(&channel->unsent, channel->stream);
-		if (!err)
-			break;
-		if (err != -EAGAIN)
-			channel_fail(channel, err);
-		else if (clock_now() >= deadline)
-			return -ETIMEDOUT;
-		else
-			await_room(channel, deadline);
-	}
-	return 0;
+	int err = channel->failure ?: sg_list_send(&channel->unsent, channel->stream);
+	if (!err || err == -EAGAIN)
+		return err;
+	channel_fail(channel, err);
+	return -ENOTCONN;
 }
 
 /* A frame that has been begun must be finished, but its caller is taking its buffers back. */
@@ -360,7 +315,7 @@ static void keep_unsent(struct channel *channel)
 	for (unsigned i = 0; i < channel->unsent.count; i++)
 		bytes += channel->unsent.next[i].iov_len;
 	channel->backlog_bytes = bytes;
-	if (atomic_fetch_add(&channel->commons->backlog_bytes, bytes) + bytes <= BACKLOG_BYTES_MAX)
+	if (atomic_fetch_add(&channel->shared->backlog_bytes, bytes) + bytes <= BACKLOG_BYTES_MAX)
 		channel->backlog = malloc(max_u64(bytes, 1));
 	if (!channel->backlog) {
 		channel_fail(channel, -ETIMEDOUT);
@@ -369,13 +324,13 @@ static void keep_unsent(struct channel *channel)
 	uint8_t *at = channel->backlog;
 	for (unsigned i = 0; i < channel->unsent.count; i++)
 		at = mempcpy(at, channel->unsent.next[i].iov_base, channel->unsent.next[i].iov_len);
-	channel->unsent = (struct parts){ channel->pieces, 0 };
-	parts_add(&channel->unsent, channel->backlog, bytes);
+	channel->unsent = (struct sg_list){ channel->iov, 0 };
+	sg_list_add(&channel->unsent, channel->backlog, bytes);
 }
 
-static int send_request(struct channel *channel, struct waiter *waiter, uint64_t deadline)
+static int begin_request(struct channel *channel, struct channel_waiter *waiter)
 {
-	int err = flush(channel, NULL, deadline);
+	int err = flush(channel);
 	if (err)
 		return err;
 	if (channel->backlog)
@@ -387,7 +342,7 @@ static int send_request(struct channel *channel, struct waiter *waiter, uint64_t
 				     .type = waiter->call->type,
 				     .head_bytes = request->head_bytes,
 				     .bulk_bytes = request->bulk_bytes };
-	err = frame_seal(&channel->sealer, &frame, request->head, channel->header);
+	err = frame_seal(&channel->send_signer, &frame, request->head, channel->header);
 	if (err) {
 		channel_fail(channel, err);
 		return -ENOTCONN;
@@ -397,17 +352,65 @@ static int send_request(struct channel *channel, struct waiter *waiter, uint64_t
 	channel->replies_due++;
 	pthread_mutex_unlock(&channel->calls);
 
-	channel->unsent = (struct parts){ channel->pieces, 0 };
-	parts_add(&channel->unsent, channel->header, sizeof(channel->header));
-	parts_add(&channel->unsent, request->head, request->head_bytes);
-	parts_add(&channel->unsent, request->bulk, request->bulk_bytes);
-	err = flush(channel, waiter, deadline);
-	if (err == -ETIMEDOUT)
+	channel->unsent = (struct sg_list){ channel->iov, 0 };
+	sg_list_add(&channel->unsent, channel->header, sizeof(channel->header));
+	sg_list_add(&channel->unsent, request->head, request->head_bytes);
+	sg_list_add(&channel->unsent, request->bulk, request->bulk_bytes);
+	waiter->begun = true;
+	return 0;
+}
+
+/* As flush, but -ETIMEDOUT if the stream is full at the deadline. */
+static int send_some(struct channel *channel, struct channel_waiter *waiter, uint64_t deadline)
+{
+	int err = waiter->begun ? 0 : begin_request(channel, waiter);
+	/* If another caller has begun a request since, it has sent the rest of this one. */
+	if (!err && waiter->id == channel->last_id)
+		err = flush(channel);
+	if (err != -EAGAIN || clock_now() < deadline)
+		return err;
+	if (waiter->begun)
 		keep_unsent(channel);
-	return err;
+	return -ETIMEDOUT;
 }
 
 /* ---- Calls ---- */
+
+static void wait_on_stream(struct channel *channel, unsigned wanted, uint64_t deadline)
+{
+	channel->stream->transport->wait(channel->stream, wanted,
+					 min_u64(deadline, clock_now() + RECHECK_INTERVAL));
+}
+
+/* The server reads no more while its replies have nowhere to go, so receive while waiting. */
+static void await_room(struct channel *channel, uint64_t deadline)
+{
+	thread_will_sleep();
+	pthread_mutex_lock(&channel->receiving);
+	bool is_sleeper = !channel->has_sleeper;
+	channel->has_sleeper = true;
+	pthread_mutex_unlock(&channel->receiving);
+	wait_on_stream(channel, WANT_SEND | (is_sleeper ? WANT_RECEIVE : 0), deadline);
+	if (!is_sleeper)
+		return;
+	pthread_mutex_lock(&channel->receiving);
+	channel->has_sleeper = false;
+	receive_replies(channel, NULL);
+	hand_off_receiving(channel);
+	pthread_mutex_unlock(&channel->receiving);
+}
+
+static int send_request(struct channel *channel, struct channel_waiter *waiter, uint64_t deadline)
+{
+	for (;;) {
+		pthread_mutex_lock(&channel->sending);
+		int err = send_some(channel, waiter, deadline);
+		pthread_mutex_unlock(&channel->sending);
+		if (err != -EAGAIN)
+			return err;
+		await_room(channel, deadline);
+	}
+}
 
 static int start_read(struct channel *channel, struct rpc_call *call, uint64_t deadline)
 {
@@ -417,7 +420,7 @@ static int start_read(struct channel *channel, struct rpc_call *call, uint64_t d
 	if (call->read_count > RPC_READS_MAX)
 		return -EMSGSIZE;
 	struct remote_read *read = &waiter_of(call)->read;
-	*read = (struct remote_read){ .stretches = call->reads,
+	*read = (struct remote_read){ .ranges = call->reads,
 				      .count = call->read_count,
 				      .into = call->reply.bulk };
 	for (unsigned i = 0; i < read->count; i++) {
@@ -454,13 +457,11 @@ int channel_start(struct channel *channel, struct rpc_call *call, uint64_t deadl
 		return start_read(channel, call, deadline);
 	if (call->request.head_bytes > RPC_HEAD_MAX || call->request.bulk_bytes > RPC_BULK_MAX)
 		return -EMSGSIZE;
-	struct waiter *waiter = waiter_of(call);
-	*waiter = (struct waiter){ .call = call, .result = PENDING };
+	struct channel_waiter *waiter = waiter_of(call);
+	*waiter = (struct channel_waiter){ .call = call, .result = PENDING };
 	list_init(&waiter->link);
 
-	pthread_mutex_lock(&channel->sending);
 	int err = send_request(channel, waiter, deadline);
-	pthread_mutex_unlock(&channel->sending);
 	if (err) {
 		pthread_mutex_lock(&channel->receiving);
 		abandon(channel, waiter);
@@ -469,21 +470,22 @@ int channel_start(struct channel *channel, struct rpc_call *call, uint64_t deadl
 	return err;
 }
 
-static bool try_pump(struct channel *channel, const struct waiter *waiter)
+static bool try_receive(struct channel *channel, const struct channel_waiter *waiter)
 {
 	if (pthread_mutex_trylock(&channel->receiving))
 		return false;
-	bool progress = !channel->has_sleeper && pump(channel, waiter);
+	bool progress = !channel->has_sleeper && receive_replies(channel, waiter);
 	pthread_mutex_unlock(&channel->receiving);
 	return progress;
 }
 
-static void poll_for_reply(struct channel *channel, const struct waiter *waiter, uint64_t deadline)
+static void poll_for_reply(struct channel *channel, const struct channel_waiter *waiter,
+			   uint64_t deadline)
 {
 	uint64_t until = spin_begin(&channel->spin, clock_now());
 	do {
 		/* A long reply comes in pieces, and each is a reason to go on. */
-		if (try_pump(channel, waiter) && until && waiter->result == PENDING) {
+		if (try_receive(channel, waiter) && until && waiter->result == PENDING) {
 			spin_end(&channel->spin, until, true);
 			until = spin_begin(&channel->spin, clock_now());
 		}
@@ -491,7 +493,8 @@ static void poll_for_reply(struct channel *channel, const struct waiter *waiter,
 	spin_end(&channel->spin, until, waiter->result != PENDING);
 }
 
-static void sleep_for_reply(struct channel *channel, struct waiter *waiter, uint64_t deadline)
+static void sleep_for_reply(struct channel *channel, struct channel_waiter *waiter,
+			    uint64_t deadline)
 {
 	if (clock_now() < deadline)
 		thread_will_sleep();
@@ -499,20 +502,27 @@ static void sleep_for_reply(struct channel *channel, struct waiter *waiter, uint
 	while (waiter->result == PENDING) {
 		bool last_look = channel->failure || clock_now() >= deadline;
 		if (last_look || !channel->has_sleeper)
-			pump(channel, waiter);
+			receive_replies(channel, waiter);
 		if (waiter->result != PENDING)
 			break;
 		if (last_look) {
 			abandon(channel, waiter);
 			waiter->result = channel->failure ? -ECONNRESET : -ETIMEDOUT;
 			note_timeout(channel);
-		} else if (channel->has_sleeper) {
-			sleep_on_wakeup(channel, waiter, deadline);
-		} else {
-			sleep_on_stream(channel, WANT_RECEIVE, deadline);
+			break;
 		}
+		bool is_sleeper = !channel->has_sleeper;
+		bool *sleeping = is_sleeper ? &channel->has_sleeper : &waiter->asleep;
+		*sleeping = true;
+		pthread_mutex_unlock(&channel->receiving);
+		if (is_sleeper)
+			wait_on_stream(channel, WANT_RECEIVE, deadline);
+		else
+			event_wait(&waiter->wakeup, deadline);
+		pthread_mutex_lock(&channel->receiving);
+		*sleeping = false;
 	}
-	pass_role(channel);
+	hand_off_receiving(channel);
 	pthread_mutex_unlock(&channel->receiving);
 }
 
@@ -520,7 +530,7 @@ int channel_finish(struct channel *channel, struct rpc_call *call, uint64_t dead
 {
 	if (call->read_count)
 		return finish_read(channel, call, deadline);
-	struct waiter *waiter = waiter_of(call);
+	struct channel_waiter *waiter = waiter_of(call);
 	/* Nobody is waiting for background work, so it is not worth a processor. */
 	if (waiter->result == PENDING && call->lane == RPC_LANE_READS)
 		poll_for_reply(channel, waiter, deadline);

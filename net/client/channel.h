@@ -1,8 +1,8 @@
 /* net/client/channel.h: the calling end of one proved connection, shared by any number of threads.
  *
  * It has no thread of its own. A caller sends its request, and polls for replies, delivering other
- * callers' along with its own. If it must sleep, one caller sleeps on the stream and the rest on
- * their bells, and the one passes that role on when it leaves.
+ * callers' along with its own. Of the callers that must sleep, one (the sleeper) waits on the
+ * stream, and the rest on their own events. When the sleeper leaves, it wakes another to take over.
  *
  * Locks: `sending` or `receiving`, then `calls`, or the stream's own. None is held while asleep. */
 #pragma once
@@ -13,8 +13,8 @@
 struct channel;
 
 /* What the channels of one node share. */
-struct channel_commons {
-	int alarm;		     /* an eventfd, signalled when a channel fails */
+struct channel_shared {
+	int wake_fd;		     /* an eventfd, signalled when a channel fails */
 	atomic_size_t backlog_bytes; /* of requests that were cut off by their deadline */
 	uint64_t silence_max;	     /* how long calls may time out with no reply at all */
 };
@@ -24,7 +24,7 @@ enum { CALL_OWNER_WORD = 15 };
 
 /* Takes the stream, unless it returns NULL for want of memory. */
 struct channel *channel_create(struct stream *stream, const struct frame_keys *keys,
-			       struct channel_commons *commons);
+			       struct channel_shared *shared);
 void channel_destroy(struct channel *channel); /* when no call is out; accepts NULL */
 
 /* As in struct rpc_ops. */

@@ -5,86 +5,87 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/eventfd.h>
-#include <sys/random.h>
 
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/poller.h"
 #include "base/reserve.h"
 #include "base/util.h"
+#include "base/worker.h"
+#include "crypto/random.h"
 
-#define CONNECT_TIME (2500 * MILLISECOND)
-#define GREET_TIME (5 * SECOND)
-#define FIRST_PAUSE (20 * MILLISECOND)
-#define LONGEST_PAUSE (2 * SECOND)
+#define CONNECT_TIMEOUT (2500 * MILLISECOND)
+#define HANDSHAKE_TIMEOUT (5 * SECOND)
+#define BACKOFF_MIN (20 * MILLISECOND)
+#define BACKOFF_MAX (2 * SECOND)
 
-/* A round tries each route to a peer (every address by RDMA, then by TCP) until one of them takes
- * both lanes, one after the other. */
-struct line {
-	struct link *link;
-	enum { PAUSED, RESOLVING, CONNECTING, GREETING, OPEN } phase;
-	uint64_t due; /* when the phase ends, or an open line is next tested */
+/* The state machine of one link. A round tries each route to the peer (every address by RDMA, then
+ * by TCP) until one of them takes both lanes, one after the other. */
+struct link_fsm {
+	struct link *link; /* NULL while the link is idle */
+	enum { BACKING_OFF, RESOLVING, CONNECTING, HANDSHAKING, OPEN } phase;
+	uint64_t due; /* when the phase ends, or the next keepalive */
 	bool signalled;
 	bool reported; /* the link's state has been logged */
-	uint64_t pause, opened_at;
+	uint64_t backoff, opened_at;
 
-	struct lookup *lookup;
+	struct address_lookup *lookup;
 	struct addresses addresses;
 	unsigned route;
 	bool retried_rdma;
 	unsigned secret; /* which of this node's is being tried */
-	uint64_t secret_marks[RPC_LANES];
+	uint64_t secret_ids[RPC_LANES];
 
-	struct session *session; /* the link's own once the line is open */
-	uint8_t token[DIAL_TOKEN_BYTES];
+	struct link_session *session; /* the link's own once it is open */
+	uint8_t token[SESSION_TOKEN_BYTES];
 	enum rpc_lane lane;		   /* the one being opened */
 	struct stream *streams[RPC_LANES]; /* each belongs to its channel, once it has one */
 	struct handshake handshake;
 };
 
-struct dialler {
-	struct dialler_options options;
-	pthread_t thread;
-	atomic_bool stopping;
-	int epoll, wake;
+struct connector {
+	struct connector_options options;
+	struct worker worker;
+	int epoll;
+	uint64_t due;
 	pthread_mutex_t lock; /* held by the thread unless it sleeps; links' locks nest inside */
 	uint64_t random;
-	struct line *lines; /* by place */
+	struct link_fsm *fsms; /* by peer id */
 };
 
-/* Whoever started this node's lender tells of its life, so that link is not logged. */
-static bool is_local(const struct line *line)
+/* Whoever started this node's lender logs its start and end, so that link is not logged. */
+static bool is_local(const struct link_fsm *fsm)
 {
-	return line->addresses.at[0].any.sa_family == AF_UNIX;
+	return fsm->addresses.at[0].any.sa_family == AF_UNIX;
 }
 
-static unsigned rdma_routes(const struct dialler *dialler, const struct line *line)
+static unsigned rdma_routes(const struct connector *connector, const struct link_fsm *fsm)
 {
-	return dialler->options.rdma && !is_local(line) ? line->addresses.count : 0;
+	return connector->options.rdma && !is_local(fsm) ? fsm->addresses.count : 0;
 }
 
-static unsigned routes(const struct dialler *dialler, const struct line *line)
+static unsigned routes(const struct connector *connector, const struct link_fsm *fsm)
 {
-	return rdma_routes(dialler, line) +
-	       (dialler->options.tcp || is_local(line) ? line->addresses.count : 0);
+	return rdma_routes(connector, fsm) +
+	       (connector->options.tcp || is_local(fsm) ? fsm->addresses.count : 0);
 }
 
-static const struct transport *route_transport(const struct dialler *dialler,
-					       const struct line *line)
+static const struct transport *route_transport(const struct connector *connector,
+					       const struct link_fsm *fsm)
 {
-	if (is_local(line))
+	if (is_local(fsm))
 		return &local_transport;
-	return line->route < rdma_routes(dialler, line) ? &rdma_transport : &tcp_transport;
+	return fsm->route < rdma_routes(connector, fsm) ? &rdma_transport : &tcp_transport;
 }
 
-static const union address *route_address(const struct line *line)
+static const union address *route_address(const struct link_fsm *fsm)
 {
-	return &line->addresses.at[line->route % line->addresses.count];
+	return &fsm->addresses.at[fsm->route % fsm->addresses.count];
 }
 
-static const union address *source_for(const struct dialler *dialler, const union address *to)
+static const union address *source_for(const struct connector *connector, const union address *to)
 {
-	const struct addresses *sources = dialler->options.sources;
+	const struct addresses *sources = connector->options.sources;
 	for (unsigned i = 0; i < sources->count; i++)
 		if (sources->at[i].any.sa_family == to->any.sa_family &&
 		    !address_is_wildcard(&sources->at[i]))
@@ -92,48 +93,48 @@ static const union address *source_for(const struct dialler *dialler, const unio
 	return NULL;
 }
 
-static void hang_up(struct dialler *dialler, struct line *line)
+static void disconnect(struct connector *connector, struct link_fsm *fsm)
 {
 	for (unsigned lane = 0; lane < RPC_LANES; lane++) {
-		struct stream *stream = line->streams[lane];
-		if (stream && line->session->lanes[lane])
-			stream->transport->watch(stream, dialler->epoll, WANT_NOTHING, NULL);
+		struct stream *stream = fsm->streams[lane];
+		if (stream && fsm->session->lanes[lane])
+			stream->transport->watch(stream, connector->epoll, WANT_NOTHING, NULL);
 		else if (stream)
-			stream_discard(stream, dialler->epoll);
-		line->streams[lane] = NULL;
+			stream_discard(stream, connector->epoll);
+		fsm->streams[lane] = NULL;
 	}
-	if (line->phase != OPEN)
-		session_release(line->session);
-	line->session = NULL;
-	handshake_forget(&line->handshake);
+	if (fsm->phase != OPEN)
+		session_release(fsm->session);
+	fsm->session = NULL;
+	handshake_wipe(&fsm->handshake);
 }
 
-static void end_round(struct dialler *dialler, struct line *line, enum link_state state,
+static void end_round(struct connector *connector, struct link_fsm *fsm, enum link_state state,
 		      const char *cause)
 {
-	/* A visit is not news, and each survey of a large cluster would log a line for each node.
-	 */
-	bool wanted = line->link->wanted && !is_local(line);
-	if (wanted && (!line->reported || link_state(line->link) != state))
-		log_warning("peer %s is %s: %s", line->link->peer.name,
+	/* Not for a visit, or each survey of a large cluster would log a line for each node. */
+	bool wanted = fsm->link->wanted && !is_local(fsm);
+	if (wanted && (!fsm->reported || link_state(fsm->link) != state))
+		log_warning("peer %s is %s: %s", fsm->link->peer.name,
 			    state == LINK_REFUSED ? "refused" : "down", cause);
-	line->reported = wanted;
-	link_lower(dialler->options.links, line->link, state, cause);
+	fsm->reported = wanted;
+	link_set_down(connector->options.links, fsm->link, state, cause);
 
 	/* Scattered, so that a cluster does not fall on a restarted node all at once. */
-	line->pause = clamp_u64(2 * line->pause, FIRST_PAUSE, LONGEST_PAUSE);
-	line->due = clock_now() + line->pause - random_next(&dialler->random) % (line->pause / 4);
-	line->phase = PAUSED;
+	fsm->backoff = clamp_u64(2 * fsm->backoff, BACKOFF_MIN, BACKOFF_MAX);
+	fsm->due =
+		clock_now() + fsm->backoff - random_next(&connector->random) % (fsm->backoff / 4);
+	fsm->phase = BACKING_OFF;
 }
 
-static const char *reason(const struct line *line, int err)
+static const char *reason(const struct link_fsm *fsm, int err)
 {
 	switch (err) {
 	case -ECONNREFUSED:
 		return "nothing listens there; start lendfs on it, or check its transport";
 	case -ETIMEDOUT:
-		return line->phase == CONNECTING ? "no answer; check the host and its firewall"
-						 : "it has stopped answering";
+		return fsm->phase == CONNECTING ? "no answer; check the host and its firewall"
+						: "it has stopped answering";
 	case -ECONNRESET:
 	case -EPIPE:
 		return "it closed the connection";
@@ -154,346 +155,354 @@ static const char *reason(const struct line *line, int err)
 	}
 }
 
-static void explain(const struct dialler *dialler, const struct line *line, int err,
+static void explain(const struct connector *connector, const struct link_fsm *fsm, int err,
 		    char cause[CAUSE_BYTES])
 {
 	char address[ADDRESS_TEXT_BYTES];
 	int used = snprintf(cause, CAUSE_BYTES,
-			    "%s over %s: ", address_text(route_address(line), address),
-			    route_transport(dialler, line)->name);
+			    "%s over %s: ", address_text(route_address(fsm), address),
+			    route_transport(connector, fsm)->name);
 	size_t left = CAUSE_BYTES - (size_t)used;
 	if (handshake_refused(err))
-		handshake_explain(&line->handshake, err, cause + used, left);
+		handshake_explain(&fsm->handshake, err, cause + used, left);
 	else
-		snprintf(cause + used, left, "%s", reason(line, err));
+		snprintf(cause + used, left, "%s", reason(fsm, err));
 }
 
-static int connect_lane(struct dialler *dialler, struct line *line, enum rpc_lane lane)
+static int connect_lane(struct connector *connector, struct link_fsm *fsm, enum rpc_lane lane)
 {
-	const union address *to = route_address(line);
-	const struct dial dial = { to, source_for(dialler, to), lane, line->token };
-	line->lane = lane;
-	line->due = clock_now() + CONNECT_TIME;
-	line->phase = CONNECTING;
-	int err = line->session->transport->connect(&dial, &line->streams[lane]);
+	const union address *to = route_address(fsm);
+	const struct connect_request request = { to, source_for(connector, to), lane, fsm->token };
+	fsm->lane = lane;
+	fsm->due = clock_now() + CONNECT_TIMEOUT;
+	fsm->phase = CONNECTING;
+	int err = fsm->session->transport->connect(&request, &fsm->streams[lane]);
 	if (err)
 		return err;
-	return line->session->transport->watch(line->streams[lane], dialler->epoll, WANT_SEND,
-					       line);
+	return fsm->session->transport->watch(fsm->streams[lane], connector->epoll, WANT_SEND, fsm);
 }
 
-static int try_route(struct dialler *dialler, struct line *line)
+static int try_route(struct connector *connector, struct link_fsm *fsm)
 {
-	line->phase = CONNECTING;
-	if (getrandom(line->token, sizeof(line->token), 0) != sizeof(line->token))
+	fsm->phase = CONNECTING;
+	if (!random_fill(fsm->token, sizeof(fsm->token)))
 		return -EIO;
-	line->session = session_create(route_transport(dialler, line));
-	return line->session ? connect_lane(dialler, line, RPC_LANE_READS) : -ENOMEM;
+	fsm->session = session_create(route_transport(connector, fsm));
+	return fsm->session ? connect_lane(connector, fsm, RPC_LANE_READS) : -ENOMEM;
 }
 
 /* The route has failed: goes on to the next, if that could help. */
-static void give_up_route(struct dialler *dialler, struct line *line, int err)
+static void fail_route(struct connector *connector, struct link_fsm *fsm, int err)
 {
 	while (err) {
 		char cause[CAUSE_BYTES];
-		explain(dialler, line, err, cause);
+		explain(connector, fsm, err, cause);
 		bool another_secret =
-			err == -EKEYREJECTED && line->secret + 1 < line->handshake.keyring.count;
-		hang_up(dialler, line);
+			err == -EKEYREJECTED && fsm->secret + 1 < fsm->handshake.secrets.count;
+		disconnect(connector, fsm);
 		if (another_secret) {
-			line->secret++;
-		} else if (line->phase == OPEN || handshake_refused(err) ||
-			   ++line->route == routes(dialler, line)) {
-			end_round(dialler, line, handshake_refused(err) ? LINK_REFUSED : LINK_DOWN,
+			fsm->secret++;
+		} else if (fsm->phase == OPEN || handshake_refused(err) ||
+			   ++fsm->route == routes(connector, fsm)) {
+			end_round(connector, fsm, handshake_refused(err) ? LINK_REFUSED : LINK_DOWN,
 				  cause);
 			return;
 		}
-		err = try_route(dialler, line);
+		err = try_route(connector, fsm);
 	}
 }
 
-static void try_routes(struct dialler *dialler, struct line *line)
+static void try_routes(struct connector *connector, struct link_fsm *fsm)
 {
-	line->route = 0;
-	give_up_route(dialler, line, try_route(dialler, line));
+	fsm->route = 0;
+	fail_route(connector, fsm, try_route(connector, fsm));
 }
 
-static void begin_round(struct dialler *dialler, struct line *line)
+static void end_lookup(struct connector *connector, struct link_fsm *fsm)
 {
-	line->retried_rdma = false;
-	line->secret = 0;
-	const struct net_address address = { line->link->peer.host, line->link->peer.port };
-	if (address_parse(&address, &line->addresses)) {
-		try_routes(dialler, line);
+	if (!fsm->lookup)
+		return;
+	poller_set(connector->epoll, fsm->lookup->task.fd, &(uint32_t){ EPOLLIN }, 0, NULL);
+	async_task_release(&fsm->lookup->task);
+	fsm->lookup = NULL;
+}
+
+static void begin_round(struct connector *connector, struct link_fsm *fsm)
+{
+	fsm->retried_rdma = false;
+	fsm->secret = 0;
+	const struct net_address address = { fsm->link->peer.host, fsm->link->peer.port };
+	if (address_parse(&address, &fsm->addresses)) {
+		try_routes(connector, fsm);
 		return;
 	}
-	line->lookup = lookup_start(&address, dialler->wake);
-	line->phase = RESOLVING;
-	line->due = NEVER;
-	if (!line->lookup)
-		end_round(dialler, line, LINK_DOWN, "out of memory or threads to look its name up");
+	fsm->lookup = address_lookup_start(&address);
+	fsm->phase = RESOLVING;
+	fsm->due = NEVER;
+	if (!fsm->lookup ||
+	    poller_set(connector->epoll, fsm->lookup->task.fd, &(uint32_t){ 0 }, EPOLLIN, fsm)) {
+		end_lookup(connector, fsm);
+		end_round(connector, fsm, LINK_DOWN,
+			  "out of memory, threads or open files to look its name up");
+	}
 }
 
-static void tend_resolving(struct dialler *dialler, struct line *line)
+static void maintain_resolving(struct connector *connector, struct link_fsm *fsm)
 {
-	const char *failure;
-	if (!lookup_result(line->lookup, &line->addresses, &failure))
+	if (!fsm->lookup->task.done)
 		return;
-	lookup_release(line->lookup);
-	line->lookup = NULL;
+	const char *failure = fsm->lookup->failure;
+	if (!failure)
+		fsm->addresses = fsm->lookup->found;
+	end_lookup(connector, fsm);
 	/* While the resolver is away, the addresses that it last gave will do. */
-	if (line->addresses.count) {
-		try_routes(dialler, line);
+	if (fsm->addresses.count) {
+		try_routes(connector, fsm);
 		return;
 	}
 	char cause[CAUSE_BYTES];
 	snprintf(cause, sizeof(cause), "cannot resolve %.100s: %s; check its entry in [peers]",
-		 line->link->peer.host, failure);
-	end_round(dialler, line, LINK_DOWN, cause);
+		 fsm->link->peer.host, failure);
+	end_round(connector, fsm, LINK_DOWN, cause);
 }
 
-static void open_line(struct dialler *dialler, struct line *line)
+static void open_session(struct connector *connector, struct link_fsm *fsm)
 {
-	const struct transport *transport = line->session->transport;
-	line->phase = OPEN;
-	line->opened_at = clock_now();
-	line->due = transport->keep_alive ? line->opened_at + KEEPALIVE_INTERVAL : NEVER;
-	line->reported = true;
-	if (line->link->wanted && !is_local(line))
-		log_info("peer %s is up, over %s", line->link->peer.name, transport->name);
-	link_raise(dialler->options.links, line->link, line->session);
+	const struct transport *transport = fsm->session->transport;
+	fsm->phase = OPEN;
+	fsm->opened_at = clock_now();
+	fsm->due = transport->keep_alive ? fsm->opened_at + KEEPALIVE_INTERVAL : NEVER;
+	fsm->reported = true;
+	if (fsm->link->wanted && !is_local(fsm))
+		log_info("peer %s is up, over %s", fsm->link->peer.name, transport->name);
+	link_set_up(connector->options.links, fsm->link, fsm->session);
 }
 
 /* A peer that started or thawed between our two attempts would otherwise stay on TCP for good. */
-static bool should_retry_rdma(const struct dialler *dialler, const struct line *line)
+static bool should_retry_rdma(const struct connector *connector, const struct link_fsm *fsm)
 {
-	return dialler->options.rdma && line->session->transport == &tcp_transport &&
-	       (line->handshake.features & FEATURE_SERVES_RDMA) && !line->retried_rdma;
+	return connector->options.rdma && fsm->session->transport == &tcp_transport &&
+	       (fsm->handshake.features & FEATURE_SERVES_RDMA) && !fsm->retried_rdma;
 }
 
-static int greet(struct dialler *dialler, struct line *line)
+static int continue_handshake(struct connector *connector, struct link_fsm *fsm)
 {
-	struct stream *stream = line->streams[line->lane];
-	int err;
-	do
-		err = handshake_step(&line->handshake, stream);
-	while (err == -EAGAIN && !stream_arm(stream, WANT_RECEIVE));
+	struct stream *stream = fsm->streams[fsm->lane];
+	int err = handshake_step(&fsm->handshake, stream);
 	if (err)
 		return err;
-	if (should_retry_rdma(dialler, line)) {
-		hang_up(dialler, line);
-		line->retried_rdma = true;
-		line->route = 0;
-		return try_route(dialler, line);
+	if (should_retry_rdma(connector, fsm)) {
+		disconnect(connector, fsm);
+		fsm->retried_rdma = true;
+		fsm->route = 0;
+		return try_route(connector, fsm);
 	}
 
-	line->secret_marks[line->lane] = handshake_secret_mark(&line->handshake);
-	line->session->lanes[line->lane] =
-		channel_create(stream, &line->handshake.keys, &dialler->options.links->commons);
-	handshake_forget(&line->handshake);
-	if (!line->session->lanes[line->lane])
+	fsm->secret_ids[fsm->lane] = handshake_secret_id(&fsm->handshake);
+	fsm->session->lanes[fsm->lane] =
+		channel_create(stream, &fsm->handshake.keys, &connector->options.links->shared);
+	handshake_wipe(&fsm->handshake);
+	if (!fsm->session->lanes[fsm->lane])
 		return -ENOMEM;
-	err = stream->transport->watch(stream, dialler->epoll, WANT_HANGUP, line);
+	err = stream->transport->watch(stream, connector->epoll, WANT_HANGUP, fsm);
 	if (err)
 		return err;
-	if (line->lane == RPC_LANE_READS)
-		return connect_lane(dialler, line, RPC_LANE_BACKGROUND);
-	open_line(dialler, line);
+	if (fsm->lane == RPC_LANE_READS)
+		return connect_lane(connector, fsm, RPC_LANE_BACKGROUND);
+	open_session(connector, fsm);
 	return 0;
 }
 
-static int await_connection(struct dialler *dialler, struct line *line)
+static int await_connection(struct connector *connector, struct link_fsm *fsm)
 {
-	struct stream *stream = line->streams[line->lane];
+	struct stream *stream = fsm->streams[fsm->lane];
 	int err = stream->transport->check(stream);
 	if (err)
 		return err == -EINPROGRESS ? -EAGAIN : err;
-	line->phase = GREETING;
-	line->due = clock_now() + GREET_TIME;
-	err = stream->transport->watch(stream, dialler->epoll, WANT_RECEIVE, line);
+	fsm->phase = HANDSHAKING;
+	fsm->due = clock_now() + HANDSHAKE_TIMEOUT;
+	err = stream->transport->watch(stream, connector->epoll, WANT_RECEIVE, fsm);
 	/* Not its name, which may change while a lender keeps our pages. */
 	char server[24];
-	snprintf(server, sizeof(server), "%llu", (unsigned long long)line->link->occupant);
+	snprintf(server, sizeof(server), "%llu", (unsigned long long)fsm->link->incarnation);
 	if (!err)
-		err = handshake_dial(&line->handshake, dialler->options.identity, server,
-				     line->lane, stream);
-	line->handshake.secret = line->secret;
-	return err ? err : greet(dialler, line);
+		err = handshake_start_client(&fsm->handshake, connector->options.identity, server,
+					     fsm->lane, stream);
+	fsm->handshake.secret = fsm->secret;
+	return err ? err : continue_handshake(connector, fsm);
 }
 
 /* Why one of the lanes that are already proved has ended, or 0. */
-static int proved_lanes_failure(struct line *line, bool ask_transport)
+static int proved_lanes_failure(struct link_fsm *fsm, bool ask_transport)
 {
-	for (unsigned lane = 0; lane < RPC_LANES && line->session->lanes[lane]; lane++) {
-		int err = channel_failure(line->session->lanes[lane]);
+	for (unsigned lane = 0; lane < RPC_LANES && fsm->session->lanes[lane]; lane++) {
+		int err = channel_failure(fsm->session->lanes[lane]);
 		if (err)
 			return err;
 	}
-	for (unsigned lane = 0; ask_transport && lane < RPC_LANES && line->session->lanes[lane];
+	for (unsigned lane = 0; ask_transport && lane < RPC_LANES && fsm->session->lanes[lane];
 	     lane++) {
-		int err = line->session->transport->check(line->streams[lane]);
+		int err = fsm->session->transport->check(fsm->streams[lane]);
 		if (err)
 			return err;
 	}
 	return 0;
 }
 
-static void tend_opening(struct dialler *dialler, struct line *line, uint64_t now)
+static void maintain_opening(struct connector *connector, struct link_fsm *fsm, uint64_t now)
 {
-	int err = proved_lanes_failure(line, true);
+	int err = proved_lanes_failure(fsm, true);
 	if (!err)
-		err = line->phase == CONNECTING ? await_connection(dialler, line)
-						: greet(dialler, line);
+		err = fsm->phase == CONNECTING ? await_connection(connector, fsm)
+					       : continue_handshake(connector, fsm);
 	if (err == -EAGAIN)
-		err = now >= line->due ? -ETIMEDOUT : 0;
-	give_up_route(dialler, line, err);
+		err = now >= fsm->due ? -ETIMEDOUT : 0;
+	fail_route(connector, fsm, err);
 }
 
-static void tend_open(struct dialler *dialler, struct line *line, bool stirred, uint64_t now)
+static void maintain_open(struct connector *connector, struct link_fsm *fsm, bool has_event,
+			  uint64_t now)
 {
-	int err = proved_lanes_failure(line, stirred);
+	int err = proved_lanes_failure(fsm, has_event);
 	if (err) {
 		/* One that fails as soon as it opens keeps backing off. */
-		if (now - line->opened_at > LONGEST_PAUSE / 4)
-			line->pause = 0;
-		give_up_route(dialler, line, err);
-	} else if (now >= line->due) {
+		if (now - fsm->opened_at > BACKOFF_MAX / 4)
+			fsm->backoff = 0;
+		fail_route(connector, fsm, err);
+	} else if (now >= fsm->due) {
 		for (unsigned lane = 0; lane < RPC_LANES; lane++)
-			line->session->transport->keep_alive(line->streams[lane]);
-		/* On a common beat, so that all lines share one wake-up. */
-		line->due = (now / KEEPALIVE_INTERVAL + 1) * KEEPALIVE_INTERVAL;
+			fsm->session->transport->keep_alive(fsm->streams[lane]);
+		/* On a common beat, so that all links share one wake-up. */
+		fsm->due = (now / KEEPALIVE_INTERVAL + 1) * KEEPALIVE_INTERVAL;
 	}
 }
 
-static void reset(struct dialler *dialler, struct line *line, enum link_state state,
+static void reset(struct connector *connector, struct link_fsm *fsm, enum link_state state,
 		  const char *cause)
 {
-	struct link *link = &dialler->options.links->at[line - dialler->lines];
-	lookup_release(line->lookup);
-	hang_up(dialler, line);
-	link_lower(dialler->options.links, link, state, cause);
-	*line = (struct line){ 0 };
+	struct link *link = &connector->options.links->at[fsm - connector->fsms];
+	end_lookup(connector, fsm);
+	disconnect(connector, fsm);
+	link_set_down(connector->options.links, link, state, cause);
+	*fsm = (struct link_fsm){ 0 };
 }
 
-/* Returns when the line next needs attention, events aside. A line at rest has no `link`. */
-static uint64_t tend(struct dialler *dialler, struct line *line, struct link *link)
+/* Returns when the link is next due, events aside. */
+static uint64_t maintain(struct connector *connector, struct link_fsm *fsm, struct link *link)
 {
 	if (!link->peer.name[0])
 		return NEVER;
 	if (!link->wanted && !link->visited) {
-		if (line->link || link_state(link) != LINK_IDLE)
-			reset(dialler, line, LINK_IDLE, "not needed yet");
+		if (fsm->link || link_state(link) != LINK_IDLE)
+			reset(connector, fsm, LINK_IDLE, "not needed yet");
 		return NEVER;
 	}
-	line->link = link;
+	fsm->link = link;
 	uint64_t now = clock_now();
-	bool stirred = line->signalled || now >= line->due;
-	line->signalled = false;
-	if (line->phase == OPEN)
-		tend_open(dialler, line, stirred, now);
-	else if (line->phase == RESOLVING)
-		tend_resolving(dialler, line);
-	else if (line->phase != PAUSED && stirred)
-		tend_opening(dialler, line, now);
+	bool has_event = fsm->signalled || now >= fsm->due;
+	fsm->signalled = false;
+	if (fsm->phase == OPEN)
+		maintain_open(connector, fsm, has_event, now);
+	else if (fsm->phase == RESOLVING)
+		maintain_resolving(connector, fsm);
+	else if (fsm->phase != BACKING_OFF && has_event)
+		maintain_opening(connector, fsm, now);
 
-	if (line->phase == OPEN)
-		line->link->prompted = false;
-	if (line->phase == PAUSED &&
-	    (atomic_exchange(&line->link->prompted, false) || now >= line->due))
-		begin_round(dialler, line);
-	return line->due;
+	if (fsm->phase == OPEN)
+		fsm->link->prompted = false;
+	if (fsm->phase == BACKING_OFF &&
+	    (atomic_exchange(&fsm->link->prompted, false) || now >= fsm->due))
+		begin_round(connector, fsm);
+	return fsm->due;
 }
 
-static void *run(void *argument)
+static uint64_t step(void *self)
 {
-	struct dialler *dialler = argument;
-	struct links *links = dialler->options.links;
+	struct connector *connector = self;
+	struct links *links = connector->options.links;
 	void *tags[POLLER_EVENTS_MAX];
-	unsigned count = 0;
-	while (!dialler->stopping) {
-		uint64_t due = NEVER;
-		pthread_mutex_lock(&dialler->lock);
-		for (unsigned i = 0; i < count; i++)
-			if (tags[i])
-				((struct line *)tags[i])->signalled = true;
-		for (unsigned i = 0; i < links->count; i++)
-			due = min_u64(due, tend(dialler, &dialler->lines[i], &links->at[i]));
-		pthread_mutex_unlock(&dialler->lock);
-		count = poller_wait(dialler->epoll, dialler->wake, due, tags);
+	unsigned count = poller_wait(connector->epoll, links->shared.wake_fd, connector->due, tags);
+	pthread_mutex_lock(&connector->lock);
+	for (unsigned i = 0; i < count; i++)
+		if (tags[i])
+			((struct link_fsm *)tags[i])->signalled = true;
+	connector->due = NEVER;
+	for (unsigned i = 0; i < links->count; i++)
+		connector->due = min_u64(connector->due,
+					 maintain(connector, &connector->fsms[i], &links->at[i]));
+	pthread_mutex_unlock(&connector->lock);
+	return 0;
+}
+
+void connector_pause(struct connector *connector)
+{
+	if (connector)
+		pthread_mutex_lock(&connector->lock);
+}
+
+void connector_resume(struct connector *connector)
+{
+	if (!connector)
+		return;
+	pthread_mutex_unlock(&connector->lock);
+	eventfd_write(connector->options.links->shared.wake_fd, 1);
+}
+
+void connector_forget(struct connector *connector, unsigned peer_id)
+{
+	reset(connector, &connector->fsms[peer_id], LINK_DOWN, "not greeted yet");
+}
+
+void connector_expel(struct connector *connector)
+{
+	connector_pause(connector);
+	for (unsigned i = 0; connector && i < connector->options.links->count; i++) {
+		struct link_fsm *fsm = &connector->fsms[i];
+		for (unsigned lane = 0; fsm->session && lane < RPC_LANES; lane++)
+			if (fsm->session->lanes[lane] &&
+			    !identity_accepts(connector->options.identity, fsm->secret_ids[lane]))
+				channel_fail(fsm->session->lanes[lane], -EKEYREVOKED);
 	}
-	return NULL;
+	connector_resume(connector);
 }
 
-void dialler_pause(struct dialler *dialler)
+void connector_stop(struct connector *connector)
 {
-	pthread_mutex_lock(&dialler->lock);
+	if (!connector)
+		return;
+	worker_stop(&connector->worker);
+	for (unsigned i = 0; i < connector->options.links->count; i++)
+		reset(connector, &connector->fsms[i], LINK_DOWN, "this node has stopped");
+	close_if_open(connector->epoll);
+	reserve_free(connector->fsms, RPC_PLACES_MAX, sizeof(struct link_fsm));
+	pthread_mutex_destroy(&connector->lock);
+	free(connector);
 }
 
-void dialler_resume(struct dialler *dialler)
-{
-	pthread_mutex_unlock(&dialler->lock);
-	eventfd_write(dialler->wake, 1);
-}
-
-void dialler_forget(struct dialler *dialler, unsigned place)
-{
-	reset(dialler, &dialler->lines[place], LINK_DOWN, "not greeted yet");
-}
-
-void dialler_expel(struct dialler *dialler)
-{
-	for (unsigned i = 0; i < dialler->options.links->count; i++) {
-		struct line *line = &dialler->lines[i];
-		for (unsigned lane = 0; line->session && lane < RPC_LANES; lane++)
-			if (line->session->lanes[lane] &&
-			    !identity_accepts(dialler->options.identity, line->secret_marks[lane]))
-				channel_fail(line->session->lanes[lane], -EKEYREVOKED);
-	}
-}
-
-static void dismantle(struct dialler *dialler)
-{
-	for (unsigned i = 0; i < dialler->options.links->count; i++)
-		reset(dialler, &dialler->lines[i], LINK_DOWN, "this node has stopped");
-	close_if_open(dialler->epoll);
-	reserve_free(dialler->lines, RPC_PLACES_MAX, sizeof(struct line));
-	pthread_mutex_destroy(&dialler->lock);
-	free(dialler);
-}
-
-int dialler_start(const struct dialler_options *options, struct dialler **out)
+int connector_start(const struct connector_options *options, struct connector **out)
 {
 	struct links *links = options->links;
-	struct dialler *dialler = calloc(1, sizeof(*dialler));
-	if (dialler)
-		dialler->lines = reserve_array(RPC_PLACES_MAX, sizeof(struct line));
-	if (!dialler || !dialler->lines) {
-		free(dialler);
+	struct connector *connector = calloc(1, sizeof(*connector));
+	if (connector)
+		connector->fsms = reserve_array(RPC_PLACES_MAX, sizeof(struct link_fsm));
+	if (!connector || !connector->fsms) {
+		free(connector);
 		return -ENOMEM;
 	}
-	pthread_mutex_init(&dialler->lock, NULL);
-	dialler->options = *options;
-	dialler->random = clock_now();
-	dialler->wake = links->commons.alarm;
+	pthread_mutex_init(&connector->lock, NULL);
+	connector->options = *options;
+	connector->random = clock_now();
 	for (unsigned i = 0; i < links->count; i++)
 		if (links->at[i].peer.name[0] && !links->at[i].wanted)
-			link_lower(links, &links->at[i], LINK_IDLE, "not needed yet");
-	dialler->epoll = poller_open(dialler->wake);
-	int err = dialler->epoll < 0 ? dialler->epoll
-				     : thread_start(&dialler->thread, "net-dial", run, dialler);
+			link_set_down(links, &links->at[i], LINK_IDLE, "not needed yet");
+	connector->epoll = poller_open(links->shared.wake_fd);
+	const struct worker_loop loop = { "net-connect", step, connector,
+					  .wake_fd = links->shared.wake_fd };
+	int err = connector->epoll < 0 ? connector->epoll
+				       : worker_start(&connector->worker, loop, NULL);
 	if (err)
-		dismantle(dialler);
+		connector_stop(connector);
 	else
-		*out = dialler;
+		*out = connector;
 	return err;
-}
-
-void dialler_stop(struct dialler *dialler)
-{
-	if (!dialler)
-		return;
-	dialler->stopping = true;
-	eventfd_write(dialler->wake, 1);
-	pthread_join(dialler->thread, NULL);
-	dismantle(dialler);
 }

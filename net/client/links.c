@@ -12,18 +12,18 @@
 
 #define SILENCE_MAX (10 * SECOND)
 
-/* A view holds the state, the transport, and the number of the session. */
-enum { VIEW_STATE = 3, VIEW_RDMA = 4, VIEW_LOCAL = 8, VIEW_SESSION = 16 };
+/* A link's status holds the state, the transport, and the number of the session. */
+enum { STATUS_STATE = 3, STATUS_RDMA = 4, STATUS_LOCAL = 8, STATUS_SESSION = 16 };
 
-struct session *session_create(const struct transport *transport)
+struct link_session *session_create(const struct transport *transport)
 {
-	struct session *session = malloc(sizeof(*session));
+	struct link_session *session = malloc(sizeof(*session));
 	if (session)
-		*session = (struct session){ .references = 1, .transport = transport };
+		*session = (struct link_session){ .references = 1, .transport = transport };
 	return session;
 }
 
-void session_release(struct session *session)
+void session_release(struct link_session *session)
 {
 	if (!session || --session->references)
 		return;
@@ -34,9 +34,9 @@ void session_release(struct session *session)
 
 int links_init(struct links *links)
 {
-	*links = (struct links){ .commons.alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
-	links->commons.silence_max = SILENCE_MAX;
-	int err = links->commons.alarm < 0 ? -errno : 0;
+	*links = (struct links){ .shared.wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK) };
+	links->shared.silence_max = SILENCE_MAX;
+	int err = links->shared.wake_fd < 0 ? -errno : 0;
 	pthread_mutex_init(&links->wakeup_lock, NULL);
 	links->at = reserve_array(RPC_PLACES_MAX, sizeof(*links->at));
 	return links->at ? err : -ENOMEM;
@@ -48,7 +48,7 @@ void links_destroy(struct links *links)
 		pthread_mutex_destroy(&links->at[i].lock);
 	reserve_free(links->at, RPC_PLACES_MAX, sizeof(*links->at));
 	pthread_mutex_destroy(&links->wakeup_lock);
-	close_if_open(links->commons.alarm);
+	close_if_open(links->shared.wake_fd);
 }
 
 void links_extend(struct links *links, unsigned count)
@@ -56,7 +56,7 @@ void links_extend(struct links *links, unsigned count)
 	for (; links->count < count; links->count++) {
 		struct link *link = &links->at[links->count];
 		pthread_mutex_init(&link->lock, NULL);
-		link->view = LINK_DOWN;
+		link->status = LINK_DOWN;
 	}
 }
 
@@ -64,9 +64,9 @@ void link_assign(struct links *links, struct link *link, const struct net_peer_i
 {
 	pthread_mutex_lock(&link->lock);
 	if (!link->peer.name[0] && peer->name[0]) {
-		/* So that no answer from the last occupant is taken for this one's. */
-		link->view += link->occupant ? VIEW_SESSION : 0;
-		link->occupant = ++links->occupants;
+		/* So that no answer from the id's last node is taken for this one's. */
+		link->status += link->incarnation ? STATUS_SESSION : 0;
+		link->incarnation = ++links->incarnations;
 		link->wanted = false;
 	}
 	link->peer = *peer;
@@ -75,7 +75,7 @@ void link_assign(struct links *links, struct link *link, const struct net_peer_i
 
 enum link_state link_state(const struct link *link)
 {
-	return (enum link_state)(link->view & VIEW_STATE);
+	return (enum link_state)(link->status & STATUS_STATE);
 }
 
 void link_cause(struct link *link, char *out, size_t size)
@@ -98,12 +98,12 @@ void links_prompt(struct links *links, const char *name, const char *host)
 		pthread_mutex_unlock(&link->lock);
 		if (meant) {
 			link->prompted = true;
-			eventfd_write(links->commons.alarm, 1);
+			eventfd_write(links->shared.wake_fd, 1);
 		}
 	}
 }
 
-static void ring_watcher(struct links *links)
+static void signal_watcher(struct links *links)
 {
 	pthread_mutex_lock(&links->wakeup_lock);
 	if (links->wakeup)
@@ -112,39 +112,39 @@ static void ring_watcher(struct links *links)
 }
 
 /* Returns the session that the link had. */
-static struct session *change(struct links *links, struct link *link, struct session *session,
-			      uint64_t view, const char *cause)
+static struct link_session *change(struct links *links, struct link *link,
+				   struct link_session *session, uint64_t status, const char *cause)
 {
 	pthread_mutex_lock(&link->lock);
-	struct session *before = link->session;
+	struct link_session *before = link->session;
 	link->session = session;
 	snprintf(link->cause, sizeof(link->cause), "%s", cause);
-	bool changed = atomic_exchange(&link->view, view) != view;
+	bool changed = atomic_exchange(&link->status, status) != status;
 	pthread_mutex_unlock(&link->lock);
 
 	if (changed)
-		ring_watcher(links);
+		signal_watcher(links);
 	return before;
 }
 
 static uint64_t session_bits(const struct link *link)
 {
-	return link->view / VIEW_SESSION * VIEW_SESSION;
+	return link->status / STATUS_SESSION * STATUS_SESSION;
 }
 
-void link_raise(struct links *links, struct link *link, struct session *session)
+void link_set_up(struct links *links, struct link *link, struct link_session *session)
 {
-	uint64_t view = (session_bits(link) + VIEW_SESSION) | LINK_UP;
+	uint64_t status = (session_bits(link) + STATUS_SESSION) | LINK_UP;
 	if (session->transport == &rdma_transport)
-		view |= VIEW_RDMA;
+		status |= STATUS_RDMA;
 	if (session->transport == &local_transport)
-		view |= VIEW_LOCAL;
-	change(links, link, session, view, "");
+		status |= STATUS_LOCAL;
+	change(links, link, session, status, "");
 }
 
-void link_lower(struct links *links, struct link *link, enum link_state state, const char *cause)
+void link_set_down(struct links *links, struct link *link, enum link_state state, const char *cause)
 {
-	struct session *session = change(links, link, NULL, session_bits(link) | state, cause);
+	struct link_session *session = change(links, link, NULL, session_bits(link) | state, cause);
 	for (unsigned lane = 0; session && lane < RPC_LANES; lane++)
 		channel_fail(session->lanes[lane], -ECONNRESET);
 	session_release(session);
@@ -153,16 +153,16 @@ void link_lower(struct links *links, struct link *link, enum link_state state, c
 static struct rpc_link describe_to_visitor(void *self, unsigned peer)
 {
 	const struct links *links = self;
-	uint64_t view = peer < links->count ? links->at[peer].view : LINK_DOWN;
-	const struct transport *transport = view & VIEW_RDMA	? &rdma_transport
-					    : view & VIEW_LOCAL ? &local_transport
-								: &tcp_transport;
-	enum link_state state = (enum link_state)(view & VIEW_STATE);
+	uint64_t status = peer < links->count ? links->at[peer].status : LINK_DOWN;
+	const struct transport *transport = status & STATUS_RDMA    ? &rdma_transport
+					    : status & STATUS_LOCAL ? &local_transport
+								    : &tcp_transport;
+	enum link_state state = (enum link_state)(status & STATUS_STATE);
 	return (struct rpc_link){
 		.state = state,
 		.transport = state == LINK_UP ? transport->name : "none",
 		.one_sided = transport->read_start != NULL,
-		.session = view / VIEW_SESSION,
+		.session = status / STATUS_SESSION,
 	};
 }
 
@@ -184,15 +184,15 @@ static void open_link(void *self, unsigned peer)
 	struct links *links = self;
 	if (peer >= links->count || atomic_exchange(&links->at[peer].wanted, true))
 		return;
-	eventfd_write(links->commons.alarm, 1);
-	ring_watcher(links); /* a visitor may have opened it already */
+	eventfd_write(links->shared.wake_fd, 1);
+	signal_watcher(links); /* a visitor may have opened it already */
 }
 
 static void visit_link(void *self, unsigned peer)
 {
 	struct links *links = self;
 	if (peer < links->count && !atomic_exchange(&links->at[peer].visited, true))
-		eventfd_write(links->commons.alarm, 1);
+		eventfd_write(links->shared.wake_fd, 1);
 }
 
 static void watch(void *self, struct event *wakeup)
@@ -203,10 +203,10 @@ static void watch(void *self, struct event *wakeup)
 	pthread_mutex_unlock(&links->wakeup_lock);
 }
 
-static struct session *hold_session(struct link *link)
+static struct link_session *hold_session(struct link *link)
 {
 	pthread_mutex_lock(&link->lock);
-	struct session *session = link->session;
+	struct link_session *session = link->session;
 	if (session)
 		session->references++;
 	pthread_mutex_unlock(&link->lock);
@@ -218,12 +218,12 @@ static int start(void *self, struct rpc_call *call, uint64_t deadline)
 	struct links *links = self;
 	if (call->peer >= links->count || call->lane >= RPC_LANES)
 		return -EINVAL;
-	struct session *session = hold_session(&links->at[call->peer]);
+	struct link_session *session = hold_session(&links->at[call->peer]);
 	if (!session) {
 		open_link(links, call->peer);
 		return -ENOTCONN;
 	}
-	memcpy(&call->opaque[CALL_OWNER_WORD], &session, sizeof(struct session *));
+	memcpy(&call->opaque[CALL_OWNER_WORD], &session, sizeof(struct link_session *));
 	int err = channel_start(session->lanes[call->lane], call, deadline);
 	if (err)
 		session_release(session);
@@ -233,8 +233,8 @@ static int start(void *self, struct rpc_call *call, uint64_t deadline)
 static int finish(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	(void)self;
-	struct session *session;
-	memcpy(&session, &call->opaque[CALL_OWNER_WORD], sizeof(struct session *));
+	struct link_session *session;
+	memcpy(&session, &call->opaque[CALL_OWNER_WORD], sizeof(struct link_session *));
 	int err = channel_finish(session->lanes[call->lane], call, deadline);
 	session_release(session);
 	return err;

@@ -1,13 +1,13 @@
 /* net/client/links.h: the state of the link to each peer, and calls over those that are up.
- * The dialler, or whoever has paused it, changes a link; any thread may look at it or call through
- * it. Ownership: a session lasts until its link has dropped it and its last call has finished. */
+ * Ownership: a session lasts until its link has dropped it and its last call has finished.
+ * Threads: the connector, or whoever has paused it, changes a link. Any may read it or call it. */
 #pragma once
 
 #include "net/client/channel.h"
 
 enum { CAUSE_BYTES = 256 };
 
-struct session {
+struct link_session {
 	atomic_uint references;
 	const struct transport *transport;
 	struct channel *lanes[RPC_LANES];
@@ -15,24 +15,24 @@ struct session {
 
 struct link {
 	/* Changed under `lock`. */
-	struct net_peer_info peer; /* its name is empty while the place is vacant */
-	uint64_t occupant;	   /* differs for each node that takes a place */
+	struct net_peer_info peer; /* its name is empty while the peer id is unused */
+	uint64_t incarnation;	   /* differs for each node that takes a peer id */
 
-	atomic_bool wanted;	    /* it should be open */
-	atomic_bool visited;	    /* it should be open for now, for the visitor alone */
-	atomic_bool prompted;	    /* the peer has shown itself: try it now */
-	atomic_uint_least64_t view; /* its struct rpc_link, packed */
+	atomic_bool wanted;	      /* it should be open */
+	atomic_bool visited;	      /* it should be open for now, for net_visitor_rpc alone */
+	atomic_bool prompted;	      /* the peer has shown itself: try it now */
+	atomic_uint_least64_t status; /* its struct rpc_link, packed */
 
 	pthread_mutex_t lock; /* nothing is taken under it */
-	struct session *session;
+	struct link_session *session;
 	char cause[CAUSE_BYTES];
 };
 
 struct links {
-	struct link *at; /* by place; they never move */
+	struct link *at; /* by peer id; they never move */
 	atomic_uint count;
-	uint64_t occupants;
-	struct channel_commons commons; /* its alarm wakes the dialler */
+	uint64_t incarnations;
+	struct channel_shared shared; /* its wake_fd wakes the connector */
 	pthread_mutex_t wakeup_lock;
 	struct event *wakeup;
 };
@@ -42,24 +42,24 @@ extern const struct rpc_ops links_rpc_ops, links_visitor_ops; /* `self` is a str
 int links_init(struct links *links);
 void links_destroy(struct links *links); /* also after a failed init */
 
-/* Makes vacant places, until there are this many. */
+/* Makes unused links, until there are this many. */
 void links_extend(struct links *links, unsigned count);
 
-/* Gives the place to `peer`, whose name is empty to vacate it. */
+/* Gives the link to `peer`, whose name is empty to leave it unused. */
 void link_assign(struct links *links, struct link *link, const struct net_peer_info *peer);
 
-/* A node of this name has connected to us from this host, so a link to it that is down need wait no
- * longer. */
+/* As net_prompt. */
 void links_prompt(struct links *links, const char *name, const char *host);
 
 /* Takes the caller's reference to the session. */
-void link_raise(struct links *links, struct link *link, struct session *session);
+void link_set_up(struct links *links, struct link *link, struct link_session *session);
 
 /* Drops the session, if there is one, and fails its calls. */
-void link_lower(struct links *links, struct link *link, enum link_state state, const char *cause);
+void link_set_down(struct links *links, struct link *link, enum link_state state,
+		   const char *cause);
 
 enum link_state link_state(const struct link *link);
 void link_cause(struct link *link, char *out, size_t size);
 
-struct session *session_create(const struct transport *transport);
-void session_release(struct session *session); /* accepts NULL */
+struct link_session *session_create(const struct transport *transport);
+void session_release(struct link_session *session); /* accepts NULL */

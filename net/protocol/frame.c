@@ -11,7 +11,7 @@
 enum { TAG_BYTES = 12 };
 
 /* Little-endian. */
-struct header {
+struct frame_header {
 	uint32_t call, bulk_bytes;
 	uint16_t head_bytes, type, status, reserved;
 	/* The tag cannot be judged until the head has arrived. Without this check, a damaged length
@@ -20,7 +20,7 @@ struct header {
 	uint8_t tag[TAG_BYTES];
 };
 
-_Static_assert(sizeof(struct header) == FRAME_HEADER_BYTES, "it has no padding");
+_Static_assert(sizeof(struct frame_header) == FRAME_HEADER_BYTES, "it has no padding");
 _Static_assert(RPC_HEAD_MAX <= UINT16_MAX, "the size of a head fits its field");
 
 /* By status. Errno values differ between architectures, so they do not travel. */
@@ -48,9 +48,9 @@ void signer_destroy(struct signer *signer)
 	explicit_bzero(signer, sizeof(*signer));
 }
 
-static uint32_t check_of(const struct signer *signer, const struct header *header)
+static uint32_t check_of(const struct signer *signer, const struct frame_header *header)
 {
-	return XXH32(header, offsetof(struct header, check), (uint32_t)signer->count);
+	return XXH32(header, offsetof(struct frame_header, check), (uint32_t)signer->count);
 }
 
 /* The GMAC of the header, as far as its check, and the head. */
@@ -61,7 +61,7 @@ static bool sign(struct signer *signer, const void *header, const void *head, si
 		.key = signer->key,
 		.nonce = signer->count++,
 		.associated = header,
-		.associated_bytes = offsetof(struct header, check),
+		.associated_bytes = offsetof(struct frame_header, check),
 		.in = head,
 		.bytes = head_bytes,
 	};
@@ -71,7 +71,7 @@ static bool sign(struct signer *signer, const void *header, const void *head, si
 int frame_seal(struct signer *signer, const struct frame *frame, const void *head,
 	       uint8_t header[FRAME_HEADER_BYTES])
 {
-	struct header wire = {
+	struct frame_header wire = {
 		.call = htole32(frame->call),
 		.bulk_bytes = htole32((uint32_t)frame->bulk_bytes),
 		.head_bytes = htole16((uint16_t)frame->head_bytes),
@@ -90,7 +90,7 @@ int frame_seal(struct signer *signer, const struct frame *frame, const void *hea
 int frame_peek(const struct signer *signer, const uint8_t header[FRAME_HEADER_BYTES],
 	       struct frame *out)
 {
-	struct header wire;
+	struct frame_header wire;
 	memcpy(&wire, header, sizeof(wire));
 	uint16_t status = le16toh(wire.status);
 	*out = (struct frame){
@@ -110,7 +110,7 @@ int frame_open(struct signer *signer, const struct frame *frame, const uint8_t *
 {
 	uint8_t tag[AEAD_TAG_BYTES];
 	if (!sign(signer, header, header + FRAME_HEADER_BYTES, frame->head_bytes, tag) ||
-	    !digest_equal(tag, header + offsetof(struct header, tag), TAG_BYTES))
+	    !digest_equal(tag, header + offsetof(struct frame_header, tag), TAG_BYTES))
 		return -EBADMSG;
 	return 0;
 }

@@ -19,13 +19,13 @@ enum {
 	SEND_BATCH = 8,
 };
 
-/* A place in a list of buffers. */
-struct cursor {
-	const struct iovec *part, *end;
+/* A position in a list of buffers. */
+struct iovec_cursor {
+	const struct iovec *iov, *end;
 	size_t offset;
 };
 
-int region_create(struct region *region, struct ibv_pd *pd, size_t size)
+int region_create(struct rdma_region *region, struct ibv_pd *pd, size_t size)
 {
 	void *bytes = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	if (bytes == MAP_FAILED)
@@ -33,15 +33,15 @@ int region_create(struct region *region, struct ibv_pd *pd, size_t size)
 	madvise(bytes, size, MADV_DONTFORK);
 	struct ibv_mr *mr = ibv_reg_mr(pd, bytes, size, IBV_ACCESS_LOCAL_WRITE);
 	if (!mr) {
-		complain_of_pinning("an RDMA connection's buffers", size, -errno);
+		warn_of_pinning("an RDMA connection's buffers", size, -errno);
 		munmap(bytes, size);
 		return -ENOBUFS;
 	}
-	*region = (struct region){ bytes, size, mr };
+	*region = (struct rdma_region){ bytes, size, mr };
 	return 0;
 }
 
-void region_destroy(struct region *region)
+void region_destroy(struct rdma_region *region)
 {
 	if (!region->mr)
 		return;
@@ -71,7 +71,7 @@ void queue_fail(struct rdma_stream *rdma, int cause)
 	rdma->failure = cause;
 	/* This flushes the posted receives, which wakes the thread that sleeps on completions. */
 	if (rdma->connected)
-		deputy_run(disconnect, rdma->id);
+		verbs_thread_run(disconnect, rdma->id);
 	pthread_cond_broadcast(&rdma->reaped);
 }
 
@@ -139,14 +139,14 @@ void queue_destroy(struct rdma_stream *rdma)
 	if (rdma->id && rdma->id->qp)
 		rdma_destroy_qp(rdma->id);
 	region_destroy(&rdma->slots);
-	region_destroy(&rdma->landing);
+	region_destroy(&rdma->read_buffer);
 	if (rdma->cq)
 		ibv_destroy_cq(rdma->cq);
 	if (rdma->completions)
 		ibv_destroy_comp_channel(rdma->completions);
 }
 
-struct posting {
+struct post_call {
 	struct ibv_qp *qp;
 	struct ibv_send_wr *works;
 	int err;
@@ -154,16 +154,16 @@ struct posting {
 
 static void post(void *argument)
 {
-	struct posting *posting = argument;
+	struct post_call *posting = argument;
 	struct ibv_send_wr *failed;
 	posting->err = ibv_post_send(posting->qp, posting->works, &failed);
 }
 
 void queue_post(struct rdma_stream *rdma, struct ibv_send_wr *works)
 {
-	struct posting posting = { .qp = rdma->id->qp, .works = works };
-	if (rdma->deputy_posts)
-		deputy_run(post, &posting);
+	struct post_call posting = { .qp = rdma->id->qp, .works = works };
+	if (rdma->posts_by_syscall)
+		verbs_thread_run(post, &posting);
 	else
 		post(&posting);
 	if (posting.err)
@@ -195,7 +195,7 @@ static void return_credits(struct rdma_stream *rdma)
 		post_control(rdma, IBV_WR_SEND_WITH_IMM);
 }
 
-static void take_arrival(struct rdma_stream *rdma, const struct ibv_wc *done)
+static void on_receive(struct rdma_stream *rdma, const struct ibv_wc *done)
 {
 	unsigned slot = (unsigned)(done->wr_id - WORK_RECEIVE);
 	uint32_t credits = ntohl(done->imm_data);
@@ -206,8 +206,8 @@ static void take_arrival(struct rdma_stream *rdma, const struct ibv_wc *done)
 	}
 	rdma->credits += credits;
 	if (done->byte_len)
-		rdma->arrivals[(rdma->first_arrival + rdma->arrival_count++) % RECEIVE_SLOTS] =
-			(struct arrival){ slot, 0, done->byte_len };
+		rdma->received[(rdma->first_received + rdma->received_count++) % RECEIVE_SLOTS] =
+			(struct received_slot){ slot, 0, done->byte_len };
 	else
 		post_receive(rdma, slot);
 }
@@ -239,7 +239,7 @@ static void complete(struct rdma_stream *rdma, const struct ibv_wc *done)
 	else if (done->wr_id == WORK_READ)
 		reads_complete(rdma);
 	else
-		take_arrival(rdma, done);
+		on_receive(rdma, done);
 }
 
 bool queue_reap(struct rdma_stream *rdma)
@@ -281,7 +281,7 @@ static bool can_send(const struct rdma_stream *rdma)
 
 bool queue_ready(const struct rdma_stream *rdma, unsigned wanted)
 {
-	return rdma->failure || ((wanted & WANT_RECEIVE) && rdma->arrival_count) ||
+	return rdma->failure || ((wanted & WANT_RECEIVE) && rdma->received_count) ||
 	       ((wanted & WANT_SEND) && can_send(rdma));
 }
 
@@ -290,7 +290,7 @@ void queue_sleep(struct rdma_stream *rdma, uint64_t deadline)
 {
 	if (rdma->has_sleeper) {
 		const struct timespec until = clock_timespec(deadline);
-		pthread_cond_timedwait(&rdma->reaped, &rdma->lock, &until);
+		pthread_cond_clockwait(&rdma->reaped, &rdma->lock, CLOCK_MONOTONIC, &until);
 		return;
 	}
 	if (queue_arm(rdma) || rdma->failure)
@@ -314,23 +314,23 @@ void queue_wait(struct stream *stream, unsigned wanted, uint64_t deadline)
 }
 
 /* Copies up to `size` bytes between a slot and the cursor's buffers, and returns how many. */
-static size_t copy(struct cursor *cursor, uint8_t *slot, size_t size, bool into_slot)
+static size_t copy(struct iovec_cursor *cursor, uint8_t *slot, size_t size, bool into_slot)
 {
 	size_t done = 0;
-	while (done < size && cursor->part < cursor->end) {
-		uint8_t *buffer = (uint8_t *)cursor->part->iov_base + cursor->offset;
-		size_t bytes = min_u64(size - done, cursor->part->iov_len - cursor->offset);
+	while (done < size && cursor->iov < cursor->end) {
+		uint8_t *buffer = (uint8_t *)cursor->iov->iov_base + cursor->offset;
+		size_t bytes = min_u64(size - done, cursor->iov->iov_len - cursor->offset);
 		memcpy(into_slot ? slot + done : buffer, into_slot ? buffer : slot + done, bytes);
 		done += bytes;
 		cursor->offset += bytes;
-		if (cursor->offset == cursor->part->iov_len)
-			*cursor = (struct cursor){ cursor->part + 1, cursor->end, 0 };
+		if (cursor->offset == cursor->iov->iov_len)
+			*cursor = (struct iovec_cursor){ cursor->iov + 1, cursor->end, 0 };
 	}
 	return done;
 }
 
 /* Fills a few slots, and posts them with one ring of the device's doorbell. */
-static size_t send_some(struct rdma_stream *rdma, struct cursor *cursor)
+static size_t send_some(struct rdma_stream *rdma, struct iovec_cursor *cursor)
 {
 	struct ibv_send_wr works[SEND_BATCH];
 	struct ibv_sge buffers[SEND_BATCH];
@@ -354,7 +354,7 @@ static size_t send_some(struct rdma_stream *rdma, struct cursor *cursor)
 		rdma->sends++;
 		rdma->credits--;
 		sent += bytes;
-	} while (++count < SEND_BATCH && cursor->part < cursor->end && can_send(rdma));
+	} while (++count < SEND_BATCH && cursor->iov < cursor->end && can_send(rdma));
 	works[count - 1].next = NULL;
 	queue_post(rdma, works);
 	return sent;
@@ -367,39 +367,39 @@ static ssize_t outcome(const struct rdma_stream *rdma, size_t bytes)
 	return rdma->failure ? rdma->failure : -EAGAIN;
 }
 
-ssize_t queue_send(struct stream *stream, const struct iovec *parts, unsigned count)
+ssize_t queue_send(struct stream *stream, const struct iovec *iov, unsigned count)
 {
 	struct rdma_stream *rdma = rdma_of(stream);
-	struct cursor cursor = { parts, parts + count, 0 };
+	struct iovec_cursor cursor = { iov, iov + count, 0 };
 	size_t sent = 0;
 	pthread_mutex_lock(&rdma->lock);
 	if (!can_send(rdma))
 		queue_reap(rdma);
-	while (cursor.part < cursor.end && can_send(rdma))
+	while (cursor.iov < cursor.end && can_send(rdma))
 		sent += send_some(rdma, &cursor);
 	ssize_t result = outcome(rdma, sent);
 	pthread_mutex_unlock(&rdma->lock);
 	return result;
 }
 
-ssize_t queue_receive(struct stream *stream, const struct iovec *parts, unsigned count)
+ssize_t queue_receive(struct stream *stream, const struct iovec *iov, unsigned count)
 {
 	struct rdma_stream *rdma = rdma_of(stream);
-	struct cursor cursor = { parts, parts + count, 0 };
+	struct iovec_cursor cursor = { iov, iov + count, 0 };
 	size_t received = 0;
 	pthread_mutex_lock(&rdma->lock);
 	queue_reap(rdma);
-	while (cursor.part < cursor.end && rdma->arrival_count) {
-		struct arrival *arrival = &rdma->arrivals[rdma->first_arrival];
-		size_t bytes = copy(&cursor, receive_slot(rdma, arrival->slot) + arrival->start,
-				    arrival->end - arrival->start, false);
-		arrival->start += bytes;
+	while (cursor.iov < cursor.end && rdma->received_count) {
+		struct received_slot *slot = &rdma->received[rdma->first_received];
+		size_t bytes = copy(&cursor, receive_slot(rdma, slot->number) + slot->start,
+				    slot->end - slot->start, false);
+		slot->start += bytes;
 		received += bytes;
-		if (arrival->start < arrival->end)
+		if (slot->start < slot->end)
 			break;
-		post_receive(rdma, arrival->slot);
-		rdma->first_arrival = (rdma->first_arrival + 1) % RECEIVE_SLOTS;
-		rdma->arrival_count--;
+		post_receive(rdma, slot->number);
+		rdma->first_received = (rdma->first_received + 1) % RECEIVE_SLOTS;
+		rdma->received_count--;
 		rdma->owed++;
 		return_credits(rdma);
 	}

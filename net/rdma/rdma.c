@@ -21,14 +21,14 @@ enum {
 	SMALL_SLOT_BYTES = 1024,
 };
 
-/* The private data of a connection request. Little-endian, and frozen. */
-struct offer {
+/* The private data of a connection request. Little-endian. */
+struct connect_data {
 	uint8_t magic[4];
 	uint16_t client_slot_bytes, server_slot_bytes; /* the largest SEND from each */
-	uint8_t token[DIAL_TOKEN_BYTES];
+	uint8_t token[SESSION_TOKEN_BYTES];
 };
 
-static const uint8_t offer_magic[4] = { 'l', 'n', 'd', '1' };
+static const uint8_t connect_magic[4] = { 'l', 'n', 'd', '1' };
 
 struct rdma_listener {
 	struct listener listener;
@@ -55,7 +55,7 @@ bool rdma_available(void)
 	struct rdma_event_channel *events = count > 0 ? open_events() : NULL;
 	if (events)
 		rdma_destroy_event_channel(events);
-	return events && deputy_start();
+	return events && verbs_thread_start();
 }
 
 static void destroy_stream(void *argument)
@@ -75,7 +75,7 @@ static void destroy_stream(void *argument)
 
 static void close_stream(struct stream *stream)
 {
-	deputy_run(destroy_stream, rdma_of(stream));
+	verbs_thread_run(destroy_stream, rdma_of(stream));
 }
 
 static int create_stream(struct rdma_stream **out)
@@ -85,11 +85,7 @@ static int create_stream(struct rdma_stream **out)
 		return -ENOMEM;
 	rdma->stream.transport = &rdma_transport;
 	pthread_mutex_init(&rdma->lock, NULL);
-	pthread_condattr_t attributes;
-	pthread_condattr_init(&attributes);
-	pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
-	pthread_cond_init(&rdma->reaped, &attributes);
-	pthread_condattr_destroy(&attributes);
+	pthread_cond_init(&rdma->reaped, NULL);
 	rdma->events = open_events();
 	if (!rdma->events) {
 		close_stream(&rdma->stream);
@@ -100,7 +96,8 @@ static int create_stream(struct rdma_stream **out)
 }
 
 /* Once the device is known. */
-static int equip(struct rdma_stream *rdma, const uint8_t *token, struct ibv_device_attr *device)
+static int create_resources(struct rdma_stream *rdma, const uint8_t *token,
+			    struct ibv_device_attr *device)
 {
 	if (!rdma->id->verbs || ibv_query_device(rdma->id->verbs, device))
 		return -ENODEV;
@@ -111,28 +108,28 @@ static int equip(struct rdma_stream *rdma, const uint8_t *token, struct ibv_devi
 	return rdma->domain ? queue_create(rdma) : -ENOMEM;
 }
 
-/* ---- Dialling ---- */
+/* ---- Connecting ---- */
 
-static int dial_stream(const struct dial *dial, struct stream **out)
+static int connect_stream(const struct connect_request *request, struct stream **out)
 {
 	struct rdma_stream *rdma;
 	int err = create_stream(&rdma);
 	if (err)
 		return err;
-	rdma->stream.remote = *dial->to;
-	memcpy(rdma->token, dial->token, sizeof(rdma->token));
+	rdma->stream.remote = *request->to;
+	memcpy(rdma->token, request->token, sizeof(rdma->token));
 	/* Pages flow one way on each lane, and pinned memory is dear. */
-	bool reads = dial->lane == RPC_LANE_READS;
+	bool reads = request->lane == RPC_LANE_READS;
 	rdma->send_slot_bytes = reads ? SMALL_SLOT_BYTES : SLOT_BYTES_MAX;
 	rdma->receive_slot_bytes = reads ? SLOT_BYTES_MAX : SMALL_SLOT_BYTES;
 
-	union address to = *dial->to, from = dial->from ? *dial->from : to;
+	union address to = *request->to, from = request->from ? *request->from : to;
 	if (from.any.sa_family == AF_INET6)
 		from.v6.sin6_port = 0;
 	else
 		from.v4.sin_port = 0;
 	if (rdma_create_id(rdma->events, &rdma->id, NULL, RDMA_PS_TCP) ||
-	    rdma_resolve_addr(rdma->id, dial->from ? &from.any : NULL, &to.any,
+	    rdma_resolve_addr(rdma->id, request->from ? &from.any : NULL, &to.any,
 			      RESOLVE_MILLISECONDS)) {
 		err = errno == EADDRNOTAVAIL ? -ENODEV : -errno;
 		close_stream(&rdma->stream);
@@ -151,17 +148,18 @@ static bool is_software(const struct ibv_device_attr *device)
 static int request_connection(struct rdma_stream *rdma)
 {
 	struct ibv_device_attr device;
-	int err = equip(rdma, NULL, &device);
+	int err = create_resources(rdma, NULL, &device);
 	if (err)
 		return err;
-	rdma->deputy_posts = is_software(&device);
-	struct offer offer = { .client_slot_bytes = htole16((uint16_t)rdma->send_slot_bytes),
-			       .server_slot_bytes = htole16((uint16_t)rdma->receive_slot_bytes) };
-	memcpy(offer.magic, offer_magic, sizeof(offer.magic));
-	memcpy(offer.token, rdma->token, sizeof(offer.token));
+	rdma->posts_by_syscall = is_software(&device);
+	struct connect_data data = { .client_slot_bytes = htole16((uint16_t)rdma->send_slot_bytes),
+				     .server_slot_bytes =
+					     htole16((uint16_t)rdma->receive_slot_bytes) };
+	memcpy(data.magic, connect_magic, sizeof(data.magic));
+	memcpy(data.token, rdma->token, sizeof(data.token));
 	struct rdma_conn_param parameters = {
-		.private_data = &offer,
-		.private_data_len = sizeof(offer),
+		.private_data = &data,
+		.private_data_len = sizeof(data),
 		.initiator_depth =
 			(uint8_t)min_u64(READS_IN_FLIGHT, (uint64_t)device.max_qp_init_rd_atom),
 		.retry_count = RETRIES,
@@ -170,7 +168,7 @@ static int request_connection(struct rdma_stream *rdma)
 	return rdma_connect(rdma->id, &parameters) ? -errno : 0;
 }
 
-static int follow(struct rdma_stream *rdma, enum rdma_cm_event_type event)
+static int on_event(struct rdma_stream *rdma, enum rdma_cm_event_type event)
 {
 	switch (event) {
 	case RDMA_CM_EVENT_ADDR_RESOLVED:
@@ -200,7 +198,7 @@ static void take_events(struct rdma_stream *rdma)
 	while (!rdma_get_cm_event(rdma->events, &event)) {
 		enum rdma_cm_event_type type = event->event;
 		rdma_ack_cm_event(event);
-		int err = rdma->failure ? 0 : follow(rdma, type);
+		int err = rdma->failure ? 0 : on_event(rdma, type);
 		if (err)
 			queue_fail(rdma, err);
 	}
@@ -242,18 +240,18 @@ static bool is_slot_size(size_t bytes)
 	return bytes >= SLOT_BYTES_MIN && bytes <= SLOT_BYTES_MAX;
 }
 
-static int accept_offer(struct rdma_stream *rdma, const struct offer *offer, unsigned reads)
+static int accept_request(struct rdma_stream *rdma, const struct connect_data *data, unsigned reads)
 {
-	rdma->receive_slot_bytes = le16toh(offer->client_slot_bytes);
-	rdma->send_slot_bytes = le16toh(offer->server_slot_bytes);
-	if (memcmp(offer->magic, offer_magic, sizeof(offer_magic)) != 0 ||
+	rdma->receive_slot_bytes = le16toh(data->client_slot_bytes);
+	rdma->send_slot_bytes = le16toh(data->server_slot_bytes);
+	if (memcmp(data->magic, connect_magic, sizeof(connect_magic)) != 0 ||
 	    !is_slot_size(rdma->receive_slot_bytes) || !is_slot_size(rdma->send_slot_bytes))
 		return -EPROTO;
 	memcpy(&rdma->stream.remote, &rdma->id->route.addr.dst_storage, sizeof(union address));
 	if (rdma_migrate_id(rdma->id, rdma->events))
 		return -errno;
 	struct ibv_device_attr device;
-	int err = equip(rdma, offer->token, &device);
+	int err = create_resources(rdma, data->token, &device);
 	if (err)
 		return err;
 	struct rdma_conn_param parameters = {
@@ -273,9 +271,9 @@ static int accept_stream(struct listener *base, struct stream **out)
 	if (rdma_get_cm_event(listener->events, &event))
 		return -errno;
 	struct rdma_cm_id *id = event->event == RDMA_CM_EVENT_CONNECT_REQUEST ? event->id : NULL;
-	struct offer offer = { 0 };
-	if (id && event->param.conn.private_data_len >= sizeof(offer))
-		memcpy(&offer, event->param.conn.private_data, sizeof(offer));
+	struct connect_data data = { 0 };
+	if (id && event->param.conn.private_data_len >= sizeof(data))
+		memcpy(&data, event->param.conn.private_data, sizeof(data));
 	unsigned reads = event->param.conn.responder_resources;
 	rdma_ack_cm_event(event);
 	if (!id)
@@ -285,7 +283,7 @@ static int accept_stream(struct listener *base, struct stream **out)
 	int err = create_stream(&rdma);
 	if (!err) {
 		rdma->id = id;
-		err = accept_offer(rdma, &offer, reads);
+		err = accept_request(rdma, &data, reads);
 	}
 	if (!err) {
 		*out = &rdma->stream;
@@ -352,7 +350,7 @@ const struct transport rdma_transport = {
 	.listen = open_listener,
 	.accept = accept_stream,
 	.unlisten = close_listener,
-	.connect = dial_stream,
+	.connect = connect_stream,
 	.check = check,
 	.shutdown = shut_down,
 	.close = close_stream,

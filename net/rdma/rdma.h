@@ -1,6 +1,6 @@
-/* net/rdma/rdma.h: what the parts of the RDMA transport share: rdma.c (connections), rdma_queue.c
- * (SEND and RECV), rdma_read.c (one-sided READ) and rdma_window.c (who may READ what).
- * Locks: a stream's own, then the deputy's, then one for all domains. */
+/* net/rdma/rdma.h: what the files of the RDMA transport share: rdma.c (connections), queue.c (SEND
+ * and RECV), read.c (one-sided READ) and window.c (who may READ what).
+ * Locks: a stream's own, then the verbs thread's, then one for all protection domains. */
 #pragma once
 
 #include <rdma/rdma_cma.h>
@@ -27,7 +27,7 @@ enum {
 enum { WORK_SEND, WORK_CONTROL, WORK_READ, WORK_RECEIVE };
 
 /* Registered memory that only this node's own requests can touch. */
-struct region {
+struct rdma_region {
 	uint8_t *bytes;
 	size_t size;
 	struct ibv_mr *mr;
@@ -45,15 +45,15 @@ struct rdma_stream {
 	struct stream stream;
 	struct rdma_event_channel *events;
 	struct rdma_cm_id *id;
-	struct domain *domain;
+	struct rdma_domain *domain;
 	struct ibv_comp_channel *completions;
 	struct ibv_cq *cq;
-	uint8_t token[DIAL_TOKEN_BYTES];
+	uint8_t token[SESSION_TOKEN_BYTES];
 	size_t send_slot_bytes, receive_slot_bytes, inline_bytes;
-	struct region slots; /* the receive slots, then the send slots */
+	struct rdma_region slots; /* the receive slots, then the send slots */
 	uint32_t events_watched, completions_watched;
 	struct spin spin;
-	bool deputy_posts; /* any thread may post, and the device takes posts by system call */
+	bool posts_by_syscall; /* any thread may post, and the device takes posts by system call */
 
 	pthread_mutex_t lock; /* for all that follows */
 	pthread_cond_t reaped;
@@ -63,13 +63,13 @@ struct rdma_stream {
 	unsigned credits, owed;
 	unsigned next_send_slot, sends, controls; /* the last two are posted and not complete */
 
-	struct arrival {
-		unsigned slot;
+	struct received_slot {
+		unsigned number;
 		size_t start, end;
-	} arrivals[RECEIVE_SLOTS];
-	unsigned first_arrival, arrival_count;
+	} received[RECEIVE_SLOTS];
+	unsigned first_received, received_count;
 
-	struct region landing; /* made for the first READ */
+	struct rdma_region read_buffer; /* made for the first READ */
 	struct read_batch batches[READ_BATCHES_MAX];
 	unsigned first_batch, batch_count, read_requests;
 };
@@ -79,11 +79,11 @@ static inline struct rdma_stream *rdma_of(struct stream *stream)
 	return container_of(stream, struct rdma_stream, stream);
 }
 
-/* ---- rdma_queue.c ---- */
+/* ---- queue.c ---- */
 
 /* -ENOBUFS if the memory cannot be pinned. */
-int region_create(struct region *region, struct ibv_pd *pd, size_t size);
-void region_destroy(struct region *region);
+int region_create(struct rdma_region *region, struct ibv_pd *pd, size_t size);
+void region_destroy(struct rdma_region *region);
 
 /* Makes the queue pair, with its receives posted. */
 int queue_create(struct rdma_stream *rdma);
@@ -95,29 +95,28 @@ void queue_post(struct rdma_stream *rdma, struct ibv_send_wr *works); /* or fail
 bool queue_reap(struct rdma_stream *rdma); /* takes completions; true if there were any */
 bool queue_arm(struct rdma_stream *rdma);  /* asks for an event, and then reaps */
 bool queue_ready(const struct rdma_stream *rdma, unsigned wanted);
-void queue_sleep(struct rdma_stream *rdma, uint64_t deadline); /* until something is reaped */
+void queue_sleep(struct rdma_stream *rdma, uint64_t deadline); /* a condition wait for a reaping */
 
-ssize_t queue_send(struct stream *stream, const struct iovec *parts, unsigned count);
-ssize_t queue_receive(struct stream *stream, const struct iovec *parts, unsigned count);
+ssize_t queue_send(struct stream *stream, const struct iovec *iov, unsigned count);
+ssize_t queue_receive(struct stream *stream, const struct iovec *iov, unsigned count);
 void queue_wait(struct stream *stream, unsigned wanted, uint64_t deadline);
 void queue_keep_alive(struct stream *stream);
 
-/* ---- rdma_read.c ---- */
+/* ---- read.c ---- */
 
 int reads_start(struct stream *stream, struct remote_read *read, uint64_t deadline);
 int reads_finish(struct stream *stream, struct remote_read *read, uint64_t deadline);
 void reads_complete(struct rdma_stream *rdma); /* the oldest batch, under the stream's lock */
 
-/* ---- rdma_window.c ---- */
+/* ---- window.c ---- */
 
-/* A protection domain. Accepted streams with the same token share one; a NULL token gets its own.
- */
-struct domain *domain_join(struct ibv_context *device, const uint8_t *token);
-void domain_leave(struct domain *domain); /* accepts NULL */
-struct ibv_pd *domain_pd(const struct domain *domain);
+/* A protection domain. Accepted streams with one token share it; a NULL token gets its own. */
+struct rdma_domain *domain_join(struct ibv_context *device, const uint8_t *token);
+void domain_leave(struct rdma_domain *domain); /* accepts NULL */
+struct ibv_pd *domain_pd(const struct rdma_domain *domain);
 int domain_admit(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES]);
 
 extern const struct rpc_exposer window_exposer;
 
 /* Logs a failure to pin memory, with the fix; once a minute at most. */
-void complain_of_pinning(const char *what, size_t bytes, int err);
+void warn_of_pinning(const char *what, size_t bytes, int err);

@@ -1,59 +1,49 @@
 #include "net/rdma/verbs_thread.h"
 
-#include <semaphore.h>
-
-#include "base/thread.h"
+#include "base/clock.h"
+#include "base/worker.h"
 
 static struct {
-	pthread_mutex_t turn; /* held by the caller who is being served */
-	bool started;
-	sem_t asked, done;
-	void (*errand)(void *);
+	pthread_mutex_t lock; /* held by the caller who is being served */
+	struct worker worker;
+	struct event asked, done;
+	void (*_Atomic function)(void *);
 	void *argument;
-} deputy = { .turn = PTHREAD_MUTEX_INITIALIZER };
+} verbs = { .lock = PTHREAD_MUTEX_INITIALIZER };
 
-static _Thread_local bool is_deputy;
+static _Thread_local bool is_verbs_thread;
 
-static void await(sem_t *semaphore)
+static uint64_t step(void *unused)
 {
-	while (sem_wait(semaphore)) {
+	(void)unused;
+	is_verbs_thread = true;
+	void (*function)(void *) = atomic_exchange(&verbs.function, NULL);
+	if (function) {
+		function(verbs.argument);
+		event_signal(&verbs.done);
 	}
+	return NEVER;
 }
 
-static void *run(void *unused)
+bool verbs_thread_start(void)
 {
-	is_deputy = true;
-	for (;;) {
-		await(&deputy.asked);
-		deputy.errand(deputy.argument);
-		sem_post(&deputy.done);
-	}
-	return unused;
-}
-
-bool deputy_start(void)
-{
-	pthread_t thread;
-	pthread_mutex_lock(&deputy.turn);
-	if (!deputy.started)
-		deputy.started = !sem_init(&deputy.asked, 0, 0) && !sem_init(&deputy.done, 0, 0) &&
-				 !thread_start(&thread, "net-verbs", run, NULL) &&
-				 !pthread_detach(thread);
-	bool started = deputy.started;
-	pthread_mutex_unlock(&deputy.turn);
+	const struct worker_loop loop = { "net-verbs", step, .wakeup = &verbs.asked };
+	pthread_mutex_lock(&verbs.lock);
+	bool started = verbs.worker.running || !worker_start(&verbs.worker, loop, NULL);
+	pthread_mutex_unlock(&verbs.lock);
 	return started;
 }
 
-void deputy_run(void (*errand)(void *), void *argument)
+void verbs_thread_run(void (*function)(void *), void *argument)
 {
-	if (is_deputy) {
-		errand(argument);
+	if (is_verbs_thread) {
+		function(argument);
 		return;
 	}
-	pthread_mutex_lock(&deputy.turn);
-	deputy.errand = errand;
-	deputy.argument = argument;
-	sem_post(&deputy.asked);
-	await(&deputy.done);
-	pthread_mutex_unlock(&deputy.turn);
+	pthread_mutex_lock(&verbs.lock);
+	verbs.argument = argument;
+	verbs.function = function;
+	event_signal(&verbs.asked);
+	event_wait(&verbs.done, NEVER);
+	pthread_mutex_unlock(&verbs.lock);
 }

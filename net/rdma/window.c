@@ -15,32 +15,32 @@
 #include "base/log.h"
 #include "net/rdma/rdma.h"
 
-#define COMPLAINT_INTERVAL (60 * SECOND)
+#define WARNING_INTERVAL (60 * SECOND)
 
-struct domain {
+struct rdma_domain {
 	struct list link; /* in `half_joined`, while it waits for its second stream */
 	struct ibv_pd *pd;
-	uint8_t token[DIAL_TOKEN_BYTES], client[RPC_CLIENT_ID_BYTES];
+	uint8_t token[SESSION_TOKEN_BYTES], client[RPC_CLIENT_ID_BYTES];
 	unsigned references; /* streams and windows */
 	unsigned admitted;
 	atomic_bool usable; /* both streams are admitted, and neither has left */
 };
 
 struct rpc_window {
-	struct domain *domain;
+	struct rdma_domain *domain;
 	struct ibv_mr *mr;
 };
 
 static pthread_mutex_t domains_lock = PTHREAD_MUTEX_INITIALIZER;
 static struct list half_joined = { &half_joined, &half_joined };
 
-void complain_of_pinning(const char *what, size_t bytes, int err)
+void warn_of_pinning(const char *what, size_t bytes, int err)
 {
 	static atomic_uint_least64_t again;
 	uint64_t now = clock_now();
 	if (now < again)
 		return;
-	again = now + COMPLAINT_INTERVAL;
+	again = now + WARNING_INTERVAL;
 	struct rlimit limit;
 	if (getrlimit(RLIMIT_MEMLOCK, &limit) || limit.rlim_cur == RLIM_INFINITY)
 		log_warning("cannot pin %zu KiB for %s: %s", bytes / 1024, what, strerror(-err));
@@ -50,14 +50,14 @@ void complain_of_pinning(const char *what, size_t bytes, int err)
 			    bytes / 1024, what, (unsigned long long)limit.rlim_cur / 1024);
 }
 
-static struct domain *join_existing(const struct ibv_context *device, const uint8_t *token)
+static struct rdma_domain *join_existing(const struct ibv_context *device, const uint8_t *token)
 {
-	struct domain *found = NULL;
+	struct rdma_domain *found = NULL;
 	pthread_mutex_lock(&domains_lock);
 	for (struct list *at = half_joined.next; !found && at != &half_joined; at = at->next) {
-		struct domain *domain = container_of(at, struct domain, link);
+		struct rdma_domain *domain = container_of(at, struct rdma_domain, link);
 		if (domain->pd->context == device &&
-		    !memcmp(domain->token, token, DIAL_TOKEN_BYTES))
+		    !memcmp(domain->token, token, SESSION_TOKEN_BYTES))
 			found = domain;
 	}
 	if (found) {
@@ -68,9 +68,9 @@ static struct domain *join_existing(const struct ibv_context *device, const uint
 	return found;
 }
 
-struct domain *domain_join(struct ibv_context *device, const uint8_t *token)
+struct rdma_domain *domain_join(struct ibv_context *device, const uint8_t *token)
 {
-	struct domain *domain = token ? join_existing(device, token) : NULL;
+	struct rdma_domain *domain = token ? join_existing(device, token) : NULL;
 	if (domain)
 		return domain;
 	domain = calloc(1, sizeof(*domain));
@@ -84,7 +84,7 @@ struct domain *domain_join(struct ibv_context *device, const uint8_t *token)
 	domain->references = 1;
 	list_init(&domain->link);
 	if (token) {
-		memcpy(domain->token, token, DIAL_TOKEN_BYTES);
+		memcpy(domain->token, token, SESSION_TOKEN_BYTES);
 		pthread_mutex_lock(&domains_lock);
 		list_append(&half_joined, &domain->link);
 		pthread_mutex_unlock(&domains_lock);
@@ -92,7 +92,7 @@ struct domain *domain_join(struct ibv_context *device, const uint8_t *token)
 	return domain;
 }
 
-static void release(struct domain *domain, bool stream_left)
+static void release(struct rdma_domain *domain, bool stream_left)
 {
 	pthread_mutex_lock(&domains_lock);
 	if (stream_left) {
@@ -108,20 +108,20 @@ static void release(struct domain *domain, bool stream_left)
 	}
 }
 
-void domain_leave(struct domain *domain)
+void domain_leave(struct rdma_domain *domain)
 {
 	if (domain)
 		release(domain, true);
 }
 
-struct ibv_pd *domain_pd(const struct domain *domain)
+struct ibv_pd *domain_pd(const struct rdma_domain *domain)
 {
 	return domain->pd;
 }
 
 int domain_admit(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES])
 {
-	struct domain *domain = rdma_of(stream)->domain;
+	struct rdma_domain *domain = rdma_of(stream)->domain;
 	pthread_mutex_lock(&domains_lock);
 	if (!domain->admitted)
 		memcpy(domain->client, id, RPC_CLIENT_ID_BYTES);
@@ -144,10 +144,11 @@ static void close_window(void *argument)
 static void revoke_window(struct rpc_window *window)
 {
 	if (window)
-		deputy_run(close_window, window);
+		verbs_thread_run(close_window, window);
 }
 
-static int open_window(struct domain *domain, void *memory, size_t bytes, struct rpc_window **out)
+static int open_window(struct rdma_domain *domain, void *memory, size_t bytes,
+		       struct rpc_window **out)
 {
 	struct rpc_window *window = malloc(sizeof(*window));
 	if (!window)
@@ -156,7 +157,7 @@ static int open_window(struct domain *domain, void *memory, size_t bytes, struct
 	window->mr = ibv_reg_mr(domain->pd, memory, bytes,
 				IBV_ACCESS_LOCAL_WRITE | IBV_ACCESS_REMOTE_READ);
 	if (!window->mr) {
-		complain_of_pinning("lending", bytes, -errno);
+		warn_of_pinning("lending", bytes, -errno);
 		free(window);
 		return -ENOBUFS;
 	}
@@ -171,8 +172,8 @@ static int open_window(struct domain *domain, void *memory, size_t bytes, struct
 static int expose(const struct rpc_client *client, void *memory, size_t bytes,
 		  struct rpc_window **window, struct rpc_remote *out)
 {
-	struct domain *domain =
-		rdma_of(container_of(client, struct caller, client)->stream)->domain;
+	struct rdma_domain *domain =
+		rdma_of(container_of(client, struct stream_client, client)->stream)->domain;
 	if (!domain->usable)
 		return -ENOTCONN;
 	if (bytes > UINT32_MAX)

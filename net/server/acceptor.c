@@ -8,148 +8,142 @@
 #include "base/log.h"
 #include "base/poller.h"
 #include "base/util.h"
+#include "base/worker.h"
 
-#define PROOF_TIME (5 * SECOND)
+#define HANDSHAKE_TIMEOUT (5 * SECOND)
 #define ACCEPT_PAUSE (100 * MILLISECOND)
-#define COMPLAINT_INTERVAL (60 * SECOND)
+#define WARNING_INTERVAL (60 * SECOND)
 
 /* Few enough that a flood cannot push out a peer whose answer is already here. */
 enum { ACCEPTS_PER_ROUND = 8 };
 
-struct guest {
-	struct stream *stream; /* NULL for a free place */
+struct pending_connection {
+	struct stream *stream; /* NULL for a free slot */
 	uint64_t deadline;
-	bool dismissed; /* and yet to hang up */
+	bool rejected; /* and yet to hang up */
 	struct handshake handshake;
 };
 
-struct greeter {
-	struct greeter_options options;
-	pthread_t thread;
-	atomic_bool stopping;
+struct acceptor {
+	struct acceptor_options options;
+	struct worker worker;
 	int epoll, wake;
 	uint32_t listening[LISTENERS_MAX];
-	uint64_t accept_again, complain_again;
-	struct guest guests[GREETER_PLACES];
+	uint64_t accept_again, warn_again;
+	struct pending_connection pending[ACCEPTOR_PENDING_MAX];
 };
 
-static void complain(struct greeter *greeter, const struct guest *guest, int err)
+static void warn(struct acceptor *acceptor, const struct pending_connection *pending, int err)
 {
 	uint64_t now = clock_now();
-	if (now < greeter->complain_again)
+	if (now < acceptor->warn_again)
 		return;
-	greeter->complain_again = now + COMPLAINT_INTERVAL;
-	char host[ADDRESS_TEXT_BYTES], cause[CAUSE_BYTES];
-	handshake_explain(&guest->handshake, err, cause, sizeof(cause));
-	log_warning("refused a connection from %s: %s", address_host(&guest->stream->remote, host),
-		    cause);
+	acceptor->warn_again = now + WARNING_INTERVAL;
+	char host[ADDRESS_TEXT_BYTES], cause[128];
+	handshake_explain(&pending->handshake, err, cause, sizeof(cause));
+	log_warning("refused a connection from %s: %s",
+		    address_host(&pending->stream->remote, host), cause);
 }
 
-static void vacate(struct guest *guest)
+static void free_slot(struct pending_connection *pending)
 {
-	guest->stream = NULL;
-	guest->dismissed = false;
-	handshake_forget(&guest->handshake);
+	pending->stream = NULL;
+	pending->rejected = false;
+	handshake_wipe(&pending->handshake);
 }
 
-static void turn_away(struct greeter *greeter, struct guest *guest, int err)
+static void reject(struct acceptor *acceptor, struct pending_connection *pending, int err)
 {
-	struct stream *stream = guest->stream;
-	if (!guest->dismissed)
-		counter_add(greeter->options.counters, COUNTER_net_refused, 1);
+	struct stream *stream = pending->stream;
+	if (!pending->rejected)
+		counter_add(acceptor->options.counters, COUNTER_net_refused, 1);
 	if (handshake_refused(err))
-		complain(greeter, guest, err);
+		warn(acceptor, pending, err);
 	/* Closing now could lose the message that tells it why. */
-	guest->dismissed = err == -EKEYREJECTED || err == -EPROTONOSUPPORT || err == -EBUSY;
-	if (guest->dismissed &&
-	    !stream->transport->watch(stream, greeter->epoll, WANT_HANGUP, guest))
+	pending->rejected = err == -EKEYREJECTED || err == -EPROTONOSUPPORT || err == -EBUSY;
+	if (pending->rejected &&
+	    !stream->transport->watch(stream, acceptor->epoll, WANT_HANGUP, pending))
 		return;
-	stream_discard(stream, greeter->epoll);
-	vacate(guest);
+	stream_discard(stream, acceptor->epoll);
+	free_slot(pending);
 }
 
-static int welcome(struct greeter *greeter, struct guest *guest)
+static int admit(struct acceptor *acceptor, struct pending_connection *pending)
 {
-	struct stream *stream = guest->stream;
+	struct stream *stream = pending->stream;
 	const struct transport *transport = stream->transport;
-	bool has_room = server_has_room(greeter->options.server, stream);
-	int err = transport->admit ? transport->admit(stream, guest->handshake.client_id) : 0;
+	bool has_room = server_has_room(acceptor->options.server, stream);
+	int err = transport->admit ? transport->admit(stream, pending->handshake.client_id) : 0;
 	if (!err)
-		err = handshake_conclude(&guest->handshake, stream, has_room);
+		err = handshake_conclude(&pending->handshake, stream, has_room);
 	if (err || !has_room)
 		return err ? err : -EBUSY;
 
-	transport->watch(stream, greeter->epoll, WANT_NOTHING, NULL);
+	transport->watch(stream, acceptor->epoll, WANT_NOTHING, NULL);
 	char host[ADDRESS_TEXT_BYTES];
 	address_host(&stream->remote, host);
-	server_adopt(greeter->options.server, stream, &guest->handshake);
-	if (guest->handshake.lane == RPC_LANE_READS)
-		greeter->options.arrivals.call(greeter->options.arrivals.self,
-					       guest->handshake.name, host);
-	vacate(guest);
+	server_adopt(acceptor->options.server, stream, &pending->handshake);
+	if (pending->handshake.lane == RPC_LANE_READS)
+		acceptor->options.arrivals.call(acceptor->options.arrivals.self,
+						pending->handshake.name, host);
+	free_slot(pending);
 	return 0;
 }
 
-static void attend(struct greeter *greeter, struct guest *guest)
+static void continue_handshake(struct acceptor *acceptor, struct pending_connection *pending)
 {
-	if (guest->dismissed) {
-		if (guest->stream->transport->check(guest->stream))
-			turn_away(greeter, guest, -ECONNRESET);
+	if (pending->rejected) {
+		if (pending->stream->transport->check(pending->stream))
+			reject(acceptor, pending, -ECONNRESET);
 		return;
 	}
-	int err;
-	do
-		err = handshake_step(&guest->handshake, guest->stream);
-	while (err == -EAGAIN && !stream_arm(guest->stream, WANT_RECEIVE));
-	if (!err)
-		err = welcome(greeter, guest);
+	int err = handshake_step(&pending->handshake, pending->stream) ?: admit(acceptor, pending);
 	if (err && err != -EAGAIN)
-		turn_away(greeter, guest, err);
+		reject(acceptor, pending, err);
 }
 
-static bool is_under_way(const struct guest *guest)
+static bool is_under_way(const struct pending_connection *pending)
 {
-	return guest->handshake.stage == AWAIT_PROOF && !guest->dismissed;
+	return pending->handshake.stage == AWAIT_PROOF && !pending->rejected;
 }
 
-/* The oldest of those whose handshake is not under way, or failing them the oldest. NULL if none.
- */
-static struct guest *least_promising(struct greeter *greeter)
+/* The oldest of those whose handshake is not under way, or else the oldest. NULL if none. */
+static struct pending_connection *choose_victim(struct acceptor *acceptor)
 {
-	struct guest *worst = NULL;
-	for (struct guest *guest = greeter->guests; guest < greeter->guests + GREETER_PLACES;
-	     guest++) {
-		if (!guest->stream)
+	struct pending_connection *worst = NULL;
+	for (struct pending_connection *pending = acceptor->pending;
+	     pending < acceptor->pending + ACCEPTOR_PENDING_MAX; pending++) {
+		if (!pending->stream)
 			continue;
-		if (!worst || is_under_way(guest) < is_under_way(worst) ||
-		    (is_under_way(guest) == is_under_way(worst) &&
-		     guest->deadline < worst->deadline))
-			worst = guest;
+		if (!worst || is_under_way(pending) < is_under_way(worst) ||
+		    (is_under_way(pending) == is_under_way(worst) &&
+		     pending->deadline < worst->deadline))
+			worst = pending;
 	}
 	return worst;
 }
 
-static struct guest *find_place(struct greeter *greeter)
+static struct pending_connection *find_slot(struct acceptor *acceptor)
 {
-	for (unsigned i = 0; i < GREETER_PLACES; i++)
-		if (!greeter->guests[i].stream)
-			return &greeter->guests[i];
-	struct guest *guest = least_promising(greeter);
-	turn_away(greeter, guest, -ETIMEDOUT);
-	return guest;
+	for (unsigned i = 0; i < ACCEPTOR_PENDING_MAX; i++)
+		if (!acceptor->pending[i].stream)
+			return &acceptor->pending[i];
+	struct pending_connection *pending = choose_victim(acceptor);
+	reject(acceptor, pending, -ETIMEDOUT);
+	return pending;
 }
 
-static void seat(struct greeter *greeter, struct stream *stream)
+static void add_pending(struct acceptor *acceptor, struct stream *stream)
 {
-	struct guest *guest = find_place(greeter);
-	guest->stream = stream;
-	guest->deadline = clock_now() + PROOF_TIME;
-	handshake_await(&guest->handshake, greeter->options.identity);
-	int err = stream->transport->watch(stream, greeter->epoll, WANT_RECEIVE, guest);
+	struct pending_connection *pending = find_slot(acceptor);
+	pending->stream = stream;
+	pending->deadline = clock_now() + HANDSHAKE_TIMEOUT;
+	handshake_start_server(&pending->handshake, acceptor->options.identity);
+	int err = stream->transport->watch(stream, acceptor->epoll, WANT_RECEIVE, pending);
 	if (err)
-		turn_away(greeter, guest, err);
+		reject(acceptor, pending, err);
 	else
-		attend(greeter, guest);
+		continue_handshake(acceptor, pending);
 }
 
 static bool is_shortage(int err)
@@ -157,20 +151,20 @@ static bool is_shortage(int err)
 	return err == -EMFILE || err == -ENFILE || err == -ENOMEM || err == -ENOBUFS;
 }
 
-static void accept_some(struct greeter *greeter, struct listener *listener)
+static void accept_some(struct acceptor *acceptor, struct listener *listener)
 {
 	for (unsigned i = 0; i < ACCEPTS_PER_ROUND; i++) {
 		struct stream *stream;
 		int err = listener->transport->accept(listener, &stream);
 		if (!err) {
-			seat(greeter, stream);
+			add_pending(acceptor, stream);
 		} else if (is_shortage(err)) {
 			/* accept() fails so even with nobody waiting: only the first counts. */
-			struct guest *guest = i ? NULL : least_promising(greeter);
-			if (guest && !is_under_way(guest))
-				turn_away(greeter, guest, err);
+			struct pending_connection *pending = i ? NULL : choose_victim(acceptor);
+			if (pending && !is_under_way(pending))
+				reject(acceptor, pending, err);
 			else if (!i)
-				greeter->accept_again = clock_now() + ACCEPT_PAUSE;
+				acceptor->accept_again = clock_now() + ACCEPT_PAUSE;
 			return;
 		} else if (err == -EAGAIN) {
 			return;
@@ -178,87 +172,79 @@ static void accept_some(struct greeter *greeter, struct listener *listener)
 	}
 }
 
-/* Turns away the overdue, minds the listeners, and returns when it should next be called. */
-static uint64_t keep_time(struct greeter *greeter)
+/* Rejects the overdue, watches the listeners unless paused, and returns when it is next due. */
+static uint64_t check_timeouts(struct acceptor *acceptor)
 {
-	const struct port *port = greeter->options.port;
+	const struct port *port = acceptor->options.port;
 	uint64_t now = clock_now();
-	bool paused = now < greeter->accept_again;
-	uint64_t due = paused ? greeter->accept_again : NEVER;
+	bool paused = now < acceptor->accept_again;
+	uint64_t due = paused ? acceptor->accept_again : NEVER;
 	for (unsigned i = 0; i < port->count; i++)
-		if (poller_set(greeter->epoll, port->listeners[i]->fd, &greeter->listening[i],
-			       paused ? 0 : EPOLLIN, &greeter->listening[i]))
+		if (poller_set(acceptor->epoll, port->listeners[i]->fd, &acceptor->listening[i],
+			       paused ? 0 : EPOLLIN, &acceptor->listening[i]))
 			due = now + ACCEPT_PAUSE;
-	for (struct guest *guest = greeter->guests; guest < greeter->guests + GREETER_PLACES;
-	     guest++) {
-		if (guest->stream && now >= guest->deadline)
-			turn_away(greeter, guest, -ETIMEDOUT);
-		if (guest->stream)
-			due = min_u64(due, guest->deadline);
+	for (struct pending_connection *pending = acceptor->pending;
+	     pending < acceptor->pending + ACCEPTOR_PENDING_MAX; pending++) {
+		if (pending->stream && now >= pending->deadline)
+			reject(acceptor, pending, -ETIMEDOUT);
+		if (pending->stream)
+			due = min_u64(due, pending->deadline);
 	}
 	return due;
 }
 
-static void dispatch(struct greeter *greeter, void *tag)
+static void dispatch(struct acceptor *acceptor, void *tag)
 {
-	const struct port *port = greeter->options.port;
+	const struct port *port = acceptor->options.port;
 	for (unsigned i = 0; i < port->count; i++) {
-		if (tag == &greeter->listening[i]) {
-			accept_some(greeter, port->listeners[i]);
+		if (tag == &acceptor->listening[i]) {
+			accept_some(acceptor, port->listeners[i]);
 			return;
 		}
 	}
-	struct guest *guest = tag;
-	if (guest && guest->stream)
-		attend(greeter, guest);
+	struct pending_connection *pending = tag;
+	if (pending && pending->stream)
+		continue_handshake(acceptor, pending);
 }
 
-static void *run(void *argument)
+static uint64_t step(void *self)
 {
-	struct greeter *greeter = argument;
-	while (!greeter->stopping) {
-		void *tags[POLLER_EVENTS_MAX];
-		unsigned count =
-			poller_wait(greeter->epoll, greeter->wake, keep_time(greeter), tags);
-		for (unsigned i = 0; i < count; i++)
-			dispatch(greeter, tags[i]);
-	}
-	return NULL;
+	struct acceptor *acceptor = self;
+	void *tags[POLLER_EVENTS_MAX];
+	unsigned count =
+		poller_wait(acceptor->epoll, acceptor->wake, check_timeouts(acceptor), tags);
+	for (unsigned i = 0; i < count; i++)
+		dispatch(acceptor, tags[i]);
+	return 0;
 }
 
-static void dismantle(struct greeter *greeter)
+void acceptor_stop(struct acceptor *acceptor)
 {
-	for (unsigned i = 0; i < GREETER_PLACES; i++)
-		if (greeter->guests[i].stream)
-			stream_discard(greeter->guests[i].stream, greeter->epoll);
-	close_if_open(greeter->epoll);
-	close_if_open(greeter->wake);
-	free(greeter);
-}
-
-int greeter_start(const struct greeter_options *options, struct greeter **out)
-{
-	struct greeter *greeter = calloc(1, sizeof(*greeter));
-	if (!greeter)
-		return -ENOMEM;
-	greeter->options = *options;
-	greeter->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	greeter->epoll = greeter->wake < 0 ? -errno : poller_open(greeter->wake);
-	int err = greeter->epoll < 0 ? greeter->epoll
-				     : thread_start(&greeter->thread, "net-greet", run, greeter);
-	if (err)
-		dismantle(greeter);
-	else
-		*out = greeter;
-	return err;
-}
-
-void greeter_stop(struct greeter *greeter)
-{
-	if (!greeter)
+	if (!acceptor)
 		return;
-	greeter->stopping = true;
-	eventfd_write(greeter->wake, 1);
-	pthread_join(greeter->thread, NULL);
-	dismantle(greeter);
+	worker_stop(&acceptor->worker);
+	for (unsigned i = 0; i < ACCEPTOR_PENDING_MAX; i++)
+		if (acceptor->pending[i].stream)
+			stream_discard(acceptor->pending[i].stream, acceptor->epoll);
+	close_if_open(acceptor->epoll);
+	close_if_open(acceptor->wake);
+	free(acceptor);
+}
+
+int acceptor_start(const struct acceptor_options *options, struct acceptor **out)
+{
+	struct acceptor *acceptor = calloc(1, sizeof(*acceptor));
+	if (!acceptor)
+		return -ENOMEM;
+	acceptor->options = *options;
+	acceptor->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	acceptor->epoll = acceptor->wake < 0 ? -errno : poller_open(acceptor->wake);
+	const struct worker_loop loop = { "net-accept", step, acceptor, .wake_fd = acceptor->wake };
+	int err =
+		acceptor->epoll < 0 ? acceptor->epoll : worker_start(&acceptor->worker, loop, NULL);
+	if (err)
+		acceptor_stop(acceptor);
+	else
+		*out = acceptor;
+	return err;
 }

@@ -11,58 +11,61 @@ enum { BATCH_REPLIES = 32, BATCH_HEAD_BYTES = 8 * 1024, BATCH_BULK_BYTES = 64 * 
 enum { STREAM_BULK_BYTES = 192 * 1024 }; /* more than the kernel asks for at a fault */
 enum { ALIGNMENT = 8 };			 /* of the heads that the service sees */
 
-struct requests {
+struct request_buffer {
 	size_t start, end;
 	uint8_t bytes[FRAME_BYTES_MAX];
 };
 
-struct replies {
-	struct parts unsent;
-	struct iovec pieces[2 * BATCH_REPLIES];
+struct reply_batch {
+	struct sg_list unsent;
+	struct iovec iov[2 * BATCH_REPLIES];
 	size_t count, head_bytes, bulk_bytes;
 	uint8_t heads[BATCH_HEAD_BYTES + FRAME_HEADER_BYTES + RPC_HEAD_MAX];
 	uint8_t bulks[BATCH_BULK_BYTES + RPC_BULK_MAX];
 };
 
-static void *take_spare(struct spare_stack *stack, size_t bytes)
+static void *take_buffer(struct buffer_stack *stack, size_t bytes)
 {
 	return stack->count ? stack->at[--stack->count] : malloc(bytes);
 }
 
-static void return_spare(struct spare_stack *stack, void *buffer)
+static void return_buffer(struct buffer_stack *stack, void *buffer)
 {
-	if (stack->count < SPARES_MAX)
+	if (stack->count < BUFFERS_CACHED)
 		stack->at[stack->count++] = buffer;
 	else
 		free(buffer);
 }
 
-void spares_destroy(struct spares *spares)
+void buffer_cache_destroy(struct buffer_cache *buffers)
 {
-	while (spares->requests.count)
-		free(spares->requests.at[--spares->requests.count]);
-	while (spares->replies.count)
-		free(spares->replies.at[--spares->replies.count]);
+	while (buffers->requests.count)
+		free(buffers->requests.at[--buffers->requests.count]);
+	while (buffers->replies.count)
+		free(buffers->replies.at[--buffers->replies.count]);
 }
 
 int responder_init(struct responder *responder, struct stream *stream,
 		   const struct handshake *handshake)
 {
 	*responder = (struct responder){
-		.caller = { .client = { .name = responder->name,
-					.exposer = stream->transport->exposer },
-			    .stream = stream },
+		.peer = { .client = { .name = responder->name,
+				      .exposer = stream->transport->exposer },
+			  .stream = stream },
 	};
-	memcpy(responder->caller.client.id, handshake->client_id, RPC_CLIENT_ID_BYTES);
+	memcpy(responder->peer.client.id, handshake->client_id, RPC_CLIENT_ID_BYTES);
 	memcpy(responder->name, handshake->name, sizeof(responder->name));
-	int err = signer_init(&responder->opener, handshake->keys.receive);
-	return err ? err : signer_init(&responder->sealer, handshake->keys.send);
+	int err = signer_init(&responder->receive_signer, handshake->keys.receive);
+	err = err ?: signer_init(&responder->send_signer, handshake->keys.send);
+	if (err)
+		responder_destroy(responder);
+	return err;
 }
 
 void responder_destroy(struct responder *responder)
 {
-	signer_destroy(&responder->opener);
-	signer_destroy(&responder->sealer);
+	signer_destroy(&responder->receive_signer);
+	signer_destroy(&responder->send_signer);
 	free(responder->requests);
 	free(responder->replies);
 }
@@ -80,19 +83,19 @@ static size_t frame_bytes(const struct frame *frame)
 /* 0 if the next request has arrived whole, -EAGAIN if it has not, or -EBADMSG. */
 static int peek(const struct responder *responder, struct frame *frame)
 {
-	const struct requests *requests = responder->requests;
+	const struct request_buffer *requests = responder->requests;
 	if (!requests || requests->end - requests->start < FRAME_HEADER_BYTES)
 		return -EAGAIN;
-	if (frame_peek(&responder->opener, requests->bytes + requests->start, frame))
+	if (frame_peek(&responder->receive_signer, requests->bytes + requests->start, frame))
 		return -EBADMSG;
 	return requests->end - requests->start < frame_bytes(frame) ? -EAGAIN : 0;
 }
 
-static int receive(struct responder *responder, struct spares *spares)
+static int receive(struct responder *responder, struct buffer_cache *buffers)
 {
-	struct requests *requests = responder->requests;
+	struct request_buffer *requests = responder->requests;
 	if (!requests) {
-		requests = responder->requests = take_spare(&spares->requests, sizeof(*requests));
+		requests = responder->requests = take_buffer(&buffers->requests, sizeof(*requests));
 		if (!requests)
 			return -ENOMEM;
 		requests->start = requests->end = 0;
@@ -106,9 +109,9 @@ static int receive(struct responder *responder, struct spares *spares)
 	struct frame frame;
 	size_t limit = sizeof(requests->bytes);
 	if (requests->end >= FRAME_HEADER_BYTES &&
-	    !frame_peek(&responder->opener, requests->bytes, &frame))
+	    !frame_peek(&responder->receive_signer, requests->bytes, &frame))
 		limit = frame_bytes(&frame);
-	struct stream *stream = responder->caller.stream;
+	struct stream *stream = responder->peer.stream;
 	const struct iovec room = { requests->bytes + requests->end, limit - requests->end };
 	ssize_t received = stream->transport->receive(stream, &room, 1);
 	if (received < 0)
@@ -121,7 +124,7 @@ static int take_request(struct responder *responder, const struct frame *frame,
 			struct rpc_message *request)
 {
 	uint8_t *header = responder->requests->bytes + responder->requests->start;
-	if (frame_open(&responder->opener, frame, header))
+	if (frame_open(&responder->receive_signer, frame, header))
 		return -EBADMSG;
 	responder->requests->start += frame_bytes(frame);
 
@@ -147,28 +150,28 @@ static int answer(struct responder *responder, const struct rpc_service *service
 	if (err)
 		return err;
 
-	struct replies *replies = responder->replies;
+	struct reply_batch *replies = responder->replies;
 	uint8_t *header = replies->heads + replies->head_bytes;
 	struct rpc_message reply = { .head = header + FRAME_HEADER_BYTES,
 				     .bulk = replies->bulks + replies->bulk_bytes };
 	struct frame frame = { .call = asked->call, .type = asked->type, .error = -EOPNOTSUPP };
 	if (asked->type)
-		frame.error = service->serve(service->self, &responder->caller.client, asked->type,
+		frame.error = service->serve(service->self, &responder->peer.client, asked->type,
 					     &request, &reply);
 	if (!frame.error) {
 		frame.head_bytes = reply.head_bytes;
 		frame.bulk_bytes = reply.bulk_bytes;
 	}
-	parts_add(&replies->unsent, header, FRAME_HEADER_BYTES + frame.head_bytes);
-	parts_add(&replies->unsent, reply.bulk, frame.bulk_bytes);
+	sg_list_add(&replies->unsent, header, FRAME_HEADER_BYTES + frame.head_bytes);
+	sg_list_add(&replies->unsent, reply.bulk, frame.bulk_bytes);
 	replies->head_bytes += FRAME_HEADER_BYTES + aligned(frame.head_bytes);
 	replies->bulk_bytes += aligned(frame.bulk_bytes);
 	replies->count++;
 	responder->streaming = frame.bulk_bytes >= STREAM_BULK_BYTES;
-	return frame_seal(&responder->sealer, &frame, reply.head, header);
+	return frame_seal(&responder->send_signer, &frame, reply.head, header);
 }
 
-static bool has_room(const struct replies *replies)
+static bool has_room(const struct reply_batch *replies)
 {
 	return replies->count < BATCH_REPLIES && replies->head_bytes <= BATCH_HEAD_BYTES &&
 	       replies->bulk_bytes <= BATCH_BULK_BYTES;
@@ -176,12 +179,12 @@ static bool has_room(const struct replies *replies)
 
 /* `frame` is the first request's. */
 static int answer_batch(struct responder *responder, const struct rpc_service *service,
-			struct spares *spares, struct frame *frame)
+			struct buffer_cache *buffers, struct frame *frame)
 {
-	struct replies *replies = take_spare(&spares->replies, sizeof(*replies));
+	struct reply_batch *replies = take_buffer(&buffers->replies, sizeof(*replies));
 	if (!replies)
 		return -ENOMEM;
-	replies->unsent = (struct parts){ replies->pieces, 0 };
+	replies->unsent = (struct sg_list){ replies->iov, 0 };
 	replies->count = replies->head_bytes = replies->bulk_bytes = 0;
 	responder->replies = replies;
 	int err;
@@ -191,36 +194,36 @@ static int answer_batch(struct responder *responder, const struct rpc_service *s
 	return err;
 }
 
-static int flush(struct responder *responder, struct spares *spares)
+static int flush(struct responder *responder, struct buffer_cache *buffers)
 {
-	int err = parts_send(&responder->replies->unsent, responder->caller.stream);
+	int err = sg_list_send(&responder->replies->unsent, responder->peer.stream);
 	if (!err) {
-		return_spare(&spares->replies, responder->replies);
+		return_buffer(&buffers->replies, responder->replies);
 		responder->replies = NULL;
 	}
 	return err;
 }
 
 static int take_turn(struct responder *responder, const struct rpc_service *service,
-		     struct spares *spares)
+		     struct buffer_cache *buffers)
 {
 	struct frame frame;
 	bool was_stuck = responder->replies;
 	if (!was_stuck) {
 		int err = peek(responder, &frame);
 		if (err == -EAGAIN) {
-			err = receive(responder, spares);
+			err = receive(responder, buffers);
 			if (err == -EAGAIN)
 				return TURN_IDLE;
 			if (!err)
 				err = peek(responder, &frame);
 		}
 		if (!err)
-			err = answer_batch(responder, service, spares, &frame);
+			err = answer_batch(responder, service, buffers, &frame);
 		if (err)
 			return err == -EAGAIN ? TURN_WORKED : err;
 	}
-	int err = flush(responder, spares);
+	int err = flush(responder, buffers);
 	if (err == -EAGAIN)
 		return was_stuck ? TURN_IDLE : TURN_WORKED;
 	if (err)
@@ -229,11 +232,11 @@ static int take_turn(struct responder *responder, const struct rpc_service *serv
 }
 
 int responder_turn(struct responder *responder, const struct rpc_service *service,
-		   struct spares *spares)
+		   struct buffer_cache *buffers)
 {
-	int turn = take_turn(responder, service, spares);
+	int turn = take_turn(responder, service, buffers);
 	if (responder->requests && responder->requests->start == responder->requests->end) {
-		return_spare(&spares->requests, responder->requests);
+		return_buffer(&buffers->requests, responder->requests);
 		responder->requests = NULL;
 	}
 	return turn;

@@ -10,25 +10,26 @@
 #include "base/log.h"
 #include "base/poller.h"
 #include "base/spin.h"
+#include "base/worker.h"
 #include "net/server/responder.h"
 
-enum { WORKERS_MAX = 8, DESCRIPTORS_MAX = 16384 };
+enum { LOOPS_MAX = 8, DESCRIPTORS_MAX = 16384 };
 
-/* How long a stream that can be polled in memory is, after its last request. */
+/* How long an RDMA stream goes on being polled, in memory, after its last request. */
 #define LINGER (200 * MICROSECOND)
 
-struct connection {
-	struct list member; /* of its worker's arrivals, then of its connections */
+struct server_connection {
+	struct list member; /* of its loop's arrivals, then of its connections */
 	struct list active; /* linked while it gets turns without epoll's saying so */
 	bool signalled;
-	uint64_t worked_at, secret_mark;
+	uint64_t worked_at, secret_id;
 	struct responder responder;
 };
 
-struct worker {
+struct server_loop {
 	struct server *server;
-	pthread_t thread;
-	bool running, polls;
+	struct worker worker;
+	bool polls;
 	int epoll, wake;
 	atomic_uint load; /* connections */
 	atomic_bool expelling;
@@ -38,102 +39,105 @@ struct worker {
 
 	/* The thread's own. */
 	struct list connections, active;
-	struct spares spares;
+	struct buffer_cache buffers;
 	struct spin spin;
 	uint64_t keepalive_due;
+	bool busy;	/* its last step did some work */
 	bool streaming; /* its last turn's; polling would only take a processor from the readers */
 };
 
 struct server {
 	struct rpc_service service;
-	const struct identity *identity;
-	atomic_bool stopping;
+	const struct net_identity *identity;
 	atomic_uint descriptors;
 	unsigned descriptors_max;
 	unsigned counts[RPC_LANES];
-	struct worker workers[RPC_LANES][WORKERS_MAX];
+	struct server_loop loops[RPC_LANES][LOOPS_MAX];
 };
 
-static struct stream *stream_of(const struct connection *connection)
+static struct stream *stream_of(const struct server_connection *connection)
 {
-	return connection->responder.caller.stream;
+	return connection->responder.peer.stream;
 }
 
-static void announce(struct worker *worker, struct connection *connection, bool connected)
+static void announce(struct server_loop *loop, struct server_connection *connection, bool connected)
 {
-	const struct rpc_service *service = &worker->server->service;
+	const struct rpc_service *service = &loop->server->service;
 	if (service->presence)
-		service->presence(service->self, &connection->responder.caller.client, connected);
+		service->presence(service->self, &connection->responder.peer.client, connected);
 }
 
-static void drop(struct worker *worker, struct connection *connection)
+static void drop(struct server_loop *loop, struct server_connection *connection)
 {
 	struct stream *stream = stream_of(connection);
-	announce(worker, connection, false);
-	worker->server->descriptors -= stream->transport->descriptors;
-	worker->load--;
+	announce(loop, connection, false);
+	loop->server->descriptors -= stream->transport->descriptors;
+	loop->load--;
 	list_remove(&connection->member);
 	list_remove(&connection->active);
-	stream_discard(stream, worker->epoll);
+	stream_discard(stream, loop->epoll);
 	responder_destroy(&connection->responder);
 	free(connection);
 }
 
-static void activate(struct worker *worker, struct connection *connection)
+static void activate(struct server_loop *loop, struct server_connection *connection)
 {
 	connection->signalled = true;
 	if (list_empty(&connection->active))
-		list_append(&worker->active, &connection->active);
+		list_append(&loop->active, &connection->active);
 }
 
-static void take_arrivals(struct worker *worker)
+static void take_arrivals(struct server_loop *loop)
 {
 	for (;;) {
-		pthread_mutex_lock(&worker->lock);
-		struct list *first = worker->arrivals.next;
+		pthread_mutex_lock(&loop->lock);
+		struct list *first = loop->arrivals.next;
 		list_remove(first);
-		pthread_mutex_unlock(&worker->lock);
-		if (first == &worker->arrivals)
+		pthread_mutex_unlock(&loop->lock);
+		if (first == &loop->arrivals)
 			return;
-		struct connection *connection = container_of(first, struct connection, member);
-		list_append(&worker->connections, first);
-		announce(worker, connection, true);
-		activate(worker, connection);
-		if (stream_of(connection)->transport->keep_alive && worker->keepalive_due == NEVER)
-			worker->keepalive_due = clock_now() + KEEPALIVE_INTERVAL;
+		struct server_connection *connection =
+			container_of(first, struct server_connection, member);
+		list_append(&loop->connections, first);
+		announce(loop, connection, true);
+		activate(loop, connection);
+		if (stream_of(connection)->transport->keep_alive && loop->keepalive_due == NEVER)
+			loop->keepalive_due = clock_now() + KEEPALIVE_INTERVAL;
 		/* Its handshake may have begun before the last expulsion. */
-		if (!identity_accepts(worker->server->identity, connection->secret_mark))
-			drop(worker, connection);
+		if (!identity_accepts(loop->server->identity, connection->secret_id))
+			drop(loop, connection);
 	}
 }
 
-static void keep_alive(struct worker *worker, uint64_t now)
+static void keep_alive(struct server_loop *loop, uint64_t now)
 {
-	worker->keepalive_due = NEVER;
-	list_for_each (at, &worker->connections) {
-		struct connection *connection = container_of(at, struct connection, member);
+	loop->keepalive_due = NEVER;
+	list_for_each (at, &loop->connections) {
+		struct server_connection *connection =
+			container_of(at, struct server_connection, member);
 		struct stream *stream = stream_of(connection);
 		if (stream->transport->keep_alive) {
 			stream->transport->keep_alive(stream);
-			activate(worker, connection);
-			worker->keepalive_due = now + KEEPALIVE_INTERVAL;
+			activate(loop, connection);
+			loop->keepalive_due = now + KEEPALIVE_INTERVAL;
 		}
 	}
 }
 
-static void expel(struct worker *worker)
+static void expel(struct server_loop *loop)
 {
-	worker->expelling = false;
-	take_arrivals(worker);
-	list_for_each (at, &worker->connections) {
-		struct connection *connection = container_of(at, struct connection, member);
-		if (!identity_accepts(worker->server->identity, connection->secret_mark))
-			drop(worker, connection);
+	loop->expelling = false;
+	take_arrivals(loop);
+	list_for_each (at, &loop->connections) {
+		struct server_connection *connection =
+			container_of(at, struct server_connection, member);
+		if (!identity_accepts(loop->server->identity, connection->secret_id))
+			drop(loop, connection);
 	}
 }
 
 /* Whether to go on giving the connection turns, rather than leave it to epoll. */
-static bool stays_active(struct connection *connection, int turn, bool polling, uint64_t now)
+static bool stays_active(struct server_connection *connection, int turn, bool polling, uint64_t now)
 {
 	struct stream *stream = stream_of(connection);
 	if (turn == TURN_MORE || !stream->transport->arm)
@@ -148,108 +152,97 @@ static bool stays_active(struct connection *connection, int turn, bool polling, 
 }
 
 /* True if any work was done. */
-static bool give_turn(struct worker *worker, struct connection *connection, bool polling,
+static bool give_turn(struct server_loop *loop, struct server_connection *connection, bool polling,
 		      uint64_t now)
 {
 	struct responder *responder = &connection->responder;
 	struct stream *stream = stream_of(connection);
-	int turn = responder_turn(responder, &worker->server->service, &worker->spares);
+	int turn = responder_turn(responder, &loop->server->service, &loop->buffers);
 	if (turn == -EBADMSG)
 		log_warning("hung up on %s: a message from it was damaged, replayed or forged",
 			    responder->name);
-	if (turn < 0 || stream->transport->watch(stream, worker->epoll, responder_wants(responder),
-						 connection)) {
-		drop(worker, connection);
+	if (turn < 0 ||
+	    stream->transport->watch(stream, loop->epoll, responder_wants(responder), connection)) {
+		drop(loop, connection);
 		return false;
 	}
 	if (!stays_active(connection, turn, polling, now))
 		list_remove(&connection->active);
 	connection->signalled = false;
 	if (turn != TURN_IDLE)
-		worker->streaming = responder->streaming;
+		loop->streaming = responder->streaming;
 	return turn != TURN_IDLE;
 }
 
 /* One look at every connection that may have work. It sleeps first, unless it is polling. */
-static bool make_round(struct worker *worker, bool polling)
+static bool run_once(struct server_loop *loop, bool polling)
 {
 	void *tags[POLLER_EVENTS_MAX];
-	uint64_t deadline = polling || !list_empty(&worker->active) ? 0 : worker->keepalive_due;
-	unsigned count = poller_wait(worker->epoll, worker->wake, deadline, tags);
+	uint64_t deadline = polling || !list_empty(&loop->active) ? 0 : loop->keepalive_due;
+	unsigned count = poller_wait(loop->epoll, loop->wake, deadline, tags);
 	for (unsigned i = 0; i < count; i++) {
 		if (tags[i])
-			activate(worker, tags[i]);
+			activate(loop, tags[i]);
 		else
-			take_arrivals(worker);
+			take_arrivals(loop);
 	}
-	if (worker->expelling)
-		expel(worker);
+	if (loop->expelling)
+		expel(loop);
 	uint64_t now = clock_now();
-	if (now >= worker->keepalive_due)
-		keep_alive(worker, now);
+	if (now >= loop->keepalive_due)
+		keep_alive(loop, now);
 
 	bool worked = false;
-	list_for_each (at, &worker->active)
-		worked |= give_turn(worker, container_of(at, struct connection, active), polling,
-				    now);
+	list_for_each (at, &loop->active)
+		worked |= give_turn(loop, container_of(at, struct server_connection, active),
+				    polling, now);
 	return worked;
 }
 
-static bool poll_for_work(struct worker *worker)
+static bool poll_for_work(struct server_loop *loop)
 {
-	uint64_t until = spin_begin(&worker->spin, clock_now());
+	uint64_t until = spin_begin(&loop->spin, clock_now());
 	bool worked = false;
 	while (!worked && spin_again(until))
-		worked = make_round(worker, true);
-	spin_end(&worker->spin, until, worked);
+		worked = run_once(loop, true);
+	spin_end(&loop->spin, until, worked);
 	return worked;
 }
 
-static void *run(void *argument)
+static uint64_t step(void *self)
 {
-	struct worker *worker = argument;
-	bool busy = false;
-	while (!worker->server->stopping)
-		busy = busy && worker->polls && !worker->streaming ? poll_for_work(worker)
-								   : make_round(worker, false);
-	take_arrivals(worker);
-	list_for_each (at, &worker->connections)
-		drop(worker, container_of(at, struct connection, member));
-	spares_destroy(&worker->spares);
-	return NULL;
+	struct server_loop *loop = self;
+	bool polling = loop->busy && loop->polls && !loop->streaming;
+	loop->busy = polling ? poll_for_work(loop) : run_once(loop, false);
+	return 0;
 }
 
-static int start_worker(struct server *server, struct worker *worker, enum rpc_lane lane)
+static int start_loop(struct server *server, struct server_loop *loop, enum rpc_lane lane)
 {
-	worker->server = server;
-	worker->polls = lane == RPC_LANE_READS;
-	worker->keepalive_due = NEVER;
-	worker->epoll = -1;
-	pthread_mutex_init(&worker->lock, NULL);
-	list_init(&worker->arrivals);
-	list_init(&worker->connections);
-	list_init(&worker->active);
-	worker->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	if (worker->wake < 0)
-		return -errno;
-	worker->epoll = poller_open(worker->wake);
-	if (worker->epoll < 0)
-		return worker->epoll;
-	int err = thread_start(&worker->thread, worker->polls ? "net-reads" : "net-background", run,
-			       worker);
-	worker->running = !err;
-	return err;
+	loop->server = server;
+	loop->polls = lane == RPC_LANE_READS;
+	loop->keepalive_due = NEVER;
+	pthread_mutex_init(&loop->lock, NULL);
+	list_init(&loop->arrivals);
+	list_init(&loop->connections);
+	list_init(&loop->active);
+	loop->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	loop->epoll = loop->wake < 0 ? -errno : poller_open(loop->wake);
+	const struct worker_loop work = { loop->polls ? "net-reads" : "net-background", step, loop,
+					  .wake_fd = loop->wake };
+	return loop->epoll < 0 ? loop->epoll : worker_start(&loop->worker, work, NULL);
 }
 
-static void stop_worker(struct worker *worker)
+static void stop_loop(struct server_loop *loop)
 {
-	if (worker->running) {
-		eventfd_write(worker->wake, 1);
-		pthread_join(worker->thread, NULL);
-	}
-	close_if_open(worker->epoll);
-	close_if_open(worker->wake);
-	pthread_mutex_destroy(&worker->lock);
+	worker_stop(&loop->worker);
+	take_arrivals(loop);
+	list_for_each (at, &loop->connections)
+		drop(loop, container_of(at, struct server_connection, member));
+	buffer_cache_destroy(&loop->buffers);
+	close_if_open(loop->epoll);
+	close_if_open(loop->wake);
+	pthread_mutex_destroy(&loop->lock);
 }
 
 /* The rest are for files, and for this node's own links. */
@@ -260,7 +253,7 @@ static unsigned descriptor_share(void)
 	return (unsigned)min_u64(limit.rlim_cur / 3, DESCRIPTORS_MAX);
 }
 
-int server_start(const struct rpc_service *service, const struct identity *identity,
+int server_start(const struct rpc_service *service, const struct net_identity *identity,
 		 struct server **out)
 {
 	struct server *server = calloc(1, sizeof(*server));
@@ -270,14 +263,14 @@ int server_start(const struct rpc_service *service, const struct identity *ident
 	server->identity = identity;
 	server->descriptors_max = descriptor_share();
 	const uint64_t wanted[RPC_LANES] = {
-		[RPC_LANE_READS] = clamp_u64(thread_processors() / 4, 1, WORKERS_MAX),
-		[RPC_LANE_BACKGROUND] = clamp_u64(thread_processors() / 8, 1, WORKERS_MAX / 2),
+		[RPC_LANE_READS] = clamp_u64(thread_processors() / 4, 1, LOOPS_MAX),
+		[RPC_LANE_BACKGROUND] = clamp_u64(thread_processors() / 8, 1, LOOPS_MAX / 2),
 	};
 	int err = 0;
 	for (enum rpc_lane lane = 0; lane < RPC_LANES; lane++)
 		while (!err && server->counts[lane] < wanted[lane])
-			err = start_worker(server, &server->workers[lane][server->counts[lane]++],
-					   lane);
+			err = start_loop(server, &server->loops[lane][server->counts[lane]++],
+					 lane);
 	if (err)
 		server_stop(server);
 	else
@@ -289,10 +282,9 @@ void server_stop(struct server *server)
 {
 	if (!server)
 		return;
-	server->stopping = true;
 	for (unsigned lane = 0; lane < RPC_LANES; lane++)
 		for (unsigned i = 0; i < server->counts[lane]; i++)
-			stop_worker(&server->workers[lane][i]);
+			stop_loop(&server->loops[lane][i]);
 	free(server);
 }
 
@@ -300,8 +292,8 @@ void server_expel(struct server *server)
 {
 	for (unsigned lane = 0; lane < RPC_LANES; lane++) {
 		for (unsigned i = 0; i < server->counts[lane]; i++) {
-			server->workers[lane][i].expelling = true;
-			eventfd_write(server->workers[lane][i].wake, 1);
+			server->loops[lane][i].expelling = true;
+			eventfd_write(server->loops[lane][i].wake, 1);
 		}
 	}
 }
@@ -311,33 +303,30 @@ bool server_has_room(const struct server *server, const struct stream *stream)
 	return server->descriptors + stream->transport->descriptors <= server->descriptors_max;
 }
 
-static struct worker *least_loaded(struct server *server, enum rpc_lane lane)
+static struct server_loop *least_loaded(struct server *server, enum rpc_lane lane)
 {
-	struct worker *best = &server->workers[lane][0];
+	struct server_loop *best = &server->loops[lane][0];
 	for (unsigned i = 1; i < server->counts[lane]; i++)
-		if (server->workers[lane][i].load < best->load)
-			best = &server->workers[lane][i];
+		if (server->loops[lane][i].load < best->load)
+			best = &server->loops[lane][i];
 	return best;
 }
 
-int server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake)
+void server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake)
 {
-	struct connection *connection = calloc(1, sizeof(*connection));
+	struct server_connection *connection = calloc(1, sizeof(*connection));
 	if (!connection || responder_init(&connection->responder, stream, handshake)) {
-		if (connection)
-			responder_destroy(&connection->responder);
 		free(connection);
 		stream->transport->close(stream);
-		return -ENOMEM;
+		return;
 	}
 	list_init(&connection->active);
-	connection->secret_mark = handshake_secret_mark(handshake);
-	struct worker *worker = least_loaded(server, handshake->lane);
-	worker->load++;
+	connection->secret_id = handshake_secret_id(handshake);
+	struct server_loop *loop = least_loaded(server, handshake->lane);
+	loop->load++;
 	server->descriptors += stream->transport->descriptors;
-	pthread_mutex_lock(&worker->lock);
-	list_append(&worker->arrivals, &connection->member);
-	pthread_mutex_unlock(&worker->lock);
-	eventfd_write(worker->wake, 1);
-	return 0;
+	pthread_mutex_lock(&loop->lock);
+	list_append(&loop->arrivals, &connection->member);
+	pthread_mutex_unlock(&loop->lock);
+	eventfd_write(loop->wake, 1);
 }

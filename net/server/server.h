@@ -1,6 +1,5 @@
 /* net/server/server.h: the event loops that serve proved connections. Each lane has threads of its
- * own, so that a get never waits behind a batch of puts, and each connection stays with one thread.
- */
+ * own, so that a get never waits behind a batch of puts. A connection stays with one thread. */
 #pragma once
 
 #include "net/protocol/handshake.h"
@@ -8,7 +7,7 @@
 struct server;
 
 /* The identity outlives the server. */
-int server_start(const struct rpc_service *service, const struct identity *identity,
+int server_start(const struct rpc_service *service, const struct net_identity *identity,
 		 struct server **out);
 void server_stop(struct server *server); /* closes every connection, and frees; accepts NULL */
 
@@ -18,5 +17,5 @@ void server_expel(struct server *server);
 /* These two are for one thread at a time. */
 bool server_has_room(const struct server *server, const struct stream *stream);
 
-/* Takes the stream, which no epoll may be watching, even if it fails. */
-int server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake);
+/* Takes the stream, which no epoll may be watching. Without memory, it closes it. */
+void server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake);

@@ -4,17 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/eventfd.h>
 
-struct lookup {
-	pthread_mutex_t lock;
-	bool done, released; /* whoever sets the second of these frees the lookup */
-	const char *failure;
-	struct addresses found;
-	int wake;
-	uint16_t port;
-	char host[];
-};
+#include "base/util.h"
 
 socklen_t address_bytes(const union address *address)
 {
@@ -109,70 +100,26 @@ const char *address_resolve(const struct net_address *address, struct addresses 
 	return resolve(address, 0, out);
 }
 
-static void lookup_free(struct lookup *lookup)
+static void run_lookup(struct async_task *task)
 {
-	pthread_mutex_destroy(&lookup->lock);
-	free(lookup);
-}
-
-static void *lookup_run(void *argument)
-{
-	struct lookup *lookup = argument;
+	struct address_lookup *lookup = container_of(task, struct address_lookup, task);
 	const struct net_address address = { lookup->host, lookup->port };
 	lookup->failure = address_resolve(&address, &lookup->found);
-
-	pthread_mutex_lock(&lookup->lock);
-	lookup->done = true;
-	bool released = lookup->released;
-	if (!released)
-		eventfd_write(lookup->wake, 1);
-	pthread_mutex_unlock(&lookup->lock);
-	if (released)
-		lookup_free(lookup);
-	return NULL;
 }
 
-struct lookup *lookup_start(const struct net_address *address, int wake)
+static void free_lookup(struct async_task *task)
+{
+	free(container_of(task, struct address_lookup, task));
+}
+
+struct address_lookup *address_lookup_start(const struct net_address *address)
 {
 	size_t host_bytes = strlen(address->host) + 1;
-	struct lookup *lookup = calloc(1, sizeof(*lookup) + host_bytes);
+	struct address_lookup *lookup = calloc(1, sizeof(*lookup) + host_bytes);
 	if (!lookup)
 		return NULL;
-	pthread_mutex_init(&lookup->lock, NULL);
-	lookup->wake = wake;
+	lookup->task = (struct async_task){ .run = run_lookup, .destroy = free_lookup };
 	lookup->port = address->port;
 	memcpy(lookup->host, address->host, host_bytes);
-
-	pthread_t thread;
-	if (thread_start(&thread, "net-resolve", lookup_run, lookup)) {
-		lookup_free(lookup);
-		return NULL;
-	}
-	pthread_detach(thread);
-	return lookup;
-}
-
-bool lookup_result(struct lookup *lookup, struct addresses *out, const char **failure)
-{
-	pthread_mutex_lock(&lookup->lock);
-	bool done = lookup->done;
-	pthread_mutex_unlock(&lookup->lock);
-	if (!done)
-		return false;
-	*failure = lookup->failure;
-	if (!lookup->failure)
-		*out = lookup->found;
-	return true;
-}
-
-void lookup_release(struct lookup *lookup)
-{
-	if (!lookup)
-		return;
-	pthread_mutex_lock(&lookup->lock);
-	lookup->released = true;
-	bool done = lookup->done;
-	pthread_mutex_unlock(&lookup->lock);
-	if (done)
-		lookup_free(lookup);
+	return async_task_start(&lookup->task, "net-resolve") ? NULL : lookup;
 }

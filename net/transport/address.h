@@ -1,10 +1,11 @@
-/* net/transport/address.h: socket addresses, and turning host names into them without making anyone
- * wait. */
+/* net/transport/address.h: socket addresses, and the lookup of host names.
+ * Threads: any. */
 #pragma once
 
 #include <netinet/in.h>
 #include <stdbool.h>
 
+#include "base/async_task.h"
 #include "net/net.h"
 
 enum { ADDRESSES_MAX = 4, ADDRESS_TEXT_BYTES = 80 };
@@ -40,14 +41,14 @@ bool address_parse(const struct net_address *address, struct addresses *out);
 /* Waits for the resolver. Returns NULL, or why it failed as a static string. */
 const char *address_resolve(const struct net_address *address, struct addresses *out);
 
-/* A resolution on a thread of its own, since a resolver can be neither polled nor cancelled. */
-struct lookup;
+/* address_resolve on a thread of its own, since a resolver can be neither polled nor cancelled. */
+struct address_lookup {
+	struct async_task task; /* the next two are set once it is done */
+	const char *failure;
+	struct addresses found;
+	uint16_t port;
+	char host[];
+};
 
-/* Signals the eventfd `wake` when it is done. NULL if there is no memory or no thread. */
-struct lookup *lookup_start(const struct net_address *address, int wake);
-
-/* Whether it is done. If so, *failure is as from address_resolve, and *out is set on success. */
-bool lookup_result(struct lookup *lookup, struct addresses *out, const char **failure);
-
-/* Done or not, it never touches `wake` again. Accepts NULL. */
-void lookup_release(struct lookup *lookup);
+/* NULL without memory, a descriptor or a thread. End it with async_task_release. */
+struct address_lookup *address_lookup_start(const struct net_address *address);

@@ -56,7 +56,7 @@ static bool is_dying(long pid)
 }
 
 /* Which of net_listen's errors fits a port that is in use. */
-static int identify_holder(const union address *address)
+static int identify_owner(const union address *address)
 {
 	FILE *sockets = fopen("/proc/self/net/unix", "re");
 	if (!sockets)
@@ -87,7 +87,7 @@ static int take_address(struct port *port, const union address *address)
 	int err = tcp_transport.listen(address, &port->listeners[port->count]);
 	if (err) {
 		close_if_open(marker);
-		return err == -EADDRINUSE ? identify_holder(address) : err;
+		return err == -EADDRINUSE ? identify_owner(address) : err;
 	}
 	port->count++;
 	port->markers[port->bound.count] = marker;
@@ -143,7 +143,7 @@ static void warn_if_unreachable(const struct port *port, const struct net_addres
 		    address->host);
 }
 
-int port_take(struct port *port, const struct net_address *address, struct port_memory *memory,
+int port_take(struct port *port, const struct net_address *address, struct port_history *memory,
 	      struct error *why)
 {
 	if (!address->host)

@@ -2,7 +2,8 @@
  *
  * The TCP port is held whatever the transport, and beside it an abstract Unix socket whose name
  * says that lendfs holds it. So a second daemon can tell the first from another program at once,
- * even if the first is frozen or still starting, and without sending anything to a stranger. */
+ * even if the first is frozen or still starting, and without sending anything to a stranger.
+ * Threads: the owner's, though the acceptor reads a port while it runs. */
 #pragma once
 
 #include "net/transport/transport.h"
@@ -10,7 +11,7 @@
 enum { LISTENERS_MAX = 2 * ADDRESSES_MAX + 1 };
 
 /* What outlasts an attempt to take a port. It starts as zeros. */
-struct port_memory {
+struct port_history {
 	struct addresses resolved; /* so that a later attempt waits for no name server */
 	union address contested;   /* where another lendfs was last found */
 };
@@ -24,7 +25,7 @@ struct port {
 };
 
 /* As net_listen. A NULL host stands for every address. */
-int port_take(struct port *port, const struct net_address *address, struct port_memory *memory,
+int port_take(struct port *port, const struct net_address *address, struct port_history *memory,
 	      struct error *why);
 
 /* Takes a listening socket from the process that took the port, even if it fails. */

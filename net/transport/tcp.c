@@ -1,5 +1,4 @@
-/* net/transport/tcp.c: the transport table over non-blocking sockets: TCP, and Unix sockets within
- * a node. */
+/* net/transport/tcp.c: the transport over non-blocking sockets: TCP, and Unix within a node. */
 #include <errno.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -39,7 +38,7 @@ static int open_socket(const union address *address)
 	int fd = socket(address->any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	if (fd < 0)
 		return -errno;
-	/* On a dialling socket too, or its port could keep a local lender from starting. */
+	/* On a connecting socket too, or its port could keep a local lender from starting. */
 	set_option(fd, SOL_SOCKET, SO_REUSEADDR, 1);
 	return fd;
 }
@@ -57,8 +56,8 @@ static int wrap(int fd, const union address *remote, struct stream **out)
 	if (!tcp)
 		return close_with(fd, -ENOMEM);
 	if (remote->any.sa_family == AF_UNIX) {
-		set_option(fd, SOL_SOCKET, SO_SNDBUF,
-			   4 * RPC_BULK_MAX); /* it does not grow by itself */
+		/* Unlike TCP's, it does not grow by itself. */
+		set_option(fd, SOL_SOCKET, SO_SNDBUF, 4 * RPC_BULK_MAX);
 	} else {
 		set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
 		set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
@@ -122,14 +121,14 @@ static void tcp_unlisten(struct listener *listener)
 	free(listener);
 }
 
-static int tcp_connect(const struct dial *dial, struct stream **out)
+static int tcp_connect(const struct connect_request *request, struct stream **out)
 {
-	int fd = open_socket(dial->to);
+	int fd = open_socket(request->to);
 	if (fd < 0)
 		return fd;
-	if (connect(fd, &dial->to->any, address_bytes(dial->to)) && errno != EINPROGRESS)
+	if (connect(fd, &request->to->any, address_bytes(request->to)) && errno != EINPROGRESS)
 		return close_with(fd, -errno);
-	return wrap(fd, dial->to, out);
+	return wrap(fd, request->to, out);
 }
 
 static int tcp_check(struct stream *stream)
@@ -166,19 +165,19 @@ static void tcp_close(struct stream *stream)
 	free(tcp);
 }
 
-static ssize_t tcp_send(struct stream *stream, const struct iovec *parts, unsigned count)
+static ssize_t tcp_send(struct stream *stream, const struct iovec *iov, unsigned count)
 {
-	const struct msghdr message = { .msg_iov = (struct iovec *)parts, .msg_iovlen = count };
+	const struct msghdr message = { .msg_iov = (struct iovec *)iov, .msg_iovlen = count };
 	ssize_t sent = sendmsg(tcp_of(stream)->fd, &message, MSG_NOSIGNAL);
 	return sent < 0 ? -errno : sent;
 }
 
-static ssize_t tcp_receive(struct stream *stream, const struct iovec *parts, unsigned count)
+static ssize_t tcp_receive(struct stream *stream, const struct iovec *iov, unsigned count)
 {
 	int fd = tcp_of(stream)->fd;
-	struct msghdr message = { .msg_iov = (struct iovec *)parts, .msg_iovlen = count };
-	ssize_t received = count == 1 ? recv(fd, parts->iov_base, parts->iov_len, 0)
-				      : recvmsg(fd, &message, 0);
+	struct msghdr message = { .msg_iov = (struct iovec *)iov, .msg_iovlen = count };
+	ssize_t received =
+		count == 1 ? recv(fd, iov->iov_base, iov->iov_len, 0) : recvmsg(fd, &message, 0);
 	if (received < 0)
 		return -errno;
 	return received ? received : -ECONNRESET;

@@ -1,8 +1,8 @@
 /* net/transport/transport.h: what TCP and RDMA have in common: a reliable stream of bytes each way.
- * Everything else (frames, the handshake, calls, dialling, serving) is built once, above it.
- *
- * Nothing blocks unless it takes a deadline. Threads: one may send while another receives, and any
- * number may wait, check, read or shut down. Close only when no other thread has the stream. */
+ * Frames, the handshake, calls, connecting and serving are built once, above it. Nothing blocks
+ * unless it takes a deadline.
+ * Threads: one may send while another receives, and any number may wait, check, read or shut down.
+ * Close a stream only when no other thread has it. */
 #pragma once
 
 #include <sys/types.h>
@@ -10,7 +10,7 @@
 
 #include "net/transport/address.h"
 
-enum { DIAL_TOKEN_BYTES = 16 };
+enum { SESSION_TOKEN_BYTES = 16 };
 
 /* The end of the stream is of interest with any of these. */
 enum interest { WANT_NOTHING = 0, WANT_HANGUP = 1, WANT_RECEIVE = 2, WANT_SEND = 4 };
@@ -25,7 +25,7 @@ struct listener {
 	int fd; /* readable when there may be something to accept */
 };
 
-struct dial {
+struct connect_request {
 	const union address *to, *from; /* `from` may be NULL */
 	enum rpc_lane lane;
 	const uint8_t *token; /* random, and the same for the lanes of one session */
@@ -33,15 +33,15 @@ struct dial {
 
 /* A one-sided READ. The transport has it from read_start until read_finish returns. */
 struct remote_read {
-	const struct rpc_remote *stretches;
+	const struct rpc_remote *ranges;
 	unsigned count;
 	void *into;
-	size_t bytes; /* the sum of the stretches: 1 to RPC_BULK_MAX */
+	size_t bytes; /* the sum of the ranges: 1 to RPC_BULK_MAX */
 	bool done;
 };
 
 /* Every rpc_client is part of one of these, which is how an exposer finds the connection. */
-struct caller {
+struct stream_client {
 	struct rpc_client client;
 	struct stream *stream;
 };
@@ -54,7 +54,7 @@ struct transport {
 	int (*accept)(struct listener *listener, struct stream **out); /* -EAGAIN for none */
 	void (*unlisten)(struct listener *listener);
 
-	int (*connect)(const struct dial *dial, struct stream **out);
+	int (*connect)(const struct connect_request *request, struct stream **out);
 	/* Follows the connection's state: -EINPROGRESS, 0 while it is open, or why it ended. */
 	int (*check)(struct stream *stream);
 	/* Ends the stream and wakes those who wait on it. */
@@ -62,11 +62,10 @@ struct transport {
 	void (*close)(struct stream *stream); /* unwatch it first */
 
 	/* The number of bytes moved, which is never 0; or -EAGAIN; or why the stream ended. */
-	ssize_t (*send)(struct stream *stream, const struct iovec *parts, unsigned count);
-	ssize_t (*receive)(struct stream *stream, const struct iovec *parts, unsigned count);
+	ssize_t (*send)(struct stream *stream, const struct iovec *iov, unsigned count);
+	ssize_t (*receive)(struct stream *stream, const struct iovec *iov, unsigned count);
 
-	/* Sleeps until what is wanted may be possible. Not for a stream that an event loop serves.
-	 */
+	/* Sleeps until what is wanted may be possible. Not for a stream in an event loop. */
 	void (*wait)(struct stream *stream, unsigned wanted, uint64_t deadline);
 
 	/* Has `epoll` report `tag` when what is wanted may be possible; WANT_NOTHING undoes it. */
@@ -74,8 +73,7 @@ struct transport {
 
 	/* The rest are NULL for a transport that has no use for them. */
 
-	/* An event loop calls this before it relies on epoll again. False if there is work already.
-	 */
+	/* An event loop calls this before it relies on epoll. False if there is work already. */
 	bool (*arm)(struct stream *stream, unsigned wanted);
 	/* Called every KEEPALIVE_INTERVAL, so that a vanished peer is noticed. */
 	void (*keep_alive)(struct stream *stream);

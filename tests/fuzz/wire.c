@@ -2,7 +2,7 @@
  *
  * Random bytes never pass a tag, so for frames the input is a script: it has genuine frames sealed,
  * damages the result, and picks how it arrives. Whatever is then delivered must have the head that
- * was sealed at that place in the order, and an undamaged stream must be delivered whole. */
+ * was sealed at that position in the order, and an undamaged stream must be delivered whole. */
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -68,7 +68,7 @@ static ssize_t tape_send(struct stream *stream, const struct iovec *parts, unsig
 {
 	struct tape *tape = container_of(stream, struct tape, stream);
 	require(count > 0 && parts->iov_len > 0);
-	if (parts->iov_len <= sizeof(struct greeting))
+	if (parts->iov_len <= sizeof(struct handshake_hello))
 		return (ssize_t)parts->iov_len;
 	tape->stall = !tape->stall;
 	return tape->stall ? -EAGAIN : (ssize_t)min_u64(parts->iov_len, 64 * tape->piece);
@@ -100,17 +100,17 @@ static struct tape tape_of(const uint8_t *bytes, size_t size, size_t piece)
 
 static void fuzz_handshake(struct script *script, bool client)
 {
-	static struct identity identity;
-	if (!identity.newest)
+	static struct net_identity identity;
+	if (!identity.name[0])
 		require(!identity_init(&identity, "fuzzed", "a secret of some length", 23));
 	size_t piece = draw(script, 1);
 	struct tape tape = tape_of(script->next, (size_t)(script->end - script->next), piece);
 	struct handshake handshake;
 	if (client)
-		require(!handshake_dial(&handshake, &identity, "peer", RPC_LANE_READS,
-					&tape.stream));
+		require(!handshake_start_client(&handshake, &identity, "peer", RPC_LANE_READS,
+						&tape.stream));
 	else
-		handshake_await(&handshake, &identity);
+		handshake_start_server(&handshake, &identity);
 	int err;
 	do
 		err = handshake_step(&handshake, &tape.stream);
@@ -176,13 +176,14 @@ static bool is_all(const uint8_t *bytes, size_t size, unsigned value)
 	return !size || (bytes[0] == value && !memcmp(bytes, bytes + 1, size - 1));
 }
 
-static void judge(const struct traffic *traffic, unsigned place, const struct rpc_message *message)
+static void judge(const struct traffic *traffic, unsigned position,
+		  const struct rpc_message *message)
 {
-	require(place < traffic->count);
-	require(message->head_bytes == traffic->frames[place].head_bytes);
-	require(message->bulk_bytes == traffic->frames[place].bulk_bytes);
-	require(is_all(message->head, message->head_bytes, place + 1));
-	require(traffic->damaged || is_all(message->bulk, message->bulk_bytes, place + 1));
+	require(position < traffic->count);
+	require(message->head_bytes == traffic->frames[position].head_bytes);
+	require(message->bulk_bytes == traffic->frames[position].bulk_bytes);
+	require(is_all(message->head, message->head_bytes, position + 1));
+	require(traffic->damaged || is_all(message->bulk, message->bulk_bytes, position + 1));
 }
 
 static int echo(void *self, const struct rpc_client *client, uint16_t type,
@@ -198,11 +199,11 @@ static int echo(void *self, const struct rpc_client *client, uint16_t type,
 
 static void fuzz_requests(struct traffic *traffic, struct tape *tape)
 {
-	static struct spares spares;
+	static struct buffer_cache buffers;
 	const struct rpc_service service = { .serve = echo, .self = traffic };
 	struct responder responder;
 	require(!responder_init(&responder, &tape->stream, &(struct handshake){ .keys = keys }));
-	while (responder_turn(&responder, &service, &spares) >= 0) {
+	while (responder_turn(&responder, &service, &buffers) >= 0) {
 	}
 	responder_destroy(&responder);
 	require(traffic->damaged || traffic->delivered == traffic->count);
@@ -211,8 +212,8 @@ static void fuzz_requests(struct traffic *traffic, struct tape *tape)
 /* Call N gives up at its first look if bit N of `hasty` is set. */
 static void fuzz_replies(const struct traffic *traffic, struct tape *tape, size_t hasty)
 {
-	struct channel_commons commons = { .alarm = -1, .silence_max = UINT64_MAX };
-	struct channel *channel = channel_create(&tape->stream, &keys, &commons);
+	struct channel_shared shared = { .wake_fd = -1, .silence_max = UINT64_MAX };
+	struct channel *channel = channel_create(&tape->stream, &keys, &shared);
 	struct rpc_call calls[FRAMES_MAX];
 	require(channel);
 	for (unsigned i = 0; i < traffic->count; i++) {

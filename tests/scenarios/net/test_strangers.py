@@ -4,6 +4,7 @@ import contextlib
 import os
 import random
 import socket
+import struct
 from pathlib import Path
 
 import pytest
@@ -50,6 +51,32 @@ def test_wrong_secret_is_refused_and_nothing_is_stored(lab):
     lender.secret = lab.secret
     lender.lend("64M")
     read_until_hits(lab, borrower, file)
+
+
+def test_node_of_another_version_is_refused_and_both_ends_can_say_why(lab):
+    node, other = lab.nodes("a", "b")
+
+    def hello(magic):
+        return struct.pack("<8sHH116x", magic, 2, 2)
+
+    with socket.create_server((other.address, other.port)) as listener:
+        listener.settimeout(30)
+        node.lend("0")
+        with listener.accept()[0] as connection:
+            connection.recv(128, socket.MSG_WAITALL)
+            connection.sendall(hello(b"lendfs!\n"))
+            node.wait_for(other, state="refused")
+            cause = node.peer(other)["cause"]
+            assert "it speaks protocol version 2, and this node version" in cause
+            assert cause in node.ctl("peers").stdout
+            assert f"peer b is refused: {cause}" in node.log()
+
+    with socket.create_connection((node.address, node.port)) as connection:
+        connection.sendall(hello(b"lendfs?\n"))
+        magic, version, again = struct.unpack("<8sHH116x", connection.recv(128, socket.MSG_WAITALL))
+        assert magic == b"lendfs!\n" and version == again > 2
+        wait_until(lambda: f"from {node.address}: it speaks protocol version 2" in node.log(),
+                   "the refusal to be logged")
 
 
 @pytest.mark.needs("prlimit")

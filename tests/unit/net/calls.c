@@ -35,8 +35,8 @@ static void errors_reach_the_caller_and_spare_the_link(void **state)
 
 	struct echo *echo = echo_create(RPC_LANE_READS, 8, 50000, 1);
 	echo->call.reply.bulk_bytes--;
-	assert_int_equal(start(pair->client, &echo->call, PATIENCE), 0);
-	assert_int_equal(echo_finish(pair->client, echo, PATIENCE), -EMSGSIZE);
+	assert_int_equal(start(pair->client, &echo->call, TIMEOUT), 0);
+	assert_int_equal(echo_finish(pair->client, echo, TIMEOUT), -EMSGSIZE);
 	assert_works(pair->client, 0);
 	assert_int_equal(link_of(pair->client, 0).session, 1);
 }
@@ -49,10 +49,10 @@ static void calls_can_all_start_before_any_finishes(void **state)
 	for (size_t i = 0; i < COUNT_OF(echoes); i++) {
 		size_t large = on_rdma() ? 20000 : RPC_BULK_MAX;
 		echoes[i] = echo_create(RPC_LANE_READS, i, i < 100 ? i : large, i);
-		assert_int_equal(start(pair->client, &echoes[i]->call, PATIENCE), 0);
+		assert_int_equal(start(pair->client, &echoes[i]->call, TIMEOUT), 0);
 	}
 	for (size_t i = COUNT_OF(echoes); i--;)
-		assert_int_equal(echo_finish(pair->client, echoes[i], PATIENCE), 0);
+		assert_int_equal(echo_finish(pair->client, echoes[i], TIMEOUT), 0);
 }
 
 struct crowd {
@@ -94,7 +94,7 @@ static void *call_at_random(void *argument)
 	for (uint64_t seed = ++crowd->seeds; !crowd->stop;) {
 		uint64_t dice = random_next(&seed);
 		bool hasty = dice % 4 == 0;
-		uint64_t time = hasty ? (dice >> 40) % 200 * MICROSECOND : PATIENCE;
+		uint64_t time = hasty ? (dice >> 40) % 200 * MICROSECOND : TIMEOUT;
 		size_t bulk = (dice >> 8) % ((dice >> 2) % 32 ? 5000 : RPC_BULK_MAX);
 		struct echo *echo =
 			echo_create((dice >> 32) % 4 ? RPC_LANE_READS : RPC_LANE_BACKGROUND,
@@ -141,7 +141,7 @@ static struct echo *freeze(const struct pair *pair, enum rpc_lane lane)
 	struct echo *echo = echo_create(lane, 16, 30000, 7);
 	echo->call.type = STALL;
 	pair->server->stalled = true;
-	assert_int_equal(start(pair->client, &echo->call, PATIENCE), 0);
+	assert_int_equal(start(pair->client, &echo->call, TIMEOUT), 0);
 	eventually(pair->server->stalls > 0);
 	return echo;
 }
@@ -174,10 +174,10 @@ static void reply_that_has_arrived_is_taken_after_the_deadline(void **state)
 	const struct pair *pair = *state;
 	/* Nothing receives but the last look of each call. */
 	int err = -ETIMEDOUT;
-	for (uint64_t pause = 1000; err == -ETIMEDOUT && pause < PATIENCE / MICROSECOND;
+	for (uint64_t pause = 1000; err == -ETIMEDOUT && pause < TIMEOUT / MICROSECOND;
 	     pause *= 2) {
 		struct echo *echo = echo_create(RPC_LANE_BACKGROUND, 8, 100, pause);
-		assert_int_equal(start(pair->client, &echo->call, PATIENCE), 0);
+		assert_int_equal(start(pair->client, &echo->call, TIMEOUT), 0);
 		usleep((useconds_t)pause);
 		err = echo_finish(pair->client, echo, 0);
 	}
@@ -203,7 +203,7 @@ static void full_stream_keeps_deadlines_and_stays_intact(void **state)
 
 	pair->server->stalled = false;
 	assert_works(pair->client, 0);
-	assert_int_equal(echo_finish(pair->client, frozen, PATIENCE), 0);
+	assert_int_equal(echo_finish(pair->client, frozen, TIMEOUT), 0);
 	assert_int_equal(link_of(pair->client, 0).session, 1);
 }
 
@@ -219,7 +219,7 @@ static void client_that_takes_no_replies_holds_up_no_other(void **state)
 			.request = { .head = &pattern, .head_bytes = sizeof(pattern) },
 			.reply = { .bulk = bulk, .bulk_bytes = RPC_BULK_MAX },
 		};
-		assert_int_equal(start(pair->client, &calls[i], PATIENCE), 0);
+		assert_int_equal(start(pair->client, &calls[i], TIMEOUT), 0);
 	}
 	struct node *other = node_at("other", host(0));
 	node_join(other, pair->server);
@@ -227,7 +227,7 @@ static void client_that_takes_no_replies_holds_up_no_other(void **state)
 	node_free(other);
 
 	for (size_t i = 0; i < COUNT_OF(calls); i++)
-		assert_int_equal(finish(pair->client, &calls[i], PATIENCE), 0);
+		assert_int_equal(finish(pair->client, &calls[i], TIMEOUT), 0);
 	assert_true(pattern_matches(bulk, pattern));
 	free(bulk);
 }
@@ -259,14 +259,14 @@ static int ask_for_window(const struct node *client, struct rpc_remote *window)
 static int read_records(const struct node *client, struct rpc_remote window, size_t first,
 			size_t stride, unsigned count, uint64_t time)
 {
-	struct rpc_remote stretches[RPC_READS_MAX];
+	struct rpc_remote ranges[RPC_READS_MAX];
 	for (unsigned i = 0; i < count; i++)
-		stretches[i] = (struct rpc_remote){ window.address + (first + i * stride) %
-									     RECORDS * RECORD_BYTES,
-						    window.key, RECORD_BYTES };
+		ranges[i] = (struct rpc_remote){ window.address + (first + i * stride) % RECORDS *
+									  RECORD_BYTES,
+						 window.key, RECORD_BYTES };
 	size_t bytes = (size_t)count * RECORD_BYTES;
 	char *bulk = malloc(bytes);
-	struct rpc_call call = { .reads = stretches,
+	struct rpc_call call = { .reads = ranges,
 				 .read_count = count,
 				 .reply = { .bulk = bulk, .bulk_bytes = bytes } };
 	int err = start(client, &call, time);
@@ -286,7 +286,7 @@ static void tcp_has_no_one_sided_reads(void **state)
 	const struct pair *pair = *state;
 	struct rpc_remote window = { 0 };
 	assert_int_equal(ask_for_window(pair->client, &window), -EOPNOTSUPP);
-	assert_int_equal(read_records(pair->client, window, 0, 1, 1, PATIENCE), -EOPNOTSUPP);
+	assert_int_equal(read_records(pair->client, window, 0, 1, 1, TIMEOUT), -EOPNOTSUPP);
 }
 
 static void *read_at_random(void *argument)
@@ -298,7 +298,7 @@ static void *read_at_random(void *argument)
 		unsigned count = 1 + (unsigned)(dice >> 8) % ((dice >> 2) % 4 ? 3 : RPC_READS_MAX);
 		crowd_count(crowd,
 			    read_records(crowd->node, crowd->window, dice >> 48,
-					 1 + (dice >> 4) % 2, count, hasty ? 0 : PATIENCE),
+					 1 + (dice >> 4) % 2, count, hasty ? 0 : TIMEOUT),
 			    hasty);
 	}
 	return NULL;
@@ -345,17 +345,17 @@ static void window_is_for_one_session_of_one_client(void **state)
 	struct node *other = node_at("other", host(0));
 	node_join(other, pair->server);
 	assert_works(other, 0);
-	assert_int_equal(read_records(other, window, 0, 1, 1, PATIENCE), -ECONNRESET);
+	assert_int_equal(read_records(other, window, 0, 1, 1, TIMEOUT), -ECONNRESET);
 	node_free(other);
-	assert_int_equal(read_records(pair->client, window, 0, 1, 1, PATIENCE), 0);
+	assert_int_equal(read_records(pair->client, window, 0, 1, 1, TIMEOUT), 0);
 
 	struct rpc_remote beyond = { window.address + window.bytes, window.key, 0 };
-	assert_int_equal(read_records(pair->client, beyond, 0, 1, 1, PATIENCE), -ECONNRESET);
+	assert_int_equal(read_records(pair->client, beyond, 0, 1, 1, TIMEOUT), -ECONNRESET);
 	eventually(link_of(pair->client, 0).session == 2);
-	assert_int_equal(read_records(pair->client, window, 0, 1, 1, PATIENCE), -ECONNRESET);
+	assert_int_equal(read_records(pair->client, window, 0, 1, 1, TIMEOUT), -ECONNRESET);
 	eventually(link_of(pair->client, 0).session == 3);
 	assert_int_equal(ask_for_window(pair->client, &window), 0);
-	assert_int_equal(read_records(pair->client, window, 5, 1, 2, PATIENCE), 0);
+	assert_int_equal(read_records(pair->client, window, 5, 1, 2, TIMEOUT), 0);
 }
 
 static void *call_with_new_credentials(void *argument)
@@ -363,7 +363,7 @@ static void *call_with_new_credentials(void *argument)
 	struct crowd *crowd = argument;
 	prctl(PR_SET_KEEPCAPS, 0); /* which gives the thread a copy of its own, with no privilege */
 	crowd->wrong += echo_on(crowd->node, 0, RPC_LANE_READS, 16, 40000) != 0;
-	crowd->wrong += read_records(crowd->node, crowd->window, 0, 2, 2, PATIENCE) != 0;
+	crowd->wrong += read_records(crowd->node, crowd->window, 0, 2, 2, TIMEOUT) != 0;
 	return NULL;
 }
 

@@ -16,13 +16,13 @@ static void peers_start_in_any_order_and_come_back(void **state)
 
 	for (uint64_t session = 1; session <= 2; session++) {
 		node_start(pair->server, NULL, 0);
-		assert_true(event_wait(&wakeup, clock_now() + PATIENCE));
+		assert_true(event_wait(&wakeup, clock_now() + TIMEOUT));
 		assert_works(pair->client, 0);
 		assert_int_equal(link_of(pair->client, 0).session, session);
 		assert_int_equal(pair->server->connections, RPC_LANES);
 
 		node_stop(pair->server); /* noticed with no call made */
-		assert_true(event_wait(&wakeup, clock_now() + PATIENCE));
+		assert_true(event_wait(&wakeup, clock_now() + TIMEOUT));
 		assert_int_equal(link_of(pair->client, 0).state, LINK_DOWN);
 	}
 }
@@ -79,7 +79,7 @@ static void second_secret_works_both_ways_until_it_is_withdrawn(void **state)
 	assert_works(pair->server, 0);
 }
 
-static void link_outlasts_a_new_list_unless_its_place_is_vacated(void **state)
+static void link_outlasts_a_new_list_unless_its_peer_id_is_given_up(void **state)
 {
 	const struct pair *pair = *state;
 	struct net_peer peers[] = { peer_of(pair->server), peer_of(pair->server) };
@@ -312,7 +312,7 @@ int main(void)
 		apart(peers_start_in_any_order_and_come_back),
 		apart(wrong_secret_is_refused_on_both_nodes_until_it_is_fixed),
 		apart(second_secret_works_both_ways_until_it_is_withdrawn),
-		connected(link_outlasts_a_new_list_unless_its_place_is_vacated),
+		connected(link_outlasts_a_new_list_unless_its_peer_id_is_given_up),
 		apart(client_id_is_for_one_process_at_one_server),
 		apart(silent_or_nameless_peer_holds_up_no_other),
 		apart(links_beyond_the_eager_number_open_on_demand),

@@ -1,4 +1,4 @@
-/* tests/unit/net/rig.h: nodes in one process, for the transport suite (net_*.c).
+/* tests/unit/net/rig.h: nodes in one process, for the transport suite.
  *
  * The suite runs on TCP over loopback. With LENDFS_TEST_RDMA="ADDRESS,ADDRESS", two local addresses
  * that RDMA reaches, it runs on verbs instead; tests/scenarios/net/test_rdma.py does that. */
@@ -19,11 +19,11 @@
 #include "base/util.h"
 #include "net/protocol/handshake.h"
 
-#define PATIENCE (60 * SECOND)
+#define TIMEOUT (60 * SECOND)
 #define SECRET "the secret of this cluster"
 
 #define eventually(condition) \
-	for (uint64_t limit_ = clock_now() + PATIENCE; !(condition); usleep(1000)) \
+	for (uint64_t limit_ = clock_now() + TIMEOUT; !(condition); usleep(1000)) \
 		if (clock_now() > limit_) \
 	fail_msg("never true: %s", #condition)
 
@@ -268,8 +268,8 @@ static inline int finish(const struct node *node, struct rpc_call *call, uint64_
 
 static inline int perform(const struct node *node, struct rpc_call *call)
 {
-	int err = start(node, call, PATIENCE);
-	return err ? err : finish(node, call, PATIENCE);
+	int err = start(node, call, TIMEOUT);
+	return err ? err : finish(node, call, TIMEOUT);
 }
 
 /* A call with buffers of exactly the right size, so that a sanitizer sees any stray or late write.
@@ -318,9 +318,9 @@ static inline int echo_on(const struct node *node, unsigned peer, enum rpc_lane 
 {
 	struct echo *echo = echo_create(lane, head, bulk, clock_now());
 	echo->call.peer = peer;
-	int err = start(node, &echo->call, PATIENCE);
+	int err = start(node, &echo->call, TIMEOUT);
 	if (!err)
-		return echo_finish(node, echo, PATIENCE);
+		return echo_finish(node, echo, TIMEOUT);
 	free(echo);
 	return err;
 }

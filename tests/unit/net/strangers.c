@@ -1,6 +1,7 @@
 /* What comes of junk, other versions, and a relay that tampers with what it carries. */
 #include <dirent.h>
 
+#include "net/client/channel.h"
 #include "net/server/acceptor.h"
 #include "tests/unit/net/rig.h"
 
@@ -9,22 +10,25 @@ enum { ECHO_BYTES = FRAME_HEADER_BYTES + HEAD_BYTES + BULK_BYTES };
 
 /* ---- Bare streams ---- */
 
-static struct stream *dial_with(const struct node *server, enum rpc_lane lane, const uint8_t *token)
+static struct stream *connect_with(const struct node *server, enum rpc_lane lane,
+				   const uint8_t *token)
 {
 	const union address to = address_at(server->host, server->port),
 			    from = address_at(host(0), 0);
 	const struct transport *transport = transport_under_test();
 	struct stream *stream;
-	assert_int_equal(transport->connect(&(struct dial){ &to, &from, lane, token }, &stream), 0);
+	assert_int_equal(
+		transport->connect(&(struct connect_request){ &to, &from, lane, token }, &stream),
+		0);
 	eventually(transport->check(stream) != -EINPROGRESS);
 	return stream;
 }
 
-static struct stream *dial(const struct node *server)
+static struct stream *connect_to(const struct node *server)
 {
 	static uint64_t token[2];
 	token[0]++;
-	return dial_with(server, RPC_LANE_READS, (const uint8_t *)token);
+	return connect_with(server, RPC_LANE_READS, (const uint8_t *)token);
 }
 
 static void hang_up(struct stream *stream)
@@ -61,40 +65,59 @@ static bool has_ended(struct stream *stream)
 	return received < 0 && received != -EAGAIN;
 }
 
-static int shake_hands(struct stream *stream, const struct identity *identity,
+static int shake_hands(struct stream *stream, const struct net_identity *identity,
 		       struct handshake *handshake)
 {
-	int err = handshake_dial(handshake, identity, "server", RPC_LANE_READS, stream);
+	int err = handshake_start_client(handshake, identity, "server", RPC_LANE_READS, stream);
 	assert_int_equal(err, 0);
 	eventually((err = handshake_step(handshake, stream)) != -EAGAIN ||
 		   (err = stream->transport->check(stream)));
 	return err;
 }
 
-static struct identity member(void)
+static struct net_identity member(void)
 {
-	struct identity identity;
+	struct net_identity identity;
 	assert_int_equal(identity_init(&identity, "member", SECRET, strlen(SECRET)), 0);
 	return identity;
 }
 
-static void neighbouring_versions_meet_and_distant_ones_do_not(void **state)
+static void client_of_another_version_is_told_the_servers_and_refused(void **state)
 {
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
-	struct identity later = member();
-	struct handshake handshake;
-	later.newest = WIRE_VERSION_NEWEST + 1;
-	later.features = 0xffff0000;
-	struct stream *stream = dial(pair->server);
-	assert_int_equal(shake_hands(stream, &later, &handshake), 0);
-	hang_up(stream);
+	for (uint16_t version = WIRE_VERSION - 1; version <= WIRE_VERSION + 1; version += 2) {
+		struct handshake_hello hello = { .magic = "lendfs?\n", .version = version };
+		uint64_t refused = counter_read(&pair->server->counters, COUNTER_net_refused);
+		struct stream *stream = connect_to(pair->server);
+		put(stream, &hello, sizeof(hello));
+		take(stream, (uint8_t *)&hello, sizeof(hello));
+		assert_int_equal(hello.version, WIRE_VERSION);
+		eventually(counter_read(&pair->server->counters, COUNTER_net_refused) > refused);
+		hang_up(stream);
+	}
+	assert_int_equal(pair->server->connections, 0);
+}
 
-	later.oldest = later.newest;
-	stream = dial(pair->server);
-	assert_int_equal(shake_hands(stream, &later, &handshake), -EPROTONOSUPPORT);
-	assert_int_equal(handshake.newest, WIRE_VERSION_NEWEST);
+static void server_of_another_version_is_refused_with_the_cause(void **state)
+{
+	const struct pair *pair = *state;
+	struct listener *listener;
+	struct stream *stream;
+	const union address address = address_at(pair->server->host, pair->server->port);
+	assert_int_equal(transport_under_test()->listen(&address, &listener), 0);
+	node_join(pair->client, pair->server);
+	eventually(!listener->transport->accept(listener, &stream));
+
+	struct handshake_hello hello;
+	take(stream, (uint8_t *)&hello, sizeof(hello));
+	hello = (struct handshake_hello){ .magic = "lendfs!\n", .version = 999 };
+	put(stream, &hello, sizeof(hello));
+	eventually(link_of(pair->client, 0).state == LINK_REFUSED);
+	assert_true(cause_has(pair->client, 0, "it speaks protocol version 999"));
+	assert_true(cause_has(pair->client, 0, "upgrade this node"));
 	hang_up(stream);
+	listener->transport->unlisten(listener);
 }
 
 static void withdraw_secret(const struct node *node)
@@ -105,15 +128,16 @@ static void withdraw_secret(const struct node *node)
 	net_expel(node->net);
 }
 
-static void guest_is_not_kept_under_a_secret_withdrawn_meanwhile(void **state)
+static void client_is_not_kept_under_a_secret_withdrawn_meanwhile(void **state)
 {
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
-	const struct identity identity = member();
+	const struct net_identity identity = member();
 	struct handshake handshake, slow;
-	struct stream *early = dial(pair->server), *late = dial(pair->server);
-	assert_int_equal(handshake_dial(&slow, &identity, "server", RPC_LANE_READS, early), 0);
-	assert_int_equal(shake_hands(late, &identity, &handshake), 0); /* so both are seated */
+	struct stream *early = connect_to(pair->server), *late = connect_to(pair->server);
+	assert_int_equal(handshake_start_client(&slow, &identity, "server", RPC_LANE_READS, early),
+			 0);
+	assert_int_equal(shake_hands(late, &identity, &handshake), 0); /* so both are accepted */
 	withdraw_secret(pair->server);
 	eventually(has_ended(late));
 
@@ -140,21 +164,22 @@ static void junk_and_idle_connections_lock_no_peer_out(void **state)
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
 	struct stream *streams[200];
-	/* An emulated RDMA connection is slow to make, and this many overflow the places too. */
-	size_t count = on_rdma() ? GREETER_PLACES * 3 / 2 : COUNT_OF(streams);
-	const struct identity identity = member();
+	/* An emulated RDMA connection is slow to make, and this many overflow the slots too. */
+	size_t count = on_rdma() ? ACCEPTOR_PENDING_MAX * 3 / 2 : COUNT_OF(streams);
+	const struct net_identity identity = member();
 	unsigned before = open_descriptors();
 	for (size_t i = 0; i < count; i++) {
 		struct handshake handshake;
 		uint8_t junk[300];
 		pattern_fill(junk, (struct pattern){ i, sizeof(junk) });
-		streams[i] = dial(pair->server);
+		streams[i] = connect_to(pair->server);
 		if (i % 4 == 0)
 			put(streams[i], junk, 1 + i);
 		else if (i % 4 == 1)
 			put(streams[i], "lend", 4);
 		else if (i % 4 == 2)
-			handshake_dial(&handshake, &identity, "server", RPC_LANE_READS, streams[i]);
+			handshake_start_client(&handshake, &identity, "server", RPC_LANE_READS,
+					       streams[i]);
 	}
 	node_join(pair->client, pair->server);
 	assert_works(pair->client, 0);
@@ -162,10 +187,10 @@ static void junk_and_idle_connections_lock_no_peer_out(void **state)
 	eventually(pair->server->connections == 0);
 	assert_int_equal(pair->server->served, RPC_LANES);
 
-	/* Ours, the greeter's, and the one that it may be about to seat. */
+	/* Ours, the acceptor's, and the one that it may be about to take. */
 	unsigned each = transport_under_test()->descriptors;
 	assert_in_range(open_descriptors() - before, 0,
-			(count + GREETER_PLACES + RPC_LANES + 1) * each);
+			(count + ACCEPTOR_PENDING_MAX + RPC_LANES + 1) * each);
 	for (size_t i = 0; i < count; i++) {
 		eventually(has_ended(streams[i]));
 		hang_up(streams[i]);
@@ -176,12 +201,12 @@ static void copied_token_gets_no_one_into_a_domain(void **state)
 {
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
-	const uint8_t token[DIAL_TOKEN_BYTES] = { 1, 2, 3, [15] = 4 };
-	const struct identity owner = member(), intruder = member();
+	const uint8_t token[SESSION_TOKEN_BYTES] = { 1, 2, 3, [15] = 4 };
+	const struct net_identity owner = member(), intruder = member();
 	struct handshake handshake;
-	struct stream *first = dial_with(pair->server, RPC_LANE_READS, token);
+	struct stream *first = connect_with(pair->server, RPC_LANE_READS, token);
 	assert_int_equal(shake_hands(first, &owner, &handshake), 0);
-	struct stream *second = dial_with(pair->server, RPC_LANE_READS, token);
+	struct stream *second = connect_with(pair->server, RPC_LANE_READS, token);
 	assert_int_equal(shake_hands(second, &intruder, &handshake), -ECONNRESET);
 	hang_up(first);
 	hang_up(second);
@@ -190,7 +215,7 @@ static void copied_token_gets_no_one_into_a_domain(void **state)
 static int echo_through(struct channel *channel, uint16_t type, uint64_t time)
 {
 	struct rpc_call call = { .lane = RPC_LANE_READS, .type = type };
-	assert_int_equal(channel_start(channel, &call, clock_now() + PATIENCE), 0);
+	assert_int_equal(channel_start(channel, &call, clock_now() + TIMEOUT), 0);
 	return channel_finish(channel, &call, clock_now() + time);
 }
 
@@ -198,16 +223,16 @@ static void connection_is_given_up_only_after_unbroken_silence(void **state)
 {
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
-	const struct identity identity = member();
+	const struct net_identity identity = member();
 	struct handshake handshake;
-	struct stream *stream = dial(pair->server);
+	struct stream *stream = connect_to(pair->server);
 	assert_int_equal(shake_hands(stream, &identity, &handshake), 0);
-	struct channel_commons commons = { .alarm = -1, .silence_max = MILLISECOND };
-	struct channel *channel = channel_create(stream, &handshake.keys, &commons);
+	struct channel_shared shared = { .wake_fd = -1, .silence_max = MILLISECOND };
+	struct channel *channel = channel_create(stream, &handshake.keys, &shared);
 
 	for (int round = 0; round < 2; round++) {
 		pair->server->stalled = false;
-		assert_int_equal(echo_through(channel, ECHO, PATIENCE), 0);
+		assert_int_equal(echo_through(channel, ECHO, TIMEOUT), 0);
 		pair->server->stalled = true;
 		assert_int_equal(echo_through(channel, STALL, 2 * MILLISECOND), -ETIMEDOUT);
 		assert_int_equal(channel_failure(channel), 0);
@@ -221,7 +246,7 @@ static void connection_is_given_up_only_after_unbroken_silence(void **state)
 
 struct relay {
 	const struct pair *pair;
-	struct node *place;
+	struct node *front; /* the address that the client connects to */
 	struct listener *listener;
 	struct stream *client[RPC_LANES], *server[RPC_LANES];
 	uint8_t recorded[HANDSHAKE_BYTES]; /* what the client said on its read lane */
@@ -240,7 +265,7 @@ static void relay_lane(struct relay *relay, enum rpc_lane lane)
 	uint8_t scratch[HANDSHAKE_BYTES], answer[128];
 	uint8_t *said = lane == RPC_LANE_READS ? relay->recorded : scratch;
 	eventually(!relay->listener->transport->accept(relay->listener, &relay->client[lane]));
-	relay->server[lane] = dial(relay->pair->server);
+	relay->server[lane] = connect_to(relay->pair->server);
 	carry(relay->client[lane], relay->server[lane], said, 128);
 	carry(relay->server[lane], relay->client[lane], answer, 128);
 	carry(relay->client[lane], relay->server[lane], said + 128, 48);
@@ -251,7 +276,7 @@ static void relay_lane(struct relay *relay, enum rpc_lane lane)
 static void relay_hold_request(struct relay *relay)
 {
 	relay->echo = echo_create(RPC_LANE_READS, HEAD_BYTES, BULK_BYTES, clock_now());
-	assert_int_equal(start(relay->pair->client, &relay->echo->call, PATIENCE), 0);
+	assert_int_equal(start(relay->pair->client, &relay->echo->call, TIMEOUT), 0);
 	take(relay->client[0], relay->frame, ECHO_BYTES);
 }
 
@@ -264,18 +289,18 @@ static void relay_hold_reply(struct relay *relay)
 
 static int relay_finish(struct relay *relay)
 {
-	return echo_finish(relay->pair->client, relay->echo, PATIENCE);
+	return echo_finish(relay->pair->client, relay->echo, TIMEOUT);
 }
 
 /* One honest call goes through first, which shows that the relay itself does no harm. */
 static void relay_open(struct relay *relay, const struct pair *pair)
 {
-	*relay = (struct relay){ .pair = pair, .place = node_at("server", host(1)) };
-	const union address address = address_at(relay->place->host, relay->place->port);
+	*relay = (struct relay){ .pair = pair, .front = node_at("server", host(1)) };
+	const union address address = address_at(relay->front->host, relay->front->port);
 	assert_int_equal(transport_under_test()->listen(&address, &relay->listener), 0);
 	if (!pair->server->net)
 		node_start(pair->server, NULL, 0);
-	node_join(pair->client, relay->place);
+	node_join(pair->client, relay->front);
 	for (enum rpc_lane lane = 0; lane < RPC_LANES; lane++)
 		relay_lane(relay, lane);
 	eventually(link_of(pair->client, 0).state == LINK_UP);
@@ -293,7 +318,7 @@ static void relay_close(struct relay *relay)
 		hang_up(relay->server[lane]);
 	}
 	relay->listener->transport->unlisten(relay->listener);
-	node_free(relay->place);
+	node_free(relay->front);
 }
 
 static void assert_server_hangs_up(struct relay *relay, int served)
@@ -408,7 +433,7 @@ static void recorded_handshake_proves_nothing(void **state)
 
 	uint8_t answer[HANDSHAKE_BYTES];
 	const uint8_t zeros[DIGEST_BYTES] = { 0 };
-	struct stream *stream = dial(pair->server);
+	struct stream *stream = connect_to(pair->server);
 	put(stream, relay.recorded, sizeof(relay.recorded));
 	take(stream, answer, sizeof(answer));
 	assert_memory_equal(answer + sizeof(answer) - DIGEST_BYTES, zeros, DIGEST_BYTES);
@@ -428,7 +453,7 @@ static void server_without_the_secret_is_refused(void **state)
 	eventually(!listener->transport->accept(listener, &stream));
 
 	/* It welcomes the client, and offers the client's own proof as its own. */
-	struct transcript said = { 0 };
+	struct handshake_transcript said = { 0 };
 	take(stream, (uint8_t *)&said.hello, sizeof(said.hello));
 	said.hello.magic[6] = '!';
 	put(stream, &said.hello, sizeof(said.hello));
@@ -443,8 +468,9 @@ static void server_without_the_secret_is_refused(void **state)
 int main(void)
 {
 	const struct CMUnitTest common[] = {
-		apart(neighbouring_versions_meet_and_distant_ones_do_not),
-		apart(guest_is_not_kept_under_a_secret_withdrawn_meanwhile),
+		apart(client_of_another_version_is_told_the_servers_and_refused),
+		apart(server_of_another_version_is_refused_with_the_cause),
+		apart(client_is_not_kept_under_a_secret_withdrawn_meanwhile),
 		apart(altered_frame_ends_the_connection),
 		apart(doubled_frame_is_acted_on_once),
 		apart(reflected_frame_is_no_reply),
