@@ -113,7 +113,7 @@ static int init(struct net *net, const struct net_options *options)
 		options->arrivals.call ? options->arrivals : (struct net_arrivals){ prompt, net };
 	net_set_listen(net, &options->listen);
 	net_set_peers(net, options->peers, options->peer_count);
-	return identity_init(&net->identity, options->name, options->secret, options->secret_bytes);
+	return identity_init(&net->identity, options->name);
 }
 
 int net_create(const struct net_options *options, struct net **out, struct error *why)

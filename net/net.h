@@ -43,8 +43,6 @@ struct net_options {
 	const char *name;
 	struct net_address listen; /* also the source of RDMA connections; host may be NULL */
 	enum net_transport transport;
-	const void *secret; /* NULL if net_set_secrets is to give it */
-	size_t secret_bytes;
 	const struct net_peer *peers; /* as for net_set_peers */
 	unsigned peer_count;
 	bool on_demand;		      /* links start idle, however few the peers */
@@ -61,7 +59,8 @@ int net_create(const struct net_options *options, struct net **out, struct error
  * Beyond NET_EAGER_PEERS peers, new links start idle. */
 void net_set_peers(struct net *net, const struct net_peer *peers, unsigned count);
 
-/* New connections are opened with the first secret that the peer takes, and accepted with any. */
+/* New connections are opened with the first secret that the peer takes, and accepted with any.
+ * Until there is one, every handshake fails. */
 int net_set_secrets(struct net *net, const struct net_secret *secrets, unsigned count);
 
 /* Ends the connections, both ways, that were proved with a secret that has been withdrawn. */

@@ -47,15 +47,11 @@ int identity_set_secrets(struct net_identity *identity, const struct net_secret 
 	return done ? 0 : -ENOMEM;
 }
 
-int identity_init(struct net_identity *identity, const char *name, const void *secret,
-		  size_t secret_bytes)
+int identity_init(struct net_identity *identity, const char *name)
 {
 	*identity = (struct net_identity){ 0 };
 	snprintf(identity->name, sizeof(identity->name), "%s", name);
-	if (!random_fill(identity->seed, sizeof(identity->seed)))
-		return -EIO;
-	return identity_set_secrets(identity, &(struct net_secret){ secret, secret_bytes },
-				    secret != NULL);
+	return random_fill(identity->seed, sizeof(identity->seed)) ? 0 : -EIO;
 }
 
 static uint64_t id_of(const uint8_t digest[DIGEST_BYTES])

@@ -26,9 +26,7 @@ struct net_identity {
 	_Atomic uint32_t features;
 };
 
-/* With a NULL secret, every handshake fails until there is one. */
-int identity_init(struct net_identity *identity, const char *name, const void *secret,
-		  size_t secret_bytes);
+int identity_init(struct net_identity *identity, const char *name); /* with no secret yet */
 int identity_set_secrets(struct net_identity *identity, const struct net_secret *secrets,
 			 unsigned count);
 

@@ -101,8 +101,10 @@ static struct tape tape_of(const uint8_t *bytes, size_t size, size_t piece)
 static void fuzz_handshake(struct script *script, bool client)
 {
 	static struct net_identity identity;
+	static const struct net_secret secret = { "a secret of some length", 23 };
 	if (!identity.name[0])
-		require(!identity_init(&identity, "fuzzed", "a secret of some length", 23));
+		require(!identity_init(&identity, "fuzzed") &&
+			!identity_set_secrets(&identity, &secret, 1));
 	size_t piece = draw(script, 1);
 	struct tape tape = tape_of(script->next, (size_t)(script->end - script->next), piece);
 	struct handshake handshake;

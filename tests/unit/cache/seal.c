@@ -8,6 +8,7 @@
 #include <cmocka.h>
 
 #include "cache/borrower/private/seal.h"
+#include "cache/borrower/volume/seal.h"
 
 static void any_change_to_a_page_is_caught(void **state)
 {
@@ -51,10 +52,44 @@ static void keys_and_nonces_never_repeat(void **state)
 	seal_destroy(seals[1]);
 }
 
+static const struct volume_secret secrets[] = { { "old secret", 10 }, { "new secret", 10 } };
+static atomic_bool stop;
+
+/* Both stay listed, but each swap brings a new key and forgets those that were proved. */
+static void *swap_secrets(void *seal)
+{
+	const struct volume_secret swapped[] = { secrets[1], secrets[0] };
+	for (unsigned turn = 0; !stop; turn++)
+		volume_seal_set_secrets(seal, turn % 2 ? secrets : swapped, 2);
+	return NULL;
+}
+
+static void shared_pages_open_while_the_secrets_change(void **state)
+{
+	(void)state;
+	struct volume_seal *seal = volume_seal_create(true, 0);
+	assert_int_equal(volume_seal_set_secrets(seal, secrets, 2), 0);
+	pthread_t thread;
+	assert_int_equal(thread_start(&thread, "swapper", swap_secrets, seal), 0);
+	static const struct shared_file file;
+	static uint8_t page[PAGE_BYTES];
+	unsigned failures = 0;
+	for (uint64_t index = 0; index < 1000; index++) {
+		struct record record;
+		uint64_t salt = volume_seal_page(seal, &file, index, page, &record);
+		failures += !volume_seal_open(seal, &file, index, salt, &record, page);
+	}
+	stop = true;
+	pthread_join(thread, NULL);
+	volume_seal_destroy(seal);
+	assert_int_equal(failures, 0);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(any_change_to_a_page_is_caught),
+		cmocka_unit_test(shared_pages_open_while_the_secrets_change),
 		cmocka_unit_test(keys_and_nonces_never_repeat),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -190,13 +190,13 @@ static inline void node_create(struct node *node, const struct net_peer *peers, 
 	const struct net_options options = { .name = node->name,
 					     .listen = { node->host, node->port },
 					     .transport = node->transport,
-					     .secret = node->secret,
-					     .secret_bytes = strlen(node->secret),
 					     .peers = peers,
 					     .peer_count = count,
 					     .counters = &node->counters };
 	struct error why;
 	assert_int_equal(net_create(&options, &node->net, &why), 0);
+	const struct net_secret secret = { node->secret, strlen(node->secret) };
+	assert_int_equal(net_set_secrets(node->net, &secret, 1), 0);
 	node->rpc = net_rpc(node->net);
 }
 

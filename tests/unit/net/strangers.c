@@ -78,7 +78,9 @@ static int shake_hands(struct stream *stream, const struct net_identity *identit
 static struct net_identity member(void)
 {
 	struct net_identity identity;
-	assert_int_equal(identity_init(&identity, "member", SECRET, strlen(SECRET)), 0);
+	const struct net_secret secret = { SECRET, strlen(SECRET) };
+	assert_int_equal(identity_init(&identity, "member"), 0);
+	assert_int_equal(identity_set_secrets(&identity, &secret, 1), 0);
 	return identity;
 }
 
