@@ -1,6 +1,6 @@
 /* Pages are sorted into kinds by their past, with an LRU queue for each kind. The victim is the
  * oldest page of the queue whose oldest page is worth least, and an offer worth less than that is
- * declined. The fixed policies use one queue. docs/replacement.md gives the reasons. */
+ * declined. The fixed policies use one queue. docs/internals/replacement.md gives the reasons. */
 #include "cache/policy/replace.h"
 
 #include <stdlib.h>
