@@ -1,4 +1,4 @@
-# Installing, and the packages. docs/installing.md says what goes where.
+# Installing, and the packages. docs/setup.md says what goes where.
 VERSION := $(shell sed -n 's/.*LENDFS_VERSION "\(.*\)"/\1/p' common/system/version.h)
 PREFIX ?= /usr/local
 # mount(8) looks for its helper in one place, and lendfs for its config. Only a prefix that belongs
@@ -15,7 +15,8 @@ COMPLETIONDIR ?= $(DATADIR)/bash-completion/completions
 
 MAN_PAGES := $(patsubst docs/man/%.scd,%,$(wildcard docs/man/*.scd))
 UNITS := $(patsubst deploy/systemd/%.in,%,$(wildcard deploy/systemd/*.in))
-DOCUMENTS := README.md CHANGELOG.md $(wildcard docs/*.md docs/*.svg)
+# With docs/internals, to which the manual links.
+DOCUMENTS := README.md CHANGELOG.md $(wildcard docs/*.md docs/*.svg docs/internals/*)
 EXAMPLES := $(patsubst deploy/%,%,$(wildcard deploy/README.md deploy/systemd/*.conf \
 	$(patsubst %,deploy/%/*,kubernetes slurm grafana prometheus)))
 man_path = $(MANDIR)/man$(subst .,,$(suffix $1))/$1

@@ -1,6 +1,7 @@
 """Real applications whose data is 3.3 times their RAM, on disks that delay reads and writes.
 
-After the evaluation of Puma (Lorrillere, Sopena, Monnet and Sens), scaled down.
+After the evaluation of Puma (Lorrillere, Sopena, Monnet and Sens), scaled down. The targets are
+this project's own, and not Puma's results.
 """
 
 from harness import Lab
