@@ -54,7 +54,7 @@ static struct net_peer_info info_of(const struct net *net, const struct net_peer
 
 static void set_peer(struct net *net, unsigned peer_id, const struct net_peer *peer, bool eager)
 {
-	struct link *link = &net->links.at[peer_id];
+	struct peer_link *link = &net->links.at[peer_id];
 	const struct net_peer_info info = info_of(net, peer);
 	bool moved = strcmp(link->peer.host, info.host) != 0 || link->peer.port != info.port;
 	if (moved && net->connector)
@@ -290,7 +290,7 @@ bool net_peer_at(struct net *net, unsigned peer_id, struct net_peer_info *out)
 {
 	if (peer_id >= net->links.count)
 		return false;
-	struct link *link = &net->links.at[peer_id];
+	struct peer_link *link = &net->links.at[peer_id];
 	pthread_mutex_lock(&link->lock);
 	*out = link->peer;
 	pthread_mutex_unlock(&link->lock);

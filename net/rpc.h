@@ -35,7 +35,7 @@ struct rpc_remote {
 };
 
 struct rpc_call {
-	unsigned peer; /* its peer id */
+	unsigned peer; /* its id: its index in the list of peers */
 	enum rpc_lane lane;
 	uint16_t type; /* 1 or more; the service gives it a meaning */
 	struct rpc_message request;

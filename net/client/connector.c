@@ -22,7 +22,7 @@
 /* The state machine of one link. A round tries each route to the peer (every address by RDMA, then
  * by TCP) until one of them takes both lanes, one after the other. */
 struct link_fsm {
-	struct link *link; /* NULL while the link is idle */
+	struct peer_link *link; /* NULL while the link is idle */
 	enum { BACKING_OFF, RESOLVING, CONNECTING, HANDSHAKING, OPEN } phase;
 	uint64_t due; /* when the phase ends, or the next keepalive */
 	bool signalled;
@@ -380,7 +380,7 @@ static void maintain_open(struct connector *connector, struct link_fsm *fsm, boo
 static void reset(struct connector *connector, struct link_fsm *fsm, enum link_state state,
 		  const char *cause)
 {
-	struct link *link = &connector->options.links->at[fsm - connector->fsms];
+	struct peer_link *link = &connector->options.links->at[fsm - connector->fsms];
 	end_lookup(connector, fsm);
 	disconnect(connector, fsm);
 	link_set_down(connector->options.links, link, state, cause);
@@ -388,7 +388,7 @@ static void reset(struct connector *connector, struct link_fsm *fsm, enum link_s
 }
 
 /* Returns when the link is next due, events aside. */
-static uint64_t maintain(struct connector *connector, struct link_fsm *fsm, struct link *link)
+static uint64_t maintain(struct connector *connector, struct link_fsm *fsm, struct peer_link *link)
 {
 	if (!link->peer.name[0])
 		return NEVER;

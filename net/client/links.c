@@ -54,13 +54,13 @@ void links_destroy(struct links *links)
 void links_extend(struct links *links, unsigned count)
 {
 	for (; links->count < count; links->count++) {
-		struct link *link = &links->at[links->count];
+		struct peer_link *link = &links->at[links->count];
 		pthread_mutex_init(&link->lock, NULL);
 		link->status = LINK_DOWN;
 	}
 }
 
-void link_assign(struct links *links, struct link *link, const struct net_peer_info *peer)
+void link_assign(struct links *links, struct peer_link *link, const struct net_peer_info *peer)
 {
 	pthread_mutex_lock(&link->lock);
 	if (!link->peer.name[0] && peer->name[0]) {
@@ -73,12 +73,12 @@ void link_assign(struct links *links, struct link *link, const struct net_peer_i
 	pthread_mutex_unlock(&link->lock);
 }
 
-enum link_state link_state(const struct link *link)
+enum link_state link_state(const struct peer_link *link)
 {
 	return (enum link_state)(link->status & STATUS_STATE);
 }
 
-void link_cause(struct link *link, char *out, size_t size)
+void link_cause(struct peer_link *link, char *out, size_t size)
 {
 	pthread_mutex_lock(&link->lock);
 	snprintf(out, size, "%s", link->cause);
@@ -88,7 +88,7 @@ void link_cause(struct link *link, char *out, size_t size)
 void links_prompt(struct links *links, const char *name, const char *host)
 {
 	for (unsigned i = 0; i < links->count; i++) {
-		struct link *link = &links->at[i];
+		struct peer_link *link = &links->at[i];
 		if (link_state(link) == LINK_UP)
 			continue;
 		pthread_mutex_lock(&link->lock);
@@ -112,7 +112,7 @@ static void signal_watcher(struct links *links)
 }
 
 /* Returns the session that the link had. */
-static struct link_session *change(struct links *links, struct link *link,
+static struct link_session *change(struct links *links, struct peer_link *link,
 				   struct link_session *session, uint64_t status, const char *cause)
 {
 	pthread_mutex_lock(&link->lock);
@@ -127,12 +127,12 @@ static struct link_session *change(struct links *links, struct link *link,
 	return before;
 }
 
-static uint64_t session_bits(const struct link *link)
+static uint64_t session_bits(const struct peer_link *link)
 {
 	return link->status / STATUS_SESSION * STATUS_SESSION;
 }
 
-void link_set_up(struct links *links, struct link *link, struct link_session *session)
+void link_set_up(struct links *links, struct peer_link *link, struct link_session *session)
 {
 	uint64_t status = (session_bits(link) + STATUS_SESSION) | LINK_UP;
 	if (session->transport == &rdma_transport)
@@ -142,7 +142,8 @@ void link_set_up(struct links *links, struct link *link, struct link_session *se
 	change(links, link, session, status, "");
 }
 
-void link_set_down(struct links *links, struct link *link, enum link_state state, const char *cause)
+void link_set_down(struct links *links, struct peer_link *link, enum link_state state,
+		   const char *cause)
 {
 	struct link_session *session = change(links, link, NULL, session_bits(link) | state, cause);
 	for (unsigned lane = 0; session && lane < RPC_LANES; lane++)
@@ -203,7 +204,7 @@ static void watch(void *self, struct event *wakeup)
 	pthread_mutex_unlock(&links->wakeup_lock);
 }
 
-static struct link_session *hold_session(struct link *link)
+static struct link_session *hold_session(struct peer_link *link)
 {
 	pthread_mutex_lock(&link->lock);
 	struct link_session *session = link->session;

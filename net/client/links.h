@@ -13,7 +13,7 @@ struct link_session {
 	struct channel *lanes[RPC_LANES];
 };
 
-struct link {
+struct peer_link {
 	/* Changed under `lock`. */
 	struct net_peer_info peer; /* its name is empty while the peer id is unused */
 	uint64_t incarnation;	   /* differs for each node that takes a peer id */
@@ -29,7 +29,7 @@ struct link {
 };
 
 struct links {
-	struct link *at; /* by peer id; they never move */
+	struct peer_link *at; /* by peer id; they never move */
 	atomic_uint count;
 	uint64_t incarnations;
 	struct channel_shared shared; /* its wake_fd wakes the connector */
@@ -46,20 +46,20 @@ void links_destroy(struct links *links); /* also after a failed init */
 void links_extend(struct links *links, unsigned count);
 
 /* Gives the link to `peer`, whose name is empty to leave it unused. */
-void link_assign(struct links *links, struct link *link, const struct net_peer_info *peer);
+void link_assign(struct links *links, struct peer_link *link, const struct net_peer_info *peer);
 
 /* As net_prompt. */
 void links_prompt(struct links *links, const char *name, const char *host);
 
 /* Takes the caller's reference to the session. */
-void link_set_up(struct links *links, struct link *link, struct link_session *session);
+void link_set_up(struct links *links, struct peer_link *link, struct link_session *session);
 
 /* Drops the session, if there is one, and fails its calls. */
-void link_set_down(struct links *links, struct link *link, enum link_state state,
+void link_set_down(struct links *links, struct peer_link *link, enum link_state state,
 		   const char *cause);
 
-enum link_state link_state(const struct link *link);
-void link_cause(struct link *link, char *out, size_t size);
+enum link_state link_state(const struct peer_link *link);
+void link_cause(struct peer_link *link, char *out, size_t size);
 
 struct link_session *session_create(const struct transport *transport);
 void session_release(struct link_session *session); /* accepts NULL */

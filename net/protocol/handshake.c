@@ -11,7 +11,7 @@
 
 _Static_assert(sizeof(struct handshake_transcript) == 2 * 128 + 2 * 48, "it has no padding");
 
-enum verdict { VERDICT_WELCOME, VERDICT_WRONG_SECRET, VERDICT_FULL };
+enum handshake_verdict { VERDICT_WELCOME, VERDICT_WRONG_SECRET, VERDICT_FULL };
 
 /* They differ, so that a connection that loops back to itself gets nowhere. */
 static const uint8_t hello_magic[8] = { 'l', 'e', 'n', 'd', 'f', 's', '?', '\n' };

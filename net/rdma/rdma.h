@@ -95,7 +95,8 @@ void queue_post(struct rdma_stream *rdma, struct ibv_send_wr *works); /* or fail
 bool queue_reap(struct rdma_stream *rdma); /* takes completions; true if there were any */
 bool queue_arm(struct rdma_stream *rdma);  /* asks for an event, and then reaps */
 bool queue_ready(const struct rdma_stream *rdma, unsigned wanted);
-void queue_sleep(struct rdma_stream *rdma, uint64_t deadline); /* a condition wait for a reaping */
+void queue_sleep(struct rdma_stream *rdma,
+		 uint64_t deadline); /* a condition wait: for completions */
 
 ssize_t queue_send(struct stream *stream, const struct iovec *iov, unsigned count);
 ssize_t queue_receive(struct stream *stream, const struct iovec *iov, unsigned count);

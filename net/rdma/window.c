@@ -26,7 +26,8 @@ struct rdma_domain {
 	atomic_bool usable; /* both streams are admitted, and neither has left */
 };
 
-struct rpc_window {
+/* What an rpc_window is, on this transport. */
+struct rdma_window {
 	struct rdma_domain *domain;
 	struct ibv_mr *mr;
 };
@@ -135,7 +136,7 @@ int domain_admit(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES])
 
 static void close_window(void *argument)
 {
-	struct rpc_window *window = argument;
+	struct rdma_window *window = argument;
 	ibv_dereg_mr(window->mr);
 	release(window->domain, false);
 	free(window);
@@ -150,7 +151,7 @@ static void revoke_window(struct rpc_window *window)
 static int open_window(struct rdma_domain *domain, void *memory, size_t bytes,
 		       struct rpc_window **out)
 {
-	struct rpc_window *window = malloc(sizeof(*window));
+	struct rdma_window *window = malloc(sizeof(*window));
 	if (!window)
 		return -ENOMEM;
 	/* Without write access, an untouched page could be pinned as the shared page of zeros. */
@@ -165,7 +166,7 @@ static int open_window(struct rdma_domain *domain, void *memory, size_t bytes,
 	pthread_mutex_lock(&domains_lock);
 	domain->references++;
 	pthread_mutex_unlock(&domains_lock);
-	*out = window;
+	*out = (struct rpc_window *)window;
 	return 0;
 }
 
@@ -178,7 +179,7 @@ static int expose(const struct rpc_client *client, void *memory, size_t bytes,
 		return -ENOTCONN;
 	if (bytes > UINT32_MAX)
 		return -EINVAL;
-	const struct rpc_window *old = *window;
+	const struct rdma_window *old = (struct rdma_window *)*window;
 	if (!old || old->domain != domain || old->mr->addr != memory || old->mr->length != bytes) {
 		revoke_window(*window);
 		*window = NULL;
@@ -186,7 +187,8 @@ static int expose(const struct rpc_client *client, void *memory, size_t bytes,
 		if (err)
 			return err;
 	}
-	*out = (struct rpc_remote){ (uintptr_t)memory, (*window)->mr->rkey, (uint32_t)bytes };
+	uint32_t key = ((struct rdma_window *)*window)->mr->rkey;
+	*out = (struct rpc_remote){ (uintptr_t)memory, key, (uint32_t)bytes };
 	return 0;
 }
 

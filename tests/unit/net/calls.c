@@ -56,7 +56,7 @@ static void calls_can_all_start_before_any_finishes(void **state)
 }
 
 struct crowd {
-	const struct node *node;
+	const struct test_node *node;
 	pthread_t threads[THREADS];
 	atomic_uint seeds, answered, wrong;
 	atomic_bool stop;
@@ -210,7 +210,7 @@ static void full_stream_keeps_deadlines_and_stays_intact(void **state)
 static void client_that_takes_no_replies_holds_up_no_other(void **state)
 {
 	const struct pair *pair = *state;
-	struct pattern pattern = { 1, RPC_BULK_MAX };
+	struct test_data pattern = { 1, RPC_BULK_MAX };
 	struct rpc_call calls[30];
 	void *bulk = malloc(RPC_BULK_MAX);
 	for (size_t i = 0; i < COUNT_OF(calls); i++) {
@@ -221,7 +221,7 @@ static void client_that_takes_no_replies_holds_up_no_other(void **state)
 		};
 		assert_int_equal(start(pair->client, &calls[i], TIMEOUT), 0);
 	}
-	struct node *other = node_at("other", host(0));
+	struct test_node *other = node_at("other", host(0));
 	node_join(other, pair->server);
 	assert_works(other, 0);
 	node_free(other);
@@ -236,19 +236,19 @@ static void client_that_takes_no_replies_holds_up_no_other(void **state)
 
 enum { RECORDS = 128 };
 
-static void stock(struct node *server)
+static void stock(struct test_node *server)
 {
 	pthread_mutex_lock(&server->lock);
 	server->memory_bytes = (size_t)RECORDS * RECORD_BYTES;
 	server->memory = malloc(server->memory_bytes);
 	for (size_t i = 0; i < RECORDS; i++)
 		pattern_fill((char *)server->memory + i * RECORD_BYTES,
-			     (struct pattern){ i, RECORD_BYTES });
+			     (struct test_data){ i, RECORD_BYTES });
 	pthread_mutex_unlock(&server->lock);
 }
 
 /* On the other lane than the READs, as a put's acknowledgement is. */
-static int ask_for_window(const struct node *client, struct rpc_remote *window)
+static int ask_for_window(const struct test_node *client, struct rpc_remote *window)
 {
 	struct rpc_call call = { .lane = RPC_LANE_BACKGROUND,
 				 .type = WINDOW,
@@ -256,7 +256,7 @@ static int ask_for_window(const struct node *client, struct rpc_remote *window)
 	return perform(client, &call);
 }
 
-static int read_records(const struct node *client, struct rpc_remote window, size_t first,
+static int read_records(const struct test_node *client, struct rpc_remote window, size_t first,
 			size_t stride, unsigned count, uint64_t time)
 {
 	struct rpc_remote ranges[RPC_READS_MAX];
@@ -275,7 +275,7 @@ static int read_records(const struct node *client, struct rpc_remote window, siz
 	for (size_t i = 0; !err && i < count; i++)
 		if (!pattern_matches(
 			    bulk + i * RECORD_BYTES,
-			    (struct pattern){ (first + i * stride) % RECORDS, RECORD_BYTES }))
+			    (struct test_data){ (first + i * stride) % RECORDS, RECORD_BYTES }))
 			err = -EILSEQ;
 	free(bulk);
 	return err;
@@ -342,7 +342,7 @@ static void window_is_for_one_session_of_one_client(void **state)
 	stock(pair->server);
 	assert_int_equal(ask_for_window(pair->client, &window), 0);
 
-	struct node *other = node_at("other", host(0));
+	struct test_node *other = node_at("other", host(0));
 	node_join(other, pair->server);
 	assert_works(other, 0);
 	assert_int_equal(read_records(other, window, 0, 1, 1, TIMEOUT), -ECONNRESET);

@@ -33,7 +33,7 @@ static void wrong_secret_is_refused_on_both_nodes_until_it_is_fixed(void **state
 	pair->server->secret = "the secret of another cluster";
 	node_join(pair->client, pair->server);
 	node_join(pair->server, pair->client);
-	const struct node *nodes[] = { pair->client, pair->server };
+	const struct test_node *nodes[] = { pair->client, pair->server };
 	for (size_t i = 0; i < COUNT_OF(nodes); i++) {
 		eventually(link_of(nodes[i], 0).state == LINK_REFUSED);
 		assert_true(cause_has(nodes[i], 0, "secret"));
@@ -47,7 +47,7 @@ static void wrong_secret_is_refused_on_both_nodes_until_it_is_fixed(void **state
 	assert_works(pair->server, 0);
 }
 
-static void set_secrets(const struct node *node, const char *first, const char *second)
+static void set_secrets(const struct test_node *node, const char *first, const char *second)
 {
 	const struct net_secret secrets[] = { { first, strlen(first) },
 					      { second, second ? strlen(second) : 0 } };
@@ -107,7 +107,7 @@ struct who {
 	char name[NET_NAME_MAX + 1];
 };
 
-static struct who who_am_i(const struct node *node, unsigned peer, enum rpc_lane lane)
+static struct who who_am_i(const struct test_node *node, unsigned peer, enum rpc_lane lane)
 {
 	struct who who = { 0 };
 	struct rpc_call call = { .peer = peer,
@@ -122,7 +122,7 @@ static struct who who_am_i(const struct node *node, unsigned peer, enum rpc_lane
 static void client_id_is_for_one_process_at_one_server(void **state)
 {
 	const struct pair *pair = *state;
-	struct node *second = node_at("second", host(1));
+	struct test_node *second = node_at("second", host(1));
 	node_start(pair->server, NULL, 0);
 	node_start(second, NULL, 0);
 	const struct net_peer peers[] = { peer_of(pair->server), peer_of(second) };
@@ -150,7 +150,7 @@ static void client_id_is_for_one_process_at_one_server(void **state)
 static void silent_or_nameless_peer_holds_up_no_other(void **state)
 {
 	const struct pair *pair = *state;
-	struct node *silent = node_at("silent", host(1));
+	struct test_node *silent = node_at("silent", host(1));
 	struct listener *listener;
 	const union address address = address_at(silent->host, silent->port);
 	assert_int_equal(transport_under_test()->listen(&address, &listener), 0);
@@ -187,7 +187,7 @@ static void links_beyond_the_eager_number_open_on_demand(void **state)
 static void auto_takes_the_best_that_each_peer_offers(void **state)
 {
 	const struct pair *pair = *state;
-	struct node *plain = node_at("plain", host(1));
+	struct test_node *plain = node_at("plain", host(1));
 	plain->transport = NET_TCP;
 	pair->client->transport = NET_AUTO;
 	const struct net_peer peers[] = { peer_of(pair->server), peer_of(plain) };
@@ -224,7 +224,7 @@ static void rdma_never_falls_back(void **state)
 
 static void reach_a_server_at(const struct pair *pair, const char *name)
 {
-	struct node *server = node_at("server", name);
+	struct test_node *server = node_at("server", name);
 	if (!server->port) {
 		node_free(server);
 		skip(); /* this machine lacks the address */
@@ -246,9 +246,9 @@ static void ipv6_works(void **state)
 	reach_a_server_at(*state, "::1");
 }
 
-static int listen_again(const struct node *node, struct error *why)
+static int listen_again(const struct test_node *node, struct error *why)
 {
-	struct node twin = {
+	struct test_node twin = {
 		.name = "twin", .host = node->host, .port = node->port, .secret = SECRET
 	};
 	node_create(&twin, NULL, 0);

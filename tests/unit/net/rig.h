@@ -29,11 +29,11 @@
 
 enum { ECHO = 1, PATTERN, STALL, FAIL, WHO, WINDOW, UNKNOWN };
 
-struct pattern {
+struct test_data {
 	uint64_t seed, bytes;
 };
 
-struct node {
+struct test_node {
 	const char *name, *host, *secret;
 	enum net_transport transport;
 	uint16_t port;
@@ -75,7 +75,7 @@ static inline const char *host(unsigned side)
 	return hosts[side];
 }
 
-static inline void pattern_fill(void *out, struct pattern pattern)
+static inline void pattern_fill(void *out, struct test_data pattern)
 {
 	for (size_t at = 0; at < pattern.bytes; at += sizeof(uint64_t)) {
 		uint64_t word = random_next(&pattern.seed);
@@ -83,7 +83,7 @@ static inline void pattern_fill(void *out, struct pattern pattern)
 	}
 }
 
-static inline bool pattern_matches(const void *bytes, struct pattern pattern)
+static inline bool pattern_matches(const void *bytes, struct test_data pattern)
 {
 	for (size_t at = 0; at < pattern.bytes; at += sizeof(uint64_t)) {
 		uint64_t word = random_next(&pattern.seed);
@@ -94,7 +94,7 @@ static inline bool pattern_matches(const void *bytes, struct pattern pattern)
 	return true;
 }
 
-static inline int serve_window(struct node *node, const struct rpc_client *client,
+static inline int serve_window(struct test_node *node, const struct rpc_client *client,
 			       struct rpc_message *reply)
 {
 	if (!client->exposer)
@@ -111,7 +111,7 @@ static inline int serve_window(struct node *node, const struct rpc_client *clien
 static inline int serve(void *self, const struct rpc_client *client, uint16_t type,
 			const struct rpc_message *request, struct rpc_message *reply)
 {
-	struct node *node = self;
+	struct test_node *node = self;
 	node->served++;
 	switch (type) {
 	case STALL:
@@ -123,8 +123,8 @@ static inline int serve(void *self, const struct rpc_client *client, uint16_t ty
 		memcpy(reply->bulk, request->bulk, reply->bulk_bytes = request->bulk_bytes);
 		return 0;
 	case PATTERN:
-		reply->bulk_bytes = ((const struct pattern *)request->head)->bytes;
-		pattern_fill(reply->bulk, *(const struct pattern *)request->head);
+		reply->bulk_bytes = ((const struct test_data *)request->head)->bytes;
+		pattern_fill(reply->bulk, *(const struct test_data *)request->head);
 		return 0;
 	case FAIL:
 		return *(const int *)request->head;
@@ -142,7 +142,7 @@ static inline int serve(void *self, const struct rpc_client *client, uint16_t ty
 static inline void presence(void *self, const struct rpc_client *client, bool connected)
 {
 	(void)client;
-	((struct node *)self)->connections += connected ? 1 : -1;
+	((struct test_node *)self)->connections += connected ? 1 : -1;
 }
 
 static inline union address address_at(const char *host, uint16_t port)
@@ -166,26 +166,26 @@ static inline uint16_t reserve_port(const char *host, int *reservation)
 }
 
 /* Its port is 0 if this machine lacks the address. */
-static inline struct node *node_at(const char *name, const char *host)
+static inline struct test_node *node_at(const char *name, const char *host)
 {
-	struct node *node = calloc(1, sizeof(*node));
+	struct test_node *node = calloc(1, sizeof(*node));
 	if (!node)
 		abort();
-	*node = (struct node){ .name = name,
-			       .host = host,
-			       .secret = SECRET,
-			       .transport = on_rdma() ? NET_RDMA : NET_TCP };
+	*node = (struct test_node){ .name = name,
+				    .host = host,
+				    .secret = SECRET,
+				    .transport = on_rdma() ? NET_RDMA : NET_TCP };
 	pthread_mutex_init(&node->lock, NULL);
 	node->port = reserve_port(host, &node->reservation);
 	return node;
 }
 
-static inline struct net_peer peer_of(const struct node *node)
+static inline struct net_peer peer_of(const struct test_node *node)
 {
 	return (struct net_peer){ node->name, { node->host, node->port } };
 }
 
-static inline void node_create(struct node *node, const struct net_peer *peers, unsigned count)
+static inline void node_create(struct test_node *node, const struct net_peer *peers, unsigned count)
 {
 	const struct net_options options = { .name = node->name,
 					     .listen = { node->host, node->port },
@@ -200,7 +200,7 @@ static inline void node_create(struct node *node, const struct net_peer *peers, 
 	node->rpc = net_rpc(node->net);
 }
 
-static inline void node_start(struct node *node, const struct net_peer *peers, unsigned count)
+static inline void node_start(struct test_node *node, const struct net_peer *peers, unsigned count)
 {
 	node_create(node, peers, count);
 	const struct rpc_service service = { serve, presence, node };
@@ -209,13 +209,13 @@ static inline void node_start(struct node *node, const struct net_peer *peers, u
 		fail_msg("%s", why.text);
 }
 
-static inline void node_join(struct node *node, const struct node *other)
+static inline void node_join(struct test_node *node, const struct test_node *other)
 {
 	const struct net_peer peer = peer_of(other);
 	node_start(node, &peer, 1);
 }
 
-static inline void node_revoke(struct node *node)
+static inline void node_revoke(struct test_node *node)
 {
 	pthread_mutex_lock(&node->lock);
 	if (node->window)
@@ -224,7 +224,7 @@ static inline void node_revoke(struct node *node)
 	pthread_mutex_unlock(&node->lock);
 }
 
-static inline void node_stop(struct node *node)
+static inline void node_stop(struct test_node *node)
 {
 	node->stalled = false;
 	if (node->net)
@@ -235,7 +235,7 @@ static inline void node_stop(struct node *node)
 	assert_int_equal(node->connections, 0);
 }
 
-static inline void node_free(struct node *node)
+static inline void node_free(struct test_node *node)
 {
 	node_stop(node);
 	if (node->reservation >= 0)
@@ -244,29 +244,29 @@ static inline void node_free(struct node *node)
 	free(node);
 }
 
-static inline struct rpc_link link_of(const struct node *node, unsigned peer)
+static inline struct rpc_link link_of(const struct test_node *node, unsigned peer)
 {
 	return node->rpc.ops->link(node->rpc.self, peer);
 }
 
-static inline bool cause_has(const struct node *node, unsigned peer, const char *words)
+static inline bool cause_has(const struct test_node *node, unsigned peer, const char *words)
 {
 	char cause[256];
 	net_link_cause(node->net, peer, cause, sizeof(cause));
 	return strstr(cause, words) != NULL;
 }
 
-static inline int start(const struct node *node, struct rpc_call *call, uint64_t time)
+static inline int start(const struct test_node *node, struct rpc_call *call, uint64_t time)
 {
 	return node->rpc.ops->start(node->rpc.self, call, clock_now() + time);
 }
 
-static inline int finish(const struct node *node, struct rpc_call *call, uint64_t time)
+static inline int finish(const struct test_node *node, struct rpc_call *call, uint64_t time)
 {
 	return node->rpc.ops->finish(node->rpc.self, call, clock_now() + time);
 }
 
-static inline int perform(const struct node *node, struct rpc_call *call)
+static inline int perform(const struct test_node *node, struct rpc_call *call)
 {
 	int err = start(node, call, TIMEOUT);
 	return err ? err : finish(node, call, TIMEOUT);
@@ -276,7 +276,7 @@ static inline int perform(const struct node *node, struct rpc_call *call)
  */
 struct echo {
 	struct rpc_call call;
-	struct pattern head, bulk;
+	struct test_data head, bulk;
 };
 
 static inline struct echo *echo_create(enum rpc_lane lane, size_t head, size_t bulk, uint64_t seed)
@@ -300,7 +300,7 @@ static inline struct echo *echo_create(enum rpc_lane lane, size_t head, size_t b
 }
 
 /* Finishes and frees it. -EILSEQ if it came back different. */
-static inline int echo_finish(const struct node *node, struct echo *echo, uint64_t time)
+static inline int echo_finish(const struct test_node *node, struct echo *echo, uint64_t time)
 {
 	int err = finish(node, &echo->call, time);
 	const struct rpc_message *reply = &echo->call.reply;
@@ -313,8 +313,8 @@ static inline int echo_finish(const struct node *node, struct echo *echo, uint64
 	return err;
 }
 
-static inline int echo_on(const struct node *node, unsigned peer, enum rpc_lane lane, size_t head,
-			  size_t bulk)
+static inline int echo_on(const struct test_node *node, unsigned peer, enum rpc_lane lane,
+			  size_t head, size_t bulk)
 {
 	struct echo *echo = echo_create(lane, head, bulk, clock_now());
 	echo->call.peer = peer;
@@ -325,7 +325,7 @@ static inline int echo_on(const struct node *node, unsigned peer, enum rpc_lane 
 	return err;
 }
 
-static inline void assert_works(const struct node *node, unsigned peer)
+static inline void assert_works(const struct test_node *node, unsigned peer)
 {
 	eventually(link_of(node, peer).state == LINK_UP);
 	for (enum rpc_lane lane = 0; lane < RPC_LANES; lane++)
@@ -334,7 +334,7 @@ static inline void assert_works(const struct node *node, unsigned peer)
 
 /* The state of most tests. */
 struct pair {
-	struct node *client, *server;
+	struct test_node *client, *server;
 };
 
 static inline int pair_create(void **state)

@@ -10,7 +10,7 @@ enum { ECHO_BYTES = FRAME_HEADER_BYTES + HEAD_BYTES + BULK_BYTES };
 
 /* ---- Bare streams ---- */
 
-static struct stream *connect_with(const struct node *server, enum rpc_lane lane,
+static struct stream *connect_with(const struct test_node *server, enum rpc_lane lane,
 				   const uint8_t *token)
 {
 	const union address to = address_at(server->host, server->port),
@@ -24,7 +24,7 @@ static struct stream *connect_with(const struct node *server, enum rpc_lane lane
 	return stream;
 }
 
-static struct stream *connect_to(const struct node *server)
+static struct stream *connect_to(const struct test_node *server)
 {
 	static uint64_t token[2];
 	token[0]++;
@@ -122,7 +122,7 @@ static void server_of_another_version_is_refused_with_the_cause(void **state)
 	listener->transport->unlisten(listener);
 }
 
-static void withdraw_secret(const struct node *node)
+static void withdraw_secret(const struct test_node *node)
 {
 	static const char newer[] = "the next secret of this cluster";
 	const struct net_secret secret = { newer, strlen(newer) };
@@ -173,7 +173,7 @@ static void junk_and_idle_connections_lock_no_peer_out(void **state)
 	for (size_t i = 0; i < count; i++) {
 		struct handshake handshake;
 		uint8_t junk[300];
-		pattern_fill(junk, (struct pattern){ i, sizeof(junk) });
+		pattern_fill(junk, (struct test_data){ i, sizeof(junk) });
 		streams[i] = connect_to(pair->server);
 		if (i % 4 == 0)
 			put(streams[i], junk, 1 + i);
@@ -248,7 +248,7 @@ static void connection_is_given_up_only_after_unbroken_silence(void **state)
 
 struct relay {
 	const struct pair *pair;
-	struct node *front; /* the address that the client connects to */
+	struct test_node *front; /* the address that the client connects to */
 	struct listener *listener;
 	struct stream *client[RPC_LANES], *server[RPC_LANES];
 	uint8_t recorded[HANDSHAKE_BYTES]; /* what the client said on its read lane */
