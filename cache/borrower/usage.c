@@ -14,8 +14,8 @@ static bool lenders_stream_badly(const struct borrower *borrower)
 }
 
 /* A run from the start of a large file is held back, and nearly always turns out a stream. */
-static enum offer offer_of(const struct borrower *borrower, const struct access *access,
-			   const struct stream_verdict *seen)
+static enum offer_kind offer_of(const struct borrower *borrower, const struct access *access,
+				const struct stream_verdict *seen)
 {
 	enum filter filter = borrower->options.filter;
 	bool opening = seen->kind == RUN_UNDECIDED && page_index(access->name) < STREAM_PAGES;

@@ -139,23 +139,23 @@ uint64_t lender_volume_pages(const struct lender *lender, uint64_t volume)
 }
 
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
-				    const struct class_quota *terms)
+				    const struct class_quota *quota)
 {
-	struct tenant *tenant = lender_find_volume_tenant(lender, volume, terms->key);
+	struct tenant *tenant = lender_find_volume_tenant(lender, volume, quota->key);
 	if (!tenant) {
 		if (lender->tenants_by_volume.count == VOLUME_TENANTS_MAX ||
 		    !(tenant = add_tenant(lender)))
 			return NULL;
 		tenant->watcher = &lender->keeper.watcher;
 		tenant->volume = volume;
-		tenant->class_key = terms->key;
+		tenant->class_key = quota->key;
 		table_insert(&lender->tenants_by_volume, &tenant->by_volume, volume);
 	}
-	tenant_set_quota(tenant, terms, lender->options.now());
+	tenant_set_quota(tenant, quota, lender->options.now());
 	return tenant;
 }
 
-void lender_forget_the_departed(struct lender *lender, uint64_t now)
+void lender_expire_accounts(struct lender *lender, uint64_t now)
 {
 	list_for_each (at, &lender->accounts) {
 		struct account *account = container_of(at, struct account, link);
@@ -171,7 +171,7 @@ void lender_forget_the_departed(struct lender *lender, uint64_t now)
 	}
 }
 
-void lender_forget_everyone(struct lender *lender)
+void lender_destroy_accounts(struct lender *lender)
 {
 	list_for_each (at, &lender->accounts)
 		remove_account(lender, container_of(at, struct account, link));

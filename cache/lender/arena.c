@@ -274,7 +274,7 @@ void arena_advise(const struct arena *arena, uint32_t slot, uint32_t count)
 	madvise(start - before, before + count * sizeof(struct record), MADV_FREE);
 }
 
-void arena_loosen(const struct arena *arena, uint32_t number)
+void arena_make_lazy(const struct arena *arena, uint32_t number)
 {
 	unlock_memory(memory_of(arena, &arena->chunks[number]), arena->chunk_bytes);
 	arena_advise(arena, number * arena->chunk_slots, arena->chunk_slots);

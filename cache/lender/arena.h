@@ -88,4 +88,4 @@ struct record *arena_record(const struct arena *arena, uint32_t slot);
 void arena_advise(const struct arena *arena, uint32_t slot, uint32_t count);
 
 /* The same for a whole chunk, held or not, of an arena that was firm before. */
-void arena_loosen(const struct arena *arena, uint32_t number);
+void arena_make_lazy(const struct arena *arena, uint32_t number);

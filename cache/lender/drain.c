@@ -14,7 +14,7 @@ void lender_set_draining(struct lender *lender, bool draining)
 	pthread_mutex_lock(&lender->lock);
 	lender->draining = draining;
 	list_for_each (at, &lender->tenants)
-		container_of(at, struct tenant, link)->departure = (struct departure){ 0 };
+		container_of(at, struct tenant, link)->drain = (struct tenant_drain){ 0 };
 	pthread_mutex_unlock(&lender->lock);
 }
 
@@ -29,28 +29,28 @@ static void tell_of_next_chunk(struct tenant *tenant)
 		if (arena->names[slot])
 			queue_push(&tenant->account->notices,
 				   &(struct page_ref){ arena->names[slot], slot, REF_LEAVING });
-	tenant->departure.untold -= min_u64(tenant->departure.untold, chunk->used);
+	tenant->drain.untold -= min_u64(tenant->drain.untold, chunk->used);
 }
 
 /* Returns how many pages it has told of. */
 static uint64_t ask_to_move(struct tenant *tenant, uint64_t now)
 {
-	struct departure *departure = &tenant->departure;
+	struct tenant_drain *drain = &tenant->drain;
 	const struct queue *notices = &tenant->account->notices;
-	if (tenant->pages != departure->pages) {
-		departure->pages = tenant->pages;
-		departure->moved_at = now;
+	if (tenant->pages != drain->pages) {
+		drain->pages = tenant->pages;
+		drain->moved_at = now;
 	}
-	bool stalled = now >= departure->moved_at + ASK_AGAIN_AFTER && !notices->length;
-	if (!departure->begun || stalled)
-		*departure = (struct departure){ true, tenant->pages, tenant->pages, now };
+	bool stalled = now >= drain->moved_at + ASK_AGAIN_AFTER && !notices->length;
+	if (!drain->begun || stalled)
+		*drain = (struct tenant_drain){ true, tenant->pages, tenant->pages, now };
 
-	uint64_t before = departure->untold;
-	while (departure->untold && tenant->pages && notices->length < WINDOW_PAGES &&
-	       tenant->pages < departure->untold + WINDOW_PAGES &&
-	       before - departure->untold < TOLD_AT_ONCE)
+	uint64_t before = drain->untold;
+	while (drain->untold && tenant->pages && notices->length < WINDOW_PAGES &&
+	       tenant->pages < drain->untold + WINDOW_PAGES &&
+	       before - drain->untold < TOLD_AT_ONCE)
 		tell_of_next_chunk(tenant);
-	return before - departure->untold;
+	return before - drain->untold;
 }
 
 bool lender_drain(struct lender *lender)

@@ -20,7 +20,7 @@ int lender_create(const struct lender_options *options, struct lender **out, str
 		lender->random = clock_now();
 	lender->budget_bytes = options->limit_bytes;
 	lender->departed.departed = true;
-	lender->loosened = UINT32_MAX;
+	lender->made_lazy = UINT32_MAX;
 	thread_init_fair_lock(&lender->lock);
 	list_init(&lender->accounts);
 	list_init(&lender->tenants);
@@ -30,7 +30,7 @@ int lender_create(const struct lender_options *options, struct lender **out, str
 
 	int err = arena_init(&lender->arena, options->limit_bytes, options->memory, why);
 	if (!err && (table_init(&lender->accounts_by_id) ||
-		     table_init(&lender->tenants_by_volume) || shelf_create(lender)))
+		     table_init(&lender->tenants_by_volume) || shared_index_create(lender)))
 		err = error_set(why, -ENOMEM, "out of memory while starting the lender");
 	if (err) {
 		lender_destroy(lender);
@@ -59,8 +59,8 @@ void lender_destroy(struct lender *lender)
 {
 	if (!lender)
 		return;
-	lender_forget_everyone(lender);
-	lender_forget_mounts(lender, NEVER);
+	lender_destroy_accounts(lender);
+	lender_expire_mounts(lender, NEVER);
 	if (lender->keeper.destroy)
 		lender->keeper.destroy(lender->keeper.watcher.self);
 	table_destroy(&lender->accounts_by_id);

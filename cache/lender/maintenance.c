@@ -54,7 +54,7 @@ static bool shrink(struct lender *lender)
 	uint32_t counted = lender->arena.chunks_held - (grace_ns ? lender->leaving_count : 0);
 	if (counted <= lender_budget_chunks(lender))
 		return false;
-	if (lender_free_departed(lender) || shelf_give_way(lender, NULL))
+	if (lender_free_departed(lender) || shared_index_drop_duplicates(lender, NULL))
 		return true;
 	if (!grace_ns && lender->leaving_count) {
 		lender_drop_chunk(lender, list_first(&lender->leaving, struct chunk, link));
@@ -106,7 +106,7 @@ void lender_go_lazy(struct lender *lender)
 	pthread_mutex_lock(&lender->lock);
 	if (lender->arena.kind == ARENA_FIRM || lender->arena.kind == ARENA_UNPAGED) {
 		lender->arena.kind = ARENA_LAZY;
-		lender->loosened = 0;
+		lender->made_lazy = 0;
 	}
 	pthread_mutex_unlock(&lender->lock);
 	event_signal(&lender->wakeup);
@@ -114,11 +114,11 @@ void lender_go_lazy(struct lender *lender)
 
 static bool loosen_a_chunk(struct lender *lender)
 {
-	if (lender->loosened >= lender->arena.chunk_limit)
+	if (lender->made_lazy >= lender->arena.chunk_limit)
 		return false;
-	uint32_t number = lender->loosened++;
+	uint32_t number = lender->made_lazy++;
 	pthread_mutex_unlock(&lender->lock);
-	arena_loosen(&lender->arena, number);
+	arena_make_lazy(&lender->arena, number);
 	pthread_mutex_lock(&lender->lock);
 	return true;
 }
@@ -158,10 +158,10 @@ uint64_t lender_maintain(struct lender *lender)
 	uint64_t now = lender->options.now();
 	if (now >= lender->tidied_at + SECOND) {
 		fade_utilities(lender, now);
-		lender_state_volumes(lender, now);
+		lender_update_volume_curves(lender, now);
 		lender->tidied_at = now;
-		lender_forget_the_departed(lender, now);
-		lender_forget_mounts(lender, now);
+		lender_expire_accounts(lender, now);
+		lender_expire_mounts(lender, now);
 		lender_pack(lender, now);
 		advise_again(lender);
 	}

@@ -2,9 +2,9 @@
 
 #include <string.h>
 
-static void count(const struct visit *visit, enum counter_id id)
+static void count(const struct request_ctx *ctx, enum counter_id id)
 {
-	counter_add(visit->lender->options.counters, id, 1);
+	counter_add(ctx->lender->options.counters, id, 1);
 }
 
 struct chunk *lender_find(const struct lender *lender, const struct account *account,
@@ -24,18 +24,18 @@ void lender_free(struct lender *lender, uint32_t slot)
 		lender_drop_chunk(lender, chunk);
 }
 
-static void note_request(const struct visit *visit, struct tenant *tenant, bool hit)
+static void note_request(const struct request_ctx *ctx, struct tenant *tenant, bool hit)
 {
-	tenant->used_at = visit->now;
-	utility_saw(&tenant->utility, hit,
-		    (struct moment){ visit->now, visit->lender->requests++ });
+	tenant->used_at = ctx->now;
+	utility_note_request(&tenant->utility, hit,
+			     (struct lender_time){ ctx->now, ctx->lender->requests++ });
 }
 
-void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref *ref)
+void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref)
 {
 	tenant_hit(chunk->tenant, chunk, ref);
-	note_request(visit, chunk->tenant, true);
-	count(visit, COUNTER_lender_served);
+	note_request(ctx, chunk->tenant, true);
+	count(ctx, COUNTER_lender_served);
 }
 
 static bool was_reclaimed(const uint8_t *record)
@@ -62,63 +62,64 @@ bool lender_still_has(struct lender *lender, uint32_t slot)
 	return false;
 }
 
-bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref *ref, void *out)
+bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
+		 void *out)
 {
-	struct lender *lender = visit->lender;
+	struct lender *lender = ctx->lender;
 
 	/* The kernel may take the memory midway, so it is the copy that is checked. */
 	memcpy(out, arena_record(&lender->arena, ref->slot), sizeof(struct record));
 	if (was_reclaimed(out)) {
-		count(visit, COUNTER_lender_reclaimed);
+		count(ctx, COUNTER_lender_reclaimed);
 		lender_free(lender, ref->slot);
 		return false;
 	}
 	note_read(lender, chunk);
 	if (!(ref->flags & REF_MOVING))
-		lender_hit(visit, chunk, ref);
+		lender_hit(ctx, chunk, ref);
 	return true;
 }
 
-bool lender_find_room(struct visit *visit, struct tenant *tenant)
+bool lender_find_room(struct request_ctx *ctx, struct tenant *tenant)
 {
 	if (tenant->pages >= tenant->max_pages)
 		return false;
-	if (list_empty(&tenant->open) && visit->cannot_grow != tenant &&
-	    !lender_grow(visit->lender, tenant, visit->now))
-		visit->cannot_grow = tenant;
+	if (list_empty(&tenant->open) && ctx->cannot_grow != tenant &&
+	    !lender_grow(ctx->lender, tenant, ctx->now))
+		ctx->cannot_grow = tenant;
 	return !list_empty(&tenant->open);
 }
 
-uint32_t lender_offer(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
+uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
 		      bool full)
 {
-	note_request(visit, tenant, false);
+	note_request(ctx, tenant, false);
 	if (full && !tenant->pages)
 		return NO_SLOT;
 	uint32_t victim = replace_offer(tenant->replace, ref->name, ref->flags & REF_STREAM, full);
 	return full && ref->flags & REF_WARM ? replace_insist(tenant->replace) : victim;
 }
 
-uint32_t lender_accept(struct visit *visit, struct tenant *tenant, uint32_t victim, uint64_t name,
-		       const void *record)
+uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t victim,
+		       uint64_t name, const void *record)
 {
 	if (victim != NO_SLOT) {
 		tenant_evict(tenant, victim);
-		count(visit, COUNTER_lender_evicted);
+		count(ctx, COUNTER_lender_evicted);
 	}
-	count(visit, COUNTER_lender_stored);
+	count(ctx, COUNTER_lender_stored);
 	return tenant_store(tenant, name, record);
 }
 
-uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
+uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
 		      const void *record)
 {
-	if (!tenant || !ref->name || visit->lender->draining)
+	if (!tenant || !ref->name || ctx->lender->draining)
 		return NO_SLOT;
-	bool full = (ref->flags & REF_SWAP) || !lender_find_room(visit, tenant);
-	uint32_t victim = lender_offer(visit, tenant, ref, full);
+	bool full = (ref->flags & REF_SWAP) || !lender_find_room(ctx, tenant);
+	uint32_t victim = lender_offer(ctx, tenant, ref, full);
 	return full && victim == NO_SLOT ? NO_SLOT
-					 : lender_accept(visit, tenant, victim, ref->name, record);
+					 : lender_accept(ctx, tenant, victim, ref->name, record);
 }
 
 /* One system call for each run of neighbouring slots. */

@@ -13,7 +13,7 @@
 /* The lock is held meanwhile, so a lender with many tenants plans less often. */
 #define PAUSE_PER_TENANT (20 * MILLISECOND)
 
-struct plan {
+struct share_plan {
 	struct lender *lender;
 	uint64_t now;
 	double chunks, capacity; /* of the lender, the second in pages */
@@ -43,7 +43,7 @@ static double part_of_a_borrower(const struct tenant *tenant, uint64_t now)
 	return classes ? 1.0 / classes : 1;
 }
 
-static void add_bid(struct plan *plan, struct tenant *tenant, double least, double most)
+static void add_bid(struct share_plan *plan, struct tenant *tenant, double least, double most)
 {
 	struct bid *bid = &plan->bids[plan->bid_count];
 	plan->bidders[plan->bid_count++] = tenant;
@@ -51,7 +51,7 @@ static void add_bid(struct plan *plan, struct tenant *tenant, double least, doub
 			     .reads = utility_reads(&tenant->utility),
 			     .misses = utility_miss_rate(&tenant->utility),
 			     .idle = tenant->idle,
-			     .keen = tenant->keen,
+			     .faster = tenant->faster,
 			     .least = least,
 			     .most = most,
 			     .share = tenant->share ?: tenant->chunk_count / plan->chunks };
@@ -61,7 +61,7 @@ static void add_bid(struct plan *plan, struct tenant *tenant, double least, doub
 }
 
 /* A tenant with no curve is due an equal share. What it shows no sign of using is bid for. */
-static void admit(struct plan *plan, struct tenant *tenant, double equal_share)
+static void admit(struct share_plan *plan, struct tenant *tenant, double equal_share)
 {
 	double fair = equal_share * part_of_a_borrower(tenant, plan->now);
 	double slots = plan->lender->arena.chunk_slots;
@@ -70,7 +70,7 @@ static void admit(struct plan *plan, struct tenant *tenant, double equal_share)
 	tenant->floor_chunks =
 		(uint32_t)fmin(ceil(FLOOR * fair * plan->chunks), floor(fair * plan->chunks));
 	if (utility_is_known(&tenant->utility, (uint64_t)plan->capacity,
-			     (struct moment){ plan->now, plan->lender->requests })) {
+			     (struct lender_time){ plan->now, plan->lender->requests })) {
 		double least = fmax(tenant->floor_chunks / plan->chunks, assured);
 		add_bid(plan, tenant, fmin(least, most), most);
 		return;
@@ -83,20 +83,20 @@ static void admit(struct plan *plan, struct tenant *tenant, double equal_share)
 }
 
 /* Rounds the running total, so that the targets add up. */
-static void award(struct plan *plan)
+static void award(struct share_plan *plan)
 {
 	double total = 0;
 	for (unsigned i = 0; i < plan->bid_count; i++) {
 		struct tenant *tenant = plan->bidders[i];
 		long before = lround(total * plan->chunks);
-		tenant->keen = plan->bids[i].keen;
+		tenant->faster = plan->bids[i].faster;
 		total += tenant->share = plan->bids[i].share;
 		tenant->target_chunks = (uint32_t)(lround(total * plan->chunks) - before);
 	}
 }
 
 /* Tenants may share a disk, so their misses are compared only since the last one began to read. */
-static void notice_arrivals(struct plan *plan)
+static void notice_new_readers(struct share_plan *plan)
 {
 	bool arrival = false;
 	list_for_each (at, &plan->lender->tenants) {
@@ -111,14 +111,14 @@ static void notice_arrivals(struct plan *plan)
 	list_for_each (at, &plan->lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
 		utility_forget_misses(&tenant->utility);
-		tenant->keen = false;
+		tenant->faster = false;
 	}
 }
 
-static void make_plan(struct plan *plan, double borrowers)
+static void make_plan(struct share_plan *plan, double borrowers)
 {
 	plan->lender->equal_chunks = (uint32_t)lround(plan->chunks / borrowers);
-	notice_arrivals(plan);
+	notice_new_readers(plan);
 	list_for_each (at, &plan->lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
 		if (tenant->planned)
@@ -149,13 +149,13 @@ void lender_plan(struct lender *lender, uint64_t now)
 	if (!count || !lender_capacity(lender))
 		return;
 
-	struct plan plan = { .lender = lender,
-			     .now = now,
-			     .chunks = lender_budget_chunks(lender),
-			     .capacity = (double)lender_capacity(lender),
-			     .left = 1,
-			     .bids = calloc(count, sizeof(struct bid)),
-			     .bidders = calloc(count, sizeof(struct tenant *)) };
+	struct share_plan plan = { .lender = lender,
+				   .now = now,
+				   .chunks = lender_budget_chunks(lender),
+				   .capacity = (double)lender_capacity(lender),
+				   .left = 1,
+				   .bids = calloc(count, sizeof(struct bid)),
+				   .bidders = calloc(count, sizeof(struct tenant *)) };
 	if (plan.bids && plan.bidders)
 		make_plan(&plan, borrowers);
 	free(plan.bids);

@@ -32,33 +32,34 @@ bool lender_trim_a_volume(struct lender *lender)
 	return false;
 }
 
-static struct quota_status take_statement(struct visit *visit, const struct quota_request *head,
+static struct quota_status take_statement(struct request_ctx *ctx, const struct quota_request *head,
 					  const struct class_statement *statement)
 {
-	struct quota_status standing = { 0 };
-	struct tenant *tenant = lender_tenant(visit->lender, visit->account, statement->number);
+	struct quota_status status = { 0 };
+	struct tenant *tenant = lender_tenant(ctx->lender, ctx->account, statement->number);
 	if (tenant) {
-		tenant_set_quota(tenant, &statement->own, visit->now);
-		utility_state(&tenant->utility, &statement->curve, statement->reads, tenant->pages);
-		standing.own_assured = assured_pages(tenant);
+		tenant_set_quota(tenant, &statement->own, ctx->now);
+		utility_take_statement(&tenant->utility, &statement->curve, statement->reads,
+				       tenant->pages);
+		status.own_assured = assured_pages(tenant);
 	}
 	if (!head->volume)
-		return standing;
+		return status;
 	tenant = head->sets_volume
-			 ? lender_volume_tenant(visit->lender, head->volume, &statement->volumes)
-			 : lender_find_volume_tenant(visit->lender, head->volume,
+			 ? lender_volume_tenant(ctx->lender, head->volume, &statement->volumes)
+			 : lender_find_volume_tenant(ctx->lender, head->volume,
 						     statement->volumes.key);
 	if (tenant) {
 		if (tenant->pages > tenant->max_pages)
-			event_signal(&visit->lender->wakeup);
-		standing.volume_assured = assured_pages(tenant);
-		standing.volume_pages = (uint32_t)(min_u64(tenant->pages, tenant->max_pages) +
-						   tenant->leaving_pages);
+			event_signal(&ctx->lender->wakeup);
+		status.volume_assured = assured_pages(tenant);
+		status.volume_pages = (uint32_t)(min_u64(tenant->pages, tenant->max_pages) +
+						 tenant->leaving_pages);
 	}
-	return standing;
+	return status;
 }
 
-int lender_serve_quota(struct visit *visit, const struct rpc_message *request,
+int lender_serve_quota(struct request_ctx *ctx, const struct rpc_message *request,
 		       struct rpc_message *reply)
 {
 	struct quota_request head;
@@ -75,43 +76,43 @@ int lender_serve_quota(struct visit *visit, const struct rpc_message *request,
 		memcpy(&statement,
 		       (const char *)request->head + sizeof(head) + i * sizeof(statement),
 		       sizeof(statement));
-		struct quota_status standing = take_statement(visit, &head, &statement);
-		memcpy((char *)reply->head + reply->head_bytes, &standing, sizeof(standing));
-		reply->head_bytes += sizeof(standing);
+		struct quota_status status = take_statement(ctx, &head, &statement);
+		memcpy((char *)reply->head + reply->head_bytes, &status, sizeof(status));
+		reply->head_bytes += sizeof(status);
 	}
-	struct quota_reply answer = { .unassured = lender_unassured(visit->lender, visit->now) };
+	struct quota_reply answer = { .unassured = lender_unassured(ctx->lender, ctx->now) };
 	memcpy(reply->head, &answer, sizeof(answer));
 	return 0;
 }
 
-static uint32_t move(struct visit *visit, struct chunk *chunk, struct page_ref ref,
+static uint32_t move(struct request_ctx *ctx, struct chunk *chunk, struct page_ref ref,
 		     struct tenant *tenant)
 {
-	if (chunk->leaves_at ? !lender_find_room(visit, tenant) : chunk->tenant == tenant)
+	if (chunk->leaves_at ? !lender_find_room(ctx, tenant) : chunk->tenant == tenant)
 		return ref.slot;
 	struct record record;
 	ref.flags = REF_MOVING;
-	if (!lender_read(visit, chunk, &ref, &record))
+	if (!lender_read(ctx, chunk, &ref, &record))
 		return NO_SLOT;
-	lender_free(visit->lender, ref.slot);
-	return lender_store(visit, tenant, &ref, &record);
+	lender_free(ctx->lender, ref.slot);
+	return lender_store(ctx, tenant, &ref, &record);
 }
 
 /* In a full lender, the slots that pages leave in the old class become the new one's chunks. */
-static struct page_ref refile(struct visit *visit, struct page_ref ref)
+static struct page_ref refile(struct request_ctx *ctx, struct page_ref ref)
 {
-	struct lender *lender = visit->lender;
-	struct tenant *tenant = lender_tenant(lender, visit->account, ref_class(ref.flags));
-	struct chunk *chunk = lender_find(lender, visit->account, &ref);
+	struct lender *lender = ctx->lender;
+	struct tenant *tenant = lender_tenant(lender, ctx->account, ref_class(ref.flags));
+	struct chunk *chunk = lender_find(lender, ctx->account, &ref);
 	if (!chunk || !tenant || lender->draining)
 		return (struct page_ref){ ref.name, chunk ? ref.slot : NO_SLOT, 0 };
 	bool later = chunk->tenant != tenant && list_empty(&tenant->open) &&
-		     lender_awaits_packing(lender, chunk->tenant, visit->now);
-	return (struct page_ref){ ref.name, move(visit, chunk, ref, later ? chunk->tenant : tenant),
+		     lender_awaits_packing(lender, chunk->tenant, ctx->now);
+	return (struct page_ref){ ref.name, move(ctx, chunk, ref, later ? chunk->tenant : tenant),
 				  later ? REF_PACKING : 0 };
 }
 
-int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
+int lender_serve_refile(struct request_ctx *ctx, const struct rpc_message *request,
 			struct rpc_message *reply)
 {
 	struct page_ref refs[BATCH_PAGES];
@@ -120,9 +121,9 @@ int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
 		return -EBADMSG;
 	memcpy(refs, request->head, request->head_bytes);
 	for (size_t i = 0; i < count; i++)
-		refs[i] = refile(visit, refs[i]);
+		refs[i] = refile(ctx, refs[i]);
 	memcpy(reply->head, refs, request->head_bytes);
 	reply->head_bytes = request->head_bytes;
-	lender_advise_stored(visit->lender, refs, count);
+	lender_advise_stored(ctx->lender, refs, count);
 	return 0;
 }

@@ -6,23 +6,23 @@
 #include "base/clock.h"
 
 /* With more tenants than chunks, one that has none may take a last chunk unused for this long. */
-#define DOZING_AFTER (3 * SECOND)
+#define LAST_CHUNK_IDLE_AFTER (3 * SECOND)
 /* An idle borrower collects its notices once a second. */
 #define PACKED_WITHIN (3 * SECOND)
 enum { PACKED_AT_ONCE = 8 * 1024 }; /* slots */
 enum { WEIGHED_AT_ONCE = 4096 };    /* chunks */
 
 /* In the order in which they give up chunks. */
-enum standing { WITHOUT_CLAIM, ABOVE_FLOOR, DOZING, AT_FLOOR, ASSURED };
+enum reclaim_rank { WITHOUT_CLAIM, ABOVE_FLOOR, IDLE_LAST_CHUNK, AT_FLOOR, ASSURED };
 
-static enum standing standing_of(const struct tenant *tenant, uint64_t now)
+static enum reclaim_rank rank_of(const struct tenant *tenant, uint64_t now)
 {
 	if (tenant->chunk_count <= tenant_assured_chunks(tenant, now))
 		return ASSURED;
 	if (!tenant_has_claim(tenant, now))
 		return WITHOUT_CLAIM;
-	if (tenant->chunk_count == 1 && now >= tenant->used_at + DOZING_AFTER)
-		return DOZING;
+	if (tenant->chunk_count == 1 && now >= tenant->used_at + LAST_CHUNK_IDLE_AFTER)
+		return IDLE_LAST_CHUNK;
 	return tenant->chunk_count > max_u64(tenant->floor_chunks, 1) ? ABOVE_FLOOR : AT_FLOOR;
 }
 
@@ -36,16 +36,16 @@ static struct tenant *next_to_give(const struct lender *lender, const struct ten
 				   uint64_t now)
 {
 	struct tenant *giver = NULL;
-	enum standing lowest = ASSURED;
+	enum reclaim_rank lowest = ASSURED;
 	list_for_each (at, &lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
 		if (tenant == except || !tenant->chunk_count)
 			continue;
-		enum standing standing = standing_of(tenant, now);
-		if (!giver || standing < lowest ||
-		    (standing == lowest && surplus(lender, tenant) > surplus(lender, giver))) {
+		enum reclaim_rank rank = rank_of(tenant, now);
+		if (!giver || rank < lowest ||
+		    (rank == lowest && surplus(lender, tenant) > surplus(lender, giver))) {
 			giver = tenant;
-			lowest = standing;
+			lowest = rank;
 		}
 	}
 	return giver;
@@ -55,19 +55,19 @@ static struct tenant *next_to_give(const struct lender *lender, const struct ten
 static uint64_t owed(const struct lender *lender, const struct tenant *giver,
 		     const struct tenant *taker, uint64_t now)
 {
-	enum standing standing = giver ? standing_of(giver, now) : ASSURED;
-	if (standing == ASSURED)
+	enum reclaim_rank rank = giver ? rank_of(giver, now) : ASSURED;
+	if (rank == ASSURED)
 		return 0;
 	uint32_t assured = tenant_assured_chunks(giver, now);
-	if (standing == WITHOUT_CLAIM)
+	if (rank == WITHOUT_CLAIM)
 		return giver->chunk_count - assured;
 	if (taker->pages < taker->min_pages)
 		return 1;
 	int64_t gap = surplus(lender, giver) - surplus(lender, taker);
-	if (standing == AT_FLOOR)
+	if (rank == AT_FLOOR)
 		return 0;
 	/* Across a gap of one, the two would pass a chunk back and forth. */
-	if (standing == DOZING || gap < 2)
+	if (rank == IDLE_LAST_CHUNK || gap < 2)
 		return !taker->chunk_count;
 	return min_u64((uint64_t)gap / 2,
 		       giver->chunk_count - max_u64(assured, giver->floor_chunks));
@@ -153,7 +153,7 @@ static bool take_a_chunk(struct lender *lender, const struct tenant *taker, uint
 bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
 {
 	tenant->short_at = now;
-	shelf_give_way(lender, tenant);
+	shared_index_drop_duplicates(lender, tenant);
 	if (lender->arena.chunks_held >= lender_budget_chunks(lender)) {
 		lender_plan(lender, now);
 		if (!take_a_chunk(lender, tenant, now))

@@ -19,7 +19,7 @@
 enum { MESSAGE_VOLUME_FIRST = 5, MESSAGE_VOLUME_LAST = 15 };
 
 /* One request being answered. */
-struct visit {
+struct request_ctx {
 	struct lender *lender;
 	struct account *account;
 	const struct rpc_client *client;
@@ -29,7 +29,7 @@ struct visit {
 
 /* Keeps the names of shared volumes' pages. It is called with the lock held. */
 struct volume_keeper {
-	int (*serve)(void *self, struct visit *visit, uint16_t type,
+	int (*serve)(void *self, struct request_ctx *ctx, uint16_t type,
 		     const struct rpc_message *request, struct rpc_message *reply);
 	void (*destroy)(void *self);   /* after every slot has been freed */
 	struct tenant_watcher watcher; /* its `self` is the one for all of these */
@@ -47,7 +47,7 @@ struct lender {
 	struct table accounts_by_id, tenants_by_volume;
 	struct list accounts, tenants;
 	struct account departed;
-	uint32_t loosened;	     /* the chunks from here on are yet to be made lazy */
+	uint32_t made_lazy;	     /* the chunks from here on are yet to be made lazy */
 	struct volume_keeper keeper; /* all zeros if there is none */
 	struct list leaving;	     /* chunks under notice, oldest first */
 	uint32_t leaving_count;
@@ -89,7 +89,7 @@ struct tenant *lender_tenant(struct lender *lender, struct account *account, uns
 /* A volume's tenant outlives any borrower. `terms` name its class, and replace those that it had.
  */
 struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
-				    const struct class_quota *terms);
+				    const struct class_quota *quota);
 
 struct tenant *lender_find_volume_tenant(const struct lender *lender, uint64_t volume,
 					 uint32_t key);
@@ -101,8 +101,8 @@ uint64_t lender_volume_pages(const struct lender *lender, uint64_t volume);
 void lender_empty_account(struct lender *lender, struct account *account);
 bool lender_free_departed(struct lender *lender);
 
-void lender_forget_the_departed(struct lender *lender, uint64_t now);
-void lender_forget_everyone(struct lender *lender); /* only before the arena is destroyed */
+void lender_expire_accounts(struct lender *lender, uint64_t now);
+void lender_destroy_accounts(struct lender *lender); /* only before the arena is destroyed */
 
 /* ---- lender_plan.c ---- */
 
@@ -132,43 +132,44 @@ uint64_t lender_unassured(const struct lender *lender, uint64_t now); /* pages *
 /* Brings one volume's tenant a chunk nearer to its maximum; false if none is above it. */
 bool lender_trim_a_volume(struct lender *lender);
 
-int lender_serve_quota(struct visit *visit, const struct rpc_message *request,
+int lender_serve_quota(struct request_ctx *ctx, const struct rpc_message *request,
 		       struct rpc_message *reply);
-int lender_serve_refile(struct visit *visit, const struct rpc_message *request,
+int lender_serve_refile(struct request_ctx *ctx, const struct rpc_message *request,
 			struct rpc_message *reply);
 
 /* ---- lender_curves.c ---- */
 
 /* A page of a volume's tenant has been asked for, or with REF_WARM or REF_MOVING only brought. */
-void lender_note_use(const struct visit *visit, struct tenant *tenant, uint64_t name,
+void lender_note_use(const struct request_ctx *ctx, struct tenant *tenant, uint64_t name,
 		     uint32_t ref_flags);
 
-void lender_state_volumes(struct lender *lender, uint64_t now); /* their curves, for the plan */
-int lender_serve_curves(struct visit *visit, const struct rpc_message *request,
+void lender_update_volume_curves(struct lender *lender,
+				 uint64_t now); /* their curves, for the plan */
+int lender_serve_curves(struct request_ctx *ctx, const struct rpc_message *request,
 			struct rpc_message *reply);
 
 /* ---- lender_copies.c ---- */
 
-int lender_serve_copies(struct visit *visit, const struct rpc_message *request,
+int lender_serve_copies(struct request_ctx *ctx, const struct rpc_message *request,
 			struct rpc_message *reply);
-void lender_forget_mounts(struct lender *lender, uint64_t now); /* those that have fallen silent */
+void lender_expire_mounts(struct lender *lender, uint64_t now); /* those that have fallen silent */
 
 /* ---- lender_pages.c ---- */
 
 /* Whether the tenant has a free slot, or has now been given one. */
-bool lender_find_room(struct visit *visit, struct tenant *tenant);
+bool lender_find_room(struct request_ctx *ctx, struct tenant *tenant);
 
 /* Offers a page, with the ref's name and flags. Returns its slot, or NO_SLOT if it is declined.
  * Other pages may be evicted, also of other tenants and also those that this visit has stored. */
-uint32_t lender_store(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
+uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
 		      const void *record);
 
 /* The two halves of that, for a caller that may overrule the policy. The first gives the slot to
  * evict, or NO_SLOT, which with `full` is a refusal. */
-uint32_t lender_offer(struct visit *visit, struct tenant *tenant, const struct page_ref *ref,
+uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
 		      bool full);
-uint32_t lender_accept(struct visit *visit, struct tenant *tenant, uint32_t victim, uint64_t name,
-		       const void *record);
+uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t victim,
+		       uint64_t name, const void *record);
 
 /* Ends a visit that stored these: the kernel may take lazy ones back. It may let go of the lock. */
 void lender_advise_stored(struct lender *lender, const struct page_ref *stored, size_t count);
@@ -180,10 +181,11 @@ struct chunk *lender_find(const struct lender *lender, const struct account *acc
 
 /* Copies a record out, and counts a hit unless the ref is REF_MOVING. If the kernel has taken the
  * page back, it frees the slot and returns false. */
-bool lender_read(struct visit *visit, struct chunk *chunk, const struct page_ref *ref, void *out);
+bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
+		 void *out);
 
 /* The same check, with no copy. */
 bool lender_still_has(struct lender *lender, uint32_t slot);
 
-void lender_hit(struct visit *visit, struct chunk *chunk, const struct page_ref *ref);
+void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref);
 void lender_free(struct lender *lender, uint32_t slot);

@@ -26,24 +26,24 @@ struct tenant *tenant_create(struct arena *arena, uint64_t seed)
 	tenant->arena = arena;
 	list_init(&tenant->chunks);
 	list_init(&tenant->open);
-	queue_init(&tenant->passage, sizeof(struct passer));
+	queue_init(&tenant->scan_fifo, sizeof(struct scan_fifo_entry));
 	return tenant;
 }
 
 void tenant_destroy(struct tenant *tenant)
 {
 	replace_destroy(tenant->replace);
-	forecast_destroy(tenant->forecast);
-	queue_clear(&tenant->passage);
+	mrc_online_destroy(tenant->mrc);
+	queue_clear(&tenant->scan_fifo);
 	free(tenant);
 }
 
-void tenant_set_quota(struct tenant *tenant, const struct class_quota *terms, uint64_t now)
+void tenant_set_quota(struct tenant *tenant, const struct class_quota *quota, uint64_t now)
 {
-	tenant->max_pages = terms->max_pages;
-	tenant->min_pages = min_u64(min_u64(terms->min_pages, terms->max_pages), NO_SLOT);
-	tenant->terms_at = now;
-	enum replace_policy policy = terms->policy <= REPLACE_RANDOM ? terms->policy : REPLACE_AUTO;
+	tenant->max_pages = quota->max_pages;
+	tenant->min_pages = min_u64(min_u64(quota->min_pages, quota->max_pages), NO_SLOT);
+	tenant->quota_at = now;
+	enum replace_policy policy = quota->policy <= REPLACE_RANDOM ? quota->policy : REPLACE_AUTO;
 	if (policy != tenant->policy)
 		tenant_forget_curve(tenant);
 	tenant->policy = policy;
@@ -52,8 +52,8 @@ void tenant_set_quota(struct tenant *tenant, const struct class_quota *terms, ui
 
 void tenant_forget_curve(struct tenant *tenant)
 {
-	forecast_destroy(tenant->forecast);
-	tenant->forecast = NULL;
+	mrc_online_destroy(tenant->mrc);
+	tenant->mrc = NULL;
 }
 
 static bool is_absent(const struct tenant *tenant, uint64_t now)
@@ -71,7 +71,7 @@ bool tenant_has_claim(const struct tenant *tenant, uint64_t now)
 uint32_t tenant_assured_chunks(const struct tenant *tenant, uint64_t now)
 {
 	if (!tenant->min_pages || is_absent(tenant, now) ||
-	    now >= tenant->terms_at + QUOTA_LAPSES_AFTER)
+	    now >= tenant->quota_at + QUOTA_LAPSES_AFTER)
 		return 0;
 	uint32_t slots = tenant->arena->chunk_slots;
 	return (uint32_t)min_u64((tenant->min_pages + slots - 1) / slots, tenant->chunk_count);

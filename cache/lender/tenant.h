@@ -33,14 +33,14 @@ struct tenant_watcher {
 };
 
 /* How far a draining lender has got in asking for a tenant's pages to be moved. */
-struct departure {
+struct tenant_drain {
 	bool begun;
 	uint64_t untold;	  /* pages, in this round of asking */
 	uint64_t pages, moved_at; /* the tenant's, and when they last became fewer */
 };
 
 /* A new page of a volume that other nodes are about to read: see shelf_scan.c. */
-struct passer {
+struct scan_fifo_entry {
 	uint64_t name, at;
 };
 
@@ -53,17 +53,17 @@ struct tenant {
 	uint32_t class_key;
 	enum replace_policy policy;
 	uint64_t min_pages, max_pages; /* at this lender */
-	uint64_t terms_at;	       /* when it was last given them */
+	uint64_t quota_at;	       /* when it was last given them */
 	uint64_t used_at;	       /* its last hit or put */
 	uint64_t short_at;	       /* when it last wanted a chunk */
 	struct utility utility;
-	struct forecast *forecast; /* a volume's, from its first page: see lender_curves.c */
-	uint32_t unstated_reads;   /* those that the appetite has yet to be told of */
-	struct queue passage;	   /* of passers, oldest first */
-	struct departure departure;
+	struct mrc_online *mrc;	 /* a volume's, from its first page: see lender_curves.c */
+	uint32_t unstated_reads; /* those that the appetite has yet to be told of */
+	struct queue scan_fifo;	 /* of passers, oldest first */
+	struct tenant_drain drain;
 
 	/* From the lender's last plan, if it was in that. */
-	bool planned, idle, keen; /* the last two as in struct bid */
+	bool planned, idle, faster; /* the last two as in struct bid */
 	double share;
 	uint32_t target_chunks, floor_chunks;
 
@@ -80,7 +80,7 @@ struct tenant {
 struct tenant *tenant_create(struct arena *arena, uint64_t seed);
 void tenant_destroy(struct tenant *tenant); /* after its chunks are gone, or with the arena */
 
-void tenant_set_quota(struct tenant *tenant, const struct class_quota *terms, uint64_t now);
+void tenant_set_quota(struct tenant *tenant, const struct class_quota *quota, uint64_t now);
 
 void tenant_forget_curve(struct tenant *tenant);
 

@@ -7,10 +7,10 @@
 #include "base/util.h"
 #include "cache/mrc/sample.h"
 
-struct gauge {
+struct live_curve {
 	_Atomic uint64_t limit;	    /* the forecast's */
 	_Atomic uint64_t uncounted; /* reads that the forecast has yet to be told of */
-	struct forecast *forecast;
+	struct mrc_online *mrc;
 	enum replace_policy policy;
 };
 
@@ -20,7 +20,7 @@ struct curves {
 	atomic_bool profiling;
 
 	pthread_mutex_t lock;
-	struct gauge gauges[CURVE_MOUNT + 1];
+	struct live_curve live[CURVE_MOUNT + 1];
 
 	pthread_mutex_t profile_lock;
 	struct profile profile;
@@ -34,8 +34,8 @@ struct curves *curves_create(uint64_t (*now)(void))
 	curves->now = now;
 	thread_init_lock(&curves->lock);
 	thread_init_lock(&curves->profile_lock);
-	for (size_t i = 0; i < COUNT_OF(curves->gauges); i++)
-		curves->gauges[i].limit = SAMPLE_ALL;
+	for (size_t i = 0; i < COUNT_OF(curves->live); i++)
+		curves->live[i].limit = SAMPLE_ALL;
 	return curves;
 }
 
@@ -43,8 +43,8 @@ void curves_destroy(struct curves *curves)
 {
 	if (!curves)
 		return;
-	for (size_t i = 0; i < COUNT_OF(curves->gauges); i++)
-		forecast_destroy(curves->gauges[i].forecast);
+	for (size_t i = 0; i < COUNT_OF(curves->live); i++)
+		mrc_online_destroy(curves->live[i].mrc);
 	reuse_destroy(curves->profile.reuse);
 	pthread_mutex_destroy(&curves->lock);
 	pthread_mutex_destroy(&curves->profile_lock);
@@ -57,47 +57,47 @@ static uint64_t page_of(const struct usage *usage, uint64_t i)
 	return mix64(usage->file) + usage->first + i;
 }
 
-static void clear(struct gauge *gauge)
+static void clear(struct live_curve *live)
 {
-	forecast_destroy(gauge->forecast);
-	gauge->forecast = NULL;
-	gauge->limit = SAMPLE_ALL;
-	gauge->uncounted = 0;
+	mrc_online_destroy(live->mrc);
+	live->mrc = NULL;
+	live->limit = SAMPLE_ALL;
+	live->uncounted = 0;
 }
 
-static void feed(struct gauge *gauge, const struct usage *usage, enum replace_policy policy,
+static void feed(struct live_curve *live, const struct usage *usage, enum replace_policy policy,
 		 uint64_t first, uint64_t now)
 {
-	if (gauge->forecast && gauge->policy != policy)
-		clear(gauge);
-	gauge->policy = policy;
-	gauge->forecast = gauge->forecast ?: forecast_create(policy, now);
-	if (!gauge->forecast)
+	if (live->mrc && live->policy != policy)
+		clear(live);
+	live->policy = policy;
+	live->mrc = live->mrc ?: mrc_online_create(policy, now);
+	if (!live->mrc)
 		return;
-	uint64_t limit = forecast_limit(gauge->forecast);
+	uint64_t limit = mrc_online_limit(live->mrc);
 	for (uint64_t i = first; i < usage->count; i++) {
 		uint64_t hash = sample_hash(page_of(usage, i));
 		if (hash <= limit)
-			forecast_use(gauge->forecast, hash, &usage->use);
+			mrc_online_use(live->mrc, hash, &usage->use);
 	}
-	forecast_count(gauge->forecast, atomic_exchange(&gauge->uncounted, 0), now);
-	atomic_store_explicit(&gauge->limit, forecast_limit(gauge->forecast), memory_order_relaxed);
+	mrc_online_count(live->mrc, atomic_exchange(&live->uncounted, 0), now);
+	atomic_store_explicit(&live->limit, mrc_online_limit(live->mrc), memory_order_relaxed);
 }
 
 static void note(struct curves *curves, unsigned class, const struct usage *usage,
 		 enum replace_policy policy)
 {
-	struct gauge *gauge = &curves->gauges[class];
+	struct live_curve *live = &curves->live[class];
 	if (!usage->use.write)
-		atomic_fetch_add_explicit(&gauge->uncounted, usage->count, memory_order_relaxed);
-	uint64_t limit = atomic_load_explicit(&gauge->limit, memory_order_relaxed), first = 0;
+		atomic_fetch_add_explicit(&live->uncounted, usage->count, memory_order_relaxed);
+	uint64_t limit = atomic_load_explicit(&live->limit, memory_order_relaxed), first = 0;
 	while (first < usage->count && sample_hash(page_of(usage, first)) > limit)
 		first++;
 	if (first == usage->count)
 		return;
 	uint64_t now = curves->now();
 	pthread_mutex_lock(&curves->lock);
-	feed(gauge, usage, policy, first, now);
+	feed(live, usage, policy, first, now);
 	pthread_mutex_unlock(&curves->lock);
 }
 
@@ -129,19 +129,19 @@ void curves_note(struct curves *curves, const struct usage *usage)
 		note_in_profile(curves, usage);
 }
 
-static struct gauge *gauge_of(struct curves *curves, unsigned class)
+static struct live_curve *live_of(struct curves *curves, unsigned class)
 {
-	return &curves->gauges[class == CURVE_MOUNT && !curves->classed ? 0 : class];
+	return &curves->live[class == CURVE_MOUNT && !curves->classed ? 0 : class];
 }
 
 void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curve *out)
 {
 	*out = (struct curve){ 0 };
 	pthread_mutex_lock(&curves->lock);
-	struct gauge *gauge = gauge_of(curves, class);
-	if (gauge->forecast) {
-		forecast_count(gauge->forecast, atomic_exchange(&gauge->uncounted, 0), now);
-		forecast_curve(gauge->forecast, now, out);
+	struct live_curve *live = live_of(curves, class);
+	if (live->mrc) {
+		mrc_online_count(live->mrc, atomic_exchange(&live->uncounted, 0), now);
+		mrc_online_curve(live->mrc, now, out);
 	}
 	pthread_mutex_unlock(&curves->lock);
 }
@@ -149,7 +149,7 @@ void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curv
 void curves_reset(struct curves *curves, unsigned class)
 {
 	pthread_mutex_lock(&curves->lock);
-	clear(gauge_of(curves, class));
+	clear(live_of(curves, class));
 	pthread_mutex_unlock(&curves->lock);
 }
 

@@ -15,80 +15,80 @@ struct __attribute__((packed, aligned(4))) lru_stack_cell {
 	uint32_t time; /* from 1; 0 marks an empty cell */
 };
 
-static uint32_t home_of(const struct lru_stack *recency, uint64_t key)
+static uint32_t home_of(const struct lru_stack *stack, uint64_t key)
 {
-	return (uint32_t)((mix64(key) >> 32) * recency->cell_count >> 32);
+	return (uint32_t)((mix64(key) >> 32) * stack->cell_count >> 32);
 }
 
-static uint32_t after(const struct lru_stack *recency, uint32_t cell)
+static uint32_t after(const struct lru_stack *stack, uint32_t cell)
 {
-	return cell + 1 == recency->cell_count ? 0 : cell + 1;
+	return cell + 1 == stack->cell_count ? 0 : cell + 1;
 }
 
 /* The key's cell, or the empty one where it belongs. */
-static struct lru_stack_cell *cell_for(const struct lru_stack *recency, uint64_t key)
+static struct lru_stack_cell *cell_for(const struct lru_stack *stack, uint64_t key)
 {
-	uint32_t at = home_of(recency, key);
-	while (recency->cells[at].time && recency->cells[at].key != key)
-		at = after(recency, at);
-	return &recency->cells[at];
+	uint32_t at = home_of(stack, key);
+	while (stack->cells[at].time && stack->cells[at].key != key)
+		at = after(stack, at);
+	return &stack->cells[at];
 }
 
-static void flip(struct lru_stack *recency, uint32_t time, int change)
+static void flip(struct lru_stack *stack, uint32_t time, int change)
 {
-	recency->words[time / 64] ^= (uint64_t)1 << time % 64;
-	for (uint32_t node = time / 64 + 1; node <= recency->word_count; node += node & -node)
-		recency->tree[node - 1] += (uint32_t)change;
+	stack->words[time / 64] ^= (uint64_t)1 << time % 64;
+	for (uint32_t node = time / 64 + 1; node <= stack->word_count; node += node & -node)
+		stack->tree[node - 1] += (uint32_t)change;
 }
 
-static uint32_t count_in_word(const struct lru_stack *recency, uint32_t time)
+static uint32_t count_in_word(const struct lru_stack *stack, uint32_t time)
 {
-	return (uint32_t)__builtin_popcountll(recency->words[time / 64] << (63 - time % 64));
+	return (uint32_t)__builtin_popcountll(stack->words[time / 64] << (63 - time % 64));
 }
 
 /* The keys that were last touched at that time or before. */
-static uint32_t count_until(const struct lru_stack *recency, uint32_t time)
+static uint32_t count_until(const struct lru_stack *stack, uint32_t time)
 {
-	uint32_t count = count_in_word(recency, time);
+	uint32_t count = count_in_word(stack, time);
 	for (uint32_t node = time / 64; node; node &= node - 1)
-		count += recency->tree[node - 1];
+		count += stack->tree[node - 1];
 	return count;
 }
 
 /* Numbers the keys' times 1, 2, 3... in the same order, by the bits that are set. */
-static void number_cells(struct lru_stack *recency)
+static void number_cells(struct lru_stack *stack)
 {
-	uint32_t *before = recency->tree;
-	for (uint32_t word = 0, sum = 0; word < recency->word_count; word++) {
+	uint32_t *before = stack->tree;
+	for (uint32_t word = 0, sum = 0; word < stack->word_count; word++) {
 		before[word] = sum;
-		sum += (uint32_t)__builtin_popcountll(recency->words[word]);
+		sum += (uint32_t)__builtin_popcountll(stack->words[word]);
 	}
-	for (uint32_t at = 0; at < recency->cell_count; at++) {
-		uint32_t time = recency->cells[at].time;
-		recency->cells[at].time = before[time / 64] + count_in_word(recency, time);
+	for (uint32_t at = 0; at < stack->cell_count; at++) {
+		uint32_t time = stack->cells[at].time;
+		stack->cells[at].time = before[time / 64] + count_in_word(stack, time);
 	}
 }
 
 /* Sets the bits and the tree for keys that are so numbered. */
-static void index_times(struct lru_stack *recency)
+static void index_times(struct lru_stack *stack)
 {
-	uint32_t end = recency->count + 1;
-	memset(recency->words, 0, recency->word_count * sizeof(*recency->words));
-	memset(recency->words, 0xff, end / 64 * sizeof(*recency->words));
-	recency->words[end / 64] = ((uint64_t)1 << end % 64) - 1;
-	recency->words[0] &= ~(uint64_t)1;
-	for (uint32_t word = 0; word < recency->word_count; word++)
-		recency->tree[word] = (uint32_t)__builtin_popcountll(recency->words[word]);
-	for (uint32_t node = 1; node <= recency->word_count; node++)
-		if (node + (node & -node) <= recency->word_count)
-			recency->tree[node + (node & -node) - 1] += recency->tree[node - 1];
-	recency->clock = recency->count;
+	uint32_t end = stack->count + 1;
+	memset(stack->words, 0, stack->word_count * sizeof(*stack->words));
+	memset(stack->words, 0xff, end / 64 * sizeof(*stack->words));
+	stack->words[end / 64] = ((uint64_t)1 << end % 64) - 1;
+	stack->words[0] &= ~(uint64_t)1;
+	for (uint32_t word = 0; word < stack->word_count; word++)
+		stack->tree[word] = (uint32_t)__builtin_popcountll(stack->words[word]);
+	for (uint32_t node = 1; node <= stack->word_count; node++)
+		if (node + (node & -node) <= stack->word_count)
+			stack->tree[node + (node & -node) - 1] += stack->tree[node - 1];
+	stack->clock = stack->count;
 }
 
-int lru_stack_grow(struct lru_stack *recency, uint32_t room)
+int lru_stack_grow(struct lru_stack *stack, uint32_t room)
 {
-	assert(room >= recency->room && room <= LRU_STACK_ROOM_MAX);
-	struct lru_stack grown = { .count = recency->count,
+	assert(room >= stack->room && room <= LRU_STACK_ROOM_MAX);
+	struct lru_stack grown = { .count = stack->count,
 				   .room = room,
 				   .cell_count = room + room / 3 + 1,
 				   .word_count = room / (64 / TIMES_PER_KEY) + 2 };
@@ -99,73 +99,73 @@ int lru_stack_grow(struct lru_stack *recency, uint32_t room)
 		lru_stack_destroy(&grown);
 		return -ENOMEM;
 	}
-	number_cells(recency);
-	for (uint32_t at = 0; at < recency->cell_count; at++)
-		if (recency->cells[at].time)
-			*cell_for(&grown, recency->cells[at].key) = recency->cells[at];
+	number_cells(stack);
+	for (uint32_t at = 0; at < stack->cell_count; at++)
+		if (stack->cells[at].time)
+			*cell_for(&grown, stack->cells[at].key) = stack->cells[at];
 	index_times(&grown);
-	lru_stack_destroy(recency);
-	*recency = grown;
+	lru_stack_destroy(stack);
+	*stack = grown;
 	return 0;
 }
 
-void lru_stack_destroy(struct lru_stack *recency)
+void lru_stack_destroy(struct lru_stack *stack)
 {
-	free(recency->cells);
-	free(recency->words);
-	free(recency->tree);
-	*recency = (struct lru_stack){ 0 };
+	free(stack->cells);
+	free(stack->words);
+	free(stack->tree);
+	*stack = (struct lru_stack){ 0 };
 }
 
-size_t lru_stack_bytes(const struct lru_stack *recency)
+size_t lru_stack_bytes(const struct lru_stack *stack)
 {
-	return recency->cell_count * sizeof(*recency->cells) +
-	       recency->word_count * (sizeof(*recency->words) + sizeof(*recency->tree));
+	return stack->cell_count * sizeof(*stack->cells) +
+	       stack->word_count * (sizeof(*stack->words) + sizeof(*stack->tree));
 }
 
-uint32_t lru_stack_touch(struct lru_stack *recency, uint64_t key)
+uint32_t lru_stack_touch(struct lru_stack *stack, uint64_t key)
 {
-	if (recency->clock + 1 == 64 * recency->word_count) {
-		number_cells(recency);
-		index_times(recency);
+	if (stack->clock + 1 == 64 * stack->word_count) {
+		number_cells(stack);
+		index_times(stack);
 	}
-	struct lru_stack_cell *cell = cell_for(recency, key);
+	struct lru_stack_cell *cell = cell_for(stack, key);
 	uint32_t depth = LRU_STACK_NEW;
 	if (cell->time) {
-		depth = recency->count - count_until(recency, cell->time);
-		flip(recency, cell->time, -1);
+		depth = stack->count - count_until(stack, cell->time);
+		flip(stack, cell->time, -1);
 	} else {
-		assert(recency->count < recency->room);
-		recency->count++;
+		assert(stack->count < stack->room);
+		stack->count++;
 	}
-	*cell = (struct lru_stack_cell){ key, ++recency->clock };
-	flip(recency, cell->time, 1);
+	*cell = (struct lru_stack_cell){ key, ++stack->clock };
+	flip(stack, cell->time, 1);
 	return depth;
 }
 
-void lru_stack_keep(struct lru_stack *recency, uint32_t depth, uint64_t limit)
+void lru_stack_keep(struct lru_stack *stack, uint32_t depth, uint64_t limit)
 {
-	uint32_t too_deep = recency->count > depth ? recency->count - depth : 0;
-	number_cells(recency);
-	index_times(recency);
+	uint32_t too_deep = stack->count > depth ? stack->count - depth : 0;
+	number_cells(stack);
+	index_times(stack);
 
 	/* Each key that stays is placed again, to close the gaps. Starting from an empty cell, none
 	 * can land ahead of the walk. */
 	uint32_t at = 0;
-	while (recency->cells[at].time)
+	while (stack->cells[at].time)
 		at++;
-	for (uint32_t left = recency->cell_count; left--; at = after(recency, at)) {
-		struct lru_stack_cell cell = recency->cells[at];
+	for (uint32_t left = stack->cell_count; left--; at = after(stack, at)) {
+		struct lru_stack_cell cell = stack->cells[at];
 		if (!cell.time)
 			continue;
-		recency->cells[at].time = 0;
+		stack->cells[at].time = 0;
 		if (cell.time > too_deep && cell.key <= limit) {
-			*cell_for(recency, cell.key) = cell;
+			*cell_for(stack, cell.key) = cell;
 		} else {
-			recency->words[cell.time / 64] ^= (uint64_t)1 << cell.time % 64;
-			recency->count--;
+			stack->words[cell.time / 64] ^= (uint64_t)1 << cell.time % 64;
+			stack->count--;
 		}
 	}
-	number_cells(recency);
-	index_times(recency);
+	number_cells(stack);
+	index_times(stack);
 }

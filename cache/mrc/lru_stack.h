@@ -20,13 +20,13 @@ struct lru_stack {
 };
 
 /* Makes room for this many keys, keeping those that it has. -ENOMEM leaves it as it was. */
-int lru_stack_grow(struct lru_stack *recency, uint32_t room);
-void lru_stack_destroy(struct lru_stack *recency);
-size_t lru_stack_bytes(const struct lru_stack *recency);
+int lru_stack_grow(struct lru_stack *stack, uint32_t room);
+void lru_stack_destroy(struct lru_stack *stack);
+size_t lru_stack_bytes(const struct lru_stack *stack);
 
 /* Puts the key on top, and returns how many others were above it, or LRU_STACK_NEW. Needs room for
  * one more. */
-uint32_t lru_stack_touch(struct lru_stack *recency, uint64_t key);
+uint32_t lru_stack_touch(struct lru_stack *stack, uint64_t key);
 
 /* Forgets all but the top `depth` keys, and any above `limit`. O(room). */
-void lru_stack_keep(struct lru_stack *recency, uint32_t depth, uint64_t limit);
+void lru_stack_keep(struct lru_stack *stack, uint32_t depth, uint64_t limit);

@@ -6,20 +6,20 @@
 #include "base/util.h"
 
 /* More local RAM than this, at the same scale, is taken to be no more. */
-enum { LOCAL_SLOTS_MAX = MINIATURE_SLOTS_MAX };
+enum { LOCAL_SLOTS_MAX = MINI_SIM_SLOTS_MAX };
 
-#define NO_SLOT UINT16_MAX
+#define END_OF_CHAIN UINT16_MAX
 
 /* An exclusive borrower's own RAM: pages are offered as they leave it, in the order of arrival. */
-struct local {
+struct local_ram {
 	uint32_t oldest, count;
 	uint32_t names[LOCAL_SLOTS_MAX];
 	uint8_t offers[LOCAL_SLOTS_MAX];
 };
 
-struct miniature {
+struct mini_sim {
 	struct replace *replace;
-	struct local *local; /* NULL until it is needed */
+	struct local_ram *local; /* NULL until it is needed */
 	uint32_t slots, held;
 	uint16_t first_free;
 	uint32_t *names;	 /* 0 in a free slot */
@@ -27,134 +27,134 @@ struct miniature {
 	struct replace_node nodes[];
 };
 
-struct miniature *miniature_create(uint32_t slots, enum replace_policy policy, uint64_t seed)
+struct mini_sim *mini_sim_create(uint32_t slots, enum replace_policy policy, uint64_t seed)
 {
-	assert(slots && slots <= MINIATURE_SLOTS_MAX && !(slots & (slots - 1)));
+	assert(slots && slots <= MINI_SIM_SLOTS_MAX && !(slots & (slots - 1)));
 	size_t slot_bytes = sizeof(struct replace_node) + sizeof(uint32_t) + 2 * sizeof(uint16_t);
-	struct miniature *miniature = calloc(1, sizeof(*miniature) + slots * slot_bytes);
-	if (!miniature)
+	struct mini_sim *sim = calloc(1, sizeof(*sim) + slots * slot_bytes);
+	if (!sim)
 		return NULL;
-	miniature->replace = replace_create_miniature(policy, miniature->nodes, slots, seed);
-	if (!miniature->replace) {
-		free(miniature);
+	sim->replace = replace_create_small(policy, sim->nodes, slots, seed);
+	if (!sim->replace) {
+		free(sim);
 		return NULL;
 	}
-	miniature->slots = slots;
-	miniature->names = (uint32_t *)(miniature->nodes + slots);
-	miniature->chains = (uint16_t *)(miniature->names + slots);
-	miniature->next = miniature->chains + slots;
+	sim->slots = slots;
+	sim->names = (uint32_t *)(sim->nodes + slots);
+	sim->chains = (uint16_t *)(sim->names + slots);
+	sim->next = sim->chains + slots;
 	for (uint32_t slot = 0; slot < slots; slot++) {
-		miniature->chains[slot] = NO_SLOT;
-		miniature->next[slot] = (uint16_t)(slot + 1);
+		sim->chains[slot] = END_OF_CHAIN;
+		sim->next[slot] = (uint16_t)(slot + 1);
 	}
-	return miniature;
+	return sim;
 }
 
-void miniature_destroy(struct miniature *miniature)
+void mini_sim_destroy(struct mini_sim *sim)
 {
-	if (!miniature)
+	if (!sim)
 		return;
-	replace_destroy(miniature->replace);
-	free(miniature->local);
-	free(miniature);
+	replace_destroy(sim->replace);
+	free(sim->local);
+	free(sim);
 }
 
 /* The link to the page's slot, or the end of its chain. */
-static uint16_t *link_to(const struct miniature *miniature, uint32_t name)
+static uint16_t *link_to(const struct mini_sim *sim, uint32_t name)
 {
-	uint16_t *link = &miniature->chains[mix64(name) >> 32 & (miniature->slots - 1)];
-	while (*link != NO_SLOT && miniature->names[*link] != name)
-		link = &miniature->next[*link];
+	uint16_t *link = &sim->chains[mix64(name) >> 32 & (sim->slots - 1)];
+	while (*link != END_OF_CHAIN && sim->names[*link] != name)
+		link = &sim->next[*link];
 	return link;
 }
 
-static void release(struct miniature *miniature, uint32_t slot)
+static void release(struct mini_sim *sim, uint32_t slot)
 {
-	replace_remove(miniature->replace, slot, miniature->names[slot]);
-	*link_to(miniature, miniature->names[slot]) = miniature->next[slot];
-	miniature->names[slot] = 0;
-	miniature->next[slot] = miniature->first_free;
-	miniature->first_free = (uint16_t)slot;
-	miniature->held--;
+	replace_remove(sim->replace, slot, sim->names[slot]);
+	*link_to(sim, sim->names[slot]) = sim->next[slot];
+	sim->names[slot] = 0;
+	sim->next[slot] = sim->first_free;
+	sim->first_free = (uint16_t)slot;
+	sim->held--;
 }
 
-static void offer(struct miniature *miniature, uint32_t name, enum offer kind)
+static void offer(struct mini_sim *sim, uint32_t name, enum offer_kind kind)
 {
-	if (kind == OFFER_NONE || *link_to(miniature, name) != NO_SLOT)
+	if (kind == OFFER_NONE || *link_to(sim, name) != END_OF_CHAIN)
 		return;
-	uint32_t victim = replace_offer(miniature->replace, name, kind == OFFER_STREAM,
-					miniature->held == miniature->slots);
+	uint32_t victim =
+		replace_offer(sim->replace, name, kind == OFFER_STREAM, sim->held == sim->slots);
 	if (victim != REPLACE_NONE)
-		release(miniature, victim);
-	if (miniature->held == miniature->slots)
+		release(sim, victim);
+	if (sim->held == sim->slots)
 		return;
-	uint16_t slot = miniature->first_free;
-	miniature->first_free = miniature->next[slot];
-	miniature->next[slot] = NO_SLOT;
-	*link_to(miniature, name) = slot;
-	miniature->names[slot] = name;
-	miniature->held++;
-	replace_insert(miniature->replace, slot, name);
+	uint16_t slot = sim->first_free;
+	sim->first_free = sim->next[slot];
+	sim->next[slot] = END_OF_CHAIN;
+	*link_to(sim, name) = slot;
+	sim->names[slot] = name;
+	sim->held++;
+	replace_insert(sim->replace, slot, name);
 }
 
-static void keep_locally(struct miniature *miniature, uint32_t name, enum offer kind, uint32_t room)
+static void keep_locally(struct mini_sim *sim, uint32_t name, enum offer_kind kind, uint32_t room)
 {
-	if (!miniature->local)
-		miniature->local = calloc(1, sizeof(*miniature->local));
-	struct local *local = miniature->local;
+	if (!sim->local)
+		sim->local = calloc(1, sizeof(*sim->local));
+	struct local_ram *local = sim->local;
 	if (!local) {
-		offer(miniature, name, kind);
+		offer(sim, name, kind);
 		return;
 	}
 	uint32_t newest = (local->oldest + local->count++) % LOCAL_SLOTS_MAX;
 	local->names[newest] = name;
 	local->offers[newest] = (uint8_t)kind;
 	for (; local->count > min_u64(room, LOCAL_SLOTS_MAX - 1); local->count--) {
-		offer(miniature, local->names[local->oldest], local->offers[local->oldest]);
+		offer(sim, local->names[local->oldest], local->offers[local->oldest]);
 		local->oldest = (local->oldest + 1) % LOCAL_SLOTS_MAX;
 	}
 }
 
 /* A page that is read again has left local RAM, if a little sooner than its turn in the sample. */
-static void offer_early(struct miniature *miniature, uint32_t name)
+static void offer_early(struct mini_sim *sim, uint32_t name)
 {
-	struct local *local = miniature->local;
+	struct local_ram *local = sim->local;
 	for (uint32_t i = 0; local && i < local->count / 4; i++) {
 		uint32_t at = (local->oldest + i) % LOCAL_SLOTS_MAX;
 		if (local->names[at] == name) {
-			offer(miniature, name, local->offers[at]);
+			offer(sim, name, local->offers[at]);
 			local->offers[at] = OFFER_NONE;
 			return;
 		}
 	}
 }
 
-bool miniature_use(struct miniature *miniature, const struct miniature_use *use)
+bool mini_sim_use(struct mini_sim *sim, const struct mini_sim_access *use)
 {
-	if (use->exclusive && *link_to(miniature, use->name) == NO_SLOT)
-		offer_early(miniature, use->name);
-	uint16_t slot = *link_to(miniature, use->name);
-	bool hit = slot != NO_SLOT && !use->write;
+	if (use->exclusive && *link_to(sim, use->name) == END_OF_CHAIN)
+		offer_early(sim, use->name);
+	uint16_t slot = *link_to(sim, use->name);
+	bool hit = slot != END_OF_CHAIN && !use->write;
 	if (hit)
-		replace_hit(miniature->replace, slot, use->name);
+		replace_hit(sim->replace, slot, use->name);
 	else if (use->offer == OFFER_NONE && !use->write)
-		replace_pass(miniature->replace, 1);
-	if (slot != NO_SLOT && (use->write || (use->exclusive && use->offer != OFFER_NONE)))
-		release(miniature, slot);
+		replace_pass(sim->replace, 1);
+	if (slot != END_OF_CHAIN && (use->write || (use->exclusive && use->offer != OFFER_NONE)))
+		release(sim, slot);
 
 	if (use->exclusive)
-		keep_locally(miniature, use->name, use->offer, use->local);
+		keep_locally(sim, use->name, use->offer, use->local);
 	else if (!hit)
-		offer(miniature, use->name, use->offer);
+		offer(sim, use->name, use->offer);
 	return hit;
 }
 
-uint32_t miniature_held(const struct miniature *miniature)
+uint32_t mini_sim_held(const struct mini_sim *sim)
 {
-	return miniature->held;
+	return sim->held;
 }
 
-void miniature_inherit(struct miniature *to, const struct miniature *from, uint32_t name_min)
+void mini_sim_inherit(struct mini_sim *to, const struct mini_sim *from, uint32_t name_min)
 {
 	for (uint32_t slot = 0; slot < from->slots; slot++)
 		if (from->names[slot] >= name_min)

@@ -7,30 +7,30 @@
 
 #include "cache/policy/replace.h"
 
-enum { MINIATURE_SLOTS_MAX = 2048 };
+enum { MINI_SIM_SLOTS_MAX = 2048 };
 
 /* What the filter and the class make of a page that is not in the pool. */
-enum offer { OFFER_PAGE, OFFER_STREAM, OFFER_NONE };
+enum offer_kind { OFFER_PAGE, OFFER_STREAM, OFFER_NONE };
 
-struct miniature_use {
+struct mini_sim_access {
 	uint32_t name; /* not 0 */
-	enum offer offer;
+	enum offer_kind offer;
 	bool write;
 	bool exclusive;
 	uint32_t local; /* if exclusive: the sampled pages that local RAM holds */
 };
 
-struct miniature;
+struct mini_sim;
 
 /* `slots` is a power of two. NULL without memory. */
-struct miniature *miniature_create(uint32_t slots, enum replace_policy policy, uint64_t seed);
-void miniature_destroy(struct miniature *miniature); /* accepts NULL */
+struct mini_sim *mini_sim_create(uint32_t slots, enum replace_policy policy, uint64_t seed);
+void mini_sim_destroy(struct mini_sim *sim); /* accepts NULL */
 
 /* Whether it was a hit. */
-bool miniature_use(struct miniature *miniature, const struct miniature_use *use);
+bool mini_sim_use(struct mini_sim *sim, const struct mini_sim_access *use);
 
-uint32_t miniature_held(const struct miniature *miniature);
+uint32_t mini_sim_held(const struct mini_sim *sim);
 
 /* Gives `to` the pages that `from` holds or has yet to be offered, of those whose names are
  * `name_min` or more. */
-void miniature_inherit(struct miniature *to, const struct miniature *from, uint32_t name_min);
+void mini_sim_inherit(struct mini_sim *to, const struct mini_sim *from, uint32_t name_min);

@@ -26,8 +26,8 @@ enum {
 };
 
 enum {
-	TALLIES = 96,
-	TALLY_READS = 1024,
+	SNAPSHOTS = 96,
+	SNAPSHOT_READS = 1024,
 	READS_MIN = 512,
 	SPAN_MIN = 8192,
 	SPANS_MAX = 4,
@@ -42,30 +42,31 @@ enum {
 #define RATE_SECONDS 10.0
 #define RATE_STEP (100 * MILLISECOND)
 
-_Static_assert(1 << SLOTS_MOST == MINIATURE_SLOTS_MAX, "the largest miniature");
+_Static_assert(1 << SLOTS_MOST == MINI_SIM_SLOTS_MAX, "the largest miniature");
 
-struct signalled {
-	struct miniature *pool;
+struct rung {
+	struct mini_sim *pool;
 	unsigned size, thinning;
 };
 
 /* Each sampled read counts for as many as it stands for. */
-struct score {
+struct rung_score {
 	uint64_t reads, misses;
 };
 
 /* The totals at some moment. */
-struct tally {
+struct mrc_snapshot {
 	uint64_t reads;
-	struct score scores[RUNGS_MAX];
+	struct rung_score scores[RUNGS_MAX];
 };
 
-struct forecast {
+struct mrc_online {
 	enum replace_policy policy;
 	uint64_t local_pages;
-	unsigned rung_count, tally_count;
-	struct signalled rungs[RUNGS_MAX];
-	struct tally tallies[TALLIES]; /* from the start to the present, closer towards the end */
+	unsigned rung_count, snapshot_count;
+	struct rung rungs[RUNGS_MAX];
+	struct mrc_snapshot
+		snapshots[SNAPSHOTS]; /* from the start to the present, closer towards the end */
 	uint64_t began, faded_at;
 	double faded_reads;
 	struct working_set working_set;
@@ -99,33 +100,32 @@ struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double p
 
 /* ---- The ladder ---- */
 
-static uint64_t pages_of(const struct signalled *signalled)
+static uint64_t pages_of(const struct rung *rung)
 {
-	return (uint64_t)1 << signalled->size;
+	return (uint64_t)1 << rung->size;
 }
 
-static uint32_t slots_of(const struct signalled *signalled)
+static uint32_t slots_of(const struct rung *rung)
 {
-	return 1U << (signalled->size - signalled->thinning);
+	return 1U << (rung->size - rung->thinning);
 }
 
-static bool make_rung(struct signalled *signalled, unsigned size, enum replace_policy policy)
+static bool make_rung(struct rung *rung, unsigned size, enum replace_policy policy)
 {
-	signalled->size = size;
-	signalled->thinning =
-		(unsigned)max_u64(size - SLOTS_MOST + (size > SIZE_ROOMY), THINNING_LEAST);
-	signalled->pool = miniature_create(slots_of(signalled), policy, size);
-	return signalled->pool;
+	rung->size = size;
+	rung->thinning = (unsigned)max_u64(size - SLOTS_MOST + (size > SIZE_ROOMY), THINNING_LEAST);
+	rung->pool = mini_sim_create(slots_of(rung), policy, size);
+	return rung->pool;
 }
 
 /* The lowest, if the ladder is long; else the first whose neighbours are closest together. */
-static unsigned spare_rung(const struct forecast *forecast)
+static unsigned spare_rung(const struct mrc_online *mrc)
 {
-	const struct signalled *rungs = forecast->rungs;
-	if (rungs[forecast->rung_count - 1].size - rungs[0].size >= SIZE_RANGE)
+	const struct rung *rungs = mrc->rungs;
+	if (rungs[mrc->rung_count - 1].size - rungs[0].size >= SIZE_RANGE)
 		return 0;
 	unsigned spare = 1;
-	for (unsigned i = 2; i + 1 < forecast->rung_count; i++)
+	for (unsigned i = 2; i + 1 < mrc->rung_count; i++)
 		if (rungs[i + 1].size - rungs[i - 1].size <
 		    rungs[spare + 1].size - rungs[spare - 1].size)
 			spare = i;
@@ -133,175 +133,171 @@ static unsigned spare_rung(const struct forecast *forecast)
 }
 
 /* The lowest rungs see the most reads, and say little once the data is far larger. */
-static bool is_wasteful(const struct forecast *forecast, unsigned index)
+static bool is_wasteful(const struct mrc_online *mrc, unsigned index)
 {
-	const struct signalled *signalled = &forecast->rungs[index];
-	return index && index + 4 < forecast->rung_count && signalled->thinning == THINNING_LEAST &&
-	       signalled[1].size - signalled[-1].size == 2;
+	const struct rung *rung = &mrc->rungs[index];
+	return index && index + 4 < mrc->rung_count && rung->thinning == THINNING_LEAST &&
+	       rung[1].size - rung[-1].size == 2;
 }
 
-static void remove_rung(struct forecast *forecast, unsigned index)
+static void remove_rung(struct mrc_online *mrc, unsigned index)
 {
-	size_t above = --forecast->rung_count - index;
-	miniature_destroy(forecast->rungs[index].pool);
-	memmove(&forecast->rungs[index], &forecast->rungs[index + 1],
-		above * sizeof(struct signalled));
-	for (unsigned i = 0; i < forecast->tally_count; i++) {
-		struct score *score = &forecast->tallies[i].scores[index];
+	size_t above = --mrc->rung_count - index;
+	mini_sim_destroy(mrc->rungs[index].pool);
+	memmove(&mrc->rungs[index], &mrc->rungs[index + 1], above * sizeof(struct rung));
+	for (unsigned i = 0; i < mrc->snapshot_count; i++) {
+		struct rung_score *score = &mrc->snapshots[i].scores[index];
 		memmove(score, score + 1, above * sizeof(*score));
 	}
 }
 
-static void add_rung(struct forecast *forecast)
+static void add_rung(struct mrc_online *mrc)
 {
-	unsigned spare = spare_rung(forecast);
-	if (forecast->rung_count == RUNGS_MAX || is_wasteful(forecast, spare))
-		remove_rung(forecast, spare);
-	unsigned index = forecast->rung_count;
-	struct signalled *signalled = &forecast->rungs[index], *below = signalled - 1;
-	if (!make_rung(signalled, below->size + 1, forecast->policy))
+	unsigned spare = spare_rung(mrc);
+	if (mrc->rung_count == RUNGS_MAX || is_wasteful(mrc, spare))
+		remove_rung(mrc, spare);
+	unsigned index = mrc->rung_count;
+	struct rung *rung = &mrc->rungs[index], *below = rung - 1;
+	if (!make_rung(rung, below->size + 1, mrc->policy))
 		return;
-	miniature_inherit(signalled->pool, below->pool, signalled->thinning << LEVEL_SHIFT);
-	for (unsigned i = 0; i < forecast->tally_count; i++)
-		forecast->tallies[i].scores[index] = forecast->tallies[i].scores[index - 1];
-	forecast->rung_count++;
+	mini_sim_inherit(rung->pool, below->pool, rung->thinning << LEVEL_SHIFT);
+	for (unsigned i = 0; i < mrc->snapshot_count; i++)
+		mrc->snapshots[i].scores[index] = mrc->snapshots[i].scores[index - 1];
+	mrc->rung_count++;
 }
 
-struct forecast *forecast_create(enum replace_policy policy, uint64_t now)
+struct mrc_online *mrc_online_create(enum replace_policy policy, uint64_t now)
 {
-	struct forecast *forecast = calloc(1, sizeof(*forecast));
-	if (!forecast)
+	struct mrc_online *mrc = calloc(1, sizeof(*mrc));
+	if (!mrc)
 		return NULL;
-	forecast->policy = policy;
-	forecast->began = forecast->faded_at = now;
-	forecast->tally_count = 2;
-	forecast->rung_count = 1;
-	if (!working_set_init(&forecast->working_set) &&
-	    make_rung(forecast->rungs, SIZE_FIRST, policy))
-		return forecast;
-	forecast_destroy(forecast);
+	mrc->policy = policy;
+	mrc->began = mrc->faded_at = now;
+	mrc->snapshot_count = 2;
+	mrc->rung_count = 1;
+	if (!working_set_init(&mrc->working_set) && make_rung(mrc->rungs, SIZE_FIRST, policy))
+		return mrc;
+	mrc_online_destroy(mrc);
 	return NULL;
 }
 
-void forecast_destroy(struct forecast *forecast)
+void mrc_online_destroy(struct mrc_online *mrc)
 {
-	if (!forecast)
+	if (!mrc)
 		return;
-	for (unsigned i = 0; i < forecast->rung_count; i++)
-		miniature_destroy(forecast->rungs[i].pool);
-	working_set_destroy(&forecast->working_set);
-	free(forecast);
+	for (unsigned i = 0; i < mrc->rung_count; i++)
+		mini_sim_destroy(mrc->rungs[i].pool);
+	working_set_destroy(&mrc->working_set);
+	free(mrc);
 }
 
-uint64_t forecast_limit(const struct forecast *forecast)
+uint64_t mrc_online_limit(const struct mrc_online *mrc)
 {
-	return max_u64(forecast->working_set.limit, SAMPLE_ALL >> forecast->rungs[0].thinning);
+	return max_u64(mrc->working_set.limit, SAMPLE_ALL >> mrc->rungs[0].thinning);
 }
 
-void forecast_use(struct forecast *forecast, uint64_t hash, const struct use *use)
+void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct use *use)
 {
-	working_set_use(&forecast->working_set, hash, use->write);
+	working_set_use(&mrc->working_set, hash, use->write);
 	unsigned level = (unsigned)__builtin_clzll(hash | (uint64_t)1 << 32);
-	struct miniature_use small = {
+	struct mini_sim_access small = {
 		.name = level << LEVEL_SHIFT | (uint32_t)(mix64(hash) >> (64 - LEVEL_SHIFT)),
 		.offer = use->offer,
 		.write = use->write,
 		.exclusive = use->exclusive,
 	};
-	forecast->local_pages = use->exclusive ? use->local_pages : 0;
-	struct score *score = forecast->tallies[forecast->tally_count - 1].scores;
-	const struct signalled *top = &forecast->rungs[forecast->rung_count - 1];
-	for (const struct signalled *signalled = forecast->rungs; signalled <= top;
-	     signalled++, score++) {
-		if (level < signalled->thinning)
+	mrc->local_pages = use->exclusive ? use->local_pages : 0;
+	struct rung_score *score = mrc->snapshots[mrc->snapshot_count - 1].scores;
+	const struct rung *top = &mrc->rungs[mrc->rung_count - 1];
+	for (const struct rung *rung = mrc->rungs; rung <= top; rung++, score++) {
+		if (level < rung->thinning)
 			return;
-		small.local =
-			(uint32_t)min_u64(use->local_pages >> signalled->thinning, UINT32_MAX);
-		bool hit = miniature_use(signalled->pool, &small);
-		uint64_t weight = use->write ? 0 : (uint64_t)1 << signalled->thinning;
+		small.local = (uint32_t)min_u64(use->local_pages >> rung->thinning, UINT32_MAX);
+		bool hit = mini_sim_use(rung->pool, &small);
+		uint64_t weight = use->write ? 0 : (uint64_t)1 << rung->thinning;
 		score->reads += weight;
 		score->misses += hit ? 0 : weight;
 	}
-	if (miniature_held(top->pool) == slots_of(top) && top->size < SIZE_LAST)
-		add_rung(forecast);
+	if (mini_sim_held(top->pool) == slots_of(top) && top->size < SIZE_LAST)
+		add_rung(mrc);
 }
 
 /* ---- The record ---- */
 
-static const struct tally *present(const struct forecast *forecast)
+static const struct mrc_snapshot *present(const struct mrc_online *mrc)
 {
-	return &forecast->tallies[forecast->tally_count - 1];
+	return &mrc->snapshots[mrc->snapshot_count - 1];
 }
 
 /* What a rung made of a stretch of reads. */
-struct outcome {
+struct rung_result {
 	double samples, miss_ratio;
 };
 
-static void score_before(const struct forecast *forecast, unsigned signalled, uint64_t ago,
-			 double *reads, double *misses)
+static void score_before(const struct mrc_online *mrc, unsigned rung, uint64_t ago, double *reads,
+			 double *misses)
 {
-	const struct tally *late = present(forecast);
+	const struct mrc_snapshot *late = present(mrc);
 	uint64_t then = late->reads - ago;
 	while (ago && late[-1].reads > then)
 		late--;
-	const struct tally *early = late - 1;
+	const struct mrc_snapshot *early = late - 1;
 	double part =
 		ago ? (double)(then - early->reads) / (double)(late->reads - early->reads) : 1;
-	struct score from = early->scores[signalled], to = late->scores[signalled];
+	struct rung_score from = early->scores[rung], to = late->scores[rung];
 	*reads = (double)from.reads + part * (double)(to.reads - from.reads);
 	*misses = (double)from.misses + part * (double)(to.misses - from.misses);
 }
 
 /* The stretch began and ended that many reads ago. Where its sample is further from the expected
  * size than chance explains, hot pages are in it or missing from it, and those hit. */
-static struct outcome outcome_of(const struct forecast *forecast, unsigned signalled,
-				 uint64_t began, uint64_t ended)
+static struct rung_result result_of(const struct mrc_online *mrc, unsigned rung, uint64_t began,
+				    uint64_t ended)
 {
-	double reads[2], misses[2], weight = exp2(forecast->rungs[signalled].thinning);
-	score_before(forecast, signalled, began, &reads[0], &misses[0]);
-	score_before(forecast, signalled, ended, &reads[1], &misses[1]);
+	double reads[2], misses[2], weight = exp2(mrc->rungs[rung].thinning);
+	score_before(mrc, rung, began, &reads[0], &misses[0]);
+	score_before(mrc, rung, ended, &reads[1], &misses[1]);
 	double expected = (double)(began - ended) / weight, chance = 2 * sqrt(expected);
 	double samples = (reads[1] - reads[0]) / weight;
 	samples = fmin(fmax(samples, expected - chance), expected + chance);
-	return (struct outcome){ samples,
-				 samples > 0 ? fmin((misses[1] - misses[0]) / weight / samples, 1)
-					     : 1 };
+	return (struct rung_result){
+		samples, samples > 0 ? fmin((misses[1] - misses[0]) / weight / samples, 1) : 1
+	};
 }
 
 /* The sample of distances may have been thinned for a data set that is no longer read. */
-static void notice_shrinking(struct forecast *forecast)
+static void notice_shrinking(struct mrc_online *mrc)
 {
-	for (unsigned i = 0; i < forecast->rung_count; i++) {
-		uint64_t pages = pages_of(&forecast->rungs[i]);
-		if (present(forecast)->reads < SPANS_MAX * pages)
+	for (unsigned i = 0; i < mrc->rung_count; i++) {
+		uint64_t pages = pages_of(&mrc->rungs[i]);
+		if (present(mrc)->reads < SPANS_MAX * pages)
 			return;
-		struct outcome outcome = outcome_of(forecast, i, SPANS_MAX * pages, 0);
-		if (outcome.miss_ratio <= 1 - WORKING_SET_SHARE) {
-			working_set_shrank(&forecast->working_set, pages + forecast->local_pages);
+		struct rung_result result = result_of(mrc, i, SPANS_MAX * pages, 0);
+		if (result.miss_ratio <= 1 - WORKING_SET_SHARE) {
+			working_set_shrank(&mrc->working_set, pages + mrc->local_pages);
 			return;
 		}
 	}
 }
 
 /* Between two tallies, the share of the reads that no pool would have had. */
-static double floor_between(const struct forecast *forecast, const struct tally *early)
+static double floor_between(const struct mrc_online *mrc, const struct mrc_snapshot *early)
 {
-	struct score from = early[0].scores[forecast->rung_count - 1];
-	struct score to = early[1].scores[forecast->rung_count - 1];
+	struct rung_score from = early[0].scores[mrc->rung_count - 1];
+	struct rung_score to = early[1].scores[mrc->rung_count - 1];
 	return (double)(to.misses - from.misses) / (double)max_u64(to.reads - from.reads, 1);
 }
 
 /* Gives up the tally whose loss leaves the smallest gap for its age. One that marks the end of a
  * first pass is worth more. */
-static void thin_tallies(struct forecast *forecast)
+static void thin_snapshots(struct mrc_online *mrc)
 {
-	struct tally *last = &forecast->tallies[--forecast->tally_count], *spare = last - 1;
+	struct mrc_snapshot *last = &mrc->snapshots[--mrc->snapshot_count], *spare = last - 1;
 	double least = INFINITY;
-	for (struct tally *at = forecast->tallies + 1; at < last; at++) {
+	for (struct mrc_snapshot *at = mrc->snapshots + 1; at < last; at++) {
 		double gap = (double)(at[1].reads - at[-1].reads) /
 			     (double)(last->reads - at->reads + 1);
-		gap *= 1 + 16 * fabs(floor_between(forecast, at) - floor_between(forecast, at - 1));
+		gap *= 1 + 16 * fabs(floor_between(mrc, at) - floor_between(mrc, at - 1));
 		if (gap < least) {
 			least = gap;
 			spare = at;
@@ -315,34 +311,33 @@ static double fading(uint64_t since, uint64_t now)
 	return exp(-(double)(max_u64(now, since) - since) / (double)SECOND / RATE_SECONDS);
 }
 
-void forecast_count(struct forecast *forecast, uint64_t reads, uint64_t now)
+void mrc_online_count(struct mrc_online *mrc, uint64_t reads, uint64_t now)
 {
-	if (now >= forecast->faded_at + RATE_STEP) {
-		forecast->faded_reads *= fading(forecast->faded_at, now);
-		forecast->faded_at = now;
+	if (now >= mrc->faded_at + RATE_STEP) {
+		mrc->faded_reads *= fading(mrc->faded_at, now);
+		mrc->faded_at = now;
 	}
-	forecast->faded_reads += (double)reads;
+	mrc->faded_reads += (double)reads;
 
-	struct tally *tally = &forecast->tallies[forecast->tally_count - 1];
-	tally->reads += reads;
-	if (tally->reads - tally[-1].reads < TALLY_READS)
+	struct mrc_snapshot *snapshot = &mrc->snapshots[mrc->snapshot_count - 1];
+	snapshot->reads += reads;
+	if (snapshot->reads - snapshot[-1].reads < SNAPSHOT_READS)
 		return;
-	notice_shrinking(forecast);
-	if (forecast->tally_count == TALLIES)
-		thin_tallies(forecast);
-	forecast->tallies[forecast->tally_count] = *present(forecast);
-	forecast->tally_count++;
+	notice_shrinking(mrc);
+	if (mrc->snapshot_count == SNAPSHOTS)
+		thin_snapshots(mrc);
+	mrc->snapshots[mrc->snapshot_count] = *present(mrc);
+	mrc->snapshot_count++;
 }
 
 /* ---- The curve ---- */
 
 /* How far a rung's miss ratio in the latest reads is from that in the `span` before those, beyond
  * what chance explains. */
-static double change_in(const struct forecast *forecast, unsigned signalled, uint64_t latest,
-			uint64_t span)
+static double change_in(const struct mrc_online *mrc, unsigned rung, uint64_t latest, uint64_t span)
 {
-	struct outcome late = outcome_of(forecast, signalled, latest, 0);
-	struct outcome early = outcome_of(forecast, signalled, latest + span, latest);
+	struct rung_result late = result_of(mrc, rung, latest, 0);
+	struct rung_result early = result_of(mrc, rung, latest + span, latest);
 	if (late.samples < SAMPLES_MIN || early.samples < SAMPLES_MIN)
 		return 0;
 	double mean = (late.miss_ratio + early.miss_ratio) / 2;
@@ -351,28 +346,28 @@ static double change_in(const struct forecast *forecast, unsigned signalled, uin
 }
 
 /* Whether first touches, which are all that the top rung misses, are still dying away. */
-static bool is_warming(const struct forecast *forecast, uint64_t span)
+static bool is_warming(const struct mrc_online *mrc, uint64_t span)
 {
-	unsigned top = forecast->rung_count - 1;
-	if (outcome_of(forecast, top, span / 2, 0).miss_ratio > STILL_WARMING)
-		return change_in(forecast, top, span, span) > ALIKE;
-	return change_in(forecast, top, span / 2, span / 2) > STILL_WARMING;
+	unsigned top = mrc->rung_count - 1;
+	if (result_of(mrc, top, span / 2, 0).miss_ratio > STILL_WARMING)
+		return change_in(mrc, top, span, span) > ALIKE;
+	return change_in(mrc, top, span / 2, span / 2) > STILL_WARMING;
 }
 
 /* How many of the latest reads to go by. A pool hits in one part of a loop and misses in another,
  * so it is whole turns of the working set, as many as were alike. While the pools are warming, it
  * is half of one. */
-static uint64_t window_of(const struct forecast *forecast, uint64_t working_set)
+static uint64_t window_of(const struct mrc_online *mrc, uint64_t working_set)
 {
-	uint64_t most = present(forecast)->reads / 2;
+	uint64_t most = present(mrc)->reads / 2;
 	uint64_t span = working_set ? working_set * (SPAN_MIN / working_set + 1) : SPAN_MIN;
 	span = min_u64(span, most);
-	if (is_warming(forecast, span))
+	if (is_warming(mrc, span))
 		return span / 2;
 	uint64_t window = span;
 	for (; window + span <= min_u64(most, SPANS_MAX * span); window += span)
-		for (unsigned i = 0; i < forecast->rung_count; i++)
-			if (change_in(forecast, i, window, span) > ALIKE)
+		for (unsigned i = 0; i < mrc->rung_count; i++)
+			if (change_in(mrc, i, window, span) > ALIKE)
 				return window;
 	return window;
 }
@@ -393,21 +388,20 @@ static void level_rises(struct curve_point *points, const double *weights, unsig
 }
 
 /* A rung whose sample is too thin for the window looks further back, and counts for less. */
-static void plot_rungs(const struct forecast *forecast, struct curve *curve)
+static void plot_rungs(const struct mrc_online *mrc, struct curve *curve)
 {
 	double weights[RUNGS_MAX];
 	unsigned count = 0;
-	for (unsigned i = 0; i < forecast->rung_count; i++) {
-		const struct signalled *signalled = &forecast->rungs[i];
+	for (unsigned i = 0; i < mrc->rung_count; i++) {
+		const struct rung *rung = &mrc->rungs[i];
 		uint64_t enough =
-			min_u64((uint64_t)SAMPLES_WANTED << signalled->thinning, curve->reads / 2);
+			min_u64((uint64_t)SAMPLES_WANTED << rung->thinning, curve->reads / 2);
 		uint64_t windows = max_u64(enough / max_u64(curve->recent_reads, 1), 1);
-		struct outcome outcome = outcome_of(forecast, i, windows * curve->recent_reads, 0);
-		if (outcome.samples < SAMPLES_MIN)
+		struct rung_result result = result_of(mrc, i, windows * curve->recent_reads, 0);
+		if (result.samples < SAMPLES_MIN)
 			continue;
-		weights[count] = outcome.samples / (double)windows;
-		curve->points[++count] =
-			(struct curve_point){ pages_of(signalled), outcome.miss_ratio };
+		weights[count] = result.samples / (double)windows;
+		curve->points[++count] = (struct curve_point){ pages_of(rung), result.miss_ratio };
 	}
 	level_rises(curve->points + 1, weights, count);
 	curve->points[0] = (struct curve_point){ 0, 1 };
@@ -417,10 +411,10 @@ static void plot_rungs(const struct forecast *forecast, struct curve *curve)
 /* Adds a point for an LRU distance. The distances say how much of the drop between its neighbours
  * comes before it. The other policies do at least as well as a straight line, even where LRU falls
  * off a cliff. */
-static void plot_bend(const struct forecast *forecast, struct curve *curve, uint64_t distance)
+static void plot_bend(const struct mrc_online *mrc, struct curve *curve, uint64_t distance)
 {
-	const struct working_set *set = &forecast->working_set;
-	uint64_t local = forecast->local_pages, pages = max_u64(distance, local) - local;
+	const struct working_set *set = &mrc->working_set;
+	uint64_t local = mrc->local_pages, pages = max_u64(distance, local) - local;
 	struct curve_point *end = curve->points + curve->count, *high = curve->points;
 	while (high < end && high->pages < pages)
 		high++;
@@ -432,32 +426,32 @@ static void plot_bend(const struct forecast *forecast, struct curve *curve, uint
 	double part = to > from ? (working_set_share(set, distance) - from) / (to - from) : 0;
 	struct curve_point bend = { pages,
 				    low->miss_ratio + part * (high->miss_ratio - low->miss_ratio) };
-	if (forecast->policy != REPLACE_LRU && bend.miss_ratio >= curve_at(curve, pages))
+	if (mrc->policy != REPLACE_LRU && bend.miss_ratio >= curve_at(curve, pages))
 		return;
 	memmove(high + 1, high, (size_t)(end - high) * sizeof(*high));
 	*high = bend;
 	curve->count++;
 }
 
-void forecast_curve(const struct forecast *forecast, uint64_t now, struct curve *out)
+void mrc_online_curve(const struct mrc_online *mrc, uint64_t now, struct curve *out)
 {
-	double seconds = RATE_SECONDS * (1 - fading(forecast->began, now));
+	double seconds = RATE_SECONDS * (1 - fading(mrc->began, now));
 	*out = (struct curve){
-		.reads = present(forecast)->reads,
-		.working_set = working_set_pages(&forecast->working_set, WORKING_SET_SHARE),
-		.reads_per_second = forecast->faded_reads * fading(forecast->faded_at, now) /
-				    fmax(seconds, 0.1),
+		.reads = present(mrc)->reads,
+		.working_set = working_set_pages(&mrc->working_set, WORKING_SET_SHARE),
+		.reads_per_second =
+			mrc->faded_reads * fading(mrc->faded_at, now) / fmax(seconds, 0.1),
 	};
 	if (out->reads < READS_MIN)
 		return;
-	out->recent_reads = window_of(forecast, out->working_set);
-	plot_rungs(forecast, out);
-	plot_bend(forecast, out, out->working_set);
-	if (forecast->policy == REPLACE_MRU)
+	out->recent_reads = window_of(mrc, out->working_set);
+	plot_rungs(mrc, out);
+	plot_bend(mrc, out, out->working_set);
+	if (mrc->policy == REPLACE_MRU)
 		return;
-	const struct working_set *set = &forecast->working_set;
+	const struct working_set *set = &mrc->working_set;
 	uint64_t first_hits = working_set_pages(set, 1 - WORKING_SET_SHARE);
-	plot_bend(forecast, out, first_hits - (first_hits > 0));
+	plot_bend(mrc, out, first_hits - (first_hits > 0));
 	for (unsigned tenths = 1; tenths < 10; tenths++)
-		plot_bend(forecast, out, working_set_pages(set, tenths / 10.0));
+		plot_bend(mrc, out, working_set_pages(set, tenths / 10.0));
 }

@@ -25,23 +25,23 @@ struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double p
 
 /* How a page was used. */
 struct use {
-	enum offer offer;
+	enum offer_kind offer;
 	bool write;
 	bool exclusive;
 	uint64_t local_pages; /* if exclusive: how many stay in local RAM before they are offered */
 };
 
-struct forecast;
+struct mrc_online;
 
-struct forecast *forecast_create(enum replace_policy policy,
-				 uint64_t now);	  /* NULL without memory */
-void forecast_destroy(struct forecast *forecast); /* accepts NULL */
+struct mrc_online *mrc_online_create(enum replace_policy policy,
+				     uint64_t now); /* NULL without memory */
+void mrc_online_destroy(struct mrc_online *mrc);    /* accepts NULL */
 
 /* The greatest sample_hash of a page that it needs to be told of. */
-uint64_t forecast_limit(const struct forecast *forecast);
-void forecast_use(struct forecast *forecast, uint64_t hash, const struct use *use);
+uint64_t mrc_online_limit(const struct mrc_online *mrc);
+void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct use *use);
 
 /* This many more pages have been read, in the sample or not. */
-void forecast_count(struct forecast *forecast, uint64_t reads, uint64_t now);
+void mrc_online_count(struct mrc_online *mrc, uint64_t reads, uint64_t now);
 
-void forecast_curve(const struct forecast *forecast, uint64_t now, struct curve *out);
+void mrc_online_curve(const struct mrc_online *mrc, uint64_t now, struct curve *out);

@@ -169,13 +169,13 @@ static double scale_tiers(const struct reuse *reuse, double scales[TIERS])
 }
 
 /* A walk up the sizes. */
-struct walk {
+struct reuse_walk {
 	double scales[TIERS];
 	uint32_t buckets[TIERS]; /* the first that is not yet in `hits` */
 	double hits;
 };
 
-static double hits_at(const struct reuse *reuse, struct walk *walk, uint64_t pages)
+static double hits_at(const struct reuse *reuse, struct reuse_walk *walk, uint64_t pages)
 {
 	double partly = 0;
 	for (unsigned i = 0; i < reuse->tier_count; i++) {
@@ -195,18 +195,18 @@ static double hits_at(const struct reuse *reuse, struct walk *walk, uint64_t pag
 
 void reuse_misses(const struct reuse *reuse, const uint64_t *pages, unsigned count, double *misses)
 {
-	struct walk walk = { 0 };
+	struct reuse_walk walk = { 0 };
 	double least = scale_tiers(reuse, walk.scales);
 	for (unsigned i = 0; i < count; i++)
 		misses[i] = fmax(reuse->tiers[0].offered - hits_at(reuse, &walk, pages[i]), least);
 }
 
 /* The smallest pool with this many hits. Steps that would overshoot are not taken. */
-static uint64_t pages_for(const struct reuse *reuse, struct walk walk, double hits)
+static uint64_t pages_for(const struct reuse *reuse, struct reuse_walk walk, double hits)
 {
 	uint64_t short_of = 0;
 	for (uint64_t step = (uint64_t)1 << (DISTANCE_BITS - 1); step; step /= 2) {
-		struct walk tried = walk;
+		struct reuse_walk tried = walk;
 		if (step > reuse->tiers[0].stack.count && reuse->pages_max)
 			continue;
 		if (hits_at(reuse, &tried, short_of + step) < hits) {
@@ -219,7 +219,7 @@ static uint64_t pages_for(const struct reuse *reuse, struct walk walk, double hi
 
 struct reuse_summary reuse_summary(const struct reuse *reuse)
 {
-	struct walk walk = { 0 };
+	struct reuse_walk walk = { 0 };
 	struct reuse_summary summary = {
 		.reads = (uint64_t)reuse->tiers[0].offered,
 		.first_touches = (uint64_t)round(scale_tiers(reuse, walk.scales)),

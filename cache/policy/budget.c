@@ -15,8 +15,8 @@
 #define LONGEST_HOLD (16 * SECOND)
 
 /* The cache must lie still this long before a trial; longer after each that the owner answered. */
-#define LEAST_PATIENCE (10 * SECOND)
-#define USUAL_PATIENCE (25 * SECOND)
+#define LEAST_BACKOFF (10 * SECOND)
+#define USUAL_BACKOFF (25 * SECOND)
 
 /* Between evictions: in a trial, and then by the list that the cold cache is on. */
 #define TRIAL_PACE SECOND
@@ -36,7 +36,7 @@
 #define NEWS_LAG (250 * MILLISECOND)
 
 /* One reading, in the policy's terms. */
-struct view {
+struct budget_view {
 	const struct memory_reading *memory;
 	uint64_t now, total, free, lent, discarded, headroom;
 	uint64_t programs;
@@ -87,18 +87,19 @@ static uint64_t steady_cache(struct budget *budget, uint64_t cache, uint64_t now
 
 /* The kernel would take lazy memory before any active cache, so only a small lazy loan is risked.
  */
-static bool may_evict_anything(const struct budget *budget, const struct view *view)
+static bool may_evict_anything(const struct budget *budget, const struct budget_view *view)
 {
 	return budget->firm || view->lent <= view->total / RISKED_PART;
 }
 
-static struct view view_of(struct budget *budget, const struct budget_input *input, uint64_t now)
+static struct budget_view view_of(struct budget *budget, const struct budget_input *input,
+				  uint64_t now)
 {
 	const struct memory_reading *memory = &input->memory;
 	const struct copies_reading *copies = &input->copies;
 	uint64_t files = file_cache(memory), clean = less(files, memory->dirty);
 	uint64_t locked = min_u64(copies->bytes, memory->cache - files);
-	struct view view = {
+	struct budget_view view = {
 		.memory = memory,
 		.now = now,
 		.total = memory->total,
@@ -131,12 +132,12 @@ void budget_init(struct budget *budget, uint64_t limit_bytes, bool firm)
 		.limit = limit_bytes,
 		.firm = firm,
 		.cold = true,
-		.trial.patience_ns = LEAST_PATIENCE,
+		.trial.backoff_ns = LEAST_BACKOFF,
 		.hold.length_ns = SHORTEST_HOLD,
 	};
 }
 
-static void open_window(struct budget *budget, const struct view *view)
+static void open_window(struct budget *budget, const struct budget_view *view)
 {
 	budget->window.start = view->now;
 	budget->window.least_cache = view->cache;
@@ -146,7 +147,7 @@ static void open_window(struct budget *budget, const struct view *view)
 
 /* Refaults and stalls may be those of a capped cgroup further down, which no memory of ours would
  * help. They are surely the owner's only if they fill free memory. */
-static bool cache_in_use(const struct budget *budget, const struct view *view)
+static bool cache_in_use(const struct budget *budget, const struct budget_view *view)
 {
 	uint64_t grown = less(view->cache, budget->window.least_cache + view->noise);
 	uint64_t refaulted = less(view->memory->refaulted, budget->window.refaulted);
@@ -160,22 +161,22 @@ static bool cache_in_use(const struct budget *budget, const struct view *view)
 	       (refaulted > view->total / 4096 || stalled_ns > SECOND / 10);
 }
 
-static void leave_cache_alone(struct budget *budget, const struct view *view)
+static void leave_cache_alone(struct budget *budget, const struct budget_view *view)
 {
 	if (budget->trial.stepped_at) {
 		/* A trial costs the owner a share of its memory to read again, so a large machine
 		 * has them less often. */
-		uint64_t most = max_u64(USUAL_PATIENCE, view->total / (256 * MIB) * SECOND);
-		budget->trial.patience_ns = min_u64(2 * budget->trial.patience_ns, most);
-		budget->answered_until = view->now + budget->trial.patience_ns;
+		uint64_t most = max_u64(USUAL_BACKOFF, view->total / (256 * MIB) * SECOND);
+		budget->trial.backoff_ns = min_u64(2 * budget->trial.backoff_ns, most);
+		budget->answered_until = view->now + budget->trial.backoff_ns;
 	}
-	budget->cold = budget->hasty = false;
-	budget->trial.hasty_at = max_u64(view->now + SECOND, budget->answered_until);
+	budget->cold = budget->inactive_only = false;
+	budget->trial.inactive_only_at = max_u64(view->now + SECOND, budget->answered_until);
 	budget->trial.asked = budget->trial.stepped_at = budget->clearing_until = 0;
-	budget->trial.next_at = view->now + budget->trial.patience_ns;
+	budget->trial.next_at = view->now + budget->trial.backoff_ns;
 }
 
-static void watch_cache(struct budget *budget, const struct view *view)
+static void watch_cache(struct budget *budget, const struct budget_view *view)
 {
 	budget->window.least_cache = min_u64(budget->window.least_cache, view->cache);
 	bool used = cache_in_use(budget, view);
@@ -185,26 +186,26 @@ static void watch_cache(struct budget *budget, const struct view *view)
 		open_window(budget, view);
 	if (budget->trial.stepped_at && view->now - budget->trial.stepped_at > MEMORY_SPAN) {
 		budget->trial.asked = budget->trial.stepped_at = 0;
-		budget->trial.patience_ns = LEAST_PATIENCE;
+		budget->trial.backoff_ns = LEAST_BACKOFF;
 	}
 }
 
 /* Without a lender, a volume's pages would push the owner's inactive cache out at once. As they are
  * dropped instead, they must not wait long for a trial. */
-static void make_way_for_copies(struct budget *budget, const struct view *view)
+static void make_way_for_copies(struct budget *budget, const struct budget_view *view)
 {
-	if (!budget->cold && view->crowded && view->now >= budget->trial.hasty_at &&
+	if (!budget->cold && view->crowded && view->now >= budget->trial.inactive_only_at &&
 	    view->inactive >= view->total / 32 && may_evict_anything(budget, view)) {
-		budget->cold = budget->hasty = true;
+		budget->cold = budget->inactive_only = true;
 		budget->trial.asked = 0;
 		budget->trial.next_at = view->now;
-	} else if (budget->hasty && view->inactive < view->total / 64) {
-		budget->cold = budget->hasty = false;
+	} else if (budget->inactive_only && view->inactive < view->total / 64) {
+		budget->cold = budget->inactive_only = false;
 	}
 }
 
 /* Whether the loan is about to outgrow the free memory, or the copies have. */
-static bool needs_room(const struct budget *budget, const struct view *view)
+static bool needs_room(const struct budget *budget, const struct budget_view *view)
 {
 	if (!budget->limit)
 		return false;
@@ -220,7 +221,7 @@ static bool needs_room(const struct budget *budget, const struct view *view)
 }
 
 /* The next stake of a trial, or 0 if that has failed. */
-static uint64_t raise_stake(struct budget *budget, const struct view *view)
+static uint64_t next_trial_step(struct budget *budget, const struct budget_view *view)
 {
 	if (!budget->trial.asked)
 		budget->trial.cache_before = view->cache;
@@ -230,21 +231,22 @@ static uint64_t raise_stake(struct budget *budget, const struct view *view)
 		return 0;
 	}
 	budget->cold = won >= view->total / 32;
-	uint64_t stake =
+	uint64_t step =
 		clamp_u64(won, max_u64(view->total / 1024, 2 * view->noise), view->total / 32);
-	budget->trial.asked += stake;
-	return stake;
+	budget->trial.asked += step;
+	return step;
 }
 
-static uint64_t plan_eviction(struct budget *budget, const struct view *view)
+static uint64_t plan_eviction(struct budget *budget, const struct budget_view *view)
 {
 	bool allocating = budget->allocated_at && view->now - budget->allocated_at < SECOND;
-	uint64_t most = budget->hasty || !may_evict_anything(budget, view) ? view->inactive
-									   : view->evictable;
+	uint64_t most = budget->inactive_only || !may_evict_anything(budget, view)
+				? view->inactive
+				: view->evictable;
 	if (view->now < budget->trial.next_at || allocating || !needs_room(budget, view) ||
 	    most < view->total / 64)
 		return 0;
-	uint64_t bytes = budget->cold ? view->total / 16 : raise_stake(budget, view);
+	uint64_t bytes = budget->cold ? view->total / 16 : next_trial_step(budget, view);
 	if (!bytes)
 		return 0;
 	uint64_t cold_pace = view->inactive >= bytes ? INACTIVE_PACE : ACTIVE_PACE;
@@ -257,7 +259,7 @@ static uint64_t plan_eviction(struct budget *budget, const struct view *view)
 }
 
 /* How much the owner's programs may be expected to take in the next 50 ms. */
-static uint64_t expect_allocation(struct budget *budget, const struct view *view)
+static uint64_t expect_allocation(struct budget *budget, const struct budget_view *view)
 {
 	uint64_t grown = less(view->programs, budget->last.programs);
 	if (grown < view->headroom / 8)
@@ -280,7 +282,7 @@ static void start_hold(struct budget *budget, uint64_t now)
 
 /* A job's nodes may all have their own files cached as it starts. A volume's pages must still pass
  * from one to the next, or each would read the storage for itself. */
-static uint64_t volume_loan(const struct view *view)
+static uint64_t volume_loan(const struct budget_view *view)
 {
 	uint64_t spare =
 		less(view->lent + view->free + view->copies + view->evictable, view->headroom);
@@ -289,7 +291,7 @@ static uint64_t volume_loan(const struct view *view)
 
 /* Where the owner's files leave no loan to make room for, the copies compete with them as on any
  * node. That lasts until the next trial. */
-static uint64_t allow_copies(struct budget *budget, const struct view *view, uint64_t idle)
+static uint64_t allow_copies(struct budget *budget, const struct budget_view *view, uint64_t idle)
 {
 	if (view->now < budget->answered_until && view->programs < view->cache &&
 	    idle < view->headroom / 4 && view->lent <= volume_loan(view) + view->headroom / 8)
@@ -301,7 +303,7 @@ static uint64_t allow_copies(struct budget *budget, const struct view *view, uin
 }
 
 /* Moves the budget to `target`, but not for a difference that is mere noise. */
-static void follow(struct budget *budget, const struct view *view, uint64_t target)
+static void follow(struct budget *budget, const struct budget_view *view, uint64_t target)
 {
 	uint64_t slack = view->headroom / 8;
 	if (target + slack < budget->bytes || !target) {
@@ -314,7 +316,7 @@ static void follow(struct budget *budget, const struct view *view, uint64_t targ
 	}
 }
 
-static enum budget_reason explain(const struct budget *budget, const struct view *view,
+static enum budget_reason explain(const struct budget *budget, const struct budget_view *view,
 				  uint64_t target, uint64_t warm)
 {
 	if (budget->bytes == budget->limit)
@@ -329,7 +331,7 @@ static enum budget_reason explain(const struct budget *budget, const struct view
 }
 
 /* Looks often only while memory is moving and the headroom is near. */
-static uint64_t choose_wait(struct budget *budget, const struct view *view, bool evicting)
+static uint64_t choose_wait(struct budget *budget, const struct budget_view *view, bool evicting)
 {
 	uint64_t moved = max_u64(less(budget->last.spare, view->free + view->copies),
 				 less(view->programs, budget->last.programs));
@@ -343,7 +345,7 @@ static uint64_t choose_wait(struct budget *budget, const struct view *view, bool
 	return clamp_u64(far_ns, budget->last.wait_ns, LONGEST_WAIT);
 }
 
-static void start(struct budget *budget, const struct view *view)
+static void start(struct budget *budget, const struct budget_view *view)
 {
 	budget->started = true;
 	budget->bytes = 0;
@@ -356,7 +358,7 @@ static void start(struct budget *budget, const struct view *view)
 struct budget_decision budget_update(struct budget *budget, const struct budget_input *input,
 				     uint64_t now)
 {
-	const struct view view = view_of(budget, input, now);
+	const struct budget_view view = view_of(budget, input, now);
 	if (!budget->started)
 		start(budget, &view);
 	if (input->evicting)

@@ -80,13 +80,13 @@ struct budget {
 	} window;
 
 	bool cold;		 /* whether the cache is taken to be idle */
-	bool hasty;		 /* only its inactive part is, and with no trial */
+	bool inactive_only;	 /* only its inactive part is, and with no trial */
 	uint64_t clearing_until; /* a lazy loan stays small, so that active cache can be evicted */
 	struct {
 		uint64_t cache_before, asked; /* `asked` is 0 between trials */
 		uint64_t stepped_at;	      /* 0 once the owner has answered that step */
-		uint64_t next_at, patience_ns, pace_ns;
-		uint64_t hasty_at;
+		uint64_t next_at, backoff_ns, pace_ns;
+		uint64_t inactive_only_at;
 	} trial;
 
 	struct {

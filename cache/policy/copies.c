@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 enum {
-	HEAT_MAX = 3,
+	HOTNESS_MAX = 3,
 	/* In turns, with no heat. */
 	STAY_LEAST = 12,
 	STAY_MOST = 23,
@@ -22,9 +22,10 @@ struct extent_copy {
 	uint64_t since; /* it joined its list */
 	uint32_t opens;
 	uint16_t turns;
-	uint8_t heat;
-	bool proven; /* hot while its file was open, so that a brief closing does not end its stay
-		      */
+	uint8_t hotness;
+	bool hot_while_open; /* hot while its file was open, so that a brief closing does not end
+			      * its stay
+			      */
 	bool ghost;
 };
 
@@ -98,20 +99,21 @@ static uint64_t reach(const struct copies *copies)
 	return less(copies->ram, copies->allowed - copies->allowed / 4);
 }
 
-static unsigned heat_on_return(const struct copies *copies, const struct extent_copy *ghost,
-			       uint64_t pages)
+static unsigned hotness_on_return(const struct copies *copies, const struct extent_copy *ghost,
+				  uint64_t pages)
 {
 	uint64_t away = copies->clock - ghost->since;
 	if (!(ghost->pages & pages) || away > reach(copies))
 		return 0;
-	return (unsigned)min_u64(
-		ghost->heat + 1 + 2 * (away <= copies->allowed / PERIODS_IN_ALLOWANCE), HEAT_MAX);
+	return (unsigned)min_u64(ghost->hotness + 1 +
+					 2 * (away <= copies->allowed / PERIODS_IN_ALLOWANCE),
+				 HOTNESS_MAX);
 }
 
 static uint16_t stay_of(const struct copies *copies, const struct extent_copy *entry)
 {
 	uint64_t chance = mix64(entry->item.key + copies->clock) % (STAY_MOST - STAY_LEAST + 1);
-	return (uint16_t)((STAY_LEAST + chance) << 2 * entry->heat);
+	return (uint16_t)((STAY_LEAST + chance) << 2 * entry->hotness);
 }
 
 void copies_filled(struct copies *copies, struct copy copy)
@@ -120,9 +122,9 @@ void copies_filled(struct copies *copies, struct copy copy)
 	if (!entry)
 		return;
 	if (entry->ghost) {
-		entry->heat = (uint8_t)heat_on_return(copies, entry, copy.pages);
+		entry->hotness = (uint8_t)hotness_on_return(copies, entry, copy.pages);
 		entry->turns = stay_of(copies, entry);
-		entry->proven &= entry->heat > 1;
+		entry->hot_while_open &= entry->hotness > 1;
 		entry->pages = 0;
 	}
 	/* A page that is filled again was evicted by the kernel, and is as young as a new one. */
@@ -158,9 +160,10 @@ static bool forget_a_ghost(struct copies *copies, bool in_use)
 /* The most overdue for its turn. NULL if there is none at all. */
 static struct extent_copy *next_in_turn(const struct copies *copies)
 {
-	static const unsigned periods[COPIES_QUEUES] = {
-		[COPIES_FRESH] = 1, [COPIES_CLOSED] = 1, [COPIES_UNPROVEN] = 4, [COPIES_PROVEN] = 4
-	};
+	static const unsigned periods[COPIES_QUEUES] = { [COPIES_FRESH] = 1,
+							 [COPIES_CLOSED] = 1,
+							 [COPIES_OPEN_COLD] = 4,
+							 [COPIES_OPEN_HOT] = 4 };
 	struct extent_copy *chosen = NULL;
 	uint64_t longest = copies->allowed / PERIODS_IN_ALLOWANCE;
 	for (unsigned i = 0; i < COPIES_QUEUES; i++) {
@@ -179,12 +182,12 @@ static struct extent_copy *next_in_turn(const struct copies *copies)
 /* Charges the entry for a turn; true if its stay is over. */
 static bool is_spent(const struct copies *copies, struct extent_copy *entry, struct copy_use use)
 {
-	entry->proven |= use.open && entry->heat > 1;
+	entry->hot_while_open |= use.open && entry->hotness > 1;
 	if (use.open)
 		entry->turns -= entry->turns != 0;
 	else if (use.opens != entry->opens)
-		entry->turns = entry->proven ? stay_of(copies, entry) : STAY_LEAST;
-	else if (entry->proven)
+		entry->turns = entry->hot_while_open ? stay_of(copies, entry) : STAY_LEAST;
+	else if (entry->hot_while_open)
 		entry->turns /= 4;
 	else
 		entry->turns = entry->turns > STAY_MOST; /* one more, if it has come back */
@@ -212,9 +215,9 @@ enum copies_step copies_next(struct copies *copies, const struct copies_owner *o
 	bool spent = is_spent(copies, entry, use);
 	entry->since = copies->clock;
 	if (!spent || use.busy) {
-		move_to(&copies->queues[!use.open     ? COPIES_CLOSED
-					: entry->heat ? COPIES_PROVEN
-						      : COPIES_UNPROVEN],
+		move_to(&copies->queues[!use.open	 ? COPIES_CLOSED
+					: entry->hotness ? COPIES_OPEN_HOT
+							 : COPIES_OPEN_COLD],
 			entry);
 		return spent ? COPIES_WAIT : COPIES_BUSY;
 	}

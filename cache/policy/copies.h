@@ -16,10 +16,10 @@ enum { COPIES_TABLES = 64 };
 
 /* In the order in which they give way when none has an extent that is due. */
 enum copies_queue {
-	COPIES_UNPROVEN, /* its file is open */
-	COPIES_CLOSED,	 /* it has been read again, or come back */
-	COPIES_PROVEN,	 /* its file is open, and it has come back */
-	COPIES_FRESH,	 /* it may have been read ahead, and be yet to be used */
+	COPIES_OPEN_COLD, /* its file is open */
+	COPIES_CLOSED,	  /* it has been read again, or come back */
+	COPIES_OPEN_HOT,  /* its file is open, and it has come back */
+	COPIES_FRESH,	  /* it may have been read ahead, and be yet to be used */
 	COPIES_QUEUES
 };
 

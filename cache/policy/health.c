@@ -3,8 +3,8 @@
 #include "base/clock.h"
 #include "base/util.h"
 
-#define PATIENCE (50 * MILLISECOND)
-#define PATIENCE_MOST (500 * MILLISECOND)
+#define TIMEOUT_LEAST (50 * MILLISECOND)
+#define TIMEOUT_MOST (500 * MILLISECOND)
 #define PROBE_SOONEST (2 * MILLISECOND)
 #define PROBE_LATEST (500 * MILLISECOND)
 #define RELAPSE_WITHIN (250 * MILLISECOND)
@@ -55,14 +55,14 @@ uint64_t backing_speed_latency(const struct backing_speed *backing_speed)
 static uint64_t to_beat(const struct backing_speed *backing_speed)
 {
 	uint64_t latency = backing_speed_latency(backing_speed);
-	return backing_speed->fallback && latency ? latency : PATIENCE_MOST;
+	return backing_speed->fallback && latency ? latency : TIMEOUT_MOST;
 }
 
 uint64_t backing_speed_timeout(const struct backing_speed *backing_speed)
 {
 	if (!backing_speed->fallback)
-		return PATIENCE_MOST;
-	return clamp_u64(2 * backing_speed->backing.small.mean, PATIENCE, PATIENCE_MOST);
+		return TIMEOUT_MOST;
+	return clamp_u64(2 * backing_speed->backing.small.mean, TIMEOUT_LEAST, TIMEOUT_MOST);
 }
 
 static void probe_later(struct health *health, uint64_t now)

@@ -4,19 +4,20 @@
 
 /* One node that reads a page often gains nothing by a copy, nor do many that each read their own
  * part: it takes both several readers and many hits on each page. */
-unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t reader, uint64_t now)
+unsigned hot_extents_note(struct hot_extents *hot, uint64_t extent, uint64_t hits, uint64_t reader,
+			  uint64_t now)
 {
-	if (now >= heat->period_ends) {
-		heat->readers[1] = now < heat->period_ends + HEAT_LASTS / 2 ? heat->readers[0] : 0;
-		heat->readers[0] = 0;
-		heat->period_ends = now + HEAT_LASTS / 2;
+	if (now >= hot->period_ends) {
+		hot->readers[1] = now < hot->period_ends + HOT_FOR / 2 ? hot->readers[0] : 0;
+		hot->readers[0] = 0;
+		hot->period_ends = now + HOT_FOR / 2;
 	}
 	/* Two bits each, so that two readers are all but sure to be told apart. */
-	heat->readers[0] |= 1ULL << mix64(reader) % 32 | 1ULL << 32 << (mix64(reader) >> 32) % 32;
+	hot->readers[0] |= 1ULL << mix64(reader) % 32 | 1ULL << 32 << (mix64(reader) >> 32) % 32;
 
-	struct extent_heat *at = &heat->extents[extent % HEAT_EXTENTS];
+	struct hot_extent *at = &hot->extents[extent % HOT_EXTENTS];
 	if (at->extent != extent || now >= at->until)
-		*at = (struct extent_heat){ .extent = extent, .until = now + HEAT_LASTS };
+		*at = (struct hot_extent){ .extent = extent, .until = now + HOT_FOR };
 	at->readers |= 1ULL << mix64(reader + extent) % 64;
 	at->pages |= hits;
 	at->hits += (unsigned)__builtin_popcountll(hits);
@@ -28,9 +29,9 @@ unsigned heat_note(struct heat *heat, uint64_t extent, uint64_t hits, uint64_t r
 	return 1 + (unsigned)min_u64(readers / 2, passes / HITS_PER_COPY);
 }
 
-unsigned heat_readers(const struct heat *heat, uint64_t now)
+unsigned hot_extents_readers(const struct hot_extents *hot, uint64_t now)
 {
 	uint64_t bits =
-		now < heat->period_ends + HEAT_LASTS / 2 ? heat->readers[0] | heat->readers[1] : 0;
+		now < hot->period_ends + HOT_FOR / 2 ? hot->readers[0] | hot->readers[1] : 0;
 	return ((unsigned)__builtin_popcountll(bits) + 1) / 2;
 }

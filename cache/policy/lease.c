@@ -6,7 +6,7 @@ struct lease {
 	struct table_item item;
 	struct list link;
 	uint64_t pages, awaited;
-	uint64_t holder; /* LEASE_ANYONE in a suspension */
+	uint64_t reader; /* LEASE_ANYONE in a suspension */
 	uint64_t until;
 };
 
@@ -36,7 +36,7 @@ static void remove_lease(struct leases *leases, struct lease *lease)
 	free(lease);
 }
 
-static bool add_lease(struct leases *leases, uint64_t extent, struct lease terms, uint64_t now)
+static bool add_lease(struct leases *leases, uint64_t extent, struct lease wanted, uint64_t now)
 {
 	list_for_each (at, &leases->by_age) {
 		struct lease *oldest = container_of(at, struct lease, link);
@@ -47,14 +47,14 @@ static bool add_lease(struct leases *leases, uint64_t extent, struct lease terms
 	struct lease *lease = malloc(sizeof(*lease));
 	if (!lease)
 		return false;
-	*lease = terms;
+	*lease = wanted;
 	table_insert(&leases->by_extent, &lease->item, extent);
 	list_append(&leases->by_age, &lease->link);
 	return true;
 }
 
 struct lease_answer leases_ask(struct leases *leases, uint64_t extent, uint64_t pages,
-			       uint64_t holder, uint64_t until, uint64_t now)
+			       uint64_t reader, uint64_t until, uint64_t now)
 {
 	struct lease_answer answer = { .granted = pages };
 	for (struct table_item *item = table_find(&leases->by_extent, extent); item;
@@ -63,13 +63,13 @@ struct lease_answer leases_ask(struct leases *leases, uint64_t extent, uint64_t 
 		if (lease->until <= now)
 			continue;
 		answer.granted &= ~lease->pages;
-		if (lease->holder != LEASE_ANYONE)
+		if (lease->reader != LEASE_ANYONE)
 			answer.busy |= lease->pages & pages;
-		if (lease->holder != holder)
+		if (lease->reader != reader)
 			lease->awaited |= lease->pages & pages;
 	}
-	struct lease terms = { .pages = answer.granted, .holder = holder, .until = until };
-	if (answer.granted && !add_lease(leases, extent, terms, now))
+	struct lease wanted = { .pages = answer.granted, .reader = reader, .until = until };
+	if (answer.granted && !add_lease(leases, extent, wanted, now))
 		answer.granted = 0;
 	return answer;
 }
@@ -83,13 +83,13 @@ bool leases_awaited(const struct leases *leases, uint64_t extent, uint64_t pages
 	return false;
 }
 
-void leases_end(struct leases *leases, uint64_t extent, uint64_t pages, uint64_t holder)
+void leases_end(struct leases *leases, uint64_t extent, uint64_t pages, uint64_t reader)
 {
 	for (struct table_item *item = table_find(&leases->by_extent, extent), *next; item;
 	     item = next) {
 		next = table_find_next(item);
 		struct lease *lease = lease_of(item);
-		if (holder == LEASE_ANYONE || holder == lease->holder)
+		if (reader == LEASE_ANYONE || reader == lease->reader)
 			lease->pages &= ~pages;
 		if (!lease->pages)
 			remove_lease(leases, lease);

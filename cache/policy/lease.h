@@ -22,7 +22,7 @@ void leases_destroy(struct leases *leases);
 
 /* Leases those of the pages that no one holds, until `until`. */
 struct lease_answer leases_ask(struct leases *leases, uint64_t extent, uint64_t pages,
-			       uint64_t holder, uint64_t until, uint64_t now);
+			       uint64_t reader, uint64_t until, uint64_t now);
 
 /* Whether a second reader has asked for any of these pages while they were leased. */
 bool leases_awaited(const struct leases *leases, uint64_t extent, uint64_t pages);
@@ -30,7 +30,7 @@ bool leases_awaited(const struct leases *leases, uint64_t extent, uint64_t pages
 #define LEASE_ANYONE 0
 
 /* The pages have come, or their holder will not bring them. */
-void leases_end(struct leases *leases, uint64_t extent, uint64_t pages, uint64_t holder);
+void leases_end(struct leases *leases, uint64_t extent, uint64_t pages, uint64_t reader);
 
 /* The pages came and were not kept. They are not leased again until `until`, or those who waited
  * would read them one after another. */

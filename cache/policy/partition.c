@@ -21,24 +21,24 @@
 #define PRICE_OF_EQUALITY 0.1
 #define TINY 1e-9
 
-enum { SEARCH_DEPTH = 5, SEARCHED_BIDS_MAX = 32, KINDS_MAX = 32, FITTING_ROUNDS = 8 };
+enum { SEARCH_DEPTH = 5, SEARCHED_BIDS_MAX = 32, GROUPS_MAX = 32, FITTING_ROUNDS = 8 };
 
-struct stretch {
+struct hull_segment {
 	double from, to, slope;
 	unsigned bid;
 };
 
-struct seat {
+struct bid_search {
 	double least, most; /* as the search has narrowed them */
 	double trial, best;
-	unsigned kind;	/* the first bid that it is like, which may be itself */
+	unsigned group; /* the first bid that it is like, which may be itself */
 	unsigned alike; /* for that first one: how many there are */
 };
 
-struct division {
+struct partitioner {
 	struct bid *bids;
-	struct seat *seats;
-	struct stretch *stretches;
+	struct bid_search *searches;
+	struct hull_segment *segments;
 	unsigned count;
 	double whole, best_hits;
 };
@@ -66,42 +66,42 @@ static bool outruns(const struct bid *a, const struct bid *b)
 {
 	if (a->weight <= ALIKE_RATES * b->weight || a->reads <= ALIKE_RATES * b->reads)
 		return false;
-	return b->idle || a->keen || (b->misses && a->misses > ALIKE_RATES * b->misses);
+	return b->idle || a->faster || (b->misses && a->misses > ALIKE_RATES * b->misses);
 }
 
 static bool are_alike(struct bid *a, struct bid *b)
 {
 	if (!have_like_curves(a, b))
 		return false;
-	a->keen |= outruns(a, b);
-	b->keen |= outruns(b, a);
+	a->faster |= outruns(a, b);
+	b->faster |= outruns(b, a);
 	return !outruns(a, b) && !outruns(b, a);
 }
 
 /* What parts like bids is noise, which would give all to one of them. So each gets their mean. */
-static void merge_like_bids(struct division *division)
+static void merge_like_bids(struct partitioner *all)
 {
-	struct bid *bids = division->bids;
-	struct seat *seats = division->seats;
-	unsigned kinds[KINDS_MAX], kind_count = 0;
-	for (unsigned i = 0; i < division->count; i++) {
+	struct bid *bids = all->bids;
+	struct bid_search *searches = all->searches;
+	unsigned groups[GROUPS_MAX], group_count = 0;
+	for (unsigned i = 0; i < all->count; i++) {
 		unsigned k = 0;
-		while (k < kind_count && !are_alike(&bids[kinds[k]], &bids[i]))
+		while (k < group_count && !are_alike(&bids[groups[k]], &bids[i]))
 			k++;
-		seats[i].kind = k < kind_count ? kinds[k] : i;
-		if (k == kind_count && kind_count < KINDS_MAX)
-			kinds[kind_count++] = i;
+		searches[i].group = k < group_count ? groups[k] : i;
+		if (k == group_count && group_count < GROUPS_MAX)
+			groups[group_count++] = i;
 	}
-	for (unsigned i = 0; i < division->count; i++) {
-		struct bid *mean = &bids[seats[i].kind];
-		float count = (float)++seats[seats[i].kind].alike;
+	for (unsigned i = 0; i < all->count; i++) {
+		struct bid *mean = &bids[searches[i].group];
+		float count = (float)++searches[searches[i].group].alike;
 		mean->weight += (bids[i].weight - mean->weight) / count;
 		for (unsigned point = 0; point < CURVE_POINTS; point++)
 			mean->hits[point] += (bids[i].hits[point] - mean->hits[point]) / count;
 	}
-	for (unsigned i = 0; i < division->count; i++) {
-		bids[i].weight = bids[seats[i].kind].weight;
-		memmove(bids[i].hits, bids[seats[i].kind].hits, sizeof(bids[i].hits));
+	for (unsigned i = 0; i < all->count; i++) {
+		bids[i].weight = bids[searches[i].group].weight;
+		memmove(bids[i].hits, bids[searches[i].group].hits, sizeof(bids[i].hits));
 	}
 }
 
@@ -110,25 +110,25 @@ static double within(const struct bid *bid, double share)
 	return fmax(bid->least, fmin(share, bid->most));
 }
 
-static void level_kind(struct division *division, unsigned kind)
+static void level_group(struct partitioner *all, unsigned group)
 {
 	double total = 0, hits = 0;
-	for (unsigned i = kind; i < division->count; i++) {
-		if (division->seats[i].kind == kind) {
-			total += division->bids[i].share;
-			hits += hits_at(&division->bids[i], division->bids[i].share);
+	for (unsigned i = group; i < all->count; i++) {
+		if (all->searches[i].group == group) {
+			total += all->bids[i].share;
+			hits += hits_at(&all->bids[i], all->bids[i].share);
 		}
 	}
-	double each = total / division->seats[kind].alike;
-	if (division->seats[kind].alike * hits_at(&division->bids[kind], each) <
+	double each = total / all->searches[group].alike;
+	if (all->searches[group].alike * hits_at(&all->bids[group], each) <
 	    (1 - PRICE_OF_EQUALITY) * hits)
 		return;
-	for (unsigned i = kind; i < division->count; i++)
-		if (division->seats[i].kind == kind && within(&division->bids[i], each) != each)
+	for (unsigned i = group; i < all->count; i++)
+		if (all->searches[i].group == group && within(&all->bids[i], each) != each)
 			return;
-	for (unsigned i = kind; i < division->count; i++)
-		if (division->seats[i].kind == kind)
-			division->bids[i].share = each;
+	for (unsigned i = group; i < all->count; i++)
+		if (all->searches[i].group == group)
+			all->bids[i].share = each;
 }
 
 /* ---- The search ---- */
@@ -138,97 +138,97 @@ static double slope_of(const struct bid *bid, double from, double to)
 	return (hits_at(bid, to) - hits_at(bid, from)) / (to - from);
 }
 
-static unsigned list_hull(const struct division *division, unsigned index, struct stretch *hull)
+static unsigned list_hull(const struct partitioner *all, unsigned index, struct hull_segment *hull)
 {
-	const struct bid *bid = &division->bids[index];
-	const struct seat *seat = &division->seats[index];
+	const struct bid *bid = &all->bids[index];
+	const struct bid_search *at = &all->searches[index];
 	unsigned count = 0;
-	double at = seat->least;
-	for (unsigned point = 0; point < CURVE_POINTS && at < seat->most; point++) {
-		double to = fmin(curve_fraction(point), seat->most);
-		if (to <= at + TINY)
+	double from = at->least;
+	for (unsigned point = 0; point < CURVE_POINTS && from < at->most; point++) {
+		double to = fmin(curve_fraction(point), at->most);
+		if (to <= from + TINY)
 			continue;
-		while (count && slope_of(bid, at, to) >= hull[count - 1].slope)
-			at = hull[--count].from;
-		hull[count++] = (struct stretch){ at, to, slope_of(bid, at, to), index };
-		at = to;
+		while (count && slope_of(bid, from, to) >= hull[count - 1].slope)
+			from = hull[--count].from;
+		hull[count++] = (struct hull_segment){ from, to, slope_of(bid, from, to), index };
+		from = to;
 	}
 	return count;
 }
 
 static int steepest_first(const void *a, const void *b)
 {
-	const struct stretch *x = a, *y = b;
+	const struct hull_segment *x = a, *y = b;
 	if (x->slope != y->slope)
 		return x->slope > y->slope ? -1 : 1;
 	return (x->bid > y->bid) - (x->bid < y->bid);
 }
 
 /* Sets each seat's trial. Returns the stretch in which the memory ran out; else its slope is 0. */
-static struct stretch climb(struct division *division, double left)
+static struct hull_segment climb(struct partitioner *all, double left)
 {
 	unsigned count = 0;
-	for (unsigned i = 0; i < division->count; i++)
-		count += list_hull(division, i, division->stretches + count);
-	qsort(division->stretches, count, sizeof(*division->stretches), steepest_first);
-	for (unsigned i = 0; i < count && division->stretches[i].slope > TINY; i++) {
-		const struct stretch *stretch = &division->stretches[i];
-		double step = fmin(stretch->to - stretch->from, left);
-		division->seats[stretch->bid].trial = stretch->from + step;
+	for (unsigned i = 0; i < all->count; i++)
+		count += list_hull(all, i, all->segments + count);
+	qsort(all->segments, count, sizeof(*all->segments), steepest_first);
+	for (unsigned i = 0; i < count && all->segments[i].slope > TINY; i++) {
+		const struct hull_segment *segment = &all->segments[i];
+		double step = fmin(segment->to - segment->from, left);
+		all->searches[segment->bid].trial = segment->from + step;
 		left -= step;
 		if (left <= 0)
-			return *stretch;
+			return *segment;
 	}
-	return (struct stretch){ 0 };
+	return (struct hull_segment){ 0 };
 }
 
 /* NOLINTNEXTLINE(misc-no-recursion): `depth` bounds it */
-static void search(struct division *division, unsigned depth)
+static void search(struct partitioner *all, unsigned depth)
 {
-	double left = division->whole, hits = 0;
-	for (unsigned i = 0; i < division->count; i++)
-		left -= division->seats[i].trial = division->seats[i].least;
+	double left = all->whole, hits = 0;
+	for (unsigned i = 0; i < all->count; i++)
+		left -= all->searches[i].trial = all->searches[i].least;
 	if (left < -TINY)
 		return;
-	struct stretch last = climb(division, fmax(left, 0));
-	for (unsigned i = 0; i < division->count; i++)
-		hits += hits_at(&division->bids[i], division->seats[i].trial);
-	if (hits > division->best_hits) {
-		division->best_hits = hits;
-		for (unsigned i = 0; i < division->count; i++)
-			division->seats[i].best = division->seats[i].trial;
+	struct hull_segment last = climb(all, fmax(left, 0));
+	for (unsigned i = 0; i < all->count; i++)
+		hits += hits_at(&all->bids[i], all->searches[i].trial);
+	if (hits > all->best_hits) {
+		all->best_hits = hits;
+		for (unsigned i = 0; i < all->count; i++)
+			all->searches[i].best = all->searches[i].trial;
 	}
 	if (!last.slope || !depth)
 		return;
 
 	/* No division within these bounds beats the hull. */
-	const struct bid *bid = &division->bids[last.bid];
-	struct seat *seat = &division->seats[last.bid];
-	double stop = seat->trial, least = seat->least, most = seat->most;
+	const struct bid *bid = &all->bids[last.bid];
+	struct bid_search *at = &all->searches[last.bid];
+	double stop = at->trial, least = at->least, most = at->most;
 	double hull = hits_at(bid, last.from) + last.slope * (stop - last.from);
-	if (hits + hull - hits_at(bid, stop) <= division->best_hits * 1.001)
+	if (hits + hull - hits_at(bid, stop) <= all->best_hits * 1.001)
 		return;
-	seat->most = stop;
-	search(division, depth - 1);
-	seat->most = most;
-	seat->least = stop;
-	search(division, depth - 1);
-	seat->least = least;
+	at->most = stop;
+	search(all, depth - 1);
+	at->most = most;
+	at->least = stop;
+	search(all, depth - 1);
+	at->least = least;
 }
 
 /* Brings the shares within their bounds, and to the whole by even steps. */
-static void fit(const struct division *division, double *shares)
+static void fit(const struct partitioner *all, double *shares)
 {
-	double left = division->whole;
-	for (unsigned i = 0; i < division->count; i++)
-		left -= shares[i] = within(&division->bids[i], shares[i]);
+	double left = all->whole;
+	for (unsigned i = 0; i < all->count; i++)
+		left -= shares[i] = within(&all->bids[i], shares[i]);
 	for (unsigned round = 0; round < FITTING_ROUNDS && fabs(left) > TINY; round++) {
 		unsigned takers = 0;
-		for (unsigned i = 0; i < division->count; i++)
-			takers += within(&division->bids[i], shares[i] + left) != shares[i];
+		for (unsigned i = 0; i < all->count; i++)
+			takers += within(&all->bids[i], shares[i] + left) != shares[i];
 		double each = takers ? left / takers : 0;
-		for (unsigned i = 0; i < division->count; i++) {
-			double share = within(&division->bids[i], shares[i] + each);
+		for (unsigned i = 0; i < all->count; i++) {
+			double share = within(&all->bids[i], shares[i] + each);
 			left -= share - shares[i];
 			shares[i] = share;
 		}
@@ -237,12 +237,12 @@ static void fit(const struct division *division, double *shares)
 
 /* Curves and rates are noisy, and memory that changes hands starts empty. So the shares stay until
  * that has cost about as many hits as the move would. */
-static bool is_worth_moving(const struct division *division, const double *kept, const double *best,
+static bool is_worth_moving(const struct partitioner *all, const double *kept, const double *best,
 			    struct regret *regret)
 {
 	double gain = 0, misses = 0, moved = 0;
-	for (unsigned i = 0; i < division->count; i++) {
-		const struct bid *bid = &division->bids[i];
+	for (unsigned i = 0; i < all->count; i++) {
+		const struct bid *bid = &all->bids[i];
 		gain += hits_at(bid, best[i]) - hits_at(bid, kept[i]);
 		misses += bid->weight - hits_at(bid, best[i]);
 		moved += fmax(best[i] - kept[i], 0);
@@ -255,47 +255,47 @@ static bool is_worth_moving(const struct division *division, const double *kept,
 }
 
 /* What no curve has a use for is spread evenly, as room to grow in. */
-static void settle(struct division *division, double *kept, double *best, struct regret *regret)
+static void settle(struct partitioner *all, double *kept, double *best, struct regret *regret)
 {
-	for (unsigned i = 0; i < division->count; i++) {
-		kept[i] = division->bids[i].share;
-		best[i] = division->seats[i].best;
+	for (unsigned i = 0; i < all->count; i++) {
+		kept[i] = all->bids[i].share;
+		best[i] = all->searches[i].best;
 	}
-	fit(division, kept);
-	fit(division, best);
-	const double *shares = is_worth_moving(division, kept, best, regret) ? best : kept;
-	for (unsigned i = 0; i < division->count; i++)
-		division->bids[i].share = shares[i];
+	fit(all, kept);
+	fit(all, best);
+	const double *shares = is_worth_moving(all, kept, best, regret) ? best : kept;
+	for (unsigned i = 0; i < all->count; i++)
+		all->bids[i].share = shares[i];
 }
 
 int partition(struct bid *bids, unsigned count, double whole, struct regret *regret)
 {
 	if (!count)
 		return 0;
-	struct division division = {
+	struct partitioner all = {
 		.bids = bids,
-		.seats = calloc(count, sizeof(struct seat)),
-		.stretches = calloc(count, CURVE_POINTS * sizeof(struct stretch)),
+		.searches = calloc(count, sizeof(struct bid_search)),
+		.segments = calloc(count, CURVE_POINTS * sizeof(struct hull_segment)),
 		.count = count,
 		.whole = whole,
 		.best_hits = -1,
 	};
 	double *shares = calloc(count, 2 * sizeof(double));
-	int err = division.seats && division.stretches && shares ? 0 : -ENOMEM;
+	int err = all.searches && all.segments && shares ? 0 : -ENOMEM;
 	if (!err) {
 		for (unsigned i = 0; i < count; i++)
-			division.seats[i] = (struct seat){ .least = bids[i].least,
-							   .most = bids[i].most,
-							   .best = bids[i].least };
-		merge_like_bids(&division);
-		search(&division, count <= SEARCHED_BIDS_MAX ? SEARCH_DEPTH : 0);
-		settle(&division, shares, shares + count, regret);
+			all.searches[i] = (struct bid_search){ .least = bids[i].least,
+							       .most = bids[i].most,
+							       .best = bids[i].least };
+		merge_like_bids(&all);
+		search(&all, count <= SEARCHED_BIDS_MAX ? SEARCH_DEPTH : 0);
+		settle(&all, shares, shares + count, regret);
 		for (unsigned i = 0; i < count; i++)
-			if (division.seats[i].alike > 1)
-				level_kind(&division, i);
+			if (all.searches[i].alike > 1)
+				level_group(&all, i);
 	}
 	free(shares);
-	free(division.seats);
-	free(division.stretches);
+	free(all.searches);
+	free(all.segments);
 	return err;
 }

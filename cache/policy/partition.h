@@ -12,7 +12,7 @@ struct bid {
 	double reads;		  /* how many it has made lately */
 	double misses;		  /* in a second, over the same time for all; 0 if unknown */
 	bool idle;		  /* it has all but stopped reading */
-	bool keen;		  /* in and out: it has outrun a like bid, and not by luck */
+	bool faster;		  /* in and out: it has outrun a like bid, and not by luck */
 	double least, most;
 	double share; /* in: its last share, or what it has; out: its new one */
 };

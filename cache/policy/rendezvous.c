@@ -8,9 +8,9 @@
 
 #include "base/util.h"
 
-void rendezvous_destroy(struct rendezvous *ring)
+void rendezvous_destroy(struct rendezvous *table)
 {
-	free(ring->members);
+	free(table->members);
 }
 
 uint64_t rendezvous_id(const char *name)
@@ -18,49 +18,49 @@ uint64_t rendezvous_id(const char *name)
 	return XXH64(name, strlen(name), 0);
 }
 
-int rendezvous_grow(struct rendezvous *ring, unsigned count)
+int rendezvous_grow(struct rendezvous *table, unsigned count)
 {
-	if (count <= ring->count)
+	if (count <= table->count)
 		return 0;
-	struct rendezvous_member *members = realloc(ring->members, count * sizeof(*members));
+	struct rendezvous_member *members = realloc(table->members, count * sizeof(*members));
 	if (!members)
 		return -ENOMEM;
-	memset(members + ring->count, 0, (count - ring->count) * sizeof(*members));
-	ring->members = members;
-	ring->count = count;
+	memset(members + table->count, 0, (count - table->count) * sizeof(*members));
+	table->members = members;
+	table->count = count;
 	return 0;
 }
 
-void rendezvous_hear_of(struct rendezvous *ring, uint64_t weight)
+void rendezvous_hear_of(struct rendezvous *table, uint64_t weight)
 {
-	if (weight == RENDEZVOUS_UNKNOWN || weight <= ring->heaviest)
+	if (weight == RENDEZVOUS_UNKNOWN || weight <= table->heaviest)
 		return;
-	ring->heaviest = weight;
-	ring->turn++;
+	table->heaviest = weight;
+	table->turn++;
 }
 
-void rendezvous_set(struct rendezvous *ring, unsigned place, uint64_t id, uint64_t weight)
+void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uint64_t weight)
 {
-	struct rendezvous_member *member = &ring->members[place];
+	struct rendezvous_member *member = &table->members[peer_id];
 	if (member->id == id && member->weight == weight)
 		return;
-	ring->homes += (weight != 0) - (member->weight != 0);
+	table->homes += (weight != 0) - (member->weight != 0);
 	*member = (struct rendezvous_member){ id, weight };
-	rendezvous_hear_of(ring, weight);
-	ring->turn++;
+	rendezvous_hear_of(table, weight);
+	table->turn++;
 }
 
 /* Each member draws a time from an exponential distribution whose rate is its weight, and the
  * earliest wins. Since -log(x) >= 1 - x, most are ruled out with no logarithm. */
-static void rank(const struct rendezvous *ring, struct ranking *ranking)
+static void rank(const struct rendezvous *table, struct ranking *ranking)
 {
 	double times[RENDEZVOUS_RANKS], latest = INFINITY;
 	uint64_t seed = mix64(ranking->extent);
-	for (unsigned place = 0; place < ring->count; place++) {
-		const struct rendezvous_member *member = &ring->members[place];
+	for (unsigned peer_id = 0; peer_id < table->count; peer_id++) {
+		const struct rendezvous_member *member = &table->members[peer_id];
 		if (!member->weight)
 			continue;
-		double weight = (double)(member->weight == RENDEZVOUS_UNKNOWN ? ring->heaviest ?: 1
+		double weight = (double)(member->weight == RENDEZVOUS_UNKNOWN ? table->heaviest ?: 1
 									      : member->weight);
 		double draw = ((double)(int64_t)(mix64(seed ^ member->id) >> 12) + 0.5) * 0x1p-52;
 		if (1 - draw > latest * weight)
@@ -76,18 +76,18 @@ static void rank(const struct rendezvous *ring, struct ranking *ranking)
 			ranking->places[at] = ranking->places[at - 1];
 		}
 		times[at] = time;
-		ranking->places[at] = (uint16_t)place;
+		ranking->places[at] = (uint16_t)peer_id;
 		if (ranking->count == RENDEZVOUS_RANKS)
 			latest = times[RENDEZVOUS_RANKS - 1];
 	}
 }
 
-struct ranking *rendezvous_rank(struct rendezvous *ring, uint64_t extent)
+struct ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent)
 {
-	struct ranking *ranking = &ring->recent[extent % RENDEZVOUS_MEMORY];
-	if (ranking->extent != extent || ranking->turn != ring->turn) {
-		*ranking = (struct ranking){ .extent = extent, .turn = ring->turn };
-		rank(ring, ranking);
+	struct ranking *ranking = &table->recent[extent % RENDEZVOUS_CACHED];
+	if (ranking->extent != extent || ranking->turn != table->turn) {
+		*ranking = (struct ranking){ .extent = extent, .turn = table->turn };
+		rank(table, ranking);
 	}
 	return ranking;
 }

@@ -9,7 +9,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-enum { RENDEZVOUS_RANKS = 8, RENDEZVOUS_MEMORY = 1024 };
+enum { RENDEZVOUS_RANKS = 8, RENDEZVOUS_CACHED = 1024 };
 
 #define RENDEZVOUS_UNKNOWN UINT64_MAX
 
@@ -32,21 +32,21 @@ struct rendezvous {
 	unsigned homes; /* the members that are not passed over */
 	uint64_t heaviest;
 	uint64_t turn; /* of changes */
-	struct ranking recent[RENDEZVOUS_MEMORY];
+	struct ranking recent[RENDEZVOUS_CACHED];
 };
 
-void rendezvous_destroy(struct rendezvous *ring);
+void rendezvous_destroy(struct rendezvous *table);
 
 uint64_t rendezvous_id(const char *name);
 
-int rendezvous_grow(struct rendezvous *ring,
+int rendezvous_grow(struct rendezvous *table,
 		    unsigned count); /* new places are passed over; 0 or -ENOMEM */
 
 /* A weight of 0 has the place passed over. */
-void rendezvous_set(struct rendezvous *ring, unsigned place, uint64_t id, uint64_t weight);
+void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uint64_t weight);
 
 /* Some member, perhaps one that is not known yet, has this weight. */
-void rendezvous_hear_of(struct rendezvous *ring, uint64_t weight);
+void rendezvous_hear_of(struct rendezvous *table, uint64_t weight);
 
 /* The answer is remembered for a while. The pointer lasts until the next call. */
-struct ranking *rendezvous_rank(struct rendezvous *ring, uint64_t extent);
+struct ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent);

@@ -22,7 +22,8 @@ enum kind {
 	KINDS
 };
 
-_Static_assert(KINDS - 1 == ODDS_KINDS && 2 * KINDS <= GHOST_NOTES, "each kind needs its place");
+_Static_assert(KINDS - 1 == HIT_DENSITY_KINDS && 2 * KINDS <= GHOST_NOTES,
+	       "each kind needs its place");
 
 #define BIT(kind) (1U << (kind))
 #define RANDOM_HITS (BIT(KIND_HIT_ONCE) | BIT(KIND_HIT_TWICE) | BIT(KIND_HIT_OFTEN))
@@ -53,26 +54,26 @@ static const struct {
 
 enum {
 	LEARNING_PAGES_MIN = 64, /* a smaller pool is not worth the memory that learning takes */
-	WATCHES = 4096,
+	SAMPLES = 4096,
 	REVIEW_TICKS = 128,
 	GHOSTS_PER_PAGE = 3,
 	TAKEN_BACK = KINDS, /* added to the kind in a ghost's note */
 	RETURNS_DUE_MAX = 4096,
 };
 
-struct queue {
+struct kind_queue {
 	uint32_t oldest, newest;
 };
 
 struct replace {
 	enum replace_policy policy;
 	struct replace_node *nodes;
-	struct queue queues[KINDS];
+	struct kind_queue queues[KINDS];
 	uint32_t held;
 	uint32_t pool_pages; /* the most held since the pool was last full */
 	uint64_t now, random;
 	uint32_t returns_due; /* pages taken back, whose offers will not be new requests */
-	struct scan scan;
+	struct replace_scan scan;
 	unsigned spared; /* the kinds that the present scan may not displace */
 
 	/* What the last offer settled, for the calls that follow it. */
@@ -80,9 +81,9 @@ struct replace {
 	uint64_t offered_name;
 	enum kind offered_kind;
 
-	struct odds_effort effort;
-	struct odds *odds; /* while NULL, the policy is LRU */
-	struct ghosts ghosts;
+	struct hit_density_config config;
+	struct hit_density *density; /* while NULL, the policy is LRU */
+	struct replace_ghosts ghosts;
 };
 
 struct replace *replace_create(enum replace_policy policy, struct replace_node *nodes,
@@ -94,21 +95,21 @@ struct replace *replace_create(enum replace_policy policy, struct replace_node *
 	*replace = (struct replace){
 		.policy = policy, .nodes = nodes, .random = seed, .victim = REPLACE_NONE
 	};
-	replace->effort = (struct odds_effort){ WATCHES, REVIEW_TICKS, REVIEW_TICKS };
+	replace->config = (struct hit_density_config){ SAMPLES, REVIEW_TICKS, REVIEW_TICKS };
 	for (unsigned kind = 0; kind < KINDS; kind++)
-		replace->queues[kind] = (struct queue){ REPLACE_NONE, REPLACE_NONE };
+		replace->queues[kind] = (struct kind_queue){ REPLACE_NONE, REPLACE_NONE };
 	return replace;
 }
 
-struct replace *replace_create_miniature(enum replace_policy policy, struct replace_node *nodes,
-					 uint32_t slots, uint64_t seed)
+struct replace *replace_create_small(enum replace_policy policy, struct replace_node *nodes,
+				     uint32_t slots, uint64_t seed)
 {
 	struct replace *replace = replace_create(policy, nodes, seed);
-	uint32_t watches = (uint32_t)clamp_u64(2 * (uint64_t)slots, WATCHES / 8, WATCHES);
+	uint32_t samples = (uint32_t)clamp_u64(2 * (uint64_t)slots, SAMPLES / 8, SAMPLES);
 	if (replace)
-		replace->effort =
-			(struct odds_effort){ watches, REVIEW_TICKS / 8,
-					      (uint32_t)min_u64(watches / 4, WATCHES / 8) };
+		replace->config =
+			(struct hit_density_config){ samples, REVIEW_TICKS / 8,
+						     (uint32_t)min_u64(samples / 4, SAMPLES / 8) };
 	return replace;
 }
 
@@ -116,8 +117,8 @@ void replace_destroy(struct replace *replace)
 {
 	if (!replace)
 		return;
-	odds_destroy(replace->odds);
-	ghosts_fit(&replace->ghosts, 0);
+	hit_density_destroy(replace->density);
+	replace_ghosts_fit(&replace->ghosts, 0);
 	free(replace);
 }
 
@@ -127,9 +128,9 @@ void replace_set_policy(struct replace *replace, enum replace_policy policy)
 		return;
 	replace->policy = policy;
 	replace->offered_name = 0;
-	odds_destroy(replace->odds);
-	replace->odds = NULL;
-	ghosts_fit(&replace->ghosts, 0);
+	hit_density_destroy(replace->density);
+	replace->density = NULL;
+	replace_ghosts_fit(&replace->ghosts, 0);
 }
 
 /* ---- Queues ---- */
@@ -146,7 +147,7 @@ static uint64_t age_of(const struct replace *replace, uint32_t slot)
 
 static void enqueue(struct replace *replace, uint32_t slot, enum kind kind)
 {
-	struct queue *queue = &replace->queues[kind];
+	struct kind_queue *queue = &replace->queues[kind];
 	replace->nodes[slot] = (struct replace_node){ .prev = queue->newest,
 						      .next = REPLACE_NONE,
 						      .state = replace->now * KINDS + kind };
@@ -159,7 +160,7 @@ static void enqueue(struct replace *replace, uint32_t slot, enum kind kind)
 
 static void dequeue(struct replace *replace, uint32_t slot)
 {
-	struct queue *queue = &replace->queues[kind_of(replace, slot)];
+	struct kind_queue *queue = &replace->queues[kind_of(replace, slot)];
 	struct replace_node node = replace->nodes[slot];
 	*(node.prev == REPLACE_NONE ? &queue->oldest : &replace->nodes[node.prev].next) = node.next;
 	*(node.next == REPLACE_NONE ? &queue->newest : &replace->nodes[node.next].prev) = node.prev;
@@ -168,7 +169,7 @@ static void dequeue(struct replace *replace, uint32_t slot)
 /* ---- Choosing ---- */
 
 /* Streams are too few for the odds of two kinds to be told apart. */
-static unsigned odds_kind(enum kind kind)
+static unsigned density_kind(enum kind kind)
 {
 	return kind == KIND_STREAM_HIT ? KIND_STREAM : kind;
 }
@@ -181,13 +182,13 @@ static float weight_of(enum kind kind)
 /* 0 for a page that no longer hits. */
 static float worth_of(const struct replace *replace, uint32_t slot)
 {
-	const struct odds *odds = replace->odds;
+	const struct hit_density *density = replace->density;
 	enum kind kind = kind_of(replace, slot);
 	uint64_t age = age_of(replace, slot);
-	if (!odds || age > odds_reach(odds, BIT(kind) & STREAMS ? STREAMS : ~STREAMS))
+	if (!density || age > hit_density_reach(density, BIT(kind) & STREAMS ? STREAMS : ~STREAMS))
 		return 0;
-	float worth = weight_of(kind) * odds_of_held(odds, odds_kind(kind), age);
-	return odds_favour_age(odds, age) ? LOOP_MARGIN * worth : worth;
+	float worth = weight_of(kind) * hit_density_of_held(density, density_kind(kind), age);
+	return hit_density_favour_age(density, age) ? LOOP_MARGIN * worth : worth;
 }
 
 static uint32_t least_worth(const struct replace *replace, unsigned spared)
@@ -212,7 +213,7 @@ static uint32_t least_worth(const struct replace *replace, unsigned spared)
  * as the queue turns makes a page's stay nearly as unpredictable. */
 static uint32_t random_victim(struct replace *replace)
 {
-	const struct queue *queue = &replace->queues[KIND_NEW];
+	const struct kind_queue *queue = &replace->queues[KIND_NEW];
 	while (queue->oldest != REPLACE_NONE && random_next(&replace->random) % 8) {
 		uint32_t slot = queue->oldest;
 		dequeue(replace, slot);
@@ -270,7 +271,8 @@ static uint32_t victim_for(const struct replace *replace, enum kind kind)
 		return victim;
 
 	uint64_t stay = age_of(replace, replace->queues[kind].oldest);
-	float worth = weight_of(kind) * odds_of_offered(replace->odds, odds_kind(kind), stay);
+	float worth = weight_of(kind) *
+		      hit_density_of_offered(replace->density, density_kind(kind), stay);
 	if (BIT(kind) & STREAMS) {
 		worth /= STREAM_MARGIN;
 		if (BIT(kind_of(replace, victim)) & RANDOM_HITS)
@@ -284,25 +286,25 @@ static uint32_t victim_for(const struct replace *replace, enum kind kind)
 static void tick(struct replace *replace, uint64_t requests)
 {
 	replace->now += requests;
-	if (replace->odds)
-		odds_advance(replace->odds, replace->now, replace->pool_pages);
+	if (replace->density)
+		hit_density_advance(replace->density, replace->now, replace->pool_pages);
 	else if (replace->policy == REPLACE_AUTO && replace->held >= LEARNING_PAGES_MIN)
-		replace->odds =
-			odds_create(replace->effort, random_next(&replace->random), replace->now);
+		replace->density = hit_density_create(replace->config,
+						      random_next(&replace->random), replace->now);
 }
 
 static void note_request(struct replace *replace, uint64_t name, enum kind kind)
 {
-	if (replace->odds)
-		odds_request(replace->odds, name, odds_kind(kind), replace->now);
+	if (replace->density)
+		hit_density_request(replace->density, name, density_kind(kind), replace->now);
 }
 
 static void remember(struct replace *replace, uint64_t name, unsigned note)
 {
-	if (!replace->odds)
+	if (!replace->density)
 		return;
-	ghosts_fit(&replace->ghosts, (uint64_t)GHOSTS_PER_PAGE * replace->pool_pages);
-	ghosts_add(&replace->ghosts, name, note);
+	replace_ghosts_fit(&replace->ghosts, (uint64_t)GHOSTS_PER_PAGE * replace->pool_pages);
+	replace_ghosts_add(&replace->ghosts, name, note);
 }
 
 /* The odds cannot tell a scan from the end of the pages that it interrupts. So those that have hit
@@ -310,8 +312,9 @@ static void remember(struct replace *replace, uint64_t name, unsigned note)
 static unsigned kinds_to_spare(const struct replace *replace)
 {
 	unsigned spared = 0;
-	for (unsigned kind = 0; replace->odds && kind < KINDS; kind++) {
-		float worth = odds_of_offered(replace->odds, odds_kind(kind), replace->pool_pages);
+	for (unsigned kind = 0; replace->density && kind < KINDS; kind++) {
+		float worth = hit_density_of_offered(replace->density, density_kind(kind),
+						     replace->pool_pages);
 		if (worth * (float)replace->pool_pages > 1.0F / 16)
 			spared |= BIT(kind);
 	}
@@ -320,18 +323,18 @@ static unsigned kinds_to_spare(const struct replace *replace)
 
 static enum kind classify_offer(struct replace *replace, uint64_t name, bool stream, bool full)
 {
-	int note = ghosts_take(&replace->ghosts, name);
+	int note = replace_ghosts_take(&replace->ghosts, name);
 	if (stream)
 		return note == TAKEN_BACK + KIND_STREAM_HIT ? KIND_STREAM_HIT : KIND_STREAM;
 	if (note == GHOST_UNKNOWN) {
-		if (scan_note_new(&replace->scan, replace->pool_pages, full))
+		if (replace_scan_note_new(&replace->scan, replace->pool_pages, full))
 			replace->spared = kinds_to_spare(replace);
 		return KIND_NEW;
 	}
 	if (note >= TAKEN_BACK)
 		return (enum kind)(note - TAKEN_BACK);
 	if (note == KIND_NEW)
-		scan_note_return(&replace->scan, replace->pool_pages);
+		replace_scan_note_return(&replace->scan, replace->pool_pages);
 	return next_kind[note].after_miss;
 }
 
@@ -373,7 +376,7 @@ void replace_hit(struct replace *replace, uint32_t slot, uint64_t name)
 		return;
 	if (replace->policy == REPLACE_AUTO) {
 		if (kind == KIND_NEW)
-			scan_note_return(&replace->scan, replace->pool_pages);
+			replace_scan_note_return(&replace->scan, replace->pool_pages);
 		kind = next_kind[kind].after_hit;
 		tick(replace, 1);
 		note_request(replace, name, kind);
@@ -392,12 +395,12 @@ void replace_remove(struct replace *replace, uint32_t slot, uint64_t name)
 	dequeue(replace, slot);
 	replace->held--;
 	replace->pool_pages = (uint32_t)min_u64(replace->pool_pages, 2 * (uint64_t)replace->held);
-	if (!replace->odds)
+	if (!replace->density)
 		return;
 
 	remember(replace, name, evicted ? kind : TAKEN_BACK + kind);
 	if (!evicted) {
-		odds_forget(replace->odds, name, replace->now);
+		hit_density_forget(replace->density, name, replace->now);
 		if ((BIT(kind) & ALL_HITS) && replace->returns_due < RETURNS_DUE_MAX &&
 		    age_of(replace, slot) < RETURNS_DUE_MAX)
 			replace->returns_due++;

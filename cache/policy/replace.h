@@ -22,8 +22,8 @@ struct replace *replace_create(enum replace_policy policy, struct replace_node *
 			       uint64_t seed);
 /* The same in less memory and with fewer estimates, for a simulated pool of a few slots: a
  * power of two. */
-struct replace *replace_create_miniature(enum replace_policy policy, struct replace_node *nodes,
-					 uint32_t slots, uint64_t seed);
+struct replace *replace_create_small(enum replace_policy policy, struct replace_node *nodes,
+				     uint32_t slots, uint64_t seed);
 void replace_destroy(struct replace *replace); /* accepts NULL */
 
 /* The pages stay. What the old policy had learnt of them may be lost. */

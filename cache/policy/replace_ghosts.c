@@ -8,7 +8,7 @@
 enum { ENTRY_BITS = 16, ROW_ENTRIES = 4, ROWS_MAX = 1 << 21 };
 enum { FINGERPRINTS = (1 << ENTRY_BITS) / GHOST_NOTES };
 
-void ghosts_fit(struct ghosts *ghosts, uint64_t pages)
+void replace_ghosts_fit(struct replace_ghosts *ghosts, uint64_t pages)
 {
 	uint64_t wanted = min_u64((pages + ROW_ENTRIES - 1) / ROW_ENTRIES, ROWS_MAX);
 	uint64_t present = ghosts->row_count;
@@ -19,7 +19,7 @@ void ghosts_fit(struct ghosts *ghosts, uint64_t pages)
 	ghosts->row_count = ghosts->rows ? (uint32_t)wanted : 0;
 }
 
-static uint64_t *row_of(const struct ghosts *ghosts, uint64_t hash)
+static uint64_t *row_of(const struct replace_ghosts *ghosts, uint64_t hash)
 {
 	return &ghosts->rows[(hash >> 32) * ghosts->row_count >> 32];
 }
@@ -29,7 +29,7 @@ static unsigned fingerprint_of(uint64_t hash)
 	return 1 + (uint32_t)hash % (FINGERPRINTS - 1); /* 0 marks an empty entry */
 }
 
-void ghosts_add(struct ghosts *ghosts, uint64_t name, unsigned note)
+void replace_ghosts_add(struct replace_ghosts *ghosts, uint64_t name, unsigned note)
 {
 	if (!ghosts->rows)
 		return;
@@ -38,7 +38,7 @@ void ghosts_add(struct ghosts *ghosts, uint64_t name, unsigned note)
 	*row = *row << ENTRY_BITS | (fingerprint_of(hash) * GHOST_NOTES + note);
 }
 
-int ghosts_take(struct ghosts *ghosts, uint64_t name)
+int replace_ghosts_take(struct replace_ghosts *ghosts, uint64_t name)
 {
 	if (!ghosts->rows)
 		return GHOST_UNKNOWN;

@@ -8,14 +8,16 @@
 enum { GHOST_NOTES = 16, GHOST_UNKNOWN = -1 };
 
 /* All zeros remembers nothing. */
-struct ghosts {
+struct replace_ghosts {
 	uint64_t *rows;
 	uint32_t row_count;
 };
 
 /* Makes room for about this many pages, up to a fixed bound; 0 frees it all. Unless the present
  * size is near enough, everything is forgotten. Without memory it remembers nothing. */
-void ghosts_fit(struct ghosts *ghosts, uint64_t pages);
+void replace_ghosts_fit(struct replace_ghosts *ghosts, uint64_t pages);
 
-void ghosts_add(struct ghosts *ghosts, uint64_t name, unsigned note); /* below GHOST_NOTES */
-int ghosts_take(struct ghosts *ghosts, uint64_t name); /* its note, or GHOST_UNKNOWN */
+void replace_ghosts_add(struct replace_ghosts *ghosts, uint64_t name,
+			unsigned note); /* below GHOST_NOTES */
+int replace_ghosts_take(struct replace_ghosts *ghosts,
+			uint64_t name); /* its note, or GHOST_UNKNOWN */

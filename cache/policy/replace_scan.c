@@ -7,26 +7,26 @@ enum {
 	FALSE_ALARMS_MAX = 2,
 };
 
-bool scan_note_new(struct scan *scan, uint32_t pool_pages, bool full)
+bool replace_scan_note_new(struct replace_scan *scan, uint32_t pool_pages, bool full)
 {
 	uint32_t threshold = pool_pages / 64 + NEW_PER_RETURN;
-	scan->unproven += scan->unproven < threshold + 4 * NEW_PER_RETURN;
+	scan->unreturned += scan->unreturned < threshold + 4 * NEW_PER_RETURN;
 	scan->length += scan->suspected && full;
-	if (scan->suspected || scan->unproven < threshold)
+	if (scan->suspected || scan->unreturned < threshold)
 		return false;
 	scan->suspected = true;
 	scan->running = scan->false_alarms < FALSE_ALARMS_MAX;
 	return scan->running;
 }
 
-void scan_note_return(struct scan *scan, uint32_t pool_pages)
+void replace_scan_note_return(struct replace_scan *scan, uint32_t pool_pages)
 {
-	scan->unproven -= (uint32_t)min_u64(scan->unproven, NEW_PER_RETURN);
-	if (scan->unproven)
+	scan->unreturned -= (uint32_t)min_u64(scan->unreturned, NEW_PER_RETURN);
+	if (scan->unreturned)
 		return;
 	if (scan->length > pool_pages)
 		scan->false_alarms = 0;
 	else if (scan->length && scan->false_alarms < FALSE_ALARMS_MAX)
 		scan->false_alarms++;
-	*scan = (struct scan){ .false_alarms = scan->false_alarms };
+	*scan = (struct replace_scan){ .false_alarms = scan->false_alarms };
 }

@@ -8,16 +8,16 @@
 #include <stdint.h>
 
 /* All zeros is no scan. */
-struct scan {
+struct replace_scan {
 	bool running;	       /* for the owner to read */
 	bool suspected;	       /* as running, but also while alarms are not believed */
 	unsigned false_alarms; /* in a row */
-	uint32_t unproven;     /* new pages, less many for each that returned */
+	uint32_t unreturned;   /* new pages, less many for each that returned */
 	uint64_t length;       /* pages offered to a full pool while suspected */
 };
 
 /* A page was offered for the first time. True if a scan begins with it. */
-bool scan_note_new(struct scan *scan, uint32_t pool_pages, bool full);
+bool replace_scan_note_new(struct replace_scan *scan, uint32_t pool_pages, bool full);
 
 /* Such a page was asked for a second time. */
-void scan_note_return(struct scan *scan, uint32_t pool_pages);
+void replace_scan_note_return(struct replace_scan *scan, uint32_t pool_pages);

@@ -15,21 +15,21 @@ enum {
 	MARGIN = 4, /* in favour of the pages that are held */
 };
 
-struct arrival {
+struct sync_scan_fill {
 	uint32_t at;
 	uint16_t tag, reader; /* a tag is never 0 */
 };
 
-bool convoy_init(struct convoy *convoy, size_t slots)
+bool sync_scan_init(struct sync_scan *scan, size_t slots)
 {
-	*convoy = (struct convoy){ .arrival_count = slots / SAMPLED + EXTENT_PAGES };
-	convoy->arrivals = calloc(convoy->arrival_count, sizeof(*convoy->arrivals));
-	return convoy->arrivals;
+	*scan = (struct sync_scan){ .fill_count = slots / SAMPLED + EXTENT_PAGES };
+	scan->fills = calloc(scan->fill_count, sizeof(*scan->fills));
+	return scan->fills;
 }
 
-void convoy_destroy(struct convoy *convoy)
+void sync_scan_destroy(struct sync_scan *scan)
 {
-	free(convoy->arrivals);
+	free(scan->fills);
 }
 
 static uint16_t tag_of(uint64_t name)
@@ -38,18 +38,19 @@ static uint16_t tag_of(uint64_t name)
 }
 
 /* NULL if the page is not in the sample. An extent's pages are neighbours. */
-static struct arrival *arrival_of(const struct convoy *convoy, uint64_t name)
+static struct sync_scan_fill *fill_of(const struct sync_scan *scan, uint64_t name)
 {
-	uint64_t place = mix64(extent_of_name(name)) + name % EXTENT_PAGES;
-	return place % SAMPLED ? NULL : &convoy->arrivals[place / SAMPLED % convoy->arrival_count];
+	uint64_t position = mix64(extent_of_name(name)) + name % EXTENT_PAGES;
+	return position % SAMPLED ? NULL : &scan->fills[position / SAMPLED % scan->fill_count];
 }
 
-void convoy_brought(struct convoy *convoy, uint64_t name, uint64_t reader)
+void sync_scan_note_fill(struct sync_scan *scan, uint64_t name, uint64_t reader)
 {
-	struct arrival *arrival = arrival_of(convoy, name);
-	convoy->clock++;
-	if (arrival)
-		*arrival = (struct arrival){ convoy->clock, tag_of(name), (uint16_t)mix64(reader) };
+	struct sync_scan_fill *fill = fill_of(scan, name);
+	scan->clock++;
+	if (fill)
+		*fill = (struct sync_scan_fill){ scan->clock, tag_of(name),
+						 (uint16_t)mix64(reader) };
 }
 
 /* Spans end at 3, 4, 6, 8, 12 and so on. */
@@ -64,35 +65,35 @@ static uint64_t end_of(unsigned span)
 	return (3ULL + span % 2) << span / 2;
 }
 
-void convoy_asked(struct convoy *convoy, uint64_t name, uint64_t reader, bool hit, uint64_t pool)
+void sync_scan_note_get(struct sync_scan *scan, uint64_t name, uint64_t reader, bool hit,
+			uint64_t pool)
 {
-	const struct arrival *arrival = arrival_of(convoy, name);
-	if (!arrival)
+	const struct sync_scan_fill *fill = fill_of(scan, name);
+	if (!fill)
 		return;
-	uint32_t behind = convoy->clock - arrival->at;
-	if (arrival->tag == tag_of(name) && arrival->reader != (uint16_t)mix64(reader) &&
+	uint32_t behind = scan->clock - fill->at;
+	if (fill->tag == tag_of(name) && fill->reader != (uint16_t)mix64(reader) &&
 	    behind < pool / 2)
-		convoy->followed[span_of(behind)]++;
+		scan->followed[span_of(behind)]++;
 	else
-		convoy->hits += hit;
+		scan->hits += hit;
 
-	if (++convoy->requests < clamp_u64(pool / 8 / SAMPLED, WINDOW_LEAST, WINDOW_MOST))
+	if (++scan->requests < clamp_u64(pool / 8 / SAMPLED, WINDOW_LEAST, WINDOW_MOST))
 		return;
-	convoy->requests /= 2;
-	convoy->hits /= 2;
-	for (unsigned span = 0; span < CONVOY_SPANS; span++)
-		convoy->followed[span] /= 2;
+	scan->requests /= 2;
+	scan->hits /= 2;
+	for (unsigned span = 0; span < SYNC_SCAN_BUCKETS; span++)
+		scan->followed[span] /= 2;
 }
 
-uint64_t convoy_length(const struct convoy *convoy, uint64_t pool)
+uint64_t sync_scan_lag(const struct sync_scan *scan, uint64_t pool)
 {
-	double slot_worth =
-		(convoy->hits + (double)convoy->requests / LEAST_HITS) / (double)(pool + 1);
+	double slot_worth = (scan->hits + (double)scan->requests / LEAST_HITS) / (double)(pool + 1);
 	double followed = 0, best = 0;
 	uint64_t chosen = 0;
-	for (unsigned span = 0; span < CONVOY_SPANS && end_of(span) <= pool; span++) {
+	for (unsigned span = 0; span < SYNC_SCAN_BUCKETS && end_of(span) <= pool; span++) {
 		uint64_t length = clamp_u64(end_of(span), pool / 64, pool / 2);
-		followed += convoy->followed[span];
+		followed += scan->followed[span];
 		double gain = followed - MARGIN * slot_worth * (double)length;
 		if (gain > best) {
 			best = gain;

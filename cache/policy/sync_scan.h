@@ -12,26 +12,27 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { CONVOY_SPANS = 62 };
+enum { SYNC_SCAN_BUCKETS = 62 };
 
-struct convoy {
-	struct arrival *arrivals; /* a sample of the pages that were lately brought */
-	size_t arrival_count;
+struct sync_scan {
+	struct sync_scan_fill *fills; /* a sample of the pages that were lately brought */
+	size_t fill_count;
 	uint32_t clock;
 
 	/* Recent requests: all, those that followed another node by how far, and other hits. */
-	uint32_t requests, followed[CONVOY_SPANS], hits;
+	uint32_t requests, followed[SYNC_SCAN_BUCKETS], hits;
 };
 
-bool convoy_init(struct convoy *convoy, size_t slots); /* false without memory */
-void convoy_destroy(struct convoy *convoy);
+bool sync_scan_init(struct sync_scan *scan, size_t slots); /* false without memory */
+void sync_scan_destroy(struct sync_scan *scan);
 
 /* A page has come from the store, whether or not the home keeps it. */
-void convoy_brought(struct convoy *convoy, uint64_t name, uint64_t reader);
+void sync_scan_note_fill(struct sync_scan *scan, uint64_t name, uint64_t reader);
 
 /* `pool` is the number of pages that the home holds. */
-void convoy_asked(struct convoy *convoy, uint64_t name, uint64_t reader, bool hit, uint64_t pool);
+void sync_scan_note_get(struct sync_scan *scan, uint64_t name, uint64_t reader, bool hit,
+			uint64_t pool);
 
 /* How many of the newest pages to keep, up to half of the pool. It is 0 unless their slots would
  * give more hits than they do now. */
-uint64_t convoy_length(const struct convoy *convoy, uint64_t pool);
+uint64_t sync_scan_lag(const struct sync_scan *scan, uint64_t pool);

@@ -19,11 +19,11 @@ struct time_saved {
 	uint64_t period_ends;
 };
 
-void time_saved_note_reader(struct time_saved *timing, pid_t thread, uint64_t now);
-void time_saved_store(struct time_saved *timing, unsigned pages, uint64_t took, uint64_t now);
+void time_saved_note_reader(struct time_saved *saved, pid_t thread, uint64_t now);
+void time_saved_store(struct time_saved *saved, unsigned pages, uint64_t took, uint64_t now);
 
 /* For each get that was answered or waited out. The time saved is gets.avoided_ns less the sum of
  * the gets' times, so the part of a get that overlapped others is added to both. */
-void time_saved_get(struct time_saved *timing, struct counters *counters,
+void time_saved_get(struct time_saved *saved, struct counters *counters,
 		    const struct backing_speed *backing_speed, unsigned hits, uint64_t took,
 		    uint64_t ended);

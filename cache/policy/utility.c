@@ -6,9 +6,9 @@
 
 #define HALF_LIFE (60 * SECOND)
 /* A pace halves in this time, or in a turnover of the lender if that takes longer. */
-#define PACE_HALF_LIFE (4 * SECOND)
+#define RATE_HALF_LIFE (4 * SECOND)
 /* A pace this far from the average is a job that has stopped or started, and is followed. */
-#define CHANGE_OF_PACE 3.0
+#define CHANGE_OF_RATE 3.0
 /* Misses are stated about once a second. */
 #define MISSES_TELL_AFTER 3.0
 
@@ -22,7 +22,7 @@ enum { PROBATION_CAPACITIES = 6 };
 #define BENEFIT_OF_DOUBT 1.25
 #define DOUBT_OF_READS 0.02
 
-void utility_saw(struct utility *utility, bool hit, struct moment now)
+void utility_note_request(struct utility *utility, bool hit, struct lender_time now)
 {
 	if (!utility->seen)
 		utility->first = now;
@@ -64,8 +64,8 @@ static double claimed_hit_ratio(const struct hit_curve *curve, double pages)
 }
 
 /* The curve that is held to its word is the one that was acted on, not the one that replaces it. */
-void utility_state(struct utility *utility, const struct hit_curve *curve, uint32_t reads,
-		   uint64_t pages)
+void utility_take_statement(struct utility *utility, const struct hit_curve *curve, uint32_t reads,
+			    uint64_t pages)
 {
 	utility->reads += reads;
 	utility->misses.count += fmax(reads - utility->unstated, 0);
@@ -85,10 +85,10 @@ static double faded(double count, double halvings)
 	return count < 1e-3 ? 0 : count * exp2(-halvings);
 }
 
-static void fade_pace(struct pace *pace, double seconds, double halvings)
+static void fade_rate(struct fading_rate *rate, double seconds, double halvings)
 {
-	*pace = (struct pace){ faded(pace->count, halvings),
-			       faded(pace->seconds + seconds, halvings) };
+	*rate = (struct fading_rate){ faded(rate->count, halvings),
+				      faded(rate->seconds + seconds, halvings) };
 }
 
 void utility_fade(struct utility *utility, uint64_t elapsed_ns, double turnover)
@@ -102,17 +102,17 @@ void utility_fade(struct utility *utility, uint64_t elapsed_ns, double turnover)
 	for (unsigned i = 0; i < sizeof(counts) / sizeof(counts[0]); i++)
 		*counts[i] = faded(*counts[i], halvings);
 
-	halvings = fmax(halvings, fmin((double)elapsed_ns / (double)PACE_HALF_LIFE, turnover));
-	fade_pace(&utility->requests, seconds, halvings);
-	fade_pace(&utility->misses, seconds, halvings);
+	halvings = fmax(halvings, fmin((double)elapsed_ns / (double)RATE_HALF_LIFE, turnover));
+	fade_rate(&utility->requests, seconds, halvings);
+	fade_rate(&utility->misses, seconds, halvings);
 }
 
 /* What its average is to be multiplied by, if it has stopped or started since. */
 static double trend(const struct utility *utility)
 {
 	double average = (utility->hits + utility->offers) / fmax(utility->seconds, 1);
-	double pace = utility->requests.count / fmax(utility->requests.seconds, 1);
-	return average ? fmin(fmax(average, pace / CHANGE_OF_PACE), pace * CHANGE_OF_PACE) / average
+	double rate = utility->requests.count / fmax(utility->requests.seconds, 1);
+	return average ? fmin(fmax(average, rate / CHANGE_OF_RATE), rate * CHANGE_OF_RATE) / average
 		       : 0;
 }
 
@@ -123,16 +123,16 @@ bool utility_is_idle(const struct utility *utility)
 
 double utility_miss_rate(const struct utility *utility)
 {
-	const struct pace *misses = &utility->misses;
+	const struct fading_rate *misses = &utility->misses;
 	return misses->seconds < MISSES_TELL_AFTER ? 0 : misses->count / misses->seconds;
 }
 
 void utility_forget_misses(struct utility *utility)
 {
-	utility->misses = (struct pace){ 0 };
+	utility->misses = (struct fading_rate){ 0 };
 }
 
-bool utility_is_known(const struct utility *utility, uint64_t capacity, struct moment now)
+bool utility_is_known(const struct utility *utility, uint64_t capacity, struct lender_time now)
 {
 	return utility->curve.span && utility->seen &&
 	       (utility->curve.unlimited >= REPEATS_ENOUGH * CURVE_ALL_HIT ||

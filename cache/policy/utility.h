@@ -8,7 +8,7 @@
 
 #include "cache/wire/quota_messages.h"
 
-struct moment {
+struct lender_time {
 	uint64_t time;
 	uint64_t requests; /* hits and offers so far, of all the lender's tenants */
 };
@@ -16,26 +16,26 @@ struct moment {
 struct utility {
 	struct hit_curve curve;
 	bool seen;
-	struct moment first; /* when that began */
+	struct lender_time first; /* when that began */
 
 	/* These fade with time. */
-	double hits, offers;	    /* seen; the owner counts them with utility_saw */
+	double hits, offers;	    /* seen; the owner counts them with utility_note_request */
 	double seconds;		    /* over which they were counted */
 	double reads;		    /* claimed */
 	double promised, delivered; /* hits that the curves foretold, and those that came */
 	double unstated;	    /* hits since the last statement */
 
 	/* These fade sooner. */
-	struct pace {
+	struct fading_rate {
 		double count, seconds;
 	} requests, misses; /* hits and offers seen; claimed reads that were not hits */
 };
 
-void utility_saw(struct utility *utility, bool hit, struct moment now);
+void utility_note_request(struct utility *utility, bool hit, struct lender_time now);
 
 /* Takes a statement from a borrower that has `pages` here. */
-void utility_state(struct utility *utility, const struct hit_curve *curve, uint32_t reads,
-		   uint64_t pages);
+void utility_take_statement(struct utility *utility, const struct hit_curve *curve, uint32_t reads,
+			    uint64_t pages);
 
 /* Meanwhile the lender has had requests for `turnover` times its capacity. */
 void utility_fade(struct utility *utility, uint64_t elapsed_ns, double turnover);
@@ -48,7 +48,7 @@ double utility_miss_rate(const struct utility *utility);
 void utility_forget_misses(struct utility *utility);
 
 /* Whether there is a curve, and it has seen enough to be acted on. */
-bool utility_is_known(const struct utility *utility, uint64_t capacity, struct moment now);
+bool utility_is_known(const struct utility *utility, uint64_t capacity, struct lender_time now);
 
 /* The share of its reads that would hit with this many pages, as far as that can be believed. */
 double utility_hit_ratio(const struct utility *utility, double pages);

@@ -62,17 +62,17 @@ static void check_forecast(const char *name, struct setting setting, const char 
 	while (strcmp(policy_name, policy_names[policy]) != 0)
 		if (++policy == COUNT_OF(shipped))
 			usage();
-	struct forecast *forecast = forecast_create(shipped[policy], 0);
+	struct mrc_online *forecast = mrc_online_create(shipped[policy], 0);
 	if (!forecast)
 		errx(1, "out of memory");
 	struct workload workload = workload_named(name, &setting);
 	setting.pool = pages ?: setting.pool;
-	struct score score = replay(&workload, &setting, policy, forecast);
+	struct replay_score score = replay(&workload, &setting, policy, forecast);
 	struct curve curve;
-	forecast_curve(forecast, 0, &curve);
+	mrc_online_curve(forecast, 0, &curve);
 	printf("{\"miss_ratio\": %.4f, \"forecast\": %.4f}\n", score.miss_ratio,
 	       curve_at(&curve, setting.pool));
-	forecast_destroy(forecast);
+	mrc_online_destroy(forecast);
 	workload_free(&workload);
 }
 

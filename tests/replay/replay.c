@@ -8,22 +8,22 @@
 struct local_page {
 	struct list link;
 	bool held;
-	struct read read;
+	struct page_read read;
 };
 
-struct node {
+struct replay_node {
 	const struct setting *setting;
 	struct pool *pool;
 	struct local_page *pages;
 	struct list order;
 	uint32_t held;
-	struct read *offers;
+	struct page_read *offers;
 	uint32_t offer_count;
-	struct forecast *forecast; /* may be NULL */
-	size_t gets, misses;	   /* of the pool alone */
+	struct mrc_online *forecast; /* may be NULL */
+	size_t gets, misses;	     /* of the pool alone */
 };
 
-static void offer(struct node *node, struct read read)
+static void offer(struct replay_node *node, struct page_read read)
 {
 	if (read.manner == READ_FIRST_PASS) {
 		pool_pass(node->pool);
@@ -38,11 +38,11 @@ static void offer(struct node *node, struct read read)
 	node->offer_count = 0;
 }
 
-static void note_get(struct node *node, struct read read, bool hit)
+static void note_get(struct replay_node *node, struct page_read read, bool hit)
 {
-	static const enum offer offers[] = { [READ_RANDOM] = OFFER_PAGE,
-					     [READ_FIRST_PASS] = OFFER_NONE,
-					     [READ_LATER_PASS] = OFFER_STREAM };
+	static const enum offer_kind offers[] = { [READ_RANDOM] = OFFER_PAGE,
+						  [READ_FIRST_PASS] = OFFER_NONE,
+						  [READ_LATER_PASS] = OFFER_STREAM };
 	struct use use = { .offer = offers[read.manner],
 			   .exclusive = node->setting->exclusive,
 			   .local_pages = node->setting->local };
@@ -50,11 +50,11 @@ static void note_get(struct node *node, struct read read, bool hit)
 	node->misses += !hit;
 	if (!node->forecast)
 		return;
-	forecast_use(node->forecast, sample_hash(mix64(node->setting->seed) + read.page), &use);
-	forecast_count(node->forecast, 1, 0);
+	mrc_online_use(node->forecast, sample_hash(mix64(node->setting->seed) + read.page), &use);
+	mrc_online_count(node->forecast, 1, 0);
 }
 
-static bool play(struct node *node, struct read read)
+static bool play(struct replay_node *node, struct page_read read)
 {
 	struct local_page *page = &node->pages[read.page];
 	if (page->held) {
@@ -85,10 +85,10 @@ static double percent(const struct workload *workload, size_t hits)
 	return 100.0 * (double)hits / (double)max_u64(workload->count - workload->scored_from, 1);
 }
 
-struct score replay(const struct workload *workload, const struct setting *setting,
-		    enum policy policy, struct forecast *forecast)
+struct replay_score replay(const struct workload *workload, const struct setting *setting,
+			   enum policy policy, struct mrc_online *forecast)
 {
-	struct node node = {
+	struct replay_node node = {
 		.forecast = forecast,
 		.setting = setting,
 		.pool = pool_create(policy, setting->pool, workload->pages, setting->seed),
@@ -105,8 +105,8 @@ struct score replay(const struct workload *workload, const struct setting *setti
 	pool_destroy(node.pool);
 	free(node.pages);
 	free(node.offers);
-	return (struct score){ percent(workload, hits),
-			       (double)node.misses / (double)max_u64(node.gets, 1) };
+	return (struct replay_score){ percent(workload, hits),
+				      (double)node.misses / (double)max_u64(node.gets, 1) };
 }
 
 /* ---- The optimum ---- */

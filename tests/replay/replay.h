@@ -11,14 +11,14 @@ struct setting {
 	uint64_t seed;
 };
 
-struct score {
+struct replay_score {
 	double hits;	   /* the share of the scored reads that either RAM served, in percent */
 	double miss_ratio; /* of those that came to the pool */
 };
 
 /* A forecast, if there is one, is told of the reads that miss local RAM. */
-struct score replay(const struct workload *workload, const struct setting *setting,
-		    enum policy policy, struct forecast *forecast);
+struct replay_score replay(const struct workload *workload, const struct setting *setting,
+			   enum policy policy, struct mrc_online *forecast);
 
 /* The hits of Belady's optimum, with the right to decline, for one cache as large as both RAMs. It
  * is the best over the whole workload, so a policy can beat it on the scored part. */

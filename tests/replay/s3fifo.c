@@ -4,19 +4,19 @@
 
 #include "base/list.h"
 
-enum place { NOWHERE, SMALL, MAIN, GHOST, PLACES };
+enum s3fifo_queue { NOWHERE, SMALL, MAIN, GHOST, QUEUES };
 
-struct entry {
+struct s3fifo_entry {
 	struct list link;
-	enum place place;
+	enum s3fifo_queue queue;
 	unsigned hits;
 };
 
 struct s3fifo {
 	uint32_t slots;
-	struct entry *entries;
-	struct list queues[PLACES];
-	uint32_t lengths[PLACES];
+	struct s3fifo_entry *entries;
+	struct list queues[QUEUES];
+	uint32_t lengths[QUEUES];
 };
 
 struct s3fifo *s3fifo_create(uint32_t slots, uint32_t pages)
@@ -24,8 +24,8 @@ struct s3fifo *s3fifo_create(uint32_t slots, uint32_t pages)
 	struct s3fifo *cache = allocate(1, sizeof(*cache));
 	cache->slots = slots;
 	cache->entries = allocate(pages, sizeof(*cache->entries));
-	for (unsigned place = 0; place < PLACES; place++)
-		list_init(&cache->queues[place]);
+	for (unsigned queue = 0; queue < QUEUES; queue++)
+		list_init(&cache->queues[queue]);
 	return cache;
 }
 
@@ -35,32 +35,33 @@ void s3fifo_destroy(struct s3fifo *cache)
 	free(cache);
 }
 
-static void move(struct s3fifo *cache, struct entry *entry, enum place place, unsigned hits)
+static void move(struct s3fifo *cache, struct s3fifo_entry *entry, enum s3fifo_queue queue,
+		 unsigned hits)
 {
-	if (entry->place != NOWHERE) {
+	if (entry->queue != NOWHERE) {
 		list_remove(&entry->link);
-		cache->lengths[entry->place]--;
+		cache->lengths[entry->queue]--;
 	}
-	*entry = (struct entry){ .place = place, .hits = hits };
-	if (place != NOWHERE) {
-		list_append(&cache->queues[place], &entry->link);
-		cache->lengths[place]++;
+	*entry = (struct s3fifo_entry){ .queue = queue, .hits = hits };
+	if (queue != NOWHERE) {
+		list_append(&cache->queues[queue], &entry->link);
+		cache->lengths[queue]++;
 	}
 }
 
-static struct entry *oldest(struct s3fifo *cache, enum place place)
+static struct s3fifo_entry *oldest(struct s3fifo *cache, enum s3fifo_queue queue)
 {
-	return list_first(&cache->queues[place], struct entry, link);
+	return list_first(&cache->queues[queue], struct s3fifo_entry, link);
 }
 
-static bool is_held(const struct entry *entry)
+static bool is_held(const struct s3fifo_entry *entry)
 {
-	return entry->place == SMALL || entry->place == MAIN;
+	return entry->queue == SMALL || entry->queue == MAIN;
 }
 
 bool s3fifo_get(struct s3fifo *cache, uint32_t page, bool take_back)
 {
-	struct entry *entry = &cache->entries[page];
+	struct s3fifo_entry *entry = &cache->entries[page];
 	if (!is_held(entry))
 		return false;
 	entry->hits += entry->hits < 3;
@@ -71,20 +72,20 @@ bool s3fifo_get(struct s3fifo *cache, uint32_t page, bool take_back)
 
 void s3fifo_offer(struct s3fifo *cache, uint32_t page)
 {
-	struct entry *offered = &cache->entries[page];
+	struct s3fifo_entry *offered = &cache->entries[page];
 	if (is_held(offered))
 		return;
 	while (cache->lengths[SMALL] + cache->lengths[MAIN] >= cache->slots) {
 		if (cache->lengths[SMALL] > cache->slots / 10) {
-			struct entry *entry = oldest(cache, SMALL);
+			struct s3fifo_entry *entry = oldest(cache, SMALL);
 			move(cache, entry, entry->hits > 1 ? MAIN : GHOST, 0);
 		} else {
-			struct entry *entry = oldest(cache, MAIN);
+			struct s3fifo_entry *entry = oldest(cache, MAIN);
 			move(cache, entry, entry->hits ? MAIN : NOWHERE,
 			     entry->hits - !!entry->hits);
 		}
 	}
-	move(cache, offered, offered->place == GHOST ? MAIN : SMALL, 0);
+	move(cache, offered, offered->queue == GHOST ? MAIN : SMALL, 0);
 	while (cache->lengths[GHOST] > cache->slots)
 		move(cache, oldest(cache, GHOST), NOWHERE, 0);
 }

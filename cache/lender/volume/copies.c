@@ -14,19 +14,19 @@
 #define SILENT_AFTER (5 * SECOND)
 enum { FILLING_MS = 1000, IDLE_MS = 60 * 1000, MOUNTS_MAX = 256 };
 
-struct mount {
+struct mount_copies {
 	struct list link;
 	uint8_t id[RPC_CLIENT_ID_BYTES];
 	uint64_t told_at;
 	unsigned count;
-	struct row {
+	struct job_allowance {
 		struct job_copies job;
 		uint64_t allowed;
 	} rows[];
 };
 
 /* The jobs within one cgroup. */
-struct tally {
+struct cgroup_copies {
 	struct copies_reading reading;
 	uint64_t active_bytes;
 	unsigned active;
@@ -40,30 +40,31 @@ static bool is_within(const struct job_copies *job, uint64_t cgroup)
 	return within;
 }
 
-static struct tally tally_of(const struct lender *lender, uint64_t cgroup)
+static struct cgroup_copies sum_within(const struct lender *lender, uint64_t cgroup)
 {
-	struct tally tally = { 0 };
+	struct cgroup_copies sum = { 0 };
 	list_for_each (at, &lender->mounts) {
-		const struct mount *mount = container_of(at, struct mount, link);
-		tally.reading.reads_volume = true;
-		for (const struct row *row = mount->rows; row < mount->rows + mount->count; row++) {
+		const struct mount_copies *mount = container_of(at, struct mount_copies, link);
+		sum.reading.reads_volume = true;
+		for (const struct job_allowance *row = mount->rows;
+		     row < mount->rows + mount->count; row++) {
 			if (!is_within(&row->job, cgroup))
 				continue;
 			bool active = row->job.quiet_ms < IDLE_MS;
-			tally.reading.bytes += row->job.bytes;
-			tally.reading.staying += min_u64(row->job.bytes, row->allowed);
-			tally.reading.filling |= row->job.quiet_ms < FILLING_MS;
-			tally.active_bytes += active ? row->job.bytes : 0;
-			tally.active += active;
+			sum.reading.bytes += row->job.bytes;
+			sum.reading.staying += min_u64(row->job.bytes, row->allowed);
+			sum.reading.filling |= row->job.quiet_ms < FILLING_MS;
+			sum.active_bytes += active ? row->job.bytes : 0;
+			sum.active += active;
 		}
 	}
-	return tally;
+	return sum;
 }
 
 struct copies_reading lender_copies(struct lender *lender, uint64_t cgroup)
 {
 	pthread_mutex_lock(&lender->lock);
-	struct copies_reading reading = tally_of(lender, cgroup).reading;
+	struct copies_reading reading = sum_within(lender, cgroup).reading;
 	pthread_mutex_unlock(&lender->lock);
 	return reading;
 }
@@ -80,20 +81,21 @@ void lender_allow_copies(struct lender *lender, const struct copies_allowance *a
 
 /* A job that is reading may have an equal part, and whatever the other such jobs leave. One that
  * has stopped keeps what nobody wants. */
-static uint64_t part_of(uint64_t allowance, const struct tally *tally, const struct job_copies *job)
+static uint64_t part_of(uint64_t allowance, const struct cgroup_copies *sum,
+			const struct job_copies *job)
 {
 	if (job->quiet_ms >= IDLE_MS)
-		return less(allowance, tally->reading.bytes - job->bytes);
-	return max_u64(less(allowance, tally->active_bytes - job->bytes),
-		       allowance / max_u64(tally->active, 1));
+		return less(allowance, sum->reading.bytes - job->bytes);
+	return max_u64(less(allowance, sum->active_bytes - job->bytes),
+		       allowance / max_u64(sum->active, 1));
 }
 
-static void share_out(const struct lender *lender, struct mount *mount)
+static void share_out(const struct lender *lender, struct mount_copies *mount)
 {
-	struct tally tallies[ALLOWANCES_MAX];
+	struct cgroup_copies sums[ALLOWANCES_MAX];
 	for (unsigned i = 0; i < lender->allowance_count; i++)
-		tallies[i] = tally_of(lender, lender->allowances[i].cgroup);
-	for (struct row *row = mount->rows; row < mount->rows + mount->count; row++) {
+		sums[i] = sum_within(lender, lender->allowances[i].cgroup);
+	for (struct job_allowance *row = mount->rows; row < mount->rows + mount->count; row++) {
 		row->allowed = COPIES_UNTRACKED;
 		for (unsigned i = 0; i < lender->allowance_count; i++) {
 			const struct copies_allowance *allowance = &lender->allowances[i];
@@ -104,46 +106,48 @@ static void share_out(const struct lender *lender, struct mount *mount)
 				break;
 			}
 			row->allowed = min_u64(row->allowed,
-					       part_of(allowance->bytes, &tallies[i], &row->job));
+					       part_of(allowance->bytes, &sums[i], &row->job));
 		}
 	}
 }
 
-static void forget(struct mount *mount)
+static void forget(struct mount_copies *mount)
 {
 	list_remove(&mount->link);
 	free(mount);
 }
 
-void lender_forget_mounts(struct lender *lender, uint64_t now)
+void lender_expire_mounts(struct lender *lender, uint64_t now)
 {
 	list_for_each (at, &lender->mounts) {
-		struct mount *mount = container_of(at, struct mount, link);
+		struct mount_copies *mount = container_of(at, struct mount_copies, link);
 		if (now >= mount->told_at + SILENT_AFTER)
 			forget(mount);
 	}
 }
 
-int lender_serve_copies(struct visit *visit, const struct rpc_message *request,
+int lender_serve_copies(struct request_ctx *ctx, const struct rpc_message *request,
 			struct rpc_message *reply)
 {
-	struct lender *lender = visit->lender;
+	struct lender *lender = ctx->lender;
 	size_t count = request->head_bytes / sizeof(struct job_copies), others = 0;
 	if (count > COPIES_JOBS_MAX || request->head_bytes % sizeof(struct job_copies))
 		return -EBADMSG;
 	list_for_each (at, &lender->mounts) {
-		struct mount *known = container_of(at, struct mount, link);
-		if (memcmp(known->id, visit->client->id, sizeof(known->id)) != 0)
+		struct mount_copies *known = container_of(at, struct mount_copies, link);
+		if (memcmp(known->id, ctx->client->id, sizeof(known->id)) != 0)
 			others++;
 		else
 			forget(known);
 	}
-	struct mount *mount =
-		others < MOUNTS_MAX ? calloc(1, sizeof(*mount) + count * sizeof(struct row)) : NULL;
+	struct mount_copies *mount =
+		others < MOUNTS_MAX
+			? calloc(1, sizeof(*mount) + count * sizeof(struct job_allowance))
+			: NULL;
 	if (!mount)
 		return -ENOSPC;
-	memcpy(mount->id, visit->client->id, sizeof(mount->id));
-	mount->told_at = visit->now;
+	memcpy(mount->id, ctx->client->id, sizeof(mount->id));
+	mount->told_at = ctx->now;
 	mount->count = (unsigned)count;
 	for (size_t i = 0; i < count; i++) {
 		struct job_copies *job = &mount->rows[i].job;

@@ -10,40 +10,41 @@
 #include "cache/mrc/sample.h"
 #include "cache/wire/volume_messages.h"
 
-void lender_note_use(const struct visit *visit, struct tenant *tenant, uint64_t name,
+void lender_note_use(const struct request_ctx *ctx, struct tenant *tenant, uint64_t name,
 		     uint32_t ref_flags)
 {
-	tenant->forecast = tenant->forecast ?: forecast_create(tenant->policy, visit->now);
-	if (!tenant->forecast)
+	tenant->mrc = tenant->mrc ?: mrc_online_create(tenant->policy, ctx->now);
+	if (!tenant->mrc)
 		return;
 	const struct use use = { .offer = ref_flags & REF_STREAM ? OFFER_STREAM : OFFER_PAGE,
 				 .write = ref_flags & (REF_WARM | REF_MOVING) };
 	uint64_t hash = sample_hash(name);
-	if (hash <= forecast_limit(tenant->forecast))
-		forecast_use(tenant->forecast, hash, &use);
-	forecast_count(tenant->forecast, !use.write, visit->now);
+	if (hash <= mrc_online_limit(tenant->mrc))
+		mrc_online_use(tenant->mrc, hash, &use);
+	mrc_online_count(tenant->mrc, !use.write, ctx->now);
 	tenant->unstated_reads += !use.write;
 }
 
-void lender_state_volumes(struct lender *lender, uint64_t now)
+void lender_update_volume_curves(struct lender *lender, uint64_t now)
 {
 	uint64_t capacity = lender_capacity(lender);
 	list_for_each (at, &lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
-		if (!tenant->forecast || !tenant->unstated_reads)
+		if (!tenant->mrc || !tenant->unstated_reads)
 			continue;
 		struct curve curve;
-		forecast_curve(tenant->forecast, now, &curve);
+		mrc_online_curve(tenant->mrc, now, &curve);
 		struct hit_curve hits = hit_curve_of(&curve, (uint32_t)capacity, (double)capacity);
-		utility_state(&tenant->utility, &hits, tenant->unstated_reads, tenant->pages);
+		utility_take_statement(&tenant->utility, &hits, tenant->unstated_reads,
+				       tenant->pages);
 		tenant->unstated_reads = 0;
 	}
 }
 
-static struct home_curve describe(const struct forecast *forecast, uint64_t now)
+static struct home_curve describe(const struct mrc_online *mrc, uint64_t now)
 {
 	struct curve curve;
-	forecast_curve(forecast, now, &curve);
+	mrc_online_curve(mrc, now, &curve);
 	struct home_curve out = { .working_set = curve.working_set,
 				  .reads = curve.reads,
 				  .recent_reads = curve.recent_reads,
@@ -56,24 +57,24 @@ static struct home_curve describe(const struct forecast *forecast, uint64_t now)
 	return out;
 }
 
-int lender_serve_curves(struct visit *visit, const struct rpc_message *request,
+int lender_serve_curves(struct request_ctx *ctx, const struct rpc_message *request,
 			struct rpc_message *reply)
 {
 	struct curves_request asked;
 	if (request->head_bytes != sizeof(asked))
 		return -EBADMSG;
 	memcpy(&asked, request->head, sizeof(asked));
-	struct table_item *item = table_find(&visit->lender->tenants_by_volume, asked.volume);
+	struct table_item *item = table_find(&ctx->lender->tenants_by_volume, asked.volume);
 	for (size_t count = 0; item && count < CLASSES_MAX; item = table_find_next(item)) {
 		struct tenant *tenant = container_of(item, struct tenant, by_volume);
-		if (!tenant->forecast ||
+		if (!tenant->mrc ||
 		    (asked.flags & CURVES_OF_ONE_CLASS && tenant->class_key != asked.class_key))
 			continue;
 		if (asked.flags & CURVES_RESET) {
 			tenant_forget_curve(tenant);
 			continue;
 		}
-		struct home_curve curve = describe(tenant->forecast, visit->now);
+		struct home_curve curve = describe(tenant->mrc, ctx->now);
 		memcpy((char *)reply->head + reply->head_bytes, &curve, sizeof(curve));
 		reply->head_bytes = ++count * sizeof(curve);
 	}

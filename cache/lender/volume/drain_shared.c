@@ -6,14 +6,14 @@
 #include "cache/lender/volume/shared_index.h"
 #include "cache/policy/rendezvous.h"
 
-#define PATIENCE SECOND
+#define TIMEOUT SECOND
 #define LINK_POLL MILLISECOND
 enum { SLOTS_AT_ONCE = 4096 };
 
 struct drain_shared {
 	struct lender *lender;
 	struct rpc rpc;
-	struct rendezvous ring;
+	struct rendezvous homes;
 	unsigned greeted; /* places */
 	uint64_t links_due;
 	uint32_t cursor;
@@ -29,52 +29,52 @@ static uint32_t slots_of(const struct lender *lender)
 }
 
 struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
-					 const char *const *names, unsigned places)
+					 const char *const *names, unsigned peer_count)
 {
-	struct drain_shared *handover = calloc(1, sizeof(*handover));
-	if (!handover)
+	struct drain_shared *drain = calloc(1, sizeof(*drain));
+	if (!drain)
 		return NULL;
-	handover->declined = calloc(slots_of(lender) / 64 + 1, sizeof(*handover->declined));
-	if (!handover->declined || rendezvous_grow(&handover->ring, places)) {
-		drain_shared_destroy(handover);
+	drain->declined = calloc(slots_of(lender) / 64 + 1, sizeof(*drain->declined));
+	if (!drain->declined || rendezvous_grow(&drain->homes, peer_count)) {
+		drain_shared_destroy(drain);
 		return NULL;
 	}
-	handover->lender = lender;
-	handover->rpc = rpc;
-	handover->links_due = lender->options.now() + PATIENCE;
+	drain->lender = lender;
+	drain->rpc = rpc;
+	drain->links_due = lender->options.now() + TIMEOUT;
 	if (!drain_shared_left(lender))
-		return handover;
-	for (unsigned place = 0; place < places; place++) {
-		if (!names[place])
+		return drain;
+	for (unsigned peer_id = 0; peer_id < peer_count; peer_id++) {
+		if (!names[peer_id])
 			continue;
-		rendezvous_set(&handover->ring, place, rendezvous_id(names[place]),
+		rendezvous_set(&drain->homes, peer_id, rendezvous_id(names[peer_id]),
 			       RENDEZVOUS_UNKNOWN);
-		rpc.ops->open(rpc.self, place);
+		rpc.ops->open(rpc.self, peer_id);
 	}
-	return handover;
+	return drain;
 }
 
-void drain_shared_destroy(struct drain_shared *handover)
+void drain_shared_destroy(struct drain_shared *drain)
 {
-	if (!handover)
+	if (!drain)
 		return;
-	rendezvous_destroy(&handover->ring);
-	free(handover->declined);
-	free(handover);
+	rendezvous_destroy(&drain->homes);
+	free(drain->declined);
+	free(drain);
 }
 
 uint64_t drain_shared_left(struct lender *lender)
 {
 	pthread_mutex_lock(&lender->lock);
-	uint64_t pages = shelf_of(lender)->pages;
+	uint64_t pages = shared_index_of(lender)->pages;
 	pthread_mutex_unlock(&lender->lock);
 	return pages;
 }
 
-static bool call_peer(struct drain_shared *handover, struct rpc_call *call)
+static bool call_peer(struct drain_shared *drain, struct rpc_call *call)
 {
-	const struct rpc *rpc = &handover->rpc;
-	uint64_t deadline = handover->lender->options.now() + PATIENCE;
+	const struct rpc *rpc = &drain->rpc;
+	uint64_t deadline = drain->lender->options.now() + TIMEOUT;
 	size_t expected = call->reply.head_bytes;
 	call->lane = RPC_LANE_BACKGROUND;
 	return !rpc->ops->start(rpc->self, call, deadline) &&
@@ -82,135 +82,136 @@ static bool call_peer(struct drain_shared *handover, struct rpc_call *call)
 }
 
 /* True if the place is still a home. */
-static bool weigh(struct drain_shared *handover, unsigned place)
+static bool weigh(struct drain_shared *drain, unsigned peer_id)
 {
-	struct status_request greeting = { .heaviest = handover->ring.heaviest };
+	struct status_request asked = { .heaviest = drain->homes.heaviest };
 	struct status_reply reply;
-	struct rpc_call call = { .peer = place,
+	struct rpc_call call = { .peer = peer_id,
 				 .type = MESSAGE_STATUS,
-				 .request = { .head = &greeting, .head_bytes = sizeof(greeting) },
+				 .request = { .head = &asked, .head_bytes = sizeof(asked) },
 				 .reply = { .head = &reply, .head_bytes = sizeof(reply) } };
-	bool takes = call_peer(handover, &call) && !(reply.status.flags & HOME_DRAINING);
+	bool takes = call_peer(drain, &call) && !(reply.status.flags & HOME_DRAINING);
 	uint64_t weight = takes ? min_u64(reply.status.weight, NO_SLOT) : 0;
-	rendezvous_set(&handover->ring, place, handover->ring.members[place].id, weight);
+	rendezvous_set(&drain->homes, peer_id, drain->homes.members[peer_id].id, weight);
 	return weight;
 }
 
-static void greet_next(struct drain_shared *handover)
+static void greet_next(struct drain_shared *drain)
 {
-	const struct rpc *rpc = &handover->rpc;
-	unsigned place = handover->greeted;
-	bool member = handover->ring.members[place].weight;
-	if (member && rpc->ops->link(rpc->self, place).state == LINK_IDLE &&
-	    handover->lender->options.now() < handover->links_due) {
+	const struct rpc *rpc = &drain->rpc;
+	unsigned peer_id = drain->greeted;
+	bool member = drain->homes.members[peer_id].weight;
+	if (member && rpc->ops->link(rpc->self, peer_id).state == LINK_IDLE &&
+	    drain->lender->options.now() < drain->links_due) {
 		struct timespec pause = clock_timespec(LINK_POLL);
 		nanosleep(&pause, NULL);
 		return;
 	}
 	if (member)
-		weigh(handover, place);
-	handover->greeted++;
+		weigh(drain, peer_id);
+	drain->greeted++;
 }
 
 /* Copies out the pages of the slot's extent, and returns how many. */
-static unsigned pack(struct drain_shared *handover, uint32_t slot)
+static unsigned pack(struct drain_shared *drain, uint32_t slot)
 {
-	struct lender *lender = handover->lender;
-	const struct shelf *shelf = shelf_of(lender);
+	struct lender *lender = drain->lender;
+	const struct shared_index *shared = shared_index_of(lender);
 	const struct tenant *tenant = arena_chunk_of(&lender->arena, slot)->tenant;
-	handover->put =
+	drain->put =
 		(struct shared_put){ .volume = tenant->volume,
 				     .terms = { .key = tenant->class_key,
 						.policy = tenant->policy,
 						.min_pages = tenant->min_pages,
 						.max_pages = tenant->max_pages },
 				     .ref_flags = REF_MOVING |
-						  (shelf->slots[slot].stream ? REF_STREAM : 0) };
+						  (shared->slots[slot].stream ? REF_STREAM : 0) };
 
-	struct visit visit = { .lender = lender, .now = lender->options.now() };
+	struct request_ctx ctx = { .lender = lender, .now = lender->options.now() };
 	uint64_t first = extent_of_name(lender->arena.names[slot]) * EXTENT_PAGES;
 	unsigned count = 0;
 	for (unsigned page = 0; page < EXTENT_PAGES; page++) {
-		struct page_ref ref = { first + page, shelf_find(shelf, first + page), REF_MOVING };
+		struct page_ref ref = { first + page, shared_index_find(shared, first + page),
+					REF_MOVING };
 		struct chunk *chunk = lender_find(lender, NULL, &ref);
-		if (chunk && lender_read(&visit, chunk, &ref, &handover->records[count]))
-			handover->put.entries[count++] =
-				(struct shared_entry){ ref.name, shelf->slots[ref.slot].salt };
+		if (chunk && lender_read(&ctx, chunk, &ref, &drain->records[count]))
+			drain->put.entries[count++] =
+				(struct shared_entry){ ref.name, shared->slots[ref.slot].salt };
 	}
 	return count;
 }
 
 /* Drops duplicates on its way to the next extent; -1 at the end. */
-static int pack_next(struct drain_shared *handover)
+static int pack_next(struct drain_shared *drain)
 {
-	struct lender *lender = handover->lender;
-	const struct shelf *shelf = shelf_of(lender);
+	struct lender *lender = drain->lender;
+	const struct shared_index *shared = shared_index_of(lender);
 	for (unsigned i = 0; i < SLOTS_AT_ONCE; i++) {
-		if (!lender->draining || !(shelf->pages + shelf->duplicates) ||
-		    handover->cursor == slots_of(lender))
+		if (!lender->draining || !(shared->pages + shared->duplicates) ||
+		    drain->cursor == slots_of(lender))
 			return -1;
-		uint32_t slot = handover->cursor++;
-		if (shelf->slots[slot].duplicate)
+		uint32_t slot = drain->cursor++;
+		if (shared->slots[slot].duplicate)
 			lender_free(lender, slot);
-		else if (shelf->slots[slot].salt &&
-			 !(handover->declined[slot / 64] >> slot % 64 & 1))
-			return (int)pack(handover, slot);
+		else if (shared->slots[slot].salt && !(drain->declined[slot / 64] >> slot % 64 & 1))
+			return (int)pack(drain, slot);
 	}
 	return 0;
 }
 
 /* Sets a bit for each page that was taken. False if the home has failed, or has begun to drain too:
  * it is passed over from now on, as readers will pass it over. */
-static bool deliver(struct drain_shared *handover, unsigned count, uint64_t *kept)
+static bool deliver(struct drain_shared *drain, unsigned count, uint64_t *kept)
 {
-	uint64_t extent = extent_of_name(handover->put.entries[0].name);
-	const struct ranking *ranking = rendezvous_rank(&handover->ring, extent);
+	uint64_t extent = extent_of_name(drain->put.entries[0].name);
+	const struct ranking *ranking = rendezvous_rank(&drain->homes, extent);
 	if (!ranking->count)
 		return true;
 	struct rpc_call call = {
 		.peer = ranking->places[0],
 		.type = MESSAGE_SHARED_PUT,
-		.request = { &handover->put, handover->records,
+		.request = { &drain->put, drain->records,
 			     offsetof(struct shared_put, entries) +
 				     count * sizeof(struct shared_entry),
 			     count * sizeof(struct record) },
 		.reply = { .head = kept, .head_bytes = sizeof(*kept) },
 	};
-	if (!call_peer(handover, &call))
+	if (!call_peer(drain, &call))
 		*kept = 0;
-	return *kept || weigh(handover, call.peer);
+	return *kept || weigh(drain, call.peer);
 }
 
-bool drain_shared_step(struct drain_shared *handover)
+bool drain_shared_step(struct drain_shared *drain)
 {
-	struct lender *lender = handover->lender;
-	if (handover->greeted < handover->ring.count) {
-		greet_next(handover);
+	struct lender *lender = drain->lender;
+	if (drain->greeted < drain->homes.count) {
+		greet_next(drain);
 		return true;
 	}
 	pthread_mutex_lock(&lender->lock);
-	int count = pack_next(handover);
+	int count = pack_next(drain);
 	lender_unlock(lender);
 	if (count <= 0)
 		return !count;
 
 	uint64_t kept = 0;
-	if (!deliver(handover, (unsigned)count, &kept)) {
-		handover->cursor--;
-		return handover->ring.homes;
+	if (!deliver(drain, (unsigned)count, &kept)) {
+		drain->cursor--;
+		return drain->homes.homes;
 	}
 	pthread_mutex_lock(&lender->lock);
 	for (int i = 0; i < count; i++) {
-		uint32_t slot = shelf_find(shelf_of(lender), handover->put.entries[i].name);
+		uint32_t slot =
+			shared_index_find(shared_index_of(lender), drain->put.entries[i].name);
 		if (slot == NO_SLOT)
 			continue;
 		if (kept >> i & 1) {
 			lender_free(lender, slot);
 			counter_add(lender->options.counters, COUNTER_volume_handed_over, 1);
 		} else {
-			handover->declined[slot / 64] |= 1ULL << slot % 64;
+			drain->declined[slot / 64] |= 1ULL << slot % 64;
 		}
 	}
 	lender_unlock(lender);
-	return handover->ring.homes;
+	return drain->homes.homes;
 }

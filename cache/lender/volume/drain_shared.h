@@ -9,12 +9,12 @@ struct drain_shared;
 /* `names` has one for each of the network's places: NULL if it is vacant, or this node's own. It is
  * not kept. NULL without memory. */
 struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
-					 const char *const *names, unsigned places);
-void drain_shared_destroy(struct drain_shared *handover); /* accepts NULL */
+					 const char *const *names, unsigned peer_count);
+void drain_shared_destroy(struct drain_shared *drain); /* accepts NULL */
 
 /* Greets one peer or moves one extent, and waits up to a second for that. False once every page has
  * been offered, or the lender is no longer draining. Pages that no one took stay. */
-bool drain_shared_step(struct drain_shared *handover);
+bool drain_shared_step(struct drain_shared *drain);
 
 /* The shared pages of which this lender has the only copy. Any thread. */
 uint64_t drain_shared_left(struct lender *lender);

@@ -10,7 +10,7 @@
 #define MINUTE (60 * SECOND)
 /* Nodes that read a page within this time of each other are on the same pass. */
 #define PASS_LASTS (5 * SECOND)
-enum { PROVEN_MINUTES = 10, PASSAGE_PAGES_MIN = 256, DRIFT = 4, LEAVING_AT_ONCE = 64 };
+enum { RECENT_MINUTES = 10, FIFO_PAGES_MIN = 256, DRIFT = 4, LEAVING_AT_ONCE = 64 };
 
 static_assert(NO_SLOT == REPLACE_NONE, "the policy's choice is a slot");
 
@@ -21,145 +21,150 @@ static uint16_t minute_of(uint64_t now)
 
 static unsigned mark_of(uint64_t reader)
 {
-	return 1 + (unsigned)(reader % ((1U << BRINGER_BITS) - 1));
+	return 1 + (unsigned)(reader % ((1U << FILLER_BITS) - 1));
 }
 
-void shelf_note_hit(struct shelf *shelf, uint32_t slot, uint64_t reader, uint64_t now)
+void scan_fifo_note_hit(struct shared_index *shared, uint32_t slot, uint64_t reader, uint64_t now)
 {
-	struct shelved *page = &shelf->slots[slot];
+	struct shared_page *page = &shared->slots[slot];
 	page->hit_in = minute_of(now);
-	if (page->bringer == mark_of(reader))
-		page->bringer = 0;
+	if (page->filler == mark_of(reader))
+		page->filler = 0;
 }
 
-static bool is_proven(const struct shelf *shelf, uint32_t slot, uint64_t now)
+static bool has_hit_lately(const struct shared_index *shared, uint32_t slot, uint64_t now)
 {
-	uint16_t hit_in = shelf->slots[slot].hit_in;
-	return hit_in && (uint16_t)(minute_of(now) - hit_in) <= PROVEN_MINUTES;
+	uint16_t hit_in = shared->slots[slot].hit_in;
+	return hit_in && (uint16_t)(minute_of(now) - hit_in) <= RECENT_MINUTES;
 }
 
 /* Notes that the page found the home full; true if it did so on an earlier pass too. */
-static bool comes_again(struct shelf *shelf, uint64_t name, uint64_t reader, uint64_t now)
+static bool comes_again(struct shared_index *shared, uint64_t name, uint64_t reader, uint64_t now)
 {
 	uint64_t extent = extent_of_name(name), bit = bit_of_name(name);
-	struct latecomer *seen = &shelf->latecomers[extent % shelf->latecomer_count];
+	struct stream_ghost *seen = &shared->stream_ghosts[extent % shared->stream_ghost_count];
 	if (seen->extent != extent)
-		*seen = (struct latecomer){ .extent = extent, .reader = reader, .at = now };
+		*seen = (struct stream_ghost){ .extent = extent, .reader = reader, .at = now };
 	bool again = seen->pages & bit && (seen->reader == reader || now >= seen->at + PASS_LASTS);
 	seen->pages |= bit;
 	return again;
 }
 
-static uint64_t passage_length(const struct shelf *shelf, const struct tenant *tenant)
+static uint64_t wanted_length(const struct shared_index *shared, const struct tenant *tenant)
 {
-	uint64_t length = convoy_length(&shelf->convoy, shelf->pages);
-	return length ? min_u64(max_u64(length, PASSAGE_PAGES_MIN), tenant->pages / 2 + 1) : 0;
+	uint64_t length = sync_scan_lag(&shared->sync_scan, shared->pages);
+	return length ? min_u64(max_u64(length, FIFO_PAGES_MIN), tenant->pages / 2 + 1) : 0;
 }
 
 /* Returns the slot of the passage's oldest page if that was only passing through, or NO_SLOT. */
-static uint32_t leave_passage(struct shelf *shelf, struct tenant *tenant)
+static uint32_t pop_oldest(struct shared_index *shared, struct tenant *tenant)
 {
-	struct passer passer;
-	queue_take(&tenant->passage, &passer, 1);
-	uint32_t slot = shelf_find(shelf, passer.name);
+	struct scan_fifo_entry entry;
+	queue_take(&tenant->scan_fifo, &entry, 1);
+	uint32_t slot = shared_index_find(shared, entry.name);
 	if (slot == NO_SLOT)
 		return NO_SLOT;
-	struct shelved *page = &shelf->slots[slot];
-	const struct chunk *chunk = arena_chunk_of(&shelf->lender->arena, slot);
+	struct shared_page *page = &shared->slots[slot];
+	const struct chunk *chunk = arena_chunk_of(&shared->lender->arena, slot);
 	bool spent =
-		page->bringer && !page->admitted && chunk->tenant == tenant && !chunk->leaves_at;
-	page->bringer = 0;
+		page->filler && !page->admitted && chunk->tenant == tenant && !chunk->leaves_at;
+	page->filler = 0;
 	return spent ? slot : NO_SLOT;
 }
 
 /* What leaves stays in the pool. The passage is slow to shrink, since in a full home it would cost
  * pages that hit to lengthen it again. */
-static void trim_passage(struct shelf *shelf, struct tenant *tenant, uint64_t length, uint64_t now)
+static void trim_fifo(struct shared_index *shared, struct tenant *tenant, uint64_t length,
+		      uint64_t now)
 {
-	for (unsigned i = 0; length && i < LEAVING_AT_ONCE && tenant->passage.length > length;
+	for (unsigned i = 0; length && i < LEAVING_AT_ONCE && tenant->scan_fifo.length > length;
 	     i++) {
-		const struct passer *oldest = queue_at(&tenant->passage, 0);
-		uint32_t slot = shelf_find(shelf, oldest->name);
-		if (slot != NO_SLOT && shelf->slots[slot].bringer &&
-		    now < oldest->at + PASS_LASTS && tenant->passage.length <= tenant->pages / 2)
+		const struct scan_fifo_entry *oldest = queue_at(&tenant->scan_fifo, 0);
+		uint32_t slot = shared_index_find(shared, oldest->name);
+		if (slot != NO_SLOT && shared->slots[slot].filler &&
+		    now < oldest->at + PASS_LASTS && tenant->scan_fifo.length <= tenant->pages / 2)
 			return;
-		leave_passage(shelf, tenant);
+		pop_oldest(shared, tenant);
 	}
 }
 
 /* Nodes drift apart, so a page that no other has come for yet gets longer. */
-static bool is_long_enough(const struct shelf *shelf, const struct tenant *tenant, uint64_t length)
+static bool is_long_enough(const struct shared_index *shared, const struct tenant *tenant,
+			   uint64_t length)
 {
-	if (tenant->passage.length < length)
+	if (tenant->scan_fifo.length < length)
 		return false;
-	const struct passer *oldest = queue_at(&tenant->passage, 0);
-	uint32_t slot = shelf_find(shelf, oldest->name);
-	return slot == NO_SLOT || shelf->slots[slot].hit_in ||
-	       tenant->passage.length >= min_u64(DRIFT * length, tenant->pages / 2);
+	const struct scan_fifo_entry *oldest = queue_at(&tenant->scan_fifo, 0);
+	uint32_t slot = shared_index_find(shared, oldest->name);
+	return slot == NO_SLOT || shared->slots[slot].hit_in ||
+	       tenant->scan_fifo.length >= min_u64(DRIFT * length, tenant->pages / 2);
 }
 
 /* The slot for one more page in the passage: its oldest's, or the least useful outside it. */
-static uint32_t make_way(struct shelf *shelf, struct tenant *tenant, uint64_t length)
+static uint32_t make_way(struct shared_index *shared, struct tenant *tenant, uint64_t length)
 {
 	uint32_t slot =
-		is_long_enough(shelf, tenant, length) ? leave_passage(shelf, tenant) : NO_SLOT;
+		is_long_enough(shared, tenant, length) ? pop_oldest(shared, tenant) : NO_SLOT;
 	if (slot == NO_SLOT)
 		slot = replace_victim(tenant->replace);
-	if (slot != NO_SLOT && shelf->slots[slot].bringer)
+	if (slot != NO_SLOT && shared->slots[slot].filler)
 		slot = replace_insist(tenant->replace);
 	return replace_overrule(tenant->replace, slot);
 }
 
-static bool would_displace_a_hit(struct shelf *shelf, struct tenant *tenant, uint64_t now)
+static bool would_displace_a_hit(struct shared_index *shared, struct tenant *tenant, uint64_t now)
 {
 	uint32_t victim = replace_victim(tenant->replace);
-	return victim != REPLACE_NONE && is_proven(shelf, victim, now);
+	return victim != REPLACE_NONE && has_hit_lately(shared, victim, now);
 }
 
 /* For a page that has come from the store, is not here yet, and was not asked for by a user. */
-static uint32_t offer_new(struct visit *visit, struct tenant *tenant, const struct shared_put *put,
-			  struct shared_entry entry, const void *record)
+static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
+			  const struct shared_put *put, struct shared_entry entry,
+			  const void *record)
 {
-	struct shelf *shelf = shelf_of(visit->lender);
-	uint64_t length = passage_length(shelf, tenant);
-	convoy_brought(&shelf->convoy, entry.name, put->reader);
-	bool full = !lender_find_room(visit, tenant), stream = put->ref_flags & REF_STREAM;
-	trim_passage(shelf, tenant, length, visit->now);
+	struct shared_index *shared = shared_index_of(ctx->lender);
+	uint64_t length = wanted_length(shared, tenant);
+	sync_scan_note_fill(&shared->sync_scan, entry.name, put->reader);
+	bool full = !lender_find_room(ctx, tenant), stream = put->ref_flags & REF_STREAM;
+	trim_fifo(shared, tenant, length, ctx->now);
 
-	bool again = stream && full && comes_again(shelf, entry.name, put->reader, visit->now);
+	bool again = stream && full && comes_again(shared, entry.name, put->reader, ctx->now);
 	bool spares = full && !again && (stream || length) &&
-		      would_displace_a_hit(shelf, tenant, visit->now);
+		      would_displace_a_hit(shared, tenant, ctx->now);
 	if (spares && !length)
 		return NO_SLOT;
 
 	struct page_ref ref = { entry.name, NO_SLOT, put->ref_flags };
-	uint32_t victim = lender_offer(visit, tenant, &ref, full);
+	uint32_t victim = lender_offer(ctx, tenant, &ref, full);
 	again |= !stream && !replace_offer_was_new(tenant->replace);
 	bool welcome =
-		!full || (victim != NO_SLOT && !shelf->slots[victim].bringer && (again || !spares));
+		!full || (victim != NO_SLOT && !shared->slots[victim].filler && (again || !spares));
 	if (length && !welcome)
-		victim = make_way(shelf, tenant, length);
+		victim = make_way(shared, tenant, length);
 	if (full && victim == NO_SLOT)
 		return NO_SLOT;
 
-	uint32_t slot = lender_accept(visit, tenant, victim, entry.name, record);
-	shelf_index(shelf, slot, entry, put->ref_flags, false);
-	if (length && queue_push(&tenant->passage, &(struct passer){ entry.name, visit->now }))
-		shelf->slots[slot].bringer = mark_of(put->reader);
-	shelf->slots[slot].admitted = welcome && again;
+	uint32_t slot = lender_accept(ctx, tenant, victim, entry.name, record);
+	shared_index_add(shared, slot, entry, put->ref_flags, false);
+	if (length &&
+	    queue_push(&tenant->scan_fifo, &(struct scan_fifo_entry){ entry.name, ctx->now }))
+		shared->slots[slot].filler = mark_of(put->reader);
+	shared->slots[slot].admitted = welcome && again;
 	return slot;
 }
 
-uint32_t shelf_offer(struct visit *visit, struct tenant *tenant, const struct shared_put *put,
-		     struct shared_entry entry, const void *record)
+uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
+			 const struct shared_put *put, struct shared_entry entry,
+			 const void *record)
 {
-	struct shelf *shelf = shelf_of(visit->lender);
+	struct shared_index *shared = shared_index_of(ctx->lender);
 	if (tenant && entry.name && !(put->ref_flags & (REF_WARM | REF_SWAP)) &&
-	    tenant->policy == REPLACE_AUTO && !visit->lender->draining &&
-	    shelf_find(shelf, entry.name) == NO_SLOT)
-		return offer_new(visit, tenant, put, entry, record);
-	uint32_t slot = shelf_store(visit, tenant, entry, put->ref_flags, record);
+	    tenant->policy == REPLACE_AUTO && !ctx->lender->draining &&
+	    shared_index_find(shared, entry.name) == NO_SLOT)
+		return offer_new(ctx, tenant, put, entry, record);
+	uint32_t slot = shared_index_store(ctx, tenant, entry, put->ref_flags, record);
 	if (slot != NO_SLOT && put->ref_flags & REF_WARM)
-		shelf_note_hit(shelf, slot, put->reader, visit->now);
+		scan_fifo_note_hit(shared, slot, put->reader, ctx->now);
 	return slot;
 }

@@ -11,9 +11,9 @@
 #define RAISED_AFTER (5 * SECOND)
 
 /* A get being answered. */
-struct getting {
-	struct visit *visit;
-	struct shelf *shelf;
+struct shared_get_ctx {
+	struct request_ctx *ctx;
+	struct shared_index *shared;
 	struct shared_get head;
 	uint64_t names[BATCH_PAGES];
 	struct shared_get_reply reply;
@@ -29,34 +29,35 @@ static uint64_t slots_within(const struct arena *arena, uint64_t bytes)
 /* Every node reads for itself what a home cannot hold, but a change of weight costs misses too. So
  * it follows the budget only by factors of two: down once the home is full, and up after a while.
  * It stays above 0, for when every home is short. */
-static uint64_t weigh(struct shelf *shelf, uint64_t now)
+static uint64_t weigh(struct shared_index *shared, uint64_t now)
 {
-	const struct lender *lender = shelf->lender;
+	const struct lender *lender = shared->lender;
 	uint64_t most = slots_within(&lender->arena, lender->options.limit_bytes);
 	uint64_t room = slots_within(&lender->arena, lender->budget_bytes);
-	uint64_t weight = min_u64(shelf->cut_weight ?: most, most);
-	bool roomy = shelf->cut_weight && room >= min_u64(2 * weight, most);
-	shelf->roomy_since = roomy ? shelf->roomy_since ?: now : 0;
-	if (roomy && now >= shelf->roomy_since + RAISED_AFTER)
+	uint64_t weight = min_u64(shared->cut_weight ?: most, most);
+	bool roomy = shared->cut_weight && room >= min_u64(2 * weight, most);
+	shared->roomy_since = roomy ? shared->roomy_since ?: now : 0;
+	if (roomy && now >= shared->roomy_since + RAISED_AFTER)
 		weight = 2 * room < most ? room : most;
-	else if (2 * room < weight && !shelf->duplicates &&
+	else if (2 * room < weight && !shared->duplicates &&
 		 lender->arena.chunks_held >= lender_budget_chunks(lender))
 		weight = room ?: 1;
-	shelf->cut_weight = weight < most ? weight : 0;
+	shared->cut_weight = weight < most ? weight : 0;
 	return weight;
 }
 
-static struct home_status status_of(struct shelf *shelf, uint64_t heard_of, uint64_t now)
+static struct home_status status_of(struct shared_index *shared, uint64_t heard_of, uint64_t now)
 {
-	const struct lender *lender = shelf->lender;
-	uint64_t weight = weigh(shelf, now);
+	const struct lender *lender = shared->lender;
+	uint64_t weight = weigh(shared, now);
 	bool is_short = weight < slots_within(&lender->arena, UINT64_MAX);
-	shelf->heaviest = max_u64(shelf->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
-	return (struct home_status){ .weight = weight,
-				     .heaviest = shelf->heaviest,
-				     .readers = shelf->heat ? heat_readers(shelf->heat, now) : 0,
-				     .flags = (lender->draining ? HOME_DRAINING : 0) |
-					      (is_short ? HOME_SHORT : 0) };
+	shared->heaviest = max_u64(shared->heaviest, max_u64(weight, min_u64(heard_of, NO_SLOT)));
+	return (struct home_status){
+		.weight = weight,
+		.heaviest = shared->heaviest,
+		.readers = shared->hot ? hot_extents_readers(shared->hot, now) : 0,
+		.flags = (lender->draining ? HOME_DRAINING : 0) | (is_short ? HOME_SHORT : 0)
+	};
 }
 
 static int answer(struct rpc_message *reply, const void *head, size_t bytes)
@@ -76,35 +77,35 @@ static int count_entries(const struct rpc_message *request, size_t fixed_bytes, 
 	return (int)(rest / entry_bytes);
 }
 
-static int serve_greeting(struct shelf *shelf, const struct visit *visit,
-			  const struct rpc_message *request, struct rpc_message *reply)
+static int serve_status(struct shared_index *shared, const struct request_ctx *ctx,
+			const struct rpc_message *request, struct rpc_message *reply)
 {
-	struct status_request greeting;
-	if (request->head_bytes != sizeof(greeting))
+	struct status_request asked;
+	if (request->head_bytes != sizeof(asked))
 		return -EBADMSG;
-	memcpy(&greeting, request->head, sizeof(greeting));
-	if (greeting.wants_room)
-		visit->lender->wanted_until = visit->now + WANTED_FOR;
-	struct status_reply head = { .status = status_of(shelf, greeting.heaviest, visit->now),
-				     .capacity = lender_capacity(shelf->lender) };
+	memcpy(&asked, request->head, sizeof(asked));
+	if (asked.wants_room)
+		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
+	struct status_reply head = { .status = status_of(shared, asked.heaviest, ctx->now),
+				     .capacity = lender_capacity(shared->lender) };
 	uint64_t taken = 0;
-	list_for_each (at, &visit->lender->tenants)
+	list_for_each (at, &ctx->lender->tenants)
 		taken += container_of(at, struct tenant, link)->pages;
-	taken -= min_u64(taken, shelf->duplicates);
+	taken -= min_u64(taken, shared->duplicates);
 	head.room = max_u64(head.capacity - min_u64(head.capacity, taken),
-			    lender_room(visit->lender, NULL, visit->now));
+			    lender_room(ctx->lender, NULL, ctx->now));
 	return answer(reply, &head, sizeof(head));
 }
 
 /* ---- Gets ---- */
 
 /* Whether this reader is to take the pages, which are all here or else none, from a replica. */
-static bool spreads(struct getting *get, uint64_t extent, uint64_t pages)
+static bool spreads(struct shared_get_ctx *get, uint64_t extent, uint64_t pages)
 {
 	unsigned copies =
-		heat_note(get->shelf->heat, extent, pages, get->head.reader, get->visit->now);
+		hot_extents_note(get->shared->hot, extent, pages, get->head.reader, get->ctx->now);
 	if (copies == 1 || !(get->head.flags & SHARED_MAY_SPREAD) ||
-	    !shelf_takes_duplicates(get->shelf))
+	    !shared_index_takes_duplicates(get->shared))
 		return false;
 	copies = get->reply.copies ?: (unsigned)min_u64(copies, RENDEZVOUS_RANKS);
 	if (!copy_for(get->head.reader, extent, copies))
@@ -113,46 +114,46 @@ static bool spreads(struct getting *get, uint64_t extent, uint64_t pages)
 	return true;
 }
 
-static bool read_page(struct getting *get, unsigned i, uint32_t slot)
+static bool read_page(struct shared_get_ctx *get, unsigned i, uint32_t slot)
 {
 	struct page_ref ref = { get->names[i], slot, 0 };
-	struct chunk *chunk = lender_find(get->visit->lender, NULL, &ref);
-	if (!chunk || !lender_read(get->visit, chunk, &ref, &get->records[get->found]))
+	struct chunk *chunk = lender_find(get->ctx->lender, NULL, &ref);
+	if (!chunk || !lender_read(get->ctx, chunk, &ref, &get->records[get->found]))
 		return false;
-	const struct shelved *page = &get->shelf->slots[slot];
-	shelf_note_hit(get->shelf, slot, get->head.reader, get->visit->now);
+	const struct shared_page *page = &get->shared->slots[slot];
+	scan_fifo_note_hit(get->shared, slot, get->head.reader, get->ctx->now);
 	if (!page->duplicate)
-		lender_note_use(get->visit, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
+		lender_note_use(get->ctx, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
 	get->reply.salts[get->found++] = page->salt;
 	get->reply.found |= 1ULL << i;
 	if (get->head.flags & SHARED_TAKE)
-		lender_free(get->visit->lender, slot);
+		lender_free(get->ctx->lender, slot);
 	return true;
 }
 
-static struct lease_answer lease(struct getting *get, uint64_t extent, uint64_t pages)
+static struct lease_answer lease(struct shared_get_ctx *get, uint64_t extent, uint64_t pages)
 {
-	struct visit *visit = get->visit;
+	struct request_ctx *ctx = get->ctx;
 	bool duplicate = get->head.flags & SHARED_DUPLICATE;
 	if (!pages || !get->head.lease_ms)
 		return (struct lease_answer){ 0 };
 	if (!duplicate)
-		visit->lender->wanted_until = visit->now + WANTED_FOR;
-	if (duplicate ? !shelf_takes_duplicates(get->shelf) : !lender_capacity(visit->lender))
+		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
+	if (duplicate ? !shared_index_takes_duplicates(get->shared) : !lender_capacity(ctx->lender))
 		return (struct lease_answer){ 0 };
-	uint64_t until = visit->now + min_u64(get->head.lease_ms, LEASE_MS_MAX) * MILLISECOND;
-	return leases_ask(&get->shelf->leases, extent, pages, get->head.reader | 1, until,
-			  visit->now);
+	uint64_t until = ctx->now + min_u64(get->head.lease_ms, LEASE_MS_MAX) * MILLISECOND;
+	return leases_ask(&get->shared->leases, extent, pages, get->head.reader | 1, until,
+			  ctx->now);
 }
 
 /* The names from `first` up to `end` are of one extent. */
-static void get_extent(struct getting *get, unsigned first, unsigned end)
+static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 {
 	uint64_t extent = extent_of_name(get->names[first]), asked = 0, missing = 0;
 	uint32_t slots[BATCH_PAGES];
 	bool whole = true;
 	for (unsigned i = first; i < end; i++) {
-		slots[i] = shelf_find(get->shelf, get->names[i]);
+		slots[i] = shared_index_find(get->shared, get->names[i]);
 		whole &= slots[i] != NO_SLOT;
 		asked |= bit_of_name(get->names[i]);
 	}
@@ -165,8 +166,8 @@ static void get_extent(struct getting *get, unsigned first, unsigned end)
 	for (unsigned i = first; i < end; i++) {
 		bool hit = read_page(get, i, slots[i]);
 		missing |= hit ? 0 : bit_of_name(get->names[i]);
-		convoy_asked(&get->shelf->convoy, get->names[i], get->head.reader, hit,
-			     get->shelf->pages);
+		sync_scan_note_get(&get->shared->sync_scan, get->names[i], get->head.reader, hit,
+				   get->shared->pages);
 	}
 	struct lease_answer leased = lease(get, extent, missing);
 	for (unsigned i = first; missing && i < end; i++) {
@@ -176,19 +177,19 @@ static void get_extent(struct getting *get, unsigned first, unsigned end)
 	}
 }
 
-static int serve_get(struct shelf *shelf, struct visit *visit, const struct rpc_message *request,
-		     struct rpc_message *reply)
+static int serve_get(struct shared_index *shared, struct request_ctx *ctx,
+		     const struct rpc_message *request, struct rpc_message *reply)
 {
-	struct getting get = { .visit = visit, .shelf = shelf, .records = reply->bulk };
+	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .records = reply->bulk };
 	int entries = count_entries(request, sizeof(get.head), sizeof(uint64_t), BATCH_PAGES);
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries;
 	memcpy(&get.head, request->head, sizeof(get.head));
 	memcpy(get.names, (const char *)request->head + sizeof(get.head), count * sizeof(uint64_t));
-	get.reply.status = status_of(shelf, get.head.heaviest, visit->now);
+	get.reply.status = status_of(shared, get.head.heaviest, ctx->now);
 
-	for (unsigned first = 0, end; first < count && shelf_prepare(shelf); first = end) {
+	for (unsigned first = 0, end; first < count && shared_index_prepare(shared); first = end) {
 		for (end = first + 1; end < count; end++)
 			if (extent_of_name(get.names[end]) != extent_of_name(get.names[first]))
 				break;
@@ -201,7 +202,7 @@ static int serve_get(struct shelf *shelf, struct visit *visit, const struct rpc_
 
 /* ---- Puts ---- */
 
-static void end_leases(struct shelf *shelf, const struct shared_put *put, unsigned count,
+static void end_leases(struct shared_index *shared, const struct shared_put *put, unsigned count,
 		       uint64_t kept, uint64_t now)
 {
 	for (unsigned i = 0; i < count;) {
@@ -216,17 +217,17 @@ static void end_leases(struct shelf *shelf, const struct shared_put *put, unsign
 			else
 				returned |= bit;
 		}
-		if (leases_awaited(&shelf->leases, extent, declined))
-			leases_suspend(&shelf->leases, extent, declined, now + SUSPENDED_FOR, now);
+		if (leases_awaited(&shared->leases, extent, declined))
+			leases_suspend(&shared->leases, extent, declined, now + SUSPENDED_FOR, now);
 		else
 			came |= declined;
-		leases_end(&shelf->leases, extent, came, LEASE_ANYONE);
-		leases_end(&shelf->leases, extent, returned, put->reader | 1);
+		leases_end(&shared->leases, extent, came, LEASE_ANYONE);
+		leases_end(&shared->leases, extent, returned, put->reader | 1);
 	}
 }
 
-static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_message *request,
-		     struct rpc_message *reply)
+static int serve_put(struct shared_index *shared, struct request_ctx *ctx,
+		     const struct rpc_message *request, struct rpc_message *reply)
 {
 	struct shared_put put;
 	int entries = count_entries(request, offsetof(struct shared_put, entries),
@@ -243,8 +244,8 @@ static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_
 	uint64_t kept = 0;
 	bool duplicate = put.flags & SHARED_DUPLICATE;
 	struct tenant *tenant =
-		duplicate ? NULL : lender_volume_tenant(visit->lender, put.volume, &put.terms);
-	if (!shelf_prepare(shelf) || (!duplicate && !tenant))
+		duplicate ? NULL : lender_volume_tenant(ctx->lender, put.volume, &put.terms);
+	if (!shared_index_prepare(shared) || (!duplicate && !tenant))
 		return answer(reply, &kept, sizeof(kept));
 
 	struct page_ref stored[BATCH_PAGES];
@@ -254,37 +255,38 @@ static int serve_put(struct shelf *shelf, struct visit *visit, const struct rpc_
 		if (!put.entries[i].salt)
 			continue;
 		if (tenant)
-			lender_note_use(visit, tenant, put.entries[i].name, put.ref_flags);
-		stored[i].slot = shelf_offer(visit, tenant, &put, put.entries[i], record);
+			lender_note_use(ctx, tenant, put.entries[i].name, put.ref_flags);
+		stored[i].slot = scan_fifo_offer(ctx, tenant, &put, put.entries[i], record);
 		kept |= (uint64_t)(stored[i].slot != NO_SLOT) << i;
 		record += sizeof(struct record);
 	}
 	if (!duplicate)
-		visit->lender->wanted_until = visit->now + WANTED_FOR;
-	end_leases(shelf, &put, count, kept, visit->now);
-	lender_advise_stored(visit->lender, stored, count);
+		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
+	end_leases(shared, &put, count, kept, ctx->now);
+	lender_advise_stored(ctx->lender, stored, count);
 	return answer(reply, &kept, sizeof(kept));
 }
 
 /* ---- Surveys ---- */
 
-static uint64_t survey_extent(struct shelf *shelf, struct survey_entry entry, bool drop)
+static uint64_t survey_extent(struct shared_index *shared, struct survey_entry entry, bool drop)
 {
 	uint64_t held = 0;
 	for (unsigned page = 0; page < EXTENT_PAGES; page++) {
-		uint32_t slot = entry.pages >> page & 1
-					? shelf_find(shelf, entry.extent * EXTENT_PAGES + page)
-					: NO_SLOT;
-		if (slot == NO_SLOT || !lender_still_has(shelf->lender, slot))
+		uint32_t slot =
+			entry.pages >> page & 1
+				? shared_index_find(shared, entry.extent * EXTENT_PAGES + page)
+				: NO_SLOT;
+		if (slot == NO_SLOT || !lender_still_has(shared->lender, slot))
 			continue;
 		held |= 1ULL << page;
 		if (drop)
-			lender_free(shelf->lender, slot);
+			lender_free(shared->lender, slot);
 	}
 	return held;
 }
 
-static int serve_survey(struct shelf *shelf, const struct rpc_message *request,
+static int serve_survey(struct shared_index *shared, const struct rpc_message *request,
 			struct rpc_message *reply)
 {
 	struct survey_request survey;
@@ -295,20 +297,20 @@ static int serve_survey(struct shelf *shelf, const struct rpc_message *request,
 	memcpy(&survey, request->head, request->head_bytes);
 	uint64_t held[SURVEY_EXTENTS];
 	for (int i = 0; i < count; i++)
-		held[i] = survey_extent(shelf, survey.entries[i], survey.drop);
+		held[i] = survey_extent(shared, survey.entries[i], survey.drop);
 	return answer(reply, held, (size_t)count * sizeof(*held));
 }
 
-int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc_message *request,
-		struct rpc_message *reply)
+int shared_index_serve(void *self, struct request_ctx *ctx, uint16_t type,
+		       const struct rpc_message *request, struct rpc_message *reply)
 {
 	switch (type) {
 	case MESSAGE_STATUS:
-		return serve_greeting(self, visit, request, reply);
+		return serve_status(self, ctx, request, reply);
 	case MESSAGE_SHARED_GET:
-		return serve_get(self, visit, request, reply);
+		return serve_get(self, ctx, request, reply);
 	case MESSAGE_SHARED_PUT:
-		return serve_put(self, visit, request, reply);
+		return serve_put(self, ctx, request, reply);
 	case MESSAGE_SURVEY:
 		return serve_survey(self, request, reply);
 	default:

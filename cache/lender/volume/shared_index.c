@@ -7,48 +7,48 @@
 /* The volume whose tenant has every duplicate. */
 #define DUPLICATES UINT64_MAX
 
-struct shelf *shelf_of(const struct lender *lender)
+struct shared_index *shared_index_of(const struct lender *lender)
 {
 	return lender->keeper.watcher.self;
 }
 
 /* An extent's pages have neighbouring buckets, so a window costs few cache misses. */
-static uint32_t *bucket_of(const struct shelf *shelf, uint64_t name)
+static uint32_t *bucket_of(const struct shared_index *shared, uint64_t name)
 {
-	return &shelf->buckets[(mix64(extent_of_name(name)) + name % EXTENT_PAGES) &
-			       shelf->bucket_mask];
+	return &shared->buckets[(mix64(extent_of_name(name)) + name % EXTENT_PAGES) &
+				shared->bucket_mask];
 }
 
-uint32_t shelf_find(const struct shelf *shelf, uint64_t name)
+uint32_t shared_index_find(const struct shared_index *shared, uint64_t name)
 {
-	uint32_t link = shelf->slots ? *bucket_of(shelf, name) : 0;
-	while (link && shelf->lender->arena.names[link - 1] != name)
-		link = shelf->slots[link - 1].next;
+	uint32_t link = shared->slots ? *bucket_of(shared, name) : 0;
+	while (link && shared->lender->arena.names[link - 1] != name)
+		link = shared->slots[link - 1].next;
 	return link ? link - 1 : NO_SLOT;
 }
 
 static void forget(void *self, struct tenant *tenant, uint32_t slot, uint64_t name)
 {
 	(void)tenant;
-	struct shelf *shelf = self;
-	struct shelved *page = &shelf->slots[slot];
-	uint32_t *link = bucket_of(shelf, name);
+	struct shared_index *shared = self;
+	struct shared_page *page = &shared->slots[slot];
+	uint32_t *link = bucket_of(shared, name);
 	while (*link != slot + 1)
-		link = &shelf->slots[*link - 1].next;
+		link = &shared->slots[*link - 1].next;
 	*link = page->next;
-	--*(page->duplicate ? &shelf->duplicates : &shelf->pages);
-	*page = (struct shelved){ 0 };
+	--*(page->duplicate ? &shared->duplicates : &shared->pages);
+	*page = (struct shared_page){ 0 };
 }
 
-static void free_tables(struct shelf *shelf)
+static void free_tables(struct shared_index *shared)
 {
-	leases_destroy(&shelf->leases);
-	free(shelf->slots);
-	free(shelf->buckets);
-	free(shelf->heat);
-	free(shelf->latecomers);
-	convoy_destroy(&shelf->convoy);
-	*shelf = (struct shelf){ .lender = shelf->lender, .heaviest = shelf->heaviest };
+	leases_destroy(&shared->leases);
+	free(shared->slots);
+	free(shared->buckets);
+	free(shared->hot);
+	free(shared->stream_ghosts);
+	sync_scan_destroy(&shared->sync_scan);
+	*shared = (struct shared_index){ .lender = shared->lender, .heaviest = shared->heaviest };
 }
 
 static void destroy(void *self)
@@ -57,38 +57,38 @@ static void destroy(void *self)
 	free(self);
 }
 
-int shelf_create(struct lender *lender)
+int shared_index_create(struct lender *lender)
 {
-	struct shelf *shelf = calloc(1, sizeof(*shelf));
-	if (!shelf)
+	struct shared_index *shared = calloc(1, sizeof(*shared));
+	if (!shared)
 		return -ENOMEM;
-	shelf->lender = lender;
-	lender->keeper = (struct volume_keeper){ .serve = shelf_serve,
+	shared->lender = lender;
+	lender->keeper = (struct volume_keeper){ .serve = shared_index_serve,
 						 .destroy = destroy,
-						 .watcher = { .freed = forget, .self = shelf } };
+						 .watcher = { .freed = forget, .self = shared } };
 	return 0;
 }
 
 /* The tables are sized for the limit, so that no request waits for them to grow. They take RAM only
  * where they are used. */
-bool shelf_prepare(struct shelf *shelf)
+bool shared_index_prepare(struct shared_index *shared)
 {
-	if (shelf->slots)
+	if (shared->slots)
 		return true;
-	const struct arena *arena = &shelf->lender->arena;
+	const struct arena *arena = &shared->lender->arena;
 	size_t slots = (size_t)arena->chunk_limit * arena->chunk_slots, buckets = EXTENT_PAGES;
 	while (2 * buckets <= slots)
 		buckets *= 2;
-	shelf->slots = calloc(slots + 1, sizeof(*shelf->slots));
-	shelf->buckets = calloc(buckets, sizeof(*shelf->buckets));
-	shelf->bucket_mask = (uint32_t)(buckets - 1);
-	shelf->heat = calloc(1, sizeof(*shelf->heat));
-	shelf->latecomer_count = 8 * (slots / EXTENT_PAGES + 1);
-	shelf->latecomers = calloc(shelf->latecomer_count, sizeof(*shelf->latecomers));
-	if (!leases_init(&shelf->leases) && shelf->slots && shelf->buckets && shelf->heat &&
-	    shelf->latecomers && convoy_init(&shelf->convoy, slots))
+	shared->slots = calloc(slots + 1, sizeof(*shared->slots));
+	shared->buckets = calloc(buckets, sizeof(*shared->buckets));
+	shared->bucket_mask = (uint32_t)(buckets - 1);
+	shared->hot = calloc(1, sizeof(*shared->hot));
+	shared->stream_ghost_count = 8 * (slots / EXTENT_PAGES + 1);
+	shared->stream_ghosts = calloc(shared->stream_ghost_count, sizeof(*shared->stream_ghosts));
+	if (!leases_init(&shared->leases) && shared->slots && shared->buckets && shared->hot &&
+	    shared->stream_ghosts && sync_scan_init(&shared->sync_scan, slots))
 		return true;
-	free_tables(shelf);
+	free_tables(shared);
 	return false;
 }
 
@@ -97,14 +97,15 @@ static bool has_unused_chunk(const struct lender *lender)
 	return lender->arena.chunks_held < lender_budget_chunks(lender);
 }
 
-bool shelf_takes_duplicates(const struct shelf *shelf)
+bool shared_index_takes_duplicates(const struct shared_index *shared)
 {
-	return !shelf->lender->draining && (shelf->duplicates || has_unused_chunk(shelf->lender));
+	return !shared->lender->draining &&
+	       (shared->duplicates || has_unused_chunk(shared->lender));
 }
 
-bool shelf_give_way(struct lender *lender, const struct tenant *taker)
+bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *taker)
 {
-	if (has_unused_chunk(lender) || !shelf_of(lender)->duplicates)
+	if (has_unused_chunk(lender) || !shared_index_of(lender)->duplicates)
 		return false;
 	struct tenant *tenant = lender_volume_tenant(lender, DUPLICATES, &NO_QUOTA);
 	if (tenant == taker || !tenant->chunk_count)
@@ -120,45 +121,46 @@ bool shelf_give_way(struct lender *lender, const struct tenant *taker)
 }
 
 /* Whoever sends a page that is here found this copy wanting, or raced with its sender. */
-static uint32_t overwrite(struct shelf *shelf, uint32_t slot, uint64_t salt, const void *record)
+static uint32_t overwrite(struct shared_index *shared, uint32_t slot, uint64_t salt,
+			  const void *record)
 {
-	memcpy(arena_record(&shelf->lender->arena, slot), record, sizeof(struct record));
-	shelf->slots[slot].salt = salt;
+	memcpy(arena_record(&shared->lender->arena, slot), record, sizeof(struct record));
+	shared->slots[slot].salt = salt;
 	return slot;
 }
 
-void shelf_index(struct shelf *shelf, uint32_t slot, struct shared_entry entry, uint32_t ref_flags,
-		 bool duplicate)
+void shared_index_add(struct shared_index *shared, uint32_t slot, struct shared_entry entry,
+		      uint32_t ref_flags, bool duplicate)
 {
-	uint32_t *bucket = bucket_of(shelf, entry.name);
-	shelf->slots[slot] = (struct shelved){ .salt = entry.salt,
-					       .next = *bucket,
-					       .duplicate = duplicate,
-					       .stream = (ref_flags & REF_STREAM) != 0 };
+	uint32_t *bucket = bucket_of(shared, entry.name);
+	shared->slots[slot] = (struct shared_page){ .salt = entry.salt,
+						    .next = *bucket,
+						    .duplicate = duplicate,
+						    .stream = (ref_flags & REF_STREAM) != 0 };
 	*bucket = slot + 1;
-	++*(duplicate ? &shelf->duplicates : &shelf->pages);
+	++*(duplicate ? &shared->duplicates : &shared->pages);
 }
 
-uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_entry entry,
-		     uint32_t ref_flags, const void *record)
+uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
+			    struct shared_entry entry, uint32_t ref_flags, const void *record)
 {
-	struct lender *lender = visit->lender;
-	struct shelf *shelf = shelf_of(lender);
+	struct lender *lender = ctx->lender;
+	struct shared_index *shared = shared_index_of(lender);
 	bool duplicate = !tenant;
-	uint32_t slot = shelf_find(shelf, entry.name);
-	if (slot != NO_SLOT && (duplicate || !shelf->slots[slot].duplicate))
-		return overwrite(shelf, slot, entry.salt, record);
+	uint32_t slot = shared_index_find(shared, entry.name);
+	if (slot != NO_SLOT && (duplicate || !shared->slots[slot].duplicate))
+		return overwrite(shared, slot, entry.salt, record);
 	if (slot != NO_SLOT)
 		lender_free(lender, slot);
 
 	if (duplicate) {
 		tenant = lender_volume_tenant(lender, DUPLICATES, &NO_QUOTA);
 		if (!has_unused_chunk(lender))
-			visit->cannot_grow = tenant;
+			ctx->cannot_grow = tenant;
 	}
 	struct page_ref ref = { entry.name, NO_SLOT, ref_flags };
-	slot = lender_store(visit, tenant, &ref, record);
+	slot = lender_store(ctx, tenant, &ref, record);
 	if (slot != NO_SLOT)
-		shelf_index(shelf, slot, entry, ref_flags, duplicate);
+		shared_index_add(shared, slot, entry, ref_flags, duplicate);
 	return slot;
 }

@@ -9,9 +9,9 @@
 #include "cache/policy/sync_scan.h"
 #include "cache/wire/volume_messages.h"
 
-enum { BRINGER_BITS = 12 };
+enum { FILLER_BITS = 12 };
 
-struct shelf {
+struct shared_index {
 	struct lender *lender;
 	uint64_t heaviest;
 	uint64_t cut_weight;	    /* 0 unless the lender is short */
@@ -19,52 +19,53 @@ struct shelf {
 	uint64_t pages, duplicates; /* the first are only copies */
 
 	/* The rest is made for the first get or put. Chains hold slots plus one. */
-	struct shelved {
+	struct shared_page {
 		uint64_t salt; /* 0 unless the slot has a shared page */
 		uint32_t next;
 		uint16_t hit_in; /* a minute; 0 for never */
 		unsigned duplicate : 1, stream : 1;
 		/* In the passage, a mark of the node that put it, until it reads it again. */
-		unsigned bringer : BRINGER_BITS;
+		unsigned filler : FILLER_BITS;
 		unsigned admitted : 1; /* it is to stay once it has passed */
 	} * slots;
 	uint32_t *buckets;
 	uint32_t bucket_mask;
 	struct leases leases;
-	struct heat *heat;
+	struct hot_extents *hot;
 
 	/* The pages of streams that found the home full. */
-	struct latecomer {
+	struct stream_ghost {
 		uint64_t extent, pages, reader, at;
-	} * latecomers;
-	size_t latecomer_count;
-	struct convoy convoy;
+	} * stream_ghosts;
+	size_t stream_ghost_count;
+	struct sync_scan sync_scan;
 };
 
-int shelf_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
-struct shelf *shelf_of(const struct lender *lender);
-bool shelf_prepare(struct shelf *shelf); /* false without memory */
+int shared_index_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
+struct shared_index *shared_index_of(const struct lender *lender);
+bool shared_index_prepare(struct shared_index *shared); /* false without memory */
 
-uint32_t shelf_find(const struct shelf *shelf, uint64_t name); /* or NO_SLOT */
+uint32_t shared_index_find(const struct shared_index *shared, uint64_t name); /* or NO_SLOT */
 
 /* Files a page that has just been stored under its name. */
-void shelf_index(struct shelf *shelf, uint32_t slot, struct shared_entry entry, uint32_t ref_flags,
-		 bool duplicate);
+void shared_index_add(struct shared_index *shared, uint32_t slot, struct shared_entry entry,
+		      uint32_t ref_flags, bool duplicate);
 
 /* Offers the tenant a page, or replaces the one that has its name. With no tenant it is a
  * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */
-uint32_t shelf_store(struct visit *visit, struct tenant *tenant, struct shared_entry entry,
-		     uint32_t ref_flags, const void *record);
+uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
+			    struct shared_entry entry, uint32_t ref_flags, const void *record);
 
 /* The same for an entry of a put, with regard to the pages that hit. */
-uint32_t shelf_offer(struct visit *visit, struct tenant *tenant, const struct shared_put *put,
-		     struct shared_entry entry, const void *record);
-void shelf_note_hit(struct shelf *shelf, uint32_t slot, uint64_t reader, uint64_t now);
+uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
+			 const struct shared_put *put, struct shared_entry entry,
+			 const void *record);
+void scan_fifo_note_hit(struct shared_index *shared, uint32_t slot, uint64_t reader, uint64_t now);
 
-bool shelf_takes_duplicates(const struct shelf *shelf);
+bool shared_index_takes_duplicates(const struct shared_index *shared);
 
 /* If the lender is full, drops a chunk of duplicates for `taker`, or with NULL for the kernel. */
-bool shelf_give_way(struct lender *lender, const struct tenant *taker);
+bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *taker);
 
-int shelf_serve(void *self, struct visit *visit, uint16_t type, const struct rpc_message *request,
-		struct rpc_message *reply);
+int shared_index_serve(void *self, struct request_ctx *ctx, uint16_t type,
+		       const struct rpc_message *request, struct rpc_message *reply);

@@ -18,7 +18,7 @@
 #define DISK_RATE (256 * KIB)
 #define ALLOCATION_RATE (2 * MIB)
 
-struct machine {
+struct fake_machine {
 	uint64_t total, programs, lent;
 	uint64_t discarded;	   /* of the loan, unknown to the lender */
 	uint64_t inactive, active; /* cache that no one reads */
@@ -39,7 +39,7 @@ struct machine {
 	uint64_t updates, evicted, given_back, given_back_at_once, owner_read, out_of_memory;
 };
 
-static uint64_t free_bytes(const struct machine *m)
+static uint64_t free_bytes(const struct fake_machine *m)
 {
 	return m->total - m->programs - m->lent - m->inactive - m->active - m->hot - m->copies;
 }
@@ -53,7 +53,7 @@ static uint64_t take(uint64_t *from, uint64_t *wanted)
 }
 
 /* In the kernel's order. Returns what could not be had. */
-static uint64_t reclaim(struct machine *m, uint64_t bytes, bool lazy_too)
+static uint64_t reclaim(struct fake_machine *m, uint64_t bytes, bool lazy_too)
 {
 	take(&m->inactive, &bytes);
 	take(&m->copies, &bytes);
@@ -64,7 +64,7 @@ static uint64_t reclaim(struct machine *m, uint64_t bytes, bool lazy_too)
 	return bytes;
 }
 
-static void charge(struct machine *m, uint64_t *account, uint64_t bytes)
+static void charge(struct fake_machine *m, uint64_t *account, uint64_t bytes)
 {
 	uint64_t before = free_bytes(m);
 	if (bytes > before && reclaim(m, bytes - before, !m->firm))
@@ -75,7 +75,7 @@ static void charge(struct machine *m, uint64_t *account, uint64_t bytes)
 		m->update_at = min_u64(m->update_at, m->now + 10 * MILLISECOND);
 }
 
-static void update(struct machine *m)
+static void update(struct fake_machine *m)
 {
 	const struct budget_input input = {
 		.memory = { .total = m->total,
@@ -105,7 +105,7 @@ static void update(struct machine *m)
 }
 
 /* A mount hears its allowance, and tells its count, only now and then. */
-static void fill_copies(struct machine *m)
+static void fill_copies(struct fake_machine *m)
 {
 	charge(m, &m->copies, m->fill_rate);
 	if (m->now % (25 * MILLISECOND))
@@ -114,7 +114,7 @@ static void fill_copies(struct machine *m)
 	m->told = m->decision.copies_allowed == UINT64_MAX ? 0 : m->copies;
 }
 
-static void step(struct machine *m)
+static void step(struct fake_machine *m)
 {
 	m->now += MILLISECOND;
 	if (m->now >= m->update_at)
@@ -140,13 +140,13 @@ static void step(struct machine *m)
 		charge(m, &m->lent, min_u64(m->decision.bytes - held, m->push_rate));
 }
 
-static void run(struct machine *m, uint64_t seconds)
+static void run(struct fake_machine *m, uint64_t seconds)
 {
 	for (uint64_t i = 0; i < seconds * 1000; i++)
 		step(m);
 }
 
-static struct machine boot(struct machine m, uint64_t limit)
+static struct fake_machine boot(struct fake_machine m, uint64_t limit)
 {
 	m.total = m.total ? m.total : TOTAL;
 	m.programs = m.wanted = DAEMON;
@@ -158,14 +158,15 @@ static struct machine boot(struct machine m, uint64_t limit)
 	return m;
 }
 
-static struct machine full_lender(bool firm)
+static struct fake_machine full_lender(bool firm)
 {
-	struct machine m = boot((struct machine){ .firm = firm, .push_rate = DISK_RATE }, LEND);
+	struct fake_machine m =
+		boot((struct fake_machine){ .firm = firm, .push_rate = DISK_RATE }, LEND);
 	run(&m, 5);
 	return m;
 }
 
-static void stop_reading(struct machine *m)
+static void stop_reading(struct fake_machine *m)
 {
 	m->active += m->hot;
 	m->hot = m->file = 0;
@@ -175,7 +176,7 @@ static void an_idle_machine_lends_all_but_the_headroom_and_sleeps(void **state)
 {
 	(void)state;
 	for (int firm = 0; firm < 2; firm++) {
-		struct machine m = full_lender(firm);
+		struct fake_machine m = full_lender(firm);
 		assert_in_range(m.lent, 400 * MIB, LEND);
 		assert_true(free_bytes(&m) >= budget_headroom(TOTAL, firm));
 		assert_int_equal(m.decision.reason, firm ? BUDGET_IDLE : BUDGET_LIMIT);
@@ -190,7 +191,7 @@ static void a_limit_that_fits_is_lent_whole_from_the_start(void **state)
 {
 	(void)state;
 	for (int firm = 0; firm < 2; firm++) {
-		struct machine m = boot((struct machine){ .firm = firm }, 256 * MIB);
+		struct fake_machine m = boot((struct fake_machine){ .firm = firm }, 256 * MIB);
 		assert_int_equal(m.decision.bytes, 256 * MIB);
 	}
 }
@@ -198,10 +199,10 @@ static void a_limit_that_fits_is_lent_whole_from_the_start(void **state)
 static void thrashing_in_another_cgroup_changes_nothing(void **state)
 {
 	(void)state;
-	const struct machine roomy = { .total = 16 * GIB,
-				       .push_rate = DISK_RATE,
-				       .foreign_refaults = MIB };
-	struct machine m = boot(roomy, 2 * GIB);
+	const struct fake_machine roomy = { .total = 16 * GIB,
+					    .push_rate = DISK_RATE,
+					    .foreign_refaults = MIB };
+	struct fake_machine m = boot(roomy, 2 * GIB);
 	for (unsigned i = 0; i < 60000; i++) {
 		assert_int_equal(m.decision.bytes, 2 * GIB);
 		step(&m);
@@ -214,8 +215,8 @@ static void cache_that_was_cold_at_the_start_is_lent_at_once(void **state)
 {
 	(void)state;
 	for (int firm = 0; firm < 2; firm++) {
-		struct machine m =
-			boot((struct machine){ .firm = firm, .inactive = 500 * MIB }, LEND);
+		struct fake_machine m =
+			boot((struct fake_machine){ .firm = firm, .inactive = 500 * MIB }, LEND);
 		assert_true(m.decision.bytes >= 300 * MIB);
 		run(&m, 30);
 		assert_int_equal(m.evicted, 0); /* no one has asked for it */
@@ -229,10 +230,10 @@ static void stale_active_cache_is_lent_too(void **state)
 {
 	(void)state;
 	for (int firm = 0; firm < 2; firm++) {
-		struct machine m = boot((struct machine){ .firm = firm,
-							  .active = 480 * MIB,
-							  .push_rate = DISK_RATE },
-					LEND);
+		struct fake_machine m = boot((struct fake_machine){ .firm = firm,
+								    .active = 480 * MIB,
+								    .push_rate = DISK_RATE },
+					     LEND);
 		run(&m, 20);
 		assert_true(m.lent >= 300 * MIB);
 	}
@@ -241,7 +242,8 @@ static void stale_active_cache_is_lent_too(void **state)
 static void a_node_that_does_not_lend_leaves_its_cache_alone(void **state)
 {
 	(void)state;
-	struct machine m = boot((struct machine){ .active = 500 * MIB, .push_rate = DISK_RATE }, 0);
+	struct fake_machine m =
+		boot((struct fake_machine){ .active = 500 * MIB, .push_rate = DISK_RATE }, 0);
 	run(&m, 60);
 	assert_int_equal(m.evicted, 0);
 }
@@ -250,7 +252,7 @@ static void an_allocation_gets_its_memory_at_once(void **state)
 {
 	(void)state;
 	for (int firm = 0; firm < 2; firm++) {
-		struct machine m = full_lender(firm);
+		struct fake_machine m = full_lender(firm);
 		m.wanted = 410 * MIB;
 		run(&m, 1);
 		assert_int_equal(m.programs, m.wanted);
@@ -265,7 +267,7 @@ static void an_allocation_gets_its_memory_at_once(void **state)
 static void a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_programs(void **state)
 {
 	(void)state;
-	struct machine m = full_lender(false);
+	struct fake_machine m = full_lender(false);
 	m.file = 2 * TOTAL;
 	run(&m, 5);
 	assert_int_equal(m.decision.bytes, 0);
@@ -278,14 +280,14 @@ static void a_volumes_reader_lends_a_little_of_its_cache_but_nothing_of_its_prog
 	assert_int_equal(m.out_of_memory, 0);
 }
 
-static struct machine busy_reader(bool firm, uint64_t limit, uint64_t stale_cache)
+static struct fake_machine busy_reader(bool firm, uint64_t limit, uint64_t stale_cache)
 {
-	struct machine m = boot((struct machine){ .firm = firm,
-						  .inactive = stale_cache,
-						  .reads_volume = true,
-						  .fill_rate = DISK_RATE,
-						  .push_rate = DISK_RATE / 2 },
-				limit);
+	struct fake_machine m = boot((struct fake_machine){ .firm = firm,
+							    .inactive = stale_cache,
+							    .reads_volume = true,
+							    .fill_rate = DISK_RATE,
+							    .push_rate = DISK_RATE / 2 },
+				     limit);
 	run(&m, 10);
 	return m;
 }
@@ -294,7 +296,7 @@ static void copies_of_a_volume_do_not_shrink_the_loan(void **state)
 {
 	(void)state;
 	for (unsigned kind = 0; kind < 4; kind++) {
-		struct machine m = busy_reader(kind & 1, TOTAL / 2, kind & 2 ? 400 * MIB : 0);
+		struct fake_machine m = busy_reader(kind & 1, TOTAL / 2, kind & 2 ? 400 * MIB : 0);
 		m.given_back = 0;
 		run(&m, 120);
 		assert_int_equal(m.lent, TOTAL / 2);
@@ -307,7 +309,7 @@ static void the_owner_comes_before_both_the_copies_and_the_loan(void **state)
 {
 	(void)state;
 	for (unsigned kind = 0; kind < 4; kind++) {
-		struct machine m = busy_reader(kind & 1, LEND, 0);
+		struct fake_machine m = busy_reader(kind & 1, LEND, 0);
 		assert_true(m.lent >= 380 * MIB);
 		if (kind & 2)
 			m.file = TOTAL / 2;
@@ -339,7 +341,7 @@ static void copies_that_a_program_has_locked_are_not_asked_back(void **state)
 static void slow_growth_leaves_borrowers_time_to_move(void **state)
 {
 	(void)state;
-	struct machine m = full_lender(false);
+	struct fake_machine m = full_lender(false);
 	for (unsigned i = 0; i < 100; i++) {
 		m.wanted += MIB;
 		run(&m, 1);
@@ -353,7 +355,7 @@ static void the_owners_file_is_cached_kept_and_then_lent_again(void **state)
 {
 	(void)state;
 	for (int firm = 0; firm < 2; firm++) {
-		struct machine m = full_lender(firm);
+		struct fake_machine m = full_lender(firm);
 		m.file = 400 * MIB;
 		run(&m, 3);
 		assert_int_equal(m.hot, m.file);
@@ -375,7 +377,7 @@ static void the_owners_file_is_cached_kept_and_then_lent_again(void **state)
 static void pages_that_the_kernel_took_do_not_stop_the_trials(void **state)
 {
 	(void)state;
-	struct machine m = full_lender(false);
+	struct fake_machine m = full_lender(false);
 	m.file = 400 * MIB;
 	run(&m, 5);
 	m.discarded = m.lent;
@@ -388,7 +390,7 @@ static void pages_that_the_kernel_took_do_not_stop_the_trials(void **state)
 static void a_slow_reader_keeps_its_file_too(void **state)
 {
 	(void)state;
-	struct machine m = full_lender(false);
+	struct fake_machine m = full_lender(false);
 	m.file = 300 * MIB;
 	run(&m, 3);
 	m.read_rate = 200; /* 200 KB/s from the disk */
@@ -402,7 +404,7 @@ static void a_node_that_thrashes_lends_nothing(void **state)
 {
 	(void)state;
 	for (unsigned kind = 0; kind < 4; kind++) {
-		struct machine m = full_lender(kind & 1);
+		struct fake_machine m = full_lender(kind & 1);
 		m.no_refaults = kind & 2;
 		m.file = 4 * TOTAL;
 		run(&m, 4);
@@ -417,7 +419,7 @@ static void a_node_that_thrashes_lends_nothing(void **state)
 static void an_owner_that_comes_and_goes_is_not_chased(void **state)
 {
 	(void)state;
-	struct machine m = full_lender(false);
+	struct fake_machine m = full_lender(false);
 	for (unsigned i = 0; i < 40; i++) {
 		m.wanted = 400 * MIB;
 		run(&m, 1);
@@ -434,7 +436,7 @@ static void any_history_is_safe_and_ends_in_a_steady_loan(void **state)
 	(void)state;
 	for (uint64_t seed = 0; seed < 24; seed++) {
 		uint64_t random = seed;
-		struct machine m = full_lender(seed & 1);
+		struct fake_machine m = full_lender(seed & 1);
 		for (unsigned phase = 0; phase < 8; phase++) {
 			stop_reading(&m);
 			m.wanted = DAEMON + random_next(&random) % (250 * MIB);

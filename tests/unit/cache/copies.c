@@ -15,7 +15,7 @@ enum { RAM = 3000, ALLOWED = 1500, HOT = 1000, EXTENTS = HOT + 4000, EXTENT_PAGE
 
 static struct model {
 	struct copies copies;
-	struct extent {
+	struct test_extent {
 		bool cached;
 		struct copy_use use;
 	} extents[EXTENTS];
@@ -62,7 +62,7 @@ static void fill(uint64_t number, uint64_t pages)
 static bool read_one_of(unsigned first, unsigned count)
 {
 	uint64_t number = first + random_next(&model.random) % count;
-	struct extent *extent = &model.extents[number];
+	struct test_extent *extent = &model.extents[number];
 	extent->use.opens += !extent->use.open;
 	if (extent->cached)
 		return true;

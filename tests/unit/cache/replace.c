@@ -16,7 +16,7 @@
 enum { SLOTS = 512, PAGES = 16 * SLOTS };
 
 /* The slots from `first` on of a table that may be shared. Pages are their own names. */
-struct pool {
+struct test_pool {
 	struct replace *replace;
 	uint32_t first, held, capacity;
 	uint32_t slot_of[PAGES], page_in[SLOTS];
@@ -24,9 +24,9 @@ struct pool {
 
 static struct replace_node nodes[2 * SLOTS];
 
-static struct pool *pool_create(enum replace_policy policy, uint32_t first)
+static struct test_pool *pool_create(enum replace_policy policy, uint32_t first)
 {
-	struct pool *pool = malloc(sizeof(*pool));
+	struct test_pool *pool = malloc(sizeof(*pool));
 	assert_non_null(pool);
 	memset(pool, 0xff, sizeof(*pool));
 	pool->replace = replace_create(policy, nodes, 1);
@@ -37,18 +37,18 @@ static struct pool *pool_create(enum replace_policy policy, uint32_t first)
 	return pool;
 }
 
-static void pool_destroy(struct pool *pool)
+static void pool_destroy(struct test_pool *pool)
 {
 	replace_destroy(pool->replace);
 	free(pool);
 }
 
-static bool holds(const struct pool *pool, uint32_t page)
+static bool holds(const struct test_pool *pool, uint32_t page)
 {
 	return pool->slot_of[page] != REPLACE_NONE;
 }
 
-static void release(struct pool *pool, uint32_t slot)
+static void release(struct test_pool *pool, uint32_t slot)
 {
 	assert_in_range(slot, pool->first, pool->first + SLOTS - 1);
 	uint32_t page = pool->page_in[slot - pool->first];
@@ -58,7 +58,7 @@ static void release(struct pool *pool, uint32_t slot)
 	pool->held--;
 }
 
-static bool request(struct pool *pool, uint32_t page, bool stream)
+static bool request(struct test_pool *pool, uint32_t page, bool stream)
 {
 	if (holds(pool, page)) {
 		replace_hit(pool->replace, pool->slot_of[page], page);
@@ -81,7 +81,7 @@ static bool request(struct pool *pool, uint32_t page, bool stream)
 	return false;
 }
 
-static uint32_t request_range(struct pool *pool, uint32_t first, uint32_t count, bool stream)
+static uint32_t request_range(struct test_pool *pool, uint32_t first, uint32_t count, bool stream)
 {
 	uint32_t hits = 0;
 	for (uint32_t page = first; page < first + count; page++)
@@ -89,7 +89,7 @@ static uint32_t request_range(struct pool *pool, uint32_t first, uint32_t count,
 	return hits;
 }
 
-static void warm(struct pool *pool, uint32_t pages)
+static void warm(struct test_pool *pool, uint32_t pages)
 {
 	uint64_t random = 1;
 	for (uint32_t i = 0; i < 20 * pages; i++)
@@ -100,7 +100,7 @@ static void lru_and_mru_evict_opposite_ends(void **state)
 {
 	(void)state;
 	for (enum replace_policy policy = REPLACE_LRU; policy <= REPLACE_MRU; policy++) {
-		struct pool *pool = pool_create(policy, 0);
+		struct test_pool *pool = pool_create(policy, 0);
 		request_range(pool, 0, SLOTS, false);
 		assert_true(request(pool, 0, false));
 		request(pool, SLOTS, false);
@@ -110,7 +110,7 @@ static void lru_and_mru_evict_opposite_ends(void **state)
 	}
 }
 
-static void act_at_random(struct pool *pool, uint64_t *random)
+static void act_at_random(struct test_pool *pool, uint64_t *random)
 {
 	uint32_t page = random_next(random) % (1 + random_next(random) % PAGES);
 	uint64_t choice = random_next(random) % 1000;
@@ -133,7 +133,8 @@ static void policies_that_share_a_table_give_up_exactly_their_own_slots(void **s
 	(void)state;
 	for (enum replace_policy policy = REPLACE_AUTO; policy <= REPLACE_RANDOM; policy++) {
 		uint64_t random = policy;
-		struct pool *pools[] = { pool_create(policy, 0), pool_create(REPLACE_AUTO, SLOTS) };
+		struct test_pool *pools[] = { pool_create(policy, 0),
+					      pool_create(REPLACE_AUTO, SLOTS) };
 		for (unsigned step = 0; step < 60000; step++)
 			act_at_random(pools[step % 2], &random);
 		for (unsigned i = 0; i < 2; i++) {
@@ -148,7 +149,7 @@ static void policies_that_share_a_table_give_up_exactly_their_own_slots(void **s
 static void a_loop_keeps_what_fits_of_itself(void **state)
 {
 	(void)state;
-	struct pool *pool = pool_create(REPLACE_AUTO, 0);
+	struct test_pool *pool = pool_create(REPLACE_AUTO, 0);
 	for (unsigned pass = 0; pass < 12; pass++) {
 		uint32_t hits = request_range(pool, 0, 3 * SLOTS, false);
 		assert_true(pass < 2 || hits >= SLOTS * 9 / 10);
@@ -159,7 +160,7 @@ static void a_loop_keeps_what_fits_of_itself(void **state)
 static void a_scan_spares_the_pages_that_hit(void **state)
 {
 	(void)state;
-	struct pool *pool = pool_create(REPLACE_AUTO, 0);
+	struct test_pool *pool = pool_create(REPLACE_AUTO, 0);
 	warm(pool, SLOTS / 2);
 	request_range(pool, SLOTS, 8 * SLOTS, false);
 	assert_int_equal(request_range(pool, 0, SLOTS / 2, false), SLOTS / 2);
@@ -169,7 +170,7 @@ static void a_scan_spares_the_pages_that_hit(void **state)
 static void a_stream_displaces_pages_only_once_they_stop_hitting(void **state)
 {
 	(void)state;
-	struct pool *pool = pool_create(REPLACE_AUTO, 0);
+	struct test_pool *pool = pool_create(REPLACE_AUTO, 0);
 	warm(pool, SLOTS);
 	for (uint32_t i = 0; i < 8 * SLOTS; i++) {
 		request(pool, SLOTS + i % SLOTS, true);
@@ -184,52 +185,53 @@ static void a_stream_displaces_pages_only_once_they_stop_hitting(void **state)
 static void ghosts_recall_the_newest_once(void **state)
 {
 	(void)state;
-	struct ghosts ghosts = { 0 };
-	ghosts_add(&ghosts, 1, 1);
-	assert_int_equal(ghosts_take(&ghosts, 1), GHOST_UNKNOWN);
+	struct replace_ghosts ghosts = { 0 };
+	replace_ghosts_add(&ghosts, 1, 1);
+	assert_int_equal(replace_ghosts_take(&ghosts, 1), GHOST_UNKNOWN);
 
-	ghosts_fit(&ghosts, 4);
+	replace_ghosts_fit(&ghosts, 4);
 	for (unsigned name = 1; name <= 5; name++)
-		ghosts_add(&ghosts, name, GHOST_NOTES - name);
-	assert_int_equal(ghosts_take(&ghosts, 1), GHOST_UNKNOWN);
+		replace_ghosts_add(&ghosts, name, GHOST_NOTES - name);
+	assert_int_equal(replace_ghosts_take(&ghosts, 1), GHOST_UNKNOWN);
 	const unsigned order[] = { 3, 2, 5, 4 };
 	for (unsigned i = 0; i < COUNT_OF(order); i++) {
-		assert_int_equal(ghosts_take(&ghosts, order[i]), GHOST_NOTES - order[i]);
-		assert_int_equal(ghosts_take(&ghosts, order[i]), GHOST_UNKNOWN);
+		assert_int_equal(replace_ghosts_take(&ghosts, order[i]), GHOST_NOTES - order[i]);
+		assert_int_equal(replace_ghosts_take(&ghosts, order[i]), GHOST_UNKNOWN);
 	}
 
-	ghosts_fit(&ghosts, UINT32_MAX);
+	replace_ghosts_fit(&ghosts, UINT32_MAX);
 	assert_in_range(ghosts.row_count * sizeof(*ghosts.rows), 1, 16 * MIB);
-	ghosts_fit(&ghosts, 0);
+	replace_ghosts_fit(&ghosts, 0);
 	assert_null(ghosts.rows);
 }
 
 /* A pool of a TiB, of whose requests only those for the watched pages are made. */
-static void odds_find_the_period_of_a_vast_loop(void **state)
+static void hit_density_find_the_period_of_a_vast_loop(void **state)
 {
 	(void)state;
 	const uint64_t period = 1ULL << 29;
 	const unsigned pages = 1024;
-	struct odds *odds = odds_create((struct odds_effort){ 4096, 128, 128 }, 1, 0);
-	assert_non_null(odds);
+	struct hit_density *density =
+		hit_density_create((struct hit_density_config){ 4096, 128, 128 }, 1, 0);
+	assert_non_null(density);
 	uint64_t now = 0;
 	for (unsigned i = 0; i < 2 * pages; i++, now += period / pages)
-		odds_request(odds, i % pages, 0, now);
-	odds_advance(odds, now, period / 2);
-	assert_true(odds_favour_age(odds, period * 3 / 4));
-	assert_true(odds_of_held(odds, 0, period * 3 / 4) >
-		    2 * odds_of_offered(odds, 0, period / 2));
-	assert_int_equal(odds_reach(odds, 1), 2 * period);
-	odds_destroy(odds);
+		hit_density_request(density, i % pages, 0, now);
+	hit_density_advance(density, now, period / 2);
+	assert_true(hit_density_favour_age(density, period * 3 / 4));
+	assert_true(hit_density_of_held(density, 0, period * 3 / 4) >
+		    2 * hit_density_of_offered(density, 0, period / 2));
+	assert_int_equal(hit_density_reach(density, 1), 2 * period);
+	hit_density_destroy(density);
 }
 
-static bool scan_for(struct scan *scan, unsigned pages)
+static bool scan_for(struct replace_scan *scan, unsigned pages)
 {
 	for (unsigned i = 0; i < pages; i++)
-		scan_note_new(scan, SLOTS, true);
+		replace_scan_note_new(scan, SLOTS, true);
 	bool running = scan->running;
 	for (unsigned i = 0; i < 16; i++)
-		scan_note_return(scan, SLOTS);
+		replace_scan_note_return(scan, SLOTS);
 	assert_false(scan->running);
 	return running;
 }
@@ -237,7 +239,7 @@ static bool scan_for(struct scan *scan, unsigned pages)
 static void false_alarms_are_not_heeded_until_a_real_scan(void **state)
 {
 	(void)state;
-	struct scan scan = { 0 };
+	struct replace_scan scan = { 0 };
 	assert_false(scan_for(&scan, 8));
 	assert_true(scan_for(&scan, SLOTS / 2));
 	assert_true(scan_for(&scan, SLOTS / 2));
@@ -255,7 +257,7 @@ int main(void)
 		cmocka_unit_test(a_scan_spares_the_pages_that_hit),
 		cmocka_unit_test(a_stream_displaces_pages_only_once_they_stop_hitting),
 		cmocka_unit_test(ghosts_recall_the_newest_once),
-		cmocka_unit_test(odds_find_the_period_of_a_vast_loop),
+		cmocka_unit_test(hit_density_find_the_period_of_a_vast_loop),
 		cmocka_unit_test(false_alarms_are_not_heeded_until_a_real_scan),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -21,15 +21,15 @@ enum { BORROWERS = 3, SPLITS = 20, WARMING_ROUNDS = 26000, SCORED_ROUNDS = 9000 
 #define LENT_BYTES (31 * MIB)
 #define ROUND (MILLISECOND / 2)
 
-struct workload {
+struct read_pattern {
 	enum { UNIFORM, LOOP, SKEWED } pattern;
 	uint32_t pages;
 	unsigned rate; /* reads in a round */
 	enum replace_policy policy;
 };
 
-struct reader {
-	struct workload workload;
+struct test_borrower {
+	struct read_pattern workload;
 	uint64_t id, random, position;
 	struct borrower *borrower;
 	struct cached_file *file;
@@ -46,7 +46,7 @@ static uint64_t fake_now(void)
 	return now;
 }
 
-static uint32_t next_page(struct reader *reader)
+static uint32_t next_page(struct test_borrower *reader)
 {
 	uint32_t pages = reader->workload.pages;
 	double draw = (double)(random_next(&reader->random) >> 11) * 0x1p-53;
@@ -55,14 +55,15 @@ static uint32_t next_page(struct reader *reader)
 	return (uint32_t)(pages * (reader->workload.pattern == SKEWED ? pow(draw, 3) : draw));
 }
 
-static struct reader reader_of(const struct workload *workloads, unsigned index)
+static struct test_borrower reader_of(const struct read_pattern *workloads, unsigned index)
 {
-	return (struct reader){ .workload = workloads[index], .random = mix64(seed * 8 + index) };
+	return (struct test_borrower){ .workload = workloads[index],
+				       .random = mix64(seed * 8 + index) };
 }
 
 /* ---- The yardstick ---- */
 
-static uint64_t misses_with(struct reader reader, uint32_t slots)
+static uint64_t misses_with(struct test_borrower reader, uint32_t slots)
 {
 	struct replace_node *nodes = calloc(slots + 1, sizeof(*nodes));
 	uint32_t *page_in = calloc(slots + 1, sizeof(*page_in));
@@ -96,7 +97,7 @@ static uint64_t misses_with(struct reader reader, uint32_t slots)
 	return reader.misses;
 }
 
-static uint64_t misses_at_the_best_split(const struct workload *workloads, uint32_t capacity)
+static uint64_t misses_at_the_best_split(const struct read_pattern *workloads, uint32_t capacity)
 {
 	uint64_t misses[BORROWERS][SPLITS + 1], best = UINT64_MAX;
 	for (unsigned i = 0; i < BORROWERS; i++)
@@ -124,7 +125,7 @@ static void start_lender(void)
 }
 
 /* A link that answers at once. */
-static struct rpc_client client_of(const struct reader *reader)
+static struct rpc_client client_of(const struct test_borrower *reader)
 {
 	struct rpc_client client = { .name = "reader" };
 	memcpy(client.id, &reader->id, sizeof(reader->id));
@@ -161,7 +162,7 @@ static const struct rpc_ops ops = {
 	.link = describe, .watch = watch, .start = start, .finish = finish
 };
 
-static void start_reader(struct reader *reader)
+static void start_reader(struct test_borrower *reader)
 {
 	struct borrower_options options = { .filter = FILTER_OFF,
 					    .rpc = { &ops, reader },
@@ -185,7 +186,7 @@ static void start_reader(struct reader *reader)
 }
 
 /* The job has no RAM of its own, so every read comes to the borrower. */
-static bool read_a_page(struct reader *reader)
+static bool read_a_page(struct test_borrower *reader)
 {
 	static uint64_t bytes[PAGE_BYTES / 8];
 	static struct record scratch;
@@ -207,7 +208,7 @@ static bool read_a_page(struct reader *reader)
 	return fill.hit[0];
 }
 
-static void end_round(struct reader *readers, unsigned count)
+static void end_round(struct test_borrower *readers, unsigned count)
 {
 	now += ROUND;
 	for (unsigned i = 0; i < count; i++)
@@ -216,7 +217,7 @@ static void end_round(struct reader *readers, unsigned count)
 	lender_maintain(lender);
 }
 
-static uint64_t run(struct reader *readers, unsigned rounds)
+static uint64_t run(struct test_borrower *readers, unsigned rounds)
 {
 	uint64_t misses = 0;
 	for (unsigned round = 0; round < rounds; round++) {
@@ -228,21 +229,21 @@ static uint64_t run(struct reader *readers, unsigned rounds)
 	return misses;
 }
 
-static uint32_t pages_of(const struct reader *reader)
+static uint32_t pages_of(const struct test_borrower *reader)
 {
 	return (uint32_t)borrower_report(reader->borrower).pooled_pages;
 }
 
-static void stop(struct reader *readers, unsigned count)
+static void stop(struct test_borrower *readers, unsigned count)
 {
 	for (unsigned i = 0; i < count; i++)
 		borrower_destroy(readers[i].borrower);
 	lender_destroy(lender);
 }
 
-static void assert_near_the_best_split(const struct workload *workloads)
+static void assert_near_the_best_split(const struct read_pattern *workloads)
 {
-	struct reader readers[BORROWERS];
+	struct test_borrower readers[BORROWERS];
 	start_lender();
 	for (unsigned i = 0; i < BORROWERS; i++) {
 		readers[i] = reader_of(workloads, i);
@@ -266,25 +267,25 @@ static void assert_near_the_best_split(const struct workload *workloads)
 static void three_curves_come_near_the_best_split(void **state)
 {
 	(void)state;
-	assert_near_the_best_split((struct workload[]){ { UNIFORM, 5000, 2, REPLACE_AUTO },
-							{ SKEWED, 12000, 1, REPLACE_AUTO },
-							{ UNIFORM, 40000, 1, REPLACE_AUTO } });
+	assert_near_the_best_split((struct read_pattern[]){ { UNIFORM, 5000, 2, REPLACE_AUTO },
+							    { SKEWED, 12000, 1, REPLACE_AUTO },
+							    { UNIFORM, 40000, 1, REPLACE_AUTO } });
 }
 
 static void a_cliff_is_climbed(void **state)
 {
 	(void)state;
-	assert_near_the_best_split((struct workload[]){ { LOOP, 4500, 1, REPLACE_LRU },
-							{ SKEWED, 12000, 1, REPLACE_AUTO },
-							{ UNIFORM, 16000, 1, REPLACE_AUTO } });
+	assert_near_the_best_split((struct read_pattern[]){ { LOOP, 4500, 1, REPLACE_LRU },
+							    { SKEWED, 12000, 1, REPLACE_AUTO },
+							    { UNIFORM, 16000, 1, REPLACE_AUTO } });
 }
 
 /* Each waits for its reads, so the one that came first and hits more also reads faster. */
 static void a_like_borrower_that_comes_late_gets_an_equal_share(void **state)
 {
 	(void)state;
-	const struct workload like[] = { { .pages = 11000 }, { .pages = 11000 } };
-	struct reader readers[] = { reader_of(like, 0), reader_of(like, 1) };
+	const struct read_pattern like[] = { { .pages = 11000 }, { .pages = 11000 } };
+	struct test_borrower readers[] = { reader_of(like, 0), reader_of(like, 1) };
 	start_lender();
 	start_reader(&readers[0]);
 	start_reader(&readers[1]);
@@ -303,10 +304,10 @@ static void a_like_borrower_that_comes_late_gets_an_equal_share(void **state)
 static void of_like_borrowers_the_faster_gets_more_until_it_stops(void **state)
 {
 	(void)state;
-	const struct workload like[BORROWERS] = { { .pages = 7000, .rate = 3 },
-						  { .pages = 7000, .rate = 1 },
-						  { .pages = 1 } };
-	struct reader readers[BORROWERS];
+	const struct read_pattern like[BORROWERS] = { { .pages = 7000, .rate = 3 },
+						      { .pages = 7000, .rate = 1 },
+						      { .pages = 1 } };
+	struct test_borrower readers[BORROWERS];
 	start_lender();
 	for (unsigned i = 0; i < BORROWERS; i++) {
 		readers[i] = reader_of(like, i);
@@ -323,7 +324,7 @@ static void of_like_borrowers_the_faster_gets_more_until_it_stops(void **state)
 	stop(readers, BORROWERS);
 }
 
-static void read_and_tend(struct reader *readers, unsigned count, uint64_t time)
+static void read_and_tend(struct test_borrower *readers, unsigned count, uint64_t time)
 {
 	for (uint64_t end = now + time; now < end; end_round(readers, count)) {
 		for (unsigned i = 0; i < count; i++) {
@@ -334,7 +335,7 @@ static void read_and_tend(struct reader *readers, unsigned count, uint64_t time)
 	}
 }
 
-static void set_quota(struct reader *reader, uint64_t pages)
+static void set_quota(struct test_borrower *reader, uint64_t pages)
 {
 	struct class_rule rule = { .name = "index",
 				   .min_bytes = pages * PAGE_BYTES,
@@ -348,8 +349,9 @@ static void set_quota(struct reader *reader, uint64_t pages)
 static void a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum(void **state)
 {
 	(void)state;
-	const struct workload workloads[] = { { .pages = 4000, .rate = 20 }, { .pages = 40000 } };
-	struct reader readers[] = { reader_of(workloads, 0), reader_of(workloads, 1) };
+	const struct read_pattern workloads[] = { { .pages = 4000, .rate = 20 },
+						  { .pages = 40000 } };
+	struct test_borrower readers[] = { reader_of(workloads, 0), reader_of(workloads, 1) };
 	start_lender();
 	start_reader(&readers[0]);
 	start_reader(&readers[1]);
@@ -376,11 +378,12 @@ static void a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum(
 /* Two files are read side by side, so every chunk has pages of both. */
 static void assert_pages_survive_a_new_class(uint64_t min_bytes)
 {
-	struct reader reader = reader_of(&(struct workload){ .pattern = LOOP, .pages = 3750 }, 0);
+	struct test_borrower reader =
+		reader_of(&(struct read_pattern){ .pattern = LOOP, .pages = 3750 }, 0);
 	start_lender();
 	start_reader(&reader);
 	struct file_stamp stamp = { .size = reader.workload.pages * PAGE_BYTES };
-	struct reader other = reader;
+	struct test_borrower other = reader;
 	other.file = borrower_attach(reader.borrower, &(struct file_key){ .inode = 1 }, &stamp, 1);
 	while (lender_report(lender).pages < 7500) {
 		read_a_page(&reader);
@@ -415,7 +418,7 @@ static void a_class_never_passes_its_maximum(void **state)
 {
 	(void)state;
 	enum { MOST = 300 };
-	struct reader reader = reader_of(&(struct workload){ .pages = 1000 }, 0);
+	struct test_borrower reader = reader_of(&(struct read_pattern){ .pages = 1000 }, 0);
 	start_lender();
 	start_reader(&reader);
 	struct class_rule rule = { .name = "capped", .max_bytes = MOST * PAGE_BYTES };

@@ -179,31 +179,31 @@ static void leases_are_bounded_and_old_ones_go(void **state)
 static void only_many_readers_of_the_same_pages_make_an_extent_hot(void **state)
 {
 	(void)state;
-	static struct heat heat;
+	static struct hot_extents hot;
 	unsigned copies = 0;
 	for (unsigned i = 0; i < 64; i++) {
-		assert_int_equal(heat_note(&heat, 1, UINT64_MAX, 5, 0), 1);
-		assert_int_equal(heat_note(&heat, 2, 1ULL << i, i, 0), 1);
-		copies = heat_note(&heat, 3, UINT64_MAX, i, 0);
+		assert_int_equal(hot_extents_note(&hot, 1, UINT64_MAX, 5, 0), 1);
+		assert_int_equal(hot_extents_note(&hot, 2, 1ULL << i, i, 0), 1);
+		copies = hot_extents_note(&hot, 3, UINT64_MAX, i, 0);
 	}
 	assert_int_equal(copies, 1 + 64 / HITS_PER_COPY);
-	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS - 1), copies);
-	assert_int_equal(heat_note(&heat, 3, UINT64_MAX, 0, HEAT_LASTS), 1);
+	assert_int_equal(hot_extents_note(&hot, 3, UINT64_MAX, 0, HOT_FOR - 1), copies);
+	assert_int_equal(hot_extents_note(&hot, 3, UINT64_MAX, 0, HOT_FOR), 1);
 }
 
 static void any_two_readers_make_a_crowd(void **state)
 {
 	(void)state;
-	static struct heat heat;
+	static struct hot_extents hot;
 	unsigned crowds = 0;
 	for (uint64_t other = 2; other < 1000; other++) {
-		uint64_t now = other * 2 * HEAT_LASTS;
+		uint64_t now = other * 2 * HOT_FOR;
 		for (uint64_t extent = 1; extent <= 8; extent++) {
-			heat_note(&heat, extent, 1, mix64(1), now);
-			heat_note(&heat, extent, 1, mix64(other), now);
+			hot_extents_note(&hot, extent, 1, mix64(1), now);
+			hot_extents_note(&hot, extent, 1, mix64(other), now);
 		}
-		crowds += heat_readers(&heat, now) == 2;
-		assert_int_equal(heat_readers(&heat, now + 2 * HEAT_LASTS), 0);
+		crowds += hot_extents_readers(&hot, now) == 2;
+		assert_int_equal(hot_extents_readers(&hot, now + 2 * HOT_FOR), 0);
 	}
 	assert_true(crowds >= 995);
 }
