@@ -1,10 +1,8 @@
+/* Whom the lender holds pages for: an account for each borrower, and the tenants. */
 #include "cache/lender/state.h"
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
-
-#include "base/clock.h"
 
 #define FORGOTTEN_AFTER (600 * SECOND)
 enum { ACCOUNTS_MAX = 4096, VOLUME_TENANTS_MAX = 1024 };
@@ -73,7 +71,7 @@ static bool remove_a_disconnected_account(struct lender *lender)
 {
 	list_for_each (at, &lender->accounts) {
 		struct account *account = container_of(at, struct account, link);
-		if (!account->connections && !account->visits) {
+		if (!account->connections) {
 			remove_account(lender, account);
 			return true;
 		}
@@ -146,7 +144,7 @@ struct tenant *lender_volume_tenant(struct lender *lender, uint64_t volume,
 		if (lender->tenants_by_volume.count == VOLUME_TENANTS_MAX ||
 		    !(tenant = add_tenant(lender)))
 			return NULL;
-		tenant->watcher = &lender->keeper.watcher;
+		tenant->shared = lender->shared;
 		tenant->volume = volume;
 		tenant->class_key = quota->key;
 		table_insert(&lender->tenants_by_volume, &tenant->by_volume, volume);
@@ -159,8 +157,7 @@ void lender_expire_accounts(struct lender *lender, uint64_t now)
 {
 	list_for_each (at, &lender->accounts) {
 		struct account *account = container_of(at, struct account, link);
-		if (!account->connections && !account->visits &&
-		    now >= account->left_at + FORGOTTEN_AFTER)
+		if (!account->connections && now >= account->left_at + FORGOTTEN_AFTER)
 			remove_account(lender, account);
 	}
 	list_for_each (at, &lender->tenants) {

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -21,11 +20,6 @@ static size_t chunk_bytes_for(uint64_t limit_bytes)
 	if (limit_bytes < 32 * MIB)
 		return 256 * KIB;
 	return limit_bytes < 64 * GIB ? MIB : 4 * MIB;
-}
-
-static size_t slot_limit(const struct arena *arena)
-{
-	return (size_t)arena->chunk_limit * arena->chunk_slots;
 }
 
 static size_t mapped_bytes(const struct arena *arena)
@@ -92,7 +86,7 @@ int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind
 	arena->memory = memory;
 	arena->chunks = (struct chunk *)(arena->memory + arena->chunk_limit * arena->chunk_bytes);
 	arena->names = (uint64_t *)(arena->chunks + arena->chunk_limit);
-	arena->nodes = (struct replace_node *)(arena->names + slot_limit(arena));
+	arena->nodes = (struct replace_node *)(arena->names + arena_slot_limit(arena));
 	return is_locked(kind) ? lock_arena(arena, limit_bytes, why) : 0;
 }
 
@@ -251,7 +245,7 @@ void arena_free_slot(struct arena *arena, uint32_t slot)
 
 struct chunk *arena_chunk_of(const struct arena *arena, uint32_t slot)
 {
-	return slot < slot_limit(arena) ? &arena->chunks[slot / arena->chunk_slots] : NULL;
+	return slot < arena_slot_limit(arena) ? &arena->chunks[slot / arena->chunk_slots] : NULL;
 }
 
 uint32_t arena_first_slot(const struct arena *arena, const struct chunk *chunk)

@@ -2,7 +2,7 @@
  * slots in each chunk. It never decides what to keep.
  *
  * A chunk is free, held by a tenant, or retired: empty, but with its memory still to be returned.
- * That takes system calls, so it is a step of its own, for which the owner lets go of its lock.
+ * That takes system calls, so it is a step of its own, which the owner takes without its lock.
  * Threads: the owner locks, except where a function says otherwise. */
 #pragma once
 
@@ -62,6 +62,11 @@ struct arena {
 int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind,
 	       struct error *why);
 void arena_destroy(struct arena *arena);
+
+static inline uint32_t arena_slot_limit(const struct arena *arena)
+{
+	return arena->chunk_limit * arena->chunk_slots;
+}
 
 /* The RAM that one chunk takes, with its share of the tables. */
 uint64_t arena_chunk_cost(const struct arena *arena);

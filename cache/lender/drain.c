@@ -1,8 +1,6 @@
-/* A draining lender drops nothing that a borrower could still read. It asks for its pages to be
- * moved, a window at a time, and asks again for those that stay. */
+/* Draining private pages. The lender drops nothing that a borrower could still read. It asks for
+ * its pages to be moved, a window at a time, and asks again for those that stay. */
 #include "cache/lender/state.h"
-
-#include "base/clock.h"
 
 /* An idle borrower collects its notices once a second. */
 #define ASK_AGAIN_AFTER (2500 * MILLISECOND)

@@ -1,11 +1,8 @@
+/* The lender's life, its size and its reports. */
 #include "cache/lender/volume/shared_index.h"
 
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/random.h>
-
-#include "base/clock.h"
 
 int lender_create(const struct lender_options *options, struct lender **out, struct error *why)
 {
@@ -52,7 +49,8 @@ void lender_give_notice(struct lender *lender, struct chunk *chunk, uint64_t lea
 {
 	tenant_give_notice(chunk, leaves_at, flags);
 	list_append(&lender->leaving, &chunk->link);
-	lender->leaving_count++;
+	if (!lender->leaving_count++)
+		event_signal(&lender->wakeup); /* to be back when the notice ends */
 }
 
 void lender_destroy(struct lender *lender)
@@ -61,8 +59,7 @@ void lender_destroy(struct lender *lender)
 		return;
 	lender_destroy_accounts(lender);
 	lender_expire_mounts(lender, NEVER);
-	if (lender->keeper.destroy)
-		lender->keeper.destroy(lender->keeper.watcher.self);
+	shared_index_destroy(lender->shared);
 	table_destroy(&lender->accounts_by_id);
 	table_destroy(&lender->tenants_by_volume);
 	arena_destroy(&lender->arena);
@@ -74,6 +71,11 @@ uint32_t lender_budget_chunks(const struct lender *lender)
 {
 	return (uint32_t)min_u64(lender->budget_bytes / arena_chunk_cost(&lender->arena),
 				 lender->arena.chunk_limit);
+}
+
+bool lender_is_full(const struct lender *lender)
+{
+	return lender->arena.chunks_held >= lender_budget_chunks(lender);
 }
 
 uint64_t lender_capacity(const struct lender *lender)
@@ -106,30 +108,25 @@ static struct lender_borrower_report describe(const struct lender *lender,
 	return row;
 }
 
-static struct lender_report glance(const struct lender *lender)
+struct lender_report lender_glance(struct lender *lender)
 {
 	const struct arena *arena = &lender->arena;
-	return (struct lender_report){
+	pthread_mutex_lock(&lender->lock);
+	struct lender_report report = {
 		.bytes = (arena->chunks_held + arena->chunks_retired) * arena_chunk_cost(arena),
 		.memory = arena->kind,
 		.wanted = lender->options.now() < lender->wanted_until,
 		.budget_bytes = lender->budget_bytes,
 		.limit_bytes = lender->options.limit_bytes,
 	};
-}
-
-struct lender_report lender_glance(struct lender *lender)
-{
-	pthread_mutex_lock(&lender->lock);
-	struct lender_report report = glance(lender);
 	pthread_mutex_unlock(&lender->lock);
 	return report;
 }
 
 struct lender_report lender_report(struct lender *lender)
 {
+	struct lender_report report = lender_glance(lender);
 	pthread_mutex_lock(&lender->lock);
-	struct lender_report report = glance(lender);
 	list_for_each (at, &lender->tenants) {
 		const struct tenant *tenant = container_of(at, struct tenant, link);
 		report.pages += tenant->pages + tenant->leaving_pages;

@@ -1,8 +1,8 @@
 /* cache/lender/lender.h: keeps other nodes' pages in this node's spare RAM. It cannot read them,
- * promises nothing, and may drop any at any time. Threads: every function may run on any thread. It
- * starts none. However large the loan, its lock is held for about one chunk's work at a time, and
- * never while memory is registered or returned.
- */
+ * promises nothing, and may drop any at any time.
+ * Threads: every function may run on any thread, and it starts none. However large the loan, its
+ * lock is held for about one chunk's work at a time, and never while memory is registered or
+ * returned. */
 #pragma once
 
 #include "base/counters.h"
@@ -61,8 +61,8 @@ void lender_allow_copies(struct lender *lender, const struct copies_allowance *a
 /* Makes firm memory lazy, for good. lender_maintain gets round to what is lent already. */
 void lender_go_lazy(struct lender *lender);
 
-/* A step of housekeeping, on one thread. Call it again at the time that it returns, or when the
- * bell rings. */
+/* A step of housekeeping, on one thread. Call it again at the time that it returns, or when
+ * lender_wakeup is signalled. */
 uint64_t lender_maintain(struct lender *lender);
 struct event *lender_wakeup(struct lender *lender);
 

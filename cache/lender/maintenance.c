@@ -1,7 +1,6 @@
-/* Work that grows with the loan. It goes a chunk at a time, with the lock let go after each. */
+/* Following the budget, and other work that grows with the loan. It goes a chunk at a time, and the
+ * lock is taken anew for each. */
 #include "cache/lender/volume/shared_index.h"
-
-#include "base/clock.h"
 
 enum {
 	SLOTS_AT_ONCE = 16 * 1024, /* in one call */
@@ -10,41 +9,32 @@ enum {
 	ADVISED_AT_ONCE = 256,
 };
 
-/* False if there was no chunk to return, or the kernel would not have it. */
-static bool return_a_chunk(struct lender *lender)
+/* Takes a step under the lock, if it is given one, and then returns a retired chunk to the kernel.
+ * It does so up to `times` times. True if it had not run out of work by then. */
+static bool repeat(struct lender *lender, bool (*step)(struct lender *lender), uint32_t times)
 {
-	struct chunk *chunk = arena_begin_return(&lender->arena);
-	if (!chunk)
-		return false;
-	pthread_mutex_unlock(&lender->lock);
-	bool returned = arena_return(&lender->arena, chunk);
-	pthread_mutex_lock(&lender->lock);
-	arena_end_return(&lender->arena, chunk, returned);
-	return returned;
-}
+	for (; times; times--) {
+		pthread_mutex_lock(&lender->lock);
+		bool stepped = step && step(lender);
+		struct chunk *chunk = arena_begin_return(&lender->arena);
+		pthread_mutex_unlock(&lender->lock);
 
-void lender_unlock(struct lender *lender)
-{
-	unsigned count = 0;
-	while (count < RETURNED_AT_ONCE && return_a_chunk(lender))
-		count++;
-	pthread_mutex_unlock(&lender->lock);
-	if (count == RETURNED_AT_ONCE)
-		event_signal(&lender->wakeup);
-}
-
-/* Repeats a step for so many slots' worth of chunks; true if it had not run out by then. */
-static bool repeat(struct lender *lender, bool (*step)(struct lender *lender), uint32_t slots)
-{
-	for (uint32_t left = slots / lender->arena.chunk_slots; left; left--) {
-		if (return_a_chunk(lender))
-			continue;
-		if (!step(lender))
+		bool returned = chunk && arena_return(&lender->arena, chunk);
+		if (chunk) {
+			pthread_mutex_lock(&lender->lock);
+			arena_end_return(&lender->arena, chunk, returned);
+			pthread_mutex_unlock(&lender->lock);
+		}
+		if (!stepped && !returned)
 			return false;
-		if (!return_a_chunk(lender))
-			thread_share_lock(&lender->lock);
 	}
 	return true;
+}
+
+void lender_return_chunks(struct lender *lender)
+{
+	if (repeat(lender, NULL, RETURNED_AT_ONCE))
+		event_signal(&lender->wakeup);
 }
 
 /* Moves one chunk towards the budget; false once there is nothing to do. */
@@ -62,15 +52,14 @@ static bool shrink(struct lender *lender)
 	}
 
 	uint64_t now = lender->options.now();
-	struct chunk *chunk = tenant_coldest(lender_next_to_shrink(lender, now));
+	struct chunk *chunk = tenant_coldest(lender_next_to_give(lender, NULL, now));
 	counter_add(lender->options.counters, COUNTER_lender_given_back_bytes,
 		    arena_chunk_cost(&lender->arena));
 	const struct account *account = chunk->tenant->account;
-	if (grace_ns && (!account || account->connections) && chunk->used) {
+	if (grace_ns && (!account || account->connections) && chunk->used)
 		lender_give_notice(lender, chunk, now + grace_ns, 0);
-	} else {
+	else
 		lender_drop_chunk(lender, chunk);
-	}
 	return true;
 }
 
@@ -79,10 +68,10 @@ bool lender_set_budget(struct lender *lender, uint64_t bytes, uint64_t grace_ns)
 	pthread_mutex_lock(&lender->lock);
 	lender->budget_bytes = min_u64(bytes, lender->options.limit_bytes);
 	lender->grace_ns = grace_ns;
-	bool more = repeat(lender, shrink, grace_ns ? SLOTS_UNHURRIED : SLOTS_AT_ONCE);
-	bool noticed = lender->leaving_count;
 	pthread_mutex_unlock(&lender->lock);
-	if (more || noticed)
+	uint32_t slots = grace_ns ? SLOTS_UNHURRIED : SLOTS_AT_ONCE;
+	bool more = repeat(lender, shrink, slots / lender->arena.chunk_slots);
+	if (more)
 		event_signal(&lender->wakeup);
 	return more;
 }
@@ -112,62 +101,68 @@ void lender_go_lazy(struct lender *lender)
 	event_signal(&lender->wakeup);
 }
 
-static bool loosen_a_chunk(struct lender *lender)
+/* True if there are more. */
+static bool make_some_lazy(struct lender *lender, uint32_t most)
 {
-	if (lender->made_lazy >= lender->arena.chunk_limit)
-		return false;
-	uint32_t number = lender->made_lazy++;
-	pthread_mutex_unlock(&lender->lock);
-	arena_make_lazy(&lender->arena, number);
 	pthread_mutex_lock(&lender->lock);
-	return true;
+	uint32_t first = lender->made_lazy;
+	uint32_t count = (uint32_t)min_u64(less(lender->arena.chunk_limit, first), most);
+	lender->made_lazy += count;
+	pthread_mutex_unlock(&lender->lock);
+	for (uint32_t i = 0; i < count; i++)
+		arena_make_lazy(&lender->arena, first + i);
+	return count == most;
 }
 
 static bool do_what_is_due(struct lender *lender)
 {
 	return shrink(lender) || end_a_notice(lender) || lender_free_departed(lender) ||
-	       lender_trim_a_volume(lender) || loosen_a_chunk(lender);
-}
-
-/* A lazy page that was read since it was advised makes the kernel's reclaim stall. */
-static void advise_again(struct lender *lender)
-{
-	for (unsigned i = 0; i < ADVISED_AT_ONCE && !list_empty(&lender->read); i++) {
-		struct chunk *chunk = list_first(&lender->read, struct chunk, read_link);
-		list_remove(&chunk->read_link);
-		uint32_t first = arena_first_slot(&lender->arena, chunk);
-		pthread_mutex_unlock(&lender->lock);
-		arena_advise(&lender->arena, first, lender->arena.chunk_slots);
-		pthread_mutex_lock(&lender->lock);
-	}
+	       lender_trim_a_volume(lender);
 }
 
 static void fade_utilities(struct lender *lender, uint64_t now)
 {
-	double turnover = (double)(lender->requests - lender->requests_when_tidied) /
+	double turnover = (double)(lender->requests - lender->requests_at_tick) /
 			  (double)max_u64(lender_capacity(lender), 1);
-	lender->requests_when_tidied = lender->requests;
+	lender->requests_at_tick = lender->requests;
 	list_for_each (at, &lender->tenants)
 		utility_fade(&container_of(at, struct tenant, link)->utility,
-			     now - lender->tidied_at, turnover);
+			     now - lender->ticked_at, turnover);
+}
+
+/* What is done once a second. `ticked_at` is this thread's alone. */
+static void tick(struct lender *lender, uint64_t now)
+{
+	pthread_mutex_lock(&lender->lock);
+	fade_utilities(lender, now);
+	lender_update_volume_curves(lender, now);
+	lender->ticked_at = now;
+	lender_expire_accounts(lender, now);
+	lender_expire_mounts(lender, now);
+	lender_pack(lender, now);
+
+	/* A lazy page that was read since it was advised makes the kernel's reclaim stall. */
+	uint32_t firsts[ADVISED_AT_ONCE], count = 0;
+	while (count < ADVISED_AT_ONCE && !list_empty(&lender->read)) {
+		struct chunk *chunk = list_first(&lender->read, struct chunk, read_link);
+		list_remove(&chunk->read_link);
+		firsts[count++] = arena_first_slot(&lender->arena, chunk);
+	}
+	pthread_mutex_unlock(&lender->lock);
+	for (uint32_t i = 0; i < count; i++)
+		arena_advise(&lender->arena, firsts[i], lender->arena.chunk_slots);
 }
 
 uint64_t lender_maintain(struct lender *lender)
 {
-	pthread_mutex_lock(&lender->lock);
 	uint64_t now = lender->options.now();
-	if (now >= lender->tidied_at + SECOND) {
-		fade_utilities(lender, now);
-		lender_update_volume_curves(lender, now);
-		lender->tidied_at = now;
-		lender_expire_accounts(lender, now);
-		lender_expire_mounts(lender, now);
-		lender_pack(lender, now);
-		advise_again(lender);
-	}
-	uint64_t due = repeat(lender, do_what_is_due, SLOTS_AT_ONCE)
-			       ? now
-			       : min_u64(next_notice_ends(lender), lender->tidied_at + SECOND);
+	if (now >= lender->ticked_at + SECOND)
+		tick(lender, now);
+	uint32_t chunks = SLOTS_AT_ONCE / lender->arena.chunk_slots;
+	if (repeat(lender, do_what_is_due, chunks) || make_some_lazy(lender, chunks))
+		return now;
+	pthread_mutex_lock(&lender->lock);
+	uint64_t due = min_u64(next_notice_ends(lender), lender->ticked_at + SECOND);
 	pthread_mutex_unlock(&lender->lock);
 	return due;
 }

@@ -1,6 +1,5 @@
+/* Storing, reading and freeing one page, private or shared. */
 #include "cache/lender/state.h"
-
-#include <string.h>
 
 static void count(const struct request_ctx *ctx, enum counter_id id)
 {
@@ -45,36 +44,33 @@ static bool was_reclaimed(const uint8_t *record)
 	       !memcmp(record + offsetof(struct record, tag), zeros.tag, sizeof(zeros.tag));
 }
 
-/* A lazy page that has been read is to be advised again. */
-static void note_read(struct lender *lender, struct chunk *chunk)
+/* Judges the slot by its record, or by a copy of that. */
+static bool survives(struct lender *lender, struct chunk *chunk, uint32_t slot, const void *record)
 {
+	if (was_reclaimed(record)) {
+		counter_add(lender->options.counters, COUNTER_lender_reclaimed, 1);
+		lender_free(lender, slot);
+		return false;
+	}
+	/* A lazy page that has been read is to be advised again. */
 	if (lender->arena.kind == ARENA_LAZY && list_empty(&chunk->read_link))
 		list_append(&lender->read, &chunk->read_link);
+	return true;
 }
 
 bool lender_still_has(struct lender *lender, uint32_t slot)
 {
-	note_read(lender, arena_chunk_of(&lender->arena, slot));
-	if (!was_reclaimed((const uint8_t *)arena_record(&lender->arena, slot)))
-		return true;
-	counter_add(lender->options.counters, COUNTER_lender_reclaimed, 1);
-	lender_free(lender, slot);
-	return false;
+	return survives(lender, arena_chunk_of(&lender->arena, slot), slot,
+			arena_record(&lender->arena, slot));
 }
 
 bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
 		 void *out)
 {
-	struct lender *lender = ctx->lender;
-
 	/* The kernel may take the memory midway, so it is the copy that is checked. */
-	memcpy(out, arena_record(&lender->arena, ref->slot), sizeof(struct record));
-	if (was_reclaimed(out)) {
-		count(ctx, COUNTER_lender_reclaimed);
-		lender_free(lender, ref->slot);
+	memcpy(out, arena_record(&ctx->lender->arena, ref->slot), sizeof(struct record));
+	if (!survives(ctx->lender, chunk, ref->slot, out))
 		return false;
-	}
-	note_read(lender, chunk);
 	if (!(ref->flags & REF_MOVING))
 		lender_hit(ctx, chunk, ref);
 	return true;
@@ -108,7 +104,7 @@ uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t 
 		count(ctx, COUNTER_lender_evicted);
 	}
 	count(ctx, COUNTER_lender_stored);
-	return tenant_store(tenant, name, record);
+	return ctx->stored[ctx->stored_count++] = tenant_store(tenant, name, record);
 }
 
 uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
@@ -120,24 +116,4 @@ uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const stru
 	uint32_t victim = lender_offer(ctx, tenant, ref, full);
 	return full && victim == NO_SLOT ? NO_SLOT
 					 : lender_accept(ctx, tenant, victim, ref->name, record);
-}
-
-/* One system call for each run of neighbouring slots. */
-void lender_advise_stored(struct lender *lender, const struct page_ref *stored, size_t count)
-{
-	const struct arena *arena = &lender->arena;
-	if (arena->kind != ARENA_LAZY)
-		return;
-	pthread_mutex_unlock(&lender->lock);
-	for (size_t i = 0, run; i < count; i += run) {
-		run = 1;
-		uint32_t first = stored[i].slot;
-		if (first == NO_SLOT)
-			continue;
-		while (i + run < count && stored[i + run].slot == first + run &&
-		       (first + run) % arena->chunk_slots)
-			run++;
-		arena_advise(arena, first, (uint32_t)run);
-	}
-	pthread_mutex_lock(&lender->lock);
 }

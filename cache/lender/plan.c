@@ -1,10 +1,9 @@
-/* Works out the share that each tenant is to have. lender_share.c moves the chunks. */
+/* Works out the share that each tenant is to have. share.c moves the chunks. */
 #include "cache/lender/state.h"
 
 #include <math.h>
 #include <stdlib.h>
 
-#include "base/clock.h"
 #include "cache/policy/partition.h"
 
 /* A borrower's floor is this fraction of an equal share. */

@@ -1,8 +1,5 @@
-/* Answers the messages of terms.h. */
+/* Answers the messages about classes: their quotas, and moving pages from one to another. */
 #include "cache/lender/state.h"
-
-#include <errno.h>
-#include <string.h>
 
 static uint32_t assured_pages(const struct tenant *tenant)
 {
@@ -59,30 +56,23 @@ static struct quota_status take_statement(struct request_ctx *ctx, const struct 
 	return status;
 }
 
-int lender_serve_quota(struct request_ctx *ctx, const struct rpc_message *request,
-		       struct rpc_message *reply)
+int lender_serve_quota(struct request_ctx *ctx)
 {
-	struct quota_request head;
-	struct class_statement statement;
-	if (request->head_bytes < sizeof(head))
-		return -EBADMSG;
-	memcpy(&head, request->head, sizeof(head));
-	if (head.count > CLASSES_MAX ||
-	    request->head_bytes != sizeof(head) + head.count * sizeof(statement))
+	struct {
+		struct quota_request head;
+		struct class_statement statements[CLASSES_MAX];
+	} asked;
+	int count = request_parse(ctx, &asked, sizeof(asked.head), sizeof(*asked.statements),
+				  CLASSES_MAX);
+	if (count < 0 || (uint32_t)count != asked.head.count)
 		return -EBADMSG;
 
-	reply->head_bytes = sizeof(struct quota_reply);
-	for (size_t i = 0; i < head.count; i++) {
-		memcpy(&statement,
-		       (const char *)request->head + sizeof(head) + i * sizeof(statement),
-		       sizeof(statement));
-		struct quota_status status = take_statement(ctx, &head, &statement);
-		memcpy((char *)reply->head + reply->head_bytes, &status, sizeof(status));
-		reply->head_bytes += sizeof(status);
-	}
-	struct quota_reply answer = { .unassured = lender_unassured(ctx->lender, ctx->now) };
-	memcpy(reply->head, &answer, sizeof(answer));
-	return 0;
+	struct quota_status statuses[CLASSES_MAX];
+	for (int i = 0; i < count; i++)
+		statuses[i] = take_statement(ctx, &asked.head, &asked.statements[i]);
+	struct quota_reply head = { .unassured = lender_unassured(ctx->lender, ctx->now) };
+	request_reply(ctx, &head, sizeof(head));
+	return request_reply(ctx, statuses, (size_t)count * sizeof(*statuses));
 }
 
 static uint32_t move(struct request_ctx *ctx, struct chunk *chunk, struct page_ref ref,
@@ -112,18 +102,13 @@ static struct page_ref refile(struct request_ctx *ctx, struct page_ref ref)
 				  later ? REF_PACKING : 0 };
 }
 
-int lender_serve_refile(struct request_ctx *ctx, const struct rpc_message *request,
-			struct rpc_message *reply)
+int lender_serve_refile(struct request_ctx *ctx)
 {
 	struct page_ref refs[BATCH_PAGES];
-	size_t count = request->head_bytes / sizeof(*refs);
-	if (!count || count > BATCH_PAGES || request->head_bytes % sizeof(*refs))
+	int count = request_parse(ctx, refs, 0, sizeof(*refs), BATCH_PAGES);
+	if (count <= 0)
 		return -EBADMSG;
-	memcpy(refs, request->head, request->head_bytes);
-	for (size_t i = 0; i < count; i++)
+	for (int i = 0; i < count; i++)
 		refs[i] = refile(ctx, refs[i]);
-	memcpy(reply->head, refs, request->head_bytes);
-	reply->head_bytes = request->head_bytes;
-	lender_advise_stored(ctx->lender, refs, count);
-	return 0;
+	return request_reply(ctx, refs, (size_t)count * sizeof(*refs));
 }

@@ -1,100 +1,92 @@
+/* Where every request comes in, and the answers to those for private pages. A request is answered
+ * under the lock. What takes system calls is noted in its context, and done afterwards. */
 #include "cache/lender/state.h"
 
-#include <errno.h>
-#include <string.h>
+/* ---- Windows for one-sided READ ---- */
 
-#include "base/clock.h"
-#include "cache/wire/volume_messages.h"
-
-#define WANTED_FOR (5 * SECOND)
-
-static struct page_ref ref_at(const void *refs, size_t index)
+/* Notes the slot's chunk, if this borrower could READ it by itself. Until open_windows is done with
+ * it, the chunk is neither returned to the kernel nor given to another tenant. */
+static void want_window(struct request_ctx *ctx, uint32_t slot, uint32_t most)
 {
-	struct page_ref ref;
-	memcpy(&ref, (const char *)refs + index * sizeof(ref), sizeof(ref));
-	return ref;
+	const struct arena *arena = &ctx->lender->arena;
+	if (arena->kind != ARENA_PINNED || !ctx->client->exposer || ctx->exposing_count == most)
+		return;
+	struct chunk *chunk = arena_chunk_of(arena, slot);
+	if (chunk->exposing)
+		return;
+	chunk->exposing = true;
+	chunk->exposer = ctx->client->exposer;
+	ctx->exposing[ctx->exposing_count++] = slot / arena->chunk_slots;
 }
 
-static void append(struct rpc_message *reply, const void *bytes, size_t size)
-{
-	memcpy((char *)reply->head + reply->head_bytes, bytes, size);
-	reply->head_bytes += size;
-}
-
-/* Registers a chunk for the borrower, or finds that it is. Lets go of the lock meanwhile. */
-static bool expose(const struct request_ctx *ctx, struct chunk *chunk, struct rpc_remote *out)
+/* Registers those chunks, or finds that they are. Returns how many windows it has filled in. */
+static uint32_t open_windows(const struct request_ctx *ctx, struct chunk_window *windows)
 {
 	struct lender *lender = ctx->lender;
 	const struct arena *arena = &lender->arena;
-	if (!chunk->tenant || chunk->tenant->account != ctx->account || chunk->exposing)
-		return false;
-	chunk->exposing = true;
-	chunk->exposer = ctx->client->exposer;
-	pthread_mutex_unlock(&lender->lock);
-	int err = chunk->exposer->expose(ctx->client,
-					 arena_record(arena, arena_first_slot(arena, chunk)),
-					 arena->chunk_bytes, &chunk->window, out);
-	pthread_mutex_lock(&lender->lock);
-	chunk->exposing = false;
-	return !err && chunk->tenant; /* or it was retired meanwhile, and is about to be revoked */
-}
-
-/* Tells the borrower how to READ these pages' chunks by itself, where it can. Returns how many
- * windows that takes. It may let go of the lock. */
-static uint32_t open_windows(const struct request_ctx *ctx, const struct page_ref *refs,
-			     size_t count, struct chunk_window *windows, uint32_t most)
-{
-	const struct arena *arena = &ctx->lender->arena;
-	uint32_t opened = 0, last = UINT32_MAX;
-	if (arena->kind != ARENA_PINNED || !ctx->client->exposer)
-		return 0;
-	for (size_t i = 0; i < count && opened < most; i++) {
-		uint32_t number = refs[i].slot / arena->chunk_slots;
+	uint32_t opened = 0;
+	for (uint32_t i = 0; i < ctx->exposing_count; i++) {
+		uint32_t number = ctx->exposing[i];
+		struct chunk *chunk = &arena->chunks[number];
 		struct rpc_remote remote;
-		if (refs[i].slot == NO_SLOT || number == last)
-			continue;
-		last = number;
-		if (expose(ctx, &arena->chunks[number], &remote))
+		int err = chunk->exposer->expose(ctx->client,
+						 arena_record(arena, number * arena->chunk_slots),
+						 arena->chunk_bytes, &chunk->window, &remote);
+		pthread_mutex_lock(&lender->lock);
+		chunk->exposing = false;
+		bool retired = !chunk->tenant;
+		pthread_mutex_unlock(&lender->lock);
+		if (retired)
+			lender_return_chunks(lender);
+		else if (!err)
 			windows[opened++] =
 				(struct chunk_window){ remote.address, remote.key, number };
 	}
 	return opened;
 }
 
-static int serve_get(struct request_ctx *ctx, const struct rpc_message *request,
-		     struct rpc_message *reply)
+/* A get's reply has room for its windows. An exchange's ends with them. */
+static void add_windows(struct request_ctx *ctx, uint16_t type)
 {
-	size_t wanted = request->head_bytes / sizeof(struct page_ref);
-	if (wanted > BATCH_PAGES || request->head_bytes % sizeof(struct page_ref))
-		return -EBADMSG;
+	struct chunk_window windows[BATCH_PAGES];
+	uint32_t count = open_windows(ctx, windows);
+	char *head = ctx->reply->head;
+	if (type == MESSAGE_GET) {
+		memcpy(head + offsetof(struct get_reply, window_count), &count, sizeof(count));
+		memcpy(head + offsetof(struct get_reply, windows), windows,
+		       count * sizeof(*windows));
+	} else {
+		memcpy(head + offsetof(struct exchange_reply, window_count), &count, sizeof(count));
+		request_reply(ctx, windows, count * sizeof(*windows));
+	}
+}
 
+/* ---- Gets and exchanges ---- */
+
+static int serve_get(struct request_ctx *ctx)
+{
+	struct page_ref refs[BATCH_PAGES];
+	int count = request_parse(ctx, refs, 0, sizeof(*refs), BATCH_PAGES);
+	if (count < 0)
+		return count;
+
+	struct rpc_message *reply = ctx->reply;
 	struct get_reply head = { .tenancy = ctx->account->tenancy,
 				  .chunk_slots = ctx->lender->arena.chunk_slots };
-	struct page_ref hits[BATCH_PAGES];
-	size_t hit_count = 0;
-	for (size_t i = 0; i < wanted; i++) {
-		struct page_ref ref = ref_at(request->head, i);
-		struct chunk *chunk = lender_find(ctx->lender, ctx->account, &ref);
+	for (int i = 0; i < count; i++) {
+		struct chunk *chunk = lender_find(ctx->lender, ctx->account, &refs[i]);
 		if (!chunk ||
-		    !lender_read(ctx, chunk, &ref, (uint8_t *)reply->bulk + reply->bulk_bytes))
+		    !lender_read(ctx, chunk, &refs[i], (char *)reply->bulk + reply->bulk_bytes))
 			continue;
 		head.found |= 1ULL << i;
 		reply->bulk_bytes += sizeof(struct record);
-		if (!(ref.flags & REF_MOVING))
-			hits[hit_count++] = ref;
+		if (!(refs[i].flags & REF_MOVING))
+			want_window(ctx, refs[i].slot, GET_WINDOWS_MAX);
 	}
-	head.window_count = open_windows(ctx, hits, hit_count, head.windows, GET_WINDOWS_MAX);
-	append(reply, &head, sizeof(head));
-	return 0;
+	return request_reply(ctx, &head, sizeof(head));
 }
 
-static uint32_t put_page(struct request_ctx *ctx, const struct page_ref *ref, const void *record)
-{
-	struct tenant *tenant = lender_tenant(ctx->lender, ctx->account, ref_class(ref->flags));
-	return lender_store(ctx, tenant, ref, record);
-}
-
-static bool read_exchange(const struct rpc_message *request, struct exchange_request *head)
+static bool parse_exchange(const struct rpc_message *request, struct exchange_request *head)
 {
 	if (request->head_bytes < sizeof(*head))
 		return false;
@@ -105,24 +97,52 @@ static bool read_exchange(const struct rpc_message *request, struct exchange_req
 	       request->bulk_bytes == head->put_count * sizeof(struct record);
 }
 
-static void take_hits_and_frees(struct request_ctx *ctx, const struct exchange_request *head,
-				const void *refs)
+static struct page_ref exchange_ref(const struct request_ctx *ctx, size_t index)
 {
-	for (size_t i = 0; i < (size_t)head->hit_count + head->free_count; i++) {
-		struct page_ref ref = ref_at(refs, i);
-		struct chunk *chunk = lender_find(ctx->lender, ctx->account, &ref);
-		if (chunk && i < head->hit_count)
-			lender_hit(ctx, chunk, &ref);
-		else if (chunk)
-			lender_free(ctx->lender, ref.slot);
-		if (i % BATCH_PAGES ==
-		    BATCH_PAGES - 1) /* each may fault in a page of the policy's */
-			thread_share_lock(&ctx->lender->lock);
+	struct page_ref ref;
+	const char *refs = (const char *)ctx->request->head + sizeof(struct exchange_request);
+	memcpy(&ref, refs + index * sizeof(ref), sizeof(ref));
+	return ref;
+}
+
+/* Each may fault in a page of the policy's, so the lock is taken for a batch at a time. */
+static void take_hits_and_frees(struct request_ctx *ctx, const struct exchange_request *head)
+{
+	struct lender *lender = ctx->lender;
+	size_t count = (size_t)head->hit_count + head->free_count;
+	for (size_t first = 0; first < count; first += BATCH_PAGES) {
+		pthread_mutex_lock(&lender->lock);
+		const struct account *account = lender_account(lender, ctx->client);
+		for (size_t i = first; account && i < min_u64(first + BATCH_PAGES, count); i++) {
+			struct page_ref ref = exchange_ref(ctx, i);
+			struct chunk *chunk = lender_find(lender, account, &ref);
+			if (chunk && i < head->hit_count)
+				lender_hit(ctx, chunk, &ref);
+			else if (chunk)
+				lender_free(lender, ref.slot);
+		}
+		pthread_mutex_unlock(&lender->lock);
 	}
-	for (unsigned i = 0; head->passed && i < CLASSES_MAX; i++) {
-		struct tenant *tenant = ctx->account->tenants[i];
-		if (tenant && !tenant->min_pages)
-			replace_pass(tenant->replace, min_u64(head->passed, UINT32_MAX));
+}
+
+static void take_puts(struct request_ctx *ctx, const struct exchange_request *head,
+		      struct page_ref *stored)
+{
+	const char *records = ctx->request->bulk;
+	for (size_t i = 0; i < head->put_count; i++) {
+		struct page_ref ref =
+			exchange_ref(ctx, (size_t)head->hit_count + head->free_count + i);
+		struct tenant *tenant =
+			lender_tenant(ctx->lender, ctx->account, ref_class(ref.flags));
+		uint32_t slot =
+			lender_store(ctx, tenant, &ref, records + i * sizeof(struct record));
+		stored[i] = (struct page_ref){ ref.name, slot, 0 };
+	}
+	for (size_t i = 0; i < head->put_count; i++) { /* a later put may have displaced it */
+		if (lender_find(ctx->lender, ctx->account, &stored[i]))
+			want_window(ctx, stored[i].slot, BATCH_PAGES);
+		else
+			stored[i].slot = NO_SLOT;
 	}
 }
 
@@ -139,85 +159,86 @@ static const struct tenant *latest_tenant(const struct account *account)
 	return latest;
 }
 
-static void answer_exchange(struct request_ctx *ctx, const struct exchange_request *request,
-			    struct page_ref *stored, struct rpc_message *reply)
+/* All but its hits and frees, which have been taken. */
+static int serve_exchange(struct request_ctx *ctx, const struct exchange_request *request)
 {
-	uint32_t put_count = request->put_count;
-	struct chunk_window windows[BATCH_PAGES];
-	uint32_t window_count = open_windows(ctx, stored, put_count, windows, BATCH_PAGES);
-	for (size_t i = 0; i < put_count; i++) /* a later put may have displaced it */
-		if (!lender_find(ctx->lender, ctx->account, &stored[i]))
-			stored[i].slot = NO_SLOT;
+	struct lender *lender = ctx->lender;
+	for (unsigned i = 0; request->passed && i < CLASSES_MAX; i++) {
+		struct tenant *tenant = ctx->account->tenants[i];
+		if (tenant && !tenant->min_pages)
+			replace_pass(tenant->replace, request->passed);
+	}
+	if (request->wants_room || request->put_count)
+		lender->wanted_until = ctx->now + WANTED_FOR;
+	struct page_ref stored[BATCH_PAGES];
+	take_puts(ctx, request, stored);
 
 	struct queue *notices = &ctx->account->notices;
 	struct exchange_reply head = {
 		.tenancy = ctx->account->tenancy,
-		.room = lender_room(ctx->lender, latest_tenant(ctx->account), ctx->now),
-		.capacity = lender_capacity(ctx->lender),
-		.chunk_slots = ctx->lender->arena.chunk_slots,
-		.put_count = put_count,
+		.room = lender_room(lender, latest_tenant(ctx->account), ctx->now),
+		.capacity = lender_capacity(lender),
+		.chunk_slots = lender->arena.chunk_slots,
+		.put_count = request->put_count,
 		.notice_count = (uint32_t)min_u64(notices->length, EXCHANGE_NOTICES_MAX),
-		.window_count = window_count,
 		.more_notices = notices->length > EXCHANGE_NOTICES_MAX,
-		.volume_pages = (uint32_t)lender_volume_pages(ctx->lender, request->volume),
+		.volume_pages = (uint32_t)lender_volume_pages(lender, request->volume),
 	};
-	append(reply, &head, sizeof(head));
-	append(reply, stored, put_count * sizeof(*stored));
-	queue_take(notices, (char *)reply->head + reply->head_bytes, head.notice_count);
-	reply->head_bytes += head.notice_count * sizeof(struct page_ref);
-	append(reply, windows, window_count * sizeof(*windows));
-}
-
-static int serve_exchange(struct request_ctx *ctx, const struct rpc_message *request,
-			  struct rpc_message *reply)
-{
-	struct exchange_request head;
-	if (!read_exchange(request, &head))
-		return -EBADMSG;
-	const char *refs = (const char *)request->head + sizeof(head);
-	take_hits_and_frees(ctx, &head, refs);
-	if (head.wants_room || head.put_count)
-		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
-
-	struct page_ref stored[BATCH_PAGES];
-	for (size_t i = 0; i < head.put_count; i++) {
-		struct page_ref ref = ref_at(refs, (size_t)head.hit_count + head.free_count + i);
-		const char *record = (const char *)request->bulk + i * sizeof(struct record);
-		stored[i] = (struct page_ref){ ref.name, put_page(ctx, &ref, record), 0 };
-	}
-	answer_exchange(ctx, &head, stored, reply);
-	lender_advise_stored(ctx->lender, stored, head.put_count);
+	request_reply(ctx, &head, sizeof(head));
+	request_reply(ctx, stored, head.put_count * sizeof(*stored));
+	queue_take(notices, (char *)ctx->reply->head + ctx->reply->head_bytes, head.notice_count);
+	ctx->reply->head_bytes += head.notice_count * sizeof(struct page_ref);
 	return 0;
 }
 
-static int dispatch(struct request_ctx *ctx, uint16_t type, const struct rpc_message *request,
-		    struct rpc_message *reply)
+/* ---- Every request ---- */
+
+static int dispatch(struct request_ctx *ctx, uint16_t type, const struct exchange_request *exchange)
 {
-	const struct volume_keeper *keeper = &ctx->lender->keeper;
-	if (keeper->serve && type >= MESSAGE_VOLUME_FIRST && type <= MESSAGE_VOLUME_LAST)
-		return keeper->serve(keeper->watcher.self, ctx, type, request, reply);
 	switch (type) {
 	case MESSAGE_GET:
-		return serve_get(ctx, request, reply);
+		return serve_get(ctx);
 	case MESSAGE_EXCHANGE:
-		return serve_exchange(ctx, request, reply);
-	case MESSAGE_QUOTA:
-		return lender_serve_quota(ctx, request, reply);
-	case MESSAGE_REFILE:
-		return lender_serve_refile(ctx, request, reply);
-	case MESSAGE_CURVES:
-		return lender_serve_curves(ctx, request, reply);
-	case MESSAGE_COPIES:
-		return lender_serve_copies(ctx, request, reply);
+		return serve_exchange(ctx, exchange);
 	case MESSAGE_PROBE:
-		reply->bulk_bytes = sizeof(struct record);
-		memset(reply->bulk, 0, reply->bulk_bytes);
+		ctx->reply->bulk_bytes = sizeof(struct record);
+		memset(ctx->reply->bulk, 0, sizeof(struct record));
 		return 0;
 	case MESSAGE_GOODBYE:
 		lender_empty_account(ctx->lender, ctx->account);
 		return 0;
+	case MESSAGE_QUOTA:
+		return lender_serve_quota(ctx);
+	case MESSAGE_REFILE:
+		return lender_serve_refile(ctx);
+	case MESSAGE_STATUS:
+		return lender_serve_status(ctx);
+	case MESSAGE_SHARED_GET:
+		return lender_serve_shared_get(ctx);
+	case MESSAGE_SHARED_PUT:
+		return lender_serve_shared_put(ctx);
+	case MESSAGE_SURVEY:
+		return lender_serve_survey(ctx);
+	case MESSAGE_CURVES:
+		return lender_serve_curves(ctx);
+	case MESSAGE_COPIES:
+		return lender_serve_copies(ctx);
 	default:
 		return -EOPNOTSUPP;
+	}
+}
+
+/* Writing to lazy memory makes it firm. One system call for each run of neighbouring slots. */
+static void advise_stored(const struct request_ctx *ctx)
+{
+	const struct arena *arena = &ctx->lender->arena;
+	for (uint32_t i = 0, run; i < ctx->stored_count; i += run) {
+		uint32_t first = ctx->stored[i];
+		run = 1;
+		while (i + run < ctx->stored_count && ctx->stored[i + run] == first + run &&
+		       (first + run) % arena->chunk_slots)
+			run++;
+		arena_advise(arena, first, run);
 	}
 }
 
@@ -227,16 +248,25 @@ static int serve(void *self, const struct rpc_client *client, uint16_t type,
 	struct lender *lender = self;
 	struct request_ctx ctx = { .lender = lender,
 				   .client = client,
+				   .request = request,
+				   .reply = reply,
 				   .now = lender->options.now() };
+	struct exchange_request exchange = { 0 };
+	if (type == MESSAGE_EXCHANGE && !parse_exchange(request, &exchange))
+		return -EBADMSG;
+	take_hits_and_frees(&ctx, &exchange);
+
 	pthread_mutex_lock(&lender->lock);
 	ctx.account = lender_account(lender, client);
-	int err = -ENOSPC;
-	if (ctx.account) {
-		ctx.account->visits++;
-		err = dispatch(&ctx, type, request, reply);
-		ctx.account->visits--;
-	}
-	lender_unlock(lender);
+	int err = ctx.account ? dispatch(&ctx, type, &exchange) : -ENOSPC;
+	bool retired = !list_empty(&lender->arena.retired);
+	pthread_mutex_unlock(&lender->lock);
+
+	if (ctx.exposing_count)
+		add_windows(&ctx, type);
+	advise_stored(&ctx);
+	if (retired)
+		lender_return_chunks(lender);
 	return err;
 }
 

@@ -1,9 +1,7 @@
-/* Chunks move one at a time, when a tenant wants one, from whoever is furthest above its planned
- * share. So what a tenant leaves unused, of its share or of its minimum, goes equally to the rest.
- */
+/* Which tenant gets a chunk, and which gives one up. Chunks move one at a time, when a tenant wants
+ * one, from whoever is furthest above its planned share. So what a tenant leaves unused, of its
+ * share or of its minimum, goes equally to the rest. */
 #include "cache/lender/volume/shared_index.h"
-
-#include "base/clock.h"
 
 /* With more tenants than chunks, one that has none may take a last chunk unused for this long. */
 #define LAST_CHUNK_IDLE_AFTER (3 * SECOND)
@@ -32,14 +30,14 @@ static int64_t surplus(const struct lender *lender, const struct tenant *tenant)
 	       (tenant->planned ? tenant->target_chunks : lender->equal_chunks);
 }
 
-static struct tenant *next_to_give(const struct lender *lender, const struct tenant *except,
+struct tenant *lender_next_to_give(const struct lender *lender, const struct tenant *taker,
 				   uint64_t now)
 {
 	struct tenant *giver = NULL;
 	enum reclaim_rank lowest = ASSURED;
 	list_for_each (at, &lender->tenants) {
 		struct tenant *tenant = container_of(at, struct tenant, link);
-		if (tenant == except || !tenant->chunk_count)
+		if (tenant == taker || !tenant->chunk_count)
 			continue;
 		enum reclaim_rank rank = rank_of(tenant, now);
 		if (!giver || rank < lowest ||
@@ -81,11 +79,6 @@ static bool can_pack(const struct lender *lender, const struct tenant *tenant)
 	       (tenant->min_pages || tenant->max_pages != NO_MAXIMUM);
 }
 
-static void pack(struct lender *lender, struct chunk *chunk, uint64_t now)
-{
-	lender_give_notice(lender, chunk, now + PACKED_WITHIN, REF_PACKING);
-}
-
 /* Packs the emptier chunks, as far as the others have slots. Returns what is `left` to pack. */
 static uint32_t pack_spare(struct lender *lender, struct tenant *tenant, uint32_t left,
 			   uint64_t now)
@@ -105,7 +98,7 @@ static uint32_t pack_spare(struct lender *lender, struct tenant *tenant, uint32_
 		if (!left || tenant->chunk_count * slots < pages + slots)
 			break;
 		if (chunk->used && chunk->used * chunks <= pages) {
-			pack(lender, chunk, now);
+			lender_give_notice(lender, chunk, now + PACKED_WITHIN, REF_PACKING);
 			left--;
 		}
 	}
@@ -124,7 +117,7 @@ void lender_pack(struct lender *lender, uint64_t now)
 
 bool lender_awaits_packing(struct lender *lender, struct tenant *tenant, uint64_t now)
 {
-	if (lender->arena.chunks_held < lender_budget_chunks(lender))
+	if (!lender_is_full(lender))
 		return false;
 	pack_spare(lender, tenant, PACKED_AT_ONCE / lender->arena.chunk_slots, now);
 	return tenant->leaving_pages;
@@ -134,13 +127,13 @@ bool lender_awaits_packing(struct lender *lender, struct tenant *tenant, uint64_
 static bool take_a_chunk(struct lender *lender, const struct tenant *taker, uint64_t now)
 {
 	for (uint32_t left = PACKED_AT_ONCE / lender->arena.chunk_slots; left; left--) {
-		struct tenant *giver = next_to_give(lender, taker, now);
+		struct tenant *giver = lender_next_to_give(lender, taker, now);
 		if (!owed(lender, giver, taker, now))
 			break;
 		struct chunk *chunk = tenant_coldest(giver);
 		if (can_pack(lender, giver) && chunk->used &&
 		    giver->pages - chunk->used < giver->min_pages) {
-			pack(lender, chunk, now);
+			lender_give_notice(lender, chunk, now + PACKED_WITHIN, REF_PACKING);
 			continue;
 		}
 		counter_add(lender->options.counters, COUNTER_lender_evicted, chunk->used);
@@ -154,7 +147,7 @@ bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
 {
 	tenant->short_at = now;
 	shared_index_drop_duplicates(lender, tenant);
-	if (lender->arena.chunks_held >= lender_budget_chunks(lender)) {
+	if (lender_is_full(lender)) {
 		lender_plan(lender, now);
 		if (!take_a_chunk(lender, tenant, now))
 			return false;
@@ -169,10 +162,10 @@ uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, u
 		return 0;
 	tenant = tenant ?: &newcomer;
 	uint64_t chunks = tenant->chunk_count;
-	if (lender->arena.chunks_held < lender_budget_chunks(lender)) {
+	if (!lender_is_full(lender)) {
 		chunks += lender_budget_chunks(lender) - lender->arena.chunks_held;
 	} else {
-		const struct tenant *giver = next_to_give(lender, tenant, now);
+		const struct tenant *giver = lender_next_to_give(lender, tenant, now);
 		if (giver && (!giver->account || giver->account != tenant->account))
 			chunks += owed(lender, giver, tenant, now);
 	}
@@ -181,13 +174,8 @@ uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, u
 
 uint64_t lender_unassured(const struct lender *lender, uint64_t now)
 {
-	uint64_t assured = 0, capacity = lender_capacity(lender);
+	uint64_t assured = 0;
 	list_for_each (at, &lender->tenants)
 		assured += tenant_assured_chunks(container_of(at, struct tenant, link), now);
-	return capacity - min_u64(capacity, assured * lender->arena.chunk_slots);
-}
-
-struct tenant *lender_next_to_shrink(const struct lender *lender, uint64_t now)
-{
-	return next_to_give(lender, NULL, now);
+	return less(lender_capacity(lender), assured * lender->arena.chunk_slots);
 }

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/clock.h"
+#include "cache/lender/volume/shared_index.h"
 
 /* A tenant keeps its share through a short loss of connection, or a pause between jobs. */
 #define ABSENT_AFTER (3 * SECOND)
@@ -111,9 +111,8 @@ uint32_t tenant_store(struct tenant *tenant, uint64_t name, const void *record)
 void tenant_free(struct tenant *tenant, uint32_t slot)
 {
 	struct chunk *chunk = arena_chunk_of(tenant->arena, slot);
-	const struct tenant_watcher *watcher = tenant->watcher;
-	if (watcher)
-		watcher->freed(watcher->self, tenant, slot, tenant->arena->names[slot]);
+	if (tenant->shared)
+		shared_index_remove(tenant->shared, slot);
 	if (chunk->leaves_at) {
 		tenant->leaving_pages--;
 	} else {
@@ -130,7 +129,7 @@ static void notify(struct tenant *tenant, uint32_t slot, uint32_t flags)
 {
 	const struct arena *arena = tenant->arena;
 	struct page_ref notice = { arena->names[slot], slot, flags };
-	uint64_t most = min_u64(2 * (uint64_t)arena->chunk_limit * arena->chunk_slots, NOTICES_MAX);
+	uint64_t most = min_u64(2 * (uint64_t)arena_slot_limit(arena), NOTICES_MAX);
 	if (tenant->account && !tenant->account->departed && tenant->account->notices.length < most)
 		queue_push(&tenant->account->notices, &notice);
 }

@@ -1,6 +1,7 @@
 /* cache/lender/tenant.h: one share of a lender: some chunks, and the pages in them. A tenant is
  * either one class of one borrower's files, or one class of a shared volume. A chunk has one
- * tenant, so a key for it opens no one else's pages. Threads: the lender locks. */
+ * tenant, so an RDMA key for it opens no one else's pages.
+ * Threads: the lender locks. */
 #pragma once
 
 #include "base/queue.h"
@@ -17,19 +18,10 @@ struct account {
 	char name[64];
 	uint64_t tenancy;
 	unsigned connections;
-	unsigned visits; /* requests being answered, which may let go of the lock */
 	bool departed; /* it stands in for borrowers that have gone, while their pages are freed */
 	uint64_t left_at;		     /* when its last connection closed */
 	struct tenant *tenants[CLASSES_MAX]; /* by the borrower's class number; made on demand */
 	struct queue notices;		     /* of page_refs */
-};
-
-/* Follows the slots of a volume's tenant, which has no borrower to tell. It may not store or free
- * a page. */
-struct tenant_watcher {
-	/* The slot is about to be free, whatever the cause. */
-	void (*freed)(void *self, struct tenant *tenant, uint32_t slot, uint64_t name);
-	void *self;
 };
 
 /* How far a draining lender has got in asking for a tenant's pages to be moved. */
@@ -39,7 +31,7 @@ struct tenant_drain {
 	uint64_t pages, moved_at; /* the tenant's, and when they last became fewer */
 };
 
-/* A new page of a volume that other nodes are about to read: see shelf_scan.c. */
+/* A new page of a volume that other nodes are about to read: see volume/scan_fifo.c. */
 struct scan_fifo_entry {
 	uint64_t name, at;
 };
@@ -47,7 +39,7 @@ struct scan_fifo_entry {
 struct tenant {
 	struct list link;
 	struct account *account; /* NULL for a volume's, which has the next three instead */
-	const struct tenant_watcher *watcher;
+	struct shared_index *shared;
 	struct table_item by_volume;
 	uint64_t volume;
 	uint32_t class_key;
@@ -57,9 +49,9 @@ struct tenant {
 	uint64_t used_at;	       /* its last hit or put */
 	uint64_t short_at;	       /* when it last wanted a chunk */
 	struct utility utility;
-	struct mrc_online *mrc;	 /* a volume's, from its first page: see lender_curves.c */
-	uint32_t unstated_reads; /* those that the appetite has yet to be told of */
-	struct queue scan_fifo;	 /* of passers, oldest first */
+	struct mrc_online *mrc;	 /* a volume's, from its first page: see volume/curves.c */
+	uint32_t unstated_reads; /* those that `utility` has yet to be told of */
+	struct queue scan_fifo;	 /* of scan_fifo_entries, oldest first */
 	struct tenant_drain drain;
 
 	/* From the lender's last plan, if it was in that. */

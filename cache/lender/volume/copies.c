@@ -3,11 +3,8 @@
  * This is where they meet, whichever processes they are in. */
 #include "cache/lender/state.h"
 
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "base/clock.h"
 #include "cache/wire/volume_messages.h"
 
 /* A mount tells at least once a second. */
@@ -126,13 +123,14 @@ void lender_expire_mounts(struct lender *lender, uint64_t now)
 	}
 }
 
-int lender_serve_copies(struct request_ctx *ctx, const struct rpc_message *request,
-			struct rpc_message *reply)
+int lender_serve_copies(struct request_ctx *ctx)
 {
 	struct lender *lender = ctx->lender;
-	size_t count = request->head_bytes / sizeof(struct job_copies), others = 0;
-	if (count > COPIES_JOBS_MAX || request->head_bytes % sizeof(struct job_copies))
-		return -EBADMSG;
+	struct job_copies jobs[COPIES_JOBS_MAX];
+	int entries = request_parse(ctx, jobs, 0, sizeof(*jobs), COPIES_JOBS_MAX);
+	if (entries < 0)
+		return entries;
+	unsigned count = (unsigned)entries, others = 0;
 	list_for_each (at, &lender->mounts) {
 		struct mount_copies *known = container_of(at, struct mount_copies, link);
 		if (memcmp(known->id, ctx->client->id, sizeof(known->id)) != 0)
@@ -148,18 +146,15 @@ int lender_serve_copies(struct request_ctx *ctx, const struct rpc_message *reque
 		return -ENOSPC;
 	memcpy(mount->id, ctx->client->id, sizeof(mount->id));
 	mount->told_at = ctx->now;
-	mount->count = (unsigned)count;
-	for (size_t i = 0; i < count; i++) {
-		struct job_copies *job = &mount->rows[i].job;
-		memcpy(job, (const char *)request->head + i * sizeof(*job), sizeof(*job));
-		job->bytes = min_u64(job->bytes, UINT64_MAX / (MOUNTS_MAX * COPIES_JOBS_MAX));
+	mount->count = count;
+	for (unsigned i = 0; i < count; i++) {
+		jobs[i].bytes = min_u64(jobs[i].bytes, UINT64_MAX / (MOUNTS_MAX * COPIES_JOBS_MAX));
+		mount->rows[i].job = jobs[i];
 	}
 	list_append(&lender->mounts, &mount->link);
 
 	share_out(lender, mount);
-	for (size_t i = 0; i < count; i++)
-		memcpy((char *)reply->head + i * sizeof(uint64_t), &mount->rows[i].allowed,
-		       sizeof(uint64_t));
-	reply->head_bytes = count * sizeof(uint64_t);
+	for (unsigned i = 0; i < count; i++)
+		request_reply(ctx, &mount->rows[i].allowed, sizeof(uint64_t));
 	return 0;
 }

@@ -3,9 +3,7 @@
  * is seen as a hit, or as the put that follows a miss. */
 #include "cache/lender/state.h"
 
-#include <errno.h>
 #include <math.h>
-#include <string.h>
 
 #include "cache/mrc/sample.h"
 #include "cache/wire/volume_messages.h"
@@ -57,13 +55,11 @@ static struct home_curve describe(const struct mrc_online *mrc, uint64_t now)
 	return out;
 }
 
-int lender_serve_curves(struct request_ctx *ctx, const struct rpc_message *request,
-			struct rpc_message *reply)
+int lender_serve_curves(struct request_ctx *ctx)
 {
 	struct curves_request asked;
-	if (request->head_bytes != sizeof(asked))
+	if (request_parse(ctx, &asked, sizeof(asked), 1, 0))
 		return -EBADMSG;
-	memcpy(&asked, request->head, sizeof(asked));
 	struct table_item *item = table_find(&ctx->lender->tenants_by_volume, asked.volume);
 	for (size_t count = 0; item && count < CLASSES_MAX; item = table_find_next(item)) {
 		struct tenant *tenant = container_of(item, struct tenant, by_volume);
@@ -75,8 +71,8 @@ int lender_serve_curves(struct request_ctx *ctx, const struct rpc_message *reque
 			continue;
 		}
 		struct home_curve curve = describe(tenant->mrc, ctx->now);
-		memcpy((char *)reply->head + reply->head_bytes, &curve, sizeof(curve));
-		reply->head_bytes = ++count * sizeof(curve);
+		request_reply(ctx, &curve, sizeof(curve));
+		count++;
 	}
 	return 0;
 }

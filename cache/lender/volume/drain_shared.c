@@ -1,20 +1,22 @@
 #include "cache/lender/volume/drain_shared.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "cache/lender/volume/shared_index.h"
 #include "cache/policy/rendezvous.h"
 
 #define TIMEOUT SECOND
-#define LINK_POLL MILLISECOND
+/* A step waits no longer for a link to open, since the caller has private pages to drain too. */
+#define LINK_WAIT (10 * MILLISECOND)
 enum { SLOTS_AT_ONCE = 4096 };
 
 struct drain_shared {
 	struct lender *lender;
 	struct rpc rpc;
-	struct rendezvous homes;
-	unsigned greeted; /* places */
+	struct event link_changed;
+	bool watching;
+	struct rendezvous peers;
+	unsigned next_peer; /* whose weight is yet to be asked */
 	uint64_t links_due;
 	uint32_t cursor;
 	uint64_t *declined; /* a bit for each slot */
@@ -23,19 +25,15 @@ struct drain_shared {
 	struct record records[EXTENT_PAGES];
 };
 
-static uint32_t slots_of(const struct lender *lender)
-{
-	return lender->arena.chunk_limit * lender->arena.chunk_slots;
-}
-
 struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
 					 const char *const *names, unsigned peer_count)
 {
 	struct drain_shared *drain = calloc(1, sizeof(*drain));
 	if (!drain)
 		return NULL;
-	drain->declined = calloc(slots_of(lender) / 64 + 1, sizeof(*drain->declined));
-	if (!drain->declined || rendezvous_grow(&drain->homes, peer_count)) {
+	drain->declined =
+		calloc(arena_slot_limit(&lender->arena) / 64 + 1, sizeof(*drain->declined));
+	if (!drain->declined || rendezvous_grow(&drain->peers, peer_count)) {
 		drain_shared_destroy(drain);
 		return NULL;
 	}
@@ -44,10 +42,12 @@ struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
 	drain->links_due = lender->options.now() + TIMEOUT;
 	if (!drain_shared_left(lender))
 		return drain;
+	rpc.ops->watch(rpc.self, &drain->link_changed);
+	drain->watching = true;
 	for (unsigned peer_id = 0; peer_id < peer_count; peer_id++) {
 		if (!names[peer_id])
 			continue;
-		rendezvous_set(&drain->homes, peer_id, rendezvous_id(names[peer_id]),
+		rendezvous_set(&drain->peers, peer_id, rendezvous_id(names[peer_id]),
 			       RENDEZVOUS_UNKNOWN);
 		rpc.ops->open(rpc.self, peer_id);
 	}
@@ -58,7 +58,9 @@ void drain_shared_destroy(struct drain_shared *drain)
 {
 	if (!drain)
 		return;
-	rendezvous_destroy(&drain->homes);
+	if (drain->watching)
+		drain->rpc.ops->watch(drain->rpc.self, NULL);
+	rendezvous_destroy(&drain->peers);
 	free(drain->declined);
 	free(drain);
 }
@@ -66,7 +68,7 @@ void drain_shared_destroy(struct drain_shared *drain)
 uint64_t drain_shared_left(struct lender *lender)
 {
 	pthread_mutex_lock(&lender->lock);
-	uint64_t pages = shared_index_of(lender)->pages;
+	uint64_t pages = lender->shared->pages;
 	pthread_mutex_unlock(&lender->lock);
 	return pages;
 }
@@ -81,10 +83,10 @@ static bool call_peer(struct drain_shared *drain, struct rpc_call *call)
 	       !rpc->ops->finish(rpc->self, call, deadline) && call->reply.head_bytes == expected;
 }
 
-/* True if the place is still a home. */
+/* True if the peer is still a home. */
 static bool weigh(struct drain_shared *drain, unsigned peer_id)
 {
-	struct status_request asked = { .heaviest = drain->homes.heaviest };
+	struct status_request asked = { .heaviest = drain->peers.heaviest };
 	struct status_reply reply;
 	struct rpc_call call = { .peer = peer_id,
 				 .type = MESSAGE_STATUS,
@@ -92,31 +94,31 @@ static bool weigh(struct drain_shared *drain, unsigned peer_id)
 				 .reply = { .head = &reply, .head_bytes = sizeof(reply) } };
 	bool takes = call_peer(drain, &call) && !(reply.status.flags & HOME_DRAINING);
 	uint64_t weight = takes ? min_u64(reply.status.weight, NO_SLOT) : 0;
-	rendezvous_set(&drain->homes, peer_id, drain->homes.members[peer_id].id, weight);
+	rendezvous_set(&drain->peers, peer_id, drain->peers.members[peer_id].id, weight);
 	return weight;
 }
 
-static void greet_next(struct drain_shared *drain)
+static void weigh_next(struct drain_shared *drain)
 {
 	const struct rpc *rpc = &drain->rpc;
-	unsigned peer_id = drain->greeted;
-	bool member = drain->homes.members[peer_id].weight;
+	unsigned peer_id = drain->next_peer;
+	bool member = drain->peers.members[peer_id].weight;
+	uint64_t now = drain->lender->options.now();
 	if (member && rpc->ops->link(rpc->self, peer_id).state == LINK_IDLE &&
-	    drain->lender->options.now() < drain->links_due) {
-		struct timespec pause = clock_timespec(LINK_POLL);
-		nanosleep(&pause, NULL);
+	    now < drain->links_due) {
+		event_wait(&drain->link_changed, now + LINK_WAIT);
 		return;
 	}
 	if (member)
 		weigh(drain, peer_id);
-	drain->greeted++;
+	drain->next_peer++;
 }
 
 /* Copies out the pages of the slot's extent, and returns how many. */
 static unsigned pack(struct drain_shared *drain, uint32_t slot)
 {
 	struct lender *lender = drain->lender;
-	const struct shared_index *shared = shared_index_of(lender);
+	const struct shared_index *shared = lender->shared;
 	const struct tenant *tenant = arena_chunk_of(&lender->arena, slot)->tenant;
 	drain->put =
 		(struct shared_put){ .volume = tenant->volume,
@@ -145,10 +147,10 @@ static unsigned pack(struct drain_shared *drain, uint32_t slot)
 static int pack_next(struct drain_shared *drain)
 {
 	struct lender *lender = drain->lender;
-	const struct shared_index *shared = shared_index_of(lender);
+	const struct shared_index *shared = lender->shared;
 	for (unsigned i = 0; i < SLOTS_AT_ONCE; i++) {
 		if (!lender->draining || !(shared->pages + shared->duplicates) ||
-		    drain->cursor == slots_of(lender))
+		    drain->cursor == arena_slot_limit(&lender->arena))
 			return -1;
 		uint32_t slot = drain->cursor++;
 		if (shared->slots[slot].duplicate)
@@ -164,7 +166,7 @@ static int pack_next(struct drain_shared *drain)
 static bool deliver(struct drain_shared *drain, unsigned count, uint64_t *kept)
 {
 	uint64_t extent = extent_of_name(drain->put.entries[0].name);
-	const struct ranking *ranking = rendezvous_rank(&drain->homes, extent);
+	const struct ranking *ranking = rendezvous_rank(&drain->peers, extent);
 	if (!ranking->count)
 		return true;
 	struct rpc_call call = {
@@ -184,25 +186,25 @@ static bool deliver(struct drain_shared *drain, unsigned count, uint64_t *kept)
 bool drain_shared_step(struct drain_shared *drain)
 {
 	struct lender *lender = drain->lender;
-	if (drain->greeted < drain->homes.count) {
-		greet_next(drain);
+	if (drain->next_peer < drain->peers.count) {
+		weigh_next(drain);
 		return true;
 	}
 	pthread_mutex_lock(&lender->lock);
 	int count = pack_next(drain);
-	lender_unlock(lender);
+	pthread_mutex_unlock(&lender->lock);
+	lender_return_chunks(lender);
 	if (count <= 0)
 		return !count;
 
 	uint64_t kept = 0;
 	if (!deliver(drain, (unsigned)count, &kept)) {
 		drain->cursor--;
-		return drain->homes.homes;
+		return drain->peers.homes;
 	}
 	pthread_mutex_lock(&lender->lock);
 	for (int i = 0; i < count; i++) {
-		uint32_t slot =
-			shared_index_find(shared_index_of(lender), drain->put.entries[i].name);
+		uint32_t slot = shared_index_find(lender->shared, drain->put.entries[i].name);
 		if (slot == NO_SLOT)
 			continue;
 		if (kept >> i & 1) {
@@ -212,6 +214,7 @@ bool drain_shared_step(struct drain_shared *drain)
 			drain->declined[slot / 64] |= 1ULL << slot % 64;
 		}
 	}
-	lender_unlock(lender);
-	return drain->homes.homes;
+	pthread_mutex_unlock(&lender->lock);
+	lender_return_chunks(lender);
+	return drain->peers.homes;
 }

@@ -3,8 +3,8 @@
  * ages the others. So until it is read a second time it displaces no page that has lately hit.
  *
  * Nodes that read together still need each page for a while, stream or not, whatever the policy
- * thinks of it. Those pages go through a passage as long as their convoy: each takes the slot of
- * the oldest there. */
+ * thinks of it. Those pages go through a FIFO that is as long as the last node lags behind the
+ * first (see policy/sync_scan.h): each takes the slot of the oldest there. */
 #include "cache/lender/volume/shared_index.h"
 
 #define MINUTE (60 * SECOND)
@@ -56,7 +56,7 @@ static uint64_t wanted_length(const struct shared_index *shared, const struct te
 	return length ? min_u64(max_u64(length, FIFO_PAGES_MIN), tenant->pages / 2 + 1) : 0;
 }
 
-/* Returns the slot of the passage's oldest page if that was only passing through, or NO_SLOT. */
+/* Returns the slot of the FIFO's oldest page if that was only passing through, or NO_SLOT. */
 static uint32_t pop_oldest(struct shared_index *shared, struct tenant *tenant)
 {
 	struct scan_fifo_entry entry;
@@ -72,7 +72,7 @@ static uint32_t pop_oldest(struct shared_index *shared, struct tenant *tenant)
 	return spent ? slot : NO_SLOT;
 }
 
-/* What leaves stays in the pool. The passage is slow to shrink, since in a full home it would cost
+/* What leaves stays in the pool. The FIFO is slow to shrink, since in a full home it would cost
  * pages that hit to lengthen it again. */
 static void trim_fifo(struct shared_index *shared, struct tenant *tenant, uint64_t length,
 		      uint64_t now)
@@ -100,7 +100,7 @@ static bool is_long_enough(const struct shared_index *shared, const struct tenan
 	       tenant->scan_fifo.length >= min_u64(DRIFT * length, tenant->pages / 2);
 }
 
-/* The slot for one more page in the passage: its oldest's, or the least useful outside it. */
+/* The slot for one more page in the FIFO: its oldest's, or the least useful outside it. */
 static uint32_t make_way(struct shared_index *shared, struct tenant *tenant, uint64_t length)
 {
 	uint32_t slot =
@@ -123,7 +123,7 @@ static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
 			  const struct shared_put *put, struct shared_entry entry,
 			  const void *record)
 {
-	struct shared_index *shared = shared_index_of(ctx->lender);
+	struct shared_index *shared = ctx->lender->shared;
 	uint64_t length = wanted_length(shared, tenant);
 	sync_scan_note_fill(&shared->sync_scan, entry.name, put->reader);
 	bool full = !lender_find_room(ctx, tenant), stream = put->ref_flags & REF_STREAM;
@@ -158,7 +158,7 @@ uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
 			 const struct shared_put *put, struct shared_entry entry,
 			 const void *record)
 {
-	struct shared_index *shared = shared_index_of(ctx->lender);
+	struct shared_index *shared = ctx->lender->shared;
 	if (tenant && entry.name && !(put->ref_flags & (REF_WARM | REF_SWAP)) &&
 	    tenant->policy == REPLACE_AUTO && !ctx->lender->draining &&
 	    shared_index_find(shared, entry.name) == NO_SLOT)

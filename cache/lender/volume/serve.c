@@ -1,11 +1,8 @@
+/* Answers what the readers of a volume ask of a home: its status, gets, puts and surveys. */
 #include "cache/lender/volume/shared_index.h"
-
-#include <errno.h>
-#include <string.h>
 
 #include "cache/policy/rendezvous.h"
 
-#define WANTED_FOR (5 * SECOND)
 /* Long enough for those who waited for a page to ask once more. */
 #define SUSPENDED_FOR (100 * MILLISECOND)
 #define RAISED_AFTER (5 * SECOND)
@@ -14,8 +11,10 @@
 struct shared_get_ctx {
 	struct request_ctx *ctx;
 	struct shared_index *shared;
-	struct shared_get head;
-	uint64_t names[BATCH_PAGES];
+	struct {
+		struct shared_get head;
+		uint64_t names[BATCH_PAGES];
+	} asked;
 	struct shared_get_reply reply;
 	struct record *records;
 	unsigned found;
@@ -39,8 +38,7 @@ static uint64_t weigh(struct shared_index *shared, uint64_t now)
 	shared->roomy_since = roomy ? shared->roomy_since ?: now : 0;
 	if (roomy && now >= shared->roomy_since + RAISED_AFTER)
 		weight = 2 * room < most ? room : most;
-	else if (2 * room < weight && !shared->duplicates &&
-		 lender->arena.chunks_held >= lender_budget_chunks(lender))
+	else if (2 * room < weight && !shared->duplicates && lender_is_full(lender))
 		weight = room ?: 1;
 	shared->cut_weight = weight < most ? weight : 0;
 	return weight;
@@ -60,30 +58,12 @@ static struct home_status status_of(struct shared_index *shared, uint64_t heard_
 	};
 }
 
-static int answer(struct rpc_message *reply, const void *head, size_t bytes)
+int lender_serve_status(struct request_ctx *ctx)
 {
-	memcpy(reply->head, head, bytes);
-	reply->head_bytes = bytes;
-	return 0;
-}
-
-/* How many entries follow the fixed part of a request's head, or -EBADMSG. */
-static int count_entries(const struct rpc_message *request, size_t fixed_bytes, size_t entry_bytes,
-			 size_t most)
-{
-	size_t rest = request->head_bytes - fixed_bytes;
-	if (request->head_bytes < fixed_bytes || rest % entry_bytes || rest / entry_bytes > most)
-		return -EBADMSG;
-	return (int)(rest / entry_bytes);
-}
-
-static int serve_status(struct shared_index *shared, const struct request_ctx *ctx,
-			const struct rpc_message *request, struct rpc_message *reply)
-{
+	struct shared_index *shared = ctx->lender->shared;
 	struct status_request asked;
-	if (request->head_bytes != sizeof(asked))
+	if (request_parse(ctx, &asked, sizeof(asked), 1, 0))
 		return -EBADMSG;
-	memcpy(&asked, request->head, sizeof(asked));
 	if (asked.wants_room)
 		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
 	struct status_reply head = { .status = status_of(shared, asked.heaviest, ctx->now),
@@ -91,10 +71,9 @@ static int serve_status(struct shared_index *shared, const struct request_ctx *c
 	uint64_t taken = 0;
 	list_for_each (at, &ctx->lender->tenants)
 		taken += container_of(at, struct tenant, link)->pages;
-	taken -= min_u64(taken, shared->duplicates);
-	head.room = max_u64(head.capacity - min_u64(head.capacity, taken),
+	head.room = max_u64(less(head.capacity, less(taken, shared->duplicates)),
 			    lender_room(ctx->lender, NULL, ctx->now));
-	return answer(reply, &head, sizeof(head));
+	return request_reply(ctx, &head, sizeof(head));
 }
 
 /* ---- Gets ---- */
@@ -102,13 +81,13 @@ static int serve_status(struct shared_index *shared, const struct request_ctx *c
 /* Whether this reader is to take the pages, which are all here or else none, from a replica. */
 static bool spreads(struct shared_get_ctx *get, uint64_t extent, uint64_t pages)
 {
-	unsigned copies =
-		hot_extents_note(get->shared->hot, extent, pages, get->head.reader, get->ctx->now);
-	if (copies == 1 || !(get->head.flags & SHARED_MAY_SPREAD) ||
+	unsigned copies = hot_extents_note(get->shared->hot, extent, pages, get->asked.head.reader,
+					   get->ctx->now);
+	if (copies == 1 || !(get->asked.head.flags & SHARED_MAY_SPREAD) ||
 	    !shared_index_takes_duplicates(get->shared))
 		return false;
 	copies = get->reply.copies ?: (unsigned)min_u64(copies, RENDEZVOUS_RANKS);
-	if (!copy_for(get->head.reader, extent, copies))
+	if (!copy_for(get->asked.head.reader, extent, copies))
 		return false;
 	get->reply.copies = copies;
 	return true;
@@ -116,17 +95,17 @@ static bool spreads(struct shared_get_ctx *get, uint64_t extent, uint64_t pages)
 
 static bool read_page(struct shared_get_ctx *get, unsigned i, uint32_t slot)
 {
-	struct page_ref ref = { get->names[i], slot, 0 };
+	struct page_ref ref = { get->asked.names[i], slot, 0 };
 	struct chunk *chunk = lender_find(get->ctx->lender, NULL, &ref);
 	if (!chunk || !lender_read(get->ctx, chunk, &ref, &get->records[get->found]))
 		return false;
 	const struct shared_page *page = &get->shared->slots[slot];
-	scan_fifo_note_hit(get->shared, slot, get->head.reader, get->ctx->now);
+	scan_fifo_note_hit(get->shared, slot, get->asked.head.reader, get->ctx->now);
 	if (!page->duplicate)
 		lender_note_use(get->ctx, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
 	get->reply.salts[get->found++] = page->salt;
 	get->reply.found |= 1ULL << i;
-	if (get->head.flags & SHARED_TAKE)
+	if (get->asked.head.flags & SHARED_TAKE)
 		lender_free(get->ctx->lender, slot);
 	return true;
 }
@@ -134,28 +113,28 @@ static bool read_page(struct shared_get_ctx *get, unsigned i, uint32_t slot)
 static struct lease_answer lease(struct shared_get_ctx *get, uint64_t extent, uint64_t pages)
 {
 	struct request_ctx *ctx = get->ctx;
-	bool duplicate = get->head.flags & SHARED_DUPLICATE;
-	if (!pages || !get->head.lease_ms)
+	bool duplicate = get->asked.head.flags & SHARED_DUPLICATE;
+	if (!pages || !get->asked.head.lease_ms)
 		return (struct lease_answer){ 0 };
 	if (!duplicate)
 		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
 	if (duplicate ? !shared_index_takes_duplicates(get->shared) : !lender_capacity(ctx->lender))
 		return (struct lease_answer){ 0 };
-	uint64_t until = ctx->now + min_u64(get->head.lease_ms, LEASE_MS_MAX) * MILLISECOND;
-	return leases_ask(&get->shared->leases, extent, pages, get->head.reader | 1, until,
+	uint64_t until = ctx->now + min_u64(get->asked.head.lease_ms, LEASE_MS_MAX) * MILLISECOND;
+	return leases_ask(&get->shared->leases, extent, pages, get->asked.head.reader | 1, until,
 			  ctx->now);
 }
 
 /* The names from `first` up to `end` are of one extent. */
 static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 {
-	uint64_t extent = extent_of_name(get->names[first]), asked = 0, missing = 0;
+	uint64_t extent = extent_of_name(get->asked.names[first]), asked = 0, missing = 0;
 	uint32_t slots[BATCH_PAGES];
 	bool whole = true;
 	for (unsigned i = first; i < end; i++) {
-		slots[i] = shared_index_find(get->shared, get->names[i]);
+		slots[i] = shared_index_find(get->shared, get->asked.names[i]);
 		whole &= slots[i] != NO_SLOT;
-		asked |= bit_of_name(get->names[i]);
+		asked |= bit_of_name(get->asked.names[i]);
 	}
 	if (spreads(get, extent, whole ? asked : 0)) {
 		for (unsigned i = first; i < end; i++)
@@ -165,39 +144,40 @@ static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 
 	for (unsigned i = first; i < end; i++) {
 		bool hit = read_page(get, i, slots[i]);
-		missing |= hit ? 0 : bit_of_name(get->names[i]);
-		sync_scan_note_get(&get->shared->sync_scan, get->names[i], get->head.reader, hit,
-				   get->shared->pages);
+		missing |= hit ? 0 : bit_of_name(get->asked.names[i]);
+		sync_scan_note_get(&get->shared->sync_scan, get->asked.names[i],
+				   get->asked.head.reader, hit, get->shared->pages);
 	}
 	struct lease_answer leased = lease(get, extent, missing);
 	for (unsigned i = first; missing && i < end; i++) {
-		uint64_t bit = get->reply.found >> i & 1 ? 0 : bit_of_name(get->names[i]);
+		uint64_t bit = get->reply.found >> i & 1 ? 0 : bit_of_name(get->asked.names[i]);
 		get->reply.granted |= leased.granted & bit ? 1ULL << i : 0;
 		get->reply.busy |= leased.busy & bit ? 1ULL << i : 0;
 	}
 }
 
-static int serve_get(struct shared_index *shared, struct request_ctx *ctx,
-		     const struct rpc_message *request, struct rpc_message *reply)
+int lender_serve_shared_get(struct request_ctx *ctx)
 {
-	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .records = reply->bulk };
-	int entries = count_entries(request, sizeof(get.head), sizeof(uint64_t), BATCH_PAGES);
+	struct shared_index *shared = ctx->lender->shared;
+	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .records = ctx->reply->bulk };
+	int entries = request_parse(ctx, &get.asked, sizeof(get.asked.head), sizeof(uint64_t),
+				    BATCH_PAGES);
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries;
-	memcpy(&get.head, request->head, sizeof(get.head));
-	memcpy(get.names, (const char *)request->head + sizeof(get.head), count * sizeof(uint64_t));
-	get.reply.status = status_of(shared, get.head.heaviest, ctx->now);
+	get.reply.status = status_of(shared, get.asked.head.heaviest, ctx->now);
 
 	for (unsigned first = 0, end; first < count && shared_index_prepare(shared); first = end) {
 		for (end = first + 1; end < count; end++)
-			if (extent_of_name(get.names[end]) != extent_of_name(get.names[first]))
+			if (extent_of_name(get.asked.names[end]) !=
+			    extent_of_name(get.asked.names[first]))
 				break;
 		get_extent(&get, first, end);
 	}
-	reply->bulk_bytes = get.found * sizeof(struct record);
-	return answer(reply, &get.reply,
-		      offsetof(struct shared_get_reply, salts) + get.found * sizeof(uint64_t));
+	ctx->reply->bulk_bytes = get.found * sizeof(struct record);
+	return request_reply(ctx, &get.reply,
+			     offsetof(struct shared_get_reply, salts) +
+				     get.found * sizeof(uint64_t));
 }
 
 /* ---- Puts ---- */
@@ -226,19 +206,18 @@ static void end_leases(struct shared_index *shared, const struct shared_put *put
 	}
 }
 
-static int serve_put(struct shared_index *shared, struct request_ctx *ctx,
-		     const struct rpc_message *request, struct rpc_message *reply)
+int lender_serve_shared_put(struct request_ctx *ctx)
 {
+	struct shared_index *shared = ctx->lender->shared;
 	struct shared_put put;
-	int entries = count_entries(request, offsetof(struct shared_put, entries),
-				    sizeof(put.entries[0]), BATCH_PAGES);
+	int entries = request_parse(ctx, &put, offsetof(struct shared_put, entries),
+				    sizeof(*put.entries), BATCH_PAGES);
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries, pages = 0;
-	memcpy(&put, request->head, request->head_bytes);
 	for (unsigned i = 0; i < count; i++)
 		pages += put.entries[i].salt != 0;
-	if (request->bulk_bytes != pages * sizeof(struct record))
+	if (ctx->request->bulk_bytes != pages * sizeof(struct record))
 		return -EBADMSG;
 
 	uint64_t kept = 0;
@@ -246,25 +225,22 @@ static int serve_put(struct shared_index *shared, struct request_ctx *ctx,
 	struct tenant *tenant =
 		duplicate ? NULL : lender_volume_tenant(ctx->lender, put.volume, &put.terms);
 	if (!shared_index_prepare(shared) || (!duplicate && !tenant))
-		return answer(reply, &kept, sizeof(kept));
+		return request_reply(ctx, &kept, sizeof(kept));
 
-	struct page_ref stored[BATCH_PAGES];
-	const char *record = request->bulk;
+	const char *record = ctx->request->bulk;
 	for (unsigned i = 0; i < count; i++) {
-		stored[i].slot = NO_SLOT;
 		if (!put.entries[i].salt)
 			continue;
 		if (tenant)
 			lender_note_use(ctx, tenant, put.entries[i].name, put.ref_flags);
-		stored[i].slot = scan_fifo_offer(ctx, tenant, &put, put.entries[i], record);
-		kept |= (uint64_t)(stored[i].slot != NO_SLOT) << i;
+		uint32_t slot = scan_fifo_offer(ctx, tenant, &put, put.entries[i], record);
+		kept |= (uint64_t)(slot != NO_SLOT) << i;
 		record += sizeof(struct record);
 	}
 	if (!duplicate)
 		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
 	end_leases(shared, &put, count, kept, ctx->now);
-	lender_advise_stored(ctx->lender, stored, count);
-	return answer(reply, &kept, sizeof(kept));
+	return request_reply(ctx, &kept, sizeof(kept));
 }
 
 /* ---- Surveys ---- */
@@ -286,34 +262,14 @@ static uint64_t survey_extent(struct shared_index *shared, struct survey_entry e
 	return held;
 }
 
-static int serve_survey(struct shared_index *shared, const struct rpc_message *request,
-			struct rpc_message *reply)
+int lender_serve_survey(struct request_ctx *ctx)
 {
 	struct survey_request survey;
-	int count = count_entries(request, offsetof(struct survey_request, entries),
-				  sizeof(survey.entries[0]), SURVEY_EXTENTS);
-	if (count < 0)
-		return count;
-	memcpy(&survey, request->head, request->head_bytes);
-	uint64_t held[SURVEY_EXTENTS];
-	for (int i = 0; i < count; i++)
-		held[i] = survey_extent(shared, survey.entries[i], survey.drop);
-	return answer(reply, held, (size_t)count * sizeof(*held));
-}
-
-int shared_index_serve(void *self, struct request_ctx *ctx, uint16_t type,
-		       const struct rpc_message *request, struct rpc_message *reply)
-{
-	switch (type) {
-	case MESSAGE_STATUS:
-		return serve_status(self, ctx, request, reply);
-	case MESSAGE_SHARED_GET:
-		return serve_get(self, ctx, request, reply);
-	case MESSAGE_SHARED_PUT:
-		return serve_put(self, ctx, request, reply);
-	case MESSAGE_SURVEY:
-		return serve_survey(self, request, reply);
-	default:
-		return -EOPNOTSUPP;
+	int count = request_parse(ctx, &survey, offsetof(struct survey_request, entries),
+				  sizeof(*survey.entries), SURVEY_EXTENTS);
+	for (int i = 0; i < count; i++) {
+		uint64_t held = survey_extent(ctx->lender->shared, survey.entries[i], survey.drop);
+		request_reply(ctx, &held, sizeof(held));
 	}
+	return count < 0 ? count : 0;
 }

@@ -1,16 +1,9 @@
 #include "cache/lender/volume/shared_index.h"
 
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
 /* The volume whose tenant has every duplicate. */
 #define DUPLICATES UINT64_MAX
-
-struct shared_index *shared_index_of(const struct lender *lender)
-{
-	return lender->keeper.watcher.self;
-}
 
 /* An extent's pages have neighbouring buckets, so a window costs few cache misses. */
 static uint32_t *bucket_of(const struct shared_index *shared, uint64_t name)
@@ -27,12 +20,10 @@ uint32_t shared_index_find(const struct shared_index *shared, uint64_t name)
 	return link ? link - 1 : NO_SLOT;
 }
 
-static void forget(void *self, struct tenant *tenant, uint32_t slot, uint64_t name)
+void shared_index_remove(struct shared_index *shared, uint32_t slot)
 {
-	(void)tenant;
-	struct shared_index *shared = self;
 	struct shared_page *page = &shared->slots[slot];
-	uint32_t *link = bucket_of(shared, name);
+	uint32_t *link = bucket_of(shared, shared->lender->arena.names[slot]);
 	while (*link != slot + 1)
 		link = &shared->slots[*link - 1].next;
 	*link = page->next;
@@ -51,21 +42,19 @@ static void free_tables(struct shared_index *shared)
 	*shared = (struct shared_index){ .lender = shared->lender, .heaviest = shared->heaviest };
 }
 
-static void destroy(void *self)
+void shared_index_destroy(struct shared_index *shared)
 {
-	free_tables(self);
-	free(self);
+	if (shared)
+		free_tables(shared);
+	free(shared);
 }
 
 int shared_index_create(struct lender *lender)
 {
-	struct shared_index *shared = calloc(1, sizeof(*shared));
-	if (!shared)
+	lender->shared = calloc(1, sizeof(*lender->shared));
+	if (!lender->shared)
 		return -ENOMEM;
-	shared->lender = lender;
-	lender->keeper = (struct volume_keeper){ .serve = shared_index_serve,
-						 .destroy = destroy,
-						 .watcher = { .freed = forget, .self = shared } };
+	lender->shared->lender = lender;
 	return 0;
 }
 
@@ -75,8 +64,7 @@ bool shared_index_prepare(struct shared_index *shared)
 {
 	if (shared->slots)
 		return true;
-	const struct arena *arena = &shared->lender->arena;
-	size_t slots = (size_t)arena->chunk_limit * arena->chunk_slots, buckets = EXTENT_PAGES;
+	size_t slots = arena_slot_limit(&shared->lender->arena), buckets = EXTENT_PAGES;
 	while (2 * buckets <= slots)
 		buckets *= 2;
 	shared->slots = calloc(slots + 1, sizeof(*shared->slots));
@@ -92,20 +80,14 @@ bool shared_index_prepare(struct shared_index *shared)
 	return false;
 }
 
-static bool has_unused_chunk(const struct lender *lender)
-{
-	return lender->arena.chunks_held < lender_budget_chunks(lender);
-}
-
 bool shared_index_takes_duplicates(const struct shared_index *shared)
 {
-	return !shared->lender->draining &&
-	       (shared->duplicates || has_unused_chunk(shared->lender));
+	return !shared->lender->draining && (shared->duplicates || !lender_is_full(shared->lender));
 }
 
 bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *taker)
 {
-	if (has_unused_chunk(lender) || !shared_index_of(lender)->duplicates)
+	if (!lender_is_full(lender) || !lender->shared->duplicates)
 		return false;
 	struct tenant *tenant = lender_volume_tenant(lender, DUPLICATES, &NO_QUOTA);
 	if (tenant == taker || !tenant->chunk_count)
@@ -118,15 +100,6 @@ bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *ta
 			    arena_chunk_cost(&lender->arena));
 	lender_drop_chunk(lender, chunk);
 	return true;
-}
-
-/* Whoever sends a page that is here found this copy wanting, or raced with its sender. */
-static uint32_t overwrite(struct shared_index *shared, uint32_t slot, uint64_t salt,
-			  const void *record)
-{
-	memcpy(arena_record(&shared->lender->arena, slot), record, sizeof(struct record));
-	shared->slots[slot].salt = salt;
-	return slot;
 }
 
 void shared_index_add(struct shared_index *shared, uint32_t slot, struct shared_entry entry,
@@ -145,17 +118,21 @@ uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
 			    struct shared_entry entry, uint32_t ref_flags, const void *record)
 {
 	struct lender *lender = ctx->lender;
-	struct shared_index *shared = shared_index_of(lender);
+	struct shared_index *shared = lender->shared;
 	bool duplicate = !tenant;
 	uint32_t slot = shared_index_find(shared, entry.name);
-	if (slot != NO_SLOT && (duplicate || !shared->slots[slot].duplicate))
-		return overwrite(shared, slot, entry.salt, record);
+	if (slot != NO_SLOT && (duplicate || !shared->slots[slot].duplicate)) {
+		/* Its sender found this copy wanting, or raced with the one who sent that. */
+		memcpy(arena_record(&lender->arena, slot), record, sizeof(struct record));
+		shared->slots[slot].salt = entry.salt;
+		return ctx->stored[ctx->stored_count++] = slot;
+	}
 	if (slot != NO_SLOT)
 		lender_free(lender, slot);
 
 	if (duplicate) {
 		tenant = lender_volume_tenant(lender, DUPLICATES, &NO_QUOTA);
-		if (!has_unused_chunk(lender))
+		if (lender_is_full(lender))
 			ctx->cannot_grow = tenant;
 	}
 	struct page_ref ref = { entry.name, NO_SLOT, ref_flags };

@@ -1,6 +1,7 @@
-/* cache/lender/volume/shared_index.h: the shared pages in a lender's slots, by name. They belong to
- * no borrower. shelf.c keeps the index, shelf_scan.c keeps scans from flushing it, and
- * shelf_serve.c answers messages. Threads: the lender locks. */
+/* cache/lender/volume/shared_index.h: finds the pages of shared volumes in a lender's slots, by
+ * name, and holds all else that a home knows. The pages belong to no borrower. A duplicate is one
+ * whose home is elsewhere, kept as a replica in room that nothing else wants.
+ * Threads: the lender locks. */
 #pragma once
 
 #include "cache/lender/state.h"
@@ -16,7 +17,7 @@ struct shared_index {
 	uint64_t heaviest;
 	uint64_t cut_weight;	    /* 0 unless the lender is short */
 	uint64_t roomy_since;	    /* it has had room for more than that; else 0 */
-	uint64_t pages, duplicates; /* the first are only copies */
+	uint64_t pages, duplicates; /* the first are the pool's only copies */
 
 	/* The rest is made for the first get or put. Chains hold slots plus one. */
 	struct shared_page {
@@ -24,9 +25,9 @@ struct shared_index {
 		uint32_t next;
 		uint16_t hit_in; /* a minute; 0 for never */
 		unsigned duplicate : 1, stream : 1;
-		/* In the passage, a mark of the node that put it, until it reads it again. */
+		/* In the scan FIFO, a mark of the node that put it, until it reads it again. */
 		unsigned filler : FILLER_BITS;
-		unsigned admitted : 1; /* it is to stay once it has passed */
+		unsigned admitted : 1; /* it is to stay once it leaves the FIFO */
 	} * slots;
 	uint32_t *buckets;
 	uint32_t bucket_mask;
@@ -41,8 +42,8 @@ struct shared_index {
 	struct sync_scan sync_scan;
 };
 
-int shared_index_create(struct lender *lender); /* the lender destroys it; 0 or -ENOMEM */
-struct shared_index *shared_index_of(const struct lender *lender);
+int shared_index_create(struct lender *lender);		/* sets lender->shared; 0 or -ENOMEM */
+void shared_index_destroy(struct shared_index *shared); /* accepts NULL */
 bool shared_index_prepare(struct shared_index *shared); /* false without memory */
 
 uint32_t shared_index_find(const struct shared_index *shared, uint64_t name); /* or NO_SLOT */
@@ -50,22 +51,22 @@ uint32_t shared_index_find(const struct shared_index *shared, uint64_t name); /*
 /* Files a page that has just been stored under its name. */
 void shared_index_add(struct shared_index *shared, uint32_t slot, struct shared_entry entry,
 		      uint32_t ref_flags, bool duplicate);
+void shared_index_remove(struct shared_index *shared, uint32_t slot); /* before it is freed */
 
 /* Offers the tenant a page, or replaces the one that has its name. With no tenant it is a
  * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */
 uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
 			    struct shared_entry entry, uint32_t ref_flags, const void *record);
 
-/* The same for an entry of a put, with regard to the pages that hit. */
-uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
-			 const struct shared_put *put, struct shared_entry entry,
-			 const void *record);
-void scan_fifo_note_hit(struct shared_index *shared, uint32_t slot, uint64_t reader, uint64_t now);
-
 bool shared_index_takes_duplicates(const struct shared_index *shared);
 
 /* If the lender is full, drops a chunk of duplicates for `taker`, or with NULL for the kernel. */
 bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *taker);
 
-int shared_index_serve(void *self, struct request_ctx *ctx, uint16_t type,
-		       const struct rpc_message *request, struct rpc_message *reply);
+/* ---- scan_fifo.c ---- */
+
+/* As shared_index_store, for an entry of a put, but it keeps scans from flushing the home. */
+uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
+			 const struct shared_put *put, struct shared_entry entry,
+			 const void *record);
+void scan_fifo_note_hit(struct shared_index *shared, uint32_t slot, uint64_t reader, uint64_t now);
