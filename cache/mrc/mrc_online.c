@@ -31,13 +31,11 @@ enum {
 	READS_MIN = 512,
 	SPAN_MIN = 8192,
 	SPANS_MAX = 4,
-	SAMPLES_WANTED = 128,
 	SAMPLES_MIN = 8,
 };
 
-/* Changes of a miss ratio. */
+/* Two miss ratios this close are taken to be of one workload. */
 #define ALIKE 0.01
-#define STILL_WARMING 0.04
 
 #define RATE_SECONDS 10.0
 #define RATE_STEP (100 * MILLISECOND)
@@ -280,16 +278,7 @@ static void notice_shrinking(struct mrc_online *mrc)
 	}
 }
 
-/* Between two tallies, the share of the reads that no pool would have had. */
-static double floor_between(const struct mrc_online *mrc, const struct mrc_snapshot *early)
-{
-	struct rung_score from = early[0].scores[mrc->rung_count - 1];
-	struct rung_score to = early[1].scores[mrc->rung_count - 1];
-	return (double)(to.misses - from.misses) / (double)max_u64(to.reads - from.reads, 1);
-}
-
-/* Gives up the tally whose loss leaves the smallest gap for its age. One that marks the end of a
- * first pass is worth more. */
+/* Gives up the snapshot whose loss leaves the smallest gap for its age. */
 static void thin_snapshots(struct mrc_online *mrc)
 {
 	struct mrc_snapshot *last = &mrc->snapshots[--mrc->snapshot_count], *spare = last - 1;
@@ -297,7 +286,6 @@ static void thin_snapshots(struct mrc_online *mrc)
 	for (struct mrc_snapshot *at = mrc->snapshots + 1; at < last; at++) {
 		double gap = (double)(at[1].reads - at[-1].reads) /
 			     (double)(last->reads - at->reads + 1);
-		gap *= 1 + 16 * fabs(floor_between(mrc, at) - floor_between(mrc, at - 1));
 		if (gap < least) {
 			least = gap;
 			spare = at;
@@ -345,25 +333,13 @@ static double change_in(const struct mrc_online *mrc, unsigned rung, uint64_t la
 	return fabs(late.miss_ratio - early.miss_ratio) - chance;
 }
 
-/* Whether first touches, which are all that the top rung misses, are still dying away. */
-static bool is_warming(const struct mrc_online *mrc, uint64_t span)
-{
-	unsigned top = mrc->rung_count - 1;
-	if (result_of(mrc, top, span / 2, 0).miss_ratio > STILL_WARMING)
-		return change_in(mrc, top, span, span) > ALIKE;
-	return change_in(mrc, top, span / 2, span / 2) > STILL_WARMING;
-}
-
 /* How many of the latest reads to go by. A pool hits in one part of a loop and misses in another,
- * so it is whole turns of the working set, as many as were alike. While the pools are warming, it
- * is half of one. */
+ * so it is whole turns of the working set, as many as were alike. */
 static uint64_t window_of(const struct mrc_online *mrc, uint64_t working_set)
 {
 	uint64_t most = present(mrc)->reads / 2;
 	uint64_t span = working_set ? working_set * (SPAN_MIN / working_set + 1) : SPAN_MIN;
 	span = min_u64(span, most);
-	if (is_warming(mrc, span))
-		return span / 2;
 	uint64_t window = span;
 	for (; window + span <= min_u64(most, SPANS_MAX * span); window += span)
 		for (unsigned i = 0; i < mrc->rung_count; i++)
@@ -387,21 +363,18 @@ static void level_rises(struct curve_point *points, const double *weights, unsig
 	}
 }
 
-/* A rung whose sample is too thin for the window looks further back, and counts for less. */
+/* A rung with a thinner sample counts for less. */
 static void plot_rungs(const struct mrc_online *mrc, struct curve *curve)
 {
 	double weights[RUNGS_MAX];
 	unsigned count = 0;
 	for (unsigned i = 0; i < mrc->rung_count; i++) {
-		const struct rung *rung = &mrc->rungs[i];
-		uint64_t enough =
-			min_u64((uint64_t)SAMPLES_WANTED << rung->thinning, curve->reads / 2);
-		uint64_t windows = max_u64(enough / max_u64(curve->recent_reads, 1), 1);
-		struct rung_result result = result_of(mrc, i, windows * curve->recent_reads, 0);
+		struct rung_result result = result_of(mrc, i, curve->recent_reads, 0);
 		if (result.samples < SAMPLES_MIN)
 			continue;
-		weights[count] = result.samples / (double)windows;
-		curve->points[++count] = (struct curve_point){ pages_of(rung), result.miss_ratio };
+		weights[count] = result.samples;
+		curve->points[++count] =
+			(struct curve_point){ pages_of(&mrc->rungs[i]), result.miss_ratio };
 	}
 	level_rises(curve->points + 1, weights, count);
 	curve->points[0] = (struct curve_point){ 0, 1 };

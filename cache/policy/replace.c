@@ -74,7 +74,6 @@ struct replace {
 	uint64_t now, random;
 	uint32_t returns_due; /* pages taken back, whose offers will not be new requests */
 	struct replace_scan scan;
-	unsigned spared; /* the kinds that the present scan may not displace */
 
 	/* What the last offer settled, for the calls that follow it. */
 	uint32_t victim;
@@ -264,9 +263,11 @@ uint32_t replace_overrule(struct replace *replace, uint32_t slot)
 
 static uint32_t victim_for(const struct replace *replace, enum kind kind)
 {
-	/* Now and then a ghost makes a scan's page look as if it had missed before. */
+	/* The hit densities cannot tell a scan from the end of the pages that it interrupts, so
+	 * those that have hit are spared. Now and then a ghost makes a scan's page look as if it
+	 * had missed before. */
 	bool scanning = replace->scan.running && (kind == KIND_NEW || kind == KIND_MISSED_TWICE);
-	uint32_t victim = least_worth(replace, scanning ? replace->spared : 0);
+	uint32_t victim = least_worth(replace, scanning ? ALL_HITS : 0);
 	if (victim == REPLACE_NONE || worth_of(replace, victim) == 0)
 		return victim;
 
@@ -307,28 +308,13 @@ static void remember(struct replace *replace, uint64_t name, unsigned note)
 	replace_ghosts_add(&replace->ghosts, name, note);
 }
 
-/* The odds cannot tell a scan from the end of the pages that it interrupts. So those that have hit
- * are spared, if their kind was apt to hit again when the scan began. */
-static unsigned kinds_to_spare(const struct replace *replace)
-{
-	unsigned spared = 0;
-	for (unsigned kind = 0; replace->density && kind < KINDS; kind++) {
-		float worth = hit_density_of_offered(replace->density, density_kind(kind),
-						     replace->pool_pages);
-		if (worth * (float)replace->pool_pages > 1.0F / 16)
-			spared |= BIT(kind);
-	}
-	return spared & ALL_HITS;
-}
-
 static enum kind classify_offer(struct replace *replace, uint64_t name, bool stream, bool full)
 {
 	int note = replace_ghosts_take(&replace->ghosts, name);
 	if (stream)
 		return note == TAKEN_BACK + KIND_STREAM_HIT ? KIND_STREAM_HIT : KIND_STREAM;
 	if (note == GHOST_UNKNOWN) {
-		if (replace_scan_note_new(&replace->scan, replace->pool_pages, full))
-			replace->spared = kinds_to_spare(replace);
+		replace_scan_note_new(&replace->scan, replace->pool_pages, full);
 		return KIND_NEW;
 	}
 	if (note >= TAKEN_BACK)

@@ -7,16 +7,15 @@ enum {
 	FALSE_ALARMS_MAX = 2,
 };
 
-bool replace_scan_note_new(struct replace_scan *scan, uint32_t pool_pages, bool full)
+void replace_scan_note_new(struct replace_scan *scan, uint32_t pool_pages, bool full)
 {
 	uint32_t threshold = pool_pages / 64 + NEW_PER_RETURN;
 	scan->unreturned += scan->unreturned < threshold + 4 * NEW_PER_RETURN;
 	scan->length += scan->suspected && full;
 	if (scan->suspected || scan->unreturned < threshold)
-		return false;
+		return;
 	scan->suspected = true;
 	scan->running = scan->false_alarms < FALSE_ALARMS_MAX;
-	return scan->running;
 }
 
 void replace_scan_note_return(struct replace_scan *scan, uint32_t pool_pages)

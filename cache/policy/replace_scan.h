@@ -16,8 +16,8 @@ struct replace_scan {
 	uint64_t length;       /* pages offered to a full pool while suspected */
 };
 
-/* A page was offered for the first time. True if a scan begins with it. */
-bool replace_scan_note_new(struct replace_scan *scan, uint32_t pool_pages, bool full);
+/* A page was offered for the first time. */
+void replace_scan_note_new(struct replace_scan *scan, uint32_t pool_pages, bool full);
 
 /* Such a page was asked for a second time. */
 void replace_scan_note_return(struct replace_scan *scan, uint32_t pool_pages);
