@@ -8,15 +8,15 @@
 #include "cache/mrc/sample.h"
 
 struct live_curve {
-	_Atomic uint64_t limit;	    /* the forecast's */
-	_Atomic uint64_t uncounted; /* reads that the forecast has yet to be told of */
+	_Atomic uint64_t limit;	    /* of `mrc`, to be read without the lock */
+	_Atomic uint64_t uncounted; /* reads that `mrc` has yet to be told of */
 	struct mrc_online *mrc;
 	enum replace_policy policy;
 };
 
 struct curves {
 	uint64_t (*now)(void);
-	atomic_bool classed; /* until a read has a class, class 0's gauge is the mount's too */
+	atomic_bool classed; /* until a read has a class, class 0's curve is the mount's too */
 	atomic_bool profiling;
 
 	pthread_mutex_t lock;

@@ -1,5 +1,6 @@
 /* cache/mrc/lru_stack.h: an LRU stack that tells how deep a key lay, in O(log n). It takes 17 bytes
- * for each key that it has room for. Pure. Threads: the owner locks. */
+ * for each key that it has room for.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,6 +1,7 @@
-/* cache/mrc/mini_sim.h: a pool of a few slots under the shipped replacement policy. Given the reads
- * of a sample of the pages, it misses as often as a pool that is larger by the same factor would.
- * It holds no page. Pure. Threads: the owner locks. */
+/* cache/mrc/mini_sim.h: a simulated pool of a few slots under the shipped replacement policy. Given
+ * the reads of a sample of the pages, it misses as often as a pool that is larger by the same
+ * factor would. It holds no page.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stddef.h>

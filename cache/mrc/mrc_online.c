@@ -1,6 +1,6 @@
-/* The sizes are the rungs of a ladder. Each has a miniature pool and a sample to match, so a larger
+/* The sizes are the rungs of a ladder. Each has a mini_sim and a sample to match, so a larger
  * size costs no more than a small one. The top rung has never been full: once it is, one of twice
- * its size takes over its pages and its record. */
+ * its size takes over its pages and its scores. */
 #include "cache/mrc/mrc_online.h"
 
 #include <math.h>
@@ -40,7 +40,7 @@ enum {
 #define RATE_SECONDS 10.0
 #define RATE_STEP (100 * MILLISECOND)
 
-_Static_assert(1 << SLOTS_MOST == MINI_SIM_SLOTS_MAX, "the largest miniature");
+_Static_assert(1 << SLOTS_MOST == MINI_SIM_SLOTS_MAX, "the largest mini_sim");
 
 struct rung {
 	struct mini_sim *pool;
@@ -220,14 +220,14 @@ void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct use *use
 		add_rung(mrc);
 }
 
-/* ---- The record ---- */
+/* ---- Snapshots of the scores ---- */
 
 static const struct mrc_snapshot *present(const struct mrc_online *mrc)
 {
 	return &mrc->snapshots[mrc->snapshot_count - 1];
 }
 
-/* What a rung made of a stretch of reads. */
+/* What a rung made of a window of reads. */
 struct rung_result {
 	double samples, miss_ratio;
 };
@@ -247,7 +247,7 @@ static void score_before(const struct mrc_online *mrc, unsigned rung, uint64_t a
 	*misses = (double)from.misses + part * (double)(to.misses - from.misses);
 }
 
-/* The stretch began and ended that many reads ago. Where its sample is further from the expected
+/* The window began and ended that many reads ago. Where its sample is further from the expected
  * size than chance explains, hot pages are in it or missing from it, and those hit. */
 static struct rung_result result_of(const struct mrc_online *mrc, unsigned rung, uint64_t began,
 				    uint64_t ended)

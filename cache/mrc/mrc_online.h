@@ -1,6 +1,7 @@
 /* cache/mrc/mrc_online.h: the miss-ratio curve of the present workload under the shipped policy,
- * which is not LRU. It runs that policy in miniature at several sizes, and follows the workload by
- * scoring them on the latest reads only. Pure, and under 1 MB. Threads: the owner locks. */
+ * which is not LRU. It simulates that policy at several sizes, and follows the workload by scoring
+ * them on the latest reads only. It takes under 1 MB.
+ * Threads: the owner locks. */
 #pragma once
 
 #include "cache/mrc/mini_sim.h"

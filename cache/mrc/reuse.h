@@ -1,6 +1,7 @@
 /* cache/mrc/reuse.h: the miss-ratio curve of an LRU pool, for every size at once, from the reuse
  * distance of each read: the number of other pages read since the same page last was. A first touch
- * is a miss at every size. Pure. Threads: the owner locks. */
+ * is a miss at every size.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

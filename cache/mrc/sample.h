@@ -3,7 +3,7 @@
  * part of every larger one. */
 #pragma once
 
-#include <stdint.h>
+#include "cache/policy/log_bucket.h"
 
 #define SAMPLE_ALL UINT64_MAX
 
@@ -41,15 +41,11 @@ static inline uint32_t distance_bucket(double distance)
 {
 	const uint64_t longest = ((uint64_t)1 << DISTANCE_BITS) - 1;
 	uint64_t whole = distance < (double)longest ? (uint64_t)distance : longest;
-	unsigned shift = whole >> DISTANCE_PLACES
-				 ? 63 - DISTANCE_PLACES - (unsigned)__builtin_clzll(whole)
-				 : 0;
-	return (shift << DISTANCE_PLACES) + (uint32_t)(whole >> shift);
+	return log_bucket(whole, DISTANCE_PLACES);
 }
 
 /* The shortest distance in the bucket. */
 static inline uint64_t distance_from(uint32_t bucket)
 {
-	unsigned shift = bucket >> DISTANCE_PLACES ? (bucket >> DISTANCE_PLACES) - 1 : 0;
-	return (uint64_t)(bucket - (shift << DISTANCE_PLACES)) << shift;
+	return log_bucket_start(bucket, DISTANCE_PLACES);
 }

@@ -1,6 +1,6 @@
 /* cache/mrc/working_set.h: the reuse distances of the latest rereads, from a sample of the pages
- * that is thinned as they grow in number. Pure, and of fixed size: 92 KB. Threads: the owner locks.
- */
+ * that is thinned as they grow in number. It takes 92 KB.
+ * Threads: the owner locks. */
 #pragma once
 
 #include "cache/mrc/lru_stack.h"

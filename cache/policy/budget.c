@@ -23,7 +23,7 @@
 #define ACTIVE_PACE (400 * MILLISECOND)
 #define INACTIVE_PACE (100 * MILLISECOND)
 
-/* Holds and patience start afresh after this long without cause. */
+/* Holds and backoffs start afresh after this long without cause. */
 #define MEMORY_SPAN (120 * SECOND)
 
 #define VOLUME_LOAN_MOST (64 * MIB)
@@ -85,8 +85,7 @@ static uint64_t steady_cache(struct budget *budget, uint64_t cache, uint64_t now
 	return min_u64(budget->period.least, budget->period.least_before);
 }
 
-/* The kernel would take lazy memory before any active cache, so only a small lazy loan is risked.
- */
+/* The kernel takes lazy memory before any active cache, so only a small lazy loan is risked. */
 static bool may_evict_anything(const struct budget *budget, const struct budget_view *view)
 {
 	return budget->firm || view->lent <= view->total / RISKED_PART;
@@ -154,8 +153,7 @@ static bool cache_in_use(const struct budget *budget, const struct budget_view *
 	uint64_t stalled_ns = less(view->memory->stalled_ns, budget->window.stalled_ns);
 	if (grown > view->total / 256 || min_u64(refaulted, grown) > view->total / 4096)
 		return true;
-	/* With none to fill, they are reason enough to doubt a belief that no eviction has tried.
-	 */
+	/* With none to fill, they are reason enough to doubt what no eviction has tested. */
 	bool untried = budget->cold && !budget->trial.stepped_at;
 	return untried && view->free < view->headroom / 4 &&
 	       (refaulted > view->total / 4096 || stalled_ns > SECOND / 10);
@@ -220,7 +218,7 @@ static bool needs_room(const struct budget *budget, const struct budget_view *vi
 	return view->free + view->copies < view->headroom + view->discarded + growth;
 }
 
-/* The next stake of a trial, or 0 if that has failed. */
+/* How much more a trial is to evict, or 0 if it has failed. */
 static uint64_t next_trial_step(struct budget *budget, const struct budget_view *view)
 {
 	if (!budget->trial.asked)

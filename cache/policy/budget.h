@@ -1,5 +1,5 @@
-/* cache/policy/budget.h: decides how much of one stretch of memory, a machine's or a cgroup's, may
- * be lent.
+/* cache/policy/budget.h: decides how much of a machine's or a cgroup's memory may be lent, from
+ * readings of that memory. node/lend/pressure.c calls it.
  *
  * The loan leaves some memory free. Whatever the owner starts to use, for programs or for files,
  * comes out of that headroom, and the loan shrinks to restore it. Pressure in some other cgroup
@@ -9,10 +9,9 @@
  * of what the pool has. Those get what the owner and the loan leave, and the mounts drop the rest.
  *
  * The kernel does not say which cached files are still read, so the policy finds out by trial: it
- * has a little cache evicted, and sees whether that comes back. If not, it doubles the stake, and
+ * has a little cache evicted, and sees whether that comes back. If not, it doubles the amount, and
  * in the end takes the cache to be cold and offers it to borrowers.
- *
- * Pure: it reads no clock, takes no lock and does no I/O. */
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,12 +1,13 @@
-/* cache/policy/capture.h: infers what the kernel is about to evict from one job's page cache. The
- * kernel tells nothing, but it evicts roughly in the order of filling, and a page can be asked for.
+/* cache/policy/capture.h: decides which of a job's pages to send before the kernel evicts them,
+ * from the order in which they were filled and from probes. The borrower calls it for private
+ * pages.
  *
- * While all is calm, the order is kept and old pages are probed. Once they prove to be going, the
- * job is pressed. A non-inclusive job then sends each page as it is filled, and sweeps up the older
- * ones. An exclusive one sweeps only what is deeper in the order than the kernel has room for, and
- * steers that depth by how often it comes too late.
- *
- * Pure. Records are opaque. Threads: the owner locks. */
+ * The kernel tells nothing, but it evicts roughly in that order, and a page can be asked for. While
+ * all is calm, the order is kept and old pages are probed. Once they prove to be going, the job is
+ * pressed. A non-inclusive job then sends each page as it is filled, and sweeps up the older ones.
+ * An exclusive one sweeps only what is deeper in the order than the kernel has room for, and steers
+ * that depth by how often it comes too late. The records in the order are opaque.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdint.h>

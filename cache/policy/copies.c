@@ -4,7 +4,7 @@
 
 enum {
 	HOTNESS_MAX = 3,
-	/* In turns, with no heat. */
+	/* In turns, at hotness 0. */
 	STAY_LEAST = 12,
 	STAY_MOST = 23,
 	PERIODS_IN_ALLOWANCE = 8,
@@ -22,10 +22,8 @@ struct extent_copy {
 	uint64_t since; /* it joined its list */
 	uint32_t opens;
 	uint16_t turns;
-	uint8_t hotness;
-	bool hot_while_open; /* hot while its file was open, so that a brief closing does not end
-			      * its stay
-			      */
+	uint8_t hotness;     /* rises each time that it comes back soon after a drop */
+	bool hot_while_open; /* so that a brief closing does not end its stay */
 	bool ghost;
 };
 

@@ -1,12 +1,12 @@
-/* cache/policy/copies.h: which pages of a volume one job has in its page cache, and which of them
- * to drop when there are more than the node's lender allows.
+/* cache/policy/copies.h: decides which of a volume's pages to drop from one job's page cache, from
+ * its fills and opens, when it has more than the node's lender allows. The borrower calls it.
  *
  * The kernel tells of neither hits nor evictions. So the count is an upper bound, which dropping
  * makes true again. An extent whose file has stayed closed has had no hit, and goes first. One of
  * an open file is known to be in use only when it comes back after a drop; the sooner, the longer
- * it then stays. Stays differ by chance, so that a hot set is never all missing at once.
- *
- * Pure. Time is the count of pages filled. Threads: the owner locks. */
+ * it then stays. Stays differ by chance, so that a hot set is never all missing at once. Time is
+ * the count of pages filled.
+ * Threads: the owner locks. */
 #pragma once
 
 #include "base/list.h"

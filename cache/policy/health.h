@@ -1,5 +1,6 @@
-/* cache/policy/health.h: whether a peer is worth asking, judged against the backing store's own
- * measured speed. Pure. Threads: the owner locks. */
+/* cache/policy/health.h: decides whether a peer is worth asking, and how long to wait for it, from
+ * its measured speed and the backing store's. The borrower calls it for each get.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

@@ -5,10 +5,12 @@
 #include <string.h>
 
 #include "base/util.h"
+#include "cache/policy/log_bucket.h"
 
 enum {
-	SAMPLE_POOLS = 8, /* a watch lasts this many pools' worth of ticks, on average */
+	SAMPLE_POOLS = 8, /* a sample lasts this many pools' worth of ticks, on average */
 	FINEST_SHIFT = 3,
+	BAND_BITS = 2,
 	BANDS = 144, /* of age: four to each doubling, up to 2^40 ticks */
 	MEMORY_TICKS_MIN = 4096,
 	AVERAGE =
@@ -27,7 +29,7 @@ struct density_sample {
 	uint64_t since : 56, kind : 7, open : 1;
 };
 
-/* What became of the watched pages of one kind while their age was in one band. */
+/* What became of the sampled pages of one kind while their age was in one band. */
 struct age_band {
 	float waited, returns;
 	float held, offered; /* the worths that follow */
@@ -35,14 +37,14 @@ struct age_band {
 
 struct hit_density {
 	uint64_t random;
-	uint64_t sample_below; /* a request is watched if a 32-bit draw is below this */
+	uint64_t sample_below; /* a request is sampled if a 32-bit draw is below this */
 	uint64_t reviewed;
 	uint32_t pool_pages;
 	unsigned bands_used;
 	float returns;	   /* since the last review */
 	float return_rate; /* for each tick, over the last pool's worth */
 
-	/* The greatest age at which a page returned, in this spell and in the one before. */
+	/* The greatest age at which a page returned, in this period and in the one before. */
 	uint64_t oldest_return[2][HIT_DENSITY_KINDS];
 	uint64_t period_began;
 
@@ -53,16 +55,12 @@ struct hit_density {
 
 static unsigned band_of(uint64_t age)
 {
-	age >>= FINEST_SHIFT;
-	if (age < 4)
-		return (unsigned)age;
-	unsigned shift = 61 - (unsigned)__builtin_clzll(age);
-	return (unsigned)min_u64(4 * (uint64_t)shift + (age >> shift), BANDS - 1);
+	return (unsigned)min_u64(log_bucket(age >> FINEST_SHIFT, BAND_BITS), BANDS - 1);
 }
 
 static uint64_t band_start(unsigned band)
 {
-	return (band < 4 ? band : (uint64_t)(4 + band % 4) << (band / 4 - 1)) << FINEST_SHIFT;
+	return log_bucket_start(band, BAND_BITS) << FINEST_SHIFT;
 }
 
 static uint64_t band_width(unsigned band)
@@ -95,7 +93,7 @@ static void book(struct age_band *band, uint64_t waited, bool returned)
 	band->returns += (float)returned;
 }
 
-/* Books the bands that a watch has left since the last review, and returns the one that it is in.
+/* Books the bands that a sample has left since the last review, and returns the one that it is in.
  * Booking that one early would make a kind look dead just before its loop comes round. */
 static unsigned book_bands_left(struct hit_density *density, const struct density_sample *sample,
 				uint64_t now)
@@ -135,8 +133,7 @@ void hit_density_request(struct hit_density *density, uint64_t name, unsigned ki
 		close_sample(density, sample, now, true);
 	if ((uint32_t)random_next(&density->random) > density->sample_below)
 		return;
-	/* Cutting another page's watch short skews nothing: the time that it waited still counts.
-	 */
+	/* Cutting another sample short skews nothing: the time that it waited still counts. */
 	close_sample(density, sample, now, false);
 	*sample = (struct density_sample){ .name = name, .since = now, .kind = kind, .open = 1 };
 }
@@ -153,8 +150,8 @@ struct return_rate {
 	float seen, likely;
 };
 
-/* Where little has been seen, the guess is that
- * the rate goes on from the band before, falling with age, which by itself gives LRU. */
+/* Where little has been seen, the guess is that the rate goes on from the band before, falling with
+ * age, which by itself gives LRU. */
 static void estimate_common_rates(const struct hit_density *density, unsigned bands,
 				  const float *unbooked, struct return_rate *rates)
 {

@@ -1,7 +1,8 @@
-/* cache/policy/hit_density.h: learns what a page is worth from its kind and its age. It watches a
- * sample of requests, held or not, until each page is next asked for. Worth is the hits to be
- * expected for each tick that the page occupies a slot, if it is given up at the best moment. Pure,
- * and of fixed size. Threads: the owner locks. */
+/* cache/policy/hit_density.h: estimates what a page of some kind and age is worth, from a sample of
+ * requests, each followed until its page is next asked for. replace.c calls it. Worth is the hits
+ * to be expected for each tick that the page occupies a slot, if it is given up at the best moment.
+ * Its size is fixed.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

@@ -7,13 +7,9 @@
 unsigned hot_extents_note(struct hot_extents *hot, uint64_t extent, uint64_t hits, uint64_t reader,
 			  uint64_t now)
 {
-	if (now >= hot->period_ends) {
-		hot->readers[1] = now < hot->period_ends + HOT_FOR / 2 ? hot->readers[0] : 0;
-		hot->readers[0] = 0;
-		hot->period_ends = now + HOT_FOR / 2;
-	}
 	/* Two bits each, so that two readers are all but sure to be told apart. */
-	hot->readers[0] |= 1ULL << mix64(reader) % 32 | 1ULL << 32 << (mix64(reader) >> 32) % 32;
+	recent_readers_add(&hot->readers, mix64(reader) % 32, HOT_FOR / 2, now);
+	recent_readers_add(&hot->readers, 32 + (mix64(reader) >> 32) % 32, HOT_FOR / 2, now);
 
 	struct hot_extent *at = &hot->extents[extent % HOT_EXTENTS];
 	if (at->extent != extent || now >= at->until)
@@ -31,7 +27,7 @@ unsigned hot_extents_note(struct hot_extents *hot, uint64_t extent, uint64_t hit
 
 unsigned hot_extents_readers(const struct hot_extents *hot, uint64_t now)
 {
-	uint64_t bits =
-		now < hot->period_ends + HOT_FOR / 2 ? hot->readers[0] | hot->readers[1] : 0;
-	return ((unsigned)__builtin_popcountll(bits) + 1) / 2;
+	if (now >= hot->readers.period_ends + HOT_FOR / 2)
+		return 0;
+	return (recent_readers_count(&hot->readers) + 1) / 2;
 }

@@ -1,10 +1,10 @@
-/* cache/policy/hot_extents.h: notices the extents of a home that many nodes are reading at the same
- * time. Pure, and of fixed size. Threads: the owner locks. */
+/* cache/policy/hot_extents.h: decides how many replicas an extent deserves, from how many nodes are
+ * reading it and how often. A home calls it for each shared get. Its size is fixed.
+ * Threads: the owner locks. */
 #pragma once
 
-#include <stdint.h>
-
 #include "base/clock.h"
+#include "cache/policy/recent_readers.h"
 
 enum { HOT_EXTENTS = 1024, HOT_READERS = 3, HITS_PER_COPY = 16 };
 
@@ -12,11 +12,10 @@ enum { HOT_EXTENTS = 1024, HOT_READERS = 3, HITS_PER_COPY = 16 };
 
 /* All zeros has seen nothing. */
 struct hot_extents {
-	uint64_t readers[2], period_ends; /* of the whole home: in this period and the one before */
+	struct recent_readers readers; /* of the whole home */
 	struct hot_extent {
 		uint64_t extent, until;
-		uint64_t readers; /* a bit for each; two that share one here differ in other extents
-				   */
+		uint64_t readers; /* a bit for each, chosen anew for each extent */
 		uint64_t pages;	  /* a bit for each that has hit */
 		uint64_t hits;	  /* of pages */
 	} extents[HOT_EXTENTS];
@@ -27,5 +26,5 @@ struct hot_extents {
 unsigned hot_extents_note(struct hot_extents *hot, uint64_t extent, uint64_t hits, uint64_t reader,
 			  uint64_t now);
 
-unsigned hot_extents_readers(const struct hot_extents *hot,
-			     uint64_t now); /* about how many there lately were */
+/* About how many nodes have lately read from the home. */
+unsigned hot_extents_readers(const struct hot_extents *hot, uint64_t now);

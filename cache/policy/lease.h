@@ -1,5 +1,6 @@
-/* cache/policy/lease.h: which missing pages of a home someone is reading from the store. A lease
- * only saves others a read, so any may be lost. Pages are bits of their extent. Pure, and bounded.
+/* cache/policy/lease.h: decides which reader is to fetch a missing shared page from the store, from
+ * who asked first. A home calls it. A fill lease only saves others a read, so any may be lost, and
+ * their number is bounded. Pages are bits of their extent.
  * Threads: the owner locks. */
 #pragma once
 
@@ -29,7 +30,7 @@ bool leases_awaited(const struct leases *leases, uint64_t extent, uint64_t pages
 
 #define LEASE_ANYONE 0
 
-/* The pages have come, or their holder will not bring them. */
+/* The pages have come, or the reader that leased them will not bring them. */
 void leases_end(struct leases *leases, uint64_t extent, uint64_t pages, uint64_t reader);
 
 /* The pages came and were not kept. They are not leased again until `until`, or those who waited

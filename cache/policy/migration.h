@@ -1,13 +1,15 @@
-/* cache/policy/migration.h: whether a page that its home lacks is worth looking for at the members
- * that rank next. After a member has joined, resumed or gained weight, that is where its pages are.
- * Nobody is told of such a change, or of its end: a reader looks while looking finds pages, and
- * otherwise only now and then. Pure. All zeros looks. Threads: the owner locks. */
+/* cache/policy/migration.h: decides whether to look for a page that its home lacks at the members
+ * that rank next, from whether that has lately found any. The borrower calls it. After a member has
+ * joined, resumed or gained weight, that is where its pages are. Nobody is told of such a change,
+ * or of its end: a reader looks while looking finds pages, and otherwise only now and then.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>
 
 enum { MIGRATION_LOOKS_IN_VAIN = 32, MIGRATION_SAMPLED = 16 };
 
+/* All zeros looks. */
 struct migration {
 	unsigned in_vain; /* misses since a look last found something */
 	unsigned deepest; /* the furthest rank at which one has since then; the home's is 0 */

@@ -1,4 +1,4 @@
-/* Memory goes first to the steepest stretch of any curve's concave hull, which sees past the flat
+/* Memory goes first to the steepest segment of any curve's concave hull, which sees past the flat
  * ground before a cliff. That is the best division, unless the memory runs out halfway up a cliff.
  * Then both ways out are searched: that bid gets no more than it reached, or no less. */
 #include "cache/policy/partition.h"
@@ -164,7 +164,7 @@ static int steepest_first(const void *a, const void *b)
 	return (x->bid > y->bid) - (x->bid < y->bid);
 }
 
-/* Sets each seat's trial. Returns the stretch in which the memory ran out; else its slope is 0. */
+/* Sets each bid's trial. Returns the segment in which the memory ran out; else its slope is 0. */
 static struct hull_segment climb(struct partitioner *all, double left)
 {
 	unsigned count = 0;

@@ -1,5 +1,6 @@
-/* cache/policy/partition.h: divides a lender among tenants so as to cause the fewest misses in all.
- * Pure. Sizes are fractions of the lender. */
+/* cache/policy/partition.h: decides each tenant's share of a lender, from their curves and rates,
+ * so as to cause the fewest misses in all. lender/plan.c calls it. Sizes are fractions of the
+ * lender. */
 #pragma once
 
 #include <stdbool.h>
@@ -12,7 +13,7 @@ struct bid {
 	double reads;		  /* how many it has made lately */
 	double misses;		  /* in a second, over the same time for all; 0 if unknown */
 	bool idle;		  /* it has all but stopped reading */
-	bool faster;		  /* in and out: it has outrun a like bid, and not by luck */
+	bool faster; /* in and out: it has read faster than a like bid, and not by luck */
 	double least, most;
 	double share; /* in: its last share, or what it has; out: its new one */
 };

@@ -1,10 +1,7 @@
 #include "cache/policy/placement.h"
 
-#include <math.h>
-#include <stdbool.h>
-
 #include "base/clock.h"
-#include "base/util.h"
+#include "cache/policy/rendezvous.h"
 
 /* A busy lender answers sooner than one that must be woken: that much is no sign of a slow one. */
 #define WAKE_UP (200 * MICROSECOND)
@@ -28,14 +25,14 @@ struct candidate *placement_choose(struct candidate *candidates, unsigned count,
 	}
 
 	struct candidate *winner = NULL;
-	double highest = 0;
-	uint64_t extent = mix64(name / PLACEMENT_PAGES);
+	double earliest = INFINITY;
+	uint64_t seed = mix64(name / PLACEMENT_PAGES);
 	for (struct candidate *at = candidates; at < candidates + count; at++) {
-		double weight = (double)(room ? at->room : at->capacity);
-		double draw = ((double)(mix64(extent + at->peer) >> 12) + 0.5) * 0x1p-52;
-		double score = weight / handicap(at->latency, best) / -log(draw);
-		if (score > highest) {
-			highest = score;
+		double weight =
+			(double)(room ? at->room : at->capacity) / handicap(at->latency, best);
+		double time = rendezvous_time(seed, at->peer, weight, earliest);
+		if (time < earliest) {
+			earliest = time;
 			winner = at;
 		}
 	}

@@ -1,12 +1,9 @@
 #include "cache/policy/rendezvous.h"
 
 #include <errno.h>
-#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 #include <xxhash.h>
-
-#include "base/util.h"
 
 void rendezvous_destroy(struct rendezvous *table)
 {
@@ -50,22 +47,15 @@ void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uin
 	table->turn++;
 }
 
-/* Each member draws a time from an exponential distribution whose rate is its weight, and the
- * earliest wins. Since -log(x) >= 1 - x, most are ruled out with no logarithm. */
 static void rank(const struct rendezvous *table, struct ranking *ranking)
 {
 	double times[RENDEZVOUS_RANKS], latest = INFINITY;
 	uint64_t seed = mix64(ranking->extent);
 	for (unsigned peer_id = 0; peer_id < table->count; peer_id++) {
 		const struct rendezvous_member *member = &table->members[peer_id];
-		if (!member->weight)
-			continue;
 		double weight = (double)(member->weight == RENDEZVOUS_UNKNOWN ? table->heaviest ?: 1
 									      : member->weight);
-		double draw = ((double)(int64_t)(mix64(seed ^ member->id) >> 12) + 0.5) * 0x1p-52;
-		if (1 - draw > latest * weight)
-			continue;
-		double time = -log(draw) / weight;
+		double time = rendezvous_time(seed, member->id, weight, latest);
 		if (time >= latest)
 			continue;
 

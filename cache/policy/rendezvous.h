@@ -1,21 +1,33 @@
-/* cache/policy/rendezvous.h: which members are an extent's homes, by weighted rendezvous hashing.
- * Nodes that know the same names and weights agree, in whatever order they list them. Pure.
+/* cache/policy/rendezvous.h: decides which members are an extent's homes, from their names and
+ * weights. The borrower and a draining lender call it. Nodes that know the same members agree, in
+ * whatever order they list them.
  *
  * A member whose weight is not known yet is ranked as if it were the heaviest. If it still loses,
  * its true weight does not matter, so only the winners ever need to be asked.
  * Threads: the owner locks. */
 #pragma once
 
+#include <math.h>
 #include <stdbool.h>
-#include <stdint.h>
+
+#include "base/util.h"
 
 enum { RENDEZVOUS_RANKS = 8, RENDEZVOUS_CACHED = 1024 };
 
 #define RENDEZVOUS_UNKNOWN UINT64_MAX
 
+/* The hash itself. For each key, a member draws a time from an exponential distribution whose rate
+ * is its weight, and the earliest wins. `seed` is the key, mixed. A time that cannot be before
+ * `latest` may come back as INFINITY: since -log(x) >= 1 - x, most need no logarithm. */
+static inline double rendezvous_time(uint64_t seed, uint64_t id, double weight, double latest)
+{
+	double draw = ((double)(int64_t)(mix64(seed ^ id) >> 12) + 0.5) * 0x1p-52;
+	return !weight || 1 - draw > latest * weight ? INFINITY : -log(draw) / weight;
+}
+
 struct ranking {
 	uint64_t extent, turn;
-	uint16_t places[RENDEZVOUS_RANKS]; /* the home, then those of its replicas */
+	uint16_t places[RENDEZVOUS_RANKS]; /* peer ids: the home, then those of its replicas */
 	unsigned count;
 
 	/* The owner's; zeros in a new ranking. */
@@ -23,7 +35,7 @@ struct ranking {
 	uint64_t spread_until;
 };
 
-/* All zeros is an empty ring. */
+/* All zeros has no members. */
 struct rendezvous {
 	struct rendezvous_member {
 		uint64_t id, weight;
@@ -39,10 +51,10 @@ void rendezvous_destroy(struct rendezvous *table);
 
 uint64_t rendezvous_id(const char *name);
 
-int rendezvous_grow(struct rendezvous *table,
-		    unsigned count); /* new places are passed over; 0 or -ENOMEM */
+/* New members are passed over. 0 or -ENOMEM. */
+int rendezvous_grow(struct rendezvous *table, unsigned count);
 
-/* A weight of 0 has the place passed over. */
+/* A weight of 0 has the member passed over. */
 void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uint64_t weight);
 
 /* Some member, perhaps one that is not known yet, has this weight. */

@@ -23,7 +23,7 @@ enum kind {
 };
 
 _Static_assert(KINDS - 1 == HIT_DENSITY_KINDS && 2 * KINDS <= GHOST_NOTES,
-	       "each kind needs its place");
+	       "each kind needs a number");
 
 #define BIT(kind) (1U << (kind))
 #define RANDOM_HITS (BIT(KIND_HIT_ONCE) | BIT(KIND_HIT_TWICE) | BIT(KIND_HIT_OFTEN))
@@ -34,8 +34,8 @@ _Static_assert(KINDS - 1 == HIT_DENSITY_KINDS && 2 * KINDS <= GHOST_NOTES,
 #define STREAM_WEIGHT (1.0F / 16)
 
 /* Margins for error, in favour of keeping what is held. A stream's pages return together, so its
- * odds rest on far fewer events than they seem to. And in a loop or a shuffle, the kinds differ
- * mostly by the epoch in which they were last seen. */
+ * densities rest on far fewer events than they seem to. And in a loop or a shuffle, the kinds
+ * differ mostly by the epoch in which they were last seen. */
 #define STREAM_MARGIN 4.0F
 #define LOOP_MARGIN 2.0F
 
@@ -167,7 +167,7 @@ static void dequeue(struct replace *replace, uint32_t slot)
 
 /* ---- Choosing ---- */
 
-/* Streams are too few for the odds of two kinds to be told apart. */
+/* Streams are too few for the densities of two kinds to be told apart. */
 static unsigned density_kind(enum kind kind)
 {
 	return kind == KIND_STREAM_HIT ? KIND_STREAM : kind;

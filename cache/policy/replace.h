@@ -1,5 +1,6 @@
-/* cache/policy/replace.h: chooses which of one borrower's pages a full lender keeps. Pure: its
- * clock is the count of requests, and it holds no page. Threads: the owner locks. */
+/* cache/policy/replace.h: decides which of one tenant's pages a full lender keeps, from its hits
+ * and offers. The lender calls it, and so does mrc/mini_sim.c. Its clock is the count of requests.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

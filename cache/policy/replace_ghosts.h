@@ -1,6 +1,7 @@
 /* cache/policy/replace_ghosts.h: remembers a few bits about pages that were lately evicted,
- * declined or taken back, in two bytes each. It forgets the oldest first, and about one stranger in
- * a thousand is mistaken for a page that it knows. Threads: the owner locks. */
+ * declined or taken back, in two bytes each, for replace.c. It forgets the oldest first, and about
+ * one unknown page in a thousand is mistaken for one that it knows.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdint.h>

@@ -1,7 +1,8 @@
-/* cache/policy/replace_scan.h: notices a run of new pages of which almost none is asked for again:
- * a scan that the sequential filter could not see, such as one of small files. A new working set
- * starts the same way, so after a few false alarms in a row it waits until a real scan has been
- * seen. Threads: the owner locks. */
+/* cache/policy/replace_scan.h: decides whether a scan is under way, from how few new pages are
+ * asked for again. replace.c calls it, for scans that the sequential filter could not see, such as
+ * one of small files. A new working set starts the same way, so after a few false alarms in a row
+ * it waits until a real scan has been seen.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

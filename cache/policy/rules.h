@@ -1,4 +1,5 @@
-/* cache/policy/rules.h: the choices of policy that the config file makes. */
+/* cache/policy/rules.h: the choices of policy that the config file makes and the borrower
+ * follows. */
 #pragma once
 
 #include "base/util.h"

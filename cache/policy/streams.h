@@ -1,6 +1,7 @@
-/* cache/policy/streams.h: tells long sequential runs from random reads, however many are
- * interleaved, and remembers which parts of which files have been streamed before. Pure, and of
- * fixed size. Threads: the owner locks. */
+/* cache/policy/streams.h: decides whether a read is part of a long sequential run, from the file's
+ * recent reads, however many runs are interleaved, and whether that part was streamed before. The
+ * borrower calls it for each read and write. Its size is fixed.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>

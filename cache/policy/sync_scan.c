@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "base/util.h"
+#include "cache/policy/log_bucket.h"
 #include "cache/wire/volume_messages.h"
 
 enum {
@@ -10,7 +10,7 @@ enum {
 	WINDOW_LEAST = 256,
 	WINDOW_MOST = 1024,
 	/* A slot is taken to give a hit for every so many requests at least, so that a few
-	 * stragglers do not make a long convoy. */
+	 * stragglers do not make for a long lag. */
 	LEAST_HITS = 16,
 	MARGIN = 4, /* in favour of the pages that are held */
 };
@@ -53,18 +53,6 @@ void sync_scan_note_fill(struct sync_scan *scan, uint64_t name, uint64_t reader)
 						 (uint16_t)mix64(reader) };
 }
 
-/* Spans end at 3, 4, 6, 8, 12 and so on. */
-static unsigned span_of(uint32_t distance)
-{
-	unsigned shift = 30 - (unsigned)__builtin_clz(distance | 2);
-	return 2 * shift + (distance >> shift & 1);
-}
-
-static uint64_t end_of(unsigned span)
-{
-	return (3ULL + span % 2) << span / 2;
-}
-
 void sync_scan_note_get(struct sync_scan *scan, uint64_t name, uint64_t reader, bool hit,
 			uint64_t pool)
 {
@@ -74,7 +62,7 @@ void sync_scan_note_get(struct sync_scan *scan, uint64_t name, uint64_t reader, 
 	uint32_t behind = scan->clock - fill->at;
 	if (fill->tag == tag_of(name) && fill->reader != (uint16_t)mix64(reader) &&
 	    behind < pool / 2)
-		scan->followed[span_of(behind)]++;
+		scan->followed[log_bucket(behind, 1)]++;
 	else
 		scan->hits += hit;
 
@@ -82,8 +70,8 @@ void sync_scan_note_get(struct sync_scan *scan, uint64_t name, uint64_t reader, 
 		return;
 	scan->requests /= 2;
 	scan->hits /= 2;
-	for (unsigned span = 0; span < SYNC_SCAN_BUCKETS; span++)
-		scan->followed[span] /= 2;
+	for (unsigned bucket = 0; bucket < SYNC_SCAN_BUCKETS; bucket++)
+		scan->followed[bucket] /= 2;
 }
 
 uint64_t sync_scan_lag(const struct sync_scan *scan, uint64_t pool)
@@ -91,9 +79,12 @@ uint64_t sync_scan_lag(const struct sync_scan *scan, uint64_t pool)
 	double slot_worth = (scan->hits + (double)scan->requests / LEAST_HITS) / (double)(pool + 1);
 	double followed = 0, best = 0;
 	uint64_t chosen = 0;
-	for (unsigned span = 0; span < SYNC_SCAN_BUCKETS && end_of(span) <= pool; span++) {
-		uint64_t length = clamp_u64(end_of(span), pool / 64, pool / 2);
-		followed += scan->followed[span];
+	for (unsigned bucket = 0; bucket < SYNC_SCAN_BUCKETS; bucket++) {
+		uint64_t end = log_bucket_start(bucket + 1, 1);
+		if (end > pool)
+			break;
+		uint64_t length = clamp_u64(end, pool / 64, pool / 2);
+		followed += scan->followed[bucket];
 		double gain = followed - MARGIN * slot_worth * (double)length;
 		if (gain > best) {
 			best = gain;

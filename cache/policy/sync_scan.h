@@ -1,25 +1,24 @@
-/* cache/policy/sync_scan.h: notices that nodes are reading the same pages one after another, and
- * how far apart they are: for how many further puts a home must keep a new page if they are to
- * share it.
+/* cache/policy/sync_scan.h: decides for how many further puts a home must keep a new page, if nodes
+ * that read the same pages one after another are to share it. It goes by how far they lag behind
+ * the first. lender/volume/scan_fifo.c calls it.
  *
  * The replacement policy would find that out too, but only over a pool's worth of requests, during
- * which each node reads a copy of its own.
- *
- * Pure. Time is the count of pages brought. Threads: the owner locks. */
+ * which each node reads a copy of its own. Time is the count of pages filled.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
-enum { SYNC_SCAN_BUCKETS = 62 };
+enum { SYNC_SCAN_BUCKETS = 64 };
 
 struct sync_scan {
 	struct sync_scan_fill *fills; /* a sample of the pages that were lately brought */
 	size_t fill_count;
 	uint32_t clock;
 
-	/* Recent requests: all, those that followed another node by how far, and other hits. */
+	/* Recent gets: all, those that followed another node by log_bucket of lag, other hits. */
 	uint32_t requests, followed[SYNC_SCAN_BUCKETS], hits;
 };
 

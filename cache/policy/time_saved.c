@@ -1,7 +1,5 @@
 #include "cache/policy/time_saved.h"
 
-#include <string.h>
-
 #include "base/clock.h"
 #include "base/util.h"
 
@@ -10,24 +8,7 @@
 
 void time_saved_note_reader(struct time_saved *saved, pid_t thread, uint64_t now)
 {
-	if (now >= saved->period_ends) {
-		if (now >= saved->period_ends + READERS_PERIOD)
-			memset(saved->readers[0], 0, sizeof(saved->readers[0]));
-		memcpy(saved->readers[1], saved->readers[0], sizeof(saved->readers[0]));
-		memset(saved->readers[0], 0, sizeof(saved->readers[0]));
-		saved->period_ends = now + READERS_PERIOD;
-	}
-	unsigned bit = (unsigned)thread % (64 * READER_WORDS);
-	saved->readers[0][bit / 64] |= 1ULL << bit % 64;
-}
-
-static unsigned readers_of(const struct time_saved *saved)
-{
-	unsigned count = 0;
-	for (unsigned i = 0; i < READER_WORDS; i++)
-		count +=
-			(unsigned)__builtin_popcountll(saved->readers[0][i] | saved->readers[1][i]);
-	return count ?: 1;
+	recent_readers_add(&saved->readers, (unsigned)thread, READERS_PERIOD, now);
 }
 
 /* The part of a request that no earlier one has covered. */
@@ -65,7 +46,7 @@ void time_saved_get(struct time_saved *saved, struct counters *counters,
 		    const struct backing_speed *backing_speed, unsigned hits, uint64_t took,
 		    uint64_t ended)
 {
-	unsigned readers = readers_of(saved);
+	unsigned readers = recent_readers_count(&saved->readers) ?: 1;
 	uint64_t waited = min_u64(uncovered(&saved->waited_until, took, ended), took / readers);
 	/* A hit saves nothing until the store has been timed. */
 	uint64_t avoided =

@@ -1,22 +1,21 @@
-/* cache/policy/time_saved.h: records how long gets take, and estimates how much sooner the readers
- * are done for them. That is time by the clock: requests that overlap, at lenders or at the store,
- * count once. Pure, but for the counters. All zeros has seen nothing. Threads: the owner locks. */
+/* cache/policy/time_saved.h: estimates how much sooner readers are done for their gets, from the
+ * times of those and of the store, and adds that to the counters that it is given. The borrower
+ * calls it. That is time by the clock: requests that overlap, at lenders or at the store, count
+ * once.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <sys/types.h>
 
 #include "base/counters.h"
 #include "cache/policy/health.h"
+#include "cache/policy/recent_readers.h"
 
-enum { READER_WORDS = 4 };
-
+/* All zeros has seen nothing. */
 struct time_saved {
 	uint64_t waited_until, store_until; /* the ends of the latest get, and large read */
 	uint64_t store_ns, store_pages;	    /* for which large reads kept the store busy */
-
-	/* A bit for each thread that has read, in the present period and the one before. */
-	uint64_t readers[2][READER_WORDS];
-	uint64_t period_ends;
+	struct recent_readers readers;	    /* threads */
 };
 
 void time_saved_note_reader(struct time_saved *saved, pid_t thread, uint64_t now);

@@ -5,9 +5,9 @@
 #include "base/clock.h"
 
 #define HALF_LIFE (60 * SECOND)
-/* A pace halves in this time, or in a turnover of the lender if that takes longer. */
+/* A rate halves in this time, or in a turnover of the lender if that takes longer. */
 #define RATE_HALF_LIFE (4 * SECOND)
-/* A pace this far from the average is a job that has stopped or started, and is followed. */
+/* A rate this far from the average is a job that has stopped or started, and is followed. */
 #define CHANGE_OF_RATE 3.0
 /* Misses are stated about once a second. */
 #define MISSES_TELL_AFTER 3.0

@@ -1,7 +1,7 @@
-/* cache/policy/utility.h: what a lender believes that one tenant would do with more or less memory.
- * The borrower's curve and its count of reads are claims, which are held against the traffic that
- * the lender has seen for itself. Pure. All zeros is a tenant of which nothing is known. Threads:
- * the owner locks. */
+/* cache/policy/utility.h: decides what to believe of one tenant's use for more or less memory. The
+ * borrower's curve and its count of reads are claims, which are held against the traffic that the
+ * lender has seen for itself. The lender calls it, for its plan.
+ * Threads: the owner locks. */
 #pragma once
 
 #include <stdbool.h>
@@ -13,6 +13,7 @@ struct lender_time {
 	uint64_t requests; /* hits and offers so far, of all the lender's tenants */
 };
 
+/* All zeros is a tenant of which nothing is known. */
 struct utility {
 	struct hit_curve curve;
 	bool seen;

@@ -18,7 +18,7 @@ def auto(workload, *options):
     return replay(workload, POOL, "-q", *options)["auto"]
 
 
-def test_the_yardsticks_are_exact(tmp_path):
+def test_the_baselines_are_exact(tmp_path):
     # The sequence of Belady's anomaly, in which four slots give 4, 6 and 6 hits, doubled.
     keys = [key * 1000 + copy for key in (1, 2, 3, 4, 1, 2, 5, 1, 2, 3, 4, 5) for copy in (0, 1)]
     (tmp_path / "trace").write_bytes(struct.pack(f">{len(keys)}I", *keys))

@@ -205,7 +205,7 @@ static void ghosts_recall_the_newest_once(void **state)
 	assert_null(ghosts.rows);
 }
 
-/* A pool of a TiB, of whose requests only those for the watched pages are made. */
+/* A pool of a TiB, of whose requests only those for the sampled pages are made. */
 static void hit_density_find_the_period_of_a_vast_loop(void **state)
 {
 	(void)state;

@@ -1,5 +1,5 @@
 /* Shipped borrowers, with their live curves, share one shipped lender on a simulated clock. The
- * yardstick is the lender's own replacement policy, replayed at every fixed split. */
+ * baseline is the lender's own replacement policy, replayed at every fixed split. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdint.h>
@@ -61,7 +61,7 @@ static struct test_borrower reader_of(const struct read_pattern *workloads, unsi
 				       .random = mix64(seed * 8 + index) };
 }
 
-/* ---- The yardstick ---- */
+/* ---- The baseline ---- */
 
 static uint64_t misses_with(struct test_borrower reader, uint32_t slots)
 {
@@ -132,9 +132,9 @@ static struct rpc_client client_of(const struct test_borrower *reader)
 	return client;
 }
 
-static struct rpc_link describe(void *self, unsigned place)
+static struct rpc_link describe(void *self, unsigned peer_id)
 {
-	(void)self, (void)place;
+	(void)self, (void)peer_id;
 	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
 }
 
@@ -324,7 +324,7 @@ static void of_like_borrowers_the_faster_gets_more_until_it_stops(void **state)
 	stop(readers, BORROWERS);
 }
 
-static void read_and_tend(struct test_borrower *readers, unsigned count, uint64_t time)
+static void read_and_maintain(struct test_borrower *readers, unsigned count, uint64_t time)
 {
 	for (uint64_t end = now + time; now < end; end_round(readers, count)) {
 		for (unsigned i = 0; i < count; i++) {
@@ -356,17 +356,17 @@ static void a_class_with_a_lowered_quota_frees_its_memory_and_keeps_its_minimum(
 	start_reader(&readers[0]);
 	start_reader(&readers[1]);
 	set_quota(&readers[0], 3000);
-	read_and_tend(readers, 2, SECOND / 2);
+	read_and_maintain(readers, 2, SECOND / 2);
 	readers[0].workload.rate = 0;
 	set_quota(&readers[0], 2000);
-	read_and_tend(readers, 2, 5 * SECOND);
+	read_and_maintain(readers, 2, 5 * SECOND);
 	assert_int_equal(pages_of(&readers[0]), 2000);
 	assert_in_range(lender_report(lender).bytes, 0, 2100 * PAGE_BYTES);
 
 	readers[1].workload.rate = 10;
-	read_and_tend(readers, 2, SECOND / 2);
+	read_and_maintain(readers, 2, SECOND / 2);
 	set_quota(&readers[0], 1000);
-	read_and_tend(readers, 2, 2 * SECOND);
+	read_and_maintain(readers, 2, 2 * SECOND);
 	assert_int_equal(pages_of(&readers[0]), 1000);
 	assert_in_range(pages_of(&readers[1]), 6000, UINT32_MAX);
 
@@ -396,7 +396,7 @@ static void assert_pages_survive_a_new_class(uint64_t min_bytes)
 	uint8_t number;
 	borrower_set_classes(reader.borrower, &rule, 1, &number);
 	borrower_classify(reader.borrower, reader.file, number);
-	read_and_tend(&reader, 1, 4 * SECOND);
+	read_and_maintain(&reader, 1, 4 * SECOND);
 	assert_in_range(pages_of(&reader), 7350, 7500);
 
 	lender_set_budget(lender, min_bytes + MIB / 2, 0);

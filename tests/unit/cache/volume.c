@@ -1,4 +1,4 @@
-/* The pure parts of shared volumes: the ring, leases, heat and tags. */
+/* The pure parts of shared volumes: rendezvous hashing, leases, hot extents and seals. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdint.h>
@@ -15,7 +15,7 @@
 
 enum { EXTENTS = 20000 };
 
-/* ---- The ring ---- */
+/* ---- Rendezvous hashing ---- */
 
 static uint64_t id_of(unsigned node)
 {
@@ -29,29 +29,29 @@ static uint64_t weight_of(unsigned node)
 	return 1000ULL << node % 3;
 }
 
-static struct rendezvous *make_ring(unsigned nodes, bool backwards)
+static struct rendezvous *make_table(unsigned nodes, bool backwards)
 {
-	struct rendezvous *ring = calloc(1, sizeof(*ring));
-	assert_int_equal(rendezvous_grow(ring, nodes), 0);
+	struct rendezvous *table = calloc(1, sizeof(*table));
+	assert_int_equal(rendezvous_grow(table, nodes), 0);
 	for (unsigned node = 0; node < nodes; node++)
-		rendezvous_set(ring, backwards ? nodes - 1 - node : node, id_of(node),
+		rendezvous_set(table, backwards ? nodes - 1 - node : node, id_of(node),
 			       weight_of(node));
-	return ring;
+	return table;
 }
 
-static void free_ring(struct rendezvous *ring)
+static void free_table(struct rendezvous *table)
 {
-	rendezvous_destroy(ring);
-	free(ring);
+	rendezvous_destroy(table);
+	free(table);
 }
 
 static void homes_get_extents_by_their_weights_in_any_order(void **state)
 {
 	(void)state;
-	struct rendezvous *ring = make_ring(12, false), *mirror = make_ring(12, true);
+	struct rendezvous *table = make_table(12, false), *mirror = make_table(12, true);
 	unsigned homed[12] = { 0 };
 	for (uint64_t extent = 1; extent <= EXTENTS; extent++) {
-		const struct ranking *ours = rendezvous_rank(ring, extent);
+		const struct ranking *ours = rendezvous_rank(table, extent);
 		const struct ranking *theirs = rendezvous_rank(mirror, extent);
 		assert_int_equal(ours->count, RENDEZVOUS_RANKS);
 		for (unsigned rank = 0; rank < RENDEZVOUS_RANKS; rank++)
@@ -62,53 +62,53 @@ static void homes_get_extents_by_their_weights_in_any_order(void **state)
 		uint64_t share = EXTENTS * weight_of(node) / 28000;
 		assert_in_range(homed[node], share * 85 / 100, share * 115 / 100);
 	}
-	free_ring(ring);
-	free_ring(mirror);
+	free_table(table);
+	free_table(mirror);
 }
 
 static void only_a_lost_homes_extents_move_and_to_their_second_rank(void **state)
 {
 	(void)state;
-	struct rendezvous *ring = make_ring(100, false);
+	struct rendezvous *table = make_table(100, false);
 	for (uint64_t extent = 1; extent <= 2000; extent++) {
-		struct ranking before = *rendezvous_rank(ring, extent);
-		rendezvous_set(ring, 5, id_of(5), 0);
-		assert_int_equal(rendezvous_rank(ring, extent)->places[0],
+		struct ranking before = *rendezvous_rank(table, extent);
+		rendezvous_set(table, 5, id_of(5), 0);
+		assert_int_equal(rendezvous_rank(table, extent)->places[0],
 				 before.places[before.places[0] == 5]);
-		rendezvous_set(ring, 5, id_of(5), weight_of(5));
+		rendezvous_set(table, 5, id_of(5), weight_of(5));
 	}
-	free_ring(ring);
+	free_table(table);
 }
 
 static void asking_only_the_winners_finds_the_true_home(void **state)
 {
 	(void)state;
-	struct rendezvous *truth = make_ring(1000, false), *ring = make_ring(1000, false);
+	struct rendezvous *truth = make_table(1000, false), *table = make_table(1000, false);
 	unsigned asked = 0;
 	for (unsigned node = 0; node < 1000; node++)
-		rendezvous_set(ring, node, id_of(node), RENDEZVOUS_UNKNOWN);
+		rendezvous_set(table, node, id_of(node), RENDEZVOUS_UNKNOWN);
 	for (uint64_t extent = 1; extent <= 50; extent++) {
 		unsigned home;
-		for (; ring->members[home = rendezvous_rank(ring, extent)->places[0]].weight ==
+		for (; table->members[home = rendezvous_rank(table, extent)->places[0]].weight ==
 		       RENDEZVOUS_UNKNOWN;
 		     asked++)
-			rendezvous_set(ring, home, id_of(home), weight_of(home));
+			rendezvous_set(table, home, id_of(home), weight_of(home));
 		assert_int_equal(home, rendezvous_rank(truth, extent)->places[0]);
 	}
 	assert_in_range(asked, 45, 125);
-	free_ring(truth);
-	free_ring(ring);
+	free_table(truth);
+	free_table(table);
 }
 
-static void a_ring_with_no_weight_has_no_home(void **state)
+static void members_with_no_weight_are_no_home(void **state)
 {
 	(void)state;
-	struct rendezvous *ring = make_ring(1, false);
-	assert_int_equal(rendezvous_rank(ring, 1)->count, 1);
-	rendezvous_set(ring, 0, id_of(0), 0);
-	assert_int_equal(ring->homes, 0);
-	assert_int_equal(rendezvous_rank(ring, 1)->count, 0);
-	free_ring(ring);
+	struct rendezvous *table = make_table(1, false);
+	assert_int_equal(rendezvous_rank(table, 1)->count, 1);
+	rendezvous_set(table, 0, id_of(0), 0);
+	assert_int_equal(table->homes, 0);
+	assert_int_equal(rendezvous_rank(table, 1)->count, 0);
+	free_table(table);
 }
 
 /* ---- Leases ---- */
@@ -174,7 +174,7 @@ static void leases_are_bounded_and_old_ones_go(void **state)
 	leases_destroy(&leases);
 }
 
-/* ---- Heat ---- */
+/* ---- Hot extents ---- */
 
 static void only_many_readers_of_the_same_pages_make_an_extent_hot(void **state)
 {
@@ -311,7 +311,7 @@ int main(void)
 		cmocka_unit_test(homes_get_extents_by_their_weights_in_any_order),
 		cmocka_unit_test(only_a_lost_homes_extents_move_and_to_their_second_rank),
 		cmocka_unit_test(asking_only_the_winners_finds_the_true_home),
-		cmocka_unit_test(a_ring_with_no_weight_has_no_home),
+		cmocka_unit_test(members_with_no_weight_are_no_home),
 		cmocka_unit_test(each_page_has_one_holder_until_its_time_is_up),
 		cmocka_unit_test(only_its_holder_hands_a_lease_back),
 		cmocka_unit_test(no_one_waits_for_a_page_that_was_not_kept),
