@@ -8,7 +8,7 @@
 struct local_page {
 	struct list link;
 	bool held;
-	struct page_read read;
+	struct workload_read read;
 };
 
 struct replay_node {
@@ -17,13 +17,13 @@ struct replay_node {
 	struct local_page *pages;
 	struct list order;
 	uint32_t held;
-	struct page_read *offers;
+	struct workload_read *offers;
 	uint32_t offer_count;
 	struct mrc_online *forecast; /* may be NULL */
 	size_t gets, misses;	     /* of the pool alone */
 };
 
-static void offer(struct replay_node *node, struct page_read read)
+static void offer(struct replay_node *node, struct workload_read read)
 {
 	if (read.manner == READ_FIRST_PASS) {
 		pool_pass(node->pool);
@@ -38,7 +38,7 @@ static void offer(struct replay_node *node, struct page_read read)
 	node->offer_count = 0;
 }
 
-static void note_get(struct replay_node *node, struct page_read read, bool hit)
+static void note_get(struct replay_node *node, struct workload_read read, bool hit)
 {
 	static const enum offer_kind offers[] = { [READ_RANDOM] = OFFER_PAGE,
 						  [READ_FIRST_PASS] = OFFER_NONE,
@@ -54,7 +54,7 @@ static void note_get(struct replay_node *node, struct page_read read, bool hit)
 	mrc_online_count(node->forecast, 1, 0);
 }
 
-static bool play(struct replay_node *node, struct page_read read)
+static bool play(struct replay_node *node, struct workload_read read)
 {
 	struct local_page *page = &node->pages[read.page];
 	if (page->held) {

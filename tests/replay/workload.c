@@ -17,7 +17,7 @@ void *allocate(size_t count, size_t size)
 	return memory;
 }
 
-static void append(struct workload *workload, struct page_read read)
+static void append(struct workload *workload, struct workload_read read)
 {
 	if (workload->count == workload->room) {
 		workload->room = 2 * workload->room + 1024;
@@ -49,7 +49,7 @@ static uint32_t draw(struct maker *maker, uint32_t below)
 
 static void read_page(struct maker *maker, uint32_t page)
 {
-	append(maker->workload, (struct page_read){ page, READ_RANDOM });
+	append(maker->workload, (struct workload_read){ page, READ_RANDOM });
 }
 
 static void score_from_here(struct maker *maker)
@@ -84,7 +84,7 @@ static void read_epochs(struct maker *maker, struct epochs epochs)
 			order[other] = i;
 		}
 		score_from_here(maker);
-		struct page_read read = { .manner = READ_RANDOM };
+		struct workload_read read = { .manner = READ_RANDOM };
 		if (epochs.stream)
 			read.manner = epoch ? READ_LATER_PASS : READ_FIRST_PASS;
 		for (uint32_t i = 0; i < files * unit; i++) {
@@ -222,7 +222,7 @@ static void beside(struct maker *maker)
 	uint32_t pages = 4 * maker->pool;
 	read_uniformly(maker, first, hot, 8 * hot);
 	for (unsigned pass = 0; pass < 3; pass++) {
-		struct page_read read = { .manner = pass ? READ_LATER_PASS : READ_FIRST_PASS };
+		struct workload_read read = { .manner = pass ? READ_LATER_PASS : READ_FIRST_PASS };
 		for (uint32_t i = 0; i < pages; i++) {
 			read.page = first + hot + i;
 			append(maker->workload, read);
@@ -298,7 +298,7 @@ bool workload_load(struct workload *workload, const char *path)
 	if (!file)
 		return false;
 	for (uint32_t key; fread(&key, sizeof(key), 1, file) == 1;)
-		append(workload, (struct page_read){ be32toh(key), READ_RANDOM });
+		append(workload, (struct workload_read){ be32toh(key), READ_RANDOM });
 	bool whole = !ferror(file);
 	fclose(file);
 	renumber(workload);

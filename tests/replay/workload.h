@@ -5,13 +5,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
-struct page_read {
+struct workload_read {
 	uint32_t page;
 	enum { READ_RANDOM, READ_FIRST_PASS, READ_LATER_PASS } manner; /* as the filter sees it */
 };
 
 struct workload {
-	struct page_read *reads;
+	struct workload_read *reads;
 	size_t count, room;
 	size_t scored_from; /* the reads before this one only warm the caches */
 	uint32_t pages;	    /* they are numbered densely from 0 */
