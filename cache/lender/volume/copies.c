@@ -108,18 +108,14 @@ static void share_out(const struct lender *lender, struct mount_copies *mount)
 	}
 }
 
-static void forget(struct mount_copies *mount)
-{
-	list_remove(&mount->link);
-	free(mount);
-}
-
 void lender_expire_mounts(struct lender *lender, uint64_t now)
 {
 	list_for_each (at, &lender->mounts) {
 		struct mount_copies *mount = container_of(at, struct mount_copies, link);
-		if (now >= mount->told_at + SILENT_AFTER)
-			forget(mount);
+		if (now >= mount->told_at + SILENT_AFTER) {
+			list_remove(at);
+			free(mount);
+		}
 	}
 }
 
@@ -131,12 +127,13 @@ int lender_serve_copies(struct request_ctx *ctx)
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries, others = 0;
+	struct mount_copies *old = NULL;
 	list_for_each (at, &lender->mounts) {
 		struct mount_copies *known = container_of(at, struct mount_copies, link);
 		if (memcmp(known->id, ctx->client->id, sizeof(known->id)) != 0)
 			others++;
 		else
-			forget(known);
+			old = known;
 	}
 	struct mount_copies *mount =
 		others < MOUNTS_MAX
@@ -151,10 +148,13 @@ int lender_serve_copies(struct request_ctx *ctx)
 		jobs[i].bytes = min_u64(jobs[i].bytes, UINT64_MAX / (MOUNTS_MAX * COPIES_JOBS_MAX));
 		mount->rows[i].job = jobs[i];
 	}
+	if (old)
+		list_remove(&old->link);
 	list_append(&lender->mounts, &mount->link);
 
 	share_out(lender, mount);
 	for (unsigned i = 0; i < count; i++)
 		request_reply(ctx, &mount->rows[i].allowed, sizeof(uint64_t));
+	free(old);
 	return 0;
 }
