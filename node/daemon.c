@@ -9,8 +9,8 @@
 #include "base/log.h"
 #include "base/reserve.h"
 #include "cache/borrower/volume.h"
-#include "common/config/secret.h"
-#include "node/mount_check.h"
+#include "common/cluster/secret.h"
+#include "node/system/mount_check.h"
 
 /* The borrower's catalog may take this fraction of the node's memory. */
 enum { CATALOG_SHARE = 4 };

@@ -4,16 +4,16 @@
 
 #include "cache/borrower/threads.h"
 #include "common/config/config.h"
-#include "common/control/recent.h"
+#include "node/control/read_history.h"
 #include "fs/fs.h"
-#include "node/cluster/cluster.h"
-#include "node/cluster/members.h"
+#include "node/cluster/cluster_stats.h"
+#include "node/cluster/membership.h"
 #include "node/control/metrics.h"
 #include "node/control/mrc.h"
 #include "node/control/socket.h"
 #include "node/lend/lending.h"
 #include "node/reload.h"
-#include "node/watchdog.h"
+#include "node/system/watchdog.h"
 
 /* What to run. It outlives the daemon. */
 struct plan {

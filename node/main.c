@@ -4,14 +4,14 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "common/config/identity.h"
-#include "common/system/complain.h"
+#include "common/cluster/identity.h"
+#include "common/system/failure.h"
 #include "common/system/process.h"
 #include "common/system/version.h"
 #include "node/arguments.h"
 #include "node/lend/lender_channel.h"
-#include "node/sd_notify.h"
-#include "node/serve.h"
+#include "node/system/sd_notify.h"
+#include "node/main_loop.h"
 
 #define PROGRAM "lendfs"
 

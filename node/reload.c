@@ -7,7 +7,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "common/config/identity.h"
+#include "common/cluster/identity.h"
 #include "common/control/control.h"
 #include "node/daemon.h"
 

@@ -6,8 +6,8 @@
 #include <jansson.h>
 
 #include "common/config/config.h"
-#include "common/config/peer_list.h"
-#include "common/config/secret.h"
+#include "common/cluster/peer_list.h"
+#include "common/cluster/secret.h"
 
 struct daemon;
 

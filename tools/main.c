@@ -8,7 +8,7 @@
 #include "base/clock.h"
 #include "base/util.h"
 #include "common/config/config.h"
-#include "common/system/complain.h"
+#include "common/system/failure.h"
 #include "common/system/version.h"
 #include "tools/cli/commands.h"
 

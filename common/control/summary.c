@@ -5,7 +5,7 @@
 
 #include "base/text.h"
 #include "base/util.h"
-#include "common/control/recent.h"
+#include "node/control/read_history.h"
 
 #define FIGURE_MAX 1e15 /* which a double holds exactly */
 enum { TEXT_BYTES = 160 };

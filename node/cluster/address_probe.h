@@ -4,7 +4,7 @@
 #pragma once
 
 #include "cache/wire/message_types.h"
-#include "common/config/peer_table.h"
+#include "common/cluster/peer_table.h"
 
 enum { QUESTION_ADDRESSES_MAX = 64 };
 

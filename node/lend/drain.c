@@ -6,7 +6,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "cache/lender/volume/drain_shared.h"
-#include "common/config/peer_table.h"
+#include "common/cluster/peer_table.h"
 
 #define OFFER_AGAIN_AFTER (2 * SECOND)
 #define STEP_EVERY (10 * MILLISECOND)

@@ -5,7 +5,7 @@
 
 #include <pthread.h>
 
-#include "node/lend/pressure_scope.h"
+#include "node/lend/memory_domain.h"
 
 /* It starts as zeros. */
 struct evictor {

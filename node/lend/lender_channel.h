@@ -8,7 +8,7 @@
 
 #include <sys/socket.h>
 
-#include "common/config/secret.h"
+#include "common/cluster/secret.h"
 #include "node/lend/loan.h"
 
 #define LENDER_TITLE "lendfs-lender"

@@ -7,7 +7,7 @@
 #include <sys/sysinfo.h>
 
 #include "node/cluster/address_probe.h"
-#include "node/cluster/cluster.h"
+#include "node/cluster/cluster_stats.h"
 
 struct loan {
 	struct loan_options options;

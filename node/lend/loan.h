@@ -4,7 +4,7 @@
  * Threads: the main one only. Only loan_start makes others. */
 #pragma once
 
-#include "common/config/peer_list.h"
+#include "common/cluster/peer_list.h"
 #include "node/cluster/local_daemons.h"
 #include "node/lend/drain.h"
 #include "node/lend/pressure.h"

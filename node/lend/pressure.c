@@ -17,7 +17,7 @@
 #include "cache/policy/budget.h"
 #include "common/system/process.h"
 #include "node/lend/evictor.h"
-#include "node/lend/oom.h"
+#include "node/system/oom.h"
 
 /* The machine, and the nearest cgroups with a limit. */
 #define MOST_SCOPES ALLOWANCES_MAX

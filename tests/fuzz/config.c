@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "common/config/identity.h"
+#include "common/cluster/identity.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

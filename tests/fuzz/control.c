@@ -6,7 +6,7 @@
 
 #include "common/control/control.h"
 #include "common/control/summary.h"
-#include "tools/view/curve_view.h"
+#include "tools/mrc/curve_view.h"
 #include "tools/view/panel.h"
 #include "tools/view/view.h"
 

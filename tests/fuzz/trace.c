@@ -6,8 +6,8 @@
 #include <unistd.h>
 
 #include "common/control/curve_message.h"
-#include "tools/view/curve_view.h"
-#include "tools/view/trace.h"
+#include "tools/mrc/curve_view.h"
+#include "tools/mrc/trace.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

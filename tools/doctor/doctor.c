@@ -10,7 +10,7 @@
 #include "base/path.h"
 #include "base/text.h"
 #include "base/util.h"
-#include "common/config/identity.h"
+#include "common/cluster/identity.h"
 #include "common/system/version.h"
 #include "tools/cli/client.h"
 #include "tools/cli/progress.h"

@@ -5,7 +5,7 @@
 #include <jansson.h>
 
 #include "common/config/config.h"
-#include "common/config/secret.h"
+#include "common/cluster/secret.h"
 #include "tools/cli/commands.h"
 
 enum severity { FINE, NOTE, WARNING, FAULT, SEVERITY_COUNT };

@@ -7,8 +7,8 @@
 
 #include "base/clock.h"
 #include "cache/wire/messages.h"
-#include "common/config/peer_table.h"
-#include "common/control/survey.h"
+#include "common/cluster/peer_table.h"
+#include "common/control/summary_query.h"
 #include "common/system/version.h"
 #include "tools/cli/format.h"
 #include "tools/doctor/doctor.h"

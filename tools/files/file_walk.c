@@ -12,7 +12,7 @@
 #include "base/clock.h"
 #include "base/thread.h"
 #include "base/util.h"
-#include "common/system/complain.h"
+#include "common/system/failure.h"
 #include "tools/cli/format.h"
 #include "tools/cli/progress.h"
 

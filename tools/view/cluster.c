@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "common/control/summary.h"
-#include "tools/cli/fields.h"
+#include "common/control/fields.h"
 
 static void show_figures(FILE *out, const json_t *node)
 {

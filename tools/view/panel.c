@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "common/control/latency.h"
-#include "tools/cli/fields.h"
+#include "common/control/fields.h"
 #include "tools/view/line.h"
 
 enum { BAR_COLUMNS = 16, NAME_COLUMNS_LEAST = 10, ROOMY_LINES = 32, COLUMNS_MAX = 6 };

@@ -5,8 +5,8 @@
 
 #include "base/clock.h"
 #include "tools/cli/client.h"
-#include "tools/cli/fields.h"
-#include "tools/cli/report.h"
+#include "common/control/fields.h"
+#include "tools/view/report.h"
 #include "tools/view/line.h"
 #include "tools/view/screen.h"
 

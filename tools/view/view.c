@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "base/counters.h"
-#include "tools/cli/fields.h"
+#include "common/control/fields.h"
 
 /* stats must fit a screen; `lendfsctl peers` lists every peer. */
 enum { ROWS_AT_A_GLANCE = 8 };

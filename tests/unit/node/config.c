@@ -13,7 +13,7 @@
 #include "base/path.h"
 #include "base/util.h"
 #include "cache/borrower/borrower.h"
-#include "common/config/identity.h"
+#include "common/cluster/identity.h"
 #include "common/config/syntax.h"
 #include "node/arguments.h"
 

@@ -15,7 +15,7 @@
 
 #include "base/clock.h"
 #include "base/util.h"
-#include "common/control/recent.h"
+#include "node/control/read_history.h"
 #include "node/control/server.h"
 #include "node/control/socket.h"
 

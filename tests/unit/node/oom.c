@@ -1,7 +1,7 @@
 /* What keeps a lender from being killed alone, in made-up copies of /proc and /sys. */
 #include "tests/unit/fake_system.h"
 
-#include "node/lend/oom.h"
+#include "node/system/oom.h"
 
 static void assert_obstacle(const char *found, const char *words)
 {

@@ -1,0 +1,208 @@
+#include "common/cluster/identity.h"
+
+#include <arpa/inet.h>
+#include <ctype.h>
+#include <errno.h>
+#include <ifaddrs.h>
+#include <netdb.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/util.h"
+
+/* A silent name server must not hold up a start for minutes. */
+#define LOOKUP_BUDGET (10 * SECOND)
+
+static bool same_address(const struct sockaddr *wanted, const struct sockaddr *own)
+{
+	if (!own || wanted->sa_family != own->sa_family)
+		return false;
+	if (wanted->sa_family == AF_INET6)
+		return IN6_ARE_ADDR_EQUAL(&((const struct sockaddr_in6 *)wanted)->sin6_addr,
+					  &((const struct sockaddr_in6 *)own)->sin6_addr);
+	in_addr_t address = ((const struct sockaddr_in *)wanted)->sin_addr.s_addr;
+	return address == ((const struct sockaddr_in *)own)->sin_addr.s_addr ||
+	       ntohl(address) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+}
+
+static bool owns_address(const char *host, bool resolve)
+{
+	struct addrinfo hints = { .ai_socktype = SOCK_STREAM,
+				  .ai_flags = resolve ? 0 : AI_NUMERICHOST };
+	struct addrinfo *addresses;
+	struct ifaddrs *interfaces;
+	bool owned = false;
+	if (getaddrinfo(host, NULL, &hints, &addresses))
+		return false;
+	if (!getifaddrs(&interfaces)) {
+		for (const struct addrinfo *address = addresses; address;
+		     address = address->ai_next)
+			for (const struct ifaddrs *own = interfaces; own; own = own->ifa_next)
+				owned |= same_address(address->ai_addr, own->ifa_addr);
+		freeifaddrs(interfaces);
+	}
+	freeaddrinfo(addresses);
+	return owned;
+}
+
+void machine_describe(struct machine *machine)
+{
+	*machine = (struct machine){ .owns = owns_address, .resolve = hosts_resolve };
+	gethostname(machine->hostname, HOST_MAX);
+	for (char *at = machine->hostname; *at; at++)
+		*at = (char)tolower((unsigned char)*at);
+}
+
+/* "gpu01" and "gpu01.example" are one host; "gpu01.east" and "gpu01.west" are two. */
+static bool same_host(const char *a, const char *b)
+{
+	size_t shorter = min_u64(strlen(a), strlen(b));
+	if (strncmp(a, b, shorter) != 0)
+		return false;
+	return a[shorter] == b[shorter] ||
+	       (!memchr(a, '.', shorter) && (a[shorter] == '.' || b[shorter] == '.'));
+}
+
+/* From the surest and cheapest to the slowest. */
+enum clue { BY_LISTEN, BY_NAME, BY_ADDRESS, BY_HOST, BY_LOOKUP, CLUE_COUNT };
+
+static bool is_wildcard(const char *host)
+{
+	return !strcmp(host, "0.0.0.0") || !strcmp(host, "::");
+}
+
+/* With STAKE_ONE, `own` is where this node is to be found among the entry's. */
+static struct stake stake_in(const struct config_peer *peer, const struct machine *machine,
+			     const struct listening *listen, struct endpoint *own)
+{
+	struct hosts hosts;
+	if (host_is_numeric(peer->address.host) || machine->resolve(peer->address.host, &hosts))
+		return (struct stake){ STAKE_NONE, 0 };
+	struct stake stake = hosts_stake(&hosts, peer->address.port, listen);
+	host_format(&hosts.at[stake.at], own->host);
+	own->port = peer->address.port;
+	hosts_free(&hosts);
+	return stake;
+}
+
+static bool fits(enum clue clue, const struct config_peer *peer, const struct machine *machine,
+		 const struct listening *listen)
+{
+	const char *host = peer->address.host;
+	if (clue == BY_NAME)
+		return same_host(peer->name, machine->hostname);
+	/* An entry with another port is another daemon, even if it is on this machine. */
+	if (listen->at.port && listen->at.port != peer->address.port)
+		return false;
+	if (clue == BY_LISTEN)
+		return !strcmp(listen->at.host, host);
+	if (clue == BY_HOST)
+		return same_host(host, machine->hostname);
+	if (clue == BY_ADDRESS && listen->mode == LISTEN_AT && !is_wildcard(listen->at.host))
+		return false;
+	if (clue == BY_LOOKUP && machine->owns(host, false))
+		return false; /* BY_ADDRESS has ruled on it */
+	struct endpoint unused;
+	if (clue == BY_LOOKUP && machine->resolve)
+		return stake_in(peer, machine, listen, &unused).size == STAKE_WHOLE;
+	return machine->owns(host, clue == BY_LOOKUP);
+}
+
+static int find_self(const struct config *config, const struct machine *machine,
+		     struct settings *settings, uint64_t deadline, const struct config_peer **self,
+		     struct error *why)
+{
+	const struct listening *listen = &settings->listen;
+	for (enum clue clue = 0; clue < CLUE_COUNT && !*self; clue++) {
+		settings->name_is_guess = clue == BY_LOOKUP;
+		for (unsigned i = 0; i < config->peer_count; i++) {
+			const struct config_peer *peer = &config->peers[i];
+			if (clue == BY_LOOKUP && clock_now() > deadline)
+				break;
+			if (!fits(clue, peer, machine, listen))
+				continue;
+			if (*self)
+				return error_set(
+					why, -ENOTUNIQ,
+					"peers %s and %s could both be this machine.\n"
+					"Say which it is with -o name=NAME, or name under [node].",
+					(*self)->name, peer->name);
+			*self = peer;
+		}
+	}
+	return 0;
+}
+
+static void name_after_host(const struct machine *machine, char out[NET_NAME_MAX + 1])
+{
+	char label[HOST_MAX + 1];
+	struct error unused;
+	snprintf(label, sizeof(label), "%.*s", (int)strcspn(machine->hostname, "."),
+		 machine->hostname);
+	if (name_parse(label, out, &unused))
+		snprintf(out, NET_NAME_MAX + 1, "localhost");
+}
+
+/* Looks for this node among the many that a DNS name stands for. */
+static bool find_among_many(const struct config *config, const struct machine *machine,
+			    const struct listening *listen, uint64_t deadline, struct endpoint *own)
+{
+	if (!machine->resolve || listen->mode == LISTEN_OFF || listen->at.port)
+		return false;
+	for (unsigned i = 0; i < config->peer_count && clock_now() < deadline; i++) {
+		struct stake stake = stake_in(&config->peers[i], machine, listen, own);
+		if (stake.size == STAKE_ONE || (stake.size && listening_is_exact(listen)))
+			return true;
+	}
+	return false;
+}
+
+static void settle_listen(struct listening *listen, const struct endpoint *own)
+{
+	if (listen->mode == LISTEN_AUTO && own)
+		*listen = (struct listening){ LISTEN_AT, *own, true };
+	else if (listen->mode == LISTEN_AUTO)
+		*listen = (struct listening){ .mode = LISTEN_OFF, .automatic = true };
+	else if (listen->mode == LISTEN_AT && !listen->at.port)
+		listen->at.port = own ? own->port : NET_DEFAULT_PORT;
+}
+
+int identity_settle(const struct config *config, const struct config *overrides,
+		    const struct machine *machine, const char *mountpoint, struct settings *out,
+		    struct error *why)
+{
+	char name[NET_NAME_MAX + 1];
+	uint64_t deadline = clock_now() + LOOKUP_BUDGET;
+	config_settle(config, overrides, NULL, mountpoint, out);
+	memcpy(name, out->name, sizeof(name));
+	if (!name[0]) {
+		const struct config_peer *self = NULL;
+		int err = find_self(config, machine, out, deadline, &self, why);
+		if (err) {
+			if (out->listen.mode == LISTEN_AT)
+				settle_listen(&out->listen, NULL);
+			return err;
+		}
+		if (machine->known_as && out->name_is_guess)
+			snprintf(name, sizeof(name), "%s", machine->known_as);
+		else if (self)
+			memcpy(name, self->name, sizeof(name));
+		else
+			name_after_host(machine, name);
+	}
+	bool guess = out->name_is_guess;
+	config_settle(config, overrides, name, mountpoint, out);
+	memcpy(out->name, name, sizeof(name));
+	out->name_is_guess = guess;
+
+	const struct config_peer *entry = config_find_peer(config, name);
+	struct endpoint own;
+	if (entry)
+		settle_listen(&out->listen, &entry->address);
+	else if (find_among_many(config, machine, &out->listen, deadline, &own))
+		settle_listen(&out->listen, &own);
+	else
+		settle_listen(&out->listen, NULL);
+	return 0;
+}

@@ -1,0 +1,13 @@
+/* common/system/failure.h: how both programs end in failure. */
+#pragma once
+
+#include "base/error.h"
+
+enum { EXIT_USAGE = 2 }; /* wrong usage, or a bad config file */
+
+/* Prints the message on standard error, with control characters escaped, and returns `status`.
+ * `program` is NULL for a message that starts with FILE:LINE, as editors expect. */
+int complain(const char *program, const struct error *why, int status);
+
+/* EXIT_SUCCESS, unless standard output could not be written. */
+int complain_if_output_lost(const char *program);

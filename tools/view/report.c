@@ -1,0 +1,137 @@
+#include "tools/view/report.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "tools/cli/client.h"
+#include "tools/view/view.h"
+
+#define CLEAR_SCREEN "\033[H\033[J"
+#define SURVEY_PATIENCE (15 * SECOND) /* well beyond the daemon's own */
+
+void report_json(const struct invocation *invocation, const json_t *value)
+{
+	size_t layout = invocation->watch_ns ? JSON_COMPACT : JSON_INDENT(2);
+	json_dumpf(value, stdout, layout | JSON_REAL_PRECISION(12) | JSON_ENSURE_ASCII);
+	putchar('\n');
+}
+
+static void show_stats(const struct invocation *invocation, const json_t *stats,
+		       const json_t *before, double seconds)
+{
+	if (invocation->json)
+		report_json(invocation, stats);
+	else
+		view_stats(stdout, stats, before, seconds);
+}
+
+static void show_peers(const struct invocation *invocation, const json_t *stats,
+		       const json_t *before, double seconds)
+{
+	(void)before;
+	(void)seconds;
+	if (!invocation->json) {
+		view_peers(stdout, stats);
+		return;
+	}
+	json_t *part = json_pack("{sO?sO?}", "node", json_object_get(stats, "node"), "peers",
+				 json_object_get(stats, "peers"));
+	report_json(invocation, part);
+	json_decref(part);
+}
+
+static void show_cluster(const struct invocation *invocation, const json_t *cluster,
+			 const json_t *before, double seconds)
+{
+	(void)before;
+	(void)seconds;
+	if (invocation->json)
+		report_json(invocation, cluster);
+	else
+		view_cluster(stdout, cluster);
+}
+
+int report_ask_stats(const char *socket, json_t **result, struct error *why)
+{
+	return client_ask(socket, "stats", result, why);
+}
+
+int report_await_peers(const char *socket, json_t *request, json_t **result, struct error *why)
+{
+	int err = client_await(socket, request, SURVEY_PATIENCE, result, why);
+	if (err == -ETIME)
+		error_write(why,
+			    "the daemon at %s did not finish asking its peers.\n"
+			    "It may be stuck: lendfsctl peers shows its links.",
+			    socket);
+	return err;
+}
+
+static int ask_cluster(const char *socket, json_t **result, struct error *why)
+{
+	return report_await_peers(socket, json_pack("{ss}", "command", "cluster"), result, why);
+}
+
+static void separate_reports(const struct invocation *invocation, bool first)
+{
+	const char *terminal = getenv("TERM");
+	if (!invocation->watch_ns || invocation->json)
+		return;
+	if (isatty(STDOUT_FILENO) && terminal && strcmp(terminal, "dumb") != 0)
+		fputs(CLEAR_SCREEN, stdout);
+	else if (!first)
+		putchar('\n');
+}
+
+int report(const struct invocation *invocation, ask_function *ask, show_function *show,
+	   struct error *why)
+{
+	json_t *stats = NULL, *before = NULL;
+	uint64_t then = 0;
+	char socket[PATH_MAX];
+	int err = invocation_socket(invocation, socket, why);
+	while (!err && !(err = ask(socket, &stats, why))) {
+		uint64_t now = clock_now();
+		separate_reports(invocation, !before);
+		show(invocation, stats, before, (double)(now - then) / (double)SECOND);
+		json_decref(before);
+		before = stats;
+		then = now;
+		if (!invocation->watch_ns || fflush(stdout))
+			break;
+		struct timespec next = clock_timespec(now + invocation->watch_ns);
+		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &next, NULL);
+	}
+	json_decref(before);
+	return err;
+}
+
+static int run_stats(const struct invocation *invocation, struct error *why)
+{
+	if (invocation_option(invocation, "cluster"))
+		return report(invocation, ask_cluster, show_cluster, why);
+	return report(invocation, report_ask_stats, show_stats, why);
+}
+
+static int run_peers(const struct invocation *invocation, struct error *why)
+{
+	return report(invocation, report_ask_stats, show_peers, why);
+}
+
+const struct command command_stats = {
+	.name = "stats",
+	.summary = "hit ratio, what is pooled and lent, and why",
+	.watches = true,
+	.options = { { "cluster", NULL, "one row for each node of the cluster" } },
+	.run = run_stats,
+};
+
+const struct command command_peers = {
+	.name = "peers",
+	.summary = "each peer's state, transport, latency and pages",
+	.watches = true,
+	.run = run_peers,
+};
