@@ -2,11 +2,13 @@
 
 #include <errno.h>
 #include <poll.h>
+#include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/thread.h"
+#include "base/util.h"
 
 static void *work(void *argument)
 {
@@ -52,4 +54,50 @@ void async_task_release(struct async_task *task)
 	if (task->fd >= 0)
 		close(task->fd);
 	task->destroy(task);
+}
+
+struct async_call {
+	struct async_task task;
+	void (*function)(void *);
+	void *argument;
+};
+
+static void run_call(struct async_task *task)
+{
+	const struct async_call *call = container_of(task, struct async_call, task);
+	call->function(call->argument);
+}
+
+static void free_call(struct async_task *task)
+{
+	free(container_of(task, struct async_call, task));
+}
+
+int async_task_call(struct async_task **task, const char *thread_name, void (*function)(void *),
+		    void *argument)
+{
+	async_task_join(task);
+	struct async_call *call = malloc(sizeof(*call));
+	if (!call)
+		return -ENOMEM;
+	*call = (struct async_call){ { .run = run_call, .destroy = free_call },
+				     function,
+				     argument };
+	int err = async_task_start(&call->task, thread_name);
+	*task = err ? NULL : &call->task;
+	return err;
+}
+
+void async_task_join(struct async_task **task)
+{
+	if (!*task)
+		return;
+	async_task_wait(*task, NEVER);
+	async_task_release(*task);
+	*task = NULL;
+}
+
+bool async_task_is_running(const struct async_task *task)
+{
+	return task && !task->done;
 }

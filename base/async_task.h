@@ -21,3 +21,10 @@ int async_task_start(struct async_task *task, const char *thread_name);
 bool async_task_wait(struct async_task *task, uint64_t deadline); /* whether it is done */
 bool async_task_is_abandoned(const struct async_task *task);	  /* for `run` to ask */
 void async_task_release(struct async_task *task);
+
+/* For work that uses what its starter owns, and so must be joined. It joins the task in *task, if
+ * there is one, and puts the new one there: NULL after a failure. */
+int async_task_call(struct async_task **task, const char *thread_name, void (*function)(void *),
+		    void *argument);
+void async_task_join(struct async_task **task);		   /* waits, releases it, and leaves NULL */
+bool async_task_is_running(const struct async_task *task); /* false for NULL */

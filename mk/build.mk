@@ -27,7 +27,7 @@ below_cache := cache $(below_net)
 below_common := common $(below_cache)
 below_fs := fs $(below_common)
 below_node := node $(below_fs)
-below_tools := tools $(below_node)
+below_tools := tools $(below_common)
 # The archive of the layer that a name starts with, and those of the layers below it.
 layers_of = $(call archives,$(below_$(firstword $(subst /, ,$(subst _, ,$1)))))
 LINK = $(CC) $(FLAGS) $(SANITIZER) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(LIBS)
@@ -81,7 +81,9 @@ $(BUILD)/programs/%: $(BUILD)/obj/tests/programs/%.o $$(or $$(call layers_of,$$*
 	@mkdir -p $(@D)
 	$(LINK)
 
-$(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%.o $$(or $$(call layers_of,$$*),$$(call layers_of,tools))
+# A target that is named after no layer may use both programs.
+$(BUILD)/fuzz/%: $(BUILD)/obj/tests/fuzz/%.o \
+		$$(or $$(call layers_of,$$*),$(call archives,tools $(below_node)))
 	@mkdir -p $(@D)
 	$(LINK) -fsanitize=fuzzer
 

@@ -7,10 +7,10 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "base/reserve.h"
 #include "cache/borrower/volume.h"
-#include "common/cluster/secret.h"
+#include "common/system/process.h"
 #include "node/system/mount_check.h"
+#include "node/system/watchdog.h"
 
 /* The borrower's catalog may take this fraction of the node's memory. */
 enum { CATALOG_SHARE = 4 };
@@ -32,8 +32,7 @@ static bool await_predecessor(struct daemon *daemon, int err)
 		daemon->waiting_until = clock_now() + PREDECESSOR_WAIT;
 	if (clock_now() >= daemon->waiting_until)
 		return false;
-	struct timespec pause = clock_timespec(PREDECESSOR_POLL);
-	nanosleep(&pause, NULL);
+	clock_sleep(PREDECESSOR_POLL); /* the kernel tells nobody when an address comes free */
 	return true;
 }
 
@@ -45,14 +44,9 @@ static void warn(const char *consequence, struct error *why)
 	log_warning("%s: %s", consequence, why->text);
 }
 
-static int prepare_mountpoint(struct daemon *daemon, struct error *why)
-{
-	return daemon->plan.mountpoint ? mountpoint_prepare(daemon->plan.mountpoint, why) : 0;
-}
-
 static int key_volume(struct daemon *daemon)
 {
-	const struct secrets *secrets = daemon->secrets;
+	const struct secrets *secrets = &daemon->secrets;
 	const struct secret *retired = &secrets->retired;
 	struct volume_secret list[NET_SECRETS_MAX + 1];
 	for (unsigned i = 0; i < secrets->count; i++)
@@ -63,15 +57,11 @@ static int key_volume(struct daemon *daemon)
 	return borrower_set_secrets(daemon->borrower, list, secrets->count + (retired->size != 0));
 }
 
-const struct secrets *daemon_link_secrets(const struct daemon *daemon)
-{
-	return daemon->secrets->count ? daemon->secrets : daemon->made_up;
-}
-
 void daemon_use_secrets(struct daemon *daemon)
 {
-	const struct secrets *secrets = daemon_link_secrets(daemon);
-	lending_follow(daemon);
+	const struct secrets *secrets = daemon->secrets.count ? &daemon->secrets : &daemon->made_up;
+	daemon->lending.secrets = secrets;
+	lending_follow(&daemon->lending);
 	if (secrets_give(secrets, daemon->net) || key_volume(daemon))
 		log_error("out of memory while taking up the secret; reload to try again");
 	if (secrets->count > 1)
@@ -79,9 +69,23 @@ void daemon_use_secrets(struct daemon *daemon)
 			 daemon->settings.secret_file);
 }
 
+void daemon_use_peers(struct daemon *daemon)
+{
+	static const char *names[RPC_PLACES_MAX]; /* only the part in use takes memory */
+	const struct roster *roster = &daemon->members.roster;
+	for (unsigned i = 0; i < roster->places; i++)
+		names[i] = roster->at[i].name[0] ? roster->at[i].name : NULL;
+	roster_give(roster, daemon_links_to_lender(daemon) ? daemon->settings.name : NULL,
+		    daemon->net);
+	if (daemon->borrower)
+		borrower_set_peers(daemon->borrower, names, roster->places);
+	daemon->lending.terms.self = daemon->members.listing.self;
+	lending_follow(&daemon->lending);
+}
+
 static int create_net(struct daemon *daemon, struct error *why)
 {
-	const struct settings *settings = daemon->plan.settings;
+	const struct settings *settings = &daemon->settings;
 	bool listens = settings->listen.mode == LISTEN_AT;
 	bool alone = !daemon->members.roster.peer_count;
 	struct net_options options = {
@@ -90,14 +94,11 @@ static int create_net(struct daemon *daemon, struct error *why)
 		.transport = settings->transport,
 		.counters = &daemon->counters,
 	};
-	daemon->secrets = reserve_array(1, sizeof(*daemon->secrets));
-	daemon->made_up = reserve_array(1, sizeof(*daemon->made_up));
-	if (!daemon->secrets || !daemon->made_up || secrets_make_up(daemon->made_up))
-		return error_set(why, -ENOMEM,
-				 "out of memory, or of random numbers, while reading the secret.");
+	if (secrets_make_up(&daemon->made_up))
+		return error_set(why, -errno, "the kernel gives no random numbers: %m.");
 	int err = net_create(&options, &daemon->net, why);
 	if (!err && (listens || !alone))
-		err = secrets_read(settings->secret_file, daemon->secrets, why);
+		err = secrets_read(settings->secret_file, &daemon->secrets, why);
 	if (err == -ENOENT && daemon->plan.mountpoint && alone &&
 	    !strcmp(settings->secret_file, DEFAULT_SECRET_FILE)) {
 		warn("not listening", why); /* a mount with no peers needs no secret */
@@ -110,18 +111,18 @@ static int create_net(struct daemon *daemon, struct error *why)
 
 static int take_port(struct daemon *daemon, struct error *why)
 {
-	const struct listening *listen = &daemon->plan.settings->listen;
-	if (!daemon->secrets->count || listen->mode != LISTEN_AT)
+	const struct listening *listen = &daemon->settings.listen;
+	if (!daemon->secrets.count || listen->mode != LISTEN_AT)
 		return 0;
 	int err;
 	do
 		err = net_listen(daemon->net, why);
 	while (await_predecessor(daemon, err));
-	daemon->listening = !err;
-	daemon->port_taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->plan.mountpoint;
-	if (!daemon->port_taken)
+	daemon->port.listening = !err;
+	daemon->port.taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->plan.mountpoint;
+	if (!daemon->port.taken)
 		return err;
-	daemon->lending.by_port = true;
+	daemon->port.borrowed_through = true;
 	char address[VALUE_TEXT_BYTES];
 	log_warning("another lendfs holds the port of %s, so this mount borrows without lending",
 		    endpoint_format(&listen->at, address));
@@ -130,7 +131,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 
 static int open_control(struct daemon *daemon, struct error *why)
 {
-	const char *path = daemon->plan.settings->control, *mountpoint = daemon->plan.mountpoint;
+	const char *path = daemon->settings.control, *mountpoint = daemon->plan.mountpoint;
 	/* This one first: it makes the runtime directory, where the other may well be. */
 	struct error cause;
 	bool reachable =
@@ -142,28 +143,26 @@ static int open_control(struct daemon *daemon, struct error *why)
 						  mountpoint, why);
 		while (await_predecessor(daemon, err));
 		/* A second mount from one config file finds the first at that socket too. */
-		if (err == -EADDRINUSE && daemon->port_taken)
+		if (err == -EADDRINUSE && daemon->port.taken)
 			warn("reach this mount with lendfsctl --mount", why);
 		else if (err)
 			return err;
 	}
 	if (!reachable && daemon->sockets[SOCKET_CONFIGURED].fd < 0)
 		warn("lendfsctl cannot reach this daemon", &cause);
-	return 0;
-}
 
-static int find_neighbours(struct daemon *daemon, struct error *why)
-{
 	const char *paths[SOCKET_COUNT];
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		paths[i] = daemon->sockets[i].fd >= 0 ? daemon->sockets[i].path : NULL;
 	neighbours_init(&daemon->neighbours, paths[SOCKET_DEFAULT], paths[SOCKET_CONFIGURED]);
-	return cluster_create(daemon->settings.name, &daemon->neighbours, &daemon->cluster, why);
+	daemon->cluster_stats.name = daemon->settings.name;
+	daemon->cluster_stats.neighbours = &daemon->neighbours;
+	return 0;
 }
 
 static int open_metrics(struct daemon *daemon, struct error *why)
 {
-	const struct listening *metrics = &daemon->plan.settings->metrics;
+	const struct listening *metrics = &daemon->settings.metrics;
 	if (metrics->mode != LISTEN_AT)
 		return 0;
 	int err;
@@ -171,15 +170,32 @@ static int open_metrics(struct daemon *daemon, struct error *why)
 		err = metrics_open(&metrics->at, &daemon->neighbours, &daemon->metrics, why);
 	while (await_predecessor(daemon, err));
 	/* The node's first daemon is another user's, or has another runtime directory. */
-	if (err != -EADDRINUSE || !daemon->port_taken)
+	if (err != -EADDRINUSE || !daemon->port.taken)
 		return err;
 	warn("this mount serves no metrics", why);
 	return 0;
 }
 
-static int start_metrics(struct daemon *daemon, struct error *why)
+int daemon_create_lender(struct daemon *daemon, struct error *why)
 {
-	return daemon->metrics ? metrics_start(daemon->metrics, why) : 0;
+	struct lending *lending = &daemon->lending;
+	const struct settings *settings = &daemon->settings;
+	lending->net = daemon->net;
+	lending->peers = &daemon->members.roster;
+	lending->options = (struct loan_options){
+		.neighbours = daemon->neighbours,
+		.most_bytes = amount_bytes(settings->lend, process_memory_bytes()),
+		.pinned = settings->lend_memory == LEND_PINNED,
+		.transport = settings->transport,
+		.to_syslog = daemon->plan.background,
+	};
+	memcpy(lending->options.name, settings->name, sizeof(settings->name));
+	lending->terms.limit_bytes = lending->options.most_bytes;
+	lending->terms.self = daemon->members.listing.self;
+	/* A process that holds lent memory may be killed for it, and a mount must not be. */
+	if (daemon->plan.mountpoint && lending->options.most_bytes)
+		return lender_process_start(lending, why);
+	return loan_create(&lending->options, daemon->net, &daemon->counters, &lending->loan, why);
 }
 
 static int mount_directory(struct daemon *daemon, struct error *why)
@@ -191,8 +207,8 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 		.source = plan->source,
 		.mountpoint = plan->mountpoint,
 		.mount_options = plan->mount_options,
-		.check_outside = plan->settings->outside_changes == OUTSIDE_CHECK,
-		.volume = plan->settings->volume,
+		.check_outside = daemon->settings.outside_changes == OUTSIDE_CHECK,
+		.volume = daemon->settings.volume,
 		.counters = &daemon->counters,
 	};
 	int err =
@@ -206,32 +222,26 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 int daemon_start_net(struct daemon *daemon, struct error *why)
 {
 	struct rpc_service service = { 0 };
-	if (daemon->listening && daemon->lending.loan)
+	if (daemon->port.listening && daemon->lending.loan)
 		service = loan_service(daemon->lending.loan);
 	int err = net_start(daemon->net, service.serve ? &service : NULL, why);
 	daemon->net_started = !err;
 	return err;
 }
 
-static int start_net(struct daemon *daemon, struct error *why)
-{
-	return daemon->secrets->count || daemon->lending.process ? daemon_start_net(daemon, why)
-								 : 0;
-}
-
 static int start_borrower(struct daemon *daemon, struct error *why)
 {
-	const struct settings *settings = daemon->plan.settings;
+	const struct settings *settings = &daemon->settings;
 	if (!daemon->fs)
 		return 0;
-	uint64_t ram_bytes = pressure_memory_bytes();
+	uint64_t ram_bytes = process_memory_bytes();
 	struct borrower_options options = {
 		.strategy = settings->strategy,
 		.filter = settings->filter,
 		.fallback = settings->fallback,
 		.encrypt = settings->encrypt,
 		.rpc = net_rpc(daemon->net),
-		.has_own_lender = lending_is_by_link(&daemon->lending),
+		.has_own_lender = daemon_links_to_lender(daemon),
 		.name = settings->name,
 		.volume = settings->volume,
 		.memory_bytes = ram_bytes / CATALOG_SHARE,
@@ -243,18 +253,22 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		return err;
 	if (key_volume(daemon))
 		return error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
-	members_apply(daemon);
+	daemon->mrc.borrower = daemon->borrower;
+	daemon->mrc.volume = settings->volume;
+	daemon->mrc.mountpoint = daemon->plan.mountpoint;
+	daemon_use_peers(daemon);
 	fs_set_classes(daemon->fs, daemon->borrower, &daemon->classes);
-	err = borrower_threads_start(daemon->borrower, settings->volume[0], &daemon->crew, why);
+	err = borrower_threads_start(daemon->borrower, settings->volume[0],
+				     &daemon->borrower_threads, why);
 	return err ? err : fs_start(daemon->fs, daemon->borrower, why);
 }
 
 static void announce(const struct daemon *daemon)
 {
-	const struct settings *settings = daemon->plan.settings;
+	const struct settings *settings = &daemon->settings;
 	const struct roster *roster = &daemon->members.roster;
-	if (daemon->listening)
-		lending_announce(daemon);
+	if (daemon->port.listening)
+		port_announce(daemon);
 	else if (roster->peer_count && !roster->at[OWN_PLACE].name[0])
 		log_info("this machine (%s) is not in [peers], so it lends nothing to them; "
 			 "if it should be one of them, set name",
@@ -265,28 +279,44 @@ static void announce(const struct daemon *daemon)
 			 roster->peer_count == 1 ? "" : "s");
 }
 
-int daemon_start(struct daemon *daemon, const struct plan *plan, struct error *why)
+/* All that reads a path of the user's or starts a program, since the mount may cover those. */
+static int prepare_before_mount(struct daemon *daemon, struct error *why)
 {
-	/* Whatever reads a path of the user's comes before the mount, which may cover it. Whatever
-	 * starts a thread comes after the mount, which forks. */
-	static int (*const steps[])(struct daemon *, struct error *) = {
-		prepare_mountpoint, members_init, create_net,	  take_port,	   open_control,
-		find_neighbours,    open_metrics, lending_create, mount_directory, lending_start,
-		members_start,	    start_net,	  start_borrower, start_metrics,
-	};
-	*daemon = (struct daemon){ .plan = *plan, .started = clock_now() };
-	daemon->settings = *plan->settings;
-	daemon->plan.settings = &daemon->settings;
-	mrc_init(&daemon->mrc);
+	const struct plan *plan = &daemon->plan;
+	int err = plan->mountpoint ? mountpoint_prepare(plan->mountpoint, why) : 0;
+	err = err ?: members_init(&daemon->members, plan->config, &daemon->settings, why);
+	err = err ?: create_net(daemon, why) ?: take_port(daemon, why);
+	err = err ?: open_control(daemon, why) ?: open_metrics(daemon, why);
+	return err || daemon->port.taken ? err : daemon_create_lender(daemon, why);
+}
+
+/* All that starts a thread, since mounting forks. */
+static int start_after_mount(struct daemon *daemon, struct error *why)
+{
+	int err = daemon->lending.loan ? loan_start(daemon->lending.loan, why) : 0;
+	err = err ?: members_start(&daemon->members, net_rpc(daemon->net), why);
+	if (err)
+		return err;
+	daemon_use_peers(daemon);
+	if (daemon->secrets.count || daemon->lending.process)
+		err = daemon_start_net(daemon, why);
+	err = err ?: start_borrower(daemon, why);
+	return err || !daemon->metrics ? err : metrics_start(daemon->metrics, why);
+}
+
+int daemon_start(struct daemon *daemon, const struct plan *plan, const struct settings *settings,
+		 struct error *why)
+{
+	daemon->plan = *plan;
+	daemon->settings = *settings;
+	daemon->started = clock_now();
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		daemon->sockets[i].fd = -1;
-	for (size_t i = 0; i < COUNT_OF(steps); i++) {
-		int err = steps[i](daemon, why);
-		if (err)
-			return err;
-	}
-	announce(daemon);
-	return 0;
+	int err = prepare_before_mount(daemon, why) ?: mount_directory(daemon, why);
+	err = err ?: start_after_mount(daemon, why);
+	if (!err)
+		announce(daemon);
+	return err;
 }
 
 /* Threads that are still in the store may come back at any time, so nothing can be freed. The
@@ -311,25 +341,23 @@ void daemon_stop(struct daemon *daemon)
 	metrics_close(daemon->metrics);
 	if (daemon->net)
 		net_unlisten(daemon->net);
-	members_stop(daemon);
+	members_stop(&daemon->members);
 	lending_stop(&daemon->lending);
-	mrc_destroy(&daemon->mrc);
+	async_task_join(&daemon->mrc.task);
 	int stuck = fs_destroy(daemon->fs);
 	if (stuck)
 		leave_stuck(daemon, stuck);
 	class_set_free(&daemon->classes);
 	watchdog_stop(daemon->watchdog);
-	borrower_threads_stop(daemon->crew);
+	borrower_threads_stop(daemon->borrower_threads);
 	borrower_destroy(daemon->borrower);
 	if (daemon->net_started)
 		net_stop(daemon->net);
-	cluster_destroy(daemon->cluster);
+	cluster_stats_destroy(&daemon->cluster_stats);
 	lending_destroy(&daemon->lending);
 	net_destroy(daemon->net);
 	reload_destroy(&daemon->reload);
 	members_destroy(&daemon->members);
-	if (daemon->secrets)
-		secrets_wipe(daemon->secrets);
-	reserve_free(daemon->secrets, 1, sizeof(*daemon->secrets));
-	reserve_free(daemon->made_up, 1, sizeof(*daemon->made_up));
+	secrets_wipe(&daemon->secrets);
+	secrets_wipe(&daemon->made_up);
 }

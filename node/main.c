@@ -6,17 +6,17 @@
 
 #include "common/cluster/identity.h"
 #include "common/system/failure.h"
-#include "common/system/process.h"
 #include "common/system/version.h"
 #include "node/arguments.h"
 #include "node/lend/lender_channel.h"
-#include "node/system/sd_notify.h"
 #include "node/main_loop.h"
+#include "node/system/daemonize.h"
+#include "node/system/sd_notify.h"
 
 #define PROGRAM "lendfs"
 
 /* `ready_fd` is -1 in the foreground. */
-static int run_daemon(const struct plan *plan, int ready_fd)
+static int run_daemon(const struct plan *plan, const struct settings *settings, int ready_fd)
 {
 	static struct daemon daemon;
 	struct error why;
@@ -27,33 +27,34 @@ static int run_daemon(const struct plan *plan, int ready_fd)
 			    strerror(-signal_fd));
 		return complain(PROGRAM, &why, EXIT_FAILURE);
 	}
-	int err = daemon_start(&daemon, plan, &why);
+	int err = daemon_start(&daemon, plan, settings, &why);
 	if (!err && ready_fd >= 0)
 		process_announce(ready_fd);
 	if (!err) {
-		supervisor_ready();
+		sd_notify_send("READY=1");
 		serve_until_ended(&daemon, signal_fd);
-		supervisor_stopping();
+		sd_notify_send("STOPPING=1");
 	}
 	daemon_stop(&daemon);
 	close(signal_fd);
 	return err ? complain(PROGRAM, &why, EXIT_FAILURE) : EXIT_SUCCESS;
 }
 
-static int launch(const struct arguments *arguments, const struct plan *plan)
+static int launch(const struct plan *plan, const struct settings *settings)
 {
 	struct error why;
-	if (!plan->mountpoint && plan->settings->listen.mode != LISTEN_AT) {
+	if (!plan->mountpoint && settings->listen.mode != LISTEN_AT) {
 		error_write(&why,
 			    "--lend-only has no address to listen on: this node is %s.\n"
 			    "List it under [peers], or give it -o listen=ADDRESS[:PORT].",
-			    plan->settings->name);
+			    settings->name);
 		return complain(PROGRAM, &why, EXIT_USAGE);
 	}
-	if (arguments->foreground)
-		return run_daemon(plan, -1);
+	if (!plan->background)
+		return run_daemon(plan, settings, -1);
 	int ready_fd = process_background(&why);
-	return ready_fd < 0 ? complain(PROGRAM, &why, EXIT_FAILURE) : run_daemon(plan, ready_fd);
+	return ready_fd < 0 ? complain(PROGRAM, &why, EXIT_FAILURE)
+			    : run_daemon(plan, settings, ready_fd);
 }
 
 /* The daemon leaves its working directory. Links stay unresolved, since an update may swap one. */
@@ -76,9 +77,9 @@ static int run_with_config(const struct arguments *arguments, struct config *con
 
 	struct machine machine;
 	struct settings settings;
-	struct plan plan = { config, &settings, .mount_options = arguments->mount_options };
+	struct plan plan = { config, &arguments->overrides,
+			     .mount_options = arguments->mount_options };
 	char config_file[2 * PATH_MAX];
-	plan.overrides = &arguments->overrides;
 	plan.background = !arguments->foreground;
 	plan.config_file = anchor(arguments->config_file, config_file);
 	if (arguments->mountpoint[0]) {
@@ -89,7 +90,7 @@ static int run_with_config(const struct arguments *arguments, struct config *con
 	err = identity_settle(config, &arguments->overrides, &machine, plan.mountpoint, &settings,
 			      &why);
 	if (arguments->errand != ERRAND_CHECK)
-		return err ? complain(PROGRAM, &why, EXIT_USAGE) : launch(arguments, &plan);
+		return err ? complain(PROGRAM, &why, EXIT_USAGE) : launch(&plan, &settings);
 
 	/* The file is sound even so: each of several daemons on one machine is told its name. */
 	if (err)

@@ -1,14 +1,12 @@
 #include "node/main_loop.h"
 
 #include <signal.h>
-#include <string.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/log.h"
 #include "node/commands.h"
-#include "node/control/server.h"
 #include "node/stats.h"
 
 /* Without descriptors or memory, a waiting connection would otherwise keep the loop spinning. */
@@ -24,33 +22,6 @@ enum {
 	POLL_CLIENTS = POLL_LISTENERS + SOCKET_COUNT
 };
 
-static json_t *run_identify(void *self, const json_t *request, struct error *why)
-{
-	(void)request;
-	(void)why;
-	return stats_identity(self);
-}
-
-static json_t *run_stats(void *self, const json_t *request, struct error *why)
-{
-	(void)request;
-	(void)why;
-	return stats_everything(self);
-}
-
-static const struct control_command commands[] = {
-	{ "identify", run_identify },
-	{ "stats", run_stats },
-	{ "reload", reload_command },
-	{ "drain", drain_command },
-	{ "drain-state", drain_state_command },
-	{ "resume", resume_command },
-	{ "cluster", cluster_run_survey },
-	{ "summary", cluster_run_summary },
-	{ "mrc", mrc_answer },
-	{ NULL, NULL },
-};
-
 static bool told_to_stop(struct daemon *daemon, int signal_fd)
 {
 	struct signalfd_siginfo signal;
@@ -58,7 +29,7 @@ static bool told_to_stop(struct daemon *daemon, int signal_fd)
 		return false;
 	if (signal.ssi_signo == SIGHUP) {
 		log_info("reloading on SIGHUP");
-		reload_request(&daemon->reload);
+		daemon->reload.asked++;
 		return false;
 	}
 	log_info("stopping on %s", signal.ssi_signo == SIGINT ? "SIGINT" : "SIGTERM");
@@ -66,11 +37,19 @@ static bool told_to_stop(struct daemon *daemon, int signal_fd)
 }
 
 /* Returns when it is next due. */
-static uint64_t tend(struct daemon *daemon, uint64_t now)
+static uint64_t tick(struct daemon *daemon, uint64_t now)
 {
 	uint64_t due = reload_tend(daemon, now);
-	due = min_u64(due, members_tend(daemon, now));
-	return min_u64(due, lending_tend(daemon, now));
+	if (members_tend(&daemon->members, now))
+		daemon_use_peers(daemon);
+	due = min_u64(min_u64(due, daemon->members.due), port_tick(daemon, now));
+	struct lender_process *process = daemon->lending.process;
+	return process ? min_u64(due, lender_process_tend(process, now)) : due;
+}
+
+static struct pollfd end_of(const struct async_task *task)
+{
+	return (struct pollfd){ task ? task->fd : -1, POLLIN, 0 };
 }
 
 static void await(struct pollfd *fds, nfds_t count, uint64_t due)
@@ -83,7 +62,7 @@ static void await(struct pollfd *fds, nfds_t count, uint64_t due)
 void serve_until_ended(struct daemon *daemon, int signal_fd)
 {
 	static struct control_server server; /* its buffers stay untouched until they are needed */
-	control_server_init(&server, commands, daemon);
+	control_server_init(&server, daemon_commands, daemon);
 	uint64_t sample_due = daemon->fs ? 0 : NEVER, paused_until = 0;
 	for (;;) {
 		uint64_t now = clock_now();
@@ -92,12 +71,12 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 
 		bool paused = now < paused_until;
 		uint64_t due = paused ? min_u64(sample_due, paused_until) : sample_due;
-		due = min_u64(due, tend(daemon, now));
+		due = min_u64(due, tick(daemon, now));
 		struct pollfd fds[POLL_CLIENTS + CONTROL_CLIENTS_MAX] = {
 			[POLL_SIGNALS] = { signal_fd, POLLIN, 0 },
 			[POLL_MOUNT] = { daemon->fs ? fs_ended_fd(daemon->fs) : -1, POLLIN, 0 },
-			[POLL_RELOAD] = { reload_fd(&daemon->reload), POLLIN, 0 },
-			[POLL_MEMBERS] = { members_fd(&daemon->members), POLLIN, 0 },
+			[POLL_RELOAD] = end_of(daemon->reload.reading),
+			[POLL_MEMBERS] = end_of(daemon->members.lookups),
 			[POLL_LENDER] = { lender_process_fd(daemon->lending.process), POLLIN, 0 },
 		};
 		struct pollfd *listeners = &fds[POLL_LISTENERS];

@@ -9,9 +9,22 @@
 #include "base/log.h"
 #include "common/cluster/identity.h"
 #include "common/control/control.h"
+#include "common/system/process.h"
 #include "node/daemon.h"
 
 #define STOPPING_PATIENCE (2 * SECOND)
+
+/* When a secret is replaced outright, the other nodes have this long to follow. */
+#define REPLACED_SECRET_GRACE (600 * SECOND)
+
+/* What has been read, and is sound as far as reading can tell. */
+struct fresh {
+	struct config config;
+	struct settings settings;
+	struct secrets secrets; /* there are none if the node has no peers and does not listen */
+	struct listing listing;
+	struct class_set classes; /* this mount's */
+};
 
 struct reading {
 	struct async_task task;
@@ -51,7 +64,7 @@ static int read_all(struct reading *reading)
 					     &reading->why);
 	if (err)
 		return err;
-	const struct self self = members_self(&fresh->settings);
+	const struct self self = local_node_of(&fresh->settings);
 	bool alone =
 		fresh->config.peer_count == (config_find_peer(&fresh->config, self.name) != NULL);
 	if (!alone || reading->listens || self.listen.mode == LISTEN_AT)
@@ -95,30 +108,66 @@ static struct async_task *start_reading(const struct daemon *daemon)
 	reading->task.destroy = destroy_reading;
 	reading->ticket = daemon->reload.asked;
 	reading->plan = daemon->plan;
-	reading->had_peers = daemon->plan.config->peer_count;
-	reading->listens = daemon->listening || daemon->port_taken;
+	reading->had_peers = daemon->members.listing.count;
+	reading->listens = daemon->port.listening || daemon->port.taken;
 	reading->self = daemon->members.listing.self;
 	return async_task_start(&reading->task, "reload") ? NULL : &reading->task;
 }
 
-static int take_steps(struct daemon *daemon, struct fresh *fresh, struct error *why)
+/* While a replaced secret has its grace, no other withdrawn secret's connections end either. */
+static void apply_secrets(struct daemon *daemon, const struct fresh *fresh)
 {
-	void *prepared[RELOAD_STEPS_MAX] = { 0 };
-	for (unsigned i = 0; reload_steps[i].commit; i++) {
-		const struct reload_step *step = &reload_steps[i];
-		int err = step->prepare ? step->prepare(daemon, fresh, &prepared[i], why) : 0;
-		while (err && i--)
-			if (reload_steps[i].discard)
-				reload_steps[i].discard(prepared[i]);
-		if (err)
-			return err;
-	}
-	for (unsigned i = 0; reload_steps[i].commit; i++)
-		reload_steps[i].commit(daemon, fresh, prepared[i]);
-	config_free(&daemon->reload.config);
-	daemon->reload.config = fresh->config;
-	daemon->plan.config = &daemon->reload.config;
-	fresh->config = (struct config){ 0 };
+	memcpy(daemon->settings.secret_file, fresh->settings.secret_file, PATH_MAX);
+	if (!fresh->secrets.count)
+		return;
+	if (secrets_replace(&daemon->secrets, &fresh->secrets))
+		daemon->reload.expel_at = clock_now() + REPLACED_SECRET_GRACE;
+	else if (!daemon->secrets.retired.size)
+		daemon->reload.expel_at = clock_now();
+	daemon_use_secrets(daemon);
+}
+
+static void apply_peers(struct daemon *daemon, struct fresh *fresh)
+{
+	daemon_use_peers(daemon);
+	port_tick(daemon, clock_now());
+
+	/* A node that is struck off goes on listening, for the peers that still list it. */
+	struct listening *listen = &fresh->settings.listen;
+	const struct member *own = &daemon->members.roster.at[OWN_PLACE];
+	if (listen->automatic &&
+	    (listen->mode != LISTEN_AT || fresh->settings.name_is_guess || strchr(own->name, '@')))
+		*listen = daemon->settings.listen;
+}
+
+/* A running lender cannot grow beyond the size that it was made for. */
+static void apply_lend(struct daemon *daemon, struct amount lend)
+{
+	struct lending *lending = &daemon->lending;
+	struct amount before = daemon->settings.lend;
+	uint64_t bytes = amount_bytes(lend, process_memory_bytes());
+	if ((lend.bytes == before.bytes && lend.millionths == before.millionths) ||
+	    ((lending->loan || lending->process) && bytes > lending->options.most_bytes))
+		return;
+	daemon->settings.lend = lend;
+	lending->terms.limit_bytes = bytes;
+	lending_follow(lending);
+}
+
+/* What can fail comes first. The keys that are applied are copied to daemon->settings, and any that
+ * then differs is reported as needing a restart. */
+static int apply_all(struct daemon *daemon, struct fresh *fresh, struct error *why)
+{
+	/* A node that had no peers has yet to start its network, which idles until it has some. */
+	int err = fresh->secrets.count && !daemon->net_started ? daemon_start_net(daemon, why) : 0;
+	err = err ?: members_replace(&daemon->members, &fresh->listing, why);
+	if (err)
+		return err;
+	apply_secrets(daemon, fresh);
+	apply_peers(daemon, fresh);
+	apply_lend(daemon, fresh->settings.lend);
+	if (daemon->fs)
+		fs_set_classes(daemon->fs, daemon->borrower, &fresh->classes);
 	return 0;
 }
 
@@ -184,7 +233,7 @@ static json_t *apply(struct daemon *daemon, struct reading *reading)
 	struct fresh *fresh = &reading->fresh;
 	const struct settings before = daemon->settings;
 	json_t *had = peer_names(&daemon->members.roster);
-	if (reading->err || take_steps(daemon, fresh, &reading->why)) {
+	if (reading->err || apply_all(daemon, fresh, &reading->why)) {
 		json_decref(had);
 		return refusal(&reading->why);
 	}
@@ -211,11 +260,6 @@ static void conclude(struct reload *reload, uint64_t ticket, json_t *outcome)
 	reload->answered = ticket;
 }
 
-void reload_request(struct reload *reload)
-{
-	reload->asked++;
-}
-
 uint64_t reload_tend(struct daemon *daemon, uint64_t now)
 {
 	struct reload *reload = &daemon->reload;
@@ -232,21 +276,16 @@ uint64_t reload_tend(struct daemon *daemon, uint64_t now)
 			conclude(reload, reload->asked, refusal(&why));
 	}
 	if (reload->expel_at && now >= reload->expel_at) {
-		daemon->lending.expulsions++;
-		lending_follow(daemon);
+		daemon->lending.terms.expulsions++;
+		lending_follow(&daemon->lending);
 		net_expel(daemon->net);
-		if (daemon->secrets->retired.size) {
-			secret_wipe(&daemon->secrets->retired);
+		if (daemon->secrets.retired.size) {
+			secret_wipe(&daemon->secrets.retired);
 			daemon_use_secrets(daemon);
 		}
 		reload->expel_at = 0;
 	}
 	return reload->expel_at ?: NEVER;
-}
-
-int reload_fd(const struct reload *reload)
-{
-	return reload->reading ? reload->reading->fd : -1;
 }
 
 void reload_destroy(struct reload *reload)
@@ -256,19 +295,4 @@ void reload_destroy(struct reload *reload)
 		async_task_release(reload->reading);
 	}
 	json_decref(reload->outcome);
-	config_free(&reload->config);
-}
-
-json_t *reload_command(void *daemon, const json_t *request, struct error *why)
-{
-	(void)why;
-	struct reload *reload = &((struct daemon *)daemon)->reload;
-	const json_t *ticket = json_object_get(request, "ticket");
-	if (!ticket) {
-		reload_request(reload);
-		return json_pack("{sI}", "ticket", (json_int_t)reload->asked);
-	}
-	if ((uint64_t)json_integer_value(ticket) > reload->answered)
-		return json_pack("{sO}", "ticket", ticket);
-	return json_incref(reload->outcome);
 }

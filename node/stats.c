@@ -3,45 +3,24 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "cache/borrower/classes.h"
 #include "common/control/control.h"
 #include "common/control/latency.h"
+#include "common/control/summary.h"
 #include "common/system/version.h"
 #include "fs/inode/hot_files.h"
-#include "node/control/class_stats.h"
 
 #define THROUGHPUT_WINDOW (5 * SECOND)
 enum { FILES_LISTED = 20 };
 
-/* An object under construction. After any failure it is NULL, and further members are discarded. */
-static void put(json_t **object, const char *name, json_t *value)
+static void set_text(json_t **object, const char *name, const char *text)
 {
-	if (json_object_set_new(*object, name, value)) {
-		json_decref(*object);
-		*object = NULL;
-	}
+	field_set(object, name, text ? control_text(text) : json_null());
 }
 
-static void append(json_t **array, json_t *value)
+static void set_microseconds(json_t **object, const char *name, uint64_t ns)
 {
-	if (json_array_append_new(*array, value)) {
-		json_decref(*array);
-		*array = NULL;
-	}
-}
-
-static void put_count(json_t **object, const char *name, uint64_t count)
-{
-	put(object, name, json_integer((json_int_t)min_u64(count, INT64_MAX)));
-}
-
-static void put_text(json_t **object, const char *name, const char *text)
-{
-	put(object, name, text ? control_text(text) : json_null());
-}
-
-static void put_microseconds(json_t **object, const char *name, uint64_t ns)
-{
-	put(object, name, json_real((double)ns / (double)MICROSECOND));
+	field_set(object, name, json_real((double)ns / (double)MICROSECOND));
 }
 
 struct read_totals stats_read_totals(const struct daemon *daemon)
@@ -58,21 +37,21 @@ static json_t *describe_reads(const struct daemon *daemon)
 {
 	struct read_totals totals = stats_read_totals(daemon);
 	json_t *reads = json_object();
-	put_count(&reads, "pages", totals.hits + totals.misses);
-	put_count(&reads, "peer_hits", totals.hits);
-	put_count(&reads, "backing", totals.misses);
-	put(&reads, "hit_ratio", json_real(hit_ratio(totals.hits, totals.misses)));
-	put(&reads, "hit_ratio_1m", json_real(recent_hit_ratio(&daemon->recent, totals)));
+	field_set_count(&reads, "pages", totals.hits + totals.misses);
+	field_set_count(&reads, "peer_hits", totals.hits);
+	field_set_count(&reads, "backing", totals.misses);
+	field_set(&reads, "hit_ratio", json_real(hit_ratio(totals.hits, totals.misses)));
+	field_set(&reads, "hit_ratio_1m", json_real(recent_hit_ratio(&daemon->recent, totals)));
 	struct read_totals minute = recent_reads(&daemon->recent, totals, 60 * SECOND);
-	put_count(&reads, "peer_hits_1m", minute.hits);
-	put_count(&reads, "backing_1m", minute.misses);
+	field_set_count(&reads, "peer_hits_1m", minute.hits);
+	field_set_count(&reads, "backing_1m", minute.misses);
 	return reads;
 }
 
-static void put_rate(json_t **object, const char *name, uint64_t pages, uint64_t ns)
+static void set_rate(json_t **object, const char *name, uint64_t pages, uint64_t ns)
 {
 	double seconds = (double)max_u64(ns, MILLISECOND) / (double)SECOND;
-	put_count(object, name, (uint64_t)((double)(pages * PAGE_BYTES) / seconds));
+	field_set_count(object, name, (uint64_t)((double)(pages * PAGE_BYTES) / seconds));
 }
 
 static json_t *describe_throughput(const struct daemon *daemon)
@@ -80,9 +59,9 @@ static json_t *describe_throughput(const struct daemon *daemon)
 	struct read_totals added =
 		recent_reads(&daemon->recent, stats_read_totals(daemon), THROUGHPUT_WINDOW);
 	json_t *throughput = json_object();
-	put_rate(&throughput, "peer_bytes_per_second", added.hits, added.time);
-	put_rate(&throughput, "backing_bytes_per_second", added.misses, added.time);
-	put(&throughput, "seconds", json_real((double)added.time / (double)SECOND));
+	set_rate(&throughput, "peer_bytes_per_second", added.hits, added.time);
+	set_rate(&throughput, "backing_bytes_per_second", added.misses, added.time);
+	field_set(&throughput, "seconds", json_real((double)added.time / (double)SECOND));
 	return throughput;
 }
 
@@ -93,7 +72,7 @@ static json_t *describe_latencies(const struct counters *counters)
 	json_t *latencies = json_object();
 	for (enum latency_id id = 0; id < LATENCY_COUNT; id++) {
 		struct distribution times = histogram_read(&counters->latencies[id]);
-		put(&latencies, names[id], latency_describe(&times));
+		field_set(&latencies, names[id], latency_describe(&times));
 	}
 	return latencies;
 }
@@ -109,11 +88,11 @@ static json_t *describe_time_saved(const struct counters *counters)
 static void append_file(void *files, const struct hot_file *busy)
 {
 	json_t *file = json_object();
-	put_text(&file, "path", busy->path);
-	put_count(&file, "pages", busy->pages);
-	put_count(&file, "peer_hits", busy->hits);
-	put_count(&file, "bytes_per_second", (uint64_t)(busy->pages_per_second * PAGE_BYTES));
-	append(files, file);
+	set_text(&file, "path", busy->path);
+	field_set_count(&file, "pages", busy->pages);
+	field_set_count(&file, "peer_hits", busy->hits);
+	field_set_count(&file, "bytes_per_second", (uint64_t)(busy->pages_per_second * PAGE_BYTES));
+	field_append(files, file);
 }
 
 static json_t *describe_busiest_files(const struct daemon *daemon)
@@ -140,17 +119,17 @@ static json_t *describe_borrowers(const struct loan_report *report)
 	for (unsigned i = 0; i < report->borrower_count; i++) {
 		const struct lender_borrower_report *borrower = &report->borrowers[i];
 		json_t *row = json_object();
-		put_text(&row, "name", borrower->name);
-		put(&row, "connected", json_boolean(borrower->connected));
-		put_count(&row, "bytes", borrower->bytes);
-		put_count(&row, "pages", borrower->pages);
-		put_count(&row, "hits", borrower->hits);
-		append(&borrowers, row);
+		set_text(&row, "name", borrower->name);
+		field_set(&row, "connected", json_boolean(borrower->connected));
+		field_set_count(&row, "bytes", borrower->bytes);
+		field_set_count(&row, "pages", borrower->pages);
+		field_set_count(&row, "hits", borrower->hits);
+		field_append(&borrowers, row);
 	}
 	return borrowers;
 }
 
-static void put_reason(json_t **lender, const struct loan_report *report)
+static void set_reason(json_t **lender, const struct loan_report *report)
 {
 	static const struct {
 		const char *name, *text;
@@ -160,50 +139,46 @@ static void put_reason(json_t **lender, const struct loan_report *report)
 		[LOAN_ENDED] = { "restart", "the lender's process is being started again" },
 	};
 	enum budget_reason reason = report->pressure.reason;
-	put_text(lender, "reason", others[report->state].name ?: budget_reason_name(reason));
-	put_text(lender, "explanation", others[report->state].text ?: budget_reason_text(reason));
+	set_text(lender, "reason", others[report->state].name ?: budget_reason_name(reason));
+	set_text(lender, "explanation", others[report->state].text ?: budget_reason_text(reason));
 }
 
-static json_t *describe_lender(const struct daemon *daemon)
+static json_t *describe_lender(struct daemon *daemon)
 {
-	const struct lending *lending = &daemon->lending;
-	const struct loan_report *report = lending_report(daemon);
+	const struct loan_report *report = lending_report(&daemon->lending);
 	const struct lender_report *held = &report->lender;
 	const struct pressure_report *why = &report->pressure;
-	pid_t pid = lending->process ? lender_process_pid(lending->process)
-		    : lending->loan  ? getpid()
-				     : 0;
 	json_t *lender = json_object();
-	put(&lender, "pid", pid ? json_integer(pid) : json_null());
-	put_count(&lender, "bytes", held->bytes);
-	put_count(&lender, "limit_bytes", held->limit_bytes);
-	put_count(&lender, "budget_bytes", held->budget_bytes);
-	put_count(&lender, "pages", held->pages);
-	put_text(&lender, "memory",
-		 daemon->plan.settings->lend_memory == LEND_PINNED ? "pinned" : "lazy");
-	put(&lender, "discardable", json_boolean(held->memory == ARENA_LAZY));
-	put_text(&lender, "oom_obstacle", why->oom_obstacle[0] ? why->oom_obstacle : NULL);
-	put(&lender, "draining", json_boolean(lending->terms.draining));
-	put_reason(&lender, report);
-	put_text(&lender, "scope", why->machine || !why->memory_bytes ? "machine" : "cgroup");
-	put_count(&lender, "memory_bytes", why->memory_bytes);
-	put_count(&lender, "programs_bytes", why->programs_bytes);
-	put_count(&lender, "cache_bytes", why->cache_bytes);
-	put_count(&lender, "copies_bytes", why->copies_bytes);
-	put_count(&lender, "headroom_bytes", why->headroom_bytes);
-	put_count(&lender, "shrinks", why->shrinks);
-	put(&lender, "borrowers", describe_borrowers(report));
+	field_set(&lender, "pid", report->pid ? json_integer(report->pid) : json_null());
+	field_set_count(&lender, "bytes", held->bytes);
+	field_set_count(&lender, "limit_bytes", held->limit_bytes);
+	field_set_count(&lender, "budget_bytes", held->budget_bytes);
+	field_set_count(&lender, "pages", held->pages);
+	set_text(&lender, "memory",
+		 daemon->settings.lend_memory == LEND_PINNED ? "pinned" : "lazy");
+	field_set(&lender, "discardable", json_boolean(held->memory == ARENA_LAZY));
+	set_text(&lender, "oom_obstacle", why->oom_obstacle[0] ? why->oom_obstacle : NULL);
+	field_set(&lender, "draining", json_boolean(daemon->lending.terms.draining));
+	set_reason(&lender, report);
+	set_text(&lender, "scope", why->machine || !why->memory_bytes ? "machine" : "cgroup");
+	field_set_count(&lender, "memory_bytes", why->memory_bytes);
+	field_set_count(&lender, "programs_bytes", why->programs_bytes);
+	field_set_count(&lender, "cache_bytes", why->cache_bytes);
+	field_set_count(&lender, "copies_bytes", why->copies_bytes);
+	field_set_count(&lender, "headroom_bytes", why->headroom_bytes);
+	field_set_count(&lender, "shrinks", why->shrinks);
+	field_set(&lender, "borrowers", describe_borrowers(report));
 	return lender;
 }
 
-static void put_peer_report(json_t **peer, const struct peer_report *report)
+static void set_peer_report(json_t **peer, const struct peer_report *report)
 {
-	put_text(peer, "state", report->state);
-	put_text(peer, "transport", report->transport);
-	put_microseconds(peer, "latency_us", report->latency_ns);
-	put_count(peer, "pages", report->pages);
-	put_count(peer, "hits", report->hits);
-	put_count(peer, "room_bytes", report->room_bytes);
+	set_text(peer, "state", report->state);
+	set_text(peer, "transport", report->transport);
+	set_microseconds(peer, "latency_us", report->latency_ns);
+	field_set_count(peer, "pages", report->pages);
+	field_set_count(peer, "hits", report->hits);
+	field_set_count(peer, "room_bytes", report->room_bytes);
 }
 
 /* A node that only lends has links, but no borrower to report on them. */
@@ -228,10 +203,10 @@ static json_t *describe_peer(const struct daemon *daemon, unsigned index)
 	net_link_cause(daemon->net, index, cause, sizeof(cause));
 
 	json_t *peer = json_object();
-	put_text(&peer, "name", member->name);
-	put_text(&peer, "address", endpoint_format(&member->address, address));
-	put_peer_report(&peer, &report);
-	put_text(&peer, "cause", cause);
+	set_text(&peer, "name", member->name);
+	set_text(&peer, "address", endpoint_format(&member->address, address));
+	set_peer_report(&peer, &report);
+	set_text(&peer, "cause", cause);
 	return peer;
 }
 
@@ -240,17 +215,17 @@ static json_t *describe_peers(const struct daemon *daemon)
 	json_t *peers = json_array();
 	for (unsigned i = 0; i < daemon->members.roster.places; i++)
 		if (roster_has_peer(&daemon->members.roster, i))
-			append(&peers, describe_peer(daemon, i));
+			field_append(&peers, describe_peer(daemon, i));
 	return peers;
 }
 
 static json_t *describe_own_lender(const struct daemon *daemon)
 {
-	if (!lending_is_by_link(&daemon->lending))
+	if (!daemon_links_to_lender(daemon))
 		return json_null();
 	struct peer_report report = borrower_peer_report(daemon->borrower, OWN_PLACE);
 	json_t *own = json_object();
-	put_peer_report(&own, &report);
+	set_peer_report(&own, &report);
 	return own;
 }
 
@@ -260,18 +235,52 @@ static json_t *describe_borrower(const struct daemon *daemon)
 		return json_null();
 	struct borrower_report report = borrower_report(daemon->borrower);
 	json_t *borrower = json_object();
-	put_count(&borrower, "tracked_pages", report.tracked_pages);
-	put_count(&borrower, "pooled_pages", report.pooled_pages);
-	put_text(&borrower, "volume", daemon->settings.volume[0] ? daemon->settings.volume : NULL);
-	put_count(&borrower, "volume_pages", report.volume_pages);
-	put_count(&borrower, "copied_pages", report.copied_pages);
-	put_count(&borrower, "files", report.files);
-	put_count(&borrower, "catalog_bytes", report.catalog_bytes);
-	put_microseconds(&borrower, "backing_latency_us", report.backing_latency_ns);
-	put_count(&borrower, "jobs", report.jobs);
-	put_count(&borrower, "jobs_under_pressure", report.jobs_under_pressure);
-	put(&borrower, "own_lender", describe_own_lender(daemon));
+	field_set_count(&borrower, "tracked_pages", report.tracked_pages);
+	field_set_count(&borrower, "pooled_pages", report.pooled_pages);
+	set_text(&borrower, "volume", daemon->settings.volume[0] ? daemon->settings.volume : NULL);
+	field_set_count(&borrower, "volume_pages", report.volume_pages);
+	field_set_count(&borrower, "copied_pages", report.copied_pages);
+	field_set_count(&borrower, "files", report.files);
+	field_set_count(&borrower, "catalog_bytes", report.catalog_bytes);
+	set_microseconds(&borrower, "backing_latency_us", report.backing_latency_ns);
+	field_set_count(&borrower, "jobs", report.jobs);
+	field_set_count(&borrower, "jobs_under_pressure", report.jobs_under_pressure);
+	field_set(&borrower, "own_lender", describe_own_lender(daemon));
 	return borrower;
+}
+
+static json_t *describe_class(const struct class_report *row)
+{
+	const struct class_rule *rule = &row->rule;
+	uint64_t attainable = min_u64(row->attainable_pages * PAGE_BYTES, rule->min_bytes);
+	const char *reason = attainable ? "the lenders have too little room beside other minimums"
+					: "no lender can hold any of it";
+	json_t *class = json_object();
+	set_text(&class, "name", rule->name);
+	field_set_count(&class, "pages", row->pages);
+	field_set_count(&class, "bytes", row->pages * PAGE_BYTES);
+	field_set_count(&class, "min_bytes", rule->min_bytes);
+	field_set(&class, "max_bytes",
+		  rule->max_bytes == NO_MAXIMUM ? json_null()
+						: json_integer((json_int_t)rule->max_bytes));
+	set_text(&class, "policy", class_policy_name(rule));
+	field_set_count(&class, "peer_hits", row->hits);
+	field_set_count(&class, "backing", row->misses);
+	field_set(&class, "hit_ratio", json_real(hit_ratio(row->hits, row->misses)));
+	field_set(&class, "min_met", json_boolean(row->min_met));
+	field_set_count(&class, "min_attainable_bytes", attainable);
+	set_text(&class, "reason", row->min_met ? NULL : reason);
+	return class;
+}
+
+static json_t *describe_classes(const struct daemon *daemon)
+{
+	struct class_report rows[CLASSES_MAX];
+	unsigned count = daemon->borrower ? borrower_class_reports(daemon->borrower, rows) : 0;
+	json_t *classes = json_array();
+	for (unsigned i = 0; i < count; i++)
+		field_append(&classes, describe_class(&rows[i]));
+	return classes;
 }
 
 /* Adds each counter to its group, unless it is there already. */
@@ -296,34 +305,34 @@ json_t *stats_identity(const struct daemon *daemon)
 {
 	char address[VALUE_TEXT_BYTES];
 	json_t *identity = json_object();
-	put_text(&identity, "node", daemon->plan.settings->name);
-	put_count(&identity, "pid", (uint64_t)getpid());
-	put_text(&identity, "mount", daemon->plan.mountpoint);
-	put_text(&identity, "listen",
-		 daemon->listening ? endpoint_format(&daemon->plan.settings->listen.at, address)
-				   : NULL);
+	set_text(&identity, "node", daemon->settings.name);
+	field_set_count(&identity, "pid", (uint64_t)getpid());
+	set_text(&identity, "mount", daemon->plan.mountpoint);
+	set_text(&identity, "listen",
+		 daemon->port.listening ? endpoint_format(&daemon->settings.listen.at, address)
+					: NULL);
 	return identity;
 }
 
-json_t *stats_everything(const struct daemon *daemon)
+json_t *stats_everything(struct daemon *daemon)
 {
 	json_t *stats = stats_identity(daemon);
-	put_text(&stats, "source", daemon->plan.source);
-	put_text(&stats, "config", daemon->plan.config_file);
-	put_text(&stats, "secret_file", daemon->plan.settings->secret_file);
-	put_text(&stats, "version", LENDFS_VERSION);
-	put_count(&stats, "uptime_seconds", (clock_now() - daemon->started) / SECOND);
-	put_count(&stats, "start_time", start_time(daemon));
-	put_text(&stats, "metrics", metrics_address(daemon->metrics));
-	put(&stats, "reads", describe_reads(daemon));
-	put(&stats, "throughput", describe_throughput(daemon));
-	put(&stats, "latency", describe_latencies(&daemon->counters));
-	put(&stats, "time_saved_seconds", describe_time_saved(&daemon->counters));
-	put(&stats, "busiest_files", describe_busiest_files(daemon));
-	put(&stats, "borrower", describe_borrower(daemon));
-	put(&stats, "lender", describe_lender(daemon));
-	put(&stats, "peers", describe_peers(daemon));
-	put(&stats, "classes", class_stats_describe(daemon));
+	set_text(&stats, "source", daemon->plan.source);
+	set_text(&stats, "config", daemon->plan.config_file);
+	set_text(&stats, "secret_file", daemon->settings.secret_file);
+	set_text(&stats, "version", LENDFS_VERSION);
+	field_set_count(&stats, "uptime_seconds", (clock_now() - daemon->started) / SECOND);
+	field_set_count(&stats, "start_time", start_time(daemon));
+	set_text(&stats, "metrics", metrics_address(daemon->metrics));
+	field_set(&stats, "reads", describe_reads(daemon));
+	field_set(&stats, "throughput", describe_throughput(daemon));
+	field_set(&stats, "latency", describe_latencies(&daemon->counters));
+	field_set(&stats, "time_saved_seconds", describe_time_saved(&daemon->counters));
+	field_set(&stats, "busiest_files", describe_busiest_files(daemon));
+	field_set(&stats, "borrower", describe_borrower(daemon));
+	field_set(&stats, "lender", describe_lender(daemon));
+	field_set(&stats, "peers", describe_peers(daemon));
+	field_set(&stats, "classes", describe_classes(daemon));
 	if (!add_counters(stats, daemon))
 		return stats;
 	json_decref(stats);

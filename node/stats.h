@@ -9,4 +9,4 @@
 struct read_totals stats_read_totals(const struct daemon *daemon);
 
 json_t *stats_identity(const struct daemon *daemon); /* enough to tell daemons apart */
-json_t *stats_everything(const struct daemon *daemon);
+json_t *stats_everything(struct daemon *daemon);

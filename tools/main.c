@@ -85,7 +85,7 @@ static int find_command(const char *name, const struct command **out, struct err
 	if (meant.best)
 		return error_set(why, -EINVAL, "unknown command \"%.80s\"; did you mean \"%s\"?",
 				 name, meant.best);
-	return error_set(why, -EINVAL, "this version has no command \"%.80s\"." SEE_HELP, name);
+	return error_set(why, -EINVAL, "there is no command \"%.80s\"." SEE_HELP, name);
 }
 
 static int parse_interval(const char *text, uint64_t *out, struct error *why)

@@ -1,10 +1,7 @@
 #include "common/cluster/identity.h"
 
-#include <arpa/inet.h>
 #include <ctype.h>
 #include <errno.h>
-#include <ifaddrs.h>
-#include <netdb.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -14,35 +11,13 @@
 /* A silent name server must not hold up a start for minutes. */
 #define LOOKUP_BUDGET (10 * SECOND)
 
-static bool same_address(const struct sockaddr *wanted, const struct sockaddr *own)
-{
-	if (!own || wanted->sa_family != own->sa_family)
-		return false;
-	if (wanted->sa_family == AF_INET6)
-		return IN6_ARE_ADDR_EQUAL(&((const struct sockaddr_in6 *)wanted)->sin6_addr,
-					  &((const struct sockaddr_in6 *)own)->sin6_addr);
-	in_addr_t address = ((const struct sockaddr_in *)wanted)->sin_addr.s_addr;
-	return address == ((const struct sockaddr_in *)own)->sin_addr.s_addr ||
-	       ntohl(address) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
-}
-
 static bool owns_address(const char *host, bool resolve)
 {
-	struct addrinfo hints = { .ai_socktype = SOCK_STREAM,
-				  .ai_flags = resolve ? 0 : AI_NUMERICHOST };
-	struct addrinfo *addresses;
-	struct ifaddrs *interfaces;
-	bool owned = false;
-	if (getaddrinfo(host, NULL, &hints, &addresses))
+	struct hosts hosts;
+	if ((!resolve && !host_is_numeric(host)) || hosts_resolve(host, &hosts))
 		return false;
-	if (!getifaddrs(&interfaces)) {
-		for (const struct addrinfo *address = addresses; address;
-		     address = address->ai_next)
-			for (const struct ifaddrs *own = interfaces; own; own = own->ifa_next)
-				owned |= same_address(address->ai_addr, own->ifa_addr);
-		freeifaddrs(interfaces);
-	}
-	freeaddrinfo(addresses);
+	bool owned = hosts_stake(&hosts, 0, &(struct listening){ 0 }).size != STAKE_NONE;
+	hosts_free(&hosts);
 	return owned;
 }
 

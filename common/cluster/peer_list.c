@@ -31,6 +31,14 @@ struct lookups {
 	} at[];
 };
 
+struct self local_node_of(const struct settings *settings)
+{
+	struct self local = { .name_is_guess = settings->name_is_guess,
+			      .listen = settings->listen };
+	memcpy(local.name, settings->name, sizeof(local.name));
+	return local;
+}
+
 int listing_init(struct listing *listing, const struct config *config, const struct self *self)
 {
 	*listing = (struct listing){ .self = *self,

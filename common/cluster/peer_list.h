@@ -1,10 +1,10 @@
-/* common/cluster/peer_list.h: the entries of [peers], with what DNS and the peers have said of each.
- * Ownership: a listing starts as zeros. Threads: one at a time. */
+/* common/cluster/peer_list.h: the entries of [peers], with what DNS and the peers have said of
+ * each. Ownership: a listing starts as zeros. Threads: one at a time. */
 #pragma once
 
 #include "base/async_task.h"
-#include "common/config/config.h"
 #include "common/cluster/hosts.h"
+#include "common/config/config.h"
 
 /* What this node goes by, to find itself in a listing. */
 struct self {
@@ -12,6 +12,8 @@ struct self {
 	bool name_is_guess; /* as in struct settings */
 	struct listening listen;
 };
+
+struct self local_node_of(const struct settings *settings);
 
 struct listed {
 	char name[NET_NAME_MAX + 1];
@@ -55,7 +57,7 @@ uint64_t listing_due(const struct listing *listing);
 /* Starts the lookups that are due. NULL if there are none, or they have been put off. */
 struct async_task *listing_start_lookups(struct listing *listing, uint64_t now);
 
-/* Takes in those that have ended, and releases the chore. True if anything has changed. */
+/* Takes in those that have ended, and releases the task. True if anything has changed. */
 bool listing_end_lookups(struct listing *listing, struct async_task *lookups, uint64_t now);
 
 /* Both of those, with a short wait between them. */

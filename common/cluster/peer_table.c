@@ -177,3 +177,15 @@ bool roster_has_peer(const struct roster *roster, unsigned place)
 {
 	return place != OWN_PLACE && place < roster->places && roster->at[place].name[0];
 }
+
+void roster_give(const struct roster *roster, const char *own_name, struct net *net)
+{
+	static struct net_peer peers[RPC_PLACES_MAX]; /* only the part in use takes memory */
+	peers[OWN_PLACE].name = own_name;
+	for (unsigned i = OWN_PLACE + 1; i < roster->places; i++) {
+		const struct member *member = &roster->at[i];
+		peers[i] = (struct net_peer){ member->name[0] ? member->name : NULL,
+					      { member->address.host, member->address.port } };
+	}
+	net_set_peers(net, peers, roster->places);
+}

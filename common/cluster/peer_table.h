@@ -27,3 +27,7 @@ void roster_free(struct roster *roster);
 
 /* Whether the place has a node that is not this one. */
 bool roster_has_peer(const struct roster *roster, unsigned place);
+
+/* As net_set_peers. `own_name` is NULL unless there is a link to this node's own lender.
+ * Threads: the main one only. */
+void roster_give(const struct roster *roster, const char *own_name, struct net *net);

@@ -121,9 +121,7 @@ bool secrets_replace(struct secrets *secrets, const struct secrets *fresh)
 		copy(&secrets->retired, &secrets->each[0]);
 	else if (secrets_include(fresh, &secrets->retired))
 		secret_wipe(&secrets->retired);
-	for (unsigned i = 0; i < NET_SECRETS_MAX; i++)
-		copy(&secrets->each[i], &fresh->each[i]);
-	secrets->count = fresh->count;
+	secrets_copy(secrets, fresh);
 	return retires;
 }
 
@@ -145,9 +143,8 @@ int secrets_make_up(struct secrets *out)
 void secrets_copy(struct secrets *to, const struct secrets *from)
 {
 	to->count = from->count;
-	for (unsigned i = 0; i < from->count; i++)
-		memcpy(&to->each[i], &from->each[i],
-		       offsetof(struct secret, bytes) + from->each[i].size);
+	for (unsigned i = 0; i < NET_SECRETS_MAX; i++)
+		copy(&to->each[i], &from->each[i]);
 }
 
 int secrets_give(const struct secrets *secrets, struct net *net)

@@ -1,5 +1,6 @@
 #include "common/control/control.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <fnmatch.h>
@@ -12,7 +13,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/text.h"
+#include "base/poller.h"
 
 unsigned control_directories(char out[CONTROL_DIRECTORIES_MAX][PATH_MAX])
 {
@@ -46,22 +47,29 @@ int control_open_directory(const char *path)
 	return -EPERM;
 }
 
-DIR *control_list_directory(const char *path)
+static void list_sockets(json_t *sockets, const char *directory)
 {
-	int fd = control_open_directory(path);
-	DIR *listing = fd < 0 ? NULL : fdopendir(fd);
-	if (!listing && fd >= 0)
-		close(fd);
-	return listing;
+	char path[PATH_MAX];
+	int fd = control_open_directory(directory);
+	DIR *names = fd < 0 ? NULL : fdopendir(fd);
+	if (!names) {
+		close_if_open(fd);
+		return;
+	}
+	for (const struct dirent *entry; (entry = readdir(names));)
+		if (!fnmatch("[0-9]*" CONTROL_SUFFIX, entry->d_name, 0) &&
+		    snprintf(path, PATH_MAX, "%s/%s", directory, entry->d_name) < PATH_MAX)
+			json_array_append_new(sockets, json_string_nocheck(path));
+	closedir(names);
 }
 
-bool control_next_socket(DIR *listing, const char *directory, char out[PATH_MAX])
+json_t *control_sockets(const char *directory)
 {
-	for (const struct dirent *entry; (entry = readdir(listing));)
-		if (!fnmatch("[0-9]*" CONTROL_SUFFIX, entry->d_name, 0) &&
-		    snprintf(out, PATH_MAX, "%s/%s", directory, entry->d_name) < PATH_MAX)
-			return true;
-	return false;
+	char all[CONTROL_DIRECTORIES_MAX][PATH_MAX];
+	json_t *sockets = json_array();
+	for (unsigned i = 0, count = directory ? 1 : control_directories(all); i < count; i++)
+		list_sockets(sockets, directory ?: all[i]);
+	return sockets;
 }
 
 /* A path that is too long is reached through *directory, which the caller then closes. */
@@ -107,8 +115,7 @@ static int open_socket(const char *path, bool serve)
 	int directory = -1, err = address_of(path, &address, &directory);
 	if (!err)
 		err = attach(fd, &address, serve);
-	if (directory >= 0)
-		close(directory);
+	close_if_open(directory);
 	if (err)
 		close(fd);
 	return err ? err : fd;
@@ -128,6 +135,18 @@ int control_peer(int fd, struct ucred *out)
 {
 	socklen_t size = sizeof(*out);
 	return getsockopt(fd, SOL_SOCKET, SO_PEERCRED, out, &size) ? -errno : 0;
+}
+
+int control_send(int fd, const json_t *request)
+{
+	char line[CONTROL_REQUEST_MAX];
+	size_t length = request ? json_dumpb(request, line, sizeof(line), JSON_COMPACT) : 0;
+	if (!length || length >= sizeof(line))
+		return -EMSGSIZE;
+	line[length++] = '\n';
+	send(fd, line, length,
+	     MSG_NOSIGNAL); /* if this fails, a refusal may be waiting to be read */
+	return 0;
 }
 
 struct incoming {
@@ -169,44 +188,5 @@ json_t *control_receive(int fd, uint64_t deadline, int *failure)
 
 json_t *control_text(const char *text)
 {
-	char escaped[4 * PATH_MAX];
-	return json_string(text_escape(escaped, sizeof(escaped), text));
-}
-
-static char *reply_with(const char *member, json_t *value)
-{
-	json_t *reply = json_pack("{so}", member, value);
-	char *text = reply ? json_dumps(reply, JSON_COMPACT) : NULL;
-	json_decref(reply);
-	return text;
-}
-
-char *control_refusal(const char *words)
-{
-	return reply_with("error", control_text(words));
-}
-
-static char *run_command(const struct control_command *command, void *self, const json_t *request)
-{
-	struct error why = { "out of memory" };
-	json_t *result = command->run(self, request, &why);
-	return result ? reply_with("result", result) : control_refusal(why.text);
-}
-
-char *control_answer(const struct control_command *commands, void *self, const char *request,
-		     size_t bytes)
-{
-	json_t *parsed = json_loadb(request, bytes, JSON_REJECT_DUPLICATES, NULL);
-	const char *name = json_string_value(json_object_get(parsed, "command"));
-	while (name && commands->name && strcmp(commands->name, name) != 0)
-		commands++;
-	char *reply;
-	if (!name)
-		reply = control_refusal("the request is not a JSON object with a command");
-	else if (!commands->name)
-		reply = control_refusal("this version of the daemon has no such command");
-	else
-		reply = run_command(commands, self, parsed);
-	json_decref(parsed);
-	return reply;
+	return json_string(printable(text).text);
 }

@@ -3,7 +3,7 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "base/util.h"
+#include "common/control/fields.h"
 
 enum {
 	STEPS_PER_DOUBLING = 8,
@@ -78,11 +78,7 @@ static json_t *describe_points(const struct source *source, const uint64_t *size
 	for (unsigned i = 0; points && i < count; i++) {
 		const uint64_t *at =
 			bsearch(&sizes[i], sorted, distinct, sizeof(*sorted), compare_sizes);
-		if (json_array_append_new(points,
-					  describe_point(source, sizes[i], misses[at - sorted]))) {
-			json_decref(points);
-			points = NULL;
-		}
+		field_append(&points, describe_point(source, sizes[i], misses[at - sorted]));
 	}
 	free(sorted);
 	free(misses);
@@ -100,17 +96,13 @@ static json_t *complete(json_t *message, const struct source *source,
 {
 	uint64_t shape[SHAPE_MAX];
 	unsigned count = choose_shape(source, question->pool_pages, shape);
-	json_t *common =
-		json_pack("{sIsosososo}", "reads", (json_int_t)source->reads, "working_set_pages",
-			  count_or_null(source->working_set, source->working_set), "pool_pages",
-			  count_or_null(question->has_pool, question->pool_pages), "curve",
-			  describe_points(source, question->sizes, question->size_count), "shape",
-			  describe_points(source, shape, count));
-	if (json_object_update(message, common)) {
-		json_decref(message);
-		message = NULL;
-	}
-	json_decref(common);
+	field_set_count(&message, "reads", source->reads);
+	field_set(&message, "working_set_pages",
+		  count_or_null(source->working_set, source->working_set));
+	field_set(&message, "pool_pages", count_or_null(question->has_pool, question->pool_pages));
+	field_set(&message, "curve",
+		  describe_points(source, question->sizes, question->size_count));
+	field_set(&message, "shape", describe_points(source, shape, count));
 	return message;
 }
 

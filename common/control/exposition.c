@@ -1,12 +1,10 @@
 #include "common/control/exposition.h"
 
 #include <inttypes.h>
-#include <stdbool.h>
-#include <string.h>
 
 #include "base/clock.h"
 #include "base/counters.h"
-#include "base/util.h"
+#include "common/control/fields.h"
 #include "common/control/latency.h"
 
 struct family;
@@ -27,11 +25,6 @@ struct family {
 	const char *help;
 	double divisor; /* to a base unit, if it is not in one */
 };
-
-static const char *text_of(const json_t *object, const char *name)
-{
-	return json_string_value(json_object_get(object, name)) ?: "";
-}
 
 static const json_t *group_of(const struct writing *writing)
 {
@@ -54,8 +47,8 @@ static void write_label(FILE *out, char before, const char *name, const char *va
 static void write_series(const struct writing *writing, const char *suffix, const char *label)
 {
 	fprintf(writing->out, "lendfs_%s%s", writing->family->name, suffix);
-	write_label(writing->out, '{', "node", text_of(writing->stats, "node"));
-	write_label(writing->out, ',', "mount", text_of(writing->stats, "mount"));
+	write_label(writing->out, '{', "node", field_text(writing->stats, "node"));
+	write_label(writing->out, ',', "mount", field_text(writing->stats, "mount"));
 	if (label)
 		write_label(writing->out, ',', writing->family->label, label);
 	fputs("} ", writing->out);
@@ -82,13 +75,13 @@ static void write_plain(const struct writing *writing)
 
 static void write_info(const struct writing *writing)
 {
-	write_series(writing, "", text_of(group_of(writing), writing->family->member));
+	write_series(writing, "", field_text(group_of(writing), writing->family->member));
 	fputs("1\n", writing->out);
 }
 
 static void write_volume(const struct writing *writing)
 {
-	const char *volume = text_of(group_of(writing), "volume");
+	const char *volume = field_text(group_of(writing), "volume");
 	if (*volume)
 		write_sample(writing, volume,
 			     json_object_get(group_of(writing), writing->family->member));
@@ -101,30 +94,19 @@ static void write_length(const struct writing *writing)
 		json_array_size(json_object_get(group_of(writing), writing->family->member)));
 }
 
-/* Idle peers are left out, or a cluster's series would grow with the square of its size. */
-static bool is_exported(const json_t *row)
-{
-	return strcmp(text_of(row, "state"), "idle") != 0;
-}
-
 static void write_rows(const struct writing *writing)
 {
 	size_t i;
 	const json_t *row;
-	json_array_foreach (group_of(writing), i, row)
-		if (is_exported(row))
-			write_sample(writing, text_of(row, "name"),
-				     json_object_get(row, writing->family->member));
-}
-
-static void write_peers_up(const struct writing *writing)
-{
-	size_t i;
-	const json_t *row;
-	json_array_foreach (group_of(writing), i, row)
-		if (is_exported(row))
-			write_sample(writing, text_of(row, "name"),
-				     json_boolean(!strcmp(text_of(row, "state"), "up")));
+	json_array_foreach (group_of(writing), i, row) {
+		const json_t *value = json_object_get(row, writing->family->member);
+		if (json_is_string(value)) /* a peer's state */
+			value = json_boolean(field_is(row, "state", "up"));
+		/* Idle peers are left out, or a cluster's series would grow with its size squared.
+		 */
+		if (!field_is(row, "state", "idle"))
+			write_sample(writing, field_text(row, "name"), value);
+	}
 }
 
 static void write_peer_states(const struct writing *writing)
@@ -134,7 +116,7 @@ static void write_peer_states(const struct writing *writing)
 		size_t i, count = 0;
 		const json_t *row;
 		json_array_foreach (group_of(writing), i, row)
-			count += !strcmp(text_of(row, "state"), states[state]);
+			count += field_is(row, "state", states[state]);
 		write_series(writing, "", states[state]);
 		fprintf(writing->out, "%zu\n", count);
 	}
@@ -214,7 +196,7 @@ static const struct family families[] = {
 	  .help = "Borrowers that the lender knows." },
 	{ "peers", "gauge", write_peer_states, "peers", "state", "state",
 	  .help = "Peers in each state: up, slow, down, refused or idle." },
-	{ "peer_up", "gauge", write_peers_up, "peers", "state", "peer",
+	{ "peer_up", "gauge", PEERS(state),
 	  .help = "1 while the peer is up, and 0 while it is slow, down or refused." },
 	{ "peer_latency_seconds", "gauge", PEERS(latency_us), .divisor = 1e6,
 	  .help = "The moving average of a small get from the peer; 0 until one is measured." },

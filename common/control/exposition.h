@@ -8,8 +8,7 @@
 
 #define EXPOSITION_TYPE "text/plain; version=0.0.4; charset=utf-8"
 
-/* `daemons` is an array of stats, which the labels `node` and `mount` tell apart. What a daemon of
- * another release lacks is left out. */
+/* `daemons` is an array of stats, which the labels `node` and `mount` tell apart. */
 void exposition_write(FILE *out, const json_t *daemons);
 
 /* A table in Markdown. */

@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "base/util.h"
+#include "common/control/fields.h"
 
 struct bucket_name {
 	char text[24];
@@ -36,14 +36,9 @@ static double quantile_us(const struct distribution *distribution, double share)
 json_t *latency_describe(const struct distribution *distribution)
 {
 	json_t *buckets = json_object();
-	for (unsigned i = 0; i < HISTOGRAM_BUCKETS; i++) {
-		if (distribution->counts[i] &&
-		    json_object_set_new(buckets, bucket_name(i).text,
-					json_integer(as_integer(distribution->counts[i])))) {
-			json_decref(buckets);
-			return NULL;
-		}
-	}
+	for (unsigned i = 0; i < HISTOGRAM_BUCKETS; i++)
+		if (distribution->counts[i])
+			field_set_count(&buckets, bucket_name(i).text, distribution->counts[i]);
 	return json_pack("{sI sI sf sf sf sf so}", "count", as_integer(distribution->count),
 			 "sum_ns", as_integer(distribution->sum_ns), "p50_us",
 			 quantile_us(distribution, 0.5), "p90_us", quantile_us(distribution, 0.9),

@@ -1,11 +1,8 @@
 #include "common/control/summary.h"
 
 #include <math.h>
-#include <string.h>
 
-#include "base/text.h"
-#include "base/util.h"
-#include "node/control/read_history.h"
+#include "common/control/fields.h"
 
 #define FIGURE_MAX 1e15 /* which a double holds exactly */
 enum { TEXT_BYTES = 160 };
@@ -27,10 +24,14 @@ static const struct {
 	{ "lender", "limit_bytes" },
 };
 
+double hit_ratio(uint64_t hits, uint64_t misses)
+{
+	return hits ? (double)hits / ((double)hits + (double)misses) : 0;
+}
+
 static double figure(const json_t *object, const char *name)
 {
-	return fmax(-FIGURE_MAX,
-		    fmin(json_number_value(json_object_get(object, name)), FIGURE_MAX));
+	return fmax(-FIGURE_MAX, fmin(field_number(object, name), FIGURE_MAX));
 }
 
 static json_int_t count(const json_t *object, const char *name)
@@ -147,10 +148,10 @@ json_t *summary_of(const json_t *stats)
 	const json_t *peer, *peers = json_object_get(stats, "peers");
 	json_int_t up = 0;
 	json_array_foreach (peers, i, peer)
-		up += !strcmp(json_string_value(json_object_get(peer, "state")) ?: "", "up");
+		up += field_is(peer, "state", "up");
 
 	const json_t *borrower = json_object_get(stats, "borrower");
-	const char *volume = json_string_value(json_object_get(borrower, "volume"));
+	const char *volume = field_string(borrower, "volume");
 	json_t *volumes = json_object();
 	if (volume)
 		json_object_set(volumes, volume, json_object_get(borrower, "volume_pages"));

@@ -4,8 +4,11 @@
 #pragma once
 
 #include <jansson.h>
+#include <stdint.h>
 
 enum { SUMMARY_BYTES_MAX = 12 * 1024, SUMMARY_MOUNTS_MAX = 8, SUMMARY_VOLUMES_MAX = 16 };
+
+double hit_ratio(uint64_t hits, uint64_t misses); /* 0 if nothing was read */
 
 json_t *summary_of(const json_t *stats);
 

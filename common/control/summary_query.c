@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "base/clock.h"
-#include "base/util.h"
 #include "common/control/control.h"
 #include "common/control/summary.h"
 
@@ -67,7 +66,7 @@ static void take_reply(struct question *question)
 	json_decref(said);
 }
 
-static void ask(const struct survey *survey, struct question *question)
+static void ask(const struct summary_query *survey, struct question *question)
 {
 	const struct rpc *rpc = &survey->rpc;
 	unsigned place = question->peer->place;
@@ -77,7 +76,7 @@ static void ask(const struct survey *survey, struct question *question)
 		rpc->ops->open(rpc->self, place);
 	} else if (state != LINK_UP) {
 		char cause[512];
-		survey->cause(survey->self, place, cause, sizeof(cause));
+		survey->cause(survey->net, place, cause, sizeof(cause));
 		settle(question, state == LINK_REFUSED ? "refused" : "down", cause, NULL);
 	} else {
 		question->call = (struct rpc_call){
@@ -93,7 +92,7 @@ static void ask(const struct survey *survey, struct question *question)
 	}
 }
 
-static void hear(const struct survey *survey, struct question *question, uint64_t deadline)
+static void hear(const struct summary_query *survey, struct question *question, uint64_t deadline)
 {
 	question->asked = false;
 	int err = survey->rpc.ops->finish(survey->rpc.self, &question->call, deadline);
@@ -106,7 +105,8 @@ static void hear(const struct survey *survey, struct question *question, uint64_
 }
 
 /* Returns whether all are settled. */
-static bool run_round(const struct survey *survey, struct question *questions, uint64_t deadline)
+static bool run_round(const struct summary_query *survey, struct question *questions,
+		      uint64_t deadline)
 {
 	const struct question *end = questions + survey->peer_count;
 	for (struct question *question = questions; question < end; question++)
@@ -121,7 +121,7 @@ static bool run_round(const struct survey *survey, struct question *questions, u
 	return settled;
 }
 
-static void give_up(const struct survey *survey, struct question *question)
+static void give_up(const struct summary_query *survey, struct question *question)
 {
 	if (survey->rpc.ops->link(survey->rpc.self, question->peer->place).state == LINK_UP)
 		settle(question, "slow", "it is connected, but gave no figures in time", NULL);
@@ -129,7 +129,7 @@ static void give_up(const struct survey *survey, struct question *question)
 		settle(question, "down", "no connection was made in time", NULL);
 }
 
-json_t *survey_run(struct survey *survey)
+json_t *survey_run(struct summary_query *survey)
 {
 	struct question *questions = calloc(survey->peer_count + 1, sizeof(*questions));
 	if (!questions)
@@ -137,24 +137,19 @@ json_t *survey_run(struct survey *survey)
 	for (unsigned i = 0; i < survey->peer_count; i++)
 		questions[i].peer = &survey->peers[i];
 
+	/* A peer cannot call back when its summary is ready, so it is asked again. */
 	uint64_t end = clock_now() + survey->patience, round = FIRST_ROUND;
 	while (!run_round(survey, questions, min_u64(clock_now() + round, end)) &&
-	       clock_now() < end && !survey->abandoned) {
-		struct timespec pause = clock_timespec(BETWEEN_ROUNDS);
-		nanosleep(&pause, NULL);
+	       clock_now() < end && !event_wait(&survey->cancelled, clock_now() + BETWEEN_ROUNDS))
 		round = min_u64(2 * round, LONGEST_ROUND);
-	}
 
 	json_t *rows = json_array();
 	for (unsigned i = 0; i < survey->peer_count; i++) {
 		if (!questions[i].settled)
 			give_up(survey, &questions[i]);
 		if (questions[i].opened)
-			survey->rest(survey->self, survey->peers[i].place);
-		if (json_array_append_new(rows, questions[i].row)) {
-			json_decref(rows);
-			rows = NULL;
-		}
+			survey->rest(survey->net, survey->peers[i].place);
+		field_append(&rows, questions[i].row);
 	}
 	free(questions);
 	return rows;

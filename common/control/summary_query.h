@@ -1,5 +1,5 @@
-/* common/control/summary_query.h: asks every peer for its summary at once, and is done in a bounded time
- * whatever they do. It waits, so it needs a thread of its own. */
+/* common/control/summary_query.h: asks every peer for its summary at once, and is done in a bounded
+ * time whatever they do. Threads: it waits, so the daemon runs it on one of its own. */
 #pragma once
 
 #include <jansson.h>
@@ -13,21 +13,20 @@ struct surveyed {
 	bool slow; /* as the borrower rates it */
 };
 
-struct survey {
+struct summary_query {
 	struct rpc rpc;
 	struct surveyed *peers;
 	unsigned peer_count;
 	uint64_t patience;
-	atomic_bool abandoned;
+	struct event cancelled; /* any thread may signal it */
 
-	void *self;
-	void (*cause)(void *self, unsigned place, char *out,
-		      size_t size);		  /* why its link is not up */
-	void (*rest)(void *self, unsigned place); /* its link was idle, and is needed no more */
+	struct net *net; /* only passed to these two, for which a test has stand-ins */
+	typeof(net_link_cause) *cause;
+	typeof(net_link_rest) *rest;
 };
 
 /* An array with a row for each peer, for the caller to own; NULL without memory. */
-json_t *survey_run(struct survey *survey);
+json_t *survey_run(struct summary_query *survey);
 
 /* The `node`, its `state` and the `cause` of that, and the members of its summary, if any. */
 json_t *survey_row(const char *name, const char *state, const char *cause, json_t *summary);

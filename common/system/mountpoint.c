@@ -2,8 +2,8 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <spawn.h>
-#include <string.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -19,13 +19,7 @@
 
 bool mountpoint_is_lendfs(const char *type)
 {
-	return !strcmp(type, "fuse.lendfs") || !strcmp(type, "fuseblk.lendfs");
-}
-
-bool mountpoint_line_is_lendfs(const char *mountinfo_line)
-{
-	return strstr(mountinfo_line, " - fuse.lendfs ") ||
-	       strstr(mountinfo_line, " - fuseblk.lendfs ");
+	return !fnmatch("fuse?(blk).lendfs?( *)", type, FNM_EXTMATCH);
 }
 
 int mountpoint_hold(const char *path)

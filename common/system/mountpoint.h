@@ -13,9 +13,9 @@ struct mount_identity {
 	uint64_t id; /* never reused from Linux 6.8 on */
 };
 
-/* The types that lendfs has in the mount table: see fs/fuse/fuseblk.h. */
+/* Whether a type in the mount table is one of lendfs's two: see fs/fuse/fuseblk.h. It may be
+ * followed by a space and the rest of its line. */
 bool mountpoint_is_lendfs(const char *type);
-bool mountpoint_line_is_lendfs(const char *mountinfo_line);
 
 /* A descriptor, for the caller to close, of the topmost mount at `path`. Others may unmount at any
  * moment, and the path would then lead to the file system beneath, which must not be touched. */

@@ -27,8 +27,10 @@ static bool is_lendfs(dev_t device)
 	snprintf(number, sizeof(number), " %u:%u /", major(device), minor(device));
 	bool found = false;
 	char *line = NULL;
-	for (size_t room = 0; !found && getline(&line, &room, table) > 0;)
-		found = strstr(line, number) && mountpoint_line_is_lendfs(line);
+	for (size_t room = 0; !found && getline(&line, &room, table) > 0;) {
+		const char *type = strstr(line, " - ");
+		found = type && strstr(line, number) && mountpoint_is_lendfs(type + strlen(" - "));
+	}
 	free(line);
 	fclose(table);
 	return found;

@@ -19,8 +19,8 @@ static bool in_doubt(const struct listed *listed)
 	       listed->stake.size != STAKE_ONE && listed->word_is_stale;
 }
 
-static bool ask(struct question *question, const struct listed *listed, struct rpc rpc,
-		unsigned place, uint64_t now)
+static bool ask(struct question *question, const struct listed *listed, unsigned place,
+		uint64_t now)
 {
 	struct yours_request *request = &question->request;
 	size_t address_bytes = listed->hosts.count * sizeof(*request->addresses);
@@ -35,13 +35,13 @@ static bool ask(struct question *question, const struct listed *listed, struct r
 		.request = { .head = request, .head_bytes = FIXED_BYTES + address_bytes },
 		.reply = { .head = &question->answer, .head_bytes = sizeof(question->answer) },
 	};
-	return !rpc.ops->start(rpc.self, &question->call, now);
+	return !question->rpc.ops->start(question->rpc.self, &question->call, now);
 }
 
-static bool take_answer(struct question *question, struct listed *listed, struct rpc rpc)
+static bool take_answer(struct question *question, struct listed *listed)
 {
 	question->asked = false;
-	int err = rpc.ops->finish(rpc.self, &question->call, 0);
+	int err = question->rpc.ops->finish(question->rpc.self, &question->call, 0);
 	if (err || !question->call.reply.head_bytes)
 		return false;
 	listed->word = question->answer ? WORD_ONE : WORD_MANY;
@@ -52,11 +52,11 @@ static bool take_answer(struct question *question, struct listed *listed, struct
 }
 
 bool question_tend(struct question *question, struct listing *listing, const struct roster *roster,
-		   struct rpc rpc, uint64_t now)
+		   uint64_t now)
 {
 	if (now < question->due)
 		return false;
-	if (question->asked && take_answer(question, &listing->at[question->entry], rpc))
+	if (question->asked && take_answer(question, &listing->at[question->entry]))
 		return true;
 
 	/* From the place after the last, so that a node that never answers holds up no other. */
@@ -68,18 +68,19 @@ bool question_tend(struct question *question, struct listing *listing, const str
 		if (!roster_has_peer(roster, place) || !in_doubt(&listing->at[question->entry]))
 			continue;
 		doubts = true;
-		question->asked = rpc.ops->link(rpc.self, place).state == LINK_UP &&
-				  ask(question, &listing->at[question->entry], rpc, place, now);
+		question->asked =
+			question->rpc.ops->link(question->rpc.self, place).state == LINK_UP &&
+			ask(question, &listing->at[question->entry], place, now);
 	}
 	question->pause = clamp_u64(2 * question->pause, FIRST_PAUSE, LONGEST_PAUSE);
 	question->due = doubts ? now + question->pause : NEVER;
 	return false;
 }
 
-void question_reset(struct question *question, struct rpc rpc)
+void question_reset(struct question *question)
 {
 	if (question->asked)
-		rpc.ops->finish(rpc.self, &question->call, 0);
+		question->rpc.ops->finish(question->rpc.self, &question->call, 0);
 	question->asked = false;
 	question->due = question->pause = 0;
 }
@@ -101,40 +102,4 @@ int question_answer(const struct self *self, const struct rpc_message *request,
 		hosts_stake(&hosts, asked.port, &self->listen).size == STAKE_WHOLE;
 	reply->head_bytes = 1;
 	return 0;
-}
-
-void answerer_init(struct answerer *answerer, const struct self *self)
-{
-	*answerer = (struct answerer){ .lock = PTHREAD_MUTEX_INITIALIZER, .self = *self };
-}
-
-void answerer_set_self(struct answerer *answerer, const struct self *self)
-{
-	pthread_mutex_lock(&answerer->lock);
-	answerer->self = *self;
-	pthread_mutex_unlock(&answerer->lock);
-}
-
-static int serve(void *self, const struct rpc_client *client, uint16_t type,
-		 const struct rpc_message *request, struct rpc_message *reply)
-{
-	struct answerer *answerer = self;
-	if (type != MESSAGE_YOURS)
-		return answerer->inner.serve(answerer->inner.self, client, type, request, reply);
-	pthread_mutex_lock(&answerer->lock);
-	const struct self node = answerer->self;
-	pthread_mutex_unlock(&answerer->lock);
-	return question_answer(&node, request, reply);
-}
-
-static void presence(void *self, const struct rpc_client *client, bool connected)
-{
-	struct answerer *answerer = self;
-	answerer->inner.presence(answerer->inner.self, client, connected);
-}
-
-struct rpc_service answerer_service(struct answerer *answerer, struct rpc_service inner)
-{
-	answerer->inner = inner;
-	return (struct rpc_service){ serve, presence, answerer };
 }

@@ -15,8 +15,9 @@ struct yours_request {
 	struct in6_addr addresses[QUESTION_ADDRESSES_MAX]; /* `count` of them are sent */
 };
 
-/* All zeros is one that is not being asked. */
+/* It starts as zeros but for `rpc`. */
 struct question {
+	struct rpc rpc;
 	bool asked;
 	unsigned entry;
 	uint64_t due, pause;
@@ -26,23 +27,13 @@ struct question {
 };
 
 /* Asks about an entry that is in doubt, or takes the answer. Call it again at question->due. True
- * if it has changed the listing. */
+ * if it has changed the list. */
 bool question_tend(struct question *question, struct listing *listing, const struct roster *roster,
-		   struct rpc rpc, uint64_t now);
+		   uint64_t now);
 
-/* Before the listing is replaced, or when it has changed. */
-void question_reset(struct question *question, struct rpc rpc);
+/* Before the list is replaced, or when it has changed. */
+void question_reset(struct question *question);
 
+/* A node claims the whole entry if it has the entry's name, or listens on all of the addresses. */
 int question_answer(const struct self *self, const struct rpc_message *request,
 		    struct rpc_message *reply);
-
-/* Answers the question for a node, and leaves the rest to `inner`. */
-struct answerer {
-	pthread_mutex_t lock;
-	struct self self; /* under `lock` */
-	struct rpc_service inner;
-};
-
-void answerer_init(struct answerer *answerer, const struct self *self);
-void answerer_set_self(struct answerer *answerer, const struct self *self);
-struct rpc_service answerer_service(struct answerer *answerer, struct rpc_service inner);

@@ -1,28 +1,38 @@
-/* node/cluster/cluster_stats.h: both ends of `stats --cluster`: it surveys the peers for lendfsctl, and
- * answers their surveys with a summary of all this node's daemons. Neither ever waits: the work is
- * done on threads that last as long as it does. Threads: the main one, but for the service. */
+/* node/cluster/cluster_stats.h: both ends of `stats --cluster`. The daemon has one of these to ask
+ * the peers, and the lender has one to answer them with a summary of all this node's daemons.
+ * Neither waits: a side task does the work, and the caller gets a ticket to come back with. */
 #pragma once
 
-#include <jansson.h>
-
-#include "base/error.h"
-#include "net/rpc.h"
+#include "base/async_task.h"
+#include "cache/borrower/borrower.h"
+#include "common/cluster/peer_table.h"
+#include "common/control/summary_query.h"
 #include "node/cluster/local_daemons.h"
 
-struct cluster;
+/* Set the first two, which outlive it, and zero the rest. */
+struct cluster_stats {
+	const char *name;
+	const struct neighbours *neighbours;
 
-int cluster_create(const char *name, const struct neighbours *neighbours, struct cluster **out,
-		   struct error *why);
+	struct async_task *task;
+	uint64_t ended; /* tasks so far; a ticket is a task's number */
+	json_t *result; /* of the last of those; NULL if it failed */
 
-/* Answers MESSAGE_SUMMARY, and passes the rest on. */
-struct rpc_service cluster_service(struct cluster *cluster, struct rpc_service rest);
+	/* The task's while it runs. */
+	json_t *outcome;
+	struct summary_query query;
+	char shown_as[NET_NAME_MAX + 1];
+};
 
-/* After the control sockets are closed and the network has stopped, but before it is destroyed.
- * Accepts NULL. */
-void cluster_destroy(struct cluster *cluster);
+/* The control command "cluster", whose result has the `nodes`. `borrower` may be NULL.
+ * Threads: the main one only. */
+json_t *cluster_stats_ask(struct cluster_stats *stats, uint64_t ticket, struct net *net,
+			  const struct roster *roster, struct borrower *borrower,
+			  struct error *why);
 
-/* Control commands, whose `self` is the daemon. "cluster" gives a `ticket`; with that beside it, it
- * gives the ticket again until it can give the `nodes`. "summary" is for a daemon of that `node`.
- */
-json_t *cluster_run_survey(void *self, const json_t *request, struct error *why);
-json_t *cluster_run_summary(void *self, const json_t *request, struct error *why);
+/* Answers MESSAGE_SUMMARY. Threads: one at a time. */
+int cluster_stats_answer(struct cluster_stats *stats, const struct rpc_message *request,
+			 struct rpc_message *reply);
+
+/* After the control sockets are closed and the network has stopped, but before it is destroyed. */
+void cluster_stats_destroy(struct cluster_stats *stats);

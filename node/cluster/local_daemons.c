@@ -1,11 +1,11 @@
 #include "node/cluster/local_daemons.h"
 
-#include <errno.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/poller.h"
 #include "common/control/control.h"
 
 #define OWN_PATIENCE (3 * SECOND)
@@ -22,31 +22,23 @@ void neighbours_init(struct neighbours *neighbours, const char *default_socket,
 /* Returns the connection, on which the answer will come, or -errno. */
 static int ask(const char *socket, const json_t *request)
 {
-	char line[CONTROL_REQUEST_MAX];
-	size_t length = request ? json_dumpb(request, line, sizeof(line), JSON_COMPACT) : 0;
-	if (!length || length >= sizeof(line))
-		return -EMSGSIZE;
-	line[length++] = '\n';
-	int fd = control_connect(socket);
-	if (fd >= 0)
-		send(fd, line, length, MSG_NOSIGNAL); /* a failure shows as no answer */
-	return fd;
+	int fd = control_connect(socket), err = fd < 0 ? fd : control_send(fd, request);
+	if (err)
+		close_if_open(fd);
+	return err ?: fd;
 }
 
 static unsigned ask_others(const struct neighbours *neighbours, const json_t *request,
 			   int fds[NEIGHBOURS_MAX])
 {
-	char socket[PATH_MAX];
 	unsigned count = 0;
-	DIR *listing = control_list_directory(neighbours->directory);
-	if (!listing)
-		return 0;
-	while (count < NEIGHBOURS_MAX &&
-	       control_next_socket(listing, neighbours->directory, socket)) {
+	json_t *sockets = control_sockets(neighbours->directory);
+	for (size_t i = 0; i < json_array_size(sockets) && count < NEIGHBOURS_MAX; i++) {
+		const char *socket = json_string_value(json_array_get(sockets, i));
 		fds[count] = strcmp(socket, neighbours->own) != 0 ? ask(socket, request) : -1;
 		count += fds[count] >= 0;
 	}
-	closedir(listing);
+	json_decref(sockets);
 	return count;
 }
 

@@ -1,36 +1,29 @@
-/* node/cluster/membership.h: keeps the network and the borrower told of who is in the cluster, as the
- * config file and DNS have it. Threads: the main one only. */
+/* node/cluster/membership.h: keeps the table of peers up to date with the config file, DNS and what
+ * the peers say of their addresses. Ownership: it starts as zeros. Threads: the main one only. */
 #pragma once
 
 #include "node/cluster/address_probe.h"
-
-struct daemon;
 
 struct members {
 	struct listing listing;
 	struct roster roster;
 	struct async_task *lookups; /* NULL unless some are under way */
 	struct question question;
-	bool outdated; /* the roster, for want of memory */
+	bool outdated; /* the table has yet to be rebuilt, for want of memory */
+	uint64_t due;  /* when to tick again; do so as well when the lookups' fd is readable */
 };
 
-/* Starts no thread. Stop them whether or not it succeeded. */
-int members_init(struct daemon *daemon, struct error *why);
+/* Starts no thread. Stop it whether or not this succeeded. */
+int members_init(struct members *members, const struct config *config,
+		 const struct settings *settings, struct error *why);
 
-/* Looks the names up, within a second, and tells the network. */
-int members_start(struct daemon *daemon, struct error *why);
-void members_stop(struct daemon *daemon); /* before net_stop */
+/* Looks the names up, within a second. */
+int members_start(struct members *members, struct rpc rpc, struct error *why);
+
+/* Takes the list, unless it fails: then nothing has changed. */
+int members_replace(struct members *members, struct listing *listing, struct error *why);
+
+bool members_tend(struct members *members, uint64_t now); /* true if the table has changed */
+
+void members_stop(struct members *members); /* before net_stop */
 void members_destroy(struct members *members);
-
-struct self members_self(const struct settings *settings);
-
-/* Tells the network, the borrower and the lender again, as after either has started or the port is
- * settled. */
-void members_apply(struct daemon *daemon);
-
-/* Takes both. The roster was drawn up from the listing and from the present one. */
-void members_replace(struct daemon *daemon, struct listing *listing, struct roster *roster);
-
-/* Returns when to call it again. Do so as well when members_fd, which may be -1, is readable. */
-uint64_t members_tend(struct daemon *daemon, uint64_t now);
-int members_fd(const struct members *members);

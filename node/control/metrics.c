@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/poller.h"
 #include "common/control/exposition.h"
 #include "net/transport/address.h"
 #include "node/control/httpd.h"
@@ -95,7 +96,7 @@ static int bind_claimed(struct metrics *metrics, const union address *address)
 	while (flock(metrics->claim, LOCK_SH | LOCK_NB)) {
 		if (clock_now() > deadline)
 			return -EADDRINUSE;
-		usleep(MILLISECOND / MICROSECOND);
+		clock_sleep(MILLISECOND); /* flock has no timeout */
 	}
 	return bind_socket(address, true);
 }
@@ -164,9 +165,7 @@ void metrics_close(struct metrics *metrics)
 	if (!metrics)
 		return;
 	httpd_destroy(metrics->httpd);
-	if (metrics->listener >= 0)
-		close(metrics->listener);
-	if (metrics->claim >= 0)
-		close(metrics->claim);
+	close_if_open(metrics->listener);
+	close_if_open(metrics->claim);
 	free(metrics);
 }

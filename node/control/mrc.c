@@ -4,12 +4,10 @@
 #include <string.h>
 
 #include "base/clock.h"
-#include "base/util.h"
 #include "cache/borrower/classes.h"
 #include "cache/borrower/volume.h"
 #include "common/control/control.h"
 #include "common/control/curve_message.h"
-#include "node/daemon.h"
 
 #define ANSWER_KEPT (100 * MILLISECOND)
 
@@ -58,14 +56,10 @@ static bool take_sizes(const json_t *list, uint64_t *sizes, unsigned *count)
 	return true;
 }
 
-static const char *state_name(enum profile_state state)
-{
-	static const char *const names[] = { [PROFILE_NONE] = "none",
-					     [PROFILE_RUNNING] = "running",
-					     [PROFILE_STOPPED] = "stopped",
-					     [PROFILE_FULL] = "full" };
-	return names[state];
-}
+static const char *const state_names[] = { [PROFILE_NONE] = "none",
+					   [PROFILE_RUNNING] = "running",
+					   [PROFILE_STOPPED] = "stopped",
+					   [PROFILE_FULL] = "full" };
 
 static json_t *act(struct curves *curves, const char *action, unsigned class, bool exact,
 		   struct error *why)
@@ -83,136 +77,106 @@ static json_t *act(struct curves *curves, const char *action, unsigned class, bo
 		curves_reset(curves, class);
 	enum profile_state state = curves_hold_profile(curves)->state;
 	curves_release_profile(curves);
-	return err ? NULL : json_pack("{ss}", "profile", state_name(state));
-}
-
-/* Takes the message and the value. */
-static json_t *with(json_t *message, const char *key, json_t *value)
-{
-	if (!json_object_set_new(message, key, value))
-		return message;
-	json_decref(message);
-	return NULL;
+	return err ? NULL : json_pack("{ss}", "profile", state_names[state]);
 }
 
 static json_t *describe_profile(struct curves *curves, unsigned class,
 				const struct curve_question *question, struct error *why)
 {
-	json_t *message;
+	json_t *message = NULL;
 	const struct profile *profile = curves_hold_profile(curves);
 	if (!profile->reuse)
-		message = refuse(why, "there is no exact profile; begin one with mrc --start");
+		refuse(why, "there is no exact profile; begin one with mrc --start");
 	else if (profile->class != class)
-		message = refuse(why, "the exact profile is of other files; "
-				      "give the same --class as to mrc --start, or none");
+		refuse(why, "the exact profile is of other files; "
+			    "give the same --class as to mrc --start, or none");
 	else
-		message = with(curve_message_lru(profile->reuse, question), "profile",
-			       json_string(state_name(profile->state)));
+		message = curve_message_lru(profile->reuse, question);
+	field_set(&message, "profile", json_string(state_names[profile->state]));
 	curves_release_profile(curves);
 	return message;
 }
 
 /* ---- A volume's curve ---- */
 
-static json_t *ask_homes(void *self)
+static void ask_homes(void *self)
 {
 	struct mrc *mrc = self;
 	mrc->err = 0;
-	if (mrc->asked.reset)
-		borrower_reset_volume_curve(mrc->borrower, mrc->asked.class);
+	if (mrc->reset)
+		borrower_reset_volume_curve(mrc->borrower, mrc->class);
 	else
-		mrc->err = borrower_volume_curve(mrc->borrower, mrc->asked.class, &mrc->curve);
-	return json_object();
+		mrc->err = borrower_volume_curve(mrc->borrower, mrc->class, &mrc->curve);
 }
 
-void mrc_init(struct mrc *mrc)
+/* True once the homes have answered about this class, since the request first came. Until then,
+ * *reply is what to say. The ticket is 1 once they have been asked on its behalf. */
+static bool homes_have_answered(struct mrc *mrc, bool ticket, unsigned class, bool reset,
+				json_t **reply)
 {
-	inquiry_init(&mrc->inquiry, "curves", ask_homes, mrc);
-}
-
-void mrc_destroy(struct mrc *mrc)
-{
-	inquiry_destroy(&mrc->inquiry);
-}
-
-/* True once the homes have answered this question, since the request first came. Until then, *reply
- * is what to say. */
-static bool homes_have_answered(struct daemon *daemon, const json_t *request,
-				struct volume_question question, json_t **reply)
-{
-	struct mrc *mrc = &daemon->mrc;
-	uint64_t ticket = (uint64_t)json_integer_value(json_object_get(request, "ticket"));
-	bool running = inquiry_is_running(&mrc->inquiry);
-	bool same = mrc->borrower && mrc->asked.class == question.class &&
-		    mrc->asked.reset == question.reset;
-	if (!running && ticket && same) {
+	bool same = mrc->task && mrc->class == class && mrc->reset == reset;
+	if (async_task_is_running(mrc->task)) {
+		mrc->kept_until = clock_now() + ANSWER_KEPT;
+		ticket &= same;
+	} else if (ticket && same) {
 		mrc->kept_until = 0;
 		return true;
-	}
-	if (running) {
-		mrc->kept_until = clock_now() + ANSWER_KEPT;
-		ticket = same ? ticket : 0;
 	} else if (clock_now() >= mrc->kept_until) {
 		mrc->kept_until = clock_now() + ANSWER_KEPT;
-		mrc->borrower = daemon->borrower;
-		mrc->asked = question;
-		ticket = inquiry_begin(&mrc->inquiry);
-		if (!ticket) {
-			mrc->borrower = NULL;
-			*reply = NULL;
-			return false;
-		}
+		mrc->class = class;
+		mrc->reset = reset;
+		ticket = !async_task_call(&mrc->task, "curves", ask_homes, mrc);
 	}
-	*reply = json_pack("{sI}", "ticket", (json_int_t)ticket);
+	*reply = mrc->task ? json_pack("{si}", "ticket", ticket) : NULL;
 	return false;
 }
 
-static json_t *describe_live(struct daemon *daemon, unsigned class, bool cluster, bool shared,
-			     const struct curve_question *question, struct error *why)
+static json_t *describe_volume(const struct mrc *mrc, const struct curve_question *question,
+			       struct error *why)
 {
-	const struct mrc *mrc = &daemon->mrc;
-	if (cluster && mrc->err == -ENOTCONN)
+	if (mrc->err == -ENOTCONN)
 		return refuse(why,
 			      "none of the volume's lenders answers; lendfsctl peers shows them");
-	if (cluster)
-		return mrc->err ? NULL
-				: with(curve_message_live(&mrc->curve, question), "volume",
-				       control_text(daemon->settings.volume));
+	json_t *message = mrc->err ? NULL : curve_message_live(&mrc->curve, question);
+	field_set(&message, "volume", control_text(mrc->volume));
+	return message;
+}
+
+static json_t *describe_live(struct mrc *mrc, unsigned class, bool shared,
+			     const struct curve_question *question)
+{
 	struct curve curve;
-	curves_get(borrower_curves(daemon->borrower), class, clock_now(), &curve);
+	curves_get(borrower_curves(mrc->borrower), class, clock_now(), &curve);
 	if (shared)
-		borrower_fit_curve(daemon->borrower, class, &mrc->curve, question->pool_pages,
-				   &curve);
+		borrower_fit_curve(mrc->borrower, class, &mrc->curve, question->pool_pages, &curve);
 	return curve_message_live(&curve, question);
 }
 
-json_t *mrc_answer(void *self, const json_t *request, struct error *why)
+json_t *mrc_answer(struct mrc *mrc, const json_t *request, struct error *why)
 {
-	struct daemon *daemon = self;
-	if (!daemon->borrower)
+	if (!mrc->borrower)
 		return refuse(why, "it only lends, and so has no reads; ask one that has a mount");
-	const char *name = json_string_value(json_object_get(request, "class"));
-	const char *action = json_string_value(json_object_get(request, "action"));
-	bool exact = json_is_true(json_object_get(request, "exact"));
-	bool cluster = json_is_true(json_object_get(request, "cluster"));
-	if (cluster && !daemon->settings.volume[0])
+	const char *name = field_string(request, "class");
+	const char *action = field_string(request, "action");
+	bool exact = field_flag(request, "exact");
+	bool cluster = field_flag(request, "cluster");
+	if (cluster && !mrc->volume[0])
 		return refuse(
 			why,
 			"its mount has no volume, so its curve is its own; leave out --cluster");
-	struct curves *curves = borrower_curves(daemon->borrower);
+	struct curves *curves = borrower_curves(mrc->borrower);
 	struct subject subject;
-	if (!find_subject(daemon->borrower, name, &subject, why))
+	if (!find_subject(mrc->borrower, name, &subject, why))
 		return NULL;
 
 	json_t *message;
 	bool shared = cluster ||
-		      (!exact && !action && borrower_reads_volume(daemon->borrower, subject.class));
-	if (shared &&
-	    !homes_have_answered(daemon, request, (struct volume_question){ subject.class, action },
-				 &message))
+		      (!exact && !action && borrower_reads_volume(mrc->borrower, subject.class));
+	if (shared && !homes_have_answered(mrc, field_integer(request, "ticket"), subject.class,
+					   action, &message))
 		return message;
 	if (action && !exact && !strcmp(action, "reset"))
-		borrower_forget_volume_reads(daemon->borrower, subject.class);
+		borrower_forget_volume_reads(mrc->borrower, subject.class);
 	if (action)
 		return act(curves, action, subject.class, exact, why);
 
@@ -220,8 +184,10 @@ json_t *mrc_answer(void *self, const json_t *request, struct error *why)
 	struct curve_question question = { sizes, 0, true, subject.pool_pages };
 	if (!take_sizes(json_object_get(request, "at"), sizes, &question.size_count))
 		return refuse(why, "the sizes are too many, or are not numbers of pages");
-	message = exact ? describe_profile(curves, subject.class, &question, why)
-			: describe_live(daemon, subject.class, cluster, shared, &question, why);
-	message = with(message, "mount", control_text(daemon->plan.mountpoint));
-	return with(message, "class", name ? control_text(name) : json_null());
+	message = exact	    ? describe_profile(curves, subject.class, &question, why)
+		  : cluster ? describe_volume(mrc, &question, why)
+			    : describe_live(mrc, subject.class, shared, &question);
+	field_set(&message, "mount", control_text(mrc->mountpoint));
+	field_set(&message, "class", name ? control_text(name) : json_null());
+	return message;
 }

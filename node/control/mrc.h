@@ -1,28 +1,27 @@
-/* node/control/mrc.h: answers the control command "mrc". docs/sizing.md describes it. A request may
- * have "class", "cluster", "at" (sizes in pages), "exact" (true for the profile) and "action"
- * ("start", "stop" or "reset"). Threads: the main one only. A volume's homes are asked on another.
- */
+/* node/control/mrc.h: answers the control command "mrc". A request may have "class", "cluster",
+ * "at" (sizes in pages), "exact" (true for the profile) and "action" ("start", "stop" or "reset").
+ * Threads: the main one only. A side task asks a volume's homes. */
 #pragma once
 
+#include <jansson.h>
+
+#include "base/async_task.h"
 #include "cache/borrower/borrower.h"
-#include "node/cluster/inquiry.h"
 
+/* Set the first three, if there is a mount, and zero the rest. */
 struct mrc {
-	struct inquiry inquiry;
-	uint64_t kept_until; /* its answer, for whoever asked */
-
-	/* The inquiry's thread's while that runs. */
 	struct borrower *borrower;
-	struct volume_question {
-		unsigned class;
-		bool reset;
-	} asked;
+	const char *volume, *mountpoint;
+
+	struct async_task *task; /* join it before the borrower goes */
+	uint64_t kept_until;	 /* its answer, for whoever asked */
+
+	/* The task's while it runs. */
+	unsigned class;
+	bool reset;
 	int err;
 	struct curve curve;
 };
 
-void mrc_init(struct mrc *mrc);
-void mrc_destroy(struct mrc *mrc); /* before the borrower goes */
-
-/* `self` is the daemon. While the homes are being asked, it gives a ticket to ask again with. */
-json_t *mrc_answer(void *self, const json_t *request, struct error *why);
+/* While the homes are being asked, it gives a ticket to ask again with. */
+json_t *mrc_answer(struct mrc *mrc, const json_t *request, struct error *why);

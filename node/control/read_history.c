@@ -4,6 +4,7 @@
 #include <stdbool.h>
 
 #include "base/clock.h"
+#include "common/control/summary.h"
 
 #define WINDOW (60 * SECOND)
 #define BUSY_INTERVAL (2 * SECOND)
@@ -22,11 +23,6 @@ uint64_t recent_sample(struct recent *recent, struct read_totals now)
 	bool idle = last->hits == now.hits && last->misses == now.misses;
 	recent->samples[recent->count++ % RECENT_SAMPLES] = now;
 	return now.time + (idle ? IDLE_INTERVAL : BUSY_INTERVAL);
-}
-
-double hit_ratio(uint64_t hits, uint64_t misses)
-{
-	return hits ? (double)hits / ((double)hits + (double)misses) : 0;
 }
 
 struct read_totals recent_reads(const struct recent *recent, struct read_totals now,

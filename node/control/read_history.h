@@ -1,5 +1,5 @@
-/* node/control/read_history.h: what has been read of late, from samples of the running totals. It is
- * pure, and starts as zeros. */
+/* node/control/read_history.h: what has been read of late, from samples of the running totals. It
+ * is pure, and starts as zeros. */
 #pragma once
 
 #include <stdint.h>
@@ -23,6 +23,5 @@ uint64_t recent_sample(struct recent *recent, struct read_totals now);
 struct read_totals recent_reads(const struct recent *recent, struct read_totals now,
 				uint64_t window);
 
-/* Both are 0 where nothing was read. */
-double hit_ratio(uint64_t hits, uint64_t misses);
+/* Of the last minute; 0 if nothing was read. */
 double recent_hit_ratio(const struct recent *recent, struct read_totals now);

@@ -6,7 +6,45 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/util.h"
+#include "base/poller.h"
+
+static char *reply_with(const char *member, json_t *value)
+{
+	json_t *reply = json_pack("{so}", member, value);
+	char *text = reply ? json_dumps(reply, JSON_COMPACT) : NULL;
+	json_decref(reply);
+	return text;
+}
+
+static char *control_refusal(const char *words)
+{
+	return reply_with("error", control_text(words));
+}
+
+static char *run_command(const struct control_command *command, void *self, const json_t *request)
+{
+	struct error why = { "out of memory" };
+	json_t *result = command->run(self, request, &why);
+	return result ? reply_with("result", result) : control_refusal(why.text);
+}
+
+char *control_answer(const struct control_command *commands, void *self, const char *request,
+		     size_t bytes)
+{
+	json_t *parsed = json_loadb(request, bytes, JSON_REJECT_DUPLICATES, NULL);
+	const char *name = field_string(parsed, "command");
+	while (name && commands->name && strcmp(commands->name, name) != 0)
+		commands++;
+	char *reply;
+	if (!name)
+		reply = control_refusal("the request is not a JSON object with a command");
+	else if (!commands->name)
+		reply = control_refusal("the daemon has no such command");
+	else
+		reply = run_command(commands, self, parsed);
+	json_decref(parsed);
+	return reply;
+}
 
 void control_server_init(struct control_server *server, const struct control_command *commands,
 			 void *self)
@@ -22,8 +60,7 @@ void control_server_init(struct control_server *server, const struct control_com
 
 static void dismiss(struct control_client *client)
 {
-	if (client->fd >= 0)
-		close(client->fd);
+	close_if_open(client->fd);
 	free(client->reply);
 	client->fd = -1;
 	client->deadline = 0;
@@ -58,14 +95,14 @@ int control_server_accept(struct control_server *server, int listener, uint64_t 
 		close(fd);
 		return 0;
 	}
-	struct control_client *place = &server->clients[0];
+	struct control_client *slot = &server->clients[0];
 	for (size_t i = 1; i < CONTROL_CLIENTS_MAX; i++)
-		if (server->clients[i].deadline < place->deadline)
-			place = &server->clients[i];
-	dismiss(place);
-	place->fd = fd;
-	place->deadline = now + CONTROL_PATIENCE_SECONDS * SECOND;
-	place->bytes = 0;
+		if (server->clients[i].deadline < slot->deadline)
+			slot = &server->clients[i];
+	dismiss(slot);
+	slot->fd = fd;
+	slot->deadline = now + CONTROL_PATIENCE_SECONDS * SECOND;
+	slot->bytes = 0;
 	return 0;
 }
 

@@ -1,5 +1,5 @@
 /* node/control/server.h: answers lendfsctl, for root and the daemon's own user only. It never
- * blocks, and no client keeps a place for long.
+ * blocks, and no client keeps a slot for long.
  * Threads: one, which polls on its behalf. */
 #pragma once
 
@@ -10,8 +10,19 @@
 
 enum { CONTROL_CLIENTS_MAX = 32, CONTROL_PATIENCE_SECONDS = 5 };
 
+struct control_command {
+	const char *name; /* NULL ends a table */
+	/* Gives the result, or NULL and `why`, which starts as "out of memory". It must not wait.
+	 */
+	json_t *(*run)(void *self, const json_t *request, struct error *why);
+};
+
+/* Runs a request and returns the reply, for the caller to free; NULL without memory. */
+char *control_answer(const struct control_command *commands, void *self, const char *request,
+		     size_t bytes);
+
 struct control_client {
-	int fd; /* -1 for a free place */
+	int fd; /* -1 for a free slot */
 	uint64_t deadline;
 	char *reply;  /* NULL until the request is whole */
 	size_t bytes; /* of the request so far, and then of the reply sent so far */
@@ -28,7 +39,7 @@ void control_server_init(struct control_server *server, const struct control_com
 			 void *self);
 void control_server_destroy(struct control_server *server);
 
-/* Takes one connection, in place of the oldest if all places are taken. */
+/* Takes one connection, in place of the oldest if all slots are taken. */
 int control_server_accept(struct control_server *server, int listener, uint64_t now);
 
 /* Says what to poll for, and returns how many entries that takes. Lowers *due to the next deadline.

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "base/path.h"
+#include "base/poller.h"
 #include "common/control/control.h"
 
 /* Removes a socket that nobody listens on. Anything else is left, and named by the result. */
@@ -19,8 +20,7 @@ static int remove_if_stale(const char *path)
 	if (!S_ISSOCK(status.st_mode))
 		return -ENOTSOCK;
 	int fd = control_connect(path);
-	if (fd >= 0)
-		close(fd);
+	close_if_open(fd);
 	if (fd != -ECONNREFUSED)
 		return fd >= 0 || fd == -EAGAIN || fd == -EPROTOTYPE ? -EADDRINUSE : fd;
 	return unlink(path) && errno != ENOENT ? -errno : 0;
@@ -79,13 +79,10 @@ int control_socket_open(struct control_socket *control, const char *path, const 
 /* Killed daemons leave their sockets behind. */
 static void sweep(const char *directory)
 {
-	char path[PATH_MAX];
-	DIR *listing = opendir(directory);
-	if (!listing)
-		return;
-	while (control_next_socket(listing, directory, path))
-		remove_if_stale(path);
-	closedir(listing);
+	json_t *sockets = control_sockets(directory);
+	for (size_t i = 0; i < json_array_size(sockets); i++)
+		remove_if_stale(json_string_value(json_array_get(sockets, i)));
+	json_decref(sockets);
 }
 
 static int open_in(struct control_socket *control, const char *directory, const char *mountpoint,

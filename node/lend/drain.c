@@ -1,7 +1,6 @@
 #include "node/lend/drain.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "base/clock.h"
 #include "base/log.h"
@@ -13,63 +12,62 @@
 /* By then every borrower has been asked three times, and links that were idle have opened. */
 #define STUCK_AFTER (8 * SECOND)
 
-/* One offer of every shared page to the peers of the moment. */
-struct round {
-	struct drain_shared *handover; /* NULL between rounds */
-	uint64_t next_at;
-};
-
-static struct drain_shared *begin_round(struct drain *drain)
+static struct drain_shared *begin_offer(struct drain *drain)
 {
 	unsigned places = net_places(drain->net);
 	struct net_peer_info *peers = calloc(places, sizeof(*peers));
 	const char **names = calloc(places, sizeof(*names));
-	struct drain_shared *handover = NULL;
+	struct drain_shared *offer = NULL;
 	if (peers && names) {
 		for (unsigned i = 0; i < places; i++)
 			if (i != OWN_PLACE && net_peer_at(drain->net, i, &peers[i]))
 				names[i] = peers[i].name;
-		handover = drain_shared_create(drain->lender, net_rpc(drain->net), names, places);
+		offer = drain_shared_create(drain->lender, net_rpc(drain->net), names, places);
 	}
 	free(peers);
 	free(names);
-	return handover;
+	return offer;
+}
+
+static void end_offer(struct drain *drain)
+{
+	drain_shared_destroy(drain->offer);
+	drain->offer = NULL;
+	drain->offer_at = clock_now() + OFFER_AGAIN_AFTER;
 }
 
 /* True if there is more to do at once. */
-static bool hand_over(struct drain *drain, struct round *round)
+static bool offer_shared(struct drain *drain)
 {
-	if (!round->handover && clock_now() < round->next_at)
+	if (!drain->offer && clock_now() < drain->offer_at)
 		return false;
-	round->handover = round->handover ?: begin_round(drain);
-	if (round->handover && drain_shared_step(round->handover))
+	drain->offer = drain->offer ?: begin_offer(drain);
+	if (drain->offer && drain_shared_step(drain->offer))
 		return true;
-	drain_shared_destroy(round->handover);
-	*round = (struct round){ NULL, clock_now() + OFFER_AGAIN_AFTER };
+	end_offer(drain);
 	return false;
 }
 
-static void *run(void *argument)
+static uint64_t step(void *self)
 {
-	struct drain *drain = argument;
-	uint64_t left = drain->first_pages;
-	struct round round = { 0 };
-	while (left && !drain->stopping) {
-		bool busy = lender_drain(drain->lender);
-		busy |= hand_over(drain, &round);
-		uint64_t now = clock_now(), before = left;
-		left = lender_report(drain->lender).pages;
-		if (left < before)
-			drain->moved_at = now;
-		if (left && !busy)
-			event_wait(
-				&drain->wakeup,
-				now + (now < drain->moved_at + STUCK_AFTER ? STEP_EVERY : SECOND));
+	struct drain *drain = self;
+	if (!drain->left_pages) {
+		end_offer(drain);
+		if (!drain->drained)
+			log_info(
+				"drained: this node holds no pages, and takes none until it is resumed");
+		drain->drained = true;
+		return NEVER;
 	}
-	drain_shared_destroy(round.handover);
-	if (!left)
-		log_info("drained: this node holds no pages, and takes none until it is resumed");
-	return NULL;
+	bool busy = lender_drain(drain->lender);
+	busy |= offer_shared(drain);
+	uint64_t now = clock_now(), before = drain->left_pages;
+	drain->left_pages = lender_report(drain->lender).pages;
+	if (drain->left_pages < before)
+		drain->moved_at = now;
+	if (busy || !drain->left_pages)
+		return 0;
+	return now + (now < drain->moved_at + STUCK_AFTER ? STEP_EVERY : SECOND);
 }
 
 int drain_begin(struct drain *drain, struct error *why)
@@ -77,25 +75,21 @@ int drain_begin(struct drain *drain, struct error *why)
 	drain->wanted = true;
 	drain->moved_at = clock_now(); /* there may be room by now */
 	event_signal(&drain->wakeup);
-	if (drain->running)
+	if (drain->worker.running)
 		return 0;
 	lender_set_draining(drain->lender, true);
-	drain->first_pages = lender_report(drain->lender).pages;
-	drain->stopping = false;
+	drain->left_pages = drain->first_pages = lender_report(drain->lender).pages;
+	drain->drained = false;
+	drain->offer_at = 0;
 	log_info("draining %llu pages", (unsigned long long)drain->first_pages);
-	int err = thread_start(&drain->thread, "drain", run, drain);
-	drain->running = !err;
-	return err ? error_set(why, err, "cannot start a thread: %s", strerror(-err)) : 0;
+	const struct worker_loop loop = { "drain", step, drain, .wakeup = &drain->wakeup };
+	return worker_start(&drain->worker, loop, why);
 }
 
 void drain_stop(struct drain *drain)
 {
-	if (!drain->running)
-		return;
-	drain->stopping = true;
-	event_signal(&drain->wakeup);
-	pthread_join(drain->thread, NULL);
-	drain->running = false;
+	worker_stop(&drain->worker);
+	end_offer(drain);
 }
 
 void drain_end(struct drain *drain)

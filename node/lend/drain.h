@@ -1,8 +1,8 @@
 /* node/lend/drain.h: empties this node's lender into the others, before maintenance.
- * Threads: one calls these. It runs one more while there is something to move. */
+ * Threads: one calls these, and a worker moves the pages. */
 #pragma once
 
-#include "base/thread.h"
+#include "base/worker.h"
 #include "cache/lender/lender.h"
 #include "net/net.h"
 
@@ -10,12 +10,17 @@
 struct drain {
 	struct lender *lender;
 	struct net *net;
-	bool wanted, running;
-	atomic_bool stopping;
+	bool wanted;
+	struct worker worker;
 	struct event wakeup;
-	pthread_t thread;
 	uint64_t first_pages;
 	atomic_uint_least64_t moved_at; /* when a page last left, or the drain was asked for */
+
+	/* The worker's while it runs. */
+	uint64_t left_pages;
+	bool drained;
+	struct drain_shared *offer; /* of every shared page to the peers; NULL between offers */
+	uint64_t offer_at;
 };
 
 int drain_begin(struct drain *drain, struct error *why); /* or, if it has begun, tries afresh */

@@ -8,6 +8,7 @@
 
 #include <sys/socket.h>
 
+#include "common/cluster/peer_table.h"
 #include "common/cluster/secret.h"
 #include "node/lend/loan.h"
 
@@ -18,14 +19,10 @@ enum { LENDER_SOCKET_FD = 3, LENDER_MEMORY_FD = 4 };
 
 struct lender_orders {
 	struct loan_options options;
-	enum net_transport transport;
-	bool to_syslog;
-
 	struct loan_terms terms;
 	struct secrets secrets; /* the lender wipes them */
-	unsigned expulsions;	/* of connections under a withdrawn secret */
 	unsigned places;
-	struct net_peer_info peers[RPC_PLACES_MAX];
+	struct member peers[RPC_PLACES_MAX];
 };
 
 struct lender_memory {
@@ -39,7 +36,7 @@ struct lender_memory {
 struct lender_message {
 	enum {
 		LENDER_ASK,   /* for a report */
-		LENDER_ORDER, /* the same, after new orders. Any sockets with it are to be served.
+		LENDER_ORDER, /* the same, after a new config; any sockets with it are to be served
 			       */
 		LENDER_ANSWER,
 		LENDER_ARRIVAL, /* at any time: see net_prompt */

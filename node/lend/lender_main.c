@@ -12,6 +12,7 @@
 #include "base/log.h"
 #include "common/system/process.h"
 #include "node/lend/lender_channel.h"
+#include "node/system/daemonize.h"
 
 struct lender_side {
 	struct lender_memory *shared;
@@ -35,7 +36,7 @@ static int create(struct lender_side *side, struct error *why)
 {
 	const struct lender_orders *orders = &side->shared->orders;
 	const struct net_options options = { .name = orders->options.name,
-					     .transport = orders->transport,
+					     .transport = orders->options.transport,
 					     .on_demand = true,
 					     .arrivals.call = tell_of_arrival,
 					     .counters = &side->shared->counters };
@@ -43,17 +44,6 @@ static int create(struct lender_side *side, struct error *why)
 		       ?: loan_create(&orders->options, side->net, &side->shared->counters,
 				      &side->loan, why)
 		       ?: loan_start(side->loan, why);
-}
-
-static void follow_peers(struct net *net, const struct lender_orders *orders)
-{
-	static struct net_peer peers[RPC_PLACES_MAX];
-	for (unsigned i = 0; i < orders->places; i++) {
-		const struct net_peer_info *peer = &orders->peers[i];
-		peers[i] = (struct net_peer){ peer->name[0] ? peer->name : NULL,
-					      { peer->host, peer->port } };
-	}
-	net_set_peers(net, peers, orders->places);
 }
 
 static int serve_at(struct lender_side *side, const int *fds, unsigned count, struct error *why)
@@ -77,13 +67,14 @@ static int obey(struct lender_side *side, const int *fds, unsigned count, struct
 	secrets_wipe(&orders->secrets);
 	if (err)
 		return err;
-	follow_peers(side->net, orders);
-	if (side->expulsions != orders->expulsions)
+	roster_give(&(struct roster){ .at = orders->peers, .places = orders->places }, NULL,
+		    side->net);
+	if (side->expulsions != orders->terms.expulsions)
 		net_expel(side->net);
-	side->expulsions = orders->expulsions;
+	side->expulsions = orders->terms.expulsions;
 	loan_follow(side->loan, &orders->terms);
 	err = count ? serve_at(side, fds, count, why) : 0;
-	if (!err && orders->to_syslog) {
+	if (!err && orders->options.to_syslog) {
 		log_to_syslog();
 		process_silence();
 	}

@@ -14,7 +14,6 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/poller.h"
-#include "node/daemon.h"
 #include "node/lend/lender_channel.h"
 
 #define ANSWER_PATIENCE (2 * SECOND)
@@ -25,10 +24,11 @@
 #define FIRST_PAUSE SECOND
 #define LONGEST_PAUSE (32 * SECOND)
 #define SETTLED_AFTER (120 * SECOND)
+/* Its socket closes a moment before it can be reaped, and a pidfd would need Linux 5.3. */
 #define REAP_EVERY (10 * MILLISECOND)
 
 struct lender_process {
-	struct daemon *daemon;
+	struct lending *lending;
 	int memory_fd;
 	struct lender_memory *shared;
 
@@ -42,24 +42,13 @@ struct lender_process {
 
 /* ---- Talking ---- */
 
-static void write_orders(struct lender_orders *orders, const struct daemon *daemon)
+static void write_orders(struct lender_orders *orders, const struct lending *lending)
 {
-	const struct roster *roster = &daemon->members.roster;
-	orders->options = daemon->lending.options;
-	orders->transport = daemon->settings.transport;
-	orders->to_syslog = daemon->plan.background;
-	orders->terms = daemon->lending.terms;
-	orders->expulsions = daemon->lending.expulsions;
-	secrets_copy(&orders->secrets, daemon_link_secrets(daemon));
-	orders->places = roster->places;
-	for (unsigned i = 0; i < roster->places; i++) {
-		struct net_peer_info *peer = &orders->peers[i];
-		const struct member *member = &roster->at[i];
-		snprintf(peer->name, sizeof(peer->name), "%s",
-			 roster_has_peer(roster, i) ? member->name : "");
-		memcpy(peer->host, member->address.host, sizeof(peer->host));
-		peer->port = member->address.port;
-	}
+	orders->options = lending->options;
+	orders->terms = lending->terms;
+	secrets_copy(&orders->secrets, lending->secrets);
+	orders->places = lending->peers->places;
+	memcpy(orders->peers, lending->peers->at, orders->places * sizeof(*orders->peers));
 }
 
 static void end(struct lender_process *process)
@@ -70,10 +59,10 @@ static void end(struct lender_process *process)
 	process->socket = -1;
 	process->asked_at = 0;
 	kill(process->pid, SIGKILL);
-	struct loan_report *report = process->daemon->lending.report;
+	struct loan_report *report = &process->lending->report;
 	memset(report, 0, loan_report_bytes(0));
 	report->state = LOAN_ENDED;
-	report->lender.limit_bytes = process->daemon->lending.terms.limit_bytes;
+	report->lender.limit_bytes = process->lending->terms.limit_bytes;
 }
 
 static void ask(struct lender_process *process)
@@ -83,10 +72,10 @@ static void ask(struct lender_process *process)
 	struct msghdr packet = { .msg_iov = &(struct iovec){ &message, sizeof(message) },
 				 .msg_iovlen = 1 };
 	if (process->orders_due)
-		write_orders(&process->shared->orders, process->daemon);
+		write_orders(&process->shared->orders, process->lending);
 	if (process->port_due) {
 		int fds[NET_LISTENERS_MAX];
-		size_t bytes = net_listeners(process->daemon->net, fds) * sizeof(*fds);
+		size_t bytes = net_listeners(process->lending->net, fds) * sizeof(*fds);
 		descriptors.header = (struct cmsghdr){ CMSG_LEN(bytes), SOL_SOCKET, SCM_RIGHTS };
 		memcpy(CMSG_DATA(&descriptors.header), fds, bytes);
 		packet.msg_control = &descriptors;
@@ -106,8 +95,7 @@ static void take_answer(struct lender_process *process)
 	if (process->err)
 		end(process);
 	else
-		memcpy(process->daemon->lending.report, told,
-		       loan_report_bytes(told->borrower_count));
+		memcpy(&process->lending->report, told, loan_report_bytes(told->borrower_count));
 }
 
 static void receive(struct lender_process *process)
@@ -122,7 +110,7 @@ static void receive(struct lender_process *process)
 		else if (message.kind == LENDER_ANSWER)
 			take_answer(process);
 		else
-			net_prompt(process->daemon->net, message.name, message.host);
+			net_prompt(process->lending->net, message.name, message.host);
 	}
 }
 
@@ -132,7 +120,7 @@ static void await_answer(struct lender_process *process, uint64_t patience)
 	     receive(process))
 		poll_one(process->socket, POLLIN, process->asked_at + patience);
 	if (process->asked_at)
-		process->daemon->lending.report->state = LOAN_SILENT;
+		process->lending->report.state = LOAN_SILENT;
 }
 
 void lender_process_report(struct lender_process *process)
@@ -180,6 +168,7 @@ static int spawn(struct lender_process *process)
 		return err;
 	}
 	process->socket = ends[0];
+	process->lending->report.pid = process->pid;
 	process->started_at = clock_now();
 	process->err = 0;
 	process->orders_due = process->port_due = true;
@@ -210,7 +199,7 @@ static int launch(struct lender_process *process, struct error *why)
 {
 	int err = share_memory(process);
 	if (process->shared)
-		err = net_listen_locally(process->daemon->net) ?: spawn(process);
+		err = net_listen_locally(process->lending->net) ?: spawn(process);
 	if (!err)
 		await_answer(process, START_PATIENCE);
 	if (process->err) {
@@ -225,19 +214,19 @@ static int launch(struct lender_process *process, struct error *why)
 			 err ? strerror(-err) : "it ended, or never answered");
 }
 
-int lender_process_start(struct daemon *daemon, struct lender_process **out, struct error *why)
+int lender_process_start(struct lending *lending, struct error *why)
 {
 	struct lender_process *process = malloc(sizeof(*process));
 	if (!process)
 		return error_set(why, -ENOMEM, "out of memory while starting the lender.");
-	*process = (struct lender_process){ .daemon = daemon, .memory_fd = -1, .socket = -1 };
+	*process = (struct lender_process){ .lending = lending, .memory_fd = -1, .socket = -1 };
 	int err = launch(process, why);
 	if (err) {
 		lender_process_destroy(process);
-		net_unlisten_locally(daemon->net);
+		net_unlisten_locally(lending->net);
 		return err;
 	}
-	*out = process;
+	lending->process = process;
 	return 0;
 }
 
@@ -294,11 +283,6 @@ int lender_process_fd(const struct lender_process *process)
 const struct counters *lender_process_counters(const struct lender_process *process)
 {
 	return &process->shared->counters;
-}
-
-pid_t lender_process_pid(const struct lender_process *process)
-{
-	return process->socket < 0 ? 0 : process->pid;
 }
 
 void lender_process_stop(struct lender_process *process)

@@ -3,13 +3,10 @@
  * Threads: the main one only. */
 #pragma once
 
-#include "node/lend/loan.h"
+#include "node/lend/lending.h"
 
-struct daemon;
-struct lender_process;
-
-/* Returns once it serves. It is given the port, if the daemon holds that. */
-int lender_process_start(struct daemon *daemon, struct lender_process **out, struct error *why);
+/* Sets lending->process, once that serves. It is given the port, if the daemon holds that. */
+int lender_process_start(struct lending *lending, struct error *why);
 
 /* The first has it begin to end, and the second waits for that and frees. Both accept NULL. */
 void lender_process_stop(struct lender_process *process);
@@ -19,10 +16,9 @@ void lender_process_destroy(struct lender_process *process);
  * once it is running again. The second is for when the daemon has taken the port. */
 void lender_process_follow(struct lender_process *process);
 void lender_process_give_port(struct lender_process *process);
-void lender_process_report(struct lender_process *process); /* into the daemon's lending */
+void lender_process_report(struct lender_process *process); /* into lending->report */
 
 const struct counters *lender_process_counters(const struct lender_process *process);
-pid_t lender_process_pid(const struct lender_process *process); /* 0 between two of them */
 
 /* Returns when to call it again. Do so as well when the descriptor, which may be -1, is readable.
  */

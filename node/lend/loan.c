@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <malloc.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/sysinfo.h>
+#include <unistd.h>
 
 #include "node/cluster/address_probe.h"
 #include "node/cluster/cluster_stats.h"
@@ -13,17 +13,18 @@ struct loan {
 	struct loan_options options;
 	struct lender *lender;
 	struct pressure *pressure;
-	struct cluster *cluster;
-	struct answerer answerer;
+	struct worker maintenance;
+	struct rpc_service service; /* the lender's */
 	struct drain drain;
 	unsigned drains_asked;
 	struct error trouble;
 
-	pthread_t tender;
-	bool tending;
-	atomic_bool stopping;
+	pthread_mutex_t lock; /* for these two, which the network's threads use */
+	struct self self;
+	struct cluster_stats stats;
 };
 
+/* Where there is swap, memory is locked, or it would be paged out. */
 static enum arena_memory memory_for(const struct loan_options *options)
 {
 	struct sysinfo machine;
@@ -44,53 +45,67 @@ int loan_create(const struct loan_options *options, struct net *net, struct coun
 	/* Or calloc would clear a large table at once, with the lender's lock held. */
 	mallopt(M_MMAP_THRESHOLD, MIB);
 	mallopt(M_TRIM_THRESHOLD, 2 * MIB);
-	answerer_init(&loan->answerer, &(struct self){ 0 });
+	pthread_mutex_init(&loan->lock, NULL);
+	loan->stats.name = loan->options.name;
+	loan->stats.neighbours = &loan->options.neighbours;
 	const struct lender_options lender = { .limit_bytes = options->most_bytes,
 					       .memory = memory_for(options),
 					       .counters = counters };
-	int err = lender_create(&lender, &loan->lender, why)
-			  ?: cluster_create(options->name, &loan->options.neighbours,
-					    &loan->cluster, why);
+	int err = lender_create(&lender, &loan->lender, why);
 	if (err) {
 		loan_destroy(loan);
 		return err;
 	}
+	loan->service = lender_service(loan->lender);
 	loan->drain.lender = loan->lender;
 	loan->drain.net = net;
 	*out = loan;
 	return 0;
 }
 
-static void *tend(void *argument)
+static uint64_t maintain(void *lender)
 {
-	struct loan *loan = argument;
-	while (!loan->stopping)
-		event_wait(lender_wakeup(loan->lender), lender_maintain(loan->lender));
-	return NULL;
+	return lender_maintain(lender);
 }
 
 int loan_start(struct loan *loan, struct error *why)
 {
-	int err = pressure_start(loan->lender, &loan->pressure, why);
-	if (err)
-		return err;
-	err = thread_start(&loan->tender, "lender-tend", tend, loan);
-	loan->tending = !err;
-	return err ? error_set(why, err,
-			       "cannot start a thread: %s.\nCheck the limit on processes.",
-			       strerror(-err))
-		   : 0;
+	const struct worker_loop loop = { "lender-maintain", maintain, loan->lender,
+					  .wakeup = lender_wakeup(loan->lender) };
+	return pressure_start(loan->lender, &loan->pressure, why)
+		       ?: worker_start(&loan->maintenance, loop, why);
+}
+
+/* Two messages are for the node, and the rest for its lender. */
+static int serve(void *context, const struct rpc_client *client, uint16_t type,
+		 const struct rpc_message *request, struct rpc_message *reply)
+{
+	struct loan *loan = context;
+	if (type != MESSAGE_SUMMARY && type != MESSAGE_YOURS)
+		return loan->service.serve(loan->service.self, client, type, request, reply);
+	pthread_mutex_lock(&loan->lock);
+	int err = type == MESSAGE_YOURS ? question_answer(&loan->self, request, reply)
+					: cluster_stats_answer(&loan->stats, request, reply);
+	pthread_mutex_unlock(&loan->lock);
+	return err;
+}
+
+static void presence(void *context, const struct rpc_client *client, bool connected)
+{
+	const struct loan *loan = context;
+	loan->service.presence(loan->service.self, client, connected);
 }
 
 struct rpc_service loan_service(struct loan *loan)
 {
-	return cluster_service(loan->cluster,
-			       answerer_service(&loan->answerer, lender_service(loan->lender)));
+	return (struct rpc_service){ .serve = serve, .presence = presence, .self = loan };
 }
 
 void loan_follow(struct loan *loan, const struct loan_terms *terms)
 {
-	answerer_set_self(&loan->answerer, &terms->self);
+	pthread_mutex_lock(&loan->lock);
+	loan->self = terms->self;
+	pthread_mutex_unlock(&loan->lock);
 	lender_set_limit(loan->lender, min_u64(terms->limit_bytes, loan->options.most_bytes));
 	if (terms->draining && loan->drains_asked == terms->drains_asked)
 		return;
@@ -105,6 +120,7 @@ void loan_follow(struct loan *loan, const struct loan_terms *terms)
 void loan_report(struct loan *loan, struct loan_report *out)
 {
 	out->state = LOAN_RUNNING;
+	out->pid = getpid();
 	out->trouble = loan->trouble;
 	out->lender = lender_report(loan->lender);
 	out->pressure = pressure_report(loan->pressure);
@@ -123,13 +139,10 @@ void loan_destroy(struct loan *loan)
 	if (!loan)
 		return;
 	loan_stop(loan);
-	cluster_destroy(loan->cluster);
+	cluster_stats_destroy(&loan->stats);
 	pressure_stop(loan->pressure);
-	if (loan->tending) {
-		loan->stopping = true;
-		event_signal(lender_wakeup(loan->lender));
-		pthread_join(loan->tender, NULL);
-	}
+	worker_stop(&loan->maintenance);
+	pthread_mutex_destroy(&loan->lock);
 	lender_destroy(loan->lender);
 	free(loan);
 }

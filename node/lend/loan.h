@@ -15,6 +15,10 @@ struct loan_options {
 	struct neighbours neighbours;
 	uint64_t most_bytes; /* what it is made to hold, and so the most that its terms can say */
 	bool pinned;
+
+	/* For a process of its own. */
+	enum net_transport transport;
+	bool to_syslog;
 };
 
 /* What may change while it runs. */
@@ -23,6 +27,7 @@ struct loan_terms {
 	uint64_t limit_bytes;
 	bool draining;
 	unsigned drains_asked;
+	unsigned expulsions; /* of connections under a withdrawn secret */
 };
 
 struct loan_report {
@@ -32,6 +37,7 @@ struct loan_report {
 		LOAN_SILENT,	/* its process does not answer, and the figures are its last */
 		LOAN_ENDED,	/* its process is about to be started again */
 	} state;
+	pid_t pid;	      /* 0 if no process has it */
 	struct error trouble; /* empty unless its terms could not be followed */
 	struct lender_report lender;
 	struct pressure_report pressure;

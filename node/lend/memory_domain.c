@@ -10,6 +10,7 @@
 #include <sys/sysinfo.h>
 #include <unistd.h>
 
+#include "base/poller.h"
 #include "base/util.h"
 
 #define BALLOON_STEP_MOST (64 * MIB)
@@ -22,8 +23,7 @@ void scope_init(struct scope *scope, const struct cgroup *cgroup, bool machine)
 
 void scope_close(struct scope *scope)
 {
-	if (scope->alarm.fd >= 0)
-		close(scope->alarm.fd);
+	close_if_open(scope->alarm.fd);
 	scope->alarm.fd = -1;
 	scope->early = false;
 }
@@ -67,8 +67,7 @@ static bool subscribe_v1(const struct scope *scope, const char *file, const char
 	char line[96];
 	snprintf(line, sizeof(line), "%d %d %s", scope->alarm.fd, watched, arguments);
 	bool done = watched >= 0 && write_text(control, line);
-	if (watched >= 0)
-		close(watched);
+	close_if_open(watched);
 	close(control);
 	return done;
 }

@@ -10,13 +10,14 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "base/async_task.h"
 #include "base/clock.h"
 #include "base/log.h"
-#include "base/thread.h"
+#include "base/poller.h"
 #include "base/util.h"
+#include "base/worker.h"
 #include "cache/policy/budget.h"
-#include "common/system/process.h"
-#include "node/lend/evictor.h"
+#include "node/lend/memory_domain.h"
 #include "node/system/oom.h"
 
 /* The machine, and the nearest cgroups with a limit. */
@@ -34,15 +35,26 @@ struct watch {
 	struct budget_decision decision;
 };
 
+/* To evict the owner's cold cache takes as long as the memory is large, and the watching must go on
+ * meanwhile. So a side task does it, on its own copy of the domain. */
+struct eviction {
+	struct async_task *task;
+	struct cgroup_tree tree;
+	struct scope scope;
+	uint64_t bytes;
+	atomic_uint_least64_t balloon; /* memory that it has taken, and is about to leave free */
+};
+
 struct pressure {
 	struct lender *lender;
 	uint64_t limit;
 	bool firm;		  /* only the daemon can give the memory back */
 	const char *oom_obstacle; /* once there has been one */
 	int stop;		  /* an eventfd */
-	pthread_t thread;
+	struct worker worker;
 
-	/* The thread's own. */
+	/* The worker's own. */
+	bool urgent; /* it has raised its priority */
 	struct cgroup_tree tree;
 	struct watch watches[MOST_SCOPES];
 	unsigned count;
@@ -50,22 +62,11 @@ struct pressure {
 	uint64_t bytes, grace_ns; /* as last told to the lender */
 	bool behind;		  /* it has yet to shrink to that */
 	uint64_t shrinks, shrunk_at;
-	struct evictor evictor;
+	struct eviction eviction;
 
 	pthread_mutex_t lock;
 	struct pressure_report report; /* under `lock` */
 };
-
-uint64_t pressure_memory_bytes(void)
-{
-	struct cgroup_tree tree;
-	struct cgroup cgroup;
-	cgroup_tree_find("", &tree);
-	uint64_t bytes = tree.machine_bytes;
-	for (bool more = !cgroup_of(&tree, 0, &cgroup); more; more = cgroup_up(&cgroup))
-		bytes = min_u64(bytes, cgroup_limit(&cgroup));
-	return bytes;
-}
 
 static void add_watch(struct pressure *pressure, const struct cgroup *cgroup, bool machine)
 {
@@ -83,6 +84,7 @@ static void keep_watches(struct pressure *pressure, unsigned count)
 		scope_close(&pressure->watches[--pressure->count].scope);
 }
 
+/* Memory that has turned discardable stays so until the lender starts again. */
 static void heed_obstacle(struct pressure *pressure, const char *obstacle)
 {
 	if (!obstacle)
@@ -142,19 +144,19 @@ static uint64_t resident(uint64_t lent, uint64_t balloon)
 static void decide(struct pressure *pressure, struct watch *watch)
 {
 	watch->decision.evict_bytes = 0;
-	uint64_t balloon = pressure->evictor.balloon;
+	uint64_t balloon = pressure->eviction.balloon;
 	if (scope_read(&watch->scope))
 		return;
 	/* After the reading, so that a growing loan is not taken for the owner's memory. */
 	struct lender_report loan = lender_glance(pressure->lender);
-	balloon = (balloon + pressure->evictor.balloon) / 2;
+	balloon = (balloon + pressure->eviction.balloon) / 2;
 	uint64_t lent = loan.bytes ? resident(loan.bytes, balloon) : 0;
 	struct budget_input input = {
 		.memory = watch->scope.memory,
 		.lent = lent,
 		.discarded = loan.bytes - lent,
 		.borrowers = loan.wanted,
-		.evicting = pressure->evictor.busy,
+		.evicting = async_task_is_running(pressure->eviction.task),
 		.copies = lender_copies(pressure->lender, watch->scope.id),
 	};
 	input.memory.free += balloon;
@@ -282,8 +284,8 @@ static bool memory_fell(const struct pressure *pressure)
 	return false;
 }
 
-/* Sleeps until the deadline or an alarm. Returns false when it is time to stop. */
-static bool await(struct pressure *pressure, uint64_t deadline)
+/* Sleeps until the deadline or an alarm. A stop ends it too. */
+static void await(struct pressure *pressure, uint64_t deadline)
 {
 	struct pollfd fds[MOST_SCOPES + 1] = { { .fd = pressure->stop, .events = POLLIN } };
 	unsigned alarms = at_stake(pressure) ? pressure->count : 0;
@@ -304,38 +306,44 @@ static bool await(struct pressure *pressure, uint64_t deadline)
 		if (fds[i + 1].revents)
 			scope_acknowledge(&pressure->watches[i].scope);
 	}
-	return !fds[0].revents;
 }
 
-static void *run(void *argument)
+static void evict(void *self)
 {
-	struct pressure *pressure = argument;
-	become_urgent();
-	uint64_t deadline;
-	do {
-		update(pressure);
-		deadline = pressure->behind ? 0 : NEVER;
-		for (unsigned i = 0; i < pressure->count; i++) {
-			struct watch *watch = &pressure->watches[i];
-			if (pressure->limit)
-				scope_arm(&watch->scope, watch->decision.headroom_bytes);
-			if (watch->decision.evict_bytes)
-				evictor_begin(&pressure->evictor, &watch->scope,
-					      watch->decision.evict_bytes);
-			deadline = min_u64(deadline, clock_now() + watch->decision.wait_ns);
-		}
-	} while (await(pressure, deadline));
-	return NULL;
+	struct pressure *pressure = self;
+	struct eviction *eviction = &pressure->eviction;
+	scope_evict(&eviction->scope, eviction->bytes, &eviction->balloon,
+		    &pressure->worker.stopping);
 }
 
-static void release(struct pressure *pressure)
+static void begin_eviction(struct pressure *pressure, const struct watch *watch)
 {
-	evictor_stop(&pressure->evictor);
-	keep_watches(pressure, 0);
-	if (pressure->stop >= 0)
-		close(pressure->stop);
-	pthread_mutex_destroy(&pressure->lock);
-	free(pressure);
+	struct eviction *eviction = &pressure->eviction;
+	eviction->tree = pressure->tree;
+	eviction->scope = watch->scope;
+	eviction->scope.cgroup.tree = &eviction->tree;
+	eviction->bytes = watch->decision.evict_bytes;
+	async_task_call(&eviction->task, "evict", evict, pressure);
+}
+
+static uint64_t step(void *self)
+{
+	struct pressure *pressure = self;
+	if (!pressure->urgent)
+		become_urgent();
+	pressure->urgent = true;
+	update(pressure);
+	uint64_t deadline = pressure->behind ? 0 : NEVER;
+	for (unsigned i = 0; i < pressure->count; i++) {
+		struct watch *watch = &pressure->watches[i];
+		if (pressure->limit)
+			scope_arm(&watch->scope, watch->decision.headroom_bytes);
+		if (watch->decision.evict_bytes && !async_task_is_running(pressure->eviction.task))
+			begin_eviction(pressure, watch);
+		deadline = min_u64(deadline, clock_now() + watch->decision.wait_ns);
+	}
+	await(pressure, deadline);
+	return 0;
 }
 
 static const char *offer_to_oom_killer(const struct cgroup_tree *tree)
@@ -354,7 +362,6 @@ int pressure_start(struct lender *lender, struct pressure **out, struct error *w
 	pressure->lender = lender;
 	pressure->limit = pressure->bytes = loan.limit_bytes;
 	pressure->firm = loan.memory != ARENA_LAZY;
-	pressure->stop = -1;
 	pthread_mutex_init(&pressure->lock, NULL);
 	cgroup_tree_find("", &pressure->tree);
 	if (pressure->limit)
@@ -363,26 +370,28 @@ int pressure_start(struct lender *lender, struct pressure **out, struct error *w
 	update(pressure);
 
 	pressure->stop = eventfd(0, EFD_CLOEXEC);
-	int err = pressure->stop < 0 ? -errno
-				     : thread_start(&pressure->thread, "pressure", run, pressure);
-	if (err) {
-		release(pressure);
-		return error_set(why, err,
-				 "cannot start watching this node's memory: %s.\n"
-				 "Raise the limits on open files and on threads (ulimit -n, -u).",
-				 strerror(-err));
-	}
-	*out = pressure;
-	return 0;
+	const struct worker_loop loop = { "pressure", step, pressure, .wake_fd = pressure->stop };
+	int err = pressure->stop >= 0 ? worker_start(&pressure->worker, loop, why)
+				      : error_set(why, -errno,
+						  "cannot start watching this node's memory: %m.\n"
+						  "Raise the limit on open files (ulimit -n).");
+	if (err)
+		pressure_stop(pressure);
+	else
+		*out = pressure;
+	return err;
 }
 
 void pressure_stop(struct pressure *pressure)
 {
 	if (!pressure)
 		return;
-	eventfd_write(pressure->stop, 1);
-	pthread_join(pressure->thread, NULL);
-	release(pressure);
+	worker_stop(&pressure->worker);
+	async_task_join(&pressure->eviction.task);
+	keep_watches(pressure, 0);
+	close_if_open(pressure->stop);
+	pthread_mutex_destroy(&pressure->lock);
+	free(pressure);
 }
 
 struct pressure_report pressure_report(struct pressure *pressure)

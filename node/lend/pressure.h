@@ -4,14 +4,7 @@
  * run on any thread. */
 #pragma once
 
-#include <stdint.h>
-
-#include "base/error.h"
 #include "cache/lender/lender.h"
-
-/* What `lend = N%` is a percentage of: the machine's RAM, or the tightest limit among the cgroups
- * that hold this process. */
-uint64_t pressure_memory_bytes(void);
 
 struct pressure;
 

@@ -1,22 +1,16 @@
 #include "node/system/mount_check.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <limits.h>
 #include <mntent.h>
-#include <poll.h>
-#include <signal.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "base/util.h"
 #include "common/system/mountpoint.h"
 #include "common/system/process.h"
-
-enum { ANSWER_WAIT_MS = 3000 };
 
 static bool is_lendfs(const char *path)
 {
@@ -33,32 +27,9 @@ static bool is_lendfs(const char *path)
 	return found;
 }
 
-enum answer { ANSWER_ALIVE, ANSWER_DEAD, ANSWER_NONE };
-
-/* Only death ends a wait for a daemon that is stopped or stuck, so a child does the asking. */
-static enum answer ask_mount(int held)
+static int64_t is_dead(const void *held)
 {
-	int line[2];
-	if (pipe2(line, O_CLOEXEC))
-		return ANSWER_ALIVE;
-	char answer = ANSWER_ALIVE;
-	pid_t child = fork();
-	if (!child) {
-		process_silence();
-		process_close_all_but((const int[]){ held, line[1] }, 2);
-		answer = mountpoint_is_dead(held) ? ANSWER_DEAD : ANSWER_ALIVE;
-		_exit(write(line[1], &answer, 1) != 1);
-	}
-	close(line[1]);
-	struct pollfd reply = { .fd = line[0], .events = POLLIN };
-	if (poll(&reply, 1, ANSWER_WAIT_MS) <= 0 || read(line[0], &answer, 1) < 0)
-		answer = ANSWER_NONE;
-	close(line[0]);
-	if (child > 0) {
-		kill(child, SIGKILL);
-		waitpid(child, NULL, answer == ANSWER_NONE ? WNOHANG : 0);
-	}
-	return (enum answer)answer;
+	return mountpoint_is_dead(*(const int *)held);
 }
 
 static int clear_if_dead(const char *path, struct error *why)
@@ -66,13 +37,13 @@ static int clear_if_dead(const char *path, struct error *why)
 	int held = mountpoint_hold(path), err = 0;
 	if (held < 0)
 		return 0;
-	enum answer answer = ask_mount(held);
-	if (answer == ANSWER_NONE)
+	int64_t dead = process_ask(is_dead, &held, held);
+	if (dead == -ETIMEDOUT)
 		err = error_set(why, -EBUSY,
 				"lendfs is already mounted on %s, and does not answer.\n"
 				"Resume its daemon, or cut it off as root: umount -f -l %s",
 				path, path);
-	else if (answer == ANSWER_DEAD && !mountpoint_detach(held, path, false))
+	else if (dead > 0 && !mountpoint_detach(held, path, false))
 		log_info("removed the mount that a dead lendfs had left on %s", path);
 	close(held);
 	return err;

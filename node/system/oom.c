@@ -14,6 +14,22 @@
 
 #define SYSTEMD_PATIENCE (2 * SECOND)
 
+static int oom_score = -1;
+static char inherited_oom_score[16];
+
+void oom_open_score(void)
+{
+	oom_score = open("/proc/self/oom_score_adj", O_RDWR | O_CLOEXEC);
+	if (read(oom_score, inherited_oom_score, sizeof(inherited_oom_score) - 1) <= 0)
+		strcpy(inherited_oom_score, "0");
+}
+
+bool process_court_oom_killer(bool first)
+{
+	const char *score = first ? "1000" : inherited_oom_score;
+	return pwrite(oom_score, score, strlen(score), 0) > 0;
+}
+
 /* Past memory.high the job is slowed to a crawl, and nothing is killed. "max" reads as 0. */
 static bool only_throttles(const struct cgroup *cgroup)
 {

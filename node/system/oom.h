@@ -1,10 +1,15 @@
-/* node/system/oom.h: memory that stays is safe to lend only if, when RAM runs out before the lender
- * has given it back, the kernel kills the lender and nothing else. This finds out whether it would.
- * Each function returns NULL if it sees no obstacle, and otherwise a static phrase that names it.
- */
+/* node/system/oom.h: lent memory that the kernel cannot discard is safe only if, when RAM runs out
+ * before the lender has given it back, the kernel kills the lender and nothing else. This asks for
+ * that, and looks for obstacles: each is a static phrase, and NULL stands for none. */
 #pragma once
 
 #include "base/cgroup.h"
+
+/* Call it before forbidding core dumps: after that, only root may open its oom_score_adj. */
+void oom_open_score(void);
+
+/* Makes this process the OOM killer's first choice, or undoes that. False if it cannot. */
+bool process_court_oom_killer(bool first);
 
 /* By the kernel's settings, and those of the cgroups around this process. Cheap. */
 const char *oom_kernel_obstacle(const struct cgroup_tree *tree);

@@ -31,21 +31,11 @@ static int send_to(const char *path, const char *state)
 	return err;
 }
 
-static void tell(const char *state)
+void sd_notify_send(const char *state)
 {
 	const char *path = getenv("NOTIFY_SOCKET");
 	int err = path && *path ? send_to(path, state) : 0;
 	if (err)
 		log_warning("cannot report %s to the service manager at %s: %s", state, path,
 			    strerror(-err));
-}
-
-void supervisor_ready(void)
-{
-	tell("READY=1");
-}
-
-void supervisor_stopping(void)
-{
-	tell("STOPPING=1");
 }

@@ -19,8 +19,10 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/poller.h"
 #include "common/system/mountpoint.h"
 #include "common/system/process.h"
+#include "node/system/daemonize.h"
 
 #ifndef FSOPEN_CLOEXEC
 #include <linux/mount.h>
@@ -105,6 +107,15 @@ static void uncover(const struct watch *watch)
 		log_warning("the daemon died; %s is a plain directory again", watch->mountpoint);
 }
 
+static void shun_oom_killer(void)
+{
+	FILE *score = fopen("/proc/self/oom_score_adj", "we");
+	if (!score)
+		return;
+	fputs("-1000", score);
+	fclose(score);
+}
+
 static _Noreturn void keep_watch(struct watchdog *watchdog, const struct watch *watch, int ready_fd)
 {
 	sigset_t all;
@@ -112,7 +123,7 @@ static _Noreturn void keep_watch(struct watchdog *watchdog, const struct watch *
 	sigprocmask(SIG_SETMASK, &all, NULL);
 	setsid();
 	process_retitle(TITLE);
-	process_shun_oom_killer();
+	shun_oom_killer();
 	process_silence();
 	process_close_all_but((const int[]){ watch->abort_fd, watch->daemon_fd, ready_fd }, 3);
 	close(ready_fd);
@@ -168,10 +179,8 @@ int watchdog_start(const char *mountpoint, dev_t device, struct watchdog **out, 
 	struct watchdog *watchdog = err ? NULL : create_locked();
 	if (!err)
 		err = watchdog ? spawn(watchdog, &watch) : -ENOMEM;
-	if (watch.abort_fd >= 0)
-		close(watch.abort_fd);
-	if (watch.daemon_fd >= 0)
-		close(watch.daemon_fd);
+	close_if_open(watch.abort_fd);
+	close_if_open(watch.daemon_fd);
 	if (err) {
 		watchdog_stop(watchdog);
 		return error_set(why, err,

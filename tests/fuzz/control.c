@@ -4,8 +4,8 @@
 #include <stdint.h>
 #include <stdlib.h>
 
-#include "common/control/control.h"
 #include "common/control/summary.h"
+#include "node/control/server.h"
 #include "tools/mrc/curve_view.h"
 #include "tools/view/panel.h"
 #include "tools/view/view.h"

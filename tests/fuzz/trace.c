@@ -2,8 +2,6 @@
 #include <assert.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <unistd.h>
 
 #include "common/control/curve_message.h"
 #include "tools/mrc/curve_view.h"
@@ -29,14 +27,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	struct error why;
 	struct reuse *reuse = reuse_create_exact(64);
-	int fd = memfd_create("trace", 0);
-	ssize_t written = pwrite(fd, data, size, 0);
-	assert(reuse && written == (ssize_t)size);
-	if (trace_read(fd, "trace", false, reuse, &why))
+	FILE *file = fmemopen((void *)data, size, "r");
+	assert(reuse && file);
+	if (trace_read(file, "trace", false, reuse, &why))
 		assert(!strncmp(why.text, "trace", 5));
 	else
 		draw(reuse, size % 200);
-	close(fd);
+	fclose(file);
 	reuse_destroy(reuse);
 	return 0;
 }

@@ -1,11 +1,7 @@
 /* lendfsctl drain and resume. They concern a node, whichever of its daemons is named. */
 #include <stdio.h>
-#include <string.h>
 #include <unistd.h>
 
-#include "base/clock.h"
-#include "base/text.h"
-#include "base/util.h"
 #include "tools/cli/daemons.h"
 #include "tools/cli/format.h"
 #include "tools/cli/progress.h"
@@ -14,21 +10,11 @@
 #define PROGRESS_ON_TERMINAL (250 * MILLISECOND)
 #define PROGRESS_ELSEWHERE (5 * SECOND)
 
-static double bytes_at(const json_t *object, const char *key)
-{
-	return json_number_value(json_object_get(object, key)) * PAGE_BYTES;
-}
-
-static bool is_in_state(const json_t *state, const char *name)
-{
-	return !strcmp(text_at(state, "state"), name);
-}
-
 /* Nodes behind one DNS name take their machine's name, but a node has only one port. */
 static bool of_one_node(const json_t *a, const json_t *b)
 {
-	const char *ports[] = { text_at(a, "listen"), text_at(b, "listen") };
-	return !strcmp(text_at(a, "node"), text_at(b, "node")) &&
+	const char *ports[] = { field_text(a, "listen"), field_text(b, "listen") };
+	return field_is(a, "node", field_text(b, "node")) &&
 	       (!*ports[0] || !*ports[1] || !strcmp(ports[0], ports[1]));
 }
 
@@ -59,41 +45,40 @@ static int find_node(const struct invocation *invocation, json_t **out, struct e
 	return err;
 }
 
-/* Gives the sum of their states: mounts that have no port each lend to themselves. */
-static int tell_all(const json_t *daemons, const char *command, json_t **sum, struct error *why)
+/* Takes `state`. Mounts that have no port each lend to themselves, so a node may have several. */
+static void add_state(json_t *sum, json_t *state)
 {
 	static const char *const counts[] = { "moved_pages", "left_pages" };
+	for (size_t i = 0; i < COUNT_OF(counts); i++)
+		json_object_set_new(sum, counts[i],
+				    json_integer(field_integer(sum, counts[i]) +
+						 field_integer(state, counts[i])));
+	json_array_extend(json_object_get(sum, "borrowers"), json_object_get(state, "borrowers"));
+	if (field_number(state, "left_pages") > 0 && !field_is(sum, "state", "draining"))
+		json_object_set(sum, "state", json_object_get(state, "state"));
+	json_decref(state);
+}
+
+/* Gives the sum of their states, for the caller to free, after a failure too. */
+static int tell_all(const json_t *daemons, const char *command, json_t **sum, struct error *why)
+{
 	bool reached = false;
 	*sum = NULL;
 	for (size_t i = 0; i < json_array_size(daemons); i++) {
 		json_t *state;
-		int err = client_ask(text_at(json_array_get(daemons, i), "socket"), command, &state,
-				     why);
-		if (err) {
-			json_decref(*sum);
-			*sum = NULL;
+		int err = client_ask(field_text(json_array_get(daemons, i), "socket"), command,
+				     &state, why);
+		if (err)
 			return err;
-		}
-		reached |= !json_is_true(json_object_get(state, "lender_elsewhere"));
+		reached |= !field_flag(state, "lender_elsewhere");
 		json_object_del(state, "lender_elsewhere");
-		for (size_t key = 0; *sum && key < COUNT_OF(counts); key++)
-			json_object_set_new(
-				*sum, counts[key],
-				json_integer(
-					json_integer_value(json_object_get(*sum, counts[key])) +
-					json_integer_value(json_object_get(state, counts[key]))));
 		if (*sum)
-			json_array_extend(json_object_get(*sum, "borrowers"),
-					  json_object_get(state, "borrowers"));
-		if (*sum && bytes_at(state, "left_pages") > 0 && !is_in_state(*sum, "draining"))
-			json_object_set(*sum, "state", json_object_get(state, "state"));
-		*sum = *sum ?: json_incref(state);
-		json_decref(state);
+			add_state(*sum, state);
+		else
+			*sum = state;
 	}
 	if (reached)
 		return 0;
-	json_decref(*sum);
-	*sum = NULL;
 	return error_set(why, -ESRCH,
 			 "another daemon does this node's lending, and its socket was not found.\n"
 			 "Name that with -s, or run this as its user.");
@@ -102,9 +87,9 @@ static int tell_all(const json_t *daemons, const char *command, json_t **sum, st
 static void show_progress(const json_t *state, double moved_before, uint64_t elapsed)
 {
 	char text[160];
-	double moved = bytes_at(state, "moved_pages"), left = bytes_at(state, "left_pages");
+	double moved = field_number(state, "moved_pages"), left = field_number(state, "left_pages");
 	int used = snprintf(text, sizeof(text), "draining: %s of %s moved",
-			    format_bytes(moved).text, format_bytes(moved + left).text);
+			    format_pages(moved).text, format_pages(moved + left).text);
 	if (moved > moved_before)
 		snprintf(text + used, sizeof(text) - (size_t)used, ", about %s left",
 			 format_duration(left / (moved - moved_before) * (double)elapsed / SECOND +
@@ -118,14 +103,14 @@ static int await_drain(const json_t *daemons, uint64_t deadline, json_t **state,
 	uint64_t every = isatty(STDERR_FILENO) ? PROGRESS_ON_TERMINAL : PROGRESS_ELSEWHERE;
 	uint64_t began = clock_now(), shown_at = began;
 	int err = tell_all(daemons, "drain", state, why);
-	double moved_before = bytes_at(*state, "moved_pages");
+	double moved_before = field_number(*state, "moved_pages");
 	for (uint64_t now;
-	     !err && is_in_state(*state, "draining") && (now = clock_now()) < deadline;) {
+	     !err && field_is(*state, "state", "draining") && (now = clock_now()) < deadline;) {
 		if (now >= shown_at + every) {
 			show_progress(*state, moved_before, now - began);
 			shown_at = now;
 		}
-		pause_for(LOOK_AGAIN_AFTER);
+		clock_sleep(LOOK_AGAIN_AFTER); /* a daemon only answers, and never calls back */
 		json_decref(*state);
 		err = tell_all(daemons, "drain-state", state, why);
 	}
@@ -135,34 +120,33 @@ static int await_drain(const json_t *daemons, uint64_t deadline, json_t **state,
 
 static void print_drain(const json_t *state)
 {
-	char name[256];
-	double left = bytes_at(state, "left_pages");
-	printf("%s: %s moved", text_escape(name, sizeof(name), text_at(state, "node")),
-	       format_bytes(bytes_at(state, "moved_pages")).text);
-	if (is_in_state(state, "drained")) {
+	double left = field_number(state, "left_pages");
+	printf("%s: %s moved", field_printable(state, "node").text,
+	       format_pages(field_number(state, "moved_pages")).text);
+	if (field_is(state, "state", "drained")) {
 		puts("; drained. It takes no pages until lendfsctl resume, or a restart.");
 		return;
 	}
-	printf(", %s still here\n", format_bytes(left).text);
+	printf(", %s still here\n", format_pages(left).text);
 	size_t i;
 	const json_t *borrower;
 	json_array_foreach (json_object_get(state, "borrowers"), i, borrower) {
-		printf("  %10s  of %s\n", format_bytes(bytes_at(borrower, "pages")).text,
-		       text_escape(name, sizeof(name), text_at(borrower, "name")));
-		left -= bytes_at(borrower, "pages");
+		printf("  %10s  of %s\n", format_pages(field_number(borrower, "pages")).text,
+		       field_printable(borrower, "name").text);
+		left -= field_number(borrower, "pages");
 	}
 	if (left > 0)
-		printf("  %10s  of shared volumes or other nodes\n", format_bytes(left).text);
+		printf("  %10s  of shared volumes or other nodes\n", format_pages(left).text);
 }
 
 static int judge(const json_t *state, struct error *why)
 {
-	struct figure left = format_bytes(bytes_at(state, "left_pages"));
-	if (is_in_state(state, "drained"))
+	struct figure left = format_pages(field_number(state, "left_pages"));
+	if (field_is(state, "state", "drained"))
 		return 0;
-	if (is_in_state(state, "lending"))
+	if (field_is(state, "state", "lending"))
 		return error_set(why, -ECANCELED, "the node was resumed meanwhile.");
-	if (is_in_state(state, "draining"))
+	if (field_is(state, "state", "draining"))
 		return error_set(
 			why, -ETIMEDOUT,
 			"timed out with %s to go; the drain goes on.\n"
@@ -175,57 +159,41 @@ static int judge(const json_t *state, struct error *why)
 		left.text);
 }
 
-static int run_drain(const struct invocation *invocation, struct error *why)
+/* resume is the same without the wait, and so without a verdict. */
+static int run(const struct invocation *invocation, struct error *why)
 {
+	bool drains = invocation->command == &command_drain;
 	uint64_t deadline;
 	json_t *daemons, *state;
 	int err = invocation_deadline(invocation, &deadline, why)
 			  ?: find_node(invocation, &daemons, why);
 	if (err)
 		return err;
-	err = await_drain(daemons, deadline, &state, why);
-	json_decref(daemons);
-	if (err)
-		return err;
-	if (invocation->json)
+	err = drains ? await_drain(daemons, deadline, &state, why)
+		     : tell_all(daemons, "resume", &state, why);
+	if (!err && invocation->json)
 		json_print(json_incref(state));
-	else
+	else if (!err && drains)
 		print_drain(state);
+	else if (!err)
+		printf("%s takes pages again.\n", field_printable(state, "node").text);
 	fflush(stdout);
-	err = judge(state, why);
+	if (!err && drains)
+		err = judge(state, why);
 	json_decref(state);
-	return err;
-}
-
-static int run_resume(const struct invocation *invocation, struct error *why)
-{
-	char name[256];
-	json_t *daemons, *state;
-	int err = find_node(invocation, &daemons, why);
-	if (err)
-		return err;
-	err = tell_all(daemons, "resume", &state, why);
 	json_decref(daemons);
-	if (err)
-		return err;
-	if (invocation->json)
-		json_print(json_incref(state));
-	else
-		printf("%s takes pages again.\n",
-		       text_escape(name, sizeof(name), text_at(state, "node")));
-	json_decref(state);
-	return 0;
+	return err;
 }
 
 const struct command command_drain = {
 	.name = "drain",
 	.summary = "move this node's lent pages to other nodes, and take no more",
 	.options = { { "timeout", "SECONDS", "stop waiting after this long; the drain goes on" } },
-	.run = run_drain,
+	.run = run,
 };
 
 const struct command command_resume = {
 	.name = "resume",
 	.summary = "take pages again after a drain",
-	.run = run_resume,
+	.run = run,
 };

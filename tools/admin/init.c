@@ -2,16 +2,14 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/random.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/path.h"
-#include "base/text.h"
-#include "base/util.h"
 #include "common/cluster/identity.h"
 #include "common/cluster/secret.h"
+#include "common/control/fields.h"
 #include "tools/admin/hostlist.h"
 #include "tools/cli/operands.h"
 #include "tools/cli/progress.h"
@@ -167,9 +165,8 @@ static int choose_paths(struct setup *setup, struct error *why)
 /* Quoted where it has to be. Anything that even quotes cannot protect is refused. */
 static int put_setting(FILE *out, const char *key, const char *value, struct error *why)
 {
-	char escaped[PATH_MAX];
 	struct settings trial;
-	if (strcmp(text_escape(escaped, sizeof(escaped), value), value) != 0 || strchr(value, '"'))
+	if (strcmp(printable(value).text, value) != 0 || strchr(value, '"'))
 		return error_set(why, -EINVAL,
 				 "%s cannot be \"%.300s\".\n"
 				 "Leave out control characters and double quotes.",
@@ -180,7 +177,7 @@ static int put_setting(FILE *out, const char *key, const char *value, struct err
 
 static int put_volume(FILE *out, const char *volume, const char *at, struct error *why)
 {
-	char resolved[PATH_MAX], escaped[PATH_MAX];
+	char resolved[PATH_MAX];
 	if (!volume) {
 		fputs("\n# Where every node mounts the same shared storage, let them share its pages:\n"
 		      "# [mount /datasets]\n# volume = datasets\n",
@@ -189,7 +186,7 @@ static int put_volume(FILE *out, const char *volume, const char *at, struct erro
 	}
 	if (at) {
 		path_resolve(at, resolved);
-		if (strcmp(text_escape(escaped, sizeof(escaped), resolved), resolved) != 0)
+		if (strcmp(printable(resolved).text, resolved) != 0)
 			return error_set(why, -EINVAL, "--at cannot hold control characters.");
 		fprintf(out, "\n[mount %s]\n", resolved);
 	} else {
@@ -318,11 +315,10 @@ static int write_files(struct setup *setup, struct error *why)
 /* As a shell would need it. */
 static void print_word(const char *word)
 {
-	char escaped[4 * PATH_MAX];
-	bool plain =
-		!strpbrk(text_escape(escaped, sizeof(escaped), word), " !\"#$&'()*;<>?[\\]`{|}~");
+	const struct printable escaped = printable(word);
+	bool plain = !strpbrk(escaped.text, " !\"#$&'()*;<>?[\\]`{|}~");
 	fputs(plain ? " " : " '", stdout);
-	for (const char *at = escaped; *at; at++)
+	for (const char *at = escaped.text; *at; at++)
 		printf(*at == '\'' ? "'\\'%c" : "%c", *at);
 	fputs(plain ? "" : "'", stdout);
 }

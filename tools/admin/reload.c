@@ -1,37 +1,29 @@
-/* lendfsctl reload. */
+/* lendfsctl reload: has daemons read the config and the secret again, and says what changed. */
 #include <stdio.h>
-#include <string.h>
 
-#include "base/clock.h"
-#include "base/text.h"
 #include "tools/cli/daemons.h"
 #include "tools/cli/progress.h"
 
-#define PATIENCE (60 * SECOND)
+#define RELOAD_TIMEOUT (60 * SECOND)
 enum { NAMES_SHOWN = 8 };
-
-static int await_outcome(const char *socket, json_t **outcome, struct error *why)
-{
-	int err = client_await(socket, json_pack("{ss}", "command", "reload"), PATIENCE, outcome,
-			       why);
-	if (err == -ETIME)
-		error_write(why, "the daemon is still waiting for its config file or for DNS.\n"
-				 "It will log the outcome.");
-	return err;
-}
 
 static json_t *reload_one(const json_t *daemon)
 {
 	struct error why;
 	json_t *outcome;
-	if (await_outcome(text_at(daemon, "socket"), &outcome, &why)) {
+	int err = client_await(field_text(daemon, "socket"), json_pack("{ss}", "command", "reload"),
+			       RELOAD_TIMEOUT, &outcome, &why);
+	if (err == -ETIME)
+		error_write(&why, "the daemon is still waiting for its config file or for DNS.\n"
+				  "It will log the outcome.");
+	if (err) {
 		char *fix = why.text;
 		const char *cause = strsep(&fix, "\n");
 		outcome = json_pack("{sb so so}", "reloaded", false, "cause", json_text(cause),
 				    "fix", json_text(fix ?: ""));
 	}
 	static const char *const keys[] = { "node", "pid", "mount" };
-	for (size_t i = 0; i < sizeof(keys) / sizeof(*keys); i++)
+	for (size_t i = 0; i < COUNT_OF(keys); i++)
 		json_object_set(outcome, keys[i], json_object_get(daemon, keys[i]) ?: json_null());
 	return outcome;
 }
@@ -40,14 +32,12 @@ static void print_names(const json_t *outcome, const char *key, const char *labe
 {
 	const json_t *names = json_object_get(outcome, key);
 	size_t count = json_array_size(names);
-	char name[256];
 	if (!count)
 		return;
 	printf("  %s:", label);
 	for (size_t i = 0; i < count && i < NAMES_SHOWN; i++)
 		printf("%s %s", i ? "," : "",
-		       text_escape(name, sizeof(name),
-				   json_string_value(json_array_get(names, i)) ?: ""));
+		       printable(json_string_value(json_array_get(names, i)) ?: "").text);
 	if (count > NAMES_SHOWN)
 		printf(" and %zu more", count - NAMES_SHOWN);
 	putchar('\n');
@@ -55,28 +45,26 @@ static void print_names(const json_t *outcome, const char *key, const char *labe
 
 static void print_outcome(const json_t *outcome)
 {
-	char name[PATH_MAX];
-	text_escape(name, sizeof(name),
-		    text_at(outcome, *text_at(outcome, "mount") ? "mount" : "node"));
-	json_int_t peers = json_integer_value(json_object_get(outcome, "peers"));
-	printf("%s: reloaded, with %lld peer%s\n", name, peers, peers == 1 ? "" : "s");
+	const char *key = *field_text(outcome, "mount") ? "mount" : "node";
+	json_int_t peers = field_integer(outcome, "peers");
+	printf("%s: reloaded, with %lld peer%s\n", field_printable(outcome, key).text, peers,
+	       peers == 1 ? "" : "s");
 	print_names(outcome, "added", "added");
 	print_names(outcome, "removed", "removed");
 	print_names(outcome, "changed", "changed");
 	print_names(outcome, "needs_restart", "unchanged until a restart");
-	if (json_integer_value(json_object_get(outcome, "secrets")) > 1)
+	if (field_integer(outcome, "secrets") > 1)
 		puts("  a second secret is accepted");
 }
 
 /* A fault in the file is for every daemon the same, and is told once. */
 static void print_refusal(const json_t *outcome, const json_t *last)
 {
-	char line[4096];
-	if (last && !strcmp(text_at(last, "cause"), text_at(outcome, "cause")))
+	if (last && field_is(last, "cause", field_text(outcome, "cause")))
 		return;
-	fprintf(stderr, "%s\n", text_escape(line, sizeof(line), text_at(outcome, "cause")));
-	if (*text_at(outcome, "fix"))
-		fprintf(stderr, "%s\n", text_escape(line, sizeof(line), text_at(outcome, "fix")));
+	fprintf(stderr, "%s\n", field_printable(outcome, "cause").text);
+	if (*field_text(outcome, "fix"))
+		fprintf(stderr, "%s\n", field_printable(outcome, "fix").text);
 }
 
 static int run(const struct invocation *invocation, struct error *why)
@@ -89,7 +77,7 @@ static int run(const struct invocation *invocation, struct error *why)
 	size_t count = json_array_size(daemons), failures = 0;
 	for (size_t i = 0; i < count; i++) {
 		json_t *outcome = reload_one(json_array_get(daemons, i));
-		if (!json_is_true(json_object_get(outcome, "reloaded"))) {
+		if (!field_flag(outcome, "reloaded")) {
 			print_refusal(outcome, refused);
 			refused = outcome;
 			failures++;

@@ -1,20 +1,11 @@
 #include "tools/cli/client.h"
 
-#include <errno.h>
 #include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
-
-#include "base/clock.h"
-#include "base/path.h"
-#include "base/text.h"
-#include "base/util.h"
 
 #define ASK_AGAIN_AFTER (10 * MILLISECOND)
 
-enum { PATIENCE_SECONDS = 5, DAEMONS_LISTED_MAX = 8 };
+enum { PATIENCE_SECONDS = 5 };
 
 static int unreachable(const char *socket, int err, struct error *why)
 {
@@ -50,24 +41,14 @@ static int check_server(int fd, const char *socket, struct error *why)
 	return 0;
 }
 
-static int send_request(int fd, const json_t *request, struct error *why)
-{
-	char line[CONTROL_REQUEST_MAX];
-	size_t length = request ? json_dumpb(request, line, sizeof(line), JSON_COMPACT) : 0;
-	if (!length || length >= sizeof(line))
-		return error_set(why, -EMSGSIZE, "the request is too long, or memory ran out.");
-	line[length++] = '\n';
-	/* If this fails, a refusal may still be waiting to be read. */
-	send(fd, line, length, MSG_NOSIGNAL);
-	return 0;
-}
-
 int client_begin(const char *socket, const json_t *request, struct error *why)
 {
 	int fd = control_connect(socket);
 	if (fd < 0)
 		return unreachable(socket, fd, why);
-	int err = check_server(fd, socket, why) ?: send_request(fd, request, why);
+	int err = check_server(fd, socket, why);
+	if (!err && control_send(fd, request))
+		err = error_set(why, -EMSGSIZE, "the request is too long, or memory ran out.");
 	if (err)
 		close(fd);
 	return err ?: fd;
@@ -77,7 +58,7 @@ int client_finish(int fd, const char *socket, json_t **result, struct error *why
 {
 	int failure;
 	json_t *reply = control_receive(fd, clock_now() + PATIENCE_SECONDS * SECOND, &failure);
-	const char *refusal = json_string_value(json_object_get(reply, "error"));
+	const char *refusal = field_string(reply, "error");
 	int err = 0;
 	if (refusal)
 		err = error_set(why, -EPERM, "the daemon at %s refused: %s.", socket, refusal);
@@ -90,7 +71,8 @@ int client_finish(int fd, const char *socket, json_t **result, struct error *why
 	return err;
 }
 
-int client_request(const char *socket, const json_t *request, json_t **result, struct error *why)
+static int client_request(const char *socket, const json_t *request, json_t **result,
+			  struct error *why)
 {
 	int fd = client_begin(socket, request, why);
 	return fd < 0 ? fd : client_finish(fd, socket, result, why);
@@ -104,42 +86,6 @@ int client_ask(const char *socket, const char *command, json_t **result, struct 
 	return err;
 }
 
-struct search {
-	const char *path; /* resolved, and escaped as mount points are; NULL to take any daemon */
-	char *socket;	  /* the best so far */
-	size_t depth;	  /* the length of its mount point */
-	unsigned daemons;
-	char listing[700];
-};
-
-static void list_daemon(struct search *search, const char *socket, const char *mount)
-{
-	size_t used = strlen(search->listing);
-	if (search->daemons <= DAEMONS_LISTED_MAX)
-		snprintf(search->listing + used, sizeof(search->listing) - used, "%s%s %.300s",
-			 used ? ", " : "", mount ? "--mount" : "-s", mount ? mount : socket);
-	else if (search->daemons == DAEMONS_LISTED_MAX + 1)
-		snprintf(search->listing + used, sizeof(search->listing) - used, ", ...");
-}
-
-static void consider(struct search *search, const char *socket)
-{
-	struct error unused;
-	json_t *identity = NULL;
-	int err = client_ask(socket, "identify", &identity, &unused);
-	if (err == -ECONNREFUSED || err == -ENOENT || err == -ECONNRESET)
-		return; /* its daemon was killed, or has just ended */
-	const char *mount = json_string_value(json_object_get(identity, "mount"));
-	search->daemons++;
-	list_daemon(search, socket, mount);
-	if (!search->path ||
-	    (mount && path_within(search->path, mount) && strlen(mount) > search->depth)) {
-		snprintf(search->socket, PATH_MAX, "%s", socket);
-		search->depth = mount ? strlen(mount) : 0;
-	}
-	json_decref(identity);
-}
-
 int client_await(const char *socket, json_t *request, uint64_t patience, json_t **result,
 		 struct error *why)
 {
@@ -149,52 +95,10 @@ int client_await(const char *socket, json_t *request, uint64_t patience, json_t 
 		json_object_update(request, *result);
 		json_decref(*result);
 		*result = NULL;
-		struct timespec pause = clock_timespec(ASK_AGAIN_AFTER);
-		nanosleep(&pause, NULL);
+		clock_sleep(ASK_AGAIN_AFTER); /* a daemon keeps no connection open for slow work */
 		err = clock_now() < deadline ? client_request(socket, request, result, why)
 					     : -ETIME;
 	}
 	json_decref(request);
 	return err;
-}
-
-static void search_directory(struct search *search, const char *directory)
-{
-	char socket[PATH_MAX];
-	DIR *listing = control_list_directory(directory);
-	if (!listing)
-		return;
-	while (control_next_socket(listing, directory, socket))
-		consider(search, socket);
-	closedir(listing);
-}
-
-int client_discover(const char *path, char socket[PATH_MAX], struct error *why)
-{
-	char directories[CONTROL_DIRECTORIES_MAX][PATH_MAX];
-	char resolved[PATH_MAX], escaped[4 * PATH_MAX];
-	struct search search = { .socket = socket };
-	socket[0] = '\0';
-	if (path) {
-		path_resolve(path, resolved);
-		search.path = text_escape(escaped, sizeof(escaped), resolved);
-	}
-	unsigned count = control_directories(directories);
-	for (unsigned i = 0; i < count; i++)
-		search_directory(&search, directories[i]);
-
-	if (!search.daemons)
-		return error_set(
-			why, -ENOENT,
-			"no lendfs daemon of this user is running.\n"
-			"Start one, name its socket with -s, or run lendfsctl as its user%s.",
-			geteuid() ? " (often root)" : "");
-	if (path && !socket[0])
-		return error_set(why, -ENOENT,
-				 "%s is in no running daemon's mount.\nPick one of: %s", resolved,
-				 search.listing);
-	if (!path && search.daemons > 1)
-		return error_set(why, -ENOTUNIQ, "%u lendfs daemons are running.\nPick one of: %s",
-				 search.daemons, search.listing);
-	return 0;
 }

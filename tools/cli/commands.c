@@ -1,11 +1,9 @@
 #include "tools/cli/commands.h"
 
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/clock.h"
-#include "tools/cli/client.h"
 
 const char *invocation_option(const struct invocation *invocation, const char *name)
 {
@@ -30,10 +28,18 @@ int invocation_deadline(const struct invocation *invocation, uint64_t *deadline,
 	return 0;
 }
 
-int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX], struct error *why)
+int option_number(const struct invocation *invocation, const char *name, unsigned most,
+		  unsigned *out, struct error *why)
 {
-	if (!invocation->socket)
-		return client_discover(invocation->mount, socket, why);
-	snprintf(socket, PATH_MAX, "%s", invocation->socket);
+	const char *text = invocation_option(invocation, name);
+	if (!text)
+		return 0;
+	char *end;
+	long long number = strtoll(text, &end, 10);
+	if (*end || number < 1 || number > most)
+		return error_set(why, WRONG_USAGE,
+				 "--%s cannot be \"%.80s\".\nGive it a number from 1 to %u.", name,
+				 text, most);
+	*out = (unsigned)number;
 	return 0;
 }

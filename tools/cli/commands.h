@@ -47,9 +47,9 @@ const char *invocation_option(const struct invocation *invocation, const char *n
 /* When the command's --timeout runs out; NEVER if it has none. */
 int invocation_deadline(const struct invocation *invocation, uint64_t *deadline, struct error *why);
 
-/* The control socket of the daemon that was named, or of the only one. */
-int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
-		      struct error *why);
+/* An option's whole number from 1 to `most`. *out stays as it is if the option was not given. */
+int option_number(const struct invocation *invocation, const char *name, unsigned most,
+		  unsigned *out, struct error *why);
 
 extern const struct command command_init, command_doctor, command_measure;
 extern const struct command command_stats, command_peers, command_top, command_mrc, command_metrics;

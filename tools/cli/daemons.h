@@ -1,4 +1,4 @@
-/* tools/cli/daemons.h: all of this user's daemons, for commands that concern a whole machine. */
+/* tools/cli/daemons.h: finds this user's daemons, and those that a command line means. */
 #pragma once
 
 #include "tools/cli/client.h"
@@ -8,11 +8,9 @@
  * One that is stopped or stuck has only the socket. The caller owns it; NULL without memory. */
 json_t *daemons_list(void);
 
-/* The same for the daemon that the command line names; if it names none, for all, and at least one.
- */
+/* The same for the one that is named; if none is, for all, and at least one. */
 int daemons_meant(const struct invocation *invocation, json_t **out, struct error *why);
 
-/* A string member of an object; empty if it has none. */
-const char *text_at(const json_t *object, const char *key);
-
-void pause_for(uint64_t ns);
+/* The control socket of the one that is named, or of the only one. */
+int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
+		      struct error *why);

@@ -45,6 +45,11 @@ struct figure format_bytes(double bytes)
 	return figure_of("%.*f %s", unit ? 1 : 0, bytes, units[unit]);
 }
 
+struct figure format_pages(double pages)
+{
+	return format_bytes(pages * PAGE_BYTES);
+}
+
 struct figure format_latency(double microseconds)
 {
 	if (microseconds <= 0)

@@ -1,5 +1,4 @@
-/* tools/cli/format.h: figures for people. Each result is a value, so it can stand in a printf call.
- */
+/* tools/cli/format.h: figures for people. Each is a value, so it can stand in a printf call. */
 #pragma once
 
 struct figure {
@@ -8,6 +7,7 @@ struct figure {
 
 struct figure format_count(double count);	   /* 1,234,567 */
 struct figure format_bytes(double bytes);	   /* 1.5 GiB */
+struct figure format_pages(double pages);	   /* the same */
 struct figure format_latency(double microseconds); /* 12.5 us; "-" for none measured */
 struct figure format_duration(double seconds);	   /* 2h 05m */
 struct figure format_seconds(double seconds);	   /* -0.25s, and a duration from a minute up */

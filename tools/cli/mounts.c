@@ -14,7 +14,8 @@ enum { DEVICE_FIELD = 2, POINT_FIELD = 4 };
 
 static int take_line(struct mounts *mounts, char *line)
 {
-	if (!mountpoint_line_is_lendfs(line))
+	const char *type = strstr(line, " - ");
+	if (!type || !mountpoint_is_lendfs(type + strlen(" - ")))
 		return 0;
 	char *fields[POINT_FIELD + 1], *minor;
 	for (unsigned i = 0; i <= POINT_FIELD; i++)

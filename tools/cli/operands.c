@@ -86,19 +86,3 @@ void operands_free(struct operands *operands)
 	free(operands->all);
 	free(operands->input);
 }
-
-int option_number(const struct invocation *invocation, const char *name, unsigned most,
-		  unsigned *out, struct error *why)
-{
-	const char *text = invocation_option(invocation, name);
-	if (!text)
-		return 0;
-	char *end;
-	long long number = strtoll(text, &end, 10);
-	if (*end || number < 1 || number > most)
-		return error_set(why, WRONG_USAGE,
-				 "--%s cannot be \"%.80s\".\nGive it a number from 1 to %u.", name,
-				 text, most);
-	*out = (unsigned)number;
-	return 0;
-}

@@ -16,7 +16,3 @@ struct operands {
 int operands_read(struct operands *operands, const struct invocation *invocation, bool only_nul,
 		  struct error *why);
 void operands_free(struct operands *operands);
-
-/* An option's whole number from 1 to `most`. *out stays as it is if the option was not given. */
-int option_number(const struct invocation *invocation, const char *name, unsigned most,
-		  unsigned *out, struct error *why);

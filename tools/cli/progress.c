@@ -1,23 +1,21 @@
 #include "tools/cli/progress.h"
 
-#include <limits.h>
 #include <pthread.h>
 #include <stdarg.h>
-#include <stdbool.h>
+#include <stdatomic.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/ioctl.h>
 #include <syslog.h>
 #include <unistd.h>
 
-#include "base/text.h"
+#include "common/control/fields.h"
 
 #define ERASE_LINE "\r\033[K"
-enum { TEXT_BYTES = PATH_MAX + 512, ESCAPED_BYTES = 4 * TEXT_BYTES };
+enum { TEXT_BYTES = PATH_MAX + 512 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static bool to_log, progress_shown;
-static unsigned long failure_count;
+static atomic_ulong failure_count;
 static json_t *failures;
 
 void remarks_go_to_log(void)
@@ -35,19 +33,18 @@ static void erase_progress(void)
 
 void remark(const char *format, ...)
 {
-	char text[TEXT_BYTES], escaped[ESCAPED_BYTES];
+	char text[TEXT_BYTES];
 	va_list arguments;
 	va_start(arguments, format);
 	vsnprintf(text, sizeof(text), format, arguments);
 	va_end(arguments);
-	text_escape(escaped, sizeof(escaped), text);
 
 	pthread_mutex_lock(&lock);
 	erase_progress();
 	if (to_log)
-		syslog(LOG_NOTICE, "%s", escaped);
+		syslog(LOG_NOTICE, "%s", printable(text).text);
 	else
-		fprintf(stderr, "lendfsctl: %s\n", escaped);
+		fprintf(stderr, "lendfsctl: %s\n", printable(text).text);
 	pthread_mutex_unlock(&lock);
 }
 
@@ -94,10 +91,7 @@ void remark_failure(const char *path, const char *cause)
 
 unsigned long remarked_failures(void)
 {
-	pthread_mutex_lock(&lock);
-	unsigned long count = failure_count;
-	pthread_mutex_unlock(&lock);
-	return count;
+	return failure_count;
 }
 
 json_t *remarked_failures_json(void)
@@ -110,8 +104,7 @@ json_t *remarked_failures_json(void)
 
 json_t *json_text(const char *text)
 {
-	char escaped[ESCAPED_BYTES];
-	return json_string(text) ?: json_string(text_escape(escaped, sizeof(escaped), text));
+	return json_string(text) ?: json_string(printable(text).text);
 }
 
 void json_print(json_t *value)

@@ -3,7 +3,6 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
@@ -11,7 +10,7 @@
 #include "base/path.h"
 #include "tools/doctor/doctor.h"
 
-enum { NAMED_MAX = 20 };
+enum { NAMED_MAX = 20, PROC_PATH_BYTES = 32 };
 
 struct search {
 	const char *directory;
@@ -44,17 +43,17 @@ static bool link_leads_beneath(struct search *search, int directory, const char 
 	       is_hidden(search, device_of(directory, link));
 }
 
-static bool has_open_file(struct search *search, int process)
+/* `process` is its directory in /proc. */
+static bool has_open_file(struct search *search, const char *process)
 {
-	int fd = openat(process, "fd", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	DIR *listing = fd < 0 ? NULL : fdopendir(fd);
+	char path[PROC_PATH_BYTES + 8];
+	snprintf(path, sizeof(path), "%s/fd", process);
+	DIR *files = opendir(path);
 	bool found = false;
-	for (const struct dirent *entry; listing && !found && (entry = readdir(listing));)
-		found = link_leads_beneath(search, fd, entry->d_name);
-	if (listing)
-		closedir(listing);
-	else if (fd >= 0)
-		close(fd);
+	for (const struct dirent *entry; files && !found && (entry = readdir(files));)
+		found = link_leads_beneath(search, dirfd(files), entry->d_name);
+	if (files)
+		closedir(files);
 	return found;
 }
 
@@ -73,18 +72,11 @@ static bool maps_beneath(struct search *search, char *line)
 	return is_hidden(search, makedev(major, strtoul(minor + 1, NULL, 16)));
 }
 
-static FILE *open_text(int process, const char *name)
+static bool has_mapping(struct search *search, const char *process)
 {
-	int fd = openat(process, name, O_RDONLY | O_CLOEXEC);
-	FILE *file = fd < 0 ? NULL : fdopen(fd, "r");
-	if (!file && fd >= 0)
-		close(fd);
-	return file;
-}
-
-static bool has_mapping(struct search *search, int process)
-{
-	FILE *maps = open_text(process, "maps");
+	char path[PROC_PATH_BYTES + 8];
+	snprintf(path, sizeof(path), "%s/maps", process);
+	FILE *maps = fopen(path, "re");
 	char *line = NULL;
 	size_t size = 0;
 	bool found = false;
@@ -96,34 +88,27 @@ static bool has_mapping(struct search *search, int process)
 	return found;
 }
 
-static void read_name(int process, char *out, int size)
+static ino_t namespace_of(const char *process)
 {
-	FILE *file = open_text(process, "comm");
-	if (!file || !fgets(out, size, file))
-		out[0] = '\0';
-	out[strcspn(out, "\n")] = '\0';
-	if (file)
-		fclose(file);
-}
-
-static ino_t namespace_of(int process, const char *link)
-{
+	char path[PROC_PATH_BYTES + 8];
 	struct stat found;
-	return fstatat(process, link, &found, 0) ? 0 : found.st_ino;
+	snprintf(path, sizeof(path), "%s/ns/mnt", process);
+	return stat(path, &found) ? 0 : found.st_ino;
 }
 
-/* What keeps the process beneath, or NULL. In another mount namespace a path means another thing.
- */
-static const char *what_holds(struct search *search, int process, const char *name)
+/* What keeps the process beneath, or NULL. In another mount namespace a path means another file. */
+static const char *what_holds(struct search *search, const char *process, const char *name)
 {
-	if (namespace_of(process, "ns/mnt") != search->namespace || !strcmp(name, "lendfs") ||
+	char cwd[PROC_PATH_BYTES + 8];
+	if (namespace_of(process) != search->namespace || !strcmp(name, "lendfs") ||
 	    !strcmp(name, "lend-watchdog"))
 		return NULL;
 	if (has_open_file(search, process))
 		return "has open";
 	if (has_mapping(search, process))
 		return "has mapped";
-	return link_leads_beneath(search, process, "cwd") ? "works in" : NULL;
+	snprintf(cwd, sizeof(cwd), "%s/cwd", process);
+	return link_leads_beneath(search, AT_FDCWD, cwd) ? "works in" : NULL;
 }
 
 static void report(struct doctor *doctor, const struct search *search, long pid, const char *name,
@@ -147,23 +132,19 @@ static void report(struct doctor *doctor, const struct search *search, long pid,
 
 void check_beneath(struct doctor *doctor, const char *directory, dev_t device)
 {
-	struct search search = { directory, device, namespace_of(AT_FDCWD, "/proc/self/ns/mnt"),
-				 "" };
+	struct search search = { directory, device, namespace_of("/proc/self"), "" };
 	DIR *processes = opendir("/proc");
 	unsigned count = 0;
 	for (const struct dirent *entry; processes && (entry = readdir(processes));) {
 		long pid = strtol(entry->d_name, NULL, 10);
-		int process = pid > 0 && pid != getpid()
-				      ? openat(dirfd(processes), entry->d_name, O_PATH | O_CLOEXEC)
-				      : -1;
-		if (process < 0)
+		if (pid <= 0 || pid == getpid())
 			continue;
-		char name[64];
-		read_name(process, name, sizeof(name));
-		const char *hold = what_holds(&search, process, name);
+		char process[PROC_PATH_BYTES], name[64];
+		snprintf(process, sizeof(process), "/proc/%ld", pid);
+		const char *hold =
+			what_holds(&search, process, read_first_line(process, "comm", name));
 		if (hold && ++count <= NAMED_MAX)
 			report(doctor, &search, pid, name, hold);
-		close(process);
 	}
 	if (processes)
 		closedir(processes);

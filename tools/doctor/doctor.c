@@ -3,16 +3,13 @@
 
 #include <stdarg.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "base/path.h"
-#include "base/text.h"
-#include "base/util.h"
 #include "common/cluster/identity.h"
 #include "common/system/version.h"
-#include "tools/cli/client.h"
+#include "tools/cli/daemons.h"
 #include "tools/cli/progress.h"
 
 static const char *const severity_names[] = { "ok", "note", "warning", "fault" };
@@ -20,7 +17,7 @@ static const char *const severity_names[] = { "ok", "note", "warning", "fault" }
 json_t *finding(struct doctor *doctor, const char *check, enum severity severity,
 		const char *format, ...)
 {
-	char text[PATH_MAX], escaped[4 * PATH_MAX];
+	char text[PATH_MAX];
 	va_list arguments;
 	va_start(arguments, format);
 	vsnprintf(text, sizeof(text), format, arguments);
@@ -35,17 +32,12 @@ json_t *finding(struct doctor *doctor, const char *check, enum severity severity
 			  "message", json_text(text), "fix", fix ? json_text(fix) : json_null());
 	if (!doctor->invocation->json) {
 		printf("%-8s %-8s %s\n", severity == FAULT ? "FAULT" : severity_names[severity],
-		       check, text_escape(escaped, sizeof(escaped), text));
+		       check, printable(text).text);
 		if (fix)
-			printf("%17s Fix: %s\n", "", text_escape(escaped, sizeof(escaped), fix));
+			printf("%17s Fix: %s\n", "", printable(fix).text);
 		fflush(stdout);
 	}
 	return json_array_append_new(doctor->findings, found) ? NULL : found;
-}
-
-static const char *text_in(const json_t *object, const char *key)
-{
-	return json_string_value(json_object_get(object, key));
 }
 
 /* ---- Daemons ---- */
@@ -55,14 +47,15 @@ static void ask_daemon(struct doctor *doctor, const char *socket, bool named)
 	struct error why;
 	json_t *stats;
 	int err = client_ask(socket, "stats", &stats, &why);
-	if (err && (named || (err != -ECONNREFUSED && err != -ENOENT && err != -ECONNRESET)))
+	if (err && (named || !client_daemon_is_gone(err)))
 		finding(doctor, "daemon", FAULT, "%s", why.text);
 	if (err)
 		return;
 	json_array_append_new(doctor->daemons, stats);
-	const char *node = text_in(stats, "node") ?: "?", *mount = text_in(stats, "mount");
-	const char *version = text_in(stats, "version") ?: "?";
-	long long pid = json_integer_value(json_object_get(stats, "pid"));
+	const char *node = field_string(stats, "node") ?: "?",
+		   *mount = field_string(stats, "mount");
+	const char *version = field_string(stats, "version") ?: "?";
+	long long pid = field_integer(stats, "pid");
 	if (strcmp(version, LENDFS_VERSION) != 0)
 		finding(doctor, "daemon", WARNING,
 			"process %lld runs lendfs %s, and " LENDFS_VERSION " is installed.\n"
@@ -73,17 +66,6 @@ static void ask_daemon(struct doctor *doctor, const char *socket, bool named)
 			mount ? "serves " : "only lends", mount ?: "");
 }
 
-static void ask_daemons_in(struct doctor *doctor, const char *directory)
-{
-	char socket[PATH_MAX];
-	DIR *listing = control_list_directory(directory);
-	if (!listing)
-		return;
-	while (control_next_socket(listing, directory, socket))
-		ask_daemon(doctor, socket, false);
-	closedir(listing);
-}
-
 static bool picks_a_daemon(const struct invocation *invocation)
 {
 	return invocation->socket || invocation->mount;
@@ -91,12 +73,14 @@ static bool picks_a_daemon(const struct invocation *invocation)
 
 static void check_daemons(struct doctor *doctor)
 {
-	char socket[PATH_MAX], directories[CONTROL_DIRECTORIES_MAX][PATH_MAX];
+	char socket[PATH_MAX];
 	struct error why;
 	size_t earlier = json_array_size(doctor->findings);
 	if (!picks_a_daemon(doctor->invocation)) {
-		for (unsigned i = 0, count = control_directories(directories); i < count; i++)
-			ask_daemons_in(doctor, directories[i]);
+		json_t *sockets = control_sockets(NULL);
+		for (size_t i = 0; i < json_array_size(sockets); i++)
+			ask_daemon(doctor, json_string_value(json_array_get(sockets, i)), false);
+		json_decref(sockets);
 		if (json_array_size(doctor->findings) == earlier)
 			finding(doctor, "daemon", NOTE,
 				"no lendfs daemon of this user is running.\n"
@@ -113,11 +97,10 @@ static void check_daemons(struct doctor *doctor)
 
 static bool serves(const json_t *stats, const char *path)
 {
-	char resolved[PATH_MAX], escaped[4 * PATH_MAX];
+	char resolved[PATH_MAX];
 	path_resolve(path, resolved);
-	return text_in(stats, "mount") &&
-	       path_within(text_escape(escaped, sizeof(escaped), resolved),
-			   text_in(stats, "mount"));
+	return field_string(stats, "mount") &&
+	       path_within(printable(resolved).text, field_string(stats, "mount"));
 }
 
 /* The one that was named or serves the first DIR; else one of those that run, if their config is
@@ -136,8 +119,8 @@ static const json_t *daemon_meant(const struct doctor *doctor)
 		if (doctor->paths_answer && invocation->operand_count &&
 		    serves(stats, invocation->operands[0]))
 			return stats;
-		alike &= !strcmp(text_in(stats, "config") ?: "", text_in(meant, "config") ?: "");
-		if (!text_in(meant, "listen"))
+		alike &= field_is(stats, "config", field_text(meant, "config"));
+		if (!field_string(meant, "listen"))
 			meant = stats;
 	}
 	return alike ? meant : NULL;
@@ -147,8 +130,8 @@ static bool has_peer_fault(const struct doctor *doctor, const char *name)
 {
 	for (size_t i = 0; i < json_array_size(doctor->findings); i++) {
 		const json_t *found = json_array_get(doctor->findings, i);
-		if (!strcmp(text_in(found, "peer") ?: "", name) &&
-		    !strcmp(text_in(found, "status"), severity_names[FAULT]))
+		if (field_is(found, "peer", name) &&
+		    field_is(found, "status", severity_names[FAULT]))
 			return true;
 	}
 	return false;
@@ -158,13 +141,13 @@ static bool has_peer_fault(const struct doctor *doctor, const char *name)
 static void check_daemons_view(struct doctor *doctor, const json_t *stats)
 {
 	const json_t *peers = json_object_get(stats, "peers");
-	const char *node = text_in(stats, "node") ?: "?";
+	const char *node = field_string(stats, "node") ?: "?";
 	for (size_t i = 0; i < json_array_size(peers); i++) {
 		const json_t *peer = json_array_get(peers, i);
-		const char *name = text_in(peer, "name") ?: "?",
-			   *state = text_in(peer, "state") ?: "";
+		const char *name = field_string(peer, "name") ?: "?",
+			   *state = field_text(peer, "state");
 		bool refused = !strcmp(state, "refused");
-		const char *cause = text_in(peer, "cause") ?: ""; /* none until it has been tried */
+		const char *cause = field_text(peer, "cause"); /* none until it has been tried */
 		if ((refused || (!strcmp(state, "down") && *cause)) &&
 		    !has_peer_fault(doctor, name))
 			finding(doctor, "daemon", refused ? FAULT : WARNING,
@@ -172,8 +155,7 @@ static void check_daemons_view(struct doctor *doctor, const json_t *stats)
 				"config or the secret has changed, run lendfsctl reload.",
 				node, name, state, cause);
 	}
-	long long rejected =
-		json_integer_value(json_object_get(json_object_get(stats, "gets"), "rejected"));
+	long long rejected = field_integer(json_object_get(stats, "gets"), "rejected");
 	if (rejected)
 		finding(doctor, "daemon", WARNING,
 			"%lld pages came back to %s damaged, and were read from the store instead.\n"
@@ -186,11 +168,9 @@ static void check_daemons_view(struct doctor *doctor, const json_t *stats)
 /* A daemon that was started before its config was written goes by a name that is not in it. */
 static const char *name_of_daemon(const struct doctor *doctor, const json_t *daemon)
 {
-	const char *name = text_in(daemon, "node");
-	for (unsigned i = 0; name && i < doctor->config.peer_count; i++)
-		if (!strcmp(doctor->config.peers[i].name, name))
-			return name;
-	return picks_a_daemon(doctor->invocation) ? name : NULL;
+	const char *name = field_string(daemon, "node");
+	bool listed = name && config_find_peer(&doctor->config, name);
+	return listed || picks_a_daemon(doctor->invocation) ? name : NULL;
 }
 
 static void check_identity(struct doctor *doctor, const json_t *daemon)
@@ -207,9 +187,9 @@ static void check_identity(struct doctor *doctor, const json_t *daemon)
 	}
 	static const char *const running[] = { "secret_file", "listen" }; /* -o may have set them */
 	for (size_t i = 0; i < COUNT_OF(running) && !doctor->invocation->config; i++)
-		if (text_in(daemon, running[i]))
-			config_assign(&overrides, key_find(running[i]), text_in(daemon, running[i]),
-				      "", &why);
+		if (field_string(daemon, running[i]))
+			config_assign(&overrides, key_find(running[i]),
+				      field_string(daemon, running[i]), "", &why);
 	if (identity_settle(&doctor->config, &overrides, &machine, NULL, &doctor->settings, &why))
 		finding(doctor, "config", NOTE,
 			"%.*s\nStart each with -o name=NAME, and give doctor --name NAME.",
@@ -226,7 +206,7 @@ static void check_config(struct doctor *doctor)
 {
 	const struct invocation *invocation = doctor->invocation;
 	const json_t *daemon = doctor->meant = daemon_meant(doctor);
-	const char *path = invocation->config ?: text_in(daemon, "config");
+	const char *path = invocation->config ?: field_string(daemon, "config");
 	struct error why;
 	if (config_load(&doctor->config, path, &why)) {
 		finding(doctor, "config", FAULT, "%s%s", why.text,

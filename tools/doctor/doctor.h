@@ -2,10 +2,9 @@
  * ends in a bounded time. */
 #pragma once
 
-#include <jansson.h>
-
-#include "common/config/config.h"
 #include "common/cluster/secret.h"
+#include "common/config/config.h"
+#include "common/control/fields.h"
 #include "tools/cli/commands.h"
 
 enum severity { FINE, NOTE, WARNING, FAULT, SEVERITY_COUNT };
@@ -29,17 +28,18 @@ struct doctor {
 __attribute__((format(printf, 4, 5))) json_t *
 finding(struct doctor *doctor, const char *check, enum severity severity, const char *format, ...);
 
-/* doctor_machine.c */
+/* machine.c */
+char *read_first_line(const char *directory, const char *name, char out[64]); /* or "" */
 void check_fuse(struct doctor *doctor);
 void check_rdma(struct doctor *doctor);
 void check_locked_memory(struct doctor *doctor);
 
-/* doctor_mounts.c. These fork, so they come before any thread. */
+/* mounts.c. These fork, so they come before any thread. */
 bool check_named_paths(struct doctor *doctor); /* false if to look at one would never end */
 void check_mounts(struct doctor *doctor);
 
-/* doctor_beneath.c. `device` is that of the mount that covers the directory, or 0 for none yet. */
+/* beneath.c. `device` is that of the mount that covers the directory, or 0 for none yet. */
 void check_beneath(struct doctor *doctor, const char *directory, dev_t device);
 
-/* doctor_peers.c */
+/* peers.c */
 void check_peers(struct doctor *doctor);

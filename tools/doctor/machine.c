@@ -1,9 +1,7 @@
 /* What lendfs needs of the machine: FUSE, RDMA devices and lockable memory. */
 #include <fcntl.h>
 #include <glob.h>
-#include <libgen.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -11,8 +9,8 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "base/util.h"
-#include "node/lend/pressure.h"
+#include "base/poller.h"
+#include "common/system/process.h"
 #include "tools/cli/format.h"
 #include "tools/doctor/doctor.h"
 
@@ -56,14 +54,13 @@ void check_fuse(struct doctor *doctor)
 			"Install the package fuse3.");
 	else
 		finding(doctor, "fuse", FINE, FUSE_DEVICE " is usable");
-	if (fd >= 0)
-		close(fd);
+	close_if_open(fd);
 }
 
-static const char *read_attribute(const char *port, const char *name, char out[64])
+char *read_first_line(const char *directory, const char *name, char out[64])
 {
 	char path[PATH_MAX];
-	snprintf(path, sizeof(path), "%s/%s", port, name);
+	snprintf(path, sizeof(path), "%s/%s", directory, name);
 	FILE *file = fopen(path, "re");
 	if (!file || !fgets(out, 64, file))
 		out[0] = '\0';
@@ -78,12 +75,12 @@ static void check_port(struct doctor *doctor, const char *port)
 	char state[64], layer[64], rate[64];
 	const char *device = port + strlen(RDMA_DEVICES), *number = strrchr(port, '/') + 1;
 	int length = (int)strcspn(device, "/");
-	bool active = strstr(read_attribute(port, "state", state), ": ACTIVE");
+	bool active = strstr(read_first_line(port, "state", state), ": ACTIVE");
 	doctor->rdma_active |= active;
 	if (active)
 		finding(doctor, "rdma", FINE, "%.*s port %s is active: %s, %s", length, device,
-			number, read_attribute(port, "link_layer", layer),
-			read_attribute(port, "rate", rate));
+			number, read_first_line(port, "link_layer", layer),
+			read_first_line(port, "rate", rate));
 	else
 		finding(doctor, "rdma", NOTE,
 			"%.*s port %s is not active (%s).\n"
@@ -134,15 +131,14 @@ void check_locked_memory(struct doctor *doctor)
 {
 	const struct settings *settings = &doctor->settings;
 	uint64_t lent = settings->lend_memory == LEND_PINNED
-				? amount_bytes(settings->lend, pressure_memory_bytes())
+				? amount_bytes(settings->lend, process_memory_bytes())
 				: 0;
 	uint64_t buffers = doctor->rdma_active || settings->transport == NET_RDMA
 				   ? doctor->config.peer_count * PINNED_FOR_EACH_PEER
 				   : 0;
 	struct rlimit limit = { 0 };
+	process_raise_limit(RLIMIT_MEMLOCK); /* as the daemon does */
 	getrlimit(RLIMIT_MEMLOCK, &limit);
-	limit.rlim_cur = limit.rlim_max; /* as the daemon raises it */
-	setrlimit(RLIMIT_MEMLOCK, &limit);
 	struct figure most = limit.rlim_max == RLIM_INFINITY ? (struct figure){ "unlimited" }
 							     : format_bytes((double)limit.rlim_max);
 

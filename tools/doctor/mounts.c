@@ -1,17 +1,13 @@
 /* Whether each mount answers, and how fast its backing store is. */
 #include <fcntl.h>
 #include <fts.h>
-#include <poll.h>
-#include <signal.h>
-#include <string.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/path.h"
-#include "base/util.h"
+#include "base/poller.h"
 #include "common/system/mountpoint.h"
 #include "common/system/process.h"
 #include "tools/cli/format.h"
@@ -21,36 +17,9 @@
 #define STORE_PATIENCE (500 * MILLISECOND)
 #define SEARCH_PATIENCE SECOND
 #define LARGE_ENOUGH (16 * MIB)
-enum { ANSWER_WAIT_MS = 3000, STORE_READS = 16, NAMES_LOOKED_AT = 1000 };
+enum { STORE_READS = 16, NAMES_LOOKED_AT = 1000 };
 
-/* Only death ends a wait for a daemon or a server that is stuck, so a child does the asking.
- * Returns its answer, or -ETIMEDOUT. */
-static int64_t ask_aside(int64_t (*ask)(const char *path), const char *path)
-{
-	int line[2];
-	if (pipe2(line, O_CLOEXEC))
-		return -errno;
-	int64_t answer = -ETIMEDOUT;
-	pid_t child = fork();
-	if (!child) {
-		process_silence();
-		process_close_all_but(&line[1], 1);
-		answer = ask(path);
-		_exit(write(line[1], &answer, sizeof(answer)) < 0);
-	}
-	close(line[1]);
-	if (child < 0 || (poll(&(struct pollfd){ line[0], POLLIN, 0 }, 1, ANSWER_WAIT_MS) > 0 &&
-			  read(line[0], &answer, sizeof(answer)) != sizeof(answer)))
-		answer = -ECHILD;
-	close(line[0]);
-	if (child > 0) {
-		kill(child, SIGKILL);
-		waitpid(child, NULL, answer == -ETIMEDOUT ? WNOHANG : 0);
-	}
-	return answer;
-}
-
-static int64_t ask_if_alive(const char *path)
+static int64_t ask_if_alive(const void *path)
 {
 	int held = mountpoint_hold(path);
 	if (held < 0)
@@ -66,7 +35,7 @@ static void report_stuck(struct doctor *doctor, const char *path, const char *po
 		path, point);
 }
 
-static int64_t ask_if_reached(const char *path)
+static int64_t ask_if_reached(const void *path)
 {
 	struct statfs unused;
 	return statfs(path, &unused);
@@ -79,7 +48,7 @@ bool check_named_paths(struct doctor *doctor)
 	for (unsigned i = 0; i <= invocation->operand_count; i++) {
 		const char *path =
 			i < invocation->operand_count ? invocation->operands[i] : invocation->mount;
-		if (path && ask_aside(ask_if_reached, path) == -ETIMEDOUT) {
+		if (path && process_ask(ask_if_reached, path, -1) == -ETIMEDOUT) {
 			report_stuck(doctor, path, "MOUNTPOINT");
 			answer = false;
 		}
@@ -104,8 +73,7 @@ static int open_a_file(const char *directory, uint64_t *pages)
 		int fd = open(entry->fts_path, O_RDONLY | O_DIRECT | O_NOFOLLOW | O_NONBLOCK);
 		if (fd < 0)
 			continue;
-		if (best >= 0)
-			close(best);
+		close_if_open(best);
 		best = fd;
 		*pages = pages_in(entry->fts_statp->st_size);
 	}
@@ -115,7 +83,7 @@ static int open_a_file(const char *directory, uint64_t *pages)
 }
 
 /* Direct reads pass by the pool and every cache on this machine. Returns their mean time, or 0. */
-static int64_t time_store(const char *directory)
+static int64_t time_store(const void *directory)
 {
 	_Alignas(PAGE_BYTES) char page[PAGE_BYTES];
 	uint64_t pages = 0, random = clock_now(), reads = 0;
@@ -129,7 +97,7 @@ static int64_t time_store(const char *directory)
 
 static void check_store(struct doctor *doctor, const char *directory)
 {
-	int64_t took = ask_aside(time_store, directory);
+	int64_t took = process_ask(time_store, directory, -1);
 	if (took <= 0) {
 		finding(doctor, "store", took ? WARNING : NOTE,
 			"the backing store of %s could not be timed: %s.\n%s", directory,
@@ -147,7 +115,7 @@ static void check_store(struct doctor *doctor, const char *directory)
 static void check_mount(struct doctor *doctor, const struct mount *mount, bool covers_source)
 {
 	const char *point = mount->point;
-	int64_t answer = ask_aside(ask_if_alive, point);
+	int64_t answer = process_ask(ask_if_alive, point, -1);
 	if (answer == -ENOTCONN)
 		finding(doctor, "mount", FAULT,
 			"the daemon of %s has died, and the directory fails.\n"
@@ -171,9 +139,8 @@ static bool covers_source(const struct doctor *doctor, const char *point)
 {
 	for (size_t i = 0; i < json_array_size(doctor->daemons); i++) {
 		const json_t *stats = json_array_get(doctor->daemons, i);
-		const json_t *mount = json_object_get(stats, "mount");
-		if (mount && !strcmp(json_string_value(mount) ?: "", point))
-			return json_equal(mount, json_object_get(stats, "source"));
+		if (field_is(stats, "mount", point))
+			return field_is(stats, "source", point);
 	}
 	return true;
 }
@@ -215,10 +182,8 @@ static void choose_mounts(struct doctor *doctor, const struct mounts *mounts, bo
 	}
 	if (invocation->operand_count)
 		return;
-	for (size_t i = 0; i < json_array_size(doctor->daemons); i++) {
-		const json_t *mount = json_object_get(json_array_get(doctor->daemons, i), "mount");
-		choose(mounts, json_string_value(mount), chosen);
-	}
+	for (size_t i = 0; i < json_array_size(doctor->daemons); i++)
+		choose(mounts, field_string(json_array_get(doctor->daemons, i), "mount"), chosen);
 	for (unsigned i = 0; i < doctor->config.assignment_count; i++)
 		if (doctor->config.assignments[i].only[0] == '/')
 			choose(mounts, doctor->config.assignments[i].only, chosen);

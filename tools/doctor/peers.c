@@ -1,20 +1,20 @@
 /* Greets each node of the config as a daemon would, asks for its release and times a round trip. */
 #include <ctype.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/resource.h>
-#include <unistd.h>
 
 #include "base/clock.h"
 #include "cache/wire/messages.h"
 #include "common/cluster/peer_table.h"
 #include "common/control/summary_query.h"
+#include "common/system/process.h"
 #include "common/system/version.h"
 #include "tools/cli/format.h"
 #include "tools/doctor/doctor.h"
 
 #define GREETING_PATIENCE (6 * SECOND)
 #define SURVEY_PATIENCE (2 * SECOND)
+#define CAUSE_INTERVAL (10 * MILLISECOND)
 #define PROBE_PATIENCE SECOND
 #define PROBING_TIME (100 * MILLISECOND) /* for each peer, after its first few */
 #define NO_USE_ABOVE (2 * MILLISECOND)	 /* where that is also slower than the store */
@@ -47,12 +47,8 @@ static int start_net(struct round *round, struct error *why)
 		.peer_count = round->count,
 		.counters = &round->counters,
 	};
-	const struct secrets *secrets = &round->doctor->secrets;
-	struct net_secret keys[NET_SECRETS_MAX];
-	for (unsigned i = 0; i < secrets->count; i++)
-		keys[i] = (struct net_secret){ secrets->each[i].bytes, secrets->each[i].size };
 	int err = net_create(&options, &round->net, why);
-	if (!err && net_set_secrets(round->net, keys, secrets->count))
+	if (!err && secrets_give(&round->doctor->secrets, round->net))
 		return error_set(why, -ENOMEM, OUT_OF_MEMORY);
 	return err;
 }
@@ -65,6 +61,8 @@ static int greet(struct round *round, struct error *why)
 	for (unsigned i = 0; i < round->count; i++)
 		rpc.ops->open(rpc.self, i);
 	net_link_cause(round->net, 0, untried, sizeof(untried));
+	struct event changed = { 0 };
+	rpc.ops->watch(rpc.self, &changed);
 	int err = net_start(round->net, NULL, why);
 	uint64_t deadline = clock_now() + GREETING_PATIENCE;
 	for (unsigned i = 0; !err && i < round->count && clock_now() < deadline;) {
@@ -72,9 +70,10 @@ static int greet(struct round *round, struct error *why)
 		if (rpc.ops->link(rpc.self, i).state == LINK_UP ||
 		    (*cause && strcmp(cause, untried) != 0))
 			i++;
-		else
-			usleep(MILLISECOND / MICROSECOND);
+		else /* a link that fails and stays down signals nothing */
+			event_wait(&changed, clock_now() + CAUSE_INTERVAL);
 	}
+	rpc.ops->watch(rpc.self, NULL);
 	return err;
 }
 
@@ -99,12 +98,12 @@ static uint64_t time_round_trip(struct rpc rpc, unsigned place)
 }
 
 /* A link's cause ends in its fix, after a semicolon. */
-static json_t *report_down(struct round *round, unsigned place, char *cause)
+static json_t *report_down(struct round *round, unsigned place, bool refused)
 {
+	char cause[CAUSE_BYTES];
+	net_link_cause(round->net, place, cause, sizeof(cause));
 	struct doctor *doctor = round->doctor;
 	const char *name = round->peers[place].name;
-	bool refused = net_rpc(round->net).ops->link(net_rpc(round->net).self, place).state ==
-		       LINK_REFUSED;
 	if (name == round->roster.at[OWN_PLACE].name && strstr(cause, "nothing listens"))
 		return finding(doctor, "peer", WARNING,
 			       "%s is this node, and lends nothing as lendfs is not listening.\n"
@@ -153,7 +152,7 @@ static json_t *report_up(struct round *round, unsigned place, const char *transp
 	if (strcmp(version, LENDFS_VERSION) != 0)
 		return finding(doctor, "peer", WARNING,
 			       "%s answers in %s, but runs %s where this node has " LENDFS_VERSION
-			       ".\nThey work together. Upgrade the older for every feature.",
+			       ".\nUpgrade the older.",
 			       name, took.text, version);
 	return finding(doctor, "peer", FINE, "%s runs %s and answers in %s over %s", name, version,
 		       took.text, transport);
@@ -165,8 +164,7 @@ static void report_peer(struct round *round, unsigned place, const json_t *row)
 	struct rpc_link link = rpc.ops->link(rpc.self, place);
 	json_t *found;
 	if (link.state == LINK_UP) {
-		const char *version =
-			json_string_value(json_object_get(row, "version")) ?: "an unknown release";
+		const char *version = field_string(row, "version") ?: "an unknown release";
 		const json_t *limit =
 			json_object_get(json_object_get(row, "lender"), "limit_bytes");
 		uint64_t trip = time_round_trip(rpc, place);
@@ -179,33 +177,20 @@ static void report_peer(struct round *round, unsigned place, const json_t *row)
 			json_object_set_new(found, "latency_us",
 					    json_real((double)trip / MICROSECOND));
 	} else {
-		char cause[CAUSE_BYTES];
-		net_link_cause(round->net, place, cause, sizeof(cause));
-		found = report_down(round, place, cause);
+		found = report_down(round, place, link.state == LINK_REFUSED);
 	}
 	json_object_set_new(found, "peer", json_string(round->peers[place].name));
 }
 
-static void tell_cause(void *net, unsigned place, char *out, size_t size)
-{
-	net_link_cause(net, place, out, size);
-}
-
-static void keep_open(void *net, unsigned place)
-{
-	(void)net;
-	(void)place;
-}
-
 static void report_peers(struct round *round)
 {
-	struct survey survey = { .rpc = net_rpc(round->net),
-				 .peers = round->surveyed,
-				 .peer_count = round->count,
-				 .patience = SURVEY_PATIENCE,
-				 .self = round->net,
-				 .cause = tell_cause,
-				 .rest = keep_open };
+	struct summary_query survey = { .rpc = net_rpc(round->net),
+					.peers = round->surveyed,
+					.peer_count = round->count,
+					.patience = SURVEY_PATIENCE,
+					.net = round->net,
+					.cause = net_link_cause,
+					.rest = net_link_rest };
 	json_t *rows = survey_run(&survey);
 	for (unsigned i = 0; i < round->count; i++)
 		report_peer(round, i, json_array_get(rows, i));
@@ -217,12 +202,12 @@ static void report_peers(struct round *round)
 }
 
 /* DNS cannot tell several nodes from one with several addresses, but a daemon has asked them. */
-static void take_daemons_word(const json_t *stats, struct listing *listing)
+static void learn_from_daemon(const json_t *stats, struct listing *listing)
 {
 	size_t i;
 	const json_t *peer;
 	json_array_foreach (json_object_get(stats, "peers"), i, peer) {
-		const char *name = json_string_value(json_object_get(peer, "name")) ?: "";
+		const char *name = field_text(peer, "name");
 		size_t length = strcspn(name, "@");
 		for (unsigned entry = 0; name[length] && entry < listing->count; entry++)
 			if (!strncmp(listing->at[entry].name, name, length) &&
@@ -234,14 +219,12 @@ static void take_daemons_word(const json_t *stats, struct listing *listing)
 /* As the daemon would, so that a DNS name of many nodes stands for each of them. */
 static int list_peers(struct round *round, struct error *why)
 {
-	const struct settings *settings = &round->doctor->settings;
-	struct self self = { .name_is_guess = settings->name_is_guess, .listen = settings->listen };
-	memcpy(self.name, settings->name, sizeof(self.name));
+	const struct self self = local_node_of(&round->doctor->settings);
 	struct listing listing;
 	int err = listing_init(&listing, &round->doctor->config, &self);
 	if (!err) {
 		listing_look_up(&listing);
-		take_daemons_word(round->doctor->meant, &listing);
+		learn_from_daemon(round->doctor->meant, &listing);
 		err = roster_draw_up(&listing, &(struct roster){ 0 }, &round->roster);
 	}
 	listing_free(&listing);
@@ -266,9 +249,7 @@ void check_peers(struct doctor *doctor)
 			"the peers were not tried.\nPut the secret right, and run doctor again.");
 		return;
 	}
-	struct rlimit files;
-	if (!getrlimit(RLIMIT_NOFILE, &files))
-		setrlimit(RLIMIT_NOFILE, &(struct rlimit){ files.rlim_max, files.rlim_max });
+	process_raise_limit(RLIMIT_NOFILE);
 	struct round *round = calloc(1, sizeof(*round));
 	if (!round) {
 		finding(doctor, "peer", FAULT, OUT_OF_MEMORY);

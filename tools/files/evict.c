@@ -32,7 +32,7 @@ static int evict_stretch(struct errand *errand, const struct stretch *stretch)
 	     first += range.count) {
 		range = (struct ioctl_range){ .first = first,
 					      .count = (uint32_t)(stretch->end - first) };
-		err = errand_ask(errand, stretch->fd, IOCTL_EVICT, &range);
+		err = targets_ioctl(&errand->targets, stretch->fd, IOCTL_EVICT, &range);
 		evict->dropped += range.found;
 		if (range.found)
 			evict->last[stretch->target->mount] = stretch->target;
@@ -51,11 +51,12 @@ static void await_frees(struct errand *errand, const struct target *target)
 		return;
 	struct ioctl_pool pool;
 	uint64_t least = UINT64_MAX, deadline = NEVER;
-	while (!errand_ask(errand, fd, IOCTL_POOL, &pool) && pool.unfreed &&
-	       clock_now() < deadline && errand_pause(errand, LOOK_AGAIN_AFTER)) {
+	while (!targets_ioctl(&errand->targets, fd, IOCTL_POOL, &pool) && pool.unfreed &&
+	       clock_now() < deadline) {
 		if (pool.unfreed < least)
 			deadline = clock_now() + FREEING_PATIENCE;
 		least = min_u64(least, pool.unfreed);
+		clock_sleep(LOOK_AGAIN_AFTER); /* the daemon has no way to say when */
 	}
 	close(fd);
 }
@@ -82,7 +83,7 @@ static void report(struct errand *errand)
 		printf("evicted %s %s, with %s in the pool\n",
 		       format_count((double)evict->files).text,
 		       evict->files == 1 ? "file" : "files",
-		       format_bytes((double)evict->dropped * PAGE_BYTES).text);
+		       format_pages((double)evict->dropped).text);
 	}
 }
 

@@ -3,13 +3,12 @@
 #include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/eventfd.h>
-#include <sys/ioctl.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "base/async_task.h"
 #include "base/clock.h"
+#include "base/poller.h"
 #include "base/thread.h"
 #include "base/util.h"
 #include "common/system/failure.h"
@@ -18,7 +17,6 @@
 
 #define TERMINAL_TICK (250 * MILLISECOND)
 #define PIPE_TICK (5 * SECOND)
-#define BUSY_PAUSE (5 * MILLISECOND)
 enum { JOBS_DEFAULT = 16, JOBS_MAX = 256, LAST_CALLS_MS = 500 };
 
 int errand_init(struct errand *errand, const struct invocation *invocation, struct error *why)
@@ -54,25 +52,6 @@ int errand_read_operands(struct errand *errand, struct error *why)
 			     invocation_option(errand->invocation, "null"), why);
 }
 
-bool errand_pause(const struct errand *errand, uint64_t ns)
-{
-	struct timespec pause = clock_timespec(ns);
-	nanosleep(&pause, NULL);
-	return !errand->targets.stop;
-}
-
-int errand_ask(const struct errand *errand, int fd, unsigned long command, void *argument)
-{
-	while (!errand->targets.stop) {
-		if (!ioctl(fd, command, argument))
-			return 0;
-		if (errno != EBUSY)
-			return -errno;
-		errand_pause(errand, BUSY_PAUSE);
-	}
-	return -ECANCELED;
-}
-
 /* ---- Workers ---- */
 
 /* In order, so that a large file is read nearly as a stream. NULL once there is no more. */
@@ -106,8 +85,7 @@ static void *work_on_stretches(void *argument)
 	uint64_t bytes = 0;
 	for (struct target *target; (target = take_stretch(errand, &stretch));) {
 		if (target != stretch.target && !target->failed) {
-			if (stretch.fd >= 0)
-				close(stretch.fd);
+			close_if_open(stretch.fd);
 			stretch.target = target;
 			stretch.fd = target_open(&errand->targets, target, &bytes);
 		}
@@ -123,8 +101,7 @@ static void *work_on_stretches(void *argument)
 			target_failed(target, err);
 		errand->pages_done += stretch.end - stretch.first;
 	}
-	if (stretch.fd >= 0)
-		close(stretch.fd);
+	close_if_open(stretch.fd);
 	return NULL;
 }
 
@@ -165,14 +142,12 @@ static int list_targets(struct errand *errand)
 	return err;
 }
 
-static void *lead(void *argument)
+static void lead(void *argument)
 {
 	struct errand *errand = argument;
 	errand->status = list_targets(errand);
 	if (errand->listed)
 		errand->status = errand->work(errand);
-	eventfd_write(errand->ended_fd, 1);
-	return NULL;
 }
 
 /* ---- The main thread ---- */
@@ -194,8 +169,7 @@ static void show_progress(const struct errand *errand, struct pace *pace, uint64
 	char text[256];
 	if (!began || began >= now || !all) {
 		snprintf(text, sizeof(text), "listing: %s files, %s",
-			 format_count((double)targets->count).text,
-			 format_bytes(all * PAGE_BYTES).text);
+			 format_count((double)targets->count).text, format_pages(all).text);
 		remark_progress(text);
 		return;
 	}
@@ -207,8 +181,8 @@ static void show_progress(const struct errand *errand, struct pace *pace, uint64
 		      (1 - weight) * pace->pages_a_second;
 	*pace = (struct pace){ now, done, rate };
 	snprintf(text, sizeof(text), "%s: %s of %s (%s), %s/s, %s left", errand->doing,
-		 format_bytes((double)done * PAGE_BYTES).text, format_bytes(all * PAGE_BYTES).text,
-		 format_ratio((double)done / all).text, format_bytes(rate * PAGE_BYTES).text,
+		 format_pages((double)done).text, format_pages(all).text,
+		 format_ratio((double)done / all).text, format_pages(rate).text,
 		 rate >= 1 ? format_duration((all - (double)done) / rate + 1).text
 			   : "unknown time");
 	remark_progress(text);
@@ -228,9 +202,9 @@ static int catch_signals(sigset_t *caught)
 	return signalfd(-1, caught, SFD_CLOEXEC);
 }
 
-static void supervise(struct errand *errand, int signals)
+static void supervise(struct errand *errand, int ended_fd, int signals)
 {
-	struct pollfd events[] = { { errand->ended_fd, POLLIN, 0 }, { signals, POLLIN, 0 } };
+	struct pollfd events[] = { { ended_fd, POLLIN, 0 }, { signals, POLLIN, 0 } };
 	struct pace pace = { 0 };
 	uint64_t tick = isatty(STDERR_FILENO) ? TERMINAL_TICK : PIPE_TICK;
 	uint64_t deadline = errand->deadline, now = clock_now();
@@ -286,21 +260,19 @@ static void end_process(const struct errand *errand, const sigset_t *caught,
 int errand_run(struct errand *errand, struct error *why)
 {
 	sigset_t caught;
-	pthread_t leader;
+	struct async_task *leader = NULL;
 	int signals = catch_signals(&caught);
-	errand->ended_fd = eventfd(0, EFD_CLOEXEC);
-	if (signals < 0 || errand->ended_fd < 0 || thread_start(&leader, "leader", lead, errand))
+	if (signals < 0 || async_task_call(&leader, "leader", lead, errand))
 		return error_set(why, -EAGAIN,
 				 "cannot start a thread.\n"
 				 "Check the limits on processes and on open files.");
-	supervise(errand, signals);
+	supervise(errand, leader->fd, signals);
 	if (errand->ended)
-		pthread_join(leader, NULL);
+		async_task_join(&leader);
 	errand->report(errand);
 	int err = outcome(errand, why);
 	if (errand->signal || !errand->ended)
 		end_process(errand, &caught, why);
-	close(errand->ended_fd);
 	close(signals);
 	pthread_sigmask(SIG_UNBLOCK, &caught, NULL);
 	fflush(stdout);

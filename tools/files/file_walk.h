@@ -8,22 +8,12 @@
 #include "tools/cli/operands.h"
 #include "tools/files/targets.h"
 
-#define JOBS_OPTION \
-	{ \
-		"jobs", "N", "ask for N parts at once; 16 by default" \
-	}
-#define FOLLOW_OPTION \
-	{ \
-		"follow", NULL, "follow symbolic links within directories" \
-	}
-#define NULL_OPTION \
-	{ \
-		"null", NULL, "names on standard input end with NUL, not newline" \
-	}
-#define QUIET_OPTION \
-	{ \
-		"quiet", NULL, "print only what goes wrong" \
-	}
+/* clang-format off */
+#define JOBS_OPTION { "jobs", "N", "ask for N parts at once; 16 by default" }
+#define FOLLOW_OPTION { "follow", NULL, "follow symbolic links within directories" }
+#define NULL_OPTION { "null", NULL, "names on standard input end with NUL, not newline" }
+#define QUIET_OPTION { "quiet", NULL, "print only what goes wrong" }
+/* clang-format on */
 
 /* Pages of an open file. */
 struct stretch {
@@ -34,7 +24,7 @@ struct stretch {
 
 struct errand;
 
-/* Returns 0, or an error that is remarked on and ends the work on that file. Any thread. */
+/* Returns 0, or an error that is reported and ends the work on that file. Any thread. */
 typedef int stretch_work(struct errand *errand, const struct stretch *stretch);
 
 struct errand {
@@ -62,8 +52,8 @@ struct errand {
 	int signal;
 	atomic_bool listed;
 
-	/* errand.c's own. */
-	int status, ended_fd;
+	/* file_walk.c's own. */
+	int status;
 	stretch_work *step;
 	uint64_t step_pages;
 	pthread_mutex_t lock;
@@ -84,12 +74,6 @@ int errand_run(struct errand *errand, struct error *why);
 
 /* For `work`: calls `step` on each stretch of each file, in parallel. */
 void errand_pass(struct errand *errand, stretch_work *step, uint64_t stretch_pages);
-
-/* Sleeps; false if the errand is to stop. */
-bool errand_pause(const struct errand *errand, uint64_t ns);
-
-/* An ioctl that waits its turn at a busy daemon: 0, -ECANCELED, or what it failed with. */
-int errand_ask(const struct errand *errand, int fd, unsigned long command, void *argument);
 
 /* The members that the three reports have in common. */
 struct json_t *errand_json(const struct errand *errand);

@@ -1,15 +1,14 @@
 /* lendfsctl measure: times a peer hit on this hardware, step by step. */
 #include <fcntl.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/text.h"
-#include "base/util.h"
+#include "base/poller.h"
+#include "common/control/fields.h"
 #include "common/control/ioctl.h"
+#include "tools/cli/commands.h"
 #include "tools/cli/format.h"
-#include "tools/cli/operands.h"
 #include "tools/cli/progress.h"
 #include "tools/files/targets.h"
 
@@ -27,6 +26,7 @@ enum {
 enum series { ECHO, FETCH, TRIP, OPEN, HIT, LOCAL, STORE, SERIES_COUNT };
 
 struct measuring {
+	struct targets targets;
 	int fd;
 	unsigned count;
 	uint64_t pages;
@@ -44,14 +44,9 @@ struct measuring {
 /* Takes one sample or none. */
 typedef int sampler(struct measuring *measuring, uint64_t page);
 
-static int ask(int fd, unsigned long command, void *argument)
+static int ask(const struct measuring *measuring, unsigned long command, void *argument)
 {
-	while (ioctl(fd, command, argument)) {
-		if (errno != EBUSY)
-			return -errno;
-		usleep(WARMING_PAUSE / MICROSECOND);
-	}
-	return 0;
+	return targets_ioctl(&measuring->targets, measuring->fd, command, argument);
 }
 
 static void record(struct measuring *measuring, enum series series, uint64_t ns)
@@ -65,7 +60,7 @@ static int warm(struct measuring *measuring)
 	uint64_t deadline = clock_now() + WARMING_PATIENCE;
 	for (uint64_t first = 0; first < measuring->pages;) {
 		struct ioctl_range range = { .first = first, .count = measuring->pages - first };
-		int err = ask(measuring->fd, IOCTL_WARM, &range);
+		int err = ask(measuring, IOCTL_WARM, &range);
 		if (err || !range.count)
 			return err ?: -ENODATA;
 		if (!range.hindrance)
@@ -73,7 +68,7 @@ static int warm(struct measuring *measuring)
 		else if (range.hindrance >= IOCTL_DECLINED || clock_now() > deadline)
 			return -ENOSPC;
 		else
-			usleep(WARMING_PAUSE / MICROSECOND);
+			clock_sleep(WARMING_PAUSE); /* the daemon has no way to say when */
 	}
 	return 0;
 }
@@ -85,10 +80,10 @@ static int choose_pages(struct measuring *measuring, bool own_too)
 		struct ioctl_map map = {
 			.first = page, .count = min_u64(measuring->pages - page, IOCTL_WARM_PAGES)
 		};
-		int err = ask(measuring->fd, IOCTL_MAP, &map);
+		int err = ask(measuring, IOCTL_MAP, &map);
 		struct ioctl_peer peer = { .number = map.holdings[0].peer };
 		if (!err && map.holdings[0].pages)
-			err = ask(measuring->fd, IOCTL_PEER, &peer);
+			err = ask(measuring, IOCTL_PEER, &peer);
 		if (err)
 			return err;
 		for (unsigned i = 0; i < min_u64(map.count, IOCTL_WARM_PAGES); i++)
@@ -103,7 +98,7 @@ static int sample_echo(struct measuring *measuring, uint64_t page)
 {
 	(void)page;
 	uint64_t began = clock_now();
-	int err = ask(measuring->fd, IOCTL_NOTHING, NULL);
+	int err = ask(measuring, IOCTL_NOTHING, NULL);
 	record(measuring, ECHO, clock_now() - began);
 	return err;
 }
@@ -111,7 +106,7 @@ static int sample_echo(struct measuring *measuring, uint64_t page)
 static int sample_fetch(struct measuring *measuring, uint64_t page)
 {
 	struct ioctl_timing timing = { .page = page };
-	int err = ask(measuring->fd, IOCTL_TIME, &timing);
+	int err = ask(measuring, IOCTL_TIME, &timing);
 	if (err || !timing.fetch_ns)
 		return err;
 	record(measuring, FETCH, timing.fetch_ns);
@@ -169,7 +164,7 @@ static int take_all(struct measuring *measuring)
 		return err;
 	if (measuring->series[FETCH].count <= measuring->series[ECHO].count / 100)
 		return -ENOSPC;
-	err = take(measuring, sample_hit) ?: ask(fd, IOCTL_PEER, &measuring->peer);
+	err = take(measuring, sample_hit) ?: ask(measuring, IOCTL_PEER, &measuring->peer);
 	if (!err && fcntl(fd, F_SETFL, O_DIRECT))
 		err = -errno;
 	return err ?: take(measuring, sample_store);
@@ -242,10 +237,8 @@ static void print_json(const struct measuring *measuring)
 
 static void print_table(const struct measuring *measuring)
 {
-	char name[4 * sizeof(measuring->peer.name)], transport[64];
 	printf("One 4 KiB read at a time, from lenders such as %s, over %s%s\n\n%-30s %10s %10s\n",
-	       text_escape(name, sizeof(name), measuring->peer.name),
-	       text_escape(transport, sizeof(transport), measuring->peer.transport),
+	       printable(measuring->peer.name).text, printable(measuring->peer.transport).text,
 	       measuring->one_sided ? " by one-sided READ" : "", "STEP", "MEDIAN", "99%");
 	for (const struct step *step = steps; step < steps + COUNT_OF(steps); step++)
 		printf("%s%-30s %10s %10s\n", step->series == LOCAL ? "\n" : "", step->words,
@@ -255,16 +248,11 @@ static void print_table(const struct measuring *measuring)
 
 static int open_file(struct measuring *measuring, const char *path, struct error *why)
 {
-	struct targets targets = { 0 };
 	struct stat found = { 0 };
-	int err = targets_init(&targets, why);
-	if (!err && (!targets_accept(&targets, path, &found) || !S_ISREG(found.st_mode) ||
-		     (uint64_t)found.st_size < PAGES_MIN * PAGE_BYTES))
-		err = error_set(why, -EINVAL,
-				"measure needs a file of 256 KiB or more in a lendfs mount.");
-	targets_free(&targets);
-	if (err)
-		return err;
+	if (!targets_accept(&measuring->targets, path, &found) || !S_ISREG(found.st_mode) ||
+	    (uint64_t)found.st_size < PAGES_MIN * PAGE_BYTES)
+		return error_set(why, -EINVAL,
+				 "measure needs a file of 256 KiB or more in a lendfs mount.");
 	measuring->pages = min_u64((uint64_t)found.st_size / PAGE_BYTES, PAGES_MAX);
 	measuring->fd = open(path, O_RDONLY | O_CLOEXEC);
 	return measuring->fd < 0 ? error_set(why, -errno, "cannot open %.500s: %m.", path) : 0;
@@ -297,19 +285,19 @@ static int measure(struct measuring *measuring, bool json, struct error *why)
 
 static int run_measure(const struct invocation *invocation, struct error *why)
 {
-	struct measuring measuring = { .count = COUNT_DEFAULT };
+	struct measuring measuring = { .fd = -1, .count = COUNT_DEFAULT };
 	if (invocation->operand_count != 1)
 		return error_set(why, WRONG_USAGE,
 				 "measure needs one file.\n"
 				 "Name one in a lendfs mount that no program is using.");
 	int err = option_number(invocation, "count", COUNT_MAX, &measuring.count, why)
-			  ?: open_file(&measuring, invocation->operands[0], why);
-	if (err)
-		return err;
-	err = measure(&measuring, invocation->json, why);
+			  ?: targets_init(&measuring.targets, why);
+	err = err ?: open_file(&measuring, invocation->operands[0], why);
+	err = err ?: measure(&measuring, invocation->json, why);
 	for (enum series series = 0; series < SERIES_COUNT; series++)
 		free(measuring.series[series].ns);
-	close(measuring.fd);
+	close_if_open(measuring.fd);
+	targets_free(&measuring.targets);
 	return err;
 }
 

@@ -5,11 +5,14 @@
 #include <fts.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/util.h"
 #include "tools/cli/progress.h"
 
+#define BUSY_PAUSE (5 * MILLISECOND)
 enum { NAMES_MAX = 50 * 1000 * 1000 };
 
 int targets_init(struct targets *targets, struct error *why)
@@ -192,6 +195,19 @@ int target_open(const struct targets *targets, const struct target *target, uint
 	if (bytes)
 		*bytes = (uint64_t)found.st_size;
 	return fd;
+}
+
+int targets_ioctl(const struct targets *targets, int fd, unsigned long command, void *argument)
+{
+	while (!targets->stop) {
+		if (!ioctl(fd, command, argument))
+			return 0;
+		if (errno != EBUSY)
+			return -errno;
+		clock_sleep(
+			BUSY_PAUSE); /* to wait inside it would hold one of the daemon's threads */
+	}
+	return -ECANCELED;
 }
 
 void target_resize(struct targets *targets, struct target *target, uint64_t bytes)

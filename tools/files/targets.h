@@ -47,5 +47,8 @@ int targets_add(struct targets *targets, const char *path, uint32_t group, struc
 int target_open(const struct targets *targets, const struct target *target, uint64_t *bytes);
 void target_resize(struct targets *targets, struct target *target, uint64_t bytes);
 
-/* Remarks on a failure to open a target or to ask its mount, once for each. */
+/* An ioctl that waits its turn at a busy daemon: 0, -ECANCELED after `stop`, or its failure. */
+int targets_ioctl(const struct targets *targets, int fd, unsigned long command, void *argument);
+
+/* Reports a failure to open a target or to ask its mount, once for each. */
 void target_failed(struct target *target, int err);

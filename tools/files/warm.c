@@ -1,5 +1,4 @@
 /* lendfsctl warm: loads files into the pool. */
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -7,12 +6,14 @@
 #include "base/clock.h"
 #include "base/util.h"
 #include "common/control/ioctl.h"
+#include "common/system/process.h"
 #include "tools/cli/format.h"
 #include "tools/cli/progress.h"
 #include "tools/files/file_walk.h"
 
 #define LENDER_PATIENCE (6 * SECOND) /* a daemon greets a peer that is down every 5 s at least */
 #define SETTLING_PATIENCE (6 * SECOND)
+/* An ioctl never waits for the pool, and the daemon has no way to say when that has changed. */
 #define LOOK_AGAIN_AFTER (20 * MILLISECOND)
 enum { STRETCH_PAGES = 4 * IOCTL_WARM_PAGES, TRIES_MAX = 6, REFILLS_MAX = 4 };
 
@@ -39,11 +40,6 @@ struct warm {
 	atomic_uint_least64_t hindered[IOCTL_UNPOOLABLE + 1];
 };
 
-static struct figure size_of(uint64_t pages)
-{
-	return format_bytes((double)pages * PAGE_BYTES);
-}
-
 /* A pool with links yet to be opened is larger than it is known to be. */
 static uint64_t reach_of(const struct ioctl_pool *pool)
 {
@@ -54,12 +50,12 @@ static uint64_t reach_of(const struct ioctl_pool *pool)
 static int ask_pool(struct errand *errand, int fd, uint64_t wanted, struct ioctl_pool *pool)
 {
 	for (;;) {
-		int err = errand_ask(errand, fd, IOCTL_POOL, pool);
+		int err = targets_ioctl(&errand->targets, fd, IOCTL_POOL, pool);
 		uint64_t patience = pool->lenders ? SECOND : LENDER_PATIENCE;
 		if (err || reach_of(pool) >= wanted || !pool->down ||
 		    clock_now() > errand->pass_began + patience)
 			return err;
-		errand_pause(errand, LOOK_AGAIN_AFTER);
+		clock_sleep(LOOK_AGAIN_AFTER);
 	}
 }
 
@@ -92,8 +88,9 @@ static void plan_share(struct warm *warm, const struct target *target)
 		return;
 	warm->errand.pages_skipped += share->wanted - share->reach;
 	remark("%s will not fit in the pool of %s, which can take %s: warming that much",
-	       size_of(share->wanted).text, warm->errand.targets.mounts.all[target->mount].point,
-	       size_of(share->reach).text);
+	       format_pages(share->wanted).text,
+	       warm->errand.targets.mounts.all[target->mount].point,
+	       format_pages(share->reach).text);
 }
 
 static void plan(struct warm *warm)
@@ -117,7 +114,7 @@ static bool claim_room(struct warm *warm, struct share *share, int fd, uint64_t 
 	struct ioctl_pool pool;
 	pthread_mutex_lock(&warm->asking);
 	if (taken > share->reach && !share->spent &&
-	    !errand_ask(&warm->errand, fd, IOCTL_POOL, &pool))
+	    !targets_ioctl(&warm->errand.targets, fd, IOCTL_POOL, &pool))
 		share->reach = max_u64(share->reach, reach_of(&pool));
 	bool fits = taken <= share->reach;
 	if (!fits)
@@ -157,9 +154,9 @@ static int warm_range(struct warm *warm, struct share *share, int fd, uint64_t f
 		      unsigned count)
 {
 	uint64_t since = clock_now(), pooled = 0;
-	for (unsigned tries = 0;; errand_pause(&warm->errand, LOOK_AGAIN_AFTER << tries)) {
+	for (unsigned tries = 0;; clock_sleep(LOOK_AGAIN_AFTER << tries)) {
 		struct ioctl_range range = { .first = first, .count = count };
-		int err = errand_ask(&warm->errand, fd, IOCTL_WARM, &range);
+		int err = targets_ioctl(&warm->errand.targets, fd, IOCTL_WARM, &range);
 		if (err)
 			return err;
 		warm->found += __builtin_popcountll(range.found & ~pooled);
@@ -199,7 +196,7 @@ static int recount_stretch(struct errand *errand, const struct stretch *stretch)
 	     first += map.count) {
 		map = (struct ioctl_map){ .first = first,
 					  .count = (uint32_t)(stretch->end - first) };
-		int err = errand_ask(errand, stretch->fd, IOCTL_MAP, &map);
+		int err = targets_ioctl(&errand->targets, stretch->fd, IOCTL_MAP, &map);
 		if (err)
 			return err;
 		for (size_t i = 0; i < COUNT_OF(map.pooled); i++)
@@ -233,9 +230,9 @@ static int explain_shortfall(struct warm *warm)
 		cause = "lenders failed to answer, or the files were being written.\n"
 			"Run it again; lendfsctl peers shows the lenders' state.";
 	else
-		return 0; /* files that shrank, or that have been remarked on */
+		return 0; /* files that shrank, or that have been reported */
 	return error_set(&warm->errand.why, -ENOSPC, "%s is not in the pool: %s",
-			 size_of(missing).text, cause);
+			 format_pages(missing).text, cause);
 }
 
 static bool has_lost_a_lender(struct warm *warm)
@@ -319,11 +316,11 @@ static void report(struct errand *errand)
 	char text[256];
 	snprintf(text, sizeof(text),
 		 "%s of %s in %s %s is in the pool: %s loaded in %s, %s there already",
-		 size_of(pooled).text, size_of(targets->pages).text,
+		 format_pages(pooled).text, format_pages(targets->pages).text,
 		 format_count((double)targets->count).text, targets->count == 1 ? "file" : "files",
-		 size_of(warm->loaded).text,
+		 format_pages(warm->loaded).text,
 		 format_duration((double)(clock_now() - errand->began) / SECOND + 0.5).text,
-		 size_of(warm->found).text);
+		 format_pages(warm->found).text);
 	if (invocation_option(errand->invocation, "background")) {
 		remark("%s", text);
 	} else if (errand->invocation->json) {
@@ -344,9 +341,7 @@ static void report(struct errand *errand)
 static void leave_caller(void)
 {
 	setsid();
-	int nothing = open("/dev/null", O_RDWR);
-	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO && nothing >= 0; fd++)
-		dup2(nothing, fd);
+	process_silence();
 	closefrom(STDERR_FILENO + 1);
 	remarks_go_to_log();
 }

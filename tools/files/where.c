@@ -1,12 +1,10 @@
 /* lendfsctl where: how much of some files is in local RAM, at which peer, or only on disk. */
 #include <fcntl.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "base/text.h"
-#include "base/util.h"
+#include "common/control/fields.h"
 #include "common/control/ioctl.h"
 #include "tools/cli/format.h"
 #include "tools/cli/progress.h"
@@ -85,7 +83,7 @@ static const char *name_of(struct where *where, const struct stretch *stretch, u
 		if (at->mount == stretch->target->mount && at->peer == number)
 			return at->name;
 	struct ioctl_peer peer = { .number = number };
-	errand_ask(&where->errand, stretch->fd, IOCTL_PEER, &peer);
+	targets_ioctl(&where->errand.targets, stretch->fd, IOCTL_PEER, &peer);
 	peer.name[sizeof(peer.name) - 1] = '\0';
 	struct holding *known = insert_holding(&where->names, *peer.name ? peer.name : "(unknown)");
 	if (!known)
@@ -138,7 +136,7 @@ static int locate_stretch(struct errand *errand, const struct stretch *stretch)
 	     first += map.count) {
 		map = (struct ioctl_map){ .first = first,
 					  .count = (uint32_t)(stretch->end - first) };
-		err = errand_ask(errand, stretch->fd, IOCTL_MAP, &map);
+		err = targets_ioctl(&errand->targets, stretch->fd, IOCTL_MAP, &map);
 		if (!err && map.count > IOCTL_MAP_PAGES)
 			err = -EPROTO;
 		if (!err && map.count)
@@ -198,14 +196,13 @@ static struct figure share_of(const struct row *row, uint64_t pages)
 
 static void print_row(const struct row *row)
 {
-	char escaped[4 * PATH_MAX];
 	printf("%10s %7s %7s %9s  %s\n", format_bytes((double)row->bytes).text,
 	       row->local_hidden ? "?" : share_of(row, row->local).text,
 	       share_of(row, row->pooled).text, share_of(row, row->disk).text,
-	       text_escape(escaped, sizeof(escaped), row->path));
+	       printable(row->path).text);
 	for (const struct holding *at = row->holdings; at; at = at->next)
 		printf("%26s %12s at %s\n", share_of(row, at->pages).text, "",
-		       text_escape(escaped, sizeof(escaped), at->name));
+		       printable(at->name).text);
 }
 
 static void report(struct errand *errand)
@@ -243,7 +240,7 @@ static void report(struct errand *errand)
 		       "write it; DISK ONLY includes what it hides");
 	if (unanswered)
 		remark("%s is counted as not pooled because its lenders did not answer",
-		       format_bytes((double)unanswered * PAGE_BYTES).text);
+		       format_pages((double)unanswered).text);
 }
 
 static int run_where(const struct invocation *invocation, struct error *why)

@@ -1,10 +1,8 @@
 #include "tools/mrc/curve_plot.h"
 
 #include <math.h>
-#include <string.h>
 
-#include "base/text.h"
-#include "base/util.h"
+#include "common/control/fields.h"
 #include "tools/cli/format.h"
 
 enum { DOUBLINGS_SHOWN = 10, ROWS = 11, MARGIN = 6, COLUMNS_MIN = 24, COLUMNS_MAX = 100 };
@@ -12,16 +10,16 @@ enum { SVG_WIDTH = 720, SVG_HEIGHT = 400, LEFT = 64, RIGHT = 690, TOP = 64, BOTT
 
 double curve_number(const json_t *object, const char *key)
 {
-	return fmin(fmax(json_number_value(json_object_get(object, key)), 0), 0x1p60);
+	return fmin(fmax(field_number(object, key), 0), 0x1p60);
 }
 
 static void write_title(struct plot *plot, const json_t *message)
 {
-	const char *trace = json_string_value(json_object_get(message, "trace"));
-	const char *mount = json_string_value(json_object_get(message, "mount"));
-	const char *class = json_string_value(json_object_get(message, "class"));
-	const char *volume = json_string_value(json_object_get(message, "volume"));
-	bool exact = json_is_true(json_object_get(message, "exact"));
+	const char *trace = field_string(message, "trace");
+	const char *mount = field_string(message, "mount");
+	const char *class = field_string(message, "class");
+	const char *volume = field_string(message, "volume");
+	bool exact = field_flag(message, "exact");
 	char title[sizeof(plot->title)];
 	snprintf(title, sizeof(title), "Miss ratio by pool size: %s%.100s%s%s%.300s%s",
 		 class ? "class " : "", class ?: "", class ? " of " : "", volume ? "volume " : "", trace ?: volume ?: mount ?: "",
@@ -233,7 +231,7 @@ static void svg_landmark(FILE *out, const struct plot *plot, double pages, const
 		"<text x='%.1f' y='%d' fill='%s' text-anchor='%s'>%s, %s</text>\n",
 		x_of(plot, pages), top - 10, BOTTOM, colour, x_of(plot, pages) + (right ? -5 : 5),
 		top, colour, right ? "end" : "start", name,
-		(plot->in_pages ? format_count(pages) : format_bytes(pages * PAGE_BYTES)).text);
+		(plot->in_pages ? format_count(pages) : format_pages(pages)).text);
 }
 
 void plot_svg(FILE *out, const struct plot *plot)

@@ -1,9 +1,8 @@
 #include "tools/mrc/curve_view.h"
 
 #include <math.h>
-#include <string.h>
 
-#include "base/util.h"
+#include "common/control/fields.h"
 #include "tools/cli/format.h"
 #include "tools/mrc/curve_plot.h"
 
@@ -13,7 +12,7 @@
 static struct figure size_of(const struct plot *plot, double pages)
 {
 	if (!plot->in_pages)
-		return format_bytes(pages * PAGE_BYTES);
+		return format_pages(pages);
 	struct figure size;
 	snprintf(size.text, sizeof(size.text), "%.24s page%s", format_count(pages).text,
 		 pages == 1 ? "" : "s");
@@ -22,7 +21,6 @@ static struct figure size_of(const struct plot *plot, double pages)
 
 static void show_reads(FILE *out, const json_t *message)
 {
-	const char *profile = json_string_value(json_object_get(message, "profile"));
 	struct figure reads = format_count(curve_number(message, "reads"));
 	if (json_object_get(message, "recent_reads"))
 		fprintf(out, "From the last %s of %s page reads that missed local RAM.\n",
@@ -30,7 +28,7 @@ static void show_reads(FILE *out, const json_t *message)
 	else
 		fprintf(out, "From %s reads, of which %s were first touches.\n", reads.text,
 			format_count(curve_number(message, "first_touches")).text);
-	if (profile && !strcmp(profile, "full"))
+	if (field_is(message, "profile", "full"))
 		fputs("The profile has stopped, as it can follow no more pages.\n", out);
 }
 
@@ -130,7 +128,7 @@ void view_curve(FILE *out, const json_t *message, unsigned width, bool colour)
 	struct plot plot;
 	plot_init(&plot, message);
 	fprintf(out, "%s\n", plot.title);
-	if (!json_is_true(json_object_get(message, "ready"))) {
+	if (!field_flag(message, "ready")) {
 		fprintf(out,
 			"Too few reads have missed local RAM to draw a curve: %s pages.\n"
 			"Run the workload, and ask again.\n",

@@ -1,21 +1,18 @@
 /* lendfsctl mrc: the miss-ratio curve of a mount, or of a trace. */
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#include "base/util.h"
 #include "cache/mrc/lru_stack.h"
 #include "common/config/value.h"
 #include "common/control/curve_message.h"
-#include "tools/cli/client.h"
-#include "tools/cli/commands.h"
+#include "tools/cli/daemons.h"
 #include "tools/cli/progress.h"
-#include "tools/view/report.h"
 #include "tools/mrc/curve_plot.h"
 #include "tools/mrc/curve_view.h"
 #include "tools/mrc/trace.h"
+#include "tools/view/report.h"
 
 enum { PIPE_WIDTH = 80, EXACT_BYTES_PER_PAGE = 48 };
 
@@ -125,15 +122,15 @@ static int from_trace(const struct wish *wish, json_t **message, struct error *w
 {
 	bool piped = !strcmp(wish->trace, "-");
 	const char *name = piped ? "standard input" : wish->trace;
-	int fd = piped ? STDIN_FILENO : open(name, O_RDONLY | O_CLOEXEC);
-	if (fd < 0)
+	FILE *file = piped ? stdin : fopen(name, "re");
+	if (!file)
 		return error_set(
 			why, -errno,
 			"cannot open %s: %s.\nGive a trace's path, or - for standard input.", name,
 			strerror(errno));
 	struct reuse *reuse =
 		wish->exact ? reuse_create_exact(exact_pages_max()) : reuse_create_sampled();
-	int err = reuse ? trace_read(fd, name, wish->hex, reuse, why) : 0;
+	int err = reuse ? trace_read(file, name, wish->hex, reuse, why) : 0;
 	if (reuse && !err)
 		*message = curve_message_lru(
 			reuse, &(struct curve_question){ .sizes = wish->sizes,
@@ -142,7 +139,7 @@ static int from_trace(const struct wish *wish, json_t **message, struct error *w
 		err = error_set(why, -ENOMEM, "out of memory.");
 	reuse_destroy(reuse);
 	if (!piped)
-		close(fd);
+		fclose(file);
 	return err;
 }
 
@@ -154,15 +151,12 @@ static int from_daemon(const struct wish *wish, const struct invocation *invocat
 	if (err)
 		return err;
 	json_t *sizes = json_array();
-	for (unsigned i = 0; !err && i < wish->size_count; i++)
-		err = json_array_append_new(sizes, json_integer((json_int_t)wish->sizes[i]));
+	for (unsigned i = 0; i < wish->size_count; i++)
+		field_append(&sizes, json_integer((json_int_t)wish->sizes[i]));
 	json_t *request = json_pack("{sssosbsbss*so*}", "command", "mrc", "at", sizes, "exact",
 				    wish->exact, "cluster", wish->cluster, "action", wish->action,
 				    "class", wish->class ? json_text(wish->class) : NULL);
-	if (!err)
-		return report_await_peers(socket, request, message, why);
-	json_decref(request);
-	return error_set(why, -ENOMEM, "out of memory.");
+	return report_await_peers(socket, request, message, why);
 }
 
 /* ---- Showing it ---- */
@@ -198,7 +192,7 @@ static void show_text(const json_t *message)
 
 static void show_action(const struct wish *wish, const json_t *message)
 {
-	const char *state = json_string_value(json_object_get(message, "profile")) ?: "none";
+	const char *state = field_string(message, "profile") ?: "none";
 	if (!strcmp(wish->action, "reset") && !wish->exact)
 		puts("The live curve starts afresh.");
 	else if (!strcmp(state, "running"))
@@ -209,18 +203,17 @@ static void show_action(const struct wish *wish, const json_t *message)
 		puts("The exact profile has stopped; mrc --exact shows it, and with --reset frees it.");
 }
 
-static int show(const struct wish *wish, bool json, json_t *message, struct error *why)
+static int show(const struct wish *wish, const struct invocation *invocation, json_t *message,
+		struct error *why)
 {
 	int err = wish->svg ? write_svg(wish->svg, message, why) : 0;
 	if (err || (wish->svg && !strcmp(wish->svg, "-")))
 		return err;
 	json_t *points = json_object_get(message, wish->sizes ? "curve" : "shape");
-	if (json) {
+	if (invocation->json) {
 		json_object_set(message, "curve", points);
 		json_object_del(message, "shape");
-		json_dumpf(message, stdout,
-			   JSON_INDENT(2) | JSON_REAL_PRECISION(12) | JSON_ENSURE_ASCII);
-		putchar('\n');
+		report_json(invocation, message);
 	} else if (wish->csv) {
 		view_curve_csv(stdout, points);
 	} else if (wish->action) {
@@ -240,7 +233,7 @@ static int run_mrc(const struct invocation *invocation, struct error *why)
 		err = wish.trace ? from_trace(&wish, &message, why)
 				 : from_daemon(&wish, invocation, &message, why);
 	if (!err)
-		err = show(&wish, invocation->json, message, why);
+		err = show(&wish, invocation, message, why);
 	json_decref(message);
 	free(wish.sizes);
 	return err;

@@ -2,10 +2,9 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <iconv.h>
 #include <inttypes.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "base/util.h"
 
@@ -19,15 +18,17 @@ enum {
 #define ONE_A_LINE "Give one page number a line, in decimal or with 0x."
 
 struct trace {
-	int fd;
+	FILE *file;
 	const char *name;
 	struct reuse *reuse;
-	enum { TEXT_UTF8, TEXT_UTF16_LE, TEXT_UTF16_BE } encoding;
+	iconv_t utf16; /* NULL for UTF-8 */
 	bool hex, ended;
 	bool begun; /* a header or a number has been seen */
 	uint64_t line, pages;
 	char *at, *end; /* what is yet to be parsed */
-	char text[LINE_BYTES_MAX + BLOCK_BYTES];
+	char text[LINE_BYTES_MAX + 2 * BLOCK_BYTES];
+	size_t undecoded; /* the bytes of a character that the last block ended in */
+	char block[BLOCK_BYTES];
 };
 
 struct span {
@@ -42,48 +43,28 @@ static bool starts_with(struct span text, const char *prefix)
 
 /* ---- Blocks ---- */
 
-/* Numbers are ASCII, so any other character may as well be one byte. */
-static size_t narrow(char *bytes, size_t length, bool big_endian)
-{
-	for (size_t i = 0; i < length / 2; i++) {
-		char low = bytes[2 * i + big_endian], high = bytes[2 * i + !big_endian];
-		bytes[i] = (char)(high || low & 0x80 ? '_' : low);
-	}
-	return length / 2;
-}
-
-/* Reads a whole block, behind what is left of the last. */
+/* Reads a whole block, and puts its text behind what is left of the last. */
 static int read_block(struct trace *trace, struct error *why)
 {
-	size_t left = (size_t)(trace->end - trace->at), length = 0;
-	char *block = trace->text + left;
-	memmove(trace->text, trace->at, left);
-	while (length < BLOCK_BYTES && !trace->ended) {
-		ssize_t got = read(trace->fd, block + length, BLOCK_BYTES - length);
-		if (got < 0 && errno != EINTR)
-			return error_set(why, -errno, "cannot read %s: %s.\n" ONE_A_LINE,
-					 trace->name, strerror(errno));
-		length += got > 0 ? (size_t)got : 0;
-		trace->ended = !got;
+	size_t left = (size_t)(trace->end - trace->at), room = sizeof(trace->text) - left;
+	trace->at = memmove(trace->text, trace->at, left);
+	trace->end = trace->at + left;
+	char *in = trace->utf16 ? trace->block : trace->end;
+	size_t bytes = trace->undecoded;
+	bytes += fread(in + bytes, 1, BLOCK_BYTES - bytes, trace->file);
+	if (ferror(trace->file))
+		return error_set(why, -errno, "cannot read %s: %m.\n" ONE_A_LINE, trace->name);
+	trace->ended = feof(trace->file);
+	if (!trace->utf16) {
+		trace->end += bytes;
+	} else if (iconv(trace->utf16, &in, &bytes, &trace->end, &room) != SIZE_MAX ||
+		   errno == EINVAL) {
+		memmove(trace->block, in, trace->undecoded = bytes);
+	} else {
+		*trace->end++ = '\0'; /* so that its line is refused as not being text */
+		trace->ended = true;
 	}
-	if (trace->encoding != TEXT_UTF8)
-		length = narrow(block, length, trace->encoding == TEXT_UTF16_BE);
-	trace->at = trace->text;
-	trace->end = block + length;
 	return 0;
-}
-
-static void find_encoding(struct trace *trace)
-{
-	struct span start = { trace->at, trace->end };
-	if (starts_with(start, "\xff\xfe"))
-		trace->encoding = TEXT_UTF16_LE;
-	else if (starts_with(start, "\xfe\xff"))
-		trace->encoding = TEXT_UTF16_BE;
-	else
-		return;
-	trace->end = trace->at++ + narrow(trace->text, (size_t)(start.end - start.at),
-					  trace->encoding == TEXT_UTF16_BE);
 }
 
 /* Takes a line off the text, unless its end, of any of the three kinds, may be yet to come. */
@@ -122,8 +103,7 @@ static bool is_spreadsheet_error(struct span line)
 
 static struct span content_of(struct span line)
 {
-	static const char *const unseen[] = { "\xef\xbb\xbf",
-					      "\xc2\xa0" }; /* BOM, no-break space */
+	static const char *const unseen[] = { "\ufeff", "\u00a0" }; /* BOM, no-break space */
 	if (!is_spreadsheet_error(line))
 		line.end = memchr(line.at, '#', (size_t)(line.end - line.at)) ?: line.end;
 	for (size_t length = 0; length != (size_t)(line.end - line.at);) {
@@ -295,22 +275,23 @@ static int parse_blocks(struct trace *trace, struct error *why)
 	}
 }
 
-int trace_read(int fd, const char *name, bool hex, struct reuse *reuse, struct error *why)
+int trace_read(FILE *file, const char *name, bool hex, struct reuse *reuse, struct error *why)
 {
-	struct trace *trace = malloc(sizeof(*trace));
-	if (!trace)
-		return error_set(why, -ENOMEM, "out of memory while reading %s.", name);
-	*trace = (struct trace){ .fd = fd, .name = name, .reuse = reuse };
-	trace->at = trace->end = trace->text;
-	int err = read_block(trace, why);
+	/* Only UTF-16's byte-order mark can start with such a byte. */
+	iconv_t utf16 = ungetc(getc(file), file) >= 0xfe ? iconv_open("UTF-8", "UTF-16") : NULL;
+	if ((intptr_t)utf16 == -1)
+		return error_set(why, -errno, "%s cannot be decoded: %m.\nSave it as UTF-8.", name);
+	struct trace trace = { .file = file, .name = name, .reuse = reuse, .utf16 = utf16 };
+	trace.at = trace.end = trace.text;
+	int err = read_block(&trace, why);
 	if (!err) {
-		find_encoding(trace);
-		trace->hex = hex || looks_hexadecimal((struct span){ trace->at, trace->end },
-						      trace->ended);
-		err = parse_blocks(trace, why);
+		trace.hex =
+			hex || looks_hexadecimal((struct span){ trace.at, trace.end }, trace.ended);
+		err = parse_blocks(&trace, why);
 	}
-	if (!err && !trace->pages)
+	if (!err && !trace.pages)
 		err = error_set(why, -ENODATA, "%s has no page numbers.\n" ONE_A_LINE, name);
-	free(trace);
+	if (utf16)
+		iconv_close(utf16);
 	return err;
 }

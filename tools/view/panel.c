@@ -1,10 +1,8 @@
 #include "tools/view/panel.h"
 
-#include <stdbool.h>
-#include <string.h>
-
-#include "common/control/latency.h"
 #include "common/control/fields.h"
+#include "common/control/latency.h"
+#include "tools/cli/format.h"
 #include "tools/view/line.h"
 
 enum { BAR_COLUMNS = 16, NAME_COLUMNS_LEAST = 10, ROOMY_LINES = 32, COLUMNS_MAX = 6 };
@@ -44,7 +42,8 @@ static void leave_gap(struct drawing *drawing)
 
 static double added(const struct panel *panel, const char *group, const char *name)
 {
-	double pages = number_in(panel->stats, group, name) - number_in(panel->before, group, name);
+	double pages = field_in_group(panel->stats, group, name) -
+		       field_in_group(panel->before, group, name);
 	return panel->before && pages > 0 ? pages : 0;
 }
 
@@ -58,10 +57,10 @@ static void draw_title(struct drawing *drawing)
 	const json_t *stats = drawing->panel->stats;
 	struct line *line = &drawing->line;
 	char tail[80];
-	int length = snprintf(tail, sizeof(tail), "  pid %.10g, up %s", number(stats, "pid"),
-			      format_duration(number(stats, "uptime_seconds")).text);
-	struct words mount = words(stats, "mount");
-	line_printf(line, "%s  ", words(stats, "node").text);
+	int length = snprintf(tail, sizeof(tail), "  pid %.10g, up %s", field_number(stats, "pid"),
+			      format_duration(field_number(stats, "uptime_seconds")).text);
+	struct printable mount = field_printable(stats, "mount");
+	line_printf(line, "%s  ", field_printable(stats, "node").text);
 	line_add_name(line, mount.text[0] ? mount.text : "(lends only)",
 		      line->room - min_u64(line->room, length));
 	line_printf(line, "%s", tail);
@@ -73,27 +72,27 @@ static void draw_hit_ratio(struct drawing *drawing)
 	const struct panel *panel = drawing->panel;
 	const json_t *reads = json_object_get(panel->stats, "reads");
 	double hits = added(panel, "reads", "peer_hits"), pages = added(panel, "reads", "pages");
-	double ratio = pages > 0 ? hits / pages : number(reads, "hit_ratio_1m");
+	double ratio = pages > 0 ? hits / pages : field_number(reads, "hit_ratio_1m");
 	char bar[BAR_COLUMNS + 1] = "";
 	for (int i = 0; i < BAR_COLUMNS; i++)
 		bar[i] = i + 0.5 < ratio * BAR_COLUMNS ? '#' : '.';
 
 	line_printf(&drawing->line, "Hit ratio   ");
-	if (number(reads, "pages") <= 0)
+	if (field_number(reads, "pages") <= 0)
 		line_printf(&drawing->line, "none yet: no read has missed local RAM");
 	else
 		line_printf(&drawing->line, "%s %s now, %s last minute, %s overall", bar,
 			    pages > 0 ? format_ratio(ratio).text : "idle",
-			    format_ratio(number(reads, "hit_ratio_1m")).text,
-			    format_ratio(number(reads, "hit_ratio")).text);
+			    format_ratio(field_number(reads, "hit_ratio_1m")).text,
+			    format_ratio(field_number(reads, "hit_ratio")).text);
 	end_line(drawing, TONE_PLAIN);
 }
 
 static void draw_throughput(struct drawing *drawing)
 {
 	const struct panel *panel = drawing->panel;
-	double pool = number_in(panel->stats, "throughput", "peer_bytes_per_second");
-	double disk = number_in(panel->stats, "throughput", "backing_bytes_per_second");
+	double pool = field_in_group(panel->stats, "throughput", "peer_bytes_per_second");
+	double disk = field_in_group(panel->stats, "throughput", "backing_bytes_per_second");
 	if (panel->before) {
 		pool = bytes_per_second(panel, added(panel, "reads", "peer_hits"));
 		disk = bytes_per_second(panel, added(panel, "reads", "backing"));
@@ -112,10 +111,10 @@ static void draw_time_saved(struct drawing *drawing)
 	const json_t *stats = drawing->panel->stats;
 	const json_t *borrower = json_object_get(stats, "borrower");
 	line_printf(&drawing->line, "Time saved  %s of waiting for the disk",
-		    format_seconds(number(stats, "time_saved_seconds")).text);
-	if (number(borrower, "pooled_pages") > 0)
+		    format_seconds(field_number(stats, "time_saved_seconds")).text);
+	if (field_number(borrower, "pooled_pages") > 0)
 		line_printf(&drawing->line, ", with %s pooled",
-			    pages_as_bytes(borrower, "pooled_pages").text);
+			    format_pages(field_number(borrower, "pooled_pages")).text);
 	end_line(drawing, TONE_PLAIN);
 }
 
@@ -123,12 +122,12 @@ static void draw_lending(struct drawing *drawing)
 {
 	const struct panel *panel = drawing->panel;
 	const json_t *lender = json_object_get(panel->stats, "lender");
-	if (number(lender, "limit_bytes") <= 0)
+	if (field_number(lender, "limit_bytes") <= 0)
 		return;
 	line_printf(&drawing->line, "Lending     %s of %s on offer",
-		    format_bytes(number(lender, "bytes")).text,
-		    format_bytes(number(lender, "budget_bytes")).text);
-	if (json_is_true(json_object_get(lender, "draining")))
+		    format_bytes(field_number(lender, "bytes")).text,
+		    format_bytes(field_number(lender, "budget_bytes")).text);
+	if (field_flag(lender, "draining"))
 		line_printf(&drawing->line, ", draining");
 	if (panel->before)
 		line_printf(&drawing->line, ", %s/s served",
@@ -240,22 +239,24 @@ static struct figure cell(const struct panel *panel, const struct column *column
 			  const json_t *earlier)
 {
 	struct figure none = { "-" }, word;
-	double value = number(row, column->member);
-	double whole = column->misses ? value + number(row, column->misses) : number(row, "pages");
+	double value = field_number(row, column->member);
+	double whole = column->misses ? value + field_number(row, column->misses)
+				      : field_number(row, "pages");
 	switch (column->kind) {
 	case WORD:
-		snprintf(word.text, sizeof(word.text), "%.20s", words(row, column->member).text);
+		snprintf(word.text, sizeof(word.text), "%.20s",
+			 field_printable(row, column->member).text);
 		return word;
 	case BYTES:
 		return value > 0 ? format_bytes(value) : none;
 	case PAGES:
-		return pages_as_bytes(row, column->member);
+		return format_pages(field_number(row, column->member));
 	case LATENCY:
 		return format_latency(value);
 	case HIT_RATIO:
 		return whole > 0 ? format_ratio(value / whole) : none;
 	case PAGE_RATE:
-		value -= number(earlier, column->member);
+		value -= field_number(earlier, column->member);
 		return earlier ? as_rate(bytes_per_second(panel, value)) : none;
 	default:
 		return as_rate(value);
@@ -276,10 +277,9 @@ static unsigned fit_columns(const struct table *table, unsigned room, unsigned *
 
 static enum tone tone_of(const json_t *row)
 {
-	struct words state = words(row, "state");
-	if (!strcmp(state.text, "down") || !strcmp(state.text, "refused"))
+	if (field_is(row, "state", "down") || field_is(row, "state", "refused"))
 		return TONE_BAD;
-	if (!strcmp(state.text, "slow") || json_is_false(json_object_get(row, "min_met")))
+	if (field_is(row, "state", "slow") || json_is_false(json_object_get(row, "min_met")))
 		return TONE_WARNING;
 	return TONE_PLAIN;
 }
@@ -294,8 +294,8 @@ static void draw_row(struct drawing *drawing, const struct table *table, size_t 
 
 	unsigned width, count = fit_columns(table, drawing->line.room, &width);
 	const char *mark = json_is_false(json_object_get(row, "min_met")) ? " (min unmet)" : "";
-	char name[sizeof(struct words) + 16];
-	snprintf(name, sizeof(name), "%s%s", words(row, table->name).text, mark);
+	char name[sizeof(struct printable) + 16];
+	snprintf(name, sizeof(name), "%s%s", field_printable(row, table->name).text, mark);
 	line_add_name(&drawing->line, name, width);
 	for (const struct column *column = table->columns; count--; column++)
 		line_printf(&drawing->line, "  %*s", (int)column->width,
@@ -322,9 +322,7 @@ static void draw_heading(struct drawing *drawing, const struct table *table, siz
 /* Rows in trouble come first, so that a short screen hides none of them, and idle ones last. */
 static unsigned rank_of(const json_t *row)
 {
-	return tone_of(row) != TONE_PLAIN		       ? 0
-	       : strcmp(words(row, "state").text, "idle") != 0 ? 1
-							       : 2;
+	return tone_of(row) != TONE_PLAIN ? 0 : 1 + field_is(row, "state", "idle");
 }
 
 static void draw_table(struct drawing *drawing, const struct table *table, size_t skipped,

@@ -1,12 +1,10 @@
 #include "tools/view/report.h"
 
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
-#include "base/clock.h"
-#include "tools/cli/client.h"
+#include "common/control/exposition.h"
+#include "tools/cli/daemons.h"
 #include "tools/view/view.h"
 
 #define CLEAR_SCREEN "\033[H\033[J"
@@ -102,8 +100,7 @@ int report(const struct invocation *invocation, ask_function *ask, show_function
 		then = now;
 		if (!invocation->watch_ns || fflush(stdout))
 			break;
-		struct timespec next = clock_timespec(now + invocation->watch_ns);
-		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &next, NULL);
+		clock_sleep(less(now + invocation->watch_ns, clock_now()));
 	}
 	json_decref(before);
 	return err;
@@ -120,6 +117,37 @@ static int run_peers(const struct invocation *invocation, struct error *why)
 {
 	return report(invocation, report_ask_stats, show_peers, why);
 }
+
+static int run_metrics(const struct invocation *invocation, struct error *why)
+{
+	if (invocation->json)
+		return error_set(why, WRONG_USAGE,
+				 "metrics prints Prometheus's format.\n"
+				 "lendfsctl stats --json gives the same figures as JSON.");
+	if (invocation_option(invocation, "describe")) {
+		exposition_describe(stdout);
+		return 0;
+	}
+	char socket[PATH_MAX];
+	json_t *stats;
+	int err =
+		invocation_socket(invocation, socket, why) ?: report_ask_stats(socket, &stats, why);
+	if (err)
+		return err;
+	json_t *daemons = json_pack("[o]", stats);
+	if (!daemons)
+		return error_set(why, -ENOMEM, "out of memory.");
+	exposition_write(stdout, daemons);
+	json_decref(daemons);
+	return 0;
+}
+
+const struct command command_metrics = {
+	.name = "metrics",
+	.summary = "the stats in Prometheus's text format",
+	.options = { { "describe", NULL, "list every counter and metric; needs no daemon" } },
+	.run = run_metrics,
+};
 
 const struct command command_stats = {
 	.name = "stats",

@@ -1,6 +1,5 @@
 /* tools/view/report.h: asks a daemon for a report and shows it, once or, with --watch, again and
- * again.
- */
+ * again. The commands stats, peers and metrics are here; top and mrc use it too. */
 #pragma once
 
 #include <jansson.h>

@@ -1,13 +1,12 @@
-/* The live view. It outlasts its daemon, and takes keys while that is not answering. */
+/* lendfsctl top: the live view. It outlasts its daemon, and takes keys while that is not answering.
+ */
 #include <locale.h>
-#include <string.h>
 #include <unistd.h>
 
-#include "base/clock.h"
-#include "tools/cli/client.h"
-#include "common/control/fields.h"
-#include "tools/view/report.h"
+#include "tools/cli/daemons.h"
+#include "tools/cli/format.h"
 #include "tools/view/line.h"
+#include "tools/view/report.h"
 #include "tools/view/screen.h"
 
 #define OVERDUE_AFTER SECOND
@@ -101,8 +100,8 @@ static void take_answer(struct top *top)
 	json_decref(top->before);
 	top->before = top->stats;
 	top->stats = stats;
-	if (number(stats, "pid") != number(top->before, "pid") ||
-	    number(stats, "start_time") != number(top->before, "start_time")) {
+	if (field_number(stats, "pid") != field_number(top->before, "pid") ||
+	    field_number(stats, "start_time") != field_number(top->before, "start_time")) {
 		json_decref(top->before);
 		top->before = NULL;
 	}

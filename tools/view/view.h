@@ -1,5 +1,4 @@
-/* tools/view/view.h: a daemon's stats, laid out for people. A member that is missing or of the
- * wrong type shows as nothing, so that a daemon of another version can still be read. */
+/* tools/view/view.h: a daemon's stats, and the cluster's, laid out for people. */
 #pragma once
 
 #include <jansson.h>

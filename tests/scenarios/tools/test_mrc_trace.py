@@ -64,6 +64,13 @@ def test_lines_are_counted_across_blocks(shift):
     assert done.returncode == 1 and b"input:40001:" in done.stderr
 
 
+@pytest.mark.parametrize("shift", range(2))
+def test_a_utf16_character_may_lie_across_blocks(shift):
+    comment = " " * shift + "#" + "\U0001f4c4" * 999 + "\n"
+    done = mrc((comment * 40 + "1\ntwelve\n").encode("utf-16"))
+    assert done.returncode == 1 and b'input:42: "twelve"' in done.stderr
+
+
 @pytest.mark.parametrize("trace, words", [
     ("page\n\n1\nseven\n", b':4: "seven"'),
     ("page\nnumber\n1\n", b':2: "number"'),
@@ -79,6 +86,7 @@ def test_lines_are_counted_across_blocks(shift):
     ("18446744073709551616\n", b"64 bits"),
     ("1\n\x1b[2J\n", b'"\\x1b[2J"'),
     (b"\xfd7zXZ\0\0", b"not text"),
+    ("\ufeff1\n2".encode("utf-16-le") + b"\x00\xdc3\x00", b":2: line 2 is not text"),
     pytest.param("1\n" + "2" * 200000, b":2: line 2", id="endless"),
     ("page\n", b"no page numbers"),
 ])

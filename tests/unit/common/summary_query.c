@@ -1,4 +1,4 @@
-/* A survey of peers that are old, silent or lying, over a fake network. */
+/* Asking peers that are silent or lying, over a fake network. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stddef.h>
@@ -59,25 +59,32 @@ static int fake_finish(void *self, struct rpc_call *call, uint64_t deadline)
 	return 0;
 }
 
-static void fake_cause(void *self, unsigned place, char *out, size_t size)
+static void fake_cause(struct net *self, unsigned place, char *out, size_t size)
 {
 	(void)self;
 	snprintf(out, size, "cause %u", place);
 }
 
-static void fake_rest(void *self, unsigned place)
+static void fake_rest(struct net *self, unsigned place)
 {
 	((struct fake *)self)[place].rested = true;
 }
 
 static json_t *survey_of(struct fake *fakes, unsigned count, uint64_t patience)
 {
-	static const struct rpc_ops ops = { fake_link, fake_open, NULL, fake_start, fake_finish };
+	static const struct rpc_ops ops = {
+		.link = fake_link, .open = fake_open, .start = fake_start, .finish = fake_finish
+	};
 	struct surveyed peers[16];
 	for (unsigned i = 0; i < count; i++)
 		peers[i] = (struct surveyed){ i, "peer", fakes[i].slow };
-	struct survey survey = { { &ops, fakes }, peers, count,	     patience,
-				 false,		  fakes, fake_cause, fake_rest };
+	struct summary_query survey = { { &ops, fakes },
+					peers,
+					count,
+					patience,
+					.net = (struct net *)fakes,
+					.cause = fake_cause,
+					.rest = fake_rest };
 	json_t *rows = survey_run(&survey);
 	assert_int_equal(json_array_size(rows), count);
 	return rows;
