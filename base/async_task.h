@@ -1,6 +1,7 @@
-/* base/async_task.h: work that may wait for ever, on a name server or a file, done on a thread that
- * no one has to join. Ownership: it is part of a larger object, which `destroy` frees once the work
- * has ended and the starter has let go. */
+/* base/async_task.h: work that may take long, or wait for ever on a name server or a file, done on
+ * a thread of its own.
+ * Ownership: a task is part of a larger object, which `destroy` frees once the work has ended and
+ * the starter has let go. So no one has to join it. */
 #pragma once
 
 #include <stdatomic.h>

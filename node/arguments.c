@@ -59,7 +59,7 @@ static int add_kernel_option(struct arguments *arguments, const char *option, st
 static int unknown_option(const char *name, struct error *why)
 {
 	struct suggestion meant = { .typed = name };
-	key_suggest(&meant);
+	settings_suggest_key(&meant);
 	for (size_t i = 0; i < COUNT_OF(kernel_options); i++)
 		if (!strchr(kernel_options[i], '*'))
 			suggestion_offer(&meant, kernel_options[i]);
@@ -82,13 +82,14 @@ static int add_option(struct arguments *arguments, char *option, struct error *w
 	const char *name = word_trim(option), *value = word_unquote(word_trim(rest));
 	if (word_equal(name, "config"))
 		return set_config_file(arguments, value, why);
-	const struct key *key = key_find(name);
+	const struct settings_key *key = settings_find_key(name);
 	if (!key)
 		return unknown_option(name, why);
 
 	/* Unlike the file, a command line has a directory for a path to be relative to. */
 	char absolute[PATH_MAX];
-	if (key_takes_path(key) && *value && *value != '/' && !word_equal(value, key->initial)) {
+	if (settings_takes_path(key) && *value && *value != '/' &&
+	    !word_equal(value, key->initial)) {
 		path_resolve(value, absolute);
 		value = absolute;
 	}
@@ -123,7 +124,7 @@ static int take_operands(struct arguments *arguments, int count, char **operands
 				 "--lend-only mounts nothing, so it takes no directory." SEE_HELP);
 	if (count > 2)
 		return error_set(why, -EINVAL, "there are more than two directories." SEE_HELP);
-	if (!count && arguments->errand == ERRAND_MOUNT)
+	if (!count && arguments->mode == MODE_MOUNT)
 		return error_set(why, -EINVAL, "no directory was given to mount over." SEE_HELP);
 	for (int i = 0; i < count; i++)
 		if (!operands[i][0] || strlen(operands[i]) >= PATH_MAX)
@@ -160,7 +161,7 @@ static int bad_option(int option, const char *word, struct error *why)
 
 int arguments_parse(struct arguments *arguments, int count, char **words, struct error *why)
 {
-	*arguments = (struct arguments){ .errand = ERRAND_MOUNT };
+	*arguments = (struct arguments){ .mode = MODE_MOUNT };
 	bool lend_only = false;
 	int option, err = 0;
 	optind = 0;
@@ -181,11 +182,11 @@ int arguments_parse(struct arguments *arguments, int count, char **words, struct
 			lend_only = true;
 			break;
 		case OPTION_CHECK:
-			arguments->errand = ERRAND_CHECK;
+			arguments->mode = MODE_CHECK;
 			break;
 		case 'h':
 		case 'V':
-			arguments->errand = option == 'h' ? ERRAND_HELP : ERRAND_VERSION;
+			arguments->mode = option == 'h' ? MODE_HELP : MODE_VERSION;
 			return 0;
 		case ':':
 		case '?':
@@ -194,8 +195,8 @@ int arguments_parse(struct arguments *arguments, int count, char **words, struct
 			break;
 		}
 	}
-	if (lend_only && arguments->errand == ERRAND_MOUNT)
-		arguments->errand = ERRAND_LEND;
+	if (lend_only && arguments->mode == MODE_MOUNT)
+		arguments->mode = MODE_LEND;
 	return err ? err : take_operands(arguments, count - optind, words + optind, lend_only, why);
 }
 

@@ -3,10 +3,10 @@
 
 #include "common/config/config.h"
 
-enum errand { ERRAND_MOUNT, ERRAND_LEND, ERRAND_CHECK, ERRAND_HELP, ERRAND_VERSION };
+enum run_mode { MODE_MOUNT, MODE_LEND, MODE_CHECK, MODE_HELP, MODE_VERSION };
 
 struct arguments {
-	enum errand errand;
+	enum run_mode mode;
 	bool foreground;
 	char config_file[PATH_MAX];		     /* empty for the default */
 	char source[PATH_MAX], mountpoint[PATH_MAX]; /* resolved; empty if none was given */

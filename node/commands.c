@@ -36,7 +36,7 @@ static json_t *run_cluster(void *self, const json_t *request, struct error *why)
 {
 	struct daemon *daemon = self;
 	return cluster_stats_ask(&daemon->cluster_stats, (uint64_t)field_integer(request, "ticket"),
-				 daemon->net, &daemon->members.roster, daemon->borrower, why);
+				 daemon->net, &daemon->membership.table, daemon->borrower, why);
 }
 
 static json_t *run_mrc(void *daemon, const json_t *request, struct error *why)
@@ -90,11 +90,11 @@ static json_t *run_drain_state(void *self, const json_t *request, struct error *
 		*why = report->trouble;
 		return NULL;
 	}
-	bool draining = daemon->lending.terms.draining;
+	bool draining = daemon->lending.settings.draining;
 	uint64_t left = report->lender.pages;
 	struct rpc rpc = net_rpc(daemon->net);
 	bool elsewhere = report->state == LOAN_ELSEWHERE && daemon->port.borrowed_through &&
-			 rpc.ops->link(rpc.self, OWN_PLACE).state == LINK_UP;
+			 rpc.ops->link(rpc.self, OWN_PEER_ID).state == LINK_UP;
 	return json_pack("{so ss sI sI so sb}", "node", control_text(daemon->settings.name),
 			 "state", state_of(draining, report), "moved_pages",
 			 (json_int_t)(draining ? less(report->drain.first_pages, left) : 0),
@@ -104,8 +104,8 @@ static json_t *run_drain_state(void *self, const json_t *request, struct error *
 
 static json_t *set_draining(struct daemon *daemon, bool draining, struct error *why)
 {
-	daemon->lending.terms.draining = draining;
-	daemon->lending.terms.drains_asked += draining;
+	daemon->lending.settings.draining = draining;
+	daemon->lending.settings.drains_asked += draining;
 	lending_follow(&daemon->lending);
 	return run_drain_state(daemon, NULL, why);
 }

@@ -72,14 +72,14 @@ void daemon_use_secrets(struct daemon *daemon)
 void daemon_use_peers(struct daemon *daemon)
 {
 	static const char *names[RPC_PLACES_MAX]; /* only the part in use takes memory */
-	const struct roster *roster = &daemon->members.roster;
-	for (unsigned i = 0; i < roster->places; i++)
-		names[i] = roster->at[i].name[0] ? roster->at[i].name : NULL;
-	roster_give(roster, daemon_links_to_lender(daemon) ? daemon->settings.name : NULL,
-		    daemon->net);
+	const struct peer_table *table = &daemon->membership.table;
+	for (unsigned i = 0; i < table->id_count; i++)
+		names[i] = table->at[i].name[0] ? table->at[i].name : NULL;
+	peer_table_give(table, daemon_links_to_lender(daemon) ? daemon->settings.name : NULL,
+			daemon->net);
 	if (daemon->borrower)
-		borrower_set_peers(daemon->borrower, names, roster->places);
-	daemon->lending.terms.self = daemon->members.listing.self;
+		borrower_set_peers(daemon->borrower, names, table->id_count);
+	daemon->lending.settings.local = daemon->membership.list.local;
 	lending_follow(&daemon->lending);
 }
 
@@ -87,7 +87,7 @@ static int create_net(struct daemon *daemon, struct error *why)
 {
 	const struct settings *settings = &daemon->settings;
 	bool listens = settings->listen.mode == LISTEN_AT;
-	bool alone = !daemon->members.roster.peer_count;
+	bool alone = !daemon->membership.table.peer_count;
 	struct net_options options = {
 		.name = settings->name,
 		.listen = { listens ? settings->listen.at.host : NULL, settings->listen.at.port },
@@ -99,7 +99,7 @@ static int create_net(struct daemon *daemon, struct error *why)
 	int err = net_create(&options, &daemon->net, why);
 	if (!err && (listens || !alone))
 		err = secrets_read(settings->secret_file, &daemon->secrets, why);
-	if (err == -ENOENT && daemon->plan.mountpoint && alone &&
+	if (err == -ENOENT && daemon->options.mountpoint && alone &&
 	    !strcmp(settings->secret_file, DEFAULT_SECRET_FILE)) {
 		warn("not listening", why); /* a mount with no peers needs no secret */
 		err = 0;
@@ -109,6 +109,7 @@ static int create_net(struct daemon *daemon, struct error *why)
 	return err;
 }
 
+/* Mounts that start with no address to listen on cannot meet, so each has its own lender. */
 static int take_port(struct daemon *daemon, struct error *why)
 {
 	const struct listening *listen = &daemon->settings.listen;
@@ -119,7 +120,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 		err = net_listen(daemon->net, why);
 	while (await_predecessor(daemon, err));
 	daemon->port.listening = !err;
-	daemon->port.taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->plan.mountpoint;
+	daemon->port.taken = (err == -EALREADY || err == -EOWNERDEAD) && daemon->options.mountpoint;
 	if (!daemon->port.taken)
 		return err;
 	daemon->port.borrowed_through = true;
@@ -131,7 +132,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 
 static int open_control(struct daemon *daemon, struct error *why)
 {
-	const char *path = daemon->settings.control, *mountpoint = daemon->plan.mountpoint;
+	const char *path = daemon->settings.control, *mountpoint = daemon->options.mountpoint;
 	/* This one first: it makes the runtime directory, where the other may well be. */
 	struct error cause;
 	bool reachable =
@@ -154,9 +155,9 @@ static int open_control(struct daemon *daemon, struct error *why)
 	const char *paths[SOCKET_COUNT];
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
 		paths[i] = daemon->sockets[i].fd >= 0 ? daemon->sockets[i].path : NULL;
-	neighbours_init(&daemon->neighbours, paths[SOCKET_DEFAULT], paths[SOCKET_CONFIGURED]);
+	local_daemons_init(&daemon->daemons, paths[SOCKET_DEFAULT], paths[SOCKET_CONFIGURED]);
 	daemon->cluster_stats.name = daemon->settings.name;
-	daemon->cluster_stats.neighbours = &daemon->neighbours;
+	daemon->cluster_stats.daemons = &daemon->daemons;
 	return 0;
 }
 
@@ -167,7 +168,7 @@ static int open_metrics(struct daemon *daemon, struct error *why)
 		return 0;
 	int err;
 	do
-		err = metrics_open(&metrics->at, &daemon->neighbours, &daemon->metrics, why);
+		err = metrics_open(&metrics->at, &daemon->daemons, &daemon->metrics, why);
 	while (await_predecessor(daemon, err));
 	/* The node's first daemon is another user's, or has another runtime directory. */
 	if (err != -EADDRINUSE || !daemon->port.taken)
@@ -181,41 +182,41 @@ int daemon_create_lender(struct daemon *daemon, struct error *why)
 	struct lending *lending = &daemon->lending;
 	const struct settings *settings = &daemon->settings;
 	lending->net = daemon->net;
-	lending->peers = &daemon->members.roster;
+	lending->peers = &daemon->membership.table;
 	lending->options = (struct loan_options){
-		.neighbours = daemon->neighbours,
+		.daemons = daemon->daemons,
 		.most_bytes = amount_bytes(settings->lend, process_memory_bytes()),
 		.pinned = settings->lend_memory == LEND_PINNED,
 		.transport = settings->transport,
-		.to_syslog = daemon->plan.background,
+		.to_syslog = daemon->options.background,
 	};
 	memcpy(lending->options.name, settings->name, sizeof(settings->name));
-	lending->terms.limit_bytes = lending->options.most_bytes;
-	lending->terms.self = daemon->members.listing.self;
+	lending->settings.limit_bytes = lending->options.most_bytes;
+	lending->settings.local = daemon->membership.list.local;
 	/* A process that holds lent memory may be killed for it, and a mount must not be. */
-	if (daemon->plan.mountpoint && lending->options.most_bytes)
+	if (daemon->options.mountpoint && lending->options.most_bytes)
 		return lender_process_start(lending, why);
 	return loan_create(&lending->options, daemon->net, &daemon->counters, &lending->loan, why);
 }
 
 static int mount_directory(struct daemon *daemon, struct error *why)
 {
-	const struct plan *plan = &daemon->plan;
-	if (!plan->mountpoint)
+	const struct daemon_options *given = &daemon->options;
+	if (!given->mountpoint)
 		return 0;
 	struct fs_options options = {
-		.source = plan->source,
-		.mountpoint = plan->mountpoint,
-		.mount_options = plan->mount_options,
+		.source = given->source,
+		.mountpoint = given->mountpoint,
+		.mount_options = given->mount_options,
 		.check_outside = daemon->settings.outside_changes == OUTSIDE_CHECK,
 		.volume = daemon->settings.volume,
 		.counters = &daemon->counters,
 	};
-	int err =
-		config_class_select(&plan->config->classes, plan->mountpoint, &daemon->classes, why)
-			?: fs_mount(&options, &daemon->fs, why);
+	int err = config_class_select(&given->config->classes, given->mountpoint, &daemon->classes,
+				      why)
+			  ?: fs_mount(&options, &daemon->fs, why);
 	return err ? err
-		   : watchdog_start(plan->mountpoint, fs_device(daemon->fs), &daemon->watchdog,
+		   : watchdog_start(given->mountpoint, fs_device(daemon->fs), &daemon->watchdog,
 				    why);
 }
 
@@ -255,7 +256,7 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		return error_set(why, -ENOMEM, "out of memory while deriving the volume's keys.");
 	daemon->mrc.borrower = daemon->borrower;
 	daemon->mrc.volume = settings->volume;
-	daemon->mrc.mountpoint = daemon->plan.mountpoint;
+	daemon->mrc.mountpoint = daemon->options.mountpoint;
 	daemon_use_peers(daemon);
 	fs_set_classes(daemon->fs, daemon->borrower, &daemon->classes);
 	err = borrower_threads_start(daemon->borrower, settings->volume[0],
@@ -266,25 +267,25 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 static void announce(const struct daemon *daemon)
 {
 	const struct settings *settings = &daemon->settings;
-	const struct roster *roster = &daemon->members.roster;
+	const struct peer_table *table = &daemon->membership.table;
 	if (daemon->port.listening)
 		port_announce(daemon);
-	else if (roster->peer_count && !roster->at[OWN_PLACE].name[0])
+	else if (table->peer_count && !table->at[OWN_PEER_ID].name[0])
 		log_info("this machine (%s) is not in [peers], so it lends nothing to them; "
 			 "if it should be one of them, set name",
 			 settings->name);
 	if (daemon->fs)
-		log_info("%s is mounted on %s, with %u peer%s", daemon->plan.source,
-			 daemon->plan.mountpoint, roster->peer_count,
-			 roster->peer_count == 1 ? "" : "s");
+		log_info("%s is mounted on %s, with %u peer%s", daemon->options.source,
+			 daemon->options.mountpoint, table->peer_count,
+			 table->peer_count == 1 ? "" : "s");
 }
 
 /* All that reads a path of the user's or starts a program, since the mount may cover those. */
 static int prepare_before_mount(struct daemon *daemon, struct error *why)
 {
-	const struct plan *plan = &daemon->plan;
-	int err = plan->mountpoint ? mountpoint_prepare(plan->mountpoint, why) : 0;
-	err = err ?: members_init(&daemon->members, plan->config, &daemon->settings, why);
+	const struct daemon_options *given = &daemon->options;
+	int err = given->mountpoint ? mount_check(given->mountpoint, why) : 0;
+	err = err ?: membership_init(&daemon->membership, given->config, &daemon->settings, why);
 	err = err ?: create_net(daemon, why) ?: take_port(daemon, why);
 	err = err ?: open_control(daemon, why) ?: open_metrics(daemon, why);
 	return err || daemon->port.taken ? err : daemon_create_lender(daemon, why);
@@ -294,7 +295,7 @@ static int prepare_before_mount(struct daemon *daemon, struct error *why)
 static int start_after_mount(struct daemon *daemon, struct error *why)
 {
 	int err = daemon->lending.loan ? loan_start(daemon->lending.loan, why) : 0;
-	err = err ?: members_start(&daemon->members, net_rpc(daemon->net), why);
+	err = err ?: membership_start(&daemon->membership, net_rpc(daemon->net), why);
 	if (err)
 		return err;
 	daemon_use_peers(daemon);
@@ -304,10 +305,10 @@ static int start_after_mount(struct daemon *daemon, struct error *why)
 	return err || !daemon->metrics ? err : metrics_start(daemon->metrics, why);
 }
 
-int daemon_start(struct daemon *daemon, const struct plan *plan, const struct settings *settings,
-		 struct error *why)
+int daemon_start(struct daemon *daemon, const struct daemon_options *options,
+		 const struct settings *settings, struct error *why)
 {
-	daemon->plan = *plan;
+	daemon->options = *options;
 	daemon->settings = *settings;
 	daemon->started = clock_now();
 	for (size_t i = 0; i < SOCKET_COUNT; i++)
@@ -326,10 +327,10 @@ static _Noreturn void leave_stuck(const struct daemon *daemon, int err)
 	if (err == -EIO)
 		log_error("the store of %s does not answer; what programs have stored in shared "
 			  "mappings may be lost",
-			  daemon->plan.mountpoint);
+			  daemon->options.mountpoint);
 	else
 		log_warning("the store of %s does not answer; stopping without it",
-			    daemon->plan.mountpoint);
+			    daemon->options.mountpoint);
 	_exit(err == -EIO ? EXIT_FAILURE : EXIT_SUCCESS);
 }
 
@@ -341,7 +342,7 @@ void daemon_stop(struct daemon *daemon)
 	metrics_close(daemon->metrics);
 	if (daemon->net)
 		net_unlisten(daemon->net);
-	members_stop(&daemon->members);
+	membership_stop(&daemon->membership);
 	lending_stop(&daemon->lending);
 	async_task_join(&daemon->mrc.task);
 	int stuck = fs_destroy(daemon->fs);
@@ -357,7 +358,7 @@ void daemon_stop(struct daemon *daemon)
 	lending_destroy(&daemon->lending);
 	net_destroy(daemon->net);
 	reload_destroy(&daemon->reload);
-	members_destroy(&daemon->members);
+	membership_destroy(&daemon->membership);
 	secrets_wipe(&daemon->secrets);
 	secrets_wipe(&daemon->made_up);
 }

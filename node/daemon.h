@@ -1,6 +1,6 @@
-/* node/daemon.h: wires the layers into one running node, and takes them apart in order. Only the
- * files at the top of node/ see this; its sub-folders hold the parts. Threads: the main one only.
- */
+/* node/daemon.h: wires the layers into one running node, and takes them apart in order. The parts,
+ * in the sub-folders, know nothing of it.
+ * Threads: the main one only. */
 #pragma once
 
 #include "cache/borrower/threads.h"
@@ -16,7 +16,7 @@
 #include "node/reload.h"
 
 /* What to run. What it points to outlives the daemon. */
-struct plan {
+struct daemon_options {
 	const struct config *config; /* as read at the start */
 	const struct config *overrides;
 	const char *source, *mountpoint; /* NULL to mount nothing */
@@ -30,23 +30,23 @@ enum { SOCKET_DEFAULT, SOCKET_CONFIGURED, SOCKET_COUNT };
 /* Keep it in static memory: it starts as zeros, and most of it is never touched. A part that this
  * node does without is NULL. */
 struct daemon {
-	struct plan plan;
+	struct daemon_options options;
 	struct settings settings; /* those in effect */
 	struct counters counters;
-	struct recent recent;
+	struct read_history history;
 	uint64_t started;
 	uint64_t waiting_until; /* for a predecessor to let go; 0 until one is met */
 
 	struct secrets secrets;
 	struct secrets made_up; /* to reach its own lender while there are none of those */
-	struct members members;
+	struct membership membership;
 	struct port port;
 	struct lending lending;
 	struct reload reload;
 
 	struct control_socket sockets[SOCKET_COUNT];
 	struct class_set classes; /* this mount's, until the file system takes them */
-	struct neighbours neighbours;
+	struct local_daemons daemons;
 	struct metrics *metrics;
 	struct cluster_stats cluster_stats;
 	struct net *net; /* never NULL, though it may not be started */
@@ -59,12 +59,11 @@ struct daemon {
 };
 
 /* Returns once the mount works. Stop the daemon whether or not this succeeded. */
-int daemon_start(struct daemon *daemon, const struct plan *plan, const struct settings *settings,
-		 struct error *why);
+int daemon_start(struct daemon *daemon, const struct daemon_options *options,
+		 const struct settings *settings, struct error *why);
 void daemon_stop(struct daemon *daemon);
 
-/* These tell the network, the borrower and the lender of the secrets or the peers as they are now.
- */
+/* Each tells the network, the borrower and the lender, after a change. */
 void daemon_use_secrets(struct daemon *daemon);
 void daemon_use_peers(struct daemon *daemon);
 

@@ -16,45 +16,46 @@
 #define PROGRAM "lendfs"
 
 /* `ready_fd` is -1 in the foreground. */
-static int run_daemon(const struct plan *plan, const struct settings *settings, int ready_fd)
+static int run_daemon(const struct daemon_options *options, const struct settings *settings,
+		      int ready_fd)
 {
 	static struct daemon daemon;
 	struct error why;
-	process_prepare();
-	int signal_fd = process_catch_signals();
+	daemonize_prepare();
+	int signal_fd = daemonize_catch_signals();
 	if (signal_fd < 0) {
 		error_write(&why, "cannot catch signals: %s.\nCheck the limit on descriptors.",
 			    strerror(-signal_fd));
-		return complain(PROGRAM, &why, EXIT_FAILURE);
+		return failure_print(PROGRAM, &why, EXIT_FAILURE);
 	}
-	int err = daemon_start(&daemon, plan, settings, &why);
+	int err = daemon_start(&daemon, options, settings, &why);
 	if (!err && ready_fd >= 0)
-		process_announce(ready_fd);
+		daemonize_ready(ready_fd);
 	if (!err) {
 		sd_notify_send("READY=1");
-		serve_until_ended(&daemon, signal_fd);
+		main_loop_run(&daemon, signal_fd);
 		sd_notify_send("STOPPING=1");
 	}
 	daemon_stop(&daemon);
 	close(signal_fd);
-	return err ? complain(PROGRAM, &why, EXIT_FAILURE) : EXIT_SUCCESS;
+	return err ? failure_print(PROGRAM, &why, EXIT_FAILURE) : EXIT_SUCCESS;
 }
 
-static int launch(const struct plan *plan, const struct settings *settings)
+static int launch(const struct daemon_options *options, const struct settings *settings)
 {
 	struct error why;
-	if (!plan->mountpoint && settings->listen.mode != LISTEN_AT) {
+	if (!options->mountpoint && settings->listen.mode != LISTEN_AT) {
 		error_write(&why,
 			    "--lend-only has no address to listen on: this node is %s.\n"
 			    "List it under [peers], or give it -o listen=ADDRESS[:PORT].",
 			    settings->name);
-		return complain(PROGRAM, &why, EXIT_USAGE);
+		return failure_print(PROGRAM, &why, EXIT_USAGE);
 	}
-	if (!plan->background)
-		return run_daemon(plan, settings, -1);
-	int ready_fd = process_background(&why);
-	return ready_fd < 0 ? complain(PROGRAM, &why, EXIT_FAILURE)
-			    : run_daemon(plan, settings, ready_fd);
+	if (!options->background)
+		return run_daemon(options, settings, -1);
+	int ready_fd = daemonize_fork(&why);
+	return ready_fd < 0 ? failure_print(PROGRAM, &why, EXIT_FAILURE)
+			    : run_daemon(options, settings, ready_fd);
 }
 
 /* The daemon leaves its working directory. Links stay unresolved, since an update may swap one. */
@@ -73,43 +74,43 @@ static int run_with_config(const struct arguments *arguments, struct config *con
 	int err = config_load(config, arguments->config_file[0] ? arguments->config_file : NULL,
 			      &why);
 	if (err)
-		return complain(err == -EINVAL ? NULL : PROGRAM, &why, EXIT_USAGE);
+		return failure_print(err == -EINVAL ? NULL : PROGRAM, &why, EXIT_USAGE);
 
-	struct machine machine;
+	struct identity_machine machine;
 	struct settings settings;
-	struct plan plan = { config, &arguments->overrides,
-			     .mount_options = arguments->mount_options };
+	struct daemon_options options = { config, &arguments->overrides,
+					  .mount_options = arguments->mount_options };
 	char config_file[2 * PATH_MAX];
-	plan.background = !arguments->foreground;
-	plan.config_file = anchor(arguments->config_file, config_file);
+	options.background = !arguments->foreground;
+	options.config_file = anchor(arguments->config_file, config_file);
 	if (arguments->mountpoint[0]) {
-		plan.source = arguments->source;
-		plan.mountpoint = arguments->mountpoint;
+		options.source = arguments->source;
+		options.mountpoint = arguments->mountpoint;
 	}
-	machine_describe(&machine);
-	err = identity_settle(config, &arguments->overrides, &machine, plan.mountpoint, &settings,
-			      &why);
-	if (arguments->errand != ERRAND_CHECK)
-		return err ? complain(PROGRAM, &why, EXIT_USAGE) : launch(&plan, &settings);
+	identity_describe_machine(&machine);
+	err = identity_resolve(config, &arguments->overrides, &machine, options.mountpoint,
+			       &settings, &why);
+	if (arguments->mode != MODE_CHECK)
+		return err ? failure_print(PROGRAM, &why, EXIT_USAGE) : launch(&options, &settings);
 
 	/* The file is sound even so: each of several daemons on one machine is told its name. */
 	if (err)
-		complain(PROGRAM ": warning", &why, EXIT_SUCCESS);
+		failure_print(PROGRAM ": warning", &why, EXIT_SUCCESS);
 	settings_print(&settings, stdout);
 	config_print_peers(config, stdout);
 	config_class_print(&config->classes, stdout);
-	return complain_if_output_lost(PROGRAM);
+	return failure_if_output_lost(PROGRAM);
 }
 
 static int run(const struct arguments *arguments)
 {
-	if (arguments->errand == ERRAND_HELP) {
+	if (arguments->mode == MODE_HELP) {
 		arguments_print_help(stdout);
-		return complain_if_output_lost(PROGRAM);
+		return failure_if_output_lost(PROGRAM);
 	}
-	if (arguments->errand == ERRAND_VERSION) {
+	if (arguments->mode == MODE_VERSION) {
 		puts(PROGRAM " " LENDFS_VERSION);
-		return complain_if_output_lost(PROGRAM);
+		return failure_if_output_lost(PROGRAM);
 	}
 	struct config config = { 0 };
 	int status = run_with_config(arguments, &config);
@@ -121,11 +122,11 @@ int main(int count, char **words)
 {
 	struct arguments arguments;
 	struct error why;
-	process_init(count, words);
+	daemonize_init(count, words);
 	if (count == 1 && !strcmp(words[0], LENDER_TITLE))
 		return lender_main();
 	int status = arguments_parse(&arguments, count, words, &why)
-			     ? complain(PROGRAM, &why, EXIT_USAGE)
+			     ? failure_print(PROGRAM, &why, EXIT_USAGE)
 			     : run(&arguments);
 	config_free(&arguments.overrides);
 	return status;

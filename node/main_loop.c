@@ -39,12 +39,12 @@ static bool told_to_stop(struct daemon *daemon, int signal_fd)
 /* Returns when it is next due. */
 static uint64_t tick(struct daemon *daemon, uint64_t now)
 {
-	uint64_t due = reload_tend(daemon, now);
-	if (members_tend(&daemon->members, now))
+	uint64_t due = reload_tick(daemon, now);
+	if (membership_tick(&daemon->membership, now))
 		daemon_use_peers(daemon);
-	due = min_u64(min_u64(due, daemon->members.due), port_tick(daemon, now));
+	due = min_u64(min_u64(due, daemon->membership.due), port_tick(daemon, now));
 	struct lender_process *process = daemon->lending.process;
-	return process ? min_u64(due, lender_process_tend(process, now)) : due;
+	return process ? min_u64(due, lender_process_tick(process, now)) : due;
 }
 
 static struct pollfd end_of(const struct async_task *task)
@@ -59,7 +59,7 @@ static void await(struct pollfd *fds, nfds_t count, uint64_t due)
 	ppoll(fds, count, due == NEVER ? NULL : &timeout, NULL);
 }
 
-void serve_until_ended(struct daemon *daemon, int signal_fd)
+void main_loop_run(struct daemon *daemon, int signal_fd)
 {
 	static struct control_server server; /* its buffers stay untouched until they are needed */
 	control_server_init(&server, daemon_commands, daemon);
@@ -67,7 +67,8 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 	for (;;) {
 		uint64_t now = clock_now();
 		if (now >= sample_due)
-			sample_due = recent_sample(&daemon->recent, stats_read_totals(daemon));
+			sample_due =
+				read_history_sample(&daemon->history, stats_read_totals(daemon));
 
 		bool paused = now < paused_until;
 		uint64_t due = paused ? min_u64(sample_due, paused_until) : sample_due;
@@ -75,8 +76,8 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 		struct pollfd fds[POLL_CLIENTS + CONTROL_CLIENTS_MAX] = {
 			[POLL_SIGNALS] = { signal_fd, POLLIN, 0 },
 			[POLL_MOUNT] = { daemon->fs ? fs_ended_fd(daemon->fs) : -1, POLLIN, 0 },
-			[POLL_RELOAD] = end_of(daemon->reload.reading),
-			[POLL_MEMBERS] = end_of(daemon->members.lookups),
+			[POLL_RELOAD] = end_of(daemon->reload.task),
+			[POLL_MEMBERS] = end_of(daemon->membership.lookups),
 			[POLL_LENDER] = { lender_process_fd(daemon->lending.process), POLLIN, 0 },
 		};
 		struct pollfd *listeners = &fds[POLL_LISTENERS];
@@ -87,7 +88,7 @@ void serve_until_ended(struct daemon *daemon, int signal_fd)
 		await(fds, POLL_CLIENTS + clients, due);
 
 		if (fds[POLL_MOUNT].revents) {
-			log_info("stopping, as %s was unmounted", daemon->plan.mountpoint);
+			log_info("stopping, as %s was unmounted", daemon->options.mountpoint);
 			break;
 		}
 		if (fds[POLL_SIGNALS].revents && told_to_stop(daemon, signal_fd))

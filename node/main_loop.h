@@ -1,8 +1,8 @@
-/* node/main_loop.h: what the main thread does while the daemon runs: it answers lendfsctl, samples the
- * hit ratio, and waits for the end. */
+/* node/main_loop.h: what the main thread does while the daemon runs: it answers lendfsctl, does
+ * what is due of the reloads, the membership and the lending, and waits for the end. */
 #pragma once
 
 #include "node/daemon.h"
 
 /* Returns after an unmount, SIGTERM or SIGINT. */
-void serve_until_ended(struct daemon *daemon, int signal_fd);
+void main_loop_run(struct daemon *daemon, int signal_fd);

@@ -23,13 +23,13 @@ void port_announce(const struct daemon *daemon)
 static void find_address(struct daemon *daemon)
 {
 	struct listening *listen = &daemon->settings.listen;
-	const struct self *self = &daemon->members.listing.self;
-	const struct member *own = &daemon->members.roster.at[OWN_PLACE];
+	const struct local_node *local = &daemon->membership.list.local;
+	const struct peer_table_row *own = &daemon->membership.table.at[OWN_PEER_ID];
 	if (listen->mode == LISTEN_AT)
 		return;
-	if (self->listen.mode == LISTEN_AT)
-		*listen = self->listen;
-	else if (self->listen.automatic && own->name[0])
+	if (local->listen.mode == LISTEN_AT)
+		*listen = local->listen;
+	else if (local->listen.automatic && own->name[0])
 		*listen = (struct listening){ LISTEN_AT, own->address, true };
 	else
 		return;
@@ -75,7 +75,8 @@ static int take_up(struct daemon *daemon, struct error *why)
 	/* Scripts find this node's lending at the configured socket. */
 	struct control_socket *socket = &daemon->sockets[SOCKET_CONFIGURED];
 	if (daemon->settings.control[0] && socket->fd < 0)
-		control_socket_open(socket, daemon->settings.control, daemon->plan.mountpoint, why);
+		control_socket_open(socket, daemon->settings.control, daemon->options.mountpoint,
+				    why);
 	return 0;
 }
 
@@ -87,7 +88,7 @@ uint64_t port_tick(struct daemon *daemon, uint64_t now)
 	    !daemon->net_started || !daemon->secrets.count)
 		return NEVER;
 	struct rpc rpc = net_rpc(daemon->net);
-	if (port->borrowed_through && rpc.ops->link(rpc.self, OWN_PLACE).state == LINK_UP) {
+	if (port->borrowed_through && rpc.ops->link(rpc.self, OWN_PEER_ID).state == LINK_UP) {
 		port->try_at = 0;
 		return now + LOOK_EVERY;
 	}

@@ -12,110 +12,109 @@
 #include "common/system/process.h"
 #include "node/daemon.h"
 
-#define STOPPING_PATIENCE (2 * SECOND)
+#define STOPPING_TIMEOUT (2 * SECOND)
 
 /* When a secret is replaced outright, the other nodes have this long to follow. */
 #define REPLACED_SECRET_GRACE (600 * SECOND)
 
 /* What has been read, and is sound as far as reading can tell. */
-struct fresh {
+struct reload_input {
 	struct config config;
 	struct settings settings;
 	struct secrets secrets; /* there are none if the node has no peers and does not listen */
-	struct listing listing;
+	struct peer_list list;
 	struct class_set classes; /* this mount's */
 };
 
-struct reading {
+struct reload_task {
 	struct async_task task;
 	uint64_t ticket;
-	struct plan plan; /* for its paths and overrides */
+	struct daemon_options options; /* for its paths and overrides */
 	bool had_peers, listens;
-	struct self self;
+	struct local_node local;
 	int err;
 	struct error why;
-	struct fresh fresh;
+	struct reload_input fresh;
 };
 
-static int read_config(struct reading *reading)
+static int read_config(struct reload_task *job)
 {
-	const char *path = reading->plan.config_file;
+	const char *path = job->options.config_file;
 	/* A default file that has vanished is a mistake, and no wish to leave the cluster. */
-	if (!path && reading->had_peers)
+	if (!path && job->had_peers)
 		path = DEFAULT_CONFIG_FILE;
 	struct stat status;
 	if (path && !stat(path, &status) && !S_ISREG(status.st_mode))
-		return error_set(&reading->why, -EINVAL,
+		return error_set(&job->why, -EINVAL,
 				 "%s is not a regular file, so it cannot be read again.\n"
 				 "Start lendfs with -c and a file.",
 				 path);
-	return config_load(&reading->fresh.config, path, &reading->why);
+	return config_load(&job->fresh.config, path, &job->why);
 }
 
-static int read_all(struct reading *reading)
+static int read_all(struct reload_task *job)
 {
-	struct fresh *fresh = &reading->fresh;
-	struct machine machine;
-	machine_describe(&machine);
-	machine.known_as = reading->self.name;
-	int err = read_config(reading)
-			  ?: identity_settle(&fresh->config, reading->plan.overrides, &machine,
-					     reading->plan.mountpoint, &fresh->settings,
-					     &reading->why);
+	struct reload_input *fresh = &job->fresh;
+	struct identity_machine machine;
+	identity_describe_machine(&machine);
+	machine.known_as = job->local.name;
+	int err = read_config(job)
+			  ?: identity_resolve(&fresh->config, job->options.overrides, &machine,
+					      job->options.mountpoint, &fresh->settings, &job->why);
 	if (err)
 		return err;
-	const struct self self = local_node_of(&fresh->settings);
+	const struct local_node local = local_node_of(&fresh->settings);
 	bool alone =
-		fresh->config.peer_count == (config_find_peer(&fresh->config, self.name) != NULL);
-	if (!alone || reading->listens || self.listen.mode == LISTEN_AT)
-		err = secrets_read(fresh->settings.secret_file, &fresh->secrets, &reading->why);
-	if (err == -ENOENT && alone && !reading->listens &&
+		fresh->config.peer_count == (config_find_peer(&fresh->config, local.name) != NULL);
+	if (!alone || job->listens || local.listen.mode == LISTEN_AT)
+		err = secrets_read(fresh->settings.secret_file, &fresh->secrets, &job->why);
+	if (err == -ENOENT && alone && !job->listens &&
 	    !strcmp(fresh->settings.secret_file, DEFAULT_SECRET_FILE))
 		err = 0; /* as at the start */
 	if (err)
 		return err;
-	if (listing_init(&fresh->listing, &fresh->config, &self))
-		return error_set(&reading->why, -ENOMEM, "out of memory while listing the peers.");
-	listing_look_up(&fresh->listing);
-	const char *mountpoint = reading->plan.mountpoint;
+	if (peer_list_init(&fresh->list, &fresh->config, &local))
+		return error_set(&job->why, -ENOMEM, "out of memory while listing the peers.");
+	peer_list_look_up(&fresh->list);
+	const char *mountpoint = job->options.mountpoint;
 	return mountpoint ? config_class_select(&fresh->config.classes, mountpoint, &fresh->classes,
-						&reading->why)
+						&job->why)
 			  : 0;
 }
 
-static void run_reading(struct async_task *task)
+static void run_task(struct async_task *task)
 {
-	struct reading *reading = container_of(task, struct reading, task);
-	reading->err = read_all(reading);
+	struct reload_task *job = container_of(task, struct reload_task, task);
+	job->err = read_all(job);
 }
 
-static void destroy_reading(struct async_task *task)
+static void destroy_task(struct async_task *task)
 {
-	struct reading *reading = container_of(task, struct reading, task);
-	config_free(&reading->fresh.config);
-	secrets_wipe(&reading->fresh.secrets);
-	listing_free(&reading->fresh.listing);
-	class_set_free(&reading->fresh.classes);
-	free(reading);
+	struct reload_task *job = container_of(task, struct reload_task, task);
+	config_free(&job->fresh.config);
+	secrets_wipe(&job->fresh.secrets);
+	peer_list_free(&job->fresh.list);
+	class_set_free(&job->fresh.classes);
+	free(job);
 }
 
-static struct async_task *start_reading(const struct daemon *daemon)
+static struct async_task *start_task(const struct daemon *daemon)
 {
-	struct reading *reading = calloc(1, sizeof(*reading));
-	if (!reading)
+	struct reload_task *job = calloc(1, sizeof(*job));
+	if (!job)
 		return NULL;
-	reading->task.run = run_reading;
-	reading->task.destroy = destroy_reading;
-	reading->ticket = daemon->reload.asked;
-	reading->plan = daemon->plan;
-	reading->had_peers = daemon->members.listing.count;
-	reading->listens = daemon->port.listening || daemon->port.taken;
-	reading->self = daemon->members.listing.self;
-	return async_task_start(&reading->task, "reload") ? NULL : &reading->task;
+	job->task.run = run_task;
+	job->task.destroy = destroy_task;
+	job->ticket = daemon->reload.asked;
+	job->options = daemon->options;
+	job->had_peers = daemon->membership.list.count;
+	job->listens = daemon->port.listening || daemon->port.taken;
+	job->local = daemon->membership.list.local;
+	return async_task_start(&job->task, "reload") ? NULL : &job->task;
 }
 
 /* While a replaced secret has its grace, no other withdrawn secret's connections end either. */
-static void apply_secrets(struct daemon *daemon, const struct fresh *fresh)
+static void apply_secrets(struct daemon *daemon, const struct reload_input *fresh)
 {
 	memcpy(daemon->settings.secret_file, fresh->settings.secret_file, PATH_MAX);
 	if (!fresh->secrets.count)
@@ -127,14 +126,14 @@ static void apply_secrets(struct daemon *daemon, const struct fresh *fresh)
 	daemon_use_secrets(daemon);
 }
 
-static void apply_peers(struct daemon *daemon, struct fresh *fresh)
+static void apply_peers(struct daemon *daemon, struct reload_input *fresh)
 {
 	daemon_use_peers(daemon);
 	port_tick(daemon, clock_now());
 
 	/* A node that is struck off goes on listening, for the peers that still list it. */
 	struct listening *listen = &fresh->settings.listen;
-	const struct member *own = &daemon->members.roster.at[OWN_PLACE];
+	const struct peer_table_row *own = &daemon->membership.table.at[OWN_PEER_ID];
 	if (listen->automatic &&
 	    (listen->mode != LISTEN_AT || fresh->settings.name_is_guess || strchr(own->name, '@')))
 		*listen = daemon->settings.listen;
@@ -150,17 +149,17 @@ static void apply_lend(struct daemon *daemon, struct amount lend)
 	    ((lending->loan || lending->process) && bytes > lending->options.most_bytes))
 		return;
 	daemon->settings.lend = lend;
-	lending->terms.limit_bytes = bytes;
+	lending->settings.limit_bytes = bytes;
 	lending_follow(lending);
 }
 
 /* What can fail comes first. The keys that are applied are copied to daemon->settings, and any that
  * then differs is reported as needing a restart. */
-static int apply_all(struct daemon *daemon, struct fresh *fresh, struct error *why)
+static int apply_all(struct daemon *daemon, struct reload_input *fresh, struct error *why)
 {
 	/* A node that had no peers has yet to start its network, which idles until it has some. */
 	int err = fresh->secrets.count && !daemon->net_started ? daemon_start_net(daemon, why) : 0;
-	err = err ?: members_replace(&daemon->members, &fresh->listing, why);
+	err = err ?: membership_replace(&daemon->membership, &fresh->list, why);
 	if (err)
 		return err;
 	apply_secrets(daemon, fresh);
@@ -199,12 +198,12 @@ static json_t *differences(const struct settings *a, const struct settings *b)
 	return keys;
 }
 
-static json_t *peer_names(const struct roster *roster)
+static json_t *peer_names(const struct peer_table *table)
 {
 	json_t *names = json_object();
-	for (unsigned i = 0; i < roster->places; i++)
-		if (roster_has_peer(roster, i))
-			json_object_set_new(names, roster->at[i].name, json_true());
+	for (unsigned i = 0; i < table->id_count; i++)
+		if (peer_table_has_peer(table, i))
+			json_object_set_new(names, table->at[i].name, json_true());
 	return names;
 }
 
@@ -228,18 +227,18 @@ static json_t *refusal(struct error *why)
 			 control_text(fix));
 }
 
-static json_t *apply(struct daemon *daemon, struct reading *reading)
+static json_t *apply(struct daemon *daemon, struct reload_task *job)
 {
-	struct fresh *fresh = &reading->fresh;
+	struct reload_input *fresh = &job->fresh;
 	const struct settings before = daemon->settings;
-	json_t *had = peer_names(&daemon->members.roster);
-	if (reading->err || apply_all(daemon, fresh, &reading->why)) {
+	json_t *had = peer_names(&daemon->membership.table);
+	if (job->err || apply_all(daemon, fresh, &job->why)) {
 		json_decref(had);
-		return refusal(&reading->why);
+		return refusal(&job->why);
 	}
-	json_t *has = peer_names(&daemon->members.roster);
+	json_t *has = peer_names(&daemon->membership.table);
 	json_t *restart = differences(&daemon->settings, &fresh->settings);
-	unsigned count = daemon->members.roster.peer_count;
+	unsigned count = daemon->membership.table.peer_count;
 	log_info("reloaded, with %u peer%s", count, count == 1 ? "" : "s");
 	for (size_t i = 0; i < json_array_size(restart); i++)
 		log_warning("the new value of %s needs a restart",
@@ -260,23 +259,23 @@ static void conclude(struct reload *reload, uint64_t ticket, json_t *outcome)
 	reload->answered = ticket;
 }
 
-uint64_t reload_tend(struct daemon *daemon, uint64_t now)
+uint64_t reload_tick(struct daemon *daemon, uint64_t now)
 {
 	struct reload *reload = &daemon->reload;
-	if (reload->reading && reload->reading->done) {
-		struct reading *reading = container_of(reload->reading, struct reading, task);
-		conclude(reload, reading->ticket, apply(daemon, reading));
-		async_task_release(reload->reading);
-		reload->reading = NULL;
+	if (reload->task && reload->task->done) {
+		struct reload_task *job = container_of(reload->task, struct reload_task, task);
+		conclude(reload, job->ticket, apply(daemon, job));
+		async_task_release(reload->task);
+		reload->task = NULL;
 	}
-	if (!reload->reading && reload->answered < reload->asked) {
+	if (!reload->task && reload->answered < reload->asked) {
 		struct error why = { "out of memory, threads or descriptors.\nTry again." };
-		reload->reading = start_reading(daemon);
-		if (!reload->reading)
+		reload->task = start_task(daemon);
+		if (!reload->task)
 			conclude(reload, reload->asked, refusal(&why));
 	}
 	if (reload->expel_at && now >= reload->expel_at) {
-		daemon->lending.terms.expulsions++;
+		daemon->lending.settings.expulsions++;
 		lending_follow(&daemon->lending);
 		net_expel(daemon->net);
 		if (daemon->secrets.retired.size) {
@@ -290,9 +289,9 @@ uint64_t reload_tend(struct daemon *daemon, uint64_t now)
 
 void reload_destroy(struct reload *reload)
 {
-	if (reload->reading) {
-		async_task_wait(reload->reading, clock_now() + STOPPING_PATIENCE);
-		async_task_release(reload->reading);
+	if (reload->task) {
+		async_task_wait(reload->task, clock_now() + STOPPING_TIMEOUT);
+		async_task_release(reload->task);
 	}
 	json_decref(reload->outcome);
 }

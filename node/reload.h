@@ -1,5 +1,6 @@
 /* node/reload.h: reads the config file and the secrets again, in a side task, and applies them all
- * or not at all. Threads: the main one only. */
+ * or not at all.
+ * Threads: the main one only. */
 #pragma once
 
 #include <jansson.h>
@@ -10,7 +11,7 @@ struct daemon;
 
 /* It starts as zeros. */
 struct reload {
-	struct async_task *reading; /* NULL unless the files are being read */
+	struct async_task *task; /* NULL unless the files are being read */
 	uint64_t asked,
 		answered;  /* add 1 to `asked` for a reload; one may answer several requests */
 	json_t *outcome;   /* of the last to end */
@@ -18,5 +19,5 @@ struct reload {
 };
 
 /* Returns when to call it again. Do so as well when the task's fd is readable. */
-uint64_t reload_tend(struct daemon *daemon, uint64_t now);
+uint64_t reload_tick(struct daemon *daemon, uint64_t now);
 void reload_destroy(struct reload *reload);

@@ -41,8 +41,9 @@ static json_t *describe_reads(const struct daemon *daemon)
 	field_set_count(&reads, "peer_hits", totals.hits);
 	field_set_count(&reads, "backing", totals.misses);
 	field_set(&reads, "hit_ratio", json_real(hit_ratio(totals.hits, totals.misses)));
-	field_set(&reads, "hit_ratio_1m", json_real(recent_hit_ratio(&daemon->recent, totals)));
-	struct read_totals minute = recent_reads(&daemon->recent, totals, 60 * SECOND);
+	field_set(&reads, "hit_ratio_1m",
+		  json_real(read_history_hit_ratio(&daemon->history, totals)));
+	struct read_totals minute = read_history_since(&daemon->history, totals, 60 * SECOND);
 	field_set_count(&reads, "peer_hits_1m", minute.hits);
 	field_set_count(&reads, "backing_1m", minute.misses);
 	return reads;
@@ -57,7 +58,7 @@ static void set_rate(json_t **object, const char *name, uint64_t pages, uint64_t
 static json_t *describe_throughput(const struct daemon *daemon)
 {
 	struct read_totals added =
-		recent_reads(&daemon->recent, stats_read_totals(daemon), THROUGHPUT_WINDOW);
+		read_history_since(&daemon->history, stats_read_totals(daemon), THROUGHPUT_WINDOW);
 	json_t *throughput = json_object();
 	set_rate(&throughput, "peer_bytes_per_second", added.hits, added.time);
 	set_rate(&throughput, "backing_bytes_per_second", added.misses, added.time);
@@ -158,7 +159,7 @@ static json_t *describe_lender(struct daemon *daemon)
 		 daemon->settings.lend_memory == LEND_PINNED ? "pinned" : "lazy");
 	field_set(&lender, "discardable", json_boolean(held->memory == ARENA_LAZY));
 	set_text(&lender, "oom_obstacle", why->oom_obstacle[0] ? why->oom_obstacle : NULL);
-	field_set(&lender, "draining", json_boolean(daemon->lending.terms.draining));
+	field_set(&lender, "draining", json_boolean(daemon->lending.settings.draining));
 	set_reason(&lender, report);
 	set_text(&lender, "scope", why->machine || !why->memory_bytes ? "machine" : "cgroup");
 	field_set_count(&lender, "memory_bytes", why->memory_bytes);
@@ -197,14 +198,14 @@ static struct peer_report report_on(const struct daemon *daemon, unsigned peer)
 
 static json_t *describe_peer(const struct daemon *daemon, unsigned index)
 {
-	const struct member *member = &daemon->members.roster.at[index];
+	const struct peer_table_row *row = &daemon->membership.table.at[index];
 	char address[VALUE_TEXT_BYTES], cause[512];
 	struct peer_report report = report_on(daemon, index);
 	net_link_cause(daemon->net, index, cause, sizeof(cause));
 
 	json_t *peer = json_object();
-	set_text(&peer, "name", member->name);
-	set_text(&peer, "address", endpoint_format(&member->address, address));
+	set_text(&peer, "name", row->name);
+	set_text(&peer, "address", endpoint_format(&row->address, address));
 	set_peer_report(&peer, &report);
 	set_text(&peer, "cause", cause);
 	return peer;
@@ -213,8 +214,8 @@ static json_t *describe_peer(const struct daemon *daemon, unsigned index)
 static json_t *describe_peers(const struct daemon *daemon)
 {
 	json_t *peers = json_array();
-	for (unsigned i = 0; i < daemon->members.roster.places; i++)
-		if (roster_has_peer(&daemon->members.roster, i))
+	for (unsigned i = 0; i < daemon->membership.table.id_count; i++)
+		if (peer_table_has_peer(&daemon->membership.table, i))
 			field_append(&peers, describe_peer(daemon, i));
 	return peers;
 }
@@ -223,7 +224,7 @@ static json_t *describe_own_lender(const struct daemon *daemon)
 {
 	if (!daemon_links_to_lender(daemon))
 		return json_null();
-	struct peer_report report = borrower_peer_report(daemon->borrower, OWN_PLACE);
+	struct peer_report report = borrower_peer_report(daemon->borrower, OWN_PEER_ID);
 	json_t *own = json_object();
 	set_peer_report(&own, &report);
 	return own;
@@ -307,7 +308,7 @@ json_t *stats_identity(const struct daemon *daemon)
 	json_t *identity = json_object();
 	set_text(&identity, "node", daemon->settings.name);
 	field_set_count(&identity, "pid", (uint64_t)getpid());
-	set_text(&identity, "mount", daemon->plan.mountpoint);
+	set_text(&identity, "mount", daemon->options.mountpoint);
 	set_text(&identity, "listen",
 		 daemon->port.listening ? endpoint_format(&daemon->settings.listen.at, address)
 					: NULL);
@@ -317,8 +318,8 @@ json_t *stats_identity(const struct daemon *daemon)
 json_t *stats_everything(struct daemon *daemon)
 {
 	json_t *stats = stats_identity(daemon);
-	set_text(&stats, "source", daemon->plan.source);
-	set_text(&stats, "config", daemon->plan.config_file);
+	set_text(&stats, "source", daemon->options.source);
+	set_text(&stats, "config", daemon->options.config_file);
 	set_text(&stats, "secret_file", daemon->settings.secret_file);
 	set_text(&stats, "version", LENDFS_VERSION);
 	field_set_count(&stats, "uptime_seconds", (clock_now() - daemon->started) / SECOND);

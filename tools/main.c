@@ -17,7 +17,7 @@
 
 enum { OWN_OPTION = 256 }; /* getopt's code for a command's first option */
 
-static const struct command *const commands[] = {
+static const struct cli_command *const commands[] = {
 	&command_init,	&command_doctor, &command_measure, &command_stats,  &command_peers,
 	&command_top,	&command_mrc,	 &command_metrics, &command_warm,   &command_evict,
 	&command_where, &command_reload, &command_drain,   &command_resume,
@@ -36,12 +36,12 @@ struct command_line {
 	struct invocation invocation;
 };
 
-static void print_command_help(const struct command *command)
+static void print_command_help(const struct cli_command *command)
 {
 	printf("Usage: lendfsctl %s [OPTIONS] %s\n  %s\n\nOptions:\n", command->name,
 	       command->operands ?: "[PATH]", command->summary);
 	for (size_t i = 0; i < COMMAND_OPTIONS_MAX && command->options[i].name; i++) {
-		const struct command_option *option = &command->options[i];
+		const struct cli_option *option = &command->options[i];
 		char words[64];
 		snprintf(words, sizeof(words), "--%s %s", option->name, option->value ?: "");
 		printf("  %-21s %s\n", words, option->help);
@@ -52,7 +52,7 @@ static void print_command_help(const struct command *command)
 		puts("  -w, --watch [SECONDS] report again every second, or every SECONDS");
 }
 
-static void print_help(const struct command *command)
+static void print_help(const struct cli_command *command)
 {
 	if (command) {
 		print_command_help(command);
@@ -73,7 +73,7 @@ static void print_help(const struct command *command)
 		puts("\nWith one daemon running, neither -s nor --mount is needed.");
 }
 
-static int find_command(const char *name, const struct command **out, struct error *why)
+static int find_command(const char *name, const struct cli_command **out, struct error *why)
 {
 	struct suggestion meant = { .typed = name };
 	for (size_t i = 0; i < COUNT_OF(commands); i++) {
@@ -114,7 +114,7 @@ static const char *interval_word(int count, char **words)
 static int take_command(struct command_line *line, const char *word, struct error *why)
 {
 	int err = find_command(word, &line->invocation.command, why);
-	const struct command_option *own = line->invocation.command->options;
+	const struct cli_option *own = line->invocation.command->options;
 	for (int i = 0; !err && i < COMMAND_OPTIONS_MAX && own[i].name; i++)
 		line->options[COUNT_OF(common_options) + i] =
 			(struct option){ own[i].name,
@@ -208,7 +208,7 @@ static int run(struct command_line *line, int count, char **words)
 	struct error why;
 	int err = 0;
 	if (parse(line, count, words, &why))
-		return complain(PROGRAM, &why, EXIT_USAGE);
+		return failure_print(PROGRAM, &why, EXIT_USAGE);
 	if (line->help)
 		print_help(line->invocation.command);
 	else if (line->version)
@@ -216,8 +216,8 @@ static int run(struct command_line *line, int count, char **words)
 	else
 		err = line->invocation.command->run(&line->invocation, &why);
 	if (err)
-		return complain(PROGRAM, &why, err == WRONG_USAGE ? EXIT_USAGE : EXIT_FAILURE);
-	return complain_if_output_lost(PROGRAM);
+		return failure_print(PROGRAM, &why, err == WRONG_USAGE ? EXIT_USAGE : EXIT_FAILURE);
+	return failure_if_output_lost(PROGRAM);
 }
 
 int main(int count, char **words)

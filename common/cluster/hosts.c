@@ -123,14 +123,15 @@ static bool is_local(const struct in6_addr *address, const struct ifaddrs *inter
 	return false;
 }
 
-struct stake hosts_stake(const struct hosts *hosts, uint16_t port, const struct listening *listen)
+struct hosts_match hosts_match(const struct hosts *hosts, uint16_t port,
+			       const struct listening *listen)
 {
-	struct stake stake = { STAKE_NONE, 0 };
+	struct hosts_match match = { MATCH_NONE, 0 };
 	struct in6_addr only;
 	struct ifaddrs *interfaces = NULL;
 	bool exact = exact_address(listen, &only);
 	if ((listen->at.port && listen->at.port != port) || (!exact && getifaddrs(&interfaces)))
-		return stake;
+		return match;
 
 	/* Where there is one machine at most, an address of the other family will do as well. */
 	unsigned held = 0;
@@ -138,12 +139,12 @@ struct stake hosts_stake(const struct hosts *hosts, uint16_t port, const struct 
 		if (exact ? IN6_ARE_ADDR_EQUAL(&hosts->at[i], &only)
 			  : is_local(&hosts->at[i], interfaces)) {
 			held++;
-			stake.at = i;
+			match.at = i;
 		}
 	}
 	if (interfaces)
 		freeifaddrs(interfaces);
 	if (held)
-		stake.size = held >= hosts->count ? STAKE_WHOLE : STAKE_ONE;
-	return stake;
+		match.kind = held >= hosts->count ? MATCH_ALL : MATCH_ONE;
+	return match;
 }

@@ -23,12 +23,13 @@ bool hosts_equal(const struct hosts *a, const struct hosts *b);
 void hosts_free(struct hosts *hosts);
 
 /* This node's part in some hosts. */
-struct stake {
-	enum { STAKE_NONE, STAKE_ONE, STAKE_WHOLE } size;
-	unsigned at; /* with STAKE_ONE, which of them it is */
+struct hosts_match {
+	enum { MATCH_NONE, MATCH_ONE, MATCH_ALL } kind;
+	unsigned at; /* with MATCH_ONE, which of them it is */
 };
 
 /* A node that listens on one numeric address has only that. Any other has all of its machine's. */
-struct stake hosts_stake(const struct hosts *hosts, uint16_t port, const struct listening *listen);
+struct hosts_match hosts_match(const struct hosts *hosts, uint16_t port,
+			       const struct listening *listen);
 
 bool listening_is_exact(const struct listening *listen);

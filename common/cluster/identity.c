@@ -16,14 +16,14 @@ static bool owns_address(const char *host, bool resolve)
 	struct hosts hosts;
 	if ((!resolve && !host_is_numeric(host)) || hosts_resolve(host, &hosts))
 		return false;
-	bool owned = hosts_stake(&hosts, 0, &(struct listening){ 0 }).size != STAKE_NONE;
+	bool owned = hosts_match(&hosts, 0, &(struct listening){ 0 }).kind != MATCH_NONE;
 	hosts_free(&hosts);
 	return owned;
 }
 
-void machine_describe(struct machine *machine)
+void identity_describe_machine(struct identity_machine *machine)
 {
-	*machine = (struct machine){ .owns = owns_address, .resolve = hosts_resolve };
+	*machine = (struct identity_machine){ .owns = owns_address, .resolve = hosts_resolve };
 	gethostname(machine->hostname, HOST_MAX);
 	for (char *at = machine->hostname; *at; at++)
 		*at = (char)tolower((unsigned char)*at);
@@ -47,22 +47,23 @@ static bool is_wildcard(const char *host)
 	return !strcmp(host, "0.0.0.0") || !strcmp(host, "::");
 }
 
-/* With STAKE_ONE, `own` is where this node is to be found among the entry's. */
-static struct stake stake_in(const struct config_peer *peer, const struct machine *machine,
-			     const struct listening *listen, struct endpoint *own)
+/* With MATCH_ONE, `own` is where this node is to be found among the entry's. */
+static struct hosts_match match_entry(const struct config_peer *peer,
+				      const struct identity_machine *machine,
+				      const struct listening *listen, struct endpoint *own)
 {
 	struct hosts hosts;
 	if (host_is_numeric(peer->address.host) || machine->resolve(peer->address.host, &hosts))
-		return (struct stake){ STAKE_NONE, 0 };
-	struct stake stake = hosts_stake(&hosts, peer->address.port, listen);
-	host_format(&hosts.at[stake.at], own->host);
+		return (struct hosts_match){ MATCH_NONE, 0 };
+	struct hosts_match match = hosts_match(&hosts, peer->address.port, listen);
+	host_format(&hosts.at[match.at], own->host);
 	own->port = peer->address.port;
 	hosts_free(&hosts);
-	return stake;
+	return match;
 }
 
-static bool fits(enum clue clue, const struct config_peer *peer, const struct machine *machine,
-		 const struct listening *listen)
+static bool fits(enum clue clue, const struct config_peer *peer,
+		 const struct identity_machine *machine, const struct listening *listen)
 {
 	const char *host = peer->address.host;
 	if (clue == BY_NAME)
@@ -80,11 +81,11 @@ static bool fits(enum clue clue, const struct config_peer *peer, const struct ma
 		return false; /* BY_ADDRESS has ruled on it */
 	struct endpoint unused;
 	if (clue == BY_LOOKUP && machine->resolve)
-		return stake_in(peer, machine, listen, &unused).size == STAKE_WHOLE;
+		return match_entry(peer, machine, listen, &unused).kind == MATCH_ALL;
 	return machine->owns(host, clue == BY_LOOKUP);
 }
 
-static int find_self(const struct config *config, const struct machine *machine,
+static int find_self(const struct config *config, const struct identity_machine *machine,
 		     struct settings *settings, uint64_t deadline, const struct config_peer **self,
 		     struct error *why)
 {
@@ -109,7 +110,7 @@ static int find_self(const struct config *config, const struct machine *machine,
 	return 0;
 }
 
-static void name_after_host(const struct machine *machine, char out[NET_NAME_MAX + 1])
+static void name_after_host(const struct identity_machine *machine, char out[NET_NAME_MAX + 1])
 {
 	char label[HOST_MAX + 1];
 	struct error unused;
@@ -120,20 +121,20 @@ static void name_after_host(const struct machine *machine, char out[NET_NAME_MAX
 }
 
 /* Looks for this node among the many that a DNS name stands for. */
-static bool find_among_many(const struct config *config, const struct machine *machine,
+static bool find_among_many(const struct config *config, const struct identity_machine *machine,
 			    const struct listening *listen, uint64_t deadline, struct endpoint *own)
 {
 	if (!machine->resolve || listen->mode == LISTEN_OFF || listen->at.port)
 		return false;
 	for (unsigned i = 0; i < config->peer_count && clock_now() < deadline; i++) {
-		struct stake stake = stake_in(&config->peers[i], machine, listen, own);
-		if (stake.size == STAKE_ONE || (stake.size && listening_is_exact(listen)))
+		struct hosts_match match = match_entry(&config->peers[i], machine, listen, own);
+		if (match.kind == MATCH_ONE || (match.kind && listening_is_exact(listen)))
 			return true;
 	}
 	return false;
 }
 
-static void settle_listen(struct listening *listen, const struct endpoint *own)
+static void resolve_listen(struct listening *listen, const struct endpoint *own)
 {
 	if (listen->mode == LISTEN_AUTO && own)
 		*listen = (struct listening){ LISTEN_AT, *own, true };
@@ -143,20 +144,20 @@ static void settle_listen(struct listening *listen, const struct endpoint *own)
 		listen->at.port = own ? own->port : NET_DEFAULT_PORT;
 }
 
-int identity_settle(const struct config *config, const struct config *overrides,
-		    const struct machine *machine, const char *mountpoint, struct settings *out,
-		    struct error *why)
+int identity_resolve(const struct config *config, const struct config *overrides,
+		     const struct identity_machine *machine, const char *mountpoint,
+		     struct settings *out, struct error *why)
 {
 	char name[NET_NAME_MAX + 1];
 	uint64_t deadline = clock_now() + LOOKUP_BUDGET;
-	config_settle(config, overrides, NULL, mountpoint, out);
+	config_resolve(config, overrides, NULL, mountpoint, out);
 	memcpy(name, out->name, sizeof(name));
 	if (!name[0]) {
 		const struct config_peer *self = NULL;
 		int err = find_self(config, machine, out, deadline, &self, why);
 		if (err) {
 			if (out->listen.mode == LISTEN_AT)
-				settle_listen(&out->listen, NULL);
+				resolve_listen(&out->listen, NULL);
 			return err;
 		}
 		if (machine->known_as && out->name_is_guess)
@@ -167,17 +168,17 @@ int identity_settle(const struct config *config, const struct config *overrides,
 			name_after_host(machine, name);
 	}
 	bool guess = out->name_is_guess;
-	config_settle(config, overrides, name, mountpoint, out);
+	config_resolve(config, overrides, name, mountpoint, out);
 	memcpy(out->name, name, sizeof(name));
 	out->name_is_guess = guess;
 
 	const struct config_peer *entry = config_find_peer(config, name);
 	struct endpoint own;
 	if (entry)
-		settle_listen(&out->listen, &entry->address);
+		resolve_listen(&out->listen, &entry->address);
 	else if (find_among_many(config, machine, &out->listen, deadline, &own))
-		settle_listen(&out->listen, &own);
+		resolve_listen(&out->listen, &own);
 	else
-		settle_listen(&out->listen, NULL);
+		resolve_listen(&out->listen, NULL);
 	return 0;
 }

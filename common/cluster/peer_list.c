@@ -10,11 +10,11 @@
 #include "net/transport/address.h"
 
 #define LOOKUP_EVERY (5 * SECOND)
-/* Nodes that start together enter DNS within moments, so the first lookups are closer. */
+/* Nodes that start together enter DNS within moments, so the intervals double from this. */
 #define SECOND_LOOKUP_AFTER (250 * MILLISECOND)
-/* Names of single nodes take turns, or a large cluster would flood its name server. */
+/* Names of single nodes may grow too. They take turns, to spare the name server. */
 #define SINGLE_LOOKUPS_APART (2 * SECOND)
-#define FIRST_PATIENCE SECOND
+#define FIRST_TIMEOUT SECOND
 enum { LOOKUPS_AT_ONCE = 64 };
 
 struct lookups {
@@ -22,49 +22,51 @@ struct lookups {
 	struct listening listen;
 	unsigned count;
 	atomic_uint ended;
-	struct result {
+	struct lookup_result {
 		unsigned entry;
 		struct endpoint address;
 		const char *failure;
 		struct hosts hosts;
-		struct stake stake;
+		struct hosts_match match;
 	} at[];
 };
 
-struct self local_node_of(const struct settings *settings)
+struct local_node local_node_of(const struct settings *settings)
 {
-	struct self local = { .name_is_guess = settings->name_is_guess,
-			      .listen = settings->listen };
+	struct local_node local = { .name_is_guess = settings->name_is_guess,
+				    .listen = settings->listen };
 	memcpy(local.name, settings->name, sizeof(local.name));
 	return local;
 }
 
-int listing_init(struct listing *listing, const struct config *config, const struct self *self)
+int peer_list_init(struct peer_list *list, const struct config *config,
+		   const struct local_node *local)
 {
-	*listing = (struct listing){ .self = *self,
-				     .at = calloc(config->peer_count + 1, sizeof(*listing->at)) };
-	if (!listing->at)
+	*list = (struct peer_list){ .local = *local,
+				    .at = calloc(config->peer_count + 1, sizeof(*list->at)) };
+	if (!list->at)
 		return -ENOMEM;
-	for (; listing->count < config->peer_count; listing->count++) {
-		const struct config_peer *peer = &config->peers[listing->count];
-		struct listed *listed = &listing->at[listing->count];
+	for (; list->count < config->peer_count; list->count++) {
+		const struct config_peer *peer = &config->peers[list->count];
+		struct peer_list_entry *listed = &list->at[list->count];
 		memcpy(listed->name, peer->name, sizeof(listed->name));
 		listed->address = peer->address;
 		listed->numeric = host_is_numeric(peer->address.host);
-		listed->lookup_at = listed->numeric || self_is_named(self, peer->name) ? NEVER : 0;
+		listed->lookup_at =
+			listed->numeric || local_node_is_named(local, peer->name) ? NEVER : 0;
 	}
 	return 0;
 }
 
-void listing_free(struct listing *listing)
+void peer_list_free(struct peer_list *list)
 {
-	for (unsigned i = 0; i < listing->count; i++)
-		hosts_free(&listing->at[i].hosts);
-	free(listing->at);
-	*listing = (struct listing){ 0 };
+	for (unsigned i = 0; i < list->count; i++)
+		hosts_free(&list->at[i].hosts);
+	free(list->at);
+	*list = (struct peer_list){ 0 };
 }
 
-static int inherit(struct listed *listed, const struct listed *before)
+static int inherit(struct peer_list_entry *listed, const struct peer_list_entry *before)
 {
 	if (!listed->hosts.total && before->hosts.total) {
 		size_t bytes = before->hosts.total * sizeof(*before->hosts.at);
@@ -73,18 +75,18 @@ static int inherit(struct listed *listed, const struct listed *before)
 			return -ENOMEM;
 		listed->hosts = before->hosts;
 		listed->hosts.at = memcpy(copy, before->hosts.at, bytes);
-		listed->stake = before->stake;
+		listed->match = before->match;
 	}
-	if (listed->word == WORD_NONE)
-		listed->word = before->word;
-	listed->word_is_stale = true;
+	if (listed->nodes == NODES_UNKNOWN)
+		listed->nodes = before->nodes;
+	listed->needs_probe = true;
 	return 0;
 }
 
-int listing_inherit(struct listing *listing, const struct listing *before)
+int peer_list_inherit(struct peer_list *list, const struct peer_list *before)
 {
 	int err = 0;
-	for (struct listed *now = listing->at; now < listing->at + listing->count; now++)
+	for (struct peer_list_entry *now = list->at; now < list->at + list->count; now++)
 		for (unsigned i = 0; !err && !now->numeric && i < before->count; i++)
 			if (now->address.port == before->at[i].address.port &&
 			    !strcmp(now->address.host, before->at[i].address.host))
@@ -92,28 +94,28 @@ int listing_inherit(struct listing *listing, const struct listing *before)
 	return err;
 }
 
-bool self_is_named(const struct self *self, const char *name)
+bool local_node_is_named(const struct local_node *local, const char *name)
 {
-	return !self->name_is_guess && !strcmp(self->name, name);
+	return !local->name_is_guess && !strcmp(local->name, name);
 }
 
-bool listed_is_many(const struct listing *listing, const struct listed *listed)
+bool peer_list_is_many(const struct peer_list *list, const struct peer_list_entry *listed)
 {
-	if (listed->hosts.count < 2 || self_is_named(&listing->self, listed->name))
+	if (listed->hosts.count < 2 || local_node_is_named(&list->local, listed->name))
 		return false;
-	if (listed->stake.size == STAKE_ONE)
+	if (listed->match.kind == MATCH_ONE)
 		return true;
-	if (listed->word != WORD_NONE)
-		return listed->word == WORD_MANY;
+	if (listed->nodes != NODES_UNKNOWN)
+		return listed->nodes == NODES_MANY;
 	/* A link to one node tries no more addresses than this, and all of those may be down. */
-	return listed->stake.size == STAKE_NONE && listed->hosts.count > ADDRESSES_MAX;
+	return listed->match.kind == MATCH_NONE && listed->hosts.count > ADDRESSES_MAX;
 }
 
-uint64_t listing_due(const struct listing *listing)
+uint64_t peer_list_due(const struct peer_list *list)
 {
 	uint64_t due = NEVER;
-	for (unsigned i = 0; i < listing->count; i++)
-		due = min_u64(due, listing->at[i].lookup_at);
+	for (unsigned i = 0; i < list->count; i++)
+		due = min_u64(due, list->at[i].lookup_at);
 	return due;
 }
 
@@ -122,9 +124,9 @@ static void run_lookups(struct async_task *task)
 	struct lookups *lookups = container_of(task, struct lookups, task);
 	for (; lookups->ended < lookups->count && !async_task_is_abandoned(task);
 	     lookups->ended++) {
-		struct result *result = &lookups->at[lookups->ended];
+		struct lookup_result *result = &lookups->at[lookups->ended];
 		result->failure = hosts_resolve(result->address.host, &result->hosts);
-		result->stake = hosts_stake(&result->hosts, result->address.port, &lookups->listen);
+		result->match = hosts_match(&result->hosts, result->address.port, &lookups->listen);
 	}
 }
 
@@ -136,34 +138,35 @@ static void destroy_lookups(struct async_task *task)
 	free(lookups);
 }
 
-struct async_task *listing_start_lookups(struct listing *listing, uint64_t now)
+struct async_task *peer_list_start_lookups(struct peer_list *list, uint64_t now)
 {
-	if (listing_due(listing) > now)
+	if (peer_list_due(list) > now)
 		return NULL;
-	listing->first_asked = listing->first_asked ?: now;
+	list->first_asked = list->first_asked ?: now;
 	struct lookups *lookups =
-		calloc(1, sizeof(*lookups) + LOOKUPS_AT_ONCE * sizeof(struct result));
+		calloc(1, sizeof(*lookups) + LOOKUPS_AT_ONCE * sizeof(struct lookup_result));
 	unsigned count = 0;
-	for (unsigned i = 0; i < listing->count && count < LOOKUPS_AT_ONCE; i++) {
-		if (listing->at[i].lookup_at > now)
+	for (unsigned i = 0; i < list->count && count < LOOKUPS_AT_ONCE; i++) {
+		if (list->at[i].lookup_at > now)
 			continue;
-		listing->at[i].lookup_at = now + LOOKUP_EVERY; /* should this one never end */
+		list->at[i].lookup_at = now + LOOKUP_EVERY; /* should this one never end */
 		if (lookups)
 			lookups->at[count++] =
-				(struct result){ .entry = i, .address = listing->at[i].address };
+				(struct lookup_result){ .entry = i,
+							.address = list->at[i].address };
 	}
 	if (!lookups)
 		return NULL;
 	lookups->task.run = run_lookups;
 	lookups->task.destroy = destroy_lookups;
-	lookups->listen = listing->self.listen;
+	lookups->listen = list->local.listen;
 	lookups->count = count;
 	return async_task_start(&lookups->task, "lookup") ? NULL : &lookups->task;
 }
 
-static bool take_result(struct listed *listed, struct result *result)
+static bool take_result(struct peer_list_entry *listed, struct lookup_result *result)
 {
-	/* A name that stands for one node is for its link to complain of. */
+	/* For a name that stands for one node, its link reports the failure. */
 	if (result->failure && !listed->failing && listed->hosts.count > 1)
 		log_warning("cannot resolve %s: %s; keeping its last %u addresses",
 			    listed->address.host, result->failure, listed->hosts.count);
@@ -171,47 +174,46 @@ static bool take_result(struct listed *listed, struct result *result)
 	if (result->failure)
 		return false;
 	bool moved = !hosts_equal(&listed->hosts, &result->hosts);
-	bool changed = moved || listed->stake.size != result->stake.size ||
-		       listed->stake.at != result->stake.at;
-	listed->word_is_stale |= moved;
+	bool changed = moved || listed->match.kind != result->match.kind ||
+		       listed->match.at != result->match.at;
+	listed->needs_probe |= moved;
 	hosts_free(&listed->hosts);
 	listed->hosts = result->hosts;
-	listed->stake = result->stake;
-	/* This node's own word, which holds when it drops out of the name, as a stopping pod does.
-	 */
-	if (listed->stake.size == STAKE_ONE)
-		listed->word = WORD_MANY;
+	listed->match = result->match;
+	/* It remains so if this node drops out of the name, as a stopping pod does. */
+	if (listed->match.kind == MATCH_ONE)
+		listed->nodes = NODES_MANY;
 	result->hosts = (struct hosts){ 0 };
 	return changed;
 }
 
-bool listing_end_lookups(struct listing *listing, struct async_task *task, uint64_t now)
+bool peer_list_end_lookups(struct peer_list *list, struct async_task *task, uint64_t now)
 {
 	struct lookups *lookups = container_of(task, struct lookups, task);
 	uint64_t names = 0;
-	for (unsigned i = 0; i < listing->count; i++)
-		names += !listing->at[i].numeric;
+	for (unsigned i = 0; i < list->count; i++)
+		names += !list->at[i].numeric;
 
-	uint64_t least = clamp_u64(now - listing->first_asked, SECOND_LOOKUP_AFTER, LOOKUP_EVERY);
+	uint64_t least = clamp_u64(now - list->first_asked, SECOND_LOOKUP_AFTER, LOOKUP_EVERY);
 	bool changed = false;
 	for (unsigned i = 0, ended = lookups->ended; i < ended; i++) {
-		struct listed *listed = &listing->at[lookups->at[i].entry];
+		struct peer_list_entry *listed = &list->at[lookups->at[i].entry];
 		changed |= take_result(listed, &lookups->at[i]);
 		uint64_t interval =
-			listed_is_many(listing, listed) ? 0 : (names - 1) * SINGLE_LOOKUPS_APART;
+			peer_list_is_many(list, listed) ? 0 : (names - 1) * SINGLE_LOOKUPS_APART;
 		listed->lookup_at = now + max_u64(interval, least);
 	}
 	async_task_release(task);
 	return changed;
 }
 
-void listing_look_up(struct listing *listing)
+void peer_list_look_up(struct peer_list *list)
 {
 	uint64_t began = clock_now();
 	bool in_time = true;
 	for (struct async_task *lookups;
-	     in_time && (lookups = listing_start_lookups(listing, began));) {
-		in_time = async_task_wait(lookups, began + FIRST_PATIENCE);
-		listing_end_lookups(listing, lookups, began);
+	     in_time && (lookups = peer_list_start_lookups(list, began));) {
+		in_time = async_task_wait(lookups, began + FIRST_TIMEOUT);
+		peer_list_end_lookups(list, lookups, began);
 	}
 }

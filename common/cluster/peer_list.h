@@ -1,64 +1,67 @@
 /* common/cluster/peer_list.h: the entries of [peers], with what DNS and the peers have said of
- * each. Ownership: a listing starts as zeros. Threads: one at a time. */
+ * each.
+ * Ownership: a list starts as zeros.
+ * Threads: one at a time. The lookups run in a side task. */
 #pragma once
 
 #include "base/async_task.h"
 #include "common/cluster/hosts.h"
 #include "common/config/config.h"
 
-/* What this node goes by, to find itself in a listing. */
-struct self {
+/* What this node goes by, to find itself in the list. */
+struct local_node {
 	char name[NET_NAME_MAX + 1];
 	bool name_is_guess; /* as in struct settings */
 	struct listening listen;
 };
 
-struct self local_node_of(const struct settings *settings);
+struct local_node local_node_of(const struct settings *settings);
 
-struct listed {
+struct peer_list_entry {
 	char name[NET_NAME_MAX + 1];
 	struct endpoint address;
 	bool numeric;
 
 	/* From the last lookup that succeeded. */
 	struct hosts hosts;
-	struct stake stake;
+	struct hosts_match match;
 
-	/* Whether those addresses are all one node's, by the word of a node at one of them. */
-	enum { WORD_NONE, WORD_ONE, WORD_MANY } word;
-	bool word_is_stale;
+	/* Whether those addresses are all one node's, as a node at one of them has answered. */
+	enum { NODES_UNKNOWN, NODES_ONE, NODES_MANY } nodes;
+	bool needs_probe;
 
 	bool failing;
 	uint64_t lookup_at;
 };
 
-struct listing {
-	struct self self;
-	struct listed *at;
+struct peer_list {
+	struct local_node local;
+	struct peer_list_entry *at;
 	unsigned count;
 	uint64_t first_asked; /* when its lookups began */
 };
 
-int listing_init(struct listing *listing, const struct config *config, const struct self *self);
-void listing_free(struct listing *listing);
+int peer_list_init(struct peer_list *list, const struct config *config,
+		   const struct local_node *local);
+void peer_list_free(struct peer_list *list);
 
 /* Copies what `before` knew of the entries that are unchanged. */
-int listing_inherit(struct listing *listing, const struct listing *before);
+int peer_list_inherit(struct peer_list *list, const struct peer_list *before);
 
 /* Whether a node that goes by `self` is known by this name for certain. */
-bool self_is_named(const struct self *self, const char *name);
+bool local_node_is_named(const struct local_node *local, const char *name);
 
 /* Whether the entry stands for a node at each of its addresses, rather than for one node. */
-bool listed_is_many(const struct listing *listing, const struct listed *listed);
+bool peer_list_is_many(const struct peer_list *list, const struct peer_list_entry *listed);
 
 /* When the next lookup is due; NEVER if every entry is numeric. */
-uint64_t listing_due(const struct listing *listing);
+uint64_t peer_list_due(const struct peer_list *list);
 
 /* Starts the lookups that are due. NULL if there are none, or they have been put off. */
-struct async_task *listing_start_lookups(struct listing *listing, uint64_t now);
+struct async_task *peer_list_start_lookups(struct peer_list *list, uint64_t now);
 
 /* Takes in those that have ended, and releases the task. True if anything has changed. */
-bool listing_end_lookups(struct listing *listing, struct async_task *lookups, uint64_t now);
+bool peer_list_end_lookups(struct peer_list *list, struct async_task *lookups, uint64_t now);
 
 /* Both of those, with a short wait between them. */
-void listing_look_up(struct listing *listing);
+void peer_list_look_up(struct peer_list *list);

@@ -6,186 +6,190 @@
 
 #include "base/util.h"
 
-/* The members in the listing's order, before they have places. */
-struct draft {
-	struct member *at;
+/* The rows in the list's order, before they have ids. */
+struct unnumbered_rows {
+	struct peer_table_row *at;
 	unsigned count, limit, left_out;
-	struct member *own;
+	struct peer_table_row *own;
 };
 
-static bool same_address(const struct member *a, const struct member *b)
+static bool same_address(const struct peer_table_row *a, const struct peer_table_row *b)
 {
 	return a->numeric[0] && a->address.port == b->address.port &&
 	       !strcmp(a->numeric, b->numeric);
 }
 
-static bool same_name(const struct member *a, const struct member *b)
+static bool same_name(const struct peer_table_row *a, const struct peer_table_row *b)
 {
 	return !strcmp(a->name, b->name);
 }
 
-static struct member *add(struct draft *draft, const struct member *member)
+static struct peer_table_row *add(struct unnumbered_rows *rows, const struct peer_table_row *row)
 {
-	if (draft->count == draft->limit) {
-		draft->left_out++;
+	if (rows->count == rows->limit) {
+		rows->left_out++;
 		return NULL;
 	}
-	draft->at[draft->count] = *member;
-	return &draft->at[draft->count++];
+	rows->at[rows->count] = *row;
+	return &rows->at[rows->count++];
 }
 
 /* One that is told not to listen is at none of its machine's addresses. */
-static bool may_listen(const struct self *self)
+static bool may_listen(const struct local_node *local)
 {
-	return self->listen.mode != LISTEN_OFF || self->listen.automatic;
+	return local->listen.mode != LISTEN_OFF || local->listen.automatic;
 }
 
-static void add_one(struct draft *draft, const struct listing *listing, unsigned entry)
+static void add_one(struct unnumbered_rows *rows, const struct peer_list *list, unsigned entry)
 {
-	const struct listed *listed = &listing->at[entry];
-	struct member member = { .address = listed->address, .entry = entry };
-	memcpy(member.name, listed->name, sizeof(member.name));
+	const struct peer_list_entry *listed = &list->at[entry];
+	struct peer_table_row row = { .address = listed->address, .entry = entry };
+	memcpy(row.name, listed->name, sizeof(row.name));
 	if (listed->numeric)
-		snprintf(member.numeric, sizeof(member.numeric), "%.45s", listed->address.host);
+		snprintf(row.numeric, sizeof(row.numeric), "%.45s", listed->address.host);
 	else if (listed->hosts.count == 1)
-		host_format(&listed->hosts.at[0], member.numeric);
-	struct member *added = add(draft, &member);
+		host_format(&listed->hosts.at[0], row.numeric);
+	struct peer_table_row *added = add(rows, &row);
 
-	const struct self *self = &listing->self;
+	const struct local_node *local = &list->local;
 	/* A node that was given another name may be a second daemon beside the one listed. */
-	bool by_address = listed->stake.size == STAKE_WHOLE &&
-			  (self->name_is_guess || listening_is_exact(&self->listen));
-	bool by_guess = !listed->hosts.count && !strcmp(self->name, listed->name);
-	if (self_is_named(self, listed->name) || (!draft->own && (by_address || by_guess)))
-		draft->own = added;
+	bool by_address = listed->match.kind == MATCH_ALL &&
+			  (local->name_is_guess || listening_is_exact(&local->listen));
+	bool by_guess = !listed->hosts.count && !strcmp(local->name, listed->name);
+	if (local_node_is_named(local, listed->name) || (!rows->own && (by_address || by_guess)))
+		rows->own = added;
 }
 
-static void add_many(struct draft *draft, const struct listing *listing, unsigned entry)
+static void add_many(struct unnumbered_rows *rows, const struct peer_list *list, unsigned entry)
 {
-	const struct listed *listed = &listing->at[entry];
-	unsigned earlier = draft->count;
+	const struct peer_list_entry *listed = &list->at[entry];
+	unsigned earlier = rows->count;
 	for (unsigned i = 0; i < listed->hosts.count; i++) {
-		struct member member = { .address.port = listed->address.port, .entry = entry };
-		char name[sizeof(member.name) + sizeof(member.numeric)];
+		struct peer_table_row row = { .address.port = listed->address.port,
+					      .entry = entry };
+		char name[sizeof(row.name) + sizeof(row.numeric)];
 		int room = NET_NAME_MAX - 1 -
-			   (int)strlen(host_format(&listed->hosts.at[i], member.numeric));
-		snprintf(name, sizeof(name), "%.*s@%s", room, listed->name, member.numeric);
-		memcpy(member.name, name, strlen(name));
-		memcpy(member.address.host, member.numeric, sizeof(member.numeric));
+			   (int)strlen(host_format(&listed->hosts.at[i], row.numeric));
+		snprintf(name, sizeof(name), "%.*s@%s", room, listed->name, row.numeric);
+		memcpy(row.name, name, strlen(name));
+		memcpy(row.address.host, row.numeric, sizeof(row.numeric));
 
-		struct member *added = NULL;
+		struct peer_table_row *added = NULL;
 		for (unsigned other = 0; other < earlier && !added; other++)
-			if (same_address(&member, &draft->at[other]) ||
-			    same_name(&member, &draft->at[other]))
-				added = &draft->at[other];
-		added = added ?: add(draft, &member);
-		if (!draft->own && listed->stake.size == STAKE_ONE && listed->stake.at == i &&
-		    may_listen(&listing->self))
-			draft->own = added;
+			if (same_address(&row, &rows->at[other]) ||
+			    same_name(&row, &rows->at[other]))
+				added = &rows->at[other];
+		added = added ?: add(rows, &row);
+		if (!rows->own && listed->match.kind == MATCH_ONE && listed->match.at == i &&
+		    may_listen(&list->local))
+			rows->own = added;
 	}
 }
 
 /* A node that has an entry of its own goes by that, though it be one of many too. */
-static int make_draft(const struct listing *listing, struct draft *draft)
+static int collect_rows(const struct peer_list *list, struct unnumbered_rows *rows)
 {
 	uint64_t most = 0;
-	for (unsigned i = 0; i < listing->count; i++)
-		most += listing->at[i].hosts.count ?: 1;
-	*draft = (struct draft){ .limit = (unsigned)min_u64(most, RPC_PEERS_MAX) };
-	draft->at = calloc(draft->limit + 1, sizeof(*draft->at));
-	if (!draft->at)
+	for (unsigned i = 0; i < list->count; i++)
+		most += list->at[i].hosts.count ?: 1;
+	*rows = (struct unnumbered_rows){ .limit = (unsigned)min_u64(most, RPC_PEERS_MAX) };
+	rows->at = calloc(rows->limit + 1, sizeof(*rows->at));
+	if (!rows->at)
 		return -ENOMEM;
-	for (unsigned i = 0; i < listing->count; i++)
-		if (!listed_is_many(listing, &listing->at[i]))
-			add_one(draft, listing, i);
-	for (unsigned i = 0; i < listing->count; i++)
-		if (listed_is_many(listing, &listing->at[i]))
-			add_many(draft, listing, i);
+	for (unsigned i = 0; i < list->count; i++)
+		if (!peer_list_is_many(list, &list->at[i]))
+			add_one(rows, list, i);
+	for (unsigned i = 0; i < list->count; i++)
+		if (peer_list_is_many(list, &list->at[i]))
+			add_many(rows, list, i);
 	return 0;
 }
 
-static void seat(struct roster *roster, unsigned place, struct member *member)
+static void assign_id(struct peer_table *table, unsigned peer_id, struct peer_table_row *row)
 {
-	roster->at[place] = *member;
-	roster->places = (unsigned)max_u64(roster->places, place + 1);
-	roster->peer_count += place != OWN_PLACE;
-	member->name[0] = '\0';
+	table->at[peer_id] = *row;
+	table->id_count = (unsigned)max_u64(table->id_count, peer_id + 1);
+	table->peer_count += peer_id != OWN_PEER_ID;
+	row->name[0] = '\0';
 }
 
 /* A name that has gained an address is one node until a peer says otherwise. By then, only the
  * address that it used to have tells which of the many has our pages. */
-static void reseat(struct roster *roster, unsigned place, struct member *member,
-		   const struct member *before)
+static void keep_id(struct peer_table *table, unsigned peer_id, struct peer_table_row *row,
+		    const struct peer_table_row *before)
 {
-	if (!member->numeric[0])
-		memcpy(member->numeric, before->numeric, sizeof(member->numeric));
-	seat(roster, place, member);
+	if (!row->numeric[0])
+		memcpy(row->numeric, before->numeric, sizeof(row->numeric));
+	assign_id(table, peer_id, row);
 }
 
-static void seat_again(struct roster *roster, const struct roster *before, struct draft *draft,
-		       bool (*same)(const struct member *, const struct member *))
+static void keep_ids(struct peer_table *table, const struct peer_table *before,
+		     struct unnumbered_rows *rows,
+		     bool (*same)(const struct peer_table_row *, const struct peer_table_row *))
 {
-	for (struct member *member = draft->at; member < draft->at + draft->count; member++)
-		for (unsigned place = 0; member->name[0] && place < before->places; place++)
-			if (roster_has_peer(before, place) && !roster->at[place].name[0] &&
-			    same(member, &before->at[place]))
-				reseat(roster, place, member, &before->at[place]);
+	for (struct peer_table_row *row = rows->at; row < rows->at + rows->count; row++)
+		for (unsigned peer_id = 0; row->name[0] && peer_id < before->id_count; peer_id++)
+			if (peer_table_has_peer(before, peer_id) && !table->at[peer_id].name[0] &&
+			    same(row, &before->at[peer_id]))
+				keep_id(table, peer_id, row, &before->at[peer_id]);
 }
 
-/* Takes no place that `avoided` has a peer at. */
-static void seat_newcomers(struct roster *roster, const struct roster *avoided, struct draft *draft)
+/* Takes no id that a peer has in `avoided`. */
+static void assign_new_ids(struct peer_table *table, const struct peer_table *avoided,
+			   struct unnumbered_rows *rows)
 {
-	unsigned place = OWN_PLACE + 1;
-	for (struct member *member = draft->at; member < draft->at + draft->count; member++) {
-		if (!member->name[0])
+	unsigned peer_id = OWN_PEER_ID + 1;
+	for (struct peer_table_row *row = rows->at; row < rows->at + rows->count; row++) {
+		if (!row->name[0])
 			continue;
-		while (roster_has_peer(roster, place) || roster_has_peer(avoided, place))
-			place++;
-		if (place < RPC_PLACES_MAX)
-			seat(roster, place, member);
+		while (peer_table_has_peer(table, peer_id) || peer_table_has_peer(avoided, peer_id))
+			peer_id++;
+		if (peer_id < RPC_PLACES_MAX)
+			assign_id(table, peer_id, row);
 	}
 }
 
-int roster_draw_up(const struct listing *listing, const struct roster *before, struct roster *out)
+int peer_table_build(const struct peer_list *list, const struct peer_table *before,
+		     struct peer_table *out)
 {
-	struct draft draft;
-	*out = (struct roster){ .places = OWN_PLACE + 1 };
-	if (!make_draft(listing, &draft))
-		out->at = calloc(before->places + draft.count + 1, sizeof(*out->at));
+	struct unnumbered_rows rows;
+	*out = (struct peer_table){ .id_count = OWN_PEER_ID + 1 };
+	if (!collect_rows(list, &rows))
+		out->at = calloc(before->id_count + rows.count + 1, sizeof(*out->at));
 	if (out->at) {
-		out->left_out = draft.left_out;
-		if (draft.own)
-			seat(out, OWN_PLACE, draft.own);
-		seat_again(out, before, &draft, same_name);
-		seat_again(out, before, &draft, same_address);
-		/* A place that changes hands at once is taken for the same node's, until its lender
+		out->left_out = rows.left_out;
+		if (rows.own)
+			assign_id(out, OWN_PEER_ID, rows.own);
+		keep_ids(out, before, &rows, same_name);
+		keep_ids(out, before, &rows, same_address);
+		/* An id that changes hands at once is taken for the same node's, until its lender
 		 * says otherwise. So that is left for when there is no other. */
-		seat_newcomers(out, before, &draft);
-		seat_newcomers(out, out, &draft);
+		assign_new_ids(out, before, &rows);
+		assign_new_ids(out, out, &rows);
 	}
-	free(draft.at);
+	free(rows.at);
 	return out->at ? 0 : -ENOMEM;
 }
 
-void roster_free(struct roster *roster)
+void peer_table_free(struct peer_table *table)
 {
-	free(roster->at);
-	*roster = (struct roster){ 0 };
+	free(table->at);
+	*table = (struct peer_table){ 0 };
 }
 
-bool roster_has_peer(const struct roster *roster, unsigned place)
+bool peer_table_has_peer(const struct peer_table *table, unsigned peer_id)
 {
-	return place != OWN_PLACE && place < roster->places && roster->at[place].name[0];
+	return peer_id != OWN_PEER_ID && peer_id < table->id_count && table->at[peer_id].name[0];
 }
 
-void roster_give(const struct roster *roster, const char *own_name, struct net *net)
+void peer_table_give(const struct peer_table *table, const char *own_name, struct net *net)
 {
 	static struct net_peer peers[RPC_PLACES_MAX]; /* only the part in use takes memory */
-	peers[OWN_PLACE].name = own_name;
-	for (unsigned i = OWN_PLACE + 1; i < roster->places; i++) {
-		const struct member *member = &roster->at[i];
-		peers[i] = (struct net_peer){ member->name[0] ? member->name : NULL,
-					      { member->address.host, member->address.port } };
+	peers[OWN_PEER_ID].name = own_name;
+	for (unsigned i = OWN_PEER_ID + 1; i < table->id_count; i++) {
+		const struct peer_table_row *row = &table->at[i];
+		peers[i] = (struct net_peer){ row->name[0] ? row->name : NULL,
+					      { row->address.host, row->address.port } };
 	}
-	net_set_peers(net, peers, roster->places);
+	net_set_peers(net, peers, table->id_count);
 }

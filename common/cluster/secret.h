@@ -1,4 +1,4 @@
-/* common/cluster/secret.h: reads the cluster's secret, if it has been kept one. */
+/* common/cluster/secret.h: reads the cluster's secret, and refuses one that others could read. */
 #pragma once
 
 #include <stdbool.h>
@@ -35,8 +35,7 @@ int secrets_read(const char *path, struct secrets *out, struct error *why);
 bool secrets_replace(struct secrets *secrets, const struct secrets *fresh);
 void secrets_wipe(struct secrets *secrets);
 
-/* A secret for a mount that has none, and yet has a lender to reach. 0 or a negative errno value.
- */
+/* A random secret, for a mount that has none and yet has a lender to reach. */
 int secrets_make_up(struct secrets *out);
 
 void secrets_copy(struct secrets *to, const struct secrets *from); /* but for a retired one */

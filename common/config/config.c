@@ -21,7 +21,7 @@ enum section {
 static const char *const section_names[SECTION_NONE] = { "peers", "node", "cache", "mount",
 							 "class" };
 
-struct reading {
+struct config_parser {
 	struct config *config;
 	enum section section;
 	char only[PATH_MAX];
@@ -41,8 +41,8 @@ static void *grown(void *array, unsigned count, size_t element_bytes)
 	return reallocarray(array, count ? 2 * (size_t)count : 1, element_bytes);
 }
 
-int config_assign(struct config *config, const struct key *key, const char *value, const char *only,
-		  struct error *why)
+int config_assign(struct config *config, const struct settings_key *key, const char *value,
+		  const char *only, struct error *why)
 {
 	struct settings trial;
 	int err = settings_set(&trial, key, value, why);
@@ -70,20 +70,21 @@ const struct config_peer *config_find_peer(const struct config *config, const ch
 	return NULL;
 }
 
-static int misplaced(const struct key *key, struct error *why)
+static int misplaced(const struct settings_key *key, struct error *why)
 {
 	return error_set(why, -EINVAL, "%s does not belong in this section.\nMove it under [%s].",
-			 key->name, scope_name(key->scope));
+			 key->name, settings_scope_name(key->scope));
 }
 
-static int add_peer(struct reading *reading, const char *name, const char *value, struct error *why)
+static int add_peer(struct config_parser *parser, const char *name, const char *value,
+		    struct error *why)
 {
-	struct config *config = reading->config;
-	struct config_peer peer = { .line = reading->line };
+	struct config *config = parser->config;
+	struct config_peer peer = { .line = parser->line };
 	struct error cause;
 	/* Under a forgotten heading, "lend = 2G" would otherwise be a peer on the host "2g". */
-	if (key_find(name))
-		return misplaced(key_find(name), why);
+	if (settings_find_key(name))
+		return misplaced(settings_find_key(name), why);
 	int err = name_parse(name, peer.name, why);
 	if (err)
 		return err;
@@ -113,7 +114,7 @@ static int add_peer(struct reading *reading, const char *name, const char *value
 static int unknown_key(const char *name, struct error *why)
 {
 	struct suggestion meant = { .typed = name };
-	key_suggest(&meant);
+	settings_suggest_key(&meant);
 	if (meant.best)
 		return error_set(why, -EINVAL, "unknown key \"%.80s\"; did you mean \"%s\"?", name,
 				 meant.best);
@@ -123,32 +124,32 @@ static int unknown_key(const char *name, struct error *why)
 
 static int on_assignment(void *self, const char *name, const char *value, struct error *why)
 {
-	struct reading *reading = self;
-	if (reading->section == SECTION_PEERS)
-		return add_peer(reading, name, value, why);
-	const struct key *key = key_find(name);
-	if (reading->section == SECTION_CLASS)
+	struct config_parser *parser = self;
+	if (parser->section == SECTION_PEERS)
+		return add_peer(parser, name, value, why);
+	const struct settings_key *key = settings_find_key(name);
+	if (parser->section == SECTION_CLASS)
 		return key ? misplaced(key, why)
-			   : config_class_assign(&reading->config->classes, name, value, why);
+			   : config_class_assign(&parser->config->classes, name, value, why);
 	if (config_class_has_key(name))
 		return error_set(why, -EINVAL,
 				 "%s does not belong in this section.\nMove it under [class NAME].",
 				 name);
-	if (!key && reading->section == SECTION_NONE)
+	if (!key && parser->section == SECTION_NONE)
 		return error_set(why, -EINVAL,
 				 "\"%.80s\" comes before any section.\n"
 				 "Put [peers], [node] or [cache] above it.",
 				 name);
 	if (!key)
 		return unknown_key(name, why);
-	if (reading->section == SECTION_NONE ||
-	    (key->scope == SCOPE_NODE) != (reading->section == SECTION_NODE))
+	if (parser->section == SECTION_NONE ||
+	    (key->scope == SCOPE_NODE) != (parser->section == SECTION_NODE))
 		return misplaced(key, why);
-	if (reading->only[0] && key == key_find("name"))
+	if (parser->only[0] && key == settings_find_key("name"))
 		return error_set(why, -EINVAL,
 				 "name cannot be set in a section that the name selects.\n"
 				 "Move it under [node], or give it as -o name=NAME.");
-	return config_assign(reading->config, key, value, reading->only, why);
+	return config_assign(parser->config, key, value, parser->only, why);
 }
 
 static int find_section(const char *kind, enum section *out, struct error *why)
@@ -170,56 +171,55 @@ static int find_section(const char *kind, enum section *out, struct error *why)
 }
 
 /* What a section lacks is a fault of its heading. */
-static int end_section(struct reading *reading, struct error *why)
+static int end_section(struct config_parser *parser, struct error *why)
 {
-	int err = reading->section == SECTION_CLASS
-			  ? config_class_end(&reading->config->classes, why)
-			  : 0;
+	int err = parser->section == SECTION_CLASS ? config_class_end(&parser->config->classes, why)
+						   : 0;
 	if (err)
-		reading->line = reading->heading_line;
+		parser->line = parser->heading_line;
 	return err;
 }
 
 static int on_heading(void *self, const char *kind, const char *argument, struct error *why)
 {
-	struct reading *reading = self;
-	int err = end_section(reading, why) ?: find_section(kind, &reading->section, why);
+	struct config_parser *parser = self;
+	int err = end_section(parser, why) ?: find_section(kind, &parser->section, why);
 	if (err)
 		return err;
-	reading->heading_line = reading->line;
-	if (reading->section == SECTION_CLASS)
-		return config_class_begin(&reading->config->classes, argument, why);
-	if (reading->section == SECTION_MOUNT && argument[0] != '/')
+	parser->heading_line = parser->line;
+	if (parser->section == SECTION_CLASS)
+		return config_class_begin(&parser->config->classes, argument, why);
+	if (parser->section == SECTION_MOUNT && argument[0] != '/')
 		return error_set(why, -EINVAL,
 				 "[mount] needs the absolute path of a mount point.\n"
 				 "Write it as [mount /data].");
-	if (*argument && (reading->section == SECTION_PEERS || reading->section == SECTION_CACHE))
+	if (*argument && (parser->section == SECTION_PEERS || parser->section == SECTION_CACHE))
 		return error_set(why, -EINVAL,
 				 "[%s] takes nothing after its name.\n"
 				 "Only [node GLOB], [mount DIR] and [class NAME] do.",
-				 section_names[reading->section]);
-	if (reading->section == SECTION_NODE && strpbrk(argument, " \t,"))
+				 section_names[parser->section]);
+	if (parser->section == SECTION_NODE && strpbrk(argument, " \t,"))
 		return error_set(
 			why, -EINVAL,
 			"[node %.80s] can match no name.\n"
 			"Give one glob to a section, such as [node db*] or [node gpu0[1-4]].",
 			argument);
-	if (strlen(argument) >= sizeof(reading->only))
+	if (strlen(argument) >= sizeof(parser->only))
 		return error_set(why, -EINVAL, "the heading is too long.\nKeep it under %d bytes.",
 				 PATH_MAX);
-	snprintf(reading->only, sizeof(reading->only), "%s", argument);
+	snprintf(parser->only, sizeof(parser->only), "%s", argument);
 	return 0;
 }
 
 int config_parse(struct config *config, const char *path, const char *text, size_t bytes,
 		 struct error *why)
 {
-	struct reading reading = { .config = config, .section = SECTION_NONE };
-	struct syntax_handler handler = { on_heading, on_assignment, &reading };
+	struct config_parser parser = { .config = config, .section = SECTION_NONE };
+	struct syntax_handler handler = { on_heading, on_assignment, &parser };
 	struct error cause;
-	int err = syntax_parse(text, bytes, &handler, &reading.line, &cause)
-			  ?: end_section(&reading, &cause);
-	return err ? error_set(why, err, "%s:%u: %s", path, reading.line, cause.text) : 0;
+	int err = syntax_parse(text, bytes, &handler, &parser.line, &cause)
+			  ?: end_section(&parser, &cause);
+	return err ? error_set(why, err, "%s:%u: %s", path, parser.line, cause.text) : 0;
 }
 
 static int unreadable(const char *path, int err, struct error *why)
@@ -282,8 +282,8 @@ static void apply(const struct assignment *assignment, struct settings *settings
 	settings_set(settings, assignment->key, assignment->value, &unused);
 }
 
-void config_settle(const struct config *config, const struct config *overrides, const char *name,
-		   const char *mountpoint, struct settings *out)
+void config_resolve(const struct config *config, const struct config *overrides, const char *name,
+		    const char *mountpoint, struct settings *out)
 {
 	settings_init(out);
 	for (unsigned i = 0; i < config->assignment_count; i++)

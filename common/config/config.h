@@ -1,7 +1,7 @@
 /* common/config/config.h: the config file: the cluster's peers, and the assignments of every
  * section. All of them are checked on every node, so that one --check vouches for the whole
- * cluster's file. Ownership: a config starts as zeros, and is freed whether or not reading it
- * succeeded. */
+ * cluster's file.
+ * Ownership: a config starts as zeros, and is freed whether or not reading it succeeded. */
 #pragma once
 
 #include "common/config/config_class.h"
@@ -18,7 +18,7 @@ struct config_peer {
 };
 
 struct assignment {
-	const struct key *key;
+	const struct settings_key *key;
 	char *value;
 	char *only; /* the GLOB of [node GLOB] or the DIR of [mount DIR]; else empty */
 };
@@ -39,13 +39,13 @@ int config_parse(struct config *config, const char *path, const char *text, size
 void config_free(struct config *config);
 
 /* Checks an assignment and appends it. */
-int config_assign(struct config *config, const struct key *key, const char *value, const char *only,
-		  struct error *why);
+int config_assign(struct config *config, const struct settings_key *key, const char *value,
+		  const char *only, struct error *why);
 
 /* The defaults, then [node] and [cache], then in the file's order each [node GLOB] that matches
  * `name` and each [mount DIR] that is `mountpoint`, then `overrides`. Both strings may be NULL. */
-void config_settle(const struct config *config, const struct config *overrides, const char *name,
-		   const char *mountpoint, struct settings *out);
+void config_resolve(const struct config *config, const struct config *overrides, const char *name,
+		    const char *mountpoint, struct settings *out);
 
 const struct config_peer *config_find_peer(const struct config *config, const char *name);
 void config_print_peers(const struct config *config, FILE *out);

@@ -1,5 +1,5 @@
 /* common/config/config_class.h: the [class NAME] sections of the config file. A failure is -EINVAL,
- * with words that the caller prefixes with the place. */
+ * with words that the caller prefixes with the file and line. */
 #pragma once
 
 #include <stdio.h>

@@ -6,19 +6,22 @@
 #include "base/text.h"
 #include "cache/policy/rules.h"
 
-struct key_type {
-	int (*parse)(const struct key *key, const char *text, void *field, struct error *why);
-	void (*print)(const struct key *key, const void *field, FILE *out);
+struct settings_type {
+	int (*parse)(const struct settings_key *key, const char *text, void *field,
+		     struct error *why);
+	void (*print)(const struct settings_key *key, const void *field, FILE *out);
 	const char *syntax; /* NULL where the key's choices say it */
 };
 
-static int parse_name(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_name(const struct settings_key *key, const char *text, void *field,
+		      struct error *why)
 {
 	*(char *)field = '\0';
 	return word_equal(text, key->initial) ? 0 : name_parse(text, field, why);
 }
 
-static int parse_volume(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_volume(const struct settings_key *key, const char *text, void *field,
+			struct error *why)
 {
 	(void)key;
 	*(char *)field = '\0';
@@ -30,7 +33,8 @@ static int parse_volume(const struct key *key, const char *text, void *field, st
 			 text, NET_NAME_MAX);
 }
 
-static int parse_path(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_path(const struct settings_key *key, const char *text, void *field,
+		      struct error *why)
 {
 	if (key->initial[0] != '/' && word_equal(text, key->initial)) {
 		*(char *)field = '\0';
@@ -45,14 +49,15 @@ static int parse_path(const struct key *key, const char *text, void *field, stru
 	return 0;
 }
 
-static void print_text(const struct key *key, const void *field, FILE *out)
+static void print_text(const struct settings_key *key, const void *field, FILE *out)
 {
 	char escaped[4 * PATH_MAX];
 	const char *text = field;
 	fputs(*text ? text_escape(escaped, sizeof(escaped), text) : key->initial, out);
 }
 
-static int parse_listen(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_listen(const struct settings_key *key, const char *text, void *field,
+			struct error *why)
 {
 	struct listening *listen = field;
 	if (word_equal(text, key->initial) || word_means_off(text)) {
@@ -64,7 +69,7 @@ static int parse_listen(const struct key *key, const char *text, void *field, st
 	return endpoint_parse(text, &listen->at, why);
 }
 
-static void print_listen(const struct key *key, const void *field, FILE *out)
+static void print_listen(const struct settings_key *key, const void *field, FILE *out)
 {
 	char text[VALUE_TEXT_BYTES];
 	const struct listening *listen = field;
@@ -74,7 +79,8 @@ static void print_listen(const struct key *key, const void *field, FILE *out)
 		fputs(listen->mode == LISTEN_OFF ? "off" : key->initial, out);
 }
 
-static int parse_metrics(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_metrics(const struct settings_key *key, const char *text, void *field,
+			 struct error *why)
 {
 	(void)key;
 	struct listening *metrics = field;
@@ -93,20 +99,22 @@ static int parse_metrics(const struct key *key, const char *text, void *field, s
 			 text);
 }
 
-static int parse_amount(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_amount(const struct settings_key *key, const char *text, void *field,
+			struct error *why)
 {
 	(void)key;
 	return amount_parse(text, field, why);
 }
 
-static void print_amount(const struct key *key, const void *field, FILE *out)
+static void print_amount(const struct settings_key *key, const void *field, FILE *out)
 {
 	(void)key;
 	char text[VALUE_TEXT_BYTES];
 	fputs(amount_format(*(const struct amount *)field, text), out);
 }
 
-static char *list_choices(const struct key *key, const char *separator, char *out, size_t size)
+static char *list_choices(const struct settings_key *key, const char *separator, char *out,
+			  size_t size)
 {
 	size_t used = 0;
 	for (size_t i = 0; key->choices[i] && used < size; i++)
@@ -115,7 +123,7 @@ static char *list_choices(const struct key *key, const char *separator, char *ou
 	return out;
 }
 
-static int find_choice(const struct key *key, const char *word)
+static int find_choice(const struct settings_key *key, const char *word)
 {
 	for (int i = 0; key->choices[i]; i++)
 		if (word_equal(word, key->choices[i]))
@@ -123,7 +131,8 @@ static int find_choice(const struct key *key, const char *word)
 	return -1;
 }
 
-static int parse_choice(const struct key *key, const char *text, void *field, struct error *why)
+static int parse_choice(const struct settings_key *key, const char *text, void *field,
+			struct error *why)
 {
 	int choice = find_choice(key, word_means_off(text) ? "off" : text);
 	if (word_means_on(text))
@@ -141,25 +150,27 @@ static int parse_choice(const struct key *key, const char *text, void *field, st
 	return 0;
 }
 
-static void print_choice(const struct key *key, const void *field, FILE *out)
+static void print_choice(const struct settings_key *key, const void *field, FILE *out)
 {
 	fputs(key->choices[*(const int *)field], out);
 }
 
-static const struct key_type name_type = { parse_name, print_text, "NAME" };
-static const struct key_type volume_type = { parse_volume, print_text, "NAME" };
-static const struct key_type path_type = { parse_path, print_text, "PATH" };
-static const struct key_type listen_type = { parse_listen, print_listen, "ADDRESS[:PORT]|off" };
-static const struct key_type metrics_type = { parse_metrics, print_listen, "ADDRESS:PORT|off" };
-static const struct key_type amount_type = { parse_amount, print_amount, "SIZE|PERCENT%" };
-static const struct key_type choice_type = { parse_choice, print_choice, NULL };
+static const struct settings_type name_type = { parse_name, print_text, "NAME" };
+static const struct settings_type volume_type = { parse_volume, print_text, "NAME" };
+static const struct settings_type path_type = { parse_path, print_text, "PATH" };
+static const struct settings_type listen_type = { parse_listen, print_listen,
+						  "ADDRESS[:PORT]|off" };
+static const struct settings_type metrics_type = { parse_metrics, print_listen,
+						   "ADDRESS:PORT|off" };
+static const struct settings_type amount_type = { parse_amount, print_amount, "SIZE|PERCENT%" };
+static const struct settings_type choice_type = { parse_choice, print_choice, NULL };
 
 #define KEY(scope_, field, type_, initial_, help_) \
 	.name = #field, .scope = (scope_), .type = &(type_), \
 	.offset = offsetof(struct settings, field), .initial = (initial_), .help = (help_)
 
 /* clang-format off */
-static const struct key keys[] = {
+static const struct settings_key keys[] = {
 	{ KEY(SCOPE_NODE, name, name_type, "auto",
 	      "Who this node is; auto finds the [peers] entry that is this machine.") },
 	{ KEY(SCOPE_NODE, listen, listen_type, "auto",
@@ -199,12 +210,12 @@ static const struct key keys[] = {
 };
 /* clang-format on */
 
-const char *scope_name(enum scope scope)
+const char *settings_scope_name(enum settings_scope scope)
 {
 	return scope == SCOPE_NODE ? "node" : "cache";
 }
 
-const struct key *key_find(const char *name)
+const struct settings_key *settings_find_key(const char *name)
 {
 	for (size_t i = 0; i < COUNT_OF(keys); i++)
 		if (word_equal(name, keys[i].name))
@@ -212,18 +223,18 @@ const struct key *key_find(const char *name)
 	return NULL;
 }
 
-void key_suggest(struct suggestion *suggestion)
+void settings_suggest_key(struct suggestion *suggestion)
 {
 	for (size_t i = 0; i < COUNT_OF(keys); i++)
 		suggestion_offer(suggestion, keys[i].name);
 }
 
-bool key_takes_path(const struct key *key)
+bool settings_takes_path(const struct settings_key *key)
 {
 	return key->type == &path_type;
 }
 
-int settings_set(struct settings *settings, const struct key *key, const char *value,
+int settings_set(struct settings *settings, const struct settings_key *key, const char *value,
 		 struct error *why)
 {
 	if (!*value && key->type != &volume_type && key->type != &metrics_type)
@@ -244,7 +255,7 @@ void settings_init(struct settings *settings)
 
 void settings_print(const struct settings *settings, FILE *out)
 {
-	for (const struct key *key = keys; key < keys + COUNT_OF(keys); key++) {
+	for (const struct settings_key *key = keys; key < keys + COUNT_OF(keys); key++) {
 		fprintf(out, "%s = ", key->name);
 		key->type->print(key, (const char *)settings + key->offset, out);
 		fputc('\n', out);
@@ -253,10 +264,10 @@ void settings_print(const struct settings *settings, FILE *out)
 
 void settings_print_help(FILE *out)
 {
-	for (const struct key *key = keys; key < keys + COUNT_OF(keys); key++) {
+	for (const struct settings_key *key = keys; key < keys + COUNT_OF(keys); key++) {
 		char choices[80];
 		if (key == keys || key->scope != key[-1].scope)
-			fprintf(out, "\nKeys of [%s]:\n", scope_name(key->scope));
+			fprintf(out, "\nKeys of [%s]:\n", settings_scope_name(key->scope));
 		const char *syntax = key->type->syntax;
 		if (!syntax)
 			syntax = list_choices(key, "|", choices, sizeof(choices));

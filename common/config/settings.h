@@ -38,28 +38,28 @@ struct settings {
 	int outside_changes; /* enum outside_changes */
 };
 
-enum scope { SCOPE_NODE, SCOPE_CACHE };
+enum settings_scope { SCOPE_NODE, SCOPE_CACHE };
 
-struct key {
+struct settings_key {
 	const char *name;
-	enum scope scope;
-	const struct key_type *type;
+	enum settings_scope scope;
+	const struct settings_type *type;
 	size_t offset;		/* of its field in struct settings */
 	const char *initial;	/* the default, as it would be typed */
 	const char *choices[4]; /* in the order of the field's values */
 	const char *help;
 };
 
-const char *scope_name(enum scope scope);
+const char *settings_scope_name(enum settings_scope scope);
 
-const struct key *key_find(const char *name); /* NULL if there is none */
-void key_suggest(struct suggestion *suggestion);
-bool key_takes_path(const struct key *key);
+const struct settings_key *settings_find_key(const char *name); /* NULL if there is none */
+void settings_suggest_key(struct suggestion *suggestion);
+bool settings_takes_path(const struct settings_key *key);
 
 void settings_init(struct settings *settings);
 
 /* A failure is -EINVAL, with words that start with the key's name. */
-int settings_set(struct settings *settings, const struct key *key, const char *value,
+int settings_set(struct settings *settings, const struct settings_key *key, const char *value,
 		 struct error *why);
 
 void settings_print(const struct settings *settings, FILE *out);

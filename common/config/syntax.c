@@ -10,7 +10,7 @@
 #include "base/util.h"
 #include "common/config/value.h"
 
-struct parser {
+struct syntax_parser {
 	const char *at, *end;
 	const struct syntax_handler *handler;
 	struct error *why;
@@ -24,7 +24,7 @@ static const struct {
 	{ "\u201d", "\"" }, { "\u2018", "'" }, { "\u2019", "'" },
 };
 
-static bool take(struct parser *parser, const char *text)
+static bool take(struct syntax_parser *parser, const char *text)
 {
 	size_t length = strlen(text);
 	if ((size_t)(parser->end - parser->at) < length || memcmp(parser->at, text, length) != 0)
@@ -33,13 +33,13 @@ static bool take(struct parser *parser, const char *text)
 	return true;
 }
 
-static bool at_line_end(const struct parser *parser)
+static bool at_line_end(const struct syntax_parser *parser)
 {
 	return parser->at == parser->end || *parser->at == '\n' || *parser->at == '\r';
 }
 
 /* The next character in its plain form, or 0 for one that is invisible. */
-static char take_character(struct parser *parser)
+static char take_character(struct syntax_parser *parser)
 {
 	for (size_t i = 0; i < COUNT_OF(substitutes); i++)
 		if (take(parser, substitutes[i].fancy))
@@ -48,7 +48,7 @@ static char take_character(struct parser *parser)
 }
 
 /* Copies a line without its indentation and its comment, which may be of any length. */
-static int copy_line(struct parser *parser, char *out, size_t size)
+static int copy_line(struct syntax_parser *parser, char *out, size_t size)
 {
 	size_t used = 0;
 	char quote = 0, previous = ' ';
@@ -83,7 +83,7 @@ static int copy_line(struct parser *parser, char *out, size_t size)
 	return 0;
 }
 
-static int take_heading(struct parser *parser, char *line)
+static int take_heading(struct syntax_parser *parser, char *line)
 {
 	size_t length = strlen(line);
 	if (line[length - 1] != ']')
@@ -99,7 +99,7 @@ static int take_heading(struct parser *parser, char *line)
 					word_unquote(word_trim(argument)), parser->why);
 }
 
-static int take_assignment(struct parser *parser, char *line)
+static int take_assignment(struct syntax_parser *parser, char *line)
 {
 	char *value = strpbrk(line, "=:");
 	if (!value)
@@ -112,7 +112,7 @@ static int take_assignment(struct parser *parser, char *line)
 					   word_unquote(word_trim(value)), parser->why);
 }
 
-static int take_line(struct parser *parser)
+static int take_line(struct syntax_parser *parser)
 {
 	char text[SYNTAX_LINE_MAX];
 	int err = copy_line(parser, text, sizeof(text));
@@ -125,7 +125,7 @@ static int take_line(struct parser *parser)
 int syntax_parse(const char *text, size_t bytes, const struct syntax_handler *handler,
 		 unsigned *line, struct error *why)
 {
-	struct parser parser = { text, text + bytes, handler, why };
+	struct syntax_parser parser = { text, text + bytes, handler, why };
 	int err = 0;
 	for (*line = 0; !err && parser.at < parser.end;) {
 		++*line;

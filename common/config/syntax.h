@@ -1,5 +1,6 @@
 /* common/config/syntax.h: splits an INI file, as people and their editors save it, into headings
- * and assignments. It knows no section or key. Threads: any. */
+ * and assignments. It knows no section or key.
+ * Threads: any. */
 #pragma once
 
 #include <stddef.h>

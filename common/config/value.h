@@ -1,5 +1,5 @@
-/* common/config/value.h: reads values as people type them, and writes each in one canonical form.
- * A failure is -EINVAL, with words that the caller prefixes with the place and the key. */
+/* common/config/value.h: reads values as people type them, and writes each in one canonical form. A
+ * failure is -EINVAL, with words that the caller prefixes with the line and the key. */
 #pragma once
 
 #include <stdbool.h>

@@ -98,8 +98,7 @@ static int attach(int fd, const struct sockaddr_un *address, bool serve)
 {
 	if (!serve)
 		return connect(fd, address, sizeof(*address)) ? -errno : 0;
-	/* Linux gives the file the socket's mode, so there is no moment at which it is open to all.
-	 */
+	/* Linux gives the file the socket's mode, so it is never open to all. */
 	if (fchmod(fd, S_IRUSR | S_IWUSR) || bind(fd, address, sizeof(*address)) ||
 	    listen(fd, SOMAXCONN))
 		return -errno;

@@ -1,7 +1,8 @@
-/* common/control/control.h: where the control sockets are, and how to ask a daemon through one.
- * A client sends one line of JSON, {"command": NAME}. The daemon answers {"result": ...} or
- * {"error": WORDS}, and closes. It never waits: for slow work the result is {"ticket": N}, and the
- * client repeats its request with that member until it gets something else. Threads: any. */
+/* common/control/control.h: where the control sockets are, and how to ask a daemon through one. A
+ * client sends one line of JSON, {"command": NAME}. The daemon answers {"result": ...} or {"error":
+ * WORDS}, and closes. It never waits: for slow work the result is {"ticket": N}, and the client
+ * repeats its request with that member until it gets something else.
+ * Threads: any. */
 #pragma once
 
 #include <sys/socket.h>
@@ -13,8 +14,7 @@ enum { CONTROL_REQUEST_MAX = 4096, CONTROL_REPLY_MAX = 16 << 20, CONTROL_DIRECTO
 
 #define CONTROL_SUFFIX ".sock"
 
-/* Where this user's daemons keep their sockets, best first. They need not exist. Returns how many.
- */
+/* Where this user's daemons keep their sockets, best first; they need not exist. Gives a count. */
 unsigned control_directories(char out[CONTROL_DIRECTORIES_MAX][PATH_MAX]);
 
 /* Opens one of them, if it is this user's and nobody else can write to it; else -errno. */

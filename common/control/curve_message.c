@@ -14,7 +14,7 @@ enum {
 };
 
 /* A curve of either kind. */
-struct source {
+struct curve_source {
 	const struct curve *live;
 	const struct reuse *reuse;
 	uint64_t reads, working_set;
@@ -38,7 +38,8 @@ static unsigned sort_sizes(uint64_t *sizes, unsigned count)
 }
 
 /* Even steps on a logarithmic scale, and the sizes that a reader will ask about. */
-static unsigned choose_shape(const struct source *source, uint64_t pool, uint64_t sizes[SHAPE_MAX])
+static unsigned choose_shape(const struct curve_source *source, uint64_t pool,
+			     uint64_t sizes[SHAPE_MAX])
 {
 	uint64_t most = min_u64(max_u64(2 * pool, source->level_from * 5 / 4), CURVE_PAGES_MAX);
 	unsigned count = 0;
@@ -55,7 +56,7 @@ static unsigned choose_shape(const struct source *source, uint64_t pool, uint64_
 	return sort_sizes(sizes, count);
 }
 
-static json_t *describe_point(const struct source *source, uint64_t pages, double misses)
+static json_t *describe_point(const struct curve_source *source, uint64_t pages, double misses)
 {
 	double ratio = source->live    ? curve_at(source->live, pages)
 		       : source->reads ? misses / (double)source->reads
@@ -65,7 +66,8 @@ static json_t *describe_point(const struct source *source, uint64_t pages, doubl
 			 source->reuse ? json_integer(llround(misses)) : NULL);
 }
 
-static json_t *describe_points(const struct source *source, const uint64_t *sizes, unsigned count)
+static json_t *describe_points(const struct curve_source *source, const uint64_t *sizes,
+			       unsigned count)
 {
 	uint64_t *sorted = calloc(count + 1, sizeof(*sorted));
 	double *misses = calloc(count + 1, sizeof(*misses));
@@ -91,47 +93,46 @@ static json_t *count_or_null(bool known, uint64_t count)
 }
 
 /* Adds what both kinds have. */
-static json_t *complete(json_t *message, const struct source *source,
-			const struct curve_question *question)
+static json_t *complete(json_t *message, const struct curve_source *source,
+			const struct curve_request *wanted)
 {
 	uint64_t shape[SHAPE_MAX];
-	unsigned count = choose_shape(source, question->pool_pages, shape);
+	unsigned count = choose_shape(source, wanted->pool_pages, shape);
 	field_set_count(&message, "reads", source->reads);
 	field_set(&message, "working_set_pages",
 		  count_or_null(source->working_set, source->working_set));
-	field_set(&message, "pool_pages", count_or_null(question->has_pool, question->pool_pages));
-	field_set(&message, "curve",
-		  describe_points(source, question->sizes, question->size_count));
+	field_set(&message, "pool_pages", count_or_null(wanted->has_pool, wanted->pool_pages));
+	field_set(&message, "curve", describe_points(source, wanted->sizes, wanted->size_count));
 	field_set(&message, "shape", describe_points(source, shape, count));
 	return message;
 }
 
-json_t *curve_message_live(const struct curve *curve, const struct curve_question *question)
+json_t *curve_message_live(const struct curve *curve, const struct curve_request *wanted)
 {
-	struct source source = { .live = curve,
-				 .reads = curve->reads,
-				 .working_set = curve->working_set,
-				 .smallest = LIVE_PAGES_LEAST,
-				 .level_from = curve->working_set };
+	struct curve_source source = { .live = curve,
+				       .reads = curve->reads,
+				       .working_set = curve->working_set,
+				       .smallest = LIVE_PAGES_LEAST,
+				       .level_from = curve->working_set };
 	for (unsigned i = 1; i < curve->count; i++)
 		if (curve->points[i - 1].miss_ratio > curve->points[i].miss_ratio + 0.02)
 			source.level_from = max_u64(source.level_from, curve->points[i].pages / 2);
 	return complete(json_pack("{sbsbsIsf}", "ready", curve->count > 0, "exact", false,
 				  "recent_reads", (json_int_t)curve->recent_reads,
 				  "reads_per_second", round(curve->reads_per_second)),
-			&source, question);
+			&source, wanted);
 }
 
-json_t *curve_message_lru(const struct reuse *reuse, const struct curve_question *question)
+json_t *curve_message_lru(const struct reuse *reuse, const struct curve_request *wanted)
 {
 	struct reuse_summary summary = reuse_summary(reuse);
-	struct source source = { .reuse = reuse,
-				 .reads = summary.reads,
-				 .working_set = summary.working_set,
-				 .smallest = 1,
-				 .level_from = summary.working_set ?: summary.first_touches };
+	struct curve_source source = { .reuse = reuse,
+				       .reads = summary.reads,
+				       .working_set = summary.working_set,
+				       .smallest = 1,
+				       .level_from = summary.working_set ?: summary.first_touches };
 	return complete(json_pack("{sbsbsIsI}", "ready", summary.reads > 0, "exact", summary.exact,
 				  "first_touches", (json_int_t)summary.first_touches,
 				  "memory_bytes", (json_int_t)summary.bytes),
-			&source, question);
+			&source, wanted);
 }

@@ -13,12 +13,12 @@ enum { CURVE_REQUEST_SIZES_MAX = 256 };
 
 #define CURVE_PAGES_MAX ((uint64_t)1 << 38)
 
-struct curve_question {
+struct curve_request {
 	const uint64_t *sizes; /* in pages, in any order */
 	unsigned size_count;
 	bool has_pool;
 	uint64_t pool_pages;
 };
 
-json_t *curve_message_live(const struct curve *curve, const struct curve_question *question);
-json_t *curve_message_lru(const struct reuse *reuse, const struct curve_question *question);
+json_t *curve_message_live(const struct curve *curve, const struct curve_request *wanted);
+json_t *curve_message_lru(const struct reuse *reuse, const struct curve_request *wanted);

@@ -102,8 +102,7 @@ static void write_rows(const struct writing *writing)
 		const json_t *value = json_object_get(row, writing->family->member);
 		if (json_is_string(value)) /* a peer's state */
 			value = json_boolean(field_is(row, "state", "up"));
-		/* Idle peers are left out, or a cluster's series would grow with its size squared.
-		 */
+		/* With idle peers, a cluster's series would grow with the square of its size. */
 		if (!field_is(row, "state", "idle"))
 			write_sample(writing, field_text(row, "name"), value);
 	}

@@ -3,7 +3,7 @@
  * they need, and each does a bounded amount of work.
  *
  * A command's number holds the size of its argument, so a layout that changes is a new command,
- * which an older daemon answers with ENOTTY. */
+ * and a daemon of another release refuses it with ENOTTY. */
 #pragma once
 
 #include <stdint.h>

@@ -1,4 +1,4 @@
-/* common/control/latency.h: a distribution of times as it stands in the stats, there and back. */
+/* common/control/latency.h: turns a distribution of times into the JSON of the stats, and back. */
 #pragma once
 
 #include <jansson.h>

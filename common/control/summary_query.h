@@ -1,5 +1,6 @@
 /* common/control/summary_query.h: asks every peer for its summary at once, and is done in a bounded
- * time whatever they do. Threads: it waits, so the daemon runs it on one of its own. */
+ * time whatever they do.
+ * Threads: it waits, so the daemon runs it on one of its own. */
 #pragma once
 
 #include <jansson.h>
@@ -7,17 +8,17 @@
 #include "cache/wire/message_types.h"
 #include "net/net.h"
 
-struct surveyed {
-	unsigned place;
+struct summary_peer {
+	unsigned peer_id;
 	char name[NET_NAME_MAX + 1];
 	bool slow; /* as the borrower rates it */
 };
 
 struct summary_query {
 	struct rpc rpc;
-	struct surveyed *peers;
+	struct summary_peer *peers;
 	unsigned peer_count;
-	uint64_t patience;
+	uint64_t timeout;
 	struct event cancelled; /* any thread may signal it */
 
 	struct net *net; /* only passed to these two, for which a test has stand-ins */
@@ -26,7 +27,7 @@ struct summary_query {
 };
 
 /* An array with a row for each peer, for the caller to own; NULL without memory. */
-json_t *survey_run(struct summary_query *survey);
+json_t *summary_query_run(struct summary_query *query);
 
 /* The `node`, its `state` and the `cause` of that, and the members of its summary, if any. */
-json_t *survey_row(const char *name, const char *state, const char *cause, json_t *summary);
+json_t *summary_query_row(const char *name, const char *state, const char *cause, json_t *summary);

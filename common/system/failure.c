@@ -7,7 +7,7 @@
 
 #include "base/text.h"
 
-int complain(const char *program, const struct error *why, int status)
+int failure_print(const char *program, const struct error *why, int status)
 {
 	struct error copy = *why;
 	char cause[4 * sizeof(copy.text)], fix[sizeof(cause)] = "";
@@ -23,11 +23,11 @@ int complain(const char *program, const struct error *why, int status)
 	return status;
 }
 
-int complain_if_output_lost(const char *program)
+int failure_if_output_lost(const char *program)
 {
 	if (!fflush(stdout) && !ferror(stdout))
 		return EXIT_SUCCESS;
 	struct error why;
 	error_write(&why, "cannot write the output: %s.", strerror(errno));
-	return complain(program, &why, EXIT_FAILURE);
+	return failure_print(program, &why, EXIT_FAILURE);
 }

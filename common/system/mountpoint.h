@@ -1,6 +1,5 @@
 /* common/system/mountpoint.h: the mount that covers a directory, seen from outside: whose it is,
- * whether it is alive, and how to take it away. The daemon and its watchdog both use it. Paths are
- * resolved. */
+ * whether it is alive, and how to take it away. The paths that it is given are resolved. */
 #pragma once
 
 #include <stdbool.h>

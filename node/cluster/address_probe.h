@@ -6,34 +6,34 @@
 #include "cache/wire/message_types.h"
 #include "common/cluster/peer_table.h"
 
-enum { QUESTION_ADDRESSES_MAX = 64 };
+enum { PROBE_ADDRESSES_MAX = 64 };
 
-struct yours_request {
+struct address_probe_request {
 	char entry[NET_NAME_MAX + 1];
 	uint16_t port, count;
 	uint32_t reserved;
-	struct in6_addr addresses[QUESTION_ADDRESSES_MAX]; /* `count` of them are sent */
+	struct in6_addr addresses[PROBE_ADDRESSES_MAX]; /* `count` of them are sent */
 };
 
 /* It starts as zeros but for `rpc`. */
-struct question {
+struct address_probe {
 	struct rpc rpc;
 	bool asked;
 	unsigned entry;
 	uint64_t due, pause;
 	struct rpc_call call;
-	struct yours_request request;
+	struct address_probe_request request;
 	uint8_t answer;
 };
 
-/* Asks about an entry that is in doubt, or takes the answer. Call it again at question->due. True
+/* Asks about an entry that is in doubt, or takes the answer. Call it again at probe->due. True
  * if it has changed the list. */
-bool question_tend(struct question *question, struct listing *listing, const struct roster *roster,
-		   uint64_t now);
+bool address_probe_tick(struct address_probe *probe, struct peer_list *list,
+			const struct peer_table *table, uint64_t now);
 
 /* Before the list is replaced, or when it has changed. */
-void question_reset(struct question *question);
+void address_probe_reset(struct address_probe *probe);
 
 /* A node claims the whole entry if it has the entry's name, or listens on all of the addresses. */
-int question_answer(const struct self *self, const struct rpc_message *request,
-		    struct rpc_message *reply);
+int address_probe_answer(const struct local_node *local, const struct rpc_message *request,
+			 struct rpc_message *reply);

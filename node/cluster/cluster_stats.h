@@ -12,7 +12,7 @@
 /* Set the first two, which outlive it, and zero the rest. */
 struct cluster_stats {
 	const char *name;
-	const struct neighbours *neighbours;
+	const struct local_daemons *daemons;
 
 	struct async_task *task;
 	uint64_t ended; /* tasks so far; a ticket is a task's number */
@@ -27,7 +27,7 @@ struct cluster_stats {
 /* The control command "cluster", whose result has the `nodes`. `borrower` may be NULL.
  * Threads: the main one only. */
 json_t *cluster_stats_ask(struct cluster_stats *stats, uint64_t ticket, struct net *net,
-			  const struct roster *roster, struct borrower *borrower,
+			  const struct peer_table *table, struct borrower *borrower,
 			  struct error *why);
 
 /* Answers MESSAGE_SUMMARY. Threads: one at a time. */

@@ -13,34 +13,34 @@ static int out_of_memory(struct error *why)
 }
 
 /* Until the network is told of the table, no id has to be kept. */
-static int build_afresh(struct members *members, struct error *why)
+static int build_afresh(struct membership *membership, struct error *why)
 {
-	roster_free(&members->roster);
-	return roster_draw_up(&members->listing, &(struct roster){ 0 }, &members->roster)
+	peer_table_free(&membership->table);
+	return peer_table_build(&membership->list, &(struct peer_table){ 0 }, &membership->table)
 		       ? out_of_memory(why)
 		       : 0;
 }
 
-int members_init(struct members *members, const struct config *config,
-		 const struct settings *settings, struct error *why)
+int membership_init(struct membership *membership, const struct config *config,
+		    const struct settings *settings, struct error *why)
 {
-	const struct self self = local_node_of(settings);
-	return listing_init(&members->listing, config, &self) ? out_of_memory(why)
-							      : build_afresh(members, why);
+	const struct local_node local = local_node_of(settings);
+	return peer_list_init(&membership->list, config, &local) ? out_of_memory(why)
+								 : build_afresh(membership, why);
 }
 
-int members_start(struct members *members, struct rpc rpc, struct error *why)
+int membership_start(struct membership *membership, struct rpc rpc, struct error *why)
 {
-	members->question.rpc = rpc;
-	listing_look_up(&members->listing);
-	return build_afresh(members, why);
+	membership->probe.rpc = rpc;
+	peer_list_look_up(&membership->list);
+	return build_afresh(membership, why);
 }
 
-static void log_changes(const struct roster *before, const struct roster *after)
+static void log_changes(const struct peer_table *before, const struct peer_table *after)
 {
 	char address[VALUE_TEXT_BYTES];
-	for (unsigned i = 0; i < max_u64(before->places, after->places); i++) {
-		bool was = roster_has_peer(before, i), is = roster_has_peer(after, i);
+	for (unsigned i = 0; i < max_u64(before->id_count, after->id_count); i++) {
+		bool was = peer_table_has_peer(before, i), is = peer_table_has_peer(after, i);
 		if (was && !is)
 			log_info("peer %s has left: it is no longer listed", before->at[i].name);
 		else if (is && !was)
@@ -50,72 +50,72 @@ static void log_changes(const struct roster *before, const struct roster *after)
 			log_info("peer %s is now listed as %s", before->at[i].name,
 				 after->at[i].name);
 	}
-	const char *own = after->at[OWN_PLACE].name;
-	if (strcmp(before->at[OWN_PLACE].name, own) != 0)
+	const char *own = after->at[OWN_PEER_ID].name;
+	if (strcmp(before->at[OWN_PEER_ID].name, own) != 0)
 		log_info("this node is %s%s", *own ? "now listed as " : "no longer listed", own);
 	if (after->left_out && !before->left_out)
 		log_warning("[peers] stands for more than %d nodes, so %u are left out",
 			    RPC_PEERS_MAX, after->left_out);
 }
 
-static bool rebuild(struct members *members, const struct listing *listing)
+static bool rebuild(struct membership *membership, const struct peer_list *list)
 {
-	struct roster roster;
-	if (roster_draw_up(listing, &members->roster, &roster))
+	struct peer_table table;
+	if (peer_table_build(list, &membership->table, &table))
 		return false;
-	log_changes(&members->roster, &roster);
-	roster_free(&members->roster);
-	members->roster = roster;
-	members->outdated = false;
+	log_changes(&membership->table, &table);
+	peer_table_free(&membership->table);
+	membership->table = table;
+	membership->outdated = false;
 	return true;
 }
 
-int members_replace(struct members *members, struct listing *listing, struct error *why)
+int membership_replace(struct membership *membership, struct peer_list *list, struct error *why)
 {
-	if (listing_inherit(listing, &members->listing) || !rebuild(members, listing))
+	if (peer_list_inherit(list, &membership->list) || !rebuild(membership, list))
 		return out_of_memory(why);
-	members_stop(members);
-	listing_free(&members->listing);
-	members->listing = *listing;
-	*listing = (struct listing){ 0 };
+	membership_stop(membership);
+	peer_list_free(&membership->list);
+	membership->list = *list;
+	*list = (struct peer_list){ 0 };
 	return 0;
 }
 
-bool members_tend(struct members *members, uint64_t now)
+bool membership_tick(struct membership *membership, uint64_t now)
 {
-	struct listing *listing = &members->listing;
-	if (members->lookups && members->lookups->done) {
-		if (listing_end_lookups(listing, members->lookups, now)) {
-			members->outdated = true;
-			question_reset(&members->question);
+	struct peer_list *list = &membership->list;
+	if (membership->lookups && membership->lookups->done) {
+		if (peer_list_end_lookups(list, membership->lookups, now)) {
+			membership->outdated = true;
+			address_probe_reset(&membership->probe);
 		}
-		members->lookups = NULL;
+		membership->lookups = NULL;
 	}
-	if (!members->outdated)
-		members->outdated =
-			question_tend(&members->question, listing, &members->roster, now);
-	bool changed = members->outdated && rebuild(members, listing);
-	if (members->outdated) {
-		members->due = now + SECOND;
+	if (!membership->outdated)
+		membership->outdated =
+			address_probe_tick(&membership->probe, list, &membership->table, now);
+	bool changed = membership->outdated && rebuild(membership, list);
+	if (membership->outdated) {
+		membership->due = now + SECOND;
 		return false;
 	}
-	if (!members->lookups)
-		members->lookups = listing_start_lookups(listing, now);
-	members->due =
-		min_u64(members->question.due, members->lookups ? NEVER : listing_due(listing));
+	if (!membership->lookups)
+		membership->lookups = peer_list_start_lookups(list, now);
+	membership->due =
+		min_u64(membership->probe.due, membership->lookups ? NEVER : peer_list_due(list));
 	return changed;
 }
 
-void members_stop(struct members *members)
+void membership_stop(struct membership *membership)
 {
-	if (members->lookups)
-		async_task_release(members->lookups);
-	members->lookups = NULL;
-	question_reset(&members->question);
+	if (membership->lookups)
+		async_task_release(membership->lookups);
+	membership->lookups = NULL;
+	address_probe_reset(&membership->probe);
 }
 
-void members_destroy(struct members *members)
+void membership_destroy(struct membership *membership)
 {
-	listing_free(&members->listing);
-	roster_free(&members->roster);
+	peer_list_free(&membership->list);
+	peer_table_free(&membership->table);
 }

@@ -81,7 +81,7 @@ static unsigned write_body(const struct httpd_page *page, const char *method, co
 }
 
 /* It answers as soon as the headers are in. The library then reads no body, and closes the
- * connection after the reply, so that a scraper keeps no place between scrapes. */
+ * connection after the reply, so that a scraper keeps no slot between scrapes. */
 static enum MHD_Result answer(void *self, struct MHD_Connection *connection, const char *path,
 			      const char *method, const char *version, const char *upload,
 			      size_t *upload_bytes, void **state)

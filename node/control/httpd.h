@@ -1,6 +1,7 @@
 /* node/control/httpd.h: serves one page over HTTP, with bounded connections, on a thread that
  * sleeps while nobody asks. libmicrohttpd brings GnuTLS and megabytes with it, so it is loaded only
- * on demand. Threads: the page is written on that thread, for one request at a time. */
+ * on demand.
+ * Threads: the page is written on that thread, for one request at a time. */
 #pragma once
 
 #include <stdbool.h>

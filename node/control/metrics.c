@@ -13,11 +13,11 @@
 #include "net/transport/address.h"
 #include "node/control/httpd.h"
 
-#define CLAIM_PATIENCE (2 * SECOND)
+#define CLAIM_TIMEOUT (2 * SECOND)
 
 struct metrics {
 	char address[VALUE_TEXT_BYTES];
-	const struct neighbours *neighbours;
+	const struct local_daemons *daemons;
 	int claim, listener;
 	struct httpd *httpd;
 };
@@ -42,7 +42,7 @@ static bool write_page(void *self, FILE *out)
 {
 	const struct metrics *metrics = self;
 	json_t *request = json_pack("{ss}", "command", "stats");
-	json_t *daemons = neighbours_ask(metrics->neighbours, request);
+	json_t *daemons = local_daemons_ask(metrics->daemons, request);
 	json_decref(request);
 	if (!daemons)
 		return false;
@@ -72,12 +72,12 @@ static int bind_socket(const union address *address, bool shared)
 }
 
 /* The kernel would share the port with any program of this user's that is willing. So those that
- * can answer for each other hold a lock together, and the first makes sure that the port is free.
+ * can answer for each other hold a lock together, and the first checks that the port is free.
  */
 static int bind_claimed(struct metrics *metrics, const union address *address)
 {
 	char path[PATH_MAX];
-	const char *directory = metrics->neighbours->directory;
+	const char *directory = metrics->daemons->directory;
 	if (*directory && metrics->claim < 0 &&
 	    snprintf(path, sizeof(path), "%s/metrics-%.200s.lock", directory, metrics->address) <
 		    PATH_MAX)
@@ -92,7 +92,7 @@ static int bind_claimed(struct metrics *metrics, const union address *address)
 		close(trial);
 	}
 	/* Mounts start together at boot, so the first may be in the middle of that. */
-	uint64_t deadline = clock_now() + CLAIM_PATIENCE;
+	uint64_t deadline = clock_now() + CLAIM_TIMEOUT;
 	while (flock(metrics->claim, LOCK_SH | LOCK_NB)) {
 		if (clock_now() > deadline)
 			return -EADDRINUSE;
@@ -129,17 +129,17 @@ static int take_port(struct metrics *metrics, const struct endpoint *at, struct 
 	return 0;
 }
 
-int metrics_open(const struct endpoint *at, const struct neighbours *neighbours,
+int metrics_open(const struct endpoint *at, const struct local_daemons *daemons,
 		 struct metrics **out, struct error *why)
 {
-	if (!*neighbours->own)
+	if (!*daemons->own)
 		return error_set(why, -ENOENT,
 				 "the metrics need a control socket, and this daemon has none.\n"
 				 "Set control to a path that it can write to.");
 	struct metrics *metrics = malloc(sizeof(*metrics));
 	if (!metrics)
 		return error_set(why, -ENOMEM, "out of memory while starting the metrics.");
-	*metrics = (struct metrics){ .neighbours = neighbours, .claim = -1, .listener = -1 };
+	*metrics = (struct metrics){ .daemons = daemons, .claim = -1, .listener = -1 };
 	endpoint_format(at, metrics->address);
 	const struct httpd_page page = { "/metrics", EXPOSITION_TYPE, write_page, metrics };
 	int err = take_port(metrics, at, why) ?: httpd_create(&page, &metrics->httpd, why);

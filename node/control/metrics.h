@@ -1,7 +1,7 @@
 /* node/control/metrics.h: the port that Prometheus scrapes. Daemons of one user that are given the
  * same address share it, and whichever takes a scrape answers for them all, so a node's mounts can
- * come and go in any order. Threads: the main one. Scrapes are answered on another, through the
- * control sockets. */
+ * come and go in any order.
+ * Threads: the main one. Scrapes are answered on another, through the control sockets. */
 #pragma once
 
 #include "common/config/value.h"
@@ -10,7 +10,7 @@
 struct metrics;
 
 /* Takes the port, and starts no thread. -EADDRINUSE if it is held and cannot be shared. */
-int metrics_open(const struct endpoint *at, const struct neighbours *neighbours,
+int metrics_open(const struct endpoint *at, const struct local_daemons *daemons,
 		 struct metrics **out, struct error *why);
 int metrics_start(struct metrics *metrics, struct error *why);
 

@@ -81,7 +81,7 @@ static json_t *act(struct curves *curves, const char *action, unsigned class, bo
 }
 
 static json_t *describe_profile(struct curves *curves, unsigned class,
-				const struct curve_question *question, struct error *why)
+				const struct curve_request *wanted, struct error *why)
 {
 	json_t *message = NULL;
 	const struct profile *profile = curves_hold_profile(curves);
@@ -91,7 +91,7 @@ static json_t *describe_profile(struct curves *curves, unsigned class,
 		refuse(why, "the exact profile is of other files; "
 			    "give the same --class as to mrc --start, or none");
 	else
-		message = curve_message_lru(profile->reuse, question);
+		message = curve_message_lru(profile->reuse, wanted);
 	field_set(&message, "profile", json_string(state_names[profile->state]));
 	curves_release_profile(curves);
 	return message;
@@ -131,25 +131,25 @@ static bool homes_have_answered(struct mrc *mrc, bool ticket, unsigned class, bo
 	return false;
 }
 
-static json_t *describe_volume(const struct mrc *mrc, const struct curve_question *question,
+static json_t *describe_volume(const struct mrc *mrc, const struct curve_request *wanted,
 			       struct error *why)
 {
 	if (mrc->err == -ENOTCONN)
 		return refuse(why,
 			      "none of the volume's lenders answers; lendfsctl peers shows them");
-	json_t *message = mrc->err ? NULL : curve_message_live(&mrc->curve, question);
+	json_t *message = mrc->err ? NULL : curve_message_live(&mrc->curve, wanted);
 	field_set(&message, "volume", control_text(mrc->volume));
 	return message;
 }
 
 static json_t *describe_live(struct mrc *mrc, unsigned class, bool shared,
-			     const struct curve_question *question)
+			     const struct curve_request *wanted)
 {
 	struct curve curve;
 	curves_get(borrower_curves(mrc->borrower), class, clock_now(), &curve);
 	if (shared)
-		borrower_fit_curve(mrc->borrower, class, &mrc->curve, question->pool_pages, &curve);
-	return curve_message_live(&curve, question);
+		borrower_fit_curve(mrc->borrower, class, &mrc->curve, wanted->pool_pages, &curve);
+	return curve_message_live(&curve, wanted);
 }
 
 json_t *mrc_answer(struct mrc *mrc, const json_t *request, struct error *why)
@@ -181,12 +181,12 @@ json_t *mrc_answer(struct mrc *mrc, const json_t *request, struct error *why)
 		return act(curves, action, subject.class, exact, why);
 
 	uint64_t sizes[CURVE_REQUEST_SIZES_MAX];
-	struct curve_question question = { sizes, 0, true, subject.pool_pages };
-	if (!take_sizes(json_object_get(request, "at"), sizes, &question.size_count))
+	struct curve_request wanted = { sizes, 0, true, subject.pool_pages };
+	if (!take_sizes(json_object_get(request, "at"), sizes, &wanted.size_count))
 		return refuse(why, "the sizes are too many, or are not numbers of pages");
-	message = exact	    ? describe_profile(curves, subject.class, &question, why)
-		  : cluster ? describe_volume(mrc, &question, why)
-			    : describe_live(mrc, subject.class, shared, &question);
+	message = exact	    ? describe_profile(curves, subject.class, &wanted, why)
+		  : cluster ? describe_volume(mrc, &wanted, why)
+			    : describe_live(mrc, subject.class, shared, &wanted);
 	field_set(&message, "mount", control_text(mrc->mountpoint));
 	field_set(&message, "class", name ? control_text(name) : json_null());
 	return message;

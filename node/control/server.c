@@ -8,9 +8,9 @@
 #include "base/clock.h"
 #include "base/poller.h"
 
-static char *reply_with(const char *member, json_t *value)
+static char *reply_with(const char *row, json_t *value)
 {
-	json_t *reply = json_pack("{so}", member, value);
+	json_t *reply = json_pack("{so}", row, value);
 	char *text = reply ? json_dumps(reply, JSON_COMPACT) : NULL;
 	json_decref(reply);
 	return text;
@@ -58,7 +58,7 @@ void control_server_init(struct control_server *server, const struct control_com
 	}
 }
 
-static void dismiss(struct control_client *client)
+static void disconnect(struct control_client *client)
 {
 	close_if_open(client->fd);
 	free(client->reply);
@@ -70,7 +70,7 @@ static void dismiss(struct control_client *client)
 void control_server_destroy(struct control_server *server)
 {
 	for (size_t i = 0; i < CONTROL_CLIENTS_MAX; i++)
-		dismiss(&server->clients[i]);
+		disconnect(&server->clients[i]);
 }
 
 /* The socket's mode keeps others out. This holds even if somebody has loosened it. */
@@ -99,9 +99,9 @@ int control_server_accept(struct control_server *server, int listener, uint64_t 
 	for (size_t i = 1; i < CONTROL_CLIENTS_MAX; i++)
 		if (server->clients[i].deadline < slot->deadline)
 			slot = &server->clients[i];
-	dismiss(slot);
+	disconnect(slot);
 	slot->fd = fd;
-	slot->deadline = now + CONTROL_PATIENCE_SECONDS * SECOND;
+	slot->deadline = now + CONTROL_TIMEOUT_SECONDS * SECOND;
 	slot->bytes = 0;
 	return 0;
 }
@@ -159,6 +159,6 @@ void control_server_work(struct control_server *server, uint64_t now)
 		if (goes_on && client->reply)
 			goes_on = transmit(client);
 		if (!goes_on || now >= client->deadline)
-			dismiss(client);
+			disconnect(client);
 	}
 }

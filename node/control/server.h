@@ -1,6 +1,6 @@
 /* node/control/server.h: answers lendfsctl, for root and the daemon's own user only. It never
  * blocks, and no client keeps a slot for long.
- * Threads: one, which polls on its behalf. */
+ * Threads: the main one, which polls on its behalf. */
 #pragma once
 
 #include <poll.h>
@@ -8,12 +8,11 @@
 
 #include "common/control/control.h"
 
-enum { CONTROL_CLIENTS_MAX = 32, CONTROL_PATIENCE_SECONDS = 5 };
+enum { CONTROL_CLIENTS_MAX = 32, CONTROL_TIMEOUT_SECONDS = 5 };
 
 struct control_command {
 	const char *name; /* NULL ends a table */
-	/* Gives the result, or NULL and `why`, which starts as "out of memory". It must not wait.
-	 */
+	/* Gives the result, or NULL and `why`, which starts as "out of memory". Never waits. */
 	json_t *(*run)(void *self, const json_t *request, struct error *why);
 };
 
@@ -42,8 +41,7 @@ void control_server_destroy(struct control_server *server);
 /* Takes one connection, in place of the oldest if all slots are taken. */
 int control_server_accept(struct control_server *server, int listener, uint64_t now);
 
-/* Says what to poll for, and returns how many entries that takes. Lowers *due to the next deadline.
- */
+/* Says what to poll for, and returns how many entries. Lowers *due to the next deadline. */
 unsigned control_server_interest(const struct control_server *server,
 				 struct pollfd out[CONTROL_CLIENTS_MAX], uint64_t *due);
 

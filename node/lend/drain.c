@@ -14,15 +14,15 @@
 
 static struct drain_shared *begin_offer(struct drain *drain)
 {
-	unsigned places = net_places(drain->net);
-	struct net_peer_info *peers = calloc(places, sizeof(*peers));
-	const char **names = calloc(places, sizeof(*names));
+	unsigned id_count = net_places(drain->net);
+	struct net_peer_info *peers = calloc(id_count, sizeof(*peers));
+	const char **names = calloc(id_count, sizeof(*names));
 	struct drain_shared *offer = NULL;
 	if (peers && names) {
-		for (unsigned i = 0; i < places; i++)
-			if (i != OWN_PLACE && net_peer_at(drain->net, i, &peers[i]))
+		for (unsigned i = 0; i < id_count; i++)
+			if (i != OWN_PEER_ID && net_peer_at(drain->net, i, &peers[i]))
 				names[i] = peers[i].name;
-		offer = drain_shared_create(drain->lender, net_rpc(drain->net), names, places);
+		offer = drain_shared_create(drain->lender, net_rpc(drain->net), names, id_count);
 	}
 	free(peers);
 	free(names);

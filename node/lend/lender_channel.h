@@ -1,9 +1,9 @@
 /* node/lend/lender_channel.h: what a mount and its lender process say to each other. They run the
  * same program, so structures pass as they are.
  *
- * They share some memory, and take turns at it. The mount writes its orders there and sends ASK;
- * from then on the memory is the lender's, until that has written its report and sent ANSWER.
- * Orders state all that is wanted, not what has changed, so a new lender needs no history. */
+ * They share some memory, and take turns at it. The mount writes the config there and sends ASK or
+ * CONFIGURE; the memory is then the lender's, until that has written its report and sent ANSWER. A
+ * config states all that is wanted, not what has changed, so a new lender needs no history. */
 #pragma once
 
 #include <sys/socket.h>
@@ -17,17 +17,17 @@
 /* The descriptors that the lender starts with. */
 enum { LENDER_SOCKET_FD = 3, LENDER_MEMORY_FD = 4 };
 
-struct lender_orders {
+struct lender_config {
 	struct loan_options options;
-	struct loan_terms terms;
+	struct loan_settings settings;
 	struct secrets secrets; /* the lender wipes them */
-	unsigned places;
-	struct member peers[RPC_PLACES_MAX];
+	unsigned id_count;
+	struct peer_table_row peers[RPC_PLACES_MAX];
 };
 
 struct lender_memory {
 	struct counters counters; /* the lender's at all times; they go on from one to the next */
-	struct lender_orders orders;
+	struct lender_config config;
 	int err; /* the lender could not follow them, and ends; report.trouble says why */
 	struct loan_report report;
 };
@@ -35,9 +35,8 @@ struct lender_memory {
 /* One packet. */
 struct lender_message {
 	enum {
-		LENDER_ASK,   /* for a report */
-		LENDER_ORDER, /* the same, after a new config; any sockets with it are to be served
-			       */
+		LENDER_ASK,	  /* for a report */
+		LENDER_CONFIGURE, /* the same, with a new config and any sockets to serve */
 		LENDER_ANSWER,
 		LENDER_ARRIVAL, /* at any time: see net_prompt */
 	} kind;

@@ -34,14 +34,14 @@ static void tell_of_arrival(void *unused, const char *name, const char *host)
 /* Its own links are only for a drain. */
 static int create(struct lender_side *side, struct error *why)
 {
-	const struct lender_orders *orders = &side->shared->orders;
-	const struct net_options options = { .name = orders->options.name,
-					     .transport = orders->options.transport,
+	const struct lender_config *config = &side->shared->config;
+	const struct net_options options = { .name = config->options.name,
+					     .transport = config->options.transport,
 					     .on_demand = true,
 					     .arrivals.call = tell_of_arrival,
 					     .counters = &side->shared->counters };
 	return net_create(&options, &side->net, why)
-		       ?: loan_create(&orders->options, side->net, &side->shared->counters,
+		       ?: loan_create(&config->options, side->net, &side->shared->counters,
 				      &side->loan, why)
 		       ?: loan_start(side->loan, why);
 }
@@ -58,23 +58,23 @@ static int serve_at(struct lender_side *side, const int *fds, unsigned count, st
 	return net_start(side->net, &service, why);
 }
 
-static int obey(struct lender_side *side, const int *fds, unsigned count, struct error *why)
+static int configure(struct lender_side *side, const int *fds, unsigned count, struct error *why)
 {
-	struct lender_orders *orders = &side->shared->orders;
+	struct lender_config *config = &side->shared->config;
 	int err = side->net ? 0 : create(side, why);
-	if (!err && secrets_give(&orders->secrets, side->net))
+	if (!err && secrets_give(&config->secrets, side->net))
 		err = error_set(why, -ENOMEM, "out of memory while taking up the secret.");
-	secrets_wipe(&orders->secrets);
+	secrets_wipe(&config->secrets);
 	if (err)
 		return err;
-	roster_give(&(struct roster){ .at = orders->peers, .places = orders->places }, NULL,
-		    side->net);
-	if (side->expulsions != orders->terms.expulsions)
+	peer_table_give(&(struct peer_table){ .at = config->peers, .id_count = config->id_count },
+			NULL, side->net);
+	if (side->expulsions != config->settings.expulsions)
 		net_expel(side->net);
-	side->expulsions = orders->terms.expulsions;
-	loan_follow(side->loan, &orders->terms);
+	side->expulsions = config->settings.expulsions;
+	loan_follow(side->loan, &config->settings);
 	err = count ? serve_at(side, fds, count, why) : 0;
-	if (!err && orders->options.to_syslog) {
+	if (!err && config->options.to_syslog) {
 		log_to_syslog();
 		process_silence();
 	}
@@ -102,8 +102,9 @@ static bool answer(struct lender_side *side)
 		memcpy(fds, CMSG_DATA(&descriptors.header), count * sizeof(int));
 	}
 	struct loan_report *report = &side->shared->report;
-	int err = message.kind == LENDER_ORDER ? obey(side, fds, (unsigned)count, &report->trouble)
-					       : 0;
+	int err = message.kind == LENDER_CONFIGURE
+			  ? configure(side, fds, (unsigned)count, &report->trouble)
+			  : 0;
 	if (!err)
 		loan_report(side->loan, report);
 	side->shared->err = err;
@@ -115,7 +116,7 @@ int lender_main(void)
 {
 	/* A mount that is killed inside a notification cannot close its end of the socket. */
 	prctl(PR_SET_PDEATHSIG, SIGKILL);
-	process_retitle(LENDER_TITLE);
+	daemonize_retitle(LENDER_TITLE);
 	struct lender_side side = { .shared =
 					    mmap(NULL, sizeof(*side.shared), PROT_READ | PROT_WRITE,
 						 MAP_SHARED, LENDER_MEMORY_FD, 0) };
@@ -124,7 +125,7 @@ int lender_main(void)
 		return EXIT_FAILURE;
 	}
 	process_close_all_but((const int[]){ LENDER_SOCKET_FD }, 1);
-	process_prepare();
+	daemonize_prepare();
 	while (answer(&side))
 		continue;
 

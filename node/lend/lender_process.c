@@ -16,9 +16,9 @@
 #include "base/poller.h"
 #include "node/lend/lender_channel.h"
 
-#define ANSWER_PATIENCE (2 * SECOND)
-#define START_PATIENCE (60 * SECOND)
-#define END_PATIENCE (5 * SECOND)
+#define ANSWER_TIMEOUT (2 * SECOND)
+#define START_TIMEOUT (60 * SECOND)
+#define END_TIMEOUT (5 * SECOND)
 
 /* One that is killed for its memory again and again is started less and less often. */
 #define FIRST_PAUSE SECOND
@@ -36,19 +36,19 @@ struct lender_process {
 	int socket; /* -1 once it has ended */
 	uint64_t started_at, pause_ns, start_at;
 	uint64_t asked_at; /* 0 unless the shared memory is the lender's */
-	bool orders_due, port_due;
-	int err; /* its last word, if that was that it cannot go on */
+	bool config_due, port_due;
+	int err; /* why it said that it cannot go on, if it did */
 };
 
 /* ---- Talking ---- */
 
-static void write_orders(struct lender_orders *orders, const struct lending *lending)
+static void write_config(struct lender_config *config, const struct lending *lending)
 {
-	orders->options = lending->options;
-	orders->terms = lending->terms;
-	secrets_copy(&orders->secrets, lending->secrets);
-	orders->places = lending->peers->places;
-	memcpy(orders->peers, lending->peers->at, orders->places * sizeof(*orders->peers));
+	config->options = lending->options;
+	config->settings = lending->settings;
+	secrets_copy(&config->secrets, lending->secrets);
+	config->id_count = lending->peers->id_count;
+	memcpy(config->peers, lending->peers->at, config->id_count * sizeof(*config->peers));
 }
 
 static void end(struct lender_process *process)
@@ -62,17 +62,18 @@ static void end(struct lender_process *process)
 	struct loan_report *report = &process->lending->report;
 	memset(report, 0, loan_report_bytes(0));
 	report->state = LOAN_ENDED;
-	report->lender.limit_bytes = process->lending->terms.limit_bytes;
+	report->lender.limit_bytes = process->lending->settings.limit_bytes;
 }
 
 static void ask(struct lender_process *process)
 {
-	struct lender_message message = { .kind = process->orders_due ? LENDER_ORDER : LENDER_ASK };
+	struct lender_message message = { .kind = process->config_due ? LENDER_CONFIGURE
+								      : LENDER_ASK };
 	union lender_descriptors descriptors = { .bytes = { 0 } };
 	struct msghdr packet = { .msg_iov = &(struct iovec){ &message, sizeof(message) },
 				 .msg_iovlen = 1 };
-	if (process->orders_due)
-		write_orders(&process->shared->orders, process->lending);
+	if (process->config_due)
+		write_config(&process->shared->config, process->lending);
 	if (process->port_due) {
 		int fds[NET_LISTENERS_MAX];
 		size_t bytes = net_listeners(process->lending->net, fds) * sizeof(*fds);
@@ -81,7 +82,7 @@ static void ask(struct lender_process *process)
 		packet.msg_control = &descriptors;
 		packet.msg_controllen = CMSG_SPACE(bytes);
 	}
-	process->orders_due = process->port_due = false;
+	process->config_due = process->port_due = false;
 	process->asked_at = clock_now();
 	if (sendmsg(process->socket, &packet, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
 		end(process);
@@ -114,27 +115,27 @@ static void receive(struct lender_process *process)
 	}
 }
 
-static void await_answer(struct lender_process *process, uint64_t patience)
+static void await_answer(struct lender_process *process, uint64_t timeout)
 {
-	for (receive(process); process->asked_at && clock_now() < process->asked_at + patience;
+	for (receive(process); process->asked_at && clock_now() < process->asked_at + timeout;
 	     receive(process))
-		poll_one(process->socket, POLLIN, process->asked_at + patience);
+		poll_one(process->socket, POLLIN, process->asked_at + timeout);
 	if (process->asked_at)
 		process->lending->report.state = LOAN_SILENT;
 }
 
 void lender_process_report(struct lender_process *process)
 {
-	await_answer(process, ANSWER_PATIENCE);
+	await_answer(process, ANSWER_TIMEOUT);
 	if (process->socket < 0 || process->asked_at)
 		return;
 	ask(process);
-	await_answer(process, ANSWER_PATIENCE);
+	await_answer(process, ANSWER_TIMEOUT);
 }
 
 void lender_process_follow(struct lender_process *process)
 {
-	process->orders_due = true;
+	process->config_due = true;
 	lender_process_report(process);
 }
 
@@ -171,7 +172,7 @@ static int spawn(struct lender_process *process)
 	process->lending->report.pid = process->pid;
 	process->started_at = clock_now();
 	process->err = 0;
-	process->orders_due = process->port_due = true;
+	process->config_due = process->port_due = true;
 	ask(process);
 	return 0;
 }
@@ -201,7 +202,7 @@ static int launch(struct lender_process *process, struct error *why)
 	if (process->shared)
 		err = net_listen_locally(process->lending->net) ?: spawn(process);
 	if (!err)
-		await_answer(process, START_PATIENCE);
+		await_answer(process, START_TIMEOUT);
 	if (process->err) {
 		*why = process->shared->report.trouble;
 		return process->err;
@@ -251,10 +252,10 @@ static const char *cause_of_end(const struct lender_process *process, int status
 					   : strsignal(WTERMSIG(status));
 }
 
-uint64_t lender_process_tend(struct lender_process *process, uint64_t now)
+uint64_t lender_process_tick(struct lender_process *process, uint64_t now)
 {
 	receive(process);
-	if (process->socket >= 0 && process->orders_due && !process->asked_at)
+	if (process->socket >= 0 && process->config_due && !process->asked_at)
 		ask(process);
 	if (process->socket >= 0)
 		return NEVER;
@@ -299,12 +300,12 @@ void lender_process_destroy(struct lender_process *process)
 		return;
 	lender_process_stop(process);
 	if (process->socket >= 0)
-		poll_one(process->socket, 0, clock_now() + END_PATIENCE);
+		poll_one(process->socket, 0, clock_now() + END_TIMEOUT);
 	end(process);
 	if (process->pid)
 		waitpid(process->pid, NULL, 0);
 	if (process->shared) {
-		secrets_wipe(&process->shared->orders.secrets);
+		secrets_wipe(&process->shared->config.secrets);
 		munmap(process->shared, sizeof(*process->shared));
 	}
 	close_if_open(process->memory_fd);

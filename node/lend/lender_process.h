@@ -12,7 +12,7 @@ int lender_process_start(struct lending *lending, struct error *why);
 void lender_process_stop(struct lender_process *process);
 void lender_process_destroy(struct lender_process *process);
 
-/* These three wait for its answer, though not again for one that is overdue. It gets its orders
+/* These three wait for its answer, though not again for one that is overdue. It gets its config
  * once it is running again. The second is for when the daemon has taken the port. */
 void lender_process_follow(struct lender_process *process);
 void lender_process_give_port(struct lender_process *process);
@@ -20,7 +20,6 @@ void lender_process_report(struct lender_process *process); /* into lending->rep
 
 const struct counters *lender_process_counters(const struct lender_process *process);
 
-/* Returns when to call it again. Do so as well when the descriptor, which may be -1, is readable.
- */
-uint64_t lender_process_tend(struct lender_process *process, uint64_t now);
+/* Returns when to call it again. Do so as well when the descriptor (or -1) is readable. */
+uint64_t lender_process_tick(struct lender_process *process, uint64_t now);
 int lender_process_fd(const struct lender_process *process);

@@ -7,7 +7,7 @@
 void lending_follow(struct lending *lending)
 {
 	if (lending->loan)
-		loan_follow(lending->loan, &lending->terms);
+		loan_follow(lending->loan, &lending->settings);
 	if (lending->process)
 		lender_process_follow(lending->process);
 }

@@ -1,5 +1,6 @@
 /* node/lend/lending.h: a daemon's loan, wherever it runs: in the daemon's own process, or in a
- * child (lender_process.h). Threads: the main one only. */
+ * child (lender_process.h).
+ * Threads: the main one only. */
 #pragma once
 
 #include "common/cluster/peer_table.h"
@@ -9,10 +10,11 @@
 struct lending {
 	/* The daemon's to set. What they point to outlives it. */
 	struct net *net;
-	const struct roster *peers;
+	const struct peer_table *peers;
 	const struct secrets *secrets;
 	struct loan_options options;
-	struct loan_terms terms; /* kept without a loan too: one that takes over keeps to a drain */
+	struct loan_settings
+		settings; /* kept without a loan too: one that takes over keeps to a drain */
 
 	/* At most one of these is not NULL. Both are while another daemon lends for the node. */
 	struct loan *loan;
@@ -21,7 +23,7 @@ struct lending {
 	struct loan_report report; /* the latest */
 };
 
-/* Call it when the terms, the peers or the secrets have changed. */
+/* Call it when the settings, the peers or the secrets have changed. */
 void lending_follow(struct lending *lending);
 
 const struct loan_report *lending_report(struct lending *lending); /* good until the next */

@@ -20,7 +20,7 @@ struct loan {
 	struct error trouble;
 
 	pthread_mutex_t lock; /* for these two, which the network's threads use */
-	struct self self;
+	struct local_node local;
 	struct cluster_stats stats;
 };
 
@@ -47,7 +47,7 @@ int loan_create(const struct loan_options *options, struct net *net, struct coun
 	mallopt(M_TRIM_THRESHOLD, 2 * MIB);
 	pthread_mutex_init(&loan->lock, NULL);
 	loan->stats.name = loan->options.name;
-	loan->stats.neighbours = &loan->options.neighbours;
+	loan->stats.daemons = &loan->options.daemons;
 	const struct lender_options lender = { .limit_bytes = options->most_bytes,
 					       .memory = memory_for(options),
 					       .counters = counters };
@@ -84,7 +84,7 @@ static int serve(void *context, const struct rpc_client *client, uint16_t type,
 	if (type != MESSAGE_SUMMARY && type != MESSAGE_YOURS)
 		return loan->service.serve(loan->service.self, client, type, request, reply);
 	pthread_mutex_lock(&loan->lock);
-	int err = type == MESSAGE_YOURS ? question_answer(&loan->self, request, reply)
+	int err = type == MESSAGE_YOURS ? address_probe_answer(&loan->local, request, reply)
 					: cluster_stats_answer(&loan->stats, request, reply);
 	pthread_mutex_unlock(&loan->lock);
 	return err;
@@ -101,17 +101,17 @@ struct rpc_service loan_service(struct loan *loan)
 	return (struct rpc_service){ .serve = serve, .presence = presence, .self = loan };
 }
 
-void loan_follow(struct loan *loan, const struct loan_terms *terms)
+void loan_follow(struct loan *loan, const struct loan_settings *settings)
 {
 	pthread_mutex_lock(&loan->lock);
-	loan->self = terms->self;
+	loan->local = settings->local;
 	pthread_mutex_unlock(&loan->lock);
-	lender_set_limit(loan->lender, min_u64(terms->limit_bytes, loan->options.most_bytes));
-	if (terms->draining && loan->drains_asked == terms->drains_asked)
+	lender_set_limit(loan->lender, min_u64(settings->limit_bytes, loan->options.most_bytes));
+	if (settings->draining && loan->drains_asked == settings->drains_asked)
 		return;
 	loan->trouble.text[0] = '\0';
-	loan->drains_asked = terms->drains_asked;
-	if (terms->draining)
+	loan->drains_asked = settings->drains_asked;
+	if (settings->draining)
 		drain_begin(&loan->drain, &loan->trouble);
 	else
 		drain_end(&loan->drain);

@@ -12,8 +12,9 @@
 /* These and the report hold no pointer, and so can pass between processes. */
 struct loan_options {
 	char name[NET_NAME_MAX + 1];
-	struct neighbours neighbours;
-	uint64_t most_bytes; /* what it is made to hold, and so the most that its terms can say */
+	struct local_daemons daemons;
+	uint64_t
+		most_bytes; /* what it is made to hold, and so the most that its settings can say */
 	bool pinned;
 
 	/* For a process of its own. */
@@ -22,8 +23,8 @@ struct loan_options {
 };
 
 /* What may change while it runs. */
-struct loan_terms {
-	struct self self;
+struct loan_settings {
+	struct local_node local;
 	uint64_t limit_bytes;
 	bool draining;
 	unsigned drains_asked;
@@ -38,7 +39,7 @@ struct loan_report {
 		LOAN_ENDED,	/* its process is about to be started again */
 	} state;
 	pid_t pid;	      /* 0 if no process has it */
-	struct error trouble; /* empty unless its terms could not be followed */
+	struct error trouble; /* empty unless its settings could not be followed */
 	struct lender_report lender;
 	struct pressure_report pressure;
 	struct drain_report drain;
@@ -61,7 +62,7 @@ int loan_create(const struct loan_options *options, struct net *net, struct coun
 int loan_start(struct loan *loan, struct error *why); /* before it serves anyone */
 
 struct rpc_service loan_service(struct loan *loan);
-void loan_follow(struct loan *loan, const struct loan_terms *terms);
+void loan_follow(struct loan *loan, const struct loan_settings *settings);
 void loan_report(struct loan *loan, struct loan_report *out);
 
 /* Each accepts NULL. The first comes before net_stop, and the second before net_destroy. */

@@ -21,16 +21,16 @@
 #include "node/system/oom.h"
 
 /* The machine, and the nearest cgroups with a limit. */
-#define MOST_SCOPES ALLOWANCES_MAX
+#define DOMAINS_MAX ALLOWANCES_MAX
 
 /* Limits are set, and processes moved, while they run. */
-#define SURVEY_INTERVAL (2 * SECOND)
+#define RESCAN_INTERVAL (2 * SECOND)
 
 /* Alarms come in floods, and are not heeded more often than this. */
 #define ALARM_PAUSE (2 * MILLISECOND)
 
-struct watch {
-	struct scope scope;
+struct domain_monitor {
+	struct memory_domain domain;
 	struct budget budget;
 	struct budget_decision decision;
 };
@@ -40,7 +40,7 @@ struct watch {
 struct eviction {
 	struct async_task *task;
 	struct cgroup_tree tree;
-	struct scope scope;
+	struct memory_domain domain;
 	uint64_t bytes;
 	atomic_uint_least64_t balloon; /* memory that it has taken, and is about to leave free */
 };
@@ -56,9 +56,9 @@ struct pressure {
 	/* The worker's own. */
 	bool urgent; /* it has raised its priority */
 	struct cgroup_tree tree;
-	struct watch watches[MOST_SCOPES];
+	struct domain_monitor monitors[DOMAINS_MAX];
 	unsigned count;
-	uint64_t survey_at;
+	uint64_t rescan_at;
 	uint64_t bytes, grace_ns; /* as last told to the lender */
 	bool behind;		  /* it has yet to shrink to that */
 	uint64_t shrinks, shrunk_at;
@@ -68,29 +68,29 @@ struct pressure {
 	struct pressure_report report; /* under `lock` */
 };
 
-static void add_watch(struct pressure *pressure, const struct cgroup *cgroup, bool machine)
+static void add_monitor(struct pressure *pressure, const struct cgroup *cgroup, bool machine)
 {
-	struct watch *watch = &pressure->watches[pressure->count++];
-	scope_init(&watch->scope, cgroup, machine);
-	budget_init(&watch->budget, pressure->limit, pressure->firm);
-	watch->decision = (struct budget_decision){ .bytes = pressure->limit,
-						    .copies_allowed = UINT64_MAX,
-						    .wait_ns = SURVEY_INTERVAL };
+	struct domain_monitor *monitor = &pressure->monitors[pressure->count++];
+	memory_domain_init(&monitor->domain, cgroup, machine);
+	budget_init(&monitor->budget, pressure->limit, pressure->firm);
+	monitor->decision = (struct budget_decision){ .bytes = pressure->limit,
+						      .copies_allowed = UINT64_MAX,
+						      .wait_ns = RESCAN_INTERVAL };
 }
 
-static void keep_watches(struct pressure *pressure, unsigned count)
+static void keep_monitors(struct pressure *pressure, unsigned count)
 {
 	while (pressure->count > count)
-		scope_close(&pressure->watches[--pressure->count].scope);
+		memory_domain_close(&pressure->monitors[--pressure->count].domain);
 }
 
 /* Memory that has turned discardable stays so until the lender starts again. */
-static void heed_obstacle(struct pressure *pressure, const char *obstacle)
+static void note_obstacle(struct pressure *pressure, const char *obstacle)
 {
 	if (!obstacle)
 		return;
 	pressure->oom_obstacle = obstacle;
-	process_court_oom_killer(false);
+	oom_set_first(false);
 	lender_go_lazy(pressure->lender);
 	pressure->firm = lender_glance(pressure->lender).memory == ARENA_PINNED;
 	if (!pressure->firm)
@@ -100,10 +100,10 @@ static void heed_obstacle(struct pressure *pressure, const char *obstacle)
 }
 
 /* Watches the limited cgroups around this process, keeping what is known of those that stay. */
-static void survey(struct pressure *pressure)
+static void find_domains(struct pressure *pressure)
 {
 	if (pressure->limit && !pressure->oom_obstacle)
-		heed_obstacle(pressure, oom_kernel_obstacle(&pressure->tree));
+		note_obstacle(pressure, oom_kernel_obstacle(&pressure->tree));
 	cgroup_tree_update(&pressure->tree);
 	struct cgroup cgroup;
 	int err = cgroup_of(&pressure->tree, 0, &cgroup);
@@ -114,13 +114,13 @@ static void survey(struct pressure *pressure)
 		if (!cgroup_find_binding(&cgroup))
 			break;
 		if (index == pressure->count ||
-		    strcmp(pressure->watches[index].scope.cgroup.path, cgroup.path) != 0) {
-			keep_watches(pressure, index);
-			add_watch(pressure, &cgroup, false);
+		    strcmp(pressure->monitors[index].domain.cgroup.path, cgroup.path) != 0) {
+			keep_monitors(pressure, index);
+			add_monitor(pressure, &cgroup, false);
 		}
 		index++;
-	} while (index < MOST_SCOPES && cgroup_up(&cgroup));
-	keep_watches(pressure, index);
+	} while (index < DOMAINS_MAX && cgroup_up(&cgroup));
+	keep_monitors(pressure, index);
 }
 
 /* The lender does not know at once what the kernel has taken back, but the kernel's count of this
@@ -141,37 +141,37 @@ static uint64_t resident(uint64_t lent, uint64_t balloon)
 		       : lent;
 }
 
-static void decide(struct pressure *pressure, struct watch *watch)
+static void decide(struct pressure *pressure, struct domain_monitor *monitor)
 {
-	watch->decision.evict_bytes = 0;
+	monitor->decision.evict_bytes = 0;
 	uint64_t balloon = pressure->eviction.balloon;
-	if (scope_read(&watch->scope))
+	if (memory_domain_read(&monitor->domain))
 		return;
 	/* After the reading, so that a growing loan is not taken for the owner's memory. */
 	struct lender_report loan = lender_glance(pressure->lender);
 	balloon = (balloon + pressure->eviction.balloon) / 2;
 	uint64_t lent = loan.bytes ? resident(loan.bytes, balloon) : 0;
 	struct budget_input input = {
-		.memory = watch->scope.memory,
+		.memory = monitor->domain.memory,
 		.lent = lent,
 		.discarded = loan.bytes - lent,
 		.borrowers = loan.wanted,
 		.evicting = async_task_is_running(pressure->eviction.task),
-		.copies = lender_copies(pressure->lender, watch->scope.id),
+		.copies = lender_copies(pressure->lender, monitor->domain.id),
 	};
 	input.memory.free += balloon;
-	watch->decision = budget_update(&watch->budget, &input, clock_now());
+	monitor->decision = budget_update(&monitor->budget, &input, clock_now());
 }
 
-static const struct watch *tightest(const struct pressure *pressure)
+static const struct domain_monitor *tightest(const struct pressure *pressure)
 {
-	const struct watch *best = &pressure->watches[0];
-	for (const struct watch *watch = best + 1; watch < pressure->watches + pressure->count;
-	     watch++)
-		if (watch->decision.bytes < best->decision.bytes ||
-		    (watch->decision.bytes == best->decision.bytes &&
-		     watch->scope.memory.total < best->scope.memory.total))
-			best = watch;
+	const struct domain_monitor *best = &pressure->monitors[0];
+	for (const struct domain_monitor *monitor = best + 1;
+	     monitor < pressure->monitors + pressure->count; monitor++)
+		if (monitor->decision.bytes < best->decision.bytes ||
+		    (monitor->decision.bytes == best->decision.bytes &&
+		     monitor->domain.memory.total < best->domain.memory.total))
+			best = monitor;
 	return best;
 }
 
@@ -197,24 +197,24 @@ static void tell_lender(struct pressure *pressure, const struct budget_decision 
 
 static void allow_copies(struct pressure *pressure)
 {
-	struct copies_allowance allowances[MOST_SCOPES];
+	struct copies_allowance allowances[DOMAINS_MAX];
 	for (unsigned i = 0; i < pressure->count; i++)
 		allowances[i] =
-			(struct copies_allowance){ pressure->watches[i].scope.id,
-						   pressure->watches[i].decision.copies_allowed };
+			(struct copies_allowance){ pressure->monitors[i].domain.id,
+						   pressure->monitors[i].decision.copies_allowed };
 	lender_allow_copies(pressure->lender, allowances, pressure->count);
 }
 
-static void publish(struct pressure *pressure, const struct watch *watch)
+static void publish(struct pressure *pressure, const struct domain_monitor *monitor)
 {
 	struct pressure_report report = {
-		.reason = watch->decision.reason,
-		.machine = watch->scope.machine,
-		.memory_bytes = watch->scope.memory.total,
-		.programs_bytes = watch->decision.programs_bytes,
-		.cache_bytes = watch->decision.cache_bytes,
-		.copies_bytes = watch->decision.copies_bytes,
-		.headroom_bytes = watch->decision.headroom_bytes,
+		.reason = monitor->decision.reason,
+		.machine = monitor->domain.machine,
+		.memory_bytes = monitor->domain.memory.total,
+		.programs_bytes = monitor->decision.programs_bytes,
+		.cache_bytes = monitor->decision.cache_bytes,
+		.copies_bytes = monitor->decision.copies_bytes,
+		.headroom_bytes = monitor->decision.headroom_bytes,
 		.shrinks = pressure->shrinks,
 	};
 	snprintf(report.oom_obstacle, sizeof(report.oom_obstacle), "%s",
@@ -227,21 +227,21 @@ static void publish(struct pressure *pressure, const struct watch *watch)
 static void update(struct pressure *pressure)
 {
 	pressure->limit = lender_glance(pressure->lender).limit_bytes; /* a reload may change it */
-	if (clock_now() >= pressure->survey_at) {
-		survey(pressure);
-		pressure->survey_at = clock_now() + SURVEY_INTERVAL;
+	if (clock_now() >= pressure->rescan_at) {
+		find_domains(pressure);
+		pressure->rescan_at = clock_now() + RESCAN_INTERVAL;
 	}
-	for (struct watch *watch = pressure->watches; watch < pressure->watches + pressure->count;
-	     watch++) {
-		watch->budget.limit = pressure->limit;
-		watch->budget.firm = pressure->firm;
-		watch->budget.bytes = min_u64(watch->budget.bytes, pressure->limit);
-		decide(pressure, watch);
+	for (struct domain_monitor *monitor = pressure->monitors;
+	     monitor < pressure->monitors + pressure->count; monitor++) {
+		monitor->budget.limit = pressure->limit;
+		monitor->budget.firm = pressure->firm;
+		monitor->budget.bytes = min_u64(monitor->budget.bytes, pressure->limit);
+		decide(pressure, monitor);
 	}
-	const struct watch *watch = tightest(pressure);
-	tell_lender(pressure, &watch->decision);
+	const struct domain_monitor *monitor = tightest(pressure);
+	tell_lender(pressure, &monitor->decision);
 	allow_copies(pressure);
-	publish(pressure, watch);
+	publish(pressure, monitor);
 }
 
 /* Being late costs the owner time, or the lender its life, so the thread goes ahead of the programs
@@ -255,7 +255,7 @@ static void become_urgent(void)
 	setpriority(PRIO_PROCESS, (id_t)gettid(), -20);
 }
 
-static bool at_stake(const struct pressure *pressure)
+static bool has_loan(const struct pressure *pressure)
 {
 	return pressure->bytes || lender_glance(pressure->lender).bytes;
 }
@@ -267,18 +267,18 @@ static uint64_t glance_interval(const struct pressure *pressure)
 	if (!pressure->firm || !lender_glance(pressure->lender).bytes)
 		return interval;
 	for (unsigned i = 0; i < pressure->count; i++)
-		if (!pressure->watches[i].scope.early)
+		if (!pressure->monitors[i].domain.early)
 			interval = min_u64(interval,
-					   budget_safe_ns(&pressure->watches[i].scope.memory));
+					   budget_safe_ns(&pressure->monitors[i].domain.memory));
 	return interval;
 }
 
 static bool memory_fell(const struct pressure *pressure)
 {
 	for (unsigned i = 0; i < pressure->count; i++) {
-		const struct watch *watch = &pressure->watches[i];
-		if (!watch->scope.early &&
-		    scope_fell(&watch->scope, watch->decision.headroom_bytes / 16))
+		const struct domain_monitor *monitor = &pressure->monitors[i];
+		if (!monitor->domain.early &&
+		    memory_domain_fell(&monitor->domain, monitor->decision.headroom_bytes / 16))
 			return true;
 	}
 	return false;
@@ -287,10 +287,10 @@ static bool memory_fell(const struct pressure *pressure)
 /* Sleeps until the deadline or an alarm. A stop ends it too. */
 static void await(struct pressure *pressure, uint64_t deadline)
 {
-	struct pollfd fds[MOST_SCOPES + 1] = { { .fd = pressure->stop, .events = POLLIN } };
-	unsigned alarms = at_stake(pressure) ? pressure->count : 0;
+	struct pollfd fds[DOMAINS_MAX + 1] = { { .fd = pressure->stop, .events = POLLIN } };
+	unsigned alarms = has_loan(pressure) ? pressure->count : 0;
 	for (unsigned i = 0; i < alarms; i++)
-		fds[i + 1] = pressure->watches[i].scope.alarm;
+		fds[i + 1] = pressure->monitors[i].domain.alarm;
 	const struct timespec pause = clock_timespec(pressure->behind ? 0 : ALARM_PAUSE);
 	ppoll(fds, 1, &pause, NULL);
 
@@ -302,9 +302,9 @@ static void await(struct pressure *pressure, uint64_t deadline)
 			break;
 	}
 	for (unsigned i = 0; i < alarms; i++) {
-		pressure->watches[i].scope.alarm.revents = fds[i + 1].revents;
+		pressure->monitors[i].domain.alarm.revents = fds[i + 1].revents;
 		if (fds[i + 1].revents)
-			scope_acknowledge(&pressure->watches[i].scope);
+			memory_domain_acknowledge(&pressure->monitors[i].domain);
 	}
 }
 
@@ -312,17 +312,17 @@ static void evict(void *self)
 {
 	struct pressure *pressure = self;
 	struct eviction *eviction = &pressure->eviction;
-	scope_evict(&eviction->scope, eviction->bytes, &eviction->balloon,
-		    &pressure->worker.stopping);
+	memory_domain_evict(&eviction->domain, eviction->bytes, &eviction->balloon,
+			    &pressure->worker.stopping);
 }
 
-static void begin_eviction(struct pressure *pressure, const struct watch *watch)
+static void begin_eviction(struct pressure *pressure, const struct domain_monitor *monitor)
 {
 	struct eviction *eviction = &pressure->eviction;
 	eviction->tree = pressure->tree;
-	eviction->scope = watch->scope;
-	eviction->scope.cgroup.tree = &eviction->tree;
-	eviction->bytes = watch->decision.evict_bytes;
+	eviction->domain = monitor->domain;
+	eviction->domain.cgroup.tree = &eviction->tree;
+	eviction->bytes = monitor->decision.evict_bytes;
 	async_task_call(&eviction->task, "evict", evict, pressure);
 }
 
@@ -335,12 +335,13 @@ static uint64_t step(void *self)
 	update(pressure);
 	uint64_t deadline = pressure->behind ? 0 : NEVER;
 	for (unsigned i = 0; i < pressure->count; i++) {
-		struct watch *watch = &pressure->watches[i];
+		struct domain_monitor *monitor = &pressure->monitors[i];
 		if (pressure->limit)
-			scope_arm(&watch->scope, watch->decision.headroom_bytes);
-		if (watch->decision.evict_bytes && !async_task_is_running(pressure->eviction.task))
-			begin_eviction(pressure, watch);
-		deadline = min_u64(deadline, clock_now() + watch->decision.wait_ns);
+			memory_domain_arm(&monitor->domain, monitor->decision.headroom_bytes);
+		if (monitor->decision.evict_bytes &&
+		    !async_task_is_running(pressure->eviction.task))
+			begin_eviction(pressure, monitor);
+		deadline = min_u64(deadline, clock_now() + monitor->decision.wait_ns);
 	}
 	await(pressure, deadline);
 	return 0;
@@ -349,8 +350,7 @@ static uint64_t step(void *self)
 static const char *offer_to_oom_killer(const struct cgroup_tree *tree)
 {
 	const char *obstacle = oom_kernel_obstacle(tree) ?: oom_systemd_obstacle(tree);
-	return obstacle || process_court_oom_killer(true) ? obstacle
-							  : "it cannot set its oom_score_adj";
+	return obstacle || oom_set_first(true) ? obstacle : "it cannot set its oom_score_adj";
 }
 
 int pressure_start(struct lender *lender, struct pressure **out, struct error *why)
@@ -365,8 +365,8 @@ int pressure_start(struct lender *lender, struct pressure **out, struct error *w
 	pthread_mutex_init(&pressure->lock, NULL);
 	cgroup_tree_find("", &pressure->tree);
 	if (pressure->limit)
-		heed_obstacle(pressure, offer_to_oom_killer(&pressure->tree));
-	add_watch(pressure, &(struct cgroup){ .tree = &pressure->tree }, true);
+		note_obstacle(pressure, offer_to_oom_killer(&pressure->tree));
+	add_monitor(pressure, &(struct cgroup){ .tree = &pressure->tree }, true);
 	update(pressure);
 
 	pressure->stop = eventfd(0, EFD_CLOEXEC);
@@ -388,7 +388,7 @@ void pressure_stop(struct pressure *pressure)
 		return;
 	worker_stop(&pressure->worker);
 	async_task_join(&pressure->eviction.task);
-	keep_watches(pressure, 0);
+	keep_monitors(pressure, 0);
 	close_if_open(pressure->stop);
 	pthread_mutex_destroy(&pressure->lock);
 	free(pressure);

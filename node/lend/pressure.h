@@ -1,7 +1,7 @@
 /* node/lend/pressure.h: keeps the lender's budget at what this node's own programs leave idle. It
- * takes the readings and waits for the kernel's alarms; cache/policy/budget.h decides. Threads: it
- * runs one, the only caller of lender_set_budget. Start it after the last fork. pressure_report may
- * run on any thread. */
+ * takes the readings and waits for the kernel's alarms; cache/policy/budget.h decides.
+ * Threads: it runs one, the only caller of lender_set_budget. Start it after the last fork.
+ * pressure_report may run on any thread. */
 #pragma once
 
 #include "cache/lender/lender.h"

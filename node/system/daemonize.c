@@ -22,7 +22,7 @@ enum { MALLOC_ARENAS = 2 };
 static char *command_line;
 static size_t command_line_bytes;
 
-void process_init(int count, char **words)
+void daemonize_init(int count, char **words)
 {
 	/* Otherwise a log line could land in whatever file was next given descriptor 2. */
 	int fd;
@@ -37,7 +37,7 @@ void process_init(int count, char **words)
 		command_line_bytes += strlen(words[i]) + 1;
 }
 
-void process_retitle(const char *title)
+void daemonize_retitle(const char *title)
 {
 	prctl(PR_SET_NAME, title);
 	if (!command_line_bytes)
@@ -46,7 +46,7 @@ void process_retitle(const char *title)
 	snprintf(command_line, command_line_bytes, "%s", title);
 }
 
-void process_prepare(void)
+void daemonize_prepare(void)
 {
 	process_raise_limit(RLIMIT_NOFILE);
 	process_raise_limit(RLIMIT_MEMLOCK);
@@ -56,8 +56,7 @@ void process_prepare(void)
 	prctl(PR_SET_DUMPABLE, 0);
 	/* Reclaim on the daemon's behalf must not wait for writeback through its own mount. */
 	prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
-	/* Large buffers are mostly left untouched, and a huge page would make all of one resident.
-	 */
+	/* Large buffers are mostly untouched, and a huge page would make all of one resident. */
 	prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
 	/* Each arena keeps freed memory of its own, and the default is eight for each processor. */
 	mallopt(M_ARENA_MAX, MALLOC_ARENAS);
@@ -66,7 +65,7 @@ void process_prepare(void)
 		log_warning("cannot leave the working directory: %s", strerror(errno));
 }
 
-int process_catch_signals(void)
+int daemonize_catch_signals(void)
 {
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN); /* a write past the limit on file size is its caller's error */
@@ -100,7 +99,7 @@ static int cannot_fork(int err, struct error *why)
 			 strerror(-err));
 }
 
-int process_background(struct error *why)
+int daemonize_fork(struct error *why)
 {
 	int ready[2];
 	if (pipe2(ready, O_CLOEXEC))
@@ -121,7 +120,7 @@ int process_background(struct error *why)
 	return ready[1];
 }
 
-void process_announce(int fd)
+void daemonize_ready(int fd)
 {
 	log_to_syslog();
 	process_silence();

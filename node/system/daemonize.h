@@ -5,16 +5,16 @@
 #include "base/error.h"
 
 /* Call it first. It makes sure of descriptors 0 to 2, and notes where the command line lies. */
-void process_init(int count, char **words);
-void process_retitle(const char *title); /* overwrites the command line */
+void daemonize_init(int count, char **words);
+void daemonize_retitle(const char *title); /* overwrites the command line */
 
 /* Raises limits, forbids core dumps and leaves the working directory. Before any thread starts. */
-void process_prepare(void);
+void daemonize_prepare(void);
 
 /* Blocks SIGTERM, SIGINT and SIGHUP, and returns a signalfd for them, or a negative errno value. */
-int process_catch_signals(void);
+int daemonize_catch_signals(void);
 
-/* Forks. The caller's process stays inside: it exits with 0 after process_announce, or else as its
- * child does. The child returns a descriptor for process_announce, or a negative errno value. */
-int process_background(struct error *why);
-void process_announce(int fd);
+/* Forks. The caller's process stays inside: it exits with 0 after daemonize_ready, or else as its
+ * child does. The child returns a descriptor for daemonize_ready, or a negative errno value. */
+int daemonize_fork(struct error *why);
+void daemonize_ready(int fd);

@@ -49,7 +49,7 @@ static int clear_if_dead(const char *path, struct error *why)
 	return err;
 }
 
-int mountpoint_prepare(const char *path, struct error *why)
+int mount_check(const char *path, struct error *why)
 {
 	/* The daemon reads these while it serves, and must never wait for itself. */
 	static const char *const needed[] = { "/", "/dev", "/etc", "/proc", "/sys" };

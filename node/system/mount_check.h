@@ -4,4 +4,4 @@
 #include "base/error.h"
 
 /* Refuses a place that lendfs cannot cover, and clears away a dead lendfs mount. */
-int mountpoint_prepare(const char *path, struct error *why);
+int mount_check(const char *path, struct error *why);

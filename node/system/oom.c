@@ -12,7 +12,7 @@
 #include "base/clock.h"
 #include "base/poller.h"
 
-#define SYSTEMD_PATIENCE (2 * SECOND)
+#define SYSTEMD_TIMEOUT (2 * SECOND)
 
 static int oom_score = -1;
 static char inherited_oom_score[16];
@@ -24,7 +24,7 @@ void oom_open_score(void)
 		strcpy(inherited_oom_score, "0");
 }
 
-bool process_court_oom_killer(bool first)
+bool oom_set_first(bool first)
 {
 	const char *score = first ? "1000" : inherited_oom_score;
 	return pwrite(oom_score, score, strlen(score), 0) > 0;
@@ -74,7 +74,7 @@ static void read_output(char *const *command, char *text, size_t size)
 	posix_spawn_file_actions_destroy(&actions);
 	close(ends[1]);
 	if (!err) {
-		poll_one(ends[0], POLLIN, clock_now() + SYSTEMD_PATIENCE);
+		poll_one(ends[0], POLLIN, clock_now() + SYSTEMD_TIMEOUT);
 		ssize_t got = read(ends[0], text, size - 1);
 		text[got > 0 ? got : 0] = '\0';
 		kill(pid, SIGKILL);

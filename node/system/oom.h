@@ -9,7 +9,7 @@
 void oom_open_score(void);
 
 /* Makes this process the OOM killer's first choice, or undoes that. False if it cannot. */
-bool process_court_oom_killer(bool first);
+bool oom_set_first(bool first);
 
 /* By the kernel's settings, and those of the cgroups around this process. Cheap. */
 const char *oom_kernel_obstacle(const struct cgroup_tree *tree);

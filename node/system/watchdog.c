@@ -39,7 +39,7 @@ struct watchdog {
 	pid_t pid;
 };
 
-struct watch {
+struct guarded_mount {
 	const char *mountpoint;
 	struct mount_identity mount;
 	int abort_fd;  /* -1 if the connection's abort file is out of reach */
@@ -73,38 +73,39 @@ static int open_abort_file(dev_t device)
 	return fd;
 }
 
-static bool is_watched(const struct watch *watch, int held)
+static bool is_guarded(const struct guarded_mount *guarded, int held)
 {
 	struct mount_identity top = { 0 };
-	return !mountpoint_identify(held, &top) && top.device == watch->mount.device &&
-	       top.id == watch->mount.id;
+	return !mountpoint_identify(held, &top) && top.device == guarded->mount.device &&
+	       top.id == guarded->mount.id;
 }
 
-static void uncover(const struct watch *watch)
+static void uncover(const struct guarded_mount *guarded)
 {
-	bool aborted = watch->abort_fd >= 0 && write(watch->abort_fd, "1", 1) == 1;
+	bool aborted = guarded->abort_fd >= 0 && write(guarded->abort_fd, "1", 1) == 1;
 
 	/* Whoever sees the directory return may mount at once, and will want the daemon's port. */
-	struct pollfd daemon = { .fd = watch->daemon_fd, .events = POLLIN };
+	struct pollfd daemon = { .fd = guarded->daemon_fd, .events = POLLIN };
 	bool exited = poll(&daemon, 1, EXIT_WAIT_MS) > 0;
 
 	/* Where identities are reused, a newer mount is told apart by being alive. A daemon that
-	 * has been neither cut off nor able to exit cannot be asked, but it still holds its device.
+	 * has been neither cut off nor able to exit cannot be asked, but still has its device.
 	 */
-	int held = mountpoint_hold(watch->mountpoint);
+	int held = mountpoint_hold(guarded->mountpoint);
 	if (held < 0)
 		return;
-	bool ours = is_watched(watch, held) && ((!aborted && !exited) || mountpoint_is_dead(held));
-	int err = ours ? mountpoint_detach(held, watch->mountpoint, !aborted && !exited) : 0;
+	bool ours =
+		is_guarded(guarded, held) && ((!aborted && !exited) || mountpoint_is_dead(held));
+	int err = ours ? mountpoint_detach(held, guarded->mountpoint, !aborted && !exited) : 0;
 	close(held);
 	if (!ours)
 		return;
 	log_to_syslog();
 	if (err && err != -EINVAL)
-		log_error("the daemon died, and %s cannot be unmounted: %s", watch->mountpoint,
+		log_error("the daemon died, and %s cannot be unmounted: %s", guarded->mountpoint,
 			  strerror(-err));
 	else
-		log_warning("the daemon died; %s is a plain directory again", watch->mountpoint);
+		log_warning("the daemon died; %s is a plain directory again", guarded->mountpoint);
 }
 
 static void shun_oom_killer(void)
@@ -116,31 +117,32 @@ static void shun_oom_killer(void)
 	fclose(score);
 }
 
-static _Noreturn void keep_watch(struct watchdog *watchdog, const struct watch *watch, int ready_fd)
+static _Noreturn void guard(struct watchdog *watchdog, const struct guarded_mount *guarded,
+			    int ready_fd)
 {
 	sigset_t all;
 	sigfillset(&all);
 	sigprocmask(SIG_SETMASK, &all, NULL);
 	setsid();
-	process_retitle(TITLE);
+	daemonize_retitle(TITLE);
 	shun_oom_killer();
 	process_silence();
-	process_close_all_but((const int[]){ watch->abort_fd, watch->daemon_fd, ready_fd }, 3);
+	process_close_all_but((const int[]){ guarded->abort_fd, guarded->daemon_fd, ready_fd }, 3);
 	close(ready_fd);
 	if (pthread_mutex_lock(&watchdog->daemon_alive) == EOWNERDEAD)
-		uncover(watch);
+		uncover(guarded);
 	_exit(0);
 }
 
 /* Returns once the child is out of reach of the daemon's killers, and has let go of /dev/fuse. */
-static int spawn(struct watchdog *watchdog, const struct watch *watch)
+static int spawn(struct watchdog *watchdog, const struct guarded_mount *guarded)
 {
 	int ready[2];
 	if (pipe2(ready, O_CLOEXEC))
 		return -errno;
 	pid_t pid = fork();
 	if (!pid)
-		keep_watch(watchdog, watch, ready[1]);
+		guard(watchdog, guarded, ready[1]);
 	int err = pid < 0 ? -errno : 0;
 	watchdog->pid = pid;
 	close(ready[1]);
@@ -169,18 +171,18 @@ static struct watchdog *create_locked(void)
 
 int watchdog_start(const char *mountpoint, dev_t device, struct watchdog **out, struct error *why)
 {
-	struct watch watch = {
+	struct guarded_mount guarded = {
 		.mountpoint = mountpoint,
 		.mount.device = device,
 		.abort_fd = open_abort_file(device),
 		.daemon_fd = (int)syscall(SYS_pidfd_open, getpid(), 0),
 	};
-	int err = mountpoint_identify_path(mountpoint, &watch.mount);
+	int err = mountpoint_identify_path(mountpoint, &guarded.mount);
 	struct watchdog *watchdog = err ? NULL : create_locked();
 	if (!err)
-		err = watchdog ? spawn(watchdog, &watch) : -ENOMEM;
-	close_if_open(watch.abort_fd);
-	close_if_open(watch.daemon_fd);
+		err = watchdog ? spawn(watchdog, &guarded) : -ENOMEM;
+	close_if_open(guarded.abort_fd);
+	close_if_open(guarded.daemon_fd);
 	if (err) {
 		watchdog_stop(watchdog);
 		return error_set(why, err,

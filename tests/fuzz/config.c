@@ -32,7 +32,8 @@ static void check_canonical(const struct config *config, const struct settings *
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static const struct config no_overrides;
-	static const struct machine machine = { .hostname = "gpu01.example", .owns = owns };
+	static const struct identity_machine machine = { .hostname = "gpu01.example",
+							 .owns = owns };
 	struct config config = { 0 };
 	struct settings settings;
 	struct error why;
@@ -40,7 +41,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		assert(!strncmp(why.text, "f:", 2) && strtoul(why.text + 2, NULL, 10) >= 1);
 	} else {
 		/* With no mount point, the input's paths are never looked up. */
-		if (!identity_settle(&config, &no_overrides, &machine, NULL, &settings, &why))
+		if (!identity_resolve(&config, &no_overrides, &machine, NULL, &settings, &why))
 			assert(settings.name[0] && settings.listen.mode != LISTEN_AUTO);
 		check_canonical(&config, &settings);
 	}

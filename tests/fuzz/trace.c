@@ -13,7 +13,7 @@ static void draw(const struct reuse *reuse, unsigned width)
 {
 	char *shown;
 	size_t bytes;
-	json_t *message = curve_message_lru(reuse, &(struct curve_question){ 0 });
+	json_t *message = curve_message_lru(reuse, &(struct curve_request){ 0 });
 	FILE *out = open_memstream(&shown, &bytes);
 	assert(message && out);
 	view_curve(out, message, width, false);

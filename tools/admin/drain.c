@@ -95,7 +95,7 @@ static void show_progress(const json_t *state, double moved_before, uint64_t ela
 			 format_duration(left / (moved - moved_before) * (double)elapsed / SECOND +
 					 1)
 				 .text);
-	remark_progress(text);
+	progress_show(text);
 }
 
 static int await_drain(const json_t *daemons, uint64_t deadline, json_t **state, struct error *why)
@@ -114,7 +114,7 @@ static int await_drain(const json_t *daemons, uint64_t deadline, json_t **state,
 		json_decref(*state);
 		err = tell_all(daemons, "drain-state", state, why);
 	}
-	remark_progress(NULL);
+	progress_show(NULL);
 	return err;
 }
 
@@ -185,14 +185,14 @@ static int run(const struct invocation *invocation, struct error *why)
 	return err;
 }
 
-const struct command command_drain = {
+const struct cli_command command_drain = {
 	.name = "drain",
 	.summary = "move this node's lent pages to other nodes, and take no more",
 	.options = { { "timeout", "SECONDS", "stop waiting after this long; the drain goes on" } },
 	.run = run,
 };
 
-const struct command command_resume = {
+const struct cli_command command_resume = {
 	.name = "resume",
 	.summary = "take pages again after a drain",
 	.run = run,

@@ -52,7 +52,7 @@ static int name_after_host(const struct setup *setup, struct config_peer *peer, 
 		 needs_domain ? HOST_MAX : (int)length, host);
 	for (char *at = name; host_is_numeric(host) && (at = strpbrk(at, ".:%"));)
 		*at = '-';
-	if (needs_port || key_find(name))
+	if (needs_port || settings_find_key(name))
 		snprintf(name + strlen(name), sizeof(name) - strlen(name), "-%u",
 			 peer->address.port);
 	if (!name_parse(name, peer->name, why))
@@ -172,7 +172,7 @@ static int put_setting(FILE *out, const char *key, const char *value, struct err
 				 "Leave out control characters and double quotes.",
 				 key, value);
 	fprintf(out, strpbrk(value, " #;'") ? "%s = \"%s\"\n" : "%s = %s\n", key, value);
-	return settings_set(&trial, key_find(key), value, why);
+	return settings_set(&trial, settings_find_key(key), value, why);
 }
 
 static int put_volume(FILE *out, const char *volume, const char *at, struct error *why)
@@ -341,8 +341,8 @@ static void print_command(const struct setup *setup, const char *command, const 
 static void print_next_steps(const struct setup *setup)
 {
 	const char *directory = invocation_option(setup->invocation, "at") ?: "DIR";
-	struct machine machine;
-	machine_describe(&machine);
+	struct identity_machine machine;
+	identity_describe_machine(&machine);
 	unsigned here = 0, step = 1;
 	for (unsigned i = 0; i < setup->peer_count; i++) {
 		const char *host = setup->peers[i].address.host;
@@ -404,7 +404,7 @@ static int run_init(const struct invocation *invocation, struct error *why)
 	return err;
 }
 
-const struct command command_init = {
+const struct cli_command command_init = {
 	.name = "init",
 	.summary = "write a config and a secret for hosts such as gpu[01-16]",
 	.operands = "[NAME=]HOST[:PORT]...",

@@ -96,7 +96,7 @@ static int run(const struct invocation *invocation, struct error *why)
 	return failures ? error_set(why, -EINVAL, "nothing was changed.") : 0;
 }
 
-const struct command command_reload = {
+const struct cli_command command_reload = {
 	.name = "reload",
 	.summary = "apply the config and the secret again, in each daemon or in one",
 	.run = run,

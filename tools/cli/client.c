@@ -5,7 +5,7 @@
 
 #define ASK_AGAIN_AFTER (10 * MILLISECOND)
 
-enum { PATIENCE_SECONDS = 5 };
+enum { TIMEOUT_SECONDS = 5 };
 
 static int unreachable(const char *socket, int err, struct error *why)
 {
@@ -57,7 +57,7 @@ int client_begin(const char *socket, const json_t *request, struct error *why)
 int client_finish(int fd, const char *socket, json_t **result, struct error *why)
 {
 	int failure;
-	json_t *reply = control_receive(fd, clock_now() + PATIENCE_SECONDS * SECOND, &failure);
+	json_t *reply = control_receive(fd, clock_now() + TIMEOUT_SECONDS * SECOND, &failure);
 	const char *refusal = field_string(reply, "error");
 	int err = 0;
 	if (refusal)
@@ -86,10 +86,10 @@ int client_ask(const char *socket, const char *command, json_t **result, struct 
 	return err;
 }
 
-int client_await(const char *socket, json_t *request, uint64_t patience, json_t **result,
+int client_await(const char *socket, json_t *request, uint64_t timeout, json_t **result,
 		 struct error *why)
 {
-	uint64_t deadline = clock_now() + patience;
+	uint64_t deadline = clock_now() + timeout;
 	int err = client_request(socket, request, result, why);
 	while (!err && json_object_get(*result, "ticket")) {
 		json_object_update(request, *result);

@@ -1,5 +1,6 @@
 /* tools/cli/client.h: asks a daemon something through its control socket. Every wait has a
- * deadline. Ownership: the caller owns each *result. */
+ * deadline.
+ * Ownership: the caller owns each *result. */
 #pragma once
 
 #include "base/clock.h"
@@ -8,9 +9,9 @@
 int client_ask(const char *socket, const char *command, json_t **result, struct error *why);
 
 /* For a command that may answer with a ticket: asks again with that until it has a result. -ETIME,
- * with nothing in `why`, if there is none within `patience`. It takes the request, which names its
+ * with nothing in `why`, if there is none within `timeout`. It takes the request, which names its
  * command and may carry arguments beside it. */
-int client_await(const char *socket, json_t *request, uint64_t patience, json_t **result,
+int client_await(const char *socket, json_t *request, uint64_t timeout, json_t **result,
 		 struct error *why);
 
 /* A request in two halves, to poll in between. The second closes what the first returns. */

@@ -7,7 +7,7 @@
 
 const char *invocation_option(const struct invocation *invocation, const char *name)
 {
-	const struct command_option *options = invocation->command->options;
+	const struct cli_option *options = invocation->command->options;
 	for (size_t i = 0; i < COMMAND_OPTIONS_MAX && options[i].name; i++)
 		if (!strcmp(options[i].name, name))
 			return invocation->values[i];

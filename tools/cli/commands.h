@@ -14,14 +14,14 @@ enum { COMMAND_OPTIONS_MAX = 12 };
 /* What a command returns to exit with the status for wrong usage. */
 #define WRONG_USAGE (-EBADRQC)
 
-struct command_option {
+struct cli_option {
 	const char *name;
 	const char *value; /* as --help shows it; NULL if it takes none */
 	const char *help;
 };
 
 struct invocation {
-	const struct command *command;
+	const struct cli_command *command;
 	const char *socket, *mount; /* one at most */
 	const char *config;
 	bool json;
@@ -31,13 +31,13 @@ struct invocation {
 	unsigned operand_count;
 };
 
-struct command {
+struct cli_command {
 	const char *name, *summary;
 	const char *operands; /* as --help shows them; NULL for one PATH that picks the daemon */
 	bool watches;	      /* it takes --watch */
 	bool configured;      /* it takes --config */
 	bool socketless;      /* it has no use for -s or --mount */
-	struct command_option options[COMMAND_OPTIONS_MAX];
+	struct cli_option options[COMMAND_OPTIONS_MAX];
 	int (*run)(const struct invocation *invocation, struct error *why);
 };
 
@@ -51,7 +51,8 @@ int invocation_deadline(const struct invocation *invocation, uint64_t *deadline,
 int option_number(const struct invocation *invocation, const char *name, unsigned most,
 		  unsigned *out, struct error *why);
 
-extern const struct command command_init, command_doctor, command_measure;
-extern const struct command command_stats, command_peers, command_top, command_mrc, command_metrics;
-extern const struct command command_warm, command_evict, command_where;
-extern const struct command command_reload, command_drain, command_resume;
+extern const struct cli_command command_init, command_doctor, command_measure;
+extern const struct cli_command command_stats, command_peers, command_top, command_mrc,
+	command_metrics;
+extern const struct cli_command command_warm, command_evict, command_where;
+extern const struct cli_command command_reload, command_drain, command_resume;

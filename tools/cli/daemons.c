@@ -44,7 +44,7 @@ static void add_choice(char choices[CHOICES_BYTES], size_t index, const json_t *
 		snprintf(choices + used, CHOICES_BYTES - used, ", ...");
 }
 
-int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX], struct error *why)
+int daemons_pick(const struct invocation *invocation, char socket[PATH_MAX], struct error *why)
 {
 	snprintf(socket, PATH_MAX, "%s", invocation->socket ?: "");
 	if (invocation->socket)
@@ -86,7 +86,7 @@ int daemons_meant(const struct invocation *invocation, json_t **out, struct erro
 		return 0;
 	char socket[PATH_MAX];
 	json_t *daemon;
-	int err = invocation_socket(invocation, socket, why)
+	int err = daemons_pick(invocation, socket, why)
 			  ?: client_ask(socket, "identify", &daemon, why);
 	if (!err)
 		insert(*out, daemon, socket);

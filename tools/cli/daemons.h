@@ -12,5 +12,4 @@ json_t *daemons_list(void);
 int daemons_meant(const struct invocation *invocation, json_t **out, struct error *why);
 
 /* The control socket of the one that is named, or of the only one. */
-int invocation_socket(const struct invocation *invocation, char socket[PATH_MAX],
-		      struct error *why);
+int daemons_pick(const struct invocation *invocation, char socket[PATH_MAX], struct error *why);

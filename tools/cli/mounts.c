@@ -30,7 +30,7 @@ static int take_line(struct mounts *mounts, char *line)
 	char *point = strdup(text_unescape_mount(fields[POINT_FIELD]));
 	if (!point)
 		return -ENOMEM;
-	mounts->all[mounts->count++] = (struct mount){ device, point };
+	mounts->all[mounts->count++] = (struct lendfs_mount){ device, point };
 	return 0;
 }
 

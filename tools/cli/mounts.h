@@ -1,5 +1,4 @@
-/* tools/cli/mounts.h: the lendfs mounts that this process can see. It sends none of them a request.
- */
+/* tools/cli/mounts.h: the lendfs mounts in the mount table. It sends none of them a request. */
 #pragma once
 
 #include <sys/types.h>
@@ -8,14 +7,14 @@
 
 enum { MOUNTS_MAX = 256 };
 
-struct mount {
+struct lendfs_mount {
 	dev_t device;
 	char *point;
 };
 
 /* Starts as zeros. A mount that is bound at several places is there once, under the first. */
 struct mounts {
-	struct mount all[MOUNTS_MAX];
+	struct lendfs_mount all[MOUNTS_MAX];
 	unsigned count;
 };
 

@@ -18,7 +18,7 @@ static bool to_log, progress_shown;
 static atomic_ulong failure_count;
 static json_t *failures;
 
-void remarks_go_to_log(void)
+void progress_to_log(void)
 {
 	openlog("lendfsctl", LOG_PID, LOG_USER);
 	to_log = true;
@@ -31,7 +31,7 @@ static void erase_progress(void)
 	progress_shown = false;
 }
 
-void remark(const char *format, ...)
+void progress_note(const char *format, ...)
 {
 	char text[TEXT_BYTES];
 	va_list arguments;
@@ -58,7 +58,7 @@ static int terminal_width(void)
 	return window.ws_col > 1 ? window.ws_col : 80;
 }
 
-void remark_progress(const char *text)
+void progress_show(const char *text)
 {
 	int width = terminal_width();
 	pthread_mutex_lock(&lock);
@@ -73,28 +73,28 @@ void remark_progress(const char *text)
 	pthread_mutex_unlock(&lock);
 }
 
-void remark_failure(const char *path, const char *cause)
+void progress_failure(const char *path, const char *cause)
 {
 	pthread_mutex_lock(&lock);
 	unsigned long number = ++failure_count;
-	if (number <= REMARKED_MAX) {
+	if (number <= FAILURES_SHOWN) {
 		failures = failures ?: json_array();
 		json_array_append_new(failures, json_pack("{soso}", "path", json_text(path),
 							  "error", json_text(cause)));
 	}
 	pthread_mutex_unlock(&lock);
-	if (number <= REMARKED_MAX)
-		remark("%.*s: %s", PATH_MAX, path, cause);
-	else if (number == REMARKED_MAX + 1)
-		remark("further failures are only counted");
+	if (number <= FAILURES_SHOWN)
+		progress_note("%.*s: %s", PATH_MAX, path, cause);
+	else if (number == FAILURES_SHOWN + 1)
+		progress_note("further failures are only counted");
 }
 
-unsigned long remarked_failures(void)
+unsigned long progress_failures(void)
 {
 	return failure_count;
 }
 
-json_t *remarked_failures_json(void)
+json_t *progress_failures_json(void)
 {
 	pthread_mutex_lock(&lock);
 	json_t *copy = failures ? json_deep_copy(failures) : json_array();

@@ -12,7 +12,7 @@
 
 enum { NAMED_MAX = 20, PROC_PATH_BYTES = 32 };
 
-struct search {
+struct beneath_search {
 	const char *directory;
 	dev_t device;
 	ino_t namespace;
@@ -29,13 +29,13 @@ static dev_t device_of(int directory, const char *name)
 }
 
 /* A file whose path still leads to its device is on a mount that lies above ours. */
-static bool is_hidden(const struct search *search, dev_t device)
+static bool is_hidden(const struct beneath_search *search, dev_t device)
 {
 	return !search->device ||
 	       (device && device != search->device && device != device_of(AT_FDCWD, search->path));
 }
 
-static bool link_leads_beneath(struct search *search, int directory, const char *link)
+static bool link_leads_beneath(struct beneath_search *search, int directory, const char *link)
 {
 	ssize_t length = readlinkat(directory, link, search->path, sizeof(search->path) - 1);
 	search->path[length > 0 ? length : 0] = '\0';
@@ -44,7 +44,7 @@ static bool link_leads_beneath(struct search *search, int directory, const char 
 }
 
 /* `process` is its directory in /proc. */
-static bool has_open_file(struct search *search, const char *process)
+static bool has_open_file(struct beneath_search *search, const char *process)
 {
 	char path[PROC_PATH_BYTES + 8];
 	snprintf(path, sizeof(path), "%s/fd", process);
@@ -58,7 +58,7 @@ static bool has_open_file(struct search *search, const char *process)
 }
 
 /* A line has the addresses, rights, offset, device and inode, and then the path. */
-static bool maps_beneath(struct search *search, char *line)
+static bool maps_beneath(struct beneath_search *search, char *line)
 {
 	char *path = strchr(line, '/'), *device = line, *minor;
 	if (!path)
@@ -72,7 +72,7 @@ static bool maps_beneath(struct search *search, char *line)
 	return is_hidden(search, makedev(major, strtoul(minor + 1, NULL, 16)));
 }
 
-static bool has_mapping(struct search *search, const char *process)
+static bool has_mapping(struct beneath_search *search, const char *process)
 {
 	char path[PROC_PATH_BYTES + 8];
 	snprintf(path, sizeof(path), "%s/maps", process);
@@ -97,7 +97,7 @@ static ino_t namespace_of(const char *process)
 }
 
 /* What keeps the process beneath, or NULL. In another mount namespace a path means another file. */
-static const char *what_holds(struct search *search, const char *process, const char *name)
+static const char *what_holds(struct beneath_search *search, const char *process, const char *name)
 {
 	char cwd[PROC_PATH_BYTES + 8];
 	if (namespace_of(process) != search->namespace || !strcmp(name, "lendfs") ||
@@ -111,8 +111,8 @@ static const char *what_holds(struct search *search, const char *process, const 
 	return link_leads_beneath(search, AT_FDCWD, cwd) ? "works in" : NULL;
 }
 
-static void report(struct doctor *doctor, const struct search *search, long pid, const char *name,
-		   const char *hold)
+static void report(struct doctor *doctor, const struct beneath_search *search, long pid,
+		   const char *name, const char *hold)
 {
 	json_t *found;
 	if (search->device)
@@ -132,7 +132,7 @@ static void report(struct doctor *doctor, const struct search *search, long pid,
 
 void check_beneath(struct doctor *doctor, const char *directory, dev_t device)
 {
-	struct search search = { directory, device, namespace_of("/proc/self"), "" };
+	struct beneath_search search = { directory, device, namespace_of("/proc/self"), "" };
 	DIR *processes = opendir("/proc");
 	unsigned count = 0;
 	for (const struct dirent *entry; processes && (entry = readdir(processes));) {

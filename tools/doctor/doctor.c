@@ -88,7 +88,7 @@ static void check_daemons(struct doctor *doctor)
 				geteuid() ? ", or run doctor as root" : "");
 	} else if (!doctor->paths_answer && doctor->invocation->mount) {
 		return;
-	} else if (invocation_socket(doctor->invocation, socket, &why)) {
+	} else if (daemons_pick(doctor->invocation, socket, &why)) {
 		finding(doctor, "daemon", FAULT, "%s", why.text);
 	} else {
 		ask_daemon(doctor, socket, true);
@@ -178,19 +178,19 @@ static void check_identity(struct doctor *doctor, const json_t *daemon)
 	const char *name =
 		invocation_option(doctor->invocation, "name") ?: name_of_daemon(doctor, daemon);
 	struct config overrides = { 0 };
-	struct machine machine;
+	struct identity_machine machine;
 	struct error why;
-	machine_describe(&machine);
-	if (name && config_assign(&overrides, key_find("name"), name, "", &why)) {
+	identity_describe_machine(&machine);
+	if (name && config_assign(&overrides, settings_find_key("name"), name, "", &why)) {
 		finding(doctor, "config", FAULT, "%s", why.text);
 		config_free(&overrides);
 	}
 	static const char *const running[] = { "secret_file", "listen" }; /* -o may have set them */
 	for (size_t i = 0; i < COUNT_OF(running) && !doctor->invocation->config; i++)
 		if (field_string(daemon, running[i]))
-			config_assign(&overrides, key_find(running[i]),
+			config_assign(&overrides, settings_find_key(running[i]),
 				      field_string(daemon, running[i]), "", &why);
-	if (identity_settle(&doctor->config, &overrides, &machine, NULL, &doctor->settings, &why))
+	if (identity_resolve(&doctor->config, &overrides, &machine, NULL, &doctor->settings, &why))
 		finding(doctor, "config", NOTE,
 			"%.*s\nStart each with -o name=NAME, and give doctor --name NAME.",
 			(int)strcspn(why.text, "\n"), why.text);
@@ -290,7 +290,7 @@ static int run_doctor(const struct invocation *invocation, struct error *why)
 	return err;
 }
 
-const struct command command_doctor = {
+const struct cli_command command_doctor = {
 	.name = "doctor",
 	.summary = "check this node, its mounts and its peers, and say what to fix",
 	.operands = "[DIR...]",

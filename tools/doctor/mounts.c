@@ -14,8 +14,8 @@
 #include "tools/cli/mounts.h"
 #include "tools/doctor/doctor.h"
 
-#define STORE_PATIENCE (500 * MILLISECOND)
-#define SEARCH_PATIENCE SECOND
+#define STORE_TIMEOUT (500 * MILLISECOND)
+#define SEARCH_TIMEOUT SECOND
 #define LARGE_ENOUGH (16 * MIB)
 enum { STORE_READS = 16, NAMES_LOOKED_AT = 1000 };
 
@@ -63,7 +63,7 @@ static int open_a_file(const char *directory, uint64_t *pages)
 			     FTS_PHYSICAL | FTS_NOCHDIR | FTS_XDEV, NULL);
 	int best = -1;
 	const FTSENT *entry;
-	uint64_t deadline = clock_now() + SEARCH_PATIENCE;
+	uint64_t deadline = clock_now() + SEARCH_TIMEOUT;
 	for (unsigned i = 0; tree && i < NAMES_LOOKED_AT && *pages < LARGE_ENOUGH / PAGE_BYTES &&
 			     (best < 0 || clock_now() < deadline) && (entry = fts_read(tree));
 	     i++) {
@@ -89,7 +89,7 @@ static int64_t time_store(const void *directory)
 	uint64_t pages = 0, random = clock_now(), reads = 0;
 	int fd = open_a_file(directory, &pages);
 	uint64_t began = clock_now();
-	while (fd >= 0 && reads < STORE_READS && clock_now() < began + STORE_PATIENCE &&
+	while (fd >= 0 && reads < STORE_READS && clock_now() < began + STORE_TIMEOUT &&
 	       pread(fd, page, PAGE_BYTES, (off_t)(random_next(&random) % pages * PAGE_BYTES)) > 0)
 		reads++;
 	return reads ? (int64_t)((clock_now() - began) / reads) : 0;
@@ -112,7 +112,7 @@ static void check_store(struct doctor *doctor, const char *directory)
 	json_object_set_new(found, "latency_us", json_real((double)took / MICROSECOND));
 }
 
-static void check_mount(struct doctor *doctor, const struct mount *mount, bool covers_source)
+static void check_mount(struct doctor *doctor, const struct lendfs_mount *mount, bool covers_source)
 {
 	const char *point = mount->point;
 	int64_t answer = process_ask(ask_if_alive, point, -1);

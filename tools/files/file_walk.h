@@ -1,6 +1,7 @@
-/* tools/files/file_walk.h: what warm, evict and where share: they list files, then work on
- * stretches of them in parallel. The main thread never touches a mount, so that it can show
- * progress, and can end at a signal or a deadline even if the mount does not answer. */
+/* tools/files/file_walk.h: what warm, evict and where share: they list files, then work on ranges
+ * of them in parallel.
+ * Threads: the main one never touches a mount, so that it can show progress, and can end at a
+ * signal or a deadline even if the mount does not answer. */
 #pragma once
 
 #include <pthread.h>
@@ -16,26 +17,25 @@
 /* clang-format on */
 
 /* Pages of an open file. */
-struct stretch {
+struct page_range {
 	const struct target *target;
 	int fd;
 	uint64_t first, end;
 };
 
-struct errand;
+struct file_walk;
 
 /* Returns 0, or an error that is reported and ends the work on that file. Any thread. */
-typedef int stretch_work(struct errand *errand, const struct stretch *stretch);
+typedef int range_work(struct file_walk *walk, const struct page_range *part);
 
-struct errand {
-	/* The command's to set, in an errand that starts as zeros. */
-	const char *doing;		       /* "warming" */
-	int (*work)(struct errand *errand);    /* once the files are listed; may write `why` */
-	void (*report)(struct errand *errand); /* on the main thread, however the errand ended */
-	uint64_t deadline;		       /* by --timeout; or NEVER */
-	/* Optional: whether to pass over target `index` from that page on. Called in their order.
-	 */
-	bool (*skips)(struct errand *errand, size_t index, uint64_t page);
+struct file_walk {
+	/* The command's to set, in a walk that starts as zeros. */
+	const char *doing;			/* "warming" */
+	int (*work)(struct file_walk *walk);	/* once the files are listed; may write `why` */
+	void (*report)(struct file_walk *walk); /* on the main thread, however the walk ended */
+	uint64_t deadline;			/* by --timeout; or NEVER */
+	/* Optional: whether to skip target `index` from that page on. Called in their order. */
+	bool (*skips)(struct file_walk *walk, size_t index, uint64_t page);
 	bool group_by_operand;
 	atomic_uint_least64_t pages_skipped; /* at the end of the list, which will take no time */
 
@@ -54,7 +54,7 @@ struct errand {
 
 	/* file_walk.c's own. */
 	int status;
-	stretch_work *step;
+	range_work *step;
 	uint64_t step_pages;
 	pthread_mutex_t lock;
 	size_t next_target;
@@ -62,18 +62,18 @@ struct errand {
 	atomic_uint_least64_t pass_began, pages_done;
 };
 
-/* Reads the options above. The errand is freed whether or not this succeeds. */
-int errand_init(struct errand *errand, const struct invocation *invocation, struct error *why);
-void errand_free(struct errand *errand);
+/* Reads the options above. The walk is freed whether or not this succeeds. */
+int file_walk_init(struct file_walk *walk, const struct invocation *invocation, struct error *why);
+void file_walk_free(struct file_walk *walk);
 
-/* Reads standard input now, where errand_run would do it later. */
-int errand_read_operands(struct errand *errand, struct error *why);
+/* Reads standard input now, where file_walk_run would do it later. */
+int file_walk_read_operands(struct file_walk *walk, struct error *why);
 
 /* Lists, works and reports. After a signal, or if a thread is stuck, it ends the process. */
-int errand_run(struct errand *errand, struct error *why);
+int file_walk_run(struct file_walk *walk, struct error *why);
 
-/* For `work`: calls `step` on each stretch of each file, in parallel. */
-void errand_pass(struct errand *errand, stretch_work *step, uint64_t stretch_pages);
+/* For `work`: calls `step` on each range of each file, in parallel. */
+void file_walk_pass(struct file_walk *walk, range_work *step, uint64_t range_pages);
 
 /* The members that the three reports have in common. */
-struct json_t *errand_json(const struct errand *errand);
+struct json_t *file_walk_json(const struct file_walk *walk);

@@ -12,8 +12,8 @@
 #include "tools/cli/progress.h"
 #include "tools/files/targets.h"
 
-#define STEP_PATIENCE (2 * SECOND)
-#define WARMING_PATIENCE (6 * SECOND)
+#define STEP_TIMEOUT (2 * SECOND)
+#define WARMING_TIMEOUT (6 * SECOND)
 #define WARMING_PAUSE (20 * MILLISECOND)
 enum {
 	COUNT_DEFAULT = 2000,
@@ -25,7 +25,7 @@ enum {
 
 enum series { ECHO, FETCH, TRIP, OPEN, HIT, LOCAL, STORE, SERIES_COUNT };
 
-struct measuring {
+struct measurement {
 	struct targets targets;
 	int fd;
 	unsigned count;
@@ -42,25 +42,25 @@ struct measuring {
 };
 
 /* Takes one sample or none. */
-typedef int sampler(struct measuring *measuring, uint64_t page);
+typedef int sampler(struct measurement *run, uint64_t page);
 
-static int ask(const struct measuring *measuring, unsigned long command, void *argument)
+static int ask(const struct measurement *run, unsigned long command, void *argument)
 {
-	return targets_ioctl(&measuring->targets, measuring->fd, command, argument);
+	return targets_ioctl(&run->targets, run->fd, command, argument);
 }
 
-static void record(struct measuring *measuring, enum series series, uint64_t ns)
+static void record(struct measurement *run, enum series series, uint64_t ns)
 {
-	struct samples *samples = &measuring->series[series];
+	struct samples *samples = &run->series[series];
 	samples->ns[samples->count++] = ns;
 }
 
-static int warm(struct measuring *measuring)
+static int warm(struct measurement *run)
 {
-	uint64_t deadline = clock_now() + WARMING_PATIENCE;
-	for (uint64_t first = 0; first < measuring->pages;) {
-		struct ioctl_range range = { .first = first, .count = measuring->pages - first };
-		int err = ask(measuring, IOCTL_WARM, &range);
+	uint64_t deadline = clock_now() + WARMING_TIMEOUT;
+	for (uint64_t first = 0; first < run->pages;) {
+		struct ioctl_range range = { .first = first, .count = run->pages - first };
+		int err = ask(run, IOCTL_WARM, &range);
 		if (err || !range.count)
 			return err ?: -ENODATA;
 		if (!range.hindrance)
@@ -74,100 +74,99 @@ static int warm(struct measuring *measuring)
 }
 
 /* Those of this node's own lender cross no network, and are taken only if there are no others. */
-static int choose_pages(struct measuring *measuring, bool own_too)
+static int choose_pages(struct measurement *run, bool own_too)
 {
-	for (uint64_t page = 0; page < measuring->pages; page += IOCTL_WARM_PAGES) {
-		struct ioctl_map map = {
-			.first = page, .count = min_u64(measuring->pages - page, IOCTL_WARM_PAGES)
-		};
-		int err = ask(measuring, IOCTL_MAP, &map);
+	for (uint64_t page = 0; page < run->pages; page += IOCTL_WARM_PAGES) {
+		struct ioctl_map map = { .first = page,
+					 .count = min_u64(run->pages - page, IOCTL_WARM_PAGES) };
+		int err = ask(run, IOCTL_MAP, &map);
 		struct ioctl_peer peer = { .number = map.holdings[0].peer };
 		if (!err && map.holdings[0].pages)
-			err = ask(measuring, IOCTL_PEER, &peer);
+			err = ask(run, IOCTL_PEER, &peer);
 		if (err)
 			return err;
 		for (unsigned i = 0; i < min_u64(map.count, IOCTL_WARM_PAGES); i++)
 			if (map.pooled[0] >> i & 1 &&
 			    (own_too || strcmp(peer.transport, "local") != 0))
-				measuring->chosen[measuring->chosen_count++] = (uint16_t)(page + i);
+				run->chosen[run->chosen_count++] = (uint16_t)(page + i);
 	}
 	return 0;
 }
 
-static int sample_echo(struct measuring *measuring, uint64_t page)
+static int sample_echo(struct measurement *run, uint64_t page)
 {
 	(void)page;
 	uint64_t began = clock_now();
-	int err = ask(measuring, IOCTL_NOTHING, NULL);
-	record(measuring, ECHO, clock_now() - began);
+	int err = ask(run, IOCTL_NOTHING, NULL);
+	record(run, ECHO, clock_now() - began);
 	return err;
 }
 
-static int sample_fetch(struct measuring *measuring, uint64_t page)
+static int sample_fetch(struct measurement *run, uint64_t page)
 {
 	struct ioctl_timing timing = { .page = page };
-	int err = ask(measuring, IOCTL_TIME, &timing);
+	int err = ask(run, IOCTL_TIME, &timing);
 	if (err || !timing.fetch_ns)
 		return err;
-	record(measuring, FETCH, timing.fetch_ns);
-	record(measuring, TRIP, timing.trip_ns);
-	record(measuring, OPEN, timing.open_ns);
-	measuring->peer.number = timing.peer;
-	measuring->one_sided += timing.one_sided;
+	record(run, FETCH, timing.fetch_ns);
+	record(run, TRIP, timing.trip_ns);
+	record(run, OPEN, timing.open_ns);
+	run->peer.number = timing.peer;
+	run->one_sided += timing.one_sided;
 	return 0;
 }
 
-static int time_read(struct measuring *measuring, enum series series, uint64_t page)
+static int time_read(struct measurement *run, enum series series, uint64_t page)
 {
 	uint64_t began = clock_now();
-	if (pread(measuring->fd, measuring->page, PAGE_BYTES, (off_t)(page * PAGE_BYTES)) < 0)
+	if (pread(run->fd, run->page, PAGE_BYTES, (off_t)(page * PAGE_BYTES)) < 0)
 		return -errno;
-	record(measuring, series, clock_now() - began);
+	record(run, series, clock_now() - began);
 	return 0;
 }
 
 /* Each page is read once, since under `strategy = exclusive` a hit takes it out of the pool. */
-static int sample_hit(struct measuring *measuring, uint64_t page)
+static int sample_hit(struct measurement *run, uint64_t page)
 {
-	if (measuring->series[HIT].count >= measuring->chosen_count)
+	if (run->series[HIT].count >= run->chosen_count)
 		return 0;
-	return time_read(measuring, HIT, page) ?: time_read(measuring, LOCAL, page);
+	return time_read(run, HIT, page) ?: time_read(run, LOCAL, page);
 }
 
-static int sample_store(struct measuring *measuring, uint64_t page)
+static int sample_store(struct measurement *run, uint64_t page)
 {
-	return time_read(measuring, STORE, page);
+	return time_read(run, STORE, page);
 }
 
 /* One kind after another, so that each finds the daemon and the lender awake, as a job would. */
-static int take(struct measuring *measuring, sampler *sample)
+static int take(struct measurement *run, sampler *sample)
 {
-	uint64_t deadline = clock_now() + STEP_PATIENCE * (1 + measuring->count / COUNT_DEFAULT);
+	uint64_t deadline = clock_now() + STEP_TIMEOUT * (1 + run->count / COUNT_DEFAULT);
 	int err = 0;
-	for (uint64_t i = 0; !err && i < measuring->count && clock_now() < deadline; i++)
-		err = sample(measuring, measuring->chosen[i * STRIDE % measuring->chosen_count]);
+	for (uint64_t i = 0; !err && i < run->count && clock_now() < deadline; i++)
+		err = sample(run, run->chosen[i * STRIDE % run->chosen_count]);
 	return err;
 }
 
-static int take_all(struct measuring *measuring)
+static int take_all(struct measurement *run)
 {
-	int fd = measuring->fd;
+	int fd = run->fd;
 	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
-	posix_fadvise(fd, 0, (off_t)(measuring->pages * PAGE_BYTES), POSIX_FADV_DONTNEED);
-	int err = warm(measuring) ?: choose_pages(measuring, false);
-	if (!err && !measuring->chosen_count)
-		err = choose_pages(measuring, true);
-	if (err || !measuring->chosen_count)
+	posix_fadvise(fd, 0, (off_t)(run->pages * PAGE_BYTES), POSIX_FADV_DONTNEED);
+	int err = warm(run) ?: choose_pages(run, false);
+	if (!err && !run->chosen_count)
+		err = choose_pages(run, true);
+	if (err || !run->chosen_count)
 		return err ?: -ENOSPC;
-	err = take(measuring, sample_echo) ?: take(measuring, sample_fetch);
+	err = take(run, sample_echo) ?: take(run, sample_fetch);
 	if (err)
 		return err;
-	if (measuring->series[FETCH].count <= measuring->series[ECHO].count / 100)
+	if (run->series[FETCH].count <= run->series[ECHO].count / 100)
 		return -ENOSPC;
-	err = take(measuring, sample_hit) ?: ask(measuring, IOCTL_PEER, &measuring->peer);
+	err = take(run, sample_hit) ?: ask(run, IOCTL_PEER, &run->peer);
 	if (!err && fcntl(fd, F_SETFL, O_DIRECT))
 		err = -errno;
-	return err ?: take(measuring, sample_store);
+	return err ?: take(run, sample_store);
 }
 
 static int compare(const void *a, const void *b)
@@ -176,15 +175,15 @@ static int compare(const void *a, const void *b)
 	       (*(const uint64_t *)a < *(const uint64_t *)b);
 }
 
-static double percentile_us(const struct measuring *measuring, enum series series, unsigned percent)
+static double percentile_us(const struct measurement *run, enum series series, unsigned percent)
 {
-	const struct samples *samples = &measuring->series[series];
+	const struct samples *samples = &run->series[series];
 	size_t rank = (size_t)samples->count * percent / 100;
 	return samples->count ? (double)samples->ns[rank] / MICROSECOND : 0;
 }
 
 /* A step is a series, or what is left of its median once two others' are taken away. */
-static const struct step {
+static const struct hit_step {
 	const char *key, *words;
 	enum series series, less[2];
 	bool remainder;
@@ -200,71 +199,69 @@ static const struct step {
 };
 
 /* A one-sided READ sends no message, so the time of one says nothing about it. */
-static double median_us(const struct measuring *measuring, const struct step *step)
+static double median_us(const struct measurement *run, const struct hit_step *step)
 {
-	bool one_sided = measuring->one_sided > measuring->series[FETCH].count / 2;
-	double median = percentile_us(measuring, step->series, 50);
+	bool one_sided = run->one_sided > run->series[FETCH].count / 2;
+	double median = percentile_us(run, step->series, 50);
 	if (one_sided && step->series == TRIP)
-		median = percentile_us(measuring, FETCH, 50) - percentile_us(measuring, OPEN, 50);
+		median = percentile_us(run, FETCH, 50) - percentile_us(run, OPEN, 50);
 	if (one_sided && step->series == FETCH)
 		return 0;
 	for (size_t i = 0; step->remainder && i < COUNT_OF(step->less); i++)
-		median -= percentile_us(measuring, step->less[i], 50);
+		median -= percentile_us(run, step->less[i], 50);
 	return median > 0 ? median : 0;
 }
 
-static double tail_us(const struct measuring *measuring, const struct step *step)
+static double tail_us(const struct measurement *run, const struct hit_step *step)
 {
-	bool one_sided = measuring->one_sided > measuring->series[FETCH].count / 2;
+	bool one_sided = run->one_sided > run->series[FETCH].count / 2;
 	enum series series = one_sided && step->series == TRIP ? FETCH : step->series;
-	return step->remainder ? 0 : percentile_us(measuring, series, 99);
+	return step->remainder ? 0 : percentile_us(run, series, 99);
 }
 
-static void print_json(const struct measuring *measuring)
+static void print_json(const struct measurement *run)
 {
 	json_t *times = json_object();
-	for (const struct step *step = steps; step < steps + COUNT_OF(steps); step++)
+	for (const struct hit_step *step = steps; step < steps + COUNT_OF(steps); step++)
 		json_object_set_new(
 			times, step->key,
-			json_pack("{sfso}", "median_us", median_us(measuring, step), "p99_us",
-				  step->remainder ? json_null()
-						  : json_real(tail_us(measuring, step))));
-	json_print(json_pack("{sososisiso}", "peer", json_text(measuring->peer.name), "transport",
-			     json_text(measuring->peer.transport), "fetches",
-			     measuring->series[FETCH].count, "one_sided_fetches",
-			     measuring->one_sided, "steps", times));
+			json_pack("{sfso}", "median_us", median_us(run, step), "p99_us",
+				  step->remainder ? json_null() : json_real(tail_us(run, step))));
+	json_print(json_pack("{sososisiso}", "peer", json_text(run->peer.name), "transport",
+			     json_text(run->peer.transport), "fetches", run->series[FETCH].count,
+			     "one_sided_fetches", run->one_sided, "steps", times));
 }
 
-static void print_table(const struct measuring *measuring)
+static void print_table(const struct measurement *run)
 {
 	printf("One 4 KiB read at a time, from lenders such as %s, over %s%s\n\n%-30s %10s %10s\n",
-	       printable(measuring->peer.name).text, printable(measuring->peer.transport).text,
-	       measuring->one_sided ? " by one-sided READ" : "", "STEP", "MEDIAN", "99%");
-	for (const struct step *step = steps; step < steps + COUNT_OF(steps); step++)
+	       printable(run->peer.name).text, printable(run->peer.transport).text,
+	       run->one_sided ? " by one-sided READ" : "", "STEP", "MEDIAN", "99%");
+	for (const struct hit_step *step = steps; step < steps + COUNT_OF(steps); step++)
 		printf("%s%-30s %10s %10s\n", step->series == LOCAL ? "\n" : "", step->words,
-		       format_latency(median_us(measuring, step)).text,
-		       format_latency(tail_us(measuring, step)).text);
+		       format_latency(median_us(run, step)).text,
+		       format_latency(tail_us(run, step)).text);
 }
 
-static int open_file(struct measuring *measuring, const char *path, struct error *why)
+static int open_file(struct measurement *run, const char *path, struct error *why)
 {
 	struct stat found = { 0 };
-	if (!targets_accept(&measuring->targets, path, &found) || !S_ISREG(found.st_mode) ||
+	if (!targets_accept(&run->targets, path, &found) || !S_ISREG(found.st_mode) ||
 	    (uint64_t)found.st_size < PAGES_MIN * PAGE_BYTES)
 		return error_set(why, -EINVAL,
 				 "measure needs a file of 256 KiB or more in a lendfs mount.");
-	measuring->pages = min_u64((uint64_t)found.st_size / PAGE_BYTES, PAGES_MAX);
-	measuring->fd = open(path, O_RDONLY | O_CLOEXEC);
-	return measuring->fd < 0 ? error_set(why, -errno, "cannot open %.500s: %m.", path) : 0;
+	run->pages = min_u64((uint64_t)found.st_size / PAGE_BYTES, PAGES_MAX);
+	run->fd = open(path, O_RDONLY | O_CLOEXEC);
+	return run->fd < 0 ? error_set(why, -errno, "cannot open %.500s: %m.", path) : 0;
 }
 
-static int measure(struct measuring *measuring, bool json, struct error *why)
+static int measure(struct measurement *run, bool json, struct error *why)
 {
 	int err = 0;
 	for (enum series series = 0; series < SERIES_COUNT; series++)
-		if (!(measuring->series[series].ns = calloc(measuring->count, sizeof(uint64_t))))
+		if (!(run->series[series].ns = calloc(run->count, sizeof(uint64_t))))
 			err = -ENOMEM;
-	err = err ?: take_all(measuring);
+	err = err ?: take_all(run);
 	if (err == -ENOSPC)
 		return error_set(
 			why, err,
@@ -274,34 +271,33 @@ static int measure(struct measuring *measuring, bool json, struct error *why)
 		return error_set(why, err, "cannot measure: %s.\nRun lendfsctl doctor.",
 				 strerror(-err));
 	for (enum series series = 0; series < SERIES_COUNT; series++)
-		qsort(measuring->series[series].ns, measuring->series[series].count,
-		      sizeof(uint64_t), compare);
+		qsort(run->series[series].ns, run->series[series].count, sizeof(uint64_t), compare);
 	if (json)
-		print_json(measuring);
+		print_json(run);
 	else
-		print_table(measuring);
+		print_table(run);
 	return 0;
 }
 
 static int run_measure(const struct invocation *invocation, struct error *why)
 {
-	struct measuring measuring = { .fd = -1, .count = COUNT_DEFAULT };
+	struct measurement run = { .fd = -1, .count = COUNT_DEFAULT };
 	if (invocation->operand_count != 1)
 		return error_set(why, WRONG_USAGE,
 				 "measure needs one file.\n"
 				 "Name one in a lendfs mount that no program is using.");
-	int err = option_number(invocation, "count", COUNT_MAX, &measuring.count, why)
-			  ?: targets_init(&measuring.targets, why);
-	err = err ?: open_file(&measuring, invocation->operands[0], why);
-	err = err ?: measure(&measuring, invocation->json, why);
+	int err = option_number(invocation, "count", COUNT_MAX, &run.count, why)
+			  ?: targets_init(&run.targets, why);
+	err = err ?: open_file(&run, invocation->operands[0], why);
+	err = err ?: measure(&run, invocation->json, why);
 	for (enum series series = 0; series < SERIES_COUNT; series++)
-		free(measuring.series[series].ns);
-	close_if_open(measuring.fd);
-	targets_free(&measuring.targets);
+		free(run.series[series].ns);
+	close_if_open(run.fd);
+	targets_free(&run.targets);
 	return err;
 }
 
-const struct command command_measure = {
+const struct cli_command command_measure = {
 	.name = "measure",
 	.summary = "time a peer hit step by step, on the first 16 MiB of a file",
 	.operands = "FILE",

@@ -63,7 +63,7 @@ bool targets_accept(const struct targets *targets, const char *path, struct stat
 	else if (!S_ISREG(found->st_mode) && !S_ISDIR(found->st_mode))
 		fault = "neither a regular file nor a directory";
 	if (fault)
-		remark_failure(path, fault);
+		progress_failure(path, fault);
 	return !fault;
 }
 
@@ -134,20 +134,20 @@ static int visit(struct targets *targets, FTS *tree, FTSENT *entry, uint32_t gro
 		targets->links++;
 		return 0;
 	case FTS_SLNONE:
-		remark_failure(entry->fts_path, "a symbolic link that leads nowhere");
+		progress_failure(entry->fts_path, "a symbolic link that leads nowhere");
 		return 0;
 	case FTS_DNR:
 	case FTS_ERR:
 	case FTS_NS:
 		if (entry->fts_errno != ENOENT) /* else it went after it was listed */
-			remark_failure(entry->fts_path, cause_of(-entry->fts_errno));
+			progress_failure(entry->fts_path, cause_of(-entry->fts_errno));
 		return 0;
 	default:
 		return 0;
 	}
 }
 
-static int walk(struct targets *targets, const char *path, uint32_t group)
+static int add_tree(struct targets *targets, const char *path, uint32_t group)
 {
 	int links = targets->follow ? FTS_LOGICAL : FTS_PHYSICAL | FTS_COMFOLLOW;
 	FTS *tree = fts_open((char *const[]){ (char *)path, NULL }, links | FTS_NOCHDIR, NULL);
@@ -158,7 +158,7 @@ static int walk(struct targets *targets, const char *path, uint32_t group)
 		errno = 0;
 		FTSENT *entry = fts_read(tree);
 		if (!entry && errno)
-			remark_failure(path, cause_of(-errno));
+			progress_failure(path, cause_of(-errno));
 		if (!entry)
 			break;
 		err = visit(targets, tree, entry, group);
@@ -172,7 +172,7 @@ int targets_add(struct targets *targets, const char *path, uint32_t group, struc
 	struct stat found;
 	if (!targets_accept(targets, path, &found))
 		return 0;
-	int err = S_ISDIR(found.st_mode) ? walk(targets, path, group)
+	int err = S_ISDIR(found.st_mode) ? add_tree(targets, path, group)
 					 : note(targets, path, &found, group);
 	if (!err || is_passed_over(err))
 		return 0;
@@ -220,5 +220,5 @@ void target_resize(struct targets *targets, struct target *target, uint64_t byte
 void target_failed(struct target *target, int err)
 {
 	if (!atomic_exchange(&target->failed, true))
-		remark_failure(target->path, cause_of(err));
+		progress_failure(target->path, cause_of(err));
 }

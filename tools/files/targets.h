@@ -1,6 +1,6 @@
 /* tools/files/targets.h: finds the regular files of lendfs mounts at and below some paths, as this
- * user. What cannot be read is given to remark_failure. Threads: one adds. Others may read the
- * atomic fields meanwhile, and open targets afterwards. */
+ * user. What cannot be read is given to progress_failure.
+ * Threads: one adds. Others may read the atomic fields meanwhile, and open targets afterwards. */
 #pragma once
 
 #include <stdatomic.h>

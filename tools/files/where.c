@@ -10,41 +10,41 @@
 #include "tools/cli/progress.h"
 #include "tools/files/file_walk.h"
 
-enum { STRETCH_PAGES = 16 * IOCTL_MAP_PAGES };
+enum { RANGE_PAGES = 16 * IOCTL_MAP_PAGES };
 
-struct holding {
-	struct holding *next;
+struct peer_pages {
+	struct peer_pages *next;
 	uint16_t mount, peer;
 	uint64_t pages;
 	char name[];
 };
 
 /* One line of the report. A page can be both local and pooled. */
-struct row {
+struct where_row {
 	const char *path; /* NULL if there is nothing to say of it */
 	uint64_t files, bytes, pages;
 	uint64_t local, pooled, disk, unanswered;
 	bool local_hidden;
-	struct holding *holdings; /* in the order of their names */
+	struct peer_pages *holdings; /* in the order of their names */
 };
 
 struct where {
-	struct errand errand;
+	struct file_walk walk;
 	pthread_mutex_t lock; /* for the rows */
-	struct row *rows;
+	struct where_row *rows;
 	size_t row_count;
-	struct holding *names; /* of peers, so that each is asked for once */
+	struct peer_pages *names; /* of peers, so that each is asked for once */
 };
 
 /* Linux tells what is cached only to those who own a file or may write to it. To others it says
  * that every page is, even one past the end. Returns false then. */
-static bool find_local(const struct stretch *stretch, uint64_t first, unsigned count, bool *local)
+static bool find_local(const struct page_range *part, uint64_t first, unsigned count, bool *local)
 {
 	uint64_t unit = (uint64_t)sysconf(_SC_PAGESIZE), start = first * PAGE_BYTES / unit * unit;
 	size_t length = (first + count) * PAGE_BYTES - start;
 	unsigned char resident[IOCTL_MAP_PAGES + 1], beyond = 1;
-	void *pages = mmap(NULL, length, PROT_NONE, MAP_SHARED, stretch->fd, (off_t)start);
-	void *past_end = mmap(NULL, unit, PROT_NONE, MAP_SHARED, stretch->fd, (off_t)1 << 62);
+	void *pages = mmap(NULL, length, PROT_NONE, MAP_SHARED, part->fd, (off_t)start);
+	void *past_end = mmap(NULL, unit, PROT_NONE, MAP_SHARED, part->fd, (off_t)1 << 62);
 	bool told = pages != MAP_FAILED && past_end != MAP_FAILED &&
 		    !mincore(past_end, unit, &beyond) && !(beyond & 1) &&
 		    !mincore(pages, length, resident);
@@ -57,10 +57,10 @@ static bool find_local(const struct stretch *stretch, uint64_t first, unsigned c
 	return told;
 }
 
-static struct holding *insert_holding(struct holding **place, const char *name)
+static struct peer_pages *insert_holding(struct peer_pages **place, const char *name)
 {
 	size_t name_bytes = strlen(name) + 1;
-	struct holding *holding = calloc(1, sizeof(*holding) + name_bytes);
+	struct peer_pages *holding = calloc(1, sizeof(*holding) + name_bytes);
 	if (!holding)
 		return NULL;
 	memcpy(holding->name, name, name_bytes);
@@ -68,36 +68,37 @@ static struct holding *insert_holding(struct holding **place, const char *name)
 	return *place = holding;
 }
 
-static void free_holdings(struct holding *holding)
+static void free_holdings(struct peer_pages *holding)
 {
-	for (struct holding *next; holding; holding = next) {
+	for (struct peer_pages *next; holding; holding = next) {
 		next = holding->next;
 		free(holding);
 	}
 }
 
 /* NULL without memory. */
-static const char *name_of(struct where *where, const struct stretch *stretch, uint16_t number)
+static const char *name_of(struct where *where, const struct page_range *part, uint16_t number)
 {
-	for (const struct holding *at = where->names; at; at = at->next)
-		if (at->mount == stretch->target->mount && at->peer == number)
+	for (const struct peer_pages *at = where->names; at; at = at->next)
+		if (at->mount == part->target->mount && at->peer == number)
 			return at->name;
 	struct ioctl_peer peer = { .number = number };
-	targets_ioctl(&where->errand.targets, stretch->fd, IOCTL_PEER, &peer);
+	targets_ioctl(&where->walk.targets, part->fd, IOCTL_PEER, &peer);
 	peer.name[sizeof(peer.name) - 1] = '\0';
-	struct holding *known = insert_holding(&where->names, *peer.name ? peer.name : "(unknown)");
+	struct peer_pages *known =
+		insert_holding(&where->names, *peer.name ? peer.name : "(unknown)");
 	if (!known)
 		return NULL;
-	known->mount = stretch->target->mount;
+	known->mount = part->target->mount;
 	known->peer = number;
 	return known->name;
 }
 
-static int add_holding(struct row *row, const char *name, uint64_t pages)
+static int add_holding(struct where_row *row, const char *name, uint64_t pages)
 {
 	if (!name)
 		return -ENOMEM;
-	struct holding **place = &row->holdings;
+	struct peer_pages **place = &row->holdings;
 	while (*place && strverscmp((*place)->name, name) < 0)
 		place = &(*place)->next;
 	if ((!*place || strcmp((*place)->name, name) != 0) && !insert_holding(place, name))
@@ -106,11 +107,11 @@ static int add_holding(struct row *row, const char *name, uint64_t pages)
 	return 0;
 }
 
-static int add_map(struct where *where, const struct stretch *stretch, const struct ioctl_map *map)
+static int add_map(struct where *where, const struct page_range *part, const struct ioctl_map *map)
 {
 	bool local[IOCTL_MAP_PAGES];
-	bool told = find_local(stretch, map->first, map->count, local);
-	struct row *row = &where->rows[stretch->target->group];
+	bool told = find_local(part, map->first, map->count, local);
+	struct where_row *row = &where->rows[part->target->group];
 	int err = 0;
 	pthread_mutex_lock(&where->lock);
 	row->local_hidden |= !told;
@@ -122,49 +123,48 @@ static int add_map(struct where *where, const struct stretch *stretch, const str
 		row->disk += !local[i] && !pooled;
 	}
 	for (unsigned i = 0; !err && i < IOCTL_MAP_PEERS && map->holdings[i].pages; i++)
-		err = add_holding(row, name_of(where, stretch, map->holdings[i].peer),
+		err = add_holding(row, name_of(where, part, map->holdings[i].peer),
 				  map->holdings[i].pages);
 	pthread_mutex_unlock(&where->lock);
 	return err;
 }
 
-static int locate_stretch(struct errand *errand, const struct stretch *stretch)
+static int locate_pages(struct file_walk *walk, const struct page_range *part)
 {
 	struct ioctl_map map = { .count = 1 };
 	int err = 0;
-	for (uint64_t first = stretch->first; !err && first < stretch->end && map.count;
+	for (uint64_t first = part->first; !err && first < part->end && map.count;
 	     first += map.count) {
-		map = (struct ioctl_map){ .first = first,
-					  .count = (uint32_t)(stretch->end - first) };
-		err = targets_ioctl(&errand->targets, stretch->fd, IOCTL_MAP, &map);
+		map = (struct ioctl_map){ .first = first, .count = (uint32_t)(part->end - first) };
+		err = targets_ioctl(&walk->targets, part->fd, IOCTL_MAP, &map);
 		if (!err && map.count > IOCTL_MAP_PAGES)
 			err = -EPROTO;
 		if (!err && map.count)
-			err = add_map(container_of(errand, struct where, errand), stretch, &map);
+			err = add_map(container_of(walk, struct where, walk), part, &map);
 	}
 	return err;
 }
 
-static int work(struct errand *errand)
+static int work(struct file_walk *walk)
 {
-	struct where *where = container_of(errand, struct where, errand);
-	const struct targets *targets = &errand->targets;
-	size_t count = errand->group_by_operand ? errand->operands.count : targets->count;
+	struct where *where = container_of(walk, struct where, walk);
+	const struct targets *targets = &walk->targets;
+	size_t count = walk->group_by_operand ? walk->operands.count : targets->count;
 	where->rows = calloc(count + 1, sizeof(*where->rows));
 	if (!where->rows)
-		return error_set(&errand->why, -ENOMEM, "out of memory for the report.");
+		return error_set(&walk->why, -ENOMEM, "out of memory for the report.");
 	where->row_count = count;
-	for (size_t i = 0; i < targets->count && !errand->group_by_operand; i++)
+	for (size_t i = 0; i < targets->count && !walk->group_by_operand; i++)
 		targets->all[i]->group = (uint32_t)i;
-	errand_pass(errand, locate_stretch, STRETCH_PAGES);
+	file_walk_pass(walk, locate_pages, RANGE_PAGES);
 
 	for (size_t i = 0; i < targets->count; i++) {
 		const struct target *target = targets->all[i];
-		struct row *row = &where->rows[target->group];
+		struct where_row *row = &where->rows[target->group];
 		if (target->failed)
 			continue;
-		row->path = errand->group_by_operand ? errand->operands.all[target->group]
-						     : target->path;
+		row->path =
+			walk->group_by_operand ? walk->operands.all[target->group] : target->path;
 		row->files++;
 		row->bytes += target->bytes;
 		row->pages += pages_in(target->bytes);
@@ -172,10 +172,10 @@ static int work(struct errand *errand)
 	return 0;
 }
 
-static json_t *row_json(const struct row *row)
+static json_t *row_json(const struct where_row *row)
 {
 	json_t *peers = json_array();
-	for (const struct holding *at = row->holdings; at; at = at->next)
+	for (const struct peer_pages *at = row->holdings; at; at = at->next)
 		json_array_append_new(peers, json_pack("{sosI}", "name", json_text(at->name),
 						       "pages", (json_int_t)at->pages));
 	return json_pack("{sosIsIsIsosIsIsIso}", "path", json_text(row->path), "files",
@@ -187,34 +187,34 @@ static json_t *row_json(const struct row *row)
 			 "peers", peers);
 }
 
-static struct figure share_of(const struct row *row, uint64_t pages)
+static struct figure share_of(const struct where_row *row, uint64_t pages)
 {
 	/* Rounded down, so that only all of it shows as 100%. */
 	uint64_t thousandths = row->pages ? pages * 1000 / row->pages : 0;
 	return format_ratio((double)thousandths / 1000);
 }
 
-static void print_row(const struct row *row)
+static void print_row(const struct where_row *row)
 {
 	printf("%10s %7s %7s %9s  %s\n", format_bytes((double)row->bytes).text,
 	       row->local_hidden ? "?" : share_of(row, row->local).text,
 	       share_of(row, row->pooled).text, share_of(row, row->disk).text,
 	       printable(row->path).text);
-	for (const struct holding *at = row->holdings; at; at = at->next)
+	for (const struct peer_pages *at = row->holdings; at; at = at->next)
 		printf("%26s %12s at %s\n", share_of(row, at->pages).text, "",
 		       printable(at->name).text);
 }
 
-static void report(struct errand *errand)
+static void report(struct file_walk *walk)
 {
-	const struct where *where = container_of(errand, struct where, errand);
-	if (errand->targets.stop)
+	const struct where *where = container_of(walk, struct where, walk);
+	if (walk->targets.stop)
 		return;
-	json_t *rows = errand->invocation->json ? json_array() : NULL;
+	json_t *rows = walk->invocation->json ? json_array() : NULL;
 	uint64_t shown = 0, unanswered = 0;
 	bool hidden = false;
 	for (size_t i = 0; i < where->row_count; i++) {
-		const struct row *row = &where->rows[i];
+		const struct where_row *row = &where->rows[i];
 		if (!row->path)
 			continue;
 		hidden |= row->local_hidden;
@@ -227,41 +227,42 @@ static void report(struct errand *errand)
 			print_row(row);
 	}
 	if (rows) {
-		json_t *result = errand_json(errand);
+		json_t *result = file_walk_json(walk);
 		json_object_set_new(result, "paths", rows);
 		json_print(result);
 		return;
 	}
-	if (!shown && !remarked_failures())
+	if (!shown && !progress_failures())
 		puts("no files");
 	fflush(stdout);
 	if (hidden)
-		remark("Linux shows what is local only to a file's owner and to those who may "
-		       "write it; DISK ONLY includes what it hides");
+		progress_note(
+			"Linux shows what is local only to a file's owner and to those who may "
+			"write it; DISK ONLY includes what it hides");
 	if (unanswered)
-		remark("%s is counted as not pooled because its lenders did not answer",
-		       format_pages((double)unanswered).text);
+		progress_note("%s is counted as not pooled because its lenders did not answer",
+			      format_pages((double)unanswered).text);
 }
 
 static int run_where(const struct invocation *invocation, struct error *why)
 {
 	struct where where = {
-		.errand = { .doing = "locating",
-			    .work = work,
-			    .report = report,
-			    .group_by_operand = !invocation_option(invocation, "files") },
+		.walk = { .doing = "locating",
+			  .work = work,
+			  .report = report,
+			  .group_by_operand = !invocation_option(invocation, "files") },
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 	};
-	int err = errand_init(&where.errand, invocation, why) ?: errand_run(&where.errand, why);
+	int err = file_walk_init(&where.walk, invocation, why) ?: file_walk_run(&where.walk, why);
 	for (size_t i = 0; i < where.row_count; i++)
 		free_holdings(where.rows[i].holdings);
 	free_holdings(where.names);
 	free(where.rows);
-	errand_free(&where.errand);
+	file_walk_free(&where.walk);
 	return err;
 }
 
-const struct command command_where = {
+const struct cli_command command_where = {
 	.name = "where",
 	.summary = "how much of each file is local, at which peer, or only on disk",
 	.operands = "PATH...",

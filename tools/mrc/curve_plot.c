@@ -63,7 +63,7 @@ double plot_miss_ratio(const struct plot *plot, double pages)
 }
 
 /* From 0 at the scale's left end to 1 at its right. */
-static double place_of(const struct plot *plot, double pages)
+static double position_of(const struct plot *plot, double pages)
 {
 	return fmin(fmax(log2(pages / plot->least) / log2(plot->most / plot->least), 0), 1);
 }
@@ -92,7 +92,7 @@ static int doublings_of(const struct plot *plot)
 
 static unsigned column_of(const struct plot *plot, double pages, unsigned columns)
 {
-	return (unsigned)lround(place_of(plot, pages) * (columns - 1));
+	return (unsigned)lround(position_of(plot, pages) * (columns - 1));
 }
 
 static void put_mark(FILE *out, char mark, bool colour)
@@ -191,7 +191,7 @@ static void put_xml(FILE *out, const char *text)
 
 static double x_of(const struct plot *plot, double pages)
 {
-	return LEFT + place_of(plot, pages) * (RIGHT - LEFT);
+	return LEFT + position_of(plot, pages) * (RIGHT - LEFT);
 }
 
 static double y_of(double miss_ratio)
@@ -225,7 +225,7 @@ static void svg_landmark(FILE *out, const struct plot *plot, double pages, const
 {
 	if (!pages)
 		return;
-	bool right = place_of(plot, pages) > 0.5;
+	bool right = position_of(plot, pages) > 0.5;
 	fprintf(out,
 		"<path d='M%.1f %dV%d' stroke='%s' stroke-dasharray='4 3'/>"
 		"<text x='%.1f' y='%d' fill='%s' text-anchor='%s'>%s, %s</text>\n",

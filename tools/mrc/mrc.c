@@ -16,7 +16,7 @@
 
 enum { PIPE_WIDTH = 80, EXACT_BYTES_PER_PAGE = 48 };
 
-struct wish {
+struct mrc_options {
 	const char *trace, *class, *action, *svg;
 	bool exact, hex, csv, cluster;
 	uint64_t *sizes;
@@ -49,64 +49,67 @@ static int parse_size(const char *word, bool in_pages, uint64_t *out, struct err
 	return 0;
 }
 
-static int parse_sizes(struct wish *wish, const char *list, struct error *why)
+static int parse_sizes(struct mrc_options *options, const char *list, struct error *why)
 {
 	char *words = strdup(list), *rest = words;
-	wish->sizes = calloc(strlen(list) + 1, sizeof(*wish->sizes));
-	int err = words && wish->sizes ? 0 : error_set(why, -ENOMEM, "out of memory.");
+	options->sizes = calloc(strlen(list) + 1, sizeof(*options->sizes));
+	int err = words && options->sizes ? 0 : error_set(why, -ENOMEM, "out of memory.");
 	while (!err && rest)
-		err = parse_size(word_trim(strsep(&rest, ",")), wish->trace,
-				 &wish->sizes[wish->size_count++], why);
+		err = parse_size(word_trim(strsep(&rest, ",")), options->trace,
+				 &options->sizes[options->size_count++], why);
 	free(words);
-	if (!err && !wish->trace && wish->size_count > CURVE_REQUEST_SIZES_MAX)
+	if (!err && !options->trace && options->size_count > CURVE_REQUEST_SIZES_MAX)
 		return error_set(why, WRONG_USAGE, "--at takes %d sizes at most.",
 				 CURVE_REQUEST_SIZES_MAX);
 	return err;
 }
 
-static const char *conflict_in(const struct wish *wish, const struct invocation *invocation)
+static const char *conflict_in(const struct mrc_options *options,
+			       const struct invocation *invocation)
 {
-	bool svg_out = wish->svg && !strcmp(wish->svg, "-");
-	if (wish->csv + invocation->json + svg_out > 1)
+	bool svg_out = options->svg && !strcmp(options->svg, "-");
+	if (options->csv + invocation->json + svg_out > 1)
 		return "only one of --json, --csv and --svg - can have the output.";
-	if (wish->trace && (wish->class || wish->action))
+	if (options->trace && (options->class || options->action))
 		return "a trace has no classes, and nothing to start, stop or reset.";
-	if (wish->trace && invocation->mount)
+	if (options->trace && invocation->mount)
 		return "--trace takes one file, and no mount.";
-	if (wish->cluster &&
-	    (wish->trace || wish->exact || (wish->action && strcmp(wish->action, "reset") != 0)))
+	if (options->cluster && (options->trace || options->exact ||
+				 (options->action && strcmp(options->action, "reset") != 0)))
 		return "--cluster is for the live curve, not a trace or an exact profile.";
-	if (wish->hex && !wish->trace)
+	if (options->hex && !options->trace)
 		return "--hex is for --trace.";
-	if (wish->action && (wish->csv || wish->svg || invocation_option(invocation, "at")))
+	if (options->action &&
+	    (options->csv || options->svg || invocation_option(invocation, "at")))
 		return "--start, --stop and --reset show no curve.";
 	return NULL;
 }
 
-static int parse_wish(struct wish *wish, const struct invocation *invocation, struct error *why)
+static int parse_options(struct mrc_options *options, const struct invocation *invocation,
+			 struct error *why)
 {
 	static const char *const actions[] = { "start", "stop", "reset" };
-	*wish = (struct wish){ .trace = invocation_option(invocation, "trace"),
-			       .class = invocation_option(invocation, "class"),
-			       .svg = invocation_option(invocation, "svg"),
-			       .exact = invocation_option(invocation, "exact"),
-			       .cluster = invocation_option(invocation, "cluster"),
-			       .hex = invocation_option(invocation, "hex"),
-			       .csv = invocation_option(invocation, "csv") };
+	*options = (struct mrc_options){ .trace = invocation_option(invocation, "trace"),
+					 .class = invocation_option(invocation, "class"),
+					 .svg = invocation_option(invocation, "svg"),
+					 .exact = invocation_option(invocation, "exact"),
+					 .cluster = invocation_option(invocation, "cluster"),
+					 .hex = invocation_option(invocation, "hex"),
+					 .csv = invocation_option(invocation, "csv") };
 	for (size_t i = 0; i < COUNT_OF(actions); i++) {
 		if (!invocation_option(invocation, actions[i]))
 			continue;
-		if (wish->action)
+		if (options->action)
 			return error_set(why, WRONG_USAGE,
 					 "give one of --start, --stop and --reset.");
-		wish->action = actions[i];
+		options->action = actions[i];
 	}
-	const char *conflict = conflict_in(wish, invocation);
+	const char *conflict = conflict_in(options, invocation);
 	if (conflict)
 		return error_set(why, WRONG_USAGE, "%s\nlendfsctl mrc --help shows the usage.",
 				 conflict);
 	const char *list = invocation_option(invocation, "at");
-	return list ? parse_sizes(wish, list, why) : 0;
+	return list ? parse_sizes(options, list, why) : 0;
 }
 
 /* ---- Getting the curve ---- */
@@ -118,10 +121,10 @@ static uint32_t exact_pages_max(void)
 	return (uint32_t)min_u64(memory / 2 / EXACT_BYTES_PER_PAGE, LRU_STACK_ROOM_MAX);
 }
 
-static int from_trace(const struct wish *wish, json_t **message, struct error *why)
+static int from_trace(const struct mrc_options *options, json_t **message, struct error *why)
 {
-	bool piped = !strcmp(wish->trace, "-");
-	const char *name = piped ? "standard input" : wish->trace;
+	bool piped = !strcmp(options->trace, "-");
+	const char *name = piped ? "standard input" : options->trace;
 	FILE *file = piped ? stdin : fopen(name, "re");
 	if (!file)
 		return error_set(
@@ -129,12 +132,12 @@ static int from_trace(const struct wish *wish, json_t **message, struct error *w
 			"cannot open %s: %s.\nGive a trace's path, or - for standard input.", name,
 			strerror(errno));
 	struct reuse *reuse =
-		wish->exact ? reuse_create_exact(exact_pages_max()) : reuse_create_sampled();
-	int err = reuse ? trace_read(file, name, wish->hex, reuse, why) : 0;
+		options->exact ? reuse_create_exact(exact_pages_max()) : reuse_create_sampled();
+	int err = reuse ? trace_read(file, name, options->hex, reuse, why) : 0;
 	if (reuse && !err)
 		*message = curve_message_lru(
-			reuse, &(struct curve_question){ .sizes = wish->sizes,
-							 .size_count = wish->size_count });
+			reuse, &(struct curve_request){ .sizes = options->sizes,
+							.size_count = options->size_count });
 	if (!err && json_object_set_new(*message, "trace", json_text(name)))
 		err = error_set(why, -ENOMEM, "out of memory.");
 	reuse_destroy(reuse);
@@ -143,19 +146,20 @@ static int from_trace(const struct wish *wish, json_t **message, struct error *w
 	return err;
 }
 
-static int from_daemon(const struct wish *wish, const struct invocation *invocation,
+static int from_daemon(const struct mrc_options *options, const struct invocation *invocation,
 		       json_t **message, struct error *why)
 {
 	char socket[PATH_MAX];
-	int err = invocation_socket(invocation, socket, why);
+	int err = daemons_pick(invocation, socket, why);
 	if (err)
 		return err;
 	json_t *sizes = json_array();
-	for (unsigned i = 0; i < wish->size_count; i++)
-		field_append(&sizes, json_integer((json_int_t)wish->sizes[i]));
-	json_t *request = json_pack("{sssosbsbss*so*}", "command", "mrc", "at", sizes, "exact",
-				    wish->exact, "cluster", wish->cluster, "action", wish->action,
-				    "class", wish->class ? json_text(wish->class) : NULL);
+	for (unsigned i = 0; i < options->size_count; i++)
+		field_append(&sizes, json_integer((json_int_t)options->sizes[i]));
+	json_t *request =
+		json_pack("{sssosbsbss*so*}", "command", "mrc", "at", sizes, "exact",
+			  options->exact, "cluster", options->cluster, "action", options->action,
+			  "class", options->class ? json_text(options->class) : NULL);
 	return report_await_peers(socket, request, message, why);
 }
 
@@ -190,10 +194,10 @@ static void show_text(const json_t *message)
 			   !(refusal && *refusal));
 }
 
-static void show_action(const struct wish *wish, const json_t *message)
+static void show_action(const struct mrc_options *options, const json_t *message)
 {
 	const char *state = field_string(message, "profile") ?: "none";
-	if (!strcmp(wish->action, "reset") && !wish->exact)
+	if (!strcmp(options->action, "reset") && !options->exact)
 		puts("The live curve starts afresh.");
 	else if (!strcmp(state, "running"))
 		puts("The exact profile is running; mrc --exact shows it, and mrc --stop ends it.");
@@ -203,21 +207,21 @@ static void show_action(const struct wish *wish, const json_t *message)
 		puts("The exact profile has stopped; mrc --exact shows it, and with --reset frees it.");
 }
 
-static int show(const struct wish *wish, const struct invocation *invocation, json_t *message,
-		struct error *why)
+static int show(const struct mrc_options *options, const struct invocation *invocation,
+		json_t *message, struct error *why)
 {
-	int err = wish->svg ? write_svg(wish->svg, message, why) : 0;
-	if (err || (wish->svg && !strcmp(wish->svg, "-")))
+	int err = options->svg ? write_svg(options->svg, message, why) : 0;
+	if (err || (options->svg && !strcmp(options->svg, "-")))
 		return err;
-	json_t *points = json_object_get(message, wish->sizes ? "curve" : "shape");
+	json_t *points = json_object_get(message, options->sizes ? "curve" : "shape");
 	if (invocation->json) {
 		json_object_set(message, "curve", points);
 		json_object_del(message, "shape");
 		report_json(invocation, message);
-	} else if (wish->csv) {
+	} else if (options->csv) {
 		view_curve_csv(stdout, points);
-	} else if (wish->action) {
-		show_action(wish, message);
+	} else if (options->action) {
+		show_action(options, message);
 	} else {
 		show_text(message);
 	}
@@ -226,20 +230,20 @@ static int show(const struct wish *wish, const struct invocation *invocation, js
 
 static int run_mrc(const struct invocation *invocation, struct error *why)
 {
-	struct wish wish;
+	struct mrc_options options;
 	json_t *message = NULL;
-	int err = parse_wish(&wish, invocation, why);
+	int err = parse_options(&options, invocation, why);
 	if (!err)
-		err = wish.trace ? from_trace(&wish, &message, why)
-				 : from_daemon(&wish, invocation, &message, why);
+		err = options.trace ? from_trace(&options, &message, why)
+				    : from_daemon(&options, invocation, &message, why);
 	if (!err)
-		err = show(&wish, invocation, message, why);
+		err = show(&options, invocation, message, why);
 	json_decref(message);
-	free(wish.sizes);
+	free(options.sizes);
 	return err;
 }
 
-const struct command command_mrc = {
+const struct cli_command command_mrc = {
 	.name = "mrc",
 	.summary = "miss ratio against pool size: what more or less RAM would give",
 	.options = {

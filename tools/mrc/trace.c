@@ -31,11 +31,11 @@ struct trace {
 	char block[BLOCK_BYTES];
 };
 
-struct span {
+struct text_span {
 	const char *at, *end;
 };
 
-static bool starts_with(struct span text, const char *prefix)
+static bool starts_with(struct text_span text, const char *prefix)
 {
 	size_t length = strlen(prefix);
 	return (size_t)(text.end - text.at) >= length && !memcmp(text.at, prefix, length);
@@ -68,14 +68,14 @@ static int read_block(struct trace *trace, struct error *why)
 }
 
 /* Takes a line off the text, unless its end, of any of the three kinds, may be yet to come. */
-static bool take_line(struct span *text, bool ended, struct span *line)
+static bool take_line(struct text_span *text, bool ended, struct text_span *line)
 {
 	const char *end = text->at;
 	while (end < text->end && *end != '\n' && *end != '\r')
 		end++;
 	if (ended ? text->at == text->end : end + 1 >= text->end)
 		return false;
-	*line = (struct span){ text->at, end };
+	*line = (struct text_span){ text->at, end };
 	text->at = end + (end < text->end);
 	text->at += text->at < text->end && *end == '\r' && *text->at == '\n';
 	return true;
@@ -91,7 +91,7 @@ static bool is_padding(char letter)
 }
 
 /* Such as #N/A and #REF!, where a number was wanted. */
-static bool is_spreadsheet_error(struct span line)
+static bool is_spreadsheet_error(struct text_span line)
 {
 	static const char *const errors[] = { "#N/A",	 "#REF!",  "#VALUE!",
 					      "#DIV/0!", "#NAME?", "#NUM!" };
@@ -101,7 +101,7 @@ static bool is_spreadsheet_error(struct span line)
 	return false;
 }
 
-static struct span content_of(struct span line)
+static struct text_span content_of(struct text_span line)
 {
 	static const char *const unseen[] = { "\ufeff", "\u00a0" }; /* BOM, no-break space */
 	if (!is_spreadsheet_error(line))
@@ -118,7 +118,7 @@ static struct span content_of(struct span line)
 				line.end -= bytes;
 		}
 	}
-	return starts_with(line, "sep=") ? (struct span){ line.at, line.at } : line;
+	return starts_with(line, "sep=") ? (struct text_span){ line.at, line.at } : line;
 }
 
 static unsigned digit_of(char letter)
@@ -128,7 +128,7 @@ static unsigned digit_of(char letter)
 }
 
 /* Takes digits off the text and appends them to the number. False if it overflows. */
-static bool take_digits(struct span *text, unsigned base, uint64_t *number)
+static bool take_digits(struct text_span *text, unsigned base, uint64_t *number)
 {
 	bool overflowed = false;
 	for (; text->at < text->end && digit_of(*text->at) < base; text->at++) {
@@ -140,9 +140,9 @@ static bool take_digits(struct span *text, unsigned base, uint64_t *number)
 
 /* What follows the point in a whole number that went through floating point, as in 12.0 or
  * 1.200e+01. One that has lost digits is refused, and so is 1.000, which may be a thousand. */
-static int parse_fraction(struct span text, uint64_t *number)
+static int parse_fraction(struct text_span text, uint64_t *number)
 {
-	struct span digits = text;
+	struct text_span digits = text;
 	uint64_t ignored = 0, exponent = 0, rest = 0;
 	take_digits(&text, 10, &ignored);
 	digits.end = text.at;
@@ -152,7 +152,7 @@ static int parse_fraction(struct span text, uint64_t *number)
 	if (!take_digits(&text, 10, &exponent) || text.at != text.end || exponent > count ||
 	    (count == 3 && !scaled))
 		return -EINVAL;
-	struct span whole = { digits.at, digits.at + exponent };
+	struct text_span whole = { digits.at, digits.at + exponent };
 	if (!take_digits(&whole, 10, number))
 		return -ERANGE;
 	digits.at = whole.end;
@@ -160,7 +160,7 @@ static int parse_fraction(struct span text, uint64_t *number)
 }
 
 /* 0, -EINVAL or -ERANGE. */
-static int parse_number(struct span text, bool hex, uint64_t *out)
+static int parse_number(struct text_span text, bool hex, uint64_t *out)
 {
 	text.at += starts_with(text, "+");
 	bool prefixed = starts_with(text, "0x") || starts_with(text, "0X");
@@ -172,31 +172,33 @@ static int parse_number(struct span text, bool hex, uint64_t *out)
 		return -EINVAL;
 	if (!fits)
 		return -ERANGE;
-	return text.at == text.end ? 0
-				   : parse_fraction((struct span){ text.at + 1, text.end }, out);
+	return text.at == text.end
+		       ? 0
+		       : parse_fraction((struct text_span){ text.at + 1, text.end }, out);
 }
 
-static bool is_bare_hex(struct span content)
+static bool is_bare_hex(struct text_span content)
 {
 	uint64_t number;
 	return parse_number(content, false, &number) == -EINVAL &&
 	       !parse_number(content, true, &number);
 }
 
-static bool looks_hexadecimal(struct span text, bool ended)
+static bool looks_hexadecimal(struct text_span text, bool ended)
 {
 	size_t lines = 0, lettered = 0;
-	for (struct span line; take_line(&text, ended, &line); lines += line.at < line.end)
+	for (struct text_span line; take_line(&text, ended, &line); lines += line.at < line.end)
 		lettered += is_bare_hex(content_of(line));
 	return lettered >= HEX_LINES_MIN && 8 * lettered >= lines;
 }
 
-static bool is_header(struct span content)
+static bool is_header(struct text_span content)
 {
 	return isalpha((unsigned char)*content.at) || *content.at == '_' || *content.at & 0x80;
 }
 
-static int refuse_line(const struct trace *trace, struct span content, int err, struct error *why)
+static int refuse_line(const struct trace *trace, struct text_span content, int err,
+		       struct error *why)
 {
 	const char *fix = ONE_A_LINE;
 	int length = (int)min_u64((uint64_t)(content.end - content.at), SHOWN_BYTES);
@@ -231,7 +233,7 @@ static int count_page(struct trace *trace, uint64_t page, struct error *why)
 			 err == -ENOSPC ? "too many different pages" : "not enough memory");
 }
 
-static int parse_line(struct trace *trace, struct span line, struct error *why)
+static int parse_line(struct trace *trace, struct text_span line, struct error *why)
 {
 	uint64_t page;
 	size_t length = (size_t)(line.end - line.at);
@@ -243,7 +245,7 @@ static int parse_line(struct trace *trace, struct span line, struct error *why)
 	if (memchr(line.at, '\0', length))
 		return refuse_binary(trace, why);
 
-	struct span content = content_of(line);
+	struct text_span content = content_of(line);
 	if (content.at == content.end)
 		return 0;
 	int err = parse_number(content, trace->hex, &page);
@@ -258,7 +260,7 @@ static int parse_line(struct trace *trace, struct span line, struct error *why)
 static int parse_blocks(struct trace *trace, struct error *why)
 {
 	for (;;) {
-		struct span text = { trace->at, trace->end }, line;
+		struct text_span text = { trace->at, trace->end }, line;
 		int err = 0;
 		while (!err && take_line(&text, trace->ended, &line))
 			err = parse_line(trace, line, why);
@@ -285,8 +287,8 @@ int trace_read(FILE *file, const char *name, bool hex, struct reuse *reuse, stru
 	trace.at = trace.end = trace.text;
 	int err = read_block(&trace, why);
 	if (!err) {
-		trace.hex =
-			hex || looks_hexadecimal((struct span){ trace.at, trace.end }, trace.ended);
+		trace.hex = hex || looks_hexadecimal((struct text_span){ trace.at, trace.end },
+						     trace.ended);
 		err = parse_blocks(&trace, why);
 	}
 	if (!err && !trace.pages)

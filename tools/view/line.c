@@ -43,7 +43,7 @@ unsigned line_measure(const char *text)
 	return columns;
 }
 
-static void add(struct line *line, const char *text)
+static void add(struct line_buffer *line, const char *text)
 {
 	while (*text && line->room) {
 		struct glyph glyph = next_glyph(&text);
@@ -58,7 +58,7 @@ static void add(struct line *line, const char *text)
 	}
 }
 
-void line_printf(struct line *line, const char *format, ...)
+void line_printf(struct line_buffer *line, const char *format, ...)
 {
 	char text[sizeof(line->text)];
 	va_list arguments;
@@ -68,7 +68,7 @@ void line_printf(struct line *line, const char *format, ...)
 	add(line, text);
 }
 
-void line_add_name(struct line *line, const char *text, unsigned columns)
+void line_add_name(struct line_buffer *line, const char *text, unsigned columns)
 {
 	unsigned needed = line_measure(text);
 	if (needed > columns && columns >= strlen(ELLIPSIS)) {

@@ -7,7 +7,7 @@
 enum { LINE_COLUMNS_MAX = 512 };
 
 /* Set `room`, and zero the rest. What does not fit is left off. */
-struct line {
+struct line_buffer {
 	unsigned room; /* columns */
 	size_t bytes;
 	char text[8 * LINE_COLUMNS_MAX];
@@ -15,7 +15,8 @@ struct line {
 
 unsigned line_measure(const char *text);
 
-__attribute__((format(printf, 2, 3))) void line_printf(struct line *line, const char *format, ...);
+__attribute__((format(printf, 2, 3))) void line_printf(struct line_buffer *line, const char *format,
+						       ...);
 
 /* Fills `columns`. Text that is too long keeps its end, after "...". */
-void line_add_name(struct line *line, const char *text, unsigned columns);
+void line_add_name(struct line_buffer *line, const char *text, unsigned columns);

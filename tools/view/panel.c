@@ -9,13 +9,14 @@ enum { BAR_COLUMNS = 16, NAME_COLUMNS_LEAST = 10, ROOMY_LINES = 32, COLUMNS_MAX 
 
 struct drawing {
 	struct panel *panel;
-	struct line line; /* the one being written */
-	unsigned left;	  /* lines, that one included */
+	struct line_buffer line; /* the one being written */
+	unsigned left;		 /* lines, that one included */
 };
 
 static void begin_line(struct drawing *drawing)
 {
-	drawing->line = (struct line){ .room = min_u64(drawing->panel->columns, LINE_COLUMNS_MAX) };
+	drawing->line =
+		(struct line_buffer){ .room = min_u64(drawing->panel->columns, LINE_COLUMNS_MAX) };
 }
 
 static void end_line(struct drawing *drawing, enum tone tone)
@@ -55,7 +56,7 @@ static double bytes_per_second(const struct panel *panel, double pages)
 static void draw_title(struct drawing *drawing)
 {
 	const json_t *stats = drawing->panel->stats;
-	struct line *line = &drawing->line;
+	struct line_buffer *line = &drawing->line;
 	char tail[80];
 	int length = snprintf(tail, sizeof(tail), "  pid %.10g, up %s", field_number(stats, "pid"),
 			      format_duration(field_number(stats, "uptime_seconds")).text);
@@ -193,7 +194,7 @@ struct column {
 };
 
 /* On a narrow screen the last columns go first. */
-static const struct table {
+static const struct table_layout {
 	const char *title, *name;
 	const char *group, *member;
 	struct column columns[COLUMNS_MAX];
@@ -222,7 +223,7 @@ static const struct table {
 	/* clang-format on */
 };
 
-static const json_t *rows_of(const json_t *stats, const struct table *table)
+static const json_t *rows_of(const json_t *stats, const struct table_layout *table)
 {
 	return json_object_get(table->group ? json_object_get(stats, table->group) : stats,
 			       table->member);
@@ -264,7 +265,7 @@ static struct figure cell(const struct panel *panel, const struct column *column
 }
 
 /* Returns how many of its columns fit, and the width that they leave for names. */
-static unsigned fit_columns(const struct table *table, unsigned room, unsigned *name_columns)
+static unsigned fit_columns(const struct table_layout *table, unsigned room, unsigned *name_columns)
 {
 	unsigned count = 0;
 	for (; count < COLUMNS_MAX && table->columns[count].title &&
@@ -284,7 +285,7 @@ static enum tone tone_of(const json_t *row)
 	return TONE_PLAIN;
 }
 
-static void draw_row(struct drawing *drawing, const struct table *table, size_t index)
+static void draw_row(struct drawing *drawing, const struct table_layout *table, size_t index)
 {
 	const struct panel *panel = drawing->panel;
 	const json_t *row = json_array_get(rows_of(panel->stats, table), index);
@@ -303,7 +304,7 @@ static void draw_row(struct drawing *drawing, const struct table *table, size_t 
 	end_line(drawing, tone_of(row));
 }
 
-static void draw_heading(struct drawing *drawing, const struct table *table, size_t skipped,
+static void draw_heading(struct drawing *drawing, const struct table_layout *table, size_t skipped,
 			 size_t shown, size_t all)
 {
 	char title[96];
@@ -325,7 +326,7 @@ static unsigned rank_of(const json_t *row)
 	return tone_of(row) != TONE_PLAIN ? 0 : 1 + field_is(row, "state", "idle");
 }
 
-static void draw_table(struct drawing *drawing, const struct table *table, size_t skipped,
+static void draw_table(struct drawing *drawing, const struct table_layout *table, size_t skipped,
 		       size_t shown)
 {
 	const json_t *rows = rows_of(drawing->panel->stats, table);

@@ -8,7 +8,7 @@
 #include "tools/view/view.h"
 
 #define CLEAR_SCREEN "\033[H\033[J"
-#define SURVEY_PATIENCE (15 * SECOND) /* well beyond the daemon's own */
+#define QUERY_TIMEOUT (15 * SECOND) /* well beyond the daemon's own */
 
 void report_json(const struct invocation *invocation, const json_t *value)
 {
@@ -59,7 +59,7 @@ int report_ask_stats(const char *socket, json_t **result, struct error *why)
 
 int report_await_peers(const char *socket, json_t *request, json_t **result, struct error *why)
 {
-	int err = client_await(socket, request, SURVEY_PATIENCE, result, why);
+	int err = client_await(socket, request, QUERY_TIMEOUT, result, why);
 	if (err == -ETIME)
 		error_write(why,
 			    "the daemon at %s did not finish asking its peers.\n"
@@ -90,7 +90,7 @@ int report(const struct invocation *invocation, ask_function *ask, show_function
 	json_t *stats = NULL, *before = NULL;
 	uint64_t then = 0;
 	char socket[PATH_MAX];
-	int err = invocation_socket(invocation, socket, why);
+	int err = daemons_pick(invocation, socket, why);
 	while (!err && !(err = ask(socket, &stats, why))) {
 		uint64_t now = clock_now();
 		separate_reports(invocation, !before);
@@ -130,8 +130,7 @@ static int run_metrics(const struct invocation *invocation, struct error *why)
 	}
 	char socket[PATH_MAX];
 	json_t *stats;
-	int err =
-		invocation_socket(invocation, socket, why) ?: report_ask_stats(socket, &stats, why);
+	int err = daemons_pick(invocation, socket, why) ?: report_ask_stats(socket, &stats, why);
 	if (err)
 		return err;
 	json_t *daemons = json_pack("[o]", stats);
@@ -142,14 +141,14 @@ static int run_metrics(const struct invocation *invocation, struct error *why)
 	return 0;
 }
 
-const struct command command_metrics = {
+const struct cli_command command_metrics = {
 	.name = "metrics",
 	.summary = "the stats in Prometheus's text format",
 	.options = { { "describe", NULL, "list every counter and metric; needs no daemon" } },
 	.run = run_metrics,
 };
 
-const struct command command_stats = {
+const struct cli_command command_stats = {
 	.name = "stats",
 	.summary = "hit ratio, what is pooled and lent, and why",
 	.watches = true,
@@ -157,7 +156,7 @@ const struct command command_stats = {
 	.run = run_stats,
 };
 
-const struct command command_peers = {
+const struct cli_command command_peers = {
 	.name = "peers",
 	.summary = "each peer's state, transport, latency and pages",
 	.watches = true,

@@ -1,5 +1,4 @@
-/* lendfsctl top: the live view. It outlasts its daemon, and takes keys while that is not answering.
- */
+/* lendfsctl top: the live view. It outlasts its daemon, and takes keys while that is silent. */
 #include <locale.h>
 #include <unistd.h>
 
@@ -62,7 +61,7 @@ static void draw(struct top *top)
 	top->next_line = 0;
 	panel_draw(&top->panel);
 
-	struct line footer = { .room = min_u64(top->panel.columns, LINE_COLUMNS_MAX) };
+	struct line_buffer footer = { .room = min_u64(top->panel.columns, LINE_COLUMNS_MAX) };
 	bool stale = top->lost || is_overdue(top);
 	if (stale)
 		line_printf(
@@ -83,7 +82,7 @@ static void ask(struct top *top)
 	struct error unused;
 	json_t *request = json_pack("{ss}", "command", "stats");
 	top->asked_at = clock_now();
-	if (!top->lost || !invocation_socket(top->invocation, top->socket, &unused))
+	if (!top->lost || !daemons_pick(top->invocation, top->socket, &unused))
 		top->fd = client_begin(top->socket, request, &unused);
 	top->lost = top->fd < 0;
 	json_decref(request);
@@ -152,7 +151,7 @@ static int run_top(const struct invocation *invocation, struct error *why)
 
 	struct top top = { .invocation = invocation, .fd = -1 };
 	top.panel = (struct panel){ .focus = TABLE_COUNT, .emit = put_line, .self = &top };
-	int err = invocation_socket(invocation, top.socket, why)
+	int err = daemons_pick(invocation, top.socket, why)
 			  ?: report_ask_stats(top.socket, &top.stats, why);
 	if (err)
 		return err;
@@ -170,7 +169,7 @@ static int run_top(const struct invocation *invocation, struct error *why)
 	return err;
 }
 
-const struct command command_top = {
+const struct cli_command command_top = {
 	.name = "top",
 	.summary = "a live view: hits, latencies, peers, classes and busiest files",
 	.watches = true,

@@ -59,33 +59,33 @@ static int fake_finish(void *self, struct rpc_call *call, uint64_t deadline)
 	return 0;
 }
 
-static void fake_cause(struct net *self, unsigned place, char *out, size_t size)
+static void fake_cause(struct net *self, unsigned peer_id, char *out, size_t size)
 {
 	(void)self;
-	snprintf(out, size, "cause %u", place);
+	snprintf(out, size, "cause %u", peer_id);
 }
 
-static void fake_rest(struct net *self, unsigned place)
+static void fake_rest(struct net *self, unsigned peer_id)
 {
-	((struct fake *)self)[place].rested = true;
+	((struct fake *)self)[peer_id].rested = true;
 }
 
-static json_t *survey_of(struct fake *fakes, unsigned count, uint64_t patience)
+static json_t *query_all(struct fake *fakes, unsigned count, uint64_t timeout)
 {
 	static const struct rpc_ops ops = {
 		.link = fake_link, .open = fake_open, .start = fake_start, .finish = fake_finish
 	};
-	struct surveyed peers[16];
+	struct summary_peer peers[16];
 	for (unsigned i = 0; i < count; i++)
-		peers[i] = (struct surveyed){ i, "peer", fakes[i].slow };
-	struct summary_query survey = { { &ops, fakes },
-					peers,
-					count,
-					patience,
-					.net = (struct net *)fakes,
-					.cause = fake_cause,
-					.rest = fake_rest };
-	json_t *rows = survey_run(&survey);
+		peers[i] = (struct summary_peer){ i, "peer", fakes[i].slow };
+	struct summary_query query = { { &ops, fakes },
+				       peers,
+				       count,
+				       timeout,
+				       .net = (struct net *)fakes,
+				       .cause = fake_cause,
+				       .rest = fake_rest };
+	json_t *rows = summary_query_run(&query);
 	assert_int_equal(json_array_size(rows), count);
 	return rows;
 }
@@ -111,7 +111,7 @@ static void each_peer_is_shown_as_it_is(void **state)
 	};
 	const char *expected[] = { "up",      "up",	 "slow",    "unknown", "unknown",
 				   "unknown", "unknown", "refused", "down" };
-	json_t *rows = survey_of(fakes, COUNT_OF(fakes), 60 * SECOND);
+	json_t *rows = query_all(fakes, COUNT_OF(fakes), 60 * SECOND);
 	for (size_t i = 0; i < COUNT_OF(fakes); i++) {
 		assert_string_equal(text_at(rows, i, "state"), expected[i]);
 		assert_int_equal(fakes[i].rested, i == 1);
@@ -129,7 +129,7 @@ static void peers_that_never_give_their_figures_are_given_up(void **state)
 		{ LINK_UP, .summary = "" }, /* a ticket each time */
 		{ LINK_IDLE, .summary = NULL },
 	};
-	json_t *rows = survey_of(fakes, COUNT_OF(fakes), 50 * MILLISECOND);
+	json_t *rows = query_all(fakes, COUNT_OF(fakes), 50 * MILLISECOND);
 	assert_string_equal(text_at(rows, 0, "state"), "slow");
 	assert_string_equal(text_at(rows, 1, "state"), "slow");
 	assert_string_equal(text_at(rows, 2, "state"), "down");
@@ -144,7 +144,7 @@ static void a_peer_speaks_only_for_itself_and_only_in_text(void **state)
 				    "\"version\":\"\\u001b[2J\\n\",\"mounts\":[7,\"\\u009b\"],"
 				    "\"reads\":{\"pages\":1e300,\"peer_hits\":-5,\"hit_ratio\":7}}"
 	};
-	json_t *rows = survey_of(&liar, 1, 60 * SECOND);
+	json_t *rows = query_all(&liar, 1, 60 * SECOND);
 	char text[SUMMARY_BYTES_MAX] = "";
 	json_dumpb(rows, text, sizeof(text) - 1, JSON_COMPACT);
 	assert_string_equal(text_at(rows, 0, "node"), "peer");

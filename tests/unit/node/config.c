@@ -35,11 +35,11 @@ static int settle(const char *text, const char *hostname, const char *mountpoint
 		  struct settings *out)
 {
 	struct config config = { 0 };
-	struct machine machine = { .owns = owns };
+	struct identity_machine machine = { .owns = owns };
 	snprintf(machine.hostname, sizeof(machine.hostname), "%s", hostname);
 	int err = config_parse(&config, "f.conf", text, strlen(text), &why);
 	if (!err)
-		err = identity_settle(&config, &no_overrides, &machine, mountpoint, out, &why);
+		err = identity_resolve(&config, &no_overrides, &machine, mountpoint, out, &why);
 	config_free(&config);
 	return err;
 }
@@ -52,7 +52,7 @@ static char *checked(const char *text)
 	struct settings settings = { 0 };
 	if (config_parse(&config, "f.conf", text, strlen(text), &why))
 		fail_msg("%s", why.text);
-	config_settle(&config, &no_overrides, "a", NULL, &settings);
+	config_resolve(&config, &no_overrides, "a", NULL, &settings);
 	FILE *out = open_memstream(&output, &size);
 	settings_print(&settings, out);
 	config_print_peers(&config, out);
@@ -306,8 +306,8 @@ static void options_follow_the_operands_as_mount_gives_them(void **state)
 	assert_string_equal(arguments.mount_options, "rw,context=\"a,b\",dev");
 	assert_string_equal(arguments.config_file, "/c");
 
-	assert_int_equal(config_assign(&file, key_find("lend"), "2G", "a*", &why), 0);
-	config_settle(&file, &arguments.overrides, "a", NULL, &settings);
+	assert_int_equal(config_assign(&file, settings_find_key("lend"), "2G", "a*", &why), 0);
+	config_resolve(&file, &arguments.overrides, "a", NULL, &settings);
 	assert_int_equal(settings.lend.bytes, GIB);
 	config_free(&file);
 	config_free(&arguments.overrides);

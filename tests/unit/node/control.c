@@ -115,7 +115,7 @@ static void bad_requests_are_refused_in_words(void **state)
 static void a_request_may_come_in_pieces_until_its_deadline(void **state)
 {
 	(void)state;
-	const uint64_t deadline = CONTROL_PATIENCE_SECONDS * SECOND;
+	const uint64_t deadline = CONTROL_TIMEOUT_SECONDS * SECOND;
 	int prompt = call("{\"command\":", 0), late = call("{", 0);
 	assert_int_equal(send(prompt, "\"name\"}\n", 8, 0), 8);
 	control_server_work(&server, deadline - 1);
@@ -195,7 +195,7 @@ static void a_path_may_be_longer_than_a_socket_address(void **state)
 static void the_recent_ratio_forgets_what_is_older_than_a_minute(void **state)
 {
 	(void)state;
-	struct recent recent = { 0 };
+	struct read_history history = { 0 };
 	struct read_totals now = { .time = 1000 * SECOND };
 	uint64_t due = 0;
 	unsigned idle_samples = 0;
@@ -204,10 +204,10 @@ static void the_recent_ratio_forgets_what_is_older_than_a_minute(void **state)
 		now.misses += second <= 200 ? 10 : 0;
 		now.hits += second > 200 && second <= 300 ? 10 : 0;
 		if (now.time >= due) {
-			due = recent_sample(&recent, now);
+			due = read_history_sample(&history, now);
 			idle_samples += second > 310;
 		}
-		double ratio = recent_hit_ratio(&recent, now);
+		double ratio = read_history_hit_ratio(&history, now);
 		if (second == 230)
 			assert_true(ratio > 0.47 && ratio <= 0.5);
 		if (second == 265 || second == 350)
