@@ -126,7 +126,7 @@ static int take_port(struct daemon *daemon, struct error *why)
 	daemon->port.borrowed_through = true;
 	char address[VALUE_TEXT_BYTES];
 	log_warning("another lendfs holds the port of %s, so this mount borrows without lending",
-		    endpoint_format(&listen->at, address));
+		    host_port_format(&listen->at, address));
 	return 0;
 }
 

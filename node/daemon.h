@@ -40,7 +40,7 @@ struct daemon {
 	struct secrets secrets;
 	struct secrets made_up; /* to reach its own lender while there are none of those */
 	struct membership membership;
-	struct port port;
+	struct port_state port;
 	struct lending lending;
 	struct reload reload;
 

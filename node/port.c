@@ -16,7 +16,8 @@ void port_announce(const struct daemon *daemon)
 	const struct settings *settings = &daemon->settings;
 	char text[VALUE_TEXT_BYTES], limit[VALUE_TEXT_BYTES];
 	log_info("%s listens on %s and lends up to %s", settings->name,
-		 endpoint_format(&settings->listen.at, text), amount_format(settings->lend, limit));
+		 host_port_format(&settings->listen.at, text),
+		 amount_format(settings->lend, limit));
 }
 
 /* A node that had no address to listen on may have been given one by a reload, or by DNS. */
@@ -82,7 +83,7 @@ static int take_up(struct daemon *daemon, struct error *why)
 
 uint64_t port_tick(struct daemon *daemon, uint64_t now)
 {
-	struct port *port = &daemon->port;
+	struct port_state *port = &daemon->port;
 	find_address(daemon);
 	if (daemon->port.listening || daemon->settings.listen.mode != LISTEN_AT ||
 	    !daemon->net_started || !daemon->secrets.count)

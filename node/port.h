@@ -8,7 +8,7 @@
 
 struct daemon;
 
-struct port {
+struct port_state {
 	bool listening;
 	bool taken;	       /* by another lendfs, which does this node's lending */
 	bool borrowed_through; /* the mount has been reaching this node's lender through it */

@@ -205,7 +205,7 @@ static json_t *describe_peer(const struct daemon *daemon, unsigned index)
 
 	json_t *peer = json_object();
 	set_text(&peer, "name", row->name);
-	set_text(&peer, "address", endpoint_format(&row->address, address));
+	set_text(&peer, "address", host_port_format(&row->address, address));
 	set_peer_report(&peer, &report);
 	set_text(&peer, "cause", cause);
 	return peer;
@@ -310,7 +310,7 @@ json_t *stats_identity(const struct daemon *daemon)
 	field_set_count(&identity, "pid", (uint64_t)getpid());
 	set_text(&identity, "mount", daemon->options.mountpoint);
 	set_text(&identity, "listen",
-		 daemon->port.listening ? endpoint_format(&daemon->settings.listen.at, address)
+		 daemon->port.listening ? host_port_format(&daemon->settings.listen.at, address)
 					: NULL);
 	return identity;
 }

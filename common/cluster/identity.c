@@ -50,7 +50,7 @@ static bool is_wildcard(const char *host)
 /* With MATCH_ONE, `own` is where this node is to be found among the entry's. */
 static struct hosts_match match_entry(const struct config_peer *peer,
 				      const struct identity_machine *machine,
-				      const struct listening *listen, struct endpoint *own)
+				      const struct listening *listen, struct host_port *own)
 {
 	struct hosts hosts;
 	if (host_is_numeric(peer->address.host) || machine->resolve(peer->address.host, &hosts))
@@ -79,7 +79,7 @@ static bool fits(enum clue clue, const struct config_peer *peer,
 		return false;
 	if (clue == BY_LOOKUP && machine->owns(host, false))
 		return false; /* BY_ADDRESS has ruled on it */
-	struct endpoint unused;
+	struct host_port unused;
 	if (clue == BY_LOOKUP && machine->resolve)
 		return match_entry(peer, machine, listen, &unused).kind == MATCH_ALL;
 	return machine->owns(host, clue == BY_LOOKUP);
@@ -122,7 +122,8 @@ static void name_after_host(const struct identity_machine *machine, char out[NET
 
 /* Looks for this node among the many that a DNS name stands for. */
 static bool find_among_many(const struct config *config, const struct identity_machine *machine,
-			    const struct listening *listen, uint64_t deadline, struct endpoint *own)
+			    const struct listening *listen, uint64_t deadline,
+			    struct host_port *own)
 {
 	if (!machine->resolve || listen->mode == LISTEN_OFF || listen->at.port)
 		return false;
@@ -134,7 +135,7 @@ static bool find_among_many(const struct config *config, const struct identity_m
 	return false;
 }
 
-static void resolve_listen(struct listening *listen, const struct endpoint *own)
+static void resolve_listen(struct listening *listen, const struct host_port *own)
 {
 	if (listen->mode == LISTEN_AUTO && own)
 		*listen = (struct listening){ LISTEN_AT, *own, true };
@@ -173,7 +174,7 @@ int identity_resolve(const struct config *config, const struct config *overrides
 	out->name_is_guess = guess;
 
 	const struct config_peer *entry = config_find_peer(config, name);
-	struct endpoint own;
+	struct host_port own;
 	if (entry)
 		resolve_listen(&out->listen, &entry->address);
 	else if (find_among_many(config, machine, &out->listen, deadline, &own))

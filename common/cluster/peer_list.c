@@ -24,7 +24,7 @@ struct lookups {
 	atomic_uint ended;
 	struct lookup_result {
 		unsigned entry;
-		struct endpoint address;
+		struct host_port address;
 		const char *failure;
 		struct hosts hosts;
 		struct hosts_match match;

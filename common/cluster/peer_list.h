@@ -19,7 +19,7 @@ struct local_node local_node_of(const struct settings *settings);
 
 struct peer_list_entry {
 	char name[NET_NAME_MAX + 1];
-	struct endpoint address;
+	struct host_port address;
 	bool numeric;
 
 	/* From the last lookup that succeeded. */
@@ -48,7 +48,7 @@ void peer_list_free(struct peer_list *list);
 /* Copies what `before` knew of the entries that are unchanged. */
 int peer_list_inherit(struct peer_list *list, const struct peer_list *before);
 
-/* Whether a node that goes by `self` is known by this name for certain. */
+/* Whether a node that goes by `local` is known by this name for certain. */
 bool local_node_is_named(const struct local_node *local, const char *name);
 
 /* Whether the entry stands for a node at each of its addresses, rather than for one node. */

@@ -10,7 +10,7 @@ enum { OWN_PEER_ID = 0 };
 struct peer_table_row {
 	/* Its entry's name, or ENTRY@ADDRESS for one of many. Empty for a vacant id. */
 	char name[NET_NAME_MAX + 1];
-	struct endpoint address;
+	struct host_port address;
 	char numeric[INET6_ADDRSTRLEN]; /* its one address, if that is known */
 	unsigned entry;			/* in the list */
 };

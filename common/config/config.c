@@ -88,7 +88,7 @@ static int add_peer(struct config_parser *parser, const char *name, const char *
 	int err = name_parse(name, peer.name, why);
 	if (err)
 		return err;
-	if (endpoint_parse(value, &peer.address, &cause))
+	if (host_port_parse(value, &peer.address, &cause))
 		return error_set(why, -EINVAL, "peer %s: %s", peer.name, cause.text);
 	if (!peer.address.port)
 		peer.address.port = NET_DEFAULT_PORT;
@@ -302,5 +302,5 @@ void config_print_peers(const struct config *config, FILE *out)
 	char address[VALUE_TEXT_BYTES];
 	for (unsigned i = 0; i < config->peer_count; i++)
 		fprintf(out, "peers.%s = %s\n", config->peers[i].name,
-			endpoint_format(&config->peers[i].address, address));
+			host_port_format(&config->peers[i].address, address));
 }

@@ -13,7 +13,7 @@ enum { CONFIG_BYTES_MAX = 4 << 20, CONFIG_ASSIGNMENTS_MAX = 16384 };
 
 struct config_peer {
 	char name[NET_NAME_MAX + 1];
-	struct endpoint address;
+	struct host_port address;
 	unsigned line;
 };
 

@@ -66,7 +66,7 @@ static int parse_listen(const struct settings_key *key, const char *text, void *
 		return 0;
 	}
 	listen->mode = LISTEN_AT;
-	return endpoint_parse(text, &listen->at, why);
+	return host_port_parse(text, &listen->at, why);
 }
 
 static void print_listen(const struct settings_key *key, const void *field, FILE *out)
@@ -74,7 +74,7 @@ static void print_listen(const struct settings_key *key, const void *field, FILE
 	char text[VALUE_TEXT_BYTES];
 	const struct listening *listen = field;
 	if (listen->mode == LISTEN_AT)
-		fputs(endpoint_format(&listen->at, text), out);
+		fputs(host_port_format(&listen->at, text), out);
 	else
 		fputs(listen->mode == LISTEN_OFF ? "off" : key->initial, out);
 }
@@ -91,7 +91,7 @@ static int parse_metrics(const struct settings_key *key, const char *text, void 
 	/* To Prometheus's own programs, :PORT means every address. */
 	char whole[2 * VALUE_TEXT_BYTES];
 	snprintf(whole, sizeof(whole), "%s%s", text[0] == ':' ? "0.0.0.0" : "", text);
-	if (!endpoint_parse(whole, &metrics->at, why) && metrics->at.port)
+	if (!host_port_parse(whole, &metrics->at, why) && metrics->at.port)
 		return 0;
 	return error_set(why, -EINVAL,
 			 "\"%.300s\" is not an address with a port.\n"

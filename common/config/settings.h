@@ -14,7 +14,7 @@ enum outside_changes { OUTSIDE_CHECK, OUTSIDE_NEVER };
 
 struct listening {
 	enum { LISTEN_AUTO, LISTEN_OFF, LISTEN_AT } mode;
-	struct endpoint at;
+	struct host_port at;
 	bool automatic; /* it was LISTEN_AUTO until this node was looked for in [peers] */
 };
 

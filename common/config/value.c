@@ -14,7 +14,7 @@
 #define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyz" DIGITS "._-"
 #define AMOUNT_MAX ((uint64_t)1 << 50)
 #define AMOUNT_HINT "Write a size such as 512M or 2 GiB (K, M, G or T), or a share such as 50%%."
-#define ENDPOINT_HINT "Write HOST, HOST:PORT or [IPV6]:PORT."
+#define HOST_PORT_HINT "Write HOST, HOST:PORT or [IPV6]:PORT."
 
 static const char units[] = "KMGT";
 
@@ -225,9 +225,9 @@ static int port_parse(const char *text, uint16_t *out, struct error *why)
 	return 0;
 }
 
-int endpoint_parse(const char *text, struct endpoint *out, struct error *why)
+int host_port_parse(const char *text, struct host_port *out, struct error *why)
 {
-	*out = (struct endpoint){ 0 };
+	*out = (struct host_port){ 0 };
 	const char *host = text, *colon = strchr(text, ':');
 	size_t length = strlen(text);
 	const char *rest = text + length;
@@ -239,12 +239,12 @@ int endpoint_parse(const char *text, struct endpoint *out, struct error *why)
 		rest = colon;
 	}
 	if (!canonical_host(host, length, out->host) || (*rest && *rest != ':'))
-		return error_set(why, -EINVAL, "\"%.300s\" is not an address.\n" ENDPOINT_HINT,
+		return error_set(why, -EINVAL, "\"%.300s\" is not an address.\n" HOST_PORT_HINT,
 				 text);
 	return *rest ? port_parse(rest + 1, &out->port, why) : 0;
 }
 
-char *endpoint_format(const struct endpoint *endpoint, char out[VALUE_TEXT_BYTES])
+char *host_port_format(const struct host_port *endpoint, char out[VALUE_TEXT_BYTES])
 {
 	snprintf(out, VALUE_TEXT_BYTES, strchr(endpoint->host, ':') ? "[%s]:%u" : "%s:%u",
 		 endpoint->host, endpoint->port);

@@ -21,13 +21,13 @@ int amount_parse(const char *text, struct amount *out, struct error *why);
 char *amount_format(struct amount amount, char out[VALUE_TEXT_BYTES]);
 uint64_t amount_bytes(struct amount amount, uint64_t memory_bytes);
 
-struct endpoint {
+struct host_port {
 	char host[HOST_MAX + 1]; /* without brackets */
 	uint16_t port;		 /* 0 if it was left out */
 };
 
-int endpoint_parse(const char *text, struct endpoint *out, struct error *why);
-char *endpoint_format(const struct endpoint *endpoint, char out[VALUE_TEXT_BYTES]);
+int host_port_parse(const char *text, struct host_port *out, struct error *why);
+char *host_port_format(const struct host_port *endpoint, char out[VALUE_TEXT_BYTES]);
 
 /* A node's name, in lower case. */
 int name_parse(const char *text, char out[NET_NAME_MAX + 1], struct error *why);

@@ -103,7 +103,7 @@ static void await_reply(const struct summary_query *query, struct peer_query *pe
 		finish_row(peer, "unknown", "it is up, but could not gather its figures", NULL);
 }
 
-/* Returns whether all are settled. */
+/* Returns whether all are done. */
 static bool run_round(const struct summary_query *query, struct peer_query *peers,
 		      uint64_t deadline)
 {

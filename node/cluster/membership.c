@@ -45,7 +45,7 @@ static void log_changes(const struct peer_table *before, const struct peer_table
 			log_info("peer %s has left: it is no longer listed", before->at[i].name);
 		else if (is && !was)
 			log_info("peer %s has joined: it is listed at %s", after->at[i].name,
-				 endpoint_format(&after->at[i].address, address));
+				 host_port_format(&after->at[i].address, address));
 		else if (is && strcmp(before->at[i].name, after->at[i].name) != 0)
 			log_info("peer %s is now listed as %s", before->at[i].name,
 				 after->at[i].name);

@@ -101,7 +101,7 @@ static int bind_claimed(struct metrics *metrics, const union address *address)
 	return bind_socket(address, true);
 }
 
-static int take_port(struct metrics *metrics, const struct endpoint *at, struct error *why)
+static int take_port(struct metrics *metrics, const struct host_port *at, struct error *why)
 {
 	struct addresses found;
 	const char *failure = address_resolve(&(struct net_address){ at->host, at->port }, &found);
@@ -129,7 +129,7 @@ static int take_port(struct metrics *metrics, const struct endpoint *at, struct 
 	return 0;
 }
 
-int metrics_open(const struct endpoint *at, const struct local_daemons *daemons,
+int metrics_open(const struct host_port *at, const struct local_daemons *daemons,
 		 struct metrics **out, struct error *why)
 {
 	if (!*daemons->own)
@@ -140,7 +140,7 @@ int metrics_open(const struct endpoint *at, const struct local_daemons *daemons,
 	if (!metrics)
 		return error_set(why, -ENOMEM, "out of memory while starting the metrics.");
 	*metrics = (struct metrics){ .daemons = daemons, .claim = -1, .listener = -1 };
-	endpoint_format(at, metrics->address);
+	host_port_format(at, metrics->address);
 	const struct httpd_page page = { "/metrics", EXPOSITION_TYPE, write_page, metrics };
 	int err = take_port(metrics, at, why) ?: httpd_create(&page, &metrics->httpd, why);
 	if (err)

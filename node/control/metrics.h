@@ -10,7 +10,7 @@
 struct metrics;
 
 /* Takes the port, and starts no thread. -EADDRINUSE if it is held and cannot be shared. */
-int metrics_open(const struct endpoint *at, const struct local_daemons *daemons,
+int metrics_open(const struct host_port *at, const struct local_daemons *daemons,
 		 struct metrics **out, struct error *why);
 int metrics_start(struct metrics *metrics, struct error *why);
 

@@ -37,7 +37,7 @@ struct domain_monitor {
 
 /* To evict the owner's cold cache takes as long as the memory is large, and the watching must go on
  * meanwhile. So a side task does it, on its own copy of the domain. */
-struct eviction {
+struct cache_eviction {
 	struct async_task *task;
 	struct cgroup_tree tree;
 	struct memory_domain domain;
@@ -62,7 +62,7 @@ struct pressure {
 	uint64_t bytes, grace_ns; /* as last told to the lender */
 	bool behind;		  /* it has yet to shrink to that */
 	uint64_t shrinks, shrunk_at;
-	struct eviction eviction;
+	struct cache_eviction eviction;
 
 	pthread_mutex_t lock;
 	struct pressure_report report; /* under `lock` */
@@ -311,14 +311,14 @@ static void await(struct pressure *pressure, uint64_t deadline)
 static void evict(void *self)
 {
 	struct pressure *pressure = self;
-	struct eviction *eviction = &pressure->eviction;
+	struct cache_eviction *eviction = &pressure->eviction;
 	memory_domain_evict(&eviction->domain, eviction->bytes, &eviction->balloon,
 			    &pressure->worker.stopping);
 }
 
 static void begin_eviction(struct pressure *pressure, const struct domain_monitor *monitor)
 {
-	struct eviction *eviction = &pressure->eviction;
+	struct cache_eviction *eviction = &pressure->eviction;
 	eviction->tree = pressure->tree;
 	eviction->domain = monitor->domain;
 	eviction->domain.cgroup.tree = &eviction->tree;

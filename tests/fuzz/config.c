@@ -22,9 +22,9 @@ static void check_canonical(const struct config *config, const struct settings *
 	assert(!err && amount.bytes == settings->lend.bytes &&
 	       amount.millionths == settings->lend.millionths);
 	for (unsigned i = 0; i < config->peer_count; i++) {
-		const struct endpoint *address = &config->peers[i].address;
-		struct endpoint again;
-		err = endpoint_parse(endpoint_format(address, text), &again, &why);
+		const struct host_port *address = &config->peers[i].address;
+		struct host_port again;
+		err = host_port_parse(host_port_format(address, text), &again, &why);
 		assert(!err && again.port == address->port && !strcmp(again.host, address->host));
 	}
 }

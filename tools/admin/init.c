@@ -65,7 +65,7 @@ static int name_after_host(const struct setup *setup, struct config_peer *peer, 
 static int add_peer(struct setup *setup, const char *name, const char *address, struct error *why)
 {
 	struct config_peer peer = { 0 };
-	int err = endpoint_parse(address, &peer.address, why);
+	int err = host_port_parse(address, &peer.address, why);
 	if (!err && name)
 		err = name_parse(name, peer.name, why);
 	if (err)
@@ -204,7 +204,7 @@ static int put_config(const struct setup *setup, FILE *out, struct error *why)
 	      out);
 	for (unsigned i = 0; i < setup->peer_count; i++)
 		fprintf(out, "%s = %s\n", setup->peers[i].name,
-			endpoint_format(&setup->peers[i].address, address));
+			host_port_format(&setup->peers[i].address, address));
 	fputs("\n[node]\n", out);
 	return put_setting(out, "secret_file", setup->secret_path, why)
 		       ?: put_setting(out, "lend", invocation_option(invocation, "lend") ?: "50%", why)
@@ -378,7 +378,7 @@ static void print_json(const struct setup *setup)
 	for (unsigned i = 0; i < setup->peer_count; i++)
 		json_array_append_new(
 			peers, json_pack("{ssss}", "name", setup->peers[i].name, "address",
-					 endpoint_format(&setup->peers[i].address, address)));
+					 host_port_format(&setup->peers[i].address, address)));
 	json_print(json_pack("{sososbso}", "config", json_text(setup->config_path), "secret_file",
 			     json_text(setup->secret_path), "secret_kept", setup->secret_kept,
 			     "peers", peers));

@@ -246,7 +246,7 @@ static void expect_identity(const char *text, const char *hostname, const char *
 	assert_int_equal(settle(text, hostname, NULL, &settings), 0);
 	assert_string_equal(settings.name, name);
 	if (settings.listen.mode == LISTEN_AT)
-		endpoint_format(&settings.listen.at, address);
+		host_port_format(&settings.listen.at, address);
 	assert_string_equal(address, listen);
 }
 
