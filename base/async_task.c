@@ -84,6 +84,7 @@ int async_task_call(struct async_task **task, const char *thread_name, void (*fu
 				     function,
 				     argument };
 	int err = async_task_start(&call->task, thread_name);
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): a start that fails has freed it */
 	*task = err ? NULL : &call->task;
 	return err;
 }
