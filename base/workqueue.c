@@ -13,7 +13,8 @@ struct workqueue {
 	unsigned threads_most;
 
 	pthread_mutex_t lock;
-	pthread_cond_t added, ended;
+	pthread_cond_t added;
+	pthread_cond_t ended; /* a thread has, or all the work */
 	struct list queue;
 	unsigned queued, threads, idle;
 	bool stopping;
@@ -47,7 +48,8 @@ static void *serve(void *argument)
 		pthread_mutex_unlock(&queue->lock);
 		run(work);
 		pthread_mutex_lock(&queue->lock);
-		queue->idle++;
+		if (++queue->idle == queue->threads)
+			pthread_cond_broadcast(&queue->ended);
 	}
 	queue->idle--;
 	queue->threads--;
@@ -104,12 +106,12 @@ void workqueue_add(struct workqueue *queue, struct work *work, void (*run)(struc
 	pthread_mutex_unlock(&queue->lock);
 }
 
-bool workqueue_is_idle(struct workqueue *queue)
+void workqueue_flush(struct workqueue *queue)
 {
 	pthread_mutex_lock(&queue->lock);
-	bool idle = !queue->queued && queue->idle == queue->threads;
+	while (queue->queued || queue->idle != queue->threads)
+		pthread_cond_wait(&queue->ended, &queue->lock);
 	pthread_mutex_unlock(&queue->lock);
-	return idle;
 }
 
 void workqueue_destroy(struct workqueue *queue)

@@ -17,7 +17,7 @@ struct workqueue;
 int workqueue_create(const char *name, unsigned threads_most, struct workqueue **out);
 void workqueue_add(struct workqueue *queue, struct work *work, void (*run)(struct work *));
 
-bool workqueue_is_idle(struct workqueue *queue);
+void workqueue_flush(struct workqueue *queue); /* waits until no work is queued or running */
 
 /* Waits for all of its work, and for any that this adds. Accepts NULL. */
 void workqueue_destroy(struct workqueue *queue);

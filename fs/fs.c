@@ -4,19 +4,25 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/async_task.h"
 #include "base/log.h"
-#include "fs/coherence/pagecache.h"
-#include "fs/coherence/volume_key.h"
+#include "base/worker.h"
+#include "fs/coherence/estale_retry.h"
+#include "fs/coherence/size_probe.h"
 #include "fs/fuse/bdi_readahead.h"
 #include "fs/fuse/fuse_init.h"
 #include "fs/fuse/mount.h"
+#include "fs/inode/hot_files.h"
+#include "fs/inode/root.h"
 #include "fs/io/capturer.h"
+#include "fs/io/classifier.h"
+#include "fs/io/syncfs.h"
 #include "fs/io/writeback.h"
 #include "fs/lock/locks.h"
 #include "fs/ops/operations.h"
+#include "fs/request/dispatch.h"
 #include "fs/request/loop.h"
-#include "fs/state.h"
-#include "fs/watcher.h"
+#include "fs/request/request.h"
 
 /* Inodes that only a listing asked for may take about a sixteenth of the daemon's memory. */
 enum { MEMORY_FOR_EACH_LISTED_INODE = 4096 };
@@ -32,7 +38,11 @@ enum {
 
 /* Stopping gives up once the store has taken no page for this long. */
 #define STOP_TIMEOUT_NS (5 * SECOND)
-#define STOP_POLL_NS MILLISECOND
+
+static const struct fs_hooks hooks = { .destroy_state = file_state_destroy,
+				       .close_failed = lost_writes_record,
+				       .is_abandoned = request_is_abandoned,
+				       .may_block = loop_may_block };
 
 __attribute__((format(printf, 2, 0))) static void log_for_libfuse(enum fuse_log_level level,
 								  const char *format, va_list list)
@@ -41,14 +51,6 @@ __attribute__((format(printf, 2, 0))) static void log_for_libfuse(enum fuse_log_
 	vsnprintf(line, sizeof(line), format, list);
 	line[strcspn(line, "\n")] = '\0';
 	log_line((int)level, "%s", line); /* its levels are syslog's */
-}
-
-static int adopt_source(struct fs *fs, const struct fs_options *options, int source)
-{
-	const char *volume = options->volume;
-	if (volume && *volume && !(fs->volume = naming_create(volume)))
-		return -ENOMEM;
-	return inodes_init(fs) ?: root_watch_create(&fs->source, options) ?: root_adopt(fs, source);
 }
 
 static struct fuse_session *new_session(struct fs *fs, const char *mount_options)
@@ -60,7 +62,7 @@ static struct fuse_session *new_session(struct fs *fs, const char *mount_options
 	add_open_operations(&operations);
 	add_readdir_operations(&operations);
 	add_data_operations(&operations);
-	add_lock_operations(&operations);
+	locks_add_operations(&operations);
 
 	char *words[] = { "lendfs", "-oallow_root", NULL };
 	bool allow_root = mount_options && strstr(mount_options, "allow_root");
@@ -71,22 +73,32 @@ static struct fuse_session *new_session(struct fs *fs, const char *mount_options
 	return session;
 }
 
+static bool create_parts(struct fs *fs, const struct fs_options *options)
+{
+	bool shared = options->volume && *options->volume;
+	return (fs->mountpoint = strdup(options->mountpoint)) &&
+	       (fs->watcher = calloc(1, sizeof(*fs->watcher))) &&
+	       (fs->session = new_session(fs, options->mount_options)) &&
+	       (fs->fd_cache = fd_cache_create()) && (fs->hot_files = hot_files_create()) &&
+	       (!shared || (fs->volume = strdup(options->volume))) &&
+	       (fs->probes = size_probes_create()) && (fs->retries = estale_retries_create()) &&
+	       (fs->classifier = classifier_create()) && (fs->syncfs = syncfs_create()) &&
+	       (fs->requests = requests_create()) && (fs->locks = locks_create());
+}
+
 static int prepare_and_mount(struct fs *fs, const struct fs_options *options, int source,
 			     struct error *why)
 {
-	int err = adopt_source(fs, options, source);
+	if (!create_parts(fs, options))
+		return error_set(why, -ENOMEM, "out of memory while mounting.");
+	int err = inodes_create(fs) ?: root_watch_create(fs, options) ?: root_adopt(fs, source);
 	if (err)
 		return error_set(why, err, "cannot use %s: %s.", options->source, strerror(-err));
-	fs->mountpoint = strdup(options->mountpoint);
-	fs->session = new_session(fs, options->mount_options);
-	fs->hot_files = hot_files_create();
-	if (!fs->mountpoint || !fs->session || !fs->hot_files)
-		return error_set(why, -ENOMEM, "out of memory while mounting.");
 
 	struct mounted mounted = { 0 };
 	int connection = mount_attach(options, source, &mounted, why);
 	fs->device = mounted.device;
-	fs->syncfs.passed_on = mounted.on_block_device;
+	fs->syncfs_passed_on = mounted.on_block_device;
 	fs->guarded_flags = ~mounted.flags;
 	if (connection < 0)
 		return connection;
@@ -111,13 +123,7 @@ int fs_mount(const struct fs_options *options, struct fs **out, struct error *wh
 	}
 	fs->check_outside = options->check_outside;
 	fs->counters = options->counters;
-	requests_init(&fs->requests);
-	fd_cache_create(&fs->fd_cache);
-	size_probes_create(&fs->probes);
-	estale_retries_init(&fs->retries);
-	syncfs_init(&fs->syncfs);
-	pthread_mutex_init(&fs->lock_graph, NULL);
-	classifier_init(&fs->classifier);
+	fs->hooks = &hooks;
 	fuse_set_log_func(log_for_libfuse);
 
 	int err = prepare_and_mount(fs, options, source, why);
@@ -134,52 +140,54 @@ dev_t fs_device(const struct fs *fs)
 	return fs->device;
 }
 
-static int thread_failure(int err, struct error *why)
+/* The watcher's step. What might wait for the store is handed to a helper. */
+static uint64_t watch(void *self)
 {
-	return error_set(why, err,
-			 "cannot start a thread: %s.\n"
-			 "Raise the limit on processes (ulimit -u, or TasksMax=).",
-			 strerror(-err));
-}
-
-static int start_serving(struct fs *fs, struct error *why)
-{
-	uint64_t memory = writeback_memory_bytes(fs->writeback);
-	unsigned threads =
-		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_THREAD, THREADS_LEAST, THREADS_MOST);
-	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
-	int err = dispatch_create(fs, threads, &fs->dispatch)
-			  ?: workqueue_create("helper", 2 * threads, &fs->helpers);
-	if (err)
-		return thread_failure(err, why);
-	fs->fd_cache.closers = fs->helpers;
-
-	err = reader_create(fs->borrower, fs->counters, &fs->reader, why)
-		      ?: capturer_start(fs, &fs->capturer, why);
-	if (err)
-		return err;
-	err = watcher_start(fs);
-	if (err)
-		return thread_failure(err, why);
-	return loop_start(fs->session, fs->dispatch, threads + THREADS_SPARE, &fs->loop, why);
+	struct fs *fs = self;
+	uint64_t now = clock_now();
+	bool abandoned = false;
+	uint64_t due = requests_tick(fs, now, &abandoned); /* in a second at the latest */
+	if (abandoned)
+		dispatch_sweep(fs->dispatch);
+	due = min_u64(due, locks_tick(fs->locks, now));
+	due = min_u64(due, writeback_tick(fs->writeback, now));
+	due = min_u64(due, syncfs_tick(fs, now));
+	capturer_tick(fs->capturer, now);
+	root_tick(fs, now);
+	return due;
 }
 
 int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 {
 	fs->borrower = borrower;
-	uint64_t offered;
-	int err = fuse_init_exchange(fs->session, &offered);
+	int err = fuse_init_exchange(fs);
 	if (err)
 		return error_set(why, err, "cannot agree with the kernel on the FUSE protocol: %s.",
 				 strerror(-err));
-	fs->syncfs.passed_on |= (offered & INIT_HAS_SYNCFS) != 0;
-	fs->exportable = !(offered & INIT_NO_EXPORT_SUPPORT);
-	fs->bdi = bdi_readahead_create(fs->device, fs->inodes.root->key.device);
+	fs->bdi = bdi_readahead_create(fs->device, fs->root->key.device);
 	fs->writeback = writeback_create(fs);
-	fs->locks = locks_create(fs);
-	if (!fs->writeback || !fs->locks)
+	uint64_t memory = fs->writeback ? writeback_memory_bytes(fs->writeback) : 0;
+	unsigned threads =
+		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_THREAD, THREADS_LEAST, THREADS_MOST);
+	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
+	fs->dispatch = dispatch_create(fs, threads);
+	if (!fs->writeback || !fs->dispatch)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
-	return start_serving(fs, why);
+	err = workqueue_create("helper", 2 * threads, &fs->helpers);
+	if (err)
+		return error_set(why, err,
+				 "cannot start a thread: %s.\n"
+				 "Raise the limit on processes (ulimit -u, or TasksMax=).",
+				 strerror(-err));
+
+	const struct worker_loop watcher = {
+		.name = "watcher", .step = watch, .self = fs, .wakeup = &fs->watcher_wakeup
+	};
+	err = reader_create(borrower, fs->counters, &fs->reader, why)
+		      ?: capturer_start(fs, &fs->capturer, why);
+	if (!err)
+		err = worker_start(fs->watcher, watcher, why);
+	return err ?: loop_start(fs, threads + THREADS_SPARE, why);
 }
 
 struct hot_files *fs_hot_files(const struct fs *fs)
@@ -194,106 +202,92 @@ int fs_ended_fd(const struct fs *fs)
 
 /* ---- Stopping ---- */
 
-struct stop {
+struct fs_stop {
+	struct async_task task;
 	struct fs *fs;
-	atomic_bool rescued;
-	struct event ended;
 };
 
-/* Removing a page writes it first, if a mapping has left it dirty. The table's lock is held. */
-static void rescue_mapped_pages(struct inode *inode)
+/* Lets the work that is under way finish. It may need the kernel's requests answered, so the loop
+ * outlasts it. */
+static void wind_down(struct fs *fs)
 {
-	struct file_state *state = inode->state;
-	if (state && state->mappers)
-		pagecache_rescue(state);
-}
-
-static void await(struct fs *fs, bool (*is_done)(struct fs *))
-{
-	while (!is_done(fs))
-		usleep(STOP_POLL_NS / MICROSECOND);
-}
-
-static bool has_rescued(struct fs *fs)
-{
-	return !fs->rescues;
-}
-
-/* What is still at work may need the kernel's requests answered, so the loop outlasts it. */
-static bool is_at_rest(struct fs *fs)
-{
-	return workqueue_is_idle(fs->helpers) &&
-	       (loop_has_ended(fs->loop) || requests_are_idle(fs));
-}
-
-static void wind_down(struct stop *stop)
-{
-	struct fs *fs = stop->fs;
 	dispatch_refuse(fs->dispatch);
-	requests_fail(fs, FUSE_READ);
-	inodes_visit(fs, rescue_mapped_pages);
-	await(fs, has_rescued);
-	stop->rescued = true;
+	requests_fail(fs, true);
+	inodes_visit(fs, pagecache_rescue);
+	while (fs->rescues)
+		event_wait(&fs->stop_wakeup, NEVER);
 
 	fs->quiet = true;
-	watcher_stop(fs);
+	worker_stop(fs->watcher);
 	writeback_stop(fs->writeback);
 	locks_stop(fs->locks);
 	capturer_stop(fs->capturer);
-	await(fs, is_at_rest);
+	for (;; event_wait(&fs->stop_wakeup, NEVER)) {
+		workqueue_flush(fs->helpers);
+		if (loop_has_ended(fs->loop) || requests_are_idle(fs))
+			return;
+	}
 }
 
-static void *take_apart(void *argument)
+static void close_all(struct inode *inode)
 {
-	struct stop *stop = argument;
-	struct fs *fs = stop->fs;
-	/* Without the loop, nothing would answer the request that ends a mount on a block device.
-	 */
+	locks_release_inode(inode);
+	handles_destroy(inode);
+}
+
+static void take_apart(struct fs *fs)
+{
+	/* Only the loop can answer the request that ends a mount on a block device. */
 	bool detached = fs->loop && !loop_has_ended(fs->loop);
 	if (detached)
 		mount_detach(fs->mountpoint, fs->device, fuse_session_fd(fs->session));
 	if (fs->loop)
-		wind_down(stop);
-	stop->rescued = fs->quiet = true;
-	watcher_stop(fs);
+		wind_down(fs);
+	fs->quiet = true;
+	if (fs->watcher)
+		worker_stop(fs->watcher);
 	capturer_stop(fs->capturer);
 	loop_stop(fs->loop);
 	workqueue_destroy(fs->helpers);
 	dispatch_destroy(fs->dispatch);
-	syncfs_destroy(&fs->syncfs);
-	if (fs->inodes.root)
-		inodes_visit(fs, locks_release_inode);
-	inodes_destroy(fs);
+	syncfs_destroy(fs->syncfs);
+	inodes_destroy(fs, close_all);
 	if (fs->session)
 		fuse_session_destroy(fs->session);
 	if (fs->device && !detached)
 		mount_detach(fs->mountpoint, fs->device, -1);
-	event_signal(&stop->ended);
-	return NULL;
+}
+
+static void run_stop(struct async_task *task)
+{
+	take_apart(container_of(task, struct fs_stop, task)->fs);
+}
+
+static void free_stop(struct async_task *task)
+{
+	free(container_of(task, struct fs_stop, task));
 }
 
 static int stop_unless_stuck(struct fs *fs)
 {
-	struct stop *stop = calloc(1, sizeof(*stop));
-	pthread_t thread;
+	struct fs_stop *stop = fs->loop ? malloc(sizeof(*stop)) : NULL;
 	if (stop)
-		stop->fs = fs;
-	if (!stop || !fs->loop || thread_start(&thread, "stop", take_apart, stop)) {
-		free(stop);
-		take_apart(&(struct stop){ .fs = fs });
+		*stop = (struct fs_stop){ { .run = run_stop, .destroy = free_stop }, fs };
+	if (!stop || async_task_start(&stop->task, "stop")) {
+		take_apart(fs);
 		return 0;
 	}
-	for (unsigned writes = fs->mapped_writes;
-	     !event_wait(&stop->ended, clock_now() + STOP_TIMEOUT_NS); writes = fs->mapped_writes) {
-		if (fs->mapped_writes != writes)
-			continue;
-		pthread_detach(thread);
-		requests_fail(fs, OPCODE_NONE);
-		return stop->rescued ? -EBUSY : -EIO;
-	}
-	pthread_join(thread, NULL);
-	free(stop);
-	return 0;
+	bool done;
+	unsigned writes;
+	do {
+		writes = fs->mapped_writes;
+		done = async_task_wait(&stop->task, clock_now() + STOP_TIMEOUT_NS);
+	} while (!done && fs->mapped_writes != writes);
+	async_task_release(&stop->task);
+	if (done)
+		return 0;
+	requests_fail(fs, false);
+	return fs->quiet ? -EBUSY : -EIO; /* it is quiet once the mappings have been written out */
 }
 
 int fs_destroy(struct fs *fs)
@@ -301,17 +295,16 @@ int fs_destroy(struct fs *fs)
 	int err = fs ? stop_unless_stuck(fs) : 0;
 	if (!fs || err)
 		return err;
-	writeback_destroy(fs->writeback);
 	reader_destroy(fs->reader);
 	hot_files_destroy(fs->hot_files);
-	locks_destroy(fs->locks);
-	capturer_destroy(fs->capturer);
 	bdi_readahead_destroy(fs->bdi);
-	naming_destroy(fs->volume);
-	classifier_destroy(&fs->classifier);
-	estale_retries_destroy(&fs->retries);
-	root_watch_destroy(&fs->source);
-	free(fs->mountpoint);
-	free(fs);
+	classifier_destroy(fs->classifier);
+	estale_retries_destroy(fs->retries);
+	root_watch_destroy(fs->root_watch);
+	/* These own nothing but their memory. */
+	void *const plain[] = { fs->capturer, fs->writeback, fs->locks,	 fs->requests,	 fs->probes,
+				fs->fd_cache, fs->watcher,   fs->volume, fs->mountpoint, fs };
+	for (size_t i = 0; i < COUNT_OF(plain); i++)
+		free(plain[i]);
 	return 0;
 }

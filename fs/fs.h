@@ -23,7 +23,7 @@ int fs_mount(const struct fs_options *options, struct fs **out, struct error *wh
 /* The mount's device number, which names it under /sys/fs/fuse/connections. */
 dev_t fs_device(const struct fs *fs);
 
-/* Serves requests. Returns once the kernel has been greeted and the mount works. */
+/* Serves requests. Returns once the mount works. */
 int fs_start(struct fs *fs, struct borrower *borrower, struct error *why);
 
 /* The files that are read most, by their paths below the mount. */

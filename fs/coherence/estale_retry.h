@@ -19,25 +19,18 @@
 
 #include "fs/inode/inode.h"
 
-struct estale_retries {
-	pthread_mutex_t lock; /* the descriptors' nests inside it */
-	struct list threads;
-	atomic_uint count;
-	/* After -ESTALE the kernel looks a path up again, which NFS must not answer from its cache.
-	 */
-	atomic_uint_least64_t wary_until;
-};
+struct estale_retries *estale_retries_create(void);	     /* NULL without memory */
+void estale_retries_destroy(struct estale_retries *retries); /* accepts NULL */
 
-void estale_retries_init(struct estale_retries *retries);
-void estale_retries_destroy(struct estale_retries *retries);
+/* After -ESTALE the kernel looks a path up again, which NFS must not answer from its cache. */
+bool estale_retry_is_recent(struct fs *fs);
 
-/* Its open, or some other request of its, is being refused with -ESTALE. False without memory. */
+/* Its open of the node is being refused with -ESTALE; or with node 0 some other request, so that a
+ * retry is only suspected. False without memory. */
 bool estale_retry_expect(struct fs *fs, pid_t thread, uint64_t node);
-bool estale_retry_suspect(struct fs *fs, pid_t thread);
 
-/* The thread's lookup has found a node, or has failed: then its retry is only suspected. */
+/* The thread's lookup has found a node, or with 0 has failed: then its retry is only suspected. */
 void estale_retry_found(struct fs *fs, pid_t thread, uint64_t node);
-void estale_retry_missed(struct fs *fs, pid_t thread);
 
 /* Call it before a lookup in `parent`. One that is no retry may have come through directories that
  * the kernel had cached, and if those have moved, the caller's is no longer suspected. */
@@ -48,7 +41,7 @@ bool estale_retry_any_suspected(struct fs *fs);
 bool estale_retry_matches(struct fs *fs, pid_t thread, uint64_t node);
 void estale_retry_end(struct fs *fs, pid_t thread);
 
-/* Closes the inode's lease, unless another thread's retry has yet to open it. */
+/* Closes the inode's retry_anchor, unless another thread's retry has yet to open it. */
 void estale_retry_release(struct inode *inode);
 
 /* The caller's next request about the inode is to fail so. False without memory. */

@@ -1,16 +1,10 @@
 #include "fs/coherence/file_state.h"
 
-#include <limits.h>
 #include <stdlib.h>
 
-#include "base/log.h"
 #include "cache/borrower/volume.h"
-#include "fs/coherence/pagecache.h"
-#include "fs/coherence/sharing.h"
 #include "fs/coherence/size_probe.h"
 #include "fs/inode/resolve.h"
-#include "fs/request/request.h"
-#include "fs/state.h"
 
 #define SEVERAL_SIZES UINT32_MAX
 
@@ -23,11 +17,11 @@
 
 static struct observation observation_of(const struct stat_snapshot *snapshot)
 {
-	return (struct observation){ { .size = (uint64_t)snapshot->attributes.st_size,
-				       .mtime_ns = clock_nanoseconds(snapshot->attributes.st_mtim),
-				       .ctime_ns =
-					       clock_nanoseconds(snapshot->attributes.st_ctim) },
-				     snapshot->at };
+	const struct stat *found = &snapshot->attributes;
+	const struct file_stamp stamp = { .size = (uint64_t)found->st_size,
+					  .mtime_ns = clock_nanoseconds(found->st_mtim),
+					  .ctime_ns = clock_nanoseconds(found->st_ctim) };
+	return (struct observation){ stamp, snapshot->at };
 }
 
 void file_state_apply_effects(struct file_state *state)
@@ -60,7 +54,7 @@ static uint32_t size_digest(uint64_t size)
 	return (uint32_t)(size + mix64(size >> 32));
 }
 
-/* Of two replies that overlap, the kernel keeps whichever comes first. Until the file has content
+/* Of two replies that overlap, the kernel keeps whichever comes first. Until the file has a state
  * nothing sets that right, so it is remembered that they differed. */
 static void note_reported(struct inode *inode, const struct stat_snapshot *snapshot)
 {
@@ -84,8 +78,7 @@ int file_state_create(struct inode *inode, const struct stat_snapshot *snapshot)
 	*state = (struct file_state){ .inode = inode,
 				      .linked = snapshot->attributes.st_nlink > 1,
 				      .lock = PTHREAD_MUTEX_INITIALIZER,
-				      .moved = PTHREAD_COND_INITIALIZER,
-				      .locks.turn = PTHREAD_MUTEX_INITIALIZER };
+				      .progress = PTHREAD_COND_INITIALIZER };
 	struct fs *fs = inode->fs;
 	store_observe(inode->store, snapshot);
 	const struct coherence_rules rules = { .checks = fs->check_outside,
@@ -93,13 +86,9 @@ int file_state_create(struct inode *inode, const struct stat_snapshot *snapshot)
 					       .remote = inode_is_remote(inode),
 					       .clock = store_clock(inode->store) };
 	coherence_init(&state->coherence, rules, observation_of(snapshot), clocks_now());
-	list_init(&state->dirty.link);
-	list_init(&state->locks.owners);
-	list_init(&state->locks.waiters);
-	list_init(&state->locks.link);
 
 	pthread_mutex_lock(&state->lock);
-	pthread_mutex_lock(&fs->inodes.lock);
+	pthread_mutex_lock(&fs->inodes->lock);
 	bool first = !inode->state;
 	uint32_t reported = inode->reported_size, size = size_digest(file_state_size(state));
 	if (first) {
@@ -107,8 +96,8 @@ int file_state_create(struct inode *inode, const struct stat_snapshot *snapshot)
 					      inode_node(inode));
 		inode->state = state;
 	}
-	pthread_mutex_unlock(&fs->inodes.lock);
-	/* Once more, for a reply that was put together just before the content was there. */
+	pthread_mutex_unlock(&fs->inodes->lock);
+	/* Once more, for a reply that was put together just before the state was there. */
 	if (reported != size || inode->reported_size != size)
 		coherence_lose_size(&state->coherence);
 	pthread_mutex_unlock(&state->lock);
@@ -117,20 +106,19 @@ int file_state_create(struct inode *inode, const struct stat_snapshot *snapshot)
 	return 0;
 }
 
-void file_state_destroy(struct inode *inode)
+void file_state_destroy(struct file_state *state)
 {
-	struct file_state *state = inode->state;
-	if (!state)
-		return;
 	const struct file_stamp *stamp =
 		state->deleted ? NULL : coherence_forget(&state->coherence);
 	file_state_apply_effects(state);
-	borrower_detach(inode->fs->borrower, state->file, stamp);
+	borrower_detach(state->inode->fs->borrower, state->file, stamp);
 	pthread_mutex_destroy(&state->lock);
+	free(state->dirty);
+	free(state->locks);
 	free(state);
 }
 
-/* ---- Looks ---- */
+/* ---- Stats of the store ---- */
 
 static void note_inode(struct inode *inode, const struct stat_snapshot *snapshot)
 {
@@ -147,8 +135,8 @@ static void note_links(struct file_state *state, const struct stat_snapshot *sna
 	state->deleted = !snapshot->attributes.st_nlink;
 }
 
-static void observe(struct file_state *state, const struct stat_snapshot *snapshot,
-		    enum occasion occasion)
+void file_state_observe_locked(struct file_state *state, const struct stat_snapshot *snapshot,
+			       enum occasion occasion)
 {
 	uint64_t seen_at = state->coherence.seen_at;
 	coherence_observe(&state->coherence, observation_of(snapshot), occasion, clocks_now());
@@ -164,8 +152,30 @@ void file_state_observe(struct inode *inode, const struct stat_snapshot *snapsho
 	if (!state)
 		return;
 	pthread_mutex_lock(&state->lock);
-	observe(state, snapshot, SEEN_IN_PASSING);
+	file_state_observe_locked(state, snapshot, SEEN_IN_PASSING);
 	file_state_unlock(state);
+}
+
+void file_state_stamped(struct file_state *state, const struct stat_snapshot *after)
+{
+	struct observation observed = after ? observation_of(after) : (struct observation){ 0 };
+	if (after)
+		store_observe(state->inode->store, after);
+	pthread_mutex_lock(&state->lock);
+	coherence_stamped(&state->coherence, after ? &observed : NULL, clocks_now());
+	if (after)
+		note_links(state, after);
+	file_state_unlock(state);
+}
+
+void file_state_restamp(struct file_state *state, int fd)
+{
+	pthread_mutex_lock(&state->lock);
+	bool due = state->coherence.unstamped && !state->coherence.changing;
+	pthread_mutex_unlock(&state->lock);
+	struct stat_snapshot snapshot;
+	if (due && !backing_stat(fd, "", FROM_SERVER, &snapshot))
+		file_state_observe(state->inode, &snapshot);
 }
 
 static void settle_dispute(struct file_state *state, struct stat_snapshot *snapshot)
@@ -181,20 +191,6 @@ static void settle_dispute(struct file_state *state, struct stat_snapshot *snaps
 	file_state_observe(state->inode, snapshot);
 }
 
-/* Under the lock. Returns once a probe could give the kernel the size that the file has now. */
-static void await_pages(struct file_state *state)
-{
-	struct coherence *coherence = &state->coherence;
-	uint64_t size = coherence->size;
-	for (pagecache_await(state); !coherence_may_report(coherence, size);
-	     pagecache_await(state)) {
-		if (coherence_round_needed(coherence) > coherence->rounds_done)
-			continue;
-		thread_will_sleep();
-		pthread_cond_wait(&state->moved, &state->lock);
-	}
-}
-
 bool file_state_report(struct inode *inode, struct stat_snapshot *snapshot, enum report_wait wait)
 {
 	note_inode(inode, snapshot);
@@ -207,9 +203,14 @@ bool file_state_report(struct inode *inode, struct stat_snapshot *snapshot, enum
 		settle_dispute(state, snapshot);
 
 	pthread_mutex_lock(&state->lock);
-	observe(state, snapshot, coherence->rules.remote ? SEEN_IN_CACHE : SEEN_IN_PASSING);
-	if (wait != WAIT_NONE)
-		await_pages(state);
+	file_state_observe_locked(state, snapshot,
+				  coherence->rules.remote ? SEEN_IN_CACHE : SEEN_IN_PASSING);
+	uint64_t size = coherence->size;
+	if (wait != WAIT_NONE && !coherence_pages_allow(coherence, size)) {
+		pthread_mutex_unlock(&state->lock);
+		pagecache_await(state, size);
+		pthread_mutex_lock(&state->lock);
+	}
 	if (wait == WAIT_FOR_SIZE && !coherence_size_is_known(coherence)) {
 		file_state_unlock(state);
 		size_probe_run(state, snapshot, clock_now() + STAT_PROBE_NS);
@@ -217,9 +218,9 @@ bool file_state_report(struct inode *inode, struct stat_snapshot *snapshot, enum
 	}
 	snapshot->attributes.st_size = (off_t)coherence_size_to_report(coherence);
 	bool known = coherence_size_is_known(coherence);
-	bool current = known && coherence_round_needed(coherence) == coherence->rounds_done;
+	bool current = known && coherence_pages_allow(coherence, 0);
 	file_state_unlock(state);
-	if (!known && !inode->fs->probes.unreachable)
+	if (!known && size_probes_can_reach(inode->fs->probes))
 		inode_expire_attributes(inode);
 	return current;
 }
@@ -229,10 +230,15 @@ int file_state_revalidate(struct file_state *state, const struct stat_snapshot *
 {
 	note_inode(state->inode, snapshot);
 	pthread_mutex_lock(&state->lock);
-	if (state->written_bytes)
+	if (state->openers.written_bytes)
 		coherence_record_locked(&state->coherence, record);
-	observe(state, snapshot, occasion);
-	await_pages(state);
+	file_state_observe_locked(state, snapshot, occasion);
+	uint64_t size = file_state_size(state);
+	if (!coherence_pages_allow(&state->coherence, size)) {
+		pthread_mutex_unlock(&state->lock);
+		pagecache_await(state, size);
+		pthread_mutex_lock(&state->lock);
+	}
 	int err = 0;
 	if (occasion != SEEN_AT_CREATE && !coherence_size_is_known(&state->coherence)) {
 		file_state_unlock(state);
@@ -242,7 +248,7 @@ int file_state_revalidate(struct file_state *state, const struct stat_snapshot *
 	for (uint64_t replies = state->coherence.probe_replies;
 	     !err && !coherence_probes_returned(&state->coherence, replies);) {
 		thread_will_sleep();
-		pthread_cond_wait(&state->moved, &state->lock);
+		pthread_cond_wait(&state->progress, &state->lock);
 	}
 	file_state_unlock(state);
 	return err == -ENODEV ? 0 : err;
@@ -251,7 +257,11 @@ int file_state_revalidate(struct file_state *state, const struct stat_snapshot *
 bool file_state_is_current(struct file_state *state)
 {
 	pthread_mutex_lock(&state->lock);
-	pagecache_await(state);
+	if (!coherence_pages_allow(&state->coherence, 0)) {
+		pthread_mutex_unlock(&state->lock);
+		pagecache_await(state, 0);
+		pthread_mutex_lock(&state->lock);
+	}
 	bool known = coherence_size_is_known(&state->coherence);
 	file_state_unlock(state);
 	return known;
@@ -268,8 +278,9 @@ void file_state_invalidate_now(struct file_state *state, struct span span)
 {
 	pthread_mutex_lock(&state->lock);
 	coherence_distrust(&state->coherence, span);
-	pagecache_await(state);
-	file_state_unlock(state);
+	file_state_apply_effects(state);
+	pthread_mutex_unlock(&state->lock);
+	pagecache_await(state, 0);
 }
 
 /* ---- Reads ---- */
@@ -286,9 +297,8 @@ bool file_state_settle(struct file_state *state)
 
 struct page_read file_state_read_begin(struct file_state *state, struct span span)
 {
-	if (!state->pages.used)
-		state->pages.used = true;
-	if (!coherence_watches_reads(&state->coherence, state->writers))
+	pagecache_note_used(&state->pages);
+	if (!coherence_watches_reads(&state->coherence, state->openers.writers))
 		return (struct page_read){ 0 };
 	pthread_mutex_lock(&state->lock);
 	struct page_read read = coherence_read_begin(&state->coherence, span, clock_now());
@@ -311,7 +321,7 @@ static bool await_truncation(struct file_state *state)
 	pthread_mutex_lock(&state->lock);
 	bool waits = state->coherence.max_size == UINT64_MAX;
 	if (waits)
-		pthread_cond_wait(&state->moved, &state->lock);
+		pthread_cond_wait(&state->progress, &state->lock);
 	pthread_mutex_unlock(&state->lock);
 	return waits;
 }
@@ -319,7 +329,7 @@ static bool await_truncation(struct file_state *state)
 int file_state_confirm_end(struct file_state *state, struct early_end *early)
 {
 	thread_will_sleep();
-	if (request_is_abandoned())
+	if (state->inode->fs->hooks->is_abandoned())
 		return -EINTR;
 	if (await_truncation(state)) {
 		early->waited = 0;
@@ -336,7 +346,7 @@ int file_state_confirm_end(struct file_state *state, struct early_end *early)
 		return err;
 	struct coherence *coherence = &state->coherence;
 	pthread_mutex_lock(&state->lock);
-	observe(state, &snapshot, SEEN_IN_PASSING);
+	file_state_observe_locked(state, &snapshot, SEEN_IN_PASSING);
 	if (repeated)
 		coherence_met_end(coherence, early->end, early->began_at, clocks_now());
 	bool probes = coherence->size <= early->end && !coherence_may_end_at(coherence, early->end);
@@ -348,191 +358,4 @@ int file_state_confirm_end(struct file_state *state, struct early_end *early)
 	early->waited += max_u64(clock_now() - began_at, MILLISECOND);
 	early->unguarded = err == -ENODEV;
 	return err == -ETIMEDOUT ? -EIO : early->unguarded ? 0 : err;
-}
-
-/* ---- Changes ---- */
-
-static void leave_to_others(struct file_state *state, bool may_wait)
-{
-	uint64_t cached = state->was_read ? UINT64_MAX : state->written_bytes;
-	pthread_mutex_lock(&state->lock);
-	uint64_t wait = coherence_leave(&state->coherence, may_wait && !state->deleted ? cached : 0,
-					clocks_now());
-	pthread_mutex_unlock(&state->lock);
-	if (wait)
-		sharing_sleep(wait);
-}
-
-void change_writer_closed(struct file_state *state)
-{
-	leave_to_others(state, true);
-}
-
-void file_state_restamp(struct file_state *state, int fd)
-{
-	pthread_mutex_lock(&state->lock);
-	bool due = state->coherence.unstamped && !state->coherence.changing;
-	pthread_mutex_unlock(&state->lock);
-	struct stat_snapshot snapshot;
-	if (due && !backing_stat(fd, "", FROM_SERVER, &snapshot))
-		file_state_observe(state->inode, &snapshot);
-}
-
-static void begin(struct store_change *change, const struct stat_snapshot *before)
-{
-	struct file_state *state = change->state;
-	struct stat_snapshot snapshot;
-	pthread_mutex_lock(&state->lock);
-	if (!before && coherence_wants_stat(&state->coherence)) {
-		pthread_mutex_unlock(&state->lock);
-		before = backing_stat(change->fd, "", FROM_SERVER, &snapshot) ? NULL : &snapshot;
-		pthread_mutex_lock(&state->lock);
-	}
-	if (before)
-		observe(state, before, SEEN_IN_PASSING);
-	coherence_change_begin(&state->coherence, &change->what);
-	file_state_unlock(state);
-}
-
-int change_begin(struct store_change *change, struct inode *inode, int fd,
-		 const struct stat_snapshot *before, bool resizes)
-{
-	*change = (struct store_change){ .fd = fd, .what.max_size = resizes ? UINT64_MAX : 0 };
-	if (!S_ISREG(inode->type))
-		return 0;
-
-	struct stat_snapshot snapshot;
-	if (!inode->state) {
-		int err = before ? 0 : backing_stat(fd, "", FROM_SERVER, &snapshot);
-		before = before ? before : &snapshot;
-		if (!err)
-			err = file_state_create(inode, before);
-		if (err)
-			return err;
-	}
-	change->state = inode->state;
-	begin(change, before);
-	return 0;
-}
-
-void change_begin_writing(struct store_change *change, struct file_state *state, int fd,
-			  enum write_path path, uint64_t max_size)
-{
-	*change = (struct store_change){ state,
-					 fd,
-					 { .writes = true, .path = path, .max_size = max_size } };
-	begin(change, NULL);
-}
-
-static bool stamp(struct store_change *change, struct stat_snapshot *after)
-{
-	struct file_state *state = change->state;
-	bool seen = change->fd >= 0 && !backing_stat(change->fd, "", FROM_SERVER, after);
-	struct observation observed = seen ? observation_of(after) : (struct observation){ 0 };
-	if (seen)
-		store_observe(state->inode->store, after);
-	pthread_mutex_lock(&state->lock);
-	coherence_stamped(&state->coherence, seen ? &observed : NULL, clocks_now());
-	if (seen)
-		note_links(state, after);
-	file_state_unlock(state);
-	return seen;
-}
-
-bool change_end(struct store_change *change, struct stat_snapshot *after)
-{
-	struct file_state *state = change->state;
-	if (!state)
-		return false;
-
-	pthread_mutex_lock(&state->lock);
-	bool stamps = coherence_change_end(&state->coherence, &change->what, clock_now());
-	pthread_cond_broadcast(&state->moved);
-	pthread_mutex_unlock(&state->lock);
-	bool seen = stamps && stamp(change, after);
-	if (!change->what.writes) {
-		state->reader = 0; /* its rights may have changed */
-		/* An open writer's close will wait. Once left early, there is nothing to keep. */
-		leave_to_others(state, !state->writers && !change->what.left_early);
-	}
-	return seen;
-}
-
-void change_await_abandoned(struct file_state *state)
-{
-	if (!state->inode->abandoned_changes)
-		return;
-	thread_will_sleep();
-	pthread_mutex_lock(&state->lock);
-	while (state->inode->abandoned_changes)
-		pthread_cond_wait(&state->moved, &state->lock);
-	pthread_mutex_unlock(&state->lock);
-}
-
-void change_abandoned_landed(struct inode *inode)
-{
-	inode->abandoned_changes--;
-	struct file_state *state = inode->state;
-	if (!state)
-		return;
-	pthread_mutex_lock(&state->lock);
-	pthread_cond_broadcast(&state->moved);
-	pthread_mutex_unlock(&state->lock);
-}
-
-void change_disown(struct inode *inode)
-{
-	inode_expire_attributes(inode);
-	struct file_state *state = inode->state;
-	if (!state)
-		return;
-	pthread_mutex_lock(&state->lock);
-	coherence_distrust(&state->coherence, WHOLE_FILE);
-	coherence_lose_size(&state->coherence);
-	file_state_unlock(state);
-}
-
-/* ---- Lost writes ---- */
-
-void lost_writes_record(struct file_state *state, int err)
-{
-	struct inode *inode = state->inode;
-	pthread_mutex_lock(&state->lock);
-	bool news = !state->losses.unheard || state->losses.last != err;
-	state->losses.count++;
-	state->losses.last = err;
-	state->losses.unheard = true;
-	coherence_distrust(&state->coherence, WHOLE_FILE); /* nothing says which writes they were */
-	file_state_unlock(state);
-	inode->fs->unreported_loss = err;
-
-	char path[PATH_MAX];
-	if (news)
-		log_error("writes to %s/%s were lost: %s", inode->fs->mountpoint,
-			  inode_path(inode, path, sizeof(path)) ? path : "(a deleted file)",
-			  strerror(-err));
-}
-
-int lost_writes_at_close(struct file_state *state, const atomic_uint *heard)
-{
-	if (state->losses.count == *heard)
-		return 0;
-	pthread_mutex_lock(&state->lock);
-	int err = state->losses.last;
-	pagecache_await(state);
-	file_state_unlock(state);
-	return err;
-}
-
-int lost_writes_at_sync(struct file_state *state, atomic_uint *heard)
-{
-	pthread_mutex_lock(&state->lock);
-	unsigned count = state->losses.count;
-	bool news = atomic_exchange(heard, count) != count || state->losses.unheard;
-	int err = news ? state->losses.last : 0;
-	state->losses.unheard = false;
-	if (news)
-		pagecache_await(state);
-	file_state_unlock(state);
-	return err;
 }

@@ -2,8 +2,6 @@
 
 #include <unistd.h>
 
-#include "fs/coherence/pagecache.h"
-
 enum { HOLES_AT_OPEN_MOST = 256 };
 
 /* The first hole at or after `offset`, or with SEEK_DATA the one that it lies in; perhaps empty. */
@@ -18,14 +16,9 @@ static struct span hole_at(const struct file_state *state, int fd, off_t offset,
 	return (struct span){ (uint64_t)start, end < 0 ? TO_THE_END : (uint64_t)end };
 }
 
-static bool may_be_dirty(const struct file_state *state)
-{
-	return state && state->mappers && state->pages.used;
-}
-
 void holes_fill_for_seek(struct file_state *state, int fd, off_t offset, int whence)
 {
-	for (uint64_t flushed = TO_THE_END; may_be_dirty(state);) {
+	for (uint64_t flushed = TO_THE_END; state && pagecache_may_be_dirty(state);) {
 		struct span hole = hole_at(state, fd, offset, whence);
 		if (span_empty(hole) || hole.start == flushed)
 			return;
@@ -36,7 +29,8 @@ void holes_fill_for_seek(struct file_state *state, int fd, off_t offset, int whe
 
 void holes_fill_for_reader(struct file_state *state, int fd, const struct stat *attributes)
 {
-	if (!may_be_dirty(state) || attributes->st_blocks * S_BLKSIZE >= attributes->st_size)
+	if (!pagecache_may_be_dirty(state) ||
+	    attributes->st_blocks * S_BLKSIZE >= attributes->st_size)
 		return;
 	struct span hole = { 0 };
 	for (int i = 0; i < HOLES_AT_OPEN_MOST && hole.end != TO_THE_END; i++) {

@@ -3,13 +3,14 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "fs/state.h"
+#include "fs/coherence/file_state.h"
 #include "fs/store/proc_task.h"
 
 #define WRITING_NS SECOND /* after a write, more are expected for this long */
+#define LULL_NS (2 * MILLISECOND)
 #define CHECK_EVERY_NS (250 * MICROSECOND)
 
-enum { CHECKS_ASLEEP = 20, LULL_US = 2000 };
+enum { CHECKS_ASLEEP = 20 };
 
 static void notify(struct file_state *state, struct span span)
 {
@@ -22,41 +23,41 @@ static void notify(struct file_state *state, struct span span)
 					 (off_t)span.start, length);
 }
 
-bool inode_expire_attributes(struct inode *inode)
-{
-	return !fuse_lowlevel_notify_inval_inode(inode->fs->session, inode_node(inode), -1, 0);
-}
-
 /* ---- Rounds ---- */
 
-void pagecache_await(struct file_state *state)
+void pagecache_await(struct file_state *state, uint64_t size)
 {
 	struct coherence *coherence = &state->coherence;
-	file_state_apply_effects(state);
-	for (uint64_t needed = coherence_round_needed(coherence);
-	     coherence->rounds_done < needed;) {
+	pthread_mutex_lock(&state->lock);
+	uint64_t needed = coherence_round_needed(coherence);
+	while (coherence->rounds_done < needed || !coherence_may_report(coherence, size)) {
+		bool only_size = coherence->rounds_done >= needed;
 		struct span span;
-		if (!coherence_round_begin(coherence, &span)) {
+		if (coherence_round_begin(coherence, &span)) {
+			pthread_mutex_unlock(&state->lock);
+			notify(state, span);
+			pthread_mutex_lock(&state->lock);
+			coherence_round_end(coherence);
+			pthread_cond_broadcast(&state->progress);
+		} else {
 			thread_will_sleep();
-			pthread_cond_wait(&state->moved, &state->lock);
-			continue;
+			pthread_cond_wait(&state->progress, &state->lock);
 		}
-		pthread_mutex_unlock(&state->lock);
-		notify(state, span);
-		pthread_mutex_lock(&state->lock);
-		coherence_round_end(coherence);
-		pthread_cond_broadcast(&state->moved);
+		if (only_size) /* what held that back may have left more pages stale */
+			needed = coherence_round_needed(coherence);
 	}
+	file_state_unlock(state);
 }
 
 static void remove_stale(struct work *work)
 {
 	struct file_state *state = container_of(work, struct file_state, pages.work);
-	pthread_mutex_lock(&state->lock);
-	while (!span_empty(state->coherence.stale))
-		pagecache_await(state);
-	state->pages.queued = false;
-	pthread_mutex_unlock(&state->lock);
+	for (bool more = true; more;) {
+		pagecache_await(state, 0);
+		pthread_mutex_lock(&state->lock);
+		more = state->pages.queued = !span_empty(state->coherence.stale);
+		pthread_mutex_unlock(&state->lock);
+	}
 	inode_put(state->inode);
 }
 
@@ -94,26 +95,43 @@ void pagecache_mapped_write_begin(struct file_state *state, uint64_t bytes)
 void pagecache_mapped_write_end(struct file_state *state)
 {
 	state->pages.writing--;
+	if (!state->pages.waiters)
+		return;
+	pthread_mutex_lock(&state->lock);
+	pthread_cond_broadcast(&state->progress);
+	pthread_mutex_unlock(&state->lock);
 }
 
-/* The kernel may hold more requests back until those under way have been answered, so a lull must
- * follow. Once more than the whole file has come, what comes is new. */
+/* The kernel may hold more requests back until those under way have been answered, and does not say
+ * so. Therefore a lull must follow. Once more than the whole file has come, what comes is new. */
 void pagecache_await_mapped_writes(struct file_state *state)
 {
-	if (!state->pages.writing)
+	struct pagecache *pages = &state->pages;
+	if (!pages->writing)
 		return;
 	thread_will_sleep();
-	uint64_t first = state->pages.written, seen;
-	do {
-		seen = state->pages.written;
-		usleep(LULL_US);
-	} while ((state->pages.writing || state->pages.written != seen) &&
-		 seen - first <= 2 * file_state_size(state));
+	pages->waiters++;
+	uint64_t first = pages->written;
+	for (bool more = true; more;) {
+		uint64_t seen = pages->written, most = first + 2 * file_state_size(state);
+		clock_sleep(LULL_NS);
+		more = (pages->writing || pages->written != seen) && seen <= most;
+		pthread_mutex_lock(&state->lock);
+		while (more && pages->writing && pages->written <= most)
+			pthread_cond_wait(&state->progress, &state->lock);
+		pthread_mutex_unlock(&state->lock);
+	}
+	pages->waiters--;
+}
+
+bool pagecache_may_be_dirty(const struct file_state *state)
+{
+	return state->openers.mappers && state->pages.used;
 }
 
 void pagecache_flush(struct file_state *state, struct span span)
 {
-	if (state->mappers)
+	if (state->openers.mappers)
 		remove_now(state, span);
 	pagecache_await_mapped_writes(state);
 }
@@ -123,14 +141,17 @@ static void rescue(struct work *work)
 	struct file_state *state = container_of(work, struct file_state, pages.rescue);
 	remove_now(state, WHOLE_FILE);
 	state->inode->fs->rescues--;
+	event_signal(&state->inode->fs->stop_wakeup);
 	inode_put(state->inode);
 }
 
-void pagecache_rescue(struct file_state *state)
+void pagecache_rescue(struct inode *inode)
 {
-	struct fs *fs = inode_hold(state->inode)->fs;
-	fs->rescues++;
-	workqueue_add(fs->helpers, &state->pages.rescue, rescue);
+	struct file_state *state = inode->state;
+	if (!state || !state->openers.mappers)
+		return;
+	inode_hold(inode)->fs->rescues++;
+	workqueue_add(inode->fs->helpers, &state->pages.rescue, rescue);
 }
 
 void pagecache_extended(struct file_state *state, uint64_t size, bool may_wait)
@@ -144,10 +165,12 @@ void pagecache_extended(struct file_state *state, uint64_t size, bool may_wait)
 
 void pagecache_drop(struct file_state *state, struct span span)
 {
-	/* Either way the next write is safe, but it might have to wait for a repair. */
+	/* The kernel caches a write before it sends it. A page that is removed in between could be
+	 * read back with its old bytes, so the write must wait until it is removed again. To keep
+	 * that rare, a file that is being written is left for the kernel to evict. */
 	uint64_t written_at = state->pages.written_at;
 	bool busy = written_at && clock_now() < written_at + WRITING_NS;
-	if (state->writers && (busy || state->pages.partial_page))
+	if (state->openers.writers && (busy || state->pages.partial_page))
 		return;
 	pthread_mutex_lock(&state->lock);
 	bool probing = !list_empty(&state->coherence.probes); /* which a drop would overtake */
@@ -202,7 +225,8 @@ static void remove_unless_locked(struct file_state *state, struct span page)
 	thread_will_sleep();
 	struct page_removal *removal;
 	while (!(removal = malloc(sizeof(*removal))))
-		usleep(1000);
+		clock_sleep(
+			MILLISECOND); /* the write cannot fail now, and nothing announces memory */
 	*removal = (struct page_removal){ .state = state, .page = page, .users = 2 };
 	inode_hold(state->inode);
 	workqueue_add(state->inode->fs->helpers, &removal->work, try_removing);
@@ -218,8 +242,8 @@ static void note_cached_write(struct file_state *state, struct span meant, bool 
 	state->pages.written_at = clock_now();
 	if (partial_page && !state->pages.partial_page)
 		state->pages.partial_page = true;
-	if (meant.end - meant.start >= PAGE_BYTES && !state->pages.used)
-		state->pages.used = true;
+	if (meant.end - meant.start >= PAGE_BYTES)
+		pagecache_note_used(&state->pages);
 }
 
 void pagecache_written(struct file_state *state, struct file_change *write, struct span meant,
@@ -245,6 +269,6 @@ void pagecache_written(struct file_state *state, struct file_change *write, stru
 		pthread_mutex_lock(&state->lock);
 	} while (!coherence_write_answer(&state->coherence, write, &wrong));
 	if (write->outgrows)
-		pthread_cond_broadcast(&state->moved);
+		pthread_cond_broadcast(&state->progress);
 	file_state_unlock(state);
 }

@@ -5,12 +5,33 @@
  * Threads: any. Hold no lock unless it says so. */
 #pragma once
 
-#include "fs/coherence/file_state.h"
+#include "fs/policy/coherence.h"
+#include "fs/state.h"
 
-/* These two are called under the content's lock. The first has its stale pages removed in the
- * background, and cannot fail. The second waits for that, letting go of the lock meanwhile. */
+struct pagecache {
+	struct work work, rescue;
+	bool queued;	  /* under the file's lock */
+	atomic_bool used; /* the kernel may have had a page of it */
+	atomic_bool dropping;
+	atomic_bool partial_page; /* some write has ended within a page */
+	atomic_uint_least64_t written_at;
+	atomic_uint writing, waiters;  /* unanswered mapped writes, and those who wait for them */
+	atomic_uint_least64_t written; /* the bytes of all mapped writes */
+};
+
+static inline void pagecache_note_used(struct pagecache *pages)
+{
+	if (!pages->used) /* most reads need not dirty the cache line */
+		pages->used = true;
+}
+
+bool pagecache_may_be_dirty(const struct file_state *state); /* through a mapping */
+
+/* Under the file's lock. Has its stale pages removed in the background, and cannot fail. */
 void pagecache_queue(struct file_state *state);
-void pagecache_await(struct file_state *state);
+
+/* Returns once the pages that are stale now are gone, and the kernel may be told this size. */
+void pagecache_await(struct file_state *state, uint64_t size);
 
 /* Call it once the store has a WRITE's bytes, as the last thing before the reply. */
 void pagecache_written(struct file_state *state, struct file_change *write, struct span meant,
@@ -28,13 +49,9 @@ void pagecache_await_mapped_writes(struct file_state *state);
 void pagecache_mapped_write_begin(struct file_state *state, uint64_t bytes);
 void pagecache_mapped_write_end(struct file_state *state);
 
-/* Flushes all of it, in the background, counted in the mount's `rescues`. Call it once, as the
- * mount stops. It takes no lock but the helpers'. */
-void pagecache_rescue(struct file_state *state);
+/* Flushes all of a file that may be mapped, in the background, counted in the mount's `rescues`.
+ * Call it once for each inode, as the mount stops. It takes no lock but the helpers'. */
+void pagecache_rescue(struct inode *inode);
 
 /* Advice, which is ignored for a file that is being written. */
 void pagecache_drop(struct file_state *state, struct span span);
-
-/* The kernel then ignores any attributes that are on their way. False if it has no such inode. It
- * never blocks. */
-bool inode_expire_attributes(struct inode *inode);

@@ -2,7 +2,6 @@
 
 #include "cache/borrower/volume.h"
 #include "fs/coherence/volume_key.h"
-#include "fs/state.h"
 
 void sharing_opened(struct file_state *state)
 {
@@ -13,8 +12,7 @@ void sharing_opened(struct file_state *state)
 	pthread_mutex_unlock(&state->lock);
 }
 
-/* Brings the borrower up to date, and returns the time left. `stamp` is the one that it concerns.
- */
+/* Brings the borrower up to date, and returns the time left. `stamp` is the one concerned. */
 static uint64_t review(struct file_state *state, struct file_stamp *stamp)
 {
 	struct fs *fs = state->inode->fs;
@@ -24,8 +22,8 @@ static uint64_t review(struct file_state *state, struct file_stamp *stamp)
 	bool linked = state->linked, wanted = stamp->size && !coherence->changed;
 	pthread_mutex_unlock(&state->lock);
 
-	struct file_identity identity;
-	bool named = wanted && naming_identify(fs->volume, state->inode, stamp, linked, &identity);
+	struct volume_key key;
+	bool named = wanted && volume_key_of(state->inode, stamp, linked, &key);
 
 	pthread_mutex_lock(&state->lock);
 	uint64_t left = 0;
@@ -33,8 +31,8 @@ static uint64_t review(struct file_state *state, struct file_stamp *stamp)
 		left = MILLISECOND; /* an open has just found it settled */
 	} else if (coherence_review(coherence, *stamp, named, clocks_now(), &left)) {
 		file_state_apply_effects(state); /* first, since an invalidation ends the sharing */
-		if (!borrower_share(fs->borrower, state->file, identity.bytes,
-				    sizeof(identity.bytes), stamp->size, !left))
+		if (!borrower_share(fs->borrower, state->file, key.bytes, sizeof(key.bytes),
+				    stamp->size, !left))
 			coherence->review_due = true;
 	}
 	file_state_unlock(state);
@@ -43,10 +41,8 @@ static uint64_t review(struct file_state *state, struct file_stamp *stamp)
 
 void sharing_sleep(uint64_t ns)
 {
-	struct timespec pause = clock_timespec(ns);
 	thread_will_sleep();
-	while (nanosleep(&pause, &pause) && errno == EINTR) {
-	}
+	clock_sleep(ns); /* only time settles a stamp */
 }
 
 void sharing_prepare(struct file_state *state)

@@ -1,7 +1,9 @@
-/* fs/coherence/sharing.h: tells the borrower under which name, if any, a file's pages are shared
- * with other nodes, as fs/policy/coherence.h decides. The name holds the stamp, so a changed file
- * is a different one to the pool. On a private mount nothing here does anything. Threads: any, with
- * no lock held. The inode must be held. */
+/* fs/coherence/sharing.h: tells the borrower under which key, if any, a file's pages are shared
+ * with other nodes, as fs/policy/coherence.h decides. The key covers the stamp, so a changed file
+ * is a different one to the pool. Pages may be fetched under a stamp at any time, but are put only
+ * once it has settled (fs/policy/racy_stamp.h). A change through the mount stops the sharing until
+ * a later open finds the new stamp settled. On a private mount nothing here does anything.
+ * Threads: any, with no lock held. The inode must be held. */
 #pragma once
 
 #include "fs/coherence/file_state.h"
@@ -25,5 +27,5 @@ static inline bool sharing_puts(const struct file_state *state)
 }
 
 /* Keeps bytes that were just read from `fd` out of the pool, unless the stamp is still the same.
- * Their ticket must be out. */
+ * Their range guard must be open. */
 void sharing_confirm(struct file_state *state, int fd, struct span span);

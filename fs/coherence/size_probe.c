@@ -10,9 +10,6 @@
 #include <unistd.h>
 
 #include "common/system/mountpoint.h"
-#include "fs/coherence/pagecache.h"
-#include "fs/request/handler.h"
-#include "fs/request/request.h"
 
 #define CHECK_SOONEST_NS (100 * MICROSECOND)
 #define CHECK_LATEST_NS (20 * MILLISECOND)
@@ -20,7 +17,7 @@
 enum { STATS_BEFORE_CHOWN = 4, PENDING = 1, DIRECTORY_TRUST_SECONDS = 1 << 30 };
 
 /* Its thread may block after the kernel has taken the size, on a page of the very READ that is
- * waiting for it. So the waiter looks for itself too. */
+ * waiting for it. So the waiter polls the size too: the kernel does not announce it. */
 struct size_probe {
 	struct work work;
 	struct list link;
@@ -34,13 +31,30 @@ struct size_probe {
 	struct event wakeup;
 };
 
-void size_probes_create(struct size_probes *probes)
+struct size_probes {
+	char directory[40]; /* its name, in the mount's root */
+	pthread_mutex_t lock;
+	struct list running;
+	atomic_uint count;
+	atomic_bool unreachable; /* the last found no path to the mount */
+};
+
+struct size_probes *size_probes_create(void)
 {
+	struct size_probes *probes = calloc(1, sizeof(*probes));
+	if (!probes)
+		return NULL;
 	uint64_t secret = clock_now();
 	getentropy(&secret, sizeof(secret));
 	snprintf(probes->directory, sizeof(probes->directory), ".lendfs-probe-%016" PRIx64, secret);
 	pthread_mutex_init(&probes->lock, NULL);
 	list_init(&probes->running);
+	return probes;
+}
+
+bool size_probes_can_reach(const struct size_probes *probes)
+{
+	return !probes->unreachable;
 }
 
 /* ---- Asking ---- */
@@ -55,7 +69,7 @@ static int open_below(struct size_probe *prober, const char *mountpoint)
 	int fd = -ENODEV;
 	if (!mountpoint_identify(root, &mount) && mount.device == fs->device) {
 		char path[64];
-		snprintf(path, sizeof(path), "%s/%d", fs->probes.directory, prober->thread);
+		snprintf(path, sizeof(path), "%s/%d", fs->probes->directory, prober->thread);
 		prober->named = true;
 		fd = openat(root, path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
 		fd = fd >= 0 ? fd : errno == EMFILE || errno == ENOMEM ? -errno : -ENODEV;
@@ -126,7 +140,7 @@ static void insist(struct size_probe *prober)
 		if (chowns && !imposed) /* the file or the mount is read-only by now */
 			coherence_writes_returned(&state->coherence);
 		coherence_probe_returned(&state->coherence, &prober->probe);
-		pthread_cond_broadcast(&state->moved);
+		pthread_cond_broadcast(&state->progress);
 		file_state_unlock(state);
 		if (err)
 			conclude(prober, err);
@@ -152,7 +166,7 @@ static void prober_put(struct size_probe *prober)
 static void run(struct work *work)
 {
 	struct size_probe *prober = container_of(work, struct size_probe, work);
-	struct size_probes *probes = &prober->state->inode->fs->probes;
+	struct size_probes *probes = prober->state->inode->fs->probes;
 	prober->thread = gettid();
 	pthread_mutex_lock(&probes->lock);
 	list_append(&probes->running, &prober->link);
@@ -187,8 +201,7 @@ int size_probe_run(struct file_state *state, const struct stat_snapshot *snapsho
 				       .result = PENDING,
 				       .users = 2 };
 	struct inode *inode = inode_hold(state->inode);
-	prober->attributes.st_ino =
-		inode_shown_number(inode->fs, inode->key.device, inode->key.inode);
+	prober->attributes.st_ino = inode_shown_number(inode, inode->key.inode);
 	pthread_mutex_lock(&state->lock);
 	coherence_probe_begin(&state->coherence, &prober->probe);
 	pthread_mutex_unlock(&state->lock);
@@ -200,8 +213,9 @@ int size_probe_run(struct file_state *state, const struct stat_snapshot *snapsho
 		if (event_wait(&prober->wakeup, clock_now() + pause))
 			continue;
 		check_size(prober);
-		if (request_is_abandoned() || clock_now() >= deadline)
-			conclude(prober, request_is_abandoned() ? -EINTR : -ETIMEDOUT);
+		bool abandoned = inode->fs->hooks->is_abandoned();
+		if (abandoned || clock_now() >= deadline)
+			conclude(prober, abandoned ? -EINTR : -ETIMEDOUT);
 	}
 	int result = prober->result;
 	prober_put(prober);
@@ -224,22 +238,23 @@ static struct size_probe *prober_of(struct size_probes *probes, pid_t thread)
 	return found;
 }
 
-static struct fuse_attr directory_attributes(void)
+static struct stat directory_attributes(void)
 {
-	return (struct fuse_attr){ .ino = PROBE_NODE,
-				   .mode = S_IFDIR | S_IXUSR,
-				   .nlink = 2,
-				   .uid = geteuid(),
-				   .gid = getegid() };
+	return (struct stat){ .st_ino = PROBE_NODE,
+			      .st_mode = S_IFDIR | S_IXUSR,
+			      .st_nlink = 2,
+			      .st_uid = geteuid(),
+			      .st_gid = getegid() };
 }
 
-static struct fuse_attr file_attributes(struct size_probe *prober, bool for_chown)
+static struct stat file_attributes(struct size_probe *prober, bool for_chown)
 {
-	struct fuse_attr attributes = protocol_attributes(&prober->attributes);
+	struct stat attributes = prober->attributes;
 	pthread_mutex_lock(&prober->state->lock);
 	if (for_chown)
 		coherence_writes_returned(&prober->state->coherence);
-	attributes.size = coherence_probe_report(&prober->state->coherence, &prober->probe);
+	attributes.st_size =
+		(off_t)coherence_probe_report(&prober->state->coherence, &prober->probe);
 	pthread_mutex_unlock(&prober->state->lock);
 	return attributes;
 }
@@ -252,46 +267,45 @@ static void answer_lookup(struct size_probe *prober, uint64_t unique)
 		protocol_reply(inode->fs, unique, -ENOENT, NULL, 0);
 		return;
 	}
-	const struct fuse_entry_out entry = { .nodeid = inode_node(inode),
-					      .attr = protocol_attributes(&prober->attributes) };
+	const struct fuse_entry_param entry = { .ino = inode_node(inode),
+						.attr = prober->attributes };
 	inode_remember(inode);
-	if (protocol_reply(inode->fs, unique, 0, &entry, sizeof(entry)))
+	if (protocol_reply_entry(inode->fs, unique, &entry))
 		inode_forget(inode, 1);
 }
 
-static enum probe_request answer(struct size_probe *prober, const struct fuse_in_header *message)
+static enum probe_request answer(struct size_probe *prober, const struct kernel_message *message)
 {
 	struct fs *fs = prober->state->inode->fs;
-	bool lookup = message->opcode == FUSE_LOOKUP, directory = message->nodeid == PROBE_NODE;
-	if (message->nodeid == FUSE_ROOT_ID && lookup) {
-		const struct fuse_entry_out entry = { .nodeid = PROBE_NODE,
-						      .entry_valid = DIRECTORY_TRUST_SECONDS,
-						      .attr_valid = DIRECTORY_TRUST_SECONDS,
-						      .attr = directory_attributes() };
-		protocol_reply(fs, message->unique, 0, &entry, sizeof(entry));
-	} else if (!directory && message->nodeid != inode_node(prober->state->inode)) {
+	bool lookup = message->op == OP_LOOKUP, directory = message->node == PROBE_NODE;
+	if (message->node == FUSE_ROOT_ID && lookup) {
+		const struct fuse_entry_param entry = { .ino = PROBE_NODE,
+							.entry_timeout = DIRECTORY_TRUST_SECONDS,
+							.attr_timeout = DIRECTORY_TRUST_SECONDS,
+							.attr = directory_attributes() };
+		protocol_reply_entry(fs, message->unique, &entry);
+	} else if (!directory && message->node != inode_node(prober->state->inode)) {
 		return PROBE_ON_ITS_WAY;
 	} else if (lookup) {
 		answer_lookup(prober, message->unique);
-	} else if (message->opcode == FUSE_GETXATTR) {
+	} else if (message->op == OP_GETXATTR) {
 		protocol_reply(fs, message->unique, -ENODATA, NULL, 0);
 	} else {
-		const struct fuse_attr_out out = {
-			.attr = directory ? directory_attributes()
-					  : file_attributes(prober, message->opcode == FUSE_SETATTR)
-		};
-		protocol_reply(fs, message->unique, 0, &out, sizeof(out));
+		const struct stat attributes =
+			directory ? directory_attributes()
+				  : file_attributes(prober, message->op == OP_SETATTR);
+		protocol_reply_attributes(fs, message->unique, &attributes);
 	}
 	return PROBE_ANSWERED;
 }
 
-enum probe_request size_probe_answer(struct fs *fs, const struct fuse_in_header *message)
+enum probe_request size_probe_answer(struct fs *fs, const struct kernel_message *message)
 {
-	uint32_t opcode = message->opcode;
-	if (!fs->probes.count || (opcode != FUSE_LOOKUP && opcode != FUSE_GETATTR &&
-				  opcode != FUSE_SETATTR && opcode != FUSE_GETXATTR))
+	enum op op = message->op;
+	if (!fs->probes->count ||
+	    (op != OP_LOOKUP && op != OP_GETATTR && op != OP_SETATTR && op != OP_GETXATTR))
 		return NOT_A_PROBE;
-	struct size_probe *prober = prober_of(&fs->probes, (pid_t)message->pid);
+	struct size_probe *prober = prober_of(fs->probes, message->thread);
 	if (!prober)
 		return NOT_A_PROBE;
 	enum probe_request outcome = answer(prober, message);

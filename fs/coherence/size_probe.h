@@ -11,17 +11,10 @@
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/protocol.h"
 
-struct size_probes {
-	char directory[40]; /* its name, in the mount's root */
-	pthread_mutex_t lock;
-	struct list running;
-	atomic_uint count;
-	atomic_bool unreachable; /* the last found no path to the mount */
-};
+struct size_probes *size_probes_create(void);		      /* for free(); NULL without memory */
+bool size_probes_can_reach(const struct size_probes *probes); /* the mount, as far as is known */
 
-void size_probes_create(struct size_probes *probes);
-
-/* `sighting` gives the other attributes. Fails with -ETIMEDOUT at the deadline, and with -ENODEV
+/* `snapshot` gives the other attributes. Fails with -ETIMEDOUT at the deadline, and with -ENODEV
  * if no path leads to the mount any more. */
 int size_probe_run(struct file_state *state, const struct stat_snapshot *snapshot,
 		   uint64_t deadline);
@@ -29,4 +22,4 @@ int size_probe_run(struct file_state *state, const struct stat_snapshot *snapsho
 enum probe_request { NOT_A_PROBE, PROBE_ANSWERED, PROBE_ON_ITS_WAY /* through the root */ };
 
 /* Call it for every request. */
-enum probe_request size_probe_answer(struct fs *fs, const struct fuse_in_header *message);
+enum probe_request size_probe_answer(struct fs *fs, const struct kernel_message *message);

@@ -1,42 +1,21 @@
 #include "fs/coherence/volume_key.h"
 
 #include <endian.h>
-#include <limits.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "crypto/digest.h"
-#include "fs/state.h"
 
 enum { VOLUME_NAME_BYTES = 64 };
 
-struct naming {
-	char name[VOLUME_NAME_BYTES]; /* padded with zeros */
-};
-
-/* What an identity is the digest of. Nodes of all releases must agree on it. Numbers are
+/* What a key is the digest of. All nodes must agree on it. Numbers are
  * little-endian, and the path ends at its last byte. */
-struct description {
-	char volume[VOLUME_NAME_BYTES];
+struct key_input {
+	char volume[VOLUME_NAME_BYTES]; /* padded with zeros */
 	struct origin {
 		uint64_t store, inode, birth;
 	} root, file;
 	uint64_t size, mtime_ns, ctime_ns;
 	char path[PATH_MAX];
 };
-
-struct naming *naming_create(const char *name)
-{
-	struct naming *naming = calloc(1, sizeof(*naming));
-	if (naming)
-		snprintf(naming->name, sizeof(naming->name), "%s", name);
-	return naming;
-}
-
-void naming_destroy(struct naming *naming)
-{
-	free(naming);
-}
 
 static struct origin origin_of(const struct inode *inode)
 {
@@ -46,14 +25,15 @@ static struct origin origin_of(const struct inode *inode)
 				htole64(birth_travels ? inode->key.birth : 0) };
 }
 
-bool naming_identify(struct naming *naming, struct inode *inode, const struct file_stamp *stamp,
-		     bool linked, struct file_identity *out)
+bool volume_key_of(struct inode *inode, const struct file_stamp *stamp, bool linked,
+		   struct volume_key *out)
 {
-	const struct inode *root = inode->fs->inodes.root;
+	const struct inode *root = inode->fs->root;
 	if (!root->store->known || !inode->store->known || inode->store->traits.image)
 		return false;
-	struct description it;
-	memcpy(it.volume, naming->name, sizeof(it.volume));
+	struct key_input it;
+	memset(it.volume, 0, sizeof(it.volume));
+	memcpy(it.volume, inode->fs->volume, strnlen(inode->fs->volume, sizeof(it.volume) - 1));
 	it.root = origin_of(root);
 	it.file = origin_of(inode);
 	it.size = htole64(stamp->size);
@@ -65,5 +45,5 @@ bool naming_identify(struct naming *naming, struct inode *inode, const struct fi
 		it.path[0] = '\0';
 	else if (!inode_path(inode, it.path, sizeof(it.path)))
 		return false;
-	return digest_sha256(&it, offsetof(struct description, path) + strlen(it.path), out->bytes);
+	return digest_sha256(&it, offsetof(struct key_input, path) + strlen(it.path), out->bytes);
 }

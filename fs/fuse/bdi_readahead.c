@@ -1,15 +1,12 @@
 #include "fs/fuse/bdi_readahead.h"
 
 #include <fcntl.h>
-#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "base/util.h"
 #include "fs/fuse/jobs.h"
-#include "fs/state.h"
 
 enum { STORE_KIB_MOST = 4096 }; /* a file no larger than this does well with either setting */
 
@@ -78,9 +75,8 @@ void bdi_readahead_choose(struct fs *fs, fuse_req_t req, uint64_t file_size)
 	struct bdi_readahead *bdi = fs->bdi;
 	if (!bdi || file_size <= STORE_KIB_MOST * KIB)
 		return;
-	/* To a private mount's filter a broad fault is a stream, which matters once RAM is short.
-	 */
-	bool fits = fs->inodes.open_bytes <= job_of_request(req).ram_bytes / 4 * 3 &&
+	/* A private mount takes a large fault for a stream, which matters once RAM is short. */
+	bool fits = fs->open_bytes <= job_of_request(req).ram_bytes / 4 * 3 &&
 		    (fs->volume || !borrower_report(fs->borrower).jobs_under_pressure);
 	uint64_t kib = fits ? bdi->store_kib : bdi->default_kib;
 	char text[24];

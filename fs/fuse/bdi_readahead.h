@@ -1,4 +1,5 @@
 /* fs/fuse/bdi_readahead.h: sets how much the kernel reads around a fault, and ahead of a stream.
+ *
  * FUSE's 128 KiB makes a large mapping a long series of round trips, while the store's own setting
  * is often many times that. But random faults on data that does not stay in RAM would waste most of
  * it. So a file gets the store's setting if all that are open fit in its reader's RAM. The kernel
@@ -6,12 +7,9 @@
  * Threads: any. Its lock is a leaf. */
 #pragma once
 
-#include <fuse_lowlevel.h>
+#include "fs/state.h"
 
-struct bdi_readahead;
-struct fs;
-
-/* After the kernel has been greeted. NULL, which the others accept, if the store reads no more than
+/* After INIT. NULL, which the others accept, if the store reads no more than
  * FUSE does or the setting cannot be changed, as by an ordinary user. */
 struct bdi_readahead *bdi_readahead_create(dev_t mount, dev_t store);
 void bdi_readahead_destroy(struct bdi_readahead *bdi);

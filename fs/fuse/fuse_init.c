@@ -1,11 +1,15 @@
 #include "fs/fuse/fuse_init.h"
 
-#include <errno.h>
 #include <fcntl.h>
+#include <linux/fuse.h>
 #include <unistd.h>
 
-#include "base/util.h"
-#include "fs/fuse/protocol.h"
+/* Newer than some of the headers that lendfs is built with. */
+#define INIT_HANDLE_KILLPRIV_V2 ((uint64_t)1 << 28)
+#define INIT_EXTENDED ((uint64_t)1 << 30) /* there is a second word of flags */
+#define INIT_NO_EXPORT_SUPPORT ((uint64_t)1 << 38)
+#define INIT_HAS_SYNCFS ((uint64_t)1 << 44)
+enum { MINOR_WITH_SYNCFS = 45 };
 
 /* Some releases of libfuse cannot ask for these, though they need nothing of it. With KILLPRIV the
  * backing store clears set-user-ID bits, and the kernel stops asking for a file's capabilities
@@ -16,6 +20,12 @@ static const uint64_t ADDED_FLAGS = FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV 
 
 /* The kernel holds all background requests back at its limit, so stuck ones must not reach it. */
 enum { BACKGROUND_MOST = UINT16_MAX };
+
+struct init_request {
+	struct fuse_in_header header;
+	uint32_t major, minor, max_readahead, flags, more_flags;
+	char room[FUSE_MIN_READ_BUFFER];
+};
 
 struct init_reply {
 	struct fuse_out_header header;
@@ -29,9 +39,7 @@ void fuse_init_choose(void *userdata, struct fuse_conn_info *connection)
 	/* Left out: AUTO_INVAL_DATA, with which our own writes would empty a file's cache;
 	 * ATOMIC_O_TRUNC, which truncates before the kernel's last checks; READDIRPLUS_AUTO, which
 	 * costs a round trip for each file of a listing that is read before it is used; splicing;
-	 * OVER_IO_URING, with which libfuse's own threads would take the requests from
-	 * fs/request/loop.c.
-	 */
+	 * OVER_IO_URING, with which libfuse's own threads would take our loop's requests. */
 	unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_POSIX_LOCKS |
 			  FUSE_CAP_FLOCK_LOCKS | FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL |
 			  FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_EXPLICIT_INVAL_DATA;
@@ -64,19 +72,43 @@ static ssize_t draft(struct fuse_session *session, const struct fuse_buf *init,
 	return length;
 }
 
-int fuse_init_exchange(struct fuse_session *session, uint64_t *offered)
+/* Returns its length, and the flags that it offers. */
+static ssize_t read_init(int connection, struct init_request *out, uint64_t *flags)
+{
+	ssize_t length = TEMP_FAILURE_RETRY(read(connection, out, sizeof(*out)));
+	if (length < 0)
+		return -errno;
+	if (out->header.opcode != FUSE_INIT)
+		return -EPROTO;
+	*flags = out->flags | (out->flags & INIT_EXTENDED ? (uint64_t)out->more_flags << 32 : 0);
+	return length;
+}
+
+bool fuse_init_syncfs_needs_fuseblk(int connection)
 {
 	struct init_request init;
-	ssize_t length = protocol_read_init(fuse_session_fd(session), &init, offered);
+	uint64_t offered = 0;
+	return read_init(connection, &init, &offered) > 0 && init.minor >= MINOR_WITH_SYNCFS &&
+	       !(offered & INIT_HAS_SYNCFS);
+}
+
+int fuse_init_exchange(struct fs *fs)
+{
+	struct fuse_session *session = fs->session;
+	struct init_request init;
+	uint64_t offered = 0;
+	ssize_t length = read_init(fuse_session_fd(session), &init, &offered);
 	if (length < 0)
 		return (int)length;
+	fs->syncfs_passed_on |= (offered & INIT_HAS_SYNCFS) != 0;
+	fs->exportable = !(offered & INIT_NO_EXPORT_SUPPORT);
 
 	struct init_reply reply = { 0 };
 	length = draft(session, &(struct fuse_buf){ .mem = &init, .size = (size_t)length }, &reply);
 	if (length < 0)
 		return (int)length;
-	reply.flags |= (uint32_t)(*offered & ADDED_FLAGS);
-	reply.more_flags |= (uint32_t)((*offered & ADDED_FLAGS) >> 32);
+	reply.flags |= (uint32_t)(offered & ADDED_FLAGS);
+	reply.more_flags |= (uint32_t)((offered & ADDED_FLAGS) >> 32);
 	if (write(fuse_session_fd(session), &reply, (size_t)length) < 0)
 		return -errno;
 	return reply.header.error;

@@ -1,11 +1,14 @@
-/* fs/fuse/fuse_init.h: agrees with the kernel on how the file system behaves. */
+/* fs/fuse/fuse_init.h: agrees with the kernel on how the file system behaves (FUSE's INIT).
+ * Threads: one, before any other uses the connection. */
 #pragma once
 
-#include <fuse_lowlevel.h>
+#include "fs/state.h"
 
 /* The init operation. */
 void fuse_init_choose(void *userdata, struct fuse_conn_info *connection);
 
-/* Reads the kernel's INIT and answers it. No other thread may be using the session. Gives the
- * flags that the kernel offered: see fs/fuse/protocol.h. */
-int fuse_init_exchange(struct fuse_session *session, uint64_t *offered);
+/* Reads the kernel's INIT, answers it, and notes in `fs` what the kernel can do. */
+int fuse_init_exchange(struct fs *fs);
+
+/* Reads a trial connection's INIT. Whether the kernel sends SYNCFS only to a fuseblk mount. */
+bool fuse_init_syncfs_needs_fuseblk(int connection);

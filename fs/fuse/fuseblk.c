@@ -13,15 +13,14 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "base/thread.h"
-#include "base/util.h"
-#include "fs/fuse/protocol.h"
+#include "fs/fuse/fuse_init.h"
 
-enum { MINOR_WITH_SYNCFS = 45, LOOP_TRIES = 16 };
+enum { LOOP_TRIES = 16 };
 
 /* The descriptors are -1 until they are open. */
 struct fuseblk_setup {
@@ -75,11 +74,8 @@ static int begin(struct fuseblk_setup *setup, const char *type)
 static bool is_needed(void)
 {
 	struct fuseblk_setup trial;
-	struct init_request init;
-	uint64_t flags = 0;
 	bool needed = !begin(&trial, "fuse") && !create(trial.context) &&
-		      protocol_read_init(trial.connection, &init, &flags) > 0 &&
-		      init.minor >= MINOR_WITH_SYNCFS && !(flags & INIT_HAS_SYNCFS);
+		      fuse_init_syncfs_needs_fuseblk(trial.connection);
 	finish(&trial);
 	return needed;
 }

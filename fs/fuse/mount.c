@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/path.h"
 #include "base/util.h"
 #include "common/system/mountpoint.h"
 #include "fs/fuse/fuseblk.h"
@@ -42,12 +43,6 @@ bool mount_is_lendfs(int fd)
 	return !mountpoint_identify(fd, &mount) && is_lendfs(mount.device);
 }
 
-static bool is_in_lendfs(const char *path)
-{
-	struct mount_identity mount = { 0 };
-	return !mountpoint_identify_path(path, &mount) && is_lendfs(mount.device);
-}
-
 static bool is_dead_mount(const char *path)
 {
 	int held = mountpoint_hold(path);
@@ -65,7 +60,8 @@ static int check_directory(const char *path, struct error *why)
 				 "%s is covered by a mount whose daemon has died.\n"
 				 "Remove it with: fusermount3 -uz %s",
 				 path, path);
-	if (is_in_lendfs(path))
+	struct mount_identity mount = { 0 };
+	if (!mountpoint_identify_path(path, &mount) && is_lendfs(mount.device))
 		return error_set(why, -EBUSY,
 				 "%s is already served by lendfs.\n"
 				 "Use it as it is, or unmount that first.",
@@ -81,17 +77,6 @@ static int check_directory(const char *path, struct error *why)
 	return 0;
 }
 
-static bool is_below(const char *path, const char *directory)
-{
-	size_t length = strcmp(directory, "/") != 0 ? strlen(directory) : 0;
-	return !strncmp(path, directory, length) && path[length] == '/' && path[length + 1];
-}
-
-bool mount_is_within(const char *path, const char *directory)
-{
-	return !strcmp(path, directory) || is_below(path, directory);
-}
-
 /* An automounter mounts by path, which would lead it into the very lookup that waits for it. A
  * direct map at the mount point is no trouble, since it has fired and is being kept busy. */
 static int check_automounts(const struct fs_options *options, struct error *why)
@@ -101,8 +86,8 @@ static int check_automounts(const struct fs_options *options, struct error *why)
 		return 0;
 	char line[4 * PATH_MAX], map[PATH_MAX] = "";
 	for (struct mntent entry; getmntent_r(table, &entry, line, sizeof(line));) {
-		if (!mount_is_within(entry.mnt_dir, options->mountpoint) ||
-		    !mount_is_within(entry.mnt_dir, options->source))
+		if (!path_within(entry.mnt_dir, options->mountpoint) ||
+		    !path_within(entry.mnt_dir, options->source))
 			continue;
 		bool top = !strcmp(entry.mnt_dir, options->source);
 		if (!strcmp(entry.mnt_type, "autofs") && (!*map || !top))
@@ -126,7 +111,8 @@ int mount_open_source(const struct fs_options *options, struct error *why)
 		err = check_directory(options->mountpoint, why);
 	if (err)
 		return err;
-	if (is_below(options->mountpoint, options->source))
+	if (path_within(options->mountpoint, options->source) &&
+	    strcmp(options->mountpoint, options->source) != 0)
 		return error_set(why, -ELOOP,
 				 "the mount point %s is inside its own source, %s.\n"
 				 "Mount over the source itself, or somewhere outside it.",

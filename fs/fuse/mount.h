@@ -1,10 +1,10 @@
 /* fs/fuse/mount.h: puts the file system on its mount point, and takes it off. Only the last step of
- * that may send the mount a request. */
+ * that may send the mount a request.
+ * Threads: any. */
 #pragma once
 
 #include "fs/fs.h"
 
-bool mount_is_within(const char *path, const char *directory); /* or the same */
 bool mount_is_lendfs(int fd);
 
 /* Checks that the source can be shown at the mount point. Returns an O_PATH descriptor for it. */

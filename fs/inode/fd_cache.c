@@ -5,8 +5,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "fs/coherence/file_state.h"
-#include "fs/store/backing.h"
+#include "fs/inode/inode.h"
 
 enum {
 	SPARE_MOST = 4096,
@@ -15,22 +14,33 @@ enum {
 	CLOSING_MOST = 64,
 };
 
-void fd_cache_create(struct fd_cache *all)
+struct fd_cache {
+	pthread_mutex_t lock;
+	struct list ranks[RANK_COUNT]; /* least recently used first */
+	size_t counts[RANK_COUNT];
+	size_t budget;
+	atomic_uint closing; /* by helpers */
+};
+
+struct fd_cache *fd_cache_create(void)
 {
+	struct fd_cache *all = malloc(sizeof(*all));
+	if (!all)
+		return NULL;
 	struct rlimit limit = { 1024, 1024 };
 	getrlimit(RLIMIT_NOFILE, &limit);
-	uint64_t share = limit.rlim_cur / 8 * 5;
 	*all = (struct fd_cache){ .lock = PTHREAD_MUTEX_INITIALIZER,
-				  .budget = min_u64(share, BUDGET_MOST) };
+				  .budget = min_u64(limit.rlim_cur / 8 * 5, BUDGET_MOST) };
 	for (int rank = 0; rank < RANK_COUNT; rank++)
 		list_init(&all->ranks[rank]);
+	return all;
 }
 
 static void destroy(struct descriptor *descriptor)
 {
-	if (close(descriptor->fd) && errno != EINTR && descriptor->state &&
-	    (descriptor->flags & O_ACCMODE) != O_RDONLY)
-		lost_writes_record(descriptor->state, -errno);
+	struct inode *inode = descriptor->inode;
+	if (close(descriptor->fd) && errno != EINTR && inode && flags_write(descriptor->flags))
+		inode->fs->hooks->close_failed(inode->state, -errno);
 	free(descriptor);
 }
 
@@ -54,8 +64,8 @@ static void enter_slot(struct descriptor *descriptor, struct descriptor **slot, 
 /* Closing it may wait for a server, which must not hold up the request that needs its room. */
 static bool may_block(const struct descriptor *descriptor)
 {
-	return descriptor->state && !(descriptor->flags & O_PATH) &&
-	       inode_is_remote(descriptor->state->inode);
+	return descriptor->inode && !(descriptor->flags & O_PATH) &&
+	       inode_is_remote(descriptor->inode);
 }
 
 static struct descriptor *oldest_idle(struct fd_cache *all, enum rank rank)
@@ -85,7 +95,7 @@ static void close_aside(struct work *work)
 {
 	struct descriptor *descriptor = container_of(work, struct descriptor, closing);
 	struct fd_cache *all = descriptor->all;
-	struct inode *inode = descriptor->state->inode;
+	struct inode *inode = descriptor->inode;
 	destroy(descriptor);
 	inode_put(inode);
 	all->closing--;
@@ -100,13 +110,13 @@ static bool make_room(struct fd_cache *all, bool needed)
 	if (aside && all->closing >= CLOSING_MOST)
 		victim = NULL; /* the budget leaves some slack */
 	/* Under the lock: an owner that finds its slot empty may free the file at once. */
-	struct inode *inode = victim && victim->state ? inode_hold(victim->state->inode) : NULL;
+	struct inode *inode = victim && victim->inode ? inode_hold(victim->inode) : NULL;
 	if (victim)
 		leave_slot(victim);
 	pthread_mutex_unlock(&all->lock);
 	if (victim && aside) {
 		all->closing++;
-		workqueue_add(all->closers, &victim->closing, close_aside);
+		workqueue_add(inode->fs->helpers, &victim->closing, close_aside);
 	} else if (victim) {
 		destroy(victim);
 		inode_put(inode);
@@ -114,55 +124,38 @@ static bool make_room(struct fd_cache *all, bool needed)
 	return victim;
 }
 
-/* Takes over `descriptor`, and `fd`, which may be an error. */
-static int wrap(struct descriptor *descriptor, struct fd_cache *all, int fd, int flags,
-		struct descriptor **out)
-{
-	if (fd < 0) {
-		free(descriptor);
-		return fd == -EMFILE ? -ENFILE : fd; /* it is not the program that has too many */
-	}
-	descriptor->fd = fd;
-	descriptor->flags = flags;
-	descriptor->all = all;
-	descriptor->users = 1;
-	*out = descriptor;
-	return 0;
-}
-
+/* With no name it duplicates `directory`. */
 int descriptor_open(struct fd_cache *all, int directory, const char *name, int flags, mode_t mode,
 		    struct descriptor **out)
 {
-	struct descriptor *descriptor = calloc(1, sizeof(*descriptor));
+	struct descriptor *descriptor = malloc(sizeof(*descriptor));
 	if (!descriptor)
 		return -ENOMEM;
 
 	make_room(all, false);
 	int fd;
 	do
-		fd = AS_CALLER(openat(directory, name, flags | O_CLOEXEC | O_NOCTTY, mode));
+		fd = AS_CALLER(name ? openat(directory, name, flags | O_CLOEXEC | O_NOCTTY, mode)
+				    : fcntl(directory, F_DUPFD_CLOEXEC, 0));
 	while ((fd == -EMFILE || fd == -ENFILE) && make_room(all, true));
-	return wrap(descriptor, all, fd, flags, out);
+	if (fd < 0) {
+		free(descriptor);
+		return fd == -EMFILE ? -ENFILE : fd; /* it is not the program that has too many */
+	}
+	*descriptor = (struct descriptor){ .fd = fd, .flags = flags, .all = all, .users = 1 };
+	*out = descriptor;
+	return 0;
 }
 
 int descriptor_reopen(const struct descriptor *descriptor, int flags, struct descriptor **out)
 {
-	struct fd_path path = path_of_fd(descriptor->fd);
-	return descriptor_open(descriptor->all, AT_FDCWD, path.text, flags, 0, out);
+	return descriptor_open(descriptor->all, AT_FDCWD, path_of_fd(descriptor->fd).text, flags, 0,
+			       out);
 }
 
 int descriptor_duplicate(const struct descriptor *descriptor, struct descriptor **out)
 {
-	struct descriptor *copy = calloc(1, sizeof(*copy));
-	if (!copy)
-		return -ENOMEM;
-
-	make_room(descriptor->all, false);
-	int fd;
-	do
-		fd = AS_CALLER(fcntl(descriptor->fd, F_DUPFD_CLOEXEC, 0));
-	while (fd == -EMFILE && make_room(descriptor->all, true));
-	return wrap(copy, descriptor->all, fd, descriptor->flags, out);
+	return descriptor_open(descriptor->all, descriptor->fd, NULL, descriptor->flags, 0, out);
 }
 
 int descriptor_keep(struct descriptor *descriptor, struct descriptor **slot, enum rank rank)

@@ -4,12 +4,7 @@
  * Threads: any. Slots are read and written only here. */
 #pragma once
 
-#include <pthread.h>
-
-#include <stdatomic.h>
-#include <sys/types.h>
-
-#include "base/workqueue.h"
+#include "fs/state.h"
 
 /* In the order in which they are given up. */
 enum rank {
@@ -19,20 +14,11 @@ enum rank {
 	RANK_COUNT
 };
 
-struct fd_cache {
-	pthread_mutex_t lock;
-	struct list ranks[RANK_COUNT]; /* least recently used first */
-	size_t counts[RANK_COUNT];
-	size_t budget;
-	struct workqueue *closers; /* set before the first file is opened */
-	atomic_uint closing;
-};
-
 struct descriptor {
 	int fd;
-	int flags;		  /* as opened */
-	atomic_bool advised;	  /* the backing store has been told not to read ahead */
-	struct file_state *state; /* if set, it hears of a failure to close */
+	int flags;	     /* as opened */
+	atomic_bool advised; /* the backing store has been told not to read ahead */
+	struct inode *inode; /* may be set for a regular file, which then hears of a failed close */
 
 	struct work closing;
 	struct fd_cache *all;
@@ -43,7 +29,7 @@ struct descriptor {
 };
 
 /* Takes a share of the process's limit. The rest is for peers, and for descriptors in passing. */
-void fd_cache_create(struct fd_cache *all);
+struct fd_cache *fd_cache_create(void); /* for free(); NULL without memory */
 
 /* Like openat, with the thread's credentials. The caller is the new descriptor's one user. */
 int descriptor_open(struct fd_cache *all, int directory, const char *name, int flags, mode_t mode,

@@ -19,7 +19,7 @@ struct hot_slot {
 
 struct hot_files {
 	pthread_mutex_t lock;
-	uint64_t turn; /* half-lives so far */
+	uint64_t epoch; /* half-lives so far */
 	unsigned count;
 	/* Apart from the rest, since each read searches them. */
 	uint64_t ids[HOT_FILES_MAX], weights[HOT_FILES_MAX];
@@ -46,10 +46,10 @@ void hot_files_destroy(struct hot_files *table)
 
 static void age(struct hot_files *table, uint64_t now)
 {
-	if (now / HALF_LIFE <= table->turn)
+	if (now / HALF_LIFE <= table->epoch)
 		return;
-	unsigned halvings = (unsigned)min_u64(now / HALF_LIFE - table->turn, 63);
-	table->turn = now / HALF_LIFE;
+	unsigned halvings = (unsigned)min_u64(now / HALF_LIFE - table->epoch, 63);
+	table->epoch = now / HALF_LIFE;
 	for (unsigned i = 0; i < table->count; i++) {
 		table->weights[i] >>= halvings;
 		table->slots[i].inherited >>= halvings;
@@ -95,7 +95,7 @@ void hot_files_count(struct hot_files *table, const struct file_read *read, uint
 	age(table, now);
 	unsigned index = find_slot(table, read->id);
 	struct hot_slot *slot = &table->slots[index];
-	/* Among many files most lose their place before they are read again, and need no name. */
+	/* Among many files most lose their slot before they are read again, and need no name. */
 	if (!slot->name_current && (slot->pages || read->pages > slot->inherited))
 		name_slot(slot, read);
 	table->weights[index] += read->pages;
@@ -117,7 +117,7 @@ void hot_files_visit(struct hot_files *table, unsigned most, uint64_t now,
 {
 	struct hot_file files[HOT_FILES_MAX];
 	unsigned count = 0;
-	/* At a steady rate, the halved remains of all earlier turns add up to one whole turn. */
+	/* At a steady rate, the halved remains of all earlier epochs add up to a whole one. */
 	double seconds = (double)(HALF_LIFE + now % HALF_LIFE) / (double)SECOND;
 
 	pthread_mutex_lock(&table->lock);

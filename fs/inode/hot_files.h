@@ -1,7 +1,7 @@
 /* fs/inode/hot_files.h: the files that have been read most of late, found in fixed memory among any
  * number of them (the Space-Saving algorithm, with weights that halve every few seconds). A file
- * that has more than 1 in HOT_FILES_MAX of the recent pages always has a place. It is given the
- * time. Threads: any. A read never waits here: one that finds the table in use goes uncounted. */
+ * that has more than 1 in HOT_FILES_MAX of the recent pages always has a slot.
+ * Threads: any. A read never waits here: one that finds the table in use goes uncounted. */
 #pragma once
 
 #include <stdbool.h>
@@ -27,7 +27,7 @@ void hot_files_count(struct hot_files *table, const struct file_read *read, uint
 
 struct hot_file {
 	const char *path;     /* lasts for the visit */
-	uint64_t pages, hits; /* since it took its place */
+	uint64_t pages, hits; /* since it took its slot */
 	double pages_per_second;
 };
 

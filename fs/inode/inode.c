@@ -5,10 +5,6 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
-#include "fs/coherence/file_state.h"
-#include "fs/io/handle.h"
-#include "fs/state.h"
-
 enum {
 	NAMES_MOST = 16,
 	TRIM_STEP = 2048, /* inodes freed before it is worth giving memory back */
@@ -32,7 +28,7 @@ static uint64_t name_hash(const struct inode *parent, const char *text)
 
 static struct name *find_name(const struct inode *parent, const char *text)
 {
-	struct table_item *item = table_find(&parent->fs->inodes.names, name_hash(parent, text));
+	struct table_item *item = table_find(&parent->fs->inodes->names, name_hash(parent, text));
 	for (; item; item = table_find_next(item)) {
 		struct name *name = container_of(item, struct name, item);
 		if (name->parent == parent && !strcmp(name->text, text))
@@ -47,7 +43,7 @@ static void remove_name(struct name *name, struct name **removed)
 	while (*link != name)
 		link = &(*link)->next;
 	*link = name->next;
-	table_remove(&name->inode->fs->inodes.names, &name->item);
+	table_remove(&name->inode->fs->inodes->names, &name->item);
 	name->next = *removed;
 	*removed = name;
 }
@@ -64,7 +60,7 @@ static int add_name(struct inode *parent, const char *text, struct inode *inode,
 {
 	/* Bind mounts, and renames behind the mount, can make a directory seem to hold itself. */
 	bool directory = S_ISDIR(inode->type);
-	if (directory && (inode == inode->fs->inodes.root || is_within(parent, inode)))
+	if (directory && (inode == inode->fs->root || is_within(parent, inode)))
 		return 0;
 
 	size_t bytes = strlen(text) + 1;
@@ -77,7 +73,7 @@ static int add_name(struct inode *parent, const char *text, struct inode *inode,
 			       .seen_at = clock_now() };
 	memcpy(name->text, text, bytes);
 	inode->names = name;
-	table_insert(&inode->fs->inodes.names, &name->item, name_hash(parent, text));
+	table_insert(&inode->fs->inodes->names, &name->item, name_hash(parent, text));
 
 	struct name *excess = name;
 	for (unsigned kept = directory ? 1 : NAMES_MOST; kept && excess; kept--)
@@ -128,7 +124,7 @@ static struct inode *create(struct fs *fs, const struct stat_snapshot *snapshot,
 	inode->has_birth_time = snapshot->has_birth_time;
 	list_init(&inode->handles);
 
-	struct inodes *all = &fs->inodes;
+	struct inodes *all = fs->inodes;
 	table_insert(&all->by_node, &inode->by_node, node);
 	table_insert(&all->by_key, &inode->by_key, key_hash(&inode->key));
 	all->peak = max_u64(all->peak, all->by_node.count);
@@ -138,13 +134,14 @@ static struct inode *create(struct fs *fs, const struct stat_snapshot *snapshot,
 /* Returns whether so many inodes have gone that their memory should go back to the system. */
 static bool unlist(struct inode *inode, struct name **removed)
 {
-	struct inodes *all = &inode->fs->inodes;
+	struct inodes *all = inode->fs->inodes;
 	table_remove(&all->by_node, &inode->by_node);
 	table_remove(&all->by_key, &inode->by_key);
 	while (inode->names)
 		remove_name(inode->names, removed);
 	/* Under the lock, so that the key is detached before another inode can have it. */
-	file_state_destroy(inode);
+	if (inode->state)
+		inode->fs->hooks->destroy_state(inode->state);
 
 	size_t count = all->by_node.count;
 	if (count > all->peak / 2 || all->peak - count < TRIM_STEP)
@@ -157,26 +154,26 @@ static void release(struct inode *inode, struct name **removed)
 {
 	unsigned references = inode->references;
 	struct fs *fs = inode->fs;
-	bool old_root = inode_node(inode) == FUSE_ROOT_ID && inode != fs->inodes.root;
+	bool old_root = inode_node(inode) == FUSE_ROOT_ID && inode != fs->root;
 	while (references > 1) {
 		if (!atomic_compare_exchange_weak(&inode->references, &references, references - 1))
 			continue;
 		if (old_root && references == 2) /* its store need not stay busy */
-			descriptor_drop(&fs->fd_cache, &inode->anchor);
+			descriptor_drop(fs->fd_cache, &inode->anchor);
 		return;
 	}
 
-	pthread_mutex_lock(&fs->inodes.lock);
+	pthread_mutex_lock(&fs->inodes->lock);
 	bool last = !--inode->references;
 	bool trim = last && unlist(inode, removed);
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_unlock(&fs->inodes->lock);
 	if (!last)
 		return;
-	struct descriptor *anchor = descriptor_take(&fs->fd_cache, &inode->anchor);
+	struct descriptor *anchor = descriptor_take(fs->fd_cache, &inode->anchor);
 	if (anchor)
 		thread_will_sleep(); /* it may be all that is left of a large file */
 	descriptor_put(anchor);
-	descriptor_drop(&fs->fd_cache, &inode->retry_anchor);
+	descriptor_drop(fs->fd_cache, &inode->retry_anchor);
 	store_put(inode->store);
 	free(inode);
 	if (trim)
@@ -207,29 +204,30 @@ void inode_put(struct inode *inode)
 	free_names(removed);
 }
 
-int inodes_init(struct fs *fs)
+int inodes_create(struct fs *fs)
 {
-	struct inodes *all = &fs->inodes;
-	pthread_mutex_init(&all->lock, NULL);
-	all->last_node = PROBE_NODE;
+	struct inodes *all = fs->inodes = malloc(sizeof(*all));
+	if (!all)
+		return -ENOMEM;
+	*all = (struct inodes){ .lock = PTHREAD_MUTEX_INITIALIZER, .last_node = PROBE_NODE };
 	return table_init(&all->by_node) ?: table_init(&all->by_key) ?: table_init(&all->names);
 }
 
 struct inode *inode_create_root(struct fs *fs, const struct stat_snapshot *snapshot)
 {
-	pthread_mutex_lock(&fs->inodes.lock);
+	pthread_mutex_lock(&fs->inodes->lock);
 	struct inode *root = create(fs, snapshot, NULL, FUSE_ROOT_ID);
 	if (root)
 		inode_hold(root);
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_unlock(&fs->inodes->lock);
 	return root;
 }
 
 size_t inodes_count(struct fs *fs)
 {
-	pthread_mutex_lock(&fs->inodes.lock);
-	size_t count = fs->inodes.by_node.count;
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_lock(&fs->inodes->lock);
+	size_t count = fs->inodes->by_node.count;
+	pthread_mutex_unlock(&fs->inodes->lock);
 	return count;
 }
 
@@ -245,15 +243,9 @@ static void visit_all(struct inodes *all, void (*visit)(struct inode *))
 
 void inodes_visit(struct fs *fs, void (*visit)(struct inode *))
 {
-	pthread_mutex_lock(&fs->inodes.lock);
-	visit_all(&fs->inodes, visit);
-	pthread_mutex_unlock(&fs->inodes.lock);
-}
-
-static void discard_handles(struct inode *inode)
-{
-	list_for_each (at, &inode->handles)
-		handle_destroy(container_of(at, struct handle, link));
+	pthread_mutex_lock(&fs->inodes->lock);
+	visit_all(fs->inodes, visit);
+	pthread_mutex_unlock(&fs->inodes->lock);
 }
 
 static void discard(struct inode *inode)
@@ -262,20 +254,24 @@ static void discard(struct inode *inode)
 		next = name->next;
 		free(name);
 	}
-	file_state_destroy(inode);
-	descriptor_drop(&inode->fs->fd_cache, &inode->anchor);
-	descriptor_drop(&inode->fs->fd_cache, &inode->retry_anchor);
+	if (inode->state)
+		inode->fs->hooks->destroy_state(inode->state);
+	descriptor_drop(inode->fs->fd_cache, &inode->anchor);
+	descriptor_drop(inode->fs->fd_cache, &inode->retry_anchor);
 	store_put(inode->store);
 	free(inode);
 }
 
-void inodes_destroy(struct fs *fs)
+void inodes_destroy(struct fs *fs, void (*close_all)(struct inode *))
 {
-	visit_all(&fs->inodes, discard_handles); /* first: a failure to close one logs its path */
-	visit_all(&fs->inodes, discard);
-	table_destroy(&fs->inodes.by_node);
-	table_destroy(&fs->inodes.by_key);
-	table_destroy(&fs->inodes.names);
+	if (!fs->inodes)
+		return;
+	visit_all(fs->inodes, close_all); /* first: a failure to close a file logs its path */
+	visit_all(fs->inodes, discard);
+	table_destroy(&fs->inodes->by_node);
+	table_destroy(&fs->inodes->by_key);
+	table_destroy(&fs->inodes->names);
+	free(fs->inodes);
 }
 
 /* ---- Finding ---- */
@@ -283,22 +279,22 @@ void inodes_destroy(struct fs *fs)
 struct inode *inode_hold_node(struct fs *fs, uint64_t node)
 {
 	if (node == FUSE_ROOT_ID)
-		return inode_hold(fs->inodes.root);
-	pthread_mutex_lock(&fs->inodes.lock);
-	struct table_item *item = table_find(&fs->inodes.by_node, node);
+		return inode_hold(fs->root);
+	pthread_mutex_lock(&fs->inodes->lock);
+	struct table_item *item = table_find(&fs->inodes->by_node, node);
 	struct inode *inode = item ? inode_hold(container_of(item, struct inode, by_node)) : NULL;
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_unlock(&fs->inodes->lock);
 	return inode;
 }
 
 /* `type` may be 0 for any. */
 static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode_t type)
 {
-	struct table_item *item = table_find(&fs->inodes.by_key, key_hash(key));
+	struct table_item *item = table_find(&fs->inodes->by_key, key_hash(key));
 	for (; item; item = table_find_next(item)) {
 		struct inode *inode = container_of(item, struct inode, by_key);
 		if (same_file(&inode->key, key) && (!type || inode->type == type) &&
-		    (inode_node(inode) != FUSE_ROOT_ID || inode == fs->inodes.root))
+		    (inode_node(inode) != FUSE_ROOT_ID || inode == fs->root))
 			return inode;
 	}
 	return NULL;
@@ -306,20 +302,20 @@ static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode
 
 struct inode *inode_find(struct fs *fs, const struct file_key *key)
 {
-	pthread_mutex_lock(&fs->inodes.lock);
+	pthread_mutex_lock(&fs->inodes->lock);
 	struct inode *inode = find_by_key(fs, key, 0);
 	if (inode)
 		inode_hold(inode);
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_unlock(&fs->inodes->lock);
 	return inode;
 }
 
 struct inode *inode_find_named(struct inode *parent, const char *name)
 {
-	pthread_mutex_lock(&parent->fs->inodes.lock);
+	pthread_mutex_lock(&parent->fs->inodes->lock);
 	const struct name *found = find_name(parent, name);
 	struct inode *inode = found ? inode_hold(found->inode) : NULL;
-	pthread_mutex_unlock(&parent->fs->inodes.lock);
+	pthread_mutex_unlock(&parent->fs->inodes->lock);
 	return inode;
 }
 
@@ -334,7 +330,7 @@ static int learn(const struct found_entry *found, struct inode **out, struct nam
 		find_by_key(parent->fs, &snapshot->key, snapshot->attributes.st_mode & S_IFMT);
 	if (!inode)
 		inode = create(parent->fs, snapshot, found->crosses ? NULL : parent->store,
-			       ++parent->fs->inodes.last_node);
+			       ++parent->fs->inodes->last_node);
 	if (!inode)
 		return -ENOMEM;
 	if (!inode->lookups++)
@@ -345,7 +341,7 @@ static int learn(const struct found_entry *found, struct inode **out, struct nam
 
 int inode_learn(const struct found_entry *found, struct inode **out)
 {
-	struct inodes *all = &found->parent->fs->inodes;
+	struct inodes *all = found->parent->fs->inodes;
 	struct name *removed = NULL;
 	struct inode *inode = NULL;
 	pthread_mutex_lock(&all->lock);
@@ -361,15 +357,15 @@ int inode_learn(const struct found_entry *found, struct inode **out)
 
 void inode_remember(struct inode *inode)
 {
-	pthread_mutex_lock(&inode->fs->inodes.lock);
+	pthread_mutex_lock(&inode->fs->inodes->lock);
 	if (!inode->lookups++)
 		inode_hold(inode);
-	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 }
 
 void inode_forget(struct inode *inode, uint64_t lookups)
 {
-	struct inodes *all = &inode->fs->inodes;
+	struct inodes *all = inode->fs->inodes;
 	pthread_mutex_lock(&all->lock);
 	bool last = inode->lookups && lookups >= inode->lookups;
 	inode->lookups -= min_u64(lookups, inode->lookups);
@@ -380,7 +376,7 @@ void inode_forget(struct inode *inode, uint64_t lookups)
 
 void inode_rename(struct inode *parent, const char *name, struct inode *inode)
 {
-	struct inodes *all = &parent->fs->inodes;
+	struct inodes *all = parent->fs->inodes;
 	struct name *removed = NULL;
 	pthread_mutex_lock(&all->lock);
 	/* Without memory for the name, the inode is left to its anchor until the next lookup. */
@@ -392,7 +388,7 @@ void inode_rename(struct inode *parent, const char *name, struct inode *inode)
 
 void inode_name_missing(struct inode *parent, const char *name, unsigned moves)
 {
-	struct inodes *all = &parent->fs->inodes;
+	struct inodes *all = parent->fs->inodes;
 	struct name *removed = NULL;
 	pthread_mutex_lock(&all->lock);
 	if (parent->moves == moves)
@@ -403,7 +399,7 @@ void inode_name_missing(struct inode *parent, const char *name, unsigned moves)
 
 bool inode_get_name(struct inode *inode, unsigned index, struct inode_name *out)
 {
-	pthread_mutex_lock(&inode->fs->inodes.lock);
+	pthread_mutex_lock(&inode->fs->inodes->lock);
 	const struct name *name = inode->names;
 	for (; name && index; index--)
 		name = name->next;
@@ -412,18 +408,18 @@ bool inode_get_name(struct inode *inode, unsigned index, struct inode_name *out)
 		out->seen_at = name->seen_at;
 		memcpy(out->name, name->text, strlen(name->text) + 1);
 	}
-	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 	return name;
 }
 
 bool inode_path(struct inode *inode, char *out, size_t size)
 {
-	struct inodes *inodes = &inode->fs->inodes;
+	struct inodes *inodes = inode->fs->inodes;
 	size_t start = size - 1;
 	out[start] = '\0';
 	pthread_mutex_lock(&inodes->lock);
 	const struct inode *at = inode;
-	for (; at != inodes->root && at->names; at = at->names->parent) {
+	for (; at != inode->fs->root && at->names; at = at->names->parent) {
 		size_t length = strlen(at->names->text);
 		if (length + (at != inode) > start)
 			break;
@@ -434,12 +430,12 @@ bool inode_path(struct inode *inode, char *out, size_t size)
 	}
 	pthread_mutex_unlock(&inodes->lock);
 	memmove(out, out + start, size - start);
-	return at == inodes->root;
+	return at == inode->fs->root;
 }
 
 char *inode_child_names(struct inode *directory, size_t *bytes)
 {
-	struct inodes *all = &directory->fs->inodes;
+	struct inodes *all = directory->fs->inodes;
 	char *names = NULL;
 	FILE *out = open_memstream(&names, bytes);
 	if (!out)
@@ -459,38 +455,49 @@ char *inode_child_names(struct inode *directory, size_t *bytes)
 
 bool inode_has_name(struct inode *inode)
 {
-	pthread_mutex_lock(&inode->fs->inodes.lock);
+	pthread_mutex_lock(&inode->fs->inodes->lock);
 	bool named = inode->names;
-	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 	return named;
 }
 
 bool inode_is_open(struct inode *inode)
 {
-	pthread_mutex_lock(&inode->fs->inodes.lock);
+	pthread_mutex_lock(&inode->fs->inodes->lock);
 	bool open = !list_empty(&inode->handles);
-	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 	return open;
 }
 
 struct descriptor *inode_descriptor(struct inode *inode)
 {
 	struct fs *fs = inode->fs;
-	struct descriptor *descriptor = descriptor_use(&fs->fd_cache, &inode->anchor);
-	if (!descriptor)
-		descriptor = descriptor_use(&fs->fd_cache, &inode->retry_anchor);
+	struct descriptor *descriptor =
+		descriptor_use(fs->fd_cache, &inode->anchor)
+			?: descriptor_use(fs->fd_cache, &inode->retry_anchor);
 	if (descriptor)
 		return descriptor;
 
-	pthread_mutex_lock(&fs->inodes.lock);
+	pthread_mutex_lock(&fs->inodes->lock);
 	list_for_each (at, &inode->handles) {
-		struct handle *handle = container_of(at, struct handle, link);
-		descriptor = handle_any_descriptor(handle);
-		if (!descriptor)
-			descriptor = descriptor_use(&fs->fd_cache, &handle->located);
+		struct handle_fds *fds = container_of(at, struct handle_fds, link);
+		descriptor = descriptor_use(fs->fd_cache, &fds->plain) ?: descriptor_use(fs->fd_cache, &fds->direct) ?: descriptor_use(fs->fd_cache, &fds->located);
 		if (descriptor)
 			break;
 	}
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_unlock(&fs->inodes->lock);
 	return descriptor;
+}
+
+ino_t inode_shown_number(const struct inode *on_device, ino_t number)
+{
+	uint64_t device = on_device->key.device;
+	if (device == on_device->fs->root->key.device)
+		return number;
+	return number ^ (mix64(device) << 40 | (uint64_t)1 << 63);
+}
+
+bool inode_expire_attributes(struct inode *inode)
+{
+	return !fuse_lowlevel_notify_inval_inode(inode->fs->session, inode_node(inode), -1, 0);
 }

@@ -1,13 +1,13 @@
 /* fs/inode/inode.h: the files that the kernel knows, and the names by which they can be found
- * again. An inode holds no descriptor unless it must, so the kernel may remember any number of
- * them. Ownership: an inode lives while the kernel, a child's name or a holder refers to it. A call
- * (fs/request/request.h) holds those that it names.
+ * again. An inode keeps no descriptor (an anchor) unless it must, so the kernel may remember any
+ * number of them.
+ * Ownership: an inode lives while the kernel, a child's name or an inode_hold refers to it.
  * Threads: any. */
 #pragma once
 
-#include <pthread.h>
-
 #include "base/table.h"
+#include "fs/inode/fd_cache.h"
+#include "fs/state.h"
 #include "fs/store/store.h"
 
 enum { NAME_BYTES_MAX = 1024, PROBE_NODE = 2 /* the root's is 1; see fs/coherence/size_probe.h */ };
@@ -23,36 +23,38 @@ struct inode {
 	struct descriptor *retry_anchor;  /* another, from the lookup to the open of a retry */
 	atomic_uint references;
 	atomic_uint moves; /* counts changes through the mount to its names or its entries */
-	atomic_uint reported_size; /* a digest of the size given to the kernel: see note_reported */
-	atomic_uint reported_ctime;	   /* the low bits of the ctime that went with it */
-	atomic_uint fresh_names, fresh_at; /* a directory's: see fresh_name_note */
+	atomic_uint reported_size;	   /* a digest of the size that the kernel was given */
+	atomic_uint reported_ctime;	   /* the low bits of the one that went with it */
+	atomic_uint fresh_names, fresh_at; /* a directory's: see fs/ops/fresh_names.h */
 	atomic_uint abandoned_changes;	   /* see change_await_abandoned */
-	atomic_ushort listers; /* a directory's: listings that are looking at its entries */
-	atomic_ushort refused; /* a digest of the users whose refusal was put off: see
-				  fs/coherence/estale_retry.h */
+	atomic_ushort listers; /* a directory's: readdirs that are at its entries' attributes */
+	atomic_ushort refused; /* a digest of the users in estale_retry_defer_refusal */
 	uint16_t type;	       /* S_IFMT bits */
-	atomic_bool displaced; /* it has lost a name behind the mount */
-	atomic_bool
-		seen_accessible; /* the kernel has seen it other than as root's, with mode 000 */
 	bool has_birth_time;
+	atomic_bool displaced;	      /* it has lost a name behind the mount */
+	atomic_bool seen_accessible;  /* by the kernel, other than as root's with mode 000 */
 	atomic_bool set_id;	      /* it was set-user-ID or set-group-ID when last seen */
-	atomic_bool has_silly_rename; /* an entry was removed while open, which NFS does by renaming
-					 it */
+	atomic_bool has_silly_rename; /* an entry was removed while open, so NFS has renamed it */
 
 	/* Under the table's lock. */
 	uint64_t lookups;
-	struct name *names; /* newest first; a directory has one at most */
-	struct list handles;
+	struct name *names;  /* newest first; a directory has one at most */
+	struct list handles; /* by their handle_fds */
+};
+
+/* The slots of an open handle (fs/io/handle.h), any of which leads to the file without a path. */
+struct handle_fds {
+	struct list link;
+	struct descriptor *plain;   /* for everything but reads that bypass the store's cache */
+	struct descriptor *direct;  /* O_RDONLY | O_DIRECT */
+	struct descriptor *located; /* O_PATH, until the file is opened in the store */
 };
 
 struct inodes {
 	pthread_mutex_t lock;
 	struct table by_node, by_key, names;
-	struct inode *_Atomic root; /* those that it has replaced last until the end */
 	uint64_t last_node;
-	atomic_uint_least64_t
-		open_bytes; /* of the files that are open, by their sizes at the time */
-	size_t peak;	    /* the most inodes since memory was last given back */
+	size_t peak; /* the most inodes since memory was last given back */
 };
 
 static inline uint64_t inode_node(const struct inode *inode)
@@ -65,15 +67,28 @@ static inline bool inode_is_remote(const struct inode *inode)
 	return store_is_remote(inode->store);
 }
 
-int inodes_init(struct fs *fs);
+/* Whether the inode's store is mounted with this flag of statvfs's, and the mount is not. */
+static inline bool inode_is_barred(const struct inode *inode, unsigned long flag)
+{
+	return inode->store->known && inode->store->traits.flags & inode->fs->guarded_flags & flag;
+}
+
+/* The number that programs see for one of the store's, which no other device's file shares. */
+ino_t inode_shown_number(const struct inode *on_device, ino_t number);
+
+/* The kernel then ignores any attributes that are on their way. False if it has no such inode. It
+ * never blocks. */
+bool inode_expire_attributes(struct inode *inode);
+
+int inodes_create(struct fs *fs);
 struct inode *inode_create_root(struct fs *fs, const struct stat_snapshot *snapshot); /* or NULL */
 size_t inodes_count(struct fs *fs);
 
 /* Calls `visit` on each inode, under the table's lock. */
 void inodes_visit(struct fs *fs, void (*visit)(struct inode *));
 
-/* Frees every inode, and the handles that are still open. No other thread may be left. */
-void inodes_destroy(struct fs *fs);
+/* Calls `close_all` on each inode, and then frees them all. No other thread may be left. */
+void inodes_destroy(struct fs *fs, void (*close_all)(struct inode *));
 
 struct inode *inode_hold_node(struct fs *fs, uint64_t node);		/* held; or NULL */
 struct inode *inode_find(struct fs *fs, const struct file_key *key);	/* held; or NULL */
@@ -87,11 +102,11 @@ struct found_entry {
 	const char *name; /* NULL for a file made without one */
 	struct stat_snapshot snapshot;
 	bool crosses;	      /* into another store */
-	bool may_be_outdated; /* a rename could have overtaken the sighting... */
+	bool may_be_outdated; /* a rename could have overtaken the stat... */
 	unsigned moves;	      /* ...if the parent's count is no longer this */
 };
 
-/* Counts one lookup by the kernel. Fails with -EAGAIN if the finding is outdated. */
+/* Counts one lookup by the kernel. Fails with -EAGAIN if the entry is outdated. */
 int inode_learn(const struct found_entry *found, struct inode **out);
 void inode_remember(struct inode *inode); /* the same, by no name */
 void inode_forget(struct inode *inode, uint64_t lookups);

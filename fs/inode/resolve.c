@@ -1,10 +1,5 @@
 #include "fs/inode/resolve.h"
 
-#include <fcntl.h>
-
-#include "fs/state.h"
-#include "fs/store/creds.h"
-
 static bool leads_elsewhere(int err)
 {
 	return err == -ENOENT || err == -ENOTDIR || err == -ELOOP || err == -EISDIR ||

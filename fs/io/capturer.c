@@ -1,13 +1,11 @@
 #include "fs/io/capturer.h"
 
-#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/clock.h"
-#include "fs/coherence/pagecache.h"
+#include "fs/coherence/file_state.h"
 #include "fs/fuse/leaks.h"
-#include "fs/state.h"
+#include "fs/io/reader.h"
 
 #define STUCK_AFTER_NS SECOND
 
@@ -38,7 +36,7 @@ static void answer(struct retrieval *retrieval, const void *bytes, size_t length
 	borrower_retrieved(capturer->fs->borrower, &retrieval->action, bytes, length);
 	retrieval->open = false;
 	if (--capturer->open_count <= RETRIEVALS_MAX / 4 &&
-	    atomic_exchange(&capturer->starved, false))
+	    (atomic_exchange(&capturer->starved, false) || capturer->stopping))
 		event_signal(capturer->wakeup);
 }
 
@@ -67,7 +65,7 @@ static void ask(struct capturer *capturer, const struct action *action)
 	retrieval->open = true;
 
 	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
-	leaks_ignore(); /* libfuse never frees a question that an unmount leaves unanswered */
+	leaks_ignore(); /* libfuse never frees a retrieval that an unmount leaves unanswered */
 	int err = fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
 						(off_t)(action->first * PAGE_BYTES), retrieval);
 	leaks_heed();
@@ -152,14 +150,8 @@ void capturer_stop(struct capturer *capturer)
 	event_signal(capturer->wakeup);
 	workqueue_destroy(capturer->threads);
 
-	/* libfuse keeps a record for each question until it is answered. */
+	/* libfuse keeps a record for each retrieval until it is answered. */
 	uint64_t deadline = clock_now() + 100 * MILLISECOND;
 	while (capturer->open_count && clock_now() < deadline)
-		event_wait(capturer->wakeup, clock_now() + MILLISECOND);
-}
-
-void capturer_destroy(struct capturer *capturer)
-{
-	capturer_stop(capturer);
-	free(capturer);
+		event_wait(capturer->wakeup, deadline);
 }

@@ -3,11 +3,8 @@
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "base/thread.h"
 #include "fs/inode/resolve.h"
 #include "fs/io/writeback.h"
-#include "fs/request/loop.h"
-#include "fs/state.h"
 
 /* An ordinary user's daemon cannot open a file again that its mode now forbids. */
 static enum rank rank_for(const struct descriptor *descriptor)
@@ -27,59 +24,60 @@ static void count_open_bytes(struct inode *inode)
 	if (!state)
 		return;
 	uint64_t bytes = list_empty(&inode->handles) ? 0 : file_state_size(state);
-	inode->fs->inodes.open_bytes += bytes - state->open_bytes;
-	state->open_bytes = bytes;
-}
-
-static bool may_be_mapped(int flags)
-{
-	return (flags & O_ACCMODE) == O_RDWR;
+	inode->fs->open_bytes += openers_set_bytes(&state->openers, bytes);
 }
 
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor)
 {
+	struct file_state *state = inode->state;
+	if (state && flags_write(flags) && !writeback_prepare(state))
+		return NULL;
 	struct handle *handle = calloc(1, sizeof(*handle));
 	if (!handle)
 		return NULL;
-	struct file_state *state = inode->state;
 	handle->inode = inode_hold(inode);
 	handle->opener = creds_stored();
 	handle->flags = flags;
 	handle->uses = 1;
-	pthread_mutex_init(&handle->turn, NULL);
+	pthread_mutex_init(&handle->lock, NULL);
 	if (state) {
-		state->writers += flags_write(flags);
-		state->mappers += may_be_mapped(flags);
-		handle->losses_seen = state->losses.count;
+		openers_add(&state->openers, flags);
+		handle->losses_seen = lost_writes_count(&state->losses);
 		handle->source = (struct source){ .handle = handle, .file = state->file };
 		borrower_opened(state->file);
 	}
 	if (descriptor) {
-		descriptor->state = state;
-		struct descriptor **slot = descriptor->flags & O_PATH	  ? &handle->located
-					   : descriptor->flags & O_DIRECT ? &handle->direct
-									  : &handle->plain;
+		descriptor->inode = state ? inode : NULL;
+		struct descriptor **slot = descriptor->flags & O_PATH	  ? &handle->fds.located
+					   : descriptor->flags & O_DIRECT ? &handle->fds.direct
+									  : &handle->fds.plain;
 		if (descriptor_keep(descriptor, slot, rank_for(descriptor)))
 			descriptor_keep(descriptor, slot, RANK_OPEN);
 	}
 	handle->open_deferred = !descriptor || descriptor->flags & O_PATH;
 
-	pthread_mutex_lock(&inode->fs->inodes.lock);
-	list_append(&inode->handles, &handle->link);
+	pthread_mutex_lock(&inode->fs->inodes->lock);
+	list_append(&inode->handles, &handle->fds.link);
 	count_open_bytes(inode);
-	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 	return handle;
 }
 
-void handle_destroy(struct handle *handle)
+static void destroy(struct handle *handle)
 {
 	struct fs *fs = handle->inode->fs;
 	reader_release(fs->reader, &handle->source);
-	descriptor_drop(&fs->fd_cache, &handle->located);
-	descriptor_drop(&fs->fd_cache, &handle->plain);
-	descriptor_drop(&fs->fd_cache, &handle->direct);
+	descriptor_drop(fs->fd_cache, &handle->fds.located);
+	descriptor_drop(fs->fd_cache, &handle->fds.plain);
+	descriptor_drop(fs->fd_cache, &handle->fds.direct);
 	free(handle->buffer);
 	free(handle);
+}
+
+void handles_destroy(struct inode *inode)
+{
+	list_for_each (at, &inode->handles)
+		destroy(container_of(at, struct handle, fds.link));
 }
 
 struct handle *handle_hold(struct handle *handle)
@@ -94,9 +92,9 @@ static void end(struct work *work)
 	struct inode *inode = handle->inode;
 	if (inode_is_remote(inode) || (inode->state && inode->state->deleted))
 		thread_will_sleep(); /* closing asks the server, or frees the file's blocks */
-	else if (flags_write(handle->flags))
-		loop_may_block(); /* ext4 starts to write out a file that was truncated */
-	handle_destroy(handle);
+	else if (flags_write(handle->flags)) /* ext4 starts to write out a truncated file */
+		inode->fs->hooks->may_block();
+	destroy(handle);
 	inode_put(inode);
 }
 
@@ -116,21 +114,20 @@ void handle_close(struct handle *handle)
 {
 	struct inode *inode = handle->inode;
 	struct fs *fs = inode->fs;
-	pthread_mutex_lock(&fs->inodes.lock);
-	list_remove(&handle->link);
+	pthread_mutex_lock(&fs->inodes->lock);
+	list_remove(&handle->fds.link);
 	count_open_bytes(inode);
 	bool last = list_empty(&inode->handles);
 	bool nameless = !inode->names;
-	pthread_mutex_unlock(&fs->inodes.lock);
+	pthread_mutex_unlock(&fs->inodes->lock);
 
 	struct file_state *state = inode->state;
 	if (state) {
 		borrower_closed(state->file);
-		state->mappers -= may_be_mapped(handle->flags);
-		if (flags_write(handle->flags) && !--state->writers)
-			writeback_closed(fs->writeback, state);
+		if (openers_remove(&state->openers, handle->flags))
+			writeback_closed(state);
 		if (last && (state->deleted || (nameless && inode_is_remote(inode))))
-			writeback_discard(fs->writeback, state);
+			writeback_discard(state);
 	}
 	handle_put(handle);
 }
@@ -139,8 +136,7 @@ bool reads_go_direct(const struct inode *inode, int flags)
 {
 	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
 	 * file's. */
-	const struct file_state *state = inode->state;
-	return S_ISREG(inode->type) && !(state && state->dirty.held) &&
+	return S_ISREG(inode->type) && !writeback_is_pending(inode) &&
 	       !(inode_is_remote(inode) && flags_write(flags));
 }
 
@@ -154,7 +150,7 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 		       struct descriptor **out)
 {
 	struct inode *inode = handle->inode;
-	*out = descriptor_use(&inode->fs->fd_cache, slot);
+	*out = descriptor_use(inode->fs->fd_cache, slot);
 	if (*out)
 		return 0;
 
@@ -172,26 +168,27 @@ static int use_or_open(struct handle *handle, struct descriptor **slot, int flag
 	}
 	if (flags & O_NOATIME)
 		fcntl((*out)->fd, F_SETFL, flags); /* which only the owner may ask for */
-	(*out)->state = inode->state;
+	(*out)->inode = inode->state ? inode : NULL;
 	descriptor_keep(*out, slot, RANK_OPEN);
 	return 0;
 }
 
 int handle_plain(struct handle *handle, struct descriptor **out)
 {
-	return use_or_open(handle, &handle->plain, handle->flags, out);
+	return use_or_open(handle, &handle->fds.plain, handle->flags, out);
 }
 
-struct descriptor *handle_any_descriptor(struct handle *handle)
+/* Opens none; may be NULL. */
+static struct descriptor *any_descriptor(struct handle *handle)
 {
-	struct fd_cache *all = &handle->inode->fs->fd_cache;
-	struct descriptor *descriptor = descriptor_use(all, &handle->plain);
-	return descriptor ? descriptor : descriptor_use(all, &handle->direct);
+	struct fd_cache *all = handle->inode->fs->fd_cache;
+	struct descriptor *descriptor = descriptor_use(all, &handle->fds.plain);
+	return descriptor ? descriptor : descriptor_use(all, &handle->fds.direct);
 }
 
 int handle_whichever(struct handle *handle, struct descriptor **out)
 {
-	*out = handle_any_descriptor(handle);
+	*out = any_descriptor(handle);
 	return *out ? 0 : handle_plain(handle, out);
 }
 
@@ -199,7 +196,7 @@ int handle_for_reading(struct handle *handle, struct descriptor **out)
 {
 	if (!handle->direct_refused && reads_go_direct(handle->inode, handle->flags)) {
 		int flags = O_RDONLY | O_DIRECT | (handle->flags & O_NOATIME);
-		int err = use_or_open(handle, &handle->direct, flags, out);
+		int err = use_or_open(handle, &handle->fds.direct, flags, out);
 		if (!err)
 			return 0;
 		handle->direct_refused = err == -EINVAL || err == -EACCES;
@@ -209,7 +206,7 @@ int handle_for_reading(struct handle *handle, struct descriptor **out)
 
 	int err = handle_plain(handle, out);
 	if (err) {
-		*out = handle_any_descriptor(handle);
+		*out = any_descriptor(handle);
 		return *out ? 0 : err;
 	}
 	/* Whatever the backing store read ahead would stay in its cache. */
@@ -221,16 +218,16 @@ int handle_for_reading(struct handle *handle, struct descriptor **out)
 void handles_open_now(struct inode *inode)
 {
 	struct handle *taken = NULL;
-	pthread_mutex_lock(&inode->fs->inodes.lock);
+	pthread_mutex_lock(&inode->fs->inodes->lock);
 	list_for_each (at, &inode->handles) {
-		struct handle *handle = container_of(at, struct handle, link);
+		struct handle *handle = container_of(at, struct handle, fds.link);
 		if (!handle->open_deferred)
 			continue;
 		handle->open_deferred = false;
 		handle_hold(handle)->next_to_open = taken;
 		taken = handle;
 	}
-	pthread_mutex_unlock(&inode->fs->inodes.lock);
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 
 	for (struct handle *next; taken; taken = next) {
 		next = taken->next_to_open;

@@ -1,32 +1,25 @@
 /* fs/io/handle.h: a file or directory that a program has open. Its descriptors may be closed to
  * make room, and are opened again, as the program that opened it, when they are next needed.
- * Ownership: the kernel's until RELEASE, and each call's that names it. It holds its inode.
+ * Ownership: the kernel's until RELEASE, and each request's that names it. It holds its inode.
  * Threads: any, and several at once. */
 #pragma once
 
-#include <fcntl.h>
-
-#include "fs/inode/fd_cache.h"
-#include "fs/inode/inode.h"
+#include "fs/coherence/file_state.h"
 #include "fs/io/reader.h"
-#include "fs/store/creds.h"
 
 struct handle {
-	struct list link; /* in its inode */
+	struct handle_fds fds;
 	struct inode *inode;
 	struct creds opener;
 	int flags; /* for the backing file */
 	atomic_uint uses;
 	struct source source;
 	struct work ending;
-	pthread_mutex_t turn; /* held over the store's part in a close, or in a listing */
+	pthread_mutex_t lock; /* held over the store's part in a close, or in a listing */
 
-	struct descriptor *plain;  /* a slot: for everything but reads that bypass the cache */
-	struct descriptor *direct; /* a slot: O_RDONLY | O_DIRECT */
 	atomic_bool direct_refused;
 
 	/* For a file that was opened without opening it in the store. */
-	struct descriptor *located; /* a slot: O_PATH, in case its name changes behind the mount */
 	bool open_deferred; /* no change of rights has had it opened yet; under the inode table's
 			       lock */
 	struct handle *next_to_open; /* belongs to whoever clears open_deferred */
@@ -45,16 +38,11 @@ static inline struct handle *handle_of(const struct fuse_file_info *file)
 	return (struct handle *)(uintptr_t)file->fh;
 }
 
-static inline bool flags_write(int flags)
-{
-	return (flags & O_ACCMODE) != O_RDONLY;
-}
-
 /* Opened by the thread's caller. `descriptor`, if any, stays in the caller's use. NULL without
- * memory. A regular file must have its content. */
+ * memory. A regular file must have its state. */
 struct handle *handle_create(struct inode *inode, int flags, struct descriptor *descriptor);
-void handle_close(struct handle *handle);   /* ends the kernel's use */
-void handle_destroy(struct handle *handle); /* for inodes_destroy, which frees the inode */
+void handle_close(struct handle *handle);  /* ends the kernel's use */
+void handles_destroy(struct inode *inode); /* all that are left, once no other thread is */
 
 struct handle *handle_hold(struct handle *handle);
 void handle_put(struct handle *handle);	      /* may block; accepts NULL */
@@ -68,7 +56,6 @@ void note_direct_refused(struct fs *fs);
 int handle_plain(struct handle *handle, struct descriptor **out);
 int handle_for_reading(struct handle *handle, struct descriptor **out);
 int handle_whichever(struct handle *handle, struct descriptor **out);
-struct descriptor *handle_any_descriptor(struct handle *handle); /* opens none; may be NULL */
 
 /* Opens the file for each handle that has put that off, before a change of rights forbids it. */
 void handles_open_now(struct inode *inode);

@@ -13,6 +13,8 @@
 #define PACING_MOST (500 * MILLISECOND)
 enum { PACED_PAGES = 16, PACING_STEP_US = 200 };
 
+_Thread_local const struct load *load_batched;
+
 static ssize_t read_store(const struct descriptor *file, void *buffer, size_t size, uint64_t offset)
 {
 	bool buffered = !(file->flags & O_DIRECT);
@@ -103,8 +105,8 @@ static void confirm(struct load *load)
 {
 	struct descriptor *read = load->store;
 	const struct fill *fill = &load->fill;
-	if (read && sharing_puts(read->state))
-		sharing_confirm(read->state, read->fd,
+	if (read && sharing_puts(read->inode->state))
+		sharing_confirm(read->inode->state, read->fd,
 				(struct span){ fill->first * PAGE_BYTES,
 					       (fill->first + fill->count) * PAGE_BYTES });
 	descriptor_put(read);

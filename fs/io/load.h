@@ -13,6 +13,9 @@ struct load {
 	struct descriptor *store; /* what it has read from, in use until the stamp is confirmed */
 };
 
+/* While this thread serves a request of a batch (fs/request/batch.h): its pages. Else NULL. */
+extern _Thread_local const struct load *load_batched;
+
 /* Reads into an aligned buffer until it is full or the file ends: the bytes read, or -errno. */
 ssize_t load_backing(const struct source *source, void *buffer, size_t size, uint64_t offset);
 

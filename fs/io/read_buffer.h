@@ -1,6 +1,7 @@
 /* fs/io/read_buffer.h: the buffers of one read. They are mapped whole and take RAM only as far as
  * they have been used. Touching new ones costs as much as the read, so spares are kept while in
- * demand. Threads: any. Its lock is a leaf. */
+ * demand.
+ * Threads: any. Its lock is a leaf. */
 #pragma once
 
 #include <pthread.h>

@@ -13,7 +13,7 @@ enum { WINDOWS = 12, STREAM_WINDOWS = 9, LOADERS = 8, FRONTS = 64 };
  * take no RAM until then. */
 enum { SPARES = 20, ALL_WINDOWS = WINDOWS + SPARES, ALL_LOADERS = LOADERS + SPARES };
 
-struct window {
+struct readahead_window {
 	struct load load;
 	enum { WINDOW_FREE, WINDOW_QUEUED, WINDOW_LOADING, WINDOW_READY } state;
 	struct source *source;
@@ -47,7 +47,7 @@ struct readahead {
 	unsigned scratches_taken; /* a bit for each; the lowest is used, so the rest take no RAM */
 	_Alignas(uint64_t) uint8_t scratches[ALL_LOADERS][FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 	unsigned stuck, window_count; /* the second only grows */
-	struct window windows[ALL_WINDOWS];
+	struct readahead_window windows[ALL_WINDOWS];
 	struct front {
 		uint64_t run;  /* a digest of a stream, its pass and its source */
 		uint64_t page; /* all below it has been asked for, by the kernel or by a window */
@@ -55,10 +55,10 @@ struct readahead {
 };
 
 #define for_each_window(window, readahead) \
-	for (struct window * (window) = (readahead)->windows; \
+	for (struct readahead_window * (window) = (readahead)->windows; \
 	     (window) < (readahead)->windows + (readahead)->window_count; (window)++)
 
-static void free_window(struct readahead *readahead, struct window *window)
+static void free_window(struct readahead *readahead, struct readahead_window *window)
 {
 	if (window->state == WINDOW_READY)
 		borrower_fill_end(readahead->borrower, &window->load.fill);
@@ -66,13 +66,13 @@ static void free_window(struct readahead *readahead, struct window *window)
 	window->source = NULL;
 }
 
-static bool is_at_rest(const struct window *window)
+static bool is_at_rest(const struct readahead_window *window)
 {
 	return window->state == WINDOW_READY && !window->readers;
 }
 
 /* Lets go of the lock meanwhile. */
-static void load_window(struct readahead *readahead, struct window *window, void *scratch)
+static void load_window(struct readahead *readahead, struct readahead_window *window, void *scratch)
 {
 	window->state = WINDOW_LOADING;
 	window->touched_at = clock_now();
@@ -107,7 +107,7 @@ static void *work(void *argument)
 	thread_on_sleep(leave_duty, loader);
 	pthread_mutex_lock(&readahead->lock);
 	while (!readahead->stopping) {
-		struct window *next = NULL;
+		struct readahead_window *next = NULL;
 		for_each_window (window, readahead)
 			if (window->state == WINDOW_QUEUED &&
 			    (!next || window->order < next->order))
@@ -185,13 +185,13 @@ void readahead_destroy(struct readahead *readahead)
 	free(readahead);
 }
 
-static uint64_t end_of(const struct window *window)
+static uint64_t end_of(const struct readahead_window *window)
 {
 	return window->load.fill.first + window->load.fill.count;
 }
 
-static struct window *window_with(struct readahead *readahead, const struct source *source,
-				  uint64_t page)
+static struct readahead_window *window_with(struct readahead *readahead,
+					    const struct source *source, uint64_t page)
 {
 	for_each_window (window, readahead)
 		if (window->source == source && page >= window->load.fill.first &&
@@ -208,7 +208,7 @@ static bool is_stuck(struct readahead *readahead, const struct source *source)
 	return false;
 }
 
-static void write_off(struct readahead *readahead, struct window *stuck)
+static void write_off(struct readahead *readahead, struct readahead_window *stuck)
 {
 	stuck->stuck = true;
 	unsigned spares = (unsigned)min_u64(++readahead->stuck, SPARES);
@@ -241,7 +241,8 @@ static unsigned stream_share(struct readahead *readahead, uint64_t stream)
 	unsigned streams = 1;
 	for_each_window (window, readahead) {
 		bool counted = !window->source || window->stuck || window->stream == stream;
-		for (struct window *other = readahead->windows; other < window && !counted; other++)
+		for (struct readahead_window *other = readahead->windows;
+		     other < window && !counted; other++)
 			counted = other->source && other->stream == window->stream;
 		streams += !counted;
 	}
@@ -321,7 +322,7 @@ void readahead_whole(struct readahead *readahead, struct source *source,
 	pthread_mutex_unlock(&readahead->lock);
 }
 
-static void leave_window(struct readahead *readahead, struct window *window)
+static void leave_window(struct readahead *readahead, struct readahead_window *window)
 {
 	window->touched_at = clock_now();
 	if (--window->readers)
@@ -334,7 +335,7 @@ const struct load *readahead_take(struct readahead *readahead, struct source *so
 				  void *scratch)
 {
 	pthread_mutex_lock(&readahead->lock);
-	struct window *window = window_with(readahead, source, page);
+	struct readahead_window *window = window_with(readahead, source, page);
 	if (window) {
 		window->readers++;
 		/* The loaders may all be waiting on behalf of other streams. */
@@ -357,7 +358,7 @@ const struct load *readahead_take(struct readahead *readahead, struct source *so
 
 void readahead_return(struct readahead *readahead, const struct load *load, unsigned used)
 {
-	struct window *window = container_of(load, struct window, load);
+	struct readahead_window *window = container_of(load, struct readahead_window, load);
 	pthread_mutex_lock(&readahead->lock);
 	window->pages_used += used;
 	leave_window(readahead, window);

@@ -1,7 +1,9 @@
 /* fs/io/readahead.h: keeps several requests in flight ahead of each stream, to peers or to the
  * backing file. Direct reads get no readahead from the backing store, and raising the kernel's own
- * would make every fault on a mapping as large. Ownership: a fixed number of windows is shared by
- * all streams; one that gets none still has the kernel's readahead. Threads: any. */
+ * would make every fault on a mapping as large.
+ * Ownership: a fixed number of windows is shared by all streams; one that gets none still has the
+ * kernel's readahead.
+ * Threads: any. */
 #pragma once
 
 #include "fs/io/load.h"

@@ -11,7 +11,6 @@
 #include "fs/io/handle.h"
 #include "fs/io/read_buffer.h"
 #include "fs/io/readahead.h"
-#include "fs/request/batch.h"
 
 #define STUCK_AFTER_NS SECOND
 
@@ -32,7 +31,7 @@ struct reader {
 };
 
 /* A buffered read, put together from windows that were read ahead and a load of its own. */
-struct reading {
+struct buffered_read {
 	struct source *source;
 	struct demand demand;
 	struct workspace *workspace;
@@ -83,14 +82,14 @@ uint64_t reader_tidy(struct reader *reader)
 	return workspaces_trim(&reader->workspaces, clock_now());
 }
 
-static bool may_end(struct read *read, uint64_t end)
+static bool may_end(struct read_request *read, uint64_t end)
 {
 	read->end = end;
 	return !read->guarded || end >= read->offset + read->size ||
-	       coherence_may_end_at(&read->source->handle->inode->state->coherence, end);
+	       file_state_may_end_at(read->source->handle->inode->state, end);
 }
 
-static bool read_past_the_pool(struct reader *reader, struct read *read, uint8_t *pages)
+static bool read_past_the_pool(struct reader *reader, struct read_request *read, uint8_t *pages)
 {
 	size_t before = read->offset % PAGE_BYTES;
 	ssize_t got = load_backing(read->source, pages, pages_in(before + read->size) * PAGE_BYTES,
@@ -109,7 +108,7 @@ static bool read_past_the_pool(struct reader *reader, struct read *read, uint8_t
 }
 
 /* Returns the first page that the windows do not have. */
-static uint64_t take_windows(struct reader *reader, struct reading *reading)
+static uint64_t take_windows(struct reader *reader, struct buffered_read *reading)
 {
 	const struct demand *demand = &reading->demand;
 	uint64_t page = demand->first, end = page + demand->count;
@@ -132,27 +131,27 @@ static uint64_t take_windows(struct reader *reader, struct reading *reading)
 
 /* The kernel asks for a file that is read in small pieces by up to four requests, of which the
  * first has four pages. One get can serve them all. */
-static bool wants_whole_file(const struct reader *reader, const struct reading *reading)
+static bool wants_whole_file(const struct reader *reader, const struct buffered_read *reading)
 {
 	const struct demand *demand = &reading->demand;
 	const struct cached_file *file = reading->source->file;
 	uint64_t pages = pages_in(demand->file_size);
 	return !demand->first && demand->count >= 4 && demand->count < pages &&
-	       pages <= WINDOW_PAGES && !batch_current() &&
+	       pages <= WINDOW_PAGES && !load_batched &&
 	       (borrower_sharing(reader->borrower, file) == SHARING_SETTLED ||
 		borrower_has(reader->borrower, file, 0, (unsigned)pages));
 }
 
-static int gather(struct reader *reader, struct reading *reading)
+static int gather(struct reader *reader, struct buffered_read *reading)
 {
 	const struct demand *demand = &reading->demand;
 	if (demand->stream)
 		readahead_extend(reader->readahead, reading->source, demand);
 	else if (wants_whole_file(reader, reading))
 		readahead_whole(reader->readahead, reading->source, demand);
-	if (batch_current() && borrower_fill_current(reader->borrower, &batch_current()->fill)) {
+	if (load_batched && borrower_fill_current(reader->borrower, &load_batched->fill)) {
 		reading->pieces[reading->piece_count++] =
-			(struct piece){ batch_current(), demand->first, demand->count };
+			(struct piece){ load_batched, demand->first, demand->count };
 		return 0;
 	}
 	uint64_t page = reading->source->read_ahead ? take_windows(reader, reading) : demand->first;
@@ -170,7 +169,7 @@ static int gather(struct reader *reader, struct reading *reading)
 
 /* To the kernel a short reply is the end of the file. The backing file's word on that is final; a
  * pooled page is padded, so there the known size decides. */
-static uint64_t end_of_data(const struct reading *reading)
+static uint64_t end_of_data(const struct buffered_read *reading)
 {
 	const struct piece *last = &reading->pieces[reading->piece_count - 1];
 	const struct load *own = &reading->own;
@@ -179,7 +178,7 @@ static uint64_t end_of_data(const struct reading *reading)
 	return reading->demand.file_size;
 }
 
-static void reply(struct reader *reader, struct read *read, struct reading *reading)
+static void reply(struct reader *reader, struct read_request *read, struct buffered_read *reading)
 {
 	struct iovec parts[PIECES_MAX];
 	unsigned hits = 0, pages = 0;
@@ -204,7 +203,8 @@ static void reply(struct reader *reader, struct read *read, struct reading *read
 		fuse_reply_iov(read->request, parts, (int)reading->piece_count);
 }
 
-static bool read_buffered(struct reader *reader, struct read *read, struct reading *reading)
+static bool read_buffered(struct reader *reader, struct read_request *read,
+			  struct buffered_read *reading)
 {
 	borrower_observe(reader->borrower, reading->source->file, &reading->demand);
 	int err = gather(reader, reading);
@@ -225,7 +225,7 @@ static bool read_buffered(struct reader *reader, struct read *read, struct readi
 					piece->first, piece->count);
 		if (piece->load == &reading->own)
 			borrower_fill_end(reader->borrower, &reading->own.fill);
-		else if (piece->load != batch_current())
+		else if (piece->load != load_batched)
 			readahead_return(reader->readahead, piece->load, piece->count);
 	}
 	curves_note(borrower_curves(reader->borrower), &reading->demand.usage);
@@ -276,7 +276,7 @@ static void end_large_read(struct reader *reader, struct large_read *read)
 	pthread_mutex_unlock(&reader->lock);
 }
 
-static bool answer_read(struct reader *reader, struct read *read)
+static bool answer_read(struct reader *reader, struct read_request *read)
 {
 	uint64_t pages = pages_in(read->offset % PAGE_BYTES + read->size);
 	struct workspace *workspace =
@@ -292,7 +292,7 @@ static bool answer_read(struct reader *reader, struct read *read)
 	    pages_in(read->offset + read->size) > pages_in(file_size)) {
 		answered = read_past_the_pool(reader, read, workspace->pages);
 	} else {
-		struct reading reading = {
+		struct buffered_read reading = {
 			.source = read->source,
 			.demand = { .first = read->offset / PAGE_BYTES,
 				    .count = (unsigned)pages,
@@ -307,7 +307,7 @@ static bool answer_read(struct reader *reader, struct read *read)
 	return answered;
 }
 
-bool reader_read(struct reader *reader, struct read *read)
+bool reader_read(struct reader *reader, struct read_request *read)
 {
 	struct large_read large = { .inode = read->source->handle->inode,
 				    .pages = pages_in(read->size) };

@@ -1,6 +1,6 @@
 /* fs/io/reader.h: answers the kernel's reads: from the pool where it can, else from the backing
- * file, and ahead of need for streams. Threads: any, and any number of reads on one source at once.
- */
+ * file, and ahead of need for streams.
+ * Threads: any, and any number of reads on one source at once. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -23,7 +23,7 @@ void reader_destroy(struct reader *reader); /* after the loop has stopped; accep
 /* Frees idle buffers. One thread, every second or at the time that it returns. */
 uint64_t reader_tidy(struct reader *reader);
 
-struct read {
+struct read_request {
 	fuse_req_t request;
 	struct source *source;
 	uint64_t offset;
@@ -36,7 +36,7 @@ struct read {
 };
 
 /* Replies to a READ. Returns false, and does not, if a guarded one may not end where it would. */
-bool reader_read(struct reader *reader, struct read *read);
+bool reader_read(struct reader *reader, struct read_request *read);
 
 /* Waits until nothing is being read ahead from the source. Call it after its last read has
  * returned, and before its handle ends. */

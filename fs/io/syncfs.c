@@ -1,37 +1,47 @@
 #include "fs/io/syncfs.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "fs/inode/resolve.h"
-#include "fs/state.h"
 #include "fs/store/proc_task.h"
 
 #define UNASKED_NS SECOND
 #define RELEASE_NS (60 * SECOND) /* a submount stays busy while it is listed */
 
-void syncfs_init(struct syncfs_state *syncfs)
+struct syncfs_state {
+	pthread_mutex_t lock;
+	struct list stores; /* with changes since their last sync */
+};
+
+struct syncfs_state *syncfs_create(void)
 {
-	pthread_mutex_init(&syncfs->lock, NULL);
-	list_init(&syncfs->stores);
+	struct syncfs_state *all = malloc(sizeof(*all));
+	if (!all)
+		return NULL;
+	pthread_mutex_init(&all->lock, NULL);
+	list_init(&all->stores);
+	return all;
 }
 
-void syncfs_destroy(struct syncfs_state *syncfs)
+void syncfs_destroy(struct syncfs_state *all)
 {
-	list_for_each (at, &syncfs->stores) {
+	if (!all)
+		return;
+	list_for_each (at, &all->stores) {
 		list_remove(at);
 		inode_put(container_of(at, struct store, sync.link)->sync.top);
 	}
+	free(all);
 }
 
 static uint64_t interval_of(const struct fs *fs, const struct store *store)
 {
-	if (!fs->syncfs.passed_on && !store_is_remote(store))
+	if (!fs->syncfs_passed_on && !store_is_remote(store))
 		return UNASKED_NS;
-	return store == fs->inodes.root->store ? NEVER : RELEASE_NS;
+	return store == fs->root->store ? NEVER : RELEASE_NS;
 }
 
 struct store *syncfs_begin(struct inode *inode)
@@ -50,15 +60,15 @@ struct store *syncfs_begin(struct inode *inode)
 		inode_put(top);
 		top = inode_hold(inode);
 	}
-	pthread_mutex_lock(&fs->syncfs.lock);
+	pthread_mutex_lock(&fs->syncfs->lock);
 	bool first = list_empty(&store->sync.link);
 	if (first) {
 		store->sync.top = top;
 		store->sync.due = clock_now() + interval;
-		list_append(&fs->syncfs.stores, &store->sync.link);
+		list_append(&fs->syncfs->stores, &store->sync.link);
 	}
 	store->sync.listed = true;
-	pthread_mutex_unlock(&fs->syncfs.lock);
+	pthread_mutex_unlock(&fs->syncfs->lock);
 	if (first)
 		event_signal(&fs->watcher_wakeup);
 	else
@@ -79,16 +89,16 @@ void syncfs_note_writer(struct inode *inode)
 {
 	if (!inode_is_remote(inode))
 		return;
-	pthread_mutex_lock(&inode->fs->syncfs.lock);
+	pthread_mutex_lock(&inode->fs->syncfs->lock);
 	inode->store->sync.writer = creds_stored();
-	pthread_mutex_unlock(&inode->fs->syncfs.lock);
+	pthread_mutex_unlock(&inode->fs->syncfs->lock);
 }
 
 static int sync_store(struct inode *top)
 {
-	pthread_mutex_lock(&top->fs->syncfs.lock);
+	pthread_mutex_lock(&top->fs->syncfs->lock);
 	struct creds writer = top->store->sync.writer;
-	pthread_mutex_unlock(&top->fs->syncfs.lock);
+	pthread_mutex_unlock(&top->fs->syncfs->lock);
 	struct descriptor *file = NULL;
 	int err = creds_assume(writer) ?: resolve_open_again(top, O_RDONLY | O_NONBLOCK, &file);
 	if (err)
@@ -102,17 +112,17 @@ static int sync_store(struct inode *top)
 static ssize_t list_tops(struct fs *fs, struct inode ***out)
 {
 	size_t count = 0;
-	pthread_mutex_lock(&fs->syncfs.lock);
-	list_for_each (at, &fs->syncfs.stores)
+	pthread_mutex_lock(&fs->syncfs->lock);
+	list_for_each (at, &fs->syncfs->stores)
 		count++;
 	struct inode **tops = *out = calloc(count + 1, sizeof(*tops));
 	count = 0;
-	list_for_each (at, &fs->syncfs.stores) {
+	list_for_each (at, &fs->syncfs->stores) {
 		struct store *store = container_of(at, struct store, sync.link);
-		if (tops && store != fs->inodes.root->store)
+		if (tops && store != fs->root->store)
 			tops[count++] = inode_hold(store->sync.top);
 	}
-	pthread_mutex_unlock(&fs->syncfs.lock);
+	pthread_mutex_unlock(&fs->syncfs->lock);
 	return tops ? (ssize_t)count : -ENOMEM;
 }
 
@@ -122,7 +132,7 @@ static int sync_all(struct fs *fs)
 	ssize_t count = list_tops(fs, &tops);
 	if (count < 0)
 		return (int)count;
-	int err = sync_store(fs->inodes.root);
+	int err = sync_store(fs->root);
 	for (ssize_t i = 0; i < count; i++) {
 		int failure = sync_store(tops[i]);
 		err = err ? err : failure;
@@ -134,14 +144,12 @@ static int sync_all(struct fs *fs)
 }
 
 /* The kernel sends the same request for sync, and throws the answer away. */
-void syncfs_answer(const struct request *request)
+void syncfs_answer(struct fs *fs, const struct kernel_message *message)
 {
-	struct fs *fs = request->fs;
 	int err = sync_all(fs);
-	bool deaf = err && task_waits_in(request->thread, SYS_sync);
-	if (deaf)
+	if (err && task_waits_in(message->thread, SYS_sync))
 		fs->unreported_loss = err;
-	if (protocol_reply(fs, request->unique, err, NULL, 0) && err)
+	if (protocol_reply(fs, message->unique, err, NULL, 0) && err)
 		fs->unreported_loss = err;
 }
 
@@ -157,16 +165,16 @@ static void sync_unasked(struct work *work)
 		log_error("cannot sync the store of %s: %s", fs->mountpoint, strerror(-err));
 
 	uint64_t interval = interval_of(fs, store);
-	pthread_mutex_lock(&fs->syncfs.lock);
-	store->sync.listed =
-		false; /* first, so that a change which is missed here lists it again */
+	pthread_mutex_lock(&fs->syncfs->lock);
+	/* First, so that a change which is missed here lists it again. */
+	store->sync.listed = false;
 	bool clean = !store->sync.changing && store->sync.changes == changes;
 	if (clean)
 		list_remove(&store->sync.link);
 	store->sync.listed = !clean;
 	store->sync.due = began_at + min_u64(interval, RELEASE_NS);
 	store->sync.running = false;
-	pthread_mutex_unlock(&fs->syncfs.lock);
+	pthread_mutex_unlock(&fs->syncfs->lock);
 	if (clean)
 		inode_put(top);
 	else
@@ -176,8 +184,8 @@ static void sync_unasked(struct work *work)
 uint64_t syncfs_tick(struct fs *fs, uint64_t now)
 {
 	uint64_t next = NEVER;
-	pthread_mutex_lock(&fs->syncfs.lock);
-	list_for_each (at, &fs->syncfs.stores) {
+	pthread_mutex_lock(&fs->syncfs->lock);
+	list_for_each (at, &fs->syncfs->stores) {
 		struct store *store = container_of(at, struct store, sync.link);
 		if (store->sync.running)
 			continue;
@@ -187,6 +195,6 @@ uint64_t syncfs_tick(struct fs *fs, uint64_t now)
 		else
 			next = min_u64(next, store->sync.due);
 	}
-	pthread_mutex_unlock(&fs->syncfs.lock);
+	pthread_mutex_unlock(&fs->syncfs->lock);
 	return next;
 }

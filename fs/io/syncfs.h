@@ -3,25 +3,18 @@
  * Threads: any. */
 #pragma once
 
+#include "fs/fuse/protocol.h"
 #include "fs/inode/inode.h"
-#include "fs/request/request.h"
 
-struct syncfs_state {
-	pthread_mutex_t lock;
-	struct list stores; /* with changes since their last sync */
-	bool passed_on;
-};
-
-void syncfs_init(struct syncfs_state *syncfs);
-void syncfs_destroy(struct syncfs_state *syncfs); /* once no other thread is left */
+struct syncfs_state *syncfs_create(void);      /* NULL without memory */
+void syncfs_destroy(struct syncfs_state *all); /* once no other thread is left; accepts NULL */
 
 /* Brackets a request that changes the inode or its entries. The second takes the first's result. */
 struct store *syncfs_begin(struct inode *inode);
 void syncfs_end(struct store *store);
 
-/* The thread's caller could write to the inode's store, and so may be able to open it for a sync.
- */
+/* The thread's caller could write to the inode's store, and so may be able to sync it. */
 void syncfs_note_writer(struct inode *inode);
 
-void syncfs_answer(const struct request *request); /* to SYNCFS */
+void syncfs_answer(struct fs *fs, const struct kernel_message *message);
 uint64_t syncfs_tick(struct fs *fs, uint64_t now); /* returns when to come back; never blocks */

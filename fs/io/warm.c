@@ -8,7 +8,7 @@
 #include "fs/io/load.h"
 #include "fs/state.h"
 
-struct extent {
+struct warm_extent {
 	struct fs *fs;
 	struct handle *handle;
 	struct file_state *state;
@@ -31,7 +31,7 @@ static unsigned end_of(uint64_t mask)
 	return 64 - (unsigned)__builtin_clzll(mask);
 }
 
-static int hinder(struct extent *extent, enum ioctl_hindrance hindrance)
+static int hinder(struct warm_extent *extent, enum ioctl_hindrance hindrance)
 {
 	extent->range->hindrance = hindrance;
 	return 0;
@@ -40,7 +40,7 @@ static int hinder(struct extent *extent, enum ioctl_hindrance hindrance)
 /* ---- Private pages ---- */
 
 /* Reads from the first page in *mask to the last, and takes out those that the file lacks. */
-static int read_missing(struct extent *extent, uint64_t *mask)
+static int read_missing(struct warm_extent *extent, uint64_t *mask)
 {
 	unsigned first = first_of(*mask);
 	uint8_t *pages = extent->pages + first * PAGE_BYTES;
@@ -55,7 +55,7 @@ static int read_missing(struct extent *extent, uint64_t *mask)
 	return 0;
 }
 
-static int load_under_guard(struct extent *extent, struct warming *warming, int refusal)
+static int load_under_guard(struct warm_extent *extent, struct warming *warming, int refusal)
 {
 	struct ioctl_range *range = extent->range;
 	/* What is read before the stamp has settled would be dropped when it does. */
@@ -76,7 +76,7 @@ static int load_under_guard(struct extent *extent, struct warming *warming, int 
 	return refusal ? hinder(extent, refusal == -ENOSPC ? IOCTL_DECLINED : IOCTL_ASTRAY) : 0;
 }
 
-static int load_private(struct extent *extent, struct job job)
+static int load_private(struct warm_extent *extent, struct job job)
 {
 	struct warming warming = { .fill = { .first = extent->range->first,
 					     .count = extent->range->count,
@@ -91,7 +91,7 @@ static int load_private(struct extent *extent, struct job job)
 /* ---- A volume's pages ---- */
 
 /* What the extent's home has, or why it cannot say. */
-static enum ioctl_hindrance ask_home(const struct extent *extent, uint64_t *pooled)
+static enum ioctl_hindrance ask_home(const struct warm_extent *extent, uint64_t *pooled)
 {
 	uint8_t present[IOCTL_WARM_PAGES] = { 0 };
 	struct survey survey = { .present = present };
@@ -104,7 +104,7 @@ static enum ioctl_hindrance ask_home(const struct extent *extent, uint64_t *pool
 }
 
 /* An ordinary load, so that nodes that warm the same file at once share its leases. */
-static int load_and_put(struct extent *extent, uint64_t missing)
+static int load_and_put(struct warm_extent *extent, uint64_t missing)
 {
 	struct borrower *borrower = extent->fs->borrower;
 	struct load load = { .fill = { .first = extent->range->first + first_of(missing),
@@ -119,7 +119,7 @@ static int load_and_put(struct extent *extent, uint64_t missing)
 	return err;
 }
 
-static int load_shared(struct extent *extent)
+static int load_shared(struct warm_extent *extent)
 {
 	struct ioctl_range *range = extent->range;
 	enum ioctl_hindrance hindrance = ask_home(extent, &range->found);
@@ -142,7 +142,8 @@ static int load_shared(struct extent *extent)
 
 int warming_load(struct handle *handle, struct job job, struct ioctl_range *range)
 {
-	struct extent extent = { handle->inode->fs, handle, handle->inode->state, range, NULL };
+	struct warm_extent extent = { handle->inode->fs, handle, handle->inode->state, range,
+				      NULL };
 	if (!borrower_pools(extent.fs->borrower, extent.state->file))
 		return hinder(&extent, IOCTL_UNPOOLABLE);
 	if (sharing_start(extent.state))

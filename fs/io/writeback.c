@@ -1,12 +1,10 @@
 #include "fs/io/writeback.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "base/cgroup.h"
 #include "fs/inode/resolve.h"
-#include "fs/state.h"
 
 /* Long enough for a temporary file to be deleted, and for small writes to join up. */
 #define AGE_NS (2 * SECOND)
@@ -29,10 +27,23 @@ struct writeback {
 
 	pthread_mutex_t lock;
 	pthread_cond_t room;
-	struct list stores;	     /* that have a queue: of contents, oldest first */
+	struct list stores;	     /* that have a queue: of files, oldest first */
 	atomic_uint_least64_t bytes; /* queued, or being written */
 	uint64_t written_at;
 	bool stopping;
+};
+
+/* Under the lock. */
+struct writeback_file {
+	struct inode *inode;
+	struct list link; /* in its store's queue */
+	struct work work;
+	struct span span;
+	atomic_uint_least64_t bytes; /* waiting, or being written */
+	uint64_t bytes_taken, due;
+	struct creds writer;
+	bool running;
+	atomic_bool held; /* it is queued or running, and its inode is held */
 };
 
 static uint64_t limit_of(const struct writeback *writeback)
@@ -46,11 +57,11 @@ static bool is_pressed(const struct writeback *writeback)
 }
 
 /* One file may take two thirds, and one store eight ninths, so a stuck one leaves room. */
-static bool has_room(const struct writeback *writeback, const struct file_state *state)
+static bool has_room(const struct writeback *writeback, const struct writeback_file *file)
 {
 	uint64_t free = less(limit_of(writeback), writeback->bytes);
-	uint64_t in_store = state->inode->store->dirty.bytes;
-	return !in_store || (state->dirty.bytes < 2 * free && in_store < 8 * free);
+	uint64_t in_store = file->inode->store->dirty.bytes;
+	return !in_store || (file->bytes < 2 * free && in_store < 8 * free);
 }
 
 /* The daemon can be moved to another cgroup, or its limit changed, at any time. */
@@ -97,7 +108,7 @@ static void clean(struct file_state *state, struct span span, struct creds write
 		err = resolve_open(state->inode, O_WRONLY | O_NONBLOCK, &file);
 	if (err)
 		return;
-	file->state = state;
+	file->inode = state->inode;
 	err = write_back(state, file->fd, span);
 	drop_pages(state, file->fd,
 		   (struct span){ span.start, min_u64(span.end + FOLIO_BYTES, INT64_MAX) });
@@ -110,90 +121,91 @@ static void clean(struct file_state *state, struct span span, struct creds write
 
 /* ---- The queues. All of these are called under the lock. ---- */
 
-static void count(struct writeback *writeback, struct file_state *state, uint64_t more,
+static void count(struct writeback *writeback, struct writeback_file *file, uint64_t more,
 		  uint64_t fewer)
 {
-	state->dirty.bytes += more - fewer;
-	state->inode->store->dirty.bytes += more - fewer;
+	file->bytes += more - fewer;
+	file->inode->store->dirty.bytes += more - fewer;
 	writeback->bytes += more - fewer;
 	if (fewer)
 		pthread_cond_broadcast(&writeback->room);
 }
 
-static uint64_t waiting_bytes(const struct file_state *state)
+static uint64_t waiting_bytes(const struct writeback_file *file)
 {
-	return state->dirty.bytes - state->dirty.bytes_taken;
+	return file->bytes - file->bytes_taken;
 }
 
-static void enqueue(struct writeback *writeback, struct file_state *state)
+static void enqueue(struct writeback *writeback, struct writeback_file *file)
 {
-	struct store *store = state->inode->store;
+	struct store *store = file->inode->store;
 	if (list_empty(&store->dirty.queue))
 		list_append(&writeback->stores, &store->dirty.link);
-	if (state->dirty.due)
-		list_append(&store->dirty.queue, &state->dirty.link);
+	if (file->due)
+		list_append(&store->dirty.queue, &file->link);
 	else
-		list_prepend(&store->dirty.queue, &state->dirty.link);
+		list_prepend(&store->dirty.queue, &file->link);
 }
 
-static void dequeue(struct file_state *state)
+static void dequeue(struct writeback_file *file)
 {
-	struct store *store = state->inode->store;
-	list_remove(&state->dirty.link);
+	struct store *store = file->inode->store;
+	list_remove(&file->link);
 	if (list_empty(&store->dirty.queue))
 		list_remove(&store->dirty.link);
 }
 
-static uint64_t due_time(const struct writeback *writeback, const struct file_state *state)
+static uint64_t due_time(const struct writeback *writeback, const struct writeback_file *file)
 {
 	/* On a network file system the file's stamp is waiting too. */
-	uint64_t due = state->dirty.due;
-	if (!due || inode_is_remote(state->inode))
+	uint64_t due = file->due;
+	if (!due || inode_is_remote(file->inode))
 		return due;
 	return clamp_u64(writeback->written_at + LULL_NS, due, due + DELAY_MOST_NS);
 }
 
 /* Takes the store's next file if that is due; else lowers *next to when it will be. */
-static struct file_state *take_due(struct writeback *writeback, struct store *store, uint64_t *next)
+static struct writeback_file *take_due(struct writeback *writeback, struct store *store,
+				       uint64_t *next)
 {
 	if (list_empty(&store->dirty.queue) || writeback->stopping)
 		return NULL;
-	struct file_state *state = list_first(&store->dirty.queue, struct file_state, dirty.link);
-	uint64_t due = due_time(writeback, state);
+	struct writeback_file *file = list_first(&store->dirty.queue, struct writeback_file, link);
+	uint64_t due = due_time(writeback, file);
 	if (!is_pressed(writeback) && due > clock_now()) {
 		/* A little late, so that one wake-up serves many files. */
 		*next = min_u64(*next, due + AGE_NS / 16);
 		return NULL;
 	}
-	dequeue(state);
-	state->dirty.running = true;
-	return state;
+	dequeue(file);
+	file->running = true;
+	return file;
 }
 
 /* Cleans one file, and returns the next of its store that is due. Called with no lock. */
-static struct file_state *clean_taken(struct writeback *writeback, struct file_state *state)
+static struct writeback_file *clean_taken(struct writeback *writeback, struct writeback_file *file)
 {
 	pthread_mutex_lock(&writeback->lock);
-	struct span span = state->dirty.span;
-	struct creds writer = state->dirty.writer;
-	state->dirty.span = (struct span){ 0 };
-	state->dirty.bytes_taken = state->dirty.bytes;
+	struct span span = file->span;
+	struct creds writer = file->writer;
+	file->span = (struct span){ 0 };
+	file->bytes_taken = file->bytes;
 	pthread_mutex_unlock(&writeback->lock);
 
 	if (!span_empty(span))
-		clean(state, span, writer);
+		clean(file->inode->state, span, writer);
 
-	struct inode *inode = state->inode;
+	struct inode *inode = file->inode;
 	pthread_mutex_lock(&writeback->lock);
-	count(writeback, state, 0, state->dirty.bytes_taken);
-	state->dirty.bytes_taken = 0;
-	state->dirty.running = false;
-	bool again = !span_empty(state->dirty.span);
-	state->dirty.held = again;
+	count(writeback, file, 0, file->bytes_taken);
+	file->bytes_taken = 0;
+	file->running = false;
+	bool again = !span_empty(file->span);
+	file->held = again;
 	if (again)
-		enqueue(writeback, state);
+		enqueue(writeback, file);
 	uint64_t due = NEVER;
-	struct file_state *next = take_due(writeback, inode->store, &due);
+	struct writeback_file *next = take_due(writeback, inode->store, &due);
 	inode->store->dirty.running -= !next;
 	pthread_mutex_unlock(&writeback->lock);
 	if (due != NEVER)
@@ -205,9 +217,9 @@ static struct file_state *clean_taken(struct writeback *writeback, struct file_s
 
 static void run(struct work *work)
 {
-	struct file_state *state = container_of(work, struct file_state, dirty.work);
-	for (struct writeback *writeback = state->inode->fs->writeback; state;)
-		state = clean_taken(writeback, state);
+	struct writeback_file *file = container_of(work, struct writeback_file, work);
+	for (struct writeback *writeback = file->inode->fs->writeback; file;)
+		file = clean_taken(writeback, file);
 }
 
 static uint64_t start_due(struct writeback *writeback)
@@ -215,10 +227,10 @@ static uint64_t start_due(struct writeback *writeback)
 	uint64_t next = NEVER;
 	list_for_each (at, &writeback->stores) {
 		struct store *store = container_of(at, struct store, dirty.link);
-		for (struct file_state *state; store->dirty.running < FILES_AT_ONCE &&
-					       (state = take_due(writeback, store, &next));) {
+		for (struct writeback_file *file; store->dirty.running < FILES_AT_ONCE &&
+						  (file = take_due(writeback, store, &next));) {
 			store->dirty.running++;
-			workqueue_add(writeback->fs->helpers, &state->dirty.work, run);
+			workqueue_add(writeback->fs->helpers, &file->work, run);
 		}
 	}
 	return next;
@@ -252,17 +264,10 @@ struct writeback *writeback_create(struct fs *fs)
 
 void writeback_stop(struct writeback *writeback)
 {
-	if (!writeback)
-		return;
 	pthread_mutex_lock(&writeback->lock);
 	writeback->stopping = true;
 	pthread_cond_broadcast(&writeback->room);
 	pthread_mutex_unlock(&writeback->lock);
-}
-
-void writeback_destroy(struct writeback *writeback)
-{
-	free(writeback);
 }
 
 uint64_t writeback_memory_bytes(const struct writeback *writeback)
@@ -270,38 +275,62 @@ uint64_t writeback_memory_bytes(const struct writeback *writeback)
 	return writeback->memory_bytes;
 }
 
-void writeback_throttle(struct writeback *writeback, struct file_state *state)
+bool writeback_prepare(struct file_state *state)
 {
-	if (has_room(writeback, state))
+	if (state->dirty)
+		return true;
+	struct writeback_file *file = calloc(1, sizeof(*file)), *none = NULL;
+	if (!file)
+		return false;
+	file->inode = state->inode;
+	list_init(&file->link);
+	if (!atomic_compare_exchange_strong(&state->dirty, &none, file))
+		free(file);
+	return true;
+}
+
+bool writeback_is_pending(const struct inode *inode)
+{
+	const struct writeback_file *file = inode->state ? inode->state->dirty : NULL;
+	return file && file->held;
+}
+
+void writeback_throttle(struct file_state *state)
+{
+	struct writeback *writeback = state->inode->fs->writeback;
+	struct writeback_file *file = state->dirty;
+	if (has_room(writeback, file))
 		return;
 	thread_will_sleep();
 	pthread_mutex_lock(&writeback->lock);
 	start_due(writeback);
-	while (!has_room(writeback, state) && !writeback->stopping)
+	while (!has_room(writeback, file) && !writeback->stopping)
 		pthread_cond_wait(&writeback->room, &writeback->lock);
 	pthread_mutex_unlock(&writeback->lock);
 }
 
-void writeback_wrote(struct writeback *writeback, struct file_state *state, struct span span)
+void writeback_wrote(struct file_state *state, struct span span)
 {
+	struct writeback *writeback = state->inode->fs->writeback;
+	struct writeback_file *file = state->dirty;
 	span.start = span.start / PAGE_BYTES * PAGE_BYTES;
 	span.end = min_u64(pages_in(span.end) * PAGE_BYTES, INT64_MAX);
 
 	pthread_mutex_lock(&writeback->lock);
 	writeback->written_at = clock_now();
 	bool was_idle = !writeback->bytes;
-	struct span *dirty = &state->dirty.span;
+	struct span *dirty = &file->span;
 	if (span_empty(*dirty))
-		state->dirty.due = writeback->written_at + AGE_NS;
-	if (!state->dirty.held) {
+		file->due = writeback->written_at + AGE_NS;
+	if (!file->held) {
 		inode_hold(state->inode);
-		state->dirty.held = true;
-		enqueue(writeback, state);
+		file->held = true;
+		enqueue(writeback, file);
 	}
 	span_include(dirty, span);
-	count(writeback, state,
-	      min_u64(span.end - span.start, dirty->end - dirty->start - waiting_bytes(state)), 0);
-	state->dirty.writer = creds_stored();
+	count(writeback, file,
+	      min_u64(span.end - span.start, dirty->end - dirty->start - waiting_bytes(file)), 0);
+	file->writer = creds_stored();
 	if (is_pressed(writeback))
 		start_due(writeback);
 	pthread_mutex_unlock(&writeback->lock);
@@ -309,42 +338,52 @@ void writeback_wrote(struct writeback *writeback, struct file_state *state, stru
 		event_signal(&writeback->fs->watcher_wakeup);
 }
 
-void writeback_synced(struct writeback *writeback, struct file_state *state, int fd)
+void writeback_synced(struct file_state *state, int fd)
 {
+	struct writeback *writeback = state->inode->fs->writeback;
+	struct writeback_file *file = state->dirty;
+	if (!file)
+		return;
 	/* The file stays queued, for its last page and for writes that the fsync missed. */
 	struct span span = { 0 };
 	pthread_mutex_lock(&writeback->lock);
-	if (waiting_bytes(state) >= LARGE_BYTES) {
-		span = state->dirty.span;
-		count(writeback, state, 0, waiting_bytes(state));
+	if (waiting_bytes(file) >= LARGE_BYTES) {
+		span = file->span;
+		count(writeback, file, 0, waiting_bytes(file));
 	}
 	pthread_mutex_unlock(&writeback->lock);
 	drop_pages(state, fd, span);
 }
 
-void writeback_closed(struct writeback *writeback, struct file_state *state)
+void writeback_closed(struct file_state *state)
 {
+	struct writeback *writeback = state->inode->fs->writeback;
+	struct writeback_file *file = state->dirty;
 	pthread_mutex_lock(&writeback->lock);
-	if (waiting_bytes(state) >= LARGE_BYTES) {
-		state->dirty.due = 0;
-		if (!state->dirty.running) {
-			dequeue(state);
-			enqueue(writeback, state);
+	if (waiting_bytes(file) >= LARGE_BYTES) {
+		file->due = 0;
+		if (!file->running) {
+			dequeue(file);
+			enqueue(writeback, file);
 			start_due(writeback);
 		}
 	}
 	pthread_mutex_unlock(&writeback->lock);
 }
 
-void writeback_discard(struct writeback *writeback, struct file_state *state)
+void writeback_discard(struct file_state *state)
 {
+	struct writeback *writeback = state->inode->fs->writeback;
+	struct writeback_file *file = state->dirty;
+	if (!file)
+		return;
 	pthread_mutex_lock(&writeback->lock);
-	count(writeback, state, 0, waiting_bytes(state));
-	state->dirty.span = (struct span){ 0 };
-	bool queued = state->dirty.held && !state->dirty.running;
+	count(writeback, file, 0, waiting_bytes(file));
+	file->span = (struct span){ 0 };
+	bool queued = file->held && !file->running;
 	if (queued) {
-		dequeue(state);
-		state->dirty.held = false;
+		dequeue(file);
+		file->held = false;
 	}
 	pthread_mutex_unlock(&writeback->lock);
 	if (queued)

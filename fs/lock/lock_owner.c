@@ -4,7 +4,6 @@
 #include <sys/file.h>
 
 #include "fs/inode/resolve.h"
-#include "fs/state.h"
 
 struct flock flock_of(struct range range)
 {
@@ -16,24 +15,9 @@ struct flock flock_of(struct range range)
 	};
 }
 
-static struct file_state *state_of(const struct lock_request *wanted)
-{
-	return wanted->handle->inode->state;
-}
-
-static struct fd_cache *fd_cache_of(const struct lock_request *wanted)
-{
-	return &wanted->handle->inode->fs->fd_cache;
-}
-
-static pthread_mutex_t *graph_of(const struct lock_request *wanted)
-{
-	return &wanted->handle->inode->fs->lock_graph;
-}
-
 struct lock_owner *lock_owner_find(const struct lock_request *wanted)
 {
-	list_for_each (at, &state_of(wanted)->locks.owners) {
+	list_for_each (at, &wanted->file->owners) {
 		struct lock_owner *owner = container_of(at, struct lock_owner, link);
 		if (owner->latest.owner_id == wanted->owner_id &&
 		    owner->latest.whole_file == wanted->whole_file)
@@ -47,7 +31,7 @@ const struct lock_owner *lock_owner_conflicting(const struct lock_request *wante
 {
 	if (wanted->range.type == F_UNLCK)
 		return NULL;
-	list_for_each (at, &state_of(wanted)->locks.owners) {
+	list_for_each (at, &wanted->file->owners) {
 		const struct lock_owner *owner = container_of(at, struct lock_owner, link);
 		if (owner->latest.owner_id == wanted->owner_id ||
 		    owner->latest.whole_file != wanted->whole_file)
@@ -75,7 +59,8 @@ int lock_owner_test(const struct lock_request *wanted, struct flock *out)
 {
 	struct lock_owner *owner = lock_owner_find(wanted);
 	struct descriptor *descriptor =
-		owner ? descriptor_use(fd_cache_of(wanted), &owner->descriptor) : NULL;
+		owner ? descriptor_use(wanted->file->inode->fs->fd_cache, &owner->descriptor)
+		      : NULL;
 	int err = descriptor ? 0 : handle_whichever(wanted->handle, &descriptor);
 	if (err)
 		return err;
@@ -87,7 +72,8 @@ int lock_owner_test(const struct lock_request *wanted, struct flock *out)
 
 void lock_owner_release(struct lock_owner *owner)
 {
-	struct fd_cache *all = fd_cache_of(&owner->latest);
+	struct file_locks *file = owner->latest.file;
+	struct fd_cache *all = file->inode->fs->fd_cache;
 	struct descriptor *descriptor = descriptor_use(all, &owner->descriptor);
 	/* Closing is not enough if the description is a handle's too. */
 	if (descriptor && owner->ranges.count)
@@ -95,10 +81,10 @@ void lock_owner_release(struct lock_owner *owner)
 			     (struct range){ 0, INT64_MAX, F_UNLCK });
 	descriptor_put(descriptor);
 	descriptor_drop(all, &owner->descriptor);
-	state_of(&owner->latest)->locks.owner_count--;
-	pthread_mutex_lock(graph_of(&owner->latest));
+	file->owner_count--;
+	pthread_mutex_lock(&file->all->graph);
 	list_remove(&owner->link);
-	pthread_mutex_unlock(graph_of(&owner->latest));
+	pthread_mutex_unlock(&file->all->graph);
 	free(owner->ranges.items);
 	free(owner);
 }
@@ -121,12 +107,12 @@ static int open_for_locks(const struct lock_request *wanted, struct descriptor *
 	return err;
 }
 
-/* Gives the holder a descriptor that can take the claim's lock. One that could only read holds only
+/* Gives the owner a descriptor that can take the wanted lock. One that could only read holds only
  * read locks, which its successor can take before it goes. */
 static int descriptor_for(struct lock_owner *owner, const struct lock_request *wanted,
 			  struct descriptor **out)
 {
-	struct fd_cache *all = fd_cache_of(wanted);
+	struct fd_cache *all = wanted->file->inode->fs->fd_cache;
 	*out = descriptor_use(all, &owner->descriptor);
 	if (*out &&
 	    (wanted->whole_file || wanted->range.type != F_WRLCK || flags_write((*out)->flags)))
@@ -165,11 +151,11 @@ static int change_locks(struct lock_owner *owner, const struct lock_request *wan
 		return err;
 	}
 	struct range *old = owner->ranges.items;
-	pthread_mutex_lock(graph_of(wanted));
+	pthread_mutex_lock(&wanted->file->all->graph);
 	owner->ranges = changed;
 	if (wanted->range.type != F_UNLCK)
 		owner->latest = *wanted;
-	pthread_mutex_unlock(graph_of(wanted));
+	pthread_mutex_unlock(&wanted->file->all->graph);
 	free(old);
 	return 0;
 }
@@ -184,10 +170,10 @@ int lock_owner_apply(const struct lock_request *wanted)
 		if (!owner)
 			return -ENOLCK;
 		*owner = (struct lock_owner){ .latest = *wanted };
-		pthread_mutex_lock(graph_of(wanted));
-		list_append(&state_of(wanted)->locks.owners, &owner->link);
-		pthread_mutex_unlock(graph_of(wanted));
-		state_of(wanted)->locks.owner_count++;
+		pthread_mutex_lock(&wanted->file->all->graph);
+		list_append(&wanted->file->owners, &owner->link);
+		pthread_mutex_unlock(&wanted->file->all->graph);
+		wanted->file->owner_count++;
 	}
 	int err = change_locks(owner, wanted);
 	/* A conversion that flock refuses has given up the old lock. */

@@ -1,13 +1,10 @@
-/* Each file has a turn, which is held over its calls to the store. The graph lock is for all files,
- * and never is. Holders and waiters change under both, so either will do to read them. */
 #include "fs/lock/locks.h"
 
 #include <stdlib.h>
 #include <sys/file.h>
 
-#include "fs/coherence/pagecache.h"
+#include "fs/coherence/change.h"
 #include "fs/lock/lock_owner.h"
-#include "fs/ops/operations.h"
 #include "fs/request/handler.h"
 #include "fs/store/proc_task.h"
 
@@ -19,12 +16,6 @@
 #define CLOSING_NS (50 * MILLISECOND)
 
 enum { DEADLOCK_STEPS_MOST = 64 };
-
-struct locks {
-	struct fs *fs;
-	struct list files; /* that have waiters; under the graph lock */
-	atomic_bool stopping;
-};
 
 enum lock_mode { LOCKS_TEST, LOCKS_TRY, LOCKS_WAIT };
 
@@ -43,16 +34,10 @@ struct lock_waiter {
 	struct flock found; /* by a test */
 };
 
-static struct file_state *state_of(const struct lock_waiter *waiter)
-{
-	return waiter->wanted.handle->inode->state;
-}
-
 static const struct lock_owner *awaited_by(struct locks *locks, uint64_t owner_id)
 {
 	list_for_each (file, &locks->files) {
-		list_for_each (at,
-			       &container_of(file, struct file_state, locks.link)->locks.waiters) {
+		list_for_each (at, &container_of(file, struct file_locks, link)->waiters) {
 			const struct lock_waiter *waiter =
 				container_of(at, struct lock_waiter, link);
 			if (waiter->mode == LOCKS_WAIT && !waiter->wanted.whole_file &&
@@ -124,51 +109,50 @@ static bool attempt(struct lock_waiter *waiter, uint64_t now)
 static void retry_waiters(struct work *work);
 
 /* Under the graph lock. */
-static void start_retry(struct file_state *state)
+static void start_retry(struct file_locks *file)
 {
-	if (list_empty(&state->locks.waiters) && !state->locks.retrying)
+	if (list_empty(&file->waiters) && !file->retrying)
 		return;
-	state->locks.due = NEVER;
-	state->locks.again = true;
-	if (state->locks.retrying)
+	file->due = NEVER;
+	file->again = true;
+	if (file->retrying)
 		return;
-	state->locks.retrying = true;
-	inode_hold(state->inode);
-	workqueue_add(state->inode->fs->helpers, &state->locks.work, retry_waiters);
+	file->retrying = true;
+	inode_hold(file->inode);
+	workqueue_add(file->inode->fs->helpers, &file->work, retry_waiters);
 }
 
-static void wake(struct file_state *state)
+static void wake(struct file_locks *file)
 {
-	pthread_mutex_t *graph = &state->inode->fs->lock_graph;
-	pthread_mutex_lock(graph);
-	start_retry(state);
-	pthread_mutex_unlock(graph);
+	pthread_mutex_lock(&file->all->graph);
+	start_retry(file);
+	pthread_mutex_unlock(&file->all->graph);
 }
 
-static void end_turn(struct file_state *state)
+static void unlock_and_wake(struct file_locks *file)
 {
-	bool waiting = !list_empty(&state->locks.waiters);
-	pthread_mutex_unlock(&state->locks.turn);
+	bool waiting = !list_empty(&file->waiters);
+	pthread_mutex_unlock(&file->lock);
 	if (waiting)
-		wake(state);
+		wake(file);
 }
 
 /* The kernel gives a dead process's name as an owner to a new one, whose locks must stay. */
 static void release_owner(const struct lock_request *wanted)
 {
-	struct file_state *state = wanted->handle->inode->state;
+	struct file_locks *file = wanted->file;
 	thread_will_sleep();
-	pthread_mutex_lock(&state->locks.turn);
+	pthread_mutex_lock(&file->lock);
 	struct lock_owner *owner = lock_owner_find(wanted);
 	if (owner && (!request_is_abandoned() || owner->latest.unique <= wanted->unique))
 		lock_owner_release(owner);
-	end_turn(state);
+	unlock_and_wake(file);
 }
 
-/* A lock promises what the last holder wrote, wherever that holder was. */
+/* A lock promises what its last owner wrote, wherever that owner was. */
 static void revalidate(const struct lock_waiter *waiter)
 {
-	struct file_state *state = state_of(waiter);
+	struct file_state *state = waiter->wanted.handle->inode->state;
 	struct range range = waiter->wanted.range;
 	struct span record = { range.first, range.last == INT64_MAX ? TO_THE_END : range.last + 1 };
 	if (!record.start && record.end == TO_THE_END)
@@ -192,7 +176,7 @@ static void finish(struct lock_waiter *waiter)
 		fuse_req_interrupt_func(waiter->req, NULL, NULL);
 	bool granted = !waiter->result && waiter->mode != LOCKS_TEST &&
 		       waiter->wanted.range.type != F_UNLCK;
-	if (granted && state_of(waiter)->inode->fs->check_outside)
+	if (granted && waiter->wanted.file->inode->fs->check_outside)
 		revalidate(waiter);
 
 	if (waiter->mode == LOCKS_TEST && !waiter->result)
@@ -208,7 +192,7 @@ static void finish(struct lock_waiter *waiter)
 
 static bool has_result(struct lock_waiter *waiter, uint64_t now)
 {
-	bool stopping = state_of(waiter)->inode->fs->locks->stopping;
+	bool stopping = waiter->wanted.file->all->stopping;
 	if (!stopping && !waiter->interrupted && !waiter->request.abandoned)
 		return attempt(waiter, now);
 	waiter->result = stopping ? -ENOTCONN : -EINTR;
@@ -216,12 +200,12 @@ static bool has_result(struct lock_waiter *waiter, uint64_t now)
 }
 
 /* Moves the waiters that have their results to `done`. Returns when to look again. */
-static uint64_t try_all(struct file_state *state, struct list *done)
+static uint64_t try_all(struct file_locks *file, struct list *done)
 {
-	pthread_mutex_t *graph = &state->inode->fs->lock_graph;
+	pthread_mutex_t *graph = &file->all->graph;
 	uint64_t now = clock_now(), next = NEVER;
-	pthread_mutex_lock(&state->locks.turn);
-	list_for_each (at, &state->locks.waiters) {
+	pthread_mutex_lock(&file->lock);
+	list_for_each (at, &file->waiters) {
 		struct lock_waiter *waiter = container_of(at, struct lock_waiter, link);
 		if (!has_result(waiter, now)) {
 			next = min_u64(next, waiter->due);
@@ -229,28 +213,28 @@ static uint64_t try_all(struct file_state *state, struct list *done)
 		}
 		pthread_mutex_lock(graph);
 		list_remove(at);
-		if (list_empty(&state->locks.waiters))
-			list_remove(&state->locks.link);
-		state->locks.again = true; /* it may have weakened a lock that an earlier one met */
+		if (list_empty(&file->waiters))
+			list_remove(&file->link);
+		file->again = true; /* it may have weakened a lock that an earlier one met */
 		pthread_mutex_unlock(graph);
 		list_append(done, at);
 	}
-	pthread_mutex_unlock(&state->locks.turn);
+	pthread_mutex_unlock(&file->lock);
 	return next;
 }
 
 static void retry_waiters(struct work *work)
 {
-	struct file_state *state = container_of(work, struct file_state, locks.work);
-	struct fs *fs = state->inode->fs;
+	struct file_locks *file = container_of(work, struct file_locks, work);
+	struct fs *fs = file->inode->fs;
 	uint64_t next = NEVER;
-	pthread_mutex_lock(&fs->lock_graph);
-	while (state->locks.again) {
-		state->locks.again = false;
-		pthread_mutex_unlock(&fs->lock_graph);
+	pthread_mutex_lock(&file->all->graph);
+	while (file->again) {
+		file->again = false;
+		pthread_mutex_unlock(&file->all->graph);
 		struct list done;
 		list_init(&done);
-		next = try_all(state, &done);
+		next = try_all(file, &done);
 		list_for_each (at, &done) {
 			struct lock_waiter *waiter = container_of(at, struct lock_waiter, link);
 			request_set_current(&waiter->request);
@@ -259,70 +243,62 @@ static void retry_waiters(struct work *work)
 			request_end(&waiter->request);
 			free(waiter);
 		}
-		pthread_mutex_lock(&fs->lock_graph);
+		pthread_mutex_lock(&file->all->graph);
 	}
-	state->locks.retrying = false;
-	state->locks.due = next;
-	pthread_mutex_unlock(&fs->lock_graph);
+	file->retrying = false;
+	file->due = next;
+	pthread_mutex_unlock(&file->all->graph);
 	if (next != NEVER)
 		event_signal(&fs->watcher_wakeup);
-	inode_put(state->inode);
+	inode_put(file->inode);
 }
 
 uint64_t locks_tick(struct locks *locks, uint64_t now)
 {
 	uint64_t next = NEVER;
-	pthread_mutex_lock(&locks->fs->lock_graph);
+	pthread_mutex_lock(&locks->graph);
 	list_for_each (at, &locks->files) {
-		struct file_state *state = container_of(at, struct file_state, locks.link);
-		if (state->locks.due <= now)
-			start_retry(state);
-		next = min_u64(next, state->locks.due);
+		struct file_locks *file = container_of(at, struct file_locks, link);
+		if (file->due <= now)
+			start_retry(file);
+		next = min_u64(next, file->due);
 	}
-	pthread_mutex_unlock(&locks->fs->lock_graph);
+	pthread_mutex_unlock(&locks->graph);
 	return next;
 }
 
-struct locks *locks_create(struct fs *fs)
+struct locks *locks_create(void)
 {
 	struct locks *locks = calloc(1, sizeof(*locks));
 	if (!locks)
 		return NULL;
-	locks->fs = fs;
+	pthread_mutex_init(&locks->graph, NULL);
 	list_init(&locks->files);
 	return locks;
 }
 
 void locks_stop(struct locks *locks)
 {
-	if (!locks)
-		return;
 	locks->stopping = true;
 	locks_tick(locks, NEVER);
 }
 
-void locks_destroy(struct locks *locks)
-{
-	free(locks);
-}
-
-/* In the file's turn. Returns false, with a result, if it must not wait. */
+/* Under the file's lock. Returns false, with a result, if it must not wait. */
 static bool park(struct lock_waiter *waiter)
 {
-	struct file_state *state = state_of(waiter);
-	struct fs *fs = state->inode->fs;
-	pthread_mutex_lock(&fs->lock_graph);
-	waiter->result = fs->locks->stopping		     ? -ENOTCONN
-			 : would_deadlock(fs->locks, waiter) ? -EDEADLK
+	struct file_locks *file = waiter->wanted.file;
+	pthread_mutex_lock(&file->all->graph);
+	waiter->result = file->all->stopping		     ? -ENOTCONN
+			 : would_deadlock(file->all, waiter) ? -EDEADLK
 							     : 0;
 	bool parks = !waiter->result;
 	if (parks) {
 		request_move(&waiter->request, request_current());
-		if (list_empty(&state->locks.waiters))
-			list_append(&fs->locks->files, &state->locks.link);
-		list_append(&state->locks.waiters, &waiter->link);
+		if (list_empty(&file->waiters))
+			list_append(&file->all->files, &file->link);
+		list_append(&file->waiters, &waiter->link);
 	}
-	pthread_mutex_unlock(&fs->lock_graph);
+	pthread_mutex_unlock(&file->all->graph);
 	return parks;
 }
 
@@ -331,26 +307,36 @@ static void on_interrupt(fuse_req_t req, void *argument)
 	(void)req;
 	struct lock_waiter *waiter = argument;
 	waiter->interrupted = true;
-	wake(state_of(waiter));
+	wake(waiter->wanted.file);
 }
 
 /* ---- Releasing ---- */
 
-void locks_release_owner(struct handle *handle, uint64_t owner_id)
+/* NULL if no one has a lock on the file. Else it waits for changes that the lock must cover. */
+static struct file_locks *prepare_release(const struct handle *handle)
 {
 	struct file_state *state = handle->inode->state;
-	if (!state->locks.owner_count)
-		return;
+	struct file_locks *file = state ? state->locks : NULL;
+	if (!file || !file->owner_count)
+		return NULL;
 	thread_will_sleep();
 	change_await_abandoned(state);
-	release_owner(&(struct lock_request){
-		.handle = handle, .owner_id = owner_id, .unique = request_current()->unique });
+	return file;
+}
+
+void locks_release_owner(struct handle *handle, uint64_t owner_id)
+{
+	const struct lock_request closing = { .file = prepare_release(handle),
+					      .owner_id = owner_id,
+					      .unique = request_current()->unique };
+	if (closing.file)
+		release_owner(&closing);
 }
 
 /* With a handle, only the locks that were taken through it. */
-static void release_owners(struct file_state *state, const struct handle *handle)
+static void release_owners(struct file_locks *file, const struct handle *handle)
 {
-	list_for_each (at, &state->locks.owners) {
+	list_for_each (at, &file->owners) {
 		struct lock_owner *owner = container_of(at, struct lock_owner, link);
 		if (!handle || owner->latest.handle == handle)
 			lock_owner_release(owner);
@@ -359,44 +345,42 @@ static void release_owners(struct file_state *state, const struct handle *handle
 
 void locks_release_handle(struct handle *handle)
 {
-	struct file_state *state = handle->inode->state;
-	if (!state || !state->locks.owner_count)
+	struct file_locks *file = prepare_release(handle);
+	if (!file)
 		return;
-	thread_will_sleep();
-	change_await_abandoned(state);
-	pthread_mutex_lock(&state->locks.turn);
-	release_owners(state, handle);
-	end_turn(state);
+	pthread_mutex_lock(&file->lock);
+	release_owners(file, handle);
+	unlock_and_wake(file);
 }
 
 void locks_release_inode(struct inode *inode)
 {
-	if (inode->state)
-		release_owners(inode->state, NULL);
+	if (inode->state && inode->state->locks)
+		release_owners(inode->state->locks, NULL);
 }
 
 static bool ends_write_lock(const struct lock_request *wanted)
 {
-	struct file_state *state = wanted->handle->inode->state;
+	struct file_locks *file = wanted->file;
 	struct range range = { wanted->range.first, wanted->range.last, F_RDLCK };
-	pthread_mutex_lock(&state->inode->fs->lock_graph);
+	pthread_mutex_lock(&file->all->graph);
 	const struct lock_owner *owner =
 		wanted->range.type == F_WRLCK ? NULL : lock_owner_find(wanted);
 	bool ends = owner && ranges_conflict(&owner->ranges, range);
-	pthread_mutex_unlock(&state->inode->fs->lock_graph);
+	pthread_mutex_unlock(&file->all->graph);
 	return ends;
 }
 
-/* The next holder may be on another client. Getting a mapping's pages out costs the cache, so it is
- * done only for a process that has one. Looking at the times sends our writes to the server. */
+/* The next owner may be on another client. Getting a mapping's pages out costs the cache, so it is
+ * done only for a process that has one. A stat of the times sends our writes to the server. */
 static void publish_writes(const struct lock_request *wanted)
 {
 	struct inode *inode = wanted->handle->inode;
 	struct fs *fs = inode->fs;
 	bool wrote = ends_write_lock(wanted);
-	if (wrote && inode->state->mappers && fs->check_outside &&
+	if (wrote && inode->state->openers.mappers && fs->check_outside &&
 	    task_maps(creds_current().thread, fs->device,
-		      inode_shown_number(fs, inode->key.device, inode->key.inode)))
+		      inode_shown_number(inode, inode->key.inode)))
 		pagecache_flush(inode->state,
 				(struct span){ wanted->range.first, wanted->range.last + 1 });
 	else if (wrote)
@@ -420,12 +404,30 @@ static void give_up_other_kind(const struct lock_request *wanted)
 		lock_owner_release(owner);
 }
 
+/* NULL without memory. */
+static struct file_locks *file_locks_of(struct inode *inode)
+{
+	struct file_locks *file = inode->state->locks, *none = NULL;
+	if (file || !(file = malloc(sizeof(*file))))
+		return file;
+	*file = (struct file_locks){ .inode = inode,
+				     .all = inode->fs->locks,
+				     .lock = PTHREAD_MUTEX_INITIALIZER };
+	list_init(&file->owners);
+	list_init(&file->waiters);
+	list_init(&file->link);
+	if (!atomic_compare_exchange_strong(&inode->state->locks, &none, file))
+		free(file);
+	return inode->state->locks;
+}
+
 static void submit(fuse_req_t req, fuse_ino_t node, struct lock_request wanted, enum lock_mode mode)
 {
 	struct inode *inode = handler_begin(req, node);
 	if (!inode)
 		return;
-	struct lock_waiter *waiter = malloc(sizeof(*waiter));
+	struct file_locks *file = wanted.file = file_locks_of(inode);
+	struct lock_waiter *waiter = file ? malloc(sizeof(*waiter)) : NULL;
 	if (!waiter) {
 		reply_status(req, -ENOLCK);
 		return;
@@ -440,13 +442,12 @@ static void submit(fuse_req_t req, fuse_ino_t node, struct lock_request wanted, 
 	if (mode == LOCKS_WAIT)
 		fuse_req_interrupt_func(req, on_interrupt, waiter);
 
-	struct file_state *state = inode->state;
-	pthread_mutex_lock(&state->locks.turn);
+	pthread_mutex_lock(&file->lock);
 	waiter->since = clock_now();
 	give_up_other_kind(&wanted);
 	bool done = attempt(waiter, waiter->since) || !park(waiter);
-	inode_hold(inode); /* once it is parked, a helper may end its call */
-	end_turn(state);
+	inode_hold(inode); /* once it is parked, a helper may end its request */
+	unlock_and_wake(file);
 	if (done) {
 		finish(waiter);
 		free(waiter);
@@ -486,7 +487,7 @@ static void on_flock(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *fil
 	submit(req, node, wanted, operation & LOCK_NB ? LOCKS_TRY : LOCKS_WAIT);
 }
 
-void add_lock_operations(struct fuse_lowlevel_ops *operations)
+void locks_add_operations(struct fuse_lowlevel_ops *operations)
 {
 	operations->getlk = on_getlk;
 	operations->setlk = on_setlk;

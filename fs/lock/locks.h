@@ -1,15 +1,16 @@
-/* fs/lock/locks.h: answers flock and fcntl locks. A request that must wait is parked, and a helper
- * tries a file's waiters again: when a lock on it is released through the mount, and from time to
- * time for those that wait on someone outside it. Threads: any. */
+/* fs/lock/locks.h: answers flock and fcntl locks. A request that must wait is parked. A helper
+ * tries it again when a lock on the file is released through the mount, and from time to time if it
+ * waits for someone behind the mount.
+ * Threads: any, with no lock held. */
 #pragma once
 
 #include "fs/io/handle.h"
 
-struct locks;
+struct locks *locks_create(void);     /* for free(); NULL without memory */
+void locks_stop(struct locks *locks); /* has the waiters failed */
 
-struct locks *locks_create(struct fs *fs); /* NULL without memory */
-void locks_stop(struct locks *locks);	   /* has the waiters failed; accepts NULL */
-void locks_destroy(struct locks *locks);   /* once no other thread is left; accepts NULL */
+/* Sets getlk, setlk and flock. */
+void locks_add_operations(struct fuse_lowlevel_ops *operations);
 
 /* Starts the retries that are due, and returns when to come back. */
 uint64_t locks_tick(struct locks *locks, uint64_t now);

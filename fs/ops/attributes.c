@@ -6,11 +6,10 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "base/thread.h"
-#include "fs/coherence/file_state.h"
-#include "fs/coherence/pagecache.h"
+#include "fs/coherence/change.h"
 #include "fs/inode/resolve.h"
 #include "fs/io/handle.h"
+#include "fs/ops/entry.h"
 #include "fs/ops/ioctl.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
@@ -30,13 +29,10 @@ enum {
 static void reply_attributes(fuse_req_t req, int err, struct inode *inode,
 			     const struct stat_snapshot *snapshot, enum report_wait wait)
 {
-	if (err) {
-		reply_status(req, err);
-		return;
-	}
-	struct fuse_entry_param entry;
-	entry_describe(inode, snapshot, wait, &entry);
-	REPLY(attr, req, &entry.attr, entry.attr_timeout);
+	struct fuse_entry_param entry = { 0 };
+	if (!err)
+		entry_describe(inode, snapshot, wait, &entry);
+	REPLY_OR_FAIL(err, attr, req, &entry.attr, entry.attr_timeout);
 }
 
 static void on_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *open_file)
@@ -114,8 +110,7 @@ static int set_attributes(struct store_change *change, const struct descriptor *
 	if (!err && which & SET_TIMES)
 		err = set_times(file, wanted, which);
 
-	/* This is chown(-1, -1), or else comes before a write that will clear set-user-ID itself.
-	 */
+	/* This is chown(-1, -1), or precedes a write that will clear set-user-ID itself. */
 	if (!(which & SET_ANYTHING)) {
 		err = set_owner(file, wanted, 0);
 		err = err == -EPERM ? 0 : err;
@@ -165,7 +160,7 @@ static void on_setattr(fuse_req_t req, fuse_ino_t node, struct stat *wanted, int
 	if (change.what.resizes && err)
 		change_disown(inode);
 	else if (change.what.resizes)
-		pagecache_extended(change.state, change.what.size, !change.state->mappers);
+		pagecache_extended(change.state, change.what.size, !change.state->openers.mappers);
 	reply_attributes(req, err, inode, &after, resizes ? WAIT_NONE : WAIT_FOR_PAGES);
 }
 
@@ -198,12 +193,10 @@ static void on_getxattr(fuse_req_t req, fuse_ino_t node, const char *name, size_
 		return;
 	char value[XATTR_SIZE_MAX];
 	ssize_t length = read_extended(inode, name, value, min_u64(size, sizeof(value)));
-	if (length < 0)
-		reply_status(req, (int)length);
-	else if (size)
-		REPLY(buf, req, value, (size_t)length);
+	if (size)
+		REPLY_OR_FAIL(length, buf, req, value, (size_t)length);
 	else
-		REPLY(xattr, req, (size_t)length);
+		REPLY_OR_FAIL(length, xattr, req, (size_t)length);
 }
 
 static void on_listxattr(fuse_req_t req, fuse_ino_t node, size_t size)
@@ -268,10 +261,7 @@ static void on_statfs(fuse_req_t req, fuse_ino_t node)
 	}
 	if (err == -ENOTCONN || err == -ECONNABORTED) /* by which a dead mount is known */
 		err = -EIO;
-	if (err)
-		reply_status(req, err);
-	else
-		REPLY(statfs, req, &store);
+	REPLY_OR_FAIL(err, statfs, req, &store);
 }
 
 static int control_flags(struct handle *handle, unsigned command, void *argument)
@@ -308,10 +298,7 @@ static void on_ioctl(fuse_req_t req, fuse_ino_t node, unsigned command, void *ad
 		memcpy(&argument, input, input_size);
 	if (!err)
 		err = control_flags(handle_of(open_file), command, &argument);
-	if (err)
-		reply_status(req, err);
-	else
-		REPLY(ioctl, req, 0, &argument, output_size);
+	REPLY_OR_FAIL(err, ioctl, req, 0, &argument, output_size);
 }
 
 void add_attribute_operations(struct fuse_lowlevel_ops *operations)

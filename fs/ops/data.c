@@ -2,11 +2,11 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#include "base/thread.h"
+#include "fs/coherence/change.h"
 #include "fs/coherence/holes.h"
-#include "fs/coherence/pagecache.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
+#include "fs/inode/hot_files.h"
 #include "fs/io/handle.h"
 #include "fs/io/writeback.h"
 #include "fs/ops/operations.h"
@@ -35,7 +35,7 @@ static void count_read(struct inode *inode, uint64_t start, size_t size, unsigne
 	hot_files_count(inode->fs->hot_files, &read, clock_now());
 }
 
-static bool try_read(struct file_state *state, struct read *read)
+static bool try_read(struct file_state *state, struct read_request *read)
 {
 	struct span span = { read->offset, read->offset + read->size };
 	struct page_read noted = file_state_read_begin(state, span);
@@ -52,12 +52,12 @@ static void on_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
 	struct handle *handle = handle_of(open_file);
 	struct file_state *state = handle->inode->state;
 	/* A mapping is filled through any handle, but only a direct read names an owner. */
-	struct read read = { .request = req,
-			     .source = &handle->source,
-			     .offset = (uint64_t)offset,
-			     .size = size,
-			     .direct = open_file->flags & O_DIRECT,
-			     .guarded = !open_file->lock_owner };
+	struct read_request read = { .request = req,
+				     .source = &handle->source,
+				     .offset = (uint64_t)offset,
+				     .size = size,
+				     .direct = open_file->flags & O_DIRECT,
+				     .guarded = !open_file->lock_owner };
 	int err = creds_assume(handle->opener);
 	if (!err)
 		sharing_prepare(state);
@@ -97,7 +97,7 @@ static int edit_begin(struct edit *edit, struct handle *handle, struct span span
 		      enum write_path path, bool appends)
 {
 	struct inode *inode = handle->inode;
-	writeback_throttle(inode->fs->writeback, inode->state);
+	writeback_throttle(inode->state);
 	edit->handle = handle;
 	int err = open_for_edit(handle, appends, &edit->file);
 	if (err)
@@ -128,8 +128,8 @@ static void edit_made(struct edit *edit, struct span span)
 	descriptor_put(edit->file);
 	edit->handle->wrote = true;
 	if (!span_empty(span)) {
-		state->written_bytes += span.end - span.start;
-		writeback_wrote(fs->writeback, state, span);
+		openers_note_write(&state->openers, span.end - span.start);
+		writeback_wrote(state, span);
 		counter_add(fs->counters, COUNTER_writes_pages,
 			    pages_in(span.end) - span.start / PAGE_BYTES);
 	}
@@ -205,7 +205,7 @@ static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t 
 	int flags = flags_for(path, open_file->flags);
 	struct span meant = { (uint64_t)offset, (uint64_t)offset + size };
 	struct span stored = { meant.start, meant.start };
-	bool extends = flags & RWF_APPEND || coherence_may_end_at(&state->coherence, meant.end - 1);
+	bool extends = flags & RWF_APPEND || file_state_may_end_at(state, meant.end - 1);
 	if (path == WRITE_UNCACHED && !(flags & RWF_APPEND))
 		pagecache_flush(state, meant);
 
@@ -228,8 +228,7 @@ static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t 
 				   .length = stored.end - stored.start,
 				   .file_size = file_state_size(state),
 				   .job = job_of_request(req) };
-	/* The kernel would turn a short direct write into EIO, and takes no size from a failed one.
-	 */
+	/* The kernel turns a short direct write into EIO, and takes no size from a failed one. */
 	if (err && path == WRITE_DIRECT) {
 		change_disown(state->inode);
 		handle->undo_due |= extends && !request_is_abandoned();
@@ -325,10 +324,7 @@ static void on_copy_file_range(fuse_req_t req, fuse_ino_t from_node, off_t from_
 	if (!handler_begin(req, from_node))
 		return;
 	ssize_t count = copy(handle_of(from), from_offset, handle_of(to), to_offset, length);
-	if (count < 0)
-		reply_status(req, (int)count);
-	else
-		REPLY(write, req, (size_t)count);
+	REPLY_OR_FAIL(count, write, req, (size_t)count);
 }
 
 static int synchronize(struct handle *handle, bool data_only)
@@ -345,10 +341,10 @@ static int synchronize(struct handle *handle, bool data_only)
 	if (state) {
 		if (err && err != -EINVAL)
 			lost_writes_record(state, err);
-		if (state->losses.count != handle->losses_seen || err)
+		if (lost_writes_count(&state->losses) != handle->losses_seen || err)
 			posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
 		else
-			writeback_synced(handle->inode->fs->writeback, state, fd);
+			writeback_synced(state, fd);
 		int loss = lost_writes_at_sync(state, &handle->losses_seen);
 		err = err ? err : loss;
 		file_state_restamp(state, fd);
@@ -376,10 +372,7 @@ static void on_lseek(fuse_req_t req, fuse_ino_t node, off_t offset, int whence,
 		found = AS_CALLER(lseek(file->fd, offset, whence));
 		descriptor_put(file);
 	}
-	if (found < 0)
-		reply_status(req, (int)found);
-	else
-		REPLY(lseek, req, found);
+	REPLY_OR_FAIL(found, lseek, req, found);
 }
 
 void add_data_operations(struct fuse_lowlevel_ops *operations)

@@ -264,9 +264,6 @@ bool ioctl_answer(fuse_req_t req, struct handle *handle, unsigned number, const 
 	if (input_size)
 		memcpy(&call.argument, input, min_u64(input_size, sizeof(call.argument)));
 	int err = serve(&call, command);
-	if (err)
-		reply_status(req, err);
-	else
-		REPLY(ioctl, req, 0, &call.argument, _IOC_SIZE(number));
+	REPLY_OR_FAIL(err, ioctl, req, 0, &call.argument, _IOC_SIZE(number));
 	return true;
 }

@@ -1,5 +1,6 @@
 /* fs/ops/ioctl.h: answers the ioctls of common/control/ioctl.h, with the credentials of whoever
- * opened the file. Threads: any that serves requests. */
+ * opened the file.
+ * Threads: any that is serving a request. */
 #pragma once
 
 #include "fs/io/handle.h"

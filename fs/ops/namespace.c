@@ -1,14 +1,14 @@
 /* Looking names up, and making, removing and moving them. */
-#include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/thread.h"
+#include "fs/coherence/change.h"
 #include "fs/coherence/estale_retry.h"
-#include "fs/coherence/pagecache.h"
 #include "fs/inode/resolve.h"
 #include "fs/io/writeback.h"
+#include "fs/ops/entry.h"
+#include "fs/ops/fresh_names.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
 
@@ -44,7 +44,7 @@ static int find_and_anchor(struct inode *parent, int directory, const char *name
 	struct descriptor *found;
 	struct stat_snapshot snapshot;
 	unsigned moves = parent->moves;
-	int err = descriptor_open(&parent->fs->fd_cache, directory, name, O_PATH | O_NOFOLLOW, 0,
+	int err = descriptor_open(parent->fs->fd_cache, directory, name, O_PATH | O_NOFOLLOW, 0,
 				  &found);
 	if (err == -ENOENT)
 		inode_name_missing(parent, name, moves);
@@ -78,12 +78,9 @@ static int look_up(struct inode *parent, const char *name, struct inode **inode,
 		err = find_and_anchor(parent, directory->fd, name, inode, entry);
 	if (err && err != -ENOENT) /* a file that appeared just now would have no anchor */
 		err = entry_find(parent, directory->fd, name, inode, entry);
-	if (err)
-		estale_retry_missed(fs, thread);
-	else
-		estale_retry_found(fs, thread, entry->ino);
+	estale_retry_found(fs, thread, err ? 0 : entry->ino);
 	if (!err)
-		fresh_name_note(parent);
+		fresh_names_note(parent);
 	descriptor_put(directory);
 	return err;
 }
@@ -117,7 +114,8 @@ static void on_lookup(fuse_req_t req, fuse_ino_t node, const char *name)
 	/* An open of a name that the kernel remembers as missing never gets here. */
 	if (err == -ENOENT && parent && !parent->fs->check_outside)
 		REPLY(entry, req,
-		      &(struct fuse_entry_param){ .entry_timeout = trust_seconds(parent->fs) });
+		      &(struct fuse_entry_param){ .entry_timeout =
+							  entry_trust_seconds(parent->fs) });
 	else
 		reply_entry(req, err, inode, &entry);
 }
@@ -227,15 +225,10 @@ static void on_readlink(fuse_req_t req, fuse_ino_t node)
 	struct descriptor *link;
 	if (!begin_in(req, node, &link))
 		return;
-	char target[PATH_MAX + 1];
+	char target[PATH_MAX + 1] = "";
 	ssize_t length = AS_CALLER(readlinkat(link->fd, "", target, PATH_MAX));
 	descriptor_put(link);
-	if (length < 0) {
-		reply_status(req, (int)length);
-		return;
-	}
-	target[length] = '\0';
-	REPLY(readlink, req, target);
+	REPLY_OR_FAIL(length, readlink, req, target);
 }
 
 /* A file whose name is being taken from it. It is anchored meanwhile, so that other requests can
@@ -256,8 +249,8 @@ static void anchor(struct unlinking *unlinking, struct inode *parent, bool remov
 		parent->has_silly_rename |= removed && inode_is_remote(inode);
 		return;
 	}
-	/* NFS would keep a file that we hold under a hidden name. The cleaner may be holding it. */
-	parent->has_silly_rename |= inode->state && inode->state->dirty.held;
+	/* NFS would keep a file that we hold under a hidden name. Writeback may be holding it. */
+	parent->has_silly_rename |= writeback_is_pending(inode);
 	descriptor_put(unlinking->descriptor);
 	unlinking->descriptor = NULL;
 	unlinking->change.fd = -1;
@@ -267,7 +260,7 @@ static int unlink_begin(struct unlinking *unlinking, struct inode *parent, int d
 			const char *name, bool removed)
 {
 	*unlinking = (struct unlinking){ 0 };
-	int err = descriptor_open(&parent->fs->fd_cache, directory, name, O_PATH | O_NOFOLLOW, 0,
+	int err = descriptor_open(parent->fs->fd_cache, directory, name, O_PATH | O_NOFOLLOW, 0,
 				  &unlinking->descriptor);
 	if (err)
 		return err == -ENOMEM || err == -ENFILE ? err : 0;
@@ -313,7 +306,7 @@ static void unlink_end(struct unlinking *unlinking, bool happened)
 	if (state && happened && unlinking->last_link) {
 		state->deleted = true;
 		if (!inode_is_open(inode))
-			writeback_discard(fs->writeback, state);
+			writeback_discard(state);
 	} else if (state && !unlinking->descriptor) {
 		restamp_by_name(state);
 	}
@@ -321,7 +314,7 @@ static void unlink_end(struct unlinking *unlinking, bool happened)
 	inode->moves++;
 	bool named = inode_has_name(inode);
 	if (named && !S_ISDIR(inode->type))
-		descriptor_drop(&fs->fd_cache, &inode->anchor);
+		descriptor_drop(fs->fd_cache, &inode->anchor);
 	else if (unlinking->descriptor)
 		descriptor_keep(unlinking->descriptor, &inode->anchor,
 				named ? RANK_SPARE : RANK_KEPT);
@@ -330,16 +323,16 @@ static void unlink_end(struct unlinking *unlinking, bool happened)
 }
 
 /* The kernel reports a file's last close only after the program has gone on, perhaps to remove the
- * directory in which NFS is still hiding that file. */
+ * directory in which NFS is still hiding that file under a "silly" name. The NFS client removes
+ * that in the background, and says nothing when it has. */
 static int remove_entry(struct inode *inode, int directory, const char *name, int flags)
 {
 	int err = request_check() ?: AS_CALLER(unlinkat(directory, name, flags));
 	for (int i = 0;
 	     err == -ENOTEMPTY && inode && inode->has_silly_rename && i < SILLY_RENAME_PAUSES;
 	     i++) {
-		struct timespec pause = clock_timespec(SILLY_RENAME_PAUSE_NS);
 		thread_will_sleep();
-		nanosleep(&pause, NULL);
+		clock_sleep(SILLY_RENAME_PAUSE_NS);
 		err = request_check() ?: AS_CALLER(unlinkat(directory, name, flags));
 	}
 	if (inode)
@@ -410,8 +403,7 @@ static void on_rename(fuse_req_t req, fuse_ino_t from_node, const char *from_nam
 	from.parent = begin_in(req, from_node, &from.directory);
 	if (!from.parent)
 		return;
-	to.parent =
-		to_node == FUSE_ROOT_ID ? from.parent->fs->inodes.root : request_current()->other;
+	to.parent = to_node == FUSE_ROOT_ID ? from.parent->fs->root : request_current()->other;
 	int err = to.parent ? resolve_inode(to.parent, &to.directory) : -ESTALE;
 	if (!err) {
 		err = strlen(to_name) > NAME_BYTES_MAX ? -ENAMETOOLONG

@@ -2,13 +2,17 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "base/thread.h"
+#include "fs/coherence/change.h"
+#include "fs/coherence/estale_retry.h"
 #include "fs/coherence/holes.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/bdi_readahead.h"
 #include "fs/inode/resolve.h"
+#include "fs/io/classifier.h"
 #include "fs/io/handle.h"
+#include "fs/io/syncfs.h"
 #include "fs/lock/locks.h"
+#include "fs/ops/entry.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
 
@@ -45,7 +49,7 @@ static void spare_flush(struct handle *handle, struct fuse_file_info *file)
 {
 #if FUSE_VERSION >= FUSE_MAKE_VERSION(3, 11)
 	const struct inode *inode = handle->inode;
-	handle->closes_silently = !inode->state->writers && !inode->fs->locks_used;
+	handle->closes_silently = !inode->state->openers.writers && !inode->fs->locks_used;
 	file->noflush = handle->closes_silently;
 #else
 	(void)handle;
@@ -98,7 +102,7 @@ static int open_and_stat(struct inode *inode, int flags, int asked, bool retried
 			 struct descriptor **out, struct stat_snapshot *snapshot)
 {
 	int err = resolve_open_by_path(inode, flags, out, snapshot);
-	if (err == -EWOULDBLOCK) /* on someone's lease */
+	if (err == -EWOULDBLOCK) /* on someone's F_SETLEASE */
 		thread_will_sleep();
 	else if (err != -ESTALE || (!retried && (inode->displaced || inode_has_name(inode))))
 		return err;
@@ -132,8 +136,7 @@ static int open_backing(struct inode *inode, int *flags, int asked, bool retried
  * That takes one round trip at most, where an open and its close take three. */
 static bool server_grants(struct inode *inode)
 {
-	uint64_t reader = creds_digest();
-	if (inode->state->reader == reader)
+	if (inode->state->openers.reader == creds_digest())
 		return true;
 	struct descriptor *file;
 	if (resolve_inode(inode, &file))
@@ -141,7 +144,7 @@ static bool server_grants(struct inode *inode)
 	bool granted = backing_may_read(file->fd);
 	descriptor_put(file);
 	if (granted)
-		inode->state->reader = reader;
+		openers_note_reader(&inode->state->openers, false);
 	return granted;
 }
 
@@ -155,7 +158,7 @@ static bool needs_no_store(struct inode *inode, int flags)
 	if (!inode->state &&
 	    (resolve_stat(inode, FROM_CACHE, &snapshot) || file_state_create(inode, &snapshot)))
 		return false;
-	return !inode->state->mappers && file_state_is_current(inode->state) &&
+	return !inode->state->openers.mappers && file_state_is_current(inode->state) &&
 	       (!inode_is_remote(inode) || server_grants(inode));
 }
 
@@ -167,7 +170,7 @@ static bool locate_backing(struct inode *inode, int flags, struct descriptor **o
 {
 	const struct store *store = inode->store;
 	if (!inode->fs->volume || !store->known || !store->traits.nfs ||
-	    (inode->state && inode->state->mappers) || flags != O_RDONLY ||
+	    (inode->state && inode->state->openers.mappers) || flags != O_RDONLY ||
 	    inode->reported_size > SMALL_FILE_BYTES ||
 	    resolve_open_by_path(inode, O_PATH, out, snapshot))
 		return false;
@@ -224,10 +227,8 @@ static int open_inode(fuse_req_t req, struct fuse_file_info *file, struct inode 
 		descriptor_put(descriptor);
 		return err;
 	}
-	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE)) {
-		inode->state->reader = creds_digest();
-		inode->state->was_read = true;
-	}
+	if (flags == O_RDONLY && !(asked & OPEN_TO_EXECUTE))
+		openers_note_reader(&inode->state->openers, true);
 	if (flags == O_RDONLY)
 		holes_fill_for_reader(inode->state, descriptor->fd, &snapshot.attributes);
 	return finish(req, file, inode, flags, descriptor);
@@ -350,8 +351,8 @@ static void on_tmpfile(fuse_req_t req, fuse_ino_t node, mode_t mode, struct fuse
 }
 #endif
 
-/* NFS tells a close only of errors that no one has heard, such as the cleaner. Waiting for
- * writeback gives all since this descriptor was opened. */
+/* NFS tells a close only of errors that no one has heard, as our own writeback may have. Waiting
+ * for writeback gives all since this descriptor was opened. */
 static int flush_store(int fd)
 {
 	int copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
@@ -383,16 +384,16 @@ static int push_writes(struct handle *handle)
 /* The close of each copy of a descriptor waits for the writes, and hears if they were lost. */
 static int finish_writing(struct handle *handle)
 {
-	if (pthread_mutex_trylock(&handle->turn)) {
+	if (pthread_mutex_trylock(&handle->lock)) {
 		thread_will_sleep();
-		pthread_mutex_lock(&handle->turn);
+		pthread_mutex_lock(&handle->lock);
 	}
 	int err = 0;
 	if (atomic_exchange(&handle->wrote, false)) {
 		err = push_writes(handle);
 		change_writer_closed(handle->inode->state);
 	}
-	pthread_mutex_unlock(&handle->turn);
+	pthread_mutex_unlock(&handle->lock);
 	return err;
 }
 

@@ -9,4 +9,3 @@ void add_attribute_operations(struct fuse_lowlevel_ops *operations);
 void add_open_operations(struct fuse_lowlevel_ops *operations);
 void add_readdir_operations(struct fuse_lowlevel_ops *operations);
 void add_data_operations(struct fuse_lowlevel_ops *operations);
-void add_lock_operations(struct fuse_lowlevel_ops *operations);

@@ -1,10 +1,11 @@
 /* Reading directories. Offsets are the backing store's own, so they survive a reopening. */
 #include <dirent.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "fs/io/handle.h"
+#include "fs/ops/entry.h"
+#include "fs/ops/fresh_names.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
 
@@ -17,7 +18,7 @@ enum {
 	LISTERS_MOST = 2, /* in one directory; it bounds the threads that a stuck entry can take */
 };
 
-/* Entries that have been read but not yet given. Under the handle's turn. */
+/* Entries that have been read but not yet given. Under the handle's lock. */
 struct dir_buffer {
 	off_t offset; /* of the entry at `used` */
 	size_t used, length;
@@ -67,8 +68,7 @@ static bool add(struct readdir_reply *reply, const struct dirent64 *found)
 
 	const struct fuse_entry_param entry = {
 		.attr.st_mode = DTTOIF(found->d_type),
-		.attr.st_ino = inode_shown_number(reply->parent->fs, reply->parent->key.device,
-						  found->d_ino),
+		.attr.st_ino = inode_shown_number(reply->parent, found->d_ino),
 	};
 	if (reply->plus)
 		fuse_add_direntry_plus(reply->req, at, size, name, &entry, found->d_off);
@@ -99,25 +99,14 @@ static int fill(struct readdir_reply *reply, struct handle *handle, off_t offset
 }
 
 /* Returns false once the reply has gone. */
-static bool add_attributes(struct readdir_reply *reply, struct fuse_direntplus *record)
+static bool add_attributes(struct readdir_reply *reply, void *record, const char *name)
 {
-	char name[NAME_BYTES_MAX + 1];
-	snprintf(name, sizeof(name), "%.*s", (int)record->dirent.namelen, record->dirent.name);
 	struct inode *inode;
 	struct fuse_entry_param entry;
-	if (record->dirent.namelen > NAME_BYTES_MAX || is_dots(name) ||
-	    fresh_name_take(reply->parent) ||
-	    entry_list(reply->parent, reply->directory, name, &inode, &entry))
+	if (!*name || is_dots(name) || fresh_names_take(reply->parent) ||
+	    entry_find_for_readdir(reply->parent, reply->directory, name, &inode, &entry))
 		return !request_is_abandoned();
-
-	const struct fuse_entry_out out = { .nodeid = entry.ino,
-					    .entry_valid = (uint64_t)entry.entry_timeout,
-					    .attr_valid = (uint64_t)entry.attr_timeout,
-					    .attr = protocol_attributes(&entry.attr) };
-	struct fuse_direntplus whole = { out, record->dirent };
-	whole.dirent.ino = entry.attr.st_ino;
-	whole.dirent.type = IFTODT(entry.attr.st_mode);
-	bool taken = request_amend_fallback(record, &whole, FUSE_NAME_OFFSET_DIRENTPLUS);
+	bool taken = request_amend_fallback(record, &entry);
 	if (!taken)
 		inode_forget(inode, 1);
 	return taken;
@@ -135,9 +124,9 @@ static bool add_all_attributes(struct readdir_reply *reply)
 	if (++parent->listers <= LISTERS_MOST) {
 		request_set_fallback(reply->bytes, reply->used, clock_now() + ATTRIBUTES_NS);
 		for (size_t at = 0; open && at < reply->used;) {
-			struct fuse_direntplus *record = (void *)(reply->bytes + at);
-			at += FUSE_DIRENTPLUS_SIZE(record);
-			open = add_attributes(reply, record);
+			char name[NAME_BYTES_MAX + 1], *record = reply->bytes + at;
+			at += protocol_dirent_name(record, name, sizeof(name));
+			open = add_attributes(reply, record, name);
 		}
 		open = request_cancel_fallback();
 	}
@@ -159,17 +148,14 @@ static void list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
 	int err = reply.bytes ? handle_plain(handle_of(file), &directory) : -ENOMEM;
 	if (!err) {
 		reply.directory = directory->fd;
-		pthread_mutex_lock(&handle_of(file)->turn); /* an abandoned one may be at it */
+		pthread_mutex_lock(&handle_of(file)->lock); /* an abandoned one may be at it */
 		err = fill(&reply, handle_of(file), offset);
-		pthread_mutex_unlock(&handle_of(file)->turn);
+		pthread_mutex_unlock(&handle_of(file)->lock);
 		if (!err && plus && !add_all_attributes(&reply))
 			err = -EINTR;
 		descriptor_put(directory);
 	}
-	if (err)
-		reply_status(req, err);
-	else
-		REPLY(buf, req, reply.bytes, reply.used);
+	REPLY_OR_FAIL(err, buf, req, reply.bytes, reply.used);
 	free(reply.bytes);
 }
 

@@ -170,6 +170,12 @@ uint64_t coherence_round_needed(const struct coherence *file)
 	return file->rounds_begun + !span_empty(file->stale);
 }
 
+bool coherence_pages_allow(const struct coherence *file, uint64_t size)
+{
+	return coherence_round_needed(file) == file->rounds_done &&
+	       coherence_may_report(file, size);
+}
+
 void coherence_removal_begin(struct coherence *file)
 {
 	file->removals++;
@@ -288,7 +294,7 @@ bool coherence_disputes(const struct coherence *file, struct file_stamp stamp)
 static void compare(struct coherence *file, struct observation observed, enum occasion occasion,
 		    struct clocks clocks)
 {
-	/* Whatever overlapped this look has taken one of its own, or will. */
+	/* Whatever overlapped this stat has made one of its own, or will. */
 	bool overlapped = file->changing || file->stamping || observed.began_at < file->stamped_at;
 	/* Whoever held the lock may have written since our own unstamped writes. */
 	bool strict = occasion == SEEN_AT_LOCK;
@@ -305,16 +311,16 @@ void coherence_observe(struct coherence *file, struct observation observed, enum
 		       struct clocks clocks)
 {
 	compare(file, observed, occasion, clocks);
-	bool promised = occasion != SEEN_IN_PASSING && occasion != SEEN_IN_CACHE;
-	if (promised) { /* no slower look from before this one may bring an old stamp back */
+	bool revalidates = occasion != SEEN_IN_PASSING && occasion != SEEN_IN_CACHE;
+	if (revalidates) { /* no slower stat from before this one may bring an old stamp back */
 		file->stamped_at = max_u64(file->stamped_at, observed.began_at);
 		file->resized_at = max_u64(file->resized_at, observed.began_at);
 	}
-	if (promised && file->left_early) {
+	if (revalidates && file->left_early) {
 		suspect_stamp(file, clocks.today);
 		file->racy_range = WHOLE_FILE;
 	}
-	if (promised || observed.began_at >= file->racy_until)
+	if (revalidates || observed.began_at >= file->racy_until)
 		distrust_racy(file);
 }
 

@@ -5,7 +5,7 @@
  * leave the pool at once. The kernel's can be removed only by a call that may block, and it has a
  * size of its own, which it takes from a reply only if nothing has overtaken the request. So:
  *
- *   1. An open, a lock or a stat waits until the pages that were stale when it looked are gone.
+ *   1. An open, a lock or a stat waits until the pages that were stale when it began are gone.
  *   2. The kernel pads a last page with zeros. It is told no size that would show them.
  *   3. A READ may end early only once the kernel is known to believe no greater size.
  *   4. A size that changed behind the mount reaches the kernel only by a probe, which proves that
@@ -15,8 +15,7 @@
  *      between, it has the old bytes, and the write waits until it has been removed once more.
  *
  * Pure. The owner locks, except to read an atomic field, and carries out `effects` before it
- * unlocks. fs/coherence/file_state.h does so for the mount, and tests/sim/coherence.c for a model.
- */
+ * unlocks. fs/coherence/file_state.h does so for the mount, and tests/sim/daemon.c for a model. */
 #pragma once
 
 #include "cache/borrower/borrower.h"
@@ -28,7 +27,7 @@ struct clocks {
 	uint64_t today; /* this node's wall clock */
 };
 
-/* A look at the store. */
+/* What a stat of the store showed. */
 struct observation {
 	struct file_stamp stamp;
 	uint64_t began_at;
@@ -36,7 +35,7 @@ struct observation {
 
 enum occasion {
 	SEEN_IN_PASSING,
-	SEEN_IN_CACHE,	/* a network store's, which may be older than an earlier look */
+	SEEN_IN_CACHE,	/* a network store's, which may be older than an earlier stat */
 	SEEN_AT_CREATE, /* an open whose reply the kernel always takes the size from */
 	SEEN_AT_OPEN,
 	SEEN_AT_LOCK,
@@ -50,7 +49,7 @@ struct sizes {
 struct coherence_rules {
 	bool checks; /* for changes behind the mount */
 	bool shares; /* with other nodes, in a volume */
-	bool remote; /* on NFS a look at the times waits for every write to reach the server */
+	bool remote; /* on NFS a stat of the times waits for every write to reach the server */
 	const struct store_clock *clock;
 };
 
@@ -66,14 +65,13 @@ struct coherence {
 	struct file_stamp stamp;
 	atomic_uint_least64_t size; /* the stamp's */
 	uint64_t seen_at;	    /* the stamp, for the first time */
-	uint64_t stamped_at;	    /* a look that began before this may be out of date */
+	uint64_t stamped_at;	    /* a stat that began before this may be out of date */
 	uint64_t resized_at;	    /* the same, for its size alone */
 	unsigned changing, stamping;
 	uint64_t max_size; /* how far the changes under way may extend the file */
 	bool unstamped;	   /* changed through the mount since; only stamp.size is up to date */
 
-	/* A stamp may be given to a second change until it has settled: see fs/policy/racy_stamp.h.
-	 */
+	/* Until a stamp has settled, a second change may get it too: fs/policy/racy_stamp.h. */
 	atomic_uint_least64_t racy_until; /* someone else's; 0 once that is over */
 	struct span racy_range;		  /* read meanwhile */
 	bool left_early;		  /* our own, in a volume, when its writers had finished */
@@ -113,7 +111,7 @@ struct coherence {
 void coherence_init(struct coherence *file, struct coherence_rules rules,
 		    struct observation observed, struct clocks clocks);
 
-/* ---- Looks ---- */
+/* ---- Stats of the store ---- */
 
 void coherence_observe(struct coherence *file, struct observation observed, enum occasion occasion,
 		       struct clocks clocks);
@@ -154,7 +152,7 @@ static inline bool coherence_may_end_at(const struct coherence *file, uint64_t e
 	return file->kernel_most <= end;
 }
 
-/* A read that began at `began_at` met the end early, even after a look. */
+/* A read that began at `began_at` met the end early, even after a stat. */
 void coherence_met_end(struct coherence *file, uint64_t end, uint64_t began_at,
 		       struct clocks clocks);
 
@@ -171,8 +169,7 @@ enum write_path {
 struct file_change {
 	bool writes; /* through a handle, whose close will follow */
 	enum write_path path;
-	uint64_t max_size; /* the greatest size that it may give the file; UINT64_MAX if it may cut
-			    */
+	uint64_t max_size; /* that it may give the file; UINT64_MAX if it may cut */
 
 	/* The machine's to set. */
 	uint64_t old_size;
@@ -184,12 +181,12 @@ struct file_change {
 	bool resizes; /* `size` is the new size, not one that the file has at least */
 };
 
-/* The new stamp would hide an earlier change behind the mount. If this says so, look first. */
+/* The new stamp would hide an earlier change behind the mount. If this says so, stat first. */
 bool coherence_wants_stat(const struct coherence *file);
 
 void coherence_change_begin(struct coherence *file, struct file_change *change);
 
-/* If it returns true, look, and give coherence_stamped the result, or NULL after a failure. */
+/* If it returns true, stat, and give coherence_stamped the result, or NULL after a failure. */
 bool coherence_change_end(struct coherence *file, struct file_change *change, uint64_t now);
 void coherence_stamped(struct coherence *file, const struct observation *observed,
 		       struct clocks clocks);
@@ -216,6 +213,9 @@ uint64_t coherence_leave(struct coherence *file, uint64_t cached, struct clocks 
 
 /* All that is stale now is gone once `rounds_done` has reached this. */
 uint64_t coherence_round_needed(const struct coherence *file);
+
+/* Whether no page is stale or being removed, and the kernel may be told this size. */
+bool coherence_pages_allow(const struct coherence *file, uint64_t size);
 
 /* False if one is under way, or there is nothing to do. */
 bool coherence_round_begin(struct coherence *file, struct span *out);

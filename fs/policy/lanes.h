@@ -34,7 +34,7 @@ void lanes_destroy(struct lanes *lanes);
 /* Joins the queue. False without memory. */
 bool lanes_join(struct lanes *lanes, struct lane_entry *entry);
 
-/* Each takes a seat out of its queue, for a thread, if there is room for it now: this one, or the
+/* Each takes an entry out of its queue, for a thread, if there is room for it now: this one, or the
  * one that is next. `ordered` says whether one that has an order may be next. */
 bool lanes_admit(struct lanes *lanes, struct lane_entry *entry);
 struct lane_entry *lanes_next(struct lanes *lanes, bool ordered);
@@ -43,5 +43,5 @@ bool lanes_have_next(const struct lanes *lanes, bool ordered);
 /* Gives up a thread, or a place in the queue. */
 void lanes_leave(struct lanes *lanes, struct lane_entry *entry);
 
-/* Hands a place in the queue on to a copy of the seat. */
+/* Hands a place in the queue on to a copy of the entry. */
 void lanes_replace(struct lane_entry *entry, struct lane_entry *copy);

@@ -1,8 +1,12 @@
-/* fs/policy/racy_stamp.h: decides when a file's stamp can no longer be given to a second change, so
- * that it names one version for good. That is so once the store's clock has moved a tick past the
- * ctime. This node's wall clock proves nothing about a server's. The proof is time that has passed
- * since the stamp was seen, or a later ctime seen on the same store. Threads: any. Pure: `now` is
- * monotonic time, and `today` is this node's wall clock. */
+/* fs/policy/racy_stamp.h: decides when a file's stamp (size, mtime and ctime) has settled.
+ *
+ * Two changes in one tick of the store's clock can get the same stamp, so a new stamp is racy, as
+ * in git's index. It names one version for good once that clock has moved a tick past the ctime.
+ * This node's wall clock proves nothing about a server's. The proof is one of these:
+ * - a tick has passed since this node first saw the stamp;
+ * - a ctime that much later was seen on the same store, if one clock stamps all of its files;
+ * - where clients stamp files, the ctime is older than any mistake of time zone could make it.
+ * Threads: any. Pure: `now` is monotonic time, and `today` is this node's wall clock. */
 #pragma once
 
 #include <stdatomic.h>

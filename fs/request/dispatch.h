@@ -1,28 +1,25 @@
 /* fs/request/dispatch.h: takes each request to its handler: at once, or when its lane
- * (fs/policy/lanes.h) has room. Until then the request is parked, as a copy. Threads: the loop's,
- * unless it says so. */
+ * (fs/policy/lanes.h) has room. Until then the request is parked, as a copy.
+ * Threads: the loop's, unless it says so. */
 #pragma once
 
-#include <fuse_lowlevel.h>
-#include <stdbool.h>
+#include "fs/fuse/protocol.h"
 
-struct dispatch;
-struct fs;
 struct parked;
 
 /* Handlers may have `threads` at once, and a few more. */
-int dispatch_create(struct fs *fs, unsigned threads, struct dispatch **out);
+struct dispatch *dispatch_create(struct fs *fs, unsigned threads); /* NULL without memory */
 void dispatch_destroy(struct dispatch *dispatch); /* after the loop has stopped; accepts NULL */
 
-void dispatch_serve(struct dispatch *dispatch, const struct fuse_buf *message);
+void dispatch_serve(struct dispatch *dispatch, const struct kernel_message *message);
 
 /* Leaves a request to another thread. */
-void dispatch_defer(struct dispatch *dispatch, const struct fuse_buf *message);
+void dispatch_defer(struct dispatch *dispatch, const struct kernel_message *message);
 
 /* The parts of a direct append are sent together, and must land in order. The first parks one, and
  * returns false for any other request. Call the second once each request that was read before it
  * has been through the first. */
-bool dispatch_sort_begin(struct dispatch *dispatch, const struct fuse_buf *message);
+bool dispatch_sort_begin(struct dispatch *dispatch, const struct kernel_message *message);
 void dispatch_sort_end(struct dispatch *dispatch);
 
 /* A parked request that has room now, for dispatch_resume; or NULL. */

@@ -1,16 +1,10 @@
 #include "fs/request/handler.h"
 
-#include <fcntl.h>
-#include <unistd.h>
-
 #include "base/log.h"
+#include "fs/coherence/estale_retry.h"
 #include "fs/inode/resolve.h"
+#include "fs/inode/root.h"
 #include "fs/store/proc_task.h"
-
-enum {
-	OUTDATED_LOOKUPS_MOST = 4,
-	UNCHECKED_TRUST_SECONDS = 24 * 60 * 60,
-};
 
 struct creds handler_creds(fuse_req_t req)
 {
@@ -29,10 +23,10 @@ static bool needs_groups(const struct request *request, const struct inode *inod
 	if (inode_is_remote(inode))
 		return true;
 	return user && inode->fs->check_outside &&
-	       (request->traits & REQUEST_CHANGES || request->opcode == FUSE_OPEN ||
-		request->opcode == FUSE_OPENDIR);
+	       (request->traits & REQUEST_CHANGES || request->op == OP_OPEN);
 }
 
+/* An overlay makes its work directory root's, with mode 000. */
 static bool is_overlay_workdir(const struct inode *inode)
 {
 	return inode && S_ISDIR(inode->type) && !inode->seen_accessible && !inode_is_remote(inode);
@@ -65,7 +59,7 @@ int handler_prepare(fuse_req_t req, fuse_ino_t node, struct inode **out)
 	if (request->traits & REQUEST_WALKS)
 		root_follow(fs);
 	struct inode *inode = *out =
-		node == FUSE_ROOT_ID && !request->handle ? fs->inodes.root : request->inode;
+		node == FUSE_ROOT_ID && !request->handle ? fs->root : request->inode;
 	if (!inode)
 		return -ESTALE;
 
@@ -80,7 +74,8 @@ int handler_prepare(fuse_req_t req, fuse_ino_t node, struct inode **out)
 		return err;
 	if (!inode->store->known)
 		identify_store(inode);
-	/* An overlay works in such a directory under its user's id, with its mounter's powers. */
+	/* An overlay works in such a directory under its user's id, with its mounter's
+	 * capabilities. */
 	if (caller.user && request->traits & REQUEST_CHECKED && request->traits & REQUEST_WALKS &&
 	    (is_overlay_workdir(inode) || is_overlay_workdir(request->other)))
 		creds_override();
@@ -100,192 +95,9 @@ struct inode *handler_begin(fuse_req_t req, fuse_ino_t node)
 void reply_status(fuse_req_t req, int err)
 {
 	if (err == -ESTALE &&
-	    !estale_retry_suspect(fuse_req_userdata(req), handler_creds(req).thread))
+	    !estale_retry_expect(fuse_req_userdata(req), handler_creds(req).thread, 0))
 		err = -ENOMEM;
 	if (err == -ENOSYS) /* the kernel would never ask again, about any store */
 		err = -EOPNOTSUPP;
 	REPLY(err, req, -err);
-}
-
-static bool has_fresh_names(const struct inode *directory, uint32_t now_ms)
-{
-	return now_ms - directory->fresh_at < TRUST_NS / MILLISECOND / 2;
-}
-
-void fresh_name_note(struct inode *directory)
-{
-	uint32_t now_ms = (uint32_t)(clock_now() / MILLISECOND);
-	if (!has_fresh_names(directory, now_ms)) {
-		directory->fresh_at = now_ms;
-		directory->fresh_names = 0;
-	}
-	directory->fresh_names++;
-}
-
-bool fresh_name_take(struct inode *directory)
-{
-	unsigned names = directory->fresh_names;
-	return names && has_fresh_names(directory, (uint32_t)(clock_now() / MILLISECOND)) &&
-	       atomic_compare_exchange_strong(&directory->fresh_names, &names, names - 1);
-}
-
-ino_t inode_shown_number(const struct fs *fs, dev_t device, ino_t number)
-{
-	if (device == fs->inodes.root->key.device)
-		return number;
-	return number ^ (mix64(device) << 40 | (uint64_t)1 << 63);
-}
-
-double trust_seconds(const struct fs *fs)
-{
-	return fs->check_outside ? (double)TRUST_NS / SECOND : UNCHECKED_TRUST_SECONDS;
-}
-
-bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
-		    enum report_wait wait, struct fuse_entry_param *entry)
-{
-	struct fs *fs = inode->fs;
-	struct stat_snapshot reported = *snapshot;
-	bool current = file_state_report(inode, &reported, wait);
-	*entry = (struct fuse_entry_param){ .ino = inode_node(inode),
-					    .attr = reported.attributes,
-					    .attr_timeout = trust_seconds(fs),
-					    .entry_timeout = trust_seconds(fs) };
-	entry->attr.st_ino = inode_shown_number(fs, inode->key.device, inode->key.inode);
-	if (!inode->seen_accessible && (entry->attr.st_uid || entry->attr.st_mode & ACCESSPERMS))
-		inode->seen_accessible = true;
-	if (inode_is_barred(inode, ST_NODEV)) /* the kernel opens a device without asking */
-		entry->attr.st_rdev = 0;
-
-	/* A write clears these bits in the backing file, and the kernel would not hear of it. */
-	if (S_ISREG(inode->type) && entry->attr.st_mode & (S_ISUID | S_ISGID))
-		entry->attr_timeout = 0;
-	if (!current ||
-	    (inode->state && (uint64_t)entry->attr.st_size != file_state_size(inode->state)))
-		entry->attr_timeout = 0;
-	/* An open cannot tell that it came through a link that has been replaced. */
-	if (S_ISLNK(inode->type) && fs->check_outside)
-		entry->entry_timeout = 0;
-	if (estale_retry_any_suspected(fs))
-		entry->entry_timeout = 0;
-	return current;
-}
-
-/* A lookup holds its directory's lock, so it must not ask the server of a mount that lies there.
- * Below a local store, only such a server could tell FROM_CACHE from AS_CACHED. */
-static int stat_entry(const struct inode *parent, int directory, const char *name, bool for_readdir,
-		      struct stat_snapshot *out)
-{
-	enum freshness freshness = FROM_CACHE;
-	if (inode_is_remote(parent))
-		freshness = clock_now() < parent->fs->retries.wary_until ? FROM_SERVER : AS_CACHED;
-	if (freshness == FROM_CACHE || for_readdir || !*name)
-		return backing_stat(directory, name, freshness | (for_readdir ? UNTRIGGERED : 0),
-				    out);
-
-	uint64_t began_at = clock_now();
-	int fd = AS_CALLER(openat(directory, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
-	if (fd < 0 && fd != -EMFILE && fd != -ENFILE)
-		return fd;
-	bool mounted = fd >= 0 && backing_is_mount_point(fd, parent->key.device);
-	int err = fd >= 0 && !mounted ? backing_stat(fd, "", freshness, out) : -ESTALE;
-	if (fd >= 0)
-		close(fd);
-	if (err == -ESTALE)
-		err = backing_stat(directory, name, mounted ? FROM_CACHE : freshness, out);
-	out->at = began_at;
-	return err;
-}
-
-static int stat_across_mounts(struct found_entry *found, int directory, const char *name,
-			      bool for_readdir)
-{
-	struct inode *parent = found->parent;
-	struct stat_snapshot *snapshot = &found->snapshot;
-	int err = stat_entry(parent, directory, name, for_readdir, snapshot);
-	if (err)
-		return err;
-	found->crosses = snapshot->mount_root || (S_ISDIR(snapshot->attributes.st_mode) &&
-						  snapshot->key.device != parent->key.device);
-	if (for_readdir && (found->crosses || snapshot->trigger))
-		return -EAGAIN;
-	if (!found->crosses)
-		return 0;
-	/* Someone has bound this very mount below its source. */
-	if (snapshot->key.device == parent->fs->device)
-		return -ELOOP;
-
-	struct inode *known = found->name ? inode_find_named(parent, found->name) : NULL;
-	if (known && !snapshot->has_birth_time && same_number(&known->key, &snapshot->key))
-		snapshot->key = known->key;
-	inode_put(known);
-	return 0;
-}
-
-static int find(struct found_entry *found, int directory, bool for_readdir, struct inode **inode)
-{
-	struct inode *parent = found->parent;
-	if (strlen(found->name) > NAME_BYTES_MAX)
-		return -ENAMETOOLONG;
-
-	estale_retry_check_path(parent);
-	int err = 0;
-	for (int tries = 1; tries <= OUTDATED_LOOKUPS_MOST; tries++) {
-		found->may_be_outdated = tries < OUTDATED_LOOKUPS_MOST;
-		found->moves = parent->moves;
-		err = stat_across_mounts(found, directory, found->name, for_readdir);
-		if (err || (err = inode_learn(found, inode)) != -EAGAIN)
-			break;
-	}
-	if (err == -ENOENT)
-		inode_name_missing(parent, found->name, found->moves);
-	return err;
-}
-
-int entry_find(struct inode *parent, int directory, const char *name, struct inode **inode,
-	       struct fuse_entry_param *entry)
-{
-	struct found_entry found = { .parent = parent, .name = name };
-	int err = find(&found, directory, false, inode);
-	if (err)
-		return err;
-	entry_describe(*inode, &found.snapshot, WAIT_NONE, entry);
-	if (found.crosses)
-		entry->attr_timeout = 0;
-	return 0;
-}
-
-int entry_list(struct inode *parent, int directory, const char *name, struct inode **inode,
-	       struct fuse_entry_param *entry)
-{
-	struct found_entry found = { .parent = parent, .name = name };
-	int err = find(&found, directory, true, inode);
-	if (err || entry_describe(*inode, &found.snapshot, WAIT_NONE, entry))
-		return err;
-	inode_forget(*inode, 1);
-	return -EAGAIN;
-}
-
-int entry_adopt(struct inode *parent, const char *name, int fd, struct inode **inode,
-		struct stat_snapshot *snapshot)
-{
-	estale_retry_check_path(parent);
-	struct found_entry found = { .parent = parent, .name = name };
-	int err = stat_across_mounts(&found, fd, "", false);
-	*snapshot = found.snapshot;
-	if (!err)
-		err = inode_learn(&found, inode);
-	if (!err) /* before its lease is kept, or another thread might release that */
-		estale_retry_found(parent->fs, creds_current().thread, inode_node(*inode));
-	return err;
-}
-
-/* The kernel believes that an abandoned change failed, and may remember the name for a day. */
-void entry_changed(struct inode *parent, const char *name)
-{
-	if (!name || !request_is_abandoned() || parent->fs->check_outside)
-		return;
-	thread_will_sleep();
-	fuse_lowlevel_notify_inval_entry(parent->fs->session, inode_node(parent), name,
-					 strlen(name));
 }

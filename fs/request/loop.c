@@ -1,15 +1,13 @@
-/* Wake-ups cost more than most requests, so the loop avoids them. A worker is either on duty, which
- * means that it will look at /dev/fuse again within microseconds, or it is not. Idle workers sleep
- * in epoll, and /dev/fuse is armed there only while no one is on duty, or requests are piling up.
- * A worker that may block therefore pays two cheap system calls, and wakes no one unless another
- * request really arrives meanwhile. Even those are a third of a request that the backing store
- * answers from its cache. So while none has been slow, workers take the risk of staying on duty,
- * and the foreman takes one off that turns out to have blocked. */
+/* Wake-ups cost more than most requests, so the loop avoids them. A thread is either polling, which
+ * means that it will read /dev/fuse again within microseconds, or it is not. Idle threads sleep in
+ * epoll, and /dev/fuse is armed there only while no one is polling, or requests are piling up. A
+ * thread that may block therefore pays two cheap system calls, and wakes no one unless another
+ * request really arrives meanwhile. Even those are a third of a request that the store answers from
+ * its cache. So while none has been slow, threads take the risk of still counting as polling, and
+ * the manager corrects that for one that turns out to have blocked. */
 #include "fs/request/loop.h"
 
-#include <errno.h>
 #include <fcntl.h>
-#include <linux/fuse.h>
 #include <malloc.h>
 #include <poll.h>
 #include <sched.h>
@@ -19,11 +17,10 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "base/clock.h"
 #include "base/spin.h"
-#include "base/thread.h"
-#include "base/util.h"
+#include "base/worker.h"
 #include "fs/request/batch.h"
+#include "fs/request/dispatch.h"
 
 enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4 };
 enum { EVENT_DEVICE, EVENT_OTHER };
@@ -38,27 +35,26 @@ struct loop_thread {
 	enum { THREAD_NONE, THREAD_RUNNING, THREAD_DONE } state; /* under the loop's lock */
 	atomic_bool polling;
 	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
-	atomic_uint_least64_t at_risk_since; /* the same, if it stayed on duty */
+	atomic_uint_least64_t at_risk_since; /* the same, if it still counts as polling */
 	atomic_uint receiving; /* odd while it may have a request that is not yet sorted */
 	unsigned handled;
 	bool sorted;	 /* it has parked a request in place of receiving one */
 	bool backlogged; /* when it last looked, another request was waiting */
 	struct batch *batch;
-	struct fuse_buf request;
+	struct fuse_buf buffer;
+	struct kernel_message message; /* what is in it */
 };
 
 struct loop {
-	struct fuse_session *session;
-	struct dispatch *dispatch;
+	struct fs *fs;
 	int device, epoll, ended, woken;
 	unsigned polling_most; /* the programs that are waiting need processors too */
 	atomic_bool stopping;
-	atomic_bool spinning; /* one worker at a time polls */
+	atomic_bool spinning; /* one thread at a time spins */
 	struct spin spin;
 
-	/* Workers are made by a thread of their own, since they would inherit a caller's rights. */
-	pthread_t manager;
-	bool has_foreman;
+	/* It starts the threads, which would otherwise inherit a caller's rights. */
+	struct worker manager;
 	struct event manager_wakeup;
 	atomic_bool watching, risk_taken;
 	atomic_uint_least64_t cautious_until;
@@ -145,9 +141,10 @@ static void end_session(struct loop *loop)
 {
 	loop->stopping = true;
 	eventfd_write(loop->ended, 1);
-	event_signal(&loop->manager_wakeup);
+	event_signal(&loop->fs->stop_wakeup);
 }
 
+/* Each is in a read that does not block, so there is nothing worth sleeping on. */
 static void await_receivers(struct loop *loop)
 {
 	for_each_thread (thread, loop)
@@ -159,17 +156,19 @@ static bool receive(struct loop_thread *thread)
 {
 	struct loop *loop = thread->loop;
 	thread->receiving++;
-	int size = fuse_session_receive_buf(loop->session, &thread->request);
-	bool sorted = size > 0 && dispatch_sort_begin(loop->dispatch, &thread->request);
+	int size = fuse_session_receive_buf(loop->fs->session, &thread->buffer);
+	if (size > 0)
+		protocol_decode(thread->buffer.mem, (size_t)size, &thread->message);
+	bool sorted = size > 0 && dispatch_sort_begin(loop->fs->dispatch, &thread->message);
 	thread->receiving++;
 	if (sorted) {
 		await_receivers(loop);
-		dispatch_sort_end(loop->dispatch);
+		dispatch_sort_end(loop->fs->dispatch);
 		thread->sorted = true;
 		return false;
 	}
 	if (size == -ENOMEM)
-		usleep(1000);
+		clock_sleep(MILLISECOND); /* nothing announces that there is memory again */
 	else if (size <= 0 && size != -EAGAIN && size != -EINTR)
 		end_session(loop);
 	return size > 0;
@@ -189,15 +188,6 @@ static bool poll_for_request(struct loop_thread *thread)
 	spin_end(&loop->spin, until, received);
 	loop->spinning = false;
 	return received;
-}
-
-/* These say for themselves when they are about to sleep, or never do. */
-static bool is_quick(const struct fuse_buf *request)
-{
-	const struct fuse_in_header *header = request->mem;
-	return header->opcode == FUSE_READ || header->opcode == FUSE_NOTIFY_REPLY ||
-	       header->opcode == FUSE_FLUSH || header->opcode == FUSE_RELEASE ||
-	       header->opcode == FUSE_RELEASEDIR;
 }
 
 static void prepare_to_block(struct loop_thread *thread)
@@ -227,13 +217,13 @@ static bool serve_batch(struct loop_thread *thread)
 {
 	if (!thread->batch)
 		thread->batch = batch_create();
-	if (!thread->batch || !batch_add(thread->batch, &thread->request))
+	if (!thread->batch || !batch_add(thread->batch, &thread->message))
 		return true;
 
 	bool in_hand = false;
 	unsigned followers = 0;
 	for (; !in_hand && !batch_is_full(thread->batch) && receive(thread); followers++)
-		in_hand = !batch_add(thread->batch, &thread->request);
+		in_hand = !batch_add(thread->batch, &thread->message);
 	thread->backlogged = followers;
 	if (batch_is_full(thread->batch))
 		wake_another(thread->loop);
@@ -245,23 +235,23 @@ static bool serve_batch(struct loop_thread *thread)
 static void handle(struct loop_thread *thread)
 {
 	struct loop *loop = thread->loop;
-	bool looks = ++thread->handled % BACKLOG_CHECK_EVERY == 0;
-	if (looks)
+	bool checks = ++thread->handled % BACKLOG_CHECK_EVERY == 0;
+	if (checks)
 		thread->backlogged = has_backlog(loop);
 	if (thread->backlogged && !serve_batch(thread))
 		return;
-	if (looks && thread->backlogged)
+	if (checks && thread->backlogged)
 		wake_another(loop);
-	if (!is_quick(&thread->request))
+	if (!(thread->message.traits & REQUEST_QUICK))
 		prepare_to_block(thread);
-	dispatch_serve(loop->dispatch, &thread->request);
+	dispatch_serve(loop->fs->dispatch, &thread->message);
 	resume_polling(thread);
 }
 
 /* Returns false once there is nothing to do. */
 static bool serve_next(struct loop_thread *thread)
 {
-	struct dispatch *dispatch = thread->loop->dispatch;
+	struct dispatch *dispatch = thread->loop->fs->dispatch;
 	thread->sorted = false;
 	struct parked *parked = dispatch_next(dispatch);
 	if (parked) {
@@ -276,7 +266,7 @@ static bool serve_next(struct loop_thread *thread)
 	return true;
 }
 
-/* Returns false if the worker is not needed any more. It is counted as idle on entry. */
+/* Returns false if the thread is not needed any more. It is counted as idle on entry. */
 static bool sleep_until_needed(struct loop_thread *thread)
 {
 	struct loop *loop = thread->loop;
@@ -313,9 +303,9 @@ static void *work(void *argument)
 		pthread_mutex_unlock(&loop->lock);
 		stop_polling(thread);
 	}
-	free(thread->request.mem);
-	batch_destroy(thread->batch);
-	thread->request = (struct fuse_buf){ 0 };
+	free(thread->buffer.mem);
+	free(thread->batch);
+	thread->buffer = (struct fuse_buf){ 0 };
 	thread->batch = NULL;
 
 	pthread_mutex_lock(&loop->lock);
@@ -325,7 +315,7 @@ static void *work(void *argument)
 	return NULL;
 }
 
-/* Joins those who have left, and keeps one idle. Only the foreman calls it, once that runs. */
+/* Joins those who have left, and keeps one idle. Only the manager calls it, once that runs. */
 static int adjust_threads(struct loop *loop)
 {
 	struct loop_thread *vacant = NULL;
@@ -364,7 +354,7 @@ static int adjust_threads(struct loop *loop)
 /* Returns when to look again. */
 static uint64_t watch(struct loop *loop, uint64_t now)
 {
-	/* Cleared first, so that a worker whose risk is missed here rings. */
+	/* Cleared first, so that a thread whose risk is missed here signals. */
 	if (!atomic_exchange(&loop->risk_taken, false))
 		loop->watching = false;
 	for_each_thread (at, loop) {
@@ -380,18 +370,17 @@ static uint64_t watch(struct loop *loop, uint64_t now)
 	return loop->watching ? now + WATCH_NS : NEVER;
 }
 
-static void *oversee(void *argument)
+static uint64_t manage(void *self)
 {
-	struct loop *loop = argument;
-	while (!loop->stopping) {
-		uint64_t now = clock_now();
-		uint64_t retry = adjust_threads(loop) ? now + 100 * MILLISECOND : NEVER;
-		event_wait(&loop->manager_wakeup, min_u64(retry, watch(loop, now)));
-	}
-	return NULL;
+	struct loop *loop = self;
+	if (loop->stopping)
+		return NEVER;
+	uint64_t now = clock_now();
+	uint64_t retry = adjust_threads(loop) ? now + 100 * MILLISECOND : NEVER;
+	return min_u64(retry, watch(loop, now));
 }
 
-static int prepare(struct loop *loop)
+static int prepare(struct loop *loop, struct error *why)
 {
 	loop->epoll = epoll_create1(EPOLL_CLOEXEC);
 	loop->ended = eventfd(0, EFD_CLOEXEC);
@@ -407,25 +396,24 @@ static int prepare(struct loop *loop)
 		return -errno;
 	loop->armed = true;
 
-	int err = adjust_threads(loop) ?: thread_start(&loop->manager, "foreman", oversee, loop);
-	loop->has_foreman = !err;
-	return err;
+	const struct worker_loop manager = {
+		.name = "manager", .step = manage, .self = loop, .wakeup = &loop->manager_wakeup
+	};
+	return adjust_threads(loop) ?: worker_start(&loop->manager, manager, why);
 }
 
-int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned threads,
-	       struct loop **out, struct error *why)
+int loop_start(struct fs *fs, unsigned threads, struct error *why)
 {
 	struct loop *loop = calloc(1, sizeof(*loop) + threads * sizeof(struct loop_thread));
 	if (!loop)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
-	loop->session = session;
-	loop->dispatch = dispatch;
+	loop->fs = fs;
 	loop->threads_most = threads;
-	loop->device = fuse_session_fd(session);
+	loop->device = fuse_session_fd(fs->session);
 	loop->polling_most = (thread_processors() + 1) / 2;
 	thread_init_lock(&loop->lock);
 
-	int err = prepare(loop);
+	int err = prepare(loop, why);
 	if (err) {
 		loop_stop(loop);
 		return error_set(why, err,
@@ -433,7 +421,7 @@ int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned
 				 "Check the limits on open files and on processes.",
 				 strerror(-err));
 	}
-	*out = loop;
+	fs->loop = loop;
 	return 0;
 }
 
@@ -452,8 +440,7 @@ void loop_stop(struct loop *loop)
 	if (!loop)
 		return;
 	end_session(loop);
-	if (loop->has_foreman)
-		pthread_join(loop->manager, NULL);
+	worker_stop(&loop->manager);
 	for_each_thread (at, loop) {
 		pthread_mutex_lock(&loop->lock);
 		bool exists = at->state != THREAD_NONE;

@@ -1,20 +1,13 @@
-/* fs/request/loop.h: the threads that take requests from the kernel. The thread that takes a request
+/* fs/request/loop.h: the threads that take requests from the kernel. The one that takes a request
  * finishes it. Others are woken only when it is about to sleep or cannot keep up, so a handler may
- * block without holding up any other request. fs/request/dispatch.h sees to it that some are always
- * left.
- */
+ * block without holding up any other request. fs/request/dispatch.h keeps some always free.
+ * Threads: one starts and stops it. The other functions say who may call them. */
 #pragma once
 
-#include <fuse_lowlevel.h>
-
-#include "base/error.h"
-#include "fs/request/dispatch.h"
-
-struct loop;
+#include "fs/state.h"
 
 /* Makes the session's descriptor non-blocking, and starts serving it with up to `threads`. */
-int loop_start(struct fuse_session *session, struct dispatch *dispatch, unsigned threads,
-	       struct loop **out, struct error *why);
+int loop_start(struct fs *fs, unsigned threads, struct error *why);
 
 /* A handler calls this just before its reply, so that the request which the reply brings on wakes
  * no second thread. On other threads it does nothing. */

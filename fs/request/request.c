@@ -1,127 +1,75 @@
 #include "fs/request/request.h"
 
 #include <sched.h>
+#include <stdlib.h>
 
-#include "fs/coherence/file_state.h"
-#include "fs/coherence/pagecache.h"
+#include "fs/coherence/change.h"
 #include "fs/io/handle.h"
-#include "fs/state.h"
 #include "fs/store/proc_task.h"
 
-/* A call is looked into once it has been seen twice. The kernel reports only a caller's first
+/* A request is looked into once it has been seen twice. The kernel reports only a caller's first
  * signal, and none for a direct read or write, so that is repeated for as long as it lasts. */
 #define WATCH_EVERY_NS (100 * MILLISECOND)
 #define CHECK_EVERY_NS (500 * MILLISECOND)
 
-/* A caller that cannot be seen may have caught its signal, so only a call that changes nothing is
- * given up, and only when the store is plainly stuck. */
+/* A caller that cannot be seen may have caught its signal, so only a request that changes nothing
+ * is given up, and only when the store is plainly stuck. */
 #define UNSEEN_TIMEOUT_NS (10 * SECOND)
 
-enum {
-	CHECKED_AT_ONCE = 256,
-	IN_DIRECTORY = REQUEST_WALKS | REQUEST_CHECKED | REQUEST_CHANGES,
-	OF_FILE = REQUEST_CHECKED | REQUEST_CHANGES | REQUEST_CHANGES_FILE,
-	OF_DATA = REQUEST_HAS_HANDLE | REQUEST_CHANGES | REQUEST_CHANGES_FILE,
-};
+enum { REQUEST_SHARDS = 16, CHECKED_AT_ONCE = 256 };
 
-static const uint8_t traits_by_opcode[] = {
-	[FUSE_LOOKUP] = REQUEST_WALKS | REQUEST_CHECKED,
-	[FUSE_GETATTR] = REQUEST_WALKS,
-	[FUSE_STATFS] = REQUEST_WALKS,
-	[FUSE_OPEN] = REQUEST_WALKS | REQUEST_CHECKED,
-	[FUSE_OPENDIR] = REQUEST_WALKS | REQUEST_CHECKED,
-	[FUSE_READLINK] = REQUEST_CHECKED,
-	[FUSE_GETXATTR] = REQUEST_CHECKED,
-	[FUSE_LISTXATTR] = REQUEST_CHECKED,
-
-	[FUSE_CREATE] = IN_DIRECTORY,
-	[OPCODE_TMPFILE] = IN_DIRECTORY,
-	[FUSE_MKNOD] = IN_DIRECTORY,
-	[FUSE_MKDIR] = IN_DIRECTORY,
-	[FUSE_SYMLINK] = IN_DIRECTORY,
-	[FUSE_LINK] = IN_DIRECTORY,
-	[FUSE_UNLINK] = IN_DIRECTORY,
-	[FUSE_RMDIR] = IN_DIRECTORY,
-	[FUSE_RENAME] = IN_DIRECTORY,
-	[FUSE_RENAME2] = IN_DIRECTORY,
-
-	[FUSE_SETATTR] = OF_FILE,
-	[FUSE_SETXATTR] = OF_FILE,
-	[FUSE_REMOVEXATTR] = OF_FILE,
-	[FUSE_WRITE] = OF_DATA,
-	[FUSE_FALLOCATE] = OF_DATA,
-	[FUSE_COPY_FILE_RANGE] = OF_DATA,
-
-	[FUSE_READ] = REQUEST_HAS_HANDLE,
-	[FUSE_READDIR] = REQUEST_HAS_HANDLE,
-	[FUSE_READDIRPLUS] = REQUEST_HAS_HANDLE | REQUEST_CHECKED,
-	[FUSE_LSEEK] = REQUEST_HAS_HANDLE,
-	[FUSE_FSYNC] = REQUEST_HAS_HANDLE,
-	[FUSE_FSYNCDIR] = REQUEST_HAS_HANDLE,
-	[FUSE_IOCTL] = REQUEST_HAS_HANDLE,
-	[FUSE_GETLK] = REQUEST_HAS_HANDLE | REQUEST_LOCKS,
-	[FUSE_SETLK] = REQUEST_HAS_HANDLE | REQUEST_LOCKS,
-	[FUSE_SETLKW] = REQUEST_HAS_HANDLE | REQUEST_LOCKS,
-	[FUSE_FLUSH] = REQUEST_HAS_HANDLE | REQUEST_LOCKS | REQUEST_OUTLIVES,
-	[FUSE_RELEASE] = REQUEST_UNWAITED,
-	[FUSE_RELEASEDIR] = REQUEST_UNWAITED,
+struct requests {
+	struct request_shard {
+		pthread_mutex_t lock;
+		struct list all;
+		char apart[64]; /* from the next one's cache line */
+	} shards[REQUEST_SHARDS];
+	atomic_uint_least64_t fallbacks_due; /* none is due before this */
+	uint64_t watch_at;
+	atomic_bool hurry;
 };
 
 static _Thread_local struct request *current;
 
-void requests_init(struct requests *requests)
+struct requests *requests_create(void)
 {
-	for (struct request_shard *at = requests->shards; at < requests->shards + REQUEST_SHARDS;
-	     at++) {
-		thread_init_lock(&at->lock);
-		list_init(&at->all);
+	struct requests *requests = calloc(1, sizeof(*requests));
+	if (!requests)
+		return NULL;
+	for (unsigned i = 0; i < REQUEST_SHARDS; i++) {
+		thread_init_lock(&requests->shards[i].lock);
+		list_init(&requests->shards[i].all);
 	}
 	requests->fallbacks_due = NEVER;
+	return requests;
 }
 
 static struct handle *hold_handle(uint64_t number)
 {
-	return handle_hold(handle_of(&(struct fuse_file_info){ .fh = number }));
+	return number ? handle_hold(handle_of(&(struct fuse_file_info){ .fh = number })) : NULL;
 }
 
-static void hold_named(struct request *request, const struct fuse_in_header *message)
+static struct inode *hold_inode(struct fs *fs, const struct handle *handle, uint64_t node)
 {
-	const uint64_t *first = protocol_arguments(message);
-	const struct fuse_setattr_in *set = protocol_arguments(message);
-	const struct fuse_copy_file_range_in *copy = protocol_arguments(message);
-	if (request->traits & REQUEST_HAS_HANDLE)
-		request->handle = hold_handle(*first);
-	else if (request->opcode == FUSE_SETATTR && set->valid & FATTR_FH)
-		request->handle = hold_handle(set->fh);
-	request->inode = request->handle ? inode_hold(request->handle->inode)
-					 : inode_hold_node(request->fs, message->nodeid);
-
-	if (request->opcode == FUSE_COPY_FILE_RANGE) {
-		request->other_handle = hold_handle(copy->fh_out);
-		request->other = inode_hold(request->other_handle->inode);
-	} else if (request->opcode == FUSE_LINK || request->opcode == FUSE_RENAME ||
-		   request->opcode == FUSE_RENAME2) {
-		request->other = inode_hold_node(request->fs, *first);
-	}
+	return handle ? inode_hold(handle->inode) : node ? inode_hold_node(fs, node) : NULL;
 }
 
-void request_begin(struct request *request, struct fs *fs, const struct fuse_in_header *message)
+void request_begin(struct request *request, struct fs *fs, const struct kernel_message *message)
 {
-	uint32_t opcode = message->opcode;
 	*request = (struct request){
 		.fs = fs,
 		.unique = message->unique,
-		.opcode = opcode,
-		.thread = (pid_t)message->pid,
-		.traits = opcode < COUNT_OF(traits_by_opcode) ? traits_by_opcode[opcode] : 0,
-		.shard = &fs->requests.shards[(unsigned)sched_getcpu() % REQUEST_SHARDS],
+		.op = message->op,
+		.thread = message->thread,
+		.traits = message->traits,
+		.handle = hold_handle(message->handle),
+		.other_handle = hold_handle(message->other_handle),
+		.shard = &fs->requests->shards[(unsigned)sched_getcpu() % REQUEST_SHARDS],
 	};
-	const struct fuse_write_in *write = protocol_arguments(message);
-	hold_named(request, message);
-	if (opcode == FUSE_WRITE && write->write_flags & FUSE_WRITE_CACHE) {
-		request->traits |= REQUEST_UNWAITED; /* a mapping's pages */
-		pagecache_mapped_write_begin(request->inode->state, write->size);
-	}
+	request->inode = hold_inode(fs, request->handle, message->node);
+	request->other = hold_inode(fs, request->other_handle, message->other_node);
+	if (request->op == OP_MAPPED_WRITE)
+		pagecache_mapped_write_begin(request->inode->state, message->size);
 	pthread_mutex_lock(&request->shard->lock);
 	list_append(&request->shard->all, &request->link);
 	pthread_mutex_unlock(&request->shard->lock);
@@ -141,7 +89,9 @@ void request_end(struct request *request)
 	pthread_mutex_lock(&request->shard->lock);
 	list_remove(&request->link);
 	pthread_mutex_unlock(&request->shard->lock);
-	if (request->opcode == FUSE_WRITE && request->traits & REQUEST_UNWAITED)
+	if (request->fs->quiet)
+		event_signal(&request->fs->stop_wakeup);
+	if (request->op == OP_MAPPED_WRITE)
 		pagecache_mapped_write_end(request->inode->state);
 	if (request->abandoned && file_changed_by(request))
 		change_disown(file_changed_by(request));
@@ -198,7 +148,7 @@ void request_change_end(void)
 		change_abandoned_landed(file_changed_by(current));
 }
 
-/* ---- Offers ---- */
+/* ---- Fallback replies ---- */
 
 static bool advance_fallbacks(struct requests *requests, uint64_t due)
 {
@@ -214,16 +164,16 @@ void request_set_fallback(void *bytes, size_t length, uint64_t due)
 	pthread_mutex_lock(&current->shard->lock);
 	current->fallback = (__typeof__(current->fallback)){ bytes, length, due };
 	pthread_mutex_unlock(&current->shard->lock);
-	if (advance_fallbacks(&current->fs->requests, due))
+	if (advance_fallbacks(current->fs->requests, due))
 		event_signal(&current->fs->watcher_wakeup);
 }
 
-bool request_amend_fallback(void *at, const void *bytes, size_t length)
+bool request_amend_fallback(void *record, const struct fuse_entry_param *entry)
 {
 	pthread_mutex_lock(&current->shard->lock);
 	bool open = !current->abandoned;
 	if (open)
-		memcpy(at, bytes, length);
+		protocol_dirent_describe(record, entry);
 	pthread_mutex_unlock(&current->shard->lock);
 	return open;
 }
@@ -240,8 +190,8 @@ bool request_cancel_fallback(void)
 /* ---- Abandoning ---- */
 
 #define for_each_shard(shard, fs) \
-	for (struct request_shard * (shard) = (fs)->requests.shards; \
-	     (shard) < (fs)->requests.shards + REQUEST_SHARDS; (shard)++)
+	for (struct request_shard * (shard) = (fs)->requests->shards; \
+	     (shard) < (fs)->requests->shards + REQUEST_SHARDS; (shard)++)
 
 /* Under the shard's lock. */
 static bool abandon(struct request *request, int err)
@@ -260,7 +210,7 @@ static bool abandon(struct request *request, int err)
 
 static void send_fallbacks(struct fs *fs, uint64_t now)
 {
-	fs->requests.fallbacks_due = NEVER;
+	fs->requests->fallbacks_due = NEVER;
 	for_each_shard (shard, fs) {
 		pthread_mutex_lock(&shard->lock);
 		list_for_each (at, &shard->all) {
@@ -268,7 +218,7 @@ static void send_fallbacks(struct fs *fs, uint64_t now)
 			if (request->fallback.bytes && request->fallback.due <= now)
 				abandon(request, 0);
 			else if (request->fallback.bytes)
-				advance_fallbacks(&fs->requests, request->fallback.due);
+				advance_fallbacks(fs->requests, request->fallback.due);
 		}
 		pthread_mutex_unlock(&shard->lock);
 	}
@@ -289,7 +239,7 @@ int requests_interrupt(struct fs *fs, uint64_t unique)
 		}
 		pthread_mutex_unlock(&shard->lock);
 	}
-	if (traits >= 0 && !atomic_exchange(&fs->requests.hurry, true))
+	if (traits >= 0 && !atomic_exchange(&fs->requests->hurry, true))
 		event_signal(&fs->watcher_wakeup);
 	return traits;
 }
@@ -345,7 +295,7 @@ static void abandon_thread(struct request_shard *shard, pid_t thread, struct kil
 
 uint64_t requests_tick(struct fs *fs, uint64_t now, bool *any)
 {
-	struct requests *requests = &fs->requests;
+	struct requests *requests = fs->requests;
 	if (now >= requests->fallbacks_due)
 		send_fallbacks(fs, now);
 	if (now >= requests->watch_at) {
@@ -367,13 +317,13 @@ uint64_t requests_tick(struct fs *fs, uint64_t now, bool *any)
 	return min_u64(requests->watch_at, requests->fallbacks_due);
 }
 
-void requests_fail(struct fs *fs, uint32_t opcode)
+void requests_fail(struct fs *fs, bool only_reads)
 {
 	for_each_shard (shard, fs) {
 		pthread_mutex_lock(&shard->lock);
 		list_for_each (at, &shard->all) {
 			struct request *request = container_of(at, struct request, link);
-			if (opcode == OPCODE_NONE || request->opcode == opcode)
+			if (!only_reads || request->op == OP_READ)
 				abandon(request, -ENOTCONN);
 		}
 		pthread_mutex_unlock(&shard->lock);

@@ -1,35 +1,20 @@
 /* fs/request/request.h: the kernel's requests, from their arrival until the work on them ends.
  *
- * Once the daemon has read a request, only a reply frees its caller, even from SIGKILL. So a call
- * that lasts is watched, and if its caller has been killed it is abandoned: answered with EINTR
- * while its handler goes on. The kernel may then release and forget all that the request named,
- * which the call therefore holds. The handler's own reply fails, and it must undo what the kernel
- * would have owned.
- * Threads: any. The shards' locks are leaves. */
+ * Once the daemon has read a request, only a reply frees its caller, even from SIGKILL. So one that
+ * lasts is watched, and if its caller has been killed it is abandoned: answered with EINTR while
+ * its handler goes on. The handler's own reply then fails, and it must undo what the kernel would
+ * have owned.
+ * Ownership: a request holds the inodes and handles that it names, since the kernel may release and
+ * forget them once it is abandoned.
+ * Threads: any. */
 #pragma once
 
-#include <errno.h>
-#include <pthread.h>
-#include <stdatomic.h>
-
-#include "base/list.h"
 #include "fs/fuse/protocol.h"
-
-enum request_trait {
-	REQUEST_HAS_HANDLE = 1 << 0,
-	REQUEST_WALKS = 1 << 1,	       /* it finds its file by a path */
-	REQUEST_CHECKED = 1 << 2,      /* the store judges the caller's right to it */
-	REQUEST_CHANGES = 1 << 3,      /* the store */
-	REQUEST_CHANGES_FILE = 1 << 4, /* which later changes must not overtake */
-	REQUEST_LOCKS = 1 << 5,
-	REQUEST_OUTLIVES = 1 << 6, /* its work must be done even if it is abandoned */
-	REQUEST_UNWAITED = 1 << 7, /* no program is waiting for it, so it is never abandoned */
-};
 
 struct request {
 	struct fs *fs;
 	uint64_t unique;
-	uint32_t opcode;
+	enum op op;
 	pid_t thread; /* 0 if it is in a PID namespace that the daemon cannot see */
 	unsigned traits;
 	struct inode *inode, *other; /* or NULL */
@@ -48,28 +33,15 @@ struct request {
 	} fallback;
 };
 
-enum { REQUEST_SHARDS = 16 };
+struct requests *requests_create(void); /* for free(); NULL without memory */
 
-struct requests {
-	struct request_shard {
-		pthread_mutex_t lock;
-		struct list all;
-		char apart[64]; /* from the next one's cache line */
-	} shards[REQUEST_SHARDS];
-	atomic_uint_least64_t fallbacks_due; /* none is due before this */
-	uint64_t watch_at;
-	atomic_bool hurry;
-};
-
-void requests_init(struct requests *requests);
-
-void request_begin(struct request *request, struct fs *fs, const struct fuse_in_header *message);
+void request_begin(struct request *request, struct fs *fs, const struct kernel_message *message);
 void request_end(struct request *request); /* it may close files, and block */
 
-/* Lets a call outlast its handler. `from` is left with nothing to end. */
+/* Lets a request outlast its handler. `from` is left with nothing to end. */
 void request_move(struct request *to, struct request *from);
 
-/* The call that this thread is serving; or NULL. */
+/* The request that this thread is serving; or NULL. */
 struct request *request_current(void);
 void request_set_current(struct request *request);
 
@@ -82,23 +54,23 @@ static inline int request_check(void)
 }
 
 /* These bracket a change to a file in the store. The first waits for abandoned ones that could land
- * after it, and fails with -EINTR if this call has been abandoned itself. */
+ * after it, and fails with -EINTR if this one has been abandoned itself. */
 int request_change_begin(void);
 void request_change_end(void);
 
-/* Sets a reply that is sent at `due` in the handler's place. Until then the handler may amend it.
- * Each of the other two returns false once it has been sent. */
+/* Sets a READDIRPLUS reply that is sent at `due` if the handler has not finished. Until then the
+ * handler may amend its records. Each of the other two returns false once it has been sent. */
 void request_set_fallback(void *bytes, size_t length, uint64_t due);
-bool request_amend_fallback(void *at, const void *bytes, size_t length);
+bool request_amend_fallback(void *record, const struct fuse_entry_param *entry);
 bool request_cancel_fallback(void);
 
 /* Notes that the request's caller has been signalled. Returns its traits; -1 if it is unknown. */
 int requests_interrupt(struct fs *fs, uint64_t unique);
 
-/* Sends offers that are due, and abandons the calls of killed programs. One thread. Returns when
+/* Sends fallbacks that are due, and abandons those of killed programs. One thread. Returns when
  * to come back, and sets *any if it abandoned one. */
 uint64_t requests_tick(struct fs *fs, uint64_t now, bool *any);
 
-/* Abandons all calls with this opcode, or with OPCODE_NONE all that can be, as the daemon stops. */
-void requests_fail(struct fs *fs, uint32_t opcode);
+/* Abandons all that can be, or only the READs, as the daemon stops. */
+void requests_fail(struct fs *fs, bool only_reads);
 bool requests_are_idle(struct fs *fs);

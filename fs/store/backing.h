@@ -1,7 +1,8 @@
-/* fs/store/backing.h: looks at files in the backing directory, with the thread's credentials.
+/* fs/store/backing.h: stats files in the backing directory, with the thread's credentials.
  * Threads: any. */
 #pragma once
 
+#include <fcntl.h>
 #include <string.h>
 #include <sys/stat.h>
 
@@ -37,11 +38,10 @@ bool backing_may_read(int fd);
 
 /* The file system that a file lies on. */
 struct backing_traits {
-	bool remote; /* any that is not known to be local: every look may be a round trip */
+	bool remote; /* any that is not known to be local: every stat may be a round trip */
 	bool nfs;    /* which knows a file by its handle, the same on every node, and not by name */
 	bool clients_stamp; /* times may come from the clock of whichever node writes */
-	bool image; /* its builder chose the stamps and inode numbers, so another may have the same
-		     */
+	bool image; /* its builder chose the stamps and inode numbers, which others may share */
 	bool automounts;     /* it is an automounter's map */
 	uint64_t id;	     /* tells a local one from others; 0 if it is remote */
 	unsigned long flags; /* of its mount, as in statvfs */
@@ -49,12 +49,17 @@ struct backing_traits {
 
 int backing_traits(int fd, struct backing_traits *out);
 
+static inline bool flags_write(int flags)
+{
+	return (flags & O_ACCMODE) != O_RDONLY;
+}
+
 static inline bool same_file(const struct file_key *a, const struct file_key *b)
 {
 	return !memcmp(a, b, sizeof(*a));
 }
 
-/* A look FROM_CACHE may lack the birth time. */
+/* A stat FROM_CACHE may lack the birth time. */
 static inline bool same_number(const struct file_key *a, const struct file_key *b)
 {
 	return a->device == b->device && a->inode == b->inode;

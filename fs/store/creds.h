@@ -31,8 +31,7 @@ bool creds_can_switch(void);	 /* once the thread has assumed an identity */
 /* Takes on the caller's groups and capabilities too. Returns whether they differed. */
 bool creds_complete(void);
 
-/* Takes on the right to pass any file's permissions, which the kernel has shown the caller to have.
- */
+/* Takes on CAP_DAC_OVERRIDE, which the kernel has shown the caller to have. */
 void creds_override(void);
 
 /* Takes on the caller's umask. Returns the mode to create a file with. */

@@ -103,26 +103,29 @@ bool task_maps(pid_t thread, dev_t device, ino_t number)
 	return found;
 }
 
+/* False if the file cannot be opened or is empty. */
+static bool read_line(pid_t thread, const char *name, char *out, int size)
+{
+	FILE *file = open_file(thread, name);
+	bool found = file && fgets(out, size, file);
+	if (file)
+		fclose(file);
+	return found;
+}
+
 bool task_is_blocked(pid_t thread)
 {
-	FILE *file = open_file(thread, "stat");
-	if (!file)
-		return thread;
 	char text[128];
-	const char *name_end = fgets(text, sizeof(text), file) ? strchr(text, ')') : NULL;
-	fclose(file);
-	return !name_end || name_end[2] == 'D';
+	const char *name_end =
+		read_line(thread, "stat", text, sizeof(text)) ? strchr(text, ')') : NULL;
+	return name_end ? name_end[2] == 'D' : thread != 0;
 }
 
 bool task_waits_in(pid_t thread, long system_call)
 {
-	FILE *file = open_file(thread, "syscall");
-	if (!file)
-		return false;
 	char text[32];
-	bool waits = fgets(text, sizeof(text), file) && strtol(text, NULL, 10) == system_call;
-	fclose(file);
-	return waits;
+	return read_line(thread, "syscall", text, sizeof(text)) &&
+	       strtol(text, NULL, 10) == system_call;
 }
 
 bool task_serves_nfs(pid_t thread)
@@ -130,11 +133,8 @@ bool task_serves_nfs(pid_t thread)
 	static _Atomic pid_t others[REMEMBERED];
 	if (others[thread % REMEMBERED] == thread)
 		return false;
-	char name[32] = "";
-	FILE *file = open_file(thread, "comm");
-	bool serves = file && fgets(name, sizeof(name), file) && !strcmp(name, "nfsd\n");
-	if (file)
-		fclose(file);
+	char name[32];
+	bool serves = read_line(thread, "comm", name, sizeof(name)) && !strcmp(name, "nfsd\n");
 	if (!serves)
 		others[thread % REMEMBERED] = thread;
 	return serves;

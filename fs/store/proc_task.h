@@ -1,5 +1,6 @@
 /* fs/store/proc_task.h: what /proc says of a thread that has sent a request. Thread 0 is one that
- * the daemon's PID namespace cannot see. Threads: any. */
+ * the daemon's PID namespace cannot see.
+ * Threads: any. */
 #pragma once
 
 #include <stdbool.h>
@@ -17,8 +18,7 @@ struct task_status {
 int task_status_read(pid_t thread, struct task_status *out);
 bool task_is_killed(pid_t thread);
 
-/* Whether its process has a shared and writable mapping of this file; true if that cannot be told.
- */
+/* Whether its process has a shared, writable mapping of the file; true if that cannot be told. */
 bool task_maps(pid_t thread, dev_t device, ino_t number);
 
 /* Whether it sleeps uninterruptibly. Any but thread 0 is taken to, if it cannot be looked at. */

@@ -1,5 +1,7 @@
 /* fs/store/store.h: the file systems that the backing directory spans: its own, and one for each
- * mount or subvolume below it. Ownership: each inode holds its store. Threads: any. */
+ * mount or subvolume below it.
+ * Ownership: each inode holds its store.
+ * Threads: any. */
 #pragma once
 
 #include "base/workqueue.h"
@@ -18,7 +20,7 @@ struct store {
 	struct backing_traits traits;
 	struct store_clock clock;
 
-	/* The cleaner's, under its lock. */
+	/* See fs/io/writeback.c. */
 	struct {
 		struct list link, queue;
 		atomic_uint_least64_t bytes;

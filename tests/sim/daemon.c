@@ -80,28 +80,35 @@ static void start_helper(void (*run)(void *), void *argument)
 	fiber_start(run, argument);
 }
 
-static void await_round(void)
+static void await_rounds(uint64_t size)
 {
+	dawdle();
 	uint64_t needed = coherence_round_needed(file);
-	while (file->rounds_done < needed) {
+	while (file->rounds_done < needed || !coherence_may_report(file, size)) {
+		bool only_size = file->rounds_done >= needed;
 		struct span span = { 0 };
-		AWAIT(file->rounds_done >= needed || coherence_round_begin(file, &span));
-		if (span_empty(span))
-			return;
-		mount.totals->rounds++;
-		dawdle();
-		kernel_invalidate(span);
-		dawdle();
-		coherence_round_end(file);
+		AWAIT((only_size ? coherence_may_report(file, size)
+				 : file->rounds_done >= needed) ||
+		      coherence_round_begin(file, &span));
+		if (!span_empty(span)) {
+			mount.totals->rounds++;
+			dawdle();
+			kernel_invalidate(span);
+			dawdle();
+			coherence_round_end(file);
+		}
+		if (only_size)
+			needed = coherence_round_needed(file);
 	}
+	dawdle();
 }
 
 static void remove_stale(void *unused)
 {
 	(void)unused;
-	dawdle();
-	while (!span_empty(file->stale))
-		await_round();
+	do
+		await_rounds(0);
+	while (!span_empty(file->stale));
 	mount.removal_queued = false;
 	mount.helpers--;
 }
@@ -127,10 +134,8 @@ static void observe(enum occasion occasion)
 
 static void await_pages(void)
 {
-	uint64_t size = file->size;
-	for (await_round(); !coherence_may_report(file, size); await_round())
-		AWAIT(coherence_may_report(file, size) ||
-		      coherence_round_needed(file) > file->rounds_done);
+	if (!coherence_pages_allow(file, file->size))
+		await_rounds(file->size);
 }
 
 static void remove_now(struct span span)

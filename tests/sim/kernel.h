@@ -38,7 +38,7 @@ void kernel_expire_attributes(void);
 void kernel_invalidate(struct span span);
 bool kernel_write_has_locked(uint64_t at);
 
-/* A stat, or a chown, whose reply `tell` gives. */
+/* A stat, or a chown, whose reply `report` gives. */
 void kernel_probe(bool by_chown, uint64_t (*report)(void *), void *argument);
 
 /* ---- Its requests, which tests/sim/daemon.c answers ---- */

@@ -196,6 +196,7 @@ void story_run(uint64_t seed, bool verbose, struct totals *totals)
 	for (unsigned fault = 0; fault < FAULTS; fault++)
 		totals->faults[fault] += world.faults_struck[fault];
 	memset(world.fault_odds, 0, sizeof(world.fault_odds));
+	world.random = mix64(~seed); /* so that no change to the pool alters this story */
 	coherence_story(&totals->coherence);
 	totals->digest += world.digest;
 }

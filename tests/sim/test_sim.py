@@ -47,7 +47,7 @@ def workshop(tmp_path_factory):
     ("no_repair", "wrong bytes"), ("no_settling", "wrong bytes"), ("no_probing", "wrong")])
 def test_the_simulation_fails_without_a_safeguard(workshop, name, complaint):
     sim = mutant.build(name, workshop, "sim") / "sim"
-    result = run(sim, 1, SEEDS)
+    result = run(sim, 1, 10 * SEEDS)  # it stops at the first failure, and some races are rare
     assert result.returncode == 1 and result.stderr.startswith(complaint), result.stderr
     seed = re.search(r"seed (\d+) failed", result.stderr)[1]
     assert run(sim, seed).stderr == result.stderr

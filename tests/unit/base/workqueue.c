@@ -14,12 +14,13 @@ enum { ITEMS = 16, REPEATS = 1000 };
 static struct workqueue *queue;
 static struct work items[ITEMS];
 static pthread_barrier_t meeting;
-static atomic_uint runs, running, crowded;
+static atomic_uint met, runs, running, crowded;
 
 static void meet(struct work *work)
 {
 	(void)work;
 	pthread_barrier_wait(&meeting);
+	met++;
 }
 
 static void no_item_waits_behind_one_that_blocks(void **state)
@@ -29,8 +30,10 @@ static void no_item_waits_behind_one_that_blocks(void **state)
 	pthread_barrier_init(&meeting, NULL, ITEMS + 1);
 	for (unsigned i = 0; i < ITEMS; i++)
 		workqueue_add(queue, &items[i], meet);
-	assert_false(workqueue_is_idle(queue));
+	assert_int_equal(met, 0);
 	pthread_barrier_wait(&meeting);
+	workqueue_flush(queue);
+	assert_int_equal(met, ITEMS);
 	workqueue_destroy(queue);
 	pthread_barrier_destroy(&meeting);
 }

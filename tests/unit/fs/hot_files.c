@@ -27,9 +27,9 @@ static struct hot_files *create(void)
 	return hot_files_create();
 }
 
-static void count(struct hot_files *busiest, unsigned id, unsigned pages, uint64_t now)
+static void count(struct hot_files *table, unsigned id, unsigned pages, uint64_t now)
 {
-	hot_files_count(busiest, &(struct file_read){ id, name_file, &id, pages, pages / 2 }, now);
+	hot_files_count(table, &(struct file_read){ id, name_file, &id, pages, pages / 2 }, now);
 }
 
 struct leader {
@@ -44,56 +44,56 @@ static void keep(void *self, const struct hot_file *file)
 	leader->file = *file;
 }
 
-static struct leader leader_at(struct hot_files *busiest, uint64_t now)
+static struct leader leader_at(struct hot_files *table, uint64_t now)
 {
 	struct leader leader = { 0 };
-	hot_files_visit(busiest, 1, now, keep, &leader);
+	hot_files_visit(table, 1, now, keep, &leader);
 	return leader;
 }
 
 static void a_busy_file_is_found_among_many_that_are_never_named(void **state)
 {
 	(void)state;
-	struct hot_files *busiest = create();
+	struct hot_files *table = create();
 	for (unsigned i = 0; i < 100000; i++)
-		count(busiest, i % 40 == 39 ? 7 : 1000 + i, 2, SECOND);
-	struct leader leader = leader_at(busiest, SECOND);
+		count(table, i % 40 == 39 ? 7 : 1000 + i, 2, SECOND);
+	struct leader leader = leader_at(table, SECOND);
 	assert_string_equal(leader.path, "file7");
 	assert_int_equal(leader.file.pages, 5000);
 	assert_int_equal(leader.file.hits, 2500);
 	assert_in_range(namings, 1, HOT_FILES_MAX + 1);
-	hot_files_destroy(busiest);
+	hot_files_destroy(table);
 }
 
 static void the_rate_follows_the_load(void **state)
 {
 	(void)state;
-	struct hot_files *busiest = create();
-	count(busiest, 1, 1000000, 0);
+	struct hot_files *table = create();
+	count(table, 1, 1000000, 0);
 	uint64_t now = 0;
 	for (; now < 61 * SECOND; now += 10 * MILLISECOND)
-		count(busiest, 2, 10, now);
-	struct leader leader = leader_at(busiest, now);
+		count(table, 2, 10, now);
+	struct leader leader = leader_at(table, now);
 	assert_string_equal(leader.path, "file2");
 	assert_in_range((uint64_t)leader.file.pages_per_second, 980, 1020);
 
-	leader = leader_at(busiest, now + 3600 * SECOND);
+	leader = leader_at(table, now + 3600 * SECOND);
 	assert_string_equal(leader.path, "file1");
 	assert_true(leader.file.pages_per_second == 0);
-	hot_files_destroy(busiest);
+	hot_files_destroy(table);
 }
 
 static void a_rename_shows_soon_and_a_deleted_file_keeps_its_name(void **state)
 {
 	(void)state;
-	struct hot_files *busiest = create();
-	count(busiest, 1, 1, 0);
+	struct hot_files *table = create();
+	count(table, 1, 1, 0);
 	prefix = "renamed";
-	count(busiest, 1, 1, 10 * SECOND);
+	count(table, 1, 1, 10 * SECOND);
 	prefix = NULL;
-	count(busiest, 1, 1, 20 * SECOND);
-	assert_string_equal(leader_at(busiest, 20 * SECOND).path, "renamed1");
-	hot_files_destroy(busiest);
+	count(table, 1, 1, 20 * SECOND);
+	assert_string_equal(leader_at(table, 20 * SECOND).path, "renamed1");
+	hot_files_destroy(table);
 }
 
 int main(void)

@@ -5,6 +5,7 @@
 #include <stdint.h>
 
 #include <cmocka.h>
+#include <stdlib.h>
 
 #include "fs/io/handle.h"
 #include "fs/io/readahead.h"
@@ -50,14 +51,14 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 						  .counters = &rig.counters };
 	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
 	assert_int_equal(readahead_create(borrower, &rig.counters, &rig.readahead), 0);
-	fd_cache_create(&rig.fs.fd_cache);
+	rig.fs.fd_cache = fd_cache_create();
 	struct descriptor *zeros;
 	assert_int_equal(
-		descriptor_open(&rig.fs.fd_cache, AT_FDCWD, "/dev/zero", O_RDONLY, 0, &zeros), 0);
-	zeros->state = &rig.state;
-	descriptor_keep(zeros, &rig.file.plain, RANK_OPEN);
+		descriptor_open(rig.fs.fd_cache, AT_FDCWD, "/dev/zero", O_RDONLY, 0, &zeros), 0);
+	zeros->inode = &rig.inode;
+	descriptor_keep(zeros, &rig.file.fds.plain, RANK_OPEN);
 	descriptor_put(zeros);
-	rig.inode = (struct inode){ .fs = &rig.fs, .store = &rig.store };
+	rig.inode = (struct inode){ .fs = &rig.fs, .store = &rig.store, .state = &rig.state };
 	rig.file.inode = &rig.inode;
 	rig.file.source.handle = &rig.file;
 	rig.file.source.file =
@@ -76,7 +77,8 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 	readahead_destroy(rig.readahead);
 	borrower_detach(borrower, rig.file.source.file, NULL);
 	borrower_destroy(borrower);
-	descriptor_drop(&rig.fs.fd_cache, &rig.file.plain);
+	descriptor_drop(rig.fs.fd_cache, &rig.file.fds.plain);
+	free(rig.fs.fd_cache);
 }
 
 int main(void)
