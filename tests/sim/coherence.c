@@ -17,6 +17,7 @@ struct promise {
 static struct {
 	struct promise promises[READERS + 1];
 	unsigned running;
+	bool is_log; /* it grows a cell at a time, and is read at its end */
 	bool writing, cut_behind, wrote_cached;
 	struct model_store returned; /* as the last call of the writer's left it */
 	uint64_t ours_at;	     /* the last change through the mount */
@@ -74,7 +75,9 @@ static void read_and_stat(void *argument)
 			dawdle();
 			if (one_in(6))
 				kernel_stat();
-			check_read(promised ? promise : NULL, draw(FILE_CELLS));
+			uint64_t tail = min_u64(less(kernel_size(), draw(3)), FILE_CELLS - 1);
+			check_read(promised ? promise : NULL,
+				   story.is_log ? tail : draw(FILE_CELLS));
 		}
 	}
 	story.running--;
@@ -92,10 +95,14 @@ static void write_behind(void *unused)
 	(void)unused;
 	for (int step = 0; step < STEPS; step++) {
 		dawdle();
+		fiber_sleep(story.is_log ? draw(4 * MILLISECOND) : 0);
 		AWAIT(!story.writing && fibers_now() > story.ours_at + STORE_TICK_NS);
 		cell cells[FILE_CELLS];
 		struct span span = choose_write();
-		if (one_in(3)) {
+		if (story.is_log)
+			span = (struct span){ min_u64(store.size, FILE_CELLS - 1),
+					      min_u64(store.size + 1, FILE_CELLS) };
+		if (!story.is_log && one_in(3)) {
 			story.cut_behind = true;
 			store_truncate(draw(store.size + 1));
 		} else {
@@ -170,7 +177,8 @@ static void tell_story(void *totals)
 	memset(&story, 0, sizeof(story));
 	store = (struct model_store){ .on_change = note_change };
 	cell cells[FILE_CELLS];
-	struct span first = { 0, draw(FILE_CELLS + 1) };
+	story.is_log = one_in(3);
+	struct span first = { 0, draw(story.is_log ? PAGE_CELLS : FILE_CELLS + 1) };
 	store_invent(first, cells);
 	store_write(first, cells);
 	fiber_sleep(one_in(2) ? SECOND : 0);
