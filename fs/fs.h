@@ -34,8 +34,7 @@ int fs_ended_fd(const struct fs *fs);
 
 /* Unmounts if need be, even with files open, ends the threads and frees. Accepts NULL.
  * If the store is stuck, it fails all that programs are waiting for and gives up: with -EIO if what
- * a mapping has stored may be lost, else with -EBUSY. The process must then exit, and free nothing.
- */
+ * a mapping has stored may be lost, else with -EBUSY. Then exit, and free nothing. */
 int fs_destroy(struct fs *fs);
 
 /* Gives the borrower the rules, and takes over the paths, which leaves the set with none. Every

@@ -21,8 +21,7 @@ struct file_state {
 	struct coherence coherence;
 	bool linked; /* it has several names */
 
-	/* Each part is its own module's. The last two are one allocation each, made on first use.
-	 */
+	/* Each is its own module's. The last two are one allocation each, made on first use. */
 	struct openers openers;
 	struct pagecache pages;
 	struct lost_writes losses;
@@ -53,8 +52,7 @@ void file_state_unlock(struct file_state *state);
 
 void file_state_observe(struct inode *inode, const struct stat_snapshot *snapshot);
 
-/* For fs/coherence/change.c: the same under the lock; and the stat that follows a change, or NULL.
- */
+/* For change.c: the same under the lock; and the stat that follows a change, or NULL. */
 void file_state_observe_locked(struct file_state *state, const struct stat_snapshot *snapshot,
 			       enum occasion occasion);
 void file_state_stamped(struct file_state *state, const struct stat_snapshot *after);

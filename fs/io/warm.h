@@ -1,6 +1,6 @@
-/* fs/io/warm.h: loads an extent of an open file into the pool, past the kernel's cache.
- * Threads: any that has the credentials of the handle's opener. It waits for the store and peers.
- */
+/* fs/io/warm.h: loads an extent of an open file into the pool, past the kernel's cache. It waits
+ * for the store and peers.
+ * Threads: any that has the credentials of the handle's opener. */
 #pragma once
 
 #include "base/cgroup.h"

@@ -30,8 +30,7 @@ struct store_clock {
 void racy_stamp_learn_clock(struct store_clock *clock, uint64_t ctime, uint64_t now,
 			    uint64_t today);
 
-/* When a stamp that was first seen at `seen_at` settles; perhaps in the past. `clock` may be NULL.
- */
+/* When a stamp first seen at `seen_at` settles; perhaps in the past. `clock` may be NULL. */
 uint64_t racy_stamp_settles_at(const struct store_clock *clock, uint64_t ctime, uint64_t seen_at,
 			       uint64_t today);
 
