@@ -42,10 +42,11 @@ static struct {
 	unsigned writers[FILES]; /* who made them */
 } volume;
 
-static struct file_state content_of(unsigned file, uint32_t version, uint64_t page)
+static struct model_file_state content_of(unsigned file, uint32_t version, uint64_t page)
 {
-	return (struct file_state){ (version * FILES + file) * FILE_PAGES + (uint32_t)page + 1,
-				    PAGE_BYTES };
+	return (struct model_file_state){
+		(version * FILES + file) * FILE_PAGES + (uint32_t)page + 1, PAGE_BYTES
+	};
 }
 
 static void sleep_for(uint64_t ns)

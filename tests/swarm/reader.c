@@ -11,7 +11,7 @@
 #define STORE_LATENCY MILLISECOND
 #define STORE_PAGE_TIME (4 * MICROSECOND)
 
-struct load {
+struct swarm_load {
 	struct fill fill;
 	uint64_t pages[BATCH_PAGES][PAGE_BYTES / 8];
 	struct record scratch[BATCH_PAGES];
@@ -41,7 +41,7 @@ void file_close(struct file *file)
 			&(struct file_stamp){ .size = file->pages * PAGE_BYTES });
 }
 
-static void read_due(const struct file *file, struct load *load)
+static void read_due(const struct file *file, struct swarm_load *load)
 {
 	const struct fill *fill = &load->fill;
 	for (unsigned i = 0; i < fill->count; i++) {
@@ -60,7 +60,7 @@ static void read_due(const struct file *file, struct load *load)
 	}
 }
 
-static void fetch(const struct file *file, struct load *load, uint64_t first, unsigned count)
+static void fetch(const struct file *file, struct swarm_load *load, uint64_t first, unsigned count)
 {
 	load->fill.first = first;
 	load->fill.count = count;
@@ -72,7 +72,7 @@ void file_read(const struct file *file, uint64_t first, unsigned count)
 {
 	struct borrower *borrower = file->node->borrower;
 	uint64_t began = fibers_now();
-	struct load load;
+	struct swarm_load load;
 	fetch(file, &load, first, count);
 	do
 		read_due(file, &load);
@@ -91,7 +91,7 @@ void file_read(const struct file *file, uint64_t first, unsigned count)
 
 void file_abandon_read(const struct file *file, uint64_t first, unsigned count)
 {
-	struct load load;
+	struct swarm_load load;
 	fetch(file, &load, first, count);
 	borrower_fill_end(file->node->borrower, &load.fill);
 }
