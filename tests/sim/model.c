@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-void content_render(struct model_file_state content, uint8_t *page)
+void content_render(struct page_content content, uint8_t *page)
 {
 	uint64_t word = mix64(content.id);
 	memcpy(page, &word, sizeof(word));
@@ -13,7 +13,7 @@ void content_render(struct model_file_state content, uint8_t *page)
 	memset(page + content.length, 0, PAGE_BYTES - content.length);
 }
 
-bool content_matches(struct model_file_state content, const uint8_t *page)
+bool content_matches(struct page_content content, const uint8_t *page)
 {
 	uint8_t expected[PAGE_BYTES];
 	content_render(content, expected);
@@ -61,16 +61,16 @@ void file_restamp(struct file *file)
 		file->noticed = file->stamp;
 }
 
-struct model_file_state file_invent(const struct file *file, uint64_t index)
+struct page_content file_invent(const struct file *file, uint64_t index)
 {
 	uint64_t start = index * PAGE_BYTES;
-	return (struct model_file_state){
+	return (struct page_content){
 		.id = (uint32_t)draw(one_in(4) ? 2 : UINT32_MAX),
 		.length = (uint32_t)(clamp_u64(file->size, start, start + PAGE_BYTES) - start),
 	};
 }
 
-void cache_insert(struct page_cache *cache, struct page *page, struct model_file_state content)
+void cache_insert(struct page_cache *cache, struct page *page, struct page_content content)
 {
 	cache = page->cache ?: cache;
 	cache_evict(page);

@@ -7,19 +7,18 @@
 enum { JOBS = 2 };
 
 /* Stands for a page's bytes: `length` of them made from `id`, then zeros. All zeros is a hole. */
-struct model_file_state {
+struct page_content {
 	uint32_t id, length;
 };
 
-void content_render(struct model_file_state content, uint8_t *page);
-bool content_matches(struct model_file_state content, const uint8_t *page);
+void content_render(struct page_content content, uint8_t *page);
+bool content_matches(struct page_content content, const uint8_t *page);
 
 struct page {
-	struct model_file_state stored;
-	struct model_file_state
-		tolerated; /* differs only until a change behind the mount is noticed */
+	struct page_content stored;
+	struct page_content tolerated; /* differs only until a change behind the mount is noticed */
 
-	struct model_file_state cached;
+	struct page_content cached;
 	struct list in_cache; /* alone while the kernel does not have the page */
 	struct page_cache *cache;
 	bool dirty;
@@ -62,9 +61,9 @@ unsigned file_extent(const struct file *file);
 void file_restamp(struct file *file);
 
 /* New bytes for a page, to suit the file's size. Now and then they are ones that it had before. */
-struct model_file_state file_invent(const struct file *file, uint64_t index);
+struct page_content file_invent(const struct file *file, uint64_t index);
 
-void cache_insert(struct page_cache *cache, struct page *page, struct model_file_state content);
+void cache_insert(struct page_cache *cache, struct page *page, struct page_content content);
 void cache_evict(struct page *page);
 void cache_evict_file(struct file *file);
 

@@ -18,7 +18,7 @@ struct operation {
 	struct demand demand;
 	struct fill fill;
 	bool ahead;
-	struct model_file_state contents[FILL_PAGES_MAX]; /* what it read, or wrote */
+	struct page_content contents[FILL_PAGES_MAX]; /* what it read, or wrote */
 
 	/* A change. */
 	enum { CHANGE_WRITE, CHANGE_WRITEBACK, CHANGE_TRUNCATE, CHANGE_PUNCH } change;

@@ -8,7 +8,7 @@ static struct {
 	uint64_t scratch[FILL_SCRATCH_BYTES(FILL_PAGES_MAX) / sizeof(uint64_t)];
 } buffers[DEPTH_MAX + 1];
 
-static uint8_t *render(const struct model_file_state *contents, unsigned count)
+static uint8_t *render(const struct page_content *contents, unsigned count)
 {
 	uint8_t *pages = buffers[world.depth].pages;
 	for (unsigned i = 0; i < count; i++)
@@ -26,7 +26,7 @@ static void end(struct operation *operation)
 
 /* The right answers to a read, as they are before the borrower lets anything else run. */
 struct truth {
-	struct model_file_state stored[FILL_PAGES_MAX], tolerated[FILL_PAGES_MAX];
+	struct page_content stored[FILL_PAGES_MAX], tolerated[FILL_PAGES_MAX];
 };
 
 static void take_truth(const struct operation *read, struct truth *truth)
@@ -38,8 +38,8 @@ static void take_truth(const struct operation *read, struct truth *truth)
 	}
 }
 
-static struct model_file_state check_page(const struct operation *read, const struct truth *truth,
-					  unsigned i)
+static struct page_content check_page(const struct operation *read, const struct truth *truth,
+				      unsigned i)
 {
 	const uint8_t *bytes = read->fill.pages + i * PAGE_BYTES;
 	if (content_matches(truth->stored[i], bytes))
@@ -189,7 +189,7 @@ static void apply_write(struct operation *change)
 		file->size = max_u64(file->size, stop);
 	for (uint64_t index = first; index < pages_in(stop); index++) {
 		struct page *page = file_page(file, index);
-		struct model_file_state content = file_invent(file, index);
+		struct page_content content = file_invent(file, index);
 		if (change->failed && one_in(2))
 			continue;
 		if (change->change == CHANGE_WRITEBACK && page->dirty)

@@ -42,11 +42,10 @@ static struct {
 	unsigned writers[FILES]; /* who made them */
 } volume;
 
-static struct model_file_state content_of(unsigned file, uint32_t version, uint64_t page)
+static struct page_content content_of(unsigned file, uint32_t version, uint64_t page)
 {
-	return (struct model_file_state){
-		(version * FILES + file) * FILE_PAGES + (uint32_t)page + 1, PAGE_BYTES
-	};
+	return (struct page_content){ (version * FILES + file) * FILE_PAGES + (uint32_t)page + 1,
+				      PAGE_BYTES };
 }
 
 static void sleep_for(uint64_t ns)
