@@ -1,4 +1,4 @@
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #include <string.h>
 

@@ -1,6 +1,6 @@
 /* What the curves are told of a read or a write: what would become of its pages if the pool had
  * room, whatever the lenders can take today. */
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #include "base/clock.h"
 

@@ -5,7 +5,7 @@
 
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/leaks.h"
-#include "fs/io/reader.h"
+#include "fs/io/read.h"
 
 #define STUCK_AFTER_NS SECOND
 

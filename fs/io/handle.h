@@ -5,7 +5,7 @@
 #pragma once
 
 #include "fs/coherence/file_state.h"
-#include "fs/io/reader.h"
+#include "fs/io/read.h"
 
 struct handle {
 	struct handle_fds fds;

@@ -3,7 +3,7 @@
  * Threads: any; a load is one thread's. */
 #pragma once
 
-#include "fs/io/reader.h"
+#include "fs/io/read.h"
 
 #define NO_END_SEEN UINT64_MAX
 

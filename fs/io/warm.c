@@ -3,7 +3,7 @@
 #include <sys/mman.h>
 
 #include "cache/borrower/volume.h"
-#include "cache/borrower/warm.h"
+#include "cache/borrower/pool.h"
 #include "fs/coherence/sharing.h"
 #include "fs/io/load.h"
 #include "fs/state.h"

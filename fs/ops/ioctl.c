@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "cache/borrower/volume.h"
-#include "cache/borrower/warm.h"
+#include "cache/borrower/pool.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
 #include "fs/io/warm.h"

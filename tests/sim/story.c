@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "cache/borrower/state.h"
+#include "cache/borrower/core/state.h"
 #include "tests/sim/mount.h"
 #include "tests/sim/volume.h"
 

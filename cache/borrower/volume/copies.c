@@ -1,6 +1,6 @@
 /* Keeps this mount's copies of a volume's pages, in the page cache, to what the node's lender
  * allows. Left to the kernel they would fill the node, and look like its owner's need. */
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #include "base/clock.h"
 

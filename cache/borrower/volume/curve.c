@@ -1,6 +1,6 @@
 /* A mount sees only its own reads of a volume, and to it every page that another node brought is
  * new. The homes see them all (lender_curves.c), so the curve is put together from theirs. */
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #include <errno.h>
 #include <math.h>

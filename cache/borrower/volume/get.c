@@ -1,7 +1,7 @@
 /* A fetch goes in rounds. Each sends all of its calls before it waits for any, and most fetches
  * need only one. A page goes on to another if its home sends the reader to a replica, if the
  * replica does not have it yet, if its home has just gone, or if it may be at an earlier home. */
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #include <errno.h>
 #include <string.h>

@@ -1,6 +1,6 @@
 /* Whoever read the pages seals them and waits for the home, so there is no buffer to run out of,
  * and a cold scan goes no faster than its homes can take it. */
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #include <errno.h>
 #include <string.h>

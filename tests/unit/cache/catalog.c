@@ -7,7 +7,7 @@
 
 #include <cmocka.h>
 
-#include "cache/borrower/private/catalog.h"
+#include "cache/borrower/core/catalog.h"
 
 static struct cached_file *attach(struct catalog *catalog, uint64_t inode)
 {

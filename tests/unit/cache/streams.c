@@ -8,7 +8,7 @@
 #include <cmocka.h>
 
 #include "base/clock.h"
-#include "cache/borrower/private/catalog.h"
+#include "cache/borrower/core/catalog.h"
 #include "cache/policy/streams.h"
 
 #define FILE_ONE ((uint64_t)1 << INDEX_BITS)

@@ -1,11 +1,11 @@
-/* cache/borrower/private/catalog.h: the borrower's record of files, and of each page that it
+/* cache/borrower/core/catalog.h: the borrower's record of files, and of each page that it
  * tracks. Ownership: an entry pointer lasts until the next call that adds, prunes or visits. A file
  * lasts while it is attached or has entries. Threads: the owner locks. */
 #pragma once
 
 #include "base/table.h"
 #include "cache/borrower/borrower.h"
-#include "cache/borrower/private/catalog_block.h"
+#include "cache/borrower/core/catalog_block.h"
 #include "cache/wire/messages.h"
 
 enum { HOLDERS_MAX = 4096 };

@@ -1,4 +1,4 @@
-#include "cache/borrower/private/catalog_block.h"
+#include "cache/borrower/core/catalog_block.h"
 
 #include <assert.h>
 #include <stdlib.h>

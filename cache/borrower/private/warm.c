@@ -1,10 +1,10 @@
-#include "cache/borrower/warm.h"
+#include "cache/borrower/pool.h"
 
 #include <errno.h>
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "cache/borrower/volume/state.h"
+#include "cache/borrower/volume/volume.h"
 
 #define PUT_PATIENCE (3 * SECOND) /* longer than any exchange may take */
 #define LOOK_AGAIN_AFTER (5 * MILLISECOND)

@@ -1,4 +1,4 @@
-/* cache/borrower/volume/state.h: what the parts of the borrower that read shared volumes have in
+/* cache/borrower/volume/volume.h: what the parts of the borrower that read shared volumes have in
  *common.
  *
  *	volume.c		secrets, and which files are shared
@@ -12,7 +12,7 @@
  * The borrower's lock guards it, and is held for these functions unless they say otherwise. */
 #pragma once
 
-#include "cache/borrower/state.h"
+#include "cache/borrower/core/state.h"
 #include "cache/borrower/volume/seal.h"
 #include "cache/policy/migration.h"
 #include "cache/policy/rendezvous.h"

@@ -1,4 +1,4 @@
-/* fs/io/reader.h: answers the kernel's reads: from the pool where it can, else from the backing
+/* fs/io/read.h: answers the kernel's reads: from the pool where it can, else from the backing
  * file, and ahead of need for streams.
  * Threads: any, and any number of reads on one source at once. */
 #pragma once

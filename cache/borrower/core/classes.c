@@ -1,4 +1,4 @@
-#include "cache/borrower/state.h"
+#include "cache/borrower/core/state.h"
 
 #include <stdlib.h>
 #include <string.h>

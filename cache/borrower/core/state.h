@@ -1,4 +1,4 @@
-/* cache/borrower/state.h: what the parts of the borrower share.
+/* cache/borrower/core/state.h: what the parts of the borrower share.
  *
  *	borrower.c	life and reports
  *	files.c		files, tickets and changes
@@ -17,8 +17,8 @@
  * are called with it held, unless they say otherwise. */
 #pragma once
 
-#include "cache/borrower/classes_state.h"
-#include "cache/borrower/private/catalog.h"
+#include "cache/borrower/core/classes.h"
+#include "cache/borrower/core/catalog.h"
 #include "cache/borrower/private/seal.h"
 #include "cache/policy/capture.h"
 #include "cache/policy/copies.h"

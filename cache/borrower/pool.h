@@ -1,4 +1,4 @@
-/* cache/borrower/warm.h: pages that a user asks to have pooled, dropped or located. Warmed pages
+/* cache/borrower/pool.h: pages that a user asks to have pooled, dropped or located. Warmed pages
  * never enter the kernel's cache, so neither the filter nor capture has a say in them. Most of this
  * concerns private pages; a volume's are found and dropped by the surveys of
  * cache/borrower/volume.h. Threads: any. borrower_warm_put and borrower_time_parts wait for

@@ -1,4 +1,4 @@
-#include "cache/borrower/private/catalog.h"
+#include "cache/borrower/core/catalog.h"
 
 #include <errno.h>
 #include <stdlib.h>

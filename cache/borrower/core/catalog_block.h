@@ -1,4 +1,4 @@
-/* cache/borrower/private/catalog_block.h: the catalog's entries for 4 MiB of a file, packed in the
+/* cache/borrower/core/catalog_block.h: the catalog's entries for 4 MiB of a file, packed in the
  * order of their pages. An entry does not say which page it is: a bitmap does, whose empty parts
  * take no room, so that sparse files cost little more than dense ones. Ownership: an entry pointer
  * lasts until the next insert or sift. Threads: the owner locks. */

@@ -1,4 +1,4 @@
-/* cache/borrower/classes_state.h: the borrower's side of classes.
+/* cache/borrower/core/classes.h: the borrower's side of classes.
  *
  *	classes.c	rules, counts and reports
  *	classes_terms.c	telling lenders the quotas and the curves

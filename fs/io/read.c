@@ -1,4 +1,4 @@
-#include "fs/io/reader.h"
+#include "fs/io/read.h"
 
 #include <errno.h>
 #include <stdlib.h>
