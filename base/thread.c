@@ -3,6 +3,7 @@
 #include <sched.h>
 #include <signal.h>
 
+#include "base/clock.h"
 #include "base/util.h"
 
 static _Thread_local void (*sleep_hook)(void *);
@@ -53,10 +54,10 @@ void thread_init_fair_lock(pthread_mutex_t *lock)
 	pthread_mutexattr_destroy(&attributes);
 }
 
-void thread_share_lock(pthread_mutex_t *lock)
+void thread_sleep(uint64_t ns)
 {
-	pthread_mutex_unlock(lock);
-	pthread_mutex_lock(lock);
+	thread_will_sleep();
+	clock_sleep(ns);
 }
 
 void thread_on_sleep(void (*hook)(void *), void *argument)

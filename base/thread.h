@@ -22,10 +22,8 @@ void thread_init_lock(pthread_mutex_t *lock);
  * out. */
 void thread_init_fair_lock(pthread_mutex_t *lock);
 
-/* Lets others have a turn at a lock in the middle of a long job. */
-void thread_share_lock(pthread_mutex_t *lock);
-
 /* A thread that serves a queue sets a hook, and the code beneath it calls thread_will_sleep()
  * before any wait that may be long, so that another thread can take over the queue. */
 void thread_on_sleep(void (*hook)(void *), void *argument);
 void thread_will_sleep(void);
+void thread_sleep(uint64_t ns); /* says so first */

@@ -35,6 +35,27 @@ static inline uint64_t less(uint64_t a, uint64_t b)
 	return a > b ? a - b : 0;
 }
 
+/* Masks of up to 64 pages. The last two take one that is not empty. */
+static inline uint64_t low_bits(uint64_t count)
+{
+	return count < 64 ? (1ULL << count) - 1 : UINT64_MAX;
+}
+
+static inline unsigned bits_set(uint64_t mask)
+{
+	return (unsigned)__builtin_popcountll(mask);
+}
+
+static inline unsigned first_bit(uint64_t mask)
+{
+	return (unsigned)__builtin_ctzll(mask);
+}
+
+static inline unsigned bits_end(uint64_t mask)
+{
+	return 64 - (unsigned)__builtin_clzll(mask);
+}
+
 /* How many pages it takes to hold this many bytes. */
 static inline uint64_t pages_in(uint64_t bytes)
 {

@@ -16,6 +16,8 @@
 #include "fs/inode/root.h"
 #include "fs/io/capturer.h"
 #include "fs/io/classifier.h"
+#include "fs/io/read_buffer.h"
+#include "fs/io/readahead.h"
 #include "fs/io/syncfs.h"
 #include "fs/io/writeback.h"
 #include "fs/lock/locks.h"
@@ -171,9 +173,11 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_THREAD, THREADS_LEAST, THREADS_MOST);
 	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
 	fs->dispatch = dispatch_create(fs, threads);
-	if (!fs->writeback || !fs->dispatch)
+	fs->read_buffers = read_buffers_create();
+	if (!fs->writeback || !fs->dispatch || !fs->read_buffers)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
-	err = workqueue_create("helper", 2 * threads, &fs->helpers);
+	err = workqueue_create("helper", 2 * threads, &fs->helpers)
+		      ?: readahead_create(borrower, fs->counters, &fs->readahead);
 	if (err)
 		return error_set(why, err,
 				 "cannot start a thread: %s.\n"
@@ -183,10 +187,7 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	const struct worker_loop watcher = {
 		.name = "watcher", .step = watch, .self = fs, .wakeup = &fs->watcher_wakeup
 	};
-	err = reader_create(borrower, fs->counters, &fs->reader, why)
-		      ?: capturer_start(fs, &fs->capturer, why);
-	if (!err)
-		err = worker_start(fs->watcher, watcher, why);
+	err = capturer_start(fs, &fs->capturer, why) ?: worker_start(fs->watcher, watcher, why);
 	return err ?: loop_start(fs, threads + THREADS_SPARE, why);
 }
 
@@ -295,7 +296,8 @@ int fs_destroy(struct fs *fs)
 	int err = fs ? stop_unless_stuck(fs) : 0;
 	if (!fs || err)
 		return err;
-	reader_destroy(fs->reader);
+	readahead_destroy(fs->readahead);
+	read_buffers_destroy(fs->read_buffers);
 	hot_files_destroy(fs->hot_files);
 	bdi_readahead_destroy(fs->bdi);
 	classifier_destroy(fs->classifier);

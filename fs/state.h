@@ -54,7 +54,8 @@ struct fs {
 	struct size_probes *probes;
 	struct estale_retries *retries;
 	struct classifier *classifier;
-	struct reader *reader;
+	struct readahead *readahead;
+	struct read_buffers *read_buffers;
 	struct capturer *capturer;
 	struct writeback *writeback;
 	struct syncfs_state *syncfs;

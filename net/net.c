@@ -281,7 +281,7 @@ struct rpc net_visitor_rpc(struct net *net)
 	return (struct rpc){ &links_visitor_ops, &net->links };
 }
 
-unsigned net_places(struct net *net)
+unsigned net_peer_ids(struct net *net)
 {
 	return net->links.count;
 }

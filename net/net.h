@@ -54,7 +54,7 @@ struct net;
 
 int net_create(const struct net_options *options, struct net **out, struct error *why);
 
-/* Replaces the list of up to RPC_PLACES_MAX peers. A peer's id is its index. An id in use before
+/* Replaces the list of up to RPC_PEER_IDS_MAX peers. A peer's id is its index. An id in use before
  * and after is the same node, whatever its name, and keeps its link unless its address has changed.
  * Beyond NET_EAGER_PEERS peers, new links start idle. */
 void net_set_peers(struct net *net, const struct net_peer *peers, unsigned count);
@@ -107,7 +107,7 @@ struct net_peer_info {
 };
 
 /* Any thread may call these five. The number of peer ids never falls. */
-unsigned net_places(struct net *net);
+unsigned net_peer_ids(struct net *net);
 bool net_peer_at(struct net *net, unsigned peer_id,
 		 struct net_peer_info *out); /* false if unused */
 

@@ -16,7 +16,7 @@ enum {
 	RPC_BULK_MAX = 64 * 4120,
 	RPC_READS_MAX = 64,
 	RPC_PEERS_MAX = 2048,
-	RPC_PLACES_MAX = RPC_PEERS_MAX + 1, /* with one for this node */
+	RPC_PEER_IDS_MAX = RPC_PEERS_MAX + 1, /* with one for this node */
 	RPC_CLIENT_ID_BYTES = 16,
 };
 
@@ -67,6 +67,8 @@ struct rpc_ops {
 	void (*open)(void *self, unsigned peer);
 	/* Signals `wakeup` whenever a link changes, until it is called again with NULL. */
 	void (*watch)(void *self, struct event *wakeup);
+	/* Waits until the link is no longer as it was `seen`. It may return sooner. */
+	void (*await)(void *self, unsigned peer, struct rpc_link seen, uint64_t deadline);
 	/* Sends the request: 0, -ENOTCONN, -ETIMEDOUT or another error. After 0 the caller must
 	 * finish the call. It may start others first, and finish them in any order. */
 	int (*start)(void *self, struct rpc_call *call, uint64_t deadline);

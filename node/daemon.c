@@ -71,7 +71,7 @@ void daemon_use_secrets(struct daemon *daemon)
 
 void daemon_use_peers(struct daemon *daemon)
 {
-	static const char *names[RPC_PLACES_MAX]; /* only the part in use takes memory */
+	static const char *names[RPC_PEER_IDS_MAX]; /* only the part in use takes memory */
 	const struct peer_table *table = &daemon->membership.table;
 	for (unsigned i = 0; i < table->id_count; i++)
 		names[i] = table->at[i].name[0] ? table->at[i].name : NULL;

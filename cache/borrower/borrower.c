@@ -1,39 +1,28 @@
-#include "cache/borrower/volume/volume.h"
-
+/* A borrower's life, and the steps of its background work. */
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "base/clock.h"
+#include "cache/borrower/private/private.h"
+#include "cache/borrower/quota.h"
+#include "cache/borrower/volume/volume.h"
 
-#define GOODBYE_PATIENCE (100 * MILLISECOND)
-
-static void init_puts(struct borrower *borrower)
-{
-	list_init(&borrower->spare_puts);
-	list_init(&borrower->unrouted);
-	for (unsigned i = 0; i < PUT_BUFFERS; i++) {
-		borrower->puts[i].page = borrower->put_pages[i];
-		list_append(&borrower->spare_puts, &borrower->puts[i].link);
-	}
-	borrower->spare_count = PUT_BUFFERS;
-	pthread_cond_init(&borrower->warm_put_ended, NULL);
-}
+#define GOODBYE_TIMEOUT (100 * MILLISECOND)
 
 static void free_borrower(struct borrower *borrower)
 {
-	classes_destroy(borrower);
-	places_destroy(borrower);
-	for (unsigned i = 0; i < borrower->job_count; i++) {
-		capture_destroy(&borrower->jobs[i]->capture);
-		copies_destroy(&borrower->jobs[i]->copies);
-		free(borrower->jobs[i]);
-	}
-	queue_clear(&borrower->drops);
-	queue_clear(&borrower->discards);
-	catalog_destroy(&borrower->catalog);
+	struct private_pool *pool = borrower->private;
+	queue_clear(&pool->discards);
+	queue_clear(&pool->sweep.drops);
+	queue_clear(&pool->moved.misfiled);
+	queue_clear(&pool->moved.packed);
+	seal_destroy(pool->seal);
+	free(pool->puts.state);
+	free(pool);
 	volume_destroy(borrower->volume);
-	seal_destroy(borrower->seal);
+	queue_clear(&borrower->classes.moved_files);
+	peers_destroy(borrower);
+	jobs_destroy(&borrower->jobs);
+	catalog_destroy(&borrower->catalog);
 	curves_destroy(borrower->curves);
 	pthread_mutex_destroy(&borrower->lock);
 	free(borrower);
@@ -44,23 +33,27 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 {
 	assert(options->peer_count <= RPC_PEERS_MAX);
 	struct borrower *borrower = calloc(1, sizeof(*borrower));
-	if (!borrower)
+	struct private_pool *pool = borrower ? calloc(1, sizeof(*pool)) : NULL;
+	if (!pool) {
+		free(borrower);
 		return error_set(why, -ENOMEM, "out of memory while starting the borrower");
+	}
 	borrower->options = *options;
-	if (!options->now)
-		borrower->options.now = clock_now;
+	borrower->options.now = options->now ?: clock_now;
+	borrower->options.sleep = options->sleep ?: thread_sleep;
 	borrower->random = options->seed ?: clock_now();
-	borrower->backing_speed.fallback = options->fallback;
+	borrower->private = pool;
 	thread_init_lock(&borrower->lock);
-	queue_init(&borrower->drops, sizeof(uint64_t));
-	queue_init(&borrower->discards, sizeof(uint64_t));
-	init_puts(borrower);
 	classes_init(&borrower->classes);
+	queue_init(&pool->discards, sizeof(uint64_t));
+	queue_init(&pool->sweep.drops, sizeof(uint64_t));
+	queue_init(&pool->moved.misfiled, sizeof(struct page_ref));
+	queue_init(&pool->moved.packed, sizeof(struct page_ref));
 
-	borrower->seal = seal_create(options->encrypt, options->seed);
+	pool->seal = seal_create(options->encrypt, options->seed);
 	borrower->curves = curves_create(borrower->options.now);
-	if (!borrower->seal || !borrower->curves ||
-	    catalog_init(&borrower->catalog, options->memory_bytes) || places_init(borrower)) {
+	if (!pool->seal || !borrower->curves || puts_init(&pool->puts) ||
+	    catalog_init(&borrower->catalog, options->memory_bytes) || peers_init(borrower)) {
 		free_borrower(borrower);
 		return error_set(
 			why, -ENOMEM,
@@ -72,29 +65,34 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	return 0;
 }
 
-/* Our keys die with us, so the pages are of no use to anyone. */
-static void say_goodbye(struct borrower *borrower)
-{
-	uint64_t deadline = borrower->options.now() + GOODBYE_PATIENCE;
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
-		const struct peer *peer = &borrower->peers[i];
-		struct rpc_call call = { .peer = i,
-					 .lane = RPC_LANE_BACKGROUND,
-					 .type = MESSAGE_GOODBYE };
-		if (peer->holder && peer_answers(peer) && !peer_start(borrower, &call, deadline))
-			peer_finish(borrower, &call, deadline);
-	}
-}
-
 void borrower_destroy(struct borrower *borrower)
 {
 	if (!borrower)
 		return;
-	const struct borrower_options *options = &borrower->options;
-	if (options->rpc.ops)
-		options->rpc.ops->watch(options->rpc.self, NULL);
-	say_goodbye(borrower);
+	const struct rpc *rpc = &borrower->options.rpc;
+	if (rpc->ops)
+		rpc->ops->watch(rpc->self, NULL);
+
+	/* Our keys die with us, so the pages are of no use to anyone. */
+	uint64_t deadline = borrower_now(borrower) + GOODBYE_TIMEOUT;
+	for_each_peer (peer, borrower) {
+		struct rpc_call call = { .peer = peer->id,
+					 .lane = RPC_LANE_BACKGROUND,
+					 .type = MESSAGE_GOODBYE };
+		if (peer->tenancy && peer_answers(peer))
+			peer_call_by(borrower, &call, deadline);
+	}
 	free_borrower(borrower);
+}
+
+void borrower_set_peers(struct borrower *borrower, const char *const *names, unsigned ids)
+{
+	pthread_mutex_lock(&borrower->lock);
+	peers_set(borrower, names, ids);
+	homes_follow(borrower);
+	pthread_mutex_unlock(&borrower->lock);
+	for (unsigned duty = 0; duty < DUTY_COUNT; duty++)
+		borrower_wake(borrower, duty);
 }
 
 struct event *borrower_wakeup(struct borrower *borrower, enum borrower_duty duty)
@@ -102,59 +100,46 @@ struct event *borrower_wakeup(struct borrower *borrower, enum borrower_duty duty
 	return &borrower->wakeups[duty];
 }
 
-static const char *state_of(const struct peer *peer)
+uint64_t borrower_send(struct borrower *borrower, unsigned sender)
 {
-	switch (peer->link.state) {
-	case LINK_UP:
-		/* It is of no use until its lender has said how much room it has. */
-		if (peer->health.slow)
-			return "slow";
-		return peer->tenancy ? "up" : "down";
-	case LINK_IDLE:
-		return "idle";
-	case LINK_REFUSED:
-		return "refused";
-	default:
-		return "down";
-	}
+	return puts_send(borrower, sender, quota_tell);
 }
 
-struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer)
+uint64_t borrower_maintain(struct borrower *borrower)
 {
+	uint64_t now = borrower_now(borrower);
+	peers_probe(borrower, now);
+	homes_maintain(borrower, now);
+	uint64_t due = min_u64(now + SECOND, move_leaving_pages(borrower, now));
+	due = min_u64(due, move_refiled_pages(borrower, now));
+
 	pthread_mutex_lock(&borrower->lock);
-	const struct peer *at = &borrower->peers[peer];
-	struct peer_report report = {
-		.state = state_of(at),
-		.transport = at->link.transport,
-		.latency_ns = at->health.speed.small.mean,
-		.pages = borrower->holders[at->holder].pages + peer_volume_pages(at),
-		.hits = at->hits,
-		.room_bytes = at->link.state == LINK_UP ? at->room * PAGE_BYTES : 0,
-	};
+	due = min_u64(due, peers_maintain(borrower, now));
+	if (sweep_discarded_files(borrower))
+		due = min_u64(due, now + RETRY_AFTER);
+	due = min_u64(due, claims_tidy(borrower, now));
+	due = min_u64(due, sweep_tidy(borrower, now));
+	classes_report_minimums(borrower, now);
 	pthread_mutex_unlock(&borrower->lock);
-	return report;
+	return due;
 }
 
-struct borrower_report borrower_report(struct borrower *borrower)
+unsigned borrower_actions(struct borrower *borrower, struct action *actions, unsigned most,
+			  uint64_t *due)
 {
+	uint64_t now = borrower_now(borrower);
+	struct action_list list = { actions, .most = most, .now = now, .due = now + SECOND };
+	struct job_set *jobs = &borrower->jobs;
 	pthread_mutex_lock(&borrower->lock);
-	struct borrower_report report = {
-		.tracked_pages = borrower->catalog.entries,
-		.files = borrower->catalog.files_by_key.count,
-		.catalog_bytes = borrower->catalog.bytes,
-		.backing_latency_ns = backing_speed_latency(&borrower->backing_speed),
-		.jobs = borrower->job_count,
-		.volume_pages = volume_pooled_pages(borrower),
-	};
-	report.pooled_pages = report.volume_pages;
-	for (unsigned i = 0; i < borrower->lender_count; i++)
-		report.pooled_pages += borrower->holders[borrower->peers[i].holder].pages;
-	for (unsigned i = 0; i < borrower->job_count; i++) {
-		const struct capture *capture = &borrower->jobs[i]->capture;
-		report.jobs_under_pressure += capture->pressed;
-		report.copied_pages += borrower->jobs[i]->copies.pages;
-		report.catalog_bytes += capture->order.length * sizeof(uint64_t);
+	sweep_list_drops(borrower, &list);
+	jobs->next++;
+	for (unsigned i = 0; i < jobs->count; i++) {
+		struct job_state *job = jobs->at[(jobs->next + i) % jobs->count];
+		if (job->copied_at)
+			list.due = min_u64(list.due, volume_list_drops(borrower, job, &list));
+		sweep_job(borrower, job, &list);
 	}
 	pthread_mutex_unlock(&borrower->lock);
-	return report;
+	*due = list.due;
+	return list.count;
 }

@@ -1,12 +1,13 @@
 /* cache/borrower/borrower.h: what a node asks of the pool. The file system drives and the borrower
- * answers: it never calls up, touches no file and starts no thread.
+ * answers: it touches no file and starts no thread. Reads are in fill.h, and users' requests in
+ * pool.h.
  *
  * A peer can cost a miss, never a wrong byte. The borrower keeps a secretly seeded hash of each
  * page as the backing file last gave or took it, and uses no bytes that fail to match. In return
- * the file system brackets everything that changes a file's bytes with a ticket.
+ * the file system holds a range guard around everything that changes a file's bytes.
  *
- * Threads: every function may run on any thread, under any of the caller's locks, except that
- * borrower_fetch and the background work wait for peers. */
+ * Threads: every function may run on any thread, under any of the caller's locks, except that the
+ * background work waits for peers. */
 #pragma once
 
 #include "base/cgroup.h"
@@ -15,17 +16,17 @@
 #include "base/list.h"
 #include "cache/mrc/curves.h"
 #include "cache/policy/rules.h"
-#include "net/rpc.h"
+#include "cache/wire/messages.h"
 
 struct borrower_options {
 	enum strategy strategy;
 	enum filter filter;
 	bool fallback, encrypt;
 	struct rpc rpc; /* its ops may be NULL if there will never be a peer */
-	/* The first peers, by place. This node's own lender has the place after them, for good. */
+	/* The first peers, by id. This node's own lender has the id after them, for good. */
 	const char *const *peer_names;
 	unsigned peer_count;
-	bool has_own_lender;   /* `rpc` has a link in that place */
+	bool has_own_lender;   /* `rpc` has a link under that id */
 	const char *name;      /* this node's */
 	const char *volume;    /* NULL for none */
 	uint64_t memory_bytes; /* the most that the catalog may take */
@@ -45,10 +46,10 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 /* After the file system is gone and before net_stop, so that lenders can be told. Accepts NULL. */
 void borrower_destroy(struct borrower *borrower);
 
-/* Follows a change of the network's list of peers. A NULL name vacates a place, whose pages are
- * then lost; any other change of name keeps them. The name at the own lender's place is this node's
+/* Follows a change of the network's list of peers. A NULL name gives up an id, whose pages are then
+ * lost; any other change of name keeps them. The name under the own lender's id is this node's
  * among its peers, or NULL if they do not list it. */
-void borrower_set_peers(struct borrower *borrower, const char *const *names, unsigned places);
+void borrower_set_peers(struct borrower *borrower, const char *const *names, unsigned ids);
 
 /* ---- Files ---- */
 
@@ -71,14 +72,23 @@ struct cached_file;
 struct cached_file *borrower_attach(struct borrower *borrower, const struct file_key *key,
 				    const struct file_stamp *stamp, uint64_t node);
 
-/* Called when the kernel forgets the file and no ticket is out. `stamp` is the one that its pages
- * belong to, or NULL to drop them: the file is deleted, or its stamp proves nothing. */
+/* Called when the kernel forgets the file and it has no range guard. `stamp` is the one that its
+ * pages belong to, or NULL to drop them: the file is deleted, or its stamp proves nothing. */
 void borrower_detach(struct borrower *borrower, struct cached_file *file,
 		     const struct file_stamp *stamp);
 
 /* A program has opened the file, or closed it. These take no lock. */
 void borrower_opened(struct cached_file *file);
 void borrower_closed(struct cached_file *file);
+
+enum sharing { SHARING_OFF, SHARING_UNSETTLED, SHARING_SETTLED };
+
+/* A version of a file in a shared volume: see cache/borrower/volume.h. */
+struct shared_file {
+	uint8_t digest[24]; /* of its identity */
+	uint64_t size;
+	enum sharing sharing;
+};
 
 /* A read or a change in progress. The caller stores it, and never looks inside. */
 struct range_guard {
@@ -92,12 +102,12 @@ struct range_guard {
 
 #define TO_THE_END UINT64_MAX
 
-/* Forgets the pages that the range touches. Until the ticket is handed back, no read of them is
+/* Forgets the pages that the range touches. Until the change ends, no read of them is
  * served from the pool or recorded. */
 void borrower_change_begin(struct borrower *borrower, struct range_guard *guard,
 			   struct cached_file *file, uint64_t offset, uint64_t length);
 
-/* A buffered write that the backing file has accepted, within its ticket's range. */
+/* A buffered write that the backing file has accepted, within its guard's range. */
 struct written {
 	const void *bytes;
 	uint64_t offset, length;
@@ -114,103 +124,6 @@ void borrower_change_end(struct borrower *borrower, struct range_guard *guard,
 void borrower_invalidate(struct borrower *borrower, struct cached_file *file, uint64_t offset,
 			 uint64_t length);
 
-/* ---- Reads ---- */
-
-enum { FILL_PAGES_MAX = 256 };
-#define FILL_SCRATCH_BYTES(pages) ((size_t)(pages)*4120)
-
-enum sharing { SHARING_OFF, SHARING_UNSETTLED, SHARING_SETTLED };
-
-/* A version of a file in a shared volume: see cache/borrower/volume.h. */
-struct shared_file {
-	uint8_t digest[24]; /* of its identity */
-	uint64_t size;
-	enum sharing sharing;
-};
-
-typedef uint64_t fill_bits[FILL_PAGES_MAX / 64];
-
-static inline bool fill_bit(const fill_bits bits, unsigned i)
-{
-	return bits[i / 64] >> i % 64 & 1;
-}
-
-/* The borrower's own notes on a fill of a shared file. */
-struct shared_fill {
-	struct shared_file file;
-	fill_bits leased, awaited, not_due;
-	uint16_t lessors[FILL_PAGES_MAX / 64 + 1]; /* for each extent that it touches */
-	uint64_t waiting_since;
-	bool warm; /* the caller may set it before borrower_loaded: a user has asked for the pages
-		    */
-	bool not_private; /* the private pool is not to have it */
-};
-
-/* Pages on their way into the kernel's cache. */
-struct fill {
-	struct range_guard guard;
-	uint64_t first;
-	unsigned count;
-	uint8_t *pages;		  /* room for `count` pages */
-	bool hit[FILL_PAGES_MAX]; /* set by borrower_fetch; the caller reads the rest */
-	struct shared_fill shared;
-};
-
-/* One of the kernel's buffered reads. */
-struct demand {
-	uint64_t first;
-	unsigned count;
-	uint64_t file_size;
-	struct job job;
-	pid_t thread; /* that asked */
-
-	/* Set by borrower_observe. */
-	uint64_t stream;    /* the long sequential run that this continues; 0 for none */
-	int verdict;	    /* the filter's, for borrower_served */
-	uint64_t run;	    /* tells one pass of a stream from the next */
-	struct usage usage; /* for curves_note, once the read is answered */
-};
-
-/* Called once for each read, in the order of arrival. */
-void borrower_observe(struct borrower *borrower, struct cached_file *file, struct demand *demand);
-
-/* Takes a ticket for the fill, and fetches what the pool has of it: one round trip, or none. */
-void borrower_fetch(struct borrower *borrower, struct cached_file *file, struct fill *fill,
-		    void *scratch);
-
-/* Whether the catalog lists all of these pages at peers that have been answering promptly. */
-bool borrower_has(struct borrower *borrower, const struct cached_file *file, uint64_t first,
-		  unsigned count);
-
-struct wanted {
-	struct cached_file *file;
-	struct fill *fill;
-};
-
-/* The same as borrower_fetch for several fills, of FILL_PAGES_MAX pages in all, in one round trip.
- */
-void borrower_fetch_all(struct borrower *borrower, const struct wanted *wanted, unsigned count,
-			void *scratch);
-
-/* Whether to put off reading the backing file, because its pages would find no put buffer. Only
- * with fallback off, where the pool is preferred whatever its speed. */
-bool borrower_is_behind(struct borrower *borrower);
-
-/* How long one read of the backing file took. */
-void borrower_backing_took(struct borrower *borrower, unsigned pages, uint64_t ns);
-
-/* Whether no change has touched the fill since its fetch. One made ahead of need is good only so.
- */
-bool borrower_fill_current(struct borrower *borrower, const struct fill *fill);
-
-/* The kernel is given `count` pages of the fill from page `first`, on behalf of `demand`. A last
- * partial page is padded with zeros. */
-void borrower_served(struct borrower *borrower, const struct fill *fill,
-		     const struct demand *demand, uint64_t first, unsigned count);
-
-/* Hands the ticket back, whether or not anything was served. */
-void borrower_fill_end(struct borrower *borrower, struct fill *fill);
-
 /* ---- Capture: what the borrower wants done to the kernel's cache ---- */
 
 enum { ACTION_PAGES_MAX = 32 }; /* in a retrieval */
@@ -226,7 +139,7 @@ struct action {
 	uint64_t name, job, position; /* the borrower's own */
 };
 
-/* Gives up to `most` actions. When there are none, wait for the capture bell or for *due. */
+/* Gives up to `most` actions. When there are none, wait for the wakeup or for *due. */
 unsigned borrower_actions(struct borrower *borrower, struct action *actions, unsigned most,
 			  uint64_t *due);
 
@@ -236,7 +149,7 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
 
 /* ---- Background work ----
  * Each step does a little and returns when it is next due. Its thread then waits for that time or
- * for its bell. cache/borrower/threads.h runs all but the capture. */
+ * for its wakeup. cache/borrower/threads.h runs all but the capture. */
 
 enum borrower_duty { DUTY_SEND, DUTY_MAINTAIN, DUTY_COPIES, DUTY_CAPTURE, DUTY_COUNT };
 enum { BORROWER_SENDERS = 2 };
@@ -251,7 +164,7 @@ uint64_t borrower_maintain(struct borrower *borrower);
 
 /* Tells this node's lender how much of the page cache is a volume's, and learns how much may stay.
  * One thread. */
-uint64_t borrower_tell_of_copies(struct borrower *borrower);
+uint64_t borrower_report_copies(struct borrower *borrower);
 
 /* ---- Reports ---- */
 
@@ -263,7 +176,7 @@ struct peer_report {
 	uint64_t room_bytes; /* what it could still take from this node */
 };
 
-/* `peer` is a place, which may be the own lender's. */
+/* `peer` is an id, which may be the own lender's. */
 struct peer_report borrower_peer_report(struct borrower *borrower, unsigned peer);
 
 struct borrower_report {

@@ -1,65 +1,63 @@
-/* cache/borrower/pool.h: pages that a user asks to have pooled, dropped or located. Warmed pages
- * never enter the kernel's cache, so neither the filter nor capture has a say in them. Most of this
- * concerns private pages; a volume's are found and dropped by the surveys of
- * cache/borrower/volume.h. Threads: any. borrower_warm_put and borrower_time_parts wait for
- * peers. */
+/* cache/borrower/pool.h: pages that a user asks to have pooled, dropped, located or timed, whether
+ * they are private or a volume's. Warmed pages never enter the kernel's cache, so neither the
+ * filter nor capture has a say in them. Threads: any. All but pool_peer_name wait for peers. */
 #pragma once
 
-#include "cache/borrower/borrower.h"
+#include "cache/borrower/fill.h"
 
-#define NO_HOLDER UINT16_MAX
+#define NO_PEER UINT16_MAX
 
-struct outlook {
-	uint64_t room, held, capacity; /* pages, at the lenders that take them now */
-	uint64_t unfreed;
-	uint64_t assured;	/* what minimums could still take from others */
-	bool capped;		/* some class has a maximum */
+/* The pool, in pages, as one job could use it. */
+struct pool_outlook {
+	uint64_t room;		/* free */
+	uint64_t reach;		/* free, or held by pages that warming could displace */
+	uint64_t unfreed;	/* evicted, but their lenders have yet to hear of it */
 	unsigned lenders, slow; /* those that take pages, and how many of them are slow */
 	unsigned down, unasked; /* of the others */
+	bool shared;
+	bool capped; /* some class has a maximum */
 };
 
-struct outlook borrower_outlook(struct borrower *borrower, struct job job);
+struct pool_outlook pool_outlook(struct borrower *borrower, struct job job);
 
 /* Copies the name of a peer, or of this node for its own lender. False if there is no such one. */
-bool borrower_peer_name(struct borrower *borrower, unsigned peer, char *out, size_t size);
+bool pool_peer_name(struct borrower *borrower, unsigned peer_id, char *out, size_t size);
 
-unsigned borrower_own_place(struct borrower *borrower);
+/* Masks have bit N for the fill's page N. */
+struct pool_warming {
+	struct job job;		/* given */
+	uint64_t found, loaded; /* pooled already; acknowledged by a lender now */
 
-/* Whether the file's pages may be pooled at all. */
-bool borrower_pools(struct borrower *borrower, const struct cached_file *file);
-
-/* Has all that a whole fill of a shared file has read from the store put, as warmed pages, even at
- * homes that were too slow to be asked for a lease. Returns how many pages that is. */
-unsigned fill_insist(struct fill *fill);
-
-/* Which lender, of those that can be reached, has each page; NO_HOLDER if none. */
-void borrower_locate(struct borrower *borrower, const struct cached_file *file, uint64_t first,
-		     unsigned count, uint16_t *holders);
-
-/* Forgets the pages and has their slots freed. Returns how many were pooled. */
-unsigned borrower_evict(struct borrower *borrower, struct cached_file *file, uint64_t first,
-			unsigned count);
-
-/* Up to 64 pages on their way from the backing file to the pool. Masks have bit N for page N. */
-struct warming {
-	struct fill fill; /* for its range, its pages and its ticket */
-	struct job job;
-	uint64_t pooled;
+	/* Why some were left out: -EPERM if the file is never pooled, -ENOTCONN if no lender would
+	 * take them, -ENOSPC if one declined, -EAGAIN if they went astray. */
+	int refusal;
 };
 
-/* Takes a ticket, for borrower_fill_end, and notes what is pooled already. -ENOTCONN if no lender
- * would take the rest, -EPERM if the file cannot be pooled. */
-int borrower_warm_begin(struct borrower *borrower, struct cached_file *file,
-			struct warming *warming);
+/* Pools the pages of an idle fill, which lie in one extent, and ends it. Fails if the store does.
+ */
+int pool_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming);
 
-/* Sends the pages in `mask`, and adds to `pooled` those that lenders acknowledge. -ENOSPC if a
- * lender declined any, -EAGAIN if any went astray. */
-int borrower_warm_put(struct borrower *borrower, struct warming *warming, uint64_t mask);
-
-struct hit_parts {
-	uint64_t trip_ns, open_ns;
+struct pool_count {
+	uint64_t pages;	     /* that the pool has, or had until they were dropped */
+	uint64_t duplicates; /* at a volume's replicas, if they were asked */
+	uint64_t unanswered; /* pages whose home could not be asked */
 };
 
-/* Times a bare round trip to a lender, and the opening of a record made of `page`. */
-int borrower_time_parts(struct borrower *borrower, unsigned peer, void *page,
-			struct hit_parts *out);
+/* Gives the lender of each page, among those that can be reached, or NO_PEER. */
+struct pool_count pool_locate(struct borrower *borrower, struct cached_file *file, uint64_t first,
+			      unsigned count, uint16_t *peer_ids);
+
+struct pool_count pool_evict(struct borrower *borrower, struct cached_file *file, uint64_t first,
+			     unsigned count);
+
+struct hit_timing {
+	uint64_t fetch_ns;
+	uint64_t trip_ns; /* a bare round trip to the same lender */
+	uint64_t open_ns; /* decrypting and verifying */
+	uint16_t peer_id;
+	bool one_sided;
+};
+
+/* False if the page is no hit. */
+bool pool_time_hit(struct borrower *borrower, struct cached_file *file, uint64_t page,
+		   struct hit_timing *out);

@@ -2,85 +2,59 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <string.h>
 
-enum { TENDER = BORROWER_SENDERS, TELLER, HANDS };
+#include "base/worker.h"
+
+enum { MAINTAINER = BORROWER_SENDERS, REPORTER, THREADS };
 
 struct borrower_threads {
-	struct borrower *borrower;
-	atomic_bool stopping;
-	unsigned started;
-	struct hand {
-		struct borrower_threads *crew;
+	struct worker workers[THREADS];
+	struct borrower_thread {
+		struct borrower *borrower;
 		unsigned index;
-		pthread_t thread;
-	} hands[HANDS];
+	} each[THREADS];
 };
 
-static enum borrower_duty duty_of(const struct hand *hand)
+static uint64_t step(void *self)
 {
-	return hand->index < TENDER    ? DUTY_SEND
-	       : hand->index == TENDER ? DUTY_MAINTAIN
-				       : DUTY_COPIES;
-}
-
-static struct event *bell_of(const struct hand *hand)
-{
-	return borrower_wakeup(hand->crew->borrower, duty_of(hand));
-}
-
-static uint64_t step(const struct hand *hand)
-{
-	struct borrower *borrower = hand->crew->borrower;
-	if (duty_of(hand) == DUTY_SEND)
-		return borrower_send(borrower, hand->index);
-	return duty_of(hand) == DUTY_MAINTAIN ? borrower_maintain(borrower)
-					      : borrower_tell_of_copies(borrower);
-}
-
-static void *work(void *argument)
-{
-	struct hand *hand = argument;
-	while (!hand->crew->stopping)
-		event_wait(bell_of(hand), step(hand));
-	event_signal(bell_of(hand)); /* one ring wakes one thread, so each passes it on */
-	return NULL;
+	const struct borrower_thread *thread = self;
+	if (thread->index < MAINTAINER)
+		return borrower_send(thread->borrower, thread->index);
+	return (thread->index == MAINTAINER ? borrower_maintain
+					    : borrower_report_copies)(thread->borrower);
 }
 
 int borrower_threads_start(struct borrower *borrower, bool has_volume,
 			   struct borrower_threads **out, struct error *why)
 {
 	static const char *const names[] = {
-		[DUTY_SEND] = "send", [DUTY_MAINTAIN] = "tend", [DUTY_COPIES] = "copies"
+		[DUTY_SEND] = "send", [DUTY_MAINTAIN] = "maintain", [DUTY_COPIES] = "copies"
 	};
-	struct borrower_threads *crew = calloc(1, sizeof(*crew));
-	if (!crew)
+	struct borrower_threads *threads = calloc(1, sizeof(*threads));
+	if (!threads)
 		return error_set(why, -ENOMEM, "out of memory while starting the borrower");
-	crew->borrower = borrower;
-	for (; crew->started < (has_volume ? HANDS : TELLER); crew->started++) {
-		struct hand *hand = &crew->hands[crew->started];
-		*hand = (struct hand){ .crew = crew, .index = crew->started };
-		int err = thread_start(&hand->thread, names[duty_of(hand)], work, hand);
-		if (err) {
-			borrower_threads_stop(crew);
-			return error_set(
-				why, err,
-				"cannot start a thread: %s.\nCheck the limit on processes.",
-				strerror(-err));
-		}
+	int err = 0;
+	for (unsigned i = 0; !err && i < (has_volume ? THREADS : REPORTER); i++) {
+		enum borrower_duty duty = i < MAINTAINER    ? DUTY_SEND
+					  : i == MAINTAINER ? DUTY_MAINTAIN
+							    : DUTY_COPIES;
+		threads->each[i] = (struct borrower_thread){ borrower, i };
+		err = worker_start(
+			&threads->workers[i],
+			(struct worker_loop){ names[duty], step, &threads->each[i],
+					      .wakeup = borrower_wakeup(borrower, duty) },
+			why);
 	}
-	*out = crew;
-	return 0;
+	if (err)
+		borrower_threads_stop(threads);
+	else
+		*out = threads;
+	return err;
 }
 
-void borrower_threads_stop(struct borrower_threads *crew)
+void borrower_threads_stop(struct borrower_threads *threads)
 {
-	if (!crew)
-		return;
-	crew->stopping = true;
-	for (unsigned i = 0; i < crew->started; i++)
-		event_signal(bell_of(&crew->hands[i]));
-	for (unsigned i = 0; i < crew->started; i++)
-		pthread_join(crew->hands[i].thread, NULL);
-	free(crew);
+	if (threads)
+		workers_stop(threads->workers, THREADS);
+	free(threads);
 }

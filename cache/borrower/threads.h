@@ -1,4 +1,5 @@
-/* cache/borrower/threads.h: the threads that do a borrower's sending and tending. */
+/* cache/borrower/threads.h: the threads that do a borrower's background work, all but the capture.
+ */
 #pragma once
 
 #include "cache/borrower/borrower.h"
@@ -7,4 +8,4 @@ struct borrower_threads;
 
 int borrower_threads_start(struct borrower *borrower, bool has_volume,
 			   struct borrower_threads **out, struct error *why);
-void borrower_threads_stop(struct borrower_threads *crew); /* joins and frees; accepts NULL */
+void borrower_threads_stop(struct borrower_threads *threads); /* joins and frees; accepts NULL */

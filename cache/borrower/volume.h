@@ -1,17 +1,7 @@
-/* cache/borrower/volume.h: pages that the mounts of a volume share, beneath the borrower's
- *ordinary calls.
- *
- * Once a file is shared, borrower_fetch asks each page's home for it, and may come back with leases
- * on pages that no one has yet, or with word that another node is reading them. A load goes:
- *
- *	borrower_fetch(...);
- *	do
- *		read each page for which fill_is_due();
- *	while (borrower_fetch_rest(...));
- *	borrower_loaded(...);
- *
- * No node waits for a lease while it holds one, so none can wait in a circle.
- * Threads: any. Those that take `scratch`, and the surveys, wait for peers. */
+/* cache/borrower/volume.h: how files come to be shared with the other mounts of a volume. They are
+ * then read like any others: a fill asks each page's home for it, and puts what it reads from the
+ * store under a lease.
+ * Threads: any. */
 #pragma once
 
 #include "cache/borrower/borrower.h"
@@ -39,62 +29,6 @@ int borrower_set_secrets(struct borrower *borrower, const struct volume_secret *
 bool borrower_share(struct borrower *borrower, struct cached_file *file, const void *identity,
 		    size_t identity_bytes, uint64_t file_size, bool settled);
 void borrower_unshare(struct borrower *borrower, struct cached_file *file);
-
-enum sharing borrower_sharing(struct borrower *borrower, const struct cached_file *file);
-
-/* ---- Loads ---- */
-
-/* Whether the caller is to read page `i` of the fill from the backing file now. */
-static inline bool fill_is_due(const struct fill *fill, unsigned i)
-{
-	return !fill->hit[i] && !fill_bit(fill->shared.not_due, i);
-}
-
-/* Whether other nodes are reading some of it. */
-bool fill_awaits(const struct fill *fill);
-
-/* Call it once the due pages are read. `end` is the offset at which the backing file was seen to
- * end, or UINT64_MAX. False at once unless other nodes were reading some of the fill: then it puts
- * what was read, waits a bounded time for the rest, and returns true, with what is left now due. */
-bool borrower_fetch_rest(struct borrower *borrower, struct fill *fill, uint64_t end, void *scratch);
-
-/* Puts the pages that were read under a lease, and waits for their homes to take them. Other nodes
- * may be waiting, so call it as soon as the load is whole, or just after the kernel has its reply.
- * With an `end` of 0, as after a failed read, it only hands the leases back. Free if there are
- * none.
- */
-void borrower_loaded(struct borrower *borrower, struct fill *fill, uint64_t end, void *scratch);
-
-/* ---- Surveys: for warm, evict and where ---- */
-
-enum survey_action {
-	SURVEY_COUNT,
-	SURVEY_COUNT_COPIES, /* asks the replicas too */
-	SURVEY_DROP,
-};
-
-struct survey {
-	uint64_t pages;	     /* that the pool has, or had until they were dropped */
-	uint64_t duplicates; /* at replicas, if they were asked */
-	uint64_t unanswered; /* pages whose home could not be asked */
-
-	/* Each may be NULL. */
-	uint64_t *by_peer; /* RPC_PEERS_MAX + 1 counts, of first copies; the last is this node's */
-	uint8_t *present;  /* one for each page of the range, set to 1 if the pool has it */
-};
-
-/* Asks the homes and replicas of a range of pages, and adds to the counts. -ENODATA if the file is
- * not shared. To warm a range, load the pages that are not present, and count again. */
-int borrower_survey(struct borrower *borrower, struct cached_file *file, uint64_t first,
-		    uint64_t count, enum survey_action action, struct survey *survey);
-
-struct volume_room {
-	uint64_t capacity_bytes; /* what the homes could hold in all */
-	uint64_t free_bytes;	 /* what they could take without dropping anything of worth */
-};
-
-/* In a large cluster it is scaled up from a sample of the homes. */
-struct volume_room borrower_volume_room(struct borrower *borrower);
 
 /* ---- Miss-ratio curves. `class` is a class's number, or CURVE_MOUNT. ---- */
 

@@ -108,7 +108,7 @@ static struct lender_borrower_report describe(const struct lender *lender,
 	return row;
 }
 
-struct lender_report lender_glance(struct lender *lender)
+struct lender_report lender_report_brief(struct lender *lender)
 {
 	const struct arena *arena = &lender->arena;
 	pthread_mutex_lock(&lender->lock);
@@ -125,7 +125,7 @@ struct lender_report lender_glance(struct lender *lender)
 
 struct lender_report lender_report(struct lender *lender)
 {
-	struct lender_report report = lender_glance(lender);
+	struct lender_report report = lender_report_brief(lender);
 	pthread_mutex_lock(&lender->lock);
 	list_for_each (at, &lender->tenants) {
 		const struct tenant *tenant = container_of(at, struct tenant, link);

@@ -77,7 +77,7 @@ struct lender_report {
 
 /* Counts the pages and borrowers, and so takes longer with many of those. */
 struct lender_report lender_report(struct lender *lender);
-struct lender_report lender_glance(struct lender *lender); /* leaves those two at 0 */
+struct lender_report lender_report_brief(struct lender *lender); /* leaves those two at 0 */
 
 struct lender_borrower_report {
 	char name[64];

@@ -52,7 +52,7 @@ void curves_destroy(struct curves *curves)
 }
 
 /* Files start at unrelated places, so that their first pages are not sampled alike. */
-static uint64_t page_of(const struct usage *usage, uint64_t i)
+static uint64_t page_of(const struct curve_usage *usage, uint64_t i)
 {
 	return mix64(usage->file) + usage->first + i;
 }
@@ -65,8 +65,8 @@ static void clear(struct live_curve *live)
 	live->uncounted = 0;
 }
 
-static void feed(struct live_curve *live, const struct usage *usage, enum replace_policy policy,
-		 uint64_t first, uint64_t now)
+static void feed(struct live_curve *live, const struct curve_usage *usage,
+		 enum replace_policy policy, uint64_t first, uint64_t now)
 {
 	if (live->mrc && live->policy != policy)
 		clear(live);
@@ -84,7 +84,7 @@ static void feed(struct live_curve *live, const struct usage *usage, enum replac
 	atomic_store_explicit(&live->limit, mrc_online_limit(live->mrc), memory_order_relaxed);
 }
 
-static void note(struct curves *curves, unsigned class, const struct usage *usage,
+static void note(struct curves *curves, unsigned class, const struct curve_usage *usage,
 		 enum replace_policy policy)
 {
 	struct live_curve *live = &curves->live[class];
@@ -107,7 +107,7 @@ static void set_state(struct curves *curves, enum profile_state state)
 	curves->profiling = state == PROFILE_RUNNING;
 }
 
-static void note_in_profile(struct curves *curves, const struct usage *usage)
+static void note_in_profile(struct curves *curves, const struct curve_usage *usage)
 {
 	struct profile *profile = &curves->profile;
 	pthread_mutex_lock(&curves->profile_lock);
@@ -118,7 +118,7 @@ static void note_in_profile(struct curves *curves, const struct usage *usage)
 	pthread_mutex_unlock(&curves->profile_lock);
 }
 
-void curves_note(struct curves *curves, const struct usage *usage)
+void curves_note(struct curves *curves, const struct curve_usage *usage)
 {
 	if (usage->class && !curves->classed)
 		curves->classed = true;

@@ -19,15 +19,15 @@ struct curves *curves_create(uint64_t (*now)(void)); /* NULL without memory */
 void curves_destroy(struct curves *curves);	     /* accepts NULL */
 
 /* Neighbouring pages of one file. */
-struct usage {
+struct curve_usage {
 	uint64_t file; /* a digest that lasts as long as the file does */
 	uint64_t first, count;
 	unsigned class;
 	enum replace_policy policy; /* the class's */
-	struct use use;
+	struct page_use use;
 };
 
-void curves_note(struct curves *curves, const struct usage *usage);
+void curves_note(struct curves *curves, const struct curve_usage *usage);
 
 void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curve *out);
 

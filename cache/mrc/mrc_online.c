@@ -194,7 +194,7 @@ uint64_t mrc_online_limit(const struct mrc_online *mrc)
 	return max_u64(mrc->working_set.limit, SAMPLE_ALL >> mrc->rungs[0].thinning);
 }
 
-void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct use *use)
+void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct page_use *use)
 {
 	working_set_use(&mrc->working_set, hash, use->write);
 	unsigned level = (unsigned)__builtin_clzll(hash | (uint64_t)1 << 32);

@@ -25,7 +25,7 @@ double curve_at(const struct curve *curve, uint64_t pages);
 struct hit_curve hit_curve_of(const struct curve *curve, uint32_t span, double pool_pages);
 
 /* How a page was used. */
-struct use {
+struct page_use {
 	enum offer_kind offer;
 	bool write;
 	bool exclusive;
@@ -40,7 +40,7 @@ void mrc_online_destroy(struct mrc_online *mrc);    /* accepts NULL */
 
 /* The greatest sample_hash of a page that it needs to be told of. */
 uint64_t mrc_online_limit(const struct mrc_online *mrc);
-void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct use *use);
+void mrc_online_use(struct mrc_online *mrc, uint64_t hash, const struct page_use *use);
 
 /* This many more pages have been read, in the sample or not. */
 void mrc_online_count(struct mrc_online *mrc, uint64_t reads, uint64_t now);

@@ -15,7 +15,8 @@ static double handicap(uint64_t latency, uint64_t best)
 	return factor;
 }
 
-struct candidate *placement_choose(struct candidate *candidates, unsigned count, uint64_t name)
+struct placement_candidate *placement_choose(struct placement_candidate *candidates, unsigned count,
+					     uint64_t name)
 {
 	bool room = false;
 	uint64_t best = SECOND;
@@ -24,10 +25,10 @@ struct candidate *placement_choose(struct candidate *candidates, unsigned count,
 		best = min_u64(best, candidates[i].latency ?: best);
 	}
 
-	struct candidate *winner = NULL;
+	struct placement_candidate *winner = NULL;
 	double earliest = INFINITY;
 	uint64_t seed = mix64(name / PLACEMENT_PAGES);
-	for (struct candidate *at = candidates; at < candidates + count; at++) {
+	for (struct placement_candidate *at = candidates; at < candidates + count; at++) {
 		double weight =
 			(double)(room ? at->room : at->capacity) / handicap(at->latency, best);
 		double time = rendezvous_time(seed, at->peer, weight, earliest);

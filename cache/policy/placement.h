@@ -8,7 +8,7 @@
 
 enum { PLACEMENT_PAGES = 64 };
 
-struct candidate {
+struct placement_candidate {
 	unsigned peer;
 	uint64_t room, capacity; /* pages */
 	uint64_t latency;	 /* 0 if unknown */
@@ -16,4 +16,5 @@ struct candidate {
 
 /* Shares pages out by room while any candidate has some, and then by capacity; a lender that is
  * clearly slower than the best gets fewer. Returns NULL if none can hold anything. */
-struct candidate *placement_choose(struct candidate *candidates, unsigned count, uint64_t name);
+struct placement_candidate *placement_choose(struct placement_candidate *candidates, unsigned count,
+					     uint64_t name);

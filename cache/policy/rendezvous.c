@@ -33,7 +33,7 @@ void rendezvous_hear_of(struct rendezvous *table, uint64_t weight)
 	if (weight == RENDEZVOUS_UNKNOWN || weight <= table->heaviest)
 		return;
 	table->heaviest = weight;
-	table->turn++;
+	table->generation++;
 }
 
 void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uint64_t weight)
@@ -44,10 +44,10 @@ void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uin
 	table->homes += (weight != 0) - (member->weight != 0);
 	*member = (struct rendezvous_member){ id, weight };
 	rendezvous_hear_of(table, weight);
-	table->turn++;
+	table->generation++;
 }
 
-static void rank(const struct rendezvous *table, struct ranking *ranking)
+static void rank(const struct rendezvous *table, struct rendezvous_ranking *ranking)
 {
 	double times[RENDEZVOUS_RANKS], latest = INFINITY;
 	uint64_t seed = mix64(ranking->extent);
@@ -63,20 +63,21 @@ static void rank(const struct rendezvous *table, struct ranking *ranking)
 			ranking->count < RENDEZVOUS_RANKS ? ranking->count++ : RENDEZVOUS_RANKS - 1;
 		for (; at && times[at - 1] > time; at--) {
 			times[at] = times[at - 1];
-			ranking->places[at] = ranking->places[at - 1];
+			ranking->peer_ids[at] = ranking->peer_ids[at - 1];
 		}
 		times[at] = time;
-		ranking->places[at] = (uint16_t)peer_id;
+		ranking->peer_ids[at] = (uint16_t)peer_id;
 		if (ranking->count == RENDEZVOUS_RANKS)
 			latest = times[RENDEZVOUS_RANKS - 1];
 	}
 }
 
-struct ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent)
+struct rendezvous_ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent)
 {
-	struct ranking *ranking = &table->recent[extent % RENDEZVOUS_CACHED];
-	if (ranking->extent != extent || ranking->turn != table->turn) {
-		*ranking = (struct ranking){ .extent = extent, .turn = table->turn };
+	struct rendezvous_ranking *ranking = &table->recent[extent % RENDEZVOUS_CACHED];
+	if (ranking->extent != extent || ranking->generation != table->generation) {
+		*ranking = (struct rendezvous_ranking){ .extent = extent,
+							.generation = table->generation };
 		rank(table, ranking);
 	}
 	return ranking;

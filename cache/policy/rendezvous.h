@@ -25,9 +25,9 @@ static inline double rendezvous_time(uint64_t seed, uint64_t id, double weight, 
 	return !weight || 1 - draw > latest * weight ? INFINITY : -log(draw) / weight;
 }
 
-struct ranking {
-	uint64_t extent, turn;
-	uint16_t places[RENDEZVOUS_RANKS]; /* peer ids: the home, then those of its replicas */
+struct rendezvous_ranking {
+	uint64_t extent, generation;
+	uint16_t peer_ids[RENDEZVOUS_RANKS]; /* peer ids: the home, then those of its replicas */
 	unsigned count;
 
 	/* The owner's; zeros in a new ranking. */
@@ -43,8 +43,8 @@ struct rendezvous {
 	unsigned count;
 	unsigned homes; /* the members that are not passed over */
 	uint64_t heaviest;
-	uint64_t turn; /* of changes */
-	struct ranking recent[RENDEZVOUS_CACHED];
+	uint64_t generation; /* of changes */
+	struct rendezvous_ranking recent[RENDEZVOUS_CACHED];
 };
 
 void rendezvous_destroy(struct rendezvous *table);
@@ -61,4 +61,4 @@ void rendezvous_set(struct rendezvous *table, unsigned peer_id, uint64_t id, uin
 void rendezvous_hear_of(struct rendezvous *table, uint64_t weight);
 
 /* The answer is remembered for a while. The pointer lasts until the next call. */
-struct ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent);
+struct rendezvous_ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent);

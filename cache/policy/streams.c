@@ -27,7 +27,7 @@ static size_t set_of(uint64_t name)
 
 /* Random reads land next to a run now and then, the more often the smaller the file. A run counts
  * only while it is continued much sooner than chance would have it. */
-static bool is_fresh(const struct run *run, uint32_t turn, const struct access *access)
+static bool is_fresh(const struct run *run, uint32_t turn, const struct stream_access *access)
 {
 	uint64_t step =
 		max_u64(access->count, length_of(run) > PROTECTED_PAGES ? READ_AROUND_PAGES : 1);
@@ -36,7 +36,7 @@ static bool is_fresh(const struct run *run, uint32_t turn, const struct access *
 
 /* A stream's requests can overtake each other, and leave out what the kernel already has. The wider
  * slack is only for a run that makes up much of its file's traffic. */
-static bool continues(const struct run *run, uint32_t turn, const struct access *access)
+static bool continues(const struct run *run, uint32_t turn, const struct stream_access *access)
 {
 	if (access->name < run->start || run->start >> INDEX_BITS != access->name >> INDEX_BITS)
 		return false;
@@ -68,7 +68,7 @@ static struct run *expendable(struct run_set *set)
 	return oldest;
 }
 
-static struct run *run_for(struct run_set *set, const struct access *access, uint64_t now)
+static struct run *run_for(struct run_set *set, const struct stream_access *access, uint64_t now)
 {
 	struct run *found = NULL;
 	for (struct run *run = set->runs; run < set->runs + STREAM_WAYS; run++)
@@ -83,7 +83,8 @@ static struct run *run_for(struct run_set *set, const struct access *access, uin
 }
 
 /* A file's regions take neighbouring cells, so that it never displaces its own history. */
-static void enter_region(struct streams *streams, struct run *run, const struct access *access)
+static void enter_region(struct streams *streams, struct run *run,
+			 const struct stream_access *access)
 {
 	uint32_t region = (uint32_t)(page_index(access->name) / REGION_PAGES) + 1;
 	if (region <= run->region)
@@ -103,7 +104,7 @@ static bool is_undecided(const struct run *run, uint64_t now)
 	       now < run->seen_at + UNDECIDED_FOR && now < run->began_at + UNDECIDED_AT_MOST;
 }
 
-struct stream_verdict streams_observe(struct streams *streams, const struct access *access,
+struct stream_verdict streams_observe(struct streams *streams, const struct stream_access *access,
 				      uint64_t now)
 {
 	/* A file that is being written may not be small for long. */

@@ -31,7 +31,7 @@ struct streams {
 	uint16_t history[STREAM_HISTORY];
 };
 
-struct access {
+struct stream_access {
 	uint64_t name; /* of its first page */
 	unsigned count;
 	uint64_t file_digest; /* outlasts the file's number */
@@ -51,7 +51,7 @@ struct stream_verdict {
 	bool again;	   /* a stream of reads, over pages that were streamed before */
 };
 
-struct stream_verdict streams_observe(struct streams *streams, const struct access *access,
+struct stream_verdict streams_observe(struct streams *streams, const struct stream_access *access,
 				      uint64_t now);
 
 /* Whether the page is in a run that is still going and may yet become a stream. */

@@ -74,7 +74,7 @@ struct shared_get_reply {
 
 struct shared_put {
 	uint64_t volume, reader;
-	struct class_quota terms;
+	struct class_quota quota;
 	uint32_t flags;
 	uint32_t ref_flags; /* as in a page_ref */
 	struct shared_entry {

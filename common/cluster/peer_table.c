@@ -144,7 +144,7 @@ static void assign_new_ids(struct peer_table *table, const struct peer_table *av
 			continue;
 		while (peer_table_has_peer(table, peer_id) || peer_table_has_peer(avoided, peer_id))
 			peer_id++;
-		if (peer_id < RPC_PLACES_MAX)
+		if (peer_id < RPC_PEER_IDS_MAX)
 			assign_id(table, peer_id, row);
 	}
 }
@@ -184,7 +184,7 @@ bool peer_table_has_peer(const struct peer_table *table, unsigned peer_id)
 
 void peer_table_give(const struct peer_table *table, const char *own_name, struct net *net)
 {
-	static struct net_peer peers[RPC_PLACES_MAX]; /* only the part in use takes memory */
+	static struct net_peer peers[RPC_PEER_IDS_MAX]; /* only the part in use takes memory */
 	peers[OWN_PEER_ID].name = own_name;
 	for (unsigned i = OWN_PEER_ID + 1; i < table->id_count; i++) {
 		const struct peer_table_row *row = &table->at[i];

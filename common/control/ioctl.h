@@ -28,8 +28,8 @@ struct ioctl_peer {
 	char name[64], transport[12];
 };
 
-enum ioctl_hindrance {
-	IOCTL_UNHINDERED,
+enum ioctl_refusal {
+	IOCTL_ACCEPTED,
 	IOCTL_NOT_YET,	 /* the file has just changed, or the daemon is busy */
 	IOCTL_NO_LENDER, /* none takes pages at the moment */
 	IOCTL_ASTRAY,	 /* a lender failed, or a write overtook the pages */
@@ -41,9 +41,9 @@ enum ioctl_hindrance {
 struct ioctl_range {
 	uint64_t first;
 	uint32_t count;
-	uint32_t hindrance; /* why warming left some out */
-	uint64_t found;	    /* warm: bit N if page N was pooled already. Evict: how many were */
-	uint64_t loaded;    /* warm: bit N if a lender has now acknowledged page N */
+	uint32_t refusal; /* why warming left some out */
+	uint64_t found;	  /* warm: bit N if page N was pooled already. Evict: how many were */
+	uint64_t loaded;  /* warm: bit N if a lender has now acknowledged page N */
 };
 
 /* The caller gives `first` and `count`, which the daemon may lower. */

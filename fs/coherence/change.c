@@ -10,7 +10,7 @@ static void leave_to_others(struct file_state *state, bool may_wait)
 					clocks_now());
 	pthread_mutex_unlock(&state->lock);
 	if (wait)
-		sharing_sleep(wait);
+		thread_sleep(wait);
 }
 
 void change_writer_closed(struct file_state *state)

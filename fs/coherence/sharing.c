@@ -39,12 +39,6 @@ static uint64_t review(struct file_state *state, struct file_stamp *stamp)
 	return left;
 }
 
-void sharing_sleep(uint64_t ns)
-{
-	thread_will_sleep();
-	clock_sleep(ns); /* only time settles a stamp */
-}
-
 void sharing_prepare(struct file_state *state)
 {
 	if (!state->coherence.review_due)
@@ -60,7 +54,7 @@ void sharing_prepare(struct file_state *state)
 	pthread_mutex_unlock(&state->lock);
 	if (!waits)
 		return;
-	sharing_sleep(left);
+	thread_sleep(left); /* only time settles a stamp */
 	review(state, &stamp);
 }
 

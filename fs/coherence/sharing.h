@@ -18,8 +18,6 @@ void sharing_prepare(struct file_state *state);
  * called again; or 0 if they can, or never will. */
 uint64_t sharing_start(struct file_state *state);
 
-void sharing_sleep(uint64_t ns); /* for a stamp to settle: never less */
-
 /* Whether what is read from the store now might be put under a shared name. */
 static inline bool sharing_puts(const struct file_state *state)
 {

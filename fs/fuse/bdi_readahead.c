@@ -76,7 +76,7 @@ void bdi_readahead_choose(struct fs *fs, fuse_req_t req, uint64_t file_size)
 	if (!bdi || file_size <= STORE_KIB_MOST * KIB)
 		return;
 	/* A private mount takes a large fault for a stream, which matters once RAM is short. */
-	bool fits = fs->open_bytes <= job_of_request(req).ram_bytes / 4 * 3 &&
+	bool fits = fs->open_bytes <= job_of_thread(fuse_req_ctx(req)->pid).ram_bytes / 4 * 3 &&
 		    (fs->volume || !borrower_report(fs->borrower).jobs_under_pressure);
 	uint64_t kib = fits ? bdi->store_kib : bdi->default_kib;
 	char text[24];

@@ -15,9 +15,8 @@ static struct cached_job {
 	uint64_t expires_at;
 } cache[REMEMBERED];
 
-struct job job_of_request(fuse_req_t req)
+struct job job_of_thread(pid_t pid)
 {
-	pid_t pid = fuse_req_ctx(req)->pid;
 	if (pid <= 0) /* the kernel itself, or a process in a namespace that we cannot see */
 		return (struct job){ 0 };
 

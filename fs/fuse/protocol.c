@@ -103,6 +103,7 @@ void protocol_decode(void *bytes, size_t length, struct kernel_message *out)
 	if (opcode == FUSE_READ) {
 		out->offset = read->offset;
 		out->size = read->size;
+		out->has_owner = read->lock_owner != 0;
 		out->flags = (int)read->flags & O_DIRECT;
 	} else if (opcode == FUSE_WRITE) {
 		decode_write(arguments, out);
@@ -134,11 +135,22 @@ void protocol_process(const struct fs *fs, const struct kernel_message *message)
 				 &(struct fuse_buf){ .size = message->length, .mem = header });
 }
 
+int protocol_reply_parts(const struct fs *fs, uint64_t unique, int err, struct iovec *parts,
+			 unsigned count)
+{
+	struct fuse_out_header header = { sizeof(header), err, unique };
+	for (unsigned i = 1; i < count; i++)
+		header.len += (uint32_t)parts[i].iov_len;
+	parts[0] = (struct iovec){ &header, sizeof(header) };
+	ssize_t sent = writev(fuse_session_fd(fs->session), parts, (int)count);
+	parts[0].iov_base = NULL;
+	return sent < 0 ? -errno : 0;
+}
+
 int protocol_reply(const struct fs *fs, uint64_t unique, int err, const void *bytes, size_t length)
 {
-	struct fuse_out_header header = { (uint32_t)(sizeof(header) + length), err, unique };
-	const struct iovec parts[] = { { &header, sizeof(header) }, { (void *)bytes, length } };
-	return writev(fuse_session_fd(fs->session), parts, length ? 2 : 1) < 0 ? -errno : 0;
+	struct iovec parts[] = { [1] = { (void *)bytes, length } };
+	return protocol_reply_parts(fs, unique, err, parts, length ? 2 : 1);
 }
 
 static struct fuse_attr encode_attributes(const struct stat *attributes)

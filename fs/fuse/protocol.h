@@ -49,6 +49,7 @@ struct kernel_message {
 	const char *name;	       /* a lookup's */
 	uint64_t interrupted;	       /* the id of the request that an interrupt concerns */
 	uint64_t offset;	       /* a read's */
+	bool has_owner;		       /* a read names a lock owner */
 	uint32_t size;		       /* a read's or a write's */
 	int flags;		       /* O_APPEND and O_DIRECT, of a program's read or write */
 };
@@ -60,6 +61,8 @@ void protocol_process(const struct fs *fs, const struct kernel_message *message)
 
 /* A request takes one reply: a second fails with -ENOENT. None of these blocks. */
 int protocol_reply(const struct fs *fs, uint64_t unique, int err, const void *bytes, size_t length);
+int protocol_reply_parts(const struct fs *fs, uint64_t unique, int err, struct iovec *parts,
+			 unsigned count); /* the first is left for the header */
 int protocol_reply_entry(const struct fs *fs, uint64_t unique,
 			 const struct fuse_entry_param *entry);
 int protocol_reply_attributes(const struct fs *fs, uint64_t unique, const struct stat *attributes);

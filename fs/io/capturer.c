@@ -5,7 +5,7 @@
 
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/leaks.h"
-#include "fs/io/read.h"
+#include "fs/io/read_buffer.h"
 
 #define STUCK_AFTER_NS SECOND
 
@@ -113,7 +113,9 @@ static void run(struct work *work)
 {
 	struct capturer *capturer = container_of(work, struct capturer, work);
 	for (uint64_t due; !capturer->stopping && act(capturer, &due);)
-		event_wait(capturer->wakeup, min_u64(due, reader_tidy(capturer->fs->reader)));
+		event_wait(
+			capturer->wakeup,
+			min_u64(due, read_buffers_trim(capturer->fs->read_buffers, clock_now())));
 }
 
 int capturer_start(struct fs *fs, struct capturer **out, struct error *why)

@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "fs/inode/resolve.h"
+#include "fs/io/readahead.h"
 #include "fs/io/writeback.h"
 
 /* An ordinary user's daemon cannot open a file again that its mode now forbids. */
@@ -43,7 +44,6 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	if (state) {
 		openers_add(&state->openers, flags);
 		handle->losses_seen = lost_writes_count(&state->losses);
-		handle->source = (struct source){ .handle = handle, .file = state->file };
 		borrower_opened(state->file);
 	}
 	if (descriptor) {
@@ -66,7 +66,8 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 static void destroy(struct handle *handle)
 {
 	struct fs *fs = handle->inode->fs;
-	reader_release(fs->reader, &handle->source);
+	if (handle->read_ahead)
+		readahead_release(fs->readahead, handle);
 	descriptor_drop(fs->fd_cache, &handle->fds.located);
 	descriptor_drop(fs->fd_cache, &handle->fds.plain);
 	descriptor_drop(fs->fd_cache, &handle->fds.direct);

@@ -5,7 +5,6 @@
 #pragma once
 
 #include "fs/coherence/file_state.h"
-#include "fs/io/read.h"
 
 struct handle {
 	struct handle_fds fds;
@@ -13,7 +12,7 @@ struct handle {
 	struct creds opener;
 	int flags; /* for the backing file */
 	atomic_uint uses;
-	struct source source;
+	atomic_bool read_ahead; /* it has had a window */
 	struct work ending;
 	pthread_mutex_t lock; /* held over the store's part in a close, or in a listing */
 

@@ -1,326 +1,237 @@
 #include "fs/io/read.h"
 
-#include <errno.h>
-#include <stdlib.h>
-#include <string.h>
+#include <sys/uio.h>
 
-#include "base/clock.h"
-#include "cache/borrower/volume.h"
-#include "fs/coherence/file_state.h"
+#include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
-#include "fs/io/handle.h"
+#include "fs/inode/hot_files.h"
 #include "fs/io/read_buffer.h"
-#include "fs/io/readahead.h"
 
-#define STUCK_AFTER_NS SECOND
+#define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than is ever held for one stream */
 
-enum {
-	LARGE_READ_PAGES_MAX = 8 * FILL_PAGES_MAX, /* of one file; smaller reads never wait */
-	PIECES_MAX = FILL_PAGES_MAX / WINDOW_PAGES + 2,
-};
-
-struct reader {
-	struct borrower *borrower;
-	struct counters *counters;
-	struct readahead *readahead;
-	struct workspaces workspaces;
-
-	pthread_mutex_t lock; /* for what follows; nothing nests inside it */
-	pthread_cond_t large_read_ended;
-	struct list large_reads;
-};
-
-/* A buffered read, put together from windows that were read ahead and a load of its own. */
-struct buffered_read {
-	struct source *source;
-	struct demand demand;
-	struct workspace *workspace;
-	struct load own;
-	unsigned piece_count;
-	struct piece {
-		const struct load *load;
-		uint64_t first;
-		unsigned count;
-	} pieces[PIECES_MAX];
-};
-
-int reader_create(struct borrower *borrower, struct counters *counters, struct reader **out,
-		  struct error *why)
+void read_init(struct read *read, struct handle *handle, const struct kernel_message *message)
 {
-	struct reader *reader = calloc(1, sizeof(*reader));
-	int err = reader ? readahead_create(borrower, counters, &reader->readahead) : -ENOMEM;
-	if (err) {
-		free(reader);
-		return error_set(why, err,
-				 "cannot start reading ahead: %s.\n"
-				 "Check the limits on memory and on processes.",
-				 strerror(-err));
-	}
-	reader->borrower = borrower;
-	reader->counters = counters;
-	workspaces_init(&reader->workspaces);
-	thread_init_lock(&reader->lock);
-	pthread_cond_init(&reader->large_read_ended, NULL);
-	list_init(&reader->large_reads);
-	*out = reader;
+	read->state = READ_NEW;
+	read->handle = handle;
+	read->unique = message->unique;
+	read->offset = message->offset;
+	read->size = message->size;
+	read->thread = message->thread;
+	read->direct = message->flags & O_DIRECT;
+	/* A mapping is filled through any handle, but only a direct read names an owner. */
+	read->guarded = !message->has_owner;
+	read->own.fill.state = FILL_IDLE;
+	read->hits = 0;
+}
+
+static struct fs *fs_of(const struct read *read)
+{
+	return read->handle->inode->fs;
+}
+
+/* To the kernel a short reply is the end of the file. */
+static void note_end(struct read *read, uint64_t end)
+{
+	read->end = min_u64(end, read->offset + read->size);
+	bool expected = !read->guarded || read->end == read->offset + read->size ||
+			file_state_may_end_at(read->handle->inode->state, read->end);
+	read->state = expected ? READ_LOADED : READ_SHORT;
+}
+
+static int read_past_pool(struct read *read, uint8_t *pages)
+{
+	size_t before = read->offset % PAGE_BYTES;
+	ssize_t got =
+		load_past_pool(read->handle, pages, pages_in(before + read->size) * PAGE_BYTES,
+			       read->offset - before);
+	if (got < 0)
+		return (int)got;
+	note_end(read, read->offset + less(got, before));
+	if (read->state == READ_SHORT)
+		return 0;
+	counter_add(fs_of(read)->counters,
+		    read->direct ? COUNTER_reads_direct : COUNTER_reads_backing, pages_in(got));
+	protocol_reply(fs_of(read), read->unique, 0, pages + before, read->end - read->offset);
+	read->state = READ_ANSWERED;
 	return 0;
 }
 
-void reader_destroy(struct reader *reader)
-{
-	if (!reader)
-		return;
-	readahead_destroy(reader->readahead);
-	workspaces_destroy(&reader->workspaces);
-	pthread_cond_destroy(&reader->large_read_ended);
-	pthread_mutex_destroy(&reader->lock);
-	free(reader);
-}
+/* ---- Through the pool ---- */
 
-uint64_t reader_tidy(struct reader *reader)
+/* The kernel asks for a file that is read in small pieces by up to four requests, of which the
+ * first has four pages. One get can serve them all. */
+static bool wants_whole_file(const struct read *read)
 {
-	return workspaces_trim(&reader->workspaces, clock_now());
-}
-
-static bool may_end(struct read_request *read, uint64_t end)
-{
-	read->end = end;
-	return !read->guarded || end >= read->offset + read->size ||
-	       file_state_may_end_at(read->source->handle->inode->state, end);
-}
-
-static bool read_past_the_pool(struct reader *reader, struct read_request *read, uint8_t *pages)
-{
-	size_t before = read->offset % PAGE_BYTES;
-	ssize_t got = load_backing(read->source, pages, pages_in(before + read->size) * PAGE_BYTES,
-				   read->offset - before);
-	if (got < 0) {
-		fuse_reply_err(read->request, (int)-got);
-		return true;
-	}
-	size_t length = min_u64(less(got, before), read->size);
-	if (!may_end(read, read->offset + length))
-		return false;
-	counter_add(reader->counters, read->direct ? COUNTER_reads_direct : COUNTER_reads_backing,
-		    pages_in(got));
-	fuse_reply_buf(read->request, (const char *)pages + before, length);
-	return true;
+	const struct read_request *request = &read->request;
+	uint64_t pages = pages_in(request->file_size);
+	return !request->first && request->count >= 4 && request->count < pages &&
+	       pages <= WINDOW_PAGES &&
+	       borrower_expects(fs_of(read)->borrower, read->handle->inode->state->file, 0,
+				(unsigned)pages) != EXPECT_MISS;
 }
 
 /* Returns the first page that the windows do not have. */
-static uint64_t take_windows(struct reader *reader, struct buffered_read *reading)
+static uint64_t take_windows(struct read *read, void *scratch)
 {
-	const struct demand *demand = &reading->demand;
-	uint64_t page = demand->first, end = page + demand->count;
-	while (page < end && reading->piece_count < PIECES_MAX - 1) {
-		const struct load *load = readahead_take(reader->readahead, reading->source, page,
-							 reading->workspace->scratch);
+	struct readahead *readahead = fs_of(read)->readahead;
+	uint64_t page = read->request.first, end = page + read->request.count;
+	while (read->handle->read_ahead && page < end &&
+	       read->piece_count < COUNT_OF(read->pieces) - 1) {
+		struct load *load = readahead_take(readahead, read->handle, page, scratch);
 		if (!load)
 			break;
-		if (load->end < demand->file_size) { /* the file has grown since */
-			readahead_return(reader->readahead, load, load->fill.count);
+		if (load->fill.end < read->request.file_size) { /* the file has grown since */
+			readahead_return(readahead, load, load->fill.count);
 			break;
 		}
 		unsigned count =
 			(unsigned)(min_u64(end, load->fill.first + load->fill.count) - page);
-		reading->pieces[reading->piece_count++] = (struct piece){ load, page, count };
+		read->pieces[read->piece_count++] = (struct read_piece){ load, page, count };
 		page += count;
 	}
 	return page;
 }
 
-/* The kernel asks for a file that is read in small pieces by up to four requests, of which the
- * first has four pages. One get can serve them all. */
-static bool wants_whole_file(const struct reader *reader, const struct buffered_read *reading)
+/* The backing file's word on where it ends is final. A pooled page is padded, so there the known
+ * size decides. */
+static int gather(struct read *read, struct read_buffer *buffer)
 {
-	const struct demand *demand = &reading->demand;
-	const struct cached_file *file = reading->source->file;
-	uint64_t pages = pages_in(demand->file_size);
-	return !demand->first && demand->count >= 4 && demand->count < pages &&
-	       pages <= WINDOW_PAGES && !load_batched &&
-	       (borrower_sharing(reader->borrower, file) == SHARING_SETTLED ||
-		borrower_has(reader->borrower, file, 0, (unsigned)pages));
-}
+	struct fs *fs = fs_of(read);
+	const struct read_request *request = &read->request;
+	struct fill *fill = &read->own.fill;
+	bool fetched = read->state == READ_FETCHED && fill_is_current(fs->borrower, fill);
+	if (request->stream)
+		readahead_extend(fs->readahead, read->handle, request);
+	else if (!fetched && wants_whole_file(read))
+		readahead_whole(fs->readahead, read->handle, request);
 
-static int gather(struct reader *reader, struct buffered_read *reading)
-{
-	const struct demand *demand = &reading->demand;
-	if (demand->stream)
-		readahead_extend(reader->readahead, reading->source, demand);
-	else if (wants_whole_file(reader, reading))
-		readahead_whole(reader->readahead, reading->source, demand);
-	if (load_batched && borrower_fill_current(reader->borrower, &load_batched->fill)) {
-		reading->pieces[reading->piece_count++] =
-			(struct piece){ load_batched, demand->first, demand->count };
-		return 0;
+	read->piece_count = 0;
+	uint64_t page = fetched ? request->first : take_windows(read, buffer->scratch);
+	unsigned left = (unsigned)(request->first + request->count - page);
+	if (left)
+		read->pieces[read->piece_count++] = (struct read_piece){ &read->own, page, left };
+	uint64_t end = request->file_size;
+	if (left && !fetched) {
+		fill_end(fs->borrower, fill);
+		load_init(&read->own, read->handle, page, left, buffer->pages, buffer->scratch);
+		int err = fill_load(fs->borrower, fill);
+		if (err)
+			return err;
+		end = fill->end != NO_END_SEEN || !fill->hit[left - 1] ? fill->end : end;
 	}
-	uint64_t page = reading->source->read_ahead ? take_windows(reader, reading) : demand->first;
-	unsigned left = (unsigned)(demand->first + demand->count - page);
-	if (!left)
-		return 0;
-
-	struct load *own = &reading->own;
-	own->fill.first = page;
-	own->fill.count = left;
-	own->fill.pages = reading->workspace->pages;
-	reading->pieces[reading->piece_count++] = (struct piece){ own, page, left };
-	return load_begin(reader->borrower, reading->source, own, reading->workspace->scratch);
+	note_end(read, end);
+	return 0;
 }
 
-/* To the kernel a short reply is the end of the file. The backing file's word on that is final; a
- * pooled page is padded, so there the known size decides. */
-static uint64_t end_of_data(const struct buffered_read *reading)
+static void reply(struct read *read)
 {
-	const struct piece *last = &reading->pieces[reading->piece_count - 1];
-	const struct load *own = &reading->own;
-	if (last->load == own && (own->end != NO_END_SEEN || !own->fill.hit[last->count - 1]))
-		return own->end;
-	return reading->demand.file_size;
-}
-
-static void reply(struct reader *reader, struct read_request *read, struct buffered_read *reading)
-{
-	struct iovec parts[PIECES_MAX];
-	unsigned hits = 0, pages = 0;
-	for (unsigned i = 0; i < reading->piece_count; i++) {
-		struct piece *piece = &reading->pieces[i];
+	struct iovec parts[1 + COUNT_OF(read->pieces)];
+	unsigned pages = 0;
+	for (unsigned i = 0; i < read->piece_count; i++) {
+		struct read_piece *piece = &read->pieces[i];
 		const struct fill *fill = &piece->load->fill;
-		uint64_t offset = piece->first * PAGE_BYTES, skipped = piece->first - fill->first;
-		parts[i].iov_base = fill->pages + skipped * PAGE_BYTES;
-		parts[i].iov_len = min_u64(piece->count * PAGE_BYTES, less(read->end, offset));
-		piece->count = (unsigned)pages_in(parts[i].iov_len);
+		size_t bytes = min_u64(piece->count * PAGE_BYTES,
+				       less(read->end, piece->first * PAGE_BYTES));
+		parts[1 + i] =
+			(struct iovec){ fill->pages + (piece->first - fill->first) * PAGE_BYTES,
+					bytes };
+		piece->count = (unsigned)pages_in(bytes);
 		pages += piece->count;
-		for (unsigned page = 0; page < piece->count; page++)
-			hits += fill->hit[skipped + page];
+		read->hits += fill_hits(fill, piece->first, piece->count);
 	}
-	counter_add(reader->counters, COUNTER_reads_peer_hits, hits);
-	counter_add(reader->counters, COUNTER_reads_backing, pages - hits);
-	read->hits = hits;
-
-	if (reading->piece_count == 1)
-		fuse_reply_buf(read->request, parts[0].iov_base, parts[0].iov_len);
-	else
-		fuse_reply_iov(read->request, parts, (int)reading->piece_count);
+	counter_add(fs_of(read)->counters, COUNTER_reads_peer_hits, read->hits);
+	counter_add(fs_of(read)->counters, COUNTER_reads_backing, pages - read->hits);
+	protocol_reply_parts(fs_of(read), read->unique, 0, parts, 1 + read->piece_count);
+	read->state = READ_ANSWERED;
 }
 
-static bool read_buffered(struct reader *reader, struct read_request *read,
-			  struct buffered_read *reading)
+static int read_through_pool(struct read *read, struct read_buffer *buffer, uint64_t file_size)
 {
-	borrower_observe(reader->borrower, reading->source->file, &reading->demand);
-	int err = gather(reader, reading);
-	bool served =
-		!err && may_end(read, min_u64(read->offset + read->size, end_of_data(reading)));
-	if (err)
-		fuse_reply_err(read->request, -err);
-	else if (served)
-		reply(reader, read, reading);
+	struct fs *fs = fs_of(read);
+	read->request = (struct read_request){ .first = read->offset / PAGE_BYTES,
+					       .count = (unsigned)pages_in(read->size),
+					       .file_size = file_size,
+					       .job = job_of_thread(read->thread),
+					       .thread = read->thread };
+	borrower_observe(fs->borrower, read->handle->inode->state->file, &read->request);
+	int err = gather(read, buffer);
+	if (!err && read->state == READ_LOADED)
+		reply(read);
 
-	/* Hashing and copying come after the reply, while the program is already waking. */
-	if (reading->own.fill.count)
-		load_finish(reader->borrower, &reading->own, reading->workspace->scratch);
-	for (unsigned i = 0; i < reading->piece_count; i++) {
-		const struct piece *piece = &reading->pieces[i];
-		if (served)
-			borrower_served(reader->borrower, &piece->load->fill, &reading->demand,
-					piece->first, piece->count);
-		if (piece->load == &reading->own)
-			borrower_fill_end(reader->borrower, &reading->own.fill);
-		else if (piece->load != load_batched)
-			readahead_return(reader->readahead, piece->load, piece->count);
+	/* Putting, hashing and copying come after the reply, while the program is already waking.
+	 */
+	fill_publish(fs->borrower, &read->own.fill);
+	for (struct read_piece *piece = read->pieces; piece < read->pieces + read->piece_count;
+	     piece++) {
+		if (read->state == READ_ANSWERED)
+			fill_served(fs->borrower, &piece->load->fill, &read->request, piece->first,
+				    piece->count);
+		if (piece->load != &read->own)
+			readahead_return(fs->readahead, piece->load, piece->count);
 	}
-	curves_note(borrower_curves(reader->borrower), &reading->demand.usage);
-	return err || served;
+	return err;
 }
 
-/* One large direct read arrives as many requests at once, each of which needs its own buffer. */
-struct large_read {
-	struct list link;
-	const struct inode *inode;
-	size_t pages;
-	uint64_t began_at;
-};
+/* ---- Either way ---- */
 
-/* A file's own reads count twice, so one file takes half of the room. Those that seem stuck count
- * against their own file alone. */
-static bool has_room(const struct reader *reader, const struct large_read *read)
+/* On 0 it is ANSWERED or SHORT. */
+static int try_read(struct read *read)
 {
-	size_t pages = 0;
-	list_for_each (at, &reader->large_reads) {
-		const struct large_read *other = container_of(at, struct large_read, link);
-		if (other->inode == read->inode)
-			pages += 2 * other->pages;
-		else if (read->began_at < other->began_at + STUCK_AFTER_NS)
-			pages += other->pages;
-	}
-	return pages < 2 * LARGE_READ_PAGES_MAX;
-}
-
-static void begin_large_read(struct reader *reader, struct large_read *read)
-{
-	thread_will_sleep();
-	pthread_mutex_lock(&reader->lock);
-	for (read->began_at = clock_now(); !has_room(reader, read); read->began_at = clock_now()) {
-		struct timespec until = clock_timespec(read->began_at + STUCK_AFTER_NS);
-		pthread_cond_clockwait(&reader->large_read_ended, &reader->lock, CLOCK_MONOTONIC,
-				       &until);
-	}
-	list_append(&reader->large_reads, &read->link);
-	pthread_mutex_unlock(&reader->lock);
-}
-
-static void end_large_read(struct reader *reader, struct large_read *read)
-{
-	pthread_mutex_lock(&reader->lock);
-	list_remove(&read->link);
-	pthread_cond_broadcast(&reader->large_read_ended);
-	pthread_mutex_unlock(&reader->lock);
-}
-
-static bool answer_read(struct reader *reader, struct read_request *read)
-{
+	struct fs *fs = fs_of(read);
+	struct file_state *state = read->handle->inode->state;
+	struct span span = { read->offset, read->offset + read->size };
+	struct page_read noted = file_state_read_begin(state, span);
 	uint64_t pages = pages_in(read->offset % PAGE_BYTES + read->size);
-	struct workspace *workspace =
-		pages <= WORKSPACE_PAGES ? workspace_take(&reader->workspaces, pages) : NULL;
-	if (!workspace) {
-		fuse_reply_err(read->request, ENOMEM);
-		return true;
-	}
-
-	bool answered;
-	uint64_t file_size = file_state_size(read->source->handle->inode->state);
-	if (read->direct || !read->size || read->offset % PAGE_BYTES || pages > FILL_PAGES_MAX ||
-	    pages_in(read->offset + read->size) > pages_in(file_size)) {
-		answered = read_past_the_pool(reader, read, workspace->pages);
-	} else {
-		struct buffered_read reading = {
-			.source = read->source,
-			.demand = { .first = read->offset / PAGE_BYTES,
-				    .count = (unsigned)pages,
-				    .file_size = file_size,
-				    .job = job_of_request(read->request),
-				    .thread = fuse_req_ctx(read->request)->pid },
-			.workspace = workspace,
-		};
-		answered = read_buffered(reader, read, &reading);
-	}
-	workspace_return(&reader->workspaces, workspace);
-	return answered;
+	struct read_buffer *buffer = read_buffer_take(fs->read_buffers, state, pages);
+	uint64_t file_size = file_state_size(state);
+	int err = -ENOMEM;
+	if (buffer && (read->direct || !read->size || read->offset % PAGE_BYTES ||
+		       pages > FILL_PAGES_MAX || pages_in(span.end) > pages_in(file_size)))
+		err = read_past_pool(read, buffer->pages);
+	else if (buffer)
+		err = read_through_pool(read, buffer, file_size);
+	fill_end(fs->borrower, &read->own.fill);
+	read_buffer_return(fs->read_buffers, buffer);
+	span.end += read->handle->read_ahead ? READ_AHEAD_BYTES_MAX : 0;
+	file_state_read_end(state, noted, span);
+	return err;
 }
 
-bool reader_read(struct reader *reader, struct read_request *read)
+static bool name_inode(void *inode, char *out, size_t size)
 {
-	struct large_read large = { .inode = read->source->handle->inode,
-				    .pages = pages_in(read->size) };
-	if (large.pages <= WINDOW_PAGES)
-		return answer_read(reader, read);
-	begin_large_read(reader, &large);
-	bool answered = answer_read(reader, read);
-	end_large_read(reader, &large);
-	return answered;
+	return inode_path(inode, out, size);
 }
 
-void reader_release(struct reader *reader, struct source *source)
+/* By its key, since a small file may have a new node at each open. */
+static void count_read(const struct read *read)
 {
-	if (source->read_ahead)
-		readahead_release(reader->readahead, source);
+	struct inode *inode = read->handle->inode;
+	const struct file_read counted = {
+		.id = inode->by_key.key,
+		.name = name_inode,
+		.file = inode,
+		.pages = (unsigned)pages_in(less(read->end, read->offset)),
+		.hits = read->hits,
+	};
+	hot_files_count(inode->fs->hot_files, &counted, clock_now());
+}
+
+void read_serve(struct read *read)
+{
+	struct file_state *state = read->handle->inode->state;
+	int err = creds_assume(read->handle->opener);
+	if (!err)
+		sharing_prepare(state);
+	for (struct early_end early = { 0 }; !err; read->guarded &= !early.unguarded) {
+		early.began_at = early.waited ? clock_now() : 0;
+		err = try_read(read);
+		if (read->state == READ_ANSWERED) {
+			count_read(read);
+			return;
+		}
+		early.end = err ? 0 : read->end;
+		err = err ?: file_state_confirm_end(state, &early);
+		read->state = READ_NEW;
+	}
+	protocol_reply(fs_of(read), read->unique, err, NULL, 0);
 }

@@ -1,43 +1,42 @@
-/* fs/io/read.h: answers the kernel's reads: from the pool where it can, else from the backing
- * file, and ahead of need for streams.
- * Threads: any, and any number of reads on one source at once. */
+/* fs/io/read.h: answers the kernel's READs: from the pool where it can, else from the backing file.
+ * Threads: any, and any number of reads of one handle at once. */
 #pragma once
 
-#include <fuse_lowlevel.h>
+#include "fs/fuse/protocol.h"
+#include "fs/io/readahead.h"
 
-#include "cache/borrower/borrower.h"
+struct read {
+	enum read_state {
+		READ_NEW,
+		READ_FETCHED, /* along with others (fs/request/batch.h), into its own load */
+		READ_LOADED,  /* its bytes are in the pieces */
+		READ_SHORT,   /* the file ended where the kernel expects more: it must be told first
+			       */
+		READ_ANSWERED,
+	} state;
 
-struct reader;
-
-/* An open file, as reads see it. */
-struct source {
 	struct handle *handle;
-	struct cached_file *file;
-	atomic_bool read_ahead;
-};
-
-int reader_create(struct borrower *borrower, struct counters *counters, struct reader **out,
-		  struct error *why);
-void reader_destroy(struct reader *reader); /* after the loop has stopped; accepts NULL */
-
-/* Frees idle buffers. One thread, every second or at the time that it returns. */
-uint64_t reader_tidy(struct reader *reader);
-
-struct read_request {
-	fuse_req_t request;
-	struct source *source;
-	uint64_t offset;
+	uint64_t unique, offset;
 	size_t size;
+	pid_t thread;
 	bool direct;  /* a program's own O_DIRECT read, which bypasses the pool */
 	bool guarded; /* it fills pages, so may end early only where the kernel expects it to */
 
+	/* A read through the pool is put together from windows that were read ahead, and a load. */
+	struct read_request request;
+	struct load own;
+	unsigned piece_count;
+	struct read_piece {
+		struct load *load;
+		uint64_t first;
+		unsigned count;
+	} pieces[FILL_PAGES_MAX / WINDOW_PAGES + 2];
+
 	unsigned hits; /* the pages that the pool served */
-	uint64_t end;  /* of the file, if that was met */
+	uint64_t end;  /* of its bytes in the file */
 };
 
-/* Replies to a READ. Returns false, and does not, if a guarded one may not end where it would. */
-bool reader_read(struct reader *reader, struct read_request *read);
+void read_init(struct read *read, struct handle *handle, const struct kernel_message *message);
 
-/* Waits until nothing is being read ahead from the source. Call it after its last read has
- * returned, and before its handle ends. */
-void reader_release(struct reader *reader, struct source *source);
+/* Takes a NEW or FETCHED read to its end, and replies. */
+void read_serve(struct read *read);

@@ -1,40 +1,30 @@
 /* fs/io/read_buffer.h: the buffers of one read. They are mapped whole and take RAM only as far as
  * they have been used. Touching new ones costs as much as the read, so spares are kept while in
- * demand.
- * Threads: any. Its lock is a leaf. */
+ * demand. Threads: any. Its lock is a leaf. */
 #pragma once
 
-#include <pthread.h>
+#include "cache/borrower/fill.h"
 
-#include "base/util.h"
-#include "cache/borrower/borrower.h"
+enum { READ_BUFFER_PAGES = FILL_PAGES_MAX + 2 }; /* a direct read is rounded outward at both ends */
 
-enum { WORKSPACE_PAGES = FILL_PAGES_MAX + 2 }; /* a direct read is rounded outward at both ends */
+struct read_buffer {
+	uint8_t pages[READ_BUFFER_PAGES * PAGE_BYTES];
 
-struct workspace {
-	uint8_t pages[WORKSPACE_PAGES * PAGE_BYTES];
-	struct workspace_stack *home;
+	struct list link; /* among the large ones in use */
+	const void *file;
+	size_t pages_used;
+	uint64_t taken_at;
+
 	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(FILL_PAGES_MAX)];
 };
 
-enum { SPARE_WORKSPACES_MAX = 24 };
+struct read_buffers *read_buffers_create(void);		 /* NULL without memory */
+void read_buffers_destroy(struct read_buffers *buffers); /* accepts NULL */
 
-struct workspaces {
-	pthread_mutex_t lock;
-	struct workspace_stack {
-		unsigned count, most;
-		unsigned unused; /* the least that `count` has been since the last trim */
-		struct workspace *spares[SPARE_WORKSPACES_MAX];
-	} small, large;
-	uint64_t trim_at;
-};
-
-void workspaces_init(struct workspaces *workspaces);
-void workspaces_destroy(struct workspaces *workspaces);
-
-/* For a read of up to WORKSPACE_PAGES pages; NULL without memory. */
-struct workspace *workspace_take(struct workspaces *workspaces, size_t pages);
-void workspace_return(struct workspaces *workspaces, struct workspace *workspace);
+/* NULL without memory, or for too many pages. A large read waits while many others are running. */
+struct read_buffer *read_buffer_take(struct read_buffers *buffers, const void *file, size_t pages);
+void read_buffer_return(struct read_buffers *buffers,
+			struct read_buffer *buffer); /* accepts NULL */
 
 /* Frees the spares that no one has needed lately, and returns when to look again. One thread. */
-uint64_t workspaces_trim(struct workspaces *workspaces, uint64_t now);
+uint64_t read_buffers_trim(struct read_buffers *buffers, uint64_t now);

@@ -15,21 +15,21 @@ struct readahead;
 int readahead_create(struct borrower *borrower, struct counters *counters, struct readahead **out);
 void readahead_destroy(struct readahead *readahead); /* accepts NULL */
 
-/* Starts loading what will follow a stream's demand. */
-void readahead_extend(struct readahead *readahead, struct source *source,
-		      const struct demand *demand);
+/* Starts loading what will follow a stream's request. */
+void readahead_extend(struct readahead *readahead, struct handle *handle,
+		      const struct read_request *request);
 
 /* Queues all of a file that fits one window, for the read that is about to take it. */
-void readahead_whole(struct readahead *readahead, struct source *source,
-		     const struct demand *demand);
+void readahead_whole(struct readahead *readahead, struct handle *handle,
+		     const struct read_request *request);
 
 /* The load that holds the page, once it has arrived; NULL if there is none, or it failed, or the
  * file has changed there since. `scratch` is for a window's worth of pages. */
-const struct load *readahead_take(struct readahead *readahead, struct source *source, uint64_t page,
-				  void *scratch);
+struct load *readahead_take(struct readahead *readahead, struct handle *handle, uint64_t page,
+			    void *scratch);
 
 /* Hands a load back, with the number of its pages that were used. */
-void readahead_return(struct readahead *readahead, const struct load *load, unsigned used);
+void readahead_return(struct readahead *readahead, struct load *load, unsigned used);
 
-/* Discards the source's windows, waiting for those in flight. No read of it may be running. */
-void readahead_release(struct readahead *readahead, struct source *source);
+/* Discards the handle's windows, waiting for those in flight. No read of it may be running. */
+void readahead_release(struct readahead *readahead, struct handle *handle);

@@ -1,77 +1,17 @@
-/* Reading and changing the bytes of open files. Writes go straight through to the backing file. */
+/* Changing the bytes of open files. Writes go straight through to the backing file. */
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "fs/coherence/change.h"
 #include "fs/coherence/holes.h"
-#include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
-#include "fs/inode/hot_files.h"
 #include "fs/io/handle.h"
 #include "fs/io/writeback.h"
 #include "fs/ops/operations.h"
 #include "fs/request/handler.h"
 
-#define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than the reader ever holds for one stream */
 #define COPY_STEP_BYTES (2 * MIB)
 #define COPY_BYTES_MAX (2 * GIB - PAGE_BYTES) /* as for any system call */
-
-static bool name_inode(void *inode, char *out, size_t size)
-{
-	return inode_path(inode, out, size);
-}
-
-/* By its key, since a small file may have a new node at each open. */
-static void count_read(struct inode *inode, uint64_t start, size_t size, unsigned hits)
-{
-	uint64_t end = clamp_u64(file_state_size(inode->state), start, start + size);
-	const struct file_read read = {
-		.id = inode->by_key.key,
-		.name = name_inode,
-		.file = inode,
-		.pages = (unsigned)max_u64(pages_in(end - start), hits),
-		.hits = hits,
-	};
-	hot_files_count(inode->fs->hot_files, &read, clock_now());
-}
-
-static bool try_read(struct file_state *state, struct read_request *read)
-{
-	struct span span = { read->offset, read->offset + read->size };
-	struct page_read noted = file_state_read_begin(state, span);
-	bool answered = reader_read(state->inode->fs->reader, read);
-	span.end += read->source->read_ahead ? READ_AHEAD_BYTES_MAX : 0;
-	file_state_read_end(state, noted, span);
-	return answered;
-}
-
-static void on_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
-		    struct fuse_file_info *open_file)
-{
-	(void)node;
-	struct handle *handle = handle_of(open_file);
-	struct file_state *state = handle->inode->state;
-	/* A mapping is filled through any handle, but only a direct read names an owner. */
-	struct read_request read = { .request = req,
-				     .source = &handle->source,
-				     .offset = (uint64_t)offset,
-				     .size = size,
-				     .direct = open_file->flags & O_DIRECT,
-				     .guarded = !open_file->lock_owner };
-	int err = creds_assume(handle->opener);
-	if (!err)
-		sharing_prepare(state);
-	for (struct early_end early = { 0 }; !err; read.guarded &= !early.unguarded) {
-		early.began_at = early.waited ? clock_now() : 0;
-		if (try_read(state, &read)) {
-			count_read(handle->inode, read.offset, size, read.hits);
-			return;
-		}
-		early.end = read.end;
-		err = file_state_confirm_end(state, &early);
-	}
-	reply_status(req, err);
-}
 
 /* A change to a range of a file's bytes, through a handle. */
 struct edit {
@@ -227,7 +167,7 @@ static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t 
 				   .offset = stored.start,
 				   .length = stored.end - stored.start,
 				   .file_size = file_state_size(state),
-				   .job = job_of_request(req) };
+				   .job = job_of_thread(fuse_req_ctx(req)->pid) };
 	/* The kernel turns a short direct write into EIO, and takes no size from a failed one. */
 	if (err && path == WRITE_DIRECT) {
 		change_disown(state->inode);
@@ -377,7 +317,6 @@ static void on_lseek(fuse_req_t req, fuse_ino_t node, off_t offset, int whence,
 
 void add_data_operations(struct fuse_lowlevel_ops *operations)
 {
-	operations->read = on_read;
 	operations->write = on_write;
 	operations->fallocate = on_fallocate;
 	operations->copy_file_range = on_copy_file_range;

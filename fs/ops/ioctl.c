@@ -1,19 +1,20 @@
 #include "fs/ops/ioctl.h"
 
 #include <stdio.h>
+#include <sys/mman.h>
 
-#include "cache/borrower/volume.h"
 #include "cache/borrower/pool.h"
+#include "common/control/ioctl.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/jobs.h"
-#include "fs/io/warm.h"
+#include "fs/io/load.h"
 #include "fs/request/handler.h"
 
 enum {
 	/* Each holds a thread and a buffer; the other threads are for reads. */
 	WAITERS_MAX = 32,
 	/* A few more are let in for users who have few, so that no one user can shut them out. */
-	LATECOMERS_MAX = 16,
+	EXTRA_WAITERS_MAX = 16,
 	WAITERS_FEW = 4,
 	USER_BUCKETS = 256,
 	EVICT_PAGES = 1024,
@@ -46,30 +47,23 @@ static int do_nothing(struct ioctl_call *call)
 	return 0;
 }
 
+static struct job job_of(const struct ioctl_call *call)
+{
+	return job_of_thread(fuse_req_ctx(call->req)->pid);
+}
+
 static int describe_pool(struct ioctl_call *call)
 {
-	struct borrower *borrower = call->fs->borrower;
-	struct ioctl_pool *pool = &call->argument.pool;
-	/* First, since its greetings show the outlook which lenders no longer answer. */
-	struct volume_room room =
-		call->fs->volume ? borrower_volume_room(borrower) : (struct volume_room){ 0 };
-	struct outlook outlook = borrower_outlook(borrower, job_of_request(call->req));
-	*pool = (struct ioctl_pool){ .room = outlook.room,
-				     .reach = min_u64(outlook.room + outlook.held + outlook.assured,
-						      outlook.capacity),
-				     .unfreed = outlook.unfreed,
-				     .lenders = outlook.lenders,
-				     .slow = outlook.slow,
-				     .down = outlook.down,
-				     .unasked = outlook.unasked,
-				     .capped = outlook.capped };
-	if (call->fs->volume) {
-		pool->room = room.free_bytes / PAGE_BYTES;
-		pool->reach = room.capacity_bytes / PAGE_BYTES;
-		pool->lenders = pool->lenders ?: pool->reach != 0;
-		pool->unasked = 0;
-		pool->shared = true;
-	}
+	const struct pool_outlook pool = pool_outlook(call->fs->borrower, job_of(call));
+	call->argument.pool = (struct ioctl_pool){ .room = pool.room,
+						   .reach = pool.reach,
+						   .unfreed = pool.unfreed,
+						   .lenders = pool.lenders,
+						   .slow = pool.slow,
+						   .down = pool.down,
+						   .unasked = pool.unasked,
+						   .shared = pool.shared,
+						   .capped = pool.capped };
 	return 0;
 }
 
@@ -77,13 +71,23 @@ static int describe_peer(struct ioctl_call *call)
 {
 	struct borrower *borrower = call->fs->borrower;
 	struct ioctl_peer *peer = &call->argument.peer;
-	if (!borrower_peer_name(borrower, peer->number, peer->name, sizeof(peer->name)))
+	if (!pool_peer_name(borrower, peer->number, peer->name, sizeof(peer->name)))
 		return -ENOENT;
 	snprintf(peer->transport, sizeof(peer->transport), "%s",
 		 borrower_peer_report(borrower, peer->number).transport);
 	return 0;
 }
 
+static enum ioctl_refusal refusal_for(int err)
+{
+	if (err == -EPERM)
+		return IOCTL_UNPOOLABLE;
+	if (err == -ENOTCONN)
+		return IOCTL_NO_LENDER;
+	return err == -ENOSPC ? IOCTL_DECLINED : err ? IOCTL_ASTRAY : IOCTL_ACCEPTED;
+}
+
+/* Loads part of one extent into the pool, past the kernel's cache. */
 static int warm(struct ioctl_call *call)
 {
 	struct ioctl_range *range = &call->argument.range;
@@ -92,121 +96,86 @@ static int warm(struct ioctl_call *call)
 		.first = range->first,
 		.count = pages_within(call->state, range->first, min_u64(range->count, most)),
 	};
-	return range->count ? warming_load(call->handle, job_of_request(call->req), range) : 0;
+	/* What is read before the stamp has settled would be dropped when it does. */
+	if (range->count && (sharing_start(call->state) || !file_state_settle(call->state)))
+		range->refusal = IOCTL_NOT_YET;
+	if (!range->count || range->refusal)
+		return 0;
+
+	size_t bytes = range->count * PAGE_BYTES + FILL_SCRATCH_BYTES(range->count);
+	uint8_t *pages =
+		mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	if (pages == MAP_FAILED)
+		return -ENOMEM;
+	struct load load;
+	struct pool_warming warming = { .job = job_of(call) };
+	load_init(&load, call->handle, range->first, range->count, pages,
+		  pages + range->count * PAGE_BYTES);
+	int err = pool_warm(call->fs->borrower, &load.fill, &warming);
+	munmap(pages, bytes);
+	range->found = warming.found;
+	range->loaded = warming.loaded;
+	range->refusal = refusal_for(warming.refusal);
+	return err;
 }
 
-/* A volume's file has private pages too, from before its stamp settled. */
 static int evict(struct ioctl_call *call)
 {
-	struct fs *fs = call->fs;
-	struct cached_file *file = call->state->file;
 	struct ioctl_range *range = &call->argument.range;
 	range->count = pages_within(call->state, range->first, min_u64(range->count, EVICT_PAGES));
-	struct survey survey = { 0 };
 	sharing_start(call->state);
-	borrower_survey(fs->borrower, file, range->first, range->count, SURVEY_DROP, &survey);
-	range->found =
-		survey.pages + borrower_evict(fs->borrower, file, range->first, range->count);
-	range->hindrance = survey.unanswered ? IOCTL_NO_LENDER : IOCTL_UNHINDERED;
-	counter_add(fs->counters, COUNTER_warm_evicted, range->found);
+	const struct pool_count dropped =
+		pool_evict(call->fs->borrower, call->state->file, range->first, range->count);
+	range->found = dropped.pages;
+	range->refusal = dropped.unanswered ? IOCTL_NO_LENDER : IOCTL_ACCEPTED;
 	return 0;
 }
 
-static bool add_holding(struct ioctl_map *map, unsigned peer, unsigned pages)
+static bool add_holding(struct ioctl_map *map, uint16_t peer)
 {
 	for (struct ioctl_holding *at = map->holdings; at < map->holdings + IOCTL_MAP_PEERS; at++) {
 		if (at->pages && at->peer != peer)
 			continue;
-		*at = (struct ioctl_holding){ peer, at->pages + pages };
+		*at = (struct ioctl_holding){ peer, at->pages + 1 };
 		return true;
 	}
 	return false;
 }
 
-/* False if the file is not shared. The map has room for a home for each of its extents. */
-static bool map_shared(struct ioctl_call *call, struct ioctl_map *map)
+/* It stops at the first page whose lender the map has no room for. */
+static int locate(struct ioctl_call *call)
 {
-	struct borrower *borrower = call->fs->borrower;
-	uint8_t present[IOCTL_MAP_PAGES] = { 0 };
-	uint64_t by_peer[RPC_PEERS_MAX + 1] = { 0 };
-	struct survey survey = { .by_peer = by_peer, .present = present };
-	if (borrower_survey(borrower, call->state->file, map->first, map->count, SURVEY_COUNT,
-			    &survey))
-		return false;
-	map->unanswered = (uint32_t)survey.unanswered;
-	for (unsigned i = 0; i < map->count; i++)
-		map->pooled[i / 64] |= (uint64_t)present[i] << i % 64;
-	for (unsigned peer = 0; peer < COUNT_OF(by_peer); peer++)
-		if (by_peer[peer])
-			add_holding(map,
-				    peer + 1 < COUNT_OF(by_peer) ? peer
-								 : borrower_own_place(borrower),
-				    (unsigned)by_peer[peer]);
-	return true;
-}
-
-static void map_private(struct ioctl_call *call, struct ioctl_map *map)
-{
-	uint16_t holders[IOCTL_MAP_PAGES];
-	borrower_locate(call->fs->borrower, call->state->file, map->first, map->count, holders);
+	struct ioctl_map *map = &call->argument.map;
+	uint16_t peer_ids[IOCTL_MAP_PAGES];
+	*map = (struct ioctl_map){ .first = map->first,
+				   .count = pages_within(call->state, map->first,
+							 min_u64(map->count, IOCTL_MAP_PAGES)) };
+	sharing_start(call->state);
+	const struct pool_count found = pool_locate(call->fs->borrower, call->state->file,
+						    map->first, map->count, peer_ids);
+	map->unanswered = (uint32_t)found.unanswered;
 	for (unsigned i = 0; i < map->count; i++) {
-		if (holders[i] == NO_HOLDER)
+		if (peer_ids[i] == NO_PEER)
 			continue;
-		if (add_holding(map, holders[i], 1))
+		if (add_holding(map, peer_ids[i]))
 			map->pooled[i / 64] |= 1ULL << i % 64;
 		else
 			map->count = i;
 	}
-}
-
-static void map_pages(struct ioctl_call *call, struct ioctl_map *map, uint64_t first,
-		      unsigned count)
-{
-	*map = (struct ioctl_map){ .first = first,
-				   .count = pages_within(call->state, first,
-							 min_u64(count, IOCTL_MAP_PAGES)) };
-	sharing_start(call->state);
-	if (!call->fs->volume || !map_shared(call, map))
-		map_private(call, map);
-}
-
-static int locate(struct ioctl_call *call)
-{
-	struct ioctl_map *map = &call->argument.map;
-	map_pages(call, map, map->first, map->count);
 	return 0;
 }
 
 static int time_hit(struct ioctl_call *call)
 {
-	struct fs *fs = call->fs;
 	struct ioctl_timing *timing = &call->argument.timing;
-	*timing = (struct ioctl_timing){ .page = timing->page };
-	struct ioctl_map map;
-	map_pages(call, &map, timing->page, 1);
-	if (!map.pooled[0])
-		return 0;
-
-	unsigned peer = map.holdings[0].peer;
-	_Alignas(uint64_t) uint8_t page[PAGE_BYTES], scratch[FILL_SCRATCH_BYTES(1)];
-	struct fill fill = { .first = timing->page, .count = 1, .pages = page };
-	uint64_t one_sided = counter_read(fs->counters, COUNTER_gets_one_sided);
-	uint64_t began = clock_now();
-	borrower_fetch(fs->borrower, call->state->file, &fill, scratch);
-	borrower_loaded(fs->borrower, &fill, 0, scratch); /* hands back the lease of a miss */
-	borrower_fill_end(fs->borrower, &fill);
-	uint64_t took = clock_now() - began;
-
-	struct hit_parts parts;
-	if (fill.hit[0] && !borrower_time_parts(fs->borrower, peer, page, &parts))
-		*timing = (struct ioctl_timing){
-			.page = timing->page,
-			.fetch_ns = took,
-			.trip_ns = parts.trip_ns,
-			.open_ns = parts.open_ns,
-			.peer = peer,
-			.one_sided = counter_read(fs->counters, COUNTER_gets_one_sided) > one_sided,
-		};
+	uint64_t page = timing->page;
+	struct hit_timing hit;
+	*timing = (struct ioctl_timing){ .page = page };
+	sharing_start(call->state);
+	if (pages_within(call->state, page, 1) &&
+	    pool_time_hit(call->fs->borrower, call->state->file, page, &hit))
+		*timing = (struct ioctl_timing){ page,	      hit.fetch_ns, hit.trip_ns,
+						 hit.open_ns, hit.peer_id,  hit.one_sided };
 	return 0;
 }
 
@@ -225,7 +194,7 @@ static int serve_in_turn(struct ioctl_call *call, const struct ioctl_command *co
 {
 	static atomic_uint waiters, by_user[USER_BUCKETS];
 	atomic_uint *users = &by_user[call->handle->opener.user % USER_BUCKETS];
-	unsigned most = WAITERS_MAX + (++*users <= WAITERS_FEW ? LATECOMERS_MAX : 0);
+	unsigned most = WAITERS_MAX + (++*users <= WAITERS_FEW ? EXTRA_WAITERS_MAX : 0);
 	unsigned ahead = waiters;
 	while (ahead < most && !atomic_compare_exchange_weak(&waiters, &ahead, ahead + 1))
 		continue;

@@ -4,6 +4,7 @@
 #include <xxhash.h>
 
 #include "fs/coherence/size_probe.h"
+#include "fs/io/read.h"
 #include "fs/io/syncfs.h"
 #include "fs/policy/lanes.h"
 #include "fs/request/loop.h"
@@ -108,8 +109,15 @@ void dispatch_refuse(struct dispatch *dispatch)
 
 /* ---- Handling ---- */
 
+static void serve_read(const struct request *request, const struct kernel_message *message)
+{
+	struct read read;
+	read_init(&read, request->handle, message);
+	read_serve(&read);
+}
+
 static void handle(struct dispatch *dispatch, struct request *request,
-		   const struct kernel_message *message)
+		   const struct kernel_message *message, struct read *fetched)
 {
 	struct fs *fs = dispatch->fs;
 	struct inode *changed = request->op == OP_COPY ? request->other : request->inode;
@@ -120,6 +128,8 @@ static void handle(struct dispatch *dispatch, struct request *request,
 		protocol_reply(fs, request->unique, -ENOTCONN, NULL, 0);
 	else if (request->op == OP_SYNCFS)
 		syncfs_answer(fs, message);
+	else if (request->op == OP_READ && !request->abandoned)
+		fetched ? read_serve(fetched) : serve_read(request, message);
 	else if (!request->abandoned || request->traits & REQUEST_OUTLIVES)
 		protocol_process(fs, message);
 	request_set_current(NULL);
@@ -197,7 +207,8 @@ static void leave(struct dispatch *dispatch, struct lane_entry *entry)
 	pthread_mutex_unlock(&dispatch->lock);
 }
 
-void dispatch_serve(struct dispatch *dispatch, const struct kernel_message *message)
+void dispatch_serve(struct dispatch *dispatch, const struct kernel_message *message,
+		    struct read *fetched)
 {
 	struct fs *fs = dispatch->fs;
 	enum probe_request probe = size_probe_answer(fs, message);
@@ -218,7 +229,7 @@ void dispatch_serve(struct dispatch *dispatch, const struct kernel_message *mess
 		counted ? admit(dispatch, &request, &entry, message, false) : ADMITTED;
 	if (admission == PARKED)
 		return;
-	handle(dispatch, &request, message);
+	handle(dispatch, &request, message, fetched);
 	request_end(&request);
 	if (!counted)
 		dispatch->uncounted--;
@@ -281,7 +292,7 @@ void dispatch_resume(struct dispatch *dispatch, struct parked *parked)
 {
 	struct kernel_message message;
 	protocol_decode(parked->message, parked->size, &message);
-	handle(dispatch, &parked->request, &message);
+	handle(dispatch, &parked->request, &message, NULL);
 	request_end(&parked->request);
 	leave(dispatch, &parked->entry);
 	free(parked);

@@ -6,12 +6,16 @@
 #include "fs/fuse/protocol.h"
 
 struct parked;
+struct read;
 
 /* Handlers may have `threads` at once, and a few more. */
 struct dispatch *dispatch_create(struct fs *fs, unsigned threads); /* NULL without memory */
 void dispatch_destroy(struct dispatch *dispatch); /* after the loop has stopped; accepts NULL */
 
-void dispatch_serve(struct dispatch *dispatch, const struct kernel_message *message);
+/* `fetched` is a batch's read for this request, or NULL. It is left unused if the request is
+ * parked. */
+void dispatch_serve(struct dispatch *dispatch, const struct kernel_message *message,
+		    struct read *fetched);
 
 /* Leaves a request to another thread. */
 void dispatch_defer(struct dispatch *dispatch, const struct kernel_message *message);

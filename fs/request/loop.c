@@ -244,7 +244,7 @@ static void handle(struct loop_thread *thread)
 		wake_another(loop);
 	if (!(thread->message.traits & REQUEST_QUICK))
 		prepare_to_block(thread);
-	dispatch_serve(loop->fs->dispatch, &thread->message);
+	dispatch_serve(loop->fs->dispatch, &thread->message, NULL);
 	resume_polling(thread);
 }
 

@@ -474,7 +474,7 @@ void connector_stop(struct connector *connector)
 	for (unsigned i = 0; i < connector->options.links->count; i++)
 		reset(connector, &connector->fsms[i], LINK_DOWN, "this node has stopped");
 	close_if_open(connector->epoll);
-	reserve_free(connector->fsms, RPC_PLACES_MAX, sizeof(struct link_fsm));
+	reserve_free(connector->fsms, RPC_PEER_IDS_MAX, sizeof(struct link_fsm));
 	pthread_mutex_destroy(&connector->lock);
 	free(connector);
 }
@@ -484,7 +484,7 @@ int connector_start(const struct connector_options *options, struct connector **
 	struct links *links = options->links;
 	struct connector *connector = calloc(1, sizeof(*connector));
 	if (connector)
-		connector->fsms = reserve_array(RPC_PLACES_MAX, sizeof(struct link_fsm));
+		connector->fsms = reserve_array(RPC_PEER_IDS_MAX, sizeof(struct link_fsm));
 	if (!connector || !connector->fsms) {
 		free(connector);
 		return -ENOMEM;

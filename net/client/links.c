@@ -38,7 +38,8 @@ int links_init(struct links *links)
 	links->shared.silence_max = SILENCE_MAX;
 	int err = links->shared.wake_fd < 0 ? -errno : 0;
 	pthread_mutex_init(&links->wakeup_lock, NULL);
-	links->at = reserve_array(RPC_PLACES_MAX, sizeof(*links->at));
+	pthread_cond_init(&links->changed, NULL);
+	links->at = reserve_array(RPC_PEER_IDS_MAX, sizeof(*links->at));
 	return links->at ? err : -ENOMEM;
 }
 
@@ -46,7 +47,7 @@ void links_destroy(struct links *links)
 {
 	for (unsigned i = 0; i < links->count; i++)
 		pthread_mutex_destroy(&links->at[i].lock);
-	reserve_free(links->at, RPC_PLACES_MAX, sizeof(*links->at));
+	reserve_free(links->at, RPC_PEER_IDS_MAX, sizeof(*links->at));
 	pthread_mutex_destroy(&links->wakeup_lock);
 	close_if_open(links->shared.wake_fd);
 }
@@ -108,6 +109,7 @@ static void signal_watcher(struct links *links)
 	pthread_mutex_lock(&links->wakeup_lock);
 	if (links->wakeup)
 		event_signal(links->wakeup);
+	pthread_cond_broadcast(&links->changed);
 	pthread_mutex_unlock(&links->wakeup_lock);
 }
 
@@ -204,6 +206,19 @@ static void watch(void *self, struct event *wakeup)
 	pthread_mutex_unlock(&links->wakeup_lock);
 }
 
+static void await(void *self, unsigned peer, struct rpc_link seen, uint64_t deadline)
+{
+	struct links *links = self;
+	const struct timespec until = clock_timespec(deadline);
+	thread_will_sleep();
+	pthread_mutex_lock(&links->wakeup_lock);
+	struct rpc_link link = describe(self, peer);
+	if (link.state == seen.state && link.session == seen.session)
+		pthread_cond_clockwait(&links->changed, &links->wakeup_lock, CLOCK_MONOTONIC,
+				       &until);
+	pthread_mutex_unlock(&links->wakeup_lock);
+}
+
 static struct link_session *hold_session(struct peer_link *link)
 {
 	pthread_mutex_lock(&link->lock);
@@ -245,6 +260,7 @@ const struct rpc_ops links_rpc_ops = {
 	.link = describe,
 	.open = open_link,
 	.watch = watch,
+	.await = await,
 	.start = start,
 	.finish = finish,
 };

@@ -34,6 +34,7 @@ struct links {
 	uint64_t incarnations;
 	struct channel_shared shared; /* its wake_fd wakes the connector */
 	pthread_mutex_t wakeup_lock;
+	pthread_cond_t changed; /* any link has; under wakeup_lock */
 	struct event *wakeup;
 };
 

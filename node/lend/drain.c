@@ -14,7 +14,7 @@
 
 static struct drain_shared *begin_offer(struct drain *drain)
 {
-	unsigned id_count = net_places(drain->net);
+	unsigned id_count = net_peer_ids(drain->net);
 	struct net_peer_info *peers = calloc(id_count, sizeof(*peers));
 	const char **names = calloc(id_count, sizeof(*names));
 	struct drain_shared *offer = NULL;

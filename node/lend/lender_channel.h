@@ -22,7 +22,7 @@ struct lender_config {
 	struct loan_settings settings;
 	struct secrets secrets; /* the lender wipes them */
 	unsigned id_count;
-	struct peer_table_row peers[RPC_PLACES_MAX];
+	struct peer_table_row peers[RPC_PEER_IDS_MAX];
 };
 
 struct lender_memory {

@@ -92,7 +92,7 @@ static void note_obstacle(struct pressure *pressure, const char *obstacle)
 	pressure->oom_obstacle = obstacle;
 	oom_set_first(false);
 	lender_go_lazy(pressure->lender);
-	pressure->firm = lender_glance(pressure->lender).memory == ARENA_PINNED;
+	pressure->firm = lender_report_brief(pressure->lender).memory == ARENA_PINNED;
 	if (!pressure->firm)
 		log_info("the kernel may discard lent pages while they are idle: the lender could "
 			 "not be killed alone if RAM ran out, as %s",
@@ -148,7 +148,7 @@ static void decide(struct pressure *pressure, struct domain_monitor *monitor)
 	if (memory_domain_read(&monitor->domain))
 		return;
 	/* After the reading, so that a growing loan is not taken for the owner's memory. */
-	struct lender_report loan = lender_glance(pressure->lender);
+	struct lender_report loan = lender_report_brief(pressure->lender);
 	balloon = (balloon + pressure->eviction.balloon) / 2;
 	uint64_t lent = loan.bytes ? resident(loan.bytes, balloon) : 0;
 	struct budget_input input = {
@@ -177,7 +177,7 @@ static const struct domain_monitor *tightest(const struct pressure *pressure)
 
 static void tell_lender(struct pressure *pressure, const struct budget_decision *decision)
 {
-	bool over = lender_glance(pressure->lender).bytes > decision->bytes;
+	bool over = lender_report_brief(pressure->lender).bytes > decision->bytes;
 	bool hurry = over && decision->grace_ns < pressure->grace_ns;
 	if (decision->bytes == pressure->bytes && !hurry && !pressure->behind)
 		return;
@@ -226,7 +226,8 @@ static void publish(struct pressure *pressure, const struct domain_monitor *moni
 
 static void update(struct pressure *pressure)
 {
-	pressure->limit = lender_glance(pressure->lender).limit_bytes; /* a reload may change it */
+	pressure->limit =
+		lender_report_brief(pressure->lender).limit_bytes; /* a reload may change it */
 	if (clock_now() >= pressure->rescan_at) {
 		find_domains(pressure);
 		pressure->rescan_at = clock_now() + RESCAN_INTERVAL;
@@ -257,14 +258,14 @@ static void become_urgent(void)
 
 static bool has_loan(const struct pressure *pressure)
 {
-	return pressure->bytes || lender_glance(pressure->lender).bytes;
+	return pressure->bytes || lender_report_brief(pressure->lender).bytes;
 }
 
 /* Firm memory with no early alarm has to be glanced at between updates. */
 static uint64_t glance_interval(const struct pressure *pressure)
 {
 	uint64_t interval = NEVER;
-	if (!pressure->firm || !lender_glance(pressure->lender).bytes)
+	if (!pressure->firm || !lender_report_brief(pressure->lender).bytes)
 		return interval;
 	for (unsigned i = 0; i < pressure->count; i++)
 		if (!pressure->monitors[i].domain.early)
@@ -358,7 +359,7 @@ int pressure_start(struct lender *lender, struct pressure **out, struct error *w
 	struct pressure *pressure = calloc(1, sizeof(*pressure));
 	if (!pressure)
 		return error_set(why, -ENOMEM, "out of memory while starting the lender");
-	const struct lender_report loan = lender_glance(lender);
+	const struct lender_report loan = lender_report_brief(lender);
 	pressure->lender = lender;
 	pressure->limit = pressure->bytes = loan.limit_bytes;
 	pressure->firm = loan.memory != ARENA_LAZY;

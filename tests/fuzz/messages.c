@@ -6,7 +6,7 @@
 
 #include "base/clock.h"
 #include "cache/borrower/borrower.h"
-#include "cache/borrower/volume.h"
+#include "cache/borrower/volume/volume.h"
 #include "cache/lender/lender.h"
 #include "cache/wire/messages.h"
 
@@ -140,6 +140,12 @@ static void watch(void *self, struct event *wakeup)
 	(void)self, (void)wakeup;
 }
 
+static void await(void *self, unsigned peer, struct rpc_link seen, uint64_t deadline)
+{
+	(void)self, (void)peer, (void)seen;
+	run.now = deadline;
+}
+
 /* ---- Traffic ---- */
 
 static void render(uint64_t index, uint8_t *page)
@@ -148,37 +154,38 @@ static void render(uint64_t index, uint8_t *page)
 	page[0] = run.versions[index];
 }
 
-static void check_and_fill(const struct fill *fill)
+static ssize_t read_store(struct fill *fill, void *buffer, size_t bytes, uint64_t offset,
+			  uint64_t *took)
 {
-	for (unsigned i = 0; i < fill->count; i++) {
-		uint8_t expected[PAGE_BYTES], *page = fill->pages + i * PAGE_BYTES;
-		render(fill->first + i, expected);
-		if (fill->hit[i] && memcmp(page, expected, PAGE_BYTES) != 0)
-			abort();
-		if (fill_is_due(fill, i))
-			memcpy(page, expected, PAGE_BYTES);
-	}
+	(void)fill;
+	for (size_t done = 0; done < bytes; done += PAGE_BYTES)
+		render((offset + done) / PAGE_BYTES, (uint8_t *)buffer + done);
+	*took = 8 * MILLISECOND;
+	return (ssize_t)bytes;
 }
 
 static void read_pages(uint64_t first, unsigned count)
 {
 	static uint8_t pages[READ_PAGES_MAX][PAGE_BYTES];
 	static struct record scratch[READ_PAGES_MAX];
-	struct demand demand = { .first = first,
-				 .count = count,
-				 .file_size = FILE_PAGES * PAGE_BYTES };
-	struct fill fill = { .first = first, .count = count, .pages = (uint8_t *)pages };
+	struct read_request request = { .first = first,
+					.count = count,
+					.file_size = FILE_PAGES * PAGE_BYTES };
+	static const struct fill_store store = { .read = read_store };
+	struct fill fill = { run.file, first, count, (uint8_t *)pages, scratch, .store = &store };
 	if (run.shared)
 		borrower_share(run.borrower, run.file, run.versions, sizeof(run.versions),
-			       demand.file_size, true);
-	borrower_observe(run.borrower, run.file, &demand);
-	borrower_fetch(run.borrower, run.file, &fill, scratch);
-	do
-		check_and_fill(&fill);
-	while (borrower_fetch_rest(run.borrower, &fill, UINT64_MAX, scratch));
-	borrower_loaded(run.borrower, &fill, UINT64_MAX, scratch);
-	borrower_served(run.borrower, &fill, &demand, first, count);
-	borrower_fill_end(run.borrower, &fill);
+			       request.file_size, true);
+	borrower_observe(run.borrower, run.file, &request);
+	fill_load(run.borrower, &fill);
+	for (unsigned i = 0; i < count; i++) {
+		uint8_t expected[PAGE_BYTES];
+		render(first + i, expected);
+		if (memcmp(pages[i], expected, PAGE_BYTES) != 0)
+			abort();
+	}
+	fill_served(run.borrower, &fill, &request, first, count);
+	fill_end(run.borrower, &fill);
 }
 
 static void do_background_work(void)
@@ -186,7 +193,7 @@ static void do_background_work(void)
 	run.now += 30 * MILLISECOND;
 	borrower_maintain(run.borrower);
 	borrower_send(run.borrower, 0);
-	borrower_tell_of_copies(run.borrower);
+	borrower_report_copies(run.borrower);
 	lender_maintain(run.lender);
 }
 
@@ -202,9 +209,9 @@ static void play_round(void)
 	} else if (choice % 8 == 6) {
 		lender_set_budget(run.lender, page * 2 * KIB, choice / 8 * 10 * MILLISECOND);
 	} else if (run.shared) {
-		borrower_survey(run.borrower, run.file, page, choice, choice / 8 % 3,
-				&(struct survey){ 0 });
-		borrower_volume_room(run.borrower);
+		volume_survey(run.borrower, run.file, page, choice, choice / 8 % 3,
+			      &(struct pool_count){ 0 }, NULL);
+		volume_room(run.borrower);
 		borrower_volume_curve(run.borrower, CURVE_MOUNT, &(struct curve){ 0 });
 	}
 	do_background_work();
@@ -213,7 +220,7 @@ static void play_round(void)
 int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 {
 	static const struct rpc_ops ops = {
-		.link = describe, .watch = watch, .start = start, .finish = finish
+		.link = describe, .watch = watch, .await = await, .start = start, .finish = finish
 	};
 	memset(&run, 0, sizeof(run));
 	unsigned flags = size ? input[0] : 0;

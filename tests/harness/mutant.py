@@ -28,11 +28,11 @@ MUTANTS = {
     # The borrower takes no notice of a write, a truncation or a punched hole.
     "no_invalidation": [Edit("cache/borrower/files.c", "borrower_change_begin", "file = NULL;")],
     # A read that a change overlapped is trusted all the same.
-    "no_spoiling": [Edit("cache/borrower/files.c", "range_guard_open", "changes = false;")],
+    "no_spoiling": [Edit("cache/borrower/core/guards.c", "range_guard_open", "changes = false;")],
     # The slot of a page that has changed is never freed.
     "no_freeing": [Edit("cache/borrower/core/peers.c", "peer_tell", "return true;")],
     # A page is put in a volume under the name that its file had when the read began.
-    "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return end != 0;")],
+    "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return fill->end != 0;")],
     # The kernel is told a greater size while it still has the old last page.
     "no_padding_rule": [Edit("fs/policy/coherence.c", "coherence_size_to_report",
                              "return file->size;")],

@@ -30,9 +30,9 @@ int main(int count, char **words)
 	if (!block || block > pages)
 		errx(2, "usage: cache_curve_cost PAGES BLOCK READS non-inclusive|exclusive");
 	uint64_t reads = strtoull(words[3], NULL, 10), random = 1;
-	struct usage usage = { .count = block,
-			       .use = { .exclusive = !strcmp(words[4], "exclusive"),
-					.local_pages = pages / 4 } };
+	struct curve_usage usage = { .count = block,
+				     .use = { .exclusive = !strcmp(words[4], "exclusive"),
+					      .local_pages = pages / 4 } };
 
 	size_t before = heap_bytes();
 	struct curves *curves = curves_create(clock_now);

@@ -40,7 +40,7 @@ struct change {
 	uint64_t offset, length, at;
 };
 
-struct file {
+struct checked_file {
 	pthread_rwlock_t lock; /* held for writing to change what follows, but for the bytes */
 	unsigned number;
 	atomic_uint names;
@@ -53,7 +53,7 @@ struct file {
 	atomic_uint changes;
 };
 
-struct worker {
+struct checker_thread {
 	pthread_t thread;
 	uint64_t random;
 	uint8_t *buffer;
@@ -62,22 +62,22 @@ struct worker {
 	atomic_uint_least64_t since; /* 0 once it has ended */
 
 	/* The operation in hand. */
-	struct file *file;
+	struct checked_file *file;
 	uint64_t offset, length;
 };
 
-static struct file files[FILES];
-static struct worker workers[THREADS];
+static struct checked_file files[FILES];
+static struct checker_thread workers[THREADS];
 static int directory, backing;
 static bool changes_outside;
 static atomic_bool stopping;
 
-static uint64_t below(struct worker *w, uint64_t bound)
+static uint64_t below(struct checker_thread *w, uint64_t bound)
 {
 	return bound ? random_next(&w->random) % bound : 0;
 }
 
-static long must(const struct worker *w, long result, const char *call)
+static long must(const struct checker_thread *w, long result, const char *call)
 {
 	if (result < 0)
 		err(1, "%s of file %u at %" PRIu64 "+%" PRIu64 ": %s", w->doing, w->file->number,
@@ -87,22 +87,22 @@ static long must(const struct worker *w, long result, const char *call)
 
 #define MUST(w, call) must(w, call, #call)
 
-static void expect(const struct worker *w, const char *what, uint64_t got, uint64_t wanted)
+static void expect(const struct checker_thread *w, const char *what, uint64_t got, uint64_t wanted)
 {
 	if (got != wanted)
 		errx(1, "wrong %s: %" PRIu64 " for %" PRIu64 " in %s of file %u at %" PRIu64, what,
 		     got, wanted, w->doing, w->file->number, w->offset);
 }
 
-static void remember(struct worker *w, uint64_t offset, uint64_t length)
+static void remember(struct checker_thread *w, uint64_t offset, uint64_t length)
 {
 	unsigned index = w->file->changes++ % HISTORY;
 	w->file->history[index] = (struct change){ w->doing, offset, length, clock_now() };
 }
 
-static void compare(const struct worker *w, const uint8_t *bytes, uint64_t length)
+static void compare(const struct checker_thread *w, const uint8_t *bytes, uint64_t length)
 {
-	const struct file *file = w->file;
+	const struct checked_file *file = w->file;
 	const uint8_t *model = file->model + w->offset;
 	if (!memcmp(bytes, model, length))
 		return;
@@ -127,7 +127,7 @@ static void compare(const struct worker *w, const uint8_t *bytes, uint64_t lengt
 }
 
 /* Makes up new bytes, in the buffer and in the model. */
-static void invent(struct worker *w)
+static void invent(struct checker_thread *w)
 {
 	for (uint64_t at = 0; at < w->length; at += sizeof(uint64_t)) {
 		uint64_t word = random_next(&w->random);
@@ -137,40 +137,40 @@ static void invent(struct worker *w)
 	remember(w, w->offset, w->length);
 }
 
-static void read_from(struct worker *w, int fd)
+static void read_from(struct checker_thread *w, int fd)
 {
 	long got = MUST(w, pread(fd, w->buffer, w->length, (off_t)w->offset));
 	expect(w, "length", got, min_u64(w->length, w->file->size - w->offset));
 	compare(w, w->buffer, got);
 }
 
-static void write_to(struct worker *w, int fd)
+static void write_to(struct checker_thread *w, int fd)
 {
 	invent(w);
 	expect(w, "length", MUST(w, pwrite(fd, w->buffer, w->length, (off_t)w->offset)), w->length);
 }
 
-static void read_buffered(struct worker *w)
+static void read_buffered(struct checker_thread *w)
 {
 	read_from(w, w->file->fd);
 }
 
-static void read_direct(struct worker *w)
+static void read_direct(struct checker_thread *w)
 {
 	read_from(w, w->file->direct);
 }
 
-static void write_buffered(struct worker *w)
+static void write_buffered(struct checker_thread *w)
 {
 	write_to(w, w->file->fd);
 }
 
-static void write_direct(struct worker *w)
+static void write_direct(struct checker_thread *w)
 {
 	write_to(w, w->file->direct);
 }
 
-static void use_mapping(struct worker *w, int sharing, bool change)
+static void use_mapping(struct checker_thread *w, int sharing, bool change)
 {
 	uint64_t skip = w->offset % (uint64_t)getpagesize(), size = skip + w->length;
 	uint8_t *map = mmap(NULL, size, PROT_READ | PROT_WRITE, sharing, w->file->fd,
@@ -191,22 +191,22 @@ static void use_mapping(struct worker *w, int sharing, bool change)
 	MUST(w, munmap(map, size));
 }
 
-static void read_mapped(struct worker *w)
+static void read_mapped(struct checker_thread *w)
 {
 	use_mapping(w, MAP_SHARED, false);
 }
 
-static void write_mapped(struct worker *w)
+static void write_mapped(struct checker_thread *w)
 {
 	use_mapping(w, MAP_SHARED, true);
 }
 
-static void write_private(struct worker *w)
+static void write_private(struct checker_thread *w)
 {
 	use_mapping(w, MAP_PRIVATE, true);
 }
 
-static void punch_hole(struct worker *w)
+static void punch_hole(struct checker_thread *w)
 {
 	MUST(w, fallocate(w->file->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)w->offset,
 			  (off_t)w->length));
@@ -214,15 +214,15 @@ static void punch_hole(struct worker *w)
 	remember(w, w->offset, w->length);
 }
 
-static void sync_file(struct worker *w)
+static void sync_file(struct checker_thread *w)
 {
 	MUST(w, below(w, 2) ? fsync(w->file->fd) : fdatasync(w->file->fd));
 }
 
 /* From any file that is not in use just now, or from elsewhere in this one. */
-static void copy_range(struct worker *w)
+static void copy_range(struct checker_thread *w)
 {
-	struct file *target = w->file, *source = &files[below(w, FILES)];
+	struct checked_file *target = w->file, *source = &files[below(w, FILES)];
 	if (source != target && pthread_rwlock_trywrlock(&source->lock))
 		source = target;
 	uint64_t from = below(w, source->size);
@@ -239,16 +239,16 @@ static void copy_range(struct worker *w)
 		pthread_rwlock_unlock(&source->lock);
 }
 
-static int open_name(struct worker *w, int where, unsigned names, int flags)
+static int open_name(struct checker_thread *w, int where, unsigned names, int flags)
 {
 	char name[32];
 	snprintf(name, sizeof(name), "%u.%u", w->file->number, names);
 	return (int)MUST(w, openat(where, name, flags, 0600));
 }
 
-static void append(struct worker *w)
+static void append(struct checker_thread *w)
 {
-	struct file *file = w->file;
+	struct checked_file *file = w->file;
 	w->offset = file->size;
 	w->length = min_u64(w->length, FILE_BYTES - file->size);
 	int fd = open_name(w, directory, file->names, O_WRONLY | O_APPEND);
@@ -258,7 +258,7 @@ static void append(struct worker *w)
 	file->size += w->length;
 }
 
-static void write_past_end(struct worker *w)
+static void write_past_end(struct checker_thread *w)
 {
 	w->offset = w->file->size + below(w, 3 * PAGE_BYTES);
 	if (w->offset + w->length > FILE_BYTES)
@@ -267,9 +267,9 @@ static void write_past_end(struct worker *w)
 	w->file->size = w->offset + w->length;
 }
 
-static void resize(struct worker *w, int fd)
+static void resize(struct checker_thread *w, int fd)
 {
-	struct file *file = w->file;
+	struct checked_file *file = w->file;
 	uint64_t size = FILE_BYTES - below(w, FILE_BYTES / 8);
 	MUST(w, ftruncate(fd, (off_t)size));
 	uint64_t kept = min_u64(size, file->size);
@@ -278,14 +278,14 @@ static void resize(struct worker *w, int fd)
 	file->size = size;
 }
 
-static void truncate_file(struct worker *w)
+static void truncate_file(struct checker_thread *w)
 {
 	resize(w, w->file->fd);
 }
 
-static void reopen(struct worker *w)
+static void reopen(struct checker_thread *w)
 {
-	struct file *file = w->file;
+	struct checked_file *file = w->file;
 	if (file->fd) {
 		MUST(w, close(file->fd));
 		MUST(w, close(file->direct));
@@ -299,7 +299,7 @@ static void reopen(struct worker *w)
 	expect(w, "size", status.st_size, file->size);
 }
 
-static void move_name(struct worker *w, unsigned from, unsigned to)
+static void move_name(struct checker_thread *w, unsigned from, unsigned to)
 {
 	char old[32], new[32];
 	snprintf(old, sizeof(old), "%u.%u", w->file->number, from);
@@ -307,16 +307,16 @@ static void move_name(struct worker *w, unsigned from, unsigned to)
 	MUST(w, renameat(directory, old, directory, new));
 }
 
-static void rename_file(struct worker *w)
+static void rename_file(struct checker_thread *w)
 {
 	move_name(w, w->file->names, w->file->names + 1);
 	w->file->names++;
 }
 
 /* Gives it new content: in place, or in a new file that is renamed over it. */
-static void rewrite(struct worker *w)
+static void rewrite(struct checker_thread *w)
 {
-	struct file *file = w->file;
+	struct checked_file *file = w->file;
 	unsigned name = file->names + (unsigned)below(w, 2);
 	int fd = open_name(w, directory, name, O_WRONLY | O_CREAT | O_TRUNC);
 	memset(file->model, 0, FILE_BYTES);
@@ -331,7 +331,7 @@ static void rewrite(struct worker *w)
 }
 
 /* Mostly short, and often at the end of the file, where the faults are. */
-static void choose_range(struct worker *w, unsigned flags)
+static void choose_range(struct checker_thread *w, unsigned flags)
 {
 	uint64_t size = w->file->size;
 	w->length = 1 + below(w, below(w, 16) ? 3 * PAGE_BYTES : MOST_BYTES);
@@ -345,9 +345,9 @@ static void choose_range(struct worker *w, unsigned flags)
 	}
 }
 
-static void change_in_store(struct worker *w)
+static void change_in_store(struct checker_thread *w)
 {
-	struct file *file = w->file;
+	struct checked_file *file = w->file;
 	int fd = open_name(w, backing, file->names, O_WRONLY);
 	if (!below(w, 3)) {
 		resize(w, fd);
@@ -361,9 +361,9 @@ static void change_in_store(struct worker *w)
 }
 
 /* As another node would, with which this one shares the file by locks, or close-to-open. */
-static void change_outside(struct worker *w)
+static void change_outside(struct checker_thread *w)
 {
-	struct file *file = w->file;
+	struct checked_file *file = w->file;
 	MUST(w, fsync(file->fd));
 	usleep(CLOCK_TICK_US); /* in the tick of our own change, the store's times would not move */
 	for (uint64_t changes = 1 + below(w, 3); changes; changes--) {
@@ -388,7 +388,7 @@ static void change_outside(struct worker *w)
 }
 
 /* Holds no lock, so it may see anything. It brings pages and sizes in at the worst moments. */
-static void peek(struct worker *w)
+static void peek(struct checker_thread *w)
 {
 	int *fd = &w->peeking[w->file->number];
 	if (*fd <= 0 || !below(w, 200)) {
@@ -409,9 +409,9 @@ static void peek(struct worker *w)
 }
 
 /* Those for --outside come last. */
-static const struct operation {
+static const struct checked_operation {
 	const char *name;
-	void (*run)(struct worker *w);
+	void (*run)(struct checker_thread *w);
 	unsigned weight, flags;
 } operations[] = {
 	{ "read", read_buffered, 4000, PAST_END },
@@ -438,21 +438,21 @@ static const struct operation {
 
 static atomic_uint_least64_t done[COUNT_OF(operations)];
 
-static const struct operation *choose_operation(struct worker *w)
+static const struct checked_operation *choose_operation(struct checker_thread *w)
 {
 	uint64_t total = 0;
 	for (size_t i = 0; i < COUNT_OF(operations); i++)
 		if (changes_outside || !(operations[i].flags & OUTSIDE))
 			total += operations[i].weight;
-	const struct operation *operation = operations;
+	const struct checked_operation *operation = operations;
 	for (uint64_t lot = below(w, total); lot >= operation->weight; operation++)
 		lot -= operation->weight;
 	return operation;
 }
 
-static void operate(struct worker *w, const struct operation *operation)
+static void operate(struct checker_thread *w, const struct checked_operation *operation)
 {
-	struct file *file = w->file = &files[below(w, FILES)];
+	struct checked_file *file = w->file = &files[below(w, FILES)];
 	done[operation - operations]++;
 	if (operation->flags & NO_LOCK) {
 		w->doing = operation->name;
@@ -480,7 +480,7 @@ static void operate(struct worker *w, const struct operation *operation)
 
 static void *work(void *argument)
 {
-	struct worker *w = argument;
+	struct checker_thread *w = argument;
 	while (!stopping) {
 		w->since = clock_now();
 		operate(w, choose_operation(w));
@@ -494,7 +494,7 @@ static void *watch_for_hangs(void *argument)
 	const uint64_t *limit = argument;
 	for (;; sleep(1)) {
 		bool hung = false;
-		for (struct worker *w = workers; w < workers + THREADS; w++) {
+		for (struct checker_thread *w = workers; w < workers + THREADS; w++) {
 			uint64_t since = w->since;
 			if (since && clock_now() - since > *limit) {
 				warnx("hang in %s", w->doing);
@@ -507,7 +507,7 @@ static void *watch_for_hangs(void *argument)
 	return NULL;
 }
 
-static void check_all(struct worker *w, int where, const char *doing)
+static void check_all(struct checker_thread *w, int where, const char *doing)
 {
 	w->doing = doing;
 	for (w->file = files; w->file < files + FILES; w->file++) {
@@ -546,14 +546,14 @@ static void prepare(uint64_t seed, const char *cgroup)
 		workers[i].doing = "setup";
 	}
 	for (unsigned i = 0; i < FILES; i++)
-		files[i] = (struct file){
+		files[i] = (struct checked_file){
 			.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 			.number = i,
 			.model = populated(FILE_BYTES),
 		};
 	if (cgroup && dprintf(open_or_die(cgroup, O_WRONLY), "%d", getpid()) < 0)
 		err(1, "%s", cgroup);
-	for (struct worker *w = workers; w->file != &files[FILES - 1];) {
+	for (struct checker_thread *w = workers; w->file != &files[FILES - 1];) {
 		w->file = w->file ? w->file + 1 : files;
 		w->since = clock_now();
 		rewrite(w);

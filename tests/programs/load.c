@@ -46,7 +46,7 @@ static const char *const pattern_names[] = { "sequential", "streams", "shuffle",
 /* With more files than this, each is opened for one access and closed again. */
 enum { KEPT_OPEN = 64, WORDS = PAGE_BYTES / sizeof(uint64_t) };
 
-struct file {
+struct load_file {
 	const char *path;
 	uint64_t key, first_block, end;
 	int descriptor;
@@ -60,14 +60,14 @@ static struct {
 	int write, mmap, direct, zeros, no_advice, progress, list;
 } options = { .block = PAGE_BYTES, .streams = 4, .threads = 1 };
 
-static struct file *files;
+static struct load_file *files;
 static size_t file_count;
 static uint64_t block_count, started_at, ends_at = NEVER;
 static atomic_uint_least64_t next_op, done_ops, done_bytes, worst_ns, running;
 static atomic_bool stopping;
 
 /* Fills `into` with the pages from `page` on. tests/harness/load.py has the same formula. */
-static void generate(const struct file *file, uint64_t page, uint64_t count, uint64_t *into)
+static void generate(const struct load_file *file, uint64_t page, uint64_t count, uint64_t *into)
 {
 	const uint64_t step = options.zeros ? 0 : 0x9e3779b97f4a7c15;
 	for (uint64_t i = 0; i < count; i++) {
@@ -131,7 +131,7 @@ static uint64_t block_of(uint64_t op)
 	}
 }
 
-static const struct file *file_of(uint64_t block)
+static const struct load_file *file_of(uint64_t block)
 {
 	size_t low = 0, high = file_count;
 	while (high - low > 1) {
@@ -144,7 +144,7 @@ static const struct file *file_of(uint64_t block)
 	return &files[low];
 }
 
-static void open_file(struct file *file)
+static void open_file(struct load_file *file)
 {
 	int flags = (options.write ? O_RDWR | O_CREAT : O_RDONLY) | (options.direct ? O_DIRECT : 0);
 	file->descriptor = open(file->path, flags, 0644);
@@ -160,7 +160,7 @@ static void open_file(struct file *file)
 	}
 }
 
-static void close_file(const struct file *file)
+static void close_file(const struct load_file *file)
 {
 	if (file->map)
 		munmap(file->map, file->end);
@@ -168,7 +168,7 @@ static void close_file(const struct file *file)
 		err(1, "close %s", file->path);
 }
 
-static void transfer(const struct file *file, char *buffer, size_t size, uint64_t offset)
+static void transfer(const struct load_file *file, char *buffer, size_t size, uint64_t offset)
 {
 	if (file->map) {
 		char *mapped = file->map + offset;
@@ -186,7 +186,7 @@ static void transfer(const struct file *file, char *buffer, size_t size, uint64_
 /* Reads and checks one block, or writes it. Returns the time at which that ended. */
 static uint64_t access_block(uint64_t block, char *buffer, uint64_t *pages)
 {
-	struct file file = *file_of(block);
+	struct load_file file = *file_of(block);
 	const uint64_t offset = options.offset + (block - file.first_block) * options.block;
 	const size_t size = min_u64(options.block, file.end - offset), lead = offset % PAGE_BYTES;
 	char *expected = (char *)pages + lead;
@@ -271,7 +271,7 @@ static void run(void)
 	print_totals();
 }
 
-static uint64_t count_resident(struct file *file)
+static uint64_t count_resident(struct load_file *file)
 {
 	const uint64_t page = (uint64_t)sysconf(_SC_PAGESIZE);
 	unsigned char present[4096];
@@ -295,11 +295,11 @@ static void add_file(const char *path, uint64_t end)
 		files = reallocarray(files, 2 * file_count + 1, sizeof(*files));
 	if (!files)
 		errx(1, "out of memory");
-	struct file *file = &files[file_count++];
-	*file = (struct file){ .path = path,
-			       .key = mix64(options.seed + 1),
-			       .first_block = block_count,
-			       .end = max_u64(end, options.offset) };
+	struct load_file *file = &files[file_count++];
+	*file = (struct load_file){ .path = path,
+				    .key = mix64(options.seed + 1),
+				    .first_block = block_count,
+				    .end = max_u64(end, options.offset) };
 	for (const char *letter = basename(path); *letter; letter++)
 		file->key = mix64(file->key ^ (unsigned char)*letter);
 	block_count += (file->end - options.offset + options.block - 1) / options.block;

@@ -43,9 +43,9 @@ static void note_get(struct replay_node *node, struct workload_read read, bool h
 	static const enum offer_kind offers[] = { [READ_RANDOM] = OFFER_PAGE,
 						  [READ_FIRST_PASS] = OFFER_NONE,
 						  [READ_LATER_PASS] = OFFER_STREAM };
-	struct use use = { .offer = offers[read.manner],
-			   .exclusive = node->setting->exclusive,
-			   .local_pages = node->setting->local };
+	struct page_use use = { .offer = offers[read.manner],
+				.exclusive = node->setting->exclusive,
+				.local_pages = node->setting->local };
 	node->gets++;
 	node->misses += !hit;
 	if (!node->forecast)

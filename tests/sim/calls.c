@@ -311,4 +311,18 @@ static int finish(void *self, struct rpc_call *call, uint64_t deadline)
 	return err;
 }
 
-const struct rpc_ops fake_ops = { describe, open_link, watch, start, finish };
+void network_sleep(uint64_t ns)
+{
+	require(!world.locks_held, "hang: a reader sleeps with a lock held");
+	preempt(2);
+	network_waited += ns;
+	world.now += ns;
+}
+
+static void await_link(void *self, unsigned peer, struct rpc_link seen, uint64_t deadline)
+{
+	(void)self, (void)peer, (void)seen;
+	network_sleep(min_u64(less(deadline, world.now), MILLISECOND));
+}
+
+const struct rpc_ops fake_ops = { describe, open_link, watch, await_link, start, finish };

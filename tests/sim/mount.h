@@ -2,6 +2,7 @@
  * and background duties, and operations.c its reads and changes. */
 #pragma once
 
+#include "cache/borrower/fill.h"
 #include "tests/sim/model.h"
 #include "tests/sim/network.h"
 
@@ -15,7 +16,7 @@ struct operation {
 	struct page_cache *cache;
 
 	/* A read. */
-	struct demand demand;
+	struct read_request request;
 	struct fill fill;
 	bool ahead;
 	struct page_content contents[FILL_PAGES_MAX]; /* what it read, or wrote */

@@ -29,3 +29,6 @@ extern uint64_t network_waited;
 
 extern unsigned network_calls_open;
 extern uint64_t network_calls_failed;
+
+/* Lets time pass, and other steps run, as while waiting for a peer. */
+void network_sleep(uint64_t ns);

@@ -1,5 +1,6 @@
 #include "tests/sim/mount.h"
 
+#include <errno.h>
 #include <inttypes.h>
 
 /* A step never leaves bytes here for a later one, but the steps inside it need their own. */
@@ -52,7 +53,7 @@ static struct page_content check_page(const struct operation *read, const struct
 
 static void end_read(struct operation *read)
 {
-	borrower_fill_end(read->mount->borrower, &read->fill);
+	fill_end(read->mount->borrower, &read->fill);
 	end(read);
 }
 
@@ -61,44 +62,46 @@ static void serve_read(struct operation *read)
 {
 	struct borrower *borrower = read->mount->borrower;
 	struct fill *fill = &read->fill;
-	struct demand *demand = &read->demand;
-	unsigned skipped = (unsigned)(demand->first - fill->first);
+	struct read_request *request = &read->request;
+	unsigned skipped = (unsigned)(request->first - fill->first);
 	fill->pages = render(read->contents, fill->count);
 	read->next = end_read;
 	if (read->ahead) {
-		demand->count = (unsigned)draw_between(1, fill->count - skipped);
-		borrower_observe(borrower, read->file->cached, demand);
+		request->count = (unsigned)draw_between(1, fill->count - skipped);
+		borrower_observe(borrower, read->file->cached, request);
 		struct truth truth = { 0 };
 		take_truth(read, &truth);
-		if (!borrower_fill_current(borrower, fill))
+		if (!fill_is_current(borrower, fill))
 			return;
-		for (unsigned i = skipped; i < skipped + demand->count; i++)
+		for (unsigned i = skipped; i < skipped + request->count; i++)
 			check_page(read, &truth, i);
 	}
 
-	note("serve read", read->file->key.inode, demand->first, demand->count);
-	borrower_served(borrower, fill, demand, demand->first, demand->count);
-	for (unsigned i = skipped; i < skipped + demand->count; i++)
+	note("serve read", read->file->key.inode, request->first, request->count);
+	fill_served(borrower, fill, request, request->first, request->count);
+	for (unsigned i = skipped; i < skipped + request->count; i++)
 		cache_insert(read->cache, file_page(read->file, fill->first + i),
 			     read->contents[i]);
-	demand->first += demand->count;
-	if (demand->first < fill->first + fill->count && !one_in(8))
+	request->first += request->count;
+	if (request->first < fill->first + fill->count && !one_in(8))
 		read->next = serve_read;
+}
+
+static ssize_t read_store(struct fill *fill, void *buffer, size_t bytes, uint64_t offset,
+			  uint64_t *took)
+{
+	(void)buffer; /* it is rendered when it is served */
+	struct operation *read = container_of(fill, struct operation, fill);
+	uint64_t first = offset / PAGE_BYTES, pages = bytes / PAGE_BYTES;
+	for (uint64_t page = first; page < first + pages; page++)
+		read->contents[page - fill->first] = file_page(read->file, page)->stored;
+	*took = read->mount->disk_latency + 64 * MICROSECOND * pages;
+	return strikes(FAULT_BACKING) ? -EIO : (ssize_t)bytes;
 }
 
 static void read_backing(struct operation *read)
 {
-	unsigned misses = 0;
-	for (unsigned i = 0; i < read->fill.count; i++) {
-		if (!read->fill.hit[i]) {
-			read->contents[i] = file_page(read->file, read->fill.first + i)->stored;
-			misses++;
-		}
-	}
-	read->next = misses && strikes(FAULT_BACKING) ? end_read : serve_read;
-	if (misses)
-		borrower_backing_took(read->mount->borrower, misses,
-				      read->mount->disk_latency + 64 * MICROSECOND * misses);
+	read->next = fill_load(read->mount->borrower, &read->fill) ? end_read : serve_read;
 }
 
 static void fetch(struct operation *read)
@@ -109,7 +112,8 @@ static void fetch(struct operation *read)
 	take_truth(read, &truth);
 	fill->pages = buffers[world.depth].pages;
 	uint64_t waited = network_waited;
-	borrower_fetch(mount->borrower, read->file->cached, fill, buffers[world.depth].scratch);
+	fill->scratch = buffers[world.depth].scratch;
+	fills_fetch(mount->borrower, &fill, 1);
 	uint64_t patience = (mount->options.fallback ? 100 : 500) * MILLISECOND;
 	require(network_waited - waited <= patience, "hang: a read waited %" PRIu64 " ms for peers",
 		(network_waited - waited) / MILLISECOND);
@@ -142,13 +146,14 @@ static void begin_read(struct operation *read, uint64_t first, unsigned most)
 	unsigned count = 1;
 	while (count < most && first + count < pages_in(file->size) && !page[count].cache)
 		count++;
-	read->fill = (struct fill){ .first = first, .count = count };
-	read->demand = (struct demand){
+	static const struct fill_store store = { .read = read_store };
+	read->fill = (struct fill){ file->cached, first, count, .store = &store };
+	read->request = (struct read_request){
 		.first = first, .count = count, .file_size = file->size, .job = read->cache->job
 	};
 	read->next = fetch;
 	if (!read->ahead)
-		borrower_observe(read->mount->borrower, file->cached, &read->demand);
+		borrower_observe(read->mount->borrower, file->cached, &read->request);
 }
 
 static void choose_read(struct operation *read)

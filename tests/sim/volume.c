@@ -1,8 +1,10 @@
 #include "tests/sim/volume.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 
+#include "cache/borrower/fill.h"
 #include "cache/borrower/volume.h"
 #include "tests/sim/model.h"
 #include "tests/sim/network.h"
@@ -16,8 +18,8 @@ struct opened {
 	bool busy; /* it is being opened or rewritten */
 };
 
-struct read {
-	void (*next)(struct read *read); /* NULL while it is unused */
+struct shared_read {
+	void (*next)(struct shared_read *read); /* NULL while it is unused */
 	bool running;
 	struct sharer *sharer;
 	unsigned file;
@@ -31,7 +33,7 @@ struct sharer {
 	struct borrower *borrower;
 	struct counters counters;
 	struct opened files[FILES];
-	struct read reads[READS];
+	struct shared_read reads[READS];
 	bool tending;
 };
 
@@ -46,14 +48,6 @@ static struct page_content content_of(unsigned file, uint32_t version, uint64_t 
 {
 	return (struct page_content){ (version * FILES + file) * FILE_PAGES + (uint32_t)page + 1,
 				      PAGE_BYTES };
-}
-
-static void sleep_for(uint64_t ns)
-{
-	require(!world.locks_held, "hang: a reader sleeps with a lock held");
-	preempt(2);
-	network_waited += ns;
-	world.now += ns;
 }
 
 static void open_file(struct sharer *sharer, unsigned file, bool settled)
@@ -86,80 +80,72 @@ static void rewrite(struct sharer *sharer, unsigned file)
 
 /* ---- Reads ---- */
 
-static void check_hits(struct read *read, const bool *earlier)
+static void check_hits(struct shared_read *read)
 {
 	for (unsigned i = 0; i < read->fill.count; i++) {
 		uint64_t page = read->fill.first + i;
-		require(!read->fill.hit[i] || (earlier && earlier[i]) ||
+		require(!read->fill.hit[i] ||
 				content_matches(content_of(read->file, read->version, page),
 						read->pages[i]),
 			"wrong bytes in page %" PRIu64 " of shared file %u", page, read->file);
 	}
 }
 
-static void end_read(struct read *read)
-{
-	borrower_fill_end(read->sharer->borrower, &read->fill);
-	read->next = NULL;
-}
-
-static void put_pages(struct read *read)
-{
-	borrower_loaded(read->sharer->borrower, &read->fill, UINT64_MAX, read->scratch);
-	end_read(read);
-}
-
-static void read_store(struct read *read);
-
-static void await_others(struct read *read)
-{
-	bool earlier[FILL_PAGES_MAX];
-	memcpy(earlier, read->fill.hit, sizeof(earlier));
-	bool more =
-		borrower_fetch_rest(read->sharer->borrower, &read->fill, UINT64_MAX, read->scratch);
-	check_hits(read, earlier);
-	read->next = more ? read_store : put_pages;
-}
-
 /* As fs/ does, it checks the stamp afterwards for another node's change. Its own node's changes
  * are for the borrower to notice. */
-static void read_store(struct read *read)
+static ssize_t read_store(struct fill *fill, void *buffer, size_t bytes, uint64_t offset,
+			  uint64_t *took)
 {
+	struct shared_read *read = container_of(fill, struct shared_read, fill);
 	struct sharer *sharer = read->sharer;
+	preempt(2);
 	uint32_t version = volume.versions[read->file];
 	if (strikes(FAULT_BACKING)) {
-		memset(read->pages, 0xee, sizeof(read->pages));
-		if (one_in(2)) /* or else the reader has died with its leases */
-			borrower_loaded(sharer->borrower, &read->fill, 0, read->scratch);
-		end_read(read);
-		return;
+		memset(buffer, 0xee, bytes);
+		return -EIO;
 	}
-	for (unsigned i = 0; i < read->fill.count; i++)
-		if (fill_is_due(&read->fill, i))
-			content_render(content_of(read->file, version, read->fill.first + i),
-				       read->pages[i]);
+	for (size_t done = 0; done < bytes; done += PAGE_BYTES)
+		content_render(content_of(read->file, version, (offset + done) / PAGE_BYTES),
+			       (uint8_t *)buffer + done);
 	if (version != read->version && &volume.sharers[volume.writers[read->file]] != sharer)
 		borrower_invalidate(sharer->borrower, sharer->files[read->file].cached, 0,
 				    TO_THE_END);
-	borrower_backing_took(sharer->borrower, read->fill.count, 4 * MILLISECOND);
-	read->next = await_others;
+	*took = 4 * MILLISECOND;
+	return (ssize_t)bytes;
 }
 
-static void begin_read(struct read *read, unsigned file, unsigned first, unsigned count)
+static void end_read(struct shared_read *read)
+{
+	fill_end(read->sharer->borrower, &read->fill);
+	read->next = NULL;
+}
+
+static void load(struct shared_read *read)
+{
+	read->next = end_read;
+	if (strikes(FAULT_BACKING)) /* the reader has died with its leases */
+		return;
+	fill_load(read->sharer->borrower, &read->fill);
+	check_hits(read);
+}
+
+static void begin_read(struct shared_read *read, unsigned file, unsigned first, unsigned count)
 {
 	const struct opened *opened = &read->sharer->files[file];
 	if (opened->busy)
 		return;
 	read->file = file;
 	read->version = opened->version;
-	read->fill = (struct fill){ .first = first, .count = count, .pages = read->pages[0] };
-	borrower_fetch(read->sharer->borrower, opened->cached, &read->fill, read->scratch);
+	static const struct fill_store store = { .read = read_store };
+	read->fill = (struct fill){ opened->cached, first,	   count,
+				    read->pages[0], read->scratch, .store = &store };
+	fills_fetch(read->sharer->borrower, &(struct fill *){ &read->fill }, 1);
 	note("fetch shared", file, first, count);
-	check_hits(read, NULL);
-	read->next = read_store;
+	check_hits(read);
+	read->next = load;
 }
 
-static void step_read(struct read *read)
+static void step_read(struct shared_read *read)
 {
 	if (read->running)
 		return;
@@ -219,7 +205,7 @@ static void mount(struct sharer *sharer, unsigned index, unsigned peers)
 					    .memory_bytes = MIB,
 					    .counters = &sharer->counters,
 					    .now = world_now,
-					    .sleep = sleep_for,
+					    .sleep = network_sleep,
 					    .seed = random_next(&world.random) | 1 };
 	struct error why;
 	while (borrower_create(&options, &sharer->borrower, &why))
@@ -237,7 +223,7 @@ static void mount(struct sharer *sharer, unsigned index, unsigned peers)
 
 static void finish_reads(struct sharer *sharer)
 {
-	for (struct read *read = sharer->reads; read < sharer->reads + READS; read++)
+	for (struct shared_read *read = sharer->reads; read < sharer->reads + READS; read++)
 		while (read->next)
 			read->next(read);
 }

@@ -39,7 +39,7 @@ static struct node *node_at(struct node *node, unsigned place)
 static struct rpc_link describe(void *self, unsigned place)
 {
 	struct node *node = self, *peer = node_at(node, place);
-	struct link *link = &node->links[place];
+	struct swarm_link *link = &node->links[place];
 	if (!link->up_at || fibers_now() < link->up_at)
 		return (struct rpc_link){ .state = LINK_IDLE, .transport = "none" };
 	if (!peer->lender)
@@ -56,8 +56,15 @@ static struct rpc_link describe(void *self, unsigned place)
 
 static void open_link(void *self, unsigned place)
 {
-	struct link *link = &((struct node *)self)->links[place];
+	struct swarm_link *link = &((struct node *)self)->links[place];
 	link->up_at = link->up_at ?: fibers_now() + HANDSHAKE;
+}
+
+static void await(void *self, unsigned peer, struct rpc_link seen, uint64_t deadline)
+{
+	(void)seen;
+	uint64_t now = fibers_now(), up_at = ((struct node *)self)->links[peer].up_at;
+	fiber_sleep(less(up_at > now ? min_u64(up_at, deadline) : deadline, now));
 }
 
 static void watch(void *self, struct event *wakeup)
@@ -112,9 +119,12 @@ static int finish(void *self, struct rpc_call *call, uint64_t deadline)
 	return progress.ready_at <= fibers_now() ? progress.status : -ETIMEDOUT;
 }
 
-static const struct rpc_ops ops = {
-	.link = describe, .open = open_link, .watch = watch, .start = start, .finish = finish
-};
+static const struct rpc_ops ops = { .link = describe,
+				    .open = open_link,
+				    .watch = watch,
+				    .await = await,
+				    .start = start,
+				    .finish = finish };
 
 /* ---- Nodes ---- */
 

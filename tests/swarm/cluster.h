@@ -16,7 +16,7 @@ struct node {
 	uint64_t delay;
 	uint64_t lent_bytes;
 	unsigned links_out, links_in;
-	struct link {
+	struct swarm_link {
 		uint64_t up_at; /* 0 while it is idle */
 		bool counted;
 	} * links; /* by place */
@@ -53,17 +53,17 @@ void each_node(unsigned count, void (*work)(struct node *node));
 
 /* ---- reader.c ---- */
 
-struct file {
+struct swarm_file {
 	struct node *node;
 	struct cached_file *cached;
 	uint64_t number, pages;
 };
 
-struct file file_open(struct node *node, uint64_t number, uint64_t pages);
-void file_close(struct file *file);
+struct swarm_file file_open(struct node *node, uint64_t number, uint64_t pages);
+void file_close(struct swarm_file *file);
 
 /* Up to 64 pages, as fs/io/load.c reads them. Every byte is checked. */
-void file_read(const struct file *file, uint64_t first, unsigned count);
+void file_read(const struct swarm_file *file, uint64_t first, unsigned count);
 
 /* Takes the leases for a read, and neither brings the pages nor hands them back. */
-void file_abandon_read(const struct file *file, uint64_t first, unsigned count);
+void file_abandon_read(const struct swarm_file *file, uint64_t first, unsigned count);

@@ -6,6 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "cache/borrower/volume/volume.h"
 #include "cache/lender/volume/drain_shared.h"
 #include "tests/sim/fibers.h"
 #include "tests/swarm/cluster.h"
@@ -78,7 +79,7 @@ static void report_costs(uint64_t resident_before)
 
 static void scan(struct node *node, uint64_t number, uint64_t pages)
 {
-	struct file file = file_open(node, number, pages);
+	struct swarm_file file = file_open(node, number, pages);
 	for (uint64_t page = 0; page < pages; page += WINDOW)
 		file_read(&file, page, (unsigned)min_u64(WINDOW, pages - page));
 	file_close(&file);
@@ -92,7 +93,7 @@ static void scan_the_file(struct node *node)
 /* An odd stride visits each of a power of two of pages once. */
 static void shuffle(struct node *node, uint64_t number, uint64_t pages)
 {
-	struct file file = file_open(node, number, pages);
+	struct swarm_file file = file_open(node, number, pages);
 	uint64_t page = random_next(&cluster.random), stride = random_next(&cluster.random) | 1;
 	for (uint64_t i = 0; i < pages; i++)
 		file_read(&file, (page += stride) % pages, 1);
@@ -232,7 +233,7 @@ static void trouble(unsigned nodes)
 {
 	cluster_create(nodes, nodes, 16 * MIB, 1);
 	struct node *last = &cluster.nodes[nodes - 1];
-	struct file file = file_open(last, 1, COLD_PAGES);
+	struct swarm_file file = file_open(last, 1, COLD_PAGES);
 	for (uint64_t page = 0; page < 6 * WINDOW; page += WINDOW)
 		file_abandon_read(&file, page, WINDOW);
 	file_close(&file);
@@ -263,11 +264,11 @@ static void trouble(unsigned nodes)
 	}
 }
 
-static struct survey survey_of(uint64_t number, uint64_t pages, enum survey_action action)
+static struct pool_count survey_of(uint64_t number, uint64_t pages, enum survey_action action)
 {
-	struct file file = file_open(cluster.nodes, number, pages);
-	struct survey survey = { 0 };
-	if (borrower_survey(cluster.nodes->borrower, file.cached, 0, pages, action, &survey))
+	struct swarm_file file = file_open(cluster.nodes, number, pages);
+	struct pool_count survey = { 0 };
+	if (volume_survey(cluster.nodes->borrower, file.cached, 0, pages, action, &survey, NULL))
 		errx(1, "a survey failed");
 	file_close(&file);
 	return survey;
@@ -279,7 +280,7 @@ static void hot(unsigned nodes)
 	cluster_create(nodes, nodes, 16 * MIB, 1);
 	each_node(nodes, scan_the_file);
 	report("duplicates", (double)survey_of(1, COLD_PAGES, SURVEY_DROP).duplicates / COLD_PAGES);
-	struct survey left = survey_of(1, COLD_PAGES, SURVEY_COUNT_COPIES);
+	struct pool_count left = survey_of(1, COLD_PAGES, SURVEY_COUNT_REPLICAS);
 	report("left_after_evict", (double)(left.pages + left.duplicates));
 
 	each_node(nodes, scan_the_file);
@@ -287,7 +288,7 @@ static void hot(unsigned nodes)
 		uint64_t chunks = (drain_shared_left(node->lender) + 62) / 63;
 		lender_set_budget(node->lender, chunks * 260 * KIB, 0);
 	}
-	left = survey_of(1, COLD_PAGES, SURVEY_COUNT_COPIES);
+	left = survey_of(1, COLD_PAGES, SURVEY_COUNT_REPLICAS);
 	report("only_copies_when_short", (double)left.pages / COLD_PAGES);
 	report("duplicates_when_short", (double)left.duplicates / COLD_PAGES);
 }
@@ -343,7 +344,7 @@ static void scan_in_turns(uint64_t number, uint64_t pages)
 	enum { AHEAD = 8 * WINDOW };
 	for (uint64_t first = 0; first < pages; first += AHEAD) {
 		for (unsigned i = 0; i < cluster.count; i++) {
-			struct file file = file_open(&cluster.nodes[i], number, pages);
+			struct swarm_file file = file_open(&cluster.nodes[i], number, pages);
 			for (uint64_t page = first; page < first + AHEAD; page += WINDOW)
 				file_read(&file, page, WINDOW);
 			file_close(&file);

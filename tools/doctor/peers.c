@@ -26,8 +26,8 @@ struct peer_check {
 	struct net *net;
 	struct counters counters;
 	struct peer_table table;
-	struct net_peer peers[RPC_PLACES_MAX];
-	struct summary_peer queried[RPC_PLACES_MAX];
+	struct net_peer peers[RPC_PEER_IDS_MAX];
+	struct summary_peer queried[RPC_PEER_IDS_MAX];
 	unsigned count;
 	unsigned up, lending;
 };

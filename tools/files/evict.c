@@ -36,7 +36,7 @@ static int evict_pages(struct file_walk *walk, const struct page_range *part)
 		evict->dropped += range.found;
 		if (range.found)
 			evict->last[part->target->mount] = part->target;
-		if (!err && range.hindrance)
+		if (!err && range.refusal)
 			err = -EHOSTUNREACH;
 	}
 	evict->files += !err && !part->first;

@@ -63,9 +63,9 @@ static int warm(struct measurement *run)
 		int err = ask(run, IOCTL_WARM, &range);
 		if (err || !range.count)
 			return err ?: -ENODATA;
-		if (!range.hindrance)
+		if (!range.refusal)
 			first += range.count;
-		else if (range.hindrance >= IOCTL_DECLINED || clock_now() > deadline)
+		else if (range.refusal >= IOCTL_DECLINED || clock_now() > deadline)
 			return -ENOSPC;
 		else
 			clock_sleep(WARMING_PAUSE); /* the daemon has no way to say when */

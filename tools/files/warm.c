@@ -37,7 +37,7 @@ struct warm {
 	pthread_mutex_t asking; /* for more room */
 	atomic_uint_least64_t found, loaded, recounted;
 	atomic_bool recount_done;
-	atomic_uint_least64_t hindered[IOCTL_UNPOOLABLE + 1];
+	atomic_uint_least64_t refused[IOCTL_UNPOOLABLE + 1];
 };
 
 /* A pool with links yet to be opened is larger than it is known to be. */
@@ -136,19 +136,19 @@ static bool is_beyond_room(struct file_walk *walk, size_t index, uint64_t page)
 	return index > mount->last_index || (index == mount->last_index && page > mount->last_page);
 }
 
-static bool is_worth_another_try(struct mount_plan *mount, enum ioctl_hindrance hindrance,
+static bool is_worth_another_try(struct mount_plan *mount, enum ioctl_refusal refusal,
 				 unsigned *tries, uint64_t since)
 {
 	uint64_t now = clock_now();
-	if (hindrance == IOCTL_NO_LENDER) {
+	if (refusal == IOCTL_NO_LENDER) {
 		if (now > mount->lender_seen_at + LENDER_TIMEOUT)
 			mount->lenderless = true;
 		return !mount->lenderless;
 	}
-	if (hindrance == IOCTL_NOT_YET)
+	if (refusal == IOCTL_NOT_YET)
 		return now < since + SETTLING_TIMEOUT;
 	mount->lender_seen_at = now;
-	return hindrance == IOCTL_ASTRAY && ++*tries < TRIES_MAX;
+	return refusal == IOCTL_ASTRAY && ++*tries < TRIES_MAX;
 }
 
 static int warm_range(struct warm *warm, struct mount_plan *mount, int fd, uint64_t first,
@@ -163,11 +163,11 @@ static int warm_range(struct warm *warm, struct mount_plan *mount, int fd, uint6
 		warm->found += __builtin_popcountll(range.found & ~pooled);
 		warm->loaded += __builtin_popcountll(range.loaded & ~pooled);
 		pooled |= range.found | range.loaded;
-		if (is_worth_another_try(mount, range.hindrance, &tries, since))
+		if (is_worth_another_try(mount, range.refusal, &tries, since))
 			continue;
-		if (range.hindrance == IOCTL_NOT_YET)
+		if (range.refusal == IOCTL_NOT_YET)
 			return -ETXTBSY;
-		warm->hindered[min_u64(range.hindrance, IOCTL_UNPOOLABLE)] +=
+		warm->refused[min_u64(range.refusal, IOCTL_UNPOOLABLE)] +=
 			count - __builtin_popcountll(pooled);
 		return 0;
 	}
@@ -183,7 +183,7 @@ static int warm_pages(struct file_walk *walk, const struct page_range *part)
 		if (!mount->asked || claim_room(warm, mount, part->fd, count))
 			err = warm_range(warm, mount, part->fd, first, count);
 		else
-			warm->hindered[IOCTL_DECLINED] += count;
+			warm->refused[IOCTL_DECLINED] += count;
 	}
 	return err;
 }
@@ -211,20 +211,20 @@ static uint64_t pooled_pages(const struct warm *warm)
 static int explain_shortfall(struct warm *warm)
 {
 	uint64_t all = warm->walk.targets.pages, missing = all - min_u64(pooled_pages(warm), all);
-	const atomic_uint_least64_t *hindered = warm->hindered;
+	const atomic_uint_least64_t *refused = warm->refused;
 	const char *cause;
 	if (!missing)
 		return 0;
-	if (hindered[IOCTL_NO_LENDER])
+	if (refused[IOCTL_NO_LENDER])
 		cause = "no lender takes it, or one does not answer.\n"
 			"The mount needs peers that are up and have lend above 0: run lendfsctl doctor.";
-	else if (hindered[IOCTL_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
+	else if (refused[IOCTL_DECLINED] || pooled_pages(warm) < warm->found + warm->loaded)
 		cause = "the pool has no room for it.\n"
 			"Warm less, evict what is no longer needed, or raise lend on the peers "
 			"or max in the files' class.";
-	else if (hindered[IOCTL_UNPOOLABLE])
+	else if (refused[IOCTL_UNPOOLABLE])
 		cause = "the files are kept out of it.\nSee the policy of their class.";
-	else if (hindered[IOCTL_ASTRAY])
+	else if (refused[IOCTL_ASTRAY])
 		cause = "lenders failed to answer, or the files were being written.\n"
 			"Run it again; lendfsctl peers shows the lenders' state.";
 	else
@@ -250,8 +250,8 @@ static bool has_lost_a_lender(struct warm *warm)
 
 static void warm_again(struct warm *warm)
 {
-	for (size_t i = 0; i < COUNT_OF(warm->hindered); i++)
-		warm->hindered[i] = 0;
+	for (size_t i = 0; i < COUNT_OF(warm->refused); i++)
+		warm->refused[i] = 0;
 	for (size_t i = 0; i < COUNT_OF(warm->mounts); i++) {
 		warm->mounts[i].taken = 0;
 		warm->mounts[i].spent = false;
@@ -267,7 +267,7 @@ static void warm_again(struct warm *warm)
 
 static void recount_if_in_doubt(struct warm *warm)
 {
-	bool in_doubt = warm->hindered[IOCTL_NO_LENDER] || warm->hindered[IOCTL_ASTRAY];
+	bool in_doubt = warm->refused[IOCTL_NO_LENDER] || warm->refused[IOCTL_ASTRAY];
 	for (unsigned i = 0; i < warm->walk.targets.mounts.count; i++)
 		in_doubt |= warm->mounts[i].crowded;
 	if (!in_doubt || !warm->loaded)

@@ -6,25 +6,25 @@
 
 enum {
 	ALLOCATION_OVERHEAD = 24, /* malloc's header, and a bucket */
-	EXTENTS_AT_ONCE = 8,
+	BLOCKS_AT_ONCE = 8,
 	PROBES_AT_ONCE = 1024,
 	CHAIN_MAX = 32,
 };
 
-struct listed_extent {
+struct listed_block {
 	struct table_item item; /* keyed by its pages' names, less their offsets */
 	struct list link;	/* in its file */
 	struct catalog_block pages;
 };
 
-#define EXTENT_COST (sizeof(struct listed_extent) + 2 * (size_t)ALLOCATION_OVERHEAD)
+#define BLOCK_COST (sizeof(struct listed_block) + 2 * (size_t)ALLOCATION_OVERHEAD)
 #define FILE_COST (sizeof(struct cached_file) + ALLOCATION_OVERHEAD)
 
 int catalog_init(struct catalog *catalog, uint64_t byte_limit)
 {
 	*catalog = (struct catalog){ .byte_limit = byte_limit };
 	if (table_init(&catalog->files_by_key) || table_init(&catalog->files_by_number) ||
-	    table_init(&catalog->extents))
+	    table_init(&catalog->blocks))
 		return -ENOMEM;
 	return 0;
 }
@@ -32,10 +32,10 @@ int catalog_init(struct catalog *catalog, uint64_t byte_limit)
 static void free_file(struct table_item *item)
 {
 	struct cached_file *file = container_of(item, struct cached_file, by_number);
-	list_for_each (at, &file->extents) {
-		struct listed_extent *extent = container_of(at, struct listed_extent, link);
-		free(extent->pages.entries);
-		free(extent);
+	list_for_each (at, &file->blocks) {
+		struct listed_block *block = container_of(at, struct listed_block, link);
+		free(block->pages.entries);
+		free(block);
 	}
 	free(file->shared);
 	free(file);
@@ -46,7 +46,7 @@ void catalog_destroy(struct catalog *catalog)
 	table_empty(&catalog->files_by_number, free_file);
 	table_destroy(&catalog->files_by_key);
 	table_destroy(&catalog->files_by_number);
-	table_destroy(&catalog->extents);
+	table_destroy(&catalog->blocks);
 }
 
 /* A file that comes back mostly gets its old number, and so its pages their old names, which
@@ -78,7 +78,7 @@ struct cached_file *catalog_file(struct catalog *catalog, const struct file_key 
 		return NULL;
 	file->key = *key;
 	list_init(&file->guards);
-	list_init(&file->extents);
+	list_init(&file->blocks);
 	table_insert(&catalog->files_by_key, &file->by_key, digest);
 	table_insert(&catalog->files_by_number, &file->by_number, unused_number(catalog, digest));
 	return file;
@@ -106,43 +106,43 @@ void catalog_retire_file(struct catalog *catalog, struct cached_file *file)
 	file->retired = file->held = true;
 }
 
-static struct listed_extent *find_extent(const struct catalog *catalog, uint64_t name)
+static struct listed_block *find_block(const struct catalog *catalog, uint64_t name)
 {
-	struct table_item *item = table_find(&catalog->extents, name >> BLOCK_BITS);
-	return item ? container_of(item, struct listed_extent, item) : NULL;
+	struct table_item *item = table_find(&catalog->blocks, name >> BLOCK_BITS);
+	return item ? container_of(item, struct listed_block, item) : NULL;
 }
 
 /* A file with no entries is not charged: the kernel's inode cache bounds those, and nothing that
  * the catalog could let go of would make them fewer. */
-static struct listed_extent *add_extent(struct catalog *catalog, struct cached_file *file,
-					uint64_t index)
+static struct listed_block *add_block(struct catalog *catalog, struct cached_file *file,
+				      uint64_t index)
 {
-	struct listed_extent *extent = calloc(1, sizeof(*extent));
-	if (!extent)
+	struct listed_block *block = calloc(1, sizeof(*block));
+	if (!block)
 		return NULL;
-	table_insert(&catalog->extents, &extent->item, page_name(file, index) >> BLOCK_BITS);
-	list_append(&file->extents, &extent->link);
-	catalog->bytes += EXTENT_COST + (file->block_count++ ? 0 : FILE_COST);
+	table_insert(&catalog->blocks, &block->item, page_name(file, index) >> BLOCK_BITS);
+	list_append(&file->blocks, &block->link);
+	catalog->bytes += BLOCK_COST + (file->block_count++ ? 0 : FILE_COST);
 	file->block_end = (uint32_t)max_u64(file->block_end, (index >> BLOCK_BITS) + 1);
-	return extent;
+	return block;
 }
 
-static void remove_extent(struct catalog *catalog, struct listed_extent *extent)
+static void remove_block(struct catalog *catalog, struct listed_block *block)
 {
-	struct cached_file *file = catalog_file_of(catalog, extent->item.key << BLOCK_BITS);
-	catalog->bytes -= catalog_block_bytes(&extent->pages) + EXTENT_COST +
+	struct cached_file *file = catalog_file_of(catalog, block->item.key << BLOCK_BITS);
+	catalog->bytes -= catalog_block_bytes(&block->pages) + BLOCK_COST +
 			  (--file->block_count ? 0 : FILE_COST);
-	table_remove(&catalog->extents, &extent->item);
-	list_remove(&extent->link);
-	free(extent->pages.entries);
-	free(extent);
+	table_remove(&catalog->blocks, &block->item);
+	list_remove(&block->link);
+	free(block->pages.entries);
+	free(block);
 	catalog_prune_file(catalog, file);
 }
 
 struct entry *catalog_find(const struct catalog *catalog, uint64_t name)
 {
-	const struct listed_extent *extent = find_extent(catalog, name);
-	return extent ? catalog_block_find(&extent->pages, name % BLOCK_PAGES) : NULL;
+	const struct listed_block *block = find_block(catalog, name);
+	return block ? catalog_block_find(&block->pages, name % BLOCK_PAGES) : NULL;
 }
 
 struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index)
@@ -150,60 +150,60 @@ struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uin
 	if (index >= INDEX_LIMIT)
 		return NULL;
 	unsigned offset = index % BLOCK_PAGES;
-	struct listed_extent *extent = find_extent(catalog, page_name(file, index));
-	struct entry *entry = extent ? catalog_block_find(&extent->pages, offset) : NULL;
+	struct listed_block *block = find_block(catalog, page_name(file, index));
+	struct entry *entry = block ? catalog_block_find(&block->pages, offset) : NULL;
 	if (entry || catalog->bytes >= catalog->byte_limit)
 		return entry;
 
-	if (!extent)
-		extent = add_extent(catalog, file, index);
-	if (!extent)
+	if (!block)
+		block = add_block(catalog, file, index);
+	if (!block)
 		return NULL;
-	size_t bytes = catalog_block_bytes(&extent->pages);
-	entry = catalog_block_insert(&extent->pages, offset);
-	catalog->bytes += catalog_block_bytes(&extent->pages) - bytes;
+	size_t bytes = catalog_block_bytes(&block->pages);
+	entry = catalog_block_insert(&block->pages, offset);
+	catalog->bytes += catalog_block_bytes(&block->pages) - bytes;
 	catalog->entries += entry != NULL;
-	if (!extent->pages.count)
-		remove_extent(catalog, extent);
+	if (!block->pages.count)
+		remove_block(catalog, block);
 	return entry;
 }
 
-static void visit_extent(struct catalog *catalog, struct listed_extent *extent, unsigned first,
-			 unsigned end, entry_visitor *visit, void *context)
+static void visit_block(struct catalog *catalog, struct listed_block *block, unsigned first,
+			unsigned end, entry_visitor *visit, void *context)
 {
-	struct catalog_block *pages = &extent->pages;
+	struct catalog_block *pages = &block->pages;
 	catalog->bytes -= catalog_block_bytes(pages);
 	catalog->entries -= pages->count;
-	catalog_block_sift(pages, first, end, extent->item.key << BLOCK_BITS, visit, context);
+	catalog_block_sift(pages, first, end, block->item.key << BLOCK_BITS, visit, context);
 	catalog->bytes += catalog_block_bytes(pages);
 	catalog->entries += pages->count;
 	if (!pages->count)
-		remove_extent(catalog, extent);
+		remove_block(catalog, block);
 }
 
 void catalog_prune(struct catalog *catalog, uint64_t name)
 {
-	struct listed_extent *extent = find_extent(catalog, name);
+	struct listed_block *block = find_block(catalog, name);
 	unsigned offset = name % BLOCK_PAGES;
-	if (extent)
-		visit_extent(catalog, extent, offset, offset + 1, NULL, NULL);
+	if (block)
+		visit_block(catalog, block, offset, offset + 1, NULL, NULL);
 }
 
-static void visit_overlap(struct catalog *catalog, struct listed_extent *extent, uint64_t first,
+static void visit_overlap(struct catalog *catalog, struct listed_block *block, uint64_t first,
 			  uint64_t end, entry_visitor *visit, void *context)
 {
-	uint64_t base = page_index(extent->item.key << BLOCK_BITS);
+	uint64_t base = page_index(block->item.key << BLOCK_BITS);
 	if (first < base + BLOCK_PAGES && end > base)
-		visit_extent(catalog, extent, (unsigned)(max_u64(first, base) - base),
-			     (unsigned)min_u64(end - base, BLOCK_PAGES), visit, context);
+		visit_block(catalog, block, (unsigned)(max_u64(first, base) - base),
+			    (unsigned)min_u64(end - base, BLOCK_PAGES), visit, context);
 }
 
-/* The lowest of the file's extents from `number` on; UINT64_MAX if there is none. */
-static uint64_t next_extent(const struct cached_file *file, uint64_t number)
+/* The lowest of the file's blocks from `number` on; UINT64_MAX if there is none. */
+static uint64_t next_block(const struct cached_file *file, uint64_t number)
 {
 	uint64_t next = UINT64_MAX;
-	list_for_each (at, &file->extents) {
-		uint64_t key = container_of(at, struct listed_extent, link)->item.key;
+	list_for_each (at, &file->blocks) {
+		uint64_t key = container_of(at, struct listed_block, link)->item.key;
 		uint64_t other = page_index(key << BLOCK_BITS) >> BLOCK_BITS;
 		if (other >= number && other < next)
 			next = other;
@@ -222,30 +222,30 @@ uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64
 
 	if (stop - number >
 	    PROBES_AT_ONCE * (uint64_t)file->block_count) /* the range is mostly holes */
-		number = next_extent(file, number);
+		number = next_block(file, number);
 	for (unsigned probes = 0, found = 0;
-	     probes < PROBES_AT_ONCE && found < EXTENTS_AT_ONCE && number < stop;
+	     probes < PROBES_AT_ONCE && found < BLOCKS_AT_ONCE && number < stop;
 	     probes++, number++) {
-		struct listed_extent *extent =
-			find_extent(catalog, page_name(file, number << BLOCK_BITS));
-		found += extent != NULL;
-		if (extent)
-			visit_overlap(catalog, extent, first, end, visit, context);
+		struct listed_block *block =
+			find_block(catalog, page_name(file, number << BLOCK_BITS));
+		found += block != NULL;
+		if (block)
+			visit_overlap(catalog, block, first, end, visit, context);
 	}
 	return number < stop ? number << BLOCK_BITS : end;
 }
 
 void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context)
 {
-	/* Pruning can resize the table, so the extents are chosen before any is visited. */
-	struct listed_extent *chosen[CHAIN_MAX];
+	/* Pruning can resize the table, so the blocks are chosen before any is visited. */
+	struct listed_block *chosen[CHAIN_MAX];
 	size_t count = 0;
-	const struct table *table = &catalog->extents;
+	const struct table *table = &catalog->blocks;
 	for (size_t i = 0; i < table->size && !count; i++) {
 		struct table_item *item = table->buckets[catalog->cursor++ & (table->size - 1)];
 		for (; item && count < CHAIN_MAX; item = item->next)
-			chosen[count++] = container_of(item, struct listed_extent, item);
+			chosen[count++] = container_of(item, struct listed_block, item);
 	}
 	for (size_t i = 0; i < count; i++)
-		visit_extent(catalog, chosen[i], 0, BLOCK_PAGES, visit, context);
+		visit_block(catalog, chosen[i], 0, BLOCK_PAGES, visit, context);
 }

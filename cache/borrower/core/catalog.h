@@ -8,7 +8,7 @@
 #include "cache/borrower/core/catalog_block.h"
 #include "cache/wire/messages.h"
 
-enum { HOLDERS_MAX = 4096 };
+enum { TENANCIES_MAX = 4096 };
 
 struct cached_file {
 	struct table_item by_key, by_number;
@@ -17,7 +17,7 @@ struct cached_file {
 	uint64_t node;		    /* 0 while detached */
 	uint64_t pages;		    /* its size when last seen */
 	struct shared_file *shared; /* NULL unless it is shared now */
-	struct list guards, extents;
+	struct list guards, blocks;
 	uint32_t block_count, block_end;
 	uint32_t claims; /* its entries that have a holder */
 	_Atomic uint32_t opens, closes;
@@ -26,7 +26,7 @@ struct cached_file {
 };
 
 struct catalog {
-	struct table files_by_key, files_by_number, extents;
+	struct table files_by_key, files_by_number, blocks;
 	size_t cursor;
 	uint64_t entries;
 	uint64_t bytes, byte_limit;
@@ -60,5 +60,5 @@ void catalog_prune(struct catalog *catalog, uint64_t name);
 uint64_t catalog_visit(struct catalog *catalog, struct cached_file *file, uint64_t first,
 		       uint64_t end, entry_visitor *visit, void *context);
 
-/* Visits and prunes a few extents. Repeated calls get round to all of them. */
+/* Visits and prunes a few blocks. Repeated calls get round to all of them. */
 void catalog_visit_some(struct catalog *catalog, entry_visitor *visit, void *context);

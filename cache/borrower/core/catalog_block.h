@@ -13,14 +13,14 @@ enum { BLOCK_BITS = 10, BLOCK_PAGES = 1 << BLOCK_BITS };
 /* An entry that is neither queued, sending nor held has no purpose, and pruning removes it. */
 struct __attribute__((packed)) entry {
 	uint64_t hash;
-	uint32_t slot;	      /* the holder's; without one, the owner may use it */
-	uint32_t holder : 12; /* the tenancy that has a copy, or 0 */
-	uint32_t known : 1;   /* the hash is that of the file's present bytes */
-	uint32_t queued : 1;  /* in the kernel's cache, as far as we know, and in a fill order */
-	uint32_t sending : 1; /* on its way from the kernel to a lender */
-	uint32_t unread : 1;  /* warmed past the kernel's cache, and not read since */
-	uint32_t heat : 2;    /* exclusive: how often in a row it came straight back */
-	uint32_t mark : 5;    /* exclusive: laps left while queued, else when it was sent away */
+	uint32_t slot;	       /* the holder's; without one, the owner may use it */
+	uint32_t tenancy : 12; /* the tenancy that has a copy, or 0 */
+	uint32_t known : 1;    /* the hash is that of the file's present bytes */
+	uint32_t queued : 1;   /* in the kernel's cache, as far as we know, and in a fill order */
+	uint32_t sending : 1;  /* on its way from the kernel to a lender */
+	uint32_t unread : 1;   /* warmed past the kernel's cache, and not read since */
+	uint32_t heat : 2;     /* exclusive: how often in a row it came straight back */
+	uint32_t mark : 5;     /* exclusive: laps left while queued, else when it was sent away */
 };
 
 /* All zeros is an empty one. */
@@ -32,14 +32,14 @@ struct catalog_block {
 
 typedef void entry_visitor(void *context, struct entry *entry, uint64_t name);
 
-size_t catalog_block_bytes(const struct catalog_block *extent); /* that it has allocated */
+size_t catalog_block_bytes(const struct catalog_block *block); /* that it has allocated */
 
-struct entry *catalog_block_find(const struct catalog_block *extent, unsigned offset);
+struct entry *catalog_block_find(const struct catalog_block *block, unsigned offset);
 
 /* Adds a blank entry where there was none; NULL without memory. */
-struct entry *catalog_block_insert(struct catalog_block *extent, unsigned offset);
+struct entry *catalog_block_insert(struct catalog_block *block, unsigned offset);
 
 /* Visits the entries from offset `first` up to `end`, and removes those left with no purpose. An
- * entry's name is `base` plus its offset. `visit` may be NULL, and must not use the extent. */
-void catalog_block_sift(struct catalog_block *extent, unsigned first, unsigned end, uint64_t base,
+ * entry's name is `base` plus its offset. `visit` may be NULL, and must not use the block. */
+void catalog_block_sift(struct catalog_block *block, unsigned first, unsigned end, uint64_t base,
 			entry_visitor *visit, void *context);

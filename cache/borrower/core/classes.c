@@ -1,11 +1,15 @@
 #include "cache/borrower/core/state.h"
 
-#include <stdlib.h>
+#include <inttypes.h>
 #include <string.h>
 
-#include "base/clock.h"
+#include "base/log.h"
+#include "base/text.h"
 
 #define PACED_FOR (100 * MILLISECOND)
+/* Long enough for the links to come up after a start. */
+#define UNMET_TOLERATED_FOR (5 * SECOND)
+enum { MOVED_FILES_MAX = 1 << 20 };
 
 static void set_rule(struct class_state *class, const struct class_rule *rule)
 {
@@ -30,17 +34,6 @@ void classes_init(struct classes *classes)
 {
 	clear_rules(classes);
 	queue_init(&classes->moved_files, sizeof(uint64_t));
-	queue_init(&classes->misfiled, sizeof(struct page_ref));
-	queue_init(&classes->packed, sizeof(struct page_ref));
-}
-
-void classes_destroy(struct borrower *borrower)
-{
-	queue_clear(&borrower->classes.moved_files);
-	queue_clear(&borrower->classes.misfiled);
-	queue_clear(&borrower->classes.packed);
-	for (unsigned i = 0; borrower->peers && i < borrower->lender_count; i++)
-		free(borrower->peers[i].terms.classes);
 }
 
 static unsigned find_name(const struct classes *classes, const char *name)
@@ -87,11 +80,11 @@ void borrower_set_classes(struct borrower *borrower, const struct class_rule *ru
 		if (numbers[i])
 			classes->order[classes->named_count++] = numbers[i];
 	}
-	classes->turn += count || classes->ruled;
+	classes->generation += count || classes->ruled;
 	classes->ruled = count != 0;
-	for (unsigned i = 0; i < borrower->lender_count; i++)
-		peer_exchange_by(borrower, &borrower->peers[i], 0);
-	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
+	for (unsigned i = 0; i < borrower->peers.count; i++)
+		peer_exchange_by(borrower, &borrower->peers.at[i], 0);
+	borrower_wake(borrower, DUTY_MAINTAIN);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
@@ -103,8 +96,11 @@ void borrower_classify(struct borrower *borrower, struct cached_file *file, unsi
 	borrower->classes.all[file->class].pages -= file->claims;
 	borrower->classes.all[number].pages += file->claims;
 	file->class = (uint8_t)number;
-	if (file->claims)
-		classes_refile(borrower, file);
+	/* Pages that are never refiled still hit. They only compete in the class that they were in.
+	 */
+	if (file->claims && borrower->classes.moved_files.length < MOVED_FILES_MAX &&
+	    queue_push(&borrower->classes.moved_files, &(uint64_t){ page_name(file, 0) }))
+		borrower_wake(borrower, DUTY_MAINTAIN);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
@@ -140,15 +136,12 @@ bool class_hurries(struct borrower *borrower, unsigned number, uint64_t now)
 bool classes_set_the_pace(const struct borrower *borrower)
 {
 	uint64_t until = borrower->classes.pace_until;
-	return until && borrower->options.now() < until;
+	return until && borrower_now(borrower) < until;
 }
 
-void class_count_reads(struct borrower *borrower, unsigned number, const bool *hit, unsigned count)
+void class_count_reads(struct borrower *borrower, unsigned number, unsigned hits, unsigned count)
 {
 	struct class_state *class = &borrower->classes.all[number];
-	unsigned hits = 0;
-	for (unsigned i = 0; i < count; i++)
-		hits += hit[i];
 	if (hits)
 		atomic_fetch_add_explicit(&class->hits, hits, memory_order_relaxed);
 	if (hits < count)
@@ -165,7 +158,7 @@ void class_count_claim(struct borrower *borrower, uint64_t name, int change)
 unsigned class_of_page(const struct borrower *borrower, uint64_t name)
 {
 	const struct cached_file *file =
-		borrower->classes.turn ? catalog_file_of(&borrower->catalog, name) : NULL;
+		borrower->classes.generation ? catalog_file_of(&borrower->catalog, name) : NULL;
 	return file ? file->class : 0;
 }
 
@@ -176,28 +169,21 @@ uint64_t class_excess(const struct borrower *borrower, unsigned number)
 	return min_u64(pages_of(class) - min_u64(pages_of(class), class->max_pages), class->pages);
 }
 
-bool class_send(struct borrower *borrower, const struct peer *peer, struct put *put,
-		uint32_t *flags)
+bool class_send(struct borrower *borrower, const struct peer *peer, uint64_t name, bool moving,
+		uint32_t *flags, struct class_state **grows)
 {
-	unsigned number = class_of_page(borrower, put->name);
+	unsigned number = class_of_page(borrower, name);
 	struct class_state *class = &borrower->classes.all[number];
 	*flags |= number << REF_CLASS_SHIFT;
-	if (put->terms.moving || class->max_pages == NO_MAXIMUM)
+	if (moving || class->max_pages == NO_MAXIMUM)
 		return true;
 	if (pages_of(class) + class->growing < class->max_pages) {
-		put->grows = class;
+		*grows = class;
 		class->growing++;
 		return true;
 	}
 	*flags |= REF_SWAP;
 	return class->max_pages && class->pages && peer_knows_classes(peer);
-}
-
-void class_end_put(struct put *put)
-{
-	if (put->grows)
-		put->grows->growing--;
-	put->grows = NULL;
 }
 
 bool class_can_claim(const struct borrower *borrower, uint64_t name)
@@ -206,11 +192,11 @@ bool class_can_claim(const struct borrower *borrower, uint64_t name)
 	return class->pages < class->max_pages;
 }
 
-struct candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
-				 unsigned number)
+struct placement_candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
+					   unsigned number)
 {
-	struct candidate candidate = { peer->index, peer->room, peer->capacity,
-				       peer->health.speed.small.mean };
+	struct placement_candidate candidate = { peer->id, peer->room, peer->capacity,
+						 peer->health.speed.small.mean };
 	if (class_is_short(borrower, number)) {
 		candidate.room = min_u64(candidate.room, peer_unassured(peer));
 		candidate.capacity = peer_unassured(peer) + 1;
@@ -241,7 +227,7 @@ void class_abandon(void *borrower, struct entry *entry, uint64_t name)
 {
 	const struct borrower *self = borrower;
 	const struct class_state *class = &self->classes.all[class_of_page(self, name)];
-	bool held = entry->holder && class->pages <= class->min_pages;
+	bool held = entry->tenancy && class->pages <= class->min_pages;
 	uint64_t spared = 0;
 	for (unsigned i = 0; held && i < CLASSES_MAX; i++)
 		spared += min_u64(self->classes.all[i].pages, self->classes.all[i].min_pages);
@@ -249,24 +235,89 @@ void class_abandon(void *borrower, struct entry *entry, uint64_t name)
 		entry_abandon(borrower, entry, name);
 }
 
+bool classes_have_excess(const struct borrower *borrower)
+{
+	for (unsigned i = 0; borrower->classes.generation && i < CLASSES_MAX; i++)
+		if (class_excess(borrower, i))
+			return true;
+	return false;
+}
+
+uint32_t class_key(const struct class_state *class, unsigned number)
+{
+	uint64_t key = 0;
+	for (const char *at = class->rule.name; number && *at; at++)
+		key = mix64(key + (uint8_t)*at);
+	return number ? (uint32_t)key | 1 : 0;
+}
+
+bool peer_knows_classes(const struct peer *peer)
+{
+	return peer->link.state == LINK_UP && peer->quota.told_at &&
+	       peer->quota.session == peer->link.session;
+}
+
+struct quota_status quota_status_at(const struct peer *peer, unsigned number)
+{
+	return peer_knows_classes(peer) && number < peer->quota.class_count
+		       ? peer->quota.classes[number].status
+		       : (struct quota_status){ 0 };
+}
+
+uint64_t peer_unassured(const struct peer *peer)
+{
+	return peer_knows_classes(peer) ? peer->quota.unassured : 0;
+}
+
 /* What no minimum holds yet is counted towards the classes in their order. */
 void classes_weigh_minimums(struct borrower *borrower)
 {
 	struct classes *classes = &borrower->classes;
 	uint64_t unassured = 0;
-	for (unsigned i = 0; i < borrower->lender_count; i++)
-		unassured += peer_unassured(&borrower->peers[i]);
+	for (unsigned i = 0; i < borrower->peers.count; i++)
+		unassured += peer_unassured(&borrower->peers.at[i]);
 	for (unsigned i = 0; i <= classes->named_count; i++) {
 		unsigned number = i < classes->named_count ? classes->order[i] : 0;
 		uint64_t min = classes->all[number].min_pages, assured = 0;
-		for (unsigned at = 0; min && at < borrower->lender_count; at++) {
-			struct quota_status there = quota_status_at(&borrower->peers[at], number);
+		for (unsigned at = 0; min && at < borrower->peers.count; at++) {
+			struct quota_status there =
+				quota_status_at(&borrower->peers.at[at], number);
 			assured += (uint64_t)there.own_assured + there.volume_assured;
 		}
 		uint64_t more = min_u64(min - min_u64(min, assured), unassured);
 		unassured -= more;
 		classes->all[number].attainable = min_u64(assured + more, min);
 	}
+}
+
+static void report_minimum(struct class_state *class, uint64_t now)
+{
+	char name[4 * sizeof(class->rule.name)];
+	bool met = class->attainable == class->min_pages;
+	class->unmet_since = met ? 0 : class->unmet_since ?: now;
+	if (met == class->warned && (met || now >= class->unmet_since + UNMET_TOLERATED_FOR)) {
+		class->warned = !met;
+		text_escape(name, sizeof(name), class->rule.name);
+		if (!met)
+			log_warning("class %s: the pool can hold %" PRIu64
+				    " MiB of its minimum of %" PRIu64
+				    " MiB: lend more, or lower a minimum",
+				    name, class->attainable * PAGE_BYTES / MIB,
+				    (class->rule.min_bytes + MIB - 1) / MIB);
+		else if (class->min_pages)
+			log_info("class %s: the pool can hold its minimum again", name);
+	}
+}
+
+void classes_report_minimums(struct borrower *borrower, uint64_t now)
+{
+	struct classes *classes = &borrower->classes;
+	if (!classes->generation || now < classes->reported_at + SECOND / 2)
+		return;
+	classes->reported_at = now;
+	classes_weigh_minimums(borrower);
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		report_minimum(&classes->all[i], now);
 }
 
 unsigned borrower_class_reports(struct borrower *borrower, struct class_report rows[CLASSES_MAX])
@@ -296,4 +347,12 @@ unsigned borrower_class_reports(struct borrower *borrower, struct class_report r
 	}
 	pthread_mutex_unlock(&borrower->lock);
 	return count;
+}
+
+struct class_quota class_quota(const struct class_state *class, unsigned number)
+{
+	return (struct class_quota){ .key = class_key(class, number),
+				     .policy = class->rule.policy,
+				     .min_pages = class->min_pages,
+				     .max_pages = class->max_pages };
 }

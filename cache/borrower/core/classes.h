@@ -1,11 +1,6 @@
-/* cache/borrower/core/classes.h: the borrower's side of classes.
- *
- *	classes.c	rules, counts and reports
- *	classes_terms.c	telling lenders the quotas and the curves
- *	classes_tend.c	pages that are over a maximum, or that are to be refiled
- *
- * The borrower holds each class to its maximum by counting its claims. Lenders hold the minimums.
- * These functions are called with the borrower's lock held, unless they say otherwise. */
+/* cache/borrower/core/classes.h: the rules of each class, and what it has in the pool. The borrower
+ * holds a class to its maximum by counting its claims. Lenders hold the minimums, which quota.c
+ * tells them. */
 #pragma once
 
 #include "base/queue.h"
@@ -15,7 +10,6 @@
 
 struct entry;
 struct peer;
-struct put;
 
 struct class_state {
 	struct class_rule rule; /* the name is empty while the number is unused */
@@ -31,12 +25,12 @@ struct class_state {
 
 /* What a lender has been told, and has answered, in one session. */
 struct peer_quota {
-	uint64_t session, turn, told_at;
+	uint64_t session, generation, told_at;
 	uint64_t unassured, capacity;
-	uint32_t stated;   /* a bit for each class whose terms it has */
+	uint32_t stated;   /* a bit for each class whose quota it has */
 	uint64_t activity; /* a digest of the counts, when it was last told */
 	struct told_class {
-		struct quota_status standing;
+		struct quota_status status;
 		uint32_t reads; /* the low bits of the class's count */
 	} * classes;		/* CLASSES_MAX of them, or one if there have been no rules */
 	unsigned class_count;
@@ -46,20 +40,15 @@ struct classes {
 	struct class_state all[CLASSES_MAX];
 	uint8_t order[CLASSES_MAX]; /* the numbers but 0, in the order of their rules */
 	unsigned named_count;
-	bool ruled;    /* there is a rule now */
-	uint64_t turn; /* counts changes of the rules */
+	bool ruled;	     /* there is a rule now */
+	uint64_t generation; /* counts changes of the rules */
 	uint64_t reported_at;
 	atomic_uint_least64_t pace_until; /* reads wait for put buffers; 0 if they never have */
 
-	struct queue moved_files; /* page names: how far each has been looked through */
-	struct queue misfiled;	  /* their pages */
-	struct queue packed;	  /* pages in chunks that lenders are emptying */
+	struct queue moved_files; /* to another class; page names: how far each has been refiled */
 };
 
-/* ---- classes.c ---- */
-
 void classes_init(struct classes *classes);
-void classes_destroy(struct borrower *borrower);
 
 bool class_is_pooled(const struct borrower *borrower, unsigned number);
 enum replace_policy class_policy(const struct borrower *borrower, unsigned number);
@@ -73,21 +62,22 @@ bool class_hurries(struct borrower *borrower, unsigned number, uint64_t now);
 bool classes_set_the_pace(const struct borrower *borrower); /* without the lock */
 
 /* Without the lock. */
-void class_count_reads(struct borrower *borrower, unsigned number, const bool *hit, unsigned count);
+void class_count_reads(struct borrower *borrower, unsigned number, unsigned hits, unsigned count);
 
 void class_count_claim(struct borrower *borrower, uint64_t name, int change);
 unsigned class_of_page(const struct borrower *borrower, uint64_t name);
 uint64_t class_excess(const struct borrower *borrower, unsigned number); /* over its maximum */
+bool classes_have_excess(const struct borrower *borrower);
 
-/* Adds the class's flags to a put that is leaving. False if it must not go to this peer. */
-bool class_send(struct borrower *borrower, const struct peer *peer, struct put *put,
-		uint32_t *flags);
-void class_end_put(struct put *put);
+/* Adds the class's flags to a put that is leaving. False if it must not go to this peer. If it sets
+ * *grows, the put is counted in that class's `growing`, and must be taken off when it ends. */
+bool class_send(struct borrower *borrower, const struct peer *peer, uint64_t name, bool moving,
+		uint32_t *flags, struct class_state **grows);
 bool class_can_claim(const struct borrower *borrower, uint64_t name);
 
-/* The peer as a place for a page. Below a minimum, only what it could assure counts. */
-struct candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
-				 unsigned number);
+/* The peer as a candidate for a page. Below a minimum, only what it could assure counts. */
+struct placement_candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
+					   unsigned number);
 
 uint64_t classes_deficit(const struct borrower *borrower); /* pages still due to the minimums */
 bool classes_have_maximum(const struct borrower *borrower);
@@ -96,27 +86,12 @@ bool classes_have_maximum(const struct borrower *borrower);
 void class_abandon(void *borrower, struct entry *entry, uint64_t name);
 
 void classes_weigh_minimums(struct borrower *borrower); /* sets each one's `attainable` */
-
-/* ---- classes_terms.c ---- */
+void classes_report_minimums(struct borrower *borrower, uint64_t now); /* logs those not met */
 
 uint32_t class_key(const struct class_state *class, unsigned number);
-
-/* The terms for a volume's pages at one of their homes. */
-struct class_quota class_quota_at(const struct borrower *borrower, unsigned number,
-				  const struct peer *peer);
+struct class_quota class_quota(const struct class_state *class, unsigned number); /* in all */
 
 /* What the peer last said of the class; all zeros if that no longer counts. */
 struct quota_status quota_status_at(const struct peer *peer, unsigned number);
 uint64_t peer_unassured(const struct peer *peer);
 bool peer_knows_classes(const struct peer *peer);
-
-/* Without the lock. States the terms if they are due, and returns the call's error. */
-int classes_tell(struct borrower *borrower, struct peer *peer, uint64_t patience);
-
-/* ---- classes_tend.c ---- */
-
-void classes_refile(struct borrower *borrower, const struct cached_file *file);
-void classes_pack(struct borrower *borrower, const struct entry *entry, uint64_t name);
-
-/* Returns when it is next due. It may let go of the lock, to wait for a peer. */
-uint64_t classes_tend(struct borrower *borrower, uint64_t now);

@@ -1,18 +1,20 @@
-#include "cache/borrower/volume/volume.h"
+/* Which peer has which id, as the network's list of them changes. */
+#include "cache/borrower/core/state.h"
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "base/reserve.h"
 
 /* No link has this session, so what is still in flight to a peer that has left is not believed. */
 static const struct rpc_link no_link = { LINK_DOWN, "none", .session = UINT64_MAX };
 
-static void extend(struct borrower *borrower, unsigned places)
+static void extend(struct borrower *borrower, unsigned ids)
 {
-	for (; borrower->lender_count < places; borrower->lender_count++) {
-		struct peer *peer = &borrower->peers[borrower->lender_count];
-		peer->index = borrower->lender_count;
+	for (; borrower->peers.count < ids; borrower->peers.count++) {
+		struct peer *peer = &borrower->peers.at[borrower->peers.count];
+		peer->id = borrower->peers.count;
 		peer->link = (struct rpc_link){ .state = LINK_DOWN, .transport = "none" };
 		list_init(&peer->outbox);
 		queue_init(&peer->frees, sizeof(struct page_ref));
@@ -31,63 +33,58 @@ static void vacate(struct borrower *borrower, struct peer *peer)
 	peer->hits = 0;
 }
 
-void borrower_set_peers(struct borrower *borrower, const char *const *names, unsigned places)
+void peers_set(struct borrower *borrower, const char *const *names, unsigned ids)
 {
-	assert(places <= RPC_PLACES_MAX);
-	pthread_mutex_lock(&borrower->lock);
-	extend(borrower, places);
+	assert(ids <= RPC_PEER_IDS_MAX);
+	extend(borrower, ids);
 	unsigned others = 0;
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
-		struct peer *peer = &borrower->peers[i];
-		const char *name = i < places ? names[i] : NULL;
-		bool own = i == borrower->own;
+	for (unsigned i = 0; i < borrower->peers.count; i++) {
+		struct peer *peer = &borrower->peers.at[i];
+		const char *name = i < ids ? names[i] : NULL;
+		bool own = i == borrower->peers.own;
 		if (!name && !own && peer->followed)
 			vacate(borrower, peer);
 		if (!peer->followed && !own)
-			peer->passed_told = borrower->passed;
+			peer->filtered_told = borrower->peers.filtered;
 		snprintf(peer->name, sizeof(peer->name), "%s", name ?: "");
 		peer->followed = own ? borrower->options.has_own_lender : name != NULL;
 		others += name && !own;
 	}
-	borrower->peer_count = others;
-	borrower->roster_turn++;
-	homes_follow(borrower);
-	pthread_mutex_unlock(&borrower->lock);
-	for (unsigned duty = 0; duty < DUTY_COUNT; duty++)
-		event_signal(&borrower->wakeups[duty]);
+	borrower->peers.others = others;
+	borrower->peers.generation++;
 }
 
-int places_init(struct borrower *borrower)
+int peers_init(struct borrower *borrower)
 {
 	const struct borrower_options *options = &borrower->options;
-	borrower->peers = reserve_array(RPC_PLACES_MAX, sizeof(*borrower->peers));
-	borrower->candidates = reserve_array(RPC_PLACES_MAX, sizeof(*borrower->candidates));
-	if (!borrower->peers || !borrower->candidates)
+	borrower->peers.at = reserve_array(RPC_PEER_IDS_MAX, sizeof(*borrower->peers.at));
+	if (!borrower->peers.at)
 		return -ENOMEM;
-	borrower->own = options->peer_count;
-	borrower->peer_count = options->peer_count;
-	extend(borrower, borrower->own + 1);
-	for (unsigned i = 0; i <= borrower->own; i++) {
-		struct peer *peer = &borrower->peers[i];
-		peer->followed = i != borrower->own || options->has_own_lender;
+	borrower->peers.store.fallback = options->fallback;
+	borrower->peers.own = options->peer_count;
+	borrower->peers.others = options->peer_count;
+	extend(borrower, borrower->peers.own + 1);
+	for (unsigned i = 0; i <= borrower->peers.own; i++) {
+		struct peer *peer = &borrower->peers.at[i];
+		peer->followed = i != borrower->peers.own || options->has_own_lender;
 		const char *name = options->name;
-		if (i != borrower->own)
+		if (i != borrower->peers.own)
 			name = options->peer_names ? options->peer_names[i] : NULL;
 		snprintf(peer->name, sizeof(peer->name), "%s", name ?: "");
 	}
 	return 0;
 }
 
-void places_destroy(struct borrower *borrower)
+void peers_destroy(struct borrower *borrower)
 {
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
-		struct peer *peer = &borrower->peers[i];
+	for (unsigned i = 0; i < borrower->peers.count; i++) {
+		struct peer *peer = &borrower->peers.at[i];
 		peer_forget_windows(peer);
 		table_destroy(&peer->windows);
+		free(peer->quota.classes);
 		queue_clear(&peer->frees);
 		queue_clear(&peer->unseen_hits);
 		queue_clear(&peer->leaving);
 	}
-	reserve_free(borrower->peers, RPC_PLACES_MAX, sizeof(*borrower->peers));
-	reserve_free(borrower->candidates, RPC_PLACES_MAX, sizeof(*borrower->candidates));
+	reserve_free(borrower->peers.at, RPC_PEER_IDS_MAX, sizeof(*borrower->peers.at));
 }

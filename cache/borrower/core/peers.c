@@ -3,40 +3,73 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/clock.h"
-
 #define TELL_WITHIN (20 * MILLISECOND)
 /* By then the lender has forgotten us too. */
 #define GIVEN_UP_AFTER (600 * SECOND)
-enum { UNTOLD_MAX = 8192, WINDOWS_MAX = 1 << 20 };
+#define CROWD_LASTS SECOND
+/* Longer than a job pauses between epochs, after which its nodes all start at once. */
+#define CROWD_EXPECTED (30 * SECOND)
+enum { CROWD_TIMEOUT_FACTOR = 4, UNTOLD_MAX = 8192, WINDOWS_MAX = 1 << 20 };
 
-struct window {
+struct remote_window {
 	struct table_item item;
 	uint64_t address;
 	uint32_t key;
 };
 
-int peer_start(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
+int peer_call_by(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
 {
 	const struct rpc *rpc = &borrower->options.rpc;
-	return rpc->ops->start(rpc->self, call, deadline);
+	return rpc->ops->start(rpc->self, call, deadline)
+		       ?: rpc->ops->finish(rpc->self, call, deadline);
 }
 
-int peer_finish(struct borrower *borrower, struct rpc_call *call, uint64_t deadline)
+int peer_call(struct borrower *borrower, struct rpc_call *call, uint64_t timeout)
 {
-	const struct rpc *rpc = &borrower->options.rpc;
-	return rpc->ops->finish(rpc->self, call, deadline);
+	return peer_call_by(borrower, call, borrower_now(borrower) + timeout);
 }
 
-int peer_call(struct borrower *borrower, struct rpc_call *call, uint64_t patience)
+void peers_note_store(struct borrower *borrower, unsigned pages, uint64_t ns)
 {
-	uint64_t deadline = borrower->options.now() + patience;
-	return peer_start(borrower, call, deadline) ?: peer_finish(borrower, call, deadline);
+	histogram_add(&borrower->options.counters->latencies[LATENCY_backing], ns);
+	pthread_mutex_lock(&borrower->lock);
+	uint64_t now = borrower_now(borrower);
+	backing_speed_sample(&borrower->peers.store, pages, ns, now);
+	time_saved_store(&borrower->peers.time_saved, pages, ns, now);
+	pthread_mutex_unlock(&borrower->lock);
+}
+
+void peers_note_answer(struct peer_set *peers, uint64_t ns, uint64_t now)
+{
+	if (ns >= peers->slowest_ns || now >= peers->slowest_at + CROWD_EXPECTED) {
+		peers->slowest_ns = ns;
+		peers->slowest_at = now;
+	}
+}
+
+void peers_note_crowd(struct peer_set *peers, unsigned readers, uint64_t now)
+{
+	if (readers <= 1)
+		return;
+	peers->crowd = max_u64(readers, now < peers->crowded_until ? peers->crowd : 0);
+	peers->crowded_until = now + CROWD_LASTS;
+}
+
+/* Where every node is short of processors, all answers are late, and the store's would be too. */
+uint64_t peers_timeout(const struct borrower *borrower)
+{
+	const struct peer_set *peers = &borrower->peers;
+	uint64_t timeout = backing_speed_timeout(&peers->store);
+	if (!peers->crowded_until ||
+	    borrower_now(borrower) >= peers->crowded_until + CROWD_EXPECTED)
+		return timeout;
+	uint64_t usual = max_u64(peers->slowest_ns, backing_speed_latency(&peers->store));
+	return clamp_u64(CROWD_TIMEOUT_FACTOR * usual, max_u64(timeout, LINK_WAIT), SECOND);
 }
 
 bool peer_is_own(const struct borrower *borrower, const struct peer *peer)
 {
-	return peer->index == borrower->own;
+	return peer->id == borrower->peers.own;
 }
 
 bool peer_answers(const struct peer *peer)
@@ -44,21 +77,21 @@ bool peer_answers(const struct peer *peer)
 	return peer->link.state == LINK_UP && !peer->health.silent;
 }
 
-bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct put_terms terms)
+bool peer_takes(const struct borrower *borrower, const struct peer *peer, struct put_options how)
 {
-	bool tolerated = terms.however_slow && !peer->health.silent &&
-			 borrower->options.now() < borrower->warming_until;
-	return peer->link.state == LINK_UP && (!peer->health.slow || tolerated) && peer->holder &&
-	       peer->capacity && (terms.may_stay || !peer_is_own(borrower, peer)) &&
-	       (!terms.moving || peer->room) &&
-	       (!terms.stream || health_streams_well(&peer->health, &borrower->backing_speed,
-						     borrower->options.now()));
+	bool tolerated = how.however_slow && !peer->health.silent &&
+			 borrower_now(borrower) < borrower->peers.warming_until;
+	return peer->link.state == LINK_UP && (!peer->health.slow || tolerated) && peer->tenancy &&
+	       peer->capacity && (how.may_stay || !peer_is_own(borrower, peer)) &&
+	       (!how.moving || peer->room) &&
+	       (!how.stream ||
+		health_streams_well(&peer->health, &borrower->peers.store, borrower_now(borrower)));
 }
 
-bool any_peer_takes(const struct borrower *borrower, struct put_terms terms)
+bool any_peer_takes(const struct borrower *borrower, struct put_options how)
 {
-	for (unsigned i = 0; i < borrower->lender_count; i++)
-		if (peer_takes(borrower, &borrower->peers[i], terms))
+	for (unsigned i = 0; i < borrower->peers.count; i++)
+		if (peer_takes(borrower, &borrower->peers.at[i], how))
 			return true;
 	return false;
 }
@@ -68,8 +101,8 @@ void peer_failed(struct borrower *borrower, struct peer *peer, uint64_t now)
 	if (!peer->health.silent)
 		health_failed(&peer->health, now);
 	peer_forget_windows(peer); /* a stale key may be the cause */
-	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
-	event_signal(&borrower->wakeups[DUTY_SEND]); /* its outbox is for others now */
+	borrower_wake(borrower, DUTY_MAINTAIN);
+	borrower_wake(borrower, DUTY_SEND); /* its outbox is for others now */
 }
 
 void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now)
@@ -77,7 +110,7 @@ void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now
 	const struct rpc *rpc = &borrower->options.rpc;
 	if (!peer->followed)
 		return;
-	struct rpc_link link = rpc->ops->link(rpc->self, peer->index);
+	struct rpc_link link = rpc->ops->link(rpc->self, peer->id);
 	if (link.state == peer->link.state && link.session == peer->link.session) {
 		if (link.state != LINK_UP && now >= peer->down_since + GIVEN_UP_AFTER)
 			peer_set_tenancy(borrower, peer, 0);
@@ -88,46 +121,28 @@ void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now
 		peer->down_since = now;
 	peer->link = link;
 	if (peer_is_own(borrower, peer))
-		borrower->own_is_up = link.state == LINK_UP;
+		borrower->peers.own_is_up = link.state == LINK_UP;
 	peer->health = (struct health){ 0 };
 	peer_forget_windows(peer);
 	peer->exchange_at = now;
-	event_signal(&borrower->wakeups[DUTY_SEND]);
+	borrower_wake(borrower, DUTY_SEND);
 }
 
-static unsigned unused_holder(const struct borrower *borrower)
+void peer_set_tenancy(struct borrower *borrower, struct peer *peer, uint64_t id)
 {
-	for (unsigned i = 1; i < HOLDERS_MAX; i++)
-		if (!borrower->holders[i].peer && !borrower->holders[i].pages)
-			return i;
-	return 0;
-}
-
-static void end_tenancy(struct borrower *borrower, struct peer *peer)
-{
-	/* Claims that were waiting to be freed are counted as stale already. */
-	struct holder *holder = &borrower->holders[peer->holder];
-	borrower->stale_claims += holder->pages - holder->unfreed;
-	holder->peer = NULL;
-	peer->holder = 0;
-	peer->room = peer->capacity = peer->volume_pages = 0;
-	peer_forget_windows(peer);
-	queue_clear(&peer->frees);
-	queue_clear(&peer->unseen_hits);
-	queue_clear(&peer->leaving);
-	event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
-}
-
-void peer_set_tenancy(struct borrower *borrower, struct peer *peer, uint64_t tenancy)
-{
-	if (peer->holder && tenancy != peer->tenancy)
-		end_tenancy(borrower, peer);
-	peer->tenancy = tenancy;
-	if (!tenancy || peer->holder)
-		return;
-	peer->holder = unused_holder(borrower);
-	if (peer->holder)
-		borrower->holders[peer->holder] = (struct holder){ .peer = peer };
+	if (peer->tenancy && id != peer->tenancy_id) {
+		tenancy_end(&borrower->claims, peer->tenancy);
+		peer->tenancy = 0;
+		peer->room = peer->capacity = peer->volume_pages = 0;
+		peer_forget_windows(peer);
+		queue_clear(&peer->frees);
+		queue_clear(&peer->unseen_hits);
+		queue_clear(&peer->leaving);
+		borrower_wake(borrower, DUTY_MAINTAIN);
+	}
+	peer->tenancy_id = id;
+	if (id && !peer->tenancy)
+		peer->tenancy = tenancy_begin(&borrower->claims, peer);
 }
 
 void peer_exchange_by(struct borrower *borrower, struct peer *peer, uint64_t when)
@@ -135,7 +150,7 @@ void peer_exchange_by(struct borrower *borrower, struct peer *peer, uint64_t whe
 	if (when >= peer->exchange_at)
 		return;
 	peer->exchange_at = when;
-	event_signal(&borrower->wakeups[DUTY_SEND]);
+	borrower_wake(borrower, DUTY_SEND);
 }
 
 bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue,
@@ -144,16 +159,16 @@ bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue
 	if (queue->length >= UNTOLD_MAX || !queue_push(queue, &ref))
 		return false;
 	if (queue->length == 1)
-		peer_exchange_by(borrower, peer, borrower->options.now() + TELL_WITHIN);
+		peer_exchange_by(borrower, peer, borrower_now(borrower) + TELL_WITHIN);
 	else if (queue->length == EXCHANGE_HITS_MAX)
 		peer_exchange_by(borrower, peer, 0);
 	return true;
 }
 
-static struct window *find_window(const struct peer *peer, uint32_t chunk)
+static struct remote_window *find_window(const struct peer *peer, uint32_t chunk)
 {
 	struct table_item *item = table_find(&peer->windows, chunk);
-	return item ? container_of(item, struct window, item) : NULL;
+	return item ? container_of(item, struct remote_window, item) : NULL;
 }
 
 void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows, size_t count)
@@ -167,7 +182,7 @@ void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *win
 	for (size_t i = 0; i < count && chunk_slots && peer->link.one_sided; i++) {
 		struct chunk_window told;
 		memcpy(&told, (const char *)windows + i * sizeof(told), sizeof(told));
-		struct window *window = find_window(peer, told.chunk);
+		struct remote_window *window = find_window(peer, told.chunk);
 		if (!window) {
 			window = peer->windows.count < WINDOWS_MAX ? malloc(sizeof(*window)) : NULL;
 			if (!window)
@@ -181,7 +196,7 @@ void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *win
 
 static void free_window(struct table_item *item)
 {
-	free(container_of(item, struct window, item));
+	free(container_of(item, struct remote_window, item));
 }
 
 void peer_forget_windows(struct peer *peer)
@@ -191,7 +206,7 @@ void peer_forget_windows(struct peer *peer)
 
 bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *out)
 {
-	const struct window *window =
+	const struct remote_window *window =
 		peer->windows.count ? find_window(peer, slot / peer->chunk_slots) : NULL;
 	if (!window)
 		return false;
@@ -208,63 +223,14 @@ uint64_t peer_volume_pages(const struct peer *peer)
 	return peer->link.state == LINK_UP ? peer->volume_pages : 0;
 }
 
-struct peer *claim_peer(const struct borrower *borrower, const struct entry *entry)
+uint64_t peers_volume_pages(const struct borrower *borrower)
 {
-	return entry->known ? borrower->holders[entry->holder].peer : NULL;
-}
-
-void claim_make(struct borrower *borrower, struct entry *entry, uint64_t name, struct peer *peer,
-		uint32_t slot)
-{
-	assert(entry->known && !entry->holder && peer->holder);
-	entry->holder = peer->holder;
-	entry->slot = slot;
-	borrower->holders[peer->holder].pages++;
-	class_count_claim(borrower, name, 1);
-}
-
-void claim_outdate(struct borrower *borrower, struct entry *entry)
-{
-	if (claim_peer(borrower, entry)) {
-		borrower->holders[entry->holder].unfreed++;
-		borrower->stale_claims++;
+	uint64_t pages = 0, up = 0, idle = 0;
+	for (unsigned i = 0; i < borrower->peers.count; i++) {
+		const struct peer *peer = &borrower->peers.at[i];
+		pages += peer_volume_pages(peer);
+		up += peer->link.state == LINK_UP && peer->tenancy_id;
+		idle += peer->link.state == LINK_IDLE;
 	}
-	entry->known = false;
-}
-
-void claim_end(struct borrower *borrower, struct entry *entry, uint64_t name)
-{
-	struct holder *holder = &borrower->holders[entry->holder];
-	if (!claim_peer(borrower, entry)) {
-		borrower->stale_claims--;
-		holder->unfreed -= holder->peer != NULL;
-	}
-	holder->pages--;
-	class_count_claim(borrower, name, -1);
-	entry->holder = 0;
-	entry->slot = 0;
-}
-
-bool claim_release(struct borrower *borrower, struct entry *entry, uint64_t name, bool insist)
-{
-	if (!entry->holder)
-		return true;
-	struct peer *peer = borrower->holders[entry->holder].peer;
-	struct page_ref ref = { .name = name, .slot = entry->slot };
-	if (peer && !peer_tell(borrower, peer, &peer->frees, ref) && peer_answers(peer) &&
-	    !insist) {
-		borrower->frees_full = true;
-		return false;
-	}
-	claim_end(borrower, entry, name);
-	return true;
-}
-
-struct entry *claim_find(const struct borrower *borrower, const struct peer *peer,
-			 const struct page_ref *ref)
-{
-	struct entry *entry = catalog_find(&borrower->catalog, ref->name);
-	if (!entry || !entry->holder || entry->holder != peer->holder || entry->slot != ref->slot)
-		return NULL;
-	return entry;
+	return up ? pages + pages * idle / up : 0; /* links that are idle are taken to be alike */
 }

@@ -1,14 +1,38 @@
-#include "cache/borrower/volume/volume.h"
+/* Queues private pages, chooses a lender for each, and sends them in exchanges, which also carry
+ * frees one way and the lender's news the other. */
+#include "cache/borrower/private/private.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
-#include "base/clock.h"
-
 #define LINGER (4 * MILLISECOND) /* for a batch to fill */
+#define PACING_MOST (500 * MILLISECOND)
 #define NEWS_EVERY SECOND
-#define RETRY_AFTER (20 * MILLISECOND)
-enum { PATIENCE_FACTOR = 8, ROUTED_AT_ONCE = 256, LEAVING_MAX = 1 << 18 };
+#define RESEND_AFTER (20 * MILLISECOND)
+enum { TIMEOUT_FACTOR = 8, ROUTED_AT_ONCE = 256, LEAVING_MAX = 1 << 18 };
+
+struct put {
+	struct list link;
+	uint64_t name, hash;
+	struct put_options how;
+	struct class_state *grows; /* which counts it, while it is on its way */
+	uint8_t *page;
+};
+
+struct put_state {
+	struct list spare_puts, unrouted;
+	unsigned unrouted_count, next_peer;
+	uint64_t route_at;
+	struct put puts[PUT_BUFFERS];
+	uint8_t pages[PUT_BUFFERS][PAGE_BYTES];
+	struct placement_candidate candidates[RPC_PEER_IDS_MAX];
+	struct sender {
+		uint64_t sleeps_until;
+		_Alignas(uint64_t) uint8_t request[RPC_HEAD_MAX], reply[RPC_HEAD_MAX];
+		struct record records[BATCH_PAGES];
+	} senders[BORROWER_SENDERS];
+};
 
 struct exchange {
 	struct peer *peer;
@@ -19,39 +43,78 @@ struct exchange {
 	struct exchange_reply reply;
 };
 
-bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, const void *page,
-		struct put_terms terms)
+static struct put_state *state_of(const struct borrower *borrower)
 {
-	if (!borrower->spare_count) {
-		counter_add(borrower->options.counters, COUNTER_puts_dropped, 1);
+	return borrower->private->puts.state;
+}
+
+int puts_init(struct put_queue *puts)
+{
+	struct put_state *state = puts->state = calloc(1, sizeof(*state));
+	if (!state)
+		return -ENOMEM;
+	list_init(&state->spare_puts);
+	list_init(&state->unrouted);
+	for (unsigned i = 0; i < PUT_BUFFERS; i++) {
+		state->puts[i].page = state->pages[i];
+		list_append(&state->spare_puts, &state->puts[i].link);
+	}
+	puts->spare_count = PUT_BUFFERS;
+	pthread_cond_init(&puts->ended, NULL);
+	return 0;
+}
+
+bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, const void *page,
+		struct put_options how)
+{
+	if (!borrower->private->puts.spare_count) {
+		borrower_tally(borrower, COUNTER_puts_dropped, 1);
 		return false;
 	}
-	struct put *put = list_first(&borrower->spare_puts, struct put, link);
+	struct put *put = list_first(&state_of(borrower)->spare_puts, struct put, link);
 	list_remove(&put->link);
-	borrower->spare_count--;
+	borrower->private->puts.spare_count--;
 	put->name = name;
 	put->hash = entry->hash;
-	put->terms = terms;
+	put->how = how;
 	memcpy(put->page, page, PAGE_BYTES);
 	entry->sending = true;
 
-	list_append(&borrower->unrouted, &put->link);
-	if (borrower->unrouted_count++ == 0)
-		borrower->route_at = borrower->options.now() + LINGER;
-	if (borrower->unrouted_count % BATCH_PAGES == 0 || borrower->unrouted_count == 1)
-		event_signal(&borrower->wakeups[DUTY_SEND]);
+	list_append(&state_of(borrower)->unrouted, &put->link);
+	if (state_of(borrower)->unrouted_count++ == 0)
+		state_of(borrower)->route_at = borrower_now(borrower) + LINGER;
+	if (state_of(borrower)->unrouted_count % BATCH_PAGES == 0 ||
+	    state_of(borrower)->unrouted_count == 1)
+		borrower_wake(borrower, DUTY_SEND);
 	return true;
 }
 
-bool borrower_is_behind(struct borrower *borrower)
+void puts_flush(struct borrower *borrower)
+{
+	state_of(borrower)->route_at = 0;
+	borrower_wake(borrower, DUTY_SEND);
+}
+
+bool puts_await(struct borrower *borrower, uint64_t deadline)
+{
+	const struct timespec until = clock_timespec(deadline);
+	thread_will_sleep();
+	return !pthread_cond_clockwait(&borrower->private->puts.ended, &borrower->lock,
+				       CLOCK_MONOTONIC, &until) &&
+	       clock_now() < deadline;
+}
+
+void borrower_await_senders(struct borrower *borrower)
 {
 	if (borrower->options.fallback && !classes_set_the_pace(borrower))
-		return false;
+		return;
+	uint64_t deadline = clock_now() + PACING_MOST;
 	pthread_mutex_lock(&borrower->lock);
-	bool behind = borrower->spare_count < PUT_BUFFERS / 2 &&
-		      any_peer_takes(borrower, (struct put_terms){ .may_stay = true });
+	while (borrower->private->puts.spare_count < PUT_BUFFERS / 2 &&
+	       any_peer_takes(borrower, (struct put_options){ .may_stay = true }) &&
+	       puts_await(borrower, deadline))
+		continue;
 	pthread_mutex_unlock(&borrower->lock);
-	return behind;
 }
 
 /* The put's entry, unless the page has changed since. */
@@ -67,58 +130,62 @@ static void end_put(struct borrower *borrower, struct put *put, struct peer *pee
 	struct entry *entry = entry_of(borrower, put);
 	if (entry)
 		entry->sending = false;
-	class_end_put(put);
+	if (put->grows)
+		put->grows->growing--;
+	put->grows = NULL;
 	if (slot != NO_SLOT) {
-		if (entry && (put->terms.moving || !claim_peer(borrower, entry)))
+		if (entry && (put->how.moving || !claim_peer(borrower, entry)))
 			claim_release(borrower, entry, put->name, true);
-		if (entry && !entry->holder && peer->holder && class_can_claim(borrower, put->name))
+		if (entry && !entry->tenancy && peer->tenancy &&
+		    class_can_claim(borrower, put->name))
 			claim_make(borrower, entry, put->name, peer, slot);
 		else
 			peer_tell(borrower, peer, &peer->frees,
 				  (struct page_ref){ .name = put->name, .slot = slot });
 	}
-	if (entry && put->terms.then_drop && peer)
+	if (entry && put->how.then_drop && peer)
 		sweep_drop(borrower, put->name);
 	catalog_prune(&borrower->catalog, put->name);
-	if (put->terms.warm)
-		warm_put_ended(borrower, peer && slot == NO_SLOT);
+	borrower->private->puts.warm_declines += put->how.warm && peer && slot == NO_SLOT;
 
-	list_prepend(&borrower->spare_puts, &put->link);
-	borrower->spare_count++;
+	list_prepend(&state_of(borrower)->spare_puts, &put->link);
+	borrower->private->puts.spare_count++;
+	pthread_cond_broadcast(&borrower->private->puts.ended);
 }
 
 /* A page that went astray is probably still in the kernel's cache, and can be swept up later. */
 static void drop_put(struct borrower *borrower, struct put *put)
 {
 	struct entry *entry = entry_of(borrower, put);
-	struct job_state *job = job_find(borrower, put->terms.job);
-	if (entry && job && !put->terms.moving && !put->terms.stream)
+	struct job_state *job = job_find(borrower, put->how.job);
+	if (entry && job && !put->how.moving && !put->how.stream)
 		job_queue(borrower, job, entry, put->name);
-	counter_add(borrower->options.counters, COUNTER_puts_dropped, 1);
+	borrower_tally(borrower, COUNTER_puts_dropped, 1);
 	end_put(borrower, put, NULL, NO_SLOT);
 }
 
-static struct peer *place(struct borrower *borrower, const struct put *put)
+static struct peer *choose_lender(struct borrower *borrower, const struct put *put)
 {
 	unsigned count = 0, class = class_of_page(borrower, put->name);
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
-		const struct peer *peer = &borrower->peers[i];
-		if (peer_takes(borrower, peer, put->terms))
-			borrower->candidates[count++] = class_candidate(borrower, peer, class);
+	for (unsigned i = 0; i < borrower->peers.count; i++) {
+		const struct peer *peer = &borrower->peers.at[i];
+		if (peer_takes(borrower, peer, put->how))
+			state_of(borrower)->candidates[count++] =
+				class_candidate(borrower, peer, class);
 	}
-	const struct candidate *chosen =
-		count == 1 ? borrower->candidates
-			   : placement_choose(borrower->candidates, count, put->name);
-	return chosen ? &borrower->peers[chosen->peer] : NULL;
+	const struct placement_candidate *chosen =
+		count == 1 ? state_of(borrower)->candidates
+			   : placement_choose(state_of(borrower)->candidates, count, put->name);
+	return chosen ? &borrower->peers.at[chosen->peer] : NULL;
 }
 
 static void route(struct borrower *borrower, uint64_t now)
 {
-	for (unsigned i = 0; i < ROUTED_AT_ONCE && borrower->unrouted_count; i++) {
-		struct put *put = list_first(&borrower->unrouted, struct put, link);
+	for (unsigned i = 0; i < ROUTED_AT_ONCE && state_of(borrower)->unrouted_count; i++) {
+		struct put *put = list_first(&state_of(borrower)->unrouted, struct put, link);
 		list_remove(&put->link);
-		borrower->unrouted_count--;
-		struct peer *peer = place(borrower, put);
+		state_of(borrower)->unrouted_count--;
+		struct peer *peer = choose_lender(borrower, put);
 		if (!peer) {
 			drop_put(borrower, put);
 			continue;
@@ -126,7 +193,8 @@ static void route(struct borrower *borrower, uint64_t now)
 		peer->room -= peer->room != 0;
 		list_append(&peer->outbox, &put->link);
 		bool full = ++peer->outbox_count >= BATCH_PAGES;
-		peer->exchange_at = min_u64(peer->exchange_at, full ? now : borrower->route_at);
+		peer->exchange_at =
+			min_u64(peer->exchange_at, full ? now : state_of(borrower)->route_at);
 	}
 }
 
@@ -140,19 +208,21 @@ static struct put *pop_outbox(struct peer *peer)
 
 static void reroute(struct borrower *borrower, struct peer *peer, uint64_t now)
 {
-	for (; peer->outbox_count; borrower->unrouted_count++) {
-		list_append(&borrower->unrouted, &pop_outbox(peer)->link);
-		borrower->route_at = now;
+	for (; peer->outbox_count; state_of(borrower)->unrouted_count++) {
+		list_append(&state_of(borrower)->unrouted, &pop_outbox(peer)->link);
+		state_of(borrower)->route_at = now;
 	}
 }
 
 /* A second exchange with one peer is only for a full batch, so a stalled one ties up one sender. */
 static struct peer *choose_peer(struct borrower *borrower, uint64_t now, uint64_t *due)
 {
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
+	for (unsigned i = 0; i < borrower->peers.count; i++) {
 		struct peer *peer =
-			&borrower->peers[borrower->next_peer++ % borrower->lender_count];
-		if (!peer_answers(peer) || (peer->health.slow && now >= borrower->warming_until))
+			&borrower->peers
+				 .at[state_of(borrower)->next_peer++ % borrower->peers.count];
+		if (!peer_answers(peer) ||
+		    (peer->health.slow && now >= borrower->peers.warming_until))
 			reroute(borrower, peer, now);
 		if (!peer_answers(peer) || (peer->exchanges && peer->outbox_count < BATCH_PAGES))
 			continue;
@@ -160,9 +230,10 @@ static struct peer *choose_peer(struct borrower *borrower, uint64_t now, uint64_
 			return peer;
 		*due = min_u64(*due, peer->exchange_at);
 	}
-	if (borrower->unrouted_count)
-		*due = min_u64(*due,
-			       borrower->unrouted_count < BATCH_PAGES ? borrower->route_at : now);
+	if (state_of(borrower)->unrouted_count)
+		*due = min_u64(*due, state_of(borrower)->unrouted_count < BATCH_PAGES
+					     ? state_of(borrower)->route_at
+					     : now);
 	return NULL;
 }
 
@@ -178,8 +249,8 @@ static void schedule(struct peer *peer, uint64_t now)
 
 static bool wants_room(const struct borrower *borrower, const struct peer *peer, uint64_t now)
 {
-	for (unsigned i = 0; i < borrower->job_count; i++) {
-		const struct job_state *job = borrower->jobs[i];
+	for (unsigned i = 0; i < borrower->jobs.count; i++) {
+		const struct job_state *job = borrower->jobs.at[i];
 		if (job->short_at && now < job->short_at + 2 * NEWS_EVERY &&
 		    (job->job.apart || !peer_is_own(borrower, peer)))
 			return true;
@@ -195,9 +266,10 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 	struct page_ref *refs = (struct page_ref *)(sender->request + sizeof(*head));
 
 	/* Each lender would have had about its share of what the filter kept back. */
-	head->passed = (borrower->passed - peer->passed_told) / (borrower->peer_count ?: 1);
-	peer->passed_told = borrower->passed;
-	head->volume = volume_id(borrower);
+	head->passed =
+		(borrower->peers.filtered - peer->filtered_told) / (borrower->peers.others ?: 1);
+	peer->filtered_told = borrower->peers.filtered;
+	head->volume = borrower->volume_id;
 	head->wants_room = wants_room(borrower, peer, now);
 	head->hit_count = (uint32_t)queue_take(&peer->unseen_hits, refs, EXCHANGE_HITS_MAX);
 	refs += head->hit_count;
@@ -211,8 +283,8 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 			continue;
 		}
 		uint32_t flags =
-			(put->terms.stream ? REF_STREAM : 0) | (put->terms.warm ? REF_WARM : 0);
-		if (!class_send(borrower, peer, put, &flags)) {
+			(put->how.stream ? REF_STREAM : 0) | (put->how.warm ? REF_WARM : 0);
+		if (!class_send(borrower, peer, put->name, put->how.moving, &flags, &put->grows)) {
 			end_put(borrower, put, peer, NO_SLOT);
 			continue;
 		}
@@ -222,7 +294,7 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 	memcpy(sender->request, head, sizeof(*head));
 
 	exchange->call = (struct rpc_call){
-		.peer = peer->index,
+		.peer = peer->id,
 		.lane = RPC_LANE_BACKGROUND,
 		.type = MESSAGE_EXCHANGE,
 		.request = { sender->request, sender->records,
@@ -235,22 +307,14 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 	schedule(peer, now);
 }
 
-static bool seal_puts(struct seal *seal, struct sender *sender, const struct exchange *exchange)
-{
-	bool sealed = true;
-	for (unsigned i = 0; sealed && i < exchange->head.put_count; i++)
-		sealed = seal_page(seal, exchange->puts[i]->name, exchange->puts[i]->page,
-				   &sender->records[i]);
-	return sealed;
-}
-
 static int call_lender(struct borrower *borrower, struct sender *sender, struct exchange *exchange,
-		       uint64_t patience)
+		       uint64_t timeout)
 {
-	if (!seal_puts(borrower->seal, sender, exchange))
-		return -ENOMEM;
-	int err = classes_tell(borrower, exchange->peer, patience)
-			  ?: peer_call(borrower, &exchange->call, patience);
+	for (unsigned i = 0; i < exchange->head.put_count; i++)
+		if (!seal_page(borrower->private->seal, exchange->puts[i]->name,
+			       exchange->puts[i]->page, &sender->records[i]))
+			return -ENOMEM;
+	int err = peer_call(borrower, &exchange->call, timeout);
 	if (err)
 		return err;
 
@@ -280,9 +344,9 @@ static void take_notice(struct borrower *borrower, struct peer *peer, const stru
 		claim_end(borrower, entry, ref->name);
 		catalog_prune(&borrower->catalog, ref->name);
 	} else if (ref->flags & REF_PACKING) {
-		classes_pack(borrower, entry, ref->name);
+		move_packed_page(borrower, entry, ref->name);
 	} else if (peer->leaving.length < LEAVING_MAX && queue_push(&peer->leaving, ref)) {
-		event_signal(&borrower->wakeups[DUTY_MAINTAIN]);
+		borrower_wake(borrower, DUTY_MAINTAIN);
 	}
 }
 
@@ -296,7 +360,7 @@ static void settle(struct borrower *borrower, const struct sender *sender,
 
 	peer_set_tenancy(borrower, peer, reply->tenancy);
 	if (!peer->capacity && reply->capacity)
-		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
+		borrower_wake(borrower, DUTY_CAPTURE);
 	peer->capacity = min_u64(reply->capacity, NO_SLOT);
 	peer->volume_pages = reply->volume_pages;
 	peer->room = min_u64(reply->room, NO_SLOT);
@@ -331,14 +395,14 @@ static void conclude(struct borrower *borrower, const struct sender *sender,
 		drop_put(borrower, exchange->puts[i]);
 	if (same_session)
 		peer_failed(borrower, peer, now);
-	peer->exchange_at = min_u64(peer->exchange_at, now + RETRY_AFTER);
+	peer->exchange_at = min_u64(peer->exchange_at, now + RESEND_AFTER);
 }
 
-/* One sender keeps the time, and the others sleep until they are rung for. */
+/* One sender keeps the time, and the others sleep until they are woken. */
 static uint64_t rest(struct borrower *borrower, struct sender *sender, uint64_t due, uint64_t now)
 {
 	for (unsigned i = 0; i < BORROWER_SENDERS && due > now; i++) {
-		uint64_t other = borrower->senders[i].sleeps_until;
+		uint64_t other = state_of(borrower)->senders[i].sleeps_until;
 		if (other > now && other <= due)
 			return NEVER;
 	}
@@ -346,28 +410,31 @@ static uint64_t rest(struct borrower *borrower, struct sender *sender, uint64_t 
 	return due;
 }
 
-uint64_t borrower_send(struct borrower *borrower, unsigned sender_index)
+uint64_t puts_send(struct borrower *borrower, unsigned sender_index,
+		   int (*before)(struct borrower *, struct peer *, uint64_t timeout))
 {
-	struct sender *sender = &borrower->senders[sender_index];
-	uint64_t now = borrower->options.now(), due = NEVER;
+	struct sender *sender = &state_of(borrower)->senders[sender_index];
+	uint64_t now = borrower_now(borrower), due = NEVER;
 	pthread_mutex_lock(&borrower->lock);
 	sender->sleeps_until = 0;
-	if (borrower->unrouted_count >= BATCH_PAGES || now >= borrower->route_at)
+	if (state_of(borrower)->unrouted_count >= BATCH_PAGES ||
+	    now >= state_of(borrower)->route_at)
 		route(borrower, now);
 	struct exchange exchange = { .peer = choose_peer(borrower, now, &due) };
 	if (exchange.peer)
 		gather(borrower, sender, &exchange, now);
 	else
 		due = rest(borrower, sender, due, now);
-	uint64_t patience =
-		max_u64(PATIENCE_FACTOR * backing_speed_timeout(&borrower->backing_speed),
-			homes_patience(borrower));
+	uint64_t timeout = max_u64(TIMEOUT_FACTOR * backing_speed_timeout(&borrower->peers.store),
+				   peers_timeout(borrower));
 	pthread_mutex_unlock(&borrower->lock);
 	if (!exchange.peer)
 		return due;
 
-	int err = call_lender(borrower, sender, &exchange, min_u64(patience, 2 * SECOND));
-	now = borrower->options.now();
+	timeout = min_u64(timeout, 2 * SECOND);
+	int err = before(borrower, exchange.peer, timeout)
+			  ?: call_lender(borrower, sender, &exchange, timeout);
+	now = borrower_now(borrower);
 	pthread_mutex_lock(&borrower->lock);
 	conclude(borrower, sender, &exchange, err, now);
 	pthread_mutex_unlock(&borrower->lock);

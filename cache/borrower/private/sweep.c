@@ -1,21 +1,21 @@
-#include "cache/borrower/volume/volume.h"
+/* Carries out cache/policy/capture.h: probes each job's old pages, and fetches back from the kernel
+ * those that it is about to evict. */
+#include "cache/borrower/private/private.h"
 
 #include <string.h>
 
-#include "base/clock.h"
-
-#define RETRY_AFTER (2 * MILLISECOND)
 #define HELD_RETRY_AFTER (20 * MILLISECOND)
 enum {
-	RESERVED_FOR_FILLS = PUT_BUFFERS / 4,
+	ROTATED_AT_ONCE = 4096,
+	DEAD_RECORDS_ALLOWED = 4096,
 	DROPS_MAX = 16 * PUT_BUFFERS,
 	STEPS_AT_ONCE = 512,
 };
 
-static struct action *add_action(struct agenda *agenda, int kind, const struct cached_file *file,
+static struct action *add_action(struct action_list *list, int kind, const struct cached_file *file,
 				 uint64_t record, const struct job_state *job)
 {
-	struct action *action = &agenda->actions[agenda->count++];
+	struct action *action = &list->actions[list->count++];
 	*action = (struct action){ .kind = kind,
 				   .node = file->node,
 				   .first = page_index(record),
@@ -40,7 +40,7 @@ static void give_up_on(struct borrower *borrower, struct entry *entry, uint64_t 
 static void count_lost(struct borrower *borrower, struct job_state *job, unsigned pages,
 		       uint64_t now)
 {
-	counter_add(borrower->options.counters, COUNTER_capture_lost, pages);
+	borrower_tally(borrower, COUNTER_capture_lost, pages);
 	if (job)
 		capture_lost(&job->capture, pages, now);
 }
@@ -60,15 +60,16 @@ static struct cached_file *file_in_kernel(struct borrower *borrower, struct job_
 
 void sweep_drop(struct borrower *borrower, uint64_t name)
 {
-	if (borrower->drops.length < DROPS_MAX && queue_push(&borrower->drops, &name))
-		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
+	if (borrower->private->sweep.drops.length < DROPS_MAX &&
+	    queue_push(&borrower->private->sweep.drops, &name))
+		borrower_wake(borrower, DUTY_CAPTURE);
 }
 
-static void list_drops(struct borrower *borrower, struct agenda *agenda)
+void sweep_list_drops(struct borrower *borrower, struct action_list *list)
 {
 	struct action *last = NULL;
 	uint64_t name;
-	while (agenda->count < agenda->most && queue_take(&borrower->drops, &name, 1)) {
+	while (list->count < list->most && queue_take(&borrower->private->sweep.drops, &name, 1)) {
 		const struct cached_file *file = catalog_file_of(&borrower->catalog, name);
 		if (!file || !file->node || queued_entry(borrower, name))
 			continue;
@@ -76,7 +77,7 @@ static void list_drops(struct borrower *borrower, struct agenda *agenda)
 		    last->count < ACTION_PAGES_MAX)
 			last->count++;
 		else
-			last = add_action(agenda, ACTION_DROP, file, name, NULL);
+			last = add_action(list, ACTION_DROP, file, name, NULL);
 	}
 }
 
@@ -95,14 +96,14 @@ static void begin_retrieval(struct borrower *borrower, struct job_state *job, st
 	entry_unqueue(borrower, entry, 0);
 	entry->sending = true;
 	entry->mark = capture_mark(&job->capture);
-	borrower->retrieving++;
+	borrower->private->sweep.retrieving++;
 }
 
 /* Takes along the pages that follow in the file, while they are next in the order too. */
-static void retrieve(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+static void retrieve(struct borrower *borrower, struct job_state *job, struct action_list *list,
 		     const struct cached_file *file, struct entry *entry, uint64_t record)
 {
-	struct action *action = add_action(agenda, ACTION_RETRIEVE, file, record, job);
+	struct action *action = add_action(list, ACTION_RETRIEVE, file, record, job);
 	begin_retrieval(borrower, job, entry);
 
 	struct queue *order = &job->capture.order;
@@ -119,20 +120,20 @@ static void retrieve(struct borrower *borrower, struct job_state *job, struct ag
 }
 
 /* Deals with a record that has just left the order. */
-static void sweep(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+static void sweep(struct borrower *borrower, struct job_state *job, struct action_list *list,
 		  uint64_t record)
 {
 	struct entry *entry = queued_entry(borrower, record);
 	struct cached_file *file =
-		entry ? file_in_kernel(borrower, job, entry, record, agenda->now) : NULL;
+		entry ? file_in_kernel(borrower, job, entry, record, list->now) : NULL;
 	if (!file)
 		return;
 
 	if (entry->mark && queue_push(&job->capture.order, &record)) {
 		entry->mark--;
-		add_action(agenda, ACTION_PROBE, file, record, job);
+		add_action(list, ACTION_PROBE, file, record, job);
 	} else if (needs_sending(borrower, entry)) {
-		retrieve(borrower, job, agenda, file, entry, record);
+		retrieve(borrower, job, list, file, entry, record);
 	} else {
 		if (is_exclusive(job, file) && claim_peer(borrower, entry))
 			sweep_drop(borrower, record & ~RECORD_STREAM);
@@ -144,38 +145,39 @@ static void sweep(struct borrower *borrower, struct job_state *job, struct agend
 static uint64_t sweep_delay(const struct borrower *borrower, const struct job_state *job,
 			    uint64_t record, uint64_t now)
 {
-	if (borrower->spare_count < borrower->retrieving + ACTION_PAGES_MAX + RESERVED_FOR_FILLS)
+	if (borrower->private->puts.spare_count <
+	    borrower->private->sweep.retrieving + ACTION_PAGES_MAX + RESERVED_FOR_FILLS)
 		return RETRY_AFTER;
 	if (!job->capture.exclusive && borrower->options.filter != FILTER_OFF &&
-	    streams_undecided(&borrower->streams, record & ~RECORD_STREAM, now))
+	    streams_undecided(&borrower->private->streams, record & ~RECORD_STREAM, now))
 		return HELD_RETRY_AFTER;
 	return 0;
 }
 
-static void probe(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+static void probe(struct borrower *borrower, struct job_state *job, struct action_list *list,
 		  uint64_t record, size_t position)
 {
 	struct entry *entry = queued_entry(borrower, record);
 	if (!entry)
 		return;
-	const struct cached_file *file = file_in_kernel(borrower, job, entry, record, agenda->now);
+	const struct cached_file *file = file_in_kernel(borrower, job, entry, record, list->now);
 	if (file)
-		add_action(agenda, ACTION_PROBE, file, record, job)->position = position;
+		add_action(list, ACTION_PROBE, file, record, job)->position = position;
 	else
 		capture_follow_up(&job->capture, position);
 }
 
 /* Returns whether the job may have more to do at once. */
-static bool step_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda,
+static bool step_job(struct borrower *borrower, struct job_state *job, struct action_list *list,
 		     bool can_send)
 {
 	size_t position;
-	enum capture_step step = capture_next(&job->capture, can_send, agenda->now, &position);
+	enum capture_step step = capture_next(&job->capture, can_send, list->now, &position);
 	if (step == CAPTURE_REST)
 		return false;
 	uint64_t record = *(uint64_t *)queue_at(&job->capture.order, position);
 	if (step == CAPTURE_PROBE) {
-		probe(borrower, job, agenda, record, position);
+		probe(borrower, job, list, record, position);
 		return true;
 	}
 	if (step == CAPTURE_DISCARD) {
@@ -186,46 +188,26 @@ static bool step_job(struct borrower *borrower, struct job_state *job, struct ag
 		return true;
 	}
 
-	uint64_t delay = sweep_delay(borrower, job, record, agenda->now);
+	uint64_t delay = sweep_delay(borrower, job, record, list->now);
 	if (delay) {
-		job->resumes_at = agenda->now + delay;
-		agenda->due = min_u64(agenda->due, job->resumes_at);
+		job->resumes_at = list->now + delay;
+		list->due = min_u64(list->due, job->resumes_at);
 		return false;
 	}
 	queue_pop(&job->capture.order);
-	sweep(borrower, job, agenda, record);
+	sweep(borrower, job, list, record);
 	return true;
 }
 
-static void list_job(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
+void sweep_job(struct borrower *borrower, struct job_state *job, struct action_list *list)
 {
-	if (job->copied_at)
-		agenda->due = min_u64(agenda->due, volume_list_drops(borrower, job, agenda));
 	if (!job->capture.order.length)
 		return;
-	bool can_send = any_peer_takes(borrower, job_terms(job));
-	for (unsigned steps = 0; agenda->count < agenda->most && steps < STEPS_AT_ONCE; steps++)
-		if (!step_job(borrower, job, agenda, can_send))
+	bool can_send = any_peer_takes(borrower, job_put_options(job));
+	for (unsigned steps = 0; list->count < list->most && steps < STEPS_AT_ONCE; steps++)
+		if (!step_job(borrower, job, list, can_send))
 			return;
-	agenda->due = agenda->now;
-}
-
-unsigned borrower_actions(struct borrower *borrower, struct action *actions, unsigned most,
-			  uint64_t *due)
-{
-	uint64_t now = borrower->options.now();
-	struct agenda agenda = {
-		.actions = actions, .most = most, .now = now, .due = now + SECOND
-	};
-	pthread_mutex_lock(&borrower->lock);
-	list_drops(borrower, &agenda);
-	borrower->next_job++;
-	for (unsigned i = 0; i < borrower->job_count; i++)
-		list_job(borrower, borrower->jobs[(borrower->next_job + i) % borrower->job_count],
-			 &agenda);
-	pthread_mutex_unlock(&borrower->lock);
-	*due = agenda.due;
-	return agenda.count;
+	list->due = list->now;
 }
 
 static void probed(struct borrower *borrower, const struct action *action, size_t length)
@@ -237,10 +219,10 @@ static void probed(struct borrower *borrower, const struct action *action, size_
 	if (entry) {
 		give_up_on(borrower, entry, action->name);
 		struct job_state *job = job_find(borrower, action->job);
-		count_lost(borrower, job, 1, borrower->options.now());
+		count_lost(borrower, job, 1, borrower_now(borrower));
 		if (job)
 			capture_follow_up(&job->capture, action->position);
-		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
+		borrower_wake(borrower, DUTY_CAPTURE);
 	}
 	pthread_mutex_unlock(&borrower->lock);
 }
@@ -256,10 +238,10 @@ static void take_retrieved(struct borrower *borrower, struct job_state *job, uin
 		return;
 	entry->sending = false;
 	if (job && page && entry->known && entry->hash == hash) {
-		struct put_terms terms = job_terms(job);
-		terms.stream = record & RECORD_STREAM;
-		terms.then_drop = is_exclusive(job, catalog_file_of(&borrower->catalog, name));
-		put_submit(borrower, entry, name, page, terms);
+		struct put_options how = job_put_options(job);
+		how.stream = record & RECORD_STREAM;
+		how.then_drop = is_exclusive(job, catalog_file_of(&borrower->catalog, name));
+		put_submit(borrower, entry, name, page, how);
 	}
 	catalog_prune(&borrower->catalog, name);
 }
@@ -283,38 +265,82 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
 			memset(last + left, 0, PAGE_BYTES - left);
 			pages[i] = memcpy(last, pages[i], left);
 		}
-		hashes[i] = seal_hash(borrower->seal, pages[i]);
+		hashes[i] = seal_hash(borrower->private->seal, pages[i]);
 	}
-	counter_add(borrower->options.counters, COUNTER_capture_retrieved, present);
+	borrower_tally(borrower, COUNTER_capture_retrieved, present);
 
 	pthread_mutex_lock(&borrower->lock);
-	borrower->retrieving -= action->count;
+	borrower->private->sweep.retrieving -= action->count;
 	struct job_state *job = job_find(borrower, action->job);
 	for (unsigned i = 0; i < action->count; i++)
 		take_retrieved(borrower, job, action->name + i, pages[i], hashes[i]);
 	if (job)
 		capture_saved(&job->capture, present);
-	count_lost(borrower, job, action->count - present, borrower->options.now());
+	count_lost(borrower, job, action->count - present, borrower_now(borrower));
+	pthread_cond_broadcast(&borrower->private->puts.ended); /* of those that were not put */
 	pthread_mutex_unlock(&borrower->lock);
 }
 
 /* A page that was deleted and filled again has several records, which look alike. The first to come
  * round marks the entry with the number of this turn, and so the others are known for doubles. */
-void sweep_tidy(struct borrower *borrower, struct job_state *job, size_t most)
+static void rotate(struct borrower *borrower, struct job_state *job, size_t most)
 {
 	struct queue *order = &job->capture.order;
 	uint64_t record;
 	for (; most && job->untidied; most--, job->untidied--) {
 		struct entry *entry =
 			queue_take(order, &record, 1) ? queued_entry(borrower, record) : NULL;
-		if (!entry || (!entry->holder && entry->slot == borrower->tidy_turn))
+		if (!entry ||
+		    (!entry->tenancy && entry->slot == borrower->private->sweep.tidy_turn))
 			continue;
-		if (entry->holder) { /* it is safe already */
+		if (entry->tenancy) { /* it is safe already */
 			give_up_on(borrower, entry, record);
 			continue;
 		}
-		entry->slot = borrower->tidy_turn;
+		entry->slot = borrower->private->sweep.tidy_turn;
 		if (!queue_push(order, &record))
 			give_up_on(borrower, entry, record);
 	}
+}
+
+/* While a job is calm nothing leaves its order, so the records of deleted pages would pile up. */
+uint64_t sweep_tidy(struct borrower *borrower, uint64_t now)
+{
+	uint64_t records = 0;
+	for (unsigned i = 0; i < borrower->jobs.count; i++)
+		if (!borrower->jobs.at[i]->capture.pressed)
+			records += borrower->jobs.at[i]->capture.order.length;
+	bool crowded =
+		records > borrower->jobs.queued + borrower->jobs.queued / 2 + DEAD_RECORDS_ALLOWED;
+
+	for (unsigned i = 0; i < borrower->jobs.count; i++) {
+		struct job_state *job = borrower->jobs.at[i];
+		if (job->untidied && !job->capture.pressed) {
+			rotate(borrower, job, ROTATED_AT_ONCE);
+			return now;
+		}
+	}
+	for (unsigned i = 0; i < borrower->jobs.count; i++)
+		borrower->jobs.at[i]->untidied =
+			crowded ? borrower->jobs.at[i]->capture.order.length : 0;
+	borrower->private->sweep.tidy_turn = borrower->private->sweep.tidy_turn % UINT32_MAX + 1;
+	return crowded ? now : NEVER;
+}
+
+bool sweep_discarded_files(struct borrower *borrower)
+{
+	if (!borrower->private->discards.length)
+		return false;
+	uint64_t *name = queue_at(&borrower->private->discards, 0);
+	struct cached_file *file = catalog_file_of(&borrower->catalog, *name);
+	uint64_t next = catalog_visit(&borrower->catalog, file, page_index(*name), INDEX_LIMIT,
+				      entry_abandon, borrower);
+	if (next < INDEX_LIMIT) {
+		*name = page_name(file, next);
+		return true;
+	}
+	queue_pop(&borrower->private->discards);
+	file->held = false;
+	catalog_prune_file(&borrower->catalog, file);
+	return true;
 }

@@ -1,119 +1,72 @@
-#include "cache/borrower/pool.h"
+/* Pools, drops and locates private pages at a user's request. */
+#include "cache/borrower/private/private.h"
 
 #include <errno.h>
-#include <stdio.h>
 
-#include "base/clock.h"
-#include "cache/borrower/volume/volume.h"
-
-#define PUT_PATIENCE (3 * SECOND) /* longer than any exchange may take */
-#define LOOK_AGAIN_AFTER (5 * MILLISECOND)
+#define PUT_TIMEOUT (3 * SECOND) /* longer than any exchange may take */
 #define WARMING_LASTS SECOND
 #define NO_JOB UINT64_MAX
-enum { RESERVED_FOR_FILLS = PUT_BUFFERS / 4 };
 
 /* This node's own lender adds nothing to the page cache of a job that shares its RAM, so it gets
  * such a job's pages only where there is no other. The same goes for a slow one. */
-static struct put_terms warm_terms(struct borrower *borrower, struct job job)
+static struct put_options warm_options(struct borrower *borrower, struct job job)
 {
-	struct put_terms terms = { .job = NO_JOB,
+	struct put_options how = { .job = NO_JOB,
 				   .warm = true,
-				   .may_stay = job.apart || !borrower->peer_count };
-	borrower->warming_until = borrower->options.now() + WARMING_LASTS;
-	terms.however_slow = !any_peer_takes(borrower, terms);
-	return terms;
+				   .may_stay = job.apart || !borrower->peers.others };
+	borrower->peers.warming_until = borrower_now(borrower) + WARMING_LASTS;
+	how.however_slow = !any_peer_takes(borrower, how);
+	return how;
 }
 
-struct outlook borrower_outlook(struct borrower *borrower, struct job job)
+struct pool_outlook private_outlook(struct borrower *borrower, struct job job)
 {
-	struct outlook outlook = { 0 };
+	struct pool_outlook outlook = { 0 };
+	uint64_t held = 0, capacity = 0;
 	pthread_mutex_lock(&borrower->lock);
-	struct put_terms terms = warm_terms(borrower, job);
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
-		const struct peer *peer = &borrower->peers[i];
-		const struct holder *holder = &borrower->holders[peer->holder];
+	struct put_options how = warm_options(borrower, job);
+	for (unsigned i = 0; i < borrower->peers.count; i++) {
+		const struct peer *peer = &borrower->peers.at[i];
+		const struct tenancy *tenancy = &borrower->claims.tenancies[peer->tenancy];
 		if (peer_answers(peer))
-			outlook.unfreed += holder->unfreed + peer->frees.length + peer->exchanges;
-		if (peer_takes(borrower, peer, terms)) {
+			outlook.unfreed += tenancy->unfreed + peer->frees.length + peer->exchanges;
+		if (peer_takes(borrower, peer, how)) {
 			outlook.lenders++;
 			outlook.slow += peer->health.slow;
 			outlook.room += peer->room;
-			outlook.held += holder->pages + peer->outbox_count;
-			outlook.capacity += peer->capacity;
+			held += tenancy->pages + peer->outbox_count;
+			capacity += peer->capacity;
 		} else if (peer->link.state == LINK_IDLE) {
 			outlook.unasked++;
-		} else if (peer->link.state != LINK_UP || !peer->tenancy || peer->health.slow) {
+		} else if (peer->link.state != LINK_UP || !peer->tenancy_id || peer->health.slow) {
 			outlook.down += peer->name[0] && !peer_is_own(borrower, peer);
 		}
 	}
-	outlook.assured = classes_deficit(borrower);
+	outlook.reach = min_u64(outlook.room + held + classes_deficit(borrower), capacity);
 	outlook.capped = classes_have_maximum(borrower);
 	pthread_mutex_unlock(&borrower->lock);
 	return outlook;
 }
 
-bool borrower_peer_name(struct borrower *borrower, unsigned peer, char *out, size_t size)
+static const struct peer *reachable_peer(const struct borrower *borrower, const struct entry *entry)
 {
-	pthread_mutex_lock(&borrower->lock);
-	bool known = peer < borrower->lender_count;
-	if (known)
-		snprintf(out, size, "%s",
-			 peer == borrower->own ? borrower->options.name
-					       : borrower->peers[peer].name);
-	pthread_mutex_unlock(&borrower->lock);
-	return known;
-}
-
-unsigned borrower_own_place(struct borrower *borrower)
-{
-	return borrower->own;
-}
-
-bool borrower_pools(struct borrower *borrower, const struct cached_file *file)
-{
-	pthread_mutex_lock(&borrower->lock);
-	bool pools = file && class_is_pooled(borrower, file->class);
-	pthread_mutex_unlock(&borrower->lock);
-	return pools;
-}
-
-unsigned fill_insist(struct fill *fill)
-{
-	unsigned read = 0;
-	uint64_t pages = pages_in(fill->shared.file.size);
-	for (unsigned i = 0; i < fill->count && fill->first + i < pages; i++) {
-		if (fill->hit[i] || fill_bit(fill->shared.awaited, i))
-			continue;
-		fill_set(fill->shared.leased, i, true);
-		read++;
-	}
-	fill->shared.warm = true;
-	return read;
-}
-
-static const struct entry *entry_at(const struct borrower *borrower, const struct cached_file *file,
-				    uint64_t index)
-{
-	return file && index < INDEX_LIMIT
-		       ? catalog_find(&borrower->catalog, page_name(file, index))
-		       : NULL;
-}
-
-static const struct peer *holder_of(const struct borrower *borrower, const struct entry *entry)
-{
-	const struct peer *peer = entry ? claim_peer(borrower, entry) : NULL;
+	const struct peer *peer = claim_peer(borrower, entry);
 	return peer && peer->link.state == LINK_UP ? peer : NULL;
 }
 
-void borrower_locate(struct borrower *borrower, const struct cached_file *file, uint64_t first,
-		     unsigned count, uint16_t *holders)
+unsigned private_locate(struct borrower *borrower, const struct cached_file *file, uint64_t first,
+			unsigned count, uint16_t *peer_ids)
 {
+	unsigned found = 0;
 	pthread_mutex_lock(&borrower->lock);
-	for (unsigned i = 0; i < count; i++) {
-		const struct peer *peer = holder_of(borrower, entry_at(borrower, file, first + i));
-		holders[i] = peer ? (uint16_t)peer->index : NO_HOLDER;
+	for (unsigned i = 0; i < count && first + i < INDEX_LIMIT; i++) {
+		const struct peer *peer = reachable_peer(
+			borrower, catalog_find(&borrower->catalog, page_name(file, first + i)));
+		peer_ids[i] = peer ? (uint16_t)peer->id : NO_PEER;
+		found += peer != NULL;
 	}
 	pthread_mutex_unlock(&borrower->lock);
+	return found;
 }
 
 struct eviction {
@@ -128,136 +81,99 @@ static void evict_entry(void *context, struct entry *entry, uint64_t name)
 	entry_abandon(eviction->borrower, entry, name);
 }
 
-unsigned borrower_evict(struct borrower *borrower, struct cached_file *file, uint64_t first,
-			unsigned count)
+unsigned private_evict(struct borrower *borrower, struct cached_file *file, uint64_t first,
+		       unsigned count)
 {
 	struct eviction eviction = { .borrower = borrower };
-	uint64_t end = first + count;
-	pthread_mutex_lock(&borrower->lock);
-	while (file && first < end)
-		first = catalog_visit(&borrower->catalog, file, first, end, evict_entry, &eviction);
-	pthread_mutex_unlock(&borrower->lock);
+	entries_visit(borrower, file, first, first + count, evict_entry, &eviction);
 	return eviction.pooled;
 }
 
-/* Notes what is pooled, and returns what is still on its way. */
-static uint64_t survey(const struct borrower *borrower, struct warming *warming)
+/* Adds the pages that are pooled to a mask, and returns those that are still on their way. */
+static uint64_t note_pooled(const struct borrower *borrower, const struct fill *fill,
+			    uint64_t *pooled)
 {
-	const struct fill *fill = &warming->fill;
 	uint64_t sending = 0;
 	for (unsigned i = 0; i < fill->count; i++) {
-		const struct entry *entry = entry_at(borrower, fill->guard.file, fill->first + i);
-		if (holder_of(borrower, entry))
-			warming->pooled |= 1ULL << i;
+		const struct entry *entry =
+			catalog_find(&borrower->catalog, page_name(fill->file, fill->first + i));
+		if (reachable_peer(borrower, entry))
+			*pooled |= 1ULL << i;
 		else if (entry && entry->sending)
 			sending |= 1ULL << i;
 	}
 	return sending;
 }
 
-int borrower_warm_begin(struct borrower *borrower, struct cached_file *file,
-			struct warming *warming)
+static void submit(struct borrower *borrower, const struct fill *fill, unsigned page, uint64_t hash,
+		   struct put_options how)
 {
-	struct fill *fill = &warming->fill;
-	assert(fill->count <= BATCH_PAGES);
-	fill->guard.file = NULL;
-	warming->pooled = 0;
-	if (!file || fill->first + fill->count > INDEX_LIMIT)
-		return -EPERM;
-
-	pthread_mutex_lock(&borrower->lock);
-	range_guard_open(&fill->guard, file, fill->first, fill->first + fill->count, false);
-	survey(borrower, warming);
-	bool taken = any_peer_takes(borrower, warm_terms(borrower, warming->job));
-	pthread_mutex_unlock(&borrower->lock);
-	if (!taken)
-		event_signal(&borrower->wakeups[DUTY_MAINTAIN]); /* which opens idle links */
-	return taken ? 0 : -ENOTCONN;
-}
-
-void warm_put_ended(struct borrower *borrower, bool declined)
-{
-	borrower->warm_declines += declined;
-	pthread_cond_broadcast(&borrower->warm_put_ended);
-}
-
-/* Puts that are not warm ones end unannounced, hence the short naps. */
-static bool await_puts(struct borrower *borrower, uint64_t deadline)
-{
-	uint64_t now = clock_now();
-	struct timespec until = clock_timespec(min_u64(now + LOOK_AGAIN_AFTER, deadline));
-	pthread_cond_clockwait(&borrower->warm_put_ended, &borrower->lock, CLOCK_MONOTONIC, &until);
-	return now < deadline;
-}
-
-static void submit(struct borrower *borrower, const struct warming *warming, unsigned page,
-		   uint64_t hash, struct put_terms terms)
-{
-	const struct fill *fill = &warming->fill;
-	uint64_t name = page_name(fill->guard.file, fill->first + page);
-	struct entry *entry = catalog_add(&borrower->catalog, fill->guard.file, fill->first + page);
+	uint64_t name = page_name(fill->file, fill->first + page);
+	struct entry *entry = catalog_add(&borrower->catalog, fill->file, fill->first + page);
 	if (!entry) {
-		event_signal(&borrower->wakeups[DUTY_MAINTAIN]); /* the catalog may be full */
+		borrower_wake(borrower, DUTY_MAINTAIN); /* the catalog may be full */
 		return;
 	}
-	record_hash(borrower, entry, name, hash);
-	if (entry->sending || holder_of(borrower, entry))
+	entry_set_hash(borrower, entry, name, hash);
+	if (entry->sending || reachable_peer(borrower, entry))
 		return;
 	claim_release(borrower, entry, name, true);
 	entry->unread = !entry->queued;
-	if (!put_submit(borrower, entry, name, fill->pages + page * PAGE_BYTES, terms))
+	if (!put_submit(borrower, entry, name, fill->pages + page * PAGE_BYTES, how))
 		catalog_prune(&borrower->catalog, name);
 }
 
-int borrower_warm_put(struct borrower *borrower, struct warming *warming, uint64_t mask)
+static void put_pages(struct borrower *borrower, const struct fill *fill, uint64_t mask,
+		      struct pool_warming *warming)
 {
-	const struct fill *fill = &warming->fill;
+	const struct put_queue *puts = &borrower->private->puts;
 	uint64_t hashes[BATCH_PAGES] = { 0 };
 	for (unsigned i = 0; i < fill->count; i++)
 		if (mask >> i & 1)
-			hashes[i] = seal_hash(borrower->seal, fill->pages + i * PAGE_BYTES);
+			hashes[i] =
+				seal_hash(borrower->private->seal, fill->pages + i * PAGE_BYTES);
 
-	thread_will_sleep();
-	uint64_t deadline = clock_now() + PUT_PATIENCE;
+	uint64_t deadline = clock_now() + PUT_TIMEOUT;
 	pthread_mutex_lock(&borrower->lock);
-	uint64_t declines = borrower->warm_declines;
-	while (borrower->spare_count < RESERVED_FOR_FILLS + fill->count &&
-	       await_puts(borrower, deadline))
+	uint64_t declines = puts->warm_declines;
+	while (puts->spare_count < RESERVED_FOR_FILLS + fill->count &&
+	       puts_await(borrower, deadline))
 		continue;
-	struct put_terms terms = warm_terms(borrower, warming->job);
+	struct put_options how = warm_options(borrower, warming->job);
 	for (unsigned i = 0; i < fill->count && !fill->guard.invalidated; i++)
 		if (mask >> i & 1)
-			submit(borrower, warming, i, hashes[i], terms);
-
-	/* Someone is waiting, so a short batch does not linger. */
-	borrower->route_at = 0;
-	event_signal(&borrower->wakeups[DUTY_SEND]);
-	while (survey(borrower, warming) & mask && await_puts(borrower, deadline))
+			submit(borrower, fill, i, hashes[i], how);
+	puts_flush(borrower);
+	while (note_pooled(borrower, fill, &warming->loaded) & mask &&
+	       puts_await(borrower, deadline))
 		continue;
-	bool declined = borrower->warm_declines != declines;
+	warming->loaded &= mask;
+	if (warming->loaded != mask)
+		warming->refusal = puts->warm_declines != declines ? -ENOSPC : -EAGAIN;
 	pthread_mutex_unlock(&borrower->lock);
-	if (!(mask & ~warming->pooled))
-		return 0;
-	return declined ? -ENOSPC : -EAGAIN;
 }
 
-int borrower_time_parts(struct borrower *borrower, unsigned peer, void *page, struct hit_parts *out)
+int private_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming)
 {
-	struct record record;
-	struct rpc_call call = { .peer = peer,
-				 .lane = RPC_LANE_READS,
-				 .type = MESSAGE_PROBE,
-				 .reply = { .bulk = &record, .bulk_bytes = sizeof(record) } };
-	uint64_t began = clock_now();
-	int err = peer_call(borrower, &call, SECOND);
-	out->trip_ns = clock_now() - began;
-	if (err)
-		return err;
+	pthread_mutex_lock(&borrower->lock);
+	fill_open(fill);
+	note_pooled(borrower, fill, &warming->found);
+	bool taken = any_peer_takes(borrower, warm_options(borrower, warming->job));
+	pthread_mutex_unlock(&borrower->lock);
+	if (!taken)
+		borrower_wake(borrower, DUTY_MAINTAIN); /* which opens idle links */
+	uint64_t missing = low_bits(fill->count) & ~warming->found, took;
+	if (missing && !taken)
+		warming->refusal = -ENOTCONN;
+	if (!missing || !taken)
+		return 0;
 
-	uint64_t hash = seal_hash(borrower->seal, page);
-	bool sound = seal_page(borrower->seal, 1, page, &record);
-	began = clock_now();
-	sound = sound && seal_open(borrower->seal, 1, hash, &record, page);
-	out->open_ns = clock_now() - began;
-	return sound ? 0 : -ENOMEM;
+	unsigned first = first_bit(missing);
+	int pages = fill_read(fill, first, bits_end(missing) - first, &took);
+	fill->state = FILL_LOADED;
+	if (pages < 0)
+		return pages;
+	borrower_tally(borrower, COUNTER_warm_backing, (unsigned)pages);
+	put_pages(borrower, fill, missing & low_bits(first + (unsigned)pages), warming);
+	return 0;
 }

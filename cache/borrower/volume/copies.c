@@ -2,12 +2,10 @@
  * allows. Left to the kernel they would fill the node, and look like its owner's need. */
 #include "cache/borrower/volume/volume.h"
 
-#include "base/clock.h"
-
 /* The lender takes what it has not been told of for the owner's, so news of fills cannot wait. */
-#define TELL_SOONEST (25 * MILLISECOND)
-#define TELL_LATEST SECOND
-#define TELL_PATIENCE (500 * MILLISECOND)
+#define REPORT_SOONEST (25 * MILLISECOND)
+#define REPORT_LATEST SECOND
+#define REPORT_TIMEOUT (500 * MILLISECOND)
 #define BUSY_FOR (2 * MILLISECOND)
 #define HISTORY_LASTS (600 * SECOND)
 enum { STEPS_AT_ONCE = 512, WAITS_AT_ONCE = 16 };
@@ -31,25 +29,23 @@ static void note_copies(struct borrower *borrower, struct job_state *job, const 
 						    (unsigned)min_u64(end - base, EXTENT_PAGES)),
 				       fill->guard.file->opens });
 	if (copies_want_attention(&job->copies))
-		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
+		borrower_wake(borrower, DUTY_CAPTURE);
 }
 
-void volume_served(struct borrower *borrower, const struct fill *fill, const struct demand *demand,
+void volume_served(struct borrower *borrower, const struct fill *fill, struct job reader,
 		   uint64_t first, unsigned count)
 {
 	if (!count || first + count > INDEX_LIMIT)
 		return;
-	uint64_t now = borrower->options.now();
-	unsigned hits = 0;
-	for (unsigned i = 0; i < count; i++)
-		hits += fill->hit[first - fill->first + i];
+	uint64_t now = borrower_now(borrower);
+	unsigned hits = fill_hits(fill, first, count);
 
 	pthread_mutex_lock(&borrower->lock);
 	volume_note_hits(borrower, fill->guard.file->class, hits, count);
-	struct job_state *job = borrower->own_is_up ? job_get(borrower, demand->job, now) : NULL;
+	struct job_state *job = borrower->peers.own_is_up ? job_get(borrower, reader, now) : NULL;
 	if (job) {
-		if (now >= job->copied_at + TELL_SOONEST)
-			event_signal(&borrower->wakeups[DUTY_COPIES]);
+		if (now >= job->copied_at + REPORT_SOONEST)
+			borrower_wake(borrower, DUTY_COPIES);
 		job->copied_at = now;
 		job->copies.ram = (job->job.ram_bytes ?: borrower->options.ram_bytes) / PAGE_BYTES;
 		if (!job->untracked)
@@ -60,8 +56,7 @@ void volume_served(struct borrower *borrower, const struct fill *fill, const str
 
 static struct action drop_of(const struct cached_file *file, const struct copy *copy)
 {
-	unsigned from = (unsigned)__builtin_ctzll(copy->pages);
-	unsigned end = EXTENT_PAGES - (unsigned)__builtin_clzll(copy->pages);
+	unsigned from = first_bit(copy->pages), end = bits_end(copy->pages);
 	return (struct action){ .kind = ACTION_DROP,
 				.node = file->node,
 				.first = page_index(copy->first) + from,
@@ -95,12 +90,13 @@ static bool extend(struct action *last, const struct action *next)
 	return true;
 }
 
-uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job, struct agenda *agenda)
+uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job,
+			   struct action_list *list)
 {
 	const struct copies_owner owner = { use_of, &borrower->catalog,
-					    agenda->now < job->copied_at + HISTORY_LASTS };
+					    list->now < job->copied_at + HISTORY_LASTS };
 	unsigned waits = 0;
-	for (unsigned steps = 0; agenda->count < agenda->most && steps < STEPS_AT_ONCE; steps++) {
+	for (unsigned steps = 0; list->count < list->most && steps < STEPS_AT_ONCE; steps++) {
 		struct copy copy;
 		if (job->untracked && !copies_abandon(&job->copies))
 			continue;
@@ -108,18 +104,18 @@ uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job, str
 		if (step == COPIES_REST)
 			return NEVER;
 		if (step == COPIES_WAIT && ++waits == WAITS_AT_ONCE)
-			return agenda->now + BUSY_FOR;
+			return list->now + BUSY_FOR;
 		if (step != COPIES_DROP)
 			continue;
 		struct action drop =
 			drop_of(catalog_file_of(&borrower->catalog, copy.first), &copy);
-		if (!agenda->count || !extend(&agenda->actions[agenda->count - 1], &drop))
-			agenda->actions[agenda->count++] = drop;
+		if (!list->count || !extend(&list->actions[list->count - 1], &drop))
+			list->actions[list->count++] = drop;
 	}
-	return agenda->now;
+	return list->now;
 }
 
-struct telling_of_copies {
+struct copies_report {
 	unsigned count;
 	struct job_state *jobs[JOBS_MAX];
 	struct job_copies rows[JOBS_MAX];
@@ -127,24 +123,23 @@ struct telling_of_copies {
 };
 
 /* Returns how long ago any job last read a page of the volume. */
-static uint64_t compose(const struct borrower *borrower, struct telling_of_copies *telling,
-			uint64_t now)
+static uint64_t compose(const struct borrower *borrower, struct copies_report *report, uint64_t now)
 {
 	uint64_t quiet = NEVER;
-	telling->count = 0;
-	for (unsigned i = 0; i < borrower->job_count; i++) {
-		struct job_state *job = borrower->jobs[i];
+	report->count = 0;
+	for (unsigned i = 0; i < borrower->jobs.count; i++) {
+		struct job_state *job = borrower->jobs.at[i];
 		if (!job->copied_at)
 			continue;
 		uint64_t since = less(now, job->copied_at);
-		struct job_copies *row = &telling->rows[telling->count];
+		struct job_copies *row = &report->rows[report->count];
 		*row = (struct job_copies){
 			.bytes = job->untracked ? 0 : job->copies.pages * PAGE_BYTES,
 			.quiet_ms = (uint32_t)min_u64(since / MILLISECOND, UINT32_MAX),
 		};
 		for (unsigned at = 0; at < JOB_CGROUPS; at++)
 			row->cgroups[at] = job->job.cgroups[at];
-		telling->jobs[telling->count++] = job;
+		report->jobs[report->count++] = job;
 		quiet = min_u64(quiet, since);
 	}
 	return quiet;
@@ -156,38 +151,38 @@ static bool obey(struct borrower *borrower, struct job_state *job, uint64_t allo
 	job->untracked = allowed_bytes == COPIES_UNTRACKED;
 	job->copies.allowed = allowed_bytes / PAGE_BYTES;
 	if (job->copies.pages > (job->untracked ? 0 : job->copies.allowed))
-		event_signal(&borrower->wakeups[DUTY_CAPTURE]);
+		borrower_wake(borrower, DUTY_CAPTURE);
 	return copies_want_attention(&job->copies);
 }
 
-uint64_t borrower_tell_of_copies(struct borrower *borrower)
+uint64_t borrower_report_copies(struct borrower *borrower)
 {
-	struct telling_of_copies telling;
-	uint64_t now = borrower->options.now();
+	struct copies_report report;
+	uint64_t now = borrower_now(borrower);
 	pthread_mutex_lock(&borrower->lock);
-	uint64_t quiet = compose(borrower, &telling, now);
+	uint64_t quiet = compose(borrower, &report, now);
 	pthread_mutex_unlock(&borrower->lock);
 
 	struct rpc_call call = {
-		.peer = borrower->own,
+		.peer = borrower->peers.own,
 		.lane = RPC_LANE_BACKGROUND,
 		.type = MESSAGE_COPIES,
-		.request = { .head = telling.rows,
-			     .head_bytes = telling.count * sizeof(*telling.rows) },
-		.reply = { .head = telling.allowed,
-			   .head_bytes = telling.count * sizeof(*telling.allowed) },
+		.request = { .head = report.rows,
+			     .head_bytes = report.count * sizeof(*report.rows) },
+		.reply = { .head = report.allowed,
+			   .head_bytes = report.count * sizeof(*report.allowed) },
 	};
 	/* A lender that is only late still holds its pages, so its last word stands. */
-	bool gone = !borrower->own_is_up;
-	bool answered = !gone && !peer_call(borrower, &call, TELL_PATIENCE) &&
-			call.reply.head_bytes == telling.count * sizeof(*telling.allowed);
+	bool gone = !borrower->peers.own_is_up;
+	bool answered = !gone && !peer_call(borrower, &call, REPORT_TIMEOUT) &&
+			call.reply.head_bytes == report.count * sizeof(*report.allowed);
 
 	bool shrinking = false;
 	pthread_mutex_lock(&borrower->lock);
-	for (unsigned i = 0; (gone || answered) && i < telling.count; i++)
-		shrinking |= obey(borrower, telling.jobs[i],
-				  gone ? COPIES_UNTRACKED : telling.allowed[i]);
+	for (unsigned i = 0; (gone || answered) && i < report.count; i++)
+		shrinking |=
+			obey(borrower, report.jobs[i], gone ? COPIES_UNTRACKED : report.allowed[i]);
 	pthread_mutex_unlock(&borrower->lock);
 	/* Some of the count may have been evicted long ago, and hide the owner's own cache. */
-	return now + clamp_u64(shrinking ? 0 : quiet / 4, TELL_SOONEST, TELL_LATEST);
+	return now + clamp_u64(shrinking ? 0 : quiet / 4, REPORT_SOONEST, REPORT_LATEST);
 }

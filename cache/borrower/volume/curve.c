@@ -1,30 +1,16 @@
 /* A mount sees only its own reads of a volume, and to it every page that another node brought is
- * new. The homes see them all (lender_curves.c), so the curve is put together from theirs. */
+ * new. The homes see them all (cache/lender/volume/curves.c), so the curve is put together from
+ * theirs. */
 #include "cache/borrower/volume/volume.h"
 
 #include <errno.h>
 #include <math.h>
 #include <stdlib.h>
 
-#include "base/clock.h"
-#include "cache/borrower/volume.h"
-
-#define CURVES_PATIENCE SECOND
+#define CURVES_TIMEOUT SECOND
 #define CURVES_TAKE_AT_MOST (3 * SECOND)
 #define NEXT_TO_NONE 0.01
 enum { HOMES_ASKED = 32, SPAN_LEAST = 4096, SPANS_IN_HISTORY = 8 };
-
-uint64_t volume_pooled_pages(const struct borrower *borrower)
-{
-	uint64_t pages = 0, up = 0, idle = 0;
-	for (unsigned i = 0; i < borrower->lender_count; i++) {
-		const struct peer *peer = &borrower->peers[i];
-		pages += peer_volume_pages(peer);
-		up += peer->link.state == LINK_UP && peer->tenancy;
-		idle += peer->link.state == LINK_IDLE;
-	}
-	return up ? pages + pages * idle / up : 0; /* links that are idle are taken to be alike */
-}
 
 /* ---- This mount's own reads ---- */
 
@@ -42,8 +28,7 @@ void volume_note_read(struct borrower *borrower, const struct cached_file *file,
 	struct volume *volume = borrower->volume;
 	if (!volume || !volume->used)
 		return;
-	bool shared =
-		file->shared && file->shared->sharing == SHARING_SETTLED && volume->ring.homes;
+	bool shared = file_is_in_volume(file) && volume->rendezvous.homes;
 	uint64_t span = max_u64(volume->recent_span, SPAN_LEAST);
 	follow(&volume->recent[file->class].shared, shared ? pages : 0, pages, span);
 	follow(&volume->recent[CURVE_MOUNT].shared, shared ? pages : 0, pages, span);
@@ -75,10 +60,10 @@ bool borrower_reads_volume(struct borrower *borrower, unsigned class)
 
 /* ---- The homes' curves ---- */
 
-struct gathering {
+struct home_curves {
 	double weight; /* of the homes that have answered */
 	unsigned count;
-	struct sample {
+	struct weighted_curve {
 		struct curve curve;
 		double weight; /* its part of its home's */
 	} samples[HOMES_ASKED * CLASSES_MAX];
@@ -94,7 +79,7 @@ static bool is_sound(const struct home_curve *told)
 }
 
 /* A home's classes are taken to share it by their working sets. */
-static void add_home(struct gathering *all, const struct home_curve *told, size_t count,
+static void add_home(struct home_curves *all, const struct home_curve *told, size_t count,
 		     double weight)
 {
 	double sizes = 0;
@@ -103,7 +88,7 @@ static void add_home(struct gathering *all, const struct home_curve *told, size_
 	for (const struct home_curve *at = told; at < told + count; at++) {
 		if (!is_sound(at))
 			continue;
-		struct sample *sample = &all->samples[all->count++];
+		struct weighted_curve *sample = &all->samples[all->count++];
 		sample->weight = weight * ((double)at->working_set + 1) / sizes;
 		sample->curve = (struct curve){ .count = at->count,
 						.working_set = at->working_set,
@@ -118,46 +103,52 @@ static void add_home(struct gathering *all, const struct home_curve *told, size_
 	all->weight += weight;
 }
 
-/* Returns the weight of all the homes. */
-static double ask_homes(struct borrower *borrower, struct curves_request request,
-			struct gathering *all)
+/* Without the lock. Returns the weight of all the homes. */
+static double ask_homes(struct borrower *borrower, unsigned class, uint32_t flags,
+			struct home_curves *all)
 {
-	const struct rendezvous *ring = &borrower->volume->ring;
-	uint64_t deadline = borrower->options.now() + CURVES_TAKE_AT_MOST;
+	pthread_mutex_lock(&borrower->lock);
+	struct curves_request request = { .volume = borrower->volume_id, .flags = flags };
+	if (class != CURVE_MOUNT) {
+		request.class_key = class_key(&borrower->classes.all[class], class);
+		request.flags |= CURVES_OF_ONE_CLASS;
+	}
+	pthread_mutex_unlock(&borrower->lock);
+	if (!request.volume)
+		return 0;
+
+	const struct rendezvous *rendezvous = &borrower->volume->rendezvous;
+	uint64_t deadline = borrower_now(borrower) + CURVES_TAKE_AT_MOST;
 	unsigned asked = 0, weighed = 0;
 	double total = 0;
-	homes_sample(borrower, borrower->options.now() + CURVES_PATIENCE);
-	for (unsigned place = 0; place < ring->count; place++) {
-		uint64_t weight = ring->members[place].weight;
+	homes_sample(borrower, borrower_now(borrower) + CURVES_TIMEOUT);
+	pthread_mutex_lock(&borrower->lock);
+	for (unsigned peer_id = 0; peer_id < rendezvous->count; peer_id++) {
+		uint64_t weight = rendezvous->members[peer_id].weight;
 		if (!weight || weight == RENDEZVOUS_UNKNOWN)
 			continue;
 		weighed++;
 		total += (double)weight;
+		if (asked == HOMES_ASKED || borrower_now(borrower) >= deadline)
+			continue;
 		struct home_curve told[CLASSES_MAX];
 		struct rpc_call call = {
-			.peer = place,
+			.peer = peer_id,
 			.lane = RPC_LANE_BACKGROUND,
 			.type = MESSAGE_CURVES,
 			.request = { .head = &request, .head_bytes = sizeof(request) },
 			.reply = { .head = told, .head_bytes = sizeof(told) },
 		};
-		if (asked == HOMES_ASKED || borrower->options.now() >= deadline ||
-		    !home_call(borrower, &call, CURVES_PATIENCE) || !all)
-			continue;
-		add_home(all, told, call.reply.head_bytes / sizeof(*told), (double)weight);
-		asked++;
+		pthread_mutex_unlock(&borrower->lock);
+		if (home_call(borrower, &call, CURVES_TIMEOUT) && all) {
+			add_home(all, told, call.reply.head_bytes / sizeof(*told), (double)weight);
+			asked++;
+		}
+		pthread_mutex_lock(&borrower->lock);
 	}
-	return weighed ? total * fmax(ring->homes, weighed) / weighed : 0;
-}
-
-static struct curves_request request_for(const struct borrower *borrower, unsigned class)
-{
-	struct curves_request request = { .volume = volume_id(borrower) };
-	if (class != CURVE_MOUNT) {
-		request.class_key = class_key(&borrower->classes.all[class], class);
-		request.flags = CURVES_OF_ONE_CLASS;
-	}
-	return request;
+	total *= weighed ? fmax(rendezvous->homes, weighed) / weighed : 0;
+	pthread_mutex_unlock(&borrower->lock);
+	return total;
 }
 
 /* The rate says which classes are read now. Once all are idle, the counts have to do. */
@@ -167,10 +158,10 @@ static double say_of(const struct curve *curve)
 			    : 0;
 }
 
-static double miss_ratio_at(const struct gathering *all, double total, uint64_t pages)
+static double miss_ratio_at(const struct home_curves *all, double total, uint64_t pages)
 {
 	double misses = 0, reads = 0;
-	for (const struct sample *at = all->samples; at < all->samples + all->count; at++) {
+	for (const struct weighted_curve *at = all->samples; at < all->samples + all->count; at++) {
 		misses += say_of(&at->curve) *
 			  curve_at(&at->curve, (uint64_t)((double)pages * at->weight / total));
 		reads += say_of(&at->curve);
@@ -192,11 +183,11 @@ static void add_point(struct curve *curve, uint64_t pages, double miss_ratio)
 }
 
 /* It bends where the busiest home's does, and where the last of them has all that it needs. */
-static void merge(const struct gathering *all, double total, struct curve *out)
+static void merge(const struct home_curves *all, double total, struct curve *out)
 {
-	const struct sample *busiest = all->samples;
+	const struct weighted_curve *busiest = all->samples;
 	double scale = all->count ? total / all->weight : 0, enough = 0;
-	for (const struct sample *at = all->samples; at < all->samples + all->count; at++) {
+	for (const struct weighted_curve *at = all->samples; at < all->samples + all->count; at++) {
 		out->working_set += (uint64_t)(scale * (double)at->curve.working_set);
 		out->reads += (uint64_t)(scale * (double)at->curve.reads);
 		out->recent_reads += (uint64_t)(scale * (double)at->curve.recent_reads);
@@ -219,14 +210,10 @@ static void merge(const struct gathering *all, double total, struct curve *out)
 int borrower_volume_curve(struct borrower *borrower, unsigned class, struct curve *out)
 {
 	*out = (struct curve){ 0 };
-	struct gathering *all = calloc(1, sizeof(*all));
+	struct home_curves *all = calloc(1, sizeof(*all));
 	if (!all)
 		return -ENOMEM;
-	pthread_mutex_lock(&borrower->lock);
-	double total =
-		volume_id(borrower) ? ask_homes(borrower, request_for(borrower, class), all) : 0;
-	pthread_mutex_unlock(&borrower->lock);
-	merge(all, total, out);
+	merge(all, ask_homes(borrower, class, 0, all), out);
 	int err = all->weight > 0 ? 0 : -ENOTCONN;
 	free(all);
 	return err;
@@ -234,12 +221,7 @@ int borrower_volume_curve(struct borrower *borrower, unsigned class, struct curv
 
 void borrower_reset_volume_curve(struct borrower *borrower, unsigned class)
 {
-	pthread_mutex_lock(&borrower->lock);
-	struct curves_request request = request_for(borrower, class);
-	request.flags |= CURVES_RESET;
-	if (request.volume)
-		ask_homes(borrower, request, NULL);
-	pthread_mutex_unlock(&borrower->lock);
+	ask_homes(borrower, class, CURVES_RESET, NULL);
 }
 
 /* ---- The volume's curve, as this mount meets it ---- */
@@ -263,7 +245,7 @@ void borrower_fit_curve(struct borrower *borrower, unsigned class, const struct 
 		return;
 	pthread_mutex_lock(&borrower->lock);
 	double missed = borrower->volume->recent[class].missed.part;
-	uint64_t pooled = min_u64(volume_pooled_pages(borrower), pool_pages);
+	uint64_t pooled = min_u64(peers_volume_pages(borrower), pool_pages);
 	pthread_mutex_unlock(&borrower->lock);
 
 	own->count = 0;

@@ -2,17 +2,15 @@
  * and a cold scan goes no faster than its homes can take it. */
 #include "cache/borrower/volume/volume.h"
 
-#include <errno.h>
 #include <string.h>
 
-#include "base/clock.h"
+#include "cache/policy/streams.h"
 
-enum { PATIENCE_FACTOR = 4, STREAM_FILL_PAGES = 16 };
+enum { TIMEOUT_FACTOR = 4, STREAM_FILL_PAGES = 16 };
 
-void volume_put(struct borrower *borrower, unsigned place, struct shared_put *put, unsigned count,
-		struct record *records)
+void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *put, unsigned count,
+		struct record *records, uint64_t timeout)
 {
-	struct counters *counters = borrower->options.counters;
 	unsigned pages = 0;
 	for (unsigned i = 0; i < count; i++)
 		pages += put->entries[i].salt != 0;
@@ -20,7 +18,7 @@ void volume_put(struct borrower *borrower, unsigned place, struct shared_put *pu
 	put->reader = borrower->volume->reader;
 	uint64_t kept = 0;
 	struct rpc_call call = {
-		.peer = place,
+		.peer = peer_id,
 		.lane = RPC_LANE_BACKGROUND,
 		.type = MESSAGE_SHARED_PUT,
 		.request = { put, records,
@@ -28,48 +26,32 @@ void volume_put(struct borrower *borrower, unsigned place, struct shared_put *pu
 			     pages * sizeof(*records) },
 		.reply = { .head = &kept, .head_bytes = sizeof(kept) },
 	};
-
-	pthread_mutex_lock(&borrower->lock);
-	uint64_t session = borrower->peers[place].link.session;
-	uint64_t patience = PATIENCE_FACTOR * homes_patience(borrower);
-	bool answers = peer_answers(&borrower->peers[place]);
-	pthread_mutex_unlock(&borrower->lock);
-
-	int err = answers ? peer_call(borrower, &call, min_u64(patience, SECOND)) : -ENOTCONN;
-	if (err) {
-		counter_add(counters, COUNTER_puts_dropped, pages);
-		pthread_mutex_lock(&borrower->lock);
-		if (answers)
-			home_failed(borrower, place, session);
-		pthread_mutex_unlock(&borrower->lock);
-		return;
-	}
-	counter_add(counters, COUNTER_puts_sent, pages);
-	counter_add(counters, COUNTER_puts_declined,
-		    pages - min_u64(pages, (unsigned)__builtin_popcountll(kept)));
+	bool sent = home_call(borrower, &call, min_u64(TIMEOUT_FACTOR * timeout, SECOND));
+	borrower_tally(borrower, sent ? COUNTER_puts_sent : COUNTER_puts_dropped, pages);
+	borrower_tally(borrower, COUNTER_puts_declined, sent ? less(pages, bits_set(kept)) : 0);
 }
 
 /* Whether the bytes that were read are still known to be those of the fill's name. */
-static bool is_vouched_for(const struct fill *fill, uint64_t end)
+static bool is_vouched_for(const struct fill *fill)
 {
 	const struct shared_file *now = fill->guard.file->shared, *then = &fill->shared.file;
 	return !fill->guard.invalidated && now && now->sharing == SHARING_SETTLED &&
 	       !memcmp(now->digest, then->digest, sizeof(now->digest)) &&
-	       (end == UINT64_MAX || end == then->size);
+	       (fill->end == NO_END_SEEN || fill->end == then->size);
 }
 
 /* The fill's pages from `first` up to `last` are of one extent. */
-static void put_extent(struct borrower *borrower, struct fill *fill, unsigned first, unsigned last,
-		       uint64_t end, struct record *records)
+static void put_extent(struct borrower *borrower, struct fill *fill, unsigned first, unsigned last)
 {
 	struct shared_fill *shared = &fill->shared;
 	struct volume *volume = borrower->volume;
+	struct record *records = fill->scratch;
 	while (first < last && !fill_bit(shared->leased, first))
 		first++;
 	if (first == last)
 		return;
 
-	struct shared_put put = { .terms = NO_QUOTA };
+	struct shared_put put = { .quota = NO_QUOTA };
 	if (fill->count >= STREAM_FILL_PAGES && pages_in(shared->file.size) >= STREAM_PAGES)
 		put.ref_flags = REF_STREAM;
 	if (shared->warm)
@@ -77,14 +59,16 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 	if (fill->hit[first]) /* at an earlier home */
 		put.ref_flags |= REF_MOVING;
 	pthread_mutex_lock(&borrower->lock);
-	bool vouched = is_vouched_for(fill, end);
-	const struct ranking *ranking = rendezvous_rank(
-		&volume->ring, extent_of_name(shared_name(&shared->file, fill->first + first)));
+	bool vouched = is_vouched_for(fill);
+	const struct rendezvous_ranking *ranking =
+		rendezvous_rank(&volume->rendezvous,
+				extent_of_name(shared_name(&shared->file, fill->first + first)));
+	uint64_t timeout = peers_timeout(borrower);
 	bool has_home = ranking->count;
-	unsigned place = ranking->places[0];
+	unsigned peer_id = ranking->peer_ids[0];
 	if (has_home)
-		put.terms =
-			class_quota_at(borrower, fill->guard.file->class, &borrower->peers[place]);
+		put.quota = volume_quota_at(borrower, fill->guard.file->class,
+					    &borrower->peers.at[peer_id]);
 	pthread_mutex_unlock(&borrower->lock);
 	if (!has_home)
 		return;
@@ -97,28 +81,42 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 		entry->name = shared_name(&shared->file, fill->first + page);
 		if (vouched)
 			entry->salt =
-				volume_seal_page(volume->keyring, &shared->file, fill->first + page,
+				volume_seal_page(volume->seal, &shared->file, fill->first + page,
 						 fill->pages + page * PAGE_BYTES, &records[sealed]);
 		sealed += entry->salt != 0;
 	}
-	volume_put(borrower, place, &put, count, records);
+	volume_put(borrower, peer_id, &put, count, records, timeout);
 
 	/* The extent has changed home meanwhile, but others may still be waiting at the old one. */
-	if (*lessor_of(fill, first) == place)
+	if (*lessor_of(fill, first) == peer_id)
 		return;
 	for (unsigned i = 0; i < count; i++)
 		put.entries[i].salt = 0;
-	volume_put(borrower, *lessor_of(fill, first), &put, count, records);
+	volume_put(borrower, *lessor_of(fill, first), &put, count, records, timeout);
 }
 
-void borrower_loaded(struct borrower *borrower, struct fill *fill, uint64_t end, void *scratch)
+void volume_publish(struct borrower *borrower, struct fill *fill)
 {
 	if (fill->shared.file.sharing != SHARING_SETTLED)
 		return;
 	for (unsigned first = 0, last; first < fill->count; first = last) {
 		last = (unsigned)min_u64(fill->count, first + EXTENT_PAGES -
 							      (fill->first + first) % EXTENT_PAGES);
-		put_extent(borrower, fill, first, last, end, scratch);
+		put_extent(borrower, fill, first, last);
 	}
 	memset(fill->shared.leased, 0, sizeof(fill_bits));
+}
+
+unsigned volume_insist(struct fill *fill)
+{
+	unsigned read = 0;
+	uint64_t pages = pages_in(fill->shared.file.size);
+	for (unsigned i = 0; i < fill->count && fill->first + i < pages; i++) {
+		if (fill->hit[i] || fill_bit(fill->shared.awaited, i))
+			continue;
+		fill_set(fill->shared.leased, i, true);
+		read++;
+	}
+	fill->shared.warm = true;
+	return read;
 }

@@ -1,3 +1,4 @@
+/* The volume's secrets, and which version of each file is shared. */
 #include "cache/borrower/volume/volume.h"
 
 #include <errno.h>
@@ -5,7 +6,6 @@
 #include <string.h>
 #include <sys/random.h>
 
-#include "base/clock.h"
 #include "crypto/digest.h"
 
 uint64_t shared_name(const struct shared_file *file, uint64_t index)
@@ -22,8 +22,8 @@ static struct volume *create_volume(struct borrower *borrower)
 	struct volume *volume = calloc(1, sizeof(*volume));
 	if (!volume)
 		return NULL;
-	volume->keyring = volume_seal_create(options->encrypt, options->seed);
-	if (!volume->keyring) {
+	volume->seal = volume_seal_create(options->encrypt, options->seed);
+	if (!volume->seal) {
 		free(volume);
 		return NULL;
 	}
@@ -31,7 +31,7 @@ static struct volume *create_volume(struct borrower *borrower)
 	if (options->seed || getrandom(&volume->reader, sizeof(volume->reader), 0) < 0)
 		volume->reader = random_next(&borrower->random);
 	volume->started_at = options->now();
-	volume->has_strangers = true;
+	volume->has_unmet = true;
 	return volume;
 }
 
@@ -39,8 +39,8 @@ void volume_destroy(struct volume *volume)
 {
 	if (!volume)
 		return;
-	volume_seal_destroy(volume->keyring);
-	rendezvous_destroy(&volume->ring);
+	volume_seal_destroy(volume->seal);
+	rendezvous_destroy(&volume->rendezvous);
 	free(volume);
 }
 
@@ -49,32 +49,15 @@ int borrower_set_secrets(struct borrower *borrower, const struct volume_secret *
 {
 	pthread_mutex_lock(&borrower->lock);
 	struct volume *volume = borrower->volume ?: create_volume(borrower);
-	int err = volume ? volume_seal_set_secrets(volume->keyring, secrets, count) : -ENOMEM;
+	int err = volume ? volume_seal_set_secrets(volume->seal, secrets, count) : -ENOMEM;
 	if (!borrower->volume && err)
 		volume_destroy(volume);
 	else if (!borrower->volume)
 		borrower->volume = volume;
+	if (!err && borrower->options.volume && *borrower->options.volume)
+		borrower->volume_id = volume->id;
 	pthread_mutex_unlock(&borrower->lock);
 	return err;
-}
-
-void volume_pause(struct borrower *borrower, uint64_t ns)
-{
-	pthread_mutex_unlock(&borrower->lock);
-	if (borrower->options.sleep) {
-		borrower->options.sleep(ns);
-	} else {
-		struct timespec pause = clock_timespec(ns);
-		thread_will_sleep();
-		nanosleep(&pause, NULL);
-	}
-	pthread_mutex_lock(&borrower->lock);
-}
-
-uint64_t volume_id(const struct borrower *borrower)
-{
-	const char *name = borrower->options.volume;
-	return borrower->volume && name && *name ? borrower->volume->id : 0;
 }
 
 void volume_unshare(struct cached_file *file)
@@ -101,16 +84,6 @@ static bool is_changing(const struct cached_file *file)
 	return false;
 }
 
-/* A settled file is read from the volume alone, so its private pages would only take room. */
-static void leave_private_pool(struct borrower *borrower, struct cached_file *file)
-{
-	uint64_t first = 0;
-	while (file->block_count &&
-	       (first = catalog_visit(&borrower->catalog, file, first, INDEX_LIMIT, entry_abandon,
-				      borrower)) < INDEX_LIMIT)
-		thread_share_lock(&borrower->lock);
-}
-
 static bool share(struct borrower *borrower, struct cached_file *file,
 		  const struct shared_file *version)
 {
@@ -127,8 +100,6 @@ static bool share(struct borrower *borrower, struct cached_file *file,
 		volume->used = true;
 		homes_follow(borrower);
 	}
-	if (version->sharing == SHARING_SETTLED && volume->ring.homes)
-		leave_private_pool(borrower, file);
 	return true;
 }
 
@@ -145,7 +116,11 @@ bool borrower_share(struct borrower *borrower, struct cached_file *file, const v
 	memcpy(version.digest, digest, sizeof(version.digest));
 	pthread_mutex_lock(&borrower->lock);
 	bool shared = share(borrower, file, &version);
+	bool leaves = shared && settled && file->block_count && borrower->volume->rendezvous.homes;
 	pthread_mutex_unlock(&borrower->lock);
+	if (leaves) /* it is read from the volume alone, so its private pages would only take room
+		     */
+		entries_visit(borrower, file, 0, INDEX_LIMIT, entry_abandon, borrower);
 	return shared;
 }
 
@@ -158,21 +133,13 @@ void borrower_unshare(struct borrower *borrower, struct cached_file *file)
 	pthread_mutex_unlock(&borrower->lock);
 }
 
-enum sharing borrower_sharing(struct borrower *borrower, const struct cached_file *file)
-{
-	pthread_mutex_lock(&borrower->lock);
-	enum sharing sharing = file && file->shared ? file->shared->sharing : SHARING_OFF;
-	pthread_mutex_unlock(&borrower->lock);
-	return sharing;
-}
-
 /* With no home at all, the private pool serves. */
-bool volume_open_fill(const struct borrower *borrower, struct fill *fill)
+void volume_open_fill(const struct borrower *borrower, struct fill *fill)
 {
 	const struct cached_file *file = fill->guard.file;
-	if (!file->shared || fill->guard.invalidated || !borrower->volume->ring.homes)
-		return false;
+	if (!file || !file->shared || fill->guard.invalidated ||
+	    !borrower->volume->rendezvous.homes)
+		return;
 	fill->shared.file = *file->shared;
-	fill->shared.not_private = file->shared->sharing == SHARING_SETTLED;
-	return fill->shared.not_private;
+	fill->shared.not_private = file_is_in_volume(file);
 }

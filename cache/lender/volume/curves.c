@@ -14,8 +14,8 @@ void lender_note_use(const struct request_ctx *ctx, struct tenant *tenant, uint6
 	tenant->mrc = tenant->mrc ?: mrc_online_create(tenant->policy, ctx->now);
 	if (!tenant->mrc)
 		return;
-	const struct use use = { .offer = ref_flags & REF_STREAM ? OFFER_STREAM : OFFER_PAGE,
-				 .write = ref_flags & (REF_WARM | REF_MOVING) };
+	const struct page_use use = { .offer = ref_flags & REF_STREAM ? OFFER_STREAM : OFFER_PAGE,
+				      .write = ref_flags & (REF_WARM | REF_MOVING) };
 	uint64_t hash = sample_hash(name);
 	if (hash <= mrc_online_limit(tenant->mrc))
 		mrc_online_use(tenant->mrc, hash, &use);

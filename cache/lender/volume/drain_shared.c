@@ -122,7 +122,7 @@ static unsigned pack(struct drain_shared *drain, uint32_t slot)
 	const struct tenant *tenant = arena_chunk_of(&lender->arena, slot)->tenant;
 	drain->put =
 		(struct shared_put){ .volume = tenant->volume,
-				     .terms = { .key = tenant->class_key,
+				     .quota = { .key = tenant->class_key,
 						.policy = tenant->policy,
 						.min_pages = tenant->min_pages,
 						.max_pages = tenant->max_pages },
@@ -166,11 +166,11 @@ static int pack_next(struct drain_shared *drain)
 static bool deliver(struct drain_shared *drain, unsigned count, uint64_t *kept)
 {
 	uint64_t extent = extent_of_name(drain->put.entries[0].name);
-	const struct ranking *ranking = rendezvous_rank(&drain->peers, extent);
+	const struct rendezvous_ranking *ranking = rendezvous_rank(&drain->peers, extent);
 	if (!ranking->count)
 		return true;
 	struct rpc_call call = {
-		.peer = ranking->places[0],
+		.peer = ranking->peer_ids[0],
 		.type = MESSAGE_SHARED_PUT,
 		.request = { &drain->put, drain->records,
 			     offsetof(struct shared_put, entries) +

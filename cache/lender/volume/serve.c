@@ -223,7 +223,7 @@ int lender_serve_shared_put(struct request_ctx *ctx)
 	uint64_t kept = 0;
 	bool duplicate = put.flags & SHARED_DUPLICATE;
 	struct tenant *tenant =
-		duplicate ? NULL : lender_volume_tenant(ctx->lender, put.volume, &put.terms);
+		duplicate ? NULL : lender_volume_tenant(ctx->lender, put.volume, &put.quota);
 	if (!shared_index_prepare(shared) || (!duplicate && !tenant))
 		return request_reply(ctx, &kept, sizeof(kept));
 

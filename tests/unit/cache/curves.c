@@ -38,7 +38,7 @@ static int tear_down(void **state)
 	return 0;
 }
 
-static void loop(struct curves *curves, struct usage usage, uint64_t pages, unsigned turns)
+static void loop(struct curves *curves, struct curve_usage usage, uint64_t pages, unsigned turns)
 {
 	usage.count = RUN;
 	for (uint64_t i = 0; i < turns * pages; i += RUN) {
@@ -64,14 +64,14 @@ static double ratio_at(struct curves *curves, unsigned class, uint64_t pages)
 static void a_few_reads_give_no_curve(void **state)
 {
 	assert_int_equal(curve_of(*state, CURVE_MOUNT).count, 0);
-	loop(*state, (struct usage){ 0 }, 64, 2);
+	loop(*state, (struct curve_usage){ 0 }, 64, 2);
 	assert_int_equal(curve_of(*state, CURVE_MOUNT).count, 0);
 	assert_int_equal(curve_of(*state, CURVE_MOUNT).reads, 128);
 }
 
 static void on_a_loop_the_curve_is_a_slope_and_not_lrus_cliff(void **state)
 {
-	loop(*state, (struct usage){ 0 }, PAGES, 4);
+	loop(*state, (struct curve_usage){ 0 }, PAGES, 4);
 	for (uint64_t pages = 0; pages <= PAGES; pages += PAGES / 8)
 		assert_near(ratio_at(*state, CURVE_MOUNT, pages), 1 - (double)pages / PAGES, 0.03);
 	assert_near(ratio_at(*state, CURVE_MOUNT, UINT64_MAX), 0, 0);
@@ -81,22 +81,25 @@ static void on_a_loop_the_curve_is_a_slope_and_not_lrus_cliff(void **state)
 static void a_loop_over_small_files_is_measured_too(void **state)
 {
 	for (uint64_t i = 0; i < 3 * (uint64_t)PAGES; i++)
-		curves_note(*state, &(struct usage){ .file = i % PAGES, .count = 1 });
+		curves_note(*state, &(struct curve_usage){ .file = i % PAGES, .count = 1 });
 	assert_near((double)curve_of(*state, CURVE_MOUNT).working_set / PAGES, 1, 0.05);
 	assert_near(ratio_at(*state, CURVE_MOUNT, PAGES / 2), 0.5, 0.05);
 }
 
 static void each_class_has_the_curve_of_its_own_policy(void **state)
 {
-	loop(*state, (struct usage){ .file = 1, .class = 1, .policy = REPLACE_LRU }, PAGES, 3);
-	loop(*state, (struct usage){ .file = 2, .class = 2, .use.offer = OFFER_NONE }, PAGES, 3);
+	loop(*state, (struct curve_usage){ .file = 1, .class = 1, .policy = REPLACE_LRU }, PAGES,
+	     3);
+	loop(*state, (struct curve_usage){ .file = 2, .class = 2, .use.offer = OFFER_NONE }, PAGES,
+	     3);
 	assert_near(ratio_at(*state, 1, PAGES * 95 / 100), 1, 0.02);
 	assert_near(ratio_at(*state, 1, PAGES * 105 / 100), 0, 0.02);
 	assert_near(ratio_at(*state, 2, UINT32_MAX), 1, 0.02);
 	assert_int_equal(curve_of(*state, 0).reads, 0);
 	assert_int_equal(curve_of(*state, CURVE_MOUNT).reads, 6 * PAGES);
 
-	loop(*state, (struct usage){ .file = 1, .class = 1, .policy = REPLACE_MRU }, PAGES, 3);
+	loop(*state, (struct curve_usage){ .file = 1, .class = 1, .policy = REPLACE_MRU }, PAGES,
+	     3);
 	assert_near(ratio_at(*state, 1, PAGES / 2), 0.5, 0.03);
 	curves_reset(*state, 1);
 	assert_int_equal(curve_of(*state, 1).reads, 0);
@@ -105,22 +108,22 @@ static void each_class_has_the_curve_of_its_own_policy(void **state)
 
 static void written_pages_hit_but_are_no_reads(void **state)
 {
-	loop(*state, (struct usage){ .use.write = true }, PAGES, 1);
-	loop(*state, (struct usage){ 0 }, PAGES, 1);
+	loop(*state, (struct curve_usage){ .use.write = true }, PAGES, 1);
+	loop(*state, (struct curve_usage){ 0 }, PAGES, 1);
 	assert_int_equal(curve_of(*state, CURVE_MOUNT).reads, PAGES);
 	assert_near(ratio_at(*state, CURVE_MOUNT, 2 * (uint64_t)PAGES), 0, 0.01);
 }
 
 static void the_curve_follows_the_workload_down_and_up(void **state)
 {
-	loop(*state, (struct usage){ .file = 1 }, 25 * (uint64_t)PAGES, 2);
+	loop(*state, (struct curve_usage){ .file = 1 }, 25 * (uint64_t)PAGES, 2);
 	assert_near(ratio_at(*state, CURVE_MOUNT, PAGES), 0.96, 0.03);
 
-	loop(*state, (struct usage){ .file = 2 }, PAGES / 10, 40);
+	loop(*state, (struct curve_usage){ .file = 2 }, PAGES / 10, 40);
 	assert_near(ratio_at(*state, CURVE_MOUNT, PAGES), 0, 0.02);
 	assert_near(curve_of(*state, CURVE_MOUNT).working_set / (PAGES / 10.0), 1, 0.05);
 
-	loop(*state, (struct usage){ .file = 3 }, 2 * (uint64_t)PAGES, 6);
+	loop(*state, (struct curve_usage){ .file = 3 }, 2 * (uint64_t)PAGES, 6);
 	assert_near(ratio_at(*state, CURVE_MOUNT, PAGES), 0.5, 0.05);
 	assert_near(curve_of(*state, CURVE_MOUNT).working_set / (2.0 * PAGES), 1, 0.05);
 }
@@ -128,7 +131,7 @@ static void the_curve_follows_the_workload_down_and_up(void **state)
 static void the_rate_is_that_of_the_last_seconds(void **state)
 {
 	for (unsigned i = 0; i < 300; i++, time_now += SECOND / 10)
-		loop(*state, (struct usage){ 0 }, 200, 1);
+		loop(*state, (struct curve_usage){ 0 }, 200, 1);
 	assert_near(curve_of(*state, CURVE_MOUNT).reads_per_second / 2000, 1, 0.03);
 	time_now += 60 * SECOND;
 	assert_near(curve_of(*state, CURVE_MOUNT).reads_per_second / 2000, 0, 0.01);
@@ -145,12 +148,12 @@ static void assert_profile(struct curves *curves, enum profile_state state, uint
 
 static void a_profile_counts_its_class_while_it_runs(void **state)
 {
-	const struct usage ours = { .class = 1 };
+	const struct curve_usage ours = { .class = 1 };
 	loop(*state, ours, 80, 1);
 	assert_profile(*state, PROFILE_NONE, 0);
 	assert_int_equal(curves_start_profile(*state, 1), 0);
 	loop(*state, ours, 80, 1);
-	loop(*state, (struct usage){ .class = 2 }, 80, 1);
+	loop(*state, (struct curve_usage){ .class = 2 }, 80, 1);
 	curves_stop_profile(*state);
 	loop(*state, ours, 80, 1);
 	assert_profile(*state, PROFILE_STOPPED, 80);
@@ -166,7 +169,7 @@ static void a_profile_counts_its_class_while_it_runs(void **state)
 
 static void *read_a_while(void *curves)
 {
-	loop(curves, (struct usage){ .class = 1 }, PAGES, 2);
+	loop(curves, (struct curve_usage){ .class = 1 }, PAGES, 2);
 	return NULL;
 }
 

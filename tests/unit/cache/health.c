@@ -116,13 +116,13 @@ static void a_store_that_was_never_read_is_tried_against_a_middling_peer_only(vo
 }
 
 /* The first candidate's part of a thousand. */
-static unsigned share_of(struct candidate first, struct candidate second)
+static unsigned share_of(struct placement_candidate first, struct placement_candidate second)
 {
-	struct candidate both[] = { first, second };
+	struct placement_candidate both[] = { first, second };
 	both[1].peer = 1;
 	unsigned wins = 0;
 	for (uint64_t name = 0; name < 10000 * PLACEMENT_PAGES; name += PLACEMENT_PAGES) {
-		const struct candidate *chosen = placement_choose(both, 2, name);
+		const struct placement_candidate *chosen = placement_choose(both, 2, name);
 		assert_ptr_equal(placement_choose(both, 2, name + PLACEMENT_PAGES - 1), chosen);
 		wins += chosen == both;
 	}
@@ -132,22 +132,23 @@ static unsigned share_of(struct candidate first, struct candidate second)
 static void pages_are_placed_by_room_then_by_capacity(void **state)
 {
 	(void)state;
-	assert_in_range(share_of((struct candidate){ .room = 300, .capacity = 300 },
-				 (struct candidate){ .room = 100, .capacity = 900 }),
+	assert_in_range(share_of((struct placement_candidate){ .room = 300, .capacity = 300 },
+				 (struct placement_candidate){ .room = 100, .capacity = 900 }),
 			730, 770);
-	assert_int_equal(share_of((struct candidate){ .capacity = 900 },
-				  (struct candidate){ .room = 1, .capacity = 1 }),
+	assert_int_equal(share_of((struct placement_candidate){ .capacity = 900 },
+				  (struct placement_candidate){ .room = 1, .capacity = 1 }),
 			 0);
-	assert_in_range(share_of((struct candidate){ .capacity = 100 },
-				 (struct candidate){ .capacity = 300 }),
+	assert_in_range(share_of((struct placement_candidate){ .capacity = 100 },
+				 (struct placement_candidate){ .capacity = 300 }),
 			230, 270);
-	assert_null(placement_choose(&(struct candidate){ 0 }, 1, 0));
+	assert_null(placement_choose(&(struct placement_candidate){ 0 }, 1, 0));
 }
 
 static void a_slow_lender_gets_fewer_pages_but_jitter_does_not_count(void **state)
 {
 	(void)state;
-	struct candidate fast = { .room = 100, .latency = 30 * MICROSECOND }, other = fast;
+	struct placement_candidate fast = { .room = 100, .latency = 30 * MICROSECOND },
+				   other = fast;
 	other.latency = 150 * MICROSECOND;
 	assert_in_range(share_of(other, fast), 480, 520);
 	other.latency = 800 * MICROSECOND;

@@ -7,7 +7,7 @@
 #include <cmocka.h>
 
 #include "base/clock.h"
-#include "cache/borrower/volume.h"
+#include "cache/borrower/volume/volume.h"
 
 static uint64_t now = SECOND;
 
@@ -28,6 +28,12 @@ static struct rpc_link never_up(void *self, unsigned peer)
 	return (struct rpc_link){ .state = LINK_DOWN, .transport = "none" };
 }
 
+static void await_in_vain(void *self, unsigned peer, struct rpc_link seen, uint64_t deadline)
+{
+	(void)self, (void)peer, (void)seen;
+	now = deadline;
+}
+
 static void watch_nothing(void *self, struct event *wakeup)
 {
 	(void)self;
@@ -37,7 +43,9 @@ static void watch_nothing(void *self, struct event *wakeup)
 /* Of a node that is listed, alone, and has no lender in its own process. */
 static uint64_t wait_of_first_read(bool has_own_lender)
 {
-	static const struct rpc_ops ops = { .link = never_up, .watch = watch_nothing };
+	static const struct rpc_ops ops = { .link = never_up,
+					    .watch = watch_nothing,
+					    .await = await_in_vain };
 	static struct counters counters;
 	static uint8_t page[PAGE_BYTES];
 	static _Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(1)];
@@ -59,11 +67,11 @@ static uint64_t wait_of_first_read(bool has_own_lender)
 						   &(struct file_stamp){ .size = PAGE_BYTES }, 1);
 
 	uint64_t began = now;
-	struct fill fill = { .count = 1, .pages = page };
+	struct fill fill = { .file = file, .count = 1, .pages = page, .scratch = scratch };
 	assert_true(borrower_share(borrower, file, "f", 1, PAGE_BYTES, true));
-	borrower_fetch(borrower, file, &fill, scratch);
+	fills_fetch(borrower, &(struct fill *){ &fill }, 1);
 	assert_true(fill_is_due(&fill, 0));
-	borrower_fill_end(borrower, &fill);
+	fill_end(borrower, &fill);
 	borrower_detach(borrower, file, NULL);
 	borrower_destroy(borrower);
 	return now - began;

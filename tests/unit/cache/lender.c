@@ -367,7 +367,7 @@ static bool read_shared(uint64_t volume, uint64_t name)
 	memcpy(&reply, reply_head, sizeof(reply));
 	if (reply.found)
 		return true;
-	struct shared_put put = { .volume = volume, .terms = NO_QUOTA, .entries[0] = { name, 1 } };
+	struct shared_put put = { .volume = volume, .quota = NO_QUOTA, .entries[0] = { name, 1 } };
 	struct record record;
 	memset(&record, 1, sizeof(record));
 	assert_int_equal(

@@ -13,6 +13,7 @@
 
 #include "base/clock.h"
 #include "cache/borrower/classes.h"
+#include "cache/borrower/fill.h"
 #include "cache/lender/lender.h"
 #include "cache/mrc/curves.h"
 #include "cache/wire/messages.h"
@@ -191,19 +192,18 @@ static bool read_a_page(struct test_borrower *reader)
 	static uint64_t bytes[PAGE_BYTES / 8];
 	static struct record scratch;
 	uint64_t page = next_page(reader);
-	struct demand demand = { .first = page,
-				 .count = 1,
-				 .file_size = reader->workload.pages * PAGE_BYTES,
-				 .job = { .id = 1, .apart = true } };
-	struct fill fill = { .first = page, .count = 1, .pages = (uint8_t *)bytes };
-	borrower_observe(reader->borrower, reader->file, &demand);
-	borrower_fetch(reader->borrower, reader->file, &fill, &scratch);
+	struct read_request request = { .first = page,
+					.count = 1,
+					.file_size = reader->workload.pages * PAGE_BYTES,
+					.job = { .id = 1, .apart = true } };
+	struct fill fill = { reader->file, page, 1, (uint8_t *)bytes, .scratch = &scratch };
+	borrower_observe(reader->borrower, reader->file, &request);
+	fills_fetch(reader->borrower, &(struct fill *){ &fill }, 1);
 	if (fill.hit[0])
 		assert_int_equal(bytes[0], page);
 	bytes[0] = page;
-	borrower_served(reader->borrower, &fill, &demand, page, 1);
-	borrower_fill_end(reader->borrower, &fill);
-	curves_note(borrower_curves(reader->borrower), &demand.usage);
+	fill_served(reader->borrower, &fill, &request, page, 1);
+	fill_end(reader->borrower, &fill);
 	reader->misses += !fill.hit[0];
 	return fill.hit[0];
 }

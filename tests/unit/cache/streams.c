@@ -18,7 +18,7 @@ static struct streams streams;
 
 static struct stream_verdict read_of(uint64_t file_pages, uint64_t page, unsigned count)
 {
-	struct access access = {
+	struct stream_access access = {
 		.name = FILE_ONE + page, .count = count, .file_digest = 1, .file_pages = file_pages
 	};
 	return streams_observe(&streams, &access, SECOND);
@@ -64,7 +64,7 @@ static void a_header_that_is_rewritten_for_ever_is_not_held_back_for_ever(void *
 {
 	(void)state;
 	forget_all();
-	struct access header = {
+	struct stream_access header = {
 		.name = FILE_ONE, .count = 1, .file_pages = FILE_PAGES, .write = true
 	};
 	uint64_t now = SECOND;

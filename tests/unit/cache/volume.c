@@ -51,12 +51,12 @@ static void homes_get_extents_by_their_weights_in_any_order(void **state)
 	struct rendezvous *table = make_table(12, false), *mirror = make_table(12, true);
 	unsigned homed[12] = { 0 };
 	for (uint64_t extent = 1; extent <= EXTENTS; extent++) {
-		const struct ranking *ours = rendezvous_rank(table, extent);
-		const struct ranking *theirs = rendezvous_rank(mirror, extent);
+		const struct rendezvous_ranking *ours = rendezvous_rank(table, extent);
+		const struct rendezvous_ranking *theirs = rendezvous_rank(mirror, extent);
 		assert_int_equal(ours->count, RENDEZVOUS_RANKS);
 		for (unsigned rank = 0; rank < RENDEZVOUS_RANKS; rank++)
-			assert_int_equal(ours->places[rank], 11 - theirs->places[rank]);
-		homed[ours->places[0]]++;
+			assert_int_equal(ours->peer_ids[rank], 11 - theirs->peer_ids[rank]);
+		homed[ours->peer_ids[0]]++;
 	}
 	for (unsigned node = 0; node < 12; node++) {
 		uint64_t share = EXTENTS * weight_of(node) / 28000;
@@ -71,10 +71,10 @@ static void only_a_lost_homes_extents_move_and_to_their_second_rank(void **state
 	(void)state;
 	struct rendezvous *table = make_table(100, false);
 	for (uint64_t extent = 1; extent <= 2000; extent++) {
-		struct ranking before = *rendezvous_rank(table, extent);
+		struct rendezvous_ranking before = *rendezvous_rank(table, extent);
 		rendezvous_set(table, 5, id_of(5), 0);
-		assert_int_equal(rendezvous_rank(table, extent)->places[0],
-				 before.places[before.places[0] == 5]);
+		assert_int_equal(rendezvous_rank(table, extent)->peer_ids[0],
+				 before.peer_ids[before.peer_ids[0] == 5]);
 		rendezvous_set(table, 5, id_of(5), weight_of(5));
 	}
 	free_table(table);
@@ -89,11 +89,11 @@ static void asking_only_the_winners_finds_the_true_home(void **state)
 		rendezvous_set(table, node, id_of(node), RENDEZVOUS_UNKNOWN);
 	for (uint64_t extent = 1; extent <= 50; extent++) {
 		unsigned home;
-		for (; table->members[home = rendezvous_rank(table, extent)->places[0]].weight ==
+		for (; table->members[home = rendezvous_rank(table, extent)->peer_ids[0]].weight ==
 		       RENDEZVOUS_UNKNOWN;
 		     asked++)
 			rendezvous_set(table, home, id_of(home), weight_of(home));
-		assert_int_equal(home, rendezvous_rank(truth, extent)->places[0]);
+		assert_int_equal(home, rendezvous_rank(truth, extent)->peer_ids[0]);
 	}
 	assert_in_range(asked, 45, 125);
 	free_table(truth);
@@ -279,7 +279,7 @@ static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state
 	struct sealed first = seal(one), second = seal(one), third = seal(other);
 	assert_int_not_equal(first.record.nonce, second.record.nonce);
 	assert_int_not_equal(first.salt, third.salt);
-	for (int turn = 0; turn < 2; turn++) {
+	for (int generation = 0; generation < 2; generation++) {
 		assert_true(opens(one, &third));
 		assert_true(opens(one, &first));
 	}

@@ -27,14 +27,13 @@ struct rig {
 /* Returns whether a window had the request's pages. */
 static bool request(struct rig *rig, uint64_t pass, uint64_t first)
 {
-	const struct demand demand = { .first = first,
-				       .count = REQUEST_PAGES,
-				       .file_size = FILE_PAGES * PAGE_BYTES,
-				       .stream = 1,
-				       .run = pass };
-	readahead_extend(rig->readahead, &rig->file.source, &demand);
-	const struct load *load =
-		readahead_take(rig->readahead, &rig->file.source, first, rig->scratch);
+	const struct read_request asked = { .first = first,
+					    .count = REQUEST_PAGES,
+					    .file_size = FILE_PAGES * PAGE_BYTES,
+					    .stream = 1,
+					    .run = pass };
+	readahead_extend(rig->readahead, &rig->file, &asked);
+	struct load *load = readahead_take(rig->readahead, &rig->file, first, rig->scratch);
 	if (load)
 		readahead_return(rig->readahead, load, REQUEST_PAGES);
 	return load;
@@ -51,6 +50,7 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 						  .counters = &rig.counters };
 	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
 	assert_int_equal(readahead_create(borrower, &rig.counters, &rig.readahead), 0);
+	rig.fs.borrower = borrower;
 	rig.fs.fd_cache = fd_cache_create();
 	struct descriptor *zeros;
 	assert_int_equal(
@@ -60,8 +60,7 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 	descriptor_put(zeros);
 	rig.inode = (struct inode){ .fs = &rig.fs, .store = &rig.store, .state = &rig.state };
 	rig.file.inode = &rig.inode;
-	rig.file.source.handle = &rig.file;
-	rig.file.source.file =
+	rig.state.file =
 		borrower_attach(borrower, &(struct file_key){ 0 }, &(struct file_stamp){ 0 }, 1);
 
 	const uint64_t late = REQUEST_PAGES, last = FILE_PAGES - REQUEST_PAGES;
@@ -69,13 +68,13 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 		if (first != late)
 			assert_int_equal(request(&rig, 1, first), first > late);
 	request(&rig, 1, late);
-	assert_null(readahead_take(rig.readahead, &rig.file.source, FILE_PAGES / 4, rig.scratch));
+	assert_null(readahead_take(rig.readahead, &rig.file, FILE_PAGES / 4, rig.scratch));
 
 	request(&rig, 2, 0);
 	assert_true(request(&rig, 2, 2 * (uint64_t)REQUEST_PAGES));
 
 	readahead_destroy(rig.readahead);
-	borrower_detach(borrower, rig.file.source.file, NULL);
+	borrower_detach(borrower, rig.state.file, NULL);
 	borrower_destroy(borrower);
 	descriptor_drop(rig.fs.fd_cache, &rig.file.fds.plain);
 	free(rig.fs.fd_cache);

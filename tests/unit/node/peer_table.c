@@ -110,7 +110,7 @@ static void a_full_table_is_replaced_whole_and_never_overflows(void **state)
 		resolve(list.at, 2 + turn * RPC_PEERS_MAX, RPC_PEERS_MAX);
 		build();
 		assert_int_equal(table.peer_count, RPC_PEERS_MAX);
-		assert_int_equal(table.id_count, RPC_PLACES_MAX);
+		assert_int_equal(table.id_count, RPC_PEER_IDS_MAX);
 		assert_int_equal(table.left_out, 1);
 		assert_string_equal(table.at[1].name, "fixed");
 		assert_string_equal(strchr(table.at[2].name, '@') + 1, table.at[2].address.host);
