@@ -357,8 +357,9 @@ void daemon_stop(struct daemon *daemon)
 	cluster_stats_destroy(&daemon->cluster_stats);
 	lending_destroy(&daemon->lending);
 	net_destroy(daemon->net);
-	reload_destroy(&daemon->reload);
 	membership_destroy(&daemon->membership);
 	secrets_wipe(&daemon->secrets);
 	secrets_wipe(&daemon->made_up);
+	if (!reload_destroy(&daemon->reload))
+		_exit(EXIT_SUCCESS); /* or the caller would free what the task may yet read */
 }

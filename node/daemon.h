@@ -61,7 +61,7 @@ struct daemon {
 /* Returns once the mount works. Stop the daemon whether or not this succeeded. */
 int daemon_start(struct daemon *daemon, const struct daemon_options *options,
 		 const struct settings *settings, struct error *why);
-void daemon_stop(struct daemon *daemon);
+void daemon_stop(struct daemon *daemon); /* exits, if a thread is stuck in a file or in DNS */
 
 /* Each tells the network, the borrower and the lender, after a change. */
 void daemon_use_secrets(struct daemon *daemon);

@@ -265,8 +265,7 @@ uint64_t reload_tick(struct daemon *daemon, uint64_t now)
 	if (reload->task && reload->task->done) {
 		struct reload_task *job = container_of(reload->task, struct reload_task, task);
 		conclude(reload, job->ticket, apply(daemon, job));
-		async_task_release(reload->task);
-		reload->task = NULL;
+		async_task_join(&reload->task);
 	}
 	if (!reload->task && reload->answered < reload->asked) {
 		struct error why = { "out of memory, threads or descriptors.\nTry again." };
@@ -287,11 +286,11 @@ uint64_t reload_tick(struct daemon *daemon, uint64_t now)
 	return reload->expel_at ?: NEVER;
 }
 
-void reload_destroy(struct reload *reload)
+bool reload_destroy(struct reload *reload)
 {
-	if (reload->task) {
-		async_task_wait(reload->task, clock_now() + STOPPING_TIMEOUT);
-		async_task_release(reload->task);
-	}
 	json_decref(reload->outcome);
+	if (reload->task && !async_task_wait(reload->task, clock_now() + STOPPING_TIMEOUT))
+		return false;
+	async_task_join(&reload->task);
+	return true;
 }

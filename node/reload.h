@@ -12,12 +12,14 @@ struct daemon;
 /* It starts as zeros. */
 struct reload {
 	struct async_task *task; /* NULL unless the files are being read */
-	uint64_t asked,
-		answered;  /* add 1 to `asked` for a reload; one may answer several requests */
-	json_t *outcome;   /* of the last to end */
-	uint64_t expel_at; /* when connections under a withdrawn secret end; 0 for never */
+	uint64_t asked;		 /* add 1 for a reload */
+	uint64_t answered;	 /* one reload may answer several requests */
+	json_t *outcome;	 /* of the last to end */
+	uint64_t expel_at;	 /* when connections under a withdrawn secret end; 0 for never */
 };
 
 /* Returns when to call it again. Do so as well when the task's fd is readable. */
 uint64_t reload_tick(struct daemon *daemon, uint64_t now);
-void reload_destroy(struct reload *reload);
+
+/* False if the task is stuck in a file or in DNS, and so still uses the daemon's options. */
+bool reload_destroy(struct reload *reload);
