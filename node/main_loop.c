@@ -16,7 +16,7 @@ enum {
 	POLL_SIGNALS,
 	POLL_MOUNT,
 	POLL_RELOAD,
-	POLL_MEMBERS,
+	POLL_LOOKUPS,
 	POLL_LENDER,
 	POLL_LISTENERS,
 	POLL_CLIENTS = POLL_LISTENERS + SOCKET_COUNT
@@ -77,7 +77,7 @@ void main_loop_run(struct daemon *daemon, int signal_fd)
 			[POLL_SIGNALS] = { signal_fd, POLLIN, 0 },
 			[POLL_MOUNT] = { daemon->fs ? fs_ended_fd(daemon->fs) : -1, POLLIN, 0 },
 			[POLL_RELOAD] = end_of(daemon->reload.task),
-			[POLL_MEMBERS] = end_of(daemon->membership.lookups),
+			[POLL_LOOKUPS] = end_of(daemon->membership.lookups),
 			[POLL_LENDER] = { lender_process_fd(daemon->lending.process), POLLIN, 0 },
 		};
 		struct pollfd *listeners = &fds[POLL_LISTENERS];

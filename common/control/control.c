@@ -143,8 +143,8 @@ int control_send(int fd, const json_t *request)
 	if (!length || length >= sizeof(line))
 		return -EMSGSIZE;
 	line[length++] = '\n';
-	send(fd, line, length,
-	     MSG_NOSIGNAL); /* if this fails, a refusal may be waiting to be read */
+	/* If this fails, a refusal may be waiting to be read. */
+	send(fd, line, length, MSG_NOSIGNAL);
 	return 0;
 }
 

@@ -72,8 +72,7 @@ static int bind_socket(const union address *address, bool shared)
 }
 
 /* The kernel would share the port with any program of this user's that is willing. So those that
- * can answer for each other hold a lock together, and the first checks that the port is free.
- */
+ * can answer for each other hold a lock together, and the first checks that the port is free. */
 static int bind_claimed(struct metrics *metrics, const union address *address)
 {
 	char path[PATH_MAX];

@@ -8,9 +8,9 @@
 #include "base/clock.h"
 #include "base/poller.h"
 
-static char *reply_with(const char *row, json_t *value)
+static char *reply_with(const char *member, json_t *value)
 {
-	json_t *reply = json_pack("{so}", row, value);
+	json_t *reply = json_pack("{so}", member, value);
 	char *text = reply ? json_dumps(reply, JSON_COMPACT) : NULL;
 	json_decref(reply);
 	return text;

@@ -28,7 +28,7 @@ struct lender_config {
 struct lender_memory {
 	struct counters counters; /* the lender's at all times; they go on from one to the next */
 	struct lender_config config;
-	int err; /* the lender could not follow them, and ends; report.trouble says why */
+	int err; /* the lender could not follow it, and ends; report.trouble says why */
 	struct loan_report report;
 };
 

@@ -13,10 +13,9 @@ struct lending {
 	const struct peer_table *peers;
 	const struct secrets *secrets;
 	struct loan_options options;
-	struct loan_settings
-		settings; /* kept without a loan too: one that takes over keeps to a drain */
+	struct loan_settings settings; /* kept without a loan too, for one that takes over */
 
-	/* At most one of these is not NULL. Both are while another daemon lends for the node. */
+	/* At most one of these is set, and neither while another daemon lends for the node. */
 	struct loan *loan;
 	struct lender_process *process;
 

@@ -13,8 +13,7 @@
 struct loan_options {
 	char name[NET_NAME_MAX + 1];
 	struct local_daemons daemons;
-	uint64_t
-		most_bytes; /* what it is made to hold, and so the most that its settings can say */
+	uint64_t most_bytes; /* what it is made to hold; limit_bytes cannot raise that */
 	bool pinned;
 
 	/* For a process of its own. */

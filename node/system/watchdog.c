@@ -89,8 +89,7 @@ static void uncover(const struct guarded_mount *guarded)
 	bool exited = poll(&daemon, 1, EXIT_WAIT_MS) > 0;
 
 	/* Where identities are reused, a newer mount is told apart by being alive. A daemon that
-	 * has been neither cut off nor able to exit cannot be asked, but still has its device.
-	 */
+	 * has been neither cut off nor able to exit cannot be asked, but still has its device. */
 	int held = mountpoint_hold(guarded->mountpoint);
 	if (held < 0)
 		return;

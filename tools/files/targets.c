@@ -204,8 +204,8 @@ int targets_ioctl(const struct targets *targets, int fd, unsigned long command, 
 			return 0;
 		if (errno != EBUSY)
 			return -errno;
-		clock_sleep(
-			BUSY_PAUSE); /* to wait inside it would hold one of the daemon's threads */
+		/* To wait inside the ioctl would hold one of the daemon's threads. */
+		clock_sleep(BUSY_PAUSE);
 	}
 	return -ECANCELED;
 }
