@@ -13,8 +13,6 @@ enum { SLOTS_AT_ONCE = 4096 };
 struct drain_shared {
 	struct lender *lender;
 	struct rpc rpc;
-	struct event link_changed;
-	bool watching;
 	struct rendezvous peers;
 	unsigned next_peer; /* whose weight is yet to be asked */
 	uint64_t links_due;
@@ -42,8 +40,6 @@ struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
 	drain->links_due = lender->options.now() + TIMEOUT;
 	if (!drain_shared_left(lender))
 		return drain;
-	rpc.ops->watch(rpc.self, &drain->link_changed);
-	drain->watching = true;
 	for (unsigned peer_id = 0; peer_id < peer_count; peer_id++) {
 		if (!names[peer_id])
 			continue;
@@ -58,8 +54,6 @@ void drain_shared_destroy(struct drain_shared *drain)
 {
 	if (!drain)
 		return;
-	if (drain->watching)
-		drain->rpc.ops->watch(drain->rpc.self, NULL);
 	rendezvous_destroy(&drain->peers);
 	free(drain->declined);
 	free(drain);
@@ -104,9 +98,9 @@ static void weigh_next(struct drain_shared *drain)
 	unsigned peer_id = drain->next_peer;
 	bool member = drain->peers.members[peer_id].weight;
 	uint64_t now = drain->lender->options.now();
-	if (member && rpc->ops->link(rpc->self, peer_id).state == LINK_IDLE &&
-	    now < drain->links_due) {
-		event_wait(&drain->link_changed, now + LINK_WAIT);
+	struct rpc_link link = rpc->ops->link(rpc->self, peer_id);
+	if (member && link.state == LINK_IDLE && now < drain->links_due) {
+		rpc->ops->await(rpc->self, peer_id, link, now + LINK_WAIT);
 		return;
 	}
 	if (member)
