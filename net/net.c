@@ -60,7 +60,7 @@ static void set_peer(struct net *net, unsigned peer_id, const struct net_peer *p
 	if (moved && net->connector)
 		connector_forget(net->connector, peer_id);
 	else if (moved)
-		link_set_down(&net->links, link, LINK_DOWN, "not greeted yet");
+		link_set_down(&net->links, link, LINK_DOWN, "not connected yet");
 	link_assign(&net->links, link, &info);
 	if (peer && info.name[0] && (eager || !peer->address.host))
 		link->wanted = true;

@@ -60,7 +60,6 @@ bool health_streams_well(const struct health *health, const struct backing_speed
 			 uint64_t now);
 
 /* Whether to send this get. Neither side's speed is known unless it is used, so now and then a
- * large get goes to a peer that streams badly, or any get to the store instead of a middling peer.
- */
+ * large get goes to a peer that streams badly, or any get to the store past a middling peer. */
 bool health_admits(struct health *health, struct backing_speed *backing_speed, unsigned pages,
 		   uint64_t now);

@@ -27,7 +27,7 @@ static inline double rendezvous_time(uint64_t seed, uint64_t id, double weight, 
 
 struct rendezvous_ranking {
 	uint64_t extent, generation;
-	uint16_t peer_ids[RENDEZVOUS_RANKS]; /* peer ids: the home, then those of its replicas */
+	uint16_t peer_ids[RENDEZVOUS_RANKS]; /* the home's, then its replicas' */
 	unsigned count;
 
 	/* The owner's; zeros in a new ranking. */

@@ -450,7 +450,7 @@ void connector_resume(struct connector *connector)
 
 void connector_forget(struct connector *connector, unsigned peer_id)
 {
-	reset(connector, &connector->fsms[peer_id], LINK_DOWN, "not greeted yet");
+	reset(connector, &connector->fsms[peer_id], LINK_DOWN, "not connected yet");
 }
 
 void connector_expel(struct connector *connector)

@@ -37,7 +37,7 @@ bool identity_accepts(const struct net_identity *identity, uint64_t id);
  * every version, so that nodes which differ can say so. */
 struct handshake_hello {
 	uint8_t magic[8];
-	uint16_t version, version_again;
+	uint16_t version, version_again; /* release 0.2.0 reads the two as a range */
 	uint32_t features;
 	uint8_t nonce[32];
 	uint8_t lane;

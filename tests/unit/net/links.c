@@ -162,7 +162,7 @@ static void silent_or_nameless_peer_holds_up_no_other(void **state)
 					  peer_of(pair->server) };
 	node_start(pair->client, peers, COUNT_OF(peers));
 	assert_works(pair->client, 2);
-	assert_true(cause_has(pair->client, 0, "not greeted yet"));
+	assert_true(cause_has(pair->client, 0, "not connected yet"));
 	eventually(cause_has(pair->client, 1, "cannot resolve no..such.invalid"));
 	listener->transport->unlisten(listener);
 	node_free(silent);
