@@ -76,17 +76,23 @@ static int warm_shared(struct borrower *borrower, struct fill *fill, struct pool
 	return 0;
 }
 
+bool pool_accepts(struct borrower *borrower, const struct cached_file *file)
+{
+	pthread_mutex_lock(&borrower->lock);
+	bool pooled = file && class_is_pooled(borrower, file->class);
+	pthread_mutex_unlock(&borrower->lock);
+	return pooled;
+}
+
 int pool_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming)
 {
 	assert(fill->count <= EXTENT_PAGES);
-	const struct cached_file *file = fill->file;
 	pthread_mutex_lock(&borrower->lock);
-	bool pooled = file && class_is_pooled(borrower, file->class);
-	bool shared = pooled && file_is_in_volume(file);
+	bool shared = file_is_in_volume(fill->file);
 	pthread_mutex_unlock(&borrower->lock);
 
 	int err = 0;
-	if (!pooled || fill->first + fill->count > INDEX_LIMIT)
+	if (fill->first + fill->count > INDEX_LIMIT)
 		warming->refusal = -EPERM;
 	else
 		err = (shared ? warm_shared : private_warm)(borrower, fill, warming);

@@ -1,6 +1,6 @@
 /* cache/borrower/pool.h: pages that a user asks to have pooled, dropped, located or timed, whether
  * they are private or a volume's. Warmed pages never enter the kernel's cache, so neither the
- * filter nor capture has a say in them. Threads: any. All but pool_peer_name wait for peers. */
+ * filter nor capture has a say in them. Threads: any. Most of these wait for peers. */
 #pragma once
 
 #include "cache/borrower/fill.h"
@@ -25,15 +25,23 @@ bool pool_peer_name(struct borrower *borrower, unsigned peer_id, char *out, size
 
 /* Masks have bit N for the fill's page N. */
 struct pool_warming {
-	struct job job;		/* given */
+	/* Set by the caller. The second is asked, without the lock, once a private fill has its
+	 * range guard: any later change to the file invalidates that. */
+	struct job job;
+	bool (*is_settled)(const struct fill *fill);
+
 	uint64_t found, loaded; /* pooled already; acknowledged by a lender now */
 
-	/* Why some were left out: -EPERM if the file is never pooled, -ENOTCONN if no lender would
-	 * take them, -ENOSPC if one declined, -EAGAIN if they went astray. */
+	/* Why some were left out: -EPERM if they are never pooled, -EBUSY if the file has not
+	 * settled, -ENOTCONN if no lender would take them, -ENOSPC if one declined, -EAGAIN if they
+	 * went astray. */
 	int refusal;
 };
 
-/* Pools the pages of an idle fill, which lie in one extent, and ends it. Fails if the store does.
+/* False if the file is NULL, or its class is never pooled. */
+bool pool_accepts(struct borrower *borrower, const struct cached_file *file);
+
+/* Pools an idle fill's pages, in one extent of such a file, and ends it. Fails if the store does.
  */
 int pool_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming);
 

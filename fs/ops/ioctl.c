@@ -82,9 +82,17 @@ static enum ioctl_refusal refusal_for(int err)
 {
 	if (err == -EPERM)
 		return IOCTL_UNPOOLABLE;
+	if (err == -EBUSY)
+		return IOCTL_NOT_YET;
 	if (err == -ENOTCONN)
 		return IOCTL_NO_LENDER;
 	return err == -ENOSPC ? IOCTL_DECLINED : err ? IOCTL_ASTRAY : IOCTL_ACCEPTED;
+}
+
+/* What is read before the stamp has settled would be dropped when it does. */
+static bool is_settled(const struct fill *fill)
+{
+	return file_state_settle(container_of(fill, struct load, fill)->handle->inode->state);
 }
 
 /* Loads part of one extent into the pool, past the kernel's cache. */
@@ -96,8 +104,9 @@ static int warm(struct ioctl_call *call)
 		.first = range->first,
 		.count = pages_within(call->state, range->first, min_u64(range->count, most)),
 	};
-	/* What is read before the stamp has settled would be dropped when it does. */
-	if (range->count && (sharing_start(call->state) || !file_state_settle(call->state)))
+	if (range->count && !pool_accepts(call->fs->borrower, call->state->file))
+		range->refusal = IOCTL_UNPOOLABLE;
+	else if (range->count && sharing_start(call->state))
 		range->refusal = IOCTL_NOT_YET;
 	if (!range->count || range->refusal)
 		return 0;
@@ -108,7 +117,7 @@ static int warm(struct ioctl_call *call)
 	if (pages == MAP_FAILED)
 		return -ENOMEM;
 	struct load load;
-	struct pool_warming warming = { .job = job_of(call) };
+	struct pool_warming warming = { .job = job_of(call), .is_settled = is_settled };
 	load_init(&load, call->handle, range->first, range->count, pages,
 		  pages + range->count * PAGE_BYTES);
 	int err = pool_warm(call->fs->borrower, &load.fill, &warming);

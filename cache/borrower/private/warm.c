@@ -157,6 +157,13 @@ int private_warm(struct borrower *borrower, struct fill *fill, struct pool_warmi
 {
 	pthread_mutex_lock(&borrower->lock);
 	fill_open(fill);
+	pthread_mutex_unlock(&borrower->lock);
+	if (!warming->is_settled(fill)) {
+		warming->refusal = -EBUSY;
+		return 0;
+	}
+
+	pthread_mutex_lock(&borrower->lock);
 	note_pooled(borrower, fill, &warming->found);
 	bool taken = any_peer_takes(borrower, warm_options(borrower, warming->job));
 	pthread_mutex_unlock(&borrower->lock);

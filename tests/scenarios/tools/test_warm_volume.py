@@ -1,7 +1,9 @@
 """lendfsctl warm, evict and where, in a shared volume."""
 
 import json
+import os
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -64,6 +66,19 @@ def test_a_file_just_written_is_warmed_once_it_has_settled(lab):
         lab.read(reader, seed=seed)
     node = volume.nodes[1]
     assert node.count("reads.peer_hits") > max(0, MIB // PAGE - node.passed_over())
+
+
+def test_a_file_that_is_never_pooled_is_refused_without_waiting_for_it_to_settle(lab):
+    volume = Volume(lab, lab.slow_disk(32).path, nodes=1, lenders=1)
+    volume.nodes[0].extra_config = "[class kept out]\npath = log\npolicy = none"
+    (log,) = volume.start().paths("log")
+    with open(log, "wb", buffering=0) as writer, ThreadPoolExecutor() as pool:
+        writer.write(bytes(PAGE))
+        warming = pool.submit(run, lab, "lendfsctl", "warm", log)
+        while not warming.done():
+            os.pwrite(writer.fileno(), b"x", 0)
+    done = warming.result()
+    assert done.returncode == 1 and "policy of their class" in done.stderr, done.stderr
 
 
 def test_a_volume_says_when_the_data_will_not_fit(lab):
