@@ -5,8 +5,7 @@
 #include "cache/borrower/borrower.h"
 
 /* Replaces all the rules, and gives each one's number, which stays with its name. There may be one
- * for DEFAULT_CLASS, and CLASSES_MAX - 1 others. Pooled pages stay, as far as the maximums allow.
- */
+ * for DEFAULT_CLASS, and CLASSES_MAX - 1 others. Pooled pages stay, within the maximums. */
 void borrower_set_classes(struct borrower *borrower, const struct class_rule *rules, unsigned count,
 			  uint8_t *numbers);
 

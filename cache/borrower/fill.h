@@ -23,8 +23,7 @@ struct read_request {
 	uint64_t run;	 /* tells one pass of a stream from the next */
 	enum filter_verdict {
 		VERDICT_POOL,
-		VERDICT_HOLD,	/* it may be the start of a stream: track it, but do not send it yet
-				 */
+		VERDICT_HOLD,	/* it may start a stream: track it, but do not send it yet */
 		VERDICT_STREAM, /* pool it, but not in place of pages that hit */
 		VERDICT_FILTER,
 	} verdict;
@@ -96,7 +95,7 @@ void fill_publish(struct borrower *borrower, struct fill *fill);
 /* Any state to IDLE. A fill that is LOADED is published first. */
 void fill_end(struct borrower *borrower, struct fill *fill);
 
-/* Whether no change has touched it since its fetch. One made ahead of need is good only so. */
+/* Whether no change has touched it since its fetch. Ask before serving one that was read ahead. */
 bool fill_is_current(struct borrower *borrower, const struct fill *fill);
 
 /* How many of `count` pages from page `first` came from the pool. */

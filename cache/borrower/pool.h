@@ -41,8 +41,7 @@ struct pool_warming {
 /* False if the file is NULL, or its class is never pooled. */
 bool pool_accepts(struct borrower *borrower, const struct cached_file *file);
 
-/* Pools an idle fill's pages, in one extent of such a file, and ends it. Fails if the store does.
- */
+/* Pools an idle fill within one extent of such a file, and ends it. Fails if the store does. */
 int pool_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming);
 
 struct pool_count {

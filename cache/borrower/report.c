@@ -68,9 +68,7 @@ struct pool_size borrower_pool_size(struct borrower *borrower)
 	struct pool_size size = { 0 };
 	uint64_t up = 0, idle = 0;
 	pthread_mutex_lock(&borrower->lock);
-	bool shared = borrower->volume_id, uses_own = shared;
-	for (unsigned i = 0; i < borrower->jobs.count; i++)
-		uses_own |= borrower->jobs.at[i]->job.apart;
+	bool shared = borrower->volume_id, uses_own = shared || any_job_is_apart(borrower);
 	for (unsigned i = 0; i < borrower->peers.count; i++) {
 		const struct peer *peer = &borrower->peers.at[i];
 		idle += peer->link.state == LINK_IDLE;

@@ -1,5 +1,4 @@
-/* cache/borrower/threads.h: the threads that do a borrower's background work, all but the capture.
- */
+/* cache/borrower/threads.h: the threads of a borrower's background work, all but the capture. */
 #pragma once
 
 #include "cache/borrower/borrower.h"

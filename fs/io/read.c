@@ -158,8 +158,7 @@ static int read_through_pool(struct read *read, struct read_buffer *buffer, uint
 	if (!err && read->state == READ_LOADED)
 		reply(read);
 
-	/* Putting, hashing and copying come after the reply, while the program is already waking.
-	 */
+	/* Putting, hashing and copying follow the reply, while the program is already waking. */
 	fill_publish(fs->borrower, &read->own.fill);
 	for (struct read_piece *piece = read->pieces; piece < read->pieces + read->piece_count;
 	     piece++) {

@@ -10,8 +10,7 @@ struct read {
 		READ_NEW,
 		READ_FETCHED, /* along with others (fs/request/batch.h), into its own load */
 		READ_LOADED,  /* its bytes are in the pieces */
-		READ_SHORT,   /* the file ended where the kernel expects more: it must be told first
-			       */
+		READ_SHORT,   /* the file ended early, and the kernel must be told first */
 		READ_ANSWERED,
 	} state;
 

@@ -295,8 +295,7 @@ void readahead_extend(struct readahead *readahead, struct handle *handle,
 	pthread_mutex_lock(&readahead->lock);
 	free_leftovers(readahead, handle, request, clock_now());
 
-	/* The kernel has usually sent its next request already, and another thread is loading it.
-	 */
+	/* The kernel has usually sent its next request, and another thread is loading it. */
 	uint64_t page = request->first + request->count;
 	if (!window_with(readahead, handle, request->first) &&
 	    !window_with(readahead, handle, page))

@@ -114,8 +114,8 @@ static void fetch(struct operation *read)
 	uint64_t waited = network_waited;
 	fill->scratch = buffers[world.depth].scratch;
 	fills_fetch(mount->borrower, &fill, 1);
-	uint64_t patience = (mount->options.fallback ? 100 : 500) * MILLISECOND;
-	require(network_waited - waited <= patience, "hang: a read waited %" PRIu64 " ms for peers",
+	uint64_t timeout = (mount->options.fallback ? 100 : 500) * MILLISECOND;
+	require(network_waited - waited <= timeout, "hang: a read waited %" PRIu64 " ms for peers",
 		(network_waited - waited) / MILLISECOND);
 	network_waited = waited;
 

@@ -34,7 +34,7 @@ struct sharer {
 	struct counters counters;
 	struct opened files[FILES];
 	struct shared_read reads[READS];
-	bool tending;
+	bool maintaining;
 };
 
 static struct {
@@ -165,16 +165,16 @@ static void step_read(struct shared_read *read)
 
 /* ---- The story ---- */
 
-static void tend(struct sharer *sharer)
+static void maintain(struct sharer *sharer)
 {
-	if (sharer->tending)
+	if (sharer->maintaining)
 		return;
-	sharer->tending = true;
+	sharer->maintaining = true;
 	uint64_t waited = network_waited;
 	borrower_maintain(sharer->borrower);
 	borrower_send(sharer->borrower, 0);
 	network_waited = waited;
-	sharer->tending = false;
+	sharer->maintaining = false;
 }
 
 static void step(void)
@@ -189,7 +189,7 @@ static void step(void)
 	else if (choice < 48)
 		rewrite(sharer, (unsigned)draw(FILES));
 	else if (choice < 58)
-		tend(sharer);
+		maintain(sharer);
 	else
 		network_step(volume.network);
 }
@@ -240,7 +240,7 @@ static void check_sharing_resumes(void)
 		for (struct sharer *at = volume.sharers; at < volume.sharers + BORROWERS_MAX;
 		     at++) {
 			for (unsigned i = 0; i < 16; i++)
-				tend(at);
+				maintain(at);
 			open_file(at, 0, true);
 			begin_read(at->reads, 0, 0, 8);
 			hit = at->reads->fill.hit[0];

@@ -13,11 +13,11 @@
 
 #define ROUND_TRIP (50 * MICROSECOND)
 #define HANDSHAKE (2 * MILLISECOND)
-#define TEND_EVERY (20 * MILLISECOND)
+#define MAINTAIN_EVERY (20 * MILLISECOND)
 
 struct cluster cluster;
 
-/* ---- The network. A node has place 0, and node N has place N + 1 at the others. ---- */
+/* ---- The network. A node is its own peer 0, and node N is peer N + 1 of the others. ---- */
 
 struct progress {
 	uint64_t ready_at;
@@ -31,15 +31,15 @@ static struct rpc_client client_of(const struct node *node)
 	return client;
 }
 
-static struct node *node_at(struct node *node, unsigned place)
+static struct node *node_at(struct node *node, unsigned peer_id)
 {
-	return place ? &cluster.nodes[place - 1] : node;
+	return peer_id ? &cluster.nodes[peer_id - 1] : node;
 }
 
-static struct rpc_link describe(void *self, unsigned place)
+static struct rpc_link describe(void *self, unsigned peer_id)
 {
-	struct node *node = self, *peer = node_at(node, place);
-	struct swarm_link *link = &node->links[place];
+	struct node *node = self, *peer = node_at(node, peer_id);
+	struct swarm_link *link = &node->links[peer_id];
 	if (!link->up_at || fibers_now() < link->up_at)
 		return (struct rpc_link){ .state = LINK_IDLE, .transport = "none" };
 	if (!peer->lender)
@@ -54,9 +54,9 @@ static struct rpc_link describe(void *self, unsigned place)
 	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
 }
 
-static void open_link(void *self, unsigned place)
+static void open_link(void *self, unsigned peer_id)
 {
-	struct swarm_link *link = &((struct node *)self)->links[place];
+	struct swarm_link *link = &((struct node *)self)->links[peer_id];
 	link->up_at = link->up_at ?: fibers_now() + HANDSHAKE;
 }
 
@@ -147,10 +147,10 @@ static const char **list_names(const struct node *node, unsigned first, unsigned
 void node_list(struct node *node, unsigned first, unsigned end)
 {
 	const char **names = list_names(node, first, end);
-	for (unsigned place = 1; place <= cluster.count && end - first <= NET_EAGER_PEERS + 1;
-	     place++)
-		if (names[place])
-			node->links[place].up_at = fibers_now();
+	for (unsigned peer_id = 1; peer_id <= cluster.count && end - first <= NET_EAGER_PEERS + 1;
+	     peer_id++)
+		if (names[peer_id])
+			node->links[peer_id].up_at = fibers_now();
 	borrower_set_peers(node->borrower, names, cluster.count + 1);
 	free(names);
 }
@@ -163,22 +163,22 @@ void node_set_secret(struct node *node, const char *secret)
 }
 
 /* What the daemon's background threads do. */
-static void tend(void *argument)
+static void maintain(void *argument)
 {
 	struct node *node = argument;
 	while (!cluster.ending) {
 		if (!node->borrower) { /* it is being mounted again */
-			fiber_sleep(TEND_EVERY);
+			fiber_sleep(MAINTAIN_EVERY);
 			continue;
 		}
-		node->tending = true;
+		node->maintaining = true;
 		borrower_maintain(node->borrower);
 		while (borrower_send(node->borrower, 0) <= fibers_now())
 			continue;
-		node->tending = false;
+		node->maintaining = false;
 		if (node->lender)
 			lender_maintain(node->lender);
-		fiber_sleep(TEND_EVERY);
+		fiber_sleep(MAINTAIN_EVERY);
 	}
 }
 
@@ -224,13 +224,13 @@ void cluster_create(unsigned count, unsigned listed, uint64_t lent_bytes, unsign
 	}
 	for (unsigned i = 0; i < count; i++) {
 		mount(&cluster.nodes[i], listed);
-		fiber_start(tend, &cluster.nodes[i]);
+		fiber_start(maintain, &cluster.nodes[i]);
 	}
 }
 
 static void unmount(struct node *node)
 {
-	while (node->tending)
+	while (node->maintaining)
 		fiber_sleep(MILLISECOND);
 	struct borrower *borrower = node->borrower;
 	node->borrower = NULL;
@@ -242,7 +242,7 @@ void cluster_destroy(void)
 	cluster.ending = true;
 	for (unsigned i = 0; i < cluster.count; i++)
 		unmount(&cluster.nodes[i]);
-	fiber_sleep(2 * TEND_EVERY);
+	fiber_sleep(2 * MAINTAIN_EVERY);
 	for (unsigned i = 0; i < cluster.count; i++) {
 		lender_destroy(cluster.nodes[i].lender ?: cluster.nodes[i].corpse);
 		free(cluster.nodes[i].links);

@@ -19,8 +19,8 @@ struct node {
 	struct swarm_link {
 		uint64_t up_at; /* 0 while it is idle */
 		bool counted;
-	} * links; /* by place */
-	bool tending;
+	} * links; /* by peer id */
+	bool maintaining;
 };
 
 struct cluster {

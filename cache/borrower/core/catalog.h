@@ -19,7 +19,7 @@ struct cached_file {
 	struct shared_file *shared; /* NULL unless it is shared now */
 	struct list guards, blocks;
 	uint32_t block_count, block_end;
-	uint32_t claims; /* its entries that have a holder */
+	uint32_t claims; /* its entries that have a tenancy */
 	_Atomic uint32_t opens, closes;
 	_Atomic uint8_t class; /* it changes under the lock */
 	bool retired, held;    /* see catalog_retire_file */

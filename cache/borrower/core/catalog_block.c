@@ -41,27 +41,27 @@ static uint16_t *masks_of(const struct catalog_block *block)
 }
 
 /* Where the group's mask is, or would go. */
-static uint16_t *place_of_mask(const struct catalog_block *block, unsigned group)
+static uint16_t *mask_at(const struct catalog_block *block, unsigned group)
 {
 	return masks_of(block) + ones(block->groups & (bit(group) - 1));
 }
 
 static unsigned mask_of(const struct catalog_block *block, unsigned group)
 {
-	return block->groups & bit(group) ? *place_of_mask(block, group) : 0;
+	return block->groups & bit(group) ? *mask_at(block, group) : 0;
 }
 
 static void set_mask(struct catalog_block *block, unsigned group, unsigned mask)
 {
-	uint16_t *peer_id = place_of_mask(block, group);
+	uint16_t *at = mask_at(block, group);
 	bool had = block->groups & bit(group), has = mask;
 	size_t later = ones(block->groups >> group >> 1);
 	if (had != has) {
-		memmove(peer_id + has, peer_id + had, later * sizeof(*peer_id));
+		memmove(at + has, at + had, later * sizeof(*at));
 		block->groups ^= bit(group);
 	}
 	if (has)
-		*peer_id = (uint16_t)mask;
+		*at = (uint16_t)mask;
 }
 
 /* How many entries lie below `offset`. */
@@ -71,7 +71,7 @@ static unsigned rank(const struct catalog_block *block, unsigned offset)
 		return offset;
 	unsigned group = offset / GROUP_PAGES;
 	unsigned below = ones(mask_of(block, group) & (bit(offset % GROUP_PAGES) - 1));
-	const uint16_t *at = masks_of(block), *end = place_of_mask(block, group);
+	const uint16_t *at = masks_of(block), *end = mask_at(block, group);
 	for (uint64_t four; end - at >= 4; at += 4) {
 		memcpy(&four, at, sizeof(four));
 		below += ones(four);

@@ -10,10 +10,10 @@
 
 enum { BLOCK_BITS = 10, BLOCK_PAGES = 1 << BLOCK_BITS };
 
-/* An entry that is neither queued, sending nor held has no purpose, and pruning removes it. */
+/* An entry that is not queued, sending or under a tenancy has no purpose, and is pruned. */
 struct __attribute__((packed)) entry {
 	uint64_t hash;
-	uint32_t slot;	       /* the holder's; without one, the owner may use it */
+	uint32_t slot;	       /* at the lender; without a tenancy, sweep.c may use it */
 	uint32_t tenancy : 12; /* the tenancy that has a copy, or 0 */
 	uint32_t known : 1;    /* the hash is that of the file's present bytes */
 	uint32_t queued : 1;   /* in the kernel's cache, as far as we know, and in a fill order */

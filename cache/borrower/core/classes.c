@@ -96,8 +96,7 @@ void borrower_classify(struct borrower *borrower, struct cached_file *file, unsi
 	borrower->classes.all[file->class].pages -= file->claims;
 	borrower->classes.all[number].pages += file->claims;
 	file->class = (uint8_t)number;
-	/* Pages that are never refiled still hit. They only compete in the class that they were in.
-	 */
+	/* Pages that are never refiled still hit. They only compete in their old class. */
 	if (file->claims && borrower->classes.moved_files.length < MOVED_FILES_MAX &&
 	    queue_push(&borrower->classes.moved_files, &(uint64_t){ page_name(file, 0) }))
 		borrower_wake(borrower, DUTY_MAINTAIN);

@@ -34,8 +34,7 @@ int peer_time_trip(struct borrower *borrower, unsigned peer_id, uint64_t timeout
 }
 
 /* Without the lock. The first trip wakes the lender, so that the second finds it as a run of gets
- * would. The figure sets a healthy peer's share of new pages for seconds, so one hiccup must not.
- */
+ * would. A healthy peer is timed again after a hiccup, which would cost it pages for seconds. */
 static int time_peer(struct borrower *borrower, unsigned peer_id, bool slow, uint64_t timeout,
 		     uint64_t *took)
 {

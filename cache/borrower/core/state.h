@@ -1,5 +1,4 @@
-/* cache/borrower/core/state.h: the parts of a borrower. Each belongs to the module that declares
- * it.
+/* cache/borrower/core/state.h: the parts of a borrower, each owned by the module declaring it.
  *
  * One lock guards them all. Hashing, ciphers and waits happen outside it. Below cache/borrower/, a
  * function is called with it held, and keeps it, unless its declaration says "without the lock". */

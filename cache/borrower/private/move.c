@@ -159,8 +159,7 @@ struct refile {
 	struct page_ref refs[BATCH_PAGES], moved[BATCH_PAGES];
 };
 
-/* Returns when to come back. Classes are trimmed first, and a lender must have been told of them.
- */
+/* Returns when to come back. Classes are trimmed first, and a lender must know of them. */
 static uint64_t plan_refile(struct borrower *borrower, struct refile *refile, uint64_t now)
 {
 	struct private_pool *pool = borrower->private;

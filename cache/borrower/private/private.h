@@ -15,8 +15,7 @@ enum {
 	SMALL_FILE_PAGES = 64,
 };
 
-/* In a fill order, a record is a page's name and this flag, or 0 for a page that only takes room.
- */
+/* In a fill order, a record is a page's name and this flag, or 0 for an untracked page. */
 #define RECORD_STREAM ((uint64_t)1 << 63)
 
 struct private_pool {
@@ -27,7 +26,7 @@ struct private_pool {
 	struct put_queue {
 		struct put_state *state; /* put.c's alone; one allocation */
 		unsigned spare_count;	 /* buffers */
-		pthread_cond_t ended;	 /* some puts have */
+		pthread_cond_t ended;	 /* signalled as each put ends */
 		uint64_t warm_declines;
 	} puts;
 
@@ -124,8 +123,7 @@ static inline struct put_options job_put_options(const struct job_state *job)
 	return (struct put_options){ .job = job->job.id, .may_stay = job->job.apart };
 }
 
-/* Without the lock. As borrower_send; `before` is called ahead of each exchange, and may fail it.
- */
+/* Without the lock. As borrower_send; `before` precedes each exchange, and may fail it. */
 uint64_t puts_send(struct borrower *borrower, unsigned sender,
 		   int (*before)(struct borrower *, struct peer *, uint64_t timeout));
 
@@ -134,7 +132,7 @@ bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, c
 		struct put_options how);
 void puts_flush(struct borrower *borrower); /* someone is waiting, so a short batch goes now */
 
-/* A condition wait for some to end. False once the deadline has passed. */
+/* Waits for a put to end, and lets go of the lock meanwhile. False once the deadline has passed. */
 bool puts_await(struct borrower *borrower, uint64_t deadline);
 
 /* ---- move.c: pages that must change lender or slot. ---- */

@@ -45,8 +45,7 @@ static void count_lost(struct borrower *borrower, struct job_state *job, unsigne
 		capture_lost(&job->capture, pages, now);
 }
 
-/* The file of a queued page, or NULL if the kernel has forgotten it, and so has evicted the page.
- */
+/* The file of a queued page, or NULL if the kernel has forgotten it, and the page with it. */
 static struct cached_file *file_in_kernel(struct borrower *borrower, struct job_state *job,
 					  struct entry *entry, uint64_t record, uint64_t now)
 {
@@ -277,7 +276,7 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
 	if (job)
 		capture_saved(&job->capture, present);
 	count_lost(borrower, job, action->count - present, borrower_now(borrower));
-	pthread_cond_broadcast(&borrower->private->puts.ended); /* of those that were not put */
+	pthread_cond_broadcast(&borrower->private->puts.ended); /* some may not have been put */
 	pthread_mutex_unlock(&borrower->lock);
 }
 

@@ -21,8 +21,7 @@ enum {
 	SLACK_FOR_EACH_OTHER = 4,
 	CROWD_SLACK = 16,
 	HITS_TO_EXPECT_MORE = 8,
-	/* A fill is not read from the store in more runs than this, if short gaps can be bridged.
-	 */
+	/* With more runs than this to read from the store, short gaps are bridged. */
 	RUNS_TOLERATED = 4,
 };
 

@@ -118,8 +118,8 @@ bool borrower_share(struct borrower *borrower, struct cached_file *file, const v
 	bool shared = share(borrower, file, &version);
 	bool leaves = shared && settled && file->block_count && borrower->volume->rendezvous.homes;
 	pthread_mutex_unlock(&borrower->lock);
-	if (leaves) /* it is read from the volume alone, so its private pages would only take room
-		     */
+	/* It is read from the volume alone, so its private pages would only take room. */
+	if (leaves)
 		entries_visit(borrower, file, 0, INDEX_LIMIT, entry_abandon, borrower);
 	return shared;
 }

@@ -88,8 +88,7 @@ bool home_is_met(const struct borrower *borrower, unsigned peer_id);
 void home_heard(struct borrower *borrower, unsigned peer_id, uint64_t session,
 		const struct home_status *status);
 
-/* What must be done, without the lock, before a home can be used. It starts with a deadline alone.
- */
+/* What must be done, without the lock, before a home can be used. The caller sets `deadline`. */
 struct home_wait {
 	uint64_t deadline;
 	enum { HOME_READY, HOME_ASK_STATUS, HOME_AWAIT_LINK } step;
@@ -110,7 +109,7 @@ struct class_quota volume_quota_at(const struct borrower *borrower, unsigned num
 /* The rest are called without the lock. The first returns false if there was no step to take. */
 bool homes_await(struct borrower *borrower, struct home_wait *wait);
 struct rendezvous_ranking homes_find(struct borrower *borrower, uint64_t extent, unsigned ranks,
-				     uint64_t deadline);	 /* both, until it is done */
+				     uint64_t deadline); /* homes_rank and homes_await in a loop */
 void homes_sample(struct borrower *borrower, uint64_t deadline); /* opens a few idle links */
 
 /* Follows them, and asks now and then whether one that is draining or short is back. */
