@@ -59,3 +59,25 @@ def test_every_example_config_passes_the_check(lab):
         done = lab.run([program("lendfs"), "-c", lab.path / "example.conf", "--check",
                         "-o", "name=db1,listen=off"], check=False)
         assert (done.returncode, done.stderr) == (0, ""), f"{page.name}:\n{text}"
+
+
+def test_every_folder_of_the_source_is_small_and_described():
+    layers = ("base", "crypto", "net", "cache", "common", "fs", "node", "tools")
+    folders = {file.parent for layer in layers for file in (ROOT / layer).rglob("*.[ch]")}
+    described = re.findall(r"^\| `(\S+)/` \|", prose(ROOT / "docs/internals/architecture.md"),
+                           re.MULTILINE)
+    assert sorted(ROOT / folder for folder in described) == sorted(folders)
+    assert [folder for folder in folders if len(list(folder.glob("*.c"))) > 20] == []
+
+
+def test_the_files_and_functions_that_the_internals_name_exist():
+    for page in (ROOT / "docs/internals").glob("*.md"):
+        for path in re.findall(r"`(\w+/[\w/]+\.[ch])`", page.read_text()):
+            assert (ROOT / path).exists(), f"{page.name}: {path}"
+    steps = re.findall(r"^\|[ \d]+\| `(\S+)` \| ([^|]+) \|",
+                       prose(ROOT / "docs/internals/read-path.md"), re.MULTILINE)
+    assert len(steps) >= 20
+    for path, functions in steps:
+        for function in re.findall(r"\w+", functions):
+            assert re.search(rf"^\w.*\b{function}\(", (ROOT / path).read_text(), re.MULTILINE), \
+                f"{path}: {function}"
