@@ -46,7 +46,7 @@ enum message_type {
 	/* ---- To the node, and not its lender ---- */
 
 	/* See node/cluster/address_probe.h. */
-	MESSAGE_YOURS = 24,
+	MESSAGE_ADDRESS_PROBE = 24,
 	/* A token of 8 bytes, 0 at first. Reply: the token to come back with and, once the node
 	 * has gathered it, its summary in JSON. */
 	MESSAGE_SUMMARY = 28,

@@ -31,7 +31,7 @@ static bool ask(struct address_probe *probe, const struct peer_list_entry *liste
 	probe->call = (struct rpc_call){
 		.peer = peer_id,
 		.lane = RPC_LANE_BACKGROUND,
-		.type = MESSAGE_YOURS,
+		.type = MESSAGE_ADDRESS_PROBE,
 		.request = { .head = request, .head_bytes = FIXED_BYTES + address_bytes },
 		.reply = { .head = &probe->answer, .head_bytes = sizeof(probe->answer) },
 	};

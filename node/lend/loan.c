@@ -81,11 +81,12 @@ static int serve(void *context, const struct rpc_client *client, uint16_t type,
 		 const struct rpc_message *request, struct rpc_message *reply)
 {
 	struct loan *loan = context;
-	if (type != MESSAGE_SUMMARY && type != MESSAGE_YOURS)
+	if (type != MESSAGE_SUMMARY && type != MESSAGE_ADDRESS_PROBE)
 		return loan->service.serve(loan->service.self, client, type, request, reply);
 	pthread_mutex_lock(&loan->lock);
-	int err = type == MESSAGE_YOURS ? address_probe_answer(&loan->local, request, reply)
-					: cluster_stats_answer(&loan->stats, request, reply);
+	int err = type == MESSAGE_ADDRESS_PROBE
+			  ? address_probe_answer(&loan->local, request, reply)
+			  : cluster_stats_answer(&loan->stats, request, reply);
 	pthread_mutex_unlock(&loan->lock);
 	return err;
 }
