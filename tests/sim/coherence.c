@@ -18,7 +18,7 @@ static struct {
 	struct promise promises[READERS + 1];
 	unsigned running;
 	bool is_log; /* it grows a cell at a time, and is read at its end */
-	bool writing, cut_behind, wrote_cached;
+	bool writing, cut_behind;
 	struct model_store returned; /* as the last call of the writer's left it */
 	uint64_t ours_at;	     /* the last change through the mount */
 } story;
@@ -45,8 +45,8 @@ static void check_read(const struct promise *promise, uint64_t at)
 	int64_t got = kernel_read(at);
 	note("program reads", at, (uint64_t)got, 0);
 	if (got == READ_FAILED) {
-		require(story.cut_behind && story.wrote_cached,
-			"hang: a read failed, and no write kept the kernel from taking a size");
+		require(story.cut_behind,
+			"hang: a read failed, and nothing cut the file behind the mount");
 		return;
 	}
 	if (got == READ_EOF) {
@@ -115,7 +115,6 @@ static void write_behind(void *unused)
 
 static void change_locked(struct promise *promise)
 {
-	story.wrote_cached = true;
 	daemon_revalidate(SEEN_AT_LOCK);
 	require(kernel_size() == store.size,
 		"wrong size: the kernel has %" PRIu64 ", the store %" PRIu64, kernel_size(),

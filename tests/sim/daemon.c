@@ -280,6 +280,8 @@ int daemon_read(struct span span, cell *out)
 		if (answered)
 			return (int)(end - span.start);
 		if (!confirm_end(end, &deadline)) {
+			require(kernel_write_is_extending(),
+				"hang: a read failed, and no extending write blocked its probe");
 			mount.totals->failed_reads++;
 			return READ_FAILED;
 		}

@@ -10,6 +10,7 @@ static struct model_kernel {
 	uint64_t versions,
 		version; /* the mount's count, and its value at this file's last change */
 	bool attributes_valid, size_unstable, inode_locked;
+	bool extending; /* a write past `size` holds the inode's lock */
 	struct kernel_page {
 		bool up_to_date, locked, by_write;
 		unsigned users;	     /* which keep reclaim off it */
@@ -79,6 +80,11 @@ void kernel_invalidate(struct span span)
 {
 	kernel_expire_attributes();
 	remove_pages(span);
+}
+
+bool kernel_write_is_extending(void)
+{
+	return kernel.extending;
 }
 
 bool kernel_write_has_locked(uint64_t at)
@@ -200,7 +206,7 @@ static void end_write(uint64_t end)
 	dawdle();
 	kernel_expire_attributes();
 	kernel.size = max_u64(kernel.size, end);
-	kernel.size_unstable = kernel.inode_locked = false;
+	kernel.extending = kernel.size_unstable = kernel.inode_locked = false;
 }
 
 /* One request's worth, which ends at a page that is not up to date. Returns where it has got to. */
@@ -234,7 +240,7 @@ static uint64_t write_some(struct span span, const cell *cells)
 void kernel_write(uint64_t at, const cell *cells, uint64_t count)
 {
 	lock(&kernel.inode_locked);
-	kernel.size_unstable = at + count > kernel.size;
+	kernel.extending = kernel.size_unstable = at + count > kernel.size;
 	for (uint64_t done = at; done < at + count;)
 		done = write_some((struct span){ done, at + count }, cells + (done - at));
 	end_write(at + count);
@@ -243,6 +249,7 @@ void kernel_write(uint64_t at, const cell *cells, uint64_t count)
 void kernel_append(uint64_t count)
 {
 	lock(&kernel.inode_locked);
+	kernel.extending = true;
 	struct span meant = { kernel.size, kernel.size + count };
 	if (meant.end <= FILE_CELLS) {
 		dawdle();

@@ -37,6 +37,7 @@ uint64_t kernel_size(void);
 void kernel_expire_attributes(void);
 void kernel_invalidate(struct span span);
 bool kernel_write_has_locked(uint64_t at);
+bool kernel_write_is_extending(void); /* cached or not */
 
 /* A stat, or a chown, whose reply `report` gives. */
 void kernel_probe(bool by_chown, uint64_t (*report)(void *), void *argument);
