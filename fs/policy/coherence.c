@@ -404,8 +404,10 @@ bool coherence_change_end(struct coherence *file, struct file_change *change, ui
 {
 	change->outgrows = (change->path == WRITE_DIRECT || change->path == WRITE_UNCACHED) &&
 			   change->size > file->size;
-	if (change->outgrows && !file->outgrowing++)
-		file->outgrown_at = file->size;
+	if (change->outgrows) {
+		file->outgrown_at = coherence_size_to_report(file);
+		file->outgrowing++;
+	}
 	if (change->resizes || change->size > file->size)
 		set_size(file, change->size, now);
 	if (change->resizes) {

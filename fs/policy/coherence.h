@@ -82,7 +82,7 @@ struct coherence {
 	uint64_t padded_at, padded_at_in_round; /* the least size that a stale page may end at */
 
 	unsigned outgrowing;  /* writes that have extended it past the cache, and are unanswered */
-	uint64_t outgrown_at; /* its size before them */
+	uint64_t outgrown_at; /* the size that could be reported before them */
 
 	/* Since the last buffered write was answered. */
 	unsigned removals;   /* under way, rounds or not */

@@ -27,6 +27,14 @@ def test_a_slice_of_seeds_passes_and_reaches_every_path():
         "coherence.chowns", "coherence.early_ends", "coherence.repairs"}
 
 
+@pytest.mark.parametrize("seed", [
+    pytest.param(9684, id="an_append_blocks_a_probe"),
+    pytest.param(34953, id="a_probe_overtakes_an_append_past_a_padded_page")])
+def test_a_rare_race_passes(seed):
+    result = run(program("sim"), seed, 1)
+    assert result.returncode == 0, result.stderr
+
+
 def test_a_seed_replays_alone_as_it_ran_among_others():
     def digest(first, count):
         return int(json.loads(run(program("sim"), first, count).stdout)["digest"], 16)
