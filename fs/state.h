@@ -1,13 +1,14 @@
 /* fs/state.h: what the parts of one mounted file system share. Private to fs/.
  *
  * A lock may be taken under those above it:
- *   1. a handle's, or that of a file's locks (fs/lock/). These, and the lock of the watch on the
- *      root, are the only ones that are held over a call to the store.
+ *   1. a handle's; that of a file's locks (fs/lock/); that of the watch on the root. Only these are
+ *      held over a call to the store.
  *   2. the graph of who waits for whose file lock
- *   3. a file's state's, which is never held while the kernel is notified; the classifier's
+ *   3. a file's state's, never held while the kernel is notified; the classifier's; the hot files'
  *   4. the inode table's; the dispatcher's; that of the ESTALE retries
- *   5. the descriptor cache's; writeback's; a shard's of the requests in flight
- *   6. the helpers' queue's; readahead's, and under that the borrower's */
+ *   5. the descriptor cache's; writeback's; syncfs's; a shard's of the requests in flight
+ *   6. the helpers' queue's; readahead's, and under that the borrower's
+ * Nothing is taken under any other. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -67,9 +68,8 @@ struct fs {
 
 	struct inode *_Atomic root; /* those that it has replaced last until the end */
 	struct event watcher_wakeup;
-	atomic_uint_least64_t
-		open_bytes;	    /* of the files that are open, by their sizes at the time */
-	atomic_int unreported_loss; /* of writes, for the next syncfs */
+	atomic_uint_least64_t open_bytes; /* the sizes of the open files, as last counted */
+	atomic_int unreported_loss;	  /* of writes, for the next syncfs */
 	atomic_bool locks_used, warned_of_buffering;
 
 	/* As it stops. */

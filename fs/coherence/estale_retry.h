@@ -1,5 +1,4 @@
-/* fs/coherence/estale_retry.h: what a thread was last refused, where that bears on its next
- * request.
+/* fs/coherence/estale_retry.h: what a thread was last refused, which bears on its next request.
  *
  * A path that the kernel has cached may lead to the wrong file. Answering -ESTALE makes it look the
  * path up again and repeat the request, but only once: a second -ESTALE reaches the program. So a

@@ -224,9 +224,9 @@ static void remove_unless_locked(struct file_state *state, struct span page)
 {
 	thread_will_sleep();
 	struct page_removal *removal;
+	/* The write cannot fail now, and nothing announces that there is memory again. */
 	while (!(removal = malloc(sizeof(*removal))))
-		clock_sleep(
-			MILLISECOND); /* the write cannot fail now, and nothing announces memory */
+		clock_sleep(MILLISECOND);
 	*removal = (struct page_removal){ .state = state, .page = page, .users = 2 };
 	inode_hold(state->inode);
 	workqueue_add(state->inode->fs->helpers, &removal->work, try_removing);

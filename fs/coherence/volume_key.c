@@ -6,8 +6,8 @@
 
 enum { VOLUME_NAME_BYTES = 64 };
 
-/* What a key is the digest of. All nodes must agree on it. Numbers are
- * little-endian, and the path ends at its last byte. */
+/* What a key is the digest of. All nodes must agree on it. Numbers are little-endian, and the
+ * path ends at its last byte. */
 struct key_input {
 	char volume[VOLUME_NAME_BYTES]; /* padded with zeros */
 	struct origin {

@@ -124,7 +124,6 @@ static bool make_room(struct fd_cache *all, bool needed)
 	return victim;
 }
 
-/* With no name it duplicates `directory`. */
 int descriptor_open(struct fd_cache *all, int directory, const char *name, int flags, mode_t mode,
 		    struct descriptor **out)
 {

@@ -31,7 +31,8 @@ struct descriptor {
 /* Takes a share of the process's limit. The rest is for peers, and for descriptors in passing. */
 struct fd_cache *fd_cache_create(void); /* for free(); NULL without memory */
 
-/* Like openat, with the thread's credentials. The caller is the new descriptor's one user. */
+/* Like openat, with the thread's credentials. The caller is the new descriptor's one user. With no
+ * name it duplicates `directory`. */
 int descriptor_open(struct fd_cache *all, int directory, const char *name, int flags, mode_t mode,
 		    struct descriptor **out);
 

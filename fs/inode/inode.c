@@ -481,7 +481,10 @@ struct descriptor *inode_descriptor(struct inode *inode)
 	pthread_mutex_lock(&fs->inodes->lock);
 	list_for_each (at, &inode->handles) {
 		struct handle_fds *fds = container_of(at, struct handle_fds, link);
-		descriptor = descriptor_use(fs->fd_cache, &fds->plain) ?: descriptor_use(fs->fd_cache, &fds->direct) ?: descriptor_use(fs->fd_cache, &fds->located);
+		descriptor = descriptor_use(fs->fd_cache, &fds->plain)
+				     ?: descriptor_use(fs->fd_cache, &fds->direct);
+		if (!descriptor)
+			descriptor = descriptor_use(fs->fd_cache, &fds->located);
 		if (descriptor)
 			break;
 	}

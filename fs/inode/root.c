@@ -32,8 +32,8 @@ int root_adopt(struct fs *fs, int fd)
 	descriptor_put(top);
 	if (err)
 		return err;
-	root->seen_accessible =
-		true; /* the kernel may have judged a caller by the old root's mode */
+	/* The kernel may have judged a caller by the old root's mode. */
+	root->seen_accessible = true;
 	store_identify(root->store, fd);
 	store_observe(root->store, &snapshot);
 	fs->root = root;

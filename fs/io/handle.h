@@ -18,9 +18,9 @@ struct handle {
 
 	atomic_bool direct_refused;
 
-	/* For a file that was opened without opening it in the store. */
-	bool open_deferred; /* no change of rights has had it opened yet; under the inode table's
-			       lock */
+	/* It was opened without opening it in the store, and no change of rights has had that done
+	 * since. Under the inode table's lock. */
+	bool open_deferred;
 	struct handle *next_to_open; /* belongs to whoever clears open_deferred */
 
 	atomic_bool wrote;    /* since the last FLUSH */
