@@ -259,6 +259,10 @@ void pagecache_written(struct file_state *state, struct file_change *write, stru
 	pthread_mutex_lock(&state->lock);
 	struct span wrong = coherence_written(&state->coherence, write, meant, stored);
 	do {
+		while (!coherence_probes_returned(&state->coherence, write->probe_replies)) {
+			thread_will_sleep();
+			pthread_cond_wait(&state->progress, &state->lock);
+		}
 		if (span_empty(wrong) || !state->pages.used)
 			continue;
 		file_state_unlock(state);

@@ -101,6 +101,7 @@ void coherence_probe_begin(struct coherence *file, struct probe *probe)
 uint64_t coherence_probe_report(struct coherence *file, struct probe *probe)
 {
 	probe->reported = probe->limit = coherence_size_to_report(file);
+	probe->grows = probe->reported > file->kernel.least;
 	probe->reply = ++file->probe_replies;
 	allow_size(file, probe->reported);
 	return probe->reported;
@@ -112,6 +113,8 @@ void coherence_probe_returned(struct coherence *file, struct probe *probe)
 		file->padded_at = min_u64(file->padded_at, probe->limit);
 		span_include(&file->stale, (struct span){ probe->reported, TO_THE_END });
 	}
+	if (probe->grows)
+		file->zeroed_at = min_u64(file->zeroed_at, probe->reported);
 	probe->reported = probe->limit = NO_PADDING;
 }
 
@@ -406,6 +409,7 @@ bool coherence_change_end(struct coherence *file, struct file_change *change, ui
 			   change->size > file->size;
 	if (change->outgrows) {
 		file->outgrown_at = coherence_size_to_report(file);
+		file->zeroed_at = NO_PADDING;
 		file->outgrowing++;
 	}
 	if (change->resizes || change->size > file->size)
@@ -493,9 +497,27 @@ struct span coherence_written(struct coherence *file, struct file_change *write,
 	return wrong;
 }
 
-bool coherence_write_answer(struct coherence *file, const struct file_change *write,
-			    struct span *more)
+/* Where probes have had the kernel zero from since this was last asked, or may yet. */
+static uint64_t take_zeroed(struct coherence *file)
 {
+	uint64_t least = file->zeroed_at;
+	file->zeroed_at = NO_PADDING;
+	list_for_each (at, &file->probes) {
+		const struct probe *probe = container_of(at, struct probe, link);
+		least = min_u64(least, probe->grows ? probe->reported : NO_PADDING);
+	}
+	return least;
+}
+
+bool coherence_write_answer(struct coherence *file, struct file_change *write, struct span *more)
+{
+	/* Only a write past the cache can wait for that: another may hold the page concerned. */
+	uint64_t zeroed = write->outgrows ? take_zeroed(file) : NO_PADDING;
+	if (zeroed < write->raises_to) {
+		*more = (struct span){ zeroed, write->raises_to };
+		write->probe_replies = file->probe_replies;
+		return false;
+	}
 	if (file->kernel.most < write->raises_to) {
 		*more = (struct span){ file->kernel.least, write->raises_to };
 		suspect_size(file, write->raises_to);

@@ -83,6 +83,7 @@ struct coherence {
 
 	unsigned outgrowing;  /* writes that have extended it past the cache, and are unanswered */
 	uint64_t outgrown_at; /* the size that could be reported before them */
+	uint64_t zeroed_at;   /* the least size that a probe has grown the kernel's to meanwhile */
 
 	/* Since the last buffered write was answered. */
 	unsigned removals;   /* under way, rounds or not */
@@ -174,7 +175,8 @@ struct file_change {
 	/* The machine's to set. */
 	uint64_t old_size;
 	bool left_early, outgrows;
-	uint64_t raises_to; /* the reply to a write makes the kernel's size at least this */
+	uint64_t probe_replies; /* which must have returned before it removes any page */
+	uint64_t raises_to;	/* the reply to a write makes the kernel's size at least this */
 
 	/* The owner's to set before the end. */
 	uint64_t size;
@@ -197,9 +199,9 @@ struct span coherence_written(struct coherence *file, struct file_change *write,
 			      struct span stored);
 
 /* Then this. False if a probe has cut the kernel's size meanwhile, so that READs may have padded
- * pages that the reply would show: remove *more, and ask again. */
-bool coherence_write_answer(struct coherence *file, const struct file_change *write,
-			    struct span *more);
+ * pages that the reply would show, or if the kernel's zeroing for one may reach the write's bytes:
+ * wait for `probe_replies`, remove *more, and ask again. */
+bool coherence_write_answer(struct coherence *file, struct file_change *write, struct span *more);
 
 /* The same for any other change that tells the kernel of a greater size. */
 struct span coherence_extended(struct coherence *file, uint64_t size);
@@ -245,6 +247,7 @@ struct probe {
 	uint64_t reported; /* while the kernel may be acting on it */
 	uint64_t limit;	   /* the same, unless a change through the mount has gone past that */
 	uint64_t reply;	   /* the number of its latest */
+	bool grows;	   /* the kernel may have had less than `reported` */
 	bool invalidated;
 };
 

@@ -334,9 +334,10 @@ static void finish_write(struct file_change *write, struct span meant, struct sp
 {
 	struct span wrong = coherence_written(file, write, meant, stored);
 	carry_out();
-	do
+	do {
+		AWAIT(coherence_probes_returned(file, write->probe_replies));
 		repair(write, meant, wrong);
-	while (!coherence_write_answer(file, write, &wrong));
+	} while (!coherence_write_answer(file, write, &wrong));
 }
 
 void daemon_write(struct span meant, const cell *cells)
