@@ -157,14 +157,10 @@ static bool compose(struct borrower *borrower, struct peer *peer, struct quota_c
 		head->volume = volume->id;
 		head->sets_volume = !volume->has_unmet && home_is_met(borrower, peer->id);
 	}
-	for (unsigned i = 0; i < CLASSES_MAX && i < quota->class_count; i++) {
-		bool used = classes->all[i].rule.name[0] || classes->all[i].pages;
-		/* A class that has been removed is stated once more, to end its minimum. */
-		if (used || (quota->stated >> i & 1))
+	for (unsigned i = 0; i < CLASSES_MAX && i < quota->class_count; i++)
+		if (classes->all[i].rule.name[0] || classes->all[i].pages)
 			state_class(borrower, peer, i, part,
 				    &told->request.statements[head->count++]);
-		quota->stated |= used ? 1U << i : 0;
-	}
 	quota->told_at = now;
 	quota->activity = activity_of(borrower);
 	quota->capacity = peer->capacity;
@@ -189,19 +185,16 @@ static void take_answer(struct borrower *borrower, struct peer *peer, const stru
 	struct peer_quota *quota = &peer->quota;
 	quota->generation = told->generation;
 	quota->unassured = min_u64(told->reply.head.unassured, NO_SLOT);
-	for (unsigned i = 0; i < told->request.head.count; i++) {
-		const struct class_statement *statement = &told->request.statements[i];
-		struct class_state *class = &borrower->classes.all[statement->number];
-		quota->classes[statement->number].status = told->reply.statuses[i];
-		if (!class->rule.name[0] && told->generation == borrower->classes.generation)
-			quota->stated &= ~(1U << statement->number);
+	for (unsigned i = 0; i < quota->class_count; i++)
+		quota->classes[i].status = (struct quota_status){ 0 };
+	for (unsigned i = 0; i < told->request.head.count; i++)
+		quota->classes[told->request.statements[i].number].status = told->reply.statuses[i];
+	for (unsigned i = 0; i < quota->class_count; i++) {
+		struct class_state *class = &borrower->classes.all[i];
 		class->volume_pages = 0;
-		for (unsigned at = 0;
-		     class->rule.name[0] && told->request.head.volume && at < borrower->peers.count;
-		     at++)
-			class->volume_pages +=
-				quota_status_at(&borrower->peers.at[at], statement->number)
-					.volume_pages;
+		if (class->rule.name[0] && told->request.head.volume)
+			for_each_peer (home, borrower)
+				class->volume_pages += quota_status_at(home, i).volume_pages;
 	}
 	if (borrower->classes.ruled)
 		classes_weigh_minimums(borrower);

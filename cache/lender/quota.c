@@ -68,8 +68,14 @@ int lender_serve_quota(struct request_ctx *ctx)
 		return -EBADMSG;
 
 	struct quota_status statuses[CLASSES_MAX];
-	for (int i = 0; i < count; i++)
+	uint32_t stated = 0;
+	for (int i = 0; i < count; i++) {
 		statuses[i] = take_statement(ctx, &asked.head, &asked.statements[i]);
+		stated |= 1U << asked.statements[i].number % CLASSES_MAX;
+	}
+	for (unsigned i = 0; i < CLASSES_MAX; i++) /* a class that is left out has been removed */
+		if (ctx->account->tenants[i] && !(stated >> i & 1))
+			tenant_set_quota(ctx->account->tenants[i], &NO_QUOTA, ctx->now);
 	struct quota_reply head = { .unassured = lender_unassured(ctx->lender, ctx->now) };
 	request_reply(ctx, &head, sizeof(head));
 	return request_reply(ctx, statuses, (size_t)count * sizeof(*statuses));

@@ -29,7 +29,9 @@ def test_a_slice_of_seeds_passes_and_reaches_every_path():
 
 @pytest.mark.parametrize("seed", [
     pytest.param(9684, id="an_append_blocks_a_probe"),
-    pytest.param(34953, id="a_probe_overtakes_an_append_past_a_padded_page")])
+    pytest.param(34953, id="a_probe_overtakes_an_append_past_a_padded_page"),
+    pytest.param(54190, id="an_append_overtakes_a_probes_zeroing"),
+    pytest.param(4497, id="a_removed_class_gives_up_its_minimum")])
 def test_a_rare_race_passes(seed):
     result = run(program("sim"), seed, 1)
     assert result.returncode == 0, result.stderr

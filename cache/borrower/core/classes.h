@@ -27,7 +27,6 @@ struct class_state {
 struct peer_quota {
 	uint64_t session, generation, told_at;
 	uint64_t unassured, capacity;
-	uint32_t stated;   /* a bit for each class whose quota it has */
 	uint64_t activity; /* a digest of the counts, when it was last told */
 	struct told_class {
 		struct quota_status status;

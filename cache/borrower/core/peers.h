@@ -58,9 +58,9 @@ struct peer_set {
 	uint64_t slowest_ns, slowest_at;
 };
 
-#define for_each_peer(peer, borrower) \
-	for (struct peer * (peer) = (borrower)->peers.at; \
-	     (peer) < (borrower)->peers.at + (borrower)->peers.count; (peer)++)
+#define for_each_peer(name, borrower) \
+	for (struct peer * (name) = (borrower)->peers.at; \
+	     (name) < (borrower)->peers.at + (borrower)->peers.count; (name)++)
 
 /* Where a private page may go, and what becomes of it. */
 struct put_options {
