@@ -42,12 +42,12 @@ struct record {
 };
 
 enum ref_flag {
-	REF_STREAM = 1,	 /* a put: part of a sequential stream */
-	REF_MOVING = 2,	 /* a get or a shared put: to move the page, so not a read of it */
-	REF_LEAVING = 4, /* a notice: the page will be dropped soon; without it, it has been */
-	REF_WARM = 8,	 /* a put: a user has asked for it */
-	REF_SWAP = 16, /* a put: the class is at its maximum, so it may only replace a page */
-	REF_PACKING = 32, /* with REF_LEAVING: the lender has another slot for it, if refiled */
+	REF_STREAM = 1,	     /* a put: part of a sequential stream */
+	REF_MOVING = 2,	     /* a get or a shared put: to move the page, so not a read of it */
+	REF_LEAVING = 4,     /* a notice: the page will be dropped soon; without it, it has been */
+	REF_WARM = 8,	     /* a put: a user has asked for it */
+	REF_SWAP = 16,	     /* a put: the class is at its maximum, so it may only replace a page */
+	REF_PACKING = 32,    /* with REF_LEAVING: the lender has another slot for it, if refiled */
 	REF_CLASS_SHIFT = 8, /* the class's number is in the eight bits from here */
 };
 

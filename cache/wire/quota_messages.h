@@ -19,7 +19,8 @@ struct class_quota {
 
 #define NO_QUOTA ((struct class_quota){ .max_pages = NO_MAXIMUM })
 
-/* The most points in a miss-ratio curve whose sizes are its own to choose, as a home_curve's are. */
+/* The most points in a miss-ratio curve whose sizes are its own to choose, as a home_curve's are.
+ */
 enum { CURVE_POINTS_MAX = 32 };
 
 /* A hit_curve is given at fixed fractions of a span: 64 equal steps, which show a cliff, and below
@@ -36,8 +37,8 @@ static inline double curve_fraction(unsigned point)
 }
 
 struct hit_curve {
-	uint32_t span;	    /* in this lender's pages; 0 if there is no curve */
-	uint32_t unlimited; /* what a pool of any size would hit */
+	uint32_t span;		     /* in this lender's pages; 0 if there is no curve */
+	uint32_t unlimited;	     /* what a pool of any size would hit */
 	uint16_t hits[CURVE_POINTS]; /* out of CURVE_ALL_HIT reads */
 };
 

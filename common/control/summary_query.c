@@ -104,18 +104,17 @@ static void await_reply(const struct summary_query *query, struct peer_query *pe
 }
 
 /* Returns whether all are done. */
-static bool run_round(const struct summary_query *query, struct peer_query *peers,
+static bool run_round(const struct summary_query *query, struct peer_query *peers, unsigned count,
 		      uint64_t deadline)
 {
-	const struct peer_query *end = peers + query->peer_count;
-	for (struct peer_query *peer = peers; peer < end; peer++)
-		if (!peer->done && clock_now() < deadline)
-			ask(query, peer);
+	for (unsigned i = 0; i < count; i++)
+		if (!peers[i].done && clock_now() < deadline)
+			ask(query, &peers[i]);
 	bool done = true;
-	for (struct peer_query *peer = peers; peer < end; peer++) {
-		if (peer->asked)
-			await_reply(query, peer, deadline);
-		done &= peer->done;
+	for (unsigned i = 0; i < count; i++) {
+		if (peers[i].asked)
+			await_reply(query, &peers[i], deadline);
+		done &= peers[i].done;
 	}
 	return done;
 }
@@ -130,20 +129,21 @@ static void give_up(const struct summary_query *query, struct peer_query *peer)
 
 json_t *summary_query_run(struct summary_query *query)
 {
-	struct peer_query *peers = calloc(query->peer_count + 1, sizeof(*peers));
+	const unsigned count = query->peer_count;
+	struct peer_query *peers = calloc(count + 1, sizeof(*peers));
 	if (!peers)
 		return NULL;
-	for (unsigned i = 0; i < query->peer_count; i++)
+	for (unsigned i = 0; i < count; i++)
 		peers[i].about = &query->peers[i];
 
 	/* A peer cannot call back when its summary is ready, so it is asked again. */
 	uint64_t end = clock_now() + query->timeout, round = FIRST_ROUND;
-	while (!run_round(query, peers, min_u64(clock_now() + round, end)) && clock_now() < end &&
-	       !event_wait(&query->cancelled, clock_now() + BETWEEN_ROUNDS))
+	while (!run_round(query, peers, count, min_u64(clock_now() + round, end)) &&
+	       clock_now() < end && !event_wait(&query->cancelled, clock_now() + BETWEEN_ROUNDS))
 		round = min_u64(2 * round, LONGEST_ROUND);
 
 	json_t *rows = json_array();
-	for (unsigned i = 0; i < query->peer_count; i++) {
+	for (unsigned i = 0; i < count; i++) {
 		if (!peers[i].done)
 			give_up(query, &peers[i]);
 		if (peers[i].opened)

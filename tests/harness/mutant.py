@@ -32,7 +32,7 @@ MUTANTS = {
     # The slot of a page that has changed is never freed.
     "no_freeing": [Edit("cache/borrower/core/peers.c", "peer_tell", "return true;")],
     # A page is put in a volume under the name that its file had when the read began.
-    "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return fill->end != 0;")],
+    "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return fill->end;")],
     # The kernel is told a greater size while it still has the old last page.
     "no_padding_rule": [Edit("fs/policy/coherence.c", "coherence_size_to_report",
                              "return file->size;")],

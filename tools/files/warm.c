@@ -89,9 +89,9 @@ static void plan_mount(struct warm *warm, const struct target *target)
 		return;
 	warm->walk.pages_skipped += mount->wanted - mount->reach;
 	progress_note("%s will not fit in the pool of %s, which can take %s: warming that much",
-		      format_pages(mount->wanted).text,
+		      format_pages((double)mount->wanted).text,
 		      warm->walk.targets.mounts.all[target->mount].point,
-		      format_pages(mount->reach).text);
+		      format_pages((double)mount->reach).text);
 }
 
 static void plan(struct warm *warm)
@@ -314,11 +314,11 @@ static void report(struct file_walk *walk)
 	char text[256];
 	snprintf(text, sizeof(text),
 		 "%s of %s in %s %s is in the pool: %s loaded in %s, %s there already",
-		 format_pages(pooled).text, format_pages(targets->pages).text,
+		 format_pages((double)pooled).text, format_pages((double)targets->pages).text,
 		 format_count((double)targets->count).text, targets->count == 1 ? "file" : "files",
-		 format_pages(warm->loaded).text,
+		 format_pages((double)warm->loaded).text,
 		 format_duration((double)(clock_now() - walk->began) / SECOND + 0.5).text,
-		 format_pages(warm->found).text);
+		 format_pages((double)warm->found).text);
 	if (invocation_option(walk->invocation, "background")) {
 		progress_note("%s", text);
 	} else if (walk->invocation->json) {

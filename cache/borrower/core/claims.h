@@ -43,7 +43,7 @@ void entry_set_hash(struct borrower *borrower, struct entry *entry, uint64_t nam
 /* Two entry_visitors, for a page that has changed. The first leaves it its place in a fill order,
  * as the kernel keeps a page that is overwritten. The second leaves the entry no purpose, or none
  * but to have its slot freed. */
-void entry_forget(void *borrower, struct entry *entry, uint64_t name);
+void entry_forget(void *context, struct entry *entry, uint64_t name);
 void entry_abandon(void *borrower, struct entry *entry, uint64_t name);
 
 /* Without the lock, which it takes for a few blocks at a time. The file must be attached. */

@@ -88,8 +88,9 @@ static void client_of_another_version_is_told_the_servers_and_refused(void **sta
 {
 	const struct pair *pair = *state;
 	node_start(pair->server, NULL, 0);
-	for (uint16_t version = WIRE_VERSION - 1; version <= WIRE_VERSION + 1; version += 2) {
-		struct handshake_hello hello = { .magic = "lendfs?\n", .version = version };
+	for (int version = WIRE_VERSION - 1; version <= WIRE_VERSION + 1; version += 2) {
+		struct handshake_hello hello = { .magic = "lendfs?\n",
+						 .version = (uint16_t)version };
 		uint64_t refused = counter_read(&pair->server->counters, COUNTER_net_refused);
 		struct stream *stream = connect_to(pair->server);
 		put(stream, &hello, sizeof(hello));
