@@ -1,7 +1,7 @@
 /* cache/policy/placement.h: decides which lender gets a private page, from their room and latency,
- * by rendezvous hashing. The borrower calls it for each put. Neighbouring pages go together, so
- * that one round trip brings them back, and a page that misses again goes to the same lender, whose
- * replacement policy learns from that. */
+ * by rendezvous hashing. The borrower calls it for a put that several could take. Neighbouring
+ * pages go together, so that one round trip brings them back, and a page that misses again goes to
+ * the same lender, whose replacement policy learns from that. */
 #pragma once
 
 #include <stdint.h>

@@ -356,6 +356,6 @@ int file_state_confirm_end(struct file_state *state, struct early_end *early)
 	err = probes ? size_probe_run(state, &snapshot, began_at + READ_PROBE_NS - early->waited)
 		     : 0;
 	early->waited += max_u64(clock_now() - began_at, MILLISECOND);
-	early->unguarded = err == -ENODEV;
-	return err == -ETIMEDOUT ? -EIO : early->unguarded ? 0 : err;
+	early->may_end_anywhere = err == -ENODEV;
+	return err == -ETIMEDOUT ? -EIO : early->may_end_anywhere ? 0 : err;
 }

@@ -105,7 +105,7 @@ struct early_end {
 	uint64_t end, began_at; /* of the last */
 	uint64_t end_before;
 	uint64_t waited; /* for the kernel, and never for the store */
-	bool unguarded;	 /* the kernel's size is out of reach, and the READ may end where it must */
+	bool may_end_anywhere;	 /* the kernel's size is out of reach, and the READ may end where it must */
 };
 
 /* The read met the end of the file where the kernel may expect more. On 0, read again. */

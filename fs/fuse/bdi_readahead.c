@@ -6,7 +6,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "fs/fuse/jobs.h"
+#include "fs/fuse/thread_job.h"
 
 enum { STORE_KIB_MOST = 4096 }; /* a file no larger than this does well with either setting */
 

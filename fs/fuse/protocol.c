@@ -103,7 +103,7 @@ void protocol_decode(void *bytes, size_t length, struct kernel_message *out)
 	if (opcode == FUSE_READ) {
 		out->offset = read->offset;
 		out->size = read->size;
-		out->has_owner = read->lock_owner != 0;
+		out->has_lock_owner = read->lock_owner != 0;
 		out->flags = (int)read->flags & O_DIRECT;
 	} else if (opcode == FUSE_WRITE) {
 		decode_write(arguments, out);

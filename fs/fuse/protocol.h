@@ -49,7 +49,7 @@ struct kernel_message {
 	const char *name;	       /* a lookup's */
 	uint64_t interrupted;	       /* the id of the request that an interrupt concerns */
 	uint64_t offset;	       /* a read's */
-	bool has_owner;		       /* a read names a lock owner */
+	bool has_lock_owner;		       /* a read names a lock owner */
 	uint32_t size;		       /* a read's or a write's */
 	int flags;		       /* O_APPEND and O_DIRECT, of a program's read or write */
 };

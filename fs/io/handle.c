@@ -133,7 +133,7 @@ void handle_close(struct handle *handle)
 	handle_put(handle);
 }
 
-bool reads_go_direct(const struct inode *inode, int flags)
+bool store_reads_bypass_cache(const struct inode *inode, int flags)
 {
 	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
 	 * file's. */
@@ -195,7 +195,7 @@ int handle_whichever(struct handle *handle, struct descriptor **out)
 
 int handle_for_reading(struct handle *handle, struct descriptor **out)
 {
-	if (!handle->direct_refused && reads_go_direct(handle->inode, handle->flags)) {
+	if (!handle->direct_refused && store_reads_bypass_cache(handle->inode, handle->flags)) {
 		int flags = O_RDONLY | O_DIRECT | (handle->flags & O_NOATIME);
 		int err = use_or_open(handle, &handle->fds.direct, flags, out);
 		if (!err)

@@ -27,7 +27,7 @@ struct handle {
 	atomic_bool undo_due; /* the kernel is about to cut the file back, after a failed write */
 	atomic_uint losses_seen;
 	bool closes_silently;
-	bool uncached;			 /* its writes pass the kernel's cache by */
+	bool append_only;			 /* so its writes pass the kernel's cache by */
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
 	struct dir_buffer *buffer;	 /* a directory's; one allocation */
 };
@@ -48,7 +48,7 @@ void handle_put(struct handle *handle);	      /* may block; accepts NULL */
 void handle_put_later(struct handle *handle); /* does not */
 
 /* Whether reads of a file opened with `flags` had better bypass the backing store's cache now. */
-bool reads_go_direct(const struct inode *inode, int flags);
+bool store_reads_bypass_cache(const struct inode *inode, int flags);
 void note_direct_refused(struct fs *fs);
 
 /* Each gives a descriptor in use. */

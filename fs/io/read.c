@@ -3,7 +3,7 @@
 #include <sys/uio.h>
 
 #include "fs/coherence/sharing.h"
-#include "fs/fuse/jobs.h"
+#include "fs/fuse/thread_job.h"
 #include "fs/inode/hot_files.h"
 #include "fs/io/read_buffer.h"
 
@@ -18,8 +18,8 @@ void read_init(struct read *read, struct handle *handle, const struct kernel_mes
 	read->size = message->size;
 	read->thread = message->thread;
 	read->direct = message->flags & O_DIRECT;
-	/* A mapping is filled through any handle, but only a direct read names an owner. */
-	read->guarded = !message->has_owner;
+	/* A mapping is filled through any handle, but only a direct read names a lock owner. */
+	read->checks_end = !message->has_lock_owner;
 	read->own.fill.state = FILL_IDLE;
 	read->hits = 0;
 }
@@ -33,7 +33,7 @@ static struct fs *fs_of(const struct read *read)
 static void note_end(struct read *read, uint64_t end)
 {
 	read->end = min_u64(end, read->offset + read->size);
-	bool expected = !read->guarded || read->end == read->offset + read->size ||
+	bool expected = !read->checks_end || read->end == read->offset + read->size ||
 			file_state_may_end_at(read->handle->inode->state, read->end);
 	read->state = expected ? READ_LOADED : READ_SHORT;
 }
@@ -221,7 +221,7 @@ void read_serve(struct read *read)
 	int err = creds_assume(read->handle->opener);
 	if (!err)
 		sharing_prepare(state);
-	for (struct early_end early = { 0 }; !err; read->guarded &= !early.unguarded) {
+	for (struct early_end early = { 0 }; !err; read->checks_end &= !early.may_end_anywhere) {
 		early.began_at = early.waited ? clock_now() : 0;
 		err = try_read(read);
 		if (read->state == READ_ANSWERED) {

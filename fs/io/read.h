@@ -19,7 +19,7 @@ struct read {
 	size_t size;
 	pid_t thread;
 	bool direct;  /* a program's own O_DIRECT read, which bypasses the pool */
-	bool guarded; /* it fills pages, so may end early only where the kernel expects it to */
+	bool checks_end; /* it fills pages, so may end early only where the kernel expects it to */
 
 	/* A read through the pool is put together from windows that were read ahead, and a load. */
 	struct read_request request;

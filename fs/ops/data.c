@@ -4,7 +4,7 @@
 
 #include "fs/coherence/change.h"
 #include "fs/coherence/holes.h"
-#include "fs/fuse/jobs.h"
+#include "fs/fuse/thread_job.h"
 #include "fs/io/handle.h"
 #include "fs/io/writeback.h"
 #include "fs/ops/operations.h"
@@ -25,7 +25,7 @@ struct edit {
 static int open_for_edit(struct handle *handle, bool appends, struct descriptor **out)
 {
 	int err = handle_plain(handle, out);
-	if (err || appends || !handle->uncached ||
+	if (err || appends || !handle->append_only ||
 	    !fcntl((*out)->fd, F_SETFL, handle->flags & ~O_APPEND))
 		return err;
 	err = -errno;
@@ -120,7 +120,7 @@ static enum write_path path_of(const struct fuse_file_info *open_file)
 {
 	if (open_file->writepage)
 		return WRITE_MAPPED;
-	if (handle_of(open_file)->uncached)
+	if (handle_of(open_file)->append_only)
 		return WRITE_UNCACHED;
 	return open_file->flags & O_DIRECT ? WRITE_DIRECT : WRITE_CACHED;
 }
@@ -190,7 +190,7 @@ static int allocate(struct handle *handle, int mode, off_t offset, off_t length)
 	if (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
 		return -EOPNOTSUPP;
 	struct span span = { erases ? (uint64_t)offset : end, end };
-	int err = edit_begin(&edit, handle, span, WRITE_NONE, handle->uncached);
+	int err = edit_begin(&edit, handle, span, WRITE_NONE, handle->append_only);
 	if (err)
 		return err;
 

@@ -6,7 +6,7 @@
 #include "cache/borrower/pool.h"
 #include "common/control/ioctl.h"
 #include "fs/coherence/sharing.h"
-#include "fs/fuse/jobs.h"
+#include "fs/fuse/thread_job.h"
 #include "fs/io/load.h"
 #include "fs/request/handler.h"
 

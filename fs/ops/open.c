@@ -72,7 +72,8 @@ static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *ino
 	}
 	classifier_assign(inode);
 	file->keep_cache = true;
-	file->direct_io = handle->uncached = only_appends(file->flags);
+	handle->append_only = only_appends(file->flags);
+	file->direct_io = handle->append_only; /* which forbids a shared mapping of this handle */
 	spare_flush(handle, file);
 	sharing_opened(inode->state);
 	bdi_readahead_choose(inode->fs, req, file_state_size(inode->state));
@@ -120,7 +121,7 @@ static int open_and_stat(struct inode *inode, int flags, int asked, bool retried
 static int open_backing(struct inode *inode, int *flags, int asked, bool retried,
 			struct descriptor **out, struct stat_snapshot *snapshot)
 {
-	if (!flags_write(*flags) && reads_go_direct(inode, *flags)) {
+	if (!flags_write(*flags) && store_reads_bypass_cache(inode, *flags)) {
 		int err = open_and_stat(inode, *flags | O_DIRECT, asked, retried, out, snapshot);
 		if (err != -EINVAL)
 			return err;

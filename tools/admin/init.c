@@ -364,7 +364,9 @@ static void print_next_steps(const struct setup *setup)
 		print_word(dirname(place));
 		putchar('\n');
 	}
-	printf("%u. On each node, mount over a directory, or only lend RAM:\n", step++);
+	printf("%u. On each node, mount over a directory, or only lend RAM. Under systemd, enable\n"
+	       "the unit lendfs@DIRECTORY or lendfs-lend instead, so that it starts at boot.\n",
+	       step++);
 	print_command(setup, "lendfs", here > 1 ? setup->peers[0].name : NULL, directory);
 	print_command(setup, "lendfs", here > 1 ? setup->peers[1].name : NULL, "--lend-only");
 	printf("%u. Check the cluster:\n", step);

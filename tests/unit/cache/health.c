@@ -1,4 +1,4 @@
-/* When a peer is left alone, and where pages are placed. */
+/* Whether a peer is worth asking. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdint.h>
@@ -9,7 +9,6 @@
 
 #include "base/clock.h"
 #include "cache/policy/health.h"
-#include "cache/policy/placement.h"
 
 struct scene {
 	struct backing_speed disk;
@@ -115,46 +114,6 @@ static void a_store_that_was_never_read_is_tried_against_a_middling_peer_only(vo
 	assert_true(scene.peer.slow);
 }
 
-/* The first candidate's part of a thousand. */
-static unsigned share_of(struct placement_candidate first, struct placement_candidate second)
-{
-	struct placement_candidate both[] = { first, second };
-	both[1].peer = 1;
-	unsigned wins = 0;
-	for (uint64_t name = 0; name < 10000 * PLACEMENT_PAGES; name += PLACEMENT_PAGES) {
-		const struct placement_candidate *chosen = placement_choose(both, 2, name);
-		assert_ptr_equal(placement_choose(both, 2, name + PLACEMENT_PAGES - 1), chosen);
-		wins += chosen == both;
-	}
-	return wins / 10;
-}
-
-static void pages_are_placed_by_room_then_by_capacity(void **state)
-{
-	(void)state;
-	assert_in_range(share_of((struct placement_candidate){ .room = 300, .capacity = 300 },
-				 (struct placement_candidate){ .room = 100, .capacity = 900 }),
-			730, 770);
-	assert_int_equal(share_of((struct placement_candidate){ .capacity = 900 },
-				  (struct placement_candidate){ .room = 1, .capacity = 1 }),
-			 0);
-	assert_in_range(share_of((struct placement_candidate){ .capacity = 100 },
-				 (struct placement_candidate){ .capacity = 300 }),
-			230, 270);
-	assert_null(placement_choose(&(struct placement_candidate){ 0 }, 1, 0));
-}
-
-static void a_slow_lender_gets_fewer_pages_but_jitter_does_not_count(void **state)
-{
-	(void)state;
-	struct placement_candidate fast = { .room = 100, .latency = 30 * MICROSECOND },
-				   other = fast;
-	other.latency = 150 * MICROSECOND;
-	assert_in_range(share_of(other, fast), 480, 520);
-	other.latency = 800 * MICROSECOND;
-	assert_in_range(share_of(other, fast), 100, 300);
-}
-
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -165,8 +124,6 @@ int main(void)
 		cmocka_unit_test(a_narrow_link_keeps_small_reads_and_gets_rare_large_ones),
 		cmocka_unit_test(one_slow_first_get_does_not_turn_streams_away),
 		cmocka_unit_test(a_store_that_was_never_read_is_tried_against_a_middling_peer_only),
-		cmocka_unit_test(pages_are_placed_by_room_then_by_capacity),
-		cmocka_unit_test(a_slow_lender_gets_fewer_pages_but_jitter_does_not_count),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,4 +1,4 @@
-#include "fs/fuse/jobs.h"
+#include "fs/fuse/thread_job.h"
 
 #include <pthread.h>
 
