@@ -59,7 +59,7 @@ static int read_past_pool(struct read *read, uint8_t *pages)
 /* ---- Through the pool ---- */
 
 /* The kernel asks for a file that is read in small pieces by up to four requests, of which the
- * first has four pages. One get can serve them all. */
+ * first has four pages. One get, or one read of the store, can serve them all. */
 static bool wants_whole_file(const struct read *read)
 {
 	const struct read_request *request = &read->request;

@@ -93,6 +93,31 @@ def small_files(lab: Lab, report: Report) -> None:
 
 
 @case
+def small_pieces(lab: Lab, report: Report) -> None:
+    """The first read of 1,000 files of 100 KiB, in pieces of 4 KiB, on the 1 ms disk."""
+    disk = lab.disk(256)
+    contents = {str(name): random.Random(name).randbytes(100 * KIB) for name in range(1000)}
+    for name, data in contents.items():
+        (disk.path / name).write_bytes(data)
+    lab.run(["sync", "--file-system", disk.path])
+    reader = Volume(lab, disk.path, nodes=2, lenders=1, lend="256M").start().nodes[1]
+    assert reader.mountpoint
+    disk.speed(DISK_LATENCY_US, DISK_MIB_PER_S)
+
+    def files_per_second(root: Path) -> float:
+        for name in contents:
+            drop_cache(disk.path / name)
+        began = time.monotonic()
+        for name, data in contents.items():
+            with open(root / name, "rb", buffering=0) as file:
+                assert b"".join(iter(functools.partial(file.read, PAGE), b"")) == data
+        return len(contents) / (time.monotonic() - began)
+
+    report.ratio("to bare", files_per_second(reader.mountpoint), files_per_second(disk.path),
+                 "files/s")
+
+
+@case
 def shared_scan(lab: Lab, report: Report) -> None:
     """A sequential read of 1 GiB that another node has pooled."""
     size = 1024 * MIB
