@@ -75,10 +75,12 @@ static void rank(const struct rendezvous *table, struct rendezvous_ranking *rank
 struct rendezvous_ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent)
 {
 	struct rendezvous_ranking *ranking = &table->recent[extent % RENDEZVOUS_CACHED];
-	if (ranking->extent != extent || ranking->generation != table->generation) {
-		*ranking = (struct rendezvous_ranking){ .extent = extent,
-							.generation = table->generation };
-		rank(table, ranking);
-	}
+	if (ranking->extent == extent && ranking->generation == table->generation)
+		return ranking;
+	if (ranking->extent != extent)
+		*ranking = (struct rendezvous_ranking){ .extent = extent };
+	ranking->generation = table->generation;
+	ranking->count = 0;
+	rank(table, ranking);
 	return ranking;
 }

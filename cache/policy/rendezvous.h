@@ -30,7 +30,8 @@ struct rendezvous_ranking {
 	uint16_t peer_ids[RENDEZVOUS_RANKS]; /* the home's, then its replicas' */
 	unsigned count;
 
-	/* The owner's; zeros in a new ranking. */
+	/* The owner's; zeros at first. They outlast a change of members, since meeting a replica is
+	 * one. */
 	unsigned spread;
 	uint64_t spread_until;
 };

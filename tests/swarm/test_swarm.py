@@ -5,7 +5,7 @@ import pytest
 from harness.swarm import swarm
 
 
-@pytest.mark.parametrize("story, nodes", [("cold", 16), ("shuffled", 16)])
+@pytest.mark.parametrize("story, nodes", [("cold", 16), ("shuffled", 16), ("cold", 100)])
 def test_cold_nodes_read_one_copy_between_them(story, nodes):
     assert swarm(story, nodes)["copies"] == 1
 
