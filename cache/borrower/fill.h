@@ -10,13 +10,14 @@ enum { FILL_PAGES_MAX = 256 };
 #define FILL_SCRATCH_BYTES(pages) ((size_t)(pages) * sizeof(struct record))
 #define NO_END_SEEN UINT64_MAX
 
-/* One of the kernel's buffered reads, which one or more fills will answer. */
+/* One of the kernel's reads, which one or more fills will answer. */
 struct read_request {
 	uint64_t first;
 	unsigned count;
 	uint64_t file_size;
 	struct job job;
-	pid_t thread; /* that asked */
+	pid_t thread;  /* that asked */
+	bool uncached; /* the pages go straight to a program, and the kernel keeps no copy */
 
 	/* Set by borrower_observe. */
 	uint64_t stream; /* the long sequential run that this continues; 0 for none */
