@@ -10,8 +10,7 @@ struct open_advice borrower_advise(struct borrower *borrower, const struct cache
 	pthread_mutex_lock(&borrower->lock);
 	const struct job_state *state = job_find(borrower, job.id);
 	struct open_advice advice = {
-		.short_of_ram = state && (state->capture.pressed ||
-					  state->copies.pages >= state->copies.allowed),
+		.short_of_ram = state && job_is_short_of_ram(state, borrower_now(borrower)),
 		.pool_helps = file && class_is_pooled(borrower, file->class) &&
 			      any_peer_takes(borrower, stream),
 	};

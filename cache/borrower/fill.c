@@ -13,14 +13,16 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file,
 		return;
 	struct stream_access access = { .name = page_name(file, request->first),
 					.count = request->count,
-					.file_pages = pages_in(request->file_size) };
+					.file_pages = pages_in(request->file_size),
+					.uncached = request->uncached };
 	struct stream_verdict seen;
 	pthread_mutex_lock(&borrower->lock);
 	request->verdict = filter_judge(borrower, file, &access, &seen);
 	request->usage = filter_usage(borrower, file, &access, &seen);
 	volume_note_read(borrower, file, request->count);
-	time_saved_note_reader(&borrower->peers.time_saved, request->thread,
-			       borrower_now(borrower));
+	uint64_t now = borrower_now(borrower);
+	job_note_read(borrower, request, access.name, now);
+	time_saved_note_reader(&borrower->peers.time_saved, request->thread, now);
 	pthread_mutex_unlock(&borrower->lock);
 	request->stream = seen.kind == RUN_STREAM ? seen.start : 0;
 	request->run = seen.began_at;
@@ -128,7 +130,7 @@ void fill_served(struct borrower *borrower, const struct fill *fill,
 	unsigned hits = fill_hits(fill, first, count);
 	class_count_reads(borrower, fill->file->class, hits, count);
 	if (fill->shared.not_private)
-		volume_served(borrower, fill, request->job, first, count);
+		volume_served(borrower, fill, request, first, count);
 	else
 		admit_served(borrower, fill, request, first, count);
 	if (first == request->first)

@@ -68,16 +68,31 @@ static struct run *expendable(struct run_set *set)
 	return oldest;
 }
 
+/* The longest run has an access, unless a later pass, which is within its slack, ends just there.
+ */
+static uint64_t claim_of(const struct run *run, const struct stream_access *access)
+{
+	bool adjoins = run->next == access->name && length_of(run) > READ_AROUND_PAGES;
+	return length_of(run) + (adjoins ? INDEX_LIMIT : 0);
+}
+
+/* A short file's next pass begins within the slack of its last. */
+static bool starts_over(const struct run *run, const struct stream_access *access)
+{
+	return access->name == run->start && !access->write &&
+	       length_of(run) > (access->uncached ? READ_AROUND_PAGES : STREAM_PAGES);
+}
+
 static struct run *run_for(struct run_set *set, const struct stream_access *access, uint64_t now)
 {
 	struct run *found = NULL;
 	for (struct run *run = set->runs; run < set->runs + STREAM_WAYS; run++)
 		if (continues(run, set->turn, access) &&
-		    (!found || length_of(run) > length_of(found)))
+		    (!found || claim_of(run, access) > claim_of(found, access)))
 			found = run;
-	if (found)
+	if (found && !starts_over(found, access))
 		return found;
-	found = expendable(set);
+	found = found ?: expendable(set);
 	*found = (struct run){ .start = access->name, .next = access->name, .began_at = now };
 	return found;
 }
@@ -120,11 +135,14 @@ struct stream_verdict streams_observe(struct streams *streams, const struct stre
 	run->seen_turn = set->turn;
 	run->seen_at = now;
 
-	if (length_of(run) <= STREAM_PAGES)
-		return (struct stream_verdict){ .kind = !small && is_undecided(run, now)
-								? RUN_UNDECIDED
-								: RUN_RANDOM,
-						.began_at = run->began_at };
+	if (length_of(run) <= STREAM_PAGES) {
+		bool undecided = !small && is_undecided(run, now);
+		if (undecided && access->uncached)
+			enter_region(streams, run, access);
+		return (struct stream_verdict){ .kind = undecided ? RUN_UNDECIDED : RUN_RANDOM,
+						.began_at = run->began_at,
+						.again = undecided && run->again };
+	}
 	if (!access->write)
 		enter_region(streams, run, access);
 	return (struct stream_verdict){ .kind = RUN_STREAM,

@@ -37,6 +37,7 @@ struct stream_access {
 	uint64_t file_digest; /* outlasts the file's number */
 	uint64_t file_pages;
 	bool write;
+	bool uncached; /* its pages cannot be held back, so the history is asked at once */
 };
 
 struct stream_verdict {
@@ -48,7 +49,7 @@ struct stream_verdict {
 	uint64_t start;	   /* the name of the run's first page */
 	uint64_t began_at; /* tells it from other runs over the same pages */
 	bool promoted;	   /* this access made it a stream */
-	bool again;	   /* a stream of reads, over pages that were streamed before */
+	bool again; /* reads, of a stream or uncached, over pages that were streamed before */
 };
 
 struct stream_verdict streams_observe(struct streams *streams, const struct stream_access *access,

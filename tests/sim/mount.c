@@ -47,6 +47,7 @@ struct mount *mount_create(struct network *network, unsigned index, unsigned pee
 	mount->disk_latency = draw_between(1, 8) * MILLISECOND;
 	mount->change_odds = 1U << draw_between(1, 5);
 	mount->sequential_odds = 1U << draw(4);
+	mount->uncached_odds = one_in(2) ? 1U << draw(4) : 0;
 	mount->read_pages_max = large ? 32U << draw(4) : 4U << draw(4);
 	create_files(mount, large);
 

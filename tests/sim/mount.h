@@ -35,7 +35,7 @@ struct mount {
 	struct borrower_options options;
 	struct counters counters;
 	uint64_t disk_latency;
-	unsigned change_odds, sequential_odds, read_pages_max;
+	unsigned change_odds, sequential_odds, uncached_odds, read_pages_max;
 
 	struct file files[FILES_MAX];
 	unsigned file_count;

@@ -79,7 +79,7 @@ static void serve_read(struct operation *read)
 
 	note("serve read", read->file->key.inode, request->first, request->count);
 	fill_served(borrower, fill, request, request->first, request->count);
-	for (unsigned i = skipped; i < skipped + request->count; i++)
+	for (unsigned i = skipped; !request->uncached && i < skipped + request->count; i++)
 		cache_insert(read->cache, file_page(read->file, fill->first + i),
 			     read->contents[i]);
 	request->first += request->count;
@@ -137,20 +137,24 @@ static void begin_read(struct operation *read, uint64_t first, unsigned most)
 {
 	struct file *file = read->file;
 	struct page *page = file_page(file, first);
-	if (page->cache) {
+	bool uncached = one_in(read->mount->uncached_odds);
+	if (page->cache && !uncached) {
 		list_remove(&page->in_cache);
 		list_append(&page->cache->order, &page->in_cache);
 		end(read);
 		return;
 	}
 	unsigned count = 1;
-	while (count < most && first + count < pages_in(file->size) && !page[count].cache)
+	while (count < most && first + count < pages_in(file->size) &&
+	       (uncached || !page[count].cache))
 		count++;
 	static const struct fill_store store = { .read = read_store };
 	read->fill = (struct fill){ file->cached, first, count, .store = &store };
-	read->request = (struct read_request){
-		.first = first, .count = count, .file_size = file->size, .job = read->cache->job
-	};
+	read->request = (struct read_request){ .first = first,
+					       .count = count,
+					       .file_size = file->size,
+					       .job = read->cache->job,
+					       .uncached = uncached };
 	read->next = fetch;
 	if (!read->ahead)
 		borrower_observe(read->mount->borrower, file->cached, &read->request);

@@ -38,8 +38,10 @@ static struct job_state *job_make(struct borrower *borrower)
 		job->copies.allowed = COPIES_UNTRACKED / PAGE_BYTES; /* until the lender is asked */
 		return job;
 	}
-	if (oldest)
+	if (oldest) {
 		capture_restart(&oldest->capture);
+		oldest->footprint = (struct footprint){ 0 };
+	}
 	return oldest;
 }
 
@@ -51,6 +53,24 @@ struct job_state *job_get(struct borrower *borrower, struct job job, uint64_t no
 		state->used_at = now;
 	}
 	return state;
+}
+
+void job_note_read(struct borrower *borrower, const struct read_request *request, uint64_t name,
+		   uint64_t now)
+{
+	struct job_state *job = job_get(borrower, request->job, now);
+	uint64_t ram_bytes = request->job.ram_bytes ?: borrower->options.ram_bytes;
+	const struct footprint_read read = { name, request->count, request->uncached,
+					     ram_bytes / PAGE_BYTES };
+	/* Pressure that was found before the job went past the page cache would never lapse. */
+	if (job && footprint_note(&job->footprint, &read, now))
+		capture_restart(&job->capture);
+}
+
+bool job_is_short_of_ram(const struct job_state *job, uint64_t now)
+{
+	return job->capture.pressed || job->copies.pages >= job->copies.allowed ||
+	       footprint_exceeds_ram(&job->footprint, now);
 }
 
 bool job_queue(struct borrower *borrower, struct job_state *job, struct entry *entry,

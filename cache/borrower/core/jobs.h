@@ -3,18 +3,22 @@
 #pragma once
 
 #include "cache/borrower/core/catalog.h"
+#include "cache/borrower/fill.h"
 #include "cache/policy/capture.h"
 #include "cache/policy/copies.h"
+#include "cache/policy/footprint.h"
 
 enum { JOBS_MAX = 256 };
+#define NO_JOB UINT64_MAX
 
 struct job_state {
 	struct job job;
 	uint64_t used_at;
+	struct footprint footprint;
 
 	/* Its private pages. */
 	struct capture capture;
-	uint64_t short_at;   /* when it last read from the backing store while pressed */
+	uint64_t short_at;   /* when it last read from the backing store for want of RAM */
 	uint64_t resumes_at; /* the sweep is held up, and will come back by itself */
 	size_t untidied;     /* records still to be looked over in this turn of tidying */
 
@@ -42,6 +46,12 @@ void jobs_destroy(struct job_set *jobs);
 struct job_state *job_find(const struct borrower *borrower, uint64_t id);
 struct job_state *job_get(struct borrower *borrower, struct job job, uint64_t now); /* or NULL */
 bool any_job_is_apart(const struct borrower *borrower);
+
+void job_note_read(struct borrower *borrower, const struct read_request *request, uint64_t name,
+		   uint64_t now);
+
+/* Whether its pages are being evicted or dropped, or would be if it read through the page cache. */
+bool job_is_short_of_ram(const struct job_state *job, uint64_t now);
 
 /* Puts an entry in the job's fill order, unless it is in one; false without memory. */
 bool job_queue(struct borrower *borrower, struct job_state *job, struct entry *entry,

@@ -12,7 +12,7 @@ struct admitted_pages {
 	struct job job;
 	enum filter_verdict verdict;
 	uint64_t run;
-	bool written;
+	bool written, uncached;
 	bool fleeting; /* the kernel may not keep it, so it is sent now or not at all */
 
 	/* The present group. */
@@ -137,6 +137,29 @@ static void take_page(struct borrower *borrower, struct admitted_pages *admit, u
 		catalog_prune(&borrower->catalog, name);
 }
 
+/* The kernel has no copy to fetch back, so the page is sent now or not at all. */
+static void take_uncached_page(struct borrower *borrower, struct admitted_pages *admit, unsigned i)
+{
+	uint64_t name = page_name(admit->guard->file, admit->first + i);
+	struct entry *entry = catalog_add(&borrower->catalog, admit->guard->file, admit->first + i);
+	admit->state->short_at = admit->state->used_at;
+	if (!entry) {
+		borrower_wake(borrower, DUTY_MAINTAIN);
+		return;
+	}
+	entry_set_hash(borrower, entry, name, admit->hashes[i]);
+	const struct peer *peer = claim_peer(borrower, entry);
+	if (entry->sending || (peer && !is_better_elsewhere(borrower, admit, peer)))
+		return;
+	claim_release(borrower, entry, name, true);
+	entry->unread = !entry->queued;
+	if (!admit->can_send)
+		borrower_tally(borrower, COUNTER_puts_dropped, 1);
+	if (!admit->can_send ||
+	    !put_submit(borrower, entry, name, admit->pages + i * PAGE_BYTES, admit->how))
+		catalog_prune(&borrower->catalog, name);
+}
+
 /* A stream's hits stay where they are, even if exclusive, or a scan would empty the pool. */
 static void pass_over(struct borrower *borrower, const struct admitted_pages *admit)
 {
@@ -145,7 +168,7 @@ static void pass_over(struct borrower *borrower, const struct admitted_pages *ad
 		filtered += !admit->hit || !admit->hit[i];
 	borrower_tally(borrower, COUNTER_puts_filtered, filtered);
 	borrower->peers.filtered += admit->written ? 0 : filtered;
-	take_room(admit->state, admit->count);
+	take_room(admit->state, admit->uncached ? 0 : admit->count);
 }
 
 /* A later request may have made the run a stream while this one waited for the disk. */
@@ -156,7 +179,7 @@ static void reconsider(const struct borrower *borrower, struct admitted_pages *a
 	struct stream_verdict seen =
 		streams_recall(&borrower->private->streams,
 			       page_name(admit->guard->file, admit->first), admit->run);
-	admit->verdict = filter_verdict(borrower, &seen);
+	admit->verdict = filter_verdict(borrower, &seen, false);
 }
 
 static void take_group(struct borrower *borrower, struct admitted_pages *admit)
@@ -178,12 +201,18 @@ static void take_group(struct borrower *borrower, struct admitted_pages *admit)
 				   file_can_be_exclusive(borrower, admit->guard->file);
 		admit->evicted = admit->lost = 0;
 
-		capture_filled(&job->capture, admit->count, now);
+		if (admit->uncached)
+			admit->how.job = NO_JOB;
+		else
+			capture_filled(&job->capture, admit->count, now);
 		if (admit->verdict == VERDICT_FILTER)
 			pass_over(borrower, admit);
-		else
-			for (unsigned i = 0; i < admit->count; i++)
+		for (unsigned i = 0; i < admit->count && admit->verdict != VERDICT_FILTER; i++) {
+			if (!admit->uncached)
 				take_page(borrower, admit, i);
+			else if (!admit->hit[i])
+				take_uncached_page(borrower, admit, i);
+		}
 		capture_evicted(&job->capture, admit->evicted, now);
 		capture_lost(&job->capture, admit->lost, now);
 		if (now >= job->resumes_at &&
@@ -209,12 +238,14 @@ static void take_pages(struct borrower *borrower, struct admitted_pages *admit, 
 void admit_served(struct borrower *borrower, const struct fill *fill,
 		  const struct read_request *request, uint64_t first, unsigned count)
 {
-	if (!could_pool(borrower, request->job))
+	if (!could_pool(borrower, request->job) ||
+	    (request->uncached && fill_hits(fill, first, count) == count))
 		return;
 	struct admitted_pages admit = { .guard = &fill->guard,
 					.job = request->job,
 					.verdict = request->verdict,
-					.run = request->run };
+					.run = request->run,
+					.uncached = request->uncached };
 	uint64_t skipped = first - fill->first;
 	take_pages(borrower, &admit, first, count, fill->pages + skipped * PAGE_BYTES,
 		   fill->hit + skipped);

@@ -10,12 +10,12 @@ bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_
 }
 
 enum filter_verdict filter_verdict(const struct borrower *borrower,
-				   const struct stream_verdict *seen)
+				   const struct stream_verdict *seen, bool uncached)
 {
 	enum filter filter = borrower->options.filter;
 	if (filter == FILTER_OFF || seen->kind == RUN_RANDOM)
 		return VERDICT_POOL;
-	if (seen->kind == RUN_UNDECIDED)
+	if (seen->kind == RUN_UNDECIDED && !uncached)
 		return VERDICT_HOLD;
 	struct put_options how = { .stream = true, .may_stay = true };
 	return filter == FILTER_AUTO && seen->again && any_peer_takes(borrower, how)
@@ -29,7 +29,7 @@ enum filter_verdict filter_judge(struct borrower *borrower, struct cached_file *
 	file->pages = access->file_pages;
 	access->file_digest = file->by_key.key;
 	*seen = streams_observe(&borrower->private->streams, access, borrower_now(borrower));
-	enum filter_verdict verdict = filter_verdict(borrower, seen);
+	enum filter_verdict verdict = filter_verdict(borrower, seen, access->uncached);
 	if (class_is_short(borrower, file->class))
 		verdict = VERDICT_POOL;
 	else if (!class_is_pooled(borrower, file->class))
@@ -54,7 +54,8 @@ static enum offer_kind offer_of(const struct borrower *borrower, const struct st
 				const struct stream_verdict *seen)
 {
 	enum filter filter = borrower->options.filter;
-	bool opening = seen->kind == RUN_UNDECIDED && page_index(access->name) < STREAM_PAGES;
+	bool opening = seen->kind == RUN_UNDECIDED &&
+		       (access->uncached || page_index(access->name) < STREAM_PAGES);
 	if (filter == FILTER_OFF || (seen->kind != RUN_STREAM && !opening))
 		return OFFER_PAGE;
 	if (filter == FILTER_ON || !(seen->again || opening) || lenders_stream_badly(borrower))
@@ -92,7 +93,7 @@ struct curve_usage filter_usage(const struct borrower *borrower, const struct ca
 	else if (file->shared && usage.use.offer == OFFER_NONE)
 		usage.use.offer = OFFER_STREAM; /* others will want it */
 	if (borrower->options.strategy == STRATEGY_EXCLUSIVE && !file->shared &&
-	    file_can_be_exclusive(borrower, file)) {
+	    !access->uncached && file_can_be_exclusive(borrower, file)) {
 		usage.use.exclusive = true;
 		usage.use.local_pages = local_pages(borrower);
 	}

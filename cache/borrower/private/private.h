@@ -88,7 +88,7 @@ bool private_has(const struct borrower *borrower, const struct cached_file *file
 bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_file *file);
 
 enum filter_verdict filter_verdict(const struct borrower *borrower,
-				   const struct stream_verdict *seen);
+				   const struct stream_verdict *seen, bool uncached);
 enum filter_verdict filter_judge(struct borrower *borrower, struct cached_file *file,
 				 struct stream_access *access, struct stream_verdict *seen);
 

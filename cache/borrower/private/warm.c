@@ -5,7 +5,6 @@
 
 #define PUT_TIMEOUT (3 * SECOND) /* longer than any exchange may take */
 #define WARMING_LASTS SECOND
-#define NO_JOB UINT64_MAX
 
 /* This node's own lender adds nothing to the page cache of a job that shares its RAM, so it gets
  * such a job's pages only where there is no other. The same goes for a slow one. */

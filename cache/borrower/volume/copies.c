@@ -32,8 +32,8 @@ static void note_copies(struct borrower *borrower, struct job_state *job, const 
 		borrower_wake(borrower, DUTY_CAPTURE);
 }
 
-void volume_served(struct borrower *borrower, const struct fill *fill, struct job reader,
-		   uint64_t first, unsigned count)
+void volume_served(struct borrower *borrower, const struct fill *fill,
+		   const struct read_request *request, uint64_t first, unsigned count)
 {
 	if (!count || first + count > INDEX_LIMIT)
 		return;
@@ -42,7 +42,8 @@ void volume_served(struct borrower *borrower, const struct fill *fill, struct jo
 
 	pthread_mutex_lock(&borrower->lock);
 	volume_note_hits(borrower, fill->guard.file->class, hits, count);
-	struct job_state *job = borrower->peers.own_is_up ? job_get(borrower, reader, now) : NULL;
+	bool copied = borrower->peers.own_is_up && !request->uncached;
+	struct job_state *job = copied ? job_get(borrower, request->job, now) : NULL;
 	if (job) {
 		if (now >= job->copied_at + REPORT_SOONEST)
 			borrower_wake(borrower, DUTY_COPIES);

@@ -174,8 +174,8 @@ struct volume_room volume_room(struct borrower *borrower);
 /* ---- copies.c: the volume's pages in this node's page cache ---- */
 
 /* Without the lock. As fill_served. */
-void volume_served(struct borrower *borrower, const struct fill *fill, struct job reader,
-		   uint64_t first, unsigned count);
+void volume_served(struct borrower *borrower, const struct fill *fill,
+		   const struct read_request *request, uint64_t first, unsigned count);
 
 /* Adds the drops that bring the job within its allowance. Returns when there may be more. */
 uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job,

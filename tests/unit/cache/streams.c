@@ -131,6 +131,23 @@ static void only_a_second_pass_is_known_as_one(void **state)
 					 pass && page >= STREAM_PAGES);
 }
 
+static void an_uncached_pass_knows_from_its_first_page_whether_it_is_the_first(void **state)
+{
+	(void)state;
+	for (uint64_t file_pages = 400; file_pages < 4000; file_pages += 300) {
+		forget_all();
+		struct stream_access access = { .file_pages = file_pages, .uncached = true };
+		for (int pass = 0; pass < 3; pass++) {
+			for (uint64_t page = 0; page < file_pages; page += 256) {
+				access.name = FILE_ONE + page;
+				access.count = (unsigned)min_u64(256, file_pages - page);
+				assert_int_equal(streams_observe(&streams, &access, SECOND).again,
+						 pass > 0);
+			}
+		}
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -142,6 +159,8 @@ int main(void)
 		cmocka_unit_test(requests_that_overtake_each_other_are_still_a_stream),
 		cmocka_unit_test(random_faults_on_a_mapping_are_no_stream),
 		cmocka_unit_test(only_a_second_pass_is_known_as_one),
+		cmocka_unit_test(
+			an_uncached_pass_knows_from_its_first_page_whether_it_is_the_first),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
