@@ -1,7 +1,7 @@
 /* base/counters.h: every counter and histogram, declared once. A counter appears in the stats as
  * GROUP.NAME, and in the metrics, so a name is for ever. `make docs` lists them in the manual.
  * Units are pages, events, bytes (for a NAME_bytes) and nanoseconds (for a NAME_ns).
- * Threads: any thread may count and read. */
+ * Threads: any thread may count and read. Reading visits every processor's stripe. */
 #pragma once
 
 #include <stdatomic.h>
@@ -65,17 +65,24 @@ struct counter_info {
 extern const struct counter_info counter_info[COUNTER_COUNT];
 
 struct counters {
-	atomic_uint_least64_t values[COUNTER_COUNT];
+	struct {
+		atomic_uint_least64_t values[COUNTER_COUNT];
+		char gap[CACHE_LINE_BYTES];
+	} stripes[STRIPES];
 	struct histogram latencies[LATENCY_COUNT];
 };
 
 static inline void counter_add(struct counters *counters, enum counter_id id, uint64_t amount)
 {
 	if (amount)
-		atomic_fetch_add_explicit(&counters->values[id], amount, memory_order_relaxed);
+		atomic_fetch_add_explicit(&counters->stripes[stripe_here(STRIPES)].values[id],
+					  amount, memory_order_relaxed);
 }
 
 static inline uint64_t counter_read(const struct counters *counters, enum counter_id id)
 {
-	return atomic_load_explicit(&counters->values[id], memory_order_relaxed);
+	uint64_t sum = 0;
+	for (unsigned i = 0; i < STRIPES; i++)
+		sum += atomic_load_explicit(&counters->stripes[i].values[id], memory_order_relaxed);
+	return sum;
 }

@@ -36,17 +36,23 @@ unsigned histogram_bucket(uint64_t ns)
 
 void histogram_add(struct histogram *histogram, uint64_t ns)
 {
-	atomic_fetch_add_explicit(&histogram->counts[histogram_bucket(ns)], 1,
-				  memory_order_relaxed);
-	atomic_fetch_add_explicit(&histogram->sum_ns, ns, memory_order_relaxed);
+	struct histogram_stripe *stripe = &histogram->stripes[stripe_here(STRIPES)];
+	atomic_fetch_add_explicit(&stripe->counts[histogram_bucket(ns)], 1, memory_order_relaxed);
+	atomic_fetch_add_explicit(&stripe->sum_ns, ns, memory_order_relaxed);
 }
 
 struct distribution histogram_read(const struct histogram *histogram)
 {
-	struct distribution out = { .sum_ns = histogram->sum_ns };
-	for (unsigned i = 0; i < HISTOGRAM_BUCKETS; i++) {
-		out.counts[i] = atomic_load_explicit(&histogram->counts[i], memory_order_relaxed);
-		out.count += out.counts[i];
+	struct distribution out = { 0 };
+	for (unsigned at = 0; at < STRIPES; at++) {
+		const struct histogram_stripe *stripe = &histogram->stripes[at];
+		out.sum_ns += stripe->sum_ns;
+		for (unsigned i = 0; i < HISTOGRAM_BUCKETS; i++) {
+			uint64_t count =
+				atomic_load_explicit(&stripe->counts[i], memory_order_relaxed);
+			out.counts[i] += count;
+			out.count += count;
+		}
 	}
 	return out;
 }

@@ -6,11 +6,16 @@
 #include <stdatomic.h>
 #include <stdint.h>
 
+#include "base/stripe.h"
+
 enum { HISTOGRAM_BUCKETS = 72 };
 
 struct histogram {
-	atomic_uint_least64_t counts[HISTOGRAM_BUCKETS];
-	atomic_uint_least64_t sum_ns;
+	struct histogram_stripe {
+		atomic_uint_least64_t counts[HISTOGRAM_BUCKETS];
+		atomic_uint_least64_t sum_ns;
+		char gap[CACHE_LINE_BYTES];
+	} stripes[STRIPES];
 };
 
 /* A histogram at one moment, or what was added between two. */

@@ -10,14 +10,16 @@
 #include <intel-ipsec-mb.h>
 #endif
 
+#include "base/stripe.h"
 #include "crypto/digest.h"
 
-enum { IV_BYTES = 12, CACHE_LINE_BYTES = 64 };
+enum { IV_BYTES = 12 };
 
-/* One key, expanded. It belongs to the thread that has set `busy`. */
+/* One key, expanded. A thread has a row of them, by setting `busy` in the first. */
 struct aead_context {
 	_Alignas(CACHE_LINE_BYTES) atomic_bool busy;
-	size_t key_bytes; /* 0 until it has a key */
+	unsigned replaced; /* in the first: keys so far, which are replaced in turn */
+	size_t key_bytes;  /* 0 until it has a key */
 	uint8_t key[AES256_KEY_BYTES];
 	EVP_CIPHER_CTX *evp;
 #ifdef HAVE_IPSEC_MB
@@ -35,7 +37,7 @@ struct aead_backend {
 struct aead {
 	const struct aead_backend *backend;
 	size_t key_bytes;
-	unsigned count;
+	unsigned rows, keys;
 	struct aead_context contexts[];
 };
 
@@ -134,19 +136,26 @@ static void choose_fastest(void)
 #endif
 }
 
-struct aead *aead_create(enum aead_library library, size_t key_bytes, unsigned threads)
+struct aead *aead_create_for_keys(enum aead_library library, size_t key_bytes, unsigned threads,
+				  unsigned keys)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;
 	pthread_once(&once, choose_fastest);
-	size_t bytes = sizeof(struct aead) + threads * sizeof(struct aead_context);
+	size_t bytes = sizeof(struct aead) + sizeof(struct aead_context) * threads * keys;
 	struct aead *aead = aligned_alloc(_Alignof(struct aead), bytes);
 	if (!aead)
 		return NULL;
 	memset(aead, 0, bytes);
 	aead->backend = library == AEAD_FASTEST ? fastest : &openssl;
 	aead->key_bytes = key_bytes;
-	aead->count = threads;
+	aead->rows = threads;
+	aead->keys = keys;
 	return aead;
+}
+
+struct aead *aead_create(enum aead_library library, size_t key_bytes, unsigned threads)
+{
+	return aead_create_for_keys(library, key_bytes, threads, 1);
 }
 
 static void wipe(struct aead_context *context)
@@ -157,43 +166,52 @@ static void wipe(struct aead_context *context)
 
 void aead_destroy(struct aead *aead)
 {
-	for (unsigned i = 0; aead && i < aead->count; i++)
+	for (unsigned i = 0; aead && i < aead->rows * aead->keys; i++)
 		wipe(&aead->contexts[i]);
 	free(aead);
 }
 
-static bool run_in(struct aead_context *context, const struct aead *aead, bool sealing,
+static struct aead_context *context_for(const struct aead *aead, struct aead_context *row,
+					unsigned keys, const void *key)
+{
+	for (unsigned i = 0; i < keys; i++)
+		if (row[i].key_bytes && !memcmp(row[i].key, key, aead->key_bytes))
+			return &row[i];
+	struct aead_context *context = &row[row->replaced++ % keys];
+	context->key_bytes = aead->key_bytes;
+	memcpy(context->key, key, aead->key_bytes);
+	if (aead->backend->expand_key(context))
+		return context;
+	context->key_bytes = 0;
+	return NULL;
+}
+
+static bool run_in(struct aead_context *row, unsigned keys, const struct aead *aead, bool sealing,
 		   const struct aead_message *message, uint8_t *tag)
 {
-	if (!context->key_bytes || memcmp(context->key, message->key, aead->key_bytes) != 0) {
-		context->key_bytes = aead->key_bytes;
-		memcpy(context->key, message->key, aead->key_bytes);
-		if (!aead->backend->expand_key(context)) {
-			context->key_bytes = 0;
-			return false;
-		}
-	}
+	struct aead_context *context = context_for(aead, row, keys, message->key);
+	if (!context)
+		return false;
 	uint8_t iv[IV_BYTES] = { 0 };
 	uint64_t nonce = htole64(message->nonce);
 	memcpy(iv, &nonce, sizeof(nonce));
 	return aead->backend->run(context, sealing, iv, message, tag);
 }
 
-/* A thread keeps to one context until it finds that busy, so threads that run together soon have
- * one each, and share no cache line. */
+/* A thread starts from its processor's row, which is busy only if another was preempted in it. */
 static bool run(struct aead *aead, bool sealing, const struct aead_message *message, uint8_t *tag)
 {
-	static _Thread_local unsigned usual;
-	for (unsigned tries = aead->count; tries; tries--, usual++) {
-		struct aead_context *context = &aead->contexts[usual % aead->count];
-		if (atomic_exchange_explicit(&context->busy, true, memory_order_acquire))
+	unsigned at = aead->rows > 1 ? 2 * stripe_here(aead->rows) : 0;
+	for (unsigned tries = aead->rows; tries; tries--, at++) {
+		struct aead_context *row = &aead->contexts[(size_t)(at % aead->rows) * aead->keys];
+		if (atomic_exchange_explicit(&row->busy, true, memory_order_acquire))
 			continue;
-		bool done = run_in(context, aead, sealing, message, tag);
-		atomic_store_explicit(&context->busy, false, memory_order_release);
+		bool done = run_in(row, aead->keys, aead, sealing, message, tag);
+		atomic_store_explicit(&row->busy, false, memory_order_release);
 		return done;
 	}
 	struct aead_context temporary = { 0 };
-	bool done = run_in(&temporary, aead, sealing, message, tag);
+	bool done = run_in(&temporary, 1, aead, sealing, message, tag);
 	wipe(&temporary);
 	return done;
 }

@@ -29,6 +29,9 @@ struct aead_message {
 /* It is made for `threads` callers at once; any more expand the key for each message. NULL without
  * memory. */
 struct aead *aead_create(enum aead_library library, size_t key_bytes, unsigned threads);
+/* The same, where each of them keeps so many keys expanded, and not only its last. */
+struct aead *aead_create_for_keys(enum aead_library library, size_t key_bytes, unsigned threads,
+				  unsigned keys);
 void aead_destroy(struct aead *aead); /* accepts NULL */
 
 bool aead_seal(struct aead *aead, const struct aead_message *message, uint8_t tag[AEAD_TAG_BYTES]);

@@ -82,7 +82,7 @@ static json_t *describe_latencies(const struct counters *counters)
 static json_t *describe_time_saved(const struct counters *counters)
 {
 	double avoided = (double)counter_read(counters, COUNTER_gets_avoided_ns);
-	double spent = (double)counters->latencies[LATENCY_peers].sum_ns;
+	double spent = (double)histogram_read(&counters->latencies[LATENCY_peers]).sum_ns;
 	return json_real((avoided - spent) / (double)SECOND);
 }
 

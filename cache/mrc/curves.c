@@ -7,6 +7,8 @@
 #include "base/util.h"
 #include "cache/mrc/sample.h"
 
+enum { SAMPLED_AT_ONCE = 256 };
+
 struct live_curve {
 	_Atomic uint64_t limit;	    /* of `mrc`, to be read without the lock */
 	_Atomic uint64_t uncounted; /* reads that `mrc` has yet to be told of */
@@ -66,7 +68,7 @@ static void clear(struct live_curve *live)
 }
 
 static void feed(struct live_curve *live, const struct curve_usage *usage,
-		 enum replace_policy policy, uint64_t first, uint64_t now)
+		 enum replace_policy policy, const uint64_t *hashes, unsigned count, uint64_t now)
 {
 	if (live->mrc && live->policy != policy)
 		clear(live);
@@ -75,30 +77,35 @@ static void feed(struct live_curve *live, const struct curve_usage *usage,
 	if (!live->mrc)
 		return;
 	uint64_t limit = mrc_online_limit(live->mrc);
-	for (uint64_t i = first; i < usage->count; i++) {
-		uint64_t hash = sample_hash(page_of(usage, i));
-		if (hash <= limit)
-			mrc_online_use(live->mrc, hash, &usage->use);
-	}
+	for (unsigned i = 0; i < count; i++)
+		if (hashes[i] <= limit)
+			mrc_online_use(live->mrc, hashes[i], &usage->use);
 	mrc_online_count(live->mrc, atomic_exchange(&live->uncounted, 0), now);
 	atomic_store_explicit(&live->limit, mrc_online_limit(live->mrc), memory_order_relaxed);
 }
 
+/* The sample is picked before the lock is taken. */
 static void note(struct curves *curves, unsigned class, const struct curve_usage *usage,
 		 enum replace_policy policy)
 {
 	struct live_curve *live = &curves->live[class];
 	if (!usage->use.write)
 		atomic_fetch_add_explicit(&live->uncounted, usage->count, memory_order_relaxed);
-	uint64_t limit = atomic_load_explicit(&live->limit, memory_order_relaxed), first = 0;
-	while (first < usage->count && sample_hash(page_of(usage, first)) > limit)
-		first++;
-	if (first == usage->count)
-		return;
-	uint64_t now = curves->now();
-	pthread_mutex_lock(&curves->lock);
-	feed(live, usage, policy, first, now);
-	pthread_mutex_unlock(&curves->lock);
+	uint64_t limit = atomic_load_explicit(&live->limit, memory_order_relaxed);
+	for (uint64_t page = page_of(usage, 0), left = usage->count; left;) {
+		uint64_t hashes[SAMPLED_AT_ONCE];
+		unsigned count = 0;
+		for (; left && count < SAMPLED_AT_ONCE; left--) {
+			hashes[count] = sample_hash(page++);
+			count += hashes[count] <= limit;
+		}
+		if (!count)
+			return;
+		uint64_t now = curves->now();
+		pthread_mutex_lock(&curves->lock);
+		feed(live, usage, policy, hashes, count, now);
+		pthread_mutex_unlock(&curves->lock);
+	}
 }
 
 static void set_state(struct curves *curves, enum profile_state state)

@@ -8,7 +8,7 @@
 #include "crypto/hkdf.h"
 #include "crypto/random.h"
 
-enum { KEYS_CACHED = 4096 };
+enum { KEYS_CACHED = 4096, KEYS_EXPANDED = 8 };
 
 /* A salt's lowest bits. They go into the key, so a page cannot be passed off as the other kind. */
 enum { SALT_ENCRYPTS = 1, SALT_NOT_ZERO = 2 };
@@ -59,7 +59,8 @@ struct volume_seal *volume_seal_create(bool encrypt, uint64_t seed)
 	thread_init_lock(&seal->lock);
 	seal->encrypt = encrypt;
 	seal->seed = seed;
-	seal->aead = aead_create(AEAD_FASTEST, AES128_KEY_BYTES, 2 * thread_processors());
+	seal->aead = aead_create_for_keys(AEAD_FASTEST, AES128_KEY_BYTES, 2 * thread_processors(),
+					  KEYS_EXPANDED);
 	uint64_t first;
 	if (!seal->aead || !draw(seal, &first)) {
 		volume_seal_destroy(seal);

@@ -137,6 +137,25 @@ static void more_threads_than_contexts_can_share_one(void **state)
 	assert_int_equal(failures, 0);
 }
 
+static void keys_that_take_turns_are_never_mixed_up(void **state)
+{
+	(void)state;
+	struct aead *reference = aead_create(AEAD_OPENSSL, AES128_KEY_BYTES, 1);
+	for (unsigned i = 0; i < 2; i++) {
+		struct aead *aead = aead_create_for_keys(libraries[i], AES128_KEY_BYTES, 1, 4);
+		for (uint64_t nonce = 0, seed = 1; nonce < 200; nonce++) {
+			uint8_t tag[AEAD_TAG_BYTES];
+			const struct aead_message message = {
+				&plain[random_next(&seed) % 6], nonce, plain, 64, NULL, NULL, 0
+			};
+			assert_true(aead_seal(aead, &message, tag));
+			assert_true(aead_open(reference, &message, tag));
+		}
+		aead_destroy(aead);
+	}
+	aead_destroy(reference);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -145,6 +164,7 @@ int main(void)
 		cmocka_unit_test(
 			unencrypted_bytes_count_as_associated_data_wherever_they_are_split),
 		cmocka_unit_test(more_threads_than_contexts_can_share_one),
+		cmocka_unit_test(keys_that_take_turns_are_never_mixed_up),
 	};
 	return cmocka_run_group_tests(tests, fill_plain, NULL);
 }
