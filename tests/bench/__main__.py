@@ -56,7 +56,7 @@ def main() -> int:
 
     if arguments.list:
         for case in CASES:
-            print(f"{group_of(case):<10} {case.__name__:<16} {title_of(case)}")
+            print(f"{group_of(case):<12} {case.__name__:<23} {title_of(case)}")
         return 0
     chosen = [] if arguments.names else CASES
     for name in arguments.names:

@@ -33,6 +33,7 @@ class DataSet:
 
     def __init__(self, lab: Lab, mib: int, file_bytes: int, room: int = 0) -> None:
         self.lab, self.file_bytes = lab, file_bytes
+        self._other_sizes: dict[str, int] = {}
         self.disk = lab.disk((mib + room) * 9 // 8 + 128)
         self.names = [f"{i // 500}/{i}" for i in range(mib * MIB // file_bytes)]
         for name in self.names[::500]:
@@ -42,9 +43,16 @@ class DataSet:
         self.drop_cache()
         self.settled_at = time.monotonic() + SETTLING_SECONDS
 
+    def add(self, name: str, size: int) -> None:
+        """Makes a further file, which can be listed but is not among `names`."""
+        self.lab.make_file(self.disk.path / name, size)
+        self._other_sizes[name] = size
+        self.settled_at = time.monotonic() + SETTLING_SECONDS
+
     def listing(self, root: Path, names: Sequence[str], label: str = "all") -> Path:
         path = self.lab.path / f"{label}.list"
-        path.write_text("".join(f"{self.file_bytes} {root / name}\n" for name in names))
+        path.write_text("".join(f"{self._other_sizes.get(name, self.file_bytes)} {root / name}\n"
+                                for name in names))
         return path
 
     def drop_cache(self, keep_one_in: int = 0) -> None:

@@ -1,6 +1,7 @@
-"""The lab's slow disk: a real ext4 whose device counts its own reads."""
+"""The lab's stores, which count their own reads: an ext4 on a slow device, and a file server."""
 
 import contextlib
+import json
 import os
 import subprocess
 from dataclasses import dataclass
@@ -21,7 +22,34 @@ class Reads:
         return self.bytes // PAGE
 
 
-class SlowDisk:
+class Store:
+    path: Path
+
+    def reads(self) -> Reads:
+        """What it has served so far."""
+        raise NotImplementedError
+
+    @contextlib.contextmanager
+    def counting(self) -> Iterator[Reads]:
+        """Yields a count that, once the block ends, holds what the store served inside it."""
+        before, count = self.reads(), Reads()
+        yield count
+        after = self.reads()
+        count.requests, count.bytes = after.requests - before.requests, after.bytes - before.bytes
+
+
+class SlowStore(Store):
+    """A mount of tests/lab/slowstore.c. Unlike the disk, it serves hundreds of reads at once."""
+
+    def __init__(self, path: Path, counts: Path) -> None:
+        self.path, self.counts = path, counts
+
+    def reads(self) -> Reads:
+        calls = json.loads(subprocess.check_output([program("lab/slowstore"), self.counts]))
+        return Reads(calls["reads"], calls["bytes"])
+
+
+class SlowDisk(Store):
     """Starts at full speed. Its files go under `path`."""
 
     def __init__(self, folder: Path) -> None:
@@ -41,7 +69,6 @@ class SlowDisk:
         self._script("speed", latency_us, mib_per_s, *(["writes"] if writes else []))
 
     def reads(self) -> Reads:
-        """What the device has served so far."""
         fields = self._statistics()
         return Reads(fields[0], fields[2] * 512)
 
@@ -51,14 +78,6 @@ class SlowDisk:
     def _statistics(self) -> list[int]:
         device = Path((self.folder / "device").read_text().strip()).name
         return [int(field) for field in Path("/sys/block", device, "stat").read_text().split()]
-
-    @contextlib.contextmanager
-    def counting(self) -> Iterator[Reads]:
-        """Yields a count that, once the block ends, holds what the device served inside it."""
-        before, count = self.reads(), Reads()
-        yield count
-        after = self.reads()
-        count.requests, count.bytes = after.requests - before.requests, after.bytes - before.bytes
 
     def close(self) -> None:
         self._script("down")

@@ -14,12 +14,12 @@ from typing import Any, Callable, Iterator, Optional, Sequence, Union
 
 from . import relay as relay_module
 from .cap import Cap
-from .disk import SlowDisk
+from .disk import SlowDisk, SlowStore
 from .load import Load, Result, drop_cache
 from .node import SANITIZER_REPORT, Node
 from .relay import Relay
 from .system import PATIENCE, Word, claim_port, force_unmount, is_mounted, mounts, program
-from .system import require_commands, require_fuse, wait_until
+from .system import require_commands, require_fuse, require_root, wait_until
 
 Files = Union[Path, Sequence[Path]]
 Setting = Union[str, int, float, bool]
@@ -121,10 +121,26 @@ class Lab:
         """Mounts the yardstick for a peer hit, and returns its file: 1 GiB of zeros."""
         return self._serve([program("lab/floor"), at], at, cap) / "file"
 
-    def _serve(self, command: Sequence[Word], at: Path, cap: Optional[Cap]) -> Path:
+    def ceiling(self, way: str, file_bytes: int) -> Path:
+        """Mounts the yardstick for a pooled stream, "cached" or "direct". Any number is the name
+        of a file there, which holds zeros."""
+        require_root("the ceiling")
+        at = self.path / f"ceiling-{way}-{file_bytes}"
+        return self._serve([program("lab/ceiling"), at, way, "peer", file_bytes], at, None)
+
+    def slow_store(self, source: Path, name: str, latency_us: int) -> SlowStore:
+        """Mounts one client of a file server's stand-in, which shows `source`."""
+        require_root("the slow store")
+        store = SlowStore(self.path / name, self.path / f"{name}.counts")
+        self._serve([program("lab/slowstore"), source, store.path, latency_us, store.counts],
+                    store.path, None, serves=True)
+        return store
+
+    def _serve(self, command: Sequence[Word], at: Path, cap: Optional[Cap],
+               serves: bool = False) -> Path:
         require_fuse()
         at.mkdir(exist_ok=True)
-        self.spawn(command, cap)
+        self.spawn(command, cap, serves)
         wait_until(lambda: is_mounted(at), f"{command[0]} to mount")
         return at
 

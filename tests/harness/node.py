@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, Optional, Sequence, Union
 
 from .cap import Cap
 from .relay import Relay
-from .system import PATIENCE, Word, is_mounted, program, read_fields, require_fuse, wait_until
+from .system import BUILD, PATIENCE, Word, is_mounted, program, read_fields, require_fuse
+from .system import wait_until
 
 if TYPE_CHECKING:
     from .lab import Lab
@@ -36,6 +37,7 @@ class Node:
         self.secret = lab.secret
         self.extra_config = ""
         self.default_lend = False
+        self.build = BUILD
         self.mountpoint: Optional[Path] = None
         self.process: Optional[subprocess.Popen[str]] = None
         self._routes: dict[str, int] = {}
@@ -80,7 +82,7 @@ class Node:
     def _start(self, arguments: Sequence[Word], cap: Optional[Cap], prefix: Sequence[Word],
                options: dict[str, Option]) -> None:
         assert not self.running(), f"{self.name} is already running"
-        command = [*prefix, program("lendfs"), "-f", "-c", self.write_config()]
+        command = [*prefix, program("lendfs", self.build), "-f", "-c", self.write_config()]
         if options:
             command += ["-o", ",".join(key if value is True else f"{key}={value}"
                                        for key, value in options.items())]
@@ -109,8 +111,8 @@ class Node:
         return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
 
     def ctl(self, *arguments: Word, check: bool = True) -> "subprocess.CompletedProcess[str]":
-        return self.lab.run([program("lendfsctl"), "-s", self.control, *arguments], check=check,
-                            timeout=PATIENCE)
+        return self.lab.run([program("lendfsctl", self.build), "-s", self.control, *arguments],
+                            check=check, timeout=PATIENCE)
 
     def stats(self) -> dict[str, Any]:
         stats: dict[str, Any] = json.loads(self.ctl("stats", "--json").stdout)

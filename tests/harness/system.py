@@ -51,9 +51,9 @@ def require_commands(*names: str) -> None:
             raise Unavailable(f"{name} is not installed: run `make deps`")
 
 
-def program(name: str) -> Path:
+def program(name: str, build: Path = BUILD) -> Path:
     """A built program, such as "lendfs" or "programs/load"."""
-    path = BUILD / name
+    path = build / name
     if not path.exists():
         raise FileNotFoundError(f"{path} is not built: run `make test-programs`")
     return path
@@ -131,6 +131,13 @@ def read_fields(path: Path) -> dict[str, int]:
     pattern = re.compile(r"^(\S+?):?\s+(\d+)( kB)?$", re.MULTILINE)
     return {name: int(number) * (KIB if unit else 1)
             for name, number, unit in pattern.findall(path.read_text())}
+
+
+def processor_seconds() -> float:
+    """How long the whole machine's processors have been busy, in all."""
+    with open("/proc/stat") as lines:
+        user, nice, system, _, _, hard, soft = map(int, lines.readline().split()[1:8])
+    return (user + nice + system + hard + soft) / os.sysconf("SC_CLK_TCK")
 
 
 def reclaimed_unasked() -> int:

@@ -14,6 +14,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -34,6 +35,9 @@ static const char usage[] =
 	"  --seed=N         picks the content, with the file's base name (0)\n"
 	"  --order=N        picks the random order (a new one each run)\n"
 	"  --threads=N, --mmap, --direct\n"
+	"  --whole          a thread opens a file, reads it to its end in blocks, and closes it;\n"
+	"                   the pattern then orders the files, and --ops counts them\n"
+	"  --fork           with --whole, each file is read by a new process\n"
 	"  --list           FILE has lines of \"SIZE PATH\"; these get no stat and no fsync\n"
 	"  --zeros          the files hold zeros\n"
 	"  --no-advice      do not tell the kernel that reads are random\n"
@@ -44,7 +48,8 @@ static const char *const pattern_names[] = { "sequential", "streams", "shuffle",
 					     "random",	   "zipf",    "exponential" };
 
 /* With more files than this, each is opened for one access and closed again. */
-enum { KEPT_OPEN = 64, WORDS = PAGE_BYTES / sizeof(uint64_t) };
+enum { KEPT_OPEN = 64 };
+enum { MOST_THREADS = 1024, WORDS = PAGE_BYTES / sizeof(uint64_t) };
 
 struct load_file {
 	const char *path;
@@ -57,7 +62,7 @@ static struct {
 	enum pattern pattern;
 	uint64_t block, passes, ops, offset, length, streams, seed, order, threads;
 	double seconds, skew;
-	int write, mmap, direct, zeros, no_advice, progress, list;
+	int write, mmap, direct, zeros, no_advice, progress, list, whole, fork;
 } options = { .block = PAGE_BYTES, .streams = 4, .threads = 1 };
 
 static struct load_file *files;
@@ -66,15 +71,62 @@ static uint64_t block_count, started_at, ends_at = NEVER;
 static atomic_uint_least64_t next_op, done_ops, done_bytes, worst_ns, running;
 static atomic_bool stopping;
 
-/* Fills `into` with the pages from `page` on. tests/harness/load.py has the same formula. */
+/* A page's words rise from its first by this step. tests/harness/load.py has the same formula. */
+static uint64_t word_step(void)
+{
+	return options.zeros ? 0 : 0x9e3779b97f4a7c15;
+}
+
+static uint64_t first_word(const struct load_file *file, uint64_t page)
+{
+	return options.zeros ? 0 : mix64(file->key + page);
+}
+
+/* Fills `into` with the pages from `page` on. */
 static void generate(const struct load_file *file, uint64_t page, uint64_t count, uint64_t *into)
 {
-	const uint64_t step = options.zeros ? 0 : 0x9e3779b97f4a7c15;
+	const uint64_t step = word_step();
 	for (uint64_t i = 0; i < count; i++) {
-		uint64_t word = options.zeros ? 0 : mix64(file->key + page + i);
+		uint64_t word = first_word(file, page + i);
 		for (size_t j = 0; j < WORDS; j++, word += step)
 			*into++ = word;
 	}
+}
+
+/* It stores nothing, so that checking adds little to what a benchmark measures. */
+static bool page_matches(const char *bytes, uint64_t word, uint64_t step)
+{
+	uint64_t differences = 0;
+	for (size_t i = 0; i < WORDS; i++, word += step) {
+		uint64_t found;
+		memcpy(&found, bytes + i * sizeof(found), sizeof(found));
+		differences |= found ^ word;
+	}
+	return !differences;
+}
+
+static bool matches(const struct load_file *file, const char *bytes, size_t size, uint64_t offset)
+{
+	for (size_t at = 0, part; at < size; at += part) {
+		const uint64_t page = (offset + at) / PAGE_BYTES, lead = (offset + at) % PAGE_BYTES;
+		part = min_u64(size - at, PAGE_BYTES - lead);
+		if (part == PAGE_BYTES) {
+			if (!page_matches(bytes + at, first_word(file, page), word_step()))
+				return false;
+			continue;
+		}
+		uint64_t expected[WORDS];
+		generate(file, page, 1, expected);
+		if (memcmp(bytes + at, (char *)expected + lead, part) != 0)
+			return false;
+	}
+	return true;
+}
+
+static void check(const struct load_file *file, const char *bytes, size_t size, uint64_t offset)
+{
+	if (!matches(file, bytes, size, offset))
+		errx(1, "WRONG BYTES in %s, in the %zu at %" PRIu64, file->path, size, offset);
 }
 
 /* A keyed permutation of the blocks that needs no table: a Feistel network, walked until it
@@ -155,7 +207,7 @@ static void open_file(struct load_file *file)
 				 MAP_SHARED, file->descriptor, 0);
 		if (file->map == MAP_FAILED)
 			err(1, "mmap %s", file->path);
-	} else if (options.pattern >= SHUFFLE && !options.no_advice) {
+	} else if (options.pattern >= SHUFFLE && !options.no_advice && !options.whole) {
 		posix_fadvise(file->descriptor, 0, 0, POSIX_FADV_RANDOM);
 	}
 }
@@ -183,46 +235,93 @@ static void transfer(const struct load_file *file, char *buffer, size_t size, ui
 		errx(1, "%s at %" PRIu64 ": %zd bytes of %zu", file->path, offset, moved, size);
 }
 
+static void count_op(uint64_t bytes, uint64_t ns)
+{
+	uint64_t worst = worst_ns;
+	while (ns > worst && !atomic_compare_exchange_weak(&worst_ns, &worst, ns)) {
+	}
+	done_ops++;
+	done_bytes += bytes;
+}
+
 /* Reads and checks one block, or writes it. Returns the time at which that ended. */
-static uint64_t access_block(uint64_t block, char *buffer, uint64_t *pages)
+static uint64_t access_block(uint64_t block, char *buffer)
 {
 	struct load_file file = *file_of(block);
 	const uint64_t offset = options.offset + (block - file.first_block) * options.block;
 	const size_t size = min_u64(options.block, file.end - offset), lead = offset % PAGE_BYTES;
-	char *expected = (char *)pages + lead;
-	generate(&file, offset / PAGE_BYTES, pages_in(lead + size), pages);
+	if (options.write)
+		generate(&file, offset / PAGE_BYTES, pages_in(lead + size), (uint64_t *)buffer);
 
 	const uint64_t before = clock_now();
 	if (file_count > KEPT_OPEN)
 		open_file(&file);
-	transfer(&file, options.write ? expected : buffer, size, offset);
+	transfer(&file, options.write ? buffer + lead : buffer, size, offset);
 	if (file_count > KEPT_OPEN)
 		close_file(&file);
 	const uint64_t after = clock_now();
 
-	if (!options.write && memcmp(buffer, expected, size) != 0)
-		errx(1, "WRONG BYTES in %s, in the %zu at %" PRIu64, file.path, size, offset);
-	uint64_t worst = worst_ns;
-	while (after - before > worst &&
-	       !atomic_compare_exchange_weak(&worst_ns, &worst, after - before)) {
+	if (!options.write)
+		check(&file, buffer, size, offset);
+	count_op(size, after - before);
+	return after;
+}
+
+/* As most programs do, it reads until it is told that the file has ended. */
+static void read_whole(struct load_file file, char *buffer)
+{
+	uint64_t offset = 0;
+	open_file(&file);
+	for (ssize_t got; (got = read(file.descriptor, buffer, options.block)); offset += got) {
+		if (got < 0)
+			err(1, "%s at %" PRIu64, file.path, offset);
+		check(&file, buffer, (size_t)got, offset);
 	}
-	done_ops++;
-	done_bytes += size;
+	if (offset != file.end)
+		errx(1, "%s: %" PRIu64 " bytes of %" PRIu64, file.path, offset, file.end);
+	close_file(&file);
+}
+
+static void read_whole_in_child(const struct load_file *file, char *buffer)
+{
+	const pid_t child = fork();
+	if (!child) {
+		read_whole(*file, buffer);
+		_exit(0);
+	}
+	int status;
+	if (child < 0 || waitpid(child, &status, 0) < 0)
+		err(1, "a process for %s", file->path);
+	if (status)
+		errx(1, "the process for %s failed", file->path);
+}
+
+/* Returns the time at which the file was closed. */
+static uint64_t access_file(const struct load_file *file, char *buffer)
+{
+	const uint64_t before = clock_now();
+	if (options.fork)
+		read_whole_in_child(file, buffer);
+	else
+		read_whole(*file, buffer);
+	const uint64_t after = clock_now();
+	count_op(file->end, after - before);
 	return after;
 }
 
 static void *work(void *unused)
 {
-	const size_t room = (pages_in(options.block) + 1) * PAGE_BYTES;
-	char *buffer = aligned_alloc(PAGE_BYTES, room);
-	uint64_t *pages = aligned_alloc(PAGE_BYTES, room);
-	if (!buffer || !pages)
+	char *buffer = aligned_alloc(PAGE_BYTES, (pages_in(options.block) + 1) * PAGE_BYTES);
+	if (!buffer)
 		errx(1, "out of memory");
-	for (uint64_t op = next_op++; op < options.ops && !stopping; op = next_op++)
-		if (access_block(block_of(op), buffer, pages) >= ends_at)
+	for (uint64_t op = next_op++; op < options.ops && !stopping; op = next_op++) {
+		const uint64_t block = block_of(op);
+		const uint64_t now = options.whole ? access_file(&files[block], buffer)
+						   : access_block(block, buffer);
+		if (now >= ends_at)
 			break;
+	}
 	free(buffer);
-	free(pages);
 	running--;
 	return unused;
 }
@@ -244,9 +343,9 @@ static void on_signal(int number)
 
 static void run(void)
 {
-	pthread_t threads[256];
+	pthread_t threads[MOST_THREADS];
 	const size_t count = clamp_u64(options.threads, 1, COUNT_OF(threads));
-	const size_t kept = file_count > KEPT_OPEN ? 0 : file_count;
+	const size_t kept = file_count > KEPT_OPEN || options.whole ? 0 : file_count;
 	for (size_t i = 0; i < kept; i++)
 		open_file(&files[i]);
 	signal(SIGTERM, on_signal);
@@ -302,7 +401,10 @@ static void add_file(const char *path, uint64_t end)
 				    .end = max_u64(end, options.offset) };
 	for (const char *letter = basename(path); *letter; letter++)
 		file->key = mix64(file->key ^ (unsigned char)*letter);
-	block_count += (file->end - options.offset + options.block - 1) / options.block;
+	if (options.whole)
+		block_count++;
+	else
+		block_count += (file->end - options.offset + options.block - 1) / options.block;
 }
 
 static void add_list(const char *name)
@@ -376,6 +478,8 @@ static bool parse_options(int argc, char **argv)
 		{ "mmap", no_argument, &options.mmap, 1 },
 		{ "direct", no_argument, &options.direct, 1 },
 		{ "list", no_argument, &options.list, 1 },
+		{ "whole", no_argument, &options.whole, 1 },
+		{ "fork", no_argument, &options.fork, 1 },
 		{ "zeros", no_argument, &options.zeros, 1 },
 		{ "no-advice", no_argument, &options.no_advice, 1 },
 		{ "progress", no_argument, &options.progress, 1 },
@@ -407,6 +511,8 @@ int main(int argc, char **argv)
 	}
 	const char *verb = argv[optind];
 	options.write = strcmp(verb, "write") == 0;
+	if (options.whole ? options.write || options.mmap || options.offset : options.fork)
+		errx(2, "--whole only reads, with no --mmap or --offset, and --fork needs it");
 	for (int i = optind + 1; i < argc; i++)
 		add_operand(argv[i]);
 	if (options.passes || !block_count)

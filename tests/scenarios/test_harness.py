@@ -13,7 +13,8 @@ from harness import MIB, PAGE, ROOT, Lab, content, program, resident_pages, syst
 
 @pytest.mark.parametrize("options", [
     {"pattern": "sequential", "block": 5000}, {"pattern": "streams"},
-    {"pattern": "shuffle", "threads": 3}, {"pattern": "shuffle", "mmap": True}], ids=str)
+    {"pattern": "shuffle", "threads": 3}, {"pattern": "shuffle", "mmap": True},
+    {"whole": True, "block": 115000}, {"whole": True, "fork": True, "block": MIB}], ids=str)
 def test_reader_finds_one_wrong_byte(lab, options):
     file = lab.make_file(lab.path / "file", MIB + 13)
     assert file.read_bytes() == content(file, 0, MIB + 13)
@@ -23,6 +24,22 @@ def test_reader_finds_one_wrong_byte(lab, options):
         damaged.write(bytes([content(file, 777777, 1)[0] ^ 1]))
     with pytest.raises(AssertionError, match="WRONG BYTES"):
         lab.read(file, **options)
+
+
+def test_a_file_read_whole_must_end_where_it_should(lab):
+    file = lab.make_file(lab.path / "file", MIB)
+    for length in MIB - 1, MIB + 1:
+        with pytest.raises(AssertionError, match=f"{MIB} bytes of {length}"):
+            lab.read(file, whole=True, length=length)
+
+
+@pytest.mark.root
+def test_slow_store_counts_what_it_serves(lab):
+    file = lab.make_file(lab.folder("served") / "file", MIB)
+    store = lab.slow_store(file.parent, "client", 100)
+    with store.counting() as reads:
+        lab.read(store.path / "file", whole=True, passes=2)
+    assert reads.bytes == MIB
 
 
 def test_each_shuffled_pass_reads_every_block_once_in_a_new_order(lab):

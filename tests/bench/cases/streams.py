@@ -1,0 +1,77 @@
+"""Pooled data that a job short of RAM reads whole, against the least that FUSE can cost."""
+
+from typing import Optional
+
+from harness import KIB, MIB, Lab
+from harness.busy import DataSet
+from harness.node import Option
+
+from .. import Report, case
+from ..streaming import JOB_MIB, basic_features, ceiling, compare, take_turns, through_lendfs
+
+SHARD = 24 * MIB
+READERS = {"1 reader": 1, "2 readers": 2, "16 readers": 16}
+
+
+def _shards(lab: Lab, report: Report, at_least: Optional[float], processor_at_most: Optional[float],
+            **options: Option) -> None:
+    data = DataSet(lab, 3 * JOB_MIB, SHARD)
+    theirs = ceiling(data, "direct")
+    ours = through_lendfs(data, None, JOB_MIB, **options).fill_pool(threads=2)
+    for processes, fork in ("one process", False), ("a process for each file", True):
+        for label, threads in READERS.items():
+            mine, best = take_turns(lambda _: ours.read(threads=threads, fork=fork),
+                                    lambda _: theirs.read(threads=threads, fork=fork), rounds=2)
+            compare(report, f"{label}, {processes}", mine, best, at_least, processor_at_most)
+
+
+@case
+def shards(lab: Lab, report: Report) -> None:
+    """32 pooled shards, three times the job's RAM, in 1 MiB reads, to `ceiling direct peer`."""
+    _shards(lab, report, 0.85, 1.2)
+
+
+@case
+def shards_volume(lab: Lab, report: Report) -> None:
+    """The shards in a volume, to `ceiling direct peer`."""
+    _shards(lab, report, 0.85, 1.2, volume="data")
+
+
+@case
+def shards_basic(lab: Lab, report: Report) -> None:
+    """The shards with kernel_features = basic, to `ceiling direct peer`."""
+    _shards(lab, report, None, None, **basic_features(lab))
+
+
+@case
+def shards_volume_basic(lab: Lab, report: Report) -> None:
+    """The shards in a volume with kernel_features = basic, to `ceiling direct peer`."""
+    _shards(lab, report, None, None, volume="data", **basic_features(lab))
+
+
+def _shards_8k(lab: Lab, report: Report, **options: Option) -> None:
+    data = DataSet(lab, 3 * JOB_MIB, SHARD)
+    theirs = ceiling(data, "cached")
+    ours = through_lendfs(data, None, JOB_MIB, **options).fill_pool(threads=2, block=8 * KIB)
+    halves = data.names[:16], data.names[16:]
+    for job in ours, theirs:
+        job.read(halves[1], 8 * KIB, threads=2)
+    for processes, fork in ("one process", False), ("a process for each file", True):
+        for label, threads in READERS.items():
+            mine, best = take_turns(
+                lambda turn: ours.read(halves[turn], 8 * KIB, threads=threads, fork=fork),
+                lambda turn: theirs.read(halves[turn], 8 * KIB, threads=threads, fork=fork),
+                rounds=2)
+            compare(report, f"{label}, {processes}", mine, best, 0.75)
+
+
+@case
+def shards_8k(lab: Lab, report: Report) -> None:
+    """The shards in 8 KiB reads, to `ceiling cached peer`."""
+    _shards_8k(lab, report)
+
+
+@case
+def shards_8k_volume(lab: Lab, report: Report) -> None:
+    """The shards in a volume, in 8 KiB reads, to `ceiling cached peer`."""
+    _shards_8k(lab, report, volume="data")
