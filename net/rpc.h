@@ -8,12 +8,15 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
+#include <sys/uio.h>
 
 #include "base/thread.h"
 
 enum {
 	RPC_HEAD_MAX = 32 * 1024,
 	RPC_BULK_MAX = 64 * 4120,
+	RPC_PARTS_MAX = 1 + 64,
 	RPC_READS_MAX = 64,
 	RPC_PEERS_MAX = 2048,
 	RPC_PEER_IDS_MAX = RPC_PEERS_MAX + 1, /* with one for this node */
@@ -23,7 +26,67 @@ enum {
 struct rpc_message {
 	void *head, *bulk;
 	size_t head_bytes, bulk_bytes;
+
+	/* With part_count set, the bulk is not at `bulk` but in these, end to end. None is empty,
+	 * and their sizes add up to bulk_bytes. A reply that is shorter fills the first ones. */
+	const struct iovec *parts;
+	unsigned part_count;
 };
+
+/* Adds to a bulk whose parts are being listed in `parts`. Neighbours become one part. */
+static inline void rpc_add_part(struct rpc_message *message, struct iovec *parts, void *bytes,
+				size_t size)
+{
+	struct iovec *last = message->part_count ? &parts[message->part_count - 1] : NULL;
+	if (last && (char *)last->iov_base + last->iov_len == bytes)
+		last->iov_len += size;
+	else if (size)
+		parts[message->part_count++] = (struct iovec){ bytes, size };
+	message->parts = parts;
+	message->bulk_bytes += size;
+}
+
+/* Lists where `size` bytes of the bulk lie, from `offset` on, however it is given. Returns how
+ * many of `out` that takes: RPC_PARTS_MAX at most. */
+static inline unsigned rpc_bulk_range(const struct rpc_message *message, size_t offset, size_t size,
+				      struct iovec *out)
+{
+	if (!message->part_count && size) {
+		*out = (struct iovec){ (char *)message->bulk + offset, size };
+		return 1;
+	}
+	unsigned count = 0;
+	for (const struct iovec *part = message->parts; size; part++) {
+		if (offset >= part->iov_len) {
+			offset -= part->iov_len;
+			continue;
+		}
+		size_t taken = part->iov_len - offset < size ? part->iov_len - offset : size;
+		out[count++] = (struct iovec){ (char *)part->iov_base + offset, taken };
+		size -= taken;
+		offset = 0;
+	}
+	return count;
+}
+
+/* Copies `size` bytes into the bulk, at `offset`. */
+static inline void rpc_scatter(const struct rpc_message *message, size_t offset, const void *from,
+			       size_t size)
+{
+	struct iovec parts[RPC_PARTS_MAX];
+	unsigned count = rpc_bulk_range(message, offset, size, parts);
+	for (unsigned i = 0; i < count; from = (const char *)from + parts[i++].iov_len)
+		memcpy(parts[i].iov_base, from, parts[i].iov_len);
+}
+
+/* Copies the whole bulk out. */
+static inline void rpc_gather(const struct rpc_message *message, void *to)
+{
+	struct iovec parts[RPC_PARTS_MAX];
+	unsigned count = rpc_bulk_range(message, 0, message->bulk_bytes, parts);
+	for (unsigned i = 0; i < count; i++)
+		to = mempcpy(to, parts[i].iov_base, parts[i].iov_len);
+}
 
 /* Each lane is a connection of its own, so that a read never queues behind a batch of puts. */
 enum rpc_lane { RPC_LANE_READS, RPC_LANE_BACKGROUND, RPC_LANES };
@@ -42,7 +105,7 @@ struct rpc_call {
 	struct rpc_message reply; /* the caller gives buffers and their sizes; then what arrived */
 
 	/* With read_count set, no message is sent: the ranges are fetched by one-sided READ, end
-	 * to end, into reply.bulk. A stale key fails the call, and may end the session. */
+	 * to end, into the reply's bulk. A stale key fails the call, and may end the session. */
 	const struct rpc_remote *reads;
 	unsigned read_count;
 
@@ -107,10 +170,16 @@ struct rpc_exposer {
  * locks held that expose or revoke would take. */
 struct rpc_service {
 	/* `reply` comes with buffers of RPC_HEAD_MAX and RPC_BULK_MAX bytes, and sizes of 0 for the
-	 * service to set. An error is passed to the caller: -EOPNOTSUPP, -EBADMSG or -ENOSPC. */
+	 * service to set. An error is passed to the caller: -EOPNOTSUPP, -EBADMSG or -ENOSPC.
+	 * A request's bulk is never in parts. A reply's may be, unless there is an error; the
+	 * buffer at `bulk`, which is aligned for any scalar, is then the service's until `release`.
+	 */
 	int (*serve)(void *self, const struct rpc_client *client, uint16_t type,
 		     const struct rpc_message *request, struct rpc_message *reply);
 	/* Called for each connection, before its first request and after its last. */
 	void (*presence)(void *self, const struct rpc_client *client, bool connected);
 	void *self;
+	/* Called once for each reply in parts, on the thread that served it, when they have been
+	 * sent or copied. That is after one attempt to send, so it never waits for the client. */
+	void (*release)(void *self, const struct rpc_message *reply);
 };

@@ -52,7 +52,7 @@ void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned 
 	}
 	private_plan(borrower, fills, count, &round);
 	pthread_mutex_unlock(&borrower->lock);
-	private_fetch(borrower, &round, fills[0]->scratch);
+	private_fetch(borrower, &round);
 	volume_fetch(borrower, fills, count);
 }
 

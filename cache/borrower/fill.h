@@ -7,7 +7,6 @@
 #include "cache/borrower/borrower.h"
 
 enum { FILL_PAGES_MAX = 256 };
-#define FILL_SCRATCH_BYTES(pages) ((size_t)(pages) * sizeof(struct record))
 #define NO_END_SEEN UINT64_MAX
 
 /* One of the kernel's reads, which one or more fills will answer. */
@@ -56,7 +55,6 @@ struct fill {
 	uint64_t first;
 	unsigned count;
 	uint8_t *pages; /* room for `count`; a last partial one is padded with zeros */
-	void *scratch;	/* FILL_SCRATCH_BYTES(count), until it is published */
 	const struct fill_store *store; /* NULL if it will only be fetched */
 
 	enum fill_state {
@@ -82,8 +80,7 @@ struct fill {
 	} shared;
 };
 
-/* IDLE to FETCHED. The fills, of FILL_PAGES_MAX pages in all, share one round trip to each peer,
- * and the scratch of the first. */
+/* IDLE to FETCHED. The fills, of FILL_PAGES_MAX pages in all, share one round trip to each peer. */
 void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned count);
 
 /* IDLE or FETCHED to LOADED, whatever it returns. What the pool lacks is read from the store, or

@@ -131,10 +131,7 @@ bool pool_time_hit(struct borrower *borrower, struct cached_file *file, uint64_t
 		return false;
 
 	_Alignas(uint64_t) uint8_t bytes[PAGE_BYTES];
-	struct record record;
-	struct fill fill = {
-		.file = file, .first = page, .count = 1, .pages = bytes, .scratch = &record
-	};
+	struct fill fill = { .file = file, .first = page, .count = 1, .pages = bytes };
 	uint64_t one_sided = counter_read(counters, COUNTER_gets_one_sided), began = clock_now();
 	fills_fetch(borrower, &(struct fill *){ &fill }, 1);
 	fill_end(borrower, &fill);
@@ -145,9 +142,10 @@ bool pool_time_hit(struct borrower *borrower, struct cached_file *file, uint64_t
 
 	struct seal *seal = borrower->private->seal;
 	uint64_t hash = seal_hash(seal, bytes);
-	bool sound = seal_page(seal, 1, bytes, &record);
+	struct page_seal page_seal;
+	bool sound = seal_page(seal, 1, bytes, &page_seal);
 	began = clock_now();
-	sound = sound && seal_open(seal, 1, hash, &record, bytes);
+	sound = sound && seal_open(seal, 1, hash, &page_seal, bytes);
 	out->open_ns = clock_now() - began;
 	return sound;
 }

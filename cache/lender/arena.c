@@ -12,6 +12,7 @@
 #endif
 
 enum { FAULTED_AT_ONCE = 32 }; /* slots */
+enum { PAGE_WORDS = PAGE_BYTES / sizeof(uint64_t) };
 
 /* A chunk is the step in which a lender shrinks and is shared out, so it is small; but each one
  * that is pinned costs a registration. */
@@ -66,7 +67,7 @@ int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind
 	*arena = (struct arena){ .kind = kind, .chunk_bytes = chunk_bytes_for(limit_bytes) };
 	list_init(&arena->free);
 	list_init(&arena->retired);
-	arena->chunk_slots = (uint32_t)(arena->chunk_bytes / sizeof(struct record));
+	arena->chunk_slots = (uint32_t)(arena->chunk_bytes / run_bytes(1, 1));
 	arena->chunk_limit = (uint32_t)min_u64(limit_bytes / arena_chunk_cost(arena),
 					       (NO_SLOT - 1) / arena->chunk_slots);
 	if (!arena->chunk_limit)
@@ -87,6 +88,7 @@ int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind
 	arena->chunks = (struct chunk *)(arena->memory + arena->chunk_limit * arena->chunk_bytes);
 	arena->names = (uint64_t *)(arena->chunks + arena->chunk_limit);
 	arena->nodes = (struct replace_node *)(arena->names + arena_slot_limit(arena));
+	arena->witnesses = (uint16_t *)(arena->nodes + arena_slot_limit(arena));
 	return is_locked(kind) ? lock_arena(arena, limit_bytes, why) : 0;
 }
 
@@ -102,7 +104,8 @@ void arena_destroy(struct arena *arena)
 uint64_t arena_chunk_cost(const struct arena *arena)
 {
 	return arena->chunk_bytes + sizeof(struct chunk) +
-	       arena->chunk_slots * (sizeof(uint64_t) + sizeof(struct replace_node));
+	       arena->chunk_slots *
+		       (sizeof(uint64_t) + sizeof(struct replace_node) + sizeof(uint16_t));
 }
 
 static void *memory_of(const struct arena *arena, const struct chunk *chunk)
@@ -211,9 +214,8 @@ static void fault_in(struct arena *arena, struct chunk *chunk, uint32_t within)
 {
 	if (within < chunk->faulted_in)
 		return;
-	size_t page = (size_t)getpagesize(), from = within * sizeof(struct record) / page * page;
-	size_t bytes =
-		min_u64(FAULTED_AT_ONCE * sizeof(struct record) + page, arena->chunk_bytes - from);
+	size_t page = (size_t)getpagesize(), from = within * PAGE_BYTES / page * page;
+	size_t bytes = min_u64(FAULTED_AT_ONCE * PAGE_BYTES, arena->chunk_bytes - from);
 	madvise((uint8_t *)memory_of(arena, chunk) + from, bytes, MADV_POPULATE_WRITE);
 	chunk->faulted_in = within + FAULTED_AT_ONCE;
 }
@@ -253,19 +255,53 @@ uint32_t arena_first_slot(const struct arena *arena, const struct chunk *chunk)
 	return (uint32_t)(chunk - arena->chunks) * arena->chunk_slots;
 }
 
-struct record *arena_record(const struct arena *arena, uint32_t slot)
+uint8_t *arena_page(const struct arena *arena, uint32_t slot)
 {
-	struct record *first = memory_of(arena, &arena->chunks[slot / arena->chunk_slots]);
-	return first + slot % arena->chunk_slots;
+	uint8_t *memory = memory_of(arena, &arena->chunks[slot / arena->chunk_slots]);
+	return memory + slot % arena->chunk_slots * PAGE_BYTES;
 }
 
+struct page_seal *arena_seal(const struct arena *arena, uint32_t slot)
+{
+	uint8_t *memory = memory_of(arena, &arena->chunks[slot / arena->chunk_slots]);
+	return (struct page_seal *)(memory + arena->chunk_slots * PAGE_BYTES) +
+	       slot % arena->chunk_slots;
+}
+
+static uint64_t word_of(const void *page, unsigned index)
+{
+	uint64_t word;
+	memcpy(&word, (const char *)page + index * sizeof(word), sizeof(word));
+	return word;
+}
+
+void arena_write(const struct arena *arena, uint32_t slot, struct sealed_page from)
+{
+	uint16_t witness = 0;
+	while (witness < PAGE_WORDS && !word_of(from.page, witness))
+		witness++;
+	arena->witnesses[slot] = witness;
+	memcpy(arena_seal(arena, slot), from.seal, sizeof(struct page_seal));
+	memcpy(arena_page(arena, slot), from.page, PAGE_BYTES);
+}
+
+bool arena_was_reclaimed(const struct arena *arena, uint32_t slot)
+{
+	return arena->kind == ARENA_LAZY && arena->witnesses[slot] < PAGE_WORDS &&
+	       !word_of(arena_page(arena, slot), arena->witnesses[slot]);
+}
+
+/* Where the machine's pages are larger than a slot, the one with the first seals stays firm. */
 void arena_advise(const struct arena *arena, uint32_t slot, uint32_t count)
 {
 	if (arena->kind != ARENA_LAZY)
 		return;
-	uint8_t *start = (uint8_t *)arena_record(arena, slot);
-	size_t before = (uintptr_t)start % (size_t)getpagesize();
-	madvise(start - before, before + count * sizeof(struct record), MADV_FREE);
+	size_t page = (size_t)getpagesize(), within = slot % arena->chunk_slots;
+	size_t from = within * PAGE_BYTES / page * page;
+	size_t to = min_u64((within + count) * PAGE_BYTES,
+			    arena->chunk_slots * PAGE_BYTES / page * page);
+	if (from < to)
+		madvise(arena_page(arena, slot - (uint32_t)within) + from, to - from, MADV_FREE);
 }
 
 void arena_make_lazy(const struct arena *arena, uint32_t number)

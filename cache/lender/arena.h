@@ -56,6 +56,7 @@ struct arena {
 	struct chunk *chunks;
 	uint64_t *names; /* by slot; 0 where it is free */
 	struct replace_node *nodes;
+	uint16_t *witnesses; /* a word of the page that was not zero, if it has one */
 };
 
 /* Takes address space only. */
@@ -86,7 +87,20 @@ void arena_free_slot(struct arena *arena, uint32_t slot);
 /* The chunk of a slot, or NULL if the number is out of range. */
 struct chunk *arena_chunk_of(const struct arena *arena, uint32_t slot);
 uint32_t arena_first_slot(const struct arena *arena, const struct chunk *chunk);
-struct record *arena_record(const struct arena *arena, uint32_t slot);
+
+/* A chunk's memory has a page for each slot, and then a seal for each. Seals are never lazy. */
+uint8_t *arena_page(const struct arena *arena, uint32_t slot);
+struct page_seal *arena_seal(const struct arena *arena, uint32_t slot);
+
+/* A page with its seal, wherever they lie. The seal may be unaligned. */
+struct sealed_page {
+	const void *seal, *page;
+};
+
+void arena_write(const struct arena *arena, uint32_t slot, struct sealed_page from);
+
+/* Whether the kernel has taken the page back, and left zeros in place of other bytes. */
+bool arena_was_reclaimed(const struct arena *arena, uint32_t slot);
 
 /* Lets the kernel take back lazy slots, all of one chunk. A write cancels this, and a read makes
  * reclaim slower. It needs no lock: at worst it loses a page, as the kernel may at any time. */

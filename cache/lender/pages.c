@@ -37,17 +37,10 @@ void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_
 	count(ctx, COUNTER_lender_served);
 }
 
-static bool was_reclaimed(const uint8_t *record)
+bool lender_still_has(struct lender *lender, uint32_t slot)
 {
-	static const struct record zeros;
-	return !memcmp(record, &zeros.nonce, sizeof(zeros.nonce)) ||
-	       !memcmp(record + offsetof(struct record, tag), zeros.tag, sizeof(zeros.tag));
-}
-
-/* Judges the slot by its record, or by a copy of that. */
-static bool survives(struct lender *lender, struct chunk *chunk, uint32_t slot, const void *record)
-{
-	if (was_reclaimed(record)) {
+	struct chunk *chunk = arena_chunk_of(&lender->arena, slot);
+	if (arena_was_reclaimed(&lender->arena, slot)) {
 		counter_add(lender->options.counters, COUNTER_lender_reclaimed, 1);
 		lender_free(lender, slot);
 		return false;
@@ -58,18 +51,13 @@ static bool survives(struct lender *lender, struct chunk *chunk, uint32_t slot, 
 	return true;
 }
 
-bool lender_still_has(struct lender *lender, uint32_t slot)
-{
-	return survives(lender, arena_chunk_of(&lender->arena, slot), slot,
-			arena_record(&lender->arena, slot));
-}
-
 bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
-		 void *out)
+		 struct page_seal *seal, void *page)
 {
-	/* The kernel may take the memory midway, so it is the copy that is checked. */
-	memcpy(out, arena_record(&ctx->lender->arena, ref->slot), sizeof(struct record));
-	if (!survives(ctx->lender, chunk, ref->slot, out))
+	/* The kernel may take the memory midway, so it is checked after the copy. */
+	memcpy(page, arena_page(&ctx->lender->arena, ref->slot), PAGE_BYTES);
+	*seal = *arena_seal(&ctx->lender->arena, ref->slot);
+	if (!lender_still_has(ctx->lender, ref->slot))
 		return false;
 	if (!(ref->flags & REF_MOVING))
 		lender_hit(ctx, chunk, ref);
@@ -97,23 +85,23 @@ uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const stru
 }
 
 uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t victim,
-		       uint64_t name, const void *record)
+		       uint64_t name, struct sealed_page sealed)
 {
 	if (victim != NO_SLOT) {
 		tenant_evict(tenant, victim);
 		count(ctx, COUNTER_lender_evicted);
 	}
 	count(ctx, COUNTER_lender_stored);
-	return ctx->stored[ctx->stored_count++] = tenant_store(tenant, name, record);
+	return ctx->stored[ctx->stored_count++] = tenant_store(tenant, name, sealed);
 }
 
 uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
-		      const void *record)
+		      struct sealed_page sealed)
 {
 	if (!tenant || !ref->name || ctx->lender->draining)
 		return NO_SLOT;
 	bool full = (ref->flags & REF_SWAP) || !lender_find_room(ctx, tenant);
 	uint32_t victim = lender_offer(ctx, tenant, ref, full);
 	return full && victim == NO_SLOT ? NO_SLOT
-					 : lender_accept(ctx, tenant, victim, ref->name, record);
+					 : lender_accept(ctx, tenant, victim, ref->name, sealed);
 }

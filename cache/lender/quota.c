@@ -86,12 +86,13 @@ static uint32_t move(struct request_ctx *ctx, struct chunk *chunk, struct page_r
 {
 	if (chunk->leaves_at ? !lender_find_room(ctx, tenant) : chunk->tenant == tenant)
 		return ref.slot;
-	struct record record;
+	struct page_seal seal;
+	uint8_t page[PAGE_BYTES];
 	ref.flags = REF_MOVING;
-	if (!lender_read(ctx, chunk, &ref, &record))
+	if (!lender_read(ctx, chunk, &ref, &seal, page))
 		return NO_SLOT;
 	lender_free(ctx->lender, ref.slot);
-	return lender_store(ctx, tenant, &ref, &record);
+	return lender_store(ctx, tenant, &ref, (struct sealed_page){ &seal, page });
 }
 
 /* In a full lender, the slots that pages leave in the old class become the new one's chunks. */

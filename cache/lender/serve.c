@@ -30,7 +30,7 @@ static uint32_t open_windows(const struct request_ctx *ctx, struct chunk_window 
 		struct chunk *chunk = &arena->chunks[number];
 		struct rpc_remote remote;
 		int err = chunk->exposer->expose(ctx->client,
-						 arena_record(arena, number * arena->chunk_slots),
+						 arena_page(arena, number * arena->chunk_slots),
 						 arena->chunk_bytes, &chunk->window, &remote);
 		pthread_mutex_lock(&lender->lock);
 		chunk->exposing = false;
@@ -73,13 +73,16 @@ static int serve_get(struct request_ctx *ctx)
 	struct rpc_message *reply = ctx->reply;
 	struct get_reply head = { .tenancy = ctx->account->tenancy,
 				  .chunk_slots = ctx->lender->arena.chunk_slots };
+	struct page_seal *seals = reply->bulk;
+	reply->bulk_bytes = run_bytes((size_t)count, 0);
+	memset(seals, 0, reply->bulk_bytes);
 	for (int i = 0; i < count; i++) {
 		struct chunk *chunk = lender_find(ctx->lender, ctx->account, &refs[i]);
-		if (!chunk ||
-		    !lender_read(ctx, chunk, &refs[i], (char *)reply->bulk + reply->bulk_bytes))
+		if (!chunk || !lender_read(ctx, chunk, &refs[i], &seals[i],
+					   (char *)reply->bulk + reply->bulk_bytes))
 			continue;
 		head.found |= 1ULL << i;
-		reply->bulk_bytes += sizeof(struct record);
+		reply->bulk_bytes += PAGE_BYTES;
 		if (!(refs[i].flags & REF_MOVING))
 			want_window(ctx, refs[i].slot, GET_WINDOWS_MAX);
 	}
@@ -94,7 +97,7 @@ static bool parse_exchange(const struct rpc_message *request, struct exchange_re
 	size_t refs = (size_t)head->hit_count + head->free_count + head->put_count;
 	return head->put_count <= BATCH_PAGES &&
 	       request->head_bytes == sizeof(*head) + refs * sizeof(struct page_ref) &&
-	       request->bulk_bytes == head->put_count * sizeof(struct record);
+	       request->bulk_bytes == run_bytes(head->put_count, head->put_count);
 }
 
 static struct page_ref exchange_ref(const struct request_ctx *ctx, size_t index)
@@ -128,14 +131,13 @@ static void take_hits_and_frees(struct request_ctx *ctx, const struct exchange_r
 static void take_puts(struct request_ctx *ctx, const struct exchange_request *head,
 		      struct page_ref *stored)
 {
-	const char *records = ctx->request->bulk;
 	for (size_t i = 0; i < head->put_count; i++) {
 		struct page_ref ref =
 			exchange_ref(ctx, (size_t)head->hit_count + head->free_count + i);
 		struct tenant *tenant =
 			lender_tenant(ctx->lender, ctx->account, ref_class(ref.flags));
 		uint32_t slot =
-			lender_store(ctx, tenant, &ref, records + i * sizeof(struct record));
+			lender_store(ctx, tenant, &ref, request_page(ctx, i, head->put_count));
 		stored[i] = (struct page_ref){ ref.name, slot, 0 };
 	}
 	for (size_t i = 0; i < head->put_count; i++) { /* a later put may have displaced it */
@@ -201,8 +203,8 @@ static int dispatch(struct request_ctx *ctx, uint16_t type, const struct exchang
 	case MESSAGE_EXCHANGE:
 		return serve_exchange(ctx, exchange);
 	case MESSAGE_PROBE:
-		ctx->reply->bulk_bytes = sizeof(struct record);
-		memset(ctx->reply->bulk, 0, sizeof(struct record));
+		ctx->reply->bulk_bytes = PAGE_BYTES;
+		memset(ctx->reply->bulk, 0, PAGE_BYTES);
 		return 0;
 	case MESSAGE_GOODBYE:
 		lender_empty_account(ctx->lender, ctx->account);

@@ -68,6 +68,14 @@ static inline int request_parse(const struct request_ctx *ctx, void *out, size_t
 	return (int)(rest / entry_bytes);
 }
 
+/* The Nth page of the request's run, which has `count`. */
+static inline struct sealed_page request_page(const struct request_ctx *ctx, size_t nth,
+					      size_t count)
+{
+	const uint8_t *run = ctx->request->bulk;
+	return (struct sealed_page){ run + run_bytes(nth, 0), run + run_bytes(count, nth) };
+}
+
 /* Adds to the reply's head. Returns 0, for a handler to return in turn. */
 static inline int request_reply(struct request_ctx *ctx, const void *bytes, size_t size)
 {
@@ -152,24 +160,24 @@ bool lender_find_room(struct request_ctx *ctx, struct tenant *tenant);
 /* Offers a page, with the ref's name and flags. Returns its slot, or NO_SLOT if it is declined.
  * Other pages may be evicted, also of other tenants and also those that this request has stored. */
 uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
-		      const void *record);
+		      struct sealed_page sealed);
 
 /* The two halves of that, for a caller that may overrule the policy. The first gives the slot to
  * evict, or NO_SLOT, which with `full` is a refusal. */
 uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
 		      bool full);
 uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t victim,
-		       uint64_t name, const void *record);
+		       uint64_t name, struct sealed_page sealed);
 
 /* The chunk that holds the page, or NULL if the reference is stale or not the account's. With no
  * account, it finds the pages of volumes. */
 struct chunk *lender_find(const struct lender *lender, const struct account *account,
 			  const struct page_ref *ref);
 
-/* Copies a record out, and counts a hit unless the ref is REF_MOVING. If the kernel has taken the
+/* Copies a page out, and counts a hit unless the ref is REF_MOVING. If the kernel has taken the
  * page back, it frees the slot and returns false. */
 bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
-		 void *out);
+		 struct page_seal *seal, void *page);
 
 /* The same check, with no copy. */
 bool lender_still_has(struct lender *lender, uint32_t slot);

@@ -96,13 +96,13 @@ void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_re
 		replace_hit(tenant->replace, ref->slot, ref->name);
 }
 
-uint32_t tenant_store(struct tenant *tenant, uint64_t name, const void *record)
+uint32_t tenant_store(struct tenant *tenant, uint64_t name, struct sealed_page sealed)
 {
 	struct chunk *chunk = list_first(&tenant->open, struct chunk, open_link);
 	uint32_t slot = arena_take_slot(tenant->arena, chunk, name);
 	if (chunk->used == tenant->arena->chunk_slots)
 		list_remove(&chunk->open_link);
-	memcpy(arena_record(tenant->arena, slot), record, sizeof(struct record));
+	arena_write(tenant->arena, slot, sealed);
 	replace_insert(tenant->replace, slot, name);
 	tenant->pages++;
 	return slot;

@@ -4,12 +4,12 @@
 enum message_type {
 	/* ---- Private pages: messages.h ---- */
 
-	/* Up to BATCH_PAGES page_refs. Reply: a get_reply, and the records found, in order. */
+	/* Up to BATCH_PAGES page_refs. Reply: a get_reply, and a run of the pages found. */
 	MESSAGE_GET = 1,
-	/* An exchange_request, then page_refs for its hits, frees and puts, with a record for each
+	/* An exchange_request, then page_refs for its hits, frees and puts, with a run of the pages
 	 * put. Reply: an exchange_reply, page_refs for the puts and notices, then the windows. */
 	MESSAGE_EXCHANGE = 2,
-	/* Empty. Reply: one record of filler, so that it takes as long as a small get. */
+	/* Empty. Reply: one page of filler, so that it takes as long as a small get. */
 	MESSAGE_PROBE = 3,
 	/* Empty, as is its reply. The borrower is ending, and its pages can go. */
 	MESSAGE_GOODBYE = 4,
@@ -29,9 +29,9 @@ enum message_type {
 	/* A status_request. Reply: a status_reply. */
 	MESSAGE_STATUS = 5,
 	/* A shared_get, then up to BATCH_PAGES names. Reply: a shared_get_reply with a salt for
-	 * each page found, and their records. */
+	 * each page found, and a run of them. */
 	MESSAGE_SHARED_GET = 6,
-	/* A shared_put with up to BATCH_PAGES entries, and a record for each that has a salt.
+	/* A shared_put with up to BATCH_PAGES entries, and a run of those that have a salt.
 	 * Reply: 8 bytes, with bit N set if the Nth entry's page is kept. */
 	MESSAGE_SHARED_PUT = 7,
 	/* A survey_request with up to SURVEY_EXTENTS entries. Reply: 8 bytes for each, with the

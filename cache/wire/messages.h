@@ -2,7 +2,7 @@
  * format: little-endian and without padding. A change to one takes a new wire version. A head may
  * arrive unaligned, so copy out of it.
  *
- * A lender stores a record under a name that means nothing to it, and answers with a slot. The
+ * A lender stores a page under a name that means nothing to it, and answers with a slot. The
  * borrower quotes both from then on, so the lender needs no index and a stale slot is a miss. */
 #pragma once
 
@@ -34,12 +34,19 @@ static inline uint64_t page_index(uint64_t name)
 	return name & (INDEX_LIMIT - 1);
 }
 
-/* A sealed page. Neither end is ever zero, which tells it from memory that the kernel took back. */
-struct record {
+/* What proves a page, and opens it if it is encrypted. */
+struct page_seal {
 	uint64_t nonce;
-	uint8_t page[PAGE_BYTES];
 	uint8_t tag[16];
 };
+
+/* Pages travel in runs of up to BATCH_PAGES: a table of seals, then the pages end to end. The
+ * answer to a get has a seal for each page asked for, found or not, so that the borrower knows
+ * beforehand where the pages begin. */
+static inline size_t run_bytes(size_t seals, size_t pages)
+{
+	return seals * sizeof(struct page_seal) + pages * PAGE_BYTES;
+}
 
 enum ref_flag {
 	REF_STREAM = 1,	     /* a put: part of a sequential stream */
@@ -62,7 +69,7 @@ struct page_ref {
 	uint32_t flags;
 };
 
-/* Where a chunk's records lie, end to end, for one-sided READ. */
+/* Where a chunk lies, for one-sided READ: a page for each slot, then a seal for each. */
 struct chunk_window {
 	uint64_t address;
 	uint32_t key;
@@ -93,11 +100,13 @@ struct exchange_reply {
 	uint32_t volume_pages; /* that the lender has of the request's volume */
 };
 
-static_assert(sizeof(struct record) == 4120 && sizeof(struct page_ref) == 16 &&
+static_assert(sizeof(struct page_seal) == 24 && sizeof(struct page_ref) == 16 &&
 		      sizeof(struct chunk_window) == 16 && sizeof(struct get_reply) == 88 &&
 		      sizeof(struct exchange_request) == 32 && sizeof(struct exchange_reply) == 48,
 	      "the wire format is fixed");
-static_assert(BATCH_PAGES * sizeof(struct record) <= RPC_BULK_MAX, "a batch fits a message");
+static_assert(BATCH_PAGES * (sizeof(struct page_seal) + PAGE_BYTES) <= RPC_BULK_MAX &&
+		      1 + BATCH_PAGES <= RPC_PARTS_MAX,
+	      "a batch fits a message");
 static_assert(sizeof(struct exchange_request) +
 			      (EXCHANGE_HITS_MAX + EXCHANGE_FREES_MAX + BATCH_PAGES) *
 				      sizeof(struct page_ref) <=

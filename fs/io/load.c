@@ -71,10 +71,10 @@ static void confirm(struct fill *fill)
 }
 
 void load_init(struct load *load, struct handle *handle, uint64_t first, unsigned count,
-	       uint8_t *pages, void *scratch)
+	       uint8_t *pages)
 {
 	static const struct fill_store store = { read_missing, confirm };
-	*load = (struct load){ { handle->inode->state->file, first, count, pages, scratch, &store,
+	*load = (struct load){ { handle->inode->state->file, first, count, pages, &store,
 				 .state = FILL_IDLE },
 			       .handle = handle };
 }

@@ -13,7 +13,7 @@ struct load {
 
 /* Leaves the fill idle. */
 void load_init(struct load *load, struct handle *handle, uint64_t first, unsigned count,
-	       uint8_t *pages, void *scratch);
+	       uint8_t *pages);
 
 /* Reads into an aligned buffer until it is full or the file ends: the bytes read, or -errno. */
 ssize_t load_past_pool(struct handle *handle, void *buffer, size_t size, uint64_t offset);

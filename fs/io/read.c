@@ -71,13 +71,13 @@ static bool wants_whole_file(const struct read *read)
 }
 
 /* Returns the first page that the windows do not have. */
-static uint64_t take_windows(struct read *read, void *scratch)
+static uint64_t take_windows(struct read *read)
 {
 	struct readahead *readahead = fs_of(read)->readahead;
 	uint64_t page = read->request.first, end = page + read->request.count;
 	while (read->handle->read_ahead && page < end &&
 	       read->piece_count < COUNT_OF(read->pieces) - 1) {
-		struct load *load = readahead_take(readahead, read->handle, page, scratch);
+		struct load *load = readahead_take(readahead, read->handle, page);
 		if (!load)
 			break;
 		if (load->fill.end < read->request.file_size) { /* the file has grown since */
@@ -106,14 +106,14 @@ static int gather(struct read *read, struct read_buffer *buffer)
 		readahead_whole(fs->readahead, read->handle, request);
 
 	read->piece_count = 0;
-	uint64_t page = fetched ? request->first : take_windows(read, buffer->scratch);
+	uint64_t page = fetched ? request->first : take_windows(read);
 	unsigned left = (unsigned)(request->first + request->count - page);
 	if (left)
 		read->pieces[read->piece_count++] = (struct read_piece){ &read->own, page, left };
 	uint64_t end = request->file_size;
 	if (left && !fetched) {
 		fill_end(fs->borrower, fill);
-		load_init(&read->own, read->handle, page, left, buffer->pages, buffer->scratch);
+		load_init(&read->own, read->handle, page, left, buffer->pages);
 		int err = fill_load(fs->borrower, fill);
 		if (err)
 			return err;

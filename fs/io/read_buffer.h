@@ -14,8 +14,6 @@ struct read_buffer {
 	const void *file;
 	size_t pages_used;
 	uint64_t taken_at;
-
-	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(FILL_PAGES_MAX)];
 };
 
 struct read_buffers *read_buffers_create(void);		 /* NULL without memory */

@@ -43,8 +43,6 @@ struct readahead {
 	pthread_mutex_t lock; /* for what follows; the borrower's nests inside it */
 	pthread_cond_t loaded;
 	uint64_t order;
-	unsigned scratches_taken; /* a bit for each; the lowest is used, so the rest take no RAM */
-	_Alignas(uint64_t) uint8_t scratches[ALL_LOADERS][FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 	unsigned stuck, window_count; /* the second only grows */
 	struct readahead_window windows[ALL_WINDOWS];
 	struct front {
@@ -76,10 +74,9 @@ static void begin_loading(struct readahead_window *window)
 }
 
 /* Without the lock. Other nodes may want its pages before this one does. */
-static int load_window(struct readahead *readahead, struct readahead_window *window, void *scratch)
+static int load_window(struct readahead *readahead, struct readahead_window *window)
 {
 	struct fill *fill = &window->load.fill;
-	fill->scratch = scratch;
 	int err = fill_load(readahead->borrower, fill);
 	fill_publish(readahead->borrower, fill);
 	counter_add(readahead->counters, COUNTER_reads_prefetched, err ? 0 : fill->count);
@@ -127,15 +124,12 @@ static uint64_t load_next(void *self)
 	loader->on_duty = true;
 	if (++readahead->on_duty < readahead->on_duty_most && queued > 1)
 		event_signal(&readahead->queued);
-	unsigned scratch = first_bit(~readahead->scratches_taken);
-	readahead->scratches_taken ^= 1U << scratch;
 	begin_loading(next);
 	pthread_mutex_unlock(&readahead->lock);
 
-	int err = load_window(readahead, next, readahead->scratches[scratch]);
+	int err = load_window(readahead, next);
 	pthread_mutex_lock(&readahead->lock);
 	end_loading(readahead, next, err);
-	readahead->scratches_taken ^= 1U << scratch;
 	readahead->on_duty -= loader->on_duty;
 	loader->on_duty = false;
 	pthread_mutex_unlock(&readahead->lock);
@@ -269,8 +263,7 @@ static bool queue_window(struct readahead *readahead, struct handle *handle,
 		load_init(&window->load, handle, page,
 			  (unsigned)min_u64(pages_in(request->file_size) - page, WINDOW_PAGES),
 			  readahead->pages +
-				  (window - readahead->windows) * WINDOW_PAGES * PAGE_BYTES,
-			  NULL);
+				  (window - readahead->windows) * WINDOW_PAGES * PAGE_BYTES);
 		handle->read_ahead = true;
 		return true;
 	}
@@ -337,8 +330,7 @@ static void leave_window(struct readahead *readahead, struct readahead_window *w
 		free_window(readahead, window);
 }
 
-struct load *readahead_take(struct readahead *readahead, struct handle *handle, uint64_t page,
-			    void *scratch)
+struct load *readahead_take(struct readahead *readahead, struct handle *handle, uint64_t page)
 {
 	pthread_mutex_lock(&readahead->lock);
 	struct readahead_window *window = window_with(readahead, handle, page);
@@ -348,7 +340,7 @@ struct load *readahead_take(struct readahead *readahead, struct handle *handle, 
 		if (window->state == WINDOW_QUEUED) {
 			begin_loading(window);
 			pthread_mutex_unlock(&readahead->lock);
-			int err = load_window(readahead, window, scratch);
+			int err = load_window(readahead, window);
 			pthread_mutex_lock(&readahead->lock);
 			end_loading(readahead, window, err);
 		}

@@ -24,9 +24,8 @@ void readahead_whole(struct readahead *readahead, struct handle *handle,
 		     const struct read_request *request);
 
 /* The load that holds the page, once it has arrived; NULL if there is none, or it failed, or the
- * file has changed there since. `scratch` is for a window's worth of pages. */
-struct load *readahead_take(struct readahead *readahead, struct handle *handle, uint64_t page,
-			    void *scratch);
+ * file has changed there since. */
+struct load *readahead_take(struct readahead *readahead, struct handle *handle, uint64_t page);
 
 /* Hands a load back, with the number of its pages that were used. */
 void readahead_return(struct readahead *readahead, struct load *load, unsigned used);

@@ -111,15 +111,14 @@ static int warm(struct ioctl_call *call)
 	if (!range->count || range->refusal)
 		return 0;
 
-	size_t bytes = range->count * PAGE_BYTES + FILL_SCRATCH_BYTES(range->count);
+	size_t bytes = range->count * PAGE_BYTES;
 	uint8_t *pages =
 		mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	if (pages == MAP_FAILED)
 		return -ENOMEM;
 	struct load load;
 	struct pool_warming warming = { .job = job_of(call), .is_settled = is_settled };
-	load_init(&load, call->handle, range->first, range->count, pages,
-		  pages + range->count * PAGE_BYTES);
+	load_init(&load, call->handle, range->first, range->count, pages);
 	int err = pool_warm(call->fs->borrower, &load.fill, &warming);
 	munmap(pages, bytes);
 	range->found = warming.found;

@@ -15,7 +15,6 @@ struct batch {
 		struct read read; /* its handle is held, since the range guard outlasts the reply */
 	} members[READS_MAX];
 	uint8_t pages[READS_MAX * READ_PAGES_MAX][PAGE_BYTES];
-	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(READS_MAX * READ_PAGES_MAX)];
 };
 
 struct batch *batch_create(void)
@@ -50,8 +49,7 @@ bool batch_add(struct batch *batch, const struct kernel_message *message)
 		return false;
 	memcpy(member->request, message->bytes, sizeof(member->request));
 	read_init(&member->read, handle_hold(handle), message);
-	load_init(&member->read.own, handle, first, count, batch->pages[batch->page_count],
-		  batch->scratch);
+	load_init(&member->read.own, handle, first, count, batch->pages[batch->page_count]);
 	member->read.own.fill.store = NULL;
 	batch->page_count += count;
 	batch->count++;

@@ -46,7 +46,7 @@ struct channel {
 	struct signer send_signer;
 	uint32_t last_id;
 	uint8_t header[FRAME_HEADER_BYTES];
-	struct iovec iov[3];
+	struct iovec iov[2 + RPC_PARTS_MAX];
 	struct sg_list unsent; /* of request `last_id`; whoever wants to send next finishes it */
 	void *backlog;	       /* holds those bytes if their caller has left */
 	size_t backlog_bytes;
@@ -176,10 +176,10 @@ static void take_head(struct channel *channel, const struct frame *frame, const 
 	reply->bulk_bytes = frame->bulk_bytes;
 }
 
-static uint8_t *bulk_position(const struct channel *channel)
+/* How much of the target's bulk has arrived. */
+static size_t bulk_done(const struct channel *channel)
 {
-	const struct rpc_message *reply = &channel->target->call->reply;
-	return (uint8_t *)reply->bulk + reply->bulk_bytes - channel->bulk_left;
+	return channel->target->call->reply.bulk_bytes - channel->bulk_left;
 }
 
 /* Leaves nothing whole in the inbox, where a sleeper would not notice it. */
@@ -188,7 +188,8 @@ static int parse(struct channel *channel)
 	for (;;) {
 		size_t bulk = min_u64(channel->bulk_left, channel->end - channel->start);
 		if (bulk && channel->target)
-			memcpy(bulk_position(channel), channel->inbox + channel->start, bulk);
+			rpc_scatter(&channel->target->call->reply, bulk_done(channel),
+				    channel->inbox + channel->start, bulk);
 		channel->start += bulk;
 		channel->bulk_left -= bulk;
 		if (channel->bulk_left)
@@ -221,11 +222,11 @@ static int receive_once(struct channel *channel)
 	memmove(channel->inbox, channel->inbox + channel->start, channel->end);
 	channel->start = 0;
 
-	struct iovec iov[2];
+	struct iovec iov[RPC_PARTS_MAX + 1];
 	struct sg_list room = { iov, 0 };
 	size_t direct = channel->target ? channel->bulk_left : 0;
 	if (direct)
-		sg_list_add(&room, bulk_position(channel), direct);
+		sg_list_add_bulk(&room, &channel->target->call->reply, bulk_done(channel), direct);
 	/* After a large reply, another is likely: take only its header and head into the inbox. */
 	size_t ahead = direct >= RECEIVE_BYTES ? 1024 : RECEIVE_BYTES;
 	sg_list_add(&room, channel->inbox + channel->end,
@@ -321,11 +322,7 @@ static void keep_unsent(struct channel *channel)
 		channel_fail(channel, -ETIMEDOUT);
 		return;
 	}
-	uint8_t *at = channel->backlog;
-	for (unsigned i = 0; i < channel->unsent.count; i++)
-		at = mempcpy(at, channel->unsent.next[i].iov_base, channel->unsent.next[i].iov_len);
-	channel->unsent = (struct sg_list){ channel->iov, 0 };
-	sg_list_add(&channel->unsent, channel->backlog, bytes);
+	sg_list_move(&channel->unsent, channel->backlog);
 }
 
 static int begin_request(struct channel *channel, struct channel_waiter *waiter)
@@ -355,7 +352,7 @@ static int begin_request(struct channel *channel, struct channel_waiter *waiter)
 	channel->unsent = (struct sg_list){ channel->iov, 0 };
 	sg_list_add(&channel->unsent, channel->header, sizeof(channel->header));
 	sg_list_add(&channel->unsent, request->head, request->head_bytes);
-	sg_list_add(&channel->unsent, request->bulk, request->bulk_bytes);
+	sg_list_add_bulk(&channel->unsent, request, 0, request->bulk_bytes);
 	waiter->begun = true;
 	return 0;
 }
@@ -422,7 +419,7 @@ static int start_read(struct channel *channel, struct rpc_call *call, uint64_t d
 	struct remote_read *read = &waiter_of(call)->read;
 	*read = (struct remote_read){ .ranges = call->reads,
 				      .count = call->read_count,
-				      .into = call->reply.bulk };
+				      .into = &call->reply };
 	for (unsigned i = 0; i < read->count; i++) {
 		if (!call->reads[i].bytes || call->reads[i].bytes > RPC_BULK_MAX)
 			return -EMSGSIZE;
@@ -453,6 +450,8 @@ static int finish_read(struct channel *channel, struct rpc_call *call, uint64_t 
 
 int channel_start(struct channel *channel, struct rpc_call *call, uint64_t deadline)
 {
+	if (call->request.part_count > RPC_PARTS_MAX || call->reply.part_count > RPC_PARTS_MAX)
+		return -EMSGSIZE;
 	if (call->read_count)
 		return start_read(channel, call, deadline);
 	if (call->request.head_bytes > RPC_HEAD_MAX || call->request.bulk_bytes > RPC_BULK_MAX)

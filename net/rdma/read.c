@@ -71,7 +71,8 @@ void reads_complete(struct rdma_stream *rdma)
 		return; /* part of a batch that could not be posted whole */
 	struct read_batch *batch = batch_at(rdma, 0);
 	if (batch->read) {
-		memcpy(batch->read->into, rdma->read_buffer.bytes + batch->offset, batch->bytes);
+		rpc_scatter(batch->read->into, 0, rdma->read_buffer.bytes + batch->offset,
+			    batch->bytes);
 		batch->read->done = true;
 	}
 	rdma->read_requests -= batch->requests;

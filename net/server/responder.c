@@ -6,7 +6,7 @@
 #include "base/util.h"
 #include "net/transport/sg_list.h"
 
-/* A batch takes another reply only while it has room for the largest. */
+/* A batch takes another reply only while it has room for the largest. One in parts is its last. */
 enum { BATCH_REPLIES = 32, BATCH_HEAD_BYTES = 8 * 1024, BATCH_BULK_BYTES = 64 * 1024 };
 enum { STREAM_BULK_BYTES = 192 * 1024 }; /* more than the kernel asks for at a fault */
 enum { ALIGNMENT = 8 };			 /* of the heads that the service sees */
@@ -18,10 +18,13 @@ struct request_buffer {
 
 struct reply_batch {
 	struct sg_list unsent;
-	struct iovec iov[2 * BATCH_REPLIES];
+	struct iovec iov[2 * BATCH_REPLIES + RPC_PARTS_MAX];
+	struct rpc_message borrowed; /* the reply in parts, until it is released */
 	size_t count, head_bytes, bulk_bytes;
 	uint8_t heads[BATCH_HEAD_BYTES + FRAME_HEADER_BYTES + RPC_HEAD_MAX];
 	uint8_t bulks[BATCH_BULK_BYTES + RPC_BULK_MAX];
+	/* For what the stream would not take of a batch with parts. Mostly it is never touched. */
+	uint8_t spill[BATCH_HEAD_BYTES + BATCH_BULK_BYTES + FRAME_BYTES_MAX];
 };
 
 static void *take_buffer(struct buffer_stack *stack, size_t bytes)
@@ -132,8 +135,10 @@ static int take_request(struct responder *responder, const struct frame *frame,
 	size_t skew = (uintptr_t)head % ALIGNMENT;
 	if (skew)
 		memmove(head - skew, head, frame->head_bytes);
-	*request = (struct rpc_message){ head - skew, head + frame->head_bytes, frame->head_bytes,
-					 frame->bulk_bytes };
+	*request = (struct rpc_message){ .head = head - skew,
+					 .bulk = head + frame->head_bytes,
+					 .head_bytes = frame->head_bytes,
+					 .bulk_bytes = frame->bulk_bytes };
 	return 0;
 }
 
@@ -161,9 +166,10 @@ static int answer(struct responder *responder, const struct rpc_service *service
 	if (!frame.error) {
 		frame.head_bytes = reply.head_bytes;
 		frame.bulk_bytes = reply.bulk_bytes;
+		replies->borrowed = reply;
 	}
 	sg_list_add(&replies->unsent, header, FRAME_HEADER_BYTES + frame.head_bytes);
-	sg_list_add(&replies->unsent, reply.bulk, frame.bulk_bytes);
+	sg_list_add_bulk(&replies->unsent, &reply, 0, frame.bulk_bytes);
 	replies->head_bytes += FRAME_HEADER_BYTES + aligned(frame.head_bytes);
 	replies->bulk_bytes += aligned(frame.bulk_bytes);
 	replies->count++;
@@ -174,7 +180,14 @@ static int answer(struct responder *responder, const struct rpc_service *service
 static bool has_room(const struct reply_batch *replies)
 {
 	return replies->count < BATCH_REPLIES && replies->head_bytes <= BATCH_HEAD_BYTES &&
-	       replies->bulk_bytes <= BATCH_BULK_BYTES;
+	       replies->bulk_bytes <= BATCH_BULK_BYTES && !replies->borrowed.part_count;
+}
+
+static void release(struct reply_batch *replies, const struct rpc_service *service)
+{
+	if (replies->borrowed.part_count)
+		service->release(service->self, &replies->borrowed);
+	replies->borrowed.part_count = 0;
 }
 
 /* `frame` is the first request's. */
@@ -186,19 +199,27 @@ static int answer_batch(struct responder *responder, const struct rpc_service *s
 		return -ENOMEM;
 	replies->unsent = (struct sg_list){ replies->iov, 0 };
 	replies->count = replies->head_bytes = replies->bulk_bytes = 0;
+	replies->borrowed.part_count = 0;
 	responder->replies = replies;
 	int err;
 	do
 		err = answer(responder, service, frame);
 	while (!err && has_room(replies) && !peek(responder, frame));
+	if (err)
+		release(replies, service);
 	return err;
 }
 
-static int flush(struct responder *responder, struct buffer_cache *buffers)
+static int flush(struct responder *responder, const struct rpc_service *service,
+		 struct buffer_cache *buffers)
 {
-	int err = sg_list_send(&responder->replies->unsent, responder->peer.stream);
+	struct reply_batch *replies = responder->replies;
+	int err = sg_list_send(&replies->unsent, responder->peer.stream);
+	if (err == -EAGAIN && replies->borrowed.part_count)
+		sg_list_move(&replies->unsent, replies->spill);
+	release(replies, service);
 	if (!err) {
-		return_buffer(&buffers->replies, responder->replies);
+		return_buffer(&buffers->replies, replies);
 		responder->replies = NULL;
 	}
 	return err;
@@ -223,7 +244,7 @@ static int take_turn(struct responder *responder, const struct rpc_service *serv
 		if (err)
 			return err == -EAGAIN ? TURN_WORKED : err;
 	}
-	int err = flush(responder, buffers);
+	int err = flush(responder, service, buffers);
 	if (err == -EAGAIN)
 		return was_stuck ? TURN_IDLE : TURN_WORKED;
 	if (err)

@@ -16,6 +16,13 @@ static inline void sg_list_add(struct sg_list *list, void *bytes, size_t length)
 		list->next[list->count++] = (struct iovec){ bytes, length };
 }
 
+/* `length` bytes of a message's bulk, from `offset` on. */
+static inline void sg_list_add_bulk(struct sg_list *list, const struct rpc_message *message,
+				    size_t offset, size_t length)
+{
+	list->count += rpc_bulk_range(message, offset, length, list->next + list->count);
+}
+
 static inline void sg_list_consume(struct sg_list *list, size_t bytes)
 {
 	while (list->count && bytes >= list->next->iov_len) {
@@ -27,6 +34,16 @@ static inline void sg_list_consume(struct sg_list *list, size_t bytes)
 		list->next->iov_base = (char *)list->next->iov_base + bytes;
 		list->next->iov_len -= bytes;
 	}
+}
+
+/* Copies what is left to `buffer`, which takes its place. */
+static inline void sg_list_move(struct sg_list *list, void *buffer)
+{
+	char *end = buffer;
+	for (unsigned i = 0; i < list->count; i++)
+		end = mempcpy(end, list->next[i].iov_base, list->next[i].iov_len);
+	list->count = 0;
+	sg_list_add(list, buffer, (size_t)(end - (char *)buffer));
 }
 
 /* 0 once all is sent, -EAGAIN if the stream is full, or why it ended. */

@@ -35,8 +35,8 @@ struct connect_request {
 struct remote_read {
 	const struct rpc_remote *ranges;
 	unsigned count;
-	void *into;
-	size_t bytes; /* the sum of the ranges: 1 to RPC_BULK_MAX */
+	const struct rpc_message *into; /* its bulk */
+	size_t bytes;			/* the sum of the ranges: 1 to RPC_BULK_MAX */
 	bool done;
 };
 

@@ -9,6 +9,7 @@
 #include "cache/borrower/volume/volume.h"
 #include "cache/lender/lender.h"
 #include "cache/wire/messages.h"
+#include "tests/sim/direct_call.h"
 
 enum { FILE_PAGES = 256, READ_PAGES_MAX = 16, ROUNDS_MAX = 48 };
 #define LENT (300 * KIB) /* one chunk, which the reads below fill */
@@ -88,39 +89,38 @@ static int expose(const struct rpc_client *client, void *memory, size_t bytes,
 	return 0;
 }
 
-static int deliver(void *to, size_t *room, const void *bytes, size_t size)
-{
-	if (size > *room)
-		return -EMSGSIZE;
-	if (size)
-		memcpy(to, bytes, size);
-	size_t most = *room;
-	*room = size;
-	rewrite(to, room, most);
-	return 0;
-}
-
 static int start(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	(void)self, (void)deadline;
+	static uint8_t bulk[RPC_BULK_MAX];
+	struct rpc_message *reply = &call->reply;
 	if (call->read_count) {
-		memset(call->reply.bulk, (int)next_byte(), call->reply.bulk_bytes);
+		rpc_scatter(reply, 0, memset(bulk, (int)next_byte(), reply->bulk_bytes),
+			    reply->bulk_bytes);
 		return 0;
 	}
-	static uint64_t head[RPC_HEAD_MAX / 8], bulk[RPC_BULK_MAX / 8];
+	static struct call_buffers buffers;
 	static const struct rpc_exposer exposer = { .expose = expose };
 	unsigned choice = next_byte();
 	struct rpc_client client = { { choice >> 7 }, "borrower", &exposer };
-	struct rpc_message request = call->request, reply = { head, bulk, 0, 0 };
+	struct rpc_message request = call->request, room = *reply, served;
+	rpc_gather(&request, bulk);
+	request.part_count = 0;
 	request.head = rewritten_copy(request.head, &request.head_bytes, RPC_HEAD_MAX);
-	request.bulk = rewritten_copy(request.bulk, &request.bulk_bytes, RPC_BULK_MAX);
+	request.bulk = rewritten_copy(bulk, &request.bulk_bytes, RPC_BULK_MAX);
 	struct rpc_service service = lender_service(run.lender);
-	int err = service.serve(service.self, &client, call->type ^ (choice & 7), &request, &reply);
+	int err = direct_serve(&service, &client, call->type ^ (choice & 7), request, &buffers,
+			       &served)
+			  ?: direct_deliver(&service, &served, reply);
 	free(request.head);
 	free(request.bulk);
-	if (!err)
-		err = deliver(call->reply.head, &call->reply.head_bytes, head, reply.head_bytes);
-	return err ?: deliver(call->reply.bulk, &call->reply.bulk_bytes, bulk, reply.bulk_bytes);
+	if (err)
+		return err;
+	rewrite(reply->head, &reply->head_bytes, room.head_bytes);
+	rpc_gather(reply, bulk);
+	rewrite(bulk, &reply->bulk_bytes, room.bulk_bytes);
+	rpc_scatter(reply, 0, bulk, reply->bulk_bytes);
+	return 0;
 }
 
 static int finish(void *self, struct rpc_call *call, uint64_t deadline)
@@ -167,12 +167,11 @@ static ssize_t read_store(struct fill *fill, void *buffer, size_t bytes, uint64_
 static void read_pages(uint64_t first, unsigned count)
 {
 	static uint8_t pages[READ_PAGES_MAX][PAGE_BYTES];
-	static struct record scratch[READ_PAGES_MAX];
 	struct read_request request = { .first = first,
 					.count = count,
 					.file_size = FILE_PAGES * PAGE_BYTES };
 	static const struct fill_store store = { .read = read_store };
-	struct fill fill = { run.file, first, count, (uint8_t *)pages, scratch, .store = &store };
+	struct fill fill = { run.file, first, count, (uint8_t *)pages, .store = &store };
 	if (run.shared)
 		borrower_share(run.borrower, run.file, run.versions, sizeof(run.versions),
 			       request.file_size, true);

@@ -219,9 +219,10 @@ static void fuzz_replies(const struct traffic *traffic, struct tape *tape, size_
 	struct rpc_call calls[FRAMES_MAX];
 	require(channel);
 	for (unsigned i = 0; i < traffic->count; i++) {
-		calls[i] = (struct rpc_call){ .lane = RPC_LANE_BACKGROUND,
-					      .reply = { malloc(CALLER_BYTES), malloc(CALLER_BYTES),
-							 CALLER_BYTES, CALLER_BYTES } };
+		calls[i] =
+			(struct rpc_call){ .lane = RPC_LANE_BACKGROUND,
+					   .reply = { malloc(CALLER_BYTES), malloc(CALLER_BYTES),
+						      CALLER_BYTES, .bulk_bytes = CALLER_BYTES } };
 		require(!channel_start(channel, &calls[i], UINT64_MAX));
 	}
 	for (unsigned i = 0; i < traffic->count; i++) {

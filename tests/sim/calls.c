@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
+#include "tests/sim/direct_call.h"
+
 uint64_t network_waited;
 unsigned network_calls_open;
 uint64_t network_calls_failed;
@@ -75,7 +77,7 @@ static int read_one_sided(const struct link *link, struct rpc_call *call)
 		const uint8_t *memory = resolve(link, &call->reads[i]);
 		if (!memory)
 			return -ECONNRESET;
-		memcpy((uint8_t *)call->reply.bulk + done, memory, call->reads[i].bytes);
+		rpc_scatter(&call->reply, done, memory, call->reads[i].bytes);
 	}
 	call->reply.head_bytes = 0;
 	call->reply.bulk_bytes = done;
@@ -95,45 +97,72 @@ static struct remembered *remembered(const struct link *link, uint64_t name)
 	return &link->endpoint->puts[mix64(name) % REMEMBERED_PUTS];
 }
 
+/* A bulk in one piece, to be looked at or changed. */
+static uint8_t *flatten(const struct rpc_message *message)
+{
+	static uint8_t bulk[RPC_BULK_MAX];
+	rpc_gather(message, bulk);
+	return bulk;
+}
+
 static void remember_puts(const struct link *link, const struct rpc_message *request)
 {
-	size_t count = request->bulk_bytes / sizeof(struct record);
+	size_t count = request->bulk_bytes / run_bytes(1, 1);
+	const uint8_t *run = flatten(request);
 	const struct page_ref *refs =
 		(const struct page_ref *)((char *)request->head + request->head_bytes) - count;
 	for (size_t i = 0; i < count; i++) {
 		struct remembered *put = remembered(link, refs[i].name);
-		if (!put->name || (put->name != refs[i].name && one_in(8)))
-			*put = (struct remembered){ refs[i].name,
-						    ((struct record *)request->bulk)[i] };
+		if (put->name && (put->name == refs[i].name || !one_in(8)))
+			continue;
+		put->name = refs[i].name;
+		memcpy(&put->seal, run + run_bytes(i, 0), sizeof(put->seal));
+		memcpy(put->page, run + run_bytes(count, i), PAGE_BYTES);
 	}
 }
 
-/* An old record has a good tag, so only the hash can tell. */
+/* An old page has a tag that was good once, so only the hash can tell. */
 static void answer_with_old_puts(const struct link *link, struct rpc_call *call)
 {
 	const struct page_ref *refs = call->request.head;
-	struct record *records = call->reply.bulk;
 	size_t count = call->request.head_bytes / sizeof(*refs);
-	for (size_t i = 0; i < count && count * sizeof(*records) == call->reply.bulk_bytes; i++)
-		if (remembered(link, refs[i].name)->name == refs[i].name)
-			records[i] = remembered(link, refs[i].name)->record;
+	for (size_t i = 0; i < count && run_bytes(count, count) == call->reply.bulk_bytes; i++) {
+		const struct remembered *put = remembered(link, refs[i].name);
+		if (put->name != refs[i].name)
+			continue;
+		rpc_scatter(&call->reply, run_bytes(i, 0), &put->seal, sizeof(put->seal));
+		rpc_scatter(&call->reply, run_bytes(count, i), put->page, PAGE_BYTES);
+	}
+}
+
+/* The first page of a run that has them all changes places with the last, seal and all. */
+static void swap_ends(const struct rpc_message *message, size_t count)
+{
+	const uint8_t *run = flatten(message);
+	for (size_t to = 0; to < count; to += count - 1) {
+		size_t from = count - 1 - to;
+		rpc_scatter(message, run_bytes(to, 0), run + run_bytes(from, 0), run_bytes(1, 0));
+		rpc_scatter(message, run_bytes(count, to), run + run_bytes(count, from),
+			    PAGE_BYTES);
+	}
 }
 
 /* The real network authenticates heads, but the peer that made one may have a bug. */
 static void damage(struct rpc_message *message)
 {
-	struct record *records = message->bulk;
-	size_t count = message->bulk_bytes / sizeof(*records);
-	if (count > 1 && strikes(FAULT_SWAP)) {
-		struct record first = records[0];
-		records[0] = records[count - 1];
-		records[count - 1] = first;
-	}
+	size_t count = message->bulk_bytes / run_bytes(1, 1);
+	if (count > 1 && strikes(FAULT_SWAP))
+		swap_ends(message, count);
 	bool in_head = !message->bulk_bytes || one_in(4);
 	size_t *bytes = in_head ? &message->head_bytes : &message->bulk_bytes;
 	if (*bytes && strikes(FAULT_CORRUPT)) {
 		uint64_t bit = draw(*bytes * 8);
-		((uint8_t *)(in_head ? message->head : message->bulk))[bit / 8] ^= 1U << bit % 8;
+		struct iovec byte = { .iov_base = message->head };
+		if (in_head)
+			byte.iov_base = (uint8_t *)message->head + bit / 8;
+		else
+			rpc_bulk_range(message, bit / 8, 1, &byte);
+		*(uint8_t *)byte.iov_base ^= 1U << bit % 8;
 	}
 	if (*bytes && strikes(FAULT_CUT))
 		*bytes = draw(*bytes);
@@ -150,24 +179,23 @@ static bool can_deliver(const struct link *link)
 static int serve(struct link *link, uint16_t type, const struct rpc_message *request,
 		 struct rpc_call *call)
 {
-	static struct {
-		uint64_t head[RPC_HEAD_MAX / 8], bulk[RPC_BULK_MAX / 8];
-	} buffers[DEPTH_MAX + 1];
-	struct rpc_message reply = { buffers[world.depth].head, buffers[world.depth].bulk, 0, 0 };
+	static struct call_buffers buffers[DEPTH_MAX + 1];
+	struct rpc_message reply;
 	struct host *host = link->host;
 	host->busy++;
 	link->busy++;
-	int err = host->service.serve(host->service.self, &link->client, type, request, &reply);
+	int err = direct_serve(&host->service, &link->client, type, *request, &buffers[world.depth],
+			       &reply);
+	note("serve", type, reply.head_bytes, reply.bulk_bytes);
+	if (!err && reply.part_count) /* others go on while the parts are being sent */
+		preempt(2);
+	if (!err && call)
+		err = direct_deliver(&host->service, &reply, &call->reply);
+	else if (!err)
+		direct_release(&host->service, &reply);
 	link->busy--;
 	host->busy--;
-	note("serve", type, reply.head_bytes, reply.bulk_bytes);
-	if (err || !call)
-		return err;
-	if (reply.head_bytes > call->reply.head_bytes || reply.bulk_bytes > call->reply.bulk_bytes)
-		return -EMSGSIZE;
-	copy(call->reply.head, reply.head, call->reply.head_bytes = reply.head_bytes);
-	copy(call->reply.bulk, reply.bulk, call->reply.bulk_bytes = reply.bulk_bytes);
-	return 0;
+	return err;
 }
 
 static void send_late(struct link *link, const struct rpc_call *call)
@@ -176,10 +204,12 @@ static void send_late(struct link *link, const struct rpc_call *call)
 	struct late_request *late =
 		take_memory(sizeof(*late) + request->head_bytes + request->bulk_bytes);
 	late->type = call->type;
-	late->message = (struct rpc_message){ late->bytes, late->bytes + request->head_bytes,
-					      request->head_bytes, request->bulk_bytes };
+	late->message = (struct rpc_message){ .head = late->bytes,
+					      .bulk = late->bytes + request->head_bytes,
+					      .head_bytes = request->head_bytes,
+					      .bulk_bytes = request->bulk_bytes };
 	copy(late->message.head, request->head, request->head_bytes);
-	copy(late->message.bulk, request->bulk, request->bulk_bytes);
+	rpc_gather(request, late->message.bulk);
 	damage(&late->message);
 	list_append(&link->late, &late->link);
 }

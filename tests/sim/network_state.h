@@ -35,10 +35,11 @@ struct endpoint {
 	struct link links[HOSTS_MAX + 1]; /* the one after the peers' is to its own node's lender */
 	struct event *wakeup;
 
-	/* The first record that was put under each of some names, for stale replies. */
+	/* The first page that was put under each of some names, for stale replies. */
 	struct remembered {
 		uint64_t name;
-		struct record record;
+		struct page_seal seal;
+		uint8_t page[PAGE_BYTES];
 	} puts[REMEMBERED_PUTS];
 };
 

@@ -6,7 +6,6 @@
 /* A step never leaves bytes here for a later one, but the steps inside it need their own. */
 static struct {
 	uint8_t pages[FILL_PAGES_MAX * PAGE_BYTES];
-	uint64_t scratch[FILL_SCRATCH_BYTES(FILL_PAGES_MAX) / sizeof(uint64_t)];
 } buffers[DEPTH_MAX + 1];
 
 static uint8_t *render(const struct page_content *contents, unsigned count)
@@ -112,7 +111,6 @@ static void fetch(struct operation *read)
 	take_truth(read, &truth);
 	fill->pages = buffers[world.depth].pages;
 	uint64_t waited = network_waited;
-	fill->scratch = buffers[world.depth].scratch;
 	fills_fetch(mount->borrower, &fill, 1);
 	uint64_t timeout = (mount->options.fallback ? 100 : 500) * MILLISECOND;
 	require(network_waited - waited <= timeout, "hang: a read waited %" PRIu64 " ms for peers",

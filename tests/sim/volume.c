@@ -26,7 +26,6 @@ struct shared_read {
 	uint32_t version; /* that was open when it began */
 	struct fill fill;
 	uint8_t pages[READ_PAGES_MAX][PAGE_BYTES];
-	uint64_t scratch[FILL_SCRATCH_BYTES(READ_PAGES_MAX) / sizeof(uint64_t)];
 };
 
 struct sharer {
@@ -137,8 +136,7 @@ static void begin_read(struct shared_read *read, unsigned file, unsigned first, 
 	read->file = file;
 	read->version = opened->version;
 	static const struct fill_store store = { .read = read_store };
-	read->fill = (struct fill){ opened->cached, first,	   count,
-				    read->pages[0], read->scratch, .store = &store };
+	read->fill = (struct fill){ opened->cached, first, count, read->pages[0], .store = &store };
 	fills_fetch(read->sharer->borrower, &(struct fill *){ &read->fill }, 1);
 	note("fetch shared", file, first, count);
 	check_hits(read);

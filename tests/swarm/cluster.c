@@ -9,6 +9,7 @@
 #include "cache/lender/volume/drain_shared.h"
 #include "cache/wire/messages.h"
 #include "net/net.h"
+#include "tests/sim/direct_call.h"
 #include "tests/sim/fibers.h"
 
 #define ROUND_TRIP (50 * MICROSECOND)
@@ -74,20 +75,10 @@ static void watch(void *self, struct event *wakeup)
 
 static int serve(const struct node *node, const struct node *peer, struct rpc_call *call)
 {
-	static uint64_t head[RPC_HEAD_MAX / 8], bulk[RPC_BULK_MAX / 8];
-	struct rpc_message reply = { head, bulk, 0, 0 };
+	static struct call_buffers buffers;
 	struct rpc_client client = client_of(node);
-	int err = lender_service(peer->lender)
-			  .serve(peer->lender, &client, call->type, &call->request, &reply);
-	if (err)
-		return err;
-	if (reply.head_bytes > call->reply.head_bytes || reply.bulk_bytes > call->reply.bulk_bytes)
-		return -EMSGSIZE;
-	if ((call->reply.head_bytes = reply.head_bytes))
-		memcpy(call->reply.head, head, reply.head_bytes);
-	if ((call->reply.bulk_bytes = reply.bulk_bytes))
-		memcpy(call->reply.bulk, bulk, reply.bulk_bytes);
-	return 0;
+	struct rpc_service service = lender_service(peer->lender);
+	return direct_call(&service, &client, call, &buffers);
 }
 
 static int start(void *self, struct rpc_call *call, uint64_t deadline)

@@ -15,7 +15,6 @@ struct swarm_load {
 	struct fill fill;
 	const struct swarm_file *file;
 	uint64_t pages[BATCH_PAGES][PAGE_BYTES / 8];
-	struct record scratch[BATCH_PAGES];
 };
 
 static void render(const struct swarm_file *file, uint64_t index, uint64_t *page)
@@ -61,8 +60,8 @@ static void fetch(const struct swarm_file *file, struct swarm_load *load, uint64
 {
 	static const struct fill_store store = { .read = read_store };
 	load->file = file;
-	load->fill = (struct fill){ file->cached,	    first,	   count,
-				    (uint8_t *)load->pages, load->scratch, .store = &store };
+	load->fill = (struct fill){ file->cached, first, count, (uint8_t *)load->pages,
+				    .store = &store };
 	fills_fetch(file->node->borrower, &(struct fill *){ &load->fill }, 1);
 }
 

@@ -82,12 +82,12 @@ static uint64_t time_round_trip(struct rpc rpc, unsigned peer_id)
 {
 	uint64_t best = NEVER, until = clock_now() + PROBING_TIME;
 	for (unsigned i = 0; i < PROBES_MAX && (i < PROBES_MIN || clock_now() < until); i++) {
-		struct record record;
+		uint8_t filler[PAGE_BYTES];
 		struct rpc_call call = { .peer = peer_id,
 					 .lane = RPC_LANE_READS,
 					 .type = MESSAGE_PROBE,
-					 .reply = { .bulk = &record,
-						    .bulk_bytes = sizeof(record) } };
+					 .reply = { .bulk = filler,
+						    .bulk_bytes = sizeof(filler) } };
 		uint64_t began = clock_now(), deadline = began + PROBE_TIMEOUT;
 		if (rpc.ops->start(rpc.self, &call, deadline) ||
 		    rpc.ops->finish(rpc.self, &call, deadline))

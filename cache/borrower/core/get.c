@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
+#include "cache/borrower/fill.h"
+
 enum { WORTH_A_SEEK = 16 }; /* pages */
 
 static struct backing_speed with_slack(struct backing_speed store, const struct locator *locator)
@@ -51,31 +53,51 @@ static int finish(const struct rpc *rpc, const struct locator *locator, struct g
 	uint64_t asked = low_bits(get->count);
 	get->found = asked; /* a one-sided READ has no head, and brings whatever lies there */
 	bool sound = (get->call.read_count || locator->parse(get)) && !(get->found & ~asked) &&
-		     get->call.reply.bulk_bytes == bits_set(get->found) * sizeof(struct record);
+		     get->call.reply.bulk_bytes == run_bytes(get->count, bits_set(get->found));
 	return sound ? 0 : -EBADMSG;
 }
 
-/* Every get is sent before any is waited for. A reply that waited its turn was faster than it
- * looks, so each is timed from the one before. */
+/* The pages that were found have landed end to end in the first places. Going from the last, each
+ * can be moved to its own, which is free by then. */
+static void open_pages(struct borrower *borrower, const struct locator *locator, struct get *get,
+		       const struct page_seal *seals)
+{
+	for (unsigned i = get->count, nth = bits_set(get->found); i--;) {
+		if (!(get->found >> i & 1))
+			continue;
+		if (--nth != i)
+			memcpy(locator->place(get, i), locator->place(get, nth), PAGE_BYTES);
+		get->hits |= (uint64_t)locator->open(borrower, get, i, nth, &seals[i]) << i;
+	}
+}
+
+/* Every get is sent before any is waited for, and each is opened while the next is on its way. A
+ * reply that waited its turn was faster than it looks, so each is timed from the one before. */
 void gets_run(struct borrower *borrower, const struct locator *locator, struct get *first,
-	      struct record *scratch, uint64_t timeout)
+	      uint64_t timeout)
 {
 	const struct rpc *rpc = &borrower->options.rpc;
+	struct page_seal seals[FILL_PAGES_MAX];
+	struct iovec parts[2 * FILL_PAGES_MAX];
 	uint64_t since = borrower_now(borrower), deadline = since + timeout;
-	for (struct get *get = first; get; scratch += get->count, get = get->next) {
-		get->call.reply.bulk = scratch;
-		get->call.reply.bulk_bytes = get->count * sizeof(*scratch);
+	size_t done = 0;
+	for (struct get *get = first; get; done += get->count, get = get->next) {
+		assert(done + get->count <= FILL_PAGES_MAX);
+		struct rpc_message *reply = &get->call.reply;
+		rpc_add_part(reply, &parts[2 * done], &seals[done], run_bytes(get->count, 0));
+		for (unsigned i = 0; i < get->count; i++)
+			rpc_add_part(reply, &parts[2 * done], locator->place(get, i), PAGE_BYTES);
 		get->status = start(rpc, get, deadline);
 	}
-	for (struct get *get = first; get; since = get->ended, get = get->next) {
+	done = 0;
+	for (struct get *get = first; get; done += get->count, get = get->next) {
 		get->status = get->status ?: finish(rpc, locator, get, deadline);
 		get->ended = borrower_now(borrower);
 		get->took = get->ended - since;
+		since = get->ended;
+		if (!get->status)
+			open_pages(borrower, locator, get, &seals[done]);
 	}
-	for (struct get *get = first; get; get = get->next)
-		for (unsigned i = 0, nth = 0; !get->status && i < get->count; i++)
-			if (get->found >> i & 1)
-				get->hits |= (uint64_t)locator->open(borrower, get, i, nth++) << i;
 }
 
 bool get_score(struct borrower *borrower, const struct locator *locator, const struct get *get)

@@ -21,8 +21,12 @@ struct get {
 struct locator {
 	/* Checks the head of a reply, and sets `found` from it. */
 	bool (*parse)(struct get *get);
-	/* Proves the Nth record of the reply, and puts its bytes where page `i` belongs. */
-	bool (*open)(struct borrower *borrower, struct get *get, unsigned i, unsigned nth);
+	/* Where the get's page `i` belongs. What is there is lost, even if the page does not come.
+	 */
+	uint8_t *(*place)(const struct get *get, unsigned i);
+	/* Proves page `i`, which is in its place and was the Nth of those found, and opens it. */
+	bool (*open)(struct borrower *borrower, struct get *get, unsigned i, unsigned nth,
+		     const struct page_seal *seal);
 	unsigned slack; /* how many times the store's time a peer may take */
 };
 
@@ -34,9 +38,9 @@ bool get_is_worthwhile(struct borrower *borrower, const struct locator *locator,
  * describes the request and the reply's head in `call`. */
 void get_init(struct get *get, struct get *previous, struct peer *peer, uint16_t type);
 
-/* Without the lock. Runs `first` and all that follow it, whose records land in `scratch`. */
+/* Without the lock. Runs `first` and all that follow it: FILL_PAGES_MAX pages at most. */
 void gets_run(struct borrower *borrower, const struct locator *locator, struct get *first,
-	      struct record *scratch, uint64_t timeout);
+	      uint64_t timeout);
 
 /* Updates the peer's health and the counters. Returns whether it answered. */
 bool get_score(struct borrower *borrower, const struct locator *locator, const struct get *get);

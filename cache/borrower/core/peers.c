@@ -204,17 +204,18 @@ void peer_forget_windows(struct peer *peer)
 	table_empty(&peer->windows, free_window);
 }
 
-bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *out)
+bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *seal,
+		 struct rpc_remote *page)
 {
 	const struct remote_window *window =
 		peer->windows.count ? find_window(peer, slot / peer->chunk_slots) : NULL;
 	if (!window)
 		return false;
-	*out = (struct rpc_remote){
-		.address = window->address + slot % peer->chunk_slots * sizeof(struct record),
-		.key = window->key,
-		.bytes = sizeof(struct record),
-	};
+	uint32_t within = slot % peer->chunk_slots;
+	*page = (struct rpc_remote){ window->address + within * PAGE_BYTES, window->key,
+				     PAGE_BYTES };
+	*seal = (struct rpc_remote){ window->address + run_bytes(within, peer->chunk_slots),
+				     window->key, sizeof(struct page_seal) };
 	return true;
 }
 

@@ -118,7 +118,8 @@ bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue
 /* Where its slots lie, for one-sided READ. */
 void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows, size_t count);
 void peer_forget_windows(struct peer *peer);
-bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *out);
+bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *seal,
+		 struct rpc_remote *page);
 
 /* What it holds of this mount's volume, and what they all do. */
 uint64_t peer_volume_pages(const struct peer *peer);

@@ -22,11 +22,11 @@ static uint64_t probe_due(const struct peer *peer)
 
 int peer_time_trip(struct borrower *borrower, unsigned peer_id, uint64_t timeout, uint64_t *took)
 {
-	struct record filler;
+	uint8_t filler[PAGE_BYTES];
 	struct rpc_call call = { .peer = peer_id,
 				 .lane = RPC_LANE_READS,
 				 .type = MESSAGE_PROBE,
-				 .reply = { .bulk = &filler, .bulk_bytes = sizeof(filler) } };
+				 .reply = { .bulk = filler, .bulk_bytes = sizeof(filler) } };
 	uint64_t began = borrower_now(borrower);
 	int err = peer_call(borrower, &call, timeout);
 	*took = borrower_now(borrower) - began;

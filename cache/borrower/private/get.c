@@ -1,8 +1,6 @@
 /* The locator of private pages: the catalog says which slot of which lender has each. */
 #include "cache/borrower/private/private.h"
 
-static_assert((int)BATCH_PAGES <= (int)RPC_READS_MAX, "a batch fits a one-sided call");
-
 /* What the catalog says of one page of a fill. */
 struct listed_page {
 	struct peer *peer; /* NULL if no one is to be asked */
@@ -19,15 +17,21 @@ static bool parse(struct get *get)
 	       reply->window_count <= GET_WINDOWS_MAX;
 }
 
-static bool open_record(struct borrower *borrower, struct get *get, unsigned i, unsigned nth)
+static uint8_t *place(const struct get *get, unsigned i)
 {
-	const struct private_get *own = container_of(get, struct private_get, get);
-	const struct record *records = get->call.reply.bulk;
-	return seal_open(borrower->private->seal, own->refs[i].name, own->pages[i].hash,
-			 &records[nth], own->pages[i].bytes);
+	return container_of(get, struct private_get, get)->pages[i].bytes;
 }
 
-const struct locator private_locator = { parse, open_record, .slack = 1 };
+static bool open_page(struct borrower *borrower, struct get *get, unsigned i, unsigned nth,
+		      const struct page_seal *seal)
+{
+	(void)nth;
+	const struct private_get *own = container_of(get, struct private_get, get);
+	return seal_open(borrower->private->seal, own->refs[i].name, own->pages[i].hash, seal,
+			 own->pages[i].bytes);
+}
+
+const struct locator private_locator = { parse, place, open_page, .slack = 1 };
 
 void private_get_describe(struct private_get *get)
 {
@@ -80,20 +84,29 @@ static unsigned look_up(struct borrower *borrower, struct fill *fill, struct lis
 	return fill->count;
 }
 
-/* One-sided if every page's address is known. Neighbouring slots take one READ. */
+/* One-sided if every page's address is known, and they are not too scattered. Neighbouring slots
+ * take one READ for their seals and one for their pages. */
 static unsigned locate(const struct private_get *get, struct rpc_remote *remotes)
 {
-	unsigned count = 0;
+	struct rpc_remote pages[RPC_READS_MAX / 2];
+	unsigned runs = 0;
 	for (unsigned i = 0; i < get->get.count; i++) {
-		struct rpc_remote next, *last = count ? &remotes[count - 1] : NULL;
-		if (!peer_locate(get->get.peer, get->refs[i].slot, &next))
+		struct rpc_remote seal, page, *last = runs ? &pages[runs - 1] : NULL;
+		if (!peer_locate(get->get.peer, get->refs[i].slot, &seal, &page))
 			return 0;
-		if (last && last->key == next.key && last->address + last->bytes == next.address)
-			last->bytes += next.bytes;
-		else
-			remotes[count++] = next;
+		if (last && last->key == page.key && last->address + last->bytes == page.address) {
+			remotes[runs - 1].bytes += seal.bytes;
+			last->bytes += page.bytes;
+		} else if (runs < COUNT_OF(pages)) {
+			remotes[runs] = seal;
+			pages[runs++] = page;
+		} else {
+			return 0;
+		}
 	}
-	return count;
+	for (unsigned i = 0; i < runs; i++)
+		remotes[runs + i] = pages[i];
+	return 2 * runs;
 }
 
 /* Plans a get for the first page, with all that follow at the same peer. */
@@ -118,8 +131,8 @@ static void plan_get(struct private_round *round, struct listed_page *listed, un
 					       &fill->hit[at->page] };
 	}
 	private_get_describe(own);
-	get->call.reads = &round->remotes[round->page_count];
-	get->call.read_count = locate(own, &round->remotes[round->page_count]);
+	get->call.reads = &round->remotes[2 * round->page_count];
+	get->call.read_count = locate(own, &round->remotes[2 * round->page_count]);
 	round->page_count += get->count;
 }
 
@@ -166,11 +179,11 @@ static void settle(struct borrower *borrower, const struct private_get *own)
 	borrower_tally(borrower, COUNTER_gets_one_sided, one_sided ? bits_set(get->hits) : 0);
 }
 
-void private_fetch(struct borrower *borrower, struct private_round *round, void *scratch)
+void private_fetch(struct borrower *borrower, struct private_round *round)
 {
 	if (!round->get_count)
 		return;
-	gets_run(borrower, &private_locator, &round->gets->get, scratch, round->timeout);
+	gets_run(borrower, &private_locator, &round->gets->get, round->timeout);
 	pthread_mutex_lock(&borrower->lock);
 	for (unsigned i = 0; i < round->get_count; i++)
 		if (get_score(borrower, &private_locator, &round->gets[i].get))

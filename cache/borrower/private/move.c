@@ -77,8 +77,7 @@ uint64_t move_leaving_pages(struct borrower *borrower, uint64_t now)
 			continue;
 		uint64_t timeout = max_u64(peers_timeout(borrower), MOVE_TIMEOUT);
 		pthread_mutex_unlock(&borrower->lock);
-		gets_run(borrower, &private_locator, get, borrower->private->moved.records,
-			 timeout);
+		gets_run(borrower, &private_locator, get, timeout);
 		pthread_mutex_lock(&borrower->lock);
 		put_moved(borrower, &move);
 	}

@@ -40,7 +40,6 @@ struct private_pool {
 		struct queue misfiled; /* pages whose file has changed class */
 		struct queue packed;   /* pages in chunks that lenders are emptying */
 		/* The maintenance thread's. */
-		struct record records[BATCH_PAGES];
 		uint8_t pages[BATCH_PAGES][PAGE_BYTES];
 	} moved;
 };
@@ -64,7 +63,7 @@ struct private_round {
 	uint64_t timeout;
 	struct page_ref refs[FILL_PAGES_MAX];
 	struct private_page pages[FILL_PAGES_MAX];
-	struct rpc_remote remotes[FILL_PAGES_MAX];
+	struct rpc_remote remotes[2 * FILL_PAGES_MAX];
 	struct private_get gets[48];
 };
 
@@ -75,8 +74,7 @@ void private_get_describe(struct private_get *get);
 
 void private_plan(struct borrower *borrower, struct fill *const *fills, unsigned count,
 		  struct private_round *round);
-void private_fetch(struct borrower *borrower, struct private_round *round,
-		   void *scratch); /* without the lock */
+void private_fetch(struct borrower *borrower, struct private_round *round); /* without the lock */
 
 /* Whether the catalog lists all of these pages at peers that have been answering promptly. */
 bool private_has(const struct borrower *borrower, const struct cached_file *file, uint64_t first,

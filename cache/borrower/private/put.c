@@ -17,7 +17,7 @@ struct put {
 	uint64_t name, hash;
 	struct put_options how;
 	struct class_state *grows; /* which counts it, while it is on its way */
-	uint8_t *page;
+	uint8_t *page;		   /* sealed in place, so a put is sent once at most */
 };
 
 struct put_state {
@@ -30,7 +30,8 @@ struct put_state {
 	struct sender {
 		uint64_t sleeps_until;
 		_Alignas(uint64_t) uint8_t request[RPC_HEAD_MAX], reply[RPC_HEAD_MAX];
-		struct record records[BATCH_PAGES];
+		struct page_seal seals[BATCH_PAGES];
+		struct iovec parts[1 + BATCH_PAGES];
 	} senders[BORROWER_SENDERS];
 };
 
@@ -297,9 +298,8 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 		.peer = peer->id,
 		.lane = RPC_LANE_BACKGROUND,
 		.type = MESSAGE_EXCHANGE,
-		.request = { sender->request, sender->records,
-			     (size_t)((uint8_t *)refs - sender->request),
-			     head->put_count * sizeof(struct record) },
+		.request = { .head = sender->request,
+			     .head_bytes = (size_t)((uint8_t *)refs - sender->request) },
 		.reply = { .head = sender->reply, .head_bytes = sizeof(sender->reply) },
 	};
 	exchange->session = peer->link.session;
@@ -310,10 +310,14 @@ static void gather(struct borrower *borrower, struct sender *sender, struct exch
 static int call_lender(struct borrower *borrower, struct sender *sender, struct exchange *exchange,
 		       uint64_t timeout)
 {
-	for (unsigned i = 0; i < exchange->head.put_count; i++)
-		if (!seal_page(borrower->private->seal, exchange->puts[i]->name,
-			       exchange->puts[i]->page, &sender->records[i]))
+	struct rpc_message *request = &exchange->call.request;
+	rpc_add_part(request, sender->parts, sender->seals, run_bytes(exchange->head.put_count, 0));
+	for (unsigned i = 0; i < exchange->head.put_count; i++) {
+		const struct put *put = exchange->puts[i];
+		if (!seal_page(borrower->private->seal, put->name, put->page, &sender->seals[i]))
 			return -ENOMEM;
+		rpc_add_part(request, sender->parts, put->page, PAGE_BYTES);
+	}
 	int err = peer_call(borrower, &exchange->call, timeout);
 	if (err)
 		return err;

@@ -53,29 +53,31 @@ uint64_t seal_hash(const struct seal *seal, const void *page)
 	return XXH3_64bits_withSecret(page, PAGE_BYTES, seal->keys.hash, sizeof(seal->keys.hash));
 }
 
-bool seal_page(struct seal *seal, uint64_t name, const void *page, struct record *record)
+/* The hash is of the very bytes that are sealed, and not the one that the catalog has for them:
+ * whatever has happened to the file meanwhile, a tag never vouches for a page of another version.
+ */
+bool seal_page(struct seal *seal, uint64_t name, void *page, struct page_seal *out)
 {
-	record->nonce = ++seal->nonces;
-	if (!seal->aead) {
-		memcpy(record->page, page, PAGE_BYTES);
-		memset(record->tag, 0xff, sizeof(record->tag));
+	*out = (struct page_seal){ 0 };
+	if (!seal->aead)
 		return true;
-	}
-	const struct aead_message message = { seal->keys.cipher, record->nonce, &name,
-					      sizeof(name),	 page,		record->page,
+	out->nonce = ++seal->nonces;
+	const uint64_t identity[] = { name, seal_hash(seal, page) };
+	const struct aead_message message = { seal->keys.cipher, out->nonce, identity,
+					      sizeof(identity),	 page,	     page,
 					      PAGE_BYTES };
-	return aead_seal(seal->aead, &message, record->tag);
+	return aead_seal(seal->aead, &message, out->tag);
 }
 
-bool seal_open(struct seal *seal, uint64_t name, uint64_t hash, const struct record *record,
+bool seal_open(struct seal *seal, uint64_t name, uint64_t hash, const struct page_seal *page_seal,
 	       void *page)
 {
-	const struct aead_message message = { seal->keys.cipher, record->nonce, &name,
-					      sizeof(name),	 record->page,	page,
-					      PAGE_BYTES };
 	if (!seal->aead)
-		memcpy(page, record->page, PAGE_BYTES);
-	else if (!aead_open(seal->aead, &message, record->tag))
-		return false;
-	return seal_hash(seal, page) == hash;
+		return seal_hash(seal, page) == hash;
+	const uint64_t identity[] = { name, hash };
+	const struct aead_message message = {
+		seal->keys.cipher, page_seal->nonce, identity, sizeof(identity), page, page,
+		PAGE_BYTES
+	};
+	return aead_open(seal->aead, &message, page_seal->tag);
 }

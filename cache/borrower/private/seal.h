@@ -15,8 +15,9 @@ void seal_destroy(struct seal *seal);		       /* wipes the keys; accepts NULL */
 
 uint64_t seal_hash(const struct seal *seal, const void *page);
 
-bool seal_page(struct seal *seal, uint64_t name, const void *page, struct record *record);
+/* Both work in place. The tag covers the page's name and its hash, so it proves the version. */
+bool seal_page(struct seal *seal, uint64_t name, void *page, struct page_seal *out);
 
 /* True only if `page` now holds the bytes that `hash` was made from. */
-bool seal_open(struct seal *seal, uint64_t name, uint64_t hash, const struct record *record,
+bool seal_open(struct seal *seal, uint64_t name, uint64_t hash, const struct page_seal *page_seal,
 	       void *page);

@@ -74,20 +74,26 @@ static bool parse(struct get *get)
 	       (!reply->elsewhere || (reply->copies && reply->copies <= RENDEZVOUS_RANKS));
 }
 
-static bool open_record(struct borrower *borrower, struct get *get, unsigned i, unsigned nth)
+static uint8_t *place(const struct get *get, unsigned i)
+{
+	const struct sought *sought = container_of(get, struct home_get, get)->sought[i];
+	return sought->fill->pages + sought->page * PAGE_BYTES;
+}
+
+static bool open_page(struct borrower *borrower, struct get *get, unsigned i, unsigned nth,
+		      const struct page_seal *seal)
 {
 	const struct home_get *own = container_of(get, struct home_get, get);
-	const struct record *records = get->call.reply.bulk;
 	struct fill *fill = own->sought[i]->fill;
 	unsigned page = own->sought[i]->page;
-	fill->hit[page] = volume_seal_open(borrower->volume->seal, &fill->shared.file,
-					   fill->first + page, own->reply.salts[nth], &records[nth],
-					   fill->pages + page * PAGE_BYTES);
+	fill->hit[page] =
+		volume_seal_open(borrower->volume->seal, &fill->shared.file, fill->first + page,
+				 own->reply.salts[nth], seal, place(get, i));
 	fill->shared.not_private |= fill->hit[page];
 	return fill->hit[page];
 }
 
-static const struct locator locator = { parse, open_record, HOME_SLACK };
+static const struct locator locator = { parse, place, open_page, HOME_SLACK };
 
 uint64_t volume_store_time(const struct borrower *borrower, unsigned pages)
 {
@@ -219,18 +225,15 @@ static void plan_round(struct search *search, struct home_wait *wait)
 	borrower_tally(borrower, COUNTER_gets_bypassed, bypassed);
 }
 
-/* The records go on to the replica as they came. */
+/* To the replica that lacked them. They were opened in place, so they are sealed anew. */
 static void pass_on(struct borrower *borrower, const struct home_get *own, uint64_t timeout)
 {
 	struct shared_put put = { .quota = NO_QUOTA, .flags = SHARED_DUPLICATE };
-	bool proved = own->get.hits == own->reply.found;
-	for (unsigned i = 0, found = 0; i < own->get.count; i++) {
-		bool sent = proved && own->get.hits >> i & 1;
-		put.entries[i] = (struct shared_entry){ own->request.names[i],
-							sent ? own->reply.salts[found++] : 0 };
-	}
-	volume_put(borrower, own->route.copy_to, &put, own->get.count, own->get.call.reply.bulk,
-		   timeout);
+	struct fill_page pages[BATCH_PAGES];
+	for (unsigned i = 0; i < own->get.count; i++)
+		pages[i] = (struct fill_page){ own->sought[i]->fill, own->sought[i]->page,
+					       own->get.hits >> i & 1 };
+	volume_put(borrower, own->route.copy_to, &put, pages, own->get.count, timeout);
 }
 
 /* ---- What came of it ---- */
@@ -348,7 +351,7 @@ static bool is_over(const struct search *search)
 }
 
 /* Without the lock. */
-static void run_search(struct search *search, void *scratch)
+static void run_search(struct search *search)
 {
 	struct borrower *borrower = search->borrower;
 	for (unsigned round = 0; round < ROUNDS_MAX && !is_over(search); round++) {
@@ -364,7 +367,7 @@ static void run_search(struct search *search, void *scratch)
 			return;
 
 		struct home_get *end = search->gets + search->get_count;
-		gets_run(borrower, &locator, &search->gets->get, scratch, timeout);
+		gets_run(borrower, &locator, &search->gets->get, timeout);
 		for (struct home_get *own = search->gets; own < end; own++)
 			if (!own->get.status && own->route.copy_to != NO_PEER)
 				pass_on(borrower, own, timeout);
@@ -423,7 +426,7 @@ void volume_fetch(struct borrower *borrower, struct fill *const *fills, unsigned
 	if (!search.count)
 		return;
 
-	run_search(&search, fills[0]->scratch);
+	run_search(&search);
 	atomic_uint *streak = &borrower->volume->hits_in_a_row;
 	for (unsigned i = 0; i < count; i++) {
 		struct fill *fill = fills[i];
@@ -444,7 +447,7 @@ void volume_fetch_awaited(struct borrower *borrower, struct fill *fill)
 		if (fill_bit(fill->shared.awaited, page))
 			seek(&search, fill, page);
 	memset(fill->shared.awaited, 0, sizeof(fill_bits));
-	run_search(&search, fill->scratch);
+	run_search(&search);
 }
 
 bool volume_has(struct borrower *borrower, const struct cached_file *file, uint64_t first)

@@ -2,18 +2,43 @@
  * and a cold scan goes no faster than its homes can take it. */
 #include "cache/borrower/volume/volume.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 #include "cache/policy/streams.h"
 
 enum { TIMEOUT_FACTOR = 4, STREAM_FILL_PAGES = 16 };
 
-void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *put, unsigned count,
-		struct record *records, uint64_t timeout)
+/* Returns how many it has sealed, end to end in `out`. With no `out`, every lease is handed back.
+ */
+static unsigned seal_pages(struct volume *volume, const struct fill_page *pages, unsigned count,
+			   struct shared_entry *entries, struct page_seal *seals, uint8_t *out)
 {
-	unsigned pages = 0;
+	unsigned sealed = 0;
+	for (unsigned i = 0; i < count; i++) {
+		const struct fill *fill = pages[i].fill;
+		uint64_t index = fill->first + pages[i].page;
+		entries[i] =
+			(struct shared_entry){ .name = shared_name(&fill->shared.file, index) };
+		if (out && pages[i].sent)
+			entries[i].salt =
+				volume_seal_page(volume->seal, &fill->shared.file, index,
+						 fill->pages + pages[i].page * PAGE_BYTES,
+						 out + sealed * PAGE_BYTES, &seals[sealed]);
+		sealed += entries[i].salt != 0;
+	}
+	return sealed;
+}
+
+void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *put,
+		const struct fill_page *pages, unsigned count, uint64_t timeout)
+{
+	unsigned wanted = 0;
 	for (unsigned i = 0; i < count; i++)
-		pages += put->entries[i].salt != 0;
+		wanted += pages[i].sent;
+	struct page_seal seals[BATCH_PAGES];
+	uint8_t *bytes = wanted ? malloc(wanted * PAGE_BYTES) : NULL;
+	unsigned sealed = seal_pages(borrower->volume, pages, count, put->entries, seals, bytes);
 	put->volume = borrower->volume->id;
 	put->reader = borrower->volume->reader;
 	uint64_t kept = 0;
@@ -21,14 +46,19 @@ void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *
 		.peer = peer_id,
 		.lane = RPC_LANE_BACKGROUND,
 		.type = MESSAGE_SHARED_PUT,
-		.request = { put, records,
-			     offsetof(struct shared_put, entries) + count * sizeof(put->entries[0]),
-			     pages * sizeof(*records) },
+		.request = { .head = put,
+			     .head_bytes = offsetof(struct shared_put, entries) +
+					   count * sizeof(put->entries[0]) },
 		.reply = { .head = &kept, .head_bytes = sizeof(kept) },
 	};
+	struct iovec parts[2];
+	rpc_add_part(&call.request, parts, seals, run_bytes(sealed, 0));
+	rpc_add_part(&call.request, parts, bytes, run_bytes(0, sealed));
 	bool sent = home_call(borrower, &call, min_u64(TIMEOUT_FACTOR * timeout, SECOND));
-	borrower_tally(borrower, sent ? COUNTER_puts_sent : COUNTER_puts_dropped, pages);
-	borrower_tally(borrower, COUNTER_puts_declined, sent ? less(pages, bits_set(kept)) : 0);
+	free(bytes);
+	borrower_tally(borrower, COUNTER_puts_sent, sent ? sealed : 0);
+	borrower_tally(borrower, COUNTER_puts_dropped, sent ? wanted - sealed : wanted);
+	borrower_tally(borrower, COUNTER_puts_declined, sent ? less(sealed, bits_set(kept)) : 0);
 }
 
 /* Whether the bytes that were read are still known to be those of the fill's name. */
@@ -45,7 +75,6 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 {
 	struct shared_fill *shared = &fill->shared;
 	struct volume *volume = borrower->volume;
-	struct record *records = fill->scratch;
 	while (first < last && !fill_bit(shared->leased, first))
 		first++;
 	if (first == last)
@@ -73,26 +102,19 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 	if (!has_home)
 		return;
 
-	unsigned count = 0, sealed = 0;
-	for (unsigned page = first; page < last; page++) {
-		if (!fill_bit(shared->leased, page))
-			continue;
-		struct shared_entry *entry = &put.entries[count++];
-		entry->name = shared_name(&shared->file, fill->first + page);
-		if (vouched)
-			entry->salt =
-				volume_seal_page(volume->seal, &shared->file, fill->first + page,
-						 fill->pages + page * PAGE_BYTES, &records[sealed]);
-		sealed += entry->salt != 0;
-	}
-	volume_put(borrower, peer_id, &put, count, records, timeout);
+	struct fill_page pages[EXTENT_PAGES] = { { fill, first, vouched } };
+	unsigned count = 1;
+	for (unsigned page = first + 1; page < last; page++)
+		if (fill_bit(shared->leased, page))
+			pages[count++] = (struct fill_page){ fill, page, vouched };
+	volume_put(borrower, peer_id, &put, pages, count, timeout);
 
 	/* The extent has changed home meanwhile, but others may still be waiting at the old one. */
 	if (*lessor_of(fill, first) == peer_id)
 		return;
 	for (unsigned i = 0; i < count; i++)
-		put.entries[i].salt = 0;
-	volume_put(borrower, *lessor_of(fill, first), &put, count, records, timeout);
+		pages[i].sent = false;
+	volume_put(borrower, *lessor_of(fill, first), &put, pages, count, timeout);
 }
 
 void volume_publish(struct borrower *borrower, struct fill *fill)

@@ -167,31 +167,31 @@ static struct aead_message message_of(const struct salted_key *key, uint64_t non
 	struct aead_message message = { key->words, nonce, identity,  sizeof(*identity),
 					in,	    out,   PAGE_BYTES };
 	if (!(key->salt & SALT_ENCRYPTS)) {
-		message.in = memcpy(out, in, PAGE_BYTES);
+		message.in = in == out ? in : memcpy(out, in, PAGE_BYTES);
 		message.out = NULL;
 	}
 	return message;
 }
 
 uint64_t volume_seal_page(struct volume_seal *seal, const struct shared_file *file, uint64_t index,
-			  const void *page, struct record *record)
+			  const void *page, void *out, struct page_seal *page_seal)
 {
 	const struct page_identity identity = identity_of(file, index);
 	struct salted_key key;
 	load_key(seal, &seal->own, &key);
-	record->nonce = ++seal->nonces;
-	struct aead_message message =
-		message_of(&key, record->nonce, &identity, page, record->page);
-	bool sealed = key.salt && aead_seal(seal->aead, &message, record->tag);
+	page_seal->nonce = ++seal->nonces;
+	struct aead_message message = message_of(&key, page_seal->nonce, &identity, page, out);
+	bool sealed = key.salt && aead_seal(seal->aead, &message, page_seal->tag);
 	explicit_bzero(key.words, sizeof(key.words));
 	return sealed ? key.salt : 0;
 }
 
 static bool open_with(struct volume_seal *seal, const struct salted_key *key,
-		      const struct page_identity *identity, const struct record *record, void *page)
+		      const struct page_identity *identity, const struct page_seal *page_seal,
+		      const void *in, void *out)
 {
-	struct aead_message message = message_of(key, record->nonce, identity, record->page, page);
-	return aead_open(seal->aead, &message, record->tag);
+	struct aead_message message = message_of(key, page_seal->nonce, identity, in, out);
+	return aead_open(seal->aead, &message, page_seal->tag);
 }
 
 static struct cached_key *cache_slot(struct volume_seal *seal, uint64_t salt)
@@ -201,19 +201,21 @@ static struct cached_key *cache_slot(struct volume_seal *seal, uint64_t salt)
 
 /* A salt does not say which secret it goes with, so a new one is tried with each. */
 static bool open_with_new_salt(struct volume_seal *seal, uint64_t salt,
-			       const struct page_identity *identity, const struct record *record,
-			       void *page)
+			       const struct page_identity *identity,
+			       const struct page_seal *page_seal, void *page)
 {
 	pthread_mutex_lock(&seal->lock);
 	struct root_keys roots = seal->roots;
 	uint64_t own_salt = seal->own.salt;
 	pthread_mutex_unlock(&seal->lock);
 
+	_Alignas(uint64_t) uint8_t sealed[PAGE_BYTES]; /* the wrong key garbles the page */
+	memcpy(sealed, page, PAGE_BYTES);
 	struct salted_key key = { .salt = salt };
 	bool opened = false;
 	for (unsigned i = 0; !opened && i < roots.count; i++)
 		opened = derive(roots.each[i], &key) &&
-			 open_with(seal, &key, identity, record, page);
+			 open_with(seal, &key, identity, page_seal, sealed, page);
 
 	pthread_mutex_lock(&seal->lock);
 	if (opened && seal->own.salt == own_salt) /* or its secret may have been withdrawn */
@@ -225,15 +227,15 @@ static bool open_with_new_salt(struct volume_seal *seal, uint64_t salt,
 }
 
 bool volume_seal_open(struct volume_seal *seal, const struct shared_file *file, uint64_t index,
-		      uint64_t salt, const struct record *record, void *page)
+		      uint64_t salt, const struct page_seal *page_seal, void *page)
 {
 	if (!(salt & SALT_NOT_ZERO))
 		return false;
 	const struct page_identity identity = identity_of(file, index);
 	struct salted_key key;
 	load_key(seal, cache_slot(seal, salt), &key);
-	bool opened = key.salt == salt ? open_with(seal, &key, &identity, record, page)
-				       : open_with_new_salt(seal, salt, &identity, record, page);
+	bool opened = key.salt == salt ? open_with(seal, &key, &identity, page_seal, page, page)
+				       : open_with_new_salt(seal, salt, &identity, page_seal, page);
 	explicit_bzero(&key, sizeof(key));
 	return opened;
 }

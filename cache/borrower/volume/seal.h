@@ -17,10 +17,11 @@ void volume_seal_destroy(struct volume_seal *seal); /* wipes the keys; accepts N
 int volume_seal_set_secrets(struct volume_seal *seal, const struct volume_secret *secrets,
 			    unsigned count);
 
-/* Returns the salt, or 0 on failure. */
+/* Writes the page as it is to travel to `out`. Returns the salt, or 0 on failure. */
 uint64_t volume_seal_page(struct volume_seal *seal, const struct shared_file *file, uint64_t index,
-			  const void *page, struct record *record);
+			  const void *page, void *out, struct page_seal *page_seal);
 
-/* True only if `page` now holds what a node with one of the secrets sealed under this name. */
+/* In place. True only if `page` now holds what a node with one of the secrets sealed under this
+ * name. */
 bool volume_seal_open(struct volume_seal *seal, const struct shared_file *file, uint64_t index,
-		      uint64_t salt, const struct record *record, void *page);
+		      uint64_t salt, const struct page_seal *page_seal, void *page);

@@ -149,9 +149,17 @@ void volume_publish(struct borrower *borrower, struct fill *fill);
  * too slow to be asked for a lease. Returns how many pages that is. */
 unsigned volume_insist(struct fill *fill);
 
-/* Sends `count` entries, and the records of those that have a salt. `timeout` is a get's. */
-void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *put, unsigned count,
-		struct record *records, uint64_t timeout);
+/* A page of a fill. */
+struct fill_page {
+	const struct fill *fill;
+	unsigned page;
+	bool sent; /* or else its lease is handed back */
+};
+
+/* Makes the put's entries from `count` pages, and seals and sends those that are to be sent.
+ * `timeout` is a get's. */
+void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *put,
+		const struct fill_page *pages, unsigned count, uint64_t timeout);
 
 /* ---- survey.c: counting and dropping pages. Without the lock. ---- */
 

@@ -20,7 +20,8 @@ struct drain_shared {
 	uint64_t *declined; /* a bit for each slot */
 
 	struct shared_put put;
-	struct record records[EXTENT_PAGES];
+	struct page_seal seals[EXTENT_PAGES];
+	uint8_t pages[EXTENT_PAGES][PAGE_BYTES];
 };
 
 struct drain_shared *drain_shared_create(struct lender *lender, struct rpc rpc,
@@ -130,7 +131,8 @@ static unsigned pack(struct drain_shared *drain, uint32_t slot)
 		struct page_ref ref = { first + page, shared_index_find(shared, first + page),
 					REF_MOVING };
 		struct chunk *chunk = lender_find(lender, NULL, &ref);
-		if (chunk && lender_read(&ctx, chunk, &ref, &drain->records[count]))
+		if (chunk &&
+		    lender_read(&ctx, chunk, &ref, &drain->seals[count], drain->pages[count]))
 			drain->put.entries[count++] =
 				(struct shared_entry){ ref.name, shared->slots[ref.slot].salt };
 	}
@@ -166,12 +168,14 @@ static bool deliver(struct drain_shared *drain, unsigned count, uint64_t *kept)
 	struct rpc_call call = {
 		.peer = ranking->peer_ids[0],
 		.type = MESSAGE_SHARED_PUT,
-		.request = { &drain->put, drain->records,
-			     offsetof(struct shared_put, entries) +
-				     count * sizeof(struct shared_entry),
-			     count * sizeof(struct record) },
+		.request = { .head = &drain->put,
+			     .head_bytes = offsetof(struct shared_put, entries) +
+					   count * sizeof(struct shared_entry) },
 		.reply = { .head = kept, .head_bytes = sizeof(*kept) },
 	};
+	struct iovec parts[2];
+	rpc_add_part(&call.request, parts, drain->seals, run_bytes(count, 0));
+	rpc_add_part(&call.request, parts, drain->pages, run_bytes(0, count));
 	if (!call_peer(drain, &call))
 		*kept = 0;
 	return *kept || weigh(drain, call.peer);

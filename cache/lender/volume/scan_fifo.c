@@ -121,7 +121,7 @@ static bool would_displace_a_hit(struct shared_index *shared, struct tenant *ten
 /* For a page that has come from the store, is not here yet, and was not asked for by a user. */
 static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
 			  const struct shared_put *put, struct shared_entry entry,
-			  const void *record)
+			  struct sealed_page sealed)
 {
 	struct shared_index *shared = ctx->lender->shared;
 	uint64_t length = wanted_length(shared, tenant);
@@ -145,7 +145,7 @@ static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
 	if (full && victim == NO_SLOT)
 		return NO_SLOT;
 
-	uint32_t slot = lender_accept(ctx, tenant, victim, entry.name, record);
+	uint32_t slot = lender_accept(ctx, tenant, victim, entry.name, sealed);
 	shared_index_add(shared, slot, entry, put->ref_flags, false);
 	if (length &&
 	    queue_push(&tenant->scan_fifo, &(struct scan_fifo_entry){ entry.name, ctx->now }))
@@ -156,14 +156,14 @@ static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
 
 uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
 			 const struct shared_put *put, struct shared_entry entry,
-			 const void *record)
+			 struct sealed_page sealed)
 {
 	struct shared_index *shared = ctx->lender->shared;
 	if (tenant && entry.name && !(put->ref_flags & (REF_WARM | REF_SWAP)) &&
 	    tenant->policy == REPLACE_AUTO && !ctx->lender->draining &&
 	    shared_index_find(shared, entry.name) == NO_SLOT)
-		return offer_new(ctx, tenant, put, entry, record);
-	uint32_t slot = shared_index_store(ctx, tenant, entry, put->ref_flags, record);
+		return offer_new(ctx, tenant, put, entry, sealed);
+	uint32_t slot = shared_index_store(ctx, tenant, entry, put->ref_flags, sealed);
 	if (slot != NO_SLOT && put->ref_flags & REF_WARM)
 		scan_fifo_note_hit(shared, slot, put->reader, ctx->now);
 	return slot;

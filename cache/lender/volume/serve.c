@@ -16,7 +16,8 @@ struct shared_get_ctx {
 		uint64_t names[BATCH_PAGES];
 	} asked;
 	struct shared_get_reply reply;
-	struct record *records;
+	struct page_seal *seals;
+	uint8_t *pages;
 	unsigned found;
 };
 
@@ -97,7 +98,8 @@ static bool read_page(struct shared_get_ctx *get, unsigned i, uint32_t slot)
 {
 	struct page_ref ref = { get->asked.names[i], slot, 0 };
 	struct chunk *chunk = lender_find(get->ctx->lender, NULL, &ref);
-	if (!chunk || !lender_read(get->ctx, chunk, &ref, &get->records[get->found]))
+	if (!chunk || !lender_read(get->ctx, chunk, &ref, &get->seals[i],
+				   get->pages + get->found * PAGE_BYTES))
 		return false;
 	const struct shared_page *page = &get->shared->slots[slot];
 	scan_fifo_note_hit(get->shared, slot, get->asked.head.reader, get->ctx->now);
@@ -159,12 +161,14 @@ static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 int lender_serve_shared_get(struct request_ctx *ctx)
 {
 	struct shared_index *shared = ctx->lender->shared;
-	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .records = ctx->reply->bulk };
+	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .seals = ctx->reply->bulk };
 	int entries = request_parse(ctx, &get.asked, sizeof(get.asked.head), sizeof(uint64_t),
 				    BATCH_PAGES);
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries;
+	memset(get.seals, 0, run_bytes(count, 0));
+	get.pages = (uint8_t *)(get.seals + count);
 	get.reply.status = status_of(shared, get.asked.head.heaviest, ctx->now);
 
 	for (unsigned first = 0, end; first < count && shared_index_prepare(shared); first = end) {
@@ -174,7 +178,7 @@ int lender_serve_shared_get(struct request_ctx *ctx)
 				break;
 		get_extent(&get, first, end);
 	}
-	ctx->reply->bulk_bytes = get.found * sizeof(struct record);
+	ctx->reply->bulk_bytes = run_bytes(count, get.found);
 	return request_reply(ctx, &get.reply,
 			     offsetof(struct shared_get_reply, salts) +
 				     get.found * sizeof(uint64_t));
@@ -217,7 +221,7 @@ int lender_serve_shared_put(struct request_ctx *ctx)
 	unsigned count = (unsigned)entries, pages = 0;
 	for (unsigned i = 0; i < count; i++)
 		pages += put.entries[i].salt != 0;
-	if (ctx->request->bulk_bytes != pages * sizeof(struct record))
+	if (ctx->request->bulk_bytes != run_bytes(pages, pages))
 		return -EBADMSG;
 
 	uint64_t kept = 0;
@@ -227,15 +231,14 @@ int lender_serve_shared_put(struct request_ctx *ctx)
 	if (!shared_index_prepare(shared) || (!duplicate && !tenant))
 		return request_reply(ctx, &kept, sizeof(kept));
 
-	const char *record = ctx->request->bulk;
-	for (unsigned i = 0; i < count; i++) {
+	for (unsigned i = 0, nth = 0; i < count; i++) {
 		if (!put.entries[i].salt)
 			continue;
 		if (tenant)
 			lender_note_use(ctx, tenant, put.entries[i].name, put.ref_flags);
-		uint32_t slot = scan_fifo_offer(ctx, tenant, &put, put.entries[i], record);
+		uint32_t slot = scan_fifo_offer(ctx, tenant, &put, put.entries[i],
+						request_page(ctx, nth++, pages));
 		kept |= (uint64_t)(slot != NO_SLOT) << i;
-		record += sizeof(struct record);
 	}
 	if (!duplicate)
 		ctx->lender->wanted_until = ctx->now + WANTED_FOR;

@@ -115,7 +115,8 @@ void shared_index_add(struct shared_index *shared, uint32_t slot, struct shared_
 }
 
 uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
-			    struct shared_entry entry, uint32_t ref_flags, const void *record)
+			    struct shared_entry entry, uint32_t ref_flags,
+			    struct sealed_page sealed)
 {
 	struct lender *lender = ctx->lender;
 	struct shared_index *shared = lender->shared;
@@ -123,7 +124,7 @@ uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
 	uint32_t slot = shared_index_find(shared, entry.name);
 	if (slot != NO_SLOT && (duplicate || !shared->slots[slot].duplicate)) {
 		/* Its sender found this copy wanting, or raced with the one who sent that. */
-		memcpy(arena_record(&lender->arena, slot), record, sizeof(struct record));
+		arena_write(&lender->arena, slot, sealed);
 		shared->slots[slot].salt = entry.salt;
 		return ctx->stored[ctx->stored_count++] = slot;
 	}
@@ -136,7 +137,7 @@ uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
 			ctx->cannot_grow = tenant;
 	}
 	struct page_ref ref = { entry.name, NO_SLOT, ref_flags };
-	slot = lender_store(ctx, tenant, &ref, record);
+	slot = lender_store(ctx, tenant, &ref, sealed);
 	if (slot != NO_SLOT)
 		shared_index_add(shared, slot, entry, ref_flags, duplicate);
 	return slot;

@@ -56,7 +56,8 @@ void shared_index_remove(struct shared_index *shared, uint32_t slot); /* before 
 /* Offers the tenant a page, or replaces the one that has its name. With no tenant it is a
  * duplicate, and takes only room that nothing else wants. Returns its slot, or NO_SLOT. */
 uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
-			    struct shared_entry entry, uint32_t ref_flags, const void *record);
+			    struct shared_entry entry, uint32_t ref_flags,
+			    struct sealed_page sealed);
 
 bool shared_index_takes_duplicates(const struct shared_index *shared);
 
@@ -68,5 +69,5 @@ bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *ta
 /* As shared_index_store, for an entry of a put, but it keeps scans from flushing the home. */
 uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
 			 const struct shared_put *put, struct shared_entry entry,
-			 const void *record);
+			 struct sealed_page sealed);
 void scan_fifo_note_hit(struct shared_index *shared, uint32_t slot, uint64_t reader, uint64_t now);

@@ -22,7 +22,7 @@ static void fill(enum arena_memory kind)
 	assert_int_equal(arena_init(&arena, 7 * MIB, kind, &why), 0);
 	for (unsigned i = 0; i < CHUNKS; i++) {
 		chunks[i] = arena_take(&arena, (struct tenant *)&arena);
-		memset(arena_record(&arena, arena_first_slot(&arena, chunks[i])), 1,
+		memset(arena_page(&arena, arena_first_slot(&arena, chunks[i])), 1,
 		       arena.chunk_bytes);
 	}
 }
@@ -30,8 +30,8 @@ static void fill(enum arena_memory kind)
 static bool is_resident(const struct chunk *chunk)
 {
 	unsigned char present;
-	assert_int_equal(
-		mincore(arena_record(&arena, arena_first_slot(&arena, chunk)), 1, &present), 0);
+	assert_int_equal(mincore(arena_page(&arena, arena_first_slot(&arena, chunk)), 1, &present),
+			 0);
 	return present & 1;
 }
 

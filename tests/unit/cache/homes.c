@@ -48,7 +48,6 @@ static uint64_t wait_of_first_read(bool has_own_lender)
 					    .await = await_in_vain };
 	static struct counters counters;
 	static uint8_t page[PAGE_BYTES];
-	static _Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(1)];
 	const struct borrower_options options = { .rpc.ops = &ops,
 						  .has_own_lender = has_own_lender,
 						  .name = "a",
@@ -67,7 +66,7 @@ static uint64_t wait_of_first_read(bool has_own_lender)
 						   &(struct file_stamp){ .size = PAGE_BYTES }, 1);
 
 	uint64_t began = now;
-	struct fill fill = { .file = file, .count = 1, .pages = page, .scratch = scratch };
+	struct fill fill = { .file = file, .count = 1, .pages = page };
 	assert_true(borrower_share(borrower, file, "f", 1, PAGE_BYTES, true));
 	fills_fetch(borrower, &(struct fill *){ &fill }, 1);
 	assert_true(fill_is_due(&fill, 0));

@@ -10,19 +10,20 @@
 #include <errno.h>
 
 #include "base/clock.h"
-#include "cache/lender/lender.h"
+#include "cache/lender/state.h"
 #include "cache/policy/replace.h"
 #include "cache/wire/messages.h"
 #include "cache/wire/quota_messages.h"
 #include "cache/wire/volume_messages.h"
+#include "tests/sim/direct_call.h"
 
 static uint64_t now = SECOND;
 static struct counters counters;
 static struct lender *lender;
 static uint32_t put_flags;
-static bool put_zeros; /* as the kernel leaves lazy pages that it has taken back */
+static enum arena_memory memory;
 static uint64_t reply_head[RPC_HEAD_MAX / 8];
-static struct record reply_records[BATCH_PAGES];
+static uint8_t reply_bulk[RPC_BULK_MAX];
 static const struct rpc_client ann = { .id = { 1 }, .name = "a" },
 			       bob = { .id = { 2 }, .name = "b" };
 
@@ -33,21 +34,41 @@ static uint64_t fake_now(void)
 
 static void start(uint64_t bytes)
 {
-	struct lender_options options = {
-		.limit_bytes = bytes, .counters = &counters, .now = fake_now, .seed = 1
-	};
+	struct lender_options options = { .limit_bytes = bytes,
+					  .memory = memory,
+					  .counters = &counters,
+					  .now = fake_now,
+					  .seed = 1 };
 	struct error why;
 	assert_int_equal(lender_create(&options, &lender, &why), 0);
 	put_flags = 0;
-	put_zeros = false;
+	memory = ARENA_FIRM;
 	lender_service(lender).presence(lender, &ann, true);
 	lender_service(lender).presence(lender, &bob, true);
 }
 
 static int call(const struct rpc_client *client, uint16_t type, struct rpc_message request)
 {
-	struct rpc_message reply = { .head = reply_head, .bulk = reply_records };
-	return lender_service(lender).serve(lender, client, type, &request, &reply);
+	static struct call_buffers buffers;
+	struct rpc_service service = lender_service(lender);
+	struct rpc_call call = { .type = type,
+				 .request = request,
+				 .reply = { reply_head, reply_bulk, sizeof(reply_head),
+					    .bulk_bytes = sizeof(reply_bulk) } };
+	return direct_call(&service, client, &call, &buffers);
+}
+
+/* A run of one page. */
+struct record {
+	struct page_seal seal;
+	uint8_t page[PAGE_BYTES];
+};
+
+/* As the kernel takes a lazy page back. */
+static void reclaim(struct page_ref ref)
+{
+	if (ref.slot != NO_SLOT)
+		memset(arena_page(&lender->arena, ref.slot), 0, PAGE_BYTES);
 }
 
 /* Puts one page, or with name 0 only asks for news. */
@@ -58,11 +79,11 @@ static struct page_ref put(const struct rpc_client *client, uint64_t name)
 		struct page_ref ref;
 	} request = { { .put_count = 1 }, { name, NO_SLOT, put_flags } };
 	struct record record;
-	memset(&record, put_zeros ? 0 : (int)(name % 255 + 1), sizeof(record));
-	assert_int_equal(
-		call(client, MESSAGE_EXCHANGE,
-		     (struct rpc_message){ &request, &record, sizeof(request), sizeof(record) }),
-		0);
+	memset(&record, (int)(name % 255 + 1), sizeof(record));
+	assert_int_equal(call(client, MESSAGE_EXCHANGE,
+			      (struct rpc_message){ &request, &record, sizeof(request),
+						    .bulk_bytes = sizeof(record) }),
+			 0);
 	struct page_ref stored;
 	memcpy(&stored, (char *)reply_head + sizeof(struct exchange_reply), sizeof(stored));
 	return stored;
@@ -86,7 +107,7 @@ static bool get(const struct rpc_client *client, struct page_ref ref)
 	struct get_reply reply;
 	memcpy(&reply, reply_head, sizeof(reply));
 	if (reply.found)
-		assert_int_equal(reply_records[0].page[100], ref.name % 255 + 1);
+		assert_int_equal(reply_bulk[run_bytes(1, 0) + 100], ref.name % 255 + 1);
 	return reply.found;
 }
 
@@ -373,7 +394,7 @@ static bool read_shared(uint64_t volume, uint64_t name)
 	assert_int_equal(
 		call(&ann, MESSAGE_SHARED_PUT,
 		     (struct rpc_message){ &put, &record, offsetof(struct shared_put, entries[1]),
-					   sizeof(record) }),
+					   .bulk_bytes = sizeof(record) }),
 		0);
 	return false;
 }
@@ -401,11 +422,13 @@ static void a_drain_ends_though_an_empty_chunk_outlasts_the_pages(void **state)
 {
 	(void)state;
 	static struct page_ref refs[7000];
+	memory = ARENA_LAZY;
 	start(32 * MIB);
 	lender_set_budget(lender, 24 * MIB, 0);
-	put_zeros = true;
-	for (unsigned i = 0; i < COUNT_OF(refs); i++)
+	for (unsigned i = 0; i < COUNT_OF(refs); i++) {
 		refs[i] = put(&ann, i + 1);
+		reclaim(refs[i]);
+	}
 
 	/* A chunk is taken for a page that is refiled, which then turns out to be gone. */
 	struct page_ref notice;

@@ -1,4 +1,4 @@
-/* No bytes but the right ones come out of a record. */
+/* No bytes but the right ones come out of a sealed page. */
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdint.h>
@@ -10,6 +10,25 @@
 #include "cache/borrower/private/seal.h"
 #include "cache/borrower/volume/seal.h"
 
+struct sealed_copy {
+	struct page_seal seal;
+	uint8_t page[PAGE_BYTES];
+};
+
+static struct sealed_copy sealed_page(struct seal *seal, const uint8_t *page)
+{
+	struct sealed_copy sealed;
+	memcpy(sealed.page, page, PAGE_BYTES);
+	assert_true(seal_page(seal, 7, sealed.page, &sealed.seal));
+	return sealed;
+}
+
+static bool opens(struct seal *seal, uint64_t name, uint64_t hash, const struct sealed_copy *sealed,
+		  uint8_t *out)
+{
+	return seal_open(seal, name, hash, &sealed->seal, memcpy(out, sealed->page, PAGE_BYTES));
+}
+
 static void any_change_to_a_page_is_caught(void **state)
 {
 	(void)state;
@@ -18,21 +37,20 @@ static void any_change_to_a_page_is_caught(void **state)
 		uint8_t page[PAGE_BYTES], out[PAGE_BYTES];
 		memset(page, 'p', sizeof(page));
 		uint64_t hash = seal_hash(seal, page);
-		struct record record;
-		assert_true(seal_page(seal, 7, page, &record));
-		assert_int_equal(memcmp(record.page, page, 16) != 0, encrypt);
+		struct sealed_copy sealed = sealed_page(seal, page);
+		assert_int_equal(memcmp(sealed.page, page, 16) != 0, encrypt);
 
 		for (size_t at = 0; at < PAGE_BYTES; at += 13) {
-			record.page[at] ^= 1;
-			assert_false(seal_open(seal, 7, hash, &record, out));
-			record.page[at] ^= 1;
+			sealed.page[at] ^= 1;
+			assert_false(opens(seal, 7, hash, &sealed, out));
+			sealed.page[at] ^= 1;
 		}
-		assert_false(seal_open(seal, 7, hash + 1, &record, out));
-		assert_int_equal(seal_open(seal, 8, hash, &record, out), !encrypt);
-		assert_true(seal_open(seal, 7, hash, &record, out));
+		assert_false(opens(seal, 7, hash + 1, &sealed, out));
+		assert_int_equal(opens(seal, 8, hash, &sealed, out), !encrypt);
+		assert_true(opens(seal, 7, hash, &sealed, out));
 		assert_memory_equal(out, page, PAGE_BYTES);
-		record.tag[15] ^= 1;
-		assert_int_equal(seal_open(seal, 7, hash, &record, out), !encrypt);
+		sealed.seal.tag[15] ^= 1;
+		assert_int_equal(opens(seal, 7, hash, &sealed, out), !encrypt);
 		seal_destroy(seal);
 	}
 }
@@ -42,11 +60,11 @@ static void keys_and_nonces_never_repeat(void **state)
 	(void)state;
 	struct seal *seals[] = { seal_create(true, 0), seal_create(true, 0) };
 	static const uint8_t page[PAGE_BYTES];
-	struct record records[3];
+	struct sealed_copy sealed[3];
 	for (size_t i = 0; i < 3; i++)
-		assert_true(seal_page(seals[i / 2], 7, page, &records[i]));
-	assert_memory_not_equal(records[0].page, records[1].page, PAGE_BYTES);
-	assert_memory_not_equal(records[0].page, records[2].page, PAGE_BYTES);
+		sealed[i] = sealed_page(seals[i / 2], page);
+	assert_memory_not_equal(sealed[0].page, sealed[1].page, PAGE_BYTES);
+	assert_memory_not_equal(sealed[0].page, sealed[2].page, PAGE_BYTES);
 	assert_int_not_equal(seal_hash(seals[0], page), seal_hash(seals[1], page));
 	seal_destroy(seals[0]);
 	seal_destroy(seals[1]);
@@ -75,9 +93,10 @@ static void shared_pages_open_while_the_secrets_change(void **state)
 	static uint8_t page[PAGE_BYTES];
 	unsigned failures = 0;
 	for (uint64_t index = 0; index < 1000; index++) {
-		struct record record;
-		uint64_t salt = volume_seal_page(seal, &file, index, page, &record);
-		failures += !volume_seal_open(seal, &file, index, salt, &record, page);
+		struct sealed_copy sealed;
+		uint64_t salt =
+			volume_seal_page(seal, &file, index, page, sealed.page, &sealed.seal);
+		failures += !volume_seal_open(seal, &file, index, salt, &sealed.seal, sealed.page);
 	}
 	stop = true;
 	pthread_join(thread, NULL);

@@ -17,6 +17,7 @@
 #include "cache/lender/lender.h"
 #include "cache/mrc/curves.h"
 #include "cache/wire/messages.h"
+#include "tests/sim/direct_call.h"
 
 enum { BORROWERS = 3, SPLITS = 20, WARMING_ROUNDS = 26000, SCORED_ROUNDS = 9000 };
 #define LENT_BYTES (31 * MIB)
@@ -149,8 +150,8 @@ static int start(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	(void)deadline;
 	struct rpc_client client = client_of(self);
-	call->reply.head_bytes = call->reply.bulk_bytes = 0;
-	return service.serve(service.self, &client, call->type, &call->request, &call->reply);
+	static struct call_buffers buffers;
+	return direct_call(&service, &client, call, &buffers);
 }
 
 static int finish(void *self, struct rpc_call *call, uint64_t deadline)
@@ -190,13 +191,12 @@ static void start_reader(struct test_borrower *reader)
 static bool read_a_page(struct test_borrower *reader)
 {
 	static uint64_t bytes[PAGE_BYTES / 8];
-	static struct record scratch;
 	uint64_t page = next_page(reader);
 	struct read_request request = { .first = page,
 					.count = 1,
 					.file_size = reader->workload.pages * PAGE_BYTES,
 					.job = { .id = 1, .apart = true } };
-	struct fill fill = { reader->file, page, 1, (uint8_t *)bytes, .scratch = &scratch };
+	struct fill fill = { reader->file, page, 1, .pages = (uint8_t *)bytes };
 	borrower_observe(reader->borrower, reader->file, &request);
 	fills_fetch(reader->borrower, &(struct fill *){ &fill }, 1);
 	if (fill.hit[0])

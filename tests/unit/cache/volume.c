@@ -215,7 +215,8 @@ static const struct shared_file file = { .digest = { 1 } };
 
 struct sealed {
 	uint64_t salt;
-	struct record record;
+	struct page_seal seal;
+	uint8_t page[PAGE_BYTES];
 };
 
 static struct volume_seal *make_keyring(bool encrypt, unsigned first, unsigned count)
@@ -230,7 +231,7 @@ static struct sealed seal(struct volume_seal *keyring)
 	uint8_t page[PAGE_BYTES];
 	memset(page, 'p', sizeof(page));
 	struct sealed sealed;
-	sealed.salt = volume_seal_page(keyring, &file, 7, page, &sealed.record);
+	sealed.salt = volume_seal_page(keyring, &file, 7, page, sealed.page, &sealed.seal);
 	assert_int_not_equal(sealed.salt, 0);
 	return sealed;
 }
@@ -238,8 +239,9 @@ static struct sealed seal(struct volume_seal *keyring)
 static bool opens_as(struct volume_seal *keyring, const struct sealed *sealed,
 		     const struct shared_file *name, uint64_t index)
 {
-	uint8_t page[PAGE_BYTES] = { 0 };
-	bool opened = volume_seal_open(keyring, name, index, sealed->salt, &sealed->record, page);
+	uint8_t page[PAGE_BYTES];
+	memcpy(page, sealed->page, PAGE_BYTES);
+	bool opened = volume_seal_open(keyring, name, index, sealed->salt, &sealed->seal, page);
 	assert_true(!opened || (page[0] == 'p' && !memcmp(page, page + 1, PAGE_BYTES - 1)));
 	return opened;
 }
@@ -256,8 +258,8 @@ static void a_tag_proves_the_name_and_every_byte_with_or_without_encryption(void
 		struct volume_seal *writer = make_keyring(encrypt, 0, 1);
 		struct volume_seal *reader = make_keyring(!encrypt, 0, 1);
 		struct sealed sealed = seal(writer);
-		assert_int_equal(memcmp(sealed.record.page, "pppppppppppppppp", 16) != 0, encrypt);
-		for (size_t at = 0; at < sizeof(sealed); at += at < 16 || at > 4100 ? 1 : 13) {
+		assert_int_equal(memcmp(sealed.page, "pppppppppppppppp", 16) != 0, encrypt);
+		for (size_t at = 0; at < sizeof(sealed); at += at < 40 || at > 4100 ? 1 : 13) {
 			assert_true(opens(reader, &sealed));
 			((uint8_t *)&sealed)[at] ^= 1;
 			assert_false(opens(reader, &sealed));
@@ -277,7 +279,7 @@ static void each_start_has_its_own_salt_and_each_page_its_own_nonce(void **state
 	(void)state;
 	struct volume_seal *one = make_keyring(true, 0, 1), *other = make_keyring(true, 0, 1);
 	struct sealed first = seal(one), second = seal(one), third = seal(other);
-	assert_int_not_equal(first.record.nonce, second.record.nonce);
+	assert_int_not_equal(first.seal.nonce, second.seal.nonce);
 	assert_int_not_equal(first.salt, third.salt);
 	for (int generation = 0; generation < 2; generation++) {
 		assert_true(opens(one, &third));

@@ -21,7 +21,6 @@ struct rig {
 	struct file_state state;
 	struct handle file;
 	struct readahead *readahead;
-	_Alignas(uint64_t) uint8_t scratch[FILL_SCRATCH_BYTES(WINDOW_PAGES)];
 };
 
 /* Returns whether a window had the request's pages. */
@@ -33,7 +32,7 @@ static bool request(struct rig *rig, uint64_t pass, uint64_t first)
 					    .stream = 1,
 					    .run = pass };
 	readahead_extend(rig->readahead, &rig->file, &asked);
-	struct load *load = readahead_take(rig->readahead, &rig->file, first, rig->scratch);
+	struct load *load = readahead_take(rig->readahead, &rig->file, first);
 	if (load)
 		readahead_return(rig->readahead, load, REQUEST_PAGES);
 	return load;
@@ -68,7 +67,7 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 		if (first != late)
 			assert_int_equal(request(&rig, 1, first), first > late);
 	request(&rig, 1, late);
-	assert_null(readahead_take(rig.readahead, &rig.file, FILE_PAGES / 4, rig.scratch));
+	assert_null(readahead_take(rig.readahead, &rig.file, FILE_PAGES / 4));
 
 	request(&rig, 2, 0);
 	assert_true(request(&rig, 2, 2 * (uint64_t)REQUEST_PAGES));

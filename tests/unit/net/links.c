@@ -113,7 +113,8 @@ static struct who who_am_i(const struct test_node *node, unsigned peer, enum rpc
 	struct rpc_call call = { .peer = peer,
 				 .lane = lane,
 				 .type = WHO,
-				 .reply = { who.id, who.name, sizeof(who.id), sizeof(who.name) } };
+				 .reply = { who.id, who.name, sizeof(who.id),
+					    .bulk_bytes = sizeof(who.name) } };
 	eventually(link_of(node, peer).state == LINK_UP);
 	assert_int_equal(perform(node, &call), 0);
 	return who;

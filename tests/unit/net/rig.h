@@ -203,7 +203,7 @@ static inline void node_create(struct test_node *node, const struct net_peer *pe
 static inline void node_start(struct test_node *node, const struct net_peer *peers, unsigned count)
 {
 	node_create(node, peers, count);
-	const struct rpc_service service = { serve, presence, node };
+	const struct rpc_service service = { serve, presence, .self = node };
 	struct error why;
 	if ((!node->deaf && net_listen(node->net, &why)) || net_start(node->net, &service, &why))
 		fail_msg("%s", why.text);
@@ -289,8 +289,9 @@ static inline struct echo *echo_create(enum rpc_lane lane, size_t head, size_t b
 	*echo = (struct echo){
 		.call = { .lane = lane,
 			  .type = ECHO,
-			  .request = { at, at + head, head, bulk },
-			  .reply = { at + head + bulk, at + 2 * head + bulk, head, bulk } },
+			  .request = { at, at + head, head, .bulk_bytes = bulk },
+			  .reply = { at + head + bulk, at + 2 * head + bulk, head,
+				     .bulk_bytes = bulk } },
 		.head = { seed, head },
 		.bulk = { ~seed, bulk },
 	};
