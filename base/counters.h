@@ -15,6 +15,9 @@
 	X(reads, backing, "pages", "Read by the kernel and served from the backing directory.") \
 	X(reads, direct, "pages", "Read with O_DIRECT, which bypasses the pool.") \
 	X(reads, prefetched, "pages", "Fetched ahead of a stream, from lenders or the backing directory.") \
+	X(opens, cached, "events", "Opens of files that are read through the kernel's page cache.") \
+	X(opens, direct, "events", "Opens of files that lendfs serves past the page cache.") \
+	X(opens, passthrough, "events", "Opens of files that the kernel reads from the backing directory by itself.") \
 	X(gets, missed, "pages", "Asked of a lender that no longer had them.") \
 	X(gets, failed, "pages", "Asked of a lender that did not answer in time.") \
 	X(gets, rejected, "pages", "Returned by a lender with a wrong tag or hash, and not used.") \

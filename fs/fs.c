@@ -124,6 +124,7 @@ int fs_mount(const struct fs_options *options, struct fs **out, struct error *wh
 		return error_set(why, -ENOMEM, "out of memory while mounting.");
 	}
 	fs->check_outside = options->check_outside;
+	fs->maps_direct = fs->passes_through = !options->basic_kernel;
 	fs->counters = options->counters;
 	fs->hooks = &hooks;
 	fuse_set_log_func(log_for_libfuse);

@@ -11,6 +11,7 @@ struct fs_options {
 	const char *source, *mountpoint; /* absolute and resolved; they may be the same */
 	const char *mount_options;	 /* valid ones, with commas: ro,allow_other; or empty */
 	bool check_outside;		 /* outside_changes = check */
+	bool basic_kernel;		 /* kernel_features = basic */
 	const char *volume;		 /* its name; NULL or empty for a private mount */
 	struct counters *counters;
 };

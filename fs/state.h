@@ -38,8 +38,10 @@ struct fs {
 	char *volume; /* its name; NULL on a private mount */
 	dev_t device;
 	bool check_outside;
-	bool exportable;	     /* the kernel would let an NFS server export the mount */
-	bool syncfs_passed_on;	     /* the kernel sends SYNCFS */
+	bool exportable;       /* the kernel would let an NFS server export the mount */
+	bool syncfs_passed_on; /* the kernel sends SYNCFS */
+	bool maps_direct;      /* a handle that reads past the page cache can still be mapped */
+	bool passes_through;   /* the kernel can read a backing file by itself */
 	unsigned long guarded_flags; /* of a store, as in statvfs, that only lendfs can enforce */
 	size_t listed_inodes_most;   /* beyond this many, listings bring no more into memory */
 	const struct fs_hooks *hooks;

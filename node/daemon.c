@@ -209,6 +209,7 @@ static int mount_directory(struct daemon *daemon, struct error *why)
 		.mountpoint = given->mountpoint,
 		.mount_options = given->mount_options,
 		.check_outside = daemon->settings.outside_changes == OUTSIDE_CHECK,
+		.basic_kernel = daemon->settings.kernel_features == FEATURES_BASIC,
 		.volume = daemon->settings.volume,
 		.counters = &daemon->counters,
 	};

@@ -207,6 +207,9 @@ static const struct settings_key keys[] = {
 	{ KEY(SCOPE_CACHE, outside_changes, choice_type, "check",
 	      "never promises that the tree changes only through this mount."),
 	  .choices = { [OUTSIDE_CHECK] = "check", [OUTSIDE_NEVER] = "never" } },
+	{ KEY(SCOPE_CACHE, kernel_features, choice_type, "auto",
+	      "With basic, files are never opened direct or passed through."),
+	  .choices = { [FEATURES_AUTO] = "auto", [FEATURES_BASIC] = "basic" } },
 };
 /* clang-format on */
 

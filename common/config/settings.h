@@ -11,6 +11,7 @@
 
 enum lend_memory { LEND_LAZY, LEND_PINNED };
 enum outside_changes { OUTSIDE_CHECK, OUTSIDE_NEVER };
+enum kernel_features { FEATURES_AUTO, FEATURES_BASIC };
 
 struct listening {
 	enum { LISTEN_AUTO, LISTEN_OFF, LISTEN_AT } mode;
@@ -36,6 +37,7 @@ struct settings {
 	int fallback;	     /* boolean */
 	int encrypt;	     /* boolean */
 	int outside_changes; /* enum outside_changes */
+	int kernel_features; /* enum kernel_features */
 };
 
 enum settings_scope { SCOPE_NODE, SCOPE_CACHE };

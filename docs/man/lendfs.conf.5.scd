@@ -88,6 +88,11 @@ The second form is for the mount at _DIR_.
 	*never* promises that the tree changes only through this mount, so that opens
 	need not ask the storage.
 
+*kernel_features* = *auto* | *basic*
+	With *auto*, streams are read past the page cache (Linux 6.6), or by the
+	kernel straight from the storage (Linux 6.9), where that is faster. With
+	*basic*, every read goes through the page cache.
+
 # [class NAME]
 
 A share of the pool for some files. The first class that matches a file wins,

@@ -7,6 +7,8 @@
 /* Newer than some of the headers that lendfs is built with. */
 #define INIT_HANDLE_KILLPRIV_V2 ((uint64_t)1 << 28)
 #define INIT_EXTENDED ((uint64_t)1 << 30) /* there is a second word of flags */
+#define INIT_DIRECT_IO_ALLOW_MMAP ((uint64_t)1 << 36)
+#define INIT_PASSTHROUGH ((uint64_t)1 << 37)
 #define INIT_NO_EXPORT_SUPPORT ((uint64_t)1 << 38)
 #define INIT_HAS_SYNCFS ((uint64_t)1 << 44)
 enum { MINOR_WITH_SYNCFS = 45 };
@@ -21,6 +23,10 @@ static const uint64_t ADDED_FLAGS = FUSE_PARALLEL_DIROPS | FUSE_HANDLE_KILLPRIV 
 /* The kernel holds all background requests back at its limit, so stuck ones must not reach it. */
 enum { BACKGROUND_MOST = UINT16_MAX };
 
+/* File systems stack two deep. One level leaves room for an overlay on top of the mount, and rules
+ * out passing through to a store that is itself stacked. */
+enum { STACK_DEPTH = 1 };
+
 struct init_request {
 	struct fuse_in_header header;
 	uint32_t major, minor, max_readahead, flags, more_flags;
@@ -29,7 +35,7 @@ struct init_request {
 
 struct init_reply {
 	struct fuse_out_header header;
-	uint32_t major, minor, max_readahead, flags, others[4], more_flags;
+	uint32_t major, minor, max_readahead, flags, others[4], more_flags, max_stack_depth;
 	char room[256]; /* for a libfuse newer than these headers */
 };
 
@@ -102,13 +108,19 @@ int fuse_init_exchange(struct fs *fs)
 		return (int)length;
 	fs->syncfs_passed_on |= (offered & INIT_HAS_SYNCFS) != 0;
 	fs->exportable = !(offered & INIT_NO_EXPORT_SUPPORT);
+	fs->maps_direct &= (offered & INIT_DIRECT_IO_ALLOW_MMAP) != 0;
+	fs->passes_through &= fs->maps_direct && offered & INIT_PASSTHROUGH && geteuid() == 0;
+	uint64_t added = (offered & ADDED_FLAGS) |
+			 (fs->maps_direct ? INIT_DIRECT_IO_ALLOW_MMAP : 0) |
+			 (fs->passes_through ? INIT_PASSTHROUGH : 0);
 
 	struct init_reply reply = { 0 };
 	length = draft(session, &(struct fuse_buf){ .mem = &init, .size = (size_t)length }, &reply);
 	if (length < 0)
 		return (int)length;
-	reply.flags |= (uint32_t)(offered & ADDED_FLAGS);
-	reply.more_flags |= (uint32_t)((offered & ADDED_FLAGS) >> 32);
+	reply.flags |= (uint32_t)added;
+	reply.more_flags |= (uint32_t)(added >> 32);
+	reply.max_stack_depth = fs->passes_through ? STACK_DEPTH : 0;
 	if (write(fuse_session_fd(session), &reply, (size_t)length) < 0)
 		return -errno;
 	return reply.header.error;

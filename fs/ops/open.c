@@ -74,6 +74,8 @@ static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *ino
 	file->keep_cache = true;
 	handle->append_only = only_appends(file->flags);
 	file->direct_io = handle->append_only; /* which forbids a shared mapping of this handle */
+	counter_add(inode->fs->counters,
+		    file->direct_io ? COUNTER_opens_direct : COUNTER_opens_cached, 1);
 	spare_flush(handle, file);
 	sharing_opened(inode->state);
 	bdi_readahead_choose(inode->fs, req, file_state_size(inode->state));

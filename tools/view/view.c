@@ -33,6 +33,14 @@ static void show_reads(FILE *out, const json_t *reads)
 		format_count(field_number(reads, "backing")).text);
 }
 
+static void show_opens(FILE *out, const json_t *opens)
+{
+	fprintf(out, "Opens      %s cached, %s direct, %s passed through\n",
+		format_count(field_number(opens, "cached")).text,
+		format_count(field_number(opens, "direct")).text,
+		format_count(field_number(opens, "passthrough")).text);
+}
+
 static struct figure rate(const json_t *stats, const json_t *before, double seconds,
 			  const char *group, const char *name)
 {
@@ -240,6 +248,7 @@ void view_stats(FILE *out, const json_t *stats, const json_t *before, double sec
 		show_reads(out, json_object_get(stats, "reads"));
 		if (before && seconds > 0)
 			show_rates(out, stats, before, seconds);
+		show_opens(out, json_object_get(stats, "opens"));
 		show_pool(out, stats);
 		show_sharing(out, stats);
 		show_latency(out, stats);

@@ -91,7 +91,8 @@ static void settings_print_in_one_form(void **state)
 				    "control = auto\nlend = 2G\nlend_memory = pinned\n"
 				    "transport = auto\nmetrics = off\nstrategy = non-inclusive\n"
 				    "filter = auto\nfallback = auto\nencrypt = off\nvolume = none\n"
-				    "outside_changes = check\npeers.a = 192.0.2.1:7411\n"
+				    "outside_changes = check\nkernel_features = auto\n"
+				    "peers.a = 192.0.2.1:7411\n"
 				    "peers.b = b.example:7000\npeers.c = [2001:db8::3]:7411\n");
 	free(output);
 }
