@@ -1,5 +1,6 @@
 """A mount's lender has a process of its own, whose memory stays and whose end costs only misses."""
 
+import os
 import signal
 from pathlib import Path
 
@@ -88,13 +89,27 @@ def test_the_lender_ends_with_a_killed_mount(lab):
         assert lender.ended()
 
 
+def ahead_of_all_on_one_processor(pid):
+    """Some kernels lose sight of a victim that is exiting, and kill again if they get to run before
+    it has freed any memory. Returns a prefix for commands that are not to get that chance."""
+    processor = min(os.sched_getaffinity(0))
+    for thread in map(int, os.listdir(f"/proc/{pid}/task")):
+        os.sched_setaffinity(thread, {processor})
+        try:
+            os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(1))
+        except PermissionError:
+            pytest.skip("real-time scheduling is not allowed here")
+    return ["taskset", "--cpu-list", processor]
+
+
 def test_a_stopped_lender_is_the_only_one_killed_when_ram_runs_out(lab):
     cap = lab.cap(512)
     site = Site(lab, 224, cap)
     pid = site.lender_pid()
     with Process(pid) as lender:
         lender.send(signal.SIGSTOP)
-        lab.run(["dd", "if=/dev/zero", "of=/dev/null", "count=1", "bs=320M"], cap)
+        lab.run([*ahead_of_all_on_one_processor(pid), "dd", "if=/dev/zero", "of=/dev/null",
+                 "count=1", "bs=320M"], cap)
         assert lender.ended()
     assert cap.oom_kills() == 1
     lab.read(site.own)
