@@ -19,6 +19,7 @@
 #include "fs/io/read_buffer.h"
 #include "fs/io/readahead.h"
 #include "fs/io/syncfs.h"
+#include "fs/io/way.h"
 #include "fs/io/writeback.h"
 #include "fs/lock/locks.h"
 #include "fs/ops/operations.h"
@@ -175,7 +176,8 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
 	fs->dispatch = dispatch_create(fs, threads);
 	fs->read_buffers = read_buffers_create();
-	if (!fs->writeback || !fs->dispatch || !fs->read_buffers)
+	fs->chooser = way_chooser_create(memory);
+	if (!fs->writeback || !fs->chooser || !fs->dispatch || !fs->read_buffers)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	err = workqueue_create("helper", 2 * threads, &fs->helpers)
 		      ?: readahead_create(borrower, fs->counters, &fs->readahead);
@@ -302,6 +304,7 @@ int fs_destroy(struct fs *fs)
 	hot_files_destroy(fs->hot_files);
 	bdi_readahead_destroy(fs->bdi);
 	classifier_destroy(fs->classifier);
+	way_chooser_destroy(fs->chooser);
 	estale_retries_destroy(fs->retries);
 	root_watch_destroy(fs->root_watch);
 	/* These own nothing but their memory. */

@@ -57,6 +57,7 @@ struct fs {
 	struct size_probes *probes;
 	struct estale_retries *retries;
 	struct classifier *classifier;
+	struct way_chooser *chooser;
 	struct readahead *readahead;
 	struct read_buffers *read_buffers;
 	struct capturer *capturer;

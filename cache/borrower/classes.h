@@ -11,6 +11,7 @@ void borrower_set_classes(struct borrower *borrower, const struct class_rule *ru
 
 /* Puts a file in a class. Its pooled pages follow in the background. Accepts a NULL file. */
 void borrower_classify(struct borrower *borrower, struct cached_file *file, unsigned number);
+unsigned borrower_class_of(const struct cached_file *file); /* 0 for NULL; it takes no lock */
 
 struct class_report {
 	struct class_rule rule;

@@ -9,6 +9,7 @@
 #include "fs/coherence/openers.h"
 #include "fs/coherence/pagecache.h"
 #include "fs/inode/inode.h"
+#include "fs/policy/ways.h"
 
 struct file_state {
 	struct inode *inode;
@@ -25,6 +26,7 @@ struct file_state {
 	struct openers openers;
 	struct pagecache pages;
 	struct lost_writes losses;
+	struct file_history history; /* see fs/io/way.c */
 	struct writeback_file *_Atomic dirty;
 	struct file_locks *_Atomic locks;
 };
@@ -104,8 +106,9 @@ void file_state_read_end(struct file_state *state, struct page_read read, struct
 struct early_end {
 	uint64_t end, began_at; /* of the last */
 	uint64_t end_before;
-	uint64_t waited; /* for the kernel, and never for the store */
-	bool may_end_anywhere;	 /* the kernel's size is out of reach, and the READ may end where it must */
+	uint64_t waited;       /* for the kernel, and never for the store */
+	bool may_end_anywhere; /* the kernel's size is out of reach, and the READ may end where it
+				  must */
 };
 
 /* The read met the end of the file where the kernel may expect more. On 0, read again. */

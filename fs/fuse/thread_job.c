@@ -3,34 +3,52 @@
 #include <pthread.h>
 
 #include "base/clock.h"
+#include "fs/store/proc_task.h"
 
-/* A process can be moved, a limit changed and a pid reused; a wrong answer only blurs capture. */
+/* A process can be moved, a limit changed and a pid reused; a wrong answer only blurs a policy. */
 #define REMEMBERED_FOR (2 * SECOND)
 enum { REMEMBERED = 1024 };
 
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static struct cached_job {
+struct known_thread {
 	pid_t pid;
 	struct job job;
+	uint64_t program;
 	uint64_t expires_at;
-} cache[REMEMBERED];
+};
+
+/* A lock for each, since every READ asks. Zeros are an unlocked mutex. */
+static struct thread_slot {
+	pthread_mutex_t lock;
+	struct known_thread known;
+} slots[REMEMBERED];
+
+static struct known_thread look_up(pid_t pid)
+{
+	if (pid <= 0) /* the kernel itself, or a process in a namespace that we cannot see */
+		return (struct known_thread){ 0 };
+
+	struct thread_slot *slot = &slots[pid % REMEMBERED];
+	pthread_mutex_lock(&slot->lock);
+	struct known_thread known = slot->known;
+	pthread_mutex_unlock(&slot->lock);
+	uint64_t now = clock_now();
+	if (known.pid == pid && now < known.expires_at)
+		return known;
+
+	known = (struct known_thread){ pid, cgroup_job_of(pid), task_program(pid),
+				       now + REMEMBERED_FOR };
+	pthread_mutex_lock(&slot->lock);
+	slot->known = known;
+	pthread_mutex_unlock(&slot->lock);
+	return known;
+}
 
 struct job job_of_thread(pid_t pid)
 {
-	if (pid <= 0) /* the kernel itself, or a process in a namespace that we cannot see */
-		return (struct job){ 0 };
+	return look_up(pid).job;
+}
 
-	struct cached_job *slot = &cache[pid % REMEMBERED];
-	pthread_mutex_lock(&lock);
-	struct cached_job cached = *slot;
-	pthread_mutex_unlock(&lock);
-	uint64_t now = clock_now();
-	if (cached.pid == pid && now < cached.expires_at)
-		return cached.job;
-
-	cached = (struct cached_job){ pid, cgroup_job_of(pid), now + REMEMBERED_FOR };
-	pthread_mutex_lock(&lock);
-	*slot = cached;
-	pthread_mutex_unlock(&lock);
-	return cached.job;
+uint64_t program_of_thread(pid_t pid)
+{
+	return look_up(pid).program;
 }

@@ -41,6 +41,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	handle->flags = flags;
 	handle->uses = 1;
 	pthread_mutex_init(&handle->lock, NULL);
+	thread_init_lock(&handle->watch.lock);
 	if (state) {
 		openers_add(&state->openers, flags);
 		handle->losses_seen = lost_writes_count(&state->losses);
@@ -124,6 +125,7 @@ void handle_close(struct handle *handle)
 
 	struct file_state *state = inode->state;
 	if (state) {
+		way_close(handle);
 		borrower_closed(state->file);
 		if (openers_remove(&state->openers, handle->flags))
 			writeback_closed(state);

@@ -5,6 +5,9 @@
 #pragma once
 
 #include "fs/coherence/file_state.h"
+#include "fs/io/way.h"
+
+enum { OPEN_TO_EXECUTE = 040 }; /* the kernel's __FMODE_EXEC, which no program can pass */
 
 struct handle {
 	struct handle_fds fds;
@@ -16,6 +19,7 @@ struct handle {
 	struct work ending;
 	pthread_mutex_t lock; /* held over the store's part in a close, or in a listing */
 
+	struct way_watch watch;
 	atomic_bool direct_refused;
 
 	/* It was opened without opening it in the store, and no change of rights has had that done
@@ -27,7 +31,7 @@ struct handle {
 	atomic_bool undo_due; /* the kernel is about to cut the file back, after a failed write */
 	atomic_uint losses_seen;
 	bool closes_silently;
-	bool append_only;			 /* so its writes pass the kernel's cache by */
+	bool append_only;		 /* so its writes pass the kernel's cache by */
 	atomic_uint_least64_t closed_at; /* the last FLUSH */
 	struct dir_buffer *buffer;	 /* a directory's; one allocation */
 };

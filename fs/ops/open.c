@@ -20,7 +20,6 @@ enum {
 	/* Not O_APPEND, since a mapping's pages are written through any handle; nor O_SYNC, for
 	 * which the kernel sends FSYNC. */
 	PASSED_FLAGS = O_ACCMODE | O_NOATIME,
-	OPEN_TO_EXECUTE = 040, /* the kernel's __FMODE_EXEC, which no program can pass */
 	SMALL_FILE_BYTES = 256 * 1024,
 };
 
@@ -73,9 +72,8 @@ static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *ino
 	classifier_assign(inode);
 	file->keep_cache = true;
 	handle->append_only = only_appends(file->flags);
-	file->direct_io = handle->append_only; /* which forbids a shared mapping of this handle */
-	counter_add(inode->fs->counters,
-		    file->direct_io ? COUNTER_opens_direct : COUNTER_opens_cached, 1);
+	way_choose(handle, file->flags);
+	file->direct_io = handle->watch.way == WAY_DIRECT;
 	spare_flush(handle, file);
 	sharing_opened(inode->state);
 	bdi_readahead_choose(inode->fs, req, file_state_size(inode->state));

@@ -109,11 +109,15 @@ void dispatch_refuse(struct dispatch *dispatch)
 
 /* ---- Handling ---- */
 
-static void serve_read(const struct request *request, const struct kernel_message *message)
+static void serve_read(const struct request *request, const struct kernel_message *message,
+		       struct read *fetched)
 {
+	way_note_read(request->handle, message->thread, message->offset, message->size,
+		      !message->has_lock_owner);
 	struct read read;
-	read_init(&read, request->handle, message);
-	read_serve(&read);
+	if (!fetched)
+		read_init(&read, request->handle, message);
+	read_serve(fetched ? fetched : &read);
 }
 
 static void handle(struct dispatch *dispatch, struct request *request,
@@ -129,7 +133,7 @@ static void handle(struct dispatch *dispatch, struct request *request,
 	else if (request->op == OP_SYNCFS)
 		syncfs_answer(fs, message);
 	else if (request->op == OP_READ && !request->abandoned)
-		fetched ? read_serve(fetched) : serve_read(request, message);
+		serve_read(request, message, fetched);
 	else if (!request->abandoned || request->traits & REQUEST_OUTLIVES)
 		protocol_process(fs, message);
 	request_set_current(NULL);

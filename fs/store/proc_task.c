@@ -121,6 +121,45 @@ bool task_is_blocked(pid_t thread)
 	return name_end ? name_end[2] == 'D' : thread != 0;
 }
 
+static bool read_major_faults(pid_t thread, uint64_t *out)
+{
+	enum { FIELDS_AFTER_NAME = 10 };
+	char text[256];
+	const char *at = read_line(thread, "stat", text, sizeof(text)) ? strrchr(text, ')') : NULL;
+	for (unsigned i = 0; at && i < FIELDS_AFTER_NAME; i++)
+		at = strchr(at + 1, ' ');
+	*out = at ? strtoull(at, NULL, 10) : 0;
+	return at;
+}
+
+bool task_io(pid_t thread, struct thread_io *out)
+{
+	FILE *file = open_file(thread, "io");
+	if (!file)
+		return false;
+	char text[256] = "";
+	size_t length = fread(text, 1, sizeof(text) - 1, file);
+	fclose(file);
+	const char *bytes = strstr(text, "rchar:"), *calls = strstr(text, "syscr:");
+	if (!length || !bytes || !calls)
+		return false;
+	out->bytes = strtoull(bytes + strlen("rchar:"), NULL, 10);
+	out->calls = strtoull(calls + strlen("syscr:"), NULL, 10);
+	return read_major_faults(thread, &out->major_faults);
+}
+
+uint64_t task_program(pid_t thread)
+{
+	char name[32];
+	if (!read_line(thread, "comm", name, sizeof(name)))
+		return 0;
+	uint64_t digest = 0;
+	for (const char *at = name; *at; at++)
+		if (*at < '0' || *at > '9')
+			digest = mix64(digest + (uint8_t)*at);
+	return digest;
+}
+
 bool task_waits_in(pid_t thread, long system_call)
 {
 	char text[32];

@@ -7,6 +7,8 @@
 #include <stdint.h>
 #include <sys/types.h>
 
+#include "fs/policy/access_pattern.h"
+
 struct task_status {
 	uid_t user;    /* for files */
 	gid_t *groups; /* the caller frees them */
@@ -23,6 +25,11 @@ bool task_maps(pid_t thread, dev_t device, ino_t number);
 
 /* Whether it sleeps uninterruptibly. Any but thread 0 is taken to, if it cannot be looked at. */
 bool task_is_blocked(pid_t thread);
+
+bool task_io(pid_t thread, struct thread_io *out); /* false if that cannot be told */
+
+/* A digest of its name, without the digits that tell a program's threads apart; 0 if unknown. */
+uint64_t task_program(pid_t thread);
 
 bool task_waits_in(pid_t thread, long system_call); /* false if that cannot be told */
 

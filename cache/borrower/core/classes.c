@@ -88,6 +88,11 @@ void borrower_set_classes(struct borrower *borrower, const struct class_rule *ru
 	pthread_mutex_unlock(&borrower->lock);
 }
 
+unsigned borrower_class_of(const struct cached_file *file)
+{
+	return file ? file->class : 0;
+}
+
 void borrower_classify(struct borrower *borrower, struct cached_file *file, unsigned number)
 {
 	if (!file || file->class == number)

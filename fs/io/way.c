@@ -1,0 +1,159 @@
+#include "fs/io/way.h"
+
+#include <stdlib.h>
+
+#include "cache/borrower/advice.h"
+#include "cache/borrower/classes.h"
+#include "fs/fuse/thread_job.h"
+#include "fs/io/handle.h"
+#include "fs/store/proc_task.h"
+
+#define REPORT_EVERY_BYTES (16 * MIB) /* and more often at first, when the thread is sampled too \
+				       */
+
+enum { MEMORY_FOR_EACH_HABIT = 1 << 20, HABITS_LEAST = 1024, HABITS_MOST = 65536 };
+
+struct way_chooser {
+	pthread_mutex_t lock; /* also for each file's history, and each handle's ticket */
+	struct ways *ways;
+};
+
+struct way_chooser *way_chooser_create(uint64_t memory_bytes)
+{
+	struct way_chooser *chooser = malloc(sizeof(*chooser));
+	if (!chooser)
+		return NULL;
+	thread_init_lock(&chooser->lock);
+	chooser->ways = ways_create(
+		clamp_u64(memory_bytes / MEMORY_FOR_EACH_HABIT, HABITS_LEAST, HABITS_MOST));
+	if (chooser->ways)
+		return chooser;
+	free(chooser);
+	return NULL;
+}
+
+void way_chooser_destroy(struct way_chooser *chooser)
+{
+	if (chooser)
+		free(chooser->ways);
+	free(chooser);
+}
+
+/* A file that is being written, or run, belongs in the page cache. */
+static bool has_choice(const struct handle *handle, int asked)
+{
+	const struct file_state *state = handle->inode->state;
+	return handle->inode->fs->maps_direct && !state->openers.writers &&
+	       !(asked & OPEN_TO_EXECUTE) && file_state_size(state) > TINY_FILE_BYTES;
+}
+
+static enum way ask_policy(struct handle *handle)
+{
+	struct inode *inode = handle->inode;
+	struct file_state *state = inode->state;
+	struct way_chooser *chooser = inode->fs->chooser;
+	pid_t thread = handle->opener.thread;
+	struct job job = job_of_thread(thread);
+	struct open_advice advice = borrower_advise(inode->fs->borrower, state->file, job);
+	struct way_watch *watch = &handle->watch;
+	watch->watched = true;
+	watch->report_at = access_enough(file_state_size(state));
+	watch->ticket.opener = (struct way_opener){
+		.job = job.id,
+		.ram_bytes = job.ram_bytes,
+		.thread = (uint64_t)thread,
+		.program = program_of_thread(thread),
+		.scope = inode->store->top * CLASSES_MAX + borrower_class_of(state->file),
+		.file_size = file_state_size(state),
+	};
+	const struct way_choices choices = { .short_of_ram = advice.short_of_ram };
+
+	pthread_mutex_lock(&chooser->lock);
+	enum way way =
+		ways_choose(chooser->ways, &watch->ticket, &state->history, choices, clock_now());
+	pthread_mutex_unlock(&chooser->lock);
+	return way;
+}
+
+void way_choose(struct handle *handle, int asked)
+{
+	static const enum counter_id counters[] = { [WAY_CACHED] = COUNTER_opens_cached,
+						    [WAY_DIRECT] = COUNTER_opens_direct,
+						    [WAY_PASSTHROUGH] = COUNTER_opens_passthrough };
+	enum way way = handle->append_only	   ? WAY_DIRECT
+		       : has_choice(handle, asked) ? ask_policy(handle)
+						   : WAY_CACHED;
+	handle->watch.way = way;
+	counter_add(handle->inode->fs->counters, counters[way], 1);
+}
+
+static void report(struct handle *handle, const struct access_tally *tally, bool closed)
+{
+	struct way_watch *watch = &handle->watch;
+	struct way_chooser *chooser = handle->inode->fs->chooser;
+	const struct way_report seen = {
+		.way = watch->way,
+		.pattern = access_pattern_of(tally, watch->ticket.opener.file_size),
+		.bytes = access_bytes(tally),
+		.paged_bytes = tally->paged_bytes,
+		.closed = closed,
+	};
+	pthread_mutex_lock(&chooser->lock);
+	ways_learn(chooser->ways, &watch->ticket, &handle->inode->state->history, seen,
+		   clock_now());
+	pthread_mutex_unlock(&chooser->lock);
+}
+
+/* Under the watch's lock, which it lets go of meanwhile. */
+static void sample(struct way_watch *watch, pid_t thread)
+{
+	pthread_mutex_unlock(&watch->lock);
+	thread_will_sleep(); /* /proc waits for an exec, which may be waiting for a FLUSH */
+	struct thread_io now;
+	bool found = task_io(thread, &now);
+	pthread_mutex_lock(&watch->lock);
+	if (found && watch->sampled == thread) {
+		access_note_thread(&watch->tally, watch->first_sample, now);
+	} else if (found && !watch->sampled) {
+		watch->sampled = thread;
+		watch->first_sample = now;
+	}
+}
+
+void way_note_read(struct handle *handle, pid_t thread, uint64_t offset, size_t size, bool paged)
+{
+	struct way_watch *watch = &handle->watch;
+	if (!watch->watched)
+		return;
+	uint64_t file_size = watch->ticket.opener.file_size;
+	bool samples = paged && watch->way == WAY_CACHED && file_size > SMALL_FILE_BYTES_MOST;
+
+	pthread_mutex_lock(&watch->lock);
+	bool first = !access_bytes(&watch->tally);
+	access_note(&watch->tally, offset, size, paged, file_size);
+	if (paged && watch->way == WAY_DIRECT)
+		watch->tally.paged_by = ACCESS_MAPPED;
+	uint64_t bytes = access_bytes(&watch->tally);
+	bool due = bytes >= watch->report_at;
+	if (due)
+		watch->report_at = bytes + min_u64(bytes, REPORT_EVERY_BYTES);
+	if (samples && first)
+		sample(watch, thread);
+	else if (samples && due && watch->sampled && bytes < 2 * REPORT_EVERY_BYTES)
+		sample(watch, watch->sampled);
+	const struct access_tally tally = watch->tally;
+	pthread_mutex_unlock(&watch->lock);
+	if (due)
+		report(handle, &tally, false);
+}
+
+void way_close(struct handle *handle)
+{
+	struct way_watch *watch = &handle->watch;
+	if (!watch->watched)
+		return;
+	pthread_mutex_lock(&watch->lock);
+	const struct access_tally tally = watch->tally;
+	pthread_mutex_unlock(&watch->lock);
+	report(handle, &tally, true);
+}
