@@ -28,6 +28,11 @@ def pytest_collect_file(file_path, parent):
     return None
 
 
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_kernels"):
+        guest.run_on_both_kernels(metafunc)
+
+
 def pytest_runtest_setup(item):
     if guest.needs_guest(item):
         raise Unavailable(guest.why_unavailable())

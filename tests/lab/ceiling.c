@@ -96,7 +96,7 @@ static void fill_memory(bool encrypted)
 		decrypt(cipher, memory, REQUEST_BYTES);
 		EVP_CIPHER_CTX_free(cipher);
 	}
-	for (size_t at = REQUEST_BYTES; at < size; at += REQUEST_BYTES)
+	for (size_t at = REQUEST_BYTES; backing < 0 && at < size; at += REQUEST_BYTES)
 		memcpy(memory + at, memory, REQUEST_BYTES);
 }
 

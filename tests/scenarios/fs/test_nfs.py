@@ -74,6 +74,7 @@ def sides(export, nodes):
     return [folder] + [node.mountpoint / folder.name for node in nodes]
 
 
+@pytest.mark.both_kernels
 def test_what_one_client_closes_the_other_reads_at_its_next_open(sides):
     server, a, b = (side / "f" for side in sides)
     a.write_bytes(bytes(2 * PAGE))
@@ -100,6 +101,7 @@ def test_a_new_size_is_right_at_the_next_open_among_other_readers(sides):
                 break
 
 
+@pytest.mark.both_kernels
 def test_a_file_that_the_other_client_replaces_is_new_at_the_next_open(sides):
     _, a, b = sides
     for i in range(4):
@@ -327,6 +329,7 @@ def server_counts():
     return int(lines["io"].split()[0]), int(lines["rpc"].split()[0])
 
 
+@pytest.mark.both_kernels
 def test_three_cold_clients_of_a_volume_read_one_copy(lab, export):
     size = 4 * MIB
     clients = [lab.folder(f"client{i}") for i in range(3)]

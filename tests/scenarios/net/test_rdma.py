@@ -24,6 +24,7 @@ def packets_received():
 
 
 @pytest.mark.root
+@pytest.mark.both_kernels
 @pytest.mark.parametrize("memory", ["lazy", "pinned"])
 def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addresses, memory):
     borrower, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
