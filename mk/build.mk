@@ -55,6 +55,8 @@ $(BUILD)/obj/%.o: %.c | libraries
 # The lab's instruments are never sanitized: they must stay fast, and fit in small caps.
 $(BUILD)/lab/% $(BUILD)/programs/load $(BUILD)/programs/crowd: SANITIZER :=
 $(BUILD)/obj/tests/programs/load.o: override CFLAGS += -O3
+$(BUILD)/obj/tests/lab/lockstat.o: override CFLAGS += -fPIC
+$(BUILD)/lab/lockstat: override LDFLAGS += -shared
 $(BUILD)/lab/%: $(BUILD)/obj/tests/lab/%.o
 	@mkdir -p $(@D)
 	$(LINK)

@@ -3,12 +3,15 @@
 import os
 import shutil
 import socket
+import subprocess
 import sys
 import time
 
 import pytest
 
-from harness import MIB, PAGE, ROOT, Lab, content, program, resident_pages, system
+from harness import MIB, PAGE, ROOT, Lab, content, is_mounted, program, resident_pages, system
+from harness import wait_until
+from harness.lockstat import Lockstat
 
 
 @pytest.mark.parametrize("options", [
@@ -72,6 +75,51 @@ def test_caps_work_under_cgroup_v2(lab):
                      cap.path.parent / "capped-a/memory.max"])
     assert int(limit.stdout) == 8 * MIB
     assert not (cap.path.parent / "capped-a").exists()
+
+
+@pytest.mark.both_kernels
+def test_each_guest_runs_its_own_kernel(guest_kernel):
+    assert os.uname().release.startswith(f"{guest_kernel}.")
+
+
+@pytest.mark.guest(kernel="6.12")
+def test_the_newer_kernel_has_passthrough(lab):
+    file, at = lab.make_file(lab.path / "0", MIB), lab.folder("ceiling")
+    lab.spawn([program("lab/ceiling"), at, "passthrough", file, MIB])
+    wait_until(lambda: is_mounted(at), "the ceiling to mount")
+    lab.read(at / "0", whole=True)  # a read that reached the ceiling would give zeros
+
+
+HOLDER = """
+import ctypes, time
+libc, mutex, condition = ctypes.CDLL(None), (ctypes.c_long * 8)(), (ctypes.c_long * 8)()
+
+def work(seconds):
+    until = time.thread_time() + seconds
+    while time.thread_time() < until:
+        pass
+
+input("ready\\n")
+libc.pthread_mutex_lock(mutex)
+work(0.05)
+time.sleep(0.1)
+libc.pthread_cond_timedwait(condition, mutex, (ctypes.c_long * 2)())
+work(0.05)
+libc.pthread_mutex_unlock(mutex)
+work(0.1)
+input("done\\n")
+"""
+
+
+def test_lockstat_counts_only_what_a_running_thread_holds(lab):
+    stats = Lockstat(lab.path)
+    holder = lab.spawn([*stats.prefix, sys.executable, "-uc", HOLDER], stdin=subprocess.PIPE,
+                       stdout=subprocess.PIPE)
+    holder.stdout.readline()
+    with stats.watch(holder.pid) as locks:
+        print(file=holder.stdin, flush=True)
+        holder.stdout.readline()
+    assert locks[0].holds == 2 and 0.09 < locks[0].seconds < 0.19
 
 
 def test_relay_delays_and_corrupts(lab):

@@ -2,11 +2,13 @@
 
 from typing import Optional
 
-from harness import KIB, MIB, Lab
+from harness import BUILD, KIB, MIB, Lab
 from harness.busy import DataSet
+from harness.lockstat import Lockstat
 from harness.node import Option
 
 from .. import Report, case
+from ..report import number
 from ..streaming import JOB_MIB, basic_features, ceiling, compare, take_turns, through_lendfs
 
 SHARD = 24 * MIB
@@ -75,3 +77,33 @@ def shards_8k(lab: Lab, report: Report) -> None:
 def shards_8k_volume(lab: Lab, report: Report) -> None:
     """The shards in a volume, in 8 KiB reads, to `ceiling cached peer`."""
     _shards_8k(lab, report, volume="data")
+
+
+def _locks(data: DataSet, report: Report, label: str, **options: Option) -> None:
+    shown, target = 6, 25
+    with Lab() as lab:
+        stats = {name: Lockstat(lab.path) for name in ("borrower", "lender")}
+        job = through_lendfs(data, lab, JOB_MIB + 64, prefix=lambda node: stats[node.name].prefix,
+                             pool_mib=2048, build=BUILD, **options).fill_pool(threads=4)
+        borrower, lender = job.nodes
+        with stats["borrower"].watch(borrower.pid) as mounts, \
+                stats["lender"].watch(lender.pid) as lenders:
+            cost = job.read(threads=64, passes=2)
+    report.figure(f"{label}: the streams", cost.mb_per_s, "MB/s", cost.story())
+    gb = cost.bytes / 1e9
+    for daemon, locks in ("mount", mounts), ("lender", lenders):
+        for rank, lock in enumerate(lock for lock in locks if lock.seconds):
+            if rank < shown or gb / lock.seconds < target:
+                report.figure(f"  {daemon}: {lock.name}", gb / lock.seconds, "GB/s",
+                              f"held {number(lock.seconds / gb * 1000)} ms and "
+                              f"{number(lock.holds / gb)} times a GB"
+                              + (f"; the busiest of {lock.alike}" if lock.alike > 1 else ""),
+                              at_least=target)
+
+
+@case
+def locks(lab: Lab, report: Report) -> None:
+    """64 threads stream pooled shards: the rate at which each busy lock would saturate."""
+    data = DataSet(lab, 64 * 12, 12 * MIB)
+    _locks(data, report, "private")
+    _locks(data, report, "volume", volume="data")
