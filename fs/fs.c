@@ -156,6 +156,8 @@ static uint64_t watch(void *self)
 	due = min_u64(due, locks_tick(fs->locks, now));
 	due = min_u64(due, writeback_tick(fs->writeback, now));
 	due = min_u64(due, syncfs_tick(fs, now));
+	due = min_u64(due, readahead_tick(fs->readahead, now));
+	due = min_u64(due, read_buffers_trim(fs->read_buffers, now));
 	capturer_tick(fs->capturer, now);
 	root_tick(fs, now);
 	return due;
@@ -175,12 +177,12 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_THREAD, THREADS_LEAST, THREADS_MOST);
 	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
 	fs->dispatch = dispatch_create(fs, threads);
-	fs->read_buffers = read_buffers_create();
+	fs->read_buffers = read_buffers_create(memory);
 	fs->chooser = way_chooser_create(memory);
 	if (!fs->writeback || !fs->chooser || !fs->dispatch || !fs->read_buffers)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");
 	err = workqueue_create("helper", 2 * threads, &fs->helpers)
-		      ?: readahead_create(borrower, fs->counters, &fs->readahead);
+		      ?: readahead_create(fs->read_buffers, memory, threads, &fs->readahead);
 	if (err)
 		return error_set(why, err,
 				 "cannot start a thread: %s.\n"

@@ -7,7 +7,8 @@
  *   3. a file's state's, never held while the kernel is notified; the classifier's; the hot files'
  *   4. the inode table's; the dispatcher's; that of the ESTALE retries
  *   5. the descriptor cache's; writeback's; syncfs's; a shard's of the requests in flight
- *   6. the helpers' queue's; readahead's, and under that the borrower's
+ *   6. that of a handle's windows; then that of readahead's list of handles
+ *   7. the helpers' queue's; the loaders' queue's; the borrower's
  * Nothing is taken under any other. */
 #pragma once
 

@@ -5,7 +5,6 @@
 
 #include "fs/coherence/file_state.h"
 #include "fs/fuse/leaks.h"
-#include "fs/io/read_buffer.h"
 
 #define STUCK_AFTER_NS SECOND
 
@@ -113,9 +112,7 @@ static void run(struct work *work)
 {
 	struct capturer *capturer = container_of(work, struct capturer, work);
 	for (uint64_t due; !capturer->stopping && act(capturer, &due);)
-		event_wait(
-			capturer->wakeup,
-			min_u64(due, read_buffers_trim(capturer->fs->read_buffers, clock_now())));
+		event_wait(capturer->wakeup, due);
 }
 
 int capturer_start(struct fs *fs, struct capturer **out, struct error *why)

@@ -40,6 +40,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 	handle->opener = creds_stored();
 	handle->flags = flags;
 	handle->uses = 1;
+	handle->size_checked_at = clock_now();
 	pthread_mutex_init(&handle->lock, NULL);
 	thread_init_lock(&handle->watch.lock);
 	if (state) {
@@ -67,8 +68,7 @@ struct handle *handle_create(struct inode *inode, int flags, struct descriptor *
 static void destroy(struct handle *handle)
 {
 	struct fs *fs = handle->inode->fs;
-	if (handle->read_ahead)
-		readahead_release(fs->readahead, handle);
+	readahead_release(handle);
 	descriptor_drop(fs->fd_cache, &handle->fds.located);
 	descriptor_drop(fs->fd_cache, &handle->fds.plain);
 	descriptor_drop(fs->fd_cache, &handle->fds.direct);

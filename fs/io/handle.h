@@ -15,7 +15,9 @@ struct handle {
 	struct creds opener;
 	int flags; /* for the backing file */
 	atomic_uint uses;
-	atomic_bool read_ahead; /* it has had a window */
+	struct readahead_file *_Atomic readahead; /* once it may have a stream */
+	atomic_uint_least64_t read_until;	  /* the end of its last uncached read */
+	atomic_uint_least64_t size_checked_at;	  /* at the store, for such a read */
 	struct work ending;
 	pthread_mutex_t lock; /* held over the store's part in a close, or in a listing */
 

@@ -5,9 +5,9 @@
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/thread_job.h"
 #include "fs/inode/hot_files.h"
-#include "fs/io/read_buffer.h"
+#include "fs/inode/resolve.h"
 
-#define READ_AHEAD_BYTES_MAX (32 * MIB) /* more than is ever held for one stream */
+enum { SMALL_READ_PAGES = 64 };
 
 void read_init(struct read *read, struct handle *handle, const struct kernel_message *message)
 {
@@ -19,8 +19,11 @@ void read_init(struct read *read, struct handle *handle, const struct kernel_mes
 	read->thread = message->thread;
 	read->direct = message->flags & O_DIRECT;
 	/* A mapping is filled through any handle, but only a direct read names a lock owner. */
-	read->checks_end = !message->has_lock_owner;
-	read->own.fill.state = FILL_IDLE;
+	read->uncached = message->has_lock_owner;
+	read->checks_end = !read->uncached;
+	read->own[0].fill.state = read->own[1].fill.state = FILL_IDLE;
+	read->buffer = (struct read_buffer){ 0 };
+	read->large.pages = 0;
 	read->hits = 0;
 }
 
@@ -38,12 +41,33 @@ static void note_end(struct read *read, uint64_t end)
 	read->state = expected ? READ_LOADED : READ_SHORT;
 }
 
-static int read_past_pool(struct read *read, uint8_t *pages)
+static int take_buffer(struct read *read, size_t pages)
 {
-	size_t before = read->offset % PAGE_BYTES;
+	struct read_buffers *buffers = fs_of(read)->read_buffers;
+	if (pages > FILL_PAGES_MAX + 1)
+		return -ENOMEM;
+	if (pages > SMALL_READ_PAGES)
+		large_read_begin(buffers, &read->large, read->handle->inode, pages);
+	return read_buffer_take(buffers, pages * PAGE_BYTES, &read->buffer) ? 0 : -ENOMEM;
+}
+
+static void return_buffer(struct read *read)
+{
+	read_buffer_return(&read->buffer);
+	if (read->large.pages)
+		large_read_end(fs_of(read)->read_buffers, &read->large);
+	read->large.pages = 0;
+}
+
+static int read_past_pool(struct read *read)
+{
+	size_t before = read->offset % PAGE_BYTES, count = pages_in(before + read->size);
+	int err = take_buffer(read, count);
+	if (err)
+		return err;
+	uint8_t *pages = read->buffer.bytes;
 	ssize_t got =
-		load_past_pool(read->handle, pages, pages_in(before + read->size) * PAGE_BYTES,
-			       read->offset - before);
+		load_past_pool(read->handle, pages, count * PAGE_BYTES, read->offset - before);
 	if (got < 0)
 		return (int)got;
 	note_end(read, read->offset + less(got, before));
@@ -64,63 +88,84 @@ static bool wants_whole_file(const struct read *read)
 {
 	const struct read_request *request = &read->request;
 	uint64_t pages = pages_in(request->file_size);
-	return !request->first && request->count >= 4 && request->count < pages &&
-	       pages <= WINDOW_PAGES &&
+	return !read->offset && (request->count >= 4 || read->uncached) && request->count < pages &&
+	       pages <= WINDOW_PAGES_LEAST &&
 	       borrower_expects(fs_of(read)->borrower, read->handle->inode->state->file, 0,
 				(unsigned)pages) != EXPECT_MISS;
 }
 
-/* Returns the first page that the windows do not have. */
-static uint64_t take_windows(struct read *read)
+/* Gives the load as much of `rest` as it has, and takes that off. */
+static void add_piece(struct read *read, struct load *load, struct span *rest)
 {
-	struct readahead *readahead = fs_of(read)->readahead;
-	uint64_t page = read->request.first, end = page + read->request.count;
-	while (read->handle->read_ahead && page < end &&
-	       read->piece_count < COUNT_OF(read->pieces) - 1) {
-		struct load *load = readahead_take(readahead, read->handle, page);
+	uint64_t end = min_u64(rest->end, (load->fill.first + load->fill.count) * PAGE_BYTES);
+	read->pieces[read->piece_count++] = (struct read_piece){ load, { rest->start, end } };
+	rest->start = end;
+}
+
+static void take_windows(struct read *read, struct span *rest)
+{
+	while (!span_empty(*rest) &&
+	       read->piece_count < COUNT_OF(read->pieces) - COUNT_OF(read->own)) {
+		struct load *load = readahead_take(read->handle, rest->start / PAGE_BYTES,
+						   read->request.file_size);
 		if (!load)
 			break;
-		if (load->fill.end < read->request.file_size) { /* the file has grown since */
-			readahead_return(readahead, load, load->fill.count);
-			break;
-		}
-		unsigned count =
-			(unsigned)(min_u64(end, load->fill.first + load->fill.count) - page);
-		read->pieces[read->piece_count++] = (struct read_piece){ load, page, count };
-		page += count;
+		add_piece(read, load, rest);
 	}
-	return page;
 }
 
 /* The backing file's word on where it ends is final. A pooled page is padded, so there the known
  * size decides. */
-static int gather(struct read *read, struct read_buffer *buffer)
+static int load_rest(struct read *read, struct span rest, uint64_t *end)
+{
+	struct borrower *borrower = fs_of(read)->borrower;
+	uint64_t first = rest.start / PAGE_BYTES, last = pages_in(rest.end);
+	int err = take_buffer(read, last - first);
+	for (struct load *load = read->own; !err && !span_empty(rest); load++) {
+		struct fill *fill = &load->fill;
+		uint64_t page = rest.start / PAGE_BYTES;
+		/* No node may wait for a lease while it holds one. */
+		fill_publish(borrower, &read->own[0].fill);
+		fill_end(borrower, fill);
+		load_init(load, read->handle, page, (unsigned)min_u64(last - page, FILL_PAGES_MAX),
+			  read->buffer.bytes + (page - first) * PAGE_BYTES);
+		add_piece(read, load, &rest);
+		err = fill_load(borrower, fill);
+		if (fill->end != NO_END_SEEN || (span_empty(rest) && !fill->hit[fill->count - 1])) {
+			*end = fill->end;
+			break;
+		}
+	}
+	return err;
+}
+
+static int gather(struct read *read, struct span rest)
 {
 	struct fs *fs = fs_of(read);
 	const struct read_request *request = &read->request;
-	struct fill *fill = &read->own.fill;
-	bool fetched = read->state == READ_FETCHED && fill_is_current(fs->borrower, fill);
-	if (request->stream)
-		readahead_extend(fs->readahead, read->handle, request);
-	else if (!fetched && wants_whole_file(read))
-		readahead_whole(fs->readahead, read->handle, request);
+	uint64_t asked_until = rest.end, end = request->file_size;
+	bool fetched =
+		read->state == READ_FETCHED && fill_is_current(fs->borrower, &read->own->fill);
+	if (!fetched && wants_whole_file(read))
+		readahead_whole(fs->readahead, read->handle, request->file_size);
+	else if (!fetched || request->stream)
+		readahead_extend(fs->readahead, read->handle, request, rest);
 
 	read->piece_count = 0;
-	uint64_t page = fetched ? request->first : take_windows(read);
-	unsigned left = (unsigned)(request->first + request->count - page);
-	if (left)
-		read->pieces[read->piece_count++] = (struct read_piece){ &read->own, page, left };
-	uint64_t end = request->file_size;
-	if (left && !fetched) {
-		fill_end(fs->borrower, fill);
-		load_init(&read->own, read->handle, page, left, buffer->pages);
-		int err = fill_load(fs->borrower, fill);
-		if (err)
-			return err;
-		end = fill->end != NO_END_SEEN || !fill->hit[left - 1] ? fill->end : end;
-	}
-	note_end(read, end);
-	return 0;
+	if (fetched)
+		add_piece(read, read->own, &rest);
+	take_windows(read, &rest);
+	int err = span_empty(rest) ? 0 : load_rest(read, rest, &end);
+	if (!err)
+		note_end(read, min_u64(end, asked_until));
+	return err;
+}
+
+/* The pages of a piece that are in the reply, but for one that an earlier read has had. */
+static unsigned new_pages(const struct read *read, const struct read_piece *piece, uint64_t *first)
+{
+	*first = max_u64(piece->bytes.start / PAGE_BYTES, read->request.first);
+	return (unsigned)less(pages_in(min_u64(piece->bytes.end, read->end)), *first);
 }
 
 static void reply(struct read *read)
@@ -128,16 +173,14 @@ static void reply(struct read *read)
 	struct iovec parts[1 + COUNT_OF(read->pieces)];
 	unsigned pages = 0;
 	for (unsigned i = 0; i < read->piece_count; i++) {
-		struct read_piece *piece = &read->pieces[i];
+		const struct read_piece *piece = &read->pieces[i];
 		const struct fill *fill = &piece->load->fill;
-		size_t bytes = min_u64(piece->count * PAGE_BYTES,
-				       less(read->end, piece->first * PAGE_BYTES));
-		parts[1 + i] =
-			(struct iovec){ fill->pages + (piece->first - fill->first) * PAGE_BYTES,
-					bytes };
-		piece->count = (unsigned)pages_in(bytes);
-		pages += piece->count;
-		read->hits += fill_hits(fill, piece->first, piece->count);
+		uint64_t first, start = piece->bytes.start;
+		parts[1 + i] = (struct iovec){ fill->pages + (start - fill->first * PAGE_BYTES),
+					       less(min_u64(piece->bytes.end, read->end), start) };
+		unsigned count = new_pages(read, piece, &first);
+		pages += count;
+		read->hits += fill_hits(fill, first, count);
 	}
 	counter_add(fs_of(read)->counters, COUNTER_reads_peer_hits, read->hits);
 	counter_add(fs_of(read)->counters, COUNTER_reads_backing, pages - read->hits);
@@ -145,54 +188,99 @@ static void reply(struct read *read)
 	read->state = READ_ANSWERED;
 }
 
-static int read_through_pool(struct read *read, struct read_buffer *buffer, uint64_t file_size)
+/* A page in which one read ends and the next begins is shown to the borrower once. */
+static void observe(struct read *read, struct span bytes, uint64_t file_size)
 {
-	struct fs *fs = fs_of(read);
-	read->request = (struct read_request){ .first = read->offset / PAGE_BYTES,
-					       .count = (unsigned)pages_in(read->size),
+	bool follows = read->uncached &&
+		       atomic_exchange(&read->handle->read_until, bytes.end) == bytes.start;
+	uint64_t first = follows ? pages_in(bytes.start) : bytes.start / PAGE_BYTES;
+	read->request = (struct read_request){ .first = first,
+					       .count = (unsigned)(pages_in(bytes.end) - first),
 					       .file_size = file_size,
 					       .job = job_of_thread(read->thread),
-					       .thread = read->thread };
-	borrower_observe(fs->borrower, read->handle->inode->state->file, &read->request);
-	int err = gather(read, buffer);
+					       .thread = read->thread,
+					       .uncached = read->uncached };
+	if (read->request.count)
+		borrower_observe(fs_of(read)->borrower, read->handle->inode->state->file,
+				 &read->request);
+}
+
+static int read_through_pool(struct read *read, struct span bytes, uint64_t file_size)
+{
+	struct fs *fs = fs_of(read);
+	observe(read, bytes, file_size);
+	int err = gather(read, bytes);
 	if (!err && read->state == READ_LOADED)
 		reply(read);
 
 	/* Putting, hashing and copying follow the reply, while the program is already waking. */
-	fill_publish(fs->borrower, &read->own.fill);
+	for (unsigned i = 0; i < COUNT_OF(read->own); i++)
+		fill_publish(fs->borrower, &read->own[i].fill);
 	for (struct read_piece *piece = read->pieces; piece < read->pieces + read->piece_count;
 	     piece++) {
-		if (read->state == READ_ANSWERED)
-			fill_served(fs->borrower, &piece->load->fill, &read->request, piece->first,
-				    piece->count);
-		if (piece->load != &read->own)
-			readahead_return(fs->readahead, piece->load, piece->count);
+		uint64_t first;
+		unsigned count = read->state == READ_ANSWERED ? new_pages(read, piece, &first) : 0;
+		if (count)
+			fill_served(fs->borrower, &piece->load->fill, &read->request, first, count);
+		if (piece->load != &read->own[0] && piece->load != &read->own[1])
+			readahead_return(piece->load, piece->bytes.end - piece->bytes.start);
 	}
 	return err;
 }
 
 /* ---- Either way ---- */
 
+/* The kernel leaves it to the daemon where an uncached read ends. The known size is trusted for as
+ * long as the kernel would trust it for a cached one. */
+static bool vouch_for_size(struct read *read)
+{
+	struct handle *handle = read->handle;
+	struct inode *inode = handle->inode;
+	if (inode->state->openers.writers)
+		return false;
+	uint64_t now = clock_now();
+	if (!inode->fs->check_outside || now < handle->size_checked_at + TRUST_NS)
+		return true;
+	struct stat_snapshot snapshot;
+	thread_will_sleep();
+	if (resolve_stat(inode, FROM_SERVER, &snapshot))
+		return false;
+	file_state_observe(inode, &snapshot);
+	handle->size_checked_at = now;
+	return true;
+}
+
 /* On 0 it is ANSWERED or SHORT. */
 static int try_read(struct read *read)
 {
 	struct fs *fs = fs_of(read);
 	struct file_state *state = read->handle->inode->state;
-	struct span span = { read->offset, read->offset + read->size };
+	const struct span span = { read->offset, read->offset + read->size };
+	/* O_DIRECT is how a program asks to see what others have written to the store. */
+	bool pooled = read->size && !(read->direct && fs->check_outside);
+	bool clamps = read->uncached && pooled && span.end > file_state_size(state);
+	if (clamps)
+		pooled = vouch_for_size(read);
+
 	struct page_read noted = file_state_read_begin(state, span);
-	uint64_t pages = pages_in(read->offset % PAGE_BYTES + read->size);
-	struct read_buffer *buffer = read_buffer_take(fs->read_buffers, state, pages);
 	uint64_t file_size = file_state_size(state);
-	int err = -ENOMEM;
-	if (buffer && (read->direct || !read->size || read->offset % PAGE_BYTES ||
-		       pages > FILL_PAGES_MAX || pages_in(span.end) > pages_in(file_size)))
-		err = read_past_pool(read, buffer->pages);
-	else if (buffer)
-		err = read_through_pool(read, buffer, file_size);
-	fill_end(fs->borrower, &read->own.fill);
-	read_buffer_return(fs->read_buffers, buffer);
-	span.end += read->handle->read_ahead ? READ_AHEAD_BYTES_MAX : 0;
-	file_state_read_end(state, noted, span);
+	struct span bytes = { span.start, clamps ? min_u64(span.end, file_size) : span.end };
+	int err = 0;
+	if (pooled && span_empty(bytes)) {
+		read->end = read->offset;
+		read->state = READ_ANSWERED;
+		protocol_reply(fs, read->unique, 0, NULL, 0);
+	} else if (pooled && pages_in(bytes.end) <= pages_in(file_size)) {
+		err = read_through_pool(read, bytes, file_size);
+	} else {
+		err = read_past_pool(read);
+	}
+	for (unsigned i = 0; i < COUNT_OF(read->own); i++)
+		fill_end(fs->borrower, &read->own[i].fill);
+	return_buffer(read);
+	file_state_read_end(state, noted,
+			    (struct span){ span.start / PAGE_BYTES * PAGE_BYTES,
+					   pages_in(span.end) * PAGE_BYTES });
 	return err;
 }
 

@@ -18,18 +18,22 @@ struct read {
 	uint64_t unique, offset;
 	size_t size;
 	pid_t thread;
-	bool direct;  /* a program's own O_DIRECT read, which bypasses the pool */
+	bool direct;	 /* the program opened the file with O_DIRECT */
+	bool uncached;	 /* its bytes go straight to a program */
 	bool checks_end; /* it fills pages, so may end early only where the kernel expects it to */
 
-	/* A read through the pool is put together from windows that were read ahead, and a load. */
+	/* A read through the pool is put together from windows, and loads of its own. It takes a
+	 * second of those only if it starts within a page, and so has one more than a fill. */
 	struct read_request request;
-	struct load own;
+	struct load own[2];
 	unsigned piece_count;
 	struct read_piece {
 		struct load *load;
-		uint64_t first;
-		unsigned count;
-	} pieces[FILL_PAGES_MAX / WINDOW_PAGES + 2];
+		struct span bytes;
+	} pieces[FILL_PAGES_MAX / WINDOW_PAGES_LEAST + 4];
+
+	struct read_buffer buffer;
+	struct large_read large; /* if it has any pages */
 
 	unsigned hits; /* the pages that the pool served */
 	uint64_t end;  /* of its bytes in the file */

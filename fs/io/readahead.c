@@ -1,387 +1,375 @@
 #include "fs/io/readahead.h"
 
-#include <errno.h>
 #include <stdlib.h>
 
-#include "base/worker.h"
+#include "fs/io/window.h"
 
-#define ABANDONED_AFTER SECOND
-#define STUCK_AFTER SECOND
-enum { WINDOWS = 12, STREAM_WINDOWS = 9, LOADERS = 8, FRONTS = 64 };
-
-/* A window whose load is stuck is written off with its loader, and a spare takes its place. Spares
- * take no RAM until then. */
-enum { SPARES = 20, ALL_WINDOWS = WINDOWS + SPARES, ALL_LOADERS = LOADERS + SPARES };
-
-struct readahead_window {
-	struct load load;
-	enum { WINDOW_FREE, WINDOW_QUEUED, WINDOW_LOADING, WINDOW_READY } state;
-	uint64_t stream;
-	uint64_t order; /* in which they were queued */
-	uint64_t touched_at;
-	unsigned readers, pages_used;
-	bool useless, stuck;
-};
-
-struct loader {
-	struct readahead *readahead;
-	bool on_duty; /* it is loading, and has not had to sleep */
+#define SWEEP_EVERY (250 * MILLISECOND)
+#define PAUSED_AFTER (250 * MILLISECOND) /* it then stops counting among those that share */
+#define ABANDONED_AFTER (3 * SECOND)
+#define ABANDONED_WHEN_SHORT SECOND
+enum {
+	STREAMS_MAX = 64, /* of one handle */
+	/* Reads that follow each other exactly are a stream after this many pages, which is long
+	 * before the borrower would say so. The kernel's own readahead is among the cached ones. */
+	UNCACHED_STREAM_PAGES = 32,
+	CACHED_STREAM_PAGES = 128,
+	CACHED_REQUEST_LEAST = 16,
+	FOLLOWING_PAGES_LEAST = 16, /* loaded for an uncached read that follows another */
+	OVERTAKING_MOST = 8,	    /* requests */
 };
 
 struct readahead {
-	struct borrower *borrower;
-	struct counters *counters;
-	uint8_t *pages;
-	unsigned loader_count;
-	struct loader loaders[ALL_LOADERS];
-	struct worker workers[ALL_LOADERS];
-	struct event queued;
-	/* Loaders that do not sleep only take processors from each other, and from the reader. */
-	unsigned on_duty_most;
-	atomic_uint on_duty;
+	struct loaders loaders;
+	unsigned processors;
+	atomic_uint streams; /* that are active */
+	atomic_uint depth;   /* the latest that was found, from which a new handle starts */
+	uint64_t sweep_at;
 
-	pthread_mutex_t lock; /* for what follows; the borrower's nests inside it */
-	pthread_cond_t loaded;
-	uint64_t order;
-	unsigned stuck, window_count; /* the second only grows */
-	struct readahead_window windows[ALL_WINDOWS];
-	struct front {
-		uint64_t run;  /* a digest of a stream, its pass and its handle */
-		uint64_t page; /* all below it has been asked for, by the kernel or by a window */
-	} fronts[FRONTS];
+	pthread_mutex_t lock;
+	struct list files; /* that have been read lately */
 };
 
-#define for_each_window(window, readahead) \
-	for (struct readahead_window * (window) = (readahead)->windows; \
-	     (window) < (readahead)->windows + (readahead)->window_count; (window)++)
+struct read_stream {
+	uint64_t run;	 /* the borrower's name for it */
+	uint64_t start;	 /* a page */
+	uint64_t offset; /* the end of its furthest read */
+	uint64_t front;	 /* all pages below it have been asked for, by a read or by a window */
+	uint64_t read_at;
+	bool split; /* the rest of its last read is still to come */
+	bool confirmed, active;
+};
 
-static void free_window(struct readahead *readahead, struct readahead_window *window)
-{
-	fill_end(readahead->borrower, &window->load.fill);
-	window->state = WINDOW_FREE;
-	window->load.handle = NULL;
-}
+struct readahead_file {
+	struct readahead *readahead;
+	struct list link;      /* changed under both locks */
+	struct window_set set; /* its lock guards what follows too */
+	struct read_depth depth;
+	unsigned limit; /* the latest on the depth */
+	uint64_t read_at;
+	unsigned stream_count;
+	struct read_stream streams[STREAMS_MAX];
+};
 
-static bool is_at_rest(const struct readahead_window *window)
-{
-	return window->state == WINDOW_READY && !window->readers;
-}
-
-static void begin_loading(struct readahead_window *window)
-{
-	window->state = WINDOW_LOADING;
-	window->touched_at = clock_now();
-}
-
-/* Without the lock. Other nodes may want its pages before this one does. */
-static int load_window(struct readahead *readahead, struct readahead_window *window)
-{
-	struct fill *fill = &window->load.fill;
-	int err = fill_load(readahead->borrower, fill);
-	fill_publish(readahead->borrower, fill);
-	counter_add(readahead->counters, COUNTER_reads_prefetched, err ? 0 : fill->count);
-	return err;
-}
-
-static void end_loading(struct readahead *readahead, struct readahead_window *window, int err)
-{
-	readahead->stuck -= window->stuck;
-	window->stuck = false;
-	window->useless = err;
-	window->state = WINDOW_READY;
-	window->touched_at = clock_now();
-	pthread_cond_broadcast(&readahead->loaded);
-}
-
-/* It may run under any lock, so takes none. */
-static void leave_duty(void *argument)
-{
-	struct loader *loader = argument;
-	if (!loader->on_duty)
-		return;
-	loader->on_duty = false;
-	loader->readahead->on_duty--;
-	event_signal(&loader->readahead->queued);
-}
-
-static uint64_t load_next(void *self)
-{
-	struct loader *loader = self;
-	struct readahead *readahead = loader->readahead;
-	struct readahead_window *next = NULL;
-	unsigned queued = 0;
-	thread_on_sleep(leave_duty, loader);
-	pthread_mutex_lock(&readahead->lock);
-	for_each_window (window, readahead) {
-		queued += window->state == WINDOW_QUEUED;
-		if (window->state == WINDOW_QUEUED && (!next || window->order < next->order))
-			next = window;
-	}
-	if (!next || readahead->on_duty >= readahead->on_duty_most) {
-		pthread_mutex_unlock(&readahead->lock);
-		return NEVER;
-	}
-	loader->on_duty = true;
-	if (++readahead->on_duty < readahead->on_duty_most && queued > 1)
-		event_signal(&readahead->queued);
-	begin_loading(next);
-	pthread_mutex_unlock(&readahead->lock);
-
-	int err = load_window(readahead, next);
-	pthread_mutex_lock(&readahead->lock);
-	end_loading(readahead, next, err);
-	readahead->on_duty -= loader->on_duty;
-	loader->on_duty = false;
-	pthread_mutex_unlock(&readahead->lock);
-	return 0;
-}
-
-static int add_loader(struct readahead *readahead)
-{
-	struct loader *loader = &readahead->loaders[readahead->loader_count];
-	loader->readahead = readahead;
-	int err = worker_start(&readahead->workers[readahead->loader_count],
-			       (struct worker_loop){ "readahead", load_next, loader,
-						     .wakeup = &readahead->queued },
-			       NULL);
-	readahead->loader_count += !err;
-	return err;
-}
-
-int readahead_create(struct borrower *borrower, struct counters *counters, struct readahead **out)
+int readahead_create(struct read_buffers *buffers, uint64_t memory, unsigned threads,
+		     struct readahead **out)
 {
 	struct readahead *readahead = calloc(1, sizeof(*readahead));
-	if (!readahead)
-		return -ENOMEM;
-	readahead->borrower = borrower;
-	readahead->counters = counters;
-	readahead->window_count = WINDOWS;
-	readahead->on_duty_most = (thread_processors() + 1) / 2;
+	int err = readahead ? loaders_init(&readahead->loaders, buffers, memory, threads) : -ENOMEM;
+	if (err) {
+		free(readahead);
+		return err;
+	}
+	readahead->processors = thread_processors();
+	readahead->depth = DEPTH_FIRST;
 	thread_init_lock(&readahead->lock);
-	pthread_cond_init(&readahead->loaded, NULL);
-
-	readahead->pages = aligned_alloc(PAGE_BYTES, PAGE_BYTES * WINDOW_PAGES * ALL_WINDOWS);
-	int err = readahead->pages ? 0 : -ENOMEM;
-	while (!err && readahead->loader_count < LOADERS)
-		err = add_loader(readahead);
-	if (err)
-		readahead_destroy(readahead);
-	else
-		*out = readahead;
-	return err;
+	list_init(&readahead->files);
+	*out = readahead;
+	return 0;
 }
 
 void readahead_destroy(struct readahead *readahead)
 {
 	if (!readahead)
 		return;
-	workers_stop(readahead->workers, readahead->loader_count);
-	for_each_window (window, readahead)
-		free_window(readahead, window);
-	pthread_cond_destroy(&readahead->loaded);
+	loaders_destroy(&readahead->loaders);
 	pthread_mutex_destroy(&readahead->lock);
-	free(readahead->pages);
 	free(readahead);
 }
 
-static uint64_t end_of(const struct readahead_window *window)
+/* ---- Files ---- */
+
+static struct readahead_file *create_file(struct readahead *readahead, struct handle *handle)
 {
-	return window->load.fill.first + window->load.fill.count;
+	struct readahead_file *file = calloc(1, sizeof(*file)), *other = NULL;
+	if (!file)
+		return NULL;
+	file->readahead = readahead;
+	list_init(&file->link);
+	window_set_init(&file->set, &readahead->loaders, handle);
+	read_depth_init(&file->depth, readahead->depth);
+	if (atomic_compare_exchange_strong(&handle->readahead, &other, file))
+		return file;
+	window_set_destroy(&file->set);
+	free(file);
+	return other;
 }
 
-static struct readahead_window *window_with(struct readahead *readahead,
-					    const struct handle *handle, uint64_t page)
+/* NULL without memory. */
+static struct readahead_file *lock_file(struct readahead *readahead, struct handle *handle)
 {
-	for_each_window (window, readahead)
-		if (window->load.handle == handle && page >= window->load.fill.first &&
-		    page < end_of(window))
-			return window;
-	return NULL;
-}
-
-static bool is_stuck(struct readahead *readahead, const struct handle *handle)
-{
-	for_each_window (window, readahead)
-		if (window->stuck && window->load.handle->inode == handle->inode)
-			return true;
-	return false;
-}
-
-static void write_off(struct readahead *readahead, struct readahead_window *stuck)
-{
-	stuck->stuck = true;
-	unsigned spares = (unsigned)min_u64(++readahead->stuck, SPARES);
-	readahead->window_count = (unsigned)max_u64(readahead->window_count, WINDOWS + spares);
-	if (readahead->loader_count < LOADERS + spares)
-		add_loader(readahead);
-	for_each_window (window, readahead)
-		if (window->state == WINDOW_QUEUED && window->load.handle == stuck->load.handle)
-			free_window(readahead, window);
-}
-
-/* A stream may leave windows unused: it ends, or the kernel has those pages already. */
-static void free_leftovers(struct readahead *readahead, const struct handle *handle,
-			   const struct read_request *request, uint64_t now)
-{
-	for_each_window (window, readahead) {
-		bool passed = window->load.handle == handle && window->stream == request->stream &&
-			      end_of(window) + 2 * (uint64_t)request->count <= request->first;
-		if (is_at_rest(window) && (passed || now > window->touched_at + ABANDONED_AFTER))
-			free_window(readahead, window);
-		else if (window->state == WINDOW_LOADING && !window->stuck &&
-			 now > window->touched_at + STUCK_AFTER)
-			write_off(readahead, window);
+	struct readahead_file *file = handle->readahead;
+	if (!file && !(file = create_file(readahead, handle)))
+		return NULL;
+	pthread_mutex_lock(&file->set.lock);
+	if (!file->read_at) {
+		pthread_mutex_lock(&readahead->lock);
+		list_append(&readahead->files, &file->link);
+		pthread_mutex_unlock(&readahead->lock);
 	}
+	file->read_at = clock_now();
+	return file;
 }
 
-/* The windows that one stream may have: an equal part of them, but not all. */
-static unsigned stream_share(struct readahead *readahead, uint64_t stream)
+/* ---- Streams ---- */
+
+static void set_active(struct readahead_file *file, struct read_stream *stream, bool active)
 {
-	unsigned streams = 1;
-	for_each_window (window, readahead) {
-		bool counted = !window->load.handle || window->stuck || window->stream == stream;
-		for (struct readahead_window *other = readahead->windows;
-		     other < window && !counted; other++)
-			counted = other->load.handle && other->stream == window->stream;
-		streams += !counted;
-	}
-	return (unsigned)clamp_u64(WINDOWS / streams, 1, STREAM_WINDOWS);
+	if (stream->active != active)
+		file->readahead->streams += active ? 1 : -1U;
+	stream->active = active;
 }
 
-static bool queue_window(struct readahead *readahead, struct handle *handle,
-			 const struct read_request *request, uint64_t page)
+/* Drops the owner's windows that end by `page`. Returns whether one had not been read at all. */
+static bool drop_windows(struct readahead_file *file, const void *owner, uint64_t page)
 {
-	if (readahead->stuck && is_stuck(readahead, handle))
-		return false;
-	for_each_window (window, readahead) {
-		if (window->state != WINDOW_FREE)
+	bool unused = false;
+	for_each_window (window, &file->set) {
+		if (window->owner != owner || window->useless || window->readers ||
+		    window_end(window) > page)
 			continue;
-		window->state = WINDOW_QUEUED;
-		window->stream = request->stream;
-		window->order = readahead->order++;
-		window->pages_used = 0;
-		load_init(&window->load, handle, page,
-			  (unsigned)min_u64(pages_in(request->file_size) - page, WINDOW_PAGES),
-			  readahead->pages +
-				  (window - readahead->windows) * WINDOW_PAGES * PAGE_BYTES);
-		handle->read_ahead = true;
-		return true;
+		unused |= pages_in(window->bytes_unread) == window->load.fill.count;
+		window_drop(window);
 	}
-	return false;
+	return unused;
 }
 
-/* Requests overtake each other, and a late one must not have served windows loaded again. */
-static struct front *front_of(struct readahead *readahead, const struct handle *handle,
-			      const struct read_request *request)
+static void drop_unread(struct readahead_file *file, struct read_stream *stream, uint64_t page)
 {
-	uint64_t run = mix64(mix64((uintptr_t)handle ^ request->run) ^ request->stream);
-	struct front *front = &readahead->fronts[run % FRONTS];
-	if (front->run != run)
-		*front = (struct front){ .run = run };
-	front->page = max_u64(front->page, request->first + request->count);
-	return front;
+	if (!drop_windows(file, stream, page))
+		return;
+	read_depth_unused(&file->depth);
+	file->readahead->depth = file->depth.pages;
+}
+
+static void stop_stream(struct readahead_file *file, struct read_stream *stream)
+{
+	drop_unread(file, stream, UINT64_MAX);
+	set_active(file, stream, false);
+	stream->front = pages_in(stream->offset);
+}
+
+static struct read_stream *find_stream(struct readahead_file *file,
+				       const struct read_request *request, uint64_t offset)
+{
+	struct read_stream *found = NULL;
+	for (struct read_stream *at = file->streams; at < file->streams + file->stream_count;
+	     at++) {
+		if (at->offset == offset)
+			return at;
+		if (request->run && at->run == request->run)
+			found = at;
+	}
+	return found;
+}
+
+static struct read_stream *start_stream(struct readahead_file *file, uint64_t offset)
+{
+	struct read_stream *stream = file->streams;
+	if (file->stream_count < STREAMS_MAX) {
+		stream += file->stream_count++;
+	} else {
+		for (struct read_stream *at = stream; at < file->streams + STREAMS_MAX; at++)
+			if (at->active != stream->active ? stream->active
+							 : at->read_at < stream->read_at)
+				stream = at;
+		stop_stream(file, stream);
+	}
+	*stream = (struct read_stream){ .start = offset / PAGE_BYTES, .offset = offset };
+	return stream;
+}
+
+/* A request holds 1 MiB of a program's memory, in whole pages. So a read into a buffer that is not
+ * aligned comes as a little less than that, and then the rest. */
+static bool is_split(const struct read_request *request, struct span bytes)
+{
+	uint64_t size = bytes.end - bytes.start;
+	return request->uncached && size < MIB && size > MIB - 64 * KIB &&
+	       (size % PAGE_BYTES || bytes.end % PAGE_BYTES) && bytes.end < request->file_size;
+}
+
+/* Adds windows from the stream's front, until they reach `until` or there is no room. */
+static void add_windows(struct readahead_file *file, struct read_stream *stream,
+			const struct read_request *request, struct span bytes, uint64_t until,
+			unsigned size)
+{
+	while (stream->front < min_u64(until, pages_in(request->file_size))) {
+		uint64_t page = stream->front, end = page + size;
+		end -= stream->confirmed ? end % WINDOW_PAGES_LEAST : 0;
+		struct window *window = window_find(&file->set, page);
+		if (!window)
+			window = window_add(&file->set, stream,
+					    max_u64(page * PAGE_BYTES, bytes.start),
+					    min_u64(end * PAGE_BYTES, request->file_size),
+					    page < pages_in(bytes.end));
+		if (!window)
+			break;
+		stream->front = window_end(window);
+	}
+}
+
+static void read_ahead(struct readahead_file *file, struct read_stream *stream,
+		       const struct read_request *request, struct span bytes)
+{
+	struct readahead *readahead = file->readahead;
+	uint64_t first = bytes.start / PAGE_BYTES, end = pages_in(bytes.end);
+	set_active(file, stream, stream->offset < request->file_size);
+	drop_unread(file, stream, less(first, OVERTAKING_MOST * max_u64(end - first, 32)));
+
+	file->limit = read_depth_limit(less(end, stream->start), readahead->loaders.budget,
+				       readahead->streams, readahead->processors, file->set.prompt);
+	unsigned depth = (unsigned)min_u64(file->depth.pages, file->limit);
+	unsigned size = read_depth_window(depth, (unsigned)(end - first));
+	add_windows(file, stream, request, bytes, end + less(depth, size / 2), size);
 }
 
 void readahead_extend(struct readahead *readahead, struct handle *handle,
-		      const struct read_request *request)
+		      const struct read_request *request, struct span bytes)
 {
-	pthread_mutex_lock(&readahead->lock);
-	free_leftovers(readahead, handle, request, clock_now());
-
-	/* The kernel has usually sent its next request, and another thread is loading it. */
-	uint64_t page = request->first + request->count;
-	if (!window_with(readahead, handle, request->first) &&
-	    !window_with(readahead, handle, page))
-		page += request->count;
-	uint64_t end = page + (uint64_t)stream_share(readahead, request->stream) * WINDOW_PAGES;
-	struct front *front = front_of(readahead, handle, request);
-	page = max_u64(page, front->page);
-	while (page < min_u64(end, pages_in(request->file_size))) {
-		if (!window_with(readahead, handle, page)) {
-			if (!queue_window(readahead, handle, request, page))
-				break;
-			if (readahead->on_duty < readahead->on_duty_most)
-				event_signal(&readahead->queued);
-		}
-		front->page = page = end_of(window_with(readahead, handle, page));
-	}
-	pthread_mutex_unlock(&readahead->lock);
-}
-
-void readahead_whole(struct readahead *readahead, struct handle *handle,
-		     const struct read_request *request)
-{
-	pthread_mutex_lock(&readahead->lock);
-	free_leftovers(readahead, handle, request, clock_now());
-	unsigned vacant = 0; /* half are left for streams */
-	for_each_window (window, readahead)
-		vacant += window->state == WINDOW_FREE;
-	if (vacant > WINDOWS / 2 && !window_with(readahead, handle, 0))
-		queue_window(readahead, handle, request, 0);
-	pthread_mutex_unlock(&readahead->lock);
-}
-
-static void leave_window(struct readahead *readahead, struct readahead_window *window)
-{
-	window->touched_at = clock_now();
-	if (--window->readers)
+	if (!request->stream && !request->uncached && request->count < CACHED_REQUEST_LEAST)
 		return;
-	if (window->useless || window->pages_used >= window->load.fill.count)
-		free_window(readahead, window);
+	struct readahead_file *file = lock_file(readahead, handle);
+	if (!file)
+		return;
+	uint64_t first = bytes.start / PAGE_BYTES, end = pages_in(bytes.end);
+	struct read_stream *stream = find_stream(file, request, bytes.start);
+	bool follows = stream && stream->offset == bytes.start;
+	bool is_rest = follows && stream->split && end - first <= CACHED_REQUEST_LEAST;
+	stream = stream ?: start_stream(file, bytes.start);
+	uint64_t enough = request->uncached ? UNCACHED_STREAM_PAGES : CACHED_STREAM_PAGES;
+	stream->confirmed |=
+		request->stream || (follows && !is_rest && first >= stream->start + enough);
+	stream->run = request->run ?: stream->run;
+	stream->offset = max_u64(stream->offset, bytes.end);
+	stream->read_at = file->read_at;
+	stream->split = is_split(request, bytes);
+
+	/* Requests overtake each other, and a late one must not have served pages loaded again. */
+	stream->front = max_u64(stream->front, first);
+	if (follows && !is_rest && stream->front == pages_in(bytes.start))
+		stream->front =
+			first; /* the page that it shares with the last may be in no window */
+	uint64_t needed = min_u64(less(end, stream->front), WINDOW_PAGES_MOST);
+	if (stream->confirmed)
+		read_ahead(file, stream, request, bytes);
+	else if (is_rest)
+		drop_windows(file, stream, first);
+	else if (stream->split || (request->uncached && follows))
+		add_windows(file, stream, request, bytes, end,
+			    (unsigned)max_u64(needed, FOLLOWING_PAGES_LEAST));
+	stream->front = max_u64(stream->front, end);
+	pthread_mutex_unlock(&file->set.lock);
 }
 
-struct load *readahead_take(struct readahead *readahead, struct handle *handle, uint64_t page)
+void readahead_whole(struct readahead *readahead, struct handle *handle, uint64_t file_size)
 {
-	pthread_mutex_lock(&readahead->lock);
-	struct readahead_window *window = window_with(readahead, handle, page);
+	struct readahead_file *file = lock_file(readahead, handle);
+	if (!file)
+		return;
+	/* Half of the budget is left for streams. */
+	if (readahead->loaders.pages < readahead->loaders.budget / 2 && !window_find(&file->set, 0))
+		window_add(&file->set, file, 0, file_size, true);
+	pthread_mutex_unlock(&file->set.lock);
+}
+
+/* ---- Reading ---- */
+
+static void note_served(struct readahead_file *file, unsigned pages, uint64_t waited, uint64_t now)
+{
+	unsigned before = file->depth.pages;
+	read_depth_served(&file->depth, pages, waited, file->limit, now);
+	if (file->depth.pages != before)
+		file->readahead->depth = file->depth.pages;
+}
+
+struct load *readahead_take(struct handle *handle, uint64_t page, uint64_t file_size)
+{
+	struct readahead_file *file = handle->readahead;
+	if (!file)
+		return NULL;
+	pthread_mutex_lock(&file->set.lock);
+	struct window *window = window_find(&file->set, page);
 	if (window) {
-		window->readers++;
-		/* The loaders may all be waiting on behalf of other streams. */
-		if (window->state == WINDOW_QUEUED) {
-			begin_loading(window);
-			pthread_mutex_unlock(&readahead->lock);
-			int err = load_window(readahead, window);
-			pthread_mutex_lock(&readahead->lock);
-			end_loading(readahead, window, err);
+		const struct fill *fill = &window->load.fill;
+		uint64_t since = window->state == WINDOW_READY ? 0 : clock_now();
+		bool is_first = !window->readers && pages_in(window->bytes_unread) == fill->count;
+		window_enter(window);
+		if (is_first) {
+			uint64_t now = clock_now();
+			note_served(file, fill->count, since ? now - since : 0, now);
 		}
-		if (window->state == WINDOW_LOADING)
-			thread_will_sleep();
-		while (window->state == WINDOW_LOADING)
-			pthread_cond_wait(&readahead->loaded, &readahead->lock);
-		if (window->useless || !fill_is_current(readahead->borrower, &window->load.fill)) {
+		/* If it ends early, the file may have grown since. */
+		if (window->useless || fill->end < file_size ||
+		    !fill_is_current(handle->inode->fs->borrower, fill)) {
 			window->useless = true;
-			leave_window(readahead, window);
+			window_leave(window, 0);
 			window = NULL;
 		}
 	}
-	pthread_mutex_unlock(&readahead->lock);
+	pthread_mutex_unlock(&file->set.lock);
 	return window ? &window->load : NULL;
 }
 
-void readahead_return(struct readahead *readahead, struct load *load, unsigned used)
+void readahead_return(struct load *load, uint64_t bytes)
 {
-	struct readahead_window *window = container_of(load, struct readahead_window, load);
-	pthread_mutex_lock(&readahead->lock);
-	window->pages_used += used;
-	leave_window(readahead, window);
-	pthread_mutex_unlock(&readahead->lock);
+	struct window *window = container_of(load, struct window, load);
+	struct window_set *set = window->set;
+	pthread_mutex_lock(&set->lock);
+	window_leave(window, bytes);
+	pthread_mutex_unlock(&set->lock);
 }
 
-void readahead_release(struct readahead *readahead, struct handle *handle)
+/* ---- Ending ---- */
+
+void readahead_release(struct handle *handle)
 {
-	pthread_mutex_lock(&readahead->lock);
-	for (;;) {
-		bool loading = false;
-		for_each_window (window, readahead) {
-			if (window->load.handle == handle && window->state == WINDOW_LOADING)
-				loading = true;
-			else if (window->load.handle == handle)
-				free_window(readahead, window);
-		}
-		if (!loading)
-			break;
-		thread_will_sleep();
-		pthread_cond_wait(&readahead->loaded, &readahead->lock);
+	struct readahead_file *file = handle->readahead;
+	if (!file)
+		return;
+	pthread_mutex_lock(&file->readahead->lock);
+	list_remove(&file->link);
+	pthread_mutex_unlock(&file->readahead->lock);
+	pthread_mutex_lock(&file->set.lock);
+	for (unsigned i = 0; i < file->stream_count; i++)
+		stop_stream(file, &file->streams[i]);
+	pthread_mutex_unlock(&file->set.lock);
+	window_set_destroy(&file->set);
+	free(file);
+}
+
+static void sweep(struct readahead_file *file, uint64_t patience, uint64_t now)
+{
+	for (struct read_stream *at = file->streams; at < file->streams + file->stream_count;
+	     at++) {
+		if (now > at->read_at + patience)
+			stop_stream(file, at);
+		else if (now > at->read_at + PAUSED_AFTER)
+			set_active(file, at, false);
 	}
+	bool idle = now > file->read_at + patience;
+	if (idle)
+		drop_windows(file, file, UINT64_MAX);
+	window_set_sweep(&file->set, now);
+	if (idle && list_empty(&file->set.windows)) {
+		list_remove(&file->link);
+		file->read_at = 0;
+	}
+}
+
+uint64_t readahead_tick(struct readahead *readahead, uint64_t now)
+{
+	if (now < readahead->sweep_at)
+		return readahead->sweep_at;
+	bool is_short = readahead->loaders.pages > readahead->loaders.budget / 2;
+	pthread_mutex_lock(&readahead->lock);
+	list_for_each (at, &readahead->files) {
+		struct readahead_file *file = container_of(at, struct readahead_file, link);
+		if (pthread_mutex_trylock(&file->set.lock)) /* against the order of the two */
+			continue;
+		sweep(file, is_short ? ABANDONED_WHEN_SHORT : ABANDONED_AFTER, now);
+		pthread_mutex_unlock(&file->set.lock);
+	}
+	readahead->sweep_at = list_empty(&readahead->files) ? 0 : now + SWEEP_EVERY;
 	pthread_mutex_unlock(&readahead->lock);
+	return readahead->sweep_at ?: NEVER;
 }

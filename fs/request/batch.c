@@ -35,8 +35,8 @@ bool batch_add(struct batch *batch, const struct kernel_message *message)
 	struct batch_member *member = &batch->members[batch->count];
 	if (batch_is_full(batch) || message->op != OP_READ ||
 	    message->length != sizeof(member->request) || message->flags & O_DIRECT ||
-	    !message->size || message->size > READ_PAGES_MAX * PAGE_BYTES ||
-	    message->offset % PAGE_BYTES)
+	    message->size % PAGE_BYTES || !message->size ||
+	    message->size > READ_PAGES_MAX * PAGE_BYTES || message->offset % PAGE_BYTES)
 		return false;
 
 	struct handle *handle = handle_of(&(struct fuse_file_info){ .fh = message->handle });
@@ -49,8 +49,8 @@ bool batch_add(struct batch *batch, const struct kernel_message *message)
 		return false;
 	memcpy(member->request, message->bytes, sizeof(member->request));
 	read_init(&member->read, handle_hold(handle), message);
-	load_init(&member->read.own, handle, first, count, batch->pages[batch->page_count]);
-	member->read.own.fill.store = NULL;
+	load_init(member->read.own, handle, first, count, batch->pages[batch->page_count]);
+	member->read.own[0].fill.store = NULL;
 	batch->page_count += count;
 	batch->count++;
 	return true;
@@ -59,7 +59,7 @@ bool batch_add(struct batch *batch, const struct kernel_message *message)
 static void process(struct fs *fs, struct batch_member *member)
 {
 	struct read *read = &member->read;
-	struct fill *fill = &read->own.fill;
+	struct fill *fill = &read->own[0].fill;
 	struct kernel_message request;
 	protocol_decode(member->request, sizeof(member->request), &request);
 	read->state = READ_FETCHED;
@@ -76,7 +76,7 @@ void batch_run(struct batch *batch)
 	struct fs *fs = batch->members[0].read.handle->inode->fs;
 	struct fill *fills[READS_MAX];
 	for (unsigned i = 0; i < batch->count; i++)
-		fills[i] = &batch->members[i].read.own.fill;
+		fills[i] = &batch->members[i].read.own[0].fill;
 	fills_fetch(fs->borrower, fills, batch->count);
 	for (unsigned i = 0; i < batch->count; i++)
 		process(fs, &batch->members[i]);

@@ -6,6 +6,7 @@
 
 #include <cmocka.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "fs/io/handle.h"
 #include "fs/io/readahead.h"
@@ -31,10 +32,11 @@ static bool request(struct rig *rig, uint64_t pass, uint64_t first)
 					    .file_size = FILE_PAGES * PAGE_BYTES,
 					    .stream = 1,
 					    .run = pass };
-	readahead_extend(rig->readahead, &rig->file, &asked);
-	struct load *load = readahead_take(rig->readahead, &rig->file, first);
+	const struct span bytes = { first * PAGE_BYTES, (first + REQUEST_PAGES) * PAGE_BYTES };
+	readahead_extend(rig->readahead, &rig->file, &asked, bytes);
+	struct load *load = readahead_take(&rig->file, first, asked.file_size);
 	if (load)
-		readahead_return(rig->readahead, load, REQUEST_PAGES);
+		readahead_return(load, bytes.end - bytes.start);
 	return load;
 }
 
@@ -48,7 +50,10 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 						  .memory_bytes = MIB,
 						  .counters = &rig.counters };
 	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
-	assert_int_equal(readahead_create(borrower, &rig.counters, &rig.readahead), 0);
+	struct read_buffers *buffers = read_buffers_create(64 * MIB);
+	assert_int_equal(readahead_create(buffers, 64 * MIB, 8, &rig.readahead), 0);
+	rig.fs.counters = &rig.counters;
+	rig.file.opener = (struct creds){ getuid(), getgid(), 0, false };
 	rig.fs.borrower = borrower;
 	rig.fs.fd_cache = fd_cache_create();
 	struct descriptor *zeros;
@@ -65,14 +70,16 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 	const uint64_t late = REQUEST_PAGES, last = FILE_PAGES - REQUEST_PAGES;
 	for (uint64_t first = 0; first <= last; first += REQUEST_PAGES)
 		if (first != late)
-			assert_int_equal(request(&rig, 1, first), first > late);
+			assert_true(request(&rig, 1, first));
 	request(&rig, 1, late);
-	assert_null(readahead_take(rig.readahead, &rig.file, FILE_PAGES / 4));
+	assert_null(readahead_take(&rig.file, FILE_PAGES / 4, FILE_PAGES * PAGE_BYTES));
 
 	request(&rig, 2, 0);
 	assert_true(request(&rig, 2, 2 * (uint64_t)REQUEST_PAGES));
 
+	readahead_release(&rig.file);
 	readahead_destroy(rig.readahead);
+	read_buffers_destroy(buffers);
 	borrower_detach(borrower, rig.state.file, NULL);
 	borrower_destroy(borrower);
 	descriptor_drop(rig.fs.fd_cache, &rig.file.fds.plain);
