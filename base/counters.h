@@ -23,6 +23,7 @@
 	X(gets, rejected, "pages", "Returned by a lender with a wrong tag or hash, and not used.") \
 	X(gets, bypassed, "pages", "Pooled, but read from the backing directory as their lender was slow or down.") \
 	X(gets, one_sided, "pages", "Fetched by RDMA READ, with no work for the lender.") \
+	X(gets, placed, "pages", "Written by RDMA straight into the buffer of their read.") \
 	X(gets, avoided_ns, "nanoseconds", "What the time of the gets is set against: less that, it is the time saved.") \
 	X(puts, sent, "pages", "Sent to a lender.") \
 	X(puts, filtered, "pages", "Kept out of the pool as part of a sequential stream.") \

@@ -107,7 +107,7 @@ static int init(struct net *net, const struct net_options *options)
 	if (err)
 		return err;
 	net->transport = options->transport;
-	net->counters = options->counters;
+	net->counters = net->links.shared.counters = options->counters;
 	net->on_demand = options->on_demand;
 	net->arrivals =
 		options->arrivals.call ? options->arrivals : (struct net_arrivals){ prompt, net };

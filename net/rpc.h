@@ -88,7 +88,8 @@ static inline void rpc_gather(const struct rpc_message *message, void *to)
 		to = mempcpy(to, parts[i].iov_base, parts[i].iov_len);
 }
 
-/* Each lane is a connection of its own, so that a read never queues behind a batch of puts. */
+/* Each lane is a connection of its own, so that a read never queues behind a batch of puts. Reads
+ * with room for a large reply may be given further ones, and are then served in any order. */
 enum rpc_lane { RPC_LANE_READS, RPC_LANE_BACKGROUND, RPC_LANES };
 
 /* A range of memory that a peer has exposed. */
@@ -105,7 +106,9 @@ struct rpc_call {
 	struct rpc_message reply; /* the caller gives buffers and their sizes; then what arrived */
 
 	/* With read_count set, no message is sent: the ranges are fetched by one-sided READ, end
-	 * to end, into the reply's bulk. A stale key fails the call, and may end the session. */
+	 * to end, into the reply's bulk. A stale key fails the call, and may end the session.
+	 * If a large call has a type too, start may clear read_count and send its request instead.
+	 */
 	const struct rpc_remote *reads;
 	unsigned read_count;
 
@@ -137,7 +140,9 @@ struct rpc_ops {
 	int (*start)(void *self, struct rpc_call *call, uint64_t deadline);
 	/* Waits for the reply: 0, -ETIMEDOUT, -ECONNRESET, -EMSGSIZE, or the service's error. A
 	 * reply that has already arrived is taken even if the deadline has passed. After that
-	 * nothing touches the call or its buffers; a late reply is discarded and the link lives. */
+	 * nothing touches the call or its buffers; a late reply is discarded and the link lives.
+	 * Other large calls to that peer may fail with it, if its reply was to be placed directly.
+	 */
 	int (*finish)(void *self, struct rpc_call *call, uint64_t deadline);
 };
 

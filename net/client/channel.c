@@ -1,5 +1,6 @@
 #include "net/client/channel.h"
 
+#include <endian.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/eventfd.h>
@@ -31,7 +32,13 @@ struct __attribute__((may_alias)) channel_waiter {
 	bool begun;	   /* its request has an id, and is on its way out */
 	bool asleep;	   /* under `receiving` */
 	struct event wakeup;
-	struct remote_read read;
+	union {
+		struct remote_read read;
+		struct {
+			struct frame_grant grant;
+			size_t granted_bytes, placed_bytes;
+		};
+	};
 };
 
 _Static_assert(sizeof(struct channel_waiter) <= CALL_OWNER_WORD * sizeof(uint64_t), "it must fit");
@@ -162,9 +169,13 @@ static int claim(struct channel *channel, uint32_t id)
 
 static void take_head(struct channel *channel, const struct frame *frame, const uint8_t *head)
 {
-	struct rpc_message *reply = &channel->target->call->reply;
+	struct channel_waiter *waiter = channel->target;
+	struct rpc_message *reply = &waiter->call->reply;
 	bool fits =
 		frame->head_bytes <= reply->head_bytes && frame->bulk_bytes <= reply->bulk_bytes;
+	if (frame->placed_bytes)
+		fits &= frame->placed_bytes <= waiter->granted_bytes &&
+			frame->bulk_bytes == le32toh(waiter->grant.offset);
 	channel->target_result = fits ? frame->error : -EMSGSIZE;
 	if (channel->target_result) {
 		deliver(channel);
@@ -174,6 +185,7 @@ static void take_head(struct channel *channel, const struct frame *frame, const 
 		memcpy(reply->head, head, frame->head_bytes);
 	reply->head_bytes = frame->head_bytes;
 	reply->bulk_bytes = frame->bulk_bytes;
+	waiter->placed_bytes = frame->placed_bytes;
 }
 
 /* How much of the target's bulk has arrived. */
@@ -334,11 +346,13 @@ static int begin_request(struct channel *channel, struct channel_waiter *waiter)
 		free_backlog(channel);
 
 	const struct rpc_message *request = &waiter->call->request;
+	size_t bulk_bytes = waiter->granted_bytes ? sizeof(waiter->grant) : request->bulk_bytes;
 	waiter->id = ++channel->last_id;
 	const struct frame frame = { .call = waiter->id,
 				     .type = waiter->call->type,
 				     .head_bytes = request->head_bytes,
-				     .bulk_bytes = request->bulk_bytes };
+				     .bulk_bytes = bulk_bytes,
+				     .placed_bytes = waiter->granted_bytes };
 	err = frame_seal(&channel->send_signer, &frame, request->head, channel->header);
 	if (err) {
 		channel_fail(channel, err);
@@ -352,7 +366,10 @@ static int begin_request(struct channel *channel, struct channel_waiter *waiter)
 	channel->unsent = (struct sg_list){ channel->iov, 0 };
 	sg_list_add(&channel->unsent, channel->header, sizeof(channel->header));
 	sg_list_add(&channel->unsent, request->head, request->head_bytes);
-	sg_list_add_bulk(&channel->unsent, request, 0, request->bulk_bytes);
+	if (waiter->granted_bytes)
+		sg_list_add(&channel->unsent, &waiter->grant, bulk_bytes);
+	else
+		sg_list_add_bulk(&channel->unsent, request, 0, bulk_bytes);
 	waiter->begun = true;
 	return 0;
 }
@@ -448,6 +465,44 @@ static int finish_read(struct channel *channel, struct rpc_call *call, uint64_t 
 	return -ECONNRESET;
 }
 
+/* Opens the last part of the room for a large reply to the peer, where the transport can. */
+static void grant(struct channel *channel, struct channel_waiter *waiter)
+{
+	const struct transport *transport = channel->stream->transport;
+	const struct rpc_message *reply = &waiter->call->reply;
+	if (!transport->grant || waiter->call->request.bulk_bytes ||
+	    reply->bulk_bytes < LARGE_REPLY_BYTES || reply->bulk_bytes > RPC_BULK_MAX)
+		return;
+	const struct iovec last = reply->part_count
+					  ? reply->parts[reply->part_count - 1]
+					  : (struct iovec){ reply->bulk, reply->bulk_bytes };
+	struct rpc_remote remote;
+	if (last.iov_len % FRAME_PAGE_BYTES ||
+	    !transport->grant(channel->stream, last.iov_base, last.iov_len, &remote))
+		return;
+	waiter->granted_bytes = last.iov_len;
+	waiter->grant =
+		(struct frame_grant){ htole64(remote.address), htole32(remote.key),
+				      htole32((uint32_t)(reply->bulk_bytes - last.iov_len)) };
+}
+
+/* Takes the memory back, and returns the call's result. */
+static int withdraw(struct channel *channel, const struct channel_waiter *waiter, int result)
+{
+	if (!waiter->granted_bytes)
+		return result;
+	if (!channel->stream->transport->withdraw(channel->stream, le32toh(waiter->grant.key))) {
+		channel_fail(channel, -ETIMEDOUT);
+		return result ?: -ECONNRESET;
+	}
+	if (!result) {
+		waiter->call->reply.bulk_bytes += waiter->placed_bytes;
+		counter_add(channel->shared->counters, COUNTER_gets_placed,
+			    waiter->placed_bytes / FRAME_PAGE_BYTES);
+	}
+	return result;
+}
+
 int channel_start(struct channel *channel, struct rpc_call *call, uint64_t deadline)
 {
 	if (call->request.part_count > RPC_PARTS_MAX || call->reply.part_count > RPC_PARTS_MAX)
@@ -460,13 +515,14 @@ int channel_start(struct channel *channel, struct rpc_call *call, uint64_t deadl
 	*waiter = (struct channel_waiter){ .call = call, .result = PENDING };
 	list_init(&waiter->link);
 
+	grant(channel, waiter);
 	int err = send_request(channel, waiter, deadline);
-	if (err) {
-		pthread_mutex_lock(&channel->receiving);
-		abandon(channel, waiter);
-		pthread_mutex_unlock(&channel->receiving);
-	}
-	return err;
+	if (!err)
+		return 0;
+	pthread_mutex_lock(&channel->receiving);
+	abandon(channel, waiter);
+	pthread_mutex_unlock(&channel->receiving);
+	return withdraw(channel, waiter, err);
 }
 
 static bool try_receive(struct channel *channel, const struct channel_waiter *waiter)
@@ -535,5 +591,5 @@ int channel_finish(struct channel *channel, struct rpc_call *call, uint64_t dead
 		poll_for_reply(channel, waiter, deadline);
 	if (waiter->result == PENDING)
 		sleep_for_reply(channel, waiter, deadline);
-	return waiter->result;
+	return withdraw(channel, waiter, waiter->result);
 }

@@ -7,6 +7,7 @@
  * Locks: `sending` or `receiving`, then `calls`, or the stream's own. None is held while asleep. */
 #pragma once
 
+#include "base/counters.h"
 #include "net/protocol/frame.h"
 #include "net/transport/transport.h"
 
@@ -17,10 +18,14 @@ struct channel_shared {
 	int wake_fd;		     /* an eventfd, signalled when a channel fails */
 	atomic_size_t backlog_bytes; /* of requests that were cut off by their deadline */
 	uint64_t silence_max;	     /* how long calls may time out with no reply at all */
+	struct counters *counters;
 };
 
-/* The last word of rpc_call.opaque is left to the channel's owner. */
-enum { CALL_OWNER_WORD = 15 };
+/* A call with room for this much is part of a stream. */
+enum { LARGE_REPLY_BYTES = 96 * 1024 };
+
+/* From this word on, rpc_call.opaque is left to the channel's owner. */
+enum { CALL_OWNER_WORD = 13 };
 
 /* Takes the stream, unless it returns NULL for want of memory. */
 struct channel *channel_create(struct stream *stream, const struct frame_keys *keys,

@@ -13,9 +13,8 @@
 #include "base/util.h"
 #include "base/worker.h"
 #include "crypto/random.h"
+#include "net/client/bulk_connector.h"
 
-#define CONNECT_TIMEOUT (2500 * MILLISECOND)
-#define HANDSHAKE_TIMEOUT (5 * SECOND)
 #define BACKOFF_MIN (20 * MILLISECOND)
 #define BACKOFF_MAX (2 * SECOND)
 
@@ -41,6 +40,7 @@ struct link_fsm {
 	enum rpc_lane lane;		   /* the one being opened */
 	struct stream *streams[RPC_LANES]; /* each belongs to its channel, once it has one */
 	struct handshake handshake;
+	struct bulk_connector *bulk; /* once a caller has wanted a bulk lane */
 };
 
 struct connector {
@@ -50,6 +50,7 @@ struct connector {
 	uint64_t due;
 	pthread_mutex_t lock; /* held by the thread unless it sleeps; links' locks nest inside */
 	uint64_t random;
+	unsigned bulk_allowance;
 	struct link_fsm *fsms; /* by peer id */
 };
 
@@ -95,6 +96,8 @@ static const union address *source_for(const struct connector *connector, const 
 
 static void disconnect(struct connector *connector, struct link_fsm *fsm)
 {
+	bulk_connector_destroy(fsm->bulk);
+	fsm->bulk = NULL;
 	for (unsigned lane = 0; lane < RPC_LANES; lane++) {
 		struct stream *stream = fsm->streams[lane];
 		if (stream && fsm->session->lanes[lane])
@@ -187,7 +190,7 @@ static int try_route(struct connector *connector, struct link_fsm *fsm)
 	fsm->phase = CONNECTING;
 	if (!random_fill(fsm->token, sizeof(fsm->token)))
 		return -EIO;
-	fsm->session = session_create(route_transport(connector, fsm));
+	fsm->session = session_create(connector->options.links, route_transport(connector, fsm));
 	return fsm->session ? connect_lane(connector, fsm, RPC_LANE_READS) : -ENOMEM;
 }
 
@@ -313,6 +316,12 @@ static int continue_handshake(struct connector *connector, struct link_fsm *fsm)
 	return 0;
 }
 
+/* Not by its name, which may change while a lender keeps our pages. */
+static void label_server(const struct link_fsm *fsm, char label[SERVER_LABEL_BYTES])
+{
+	snprintf(label, SERVER_LABEL_BYTES, "%llu", (unsigned long long)fsm->link->incarnation);
+}
+
 static int await_connection(struct connector *connector, struct link_fsm *fsm)
 {
 	struct stream *stream = fsm->streams[fsm->lane];
@@ -322,9 +331,8 @@ static int await_connection(struct connector *connector, struct link_fsm *fsm)
 	fsm->phase = HANDSHAKING;
 	fsm->due = clock_now() + HANDSHAKE_TIMEOUT;
 	err = stream->transport->watch(stream, connector->epoll, WANT_RECEIVE, fsm);
-	/* Not its name, which may change while a lender keeps our pages. */
-	char server[24];
-	snprintf(server, sizeof(server), "%llu", (unsigned long long)fsm->link->incarnation);
+	char server[SERVER_LABEL_BYTES];
+	label_server(fsm, server);
 	if (!err)
 		err = handshake_start_client(&fsm->handshake, connector->options.identity, server,
 					     fsm->lane, stream);
@@ -377,6 +385,29 @@ static void maintain_open(struct connector *connector, struct link_fsm *fsm, boo
 	}
 }
 
+/* Returns when they are next due. */
+static uint64_t maintain_bulk_lanes(struct connector *connector, struct link_fsm *fsm,
+				    bool has_event, uint64_t now)
+{
+	if (!fsm->bulk && fsm->session->bulk.wanted) {
+		const union address *to = route_address(fsm), *from = source_for(connector, to);
+		struct bulk_route route = {
+			.transport = fsm->session->transport,
+			.to = *to,
+			.identity = connector->options.identity,
+			.secret = fsm->secret,
+			.epoll = connector->epoll,
+			.tag = fsm,
+			.allowance = &connector->bulk_allowance,
+		};
+		if (from)
+			route.from = *from;
+		label_server(fsm, route.server);
+		fsm->bulk = bulk_connector_create(&fsm->session->bulk, &route);
+	}
+	return fsm->bulk ? bulk_connector_step(fsm->bulk, has_event, now) : NEVER;
+}
+
 static void reset(struct connector *connector, struct link_fsm *fsm, enum link_state state,
 		  const char *cause)
 {
@@ -408,8 +439,10 @@ static uint64_t maintain(struct connector *connector, struct link_fsm *fsm, stru
 	else if (fsm->phase != BACKING_OFF && has_event)
 		maintain_opening(connector, fsm, now);
 
-	if (fsm->phase == OPEN)
+	if (fsm->phase == OPEN) {
 		fsm->link->prompted = false;
+		return min_u64(fsm->due, maintain_bulk_lanes(connector, fsm, has_event, now));
+	}
 	if (fsm->phase == BACKING_OFF &&
 	    (atomic_exchange(&fsm->link->prompted, false) || now >= fsm->due))
 		begin_round(connector, fsm);
@@ -462,6 +495,7 @@ void connector_expel(struct connector *connector)
 			if (fsm->session->lanes[lane] &&
 			    !identity_accepts(connector->options.identity, fsm->secret_ids[lane]))
 				channel_fail(fsm->session->lanes[lane], -EKEYREVOKED);
+		bulk_connector_expel(fsm->bulk);
 	}
 	connector_resume(connector);
 }
@@ -492,6 +526,7 @@ int connector_start(const struct connector_options *options, struct connector **
 	pthread_mutex_init(&connector->lock, NULL);
 	connector->options = *options;
 	connector->random = clock_now();
+	connector->bulk_allowance = bulk_allowance();
 	for (unsigned i = 0; i < links->count; i++)
 		if (links->at[i].peer.name[0] && !links->at[i].wanted)
 			link_set_down(links, &links->at[i], LINK_IDLE, "not needed yet");

@@ -15,11 +15,25 @@
 /* A link's status holds the state, the transport, and the number of the session. */
 enum { STATUS_STATE = 3, STATUS_RDMA = 4, STATUS_LOCAL = 8, STATUS_SESSION = 16 };
 
-struct link_session *session_create(const struct transport *transport)
+/* What a call holds from start to finish. Lives in rpc_call.opaque. */
+struct __attribute__((may_alias)) call_route {
+	struct link_session *session;
+	struct bulk_lane *bulk; /* NULL on one of the session's own lanes */
+	bool large;
+};
+
+_Static_assert(offsetof(struct rpc_call, opaque[CALL_OWNER_WORD]) + sizeof(struct call_route) <=
+		       sizeof(struct rpc_call),
+	       "it must fit");
+
+struct link_session *session_create(struct links *links, const struct transport *transport)
 {
-	struct link_session *session = malloc(sizeof(*session));
-	if (session)
-		*session = (struct link_session){ .references = 1, .transport = transport };
+	struct link_session *session =
+		aligned_alloc(_Alignof(struct link_session), sizeof(*session));
+	if (!session)
+		return NULL;
+	*session = (struct link_session){ .references = 1, .transport = transport };
+	bulk_lanes_init(&session->bulk, &links->shared, transport->grant);
 	return session;
 }
 
@@ -229,6 +243,39 @@ static struct link_session *hold_session(struct peer_link *link)
 	return session;
 }
 
+static struct call_route *route_of(struct rpc_call *call)
+{
+	return (struct call_route *)&call->opaque[CALL_OWNER_WORD];
+}
+
+static void take_route(struct rpc_call *call, struct link_session *session)
+{
+	struct call_route *route = route_of(call);
+	*route = (struct call_route){ .session = session };
+	if (call->lane != RPC_LANE_READS)
+		return;
+	route->large = call->reply.bulk_bytes >= LARGE_REPLY_BYTES && call->type;
+	if (route->large)
+		route->bulk = bulk_lane_take(&session->bulk);
+	else
+		bulk_lanes_note_small(&session->bulk);
+	if (route->bulk)
+		call->read_count = 0; /* a key opens memory only to the session's own lanes */
+}
+
+static struct channel *channel_of(struct rpc_call *call)
+{
+	const struct call_route *route = route_of(call);
+	return route->bulk ? route->bulk->channel : route->session->lanes[call->lane];
+}
+
+static void release_route(const struct call_route *route)
+{
+	if (route->large)
+		bulk_lane_return(&route->session->bulk, route->bulk);
+	session_release(route->session);
+}
+
 static int start(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	struct links *links = self;
@@ -239,20 +286,18 @@ static int start(void *self, struct rpc_call *call, uint64_t deadline)
 		open_link(links, call->peer);
 		return -ENOTCONN;
 	}
-	memcpy(&call->opaque[CALL_OWNER_WORD], &session, sizeof(struct link_session *));
-	int err = channel_start(session->lanes[call->lane], call, deadline);
+	take_route(call, session);
+	int err = channel_start(channel_of(call), call, deadline);
 	if (err)
-		session_release(session);
+		release_route(route_of(call));
 	return err;
 }
 
 static int finish(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	(void)self;
-	struct link_session *session;
-	memcpy(&session, &call->opaque[CALL_OWNER_WORD], sizeof(struct link_session *));
-	int err = channel_finish(session->lanes[call->lane], call, deadline);
-	session_release(session);
+	int err = channel_finish(channel_of(call), call, deadline);
+	release_route(route_of(call));
 	return err;
 }
 

@@ -3,7 +3,7 @@
  * Threads: the connector, or whoever has paused it, changes a link. Any may read it or call it. */
 #pragma once
 
-#include "net/client/channel.h"
+#include "net/client/bulk_lanes.h"
 
 enum { CAUSE_BYTES = 256 };
 
@@ -11,6 +11,7 @@ struct link_session {
 	atomic_uint references;
 	const struct transport *transport;
 	struct channel *lanes[RPC_LANES];
+	struct bulk_lanes bulk;
 };
 
 struct peer_link {
@@ -62,5 +63,5 @@ void link_set_down(struct links *links, struct peer_link *link, enum link_state 
 enum link_state link_state(const struct peer_link *link);
 void link_cause(struct peer_link *link, char *out, size_t size);
 
-struct link_session *session_create(const struct transport *transport);
+struct link_session *session_create(struct links *links, const struct transport *transport);
 void session_release(struct link_session *session); /* accepts NULL */

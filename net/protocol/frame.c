@@ -13,7 +13,7 @@ enum { TAG_BYTES = 12 };
 /* Little-endian. */
 struct frame_header {
 	uint32_t call, bulk_bytes;
-	uint16_t head_bytes, type, status, reserved;
+	uint16_t head_bytes, type, status, placed_pages;
 	/* The tag cannot be judged until the head has arrived. Without this check, a damaged length
 	 * would stall the connection instead of ending it. */
 	uint32_t check;
@@ -77,6 +77,7 @@ int frame_seal(struct signer *signer, const struct frame *frame, const void *hea
 		.head_bytes = htole16((uint16_t)frame->head_bytes),
 		.type = htole16(frame->type),
 		.status = htole16(status_of(frame->error)),
+		.placed_pages = htole16((uint16_t)(frame->placed_bytes / FRAME_PAGE_BYTES)),
 	};
 	wire.check = htole32(check_of(signer, &wire));
 	uint8_t tag[AEAD_TAG_BYTES];
@@ -99,9 +100,10 @@ int frame_peek(const struct signer *signer, const uint8_t header[FRAME_HEADER_BY
 		.error = errors[status < COUNT_OF(errors) ? status : STATUS_FAILED],
 		.head_bytes = le16toh(wire.head_bytes),
 		.bulk_bytes = le32toh(wire.bulk_bytes),
+		.placed_bytes = (size_t)le16toh(wire.placed_pages) * FRAME_PAGE_BYTES,
 	};
 	if (le32toh(wire.check) != check_of(signer, &wire) || out->head_bytes > RPC_HEAD_MAX ||
-	    out->bulk_bytes > RPC_BULK_MAX)
+	    out->bulk_bytes > RPC_BULK_MAX || out->placed_bytes > RPC_BULK_MAX)
 		return -EBADMSG;
 	return 0;
 }

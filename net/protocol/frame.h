@@ -8,6 +8,7 @@
 
 enum {
 	FRAME_HEADER_BYTES = 32,
+	FRAME_PAGE_BYTES = 4096,
 	FRAME_BYTES_MAX = FRAME_HEADER_BYTES + RPC_HEAD_MAX + RPC_BULK_MAX,
 	FRAME_KEY_BYTES = AES256_KEY_BYTES,
 };
@@ -17,6 +18,17 @@ struct frame {
 	uint16_t type;
 	int error; /* a reply's: 0 or a negative errno value */
 	size_t head_bytes, bulk_bytes;
+
+	/* In whole pages. In a request, how much memory is granted, and its bulk is a frame_grant.
+	 * In a reply, how much has been placed there, which follows the bulk that is sent. */
+	size_t placed_bytes;
+};
+
+/* Where the end of a reply's bulk may be placed. Little-endian. */
+struct frame_grant {
+	uint64_t address;
+	uint32_t key;
+	uint32_t offset; /* in the bulk */
 };
 
 struct frame_keys {

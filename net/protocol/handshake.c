@@ -206,8 +206,9 @@ static int on_hello(struct handshake *handshake, struct stream *stream)
 		err = take_hello(handshake, &transcript->hello);
 	if (err)
 		return err;
-	handshake->lane =
-		transcript->hello.lane == RPC_LANE_READS ? RPC_LANE_READS : RPC_LANE_BACKGROUND;
+	handshake->lane = transcript->hello.lane < LANE_KINDS
+				  ? (enum rpc_lane)transcript->hello.lane
+				  : RPC_LANE_BACKGROUND;
 	handshake->stage = AWAIT_PROOF;
 	return -EAGAIN;
 }

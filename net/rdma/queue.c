@@ -13,6 +13,7 @@
 #include "net/rdma/rdma.h"
 
 enum {
+	/* A bulk lane has no READs, and its binds and WRITEs take their place. */
 	SEND_QUEUE_DEPTH = CREDITS + CONTROLS_MAX + READ_REQUESTS_MAX,
 	INLINE_BYTES = 128,
 	REAP_BATCH = 16,
@@ -101,7 +102,7 @@ static int create_pair(struct rdma_stream *rdma, unsigned inline_bytes)
 		.qp_type = IBV_QPT_RC,
 	};
 	rdma->inline_bytes = inline_bytes;
-	return rdma_create_qp(rdma->id, domain_pd(rdma->domain), &attributes) ? -errno : 0;
+	return rdma_create_qp(rdma->id, rdma->pd, &attributes) ? -errno : 0;
 }
 
 /* Some drivers pin their queues, and then ENOMEM is the locked-memory limit. */
@@ -112,17 +113,27 @@ static int verbs_failure(void)
 	return errno ? -errno : -EIO;
 }
 
+/* Each vector interrupts a processor of its own. Bulk lanes take turns among themselves, so that
+ * the busiest queues are the furthest spread. */
+static int next_vector(const struct ibv_context *device, bool is_bulk)
+{
+	static atomic_uint turns[2];
+	unsigned vectors = (unsigned)max_u64((uint64_t)device->num_comp_vectors, 1);
+	unsigned turn = turns[is_bulk]++ % vectors;
+	return (int)(is_bulk ? vectors - 1 - turn : turn);
+}
+
 int queue_create(struct rdma_stream *rdma)
 {
 	struct ibv_context *device = rdma->id->verbs;
 	rdma->completions = ibv_create_comp_channel(device);
 	if (!rdma->completions || fcntl(rdma->completions->fd, F_SETFL, O_NONBLOCK))
 		return verbs_failure();
-	rdma->cq =
-		ibv_create_cq(device, SEND_QUEUE_DEPTH + RECEIVE_SLOTS, NULL, rdma->completions, 0);
+	rdma->cq = ibv_create_cq(device, SEND_QUEUE_DEPTH + RECEIVE_SLOTS, NULL, rdma->completions,
+				 next_vector(device, rdma->is_bulk));
 	if (!rdma->cq || (create_pair(rdma, INLINE_BYTES) && create_pair(rdma, 0)))
 		return verbs_failure();
-	int err = region_create(&rdma->slots, domain_pd(rdma->domain),
+	int err = region_create(&rdma->slots, rdma->pd,
 				RECEIVE_SLOTS * rdma->receive_slot_bytes +
 					CREDITS * rdma->send_slot_bytes);
 	if (err)
@@ -133,11 +144,23 @@ int queue_create(struct rdma_stream *rdma)
 	return rdma->failure;
 }
 
+void queue_destroy_pair(struct rdma_stream *rdma)
+{
+	/* A bound window holds on to its queue pair. */
+	for (struct rdma_grant *grant = rdma->grants; grant < rdma->grants + GRANTS_MAX; grant++) {
+		if (grant->window)
+			ibv_dealloc_mw(grant->window);
+		grant->window = NULL;
+	}
+	if (rdma->id && rdma->id->qp)
+		rdma_destroy_qp(rdma->id);
+}
+
 void queue_destroy(struct rdma_stream *rdma)
 {
 	/* The queue pair goes first: until then the device may write to the regions. */
-	if (rdma->id && rdma->id->qp)
-		rdma_destroy_qp(rdma->id);
+	queue_destroy_pair(rdma);
+	region_destroy(&rdma->staging);
 	region_destroy(&rdma->slots);
 	region_destroy(&rdma->read_buffer);
 	if (rdma->cq)
@@ -195,11 +218,21 @@ static void return_credits(struct rdma_stream *rdma)
 		post_control(rdma, IBV_WR_SEND_WITH_IMM);
 }
 
+/* Soft-RoCE passes on the kernel's flag, whose bit means something else in user space. */
+static bool has_invalidated(const struct rdma_stream *rdma, const struct ibv_wc *done)
+{
+	return done->wc_flags &
+	       (IBV_WC_WITH_INV | (rdma->posts_by_syscall ? IBV_WC_IP_CSUM_OK : 0));
+}
+
 static void on_receive(struct rdma_stream *rdma, const struct ibv_wc *done)
 {
 	unsigned slot = (unsigned)(done->wr_id - WORK_RECEIVE);
-	uint32_t credits = ntohl(done->imm_data);
-	if (done->opcode != IBV_WC_RECV || !(done->wc_flags & IBV_WC_WITH_IMM) ||
+	bool has_credits = done->wc_flags & IBV_WC_WITH_IMM;
+	uint32_t credits = has_credits ? ntohl(done->imm_data) : 0;
+	bool closes_grant =
+		has_invalidated(rdma, done) && place_on_invalidate(rdma, done->invalidated_rkey);
+	if (done->opcode != IBV_WC_RECV || !(has_credits || closes_grant) ||
 	    credits > CREDITS - rdma->credits) {
 		queue_fail(rdma, -EPROTO);
 		return;
@@ -220,6 +253,7 @@ static int failure_of(enum ibv_wc_status status)
 		return -ETIMEDOUT;
 	case IBV_WC_REM_ACCESS_ERR:
 		return -ESTALE;
+	case IBV_WC_LOC_PROT_ERR: /* the source of a placement was taken back */
 	case IBV_WC_WR_FLUSH_ERR:
 		return -ECONNRESET;
 	default:
@@ -238,7 +272,9 @@ static void complete(struct rdma_stream *rdma, const struct ibv_wc *done)
 		rdma->controls--;
 	else if (done->wr_id == WORK_READ)
 		reads_complete(rdma);
-	else
+	else if (done->wr_id == WORK_PLACE)
+		rdma->placements--;
+	else if (done->wr_id >= WORK_RECEIVE)
 		on_receive(rdma, done);
 }
 
@@ -276,7 +312,8 @@ bool queue_arm(struct rdma_stream *rdma)
 
 static bool can_send(const struct rdma_stream *rdma)
 {
-	return rdma->credits && rdma->sends < CREDITS && !rdma->failure;
+	return rdma->credits && rdma->sends < CREDITS && rdma->placements < PLACEMENTS_MAX &&
+	       !rdma->failure;
 }
 
 bool queue_ready(const struct rdma_stream *rdma, unsigned wanted)
@@ -329,6 +366,17 @@ static size_t copy(struct iovec_cursor *cursor, uint8_t *slot, size_t size, bool
 	return done;
 }
 
+/* A SEND can return credits or close a grant, but not both. */
+static void add_rider(struct rdma_stream *rdma, struct ibv_send_wr *work)
+{
+	work->opcode = rdma->must_invalidate ? IBV_WR_SEND_WITH_INV : IBV_WR_SEND_WITH_IMM;
+	if (rdma->must_invalidate)
+		work->invalidate_rkey = rdma->key_to_invalidate;
+	else
+		work->imm_data = take_owed(rdma);
+	rdma->must_invalidate = false;
+}
+
 /* Fills a few slots, and posts them with one ring of the device's doorbell. */
 static size_t send_some(struct rdma_stream *rdma, struct iovec_cursor *cursor)
 {
@@ -345,11 +393,10 @@ static size_t send_some(struct rdma_stream *rdma, struct iovec_cursor *cursor)
 			.next = &works[count + 1],
 			.sg_list = &buffers[count],
 			.num_sge = 1,
-			.opcode = IBV_WR_SEND_WITH_IMM,
 			.send_flags = IBV_SEND_SIGNALED |
 				      (bytes <= rdma->inline_bytes ? IBV_SEND_INLINE : 0),
-			.imm_data = take_owed(rdma),
 		};
+		add_rider(rdma, &works[count]);
 		rdma->next_send_slot = (rdma->next_send_slot + 1) % CREDITS;
 		rdma->sends++;
 		rdma->credits--;

@@ -25,7 +25,7 @@ enum {
 struct connect_data {
 	uint8_t magic[4];
 	uint16_t client_slot_bytes, server_slot_bytes; /* the largest SEND from each */
-	uint8_t token[SESSION_TOKEN_BYTES];
+	uint8_t token[SESSION_TOKEN_BYTES];	       /* zeros for a bulk lane */
 };
 
 static const uint8_t connect_magic[4] = { 'l', 'n', 'd', '1' };
@@ -64,6 +64,7 @@ static void destroy_stream(void *argument)
 	queue_fail(rdma, -ECONNRESET);
 	queue_destroy(rdma);
 	domain_leave(rdma->domain);
+	device_leave(rdma->device);
 	if (rdma->id)
 		rdma_destroy_id(rdma->id);
 	if (rdma->events)
@@ -95,17 +96,25 @@ static int create_stream(struct rdma_stream **out)
 	return 0;
 }
 
-/* Once the device is known. */
-static int create_resources(struct rdma_stream *rdma, const uint8_t *token,
-			    struct ibv_device_attr *device)
+static int query_device(const struct rdma_stream *rdma, struct ibv_device_attr *device)
 {
-	if (!rdma->id->verbs || ibv_query_device(rdma->id->verbs, device))
-		return -ENODEV;
+	return !rdma->id->verbs || ibv_query_device(rdma->id->verbs, device) ? -ENODEV : 0;
+}
+
+static int create_resources(struct rdma_stream *rdma, const uint8_t *token,
+			    const struct ibv_device_attr *device)
+{
 	uint8_t timeout = ACK_TIMEOUT; /* where this fails, the route's own timeout holds */
 	rdma_set_option(rdma->id, RDMA_OPTION_ID, RDMA_OPTION_ID_ACK_TIMEOUT, &timeout,
 			sizeof(timeout));
-	rdma->domain = domain_join(rdma->id->verbs, token);
-	return rdma->domain ? queue_create(rdma) : -ENOMEM;
+	if (rdma->is_bulk)
+		rdma->device = device_join(rdma->id->verbs, device);
+	else
+		rdma->domain = domain_join(rdma->id->verbs, token);
+	if (!rdma->device && !rdma->domain)
+		return -ENOMEM;
+	rdma->pd = rdma->device ? device_pd(rdma->device) : domain_pd(rdma->domain);
+	return queue_create(rdma);
 }
 
 /* ---- Connecting ---- */
@@ -117,11 +126,13 @@ static int connect_stream(const struct connect_request *request, struct stream *
 	if (err)
 		return err;
 	rdma->stream.remote = *request->to;
-	memcpy(rdma->token, request->token, sizeof(rdma->token));
+	rdma->is_bulk = request->lane == RPC_LANE_BULK;
+	if (!rdma->is_bulk)
+		memcpy(rdma->token, request->token, sizeof(rdma->token));
 	/* Pages flow one way on each lane, and pinned memory is dear. */
-	bool reads = request->lane == RPC_LANE_READS;
-	rdma->send_slot_bytes = reads ? SMALL_SLOT_BYTES : SLOT_BYTES_MAX;
-	rdma->receive_slot_bytes = reads ? SLOT_BYTES_MAX : SMALL_SLOT_BYTES;
+	bool reads = request->lane != RPC_LANE_BACKGROUND;
+	rdma->send_slot_bytes = reads ? SMALL_SLOT_BYTES : SLOT_BYTES;
+	rdma->receive_slot_bytes = reads ? SLOT_BYTES : SMALL_SLOT_BYTES;
 
 	union address to = *request->to, from = request->from ? *request->from : to;
 	if (from.any.sa_family == AF_INET6)
@@ -148,7 +159,13 @@ static bool is_software(const struct ibv_device_attr *device)
 static int request_connection(struct rdma_stream *rdma)
 {
 	struct ibv_device_attr device;
-	int err = create_resources(rdma, NULL, &device);
+	int err = query_device(rdma, &device);
+	if (err)
+		return err;
+	rdma->can_grant = rdma->is_bulk && device_can_grant(&device);
+	if (rdma->is_bulk && !rdma->can_grant)
+		rdma->receive_slot_bytes = SLOT_BYTES_MAX;
+	err = create_resources(rdma, NULL, &device);
 	if (err)
 		return err;
 	rdma->posts_by_syscall = is_software(&device);
@@ -235,23 +252,26 @@ static int open_listener(const union address *at, struct listener **out)
 	return 0;
 }
 
-static bool is_slot_size(size_t bytes)
+static bool is_slot_size(size_t bytes, size_t most)
 {
-	return bytes >= SLOT_BYTES_MIN && bytes <= SLOT_BYTES_MAX;
+	return bytes >= SLOT_BYTES_MIN && bytes <= most;
 }
 
 static int accept_request(struct rdma_stream *rdma, const struct connect_data *data, unsigned reads)
 {
+	static const uint8_t no_token[SESSION_TOKEN_BYTES];
+	rdma->is_bulk = !memcmp(data->token, no_token, sizeof(no_token));
 	rdma->receive_slot_bytes = le16toh(data->client_slot_bytes);
 	rdma->send_slot_bytes = le16toh(data->server_slot_bytes);
 	if (memcmp(data->magic, connect_magic, sizeof(connect_magic)) != 0 ||
-	    !is_slot_size(rdma->receive_slot_bytes) || !is_slot_size(rdma->send_slot_bytes))
+	    !is_slot_size(rdma->receive_slot_bytes, SLOT_BYTES) ||
+	    !is_slot_size(rdma->send_slot_bytes, rdma->is_bulk ? SLOT_BYTES_MAX : SLOT_BYTES))
 		return -EPROTO;
 	memcpy(&rdma->stream.remote, &rdma->id->route.addr.dst_storage, sizeof(union address));
 	if (rdma_migrate_id(rdma->id, rdma->events))
 		return -errno;
 	struct ibv_device_attr device;
-	int err = create_resources(rdma, data->token, &device);
+	int err = query_device(rdma, &device) ?: create_resources(rdma, data->token, &device);
 	if (err)
 		return err;
 	struct rdma_conn_param parameters = {
@@ -363,5 +383,8 @@ const struct transport rdma_transport = {
 	.admit = domain_admit,
 	.read_start = reads_start,
 	.read_finish = reads_finish,
+	.grant = place_grant,
+	.withdraw = place_withdraw,
+	.place = place_write,
 	.exposer = &window_exposer,
 };

@@ -1,5 +1,6 @@
 /* net/rdma/rdma.h: what the files of the RDMA transport share: rdma.c (connections), queue.c (SEND
- * and RECV), read.c (one-sided READ) and window.c (who may READ what).
+ * and RECV), read.c (one-sided READ), window.c (who may READ what), place.c (direct placement) and
+ * memory.c (what it registers).
  * Locks: a stream's own, then the verbs thread's, then one for all protection domains. */
 #pragma once
 
@@ -11,7 +12,7 @@
 #include "net/transport/transport.h"
 
 enum {
-	CREDITS = 32, /* SENDs with data that may be unread at the other end */
+	CREDITS = 40, /* SENDs with data that may be unread at the other end */
 	/* Credits ride on data. Once this many are owed, an empty SEND returns them, so no more
 	 * than two of those can be unread, and two more receives are posted for them. */
 	CREDITS_OWED_MAX = CREDITS / 2,
@@ -20,11 +21,18 @@ enum {
 	READ_REQUESTS_MAX = 256,
 	READ_BATCHES_MAX = 64,
 	SLOT_BYTES_MIN = 256,
-	SLOT_BYTES_MAX = 8192,
+	SLOT_BYTES = 8192,
+	SLOT_BYTES_MAX = 4 * SLOT_BYTES, /* for the replies on a bulk lane that cannot place them */
+	GRANTS_MAX = 16,
+	PLACEMENTS_MAX = 4, /* being written */
+	PLACEMENT_WRITES_MAX = 8,
 };
 
+_Static_assert(CREDITS *SLOT_BYTES > RPC_HEAD_MAX + RPC_BULK_MAX + SLOT_BYTES,
+	       "a frame fits the credits");
+
 /* A work request's id. That of a receive is WORK_RECEIVE plus its slot. */
-enum { WORK_SEND, WORK_CONTROL, WORK_READ, WORK_RECEIVE };
+enum { WORK_SEND, WORK_CONTROL, WORK_READ, WORK_PLACE, WORK_UNSIGNALLED, WORK_RECEIVE };
 
 /* Registered memory that only this node's own requests can touch. */
 struct rdma_region {
@@ -41,11 +49,22 @@ struct read_batch {
 	unsigned requests;
 };
 
+/* Memory that a call has opened to the peer for its reply. */
+struct rdma_grant {
+	struct ibv_mw *window; /* made for its first use */
+	uint32_t key;
+	enum { GRANT_FREE, GRANT_OPEN, GRANT_CLOSED } state;
+};
+
 struct rdma_stream {
 	struct stream stream;
 	struct rdma_event_channel *events;
 	struct rdma_cm_id *id;
-	struct rdma_domain *domain;
+	bool is_bulk;
+	struct rdma_device *device; /* a bulk lane's protection domain */
+	struct rdma_domain *domain; /* any other's */
+	struct ibv_pd *pd;
+	atomic_bool can_grant;
 	struct ibv_comp_channel *completions;
 	struct ibv_cq *cq;
 	uint8_t token[SESSION_TOKEN_BYTES];
@@ -72,6 +91,12 @@ struct rdma_stream {
 	struct rdma_region read_buffer; /* made for the first READ */
 	struct read_batch batches[READ_BATCHES_MAX];
 	unsigned first_batch, batch_count, read_requests;
+
+	struct rdma_grant grants[GRANTS_MAX];
+	struct rdma_region staging; /* made for the first placement from unregistered memory */
+	unsigned next_placement, placements;
+	bool cannot_stage, must_invalidate;
+	uint32_t key_to_invalidate; /* with the next SEND of data */
 };
 
 static inline struct rdma_stream *rdma_of(struct stream *stream)
@@ -88,6 +113,10 @@ void region_destroy(struct rdma_region *region);
 /* Makes the queue pair, with its receives posted. */
 int queue_create(struct rdma_stream *rdma);
 void queue_destroy(struct rdma_stream *rdma); /* accepts a half-built one */
+
+/* On return the device touches no memory for this stream. On the verbs thread, once it has failed.
+ */
+void queue_destroy_pair(struct rdma_stream *rdma);
 
 /* These are called under the stream's lock. */
 void queue_fail(struct rdma_stream *rdma, int cause);
@@ -108,6 +137,30 @@ void queue_keep_alive(struct stream *stream);
 int reads_start(struct stream *stream, struct remote_read *read, uint64_t deadline);
 int reads_finish(struct stream *stream, struct remote_read *read, uint64_t deadline);
 void reads_complete(struct rdma_stream *rdma); /* the oldest batch, under the stream's lock */
+
+/* ---- place.c ---- */
+
+bool place_grant(struct stream *stream, void *memory, size_t bytes, struct rpc_remote *out);
+bool place_withdraw(struct stream *stream, uint32_t key);
+bool place_write(struct stream *stream, const struct rpc_remote *target, const struct iovec *parts,
+		 unsigned count);
+bool place_on_invalidate(struct rdma_stream *rdma, uint32_t key); /* false for an unknown key */
+
+/* ---- memory.c ---- */
+
+static inline bool device_can_grant(const struct ibv_device_attr *attributes)
+{
+	return attributes->device_cap_flags &
+	       (IBV_DEVICE_MEM_WINDOW_TYPE_2A | IBV_DEVICE_MEM_WINDOW_TYPE_2B);
+}
+
+struct rdma_device *device_join(struct ibv_context *context,
+				const struct ibv_device_attr *attributes);
+void device_leave(struct rdma_device *device); /* on the verbs thread; accepts NULL */
+struct ibv_pd *device_pd(const struct rdma_device *device);
+
+/* Registers the range that holds these bytes, if need be. NULL if they must be copied. */
+struct ibv_mr *device_find_memory(struct rdma_device *device, void *memory, size_t bytes);
 
 /* ---- window.c ---- */
 

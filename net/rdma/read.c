@@ -83,7 +83,7 @@ void reads_complete(struct rdma_stream *rdma)
 static void create_read_buffer(void *argument)
 {
 	struct rdma_stream *rdma = argument;
-	region_create(&rdma->read_buffer, domain_pd(rdma->domain), READ_BUFFER_BYTES);
+	region_create(&rdma->read_buffer, rdma->pd, READ_BUFFER_BYTES);
 }
 
 int reads_start(struct stream *stream, struct remote_read *read, uint64_t deadline)

@@ -123,6 +123,8 @@ struct ibv_pd *domain_pd(const struct rdma_domain *domain)
 int domain_admit(struct stream *stream, const uint8_t id[RPC_CLIENT_ID_BYTES])
 {
 	struct rdma_domain *domain = rdma_of(stream)->domain;
+	if (!domain)
+		return 0; /* a bulk lane, which gets no windows */
 	pthread_mutex_lock(&domains_lock);
 	if (!domain->admitted)
 		memcpy(domain->client, id, RPC_CLIENT_ID_BYTES);
@@ -175,7 +177,7 @@ static int expose(const struct rpc_client *client, void *memory, size_t bytes,
 {
 	struct rdma_domain *domain =
 		rdma_of(container_of(client, struct stream_client, client)->stream)->domain;
-	if (!domain->usable)
+	if (!domain || !domain->usable)
 		return -ENOTCONN;
 	if (bytes > UINT32_MAX)
 		return -EINVAL;

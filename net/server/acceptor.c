@@ -72,7 +72,7 @@ static int admit(struct acceptor *acceptor, struct pending_connection *pending)
 {
 	struct stream *stream = pending->stream;
 	const struct transport *transport = stream->transport;
-	bool has_room = server_has_room(acceptor->options.server, stream);
+	bool has_room = server_has_room(acceptor->options.server, stream, pending->handshake.lane);
 	int err = transport->admit ? transport->admit(stream, pending->handshake.client_id) : 0;
 	if (!err)
 		err = handshake_conclude(&pending->handshake, stream, has_room);

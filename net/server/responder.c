@@ -1,12 +1,14 @@
 #include "net/server/responder.h"
 
+#include <endian.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/util.h"
 #include "net/transport/sg_list.h"
 
-/* A batch takes another reply only while it has room for the largest. One in parts is its last. */
+/* A batch takes another reply only while it has room for the largest. One in parts, or one that
+ * answers a grant, is its last. */
 enum { BATCH_REPLIES = 32, BATCH_HEAD_BYTES = 8 * 1024, BATCH_BULK_BYTES = 64 * 1024 };
 enum { STREAM_BULK_BYTES = 192 * 1024 }; /* more than the kernel asks for at a fault */
 enum { ALIGNMENT = 8 };			 /* of the heads that the service sees */
@@ -21,6 +23,7 @@ struct reply_batch {
 	struct iovec iov[2 * BATCH_REPLIES + RPC_PARTS_MAX];
 	struct rpc_message borrowed; /* the reply in parts, until it is released */
 	size_t count, head_bytes, bulk_bytes;
+	bool answers_grant;
 	uint8_t heads[BATCH_HEAD_BYTES + FRAME_HEADER_BYTES + RPC_HEAD_MAX];
 	uint8_t bulks[BATCH_BULK_BYTES + RPC_BULK_MAX];
 	/* For what the stream would not take of a batch with parts. Mostly it is never touched. */
@@ -53,7 +56,9 @@ int responder_init(struct responder *responder, struct stream *stream,
 {
 	*responder = (struct responder){
 		.peer = { .client = { .name = responder->name,
-				      .exposer = stream->transport->exposer },
+				      .exposer = handshake->lane == RPC_LANE_BULK
+							 ? NULL
+							 : stream->transport->exposer },
 			  .stream = stream },
 	};
 	memcpy(responder->peer.client.id, handshake->client_id, RPC_CLIENT_ID_BYTES);
@@ -147,11 +152,38 @@ static size_t aligned(size_t bytes)
 	return (bytes + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
 }
 
+static int take_grant(const struct stream *stream, struct rpc_message *request,
+		      struct frame_grant *grant)
+{
+	if (!stream->transport->place || request->bulk_bytes != sizeof(*grant))
+		return -EBADMSG;
+	memcpy(grant, request->bulk, sizeof(*grant));
+	request->bulk_bytes = 0;
+	return 0;
+}
+
+/* Returns how much of the end of the reply's bulk it has placed. */
+static size_t place(struct stream *stream, const struct frame_grant *grant, size_t granted_bytes,
+		    const struct rpc_message *reply, size_t bulk_bytes)
+{
+	const struct rpc_remote target = { le64toh(grant->address), le32toh(grant->key),
+					   (uint32_t)granted_bytes };
+	size_t offset = min_u64(le32toh(grant->offset), bulk_bytes), bytes = bulk_bytes - offset;
+	if (bytes > granted_bytes || bytes % FRAME_PAGE_BYTES)
+		bytes = 0;
+	struct iovec parts[RPC_PARTS_MAX];
+	unsigned count = rpc_bulk_range(reply, offset, bytes, parts);
+	return stream->transport->place(stream, &target, parts, count) ? bytes : 0;
+}
+
 static int answer(struct responder *responder, const struct rpc_service *service,
 		  const struct frame *asked)
 {
 	struct rpc_message request;
+	struct frame_grant grant = { 0 };
 	int err = take_request(responder, asked, &request);
+	if (!err && asked->placed_bytes)
+		err = take_grant(responder->peer.stream, &request, &grant);
 	if (err)
 		return err;
 
@@ -168,19 +200,25 @@ static int answer(struct responder *responder, const struct rpc_service *service
 		frame.bulk_bytes = reply.bulk_bytes;
 		replies->borrowed = reply;
 	}
+	responder->streaming = frame.bulk_bytes >= STREAM_BULK_BYTES;
+	replies->answers_grant = asked->placed_bytes;
+	if (replies->answers_grant)
+		frame.placed_bytes = place(responder->peer.stream, &grant, asked->placed_bytes,
+					   &reply, frame.bulk_bytes);
+	frame.bulk_bytes -= frame.placed_bytes;
 	sg_list_add(&replies->unsent, header, FRAME_HEADER_BYTES + frame.head_bytes);
 	sg_list_add_bulk(&replies->unsent, &reply, 0, frame.bulk_bytes);
 	replies->head_bytes += FRAME_HEADER_BYTES + aligned(frame.head_bytes);
 	replies->bulk_bytes += aligned(frame.bulk_bytes);
 	replies->count++;
-	responder->streaming = frame.bulk_bytes >= STREAM_BULK_BYTES;
 	return frame_seal(&responder->send_signer, &frame, reply.head, header);
 }
 
 static bool has_room(const struct reply_batch *replies)
 {
 	return replies->count < BATCH_REPLIES && replies->head_bytes <= BATCH_HEAD_BYTES &&
-	       replies->bulk_bytes <= BATCH_BULK_BYTES && !replies->borrowed.part_count;
+	       replies->bulk_bytes <= BATCH_BULK_BYTES && !replies->borrowed.part_count &&
+	       !replies->answers_grant;
 }
 
 static void release(struct reply_batch *replies, const struct rpc_service *service)

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/eventfd.h>
 #include <sys/resource.h>
 
@@ -13,7 +14,7 @@
 #include "base/worker.h"
 #include "net/server/responder.h"
 
-enum { LOOPS_MAX = 8, DESCRIPTORS_MAX = 16384 };
+enum { LOOPS_MAX = 64, BULK_LANES_PER_PROCESSOR = 8, DESCRIPTORS_MAX = 16384 };
 
 /* How long an RDMA stream goes on being polled, in memory, after its last request. */
 #define LINGER (200 * MICROSECOND)
@@ -29,16 +30,16 @@ struct server_connection {
 struct server_loop {
 	struct server *server;
 	struct worker worker;
-	bool polls;
+	enum rpc_lane lane;
 	int epoll, wake;
 	atomic_uint load; /* connections */
 	atomic_bool expelling;
 
-	pthread_mutex_t lock;
-	struct list arrivals;
+	pthread_mutex_t lock; /* for the next two; the thread reads `connections` without it */
+	struct list arrivals, connections;
 
 	/* The thread's own. */
-	struct list connections, active;
+	struct list active;
 	struct buffer_cache buffers;
 	struct spin spin;
 	uint64_t keepalive_due;
@@ -49,10 +50,11 @@ struct server_loop {
 struct server {
 	struct rpc_service service;
 	const struct net_identity *identity;
-	atomic_uint descriptors;
-	unsigned descriptors_max;
-	unsigned counts[RPC_LANES];
-	struct server_loop loops[RPC_LANES][LOOPS_MAX];
+	atomic_uint descriptors, bulk_lanes;
+	unsigned descriptors_max, bulk_lanes_max;
+	atomic_uint counts[LANE_KINDS]; /* of the loops that have started */
+	unsigned counts_max[LANE_KINDS];
+	struct server_loop loops[LANE_KINDS][LOOPS_MAX];
 };
 
 static struct stream *stream_of(const struct server_connection *connection)
@@ -72,8 +74,11 @@ static void drop(struct server_loop *loop, struct server_connection *connection)
 	struct stream *stream = stream_of(connection);
 	announce(loop, connection, false);
 	loop->server->descriptors -= stream->transport->descriptors;
+	loop->server->bulk_lanes -= loop->lane == RPC_LANE_BULK;
 	loop->load--;
+	pthread_mutex_lock(&loop->lock);
 	list_remove(&connection->member);
+	pthread_mutex_unlock(&loop->lock);
 	list_remove(&connection->active);
 	stream_discard(stream, loop->epoll);
 	responder_destroy(&connection->responder);
@@ -93,12 +98,13 @@ static void take_arrivals(struct server_loop *loop)
 		pthread_mutex_lock(&loop->lock);
 		struct list *first = loop->arrivals.next;
 		list_remove(first);
+		if (first != &loop->arrivals)
+			list_append(&loop->connections, first);
 		pthread_mutex_unlock(&loop->lock);
 		if (first == &loop->arrivals)
 			return;
 		struct server_connection *connection =
 			container_of(first, struct server_connection, member);
-		list_append(&loop->connections, first);
 		announce(loop, connection, true);
 		activate(loop, connection);
 		if (stream_of(connection)->transport->keep_alive && loop->keepalive_due == NEVER)
@@ -212,24 +218,22 @@ static bool poll_for_work(struct server_loop *loop)
 static uint64_t step(void *self)
 {
 	struct server_loop *loop = self;
-	bool polling = loop->busy && loop->polls && !loop->streaming;
+	bool polling = loop->busy && loop->lane == RPC_LANE_READS && !loop->streaming;
 	loop->busy = polling ? poll_for_work(loop) : run_once(loop, false);
 	return 0;
 }
 
 static int start_loop(struct server *server, struct server_loop *loop, enum rpc_lane lane)
 {
-	loop->server = server;
-	loop->polls = lane == RPC_LANE_READS;
-	loop->keepalive_due = NEVER;
+	static const char *const names[LANE_KINDS] = { "net-reads", "net-background", "net-bulk" };
+	*loop = (struct server_loop){ .server = server, .lane = lane, .keepalive_due = NEVER };
 	pthread_mutex_init(&loop->lock, NULL);
 	list_init(&loop->arrivals);
 	list_init(&loop->connections);
 	list_init(&loop->active);
 	loop->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 	loop->epoll = loop->wake < 0 ? -errno : poller_open(loop->wake);
-	const struct worker_loop work = { loop->polls ? "net-reads" : "net-background", step, loop,
-					  .wake_fd = loop->wake };
+	const struct worker_loop work = { names[lane], step, loop, .wake_fd = loop->wake };
 	return loop->epoll < 0 ? loop->epoll : worker_start(&loop->worker, work, NULL);
 }
 
@@ -243,6 +247,17 @@ static void stop_loop(struct server_loop *loop)
 	close_if_open(loop->epoll);
 	close_if_open(loop->wake);
 	pthread_mutex_destroy(&loop->lock);
+}
+
+static int add_loop(struct server *server, enum rpc_lane lane)
+{
+	struct server_loop *loop = &server->loops[lane][server->counts[lane]];
+	int err = start_loop(server, loop, lane);
+	if (err)
+		stop_loop(loop);
+	else
+		server->counts[lane]++;
+	return err;
 }
 
 /* The rest are for files, and for this node's own links. */
@@ -262,15 +277,13 @@ int server_start(const struct rpc_service *service, const struct net_identity *i
 	server->service = *service;
 	server->identity = identity;
 	server->descriptors_max = descriptor_share();
-	const uint64_t wanted[RPC_LANES] = {
-		[RPC_LANE_READS] = clamp_u64(thread_processors() / 4, 1, LOOPS_MAX),
-		[RPC_LANE_BACKGROUND] = clamp_u64(thread_processors() / 8, 1, LOOPS_MAX / 2),
-	};
-	int err = 0;
-	for (enum rpc_lane lane = 0; lane < RPC_LANES; lane++)
-		while (!err && server->counts[lane] < wanted[lane])
-			err = start_loop(server, &server->loops[lane][server->counts[lane]++],
-					 lane);
+	unsigned processors = thread_processors();
+	server->bulk_lanes_max = BULK_LANES_PER_PROCESSOR * processors;
+	/* The first kind polls, so it must leave most processors to the node's owner. */
+	server->counts_max[RPC_LANE_READS] = (unsigned)clamp_u64(processors / 4, 1, LOOPS_MAX);
+	server->counts_max[RPC_LANE_BACKGROUND] = (unsigned)clamp_u64(processors / 4, 1, LOOPS_MAX);
+	server->counts_max[RPC_LANE_BULK] = (unsigned)clamp_u64(processors, 2, LOOPS_MAX);
+	int err = add_loop(server, RPC_LANE_READS) ?: add_loop(server, RPC_LANE_BACKGROUND);
 	if (err)
 		server_stop(server);
 	else
@@ -282,7 +295,7 @@ void server_stop(struct server *server)
 {
 	if (!server)
 		return;
-	for (unsigned lane = 0; lane < RPC_LANES; lane++)
+	for (unsigned lane = 0; lane < LANE_KINDS; lane++)
 		for (unsigned i = 0; i < server->counts[lane]; i++)
 			stop_loop(&server->loops[lane][i]);
 	free(server);
@@ -290,7 +303,7 @@ void server_stop(struct server *server)
 
 void server_expel(struct server *server)
 {
-	for (unsigned lane = 0; lane < RPC_LANES; lane++) {
+	for (unsigned lane = 0; lane < LANE_KINDS; lane++) {
 		for (unsigned i = 0; i < server->counts[lane]; i++) {
 			server->loops[lane][i].expelling = true;
 			eventfd_write(server->loops[lane][i].wake, 1);
@@ -298,23 +311,60 @@ void server_expel(struct server *server)
 	}
 }
 
-bool server_has_room(const struct server *server, const struct stream *stream)
+bool server_has_room(const struct server *server, const struct stream *stream, enum rpc_lane lane)
 {
-	return server->descriptors + stream->transport->descriptors <= server->descriptors_max;
+	unsigned descriptors = server->descriptors + stream->transport->descriptors;
+	if (lane != RPC_LANE_BULK)
+		return descriptors <= server->descriptors_max;
+	/* A client can do without these, so they must not keep another from connecting. */
+	return descriptors <= server->descriptors_max / 2 &&
+	       server->bulk_lanes < server->bulk_lanes_max;
 }
 
-static struct server_loop *least_loaded(struct server *server, enum rpc_lane lane)
+static unsigned count_from(const struct list *connections, const uint8_t *client_id)
 {
-	struct server_loop *best = &server->loops[lane][0];
-	for (unsigned i = 1; i < server->counts[lane]; i++)
-		if (server->loops[lane][i].load < best->load)
-			best = &server->loops[lane][i];
-	return best;
+	unsigned count = 0;
+	for (const struct list *at = connections->next; at != connections; at = at->next)
+		count += !memcmp(container_of(at, struct server_connection, member)
+					 ->responder.peer.client.id,
+				 client_id, RPC_CLIENT_ID_BYTES);
+	return count;
+}
+
+/* One client's lanes are busy at the same times, so keeping those apart comes first. */
+static uint64_t crowding(struct server_loop *loop, const uint8_t *client_id)
+{
+	if (loop->lane != RPC_LANE_BULK)
+		return loop->load;
+	pthread_mutex_lock(&loop->lock);
+	uint64_t own =
+		count_from(&loop->arrivals, client_id) + count_from(&loop->connections, client_id);
+	pthread_mutex_unlock(&loop->lock);
+	return own << 32 | loop->load;
+}
+
+/* Starts another rather than share one. NULL if there is none, and none can start. */
+static struct server_loop *choose_loop(struct server *server, const struct handshake *handshake)
+{
+	enum rpc_lane lane = handshake->lane;
+	struct server_loop *loops = server->loops[lane], *best = NULL;
+	unsigned count = server->counts[lane];
+	uint64_t least = UINT64_MAX;
+	for (unsigned i = 0; i < count; i++) {
+		uint64_t crowd = crowding(&loops[i], handshake->client_id);
+		if (crowd < least) {
+			least = crowd;
+			best = &loops[i];
+		}
+	}
+	return least && count < server->counts_max[lane] && !add_loop(server, lane) ? &loops[count]
+										    : best;
 }
 
 void server_adopt(struct server *server, struct stream *stream, const struct handshake *handshake)
 {
-	struct server_connection *connection = calloc(1, sizeof(*connection));
+	struct server_loop *loop = choose_loop(server, handshake);
+	struct server_connection *connection = loop ? calloc(1, sizeof(*connection)) : NULL;
 	if (!connection || responder_init(&connection->responder, stream, handshake)) {
 		free(connection);
 		stream->transport->close(stream);
@@ -322,8 +372,8 @@ void server_adopt(struct server *server, struct stream *stream, const struct han
 	}
 	list_init(&connection->active);
 	connection->secret_id = handshake_secret_id(handshake);
-	struct server_loop *loop = least_loaded(server, handshake->lane);
 	loop->load++;
+	server->bulk_lanes += loop->lane == RPC_LANE_BULK;
 	server->descriptors += stream->transport->descriptors;
 	pthread_mutex_lock(&loop->lock);
 	list_append(&loop->arrivals, &connection->member);

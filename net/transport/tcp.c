@@ -11,6 +11,7 @@
 #include "net/transport/transport.h"
 
 enum { QUIET_SECONDS = 5, DEAD_MILLISECONDS = 10000, BACKLOG = 1024 };
+enum { SEND_BUFFER_BYTES = 8 * RPC_BULK_MAX };
 
 struct tcp_stream {
 	struct stream stream;
@@ -57,7 +58,9 @@ static int wrap(int fd, const union address *remote, struct stream **out)
 		return close_with(fd, -ENOMEM);
 	if (remote->any.sa_family == AF_UNIX) {
 		/* Unlike TCP's, it does not grow by itself. */
-		set_option(fd, SOL_SOCKET, SO_SNDBUF, 4 * RPC_BULK_MAX);
+		set_option(fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES / 2);
+		set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE,
+			   SEND_BUFFER_BYTES / 2); /* past wmem_max */
 	} else {
 		set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
 		set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
@@ -111,6 +114,10 @@ static int tcp_accept(struct listener *listener, struct stream **out)
 	int fd = accept4(listener->fd, &remote.any, &bytes, SOCK_NONBLOCK | SOCK_CLOEXEC);
 	if (fd < 0)
 		return -errno;
+	/* What a socket does not take at once, the responder must copy. Without the privilege,
+	 * TCP's buffer still grows with its congestion window. */
+	if (remote.any.sa_family != AF_UNIX)
+		set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES);
 	return remote.any.sa_family == AF_UNIX && !is_own_user(fd) ? close_with(fd, -ECONNABORTED)
 								   : wrap(fd, &remote, out);
 }

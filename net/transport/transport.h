@@ -12,6 +12,10 @@
 
 enum { SESSION_TOKEN_BYTES = 16 };
 
+/* Beside a session's own lanes, any number of these come and go. No caller names one. */
+#define RPC_LANE_BULK RPC_LANES
+enum { LANE_KINDS = RPC_LANE_BULK + 1 };
+
 /* The end of the stream is of interest with any of these. */
 enum interest { WANT_NOTHING = 0, WANT_HANGUP = 1, WANT_RECEIVE = 2, WANT_SEND = 4 };
 
@@ -28,7 +32,7 @@ struct listener {
 struct connect_request {
 	const union address *to, *from; /* `from` may be NULL */
 	enum rpc_lane lane;
-	const uint8_t *token; /* random, and the same for the lanes of one session */
+	const uint8_t *token; /* random, and the same for a session's own lanes; else NULL */
 };
 
 /* A one-sided READ. The transport has it from read_start until read_finish returns. */
@@ -83,6 +87,18 @@ struct transport {
 	int (*read_start)(struct stream *stream, struct remote_read *read, uint64_t deadline);
 	int (*read_finish)(struct stream *stream, struct remote_read *read, uint64_t deadline);
 	const struct rpc_exposer *exposer;
+
+	/* Direct placement. A caller opens memory to the peer for one reply, if it can. */
+	bool (*grant)(struct stream *stream, void *memory, size_t bytes, struct rpc_remote *out);
+	/* Once for each grant. On return the peer cannot write there. False if it had not answered,
+	 * so that the stream had to be ended. */
+	bool (*withdraw)(struct stream *stream, uint32_t key);
+	/* The server answers each grant with this, and then sends all of its reply before it
+	 * answers another. False if the parts, which fit the target, are not written and must be
+	 * sent. A part in net/io_memory.h's care may be read by the device a moment after the
+	 * return. */
+	bool (*place)(struct stream *stream, const struct rpc_remote *target,
+		      const struct iovec *parts, unsigned count);
 };
 
 #define KEEPALIVE_INTERVAL (3 * SECOND)

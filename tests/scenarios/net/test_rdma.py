@@ -11,7 +11,7 @@ pytestmark = pytest.mark.rdma
 FILE_BYTES = 32 * MIB
 
 
-@pytest.mark.parametrize("part", ["calls", "links", "strangers"])
+@pytest.mark.parametrize("part", ["bulk", "calls", "links", "place", "strangers"])
 def test_transport_suite(cmocka, rdma_addresses, part):
     cmocka(f"unit/net/{part}", LENDFS_TEST_RDMA=",".join(rdma_addresses))
 

@@ -27,7 +27,19 @@
 		if (clock_now() > limit_) \
 	fail_msg("never true: %s", #condition)
 
-enum { ECHO = 1, PATTERN, STALL, FAIL, WHO, WINDOW, UNKNOWN };
+enum {
+	ECHO = 1,
+	PATTERN,
+	STALL,
+	FAIL,
+	WHO,
+	WINDOW,
+	SIGNED_PATTERN,
+	STALLED_PATTERN,
+	STOCK,
+	HANG_UP,
+	UNKNOWN
+};
 
 struct test_data {
 	uint64_t seed, bytes;
@@ -47,7 +59,7 @@ struct test_node {
 	atomic_bool stalled; /* while set, a STALL request freezes its lane */
 
 	pthread_mutex_t lock;
-	void *memory; /* what WINDOW exposes */
+	void *memory; /* what WINDOW exposes, and STOCK sends */
 	size_t memory_bytes;
 	struct rpc_window *window;
 	const struct rpc_exposer *exposer;
@@ -113,18 +125,27 @@ static inline int serve(void *self, const struct rpc_client *client, uint16_t ty
 {
 	struct test_node *node = self;
 	node->served++;
-	switch (type) {
-	case STALL:
+	if (type == STALL || type == STALLED_PATTERN)
 		for (node->stalls++; node->stalled;)
 			usleep(1000);
-		/* fall through */
+	switch (type) {
+	case STALL:
 	case ECHO:
 		memcpy(reply->head, request->head, reply->head_bytes = request->head_bytes);
 		memcpy(reply->bulk, request->bulk, reply->bulk_bytes = request->bulk_bytes);
 		return 0;
+	case STALLED_PATTERN:
+	case SIGNED_PATTERN:
+		memcpy(reply->head, &(pid_t){ gettid() }, reply->head_bytes = sizeof(pid_t));
+		/* fall through */
 	case PATTERN:
 		reply->bulk_bytes = ((const struct test_data *)request->head)->bytes;
 		pattern_fill(reply->bulk, *(const struct test_data *)request->head);
+		return 0;
+	case STOCK:
+		pthread_mutex_lock(&node->lock);
+		rpc_add_part(reply, reply->bulk, node->memory, node->memory_bytes);
+		pthread_mutex_unlock(&node->lock);
 		return 0;
 	case FAIL:
 		return *(const int *)request->head;
@@ -134,9 +155,20 @@ static inline int serve(void *self, const struct rpc_client *client, uint16_t ty
 		return 0;
 	case WINDOW:
 		return serve_window(node, client, reply);
+	case HANG_UP: {
+		struct stream *stream = container_of(client, struct stream_client, client)->stream;
+		stream->transport->shutdown(stream);
+		return 0;
+	}
 	default:
 		return -EOPNOTSUPP;
 	}
+}
+
+static inline void release(void *self, const struct rpc_message *reply)
+{
+	(void)self;
+	(void)reply;
 }
 
 static inline void presence(void *self, const struct rpc_client *client, bool connected)
@@ -203,7 +235,7 @@ static inline void node_create(struct test_node *node, const struct net_peer *pe
 static inline void node_start(struct test_node *node, const struct net_peer *peers, unsigned count)
 {
 	node_create(node, peers, count);
-	const struct rpc_service service = { serve, presence, .self = node };
+	const struct rpc_service service = { serve, presence, node, release };
 	struct error why;
 	if ((!node->deaf && net_listen(node->net, &why)) || net_start(node->net, &service, &why))
 		fail_msg("%s", why.text);
