@@ -7,10 +7,14 @@
  * Threads: any. Removal may wait for the kernel, so hold no busy lock. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 
-/* Whole pages that overlap no other range. If it fails, they are copied. */
+/* Whole pages. It does nothing if they overlap a range, or without memory. */
 void io_memory_add(void *start, size_t bytes);
 
 /* Of a range that no call or reply is using. Does nothing if there is none at `start`. */
 void io_memory_remove(void *start);
+
+/* Whether a device may still be reading that range, for a reply that has been released. */
+bool io_memory_is_registered(void *start);

@@ -7,6 +7,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "net/io_memory.h"
+
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23 /* refused before Linux 5.14, which does no harm */
 #endif
@@ -92,11 +94,18 @@ int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind
 	return is_locked(kind) ? lock_arena(arena, limit_bytes, why) : 0;
 }
 
+static void *memory_of(const struct arena *arena, const struct chunk *chunk)
+{
+	return arena->memory + (size_t)(chunk - arena->chunks) * arena->chunk_bytes;
+}
+
 void arena_destroy(struct arena *arena)
 {
-	for (uint32_t i = 0; i < arena->chunks_touched; i++)
+	for (uint32_t i = 0; i < arena->chunks_touched; i++) {
+		io_memory_remove(memory_of(arena, &arena->chunks[i]));
 		if (arena->chunks[i].window)
 			arena->chunks[i].exposer->revoke(arena->chunks[i].window);
+	}
 	if (arena->memory)
 		munmap(arena->memory, mapped_bytes(arena));
 }
@@ -108,18 +117,14 @@ uint64_t arena_chunk_cost(const struct arena *arena)
 		       (sizeof(uint64_t) + sizeof(struct replace_node) + sizeof(uint16_t));
 }
 
-static void *memory_of(const struct arena *arena, const struct chunk *chunk)
-{
-	return arena->memory + (size_t)(chunk - arena->chunks) * arena->chunk_bytes;
-}
-
-/* A retired chunk passes straight to its next tenant, unless the last one has a key to it. */
+/* A retired chunk passes straight to its next tenant, unless a device can still read it for the
+ * last. */
 static struct chunk *reuse_retired(struct arena *arena)
 {
 	if (list_empty(&arena->retired))
 		return NULL;
 	struct chunk *chunk = container_of(arena->retired.prev, struct chunk, link);
-	if (chunk->exposing || chunk->window)
+	if (chunk->exposing || chunk->window || io_memory_is_registered(memory_of(arena, chunk)))
 		return NULL;
 	if (arena->kind == ARENA_PINNED)
 		memset(memory_of(arena, chunk), 0, arena->chunk_bytes); /* the next will have one */
@@ -149,6 +154,8 @@ struct chunk *arena_take(struct arena *arena, struct tenant *tenant)
 	list_init(&chunk->open_link);
 	list_init(&chunk->read_link);
 	arena->chunks_held++;
+	if (arena->kind == ARENA_PINNED)
+		io_memory_add(memory_of(arena, chunk), arena->chunk_bytes);
 	return chunk;
 }
 
@@ -186,11 +193,12 @@ bool arena_return(const struct arena *arena, struct chunk *chunk)
 {
 	/* A registration keeps its pages, whatever becomes of the mapping: it must go first. */
 	void *memory = memory_of(arena, chunk);
-	if (chunk->window) {
+	bool was_registered = chunk->window || io_memory_is_registered(memory);
+	io_memory_remove(memory);
+	if (chunk->window)
 		chunk->exposer->revoke(chunk->window);
-		madvise(memory, arena->chunk_bytes,
-			MADV_DONTFORK); /* libibverbs may have undone it */
-	}
+	if (was_registered) /* libibverbs may have undone this */
+		madvise(memory, arena->chunk_bytes, MADV_DONTFORK);
 	chunk->window = NULL;
 	if (is_locked(arena->kind))
 		return discard_locked(memory, arena->chunk_bytes);

@@ -7,6 +7,7 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
+#include "net/io_memory.h"
 
 #define UNIT_BYTES (64 * KIB)
 #define SLAB_BYTES (64 * UNIT_BYTES)
@@ -61,6 +62,7 @@ static struct slab *map_slab(bool huge)
 	munmap(mapped + before + SLAB_BYTES, HUGE_PAGE_BYTES - before);
 	*slab = (struct slab){ .bytes = mapped + before, .free = UINT64_MAX };
 	madvise(slab->bytes, SLAB_BYTES, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+	io_memory_add(slab->bytes, SLAB_BYTES);
 	return slab;
 }
 
@@ -68,6 +70,7 @@ static void unmap_slabs(struct list *slabs)
 {
 	list_for_each (at, slabs) {
 		struct slab *slab = container_of(at, struct slab, link);
+		io_memory_remove(slab->bytes);
 		munmap(slab->bytes, SLAB_BYTES);
 		free(slab);
 	}

@@ -93,6 +93,19 @@ static void deregister_everywhere(void *argument)
 			deregister(&devices[i], range->registrations[i]);
 }
 
+static bool is_registered(const struct io_range *range)
+{
+	for (unsigned i = 0; range && i < DEVICES_MAX; i++)
+		if (range->registrations[i])
+			return true;
+	return false;
+}
+
+bool io_memory_is_registered(void *start)
+{
+	return is_registered(range_at(start));
+}
+
 void io_memory_remove(void *start)
 {
 	struct io_range *range = range_at(start);
@@ -101,9 +114,8 @@ void io_memory_remove(void *start)
 	pthread_rwlock_wrlock(&ranges_lock);
 	tdelete(range, &ranges, compare);
 	pthread_rwlock_unlock(&ranges_lock);
-	for (unsigned i = 0; i < DEVICES_MAX; i++)
-		if (range->registrations[i])
-			verbs_thread_run(deregister_everywhere, range);
+	if (is_registered(range))
+		verbs_thread_run(deregister_everywhere, range);
 	free(range);
 }
 

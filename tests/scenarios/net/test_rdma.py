@@ -56,14 +56,18 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     # No packet carries more than a page.
     assert packets_received() - packets >= hits + lender.count("lender.stored")
 
-    pinned, lent = lender.status()["VmPin"], lender.count("lender.bytes")
+    lent = lender.count("lender.bytes")
     assert lent > FILE_BYTES // 2
+    assert stats["gets"]["placed"] > hits // 2
+    # What the streams have registered goes when their lanes have fallen idle.
     if memory == "pinned":
-        assert abs(pinned - lent) < 4 * MIB
-        assert stats["gets"]["one_sided"] > hits // 2
+        wait_until(lambda: abs(lender.status()["VmPin"] - lent) < 4 * MIB, "only windows to be pinned")
+        lab.read(mount / "file", cap, pattern="random", ops=400)
+        assert borrower.count("gets.one_sided") > stats["gets"]["one_sided"]
     else:
-        assert pinned < 2 * MIB
+        wait_until(lambda: lender.status()["VmPin"] < 2 * MIB, "only the links to be pinned")
         assert stats["gets"]["one_sided"] == 0
+    hits = borrower.count("reads.peer_hits")
 
     load = lab.start_load(mount / "file", cap, seconds=600, block=128 * 1024)
     wait_until(lambda: borrower.count("reads.peer_hits") > hits, "more hits")
