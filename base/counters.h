@@ -14,6 +14,7 @@
 	X(reads, peer_hits, "pages", "Read by the kernel and served from a lender's RAM.") \
 	X(reads, backing, "pages", "Read by the kernel and served from the backing directory.") \
 	X(reads, direct, "pages", "Read with O_DIRECT, past the pool.") \
+	X(reads, aside, "pages", "Of streams, read from the backing directory because it is as fast as the pool.") \
 	X(reads, prefetched, "pages", "Fetched ahead of a stream, from lenders or the backing directory.") \
 	X(opens, cached, "events", "Opens of files that are read through the kernel's page cache.") \
 	X(opens, direct, "events", "Opens of files that lendfs serves past the page cache.") \

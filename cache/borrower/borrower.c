@@ -44,6 +44,8 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	borrower->random = options->seed ?: clock_now();
 	borrower->private = pool;
 	thread_init_lock(&borrower->lock);
+	borrower->started_at = borrower_now(borrower);
+	aside_init(&borrower->aside);
 	classes_init(&borrower->classes);
 	queue_init(&pool->discards, sizeof(uint64_t));
 	queue_init(&pool->sweep.drops, sizeof(uint64_t));

@@ -50,6 +50,10 @@ void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned 
 		fill_open(fills[i]);
 		volume_open_fill(borrower, fills[i]);
 	}
+	if (fills[0]->aside) {
+		pthread_mutex_unlock(&borrower->lock);
+		return;
+	}
 	private_plan(borrower, fills, count, &round);
 	pthread_mutex_unlock(&borrower->lock);
 	private_fetch(borrower, &round);
@@ -67,8 +71,10 @@ static int load_due(struct borrower *borrower, struct fill *fill)
 		int pages = due ? fill_read(fill, first, end - first, &took) : 0;
 		if (pages < 0)
 			return pages;
-		if (pages)
-			peers_note_store(borrower, (unsigned)pages, took);
+		if (!pages)
+			continue;
+		peers_note_store(borrower, (unsigned)pages, took);
+		aside_note_store(borrower, fill, (unsigned)pages, took);
 	}
 	return 0;
 }
@@ -83,8 +89,12 @@ static void put_what_was_read(struct borrower *borrower, struct fill *fill)
 /* No node waits for a lease while it holds one, so none can wait in a circle. */
 int fill_load(struct borrower *borrower, struct fill *fill)
 {
-	if (fill->state == FILL_IDLE)
+	if (fill->state == FILL_IDLE) {
+		aside_choose(borrower, fill);
+		uint64_t began = borrower_now(borrower);
 		fills_fetch(borrower, &fill, 1);
+		aside_note_fetch(borrower, fill, began);
+	}
 	int err = load_due(borrower, fill);
 	while (!err && volume_awaits(fill)) {
 		put_what_was_read(borrower, fill);

@@ -56,6 +56,7 @@ struct fill {
 	unsigned count;
 	uint8_t *pages; /* room for `count`; a last partial one is padded with zeros */
 	const struct fill_store *store; /* NULL if it will only be fetched */
+	bool stream; /* it is part of one, where throughput matters and delay does not */
 
 	enum fill_state {
 		FILL_IDLE,    /* it holds nothing */
@@ -68,6 +69,7 @@ struct fill {
 
 	/* The borrower's own. */
 	struct range_guard guard;
+	bool aside; /* it neither asks the pool nor adds to it */
 	struct shared_fill {
 		struct shared_file file;
 		fill_bits leased;  /* to this node, which is to read and put them */

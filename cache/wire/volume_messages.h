@@ -41,12 +41,14 @@ struct home_status {
 
 struct status_request {
 	uint64_t heaviest;
-	uint64_t wants_room; /* 1 if the sender has lately missed */
+	uint64_t wants_room;   /* 1 if the sender has lately missed */
+	uint64_t volume, node; /* if not 0, the sender reports that it streams from that volume */
 };
 
 struct status_reply {
 	struct home_status status;
 	uint64_t capacity, room; /* pages */
+	uint64_t shared_ns;	 /* for how long that volume counts as read by another node */
 };
 
 enum shared_flag {
@@ -121,8 +123,8 @@ struct job_copies {
 static_assert(sizeof(struct curves_request) == 16 && sizeof(struct home_curve) == 352 &&
 		      sizeof(struct job_copies) == 48,
 	      "the wire format is fixed");
-static_assert(sizeof(struct home_status) == 24 && sizeof(struct status_request) == 16 &&
-		      sizeof(struct status_reply) == 40 && sizeof(struct shared_get) == 24 &&
+static_assert(sizeof(struct home_status) == 24 && sizeof(struct status_request) == 32 &&
+		      sizeof(struct status_reply) == 48 && sizeof(struct shared_get) == 24 &&
 		      offsetof(struct shared_get_reply, salts) == 64 &&
 		      offsetof(struct shared_put, entries) == 48 &&
 		      offsetof(struct survey_request, entries) == 8,

@@ -4,7 +4,7 @@
 
 #include "fs/coherence/sharing.h"
 
-enum { PACED_PAGES = 16 };
+enum { PACED_PAGES = 16, STREAM_FILL_PAGES = 128 };
 
 static ssize_t read_store(const struct descriptor *file, void *buffer, size_t size, uint64_t offset)
 {
@@ -62,7 +62,7 @@ static void confirm(struct fill *fill)
 {
 	struct load *load = container_of(fill, struct load, fill);
 	struct file_state *state = load->handle->inode->state;
-	if (load->file && sharing_puts(state))
+	if (load->file && !fill->aside && sharing_puts(state))
 		sharing_confirm(state, load->file->fd,
 				(struct span){ fill->first * PAGE_BYTES,
 					       (fill->first + fill->count) * PAGE_BYTES });
@@ -75,6 +75,6 @@ void load_init(struct load *load, struct handle *handle, uint64_t first, unsigne
 {
 	static const struct fill_store store = { read_missing, confirm };
 	*load = (struct load){ { handle->inode->state->file, first, count, pages, &store,
-				 .state = FILL_IDLE },
+				 .stream = count >= STREAM_FILL_PAGES, .state = FILL_IDLE },
 			       .handle = handle };
 }

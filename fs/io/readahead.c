@@ -198,7 +198,7 @@ static void add_windows(struct readahead_file *file, struct read_stream *stream,
 		end -= stream->confirmed ? end % WINDOW_PAGES_LEAST : 0;
 		struct window *window = window_find(&file->set, page);
 		if (!window)
-			window = window_add(&file->set, stream,
+			window = window_add(&file->set, stream, stream->confirmed,
 					    max_u64(page * PAGE_BYTES, bytes.start),
 					    min_u64(end * PAGE_BYTES, request->file_size),
 					    page < pages_in(bytes.end));
@@ -268,7 +268,7 @@ void readahead_whole(struct readahead *readahead, struct handle *handle, uint64_
 		return;
 	/* Half of the budget is left for streams. */
 	if (readahead->loaders.pages < readahead->loaders.budget / 2 && !window_find(&file->set, 0))
-		window_add(&file->set, file, 0, file_size, true);
+		window_add(&file->set, file, false, 0, file_size, true);
 	pthread_mutex_unlock(&file->set.lock);
 }
 

@@ -129,8 +129,8 @@ static bool reserve(struct loaders *loaders, unsigned pages, bool needed)
 	return false;
 }
 
-struct window *window_add(struct window_set *set, const void *owner, uint64_t offset, uint64_t end,
-			  bool needed)
+struct window *window_add(struct window_set *set, const void *owner, bool stream, uint64_t offset,
+			  uint64_t end, bool needed)
 {
 	struct loaders *loaders = set->loaders;
 	uint64_t first = offset / PAGE_BYTES;
@@ -144,6 +144,7 @@ struct window *window_add(struct window_set *set, const void *owner, uint64_t of
 		return NULL;
 	}
 	load_init(&window->load, set->handle, first, count, window->buffer.bytes);
+	window->load.fill.stream |= stream;
 	window->set = set;
 	window->holders = needed ? 1 : 2;
 	window->owner = owner;

@@ -66,8 +66,8 @@ struct window *window_find(struct window_set *set, uint64_t page); /* or NULL */
 
 /* Adds one for the bytes from `offset` up to `end`. One that is `needed` is left for the reader to
  * load, and may overdraw the budget. NULL if there is no room. */
-struct window *window_add(struct window_set *set, const void *owner, uint64_t offset, uint64_t end,
-			  bool needed);
+struct window *window_add(struct window_set *set, const void *owner, bool stream, uint64_t offset,
+			  uint64_t end, bool needed);
 
 /* Becomes one of its readers, and lets go of the lock until it has been loaded. */
 void window_enter(struct window *window);

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "base/clock.h"
+#include "cache/borrower/core/aside.h"
 #include "cache/borrower/core/catalog.h"
 #include "cache/borrower/core/claims.h"
 #include "cache/borrower/core/classes.h"
@@ -17,6 +18,8 @@ struct borrower {
 	struct borrower_options options;
 	struct curves *curves;
 	struct event wakeups[DUTY_COUNT];
+	struct aside aside;
+	uint64_t started_at;
 
 	pthread_mutex_t lock;
 	uint64_t random;

@@ -243,7 +243,7 @@ void admit_served(struct borrower *borrower, const struct fill *fill,
 		return;
 	struct admitted_pages admit = { .guard = &fill->guard,
 					.job = request->job,
-					.verdict = request->verdict,
+					.verdict = fill->aside ? VERDICT_FILTER : request->verdict,
 					.run = request->run,
 					.uncached = request->uncached };
 	uint64_t skipped = first - fill->first;

@@ -3,6 +3,8 @@
 
 #include <math.h>
 
+#include "cache/policy/volume_readers.h"
+
 /* The link to a frozen daemon stays up, since its kernel still answers. */
 #define SILENCE_TOLERATED SECOND
 #define ASKED_EVERY (500 * MILLISECOND)
@@ -107,13 +109,16 @@ bool home_call(struct borrower *borrower, struct rpc_call *call, uint64_t timeou
 	return call_home(borrower, call, timeout, 0, &(uint64_t){ 0 });
 }
 
-bool home_ask_status(struct borrower *borrower, unsigned peer_id, struct status_reply *reply)
+static bool ask_status(struct borrower *borrower, unsigned peer_id, bool reports,
+		       struct status_reply *reply)
 {
 	const struct volume *volume = borrower->volume;
 	pthread_mutex_lock(&borrower->lock);
 	struct status_request request = {
 		.heaviest = volume->rendezvous.heaviest,
 		.wants_room = borrower_now(borrower) < volume->wants_room_until,
+		.volume = reports ? volume->id : 0,
+		.node = rendezvous_id(borrower->options.name),
 	};
 	uint64_t timeout = max_u64(peers_timeout(borrower), LINK_WAIT), session;
 	pthread_mutex_unlock(&borrower->lock);
@@ -129,6 +134,11 @@ bool home_ask_status(struct borrower *borrower, unsigned peer_id, struct status_
 	home_heard(borrower, peer_id, session, &reply->status);
 	pthread_mutex_unlock(&borrower->lock);
 	return true;
+}
+
+bool home_ask_status(struct borrower *borrower, unsigned peer_id, struct status_reply *reply)
+{
+	return ask_status(borrower, peer_id, false, reply);
 }
 
 /* Finds the next thing that stands between the peer and its use; false if there is none. */
@@ -279,16 +289,29 @@ static unsigned list_absent(struct borrower *borrower, uint64_t now, unsigned *p
 	return count;
 }
 
+/* All nodes report to the same home, and so hear of each other even if they ask none for pages. */
+static void report_streaming(struct borrower *borrower, uint64_t now)
+{
+	struct rendezvous_ranking found =
+		homes_find(borrower, extent_of_name(borrower->volume->id), 1, now + LINK_WAIT);
+	struct status_reply reply;
+	if (found.count && ask_status(borrower, found.peer_ids[0], true, &reply))
+		aside_note_shared(borrower, min_u64(reply.shared_ns, VOLUME_SHARED_FOR));
+}
+
 void homes_maintain(struct borrower *borrower, uint64_t now)
 {
 	unsigned absent[ASKED_AT_ONCE], count = 0;
 	pthread_mutex_lock(&borrower->lock);
-	if (borrower->volume && borrower->volume->used) {
+	bool used = borrower->volume && borrower->volume->used;
+	if (used) {
 		homes_follow(borrower);
 		borrower->volume->recent_span = peers_volume_pages(borrower) / 2;
 		count = list_absent(borrower, now, absent);
 	}
 	pthread_mutex_unlock(&borrower->lock);
+	if (used && aside_take_report(borrower))
+		report_streaming(borrower, now);
 	for (unsigned i = 0; i < count; i++)
 		if (!home_ask_status(borrower, absent[i], &(struct status_reply){ 0 }))
 			return;

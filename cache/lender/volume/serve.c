@@ -69,6 +69,9 @@ int lender_serve_status(struct request_ctx *ctx)
 		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
 	struct status_reply head = { .status = status_of(shared, asked.heaviest, ctx->now),
 				     .capacity = lender_capacity(shared->lender) };
+	if (asked.volume)
+		head.shared_ns =
+			volume_readers_report(&shared->readers, asked.volume, asked.node, ctx->now);
 	uint64_t taken = 0;
 	list_for_each (at, &ctx->lender->tenants)
 		taken += container_of(at, struct tenant, link)->pages;

@@ -8,6 +8,7 @@
 #include "cache/policy/hot_extents.h"
 #include "cache/policy/lease.h"
 #include "cache/policy/sync_scan.h"
+#include "cache/policy/volume_readers.h"
 #include "cache/wire/volume_messages.h"
 
 enum { FILLER_BITS = 12 };
@@ -40,6 +41,7 @@ struct shared_index {
 	} * stream_ghosts;
 	size_t stream_ghost_count;
 	struct sync_scan sync_scan;
+	struct volume_readers readers;
 };
 
 int shared_index_create(struct lender *lender);		/* sets lender->shared; 0 or -ENOMEM */
