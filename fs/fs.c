@@ -33,9 +33,9 @@ enum { MEMORY_FOR_EACH_LISTED_INODE = 4096 };
 /* A thread that is stuck in a read keeps some 200 KiB. The spare ones are for requests that are
  * never made to wait. */
 enum {
-	MEMORY_FOR_EACH_THREAD = 1 << 20,
+	MEMORY_FOR_EACH_THREAD = 256 << 10,
 	THREADS_LEAST = 192,
-	THREADS_MOST = 1024,
+	THREADS_MOST = 4096,
 	THREADS_SPARE = 64
 };
 

@@ -22,7 +22,7 @@
 #include "fs/request/batch.h"
 #include "fs/request/dispatch.h"
 
-enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4 };
+enum { IDLE_KEPT = 2, IDLE_MILLISECONDS = 5000, BACKLOG_CHECK_EVERY = 4, GROWTH_SHARE = 4 };
 enum { EVENT_DEVICE, EVENT_OTHER };
 
 #define SLOW_NS (250 * MICROSECOND)
@@ -32,7 +32,7 @@ enum { EVENT_DEVICE, EVENT_OTHER };
 struct loop_thread {
 	struct loop *loop;
 	pthread_t id;
-	enum { THREAD_NONE, THREAD_RUNNING, THREAD_DONE } state; /* under the loop's lock */
+	_Atomic enum { THREAD_NONE, THREAD_RUNNING, THREAD_DONE } state;
 	atomic_bool polling;
 	uint64_t began_at;		     /* of a request that may block unannounced; else 0 */
 	atomic_uint_least64_t at_risk_since; /* the same, if it still counts as polling */
@@ -289,6 +289,13 @@ static bool sleep_until_needed(struct loop_thread *thread)
 	}
 }
 
+static void count_idle(struct loop *loop, int change)
+{
+	pthread_mutex_lock(&loop->lock);
+	loop->idle += change;
+	pthread_mutex_unlock(&loop->lock);
+}
+
 static void *work(void *argument)
 {
 	struct loop_thread *thread = argument;
@@ -298,9 +305,7 @@ static void *work(void *argument)
 	while (sleep_until_needed(thread) && !loop->stopping) {
 		while (!loop->stopping && serve_next(thread)) {
 		}
-		pthread_mutex_lock(&loop->lock);
-		loop->idle++;
-		pthread_mutex_unlock(&loop->lock);
+		count_idle(loop, 1);
 		stop_polling(thread);
 	}
 	free(thread->buffer.mem);
@@ -308,47 +313,54 @@ static void *work(void *argument)
 	thread->buffer = (struct fuse_buf){ 0 };
 	thread->batch = NULL;
 
-	pthread_mutex_lock(&loop->lock);
 	thread->state = THREAD_DONE;
-	pthread_mutex_unlock(&loop->lock);
 	event_signal(&loop->manager_wakeup);
 	return NULL;
 }
 
-/* Joins those who have left, and keeps one idle. Only the manager calls it, once that runs. */
-static int adjust_threads(struct loop *loop)
+/* Joins those who have left, and returns how many are still running. */
+static unsigned join_threads(struct loop *loop)
 {
-	struct loop_thread *vacant = NULL;
+	unsigned running = 0;
 	bool any_left = false;
-	pthread_mutex_lock(&loop->lock);
 	for_each_thread (at, loop) {
 		if (at->state == THREAD_DONE) {
 			pthread_join(at->id, NULL);
 			at->state = THREAD_NONE;
 			any_left = true;
 		}
-		if (at->state == THREAD_NONE && !vacant && !loop->idle)
-			vacant = at;
+		running += at->state == THREAD_RUNNING;
 	}
-	if (!vacant && !loop->idle && loop->threads_used < loop->threads_most)
-		vacant = &loop->threads[loop->threads_used++];
-	if (vacant) {
-		vacant->loop = loop;
-		vacant->state = THREAD_RUNNING;
-		loop->idle++;
-	}
-	pthread_mutex_unlock(&loop->lock);
-
 	if (any_left)
 		malloc_trim(0); /* or the heap would keep their buffers */
-	int err = vacant ? thread_start(&vacant->id, "fuse", work, vacant) : 0;
-	if (err) {
-		pthread_mutex_lock(&loop->lock);
-		vacant->state = THREAD_NONE;
-		loop->idle--;
-		pthread_mutex_unlock(&loop->lock);
+	return running;
+}
+
+/* Keeps one idle. The more are busy, the more it starts at once, since it has to compete with them
+ * for a processor. Only the manager calls it, once that runs. */
+static int adjust_threads(struct loop *loop)
+{
+	unsigned wanted = 1 + join_threads(loop) / GROWTH_SHARE;
+	pthread_mutex_lock(&loop->lock);
+	wanted = loop->idle ? 0 : wanted;
+	pthread_mutex_unlock(&loop->lock);
+	for (unsigned i = 0; wanted && i < loop->threads_most; i++) {
+		struct loop_thread *thread = &loop->threads[i];
+		if (thread->state != THREAD_NONE)
+			continue;
+		thread->loop = loop;
+		thread->state = THREAD_RUNNING;
+		loop->threads_used = (unsigned)max_u64(loop->threads_used, i + 1);
+		count_idle(loop, 1);
+		int err = thread_start(&thread->id, "fuse", work, thread);
+		if (err) {
+			thread->state = THREAD_NONE;
+			count_idle(loop, -1);
+			return err;
+		}
+		wanted--;
 	}
-	return err;
+	return 0;
 }
 
 /* Returns when to look again. */
@@ -441,13 +453,9 @@ void loop_stop(struct loop *loop)
 		return;
 	end_session(loop);
 	worker_stop(&loop->manager);
-	for_each_thread (at, loop) {
-		pthread_mutex_lock(&loop->lock);
-		bool exists = at->state != THREAD_NONE;
-		pthread_mutex_unlock(&loop->lock);
-		if (exists)
+	for_each_thread (at, loop)
+		if (at->state != THREAD_NONE)
 			pthread_join(at->id, NULL);
-	}
 	if (loop->epoll >= 0)
 		close(loop->epoll);
 	if (loop->ended >= 0)
