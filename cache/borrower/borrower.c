@@ -45,7 +45,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	borrower->private = pool;
 	thread_init_lock(&borrower->lock);
 	borrower->started_at = borrower_now(borrower);
-	aside_init(&borrower->aside);
+	aside_init(&borrower->aside, options->processors ?: thread_processors());
 	classes_init(&borrower->classes);
 	queue_init(&pool->discards, sizeof(uint64_t));
 	queue_init(&pool->sweep.drops, sizeof(uint64_t));

@@ -33,10 +33,11 @@ struct borrower_options {
 	uint64_t ram_bytes;    /* the node's */
 	struct counters *counters;
 
-	/* For simulations. Left at zero, they are the real clock and a random seed. */
+	/* For simulations. Left at zero, they are the real ones, and a random seed. */
 	uint64_t (*now)(void);
 	void (*sleep)(uint64_t ns);
 	uint64_t seed;
+	unsigned processors;
 };
 
 struct borrower;

@@ -186,6 +186,7 @@ static void mount(struct node *node, unsigned listed)
 		.counters = &node->counters,
 		.now = fibers_now,
 		.sleep = fiber_sleep,
+		.processors = 8,
 		.seed = random_next(&cluster.random) | 1,
 	};
 	struct error why;

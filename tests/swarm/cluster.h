@@ -28,6 +28,7 @@ struct cluster {
 	unsigned count;
 	uint64_t random;
 	uint64_t store_pages, store_busy_until;
+	bool store_is_fast; /* faster than the pool */
 	uint64_t longest_load;
 	void (*work)(struct node *node);
 	unsigned working; /* fibers of each_node() */
@@ -57,6 +58,7 @@ struct swarm_file {
 	struct node *node;
 	struct cached_file *cached;
 	uint64_t number, pages;
+	bool streamed;
 };
 
 struct swarm_file file_open(struct node *node, uint64_t number, uint64_t pages);

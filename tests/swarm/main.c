@@ -6,6 +6,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "cache/borrower/advice.h"
 #include "cache/borrower/volume/volume.h"
 #include "cache/lender/volume/drain_shared.h"
 #include "tests/sim/fibers.h"
@@ -458,6 +459,54 @@ static void stuck(unsigned nodes)
 	report("drain_ms", (double)(fibers_now() - began) / (double)MILLISECOND);
 }
 
+/* Returns the part of the file that was put. */
+static double stream_file(struct node *node, uint64_t number, uint64_t bytes)
+{
+	uint64_t put = sum_of(COUNTER_puts_sent);
+	struct swarm_file file = file_open(node, number, bytes / PAGE_BYTES);
+	file.streamed = true;
+	for (uint64_t page = 0; page < file.pages; page += WINDOW)
+		file_read(&file, page, WINDOW);
+	file_close(&file);
+	return (double)(sum_of(COUNTER_puts_sent) - put) / (double)file.pages;
+}
+
+static bool pool_helps(struct node *node)
+{
+	struct swarm_file file = file_open(node, 0, COLD_PAGES);
+	bool helps = borrower_advise(node->borrower, file.cached, (struct job){ 0 }).pool_helps;
+	file_close(&file);
+	return helps;
+}
+
+/* The store is faster than the pool, and one node reads it, or several. */
+static void aside(unsigned nodes)
+{
+	cluster_create(nodes, nodes, 16 * MIB, 1);
+	struct node *first = cluster.nodes, *second = first + 1;
+	cluster.store_is_fast = true;
+	stream_file(first, 1, 256 * MIB);
+	report("put_alone", stream_file(first, 2, 64 * MIB));
+	report("helps_alone", pool_helps(first));
+
+	stream_file(second, 3, 256 * MIB);
+	report("put_by_the_next_node", stream_file(second, 4, 8 * MIB));
+
+	fiber_sleep(400 * SECOND);
+	report("helps_much_later", pool_helps(first) + pool_helps(second));
+	fiber_sleep(SECOND);
+	pool_helps(first);
+	pool_helps(second);
+	fiber_sleep(SECOND);
+	report("helps_once_both_open_files", pool_helps(first) + pool_helps(second));
+
+	fiber_sleep(400 * SECOND);
+	cluster.store_is_fast = false;
+	stream_file(first, 5, 96 * MIB);
+	report("helps_once_the_store_slows", pool_helps(first));
+	report("put_then", stream_file(first, 6, 8 * MIB));
+}
+
 static const struct story {
 	const char *name;
 	void (*tell)(unsigned nodes);
@@ -465,7 +514,7 @@ static const struct story {
 		{ "churn", churn },	{ "kill", kill_one },	  { "views", views },
 		{ "trouble", trouble }, { "hot", hot },		  { "full", full },
 		{ "streams", streams }, { "needy", needy },	  { "stuck", stuck },
-		{ "packed", packed } };
+		{ "packed", packed },	{ "aside", aside } };
 
 struct order {
 	const struct story *story;

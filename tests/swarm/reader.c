@@ -10,6 +10,7 @@
 /* The store answers in a millisecond, and gives 1 GB/s between all of its clients. */
 #define STORE_LATENCY MILLISECOND
 #define STORE_PAGE_TIME (4 * MICROSECOND)
+enum { FAST_STORE_TIMES = 40 };
 
 struct swarm_load {
 	struct fill fill;
@@ -29,7 +30,7 @@ struct swarm_file file_open(struct node *node, uint64_t number, uint64_t pages)
 	struct file_key key = { .inode = number };
 	struct file_stamp stamp = { .size = pages * PAGE_BYTES };
 	struct swarm_file file = { node, borrower_attach(node->borrower, &key, &stamp, 1 + number),
-				   number, pages };
+				   number, pages, false };
 	if (!borrower_share(node->borrower, file.cached, &key, sizeof(key), stamp.size, true))
 		errx(1, "a file cannot be shared");
 	return file;
@@ -48,21 +49,23 @@ static ssize_t read_store(struct fill *fill, void *buffer, size_t bytes, uint64_
 	uint64_t now = fibers_now(), pages = bytes / PAGE_BYTES;
 	for (uint64_t i = 0; i < pages; i++)
 		render(file, offset / PAGE_BYTES + i, (uint64_t *)buffer + i * PAGE_BYTES / 8);
+	uint64_t speed = cluster.store_is_fast ? FAST_STORE_TIMES : 1;
 	cluster.store_pages += pages;
-	cluster.store_busy_until = max_u64(cluster.store_busy_until, now) + pages * STORE_PAGE_TIME;
-	*took = cluster.store_busy_until - now + STORE_LATENCY;
+	cluster.store_busy_until =
+		max_u64(cluster.store_busy_until, now) + pages * STORE_PAGE_TIME / speed;
+	*took = cluster.store_busy_until - now + STORE_LATENCY / speed;
 	fiber_sleep(*took);
 	return (ssize_t)bytes;
 }
 
-static void fetch(const struct swarm_file *file, struct swarm_load *load, uint64_t first,
-		  unsigned count)
+static void prepare(const struct swarm_file *file, struct swarm_load *load, uint64_t first,
+		    unsigned count)
 {
 	static const struct fill_store store = { .read = read_store };
 	load->file = file;
-	load->fill = (struct fill){ file->cached, first, count, (uint8_t *)load->pages,
-				    .store = &store };
-	fills_fetch(file->node->borrower, &(struct fill *){ &load->fill }, 1);
+	load->fill =
+		(struct fill){ file->cached,	       first,		count,
+			       (uint8_t *)load->pages, .store = &store, .stream = file->streamed };
 }
 
 void file_read(const struct swarm_file *file, uint64_t first, unsigned count)
@@ -70,7 +73,7 @@ void file_read(const struct swarm_file *file, uint64_t first, unsigned count)
 	struct borrower *borrower = file->node->borrower;
 	uint64_t began = fibers_now();
 	struct swarm_load load;
-	fetch(file, &load, first, count);
+	prepare(file, &load, first, count);
 	fill_load(borrower, &load.fill);
 	cluster.longest_load = max_u64(cluster.longest_load, fibers_now() - began);
 
@@ -86,6 +89,7 @@ void file_read(const struct swarm_file *file, uint64_t first, unsigned count)
 void file_abandon_read(const struct swarm_file *file, uint64_t first, unsigned count)
 {
 	struct swarm_load load;
-	fetch(file, &load, first, count);
+	prepare(file, &load, first, count);
+	fills_fetch(file->node->borrower, &(struct fill *){ &load.fill }, 1);
 	fill_end(file->node->borrower, &load.fill);
 }

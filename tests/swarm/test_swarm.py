@@ -81,3 +81,10 @@ def test_homes_with_no_memory_to_lend_are_passed_over_until_they_have_some():
 def test_a_drain_with_nowhere_to_go_offers_each_extent_once():
     figures = swarm("stuck", 4)
     assert figures["left"] == 1 and figures["drain_ms"] < 10
+
+
+def test_streams_pass_the_pool_by_while_the_store_is_faster_and_no_other_node_reads_it():
+    assert swarm("aside", 3) == {
+        "put_alone": pytest.approx(0, abs=1 / 16), "helps_alone": 0, "put_by_the_next_node": 1,
+        "helps_much_later": 0, "helps_once_both_open_files": 2,
+        "helps_once_the_store_slows": 1, "put_then": 1}

@@ -4,10 +4,10 @@
 #define REPORT_EVERY (100 * MILLISECOND)
 #define REPORT_SHARED_EVERY (5 * SECOND)
 
-void aside_init(struct aside *aside)
+void aside_init(struct aside *aside, unsigned processors)
 {
 	thread_init_lock(&aside->lock);
-	step_aside_init(&aside->policy, thread_processors());
+	step_aside_init(&aside->policy, processors);
 }
 
 static void note_streaming(struct borrower *borrower, uint64_t now)

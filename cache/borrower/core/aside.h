@@ -15,7 +15,7 @@ struct aside {
 	bool report_due;
 };
 
-void aside_init(struct aside *aside);
+void aside_init(struct aside *aside, unsigned processors);
 
 /* Each does nothing unless the fill is a stream's. The first sets `fill->aside`. */
 void aside_choose(struct borrower *borrower, struct fill *fill);

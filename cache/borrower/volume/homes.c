@@ -118,7 +118,7 @@ static bool ask_status(struct borrower *borrower, unsigned peer_id, bool reports
 		.heaviest = volume->rendezvous.heaviest,
 		.wants_room = borrower_now(borrower) < volume->wants_room_until,
 		.volume = reports ? volume->id : 0,
-		.node = rendezvous_id(borrower->options.name),
+		.node = rendezvous_id(borrower->options.name ?: ""),
 	};
 	uint64_t timeout = max_u64(peers_timeout(borrower), LINK_WAIT), session;
 	pthread_mutex_unlock(&borrower->lock);
