@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/util.h"
+
 enum { BLOCK_BYTES = 4096 };
 
 static char **block_at(const struct queue *queue, size_t index)
@@ -50,6 +52,22 @@ bool queue_push(struct queue *queue, const void *item)
 	}
 	memcpy(queue_at(queue, queue->length++), item, queue->item_bytes);
 	return true;
+}
+
+size_t queue_push_all(struct queue *queue, const void *items, size_t count)
+{
+	size_t size = queue->item_bytes, done = 0;
+	while (done < count && queue_push(queue, (const char *)items + done * size)) {
+		size_t room = queue->block_count * BLOCK_BYTES / size - queue->head - queue->length;
+		done++;
+		size_t more = min_u64(room, count - done);
+		if (more)
+			memcpy(queue_at(queue, queue->length), (const char *)items + done * size,
+			       more * size);
+		queue->length += more;
+		done += more;
+	}
+	return done;
 }
 
 void *queue_at(const struct queue *queue, size_t index)

@@ -20,5 +20,8 @@ bool queue_push(struct queue *queue, const void *item);	 /* false without memory
 void *queue_at(const struct queue *queue, size_t index); /* 0 is the oldest */
 void queue_pop(struct queue *queue);
 
+/* Pushes an array of items, and returns how many there was memory for. */
+size_t queue_push_all(struct queue *queue, const void *items, size_t count);
+
 /* Pops up to `most` items into an array, and returns how many. */
 size_t queue_take(struct queue *queue, void *items, size_t most);

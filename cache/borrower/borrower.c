@@ -11,18 +11,17 @@
 static void free_borrower(struct borrower *borrower)
 {
 	struct private_pool *pool = borrower->private;
-	queue_clear(&pool->discards);
 	queue_clear(&pool->sweep.drops);
 	queue_clear(&pool->moved.misfiled);
 	queue_clear(&pool->moved.packed);
 	seal_destroy(pool->seal);
-	free(pool->puts.state);
+	puts_destroy(&pool->puts);
 	free(pool);
 	volume_destroy(borrower->volume);
 	queue_clear(&borrower->classes.moved_files);
 	peers_destroy(borrower);
 	jobs_destroy(&borrower->jobs);
-	catalog_destroy(&borrower->catalog);
+	shards_destroy(&borrower->shards);
 	curves_destroy(borrower->curves);
 	pthread_mutex_destroy(&borrower->lock);
 	free(borrower);
@@ -47,15 +46,15 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	borrower->started_at = borrower_now(borrower);
 	aside_init(&borrower->aside, options->processors ?: thread_processors());
 	classes_init(&borrower->classes);
-	queue_init(&pool->discards, sizeof(uint64_t));
 	queue_init(&pool->sweep.drops, sizeof(uint64_t));
 	queue_init(&pool->moved.misfiled, sizeof(struct page_ref));
 	queue_init(&pool->moved.packed, sizeof(struct page_ref));
 
 	pool->seal = seal_create(options->encrypt, options->seed);
 	borrower->curves = curves_create(borrower->options.now);
-	if (!pool->seal || !borrower->curves || puts_init(&pool->puts) ||
-	    catalog_init(&borrower->catalog, options->memory_bytes) || peers_init(borrower)) {
+	if (!pool->seal || !borrower->curves || puts_init(borrower) ||
+	    shards_init(&borrower->shards, options->processors, options->memory_bytes) ||
+	    peers_init(borrower)) {
 		free_borrower(borrower);
 		return error_set(
 			why, -ENOMEM,
@@ -102,9 +101,15 @@ struct event *borrower_wakeup(struct borrower *borrower, enum borrower_duty duty
 	return &borrower->wakeups[duty];
 }
 
+unsigned borrower_senders(const struct borrower *borrower)
+{
+	return (unsigned)clamp_u64(borrower->options.processors / 4, BORROWER_SENDERS_LEAST,
+				   BORROWER_SENDERS_MOST);
+}
+
 uint64_t borrower_send(struct borrower *borrower, unsigned sender)
 {
-	return puts_send(borrower, sender, quota_tell);
+	return exchange_send(borrower, sender, quota_tell);
 }
 
 uint64_t borrower_maintain(struct borrower *borrower)
@@ -114,12 +119,12 @@ uint64_t borrower_maintain(struct borrower *borrower)
 	homes_maintain(borrower, now);
 	uint64_t due = min_u64(now + SECOND, move_leaving_pages(borrower, now));
 	due = min_u64(due, move_refiled_pages(borrower, now));
-
-	pthread_mutex_lock(&borrower->lock);
-	due = min_u64(due, peers_maintain(borrower, now));
 	if (sweep_discarded_files(borrower))
 		due = min_u64(due, now + RETRY_AFTER);
 	due = min_u64(due, claims_tidy(borrower, now));
+
+	pthread_mutex_lock(&borrower->lock);
+	due = min_u64(due, peers_maintain(borrower, now));
 	due = min_u64(due, sweep_tidy(borrower, now));
 	classes_report_minimums(borrower, now);
 	pthread_mutex_unlock(&borrower->lock);

@@ -31,6 +31,7 @@ struct borrower_options {
 	const char *volume;    /* NULL for none */
 	uint64_t memory_bytes; /* the most that the catalog may take */
 	uint64_t ram_bytes;    /* the node's */
+	unsigned processors;
 	struct counters *counters;
 
 	/* For simulations. Left at zero, they are the real ones, and a random seed. */
@@ -96,7 +97,8 @@ struct range_guard {
 	struct list link;
 	struct cached_file *file;
 	uint64_t first, end; /* pages */
-	bool changes, invalidated;
+	bool changes;
+	atomic_bool invalidated;
 };
 
 /* ---- Changes ---- */
@@ -153,11 +155,13 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
  * for its wakeup. cache/borrower/threads.h runs all but the capture. */
 
 enum borrower_duty { DUTY_SEND, DUTY_MAINTAIN, DUTY_COPIES, DUTY_CAPTURE, DUTY_COUNT };
-enum { BORROWER_SENDERS = 2 };
+enum { BORROWER_SENDERS_LEAST = 2, BORROWER_SENDERS_MOST = 16 };
+
+unsigned borrower_senders(const struct borrower *borrower);
 
 struct event *borrower_wakeup(struct borrower *borrower, enum borrower_duty duty);
 
-/* Sends a batch of puts. `sender` is below BORROWER_SENDERS, and has one thread. */
+/* Sends a batch of puts. `sender` is below borrower_senders, and has one thread. */
 uint64_t borrower_send(struct borrower *borrower, unsigned sender);
 
 /* Follows links, probes slow peers, moves pages off shrinking lenders and tidies. One thread. */

@@ -15,11 +15,11 @@ void borrower_change_begin(struct borrower *borrower, struct range_guard *guard,
 	uint64_t first = offset / PAGE_BYTES;
 	uint64_t end = pages_in(length >= UINT64_MAX - offset ? UINT64_MAX : offset + length);
 	entry_visitor *visit = end - first > FILL_PAGES_MAX + 1 ? entry_abandon : entry_forget;
-	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
 	range_guard_open(guard, file, first, end, true);
 	volume_unshare(file);
-	first = catalog_visit(&borrower->catalog, file, first, end, visit, borrower);
-	pthread_mutex_unlock(&borrower->lock);
+	first = catalog_visit(catalog, file, first, end, visit, borrower);
+	catalog_unlock(catalog);
 	/* The guard keeps reads off the range, so others can have the lock meanwhile. */
 	entries_visit(borrower, file, first, end, visit, borrower);
 }
@@ -43,8 +43,8 @@ void borrower_invalidate(struct borrower *borrower, struct cached_file *file, ui
 static void discard_now(struct borrower *borrower, struct cached_file *file)
 {
 	for (uint64_t first = 0; first < INDEX_LIMIT;)
-		first = catalog_visit(&borrower->catalog, file, first, INDEX_LIMIT, entry_abandon,
-				      borrower);
+		first = catalog_visit(catalog_of(borrower, page_name(file, 0)), file, first,
+				      INDEX_LIMIT, entry_abandon, borrower);
 }
 
 /* Attaching and detaching hold up the mount's table of inodes, so the pages of a large file are
@@ -52,10 +52,10 @@ static void discard_now(struct borrower *borrower, struct cached_file *file)
 static bool discard_later(struct borrower *borrower, struct cached_file *file)
 {
 	uint64_t name = page_name(file, 0);
-	if (file->block_count <= BLOCKS_DISCARDED_AT_ONCE ||
-	    !queue_push(&borrower->private->discards, &name))
+	struct shard *shard = shard_of(&borrower->shards, name);
+	if (file->block_count <= BLOCKS_DISCARDED_AT_ONCE || !queue_push(&shard->discards, &name))
 		return false;
-	catalog_retire_file(&borrower->catalog, file);
+	catalog_retire_file(&shard->catalog, file);
 	borrower_wake(borrower, DUTY_MAINTAIN);
 	return true;
 }
@@ -63,20 +63,21 @@ static bool discard_later(struct borrower *borrower, struct cached_file *file)
 struct cached_file *borrower_attach(struct borrower *borrower, const struct file_key *key,
 				    const struct file_stamp *stamp, uint64_t node)
 {
-	pthread_mutex_lock(&borrower->lock);
-	struct cached_file *file = catalog_file(&borrower->catalog, key);
+	struct shards *shards = &borrower->shards;
+	struct catalog *catalog = shard_lock(&shards->at[catalog_shard_for(&shards->budget, key)]);
+	struct cached_file *file = catalog_file(catalog, key);
 	if (file && file->node)
 		file = NULL;
 	bool outdated = file && memcmp(&file->stamp, stamp, sizeof(*stamp)) != 0;
 	if (outdated && discard_later(borrower, file))
-		file = catalog_file(&borrower->catalog, key);
+		file = catalog_file(catalog, key);
 	if (file) {
 		file->node = node;
 		file->pages = pages_in(stamp->size);
 		if (outdated)
 			discard_now(borrower, file);
 	}
-	pthread_mutex_unlock(&borrower->lock);
+	catalog_unlock(catalog);
 	return file;
 }
 
@@ -97,7 +98,7 @@ void borrower_detach(struct borrower *borrower, struct cached_file *file,
 {
 	if (!file)
 		return;
-	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
 	assert(list_empty(&file->guards));
 	if (stamp)
 		file->stamp = *stamp;
@@ -105,6 +106,6 @@ void borrower_detach(struct borrower *borrower, struct cached_file *file,
 		discard_now(borrower, file);
 	file->node = 0;
 	volume_unshare(file);
-	catalog_prune_file(&borrower->catalog, file);
-	pthread_mutex_unlock(&borrower->lock);
+	catalog_prune_file(catalog, file);
+	catalog_unlock(catalog);
 }

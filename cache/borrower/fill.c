@@ -15,15 +15,16 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file,
 					.count = request->count,
 					.file_pages = pages_in(request->file_size),
 					.uncached = request->uncached };
-	struct stream_verdict seen;
+	const struct stream_verdict seen = filter_observe(borrower, file, &access);
 	pthread_mutex_lock(&borrower->lock);
-	request->verdict = filter_judge(borrower, file, &access, &seen);
+	request->verdict = filter_judge(borrower, file, &seen, request->uncached);
 	request->usage = filter_usage(borrower, file, &access, &seen);
 	volume_note_read(borrower, file, request->count);
 	uint64_t now = borrower_now(borrower);
 	job_note_read(borrower, request, access.name, now);
 	time_saved_note_reader(&borrower->peers.time_saved, request->thread, now);
 	pthread_mutex_unlock(&borrower->lock);
+	filter_apply(borrower, file, &access, &seen, request->verdict);
 	request->stream = seen.kind == RUN_STREAM ? seen.start : 0;
 	request->run = seen.began_at;
 }
@@ -33,11 +34,9 @@ enum expectation borrower_expects(struct borrower *borrower, const struct cached
 {
 	if (!file || first + count > INDEX_LIMIT)
 		return EXPECT_MISS;
-	pthread_mutex_lock(&borrower->lock);
 	bool shared = file_is_in_volume(file);
 	bool prompt = shared ? volume_has(borrower, file, first)
 			     : private_has(borrower, file, first, count);
-	pthread_mutex_unlock(&borrower->lock);
 	return prompt ? EXPECT_PROMPT_HIT : shared ? EXPECT_WORTH_ASKING : EXPECT_MISS;
 }
 
@@ -45,17 +44,20 @@ enum expectation borrower_expects(struct borrower *borrower, const struct cached
 void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned count)
 {
 	struct private_round round;
-	pthread_mutex_lock(&borrower->lock);
+	round.listed_count = 0;
 	for (unsigned i = 0; i < count; i++) {
-		fill_open(fills[i]);
-		volume_open_fill(borrower, fills[i]);
+		struct fill *fill = fills[i];
+		struct catalog *catalog =
+			fill->file ? catalog_lock_file(borrower, fill->file) : NULL;
+		fill_open(fill);
+		if (!catalog)
+			continue;
+		volume_open_fill(borrower, fill);
+		private_look_up(borrower, fill, &round);
+		catalog_unlock(catalog);
 	}
-	if (fills[0]->aside) {
-		pthread_mutex_unlock(&borrower->lock);
+	if (fills[0]->aside)
 		return;
-	}
-	private_plan(borrower, fills, count, &round);
-	pthread_mutex_unlock(&borrower->lock);
 	private_fetch(borrower, &round);
 	volume_fetch(borrower, fills, count);
 }
@@ -125,10 +127,8 @@ void fill_end(struct borrower *borrower, struct fill *fill)
 
 bool fill_is_current(struct borrower *borrower, const struct fill *fill)
 {
-	pthread_mutex_lock(&borrower->lock);
-	bool current = fill->guard.file && !fill->guard.invalidated;
-	pthread_mutex_unlock(&borrower->lock);
-	return current;
+	(void)borrower;
+	return fill->guard.file && !fill->guard.invalidated;
 }
 
 void fill_served(struct borrower *borrower, const struct fill *fill,

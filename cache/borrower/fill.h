@@ -1,7 +1,7 @@
 /* cache/borrower/fill.h: reading through the pool. A fill is a run of a file's pages on its way to
  * the kernel. The usual life of one is fill_load, fill_served, fill_end.
  * Threads: any, and a fill is one thread's while its state changes. Fetching, loading and
- * publishing wait for peers. */
+ * publishing wait for peers, and serving an uncached read may wait briefly for put buffers. */
 #pragma once
 
 #include "cache/borrower/borrower.h"

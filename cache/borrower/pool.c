@@ -87,9 +87,7 @@ bool pool_accepts(struct borrower *borrower, const struct cached_file *file)
 int pool_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming)
 {
 	assert(fill->count <= EXTENT_PAGES);
-	pthread_mutex_lock(&borrower->lock);
 	bool shared = file_is_in_volume(fill->file);
-	pthread_mutex_unlock(&borrower->lock);
 
 	int err = 0;
 	if (fill->first + fill->count > INDEX_LIMIT)
@@ -143,7 +141,7 @@ bool pool_time_hit(struct borrower *borrower, struct cached_file *file, uint64_t
 	struct seal *seal = borrower->private->seal;
 	uint64_t hash = seal_hash(seal, bytes);
 	struct page_seal page_seal;
-	bool sound = seal_page(seal, 1, bytes, &page_seal);
+	bool sound = seal_page(seal, 1, hash, bytes, bytes, &page_seal);
 	began = clock_now();
 	sound = sound && seal_open(seal, 1, hash, &page_seal, bytes);
 	out->open_ns = clock_now() - began;

@@ -191,10 +191,11 @@ static void take_answer(struct borrower *borrower, struct peer *peer, const stru
 		quota->classes[told->request.statements[i].number].status = told->reply.statuses[i];
 	for (unsigned i = 0; i < quota->class_count; i++) {
 		struct class_state *class = &borrower->classes.all[i];
-		class->volume_pages = 0;
+		uint64_t pages = 0;
 		if (class->rule.name[0] && told->request.head.volume)
 			for_each_peer (home, borrower)
-				class->volume_pages += quota_status_at(home, i).volume_pages;
+				pages += quota_status_at(home, i).volume_pages;
+		class->volume_pages = pages;
 	}
 	if (borrower->classes.ruled)
 		classes_weigh_minimums(borrower);

@@ -38,9 +38,8 @@ struct borrower_report borrower_report(struct borrower *borrower)
 {
 	pthread_mutex_lock(&borrower->lock);
 	struct borrower_report report = {
-		.tracked_pages = borrower->catalog.entries,
-		.files = borrower->catalog.files_by_key.count,
-		.catalog_bytes = borrower->catalog.bytes,
+		.tracked_pages = shards_entries(&borrower->shards),
+		.catalog_bytes = borrower->shards.budget.bytes,
 		.backing_latency_ns = backing_speed_latency(&borrower->peers.store),
 		.jobs = borrower->jobs.count,
 		.volume_pages = peers_volume_pages(borrower),
@@ -55,6 +54,11 @@ struct borrower_report borrower_report(struct borrower *borrower)
 		report.catalog_bytes += capture->order.length * sizeof(uint64_t);
 	}
 	pthread_mutex_unlock(&borrower->lock);
+	for (unsigned i = 0; i < borrower->shards.count; i++) {
+		struct catalog *catalog = shard_lock(&borrower->shards.at[i]);
+		report.files += catalog->files_by_key.count;
+		catalog_unlock(catalog);
+	}
 	return report;
 }
 

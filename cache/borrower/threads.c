@@ -5,7 +5,7 @@
 
 #include "base/worker.h"
 
-enum { MAINTAINER = BORROWER_SENDERS, REPORTER, THREADS };
+enum { MAINTAINER, REPORTER, FIRST_SENDER, THREADS = FIRST_SENDER + BORROWER_SENDERS_MOST };
 
 struct borrower_threads {
 	struct worker workers[THREADS];
@@ -18,8 +18,8 @@ struct borrower_threads {
 static uint64_t step(void *self)
 {
 	const struct borrower_thread *thread = self;
-	if (thread->index < MAINTAINER)
-		return borrower_send(thread->borrower, thread->index);
+	if (thread->index >= FIRST_SENDER)
+		return borrower_send(thread->borrower, thread->index - FIRST_SENDER);
 	return (thread->index == MAINTAINER ? borrower_maintain
 					    : borrower_report_copies)(thread->borrower);
 }
@@ -34,8 +34,10 @@ int borrower_threads_start(struct borrower *borrower, bool has_volume,
 	if (!threads)
 		return error_set(why, -ENOMEM, "out of memory while starting the borrower");
 	int err = 0;
-	for (unsigned i = 0; !err && i < (has_volume ? THREADS : REPORTER); i++) {
-		enum borrower_duty duty = i < MAINTAINER    ? DUTY_SEND
+	for (unsigned i = 0; !err && i < FIRST_SENDER + borrower_senders(borrower); i++) {
+		if (i == REPORTER && !has_volume)
+			continue;
+		enum borrower_duty duty = i >= FIRST_SENDER ? DUTY_SEND
 					  : i == MAINTAINER ? DUTY_MAINTAIN
 							    : DUTY_COPIES;
 		threads->each[i] = (struct borrower_thread){ borrower, i };

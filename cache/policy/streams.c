@@ -106,10 +106,9 @@ static void enter_region(struct streams *streams, struct run *run,
 		return;
 	uint64_t position = mix64(access->file_digest) + region;
 	uint16_t tag = (uint16_t)(mix64(position) | 1);
-	uint16_t *cell = &streams->history[position % STREAM_HISTORY];
+	_Atomic uint16_t *cell = &streams->history[position % STREAM_HISTORY];
 	run->region = region;
-	run->again = *cell == tag;
-	*cell = tag;
+	run->again = atomic_exchange_explicit(cell, tag, memory_order_relaxed) == tag;
 }
 
 static bool is_undecided(const struct run *run, uint64_t now)

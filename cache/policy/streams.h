@@ -1,15 +1,17 @@
 /* cache/policy/streams.h: decides whether a read is part of a long sequential run, from the file's
  * recent reads, however many runs are interleaved, and whether that part was streamed before. The
  * borrower calls it for each read and write. Its size is fixed.
- * Threads: the owner locks. */
+ * Threads: the owner locks each set, which has the files whose number is its own modulo
+ * STREAM_SETS. */
 #pragma once
 
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 
 enum {
 	STREAM_PAGES = 384, /* a run this long is a stream; a smaller file never is */
-	STREAM_SETS = 32,
+	STREAM_SETS = 64,
 	STREAM_WAYS = 64, /* the runs followed at once in one file */
 	STREAM_HISTORY = 512 * 1024,
 };
@@ -28,7 +30,7 @@ struct streams {
 		struct run runs[STREAM_WAYS];
 		uint32_t turn;
 	} sets[STREAM_SETS];
-	uint16_t history[STREAM_HISTORY];
+	_Atomic uint16_t history[STREAM_HISTORY];
 };
 
 struct stream_access {

@@ -26,6 +26,12 @@ static void create_files(struct mount *mount, bool large)
 	}
 }
 
+static void sleep_briefly(uint64_t ns)
+{
+	world.now += ns;
+	preempt(2);
+}
+
 struct mount *mount_create(struct network *network, unsigned index, unsigned peers, bool large)
 {
 	struct mount *mount = take_memory(sizeof(*mount));
@@ -39,7 +45,9 @@ struct mount *mount_create(struct network *network, unsigned index, unsigned pee
 	options->has_own_lender = !peers || one_in(3);
 	options->memory_bytes = one_in(4) ? draw_between(8, 16) * KIB >> !large : 64 * MIB;
 	options->counters = &mount->counters;
+	options->processors = (unsigned)draw_between(1, 2);
 	options->now = world_now;
+	options->sleep = sleep_briefly;
 	options->seed = random_next(&world.random) | 1;
 	note("mount: strategy, filter, encrypt", options->strategy, options->filter,
 	     options->encrypt);

@@ -28,7 +28,7 @@ struct operation {
 	bool failed;
 };
 
-enum { THREAD_TEND = BORROWER_SENDERS, THREAD_CAPTURE, THREADS };
+enum { THREAD_TEND = BORROWER_SENDERS_LEAST, THREAD_CAPTURE, THREADS };
 
 struct mount {
 	struct borrower *borrower;

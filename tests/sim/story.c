@@ -104,14 +104,15 @@ static void check_nothing_is_tracked(const struct mount *mount)
 
 	/* No report shows these, and a slow drift in any would stop the borrower in the end. */
 	const struct borrower *borrower = mount->borrower;
-	require_none(borrower->catalog.bytes, "bytes charged to the catalog");
-	require_none(borrower->claims.stale, "stale claims");
+	require_none(borrower->shards.budget.bytes, "bytes charged to the catalog");
+	require_none(claims_stale(&borrower->claims), "stale claims");
 	for (unsigned i = 0; i < CLASSES_MAX; i++)
 		require_none(borrower->classes.all[i].pages + borrower->classes.all[i].growing,
 			     "pages counted in a class");
 	require_none(borrower->jobs.queued, "pages counted as queued");
 	require_none(borrower->private->sweep.retrieving, "pages being retrieved");
-	require_none(PUT_BUFFERS - borrower->private->puts.spare_count, "put buffers");
+	require_none(borrower->private->puts.count - borrower->private->puts.spare_count,
+		     "put buffers");
 }
 
 /* A lost message can strand a page at its lender until the borrower ends. Nothing else may. */

@@ -20,9 +20,40 @@ struct listed_block {
 #define BLOCK_COST (sizeof(struct listed_block) + 2 * (size_t)ALLOCATION_OVERHEAD)
 #define FILE_COST (sizeof(struct cached_file) + ALLOCATION_OVERHEAD)
 
-int catalog_init(struct catalog *catalog, uint64_t byte_limit)
+static uint64_t digest_of(const struct file_key *key)
 {
-	*catalog = (struct catalog){ .byte_limit = byte_limit };
+	return mix64(mix64(key->device) ^ key->inode) ^ key->birth;
+}
+
+static unsigned shard_for(const struct catalog_budget *budget, uint64_t digest)
+{
+	return (unsigned)(mix64(digest) >> 32) & (budget->shards - 1);
+}
+
+unsigned catalog_shard_for(const struct catalog_budget *budget, const struct file_key *key)
+{
+	return shard_for(budget, digest_of(key));
+}
+
+/* Most calls change nothing, and should not touch what all shards share. */
+static void charge(struct catalog *catalog, uint64_t before, uint64_t after)
+{
+	if (after != before)
+		atomic_fetch_add_explicit(&catalog->budget->bytes, after - before,
+					  memory_order_relaxed);
+}
+
+static void note_change(struct catalog *catalog, const struct catalog_block *before,
+			const struct catalog_block *after)
+{
+	charge(catalog, catalog_block_bytes(before), catalog_block_bytes(after));
+	atomic_store_explicit(&catalog->entries, catalog->entries + after->count - before->count,
+			      memory_order_relaxed);
+}
+
+int catalog_init(struct catalog *catalog, struct catalog_budget *budget)
+{
+	*catalog = (struct catalog){ .budget = budget };
 	if (table_init(&catalog->files_by_key) || table_init(&catalog->files_by_number) ||
 	    table_init(&catalog->blocks))
 		return -ENOMEM;
@@ -54,16 +85,17 @@ void catalog_destroy(struct catalog *catalog)
  * hash in the entry that has the name now. */
 static uint64_t unused_number(const struct catalog *catalog, uint64_t digest)
 {
-	uint64_t number;
+	uint64_t number, shards = catalog->budget->shards,
+			 shard = shard_for(catalog->budget, digest);
 	do
-		number = random_next(&digest) >> (64 - FILE_BITS);
+		number = (random_next(&digest) >> (64 - FILE_BITS) & ~(shards - 1)) | shard;
 	while (!number || table_find(&catalog->files_by_number, number));
 	return number;
 }
 
 struct cached_file *catalog_file(struct catalog *catalog, const struct file_key *key)
 {
-	uint64_t digest = mix64(mix64(key->device) ^ key->inode) ^ key->birth;
+	uint64_t digest = digest_of(key);
 	struct table_item *item = table_find(&catalog->files_by_key, digest);
 	for (; item; item = table_find_next(item)) {
 		struct cached_file *file = container_of(item, struct cached_file, by_key);
@@ -71,7 +103,7 @@ struct cached_file *catalog_file(struct catalog *catalog, const struct file_key 
 			return file;
 	}
 
-	if (catalog->files_by_number.count >= 1U << (FILE_BITS - 1))
+	if (catalog->files_by_number.count >= (1U << (FILE_BITS - 1)) / catalog->budget->shards)
 		return NULL;
 	struct cached_file *file = calloc(1, sizeof(*file));
 	if (!file)
@@ -122,7 +154,7 @@ static struct listed_block *add_block(struct catalog *catalog, struct cached_fil
 		return NULL;
 	table_insert(&catalog->blocks, &block->item, page_name(file, index) >> BLOCK_BITS);
 	list_append(&file->blocks, &block->link);
-	catalog->bytes += BLOCK_COST + (file->block_count++ ? 0 : FILE_COST);
+	charge(catalog, 0, BLOCK_COST + (file->block_count++ ? 0 : FILE_COST));
 	file->block_end = (uint32_t)max_u64(file->block_end, (index >> BLOCK_BITS) + 1);
 	return block;
 }
@@ -130,8 +162,10 @@ static struct listed_block *add_block(struct catalog *catalog, struct cached_fil
 static void remove_block(struct catalog *catalog, struct listed_block *block)
 {
 	struct cached_file *file = catalog_file_of(catalog, block->item.key << BLOCK_BITS);
-	catalog->bytes -= catalog_block_bytes(&block->pages) + BLOCK_COST +
-			  (--file->block_count ? 0 : FILE_COST);
+	charge(catalog,
+	       catalog_block_bytes(&block->pages) + BLOCK_COST +
+		       (--file->block_count ? 0 : FILE_COST),
+	       0);
 	table_remove(&catalog->blocks, &block->item);
 	list_remove(&block->link);
 	free(block->pages.entries);
@@ -145,48 +179,63 @@ struct entry *catalog_find(const struct catalog *catalog, uint64_t name)
 	return block ? catalog_block_find(&block->pages, name % BLOCK_PAGES) : NULL;
 }
 
-struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index)
+void catalog_find_run(const struct catalog *catalog, uint64_t name, unsigned count,
+		      struct entry **out)
 {
-	if (index >= INDEX_LIMIT)
-		return NULL;
-	unsigned offset = index % BLOCK_PAGES;
-	struct listed_block *block = find_block(catalog, page_name(file, index));
-	struct entry *entry = block ? catalog_block_find(&block->pages, offset) : NULL;
-	if (entry || catalog->bytes >= catalog->byte_limit)
-		return entry;
+	static const struct catalog_block none;
+	for (unsigned done = 0, part; done < count; done += part) {
+		unsigned offset = (name + done) % BLOCK_PAGES;
+		part = (unsigned)min_u64(count - done, BLOCK_PAGES - offset);
+		const struct listed_block *block = find_block(catalog, name + done);
+		catalog_block_find_run(block ? &block->pages : &none, offset, part, out + done);
+	}
+}
 
-	if (!block)
-		block = add_block(catalog, file, index);
+static struct entry *insert(struct catalog *catalog, struct cached_file *file, uint64_t first,
+			    unsigned count)
+{
+	if (catalog->budget->bytes >= catalog->budget->byte_limit)
+		return NULL;
+	struct listed_block *block =
+		find_block(catalog, page_name(file, first)) ?: add_block(catalog, file, first);
 	if (!block)
 		return NULL;
-	size_t bytes = catalog_block_bytes(&block->pages);
-	entry = catalog_block_insert(&block->pages, offset);
-	catalog->bytes += catalog_block_bytes(&block->pages) - bytes;
-	catalog->entries += entry != NULL;
+	const struct catalog_block before = block->pages;
+	struct entry *entries = catalog_block_insert(&block->pages, first % BLOCK_PAGES, count);
+	note_change(catalog, &before, &block->pages);
 	if (!block->pages.count)
 		remove_block(catalog, block);
-	return entry;
+	return entries;
+}
+
+void catalog_add_run(struct catalog *catalog, struct cached_file *file, uint64_t first,
+		     unsigned count, struct entry **out)
+{
+	assert(first % BLOCK_PAGES + count <= BLOCK_PAGES);
+	struct entry *entries = first < INDEX_LIMIT ? insert(catalog, file, first, count) : NULL;
+	for (unsigned i = 0; i < count; i++)
+		out[i] = entries ? &entries[i] : NULL;
+	if (!entries && first < INDEX_LIMIT)
+		catalog_find_run(catalog, page_name(file, first), count, out);
 }
 
 static void visit_block(struct catalog *catalog, struct listed_block *block, unsigned first,
 			unsigned end, entry_visitor *visit, void *context)
 {
-	struct catalog_block *pages = &block->pages;
-	catalog->bytes -= catalog_block_bytes(pages);
-	catalog->entries -= pages->count;
-	catalog_block_sift(pages, first, end, block->item.key << BLOCK_BITS, visit, context);
-	catalog->bytes += catalog_block_bytes(pages);
-	catalog->entries += pages->count;
-	if (!pages->count)
+	const struct catalog_block before = block->pages;
+	catalog_block_sift(&block->pages, first, end, block->item.key << BLOCK_BITS, visit,
+			   context);
+	note_change(catalog, &before, &block->pages);
+	if (!block->pages.count)
 		remove_block(catalog, block);
 }
 
-void catalog_prune(struct catalog *catalog, uint64_t name)
+void catalog_prune(struct catalog *catalog, uint64_t name, unsigned count)
 {
 	struct listed_block *block = find_block(catalog, name);
 	unsigned offset = name % BLOCK_PAGES;
 	if (block)
-		visit_block(catalog, block, offset, offset + 1, NULL, NULL);
+		visit_block(catalog, block, offset, offset + count, NULL, NULL);
 }
 
 static void visit_overlap(struct catalog *catalog, struct listed_block *block, uint64_t first,

@@ -1,6 +1,6 @@
-/* cache/borrower/core/catalog.h: the borrower's record of files, and of each page that it
- * tracks. Ownership: an entry pointer lasts until the next call that adds, prunes or visits. A file
- * lasts while it is attached or has entries. Threads: the owner locks. */
+/* cache/borrower/core/catalog.h: one shard's record of its files, and of each page of theirs that
+ * the borrower tracks. Ownership: an entry pointer lasts until the next call that adds, prunes or
+ * visits. A file lasts while it is attached or has entries. Threads: the owner locks. */
 #pragma once
 
 #include "base/table.h"
@@ -15,21 +15,30 @@ struct cached_file {
 	struct file_key key;
 	struct file_stamp stamp;
 	uint64_t node;		    /* 0 while detached */
-	uint64_t pages;		    /* its size when last seen */
+	_Atomic uint64_t pages;	    /* its size when last seen */
 	struct shared_file *shared; /* NULL unless it is shared now */
 	struct list guards, blocks;
 	uint32_t block_count, block_end;
-	uint32_t claims; /* its entries that have a tenancy */
+	uint32_t claims;  /* its entries that have a tenancy */
+	uint32_t changes; /* of its guards */
 	_Atomic uint32_t opens, closes;
-	_Atomic uint8_t class; /* it changes under the lock */
-	bool retired, held;    /* see catalog_retire_file */
+	_Atomic uint8_t class;	 /* it changes under both locks */
+	_Atomic uint8_t sharing; /* that of `shared`, to be read without the lock */
+	bool retired, held;	 /* see catalog_retire_file */
+};
+
+/* What all shards share. */
+struct catalog_budget {
+	_Atomic uint64_t bytes;
+	uint64_t byte_limit;
+	unsigned shards; /* a power of two; a file's number ends in its shard's */
 };
 
 struct catalog {
 	struct table files_by_key, files_by_number, blocks;
 	size_t cursor;
-	uint64_t entries;
-	uint64_t bytes, byte_limit;
+	_Atomic uint64_t entries; /* also read without the lock */
+	struct catalog_budget *budget;
 };
 
 static inline uint64_t page_name(const struct cached_file *file, uint64_t index)
@@ -37,7 +46,9 @@ static inline uint64_t page_name(const struct cached_file *file, uint64_t index)
 	return file->by_number.key << INDEX_BITS | index;
 }
 
-int catalog_init(struct catalog *catalog, uint64_t byte_limit);
+unsigned catalog_shard_for(const struct catalog_budget *budget, const struct file_key *key);
+
+int catalog_init(struct catalog *catalog, struct catalog_budget *budget);
 void catalog_destroy(struct catalog *catalog);
 
 /* Finds or adds a file; NULL without memory. The caller attaches it, or calls prune_file. */
@@ -50,10 +61,14 @@ void catalog_prune_file(struct catalog *catalog, struct cached_file *file);
 void catalog_retire_file(struct catalog *catalog, struct cached_file *file);
 
 struct entry *catalog_find(const struct catalog *catalog, uint64_t name);
+void catalog_find_run(const struct catalog *catalog, uint64_t name, unsigned count,
+		      struct entry **out);
 
-/* Finds or adds an entry; NULL without memory. The caller gives it a purpose, or prunes it. */
-struct entry *catalog_add(struct catalog *catalog, struct cached_file *file, uint64_t index);
-void catalog_prune(struct catalog *catalog, uint64_t name);
+/* Finds or adds the entries of a run within one block. Without memory, those that are missing are
+ * NULL in `out`. The caller gives them a purpose, or prunes them. */
+void catalog_add_run(struct catalog *catalog, struct cached_file *file, uint64_t first,
+		     unsigned count, struct entry **out);
+void catalog_prune(struct catalog *catalog, uint64_t name, unsigned count); /* within one block */
 
 /* Visits and prunes an attached file's entries from `first` up to `end`. It stops early when there
  * are many, and returns where to go on: `end` once it is done. */

@@ -89,10 +89,22 @@ struct entry *catalog_block_find(const struct catalog_block *block, unsigned off
 	return &block->entries[rank(block, offset)];
 }
 
-/* Leaves room for a few more entries. */
-static bool resize(struct catalog_block *block)
+void catalog_block_find_run(const struct catalog_block *block, unsigned first, unsigned count,
+			    struct entry **out)
 {
-	size_t capacity = min_u64(block->count + block->count / 32U + 1, BLOCK_PAGES);
+	struct entry *next = block->count ? &block->entries[rank(block, first)] : NULL;
+	unsigned mask = 0;
+	for (unsigned offset = first; offset < first + count; offset++) {
+		if (offset == first || offset % GROUP_PAGES == 0)
+			mask = mask_of(block, offset / GROUP_PAGES);
+		*out++ = mask & bit(offset % GROUP_PAGES) ? next++ : NULL;
+	}
+}
+
+/* Leaves room for a few more entries than `count`. */
+static bool resize(struct catalog_block *block, size_t count)
+{
+	size_t capacity = min_u64(count + count / 32, BLOCK_PAGES);
 	size_t mask_bytes = ones(block->groups) * sizeof(uint16_t);
 	uint16_t masks[GROUPS];
 	if (mask_bytes)
@@ -106,16 +118,32 @@ static bool resize(struct catalog_block *block)
 	return true;
 }
 
-struct entry *catalog_block_insert(struct catalog_block *block, unsigned offset)
+struct entry *catalog_block_insert(struct catalog_block *block, unsigned first, unsigned count)
 {
-	if (block->count == block->capacity && !resize(block))
+	unsigned end = first + count, at = block->count ? rank(block, first) : 0;
+	unsigned later = block->count && end < BLOCK_PAGES ? rank(block, end) : block->count;
+	unsigned added = count - (later - at);
+	if (block->count + added > block->capacity && !resize(block, block->count + added))
 		return NULL;
-	unsigned at = rank(block, offset), group = offset / GROUP_PAGES;
-	set_mask(block, group, mask_of(block, group) | (unsigned)bit(offset % GROUP_PAGES));
-	struct entry *entry = &block->entries[at];
-	memmove(entry + 1, entry, (block->count++ - at) * sizeof(*entry));
-	*entry = (struct entry){ 0 };
-	return entry;
+	struct entry *entries = block->entries;
+	if (!added)
+		return &entries[at];
+
+	memmove(&entries[later + added], &entries[later],
+		(block->count - later) * sizeof(*entries));
+	for (unsigned offset = end; offset > first;) {
+		unsigned group = (offset - 1) / GROUP_PAGES, had = mask_of(block, group), has = had;
+		for (unsigned stop = (unsigned)max_u64(first, group * (uint64_t)GROUP_PAGES);
+		     offset > stop;) {
+			unsigned page = (unsigned)bit(--offset % GROUP_PAGES);
+			entries[at + offset - first] =
+				had & page ? entries[--later] : (struct entry){ 0 };
+			has |= page;
+		}
+		set_mask(block, group, has);
+	}
+	block->count += added;
+	return &entries[at];
 }
 
 void catalog_block_sift(struct catalog_block *block, unsigned first, unsigned end, uint64_t base,
@@ -133,7 +161,7 @@ void catalog_block_sift(struct catalog_block *block, unsigned first, unsigned en
 			struct entry *entry = &block->entries[at++];
 			if (visit)
 				visit(context, entry, base + offset);
-			if (entry->queued || entry->sending || entry->tenancy)
+			if (entry_has_purpose(entry))
 				block->entries[kept++] = *entry;
 			else
 				mask ^= (unsigned)bit(offset % GROUP_PAGES);
@@ -148,5 +176,5 @@ void catalog_block_sift(struct catalog_block *block, unsigned first, unsigned en
 		(block->count - at) * sizeof(struct entry));
 	block->count -= at - kept;
 	if (block->count && block->capacity > block->count + block->count / 16 + 2)
-		resize(block);
+		resize(block, block->count + 1U);
 }

@@ -23,6 +23,11 @@ struct __attribute__((packed)) entry {
 	uint32_t mark : 5;     /* exclusive: laps left while queued, else when it was sent away */
 };
 
+static inline bool entry_has_purpose(const struct entry *entry)
+{
+	return entry->queued || entry->sending || entry->tenancy;
+}
+
 /* All zeros is an empty one. */
 struct catalog_block {
 	struct entry *entries; /* from malloc; a mask of pages for each of `groups` follows them */
@@ -36,8 +41,13 @@ size_t catalog_block_bytes(const struct catalog_block *block); /* that it has al
 
 struct entry *catalog_block_find(const struct catalog_block *block, unsigned offset);
 
-/* Adds a blank entry where there was none; NULL without memory. */
-struct entry *catalog_block_insert(struct catalog_block *block, unsigned offset);
+/* The same for `count` neighbours, into `out`. */
+void catalog_block_find_run(const struct catalog_block *block, unsigned first, unsigned count,
+			    struct entry **out);
+
+/* Adds blank entries where the run has none, and returns its first: the others follow. NULL without
+ * memory. */
+struct entry *catalog_block_insert(struct catalog_block *block, unsigned first, unsigned count);
 
 /* Visits the entries from offset `first` up to `end`, and removes those left with no purpose. An
  * entry's name is `base` plus its offset. `visit` may be NULL, and must not use the block. */

@@ -5,20 +5,28 @@ enum { TIDIED_AT_ONCE = 32 };
 unsigned tenancy_begin(struct claims *claims, struct peer *peer)
 {
 	for (unsigned i = 1; i < TENANCIES_MAX; i++) {
-		if (!claims->tenancies[i].peer && !claims->tenancies[i].pages) {
-			claims->tenancies[i] = (struct tenancy){ .peer = peer };
+		if (!claims->peers[i] && !claims->tenancies[i].pages &&
+		    !claims->tenancies[i].pins) {
+			claims->peers[i] = peer;
+			claims->end = (unsigned)max_u64(claims->end, i + 1);
 			return i;
 		}
 	}
 	return 0;
 }
 
-/* Claims that were waiting to be freed are counted as stale already. */
 void tenancy_end(struct claims *claims, unsigned number)
 {
-	struct tenancy *tenancy = &claims->tenancies[number];
-	claims->stale += tenancy->pages - tenancy->unfreed;
-	tenancy->peer = NULL;
+	claims->peers[number] = NULL;
+}
+
+uint64_t claims_stale(const struct claims *claims)
+{
+	uint64_t stale = 0;
+	for (unsigned i = 1; i < claims->end; i++)
+		stale += claims->peers[i] ? claims->tenancies[i].unfreed
+					  : claims->tenancies[i].pages;
+	return stale;
 }
 
 uint64_t claims_at(const struct borrower *borrower, const struct peer *peer)
@@ -28,38 +36,36 @@ uint64_t claims_at(const struct borrower *borrower, const struct peer *peer)
 
 struct peer *claim_peer(const struct borrower *borrower, const struct entry *entry)
 {
-	return entry && entry->known ? borrower->claims.tenancies[entry->tenancy].peer : NULL;
+	return entry && entry->known ? borrower->claims.peers[entry->tenancy] : NULL;
 }
 
-void claim_make(struct borrower *borrower, struct entry *entry, uint64_t name, struct peer *peer,
-		uint32_t slot)
+bool claim_make(struct borrower *borrower, struct cached_file *file, struct entry *entry,
+		unsigned tenancy, uint32_t slot)
 {
-	assert(entry->known && !entry->tenancy && peer->tenancy);
-	entry->tenancy = peer->tenancy;
+	assert(entry->known && !entry->tenancy && tenancy);
+	if (!class_add_claim(borrower, file))
+		return false;
+	entry->tenancy = tenancy;
 	entry->slot = slot;
-	borrower->claims.tenancies[peer->tenancy].pages++;
-	class_count_claim(borrower, name, 1);
+	borrower->claims.tenancies[tenancy].pages++;
+	return true;
 }
 
 /* The entry's hash no longer holds. A claim that it has is stale until it is ended. */
 static void claim_outdate(struct borrower *borrower, struct entry *entry)
 {
-	if (claim_peer(borrower, entry)) {
+	if (entry->known && entry->tenancy)
 		borrower->claims.tenancies[entry->tenancy].unfreed++;
-		borrower->claims.stale++;
-	}
 	entry->known = false;
 }
 
 void claim_end(struct borrower *borrower, struct entry *entry, uint64_t name)
 {
 	struct tenancy *tenancy = &borrower->claims.tenancies[entry->tenancy];
-	if (!claim_peer(borrower, entry)) {
-		borrower->claims.stale--;
-		tenancy->unfreed -= tenancy->peer != NULL;
-	}
+	if (!entry->known)
+		tenancy->unfreed--;
 	tenancy->pages--;
-	class_count_claim(borrower, name, -1);
+	class_remove_claim(borrower, catalog_file_of(catalog_of(borrower, name), name));
 	entry->tenancy = 0;
 	entry->slot = 0;
 }
@@ -68,10 +74,8 @@ bool claim_release(struct borrower *borrower, struct entry *entry, uint64_t name
 {
 	if (!entry->tenancy)
 		return true;
-	struct peer *peer = borrower->claims.tenancies[entry->tenancy].peer;
-	struct page_ref ref = { .name = name, .slot = entry->slot };
-	if (peer && !peer_tell(borrower, peer, &peer->frees, ref) && peer_answers(peer) &&
-	    !insist) {
+	struct peer *peer = borrower->claims.peers[entry->tenancy];
+	if (peer && !peer_free(borrower, peer, name, entry->slot) && !peer->deaf && !insist) {
 		borrower->claims.frees_full = true;
 		return false;
 	}
@@ -82,9 +86,8 @@ bool claim_release(struct borrower *borrower, struct entry *entry, uint64_t name
 struct entry *claim_find(const struct borrower *borrower, const struct peer *peer,
 			 const struct page_ref *ref)
 {
-	struct entry *entry = catalog_find(&borrower->catalog, ref->name);
-	if (!entry || !entry->tenancy || entry->tenancy != peer->tenancy ||
-	    entry->slot != ref->slot)
+	struct entry *entry = catalog_find(catalog_of(borrower, ref->name), ref->name);
+	if (!entry || borrower->claims.peers[entry->tenancy] != peer || entry->slot != ref->slot)
 		return NULL;
 	return entry;
 }
@@ -119,9 +122,9 @@ void entries_visit(struct borrower *borrower, struct cached_file *file, uint64_t
 		   uint64_t end, entry_visitor *visit, void *context)
 {
 	while (first < end) {
-		pthread_mutex_lock(&borrower->lock);
-		first = catalog_visit(&borrower->catalog, file, first, end, visit, context);
-		pthread_mutex_unlock(&borrower->lock);
+		struct catalog *catalog = catalog_lock_file(borrower, file);
+		first = catalog_visit(catalog, file, first, end, visit, context);
+		catalog_unlock(catalog);
 	}
 }
 
@@ -134,17 +137,24 @@ static void release_if_unwanted(void *borrower, struct entry *entry, uint64_t na
 
 uint64_t claims_tidy(struct borrower *borrower, uint64_t now)
 {
-	struct catalog *catalog = &borrower->catalog;
+	const struct catalog_budget *budget = &borrower->shards.budget;
 	struct claims *claims = &borrower->claims;
 	claims->frees_full = false;
 	for (unsigned i = 0; i < TIDIED_AT_ONCE && !claims->frees_full; i++) {
-		bool full = catalog->bytes > catalog->byte_limit - catalog->byte_limit / 16;
-		if (full && !claims->stale)
-			catalog_visit_some(catalog, class_abandon, borrower);
-		else if (claims->stale || classes_have_excess(borrower))
-			catalog_visit_some(catalog, release_if_unwanted, borrower);
-		else
+		bool full = budget->bytes > budget->byte_limit - budget->byte_limit / 16;
+		bool stale = claims_stale(claims);
+		if (!full && !stale && !classes_have_excess(borrower))
 			return NEVER;
+		struct catalog *catalog =
+			shard_lock(shards_draw(&borrower->shards, &claims->random));
+		if (full && !stale)
+			catalog_visit_some(catalog,
+					   classes_can_spare_minimums(borrower) ? class_abandon
+										: entry_abandon,
+					   borrower);
+		else
+			catalog_visit_some(catalog, release_if_unwanted, borrower);
+		catalog_unlock(catalog);
 	}
 	return claims->frees_full ? now + RETRY_AFTER : now;
 }

@@ -1,5 +1,6 @@
 /* cache/borrower/core/claims.h: which lender's slot holds a private page. A catalog entry makes its
- * claim on a tenancy, so that a lender's restart voids all of its entries in one step. */
+ * claim on a tenancy, so that a lender's restart voids all of its entries in one step. Tenancies
+ * begin and end under the borrower's lock, and claims under their shard's alone. */
 #pragma once
 
 #include "cache/borrower/core/catalog.h"
@@ -7,13 +8,15 @@
 struct peer;
 
 struct claims {
+	struct peer *_Atomic peers[TENANCIES_MAX]; /* by tenancy; NULL once it has ended */
 	struct tenancy {
-		struct peer *peer; /* NULL once it has ended */
-		uint64_t pages;	   /* the entries that name it */
-		uint64_t unfreed;  /* those of them whose page has changed */
+		_Atomic uint64_t pages;	  /* the entries that name it */
+		_Atomic uint64_t unfreed; /* those of them whose page has changed */
+		unsigned pins;		  /* exchanges that may yet make claims on it */
 	} tenancies[TENANCIES_MAX];
-	uint64_t stale; /* entries whose slot is void, or has yet to be freed */
-	bool frees_full;
+	atomic_uint end; /* no tenancy has had this number, or a higher */
+	atomic_bool frees_full;
+	uint64_t random; /* the maintenance thread's */
 };
 
 unsigned tenancy_begin(struct claims *claims, struct peer *peer); /* its number; 0 without room */
@@ -21,10 +24,17 @@ void tenancy_end(struct claims *claims, unsigned number);
 
 uint64_t claims_at(const struct borrower *borrower, const struct peer *peer);
 
+/* With or without the lock. Entries whose slot is void, or has yet to be freed. */
+uint64_t claims_stale(const struct claims *claims);
+
+/* ---- With the lock of the entry's shard ---- */
+
 /* The peer that has the entry's present bytes, or NULL. Accepts a NULL entry. */
 struct peer *claim_peer(const struct borrower *borrower, const struct entry *entry);
-void claim_make(struct borrower *borrower, struct entry *entry, uint64_t name, struct peer *peer,
-		uint32_t slot);
+
+/* The tenancy must be pinned. False if the file's class is at its maximum. */
+bool claim_make(struct borrower *borrower, struct cached_file *file, struct entry *entry,
+		unsigned tenancy, uint32_t slot);
 
 /* Ends a claim on a slot that its lender no longer has. */
 void claim_end(struct borrower *borrower, struct entry *entry, uint64_t name);
@@ -46,7 +56,9 @@ void entry_set_hash(struct borrower *borrower, struct entry *entry, uint64_t nam
 void entry_forget(void *context, struct entry *entry, uint64_t name);
 void entry_abandon(void *borrower, struct entry *entry, uint64_t name);
 
-/* Without the lock, which it takes for a few blocks at a time. The file must be attached. */
+/* ---- With no lock ---- */
+
+/* It locks the shard for a few blocks at a time. The file must be attached. */
 void entries_visit(struct borrower *borrower, struct cached_file *file, uint64_t first,
 		   uint64_t end, entry_visitor *visit, void *context);
 

@@ -14,25 +14,27 @@ enum { MOVED_FILES_MAX = 1 << 20 };
 static void set_rule(struct class_state *class, const struct class_rule *rule)
 {
 	class->rule = *rule;
-	class->max_pages =
+	uint64_t max_pages =
 		rule->max_bytes == NO_MAXIMUM ? NO_MAXIMUM : rule->max_bytes / PAGE_BYTES;
-	if (rule->never)
-		class->max_pages = 0;
+	class->max_pages = rule->never ? 0 : max_pages;
 	class->min_pages = min_u64(pages_in(rule->min_bytes), class->max_pages);
 	class->attainable = class->min_pages; /* until lenders say otherwise */
 }
 
-static void clear_rules(struct classes *classes)
+/* Limits are read without the lock, so a class that is `kept`, by its bit, is never without them.
+ */
+static void clear_rules(struct classes *classes, uint64_t kept)
 {
-	for (unsigned i = 1; i < CLASSES_MAX; i++)
-		set_rule(&classes->all[i], &(struct class_rule){ .max_bytes = NO_MAXIMUM });
-	set_rule(&classes->all[0],
-		 &(struct class_rule){ .name = DEFAULT_CLASS, .max_bytes = NO_MAXIMUM });
+	static const struct class_rule unused = { .max_bytes = NO_MAXIMUM };
+	static const struct class_rule unruled = { .name = DEFAULT_CLASS, .max_bytes = NO_MAXIMUM };
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		if (!(kept >> i & 1))
+			set_rule(&classes->all[i], i ? &unused : &unruled);
 }
 
 void classes_init(struct classes *classes)
 {
-	clear_rules(classes);
+	clear_rules(classes, 0);
 	queue_init(&classes->moved_files, sizeof(uint64_t));
 }
 
@@ -64,9 +66,12 @@ void borrower_set_classes(struct borrower *borrower, const struct class_rule *ru
 {
 	struct classes *classes = &borrower->classes;
 	pthread_mutex_lock(&borrower->lock);
-	for (unsigned i = 0; i < count; i++)
+	uint64_t kept = 0;
+	for (unsigned i = 0; i < count; i++) {
 		numbers[i] = (uint8_t)find_name(classes, rules[i].name);
-	clear_rules(classes);
+		kept |= 1ULL << numbers[i];
+	}
+	clear_rules(classes, kept);
 	for (unsigned i = 0; i < count; i++)
 		if (numbers[i] < CLASSES_MAX)
 			set_rule(&classes->all[numbers[i]], &rules[i]);
@@ -98,6 +103,7 @@ void borrower_classify(struct borrower *borrower, struct cached_file *file, unsi
 	if (!file || file->class == number)
 		return;
 	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
 	borrower->classes.all[file->class].pages -= file->claims;
 	borrower->classes.all[number].pages += file->claims;
 	file->class = (uint8_t)number;
@@ -105,6 +111,7 @@ void borrower_classify(struct borrower *borrower, struct cached_file *file, unsi
 	if (file->claims && borrower->classes.moved_files.length < MOVED_FILES_MAX &&
 	    queue_push(&borrower->classes.moved_files, &(uint64_t){ page_name(file, 0) }))
 		borrower_wake(borrower, DUTY_MAINTAIN);
+	catalog_unlock(catalog);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
@@ -152,17 +159,34 @@ void class_count_reads(struct borrower *borrower, unsigned number, unsigned hits
 		atomic_fetch_add_explicit(&class->misses, count - hits, memory_order_relaxed);
 }
 
-void class_count_claim(struct borrower *borrower, uint64_t name, int change)
+/* Adds one to a count, unless that has reached `limit`. */
+static bool count_up_to(_Atomic uint64_t *count, uint64_t limit)
 {
-	struct cached_file *file = catalog_file_of(&borrower->catalog, name);
-	file->claims += (uint32_t)change;
-	borrower->classes.all[file->class].pages += (uint64_t)change;
+	uint64_t seen = *count;
+	while (seen < limit && !atomic_compare_exchange_weak(count, &seen, seen + 1))
+		continue;
+	return seen < limit;
+}
+
+bool class_add_claim(struct borrower *borrower, struct cached_file *file)
+{
+	struct class_state *class = &borrower->classes.all[file->class];
+	bool added = count_up_to(&class->pages, class->max_pages);
+	file->claims += added;
+	return added;
+}
+
+void class_remove_claim(struct borrower *borrower, struct cached_file *file)
+{
+	file->claims--;
+	borrower->classes.all[file->class].pages--;
 }
 
 unsigned class_of_page(const struct borrower *borrower, uint64_t name)
 {
-	const struct cached_file *file =
-		borrower->classes.generation ? catalog_file_of(&borrower->catalog, name) : NULL;
+	const struct cached_file *file = borrower->classes.generation
+						 ? catalog_file_of(catalog_of(borrower, name), name)
+						 : NULL;
 	return file ? file->class : 0;
 }
 
@@ -170,30 +194,23 @@ unsigned class_of_page(const struct borrower *borrower, uint64_t name)
 uint64_t class_excess(const struct borrower *borrower, unsigned number)
 {
 	const struct class_state *class = &borrower->classes.all[number];
-	return min_u64(pages_of(class) - min_u64(pages_of(class), class->max_pages), class->pages);
+	return min_u64(less(pages_of(class), class->max_pages), class->pages);
 }
 
-bool class_send(struct borrower *borrower, const struct peer *peer, uint64_t name, bool moving,
+bool class_send(struct borrower *borrower, unsigned number, bool peer_knows_classes, bool moving,
 		uint32_t *flags, struct class_state **grows)
 {
-	unsigned number = class_of_page(borrower, name);
 	struct class_state *class = &borrower->classes.all[number];
+	uint64_t max_pages = class->max_pages;
 	*flags |= number << REF_CLASS_SHIFT;
-	if (moving || class->max_pages == NO_MAXIMUM)
+	if (moving || max_pages == NO_MAXIMUM)
 		return true;
-	if (pages_of(class) + class->growing < class->max_pages) {
+	if (count_up_to(&class->growing, less(max_pages, pages_of(class)))) {
 		*grows = class;
-		class->growing++;
 		return true;
 	}
 	*flags |= REF_SWAP;
-	return class->max_pages && class->pages && peer_knows_classes(peer);
-}
-
-bool class_can_claim(const struct borrower *borrower, uint64_t name)
-{
-	const struct class_state *class = &borrower->classes.all[class_of_page(borrower, name)];
-	return class->pages < class->max_pages;
+	return max_pages && class->pages && peer_knows_classes;
 }
 
 struct placement_candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
@@ -213,8 +230,8 @@ uint64_t classes_deficit(const struct borrower *borrower)
 	uint64_t pages = 0;
 	for (unsigned i = 0; i < CLASSES_MAX; i++)
 		if (class_is_short(borrower, i))
-			pages += borrower->classes.all[i].attainable -
-				 pages_of(&borrower->classes.all[i]);
+			pages += less(borrower->classes.all[i].attainable,
+				      pages_of(&borrower->classes.all[i]));
 	return pages;
 }
 
@@ -227,15 +244,20 @@ bool classes_have_maximum(const struct borrower *borrower)
 }
 
 /* Minimums that are most of the catalog are not spared, or there might be nothing to let go of. */
+bool classes_can_spare_minimums(const struct borrower *borrower)
+{
+	uint64_t spared = 0;
+	for (unsigned i = 0; i < CLASSES_MAX; i++)
+		spared +=
+			min_u64(borrower->classes.all[i].pages, borrower->classes.all[i].min_pages);
+	return spared <= shards_entries(&borrower->shards) / 2;
+}
+
 void class_abandon(void *borrower, struct entry *entry, uint64_t name)
 {
 	const struct borrower *self = borrower;
 	const struct class_state *class = &self->classes.all[class_of_page(self, name)];
-	bool held = entry->tenancy && class->pages <= class->min_pages;
-	uint64_t spared = 0;
-	for (unsigned i = 0; held && i < CLASSES_MAX; i++)
-		spared += min_u64(self->classes.all[i].pages, self->classes.all[i].min_pages);
-	if (!held || spared > self->catalog.entries / 2)
+	if (!entry->tenancy || class->pages > class->min_pages)
 		entry_abandon(borrower, entry, name);
 }
 

@@ -13,10 +13,10 @@ struct peer;
 
 struct class_state {
 	struct class_rule rule; /* the name is empty while the number is unused */
-	uint64_t min_pages, max_pages;
-	uint64_t pages;	       /* claims, whatever rule they were made under */
-	uint64_t growing;      /* puts on their way that would add to those */
-	uint64_t volume_pages; /* as lenders last said */
+	_Atomic uint64_t min_pages, max_pages;
+	_Atomic uint64_t pages;	       /* claims, whatever rule they were made under */
+	_Atomic uint64_t growing;      /* puts on their way that would add to those */
+	_Atomic uint64_t volume_pages; /* as lenders last said */
 	atomic_uint_least64_t hits, misses;
 	uint64_t attainable; /* of its minimum, what the pool holds or could hold */
 	uint64_t unmet_since;
@@ -39,8 +39,8 @@ struct classes {
 	struct class_state all[CLASSES_MAX];
 	uint8_t order[CLASSES_MAX]; /* the numbers but 0, in the order of their rules */
 	unsigned named_count;
-	bool ruled;	     /* there is a rule now */
-	uint64_t generation; /* counts changes of the rules */
+	bool ruled;		     /* there is a rule now */
+	_Atomic uint64_t generation; /* counts changes of the rules */
 	uint64_t reported_at;
 	atomic_uint_least64_t pace_until; /* reads wait for put buffers; 0 if they never have */
 
@@ -60,19 +60,29 @@ bool class_is_short(const struct borrower *borrower, unsigned number);
 bool class_hurries(struct borrower *borrower, unsigned number, uint64_t now);
 bool classes_set_the_pace(const struct borrower *borrower); /* without the lock */
 
-/* Without the lock. */
-void class_count_reads(struct borrower *borrower, unsigned number, unsigned hits, unsigned count);
+/* ---- With or without the lock ---- */
 
-void class_count_claim(struct borrower *borrower, uint64_t name, int change);
-unsigned class_of_page(const struct borrower *borrower, uint64_t name);
+void class_count_reads(struct borrower *borrower, unsigned number, unsigned hits, unsigned count);
 uint64_t class_excess(const struct borrower *borrower, unsigned number); /* over its maximum */
 bool classes_have_excess(const struct borrower *borrower);
+bool classes_can_spare_minimums(const struct borrower *borrower); /* when the catalog is full */
 
-/* Adds the class's flags to a put that is leaving. False if it must not go to this peer. If it sets
- * *grows, the put is counted in that class's `growing`, and must be taken off when it ends. */
-bool class_send(struct borrower *borrower, const struct peer *peer, uint64_t name, bool moving,
+/* ---- With the lock of the file's shard ---- */
+
+bool class_add_claim(struct borrower *borrower,
+		     struct cached_file *file); /* false at its maximum */
+void class_remove_claim(struct borrower *borrower, struct cached_file *file);
+unsigned class_of_page(const struct borrower *borrower, uint64_t name);
+
+/* Adds the class's flags to a put that is leaving. False if it must not go. If it sets *grows, the
+ * put is counted in that class's `growing`, and must be taken off when it ends. */
+bool class_send(struct borrower *borrower, unsigned number, bool peer_knows_classes, bool moving,
 		uint32_t *flags, struct class_state **grows);
-bool class_can_claim(const struct borrower *borrower, uint64_t name);
+
+/* An entry_visitor for a full catalog: entry_abandon, but for pages that a minimum holds. */
+void class_abandon(void *borrower, struct entry *entry, uint64_t name);
+
+/* ---- With the lock ---- */
 
 /* The peer as a candidate for a page. Below a minimum, only what it could assure counts. */
 struct placement_candidate class_candidate(const struct borrower *borrower, const struct peer *peer,
@@ -80,9 +90,6 @@ struct placement_candidate class_candidate(const struct borrower *borrower, cons
 
 uint64_t classes_deficit(const struct borrower *borrower); /* pages still due to the minimums */
 bool classes_have_maximum(const struct borrower *borrower);
-
-/* An entry_visitor for a full catalog: entry_abandon, but for pages that a minimum holds. */
-void class_abandon(void *borrower, struct entry *entry, uint64_t name);
 
 void classes_weigh_minimums(struct borrower *borrower); /* sets each one's `attainable` */
 void classes_report_minimums(struct borrower *borrower, uint64_t now); /* logs those not met */

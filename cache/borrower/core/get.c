@@ -26,11 +26,12 @@ bool get_is_worthwhile(struct borrower *borrower, const struct locator *locator,
 	return admitted;
 }
 
-void get_init(struct get *get, struct get *previous, struct peer *peer, uint16_t type)
+void get_init(struct get *get, struct get *previous, struct peer *peer, uint64_t session,
+	      uint16_t type)
 {
 	*get = (struct get){ .call = { .peer = peer->id, .lane = RPC_LANE_READS, .type = type },
 			     .peer = peer,
-			     .session = peer->link.session };
+			     .session = session };
 	if (previous)
 		previous->next = get;
 }

@@ -34,9 +34,10 @@ struct locator {
 bool get_is_worthwhile(struct borrower *borrower, const struct locator *locator, struct peer *peer,
 		       unsigned pages, uint64_t now);
 
-/* Begins a get of no pages, after `previous` if that is not NULL. The locator adds to `count`, and
- * describes the request and the reply's head in `call`. */
-void get_init(struct get *get, struct get *previous, struct peer *peer, uint16_t type);
+/* With or without the lock. Begins a get of no pages, after `previous` if that is not NULL. The
+ * locator adds to `count`, and describes the request and the reply's head in `call`. */
+void get_init(struct get *get, struct get *previous, struct peer *peer, uint64_t session,
+	      uint16_t type);
 
 /* Without the lock. Runs `first` and all that follow it: FILL_PAGES_MAX pages at most. */
 void gets_run(struct borrower *borrower, const struct locator *locator, struct get *first,

@@ -2,19 +2,28 @@
 
 #include <string.h>
 
+static void invalidate_overlaps(struct range_guard *guard)
+{
+	list_for_each (at, &guard->file->guards) {
+		struct range_guard *other = container_of(at, struct range_guard, link);
+		if (other->first >= guard->end || guard->first >= other->end)
+			continue;
+		if (guard->changes)
+			other->invalidated = true;
+		if (other->changes)
+			guard->invalidated = true;
+	}
+}
+
 void range_guard_open(struct range_guard *guard, struct cached_file *file, uint64_t first,
 		      uint64_t end, bool changes)
 {
 	*guard = (struct range_guard){
 		.file = file, .first = first, .end = end, .changes = changes
 	};
-	list_for_each (at, &file->guards) {
-		struct range_guard *other = container_of(at, struct range_guard, link);
-		if (other->first < end && first < other->end) {
-			other->invalidated |= changes;
-			guard->invalidated |= other->changes;
-		}
-	}
+	file->changes += changes;
+	if (file->changes)
+		invalidate_overlaps(guard);
 	list_append(&file->guards, &guard->link);
 }
 
@@ -22,9 +31,10 @@ void range_guard_close(struct borrower *borrower, struct range_guard *guard)
 {
 	if (!guard->file)
 		return;
-	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, guard->file);
 	list_remove(&guard->link);
-	pthread_mutex_unlock(&borrower->lock);
+	guard->file->changes -= guard->changes;
+	catalog_unlock(catalog);
 	guard->file = NULL;
 }
 

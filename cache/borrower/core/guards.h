@@ -6,9 +6,10 @@
 #include "cache/borrower/core/state.h"
 #include "cache/borrower/fill.h"
 
+/* This and fill_open need only the lock of the file's shard. */
 void range_guard_open(struct range_guard *guard, struct cached_file *file, uint64_t first,
 		      uint64_t end, bool changes);
-void range_guard_close(struct borrower *borrower, struct range_guard *guard); /* without the lock */
+void range_guard_close(struct borrower *borrower, struct range_guard *guard); /* with no lock */
 
 /* Makes it FETCHED, with no hit. It gets no guard if its pages cannot be pooled. */
 void fill_open(struct fill *fill);

@@ -31,7 +31,7 @@ struct job_state {
 struct job_set {
 	struct job_state *at[JOBS_MAX];
 	unsigned count, next;
-	uint64_t queued; /* entries that are in a fill order */
+	_Atomic uint64_t queued; /* entries that are in a fill order */
 };
 
 /* The actions being gathered for one call of borrower_actions. */
@@ -53,7 +53,8 @@ void job_note_read(struct borrower *borrower, const struct read_request *request
 /* Whether its pages are being evicted or dropped, or would be if it read through the page cache. */
 bool job_is_short_of_ram(const struct job_state *job, uint64_t now);
 
-/* Puts an entry in the job's fill order, unless it is in one; false without memory. */
+/* With both locks. Puts an entry in the job's fill order, unless it is in one; false without
+ * memory. */
 bool job_queue(struct borrower *borrower, struct job_state *job, struct entry *entry,
 	       uint64_t record);
 

@@ -16,6 +16,8 @@ static void extend(struct borrower *borrower, unsigned ids)
 		struct peer *peer = &borrower->peers.at[borrower->peers.count];
 		peer->id = borrower->peers.count;
 		peer->link = (struct rpc_link){ .state = LINK_DOWN, .transport = "none" };
+		peer->tell_at = NEVER;
+		thread_init_lock(&peer->lock);
 		list_init(&peer->outbox);
 		queue_init(&peer->frees, sizeof(struct page_ref));
 		queue_init(&peer->unseen_hits, sizeof(struct page_ref));
@@ -85,6 +87,7 @@ void peers_destroy(struct borrower *borrower)
 		queue_clear(&peer->frees);
 		queue_clear(&peer->unseen_hits);
 		queue_clear(&peer->leaving);
+		pthread_mutex_destroy(&peer->lock);
 	}
 	reserve_free(borrower->peers.at, RPC_PEER_IDS_MAX, sizeof(*borrower->peers.at));
 }

@@ -123,6 +123,7 @@ void peer_follow_link(struct borrower *borrower, struct peer *peer, uint64_t now
 	if (peer_is_own(borrower, peer))
 		borrower->peers.own_is_up = link.state == LINK_UP;
 	peer->health = (struct health){ 0 };
+	peer->deaf = link.state != LINK_UP;
 	peer_forget_windows(peer);
 	peer->exchange_at = now;
 	borrower_wake(borrower, DUTY_SEND);
@@ -135,8 +136,10 @@ void peer_set_tenancy(struct borrower *borrower, struct peer *peer, uint64_t id)
 		peer->tenancy = 0;
 		peer->room = peer->capacity = peer->volume_pages = 0;
 		peer_forget_windows(peer);
+		pthread_mutex_lock(&peer->lock);
 		queue_clear(&peer->frees);
 		queue_clear(&peer->unseen_hits);
+		pthread_mutex_unlock(&peer->lock);
 		queue_clear(&peer->leaving);
 		borrower_wake(borrower, DUTY_MAINTAIN);
 	}
@@ -153,16 +156,51 @@ void peer_exchange_by(struct borrower *borrower, struct peer *peer, uint64_t whe
 	borrower_wake(borrower, DUTY_SEND);
 }
 
-bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue,
-	       struct page_ref ref)
+static bool tell(struct borrower *borrower, struct peer *peer, struct queue *queue,
+		 const struct page_ref *refs, size_t count)
 {
-	if (queue->length >= UNTOLD_MAX || !queue_push(queue, &ref))
-		return false;
-	if (queue->length == 1)
-		peer_exchange_by(borrower, peer, borrower_now(borrower) + TELL_WITHIN);
-	else if (queue->length == EXCHANGE_HITS_MAX)
-		peer_exchange_by(borrower, peer, 0);
-	return true;
+	pthread_mutex_lock(&peer->lock);
+	size_t before = queue->length;
+	bool told = queue_push_all(queue, refs, min_u64(count, less(UNTOLD_MAX, before))) == count;
+	uint64_t due = queue->length >= EXCHANGE_HITS_MAX ? 0
+		       : before				  ? NEVER
+							  : borrower_now(borrower) + TELL_WITHIN;
+	bool sooner = due < peer->tell_at;
+	if (sooner)
+		peer->tell_at = due;
+	pthread_mutex_unlock(&peer->lock);
+	if (sooner)
+		borrower_wake(borrower, DUTY_SEND);
+	return told;
+}
+
+bool peer_free(struct borrower *borrower, struct peer *peer, uint64_t name, uint32_t slot)
+{
+	return tell(borrower, peer, &peer->frees, &(struct page_ref){ name, slot, 0 }, 1);
+}
+
+void peer_tell_hits(struct borrower *borrower, struct peer *peer, const struct page_ref *refs,
+		    unsigned count)
+{
+	tell(borrower, peer, &peer->unseen_hits, refs, count);
+}
+
+uint64_t peer_frees_untold(struct peer *peer)
+{
+	pthread_mutex_lock(&peer->lock);
+	uint64_t count = peer->frees.length;
+	pthread_mutex_unlock(&peer->lock);
+	return count;
+}
+
+void peer_take_news(struct peer *peer, struct exchange_request *head, struct page_ref *refs)
+{
+	pthread_mutex_lock(&peer->lock);
+	head->hit_count = (uint32_t)queue_take(&peer->unseen_hits, refs, EXCHANGE_HITS_MAX);
+	head->free_count =
+		(uint32_t)queue_take(&peer->frees, refs + head->hit_count, EXCHANGE_FREES_MAX);
+	peer->tell_at = peer->frees.length || peer->unseen_hits.length ? 0 : NEVER;
+	pthread_mutex_unlock(&peer->lock);
 }
 
 static struct remote_window *find_window(const struct peer *peer, uint32_t chunk)
@@ -171,15 +209,21 @@ static struct remote_window *find_window(const struct peer *peer, uint32_t chunk
 	return item ? container_of(item, struct remote_window, item) : NULL;
 }
 
-void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows, size_t count)
+static void free_window(struct table_item *item)
+{
+	free(container_of(item, struct remote_window, item));
+}
+
+static void learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows,
+			  size_t count)
 {
 	if (chunk_slots != peer->chunk_slots)
-		peer_forget_windows(peer);
+		table_empty(&peer->windows, free_window);
 	peer->chunk_slots = chunk_slots;
 	if (!count || (!peer->windows.buckets && table_init(&peer->windows)))
 		return;
 
-	for (size_t i = 0; i < count && chunk_slots && peer->link.one_sided; i++) {
+	for (size_t i = 0; i < count && chunk_slots; i++) {
 		struct chunk_window told;
 		memcpy(&told, (const char *)windows + i * sizeof(told), sizeof(told));
 		struct remote_window *window = find_window(peer, told.chunk);
@@ -194,29 +238,39 @@ void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *win
 	}
 }
 
-static void free_window(struct table_item *item)
+void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows, size_t count)
 {
-	free(container_of(item, struct remote_window, item));
+	if (!peer->link.one_sided)
+		return;
+	pthread_mutex_lock(&peer->lock);
+	learn_windows(peer, chunk_slots, windows, count);
+	pthread_mutex_unlock(&peer->lock);
 }
 
 void peer_forget_windows(struct peer *peer)
 {
+	pthread_mutex_lock(&peer->lock);
 	table_empty(&peer->windows, free_window);
+	pthread_mutex_unlock(&peer->lock);
 }
 
-bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *seal,
-		 struct rpc_remote *page)
+unsigned peer_locate(struct peer *peer, uint32_t slot, unsigned count, struct rpc_remote *seals,
+		     struct rpc_remote *pages)
 {
+	pthread_mutex_lock(&peer->lock);
 	const struct remote_window *window =
 		peer->windows.count ? find_window(peer, slot / peer->chunk_slots) : NULL;
-	if (!window)
-		return false;
-	uint32_t within = slot % peer->chunk_slots;
-	*page = (struct rpc_remote){ window->address + within * PAGE_BYTES, window->key,
-				     PAGE_BYTES };
-	*seal = (struct rpc_remote){ window->address + run_bytes(within, peer->chunk_slots),
-				     window->key, sizeof(struct page_seal) };
-	return true;
+	if (window) {
+		uint32_t within = slot % peer->chunk_slots;
+		count = (unsigned)min_u64(count, peer->chunk_slots - within);
+		*pages = (struct rpc_remote){ window->address + within * PAGE_BYTES, window->key,
+					      (uint32_t)run_bytes(0, count) };
+		*seals =
+			(struct rpc_remote){ window->address + run_bytes(within, peer->chunk_slots),
+					     window->key, (uint32_t)run_bytes(count, 0) };
+	}
+	pthread_mutex_unlock(&peer->lock);
+	return window ? count : 0;
 }
 
 uint64_t peer_volume_pages(const struct peer *peer)

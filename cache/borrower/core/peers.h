@@ -22,19 +22,25 @@ struct peer {
 	unsigned tenancy; /* that tenancy's number in the catalog, or 0 */
 	uint64_t room, capacity;
 	uint64_t volume_pages;
-	uint32_t chunk_slots;
-	struct table windows; /* by chunk; good for one session */
 
 	/* What it has yet to be sent. */
-	struct list outbox;
-	unsigned outbox_count;
-	struct queue frees, unseen_hits; /* of page_refs */
+	struct list outbox;    /* of runs of puts */
+	unsigned outbox_count; /* pages */
 	uint64_t filtered_told;
 	uint64_t exchange_at;
 	unsigned exchanges; /* in flight */
 
 	struct queue leaving; /* of page_refs that it asked us to move */
 	struct peer_quota quota;
+
+	/* What is kept for each page has a lock of its own, under which no other is taken. */
+	pthread_mutex_t lock;
+	struct queue frees, unseen_hits; /* of page_refs */
+	_Atomic uint64_t tell_at;	 /* when those are due */
+	atomic_bool
+		deaf; /* it did not answer when last followed, so they are not worth waiting for */
+	uint32_t chunk_slots;
+	struct table windows; /* by chunk; good for one session */
 };
 
 struct peer_set {
@@ -111,15 +117,24 @@ void peer_set_tenancy(struct borrower *borrower, struct peer *peer, uint64_t id)
 
 void peer_exchange_by(struct borrower *borrower, struct peer *peer, uint64_t when);
 
-/* Queues a free or a hit for the next exchange; false if the queue is full. */
-bool peer_tell(struct borrower *borrower, struct peer *peer, struct queue *queue,
-	       struct page_ref ref);
+/* With or without the lock. These queue news for the next exchange, unless there is too much. */
+bool peer_free(struct borrower *borrower, struct peer *peer, uint64_t name, uint32_t slot);
+void peer_tell_hits(struct borrower *borrower, struct peer *peer, const struct page_ref *refs,
+		    unsigned count);
+uint64_t peer_frees_untold(struct peer *peer);
+
+/* With or without the lock. Moves the hits, then the frees, to `refs`, and counts them in `head`.
+ */
+void peer_take_news(struct peer *peer, struct exchange_request *head, struct page_ref *refs);
 
 /* Where its slots lie, for one-sided READ. */
 void peer_learn_windows(struct peer *peer, uint32_t chunk_slots, const void *windows, size_t count);
 void peer_forget_windows(struct peer *peer);
-bool peer_locate(const struct peer *peer, uint32_t slot, struct rpc_remote *seal,
-		 struct rpc_remote *page);
+
+/* With or without the lock. Of `count` slots from `slot` on, it locates those in the first one's
+ * chunk, and returns how many. */
+unsigned peer_locate(struct peer *peer, uint32_t slot, unsigned count, struct rpc_remote *seals,
+		     struct rpc_remote *pages);
 
 /* What it holds of this mount's volume, and what they all do. */
 uint64_t peer_volume_pages(const struct peer *peer);

@@ -72,6 +72,7 @@ void peers_probe(struct borrower *borrower, uint64_t now)
 	pthread_mutex_lock(&borrower->lock);
 	for_each_peer (peer, borrower) {
 		peer_follow_link(borrower, peer, now);
+		peer->deaf = !peer_answers(peer);
 		if (probe_due(peer) <= now && (!chosen || probe_due(peer) < probe_due(chosen)))
 			chosen = peer;
 	}
@@ -117,7 +118,7 @@ static uint64_t open_a_link(struct borrower *borrower, uint64_t now)
 		idle += peer->link.state == LINK_IDLE;
 		room += peer_takes(borrower, peer, (struct put_options){ 0 }) ? peer->room : 0;
 	}
-	bool in_use = borrower->catalog.entries || now < borrower->peers.warming_until;
+	bool in_use = shards_entries(&borrower->shards) || now < borrower->peers.warming_until;
 	if (!idle || room >= ROOM_WANTED || !in_use)
 		return NEVER;
 	if (now < borrower->peers.opened_at + OPEN_EVERY)

@@ -1,12 +1,15 @@
-/* Decides what becomes of each page that the kernel is given: sent now, queued, or passed over. */
+/* Decides what becomes of each page that has been read or written: sent now, queued, or passed
+ * over. It goes an extent at a time. The job and the peers are consulted under the lock, the
+ * entries are dealt with under their shard's, and what came of that is then recorded under the
+ * lock. */
 #include "cache/borrower/private/private.h"
 
 #include <string.h>
 
 #define SLOW_TOLERATED_FOR (15 * SECOND)
-enum { GROUP_PAGES = 32, HEAT_MAX = 3 };
+enum { GROUP_PAGES = PLACEMENT_PAGES, HEAT_MAX = 3 };
 
-/* Pages that entered the kernel's cache together. */
+/* Pages that were read or written together. */
 struct admitted_pages {
 	const struct range_guard *guard;
 	struct job job;
@@ -14,232 +17,361 @@ struct admitted_pages {
 	uint64_t run;
 	bool written, uncached;
 	bool fleeting; /* the kernel may not keep it, so it is sent now or not at all */
-
-	/* The present group. */
-	uint64_t first;
-	unsigned count;
-	const uint8_t *pages;
-	const bool *hit; /* NULL if none was */
-	uint64_t hashes[GROUP_PAGES];
-
-	/* Worked out under the lock. */
-	struct job_state *state;
-	struct put_options how;
-	bool exclusive, can_send;
-	unsigned evicted, lost;
 };
 
-/* Pages that are not tracked still push others out, which an exclusive job must count. */
-static void take_room(struct job_state *job, unsigned pages)
-{
-	static const uint64_t nothing;
-	for (unsigned i = 0; i < pages && job->capture.exclusive && job->capture.pressed; i++)
-		queue_push(&job->capture.order, &nothing);
-}
+/* Those of them in one extent. Masks have bit N for its Nth page. */
+struct admitted_group {
+	uint64_t name, now;
+	unsigned count;
+	const uint8_t *pages;
+	uint64_t missed; /* or written */
+	uint64_t hashes[GROUP_PAGES];
+	const struct peer *holders[GROUP_PAGES]; /* of missed pages that are pooled all the same */
+	uint64_t held;
+	struct stream_verdict recalled;
+
+	/* Worked out under the lock. */
+	struct job_state *job;
+	struct capture capture; /* a copy, if `exclusive`, whose order is not to be used */
+	bool exclusive, counts_room, sends_now, can_send;
+	uint64_t better_elsewhere;
+	struct put_draft draft;
+
+	/* What came of it. */
+	uint64_t records[GROUP_PAGES]; /* for the job's fill order */
+	unsigned record_count, queued, evicted, lost;
+};
 
 static bool could_pool(const struct borrower *borrower, struct job job)
 {
 	return borrower->peers.others || (job.apart && borrower->peers.own_is_up);
 }
 
+/* ---- Before the lock ---- */
+
+/* A later request may have made the run a stream while this one waited for the disk. */
+static void look_back(struct borrower *borrower, const struct admitted_pages *admit,
+		      struct admitted_group *group)
+{
+	struct entry *entries[GROUP_PAGES];
+	struct catalog *catalog = catalog_lock(borrower, group->name);
+	if (admit->verdict == VERDICT_HOLD)
+		group->recalled =
+			streams_recall(&borrower->private->streams, group->name, admit->run);
+	if (admit->guard->file->claims) {
+		catalog_find_run(catalog, group->name, group->count, entries);
+		for (unsigned i = 0; i < group->count; i++) {
+			group->holders[i] = claim_peer(borrower, entries[i]);
+			group->held |= (uint64_t)(group->holders[i] != NULL) << i;
+		}
+	}
+	catalog_unlock(catalog);
+	group->held &= group->missed;
+}
+
+/* ---- Under the lock ---- */
+
+/* A peer that is slow gets some time to recover before its pages are placed again. */
+static bool is_better_elsewhere(const struct borrower *borrower, const struct admitted_group *group,
+				struct put_options how, const struct peer *peer)
+{
+	if (peer->link.state != LINK_UP)
+		return true;
+	how.moving = true;
+	return peer->health.slow && group->now > peer->health.slow_since + SLOW_TOLERATED_FOR &&
+	       any_peer_takes(borrower, how);
+}
+
+static void judge_holders(const struct borrower *borrower, struct admitted_group *group,
+			  struct put_options how)
+{
+	const struct peer *judged = NULL;
+	bool better = false;
+	for (uint64_t left = group->can_send ? group->held : 0; left; left &= left - 1) {
+		unsigned i = first_bit(left);
+		if (group->holders[i] != judged)
+			better = is_better_elsewhere(borrower, group, how, group->holders[i]);
+		judged = group->holders[i];
+		group->better_elsewhere |= (uint64_t)better << i;
+	}
+}
+
+static void consult(struct borrower *borrower, const struct admitted_pages *admit,
+		    struct admitted_group *group)
+{
+	struct job_state *job = group->job;
+	const struct cached_file *file = admit->guard->file;
+	struct put_options how = job_put_options(job);
+	how.job = admit->uncached ? NO_JOB : how.job;
+	how.stream = admit->verdict == VERDICT_STREAM;
+	bool pressed = job->capture.pressed;
+	if (group->missed && (pressed || admit->uncached))
+		job->short_at = group->now;
+
+	group->exclusive =
+		!admit->uncached && job->capture.exclusive && file_can_be_exclusive(borrower, file);
+	if (group->exclusive)
+		group->capture = job->capture;
+	group->can_send = any_peer_takes(borrower, how);
+	judge_holders(borrower, group, how);
+	unsigned wanted = bits_set((group->missed & ~group->held) | group->better_elsewhere);
+	bool kept = group->exclusive && !admit->fleeting;
+	group->sends_now =
+		!kept && ((wanted && class_hurries(borrower, file->class, group->now)) ||
+			  admit->uncached || (pressed && admit->verdict != VERDICT_HOLD));
+	if (!group->sends_now || !group->can_send)
+		wanted = 0;
+	if (admit->uncached)
+		puts_keep_pace(borrower, wanted);
+	put_reserve(borrower, &group->draft, wanted, how);
+}
+
+/* A stream's hits stay where they are, even if exclusive, or a scan would empty the pool. */
+static void pass_over(struct borrower *borrower, const struct admitted_pages *admit,
+		      const struct admitted_group *group)
+{
+	static const uint64_t nothing[GROUP_PAGES];
+	borrower_tally(borrower, COUNTER_puts_filtered, bits_set(group->missed));
+	borrower->peers.filtered += admit->written ? 0 : bits_set(group->missed);
+	if (group->counts_room)
+		queue_push_all(&group->job->capture.order, nothing, group->count);
+}
+
+static void call_for_capture(struct borrower *borrower, const struct admitted_group *group)
+{
+	const struct job_state *job = group->job;
+	if (group->now >= job->resumes_at && job->capture.order.length &&
+	    capture_wants_attention(&job->capture, any_peer_takes(borrower, job_put_options(job)),
+				    group->now))
+		borrower_wake(borrower, DUTY_CAPTURE);
+}
+
+/* False if there is nothing to be done with the entries. */
+static bool begin_group(struct borrower *borrower, struct admitted_pages *admit,
+			struct admitted_group *group)
+{
+	struct job_state *job = group->job = job_get(borrower, admit->job, group->now);
+	if (!job || admit->guard->invalidated)
+		return false;
+	if (admit->verdict == VERDICT_HOLD)
+		admit->verdict =
+			filter_judge(borrower, admit->guard->file, &group->recalled, false);
+	if (!admit->uncached)
+		capture_filled(&job->capture, group->count, group->now);
+	group->counts_room = !admit->uncached && job->capture.exclusive && job->capture.pressed;
+	if (admit->verdict != VERDICT_FILTER) {
+		consult(borrower, admit, group);
+		return true;
+	}
+	pass_over(borrower, admit, group);
+	if (!admit->uncached)
+		call_for_capture(borrower, group);
+	return false;
+}
+
+static void unqueue_records(struct borrower *borrower, const struct admitted_group *group,
+			    size_t first)
+{
+	struct catalog *catalog = catalog_lock(borrower, group->name);
+	for (size_t i = first; i < group->record_count; i++) {
+		uint64_t name = group->records[i] & ~RECORD_STREAM;
+		struct entry *entry = name ? catalog_find(catalog, name) : NULL;
+		if (entry)
+			entry_unqueue(borrower, entry, name);
+	}
+	catalog_prune(catalog, group->name, group->count);
+	catalog_unlock(catalog);
+}
+
+static void end_group(struct borrower *borrower, const struct admitted_pages *admit,
+		      struct admitted_group *group)
+{
+	put_submit(borrower, &group->draft);
+	if (admit->uncached)
+		return;
+	struct capture *capture = &group->job->capture;
+	size_t pushed = queue_push_all(&capture->order, group->records, group->record_count);
+	if (pushed < group->record_count)
+		unqueue_records(borrower, group, pushed);
+	capture_evicted(capture, group->evicted, group->now);
+	capture_lost(capture, group->lost, group->now);
+	call_for_capture(borrower, group);
+}
+
+/* ---- Under the shard's lock ---- */
+
+/* Pages that are not tracked still push others out, which an exclusive job must count. */
+static void take_room(struct admitted_group *group)
+{
+	if (group->counts_room)
+		group->records[group->record_count++] = 0;
+}
+
+static void enqueue(struct admitted_group *group, struct entry *entry, uint64_t name)
+{
+	if (entry->queued)
+		return;
+	group->records[group->record_count++] =
+		name | (group->draft.how.stream ? RECORD_STREAM : 0);
+	group->queued++;
+	entry->queued = true;
+	entry->mark = 0;
+}
+
 /* Hits in the kernel's cache are unseen, so a page that comes straight back is taken to be hot, and
  * goes round the order a few more times before it is sent away again. */
-static void keep_exclusively(struct borrower *borrower, struct admitted_pages *admit,
-			     struct entry *entry, uint64_t name, uint64_t record)
+static void keep_exclusively(struct borrower *borrower, struct admitted_group *group,
+			     struct entry *entry, uint64_t name)
 {
 	if (!entry->queued) {
-		bool hot = capture_mark_is_recent(&admit->state->capture, entry->mark);
+		bool hot = capture_mark_is_recent(&group->capture, entry->mark);
 		entry->heat = hot ? min_u64(entry->heat + 1, HEAT_MAX) : 0;
-		if (!job_queue(borrower, admit->state, entry, record))
-			return;
+		enqueue(group, entry, name);
 		entry->mark = (2U << entry->heat) - 2;
 	}
 	claim_release(borrower, entry, name, false);
 }
 
-/* A peer that is slow gets some time to recover before its pages are placed again. */
-static bool is_better_elsewhere(const struct borrower *borrower, const struct admitted_pages *admit,
-				const struct peer *peer)
+/* True if the page is pooled, or on its way. A hit has not been hashed, so it cannot be sent. */
+static bool keep_a_copy(struct borrower *borrower, struct admitted_group *group,
+			struct entry *entry, unsigned i)
 {
-	if (!admit->can_send || peer->link.state != LINK_UP)
-		return admit->can_send;
-	struct put_options how = admit->how;
-	how.moving = true;
-	return peer->health.slow &&
-	       admit->state->used_at > peer->health.slow_since + SLOW_TOLERATED_FOR &&
-	       any_peer_takes(borrower, how);
-}
-
-static void keep_a_copy(struct borrower *borrower, struct admitted_pages *admit,
-			struct entry *entry, uint64_t name, uint64_t record, const void *page)
-{
-	const struct peer *peer = claim_peer(borrower, entry);
-	if (entry->sending || (peer && !is_better_elsewhere(borrower, admit, peer))) {
-		take_room(admit->state, 1);
-		return;
-	}
-	claim_release(borrower, entry, name, true);
-
-	if (class_hurries(borrower, admit->guard->file->class, admit->state->used_at) ||
-	    (admit->state->capture.pressed && admit->verdict != VERDICT_HOLD)) {
-		if (!admit->can_send) {
-			borrower_tally(borrower, COUNTER_puts_dropped, 1);
-		} else if (put_submit(borrower, entry, name, page, admit->how)) {
-			take_room(admit->state, 1);
-			return;
-		}
-	}
-	if (!admit->fleeting)
-		job_queue(borrower, admit->state, entry, record);
+	if (entry->sending || (claim_peer(borrower, entry) && !(group->better_elsewhere >> i & 1)))
+		return true;
+	claim_release(borrower, entry, group->name + i, true);
+	return group->sends_now && group->missed >> i & 1 &&
+	       put_add(borrower, &group->draft, entry, group->name + i,
+		       group->pages + i * PAGE_BYTES);
 }
 
 /* To be read again unchanged, a page must have been evicted. Its place in an order, which may be
  * another job's, is then void. */
-static void note_eviction(struct borrower *borrower, struct admitted_pages *admit,
+static void note_eviction(struct borrower *borrower, struct admitted_group *group,
 			  struct entry *entry)
 {
 	if (entry->queued) {
-		admit->lost++;
+		group->lost++;
 		entry_unqueue(borrower, entry, 0);
-	} else if (entry->tenancy && !entry->unread && !admit->exclusive) {
-		admit->evicted++;
+	} else if (entry->tenancy && !entry->unread && !group->exclusive) {
+		group->evicted++;
 	}
 }
 
-static void take_page(struct borrower *borrower, struct admitted_pages *admit, unsigned i)
+static void take_cached(struct borrower *borrower, const struct admitted_pages *admit,
+			struct admitted_group *group, struct entry *entry, unsigned i)
 {
-	struct cached_file *file = admit->guard->file;
-	uint64_t name = page_name(file, admit->first + i);
-	bool hit = admit->hit && admit->hit[i];
-	struct entry *entry = hit ? catalog_find(&borrower->catalog, name)
-				  : catalog_add(&borrower->catalog, file, admit->first + i);
-	if (!entry || (hit && !entry->known)) {
-		take_room(admit->state, 1);
-		borrower_wake(borrower, DUTY_MAINTAIN); /* the catalog may be full */
+	uint64_t name = group->name + i;
+	bool missed = group->missed >> i & 1;
+	if (!entry || (!missed && !entry->known)) {
+		take_room(group);
 		return;
 	}
-
-	if (!hit && admit->state->capture.pressed)
-		admit->state->short_at = admit->state->used_at;
-
 	if (entry->known && !admit->written)
-		note_eviction(borrower, admit, entry);
+		note_eviction(borrower, group, entry);
 	entry->unread = false;
-	if (!hit)
-		entry_set_hash(borrower, entry, name, admit->hashes[i]);
+	if (missed)
+		entry_set_hash(borrower, entry, name, group->hashes[i]);
 
-	uint64_t record = name | (admit->how.stream ? RECORD_STREAM : 0);
-	if (admit->exclusive && !admit->fleeting)
-		keep_exclusively(borrower, admit, entry, name, record);
-	else
-		keep_a_copy(borrower, admit, entry, name, record, admit->pages + i * PAGE_BYTES);
-	if (!entry->queued && !entry->sending && !entry->tenancy)
-		catalog_prune(&borrower->catalog, name);
+	if (group->exclusive && !admit->fleeting)
+		keep_exclusively(borrower, group, entry, name);
+	else if (keep_a_copy(borrower, group, entry, i))
+		take_room(group);
+	else if (!admit->fleeting)
+		enqueue(group, entry, name);
 }
 
 /* The kernel has no copy to fetch back, so the page is sent now or not at all. */
-static void take_uncached_page(struct borrower *borrower, struct admitted_pages *admit, unsigned i)
+static void take_uncached(struct borrower *borrower, struct admitted_group *group,
+			  struct entry *entry, unsigned i)
 {
-	uint64_t name = page_name(admit->guard->file, admit->first + i);
-	struct entry *entry = catalog_add(&borrower->catalog, admit->guard->file, admit->first + i);
-	admit->state->short_at = admit->state->used_at;
-	if (!entry) {
-		borrower_wake(borrower, DUTY_MAINTAIN);
+	if (!entry || !(group->missed >> i & 1))
 		return;
-	}
-	entry_set_hash(borrower, entry, name, admit->hashes[i]);
-	const struct peer *peer = claim_peer(borrower, entry);
-	if (entry->sending || (peer && !is_better_elsewhere(borrower, admit, peer)))
-		return;
-	claim_release(borrower, entry, name, true);
-	entry->unread = !entry->queued;
-	if (!admit->can_send)
-		borrower_tally(borrower, COUNTER_puts_dropped, 1);
-	if (!admit->can_send ||
-	    !put_submit(borrower, entry, name, admit->pages + i * PAGE_BYTES, admit->how))
-		catalog_prune(&borrower->catalog, name);
+	entry->unread |= !entry->known;
+	entry_set_hash(borrower, entry, group->name + i, group->hashes[i]);
+	keep_a_copy(borrower, group, entry, i);
 }
 
-/* A stream's hits stay where they are, even if exclusive, or a scan would empty the pool. */
-static void pass_over(struct borrower *borrower, const struct admitted_pages *admit)
+static void take_entries(struct borrower *borrower, const struct admitted_pages *admit,
+			 struct admitted_group *group)
 {
-	unsigned filtered = 0;
-	for (unsigned i = 0; i < admit->count; i++)
-		filtered += !admit->hit || !admit->hit[i];
-	borrower_tally(borrower, COUNTER_puts_filtered, filtered);
-	borrower->peers.filtered += admit->written ? 0 : filtered;
-	take_room(admit->state, admit->uncached ? 0 : admit->count);
-}
-
-/* A later request may have made the run a stream while this one waited for the disk. */
-static void reconsider(const struct borrower *borrower, struct admitted_pages *admit)
-{
-	if (admit->verdict != VERDICT_HOLD)
-		return;
-	struct stream_verdict seen =
-		streams_recall(&borrower->private->streams,
-			       page_name(admit->guard->file, admit->first), admit->run);
-	admit->verdict = filter_verdict(borrower, &seen, false);
-}
-
-static void take_group(struct borrower *borrower, struct admitted_pages *admit)
-{
-	for (unsigned i = 0; i < admit->count && admit->verdict != VERDICT_FILTER; i++)
-		if (!admit->hit || !admit->hit[i])
-			admit->hashes[i] =
-				seal_hash(borrower->private->seal, admit->pages + i * PAGE_BYTES);
-
-	uint64_t now = borrower_now(borrower);
-	pthread_mutex_lock(&borrower->lock);
-	struct job_state *job = admit->state = job_get(borrower, admit->job, now);
-	if (job && !admit->guard->invalidated) {
-		reconsider(borrower, admit);
-		admit->how = job_put_options(job);
-		admit->how.stream = admit->verdict == VERDICT_STREAM;
-		admit->can_send = any_peer_takes(borrower, admit->how);
-		admit->exclusive = job->capture.exclusive &&
-				   file_can_be_exclusive(borrower, admit->guard->file);
-		admit->evicted = admit->lost = 0;
-
+	struct entry *entries[GROUP_PAGES];
+	struct catalog *catalog = catalog_of(borrower, group->name);
+	if (group->missed)
+		catalog_add_run(catalog, admit->guard->file, page_index(group->name), group->count,
+				entries);
+	else
+		catalog_find_run(catalog, group->name, group->count, entries);
+	bool idle = false, full = false;
+	for (unsigned i = 0; i < group->count; i++) {
 		if (admit->uncached)
-			admit->how.job = NO_JOB;
+			take_uncached(borrower, group, entries[i], i);
 		else
-			capture_filled(&job->capture, admit->count, now);
-		if (admit->verdict == VERDICT_FILTER)
-			pass_over(borrower, admit);
-		for (unsigned i = 0; i < admit->count && admit->verdict != VERDICT_FILTER; i++) {
-			if (!admit->uncached)
-				take_page(borrower, admit, i);
-			else if (!admit->hit[i])
-				take_uncached_page(borrower, admit, i);
-		}
-		capture_evicted(&job->capture, admit->evicted, now);
-		capture_lost(&job->capture, admit->lost, now);
-		if (now >= job->resumes_at &&
-		    capture_wants_attention(&job->capture, admit->can_send, now))
-			borrower_wake(borrower, DUTY_CAPTURE);
+			take_cached(borrower, admit, group, entries[i], i);
+		idle |= entries[i] && !entry_has_purpose(entries[i]);
+		full |= !entries[i];
 	}
+	if (group->queued)
+		borrower->jobs.queued += group->queued;
+	if (idle)
+		catalog_prune(catalog, group->name, group->count);
+	if (full)
+		borrower_wake(borrower, DUTY_MAINTAIN);
+}
+
+/* ---- With no lock ---- */
+
+static void take_group(struct borrower *borrower, struct admitted_pages *admit,
+		       struct admitted_group *group)
+{
+	if (admit->verdict != VERDICT_FILTER) {
+		for (uint64_t left = group->missed; left; left &= left - 1)
+			group->hashes[first_bit(left)] =
+				seal_hash(borrower->private->seal,
+					  group->pages + first_bit(left) * PAGE_BYTES);
+		if (group->missed || admit->verdict == VERDICT_HOLD)
+			look_back(borrower, admit, group);
+	}
+	group->now = borrower_now(borrower);
+	pthread_mutex_lock(&borrower->lock);
+	bool begun = begin_group(borrower, admit, group);
+	pthread_mutex_unlock(&borrower->lock);
+	if (!begun)
+		return;
+
+	struct catalog *catalog = catalog_lock(borrower, group->name);
+	if (!admit->guard->invalidated)
+		take_entries(borrower, admit, group);
+	catalog_unlock(catalog);
+	put_seal(borrower, &group->draft);
+
+	pthread_mutex_lock(&borrower->lock);
+	end_group(borrower, admit, group);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
-/* In groups, so that a large request does not keep the lock. */
+/* `hit` is NULL if none was. */
 static void take_pages(struct borrower *borrower, struct admitted_pages *admit, uint64_t first,
 		       uint64_t count, const uint8_t *pages, const bool *hit)
 {
-	for (uint64_t done = 0; done < count; done += admit->count) {
-		admit->first = first + done;
-		admit->count = (unsigned)min_u64(count - done, GROUP_PAGES);
-		admit->pages = pages + done * PAGE_BYTES;
-		admit->hit = hit ? hit + done : NULL;
-		take_group(borrower, admit);
+	struct admitted_group group; /* too large to clear for each read */
+	for (uint64_t done = 0; done < count; done += group.count) {
+		group.name = page_name(admit->guard->file, first + done);
+		group.count =
+			(unsigned)min_u64(count - done, GROUP_PAGES - group.name % GROUP_PAGES);
+		group.pages = pages + done * PAGE_BYTES;
+		group.missed = group.held = group.better_elsewhere = 0;
+		group.record_count = group.queued = group.evicted = group.lost = 0;
+		for (unsigned i = 0; i < group.count; i++)
+			group.missed |= (uint64_t)(!hit || !hit[done + i]) << i;
+		if (group.missed || !admit->uncached)
+			take_group(borrower, admit, &group);
 	}
 }
 
 void admit_served(struct borrower *borrower, const struct fill *fill,
 		  const struct read_request *request, uint64_t first, unsigned count)
 {
-	if (!could_pool(borrower, request->job) ||
-	    (request->uncached && fill_hits(fill, first, count) == count))
+	if (!could_pool(borrower, request->job))
 		return;
 	struct admitted_pages admit = { .guard = &fill->guard,
 					.job = request->job,
@@ -258,18 +390,19 @@ void admit_written(struct borrower *borrower, const struct range_guard *guard,
 	if (!written->length || pages_in(end) > INDEX_LIMIT || !could_pool(borrower, written->job))
 		return;
 
-	struct stream_verdict seen;
 	uint64_t touched = written->offset / PAGE_BYTES;
 	struct stream_access access = { .name = page_name(guard->file, touched),
 					.count = (unsigned)(pages_in(end) - touched),
 					.file_pages = pages_in(written->file_size),
 					.write = true };
 	struct admitted_pages admit = { .guard = guard, .job = written->job, .written = true };
+	const struct stream_verdict seen = filter_observe(borrower, guard->file, &access);
 	pthread_mutex_lock(&borrower->lock);
-	admit.verdict = filter_judge(borrower, guard->file, &access, &seen);
+	admit.verdict = filter_judge(borrower, guard->file, &seen, false);
 	admit.run = seen.began_at;
 	struct curve_usage usage = filter_usage(borrower, guard->file, &access, &seen);
 	pthread_mutex_unlock(&borrower->lock);
+	filter_apply(borrower, guard->file, &access, &seen, admit.verdict);
 	curves_note(borrower->curves, &usage);
 
 	uint64_t first = pages_in(written->offset), whole_end = end / PAGE_BYTES;

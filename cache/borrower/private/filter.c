@@ -9,11 +9,27 @@ bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_
 	return file->pages > SMALL_FILE_PAGES && !borrower->classes.all[file->class].min_pages;
 }
 
-enum filter_verdict filter_verdict(const struct borrower *borrower,
-				   const struct stream_verdict *seen, bool uncached)
+struct stream_verdict filter_observe(struct borrower *borrower, struct cached_file *file,
+				     struct stream_access *access)
+{
+	if (file->pages != access->file_pages)
+		file->pages = access->file_pages;
+	access->file_digest = file->by_key.key;
+	uint64_t now = borrower_now(borrower);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
+	struct stream_verdict seen = streams_observe(&borrower->private->streams, access, now);
+	catalog_unlock(catalog);
+	return seen;
+}
+
+enum filter_verdict filter_judge(const struct borrower *borrower, const struct cached_file *file,
+				 const struct stream_verdict *seen, bool uncached)
 {
 	enum filter filter = borrower->options.filter;
-	if (filter == FILTER_OFF || seen->kind == RUN_RANDOM)
+	if (!class_is_pooled(borrower, file->class))
+		return VERDICT_FILTER;
+	if (filter == FILTER_OFF || seen->kind == RUN_RANDOM ||
+	    class_is_short(borrower, file->class))
 		return VERDICT_POOL;
 	if (seen->kind == RUN_UNDECIDED && !uncached)
 		return VERDICT_HOLD;
@@ -23,21 +39,14 @@ enum filter_verdict filter_verdict(const struct borrower *borrower,
 		       : VERDICT_FILTER;
 }
 
-enum filter_verdict filter_judge(struct borrower *borrower, struct cached_file *file,
-				 struct stream_access *access, struct stream_verdict *seen)
+/* What was held back of a run goes the way of the stream that it has become. */
+void filter_apply(struct borrower *borrower, struct cached_file *file,
+		  const struct stream_access *access, const struct stream_verdict *seen,
+		  enum filter_verdict verdict)
 {
-	file->pages = access->file_pages;
-	access->file_digest = file->by_key.key;
-	*seen = streams_observe(&borrower->private->streams, access, borrower_now(borrower));
-	enum filter_verdict verdict = filter_verdict(borrower, seen, access->uncached);
-	if (class_is_short(borrower, file->class))
-		verdict = VERDICT_POOL;
-	else if (!class_is_pooled(borrower, file->class))
-		verdict = VERDICT_FILTER;
 	if (verdict == VERDICT_FILTER && seen->promoted)
-		catalog_visit(&borrower->catalog, file, page_index(seen->start),
-			      page_index(access->name), entry_unqueue, borrower);
-	return verdict;
+		entries_visit(borrower, file, page_index(seen->start), page_index(access->name),
+			      entry_unqueue, borrower);
 }
 
 /* ---- For the curves, whatever the lenders can take today ---- */
@@ -90,9 +99,9 @@ struct curve_usage filter_usage(const struct borrower *borrower, const struct ca
 		usage.use.offer = OFFER_NONE;
 	else if (class_is_short(borrower, file->class))
 		usage.use.offer = OFFER_PAGE;
-	else if (file->shared && usage.use.offer == OFFER_NONE)
+	else if (file->sharing && usage.use.offer == OFFER_NONE)
 		usage.use.offer = OFFER_STREAM; /* others will want it */
-	if (borrower->options.strategy == STRATEGY_EXCLUSIVE && !file->shared &&
+	if (borrower->options.strategy == STRATEGY_EXCLUSIVE && !file->sharing &&
 	    !access->uncached && file_can_be_exclusive(borrower, file)) {
 		usage.use.exclusive = true;
 		usage.use.local_pages = local_pages(borrower);

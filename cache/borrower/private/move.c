@@ -26,39 +26,54 @@ static uint64_t plan_move(struct borrower *borrower, struct peer *peer, struct m
 		queue_clear(&peer->leaving);
 	if (!peer->leaving.length || peer->health.silent)
 		return NEVER;
-	if (borrower->private->puts.spare_count < PUT_BUFFERS / 2)
+	if (borrower->private->puts.spare_count < borrower->private->puts.count / 2)
 		return now + RETRY_AFTER;
 
-	get_init(get, NULL, peer, MESSAGE_GET);
+	get_init(get, NULL, peer, peer->link.session, MESSAGE_GET);
 	get->call.lane = RPC_LANE_BACKGROUND;
 	struct page_ref ref;
 	for (unsigned i = 0; i < BATCH_PAGES && queue_take(&peer->leaving, &ref, 1); i++) {
+		struct catalog *catalog = catalog_lock(borrower, ref.name);
 		const struct entry *entry = claim_find(borrower, peer, &ref);
-		if (!entry || !entry->known || entry->sending)
-			continue;
-		move->pages[get->count] = (struct private_page){
-			.hash = entry->hash, .bytes = borrower->private->moved.pages[get->count]
-		};
-		move->refs[get->count++] = (struct page_ref){ ref.name, ref.slot, REF_MOVING };
+		if (entry && entry->known && !entry->sending) {
+			move->pages[get->count] = (struct private_page){
+				.hash = entry->hash,
+				.bytes = borrower->private->moved.pages[get->count]
+			};
+			move->refs[get->count++] =
+				(struct page_ref){ ref.name, ref.slot, REF_MOVING };
+		}
+		catalog_unlock(catalog);
 	}
 	private_get_describe(&move->own);
 	return now;
 }
 
+/* Without the lock. */
 static void put_moved(struct borrower *borrower, const struct move *move)
 {
 	const struct get *get = &move->own.get;
+	struct put_draft draft;
+	pthread_mutex_lock(&borrower->lock);
 	if (get->status)
 		peer_failed(borrower, get->peer, get->ended);
-	for (unsigned i = 0; i < get->count; i++) {
-		const struct page_ref *ref = &move->refs[i];
-		struct entry *entry =
-			get->hits >> i & 1 ? claim_find(borrower, get->peer, ref) : NULL;
-		if (entry && entry->known && entry->hash == move->pages[i].hash &&
-		    !entry->sending &&
-		    put_submit(borrower, entry, ref->name, move->pages[i].bytes, move->how))
-			borrower_tally(borrower, COUNTER_puts_moved, 1);
+	put_reserve(borrower, &draft, bits_set(get->hits), move->how);
+	pthread_mutex_unlock(&borrower->lock);
+
+	for (uint64_t left = get->hits; left; left &= left - 1) {
+		const struct page_ref *ref = &move->refs[first_bit(left)];
+		const struct private_page *page = &move->pages[first_bit(left)];
+		struct catalog *catalog = catalog_lock(borrower, ref->name);
+		struct entry *entry = claim_find(borrower, get->peer, ref);
+		if (entry && entry->known && entry->hash == page->hash && !entry->sending)
+			put_add(borrower, &draft, entry, ref->name, page->bytes);
+		catalog_unlock(catalog);
 	}
+	borrower_tally(borrower, COUNTER_puts_moved, draft.count);
+	put_seal(borrower, &draft);
+	pthread_mutex_lock(&borrower->lock);
+	put_submit(borrower, &draft);
+	pthread_mutex_unlock(&borrower->lock);
 }
 
 /* A batch from each peer. The pages go to one with room, if there is one. */
@@ -78,8 +93,8 @@ uint64_t move_leaving_pages(struct borrower *borrower, uint64_t now)
 		uint64_t timeout = max_u64(peers_timeout(borrower), MOVE_TIMEOUT);
 		pthread_mutex_unlock(&borrower->lock);
 		gets_run(borrower, &private_locator, get, timeout);
-		pthread_mutex_lock(&borrower->lock);
 		put_moved(borrower, &move);
+		pthread_mutex_lock(&borrower->lock);
 	}
 	pthread_mutex_unlock(&borrower->lock);
 	return due;
@@ -112,10 +127,12 @@ static void look_through_a_file(struct borrower *borrower)
 {
 	struct queue *files = &borrower->classes.moved_files;
 	uint64_t *name = queue_at(files, 0), next = INDEX_LIMIT;
-	struct cached_file *file = catalog_file_of(&borrower->catalog, *name);
+	struct catalog *catalog = catalog_lock(borrower, *name);
+	struct cached_file *file = catalog_file_of(catalog, *name);
 	if (file && file->claims)
-		next = catalog_visit(&borrower->catalog, file, page_index(*name), INDEX_LIMIT,
-				     list_if_pooled, borrower);
+		next = catalog_visit(catalog, file, page_index(*name), INDEX_LIMIT, list_if_pooled,
+				     borrower);
+	catalog_unlock(catalog);
 	if (next < INDEX_LIMIT)
 		*name += next - page_index(*name);
 	else
@@ -130,7 +147,9 @@ static unsigned take_batch(struct borrower *borrower, struct queue *queue, unsig
 	       ((struct page_ref *)queue_at(queue, 0))->flags == tenancy) {
 		struct page_ref *ref = &refs[count++];
 		queue_take(queue, ref, 1);
+		struct catalog *catalog = catalog_lock(borrower, ref->name);
 		ref->flags = class_of_page(borrower, ref->name) << REF_CLASS_SHIFT;
+		catalog_unlock(catalog);
 	}
 	return count;
 }
@@ -138,6 +157,7 @@ static unsigned take_batch(struct borrower *borrower, struct queue *queue, unsig
 static void take_new_slot(struct borrower *borrower, struct peer *peer, const struct page_ref *old,
 			  const struct page_ref *moved)
 {
+	struct catalog *catalog = catalog_lock(borrower, old->name);
 	struct entry *entry = claim_find(borrower, peer, old);
 	if (entry && moved->slot != NO_SLOT) {
 		entry->slot = moved->slot;
@@ -145,11 +165,11 @@ static void take_new_slot(struct borrower *borrower, struct peer *peer, const st
 			list_page(&borrower->private->moved.misfiled, entry, old->name);
 	} else if (entry) {
 		claim_end(borrower, entry, old->name);
-		catalog_prune(&borrower->catalog, old->name);
+		catalog_prune(catalog, old->name, 1);
 	} else if (moved->slot != NO_SLOT) {
-		peer_tell(borrower, peer, &peer->frees,
-			  (struct page_ref){ old->name, moved->slot, 0 });
+		peer_free(borrower, peer, old->name, moved->slot);
 	}
+	catalog_unlock(catalog);
 }
 
 struct refile {
@@ -174,7 +194,7 @@ static uint64_t plan_refile(struct borrower *borrower, struct refile *refile, ui
 		return now;
 	}
 	refile->tenancy = ((struct page_ref *)queue_at(queue, 0))->flags;
-	struct peer *peer = refile->peer = borrower->claims.tenancies[refile->tenancy].peer;
+	struct peer *peer = refile->peer = borrower->claims.peers[refile->tenancy];
 	bool able = peer && peer_answers(peer);
 	if (able && peer->quota.generation != borrower->classes.generation)
 		return now + RETRY_AFTER;

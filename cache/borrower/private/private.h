@@ -5,15 +5,16 @@
 #include "cache/borrower/core/get.h"
 #include "cache/borrower/core/guards.h"
 #include "cache/borrower/pool.h"
+#include "cache/borrower/private/put.h"
 #include "cache/borrower/private/seal.h"
 #include "cache/policy/streams.h"
 
 enum {
-	PUT_BUFFERS = 1024,
-	RESERVED_FOR_FILLS = PUT_BUFFERS / 4, /* from warming and from the sweep */
 	/* The kernel drops a small closed file whole and unannounced, so it is never exclusive. */
 	SMALL_FILE_PAGES = 64,
 };
+
+static_assert(STREAM_SETS % SHARDS_MAX == 0, "a set of runs is under one shard's lock");
 
 /* In a fill order, a record is a page's name and this flag, or 0 for an untracked page. */
 #define RECORD_STREAM ((uint64_t)1 << 63)
@@ -21,14 +22,7 @@ enum {
 struct private_pool {
 	struct seal *seal;
 	struct streams streams; /* filter.c's */
-	struct queue discards;	/* page names: how far each retired file has been gone through */
-
-	struct put_queue {
-		struct put_state *state; /* put.c's alone; one allocation */
-		unsigned spare_count;	 /* buffers */
-		pthread_cond_t ended;	 /* signalled as each put ends */
-		uint64_t warm_declines;
-	} puts;
+	struct put_queue puts;
 
 	struct {
 		unsigned retrieving; /* pages */
@@ -59,8 +53,15 @@ struct private_get {
 
 /* The pooled pages of some fills, grouped into gets. */
 struct private_round {
-	unsigned page_count, get_count;
-	uint64_t timeout;
+	unsigned listed_count, page_count, get_count;
+	struct listed_page {
+		struct peer *peer; /* NULL if no one is to be asked */
+		struct fill *fill;
+		uint64_t hash, session;
+		uint32_t slot;
+		uint16_t page; /* within the fill */
+		bool one_sided;
+	} listed[FILL_PAGES_MAX];
 	struct page_ref refs[FILL_PAGES_MAX];
 	struct private_page pages[FILL_PAGES_MAX];
 	struct rpc_remote remotes[2 * FILL_PAGES_MAX];
@@ -72,12 +73,14 @@ extern const struct locator private_locator;
 /* Describes the call, once the get has all its pages. */
 void private_get_describe(struct private_get *get);
 
-void private_plan(struct borrower *borrower, struct fill *const *fills, unsigned count,
-		  struct private_round *round);
+/* With the lock of its shard. Lists what the catalog has of a fill that has just been opened. */
+void private_look_up(const struct borrower *borrower, struct fill *fill,
+		     struct private_round *round);
 void private_fetch(struct borrower *borrower, struct private_round *round); /* without the lock */
 
-/* Whether the catalog lists all of these pages at peers that have been answering promptly. */
-bool private_has(const struct borrower *borrower, const struct cached_file *file, uint64_t first,
+/* Without the lock. Whether the catalog lists all of these pages, FILL_PAGES_MAX at most, at peers
+ * that have been answering promptly. */
+bool private_has(struct borrower *borrower, const struct cached_file *file, uint64_t first,
 		 unsigned count);
 
 /* ---- filter.c: which reads and writes are worth pooling ---- */
@@ -85,10 +88,15 @@ bool private_has(const struct borrower *borrower, const struct cached_file *file
 /* Small files keep their copies in the pool, and so do those of a class with a minimum. */
 bool file_can_be_exclusive(const struct borrower *borrower, const struct cached_file *file);
 
-enum filter_verdict filter_verdict(const struct borrower *borrower,
-				   const struct stream_verdict *seen, bool uncached);
-enum filter_verdict filter_judge(struct borrower *borrower, struct cached_file *file,
-				 struct stream_access *access, struct stream_verdict *seen);
+/* An access is observed with no lock, and judged with the lock. The verdict is applied with none.
+ */
+struct stream_verdict filter_observe(struct borrower *borrower, struct cached_file *file,
+				     struct stream_access *access);
+enum filter_verdict filter_judge(const struct borrower *borrower, const struct cached_file *file,
+				 const struct stream_verdict *seen, bool uncached);
+void filter_apply(struct borrower *borrower, struct cached_file *file,
+		  const struct stream_access *access, const struct stream_verdict *seen,
+		  enum filter_verdict verdict);
 
 /* What the curves are told: what would become of the pages if the pool had room. */
 struct curve_usage filter_usage(const struct borrower *borrower, const struct cached_file *file,
@@ -109,29 +117,15 @@ void sweep_list_drops(struct borrower *borrower, struct action_list *list);
 void sweep_job(struct borrower *borrower, struct job_state *job, struct action_list *list);
 uint64_t sweep_tidy(struct borrower *borrower, uint64_t now); /* returns when it is next due */
 
-/* Frees some pages of files that were deleted or replaced; false if there are none. */
+/* Without the lock. Frees some pages of files that were deleted or replaced; false if there are
+ * none. */
 bool sweep_discarded_files(struct borrower *borrower);
 
-/* ---- put.c: pages on their way to lenders ---- */
-
-int puts_init(struct put_queue *puts);
-
-static inline struct put_options job_put_options(const struct job_state *job)
-{
-	return (struct put_options){ .job = job->job.id, .may_stay = job->job.apart };
-}
+/* ---- exchange.c: the senders ---- */
 
 /* Without the lock. As borrower_send; `before` precedes each exchange, and may fail it. */
-uint64_t puts_send(struct borrower *borrower, unsigned sender,
-		   int (*before)(struct borrower *, struct peer *, uint64_t timeout));
-
-/* Copies the page into a buffer for a sender; false, and counted, if there is none. */
-bool put_submit(struct borrower *borrower, struct entry *entry, uint64_t name, const void *page,
-		struct put_options how);
-void puts_flush(struct borrower *borrower); /* someone is waiting, so a short batch goes now */
-
-/* Waits for a put to end, and lets go of the lock meanwhile. False once the deadline has passed. */
-bool puts_await(struct borrower *borrower, uint64_t deadline);
+uint64_t exchange_send(struct borrower *borrower, unsigned sender,
+		       int (*before)(struct borrower *, struct peer *, uint64_t timeout));
 
 /* ---- move.c: pages that must change lender or slot. ---- */
 
@@ -139,6 +133,7 @@ bool puts_await(struct borrower *borrower, uint64_t deadline);
 uint64_t move_leaving_pages(struct borrower *borrower, uint64_t now);
 uint64_t move_refiled_pages(struct borrower *borrower, uint64_t now);
 
+/* With both locks. */
 void move_packed_page(struct borrower *borrower, const struct entry *entry, uint64_t name);
 
 /* ---- warm.c: this pool's part in cache/borrower/pool.h. Without the lock. ---- */

@@ -8,6 +8,7 @@
 #endif
 
 #include "crypto/aead.h"
+#include "crypto/nonces.h"
 #include "crypto/random.h"
 
 struct seal {
@@ -16,7 +17,7 @@ struct seal {
 		uint64_t cipher[AES128_KEY_BYTES / sizeof(uint64_t)];
 		uint64_t hash[24];
 	} keys;
-	atomic_uint_least64_t nonces;
+	struct nonces nonces;
 };
 
 struct seal *seal_create(bool encrypt, uint64_t seed)
@@ -53,20 +54,21 @@ uint64_t seal_hash(const struct seal *seal, const void *page)
 	return XXH3_64bits_withSecret(page, PAGE_BYTES, seal->keys.hash, sizeof(seal->keys.hash));
 }
 
-/* The hash is of the very bytes that are sealed, and not the one that the catalog has for them:
- * whatever has happened to the file meanwhile, a tag never vouches for a page of another version.
- */
-bool seal_page(struct seal *seal, uint64_t name, void *page, struct page_seal *out)
+bool seal_page(struct seal *seal, uint64_t name, uint64_t hash, const void *page, void *out,
+	       struct page_seal *page_seal)
 {
-	*out = (struct page_seal){ 0 };
-	if (!seal->aead)
+	*page_seal = (struct page_seal){ 0 };
+	if (!seal->aead) {
+		memmove(out, page, PAGE_BYTES);
 		return true;
-	out->nonce = ++seal->nonces;
-	const uint64_t identity[] = { name, seal_hash(seal, page) };
-	const struct aead_message message = { seal->keys.cipher, out->nonce, identity,
-					      sizeof(identity),	 page,	     page,
-					      PAGE_BYTES };
-	return aead_seal(seal->aead, &message, out->tag);
+	}
+	page_seal->nonce = nonces_draw(&seal->nonces);
+	const uint64_t identity[] = { name, hash };
+	const struct aead_message message = {
+		seal->keys.cipher, page_seal->nonce, identity, sizeof(identity), page, out,
+		PAGE_BYTES
+	};
+	return aead_seal(seal->aead, &message, page_seal->tag);
 }
 
 bool seal_open(struct seal *seal, uint64_t name, uint64_t hash, const struct page_seal *page_seal,

@@ -15,9 +15,11 @@ void seal_destroy(struct seal *seal);		       /* wipes the keys; accepts NULL */
 
 uint64_t seal_hash(const struct seal *seal, const void *page);
 
-/* Both work in place. The tag covers the page's name and its hash, so it proves the version. */
-bool seal_page(struct seal *seal, uint64_t name, void *page, struct page_seal *out);
+/* The tag covers the page's name and hash, and so proves its version. `hash` must therefore have
+ * been taken of these very bytes, and not from the catalog. `out` may be `page`. */
+bool seal_page(struct seal *seal, uint64_t name, uint64_t hash, const void *page, void *out,
+	       struct page_seal *page_seal);
 
-/* True only if `page` now holds the bytes that `hash` was made from. */
+/* In place. True only if `page` now holds the bytes that `hash` was made from. */
 bool seal_open(struct seal *seal, uint64_t name, uint64_t hash, const struct page_seal *page_seal,
 	       void *page);

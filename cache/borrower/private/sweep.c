@@ -1,5 +1,5 @@
 /* Carries out cache/policy/capture.h: probes each job's old pages, and fetches back from the kernel
- * those that it is about to evict. */
+ * those that it is about to evict. What is given a record has the lock of its shard too. */
 #include "cache/borrower/private/private.h"
 
 #include <string.h>
@@ -8,7 +8,7 @@
 enum {
 	ROTATED_AT_ONCE = 4096,
 	DEAD_RECORDS_ALLOWED = 4096,
-	DROPS_MAX = 16 * PUT_BUFFERS,
+	DROPS_MAX = 16384,
 	STEPS_AT_ONCE = 512,
 };
 
@@ -27,14 +27,14 @@ static struct action *add_action(struct action_list *list, int kind, const struc
 
 static struct entry *queued_entry(const struct borrower *borrower, uint64_t record)
 {
-	struct entry *entry = catalog_find(&borrower->catalog, record & ~RECORD_STREAM);
+	struct entry *entry = catalog_find(catalog_of(borrower, record), record & ~RECORD_STREAM);
 	return entry && entry->queued ? entry : NULL;
 }
 
 static void give_up_on(struct borrower *borrower, struct entry *entry, uint64_t record)
 {
 	entry_unqueue(borrower, entry, record);
-	catalog_prune(&borrower->catalog, record & ~RECORD_STREAM);
+	catalog_prune(catalog_of(borrower, record), record & ~RECORD_STREAM, 1);
 }
 
 static void count_lost(struct borrower *borrower, struct job_state *job, unsigned pages,
@@ -49,7 +49,8 @@ static void count_lost(struct borrower *borrower, struct job_state *job, unsigne
 static struct cached_file *file_in_kernel(struct borrower *borrower, struct job_state *job,
 					  struct entry *entry, uint64_t record, uint64_t now)
 {
-	struct cached_file *file = catalog_file_of(&borrower->catalog, record & ~RECORD_STREAM);
+	struct cached_file *file =
+		catalog_file_of(catalog_of(borrower, record), record & ~RECORD_STREAM);
 	if (file->node)
 		return file;
 	give_up_on(borrower, entry, record);
@@ -69,14 +70,15 @@ void sweep_list_drops(struct borrower *borrower, struct action_list *list)
 	struct action *last = NULL;
 	uint64_t name;
 	while (list->count < list->most && queue_take(&borrower->private->sweep.drops, &name, 1)) {
-		const struct cached_file *file = catalog_file_of(&borrower->catalog, name);
-		if (!file || !file->node || queued_entry(borrower, name))
-			continue;
-		if (last && last->name + last->count == name && last->node == file->node &&
-		    last->count < ACTION_PAGES_MAX)
+		struct catalog *catalog = catalog_lock(borrower, name);
+		const struct cached_file *file = catalog_file_of(catalog, name);
+		bool cached = file && file->node && !queued_entry(borrower, name);
+		if (cached && last && last->name + last->count == name &&
+		    last->node == file->node && last->count < ACTION_PAGES_MAX)
 			last->count++;
-		else
+		else if (cached)
 			last = add_action(list, ACTION_DROP, file, name, NULL);
+		catalog_unlock(catalog);
 	}
 }
 
@@ -144,8 +146,8 @@ static void sweep(struct borrower *borrower, struct job_state *job, struct actio
 static uint64_t sweep_delay(const struct borrower *borrower, const struct job_state *job,
 			    uint64_t record, uint64_t now)
 {
-	if (borrower->private->puts.spare_count <
-	    borrower->private->sweep.retrieving + ACTION_PAGES_MAX + RESERVED_FOR_FILLS)
+	if (puts_to_spare(&borrower->private->puts) <
+	    borrower->private->sweep.retrieving + ACTION_PAGES_MAX)
 		return RETRY_AFTER;
 	if (!job->capture.exclusive && borrower->options.filter != FILTER_OFF &&
 	    streams_undecided(&borrower->private->streams, record & ~RECORD_STREAM, now))
@@ -167,14 +169,9 @@ static void probe(struct borrower *borrower, struct job_state *job, struct actio
 }
 
 /* Returns whether the job may have more to do at once. */
-static bool step_job(struct borrower *borrower, struct job_state *job, struct action_list *list,
-		     bool can_send)
+static bool take_step(struct borrower *borrower, struct job_state *job, struct action_list *list,
+		      enum capture_step step, uint64_t record, size_t position)
 {
-	size_t position;
-	enum capture_step step = capture_next(&job->capture, can_send, list->now, &position);
-	if (step == CAPTURE_REST)
-		return false;
-	uint64_t record = *(uint64_t *)queue_at(&job->capture.order, position);
 	if (step == CAPTURE_PROBE) {
 		probe(borrower, job, list, record, position);
 		return true;
@@ -198,6 +195,20 @@ static bool step_job(struct borrower *borrower, struct job_state *job, struct ac
 	return true;
 }
 
+static bool step_job(struct borrower *borrower, struct job_state *job, struct action_list *list,
+		     bool can_send)
+{
+	size_t position;
+	enum capture_step step = capture_next(&job->capture, can_send, list->now, &position);
+	if (step == CAPTURE_REST)
+		return false;
+	uint64_t record = *(uint64_t *)queue_at(&job->capture.order, position);
+	struct catalog *catalog = catalog_lock(borrower, record);
+	bool more = take_step(borrower, job, list, step, record, position);
+	catalog_unlock(catalog);
+	return more;
+}
+
 void sweep_job(struct borrower *borrower, struct job_state *job, struct action_list *list)
 {
 	if (!job->capture.order.length)
@@ -214,6 +225,7 @@ static void probed(struct borrower *borrower, const struct action *action, size_
 	if (length)
 		return;
 	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock(borrower, action->name);
 	struct entry *entry = queued_entry(borrower, action->name);
 	if (entry) {
 		give_up_on(borrower, entry, action->name);
@@ -223,26 +235,31 @@ static void probed(struct borrower *borrower, const struct action *action, size_
 			capture_follow_up(&job->capture, action->position);
 		borrower_wake(borrower, DUTY_CAPTURE);
 	}
+	catalog_unlock(catalog);
 	pthread_mutex_unlock(&borrower->lock);
 }
 
-/* `page` is NULL if the kernel no longer had it. What the kernel gives may be dirty, or newer than
- * the backing file: it is sent only if it has the hash that was recorded. */
-static void take_retrieved(struct borrower *borrower, struct job_state *job, uint64_t record,
-			   const void *page, uint64_t hash)
+/* Without the lock. A page is NULL if the kernel no longer had it. What the kernel gives may be
+ * dirty, or newer than the backing file: it is sent only if it has the hash that was recorded. */
+static void take_retrieved(struct borrower *borrower, const struct action *action,
+			   struct put_draft *draft, const uint8_t *const *pages,
+			   const uint64_t *hashes)
 {
-	uint64_t name = record & ~RECORD_STREAM;
-	struct entry *entry = catalog_find(&borrower->catalog, name);
-	if (!entry || !entry->sending)
-		return;
-	entry->sending = false;
-	if (job && page && entry->known && entry->hash == hash) {
-		struct put_options how = job_put_options(job);
-		how.stream = record & RECORD_STREAM;
-		how.then_drop = is_exclusive(job, catalog_file_of(&borrower->catalog, name));
-		put_submit(borrower, entry, name, page, how);
+	uint64_t first = action->name & ~RECORD_STREAM;
+	struct catalog *catalog = catalog_lock(borrower, first);
+	const struct cached_file *file = catalog_file_of(catalog, first);
+	draft->how.then_drop = file && borrower->options.strategy == STRATEGY_EXCLUSIVE &&
+			       file->pages > SMALL_FILE_PAGES;
+	for (unsigned i = 0; i < action->count; i++) {
+		struct entry *entry = catalog_find(catalog, first + i);
+		if (!entry || !entry->sending)
+			continue;
+		entry->sending = false;
+		if (!pages[i] || !entry->known || entry->hash != hashes[i] ||
+		    !put_add(borrower, draft, entry, first + i, pages[i]))
+			catalog_prune(catalog, first + i, 1);
 	}
-	catalog_prune(&borrower->catalog, name);
+	catalog_unlock(catalog);
 }
 
 void borrower_retrieved(struct borrower *borrower, const struct action *action, const void *bytes,
@@ -271,34 +288,48 @@ void borrower_retrieved(struct borrower *borrower, const struct action *action, 
 	pthread_mutex_lock(&borrower->lock);
 	borrower->private->sweep.retrieving -= action->count;
 	struct job_state *job = job_find(borrower, action->job);
-	for (unsigned i = 0; i < action->count; i++)
-		take_retrieved(borrower, job, action->name + i, pages[i], hashes[i]);
+	struct put_options how = job ? job_put_options(job) : (struct put_options){ .job = NO_JOB };
+	how.stream = action->name & RECORD_STREAM;
+	struct put_draft draft;
+	put_reserve(borrower, &draft, job ? present : 0, how);
 	if (job)
 		capture_saved(&job->capture, present);
 	count_lost(borrower, job, action->count - present, borrower_now(borrower));
+	pthread_mutex_unlock(&borrower->lock);
+
+	take_retrieved(borrower, action, &draft, pages, hashes);
+	put_seal(borrower, &draft);
+	pthread_mutex_lock(&borrower->lock);
+	put_submit(borrower, &draft);
 	pthread_cond_broadcast(&borrower->private->puts.ended); /* some may not have been put */
 	pthread_mutex_unlock(&borrower->lock);
 }
 
 /* A page that was deleted and filled again has several records, which look alike. The first to come
  * round marks the entry with the number of this turn, and so the others are known for doubles. */
+static void rotate_record(struct borrower *borrower, struct queue *order, uint64_t record)
+{
+	struct entry *entry = queued_entry(borrower, record);
+	if (!entry || (!entry->tenancy && entry->slot == borrower->private->sweep.tidy_turn))
+		return;
+	if (entry->tenancy) { /* it is safe already */
+		give_up_on(borrower, entry, record);
+		return;
+	}
+	entry->slot = borrower->private->sweep.tidy_turn;
+	if (!queue_push(order, &record))
+		give_up_on(borrower, entry, record);
+}
+
 static void rotate(struct borrower *borrower, struct job_state *job, size_t most)
 {
-	struct queue *order = &job->capture.order;
 	uint64_t record;
 	for (; most && job->untidied; most--, job->untidied--) {
-		struct entry *entry =
-			queue_take(order, &record, 1) ? queued_entry(borrower, record) : NULL;
-		if (!entry ||
-		    (!entry->tenancy && entry->slot == borrower->private->sweep.tidy_turn))
+		if (!queue_take(&job->capture.order, &record, 1))
 			continue;
-		if (entry->tenancy) { /* it is safe already */
-			give_up_on(borrower, entry, record);
-			continue;
-		}
-		entry->slot = borrower->private->sweep.tidy_turn;
-		if (!queue_push(order, &record))
-			give_up_on(borrower, entry, record);
+		struct catalog *catalog = catalog_lock(borrower, record);
+		rotate_record(borrower, &job->capture.order, record);
+		catalog_unlock(catalog);
 	}
 }
 
@@ -326,20 +357,31 @@ uint64_t sweep_tidy(struct borrower *borrower, uint64_t now)
 	return crowded ? now : NEVER;
 }
 
-bool sweep_discarded_files(struct borrower *borrower)
+static void discard_some(struct borrower *borrower, struct shard *shard)
 {
-	if (!borrower->private->discards.length)
-		return false;
-	uint64_t *name = queue_at(&borrower->private->discards, 0);
-	struct cached_file *file = catalog_file_of(&borrower->catalog, *name);
-	uint64_t next = catalog_visit(&borrower->catalog, file, page_index(*name), INDEX_LIMIT,
+	uint64_t *name = queue_at(&shard->discards, 0);
+	struct cached_file *file = catalog_file_of(&shard->catalog, *name);
+	uint64_t next = catalog_visit(&shard->catalog, file, page_index(*name), INDEX_LIMIT,
 				      entry_abandon, borrower);
 	if (next < INDEX_LIMIT) {
 		*name = page_name(file, next);
-		return true;
+		return;
 	}
-	queue_pop(&borrower->private->discards);
+	queue_pop(&shard->discards);
 	file->held = false;
-	catalog_prune_file(&borrower->catalog, file);
-	return true;
+	catalog_prune_file(&shard->catalog, file);
+}
+
+bool sweep_discarded_files(struct borrower *borrower)
+{
+	bool any = false;
+	for (unsigned i = 0; i < borrower->shards.count; i++) {
+		struct shard *shard = &borrower->shards.at[i];
+		struct catalog *catalog = shard_lock(shard);
+		any |= shard->discards.length != 0;
+		if (shard->discards.length)
+			discard_some(borrower, shard);
+		catalog_unlock(catalog);
+	}
+	return any;
 }

@@ -25,10 +25,11 @@ struct pool_outlook private_outlook(struct borrower *borrower, struct job job)
 	pthread_mutex_lock(&borrower->lock);
 	struct put_options how = warm_options(borrower, job);
 	for (unsigned i = 0; i < borrower->peers.count; i++) {
-		const struct peer *peer = &borrower->peers.at[i];
+		struct peer *peer = &borrower->peers.at[i];
 		const struct tenancy *tenancy = &borrower->claims.tenancies[peer->tenancy];
 		if (peer_answers(peer))
-			outlook.unfreed += tenancy->unfreed + peer->frees.length + peer->exchanges;
+			outlook.unfreed +=
+				tenancy->unfreed + peer_frees_untold(peer) + peer->exchanges;
 		if (peer_takes(borrower, peer, how)) {
 			outlook.lenders++;
 			outlook.slow += peer->health.slow;
@@ -58,12 +59,14 @@ unsigned private_locate(struct borrower *borrower, const struct cached_file *fil
 {
 	unsigned found = 0;
 	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
 	for (unsigned i = 0; i < count && first + i < INDEX_LIMIT; i++) {
-		const struct peer *peer = reachable_peer(
-			borrower, catalog_find(&borrower->catalog, page_name(file, first + i)));
+		const struct peer *peer =
+			reachable_peer(borrower, catalog_find(catalog, page_name(file, first + i)));
 		peer_ids[i] = peer ? (uint16_t)peer->id : NO_PEER;
 		found += peer != NULL;
 	}
+	catalog_unlock(catalog);
 	pthread_mutex_unlock(&borrower->lock);
 	return found;
 }
@@ -93,33 +96,43 @@ static uint64_t note_pooled(const struct borrower *borrower, const struct fill *
 			    uint64_t *pooled)
 {
 	uint64_t sending = 0;
+	struct entry *entries[BATCH_PAGES];
+	struct catalog *catalog = catalog_lock_file(borrower, fill->file);
+	catalog_find_run(catalog, page_name(fill->file, fill->first), fill->count, entries);
 	for (unsigned i = 0; i < fill->count; i++) {
-		const struct entry *entry =
-			catalog_find(&borrower->catalog, page_name(fill->file, fill->first + i));
+		const struct entry *entry = entries[i];
 		if (reachable_peer(borrower, entry))
 			*pooled |= 1ULL << i;
 		else if (entry && entry->sending)
 			sending |= 1ULL << i;
 	}
+	catalog_unlock(catalog);
 	return sending;
 }
 
-static void submit(struct borrower *borrower, const struct fill *fill, unsigned page, uint64_t hash,
-		   struct put_options how)
+static void draft_puts(struct borrower *borrower, const struct fill *fill, uint64_t mask,
+		       const uint64_t *hashes, struct put_draft *draft)
 {
-	uint64_t name = page_name(fill->file, fill->first + page);
-	struct entry *entry = catalog_add(&borrower->catalog, fill->file, fill->first + page);
-	if (!entry) {
-		borrower_wake(borrower, DUTY_MAINTAIN); /* the catalog may be full */
-		return;
+	uint64_t first = page_name(fill->file, fill->first);
+	struct entry *entries[BATCH_PAGES];
+	struct catalog *catalog = catalog_lock(borrower, first);
+	catalog_add_run(catalog, fill->file, fill->first, fill->count, entries);
+	for (; mask && !fill->guard.invalidated; mask &= mask - 1) {
+		unsigned i = first_bit(mask);
+		struct entry *entry = entries[i];
+		if (!entry) {
+			borrower_wake(borrower, DUTY_MAINTAIN); /* the catalog may be full */
+			continue;
+		}
+		entry_set_hash(borrower, entry, first + i, hashes[i]);
+		if (entry->sending || reachable_peer(borrower, entry))
+			continue;
+		claim_release(borrower, entry, first + i, true);
+		entry->unread = !entry->queued;
+		put_add(borrower, draft, entry, first + i, fill->pages + i * PAGE_BYTES);
 	}
-	entry_set_hash(borrower, entry, name, hash);
-	if (entry->sending || reachable_peer(borrower, entry))
-		return;
-	claim_release(borrower, entry, name, true);
-	entry->unread = !entry->queued;
-	if (!put_submit(borrower, entry, name, fill->pages + page * PAGE_BYTES, how))
-		catalog_prune(&borrower->catalog, name);
+	catalog_prune(catalog, first, fill->count);
+	catalog_unlock(catalog);
 }
 
 static void put_pages(struct borrower *borrower, const struct fill *fill, uint64_t mask,
@@ -135,13 +148,15 @@ static void put_pages(struct borrower *borrower, const struct fill *fill, uint64
 	uint64_t deadline = clock_now() + PUT_TIMEOUT;
 	pthread_mutex_lock(&borrower->lock);
 	uint64_t declines = puts->warm_declines;
-	while (puts->spare_count < RESERVED_FOR_FILLS + fill->count &&
-	       puts_await(borrower, deadline))
+	while (puts_to_spare(puts) < fill->count && puts_await(borrower, deadline))
 		continue;
-	struct put_options how = warm_options(borrower, warming->job);
-	for (unsigned i = 0; i < fill->count && !fill->guard.invalidated; i++)
-		if (mask >> i & 1)
-			submit(borrower, fill, i, hashes[i], how);
+	struct put_draft draft;
+	put_reserve(borrower, &draft, bits_set(mask), warm_options(borrower, warming->job));
+	draft_puts(borrower, fill, mask, hashes, &draft);
+	pthread_mutex_unlock(&borrower->lock);
+	put_seal(borrower, &draft);
+	pthread_mutex_lock(&borrower->lock);
+	put_submit(borrower, &draft);
 	puts_flush(borrower);
 	while (note_pooled(borrower, fill, &warming->loaded) & mask &&
 	       puts_await(borrower, deadline))
@@ -154,9 +169,9 @@ static void put_pages(struct borrower *borrower, const struct fill *fill, uint64
 
 int private_warm(struct borrower *borrower, struct fill *fill, struct pool_warming *warming)
 {
-	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, fill->file);
 	fill_open(fill);
-	pthread_mutex_unlock(&borrower->lock);
+	catalog_unlock(catalog);
 	if (!warming->is_settled(fill)) {
 		warming->refusal = -EBUSY;
 		return 0;

@@ -55,31 +55,48 @@ void volume_served(struct borrower *borrower, const struct fill *fill,
 	pthread_mutex_unlock(&borrower->lock);
 }
 
-static struct action drop_of(const struct cached_file *file, const struct copy *copy)
+static struct action drop_of(uint64_t node, const struct copy *copy)
 {
 	unsigned from = first_bit(copy->pages), end = bits_end(copy->pages);
 	return (struct action){ .kind = ACTION_DROP,
-				.node = file->node,
+				.node = node,
 				.first = page_index(copy->first) + from,
 				.count = end - from };
 }
 
 /* If the kernel has forgotten the file, or it has changed, what is cached is no copy. A drop would
  * wait for a page that is being read, and hold up all others for as long as the store does. */
-static struct copy_use use_of(const void *catalog, const struct copy *copy)
+static struct copy_use use_in(const struct cached_file *file, const struct copy *copy)
 {
-	const struct cached_file *file = catalog_file_of(catalog, copy->first);
 	if (!file || !file->node || !file->shared ||
 	    extent_of_name(shared_name(file->shared, page_index(copy->first))) != copy->extent)
 		return (struct copy_use){ .gone = true };
 	struct copy_use use = { .opens = file->opens };
 	use.open = use.opens != file->closes;
-	const struct action drop = drop_of(file, copy);
+	const struct action drop = drop_of(file->node, copy);
 	list_for_each (at, &file->guards) {
 		const struct range_guard *guard = container_of(at, struct range_guard, link);
 		use.busy |= guard->first < drop.first + drop.count && drop.first < guard->end;
 	}
 	return use;
+}
+
+static struct copy_use use_of(const void *borrower, const struct copy *copy)
+{
+	struct catalog *catalog = catalog_lock(borrower, copy->first);
+	struct copy_use use = use_in(catalog_file_of(catalog, copy->first), copy);
+	catalog_unlock(catalog);
+	return use;
+}
+
+/* 0 if the kernel has forgotten the file. */
+static uint64_t node_of(const struct borrower *borrower, const struct copy *copy)
+{
+	struct catalog *catalog = catalog_lock(borrower, copy->first);
+	const struct cached_file *file = catalog_file_of(catalog, copy->first);
+	uint64_t node = file ? file->node : 0;
+	catalog_unlock(catalog);
+	return node;
 }
 
 static bool extend(struct action *last, const struct action *next)
@@ -94,7 +111,7 @@ static bool extend(struct action *last, const struct action *next)
 uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job,
 			   struct action_list *list)
 {
-	const struct copies_owner owner = { use_of, &borrower->catalog,
+	const struct copies_owner owner = { use_of, borrower,
 					    list->now < job->copied_at + HISTORY_LASTS };
 	unsigned waits = 0;
 	for (unsigned steps = 0; list->count < list->most && steps < STEPS_AT_ONCE; steps++) {
@@ -106,10 +123,10 @@ uint64_t volume_list_drops(struct borrower *borrower, struct job_state *job,
 			return NEVER;
 		if (step == COPIES_WAIT && ++waits == WAITS_AT_ONCE)
 			return list->now + BUSY_FOR;
-		if (step != COPIES_DROP)
+		uint64_t node = step == COPIES_DROP ? node_of(borrower, &copy) : 0;
+		if (!node)
 			continue;
-		struct action drop =
-			drop_of(catalog_file_of(&borrower->catalog, copy.first), &copy);
+		struct action drop = drop_of(node, &copy);
 		if (!list->count || !extend(&list->actions[list->count - 1], &drop))
 			list->actions[list->count++] = drop;
 	}

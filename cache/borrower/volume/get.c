@@ -29,13 +29,13 @@ enum stage {
 	STAGE_ANY_COPY,
 	STAGE_HOME,	    /* and no replica */
 	STAGE_EARLIER_HOME, /* it is leased to this node, which puts it wherever it comes from */
-	STAGE_DONE,
 };
 
+/* Neighbouring pages of one extent, which have fared alike so far. */
 struct sought {
-	uint64_t name;
+	uint64_t name; /* of the first */
 	struct fill *fill;
-	uint16_t page; /* within the fill */
+	uint16_t page, count; /* within the fill */
 	enum stage stage;
 	uint8_t rank, last_rank; /* of the earlier homes to ask */
 	struct route {
@@ -53,13 +53,15 @@ struct home_get {
 	} request;
 	struct shared_get_reply reply;
 	struct route route;
-	struct sought *sought[BATCH_PAGES];
+	unsigned run_count;
+	struct sought runs[BATCH_PAGES];
+	struct fill_page pages[BATCH_PAGES];
 };
 
 struct search {
 	struct borrower *borrower;
 	unsigned count, get_count;
-	struct sought sought[FILL_PAGES_MAX];
+	struct sought sought[FILL_PAGES_MAX]; /* but for those that are in a get */
 	struct home_get gets[GETS_MAX];
 };
 
@@ -76,16 +78,16 @@ static bool parse(struct get *get)
 
 static uint8_t *place(const struct get *get, unsigned i)
 {
-	const struct sought *sought = container_of(get, struct home_get, get)->sought[i];
-	return sought->fill->pages + sought->page * PAGE_BYTES;
+	const struct fill_page *at = &container_of(get, struct home_get, get)->pages[i];
+	return at->fill->pages + at->page * PAGE_BYTES;
 }
 
 static bool open_page(struct borrower *borrower, struct get *get, unsigned i, unsigned nth,
 		      const struct page_seal *seal)
 {
 	const struct home_get *own = container_of(get, struct home_get, get);
-	struct fill *fill = own->sought[i]->fill;
-	unsigned page = own->sought[i]->page;
+	struct fill *fill = own->pages[i].fill;
+	unsigned page = own->pages[i].page;
 	fill->hit[page] =
 		volume_seal_open(borrower->volume->seal, &fill->shared.file, fill->first + page,
 				 own->reply.salts[nth], seal, place(get, i));
@@ -164,17 +166,21 @@ static struct route route_to(struct borrower *borrower, const struct sought *sou
 	return route;
 }
 
-static struct home_get *get_for(struct search *search, struct route route)
+static struct home_get *get_for(struct search *search, const struct sought *sought)
 {
+	const struct route route = sought->route;
 	struct home_get *own = search->gets;
 	for (; own < search->gets + search->get_count; own++)
-		if (own->get.count < BATCH_PAGES && !memcmp(&own->route, &route, sizeof(route)))
+		if (own->get.count + sought->count <= BATCH_PAGES &&
+		    !memcmp(&own->route, &route, sizeof(route)))
 			return own;
 	if (search->get_count == GETS_MAX)
 		return NULL;
 	const struct volume *volume = search->borrower->volume;
-	get_init(&own->get, search->get_count++ ? &own[-1].get : NULL,
-		 &search->borrower->peers.at[route.peer_id], MESSAGE_SHARED_GET);
+	struct peer *peer = &search->borrower->peers.at[route.peer_id];
+	get_init(&own->get, search->get_count++ ? &own[-1].get : NULL, peer, peer->link.session,
+		 MESSAGE_SHARED_GET);
+	own->run_count = 0;
 	own->route = route;
 	own->request.head = (struct shared_get){ volume->rendezvous.heaviest, volume->reader,
 						 route.lease_ms, route.flags };
@@ -200,161 +206,181 @@ static void plan_round(struct search *search, struct home_wait *wait)
 	const struct sought *previous = NULL;
 	search->get_count = 0;
 	for (struct sought *sought = search->sought; sought < end; sought++) {
-		if (sought->stage == STAGE_DONE)
-			continue;
 		sought->route = goes_with(sought, previous) ? previous->route
 							    : route_to(borrower, sought, now, wait);
 		previous = sought;
 	}
+	if (wait->step)
+		return;
 	unsigned bypassed = 0;
-	for (struct sought *sought = search->sought; !wait->step && sought < end; sought++) {
-		if (sought->stage == STAGE_DONE)
-			continue;
+	search->count = 0;
+	for (const struct sought *sought = search->sought; sought < end; sought++) {
 		if (sought->route.peer_id == NO_PEER) {
-			bypassed += sought->stage != STAGE_EARLIER_HOME;
-			sought->stage = STAGE_DONE;
+			bypassed += sought->stage == STAGE_EARLIER_HOME ? 0 : sought->count;
 			continue;
 		}
-		struct home_get *own = get_for(search, sought->route);
+		struct home_get *own = get_for(search, sought);
 		if (own) {
-			own->sought[own->get.count] = sought;
-			own->request.names[own->get.count++] = sought->name;
-			own->get.call.request.head_bytes += sizeof(sought->name);
+			own->runs[own->run_count++] = *sought;
+			own->get.count += sought->count;
+		} else {
+			search->sought[search->count++] = *sought;
 		}
 	}
 	borrower_tally(borrower, COUNTER_gets_bypassed, bypassed);
 }
 
+/* Without the lock. */
+static void list_pages(struct home_get *own)
+{
+	unsigned listed = 0;
+	for (const struct sought *run = own->runs; run < own->runs + own->run_count; run++) {
+		for (unsigned i = 0; i < run->count; i++, listed++) {
+			own->request.names[listed] = run->name + i;
+			own->pages[listed] = (struct fill_page){ run->fill, run->page + i, false };
+		}
+	}
+	own->get.call.request.head_bytes += listed * sizeof(uint64_t);
+}
+
 /* To the replica that lacked them. They were opened in place, so they are sealed anew. */
-static void pass_on(struct borrower *borrower, const struct home_get *own, uint64_t timeout)
+static void pass_on(struct borrower *borrower, struct home_get *own, uint64_t timeout)
 {
 	struct shared_put put = { .quota = NO_QUOTA, .flags = SHARED_DUPLICATE };
-	struct fill_page pages[BATCH_PAGES];
 	for (unsigned i = 0; i < own->get.count; i++)
-		pages[i] = (struct fill_page){ own->sought[i]->fill, own->sought[i]->page,
-					       own->get.hits >> i & 1 };
-	volume_put(borrower, own->route.copy_to, &put, pages, own->get.count, timeout);
+		own->pages[i].sent = own->get.hits >> i & 1;
+	volume_put(borrower, own->route.copy_to, &put, own->pages, own->get.count, timeout);
 }
 
 /* ---- What came of it ---- */
 
-static void settle_at_replica(const struct home_get *own, unsigned i, struct sought *sought)
+/* A reply's word on the pages of one run that were no hits, with bit N for its Nth. */
+struct home_answer {
+	uint64_t missed, rejected, granted, busy, elsewhere;
+};
+
+static struct home_answer answer_for(const struct home_get *own, unsigned first, unsigned count)
 {
-	struct shared_fill *shared = &sought->fill->shared;
-	sought->stage = STAGE_HOME;
-	if ((own->reply.granted | own->reply.found) >> i & 1) {
-		sought->route.copy_to = own->route.peer_id;
-	} else if (own->reply.busy >> i & 1 && sought->fill->store) {
-		fill_set(shared->awaited, sought->page, true);
-		sought->stage = STAGE_DONE;
+	const struct shared_get_reply *reply = &own->reply;
+	uint64_t missed = ~own->get.hits >> first & low_bits(count);
+	return (struct home_answer){ missed, reply->found >> first & missed,
+				     reply->granted >> first & missed,
+				     reply->busy >> first & missed,
+				     reply->elsewhere >> first & missed };
+}
+
+/* The search goes on for these of the run's pages. */
+static void seek_again(struct search *search, const struct sought *run, uint64_t pages)
+{
+	while (pages) {
+		unsigned first = first_bit(pages);
+		uint64_t beyond = ~(pages >> first);
+		unsigned count = beyond ? first_bit(beyond) : 64;
+		struct sought *part = &search->sought[search->count++];
+		*part = *run;
+		part->name += first;
+		part->page += first;
+		part->count = (uint16_t)count;
+		pages &= ~low_bits(first + count);
 	}
 }
 
-static void settle_at_home(struct borrower *borrower, const struct home_get *own, unsigned i,
-			   struct sought *sought, uint64_t now)
+static void settle_at_replica(struct search *search, struct sought run, struct home_answer answer)
 {
-	struct shared_fill *shared = &sought->fill->shared;
-	const struct shared_get_reply *reply = &own->reply;
+	uint64_t leased = answer.granted | answer.rejected;
+	uint64_t awaited = run.fill->store ? answer.busy & ~leased : 0;
+	fill_set_all(run.fill->shared.awaited, run.page, awaited);
+	run.stage = STAGE_HOME;
+	seek_again(search, &run, answer.missed & ~leased & ~awaited);
+	run.route.copy_to = run.route.peer_id;
+	seek_again(search, &run, leased);
+}
+
+/* Pages that are granted are looked for at `depth` earlier homes. */
+static void settle_at_home(struct search *search, const struct home_get *own, struct sought run,
+			   struct home_answer answer, unsigned depth)
+{
+	struct volume *volume = search->borrower->volume;
+	uint64_t now = borrower_now(search->borrower), again = answer.elsewhere;
 	struct rendezvous_ranking *ranking =
-		rendezvous_rank(&borrower->volume->rendezvous, extent_of_name(sought->name));
-	if (reply->elsewhere >> i & 1) {
-		ranking->spread = reply->copies;
+		rendezvous_rank(&volume->rendezvous, extent_of_name(run.name));
+	if (answer.elsewhere) {
+		ranking->spread = own->reply.copies;
 		ranking->spread_until = now + SPREAD_LASTS;
-		return;
 	}
 	/* The reply may have shown that it is no longer the home. */
-	if (ranking->count && ranking->peer_ids[0] != own->route.peer_id &&
-	    !((reply->granted | reply->busy) >> i & 1))
+	if (ranking->count && ranking->peer_ids[0] != run.route.peer_id)
+		again |= answer.missed & ~(answer.granted | answer.busy);
+	seek_again(search, &run, again);
+	if (answer.missed != again)
+		volume->wants_room_until = now + WANT_LASTS;
+	if (!run.route.lease_ms)
 		return;
 
-	borrower->volume->wants_room_until = now + WANT_LASTS;
-	sought->stage = STAGE_DONE;
-	bool rejected = reply->found >> i & 1, leases = own->route.lease_ms;
-	if (leases && (rejected || reply->granted >> i & 1)) { /* a put replaces a bad copy */
-		fill_set(shared->leased, sought->page, true);
-		*lessor_of(sought->fill, sought->page) = own->route.peer_id;
-	} else if (leases && reply->busy >> i & 1) {
-		fill_set(shared->awaited, sought->page, true);
-	}
+	uint64_t leased =
+		(answer.granted | answer.rejected) & ~again; /* a put replaces a bad copy */
+	fill_set_all(run.fill->shared.leased, run.page, leased);
+	fill_set_all(run.fill->shared.awaited, run.page, answer.busy & ~leased & ~again);
+	if (leased)
+		*lessor_of(run.fill, run.page) = run.route.peer_id;
+	run.stage = STAGE_EARLIER_HOME;
+	run.rank = 1;
+	run.last_rank = (uint8_t)depth;
+	seek_again(search, &run, depth ? answer.granted & ~again : 0);
 }
 
-/* The pages of one get are looked for together, or not at all. */
-static void look_further(struct borrower *borrower, const struct home_get *own)
+static void settle_at_earlier_home(struct search *search, struct sought run, uint64_t missed)
 {
-	uint64_t granted = own->route.lease_ms ? own->reply.granted : 0;
-	unsigned depth = granted ? migration_depth(&borrower->volume->migration) : 0;
-	for (unsigned i = 0; depth && i < own->get.count; i++) {
-		struct sought *sought = own->sought[i];
-		if (!(granted >> i & 1) || sought->stage != STAGE_DONE || own->get.hits >> i & 1)
-			continue;
-		sought->stage = STAGE_EARLIER_HOME;
-		sought->rank = 1;
-		sought->last_rank = (uint8_t)depth;
-	}
+	unsigned hits = run.count - bits_set(missed);
+	if (hits)
+		migration_found(&search->borrower->volume->migration, run.rank);
+	borrower_tally(search->borrower, COUNTER_volume_moved, hits);
+	if (run.rank++ != run.last_rank)
+		seek_again(search, &run, missed);
 }
 
-static void settle_at_earlier_home(struct borrower *borrower, const struct home_get *own)
+static void settle_failure(struct search *search, struct home_get *own)
 {
-	for (unsigned i = 0; i < own->get.count; i++) {
-		struct sought *sought = own->sought[i];
-		bool hit = own->get.hits >> i & 1;
-		if (hit)
-			migration_found(&borrower->volume->migration, sought->rank);
-		if (hit || sought->rank++ == sought->last_rank)
-			sought->stage = STAGE_DONE;
-	}
-	borrower_tally(borrower, COUNTER_volume_moved, bits_set(own->get.hits));
-}
-
-static void settle_failure(struct borrower *borrower, const struct home_get *own)
-{
-	home_follow(borrower, own->route.peer_id, borrower_now(borrower));
+	home_follow(search->borrower, own->route.peer_id, borrower_now(search->borrower));
 	bool gone = own->get.peer->link.state != LINK_UP;
 	bool again =
 		!(own->route.flags & SHARED_TAKE) && (gone || own->route.flags & SHARED_DUPLICATE);
-	for (unsigned i = 0; i < own->get.count; i++)
-		own->sought[i]->stage = again ? STAGE_HOME : STAGE_DONE;
+	for (struct sought *run = own->runs; again && run < own->runs + own->run_count; run++) {
+		run->stage = STAGE_HOME;
+		seek_again(search, run, low_bits(run->count));
+	}
 }
 
-static void settle_answer(struct borrower *borrower, const struct home_get *own)
+static void settle_answer(struct search *search, const struct home_get *own)
 {
-	uint64_t now = borrower_now(borrower);
+	struct borrower *borrower = search->borrower;
 	bool at_replica = own->route.flags & SHARED_DUPLICATE;
 	home_heard(borrower, own->route.peer_id, own->get.session, &own->reply.status);
-	peers_note_answer(&borrower->peers, own->get.took, now);
+	peers_note_answer(&borrower->peers, own->get.took, borrower_now(borrower));
 	borrower_tally(borrower, COUNTER_volume_hits, bits_set(own->get.hits));
 	borrower_tally(borrower, COUNTER_volume_replica_hits,
 		       at_replica ? bits_set(own->get.hits) : 0);
-	if (own->route.flags & SHARED_TAKE) {
-		settle_at_earlier_home(borrower, own);
-		return;
-	}
-	for (unsigned i = 0; i < own->get.count; i++) {
-		struct sought *sought = own->sought[i];
-		if (own->get.hits >> i & 1)
-			sought->stage = STAGE_DONE;
-		else if (at_replica)
-			settle_at_replica(own, i, sought);
-		else
-			settle_at_home(borrower, own, i, sought, now);
-	}
-	if (!at_replica)
-		look_further(borrower, own);
-}
 
-static bool is_over(const struct search *search)
-{
-	for (unsigned i = 0; i < search->count; i++)
-		if (search->sought[i].stage != STAGE_DONE)
-			return false;
-	return true;
+	/* The pages of one get are looked for further together, or not at all. */
+	bool granted = !at_replica && own->route.lease_ms && own->reply.granted;
+	unsigned depth = granted ? migration_depth(&borrower->volume->migration) : 0, first = 0;
+	for (const struct sought *run = own->runs; run < own->runs + own->run_count;
+	     first += run++->count) {
+		const struct home_answer answer = answer_for(own, first, run->count);
+		if (own->route.flags & SHARED_TAKE)
+			settle_at_earlier_home(search, *run, answer.missed);
+		else if (at_replica)
+			settle_at_replica(search, *run, answer);
+		else if (answer.missed)
+			settle_at_home(search, own, *run, answer, depth);
+	}
 }
 
 /* Without the lock. */
 static void run_search(struct search *search)
 {
 	struct borrower *borrower = search->borrower;
-	for (unsigned round = 0; round < ROUNDS_MAX && !is_over(search); round++) {
+	for (unsigned round = 0; round < ROUNDS_MAX && search->count; round++) {
 		struct home_wait wait = { .deadline = borrower_now(borrower) + LINK_WAIT };
 		uint64_t timeout;
 		do {
@@ -367,6 +393,8 @@ static void run_search(struct search *search)
 			return;
 
 		struct home_get *end = search->gets + search->get_count;
+		for (struct home_get *own = search->gets; own < end; own++)
+			list_pages(own);
 		gets_run(borrower, &locator, &search->gets->get, timeout);
 		for (struct home_get *own = search->gets; own < end; own++)
 			if (!own->get.status && own->route.copy_to != NO_PEER)
@@ -375,9 +403,9 @@ static void run_search(struct search *search)
 		pthread_mutex_lock(&borrower->lock);
 		for (struct home_get *own = search->gets; own < end; own++) {
 			if (get_score(borrower, &locator, &own->get))
-				settle_answer(borrower, own);
+				settle_answer(search, own);
 			else
-				settle_failure(borrower, own);
+				settle_failure(search, own);
 		}
 		pthread_mutex_unlock(&borrower->lock);
 	}
@@ -385,10 +413,17 @@ static void run_search(struct search *search)
 
 static void seek(struct search *search, struct fill *fill, unsigned page)
 {
+	struct sought *last = search->count ? &search->sought[search->count - 1] : NULL;
+	if (last && last->fill == fill && last->page + last->count == page &&
+	    (fill->first + page) % EXTENT_PAGES) {
+		last->count++;
+		return;
+	}
 	search->sought[search->count++] =
 		(struct sought){ .name = shared_name(&fill->shared.file, fill->first + page),
 				 .fill = fill,
 				 .page = (uint16_t)page,
+				 .count = 1,
 				 .route.copy_to = NO_PEER };
 }
 
@@ -453,10 +488,15 @@ void volume_fetch_awaited(struct borrower *borrower, struct fill *fill)
 bool volume_has(struct borrower *borrower, const struct cached_file *file, uint64_t first)
 {
 	struct volume *volume = borrower->volume;
-	if (volume->hits_in_a_row < HITS_TO_EXPECT_MORE || volume->has_unmet)
+	if (volume->hits_in_a_row < HITS_TO_EXPECT_MORE)
 		return false;
-	const struct rendezvous_ranking *ranking = rendezvous_rank(
-		&volume->rendezvous, extent_of_name(shared_name(file->shared, first)));
-	return ranking->count && home_is_met(borrower, ranking->peer_ids[0]) &&
-	       health_is_prompt(&borrower->peers.at[ranking->peer_ids[0]].health);
+	const struct shared_file version = volume_version(borrower, file);
+	uint64_t extent = extent_of_name(shared_name(&version, first));
+	pthread_mutex_lock(&borrower->lock);
+	const struct rendezvous_ranking *ranking = rendezvous_rank(&volume->rendezvous, extent);
+	bool has = version.sharing && !volume->has_unmet && ranking->count &&
+		   home_is_met(borrower, ranking->peer_ids[0]) &&
+		   health_is_prompt(&borrower->peers.at[ranking->peer_ids[0]].health);
+	pthread_mutex_unlock(&borrower->lock);
+	return has;
 }

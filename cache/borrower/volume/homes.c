@@ -51,6 +51,8 @@ static void weigh(struct borrower *borrower, unsigned peer_id, uint64_t now)
 		if (weight != before && before != RENDEZVOUS_UNKNOWN)
 			migration_expect(&volume->migration);
 		rendezvous_set(&volume->rendezvous, peer_id, home->id, weight);
+		if (weight != before)
+			volume->has_homes = volume->rendezvous.homes;
 	}
 	volume->has_unmet |=
 		home->id && up && !peer->health.silent && !home_is_met(borrower, peer_id);

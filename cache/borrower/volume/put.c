@@ -62,11 +62,12 @@ void volume_put(struct borrower *borrower, unsigned peer_id, struct shared_put *
 }
 
 /* Whether the bytes that were read are still known to be those of the fill's name. */
-static bool is_vouched_for(const struct fill *fill)
+static bool is_vouched_for(const struct borrower *borrower, const struct fill *fill)
 {
-	const struct shared_file *now = fill->guard.file->shared, *then = &fill->shared.file;
-	return !fill->guard.invalidated && now && now->sharing == SHARING_SETTLED &&
-	       !memcmp(now->digest, then->digest, sizeof(now->digest)) &&
+	const struct shared_file now = volume_version(borrower, fill->guard.file),
+				 *then = &fill->shared.file;
+	return !fill->guard.invalidated && now.sharing == SHARING_SETTLED &&
+	       !memcmp(now.digest, then->digest, sizeof(now.digest)) &&
 	       (fill->end == NO_END_SEEN || fill->end == then->size);
 }
 
@@ -87,8 +88,8 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 		put.ref_flags |= REF_WARM;
 	if (fill->hit[first]) /* at an earlier home */
 		put.ref_flags |= REF_MOVING;
+	bool vouched = is_vouched_for(borrower, fill);
 	pthread_mutex_lock(&borrower->lock);
-	bool vouched = is_vouched_for(fill);
 	const struct rendezvous_ranking *ranking =
 		rendezvous_rank(&volume->rendezvous,
 				extent_of_name(shared_name(&shared->file, fill->first + first)));

@@ -6,6 +6,7 @@
 
 #include "crypto/aead.h"
 #include "crypto/hkdf.h"
+#include "crypto/nonces.h"
 #include "crypto/random.h"
 
 enum { KEYS_CACHED = 4096, KEYS_EXPANDED = 8 };
@@ -40,7 +41,7 @@ struct volume_seal {
 	struct cached_key own;		       /* a new one comes with each change of the secrets */
 	struct cached_key proven[KEYS_CACHED]; /* by salt; each has opened a page */
 
-	atomic_uint_least64_t nonces; /* last, so as not to share a cache line with the above */
+	struct nonces nonces;
 };
 
 static bool draw(struct volume_seal *seal, uint64_t *out)
@@ -66,7 +67,7 @@ struct volume_seal *volume_seal_create(bool encrypt, uint64_t seed)
 		volume_seal_destroy(seal);
 		return NULL;
 	}
-	seal->nonces = first >> 1; /* it never wraps to 0 */
+	seal->nonces.after = first >> 1; /* it never wraps to 0 */
 	return seal;
 }
 
@@ -179,7 +180,7 @@ uint64_t volume_seal_page(struct volume_seal *seal, const struct shared_file *fi
 	const struct page_identity identity = identity_of(file, index);
 	struct salted_key key;
 	load_key(seal, &seal->own, &key);
-	page_seal->nonce = ++seal->nonces;
+	page_seal->nonce = nonces_draw(&seal->nonces);
 	struct aead_message message = message_of(&key, page_seal->nonce, &identity, page, out);
 	bool sealed = key.salt && aead_seal(seal->aead, &message, page_seal->tag);
 	explicit_bzero(key.words, sizeof(key.words));

@@ -109,10 +109,7 @@ int volume_survey(struct borrower *borrower, struct cached_file *file, uint64_t 
 		  uint64_t count, enum survey_action action, struct pool_count *counts,
 		  uint16_t *peer_ids)
 {
-	pthread_mutex_lock(&borrower->lock);
-	const struct shared_file version =
-		file && file->shared ? *file->shared : (struct shared_file){ 0 };
-	pthread_mutex_unlock(&borrower->lock);
+	const struct shared_file version = volume_version(borrower, file);
 	if (version.sharing == SHARING_OFF)
 		return -ENODATA;
 	uint64_t end = first + min_u64(count, less(pages_in(version.size), first));

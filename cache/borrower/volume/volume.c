@@ -64,6 +64,19 @@ void volume_unshare(struct cached_file *file)
 {
 	free(file->shared);
 	file->shared = NULL;
+	file->sharing = SHARING_OFF;
+}
+
+struct shared_file volume_version(const struct borrower *borrower, const struct cached_file *file)
+{
+	struct shared_file version = { 0 };
+	if (!file)
+		return version;
+	struct catalog *catalog = catalog_lock_file(borrower, file);
+	if (file->shared)
+		version = *file->shared;
+	catalog_unlock(catalog);
+	return version;
 }
 
 /* Fills that were begun under the name may be of other bytes than it stands for. */
@@ -76,14 +89,6 @@ static void withdraw(struct cached_file *file)
 	volume_unshare(file);
 }
 
-static bool is_changing(const struct cached_file *file)
-{
-	list_for_each (at, &file->guards)
-		if (container_of(at, struct range_guard, link)->changes)
-			return true;
-	return false;
-}
-
 static bool share(struct borrower *borrower, struct cached_file *file,
 		  const struct shared_file *version)
 {
@@ -91,11 +96,12 @@ static bool share(struct borrower *borrower, struct cached_file *file,
 	if (file->shared &&
 	    memcmp(file->shared->digest, version->digest, sizeof(version->digest)) != 0)
 		withdraw(file);
-	if (!volume || is_changing(file) || !class_is_pooled(borrower, file->class))
+	if (!volume || file->changes || !class_is_pooled(borrower, file->class))
 		return false;
 	if (!file->shared && !(file->shared = malloc(sizeof(*file->shared))))
 		return false;
 	*file->shared = *version;
+	file->sharing = version->sharing;
 	if (!volume->used) {
 		volume->used = true;
 		homes_follow(borrower);
@@ -115,8 +121,10 @@ bool borrower_share(struct borrower *borrower, struct cached_file *file, const v
 				       .sharing = settled ? SHARING_SETTLED : SHARING_UNSETTLED };
 	memcpy(version.digest, digest, sizeof(version.digest));
 	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
 	bool shared = share(borrower, file, &version);
-	bool leaves = shared && settled && file->block_count && borrower->volume->rendezvous.homes;
+	bool leaves = shared && settled && file->block_count && borrower->volume->has_homes;
+	catalog_unlock(catalog);
 	pthread_mutex_unlock(&borrower->lock);
 	/* It is read from the volume alone, so its private pages would only take room. */
 	if (leaves)
@@ -128,17 +136,16 @@ void borrower_unshare(struct borrower *borrower, struct cached_file *file)
 {
 	if (!file)
 		return;
-	pthread_mutex_lock(&borrower->lock);
+	struct catalog *catalog = catalog_lock_file(borrower, file);
 	withdraw(file);
-	pthread_mutex_unlock(&borrower->lock);
+	catalog_unlock(catalog);
 }
 
 /* With no home at all, the private pool serves. */
 void volume_open_fill(const struct borrower *borrower, struct fill *fill)
 {
 	const struct cached_file *file = fill->guard.file;
-	if (!file || !file->shared || fill->guard.invalidated ||
-	    !borrower->volume->rendezvous.homes)
+	if (!file || !file->shared || fill->guard.invalidated || !borrower->volume->has_homes)
 		return;
 	fill->shared.file = *file->shared;
 	fill->shared.not_private = file_is_in_volume(file);

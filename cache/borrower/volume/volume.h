@@ -27,6 +27,7 @@ struct volume {
 	uint64_t peers_generation; /* when the names were last followed */
 	bool used;		   /* a file has been shared */
 	bool has_unmet;		   /* some peer that is up has not told its weight */
+	atomic_bool has_homes;	   /* as the hashing does; without the lock */
 	atomic_uint hits_in_a_row; /* fills; without the lock */
 	uint64_t wants_room_until;
 	unsigned next_asked; /* of the homes that are draining or short */
@@ -47,7 +48,7 @@ uint64_t shared_name(const struct shared_file *file, uint64_t index);
 
 static inline bool file_is_in_volume(const struct cached_file *file)
 {
-	return file->shared && file->shared->sharing == SHARING_SETTLED;
+	return file->sharing == SHARING_SETTLED;
 }
 
 static inline bool fill_bit(const fill_bits bits, unsigned i)
@@ -58,6 +59,14 @@ static inline bool fill_bit(const fill_bits bits, unsigned i)
 static inline void fill_set(fill_bits bits, unsigned i, bool value)
 {
 	bits[i / 64] = (bits[i / 64] & ~(1ULL << i % 64)) | (uint64_t)value << i % 64;
+}
+
+/* Sets those of a mask whose bit 0 is page `first`. */
+static inline void fill_set_all(fill_bits bits, unsigned first, uint64_t mask)
+{
+	bits[first / 64] |= mask << first % 64;
+	if (first % 64 && mask >> (64 - first % 64))
+		bits[first / 64 + 1] |= mask >> (64 - first % 64);
 }
 
 /* Whether page `i` of the fill is to be read from the store now. */
@@ -75,6 +84,11 @@ static inline uint16_t *lessor_of(struct fill *fill, unsigned i)
 /* ---- volume.c: secrets, and which files are shared ---- */
 
 void volume_destroy(struct volume *volume); /* accepts NULL */
+
+/* Without the lock. The version that is shared now; SHARING_OFF if none, or if `file` is NULL. */
+struct shared_file volume_version(const struct borrower *borrower, const struct cached_file *file);
+
+/* These two need only the lock of the file's shard. */
 void volume_unshare(struct cached_file *file);
 
 /* Notes how the file of a fill that has just been opened is shared. */
@@ -121,7 +135,8 @@ bool home_ask_status(struct borrower *borrower, unsigned peer_id, struct status_
 
 /* ---- get.c: the locator ---- */
 
-/* Whether a prompt home is likely to have the page, judged by how the last gets went. */
+/* Without the lock. Whether a prompt home is likely to have the page, judged by how the last gets
+ * went. */
 bool volume_has(struct borrower *borrower, const struct cached_file *file, uint64_t first);
 
 /* Without the lock. Fetches what the fills of shared files lack. One that has a store takes leases
@@ -151,7 +166,7 @@ unsigned volume_insist(struct fill *fill);
 
 /* A page of a fill. */
 struct fill_page {
-	const struct fill *fill;
+	struct fill *fill;
 	unsigned page;
 	bool sent; /* or else its lease is handed back */
 };

@@ -18,8 +18,7 @@ struct sealed_copy {
 static struct sealed_copy sealed_page(struct seal *seal, const uint8_t *page)
 {
 	struct sealed_copy sealed;
-	memcpy(sealed.page, page, PAGE_BYTES);
-	assert_true(seal_page(seal, 7, sealed.page, &sealed.seal));
+	assert_true(seal_page(seal, 7, seal_hash(seal, page), page, sealed.page, &sealed.seal));
 	return sealed;
 }
 
