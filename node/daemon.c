@@ -248,7 +248,6 @@ static int start_borrower(struct daemon *daemon, struct error *why)
 		.volume = settings->volume,
 		.memory_bytes = ram_bytes / CATALOG_SHARE,
 		.ram_bytes = ram_bytes,
-		.processors = thread_processors(),
 		.counters = &daemon->counters,
 	};
 	int err = borrower_create(&options, &daemon->borrower, why);

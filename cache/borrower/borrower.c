@@ -40,11 +40,12 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	borrower->options = *options;
 	borrower->options.now = options->now ?: clock_now;
 	borrower->options.sleep = options->sleep ?: thread_sleep;
+	borrower->options.processors = options->processors ?: thread_processors();
 	borrower->random = options->seed ?: clock_now();
 	borrower->private = pool;
 	thread_init_lock(&borrower->lock);
 	borrower->started_at = borrower_now(borrower);
-	aside_init(&borrower->aside, options->processors ?: thread_processors());
+	aside_init(&borrower->aside, borrower->options.processors);
 	classes_init(&borrower->classes);
 	queue_init(&pool->sweep.drops, sizeof(uint64_t));
 	queue_init(&pool->moved.misfiled, sizeof(struct page_ref));
@@ -53,7 +54,7 @@ int borrower_create(const struct borrower_options *options, struct borrower **ou
 	pool->seal = seal_create(options->encrypt, options->seed);
 	borrower->curves = curves_create(borrower->options.now);
 	if (!pool->seal || !borrower->curves || puts_init(borrower) ||
-	    shards_init(&borrower->shards, options->processors, options->memory_bytes) ||
+	    shards_init(&borrower->shards, borrower->options.processors, options->memory_bytes) ||
 	    peers_init(borrower)) {
 		free_borrower(borrower);
 		return error_set(

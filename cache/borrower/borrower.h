@@ -31,7 +31,6 @@ struct borrower_options {
 	const char *volume;    /* NULL for none */
 	uint64_t memory_bytes; /* the most that the catalog may take */
 	uint64_t ram_bytes;    /* the node's */
-	unsigned processors;
 	struct counters *counters;
 
 	/* For simulations. Left at zero, they are the real ones, and a random seed. */

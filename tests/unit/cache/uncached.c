@@ -118,6 +118,7 @@ static void start_on_fake_clock(enum strategy strategy)
 	start_pool((struct borrower_options){ .strategy = strategy,
 					      .filter = FILTER_AUTO,
 					      .fallback = true,
+					      .processors = 1,
 					      .now = fake_now,
 					      .sleep = fake_sleep });
 }
