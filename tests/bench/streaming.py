@@ -11,7 +11,7 @@ from harness.busy import DataSet
 from harness.disk import Store
 from harness.lab import Setting
 from harness.node import Option
-from harness.system import MOST_PASSES, Word, processor_seconds
+from harness.system import Word, processor_seconds
 
 from .report import Report, number
 from .rig import DISK_LATENCY_US, DISK_MIB_PER_S
@@ -47,9 +47,12 @@ class Cost:
     def copies(self) -> float:
         return self.from_store / self.bytes
 
+    def ways(self) -> str:
+        counts = ", ".join(f"{count} {way}" for way, count in sorted(self.opens.items()))
+        return f"; opens {counts}" if counts else ""
+
     def story(self) -> str:
-        ways = ", ".join(f"{count} {way}" for way, count in sorted(self.opens.items()))
-        return f"{self.copies:.0%} from the store" + (f"; opens {ways}" if ways else "")
+        return f"{self.copies:.0%} from the store{self.ways()}"
 
 
 def _opens(nodes: Sequence[Node]) -> Counter[str]:
@@ -107,7 +110,7 @@ class Job:
     def fill_pool(self, block: int = MIB, **options: Setting) -> "Job":
         """Reads it all until the disk is hardly asked, as a job's first epochs would."""
         self.data.disk.speed(DISK_LATENCY_US, DISK_MIB_PER_S)
-        for _ in range(MOST_PASSES):
+        for _ in range(4):
             if self.read(None, block, **options).copies < 0.02:
                 break
             self.nodes[0].settle(0.1)
@@ -146,8 +149,8 @@ def through_lendfs(data: DataSet, lab: Optional[Lab] = None, ram_mib: int = JOB_
 
 def basic_features(lab: Lab) -> dict[str, Option]:
     """The option that switches the newer kernel features off. A release that uses none lacks it."""
-    known = lab.run([program("lendfs"), "--check", "-c", "/dev/null", "-o", "kernel_features=basic"],
-                    check=False).returncode == 0
+    known = lab.run([program("lendfs"), "--check", "-c", "/dev/null", "-o",
+                     "kernel_features=basic"], check=False).returncode == 0
     if not known:
         print("  this lendfs has no kernel_features option")
     return {"kernel_features": "basic"} if known else {}

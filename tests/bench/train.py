@@ -30,21 +30,29 @@ def content(path: str, pages: int) -> numpy.ndarray:
     return (firsts[:, None] + numpy.arange(512, dtype=numpy.uint64) * GOLDEN).ravel()
 
 
+def listed(listing: str) -> list[str]:
+    with open(listing) as lines:
+        return [line.rstrip("\n").partition(" ")[2] for line in lines]
+
+
+def read_checked(path: str) -> bytes:
+    with open(path, "rb") as file:
+        data = file.read()
+    if not numpy.array_equal(numpy.frombuffer(data, numpy.uint64),
+                             content(path, len(data) // 4096)):
+        raise ValueError(f"WRONG BYTES in {path}")
+    return data
+
+
 class Files:
     def __init__(self, listing: str) -> None:
-        with open(listing) as lines:
-            self.paths = [line.rstrip("\n").partition(" ")[2] for line in lines]
+        self.paths = listed(listing)
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def __getitem__(self, index: int) -> int:
-        with open(self.paths[index], "rb") as file:
-            data = file.read()
-        expected = content(self.paths[index], len(data) // 4096)
-        if not numpy.array_equal(numpy.frombuffer(data, numpy.uint64), expected):
-            raise ValueError(f"WRONG BYTES in {self.paths[index]}")
-        return len(data)
+        return len(read_checked(self.paths[index]))
 
 
 def main() -> None:

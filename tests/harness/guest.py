@@ -60,8 +60,8 @@ def run_on_both_kernels(test: pytest.Metafunc) -> None:
     # A real RDMA device takes the place of the first guest.
     real = test.definition.get_closest_marker("rdma") and not IN_GUEST and rdma_address()
     test.parametrize("guest_kernel", [
-        pytest.param(kernel, id=f"linux{kernel}",
-                     marks=[] if real and kernel == KERNELS[0] else pytest.mark.guest(kernel=kernel))
+        pytest.param(kernel, id=f"linux{kernel}", marks=(
+            [] if real and kernel == KERNELS[0] else pytest.mark.guest(kernel=kernel)))
         for kernel in KERNELS])
 
 

@@ -1,7 +1,9 @@
 """What the harness needs of the machine: built programs, mounts, ports and patience."""
 
+import contextlib
 import ctypes
 import errno
+import mmap
 import os
 import random
 import re
@@ -134,10 +136,23 @@ def read_fields(path: Path) -> dict[str, int]:
 
 
 def processor_seconds() -> float:
-    """How long the whole machine's processors have been busy, in all."""
+    """A clock that runs for each of the machine's processors while it is busy.
+
+    The kernel measures idle time. It only samples busy time, at ticks with which a paced disk can
+    fall into step.
+    """
     with open("/proc/stat") as lines:
-        user, nice, system, _, _, hard, soft = map(int, lines.readline().split()[1:8])
-    return (user + nice + system + hard + soft) / os.sysconf("SC_CLK_TCK")
+        idle, waiting = map(int, lines.readline().split()[4:6])
+    return time.monotonic() * (os.cpu_count() or 1) - (idle + waiting) / os.sysconf("SC_CLK_TCK")
+
+
+def touch_free_memory(mib: int) -> None:
+    """Some hosts take a guest's free pages away within seconds, and the next use of each gigabyte
+    then costs two seconds. That falls on whoever allocates large pages: the bare directory."""
+    with mmap.mmap(-1, mib * MIB, mmap.MAP_PRIVATE) as memory:
+        with contextlib.suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        memory[::PAGE] = b"x" * (mib * MIB // PAGE)
 
 
 def reclaimed_unasked() -> int:

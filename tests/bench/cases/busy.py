@@ -1,7 +1,6 @@
 """Clusters in which every node trains on one volume, with default settings."""
 
 import functools
-import os
 import statistics
 import subprocess
 import threading
@@ -11,12 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Callable, Iterator, Optional
 
-from harness import BUILD, KIB, MIB, PAGE, Cap, Lab, Unavailable, drop_cache, resident_pages
+from harness import KIB, MIB, PAGE, Cap, Lab, drop_cache, resident_pages
 from harness.busy import SETTLING_SECONDS, BusyCluster, DataSet, Epoch
 from harness.node import Option
-from harness.system import require_commands
 
 from .. import Report, case
+from ..pytorch import python
 from ..rig import DISK_LATENCY_US, DISK_MIB_PER_S, allocation_ms, seconds_until
 
 RAM_MIB, DATA_MIB, FILE = 768, 1250, 3 * MIB
@@ -120,23 +119,12 @@ def busy_switch(lab: Lab, report: Report) -> None:
                   cluster.epoch(everything=True).from_store / (count * FILE), "copies")
 
 
-def _pytorch() -> Path:
-    prefix = Path(os.environ.get("LENDFS_PYTORCH", BUILD / "pytorch"))
-    if not (prefix / "bin" / "python").exists():
-        require_commands("micromamba")
-        if subprocess.run(["micromamba", "create", "--quiet", "--yes", "--prefix", prefix,
-                           "--override-channels", "--channel", "conda-forge", "pytorch-cpu",
-                           "numpy"], stdout=subprocess.DEVNULL).returncode:
-            raise Unavailable("micromamba could not fetch PyTorch")
-    return prefix / "bin" / "python"
-
-
 @contextmanager
 def _training_job(data: DataSet, roots: list[Path],
                   caps: list[Cap]) -> Iterator[Callable[[], Epoch]]:
     """Yields a function that runs an epoch on every node."""
     script = Path(__file__).parent.parent / "train.py"
-    ranks = [data.lab.spawn([_pytorch(), "-I", script, data.listing(root, data.names, str(rank)),
+    ranks = [data.lab.spawn([python(), "-I", script, data.listing(root, data.names, str(rank)),
                              rank, len(roots)], cap, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
              for rank, (root, cap) in enumerate(zip(roots, caps))]
 
@@ -161,7 +149,7 @@ def _training_job(data: DataSet, roots: list[Path],
 def busy_pytorch(lab: Lab, report: Report) -> None:
     """A PyTorch DataLoader with 2 workers on each of 4 nodes of 1 GiB; data 40% of that."""
     ram = 1024
-    lab.run([_pytorch(), "-c", "import torch"])  # or one node alone would pay for its libraries
+    lab.run([python(), "-c", "import torch"])  # or one node alone would pay for its libraries
     cluster = _start(lab, ram=ram, data=4 * ram * 2 // 5)
     data = cluster.data
     with _training_job(data, [cluster.root(node) for node in cluster.nodes], cluster.caps) as epoch:

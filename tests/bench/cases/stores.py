@@ -7,6 +7,7 @@ from harness import GIB, KIB, MIB, Cap, Lab, Node, drop_cache
 from harness.busy import DataSet
 from harness.disk import Store
 from harness.node import Option
+from harness.system import touch_free_memory
 
 from .. import Report, case
 from ..report import number
@@ -16,10 +17,11 @@ from ..streaming import through_lendfs
 ROUNDS = 3
 
 
-def _from_store(job: Job, names: Sequence[str], block: int, threads: int) -> Cost:
+def _from_store(job: Job, names: Sequence[str], threads: int) -> Cost:
     """Both sides read the same files, so neither may find what the other left cached."""
     drop_cache(*(job.data.disk.path / name for name in names))
-    return job.read(names, block, threads=threads)
+    touch_free_memory(2 * JOB_MIB)
+    return job.read(names, threads=threads)
 
 
 def _fast_store(lab: Lab, report: Report, at_least: Optional[float], **options: Option) -> None:
@@ -31,8 +33,8 @@ def _fast_store(lab: Lab, report: Report, at_least: Optional[float], **options: 
     unread = iter(data.names)
 
     def measure(label: str, turns: list[list[str]], streams: int, target: Optional[float]) -> None:
-        mine, plain = take_turns(lambda turn: _from_store(ours, turns[turn], MIB, streams),
-                                 lambda turn: _from_store(theirs, turns[turn], MIB, streams),
+        mine, plain = take_turns(lambda turn: _from_store(ours, turns[turn], streams),
+                                 lambda turn: _from_store(theirs, turns[turn], streams),
                                  rounds=len(turns))
         compare(report, label, mine, plain, target)
 
@@ -78,7 +80,9 @@ def far_store(lab: Lab, report: Report) -> None:
 
     def cold(job: Job, names: Sequence[str], block: int) -> Cost:
         job.cap.call(lambda: drop_cache(*(job.root / name for name in names)))
-        return _from_store(job, names, block, len(names))
+        drop_cache(*(data.disk.path / name for name in names))
+        touch_free_memory(1024)
+        return job.read(names, block, threads=len(names))
 
     for size, block in ("1 MiB", MIB), ("128 KiB", 128 * KIB):
         for names in ["long"], data.names:
