@@ -68,6 +68,16 @@ struct ioctl_timing {
 	uint32_t one_sided;
 };
 
+/* Where the O_DIRECT reads of one descriptor go. Usually the mount's `outside_changes` decides. */
+enum ioctl_source { IOCTL_FROM_USUAL, IOCTL_FROM_POOL, IOCTL_FROM_STORE };
+
+struct ioctl_stream {
+	uint32_t source; /* given */
+	uint32_t padding;
+	uint64_t
+		peer_hits; /* pages that the descriptor has had from the pool since it chose that */
+};
+
 #define IOCTL_NOTHING _IO(IOCTL_TYPE, 0)
 #define IOCTL_POOL _IOR(IOCTL_TYPE, 1, struct ioctl_pool)
 #define IOCTL_PEER _IOWR(IOCTL_TYPE, 2, struct ioctl_peer)
@@ -75,3 +85,4 @@ struct ioctl_timing {
 #define IOCTL_EVICT _IOWR(IOCTL_TYPE, 4, struct ioctl_range)
 #define IOCTL_MAP _IOWR(IOCTL_TYPE, 5, struct ioctl_map)
 #define IOCTL_TIME _IOWR(IOCTL_TYPE, 6, struct ioctl_timing)
+#define IOCTL_STREAM _IOWR(IOCTL_TYPE, 7, struct ioctl_stream)

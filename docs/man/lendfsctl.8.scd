@@ -79,6 +79,14 @@ Time a peer hit step by step, on the first 16 MiB of a file in a mount.
 *--count* _N_
 	The samples of each step; by default 2000.
 
+*--stream*
+	Time streams of 1 MiB reads instead, from the pool and from the store: their
+	speed, this node's processor time for a gigabyte, and the share that the store
+	served. It warms up to 1 GiB of the file, which must have 16 MiB or more.
+
+*--jobs* _N_
+	With *--stream*, read one stream and then _N_ at once; by default 8.
+
 # WATCHING
 
 ## stats [PATH]

@@ -4,6 +4,7 @@
  * Threads: any, and several at once. */
 #pragma once
 
+#include "common/control/ioctl.h"
 #include "fs/coherence/file_state.h"
 #include "fs/io/way.h"
 
@@ -23,6 +24,10 @@ struct handle {
 
 	struct way_watch watch;
 	atomic_bool direct_refused;
+
+	/* For lendfsctl measure: see IOCTL_STREAM. */
+	_Atomic enum ioctl_source direct_source;
+	atomic_uint_least64_t direct_hits;
 
 	/* It was opened without opening it in the store, and no change of rights has had that done
 	 * since. Under the inode table's lock. */

@@ -184,6 +184,8 @@ static void reply(struct read *read)
 	}
 	counter_add(fs_of(read)->counters, COUNTER_reads_peer_hits, read->hits);
 	counter_add(fs_of(read)->counters, COUNTER_reads_backing, pages - read->hits);
+	if (read->handle->direct_source == IOCTL_FROM_POOL)
+		read->handle->direct_hits += read->hits;
 	protocol_reply_parts(fs_of(read), read->unique, 0, parts, 1 + read->piece_count);
 	read->state = READ_ANSWERED;
 }
@@ -250,14 +252,22 @@ static bool vouch_for_size(struct read *read)
 	return true;
 }
 
+/* O_DIRECT is how a program asks to see what others have written to the store. */
+static bool asks_for_store(const struct read *read)
+{
+	if (!read->direct)
+		return false;
+	enum ioctl_source source = read->handle->direct_source;
+	return source == IOCTL_FROM_USUAL ? fs_of(read)->check_outside : source == IOCTL_FROM_STORE;
+}
+
 /* On 0 it is ANSWERED or SHORT. */
 static int try_read(struct read *read)
 {
 	struct fs *fs = fs_of(read);
 	struct file_state *state = read->handle->inode->state;
 	const struct span span = { read->offset, read->offset + read->size };
-	/* O_DIRECT is how a program asks to see what others have written to the store. */
-	bool pooled = read->size && !(read->direct && fs->check_outside);
+	bool pooled = read->size && !asks_for_store(read);
 	bool clamps = read->uncached && pooled && span.end > file_state_size(state);
 	if (clamps)
 		pooled = vouch_for_size(read);

@@ -31,6 +31,7 @@ struct ioctl_call {
 		struct ioctl_range range;
 		struct ioctl_map map;
 		struct ioctl_timing timing;
+		struct ioctl_stream stream;
 	} argument;
 };
 
@@ -187,6 +188,16 @@ static int time_hit(struct ioctl_call *call)
 	return 0;
 }
 
+static int choose_source(struct ioctl_call *call)
+{
+	struct ioctl_stream *stream = &call->argument.stream;
+	if (stream->source > IOCTL_FROM_STORE)
+		return -EINVAL;
+	call->handle->direct_source = stream->source;
+	stream->peer_hits = call->handle->direct_hits;
+	return 0;
+}
+
 static const struct ioctl_command {
 	unsigned number;
 	bool waits; /* for peers or for the backing store */
@@ -195,7 +206,7 @@ static const struct ioctl_command {
 	{ IOCTL_NOTHING, false, do_nothing }, { IOCTL_POOL, true, describe_pool },
 	{ IOCTL_PEER, false, describe_peer }, { IOCTL_WARM, true, warm },
 	{ IOCTL_EVICT, true, evict },	      { IOCTL_MAP, true, locate },
-	{ IOCTL_TIME, true, time_hit },
+	{ IOCTL_TIME, true, time_hit },	      { IOCTL_STREAM, false, choose_source },
 };
 
 static int serve_in_turn(struct ioctl_call *call, const struct ioctl_command *command)

@@ -1,4 +1,4 @@
-/* lendfsctl measure: times a peer hit on this hardware, step by step. */
+/* lendfsctl measure: times a peer hit on this hardware, step by step, or else streams. */
 #include <fcntl.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -10,7 +10,7 @@
 #include "tools/cli/commands.h"
 #include "tools/cli/format.h"
 #include "tools/cli/progress.h"
-#include "tools/files/targets.h"
+#include "tools/files/measure.h"
 
 #define STEP_TIMEOUT (2 * SECOND)
 #define WARMING_TIMEOUT (6 * SECOND)
@@ -29,7 +29,7 @@ struct measurement {
 	struct targets targets;
 	int fd;
 	unsigned count;
-	uint64_t pages;
+	uint64_t file_bytes, pages;
 	uint16_t chosen[PAGES_MAX]; /* the pages that are sampled */
 	unsigned chosen_count;
 	struct samples {
@@ -55,20 +55,22 @@ static void record(struct measurement *run, enum series series, uint64_t ns)
 	samples->ns[samples->count++] = ns;
 }
 
-static int warm(struct measurement *run)
+int measure_warm(const struct targets *targets, int fd, uint64_t first, uint64_t end)
 {
-	uint64_t deadline = clock_now() + WARMING_TIMEOUT;
-	for (uint64_t first = 0; first < run->pages;) {
-		struct ioctl_range range = { .first = first, .count = run->pages - first };
-		int err = ask(run, IOCTL_WARM, &range);
+	for (uint64_t progress_at = clock_now(); first < end;) {
+		struct ioctl_range range = { .first = first, .count = end - first };
+		int err = targets_ioctl(targets, fd, IOCTL_WARM, &range);
 		if (err || !range.count)
 			return err ?: -ENODATA;
-		if (!range.refusal)
+		if (!range.refusal) {
 			first += range.count;
-		else if (range.refusal >= IOCTL_DECLINED || clock_now() > deadline)
+			progress_at = clock_now();
+		} else if (range.refusal >= IOCTL_DECLINED ||
+			   clock_now() > progress_at + WARMING_TIMEOUT) {
 			return -ENOSPC;
-		else
+		} else {
 			clock_sleep(WARMING_PAUSE); /* the daemon has no way to say when */
+		}
 	}
 	return 0;
 }
@@ -153,7 +155,7 @@ static int take_all(struct measurement *run)
 	int fd = run->fd;
 	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
 	posix_fadvise(fd, 0, (off_t)(run->pages * PAGE_BYTES), POSIX_FADV_DONTNEED);
-	int err = warm(run) ?: choose_pages(run, false);
+	int err = measure_warm(&run->targets, fd, 0, run->pages) ?: choose_pages(run, false);
 	if (!err && !run->chosen_count)
 		err = choose_pages(run, true);
 	if (err || !run->chosen_count)
@@ -243,33 +245,29 @@ static void print_table(const struct measurement *run)
 		       format_latency(tail_us(run, step)).text);
 }
 
-static int open_file(struct measurement *run, const char *path, struct error *why)
+static int open_file(struct measurement *run, const char *path, bool streams, struct error *why)
 {
 	struct stat found = { 0 };
 	if (!targets_accept(&run->targets, path, &found) || !S_ISREG(found.st_mode) ||
-	    (uint64_t)found.st_size < PAGES_MIN * PAGE_BYTES)
+	    (uint64_t)found.st_size <
+		    (streams ? MEASURE_STREAM_BYTES_LEAST : PAGES_MIN * PAGE_BYTES))
 		return error_set(why, -EINVAL,
-				 "measure needs a file of 256 KiB or more in a lendfs mount.");
-	run->pages = min_u64((uint64_t)found.st_size / PAGE_BYTES, PAGES_MAX);
+				 "measure needs a file of %s or more in a lendfs mount.",
+				 streams ? "16 MiB" : "256 KiB");
+	run->file_bytes = (uint64_t)found.st_size;
+	run->pages = min_u64(run->file_bytes / PAGE_BYTES, PAGES_MAX);
 	run->fd = open(path, O_RDONLY | O_CLOEXEC);
 	return run->fd < 0 ? error_set(why, -errno, "cannot open %.500s: %m.", path) : 0;
 }
 
-static int measure(struct measurement *run, bool json, struct error *why)
+static int measure_hits(struct measurement *run, bool json)
 {
-	int err = 0;
 	for (enum series series = 0; series < SERIES_COUNT; series++)
 		if (!(run->series[series].ns = calloc(run->count, sizeof(uint64_t))))
-			err = -ENOMEM;
-	err = err ?: take_all(run);
-	if (err == -ENOSPC)
-		return error_set(
-			why, err,
-			"the pool does not serve the file.\nIt needs a lender with 16 MiB "
-			"of room that beats the store, or fallback = off: see lendfsctl peers.");
+			return -ENOMEM;
+	int err = take_all(run);
 	if (err)
-		return error_set(why, err, "cannot measure: %s.\nRun lendfsctl doctor.",
-				 strerror(-err));
+		return err;
 	for (enum series series = 0; series < SERIES_COUNT; series++)
 		qsort(run->series[series].ns, run->series[series].count, sizeof(uint64_t), compare);
 	if (json)
@@ -279,6 +277,18 @@ static int measure(struct measurement *run, bool json, struct error *why)
 	return 0;
 }
 
+static int explain(int err, struct error *why)
+{
+	if (err == -ENOSPC)
+		return error_set(
+			why, err,
+			"the pool does not serve the file.\nIt needs a lender with 16 MiB "
+			"of room that beats the store, or fallback = off: see lendfsctl peers.");
+	return err ? error_set(why, err, "cannot measure: %s.\nRun lendfsctl doctor.",
+			       strerror(-err))
+		   : 0;
+}
+
 static int run_measure(const struct invocation *invocation, struct error *why)
 {
 	struct measurement run = { .fd = -1, .count = COUNT_DEFAULT };
@@ -286,10 +296,22 @@ static int run_measure(const struct invocation *invocation, struct error *why)
 		return error_set(why, WRONG_USAGE,
 				 "measure needs one file.\n"
 				 "Name one in a lendfs mount that no program is using.");
-	int err = option_number(invocation, "count", COUNT_MAX, &run.count, why)
-			  ?: targets_init(&run.targets, why);
-	err = err ?: open_file(&run, invocation->operands[0], why);
-	err = err ?: measure(&run, invocation->json, why);
+	const char *path = invocation->operands[0];
+	const bool streams = invocation_option(invocation, "stream");
+	if (invocation_option(invocation, streams ? "count" : "jobs"))
+		return error_set(why, WRONG_USAGE,
+				 "--jobs goes with --stream, and --count without.");
+	unsigned jobs = MEASURE_STREAMS_DEFAULT;
+	int err = option_number(invocation, "count", COUNT_MAX, &run.count, why);
+	err = err ?: option_number(invocation, "jobs", MEASURE_STREAMS_MAX, &jobs, why);
+	err = err ?: targets_init(&run.targets, why);
+	err = err ?: open_file(&run, path, streams, why);
+	if (!err && streams)
+		err = explain(
+			measure_streams(&run.targets, path, run.file_bytes, jobs, invocation->json),
+			why);
+	else if (!err)
+		err = explain(measure_hits(&run, invocation->json), why);
 	for (enum series series = 0; series < SERIES_COUNT; series++)
 		free(run.series[series].ns);
 	close_if_open(run.fd);
@@ -299,9 +321,11 @@ static int run_measure(const struct invocation *invocation, struct error *why)
 
 const struct cli_command command_measure = {
 	.name = "measure",
-	.summary = "time a peer hit step by step, on the first 16 MiB of a file",
+	.summary = "time a peer hit step by step, or streams, on the start of a file",
 	.operands = "FILE",
 	.socketless = true,
-	.options = { { "count", "N", "samples of each step; 2000 by default" } },
+	.options = { { "count", "N", "samples of each step; 2000 by default" },
+		     { "stream", NULL, "time streams of 1 MiB reads instead, over up to 1 GiB" },
+		     { "jobs", "N", "with --stream, N streams at once; 8 by default" } },
 	.run = run_measure,
 };

@@ -385,3 +385,36 @@ def test_measure_times_each_step_of_a_hit(lab):
     assert "to the lender and back" in run(lab, "lendfsctl", "measure", "--count=20", file).stdout
     assert_refused(run(lab, "lendfsctl", "measure", file.parent), 1, "needs a file")
     lab.read(file)
+
+
+@pytest.mark.threads
+def test_measure_streams_from_the_pool_and_from_the_store(lab):
+    disk = lab.slow_disk(96)
+    file = lab.make_file(disk.path / "file", 20 * MIB + 100)
+    small = lab.make_file(disk.path / "small", 16 * MIB - 1)
+    borrower, _ = start(lab, disk.path, fallback="off")
+    with disk.counting() as reads:
+        result = ctl(lab, "measure", "--stream", "--jobs=3", file)
+    trials = result["trials"]
+    assert result["length"] == 20 * MIB
+    assert [(trial["source"], trial["streams"]) for trial in trials] == [
+        ("pool", 1), ("pool", 3), ("store", 1), ("store", 3)]
+    assert all(trial["mb_per_second"] > 0 and trial["cpu_seconds_per_gb"] >= 0 for trial in trials)
+    pooled = sum(trial["bytes"] - trial["store_bytes"] for trial in trials[:2])
+    assert 0 < pooled == borrower.count("reads.peer_hits") * PAGE
+    assert all(trial["store_bytes"] == trial["bytes"] for trial in trials[2:])
+    assert reads.bytes >= 20 * MIB + sum(trial["bytes"] for trial in trials[2:])
+    assert resident_pages(file) == 0
+
+    assert_refused(run(lab, "lendfsctl", "measure", "--stream", small), 1, "16 MiB or more")
+    assert_refused(run(lab, "lendfsctl", "measure", "--jobs=2", file), 2, "goes with --stream")
+
+
+def test_measure_streams_what_fits_the_pool_and_can_pass_it_by_on_any_mount(lab):
+    disk = lab.slow_disk(96)
+    file = lab.make_file(disk.path / "file", 60 * MIB)
+    start(lab, disk.path, lend="40M", outside_changes="never")
+    lines = run(lab, "lendfsctl", "measure", "--stream", "--jobs=1", file).stdout.splitlines()
+    assert 16 <= float(lines[0].partition(" over ")[2].split()[0]) <= 20
+    pool, store = (line.split() for line in lines[-2:])
+    assert pool[:2] == ["pool", "1"] and (store[0], store[-1]) == ("store", "100.0%")
