@@ -6,6 +6,7 @@
 
 #include "base/util.h"
 #include "cache/policy/log_bucket.h"
+#include "cache/policy/run_hash.h"
 
 enum {
 	SAMPLE_POOLS = 8, /* a sample lasts this many pools' worth of ticks, on average */
@@ -107,7 +108,7 @@ static unsigned book_bands_left(struct hit_density *density, const struct densit
 
 static struct density_sample *sample_for(struct hit_density *density, uint64_t name)
 {
-	return &density->samples[mix64(name) & (density->config.samples - 1)];
+	return &density->samples[run_hash(name, density->config.samples)];
 }
 
 static void close_sample(struct hit_density *density, struct density_sample *sample, uint64_t now,

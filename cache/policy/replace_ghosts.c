@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "base/util.h"
+#include "cache/policy/run_hash.h"
 
 /* A row is a queue of four entries, the newest in the low bits: a fingerprint, then a note. */
 enum { ENTRY_BITS = 16, ROW_ENTRIES = 4, ROWS_MAX = 1 << 21 };
@@ -19,9 +19,9 @@ void replace_ghosts_fit(struct replace_ghosts *ghosts, uint64_t pages)
 	ghosts->row_count = ghosts->rows ? (uint32_t)wanted : 0;
 }
 
-static uint64_t *row_of(const struct replace_ghosts *ghosts, uint64_t hash)
+static uint64_t *row_of(const struct replace_ghosts *ghosts, uint64_t name)
 {
-	return &ghosts->rows[(hash >> 32) * ghosts->row_count >> 32];
+	return &ghosts->rows[run_hash(name, ghosts->row_count)];
 }
 
 static unsigned fingerprint_of(uint64_t hash)
@@ -34,7 +34,7 @@ void replace_ghosts_add(struct replace_ghosts *ghosts, uint64_t name, unsigned n
 	if (!ghosts->rows)
 		return;
 	uint64_t hash = mix64(name);
-	uint64_t *row = row_of(ghosts, hash);
+	uint64_t *row = row_of(ghosts, name);
 	*row = *row << ENTRY_BITS | (fingerprint_of(hash) * GHOST_NOTES + note);
 }
 
@@ -43,7 +43,7 @@ int replace_ghosts_take(struct replace_ghosts *ghosts, uint64_t name)
 	if (!ghosts->rows)
 		return GHOST_UNKNOWN;
 	uint64_t hash = mix64(name);
-	uint64_t *row = row_of(ghosts, hash);
+	uint64_t *row = row_of(ghosts, name);
 	for (unsigned shift = 0; shift < ROW_ENTRIES * ENTRY_BITS; shift += ENTRY_BITS) {
 		uint16_t entry = (uint16_t)(*row >> shift);
 		if (entry / GHOST_NOTES != fingerprint_of(hash))
