@@ -14,6 +14,7 @@
 #endif
 
 enum { FAULTED_AT_ONCE = 32 }; /* slots */
+enum { WHOLE = 1 << 15 };      /* among a slot's holds */
 enum { PAGE_WORDS = PAGE_BYTES / sizeof(uint64_t) };
 
 /* A chunk is the step in which a lender shrinks and is shared out, so it is small; but each one
@@ -88,9 +89,9 @@ int arena_init(struct arena *arena, uint64_t limit_bytes, enum arena_memory kind
 
 	arena->memory = memory;
 	arena->chunks = (struct chunk *)(arena->memory + arena->chunk_limit * arena->chunk_bytes);
-	arena->names = (uint64_t *)(arena->chunks + arena->chunk_limit);
+	arena->names = (_Atomic uint64_t *)(arena->chunks + arena->chunk_limit);
 	arena->nodes = (struct replace_node *)(arena->names + arena_slot_limit(arena));
-	arena->witnesses = (uint16_t *)(arena->nodes + arena_slot_limit(arena));
+	arena->states = (struct slot_state *)(arena->nodes + arena_slot_limit(arena));
 	return is_locked(kind) ? lock_arena(arena, limit_bytes, why) : 0;
 }
 
@@ -114,7 +115,39 @@ uint64_t arena_chunk_cost(const struct arena *arena)
 {
 	return arena->chunk_bytes + sizeof(struct chunk) +
 	       arena->chunk_slots *
-		       (sizeof(uint64_t) + sizeof(struct replace_node) + sizeof(uint16_t));
+		       (sizeof(uint64_t) + sizeof(struct replace_node) + sizeof(struct slot_state));
+}
+
+bool arena_hold(const struct arena *arena, uint32_t slot)
+{
+	_Atomic uint16_t *holds = &arena->states[slot].holds;
+	uint16_t seen = *holds;
+	while (seen >= WHOLE && seen < UINT16_MAX)
+		if (atomic_compare_exchange_weak(holds, &seen, seen + 1))
+			return true;
+	return false;
+}
+
+void arena_release(const struct arena *arena, uint32_t slot)
+{
+	arena->states[slot].holds--;
+}
+
+bool arena_close(const struct arena *arena, uint32_t slot)
+{
+	_Atomic uint16_t *holds = &arena->states[slot].holds;
+	uint16_t seen = *holds;
+	return !seen || (seen == WHOLE && atomic_compare_exchange_strong(holds, &seen, 0));
+}
+
+/* Whether no thread uses a retired chunk any more. If so, none can begin to. */
+static bool close_chunk(const struct arena *arena, const struct chunk *chunk)
+{
+	uint32_t first = arena_first_slot(arena, chunk);
+	for (uint32_t slot = first; slot < first + arena->chunk_slots; slot++)
+		if (!arena_close(arena, slot))
+			return false;
+	return !chunk->exposing;
 }
 
 /* A retired chunk passes straight to its next tenant, unless a device can still read it for the
@@ -124,7 +157,8 @@ static struct chunk *reuse_retired(struct arena *arena)
 	if (list_empty(&arena->retired))
 		return NULL;
 	struct chunk *chunk = container_of(arena->retired.prev, struct chunk, link);
-	if (chunk->exposing || chunk->window || io_memory_is_registered(memory_of(arena, chunk)))
+	if (!close_chunk(arena, chunk) || chunk->window ||
+	    io_memory_is_registered(memory_of(arena, chunk)))
 		return NULL;
 	if (arena->kind == ARENA_PINNED)
 		memset(memory_of(arena, chunk), 0, arena->chunk_bytes); /* the next will have one */
@@ -171,7 +205,7 @@ struct chunk *arena_begin_return(struct arena *arena)
 {
 	list_for_each (at, &arena->retired) {
 		struct chunk *chunk = container_of(at, struct chunk, link);
-		if (!chunk->exposing) {
+		if (close_chunk(arena, chunk)) {
 			list_remove(at);
 			return chunk;
 		}
@@ -218,30 +252,43 @@ void arena_end_return(struct arena *arena, struct chunk *chunk, bool returned)
 
 /* A page fault costs as much as the rest of a put, so a chunk that is filling up is faulted in some
  * way ahead. Those pages are firm until they are used, but the budget has counted the chunk. */
-static void fault_in(struct arena *arena, struct chunk *chunk, uint32_t within)
+uint32_t arena_due_to_fault(struct arena *arena, uint32_t slot)
 {
+	struct chunk *chunk = &arena->chunks[slot / arena->chunk_slots];
+	uint32_t within = slot % arena->chunk_slots;
 	if (within < chunk->faulted_in)
-		return;
-	size_t page = (size_t)getpagesize(), from = within * PAGE_BYTES / page * page;
-	size_t bytes = min_u64(FAULTED_AT_ONCE * PAGE_BYTES, arena->chunk_bytes - from);
-	madvise((uint8_t *)memory_of(arena, chunk) + from, bytes, MADV_POPULATE_WRITE);
-	chunk->faulted_in = within + FAULTED_AT_ONCE;
+		return 0;
+	chunk->faulted_in = (uint32_t)min_u64(within + FAULTED_AT_ONCE, arena->chunk_slots);
+	return chunk->faulted_in - within;
 }
 
-uint32_t arena_take_slot(struct arena *arena, struct chunk *chunk, uint64_t name)
+void arena_fault_in(const struct arena *arena, uint32_t slot, uint32_t count)
 {
-	assert(chunk->used < arena->chunk_slots);
-	unsigned word = 0;
-	while (chunk->taken[word] == UINT64_MAX)
-		word++;
-	unsigned bit = (unsigned)__builtin_ctzll(~chunk->taken[word]);
-	chunk->taken[word] |= 1ULL << bit;
-	chunk->used++;
-	fault_in(arena, chunk, word * 64 + bit);
+	uint8_t *start = arena_page(arena, slot);
+	size_t before = (uintptr_t)start % (size_t)getpagesize();
+	madvise(start - before, before + count * PAGE_BYTES, MADV_POPULATE_WRITE);
+}
 
-	uint32_t slot = arena_first_slot(arena, chunk) + word * 64 + bit;
-	arena->names[slot] = name;
-	return slot;
+/* The lowest, so that the pages of a run are neighbours. */
+uint32_t arena_find_slot(const struct arena *arena, const struct chunk *chunk)
+{
+	uint32_t first = arena_first_slot(arena, chunk);
+	for (uint32_t base = 0; base < arena->chunk_slots; base += 64) {
+		uint64_t vacant = ~chunk->taken[base / 64] & low_bits(arena->chunk_slots - base);
+		for (; vacant; vacant &= vacant - 1)
+			if (arena_close(arena, first + base + first_bit(vacant)))
+				return first + base + first_bit(vacant);
+	}
+	return NO_SLOT;
+}
+
+void arena_take_slot(struct arena *arena, uint32_t slot, uint64_t name)
+{
+	struct chunk *chunk = &arena->chunks[slot / arena->chunk_slots];
+	uint32_t within = slot % arena->chunk_slots;
+	chunk->taken[within / 64] |= 1ULL << within % 64;
+	chunk->used++;
+	atomic_store_explicit(&arena->names[slot], name, memory_order_relaxed);
 }
 
 void arena_free_slot(struct arena *arena, uint32_t slot)
@@ -250,7 +297,7 @@ void arena_free_slot(struct arena *arena, uint32_t slot)
 	uint32_t within = slot % arena->chunk_slots;
 	chunk->taken[within / 64] &= ~(1ULL << within % 64);
 	chunk->used--;
-	arena->names[slot] = 0;
+	atomic_store_explicit(&arena->names[slot], 0, memory_order_relaxed);
 }
 
 struct chunk *arena_chunk_of(const struct arena *arena, uint32_t slot)
@@ -276,6 +323,15 @@ struct page_seal *arena_seal(const struct arena *arena, uint32_t slot)
 	       slot % arena->chunk_slots;
 }
 
+void arena_prefetch(const struct arena *arena, uint32_t slot)
+{
+	__builtin_prefetch(&arena->states[slot], 1);
+	__builtin_prefetch(&arena->nodes[slot], 1);
+	__builtin_prefetch(&arena->chunks[slot / arena->chunk_slots], 1);
+	__builtin_prefetch(arena_seal(arena, slot));
+	__builtin_prefetch(arena_page(arena, slot));
+}
+
 static uint64_t word_of(const void *page, unsigned index)
 {
 	uint64_t word;
@@ -283,20 +339,33 @@ static uint64_t word_of(const void *page, unsigned index)
 	return word;
 }
 
+bool arena_begin_write(const struct arena *arena, uint32_t slot)
+{
+	if (arena->states[slot].holds)
+		return false;
+	atomic_store_explicit(&arena->states[slot].holds, 1, memory_order_relaxed);
+	return true;
+}
+
+void arena_end_write(const struct arena *arena, uint32_t slot)
+{
+	arena->states[slot].holds = WHOLE;
+}
+
 void arena_write(const struct arena *arena, uint32_t slot, struct sealed_page from)
 {
 	uint16_t witness = 0;
 	while (witness < PAGE_WORDS && !word_of(from.page, witness))
 		witness++;
-	arena->witnesses[slot] = witness;
+	arena->states[slot].witness = witness;
 	memcpy(arena_seal(arena, slot), from.seal, sizeof(struct page_seal));
 	memcpy(arena_page(arena, slot), from.page, PAGE_BYTES);
 }
 
 bool arena_was_reclaimed(const struct arena *arena, uint32_t slot)
 {
-	return arena->kind == ARENA_LAZY && arena->witnesses[slot] < PAGE_WORDS &&
-	       !word_of(arena_page(arena, slot), arena->witnesses[slot]);
+	return arena->kind == ARENA_LAZY && arena->states[slot].witness < PAGE_WORDS &&
+	       !word_of(arena_page(arena, slot), arena->states[slot].witness);
 }
 
 /* Where the machine's pages are larger than a slot, the one with the first seals stays firm. */

@@ -44,19 +44,24 @@ enum arena_memory {
 	ARENA_PINNED,  /* locked, and may be registered for RDMA */
 };
 
+struct slot_state {
+	_Atomic uint16_t holds; /* a count, and a flag while it has a whole page */
+	uint16_t witness;	/* a word of the page that was not zero, if it has one */
+};
+
 struct arena {
 	_Atomic enum arena_memory kind;
 	size_t chunk_bytes;
 	uint32_t chunk_slots;
 	uint32_t chunk_limit, chunks_held;
-	uint32_t chunks_retired; /* with those that are being returned */
-	uint32_t chunks_touched; /* those from here on have never been held */
+	_Atomic uint32_t chunks_retired; /* with those that are being returned */
+	uint32_t chunks_touched;	 /* those from here on have never been held */
 	struct list free, retired;
 	uint8_t *memory;
 	struct chunk *chunks;
-	uint64_t *names; /* by slot; 0 where it is free */
+	_Atomic uint64_t *names; /* by slot; 0 where it is free */
 	struct replace_node *nodes;
-	uint16_t *witnesses; /* a word of the page that was not zero, if it has one */
+	struct slot_state *states;
 };
 
 /* Takes address space only. */
@@ -81,12 +86,30 @@ struct chunk *arena_begin_return(struct arena *arena);
 bool arena_return(const struct arena *arena, struct chunk *chunk);
 void arena_end_return(struct arena *arena, struct chunk *chunk, bool returned);
 
-uint32_t arena_take_slot(struct arena *arena, struct chunk *chunk, uint64_t name);
+/* A free slot, now closed; NO_SLOT if there is none, or all are still held. */
+uint32_t arena_find_slot(const struct arena *arena, const struct chunk *chunk);
+void arena_take_slot(struct arena *arena, uint32_t slot, uint64_t name);
 void arena_free_slot(struct arena *arena, uint32_t slot);
 
 /* The chunk of a slot, or NULL if the number is out of range. */
 struct chunk *arena_chunk_of(const struct arena *arena, uint32_t slot);
 uint32_t arena_first_slot(const struct arena *arena, const struct chunk *chunk);
+
+/* Whether the slot, which may be any number, has this name. It needs no lock. */
+static inline bool arena_has(const struct arena *arena, uint32_t slot, uint64_t name)
+{
+	return name && slot < arena_slot_limit(arena) && arena->names[slot] == name;
+}
+
+/* Starts to fetch all that a get of the slot will touch, so that the cache misses overlap. */
+void arena_prefetch(const struct arena *arena, uint32_t slot);
+
+/* Keeps a slot's bytes as they are; false unless it has a whole page. These two need no lock. */
+bool arena_hold(const struct arena *arena, uint32_t slot);
+void arena_release(const struct arena *arena, uint32_t slot);
+
+/* False if the slot is held. Otherwise no one can hold it until it has been written again. */
+bool arena_close(const struct arena *arena, uint32_t slot);
 
 /* A chunk's memory has a page for each slot, and then a seal for each. Seals are never lazy. */
 uint8_t *arena_page(const struct arena *arena, uint32_t slot);
@@ -97,9 +120,17 @@ struct sealed_page {
 	const void *seal, *page;
 };
 
+/* The steps of writing a closed slot, of which only the first needs the lock. That holds the slot,
+ * or returns false if it is held already. */
+bool arena_begin_write(const struct arena *arena, uint32_t slot);
 void arena_write(const struct arena *arena, uint32_t slot, struct sealed_page from);
+void arena_end_write(const struct arena *arena, uint32_t slot);
 
-/* Whether the kernel has taken the page back, and left zeros in place of other bytes. */
+/* How many slots, from this one on, its writer is to fault in. That takes no lock, but a hold. */
+uint32_t arena_due_to_fault(struct arena *arena, uint32_t slot);
+void arena_fault_in(const struct arena *arena, uint32_t slot, uint32_t count);
+
+/* Whether the kernel has taken a held page back, and left zeros in place of other bytes. */
 bool arena_was_reclaimed(const struct arena *arena, uint32_t slot);
 
 /* Lets the kernel take back lazy slots, all of one chunk. A write cancels this, and a read makes

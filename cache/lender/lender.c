@@ -18,6 +18,7 @@ int lender_create(const struct lender_options *options, struct lender **out, str
 	lender->budget_bytes = options->limit_bytes;
 	lender->departed.departed = true;
 	lender->made_lazy = UINT32_MAX;
+	thread_init_lock(&lender->turnstile);
 	thread_init_fair_lock(&lender->lock);
 	list_init(&lender->accounts);
 	list_init(&lender->tenants);
@@ -64,6 +65,7 @@ void lender_destroy(struct lender *lender)
 	table_destroy(&lender->tenants_by_volume);
 	arena_destroy(&lender->arena);
 	pthread_mutex_destroy(&lender->lock);
+	pthread_mutex_destroy(&lender->turnstile);
 	free(lender);
 }
 

@@ -1,8 +1,8 @@
 /* cache/lender/lender.h: keeps other nodes' pages in this node's spare RAM. It cannot read them,
  * promises nothing, and may drop any at any time.
  * Threads: every function may run on any thread, and it starts none. However large the loan, its
- * lock is held for about one chunk's work at a time, and never while memory is registered or
- * returned. */
+ * lock is held for about one chunk's work at a time, and never while a page is copied or memory is
+ * registered or returned. */
 #pragma once
 
 #include "base/counters.h"

@@ -33,7 +33,7 @@ static bool repeat(struct lender *lender, bool (*step)(struct lender *lender), u
 
 void lender_return_chunks(struct lender *lender)
 {
-	if (repeat(lender, NULL, RETURNED_AT_ONCE))
+	if (lender->arena.chunks_retired && repeat(lender, NULL, RETURNED_AT_ONCE))
 		event_signal(&lender->wakeup);
 }
 

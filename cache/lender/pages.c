@@ -1,18 +1,13 @@
 /* Storing, reading and freeing one page, private or shared. */
 #include "cache/lender/state.h"
 
-static void count(const struct request_ctx *ctx, enum counter_id id)
-{
-	counter_add(ctx->lender->options.counters, id, 1);
-}
-
 struct chunk *lender_find(const struct lender *lender, const struct account *account,
 			  const struct page_ref *ref)
 {
-	struct chunk *chunk = arena_chunk_of(&lender->arena, ref->slot);
-	if (!chunk || !chunk->tenant || chunk->tenant->account != account || !ref->name)
+	if (!arena_has(&lender->arena, ref->slot, ref->name))
 		return NULL;
-	return lender->arena.names[ref->slot] == ref->name ? chunk : NULL;
+	struct chunk *chunk = arena_chunk_of(&lender->arena, ref->slot);
+	return chunk->tenant->account == account ? chunk : NULL;
 }
 
 void lender_free(struct lender *lender, uint32_t slot)
@@ -34,13 +29,12 @@ void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_
 {
 	tenant_hit(chunk->tenant, chunk, ref);
 	note_request(ctx, chunk->tenant, true);
-	count(ctx, COUNTER_lender_served);
+	ctx->served++;
 }
 
-bool lender_still_has(struct lender *lender, uint32_t slot)
+static bool survives(struct lender *lender, struct chunk *chunk, uint32_t slot, bool reclaimed)
 {
-	struct chunk *chunk = arena_chunk_of(&lender->arena, slot);
-	if (arena_was_reclaimed(&lender->arena, slot)) {
+	if (reclaimed) {
 		counter_add(lender->options.counters, COUNTER_lender_reclaimed, 1);
 		lender_free(lender, slot);
 		return false;
@@ -51,27 +45,37 @@ bool lender_still_has(struct lender *lender, uint32_t slot)
 	return true;
 }
 
-bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
-		 struct page_seal *seal, void *page)
+bool lender_still_has(struct lender *lender, uint32_t slot)
 {
-	/* The kernel may take the memory midway, so it is checked after the copy. */
-	memcpy(page, arena_page(&ctx->lender->arena, ref->slot), PAGE_BYTES);
-	*seal = *arena_seal(&ctx->lender->arena, ref->slot);
-	if (!lender_still_has(ctx->lender, ref->slot))
-		return false;
+	const struct arena *arena = &lender->arena;
+	if (arena->kind != ARENA_LAZY || !arena_hold(arena, slot)) /* it is being written */
+		return true;
+	bool reclaimed = arena_was_reclaimed(arena, slot);
+	arena_release(arena, slot);
+	return survives(lender, arena_chunk_of(arena, slot), slot, reclaimed);
+}
+
+struct chunk *lender_read(struct request_ctx *ctx, const struct account *account,
+			  const struct page_ref *ref, struct outgoing *out, unsigned i)
+{
+	struct chunk *chunk = out->held >> i & 1 ? lender_find(ctx->lender, account, ref) : NULL;
+	if (!chunk || !survives(ctx->lender, chunk, ref->slot, out->reclaimed >> i & 1))
+		return NULL;
+	out->found |= 1ULL << i;
 	if (!(ref->flags & REF_MOVING))
 		lender_hit(ctx, chunk, ref);
-	return true;
+	return chunk;
 }
 
 bool lender_find_room(struct request_ctx *ctx, struct tenant *tenant)
 {
 	if (tenant->pages >= tenant->max_pages)
 		return false;
-	if (list_empty(&tenant->open) && ctx->cannot_grow != tenant &&
-	    !lender_grow(ctx->lender, tenant, ctx->now))
+	if (tenant_find_slot(tenant) != NO_SLOT)
+		return true;
+	if (ctx->cannot_grow != tenant && !lender_grow(ctx->lender, tenant, ctx->now))
 		ctx->cannot_grow = tenant;
-	return !list_empty(&tenant->open);
+	return ctx->cannot_grow != tenant;
 }
 
 uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
@@ -88,11 +92,16 @@ uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t 
 		       uint64_t name, struct sealed_page sealed)
 {
 	if (victim != NO_SLOT) {
+		if (!arena_close(tenant->arena, victim))
+			return NO_SLOT;
 		tenant_evict(tenant, victim);
-		count(ctx, COUNTER_lender_evicted);
+		ctx->evicted++;
 	}
-	count(ctx, COUNTER_lender_stored);
-	return ctx->stored[ctx->stored_count++] = tenant_store(tenant, name, sealed);
+	uint32_t slot = tenant_find_slot(tenant);
+	tenant_store(tenant, slot, name);
+	incoming_add(&ctx->incoming, tenant->arena, slot, sealed);
+	ctx->stored++;
+	return slot;
 }
 
 uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,

@@ -82,21 +82,18 @@ int lender_serve_quota(struct request_ctx *ctx)
 }
 
 static uint32_t move(struct request_ctx *ctx, struct chunk *chunk, struct page_ref ref,
-		     struct tenant *tenant)
+		     struct tenant *tenant, const struct sealed_page *copy)
 {
-	if (chunk->leaves_at ? !lender_find_room(ctx, tenant) : chunk->tenant == tenant)
+	if (!copy || (chunk->leaves_at ? !lender_find_room(ctx, tenant) : chunk->tenant == tenant))
 		return ref.slot;
-	struct page_seal seal;
-	uint8_t page[PAGE_BYTES];
 	ref.flags = REF_MOVING;
-	if (!lender_read(ctx, chunk, &ref, &seal, page))
-		return NO_SLOT;
 	lender_free(ctx->lender, ref.slot);
-	return lender_store(ctx, tenant, &ref, (struct sealed_page){ &seal, page });
+	return lender_store(ctx, tenant, &ref, *copy);
 }
 
 /* In a full lender, the slots that pages leave in the old class become the new one's chunks. */
-static struct page_ref refile(struct request_ctx *ctx, struct page_ref ref)
+static struct page_ref refile(struct request_ctx *ctx, struct page_ref ref,
+			      const struct sealed_page *copy)
 {
 	struct lender *lender = ctx->lender;
 	struct tenant *tenant = lender_tenant(lender, ctx->account, ref_class(ref.flags));
@@ -105,17 +102,39 @@ static struct page_ref refile(struct request_ctx *ctx, struct page_ref ref)
 		return (struct page_ref){ ref.name, chunk ? ref.slot : NO_SLOT, 0 };
 	bool later = chunk->tenant != tenant && list_empty(&tenant->open) &&
 		     lender_awaits_packing(lender, chunk->tenant, ctx->now);
-	return (struct page_ref){ ref.name, move(ctx, chunk, ref, later ? chunk->tenant : tenant),
+	return (struct page_ref){ ref.name,
+				  move(ctx, chunk, ref, later ? chunk->tenant : tenant, copy),
 				  later ? REF_PACKING : 0 };
 }
 
+/* Pages are copied out first, since their old slots may become their new ones. The reply has no
+ * bulk, so its buffer serves for that. */
 int lender_serve_refile(struct request_ctx *ctx)
 {
 	struct page_ref refs[BATCH_PAGES];
 	int count = request_parse(ctx, refs, 0, sizeof(*refs), BATCH_PAGES);
 	if (count <= 0)
 		return -EBADMSG;
-	for (int i = 0; i < count; i++)
-		refs[i] = refile(ctx, refs[i]);
+	const struct arena *arena = &ctx->lender->arena;
+	struct page_seal *seals = ctx->reply->bulk;
+	uint8_t(*pages)[PAGE_BYTES] = (void *)(seals + count);
+	struct outgoing out = { 0 };
+	for (unsigned i = 0; i < (unsigned)count; i++)
+		if (outgoing_hold(&out, arena, i, refs[i].slot, refs[i].name) &&
+		    !outgoing_copy(&out, arena, i, &seals[i], pages[i]))
+			out.reclaimed |= 1ULL << i;
+
+	bool locked = request_lock(ctx);
+	for (unsigned i = 0; locked && i < (unsigned)count; i++)
+		lender_read(ctx, ctx->account,
+			    &(struct page_ref){ refs[i].name, refs[i].slot, REF_MOVING }, &out, i);
+	outgoing_release(&out, arena);
+	if (!locked)
+		return -ENOSPC;
+	for (int i = 0; i < count; i++) {
+		const struct sealed_page copy = { &seals[i], pages[i] };
+		refs[i] = refile(ctx, refs[i], out.found >> i & 1 ? &copy : NULL);
+	}
+	request_unlock(ctx);
 	return request_reply(ctx, refs, (size_t)count * sizeof(*refs));
 }

@@ -1,5 +1,5 @@
-/* Where every request comes in, and the answers to those for private pages. A request is answered
- * under the lock. What takes system calls is noted in its context, and done afterwards. */
+/* Where every request comes in, and the answers to those for private pages. What a request is to do
+ * is settled under the lock. Pages are found before that, and copied or sent after it. */
 #include "cache/lender/state.h"
 
 /* ---- Windows for one-sided READ ---- */
@@ -63,29 +63,33 @@ static void add_windows(struct request_ctx *ctx, uint16_t type)
 
 /* ---- Gets and exchanges ---- */
 
+/* Without the lock. */
 static int serve_get(struct request_ctx *ctx)
 {
 	struct page_ref refs[BATCH_PAGES];
-	int count = request_parse(ctx, refs, 0, sizeof(*refs), BATCH_PAGES);
-	if (count < 0)
-		return count;
+	int entries = request_parse(ctx, refs, 0, sizeof(*refs), BATCH_PAGES);
+	if (entries < 0)
+		return entries;
+	unsigned count = (unsigned)entries;
+	const struct arena *arena = &ctx->lender->arena;
+	struct outgoing out = { 0 };
+	for (unsigned i = 0; i < count; i++)
+		outgoing_hold(&out, arena, i, refs[i].slot, refs[i].name);
 
-	struct rpc_message *reply = ctx->reply;
-	struct get_reply head = { .tenancy = ctx->account->tenancy,
-				  .chunk_slots = ctx->lender->arena.chunk_slots };
-	struct page_seal *seals = reply->bulk;
-	reply->bulk_bytes = run_bytes((size_t)count, 0);
-	memset(seals, 0, reply->bulk_bytes);
-	for (int i = 0; i < count; i++) {
-		struct chunk *chunk = lender_find(ctx->lender, ctx->account, &refs[i]);
-		if (!chunk || !lender_read(ctx, chunk, &refs[i], &seals[i],
-					   (char *)reply->bulk + reply->bulk_bytes))
-			continue;
-		head.found |= 1ULL << i;
-		reply->bulk_bytes += PAGE_BYTES;
-		if (!(refs[i].flags & REF_MOVING))
-			want_window(ctx, refs[i].slot, GET_WINDOWS_MAX);
+	if (!request_lock(ctx)) {
+		outgoing_release(&out, arena);
+		return -ENOSPC;
 	}
+	struct get_reply head = { .tenancy = ctx->account->tenancy,
+				  .chunk_slots = arena->chunk_slots };
+	for (unsigned i = 0; i < count; i++)
+		if (lender_read(ctx, ctx->account, &refs[i], &out, i) &&
+		    !(refs[i].flags & REF_MOVING))
+			want_window(ctx, refs[i].slot, GET_WINDOWS_MAX);
+	request_unlock(ctx);
+
+	outgoing_send(&out, arena, count, ctx->reply);
+	head.found = out.found;
 	return request_reply(ctx, &head, sizeof(head));
 }
 
@@ -114,17 +118,17 @@ static void take_hits_and_frees(struct request_ctx *ctx, const struct exchange_r
 	struct lender *lender = ctx->lender;
 	size_t count = (size_t)head->hit_count + head->free_count;
 	for (size_t first = 0; first < count; first += BATCH_PAGES) {
-		pthread_mutex_lock(&lender->lock);
-		const struct account *account = lender_account(lender, ctx->client);
-		for (size_t i = first; account && i < min_u64(first + BATCH_PAGES, count); i++) {
+		if (!request_lock(ctx))
+			return;
+		for (size_t i = first; i < min_u64(first + BATCH_PAGES, count); i++) {
 			struct page_ref ref = exchange_ref(ctx, i);
-			struct chunk *chunk = lender_find(lender, account, &ref);
+			struct chunk *chunk = lender_find(lender, ctx->account, &ref);
 			if (chunk && i < head->hit_count)
 				lender_hit(ctx, chunk, &ref);
 			else if (chunk)
 				lender_free(lender, ref.slot);
 		}
-		pthread_mutex_unlock(&lender->lock);
+		request_unlock(ctx);
 	}
 }
 
@@ -195,11 +199,30 @@ static int serve_exchange(struct request_ctx *ctx, const struct exchange_request
 
 /* ---- Every request ---- */
 
-static int dispatch(struct request_ctx *ctx, uint16_t type, const struct exchange_request *exchange)
+bool request_lock(struct request_ctx *ctx)
+{
+	pthread_mutex_lock(&ctx->lender->turnstile);
+	pthread_mutex_lock(&ctx->lender->lock);
+	ctx->account = lender_account(ctx->lender, ctx->client);
+	if (!ctx->account)
+		request_unlock(ctx);
+	return ctx->account;
+}
+
+void request_unlock(struct request_ctx *ctx)
+{
+	struct lender *lender = ctx->lender;
+	incoming_hold(&ctx->incoming, &lender->arena);
+	pthread_mutex_unlock(&lender->lock);
+	pthread_mutex_unlock(&lender->turnstile);
+	incoming_write(&ctx->incoming, &lender->arena);
+	ctx->incoming.count = 0;
+}
+
+static int dispatch_locked(struct request_ctx *ctx, uint16_t type,
+			   const struct exchange_request *exchange)
 {
 	switch (type) {
-	case MESSAGE_GET:
-		return serve_get(ctx);
 	case MESSAGE_EXCHANGE:
 		return serve_exchange(ctx, exchange);
 	case MESSAGE_PROBE:
@@ -211,14 +234,8 @@ static int dispatch(struct request_ctx *ctx, uint16_t type, const struct exchang
 		return 0;
 	case MESSAGE_QUOTA:
 		return lender_serve_quota(ctx);
-	case MESSAGE_REFILE:
-		return lender_serve_refile(ctx);
 	case MESSAGE_STATUS:
 		return lender_serve_status(ctx);
-	case MESSAGE_SHARED_GET:
-		return lender_serve_shared_get(ctx);
-	case MESSAGE_SHARED_PUT:
-		return lender_serve_shared_put(ctx);
 	case MESSAGE_SURVEY:
 		return lender_serve_survey(ctx);
 	case MESSAGE_CURVES:
@@ -230,18 +247,26 @@ static int dispatch(struct request_ctx *ctx, uint16_t type, const struct exchang
 	}
 }
 
-/* Writing to lazy memory makes it firm. One system call for each run of neighbouring slots. */
-static void advise_stored(const struct request_ctx *ctx)
+static int dispatch(struct request_ctx *ctx, uint16_t type)
 {
-	const struct arena *arena = &ctx->lender->arena;
-	for (uint32_t i = 0, run; i < ctx->stored_count; i += run) {
-		uint32_t first = ctx->stored[i];
-		run = 1;
-		while (i + run < ctx->stored_count && ctx->stored[i + run] == first + run &&
-		       (first + run) % arena->chunk_slots)
-			run++;
-		arena_advise(arena, first, run);
-	}
+	if (type == MESSAGE_GET)
+		return serve_get(ctx);
+	if (type == MESSAGE_SHARED_GET)
+		return lender_serve_shared_get(ctx);
+	if (type == MESSAGE_SHARED_PUT)
+		return lender_serve_shared_put(ctx);
+	if (type == MESSAGE_REFILE)
+		return lender_serve_refile(ctx);
+
+	struct exchange_request exchange = { 0 };
+	if (type == MESSAGE_EXCHANGE && !parse_exchange(ctx->request, &exchange))
+		return -EBADMSG;
+	take_hits_and_frees(ctx, &exchange);
+	if (!request_lock(ctx))
+		return -ENOSPC;
+	int err = dispatch_locked(ctx, type, &exchange);
+	request_unlock(ctx);
+	return err;
 }
 
 static int serve(void *self, const struct rpc_client *client, uint16_t type,
@@ -253,23 +278,21 @@ static int serve(void *self, const struct rpc_client *client, uint16_t type,
 				   .request = request,
 				   .reply = reply,
 				   .now = lender->options.now() };
-	struct exchange_request exchange = { 0 };
-	if (type == MESSAGE_EXCHANGE && !parse_exchange(request, &exchange))
-		return -EBADMSG;
-	take_hits_and_frees(&ctx, &exchange);
-
-	pthread_mutex_lock(&lender->lock);
-	ctx.account = lender_account(lender, client);
-	int err = ctx.account ? dispatch(&ctx, type, &exchange) : -ENOSPC;
-	bool retired = !list_empty(&lender->arena.retired);
-	pthread_mutex_unlock(&lender->lock);
-
+	int err = dispatch(&ctx, type);
+	counter_add(lender->options.counters, COUNTER_lender_served, ctx.served);
+	counter_add(lender->options.counters, COUNTER_lender_stored, ctx.stored);
+	counter_add(lender->options.counters, COUNTER_lender_evicted, ctx.evicted);
 	if (ctx.exposing_count)
 		add_windows(&ctx, type);
-	advise_stored(&ctx);
-	if (retired)
-		lender_return_chunks(lender);
+	lender_return_chunks(lender);
 	return err;
+}
+
+static void release(void *self, const struct rpc_message *reply)
+{
+	struct lender *lender = self;
+	outgoing_sent(&lender->arena, reply);
+	lender_return_chunks(lender);
 }
 
 static void presence(void *self, const struct rpc_client *client, bool connected)
@@ -286,5 +309,7 @@ static void presence(void *self, const struct rpc_client *client, bool connected
 
 struct rpc_service lender_service(struct lender *lender)
 {
-	return (struct rpc_service){ .serve = serve, .presence = presence, .self = lender };
+	return (struct rpc_service){
+		.serve = serve, .presence = presence, .self = lender, .release = release
+	};
 }

@@ -9,6 +9,7 @@
 #include "base/clock.h"
 #include "cache/lender/lender.h"
 #include "cache/lender/tenant.h"
+#include "cache/lender/transfer.h"
 
 /* How long a borrower's want of room is remembered. */
 #define WANTED_FOR (5 * SECOND)
@@ -17,6 +18,9 @@ struct lender {
 	struct lender_options options;
 	struct event wakeup;
 
+	/* Requests take this first, so only one at a time asks for the lock. That is fair, and if
+	 * many slept on it, it would stand idle while each in turn was woken. */
+	pthread_mutex_t turnstile;
 	pthread_mutex_t lock; /* for all that follows; none nests inside it */
 	struct arena arena;
 	uint64_t budget_bytes, grace_ns;
@@ -50,10 +54,11 @@ struct request_ctx {
 	uint64_t now;
 	const struct tenant *cannot_grow; /* it has tried during this request */
 
-	/* What takes system calls, and so waits until the lock is let go: slots that were written,
-	 * to be made lazy, and the numbers of chunks to be registered for one-sided READ. */
-	uint32_t stored[BATCH_PAGES], exposing[BATCH_PAGES];
-	uint32_t stored_count, exposing_count;
+	/* What waits until the lock is let go: pages to be written, the numbers of chunks to be
+	 * registered for one-sided READ, and counts. */
+	struct incoming incoming;
+	uint32_t exposing[BATCH_PAGES], exposing_count;
+	uint32_t served, stored, evicted;
 };
 
 /* Copies out a head of `fixed_bytes` and up to `most` entries. Returns their count, or -EBADMSG. */
@@ -93,9 +98,16 @@ void lender_drop_chunk(struct lender *lender, struct chunk *chunk);
 void lender_give_notice(struct lender *lender, struct chunk *chunk, uint64_t leaves_at,
 			uint32_t flags);
 
+/* ---- serve.c ---- */
+
+/* Takes the lock, and finds the account. Without one it lets go again, and returns false. */
+bool request_lock(struct request_ctx *ctx);
+void request_unlock(struct request_ctx *ctx); /* and writes the pages that were given slots */
+
 /* ---- maintenance.c ---- */
 
-/* Returns the memory of a few retired chunks to the kernel. Call it without the lock. */
+/* Returns the memory of a few retired chunks to the kernel. Call it without the lock, after holding
+ * any slot: that may have been all that kept one back. */
 void lender_return_chunks(struct lender *lender);
 
 /* ---- accounts.c ----
@@ -150,7 +162,7 @@ uint64_t lender_unassured(const struct lender *lender, uint64_t now); /* pages *
 bool lender_trim_a_volume(struct lender *lender);
 
 int lender_serve_quota(struct request_ctx *ctx);
-int lender_serve_refile(struct request_ctx *ctx);
+int lender_serve_refile(struct request_ctx *ctx); /* without the lock */
 
 /* ---- pages.c ---- */
 
@@ -163,7 +175,8 @@ uint32_t lender_store(struct request_ctx *ctx, struct tenant *tenant, const stru
 		      struct sealed_page sealed);
 
 /* The two halves of that, for a caller that may overrule the policy. The first gives the slot to
- * evict, or NO_SLOT, which with `full` is a refusal. */
+ * evict, or NO_SLOT, which with `full` is a refusal. The second gives NO_SLOT if the victim is
+ * held. */
 uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const struct page_ref *ref,
 		      bool full);
 uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t victim,
@@ -174,12 +187,12 @@ uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t 
 struct chunk *lender_find(const struct lender *lender, const struct account *account,
 			  const struct page_ref *ref);
 
-/* Copies a page out, and counts a hit unless the ref is REF_MOVING. If the kernel has taken the
- * page back, it frees the slot and returns false. */
-bool lender_read(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref,
-		 struct page_seal *seal, void *page);
+/* As lender_find, for page `i` of those held. If the kernel has taken it back, it frees the slot.
+ * Otherwise it marks the page as found, and counts a hit unless the ref is REF_MOVING. */
+struct chunk *lender_read(struct request_ctx *ctx, const struct account *account,
+			  const struct page_ref *ref, struct outgoing *out, unsigned i);
 
-/* The same check, with no copy. */
+/* The same check of a slot that is in use, but not held. */
 bool lender_still_has(struct lender *lender, uint32_t slot);
 
 void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref);
@@ -188,8 +201,8 @@ void lender_free(struct lender *lender, uint32_t slot);
 /* ---- volume/serve.c, volume/curves.c and volume/copies.c ---- */
 
 int lender_serve_status(struct request_ctx *ctx);
-int lender_serve_shared_get(struct request_ctx *ctx);
-int lender_serve_shared_put(struct request_ctx *ctx);
+int lender_serve_shared_get(struct request_ctx *ctx); /* without the lock */
+int lender_serve_shared_put(struct request_ctx *ctx); /* without the lock */
 int lender_serve_survey(struct request_ctx *ctx);
 int lender_serve_curves(struct request_ctx *ctx);
 int lender_serve_copies(struct request_ctx *ctx);

@@ -1,7 +1,6 @@
 #include "cache/lender/tenant.h"
 
 #include <stdlib.h>
-#include <string.h>
 
 #include "cache/lender/volume/shared_index.h"
 
@@ -96,16 +95,25 @@ void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_re
 		replace_hit(tenant->replace, ref->slot, ref->name);
 }
 
-uint32_t tenant_store(struct tenant *tenant, uint64_t name, struct sealed_page sealed)
+uint32_t tenant_find_slot(const struct tenant *tenant)
 {
-	struct chunk *chunk = list_first(&tenant->open, struct chunk, open_link);
-	uint32_t slot = arena_take_slot(tenant->arena, chunk, name);
+	list_for_each (at, &tenant->open) {
+		uint32_t slot =
+			arena_find_slot(tenant->arena, container_of(at, struct chunk, open_link));
+		if (slot != NO_SLOT)
+			return slot;
+	}
+	return NO_SLOT;
+}
+
+void tenant_store(struct tenant *tenant, uint32_t slot, uint64_t name)
+{
+	struct chunk *chunk = arena_chunk_of(tenant->arena, slot);
+	arena_take_slot(tenant->arena, slot, name);
 	if (chunk->used == tenant->arena->chunk_slots)
 		list_remove(&chunk->open_link);
-	arena_write(tenant->arena, slot, sealed);
 	replace_insert(tenant->replace, slot, name);
 	tenant->pages++;
-	return slot;
 }
 
 void tenant_free(struct tenant *tenant, uint32_t slot)

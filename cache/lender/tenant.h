@@ -85,8 +85,8 @@ uint32_t tenant_assured_chunks(const struct tenant *tenant, uint64_t now);
 bool tenant_grow(struct tenant *tenant); /* by a chunk from the arena */
 
 void tenant_hit(struct tenant *tenant, struct chunk *chunk, const struct page_ref *ref);
-uint32_t tenant_store(struct tenant *tenant, uint64_t name,
-		      struct sealed_page sealed); /* needs room */
+uint32_t tenant_find_slot(const struct tenant *tenant); /* as arena_find_slot, in any chunk */
+void tenant_store(struct tenant *tenant, uint32_t slot, uint64_t name);
 void tenant_free(struct tenant *tenant, uint32_t slot);
 void tenant_evict(struct tenant *tenant, uint32_t slot); /* frees, and tells the borrower */
 

@@ -97,9 +97,17 @@ static void presence(void *context, const struct rpc_client *client, bool connec
 	loan->service.presence(loan->service.self, client, connected);
 }
 
+static void release(void *context, const struct rpc_message *reply)
+{
+	const struct loan *loan = context;
+	loan->service.release(loan->service.self, reply);
+}
+
 struct rpc_service loan_service(struct loan *loan)
 {
-	return (struct rpc_service){ .serve = serve, .presence = presence, .self = loan };
+	return (struct rpc_service){
+		.serve = serve, .presence = presence, .self = loan, .release = release
+	};
 }
 
 void loan_follow(struct loan *loan, const struct loan_settings *settings)

@@ -20,6 +20,7 @@ struct drain_shared {
 	uint64_t *declined; /* a bit for each slot */
 
 	struct shared_put put;
+	struct outgoing out;
 	struct page_seal seals[EXTENT_PAGES];
 	uint8_t pages[EXTENT_PAGES][PAGE_BYTES];
 };
@@ -109,8 +110,8 @@ static void weigh_next(struct drain_shared *drain)
 	drain->next_peer++;
 }
 
-/* Copies out the pages of the slot's extent, and returns how many. */
-static unsigned pack(struct drain_shared *drain, uint32_t slot)
+/* Holds the pages of the slot's extent, each with the entry of its index. */
+static void pack(struct drain_shared *drain, uint32_t slot)
 {
 	struct lender *lender = drain->lender;
 	const struct shared_index *shared = lender->shared;
@@ -126,35 +127,51 @@ static unsigned pack(struct drain_shared *drain, uint32_t slot)
 
 	struct request_ctx ctx = { .lender = lender, .now = lender->options.now() };
 	uint64_t first = extent_of_name(lender->arena.names[slot]) * EXTENT_PAGES;
-	unsigned count = 0;
 	for (unsigned page = 0; page < EXTENT_PAGES; page++) {
 		struct page_ref ref = { first + page, shared_index_find(shared, first + page),
 					REF_MOVING };
-		struct chunk *chunk = lender_find(lender, NULL, &ref);
-		if (chunk &&
-		    lender_read(&ctx, chunk, &ref, &drain->seals[count], drain->pages[count]))
-			drain->put.entries[count++] =
+		if (outgoing_hold(&drain->out, &lender->arena, page, ref.slot, ref.name) &&
+		    lender_read(&ctx, NULL, &ref, &drain->out, page))
+			drain->put.entries[page] =
 				(struct shared_entry){ ref.name, shared->slots[ref.slot].salt };
 	}
+}
+
+/* Without the lock. The call may wait, so it is given copies. Returns how many. */
+static unsigned copy_out(struct drain_shared *drain)
+{
+	const struct arena *arena = &drain->lender->arena;
+	unsigned count = 0;
+	for (uint64_t left = drain->out.found; left; left &= left - 1) {
+		unsigned page = first_bit(left);
+		if (outgoing_copy(&drain->out, arena, page, &drain->seals[count],
+				  drain->pages[count]))
+			drain->put.entries[count++] = drain->put.entries[page];
+	}
+	outgoing_release(&drain->out, arena);
+	drain->out.found = 0;
 	return count;
 }
 
-/* Drops duplicates on its way to the next extent; -1 at the end. */
-static int pack_next(struct drain_shared *drain)
+/* Drops duplicates on its way to the next extent; false at the end. */
+static bool pack_next(struct drain_shared *drain)
 {
 	struct lender *lender = drain->lender;
 	const struct shared_index *shared = lender->shared;
 	for (unsigned i = 0; i < SLOTS_AT_ONCE; i++) {
 		if (!lender->draining || !(shared->pages + shared->duplicates) ||
 		    drain->cursor == arena_slot_limit(&lender->arena))
-			return -1;
+			return false;
 		uint32_t slot = drain->cursor++;
-		if (shared->slots[slot].duplicate)
+		if (shared->slots[slot].duplicate) {
 			lender_free(lender, slot);
-		else if (shared->slots[slot].salt && !(drain->declined[slot / 64] >> slot % 64 & 1))
-			return (int)pack(drain, slot);
+		} else if (shared->slots[slot].salt &&
+			   !(drain->declined[slot / 64] >> slot % 64 & 1)) {
+			pack(drain, slot);
+			break;
+		}
 	}
-	return 0;
+	return true;
 }
 
 /* Sets a bit for each page that was taken. False if the home has failed, or has begun to drain too:
@@ -189,19 +206,20 @@ bool drain_shared_step(struct drain_shared *drain)
 		return true;
 	}
 	pthread_mutex_lock(&lender->lock);
-	int count = pack_next(drain);
+	bool more = pack_next(drain);
 	pthread_mutex_unlock(&lender->lock);
+	unsigned count = copy_out(drain);
 	lender_return_chunks(lender);
-	if (count <= 0)
-		return !count;
+	if (!count)
+		return more;
 
 	uint64_t kept = 0;
-	if (!deliver(drain, (unsigned)count, &kept)) {
+	if (!deliver(drain, count, &kept)) {
 		drain->cursor--;
 		return drain->peers.homes;
 	}
 	pthread_mutex_lock(&lender->lock);
-	for (int i = 0; i < count; i++) {
+	for (unsigned i = 0; i < count; i++) {
 		uint32_t slot = shared_index_find(lender->shared, drain->put.entries[i].name);
 		if (slot == NO_SLOT)
 			continue;

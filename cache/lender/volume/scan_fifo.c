@@ -50,10 +50,9 @@ static bool comes_again(struct shared_index *shared, uint64_t name, uint64_t rea
 	return again;
 }
 
-static uint64_t wanted_length(const struct shared_index *shared, const struct tenant *tenant)
+static uint64_t wanted_length(const struct tenant *tenant, uint64_t lag)
 {
-	uint64_t length = sync_scan_lag(&shared->sync_scan, shared->pages);
-	return length ? min_u64(max_u64(length, FIFO_PAGES_MIN), tenant->pages / 2 + 1) : 0;
+	return lag ? min_u64(max_u64(lag, FIFO_PAGES_MIN), tenant->pages / 2 + 1) : 0;
 }
 
 /* Returns the slot of the FIFO's oldest page if that was only passing through, or NO_SLOT. */
@@ -120,11 +119,11 @@ static bool would_displace_a_hit(struct shared_index *shared, struct tenant *ten
 
 /* For a page that has come from the store, is not here yet, and was not asked for by a user. */
 static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
-			  const struct shared_put *put, struct shared_entry entry,
+			  const struct shared_put *put, uint64_t lag, struct shared_entry entry,
 			  struct sealed_page sealed)
 {
 	struct shared_index *shared = ctx->lender->shared;
-	uint64_t length = wanted_length(shared, tenant);
+	uint64_t length = wanted_length(tenant, lag);
 	sync_scan_note_fill(&shared->sync_scan, entry.name, put->reader);
 	bool full = !lender_find_room(ctx, tenant), stream = put->ref_flags & REF_STREAM;
 	trim_fifo(shared, tenant, length, ctx->now);
@@ -146,6 +145,8 @@ static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
 		return NO_SLOT;
 
 	uint32_t slot = lender_accept(ctx, tenant, victim, entry.name, sealed);
+	if (slot == NO_SLOT)
+		return NO_SLOT;
 	shared_index_add(shared, slot, entry, put->ref_flags, false);
 	if (length &&
 	    queue_push(&tenant->scan_fifo, &(struct scan_fifo_entry){ entry.name, ctx->now }))
@@ -155,14 +156,14 @@ static uint32_t offer_new(struct request_ctx *ctx, struct tenant *tenant,
 }
 
 uint32_t scan_fifo_offer(struct request_ctx *ctx, struct tenant *tenant,
-			 const struct shared_put *put, struct shared_entry entry,
+			 const struct shared_put *put, uint64_t lag, struct shared_entry entry,
 			 struct sealed_page sealed)
 {
 	struct shared_index *shared = ctx->lender->shared;
 	if (tenant && entry.name && !(put->ref_flags & (REF_WARM | REF_SWAP)) &&
 	    tenant->policy == REPLACE_AUTO && !ctx->lender->draining &&
 	    shared_index_find(shared, entry.name) == NO_SLOT)
-		return offer_new(ctx, tenant, put, entry, sealed);
+		return offer_new(ctx, tenant, put, lag, entry, sealed);
 	uint32_t slot = shared_index_store(ctx, tenant, entry, put->ref_flags, sealed);
 	if (slot != NO_SLOT && put->ref_flags & REF_WARM)
 		scan_fifo_note_hit(shared, slot, put->reader, ctx->now);

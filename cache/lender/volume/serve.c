@@ -15,10 +15,8 @@ struct shared_get_ctx {
 		struct shared_get head;
 		uint64_t names[BATCH_PAGES];
 	} asked;
-	struct shared_get_reply reply;
-	struct page_seal *seals;
-	uint8_t *pages;
-	unsigned found;
+	struct shared_get_reply reply; /* with a salt for each page asked for, until it is sent */
+	struct outgoing out;
 };
 
 static uint64_t slots_within(const struct arena *arena, uint64_t bytes)
@@ -97,19 +95,31 @@ static bool spreads(struct shared_get_ctx *get, uint64_t extent, uint64_t pages)
 	return true;
 }
 
-static bool read_page(struct shared_get_ctx *get, unsigned i, uint32_t slot)
+/* Whether the page is here. One that was not held beforehand may have been put since. */
+static bool find_page(struct shared_get_ctx *get, unsigned i)
 {
+	const struct arena *arena = &get->ctx->lender->arena;
+	uint64_t name = get->asked.names[i];
+	if (get->out.held >> i & 1 && arena_has(arena, get->out.slots[i], name) &&
+	    get->shared->slots[get->out.slots[i]].salt)
+		return true;
+	uint32_t slot = shared_index_find(get->shared, name);
+	outgoing_hold(&get->out, arena, i, slot, name);
+	return slot != NO_SLOT;
+}
+
+static bool read_page(struct shared_get_ctx *get, unsigned i)
+{
+	uint32_t slot = get->out.slots[i];
 	struct page_ref ref = { get->asked.names[i], slot, 0 };
-	struct chunk *chunk = lender_find(get->ctx->lender, NULL, &ref);
-	if (!chunk || !lender_read(get->ctx, chunk, &ref, &get->seals[i],
-				   get->pages + get->found * PAGE_BYTES))
+	struct chunk *chunk = lender_read(get->ctx, NULL, &ref, &get->out, i);
+	if (!chunk)
 		return false;
 	const struct shared_page *page = &get->shared->slots[slot];
 	scan_fifo_note_hit(get->shared, slot, get->asked.head.reader, get->ctx->now);
 	if (!page->duplicate)
 		lender_note_use(get->ctx, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
-	get->reply.salts[get->found++] = page->salt;
-	get->reply.found |= 1ULL << i;
+	get->reply.salts[i] = page->salt;
 	if (get->asked.head.flags & SHARED_TAKE)
 		lender_free(get->ctx->lender, slot);
 	return true;
@@ -134,11 +144,13 @@ static struct lease_answer lease(struct shared_get_ctx *get, uint64_t extent, ui
 static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 {
 	uint64_t extent = extent_of_name(get->asked.names[first]), asked = 0, missing = 0;
-	uint32_t slots[BATCH_PAGES];
+	uint64_t arriving = 0; /* still being written: they are as good as leased */
 	bool whole = true;
 	for (unsigned i = first; i < end; i++) {
-		slots[i] = shared_index_find(get->shared, get->asked.names[i]);
-		whole &= slots[i] != NO_SLOT;
+		bool here = find_page(get, i);
+		whole &= here;
+		arriving |=
+			here && !(get->out.held >> i & 1) ? bit_of_name(get->asked.names[i]) : 0;
 		asked |= bit_of_name(get->asked.names[i]);
 	}
 	if (spreads(get, extent, whole ? asked : 0)) {
@@ -148,14 +160,15 @@ static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 	}
 
 	for (unsigned i = first; i < end; i++) {
-		bool hit = read_page(get, i, slots[i]);
+		bool hit = read_page(get, i);
 		missing |= hit ? 0 : bit_of_name(get->asked.names[i]);
 		sync_scan_note_get(&get->shared->sync_scan, get->asked.names[i],
 				   get->asked.head.reader, hit, get->shared->pages);
 	}
-	struct lease_answer leased = lease(get, extent, missing);
+	struct lease_answer leased = lease(get, extent, missing & ~arriving);
+	leased.busy |= get->asked.head.lease_ms ? arriving : 0;
 	for (unsigned i = first; missing && i < end; i++) {
-		uint64_t bit = get->reply.found >> i & 1 ? 0 : bit_of_name(get->asked.names[i]);
+		uint64_t bit = get->out.found >> i & 1 ? 0 : bit_of_name(get->asked.names[i]);
 		get->reply.granted |= leased.granted & bit ? 1ULL << i : 0;
 		get->reply.busy |= leased.busy & bit ? 1ULL << i : 0;
 	}
@@ -164,14 +177,21 @@ static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 int lender_serve_shared_get(struct request_ctx *ctx)
 {
 	struct shared_index *shared = ctx->lender->shared;
-	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .seals = ctx->reply->bulk };
+	struct shared_get_ctx get = { .ctx = ctx, .shared = shared };
 	int entries = request_parse(ctx, &get.asked, sizeof(get.asked.head), sizeof(uint64_t),
 				    BATCH_PAGES);
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries;
-	memset(get.seals, 0, run_bytes(count, 0));
-	get.pages = (uint8_t *)(get.seals + count);
+	const struct arena *arena = &ctx->lender->arena;
+	for (unsigned i = 0; i < count; i++)
+		outgoing_hold(&get.out, arena, i, shared_index_peek(shared, get.asked.names[i]),
+			      get.asked.names[i]);
+
+	if (!request_lock(ctx)) {
+		outgoing_release(&get.out, arena);
+		return -ENOSPC;
+	}
 	get.reply.status = status_of(shared, get.asked.head.heaviest, ctx->now);
 
 	for (unsigned first = 0, end; first < count && shared_index_prepare(shared); first = end) {
@@ -181,10 +201,14 @@ int lender_serve_shared_get(struct request_ctx *ctx)
 				break;
 		get_extent(&get, first, end);
 	}
-	ctx->reply->bulk_bytes = run_bytes(count, get.found);
-	return request_reply(ctx, &get.reply,
-			     offsetof(struct shared_get_reply, salts) +
-				     get.found * sizeof(uint64_t));
+	request_unlock(ctx);
+
+	outgoing_send(&get.out, arena, count, ctx->reply);
+	get.reply.found = get.out.found;
+	request_reply(ctx, &get.reply, offsetof(struct shared_get_reply, salts));
+	for (uint64_t left = get.out.found; left; left &= left - 1)
+		request_reply(ctx, &get.reply.salts[first_bit(left)], sizeof(uint64_t));
+	return 0;
 }
 
 /* ---- Puts ---- */
@@ -213,39 +237,53 @@ static void end_leases(struct shared_index *shared, const struct shared_put *put
 	}
 }
 
-int lender_serve_shared_put(struct request_ctx *ctx)
+/* Returns a bit for each entry whose page is kept. */
+static uint64_t take_put(struct request_ctx *ctx, const struct shared_put *put, unsigned count,
+			 unsigned pages)
 {
 	struct shared_index *shared = ctx->lender->shared;
+	bool duplicate = put->flags & SHARED_DUPLICATE;
+	struct tenant *tenant =
+		duplicate ? NULL : lender_volume_tenant(ctx->lender, put->volume, &put->quota);
+	if (!shared_index_prepare(shared) || (!duplicate && !tenant))
+		return 0;
+
+	uint64_t kept = 0, lag = sync_scan_lag(&shared->sync_scan, shared->pages);
+	for (unsigned i = 0, nth = 0; i < count; i++) {
+		if (!put->entries[i].salt)
+			continue;
+		if (tenant)
+			lender_note_use(ctx, tenant, put->entries[i].name, put->ref_flags);
+		uint32_t slot = scan_fifo_offer(ctx, tenant, put, lag, put->entries[i],
+						request_page(ctx, nth++, pages));
+		kept |= (uint64_t)(slot != NO_SLOT) << i;
+	}
+	if (!duplicate)
+		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
+	end_leases(shared, put, count, kept, ctx->now);
+	return kept;
+}
+
+int lender_serve_shared_put(struct request_ctx *ctx)
+{
 	struct shared_put put;
 	int entries = request_parse(ctx, &put, offsetof(struct shared_put, entries),
 				    sizeof(*put.entries), BATCH_PAGES);
 	if (entries < 0)
 		return entries;
 	unsigned count = (unsigned)entries, pages = 0;
-	for (unsigned i = 0; i < count; i++)
+	for (unsigned i = 0; i < count; i++) {
 		pages += put.entries[i].salt != 0;
+		/* So that its chain is in the processor's cache by the time the lock is taken. */
+		shared_index_peek(ctx->lender->shared, put.entries[i].name);
+	}
 	if (ctx->request->bulk_bytes != run_bytes(pages, pages))
 		return -EBADMSG;
 
-	uint64_t kept = 0;
-	bool duplicate = put.flags & SHARED_DUPLICATE;
-	struct tenant *tenant =
-		duplicate ? NULL : lender_volume_tenant(ctx->lender, put.volume, &put.quota);
-	if (!shared_index_prepare(shared) || (!duplicate && !tenant))
-		return request_reply(ctx, &kept, sizeof(kept));
-
-	for (unsigned i = 0, nth = 0; i < count; i++) {
-		if (!put.entries[i].salt)
-			continue;
-		if (tenant)
-			lender_note_use(ctx, tenant, put.entries[i].name, put.ref_flags);
-		uint32_t slot = scan_fifo_offer(ctx, tenant, &put, put.entries[i],
-						request_page(ctx, nth++, pages));
-		kept |= (uint64_t)(slot != NO_SLOT) << i;
-	}
-	if (!duplicate)
-		ctx->lender->wanted_until = ctx->now + WANTED_FOR;
-	end_leases(shared, &put, count, kept, ctx->now);
+	if (!request_lock(ctx))
+		return -ENOSPC;
+	uint64_t kept = take_put(ctx, &put, count, pages);
+	request_unlock(ctx);
 	return request_reply(ctx, &kept, sizeof(kept));
 }
 

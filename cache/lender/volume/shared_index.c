@@ -4,31 +4,53 @@
 
 /* The volume whose tenant has every duplicate. */
 #define DUPLICATES UINT64_MAX
+enum { PEEK_STEPS = 16 };
 
 /* An extent's pages have neighbouring buckets, so a window costs few cache misses. */
-static uint32_t *bucket_of(const struct shared_index *shared, uint64_t name)
+static _Atomic uint32_t *bucket_of(const struct shared_index *shared, uint64_t name)
 {
 	return &shared->buckets[(mix64(extent_of_name(name)) + name % EXTENT_PAGES) &
 				shared->bucket_mask];
 }
 
+static uint32_t search(const struct shared_index *shared, uint64_t name, uint32_t steps)
+{
+	uint32_t link = shared->prepared ? *bucket_of(shared, name) : 0;
+	for (; link && steps; steps--, link = shared->slots[link - 1].next)
+		if (shared->lender->arena.names[link - 1] == name)
+			return link - 1;
+	return NO_SLOT;
+}
+
 uint32_t shared_index_find(const struct shared_index *shared, uint64_t name)
 {
-	uint32_t link = shared->slots ? *bucket_of(shared, name) : 0;
-	while (link && shared->lender->arena.names[link - 1] != name)
-		link = shared->slots[link - 1].next;
-	return link ? link - 1 : NO_SLOT;
+	return search(shared, name, UINT32_MAX);
+}
+
+/* A slot may move to another chain under it, so the walk is bounded. */
+uint32_t shared_index_peek(const struct shared_index *shared, uint64_t name)
+{
+	uint32_t slot = search(shared, name, PEEK_STEPS);
+	if (slot != NO_SLOT)
+		__builtin_prefetch(&shared->slots[slot], 1);
+	return slot;
+}
+
+static void set_link(_Atomic uint32_t *link, uint32_t to)
+{
+	atomic_store_explicit(link, to, memory_order_relaxed);
 }
 
 void shared_index_remove(struct shared_index *shared, uint32_t slot)
 {
 	struct shared_page *page = &shared->slots[slot];
-	uint32_t *link = bucket_of(shared, shared->lender->arena.names[slot]);
+	_Atomic uint32_t *link = bucket_of(shared, shared->lender->arena.names[slot]);
 	while (*link != slot + 1)
 		link = &shared->slots[*link - 1].next;
-	*link = page->next;
+	set_link(link, page->next);
 	--*(page->duplicate ? &shared->duplicates : &shared->pages);
-	*page = (struct shared_page){ 0 };
+	page->salt = page->hit_in = 0;
+	page->duplicate = page->stream = page->filler = page->admitted = 0;
 }
 
 static void free_tables(struct shared_index *shared)
@@ -39,7 +61,8 @@ static void free_tables(struct shared_index *shared)
 	free(shared->hot);
 	free(shared->stream_ghosts);
 	sync_scan_destroy(&shared->sync_scan);
-	*shared = (struct shared_index){ .lender = shared->lender, .heaviest = shared->heaviest };
+	size_t tables = offsetof(struct shared_index, slots);
+	memset((char *)shared + tables, 0, sizeof(*shared) - tables);
 }
 
 void shared_index_destroy(struct shared_index *shared)
@@ -75,7 +98,7 @@ bool shared_index_prepare(struct shared_index *shared)
 	shared->stream_ghosts = calloc(shared->stream_ghost_count, sizeof(*shared->stream_ghosts));
 	if (!leases_init(&shared->leases) && shared->slots && shared->buckets && shared->hot &&
 	    shared->stream_ghosts && sync_scan_init(&shared->sync_scan, slots))
-		return true;
+		return shared->prepared = true;
 	free_tables(shared);
 	return false;
 }
@@ -105,12 +128,13 @@ bool shared_index_drop_duplicates(struct lender *lender, const struct tenant *ta
 void shared_index_add(struct shared_index *shared, uint32_t slot, struct shared_entry entry,
 		      uint32_t ref_flags, bool duplicate)
 {
-	uint32_t *bucket = bucket_of(shared, entry.name);
-	shared->slots[slot] = (struct shared_page){ .salt = entry.salt,
-						    .next = *bucket,
-						    .duplicate = duplicate,
-						    .stream = (ref_flags & REF_STREAM) != 0 };
-	*bucket = slot + 1;
+	_Atomic uint32_t *bucket = bucket_of(shared, entry.name);
+	struct shared_page *page = &shared->slots[slot];
+	page->salt = entry.salt;
+	page->duplicate = duplicate;
+	page->stream = (ref_flags & REF_STREAM) != 0;
+	set_link(&page->next, *bucket);
+	set_link(bucket, slot + 1);
 	++*(duplicate ? &shared->duplicates : &shared->pages);
 }
 
@@ -123,10 +147,13 @@ uint32_t shared_index_store(struct request_ctx *ctx, struct tenant *tenant,
 	bool duplicate = !tenant;
 	uint32_t slot = shared_index_find(shared, entry.name);
 	if (slot != NO_SLOT && (duplicate || !shared->slots[slot].duplicate)) {
-		/* Its sender found this copy wanting, or raced with the one who sent that. */
-		arena_write(&lender->arena, slot, sealed);
-		shared->slots[slot].salt = entry.salt;
-		return ctx->stored[ctx->stored_count++] = slot;
+		/* Its sender found this copy wanting, or raced with the one who sent that. If it is
+		 * held, and is bad, the next to read it will send another. */
+		if (arena_close(&lender->arena, slot)) {
+			incoming_add(&ctx->incoming, &lender->arena, slot, sealed);
+			shared->slots[slot].salt = entry.salt;
+		}
+		return slot;
 	}
 	if (slot != NO_SLOT)
 		lender_free(lender, slot);
