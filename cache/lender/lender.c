@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <sys/random.h>
 
+#include "cache/lender/volume/curves.h"
+
 int lender_create(const struct lender_options *options, struct lender **out, struct error *why)
 {
 	struct lender *lender = calloc(1, sizeof(*lender));
@@ -27,8 +29,9 @@ int lender_create(const struct lender_options *options, struct lender **out, str
 	list_init(&lender->mounts);
 
 	int err = arena_init(&lender->arena, options->limit_bytes, options->memory, why);
-	if (!err && (table_init(&lender->accounts_by_id) ||
-		     table_init(&lender->tenants_by_volume) || shared_index_create(lender)))
+	if (!err &&
+	    (table_init(&lender->accounts_by_id) || table_init(&lender->tenants_by_volume) ||
+	     shared_index_create(lender) || volume_curves_create(lender)))
 		err = error_set(why, -ENOMEM, "out of memory while starting the lender");
 	if (err) {
 		lender_destroy(lender);
@@ -60,6 +63,7 @@ void lender_destroy(struct lender *lender)
 		return;
 	lender_destroy_accounts(lender);
 	lender_expire_mounts(lender, NEVER);
+	volume_curves_destroy(lender->curves);
 	shared_index_destroy(lender->shared);
 	table_destroy(&lender->accounts_by_id);
 	table_destroy(&lender->tenants_by_volume);

@@ -1,5 +1,6 @@
 /* Following the budget, and other work that grows with the loan. It goes a chunk at a time, and the
  * lock is taken anew for each. */
+#include "cache/lender/volume/curves.h"
 #include "cache/lender/volume/shared_index.h"
 
 enum {
@@ -135,7 +136,6 @@ static void tick(struct lender *lender, uint64_t now)
 {
 	pthread_mutex_lock(&lender->lock);
 	fade_utilities(lender, now);
-	lender_update_volume_curves(lender, now);
 	lender->ticked_at = now;
 	lender_expire_accounts(lender, now);
 	lender_expire_mounts(lender, now);
@@ -149,6 +149,7 @@ static void tick(struct lender *lender, uint64_t now)
 		firsts[count++] = arena_first_slot(&lender->arena, chunk);
 	}
 	pthread_mutex_unlock(&lender->lock);
+	volume_curves_state(lender, now);
 	for (uint32_t i = 0; i < count; i++)
 		arena_advise(&lender->arena, firsts[i], lender->arena.chunk_slots);
 }

@@ -56,7 +56,7 @@ bool lender_still_has(struct lender *lender, uint32_t slot)
 }
 
 struct chunk *lender_read(struct request_ctx *ctx, const struct account *account,
-			  const struct page_ref *ref, struct outgoing *out, unsigned i)
+			  const struct page_ref *ref, struct outgoing_run *out, unsigned i)
 {
 	struct chunk *chunk = out->held >> i & 1 ? lender_find(ctx->lender, account, ref) : NULL;
 	if (!chunk || !survives(ctx->lender, chunk, ref->slot, out->reclaimed >> i & 1))

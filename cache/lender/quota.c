@@ -118,7 +118,7 @@ int lender_serve_refile(struct request_ctx *ctx)
 	const struct arena *arena = &ctx->lender->arena;
 	struct page_seal *seals = ctx->reply->bulk;
 	uint8_t(*pages)[PAGE_BYTES] = (void *)(seals + count);
-	struct outgoing out = { 0 };
+	struct outgoing_run out = { 0 };
 	for (unsigned i = 0; i < (unsigned)count; i++)
 		if (outgoing_hold(&out, arena, i, refs[i].slot, refs[i].name) &&
 		    !outgoing_copy(&out, arena, i, &seals[i], pages[i]))

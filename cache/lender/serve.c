@@ -1,6 +1,6 @@
 /* Where every request comes in, and the answers to those for private pages. What a request is to do
  * is settled under the lock. Pages are found before that, and copied or sent after it. */
-#include "cache/lender/state.h"
+#include "cache/lender/volume/curves.h"
 
 /* ---- Windows for one-sided READ ---- */
 
@@ -72,7 +72,7 @@ static int serve_get(struct request_ctx *ctx)
 		return entries;
 	unsigned count = (unsigned)entries;
 	const struct arena *arena = &ctx->lender->arena;
-	struct outgoing out = { 0 };
+	struct outgoing_run out = { 0 };
 	for (unsigned i = 0; i < count; i++)
 		outgoing_hold(&out, arena, i, refs[i].slot, refs[i].name);
 
@@ -238,8 +238,6 @@ static int dispatch_locked(struct request_ctx *ctx, uint16_t type,
 		return lender_serve_status(ctx);
 	case MESSAGE_SURVEY:
 		return lender_serve_survey(ctx);
-	case MESSAGE_CURVES:
-		return lender_serve_curves(ctx);
 	case MESSAGE_COPIES:
 		return lender_serve_copies(ctx);
 	default:
@@ -249,14 +247,20 @@ static int dispatch_locked(struct request_ctx *ctx, uint16_t type,
 
 static int dispatch(struct request_ctx *ctx, uint16_t type)
 {
-	if (type == MESSAGE_GET)
+	switch (type) {
+	case MESSAGE_GET:
 		return serve_get(ctx);
-	if (type == MESSAGE_SHARED_GET)
+	case MESSAGE_SHARED_GET:
 		return lender_serve_shared_get(ctx);
-	if (type == MESSAGE_SHARED_PUT)
+	case MESSAGE_SHARED_PUT:
 		return lender_serve_shared_put(ctx);
-	if (type == MESSAGE_REFILE)
+	case MESSAGE_REFILE:
 		return lender_serve_refile(ctx);
+	case MESSAGE_CURVES:
+		return lender_serve_curves(ctx);
+	default:
+		break;
+	}
 
 	struct exchange_request exchange = { 0 };
 	if (type == MESSAGE_EXCHANGE && !parse_exchange(ctx->request, &exchange))

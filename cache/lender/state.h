@@ -17,6 +17,7 @@
 struct lender {
 	struct lender_options options;
 	struct event wakeup;
+	struct volume_curves *curves;
 
 	/* Requests take this first, so only one at a time asks for the lock. That is fair, and if
 	 * many slept on it, it would stand idle while each in turn was woken. */
@@ -56,7 +57,7 @@ struct request_ctx {
 
 	/* What waits until the lock is let go: pages to be written, the numbers of chunks to be
 	 * registered for one-sided READ, and counts. */
-	struct incoming incoming;
+	struct incoming_run incoming;
 	uint32_t exposing[BATCH_PAGES], exposing_count;
 	uint32_t served, stored, evicted;
 };
@@ -190,7 +191,7 @@ struct chunk *lender_find(const struct lender *lender, const struct account *acc
 /* As lender_find, for page `i` of those held. If the kernel has taken it back, it frees the slot.
  * Otherwise it marks the page as found, and counts a hit unless the ref is REF_MOVING. */
 struct chunk *lender_read(struct request_ctx *ctx, const struct account *account,
-			  const struct page_ref *ref, struct outgoing *out, unsigned i);
+			  const struct page_ref *ref, struct outgoing_run *out, unsigned i);
 
 /* The same check of a slot that is in use, but not held. */
 bool lender_still_has(struct lender *lender, uint32_t slot);
@@ -198,18 +199,12 @@ bool lender_still_has(struct lender *lender, uint32_t slot);
 void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_ref *ref);
 void lender_free(struct lender *lender, uint32_t slot);
 
-/* ---- volume/serve.c, volume/curves.c and volume/copies.c ---- */
+/* ---- volume/serve.c and volume/copies.c ---- */
 
 int lender_serve_status(struct request_ctx *ctx);
 int lender_serve_shared_get(struct request_ctx *ctx); /* without the lock */
 int lender_serve_shared_put(struct request_ctx *ctx); /* without the lock */
 int lender_serve_survey(struct request_ctx *ctx);
-int lender_serve_curves(struct request_ctx *ctx);
 int lender_serve_copies(struct request_ctx *ctx);
 
-/* A page of a volume's tenant has been asked for, or with REF_WARM or REF_MOVING only brought. */
-void lender_note_use(const struct request_ctx *ctx, struct tenant *tenant, uint64_t name,
-		     uint32_t ref_flags);
-
-void lender_update_volume_curves(struct lender *lender, uint64_t now); /* for the plan */
 void lender_expire_mounts(struct lender *lender, uint64_t now); /* those that have fallen silent */

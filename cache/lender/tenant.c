@@ -32,7 +32,6 @@ struct tenant *tenant_create(struct arena *arena, uint64_t seed)
 void tenant_destroy(struct tenant *tenant)
 {
 	replace_destroy(tenant->replace);
-	mrc_online_destroy(tenant->mrc);
 	queue_clear(&tenant->scan_fifo);
 	free(tenant);
 }
@@ -42,17 +41,8 @@ void tenant_set_quota(struct tenant *tenant, const struct class_quota *quota, ui
 	tenant->max_pages = quota->max_pages;
 	tenant->min_pages = min_u64(min_u64(quota->min_pages, quota->max_pages), NO_SLOT);
 	tenant->quota_at = now;
-	enum replace_policy policy = quota->policy <= REPLACE_RANDOM ? quota->policy : REPLACE_AUTO;
-	if (policy != tenant->policy)
-		tenant_forget_curve(tenant);
-	tenant->policy = policy;
-	replace_set_policy(tenant->replace, policy);
-}
-
-void tenant_forget_curve(struct tenant *tenant)
-{
-	mrc_online_destroy(tenant->mrc);
-	tenant->mrc = NULL;
+	tenant->policy = quota->policy <= REPLACE_RANDOM ? quota->policy : REPLACE_AUTO;
+	replace_set_policy(tenant->replace, tenant->policy);
 }
 
 static bool is_absent(const struct tenant *tenant, uint64_t now)

@@ -7,7 +7,6 @@
 #include "base/queue.h"
 #include "base/table.h"
 #include "cache/lender/arena.h"
-#include "cache/mrc/mrc_online.h"
 #include "cache/policy/utility.h"
 
 /* A borrower, as its lender knows it. */
@@ -49,9 +48,7 @@ struct tenant {
 	uint64_t used_at;	       /* its last hit or put */
 	uint64_t short_at;	       /* when it last wanted a chunk */
 	struct utility utility;
-	struct mrc_online *mrc;	 /* a volume's, from its first page: see volume/curves.c */
-	uint32_t unstated_reads; /* those that `utility` has yet to be told of */
-	struct queue scan_fifo;	 /* of scan_fifo_entries, oldest first */
+	struct queue scan_fifo; /* of scan_fifo_entries, oldest first */
 	struct tenant_drain drain;
 
 	/* From the lender's last plan, if it was in that. */
@@ -73,8 +70,6 @@ struct tenant *tenant_create(struct arena *arena, uint64_t seed);
 void tenant_destroy(struct tenant *tenant); /* after its chunks are gone, or with the arena */
 
 void tenant_set_quota(struct tenant *tenant, const struct class_quota *quota, uint64_t now);
-
-void tenant_forget_curve(struct tenant *tenant);
 
 /* Whether it is in use, and so is due a share. */
 bool tenant_has_claim(const struct tenant *tenant, uint64_t now);

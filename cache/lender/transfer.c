@@ -7,10 +7,10 @@ enum { IN_PLACE_PAGES_MIN = 16 };
 struct reply_in_place {
 	struct page_seal seals[BATCH_PAGES];
 	struct iovec parts[1 + BATCH_PAGES];
-	struct outgoing out;
+	struct outgoing_run out;
 };
 
-bool outgoing_hold(struct outgoing *out, const struct arena *arena, unsigned i, uint32_t slot,
+bool outgoing_hold(struct outgoing_run *out, const struct arena *arena, unsigned i, uint32_t slot,
 		   uint64_t name)
 {
 	uint64_t bit = 1ULL << i;
@@ -28,7 +28,7 @@ bool outgoing_hold(struct outgoing *out, const struct arena *arena, unsigned i, 
 	return true;
 }
 
-bool outgoing_copy(const struct outgoing *out, const struct arena *arena, unsigned i,
+bool outgoing_copy(const struct outgoing_run *out, const struct arena *arena, unsigned i,
 		   struct page_seal *seal, void *page)
 {
 	*seal = *arena_seal(arena, out->slots[i]);
@@ -37,19 +37,19 @@ bool outgoing_copy(const struct outgoing *out, const struct arena *arena, unsign
 	return !arena_was_reclaimed(arena, out->slots[i]);
 }
 
-static void release_some(struct outgoing *out, const struct arena *arena, uint64_t pages)
+static void release_some(struct outgoing_run *out, const struct arena *arena, uint64_t pages)
 {
 	out->held &= ~pages;
 	for (; pages; pages &= pages - 1)
 		arena_release(arena, out->slots[first_bit(pages)]);
 }
 
-void outgoing_release(struct outgoing *out, const struct arena *arena)
+void outgoing_release(struct outgoing_run *out, const struct arena *arena)
 {
 	release_some(out, arena, out->held);
 }
 
-static void send_in_place(const struct outgoing *out, const struct arena *arena, unsigned count,
+static void send_in_place(const struct outgoing_run *out, const struct arena *arena, unsigned count,
 			  struct rpc_message *reply)
 {
 	struct reply_in_place *kept = reply->bulk;
@@ -62,7 +62,7 @@ static void send_in_place(const struct outgoing *out, const struct arena *arena,
 	}
 }
 
-static void send_copies(struct outgoing *out, const struct arena *arena, unsigned count,
+static void send_copies(struct outgoing_run *out, const struct arena *arena, unsigned count,
 			struct rpc_message *reply)
 {
 	struct page_seal *seals = reply->bulk;
@@ -79,7 +79,7 @@ static void send_copies(struct outgoing *out, const struct arena *arena, unsigne
 }
 
 /* Only a copy of a lazy page can be known to be whole when it leaves. */
-void outgoing_send(struct outgoing *out, const struct arena *arena, unsigned count,
+void outgoing_send(struct outgoing_run *out, const struct arena *arena, unsigned count,
 		   struct rpc_message *reply)
 {
 	release_some(out, arena, out->held & ~out->found);
@@ -96,14 +96,15 @@ void outgoing_sent(const struct arena *arena, const struct rpc_message *reply)
 	outgoing_release(&kept->out, arena);
 }
 
-void incoming_add(struct incoming *in, struct arena *arena, uint32_t slot, struct sealed_page from)
+void incoming_add(struct incoming_run *in, struct arena *arena, uint32_t slot,
+		  struct sealed_page from)
 {
 	in->pages[in->count++] = (struct incoming_page){ from, arena->names[slot], slot,
 							 arena_due_to_fault(arena, slot) };
 }
 
 /* A page may have been displaced by a later one of the same request, even of the same name. */
-void incoming_hold(struct incoming *in, const struct arena *arena)
+void incoming_hold(struct incoming_run *in, const struct arena *arena)
 {
 	for (unsigned i = in->count; i--;) {
 		struct incoming_page *page = &in->pages[i];
@@ -114,7 +115,7 @@ void incoming_hold(struct incoming *in, const struct arena *arena)
 }
 
 /* How many pages, from the Nth on, have neighbouring slots in one chunk. */
-static unsigned run_length(const struct incoming *in, const struct arena *arena, unsigned first)
+static unsigned run_length(const struct incoming_run *in, const struct arena *arena, unsigned first)
 {
 	uint32_t slot = in->pages[first].slot,
 		 left = arena->chunk_slots - slot % arena->chunk_slots;
@@ -126,7 +127,7 @@ static unsigned run_length(const struct incoming *in, const struct arena *arena,
 }
 
 /* Writing to lazy memory makes it firm, so each run is advised again. */
-void incoming_write(const struct incoming *in, const struct arena *arena)
+void incoming_write(const struct incoming_run *in, const struct arena *arena)
 {
 	for (unsigned first = 0, length; first < in->count; first += length) {
 		const struct incoming_page *run = &in->pages[first];

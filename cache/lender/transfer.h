@@ -8,7 +8,7 @@
 #include "cache/lender/arena.h"
 
 /* The pages that a request asks for. Bit N is for the Nth. */
-struct outgoing {
+struct outgoing_run {
 	uint64_t held;
 	uint64_t reclaimed; /* held, but the kernel has taken them back */
 	uint64_t found;	    /* the caller sets these, under the lock */
@@ -17,23 +17,24 @@ struct outgoing {
 
 /* Holds the slot for page `i`, if it has a whole page of that name. With or without the lock. Only
  * under it can the caller tell that the page is still there, and whose it is. */
-bool outgoing_hold(struct outgoing *out, const struct arena *arena, unsigned i, uint32_t slot,
+bool outgoing_hold(struct outgoing_run *out, const struct arena *arena, unsigned i, uint32_t slot,
 		   uint64_t name);
 
 /* Copies a held page. False if the kernel has taken it back. */
-bool outgoing_copy(const struct outgoing *out, const struct arena *arena, unsigned i,
+bool outgoing_copy(const struct outgoing_run *out, const struct arena *arena, unsigned i,
 		   struct page_seal *seal, void *page);
 
-void outgoing_release(struct outgoing *out, const struct arena *arena); /* with the lock or not */
+void outgoing_release(struct outgoing_run *out,
+		      const struct arena *arena); /* with the lock or not */
 
 /* Makes the reply's bulk of the pages found, for `count` that were asked for, and releases them or
  * leaves that to outgoing_sent. It may clear bits of `found`. */
-void outgoing_send(struct outgoing *out, const struct arena *arena, unsigned count,
+void outgoing_send(struct outgoing_run *out, const struct arena *arena, unsigned count,
 		   struct rpc_message *reply);
 void outgoing_sent(const struct arena *arena, const struct rpc_message *reply);
 
 /* The pages that a request has been given slots for. */
-struct incoming {
+struct incoming_run {
 	unsigned count;
 	struct incoming_page {
 		struct sealed_page from;
@@ -44,9 +45,10 @@ struct incoming {
 };
 
 /* Under the lock, for a slot that has been closed. `from` must last until incoming_write. */
-void incoming_add(struct incoming *in, struct arena *arena, uint32_t slot, struct sealed_page from);
+void incoming_add(struct incoming_run *in, struct arena *arena, uint32_t slot,
+		  struct sealed_page from);
 
 /* The last thing before the lock is let go. Holds the slots that the pages still have. */
-void incoming_hold(struct incoming *in, const struct arena *arena);
+void incoming_hold(struct incoming_run *in, const struct arena *arena);
 
-void incoming_write(const struct incoming *in, const struct arena *arena);
+void incoming_write(const struct incoming_run *in, const struct arena *arena);

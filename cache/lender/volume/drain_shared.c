@@ -20,7 +20,7 @@ struct drain_shared {
 	uint64_t *declined; /* a bit for each slot */
 
 	struct shared_put put;
-	struct outgoing out;
+	struct outgoing_run out;
 	struct page_seal seals[EXTENT_PAGES];
 	uint8_t pages[EXTENT_PAGES][PAGE_BYTES];
 };

@@ -1,6 +1,7 @@
 /* Answers what the readers of a volume ask of a home: its status, gets, puts and surveys. */
 #include "cache/lender/volume/shared_index.h"
 
+#include "cache/lender/volume/curves.h"
 #include "cache/policy/rendezvous.h"
 
 /* Long enough for those who waited for a page to ask once more. */
@@ -16,7 +17,8 @@ struct shared_get_ctx {
 		uint64_t names[BATCH_PAGES];
 	} asked;
 	struct shared_get_reply reply; /* with a salt for each page asked for, until it is sent */
-	struct outgoing out;
+	struct outgoing_run out;
+	struct volume_uses *uses;
 };
 
 static uint64_t slots_within(const struct arena *arena, uint64_t bytes)
@@ -118,7 +120,7 @@ static bool read_page(struct shared_get_ctx *get, unsigned i)
 	const struct shared_page *page = &get->shared->slots[slot];
 	scan_fifo_note_hit(get->shared, slot, get->asked.head.reader, get->ctx->now);
 	if (!page->duplicate)
-		lender_note_use(get->ctx, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
+		volume_uses_add(get->uses, chunk->tenant, ref.name, page->stream ? REF_STREAM : 0);
 	get->reply.salts[i] = page->salt;
 	if (get->asked.head.flags & SHARED_TAKE)
 		lender_free(get->ctx->lender, slot);
@@ -177,7 +179,9 @@ static void get_extent(struct shared_get_ctx *get, unsigned first, unsigned end)
 int lender_serve_shared_get(struct request_ctx *ctx)
 {
 	struct shared_index *shared = ctx->lender->shared;
-	struct shared_get_ctx get = { .ctx = ctx, .shared = shared };
+	struct volume_uses uses;
+	uses.count = 0;
+	struct shared_get_ctx get = { .ctx = ctx, .shared = shared, .uses = &uses };
 	int entries = request_parse(ctx, &get.asked, sizeof(get.asked.head), sizeof(uint64_t),
 				    BATCH_PAGES);
 	if (entries < 0)
@@ -202,6 +206,7 @@ int lender_serve_shared_get(struct request_ctx *ctx)
 		get_extent(&get, first, end);
 	}
 	request_unlock(ctx);
+	volume_curves_note(ctx->lender->curves, &uses, ctx->now);
 
 	outgoing_send(&get.out, arena, count, ctx->reply);
 	get.reply.found = get.out.found;
@@ -239,7 +244,7 @@ static void end_leases(struct shared_index *shared, const struct shared_put *put
 
 /* Returns a bit for each entry whose page is kept. */
 static uint64_t take_put(struct request_ctx *ctx, const struct shared_put *put, unsigned count,
-			 unsigned pages)
+			 unsigned pages, struct volume_uses *uses)
 {
 	struct shared_index *shared = ctx->lender->shared;
 	bool duplicate = put->flags & SHARED_DUPLICATE;
@@ -253,7 +258,7 @@ static uint64_t take_put(struct request_ctx *ctx, const struct shared_put *put, 
 		if (!put->entries[i].salt)
 			continue;
 		if (tenant)
-			lender_note_use(ctx, tenant, put->entries[i].name, put->ref_flags);
+			volume_uses_add(uses, tenant, put->entries[i].name, put->ref_flags);
 		uint32_t slot = scan_fifo_offer(ctx, tenant, put, lag, put->entries[i],
 						request_page(ctx, nth++, pages));
 		kept |= (uint64_t)(slot != NO_SLOT) << i;
@@ -282,8 +287,11 @@ int lender_serve_shared_put(struct request_ctx *ctx)
 
 	if (!request_lock(ctx))
 		return -ENOSPC;
-	uint64_t kept = take_put(ctx, &put, count, pages);
+	struct volume_uses uses;
+	uses.count = 0;
+	uint64_t kept = take_put(ctx, &put, count, pages, &uses);
 	request_unlock(ctx);
+	volume_curves_note(ctx->lender->curves, &uses, ctx->now);
 	return request_reply(ctx, &kept, sizeof(kept));
 }
 
