@@ -86,15 +86,17 @@ static void become_slow(struct health *health, uint64_t now)
 void health_sample(struct health *health, const struct backing_speed *backing_speed, unsigned pages,
 		   uint64_t ns, uint64_t now)
 {
-	/* Requests that overlap suffer the same stall, which must count once and not for each. */
 	struct speed *speed = &health->speed;
-	if (now < (pages < LARGE_PAGES ? speed->small : speed->large).sampled_at + ns)
-		return;
 	if (pages >= LARGE_PAGES) {
+		/* Without the time for which it was queued behind another. */
+		ns = min_u64(ns, less(now, speed->large.sampled_at));
 		add_clipped(&speed->large, ns / pages, LONG_SPAN, &backing_speed->backing.large,
 			    now);
 		return;
 	}
+	/* Requests that overlap suffer the same stall, which must count once and not for each. */
+	if (now < speed->small.sampled_at + ns)
+		return;
 	add_clipped(&speed->small, ns, LONG_SPAN, &backing_speed->backing.small, now);
 	add_clipped(&health->recent, ns, SHORT_SPAN, &backing_speed->backing.small, now);
 

@@ -92,6 +92,16 @@ static void a_narrow_link_keeps_small_reads_and_gets_rare_large_ones(void **stat
 	assert_in_range(admitted, 1, 20);
 }
 
+static void a_deep_queue_of_gets_does_not_turn_streams_away(void **state)
+{
+	(void)state;
+	struct scene scene = scene_with(true);
+	for (int i = 0; i < 2000; i++)
+		health_sample(&scene.peer, &scene.disk, 32, 10 * MILLISECOND,
+			      scene.now += 100 * MICROSECOND);
+	assert_true(health_streams_well(&scene.peer, &scene.disk, scene.now));
+}
+
 static void one_slow_first_get_does_not_turn_streams_away(void **state)
 {
 	(void)state;
@@ -122,6 +132,7 @@ int main(void)
 		cmocka_unit_test(one_stall_that_many_reads_share_counts_once),
 		cmocka_unit_test(without_fallback_only_silence_counts),
 		cmocka_unit_test(a_narrow_link_keeps_small_reads_and_gets_rare_large_ones),
+		cmocka_unit_test(a_deep_queue_of_gets_does_not_turn_streams_away),
 		cmocka_unit_test(one_slow_first_get_does_not_turn_streams_away),
 		cmocka_unit_test(a_store_that_was_never_read_is_tried_against_a_middling_peer_only),
 	};
