@@ -8,13 +8,14 @@
 
 #include "fs/fuse/thread_job.h"
 
+enum { USUAL_KIB = 128 };
 enum { STORE_KIB_MOST = 4096 }; /* a file no larger than this does well with either setting */
 
 struct bdi_readahead {
 	int fd;
 	uint64_t default_kib, store_kib;
 	pthread_mutex_t lock;
-	uint64_t set_kib;
+	atomic_uint_least64_t set_kib;
 };
 
 static int open_setting(dev_t device, int flags)
@@ -68,6 +69,11 @@ void bdi_readahead_destroy(struct bdi_readahead *bdi)
 	if (bdi)
 		close(bdi->fd);
 	free(bdi);
+}
+
+uint64_t bdi_readahead_bytes(const struct bdi_readahead *bdi)
+{
+	return (bdi ? bdi->set_kib : USUAL_KIB) * KIB;
 }
 
 void bdi_readahead_choose(struct fs *fs, fuse_req_t req, uint64_t file_size)

@@ -16,3 +16,6 @@ void bdi_readahead_destroy(struct bdi_readahead *bdi);
 
 /* Call it before replying to an open, once the file has its handle. */
 void bdi_readahead_choose(struct fs *fs, fuse_req_t req, uint64_t file_size);
+
+/* What one fault brings, in a file that is opened now. Accepts NULL. */
+uint64_t bdi_readahead_bytes(const struct bdi_readahead *bdi);

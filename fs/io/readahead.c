@@ -2,7 +2,9 @@
 
 #include <stdlib.h>
 
+#include "fs/fuse/bdi_readahead.h"
 #include "fs/io/window.h"
+#include "fs/policy/read_around.h"
 
 #define SWEEP_EVERY (250 * MILLISECOND)
 #define PAUSED_AFTER (250 * MILLISECOND) /* it then stops counting among those that share */
@@ -47,6 +49,8 @@ struct readahead_file {
 	struct read_depth depth;
 	unsigned limit; /* the latest on the depth */
 	uint64_t read_at;
+	struct read_around *around; /* if the file suits that */
+	uint64_t fault_pages; /* the kernel reads this many around one, which makes no stream */
 	unsigned stream_count;
 	struct read_stream streams[STREAMS_MAX];
 };
@@ -85,6 +89,7 @@ static struct readahead_file *create_file(struct readahead *readahead, struct ha
 	if (!file)
 		return NULL;
 	file->readahead = readahead;
+	file->fault_pages = pages_in(bdi_readahead_bytes(handle->inode->fs->bdi));
 	list_init(&file->link);
 	window_set_init(&file->set, &readahead->loaders, handle);
 	read_depth_init(&file->depth, readahead->depth);
@@ -197,6 +202,7 @@ static void add_windows(struct readahead_file *file, struct read_stream *stream,
 		uint64_t page = stream->front, end = page + size;
 		end -= stream->confirmed ? end % WINDOW_PAGES_LEAST : 0;
 		struct window *window = window_find(&file->set, page);
+		end = window ? end : window_gap_end(&file->set, page, end);
 		if (!window)
 			window = window_add(&file->set, stream, stream->confirmed,
 					    max_u64(page * PAGE_BYTES, bytes.start),
@@ -205,6 +211,8 @@ static void add_windows(struct readahead_file *file, struct read_stream *stream,
 		if (!window)
 			break;
 		stream->front = window_end(window);
+		if (file->around)
+			read_around_note_asked(file->around, page, stream->front);
 	}
 }
 
@@ -223,6 +231,67 @@ static void read_ahead(struct readahead_file *file, struct read_stream *stream,
 	add_windows(file, stream, request, bytes, end + less(depth, size / 2), size);
 }
 
+/* ---- Files that are read whole, but out of order ---- */
+
+static bool is_dense(struct readahead_file *file, const struct read_request *request)
+{
+	if (request->uncached || !read_around_suits(request->file_size, request->job.ram_bytes))
+		return false;
+	if (!file->around)
+		file->around = read_around_create(pages_in(request->file_size), file->fault_pages);
+	return file->around && file->around->pages == pages_in(request->file_size) &&
+	       read_around_note_read(file->around, request->first, request->first + request->count,
+				     file->read_at);
+}
+
+/* Adds a window of the next pages that no one has asked for, if they begin before `until`. */
+static bool add_around(struct readahead_file *file, const struct read_request *request,
+		       uint64_t page, uint64_t until, unsigned size)
+{
+	unsigned count = read_around_next(file->around, &page, size);
+	if (!count || page >= until ||
+	    !window_add(&file->set, file, true, page * PAGE_BYTES,
+			min_u64((page + count) * PAGE_BYTES, request->file_size), false))
+		return false;
+	read_around_note_asked(file->around, page, page + count);
+	return true;
+}
+
+/* What follows the read comes first. While the store would otherwise be idle, so does the rest. The
+ * windows are the file's, and stay for as long as it is being read. */
+static void read_around(struct readahead_file *file, const struct read_request *request)
+{
+	struct readahead *readahead = file->readahead;
+	struct window_set *set = &file->set;
+	for (struct read_stream *at = file->streams; at < file->streams + file->stream_count; at++)
+		set_active(file, at, at->read_at == file->read_at);
+	for_each_window (window, set)
+		window->owner = file;
+	uint64_t end = request->first + request->count, room = readahead->loaders.budget * 3 / 4;
+	for (uint64_t page = request->first; page < end;) {
+		struct window *window =
+			window_find(set, page)
+				?: window_add(set, file, true, page * PAGE_BYTES,
+					      min_u64(window_gap_end(set, page, end) * PAGE_BYTES,
+						      request->file_size),
+					      true);
+		page = window ? window_end(window) : end;
+	}
+	file->limit = read_depth_limit(DEPTH_MOST, readahead->loaders.budget, readahead->streams,
+				       readahead->processors, set->prompt);
+	unsigned depth = (unsigned)min_u64(file->depth.pages, file->limit);
+	unsigned size = read_depth_window(depth, request->count);
+	while (set->pages < room && add_around(file, request, end, end + depth, size)) {
+	}
+	room = min_u64(min_u64(room / 2, DEPTH_MOST), read_around_allowance(file->around));
+	while (!set->prompt && set->pages < room && set->pages_in_flight < depth &&
+	       (add_around(file, request, end, UINT64_MAX, size) ||
+		add_around(file, request, 0, end, size))) {
+	}
+}
+
+/* ---- Reads ---- */
+
 void readahead_extend(struct readahead *readahead, struct handle *handle,
 		      const struct read_request *request, struct span bytes)
 {
@@ -237,8 +306,11 @@ void readahead_extend(struct readahead *readahead, struct handle *handle,
 	bool is_rest = follows && stream->split && end - first <= CACHED_REQUEST_LEAST;
 	stream = stream ?: start_stream(file, bytes.start);
 	uint64_t enough = request->uncached ? UNCACHED_STREAM_PAGES : CACHED_STREAM_PAGES;
+	bool beyond_fault =
+		request->uncached || !stream->start || end > stream->start + file->fault_pages;
 	stream->confirmed |=
-		request->stream || (follows && !is_rest && first >= stream->start + enough);
+		beyond_fault &&
+		(request->stream || (follows && !is_rest && first >= stream->start + enough));
 	stream->run = request->run ?: stream->run;
 	stream->offset = max_u64(stream->offset, bytes.end);
 	stream->read_at = file->read_at;
@@ -250,7 +322,9 @@ void readahead_extend(struct readahead *readahead, struct handle *handle,
 		stream->front =
 			first; /* the page that it shares with the last may be in no window */
 	uint64_t needed = min_u64(less(end, stream->front), WINDOW_PAGES_MOST);
-	if (stream->confirmed)
+	if (is_dense(file, request))
+		read_around(file, request);
+	else if (stream->confirmed)
 		read_ahead(file, stream, request, bytes);
 	else if (is_rest)
 		drop_windows(file, stream, first);
@@ -271,8 +345,6 @@ void readahead_whole(struct readahead *readahead, struct handle *handle, uint64_
 		window_add(&file->set, file, false, 0, file_size, true);
 	pthread_mutex_unlock(&file->set.lock);
 }
-
-/* ---- Reading ---- */
 
 static void note_served(struct readahead_file *file, unsigned pages, uint64_t waited, uint64_t now)
 {
@@ -301,6 +373,7 @@ struct load *readahead_take(struct handle *handle, uint64_t page, uint64_t file_
 		/* If it ends early, the file may have grown since. */
 		if (window->useless || fill->end < file_size ||
 		    !fill_is_current(handle->inode->fs->borrower, fill)) {
+			read_depth_unused(&file->depth);
 			window->useless = true;
 			window_leave(window, 0);
 			window = NULL;
@@ -334,6 +407,7 @@ void readahead_release(struct handle *handle)
 		stop_stream(file, &file->streams[i]);
 	pthread_mutex_unlock(&file->set.lock);
 	window_set_destroy(&file->set);
+	free(file->around);
 	free(file);
 }
 

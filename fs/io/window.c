@@ -4,6 +4,9 @@
 
 #define BUDGET_LEAST (4 * MIB)
 #define STUCK_AFTER SECOND
+#define PROMPT_DELAY (400 * MICROSECOND)
+#define PROMPT_PAGE_TIME (2 * MICROSECOND)
+#define PROMPT_LASTS (2 * SECOND) /* since most windows are late while processors are short */
 enum { BUDGET_SHARE = 16 };
 
 int loaders_init(struct loaders *loaders, struct read_buffers *buffers, uint64_t memory,
@@ -55,13 +58,15 @@ static void load_window(struct window *window)
 {
 	struct window_set *set = window->set;
 	const struct fill *fill = &window->load.fill;
+	uint64_t began = clock_now();
 	int err = creds_assume(set->handle->opener) ?: fill_window(window);
-	bool prompt = !err && fill->hit[0] && fill->hit[fill->count - 1] &&
-		      borrower_expects(set->handle->inode->fs->borrower, fill->file, fill->first,
-				       1) == EXPECT_PROMPT_HIT;
+	uint64_t now = clock_now();
+	bool pooled = !err && fill->hit[0] && fill->hit[fill->count - 1];
+	if (pooled && now - began < PROMPT_DELAY + fill->count * PROMPT_PAGE_TIME)
+		set->loaders->prompt_at = now;
 	pthread_mutex_lock(&set->lock);
-	if (prompt != set->prompt)
-		set->loaders->prompt = set->prompt = prompt;
+	set->prompt = pooled && now < set->loaders->prompt_at + PROMPT_LASTS;
+	set->pages_in_flight -= fill->count;
 	if (window->stuck) {
 		window->stuck = false;
 		set->stuck--;
@@ -88,7 +93,7 @@ static void run_loader(struct work *work)
 void window_set_init(struct window_set *set, struct loaders *loaders, struct handle *handle)
 {
 	*set = (struct window_set){ loaders, handle, .loaded = PTHREAD_COND_INITIALIZER,
-				    .prompt = loaders->prompt };
+				    .prompt = clock_now() < loaders->prompt_at + PROMPT_LASTS };
 	thread_init_lock(&set->lock);
 	list_init(&set->windows);
 }
@@ -116,6 +121,14 @@ struct window *window_find(struct window_set *set, uint64_t page)
 		    !window->useless)
 			return window;
 	return NULL;
+}
+
+uint64_t window_gap_end(struct window_set *set, uint64_t page, uint64_t end)
+{
+	for_each_window (window, set)
+		if (window_end(window) > page && !window->useless)
+			end = min_u64(end, max_u64(window->load.fill.first, page));
+	return end;
 }
 
 /* Up to a budget's worth of stuck windows is not held against other files. */
@@ -150,6 +163,8 @@ struct window *window_add(struct window_set *set, const void *owner, bool stream
 	window->owner = owner;
 	window->queued_at = clock_now();
 	window->bytes_unread = end - offset;
+	set->pages += count;
+	set->pages_in_flight += count;
 	list_append(&set->windows, &window->link);
 	if (!needed)
 		workqueue_add(loaders->threads, &window->work, run_loader);
@@ -181,9 +196,14 @@ void window_leave(struct window *window, uint64_t bytes_read)
 void window_drop(struct window *window)
 {
 	window->useless = true;
-	if (window->readers || (!claim(window) && window->state != WINDOW_READY))
-		return;
 	struct window_set *set = window->set;
+	if (window->readers)
+		return;
+	if (claim(window))
+		set->pages_in_flight -= window->load.fill.count;
+	else if (window->state != WINDOW_READY)
+		return;
+	set->pages -= window->load.fill.count;
 	fill_end(set->handle->inode->fs->borrower, &window->load.fill);
 	read_buffer_return(&window->buffer);
 	set->loaders->pages -= window->load.fill.count;

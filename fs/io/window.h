@@ -12,7 +12,7 @@ struct loaders {
 	struct workqueue *threads;
 	uint64_t budget; /* pages */
 	atomic_uint_least64_t pages, stuck_pages;
-	atomic_bool prompt; /* as in the set that last changed its mind, for new ones */
+	atomic_uint_least64_t prompt_at; /* when a window last came from the pool without delay */
 };
 
 struct window_set {
@@ -21,8 +21,9 @@ struct window_set {
 	pthread_mutex_t lock;
 	pthread_cond_t loaded;
 	struct list windows; /* oldest first */
+	uint64_t pages, pages_in_flight;
 	unsigned stuck;
-	bool prompt; /* the last one to be loaded came from a prompt peer */
+	bool prompt; /* the last one to be loaded came from the pool, which is prompt */
 };
 
 struct window {
@@ -63,6 +64,9 @@ static inline uint64_t window_end(const struct window *window)
 }
 
 struct window *window_find(struct window_set *set, uint64_t page); /* or NULL */
+
+/* The first page from `page` on that is in a window, or else `end`. */
+uint64_t window_gap_end(struct window_set *set, uint64_t page, uint64_t end);
 
 /* Adds one for the bytes from `offset` up to `end`. One that is `needed` is left for the reader to
  * load, and may overdraw the budget. NULL if there is no room. */
