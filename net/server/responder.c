@@ -24,8 +24,8 @@ struct reply_batch {
 	struct rpc_message borrowed; /* the reply in parts, until it is released */
 	size_t count, head_bytes, bulk_bytes;
 	bool answers_grant;
-	uint8_t heads[BATCH_HEAD_BYTES + FRAME_HEADER_BYTES + RPC_HEAD_MAX];
-	uint8_t bulks[BATCH_BULK_BYTES + RPC_BULK_MAX];
+	_Alignas(ALIGNMENT) uint8_t heads[BATCH_HEAD_BYTES + FRAME_HEADER_BYTES + RPC_HEAD_MAX];
+	_Alignas(ALIGNMENT) uint8_t bulks[BATCH_BULK_BYTES + RPC_BULK_MAX];
 	/* For what the stream would not take of a batch with parts. Mostly it is never touched. */
 	uint8_t spill[BATCH_HEAD_BYTES + BATCH_BULK_BYTES + FRAME_BYTES_MAX];
 };
