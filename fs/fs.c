@@ -30,6 +30,9 @@
 /* Inodes that only a listing asked for may take about a sixteenth of the daemon's memory. */
 enum { MEMORY_FOR_EACH_LISTED_INODE = 4096 };
 
+/* Each keeps a file of the store open in the kernel, beyond the limit on descriptors. */
+enum { MEMORY_FOR_EACH_BACKING_ID = 256 << 10 };
+
 /* A thread that is stuck in a read keeps some 200 KiB. The spare ones are for requests that are
  * never made to wait. */
 enum {
@@ -178,6 +181,8 @@ int fs_start(struct fs *fs, struct borrower *borrower, struct error *why)
 	fs->listed_inodes_most = memory / MEMORY_FOR_EACH_LISTED_INODE;
 	fs->dispatch = dispatch_create(fs, threads);
 	fs->read_buffers = read_buffers_create(memory);
+	fs->backing_ids_most =
+		(unsigned)clamp_u64(memory / MEMORY_FOR_EACH_BACKING_ID, 64, INT32_MAX);
 	fs->chooser = way_chooser_create(memory);
 	if (!fs->writeback || !fs->chooser || !fs->dispatch || !fs->read_buffers)
 		return error_set(why, -ENOMEM, "out of memory while starting the file system");

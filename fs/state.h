@@ -45,6 +45,7 @@ struct fs {
 	bool passes_through;   /* the kernel can read a backing file by itself */
 	unsigned long guarded_flags; /* of a store, as in statvfs, that only lendfs can enforce */
 	size_t listed_inodes_most;   /* beyond this many, listings bring no more into memory */
+	unsigned backing_ids_most;
 	const struct fs_hooks *hooks;
 	struct counters *counters;
 	struct borrower *borrower;
@@ -73,6 +74,7 @@ struct fs {
 	struct inode *_Atomic root; /* those that it has replaced last until the end */
 	struct event watcher_wakeup;
 	atomic_uint_least64_t open_bytes; /* the sizes of the open files, as last counted */
+	atomic_uint backing_ids;	  /* files that are being passed through */
 	atomic_int unreported_loss;	  /* of writes, for the next syncfs */
 	atomic_bool locks_used, warned_of_buffering;
 

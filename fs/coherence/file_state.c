@@ -111,6 +111,7 @@ void file_state_destroy(struct file_state *state)
 	const struct file_stamp *stamp =
 		state->deleted ? NULL : coherence_forget(&state->coherence);
 	file_state_apply_effects(state);
+	borrower_change_end(state->inode->fs->borrower, &state->exposure.guard, NULL);
 	borrower_detach(state->inode->fs->borrower, state->file, stamp);
 	pthread_mutex_destroy(&state->lock);
 	free(state->dirty);

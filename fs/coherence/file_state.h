@@ -21,6 +21,18 @@ struct file_state {
 	pthread_cond_t progress; /* a round, a probe's try, a change or a mapped write has ended */
 	struct coherence coherence;
 	bool linked; /* it has several names */
+	struct {
+		struct range_guard guard; /* keeps the pool out of it meanwhile */
+		uint64_t times;
+	} exposure;
+
+	/* Under the lock: see fs/io/passthrough.h. */
+	struct passthrough {
+		atomic_uint handles; /* that pass through */
+		unsigned others;
+		int backing_id;	     /* 0 while there are none of the first */
+		uint64_t registrant; /* a digest of its credentials */
+	} passthrough;
 
 	/* Each is its own module's. The last two are one allocation each, made on first use. */
 	struct openers openers;

@@ -10,7 +10,7 @@ struct openers {
 	atomic_uint writers;	      /* handles */
 	atomic_uint mappers;	      /* those of them that a mapping could be writing through */
 	atomic_uint_least64_t reader; /* a digest of the credentials that last might read it */
-	atomic_bool was_read;
+	atomic_bool was_read, was_mappable;
 	atomic_uint_least64_t written_bytes;
 	uint64_t open_bytes; /* its part of the mount's; under the inode table's lock */
 };
@@ -18,7 +18,10 @@ struct openers {
 static inline void openers_add(struct openers *openers, int flags)
 {
 	openers->writers += flags_write(flags);
-	openers->mappers += (flags & O_ACCMODE) == O_RDWR;
+	if ((flags & O_ACCMODE) == O_RDWR) {
+		openers->mappers++;
+		openers->was_mappable = true;
+	}
 }
 
 /* Returns whether that was the last writer. */

@@ -8,6 +8,7 @@
 
 /* Newer than some of the headers that lendfs is built with. */
 enum { OPCODE_UNKNOWN = 0, OPCODE_SYNCFS = 50, OPCODE_TMPFILE = 51, OPCODE_STATX = 52 };
+enum { OPENED_NOFLUSH = 1 << 5, OPENED_PASSTHROUGH = 1 << 7 };
 
 enum {
 	IN_DIRECTORY = REQUEST_WALKS | REQUEST_CHECKED | REQUEST_CHANGES,
@@ -193,6 +194,24 @@ int protocol_reply_attributes(const struct fs *fs, uint64_t unique, const struct
 {
 	const struct fuse_attr_out out = { .attr = encode_attributes(attributes) };
 	return protocol_reply(fs, unique, 0, &out, sizeof(out));
+}
+
+int protocol_reply_passthrough(const struct fs *fs, uint64_t unique,
+			       const struct fuse_entry_param *entry, uint64_t handle,
+			       int backing_id, bool direct_io, bool flushes)
+{
+	struct {
+		uint64_t handle;
+		uint32_t flags;
+		int32_t backing_id;
+	} opened = { handle,
+		     OPENED_PASSTHROUGH | (direct_io ? FOPEN_DIRECT_IO : 0) |
+			     (flushes ? 0 : OPENED_NOFLUSH),
+		     backing_id };
+	struct fuse_entry_out created = entry ? encode_entry(entry) : (struct fuse_entry_out){ 0 };
+	struct iovec parts[] = { [1] = { &created, entry ? sizeof(created) : 0 },
+				 { &opened, sizeof(opened) } };
+	return protocol_reply_parts(fs, unique, 0, parts, COUNT_OF(parts));
 }
 
 size_t protocol_dirent_name(const void *record, char *name, size_t room)

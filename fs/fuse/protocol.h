@@ -49,7 +49,7 @@ struct kernel_message {
 	const char *name;	       /* a lookup's */
 	uint64_t interrupted;	       /* the id of the request that an interrupt concerns */
 	uint64_t offset;	       /* a read's */
-	bool has_lock_owner;		       /* a read names a lock owner */
+	bool has_lock_owner;	       /* a read names a lock owner */
 	uint32_t size;		       /* a read's or a write's */
 	int flags;		       /* O_APPEND and O_DIRECT, of a program's read or write */
 };
@@ -66,6 +66,11 @@ int protocol_reply_parts(const struct fs *fs, uint64_t unique, int err, struct i
 int protocol_reply_entry(const struct fs *fs, uint64_t unique,
 			 const struct fuse_entry_param *entry);
 int protocol_reply_attributes(const struct fs *fs, uint64_t unique, const struct stat *attributes);
+
+/* To an OPEN; or with `entry`, to a CREATE. With `direct_io`, only mappings pass through. */
+int protocol_reply_passthrough(const struct fs *fs, uint64_t unique,
+			       const struct fuse_entry_param *entry, uint64_t handle,
+			       int backing_id, bool direct_io, bool flushes);
 
 /* For a record of a READDIRPLUS reply. The first returns its length, and gives its name, or an
  * empty one if that does not fit. The second fills in what a lookup would have said. */

@@ -287,14 +287,18 @@ struct inode *inode_hold_node(struct fs *fs, uint64_t node)
 	return inode;
 }
 
-/* `type` may be 0 for any. */
-static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode_t type)
+/* `type` may be 0 for any. Raises *twin for each retired one that it passes over. */
+static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode_t type,
+				 enum twin *twin)
 {
 	struct table_item *item = table_find(&fs->inodes->by_key, key_hash(key));
 	for (; item; item = table_find_next(item)) {
 		struct inode *inode = container_of(item, struct inode, by_key);
-		if (same_file(&inode->key, key) && (!type || inode->type == type) &&
-		    (inode_node(inode) != FUSE_ROOT_ID || inode == fs->root))
+		if (!same_file(&inode->key, key) || (type && inode->type != type))
+			continue;
+		if (inode->retired)
+			*twin = inode->retired > *twin ? inode->retired : *twin;
+		else if (inode_node(inode) != FUSE_ROOT_ID || inode == fs->root)
 			return inode;
 	}
 	return NULL;
@@ -303,7 +307,7 @@ static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode
 struct inode *inode_find(struct fs *fs, const struct file_key *key)
 {
 	pthread_mutex_lock(&fs->inodes->lock);
-	struct inode *inode = find_by_key(fs, key, 0);
+	struct inode *inode = find_by_key(fs, key, 0, &(enum twin){ TWIN_NONE });
 	if (inode)
 		inode_hold(inode);
 	pthread_mutex_unlock(&fs->inodes->lock);
@@ -326,13 +330,16 @@ static int learn(const struct found_entry *found, struct inode **out, struct nam
 	if (found->may_be_outdated && found->moves != parent->moves)
 		return -EAGAIN;
 
-	struct inode *inode =
-		find_by_key(parent->fs, &snapshot->key, snapshot->attributes.st_mode & S_IFMT);
-	if (!inode)
+	enum twin twin = TWIN_NONE;
+	struct inode *inode = find_by_key(parent->fs, &snapshot->key,
+					  snapshot->attributes.st_mode & S_IFMT, &twin);
+	if (!inode) {
 		inode = create(parent->fs, snapshot, found->crosses ? NULL : parent->store,
 			       ++parent->fs->inodes->last_node);
-	if (!inode)
-		return -ENOMEM;
+		if (!inode)
+			return -ENOMEM;
+		inode->twin = twin;
+	}
 	if (!inode->lookups++)
 		inode_hold(inode);
 	*out = inode;
@@ -372,6 +379,14 @@ void inode_forget(struct inode *inode, uint64_t lookups)
 	pthread_mutex_unlock(&all->lock);
 	if (last)
 		inode_put(inode);
+}
+
+void inode_retire(struct inode *inode, enum twin as)
+{
+	pthread_mutex_lock(&inode->fs->inodes->lock);
+	if (!inode->retired)
+		inode->retired = as;
+	pthread_mutex_unlock(&inode->fs->inodes->lock);
 }
 
 void inode_rename(struct inode *parent, const char *name, struct inode *inode)

@@ -12,6 +12,10 @@
 
 enum { NAME_BYTES_MAX = 1024, PROBE_NODE = 2 /* the root's is 1; see fs/coherence/size_probe.h */ };
 
+/* Whether the kernel has a retired inode for the same file, and if so whether that may change it.
+ */
+enum __attribute__((packed)) twin { TWIN_NONE, TWIN_READS, TWIN_WRITES };
+
 struct inode {
 	struct table_item by_node; /* its key is the node id, which is never reused */
 	struct table_item by_key;
@@ -31,6 +35,8 @@ struct inode {
 	atomic_ushort refused; /* a digest of the users in estale_retry_defer_refusal */
 	uint16_t type;	       /* S_IFMT bits */
 	bool has_birth_time;
+	enum twin twin;		      /* as it was when this one was made */
+	_Atomic enum twin retired;    /* what it is to its twins, once lookups pass it over */
 	atomic_bool displaced;	      /* it has lost a name behind the mount */
 	atomic_bool seen_accessible;  /* by the kernel, other than as root's with mode 000 */
 	atomic_bool set_id;	      /* it was set-user-ID or set-group-ID when last seen */
@@ -110,6 +116,9 @@ struct found_entry {
 int inode_learn(const struct found_entry *found, struct inode **out);
 void inode_remember(struct inode *inode); /* the same, by no name */
 void inode_forget(struct inode *inode, uint64_t lookups);
+
+/* From now on a lookup of its file makes a new inode. This one is left to its handles. */
+void inode_retire(struct inode *inode, enum twin as);
 
 /* Records that a name now leads to `inode`, or with NULL to nothing that is known. */
 void inode_rename(struct inode *parent, const char *name, struct inode *inode);

@@ -8,13 +8,21 @@
 
 #define STUCK_AFTER_NS SECOND
 
-enum { RETRIEVALS_MAX = 32, THREADS_MOST = 64 };
+enum { RETRIEVALS_MAX = 32, LOOKOUTS_MAX = 64, THREADS_MOST = 64 };
 
 /* A probe or retrieval that the kernel has yet to answer. */
 struct retrieval {
-	struct capturer *capturer;
+	struct capturer *capturer; /* NULL in a lookout */
 	struct action action;
 	atomic_bool open;
+};
+
+/* A probe that a request is waiting for. */
+struct lookout {
+	struct retrieval retrieval;
+	atomic_uint users; /* the request and the kernel; it is free at 0 */
+	atomic_bool found;
+	struct event answered;
 };
 
 struct capturer {
@@ -27,11 +35,24 @@ struct capturer {
 	atomic_uint open_count;
 	atomic_bool starved; /* the thread is waiting for answers */
 	struct retrieval retrievals[RETRIEVALS_MAX];
+	struct lookout lookouts[LOOKOUTS_MAX];
 };
+
+static void answer_lookout(struct lookout *lookout, bool found)
+{
+	lookout->found = found;
+	lookout->retrieval.open = false;
+	event_signal(&lookout->answered);
+	lookout->users--;
+}
 
 static void answer(struct retrieval *retrieval, const void *bytes, size_t length)
 {
 	struct capturer *capturer = retrieval->capturer;
+	if (!capturer) {
+		answer_lookout(container_of(retrieval, struct lookout, retrieval), length);
+		return;
+	}
 	borrower_retrieved(capturer->fs->borrower, &retrieval->action, bytes, length);
 	retrieval->open = false;
 	if (--capturer->open_count <= RETRIEVALS_MAX / 4 &&
@@ -53,6 +74,34 @@ void capturer_reply(fuse_req_t req, void *cookie, fuse_ino_t node, off_t offset,
 	fuse_reply_none(req);
 }
 
+static void retrieve(const struct fs *fs, struct retrieval *retrieval, uint64_t node,
+		     uint64_t offset, size_t size)
+{
+	retrieval->open = true;
+	leaks_ignore(); /* libfuse never frees a retrieval that an unmount leaves unanswered */
+	int err = fuse_lowlevel_notify_retrieve(fs->session, node, size, (off_t)offset, retrieval);
+	leaks_heed();
+	if (err)
+		answer(retrieval, NULL, 0);
+}
+
+bool capturer_kernel_has(struct capturer *capturer, uint64_t node, uint64_t offset)
+{
+	struct lookout *lookout = capturer->lookouts;
+	while (!atomic_compare_exchange_strong(&lookout->users, &(unsigned){ 0 }, 2))
+		if (++lookout == capturer->lookouts + LOOKOUTS_MAX)
+			return true;
+	thread_will_sleep();
+	lookout->found = true;
+	retrieve(capturer->fs, &lookout->retrieval, node, offset, 1);
+	uint64_t deadline = clock_now() + STUCK_AFTER_NS;
+	while (lookout->retrieval.open && event_wait(&lookout->answered, deadline)) {
+	}
+	bool found = lookout->found;
+	lookout->users--;
+	return found;
+}
+
 static void ask(struct capturer *capturer, const struct action *action)
 {
 	struct retrieval *retrieval = capturer->retrievals;
@@ -61,15 +110,8 @@ static void ask(struct capturer *capturer, const struct action *action)
 	retrieval->capturer = capturer;
 	retrieval->action = *action;
 	capturer->open_count++;
-	retrieval->open = true;
-
-	size_t size = action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES;
-	leaks_ignore(); /* libfuse never frees a retrieval that an unmount leaves unanswered */
-	int err = fuse_lowlevel_notify_retrieve(capturer->fs->session, action->node, size,
-						(off_t)(action->first * PAGE_BYTES), retrieval);
-	leaks_heed();
-	if (err)
-		answer(retrieval, NULL, 0);
+	retrieve(capturer->fs, retrieval, action->node, action->first * PAGE_BYTES,
+		 action->kind == ACTION_PROBE ? 1 : action->count * PAGE_BYTES);
 }
 
 static void drop(struct fs *fs, const struct action *action)

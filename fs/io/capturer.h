@@ -18,3 +18,7 @@ void capturer_stop(struct capturer *capturer);
 /* The retrieve_reply operation. */
 void capturer_reply(fuse_req_t req, void *cookie, fuse_ino_t node, off_t offset,
 		    struct fuse_bufvec *data);
+
+/* Whether the kernel has this byte of a file cached; true if it does not say. It waits for the
+ * loop, so hold no lock. */
+bool capturer_kernel_has(struct capturer *capturer, uint64_t node, uint64_t offset);

@@ -135,12 +135,17 @@ void handle_close(struct handle *handle)
 	handle_put(handle);
 }
 
+bool store_cache_is_in_use(const struct inode *inode)
+{
+	return inode->state && inode->state->coherence.exposed;
+}
+
 bool store_reads_bypass_cache(const struct inode *inode, int flags)
 {
 	/* A direct read first waits for dirty pages to reach the disk; on NFS, for the whole
 	 * file's. */
 	return S_ISREG(inode->type) && !writeback_is_pending(inode) &&
-	       !(inode_is_remote(inode) && flags_write(flags));
+	       !store_cache_is_in_use(inode) && !(inode_is_remote(inode) && flags_write(flags));
 }
 
 void note_direct_refused(struct fs *fs)
@@ -213,7 +218,7 @@ int handle_for_reading(struct handle *handle, struct descriptor **out)
 		return *out ? 0 : err;
 	}
 	/* Whatever the backing store read ahead would stay in its cache. */
-	if (!atomic_exchange(&(*out)->advised, true))
+	if (!store_cache_is_in_use(handle->inode) && !atomic_exchange(&(*out)->advised, true))
 		posix_fadvise((*out)->fd, 0, 0, POSIX_FADV_RANDOM);
 	return 0;
 }

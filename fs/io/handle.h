@@ -23,6 +23,9 @@ struct handle {
 	pthread_mutex_t lock; /* held over the store's part in a close, or in a listing */
 
 	struct way_watch watch;
+	int backing_id;	    /* 0 unless it passes through */
+	bool reads_pass;    /* else only its mappings do */
+	bool counted_apart; /* among the handles that keep its file from passing through */
 	atomic_bool direct_refused;
 
 	/* For lendfsctl measure: see IOCTL_STREAM. */
@@ -57,6 +60,9 @@ void handles_destroy(struct inode *inode); /* all that are left, once no other t
 struct handle *handle_hold(struct handle *handle);
 void handle_put(struct handle *handle);	      /* may block; accepts NULL */
 void handle_put_later(struct handle *handle); /* does not */
+
+/* Whether the store's cache is the only one that the file may have. */
+bool store_cache_is_in_use(const struct inode *inode);
 
 /* Whether reads of a file opened with `flags` had better bypass the backing store's cache now. */
 bool store_reads_bypass_cache(const struct inode *inode, int flags);

@@ -24,7 +24,7 @@ static ssize_t read_store(const struct descriptor *file, void *buffer, size_t si
 		if (!got || (!buffered && done % PAGE_BYTES))
 			break;
 	}
-	if (buffered && done)
+	if (buffered && done && !(file->inode && store_cache_is_in_use(file->inode)))
 		posix_fadvise(file->fd, (off_t)offset, (off_t)size, POSIX_FADV_DONTNEED);
 	return (ssize_t)done;
 }

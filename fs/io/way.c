@@ -4,12 +4,15 @@
 
 #include "cache/borrower/advice.h"
 #include "cache/borrower/classes.h"
+#include "fs/coherence/exposure.h"
 #include "fs/fuse/thread_job.h"
-#include "fs/io/handle.h"
+#include "fs/io/capturer.h"
+#include "fs/io/passthrough.h"
 #include "fs/store/proc_task.h"
 
-#define REPORT_EVERY_BYTES (16 * MIB) /* and more often at first, when the thread is sampled too \
-				       */
+#define REPORT_EVERY_BYTES \
+	(16 * MIB) /* and more often at first, when the thread is sampled too \
+		    */
 
 enum { MEMORY_FOR_EACH_HABIT = 1 << 20, HABITS_LEAST = 1024, HABITS_MOST = 65536 };
 
@@ -66,25 +69,44 @@ static enum way ask_policy(struct handle *handle)
 		.scope = inode->store->top * CLASSES_MAX + borrower_class_of(state->file),
 		.file_size = file_state_size(state),
 	};
-	const struct way_choices choices = { .short_of_ram = advice.short_of_ram };
+	struct way_choices choices = {
+		.short_of_ram = advice.short_of_ram,
+		.may_pass = !advice.pool_helps && passthrough_is_possible(handle),
+	};
 
 	pthread_mutex_lock(&chooser->lock);
+	/* Passthrough would throw a cached file away, and only the kernel knows if it has one. */
+	if (ways_hinges_on_residence(chooser->ways, &watch->ticket.opener, &state->history,
+				     choices)) {
+		pthread_mutex_unlock(&chooser->lock);
+		choices.not_resident = !capturer_kernel_has(inode->fs->capturer, inode_node(inode),
+							    file_state_size(state) / 2);
+		pthread_mutex_lock(&chooser->lock);
+	}
 	enum way way =
 		ways_choose(chooser->ways, &watch->ticket, &state->history, choices, clock_now());
 	pthread_mutex_unlock(&chooser->lock);
 	return way;
 }
 
-void way_choose(struct handle *handle, int asked)
+int way_choose(struct handle *handle, int asked, bool retried)
 {
 	static const enum counter_id counters[] = { [WAY_CACHED] = COUNTER_opens_cached,
 						    [WAY_DIRECT] = COUNTER_opens_direct,
 						    [WAY_PASSTHROUGH] = COUNTER_opens_passthrough };
-	enum way way = handle->append_only	   ? WAY_DIRECT
-		       : has_choice(handle, asked) ? ask_policy(handle)
-						   : WAY_CACHED;
+	enum way way = has_choice(handle, asked) ? ask_policy(handle) : WAY_CACHED;
+	int err = passthrough_join(handle, asked, way == WAY_PASSTHROUGH, retried);
+	if (err)
+		return err;
+	if (handle->backing_id)
+		way = WAY_PASSTHROUGH;
+	else if (handle->append_only || file_is_exposed(handle->inode->state))
+		way = WAY_DIRECT;
+	else if (way == WAY_PASSTHROUGH)
+		way = handle->watch.ticket.otherwise;
 	handle->watch.way = way;
 	counter_add(handle->inode->fs->counters, counters[way], 1);
+	return 0;
 }
 
 static void report(struct handle *handle, const struct access_tally *tally, bool closed)
@@ -123,6 +145,9 @@ static void sample(struct way_watch *watch, pid_t thread)
 void way_note_read(struct handle *handle, pid_t thread, uint64_t offset, size_t size, bool paged)
 {
 	struct way_watch *watch = &handle->watch;
+	/* Some kernels splice through the page cache whatever the way. The pages are locked now. */
+	if (paged && file_is_exposed(handle->inode->state))
+		file_state_invalidate(handle->inode->state, (struct span){ offset, offset + size });
 	if (!watch->watched)
 		return;
 	uint64_t file_size = watch->ticket.opener.file_size;
@@ -150,6 +175,7 @@ void way_note_read(struct handle *handle, pid_t thread, uint64_t offset, size_t 
 void way_close(struct handle *handle)
 {
 	struct way_watch *watch = &handle->watch;
+	passthrough_leave(handle);
 	if (!watch->watched)
 		return;
 	pthread_mutex_lock(&watch->lock);

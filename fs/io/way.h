@@ -23,10 +23,11 @@ struct way_watch {
 struct way_chooser *way_chooser_create(uint64_t memory_bytes); /* NULL without memory */
 void way_chooser_destroy(struct way_chooser *chooser);	       /* accepts NULL */
 
-/* For a regular file's new handle, which the thread's caller opened with the flags `asked`. */
-void way_choose(struct handle *handle, int asked);
+/* For a regular file's new handle, which the thread's caller opened with the flags `asked`. It
+ * fails as passthrough_join does. */
+int way_choose(struct handle *handle, int asked, bool retried);
 
 /* For each READ, before its reply. `paged` if it fills the page cache. */
 void way_note_read(struct handle *handle, pid_t thread, uint64_t offset, size_t size, bool paged);
 
-void way_close(struct handle *handle);
+void way_close(struct handle *handle); /* may block */

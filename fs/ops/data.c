@@ -120,7 +120,7 @@ static enum write_path path_of(const struct fuse_file_info *open_file)
 {
 	if (open_file->writepage)
 		return WRITE_MAPPED;
-	if (handle_of(open_file)->append_only)
+	if (handle_of(open_file)->watch.way != WAY_CACHED)
 		return WRITE_UNCACHED;
 	return open_file->flags & O_DIRECT ? WRITE_DIRECT : WRITE_CACHED;
 }

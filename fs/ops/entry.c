@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "fs/coherence/estale_retry.h"
+#include "fs/coherence/exposure.h"
 #include "fs/request/request.h"
 
 enum {
@@ -33,6 +34,8 @@ bool entry_describe(struct inode *inode, const struct stat_snapshot *snapshot,
 
 	/* A write clears these bits in the backing file, and the kernel would not hear of it. */
 	if (S_ISREG(inode->type) && entry->attr.st_mode & (S_ISUID | S_ISGID))
+		entry->attr_timeout = 0;
+	if (inode->state && file_is_exposed(inode->state))
 		entry->attr_timeout = 0;
 	if (!current ||
 	    (inode->state && (uint64_t)entry->attr.st_size != file_state_size(inode->state)))

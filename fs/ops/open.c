@@ -4,6 +4,7 @@
 
 #include "fs/coherence/change.h"
 #include "fs/coherence/estale_retry.h"
+#include "fs/coherence/exposure.h"
 #include "fs/coherence/holes.h"
 #include "fs/coherence/sharing.h"
 #include "fs/fuse/bdi_readahead.h"
@@ -58,7 +59,7 @@ static void spare_flush(struct handle *handle, struct fuse_file_info *file)
 
 /* Gives `file` a handle, and ends the use of `descriptor`, which may be NULL. */
 static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *inode, int flags,
-		  struct descriptor *descriptor)
+		  struct descriptor *descriptor, bool retried)
 {
 	struct handle *handle = handle_create(inode, flags, descriptor);
 	descriptor_put(descriptor);
@@ -72,7 +73,11 @@ static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *ino
 	classifier_assign(inode);
 	file->keep_cache = true;
 	handle->append_only = only_appends(file->flags);
-	way_choose(handle, file->flags);
+	int err = way_choose(handle, file->flags, retried);
+	if (err) {
+		handle_close(handle);
+		return err;
+	}
 	file->direct_io = handle->watch.way == WAY_DIRECT;
 	spare_flush(handle, file);
 	sharing_opened(inode->state);
@@ -80,6 +85,20 @@ static int finish(fuse_req_t req, struct fuse_file_info *file, struct inode *ino
 	if (flags_write(flags))
 		syncfs_note_writer(inode);
 	return 0;
+}
+
+/* `entry` is a CREATE's. Fails if the kernel has not heard. */
+static int reply_opened(fuse_req_t req, const struct fuse_entry_param *entry,
+			struct fuse_file_info *file)
+{
+	const struct handle *handle = handle_of(file);
+	if (!handle->backing_id)
+		return entry ? REPLY(create, req, entry, file) : REPLY(open, req, file);
+	const struct request *request = request_current();
+	REPLY(none, req); /* most releases of libfuse cannot say this */
+	return protocol_reply_passthrough(request->fs, request->unique, entry, file->fh,
+					  handle->backing_id, !handle->reads_pass,
+					  !handle->closes_silently);
 }
 
 static int open_regardless_of_path(struct inode *inode, int flags, int asked,
@@ -205,9 +224,10 @@ static int open_inode(fuse_req_t req, struct fuse_file_info *file, struct inode 
 	int flags = backing_flags(asked) | (S_ISDIR(inode->type) ? O_DIRECTORY : 0);
 	if (asked & OPEN_TO_EXECUTE && !may_run(inode))
 		return -EACCES;
+	exposure_review(inode);
 	if (needs_no_store(inode, flags)) {
 		end_try(inode, retried);
-		return finish(req, file, inode, flags, NULL);
+		return finish(req, file, inode, flags, NULL, retried);
 	}
 
 	struct descriptor *descriptor;
@@ -219,7 +239,7 @@ static int open_inode(fuse_req_t req, struct fuse_file_info *file, struct inode 
 	if (err)
 		return err;
 	if (S_ISDIR(inode->type))
-		return finish(req, file, inode, flags, descriptor);
+		return finish(req, file, inode, flags, descriptor, retried);
 
 	err = file_state_create(inode, &snapshot)
 		      ?: file_state_revalidate(inode->state, &snapshot, SEEN_AT_OPEN,
@@ -232,7 +252,7 @@ static int open_inode(fuse_req_t req, struct fuse_file_info *file, struct inode 
 		openers_note_reader(&inode->state->openers, true);
 	if (flags == O_RDONLY)
 		holes_fill_for_reader(inode->state, descriptor->fd, &snapshot.attributes);
-	return finish(req, file, inode, flags, descriptor);
+	return finish(req, file, inode, flags, descriptor, retried);
 }
 
 static void on_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
@@ -244,7 +264,7 @@ static void on_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file
 	int err = open_inode(req, file, inode, retried);
 	if (err)
 		refuse(req, node, err, retried);
-	else if (REPLY(open, req, file))
+	else if (reply_opened(req, NULL, file))
 		handle_close(handle_of(file));
 }
 
@@ -303,7 +323,7 @@ static int create_inode(struct inode *parent, const char *name, struct descripto
 }
 
 static int create_and_reply(fuse_req_t req, struct inode *parent, const char *name, mode_t mode,
-			    struct fuse_file_info *file)
+			    struct fuse_file_info *file, bool retried)
 {
 	struct descriptor *descriptor;
 	struct inode *inode;
@@ -316,8 +336,8 @@ static int create_and_reply(fuse_req_t req, struct inode *parent, const char *na
 		descriptor_put(descriptor);
 		return err;
 	}
-	err = finish(req, file, inode, backing_flags(file->flags), descriptor);
-	bool unheard = !err && REPLY(create, req, &entry, file);
+	err = finish(req, file, inode, backing_flags(file->flags), descriptor, retried);
+	bool unheard = !err && reply_opened(req, &entry, file);
 	if (unheard)
 		handle_close(handle_of(file));
 	if (err || unheard)
@@ -339,7 +359,7 @@ static void on_create(fuse_req_t req, fuse_ino_t node, const char *name, mode_t 
 	if ((file->flags & O_TMPFILE) == O_TMPFILE)
 		name = NULL;
 
-	int err = create_and_reply(req, parent, name, mode, file);
+	int err = create_and_reply(req, parent, name, mode, file, retried);
 	if (err)
 		refuse(req, node, err, retried);
 	entry_changed(parent, name);
@@ -402,6 +422,8 @@ static void on_flush(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *fil
 {
 	(void)node;
 	struct handle *handle = handle_of(file);
+	if (handle->backing_id && (handle->flags & O_ACCMODE) == O_RDWR)
+		handle->wrote = true; /* its mapping may have */
 	int err = creds_assume(handle->opener) ?: finish_writing(handle);
 	handle->closed_at = clock_now();
 	locks_release_owner(handle, file->lock_owner);

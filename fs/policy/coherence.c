@@ -327,10 +327,25 @@ void coherence_observe(struct coherence *file, struct observation observed, enum
 		distrust_racy(file);
 }
 
+void coherence_expose(struct coherence *file)
+{
+	coherence_distrust(file, WHOLE_FILE);
+	stop_sharing(file);
+	file->exposed = file->changed = true;
+	file->review_due = false;
+}
+
+void coherence_cover(struct coherence *file)
+{
+	coherence_distrust(file, WHOLE_FILE);
+	file->exposed = file->review_due = false;
+	file->unstamped = true;
+}
+
 const struct file_stamp *coherence_forget(struct coherence *file)
 {
 	/* Going through a long span takes long; dropping all does not. */
-	if (file->unstamped || file->left_early ||
+	if (file->unstamped || file->left_early || file->exposed ||
 	    file->racy_range.end - file->racy_range.start > RACY_BYTES_MOST)
 		return NULL;
 	distrust_racy(file);
@@ -568,7 +583,7 @@ uint64_t coherence_leave(struct coherence *file, uint64_t cached, struct clocks 
 
 void coherence_opened(struct coherence *file, struct clocks clocks)
 {
-	if (file->changed && !coherence_time_to_settle(file, clocks))
+	if (file->changed && !file->exposed && !coherence_time_to_settle(file, clocks))
 		file->changed = false;
 	file->review_due = !file->changed; /* a directory above it may have moved */
 }

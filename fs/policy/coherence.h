@@ -76,6 +76,8 @@ struct coherence {
 	struct span racy_range;		  /* read meanwhile */
 	bool left_early;		  /* our own, in a volume, when its writers had finished */
 
+	atomic_bool exposed; /* to changes that need not move the stamp: fs/coherence/exposure.h */
+
 	/* The kernel's pages. They are removed in rounds, one at a time. */
 	struct span stale; /* for the next round */
 	uint64_t rounds_begun, rounds_done;
@@ -122,6 +124,10 @@ bool coherence_disputes(const struct coherence *file, struct file_stamp stamp);
 
 /* Makes pages stale, in the pool and in the kernel. */
 void coherence_distrust(struct coherence *file, struct span span);
+
+/* Between these, no page from before is trusted, and none is shared. */
+void coherence_expose(struct coherence *file);
+void coherence_cover(struct coherence *file);
 
 /* A lock on part of the file has been granted. */
 void coherence_record_locked(struct coherence *file, struct span record);

@@ -197,6 +197,20 @@ static bool is_due_to_be_measured(struct habit *program, uint64_t now)
 	return true;
 }
 
+static bool would_pass(const struct way_opener *opener, struct habit_score score,
+		       struct way_choices choices)
+{
+	return choices.may_pass && opener->file_size > SMALL_FILE_BYTES_MOST &&
+	       score.pattern != ACCESS_UNKNOWN && score.pattern != ACCESS_SCATTERED;
+}
+
+bool ways_hinges_on_residence(struct ways *ways, const struct way_opener *opener,
+			      const struct file_history *file, struct way_choices choices)
+{
+	return choices.may_pass && is_resident(ways, file, opener->file_size) &&
+	       would_pass(opener, closest_score(ways, opener), choices);
+}
+
 enum way ways_choose(struct ways *ways, struct way_ticket *ticket, const struct file_history *file,
 		     struct way_choices choices, uint64_t now)
 {
@@ -211,15 +225,13 @@ enum way ways_choose(struct ways *ways, struct way_ticket *ticket, const struct 
 	if (opener->file_size <= TINY_FILE_BYTES || (ticket->resident && !file->evicted))
 		return WAY_CACHED;
 
-	bool once_through = score.pattern != ACCESS_UNKNOWN && score.pattern != ACCESS_SCATTERED;
-	if (choices.may_pass && once_through && opener->file_size > SMALL_FILE_BYTES_MOST &&
-	    !is_due_to_be_measured(program, now))
-		return WAY_PASSTHROUGH;
-
 	uint64_t footprint = max_u64(job->footprint, program->footprint) + opener->file_size;
 	bool outgrows = choices.short_of_ram || footprint > job->ram_bytes;
-	return earns_direct(score) && ticket->reuse != REUSE_NEAR && outgrows ? WAY_DIRECT
-									      : WAY_CACHED;
+	if (earns_direct(score) && ticket->reuse != REUSE_NEAR && outgrows)
+		ticket->otherwise = WAY_DIRECT;
+	bool passes = !ticket->resident && would_pass(opener, score, choices) &&
+		      !is_due_to_be_measured(program, now);
+	return passes ? WAY_PASSTHROUGH : ticket->otherwise;
 }
 
 /* ---- Learning ---- */

@@ -53,6 +53,7 @@ struct way_report {
 struct way_ticket {
 	struct way_opener opener;
 	enum file_reuse { REUSE_NONE, REUSE_NEAR, REUSE_FAR } reuse;
+	enum way otherwise;	     /* the way to take if passthrough cannot be had */
 	bool resident;		     /* the file was believed to be */
 	bool judged;		     /* its pattern has been counted */
 	uint64_t bytes, paged_bytes; /* counted so far */
@@ -61,6 +62,10 @@ struct way_ticket {
 struct ways;
 
 struct ways *ways_create(size_t habits); /* for free(); NULL without memory */
+
+/* Whether the file would be passed through, but for the belief that the kernel has it cached. */
+bool ways_hinges_on_residence(struct ways *ways, const struct way_opener *opener,
+			      const struct file_history *file, struct way_choices choices);
 
 /* The caller sets the ticket's `opener`, and zeroes the rest. */
 enum way ways_choose(struct ways *ways, struct way_ticket *ticket, const struct file_history *file,

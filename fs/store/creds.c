@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/fsuid.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -195,6 +196,20 @@ void creds_override(void)
 {
 	if (self.privileged)
 		set_caps(self.caps | BIT(CAP_DAC_OVERRIDE));
+}
+
+int creds_privileged_ioctl(int fd, unsigned long command, void *argument)
+{
+	uint64_t caps = self.caps;
+	bool raises = self.privileged && !(caps & BIT(CAP_SYS_ADMIN));
+	int result = raises ? set_caps(caps | BIT(CAP_SYS_ADMIN)) : 0;
+	if (result)
+		return result;
+	result = ioctl(fd, command, argument);
+	result = result < 0 ? -errno : result;
+	if (raises)
+		set_caps(caps); /* failing which, the next creds_assume does it */
+	return result;
 }
 
 mode_t creds_mask(mode_t mode, mode_t mask)

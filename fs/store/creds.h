@@ -34,6 +34,9 @@ bool creds_complete(void);
 /* Takes on CAP_DAC_OVERRIDE, which the kernel has shown the caller to have. */
 void creds_override(void);
 
+/* Makes an ioctl with CAP_SYS_ADMIN added for its duration. Returns its result or -errno. */
+int creds_privileged_ioctl(int fd, unsigned long command, void *argument);
+
 /* Takes on the caller's umask. Returns the mode to create a file with. */
 mode_t creds_mask(mode_t mode, mode_t mask);
 

@@ -19,6 +19,7 @@ struct store {
 	atomic_bool known;
 	struct backing_traits traits;
 	struct store_clock clock;
+	atomic_bool refuses_passthrough;
 
 	/* See fs/io/writeback.c. */
 	struct {

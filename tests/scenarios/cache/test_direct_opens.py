@@ -44,7 +44,7 @@ class Job:
 
 
 @pytest.mark.parametrize("file_bytes, options", [
-    (2 * MIB, {}), (2 * MIB, {"fork": True, "threads": 4, "block": 115 * KIB}), (100 * KIB, {"block": 100 * KIB}),
+    (2 * MIB, {}), (2 * MIB, {"fork": True, "threads": 4, "block": 115 * KIB}), (100 * KIB, {}),
 ], ids=["one process", "one for each file", "small files"])
 def test_a_job_short_of_ram_reads_the_pool_past_the_page_cache(lab, file_bytes, options):
     job = Job(lab, file_bytes)
