@@ -38,7 +38,8 @@ struct file_state {
 	struct openers openers;
 	struct pagecache pages;
 	struct lost_writes losses;
-	struct file_history history; /* see fs/io/way.c */
+	struct file_history history; /* this and the next: see fs/io/way.c */
+	atomic_bool was_cached;	     /* open that way, since the kernel was last found to lack it */
 	struct writeback_file *_Atomic dirty;
 	struct file_locks *_Atomic locks;
 };

@@ -50,6 +50,16 @@ static bool has_choice(const struct handle *handle, int asked)
 	       !(asked & OPEN_TO_EXECUTE) && file_state_size(state) > TINY_FILE_BYTES;
 }
 
+/* A stream is evicted from its start, though its header may be kept in use. */
+static enum residence ask_kernel(struct file_state *state)
+{
+	const struct inode *inode = state->inode;
+	if (capturer_kernel_has(inode->fs->capturer, inode_node(inode), file_state_size(state) / 8))
+		return RESIDENT;
+	state->was_cached = false;
+	return NOT_RESIDENT;
+}
+
 static enum way ask_policy(struct handle *handle)
 {
 	struct inode *inode = handle->inode;
@@ -75,12 +85,10 @@ static enum way ask_policy(struct handle *handle)
 	};
 
 	pthread_mutex_lock(&chooser->lock);
-	/* Passthrough would throw a cached file away, and only the kernel knows if it has one. */
-	if (ways_hinges_on_residence(chooser->ways, &watch->ticket.opener, &state->history,
-				     choices)) {
+	if (state->was_cached && ways_hinges_on_residence(chooser->ways, &watch->ticket.opener,
+							  &state->history, choices)) {
 		pthread_mutex_unlock(&chooser->lock);
-		choices.not_resident = !capturer_kernel_has(inode->fs->capturer, inode_node(inode),
-							    file_state_size(state) / 2);
+		choices.residence = ask_kernel(state);
 		pthread_mutex_lock(&chooser->lock);
 	}
 	enum way way =
@@ -105,6 +113,8 @@ int way_choose(struct handle *handle, int asked, bool retried)
 	else if (way == WAY_PASSTHROUGH)
 		way = handle->watch.ticket.otherwise;
 	handle->watch.way = way;
+	if (way == WAY_CACHED)
+		handle->inode->state->was_cached = true;
 	counter_add(handle->inode->fs->counters, counters[way], 1);
 	return 0;
 }
@@ -176,6 +186,8 @@ void way_close(struct handle *handle)
 {
 	struct way_watch *watch = &handle->watch;
 	passthrough_leave(handle);
+	if (watch->way == WAY_CACHED)
+		handle->inode->state->was_cached = true;
 	if (!watch->watched)
 		return;
 	pthread_mutex_lock(&watch->lock);

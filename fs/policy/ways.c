@@ -207,8 +207,9 @@ static bool would_pass(const struct way_opener *opener, struct habit_score score
 bool ways_hinges_on_residence(struct ways *ways, const struct way_opener *opener,
 			      const struct file_history *file, struct way_choices choices)
 {
-	return choices.may_pass && is_resident(ways, file, opener->file_size) &&
-	       would_pass(opener, closest_score(ways, opener), choices);
+	struct habit_score score = closest_score(ways, opener);
+	return would_pass(opener, score, choices) ||
+	       (earns_direct(score) && !is_resident(ways, file, opener->file_size));
 }
 
 enum way ways_choose(struct ways *ways, struct way_ticket *ticket, const struct file_history *file,
@@ -219,10 +220,13 @@ enum way ways_choose(struct ways *ways, struct way_ticket *ticket, const struct 
 	struct habit_score score = closest_score(ways, opener);
 	struct habit *program = program_of(ways, opener, now);
 	ticket->reuse = reuse_of(ways, job, opener, file, choices.short_of_ram);
-	ticket->resident = !choices.not_resident && is_resident(ways, file, opener->file_size);
+	ticket->resident =
+		choices.residence == RESIDENT || (choices.residence == RESIDENCE_UNKNOWN &&
+						  is_resident(ways, file, opener->file_size));
 	if (ticket->reuse == REUSE_FAR)
 		job->footprint = max_u64(job->footprint, reuse_distance(ways, job, opener, file));
-	if (opener->file_size <= TINY_FILE_BYTES || (ticket->resident && !file->evicted))
+	if (opener->file_size <= TINY_FILE_BYTES || choices.residence == RESIDENT ||
+	    (ticket->resident && !file->evicted))
 		return WAY_CACHED;
 
 	uint64_t footprint = max_u64(job->footprint, program->footprint) + opener->file_size;
@@ -291,14 +295,29 @@ static void learn_footprint(struct job_history *job, struct habit *program, enum
 	}
 }
 
+/* The page cache is taken to hold a job's last fills. A file that outlasts that counts as new. */
+static void learn_hit(struct ways *ways, struct job_history *job, const struct way_opener *opener,
+		      struct file_history *file)
+{
+	if (!is_resident(ways, file, opener->file_size)) {
+		file->job = opener->job;
+		file->filled_at = job->filled += opener->file_size;
+		file->resident = true;
+	}
+	if (file->job == opener->job)
+		file->read_at = job->read;
+	file->mount_at = ways->read;
+	file->evicted = false;
+}
+
 static void learn_clocks(struct ways *ways, struct way_ticket *ticket, struct file_history *file,
 			 struct way_report report, uint64_t now)
 {
 	const struct way_opener *opener = &ticket->opener;
 	uint64_t size = opener->file_size;
 	/* Hits send no READ. They take room all the same, unless they are of a few hot files. */
-	bool hit = report.closed && report.way == WAY_CACHED && ticket->resident &&
-		   report.bytes < size / 2;
+	bool hit = report.closed && report.way == WAY_CACHED && report.bytes < size / 2 &&
+		   (ticket->resident || (file->resident && !report.bytes));
 	uint64_t seen = hit && ticket->reuse == REUSE_FAR ? size : min_u64(report.bytes, size);
 	uint64_t bytes = less(seen, ticket->bytes);
 	uint64_t filled = less(min_u64(report.paged_bytes, size), ticket->paged_bytes);
@@ -311,15 +330,12 @@ static void learn_clocks(struct ways *ways, struct way_ticket *ticket, struct fi
 	job->filled += filled;
 	learn_footprint(job, program_of(ways, opener, now), ticket->reuse, bytes, now);
 
-	if (report.way == WAY_PASSTHROUGH) {
+	bool paged = report.paged_bytes >= size / 2;
+	if (report.way == WAY_PASSTHROUGH)
 		file->resident = false;
-	} else if (hit && file->job == opener->job) {
-		file->read_at = job->read;
-		file->filled_at = job->filled;
-		file->mount_at = ways->read;
-		file->evicted = false;
-	} else if (report.bytes >= size / 2) {
-		bool paged = report.paged_bytes >= size / 2;
+	else if (hit)
+		learn_hit(ways, job, opener, file);
+	else if (report.bytes >= size / 2)
 		*file = (struct file_history){ .job = opener->job,
 					       .read_at = job->read,
 					       .filled_at = job->filled,
@@ -327,7 +343,6 @@ static void learn_clocks(struct ways *ways, struct way_ticket *ticket, struct fi
 					       .resident = paged,
 					       .evicted =
 						       paged ? ticket->resident : file->evicted };
-	}
 }
 
 void ways_learn(struct ways *ways, struct way_ticket *ticket, struct file_history *file,

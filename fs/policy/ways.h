@@ -38,7 +38,11 @@ struct file_history {
 struct way_choices {
 	bool short_of_ram; /* the job's pages are being evicted */
 	bool may_pass;	   /* passthrough is possible, and the pool would not help */
-	bool not_resident; /* the kernel has been found to lack the file */
+	enum residence {
+		RESIDENCE_UNKNOWN,
+		RESIDENT,
+		NOT_RESIDENT
+	} residence; /* by the kernel's word */
 };
 
 /* What a handle has done. It may be reported many times. */
@@ -63,7 +67,7 @@ struct ways;
 
 struct ways *ways_create(size_t habits); /* for free(); NULL without memory */
 
-/* Whether the file would be passed through, but for the belief that the kernel has it cached. */
+/* Whether it is worth asking the kernel if it has a file, which it has had before. */
 bool ways_hinges_on_residence(struct ways *ways, const struct way_opener *opener,
 			      const struct file_history *file, struct way_choices choices);
 

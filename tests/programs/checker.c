@@ -23,17 +23,19 @@
 #include "base/util.h"
 
 static const char usage[] =
-	"usage: checker [--outside] DIRECTORY BACKING SEED HANG_SECONDS [CGROUP_PROCS]\n"
+	"usage: checker [--outside] [--ways] DIRECTORY BACKING SEED HANG_SECONDS [CGROUP_PROCS]\n"
 	"Works in DIRECTORY until its standard input ends, then checks the files there and in\n"
 	"BACKING. It joins the cgroup once its model is in memory, outside the limit.\n"
-	"With --outside it also changes files in BACKING, and then opens or locks them.\n";
+	"With --outside it also changes files in BACKING, and then opens or locks them.\n"
+	"With --ways it often closes a file and streams it, so that its next open may go another way.\n";
 
 enum { THREADS = 4, FILES = 6, HISTORY = 4096 };
-enum { ALIGNED = 1, PAST_END = 2, WHOLE_FILE = 4, NO_LOCK = 8, OUTSIDE = 16 };
+enum { ALIGNED = 1, PAST_END = 2, WHOLE_FILE = 4, NO_LOCK = 8, OUTSIDE = 16, WAYS = 32 };
 #define FILE_BYTES (6 * MIB)
 #define STRIPE_BYTES (32 * KIB)
 #define MOST_BYTES (256 * KIB)
 #define CLOCK_TICK_US 11000
+#define RELEASE_US 2000 /* for the daemon to hear of a close, most times */
 
 struct change {
 	const char *name;
@@ -45,6 +47,7 @@ struct checked_file {
 	unsigned number;
 	atomic_uint names;
 	int fd, direct;
+	int reader; /* with --ways, the first to have opened it; else 0 */
 	uint64_t size;
 
 	uint8_t *model; /* zeros beyond `size` */
@@ -69,7 +72,7 @@ struct checker_thread {
 static struct checked_file files[FILES];
 static struct checker_thread workers[THREADS];
 static int directory, backing;
-static bool changes_outside;
+static unsigned left_out = OUTSIDE | WAYS; /* kinds of operation */
 static atomic_bool stopping;
 
 static uint64_t below(struct checker_thread *w, uint64_t bound)
@@ -152,7 +155,7 @@ static void write_to(struct checker_thread *w, int fd)
 
 static void read_buffered(struct checker_thread *w)
 {
-	read_from(w, w->file->fd);
+	read_from(w, w->file->reader && below(w, 2) ? w->file->reader : w->file->fd);
 }
 
 static void read_direct(struct checker_thread *w)
@@ -173,8 +176,9 @@ static void write_direct(struct checker_thread *w)
 static void use_mapping(struct checker_thread *w, int sharing, bool change)
 {
 	uint64_t skip = w->offset % (uint64_t)getpagesize(), size = skip + w->length;
-	uint8_t *map = mmap(NULL, size, PROT_READ | PROT_WRITE, sharing, w->file->fd,
-			    (off_t)(w->offset - skip));
+	bool by_reader = w->file->reader && !change && below(w, 2);
+	uint8_t *map = mmap(NULL, size, PROT_READ | (by_reader ? 0 : PROT_WRITE), sharing,
+			    by_reader ? w->file->reader : w->file->fd, (off_t)(w->offset - skip));
 	must(w, map == MAP_FAILED ? -1 : 0, "mmap");
 	/* Reading around each fault would swamp the rest of the mix. */
 	if (below(w, 16))
@@ -283,13 +287,18 @@ static void truncate_file(struct checker_thread *w)
 	resize(w, w->file->fd);
 }
 
+static void close_descriptor(struct checker_thread *w, int *fd)
+{
+	if (*fd)
+		MUST(w, close(*fd));
+	*fd = 0;
+}
+
 static void reopen(struct checker_thread *w)
 {
 	struct checked_file *file = w->file;
-	if (file->fd) {
-		MUST(w, close(file->fd));
-		MUST(w, close(file->direct));
-	}
+	close_descriptor(w, &file->fd);
+	close_descriptor(w, &file->direct);
 	file->fd = open_name(w, directory, file->names, O_RDWR);
 	file->direct = open_name(w, directory, file->names, O_RDWR | O_DIRECT);
 	if (below(w, 8))
@@ -313,11 +322,58 @@ static void rename_file(struct checker_thread *w)
 	w->file->names++;
 }
 
+static void close_all(struct checker_thread *w)
+{
+	struct checked_file *file = w->file;
+	close_descriptor(w, &file->fd);
+	close_descriptor(w, &file->direct);
+	close_descriptor(w, &file->reader);
+}
+
+/* Leaves it open, for the other operations to use. */
+static void stream(struct checker_thread *w)
+{
+	struct checked_file *file = w->file;
+	usleep(below(w, 4) ? RELEASE_US : 0);
+	file->reader = open_name(w, directory, file->names, O_RDONLY);
+	w->length = MOST_BYTES;
+	for (w->offset = 0; w->offset <= file->size; w->offset += MOST_BYTES)
+		read_from(w, file->reader);
+}
+
+/* A mapping writes to the file while it has no descriptor, and later opens must see that. */
+static void change_way(struct checker_thread *w)
+{
+	struct checked_file *file = w->file;
+	uint8_t *lasting = NULL;
+	if (!below(w, 4)) {
+		lasting = mmap(NULL, FILE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, file->fd, 0);
+		must(w, lasting == MAP_FAILED ? -1 : 0, "mmap");
+	}
+	uint64_t offset = w->offset, length = w->length;
+	for (uint64_t rounds = 1 + below(w, 2); rounds; rounds--) {
+		if (file->fd)
+			posix_fadvise(file->fd, 0, 0, POSIX_FADV_DONTNEED);
+		close_all(w);
+		w->offset = offset;
+		w->length = length;
+		if (lasting) {
+			invent(w);
+			memcpy(lasting + offset, w->buffer, length);
+		}
+		stream(w);
+	}
+	if (lasting)
+		MUST(w, munmap(lasting, FILE_BYTES));
+	reopen(w);
+}
+
 /* Gives it new content: in place, or in a new file that is renamed over it. */
 static void rewrite(struct checker_thread *w)
 {
 	struct checked_file *file = w->file;
 	unsigned name = file->names + (unsigned)below(w, 2);
+	close_descriptor(w, &file->reader);
 	int fd = open_name(w, directory, name, O_WRONLY | O_CREAT | O_TRUNC);
 	memset(file->model, 0, FILE_BYTES);
 	file->size = FILE_BYTES - below(w, FILE_BYTES / 8);
@@ -327,6 +383,14 @@ static void rewrite(struct checker_thread *w)
 	}
 	MUST(w, close(fd));
 	move_name(w, name, file->names);
+	if (!(left_out & WAYS)) { /* only a file that no one has opened to change passes through */
+		close_all(w);
+		fd = open_name(w, directory, file->names, O_RDONLY);
+		MUST(w, fsync(fd));
+		posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+		MUST(w, close(fd));
+		stream(w);
+	}
 	reopen(w);
 }
 
@@ -408,7 +472,6 @@ static void peek(struct checker_thread *w)
 	MUST(w, pread(*fd, w->buffer, w->length, (off_t)w->offset));
 }
 
-/* Those for --outside come last. */
 static const struct checked_operation {
 	const char *name;
 	void (*run)(struct checker_thread *w);
@@ -432,21 +495,27 @@ static const struct checked_operation {
 	{ "reopen", reopen, 30, WHOLE_FILE },
 	{ "rename", rename_file, 10, WHOLE_FILE },
 	{ "rewrite", rewrite, 2, WHOLE_FILE },
+	{ "change of way", change_way, 30, WHOLE_FILE | WAYS },
+	{ "rewrite and stream", rewrite, 15, WHOLE_FILE | WAYS },
 	{ "outside change", change_outside, 20, WHOLE_FILE | OUTSIDE },
 	{ "peek", peek, 2000, NO_LOCK | OUTSIDE },
 };
 
 static atomic_uint_least64_t done[COUNT_OF(operations)];
 
+static unsigned weight_of(const struct checked_operation *operation)
+{
+	return operation->flags & left_out ? 0 : operation->weight;
+}
+
 static const struct checked_operation *choose_operation(struct checker_thread *w)
 {
 	uint64_t total = 0;
 	for (size_t i = 0; i < COUNT_OF(operations); i++)
-		if (changes_outside || !(operations[i].flags & OUTSIDE))
-			total += operations[i].weight;
+		total += weight_of(&operations[i]);
 	const struct checked_operation *operation = operations;
-	for (uint64_t lot = below(w, total); lot >= operation->weight; operation++)
-		lot -= operation->weight;
+	for (uint64_t lot = below(w, total); lot >= weight_of(operation); operation++)
+		lot -= weight_of(operation);
 	return operation;
 }
 
@@ -562,9 +631,9 @@ static void prepare(uint64_t seed, const char *cgroup)
 
 int main(int argc, char **argv)
 {
-	changes_outside = argc > 1 && !strcmp(argv[1], "--outside");
-	argc -= changes_outside;
-	argv += changes_outside;
+	for (; argc > 1 && (!strcmp(argv[1], "--outside") || !strcmp(argv[1], "--ways"));
+	     argc--, argv++)
+		left_out &= ~(unsigned)(strcmp(argv[1], "--ways") ? OUTSIDE : WAYS);
 	if (argc != 5 && argc != 6) {
 		fputs(usage, stderr);
 		return 2;

@@ -15,6 +15,7 @@ import pytest
 from harness import MIB, mutant, program, wait_until
 from harness.faults import FaultyStore
 from harness.system import PATIENCE
+from scenarios.ways import needs_passthrough
 
 SECONDS = float(os.environ.get("CHECKER_SECONDS", 8))
 SEED = int(os.environ.get("CHECKER_SEED", 1))
@@ -33,7 +34,7 @@ class CheckerFailed(AssertionError):
 class Run:
     """The checker at work on a mount with two lenders, one of them behind a relay."""
 
-    def __init__(self, lab, seed, daemon=None, store=None, outside=False, **options):
+    def __init__(self, lab, seed, daemon=None, store=None, outside=False, ways=False, **options):
         self.seed, self.random = seed, random.Random(seed)
         self.node, *self.lenders = lab.nodes("node", "relayed", "pinned")
         self.relay = self.node.relay_to(self.lenders[0])
@@ -47,8 +48,8 @@ class Run:
                                 prefix=["env", sanitizer, *instead], **options)
         self.node.wait_for(*self.lenders)
         self.checker = lab.spawn(
-            [program("programs/checker"), *["--outside"] * outside, mount, backing, seed,
-             int(PATIENCE), self.cap.path / "cgroup.procs"],
+            [program("programs/checker"), *["--outside"] * outside, *["--ways"] * ways, mount,
+             backing, seed, int(PATIENCE), self.cap.path / "cgroup.procs"],
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         if self.checker.stdout.readline() != "ready\n":
             self.finish()
@@ -71,6 +72,21 @@ class Run:
     def await_hits(self, pages):
         goal = self.node.count("reads.peer_hits") + pages
         self.until(lambda: self.node.count("reads.peer_hits") >= goal, "hits in the pool")
+
+    def await_opens(self, way, count):
+        goal = self.node.count(f"opens.{way}") + count
+        self.until(lambda: self.node.count(f"opens.{way}") >= goal, f"opens that go {way}")
+
+    def change_ways(self, count):
+        """Streams go direct while there is a pool, and are passed through while there is none."""
+        self.await_opens("direct", count)
+        for lender in self.lenders:
+            lender.kill()
+        self.await_opens("passthrough", 3 * count)
+        for lender in self.lenders:
+            self.start_lender(lender)
+        self.await_hits(100)
+        self.await_opens("cached", count)
 
     def kill(self):
         lender = self.random.choice(self.lenders)
@@ -158,6 +174,19 @@ def test_no_wrong_byte_or_hang_with_a_writer_behind_the_mount(lab, kind):
         changes = run.node.count("files.outside_changes")
         run.until(lambda: run.node.count("files.outside_changes") > changes, "an outside change")
     print(run.finish(), run.node.stats()["reads"])
+
+
+@needs_passthrough
+@pytest.mark.timeout(SECONDS + 180)
+@pytest.mark.parametrize("options", [{"outside": True}, {"volume": "data"},
+                                     {"outside_changes": "never"}], ids=lambda each: [*each][0])
+def test_no_wrong_byte_or_hang_while_files_change_ways(lab, options):
+    run = Run(lab, SEED, ways=True, **options, **ALWAYS_THE_POOL)
+    end = time.monotonic() + SECONDS / 8
+    run.change_ways(8)
+    while time.monotonic() < end:
+        run.change_ways(8)
+    print(run.finish(), run.node.stats()["opens"])
 
 
 @pytest.mark.parametrize("name", ["no_hash_check", "no_invalidation"])
