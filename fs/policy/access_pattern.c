@@ -3,6 +3,7 @@
 #define ENOUGH_BYTES (4 * MIB)
 #define JUMP_BYTES MIB		      /* READs that are sent together overtake each other by less */
 #define RUN_BYTES (4 * MIB)	      /* between jumps, on average, in what counts as in order */
+#define MEMBER_BYTES (256 * KIB)      /* the same, if the file is read about once */
 #define FULL_WINDOW_BYTES (128 * KIB) /* the kernel's first, after a request of over 32 KiB */
 #define MAPPED_HEADER_BYTES (16 * MIB) /* what a few faults on a header may bring in */
 
@@ -61,8 +62,9 @@ enum access_pattern access_pattern_of(const struct access_tally *tally, uint64_t
 	if (bytes < access_enough(file_size) &&
 	    (pieces != ACCESS_SMALL_PIECES || tally->calls < CALLS_ENOUGH))
 		return ACCESS_UNKNOWN;
-	/* A look at the file's end, for its index, and back is no scatter. */
-	if (tally->jumps > 2 + bytes / RUN_BYTES)
+	/* An archive's members may be read once each in any order, after a look at its index. */
+	bool once = bytes >= file_size / 2 && bytes <= file_size + file_size / 4;
+	if (tally->jumps > 2 + bytes / (once ? MEMBER_BYTES : RUN_BYTES))
 		return ACCESS_SCATTERED;
 	return pieces == ACCESS_UNKNOWN ? ACCESS_SMALL_PIECES : pieces;
 }

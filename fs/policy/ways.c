@@ -11,9 +11,10 @@
 enum {
 	SET_SLOTS = 4,
 	JOB_SLOTS = 1024,
-	HOT_SHARE = 8,	  /* of its RAM: so little is kept even for a job that is short of it */
-	PEEKS_MOST = 8,	  /* opens in a row that read next to nothing */
-	STRIKES_MOST = 5, /* by then one direct open in 512 is a trial */
+	HOT_SHARE = 8,	    /* of its RAM: so little is kept even for a job that is short of it */
+	PRESSED_SHARE = 32, /* before it has read this much, pages go for other reasons */
+	PEEKS_MOST = 8,	    /* opens in a row that read next to nothing */
+	STRIKES_MOST = 5,   /* by then one direct open in 512 is a trial */
 	MEASURE_EVERY = 32,
 };
 
@@ -230,7 +231,8 @@ enum way ways_choose(struct ways *ways, struct way_ticket *ticket, const struct 
 		return WAY_CACHED;
 
 	uint64_t footprint = max_u64(job->footprint, program->footprint) + opener->file_size;
-	bool outgrows = choices.short_of_ram || footprint > job->ram_bytes;
+	bool outgrows = footprint >
+			(choices.short_of_ram ? opener->ram_bytes / PRESSED_SHARE : job->ram_bytes);
 	if (earns_direct(score) && ticket->reuse != REUSE_NEAR && outgrows)
 		ticket->otherwise = WAY_DIRECT;
 	bool passes = !ticket->resident && would_pass(opener, score, choices) &&

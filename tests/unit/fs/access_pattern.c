@@ -92,6 +92,15 @@ static void random_reads_are_scattered_whatever_their_size(void **state)
 	}
 }
 
+static void an_archive_s_members_may_be_read_in_any_order(void **state)
+{
+	(void)state;
+	struct access_tally tally = { 0 };
+	for (uint64_t member = 0; member < SHARD / MIB; member++)
+		access_note(&tally, member * 37 * MIB % SHARD, MIB, false, SHARD);
+	assert_int_equal(access_pattern_of(&tally, SHARD), ACCESS_LARGE_PIECES);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -100,6 +109,7 @@ int main(void)
 		cmocka_unit_test(the_first_window_tells_of_a_small_file),
 		cmocka_unit_test(the_thread_s_counts_tell_of_a_large_one),
 		cmocka_unit_test(random_reads_are_scattered_whatever_their_size),
+		cmocka_unit_test(an_archive_s_members_may_be_read_in_any_order),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }

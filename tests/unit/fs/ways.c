@@ -112,6 +112,15 @@ static void only_large_pieces_of_files_that_are_not_tiny_go_direct(void **state)
 	assert_int_equal(direct_in_epoch(400, 100), 100);
 }
 
+static void evictions_count_only_once_the_job_has_read_a_fair_amount(void **state)
+{
+	(void)state;
+	choices.short_of_ram = true;
+	opener.file_size = RAM / 256;
+	assert_int_equal(direct_in_epoch(0, 8), 0);
+	assert_int_equal(direct_in_epoch(8, 8), 8);
+}
+
 static void a_hot_file_is_cached_from_its_second_open(void **state)
 {
 	(void)state;
@@ -256,6 +265,7 @@ int main(void)
 		TEST(data_that_fits_is_never_direct),
 		TEST(shuffled_epochs_stay_mostly_direct),
 		TEST(only_large_pieces_of_files_that_are_not_tiny_go_direct),
+		TEST(evictions_count_only_once_the_job_has_read_a_fair_amount),
 		TEST(a_hot_file_is_cached_from_its_second_open),
 		TEST(files_that_the_kernel_keeps_evicting_go_direct),
 		TEST(a_new_job_starts_from_its_program_s_last),
