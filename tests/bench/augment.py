@@ -11,7 +11,7 @@ import warnings
 import torch  # type: ignore[import]
 from train import listed, read_checked  # type: ignore[import]
 
-SIDE, RESIZED = 184, 224
+SIDE, RESIZED = 184, 112
 WORKERS = 8  # enough that a core is never idle while some wait for the disk
 
 
@@ -20,7 +20,7 @@ class Images:
         data = read_checked(path)
         pixels = torch.frombuffer(bytearray(data), dtype=torch.uint8, count=3 * SIDE * SIDE)
         image = torch.nn.functional.interpolate(pixels.view(1, 3, SIDE, SIDE).float(), RESIZED,
-                                                mode="bilinear", antialias=True).flip(3)
+                                                mode="bilinear").flip(3)
         return len(data), float(((image - image.mean()) / image.std()).sum())
 
 

@@ -19,7 +19,7 @@ from ..report import number
 from ..rig import DISK_LATENCY_US, DISK_MIB_PER_S
 from ..streaming import Cost, Job, bare, ceiling, compare, cost_of, take_turns, through_lendfs
 
-SMALL = 100 * KIB
+SMALL, BUFFER = 100 * KIB, 128 * KIB
 
 
 def _small_files(lab: Lab, mib: int) -> DataSet:
@@ -49,17 +49,17 @@ def _small_whole(lab: Lab, report: Report, **options: Option) -> None:
     ram, data = 128, _small_files(lab, 384)
     baseline = os.environ.get("LENDFS_BASELINE")
     with contextlib.ExitStack() as stack:
-        ours = through_lendfs(data, None, ram, **options).fill_pool(threads=8)
+        ours = through_lendfs(data, None, ram, **options).fill_pool(BUFFER, threads=8)
         if baseline:
             theirs = through_lendfs(data, stack.enter_context(Lab()), ram, 2048, Path(baseline),
-                                    **options).fill_pool(threads=8)
+                                    **options).fill_pool(BUFFER, threads=8)
         else:
             theirs = ceiling(data, "direct")
         batches = _batches(data, len(data.names) // 2)
         for threads in 1, 2, 16:
             turns = [next(batches) for _ in range(4)]
-            mine, other = take_turns(lambda turn: ours.read(turns[turn], threads=threads),
-                                     lambda turn: theirs.read(turns[turn], threads=threads),
+            mine, other = take_turns(lambda turn: ours.read(turns[turn], BUFFER, threads=threads),
+                                     lambda turn: theirs.read(turns[turn], BUFFER, threads=threads),
                                      rounds=len(turns))
             _compare_files(report, f"{threads} at once, to the "
                            + ("baseline" if baseline else "direct ceiling"), mine, other,
@@ -96,8 +96,9 @@ def dataloader(lab: Lab, report: Report) -> None:
 
     for job in ours, theirs:  # their workers take their share of the RAM
         train(job, data.names[-256:])
-    ours.fill_pool(threads=8)
-    turns = list(itertools.islice(_batches(data, 1200), 5))
+    ours.fill_pool(BUFFER, threads=8)
+    data.disk.speed(DISK_LATENCY_US)  # or its bandwidth would bound the bare directory
+    turns = list(itertools.islice(_batches(data, 1500), 5))
     train(ours, turns[0])
     mine, plain = take_turns(lambda turn: train(ours, turns[1 + turn]),
                              lambda turn: train(theirs, turns[1 + turn]), rounds=4)
