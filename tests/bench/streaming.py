@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Callable, Optional, Sequence
+from typing import Callable, Mapping, Optional, Sequence
 
 from harness import BUILD, MIB, Cap, Lab, Node, Result, program
 from harness.busy import DataSet
@@ -125,10 +125,9 @@ def ceiling(data: DataSet, way: str) -> Job:
     return Job(data, data.lab.ceiling(way, data.file_bytes), data.lab.cap(JOB_MIB), zeros=True)
 
 
-def through_lendfs(data: DataSet, lab: Optional[Lab] = None, ram_mib: int = JOB_MIB,
-                   pool_mib: int = 2048, build: Path = BUILD,
-                   prefix: Callable[[Node], Sequence[Word]] = lambda node: (),
-                   **options: Option) -> Job:
+def through_lendfs(data: DataSet, options: Mapping[str, Option], ram_mib: int = JOB_MIB,
+                   lab: Optional[Lab] = None, pool_mib: int = 2048, build: Path = BUILD,
+                   prefix: Callable[[Node], Sequence[Word]] = lambda node: ()) -> Job:
     """The reference set-up: the daemon shares the job's cap, and a lender is outside it.
 
     A further cluster needs a `lab` of its own. The job's nodes are the borrower and any lender.

@@ -41,18 +41,18 @@ def _compare_files(report: Report, label: str, ours: Cost, theirs: Cost,
     report.figure(label, rates[0] / rates[1], "x",
                   f"{number(rates[0])} against {number(rates[1])} files/s; {ours.story()}",
                   at_least=at_least)
-    report.ratio("  its processor time", *(cost.seconds_per_gb * SMALL / 1000
-                                           for cost in (ours, theirs)), "us a file")
+    report.ratio("  its processor time", ours.seconds_per_gb * SMALL / 1000,
+                 theirs.seconds_per_gb * SMALL / 1000, "us a file")
 
 
 def _small_whole(lab: Lab, report: Report, **options: Option) -> None:
     ram, data = 128, _small_files(lab, 384)
     baseline = os.environ.get("LENDFS_BASELINE")
     with contextlib.ExitStack() as stack:
-        ours = through_lendfs(data, None, ram, **options).fill_pool(BUFFER, threads=8)
+        ours = through_lendfs(data, options, ram).fill_pool(BUFFER, threads=8)
         if baseline:
-            theirs = through_lendfs(data, stack.enter_context(Lab()), ram, 2048, Path(baseline),
-                                    **options).fill_pool(BUFFER, threads=8)
+            theirs = through_lendfs(data, options, ram, stack.enter_context(Lab()),
+                                    build=Path(baseline)).fill_pool(BUFFER, threads=8)
         else:
             theirs = ceiling(data, "direct")
         batches = _batches(data, len(data.names) // 2)
@@ -83,7 +83,7 @@ def dataloader(lab: Lab, report: Report) -> None:
     """A PyTorch DataLoader, bound by the processors, over a volume of pooled 100 KiB files."""
     lab.run([python(), "-c", "import torch"])  # or one side alone would pay for its libraries
     ram, data = 640, _small_files(lab, 768)
-    ours, theirs = through_lendfs(data, None, ram, volume="data"), bare(data, ram)
+    ours, theirs = through_lendfs(data, {"volume": "data"}, ram), bare(data, ram)
     loaders = {job.root: Script(lab, "augment.py", job.cap) for job in (ours, theirs)}
 
     def train(job: Job, names: list[str]) -> Cost:
@@ -126,7 +126,7 @@ def _load_checkpoint(lab: Lab, report: Report, name: str, ram: int) -> None:
     drop_cache(file)
     data.disk.speed(DISK_LATENCY_US)
     with Lab() as cluster:
-        ours = through_lendfs(data, cluster, ram)
+        ours = through_lendfs(data, {}, ram, cluster)
         sides = [functools.partial(load, job) for job in (ours, theirs)]
         for label, target in ("first", None), ("second", 0.85):
             mine, plain = take_turns(*sides, rounds=1)
@@ -134,7 +134,7 @@ def _load_checkpoint(lab: Lab, report: Report, name: str, ram: int) -> None:
 
     data.disk.speed(DISK_LATENCY_US, DISK_MIB_PER_S)
     with Lab() as cluster:
-        ours = through_lendfs(data, cluster, ram)
+        ours = through_lendfs(data, {}, ram, cluster)
         drop_cache(file)
         cluster.run([program("lendfsctl"), "warm", ours.root / name], ours.cap)
         pooled = load(ours)

@@ -30,10 +30,11 @@ class Side:
     def run(self, shares: Sequence[Sequence[str]], block: int, verb: str = "read") -> Cost:
         """Each node takes its share of the files."""
         def start(node: int) -> Load:
-            options = {"whole": True} if verb == "read" else {"length": self.data.file_bytes}
-            return self.data.lab.start_load([self.roots[node] / name for name in shares[node]],
-                                            self.caps[node], verb, block=block,
-                                            threads=WORKERS if verb == "read" else 1, **options)
+            files, lab = [self.roots[node] / name for name in shares[node]], self.data.lab
+            if verb == "write":
+                return lab.start_load(files, self.caps[node], verb, block=block,
+                                      length=self.data.file_bytes)
+            return lab.start_load(files, self.caps[node], block=block, whole=True, threads=WORKERS)
 
         def work() -> Result:
             began = time.monotonic()

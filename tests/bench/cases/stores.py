@@ -29,7 +29,7 @@ def _fast_store(lab: Lab, report: Report, at_least: Optional[float], **options: 
     files_a_turn = {1: 8, 16: 16}
     data = DataSet(lab, (GIB + ROUNDS * sum(files_a_turn.values()) * file) // MIB, file)
     data.disk.speed(1000)
-    ours, theirs = through_lendfs(data, None, JOB_MIB, **options), bare(data)
+    ours, theirs = through_lendfs(data, options), bare(data)
     unread = iter(data.names)
 
     def measure(label: str, turns: list[list[str]], streams: int, target: Optional[float]) -> None:
@@ -76,7 +76,7 @@ def far_store(lab: Lab, report: Report) -> None:
     data = DataSet(lab, 64 * 12, 12 * MIB, room=256)
     data.add("long", 256 * MIB)
     data.disk.speed(8000)
-    ours, theirs = through_lendfs(data, ram_mib=1024, pool_mib=0), bare(data, 1024)
+    ours, theirs = through_lendfs(data, {}, 1024, pool_mib=0), bare(data, 1024)
 
     def cold(job: Job, names: Sequence[str], block: int) -> Cost:
         job.cap.call(lambda: drop_cache(*(job.root / name for name in names)))

@@ -2,7 +2,7 @@
 
 from typing import Optional
 
-from harness import BUILD, KIB, MIB, Lab
+from harness import KIB, MIB, Lab
 from harness.busy import DataSet
 from harness.lockstat import Lockstat
 from harness.node import Option
@@ -19,7 +19,7 @@ def _shards(lab: Lab, report: Report, at_least: Optional[float], processor_at_mo
             **options: Option) -> None:
     data = DataSet(lab, 3 * JOB_MIB, SHARD)
     theirs = ceiling(data, "direct")
-    ours = through_lendfs(data, None, JOB_MIB, **options).fill_pool(threads=2)
+    ours = through_lendfs(data, options).fill_pool(threads=2)
     for processes, fork in ("one process", False), ("a process for each file", True):
         for label, threads in READERS.items():
             mine, best = take_turns(lambda _: ours.read(threads=threads, fork=fork),
@@ -54,7 +54,7 @@ def shards_volume_basic(lab: Lab, report: Report) -> None:
 def _shards_8k(lab: Lab, report: Report, **options: Option) -> None:
     data = DataSet(lab, 3 * JOB_MIB, SHARD)
     theirs = ceiling(data, "cached")
-    ours = through_lendfs(data, None, JOB_MIB, **options).fill_pool(threads=2, block=8 * KIB)
+    ours = through_lendfs(data, options).fill_pool(threads=2, block=8 * KIB)
     halves = data.names[:16], data.names[16:]
     for job in ours, theirs:
         job.read(halves[1], 8 * KIB, threads=2)
@@ -83,8 +83,8 @@ def _locks(data: DataSet, report: Report, label: str, **options: Option) -> None
     shown, target = 6, 25
     with Lab() as lab:
         stats = {name: Lockstat(lab.path) for name in ("borrower", "lender")}
-        job = through_lendfs(data, lab, JOB_MIB + 64, prefix=lambda node: stats[node.name].prefix,
-                             pool_mib=2048, build=BUILD, **options).fill_pool(threads=4)
+        job = through_lendfs(data, options, JOB_MIB + 64, lab,
+                             prefix=lambda node: stats[node.name].prefix).fill_pool(threads=4)
         borrower, lender = job.nodes
         with stats["borrower"].watch(borrower.pid) as mounts, \
                 stats["lender"].watch(lender.pid) as lenders:
