@@ -53,7 +53,8 @@ void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned 
 		if (!catalog)
 			continue;
 		volume_open_fill(borrower, fill);
-		private_look_up(borrower, fill, &round);
+		if (!fill->aside)
+			private_look_up(borrower, fill, &round);
 		catalog_unlock(catalog);
 	}
 	if (fills[0]->aside)

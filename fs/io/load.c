@@ -4,7 +4,7 @@
 
 #include "fs/coherence/sharing.h"
 
-enum { PACED_PAGES = 16, STREAM_FILL_PAGES = 128 };
+enum { PACED_PAGES = 16, STREAM_LOAD_PAGES = 128 };
 
 static ssize_t read_store(const struct descriptor *file, void *buffer, size_t size, uint64_t offset)
 {
@@ -75,6 +75,12 @@ void load_init(struct load *load, struct handle *handle, uint64_t first, unsigne
 {
 	static const struct fill_store store = { read_missing, confirm };
 	*load = (struct load){ { handle->inode->state->file, first, count, pages, &store,
-				 .stream = count >= STREAM_FILL_PAGES, .state = FILL_IDLE },
+				 .state = FILL_IDLE },
 			       .handle = handle };
+}
+
+void load_note_reader(struct load *load, bool in_stream)
+{
+	load->fill.stream = (in_stream || load->fill.count >= STREAM_LOAD_PAGES) &&
+			    load->handle->direct_source != IOCTL_FROM_POOL;
 }

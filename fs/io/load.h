@@ -15,5 +15,8 @@ struct load {
 void load_init(struct load *load, struct handle *handle, uint64_t first, unsigned count,
 	       uint8_t *pages);
 
+/* It is for a program's read, so it may pass the pool by if it is large or is part of a stream. */
+void load_note_reader(struct load *load, bool in_stream);
+
 /* Reads into an aligned buffer until it is full or the file ends: the bytes read, or -errno. */
 ssize_t load_past_pool(struct handle *handle, void *buffer, size_t size, uint64_t offset);

@@ -129,6 +129,7 @@ static int load_rest(struct read *read, struct span rest, uint64_t *end)
 		fill_end(borrower, fill);
 		load_init(load, read->handle, page, (unsigned)min_u64(last - page, FILL_PAGES_MAX),
 			  read->buffer.bytes + (page - first) * PAGE_BYTES);
+		load_note_reader(load, read->request.stream);
 		add_piece(read, load, &rest);
 		err = fill_load(borrower, fill);
 		if (fill->end != NO_END_SEEN || (span_empty(rest) && !fill->hit[fill->count - 1])) {
@@ -210,6 +211,8 @@ static void observe(struct read *read, struct span bytes, uint64_t file_size)
 static int read_through_pool(struct read *read, struct span bytes, uint64_t file_size)
 {
 	struct fs *fs = fs_of(read);
+	if (read->size > SMALL_READ_PAGES * PAGE_BYTES)
+		thread_will_sleep(); /* or keep the processor for as long */
 	observe(read, bytes, file_size);
 	int err = gather(read, bytes);
 	if (!err && read->state == READ_LOADED)

@@ -157,7 +157,7 @@ struct window *window_add(struct window_set *set, const void *owner, bool stream
 		return NULL;
 	}
 	load_init(&window->load, set->handle, first, count, window->buffer.bytes);
-	window->load.fill.stream |= stream;
+	load_note_reader(&window->load, stream);
 	window->set = set;
 	window->holders = needed ? 1 : 2;
 	window->owner = owner;
