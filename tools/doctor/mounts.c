@@ -1,6 +1,7 @@
 /* Whether each mount answers, and how fast its backing store is. */
 #include <fcntl.h>
 #include <fts.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 #include <unistd.h>
@@ -8,6 +9,7 @@
 #include "base/clock.h"
 #include "base/path.h"
 #include "base/poller.h"
+#include "common/control/ioctl.h"
 #include "common/system/mountpoint.h"
 #include "common/system/process.h"
 #include "tools/cli/format.h"
@@ -83,11 +85,13 @@ static int open_a_file(const char *directory, uint64_t *pages)
 }
 
 /* Direct reads pass by the pool and every cache on this machine. Returns their mean time, or 0. */
-static int64_t time_store(const void *directory)
+static int64_t time_reads(const char *directory, bool is_mount)
 {
 	_Alignas(PAGE_BYTES) char page[PAGE_BYTES];
 	uint64_t pages = 0, random = clock_now(), reads = 0;
 	int fd = open_a_file(directory, &pages);
+	if (fd >= 0 && is_mount) /* or with `outside_changes = never` they would use the pool */
+		ioctl(fd, IOCTL_STREAM, &(struct ioctl_stream){ .source = IOCTL_FROM_STORE });
 	uint64_t began = clock_now();
 	while (fd >= 0 && reads < STORE_READS && clock_now() < began + STORE_TIMEOUT &&
 	       pread(fd, page, PAGE_BYTES, (off_t)(random_next(&random) % pages * PAGE_BYTES)) > 0)
@@ -95,9 +99,19 @@ static int64_t time_store(const void *directory)
 	return reads ? (int64_t)((clock_now() - began) / reads) : 0;
 }
 
-static void check_store(struct doctor *doctor, const char *directory)
+static int64_t time_directory(const void *directory)
 {
-	int64_t took = process_ask(time_store, directory, -1);
+	return time_reads(directory, false);
+}
+
+static int64_t time_mount(const void *directory)
+{
+	return time_reads(directory, true);
+}
+
+static void check_store(struct doctor *doctor, const char *directory, bool is_mount)
+{
+	int64_t took = process_ask(is_mount ? time_mount : time_directory, directory, -1);
 	if (took <= 0) {
 		finding(doctor, "store", took ? WARNING : NOTE,
 			"the backing store of %s could not be timed: %s.\n%s", directory,
@@ -131,7 +145,7 @@ static void check_mount(struct doctor *doctor, const struct lendfs_mount *mount,
 	finding(doctor, "mount", FINE, "%s answers", point);
 	if (covers_source)
 		check_beneath(doctor, point, mount->device);
-	check_store(doctor, point);
+	check_store(doctor, point, true);
 }
 
 /* A directory that is shown at a second path may rightly be used at its first. */
@@ -167,7 +181,7 @@ static void check_bare_directory(struct doctor *doctor, const char *path)
 	}
 	finding(doctor, "mount", NOTE, "lendfs is not mounted on %s.\nRun lendfs %s", path, path);
 	check_beneath(doctor, path, 0);
-	check_store(doctor, path);
+	check_store(doctor, path, false);
 }
 
 /* Those that are named; else those of the daemons and of the config; with nothing named, all. */

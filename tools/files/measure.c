@@ -166,6 +166,7 @@ static int take_all(struct measurement *run)
 	if (run->series[FETCH].count <= run->series[ECHO].count / 100)
 		return -ENOSPC;
 	err = take(run, sample_hit) ?: ask(run, IOCTL_PEER, &run->peer);
+	err = err ?: ask(run, IOCTL_STREAM, &(struct ioctl_stream){ .source = IOCTL_FROM_STORE });
 	if (!err && fcntl(fd, F_SETFL, O_DIRECT))
 		err = -errno;
 	return err ?: take(run, sample_store);

@@ -374,9 +374,10 @@ def test_a_store_that_beats_the_lenders_does_not_stop_warming(lab):
     assert place(lab, file)["pooled_pages"] == 2 * MIB // PAGE
 
 
-def test_measure_times_each_step_of_a_hit(lab):
+@pytest.mark.parametrize("outside_changes", ["check", "never"])
+def test_measure_times_each_step_of_a_hit(lab, outside_changes):
     file = lab.make_file(lab.slow_disk(96).path / "file", MIB)
-    borrower, lender = start(lab, file.parent)
+    borrower, lender = start(lab, file.parent, outside_changes=outside_changes)
     result = ctl(lab, "measure", "--count=100", file)
     assert result["peer"] == "lender" and result["transport"] == borrower.peer(lender)["transport"]
     assert all(result["steps"][step]["median_us"] > 0
