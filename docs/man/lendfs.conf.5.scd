@@ -73,7 +73,9 @@ The second form is for the mount at _DIR_.
 	when that pays.
 
 *fallback* = *auto* | *off*
-	Whether reads go to the storage while a peer is slower than it.
+	Whether reads go to the storage while a peer is slower than it. With *auto*,
+	streams do so too unless the pool is clearly faster, or other nodes read the
+	same volume.
 
 *encrypt* = *on* | *off*
 	Whether pages are encrypted before they leave the node. They are verified
