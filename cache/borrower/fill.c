@@ -29,6 +29,23 @@ void borrower_observe(struct borrower *borrower, struct cached_file *file,
 	request->run = seen.began_at;
 }
 
+void borrower_observe_passed(struct borrower *borrower, struct cached_file *file, uint64_t size)
+{
+	uint64_t pages = min_u64(pages_in(size), INDEX_LIMIT);
+	for (uint64_t first = 0; file && first < pages; first += FILL_PAGES_MAX) {
+		struct stream_access access = { .name = page_name(file, first),
+						.count = (unsigned)min_u64(pages - first,
+									   FILL_PAGES_MAX),
+						.file_pages = pages_in(size),
+						.uncached = true };
+		const struct stream_verdict seen = filter_observe(borrower, file, &access);
+		pthread_mutex_lock(&borrower->lock);
+		const struct curve_usage usage = filter_usage(borrower, file, &access, &seen);
+		pthread_mutex_unlock(&borrower->lock);
+		curves_note(borrower->curves, &usage);
+	}
+}
+
 enum expectation borrower_expects(struct borrower *borrower, const struct cached_file *file,
 				  uint64_t first, unsigned count)
 {

@@ -34,6 +34,9 @@ struct read_request {
 void borrower_observe(struct borrower *borrower, struct cached_file *file,
 		      struct read_request *request);
 
+/* Tells the curves of a file that is taken to have been read through, by the kernel itself. */
+void borrower_observe_passed(struct borrower *borrower, struct cached_file *file, uint64_t size);
+
 struct fill;
 
 /* How a fill reaches the backing file. No lock of the borrower's is held. */

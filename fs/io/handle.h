@@ -25,6 +25,7 @@ struct handle {
 	struct way_watch watch;
 	int backing_id;	    /* 0 unless it passes through */
 	bool reads_pass;    /* else only its mappings do */
+	bool passes_first;  /* no other handle had the file open */
 	bool counted_apart; /* among the handles that keep its file from passing through */
 	atomic_bool direct_refused;
 

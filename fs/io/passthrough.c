@@ -93,7 +93,8 @@ int passthrough_join(struct handle *handle, int asked, bool wanted, bool retried
 		file = file_to_register(handle, exposed);
 		pthread_mutex_lock(&state->lock);
 	}
-	if (file && !passthrough->handles && !passthrough->others)
+	handle->passes_first = file && !passthrough->handles && !passthrough->others;
+	if (handle->passes_first)
 		register_file(inode, file);
 
 	int err = 0;

@@ -4,6 +4,7 @@
 
 #include "cache/borrower/advice.h"
 #include "cache/borrower/classes.h"
+#include "cache/borrower/fill.h"
 #include "fs/coherence/exposure.h"
 #include "fs/fuse/thread_job.h"
 #include "fs/io/capturer.h"
@@ -119,6 +120,12 @@ int way_choose(struct handle *handle, int asked, bool retried)
 	return 0;
 }
 
+/* Passed-through reads are not seen. By its program's habit, the first opener reads it all. */
+static bool is_presumed_read(const struct handle *handle)
+{
+	return handle->backing_id && handle->passes_first && !file_is_exposed(handle->inode->state);
+}
+
 static void report(struct handle *handle, const struct access_tally *tally, bool closed)
 {
 	struct way_watch *watch = &handle->watch;
@@ -126,7 +133,8 @@ static void report(struct handle *handle, const struct access_tally *tally, bool
 	const struct way_report seen = {
 		.way = watch->way,
 		.pattern = access_pattern_of(tally, watch->ticket.opener.file_size),
-		.bytes = access_bytes(tally),
+		.bytes = is_presumed_read(handle) ? watch->ticket.opener.file_size
+						  : access_bytes(tally),
 		.paged_bytes = tally->paged_bytes,
 		.closed = closed,
 	};
@@ -194,4 +202,8 @@ void way_close(struct handle *handle)
 	const struct access_tally tally = watch->tally;
 	pthread_mutex_unlock(&watch->lock);
 	report(handle, &tally, true);
+	/* Or a mount with no pool would forecast that one could do nothing for its streams. */
+	if (is_presumed_read(handle) && watch->ticket.reuse != REUSE_NEAR)
+		borrower_observe_passed(handle->inode->fs->borrower, handle->inode->state->file,
+					watch->ticket.opener.file_size);
 }

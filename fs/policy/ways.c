@@ -333,9 +333,7 @@ static void learn_clocks(struct ways *ways, struct way_ticket *ticket, struct fi
 	learn_footprint(job, program_of(ways, opener, now), ticket->reuse, bytes, now);
 
 	bool paged = report.paged_bytes >= size / 2;
-	if (report.way == WAY_PASSTHROUGH)
-		file->resident = false;
-	else if (hit)
+	if (hit)
 		learn_hit(ways, job, opener, file);
 	else if (report.bytes >= size / 2)
 		*file = (struct file_history){ .job = opener->job,
@@ -350,6 +348,7 @@ static void learn_clocks(struct ways *ways, struct way_ticket *ticket, struct fi
 void ways_learn(struct ways *ways, struct way_ticket *ticket, struct file_history *file,
 		struct way_report report, uint64_t now)
 {
-	learn_habits(ways, ticket, report, now);
+	if (report.way != WAY_PASSTHROUGH)
+		learn_habits(ways, ticket, report, now);
 	learn_clocks(ways, ticket, file, report, now);
 }

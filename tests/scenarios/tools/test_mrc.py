@@ -78,8 +78,9 @@ def test_the_curve_knows_the_filter(lab, filter, ratio):
     node, = lab.nodes("alone")
     file = make_file(lab, lab.folder("data") / "file", 16)
     node.mount(file.parent, filter=filter)
+    cap = lab.cap(8)  # a stream that is passed through counts only if it cannot have stayed in RAM
     for _ in range(8):
-        epoch(lab, file, pattern="sequential")
+        epoch(lab, file, cap=cap, pattern="sequential")
     assert forecast(node, "1G") == pytest.approx(ratio, abs=0.25)
 
 
