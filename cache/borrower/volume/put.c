@@ -88,11 +88,12 @@ static void put_extent(struct borrower *borrower, struct fill *fill, unsigned fi
 		put.ref_flags |= REF_WARM;
 	if (fill->hit[first]) /* at an earlier home */
 		put.ref_flags |= REF_MOVING;
+	/* News of a greater weight may have put first a peer that is yet to be met. */
+	uint64_t extent = extent_of_name(shared_name(&shared->file, fill->first + first));
+	homes_find(borrower, extent, 1, borrower_now(borrower) + LINK_WAIT);
 	bool vouched = is_vouched_for(borrower, fill);
 	pthread_mutex_lock(&borrower->lock);
-	const struct rendezvous_ranking *ranking =
-		rendezvous_rank(&volume->rendezvous,
-				extent_of_name(shared_name(&shared->file, fill->first + first)));
+	const struct rendezvous_ranking *ranking = rendezvous_rank(&volume->rendezvous, extent);
 	uint64_t timeout = peers_timeout(borrower);
 	bool has_home = ranking->count;
 	unsigned peer_id = ranking->peer_ids[0];
