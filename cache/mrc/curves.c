@@ -7,7 +7,23 @@
 #include "base/util.h"
 #include "cache/mrc/sample.h"
 
-enum { SAMPLED_AT_ONCE = 256 };
+enum {
+	SAMPLED_AT_ONCE = 128,
+	BATCH_SAMPLES = 1024,
+	BACKLOG_SAMPLES = BATCH_SAMPLES + 4 * SAMPLED_AT_ONCE
+};
+
+struct sampled_page {
+	uint64_t hash, now;
+	struct page_use use;
+	uint32_t reads; /* to be counted after it */
+	uint8_t curve, policy;
+};
+
+struct backlog {
+	unsigned count;
+	struct sampled_page pages[BACKLOG_SAMPLES];
+};
 
 struct live_curve {
 	_Atomic uint64_t limit;	    /* of `mrc`, to be read without the lock */
@@ -26,6 +42,12 @@ struct curves {
 
 	pthread_mutex_t profile_lock;
 	struct profile profile;
+
+	/* A stream's bytes push the curves out of the processor's cache between one read and the
+	 * next, so they are fed in batches. One backlog fills while the other is fed to them. */
+	pthread_mutex_t backlog_lock; /* may be taken under `lock` */
+	unsigned filling;	      /* changes under both */
+	struct backlog backlogs[2];
 };
 
 struct curves *curves_create(uint64_t (*now)(void))
@@ -36,6 +58,7 @@ struct curves *curves_create(uint64_t (*now)(void))
 	curves->now = now;
 	thread_init_lock(&curves->lock);
 	thread_init_lock(&curves->profile_lock);
+	thread_init_lock(&curves->backlog_lock);
 	for (size_t i = 0; i < COUNT_OF(curves->live); i++)
 		curves->live[i].limit = SAMPLE_ALL;
 	return curves;
@@ -50,6 +73,7 @@ void curves_destroy(struct curves *curves)
 	reuse_destroy(curves->profile.reuse);
 	pthread_mutex_destroy(&curves->lock);
 	pthread_mutex_destroy(&curves->profile_lock);
+	pthread_mutex_destroy(&curves->backlog_lock);
 	free(curves);
 }
 
@@ -67,24 +91,59 @@ static void clear(struct live_curve *live)
 	live->uncounted = 0;
 }
 
-static void feed(struct live_curve *live, const struct curve_usage *usage,
-		 enum replace_policy policy, const uint64_t *hashes, unsigned count, uint64_t now)
+static void feed(struct live_curve *live, const struct sampled_page *page)
 {
-	if (live->mrc && live->policy != policy)
+	if (live->mrc && live->policy != page->policy)
 		clear(live);
-	live->policy = policy;
-	live->mrc = live->mrc ?: mrc_online_create(policy, now);
+	live->policy = page->policy;
+	live->mrc = live->mrc ?: mrc_online_create(live->policy, page->now);
 	if (!live->mrc)
 		return;
+	if (page->hash <= mrc_online_limit(live->mrc))
+		mrc_online_use(live->mrc, page->hash, &page->use);
+	if (page->reads)
+		mrc_online_count(live->mrc, page->reads, page->now);
 	uint64_t limit = mrc_online_limit(live->mrc);
-	for (unsigned i = 0; i < count; i++)
-		if (hashes[i] <= limit)
-			mrc_online_use(live->mrc, hashes[i], &usage->use);
-	mrc_online_count(live->mrc, atomic_exchange(&live->uncounted, 0), now);
-	atomic_store_explicit(&live->limit, mrc_online_limit(live->mrc), memory_order_relaxed);
+	if (limit != live->limit)
+		live->limit = limit;
 }
 
-/* The sample is picked before the lock is taken. */
+static void feed_backlog(struct curves *curves)
+{
+	struct backlog *backlog = &curves->backlogs[curves->filling];
+	pthread_mutex_lock(&curves->backlog_lock);
+	curves->filling ^= 1;
+	pthread_mutex_unlock(&curves->backlog_lock);
+	for (unsigned i = 0; i < backlog->count; i++)
+		feed(&curves->live[backlog->pages[i].curve], &backlog->pages[i]);
+	backlog->count = 0;
+}
+
+/* Whoever completes a batch feeds it. Others wait for that only if the backlog is full. */
+static void add_to_backlog(struct curves *curves, struct sampled_page page, const uint64_t *hashes,
+			   unsigned count)
+{
+	for (bool added = false; !added;) {
+		pthread_mutex_lock(&curves->backlog_lock);
+		struct backlog *backlog = &curves->backlogs[curves->filling];
+		unsigned before = backlog->count;
+		added = before + count <= BACKLOG_SAMPLES;
+		for (unsigned i = 0; added && i < count; i++) {
+			page.hash = hashes[i];
+			if (i + 1 == count)
+				page.reads = (uint32_t)atomic_exchange(
+					&curves->live[page.curve].uncounted, 0);
+			backlog->pages[backlog->count++] = page;
+		}
+		pthread_mutex_unlock(&curves->backlog_lock);
+		if (added && (before >= BATCH_SAMPLES || before + count < BATCH_SAMPLES))
+			return;
+		pthread_mutex_lock(&curves->lock);
+		feed_backlog(curves);
+		pthread_mutex_unlock(&curves->lock);
+	}
+}
+
 static void note(struct curves *curves, unsigned class, const struct curve_usage *usage,
 		 enum replace_policy policy)
 {
@@ -101,10 +160,11 @@ static void note(struct curves *curves, unsigned class, const struct curve_usage
 		}
 		if (!count)
 			return;
-		uint64_t now = curves->now();
-		pthread_mutex_lock(&curves->lock);
-		feed(live, usage, policy, hashes, count, now);
-		pthread_mutex_unlock(&curves->lock);
+		const struct sampled_page alike = { .now = curves->now(),
+						    .use = usage->use,
+						    .curve = (uint8_t) class,
+						    .policy = (uint8_t)policy };
+		add_to_backlog(curves, alike, hashes, count);
 	}
 }
 
@@ -145,6 +205,7 @@ void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curv
 {
 	*out = (struct curve){ 0 };
 	pthread_mutex_lock(&curves->lock);
+	feed_backlog(curves);
 	struct live_curve *live = live_of(curves, class);
 	if (live->mrc) {
 		mrc_online_count(live->mrc, atomic_exchange(&live->uncounted, 0), now);
@@ -156,6 +217,7 @@ void curves_get(struct curves *curves, unsigned class, uint64_t now, struct curv
 void curves_reset(struct curves *curves, unsigned class)
 {
 	pthread_mutex_lock(&curves->lock);
+	feed_backlog(curves);
 	clear(live_of(curves, class));
 	pthread_mutex_unlock(&curves->lock);
 }

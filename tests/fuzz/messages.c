@@ -232,6 +232,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
 					      .peer_count = 1,
 					      .has_own_lender = flags & 16,
 					      .ram_bytes = MIB,
+					      .processors = 1,
 					      .memory_bytes = MIB,
 					      .counters = &run.counters,
 					      .now = now,

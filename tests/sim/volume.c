@@ -204,6 +204,7 @@ static void mount(struct sharer *sharer, unsigned index, unsigned peers)
 					    .counters = &sharer->counters,
 					    .now = world_now,
 					    .sleep = network_sleep,
+					    .processors = 2,
 					    .seed = random_next(&world.random) | 1 };
 	struct error why;
 	while (borrower_create(&options, &sharer->borrower, &why))
