@@ -8,6 +8,7 @@
 #include "cache/mrc/sample.h"
 
 enum {
+	LARGE_READ_PAGES = 16,
 	SAMPLED_AT_ONCE = 128,
 	BATCH_SAMPLES = 1024,
 	BACKLOG_SAMPLES = BATCH_SAMPLES + 4 * SAMPLED_AT_ONCE
@@ -119,9 +120,10 @@ static void feed_backlog(struct curves *curves)
 	backlog->count = 0;
 }
 
-/* Whoever completes a batch feeds it. Others wait for that only if the backlog is full. */
+/* Whoever completes a batch feeds it, and others wait for that only if the backlog is full. A small
+ * read begins none: a batch takes as long as many such reads, and would show in their latency. */
 static void add_to_backlog(struct curves *curves, struct sampled_page page, const uint64_t *hashes,
-			   unsigned count)
+			   unsigned count, bool small)
 {
 	for (bool added = false; !added;) {
 		pthread_mutex_lock(&curves->backlog_lock);
@@ -136,7 +138,8 @@ static void add_to_backlog(struct curves *curves, struct sampled_page page, cons
 			backlog->pages[backlog->count++] = page;
 		}
 		pthread_mutex_unlock(&curves->backlog_lock);
-		if (added && (before >= BATCH_SAMPLES || before + count < BATCH_SAMPLES))
+		bool completes = before < BATCH_SAMPLES && before + count >= BATCH_SAMPLES;
+		if (added && !completes && (before || !small))
 			return;
 		pthread_mutex_lock(&curves->lock);
 		feed_backlog(curves);
@@ -164,7 +167,7 @@ static void note(struct curves *curves, unsigned class, const struct curve_usage
 						    .use = usage->use,
 						    .curve = (uint8_t) class,
 						    .policy = (uint8_t)policy };
-		add_to_backlog(curves, alike, hashes, count);
+		add_to_backlog(curves, alike, hashes, count, usage->count < LARGE_READ_PAGES);
 	}
 }
 
