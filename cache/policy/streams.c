@@ -86,10 +86,14 @@ static bool starts_over(const struct run *run, const struct stream_access *acces
 static struct run *run_for(struct run_set *set, const struct stream_access *access, uint64_t now)
 {
 	struct run *found = NULL;
-	for (struct run *run = set->runs; run < set->runs + STREAM_WAYS; run++)
-		if (continues(run, set->turn, access) &&
-		    (!found || claim_of(run, access) > claim_of(found, access)))
+	for (struct run *run = set->runs; run < set->runs + STREAM_WAYS; run++) {
+		/* Or a pass that has ended would take the next one's last pages for its own. */
+		if (starts_over(run, access) && page_index(run->next) >= access->file_pages)
+			*run = (struct run){ 0 };
+		else if (continues(run, set->turn, access) &&
+			 (!found || claim_of(run, access) > claim_of(found, access)))
 			found = run;
+	}
 	if (found && !starts_over(found, access))
 		return found;
 	found = found ?: expendable(set);
@@ -98,14 +102,24 @@ static struct run *run_for(struct run_set *set, const struct stream_access *acce
 }
 
 /* A file's regions take neighbouring cells, so that it never displaces its own history. */
+static uint64_t position_of(uint64_t file_digest, uint64_t name)
+{
+	return mix64(file_digest) + page_index(name) / REGION_PAGES;
+}
+
+static uint16_t tag_of(uint64_t position)
+{
+	return (uint16_t)(mix64(position) | 1);
+}
+
 static void enter_region(struct streams *streams, struct run *run,
 			 const struct stream_access *access)
 {
 	uint32_t region = (uint32_t)(page_index(access->name) / REGION_PAGES) + 1;
 	if (region <= run->region)
 		return;
-	uint64_t position = mix64(access->file_digest) + region;
-	uint16_t tag = (uint16_t)(mix64(position) | 1);
+	uint64_t position = position_of(access->file_digest, access->name);
+	uint16_t tag = tag_of(position);
 	_Atomic uint16_t *cell = &streams->history[position % STREAM_HISTORY];
 	run->region = region;
 	run->again = atomic_exchange_explicit(cell, tag, memory_order_relaxed) == tag;
@@ -158,6 +172,12 @@ bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t no
 		if (name >= run->start && name < run->next && is_undecided(run, now))
 			return true;
 	return false;
+}
+
+bool streams_remember(const struct streams *streams, uint64_t file_digest, uint64_t name)
+{
+	uint64_t position = position_of(file_digest, name);
+	return streams->history[position % STREAM_HISTORY] == tag_of(position);
 }
 
 struct stream_verdict streams_recall(const struct streams *streams, uint64_t name,

@@ -60,6 +60,9 @@ struct stream_verdict streams_observe(struct streams *streams, const struct stre
 /* Whether the page is in a run that is still going and may yet become a stream. */
 bool streams_undecided(const struct streams *streams, uint64_t name, uint64_t now);
 
+/* Whether the page's part of its file has been streamed. */
+bool streams_remember(const struct streams *streams, uint64_t file_digest, uint64_t name);
+
 /* What has become, since, of the run that began at that time and has the page. */
 struct stream_verdict streams_recall(const struct streams *streams, uint64_t name,
 				     uint64_t began_at);

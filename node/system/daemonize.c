@@ -14,10 +14,12 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/thread.h"
+#include "base/util.h"
 #include "common/system/process.h"
 #include "node/system/oom.h"
 
-enum { MALLOC_ARENAS = 2 };
+enum { MALLOC_ARENAS_LEAST = 2, PROCESSORS_FOR_EACH_ARENA = 4 };
 
 static char *command_line;
 static size_t command_line_bytes;
@@ -59,7 +61,8 @@ void daemonize_prepare(void)
 	/* Large buffers are mostly untouched, and a huge page would make all of one resident. */
 	prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
 	/* Each arena keeps freed memory of its own, and the default is eight for each processor. */
-	mallopt(M_ARENA_MAX, MALLOC_ARENAS);
+	mallopt(M_ARENA_MAX,
+		(int)max_u64(thread_processors() / PROCESSORS_FOR_EACH_ARENA, MALLOC_ARENAS_LEAST));
 	tzset(); /* or syslog would read the time zone later, through whatever is mounted by then */
 	if (chdir("/"))
 		log_warning("cannot leave the working directory: %s", strerror(errno));

@@ -104,7 +104,10 @@ static void consult(struct borrower *borrower, const struct admitted_pages *admi
 	struct put_options how = job_put_options(job);
 	how.job = admit->uncached ? NO_JOB : how.job;
 	how.stream = admit->verdict == VERDICT_STREAM;
-	bool pressed = job->capture.pressed;
+	/* A stream's first pass is not tracked, so its second would begin with no sign of pressure.
+	 */
+	bool pressed = job->capture.pressed ||
+		       (how.stream && footprint_exceeds_ram(&job->footprint, group->now));
 	if (group->missed && (pressed || admit->uncached))
 		job->short_at = group->now;
 
@@ -146,6 +149,20 @@ static void call_for_capture(struct borrower *borrower, const struct admitted_gr
 		borrower_wake(borrower, DUTY_CAPTURE);
 }
 
+/* What was streamed before is not worth holding back, only to be fetched from the kernel later. */
+static enum filter_verdict reconsider(const struct borrower *borrower,
+				      const struct cached_file *file,
+				      const struct admitted_group *group)
+{
+	static const struct stream_verdict repeated = { RUN_STREAM, .again = true };
+	enum filter_verdict verdict = filter_judge(borrower, file, &group->recalled, false);
+	if (verdict == VERDICT_HOLD && group->count >= LARGE_PAGES &&
+	    streams_remember(&borrower->private->streams, file->by_key.key, group->name) &&
+	    filter_judge(borrower, file, &repeated, false) == VERDICT_STREAM)
+		return VERDICT_STREAM;
+	return verdict;
+}
+
 /* False if there is nothing to be done with the entries. */
 static bool begin_group(struct borrower *borrower, struct admitted_pages *admit,
 			struct admitted_group *group)
@@ -154,8 +171,7 @@ static bool begin_group(struct borrower *borrower, struct admitted_pages *admit,
 	if (!job || admit->guard->invalidated)
 		return false;
 	if (admit->verdict == VERDICT_HOLD)
-		admit->verdict =
-			filter_judge(borrower, admit->guard->file, &group->recalled, false);
+		admit->verdict = reconsider(borrower, admit->guard->file, group);
 	if (!admit->uncached)
 		capture_filled(&job->capture, group->count, group->now);
 	group->counts_room = !admit->uncached && job->capture.exclusive && job->capture.pressed;

@@ -148,6 +148,17 @@ static void an_uncached_pass_knows_from_its_first_page_whether_it_is_the_first(v
 	}
 }
 
+static void a_pass_that_has_ended_has_no_say_in_the_next(void **state)
+{
+	(void)state;
+	forget_all();
+	static const uint64_t order[] = { 0, 1, 2, 3, 5, 4 };
+	for (int pass = 0; pass < 2; pass++)
+		for (size_t i = 0; i < COUNT_OF(order); i++)
+			assert_int_equal(read_of(COUNT_OF(order) * 256, order[i] * 256, 256).again,
+					 pass && i);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -159,6 +170,7 @@ int main(void)
 		cmocka_unit_test(requests_that_overtake_each_other_are_still_a_stream),
 		cmocka_unit_test(random_faults_on_a_mapping_are_no_stream),
 		cmocka_unit_test(only_a_second_pass_is_known_as_one),
+		cmocka_unit_test(a_pass_that_has_ended_has_no_say_in_the_next),
 		cmocka_unit_test(
 			an_uncached_pass_knows_from_its_first_page_whether_it_is_the_first),
 	};

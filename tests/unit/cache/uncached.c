@@ -60,7 +60,7 @@ static void fake_sleep(uint64_t ns)
 static void let_batches_go(void)
 {
 	for (int i = 0; i < 10; i++)
-		fake_sleep(10 * MILLISECOND);
+		fake_sleep(MILLISECOND);
 }
 
 static struct rpc_link describe(void *self, unsigned peer_id)
@@ -223,6 +223,20 @@ static void files_read_whole_in_any_order_are_pooled(void **state)
 	}
 }
 
+static void a_cached_stream_that_exceeds_ram_is_sent_as_its_second_pass_is_read(void **state)
+{
+	(void)state;
+	start_on_fake_clock(STRATEGY_NON_INCLUSIVE);
+	attach(0, 2048);
+	for (int pass = 0; pass < 2; pass++) {
+		for (uint64_t page = 0; page < files->pages; page += 32) {
+			read_pages(files, page, 32, false);
+			let_batches_go();
+		}
+		assert_int_equal(counter_read(&counters, COUNTER_puts_sent), pass * files->pages);
+	}
+}
+
 static void stuck_senders_are_waited_for_only_once(void **state)
 {
 	(void)state;
@@ -310,6 +324,9 @@ int main(void)
 			a_stream_that_outruns_its_buffers_is_wholly_pooled_by_its_second_pass,
 			stop_pool),
 		cmocka_unit_test_teardown(files_read_whole_in_any_order_are_pooled, stop_pool),
+		cmocka_unit_test_teardown(
+			a_cached_stream_that_exceeds_ram_is_sent_as_its_second_pass_is_read,
+			stop_pool),
 		cmocka_unit_test_teardown(stuck_senders_are_waited_for_only_once, stop_pool),
 		cmocka_unit_test(readers_wait_for_slow_senders_a_share_of_the_time),
 		cmocka_unit_test_teardown(
