@@ -9,6 +9,7 @@
 
 #include "base/clock.h"
 #include "cache/borrower/advice.h"
+#include "cache/borrower/classes.h"
 #include "cache/borrower/fill.h"
 #include "cache/borrower/threads.h"
 #include "cache/lender/lender.h"
@@ -275,9 +276,40 @@ static void change(struct test_file *file)
 	pthread_rwlock_unlock(&file->lock);
 }
 
+static bool has_hit_enough(void)
+{
+	return counter_read(&counters, COUNTER_reads_peer_hits) >= 20000;
+}
+
+/* What the kernel hands back is of the present version, or cut short. */
+static void capture_and_reclassify(uint64_t *seed)
+{
+	static uint64_t words[ACTION_PAGES_MAX * WORDS];
+	struct action action;
+	uint64_t due;
+	if (borrower_actions(borrower, &action, 1, &due) && action.kind != ACTION_DROP) {
+		struct test_file *file = &files[action.node - 1];
+		pthread_rwlock_rdlock(&file->lock);
+		for (size_t i = 0; i < action.count; i++)
+			words[i * WORDS] = word_of(file, action.first + i);
+		pthread_rwlock_unlock(&file->lock);
+		borrower_retrieved(borrower, &action, words,
+				   random_next(seed) % (action.count + 1) * PAGE_BYTES);
+	}
+	if (random_next(seed) % 64 == 0) {
+		const struct class_rule rule = { .name = "some",
+						 .max_bytes = random_next(seed) % (8 * MIB) };
+		uint8_t numbers[2] = { 0 };
+		borrower_set_classes(borrower, &rule, 1, numbers);
+		borrower_classify(borrower, files[random_next(seed) % 3].cached,
+				  numbers[random_next(seed) % 2]);
+	}
+	clock_sleep(100 * MICROSECOND);
+}
+
 static void *read_and_change(void *seed)
 {
-	while (counter_read(&counters, COUNTER_reads_peer_hits) < 20000) {
+	while (!has_hit_enough()) {
 		struct test_file *file = &files[random_next(seed) % 6];
 		unsigned count = 1 + random_next(seed) % FILL_PAGES_MAX;
 		uint64_t first = random_next(seed) % (file->pages - count);
@@ -305,6 +337,8 @@ static void threads_that_read_and_change_files_see_only_their_present_bytes(void
 		assert_int_equal(thread_start(&threads[i], "reader", read_and_change, &seeds[i]),
 				 0);
 	}
+	for (uint64_t seed = 1; !has_hit_enough();)
+		capture_and_reclassify(&seed);
 	for (size_t i = 0; i < COUNT_OF(threads); i++)
 		pthread_join(threads[i], NULL);
 
