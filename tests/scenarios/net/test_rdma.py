@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import IN_GUEST, MIB, PAGE, wait_until
+from harness import IN_GUEST, MIB, PAGE, drop_cache, wait_until
 
 pytestmark = pytest.mark.rdma
 
@@ -59,13 +59,13 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     lent = lender.count("lender.bytes")
     assert lent > FILE_BYTES // 2
     assert stats["gets"]["placed"] > hits // 2
-    # What the streams have registered goes when their lanes have fallen idle.
+    # What was pinned for the streams goes when their lanes have fallen idle.
     if memory == "pinned":
-        wait_until(lambda: abs(lender.status()["VmPin"] - lent) < 4 * MIB, "only windows to be pinned")
+        wait_until(lambda: abs(lender.status()["VmPin"] - lent) < 4 * MIB, "only the windows")
         lab.read(mount / "file", cap, pattern="random", ops=400)
         assert borrower.count("gets.one_sided") > stats["gets"]["one_sided"]
     else:
-        wait_until(lambda: lender.status()["VmPin"] < 2 * MIB, "only the links to be pinned")
+        wait_until(lambda: lender.status()["VmPin"] < 2 * MIB, "only the links")
         assert stats["gets"]["one_sided"] == 0
     hits = borrower.count("reads.peer_hits")
 
@@ -76,6 +76,28 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
     missed = borrower.count("reads.backing")
     wait_until(lambda: borrower.count("reads.backing") > missed + 1000, "reads from the disk")
     load.stop()
+
+
+@pytest.mark.root
+def test_a_volumes_stream_is_sent_from_the_arena_and_placed(lab, rdma_addresses):
+    borrower, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
+    data, size = lab.folder("data"), 12 * MIB
+    lab.make_file(data / "file", size)
+    lender.lend("64M", transport="rdma", lend_memory="pinned")
+    mount = borrower.mount(data, at=lab.path / "mnt", transport="rdma", volume="data", filter="off",
+                           fallback="off")
+    borrower.wait_for(lender)
+
+    pinned = 0
+    for _ in range(6):
+        drop_cache(mount / "file")
+        lab.read(mount / "file", block=MIB)  # fails on any wrong byte
+        placed, pinned = borrower.count("gets.placed"), max(pinned, lender.status()["VmPin"])
+        if placed >= size // PAGE // 2 and pinned > size // 2:
+            break
+    assert placed >= size // PAGE // 2, borrower.stats()
+    assert pinned > size // 2  # a volume has no windows, and staging takes less
+    assert borrower.count("gets.rejected") == 0
 
 
 def test_auto_picks_for_each_peer_and_follows_a_restart(lab, rdma_addresses):

@@ -143,6 +143,54 @@ static void late_reply_does_not_touch_memory_that_was_taken_back(void **state)
 	assert_int_equal(link_of(pair->client, 0).session, 1);
 }
 
+struct hasty_callers {
+	const struct pair *pair;
+	atomic_uint next, timeouts, wrong;
+	atomic_bool stop;
+};
+
+/* Now and then it gives up on a call, and sees that its memory stays as it then leaves it. */
+static void *call_hastily(void *argument)
+{
+	struct hasty_callers *callers = argument;
+	const struct test_node *client = callers->pair->client;
+	uint64_t seed = callers->next++;
+	uint8_t *own = room + seed * BYTES;
+	while (!callers->stop) {
+		uint64_t dice = random_next(&seed);
+		struct test_data pattern = { dice, BYTES };
+		struct rpc_call call = { .type = PATTERN,
+					 .request = { .head = &pattern,
+						      .head_bytes = sizeof(pattern) },
+					 .reply = { .bulk = own, .bulk_bytes = BYTES } };
+		uint64_t time = dice % 4 ? TIMEOUT : MICROSECOND << (dice >> 8) % 15;
+		int err = start(client, &call, time) ?: finish(client, &call, time);
+		if (!err) {
+			callers->wrong += !pattern_matches(own, pattern);
+			continue;
+		}
+		memset(own, 0, BYTES);
+		usleep(20000);
+		callers->wrong += !is_zeros(own, BYTES);
+		callers->timeouts += err == -ETIMEDOUT;
+	}
+	return NULL;
+}
+
+static void calls_may_time_out_while_their_replies_are_being_written(void **state)
+{
+	struct hasty_callers callers = { .pair = *state };
+	pthread_t threads[3];
+	for (size_t i = 0; i < COUNT_OF(threads); i++)
+		assert_int_equal(thread_start(&threads[i], "caller", call_hastily, &callers), 0);
+	eventually(callers.timeouts >= 12 && placed(callers.pair) > 8 * PAGES);
+	callers.stop = true;
+	for (size_t i = 0; i < COUNT_OF(threads); i++)
+		pthread_join(threads[i], NULL);
+	assert_int_equal(callers.wrong, 0);
+	assert_int_equal(link_of(callers.pair->client, 0).session, 1);
+}
+
 static void assert_stock_arrives(const struct pair *pair, struct test_data pattern)
 {
 	struct rpc_call call = { .type = STOCK, .reply = { .bulk = room, .bulk_bytes = BYTES } };
@@ -229,6 +277,7 @@ int main(void)
 	const struct CMUnitTest rdma[] = {
 		placing(late_reply_does_not_touch_memory_that_was_taken_back),
 		placing(server_sends_from_registered_memory_and_copies_what_it_cannot_register),
+		placing(calls_may_time_out_while_their_replies_are_being_written),
 		placing(grant_is_good_for_one_reply),
 	};
 	int failed = cmocka_run_group_tests(common, NULL, NULL);
