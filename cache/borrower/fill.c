@@ -57,8 +57,9 @@ enum expectation borrower_expects(struct borrower *borrower, const struct cached
 	return prompt ? EXPECT_PROMPT_HIT : shared ? EXPECT_WORTH_ASKING : EXPECT_MISS;
 }
 
-/* A file whose stamp has yet to settle may have pages in both pools. */
-void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned count)
+/* Its round is large, and must be off the stack before a volume's search is put there. */
+static __attribute__((noinline)) void
+open_and_fetch_private(struct borrower *borrower, struct fill *const *fills, unsigned count)
 {
 	struct private_round round;
 	round.listed_count = 0;
@@ -74,10 +75,15 @@ void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned 
 			private_look_up(borrower, fill, &round);
 		catalog_unlock(catalog);
 	}
-	if (fills[0]->aside)
-		return;
 	private_fetch(borrower, &round);
-	volume_fetch(borrower, fills, count);
+}
+
+/* A file whose stamp has yet to settle may have pages in both pools. */
+void fills_fetch(struct borrower *borrower, struct fill *const *fills, unsigned count)
+{
+	open_and_fetch_private(borrower, fills, count);
+	if (!fills[0]->aside)
+		volume_fetch(borrower, fills, count);
 }
 
 static int load_due(struct borrower *borrower, struct fill *fill)

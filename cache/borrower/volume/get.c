@@ -36,7 +36,8 @@ struct sought {
 	uint64_t name; /* of the first */
 	struct fill *fill;
 	uint16_t page, count; /* within the fill */
-	enum stage stage;
+	uint8_t stage;
+	uint8_t get;		 /* that asks for them */
 	uint8_t rank, last_rank; /* of the earlier homes to ask */
 	struct route {
 		uint16_t peer_id;
@@ -53,15 +54,15 @@ struct home_get {
 	} request;
 	struct shared_get_reply reply;
 	struct route route;
-	unsigned run_count;
-	struct sought runs[BATCH_PAGES];
-	struct fill_page pages[BATCH_PAGES];
+	struct fill_page *pages;
 };
 
 struct search {
 	struct borrower *borrower;
-	unsigned count, get_count;
-	struct sought sought[FILL_PAGES_MAX]; /* but for those that are in a get */
+	unsigned count, asked_count, get_count;
+	struct sought sought[FILL_PAGES_MAX]; /* but for those that are being asked for */
+	struct sought asked[FILL_PAGES_MAX];
+	struct fill_page pages[FILL_PAGES_MAX];
 	struct home_get gets[GETS_MAX];
 };
 
@@ -180,7 +181,6 @@ static struct home_get *get_for(struct search *search, const struct sought *soug
 	struct peer *peer = &search->borrower->peers.at[route.peer_id];
 	get_init(&own->get, search->get_count++ ? &own[-1].get : NULL, peer, peer->link.session,
 		 MESSAGE_SHARED_GET);
-	own->run_count = 0;
 	own->route = route;
 	own->request.head = (struct shared_get){ volume->rendezvous.heaviest, volume->reader,
 						 route.lease_ms, route.flags };
@@ -213,15 +213,16 @@ static void plan_round(struct search *search, struct home_wait *wait)
 	if (wait->step)
 		return;
 	unsigned bypassed = 0;
-	search->count = 0;
-	for (const struct sought *sought = search->sought; sought < end; sought++) {
+	search->count = search->asked_count = 0;
+	for (struct sought *sought = search->sought; sought < end; sought++) {
 		if (sought->route.peer_id == NO_PEER) {
 			bypassed += sought->stage == STAGE_EARLIER_HOME ? 0 : sought->count;
 			continue;
 		}
 		struct home_get *own = get_for(search, sought);
 		if (own) {
-			own->runs[own->run_count++] = *sought;
+			sought->get = (uint8_t)(own - search->gets);
+			search->asked[search->asked_count++] = *sought;
 			own->get.count += sought->count;
 		} else {
 			search->sought[search->count++] = *sought;
@@ -230,17 +231,32 @@ static void plan_round(struct search *search, struct home_wait *wait)
 	borrower_tally(borrower, COUNTER_gets_bypassed, bypassed);
 }
 
-/* Without the lock. */
-static void list_pages(struct home_get *own)
+/* The get's run after `run`, or its first; NULL after its last. */
+static const struct sought *next_run(const struct search *search, const struct home_get *own,
+				     const struct sought *run)
 {
-	unsigned listed = 0;
-	for (const struct sought *run = own->runs; run < own->runs + own->run_count; run++) {
-		for (unsigned i = 0; i < run->count; i++, listed++) {
-			own->request.names[listed] = run->name + i;
-			own->pages[listed] = (struct fill_page){ run->fill, run->page + i, false };
+	for (run = run ? run + 1 : search->asked; run < search->asked + search->asked_count; run++)
+		if (&search->gets[run->get] == own)
+			return run;
+	return NULL;
+}
+
+/* Without the lock. */
+static void list_pages(struct search *search)
+{
+	struct fill_page *page = search->pages;
+	for (struct home_get *own = search->gets; own < search->gets + search->get_count; own++) {
+		uint64_t *name = own->request.names;
+		own->pages = page;
+		own->get.call.request.head_bytes += own->get.count * sizeof(*name);
+		for (const struct sought *run = next_run(search, own, NULL); run;
+		     run = next_run(search, own, run)) {
+			for (unsigned i = 0; i < run->count; i++) {
+				*name++ = run->name + i;
+				*page++ = (struct fill_page){ run->fill, run->page + i, false };
+			}
 		}
 	}
-	own->get.call.request.head_bytes += listed * sizeof(uint64_t);
 }
 
 /* To the replica that lacked them. They were opened in place, so they are sealed anew. */
@@ -339,15 +355,16 @@ static void settle_at_earlier_home(struct search *search, struct sought run, uin
 		seek_again(search, &run, missed);
 }
 
-static void settle_failure(struct search *search, struct home_get *own)
+static void settle_failure(struct search *search, const struct home_get *own)
 {
 	home_follow(search->borrower, own->route.peer_id, borrower_now(search->borrower));
 	bool gone = own->get.peer->link.state != LINK_UP;
 	bool again =
 		!(own->route.flags & SHARED_TAKE) && (gone || own->route.flags & SHARED_DUPLICATE);
-	for (struct sought *run = own->runs; again && run < own->runs + own->run_count; run++) {
-		run->stage = STAGE_HOME;
-		seek_again(search, run, low_bits(run->count));
+	for (const struct sought *run = NULL; again && (run = next_run(search, own, run));) {
+		struct sought at_home = *run;
+		at_home.stage = STAGE_HOME;
+		seek_again(search, &at_home, low_bits(run->count));
 	}
 }
 
@@ -364,8 +381,8 @@ static void settle_answer(struct search *search, const struct home_get *own)
 	/* The pages of one get are looked for further together, or not at all. */
 	bool granted = !at_replica && own->route.lease_ms && own->reply.granted;
 	unsigned depth = granted ? migration_depth(&borrower->volume->migration) : 0, first = 0;
-	for (const struct sought *run = own->runs; run < own->runs + own->run_count;
-	     first += run++->count) {
+	for (const struct sought *run = NULL; (run = next_run(search, own, run));
+	     first += run->count) {
 		const struct home_answer answer = answer_for(own, first, run->count);
 		if (own->route.flags & SHARED_TAKE)
 			settle_at_earlier_home(search, *run, answer.missed);
@@ -393,8 +410,7 @@ static void run_search(struct search *search)
 			return;
 
 		struct home_get *end = search->gets + search->get_count;
-		for (struct home_get *own = search->gets; own < end; own++)
-			list_pages(own);
+		list_pages(search);
 		gets_run(borrower, &locator, &search->gets->get, timeout);
 		for (struct home_get *own = search->gets; own < end; own++)
 			if (!own->get.status && own->route.copy_to != NO_PEER)
