@@ -18,8 +18,8 @@ enum { IV_BYTES = 12 };
 /* One key, expanded. A thread has a row of them, by setting `busy` in the first. */
 struct aead_context {
 	_Alignas(CACHE_LINE_BYTES) atomic_bool busy;
-	unsigned replaced; /* in the first: keys so far, which are replaced in turn */
-	size_t key_bytes;  /* 0 until it has a key */
+	unsigned newest;  /* in the first: which has the latest key, as they are replaced in turn */
+	size_t key_bytes; /* 0 until it has a key */
 	uint8_t key[AES256_KEY_BYTES];
 	EVP_CIPHER_CTX *evp;
 #ifdef HAVE_IPSEC_MB
@@ -177,7 +177,8 @@ static struct aead_context *context_for(const struct aead *aead, struct aead_con
 	for (unsigned i = 0; i < keys; i++)
 		if (row[i].key_bytes && !memcmp(row[i].key, key, aead->key_bytes))
 			return &row[i];
-	struct aead_context *context = &row[row->replaced++ % keys];
+	row->newest = row->newest + 1 < keys ? row->newest + 1 : 0;
+	struct aead_context *context = &row[row->newest];
 	context->key_bytes = aead->key_bytes;
 	memcpy(context->key, key, aead->key_bytes);
 	if (aead->backend->expand_key(context))

@@ -29,8 +29,9 @@ MUTANTS = {
     "no_invalidation": [Edit("cache/borrower/files.c", "borrower_change_begin", "file = NULL;")],
     # A read that a change overlapped is trusted all the same.
     "no_spoiling": [Edit("cache/borrower/core/guards.c", "range_guard_open", "changes = false;")],
-    # The slot of a page that has changed is never freed.
-    "no_freeing": [Edit("cache/borrower/core/peers.c", "peer_free", "return true;")],
+    # Some slots are never freed: so few, that the lenders go on working.
+    "no_freeing": [Edit("cache/borrower/core/peers.c", "peer_free",
+                        "if (name % 64 == 0) return true;")],
     # A page is put in a volume under the name that its file had when the read began.
     "no_vouching": [Edit("cache/borrower/volume/put.c", "is_vouched_for", "return fill->end;")],
     # The kernel is told a greater size while it still has the old last page.
