@@ -10,7 +10,7 @@
 #define PAUSE_MIN (50 * MILLISECOND)
 #define PAUSE_MAX (10 * SECOND)
 
-enum { LANES_PER_PROCESSOR = 8 };
+enum { LANES_PER_PROCESSOR = 16 };
 
 struct bulk_connector {
 	struct bulk_lanes *lanes;

@@ -10,14 +10,19 @@ enum { OPEN = 1 << 30, HELD = 1 << 29, CALLS = HELD - 1 };
 
 enum { STRAYS_MAKE_A_STREAM = 8 };
 
+/* More lanes than processors still pay: threads that share one must wake each other. */
+enum { DESCRIPTORS_PER_PROCESSOR = 8 };
+
 static _Thread_local char this_thread;
 
-void bulk_lanes_init(struct bulk_lanes *lanes, struct channel_shared *shared, bool places)
+void bulk_lanes_init(struct bulk_lanes *lanes, struct channel_shared *shared,
+		     const struct transport *transport)
 {
+	unsigned descriptors = DESCRIPTORS_PER_PROCESSOR * thread_processors();
 	*lanes = (struct bulk_lanes){
 		.shared = shared,
-		.places = places,
-		.most = (unsigned)clamp_u64(thread_processors(), 2, BULK_LANES_MAX),
+		.places = transport->grant,
+		.most = (unsigned)min_u64(descriptors / transport->descriptors, BULK_LANES_MAX),
 	};
 }
 

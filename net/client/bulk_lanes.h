@@ -29,7 +29,8 @@ struct bulk_lanes {
 	struct bulk_lane at[BULK_LANES_MAX];
 };
 
-void bulk_lanes_init(struct bulk_lanes *lanes, struct channel_shared *shared, bool places);
+void bulk_lanes_init(struct bulk_lanes *lanes, struct channel_shared *shared,
+		     const struct transport *transport);
 
 /* For a large call. With NULL it is a stray, and takes the read lane. Either is to be returned. */
 struct bulk_lane *bulk_lane_take(struct bulk_lanes *lanes);

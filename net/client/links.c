@@ -33,7 +33,7 @@ struct link_session *session_create(struct links *links, const struct transport 
 	if (!session)
 		return NULL;
 	*session = (struct link_session){ .references = 1, .transport = transport };
-	bulk_lanes_init(&session->bulk, &links->shared, transport->grant);
+	bulk_lanes_init(&session->bulk, &links->shared, transport);
 	return session;
 }
 

@@ -14,7 +14,7 @@
 #include "base/worker.h"
 #include "net/server/responder.h"
 
-enum { LOOPS_MAX = 64, BULK_LANES_PER_PROCESSOR = 8, DESCRIPTORS_MAX = 16384 };
+enum { LOOPS_MAX = 64, BULK_DESCRIPTORS_PER_PROCESSOR = 16, DESCRIPTORS_MAX = 16384 };
 
 /* How long an RDMA stream goes on being polled, in memory, after its last request. */
 #define LINGER (200 * MICROSECOND)
@@ -50,8 +50,8 @@ struct server_loop {
 struct server {
 	struct rpc_service service;
 	const struct net_identity *identity;
-	atomic_uint descriptors, bulk_lanes;
-	unsigned descriptors_max, bulk_lanes_max;
+	atomic_uint descriptors, bulk_descriptors;
+	unsigned descriptors_max, bulk_descriptors_max;
 	atomic_uint counts[LANE_KINDS]; /* of the loops that have started */
 	unsigned counts_max[LANE_KINDS];
 	struct server_loop loops[LANE_KINDS][LOOPS_MAX];
@@ -74,7 +74,8 @@ static void drop(struct server_loop *loop, struct server_connection *connection)
 	struct stream *stream = stream_of(connection);
 	announce(loop, connection, false);
 	loop->server->descriptors -= stream->transport->descriptors;
-	loop->server->bulk_lanes -= loop->lane == RPC_LANE_BULK;
+	if (loop->lane == RPC_LANE_BULK)
+		loop->server->bulk_descriptors -= stream->transport->descriptors;
 	loop->load--;
 	pthread_mutex_lock(&loop->lock);
 	list_remove(&connection->member);
@@ -278,7 +279,7 @@ int server_start(const struct rpc_service *service, const struct net_identity *i
 	server->identity = identity;
 	server->descriptors_max = descriptor_share();
 	unsigned processors = thread_processors();
-	server->bulk_lanes_max = BULK_LANES_PER_PROCESSOR * processors;
+	server->bulk_descriptors_max = BULK_DESCRIPTORS_PER_PROCESSOR * processors;
 	/* The first kind polls, so it must leave most processors to the node's owner. */
 	server->counts_max[RPC_LANE_READS] = (unsigned)clamp_u64(processors / 4, 1, LOOPS_MAX);
 	server->counts_max[RPC_LANE_BACKGROUND] = (unsigned)clamp_u64(processors / 4, 1, LOOPS_MAX);
@@ -318,7 +319,7 @@ bool server_has_room(const struct server *server, const struct stream *stream, e
 		return descriptors <= server->descriptors_max;
 	/* A client can do without these, so they must not keep another from connecting. */
 	return descriptors <= server->descriptors_max / 2 &&
-	       server->bulk_lanes < server->bulk_lanes_max;
+	       server->bulk_descriptors < server->bulk_descriptors_max;
 }
 
 static unsigned count_from(const struct list *connections, const uint8_t *client_id)
@@ -373,7 +374,8 @@ void server_adopt(struct server *server, struct stream *stream, const struct han
 	list_init(&connection->active);
 	connection->secret_id = handshake_secret_id(handshake);
 	loop->load++;
-	server->bulk_lanes += loop->lane == RPC_LANE_BULK;
+	if (loop->lane == RPC_LANE_BULK)
+		server->bulk_descriptors += stream->transport->descriptors;
 	server->descriptors += stream->transport->descriptors;
 	pthread_mutex_lock(&loop->lock);
 	list_append(&loop->arrivals, &connection->member);

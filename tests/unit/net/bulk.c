@@ -1,4 +1,5 @@
 /* Bulk lanes: when they open and close, and what they keep apart. */
+#include "net/client/bulk_lanes.h"
 #include "tests/unit/net/rig.h"
 
 enum { LARGE = 256 * 1024, SMALL = 4096 };
@@ -146,6 +147,47 @@ static void streams_go_on_where_no_lane_can_be_opened(void **state)
 	assert_int_equal(link_of(pair->client, 0).session, 1);
 }
 
+struct streamers {
+	const struct pair *pair;
+	atomic_bool stop;
+	atomic_uint failures;
+};
+
+static void *stream_until_stopped(void *argument)
+{
+	struct streamers *streamers = argument;
+	void *into = malloc(LARGE);
+	while (!streamers->stop) {
+		struct large_call large;
+		describe(&large, streamers->pair->client, into);
+		large.pattern.bytes = SMALL;
+		streamers->failures +=
+			perform(large.node, &large.call) || !pattern_matches(into, large.pattern);
+	}
+	free(into);
+	return NULL;
+}
+
+static void lanes_to_one_peer_are_bounded(void **state)
+{
+	struct streamers streamers = { .pair = *state };
+	const struct test_node *server = streamers.pair->server;
+	int most = RPC_LANES + (int)min_u64(8 * (uint64_t)thread_processors(), BULK_LANES_MAX);
+	pthread_t threads[2 * BULK_LANES_MAX];
+	for (size_t i = 0; i < COUNT_OF(threads); i++)
+		assert_int_equal(
+			thread_start(&threads[i], "caller", stream_until_stopped, &streamers), 0);
+	eventually(server->connections >= most);
+	int goal = server->served + 2000;
+	eventually(server->served >= goal);
+	int connections = server->connections;
+	streamers.stop = true;
+	for (size_t i = 0; i < COUNT_OF(threads); i++)
+		pthread_join(threads[i], NULL);
+	assert_in_range(connections, RPC_LANES + 1, most);
+	assert_int_equal(streamers.failures, 0);
+}
+
 static void lanes_end_with_their_session(void **state)
 {
 	const struct pair *pair = *state;
@@ -166,7 +208,10 @@ int main(void)
 		connected(streams_go_on_where_no_lane_can_be_opened),
 		connected(lanes_end_with_their_session),
 	};
-	const struct CMUnitTest tcp[] = { connected(lone_stream_needs_no_more_connections) };
+	const struct CMUnitTest tcp[] = {
+		connected(lone_stream_needs_no_more_connections),
+		connected(lanes_to_one_peer_are_bounded),
+	};
 	int failed = cmocka_run_group_tests(common, NULL, NULL);
 	return failed + (on_rdma() ? 0 : cmocka_run_group_tests(tcp, NULL, NULL));
 }
