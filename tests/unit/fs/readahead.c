@@ -1,4 +1,4 @@
-/* What is read ahead of a stream whose requests overtake each other. */
+/* What is read ahead of streams whose requests overtake each other. */
 #include <fcntl.h>
 #include <setjmp.h>
 #include <stdarg.h>
@@ -6,26 +6,29 @@
 
 #include <cmocka.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "fs/io/handle.h"
 #include "fs/io/readahead.h"
 #include "fs/state.h"
 
-enum { REQUEST_PAGES = 32, FILE_PAGES = 1024 };
+enum { REQUEST_PAGES = 32, FILE_PAGES = 1024, STREAMS = 4, PASSES = 50 };
 
-struct rig {
+static struct {
 	struct counters counters;
 	struct fs fs;
 	struct store store;
 	struct inode inode;
 	struct file_state state;
 	struct handle file;
+	struct read_buffers *buffers;
 	struct readahead *readahead;
-};
+	atomic_uint finished;
+} rig;
 
 /* Returns whether a window had the request's pages. */
-static bool request(struct rig *rig, uint64_t pass, uint64_t first)
+static bool request(uint64_t pass, uint64_t first)
 {
 	const struct read_request asked = { .first = first,
 					    .count = REQUEST_PAGES,
@@ -33,25 +36,25 @@ static bool request(struct rig *rig, uint64_t pass, uint64_t first)
 					    .stream = 1,
 					    .run = pass };
 	const struct span bytes = { first * PAGE_BYTES, (first + REQUEST_PAGES) * PAGE_BYTES };
-	readahead_extend(rig->readahead, &rig->file, &asked, bytes);
-	struct load *load = readahead_take(&rig->file, first, asked.file_size);
+	readahead_extend(rig.readahead, &rig.file, &asked, bytes);
+	struct load *load = readahead_take(&rig.file, first, asked.file_size);
 	if (load)
 		readahead_return(load, bytes.end - bytes.start);
 	return load;
 }
 
-static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **state)
+static int set_up(void **state)
 {
 	(void)state;
-	static struct rig rig;
+	memset(&rig, 0, sizeof(rig));
 	struct borrower *borrower;
 	struct error why;
 	const struct borrower_options options = { .name = "a",
 						  .memory_bytes = MIB,
 						  .counters = &rig.counters };
 	assert_int_equal(borrower_create(&options, &borrower, &why), 0);
-	struct read_buffers *buffers = read_buffers_create(64 * MIB);
-	assert_int_equal(readahead_create(buffers, 64 * MIB, 8, &rig.readahead), 0);
+	rig.buffers = read_buffers_create(64 * MIB);
+	assert_int_equal(readahead_create(rig.buffers, 64 * MIB, 8, &rig.readahead), 0);
 	rig.fs.counters = &rig.counters;
 	rig.file.opener = (struct creds){ getuid(), getgid(), 0, false };
 	rig.fs.borrower = borrower;
@@ -66,30 +69,75 @@ static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **sta
 	rig.file.inode = &rig.inode;
 	rig.state.file =
 		borrower_attach(borrower, &(struct file_key){ 0 }, &(struct file_stamp){ 0 }, 1);
+	return 0;
+}
 
+static int tear_down(void **state)
+{
+	(void)state;
+	readahead_release(&rig.file);
+	readahead_destroy(rig.readahead);
+	read_buffers_destroy(rig.buffers);
+	borrower_detach(rig.fs.borrower, rig.state.file, NULL);
+	borrower_destroy(rig.fs.borrower);
+	descriptor_drop(rig.fs.fd_cache, &rig.file.fds.plain);
+	free(rig.fs.fd_cache);
+	return 0;
+}
+
+static void a_late_request_loads_nothing_again_but_the_next_pass_does(void **state)
+{
+	(void)state;
 	const uint64_t late = REQUEST_PAGES, last = FILE_PAGES - REQUEST_PAGES;
 	for (uint64_t first = 0; first <= last; first += REQUEST_PAGES)
 		if (first != late)
-			assert_true(request(&rig, 1, first));
-	request(&rig, 1, late);
+			assert_true(request(1, first));
+	request(1, late);
 	assert_null(readahead_take(&rig.file, FILE_PAGES / 4, FILE_PAGES * PAGE_BYTES));
 
-	request(&rig, 2, 0);
-	assert_true(request(&rig, 2, 2 * (uint64_t)REQUEST_PAGES));
+	request(2, 0);
+	assert_true(request(2, 2 * (uint64_t)REQUEST_PAGES));
+}
 
-	readahead_release(&rig.file);
-	readahead_destroy(rig.readahead);
-	read_buffers_destroy(buffers);
-	borrower_detach(borrower, rig.state.file, NULL);
-	borrower_destroy(borrower);
-	descriptor_drop(rig.fs.fd_cache, &rig.file.fds.plain);
-	free(rig.fs.fd_cache);
+static void *stream_in_passes(void *argument)
+{
+	uint64_t pass = (uintptr_t)argument << 32, seed = pass;
+	for (unsigned i = 0; i < PASSES; i++) {
+		uint64_t end = random_next(&seed) % FILE_PAGES;
+		pass++;
+		for (uint64_t first = 0; first < end; first += REQUEST_PAGES)
+			request(pass, first);
+	}
+	rig.finished++;
+	return NULL;
+}
+
+static void no_window_outlasts_streams_that_overlap_and_stop_short(void **state)
+{
+	(void)state;
+	pthread_t threads[STREAMS];
+	for (uintptr_t i = 0; i < STREAMS; i++)
+		assert_int_equal(pthread_create(&threads[i], NULL, stream_in_passes, (void *)i), 0);
+	uint64_t now = clock_now();
+	for (; rig.finished < STREAMS; clock_sleep(MILLISECOND))
+		readahead_tick(rig.readahead, now += SECOND);
+	for (unsigned i = 0; i < STREAMS; i++)
+		pthread_join(threads[i], NULL);
+	uint64_t deadline = clock_now() + 30 * SECOND;
+	while (readahead_tick(rig.readahead, now += 60 * SECOND) != NEVER)
+		assert_true(clock_now() < deadline);
+	read_buffers_trim(rig.buffers, now);
+	assert_int_equal(read_buffers_trim(rig.buffers, now + SECOND), NEVER);
 }
 
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(a_late_request_loads_nothing_again_but_the_next_pass_does),
+		cmocka_unit_test_setup_teardown(
+			a_late_request_loads_nothing_again_but_the_next_pass_does, set_up,
+			tear_down),
+		cmocka_unit_test_setup_teardown(
+			no_window_outlasts_streams_that_overlap_and_stop_short, set_up, tear_down),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
