@@ -2,21 +2,31 @@
 
 #include "cache/borrower/core/state.h"
 
-/* A link that has yet to be tried counts: a job that starts with its daemon must not miss the pool.
- */
+#define HICCUP SECOND
+
+/* An open that passes the pool by does so for good. So a link that has yet to be tried counts, and
+ * so does a peer that has only just turned slow. */
+static bool may_serve(const struct borrower *borrower, const struct peer *peer, struct job job,
+		      uint64_t now)
+{
+	bool own = peer_is_own(borrower, peer);
+	if (!peer->followed ||
+	    (own && !job.apart && !(borrower->volume_id && borrower->peers.others)))
+		return false;
+	if (peer->link.state == LINK_IDLE || now < borrower->started_at + LINK_WAIT ||
+	    (peer->health.slow && now < peer->health.slow_since + HICCUP))
+		return true;
+	if (borrower->volume_id)
+		return peer_answers(peer);
+	return peer_takes(borrower, peer, (struct put_options){ .stream = true, .may_stay = true });
+}
+
 static bool has_pool(const struct borrower *borrower, struct job job)
 {
-	const struct put_options stream = { .stream = true, .may_stay = job.apart };
-	bool starting = borrower_now(borrower) < borrower->started_at + LINK_WAIT;
-	for_each_peer (peer, borrower) {
-		bool untried = peer->link.state == LINK_IDLE || starting;
-		if (peer->followed && !peer_is_own(borrower, peer) && untried)
+	uint64_t now = borrower_now(borrower);
+	for_each_peer (peer, borrower)
+		if (may_serve(borrower, peer, job, now))
 			return true;
-		if (borrower->volume_id
-			    ? peer_answers(peer) && (borrower->peers.others || job.apart)
-			    : peer_takes(borrower, peer, stream))
-			return true;
-	}
 	return false;
 }
 

@@ -505,6 +505,13 @@ static void aside(unsigned nodes)
 	stream_file(first, 5, 96 * MIB);
 	report("helps_once_the_store_slows", pool_helps(first));
 	report("put_then", stream_file(first, 6, 8 * MIB));
+
+	for (unsigned i = 0; i < nodes; i++)
+		cluster.nodes[i].frozen = true;
+	stream_file(first, 7, 8 * MIB);
+	report("helps_after_a_hiccup", pool_helps(first));
+	fiber_sleep(5 * SECOND);
+	report("helps_while_no_home_answers", pool_helps(first));
 }
 
 static const struct story {

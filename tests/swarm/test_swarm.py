@@ -87,4 +87,5 @@ def test_streams_pass_the_pool_by_while_the_store_is_faster_and_no_other_node_re
     assert swarm("aside", 3) == {
         "put_alone": pytest.approx(0, abs=1 / 16), "helps_alone": 0, "put_by_the_next_node": 1,
         "helps_much_later": 0, "helps_once_both_open_files": 2,
-        "helps_once_the_store_slows": 1, "put_then": 1}
+        "helps_once_the_store_slows": 1, "put_then": 1, "helps_after_a_hiccup": 1,
+        "helps_while_no_home_answers": 0}

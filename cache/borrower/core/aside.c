@@ -3,6 +3,8 @@
 
 #define REPORT_EVERY (100 * MILLISECOND)
 #define REPORT_SHARED_EVERY (5 * SECOND)
+#define BACKLOG_MOST (500 * MILLISECOND)
+enum { BACKLOG_FACTOR = 4 };
 
 void aside_init(struct aside *aside, unsigned processors)
 {
@@ -26,6 +28,7 @@ void aside_choose(struct borrower *borrower, struct fill *fill)
 	struct aside *aside = &borrower->aside;
 	if (!fill->stream || !fill->file)
 		return;
+	aside->fetching += fill->count;
 	uint64_t now = borrower_now(borrower);
 	pthread_mutex_lock(&aside->lock);
 	note_streaming(borrower, now);
@@ -42,7 +45,10 @@ void aside_choose(struct borrower *borrower, struct fill *fill)
 
 void aside_note_fetch(struct borrower *borrower, const struct fill *fill, uint64_t began)
 {
-	if (!fill->stream || fill_hits(fill, fill->first, fill->count) < fill->count)
+	if (!fill->stream || !fill->file)
+		return;
+	borrower->aside.fetching -= fill->count;
+	if (fill_hits(fill, fill->first, fill->count) < fill->count)
 		return;
 	uint64_t now = borrower_now(borrower);
 	pthread_mutex_lock(&borrower->aside.lock);
@@ -59,6 +65,13 @@ void aside_note_store(struct borrower *borrower, const struct fill *fill, unsign
 	pthread_mutex_lock(&borrower->aside.lock);
 	step_aside_note_store(&borrower->aside.policy, pages, took, now);
 	pthread_mutex_unlock(&borrower->aside.lock);
+}
+
+uint64_t aside_backlog(const struct borrower *borrower)
+{
+	const struct aside *aside = &borrower->aside;
+	return min_u64(BACKLOG_FACTOR * aside->fetching * SECOND / aside->policy.pool_assumed,
+		       BACKLOG_MOST);
 }
 
 bool aside_at_open(struct borrower *borrower)

@@ -59,7 +59,7 @@ void peers_note_crowd(struct peer_set *peers, unsigned readers, uint64_t now)
 uint64_t peers_timeout(const struct borrower *borrower)
 {
 	const struct peer_set *peers = &borrower->peers;
-	uint64_t timeout = backing_speed_timeout(&peers->store);
+	uint64_t timeout = max_u64(backing_speed_timeout(&peers->store), aside_backlog(borrower));
 	if (!peers->crowded_until ||
 	    borrower_now(borrower) >= peers->crowded_until + CROWD_EXPECTED)
 		return timeout;
