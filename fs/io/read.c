@@ -211,7 +211,7 @@ static void observe(struct read *read, struct span bytes, uint64_t file_size)
 static int read_through_pool(struct read *read, struct span bytes, uint64_t file_size)
 {
 	struct fs *fs = fs_of(read);
-	if (read->size > SMALL_READ_PAGES * PAGE_BYTES)
+	if (bytes.end - bytes.start > SMALL_READ_PAGES * PAGE_BYTES)
 		thread_will_sleep(); /* or keep the processor for as long */
 	observe(read, bytes, file_size);
 	int err = gather(read, bytes);
