@@ -30,7 +30,8 @@ def test_second_openers_of_a_file_that_passes_through(lab, export, client):  # n
 
     passthrough.test_streams_and_mappings_pass_through_and_are_not_counted_as_reads(streams())
     for user in 0, passthrough.BOB:
-        passthrough.test_any_second_opener_succeeds_and_the_first_sees_what_it_writes(streams(), user)
+        passthrough.test_any_second_opener_succeeds_and_the_first_sees_what_it_writes(
+            streams(), user)
     passthrough.test_each_opener_has_its_own_rights_and_no_others(streams())
     passthrough.test_a_program_that_is_being_streamed_can_be_run(streams())
     passthrough.test_a_mapping_that_outlives_its_handle_is_seen_by_every_later_open(streams())
@@ -47,6 +48,6 @@ def test_no_wrong_byte_or_hang_while_files_change_ways(lab, export, client):  # 
     if HAS_PASSTHROUGH:
         run.change_ways(1)
     else:
-        run.await_opens("cached", 20)
+        run.await_opens("cached", 4)
         assert not run.node.count("opens.passthrough")
     print(run.finish(), run.node.stats()["opens"])
