@@ -323,11 +323,16 @@ struct page_seal *arena_seal(const struct arena *arena, uint32_t slot)
 	       slot % arena->chunk_slots;
 }
 
-void arena_prefetch(const struct arena *arena, uint32_t slot)
+void arena_prefetch_tables(const struct arena *arena, uint32_t slot)
 {
+	__builtin_prefetch((const void *)&arena->names[slot]);
 	__builtin_prefetch(&arena->states[slot], 1);
 	__builtin_prefetch(&arena->nodes[slot], 1);
 	__builtin_prefetch(&arena->chunks[slot / arena->chunk_slots], 1);
+}
+
+void arena_prefetch_page(const struct arena *arena, uint32_t slot)
+{
 	__builtin_prefetch(arena_seal(arena, slot));
 	__builtin_prefetch(arena_page(arena, slot));
 }

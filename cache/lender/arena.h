@@ -101,8 +101,10 @@ static inline bool arena_has(const struct arena *arena, uint32_t slot, uint64_t 
 	return name && slot < arena_slot_limit(arena) && arena->names[slot] == name;
 }
 
-/* Starts to fetch all that a get of the slot will touch, so that the cache misses overlap. */
-void arena_prefetch(const struct arena *arena, uint32_t slot);
+/* These start to fetch what a request will touch, so that its cache misses overlap. GCC drops a
+ * call to either that it can see into, so they are only for other files. */
+void arena_prefetch_tables(const struct arena *arena, uint32_t slot);
+void arena_prefetch_page(const struct arena *arena, uint32_t slot);
 
 /* Keeps a slot's bytes as they are; false unless it has a whole page. These two need no lock. */
 bool arena_hold(const struct arena *arena, uint32_t slot);

@@ -1,5 +1,5 @@
-/* Storing, reading and freeing one page, private or shared. */
-#include "cache/lender/state.h"
+/* The bookkeeping for one page that is stored, read or freed, private or shared. */
+#include "cache/lender/volume/shared_index.h"
 
 struct chunk *lender_find(const struct lender *lender, const struct account *account,
 			  const struct page_ref *ref)
@@ -88,12 +88,23 @@ uint32_t lender_offer(struct request_ctx *ctx, struct tenant *tenant, const stru
 	return full && ref->flags & REF_WARM ? replace_insist(tenant->replace) : victim;
 }
 
+/* Victims may lie anywhere, and the lock would be held through each one's cache misses. */
+static void prefetch_victim(const struct tenant *tenant, uint32_t slot)
+{
+	if (slot == NO_SLOT)
+		return;
+	arena_prefetch_tables(tenant->arena, slot);
+	if (tenant->shared)
+		__builtin_prefetch(&tenant->shared->slots[slot], 1);
+}
+
 uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t victim,
 		       uint64_t name, struct sealed_page sealed)
 {
 	if (victim != NO_SLOT) {
 		if (!arena_close(tenant->arena, victim))
 			return NO_SLOT;
+		prefetch_victim(tenant, replace_successor(tenant->replace, victim));
 		tenant_evict(tenant, victim);
 		ctx->evicted++;
 	}

@@ -18,8 +18,10 @@ bool outgoing_hold(struct outgoing_run *out, const struct arena *arena, unsigned
 		arena_release(arena, out->slots[i]);
 	out->held &= ~bit;
 	out->reclaimed &= ~bit;
-	if (slot < arena_slot_limit(arena))
-		arena_prefetch(arena, slot);
+	if (slot < arena_slot_limit(arena)) {
+		arena_prefetch_tables(arena, slot);
+		arena_prefetch_page(arena, slot);
+	}
 	if (!arena_has(arena, slot, name) || !arena_hold(arena, slot))
 		return false;
 	out->slots[i] = slot;

@@ -312,3 +312,8 @@ uint64_t hit_density_reach(const struct hit_density *density, unsigned kinds)
 						   density->oldest_return[1][kind]));
 	return max_u64(2 * age, density->pool_pages);
 }
+
+bool hit_density_reaches(const struct hit_density *density, unsigned kinds, uint64_t age)
+{
+	return age <= density->pool_pages || age <= hit_density_reach(density, kinds);
+}

@@ -42,3 +42,4 @@ bool hit_density_favour_age(const struct hit_density *density, uint64_t age);
 /* The age past which pages of these kinds, a bit for each, have stopped coming back: twice the
  * greatest at which one did lately, and never under the pool's size. */
 uint64_t hit_density_reach(const struct hit_density *density, unsigned kinds);
+bool hit_density_reaches(const struct hit_density *density, unsigned kinds, uint64_t age);

@@ -184,28 +184,31 @@ static float worth_of(const struct replace *replace, uint32_t slot)
 	const struct hit_density *density = replace->density;
 	enum kind kind = kind_of(replace, slot);
 	uint64_t age = age_of(replace, slot);
-	if (!density || age > hit_density_reach(density, BIT(kind) & STREAMS ? STREAMS : ~STREAMS))
+	if (!density ||
+	    !hit_density_reaches(density, BIT(kind) & STREAMS ? STREAMS : ~STREAMS, age))
 		return 0;
 	float worth = weight_of(kind) * hit_density_of_held(density, density_kind(kind), age);
 	return hit_density_favour_age(density, age) ? LOOP_MARGIN * worth : worth;
 }
 
-static uint32_t least_worth(const struct replace *replace, unsigned spared)
+struct candidate {
+	uint32_t slot;
+	float worth;
+};
+
+static struct candidate least_worth(const struct replace *replace, unsigned spared)
 {
-	uint32_t victim = REPLACE_NONE;
-	float least = 0;
+	struct candidate least = { REPLACE_NONE, 0 };
 	for (unsigned kind = 0; kind < KINDS; kind++) {
 		uint32_t slot = replace->queues[kind].oldest;
 		if (slot == REPLACE_NONE || (spared & BIT(kind)))
 			continue;
 		float worth = worth_of(replace, slot);
-		if (victim == REPLACE_NONE || worth < least ||
-		    (worth == least && age_of(replace, slot) > age_of(replace, victim))) {
-			victim = slot;
-			least = worth;
-		}
+		if (least.slot == REPLACE_NONE || worth < least.worth ||
+		    (worth == least.worth && age_of(replace, slot) > age_of(replace, least.slot)))
+			least = (struct candidate){ slot, worth };
 	}
-	return victim;
+	return least;
 }
 
 /* Slots cannot be drawn by number, since other policies hold some. Passing over pages at random
@@ -224,8 +227,9 @@ static uint32_t random_victim(struct replace *replace)
 uint32_t replace_victim(struct replace *replace)
 {
 	/* After a change to a fixed policy, pages that have not joined its queue go first. */
-	uint32_t straggler = replace->policy == REPLACE_AUTO ? REPLACE_NONE
-							     : least_worth(replace, BIT(KIND_NEW));
+	uint32_t straggler = replace->policy == REPLACE_AUTO
+				     ? REPLACE_NONE
+				     : least_worth(replace, BIT(KIND_NEW)).slot;
 	if (straggler != REPLACE_NONE)
 		replace->victim = straggler;
 	else if (replace->policy == REPLACE_MRU)
@@ -233,7 +237,7 @@ uint32_t replace_victim(struct replace *replace)
 	else if (replace->policy == REPLACE_RANDOM)
 		replace->victim = random_victim(replace);
 	else
-		replace->victim = least_worth(replace, 0);
+		replace->victim = least_worth(replace, 0).slot;
 	return replace->victim;
 }
 
@@ -256,6 +260,11 @@ bool replace_offer_was_new(const struct replace *replace)
 	return replace->offered_kind == KIND_NEW;
 }
 
+uint32_t replace_successor(const struct replace *replace, uint32_t slot)
+{
+	return replace->nodes[slot].next;
+}
+
 uint32_t replace_overrule(struct replace *replace, uint32_t slot)
 {
 	return replace->victim = slot;
@@ -267,19 +276,19 @@ static uint32_t victim_for(const struct replace *replace, enum kind kind)
 	 * those that have hit are spared. Now and then a ghost makes a scan's page look as if it
 	 * had missed before. */
 	bool scanning = replace->scan.running && (kind == KIND_NEW || kind == KIND_MISSED_TWICE);
-	uint32_t victim = least_worth(replace, scanning ? ALL_HITS : 0);
-	if (victim == REPLACE_NONE || worth_of(replace, victim) == 0)
-		return victim;
+	struct candidate victim = least_worth(replace, scanning ? ALL_HITS : 0);
+	if (victim.worth == 0)
+		return victim.slot;
 
 	uint64_t stay = age_of(replace, replace->queues[kind].oldest);
 	float worth = weight_of(kind) *
 		      hit_density_of_offered(replace->density, density_kind(kind), stay);
 	if (BIT(kind) & STREAMS) {
 		worth /= STREAM_MARGIN;
-		if (BIT(kind_of(replace, victim)) & RANDOM_HITS)
+		if (BIT(kind_of(replace, victim.slot)) & RANDOM_HITS)
 			victim = least_worth(replace, RANDOM_HITS);
 	}
-	return victim != REPLACE_NONE && worth >= worth_of(replace, victim) ? victim : REPLACE_NONE;
+	return worth >= victim.worth ? victim.slot : REPLACE_NONE;
 }
 
 /* ---- Learning ---- */

@@ -40,6 +40,9 @@ uint32_t replace_insist(struct replace *replace);
 
 bool replace_offer_was_new(const struct replace *replace); /* not a stream's, nor remembered */
 
+/* The slot that is likeliest to be the victim after this one, or REPLACE_NONE. */
+uint32_t replace_successor(const struct replace *replace, uint32_t slot);
+
 /* Says which slot the owner will evict instead, and returns it. */
 uint32_t replace_overrule(struct replace *replace, uint32_t slot);
 

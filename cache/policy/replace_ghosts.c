@@ -21,6 +21,12 @@ void replace_ghosts_fit(struct replace_ghosts *ghosts, uint64_t pages)
 
 static uint64_t *row_of(const struct replace_ghosts *ghosts, uint64_t name)
 {
+	if (name % RUN_HASH_PAGES == 0) { /* a stream's next run */
+		uint32_t next = run_hash(name + RUN_HASH_PAGES, ghosts->row_count);
+		__builtin_prefetch(&ghosts->rows[next], 1);
+		__builtin_prefetch(&ghosts->rows[(next + RUN_HASH_PAGES / 2) % ghosts->row_count],
+				   1);
+	}
 	return &ghosts->rows[run_hash(name, ghosts->row_count)];
 }
 
