@@ -232,6 +232,38 @@ static void client_that_takes_no_replies_holds_up_no_other(void **state)
 	free(bulk);
 }
 
+static void client_that_takes_no_replies_keeps_none_of_the_services_memory(void **state)
+{
+	enum { CALLS = 60, FIRST = 1000, REST = 200 * 1000 };
+	const struct pair *pair = *state;
+	struct test_data pattern = { 1, FIRST + REST };
+	struct rpc_call calls[CALLS];
+	struct iovec parts[CALLS][2];
+	char(*bulks)[FIRST + REST] = malloc(CALLS * sizeof(*bulks)), *whole = malloc(FIRST + REST);
+	int before = pair->server->served;
+	for (size_t i = 0; i < CALLS; i++) {
+		calls[i] = (struct rpc_call){ .type = PATTERN_IN_PARTS,
+					      .lane = RPC_LANE_BACKGROUND,
+					      .request = { .head = &pattern,
+							   .head_bytes = sizeof(pattern) } };
+		rpc_add_part(&calls[i].reply, parts[i], bulks[i] + REST, FIRST);
+		rpc_add_part(&calls[i].reply, parts[i], bulks[i], REST);
+		assert_int_equal(start(pair->client, &calls[i], TIMEOUT), 0);
+	}
+	eventually(pair->server->served > before);
+	for (int seen = before; seen != pair->server->served; usleep(50 * 1000))
+		seen = pair->server->served; /* until the stream is full */
+	eventually(!pair->server->borrowed);
+
+	for (size_t i = 0; i < CALLS; i++) {
+		assert_int_equal(finish(pair->client, &calls[i], TIMEOUT), 0);
+		rpc_gather(&calls[i].reply, whole);
+		assert_true(pattern_matches(whole, pattern));
+	}
+	free(bulks);
+	free(whole);
+}
+
 /* ---- One-sided READ ---- */
 
 enum { RECORDS = 128 };
@@ -397,6 +429,7 @@ int main(void)
 		connected(reply_that_has_arrived_is_taken_after_the_deadline),
 		connected(full_stream_keeps_deadlines_and_stays_intact),
 		connected(client_that_takes_no_replies_holds_up_no_other),
+		connected(client_that_takes_no_replies_keeps_none_of_the_services_memory),
 	};
 	const struct CMUnitTest tcp[] = { connected(tcp_has_no_one_sided_reads) };
 	const struct CMUnitTest rdma[] = {

@@ -37,6 +37,7 @@ enum {
 	SIGNED_PATTERN,
 	STALLED_PATTERN,
 	STOCK,
+	PATTERN_IN_PARTS, /* which are spoiled once they are released */
 	HANG_UP,
 	UNKNOWN
 };
@@ -61,6 +62,7 @@ struct test_node {
 	pthread_mutex_t lock;
 	void *memory; /* what WINDOW exposes, and STOCK sends */
 	size_t memory_bytes;
+	atomic_int borrowed; /* replies to PATTERN_IN_PARTS that are yet to be released */
 	struct rpc_window *window;
 	const struct rpc_exposer *exposer;
 };
@@ -142,6 +144,12 @@ static inline int serve(void *self, const struct rpc_client *client, uint16_t ty
 		reply->bulk_bytes = ((const struct test_data *)request->head)->bytes;
 		pattern_fill(reply->bulk, *(const struct test_data *)request->head);
 		return 0;
+	case PATTERN_IN_PARTS:
+		node->borrowed++;
+		rpc_add_part(reply, reply->bulk, (char *)reply->bulk + sizeof(struct iovec),
+			     ((const struct test_data *)request->head)->bytes);
+		pattern_fill(reply->parts->iov_base, *(const struct test_data *)request->head);
+		return 0;
 	case STOCK:
 		pthread_mutex_lock(&node->lock);
 		rpc_add_part(reply, reply->bulk, node->memory, node->memory_bytes);
@@ -167,8 +175,11 @@ static inline int serve(void *self, const struct rpc_client *client, uint16_t ty
 
 static inline void release(void *self, const struct rpc_message *reply)
 {
-	(void)self;
-	(void)reply;
+	struct test_node *node = self;
+	if (reply->parts->iov_base != (char *)reply->bulk + sizeof(struct iovec))
+		return;
+	memset(reply->parts->iov_base, 0, reply->bulk_bytes);
+	node->borrowed--;
 }
 
 static inline void presence(void *self, const struct rpc_client *client, bool connected)
