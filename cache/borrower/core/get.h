@@ -21,8 +21,7 @@ struct get {
 struct locator {
 	/* Checks the head of a reply, and sets `found` from it. */
 	bool (*parse)(struct get *get);
-	/* Where the get's page `i` belongs. What is there is lost, even if the page does not come.
-	 */
+	/* Where page `i` belongs. What is there is lost, even if the page does not come. */
 	uint8_t *(*place)(const struct get *get, unsigned i);
 	/* Proves page `i`, which is in its place and was the Nth of those found, and opens it. */
 	bool (*open)(struct borrower *borrower, struct get *get, unsigned i, unsigned nth,
