@@ -202,12 +202,17 @@ static void add_windows(struct readahead_file *file, struct read_stream *stream,
 		uint64_t page = stream->front, end = page + size;
 		end -= stream->confirmed ? end % WINDOW_PAGES_LEAST : 0;
 		struct window *window = window_find(&file->set, page);
-		end = window ? end : window_gap_end(&file->set, page, end);
-		if (!window)
-			window = window_add(&file->set, stream, stream->confirmed,
-					    max_u64(page * PAGE_BYTES, bytes.start),
-					    min_u64(end * PAGE_BYTES, request->file_size),
-					    page < pages_in(bytes.end));
+		bool needed = page < pages_in(bytes.end);
+		if (!window && file->around && !request->uncached)
+			end = read_around_unread_until(file->around,
+						       max_u64(page, pages_in(bytes.end)), end);
+		if (!window && page < end)
+			window = window_add(
+				&file->set, stream, stream->confirmed,
+				max_u64(page * PAGE_BYTES, bytes.start),
+				min_u64(window_gap_end(&file->set, page, end) * PAGE_BYTES,
+					request->file_size),
+				needed);
 		if (!window)
 			break;
 		stream->front = window_end(window);
@@ -235,11 +240,17 @@ static void read_ahead(struct readahead_file *file, struct read_stream *stream,
 
 static bool is_dense(struct readahead_file *file, const struct read_request *request)
 {
-	if (request->uncached || !read_around_suits(request->file_size, request->job.ram_bytes))
+	if (request->uncached)
 		return false;
-	if (!file->around)
-		file->around = read_around_create(pages_in(request->file_size), file->fault_pages);
-	return file->around && file->around->pages == pages_in(request->file_size) &&
+	bool suits = read_around_suits(request->file_size, request->job.ram_bytes);
+	uint64_t pages = pages_in(request->file_size);
+	if (file->around && (!suits || file->around->pages != pages)) {
+		free(file->around);
+		file->around = NULL;
+	}
+	if (suits && !file->around)
+		file->around = read_around_create(pages, file->fault_pages);
+	return file->around &&
 	       read_around_note_read(file->around, request->first, request->first + request->count,
 				     file->read_at);
 }

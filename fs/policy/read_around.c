@@ -1,6 +1,7 @@
 #include "fs/policy/read_around.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "base/clock.h"
 #include "base/util.h"
@@ -10,6 +11,7 @@
 enum {
 	PART_PAGES = 16,
 	JUMPS_LEAST = 4, /* with fewer, it is a stream or two */
+	ONWARD_PERCENT_LEAST = 10,
 	IN_RUNS_SHARE = 16,
 	SCATTERED_SHARE = 2,
 };
@@ -56,6 +58,21 @@ void read_around_note_asked(struct read_around *around, uint64_t first, uint64_t
 	around->unasked -= mark(around, around->asked, first, end);
 }
 
+static void forget(struct read_around *around)
+{
+	memset(around->asked, 0, 2 * (size_t)(around->read - around->asked) * sizeof(uint64_t));
+	around->unasked = around->parts;
+	around->burst = (struct read_burst){ 0 };
+}
+
+/* The more of the file has been read, the more reads go on from others by chance. */
+static bool is_in_runs(const struct read_around *around)
+{
+	const struct read_burst *burst = &around->burst;
+	return burst->pages && 100 * burst->onward_pages / burst->pages >
+				       ONWARD_PERCENT_LEAST + 200 * burst->pages / around->pages;
+}
+
 bool read_around_note_read(struct read_around *around, uint64_t first, uint64_t end, uint64_t now)
 {
 	struct read_burst *burst = &around->burst;
@@ -65,16 +82,26 @@ bool read_around_note_read(struct read_around *around, uint64_t first, uint64_t 
 	bool adjoins = was_read(around, first - 1);
 	bool onward = adjoins && was_read(around, first - around->fault_pages);
 	uint64_t pages = PART_PAGES * mark(around, around->read, first, end);
-	read_around_note_asked(around, first, end);
-	if (!pages && end - first > PART_PAGES) { /* the kernel has not kept them after all */
-		*burst = (struct read_burst){ .at = now };
+	if (!pages && end - first >= 2 * PART_PAGES && end <= around->pages) {
+		forget(around); /* the kernel has not kept them after all */
 		return false;
 	}
+	read_around_note_asked(around, first, end);
 	burst->pages += pages;
 	burst->onward_pages += onward ? pages : 0;
 	burst->jumps += !adjoins;
-	unsigned share = 2 * burst->onward_pages > burst->pages ? IN_RUNS_SHARE : SCATTERED_SHARE;
-	return burst->jumps >= JUMPS_LEAST && burst->pages >= around->pages / share;
+	burst->dense |= burst->jumps >= JUMPS_LEAST &&
+			burst->pages >= around->pages / (is_in_runs(around) ? IN_RUNS_SHARE
+									    : SCATTERED_SHARE);
+	return burst->dense;
+}
+
+uint64_t read_around_unread_until(const struct read_around *around, uint64_t first, uint64_t end)
+{
+	uint64_t page = (first + PART_PAGES - 1) / PART_PAGES * PART_PAGES;
+	while (page < end && !was_read(around, page))
+		page += PART_PAGES;
+	return min_u64(page, end);
 }
 
 unsigned read_around_next(const struct read_around *around, uint64_t *first, unsigned most)

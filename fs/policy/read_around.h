@@ -18,6 +18,7 @@ struct read_around {
 		uint64_t at;
 		uint64_t pages, onward_pages; /* the second went on from an earlier fault */
 		unsigned jumps;
+		bool dense;
 	} burst;
 
 	uint64_t *read;	  /* a bit for each part */
@@ -33,6 +34,9 @@ struct read_around *read_around_create(uint64_t pages, uint64_t fault_pages);
 /* Notes a read, and returns whether to fetch all around it. */
 bool read_around_note_read(struct read_around *around, uint64_t first, uint64_t end, uint64_t now);
 void read_around_note_asked(struct read_around *around, uint64_t first, uint64_t end);
+
+/* Where pages that the kernel has already begin, from `first` on; or else `end`. */
+uint64_t read_around_unread_until(const struct read_around *around, uint64_t first, uint64_t end);
 
 /* Moves `first` up to the next page that no one has asked for, and returns how many such follow, up
  * to `most`. 0 if there is none. */

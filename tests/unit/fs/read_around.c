@@ -39,6 +39,7 @@ static void tensors_in_any_order_show_early(void **state)
 {
 	(void)state;
 	assert_int_equal(found_dense_at(2048, FAULT_PAGES, MILLISECOND), 6);
+	assert_in_range(found_dense_at(1024, 640, MILLISECOND), 6, 10);
 	assert_int_equal(found_dense_at(128, FAULT_PAGES, MILLISECOND), 6);
 }
 
@@ -80,6 +81,17 @@ static void no_page_is_asked_for_twice(void **state)
 	free(around);
 }
 
+static void what_was_read_is_avoided_until_it_is_read_again(void **state)
+{
+	(void)state;
+	struct read_around *around = read_around_create(5000, FAULT_PAGES);
+	read_around_note_read(around, 1024, 2048, SECOND);
+	assert_int_equal(read_around_unread_until(around, 900, 1156), 1024);
+	read_around_note_read(around, 1500, 1532, SECOND);
+	assert_int_equal(read_around_unread_until(around, 900, 1156), 1156);
+	free(around);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -88,6 +100,7 @@ int main(void)
 		cmocka_unit_test(a_stream_is_left_to_readahead),
 		cmocka_unit_test(only_a_large_file_that_fits_is_followed),
 		cmocka_unit_test(no_page_is_asked_for_twice),
+		cmocka_unit_test(what_was_read_is_avoided_until_it_is_read_again),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
