@@ -97,8 +97,10 @@ bool shared_index_prepare(struct shared_index *shared)
 	shared->stream_ghost_count = 8 * (slots / EXTENT_PAGES + 1);
 	shared->stream_ghosts = calloc(shared->stream_ghost_count, sizeof(*shared->stream_ghosts));
 	if (!leases_init(&shared->leases) && shared->slots && shared->buckets && shared->hot &&
-	    shared->stream_ghosts && sync_scan_init(&shared->sync_scan, slots))
-		return shared->prepared = true;
+	    shared->stream_ghosts && sync_scan_init(&shared->sync_scan, slots)) {
+		shared->prepared = true;
+		return true;
+	}
 	free_tables(shared);
 	return false;
 }
