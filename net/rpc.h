@@ -112,6 +112,10 @@ struct rpc_call {
 	const struct rpc_remote *reads;
 	unsigned read_count;
 
+	/* Set with a reply whose bulk the peer's device read after the service had released it. As
+	 * with a READ, it may have changed by then. */
+	bool unheld;
+
 	uint64_t opaque[16]; /* the implementation's, from start to finish */
 };
 

@@ -186,6 +186,7 @@ static void take_head(struct channel *channel, const struct frame *frame, const 
 	reply->head_bytes = frame->head_bytes;
 	reply->bulk_bytes = frame->bulk_bytes;
 	waiter->placed_bytes = frame->placed_bytes;
+	waiter->call->unheld = frame->unheld;
 }
 
 /* How much of the target's bulk has arrived. */

@@ -9,6 +9,7 @@
 #include "crypto/digest.h"
 
 enum { TAG_BYTES = 12 };
+enum { UNHELD = 1 << 15 }; /* in placed_pages */
 
 /* Little-endian. */
 struct frame_header {
@@ -77,7 +78,8 @@ int frame_seal(struct signer *signer, const struct frame *frame, const void *hea
 		.head_bytes = htole16((uint16_t)frame->head_bytes),
 		.type = htole16(frame->type),
 		.status = htole16(status_of(frame->error)),
-		.placed_pages = htole16((uint16_t)(frame->placed_bytes / FRAME_PAGE_BYTES)),
+		.placed_pages = htole16((uint16_t)(frame->placed_bytes / FRAME_PAGE_BYTES |
+						   (frame->unheld ? UNHELD : 0))),
 	};
 	wire.check = htole32(check_of(signer, &wire));
 	uint8_t tag[AEAD_TAG_BYTES];
@@ -100,7 +102,8 @@ int frame_peek(const struct signer *signer, const uint8_t header[FRAME_HEADER_BY
 		.error = errors[status < COUNT_OF(errors) ? status : STATUS_FAILED],
 		.head_bytes = le16toh(wire.head_bytes),
 		.bulk_bytes = le32toh(wire.bulk_bytes),
-		.placed_bytes = (size_t)le16toh(wire.placed_pages) * FRAME_PAGE_BYTES,
+		.placed_bytes = (size_t)(le16toh(wire.placed_pages) & ~UNHELD) * FRAME_PAGE_BYTES,
+		.unheld = le16toh(wire.placed_pages) & UNHELD,
 	};
 	if (le32toh(wire.check) != check_of(signer, &wire) || out->head_bytes > RPC_HEAD_MAX ||
 	    out->bulk_bytes > RPC_BULK_MAX || out->placed_bytes > RPC_BULK_MAX)

@@ -22,6 +22,7 @@ struct frame {
 	/* In whole pages. In a request, how much memory is granted, and its bulk is a frame_grant.
 	 * In a reply, how much has been placed there, which follows the bulk that is sent. */
 	size_t placed_bytes;
+	bool unheld; /* a reply's: as in rpc_call */
 };
 
 /* Where the end of a reply's bulk may be placed. Little-endian. */

@@ -103,39 +103,39 @@ bool place_withdraw(struct stream *stream, uint32_t key)
 
 /* ---- The server's side ---- */
 
-/* How many pieces it has found, all in registered memory; or 0. */
-static unsigned find_in_place(struct rdma_stream *rdma, const struct iovec *parts, unsigned count,
-			      struct ibv_sge *pieces)
+/* False unless all the parts are in registered memory. */
+static bool find_in_place(struct rdma_stream *rdma, const struct iovec *parts, unsigned count,
+			  struct ibv_sge *pieces)
 {
 	if (count > PLACEMENT_WRITES_MAX)
-		return 0;
+		return false;
 	for (unsigned i = 0; i < count; i++) {
 		const struct ibv_mr *mr =
 			device_find_memory(rdma->device, parts[i].iov_base, parts[i].iov_len);
 		if (!mr)
-			return 0;
+			return false;
 		pieces[i] = (struct ibv_sge){ (uintptr_t)parts[i].iov_base,
 					      (uint32_t)parts[i].iov_len, mr->lkey };
 	}
-	return count;
+	return true;
 }
 
-/* The same, after copying the parts into one. */
-static unsigned stage(struct rdma_stream *rdma, const struct iovec *parts, unsigned count,
-		      struct ibv_sge *piece)
+/* Copies the parts into one piece. */
+static bool stage(struct rdma_stream *rdma, const struct iovec *parts, unsigned count,
+		  struct ibv_sge *piece)
 {
 	if (!rdma->staging.mr && !rdma->cannot_stage)
 		rdma->cannot_stage = region_create(&rdma->staging, rdma->pd,
 						   (size_t)PLACEMENTS_MAX * RPC_BULK_MAX);
 	if (rdma->cannot_stage)
-		return 0;
+		return false;
 	uint8_t *start = rdma->staging.bytes + (size_t)rdma->next_placement * RPC_BULK_MAX,
 		*end = start;
 	for (unsigned i = 0; i < count; i++)
 		end = mempcpy(end, parts[i].iov_base, parts[i].iov_len);
 	*piece = (struct ibv_sge){ (uintptr_t)start, (uint32_t)(end - start),
 				   rdma->staging.mr->lkey };
-	return 1;
+	return true;
 }
 
 static void post_writes(struct rdma_stream *rdma, const struct rpc_remote *target,
@@ -161,20 +161,23 @@ static void post_writes(struct rdma_stream *rdma, const struct rpc_remote *targe
 }
 
 /* There is room for one more placement, since the last SEND waited for that. */
-bool place_write(struct stream *stream, const struct rpc_remote *target, const struct iovec *parts,
-		 unsigned count)
+enum placement place_write(struct stream *stream, const struct rpc_remote *target,
+			   const struct iovec *parts, unsigned count)
 {
 	struct rdma_stream *rdma = rdma_of(stream);
 	struct ibv_sge pieces[PLACEMENT_WRITES_MAX];
 	pthread_mutex_lock(&rdma->lock);
-	unsigned found = 0;
-	if (count && rdma->device && !rdma->failure)
-		found = find_in_place(rdma, parts, count, pieces)
-				?: stage(rdma, parts, count, pieces);
-	if (found)
-		post_writes(rdma, target, pieces, found);
+	enum placement placement = NOT_PLACED;
+	if (count && rdma->device && !rdma->failure) {
+		if (find_in_place(rdma, parts, count, pieces))
+			placement = PLACED_UNHELD;
+		else if (stage(rdma, parts, count, pieces))
+			placement = PLACED_COPY;
+	}
+	if (placement)
+		post_writes(rdma, target, pieces, placement == PLACED_COPY ? 1 : count);
 	rdma->must_invalidate = true;
 	rdma->key_to_invalidate = target->key;
 	pthread_mutex_unlock(&rdma->lock);
-	return found;
+	return placement;
 }

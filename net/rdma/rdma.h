@@ -142,8 +142,8 @@ void reads_complete(struct rdma_stream *rdma); /* the oldest batch, under the st
 
 bool place_grant(struct stream *stream, void *memory, size_t bytes, struct rpc_remote *out);
 bool place_withdraw(struct stream *stream, uint32_t key);
-bool place_write(struct stream *stream, const struct rpc_remote *target, const struct iovec *parts,
-		 unsigned count);
+enum placement place_write(struct stream *stream, const struct rpc_remote *target,
+			   const struct iovec *parts, unsigned count);
 bool place_on_invalidate(struct rdma_stream *rdma, uint32_t key); /* false for an unknown key */
 
 /* ---- memory.c ---- */

@@ -162,18 +162,22 @@ static int take_grant(const struct stream *stream, struct rpc_message *request,
 	return 0;
 }
 
-/* Returns how much of the end of the reply's bulk it has placed. */
-static size_t place(struct stream *stream, const struct frame_grant *grant, size_t granted_bytes,
-		    const struct rpc_message *reply, size_t bulk_bytes)
+/* Places the end of the reply's bulk if it can, and has the frame say so. */
+static void place(struct stream *stream, const struct frame_grant *grant, size_t granted_bytes,
+		  const struct rpc_message *reply, struct frame *frame)
 {
 	const struct rpc_remote target = { le64toh(grant->address), le32toh(grant->key),
 					   (uint32_t)granted_bytes };
-	size_t offset = min_u64(le32toh(grant->offset), bulk_bytes), bytes = bulk_bytes - offset;
+	size_t offset = min_u64(le32toh(grant->offset), frame->bulk_bytes);
+	size_t bytes = frame->bulk_bytes - offset;
 	if (bytes > granted_bytes || bytes % FRAME_PAGE_BYTES)
 		bytes = 0;
 	struct iovec parts[RPC_PARTS_MAX];
 	unsigned count = rpc_bulk_range(reply, offset, bytes, parts);
-	return stream->transport->place(stream, &target, parts, count) ? bytes : 0;
+	enum placement placement = stream->transport->place(stream, &target, parts, count);
+	frame->placed_bytes = placement ? bytes : 0;
+	frame->bulk_bytes -= frame->placed_bytes;
+	frame->unheld = placement == PLACED_UNHELD;
 }
 
 static int answer(struct responder *responder, const struct rpc_service *service,
@@ -203,9 +207,7 @@ static int answer(struct responder *responder, const struct rpc_service *service
 	responder->streaming = frame.bulk_bytes >= STREAM_BULK_BYTES;
 	replies->answers_grant = asked->placed_bytes;
 	if (replies->answers_grant)
-		frame.placed_bytes = place(responder->peer.stream, &grant, asked->placed_bytes,
-					   &reply, frame.bulk_bytes);
-	frame.bulk_bytes -= frame.placed_bytes;
+		place(responder->peer.stream, &grant, asked->placed_bytes, &reply, &frame);
 	sg_list_add(&replies->unsent, header, FRAME_HEADER_BYTES + frame.head_bytes);
 	sg_list_add_bulk(&replies->unsent, &reply, 0, frame.bulk_bytes);
 	replies->head_bytes += FRAME_HEADER_BYTES + aligned(frame.head_bytes);

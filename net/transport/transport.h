@@ -35,6 +35,12 @@ struct connect_request {
 	const uint8_t *token; /* random, and the same for a session's own lanes; else NULL */
 };
 
+enum placement {
+	NOT_PLACED, /* the parts must be sent */
+	PLACED_COPY,
+	PLACED_UNHELD, /* they are in net/io_memory.h's care, and the device has yet to read them */
+};
+
 /* A one-sided READ. The transport has it from read_start until read_finish returns. */
 struct remote_read {
 	const struct rpc_remote *ranges;
@@ -94,11 +100,9 @@ struct transport {
 	 * so that the stream had to be ended. */
 	bool (*withdraw)(struct stream *stream, uint32_t key);
 	/* The server answers each grant with this, and then sends all of its reply before it
-	 * answers another. False if the parts, which fit the target, are not written and must be
-	 * sent. A part in net/io_memory.h's care may be read by the device a moment after the
-	 * return. */
-	bool (*place)(struct stream *stream, const struct rpc_remote *target,
-		      const struct iovec *parts, unsigned count);
+	 * answers another. The parts fit the target. */
+	enum placement (*place)(struct stream *stream, const struct rpc_remote *target,
+				const struct iovec *parts, unsigned count);
 };
 
 #define KEEPALIVE_INTERVAL (3 * SECOND)

@@ -121,8 +121,8 @@ bool get_score(struct borrower *borrower, const struct locator *locator, const s
 	if (peer->health.slow)
 		borrower_wake(borrower, DUTY_MAINTAIN);
 	peer->hits += bits_set(get->hits);
-	/* A one-sided READ may simply find a slot reused. */
-	if (!get->call.read_count)
+	/* A device that reads the lender's memory by itself may simply find a slot reused. */
+	if (!get->call.read_count && !get->call.unheld)
 		borrower_tally(borrower, COUNTER_gets_rejected, bits_set(get->found & ~get->hits));
 	return true;
 }

@@ -191,7 +191,7 @@ static void calls_may_time_out_while_their_replies_are_being_written(void **stat
 	assert_int_equal(link_of(callers.pair->client, 0).session, 1);
 }
 
-static void assert_stock_arrives(const struct pair *pair, struct test_data pattern)
+static void assert_stock_arrives(const struct pair *pair, struct test_data pattern, bool unheld)
 {
 	struct rpc_call call = { .type = STOCK, .reply = { .bulk = room, .bulk_bytes = BYTES } };
 	uint64_t before = placed(pair);
@@ -199,6 +199,7 @@ static void assert_stock_arrives(const struct pair *pair, struct test_data patte
 	assert_int_equal(perform(pair->client, &call), 0);
 	assert_true(pattern_matches(room, pattern));
 	assert_int_equal(placed(pair) - before, PAGES);
+	assert_int_equal(call.unheld, unheld);
 }
 
 static void server_sends_from_registered_memory_and_copies_what_it_cannot_register(void **state)
@@ -210,16 +211,16 @@ static void server_sends_from_registered_memory_and_copies_what_it_cannot_regist
 	pair->server->memory_bytes = BYTES;
 	pattern_fill(stock, first);
 	io_memory_add(stock, BYTES);
-	assert_stock_arrives(pair, first);
+	assert_stock_arrives(pair, first, true);
 	/* Only the device still has those pages, so they cannot have been copied. */
 	madvise(stock, BYTES, MADV_DONTNEED);
 	pattern_fill(stock, second);
-	assert_stock_arrives(pair, first);
+	assert_stock_arrives(pair, first, true);
 
 	io_memory_remove(stock);
 	mprotect(stock, BYTES, PROT_READ);
 	io_memory_add(stock, BYTES);
-	assert_stock_arrives(pair, second);
+	assert_stock_arrives(pair, second, false);
 	io_memory_remove(stock);
 	pair->server->memory = NULL;
 	munmap(stock, BYTES);
