@@ -133,6 +133,8 @@ static int continue_opening(struct bulk_connector *bulk, uint64_t now)
 	err = err ?: handshake_step(&bulk->handshake, bulk->stream);
 	err = err ?: route->transport->watch(bulk->stream, route->epoll, WANT_HANGUP, route->tag);
 	route->secret += err == -EKEYREJECTED;
+	if (err == -EBUSY) /* it is full, and all of its clients are asking */
+		bulk->paused_until = now + PAUSE_MAX;
 	if (err == -EAGAIN)
 		return now < bulk->deadline ? 0 : -ETIMEDOUT;
 	if (err)

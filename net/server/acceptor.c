@@ -55,7 +55,9 @@ static void free_slot(struct pending_connection *pending)
 static void reject(struct acceptor *acceptor, struct pending_connection *pending, int err)
 {
 	struct stream *stream = pending->stream;
-	if (!pending->rejected)
+	/* A client can do without a bulk lane, and a busy lender declines many. */
+	bool declined = err == -EBUSY && pending->handshake.lane == RPC_LANE_BULK;
+	if (!pending->rejected && !declined)
 		counter_add(acceptor->options.counters, COUNTER_net_refused, 1);
 	if (handshake_refused(err))
 		warn(acceptor, pending, err);

@@ -1,4 +1,6 @@
 /* Bulk lanes: when they open and close, and what they keep apart. */
+#include <sys/resource.h>
+
 #include "net/client/bulk_lanes.h"
 #include "tests/unit/net/rig.h"
 
@@ -168,11 +170,11 @@ static void *stream_until_stopped(void *argument)
 	return NULL;
 }
 
-static void lanes_to_one_peer_are_bounded(void **state)
+static void assert_streams_take(const struct pair *pair, int lanes)
 {
-	struct streamers streamers = { .pair = *state };
-	const struct test_node *server = streamers.pair->server;
-	int most = RPC_LANES + (int)min_u64(8 * (uint64_t)thread_processors(), BULK_LANES_MAX);
+	struct streamers streamers = { .pair = pair };
+	const struct test_node *server = pair->server;
+	int most = RPC_LANES + lanes;
 	pthread_t threads[2 * BULK_LANES_MAX];
 	for (size_t i = 0; i < COUNT_OF(threads); i++)
 		assert_int_equal(
@@ -186,6 +188,28 @@ static void lanes_to_one_peer_are_bounded(void **state)
 		pthread_join(threads[i], NULL);
 	assert_in_range(connections, RPC_LANES + 1, most);
 	assert_int_equal(streamers.failures, 0);
+}
+
+static void lanes_to_one_peer_are_bounded(void **state)
+{
+	assert_streams_take(*state,
+			    (int)min_u64(8 * (uint64_t)thread_processors(), BULK_LANES_MAX));
+}
+
+static void full_server_declines_lanes_and_reports_no_trouble(void **state)
+{
+	enum { CONNECTIONS = 8 }; /* a third of the files, and half of that for bulk lanes */
+	const struct pair *pair = *state;
+	struct rlimit limit;
+	assert_int_equal(getrlimit(RLIMIT_NOFILE, &limit), 0);
+	const struct rlimit low = { (rlim_t)6 * CONNECTIONS, limit.rlim_max };
+	assert_int_equal(setrlimit(RLIMIT_NOFILE, &low), 0);
+	node_start(pair->server, NULL, 0);
+	assert_int_equal(setrlimit(RLIMIT_NOFILE, &limit), 0);
+	node_join(pair->client, pair->server);
+	eventually(link_of(pair->client, 0).state == LINK_UP);
+	assert_streams_take(pair, CONNECTIONS - RPC_LANES);
+	assert_int_equal(counter_read(&pair->server->counters, COUNTER_net_refused), 0);
 }
 
 static void lanes_end_with_their_session(void **state)
@@ -211,6 +235,7 @@ int main(void)
 	const struct CMUnitTest tcp[] = {
 		connected(lone_stream_needs_no_more_connections),
 		connected(lanes_to_one_peer_are_bounded),
+		apart(full_server_declines_lanes_and_reports_no_trouble),
 	};
 	int failed = cmocka_run_group_tests(common, NULL, NULL);
 	return failed + (on_rdma() ? 0 : cmocka_run_group_tests(tcp, NULL, NULL));
