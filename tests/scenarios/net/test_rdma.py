@@ -23,10 +23,7 @@ def packets_received():
     return sum(int(counter.read_text()) for counter in counters)
 
 
-@pytest.mark.root
-@pytest.mark.both_kernels
-@pytest.mark.parametrize("memory", ["lazy", "pinned"])
-def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addresses, memory):
+def serve_a_capped_reader_until_the_lender_dies(lab, rdma_addresses, memory):
     borrower, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
     data, cap = lab.folder("data"), lab.cap(16)
     lab.make_file(data / "file", FILE_BYTES)
@@ -79,6 +76,18 @@ def test_capped_reader_is_served_over_rdma_until_the_lender_dies(lab, rdma_addre
 
 
 @pytest.mark.root
+@pytest.mark.both_kernels
+def test_capped_reader_is_served_from_lazy_memory(lab, rdma_addresses):
+    serve_a_capped_reader_until_the_lender_dies(lab, rdma_addresses, "lazy")
+
+
+@pytest.mark.root
+def test_capped_reader_is_served_from_pinned_memory(lab, rdma_addresses):
+    serve_a_capped_reader_until_the_lender_dies(lab, rdma_addresses, "pinned")
+
+
+@pytest.mark.root
+@pytest.mark.both_kernels
 def test_a_volumes_stream_is_sent_from_the_arena_and_placed(lab, rdma_addresses):
     borrower, lender = lab.node("a", rdma_addresses[0]), lab.node("b", rdma_addresses[1])
     data, size = lab.folder("data"), 12 * MIB

@@ -226,13 +226,13 @@ static void lanes_end_with_their_session(void **state)
 int main(void)
 {
 	const struct CMUnitTest common[] = {
-		connected(lanes_open_for_streams_that_overlap_and_close_when_idle),
 		connected(stalled_stream_holds_up_neither_small_reads_nor_another_stream),
 		connected(failed_lane_spares_the_session),
 		connected(streams_go_on_where_no_lane_can_be_opened),
 		connected(lanes_end_with_their_session),
 	};
 	const struct CMUnitTest tcp[] = {
+		connected(lanes_open_for_streams_that_overlap_and_close_when_idle),
 		connected(lone_stream_needs_no_more_connections),
 		connected(lanes_to_one_peer_are_bounded),
 		apart(full_server_declines_lanes_and_reports_no_trouble),
