@@ -1,6 +1,10 @@
 #include "base/spin.h"
 
+#include <fcntl.h>
 #include <sched.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 #include "base/util.h"
@@ -10,6 +14,9 @@
 #define LOSS_TOLERATED (8 * MILLISECOND)
 #define REST_LEAST (16 * MILLISECOND)
 #define REST_MOST SECOND
+#define WARY_FOR (100 * MILLISECOND)
+#define COUNT_EVERY (10 * MILLISECOND)
+enum { CROWD = 3 }; /* runnable threads for each processor */
 enum { FREE_FAILURES = 3, MOST_FAILURES = FREE_FAILURES + 5 };
 
 #define LOAD(field) atomic_load_explicit(&(field), memory_order_relaxed)
@@ -37,9 +44,48 @@ static void note_lost_slice(uint64_t from, uint64_t now)
 	STORE(resting_until, now + LOAD(rest));
 }
 
+/* 0 if it cannot be told. */
+static unsigned long runnable_threads(void)
+{
+	char text[96] = "";
+	int fd = open("/proc/loadavg", O_RDONLY | O_CLOEXEC);
+	if (fd < 0)
+		return 0;
+	char *end = read(fd, text, sizeof(text) - 1) > 0 ? strchr(text, '/') : NULL;
+	close(fd);
+	if (!end)
+		return 0;
+	*end = '\0';
+	return strtoul(strrchr(text, ' ') ?: text, NULL, 10);
+}
+
+/* The scheduler ignores a yield while the other threads have had more than their share. Polling
+ * then takes their time, and no lost slice shows it. One count may be a burst, so it takes two. */
+static bool is_crowded(uint64_t now)
+{
+	static atomic_uint_least64_t count_at;
+	static atomic_uint processors, crowds;
+	uint64_t due = LOAD(count_at);
+	if (now >= due && atomic_compare_exchange_strong(&count_at, &due, now + COUNT_EVERY)) {
+		if (!LOAD(processors))
+			STORE(processors, (unsigned)sysconf(_SC_NPROCESSORS_ONLN));
+		bool crowd = runnable_threads() >= (unsigned long)CROWD * LOAD(processors);
+		STORE(crowds, crowd ? LOAD(crowds) << 1 | 1 : 0);
+	}
+	return LOAD(crowds) > 1;
+}
+
+static atomic_uint_least64_t wary_until;
+
+void spin_beware_of_crowds(uint64_t now)
+{
+	if (now + WARY_FOR / 2 > LOAD(wary_until))
+		STORE(wary_until, now + WARY_FOR);
+}
+
 uint64_t spin_begin(struct spin *spin, uint64_t now)
 {
-	if (now < LOAD(resting_until))
+	if (now < LOAD(resting_until) || (now < LOAD(wary_until) && is_crowded(now)))
 		return 0;
 	unsigned skips = LOAD(spin->skips);
 	if (!skips)

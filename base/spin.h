@@ -21,3 +21,7 @@ struct spin {
 uint64_t spin_begin(struct spin *spin, uint64_t now); /* when to give up; 0 for at once */
 bool spin_again(uint64_t until);		      /* yields to whoever can use this CPU */
 void spin_end(struct spin *spin, uint64_t until, bool ready);
+
+/* The programs that are being served may compute between their requests. So for a while nothing
+ * polls if several threads are waiting for each processor. Others are served faster by polling. */
+void spin_beware_of_crowds(uint64_t now);

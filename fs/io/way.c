@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/spin.h"
 #include "cache/borrower/advice.h"
 #include "cache/borrower/classes.h"
 #include "cache/borrower/fill.h"
@@ -114,6 +115,9 @@ int way_choose(struct handle *handle, int asked, bool retried)
 	else if (way == WAY_PASSTHROUGH)
 		way = handle->watch.ticket.otherwise;
 	handle->watch.way = way;
+	if (way == WAY_DIRECT && handle->watch.watched &&
+	    file_state_size(handle->inode->state) <= SMALL_FILE_BYTES_MOST)
+		spin_beware_of_crowds(clock_now()); /* a loader decodes each file that it reads */
 	if (way == WAY_CACHED)
 		handle->inode->state->was_cached = true;
 	counter_add(handle->inode->fs->counters, counters[way], 1);
