@@ -4,10 +4,11 @@
  *
  * A member whose weight is not known yet is ranked as if it were the heaviest. If it still loses,
  * its true weight does not matter, so only the winners ever need to be asked.
- * Threads: the owner locks. */
+ * Threads: the owner locks, except to rank in a view. */
 #pragma once
 
 #include <math.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 
 #include "base/util.h"
@@ -39,9 +40,9 @@ struct rendezvous_ranking {
 /* All zeros has no members. */
 struct rendezvous {
 	struct rendezvous_member {
-		uint64_t id, weight;
+		_Atomic uint64_t id, weight;
 	} * members;
-	unsigned count;
+	unsigned count, capacity;
 	unsigned homes; /* the members that are not passed over */
 	uint64_t heaviest;
 	uint64_t generation; /* of changes */
@@ -51,6 +52,9 @@ struct rendezvous {
 void rendezvous_destroy(struct rendezvous *table);
 
 uint64_t rendezvous_id(const char *name);
+
+/* Members do not move while there are no more than this. 0 or -ENOMEM. */
+int rendezvous_reserve(struct rendezvous *table, unsigned capacity);
 
 /* New members are passed over. 0 or -ENOMEM. */
 int rendezvous_grow(struct rendezvous *table, unsigned count);
@@ -63,3 +67,17 @@ void rendezvous_hear_of(struct rendezvous *table, uint64_t weight);
 
 /* The answer is remembered for a while. The pointer lasts until the next call. */
 struct rendezvous_ranking *rendezvous_rank(struct rendezvous *table, uint64_t extent);
+
+/* The same in steps, of which the long one needs no lock, provided that the members do not move. */
+struct rendezvous_view {
+	const struct rendezvous_member *members;
+	unsigned count;
+	uint64_t heaviest, generation;
+};
+
+bool rendezvous_remembers(const struct rendezvous *table, uint64_t extent);
+struct rendezvous_view rendezvous_view(const struct rendezvous *table);
+struct rendezvous_ranking rendezvous_rank_in(struct rendezvous_view view, uint64_t extent);
+
+/* It is ignored if the table has changed since its view was taken. */
+void rendezvous_remember(struct rendezvous *table, struct rendezvous_ranking ranking);

@@ -7,6 +7,9 @@
 
 #define LINK_WAIT (250 * MILLISECOND) /* for one that has yet to be tried */
 
+/* With more than this, they are ranked without the lock. */
+enum { FEW_PEERS = 64 };
+
 struct peer {
 	unsigned id;
 	char name[64]; /* the same on every node; empty if it is not a member */

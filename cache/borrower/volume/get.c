@@ -394,9 +394,24 @@ static void settle_answer(struct search *search, const struct home_get *own)
 }
 
 /* Without the lock. */
+static void rank_ahead(const struct search *search)
+{
+	uint64_t extents[RANKED_AHEAD_MAX];
+	unsigned count = 0;
+	for (unsigned i = 0; i < search->count && count < RANKED_AHEAD_MAX; i++) {
+		uint64_t extent = extent_of_name(search->sought[i].name);
+		if (!count || extent != extents[count - 1])
+			extents[count++] = extent;
+	}
+	if (count)
+		homes_rank_ahead(search->borrower, extents, count);
+}
+
+/* Without the lock. */
 static void run_search(struct search *search)
 {
 	struct borrower *borrower = search->borrower;
+	rank_ahead(search);
 	for (unsigned round = 0; round < ROUNDS_MAX && search->count; round++) {
 		struct home_wait wait = { .deadline = borrower_now(borrower) + LINK_WAIT };
 		uint64_t timeout;
@@ -508,6 +523,7 @@ bool volume_has(struct borrower *borrower, const struct cached_file *file, uint6
 		return false;
 	const struct shared_file version = volume_version(borrower, file);
 	uint64_t extent = extent_of_name(shared_name(&version, first));
+	homes_rank_ahead(borrower, &extent, 1);
 	pthread_mutex_lock(&borrower->lock);
 	const struct rendezvous_ranking *ranking = rendezvous_rank(&volume->rendezvous, extent);
 	bool has = version.sharing && !volume->has_unmet && ranking->count &&

@@ -222,6 +222,30 @@ struct rendezvous_ranking *homes_rank(struct borrower *borrower, uint64_t extent
 	}
 }
 
+void homes_rank_ahead(struct borrower *borrower, const uint64_t *extents, unsigned count)
+{
+	if (borrower->peers.others <= FEW_PEERS)
+		return;
+	struct rendezvous *table = &borrower->volume->rendezvous;
+	struct rendezvous_ranking rankings[RANKED_AHEAD_MAX];
+	unsigned unknown = 0;
+	pthread_mutex_lock(&borrower->lock);
+	const struct rendezvous_view view = rendezvous_view(table);
+	for (unsigned i = 0; i < count; i++)
+		if (!rendezvous_remembers(table, extents[i]))
+			rankings[unknown++].extent = extents[i];
+	pthread_mutex_unlock(&borrower->lock);
+	if (!unknown)
+		return;
+
+	for (unsigned i = 0; i < unknown; i++)
+		rankings[i] = rendezvous_rank_in(view, rankings[i].extent);
+	pthread_mutex_lock(&borrower->lock);
+	for (unsigned i = 0; i < unknown; i++)
+		rendezvous_remember(table, rankings[i]);
+	pthread_mutex_unlock(&borrower->lock);
+}
+
 struct rendezvous_ranking homes_find(struct borrower *borrower, uint64_t extent, unsigned ranks,
 				     uint64_t deadline)
 {
@@ -247,8 +271,8 @@ static void follow_names(struct borrower *borrower)
 		if (id != volume->homes[peer_id].id)
 			volume->homes[peer_id] = (struct home){ .id = id };
 	}
-	if (!rendezvous_grow(&volume->rendezvous, borrower->peers.count)) /* or else next time */
-		volume->peers_generation = borrower->peers.generation;
+	rendezvous_grow(&volume->rendezvous, borrower->peers.count); /* within what was reserved */
+	volume->peers_generation = borrower->peers.generation;
 }
 
 void homes_follow(struct borrower *borrower)

@@ -23,8 +23,8 @@ static struct volume *create_volume(struct borrower *borrower)
 	if (!volume)
 		return NULL;
 	volume->seal = volume_seal_create(options->encrypt, options->seed);
-	if (!volume->seal) {
-		free(volume);
+	if (!volume->seal || rendezvous_reserve(&volume->rendezvous, RPC_PEER_IDS_MAX)) {
+		volume_destroy(volume);
 		return NULL;
 	}
 	volume->id = rendezvous_id(options->volume ?: "");

@@ -124,6 +124,9 @@ struct class_quota volume_quota_at(const struct borrower *borrower, unsigned num
 bool homes_await(struct borrower *borrower, struct home_wait *wait);
 struct rendezvous_ranking homes_find(struct borrower *borrower, uint64_t extent, unsigned ranks,
 				     uint64_t deadline); /* homes_rank and homes_await in a loop */
+/* In a large cluster, spares the next rankings of these extents the walk over every member. */
+enum { RANKED_AHEAD_MAX = 16 };
+void homes_rank_ahead(struct borrower *borrower, const uint64_t *extents, unsigned count);
 void homes_sample(struct borrower *borrower, uint64_t deadline); /* opens a few idle links */
 
 /* Follows them, and asks now and then whether one that is draining or short is back. */

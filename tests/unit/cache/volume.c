@@ -100,6 +100,26 @@ static void asking_only_the_winners_finds_the_true_home(void **state)
 	free_table(table);
 }
 
+static void a_ranking_is_remembered_only_if_its_view_is_still_true(void **state)
+{
+	(void)state;
+	struct rendezvous *table = make_table(100, false);
+	const struct rendezvous_ranking first = rendezvous_rank_in(rendezvous_view(table), 1);
+	const struct rendezvous_ranking second = rendezvous_rank_in(rendezvous_view(table), 2);
+	assert_false(rendezvous_remembers(table, 1));
+	rendezvous_remember(table, first);
+	assert_true(rendezvous_remembers(table, 1));
+
+	rendezvous_set(table, second.peer_ids[0], id_of(second.peer_ids[0]), 0);
+	rendezvous_rank(table, 2)->spread = 3;
+	rendezvous_remember(table, second);
+	assert_true(rendezvous_remembers(table, 2));
+	assert_int_equal(rendezvous_rank(table, 2)->peer_ids[0], second.peer_ids[1]);
+	rendezvous_remember(table, rendezvous_rank_in(rendezvous_view(table), 2));
+	assert_int_equal(rendezvous_rank(table, 2)->spread, 3);
+	free_table(table);
+}
+
 static void members_with_no_weight_are_no_home(void **state)
 {
 	(void)state;
@@ -313,6 +333,7 @@ int main(void)
 		cmocka_unit_test(homes_get_extents_by_their_weights_in_any_order),
 		cmocka_unit_test(only_a_lost_homes_extents_move_and_to_their_second_rank),
 		cmocka_unit_test(asking_only_the_winners_finds_the_true_home),
+		cmocka_unit_test(a_ranking_is_remembered_only_if_its_view_is_still_true),
 		cmocka_unit_test(members_with_no_weight_are_no_home),
 		cmocka_unit_test(each_page_has_one_holder_until_its_time_is_up),
 		cmocka_unit_test(only_its_holder_hands_a_lease_back),
