@@ -1,7 +1,8 @@
 /* cache/mrc/curves.h: a mount's miss-ratio curves, over the reads that miss local RAM: a live one
  * for each class and for the whole, and an exact profile on demand. A curve takes no memory until
  * it has a read.
- * Threads: any. No other lock is taken under its own, and a read with no page in the sample takes none. */
+ * Threads: any. No other lock is taken under its own, and a read with no page in the sample
+ * takes none. */
 #pragma once
 
 #include "cache/mrc/mrc_online.h"

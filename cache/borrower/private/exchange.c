@@ -6,6 +6,7 @@
 #include <string.h>
 
 #define NEWS_EVERY SECOND
+#define LIST_LASTS (10 * MILLISECOND)
 #define RESEND_AFTER (20 * MILLISECOND)
 enum { TIMEOUT_FACTOR = 8, ROUTED_AT_ONCE = 256 /* pages */, LEAVING_MAX = 1 << 18 };
 
@@ -38,32 +39,70 @@ static unsigned list_puts(struct put *run, struct put **out)
 
 /* ---- To whom, and when ---- */
 
-static struct peer *choose_lender(struct borrower *borrower, const struct put *run)
+static void list_lenders(const struct borrower *borrower, struct lender_list *list,
+			 struct put_options how, unsigned class)
 {
-	struct placement_candidate *candidates = queue_of(borrower)->candidates;
-	unsigned count = 0, class = 0;
+	list->how = how;
+	list->class = class;
+	list->count = 0;
+	for_each_peer (peer, borrower)
+		if (peer_takes(borrower, peer, how))
+			list->at[list->count++] = class_candidate(borrower, peer, class);
+}
+
+static bool is_list_for(const struct lender_list *list, struct put_options how, unsigned class)
+{
+	return list->class == class && list->how.stream == how.stream &&
+	       list->how.may_stay == how.may_stay && list->how.moving == how.moving &&
+	       list->how.however_slow == how.however_slow;
+}
+
+/* Lets go of the lock while it ranks many. */
+static const struct placement_candidate *choose_from(struct borrower *borrower,
+						     struct lender_list *list, uint64_t name)
+{
+	if (list->count <= FEW_PEERS)
+		return list->count == 1 ? list->at : placement_choose(list->at, list->count, name);
+	pthread_mutex_unlock(&borrower->lock);
+	const struct placement_candidate *chosen = placement_choose(list->at, list->count, name);
+	pthread_mutex_lock(&borrower->lock);
+	return chosen;
+}
+
+/* In a large cluster a list serves for a while, unless it picks a lender that has since changed. */
+static struct peer *choose_lender(struct borrower *borrower, struct lender_list *list,
+				  const struct put *run, uint64_t now)
+{
+	unsigned class = 0;
 	if (borrower->classes.generation) {
 		struct catalog *catalog = catalog_lock(borrower, run->name);
 		class = class_of_page(borrower, run->name);
 		catalog_unlock(catalog);
 	}
-	for_each_peer (peer, borrower)
-		if (peer_takes(borrower, peer, run->how))
-			candidates[count++] = class_candidate(borrower, peer, class);
-	const struct placement_candidate *chosen =
-		count == 1 ? candidates : placement_choose(candidates, count, run->name);
+	const struct placement_candidate *chosen = NULL;
+	if (now < list->good_until && is_list_for(list, run->how, class))
+		chosen = choose_from(borrower, list, run->name);
+	struct peer *peer = chosen ? &borrower->peers.at[chosen->peer] : NULL;
+	if (peer && peer_takes(borrower, peer, run->how) && (peer->room || !chosen->room))
+		return peer;
+
+	list_lenders(borrower, list, run->how, class);
+	list->good_until = borrower->peers.others > FEW_PEERS ? now + LIST_LASTS : 0;
+	chosen = choose_from(borrower, list, run->name);
 	return chosen ? &borrower->peers.at[chosen->peer] : NULL;
 }
 
-static void route(struct borrower *borrower, uint64_t now)
+/* It may let go of the lock. */
+static void route(struct borrower *borrower, struct sender *sender, uint64_t now)
 {
 	struct put_queue *queue = queue_of(borrower);
+	uint64_t due = queue->route_at;
 	for (unsigned routed = 0; routed < ROUTED_AT_ONCE && queue->unrouted_count;) {
 		struct put *run = list_first(&queue->unrouted, struct put, link);
 		list_remove(&run->link);
 		queue->unrouted_count -= run->run_pages;
 		routed += run->run_pages;
-		struct peer *peer = choose_lender(borrower, run);
+		struct peer *peer = choose_lender(borrower, &sender->lenders, run, now);
 		if (!peer) {
 			struct put *puts[BATCH_PAGES];
 			puts_drop(borrower, puts, list_puts(run, puts));
@@ -73,8 +112,7 @@ static void route(struct borrower *borrower, uint64_t now)
 		list_append(&peer->outbox, &run->link);
 		peer->outbox_count += run->run_pages;
 		peer->exchange_at =
-			min_u64(peer->exchange_at,
-				peer->outbox_count >= BATCH_PAGES ? now : queue->route_at);
+			min_u64(peer->exchange_at, peer->outbox_count >= BATCH_PAGES ? now : due);
 	}
 }
 
@@ -157,14 +195,15 @@ static void begin(struct exchange *exchange, uint64_t now)
 	};
 	peer->filtered_told = borrower->peers.filtered;
 	list_init(&exchange->runs);
-	take_outbox(peer, &exchange->runs, BATCH_PAGES);
+	unsigned taken = take_outbox(peer, &exchange->runs, BATCH_PAGES);
 	exchange->session = peer->link.session;
 	exchange->peer_knows_classes = peer_knows_classes(peer);
 	peer->exchanges++;
 
 	bool full = peer->outbox_count >= BATCH_PAGES;
 	peer->exchange_at = now + (full ? 0 : peer->outbox_count ? PUTS_LINGER : NEWS_EVERY);
-	if (full || queue_of(borrower)->unrouted_count >= BATCH_PAGES)
+	/* This sender may have been the one that kept the time, and its lender may stall. */
+	if (queue_of(borrower)->spare_count + taken < queue_of(borrower)->count)
 		borrower_wake(borrower, DUTY_SEND);
 }
 
@@ -369,7 +408,7 @@ uint64_t exchange_send(struct borrower *borrower, unsigned sender,
 	pthread_mutex_lock(&borrower->lock);
 	exchange.sender->sleeps_until = 0;
 	if (queue->unrouted_count >= BATCH_PAGES || now >= queue->route_at)
-		route(borrower, now);
+		route(borrower, exchange.sender, now);
 	exchange.peer = choose_peer(borrower, now, &due);
 	if (exchange.peer)
 		begin(&exchange, now);

@@ -25,8 +25,7 @@ int puts_init(struct borrower *borrower)
 	puts->memory = malloc(count * (sizeof(struct put) + PAGE_BYTES) + PAGE_BYTES);
 	puts->spares = calloc(count, sizeof(struct put *));
 	puts->senders = calloc(borrower_senders(borrower), sizeof(*puts->senders));
-	puts->candidates = calloc(RPC_PEER_IDS_MAX, sizeof(*puts->candidates));
-	if (!puts->memory || !puts->spares || !puts->senders || !puts->candidates)
+	if (!puts->memory || !puts->spares || !puts->senders)
 		return -ENOMEM;
 
 	struct put *each = puts->memory;
@@ -45,7 +44,6 @@ void puts_destroy(struct put_queue *puts)
 	free(puts->memory);
 	free(puts->spares);
 	free(puts->senders);
-	free(puts->candidates);
 }
 
 static void give_back(struct put_queue *queue, struct put *const *puts, unsigned count)

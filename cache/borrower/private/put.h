@@ -29,7 +29,6 @@ struct put_queue {
 	struct put **spares;
 	unsigned count, spare_count; /* buffers */
 	struct sender *senders;
-	struct placement_candidate *candidates;
 	struct list unrouted;
 	unsigned unrouted_count, next_peer;
 	uint64_t route_at;
@@ -41,6 +40,12 @@ struct put_queue {
 struct sender {
 	uint64_t sleeps_until;
 	_Alignas(uint64_t) uint8_t request[RPC_HEAD_MAX], reply[RPC_HEAD_MAX];
+	struct lender_list { /* those that took puts of one kind when it last looked */
+		struct put_options how;
+		unsigned class, count;
+		uint64_t good_until;
+		struct placement_candidate at[RPC_PEER_IDS_MAX];
+	} lenders;
 };
 
 #define PUTS_LINGER (4 * MILLISECOND) /* for a batch to fill */

@@ -16,7 +16,7 @@
 #include "cache/policy/pace.h"
 #include "tests/sim/direct_call.h"
 
-enum { FILES_MAX = 24, WORDS = PAGE_BYTES / sizeof(uint64_t) };
+enum { FILES_MAX = 24, MANY_PEERS = 200, WORDS = PAGE_BYTES / sizeof(uint64_t) };
 
 struct test_file {
 	struct cached_file *cached;
@@ -39,6 +39,8 @@ static struct borrower *borrower;
 static struct test_file files[FILES_MAX];
 static _Atomic uint64_t now, wrong_pages;
 static bool senders_are_stuck;
+static unsigned peers_down; /* from id 0; all ids lead to the one lender */
+static atomic_uint batches[MANY_PEERS + 1];
 
 static uint64_t fake_now(void)
 {
@@ -66,8 +68,8 @@ static void let_batches_go(void)
 
 static struct rpc_link describe(void *self, unsigned peer_id)
 {
-	(void)self, (void)peer_id;
-	return (struct rpc_link){ LINK_UP, "tcp", .session = 1 };
+	(void)self;
+	return (struct rpc_link){ peer_id < peers_down ? LINK_DOWN : LINK_UP, "tcp", .session = 1 };
 }
 
 static void watch(void *self, struct event *wakeup)
@@ -79,6 +81,7 @@ static void watch(void *self, struct event *wakeup)
 static int start(void *self, struct rpc_call *call, uint64_t deadline)
 {
 	(void)self, (void)deadline;
+	batches[call->peer] += call->type == MESSAGE_EXCHANGE && call->request.bulk_bytes;
 	struct call_buffers *buffers = malloc(sizeof(*buffers));
 	int err = buffers ? direct_call(&service, &client, call, buffers) : -ENOMEM;
 	free(buffers);
@@ -102,6 +105,9 @@ static void start_pool(struct borrower_options options)
 	struct error why;
 	memset(&counters, 0, sizeof(counters));
 	now = SECOND;
+	peers_down = 0;
+	for (size_t i = 0; i < COUNT_OF(batches); i++)
+		batches[i] = 0;
 	assert_int_equal(lender_create(&lent, &lender, &why), 0);
 	service = lender_service(lender);
 	options.encrypt = options.has_own_lender = true;
@@ -250,6 +256,55 @@ static void stuck_senders_are_waited_for_only_once(void **state)
 	assert_true(counter_read(&counters, COUNTER_puts_dropped) > 0);
 }
 
+static void start_with_many_lenders(void)
+{
+	start_pool((struct borrower_options){ .filter = FILTER_OFF,
+					      .peer_count = MANY_PEERS,
+					      .processors = 1,
+					      .now = fake_now,
+					      .sleep = fake_sleep });
+	let_batches_go();
+}
+
+static void puts_are_spread_over_those_of_many_lenders_that_are_up(void **state)
+{
+	(void)state;
+	start_with_many_lenders();
+	attach(0, 64);
+	attach(1, 6400);
+	stream(&files[0]);
+	send_what_is_due();
+	peers_down = MANY_PEERS / 2;
+	for (unsigned i = 0; i < peers_down; i++)
+		batches[i] = 0;
+	borrower_maintain(borrower);
+	stream(&files[1]);
+	let_batches_go();
+
+	unsigned used = 0;
+	for (unsigned i = 0; i < MANY_PEERS; i++) {
+		assert_in_range(batches[i], 0, i < peers_down ? 0 : 10);
+		used += batches[i] != 0;
+	}
+	assert_in_range(used, 40, 100);
+	assert_int_equal(stream(&files[1]), files[1].pages);
+}
+
+static void a_sender_that_leaves_puts_behind_wakes_another(void **state)
+{
+	(void)state;
+	start_with_many_lenders();
+	attach(0, 6400);
+	for (uint64_t page = 0; page < files->pages; page += 640)
+		read_pages(files, page, 1, true);
+	now += 10 * MILLISECOND;
+	struct event *wakeup = borrower_wakeup(borrower, DUTY_SEND);
+	event_wait(wakeup, 0);
+	borrower_send(borrower, 0);
+	assert_in_range(counter_read(&counters, COUNTER_puts_sent), 1, 9);
+	assert_true(event_wait(wakeup, 0));
+}
+
 static void readers_wait_for_slow_senders_a_share_of_the_time(void **state)
 {
 	(void)state;
@@ -321,10 +376,10 @@ static void *read_and_change(void *seed)
 	return NULL;
 }
 
-static void threads_that_read_and_change_files_see_only_their_present_bytes(void **state)
+static void read_and_change_in_threads(unsigned peers)
 {
-	(void)state;
-	start_pool((struct borrower_options){ .filter = FILTER_OFF, .processors = 16 });
+	start_pool((struct borrower_options){
+		.filter = FILTER_OFF, .peer_count = peers, .processors = 16 });
 	for (unsigned i = 0; i < 6; i++)
 		attach(i, 1200);
 	struct borrower_threads *background;
@@ -351,6 +406,18 @@ static void threads_that_read_and_change_files_see_only_their_present_bytes(void
 	assert_int_equal(borrower_report(borrower).pooled_pages, 0);
 }
 
+static void threads_that_read_and_change_files_see_only_their_present_bytes(void **state)
+{
+	(void)state;
+	read_and_change_in_threads(0);
+}
+
+static void so_do_those_with_many_lenders(void **state)
+{
+	(void)state;
+	read_and_change_in_threads(MANY_PEERS);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -362,9 +429,14 @@ int main(void)
 			a_cached_stream_that_exceeds_ram_is_sent_as_its_second_pass_is_read,
 			stop_pool),
 		cmocka_unit_test_teardown(stuck_senders_are_waited_for_only_once, stop_pool),
+		cmocka_unit_test_teardown(puts_are_spread_over_those_of_many_lenders_that_are_up,
+					  stop_pool),
+		cmocka_unit_test_teardown(a_sender_that_leaves_puts_behind_wakes_another,
+					  stop_pool),
 		cmocka_unit_test(readers_wait_for_slow_senders_a_share_of_the_time),
 		cmocka_unit_test_teardown(
 			threads_that_read_and_change_files_see_only_their_present_bytes, stop_pool),
+		cmocka_unit_test_teardown(so_do_those_with_many_lenders, stop_pool),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
