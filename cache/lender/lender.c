@@ -45,12 +45,14 @@ void lender_drop_chunk(struct lender *lender, struct chunk *chunk)
 {
 	if (chunk->leaves_at)
 		lender->leaving_count--;
+	lender->giver = NULL;
 	tenant_drop_chunk(chunk);
 }
 
 void lender_give_notice(struct lender *lender, struct chunk *chunk, uint64_t leaves_at,
 			uint32_t flags)
 {
+	lender->giver = NULL;
 	tenant_give_notice(chunk, leaves_at, flags);
 	list_append(&lender->leaving, &chunk->link);
 	if (!lender->leaving_count++)

@@ -7,6 +7,8 @@
 #define LAST_CHUNK_IDLE_AFTER (3 * SECOND)
 /* An idle borrower collects its notices once a second. */
 #define PACKED_WITHIN (3 * SECOND)
+#define GIVER_KEPT_FOR (10 * MILLISECOND)
+enum { FEW_BORROWERS = 16 };
 enum { PACKED_AT_ONCE = 8 * 1024 }; /* slots */
 enum { WEIGHED_AT_ONCE = 4096 };    /* chunks */
 
@@ -47,6 +49,19 @@ struct tenant *lender_next_to_give(const struct lender *lender, const struct ten
 		}
 	}
 	return giver;
+}
+
+/* Every put to a full lender asks this, and among many borrowers the search would cost more than
+ * the put. So its result stands for a moment, unless a chunk moves. What is owed is never stale. */
+static struct tenant *likely_giver(struct lender *lender, const struct tenant *taker, uint64_t now)
+{
+	if (lender->accounts_by_id.count <= FEW_BORROWERS)
+		return lender_next_to_give(lender, taker, now);
+	if (!lender->giver || now >= lender->giver_until) {
+		lender->giver = lender_next_to_give(lender, NULL, now);
+		lender->giver_until = now + GIVER_KEPT_FOR;
+	}
+	return lender->giver == taker ? lender_next_to_give(lender, taker, now) : lender->giver;
 }
 
 /* How many chunks the giver owes the taker. */
@@ -127,7 +142,7 @@ bool lender_awaits_packing(struct lender *lender, struct tenant *tenant, uint64_
 static bool take_a_chunk(struct lender *lender, const struct tenant *taker, uint64_t now)
 {
 	for (uint32_t left = PACKED_AT_ONCE / lender->arena.chunk_slots; left; left--) {
-		struct tenant *giver = lender_next_to_give(lender, taker, now);
+		struct tenant *giver = likely_giver(lender, taker, now);
 		if (!owed(lender, giver, taker, now))
 			break;
 		struct chunk *chunk = tenant_coldest(giver);
@@ -155,7 +170,7 @@ bool lender_grow(struct lender *lender, struct tenant *tenant, uint64_t now)
 	return tenant_grow(tenant);
 }
 
-uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, uint64_t now)
+uint64_t lender_room(struct lender *lender, const struct tenant *tenant, uint64_t now)
 {
 	static const struct tenant newcomer;
 	if (lender->draining)
@@ -165,7 +180,7 @@ uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, u
 	if (!lender_is_full(lender)) {
 		chunks += lender_budget_chunks(lender) - lender->arena.chunks_held;
 	} else {
-		const struct tenant *giver = lender_next_to_give(lender, tenant, now);
+		const struct tenant *giver = likely_giver(lender, tenant, now);
 		if (giver && (!giver->account || giver->account != tenant->account))
 			chunks += owed(lender, giver, tenant, now);
 	}

@@ -40,6 +40,10 @@ struct lender {
 	double regret;			     /* the hits of a struct regret */
 	uint64_t plan_at, ticked_at, wanted_until;
 
+	/* Who was lately next to give up a chunk; NULL once any tenant has given one up. */
+	struct tenant *giver;
+	uint64_t giver_until;
+
 	struct list mounts; /* of this node, that have told of their copies */
 	struct copies_allowance allowances[ALLOWANCES_MAX];
 	unsigned allowance_count;
@@ -153,7 +157,7 @@ struct tenant *lender_next_to_give(const struct lender *lender, const struct ten
 				   uint64_t now);
 
 /* The pages that could be added without displacing the tenant's own. NULL is a new tenant. */
-uint64_t lender_room(const struct lender *lender, const struct tenant *tenant, uint64_t now);
+uint64_t lender_room(struct lender *lender, const struct tenant *tenant, uint64_t now);
 
 uint64_t lender_unassured(const struct lender *lender, uint64_t now); /* pages */
 

@@ -165,6 +165,33 @@ static void a_greedy_borrower_gives_up_half_and_takes_nothing_back(void **state)
 	lender_destroy(lender);
 }
 
+static void a_crowd_shares_equally_and_takes_over_from_those_who_leave(void **state)
+{
+	(void)state;
+	enum { CROWD = 30, LEFT = 20 };
+	struct rpc_client crowd[CROWD];
+	start(31 * MIB);
+	uint64_t slots = lender->arena.chunk_slots, all = lender_capacity(lender);
+	for (unsigned i = 0; i < CROWD; i++) {
+		crowd[i] = (struct rpc_client){ .id = { 3 + i }, .name = "crowd" };
+		lender_service(lender).presence(lender, &crowd[i], true);
+		put_many(&crowd[i], 1, 2 * all / CROWD);
+	}
+	for (unsigned count = CROWD; count >= LEFT; count -= CROWD - LEFT) {
+		now += SECOND;
+		for (unsigned i = 0; i < count; i++)
+			put_many(&crowd[i], count * all, 2 * all / count);
+		struct lender_borrower_report rows[CROWD];
+		assert_int_equal(lender_borrowers(lender, rows, CROWD), count);
+		for (unsigned i = 0; i < count; i++)
+			assert_in_range(rows[i].pages, all / count - slots, all / count + slots);
+		for (unsigned i = LEFT; i < count; i++)
+			call(&crowd[i], MESSAGE_GOODBYE, (struct rpc_message){ 0 });
+		lender_maintain(lender);
+	}
+	lender_destroy(lender);
+}
+
 static void a_borrower_that_has_gone_keeps_its_share_only_briefly(void **state)
 {
 	(void)state;
@@ -474,6 +501,7 @@ int main(void)
 		cmocka_unit_test(memory_is_taken_as_it_is_used_and_never_past_the_limit),
 		cmocka_unit_test(a_page_needs_its_owner_its_name_and_its_slot),
 		cmocka_unit_test(a_greedy_borrower_gives_up_half_and_takes_nothing_back),
+		cmocka_unit_test(a_crowd_shares_equally_and_takes_over_from_those_who_leave),
 		cmocka_unit_test(a_borrower_that_has_gone_keeps_its_share_only_briefly),
 		cmocka_unit_test(shrinking_with_a_grace_warns_first),
 		cmocka_unit_test(shrinking_without_a_grace_is_done_on_return),
