@@ -248,6 +248,40 @@ static void a_shared_page_that_is_still_being_written_is_waited_for(void **state
 	arena_end_write(&lender->arena, 0);
 }
 
+static void a_name_may_be_repeated_in_one_request(void **state)
+{
+	(void)state;
+	start(40 * MIB, ARENA_FIRM);
+	for (int shared = 0; shared < 2; shared++) {
+		ann->shared = shared;
+		choose(ann, 1);
+		for (unsigned i = 0; i < BATCH_PAGES; i++)
+			ann->refs[i].name = ann->refs[i % 2].name;
+		put(ann);
+		for (unsigned i = 0; i < BATCH_PAGES; i++)
+			ann->refs[i] = ann->refs[i % 2];
+		begin_get(ann);
+		assert_int_equal(end_get(ann), UINT64_MAX);
+	}
+}
+
+/* The put has more pages than the one chunk has slots, so it displaces its own. */
+static void a_put_that_displaces_its_own_pages_stores_the_later_ones(void **state)
+{
+	(void)state;
+	start(300 * KIB, ARENA_FIRM);
+	assert_int_equal(lender_capacity(lender), BATCH_PAGES - 1);
+	for (int shared = 0; shared < 2; shared++) {
+		ann->shared = shared;
+		choose(ann, 1);
+		put(ann);
+		begin_get(ann);
+		assert_int_equal(end_get(ann), UINT64_MAX - 1);
+		lender_set_budget(lender, 0, 0);
+		lender_set_budget(lender, MIB, 0);
+	}
+}
+
 /* A page of zeros is as good as it was. */
 static void a_page_that_the_kernel_took_is_a_miss(void **state)
 {
@@ -305,6 +339,9 @@ int main(void)
 					  finish),
 		cmocka_unit_test_teardown(a_shared_page_is_not_replaced_while_it_is_sent, finish),
 		cmocka_unit_test_teardown(a_shared_page_that_is_still_being_written_is_waited_for,
+					  finish),
+		cmocka_unit_test_teardown(a_name_may_be_repeated_in_one_request, finish),
+		cmocka_unit_test_teardown(a_put_that_displaces_its_own_pages_stores_the_later_ones,
 					  finish),
 		cmocka_unit_test_teardown(a_page_that_the_kernel_took_is_a_miss, finish),
 		cmocka_unit_test_teardown(
