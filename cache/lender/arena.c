@@ -251,7 +251,7 @@ void arena_end_return(struct arena *arena, struct chunk *chunk, bool returned)
 }
 
 /* A page fault costs as much as the rest of a put, so a chunk that is filling up is faulted in some
- * way ahead. Those pages are firm until they are used, but the budget has counted the chunk. */
+ * way ahead. Those pages are firm until they are advised. */
 uint32_t arena_due_to_fault(struct arena *arena, uint32_t slot)
 {
 	struct chunk *chunk = &arena->chunks[slot / arena->chunk_slots];

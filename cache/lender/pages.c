@@ -32,6 +32,12 @@ void lender_hit(struct request_ctx *ctx, struct chunk *chunk, const struct page_
 	ctx->served++;
 }
 
+static void advise_later(struct lender *lender, struct chunk *chunk)
+{
+	if (lender->arena.kind == ARENA_LAZY && list_empty(&chunk->read_link))
+		list_append(&lender->read, &chunk->read_link);
+}
+
 static bool survives(struct lender *lender, struct chunk *chunk, uint32_t slot, bool reclaimed)
 {
 	if (reclaimed) {
@@ -39,9 +45,7 @@ static bool survives(struct lender *lender, struct chunk *chunk, uint32_t slot, 
 		lender_free(lender, slot);
 		return false;
 	}
-	/* A lazy page that has been read is to be advised again. */
-	if (lender->arena.kind == ARENA_LAZY && list_empty(&chunk->read_link))
-		list_append(&lender->read, &chunk->read_link);
+	advise_later(lender, chunk); /* it has been read */
 	return true;
 }
 
@@ -110,7 +114,9 @@ uint32_t lender_accept(struct request_ctx *ctx, struct tenant *tenant, uint32_t 
 	}
 	uint32_t slot = tenant_find_slot(tenant);
 	tenant_store(tenant, slot, name);
-	incoming_add(&ctx->incoming, tenant->arena, slot, sealed);
+	/* Faulting in makes pages firm, even those that another put has meanwhile stored. */
+	if (incoming_add(&ctx->incoming, tenant->arena, slot, sealed))
+		advise_later(ctx->lender, arena_chunk_of(tenant->arena, slot));
 	ctx->stored++;
 	return slot;
 }

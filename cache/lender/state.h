@@ -34,7 +34,7 @@ struct lender {
 	struct shared_index *shared;
 	struct list leaving; /* chunks under notice, oldest first */
 	uint32_t leaving_count;
-	struct list read;      /* lazy chunks that were read since they were last advised */
+	struct list read;      /* lazy chunks that were read or faulted in since last advised */
 	uint32_t equal_chunks; /* the share of a tenant that the last plan did not know */
 	uint64_t requests, requests_at_tick; /* hits and offers */
 	double regret;			     /* the hits of a struct regret */

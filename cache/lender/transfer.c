@@ -98,11 +98,12 @@ void outgoing_sent(const struct arena *arena, const struct rpc_message *reply)
 	outgoing_release(&kept->out, arena);
 }
 
-void incoming_add(struct incoming_run *in, struct arena *arena, uint32_t slot,
+bool incoming_add(struct incoming_run *in, struct arena *arena, uint32_t slot,
 		  struct sealed_page from)
 {
-	in->pages[in->count++] = (struct incoming_page){ from, arena->names[slot], slot,
-							 arena_due_to_fault(arena, slot) };
+	uint32_t fault_in = arena_due_to_fault(arena, slot);
+	in->pages[in->count++] = (struct incoming_page){ from, arena->names[slot], slot, fault_in };
+	return fault_in;
 }
 
 /* A page may have been displaced by a later one of the same request, even of the same name. */

@@ -44,8 +44,9 @@ struct incoming_run {
 	} pages[BATCH_PAGES];
 };
 
-/* Under the lock, for a slot that has been closed. `from` must last until incoming_write. */
-void incoming_add(struct incoming_run *in, struct arena *arena, uint32_t slot,
+/* Under the lock, for a slot that has been closed. `from` must last until incoming_write. True if
+ * that will fault memory in. */
+bool incoming_add(struct incoming_run *in, struct arena *arena, uint32_t slot,
 		  struct sealed_page from);
 
 /* The last thing before the lock is let go. Holds the slots that the pages still have. */

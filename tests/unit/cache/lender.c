@@ -8,6 +8,8 @@
 #include <cmocka.h>
 
 #include <errno.h>
+#include <stdio.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 #include "cache/lender/state.h"
@@ -474,6 +476,34 @@ static void a_drain_ends_though_an_empty_chunk_outlasts_the_pages(void **state)
 	lender_destroy(lender);
 }
 
+/* What the kernel could not discard of the arena. */
+static uint64_t dirty_bytes(void)
+{
+	FILE *maps = fopen("/proc/self/smaps", "re");
+	assert_non_null(maps);
+	static const char field[] = "Private_Dirty:";
+	char line[512];
+	bool found = false;
+	while (fgets(line, sizeof(line), maps) && !(found && !strncmp(line, field, strlen(field))))
+		found |= strtoull(line, NULL, 16) == (uintptr_t)lender->arena.memory;
+	fclose(maps);
+	assert_true(found);
+	return strtoull(line + strlen(field), NULL, 10) * KIB;
+}
+
+static void lazy_memory_that_is_faulted_in_ahead_does_not_stay_firm(void **state)
+{
+	(void)state;
+	memory = ARENA_LAZY;
+	start(8 * MIB);
+	put(&ann, 1);
+	put(&bob, 1);
+	now += SECOND;
+	lender_maintain(lender);
+	assert_in_range(dirty_bytes(), 1, 16 * getpagesize()); /* seals and tables */
+	lender_destroy(lender);
+}
+
 static void malformed_requests_are_refused(void **state)
 {
 	(void)state;
@@ -513,6 +543,7 @@ int main(void)
 		cmocka_unit_test(a_borrower_that_exaggerates_starves_no_one),
 		cmocka_unit_test(volumes_get_their_shares_by_their_curves),
 		cmocka_unit_test(a_drain_ends_though_an_empty_chunk_outlasts_the_pages),
+		cmocka_unit_test(lazy_memory_that_is_faulted_in_ahead_does_not_stay_firm),
 		cmocka_unit_test(malformed_requests_are_refused),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
