@@ -5,6 +5,7 @@
 #include "fs/fuse/bdi_readahead.h"
 #include "fs/io/window.h"
 #include "fs/policy/read_around.h"
+#include "fs/store/proc_task.h"
 
 #define SWEEP_EVERY (250 * MILLISECOND)
 #define PAUSED_AFTER (250 * MILLISECOND) /* it then stops counting among those that share */
@@ -19,6 +20,8 @@ enum {
 	CACHED_REQUEST_LEAST = 16,
 	FOLLOWING_PAGES_LEAST = 16, /* loaded for an uncached read that follows another */
 	OVERTAKING_MOST = 8,	    /* requests */
+	LOOKS_AT_FIRST_THREAD = 16,
+	LOOKS_MOST = 1024,
 };
 
 struct readahead {
@@ -51,6 +54,12 @@ struct readahead_file {
 	uint64_t read_at;
 	struct read_around *around; /* if the file suits that */
 	uint64_t fault_pages; /* the kernel reads this many around one, which makes no stream */
+	struct fault_watch {
+		pid_t thread;
+		uint64_t faults; /* that it had taken at the first look */
+		unsigned looks;
+		bool mapped;
+	} watch;
 	unsigned stream_count;
 	struct read_stream streams[STREAMS_MAX];
 };
@@ -255,6 +264,27 @@ static bool is_dense(struct readahead_file *file, const struct read_request *req
 				     file->read_at);
 }
 
+/* A program that picks a few columns with read() jumps as a checkpoint's loader does, but takes no
+ * faults. One that cannot be seen is presumed to take them. Without the lock: /proc may wait. */
+static void look_for_faults(struct readahead_file *file, struct fault_watch seen, pid_t reader)
+{
+	/* A fault counts once it ends, and other threads jump meanwhile. So each is watched longer.
+	 */
+	bool first =
+		!seen.thread || (seen.looks >= LOOKS_AT_FIRST_THREAD && bits_set(seen.looks) == 1);
+	struct thread_io io;
+	thread_will_sleep();
+	bool found = task_io(first ? reader : seen.thread, &io);
+	pthread_mutex_lock(&file->set.lock);
+	if (first && found) {
+		file->watch.thread = reader;
+		file->watch.faults = io.major_faults;
+	} else if (!found || io.major_faults > seen.faults) {
+		file->watch.mapped = true;
+	}
+	pthread_mutex_unlock(&file->set.lock);
+}
+
 /* Adds a window of the next pages that no one has asked for, if they begin before `until`. */
 static bool add_around(struct readahead_file *file, const struct read_request *request,
 		       uint64_t page, uint64_t until, unsigned size)
@@ -333,7 +363,11 @@ void readahead_extend(struct readahead *readahead, struct handle *handle,
 		stream->front =
 			first; /* the page that it shares with the last may be in no window */
 	uint64_t needed = min_u64(less(end, stream->front), WINDOW_PAGES_MOST);
-	if (is_dense(file, request))
+	bool dense = is_dense(file, request);
+	const struct fault_watch seen = file->watch;
+	bool looks = dense && !seen.mapped && !follows && seen.looks < LOOKS_MOST;
+	file->watch.looks += looks;
+	if (dense && seen.mapped)
 		read_around(file, request);
 	else if (stream->confirmed)
 		read_ahead(file, stream, request, bytes);
@@ -344,6 +378,8 @@ void readahead_extend(struct readahead *readahead, struct handle *handle,
 			    (unsigned)max_u64(needed, FOLLOWING_PAGES_LEAST));
 	stream->front = max_u64(stream->front, end);
 	pthread_mutex_unlock(&file->set.lock);
+	if (looks)
+		look_for_faults(file, seen, request->thread);
 }
 
 void readahead_whole(struct readahead *readahead, struct handle *handle, uint64_t file_size)

@@ -12,6 +12,7 @@
 #include "fs/io/handle.h"
 #include "fs/io/readahead.h"
 #include "fs/state.h"
+#include "fs/store/proc_task.h"
 
 enum { REQUEST_PAGES = 32, FILE_PAGES = 1024, STREAMS = 4, PASSES = 50 };
 
@@ -25,6 +26,7 @@ static struct {
 	struct read_buffers *buffers;
 	struct readahead *readahead;
 	atomic_uint finished;
+	pthread_barrier_t barrier;
 } rig;
 
 /* Returns whether a window had the request's pages. */
@@ -130,6 +132,55 @@ static void no_window_outlasts_streams_that_overlap_and_stop_short(void **state)
 	assert_int_equal(read_buffers_trim(rig.buffers, now + SECOND), NEVER);
 }
 
+/* Reads two thirds of a large file, with a jump before each read. Returns whether any of the rest
+ * was fetched. */
+static bool fetches_around(pid_t thread)
+{
+	enum { PAGES = 16384, RUN = 64, STRIDE = 96 };
+	bool fetched = false;
+	for (uint64_t first = 0; first + STRIDE < PAGES && !fetched; first += STRIDE) {
+		const struct read_request asked = { first, RUN, PAGES * PAGE_BYTES,
+						    .job.ram_bytes = GIB, .thread = thread };
+		readahead_extend(rig.readahead, &rig.file, &asked,
+				 (struct span){ first * PAGE_BYTES, (first + RUN) * PAGE_BYTES });
+		struct load *load = readahead_take(&rig.file, first + RUN, asked.file_size);
+		if (load)
+			readahead_return(load, 0);
+		fetched = load;
+	}
+	return fetched;
+}
+
+static void *take_no_faults(void *thread)
+{
+	*(pid_t *)thread = gettid();
+	pthread_barrier_wait(&rig.barrier);
+	pthread_barrier_wait(&rig.barrier);
+	return NULL;
+}
+
+static void nothing_is_fetched_around_a_reader_that_takes_no_faults(void **state)
+{
+	(void)state;
+	if (!task_io(gettid(), &(struct thread_io){ 0 }))
+		skip();
+	pthread_t id;
+	pid_t thread;
+	pthread_barrier_init(&rig.barrier, NULL, 2);
+	assert_int_equal(pthread_create(&id, NULL, take_no_faults, &thread), 0);
+	pthread_barrier_wait(&rig.barrier);
+	bool fetched = fetches_around(thread);
+	pthread_barrier_wait(&rig.barrier);
+	pthread_join(id, NULL);
+	assert_false(fetched);
+}
+
+static void a_reader_that_cannot_be_seen_is_presumed_to_take_them(void **state)
+{
+	(void)state;
+	assert_true(fetches_around(0));
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -138,6 +189,10 @@ int main(void)
 			tear_down),
 		cmocka_unit_test_setup_teardown(
 			no_window_outlasts_streams_that_overlap_and_stop_short, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(
+			nothing_is_fetched_around_a_reader_that_takes_no_faults, set_up, tear_down),
+		cmocka_unit_test_setup_teardown(
+			a_reader_that_cannot_be_seen_is_presumed_to_take_them, set_up, tear_down),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
