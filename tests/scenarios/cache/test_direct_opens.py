@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from harness import KIB, MIB, resident_pages
+from harness import KIB, MIB, resident_pages, wait_until
 from scenarios.ways import await_release, counting_opens, needs_direct, read_through
 
 pytestmark = [pytest.mark.root, needs_direct]
@@ -142,3 +142,26 @@ def test_a_direct_handle_sees_other_writers_and_a_new_open_sees_outside_changes(
             outside.write(b"changed behind the mount")
             outside.truncate(2 * MIB - 1)
     assert job.run(reread)["direct"]
+
+
+def test_a_direct_handle_finds_the_end_of_a_file_that_changes_behind_it(lab):
+    job = Job(lab)
+    path, behind = job.files[0].with_name("log"), job.store / "log"
+    lab.make_file(behind, 2 * MIB + 100)
+    job.run(lambda: [len(read_through(file)) for file in job.files])
+
+    def follow():
+        reader = os.open(path, os.O_RDONLY)
+
+        def reads_as_the_store():
+            pieces = [os.pread(reader, MIB, offset) for offset in range(0, 4 * MIB, MIB)]
+            return b"".join(pieces) == behind.read_bytes()
+
+        assert reads_as_the_store()
+        with open(behind, "ab") as outside:
+            outside.write(b"grown" * 1000)
+        wait_until(reads_as_the_store, "the growth to be seen")
+        os.truncate(behind, MIB + 5)
+        wait_until(reads_as_the_store, "the truncation to be seen")
+
+    assert job.run(follow) == {"direct": 1}
