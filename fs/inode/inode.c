@@ -150,7 +150,8 @@ static bool unlist(struct inode *inode, struct name **removed)
 	return true;
 }
 
-static void release(struct inode *inode, struct name **removed)
+/* Gives its elder, if that is now to be released too. */
+static struct inode *release_one(struct inode *inode, struct name **removed)
 {
 	unsigned references = inode->references;
 	struct fs *fs = inode->fs;
@@ -160,7 +161,7 @@ static void release(struct inode *inode, struct name **removed)
 			continue;
 		if (old_root && references == 2) /* its store need not stay busy */
 			descriptor_drop(fs->fd_cache, &inode->anchor);
-		return;
+		return NULL;
 	}
 
 	pthread_mutex_lock(&fs->inodes->lock);
@@ -168,7 +169,8 @@ static void release(struct inode *inode, struct name **removed)
 	bool trim = last && unlist(inode, removed);
 	pthread_mutex_unlock(&fs->inodes->lock);
 	if (!last)
-		return;
+		return NULL;
+	struct inode *elder = inode->elder;
 	struct descriptor *anchor = descriptor_take(fs->fd_cache, &inode->anchor);
 	if (anchor)
 		thread_will_sleep(); /* it may be all that is left of a large file */
@@ -178,6 +180,13 @@ static void release(struct inode *inode, struct name **removed)
 	free(inode);
 	if (trim)
 		malloc_trim(0);
+	return elder;
+}
+
+static void release(struct inode *inode, struct name **removed)
+{
+	while (inode)
+		inode = release_one(inode, removed);
 }
 
 static void free_names(struct name *removed)
@@ -199,8 +208,7 @@ struct inode *inode_hold(struct inode *inode)
 void inode_put(struct inode *inode)
 {
 	struct name *removed = NULL;
-	if (inode)
-		release(inode, &removed);
+	release(inode, &removed);
 	free_names(removed);
 }
 
@@ -287,9 +295,9 @@ struct inode *inode_hold_node(struct fs *fs, uint64_t node)
 	return inode;
 }
 
-/* `type` may be 0 for any. Raises *twin for each retired one that it passes over. */
+/* `type` may be 0 for any. Gives in *retired the one passed over that may change the file most. */
 static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode_t type,
-				 enum twin *twin)
+				 struct inode **retired)
 {
 	struct table_item *item = table_find(&fs->inodes->by_key, key_hash(key));
 	for (; item; item = table_find_next(item)) {
@@ -297,7 +305,8 @@ static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode
 		if (!same_file(&inode->key, key) || (type && inode->type != type))
 			continue;
 		if (inode->retired)
-			*twin = inode->retired > *twin ? inode->retired : *twin;
+			*retired =
+				*retired && (*retired)->retired > inode->retired ? *retired : inode;
 		else if (inode_node(inode) != FUSE_ROOT_ID || inode == fs->root)
 			return inode;
 	}
@@ -307,7 +316,7 @@ static struct inode *find_by_key(struct fs *fs, const struct file_key *key, mode
 struct inode *inode_find(struct fs *fs, const struct file_key *key)
 {
 	pthread_mutex_lock(&fs->inodes->lock);
-	struct inode *inode = find_by_key(fs, key, 0, &(enum twin){ TWIN_NONE });
+	struct inode *inode = find_by_key(fs, key, 0, &(struct inode *){ NULL });
 	if (inode)
 		inode_hold(inode);
 	pthread_mutex_unlock(&fs->inodes->lock);
@@ -330,15 +339,18 @@ static int learn(const struct found_entry *found, struct inode **out, struct nam
 	if (found->may_be_outdated && found->moves != parent->moves)
 		return -EAGAIN;
 
-	enum twin twin = TWIN_NONE;
+	struct inode *retired = NULL;
 	struct inode *inode = find_by_key(parent->fs, &snapshot->key,
-					  snapshot->attributes.st_mode & S_IFMT, &twin);
+					  snapshot->attributes.st_mode & S_IFMT, &retired);
 	if (!inode) {
 		inode = create(parent->fs, snapshot, found->crosses ? NULL : parent->store,
 			       ++parent->fs->inodes->last_node);
 		if (!inode)
 			return -ENOMEM;
-		inode->twin = twin;
+		if (retired) {
+			inode->twin = retired->retired;
+			inode->elder = inode_hold(retired->elder ?: retired);
+		}
 	}
 	if (!inode->lookups++)
 		inode_hold(inode);
@@ -377,6 +389,8 @@ void inode_forget(struct inode *inode, uint64_t lookups)
 	bool last = inode->lookups && lookups >= inode->lookups;
 	inode->lookups -= min_u64(lookups, inode->lookups);
 	pthread_mutex_unlock(&all->lock);
+	if (last && inode->retired) /* it may live on as an elder */
+		descriptor_drop(inode->fs->fd_cache, &inode->anchor);
 	if (last)
 		inode_put(inode);
 }

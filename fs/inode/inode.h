@@ -25,6 +25,7 @@ struct inode {
 	struct file_state *_Atomic state; /* a regular file's, from its first open or change */
 	struct descriptor *anchor;	  /* a slot for an O_PATH descriptor */
 	struct descriptor *retry_anchor;  /* another, from the lookup to the open of a retry */
+	struct inode *elder; /* held: the file's first retired inode, which keeps its locks */
 	atomic_uint references;
 	atomic_uint moves; /* counts changes through the mount to its names or its entries */
 	atomic_uint reported_size;	   /* a digest of the size that the kernel was given */

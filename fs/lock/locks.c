@@ -312,11 +312,17 @@ static void on_interrupt(fuse_req_t req, void *argument)
 
 /* ---- Releasing ---- */
 
+/* A process must not meet its own lock by way of a retired inode's twin. */
+static struct inode *keeper_of_locks(struct inode *inode)
+{
+	return inode->elder ?: inode;
+}
+
 /* NULL if no one has a lock on the file. Else it waits for changes that the lock must cover. */
 static struct file_locks *prepare_release(const struct handle *handle)
 {
 	struct file_state *state = handle->inode->state;
-	struct file_locks *file = state ? state->locks : NULL;
+	struct file_locks *file = state ? keeper_of_locks(handle->inode)->state->locks : NULL;
 	if (!file || !file->owner_count)
 		return NULL;
 	thread_will_sleep();
@@ -426,7 +432,7 @@ static void submit(fuse_req_t req, fuse_ino_t node, struct lock_request wanted, 
 	struct inode *inode = handler_begin(req, node);
 	if (!inode)
 		return;
-	struct file_locks *file = wanted.file = file_locks_of(inode);
+	struct file_locks *file = wanted.file = file_locks_of(keeper_of_locks(inode));
 	struct lock_waiter *waiter = file ? malloc(sizeof(*waiter)) : NULL;
 	if (!waiter) {
 		reply_status(req, -ENOLCK);
