@@ -6,7 +6,7 @@
 
 void exposure_begin(struct file_state *state)
 {
-	state->exposure.times++;
+	state->exposure.ever = true;
 	if (file_is_exposed(state))
 		return;
 	coherence_expose(&state->coherence);
@@ -15,38 +15,43 @@ void exposure_begin(struct file_state *state)
 			      TO_THE_END);
 }
 
-/* A mapping keeps its file open, and a read lease is refused while any writer does. */
-static bool has_no_writer(struct inode *inode)
+/* A mapping keeps its file open, and a read lease is refused while any writer does. A store that
+ * has no leases refuses them all, as NFS does without a delegation. */
+static bool has_no_writer(int fd)
 {
-	struct descriptor *file;
-	thread_will_sleep();
-	if (resolve_open_again(inode, O_RDONLY | O_NONBLOCK, &file))
-		return false;
 	/* Someone may break the lease meanwhile, and the usual signal for that is fatal. */
-	bool leased = !fcntl(file->fd, F_SETSIG, SIGURG) && !fcntl(file->fd, F_SETLEASE, F_RDLCK);
+	bool leased = !fcntl(fd, F_SETSIG, SIGURG) && !fcntl(fd, F_SETLEASE, F_RDLCK);
 	if (leased)
-		fcntl(file->fd, F_SETLEASE, F_UNLCK);
-	descriptor_put(file);
+		fcntl(fd, F_SETLEASE, F_UNLCK);
 	return leased;
 }
 
 void exposure_review(struct inode *inode)
 {
 	struct file_state *state = inode->state;
-	if (!state || !file_is_exposed(state) || inode->retired)
+	if (!state || !file_is_exposed(state) || inode->retired || state->passthrough.handles)
 		return;
-	pthread_mutex_lock(&state->lock);
-	uint64_t times = state->exposure.times;
-	bool in_use = state->passthrough.handles;
-	pthread_mutex_unlock(&state->lock);
-	if (in_use || !has_no_writer(inode))
+	struct descriptor *file;
+	thread_will_sleep();
+	if (resolve_open_again(inode, O_RDONLY | O_NONBLOCK, &file))
 		return;
 
-	pthread_mutex_lock(&state->lock);
-	if (file_is_exposed(state) && state->exposure.times == times) {
+	pthread_mutex_lock(&state->lock); /* a lease asks no server */
+	if (file_is_exposed(state) && !inode->retired && !state->passthrough.handles &&
+	    has_no_writer(file->fd)) {
 		coherence_cover(&state->coherence);
 		file_state_apply_effects(state);
 		borrower_change_end(inode->fs->borrower, &state->exposure.guard, NULL);
 	}
 	file_state_unlock(state);
+	descriptor_put(file);
+}
+
+void exposure_await_review(struct inode *inode)
+{
+	struct file_state *state = inode->state;
+	if (!state)
+		return;
+	pthread_mutex_lock(&state->lock);
+	pthread_mutex_unlock(&state->lock);
 }

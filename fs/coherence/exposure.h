@@ -17,3 +17,6 @@ void exposure_begin(struct file_state *state);
 /* Ends it if the store proves that no one has the file open for writing. Call it before an open,
  * which may itself be a writer. Otherwise it ends when the kernel forgets the file. */
 void exposure_review(struct inode *inode);
+
+/* For an open that has met a lease. Returns once that is gone, if it was a review's. */
+void exposure_await_review(struct inode *inode);

@@ -23,7 +23,7 @@ struct file_state {
 	bool linked; /* it has several names */
 	struct {
 		struct range_guard guard; /* keeps the pool out of it meanwhile */
-		uint64_t times;
+		bool ever;
 	} exposure;
 
 	/* Under the lock: see fs/io/passthrough.h. */
@@ -40,6 +40,7 @@ struct file_state {
 	struct lost_writes losses;
 	struct file_history history; /* this and the next: see fs/io/way.c */
 	atomic_bool was_cached;	     /* open that way, since the kernel was last found to lack it */
+	atomic_bool keeps_store_listed; /* see fs/io/syncfs.c */
 	struct writeback_file *_Atomic dirty;
 	struct file_locks *_Atomic locks;
 };

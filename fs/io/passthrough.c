@@ -2,6 +2,8 @@
 
 #include "fs/coherence/exposure.h"
 #include "fs/fuse/backing_id.h"
+#include "fs/inode/resolve.h"
+#include "fs/io/syncfs.h"
 
 bool passthrough_is_possible(const struct handle *handle)
 {
@@ -71,6 +73,18 @@ static void retire(struct inode *inode, bool has_writers)
 	exposure_begin(state);
 }
 
+/* The file's names will be its twin's, and its handles' descriptors may be closed to make room. */
+static void anchor_retired(struct inode *inode)
+{
+	struct descriptor *anchor;
+	thread_will_sleep();
+	if (resolve_open_again(inode, O_PATH, &anchor))
+		return;
+	if (descriptor_keep(anchor, &inode->anchor, RANK_KEPT))
+		descriptor_keep(anchor, &inode->anchor, RANK_OPEN);
+	descriptor_put(anchor);
+}
+
 int passthrough_join(struct handle *handle, int asked, bool wanted, bool retried)
 {
 	struct inode *inode = handle->inode;
@@ -83,12 +97,12 @@ int passthrough_join(struct handle *handle, int asked, bool wanted, bool retried
 	bool misbehaves = flags_would_misbehave(handle, asked);
 
 	pthread_mutex_lock(&state->lock);
-	if (inode->twin == TWIN_WRITES && !state->exposure.times)
+	if (inode->twin == TWIN_WRITES && !state->exposure.ever)
 		exposure_begin(state);
 	/* Only the store's own page cache agrees with a mapping that was passed through. */
 	bool exposed = file_is_exposed(state);
 	struct descriptor *file = NULL;
-	if ((wanted || exposed) && !misbehaves && !passthrough->others) {
+	if ((wanted || exposed) && !misbehaves && !passthrough->others && !passthrough->handles) {
 		pthread_mutex_unlock(&state->lock);
 		file = file_to_register(handle, exposed);
 		pthread_mutex_lock(&state->lock);
@@ -115,6 +129,10 @@ int passthrough_join(struct handle *handle, int asked, bool wanted, bool retried
 	descriptor_put(file);
 	if (exposed)
 		inode_expire_attributes(inode);
+	if (err == -ESTALE)
+		anchor_retired(inode);
+	if (handle->backing_id && (handle->flags & O_ACCMODE) == O_RDWR)
+		err = syncfs_note_exposed(inode);
 	return err;
 }
 

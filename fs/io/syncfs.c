@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "fs/coherence/exposure.h"
 #include "fs/inode/resolve.h"
 #include "fs/store/proc_task.h"
 
@@ -14,6 +15,14 @@
 struct syncfs_state {
 	pthread_mutex_t lock;
 	struct list stores; /* with changes since their last sync */
+	struct list exposed;
+};
+
+/* A change that is under way. It does not hold its inode, whose FORGET ends it. */
+struct exposed_file {
+	struct list link;
+	struct store *store;
+	uint64_t node;
 };
 
 struct syncfs_state *syncfs_create(void)
@@ -23,13 +32,22 @@ struct syncfs_state *syncfs_create(void)
 		return NULL;
 	pthread_mutex_init(&all->lock, NULL);
 	list_init(&all->stores);
+	list_init(&all->exposed);
 	return all;
+}
+
+static void end_exposed(struct exposed_file *file)
+{
+	syncfs_end(file->store);
+	free(file);
 }
 
 void syncfs_destroy(struct syncfs_state *all)
 {
 	if (!all)
 		return;
+	list_for_each (at, &all->exposed)
+		end_exposed(container_of(at, struct exposed_file, link));
 	list_for_each (at, &all->stores) {
 		list_remove(at);
 		inode_put(container_of(at, struct store, sync.link)->sync.top);
@@ -92,6 +110,63 @@ void syncfs_note_writer(struct inode *inode)
 	pthread_mutex_lock(&inode->fs->syncfs->lock);
 	inode->store->sync.writer = creds_stored();
 	pthread_mutex_unlock(&inode->fs->syncfs->lock);
+}
+
+/* Takes `file`. */
+static void list_exposed(struct inode *inode, struct exposed_file *file)
+{
+	struct syncfs_state *all = inode->fs->syncfs;
+	if (!file_is_exposed(inode->state) ||
+	    atomic_exchange(&inode->state->keeps_store_listed, true)) {
+		end_exposed(file);
+		return;
+	}
+	pthread_mutex_lock(&all->lock);
+	list_append(&all->exposed, &file->link);
+	pthread_mutex_unlock(&all->lock);
+}
+
+int syncfs_note_exposed(struct inode *inode)
+{
+	struct exposed_file *file = malloc(sizeof(*file));
+	if (!file)
+		return -ENOMEM;
+	*file = (struct exposed_file){ .store = syncfs_begin(inode), .node = inode_node(inode) };
+	if (file->store)
+		list_exposed(inode, file);
+	else
+		free(file);
+	return 0;
+}
+
+/* Or a file that no one opens again would keep its store busy, and being synced. */
+static void review_exposed(struct fs *fs, const struct store *store)
+{
+	struct list taken;
+	list_init(&taken);
+	pthread_mutex_lock(&fs->syncfs->lock);
+	list_for_each (at, &fs->syncfs->exposed) {
+		if (container_of(at, struct exposed_file, link)->store != store)
+			continue;
+		list_remove(at);
+		list_append(&taken, at);
+	}
+	pthread_mutex_unlock(&fs->syncfs->lock);
+
+	list_for_each (at, &taken) {
+		struct exposed_file *file = container_of(at, struct exposed_file, link);
+		list_remove(at);
+		struct inode *inode = inode_hold_node(fs, file->node);
+		if (!inode) {
+			end_exposed(file);
+			continue;
+		}
+		if (!creds_assume_daemon())
+			exposure_review(inode);
+		inode->state->keeps_store_listed = false; /* first, for whoever exposes it now */
+		list_exposed(inode, file);
+		inode_put(inode);
+	}
 }
 
 static int sync_store(struct inode *top)
@@ -159,6 +234,7 @@ static void sync_unasked(struct work *work)
 	struct inode *top = store->sync.top;
 	struct fs *fs = top->fs;
 	uint64_t began_at = clock_now();
+	review_exposed(fs, store);
 	unsigned changes = store->sync.changes;
 	int err = sync_store(top);
 	if (err && err != -EACCES && atomic_exchange(&fs->unreported_loss, err) != err)

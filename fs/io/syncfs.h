@@ -16,5 +16,9 @@ void syncfs_end(struct store *store);
 /* The thread's caller could write to the inode's store, and so may be able to sync it. */
 void syncfs_note_writer(struct inode *inode);
 
+/* A mapping that was passed through sends no WRITE, so its store counts as changing for as long as
+ * the file is exposed. */
+int syncfs_note_exposed(struct inode *inode);
+
 void syncfs_answer(struct fs *fs, const struct kernel_message *message);
 uint64_t syncfs_tick(struct fs *fs, uint64_t now); /* returns when to come back; never blocks */

@@ -122,10 +122,12 @@ static int open_and_stat(struct inode *inode, int flags, int asked, bool retried
 			 struct descriptor **out, struct stat_snapshot *snapshot)
 {
 	int err = resolve_open_by_path(inode, flags, out, snapshot);
-	if (err == -EWOULDBLOCK) /* on someone's F_SETLEASE */
+	if (err == -EWOULDBLOCK) { /* on someone's F_SETLEASE */
 		thread_will_sleep();
-	else if (err != -ESTALE || (!retried && (inode->displaced || inode_has_name(inode))))
+		exposure_await_review(inode);
+	} else if (err != -ESTALE || (!retried && (inode->displaced || inode_has_name(inode)))) {
 		return err;
+	}
 
 	err = open_regardless_of_path(inode, flags, asked, out);
 	if (err)
