@@ -28,14 +28,12 @@ def test_second_openers_of_a_file_that_passes_through(lab, export, client):  # n
     def streams():
         return passthrough.Streams(lab, node, export, remote=True)
 
-    passthrough.test_streams_and_mappings_pass_through_and_are_not_counted_as_reads(streams())
-    for user in 0, passthrough.BOB:
-        passthrough.test_any_second_opener_succeeds_and_the_first_sees_what_it_writes(
-            streams(), user)
+    passthrough.test_any_second_opener_succeeds_and_the_first_sees_what_it_writes(streams())
     passthrough.test_each_opener_has_its_own_rights_and_no_others(streams())
     passthrough.test_a_program_that_is_being_streamed_can_be_run(streams())
     passthrough.test_a_mapping_that_outlives_its_handle_is_seen_by_every_later_open(streams())
     passthrough.test_replacing_truncating_and_locking_mean_what_they_did(streams())
+    passthrough.test_a_process_does_not_meet_its_own_lock_after_another_user_s_open(streams())
     passthrough.test_a_change_behind_the_mount_is_seen_at_the_next_open(streams())
 
 

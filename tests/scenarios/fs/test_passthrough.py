@@ -2,6 +2,7 @@
 
 With no pool nothing can beat the store. `test_nfs_ways.py` runs the same tests over NFS."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -16,6 +17,7 @@ from pathlib import Path
 import pytest
 
 from harness import KIB, MIB, PAGE, content, resident_pages, wait_until
+from scenarios.fs.test_store_faults import sanitized
 from scenarios.stores import ALICE, BOB, Child, as_user, elsewhere, fails, libc, lock_record
 from scenarios.stores import make_store, meanwhile, opened
 from scenarios.ways import await_release, counting_opens, needs_passthrough, read_through
@@ -109,10 +111,14 @@ def use_as_second(path, flags):
         return flags & os.O_ACCMODE != os.O_RDONLY and os.write(fd, aligned)
 
 
-@pytest.mark.parametrize("user", [0, BOB])
-def test_any_second_opener_succeeds_and_the_first_sees_what_it_writes(streams, user):
-    for flags in SECOND_OPENS:
-        path = streams.add(f"{flags:#o}")
+def test_any_second_opener_succeeds_and_the_first_sees_what_it_writes(streams):
+    # A local store takes no notice of the user. A server's other user gets a new inode, whatever
+    # the flags.
+    cases = [(0 if streams.remote else BOB, flags) for flags in SECOND_OPENS]
+    if streams.remote:
+        cases += [(BOB, os.O_RDONLY), (BOB, os.O_RDWR | os.O_CREAT | os.O_APPEND)]
+    for user, flags in cases:
+        path = streams.add(f"{user}-{flags:#o}")
         behind = streams.behind / path.name
         with streams.hold(path) as first:
             first.read(2 * PAGE)
@@ -236,6 +242,25 @@ def test_replacing_truncating_and_locking_mean_what_they_did(streams):
         assert os.pread(first.fileno(), PAGE, 0) == content(path, 0, PAGE)
 
 
+def test_a_process_does_not_meet_its_own_lock_after_another_user_s_open(streams):
+    path = streams.add("f")
+
+    def lock(fd):
+        fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def contend():
+        with opened(path, os.O_WRONLY) as fd:
+            lock(fd)
+
+    with streams.hold(path) as first:
+        fcntl.lockf(first, fcntl.LOCK_SH)
+        with fails(errno.EAGAIN, errno.EACCES):
+            as_user(BOB, contend)
+        with opened(path, os.O_WRONLY) as second:
+            lock(second)
+        as_user(BOB, contend)  # any close ends all of a process's locks
+
+
 def test_a_change_behind_the_mount_is_seen_at_the_next_open(streams):
     if streams.node.name == "never":
         pytest.skip("it was promised none")
@@ -278,6 +303,97 @@ def test_the_store_s_file_is_let_go_of_after_the_last_close(lab):
     with streams.hold(path), open(path, "rb"):
         path.unlink()
     wait_until(lambda: os.statvfs(store).f_bfree >= free, "the file's blocks to be freed")
+
+
+def test_a_retired_inode_finds_its_file_without_a_name_or_a_handle_s_descriptor(lab):
+    store, node = make_store(lab, "ext4"), lab.node("node")
+    node.mount(lab.bindfs(store, lab.path / "served"), lab.path / "mount", outside_changes="never")
+    streams = Streams(lab, node, store, True)
+    path = streams.add("f")
+    with streams.hold(path) as first, open(path, "rb") as second:  # not opened in the store
+        first.close()
+        await_release(node, path)
+        as_user(BOB, lambda: open(path, "rb").close())
+        os.fchmod(second.fileno(), 0o600)
+    assert (streams.behind / "f").stat().st_mode & 0o777 == 0o600
+
+
+def test_the_pool_comes_back_to_a_file_only_when_its_writable_mapping_has_gone(lab):
+    store, (node, lender) = make_store(lab, "ext4"), lab.nodes("node", "lender")
+    node.mount(store, lab.path / "mount")
+    streams = Streams(lab, node, store, False)
+
+    def passes():
+        read_through(probe := streams.add(f"probe{node.count('opens.cached')}"))
+        probe.unlink()
+        return node.count("opens.passthrough")
+
+    wait_until(passes, "the pool to be given up on")
+    path = streams.add("f")
+    with streams.hold(path):
+        view = map_without_descriptor(path)
+
+    def read_afresh():
+        await_release(node, path)
+        with opened(path, os.O_RDONLY) as fd:
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        return read_through(path)
+
+    try:
+        lender.lend("32M")
+        node.wait_for(lender)
+        for i in range(3):  # only the first store to a page moves the stamp
+            view[0] = view[SIZE - 1] = bytes([i])
+            time.sleep(3 * TICK)
+            assert read_afresh()[::SIZE - 1] == bytes([i, i])
+        assert not node.pooled()
+        view[0] = b"z"
+    finally:
+        libc.munmap(view, ctypes.c_size_t(SIZE))
+
+    def hits():
+        assert read_afresh()[:1] == b"z"
+        return node.count("reads.peer_hits")
+
+    wait_until(hits, "the file to come from the pool")
+
+
+def test_files_that_pass_through_at_once_are_bounded_by_the_daemon_s_memory(lab):
+    if sanitized():
+        pytest.skip("a sanitized daemon does not fit the cap")
+    store, node = make_store(lab, "ext4"), lab.node("node")
+    node.mount(store, lab.path / "mount", cap=lab.cap(32))
+    streams = Streams(lab, node, store, False)
+    paths = [streams.path / f"f{i}" for i in range(140)]
+    for path in paths:
+        with open(streams.behind / path.name, "wb") as file:
+            file.truncate(SIZE)
+    with contextlib.ExitStack() as held, counting_opens(node) as opens:
+        for path in paths:
+            held.enter_context(opened(path, os.O_RDONLY))
+    assert opens == {"passthrough": 128, "cached": 12}
+    await_release(node, *paths)
+    streams.hold(streams.add("later")).close()
+
+
+def test_stores_by_a_mapping_that_outlives_its_handle_are_synced(lab):
+    store, node = make_store(lab, "ext4"), lab.node("node")
+    # Without this right syncfs cannot arrive, and a changed store is synced unasked.
+    node.mount(store, lab.path / "mount", prefix=["setpriv", "--bounding-set=-mknod"])
+    streams = Streams(lab, node, store, False)
+    path = streams.add("f")
+    with streams.hold(path):
+        view = map_without_descriptor(path)
+    try:
+        await_release(node, path)
+        for mark in os.urandom(16), os.urandom(16):
+            view[:16] = mark
+            with open(lab.path / "store.image", "rb") as image, \
+                    mmap.mmap(image.fileno(), 0, prot=mmap.PROT_READ) as disk:
+                # Left alone, the kernel would write it back after 30 s.
+                wait_until(lambda: disk.find(mark) >= 0, "the store to be synced", 20)
+    finally:
+        libc.munmap(view, ctypes.c_size_t(SIZE))
 
 
 def test_an_overlay_goes_on_top_and_a_stacked_store_is_read_by_lendfs(lab):
