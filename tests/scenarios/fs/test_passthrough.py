@@ -345,7 +345,9 @@ def test_the_pool_comes_back_to_a_file_only_when_its_writable_mapping_has_gone(l
         for i in range(3):  # only the first store to a page moves the stamp
             view[0] = view[SIZE - 1] = bytes([i])
             time.sleep(3 * TICK)
-            assert read_afresh()[::SIZE - 1] == bytes([i, i])
+            with counting_opens(node) as opens:
+                assert read_afresh()[::SIZE - 1] == bytes([i, i])
+            assert opens == {"passthrough": 2}
         assert not node.pooled()
         view[0] = b"z"
     finally:
