@@ -17,6 +17,7 @@ enum {
 	 * before the borrower would say so. The kernel's own readahead is among the cached ones. */
 	UNCACHED_STREAM_PAGES = 32,
 	CACHED_STREAM_PAGES = 128,
+	MID_FILE_FACTOR = 3, /* a run that starts there is more often one column, or one record */
 	CACHED_REQUEST_LEAST = 16,
 	FOLLOWING_PAGES_LEAST = 16, /* loaded for an uncached read that follows another */
 	OVERTAKING_MOST = 8,	    /* requests */
@@ -347,6 +348,7 @@ void readahead_extend(struct readahead *readahead, struct handle *handle,
 	bool is_rest = follows && stream->split && end - first <= CACHED_REQUEST_LEAST;
 	stream = stream ?: start_stream(file, bytes.start);
 	uint64_t enough = request->uncached ? UNCACHED_STREAM_PAGES : CACHED_STREAM_PAGES;
+	enough *= stream->start ? MID_FILE_FACTOR : 1;
 	bool beyond_fault =
 		request->uncached || !stream->start || end > stream->start + file->fault_pages;
 	stream->confirmed |=

@@ -132,6 +132,28 @@ static void no_window_outlasts_streams_that_overlap_and_stop_short(void **state)
 	assert_int_equal(read_buffers_trim(rig.buffers, now + SECOND), NEVER);
 }
 
+/* Returns whether the page after a run of requests that follow each other is being loaded. */
+static bool reads_past(uint64_t start, unsigned requests)
+{
+	struct read_request asked = { start, REQUEST_PAGES, .file_size = FILE_PAGES * PAGE_BYTES };
+	for (unsigned i = 0; i < requests; i++, asked.first += REQUEST_PAGES)
+		readahead_extend(rig.readahead, &rig.file, &asked,
+				 (struct span){ asked.first * PAGE_BYTES,
+						(asked.first + REQUEST_PAGES) * PAGE_BYTES });
+	struct load *load = readahead_take(&rig.file, asked.first, asked.file_size);
+	if (load)
+		readahead_return(load, 0);
+	return load;
+}
+
+static void a_run_from_the_middle_must_be_longer_to_be_read_ahead(void **state)
+{
+	(void)state;
+	assert_false(reads_past(FILE_PAGES / 4, 6));
+	assert_true(reads_past(FILE_PAGES / 2, 14));
+	assert_true(reads_past(0, 6));
+}
+
 /* Reads two thirds of a large file, with a jump before each read. Returns whether any of the rest
  * was fetched. */
 static bool fetches_around(pid_t thread)
@@ -184,6 +206,8 @@ static void a_reader_that_cannot_be_seen_is_presumed_to_take_them(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
+		cmocka_unit_test_setup_teardown(
+			a_run_from_the_middle_must_be_longer_to_be_read_ahead, set_up, tear_down),
 		cmocka_unit_test_setup_teardown(
 			a_late_request_loads_nothing_again_but_the_next_pass_does, set_up,
 			tear_down),
