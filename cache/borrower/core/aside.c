@@ -3,8 +3,7 @@
 
 #define REPORT_EVERY (100 * MILLISECOND)
 #define REPORT_SHARED_EVERY (5 * SECOND)
-#define BACKLOG_MOST (500 * MILLISECOND)
-#define BACKLOG_MOST_IN_VOLUME (100 * MILLISECOND) /* where readers wait it out */
+#define BACKLOG_MOST (100 * MILLISECOND) /* readers wait this out when a lender freezes */
 enum { BACKLOG_FACTOR = 4 };
 
 void aside_init(struct aside *aside, unsigned processors)
@@ -72,7 +71,7 @@ uint64_t aside_backlog(const struct borrower *borrower)
 {
 	const struct aside *aside = &borrower->aside;
 	return min_u64(BACKLOG_FACTOR * aside->fetching * SECOND / aside->policy.pool_assumed,
-		       borrower->options.volume ? BACKLOG_MOST_IN_VOLUME : BACKLOG_MOST);
+		       BACKLOG_MOST);
 }
 
 bool aside_at_open(struct borrower *borrower)

@@ -176,7 +176,7 @@ static uint64_t plan(struct borrower *borrower, struct private_round *round)
 	pthread_mutex_lock(&borrower->lock);
 	for (struct listed_page *at = listed; at < end; at += at->fill->count)
 		judge_peers(borrower, at, now);
-	uint64_t timeout = backing_speed_timeout(&borrower->peers.store);
+	uint64_t timeout = peers_timeout(borrower);
 	pthread_mutex_unlock(&borrower->lock);
 
 	for (struct listed_page *at = listed; at < end; at += at->fill->count)

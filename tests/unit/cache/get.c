@@ -80,11 +80,10 @@ static void pages_land_in_their_places_around_any_gaps(void **state)
 	}
 }
 
-static void a_backlog_keeps_a_reader_of_a_volume_waiting_100_ms_at_most(void **state)
+static void a_backlog_keeps_a_reader_waiting_100_ms_at_most(void **state)
 {
 	(void)state;
-	static struct borrower borrower = { .options.volume = "data",
-					    .peers.store.fallback = true };
+	static struct borrower borrower = { .peers.store.fallback = true };
 	aside_init(&borrower.aside, 2);
 	assert_int_equal(peers_timeout(&borrower), 50 * MILLISECOND);
 	borrower.aside.fetching = 12 * MIB / PAGE_BYTES;
@@ -97,7 +96,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(pages_land_in_their_places_around_any_gaps),
-		cmocka_unit_test(a_backlog_keeps_a_reader_of_a_volume_waiting_100_ms_at_most),
+		cmocka_unit_test(a_backlog_keeps_a_reader_waiting_100_ms_at_most),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
