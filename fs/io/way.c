@@ -12,9 +12,8 @@
 #include "fs/io/passthrough.h"
 #include "fs/store/proc_task.h"
 
-#define REPORT_EVERY_BYTES \
-	(16 * MIB) /* and more often at first, when the thread is sampled too \
-		    */
+/* And more often at first, when the thread is sampled too. */
+#define REPORT_EVERY_BYTES (16 * MIB)
 
 enum { MEMORY_FOR_EACH_HABIT = 1 << 20, HABITS_LEAST = 1024, HABITS_MOST = 65536 };
 
