@@ -61,6 +61,10 @@ def program(name: str, build: Path = BUILD) -> Path:
     return path
 
 
+def sanitized() -> bool:
+    return b"san_init" in program("lendfs").read_bytes()
+
+
 def within_passes(attempt: Callable[[], object], what: str) -> None:
     """For a pass over some data. The first may find the job short of RAM and the second fill the
     pool. A loaded machine makes lendfs drop puts and give up on gets, so a few more are allowed."""

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from harness import MIB, PAGE, wait_until
+from harness.system import sanitized
 from scenarios.stores import opened
 
 pytestmark = pytest.mark.root
@@ -47,6 +48,8 @@ def test_random_faults_read_no_more_than_the_kernel_asks_for(lab, disk, node):
 
 
 def test_a_stream_that_stops_gives_its_memory_back(lab, disk, node):
+    if sanitized():
+        pytest.skip("a sanitizer keeps memory of its own")
     idle = node.status()["RssAnon"]
     with opened(lab.path / "mount/file", os.O_RDONLY | os.O_DIRECT) as fd:
         for _ in range(FILE_MIB // 2):

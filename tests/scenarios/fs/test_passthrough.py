@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 
 from harness import KIB, MIB, PAGE, content, resident_pages, wait_until
-from scenarios.fs.test_store_faults import sanitized
+from harness.system import sanitized
 from scenarios.stores import ALICE, BOB, Child, as_user, elsewhere, fails, libc, lock_record
 from scenarios.stores import make_store, meanwhile, opened
 from scenarios.ways import await_release, counting_opens, needs_passthrough, read_through

@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 from harness import MIB, PAGE, content, drop_cache, program, wait_until
-from harness.system import require_fuse
+from harness.system import require_fuse, sanitized
 from scenarios.stores import ALICE, Child, as_user, elsewhere, fails, forget, make_store
 from scenarios.stores import open_descriptors, opened
 
@@ -20,10 +20,6 @@ WALK_ENTRIES = int(os.environ.get("LENDFS_WALK_ENTRIES", 10000))
 FEW_DESCRIPTORS = ["prlimit", "--nofile=1024:1024"]
 
 LOOP_SET_STATUS64, LOOP_GET_STATUS64, SIZE_LIMIT_OFFSET = 0x4C04, 0x4C05, 32
-
-
-def sanitized():
-    return b"san_init" in program("lendfs").read_bytes()
 
 
 @contextlib.contextmanager
