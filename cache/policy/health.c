@@ -134,6 +134,12 @@ void health_failed(struct health *health, uint64_t now)
 	become_slow(health, now);
 }
 
+bool health_was_only_busy(const struct health *health, unsigned pages, uint64_t ns, uint64_t now)
+{
+	const struct average *large = &health->speed.large;
+	return pages >= LARGE_PAGES && large->samples && now < large->sampled_at + ns / 2;
+}
+
 bool health_is_prompt(const struct health *health)
 {
 	return !health->slow && health->speed.small.mean <= MIDDLING_LATENCY;

@@ -52,6 +52,9 @@ void health_probed(struct health *health, const struct backing_speed *backing_sp
 		   uint64_t now);
 void health_failed(struct health *health, uint64_t now);
 
+/* Whether a get that timed out was only queued: the peer was still answering other streams. */
+bool health_was_only_busy(const struct health *health, unsigned pages, uint64_t ns, uint64_t now);
+
 bool health_is_prompt(const struct health *health);
 /* Whether the peer takes no more than `factor` times the store's time for such a request. */
 bool health_is_within(const struct health *health, const struct backing_speed *backing_speed,

@@ -13,6 +13,7 @@
 #define STORE_KNOWN_AFTER PAGES(256 * MIB) /* by when readahead has found its depth */
 #define POOL_KNOWN_AFTER PAGES(16 * MIB)
 #define POOL_FORGOTTEN_AFTER (600 * SECOND)
+#define PEAK_PERIOD (4 * SECOND)
 #define REMEMBERED_PAGES PAGES(128 * MIB)
 #define REMEMBERED_NS (250 * MILLISECOND)
 #define TRIAL_PAGES PAGES(256 * MIB)
@@ -54,21 +55,40 @@ static uint64_t rate_of(const struct throughput *side)
 	return side->pages * SECOND / (side->ns ?: 1);
 }
 
+static void note_peak(struct step_aside *policy, uint64_t now)
+{
+	if (now >= policy->peak_ends_at) {
+		policy->pool_peaks[1] = policy->pool_peaks[0];
+		policy->pool_peaks[0] = 0;
+		policy->peak_ends_at = now + PEAK_PERIOD;
+	}
+	policy->pool_peaks[0] = max_u64(policy->pool_peaks[0], rate_of(&policy->pool));
+}
+
+/* A stall must not send streams to a far slower store: opens that pass through stay that way. */
+static uint64_t pool_rate(const struct step_aside *policy)
+{
+	if (policy->pool.total < POOL_KNOWN_AFTER)
+		return policy->pool_assumed;
+	return max_u64(rate_of(&policy->pool),
+		       max_u64(policy->pool_peaks[0], policy->pool_peaks[1]) / 2);
+}
+
 static void judge(struct step_aside *policy, uint64_t now)
 {
 	if (policy->pool.total && now > policy->pool.until + POOL_FORGOTTEN_AFTER)
 		policy->pool = (struct throughput){ 0 };
 	if (policy->store.total < STORE_KNOWN_AFTER || policy->trial_left)
 		return;
-	uint64_t pool = policy->pool.total < POOL_KNOWN_AFTER ? policy->pool_assumed
-							      : rate_of(&policy->pool);
 	uint64_t percent = policy->store_suffices ? POOL_RESUMED_ABOVE : POOL_KEPT_ABOVE;
-	policy->store_suffices = 100 * pool <= percent * rate_of(&policy->store);
+	policy->store_suffices = 100 * pool_rate(policy) <= percent * rate_of(&policy->store);
 }
 
 void step_aside_note_pool(struct step_aside *policy, unsigned pages, uint64_t took, uint64_t now)
 {
 	add_request(&policy->pool, pages, took, now);
+	if (policy->pool.total >= POOL_KNOWN_AFTER)
+		note_peak(policy, now);
 	judge(policy, now);
 	policy->unchallenged += pages;
 	uint64_t store = rate_of(&policy->store);

@@ -21,6 +21,7 @@ struct throughput {
 struct step_aside {
 	uint64_t pool_assumed; /* pages a second, until it has been measured */
 	struct throughput pool, store;
+	uint64_t pool_peaks[2], peak_ends_at; /* its best rate in this period, and in the last */
 	uint64_t unchallenged; /* pages that the pool has delivered while the store was idle */
 	uint64_t trial_left;   /* pages */
 	uint64_t shared_until; /* other nodes read the volume */

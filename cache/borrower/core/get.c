@@ -111,7 +111,9 @@ bool get_score(struct borrower *borrower, const struct locator *locator, const s
 			       bits_set(get->hits), get->took, get->ended);
 	if (get->status) {
 		borrower_tally(borrower, COUNTER_gets_failed, get->count);
-		if (get->session == peer->link.session)
+		bool busy = get->status == -ETIMEDOUT &&
+			    health_was_only_busy(&peer->health, get->count, get->took, get->ended);
+		if (!busy && get->session == peer->link.session)
 			peer_failed(borrower, peer, now);
 		return false;
 	}

@@ -1,4 +1,5 @@
 /* A reply's pages end up in their own places, whichever of them are missing. */
+#include <errno.h>
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdint.h>
@@ -92,10 +93,33 @@ static void a_backlog_keeps_a_reader_waiting_100_ms_at_most(void **state)
 	assert_int_equal(peers_timeout(&borrower), 100 * MILLISECOND);
 }
 
+static void a_stream_that_times_out_in_a_moving_queue_leaves_its_peer_in_use(void **state)
+{
+	(void)state;
+	static struct counters counters;
+	static struct borrower borrower = { .options = { .counters = &counters,
+							 .now = clock_now } };
+	static struct peer peer;
+	uint64_t now = clock_now();
+	struct get get = { .peer = &peer,
+			   .count = BATCH_PAGES,
+			   .status = -ETIMEDOUT,
+			   .took = 100 * MILLISECOND,
+			   .ended = now };
+	health_sample(&peer.health, &borrower.peers.store, BATCH_PAGES, MILLISECOND,
+		      now - MILLISECOND);
+	assert_false(get_score(&borrower, &(struct locator){ 0 }, &get));
+	assert_false(peer.health.silent);
+	get.ended += get.took;
+	assert_false(get_score(&borrower, &(struct locator){ 0 }, &get));
+	assert_true(peer.health.silent);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(pages_land_in_their_places_around_any_gaps),
+		cmocka_unit_test(a_stream_that_times_out_in_a_moving_queue_leaves_its_peer_in_use),
 		cmocka_unit_test(a_backlog_keeps_a_reader_waiting_100_ms_at_most),
 	};
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -94,6 +94,16 @@ static void a_trial_shows_that_the_store_has_become_fast(void **state)
 	assert_true(step_aside_is_due(&policy, now));
 }
 
+static void a_pool_that_stalls_is_kept_and_one_that_stays_slow_is_not(void **state)
+{
+	(void)state;
+	stream((struct speeds){ .store = 250 }, 512);
+	stream((struct speeds){ .pool = 2000, .store = 250 }, 1024);
+	assert_int_equal(stream((struct speeds){ .pool = 50, .store = 250 }, 100), 0);
+	stream((struct speeds){ .pool = 50, .store = 250 }, 1024);
+	assert_true(step_aside_is_due(&policy, now));
+}
+
 static void a_shared_server_is_spared_even_the_trials(void **state)
 {
 	(void)state;
@@ -124,6 +134,8 @@ int main(void)
 		cmocka_unit_test_setup(a_deep_queue_makes_neither_side_look_slow, start),
 		cmocka_unit_test_setup(the_sample_shows_whether_the_pool_is_clearly_faster, start),
 		cmocka_unit_test_setup(a_trial_shows_that_the_store_has_become_fast, start),
+		cmocka_unit_test_setup(a_pool_that_stalls_is_kept_and_one_that_stays_slow_is_not,
+				       start),
 		cmocka_unit_test_setup(a_shared_server_is_spared_even_the_trials, start),
 		cmocka_unit_test_setup(a_home_tells_each_node_of_others_that_read_its_volume,
 				       start),
