@@ -219,7 +219,9 @@ static bool poll_for_work(struct server_loop *loop)
 static uint64_t step(void *self)
 {
 	struct server_loop *loop = self;
-	bool polling = loop->busy && loop->lane == RPC_LANE_READS && !loop->streaming;
+	/* One thread for bulk lanes polls too, since a small file's get is not asked for ahead. */
+	bool may_poll = loop->lane == RPC_LANE_READS || loop == loop->server->loops[RPC_LANE_BULK];
+	bool polling = loop->busy && may_poll && !loop->streaming;
 	loop->busy = polling ? poll_for_work(loop) : run_once(loop, false);
 	return 0;
 }
